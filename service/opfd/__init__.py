@@ -1,0 +1,1 @@
+"""Optimal power flow: a grid snapshot in, fair (P, Q) setpoints out."""

@@ -1,0 +1,1 @@
+"""The wire: what a client sends and what it gets back."""

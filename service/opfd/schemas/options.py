@@ -1,0 +1,64 @@
+"""The options of a solve. Over HTTP they are query parameters."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel, ConfigDict, field_validator
+
+from opfd.schemas.fields import about
+
+
+class ReadOptions(BaseModel):
+    """How to read the input."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    format: Literal["auto", "snapshot", "matpower", "pandapower"] = about(
+        "The input's format; `auto` tells it from the content.", "auto", default="auto"
+    )
+    control: Literal["file", "sgens"] = about(
+        "For a pandapower file: `file` controls what the file marks as controllable; `sgens` makes every static "
+        "generator a PV device with fair curtailment.",
+        "file",
+        default="file",
+    )
+
+    @field_validator("format", "control", "formulation", "detail", mode="before", check_fields=False)
+    @classmethod
+    def _any_letter_case(cls, value: Any) -> Any:
+        return value.strip().lower() if isinstance(value, str) else value
+
+
+class Options(ReadOptions):
+    """How to read, solve and report."""
+
+    time_limit_s: float = about(
+        "The solve stops after this long and falls back to safe setpoints.", 30, "s", default=30.0, gt=0, le=3600
+    )
+    tolerance: float = about(
+        "The largest scaled residual of an optimum. Limits and power balance are never held to less than 1e-6.",
+        1e-6,
+        "pu",
+        default=1e-6,
+        ge=1e-10,
+        le=1e-2,
+    )
+    max_iterations: int = about("The most multiplier updates in one run.", 100, default=100, ge=1, le=10_000)
+    rho_initial: float = about("The first penalty weight ρ.", 100, "pu", default=100.0, ge=1e-3, le=1e12)
+    rho_growth: float = about("The factor by which ρ rises at an update.", 10, default=10.0, ge=1, le=1e6)
+    multiplier_bound: float = about("λ̄: multipliers are clipped to ±λ̄.", 1e8, "pu", default=1e8, gt=0, le=1e15)
+    multiplier_tolerance: float = about(
+        "δ: the run stops once no multiplier changes by more than this share of the largest. Whether it has then "
+        "reached the optimum is decided by the residuals.",
+        1e-10,
+        default=1e-10,
+        ge=0,
+        le=1e6,
+    )
+    formulation: Literal["bus", "line_end"] = about(
+        "`bus` is the compiled solver. `line_end` is the slow reference with the published variables.",
+        "bus",
+        default="bus",
+    )
+    detail: Literal["full", "setpoints"] = about(
+        "`setpoints` leaves out `buses`, `lines`, `transformers`, `sources` and `binding`.", "full", default="full"
+    )

@@ -1,0 +1,64 @@
+"""Refusals, as RFC 9457 problem documents."""
+
+from collections.abc import Sequence
+from http import HTTPStatus
+from typing import Any
+
+from pydantic import BaseModel
+
+from opfd.schemas.fields import about
+
+MAX_FAULTS = 50
+
+
+class Fault(BaseModel):
+    """One thing that is wrong with the input."""
+
+    pointer: str = about("JSON pointer to the fault; empty for the input as a whole.", "/loads/1/bus", default="")
+    id: str | None = about("The id of the element at fault.", "house-7", default=None)
+    line: int | None = about("The line of the file, counted from 1, where it is known.", 42, default=None)
+    message: str = about("What is wrong and what to change.", "There is no bus 'b77'. Did you mean 'b7'?")
+
+
+class ProblemDetails(BaseModel):
+    """Why a request was refused."""
+
+    type: str = about("The kind of problem; `about:blank` means that the status says it.", "about:blank")
+    title: str = about("The name of the HTTP status.", "Unprocessable Entity")
+    status: int = about("The HTTP status.", 422)
+    detail: str = about("The cause, in a sentence.", "The snapshot has 1 fault.")
+    errors: list[Fault] = about(f"Every fault found, up to {MAX_FAULTS}.", [])
+
+
+class InputError(ValueError):
+    """Input that cannot be solved as it is. `status` is 400 (not parsed), 413 (too large) or 422 (wrong)."""
+
+    def __init__(self, status: int, detail: str, faults: Sequence[Fault] = ()) -> None:
+        self.status = status
+        self.detail = detail
+        self.faults = list(faults[:MAX_FAULTS]) or [Fault(message=detail)]
+        super().__init__(status, detail, self.faults)
+
+    @classmethod
+    def listing(cls, subject: str, faults: Sequence[Fault]) -> "InputError":
+        """A 422 for the faults of `subject`, such as "The snapshot"."""
+        count = "1 fault" if len(faults) == 1 else f"{len(faults)} faults"
+        capped = f"; the first {MAX_FAULTS} are listed" if len(faults) > MAX_FAULTS else ""
+        return cls(422, f"{subject} has {count}{capped}.", faults)
+
+    def __str__(self) -> str:
+        lines = [self.detail]
+        for fault in self.faults:
+            if fault.message != self.detail:
+                place = [f"line {fault.line}" if fault.line else "", fault.pointer, f"({fault.id})" if fault.id else ""]
+                lines.append(f"  {' '.join(filter(None, place)) or 'input'}: {fault.message}")
+        return "\n".join(lines)
+
+    def problem(self) -> dict[str, Any]:
+        return ProblemDetails(
+            type="about:blank",
+            title=HTTPStatus(self.status).phrase,
+            status=self.status,
+            detail=self.detail,
+            errors=self.faults,
+        ).model_dump()

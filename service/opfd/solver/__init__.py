@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: the method of multipliers and its kernels."""
