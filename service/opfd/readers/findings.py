@@ -1,0 +1,49 @@
+"""The faults and warnings that are found while the tables of a MATPOWER or pandapower file are read."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
+from opfd.schemas.result import Notice
+
+MAX_BUSES = 200_000
+LARGEST = 1e15  # no quantity of a grid comes near it, and products of a few such numbers stay finite
+
+
+@dataclass(slots=True)
+class Findings:
+    subject: str
+    faults: list[Fault] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+
+    def refuse_rows(self, wrong: NDArray[np.bool_], describe: Callable[[int], Fault]) -> None:
+        room = max(MAX_FAULTS + 1 - len(self.faults), 0)
+        self.faults += [describe(int(row)) for row in np.flatnonzero(wrong)[:room]]
+
+    def warn(self, code: str, message: str) -> None:
+        self.warnings.append(Notice(code=code, message=message))
+
+    def warn_rows(self, code: str, message: str, ids: Sequence[str], concerned: NDArray[np.bool_]) -> None:
+        """One warning that ends with the ids of the rows concerned, if there are any."""
+        if concerned.any():
+            self.warn(code, f"{message}: {some_of([ids[row] for row in np.flatnonzero(concerned)])}.")
+
+    def raise_faults(self) -> None:
+        if len(self.faults) > MAX_FAULTS:
+            detail = f"{self.subject} has more than {MAX_FAULTS} faults; the first {MAX_FAULTS} are listed."
+            raise InputError(422, detail, self.faults)
+        if self.faults:
+            raise InputError.listing(self.subject, self.faults)
+
+
+def some_of(names: Sequence[str], shown: int = 8) -> str:
+    listed = ", ".join(name[:40] for name in names[:shown])
+    return listed if len(names) <= shown else f"{listed} and {len(names) - shown} more"
+
+
+def check_bus_count(count: int) -> None:
+    if count > MAX_BUSES:
+        raise InputError(413, f"The grid has {count:,} buses; the most that opfd takes is {MAX_BUSES:,}.")
