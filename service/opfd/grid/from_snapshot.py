@@ -1,0 +1,189 @@
+"""A checked snapshot to the model of the grid. The network shares no array with the tables."""
+
+import math
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from opfd.grid.network import Branches, Buses, Complexes, Floats, Indices, Injections, Network
+from opfd.readers.capability import capability_of, fairness_exponent
+from opfd.readers.tables import TABLE_NAMES, SnapshotTables, Table
+
+_Scalar = TypeVar("_Scalar", bound=np.generic)
+
+_NO_IMPEDANCE = 1e-30  # pu on 1 kVA; anything less counts as zero, so that its inverse stays finite when squared
+
+
+def network_from_snapshot(tables: SnapshotTables) -> Network:
+    branches = _branches(tables)
+    open_ends = _detach_open_ends(tables.lines, branches, len(tables.buses))
+    live, closed = tables.sources.flag("in_service"), tables.switches.flag("closed")
+    return Network(
+        format="snapshot",
+        network_id=tables.network_id,
+        timestamp=tables.timestamp,
+        buses=_buses(tables, open_ends),
+        branches=branches,
+        limits_current=True,
+        couplings=_pairs(tables.switches.bus_rows["from_bus"], tables.switches.bus_rows["to_bus"])[closed],
+        devices=_devices(tables.devices),
+        sources=_sources(tables.sources),
+        reference_bus=tables.sources.bus_rows["bus"][live],
+        reference_angle=np.radians(tables.sources["va_deg"][live]),
+        counts={name: len(tables[name]) for name in TABLE_NAMES},
+        warnings=[],
+    )
+
+
+def _buses(tables: SnapshotTables, open_ends: Indices) -> Buses:
+    """`open_ends` has, for each inner bus, the bus that it is detached from."""
+    table, sources = tables.buses, tables.sources
+    count = len(table) + len(open_ends)
+
+    def column(name: str, inner: float | Floats) -> Floats:
+        values = np.empty(count)
+        values[: len(table)], values[len(table) :] = table[name], inner
+        return values
+
+    live = sources.flag("in_service")
+    v_held = np.full(count, np.nan)
+    v_held[sources.bus_rows["bus"][live]] = sources["vm_pu"][live]
+    return Buses(
+        ids=list(table.ids.names),
+        vn_kv=column("vn_kv", table["vn_kv"][open_ends]),
+        v_min=column("v_min_pu", 0.0),
+        v_max=column("v_max_pu", np.inf),
+        v_held=v_held,
+        load=_power_by_bus(tables.loads, count),
+        shunt=_power_by_bus(tables.shunts, count).conj(),
+        x=column("x", np.nan),
+        y=column("y", np.nan),
+    )
+
+
+def _power_by_bus(table: Table, count: int) -> Complexes:
+    power = np.zeros(count, np.complex128)
+    if len(table):
+        bus, live = table.bus_rows["bus"], table["in_service"]
+        power.real = np.bincount(bus, table["p_kw"] * live, count)
+        power.imag = np.bincount(bus, table["q_kvar"] * live, count)
+    return power
+
+
+def _branches(tables: SnapshotTables) -> Branches:
+    """The lines, then the transformers."""
+    lines, transformers = tables.lines, tables.transformers
+    count = len(lines) + len(transformers)
+    branches = Branches(
+        ids=lines.ids.names + transformers.ids.names,
+        is_transformer=np.arange(count) >= len(lines),
+        in_service=np.concatenate((lines["in_service"], transformers["in_service"])) == 1.0,
+        ends=np.empty((count, 2), np.int64),
+        impedance=np.empty((count, 2), np.complex128),
+        shunt=np.empty((count, 2), np.complex128),
+        ratio=np.ones(count, np.complex128),
+        limit=np.empty((count, 2)),
+        rating=np.empty((count, 2)),
+        angle_limit=np.empty((count, 2)),
+    )
+    branches.angle_limit[:, 0], branches.angle_limit[:, 1] = -np.inf, np.inf
+    _fill_lines(branches, slice(len(lines)), lines, tables.buses["vn_kv"])
+    if len(transformers):
+        _fill_transformers(branches, slice(len(lines), count), transformers, tables.buses["vn_kv"])
+    return branches
+
+
+def _fill_lines(branches: Branches, rows: slice, lines: Table, levels: Floats) -> None:
+    start = lines.bus_rows["from_bus"]
+    branches.ends[rows, 0], branches.ends[rows, 1] = start, lines.bus_rows["to_bus"]
+    kv = levels[start]
+    base_ohm = 1e3 * kv * kv
+    impedance = (lines["r_ohm"] + 1j * lines["x_ohm"]) / base_ohm
+    impedance[np.abs(impedance) < _NO_IMPEDANCE] = 0
+    branches.impedance[rows] = impedance[:, None]
+    branches.shunt[rows] = ((lines["g_us"] + 1j * lines["b_us"]) * (0.5e-6 * base_ohm))[:, None]
+    branches.limit[rows] = branches.rating[rows] = np.fmin(math.sqrt(3) * kv * lines["i_max_a"], np.inf)[:, None]
+
+
+def _fill_transformers(branches: Branches, rows: slice, table: Table, levels: Floats) -> None:
+    """The T circuit lies on the low-voltage side of the ideal transformer, and is turned into its equivalent π."""
+    hv_bus, lv_bus, sn_kva = table.bus_rows["hv_bus"], table.bus_rows["lv_bus"], table["sn_kva"]
+    branches.ends[rows, 0], branches.ends[rows, 1] = hv_bus, lv_bus
+    rated_hv, rated_lv = table["vn_hv_kv"] / levels[hv_bus], table["vn_lv_kv"] / levels[lv_bus]
+    tap, on_lv = 1 + table["tap_pos"] * table["tap_step_percent"] / 100, table.has("tap_side", "lv")
+    tapped_hv, tapped_lv = np.where(on_lv, rated_hv, rated_hv * tap), np.where(on_lv, rated_lv * tap, rated_lv)
+    branches.ratio[rows] = tapped_hv / tapped_lv * np.exp(1j * np.radians(table["shift_deg"]))
+
+    own_base = tapped_lv * tapped_lv / sn_kva
+    vk, vkr = table["vk_percent"], table["vkr_percent"]
+    series = (vkr + 1j * np.sqrt(vk * vk - vkr * vkr)) * (own_base / 100)
+    iron, no_load = table["pfe_kw"] / sn_kva, table["i0_percent"] / 100
+    magnetising = (iron - 1j * np.sqrt(np.maximum(no_load * no_load - iron * iron, 0.0))) / own_base
+    t_to_pi = 1 + series * magnetising / 4
+    branches.impedance[rows] = (series * t_to_pi)[:, None]
+    branches.shunt[rows] = (magnetising / (2 * t_to_pi))[:, None]
+
+    branches.rating[rows, 0], branches.rating[rows, 1] = sn_kva / rated_hv, sn_kva / rated_lv
+    branches.limit[rows] = branches.rating[rows] * (table["max_loading_percent"] / 100)[:, None]
+
+
+def _detach_open_ends(lines: Table, branches: Branches, bus_count: int) -> Indices:
+    """Moves each open end to an inner bus of its own, and returns the buses that they were at."""
+    rows = (lines.flag("in_service") & ~lines.has("open_end", "none")).nonzero()[0]
+    if not len(rows):
+        return rows
+    end = lines.has("open_end", "to")[rows].astype(np.int64)
+    left: Indices = branches.ends[rows, end]
+    branches.ends[rows, end] = bus_count + np.arange(len(rows))
+    return left
+
+
+def _devices(table: Table) -> Injections:
+    s_max, p_min, p_max, q_min, q_max, tan_phi = capability_of(table)
+    live, rated = table.flag("in_service"), s_max > 0
+    p_range, q_range = _pairs(p_min, p_max), _pairs(q_min, q_max)
+    if not live.all():  # their limits are not checked
+        p_range[~live] = q_range[~live] = 0.0
+
+    alpha, weight = fairness_exponent(table), table["utility/weight"]
+    is_fair = (alpha > 0) & rated & live
+    is_linear = (alpha == 0) & ~table.has("utility/kind", "quadratic")
+    p_cost, q_cost = np.zeros((len(table), 3)), np.zeros((len(table), 3))
+    q_cost[:, 2] = table["eta"] / np.where(rated, s_max, np.inf)
+    p_cost[:, 1] -= np.where(is_linear, weight, table["utility/c1"])
+    p_cost[:, 2] = table["utility/c2"] + q_cost[:, 2]
+    return Injections(
+        ids=list(table.ids.names),
+        kinds=table.names("kind"),
+        in_service=live,
+        bus=table.bus_rows["bus"].copy(),
+        p_range=p_range,
+        q_range=q_range,
+        s_max=s_max,
+        tan_phi=tan_phi,
+        q_per_p=np.full(len(table), np.nan),
+        p_cost=p_cost,
+        q_cost=q_cost,
+        fair_weight=np.where(is_fair, weight, 0.0),
+        fair_offset=np.where(is_fair, table["utility/offset"], 1.0),
+        fair_alpha=np.where(is_fair, alpha, 1.0),
+    )
+
+
+def _sources(table: Table) -> Injections:
+    sources = Injections.unlimited(list(table.ids.names), ["source"] * len(table), table.bus_rows["bus"].copy())
+    sources.in_service = table.flag("in_service")
+    for bounds, least, most in (
+        (sources.p_range, "p_min_kw", "p_max_kw"),
+        (sources.q_range, "q_min_kvar", "q_max_kvar"),
+    ):
+        bounds[:, 0], bounds[:, 1] = np.fmax(table[least], -np.inf), np.fmin(table[most], np.inf)
+    sources.p_cost[:, 1] = table["price"]
+    return sources
+
+
+def _pairs(first: NDArray[_Scalar], second: NDArray[_Scalar]) -> NDArray[_Scalar]:
+    pairs = np.empty((len(first), 2), first.dtype)
+    pairs[:, 0], pairs[:, 1] = first, second
+    return pairs

@@ -1,0 +1,20 @@
+"""Posted bytes, in any format, to the model of the grid."""
+
+from opfd.grid.from_snapshot import network_from_snapshot
+from opfd.grid.network import Network
+from opfd.readers.detect import detect_format
+from opfd.readers.snapshot import read_snapshot
+from opfd.readers.text import unpack
+from opfd.schemas.options import ReadOptions
+from opfd.schemas.problem import InputError
+
+
+def load_network(body: bytes, options: ReadOptions) -> Network:
+    """Raises InputError."""
+    body = unpack(body)
+    found = detect_format(body) if options.format == "auto" else options.format
+    if options.control == "sgens" and found != "pandapower":
+        raise InputError(422, f"control=sgens is for pandapower files, and this is read as {found}. Leave it out.")
+    if found != "snapshot":
+        raise InputError(422, f"There is no reader for {found} files.")
+    return network_from_snapshot(read_snapshot(body))

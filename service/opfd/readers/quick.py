@@ -1,0 +1,171 @@
+"""The fast way to read: msgspec decodes a document that is spelt as the schema spells it, and checks every bound.
+
+It reports nothing. Whatever it is not sure of is left to `thorough`, which gives the same result or names the fault.
+
+msgspec lets the last of a repeated key win, so repeats are found by counting. Each key and each string that was
+decoded accounts for two quotation marks of the text; if any are left over, something was dropped.
+"""
+
+from functools import cache
+from itertools import chain
+from operator import attrgetter
+from typing import Annotated, Any, Literal
+
+import msgspec
+import numpy as np
+
+from opfd.readers.json_outline import MAX_DEPTH, check_depth
+from opfd.readers.layout import ABSENT, NULL, Field, Floats, Layout, Posted, Rows
+
+_INTEGER_ID = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+_META_OF_DOCUMENT, _META_OF_ELEMENT = 1, 3  # levels of JSON around them
+
+
+def read_quickly(text: bytes, layout: Layout) -> Posted | None:
+    """`text` is valid UTF-8. None means that it has to be read thoroughly."""
+    if b"\\" in text and b"\\u0000" in text:
+        return None
+    try:
+        return _document_reader(layout).read(text)
+    except (msgspec.DecodeError, RecursionError):
+        return None
+
+
+class _TableReader:
+    """Turns decoded elements into columns, and counts the keys and strings that they were made from."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._texts = [(field.name, attrgetter(field.name)) for field in layout.of_kind("text")]
+        plain = [field.name for field in layout.of_kind("number", "flag")]
+        self._plain, self._plain_count = attrgetter(*plain), len(plain)
+        self._choices = [
+            (
+                attrgetter(field.name),
+                {ABSENT: ABSENT, None: NULL} | {name: field.to_cell(name) for name in field.choices},
+            )
+            for field in layout.of_kind("choice")
+        ]
+        self._objects = [
+            (attrgetter(field.name), _blank(field.inner), _TableReader(field.inner))
+            for field in layout.of_kind("object")
+        ]
+        self._no_cells = np.empty((len(layout.columns), 0))
+
+    def read(self, elements: list[Any]) -> tuple[Rows, int]:
+        if not elements:
+            return Rows({name: [] for name, _ in self._texts}, self._no_cells), 0
+        texts, strings = {}, 0
+        for name, get in self._texts:
+            texts[name], integers = _as_text(list(map(get, elements)))
+            strings += 2 * len(elements) - integers
+        cells = np.empty((len(self._no_cells), len(elements)))
+        return Rows(texts, cells), strings + self._fill(cells, elements) + int(np.count_nonzero(cells != ABSENT))
+
+    def _fill(self, cells: Floats, elements: list[Any]) -> int:
+        """Returns the strings met, other than the keys of the cells."""
+        count, at, strings = len(elements), self._plain_count, 0
+        values = map(self._plain, elements)
+        flat = np.fromiter(chain.from_iterable(values) if at > 1 else values, float, count * at)  # None becomes NaN
+        cells[:at] = flat.reshape(count, at).T
+        for get, codes in self._choices:
+            names = list(map(get, elements))
+            if names[0] is ABSENT and names.count(ABSENT) == count:
+                cells[at] = ABSENT
+            else:
+                cells[at] = np.fromiter(map(codes.__getitem__, names), float, count)
+                strings += int(np.count_nonzero(np.isfinite(cells[at])))
+            at += 1
+        for get, blank, reader in self._objects:
+            inner = list(map(get, elements))
+            strings += sum(value is not ABSENT for value in inner)
+            strings += reader._fill(cells[at:], [blank if value is ABSENT else value or blank for value in inner])
+            at += len(reader._no_cells)
+        return strings
+
+
+class _DocumentReader:
+    def __init__(self, layout: Layout) -> None:
+        self._decode = msgspec.json.Decoder(_struct(layout)).decode
+        self._texts = [field.name for field in layout.of_kind("text")]
+        self._tables = {field.name: _TableReader(field.inner) for field in layout.of_kind("table")}
+
+    def read(self, text: bytes) -> Posted | None:
+        document = self._decode(text)
+        posted, strings = Posted({}, {}), 0
+        for name in self._texts:
+            value = getattr(document, name)
+            posted.texts[name] = None if value is ABSENT or value is None else str(value)
+            strings += (value is not ABSENT) + isinstance(value, str)
+        tables = []
+        for name, reader in self._tables.items():
+            value = getattr(document, name)
+            tables.append([] if value is ABSENT else value or [])
+            posted.tables[name], inside = reader.read(tables[-1])
+            strings += (value is not ABSENT) + inside
+        left = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord('"'))) - 2 * strings
+        if left:
+            left -= _quotes_of_meta([document], _META_OF_DOCUMENT)
+        if left:
+            left -= _quotes_of_meta(chain.from_iterable(tables), _META_OF_ELEMENT)
+        return None if left else posted
+
+
+def _quotes_of_meta(owners: Any, outer_depth: int) -> int:
+    """Leaves out those of a `meta` that is no object, so that the count fails."""
+    texts = (bytes(owner.meta) for owner in owners if owner.meta is not ABSENT)
+    quotes = 0
+    for text in texts:
+        if text.count(b"{") + text.count(b"[") + outer_depth > MAX_DEPTH:
+            check_depth(text, outer_depth)
+        if text.startswith((b"{", b"null")):
+            quotes += 2 + text.count(b'"')
+    return quotes
+
+
+def _as_text(values: list[Any]) -> tuple[list[str], int]:
+    """The values as strings, and how many were integers."""
+    try:
+        "".join(values)  # the quickest test that all are strings
+    except TypeError:
+        return list(map(str, values)), list(map(type, values)).count(int)
+    return values, 0
+
+
+@cache
+def _document_reader(layout: Layout) -> _DocumentReader:
+    return _DocumentReader(layout)
+
+
+def _blank(layout: Layout) -> Any:
+    return _struct(layout)()
+
+
+@cache
+def _struct(layout: Layout) -> Any:
+    fields: list[Any] = [
+        (field.name, _type(field)) if field.required else (field.name, _type(field), ABSENT)
+        for field in layout.fields.values()
+    ]
+    return msgspec.defstruct("Element", fields, kw_only=True, forbid_unknown_fields=True, gc=False)
+
+
+def _type(field: Field) -> Any:
+    given: Any
+    match field.kind:
+        case "meta":
+            return msgspec.Raw
+        case "number":
+            given = Annotated[float, msgspec.Meta(ge=field.least, le=field.most)]
+        case "flag":
+            given = bool
+        case "choice":
+            given = Literal[field.choices]
+        case "text":
+            given = Annotated[str, msgspec.Meta(min_length=int(field.least), max_length=int(field.most))]
+            if field.name != "timestamp":
+                given |= _INTEGER_ID
+        case "object":
+            given = _struct(field.inner)
+        case "table":
+            given = list.__class_getitem__(_struct(field.inner))
+    return given if field.required else given | None

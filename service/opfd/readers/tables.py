@@ -1,0 +1,81 @@
+"""A snapshot as columns. Nothing here is changed once it is made: an update makes new tables."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import repeat
+
+import numpy as np
+
+from opfd.readers.layout import Flags, Floats, Indices, Layout, layout_of
+from opfd.schemas.snapshot import Snapshot
+
+SNAPSHOT = layout_of(Snapshot)
+TABLE_NAMES = tuple(table.name for table in SNAPSHOT.of_kind("table"))
+UNKNOWN = -1
+
+
+class Ids:
+    """A table's ids, and the way back from an id to its row."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+    @cached_property
+    def row_of(self) -> dict[str, int]:
+        return dict(zip(self.names, range(len(self.names)), strict=True))
+
+    def rows(self, names: list[str]) -> Indices:
+        """UNKNOWN for a name that is not here."""
+        return np.fromiter(map(self.row_of.get, names, repeat(UNKNOWN)), np.int64, len(names))
+
+
+@dataclass(frozen=True, slots=True)
+class Table:
+    """`table["p_kw"]` is a column, with defaults filled in. It holds NaN where there is neither value nor default."""
+
+    name: str
+    layout: Layout
+    ids: Ids
+    bus_rows: dict[str, Indices]  # by field: `bus`, `from_bus` and so on
+    cells: Floats  # (columns, rows)
+
+    def __len__(self) -> int:
+        return len(self.ids.names)
+
+    def __getitem__(self, column: str) -> Floats:
+        cells: Floats = self.cells[self.layout.position[column]]
+        return cells
+
+    def flag(self, column: str) -> Flags:
+        flags: Flags = self[column] == 1.0
+        return flags
+
+    def has(self, column: str, choice: str) -> Flags:
+        flags: Flags = self[column] == self.layout.columns[column].to_cell(choice)
+        return flags
+
+    def names(self, column: str) -> list[str]:
+        """A column of choices, spelt out."""
+        return list(map(self.layout.columns[column].choices.__getitem__, self[column].astype(np.int64).tolist()))
+
+
+@dataclass(frozen=True, slots=True)
+class SnapshotTables:
+    """A checked snapshot, with any measurements that have been applied to it."""
+
+    network_id: str | None
+    timestamp: str | None
+    buses: Table
+    sources: Table
+    lines: Table
+    transformers: Table
+    switches: Table
+    shunts: Table
+    loads: Table
+    devices: Table
+    text: bytes = field(repr=False)  # the snapshot as posted, in UTF-8
+    measured: frozenset[tuple[str, str]] = frozenset()  # the (table, column) pairs that may differ from `text`
+
+    def __getitem__(self, name: str) -> Table:
+        table: Table = getattr(self, name)
+        return table

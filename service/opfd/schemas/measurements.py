@@ -1,0 +1,130 @@
+"""What changed on a stored network. A field that is left out keeps its last value."""
+
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from opfd.schemas.fields import about
+from opfd.schemas.snapshot import (
+    MAX_ID_LENGTH,
+    Bus,
+    Device,
+    Element,
+    Equipment,
+    Line,
+    Load,
+    OpenEnd,
+    Shunt,
+    Source,
+    Strict,
+    Switch,
+    Transformer,
+)
+
+
+def _as_in(model: type[BaseModel], name: str, default: Any = None) -> Any:
+    """The snapshot's field of that name, with its unit and bounds but without its default."""
+    field = model.model_fields[name]
+    assert field.description
+    assert field.examples
+    assert isinstance(field.json_schema_extra, dict)
+    description = field.description.removesuffix(" No limit if not given.").replace("; by `kind` if not given", "")
+    copy = about(description, field.examples[0], str(field.json_schema_extra["x-unit"]), default=default)
+    copy.metadata = list(field.metadata)
+    return copy
+
+
+class Reading(Strict):
+    id: str = _as_in(Element, "id", ...)
+    quality: Literal["good", "invalid", "stale"] | None = about(
+        "With `invalid` or `stale`, the element keeps its last good values and the result warns.",
+        "good",
+        default="good",
+    )
+    meta: dict[str, Any] | None = about("Anything of your own; it is not kept.", {"rtu": 7}, default=None)
+
+
+class EquipmentReading(Reading):
+    in_service: bool | None = _as_in(Equipment, "in_service")
+
+
+class BusReading(Reading):
+    """A new voltage band."""
+
+    v_min_pu: float | None = _as_in(Bus, "v_min_pu")
+    v_max_pu: float | None = _as_in(Bus, "v_max_pu")
+
+
+class SourceReading(EquipmentReading):
+    """The upstream voltage, limits and price."""
+
+    vm_pu: float | None = _as_in(Source, "vm_pu")
+    va_deg: float | None = _as_in(Source, "va_deg")
+    p_min_kw: float | None = _as_in(Source, "p_min_kw")
+    p_max_kw: float | None = _as_in(Source, "p_max_kw")
+    q_min_kvar: float | None = _as_in(Source, "q_min_kvar")
+    q_max_kvar: float | None = _as_in(Source, "q_max_kvar")
+    price: float | None = _as_in(Source, "price")
+
+
+class LineReading(EquipmentReading):
+    """A line's switching state and present rating."""
+
+    i_max_a: float | None = _as_in(Line, "i_max_a")
+    open_end: OpenEnd | None = about("The end that is open; `none` or `null` closes both.", "to", default=None)
+
+
+class TransformerReading(EquipmentReading):
+    """A transformer's tap and present rating."""
+
+    tap_pos: float | None = _as_in(Transformer, "tap_pos")
+    max_loading_percent: float | None = _as_in(Transformer, "max_loading_percent")
+
+
+class SwitchReading(Reading):
+    """A switch's position."""
+
+    closed: bool | None = _as_in(Switch, "closed")
+
+
+class ShuntReading(EquipmentReading):
+    """A shunt's present step."""
+
+    p_kw: float | None = _as_in(Shunt, "p_kw")
+    q_kvar: float | None = _as_in(Shunt, "q_kvar")
+
+
+class LoadReading(EquipmentReading):
+    """A load's present power."""
+
+    p_kw: float | None = _as_in(Load, "p_kw")
+    q_kvar: float | None = _as_in(Load, "q_kvar")
+
+
+class DeviceReading(EquipmentReading):
+    """What a device can do now."""
+
+    s_max_kva: float | None = _as_in(Device, "s_max_kva")
+    p_min_kw: float | None = _as_in(Device, "p_min_kw")
+    p_max_kw: float | None = _as_in(Device, "p_max_kw")
+    q_min_kvar: float | None = _as_in(Device, "q_min_kvar")
+    q_max_kvar: float | None = _as_in(Device, "q_max_kvar")
+    pf_min: float | None = _as_in(Device, "pf_min")
+
+
+class Measurements(Strict):
+    """Readings taken at one instant. They are applied whole or not at all."""
+
+    timestamp: str = about("When they were taken, in ISO 8601; UTC if no zone.", "2026-06-21T12:00:05Z", max_length=64)
+    network_id: str | None = about(
+        "For your own records; the route names the network.", "village", default=None, max_length=MAX_ID_LENGTH
+    )
+    meta: dict[str, Any] | None = about("Anything of your own; it is not kept.", {"cycle": 812}, default=None)
+    buses: list[BusReading] | None = about("Voltage bands.", [{"id": "farm", "v_max_pu": 1.08}], default=None)
+    sources: list[SourceReading] | None = about("Upstream grids.", [{"id": "grid", "vm_pu": 1.01}], default=None)
+    lines: list[LineReading] | None = about("Lines.", [{"id": "lane", "i_max_a": 150}], default=None)
+    transformers: list[TransformerReading] | None = about("Taps.", [{"id": "station", "tap_pos": 1}], default=None)
+    switches: list[SwitchReading] | None = about("Switches.", [{"id": "tie", "closed": False}], default=None)
+    shunts: list[ShuntReading] | None = about("Shunts.", [{"id": "bank", "in_service": False}], default=None)
+    loads: list[LoadReading] | None = about("Loads.", [{"id": "dairy", "p_kw": 5.2}], default=None)
+    devices: list[DeviceReading] | None = about("Devices.", [{"id": "barn", "p_max_kw": 96}], default=None)
