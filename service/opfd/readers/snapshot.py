@@ -19,6 +19,8 @@ from opfd.readers.values import UnreadableError, read_timestamp
 from opfd.schemas.problem import InputError
 from opfd.schemas.snapshot import MAX_BUSES, UTILITY_PARAMETERS
 
+__all__ = ["NO_SOURCE", "SnapshotTables", "read_snapshot"]
+
 NO_SOURCE = "No source is in service. A grid needs one: the upstream grid, as an element of sources."
 
 _DEVICE = SNAPSHOT.fields["devices"].inner

@@ -1,5 +1,6 @@
 """A snapshot as columns. Nothing here is changed once it is made: an update makes new tables."""
 
+import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import repeat
@@ -23,6 +24,10 @@ class Ids:
     @cached_property
     def row_of(self) -> dict[str, int]:
         return dict(zip(self.names, range(len(self.names)), strict=True))
+
+    @cached_property
+    def checksum(self) -> int:
+        return zlib.crc32("\0".join(self.names).encode())
 
     def rows(self, names: list[str]) -> Indices:
         """UNKNOWN for a name that is not here."""
