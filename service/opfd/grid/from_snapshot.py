@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opfd.grid.network import Branches, Buses, Complexes, Floats, Indices, Injections, Network
-from opfd.readers.capability import capability_of, fairness_exponent
-from opfd.readers.tables import TABLE_NAMES, SnapshotTables, Table
+from opfd.readers.tables import TABLE_NAMES, Devices, SnapshotTables, Table
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
@@ -139,14 +138,14 @@ def _detach_open_ends(lines: Table, branches: Branches, bus_count: int) -> Indic
     return left
 
 
-def _devices(table: Table) -> Injections:
-    s_max, p_min, p_max, q_min, q_max, tan_phi = capability_of(table)
+def _devices(table: Devices) -> Injections:
+    s_max, p_min, p_max, q_min, q_max, tan_phi = table.capability
     live, rated = table.flag("in_service"), s_max > 0
     p_range, q_range = _pairs(p_min, p_max), _pairs(q_min, q_max)
     if not live.all():  # their limits are not checked
         p_range[~live] = q_range[~live] = 0.0
 
-    alpha, weight = fairness_exponent(table), table["utility/weight"]
+    alpha, weight = table.alpha, table["utility/weight"]
     is_fair = (alpha > 0) & rated & live
     is_linear = (alpha == 0) & ~table.has("utility/kind", "quadratic")
     p_cost, q_cost = np.zeros((len(table), 3)), np.zeros((len(table), 3))
@@ -160,8 +159,8 @@ def _devices(table: Table) -> Injections:
         bus=table.bus_rows["bus"].copy(),
         p_range=p_range,
         q_range=q_range,
-        s_max=s_max,
-        tan_phi=tan_phi,
+        s_max=s_max.copy(),
+        tan_phi=tan_phi.copy(),
         q_per_p=np.full(len(table), np.nan),
         p_cost=p_cost,
         q_cost=q_cost,

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.readers.capability import Capability, capability_of, fairness_exponent
 from opfd.readers.faults import quoted
 from opfd.readers.layout import Flags, Floats
-from opfd.readers.tables import UNKNOWN, SnapshotTables, Table
+from opfd.readers.tables import UNKNOWN, Devices, SnapshotTables, Table
 
 _ROUNDING = 1e-12  # relative: a point typed exactly on the circle or the cone is on it
 _SAME_LEVEL = 1e-6  # relative
@@ -30,7 +29,7 @@ class Rule(NamedTuple):
 def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
     """What no measurement can change."""
     # The appended NaN is the level of the UNKNOWN bus, and breaks no rule.
-    levels = np.append(tables.buses["vn_kv"], np.nan)
+    levels = np.concatenate((tables.buses["vn_kv"], [np.nan]))
     for table in (tables.lines, tables.switches):
         if len(table):
             yield _two_buses(table, "from_bus", "to_bus")
@@ -47,13 +46,13 @@ def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
     if len(tables.transformers):
         yield _tap(tables.transformers)
     if len(tables.devices):
-        capability = capability_of(tables.devices)
         # A device that is out of service may report any limits. Its row is checked when it comes back.
         usable = tables.devices.flag("in_service")
-        for rule in _capabilities(tables.devices, capability):
-            yield rule._replace(broken=rule.broken & usable)
-            usable = usable & ~rule.broken
-        yield from _utilities(tables.devices, capability, usable)
+        for rule in _capabilities(tables.devices):
+            if np.count_nonzero(rule.broken):
+                yield rule._replace(broken=rule.broken & usable)
+                usable = usable & ~rule.broken
+        yield from _utilities(tables.devices, usable)
 
 
 def _in_order(table: Table, least: str, most: str) -> Rule:
@@ -148,7 +147,7 @@ def _sources(table: Table) -> Iterator[Rule]:
     if len(table) > 1:
         first: dict[int, int] = {}
         peer = np.arange(len(table))
-        for row in np.flatnonzero(live & (bus != UNKNOWN)):
+        for row in np.flatnonzero(live & (bus != UNKNOWN)).tolist():
             peer[row] = first.setdefault(bus[row], row)
         yield Rule(
             table,
@@ -161,12 +160,12 @@ def _sources(table: Table) -> Iterator[Rule]:
         )
 
 
-def _capabilities(table: Table, capability: Capability) -> Iterator[Rule]:
+def _capabilities(table: Devices) -> Iterator[Rule]:
     """In order: a device is reported for the first of these that it breaks."""
-    s_max, p_min, p_max, q_min, q_max, tan_phi = capability
+    s_max, p_min, p_max, q_min, q_max, tan_phi = table.capability
     yield _in_order(table, "p_min_kw", "p_max_kw")
     yield _in_order(table, "q_min_kvar", "q_max_kvar")
-    yield Rule(table, p_min > p_max, ("p_min_kw", *_P_FIELDS), lambda i: _no_p_range(table, capability, i))
+    yield Rule(table, p_min > p_max, ("p_min_kw", *_P_FIELDS), lambda i: _no_p_range(table, i))
     yield Rule(
         table,
         (p_min < 0) & (p_max > 0) & (tan_phi > 0) & (tan_phi < np.inf),
@@ -203,8 +202,8 @@ def _capabilities(table: Table, capability: Capability) -> Iterator[Rule]:
     )
 
 
-def _no_p_range(table: Table, capability: Capability, row: int) -> str:
-    s_max, low, high = capability.s_max[row], table["p_min_kw"][row], table["p_max_kw"][row]
+def _no_p_range(table: Devices, row: int) -> str:
+    s_max, low, high = table.capability.s_max[row], table["p_min_kw"][row], table["p_max_kw"][row]
     kind = table.layout.columns["kind"].from_cell(table["kind"][row])
     if low > s_max:
         return f"p_min_kw is {low:g}, above s_max_kva of {s_max:g}. Lower it."
@@ -217,8 +216,9 @@ def _no_p_range(table: Table, capability: Capability, row: int) -> str:
     )
 
 
-def _utilities(table: Table, capability: Capability, usable: Flags) -> Iterator[Rule]:
-    alpha, weight, offset = fairness_exponent(table), table["utility/weight"], table["utility/offset"]
+def _utilities(table: Devices, usable: Flags) -> Iterator[Rule]:
+    capability, alpha = table.capability, table.alpha
+    weight, offset = table["utility/weight"], table["utility/offset"]
     curved = alpha > 0
     yield Rule(
         table,

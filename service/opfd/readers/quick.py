@@ -6,18 +6,20 @@ msgspec lets the last of a repeated key win, so repeats are found by counting. E
 decoded accounts for two quotation marks of the text; if any are left over, something was dropped.
 """
 
-from functools import cache
+import struct
+from functools import cache, reduce
 from itertools import chain
-from operator import attrgetter
+from operator import iadd
 from typing import Annotated, Any, Literal
 
 import msgspec
 import numpy as np
 
 from opfd.readers.json_outline import MAX_DEPTH, check_depth
-from opfd.readers.layout import ABSENT, NULL, Field, Floats, Layout, Posted, Rows
+from opfd.readers.layout import ABSENT, NULL, Field, Layout, Posted, Rows
 
 _INTEGER_ID = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+_ABSENT_CELL = struct.pack("d", ABSENT)
 _META_OF_DOCUMENT, _META_OF_ELEMENT = 1, 3  # levels of JSON around them
 
 
@@ -35,51 +37,51 @@ class _TableReader:
     """Turns decoded elements into columns, and counts the keys and strings that they were made from."""
 
     def __init__(self, layout: Layout) -> None:
-        self._texts = [(field.name, attrgetter(field.name)) for field in layout.of_kind("text")]
-        plain = [field.name for field in layout.of_kind("number", "flag")]
-        self._plain, self._plain_count = attrgetter(*plain), len(plain)
-        self._choices = [
-            (
-                attrgetter(field.name),
-                {ABSENT: ABSENT, None: NULL} | {name: field.to_cell(name) for name in field.choices},
-            )
-            for field in layout.of_kind("choice")
-        ]
+        width = len(layout.fields)
+        part = {name: slice(at, None, width) for at, name in enumerate(layout.fields)}
+        self._texts = [(field.name, part[field.name]) for field in layout.of_kind("text")]
+        self._numbers = [part[field.name] for field in layout.of_kind("number", "flag")]
+        self._choices = [(part[field.name], _codes(field)) for field in layout.of_kind("choice")]
         self._objects = [
-            (attrgetter(field.name), _blank(field.inner), _TableReader(field.inner))
-            for field in layout.of_kind("object")
+            (part[field.name], _struct(field.inner)(), _TableReader(field.inner)) for field in layout.of_kind("object")
         ]
         self._no_cells = np.empty((len(layout.columns), 0))
 
     def read(self, elements: list[Any]) -> tuple[Rows, int]:
         if not elements:
             return Rows({name: [] for name, _ in self._texts}, self._no_cells), 0
-        texts, strings = {}, 0
-        for name, get in self._texts:
-            texts[name], integers = _as_text(list(map(get, elements)))
-            strings += 2 * len(elements) - integers
-        cells = np.empty((len(self._no_cells), len(elements)))
-        return Rows(texts, cells), strings + self._fill(cells, elements) + int(np.count_nonzero(cells != ABSENT))
+        texts: dict[str, list[str]] = {}
+        columns: list[bytes] = []
+        strings = self._gather(elements, texts, columns)
+        cells = np.frombuffer(b"".join(columns)).reshape(len(columns), len(elements))
+        return Rows(texts, cells), strings + int(np.count_nonzero(cells != ABSENT))
 
-    def _fill(self, cells: Floats, elements: list[Any]) -> int:
-        """Returns the strings met, other than the keys of the cells."""
-        count, at, strings = len(elements), self._plain_count, 0
-        values = map(self._plain, elements)
-        flat = np.fromiter(chain.from_iterable(values) if at > 1 else values, float, count * at)  # None becomes NaN
-        cells[:at] = flat.reshape(count, at).T
-        for get, codes in self._choices:
-            names = list(map(get, elements))
-            if names[0] is ABSENT and names.count(ABSENT) == count:
-                cells[at] = ABSENT
+    def _gather(self, elements: list[Any], texts: dict[str, list[str]], columns: list[bytes]) -> int:
+        """Adds to `texts` and `columns`, and returns the number of strings met, other than the keys of the cells."""
+        # Slicing one flat list and packing it with `struct` takes half the time of getting attributes into NumPy.
+        flat: list[Any] = reduce(iadd, map(msgspec.structs.astuple, elements), [])
+        count, strings = len(elements), 0
+        pack, all_absent, none_given = struct.Struct(f"{count}d").pack, [ABSENT] * count, _ABSENT_CELL * count
+        for name, part in self._texts:
+            texts[name], integers = _as_text(flat[part])
+            strings += 2 * count - integers
+        for part in self._numbers:
+            values = flat[part]
+            try:
+                columns.append(none_given if values == all_absent else pack(*values))
+            except struct.error:
+                columns.append(pack(*[NULL if value is None else value for value in values]))
+        for part, codes in self._choices:
+            values = flat[part]
+            if values == all_absent:
+                columns.append(none_given)
             else:
-                cells[at] = np.fromiter(map(codes.__getitem__, names), float, count)
-                strings += int(np.count_nonzero(np.isfinite(cells[at])))
-            at += 1
-        for get, blank, reader in self._objects:
-            inner = list(map(get, elements))
-            strings += sum(value is not ABSENT for value in inner)
-            strings += reader._fill(cells[at:], [blank if value is ABSENT else value or blank for value in inner])
-            at += len(reader._no_cells)
+                columns.append(pack(*map(codes.__getitem__, values)))
+                strings += list(map(type, values)).count(str)
+        for part, blank, reader in self._objects:
+            values = flat[part]
+            strings += count - list(map(type, values)).count(float)
+            strings += reader._gather([blank if value is ABSENT else value or blank for value in values], {}, columns)
         return strings
 
 
@@ -136,8 +138,8 @@ def _document_reader(layout: Layout) -> _DocumentReader:
     return _DocumentReader(layout)
 
 
-def _blank(layout: Layout) -> Any:
-    return _struct(layout)()
+def _codes(field: Field) -> dict[Any, float]:
+    return {ABSENT: ABSENT, None: NULL} | {name: field.to_cell(name) for name in field.choices}
 
 
 @cache

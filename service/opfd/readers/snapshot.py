@@ -12,7 +12,7 @@ from opfd.readers.json_outline import check_size, count_buses_ahead
 from opfd.readers.json_text import parse_keeping_faults
 from opfd.readers.layout import Floats, Indices, Posted, Rows
 from opfd.readers.quick import read_quickly
-from opfd.readers.tables import SNAPSHOT, UNKNOWN, Ids, SnapshotTables, Table
+from opfd.readers.tables import SNAPSHOT, UNKNOWN, Devices, Ids, SnapshotTables, Table
 from opfd.readers.text import to_utf8
 from opfd.readers.thorough import read_thoroughly
 from opfd.readers.values import UnreadableError, read_timestamp
@@ -72,7 +72,7 @@ def _tables(posted: Posted, text: bytes, faults: Faults) -> SnapshotTables:
             _report_repeated_ids(name, ids.names, faults)
         bus_rows = {field: _find_buses(name, field, rows, buses, faults) for field in rows.texts if field != "id"}
         cells = np.where(np.isfinite(rows.cells), rows.cells, layout.defaults) if ids.names else rows.cells
-        tables[name] = Table(name, layout, ids, bus_rows, cells)
+        tables[name] = (Devices if name == "devices" else Table)(name, layout, ids, bus_rows, cells)
     return SnapshotTables(posted.texts["network_id"], posted.texts["timestamp"], text=text, **tables)
 
 

@@ -7,6 +7,7 @@ from itertools import repeat
 
 import numpy as np
 
+from opfd.readers.capability import Capability, capability_of
 from opfd.readers.layout import Flags, Floats, Indices, Layout, layout_of
 from opfd.schemas.snapshot import Snapshot
 
@@ -34,7 +35,7 @@ class Ids:
         return np.fromiter(map(self.row_of.get, names, repeat(UNKNOWN)), np.int64, len(names))
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(eq=False)
 class Table:
     """`table["p_kw"]` is a column, with defaults filled in. It holds NaN where there is neither value nor default."""
 
@@ -64,7 +65,18 @@ class Table:
         return list(map(self.layout.columns[column].choices.__getitem__, self[column].astype(np.int64).tolist()))
 
 
-@dataclass(frozen=True, slots=True)
+class Devices(Table):
+    @cached_property
+    def capability(self) -> Capability:
+        return capability_of(self.__getitem__)
+
+    @cached_property
+    def alpha(self) -> Floats:
+        """α of each utility: 1 for `log`, and 0 for the kinds that are polynomials."""
+        return np.where(self.has("utility/kind", "alpha_fair"), self["utility/alpha"], self.has("utility/kind", "log"))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
 class SnapshotTables:
     """A checked snapshot, with any measurements that have been applied to it."""
 
@@ -77,7 +89,7 @@ class SnapshotTables:
     switches: Table
     shunts: Table
     loads: Table
-    devices: Table
+    devices: Devices
     text: bytes = field(repr=False)  # the snapshot as posted, in UTF-8
     measured: frozenset[tuple[str, str]] = frozenset()  # the (table, column) pairs that may differ from `text`
 
