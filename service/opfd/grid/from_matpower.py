@@ -1,11 +1,12 @@
 """A MATPOWER case as a Network, with the meaning that `runopf` gives it."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from opfd.grid.from_matpower_generators import read_generators
-from opfd.grid.network import Branches, Buses, Flags, Floats, Indices, Injections, Network
+from opfd.grid.network import Branches, Buses, Complexes, Flags, Floats, Indices, Injections, Network
 from opfd.readers.findings import LARGEST
 from opfd.readers.matpower.case import Case, CaseTable, read_case
 from opfd.readers.text import decode_text
@@ -14,14 +15,13 @@ from opfd.schemas.problem import Fault
 
 _REFERENCE, _ISOLATED = 3, 4
 _UNLIMITED_MVA = 1e10
+_LEAST_TAP = 1e-6
+_NO_IMPEDANCE = 1e-30
 
 
 def network_from_matpower(body: bytes, options: ReadOptions) -> Network:
-    """Raises InputError."""
-    case = read_case(decode_text(body))
-    if options.control != "file":
-        case.findings.warn("ignored_option", f"`control={options.control}` applies to pandapower files only.")
-    return network_from_case(case)
+    """No option bears on this format. Raises InputError."""
+    return network_from_case(read_case(decode_text(body)))
 
 
 @np.errstate(all="ignore")
@@ -32,7 +32,7 @@ def network_from_case(case: Case) -> Network:
     at = _bus_rows(case, case.gen, "GEN_BUS")
     devices = read_generators(case, at, connected[at])
     if not devices.in_service.any():
-        case.findings.faults.append(Fault(pointer="/gen", message="No generator is in service on a connected bus."))
+        case.findings.add(Fault(pointer="/gen", message="No generator is in service on a connected bus."))
     case.findings.raise_faults()
     reference = _references(case, branches, devices)
     transformers = int(branches.is_transformer.sum())
@@ -90,7 +90,7 @@ def _buses(bus: CaseTable) -> Buses:
 def _bus_rows(case: Case, table: CaseTable, column: str) -> Indices:
     numbers = case.bus["BUS_I"]
     order = np.argsort(numbers)
-    rows = order[np.searchsorted(numbers[order], table[column]).clip(max=len(order) - 1)]
+    rows: Indices = order[np.searchsorted(numbers[order], table[column]).clip(max=len(order) - 1)]
     table.refuse(numbers[rows] != table[column], column, "there is no such bus.")
     return rows
 
@@ -99,16 +99,16 @@ def _branches(case: Case, buses: Buses, connected: Flags) -> Branches:
     branch, base_kva = case.branch, 1e3 * case.base_mva
     ends = np.column_stack([_bus_rows(case, branch, "F_BUS"), _bus_rows(case, branch, "T_BUS")])
     on = (branch["BR_STATUS"] != 0) & connected[ends].all(axis=1)
-    impedance = np.where(on, branch["BR_R"] + 1j * branch["BR_X"], 1j) / base_kva
-    charging = np.where(on, 0.5j * base_kva * branch["BR_B"], 0)
-    tap = np.where(on & (branch["TAP"] != 0), branch["TAP"], 1.0)
-    ratio = tap * np.exp(1j * np.radians(np.where(on, branch["SHIFT"], 0)))
+    impedance = without_traces((branch.finite("BR_R") + 1j * branch.finite("BR_X")) / base_kva)
+    charging = 0.5j * base_kva * branch.finite("BR_B")
+    tap = branch.finite("TAP")
+    ratio = np.where(np.abs(tap) < _LEAST_TAP, 1.0, tap) * np.exp(1j * np.radians(branch.finite("SHIFT")))
     angle_limit = _angle_limits(branch, on)
 
     branch.require_numbers(on, "BR_STATUS BR_R BR_X BR_B TAP SHIFT", limits="RATE_A ANGMIN ANGMAX")
     branch.refuse(on & (branch["F_BUS"] == branch["T_BUS"]), "T_BUS", "the branch begins at that bus too.")
-    branch.refuse(np.abs(tap) < 1e-6, "TAP", "a ratio is near 1, or 0 for a line.")
-    branch.refuse((impedance == 0) & (ratio != 1), "BR_X", "a branch with a tap or a shift needs an impedance.")
+    branch.refuse(on & (tap != 0) & (np.abs(tap) < _LEAST_TAP), "TAP", "a ratio is near 1, or 0 for a line.")
+    branch.refuse(on & (impedance == 0) & (ratio != 1), "BR_X", "a branch with a tap or a shift needs an impedance.")
     crossed = (angle_limit[:, 0] > angle_limit[:, 1]) | (angle_limit[:, 0] > LARGEST) | (angle_limit[:, 1] < -LARGEST)
     branch.refuse(crossed, "ANGMIN", "that leaves no angle up to ANGMAX.")
 
@@ -127,14 +127,20 @@ def _branches(case: Case, buses: Buses, connected: Flags) -> Branches:
         rating=np.column_stack([limit, limit]),
         angle_limit=angle_limit,
     )
-    _turn_round(branches, from_kv < to_kv)
+    turn_round(branches, from_kv < to_kv)
     return branches
 
 
-def _turn_round(branches: Branches, rows: Flags) -> None:
-    """Swaps the ends of these symmetric branches and refers them to the other side, which changes no flow."""
+def without_traces(impedance: NDArray[np.inexact]) -> Complexes:
+    """An impedance too small for its inverse to be squared counts as none."""
+    return np.where(np.abs(impedance) < _NO_IMPEDANCE, 0j, impedance)
+
+
+def turn_round(branches: Branches, rows: Flags) -> None:
+    """Swaps the ends of these branches and refers them to the other side, which changes no flow."""
     square = np.abs(branches.ratio[rows, None]) ** 2
-    branches.ends[rows] = branches.ends[rows, ::-1]
+    for pairs in (branches.ends, branches.impedance, branches.shunt, branches.limit, branches.rating):
+        pairs[rows] = pairs[rows, ::-1]
     branches.impedance[rows] *= square
     branches.shunt[rows] /= square
     branches.ratio[rows] = 1 / branches.ratio[rows]
@@ -149,16 +155,20 @@ def _angle_limits(branch: CaseTable, on: Flags) -> Floats:
     return np.radians(np.column_stack([low, high]))
 
 
+def label_islands(bus_count: int, links: Indices) -> Indices:
+    graph = coo_array((np.ones(len(links)), (links[:, 0], links[:, 1])), shape=(bus_count, bus_count))
+    labels: Indices = connected_components(graph, directed=False)[1]
+    return labels
+
+
 def _references(case: Case, branches: Branches, devices: Injections) -> Indices:
     """The reference buses of the islands that have a generator. One that lacks it gets its largest generator's bus."""
-    bus, ends = case.bus, branches.ends[branches.in_service]
-    graph = coo_array((np.ones(len(ends)), (ends[:, 0], ends[:, 1])), shape=(len(bus), len(bus)))
-    count, island = connected_components(graph, directed=False)
+    bus, island = case.bus, label_islands(len(case.bus), branches.ends[branches.in_service])
     running = np.flatnonzero(devices.in_service)
     by_size = devices.bus[running[np.argsort(-devices.p_range[running, 1], kind="stable")]]
     live, first = np.unique(island[by_size], return_index=True)
     given = (bus["BUS_TYPE"] == _REFERENCE) & np.isin(island, live)
-    references = np.bincount(island[given], minlength=count)
+    references = np.bincount(island[given], minlength=len(bus))
     chosen = np.zeros(len(bus), np.bool_)
     chosen[by_size[first[references[live] == 0]]] = True
     warn = case.findings.warn_rows

@@ -36,10 +36,15 @@ def segment_lines(x: Floats, y: Floats) -> Floats:
     return np.column_stack([slope, y[:-1] - slope * x[:-1]])
 
 
+def is_convex(lines: Floats) -> bool:
+    """Allows for the rounding of the points in a file."""
+    return bool((np.diff(lines[:, 0]) >= -1e-4 * np.abs(lines[:, 0]).max()).all())
+
+
 def _range(gen: CaseTable, on: Flags, low: str, high: str) -> Floats:
-    empty = (gen[low] > gen[high]) | (gen[low] > LARGEST) | (gen[high] < -LARGEST)
-    gen.refuse(on & empty, low, f"that leaves no power up to {high}.")
-    return np.where(on[:, None], 1e3 * np.column_stack([gen[low], gen[high]]), 0.0)
+    usable = (gen[low] <= gen[high]) & (gen[low] < LARGEST) & (gen[high] > -LARGEST)
+    gen.refuse(on & ~usable & ~np.isnan(gen[high]), low, f"that leaves no power up to {high}.")
+    return np.where(usable[:, None], 1e3 * np.column_stack([gen[low], gen[high]]), 0.0)
 
 
 def _load_power_factors(gen: CaseTable, is_load: Flags) -> Floats:
@@ -98,7 +103,7 @@ def _add_costs(case: Case, devices: Injections) -> None:
         return
     if len(cost) not in (count, 2 * count):
         message = f"`gencost` has {len(cost)} rows. It needs {count}, one a generator, or {2 * count} with costs of Q."
-        case.findings.faults.append(Fault(pointer="/gencost", line=cost.origin.line, message=message))
+        case.findings.add(Fault(pointer="/gencost", line=cost.origin.line, message=message))
         return
     usable = _usable_costs(cost, np.tile(devices.in_service, len(cost) // count))
     coefficients = np.zeros((2 * count, _MAX_DEGREE + 1))
@@ -108,7 +113,7 @@ def _add_costs(case: Case, devices: Injections) -> None:
             coefficients[row, :2] = lines[0, ::-1]
         elif row % count in devices.cuts:
             message = "opfd cannot honour a piecewise-linear cost and a capability curve on one generator."
-            case.findings.faults.append(cost.fault(row, "MODEL", message))
+            case.findings.add(cost.fault(row, "MODEL", message))
         else:
             (devices.p_curves if row < count else devices.q_curves)[row % count] = lines
     degree = np.flatnonzero(coefficients.any(axis=0)).max(initial=2)
@@ -127,7 +132,8 @@ def _usable_costs(cost: CaseTable, on: Flags) -> Flags:
     cost.refuse(on & known & fits & ~finite, "NCOST", f"the cells after it must be numbers below {LARGEST:g}.")
     too_high = (model == _POLYNOMIAL) & (terms > _MAX_DEGREE + 1)
     cost.refuse(on & fits & too_high, "NCOST", f"opfd takes polynomials up to degree {_MAX_DEGREE}.")
-    return on & known & fits & finite & ~too_high
+    usable: Flags = on & known & fits & finite & ~too_high
+    return usable
 
 
 def _fill_polynomials(cost: CaseTable, chosen: Flags, coefficients: Floats) -> None:
@@ -147,8 +153,7 @@ def _curves(cost: CaseTable, chosen: Flags) -> dict[int, Floats]:
             unordered[row] = True
             continue
         curves[row] = segment_lines(1e3 * mw, value)
-        slopes = curves[row][:, 0]
-        concave[row] = (np.diff(slopes) < -1e-4 * np.abs(slopes).max()).any()
+        concave[row] = not is_convex(curves[row])
     cost.refuse(unordered, "NCOST", "a piecewise-linear cost needs two or more points, in order of rising power.")
     message = "A cost that is not convex is taken as the greatest of its segments' lines, as in MATPOWER; gencost row"
     cost.findings.warn_rows("cost_not_convex", message, cost.ids, concave)

@@ -1,5 +1,7 @@
 """Posted bytes, in any format, to the model of the grid."""
 
+from opfd.grid.from_matpower import network_from_matpower
+from opfd.grid.from_pandapower import network_from_pandapower
 from opfd.grid.from_snapshot import network_from_snapshot
 from opfd.grid.network import Network
 from opfd.readers.detect import detect_format
@@ -15,6 +17,8 @@ def load_network(body: bytes, options: ReadOptions) -> Network:
     found = detect_format(body) if options.format == "auto" else options.format
     if options.control == "sgens" and found != "pandapower":
         raise InputError(422, f"control=sgens is for pandapower files, and this is read as {found}. Leave it out.")
-    if found != "snapshot":
-        raise InputError(422, f"There is no reader for {found} files.")
+    if found == "matpower":
+        return network_from_matpower(body, options)
+    if found == "pandapower":
+        return network_from_pandapower(body, options)
     return network_from_snapshot(read_snapshot(body))

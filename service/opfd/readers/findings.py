@@ -19,9 +19,15 @@ class Findings:
     faults: list[Fault] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
 
+    def add(self, fault: Fault) -> None:
+        """Keeps the first fault of each place, since further ones tend to follow from it."""
+        repeats = any(old == fault or (fault.id and old.pointer == fault.pointer) for old in self.faults)
+        if len(self.faults) <= MAX_FAULTS and not repeats:
+            self.faults.append(fault)
+
     def refuse_rows(self, wrong: NDArray[np.bool_], describe: Callable[[int], Fault]) -> None:
-        room = max(MAX_FAULTS + 1 - len(self.faults), 0)
-        self.faults += [describe(int(row)) for row in np.flatnonzero(wrong)[:room]]
+        for row in np.flatnonzero(wrong)[: MAX_FAULTS + 1].tolist():
+            self.add(describe(row))
 
     def warn(self, code: str, message: str) -> None:
         self.warnings.append(Notice(code=code, message=message))
@@ -29,7 +35,7 @@ class Findings:
     def warn_rows(self, code: str, message: str, ids: Sequence[str], concerned: NDArray[np.bool_]) -> None:
         """One warning that ends with the ids of the rows concerned, if there are any."""
         if concerned.any():
-            self.warn(code, f"{message}: {some_of([ids[row] for row in np.flatnonzero(concerned)])}.")
+            self.warn(code, f"{message}: {some_of([ids[row] for row in np.flatnonzero(concerned).tolist()])}.")
 
     def raise_faults(self) -> None:
         if len(self.faults) > MAX_FAULTS:
@@ -40,7 +46,7 @@ class Findings:
 
 
 def some_of(names: Sequence[str], shown: int = 8) -> str:
-    listed = ", ".join(name[:40] for name in names[:shown])
+    listed = ", ".join(name[:40].encode(errors="replace").decode() for name in names[:shown])
     return listed if len(names) <= shown else f"{listed} and {len(names) - shown} more"
 
 

@@ -44,6 +44,10 @@ class CaseTable:
         at = self.names.index(column)
         return self.values[:, at] if at < self.values.shape[1] else np.zeros(len(self))
 
+    def finite(self, column: str) -> NDArray[np.float64]:
+        """With 0 for what is no usable number, which only a row that is refused or out of service may hold."""
+        return np.where(np.abs(self[column]) < LARGEST, self[column], 0.0)
+
     @cached_property
     def ids(self) -> list[str]:
         """A bus goes by its number, anything else by its row, from 1."""
@@ -124,7 +128,7 @@ def _judge_other_fields(fields: dict[str, Variable], findings: Findings) -> None
             continue
         if name in _CHANGE_THE_PROBLEM:
             message = f"The field `{name}` adds user-defined {_CHANGE_THE_PROBLEM[name]}, which opfd cannot honour."
-            findings.faults.append(Fault(pointer=f"/{name}", line=variable.line, message=message))
+            findings.add(Fault(pointer=f"/{name}", line=variable.line, message=message))
         elif name in _EXTENSIONS:
             message = f"`{name}` (line {variable.line}) is left out, as in MATPOWER unless that extension is turned on."
             findings.warn("ignored_field", message)
@@ -141,7 +145,7 @@ def _base_mva(fields: dict[str, Variable], findings: Findings) -> float:
     if given and isinstance(given.value, np.ndarray) and given.value.size == 1 and 1e-9 <= given.value.item() <= 1e9:
         return float(given.value.item())
     message = "The case must set `baseMVA` to one positive number, from 1e-9 to 1e9."
-    findings.faults.append(Fault(pointer="/baseMVA", line=given.line if given else None, message=message))
+    findings.add(Fault(pointer="/baseMVA", line=given.line if given else None, message=message))
     return 1.0
 
 
@@ -162,7 +166,7 @@ def _table(fields: dict[str, Variable], name: str, names: list[str], width: int,
         values = origin.value.astype(float)
     if complaint:
         line = origin.line if origin else None
-        findings.faults.append(Fault(pointer=f"/{name}", line=line, message=f"The table `{name}` {complaint}"))
+        findings.add(Fault(pointer=f"/{name}", line=line, message=f"The table `{name}` {complaint}"))
     return CaseTable(name, names, values, origin or Variable(None, 1), findings)
 
 
@@ -173,6 +177,6 @@ def _is_version_1(fields: dict[str, Variable], gen: CaseTable, branch: CaseTable
     version = f"{float(value.item()):g}" if isinstance(value, np.ndarray) and value.size == 1 else value
     if not isinstance(version, str) or version not in ("1", "2"):
         message = "`version` must be '2' or '1', the two versions of the case format."
-        findings.faults.append(Fault(pointer="/version", line=fields["version"].line, message=message))
+        findings.add(Fault(pointer="/version", line=fields["version"].line, message=message))
         return False
-    return version == "1"
+    return bool(version == "1")
