@@ -14,7 +14,7 @@ MAX_DEPTH = 64
 MAX_CONTAINERS = 2_000_000
 MAX_VALUES = 8_000_000
 
-_CHEAP_TO_PARSE = 2 << 20  # bytes
+CHEAP_TO_PARSE = 2 << 20  # bytes
 _CHUNK = 1 << 20
 _BUSES = re.compile(rb'"buses"\s{0,99}:\s{0,99}(?=\[)', re.IGNORECASE)
 _QUOTE, _COMMA, _OPEN, _CLOSE = range(4)
@@ -47,7 +47,7 @@ def check_size(text: bytes) -> None:
 
 def count_buses_ahead(text: bytes) -> int:
     """The length of `buses` in a large snapshot, counted no further than needed to refuse it. Else 0."""
-    found = _BUSES.search(text) if len(text) > _CHEAP_TO_PARSE else None
+    found = _BUSES.search(text) if len(text) > CHEAP_TO_PARSE else None
     if found is None:
         return 0
     count = 1

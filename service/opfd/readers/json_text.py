@@ -6,10 +6,12 @@ from collections import Counter
 from typing import Any, NoReturn
 
 from opfd.readers.faults import quoted
-from opfd.readers.json_outline import check_depth, check_size
+from opfd.readers.json_outline import CHEAP_TO_PARSE, check_depth, check_size
+from opfd.readers.json_stream import StreamedObject
 from opfd.readers.text import to_utf8
 from opfd.schemas.problem import Fault, InputError
 
+_OBJECT = re.compile(rb"\s*\{")
 _STRING_OR_CONSTANT = re.compile(r'"(?:[^"\\]++|\\.)*+"|(NaN|-?Infinity)')
 _ADVICE = (
     (r",\s*\Z", r"[\]}]", "Remove the comma before the closing bracket."),
@@ -38,8 +40,19 @@ def parse_json(body: bytes, *, allow_nan: bool = False) -> Any:
 
 
 def parse_keeping_faults(text: bytes) -> Any:
-    """For a reader that reports faults by element: NaN and Infinity pass, and repeats come as `RepeatedKeys`."""
-    return _parse(text, _keep_repeats, allow_nan=True)
+    """For a reader that reports faults by element: NaN and Infinity pass, and repeats come as `RepeatedKeys`.
+
+    A large object comes as a `StreamedObject`, so a fault in its syntax is raised only once it is reached.
+    """
+    if len(text) <= CHEAP_TO_PARSE or not _OBJECT.match(text):
+        return _parse(text, _keep_repeats, allow_nan=True)
+
+    def fail() -> NoReturn:
+        _parse(text, lambda _: None, allow_nan=True)  # builds no object, and words the error
+        raise InputError(400, "The input is not valid JSON.")
+
+    check_depth(text)
+    return StreamedObject(text.decode(), json.JSONDecoder(object_pairs_hook=_keep_repeats, parse_int=_integer), fail)
 
 
 def _parse(data: bytes, make_object: Any, allow_nan: bool) -> Any:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from opfd.readers.faults import Faults, Path, nearest, quoted
+from opfd.readers.json_stream import StreamedObject
 from opfd.readers.json_text import RepeatedKeys
 from opfd.readers.layout import ABSENT, Field, Layout, Posted, Rows
 from opfd.readers.values import UnreadableError, read_value
@@ -103,7 +104,7 @@ def _unknown_field(
 
 
 def _pairs(data: dict[str, Any]) -> Iterable[tuple[str, Any]]:
-    return data.pairs if isinstance(data, RepeatedKeys) else data.items()
+    return data.pairs if isinstance(data, RepeatedKeys | StreamedObject) else data.items()
 
 
 def _rows(elements: list[dict[str, Any]], layout: Layout) -> Rows:

@@ -10,6 +10,7 @@ from opfd.readers.faults import nearest, quoted
 from opfd.readers.layout import Field
 from opfd.schemas.fields import NO_UNIT
 
+_LONGEST_NUMBER = 400  # characters
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _WITH_COMMA = re.compile(r"[-+]?[0-9.]*+,[0-9.,]++(?:[eE][-+]?[0-9]+)?")
 _NOT_IN_TEXT = re.compile("[\0\ud800-\udfff]")
@@ -39,7 +40,7 @@ def _not_a_timestamp(value: Any) -> UnreadableError:
 
 
 def _number(field: Field, value: Any) -> float:
-    if isinstance(value, str):
+    if isinstance(value, str) and len(value) <= _LONGEST_NUMBER:
         text = value.strip().replace("−", "-")
         if _NUMBER.fullmatch(text):
             value = float(text)
