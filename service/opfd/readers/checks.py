@@ -1,6 +1,7 @@
 """The faults that no single value shows. Each rule looks at whole columns, and words a message only if it fails."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ _RATED_VOLTAGE_RATIO = 1.5  # the most that a winding's rated voltage may differ
 _LEAST_TAP_FACTOR = 0.01
 _LEAST_SOURCE_PU = 0.1
 _MOST_UTILITY_DECADES = 100
-_P_FIELDS = ("in_service", "kind", "s_max_kva", "p_min_kw", "p_max_kw")
+_P_FIELDS = ("p_min_kw", "p_max_kw", "s_max_kva", "kind", "in_service")
 _Q_FIELDS = ("q_min_kvar", "q_max_kvar", "pf_min")
 
 
@@ -165,7 +166,10 @@ def _capabilities(table: Devices) -> Iterator[Rule]:
     s_max, p_min, p_max, q_min, q_max, tan_phi = table.capability
     yield _in_order(table, "p_min_kw", "p_max_kw")
     yield _in_order(table, "q_min_kvar", "q_max_kvar")
-    yield Rule(table, p_min > p_max, ("p_min_kw", *_P_FIELDS), lambda i: _no_p_range(table, i))
+    no_range = p_min > p_max
+    if np.count_nonzero(no_range):
+        yield Rule(table, no_range & (table["p_min_kw"] > p_max), ("p_min_kw", *_P_FIELDS), partial(_no_p_range, table))
+        yield Rule(table, no_range, ("p_max_kw", *_P_FIELDS), partial(_no_p_range, table))
     yield Rule(
         table,
         (p_min < 0) & (p_max > 0) & (tan_phi > 0) & (tan_phi < np.inf),

@@ -1,7 +1,9 @@
 """Collects the faults of one document, and words them without echoing much of it."""
 
 import difflib
+import heapq
 from collections.abc import Collection, Iterator
+from itertools import pairwise
 from typing import Any
 
 from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
@@ -10,6 +12,7 @@ Path = tuple[str | int, ...]
 
 _SHOWN = 60  # characters of a user's text
 _MAX_CANDIDATES = 1000
+_COMPARED = 20
 
 
 class Faults:
@@ -68,7 +71,13 @@ def nearest(name: str, known: Collection[str], cutoff: float = 0.0) -> str | Non
     if len(known) > _MAX_CANDIDATES:
         return None
     folded = {other.lower()[:_SHOWN]: other for other in known}
-    matches = difflib.get_close_matches(name[:_SHOWN].strip().lower(), folded, 1, cutoff)
+    name = name[:_SHOWN].strip().lower()
+    pairs = set(pairwise(f" {name} "))
+    # difflib is slow on many long ids, so it sees only those with the most pairs of letters in common.
+    likely = heapq.nsmallest(
+        _COMPARED, folded, key=lambda other: len(pairs.symmetric_difference(pairwise(f" {other} ")))
+    )
+    matches = difflib.get_close_matches(name, likely, 1, cutoff)
     return folded[matches[0]] if matches else None
 
 
