@@ -13,7 +13,6 @@ from opfd.readers.pandapower.frame import Frame
 from opfd.readers.pandapower.net import Net
 from opfd.schemas.problem import InputError
 
-POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _OPEN_BAND, _USUAL_BAND = (0.0, 2.0), (0.9, 1.1)
 
 Rows = TypeVar("Rows", Branches, Buses, Injections)
@@ -25,13 +24,16 @@ class Draft:
         self.control_sgens = control_sgens
         self.buses = _buses(net, _USUAL_BAND if control_sgens else _OPEN_BAND)
         self.details = Details()
+        self._bus_rows: dict[tuple[str, str], Indices] = {}
         kinds = ("ext_grid", "gen", "load", "storage", *(() if control_sgens else ("sgen",)))
         # With nothing controllable in it, a file means what `runpp` makes of it; else what `runopp` does.
         self.is_power_flow = not any((controllable(net[kind]) & self.place(net[kind])[1]).any() for kind in kinds)
 
     def place(self, frame: Frame, column: str = "bus") -> tuple[Indices, Flags]:
         """Each element's bus, and whether both are in service."""
-        rows = frame.rows_in(self.net["bus"], column)
+        if (frame.name, column) not in self._bus_rows:
+            self._bus_rows[frame.name, column] = frame.rows_in(self.net["bus"], column)
+        rows = self._bus_rows[frame.name, column]
         return rows.clip(0), frame.in_service & (rows >= 0) & self.net["bus"].in_service[rows]
 
     def add_inner_buses(self, beside: Indices) -> Indices:
@@ -52,8 +54,10 @@ class Draft:
 
 
 def controllable(frame: Frame) -> Flags:
-    """Unless the file says, a gen is controllable if it has the columns that `runopp` requires, and nothing else is."""
-    return frame.flags("controllable", frame.name == "gen" and all(column in frame for column in POWER_LIMITS))
+    """pandapower marks every gen as controllable by default, so a gen also needs a column of P limits to count."""
+    if frame.name != "gen":
+        return frame.flags("controllable", False)
+    return frame.flags("controllable", True) & ("min_p_mw" in frame or "max_p_mw" in frame)
 
 
 def look_up(draft: Draft, frame: Frame, dependency: str, position: str) -> tuple[Frame, Indices]:

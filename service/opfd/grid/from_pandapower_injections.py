@@ -3,10 +3,11 @@
 import numpy as np
 
 from opfd.grid.from_pandapower_branches import plain_branches
-from opfd.grid.from_pandapower_draft import POWER_LIMITS, Draft, concatenate, controllable, select
+from opfd.grid.from_pandapower_draft import Draft, concatenate, controllable, select
 from opfd.grid.network import Branches, Complexes, Flags, Floats, Indices, Injections
 from opfd.readers.pandapower.frame import Frame
 
+_POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 # Those of a snapshot's device.
 _FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01
 
@@ -28,12 +29,12 @@ def set_power(frame: Frame, needed: Flags) -> Complexes:
 
 def power_ranges(draft: Draft, frame: Frame, needed: Flags) -> tuple[Floats, Floats]:
     """The limits of P and Q in kW and kvar, in the file's own signs and unscaled."""
-    columns = [frame.limits(column, -np.inf if column.startswith("min") else np.inf) for column in POWER_LIMITS]
+    columns = [frame.limits(column, -np.inf if column.startswith("min") else np.inf) for column in _POWER_LIMITS]
     limits = 1e3 * np.column_stack(columns)
     _apply_capability_curves(draft, frame, limits[:, 2:])
     for at in (0, 2):
         empty = (limits[:, at] > limits[:, at + 1]) | (limits[:, at] == np.inf) | (limits[:, at + 1] == -np.inf)
-        frame.refuse(needed & empty, POWER_LIMITS[at], f"that leaves no power up to {POWER_LIMITS[at + 1]}.")
+        frame.refuse(needed & empty, _POWER_LIMITS[at], f"that leaves no power up to {_POWER_LIMITS[at + 1]}.")
         limits[empty, at : at + 2] = 0
     return limits[:, :2], limits[:, 2:]
 
@@ -53,8 +54,8 @@ def read_gens(draft: Draft) -> tuple[Injections, Injections]:
     _require_limits(gen, on & free)
     draft.hold_voltage(gen, "vm_pu", bus, on & ~free)
     draft.details.set_voltage.update(zip(gen.ids, gen.numbers("vm_pu", 1.0).tolist(), strict=True))
-    if "controllable" not in gen:
-        gen.warn("not_controllable", "Without limits of both P and Q, these keep their p_mw and vm_pu", on & ~free)
+    message = "Without min_p_mw and max_p_mw, these keep their p_mw and vm_pu"
+    gen.warn("not_controllable", message, on & ~free & gen.flags("controllable", True))
     p_range, q_range = power_ranges(draft, gen, on & (not draft.is_power_flow))
     balances = gen.flags("slack", False) & draft.is_power_flow
     power = set_power(gen, on & ~free & ~balances).real
@@ -146,7 +147,7 @@ def _rows(frame: Frame, kind: str, chosen: Flags, bus: Indices, on: Flags, p: Fl
 
 
 def _require_limits(frame: Frame, controlled: Flags) -> None:
-    if missing := [column for column in POWER_LIMITS if column not in frame]:
+    if missing := [column for column in _POWER_LIMITS if column not in frame]:
         frame.refuse(controlled, "controllable", f"as for runopp, the table then needs {', '.join(missing)}.")
 
 

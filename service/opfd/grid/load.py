@@ -4,7 +4,7 @@ from opfd.grid.from_matpower import network_from_matpower
 from opfd.grid.from_pandapower import network_from_pandapower
 from opfd.grid.from_snapshot import network_from_snapshot
 from opfd.grid.network import Network
-from opfd.readers.detect import detect_format
+from opfd.readers.detect import Format, detect_format
 from opfd.readers.snapshot import read_snapshot
 from opfd.readers.text import unpack
 from opfd.schemas.options import ReadOptions
@@ -14,11 +14,16 @@ from opfd.schemas.problem import InputError
 def load_network(body: bytes, options: ReadOptions) -> Network:
     """Raises InputError."""
     body = unpack(body)
-    found = detect_format(body) if options.format == "auto" else options.format
-    if options.control == "sgens" and found != "pandapower":
-        raise InputError(422, f"control=sgens is for pandapower files, and this is read as {found}. Leave it out.")
+    found = choose_format(body, options)
     if found == "matpower":
         return network_from_matpower(body, options)
     if found == "pandapower":
         return network_from_pandapower(body, options)
     return network_from_snapshot(read_snapshot(body))
+
+
+def choose_format(body: bytes, options: ReadOptions) -> Format:
+    found = detect_format(body) if options.format == "auto" else options.format
+    if options.control == "sgens" and found != "pandapower":
+        raise InputError(422, f"control=sgens is for pandapower files, and this is read as {found}. Leave it out.")
+    return found

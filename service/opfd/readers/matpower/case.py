@@ -172,11 +172,11 @@ def _table(fields: dict[str, Variable], name: str, names: list[str], width: int,
 
 def _is_version_1(fields: dict[str, Variable], gen: CaseTable, branch: CaseTable, findings: Findings) -> bool:
     if "version" not in fields:
-        return gen.values.shape[1] < 21 and branch.values.shape[1] != 13
+        return bool(gen.values.shape[1] < 21 and branch.values.shape[1] != 13)
     value = fields["version"].value
     version = f"{float(value.item()):g}" if isinstance(value, np.ndarray) and value.size == 1 else value
     if not isinstance(version, str) or version not in ("1", "2"):
         message = "`version` must be '2' or '1', the two versions of the case format."
         findings.add(Fault(pointer="/version", line=fields["version"].line, message=message))
         return False
-    return bool(version == "1")
+    return version == "1"

@@ -53,6 +53,8 @@ class Frame:
         """`default` stands for an empty cell or a missing column; without it, they are faults."""
         if default is None and self._lacks(column):
             return np.ones(len(self))
+        if default is not None and column not in self:
+            return np.zeros(len(self)) + default
         values = self._floats(column)
         empty = np.isnan(values)
         wrong = np.abs(values) >= LARGEST
@@ -73,7 +75,9 @@ class Frame:
         return np.where(np.isnan(values), default, np.where(np.abs(values) < LARGEST, values, values * np.inf))
 
     def flags(self, column: str, default: bool) -> Flags:
-        cells = self.cells(column)
+        cells = self.columns.get(column)
+        if cells is None:
+            return np.full(len(self), default)
         if set(map(type, cells)) <= {bool}:
             return np.array(cells, np.bool_)
         words = self.words(column)
@@ -106,7 +110,8 @@ class Frame:
             message = f"{column} of {self.ids[row]} is {'empty' if cell is None else repr(cell)[:40]}: {complaint}"
             return Fault(pointer=f"/{self.name}/{self.index[row]}/{column}", id=self.ids[row], message=message)
 
-        self.findings.refuse_rows(wrong if always else wrong & self.in_service, describe)
+        if wrong.any():
+            self.findings.refuse_rows(wrong if always else wrong & self.in_service, describe)
 
     def warn(self, code: str, message: str, concerned: Flags) -> None:
         if concerned.any():
