@@ -1,0 +1,54 @@
+"""What a solve comes to."""
+
+from enum import Enum
+from typing import NamedTuple
+
+from opfd.solver.kernels.ordering import Pattern
+from opfd.solver.multipliers import Iteration
+from opfd.solver.problem import Indices, Solution, Status
+from opfd.solver.subproblem import Accuracy, Stop
+
+
+class Purpose(Enum):
+    WARM = "warm"  # most welfare, from the last solution
+    COLD = "cold"  # most welfare, from a flat start
+    LEAST_VIOLATION = "least_violation"  # the physics exact, the grid's limits soft
+    LEAST_IMBALANCE = "least_imbalance"  # no limits of the grid: is there any power flow?
+    RETRY = "retry"  # most welfare, from a point known to keep the limits
+    RELAXED = "relaxed"  # most welfare, with each limit moved out to its least violation
+
+
+class Run(NamedTuple):
+    """One run of the method of multipliers."""
+
+    purpose: Purpose
+    stop: Stop
+    history: list[Iteration]
+    solution: Solution
+    accuracy: Accuracy
+
+
+class Origin(Enum):
+    """Where the setpoints come from."""
+
+    SOLVED = "solved"
+    KEPT = "kept"  # the best known to keep the limits
+    NEAREST_ZERO = "nearest_zero"
+
+
+class Memory(NamedTuple):
+    """What a later solve of the same grid can start from."""
+
+    ends: Indices
+    pattern: Pattern
+    solution: Solution | None
+
+
+class Answer(NamedTuple):
+    status: Status
+    solution: Solution
+    origin: Origin
+    accuracy: Accuracy
+    history: list[Iteration]  # of the last run that sought the most welfare within the limits as posed
+    runs: list[Run]
+    memory: Memory

@@ -1,0 +1,87 @@
+"""The default formulation: voltage consistency substituted out, two variables a node, compiled Newton steps."""
+
+import math
+import sys
+
+import numpy as np
+
+from opfd.solver.kernels import exchange, newton
+from opfd.solver.kernels.model import WELFARE
+from opfd.solver.kernels.ordering import Pattern
+from opfd.solver.kernels.presolve import build_model
+from opfd.solver.problem import Problem, Solution, count_limits
+from opfd.solver.settings import Clock, Settings
+from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
+
+BLOCKS_BETWEEN_POLLS = 10_000  # about a millisecond of Newton steps between two looks at the clock
+
+LIMIT_RHO_SHARE, LIMIT_RHO_LARGEST = 1e-3, 1e5
+"""For the least violation, the limits' penalty is the objective: it stays far below that of the physics."""
+
+PRICE_RESOLUTION = 100.0  # times the tolerance
+
+_STOPS = {newton.SOLVED: None, newton.OPTIMAL: Stop.CONVERGED, newton.FAILED: Stop.STEPS_FAILED}
+
+
+class BusSubproblem:
+    __slots__ = ("_goal", "_model", "_problem", "_settings", "_steps_between_polls", "multipliers")
+
+    def __init__(
+        self, problem: Problem, pattern: Pattern, settings: Settings, goal: int = WELFARE, start: Solution | None = None
+    ) -> None:
+        self._problem, self._settings, self._goal = problem, settings, goal
+        self._model = model = build_model(problem, pattern, goal)
+        self._steps_between_polls = 1 + BLOCKS_BETWEEN_POLLS // len(model.blocks)
+        self.multipliers = np.empty(len(model.estimate))
+        if start is not None:
+            exchange.restore(model, problem, start)
+        tolerances = settings.tolerance, settings.feasibility_tolerance
+        exchange.begin(model, self.multipliers, settings.barrier_initial, *tolerances)
+
+    def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
+        limit_rho = rho if self._goal == WELFARE else min(LIMIT_RHO_SHARE * rho, LIMIT_RHO_LARGEST)
+        steps = 0
+        while True:
+            done = steps
+            verdict, steps, welfare, residual, price_level = newton.maximise(
+                self._model, self.multipliers, rho, limit_rho, barrier, done, done + self._steps_between_polls
+            )
+            if not math.isfinite(welfare + residual):
+                verdict, welfare, residual = newton.FAILED, -sys.float_info.max, sys.float_info.max
+            if clock.expired_after(steps - done, residual) and verdict != newton.OPTIMAL:
+                stop: Stop | None = Stop.TIME_LIMIT
+            elif verdict != newton.UNFINISHED:
+                stop = _STOPS[verdict]
+            elif steps >= self._settings.subproblem_steps:
+                stop = Stop.STEPS_FAILED
+            else:
+                continue
+            return Maximum(stop, self._model.estimate, welfare, residual, steps, price_level)
+
+    def outcome(self) -> tuple[Solution, Accuracy]:
+        model, problem = self._model, self._problem
+        solution, limit = exchange.extract(model, problem, count_limits(problem))
+        control, nodes = model.control[0], len(problem.band)
+        at = int(control["worst_gradient"])
+        where = (Place.NODE, int(model.pattern.order[at])) if at < nodes else (Place.UNIT, at - nodes)
+        resolution = PRICE_RESOLUTION * self._settings.tolerance
+        return solution, Accuracy(
+            stationarity=Worst(float(control["stationarity"]), *where),
+            complementarity=Worst(float(control["complementarity"]), *_owner(problem, limit)),
+            least_price=resolution * float(control["cost_unit"]) * float(control["price_level"]),
+        )
+
+
+def _owner(problem: Problem, limit: int) -> tuple[Place, int]:
+    """The element that an entry of Solution.limit_price belongs to."""
+    branches, units = len(problem.ends), len(problem.unit_node)
+    for place, count, width in (
+        (Place.NODE, len(problem.band), 2),
+        (Place.BRANCH, branches, 2),
+        (Place.BRANCH, branches, 2),
+        (Place.UNIT, units, 5),
+    ):
+        if limit < count * width:
+            return place, limit // width
+        limit -= count * width
+    return Place.UNIT, int(problem.cut_start.searchsorted(limit, "right")) - 1

@@ -1,0 +1,1 @@
+"""The compiled part of the solver. Everything here is Numba code or its layout."""

@@ -1,0 +1,127 @@
+"""How kernels are compiled, and where the machine code is kept.
+
+Numba's own cache goes stale when a kernel changes in another file than its caller, and cannot be read from a
+read-only folder. Ours is a folder named after the content of every kernel file, and a folder that cannot be
+written costs only the compile time.
+"""
+
+import contextlib
+import hashlib
+import os
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import platformdirs
+from filelock import FileLock
+from numba.core import caching
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Neither "nnan" nor "ninf": missing limits are infinite, and a diverged step must show as NaN.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+
+
+def _cache_folder() -> Path:
+    here = Path(__file__).parent
+    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    digest = hashlib.sha256(f"{sys.version_info[:2]} {numba.__version__} {processor}".encode())
+    for source in [here.parent / "problem.py", *sorted(here.glob("*.py"))]:
+        digest.update(source.read_bytes())
+    root = os.environ.get("OPFD_CACHE_DIR") or platformdirs.user_cache_dir("opfd")
+    return Path(root) / f"kernels-{digest.hexdigest()[:16]}"
+
+
+CACHE_FOLDER = _cache_folder()
+_COMPLETE = CACHE_FOLDER / "complete"
+
+
+class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
+        return cls(py_func, py_file)
+
+    def __init__(self, py_func: Any, py_file: str) -> None:
+        self._lineno = py_func.__code__.co_firstlineno
+
+    def get_cache_path(self) -> str:
+        return str(CACHE_FOLDER)
+
+    def get_source_stamp(self) -> str:
+        return CACHE_FOLDER.name
+
+
+class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    _impl_class = _Storage
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(OSError):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def _entry(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True, **options)(function)
+    dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compiled code that Python calls."""
+    return _entry(function)
+
+
+def in_place_kernel(function: Function) -> Function:
+    """A kernel that makes no array, and so is spared the counting of references to those it is given."""
+    return _entry(function, _nrt=False)
+
+
+def subroutine(function: Function) -> Function:
+    """Compiled code that only kernels call, and that may make arrays."""
+    return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True)(function))
+
+
+def in_place(function: Function) -> Function:
+    """A subroutine that makes no array."""
+    return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False)(function))
+
+
+def formula(function: Function) -> Function:
+    """A few lines of arithmetic, compiled into each caller."""
+    return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, forceinline=True)(function))
+
+
+def vectorised(function: Function) -> Function:
+    """A loop over finite numbers only, which lets the compiler take its maxima four at a time."""
+    options = _OPTIONS | {"fastmath": True}
+    return cast(Function, register_jitable(**options, no_cfunc_wrapper=True, _nrt=False)(function))
+
+
+def cache_is_complete() -> bool:
+    return os.path.exists(_COMPLETE)
+
+
+@contextlib.contextmanager
+def filling_cache() -> Iterator[None]:
+    """Wraps the first call of every kernel, so that one process compiles and the others wait for its work."""
+    with contextlib.ExitStack() as held:
+        if not cache_is_complete():
+            with contextlib.suppress(OSError):
+                CACHE_FOLDER.mkdir(parents=True, exist_ok=True)
+                held.enter_context(FileLock(CACHE_FOLDER / "lock"))
+        yield
+        with contextlib.suppress(OSError):
+            if not cache_is_complete():
+                _COMPLETE.touch()

@@ -1,0 +1,87 @@
+"""Between a model and a Solution: starting from one, and handing one over."""
+
+import math
+
+import numpy as np
+
+from opfd.solver.kernels.capability import pull_inside
+from opfd.solver.kernels.compiled import in_place, in_place_kernel, kernel
+from opfd.solver.kernels.equations import evaluate
+from opfd.solver.kernels.model import LINE, PLANE, Model
+from opfd.solver.kernels.residuals import row_complementarity
+from opfd.solver.problem import HIGH, LOW, Floats, P, Problem, Q, Solution
+
+COLD_SLACK = 0.03  # times sqrt(softness · weight): the least first slack of a limit that the flat start breaks
+
+
+@in_place_kernel
+def restore(model: Model, problem: Problem, previous: Solution) -> None:
+    """Replaces the flat start by a solution of a like problem, as far as held voltages and fixed powers allow."""
+    scale = model.control[0].cost_scale
+    for at in range(len(model.nodes)):
+        i, node, x = model.pattern.order[at], model.nodes[at], model.state[at]
+        x.v = previous.vm[i] if node.v_hold == 0 else x.v
+        x.a = previous.va[i] if node.a_hold == 0 else x.a
+        x.p, x.q = scale * previous.node_price[i, P], scale * previous.node_price[i, Q]
+    for u in range(len(model.units)):
+        unit, p, q = model.units[u], previous.power[u, P], previous.power[u, Q]
+        if unit.fair_weight != 0:  # its utility may be undefined further down
+            p = max(p, min(problem.p_range[u, LOW], problem.p_range[u, HIGH]))
+        if unit.freedom == PLANE:
+            unit.p, unit.q = p, q
+        elif unit.freedom == LINE:
+            along = (p - unit.p) * unit.along_p + (q - unit.q) * unit.along_q
+            unit.p, unit.q = unit.p + along * unit.along_p, unit.q + along * unit.along_q
+    for j in range(len(model.rows.dual)):
+        model.rows.dual[j] = scale * previous.limit_price[model.origins[j].limit] / model.origins[j].scale
+
+
+@in_place
+def _set_slacks(model: Model, barrier: float) -> None:
+    """Every slack and dual off its bound, with their product at least weight · μ. A dual that is set is kept."""
+    rows = model.rows
+    for j in range(len(rows.value)):
+        target, z = barrier * rows.weight[j], rows.dual[j]
+        if z > 0:
+            least = min(target / z, math.sqrt(barrier) * rows.size[j])
+        else:
+            least = COLD_SLACK * math.sqrt(rows.softness[j] * rows.weight[j])
+        rows.slack[j] = max(-rows.value[j], least)
+        if rows.slack[j] <= 0:
+            rows.slack[j] = math.sqrt(barrier) * rows.size[j]
+        rows.dual[j] = max(z, target / rows.slack[j])
+
+
+@in_place_kernel
+def begin(model: Model, multipliers: Floats, barrier: float, tolerance: float, feasibility_tolerance: float) -> None:
+    """Readies the model for its first step. The first multipliers are 0 from a flat start, else those restored."""
+    control, n = model.control[0], len(model.nodes)
+    control.tolerance, control.feasibility_tolerance, control.price_level = tolerance, feasibility_tolerance, 1.0
+    for i in range(n):
+        multipliers[2 * i], multipliers[2 * i + 1] = model.state[i].p, model.state[i].q
+    for j in range(len(model.rows.dual)):
+        multipliers[2 * n + j] = model.rows.dual[j]
+    evaluate(model)
+    _set_slacks(model, barrier)
+    evaluate(model)
+
+
+@kernel
+def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, int]:
+    """The iterate, with every device pulled inside its capability, and the limit of the worst complementarity."""
+    n, k, unit_cost = len(model.nodes), len(model.units), model.control[0].cost_unit
+    solution = Solution(np.empty(n), np.empty(n), np.empty((k, 2)), np.empty((n, 2)), np.zeros(limits))
+    for at in range(n):
+        i, x = model.pattern.order[at], model.state[at]
+        solution.vm[i], solution.va[i] = x.v, x.a
+        solution.node_price[i, P], solution.node_price[i, Q] = unit_cost * x.p, unit_cost * x.q
+    for u in range(k):
+        p, q = model.units[u].p, model.units[u].q
+        solution.power[u, P], solution.power[u, Q] = (p, q) if problem.is_source[u] else pull_inside(problem, u, p, q)
+    worst, worst_limit = -math.inf, 0
+    for j in range(len(model.rows.dual)):
+        origin, product = model.origins[j], row_complementarity(model.rows, j)
+        solution.limit_price[origin.limit] = unit_cost * origin.scale * model.rows.dual[j]
+        if product > worst:
+            worst, worst_limit = product, origin.limit
+    return solution, worst_limit

@@ -1,0 +1,79 @@
+"""How far the iterate is from the subproblem's solution, and from the optimum."""
+
+import math
+
+from opfd.solver.kernels.compiled import formula, in_place, vectorised
+from opfd.solver.kernels.model import FIXED, LINE, Model, Rows
+from opfd.solver.problem import Floats
+
+LEAST_SLACK = 1e-11  # of a row's size: no slack is driven to where rounding would swamp it
+LEAST_PRICE_LEVEL = 1e-5
+PRICE_HEADROOM = 10.0  # a price this far below the typical one needs no tighter tolerance
+
+
+@formula
+def row_complementarity(rows: Rows, j: int) -> float:
+    """The dual times the distance to the limit, per weight."""
+    distance = max(rows.slack[j], -rows.value[j]) - 2 * LEAST_SLACK * rows.size[j]
+    return float(distance * rows.dual[j] / rows.weight[j])
+
+
+@vectorised
+def _row_errors(rows: Rows, multipliers: Floats, give: float) -> tuple[float, float, float]:
+    excess = complementarity = inner = 0.0
+    for j in range(len(rows.value)):
+        g, over = rows.value[j], 1 / rows.size[j]
+        missed = g + rows.slack[j] - rows.softness[j] * give * (rows.dual[j] - multipliers[j])
+        excess, inner = max(excess, g * over), max(inner, abs(missed) * over)
+        complementarity = max(complementarity, row_complementarity(rows, j))
+    return excess, complementarity, inner
+
+
+@in_place
+def _price_level(model: Model) -> float:
+    level = 1.0
+    for u in range(len(model.units)):
+        unit = model.units[u]
+        if unit.freedom != FIXED and unit.own_price > 0:
+            price = model.state[unit.node]
+            level = min(level, PRICE_HEADROOM * (unit.own_price + abs(price.p) + abs(price.q)))
+    return max(level, LEAST_PRICE_LEVEL)
+
+
+@in_place
+def measure(model: Model, multipliers: Floats) -> None:
+    """Fills the control's measures, each relative to the size and the price where it is taken.
+
+    `inner_error` is NaN once the iterate is.
+    """
+    control, n, level = model.control[0], len(model.nodes), _price_level(model)
+    imbalance = inner = stationarity = everything = 0.0
+    worst = 0
+    for i in range(n):
+        node, x, r = model.nodes[i], model.state[i], model.residual[i]
+        give, over = control.balance_give * node.size, 1 / node.size
+        missed = max(abs(r.p - give * (x.p - multipliers[2 * i])), abs(r.q - give * (x.q - multipliers[2 * i + 1])))
+        imbalance = max(imbalance, (max(abs(r.p), abs(r.q)) - node.noise) * over)
+        inner = max(inner, (missed - node.noise) * over)
+        gradient = max(abs(r.v) if node.v_hold == 0 else 0.0, abs(r.a) if node.a_hold == 0 else 0.0)
+        price = max(level, abs(x.p) + abs(x.q))
+        if gradient > price * (stationarity * node.stiffness + node.noise):
+            stationarity, worst = (gradient / price - node.noise) / node.stiffness, i
+        everything += r.v + r.a + r.p + r.q
+    for u in range(len(model.units)):
+        unit = model.units[u]
+        if unit.freedom == FIXED:
+            continue
+        if unit.freedom == LINE:
+            gradient = abs(unit.gradient_p * unit.along_p + unit.gradient_q * unit.along_q)
+        else:
+            gradient = max(abs(unit.gradient_p), abs(unit.gradient_q))
+        price = max(level, abs(model.state[unit.node].p) + abs(model.state[unit.node].q), unit.own_price)
+        if gradient > price * stationarity:
+            stationarity, worst = gradient / price, n + u
+        everything += unit.gradient_p + unit.gradient_q
+
+    excess, complementarity, in_rows = _row_errors(model.rows, multipliers[2 * n :], control.limit_give)
+    control.imbalance, control.excess, control.price_level = imbalance, excess, level
+    control.stationarity, control.worst_gradient, control.complementarity = stationarity, worst, complementarity / level
+    control.inner_error = max(inner, in_rows, stationarity) if math.isfinite(everything) else math.nan

@@ -1,0 +1,57 @@
+"""The inequality rows' part of a Newton step. Each function is one pass over all rows."""
+
+from opfd.solver.kernels.compiled import vectorised
+from opfd.solver.kernels.model import Rows
+from opfd.solver.kernels.residuals import LEAST_SLACK
+from opfd.solver.problem import Floats
+
+DUAL_SPREAD = 1e10  # no dual falls further than this below weight · μ / slack
+RESET_DOWN, RESET_UP = 0.3, 10.0
+
+
+@vectorised
+def condense_rows(rows: Rows, multipliers: Floats, give: float, barrier: float) -> None:
+    """Sets each row's target, gain and push."""
+    for j in range(len(rows.value)):
+        z, soft = rows.dual[j], rows.softness[j] * give
+        target = max(barrier * rows.weight[j], LEAST_SLACK * rows.size[j] * z)
+        over = 1 / (rows.slack[j] + soft * z)
+        rows.target[j], rows.gain[j] = target, z * over
+        rows.push[j] = (z * (rows.value[j] - soft * (z - multipliers[j])) + target) * over
+
+
+@vectorised
+def step_rows(rows: Rows) -> tuple[float, float]:
+    """Works out ds and dz from dg. Returns the largest share by which a full step shrinks a slack, and a dual."""
+    primal = dual = 0.0
+    for j in range(len(rows.value)):
+        s, z = rows.slack[j], rows.dual[j]
+        dz = rows.push[j] + rows.gain[j] * rows.d_dual[j]
+        over = 1 / (s * z)
+        dual_share = dz * s * over
+        slack_share = rows.target[j] * over - dual_share - 1  # from z ds + s dz = target − s z
+        rows.d_slack[j], rows.d_dual[j] = slack_share * s, dz
+        primal, dual = max(primal, -slack_share), max(dual, -dual_share)
+    return primal, dual
+
+
+@vectorised
+def move_slacks(rows: Rows, length: float) -> None:
+    for j in range(len(rows.value)):
+        rows.slack[j] += length * rows.d_slack[j]
+
+
+@vectorised
+def move_duals(rows: Rows, length: float) -> None:
+    for j in range(len(rows.value)):
+        rows.dual[j] = max(rows.dual[j] + length * rows.d_dual[j], rows.target[j] / (DUAL_SPREAD * rows.slack[j]))
+
+
+@vectorised
+def reset_slacks(rows: Rows, multipliers: Floats, give: float) -> None:
+    """Gives a slack the value that makes its row exact, where that is near. It spares the steps that would only
+    chase the curvature of limits that are far from binding."""
+    for j in range(len(rows.value)):
+        s = rows.slack[j]
+        exact = rows.softness[j] * give * (rows.dual[j] - multipliers[j]) - rows.value[j]
+        rows.slack[j] = exact if (exact > RESET_DOWN * s) & (exact < RESET_UP * s) else s

@@ -1,0 +1,53 @@
+"""A problem with its limits moved: out to where a point lies, or away altogether."""
+
+import numpy as np
+
+from opfd.solver.problem import FROM, HIGH, LOW, TO, Floats, P, Problem, Q, Solution
+
+MARGIN = 1e-6  # beyond the point, so that the relaxed problem has an interior
+
+
+def _widened(bounds: Floats, value: Floats, size: Floats | float = 1.0) -> tuple[Floats, float]:
+    low, high = bounds[:, LOW], bounds[:, HIGH]
+    excess = float((np.maximum(low - value, value - high) / size).max(initial=0.0))
+    return np.column_stack((np.minimum(low, value - MARGIN * size), np.maximum(high, value + MARGIN * size))), excess
+
+
+def relaxed_to(problem: Problem, point: Solution) -> tuple[Problem, float]:
+    """The problem whose grid limits this point just keeps, and the most that it exceeds one of the original's."""
+    band, voltage = _widened(problem.band, point.vm)
+    held = problem.band[:, LOW] == problem.band[:, HIGH]
+    band[held] = problem.band[held]
+
+    at_ends = (point.vm * np.exp(1j * point.va))[problem.ends]
+    flow = abs(np.einsum("kij,kj->ki", problem.admittance.reshape(-1, 2, 2), at_ends))
+    if not problem.limits_current:
+        flow *= abs(at_ends)
+    overload = float((flow / problem.flow_limit).max(initial=1.0)) - 1
+    angle_limit, angle = _widened(problem.angle_limit, point.va[problem.ends[:, FROM]] - point.va[problem.ends[:, TO]])
+
+    sources, size = problem.is_source, np.maximum(abs(point.power[problem.is_source]), 1.0)
+    p_range, q_range = problem.p_range.copy(), problem.q_range.copy()
+    p_range[sources], active = _widened(p_range[sources], point.power[sources, P], size[:, P])
+    q_range[sources], reactive = _widened(q_range[sources], point.power[sources, Q], size[:, Q])
+    relaxed = problem._replace(
+        band=band,
+        flow_limit=np.maximum(problem.flow_limit, flow * (1 + MARGIN)),
+        angle_limit=angle_limit,
+        p_range=p_range,
+        q_range=q_range,
+    )
+    return relaxed, max(voltage, overload, angle, active, reactive)
+
+
+def without_grid_limits(problem: Problem) -> Problem:
+    """Held voltages stay held."""
+    free = np.array([-np.inf, np.inf])
+    held = problem.band[:, LOW] == problem.band[:, HIGH]
+    return problem._replace(
+        band=np.where(held[:, None], problem.band, (0.0, np.inf)),
+        flow_limit=np.full_like(problem.flow_limit, np.inf),
+        angle_limit=np.full_like(problem.angle_limit, free),
+        p_range=np.where(problem.is_source[:, None], free, problem.p_range),
+        q_range=np.where(problem.is_source[:, None], free, problem.q_range),
+    )
