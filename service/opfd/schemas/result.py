@@ -129,17 +129,28 @@ class Iteration(BaseModel):
     """One multiplier update."""
 
     iteration: int = about("Counted from 1.", 3)
-    phase: Literal["warm", "optimise", "least_violation", "power_balance", "reoptimise"] = about(
-        "The run that this update belongs to. `optimise` is the solve from a flat start and `warm` the one from the "
-        "last solution; the others follow only when that finds no optimum.",
-        "optimise",
-    )
     welfare: float = about("Welfare at the subproblem's solution.", 1724.2, "welfare")
     rho: float = about("The penalty weight ρ of the subproblem.", 1e4, "pu")
     residual: float = about("The largest constraint residual after it.", 3e-5, "pu")
     multiplier_change: float = about("The largest change of a multiplier, as a share of the largest one.", 0.02)
     newton_steps: int = about("Newton steps spent on the subproblem.", 2)
     elapsed_ms: float = about("Time since the solve began.", 0.21, "ms")
+
+
+class Run(BaseModel):
+    """One run of the method of multipliers. A solve needs more than one only when the first finds no optimum."""
+
+    purpose: Literal["warm", "cold", "least_violation", "least_imbalance", "retry", "relaxed"] = about(
+        "`warm` starts from the last solution and `cold` from a flat start. `least_violation` and `least_imbalance` "
+        "ask whether the limits can be kept, and whether any power flow exists. `retry` starts from a point that "
+        "keeps the limits. `relaxed` seeks the most welfare at the least violation.",
+        "cold",
+    )
+    stop: Literal[
+        "converged", "multipliers_settled", "residual_stuck", "steps_failed", "iteration_limit", "time_limit"
+    ] = about("Why it ended.", "converged")
+    iterations: int = about("Its multiplier updates.", 6)
+    newton_steps: int = about("Its Newton steps.", 14)
 
 
 class Notice(BaseModel):
@@ -175,7 +186,8 @@ class Result(BaseModel):
     )
     violations: list[Violation] = about("The limits that are not kept, worst first.", [])
     residuals: Residuals = about("The worst residual of each group.", dict.fromkeys(Residuals.model_fields, _RESIDUAL))
-    history: list[Iteration] = about("A row per multiplier update.", [])
+    history: list[Iteration] = about("A row per multiplier update of the last `warm`, `cold` or `retry` run.", [])
+    runs: list[Run] = about("Every run of the method that this solve took, in order.", [])
     warnings: list[Notice] = about("What to know about the input and the answer.", [])
     timing: Timing = about("Where the time went.", {"solve_ms": 0.3, "total_ms": 1.4})
 

@@ -1,0 +1,108 @@
+"""What sources hold: the voltage bands and reference angles of the nodes, and what is amiss with them."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from opfd.grid.network import Floats, Indices, Network
+from opfd.grid.topology import DEAD, Topology
+from opfd.schemas.problem import Fault, InputError
+from opfd.schemas.result import Notice
+from opfd.solver.problem import HIGH, LOW
+
+SAME = 1e-9
+NAMED = 5  # elements named in a warning
+
+
+def name_some(ids: Sequence[str], rows: Iterable[int]) -> str:
+    """The first few of these rows' ids, for a message."""
+    names = [repr(ids[row][:60]) for row in rows if row < len(ids)]
+    return ", ".join(names[:NAMED]) + (f" and {len(names) - NAMED} more" if len(names) > NAMED else "")
+
+
+def bus_bands(network: Network, topology: Topology) -> tuple[Floats, list[Notice]]:
+    """Each bus's band as it is enforced. A held voltage replaces the bands of its site: it is a measurement."""
+    buses, site = network.buses, topology.site
+    band = np.empty((len(site), 2))
+    band[:, LOW], band[:, HIGH] = buses.v_min, buses.v_max
+    holders = (buses.v_held > 0).nonzero()[0]
+    at_site = np.zeros(len(site))
+    at_site[site[holders]] = buses.v_held[holders]
+    _refuse_conflicts(network, holders, buses.v_held[holders] - at_site[site[holders]], "voltages")
+
+    held = at_site[site].nonzero()[0]
+    voltage = at_site[site[held]]
+    outside = held[(voltage < buses.v_min[held] - SAME) | (voltage > buses.v_max[held] + SAME)]
+    band[held] = (0.0, np.inf)
+    band[holders] = buses.v_held[holders, None]
+    if not len(outside):
+        return band, []
+    message = f"The held voltage is outside the band of bus {name_some(buses.ids, outside)}. It is taken as measured."
+    return band, [Notice(code="source_outside_band", message=message)]
+
+
+def node_bands(bus_band: Floats, topology: Topology) -> Floats:
+    """What is left of the bands of a node's buses. It is empty where they do not overlap."""
+    if topology.node_count == len(bus_band):
+        return bus_band
+    band = np.empty((topology.node_count + 1, 2))  # dead buses land on the extra row
+    band[:] = (0.0, np.inf)
+    np.maximum.at(band[:, LOW], topology.node, bus_band[:, LOW])
+    np.minimum.at(band[:, HIGH], topology.node, bus_band[:, HIGH])
+    return band[:DEAD]
+
+
+def reference_angles(network: Network, topology: Topology) -> Floats:
+    buses, angles = network.reference_bus, network.reference_angle
+    at_node = np.full(topology.node_count, np.nan)
+    at_node[topology.node[buses]] = angles
+    if len(buses) > 1:
+        at_site = np.zeros(len(topology.site))
+        at_site[topology.site[buses]] = angles
+        _refuse_conflicts(network, buses, np.sin((angles - at_site[topology.site[buses]]) / 2), "angles")
+        _refuse_arbitrage(network, topology)
+    return at_node
+
+
+def dead_island_warnings(network: Network, topology: Topology) -> list[Notice]:
+    dead = (topology.node[: len(network.buses.ids)] == DEAD).nonzero()[0]
+    if not len(dead):
+        return []
+    count = "1 bus has" if len(dead) == 1 else f"{len(dead)} buses have"
+    message = f"{count} no path to a source: {name_some(network.buses.ids, dead)}. Devices there get (0, 0)."
+    return [Notice(code="dead_island", message=message)]
+
+
+def _refuse_conflicts(network: Network, buses: Indices, difference: Floats, what: str) -> None:
+    clashing = buses[abs(difference) > SAME]
+    if len(clashing):
+        ids = network.buses.ids
+        message = (
+            f"This bus is one with another, by a closed switch or a zero impedance, and the two are held at different "
+            f"{what}. Give them the same value, or open the connection."
+        )
+        faults = [Fault(id=ids[bus] if bus < len(ids) else None, message=message) for bus in clashing]
+        raise InputError.listing("The grid", faults)
+
+
+def _refuse_arbitrage(network: Network, topology: Topology) -> None:
+    """Two sources on one node could trade without end, if the cheaper has no upper limit and the dearer no lower."""
+    sources = network.sources
+    linear = sources.in_service & ~sources.p_cost[:, 2:].any(axis=1)
+    cheapest: dict[int, tuple[float, int]] = {}
+    rows = [row for row in linear.nonzero()[0].tolist() if row not in sources.p_curves]
+    node, price = topology.node[sources.bus], sources.p_cost[:, 1]
+    for row in rows:
+        if sources.p_range[row, HIGH] == np.inf:
+            cheapest[node[row]] = min(cheapest.get(node[row], (np.inf, row)), (price[row], row))
+    faults = []
+    for row in rows:
+        lowest, other = cheapest.get(node[row], (np.inf, row))
+        if sources.p_range[row, LOW] == -np.inf and price[row] > lowest:
+            message = (
+                f"This source shares its node with the cheaper source {name_some(sources.ids, [other])}, so welfare "
+                "has no maximum. Give them one price, or give this one a least power or the other a greatest."
+            )
+            faults.append(Fault(id=sources.ids[row], message=message))
+    if faults:
+        raise InputError.listing("The grid", faults)

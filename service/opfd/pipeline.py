@@ -1,0 +1,129 @@
+"""Read, model, solve, report: all that a worker runs."""
+
+import time
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import orjson
+
+from opfd.grid.load import load_network
+from opfd.grid.network import Network
+from opfd.grid.per_unit import PerUnit, to_per_unit
+from opfd.grid.topology import Topology, find_topology
+from opfd.report.result import build_result
+from opfd.report.validation import build_validation
+from opfd.schemas.options import Options, ReadOptions
+from opfd.schemas.problem import InputError
+from opfd.solver import driver
+from opfd.solver.answer import Memory
+from opfd.solver.kernels.compiled import cache_is_complete, filling_cache
+from opfd.solver.settings import Progress, Settings
+
+Monitor = Callable[[Progress], None]
+"""Called every few Newton steps with `iteration`, `newton_steps`, `residual` and `elapsed_s`. An exception that it
+raises ends the solve and reaches the caller: that is how a solve is cancelled."""
+
+_TOO_MESHED = "The grid is too densely meshed to factorise in bounded memory. Check for branches to the wrong buses."
+
+_WARM_UP = {
+    "buses": [{"id": "a", "vn_kv": 0.4}, {"id": "b", "vn_kv": 0.4}],
+    "sources": [{"id": "grid", "bus": "a"}],
+    "lines": [{"id": "cable", "from_bus": "a", "to_bus": "b", "r_ohm": 0.5, "x_ohm": 0.1, "i_max_a": 100}],
+    "devices": [{"id": "roof", "bus": "b", "s_max_kva": 60, "pf_min": 0.9}],
+}
+
+
+@dataclass(frozen=True, slots=True)
+class WarmStart:
+    """What the next solve of the same grid can reuse. Passing one that no longer fits is harmless."""
+
+    topology: Topology
+    base_kva: float
+    memory: Memory
+
+
+@dataclass(frozen=True, slots=True)
+class Solved:
+    result: dict[str, Any]  # as schemas.result.Result describes it, in plain Python values
+    warm: WarmStart | None
+
+
+def solve_network(
+    network: Network,
+    options: Options,
+    *,
+    job_id: str | None = None,
+    warm: WarmStart | None = None,
+    monitor: Monitor | None = None,
+    began: float | None = None,
+) -> Solved:
+    """`began` is the `time.perf_counter()` at which reading began. Raises InputError."""
+    began = began or time.perf_counter()
+    with np.errstate(all="ignore"):  # missing limits and dead buses are inf and NaN throughout
+        grid = _model(network, options, warm)
+        solving = time.perf_counter()
+        answer = driver.solve(grid.problem, _settings(options), warm.memory if warm else None, monitor)
+        solved = time.perf_counter()
+        if answer is None:
+            raise InputError(413, _TOO_MESHED)
+        result = build_result(network, grid, options, answer, job_id or uuid.uuid4().hex)
+    result["timing"] = {"solve_ms": (solved - solving) * 1e3, "total_ms": (time.perf_counter() - began) * 1e3}
+    return Solved(result, WarmStart(grid.topology, grid.base_kva, answer.memory))
+
+
+def _model(network: Network, options: ReadOptions, warm: WarmStart | None = None) -> PerUnit:
+    topology = find_topology(network, warm.topology if warm else None)
+    return to_per_unit(network, topology, warm.base_kva if warm and warm.topology is topology else None)
+
+
+def _settings(options: Options) -> Settings:
+    return Settings(
+        time_limit_s=options.time_limit_s,
+        tolerance=options.tolerance,
+        max_iterations=options.max_iterations,
+        rho_initial=options.rho_initial,
+        rho_growth=options.rho_growth,
+        multiplier_bound=options.multiplier_bound,
+        multiplier_tolerance=options.multiplier_tolerance,
+        formulation=options.formulation,
+    )
+
+
+def solve(body: bytes, options: Options, *, job_id: str | None = None, monitor: Monitor | None = None) -> Solved:
+    """Solves a file in any format from a flat start. Raises InputError."""
+    began = time.perf_counter()
+    return solve_network(load_network(body, options), options, job_id=job_id, monitor=monitor, began=began)
+
+
+def validate_network(network: Network, options: ReadOptions) -> dict[str, Any]:
+    """Raises the InputError that a solve with these options would; else answers as schemas.result.Validation."""
+    with np.errstate(all="ignore"):
+        grid = _model(network, options)
+    if driver.order(grid.problem) is None:
+        raise InputError(413, _TOO_MESHED)
+    return build_validation(network, grid)
+
+
+def validate(body: bytes, options: ReadOptions) -> dict[str, Any]:
+    return validate_network(load_network(body, options), options)
+
+
+def to_json(document: Any) -> bytes:
+    return orjson.dumps(document)
+
+
+def kernels_are_compiled() -> bool:
+    """False when `warm_up` will have to compile, which takes tens of seconds."""
+    return cache_is_complete()
+
+
+def warm_up() -> None:
+    """Loads the kernels, compiling them if need be, and runs one small solve. Safe in several processes at once."""
+    with filling_cache():
+        network = load_network(to_json(_WARM_UP), ReadOptions())
+        warm = solve_network(network, Options(time_limit_s=3600)).warm
+        solve_network(network, Options(time_limit_s=3600), warm=warm)
+        solve_network(network, Options(time_limit_s=3600, max_iterations=1))

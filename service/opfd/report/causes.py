@@ -1,0 +1,99 @@
+"""Why there is no optimum, in words. No result says only that it did not converge."""
+
+from typing import Any
+
+import numpy as np
+
+from opfd.grid.held import name_some
+from opfd.grid.network import Network
+from opfd.grid.per_unit import PerUnit
+from opfd.grid.topology import DEAD
+from opfd.report.check import Check
+from opfd.schemas.options import Options
+from opfd.schemas.result import Notice
+from opfd.solver.answer import Answer, Origin
+from opfd.solver.problem import HIGH, LOW, Status
+from opfd.solver.subproblem import Stop
+
+_SETPOINTS = {
+    Origin.KEPT: "The setpoints are the best known to keep the limits.",
+    Origin.NEAREST_ZERO: "No setpoints are known to keep the limits, so each device is at its point nearest zero.",
+}
+
+
+def explain(network: Network, grid: PerUnit, options: Options, answer: Answer, found: Check) -> list[Notice]:
+    notices = []
+    if answer.status is Status.INFEASIBLE and found.balanced:
+        notices.append(Notice(code="infeasible", message=_infeasible(found.violations)))
+    elif answer.status is Status.OPTIMAL:
+        if found.violations:
+            message = "The solver's optimum failed the independent check of the limits, and is not called optimal."
+            notices.append(Notice(code="stalled", message=message))
+    elif answer.status is not Status.INFEASIBLE:
+        message = f"{_stopped(options, answer)} {_SETPOINTS[answer.origin]}"
+        notices.append(Notice(code=answer.status.value, message=message))
+    if not found.balanced:
+        certain = answer.status is Status.INFEASIBLE
+        opening = "No power flow exists" if certain else "No power flow was found for these setpoints"
+        notices.append(Notice(code="no_power_flow", message=f"{opening}. {_unbalanced(network, grid, found)}"))
+    return notices
+
+
+def _infeasible(violations: list[dict[str, Any]]) -> str:
+    if not violations:
+        return "The limits can be kept only to within a few millionths."
+    worst = violations[0]
+    return (
+        f"No setpoints keep every limit. These violate them least; the worst is {worst['limit']} of "
+        f"{worst['id'][:60]!r} in {worst['table']}, at {worst['value']:.6g} {worst['unit']} against {worst['bound']:.6g}."
+    )
+
+
+def _stopped(options: Options, answer: Answer) -> str:
+    if answer.status is Status.TIME_LIMIT:
+        return f"The solve passed time_limit_s of {options.time_limit_s:g}."
+    if answer.status is Status.ITERATION_LIMIT:
+        return f"The solve used all of max_iterations, {options.max_iterations}, before it reached the optimum."
+    if any(run.stop is Stop.MULTIPLIERS_SETTLED for run in answer.runs):
+        return (
+            "The multipliers stopped changing before the residuals met the tolerance. Lower multiplier_tolerance, or "
+            "raise multiplier_bound."
+        )
+    return (
+        "The Newton steps stopped making progress before the residuals met the tolerance; `history` and `residuals` "
+        "show how far they got. Look for impedances, weights or limits many powers of ten from the rest, or raise "
+        "the tolerance."
+    )
+
+
+def _unbalanced(network: Network, grid: PerUnit, found: Check) -> str:
+    """The likely cause."""
+    buses, branches, units = network.buses, network.branches, grid.units
+    load = np.where(grid.topology.node != DEAD, buses.load, 0)
+    demand, least, most = load.real.sum(), units.p_range[:, LOW].sum(), units.p_range[:, HIGH].sum()
+    if not len(network.sources.ids):
+        if least > demand:
+            return f"The generators must produce at least {least:.6g} kW, and the load is {demand:.6g} kW."
+        if most < demand:
+            return f"The generators can produce at most {most:.6g} kW, and the load is {demand:.6g} kW."
+
+    at_source = np.isin(grid.topology.node[branches.ends], grid.topology.node[network.reference_bus]).any(axis=1)
+    rated = branches.rating[at_source & grid.topology.energised & ~grid.topology.fused].min(axis=1).sum()
+    size = abs(load)
+    largest = int(size.argmax())
+    hint = "check its unit: a value typed in watts is 1,000 times too large."
+    if size[largest] > size.sum() / 2 and np.count_nonzero(size) > 2:
+        return (
+            f"Bus {name_some(buses.ids, [largest])} alone takes {size[largest]:.6g} kVA, more than all others "
+            f"together; {hint}"
+        )
+    if size.sum() > 2 * rated > 0:
+        return (
+            f"The load is {size.sum():.6g} kVA, {size.sum() / rated:.3g} times what the branches at the sources are "
+            f"rated for; {hint}"
+        )
+    return (
+        f"The grid cannot carry its load of {size.sum():.6g} kVA and its fixed generation, least of all at "
+        f"{found.violations[0]['id'][:60]!r}. Check for powers typed in watts, impedances given per km or in mΩ, "
+        "voltage levels, and voltages that are held where nothing can hold them."
+    )
