@@ -21,6 +21,8 @@ def refusal(body):
         ('{"a": [1,\n2,\n]}', 3, "Remove the comma"),
         ('{"a": 1,5}', 1, "decimal point"),
         ('{\n// note\n"a": 1}', 2, "no comments"),
+        ("// note\n{}", 1, "no comments"),
+        ("```json\n{}\n```", 1, "Markdown"),
         ("{'a': 1}", 1, "double quotes"),
         ('{"a": True}', 1, "lower case"),
         ('{"a": [1, 2', 1, "cut short"),

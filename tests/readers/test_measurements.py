@@ -91,13 +91,13 @@ def test_null_does_not_lift_a_limit(tables):
     assert [warning.code for warning in applied.warnings] == ["null_reading"]
 
 
-@pytest.mark.parametrize("closed", [None, "none"])
-def test_an_open_end_can_be_closed(tables, closed):
+@pytest.mark.parametrize(("closed", "codes"), [(None, ["line_closed"]), ("none", [])])
+def test_an_open_end_can_be_closed(tables, closed, codes):
     applied = post(tables, lines=[{"id": "ring", "open_end": closed}])
     assert_same(
         network_from_snapshot(applied.tables), network_of(edited("lines", 2, open_end=None) | {"timestamp": NOON})
     )
-    assert applied.warnings == []
+    assert [warning.code for warning in applied.warnings] == codes
 
 
 def test_a_faulty_post_lists_every_fault_and_changes_nothing(tables):

@@ -17,6 +17,7 @@ _ADVICE = (
     (r",\s*\Z", r"[\]}]", "Remove the comma before the closing bracket."),
     (r"\d,\Z", r"\d", "Write numbers with a decimal point and without separators."),
     (r"", r"//|/\*|#", "JSON has no comments; put notes in `meta`."),
+    (r"", r"```", "Remove the Markdown fence around it."),
     (r"", r"['“”„‘’]", 'Use straight double quotes (").'),
     (r"", r"True|False|None|TRUE|FALSE|NULL", "Write true, false and null in lower case."),
     (r"", r"(?i)[-+]?(?:nan|inf)", "Give a finite number, or null."),
@@ -98,13 +99,13 @@ def _syntax_error(error: json.JSONDecodeError) -> InputError:
 
 def _advice(error: json.JSONDecodeError) -> str:
     before, after = error.doc[max(error.pos - 200, 0) : error.pos], error.doc[error.pos : error.pos + 20]
-    if not before.strip():
-        return "Send the content of a snapshot, a pandapower JSON file or a MATPOWER .m file."
-    if error.msg == "Extra data":
-        return "Send one JSON object, with nothing after it."
     for ends, begins, advice in _ADVICE:
         if re.match(begins, after) and re.search(ends, before):
             return advice
+    if not before.strip():
+        return f"It begins with {quoted(after)}. Send the content of a snapshot, pandapower or MATPOWER file."
+    if error.msg == "Extra data":
+        return "Send one JSON object, with nothing after it."
     if error.msg.startswith("Unterminated") or len(error.doc) - error.pos < len("false"):
         return "It seems to be cut short; send the whole file."
     return f"It goes on with {quoted(after)}."

@@ -64,7 +64,7 @@ def apply_measurements(tables: SnapshotTables, body: bytes) -> Applied:
     for name, part in readings.items():
         changed[name], columns = _apply(tables[name], part, faults)
         measured.update((name, column) for column in columns)
-        warnings += _warnings(part)
+        warnings += _warnings(part) + _closed_by_null(tables[name], part)
     updated = replace(tables, timestamp=posted.texts["timestamp"], measured=frozenset(measured), **changed)
     _check(updated, readings, faults)
     faults.raise_any()
@@ -132,14 +132,31 @@ def _warnings(readings: _Readings) -> list[Notice]:
     if nulls.any():
         values = [at for column, at in layout.position.items() if column not in ("quality", "open_end")]
         found.append(("null_reading", "null", nulls[values].any(axis=0) & readings.good))
-    return [Notice(code=code, message=_kept(readings, why, which)) for code, why, which in found if which.any()]
+    kept = f"The last good values are kept for readings of {readings.name} that are"
+    return [
+        Notice(code=code, message=f"{kept} {why}: {_named(readings, which)}.")
+        for code, why, which in found
+        if which.any()
+    ]
 
 
-def _kept(readings: _Readings, why: str, which: Flags) -> str:
+def _closed_by_null(before: Table, readings: _Readings) -> list[Notice]:
+    """`null` is how a person clears `open_end`, but also how some clients write a field that they did not set."""
+    if "open_end" not in readings.layout.position:
+        return []
+    is_null = np.isnan(readings.posted.cells[readings.layout.position["open_end"]]) & readings.good
+    is_null[is_null] = ~before.has("open_end", "none")[readings.rows[is_null]]
+    if not is_null.any():
+        return []
+    message = f"open_end is null, so these lines are now closed at both ends: {_named(readings, is_null)}."
+    return [Notice(code="line_closed", message=f"{message} Post 'none' to close a line without this warning.")]
+
+
+def _named(readings: _Readings, which: Flags) -> str:
     rows = which.nonzero()[0].tolist()
     named = ", ".join(quoted(readings.ids[at]) for at in rows[:_NAMED])
     more = f" and {len(rows) - _NAMED:,} more" if len(rows) > _NAMED else ""
-    return f"The last good values are kept for readings of {readings.name} that are {why}: {named}{more}."
+    return named + more
 
 
 def _check(tables: SnapshotTables, readings: dict[str, _Readings], faults: Faults) -> None:

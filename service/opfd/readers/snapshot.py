@@ -10,7 +10,7 @@ from opfd.readers.checks import Rule, rules_of_state, rules_of_wiring
 from opfd.readers.faults import Faults, Path, did_you_mean, quoted
 from opfd.readers.json_outline import check_size, count_buses_ahead
 from opfd.readers.json_text import parse_keeping_faults
-from opfd.readers.layout import Floats, Indices, Posted, Rows
+from opfd.readers.layout import Indices, Posted, Rows
 from opfd.readers.quick import read_quickly
 from opfd.readers.tables import SNAPSHOT, UNKNOWN, Devices, Ids, SnapshotTables, Table
 from opfd.readers.text import to_utf8
@@ -28,6 +28,7 @@ _UTILITY_KINDS = _DEVICE.columns["utility/kind"].choices
 _PARAMETERS = [field.name for field in _DEVICE.fields["utility"].inner.of_kind("number")]
 _PARAMETER_COLUMNS = np.array([_DEVICE.position[f"utility/{name}"] for name in _PARAMETERS])
 
+_PARAMETER_DEFAULTS = _DEVICE.defaults[_PARAMETER_COLUMNS]
 _IS_FOREIGN = np.array([[name not in UTILITY_PARAMETERS[kind] for kind in _UTILITY_KINDS] for name in _PARAMETERS])
 
 
@@ -41,8 +42,7 @@ def read_snapshot(body: bytes) -> SnapshotTables:
     _limit_buses(len(posted.tables["buses"].texts["id"]))
     tables = _tables(posted, text, faults)
     _check_whole(tables, faults)
-    parameters = _utility_parameters(tables.devices, posted.tables["devices"].cells)
-    for rule in chain(rules_of_wiring(tables), parameters, rules_of_state(tables)):
+    for rule in chain(rules_of_wiring(tables), _utility_parameters(tables.devices), rules_of_state(tables)):
         if np.count_nonzero(rule.broken):
             _report(rule, faults)
     faults.raise_any()
@@ -110,10 +110,14 @@ def _check_whole(tables: SnapshotTables, faults: Faults) -> None:
         faults.add(("sources",), None, NO_SOURCE)
 
 
-def _utility_parameters(devices: Table, posted: Floats) -> Iterator[Rule]:
-    """A parameter of another kind of utility would be ignored, which its sender cannot have meant."""
+def _utility_parameters(devices: Table) -> Iterator[Rule]:
+    """A parameter of another kind of utility would be ignored, which its sender cannot have meant.
+
+    One at its default passes, as generated clients write those out.
+    """
     kind = devices["utility/kind"].astype(np.int64)
-    foreign = np.isfinite(posted[_PARAMETER_COLUMNS]) & _IS_FOREIGN[:, kind]
+    values = devices.cells[_PARAMETER_COLUMNS]
+    foreign = np.isfinite(values) & (values != _PARAMETER_DEFAULTS) & _IS_FOREIGN[:, kind]
 
     def rule(name: str, broken: Any) -> Rule:
         def message(row: int) -> str:
