@@ -1,0 +1,33 @@
+from opfd import pipeline
+from opfd.grid.from_snapshot import network_from_snapshot
+from opfd.readers.measurements import apply_measurements
+from opfd.readers.snapshot import read_snapshot
+from opfd.schemas.options import Options
+from tests.support.snapshots import EXAMPLES
+
+VILLAGE = (EXAMPLES / "village.json").read_bytes()
+
+
+def test_at_midday_voltages_and_one_cable_bind():
+    result = pipeline.solve(VILLAGE, Options()).result
+    assert (result["status"], result["warnings"]) == ("optimal", [])
+    binding = {(limit["limit"], limit["id"]) for limit in result["binding"]}
+    assert {("v_max", "church-8"), ("v_max", "sawmill")} <= binding
+    assert [name for limit, name in binding if limit == "ampacity"] == ["busbar_mill-1"]
+    assert abs(result["welfare"] - 1395.670) < 0.01  # Ipopt's optimum
+
+
+def test_in_the_evening_the_end_of_the_longest_street_is_too_low():
+    result = pipeline.solve((EXAMPLES / "village-evening.json").read_bytes(), Options()).result
+    worst = result["violations"][0]
+    assert (result["status"], worst["limit"], worst["id"]) == ("infeasible", "v_min", "church-8")
+
+
+def test_the_measurements_fit_the_village():
+    applied = apply_measurements(read_snapshot(VILLAGE), (EXAMPLES / "village-measurements.json").read_bytes())
+    result = pipeline.solve_network(network_from_snapshot(applied.tables), Options()).result
+    setpoints = {point["id"]: point["p_kw"] for point in result["setpoints"]}
+    assert [warning.code for warning in applied.warnings] == ["stale_reading"]
+    assert result["status"] == "optimal"
+    assert setpoints["charger-school"] == 0
+    assert abs(setpoints["pv-school"] - 21) < 0.01
