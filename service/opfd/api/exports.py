@@ -1,0 +1,35 @@
+"""Parts of a stored result, as JSON or as CSV."""
+
+import csv
+import io
+import json
+from collections.abc import Iterable
+from typing import Any
+
+_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+
+
+def field_of(result: bytes, name: str) -> bytes:
+    """One field of a result, found without parsing the megabytes around it, which would hold up the event loop.
+
+    Inside a JSON string every quote is escaped, so the marker can only be a key, and only the result has these keys.
+    """
+    marker = f',"{name}":'.encode()
+    rest = result[result.index(marker) + len(marker) :]
+    return rest[: json.JSONDecoder().raw_decode(rest.decode("latin-1"))[1]]
+
+
+def as_csv(rows: list[dict[str, Any]], columns: Iterable[str]) -> bytes:
+    """Text is quoted, so that it stays one cell whatever a spreadsheet takes for the separator."""
+    names, text = list(columns), io.StringIO()
+    csv.writer(text).writerow(names)
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([_inert(row[name]) for name in names] for row in rows)
+    # Excel reads UTF-8 only after a byte-order mark, which other programs trip over.
+    return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def _inert(cell: Any) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_STARTS) or not cell[:1].isprintable()):
+        return "'" + cell
+    return cell

@@ -1,0 +1,73 @@
+"""What every request passes through: its id, access, errors, the log line and the metrics. Plain ASGI, for speed."""
+
+import asyncio
+import itertools
+import os
+import re
+import time
+
+from starlette.requests import Request
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from opfd.api.access import Access, Headers
+from opfd.api.problems import problem_reply, try_later
+from opfd.api.routes.solve import SOLVE_PATH, solve
+from opfd.api.service import Service
+from opfd.logs import log, request_id
+
+_CLIENT_REQUEST_ID = re.compile(rb"[\w.:-]{1,128}")
+_METHODS = frozenset(("GET", "HEAD", "POST", "PUT", "DELETE"))
+_POLLED = frozenset(("/healthz", "/readyz", "/metrics"))
+
+
+class Gateway:
+    def __init__(self, app: ASGIApp, service: Service, access: Access) -> None:
+        self._app = app
+        self._service = service
+        self._access = access
+        prefix = os.urandom(6).hex()
+        self._ids = (f"{prefix}-{number:x}".encode() for number in itertools.count(1))
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        began, status = time.perf_counter(), 0
+        headers = dict(scope["headers"])
+        given = headers.get(b"x-request-id", b"")
+        identifier = given if _CLIENT_REQUEST_ID.fullmatch(given) else next(self._ids)
+        request_id.set(identifier.decode())
+        # The server looks at its own scope to leave out the body of an answer to HEAD.
+        inner = {**scope, "opfd": self._service, "method": "GET" if scope["method"] == "HEAD" else scope["method"]}
+
+        async def send_with_id(message: Message) -> None:
+            nonlocal status
+            if message["type"] == "http.response.start":
+                status = message["status"]
+                extra = ((b"x-request-id", identifier), (b"x-content-type-options", b"nosniff"))
+                message["headers"] = [*message.get("headers", ()), *extra]
+            await send(message)
+
+        try:
+            await self._route(inner, headers, receive, send_with_id)
+        except (Exception, asyncio.CancelledError) as error:
+            # A request is cancelled when the time for draining is over.
+            reply = problem_reply(error if isinstance(error, Exception) else try_later("The service is stopping."))
+            if not status:
+                await reply(inner, receive, send_with_id)
+        self._account(scope["method"], inner, status, time.perf_counter() - began)
+
+    async def _route(self, scope: Scope, headers: Headers, receive: Receive, send: Send) -> None:
+        self._access.check(scope["method"], scope["path"], headers)
+        if scope["path"] == SOLVE_PATH and scope["method"] == "POST":
+            # The same handler as FastAPI would call, without the middleware and the dependency solver before it.
+            reply = await solve(Request(scope, receive))
+            await reply(scope, receive, send)
+        else:
+            await self._app(scope, receive, send)
+
+    def _account(self, method: str, scope: Scope, status: int, seconds: float) -> None:
+        path = scope["path"]
+        route = path if path == SOLVE_PATH else getattr(scope.get("route"), "path", "other")
+        self._service.metrics.count_request(method if method in _METHODS else "other", route, status, seconds)
+        write = log.debug if path in _POLLED else log.info
+        client = scope["client"][0] if scope.get("client") else None
+        fields = {"method": method, "path": path[:300], "status": status, "ms": round(seconds * 1e3, 2)}
+        write("Request.", **fields, client=client, job_id=scope.get("job_id"))

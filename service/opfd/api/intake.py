@@ -1,0 +1,131 @@
+"""Lets requests in while there is room for them, and reads their bodies within bounds."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from types import TracebackType
+
+from starlette.requests import ClientDisconnect, Request
+
+from opfd.api.problems import RefusalError, try_later
+from opfd.settings import MIB, Settings
+from opfd.workers.pool import Pool
+
+MAX_BODY_BYTES = 64 * MIB
+
+_ENCODINGS = ("", "identity", "gzip", "x-gzip")
+_STALLED_UPLOAD_S = 30
+_WATCH_CLIENT_AFTER_S = 0.25
+
+
+class Intake:
+    """One for solves and one for measurement posts, so that neither can use up the other's room."""
+
+    def __init__(self, settings: Settings, pool: Pool) -> None:
+        self.requests = 0
+        self.capacity = settings.workers + settings.queue_size
+        self._bytes = 0
+        self._most_bytes = settings.queue_mb * MIB
+        self._pool = pool
+
+    @asynccontextmanager
+    async def admit(self, request: Request) -> AsyncIterator[bytes]:
+        """Yields the body, still packed if it came so, and holds a place in the queue meanwhile."""
+        _check_headers(request)
+        self._check_room()  # before the upload, so that shedding is cheap
+        chunks: list[bytes] = []
+        size = 0
+        try:
+            more = True
+            while more:
+                chunk, more = await (_next_chunk_in_time(request) if chunks else _next_chunk(request))
+                chunks.append(chunk)
+                size += len(chunk)
+                self._bytes += len(chunk)
+                self._check_size(size)
+            self._check_room()  # a slow upload holds no place
+            chunks = [b"".join(chunks)]
+            self.requests += 1
+            try:
+                yield chunks[0]
+            finally:
+                self.requests -= 1
+        finally:
+            self._bytes -= size
+
+    def _check_room(self) -> None:
+        if not self._pool.warmed_up:
+            raise not_ready(self._pool)
+        if self.requests >= self.capacity:
+            raise try_later("The queue is full.")
+
+    def _check_size(self, size: int) -> None:
+        if size > MAX_BODY_BYTES:
+            raise _too_large()
+        if self._bytes > self._most_bytes:
+            raise try_later("The queue is full: it holds as many bytes as it may.")
+
+
+def not_ready(pool: Pool) -> RefusalError:
+    if pool.compiling:
+        return try_later("The solver's kernels are being compiled, which happens once and takes up to a minute.", 5)
+    return try_later("The workers are starting.")
+
+
+def _too_large() -> RefusalError:
+    return RefusalError(413, f"The input is larger than {MAX_BODY_BYTES // MIB} MiB.")
+
+
+def _check_headers(request: Request) -> None:
+    for name, value in request.scope["headers"]:
+        if name == b"content-length" and int(value) > MAX_BODY_BYTES:
+            raise _too_large()
+        if name == b"content-encoding" and (encoding := value.decode("latin-1").strip().lower()) not in _ENCODINGS:
+            detail = f"The content encoding {encoding[:40]!r} is not read. Send the input plain or with gzip."
+            raise RefusalError(415, detail, {"accept-encoding": "gzip"})
+        if name == b"content-type" and value.lower().startswith(b"multipart/"):
+            raise RefusalError(415, "The input is a form. Send the file itself, as `curl --data-binary @FILE` does.")
+
+
+async def _next_chunk(request: Request) -> tuple[bytes, bool]:
+    message = await request.receive()
+    if message["type"] == "http.disconnect":
+        raise ClientDisconnect
+    return message.get("body", b""), message.get("more_body", False)
+
+
+async def _next_chunk_in_time(request: Request) -> tuple[bytes, bool]:
+    try:
+        async with asyncio.timeout(_STALLED_UPLOAD_S):
+            return await _next_chunk(request)
+    except TimeoutError:
+        raise RefusalError(408, f"The upload stalled for {_STALLED_UPLOAD_S} s.", {"connection": "close"}) from None
+
+
+class WhileClientWaits:
+    """Stops the work inside it once the client has hung up. A short solve is over before the watching begins."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._left = False
+        self._watcher: asyncio.Task[None] | None = None
+
+    def __enter__(self) -> None:
+        self._work = asyncio.current_task()
+        self._timer = asyncio.get_running_loop().call_later(_WATCH_CLIENT_AFTER_S, self._begin)
+
+    def __exit__(self, kind: type[BaseException] | None, _error: object, _trace: TracebackType | None) -> None:
+        self._timer.cancel()
+        if self._watcher:
+            self._watcher.cancel()
+        if self._left and kind is asyncio.CancelledError and self._work:
+            self._work.uncancel()
+            raise ClientDisconnect
+
+    def _begin(self) -> None:
+        self._watcher = asyncio.create_task(self._watch())
+
+    async def _watch(self) -> None:
+        if (await self._request.receive())["type"] == "http.disconnect" and self._work:
+            self._left = True
+            self._work.cancel()

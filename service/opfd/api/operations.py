@@ -1,0 +1,80 @@
+"""Describes a route for the OpenAPI document.
+
+Routes take their bodies as bytes and their queries through `query_of`, so FastAPI cannot see those models by itself.
+"""
+
+from typing import Any
+
+from fastapi import Depends
+from pydantic import BaseModel
+from starlette.requests import Request
+
+from opfd.api.problems import PROBLEM_JSON
+from opfd.api.query import NoQuery, query_of
+from opfd.api.replies import BINARY, JSON
+
+_REFUSALS = {
+    400: "The input cannot be parsed, or is nested deeper than 64.",
+    401: "The API key is missing or not known.",
+    403: "The key is read-only; or, without keys, the request comes from another site's page or by another name.",
+    404: "There is no such thing.",
+    409: "The request conflicts with what is stored.",
+    413: "The input is over 64 MiB, packed or unpacked, or over 200,000 buses.",
+    415: "The content encoding is not gzip, or the input is a multipart form.",
+    422: "The input or the query is parsed but wrong. `errors` lists the faults.",
+    503: "A queue is full, or the workers or the store are not ready. Try again after `Retry-After` seconds.",
+}
+
+
+def reference(name: str) -> dict[str, str]:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    content = {PROBLEM_JSON: {"schema": reference("ProblemDetails")}}
+    return {status: {"description": _REFUSALS[status], "content": content} for status in sorted(statuses)}
+
+
+SNAPSHOT = {JSON: {"schema": reference("Snapshot")}}
+GRID = {
+    "description": "A snapshot, a MATPOWER case or a pandapower JSON file, plain or gzipped. The content type is "
+    "ignored.",
+    "content": SNAPSHOT | {BINARY: {"schema": {"type": "string", "format": "binary"}}},
+}
+MEASUREMENTS = {"description": "What changed.", "content": {JSON: {"schema": reference("Measurements")}}}
+
+
+def operation(
+    answer: Any,
+    *,
+    query: type[BaseModel] | None = None,
+    body: dict[str, Any] | None = None,
+    refuses: tuple[int, ...] = (),
+    responses: dict[int | str, dict[str, Any]] | None = None,
+) -> dict[str, Any]:
+    """Arguments for the decorator of a route under /v1. With a `query`, the route calls `query_of` itself."""
+    extra: dict[str, Any] = {"security": [{"key": []}, {}]}
+    if query:
+        extra["parameters"] = _parameters(query)
+    if body:
+        extra["requestBody"] = body | {"required": True}
+    return {
+        "response_model": answer,
+        "responses": refusals(401, 403, 422, 503, *refuses, *((400, 413, 415) if body else ())) | (responses or {}),
+        "dependencies": [] if query else [Depends(_takes_no_query)],
+        "openapi_extra": extra,
+    }
+
+
+async def _takes_no_query(request: Request) -> None:
+    query_of(request, NoQuery)
+
+
+def _parameters(model: type[BaseModel]) -> list[dict[str, Any]]:
+    parameters = []
+    for name, schema in model.model_json_schema()["properties"].items():
+        if "anyOf" in schema:  # a parameter is left out rather than null
+            schema |= schema.pop("anyOf")[0]
+        schema = {key: value for key, value in schema.items() if value not in (None, [None])}
+        parameters.append({"name": name, "in": "query", "description": schema.pop("description"), "schema": schema})
+    return parameters

@@ -1,0 +1,51 @@
+"""Every error as an RFC 9457 problem document."""
+
+import traceback
+from collections.abc import Mapping
+
+from starlette.requests import ClientDisconnect
+from starlette.responses import Response
+
+from opfd.api.replies import json_reply
+from opfd.logs import log
+from opfd.schemas.problem import InputError
+from opfd.store.database import StoreUnavailableError
+from opfd.workers.pool import NoWorkerError, TaskError, WorkerLostError
+
+PROBLEM_JSON = "application/problem+json"
+
+
+class RefusalError(InputError):
+    """A refusal that is about the request rather than the grid in it."""
+
+    def __init__(self, status: int, detail: str, headers: Mapping[str, str] | None = None) -> None:
+        super().__init__(status, detail)
+        self.headers = headers
+
+
+def try_later(detail: str, seconds: int = 1) -> RefusalError:
+    return RefusalError(503, detail, {"retry-after": str(seconds)})
+
+
+def problem_reply(error: Exception) -> Response:
+    refusal = _as_refusal(error)
+    headers = refusal.headers if isinstance(refusal, RefusalError) else None
+    return json_reply(refusal.problem(), refusal.status, headers, PROBLEM_JSON)
+
+
+def _as_refusal(error: Exception) -> InputError:
+    match error:
+        case InputError():
+            return error
+        case StoreUnavailableError():
+            return try_later(f"{str(error).rstrip('.')}. /v1/solve does not need it.", 5)
+        case NoWorkerError():
+            return try_later(str(error))
+        case WorkerLostError():
+            return try_later(f"{error} It is being replaced, and this request has changed nothing.")
+        case TaskError():
+            return RefusalError(500, str(error))
+        case ClientDisconnect():
+            return RefusalError(400, "The client closed the connection.")
+    log.error("A request met an internal error.", traceback="".join(traceback.format_exception(error)))
+    return RefusalError(500, "The service met an internal error; its log has the details under this request's id.")

@@ -1,0 +1,59 @@
+"""Query parameters. An unknown one is refused: a misspelt option must never mean its default."""
+
+import difflib
+from functools import lru_cache
+from typing import TypeVar, cast
+from urllib.parse import parse_qsl
+
+from pydantic import BaseModel, ValidationError
+from starlette.requests import Request
+
+from opfd.schemas.options import Options
+from opfd.schemas.problem import Fault, InputError
+
+Model = TypeVar("Model", bound=BaseModel)
+
+_QUOTED = 60  # characters of a name or value in a message
+
+
+class NoQuery(BaseModel):
+    """For routes that take no parameter."""
+
+
+def query_of(request: Request, model: type[Model]) -> Model:
+    """Raises InputError."""
+    return cast(Model, _parse(request.scope["query_string"], model))
+
+
+@lru_cache(maxsize=256)
+def options_as_json(options: Options) -> str:
+    """As a worker and the store take them."""
+    return options.model_dump_json(include=set(Options.model_fields))
+
+
+@lru_cache(maxsize=256)
+def _parse(query: bytes, model: type[BaseModel]) -> BaseModel:
+    values: dict[str, str] = {}
+    faults = []
+    for given, value in parse_qsl(query.decode(errors="replace"), keep_blank_values=True):
+        name = given.lower()
+        if name not in model.model_fields:
+            faults.append(_unknown(given, list(model.model_fields)))
+        elif values.setdefault(name, value) != value:
+            faults.append(f"The query parameter {name} is given twice. Keep one.")
+    try:
+        parsed = model.model_validate(values)
+    except ValidationError as error:
+        for fault in error.errors():
+            wanted = fault["msg"].replace("Input should", "It should").replace("String should", "It should")
+            faults.append(f"The query parameter {fault['loc'][0]} is {str(fault['input'])[:_QUOTED]!r}. {wanted}.")
+    if faults:
+        raise InputError.listing("The query", [Fault(message=message) for message in faults])
+    return parsed
+
+
+def _unknown(name: str, known: list[str]) -> str:
+    start = name[:_QUOTED].lower()
+    nearest = [other for other in known if other.startswith(start)] or difflib.get_close_matches(start, known, n=1)
+    advice = f"Did you mean {nearest[0]!r}?" if nearest else f"This route takes {', '.join(known) or 'none'}."
+    return f"There is no query parameter {name[:_QUOTED]!r}. {advice}"

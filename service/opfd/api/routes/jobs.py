@@ -1,0 +1,161 @@
+"""Jobs, and the records of synchronous solves."""
+
+import asyncio
+import hashlib
+import re
+import time
+from typing import Annotated, Any, Literal
+
+import orjson
+from fastapi import APIRouter, Header, Path
+from pydantic import BaseModel
+from starlette.requests import Request
+from starlette.responses import Response
+
+from opfd.api.exports import as_csv, field_of
+from opfd.api.operations import GRID, operation
+from opfd.api.problems import RefusalError, try_later
+from opfd.api.query import options_as_json, query_of
+from opfd.api.replies import BINARY, json_reply, page_reply
+from opfd.api.service import Service, service_of
+from opfd.schemas.jobs import EXAMPLE_ID, JOB_ID, Job, JobPage, JobQuery, JobSummary, TableQuery
+from opfd.schemas.options import Options
+from opfd.schemas.result import Iteration, Residuals, Setpoint
+from opfd.settings import MIB
+from opfd.store import jobs
+from opfd.store.recorder import WRITE_EVERY_S
+from opfd.store.tables import made_at, new_id
+from opfd.workers.frames import Message
+
+router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+
+JobId = Annotated[str, Path(description="The `id` of a job or of any result.", examples=[EXAMPLE_ID])]
+_KEY = Header(description="A repeat of this request with the same key answers with the first one's job.")
+
+_GZIP = b"\x1f\x8b"
+_RECENT_S = 60
+_AS_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
+
+
+@router.post("", status_code=202, **operation(JobSummary, query=Options, body=GRID, refuses=(409,)))
+async def submit_job(request: Request, idempotency_key: Annotated[str, _KEY] = "") -> Response:
+    """Checks the input and stores it as a job. `Location` is where to poll."""
+    service, options = service_of(request), options_as_json(query_of(request, Options))
+    async with service.solves.admit(request) as body:
+        once = await asyncio.to_thread(_idempotency, idempotency_key, options, body) if idempotency_key else None
+        earlier = await service.database.read(jobs.find_by_key, once.key) if once else None
+        job = earlier or await _submit(service, options, body, once)
+    if once and job.fingerprint != once.fingerprint:
+        detail = f"This Idempotency-Key was used for job {job.summary['id']}, with another input or other options."
+        raise RefusalError(409, f"{detail} Use a new key for a new job.")
+    request.scope["job_id"] = job.summary["id"]
+    return json_reply(job.summary, 202, {"location": f"{router.prefix}/{job.summary['id']}"})
+
+
+async def _submit(service: Service, options: str, body: bytes, once: jobs.Idempotency | None) -> jobs.Submitted:
+    settings, backlog = service.settings, await service.database.read(jobs.backlog)
+    if backlog.queued < settings.job_queue_size and backlog.size < settings.job_retention_mb * MIB:
+        checked = await service.pool.run(Message("validate", {"options": options}, [body]))
+        entry = jobs.Entry(new_id(), "job", checked.fields["network_id"], options, body)
+        if job := await service.database.write(jobs.submit, entry, once, settings.job_queue_size):
+            service.job_queue.announce(backlog.queued + 1)
+            return job
+    raise try_later("The queue of jobs is full.", 5)
+
+
+def _idempotency(key: str, options: str, body: bytes) -> jobs.Idempotency:
+    fingerprint = hashlib.sha256(options.encode())
+    fingerprint.update(memoryview(body)[10 if body.startswith(_GZIP) else 0 :])  # gzip's head has the time in it
+    return jobs.Idempotency(hashlib.sha256(key.encode()).hexdigest(), fingerprint.hexdigest())
+
+
+@router.get("", **operation(JobPage, query=JobQuery))
+async def list_jobs(request: Request) -> Response:
+    """Jobs and synchronous solves, newest first and without their results."""
+    service, wanted = service_of(request), query_of(request, JobQuery)
+    if wanted.kind != "job" and service.database.available:
+        await service.recorder.flush()
+    return page_reply("jobs", await service.database.read(jobs.page, wanted), wanted.limit)
+
+
+@router.get("/{job_id}", **operation(Job, refuses=(404,)))
+async def get_job(request: Request, job_id: JobId) -> Response:
+    """The job's state, with its result once it is done."""
+    summary, result = await find_job(service_of(request), job_id, "result")
+    return json_reply(summary | {"result": result and orjson.Fragment(result)})
+
+
+@router.delete("/{job_id}", **operation(JobSummary, refuses=(404, 409)))
+async def cancel_job(request: Request, job_id: JobId) -> Response:
+    """Cancels a job that is queued or running. One that is done or has failed stays as it is: 409."""
+    service = service_of(request)
+    summary, _ = await find_job(service, job_id, "result")
+    if summary["state"] in jobs.OPEN_STATES:
+        after = await service.database.write(jobs.cancel, job_id)
+        summary = after or summary
+    if summary["state"] != "cancelled":
+        raise RefusalError(409, f"The job's state is {summary['state']}, so it cannot be cancelled.")
+    return json_reply(summary)
+
+
+@router.get("/{job_id}/setpoints", **operation(list[Setpoint], query=TableQuery, refuses=(404, 409), responses=_AS_CSV))
+async def get_job_setpoints(request: Request, job_id: JobId) -> Response:
+    """The result's `setpoints`. 409 unless the job is done."""
+    return await _table(request, job_id, "setpoints", Setpoint)
+
+
+@router.get("/{job_id}/history", **operation(list[Iteration], query=TableQuery, refuses=(404, 409), responses=_AS_CSV))
+async def get_job_history(request: Request, job_id: JobId) -> Response:
+    """The result's `history`. 409 unless the job is done."""
+    return await _table(request, job_id, "history", Iteration)
+
+
+@router.get("/{job_id}/residuals", **operation(Residuals, refuses=(404, 409)))
+async def get_job_residuals(request: Request, job_id: JobId) -> Response:
+    """The result's `residuals`. 409 unless the job is done."""
+    return json_reply(await _result_field(request, job_id, "residuals"))
+
+
+@router.get(
+    "/{job_id}/input",
+    response_class=Response,
+    **operation(None, refuses=(404,), responses={200: {"content": {BINARY: {}}}}),
+)
+async def get_job_input(request: Request, job_id: JobId) -> Response:
+    """The bytes that were posted, still gzipped if they came so."""
+    _, body = await find_job(service_of(request), job_id, "input")
+    return Response(body, media_type=BINARY)
+
+
+async def find_job(
+    service: Service, job_id: str, blob: Literal["input", "result"]
+) -> tuple[jobs.Summary, bytes | None]:
+    """A job with one of its blobs. Raises the 404."""
+    if entry := service.recorder.unwritten(job_id):
+        return entry.summary(), getattr(entry, blob)
+    if re.fullmatch(JOB_ID, job_id):
+        query = jobs.get_with_input if blob == "input" else jobs.get_with_result
+        # The record of a solve that another replica has just answered may still be on its way to the store.
+        looks = 4 if abs(time.time() - made_at(job_id)) < _RECENT_S else 1
+        for look in range(looks):
+            await asyncio.sleep(WRITE_EVERY_S if look else 0)
+            if found := await service.database.read(query, job_id):
+                return found
+    raise RefusalError(404, f"There is no job {job_id[:64]!r}. Finished jobs are kept for a limited time.")
+
+
+async def _result_field(request: Request, job_id: str, name: str) -> bytes:
+    summary, result = await find_job(service_of(request), job_id, "result")
+    if not result:
+        raise RefusalError(409, f"The job has no result: its state is {summary['state']}.")
+    return field_of(result, name)
+
+
+async def _table(request: Request, job_id: str, name: str, row: type[BaseModel]) -> Response:
+    wanted = query_of(request, TableQuery).format
+    table, headers = await _result_field(request, job_id, name), {"vary": "accept"}
+    if wanted == "csv" or (wanted is None and "text/csv" in request.headers.get("accept", "").lower()):
+        text = await asyncio.to_thread(as_csv, orjson.loads(table), row.model_fields)
+        headers["content-disposition"] = f'attachment; filename="{name}-{job_id}.csv"'
+        return Response(text, headers=headers, media_type="text/csv")
+    return json_reply(table, headers=headers)

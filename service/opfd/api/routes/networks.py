@@ -1,0 +1,154 @@
+"""Stored networks and the SCADA loop."""
+
+import asyncio
+import random
+import re
+from typing import Annotated
+from urllib.parse import quote
+
+from fastapi import APIRouter, Path
+from starlette.requests import Request
+from starlette.responses import Response
+
+from opfd.api.operations import GRID, MEASUREMENTS, SNAPSHOT, operation
+from opfd.api.problems import RefusalError, try_later
+from opfd.api.query import options_as_json, query_of
+from opfd.api.replies import json_reply, page_reply
+from opfd.api.service import Service, service_of
+from opfd.schemas.jobs import PageQuery
+from opfd.schemas.networks import (
+    NETWORK_ID,
+    LatestSetpoints,
+    MeasurementOptions,
+    MeasurementResult,
+    NetworkPage,
+    StoredNetwork,
+)
+from opfd.schemas.options import ReadOptions
+from opfd.store import networks
+from opfd.store.tables import new_id
+from opfd.workers.frames import Message
+from opfd.workers.pool import Lane
+
+router = APIRouter(prefix="/v1/networks", tags=["networks"])
+
+_ID_RULE = "1 to 128 characters, without a slash or a control character"
+NetworkId = Annotated[str, Path(description=f"A name of your choice: {_ID_RULE}.", examples=["village"])]
+
+_ROUNDS = 20  # of one post against others on other replicas
+_BACK_OFF_S = 0.002
+
+
+@router.get("", **operation(NetworkPage, query=PageQuery))
+async def list_networks(request: Request) -> Response:
+    """The stored networks, without their tables."""
+    wanted = query_of(request, PageQuery)
+    return page_reply("networks", await service_of(request).database.read(networks.page, wanted), wanted.limit)
+
+
+@router.put(
+    "/{network_id}",
+    **operation(
+        StoredNetwork,
+        query=ReadOptions,
+        body=GRID,
+        refuses=(404,),
+        responses={200: {"description": "Replaced."}, 201: {"description": "New.", "model": StoredNetwork}},
+    ),
+)
+async def put_network(request: Request, network_id: NetworkId) -> Response:
+    """Checks and stores a network. It replaces the one with that id, and with it its readings and setpoints."""
+    service, options = service_of(request), query_of(request, ReadOptions)
+    if not re.fullmatch(NETWORK_ID, network_id):
+        raise RefusalError(422, f"A network's id must have {_ID_RULE}.")
+    async with service.solves.admit(request) as body:
+        fields = {"network": network_id, "options": options.model_dump_json()}
+        checked = await service.pool.run(Message("check_network", fields, [body]))
+        validation, converted = checked.blobs
+        created = await service.database.write(networks.put, network_id, converted or body, **checked.fields)
+    if created:
+        return json_reply(validation, 201, {"location": f"{router.prefix}/{quote(network_id, safe='')}"})
+    return json_reply(validation)
+
+
+@router.get("/{network_id}", **operation(None, refuses=(404,), responses={200: {"content": SNAPSHOT}}))
+async def get_network(request: Request, network_id: NetworkId) -> Response:
+    """The network as a snapshot, with its latest measurements in it."""
+    return json_reply((await run_on_network(request, network_id, "export_network")).blobs[0])
+
+
+@router.delete("/{network_id}", status_code=204, **operation(None, refuses=(404,)))
+async def delete_network(request: Request, network_id: NetworkId) -> Response:
+    """Deletes the network. The records of its solves stay."""
+    if not await service_of(request).database.write(networks.delete, _possible(network_id)):
+        raise _not_found(network_id)
+    return Response(status_code=204)
+
+
+@router.get("/{network_id}/setpoints", **operation(LatestSetpoints, refuses=(404,)))
+async def get_network_setpoints(request: Request, network_id: NetworkId) -> Response:
+    """The setpoints for the latest measurements, expired or not: compare `valid_until` with your clock."""
+    latest = await service_of(request).database.read(networks.setpoints, _possible(network_id))
+    if latest is None:
+        raise _not_found(network_id)
+    if not latest:
+        raise RefusalError(404, f"The network {network_id!r} has no setpoints yet. Post measurements to it first.")
+    return json_reply(latest)
+
+
+@router.post(
+    "/{network_id}/measurements",
+    **operation(MeasurementResult, query=MeasurementOptions, body=MEASUREMENTS, refuses=(404, 409)),
+)
+async def post_measurements(request: Request, network_id: NetworkId) -> Response:
+    """Applies the measurements, whole or not at all, and solves from the last solution. 409 if they are older than
+    the last ones; an equal timestamp passes, so a post is safe to repeat."""
+    service, options = service_of(request), query_of(request, MeasurementOptions)
+    async with service.measurements.admit(request) as post, service.turns.take(_possible(network_id)):
+        for lost in range(_ROUNDS):
+            job_id = request.scope["job_id"] = new_id()
+            version, answer = await _measure(service, network_id, job_id, options, post)
+            result, readings, setpoints = answer.blobs
+            update = networks.Update(job_id, answer.fields["timestamp"], readings, setpoints)
+            if await service.database.write(networks.advance, network_id, version, update):
+                service.record(job_id, "measurements", options_as_json(options), post, answer)
+                return json_reply(result)
+            await asyncio.sleep(random.uniform(0, _BACK_OFF_S * lost))
+    raise try_later("Other posts kept changing this network. Nothing of this one was applied.")
+
+
+async def _measure(
+    service: Service, network_id: str, job_id: str, options: MeasurementOptions, post: bytes
+) -> tuple[networks.Version, Message]:
+    """Solves the post on top of the stored version. A worker is sent the network only if it says that it lacks it."""
+    fields = {"id": job_id, "network": network_id, "options": options_as_json(options)}
+    settled = {"valid_for_s": options.valid_for_s or service.settings.setpoints_valid_s}
+    version = await service.database.read(networks.version, network_id)
+    state, with_snapshot = version and networks.State(version, b"", b""), False
+    while state:
+        task = Message("measure", fields | settled | state.version._asdict(), [post, state.readings, state.snapshot])
+        answer = await service.pool.run(task, Lane.LOOP, options.time_limit_s, network_id)
+        if answer.kind != "missing":
+            return state.version, answer
+        with_snapshot |= answer.fields["snapshot"]
+        state = await service.database.read(networks.state, network_id, with_snapshot)
+    raise _not_found(network_id)
+
+
+async def run_on_network(request: Request, network_id: str, kind: str) -> Message:
+    """Runs a task that gets the stored snapshot and readings, for `network_tasks.restore`. Raises the 404."""
+    service = service_of(request)
+    async with service.solves.admit(request):
+        if not (state := await service.database.read(networks.state, _possible(network_id))):
+            raise _not_found(network_id)
+        return await service.pool.run(Message(kind, {"network": network_id}, [state.snapshot, state.readings]))
+
+
+def _possible(network_id: str) -> str:
+    if not re.fullmatch(NETWORK_ID, network_id):
+        raise _not_found(network_id)
+    return network_id
+
+
+def _not_found(network_id: str) -> RefusalError:
+    return RefusalError(404, f"There is no network {network_id[:128]!r}. Store it with PUT first.")

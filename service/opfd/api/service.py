@@ -1,0 +1,130 @@
+"""The parts of a running service, and the upkeep that goes on behind its routes."""
+
+import asyncio
+import contextlib
+import time
+import traceback
+from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
+
+from prometheus_client import Metric
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
+from starlette.requests import Request
+
+from opfd.api.intake import Intake
+from opfd.api.metrics import Metrics
+from opfd.api.turns import Turns
+from opfd.logs import log
+from opfd.schemas.jobs import JobKind
+from opfd.settings import Settings
+from opfd.store import jobs, leases
+from opfd.store.database import Database, StoreUnavailableError
+from opfd.store.recorder import WRITE_EVERY_S, Recorder
+from opfd.store.retention import prune
+from opfd.store.schema import touch
+from opfd.workers.celery_queue import CeleryQueue
+from opfd.workers.frames import Message
+from opfd.workers.jobs import JobQueue, JobRunner
+from opfd.workers.pool import Lane, Pool
+
+_SWEEP_EVERY_S = 1.0
+_PRUNE_EVERY_S = 2.0
+_LAST_FLUSH_S = 3.0
+
+
+class Service:
+    def __init__(self, settings: Settings, pool: Pool) -> None:
+        """Raises SettingsError."""
+        self.settings = settings
+        self.pool = pool
+        self.database = Database(settings)
+        self.recorder = Recorder(self.database)
+        self.metrics = Metrics(self._gauges)
+        self.solves = Intake(settings, pool)
+        self.measurements = Intake(settings, pool)
+        self.turns = Turns(most_waiting=max(1, self.measurements.capacity // 2), timeout_s=settings.queue_timeout_s)
+        self.job_queue = self._make_job_queue()
+        self._backlog = jobs.Backlog(0, 0, 0)
+        self._recover_from = 0.0
+        self._upkeep: list[asyncio.Task[None]] = []
+
+    def _make_job_queue(self) -> JobQueue:
+        if self.settings.broker_url:
+            return CeleryQueue(self.settings)
+        runner = JobRunner(self.settings, self.database, self.pool, self.settings.job_workers)
+        runner.on_done = partial(self.metrics.count_solve, "job")
+        return runner
+
+    async def start(self) -> None:
+        await self.pool.start()
+        chores: list[tuple[Callable[[], Awaitable[None]], float]] = [
+            (self.recorder.flush, WRITE_EVERY_S),
+            (self._sweep, _SWEEP_EVERY_S),
+            (partial(prune, self.database, self.settings), _PRUNE_EVERY_S),
+        ]
+        self._upkeep = [asyncio.create_task(_repeat(*chore)) for chore in chores]
+
+    async def stop(self) -> None:
+        for chore in self._upkeep:
+            chore.cancel()
+        with contextlib.suppress(StoreUnavailableError, TimeoutError):
+            await asyncio.wait_for(self.recorder.flush(), _LAST_FLUSH_S)
+        self.pool.close()
+        self.database.close()
+
+    def record(self, job_id: str, kind: JobKind, options: str, body: bytes, answer: Message) -> None:
+        """Keeps a synchronous solve as the record of what was sent to the grid."""
+        network_id, status = answer.fields["network_id"], answer.fields["status"]
+        self.recorder.add(jobs.Entry(job_id, kind, network_id, options, body, answer.blobs[0], status, time.time()))
+        self.metrics.count_solve(kind, answer)
+
+    async def _sweep(self) -> None:
+        """Finds the jobs that no announcement will bring: left from the last run, or lost with a runner or Redis."""
+        try:
+            self._backlog = await self.database.read(jobs.backlog)
+            if self._backlog.running and time.monotonic() > self._recover_from:
+                for job_id in await self.database.jot(leases.recover_expired, self.settings.job_attempts):
+                    log.warning("The lease of a job ran out.", job_id=job_id)
+            elif not self.database.available:
+                await self.database.jot(touch)
+        except StoreUnavailableError:
+            # No runner could renew its lease meanwhile: give each the time to.
+            self._recover_from = time.monotonic() + self.settings.job_lease_s
+            raise
+        if self._backlog.queued:
+            self.job_queue.announce(self._backlog.queued)
+
+    def _gauges(self) -> Iterator[Metric]:
+        pool = self.pool
+        depth = {Lane.SOLVE: pool.waiting(Lane.SOLVE), Lane.LOOP: pool.waiting(Lane.LOOP) + self.turns.waiting}
+        depth[Lane.JOB] = self._backlog.queued
+        restarts = {reason: pool.restarts[reason] for reason in ("crash", "overrun", "start_failure")}
+        for family, name, text, label, values in (
+            (GaugeMetricFamily, "queue_depth", "Requests and jobs that wait for a worker.", "lane", depth),
+            (GaugeMetricFamily, "workers", "Warm workers.", "lane", {lane: pool.warm(lane) for lane in Lane}),
+            (GaugeMetricFamily, "workers_busy", "Workers with a task.", "lane", {x: pool.busy(x) for x in Lane}),
+            (CounterMetricFamily, "worker_restarts", "Workers that were replaced.", "reason", restarts),
+        ):
+            metric = family(f"opfd_{name}", text, labels=[label])
+            for key, value in values.items():
+                metric.add_metric([str(key)], value)
+            yield metric
+        yield GaugeMetricFamily("opfd_jobs_running", "Jobs that run on any machine.", self._backlog.running)
+        yield GaugeMetricFamily("opfd_store_up", "1 unless the store is failing.", int(self.database.available))
+        yield CounterMetricFamily("opfd_records_dropped", "Records of solves never stored.", self.recorder.dropped)
+
+
+def service_of(request: Request) -> Service:
+    service: Service = request.scope["opfd"]
+    return service
+
+
+async def _repeat(chore: Callable[[], Awaitable[None]], every_s: float) -> None:
+    while True:
+        try:
+            await chore()
+        except StoreUnavailableError:
+            await asyncio.sleep(1)
+        except Exception:  # upkeep must go on for months
+            log.error("Upkeep met an internal error.", traceback=traceback.format_exc())
+        await asyncio.sleep(every_s)

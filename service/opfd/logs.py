@@ -1,0 +1,86 @@
+"""Logs as one JSON object a line, on standard error."""
+
+import atexit
+import contextlib
+import json
+import logging
+import sys
+import threading
+import time
+from collections import deque
+from contextvars import ContextVar
+from datetime import UTC, datetime
+from typing import Any
+
+import orjson
+
+from opfd.settings import Settings, misspelt_variables
+
+request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
+
+_BACKLOG = 20_000  # lines; beyond it the oldest are dropped
+_WRITE_EVERY_S = 0.1
+
+
+class _Log(logging.Handler):
+    """A thread does the writing, so that a slow reader of the log or a full disk holds up no request."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._lines: deque[bytes] = deque(maxlen=_BACKLOG)
+        self._writing = threading.Lock()
+
+    def debug(self, message: str, **fields: Any) -> None:
+        self._add(logging.DEBUG, message, fields)
+
+    def info(self, message: str, **fields: Any) -> None:
+        self._add(logging.INFO, message, fields)
+
+    def warning(self, message: str, **fields: Any) -> None:
+        self._add(logging.WARNING, message, fields)
+
+    def error(self, message: str, **fields: Any) -> None:
+        self._add(logging.ERROR, message, fields)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Takes what libraries log."""
+        self._add(record.levelno, self.format(record), {"logger": record.name})
+
+    def _add(self, level: int, message: str, fields: dict[str, Any]) -> None:
+        if level < self.level:
+            return
+        entry = {"time": datetime.now(UTC), "level": logging.getLevelName(level).lower(), "message": message}
+        if current := request_id.get():
+            entry["request_id"] = current
+        entry |= fields
+        try:
+            self._lines.append(orjson.dumps(entry, default=str, option=orjson.OPT_UTC_Z))
+        except TypeError:  # text that is not valid Unicode
+            self._lines.append(json.dumps(entry, default=str).encode())
+
+    def write_out(self) -> None:
+        if not self._lines or not self._writing.acquire(timeout=1):
+            return
+        lines = [self._lines.popleft() for _ in range(len(self._lines))]
+        # A stream of its own: a thread that is stuck inside sys.stderr would keep the interpreter from ending.
+        with contextlib.suppress(OSError, ValueError), open(sys.stderr.fileno(), "wb", closefd=False) as stream:
+            stream.write(b"".join(line + b"\n" for line in lines))
+        self._writing.release()
+
+    def write_forever(self) -> None:
+        while True:
+            time.sleep(_WRITE_EVERY_S)
+            self.write_out()
+
+
+log = _Log()
+
+
+def start_logging(settings: Settings) -> None:
+    log.setLevel(settings.log_level.upper())
+    logging.basicConfig(handlers=[log], level=max(log.level, logging.WARNING), format="%(message)s", force=True)
+    logging.captureWarnings(True)
+    threading.Thread(target=log.write_forever, name="log", daemon=True).start()
+    atexit.register(log.write_out)
+    for given, meant in misspelt_variables().items():
+        log.warning(f"{given} is not a setting and is ignored. Did you mean {meant}?")

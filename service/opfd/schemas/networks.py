@@ -1,0 +1,75 @@
+"""Stored networks, and what their measurement loop answers."""
+
+from datetime import datetime
+
+from pydantic import BaseModel
+
+from opfd.schemas.fields import about
+from opfd.schemas.jobs import EXAMPLE_ID
+from opfd.schemas.options import Options
+from opfd.schemas.result import Result, Setpoint, Status, Validation
+
+NETWORK_ID = r"^[^/\x00-\x1f\x7f]{1,128}$"
+
+_EXAMPLE_TIME = "2026-06-21T12:00:00Z"
+_VALID_UNTIL = (
+    "When to stop trusting the setpoints: the readings' timestamp, or their arrival if that is earlier, plus "
+    "`valid_for_s`.",
+    "2026-06-21T12:01:00Z",
+)
+
+
+class MeasurementOptions(Options):
+    """How to solve after a measurement post. `format` and `control` play no part."""
+
+    valid_for_s: float | None = about(
+        "How long the setpoints may be trusted; by default `OPFD_SETPOINTS_VALID_S`.",
+        60,
+        "s",
+        default=None,
+        gt=0,
+        le=86_400,
+    )
+
+
+class MeasurementResult(Result):
+    """The answer to a measurement post."""
+
+    valid_until: datetime = about(*_VALID_UNTIL)
+
+
+class LatestSetpoints(BaseModel):
+    """The setpoints for a network's latest measurements."""
+
+    id: str = about("The solve that gave them; `/v1/jobs/{id}` has its whole result.", EXAMPLE_ID)
+    network_id: str = about("The network.", "village")
+    timestamp: str = about("Of the measurements.", _EXAMPLE_TIME)
+    valid_until: datetime = about(*_VALID_UNTIL)
+    status: Status = about("The solve's status.", "optimal")
+    within_limits: bool = about("Whether these setpoints keep every limit.", True)
+    setpoints: list[Setpoint] = about("One per device, in the order stored.", [])
+
+
+class StoredNetwork(Validation):
+    """The answer to storing a network."""
+
+    id: str = about("The id that it is stored under.", "village")
+
+
+class NetworkSummary(BaseModel):
+    """A stored network without its tables."""
+
+    id: str = about("The id that it is stored under.", "village")
+    buses: int = about("How many buses it has.", 15)
+    devices: int = about("How many devices it has.", 8)
+    timestamp: str | None = about("Of its latest measurements, or else of its snapshot.", _EXAMPLE_TIME)
+    result_id: str | None = about("The solve of its latest measurements; null before the first.", EXAMPLE_ID)
+    stored_at: datetime = about("When its snapshot was stored.", _EXAMPLE_TIME)
+    updated_at: datetime = about("When it last changed.", _EXAMPLE_TIME)
+
+
+class NetworkPage(BaseModel):
+    """One page of the list of networks."""
+
+    networks: list[NetworkSummary] = about("In the order of their ids.", [])
+    next_cursor: str | None = about("The `cursor` of the next page; null on the last.", "village")

@@ -1,0 +1,93 @@
+"""Stored networks: a snapshot, the readings since, and the latest setpoints."""
+
+import time
+from typing import Any, NamedTuple
+
+import sqlalchemy as sa
+
+from opfd.schemas.jobs import PageQuery
+from opfd.store.engines import upsert
+from opfd.store.tables import as_datetime, network_snapshots, networks, new_id
+
+_ID = sa.bindparam("network", type_=sa.Text)
+_VERSION = sa.select(networks.c.edition, networks.c.revision, networks.c.timestamp).where(networks.c.id == _ID)
+_ADVANCE = networks.update().where(
+    networks.c.id == _ID,
+    networks.c.edition == sa.bindparam("old_edition"),
+    networks.c.revision.is_not_distinct_from(sa.bindparam("old_revision")),
+)
+
+
+class Version(NamedTuple):
+    """Names one state of a network. Both parts are random, so no other state, stored or not, has the same name."""
+
+    edition: str
+    revision: str | None  # None until the first measurements
+    timestamp: str | None
+
+
+class State(NamedTuple):
+    version: Version
+    readings: bytes  # empty until the first measurements
+    snapshot: bytes  # empty unless asked for
+
+
+class Update(NamedTuple):
+    revision: str
+    timestamp: str
+    readings: bytes
+    setpoints: bytes
+
+
+def put(connection: sa.Connection, network_id: str, snapshot: bytes, timestamp: str | None, counts: Any) -> bool:
+    """Replaces all that is stored under the id. True if that was nothing."""
+    now = time.time()
+    row = {"edition": new_id(), "timestamp": timestamp, "stored_at": now, "updated_at": now}
+    row |= {table: counts.get(table, 0) for table in ("buses", "devices")}
+    row |= dict.fromkeys(("revision", "readings", "setpoints"))
+    created = version(connection, network_id) is None
+    for table, key, values in ((networks, "id", row), (network_snapshots, "network_id", {"data": snapshot})):
+        insert = upsert(connection, table).values({key: network_id, **values})
+        replace = {name: insert.excluded[name] for name in values}
+        connection.execute(insert.on_conflict_do_update(index_elements=[key], set_=replace))
+    return created
+
+
+def delete(connection: sa.Connection, network_id: str) -> bool:
+    return connection.execute(networks.delete().where(networks.c.id == network_id)).rowcount > 0
+
+
+def version(connection: sa.Connection, network_id: str) -> Version | None:
+    row = connection.execute(_VERSION, {"network": network_id}).first()
+    return Version(*row) if row else None
+
+
+def state(connection: sa.Connection, network_id: str, with_snapshot: bool = True) -> State | None:
+    query = _VERSION.add_columns(networks.c.readings)
+    if with_snapshot:
+        query = query.add_columns(network_snapshots.c.data).join(network_snapshots)
+    row = connection.execute(query, {"network": network_id}).first()
+    return State(Version(*row[:3]), row.readings or b"", row.data if with_snapshot else b"") if row else None
+
+
+def advance(connection: sa.Connection, network_id: str, seen: Version, update: Update) -> bool:
+    """Compare and swap: False, and nothing changes, unless the network is still at `seen`."""
+    condition = {"network": network_id, "old_edition": seen.edition, "old_revision": seen.revision}
+    return connection.execute(_ADVANCE, condition | update._asdict() | {"updated_at": time.time()}).rowcount > 0
+
+
+def setpoints(connection: sa.Connection, network_id: str) -> bytes | None:
+    """None if there is no such network, and empty before its first measurements."""
+    row = connection.execute(sa.select(networks.c.setpoints).where(networks.c.id == network_id)).first()
+    return (row.setpoints or b"") if row else None
+
+
+def page(connection: sa.Connection, wanted: PageQuery) -> list[dict[str, Any]]:
+    """As schemas.networks.NetworkSummary; up to one more than `wanted.limit`, to tell whether a page follows."""
+    times = ("stored_at", "updated_at")
+    columns = [*networks.c["id", "buses", "devices", "timestamp", *times], networks.c.revision.label("result_id")]
+    query = sa.select(*columns).order_by(networks.c.id).limit(wanted.limit + 1)
+    if wanted.cursor:
+        query = query.where(networks.c.id > wanted.cursor)
+    rows = connection.execute(query).mappings()
+    return [{str(name): as_datetime(value) if name in times else value for name, value in row.items()} for row in rows]

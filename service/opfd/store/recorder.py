@@ -1,0 +1,58 @@
+"""Writes the records of synchronous solves in batches, after their replies have gone."""
+
+import asyncio
+
+from opfd.logs import log
+from opfd.settings import MIB
+from opfd.store import jobs
+from opfd.store.database import Database
+from opfd.store.jobs import Entry
+
+WRITE_EVERY_S = 0.25
+_BATCH_BYTES = 4 * MIB  # the loop's commits wait behind one batch at most
+_BUFFER_BYTES = 64 * MIB
+
+
+class Recorder:
+    """While the store is slow or down, records wait in a bounded buffer that drops its oldest."""
+
+    def __init__(self, database: Database, buffer_bytes: int = _BUFFER_BYTES) -> None:
+        self.dropped = 0
+        self._database = database
+        self._buffer_bytes = buffer_bytes
+        self._unwritten: dict[str, Entry] = {}
+        self._size = 0
+        self._reported = 0
+        self._writing = asyncio.Lock()
+
+    def add(self, entry: Entry) -> None:
+        self._unwritten[entry.id] = entry
+        self._size += entry.size
+        while self._size > self._buffer_bytes and len(self._unwritten) > 1:
+            self._forget(next(iter(self._unwritten)))
+            self.dropped += 1
+
+    def unwritten(self, job_id: str) -> Entry | None:
+        return self._unwritten.get(job_id)
+
+    async def flush(self) -> None:
+        """Writes what was added before this call. Raises StoreUnavailableError."""
+        due = list(self._unwritten)
+        async with self._writing:
+            batch, size = [], 0
+            for job_id in due:
+                if entry := self._unwritten.get(job_id):
+                    batch.append(entry)
+                    size += entry.size
+                if batch and (size >= _BATCH_BYTES or job_id == due[-1]):
+                    await self._database.jot(jobs.record, batch)
+                    for written in batch:
+                        self._forget(written.id)
+                    batch, size = [], 0
+        if self.dropped > self._reported and due:
+            log.warning("Records of solves were dropped: the store was behind.", count=self.dropped - self._reported)
+            self._reported = self.dropped
+
+    def _forget(self, job_id: str) -> None:
+        if entry := self._unwritten.pop(job_id, None):
+            self._size -= entry.size

@@ -1,0 +1,80 @@
+"""The tables as they are after the newest migration. Times are seconds since 1970; JSON is stored as it is sent."""
+
+import os
+import time
+from datetime import UTC, datetime
+
+import sqlalchemy as sa
+
+SCHEMA_REVISION = "0001"
+
+metadata = sa.MetaData()
+
+jobs = sa.Table(
+    "jobs",
+    metadata,
+    sa.Column("id", sa.String(32), primary_key=True),
+    sa.Column("kind", sa.String(16), nullable=False),
+    sa.Column("state", sa.String(16), nullable=False),
+    sa.Column("status", sa.String(16)),
+    sa.Column("network_id", sa.Text),
+    sa.Column("options", sa.Text, nullable=False),
+    sa.Column("error", sa.Text),
+    sa.Column("submitted_at", sa.Double, nullable=False),
+    sa.Column("started_at", sa.Double),
+    sa.Column("finished_at", sa.Double),
+    sa.Column("attempts", sa.Integer, nullable=False),
+    sa.Column("claim", sa.String(32)),  # names the attempt that alone may finish a running job
+    sa.Column("lease_until", sa.Double),  # by the database's clock
+    sa.Column("idempotency_key", sa.String(64)),  # its SHA-256
+    sa.Column("fingerprint", sa.String(64)),  # of the request that first came with that key
+    sa.Column("size", sa.BigInteger, nullable=False),  # bytes, for retention
+    sa.Index("jobs_by_state", "state", "id"),
+    sa.Index("jobs_by_age", "kind", "finished_at", "size"),
+    sa.Index("jobs_by_key", "idempotency_key", unique=True),
+)
+
+
+def _job_blobs(name: str) -> sa.Table:
+    """Blobs have tables of their own, so that a change of state never rewrites one."""
+    job_id = sa.Column("job_id", sa.String(32), sa.ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True)
+    return sa.Table(name, metadata, job_id, sa.Column("data", sa.LargeBinary, nullable=False))
+
+
+job_inputs = _job_blobs("job_inputs")
+job_results = _job_blobs("job_results")
+
+networks = sa.Table(
+    "networks",
+    metadata,
+    sa.Column("id", sa.Text, primary_key=True),
+    sa.Column("edition", sa.String(32), nullable=False),  # new with each PUT
+    sa.Column("revision", sa.String(32)),  # the id of the last measurement post's solve
+    sa.Column("timestamp", sa.Text),
+    sa.Column("buses", sa.Integer, nullable=False),
+    sa.Column("devices", sa.Integer, nullable=False),
+    sa.Column("stored_at", sa.Double, nullable=False),
+    sa.Column("updated_at", sa.Double, nullable=False),
+    sa.Column("setpoints", sa.LargeBinary),
+    sa.Column("readings", sa.LargeBinary),  # all that measurements have changed since the PUT
+)
+
+network_snapshots = sa.Table(
+    "network_snapshots",
+    metadata,
+    sa.Column("network_id", sa.Text, sa.ForeignKey("networks.id", ondelete="CASCADE"), primary_key=True),
+    sa.Column("data", sa.LargeBinary, nullable=False),
+)
+
+
+def new_id() -> str:
+    """Nanoseconds and 64 random bits, so that ids sort by age."""
+    return f"{time.time_ns():016x}{os.urandom(8).hex()}"
+
+
+def made_at(identifier: str) -> float:
+    return int(identifier[:16], 16) / 1e9
+
+
+def as_datetime(seconds: float | None) -> datetime | None:
+    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)

@@ -1,0 +1,94 @@
+"""Announces jobs to Celery workers over Redis.
+
+A message says only "there is work". Jobs, their order and their results stay in the store, so a message that is lost
+with Redis or delivered twice costs nothing.
+"""
+
+import asyncio
+from typing import Any
+
+from opfd.logs import log
+from opfd.settings import Settings, SettingsError
+
+QUEUE = "opfd"
+TASK = "opfd.run_queued_jobs"
+
+_MOST_MESSAGES = 64  # in the queue at once; each keeps a worker busy until no job is left
+_TIMEOUT_S = 3
+
+
+def make_app(settings: Settings) -> Any:
+    """Raises SettingsError."""
+    if not settings.broker_url:
+        raise SettingsError("A worker needs OPFD_BROKER_URL, such as redis://host:6379/0.")
+    try:
+        import redis  # noqa: F401
+        from celery import Celery
+    except ImportError:
+        raise SettingsError("OPFD_BROKER_URL needs Celery and redis: install opfd with its extra `celery`.") from None
+    app = Celery("opfd", broker=settings.broker_url.get_secret_value(), set_as_current=False)
+    app.conf.update(
+        task_default_queue=QUEUE,
+        task_ignore_result=True,
+        task_acks_late=True,
+        task_reject_on_worker_lost=True,
+        task_publish_retry=False,
+        worker_prefetch_multiplier=2,
+        worker_enable_remote_control=False,
+        worker_cancel_long_running_tasks_on_connection_loss=False,
+        broker_connection_retry_on_startup=True,
+        broker_connection_max_retries=None,
+        broker_transport_options={
+            "visibility_timeout": 60,
+            "socket_connect_timeout": _TIMEOUT_S,
+            "socket_keepalive": True,
+        },
+    )
+    return app
+
+
+class CeleryQueue:
+    """The JobQueue of a service with a broker."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._app = make_app(settings)
+        self._connection: Any = None
+        self._available = True
+        self._wanted = 0
+        self._publishing: asyncio.Task[None] | None = None
+
+    def announce(self, waiting: int) -> None:
+        self._wanted = max(self._wanted, min(waiting, _MOST_MESSAGES))
+        if not self._publishing or self._publishing.done():
+            self._publishing = asyncio.create_task(self._publish())
+
+    async def drain(self) -> None:
+        if self._publishing:
+            await asyncio.wait([self._publishing], timeout=_TIMEOUT_S)
+
+    async def _publish(self) -> None:
+        while self._wanted:
+            wanted, self._wanted = self._wanted, 0
+            try:
+                await asyncio.to_thread(self._top_up, wanted)
+            except Exception as error:  # Celery, kombu and redis each have their own
+                if self._available:
+                    log.error(f"The broker is unavailable; jobs wait in the store. {error}")
+                self._available = False
+                return
+            if not self._available:
+                log.info("The broker is available again.")
+            self._available = True
+
+    def _top_up(self, wanted: int) -> None:
+        options = {"socket_timeout": _TIMEOUT_S, "max_retries": 0}
+        connection = self._connection or self._app.connection_for_write(transport_options=options)
+        self._connection = None
+        try:
+            present = connection.default_channel.queue_declare(QUEUE).message_count
+            for _ in range(wanted - present):
+                self._app.send_task(TASK, connection=connection, ignore_result=True)
+        except Exception:
+            connection.collect()
+            raise
+        self._connection = connection

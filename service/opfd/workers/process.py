@@ -1,0 +1,108 @@
+"""The inside of a worker process: warm up, then answer one task after another.
+
+Run as `python -m opfd.workers.process SOCKET PARENT NICENESS`.
+"""
+
+import contextlib
+import ctypes
+import gc
+import itertools
+import os
+import select
+import signal
+import socket
+import sys
+import time
+import traceback
+from collections.abc import Callable
+
+from opfd.schemas.problem import InputError
+from opfd.workers.frames import Message, receive, send
+
+_PR_SET_PDEATHSIG = 1
+_LOOK_FOR_CANCEL_S = 0.02
+_TASKS_PER_FULL_COLLECTION = 512
+
+
+class _CancelledError(Exception):
+    """The parent no longer wants this task's answer."""
+
+
+class _Process:
+    def __init__(self, channel: socket.socket) -> None:
+        self._channel = channel
+        self._poll = select.poll()
+        self._poll.register(channel, select.POLLIN)
+        self._looked_at = 0.0
+        self._busy = False
+        self._leaving = False
+
+    def serve(self) -> None:
+        from opfd import pipeline
+        from opfd.workers.tasks import TASKS
+
+        if not pipeline.kernels_are_compiled():
+            send(self._channel, Message("compiling", {}))
+        pipeline.warm_up()
+        # A result is thousands of short-lived dicts. Collecting while they are built finds nothing, so the
+        # collector runs between tasks only, and never looks again at what the imports made.
+        gc.disable()
+        gc.freeze()
+        signal.signal(signal.SIGTERM, self._leave)
+        send(self._channel, Message("ready", {}))
+        for count in itertools.count(1):
+            task = receive(self._channel)
+            if task.kind == "cancel":
+                continue  # the task that it meant has been answered
+            self._busy, self._looked_at = True, time.monotonic()
+            send(self._channel, _outcome(lambda: TASKS[task.kind](task, self._stop_if_cancelled)))  # noqa: B023
+            self._busy = False
+            if self._leaving:
+                return
+            gc.collect(1 if count % _TASKS_PER_FULL_COLLECTION else 2)
+
+    def _leave(self, *_: object) -> None:
+        """An init system sends SIGTERM to every process of the service: the task at hand is still answered."""
+        self._leaving = True
+        if not self._busy:
+            os._exit(0)
+
+    def _stop_if_cancelled(self, _progress: object) -> None:
+        """During a task the socket turns readable only for `cancel`, or because the parent is gone."""
+        if (now := time.monotonic()) - self._looked_at > _LOOK_FOR_CANCEL_S:
+            self._looked_at = now
+            if self._poll.poll(0):
+                raise _CancelledError
+
+
+def _outcome(run: Callable[[], Message]) -> Message:
+    try:
+        return run()
+    except InputError as error:
+        return Message("refused", error.problem())
+    except _CancelledError:
+        return Message("cancelled", {})
+    except Exception as error:
+        trace = traceback.format_exc().encode(errors="backslashreplace").decode()
+        return Message("failed", {"error": type(error).__name__, "traceback": trace})
+
+
+def _die_with(parent: int) -> None:
+    """On Linux even in the middle of a kernel; elsewhere the closed socket ends the worker at its next look."""
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        sys.exit()
+
+
+def main() -> None:
+    descriptor, parent, niceness = map(int, sys.argv[1:])
+    _die_with(parent)
+    os.nice(niceness)
+    with contextlib.suppress(EOFError, ConnectionError):
+        _Process(socket.socket(fileno=descriptor)).serve()
+    os._exit(0)  # nothing is left to save, and the parent learns of the end at once
+
+
+if __name__ == "__main__":
+    main()

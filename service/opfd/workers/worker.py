@@ -1,0 +1,74 @@
+"""One worker process, as its parent sees it."""
+
+import asyncio
+import os
+import signal
+import socket
+import subprocess
+import sys
+from collections.abc import Callable
+from typing import cast
+
+from opfd.workers.frames import Decoder, Message, encode
+
+_SOCKET_BUFFER = 4 << 20  # the system may grant less
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+# glibc would hand every large array back to the system and fault it in again for the next solve.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
+
+
+class Worker(asyncio.Protocol):
+    """Creating one starts the process, which needs no event loop; `connect` then listens to it."""
+
+    def __init__(
+        self, niceness: int, on_message: Callable[[Message], None], on_exit: Callable[[str, bool], None]
+    ) -> None:
+        """`on_exit` gets how the process ended, and whether it left something unread that was sent to it."""
+        self._on_message, self._on_exit = on_message, on_exit
+        self._decoder = Decoder()
+        self._transport: asyncio.Transport | None = None
+        self._socket, theirs = socket.socketpair()
+        with theirs:
+            for end in (self._socket, theirs):
+                end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER)
+            arguments = map(str, (theirs.fileno(), os.getpid(), niceness))
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "opfd.workers.process", *arguments],
+                env=_KEEP_MEMORY | dict(os.environ) | _ONE_THREAD | {"PYTHONPATH": _import_path()},
+                stdin=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+                process_group=0,  # Ctrl-C is for the parent, which drains
+            )
+        self.pid = self._process.pid
+
+    async def connect(self) -> None:
+        await asyncio.get_running_loop().create_unix_connection(lambda: self, sock=self._socket)
+
+    def send(self, message: Message) -> None:
+        if self._transport and not self._transport.is_closing():
+            self._transport.writelines(encode(message))
+
+    def kill(self) -> None:
+        self._process.kill()
+
+    def reap(self) -> str:
+        """Makes sure that the process is gone, and says how it ended."""
+        self._process.kill()
+        code = self._process.wait()
+        return f"exited with code {code}" if code >= 0 else f"was ended by signal {-code} ({signal.strsignal(-code)})"
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+
+    def data_received(self, data: bytes) -> None:
+        for message in self._decoder.feed(data):
+            self._on_message(message)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        # A socket that is closed with unread data in it gives an error here; one that was read to its end does not.
+        self._on_exit(self.reap(), exc is not None)
+
+
+def _import_path() -> str:
+    """The parent's, so that the worker runs the same opfd."""
+    return os.pathsep.join(os.path.abspath(entry) for entry in sys.path)

@@ -1,0 +1,202 @@
+import random
+from concurrent.futures import ThreadPoolExecutor
+from datetime import UTC, datetime, timedelta
+from urllib.parse import quote
+
+import pytest
+
+from opfd.schemas.networks import LatestSetpoints, MeasurementResult, NetworkPage, StoredNetwork
+from tests.support.pandapower_nets import feeder, saved
+from tests.support.service import problem
+from tests.support.street import streets
+
+
+def at(second):
+    return f"2025-06-21T12:00:{second:02}Z"
+
+
+def steps(result):
+    return sum(row["newton_steps"] for row in result["history"])
+
+
+def powers(result):
+    return pytest.approx([setpoint["p_kw"] for setpoint in result["setpoints"]], abs=2e-3)
+
+
+class Loop:
+    def __init__(self, http, network_id, snapshot):
+        self.http, self.id, self.route = http, network_id, f"/v1/networks/{network_id}"
+        assert http.put(self.route, json=snapshot).status_code == 201
+
+    def post(self, timestamp, http=None, params=None, **tables):
+        body = {"timestamp": timestamp} | tables
+        return (http or self.http).post(f"{self.route}/measurements", json=body, params=params)
+
+    def stored(self):
+        return self.http.get(self.route).json()
+
+
+@pytest.fixture
+def http(service_on_each_store):
+    return service_on_each_store.http
+
+
+@pytest.fixture
+def loop(http, network_id):
+    return Loop(http, network_id, streets())
+
+
+def test_a_network_is_stored_replaced_and_deleted(http, network_id):
+    name = f"{network_id} Süd?#%"
+    route, snapshot = "/v1/networks/" + quote(name), streets(network_id="other", meta={"site": 12})
+    created = http.put(route, json=snapshot)
+    assert (created.status_code, created.headers["location"]) == (201, route)
+    assert [notice.code for notice in StoredNetwork(**created.json()).warnings] == ["network_id_replaced"]
+    assert http.get(route).json() == snapshot | {"network_id": name}
+    assert "no setpoints yet" in problem(http.get(f"{route}/setpoints"), 404)
+    assert http.post(f"{route}/measurements", json={"timestamp": at(9)}).json()["network_id"] == name
+
+    problem(http.put(route, json=streets(sources=[])), 422)
+    assert http.get(f"{route}/setpoints").status_code == 200
+    assert http.put(route, json=streets(3)).status_code == 200
+    problem(http.get(f"{route}/setpoints"), 404)
+    assert len(http.post(f"{route}/measurements", json={"timestamp": at(1)}).json()["setpoints"]) == 3
+
+    assert http.delete(route).status_code == 204
+    for method, part in [("GET", ""), ("DELETE", ""), ("GET", "/setpoints"), ("POST", "/measurements")]:
+        problem(http.request(method, route + part, json={"timestamp": at(2)}), 404)
+
+
+def test_a_file_of_another_format_is_stored_as_a_snapshot(http, network_id):
+    route, file = f"/v1/networks/{network_id}", saved(feeder())
+    assert http.put(f"{route}?control=sgens", content=file).json()["format"] == "pandapower"
+    result = http.post(f"{route}/measurements", json={"timestamp": at(0)}).json()
+    assert [s["p_kw"] for s in result["setpoints"]] == powers(http.post("/v1/solve?control=sgens", content=file).json())
+    assert len(http.get(route).json()["devices"]) == len(result["setpoints"]) > 0
+
+
+@pytest.mark.parametrize("name", ["a%00b", "x" * 129])
+def test_an_impossible_id(http, name):
+    problem(http.put(f"/v1/networks/{name}", json=streets()), 422)
+    problem(http.get(f"/v1/networks/{name}"), 404)
+
+
+def test_networks_are_listed_in_pages(http, network_id):
+    loops = [Loop(http, f"{network_id}x{n}", streets(n + 1)) for n in range(3)]
+    result = loops[0].post(at(1)).json()
+    first = NetworkPage(**http.get("/v1/networks", params={"cursor": f"{network_id}x", "limit": 2}).json())
+    assert [(entry.id, entry.devices, entry.timestamp, entry.result_id) for entry in first.networks] == [
+        (loops[0].id, 1, at(1), result["id"]),
+        (loops[1].id, 2, None, None),
+    ]
+    assert http.get("/v1/networks", params={"cursor": first.next_cursor}).json()["networks"][0]["id"] == loops[2].id
+
+
+def test_posts_add_up_and_solve_as_the_whole_snapshot_does(loop):
+    expected = streets(network_id=loop.id)
+    changes = [
+        ("loads", 9, {"p_kw": 6.0}),
+        ("sources", 0, {"vm_pu": 1.03}),
+        ("devices", 0, {"p_max_kw": 2.0}),
+        ("lines", 7, {"in_service": False}),
+        ("lines", 7, {"in_service": True}),
+    ]
+    for second, (table, row, change) in enumerate(changes):
+        expected[table][row] |= change
+        result = loop.post(at(second), **{table: [{"id": expected[table][row]["id"]} | change]}).json()
+        assert [s["p_kw"] for s in result["setpoints"]] == powers(loop.http.post("/v1/solve", json=expected).json())
+    assert [s["p_kw"] for s in result["setpoints"]] == powers(loop.http.post("/v1/solve", json=loop.stored()).json())
+    assert MeasurementResult(**result).timestamp == loop.stored()["timestamp"] == at(4)
+    assert loop.http.get(f"{loop.route}/setpoints").json() == {key: result[key] for key in LatestSetpoints.model_fields}
+    record = loop.http.get(f"/v1/jobs/{result['id']}").json()
+    assert (record["kind"], record["network_id"], record["result"]) == ("measurements", loop.id, result)
+
+
+def test_a_small_change_takes_half_the_steps(http, network_id):
+    snapshot, rng = streets(100), random.Random(1)
+    loop, shares = Loop(http, network_id, snapshot), []
+    for second in range(6):
+        tables = {}
+        for table, key in (("loads", "p_kw"), ("devices", "p_max_kw")):
+            for element in snapshot[table]:
+                element[key] *= rng.uniform(0.98, 1.02)
+            tables[table] = [{"id": element["id"], key: element[key]} for element in snapshot[table]]
+        warm, cold = loop.post(at(second), **tables).json(), http.post("/v1/solve", json=snapshot).json()
+        assert warm["welfare"] == pytest.approx(cold["welfare"], rel=1e-5)
+        shares.append(steps(warm) / steps(cold))
+    assert sorted(shares[1:])[2] <= 0.5
+
+
+def test_a_post_with_one_fault_changes_nothing(loop):
+    first = loop.post(at(1)).json()
+    before = loop.stored()
+    reply = loop.post(at(5), loads=[{"id": "house0", "p_kw": 9}, {"id": "huose1", "p_kw": 9}])
+    assert "house1" in problem(reply, 422)
+    assert loop.stored() == before
+    assert [s["p_kw"] for s in loop.post(at(2)).json()["setpoints"]] == powers(first)
+
+
+def test_a_bad_reading_keeps_the_last_good_value_and_warns(loop):
+    loop.post(at(1), loads=[{"id": "house0", "p_kw": 3}])
+    result = loop.post(at(2), loads=[{"id": "house0", "p_kw": 9999, "quality": "stale"}]).json()
+    assert [warning["code"] for warning in result["warnings"]] == ["stale_reading"]
+    assert loop.stored()["loads"][0]["p_kw"] == 3
+
+
+def test_older_posts_are_refused_and_a_repeat_is_harmless(http, network_id):
+    loop = Loop(http, network_id, streets(timestamp=at(5)))
+    problem(loop.post(at(4)), 409)
+    change = {"loads": [{"id": "house9", "p_kw": 4}]}
+    first, again = loop.post(at(10), **change).json(), loop.post(at(10), **change).json()
+    assert [s["p_kw"] for s in again["setpoints"]] == powers(first)
+    assert again["valid_until"] == first["valid_until"]
+    assert at(10) in problem(loop.post("2025-06-21T14:00:09+02:00", loads=[{"id": "house9", "p_kw": 0}]), 409)
+    assert loop.stored()["loads"][9]["p_kw"] == 4
+
+
+def test_setpoints_expire_with_the_age_of_their_readings(loop):
+    assert loop.post(at(0)).json()["valid_until"] == "2025-06-21T12:01:00Z"
+    assert loop.post(at(1), params={"valid_for_s": 5}).json()["valid_until"] == at(6)
+    ahead = loop.post("9999-12-31T23:59:59Z").json()
+    assert [warning["code"] for warning in ahead["warnings"]] == ["timestamp_in_future"]
+    assert timedelta(0) < datetime.fromisoformat(ahead["valid_until"]) - datetime.now(UTC) <= timedelta(seconds=60)
+
+
+def race(loop, clients):
+    """Each post sets a load of its own and one that all share. Checks the state against the answers."""
+    seconds = list(range(1, 40))
+    seconds = [second for start in range(0, 39, 3) for second in random.Random(start).sample(seconds[start:][:3], 3)]
+
+    def post(second):
+        loads = [{"id": f"house{n}", "p_kw": 2 + second / 100} for n in (0, second)]
+        return loop.post(at(second), clients[second % len(clients)], loads=loads)
+
+    with ThreadPoolExecutor(4) as threads:
+        replies = dict(zip(seconds, threads.map(post, seconds), strict=True))
+    assert {reply.status_code for reply in replies.values()} == {200, 409}
+    applied = sorted(second for second, reply in replies.items() if reply.status_code == 200)
+    assert applied[-1] == 39
+    expected = streets(40, network_id=loop.id)
+    for second in applied:
+        for n in (0, second):
+            expected["loads"][n]["p_kw"] = 2 + second / 100
+        cold = loop.http.post("/v1/solve", json=expected).json()
+        assert replies[second].json()["sources"][0]["p_kw"] == pytest.approx(cold["sources"][0]["p_kw"], abs=0.02)
+    assert loop.stored() == expected | {"timestamp": at(39)}
+    assert loop.http.get(f"{loop.route}/setpoints").json()["id"] == replies[39].json()["id"]
+    return replies
+
+
+def test_racing_posts_apply_whole_and_in_order(http, network_id):
+    race(Loop(http, network_id, streets(40)), [http])
+
+
+def test_two_replicas_race_on_one_network(start, database_url):
+    one, other = start(database_url=database_url), start(database_url=database_url)
+    loop = Loop(one.http, "shared", streets(40))
+    race(loop, [one.http, other.http])
+    result = loop.post(at(50), other.http).json()
+    assert one.http.get(f"/v1/jobs/{result['id']}").json()["result"] == result
+
+    assert other.http.put(loop.route, json=streets(2)).status_code == 200
+    assert len(loop.post(at(0), one.http).json()["setpoints"]) == 2

@@ -1,0 +1,121 @@
+"""PostgreSQL and Redis servers of the tests' own, on free loopback ports."""
+
+import itertools
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.support.service import wait_until
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def _missing(what):
+    if os.environ.get("CI", "").lower() in ("true", "1"):
+        pytest.fail(f"{what} is not installed, and in CI this test may not skip")
+    pytest.skip(f"{what} is not installed")
+
+
+def _module(name):
+    try:
+        return __import__(name)
+    except ImportError:
+        return _missing(f"The Python package {name}")
+
+
+class _Server:
+    STOP = signal.SIGKILL
+
+    def __init__(self):
+        self.port = free_port()
+        self.folder = Path(tempfile.mkdtemp(prefix="opfd-test-"))  # pytest's own is closed to other users
+        self._process = None
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.crash()
+        shutil.rmtree(self.folder)
+
+    def _launch(self, command, answers, **options):
+        with open(self.folder / "log", "ab") as log:
+            self._process = subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, **options)
+        wait_until(lambda: self._process.poll() is not None or answers(), what=command[0])
+        assert self._process.poll() is None, (self.folder / "log").read_text()
+
+    def crash(self):
+        self._process.send_signal(self.STOP)
+        self._process.wait()
+
+
+class Postgres(_Server):
+    STOP = signal.SIGQUIT  # ends every backend at once, without a checkpoint
+
+    def __init__(self):
+        self._psycopg = _module("psycopg")
+        initdb = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None) or shutil.which("initdb")
+        self._initdb = Path(initdb or _missing("PostgreSQL")).resolve()
+        super().__init__()
+        self._user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
+        if self._user:
+            shutil.chown(self.folder, self._user)
+        command = [self._initdb, "-D", "data", "-U", "opfd", "-A", "trust", "-E", "UTF8", "--no-locale", "--no-sync"]
+        subprocess.run(command, cwd=self.folder, user=self._user, check=True, capture_output=True)
+        self._names = (f"test{number}" for number in itertools.count())
+
+    def start(self):
+        where = ["-D", "data", "-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
+        self._launch([self._initdb.with_name("postgres"), *where, "-F"], self._answers, user=self._user)
+
+    def new_database(self):
+        """Its URL."""
+        name = next(self._names)
+        self.execute(f"CREATE DATABASE {name}")
+        return self._url(name)
+
+    def execute(self, statement):
+        with self._psycopg.connect(self._url("postgres"), autocommit=True) as connection:
+            connection.execute(statement)
+
+    def _url(self, name):
+        return f"postgresql://opfd:not-for-the-log@127.0.0.1:{self.port}/{name}"
+
+    def _answers(self):
+        try:
+            self.execute("SELECT 1")
+        except self._psycopg.OperationalError:
+            return False
+        return True
+
+
+class Redis(_Server):
+    """Keeps nothing on disk, so a restart loses every message."""
+
+    def __init__(self):
+        _module("celery")
+        self._redis = _module("redis")
+        self._binary = shutil.which("redis-server") or _missing("Redis")
+        super().__init__()
+        self.url = f"redis://127.0.0.1:{self.port}/0"
+
+    def start(self):
+        self._launch([self._binary, "--bind", "127.0.0.1", "--port", str(self.port), "--save", ""], self._answers)
+
+    def messages(self):
+        with self._redis.Redis.from_url(self.url) as client:
+            return client.llen("opfd")
+
+    def _answers(self):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", self.port)) == 0

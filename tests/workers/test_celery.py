@@ -1,0 +1,80 @@
+"""API replicas and Celery workers on real PostgreSQL and Redis."""
+
+import contextlib
+
+import pytest
+import sqlalchemy as sa
+
+from opfd.settings import Settings
+from opfd.store.engines import make_engine
+from tests.support.service import frozen, is_gone, start_celery_worker, wait_until
+from tests.support.street import SLOW, streets
+
+LARGE = streets(4000)
+
+
+@pytest.fixture
+def shared(postgres, redis):
+    return {"database_url": postgres.new_database(), "broker_url": redis.url, "job_lease_s": 2, "drain_s": 1}
+
+
+@pytest.fixture
+def start_worker(tmp_path, shared):
+    with contextlib.ExitStack() as running:
+        yield lambda: running.enter_context(start_celery_worker(tmp_path, **shared))
+
+
+def stored_results(shared):
+    engine = make_engine(Settings(**shared))
+    with engine.connect() as connection:
+        found = connection.scalars(sa.text("SELECT job_id FROM job_results JOIN jobs ON id = job_id AND kind = 'job'"))
+        job_ids = sorted(found)
+    engine.dispose()
+    return job_ids
+
+
+def test_every_job_gets_one_result_though_redis_loses_its_messages(start, start_worker, shared, redis):
+    one, other = start(**shared), start(**shared)
+    jobs = [one.submit(streets(1)), other.submit(streets(2))]
+    wait_until(redis.messages)
+    redis.crash()
+    jobs.append(one.submit(streets(3)))
+    assert other.http.post("/v1/solve", json=streets()).json()["status"] == "optimal"
+    redis.start()
+    worker = start_worker()
+    assert [len(other.wait_for_job(job_id)["result"]["setpoints"]) for job_id in jobs] == [1, 2, 3]
+
+    jobs.append(one.submit(LARGE, **SLOW, time_limit_s=0.5))
+    with frozen(worker.busy_worker("job")):
+        redis.crash()
+        redis.start()
+    one.wait_for_job(jobs[-1])
+    jobs += [replica.submit(streets()) for replica in (one, other) * 5]
+    assert {(job["state"], job["attempts"]) for job in map(one.wait_for_job, jobs)} == {("done", 1)}
+    assert stored_results(shared) == sorted(jobs)
+    assert one.workers("job") == other.workers("job") == []
+
+
+def test_a_job_moves_on_from_a_lost_machine_and_is_cancelled_from_afar(start, start_worker, shared):
+    api, first = start(**shared), start_worker()
+    job_id = api.submit(LARGE, **SLOW, time_limit_s=1)
+    with frozen(first.busy_worker("job"), first.process):
+        second = start_worker()
+        job = api.wait_for_job(job_id)
+    assert (job["state"], job["attempts"]) == ("done", 2)
+    assert first.stop() == 0  # it has woken, and found that the job is no longer its own
+    assert api.http.get(f"/v1/jobs/{job_id}").json() == job
+
+    cancelled = api.submit(LARGE, **SLOW)
+    second.busy_worker("job").kill()
+    wait_until(lambda: api.http.get(f"/v1/jobs/{cancelled}").json()["attempts"] == 2)
+    process = second.busy_worker("job")
+    assert api.http.delete(f"/v1/jobs/{cancelled}").json()["state"] == "cancelled"
+    second.wait_for_log("was cancelled", timeout_s=5)
+
+    handed_back = api.submit(LARGE, **SLOW)
+    api.wait_for_job(handed_back, "running", timeout_s=10)
+    assert second.stop() == 0
+    assert is_gone(process)
+    assert api.wait_for_job(handed_back, "queued", timeout_s=0)["attempts"] == 0
+    assert stored_results(shared) == [job_id]
