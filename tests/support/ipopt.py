@@ -1,0 +1,160 @@
+"""The optimal power flow of a circuit for Ipopt, through CasADi, with exact derivatives. Nothing here is opfd's."""
+
+import time
+from typing import NamedTuple
+
+import casadi
+import numpy as np
+
+from tests.support.circuit import circuit_of
+
+STIFF = 1e-6  # below this impedance in pu a branch's current is a variable, since 1 / impedance would swamp the rest
+VOLTAGE_WEIGHT = 10  # in the violation, 0.01 pu outside a band counts as much as 10% over a flow limit
+QUIET = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "max_iter": 500}
+
+
+class Optimum(NamedTuple):
+    verdict: str  # Ipopt's own
+    objective: float  # the welfare but for a constant, or the violation
+    setpoints: dict  # by device: kW and kvar
+    drawn: dict  # by source: kW
+    iterations: int
+    seconds: float
+
+    @property
+    def converged(self):
+        return self.verdict in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+
+
+def optimum(snapshot, **settings):
+    """`settings` are Ipopt's options."""
+    return Program(circuit_of(snapshot)).solver(**{"tol": 1e-9} | settings)()
+
+
+def least_violation(snapshot):
+    """The least sum of squares of 10 · pu outside a band, (loading² − 1) / 2, and pu outside a source's range."""
+    return Program(circuit_of(snapshot), soft=True).solver(tol=1e-10)()
+
+
+class Program:
+    """Polar voltages at the nodes. With `soft`, the grid's limits give way and their violation is minimised."""
+
+    def __init__(self, circuit, soft=False):
+        self.circuit, self.soft = circuit, soft
+        self.variables, self.constraints, self.violation = [], [], 0
+        nodes = circuit.nodes
+        low, high, angle = (np.array([getattr(node, key) for node in nodes]) for key in ("v_min", "v_max", "angle"))
+        held = np.array([node.is_reference for node in nodes])
+        self.vm = self.limited(low, high, np.clip(1, low, high), soft & (low < high), VOLTAGE_WEIGHT)
+        self.va = self.variable(np.where(held, angle, -np.inf), np.where(held, angle, np.inf), angle)
+        load, shunt = np.array([(node.load, node.shunt) for node in nodes]).T
+        self.demand = [load.real + shunt.real * self.vm**2, load.imag + shunt.imag * self.vm**2]
+        self.add_units()
+        for stiff in (False, True):
+            if branches := [branch for branch in circuit.branches if (abs(branch.impedance) < STIFF) == stiff]:
+                self.add_branches(branches, stiff)
+        for demand in self.demand:
+            self.require(demand, 0, 0)
+
+    def variable(self, low, high, start):
+        symbol = casadi.SX.sym("x", len(start))
+        self.variables.append((symbol, *np.broadcast_arrays(low, high, start)))
+        return symbol
+
+    def limited(self, low, high, start, soft, weight=1):
+        symbol = self.variable(np.where(soft, -np.inf, low), np.where(soft, np.inf, high), start)
+        if soft.any():
+            self.give_way(symbol, np.where(soft, low, -np.inf), np.where(soft, high, np.inf), weight)
+        return symbol
+
+    def require(self, values, low, high):
+        low, high = np.broadcast_to(low, values.numel()), np.broadcast_to(high, values.numel())
+        if kept := np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist():
+            self.constraints.append((values[kept], low[kept], high[kept]))
+
+    def give_way(self, values, low, high, weight=1):
+        beyond = self.variable(-np.inf, np.inf, np.zeros(values.numel()))
+        self.require(values - beyond / weight, low, high)
+        self.violation += casadi.sumsqr(beyond)
+
+    def consume(self, nodes, p, q):
+        places = casadi.Sparsity.triplet(len(self.circuit.nodes), len(nodes), nodes, list(range(len(nodes))))
+        self.demand = [before + casadi.DM(places, 1) @ more for before, more in zip(self.demand, (p, q), strict=True)]
+
+    def add_units(self):
+        units, base = self.circuit.units, self.circuit.base_kva
+        able = np.array([unit.able for unit in units], float)
+        (p_min, p_max, q_min, q_max, s_max), cone = able[:, :5].T / base, able[:, 5]
+        with np.errstate(invalid="ignore"):  # where the cone leaves no room, Ipopt is better off with a fixed Q
+            reach = np.where(cone < np.inf, cone * np.maximum(-p_min, p_max), np.inf)
+        q_min, q_max = np.where(reach > 0, q_min, 0), np.where(reach > 0, q_max, 0)
+        soft = self.soft & np.array([unit.table == "sources" for unit in units])
+        self.p = p = self.limited(p_min, p_max, (p_min.clip(-1e3, 1e3) + p_max.clip(-1e3, 1e3)) / 2, soft)
+        self.q = q = self.limited(q_min, q_max, np.clip(0, q_min, q_max), soft)
+        self.consume([unit.node for unit in units], -p, -q)
+
+        moves = q_min < q_max
+        self.require((p**2 + q**2) / s_max**2, -np.inf, np.where(moves & (s_max < np.inf), 1, np.inf))
+        coned = (cone < np.inf) & (reach > 0) & (moves | (q_min != 0))
+        edge = np.where(coned, np.copysign(cone, p_min + 1e-300), 0) * p
+        for side in (q, -q):
+            self.require((side - edge) / np.where(coned, reach, 1), -np.inf, np.where(coned, 0, np.inf))
+
+    def add_branches(self, branches, stiff):
+        first, second, impedance, shunt, ratio, *bounds = map(np.array, zip(*branches, strict=True))
+        first, second = first.tolist(), second.tolist()
+        apart = self.va[first] - self.va[second]
+        self.require(apart, *bounds[2:])
+
+        # Phasors are pairs of real and imaginary part, with the second end's voltage on the real axis.
+        size, turn = self.vm[first] / abs(ratio), apart - np.angle(ratio)
+        inner, outer = (size * casadi.cos(turn), size * casadi.sin(turn)), (self.vm[second], 0)
+        drop = (inner[0] - outer[0], inner[1])
+        if stiff:
+            series = [self.variable(-np.inf, np.inf, np.zeros(len(first))) for _ in drop]
+            for part, caused in zip(drop, _times(impedance, series), strict=True):
+                self.require(part - caused, 0, 0)
+        else:
+            series = _times(1 / impedance, drop)
+        for nodes, (e, f), sign, limit in ((first, inner, 1, bounds[0]), (second, outer, -1, bounds[1])):
+            real, imag = (leak + sign * part for leak, part in zip(_times(shunt, (e, f)), series, strict=True))
+            p, q = e * real + f * imag, f * real - e * imag
+            self.consume(nodes, p, q)
+            outside = abs(ratio) ** 2 if sign > 0 else 1
+            squared = (real**2 + imag**2) / outside if self.circuit.limits_current else p**2 + q**2
+            hold = self.give_way if self.soft else self.require
+            hold((squared / limit**2 - 1) / 2, -np.inf, np.where(limit < np.inf, 0, np.inf))
+
+    def solver(self, **settings):
+        """A function that solves from a flat start. Building the model is not in its `seconds`."""
+        units, base = self.circuit.units, self.circuit.base_kva
+        powers = zip(units, casadi.vertsplit(self.p * base), casadi.vertsplit(self.q * base), strict=True)
+        cost = self.violation if self.soft else -sum(unit.worth(p, q, casadi.log) for unit, p, q in powers) / base
+        (x, *x_data), (g, *g_data) = (zip(*parts, strict=True) for parts in (self.variables, self.constraints))
+        x = casadi.vertcat(*x)
+        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": QUIET | settings}
+        ipopt = casadi.nlpsol("opf", "ipopt", {"x": x, "f": cost, "g": casadi.vertcat(*g)}, options)
+        names, data = ("lbx", "ubx", "x0", "lbg", "ubg"), (*x_data, *g_data)
+        arguments = {name: casadi.DM(np.concatenate(parts)) for name, parts in zip(names, data, strict=True)}
+        powers_at = casadi.Function("powers", [x], [casadi.horzcat(self.p, self.q) * base])
+
+        def solve():
+            began = time.perf_counter()
+            found = ipopt(**arguments)
+            seconds, stats = time.perf_counter() - began, ipopt.stats()
+            power = list(zip(units, powers_at(found["x"]).full().tolist(), strict=True))
+            return Optimum(
+                verdict=stats["return_status"],
+                objective=float(found["f"]) * (1 if self.soft else -base),
+                setpoints={unit.id: pq for unit, pq in power if unit.table == "devices"},
+                drawn={unit.id: pq[0] for unit, pq in power if unit.table == "sources"},
+                iterations=stats["iter_count"],
+                seconds=seconds,
+            )
+
+        return solve
+
+
+def _times(constant, phasor):
+    constant = constant.astype(complex)
+    return constant.real * phasor[0] - constant.imag * phasor[1], constant.real * phasor[1] + constant.imag * phasor[0]
