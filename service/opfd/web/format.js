@@ -1,0 +1,69 @@
+// Numbers, times and the names of things, in words.
+
+export const NOTHING = "–";
+
+export const TABLES = {
+  buses: "bus",
+  lines: "line",
+  transformers: "transformer",
+  sources: "source",
+  devices: "device",
+};
+
+export const KINDS = { pv: "PV", wind: "Wind", generator: "Generator", storage: "Storage", load: "Load" };
+
+const LIMITS = {
+  v_min: "lower voltage limit",
+  v_max: "upper voltage limit",
+  ampacity: "current limit",
+  apparent_power: "power rating",
+  angle_min: "lower angle limit",
+  angle_max: "upper angle limit",
+  p_min: "lower P limit",
+  p_max: "upper P limit",
+  q_min: "lower Q limit",
+  q_max: "upper Q limit",
+  s_max: "rating",
+  pf_min: "power factor limit",
+  capability_curve: "capability curve",
+  power_balance: "power balance",
+};
+
+export const limitName = (limit) => LIMITS[limit] ?? limit;
+export const capital = (text) => text[0].toUpperCase() + text.slice(1);
+export const spaced = (code) => code.replaceAll("_", " ");
+export const fixed = (value, digits) => (value == null ? NOTHING : d3.format(`,.${digits}f`)(value));
+export const percent = (value) => (value == null ? null : `${fixed(value, value > 99 && value < 101 ? 1 : 0)}%`);
+export const perUnit = (value) => (value == null ? null : `${fixed(value, 3)} pu`);
+export const count = (number, one, many = `${one}s`) => `${fixed(number, 0)} ${number === 1 ? one : many}`;
+
+export function significant(value, digits = 3) {
+  if (value == null) return NOTHING;
+  const size = Math.abs(value);
+  if (size !== 0 && (size < 1e-3 || size >= 1e9)) return d3.format(`.${digits - 1}~e`)(value);
+  return size >= 10 ** digits ? fixed(value, 0) : d3.format(`,.${digits}~r`)(value);
+}
+
+/** A value in one of the result's units; kW, kvar and kVA turn into mega when large. */
+export function quantity(value, unit, digits = 4) {
+  if (value == null) return null;
+  if (["kW", "kvar", "kVA"].includes(unit)) {
+    if (Math.abs(value) >= 1000) return `${significant(value / 1000, digits)} M${unit.slice(1)}`;
+    return `${significant(Math.round(value * 1000) / 1000, digits)} ${unit}`;
+  }
+  return significant(value, digits) + ({ none: "", degree: "°" }[unit] ?? ` ${unit}`);
+}
+
+export function power(p, q) {
+  return p == null ? null : `${quantity(p, "kW", 3)}, ${quantity(q, "kvar", 3)}`;
+}
+
+export function duration(ms) {
+  return ms < 1000 ? `${significant(ms, 2)} ms` : `${significant(ms / 1000, 2)} s`;
+}
+
+/** In the reader's time zone, which it names. */
+export function moment(text) {
+  const date = new Date(text);
+  return Number.isNaN(date.getTime()) ? text : date.toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "long" });
+}

@@ -1,0 +1,65 @@
+// Where each bus is drawn. A layout is an [x, y] per bus, in any unit, with y growing downwards.
+
+const MOST_FOR_MESH = 800; // buses; the force simulation takes about a second there
+
+const located = (bus) => bus.x != null && bus.y != null;
+
+/** The [name, label] of each layout that suits this grid, the best first. */
+export function layoutsFor({ buses, points, forest }) {
+  const places = new Set(buses.filter(located).map((bus) => `${bus.x} ${bus.y}`));
+  const mapped = places.size > 1 && buses.filter(located).length >= 0.8 * buses.length;
+  const meshed = forest.loops > 0.08 * points.length && points.length <= MOST_FOR_MESH;
+  return [mapped && ["coordinates", "Coordinates"], meshed && ["mesh", "Mesh"], ["tree", "Feeder tree"]].filter(Boolean);
+}
+
+export function layOut(model, layout) {
+  return { coordinates: byCoordinates, mesh: asMesh, tree: asTree }[layout](model);
+}
+
+/** A point without coordinates, such as an open line end, goes a short step from a neighbour that has some. */
+function byCoordinates({ points }) {
+  const queue = points.filter(located);
+  const places = points.map((bus) => (located(bus) ? [bus.x, -bus.y] : null));
+  const [[left, right], [top, bottom]] = [d3.extent(queue, (bus) => bus.x), d3.extent(queue, (bus) => -bus.y)];
+  const step = Math.max(right - left, bottom - top) / 50;
+  for (const bus of queue) {
+    const [x, y] = places[bus.index];
+    for (const other of bus.links.flatMap((link) => [link.from, link.to])) {
+      if (places[other.index]) continue;
+      places[other.index] = [x + step * Math.cos(other.index), y + step * Math.sin(other.index)];
+      queue.push(other);
+    }
+  }
+  let strays = 0;
+  return places.map((place) => place ?? [left + step * (strays++ % 50), bottom + step * (2 + Math.floor(strays / 50))]);
+}
+
+/** Each feeder's longest run is one row, and its side runs hang below it, as high as they fit. */
+function asTree({ points, forest }) {
+  const places = new Array(points.length);
+  const freeRow = new Int32Array(d3.max(points, (bus) => bus.depth) + 1);
+  const starts = forest.roots.toReversed();
+  while (starts.length) {
+    const start = starts.pop();
+    const row = d3.max(freeRow.subarray(start.depth, start.reach + 1));
+    freeRow.fill(row + 1, Math.max(0, start.depth - 1), start.reach + 1);
+    for (let bus = start; bus; bus = bus.children[0]) {
+      places[bus.index] = [bus.depth, row];
+      for (const side of bus.children.slice(1).reverse()) starts.push(side);
+    }
+  }
+  return places;
+}
+
+function asMesh(model) {
+  const nodes = asTree(model).map(([x, y]) => ({ x: 30 * x, y: 10 * y }));
+  const links = model.links.map(({ ends: [source, target] }) => ({ source, target }));
+  d3.forceSimulation(nodes)
+    .force("links", d3.forceLink(links).distance(20).iterations(2))
+    .force("apart", d3.forceManyBody().strength(-60))
+    .force("x", d3.forceX().strength(0.02))
+    .force("y", d3.forceY().strength(0.035))
+    .stop()
+    .tick(300);
+  return nodes.map(({ x, y }) => [x, y]);
+}

@@ -1,0 +1,45 @@
+// The grid's limits that are violated, or else those that cost welfare.
+
+import { button, el, fill, name, panel } from "./dom.js";
+import { TABLES, capital, limitName, quantity, significant } from "./format.js";
+import { symbol } from "./legend.js";
+import { whyNoFlow } from "./model.js";
+import { pager } from "./pager.js";
+
+export function limitsPanel(state) {
+  const [table, note] = [el("table"), el("p.hint")];
+  const pages = pager(5, render);
+  const { node, explain } = panel("limits", "Where the grid is tight", [], el("div.scroll", {}, table), el("footer", {}, note, pages.node));
+
+  function row(limit) {
+    const key = `${limit.table}/${limit.id}/${limit.limit}`;
+    const where = button(name(limit.id), () => state.choose(limit.element), { class: "link", "data-key": key, title: limit.id });
+    const violated = limit.state === "violated";
+    return el(
+      "tr",
+      { "aria-current": Boolean(state.chosen) && limit.element === state.chosen && "true" },
+      el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
+      el("td", {}, el("span.marked", {}, `${capital(TABLES[limit.table])} `, where)),
+      el("td.number", {}, quantity(limit.bound, limit.unit)),
+      el("td.number", {}, violated ? quantity(limit.value, limit.unit, 5) : significant(limit.welfare_per_percent)),
+    );
+  }
+
+  function render() {
+    const { limits, result } = state.model;
+    if (explain(!limits.length && whyNone(state.model))) return;
+    const violated = !result.within_limits;
+    const headings = [violated ? "Violated" : "Binding", "Where", "Limit", violated ? "Reached" : "Gain"];
+    const head = el("tr", {}, headings.map((text, column) => el(column > 1 ? "th.number" : "th", { scope: "col" }, text)));
+    fill(table, el("thead", {}, head), el("tbody", {}, pages.slice(limits).map(row)));
+    fill(note, violated ? "The worst comes first." : "Gain: welfare won if the limit were 1% wider.");
+  }
+
+  return { node, render };
+}
+
+function whyNone(model) {
+  if (!model.result) return whyNoFlow(model);
+  if (model.result.status !== "optimal") return "No limit is violated. What a limit costs is known only at an optimum.";
+  return model.result.binding ? "No limit of the grid is violated or costs welfare." : `No limit is violated. ${whyNoFlow(model)}`;
+}

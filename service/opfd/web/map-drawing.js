@@ -1,0 +1,66 @@
+// Paints the grid on a canvas, which stays quick at thousands of buses.
+
+import { writeLabels } from "./labels.js";
+import { BLUE, FAINT, SYMBOLS, dot, loadingColour, loadingWidth, stroke, voltageScale } from "./paint.js";
+
+const MOST_LABELLED = 70; // buses in sight
+const MOST_URGENT = 5;
+
+/** The corners of a link on the screen. In a tree, a side run leaves its feeder at a right angle. */
+export function pathOf(link, { at, squared }) {
+  const [from, to] = [at[link.from.index], at[link.to.index]];
+  if (squared && link.to.uplink === link) return [from, [from[0], to[1]], to];
+  if (squared && link.from.uplink === link) return [to, [to[0], from[1]], from];
+  return [from, to];
+}
+
+/** The point that stands for a bus, a branch, a source or a device. */
+export function spotOf(element, scene) {
+  if (!element.ends) return scene.at[(element.bus ?? element).index];
+  return d3.interpolateArray(...pathOf(element, scene).slice(-2))(0.5);
+}
+
+/** `scene` has `size`, `at` (each bus's point on the screen) and `squared`. */
+export function drawGrid(pen, scene, model, chosen) {
+  const inSight = ([x, y]) => x > -20 && y > -20 && x < scene.size[0] + 20 && y < scene.size[1] + 20;
+  const buses = model.buses.filter((bus) => inSight(scene.at[bus.index]));
+  const radius = Math.max(1.6, Math.min(5.5, Math.sqrt((scene.size[0] * scene.size[1]) / (buses.length + 1)) / 13));
+  const draw = (kind, element, size = radius) => SYMBOLS[kind](pen, spotOf(element, scene), size);
+
+  if (chosen?.ends) stroke(pen, pathOf(chosen, scene), `${BLUE}55`, 12);
+  drawLinks(pen, scene, model.links, Math.max(0.55, radius / 5.5));
+  for (const link of model.branches) if (link.table === "transformers") draw("transformer", link);
+  for (const bus of buses) if (bus.reference || bus.units.some((unit) => unit.table === "sources")) draw("source", bus);
+
+  const colour = voltageScale(model.band);
+  for (const bus of buses) {
+    const solved = bus.vm_pu != null;
+    if (!bus.energised) draw("dead", bus);
+    else dot(pen, scene.at[bus.index], radius, solved ? colour(bus.vm_pu) : "white", radius > 2 || !solved ? undefined : null);
+  }
+  for (const bus of buses) if (bus.energised && bus.units.some((unit) => unit.curtailed)) draw("curtailed", bus);
+
+  const marked = [...new Set(model.limits.map((limit) => limit.element))].filter(Boolean);
+  for (const element of marked.toReversed()) draw(element.mark, element);
+  if (chosen) draw("chosen", chosen);
+
+  const label = (element, urgent) => {
+    const gap = element === chosen ? 1.3 * radius + 9 : element.mark || element.reference ? 1.3 * radius + 4 : radius + 1;
+    return { text: element.id, at: spotOf(element, scene), gap, urgent };
+  };
+  const urgent = new Set([chosen, ...marked.slice(0, MOST_URGENT)].filter((element) => element?.id != null));
+  const few = buses.length <= MOST_LABELLED;
+  const others = few ? buses.filter((bus) => !urgent.has(bus)) : [];
+  const labels = [...[...urgent].map((element) => label(element, true)), ...others.map((bus) => label(bus, false))];
+  const links = few ? [...new Set(buses.flatMap((bus) => bus.links))] : [];
+  writeLabels(pen, scene.size, labels, links.map((link) => pathOf(link, scene)), labels);
+}
+
+function drawLinks(pen, scene, links, weight) {
+  for (const link of d3.sort(links, (link) => link.loading_percent ?? -1)) {
+    const [path, loading] = [pathOf(link, scene), link.loading_percent];
+    if (!link.in_service || !link.from.energised) stroke(pen, path, FAINT, 1.25 * weight, [3, 4]);
+    else if (loading == null) stroke(pen, path, FAINT, weight);
+    else stroke(pen, path, loadingColour(loading), loadingWidth(loading) * weight);
+  }
+}

@@ -1,0 +1,78 @@
+// Colours and symbols. Blue against orange, and light against dark, stay apart in every kind of colour blindness;
+// a limit is told by its symbol's shape, and loading by a line's width too.
+
+export const INK = "#1c2733";
+export const MUTED = "#566473";
+export const FAINT = "#aeb8c2";
+export const BLUE = "#1f66a8";
+export const ORANGE = "#c2500a";
+export const FONT = '11px system-ui, "Segoe UI", "Liberation Sans", sans-serif';
+
+const TURN = 2 * Math.PI;
+
+export function voltageScale(band) {
+  const [low, high] = band[0] != null && band[1] > band[0] + 0.01 ? band : [0.9, 1.1];
+  const colours = ["#17508c", "#79b0dc", "#f4f1ea", "#f6ae54", "#b8440a"];
+  return d3.scaleLinear(d3.quantize(d3.interpolate(low, high), colours.length), colours).clamp(true);
+}
+
+export const loadingColour = d3.scaleLinear([0, 50, 100], ["#b4bdc7", "#8776b4", "#35125e"]).clamp(true);
+export const loadingWidth = d3.scaleLinear([0, 100], [1.25, 4.5]).clamp(true);
+
+/** Sizes a canvas to its box, clears it, and returns a pen that draws in CSS pixels. */
+export function penFor(canvas, width = canvas.clientWidth, height = canvas.clientHeight) {
+  const ratio = window.devicePixelRatio;
+  [canvas.width, canvas.height] = [width * ratio, height * ratio];
+  const pen = canvas.getContext("2d");
+  pen.scale(ratio, ratio);
+  return Object.assign(pen, { font: FONT, lineJoin: "round", lineCap: "round", textBaseline: "middle" });
+}
+
+function finish(pen, fill, stroke, width) {
+  Object.assign(pen, { fillStyle: fill, strokeStyle: stroke, lineWidth: width });
+  if (fill) pen.fill();
+  if (stroke) pen.stroke();
+}
+
+export function stroke(pen, path, colour, width, dash = []) {
+  pen.beginPath();
+  for (const [x, y] of path) pen.lineTo(x, y);
+  pen.setLineDash(dash);
+  finish(pen, null, colour, width);
+  if (dash.length) pen.setLineDash([]);
+}
+
+export function dot(pen, [x, y], radius, fill, outline = MUTED, width = 0.75) {
+  pen.beginPath();
+  pen.arc(x, y, radius, 0, TURN);
+  finish(pen, fill, outline, width);
+}
+
+function polygon(pen, [x, y], size, corners, fill, outline, width) {
+  pen.beginPath();
+  for (const [right, down] of corners) pen.lineTo(x + right * size, y + down * size);
+  pen.closePath();
+  finish(pen, fill, outline, width);
+}
+
+function haloed(pen, at, size, corners, colour) {
+  polygon(pen, at, size, corners, null, "white", 4);
+  polygon(pen, at, size, corners, null, colour, 1.75);
+}
+
+/** Each draws itself around a point, for a bus of radius `r`. */
+export const SYMBOLS = {
+  binding: (pen, at, r) => haloed(pen, at, 1.3 * r + 3.5, [[0, -1], [1, 0], [0, 1], [-1, 0]], INK),
+  violated: (pen, at, r) => haloed(pen, at, 1.3 * r + 3.5, [[0, -1.2], [1.05, 0.7], [-1.05, 0.7]], ORANGE),
+  source: (pen, at, r) => polygon(pen, at, r + 3, [[-1, -1], [1, -1], [1, 1], [-1, 1]], "white", INK, 1.5),
+  curtailed: (pen, at, r) => dot(pen, at, Math.max(1.2, 0.4 * r), INK, r > 3 ? "white" : null),
+  chosen: (pen, at, r) => dot(pen, at, 1.3 * r + 7.5, null, BLUE, 2),
+  transformer(pen, [x, y], r) {
+    for (const fill of ["white", null]) {
+      for (const side of [-0.5, 0.5]) dot(pen, [x + side * r, y], 0.9 * r, fill, INK, 1);
+    }
+  },
+  dead(pen, [x, y], r) {
+    for (const side of [-r, r]) stroke(pen, [[x - 0.8 * r, y - 0.8 * side], [x + 0.8 * r, y + 0.8 * side]], MUTED, 1.5);
+  },
+};

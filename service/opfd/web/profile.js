@@ -1,0 +1,109 @@
+// The voltage along the feeders, inside its band.
+
+import { chartBox, drawAxes, padded, plotArea, shape, wholeTicks } from "./axes.js";
+import { el, fill, offer, panel } from "./dom.js";
+import { explore, nearest } from "./explore.js";
+import { perUnit, quantity, significant } from "./format.js";
+import { commonBand, whyNoFlow } from "./model.js";
+import { FAINT, MUTED, SYMBOLS, dot, penFor, stroke, voltageScale } from "./paint.js";
+
+const WIDEST_BAND = 0.25; // pu from 1; an edge further out stands for "no limit" and would flatten the profile
+
+export function profilePanel(state) {
+  const label = "The voltage profile. The arrow keys walk the feeders.";
+  const canvas = el("canvas", { tabindex: 0, role: "application", "aria-label": label });
+  const level = el("select", { "aria-label": "Voltage level", change: render });
+  const box = chartBox(render, canvas, explore(canvas, state, busAt));
+  const note = el("p.hint");
+  const { node, explain } = panel("profile", "Voltage profile", [level], box, note);
+  let [shown, spot] = [[], null];
+
+  function busAt([x, y]) {
+    return nearest(shown, (bus) => Math.hypot(spot(bus)[0] - x, spot(bus)[1] - y));
+  }
+
+  function render() {
+    const { model } = state;
+    if (explain(whyNoFlow(model) ?? (!model.description && "The feeders of this result are no longer known."))) return;
+    const solved = model.buses.filter((bus) => bus.vm_pu != null);
+    offer(level, levelsOf(solved));
+    shown = solved.filter((bus) => level.value === "all" || String(bus.vn_kv) === level.value);
+
+    const band = commonBand(shown);
+    const along = distanceAxis(model);
+    const [across, up] = plotArea(box);
+    const x = d3.scaleLinear(padded(d3.extent(shown, along.of), 0.035, 1e-3), across);
+    const y = d3.scaleLinear(padded(voltageRange(shown, band), 0.1, 0.005), up);
+    const [lowest, highest] = d3.extent(shown, (bus) => bus.vm_pu).map(perUnit);
+    const xAxis = { scale: x, label: along.label, ...(along.whole && wholeTicks(x)) };
+    drawBand(drawAxes(box, `Voltages from ${lowest} to ${highest}`, xAxis, { scale: y, label: "Voltage (pu)" }), x, y, band);
+
+    spot = (bus) => [x(along.of(bus)), y(bus.vm_pu)];
+    const pen = penFor(canvas);
+    const differs = drawOwnLimits(pen, shown, band, spot, y);
+    drawFeeders(pen, shown, spot, state);
+    fill(note, differs && "The shaded band is that of most buses. A short dash is a bus's own limit, where it differs.");
+  }
+
+  return { node, render };
+}
+
+function levelsOf(buses) {
+  const counts = d3.rollups(buses, (group) => group.length, (bus) => bus.vn_kv);
+  const levels = counts.filter(([kv, size]) => kv != null && size > 2).map(([kv]) => kv).sort(d3.descending);
+  return [["all", "All levels"], ...(levels.length > 1 ? levels : []).map((kv) => [String(kv), quantity(kv, "kV")])];
+}
+
+/** A snapshot has no lengths. Impedance stands in for them where all lines are radial and of one voltage level. */
+function distanceAxis({ branches, forest, points }) {
+  const levels = new Set(branches.filter((branch) => branch.table === "lines").map((line) => line.to.vn_kv));
+  if (levels.size === 1 && !forest.loops && points.some((bus) => bus.ohms > 0)) {
+    return { of: (bus) => bus.ohms, label: "Line impedance from the source (Ω)" };
+  }
+  return { of: (bus) => bus.hops, label: "Branches from the source", whole: true };
+}
+
+/** All voltages, the common band, and any other limit that a bus is near. */
+function voltageRange(buses, band) {
+  const near = buses.flatMap((bus) => [bus.v_min_pu, bus.v_max_pu].filter((edge) => Math.abs(edge - bus.vm_pu) < 0.03));
+  const edges = band.filter((edge) => edge != null && Math.abs(edge - 1) <= WIDEST_BAND);
+  return d3.extent([...buses.map((bus) => bus.vm_pu), ...near, ...edges]);
+}
+
+const inRange = (y, value) => value != null && value > y.domain()[0] && value < y.domain()[1];
+
+function drawBand([beneath, above], x, y, [low, high]) {
+  if (low == null && high == null) return;
+  const [left, right] = x.range();
+  const [bottom, top] = [low, high].map((edge, side) => (inRange(y, edge) ? y(edge) : y.range()[side]));
+  shape(beneath, "rect", { class: "band", x: left, y: top, width: right - left, height: bottom - top });
+  for (const [edge, side, shift] of [[low, "Lower", 13], [high, "Upper", -5]]) {
+    if (!inRange(y, edge)) continue;
+    shape(above, "line", { class: "edge", x1: left, x2: right, y1: y(edge), y2: y(edge) });
+    shape(above, "text", { class: "remark", x: left + 6, y: y(edge) + shift }).text(`${side} limit ${significant(edge, 4)} pu`);
+  }
+}
+
+/** True if there was any to draw. */
+function drawOwnLimits(pen, buses, band, spot, y) {
+  const dashes = new Map();
+  for (const bus of buses) {
+    [bus.v_min_pu, bus.v_max_pu].forEach((edge, side) => {
+      if (edge !== band[side] && inRange(y, edge)) dashes.set(`${spot(bus)[0]} ${edge}`, [spot(bus)[0], y(edge)]);
+    });
+  }
+  for (const [x, at] of dashes.values()) stroke(pen, [[x - 3, at], [x + 3, at]], MUTED, 1.25);
+  return dashes.size > 0;
+}
+
+function drawFeeders(pen, buses, spot, { model, chosen }) {
+  const radius = buses.length > 1000 ? 1.6 : buses.length > 150 ? 2.5 : 3.75;
+  const [colour, shown] = [voltageScale(model.band), new Set(buses)];
+  for (const bus of buses) {
+    const feeding = bus.parent?.id == null ? bus.parent?.parent : bus.parent;
+    if (shown.has(feeding)) stroke(pen, [spot(feeding), spot(bus)], FAINT, radius / 3);
+  }
+  for (const bus of buses) dot(pen, spot(bus), radius, colour(bus.vm_pu), radius > 2 ? MUTED : null);
+  for (const bus of buses) if (bus.mark) SYMBOLS[bus.mark](pen, spot(bus), radius);
+  if (shown.has(chosen)) SYMBOLS.chosen(pen, spot(chosen), radius);
+}

@@ -1,0 +1,101 @@
+// The table of setpoints: sorted, filtered, paged and downloaded.
+
+import { downloadCsv } from "./csv.js";
+import { button, el, fill, focusKey, name, panel } from "./dom.js";
+import { KINDS, NOTHING, count, fixed } from "./format.js";
+import { pager } from "./pager.js";
+
+const byText = new Intl.Collator("en", { numeric: true }).compare;
+
+export function setpointsPanel(state) {
+  const [table, note] = [el("table", { keydown: moveByKey }), el("p.hint")];
+  const pages = pager(10, render);
+  const filter = el("input", { type: "search", placeholder: "Filter", "aria-label": "Filter by device, kind or bus", input: restart });
+  const tools = [filter, button("Download CSV", () => download(state.model))];
+  const { node, explain } = panel("setpoints", "Setpoints", tools, el("div.scroll", {}, table), el("footer", {}, note, pages.node));
+  let [sorted, descending, rows, followed] = ["Curtailed", true, [], state.device?.key];
+
+  function restart() {
+    pages.turnTo(0);
+    render();
+  }
+
+  function sortBy(column) {
+    descending = column.label === sorted ? !descending : !column.text;
+    sorted = column.label;
+    restart();
+  }
+
+  function moveByKey(event) {
+    const at = rows.findIndex((device) => device.key === event.target.dataset.key);
+    const next = at >= 0 && rows[at + { ArrowDown: 1, ArrowUp: -1 }[event.key]];
+    if (!next) return;
+    event.preventDefault();
+    state.choose(next);
+    focusKey(table, next.key);
+  }
+
+  function heading(column) {
+    const order = column.label === sorted && (descending ? "descending" : "ascending");
+    const label = [el("span", {}, column.label), el("small", {}, column.unit ?? "\u00a0")];
+    const control = button(label, () => sortBy(column), { "data-key": column.label });
+    return el(column.text ? "th" : "th.number", { scope: "col", "aria-sort": order }, control);
+  }
+
+  function row(device, [, ...columns]) {
+    const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, name(device.id));
+    const cells = columns.map(({ text, of, show }) => el(text ? "td" : "td.number", {}, show(of(device))));
+    const attributes = { "aria-current": device === state.device && "true", click: () => state.choose(device) };
+    return el("tr", attributes, el("th", { scope: "row" }, control), cells);
+  }
+
+  function render() {
+    const { devices, result } = state.model;
+    if (explain(!result ? "There is no result yet." : !devices.length && "The grid has no controllable device.")) return;
+    const [columns, wanted] = [columnsFor(state.model), filter.value.trim().toLowerCase()];
+    const matches = (device) => columns.some(({ text, of }) => text && of(device)?.toLowerCase().includes(wanted));
+    rows = devices.filter(matches).sort(ordering(columns.find(({ label }) => label === sorted) ?? columns[0], descending));
+    if (followed && state.device.key !== followed && rows.includes(state.device)) pages.turnTo(rows.indexOf(state.device));
+    followed = state.device.key;
+    const body = pages.slice(rows).map((device) => row(device, columns));
+    fill(table, el("thead", {}, el("tr", {}, columns.map(heading))), el("tbody", {}, body));
+    fill(note, wanted ? `${count(rows.length, "device matches", "devices match")}.` : "Injection is positive.");
+  }
+
+  return { node, render };
+}
+
+/** What has no value goes last, in either direction. */
+function ordering({ text, of }, descending) {
+  const compare = text ? byText : d3.ascending;
+  return (a, b) => (of(a) == null) - (of(b) == null) || (descending ? -1 : 1) * compare(of(a), of(b)) || 0;
+}
+
+function columnsFor({ devices, description, hasFlow }) {
+  const sizes = devices.map((device) => Math.max(Math.hypot(device.p_kw, device.q_kvar), device.curtailed_kw));
+  const [prefix, divisor] = d3.min(sizes.filter((size) => size > 0.01)) >= 200 ? ["M", 1000] : ["k", 1];
+  const show = (value) => fixed(value == null ? null : value / divisor, 2);
+  const power = (label, unit, of) => ({ label, unit: prefix + unit, of, show });
+  return [
+    { label: "Device", text: true, of: (device) => device.id },
+    description && { label: "Kind", text: true, of: (device) => KINDS[device.kind], show: (kind) => kind },
+    description && { label: "Bus", text: true, of: (device) => device.bus.id, show: (id) => name(id ?? NOTHING) },
+    power("P", "W", (device) => device.p_kw),
+    power("Q", "var", (device) => device.q_kvar),
+    power("Available", "W", (device) => device.available),
+    power("Curtailed", "W", (device) => device.curtailed_kw),
+    { label: "Share", unit: "% curtailed", of: (device) => device.share, show: shareBar },
+    description && hasFlow && { label: "Voltage", unit: "pu", of: (device) => device.bus.vm_pu, show: (vm) => fixed(vm, 3) },
+  ].filter(Boolean);
+}
+
+function shareBar(share) {
+  return share == null ? NOTHING : el("span.share", {}, el("meter", { value: share, "aria-hidden": "true" }), fixed(100 * share, 0));
+}
+
+/** Every device, in the order posted and in full precision, whatever the table shows. */
+function download({ devices, result }) {
+  const columns = ["id", "p_kw", "q_kvar", "curtailed_kw"];
+  const rows = devices.map((device) => [...columns.map((column) => device[column]), device.kind, device.bus?.id]);
+  downloadCsv(`setpoints-${result.id}.csv`, [...columns, "kind", "bus"], rows);
+}

@@ -1,0 +1,92 @@
+// The answer in a sentence, its main figures, and the result's warnings.
+
+import { el, fill, name } from "./dom.js";
+import { NOTHING, TABLES, count, duration, fixed, limitName, percent, quantity, significant } from "./format.js";
+
+const STATUS = {
+  optimal: ["✓", "Optimal"],
+  infeasible: ["✕", "Infeasible"],
+  time_limit: ["!", "Stopped at the time limit"],
+  iteration_limit: ["!", "Stopped at the iteration limit"],
+  stalled: ["!", "Stalled"],
+};
+
+export function verdictPanel(state) {
+  const [sentence, figures, warnings] = [el("div.sentence"), el("dl.figures"), el("ul.warnings", { "aria-label": "Warnings" })];
+  const node = el("section.card", { id: "verdict", "aria-label": "Verdict" }, sentence, figures, warnings);
+  let shown;
+
+  function render() {
+    const { model } = state;
+    if (model === shown) return;
+    shown = model;
+    const { result } = model;
+    const [sign, status] = result ? STATUS[result.status] : ["…", "No result yet"];
+    node.dataset.tone = !result ? "none" : !result.within_limits ? "bad" : result.status === "optimal" ? "good" : "short";
+    const rest = result ? [delivery(model), tightest(model)] : "The network is stored, and no measurements have been posted to it.";
+    fill(sentence, el("span.sign", { "aria-hidden": "true" }, sign), el("p", {}, el("strong", {}, `${status}.`), " ", rest));
+    fill(figures, result && figuresOf(model).map(([label, value, remark]) => el("div", {}, el("dt", {}, label), el("dd", {}, value ?? NOTHING, el("small", {}, remark)))));
+    // The sentence has said all that the warning `infeasible` does.
+    const notices = (result?.warnings ?? []).filter(({ code }) => code !== "infeasible" || !result.violations.length);
+    fill(warnings, notices.map(({ message }) => el("li", {}, message)));
+  }
+
+  return { node, render };
+}
+
+/** Over PV, wind and generators. `available` is null if one of them has no upper limit. */
+function generation({ devices }) {
+  const units = devices.filter((device) => device.generates);
+  const available = units.some((unit) => unit.available == null) ? null : d3.sum(units, (unit) => unit.available);
+  return { units, available, delivered: d3.sum(units, (unit) => unit.p_kw) };
+}
+
+const kilowatts = (value) => quantity(value, "kW", 4);
+
+function delivery(model) {
+  const { units, available, delivered } = generation(model);
+  if (!model.devices.length) return "There is no device to control";
+  if (!units.length) return "No generation is under control";
+  if (available === 0) return "No generation is available";
+  const verb = model.result.violations.some(({ limit }) => limit === "power_balance") ? "is set to" : "delivers";
+  if (available == null) return `Generation ${verb} ${kilowatts(delivered)}`;
+  const whole = kilowatts(delivered) === kilowatts(available);
+  return `Generation ${verb} ${whole ? "all" : kilowatts(delivered)} of the ${kilowatts(available)} available`;
+}
+
+function tightest({ result, limits }) {
+  const [first] = limits;
+  const place = first && [`${TABLES[first.table]} `, name(first.id)];
+  const bound = first && quantity(first.bound, first.unit);
+  if (first?.limit === "power_balance") {
+    const opening = result.status === "infeasible" ? "no power flow exists" : "no power flow was found";
+    return [`, but ${opening}: the balance fails most at `, place, "."];
+  }
+  if (first?.state === "violated") {
+    const which = limits.length === 1 ? "one limit is violated:" : `${count(limits.length, "limit")} are violated, worst`;
+    return [`, and ${which} the ${limitName(first.limit)} of `, place, `, at ${quantity(first.value, first.unit, 5)} against ${bound}.`];
+  }
+  if (first) return [`, and the grid limit that costs most is the ${limitName(first.limit)} of `, place, ` (${bound}).`];
+  if (result.status !== "optimal") return ". These setpoints keep every limit, but are not the optimum.";
+  return result.binding ? ", and no limit of the grid costs welfare." : ", within every limit.";
+}
+
+function figuresOf(model) {
+  const { buses, branches, devices, result } = model;
+  const { available, delivered } = generation(model);
+  const [low, high] = d3.extent(buses, (bus) => bus.vm_pu);
+  const fullest = d3.greatest(branches.filter((branch) => branch.loading_percent != null), (branch) => branch.loading_percent);
+  const curtailed = devices.filter((device) => device.curtailed);
+  const [dead, steps] = [buses.filter((bus) => bus.energised === false).length, d3.sum(result.runs, (run) => run.newton_steps)];
+  const absent = model.hasFlow ? "no branch has a rating" : result.buses ? "no power flow" : "not in this result";
+  return [
+    ["Delivered", kilowatts(delivered), available > 0 && `${percent((100 * delivered) / available)} of available`],
+    ["Curtailed", kilowatts(d3.sum(curtailed, (device) => device.curtailed_kw)), `at ${fixed(curtailed.length, 0)} of ${count(devices.length, "device")}`],
+    model.hasFlow
+      ? ["Voltage", `${fixed(low, 3)}–${fixed(high, 3)} pu`, count(buses.length, "bus", "buses") + (dead ? `, ${fixed(dead, 0)} dead` : "")]
+      : ["Voltage", null, absent],
+    ["Highest loading", percent(fullest?.loading_percent), fullest ? [`${TABLES[fullest.table]} `, name(fullest.id)] : absent],
+    ["Welfare", significant(result.welfare, 5), "of these setpoints"],
+    ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
+  ];
+}

@@ -1,0 +1,50 @@
+// The view of one result, which the page and the report share. It holds what is chosen; each panel draws itself.
+
+import { capabilityPanel } from "./capability.js";
+import { convergencePanel, residualsPanel } from "./convergence.js";
+import { el, fill, name } from "./dom.js";
+import { count, moment } from "./format.js";
+import { limitsPanel } from "./limits.js";
+import { mapPanel } from "./map.js";
+import { buildModel } from "./model.js";
+import { profilePanel } from "./profile.js";
+import { setpointsPanel } from "./setpoints.js";
+import { verdictPanel } from "./verdict.js";
+
+const PANELS = [verdictPanel, mapPanel, profilePanel, limitsPanel, setpointsPanel, capabilityPanel, convergencePanel, residualsPanel];
+const FORMATS = { snapshot: "Snapshot", matpower: "MATPOWER case", pandapower: "pandapower file" };
+
+/** Fills `root`. Returns a function that shows {title, description, result, exact} and keeps the reader's choices. */
+export function createView(root, ...extras) {
+  const state = { model: null, chosen: null, device: null, choose };
+  const panels = PANELS.map((make) => make(state));
+  const [heading, about] = [el("h2", { tabindex: -1 }), el("p.hint")];
+  fill(root, el("div.title", {}, heading, about), extras, el("div.panels", {}, panels.map(({ node }) => node)));
+
+  /** A device brings its bus with it, and a bus its first device. */
+  function choose(element) {
+    state.chosen = element?.bus ?? (element?.table === "devices" ? null : element);
+    const device = element?.table === "devices" ? element : element?.units?.find((unit) => unit.table === "devices");
+    state.device = device ?? state.device;
+    for (const panel of panels) panel.render();
+  }
+
+  return function show(subject) {
+    const model = buildModel(subject);
+    const { description, result } = subject;
+    const title = subject.title ?? result?.network_id ?? description?.network_id ?? "Unnamed grid";
+    document.title = `${title} · opfd`;
+    fill(heading, name(title));
+    const parts = [
+      description && `${FORMATS[description.format]} of ${count(model.buses.length, "bus", "buses")}`,
+      result?.timestamp && moment(result.timestamp),
+      result && `Result ${result.id}`,
+    ];
+    fill(about, parts.filter(Boolean).join(" · "));
+
+    state.model = model;
+    state.chosen = model.byKey.get(state.chosen?.key);
+    state.device = model.byKey.get(state.device?.key) ?? d3.greatest(model.devices, (device) => device.curtailed_kw ?? 0);
+    for (const panel of panels) panel.render();
+  };
+}
