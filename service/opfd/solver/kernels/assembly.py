@@ -17,10 +17,9 @@ from opfd.solver.kernels.blocks import Record, Records
 from opfd.solver.kernels.compiled import formula, in_place
 from opfd.solver.kernels.equations import FLOW_AT_LIMIT, Flow, dot, end_flows, times
 from opfd.solver.kernels.lanes import clear
-from opfd.solver.kernels.model import FIXED, LINE, NO_ROW, Model, Rows
+from opfd.solver.kernels.model import NO_ROW, Model, Rows
+from opfd.solver.kernels.units import expand_units, push_units
 from opfd.solver.problem import Floats
-
-LEAST_CURVATURE = 1e-10  # of a unit with no limit and a linear cost, such as a source
 
 
 class Curvature(NamedTuple):
@@ -130,44 +129,6 @@ def _assemble_branches(branches: Records, state: Records, rows: Rows, blocks: Re
         between.aq -= far_power.by_angle.imag
 
 
-@formula
-def _add_outer(
-    h: tuple[float, float, float, float], gain: float, a: float, b: float
-) -> tuple[float, float, float, float]:
-    """(pp, pq, qq, determinant) plus gain · (a, b) (a, b)ᵀ. A determinant carried along keeps its digits."""
-    pp, pq, qq, determinant = h
-    determinant += gain * max(qq * a * a - 2 * pq * a * b + pp * b * b, 0.0)
-    return pp + gain * a * a, pq + gain * a * b, qq + gain * b * b, determinant
-
-
-@in_place
-def assemble_units(units: Records, sides: Records, rows: Rows, blocks: Records, shift: float) -> None:
-    for u in range(len(units)):
-        unit = units[u]
-        if unit.freedom == FIXED:
-            continue
-        extra = shift + LEAST_CURVATURE
-        if unit.circle_row != NO_ROW:
-            extra += rows.dual[unit.circle_row] / unit.s_max
-        h = (unit.curve_p + extra, 0.0, unit.curve_q + extra, (unit.curve_p + extra) * (unit.curve_q + extra))
-        if unit.circle_row != NO_ROW:
-            h = _add_outer(h, rows.gain[unit.circle_row], unit.p / unit.s_max, unit.q / unit.s_max)
-        for k in range(unit.first_side, unit.end_side):
-            h = _add_outer(h, rows.gain[sides[k].row], sides[k].a, sides[k].b)
-        pp, pq, qq, determinant = h
-        if unit.freedom == LINE:
-            a, b = unit.along_p, unit.along_q
-            over = 1 / (pp * a * a + 2 * pq * a * b + qq * b * b)
-            unit.give_pp, unit.give_pq, unit.give_qq = a * a * over, a * b * over, b * b * over
-        else:
-            over = 1 / determinant
-            unit.give_pp, unit.give_pq, unit.give_qq = qq * over, -pq * over, pp * over
-        block = blocks[unit.node]
-        block.pp -= unit.give_pp
-        block.pq -= unit.give_pq
-        block.qq -= unit.give_qq
-
-
 @in_place
 def assemble_network(model: Model, shift: float) -> None:
     """Fills the blocks but for the units, with `shift` times the identity added to the curvature."""
@@ -187,7 +148,7 @@ def assemble_network(model: Model, shift: float) -> None:
 
 @in_place
 def right_hand_side(model: Model, multipliers: Floats) -> None:
-    """Fills `step` with the condensed right-hand side, and each unit's (dp, dq) with its own."""
+    """Fills `step` with the condensed right-hand side."""
     push, step, give = model.rows.push, model.step, model.control[0].balance_give
     for i in range(len(model.nodes)):
         x, r, out, node_give = model.state[i], model.residual[i], step[i], give * model.nodes[i].size
@@ -206,25 +167,12 @@ def right_hand_side(model: Model, multipliers: Floats) -> None:
             by_angle += push[b.angle_row + 1] - push[b.angle_row]
         near.a -= by_angle
         far.a += by_angle
-    for u in range(len(model.units)):
-        unit = model.units[u]
-        if unit.freedom == FIXED:
-            continue
-        p, q = -unit.gradient_p, -unit.gradient_q
-        for k in range(unit.first_side, unit.end_side):
-            side = model.sides[k]
-            p, q = p - push[side.row] * side.a, q - push[side.row] * side.b
-        if unit.circle_row != NO_ROW:
-            outward = push[unit.circle_row] / unit.s_max
-            p, q = p - outward * unit.p, q - outward * unit.q
-        unit.dp, unit.dq = p, q
-        step[unit.node].p += unit.give_pp * p + unit.give_pq * q
-        step[unit.node].q += unit.give_pq * p + unit.give_qq * q
+    push_units(model.units, model.sides, push, step)
 
 
 @in_place
 def expand_step(model: Model) -> None:
-    """From the solved `step`: each unit's (dp, dq), and each row's dg, which goes into `d_dual`."""
+    """From the solved `step`: each unit's step, and each row's dg, which goes into `d_dual`."""
     change, step = model.rows.d_dual, model.step
     for i in range(len(model.nodes)):
         change[2 * i], change[2 * i + 1] = -step[i].v, step[i].v
@@ -236,15 +184,4 @@ def expand_step(model: Model) -> None:
             change[b.flow_row + 1] = b.far_by_near * near + b.far_by_far * far + b.far_by_angle * angle
         if b.angle_row != NO_ROW:
             change[b.angle_row], change[b.angle_row + 1] = -angle, angle
-    for u in range(len(model.units)):
-        unit = model.units[u]
-        if unit.freedom == FIXED:
-            continue
-        p, q = unit.dp + step[unit.node].p, unit.dq + step[unit.node].q
-        dp, dq = unit.give_pp * p + unit.give_pq * q, unit.give_pq * p + unit.give_qq * q
-        unit.dp, unit.dq = dp, dq
-        for k in range(unit.first_side, unit.end_side):
-            side = model.sides[k]
-            change[side.row] = side.a * dp + side.b * dq
-        if unit.circle_row != NO_ROW:
-            change[unit.circle_row] = (unit.p * dp + unit.q * dq) / unit.s_max
+    expand_units(model.units, model.sides, step, change)

@@ -2,7 +2,7 @@
 
 import math
 
-from opfd.solver.kernels.assembly import assemble_network, assemble_units, expand_step, right_hand_side
+from opfd.solver.kernels.assembly import assemble_network, expand_step, right_hand_side
 from opfd.solver.kernels.blocks import Record, Records, factorise, solve
 from opfd.solver.kernels.compiled import formula, in_place, in_place_kernel
 from opfd.solver.kernels.equations import evaluate, total_cost
@@ -10,6 +10,7 @@ from opfd.solver.kernels.model import LEAST_IMBALANCE, WELFARE, Model
 from opfd.solver.kernels.residuals import measure
 from opfd.solver.kernels.rows import condense_rows, move_duals, reset_slacks, step_rows
 from opfd.solver.kernels.safeguard import safe_move
+from opfd.solver.kernels.units import assemble_units
 from opfd.solver.problem import Floats
 
 UNFINISHED, SOLVED, OPTIMAL, FAILED = 0, 1, 2, 3  # verdicts
@@ -86,8 +87,7 @@ def _verdict(control: Record) -> int:
         finished = (balanced and control.excess <= 0) or (least and (balanced or control.goal == LEAST_IMBALANCE))
     if finished:
         return OPTIMAL
-    error = max(control.inner_error, control.complementarity * control.price_level - control.barrier)
-    return SOLVED if error <= max(INNER_TOLERANCE * control.barrier, control.tolerance / 10) else UNFINISHED
+    return SOLVED if control.inner_error <= max(INNER_TOLERANCE * control.barrier, control.tolerance / 10) else UNFINISHED
 
 
 @in_place_kernel

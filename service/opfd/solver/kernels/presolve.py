@@ -58,6 +58,7 @@ WIDEST = 30.0  # a wider range is started and weighted as if it were this wide
 FAR = 100.0  # stands in for a missing bound on a voltage or an angle
 VOLTAGE_SOFTNESS = 0.01  # 0.01 pu outside a band weighs as much as 10% over a flow limit
 ANGLE_SOFTNESS = 0.1
+STEEP, STEEP_SOFTNESS = 300.0, 100.0  # a flow row steeper than this is softer: ρ · slope² would swamp the curvature
 WEAK_FEEDER = 0.1  # a node's size is at most the power that moves its voltage by this much
 ROUNDING = 4e-15  # of a node's admittance: the imbalance that rounding its voltage may cause
 TYPICAL_PRICE = 2.0  # costs are scaled to this
@@ -72,7 +73,7 @@ def _add_row(rows: Rows, origins: Records, j: int, weight: float, softness: floa
 
 
 @in_place
-def _add_nodes(problem: Problem, pattern: Pattern, path: Floats, nodes: Records, rows: Rows, origins: Records) -> int:
+def _add_nodes(problem: Problem, pattern: Pattern, goal: int, path: Floats, nodes: Records, rows: Rows, origins: Records) -> int:
     """Expects each node's `stiffness` to hold the sum of its branches' admittances."""
     for at in range(len(nodes)):
         i, node = np.int64(pattern.order[at]), nodes[at]
@@ -84,14 +85,15 @@ def _add_nodes(problem: Problem, pattern: Pattern, path: Floats, nodes: Records,
         node.size = WEAK_FEEDER / max(path[i], WEAK_FEEDER)
         node.noise = ROUNDING * node.stiffness
         node.stiffness = min(node.stiffness, 100 / path[i]) + node.size
+        softness = VOLTAGE_SOFTNESS / (node.size if goal == WELFARE else 1.0)
         for side in range(2):
-            _add_row(rows, origins, 2 * at + side, node.size, VOLTAGE_SOFTNESS / node.size, 2 * i + side, 1.0)
+            _add_row(rows, origins, 2 * at + side, node.size, softness, 2 * i + side, 1.0)
     return 2 * len(nodes)
 
 
 @in_place
 def _add_branches(
-    problem: Problem, pattern: Pattern, nodes: Records, branches: Records, rows: Rows, origins: Records
+    problem: Problem, pattern: Pattern, goal: int, nodes: Records, branches: Records, rows: Rows, origins: Records
 ) -> int:
     j, m = 2 * len(nodes), len(branches)
     for k in range(m):
@@ -112,9 +114,10 @@ def _add_branches(
         if limit < math.inf:
             b.flow_row = j
             b.near_scale, b.far_scale = 1 / problem.flow_limit[k, near] ** 2, 1 / problem.flow_limit[k, far] ** 2
-            size = min(limit, 1.0)
+            size, steepness = min(limit, 1.0), magnitude(b.near_mutual) / (limit * STEEP)
+            softness = min(max(steepness * steepness, 1.0), STEEP_SOFTNESS) / size if goal == WELFARE else 1.0
             for end in (near, far):
-                j = _add_row(rows, origins, j, size, 1 / size, 2 * len(nodes) + 2 * k + end, 1 / FLOW_AT_LIMIT)
+                j = _add_row(rows, origins, j, size, softness, 2 * len(nodes) + 2 * k + end, 1 / FLOW_AT_LIMIT)
         low, high = max(problem.angle_limit[k, LOW], -FAR), min(problem.angle_limit[k, HIGH], FAR)
         if low > -FAR or high < FAR:
             b.angle_row = j
@@ -253,8 +256,8 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
     rows = _rows(table, most)
 
     path = flat_start(problem, pattern, state, blocks, step)
-    count = _add_branches(problem, pattern, nodes, branches, rows, origins)
-    _add_nodes(problem, pattern, path, nodes, rows, origins)
+    count = _add_branches(problem, pattern, goal, nodes, branches, rows, origins)
+    _add_nodes(problem, pattern, goal, path, nodes, rows, origins)
     count = _add_units(problem, least_violation, units, sides, rows, origins, count)
     for u in range(k):
         units[u].node = pattern.position[problem.unit_node[u]]

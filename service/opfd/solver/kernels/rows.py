@@ -2,9 +2,9 @@
 
 from opfd.solver.kernels.compiled import vectorised
 from opfd.solver.kernels.model import Rows
-from opfd.solver.kernels.residuals import LEAST_SLACK
 from opfd.solver.problem import Floats
 
+LEAST_SLACK = 1e-10  # of a row's size: no slack is driven to where rounding would swamp it
 DUAL_SPREAD = 1e10  # no dual falls further than this below weight · μ / slack
 RESET_DOWN, RESET_UP = 0.3, 10.0
 

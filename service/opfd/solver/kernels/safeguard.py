@@ -11,6 +11,7 @@ from opfd.solver.kernels.compiled import in_place
 from opfd.solver.kernels.equations import evaluate, total_cost
 from opfd.solver.kernels.model import MERIT_MEMORY, Model
 from opfd.solver.kernels.rows import move_slacks
+from opfd.solver.kernels.units import out_of_frame
 from opfd.solver.problem import Floats
 
 PATIENCE = 15
@@ -25,8 +26,9 @@ def move_primal(model: Model, length: float) -> None:
         model.state[i].a += length * model.step[i].a
     for u in range(len(model.units)):
         unit = model.units[u]
-        unit.p += length * unit.dp
-        unit.q += length * unit.dq
+        dp, dq = out_of_frame(unit, unit.d_along, unit.d_across)
+        unit.p += length * dp
+        unit.q += length * dq
     move_slacks(model.rows, length)
 
 
