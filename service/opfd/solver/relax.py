@@ -4,6 +4,7 @@ import numpy as np
 
 from opfd.solver.problem import FROM, HIGH, LOW, TO, Floats, P, Problem, Q, Solution
 
+PLAUSIBLE = (0.3, 3.0)  # no power flow is sought outside these voltages; a grid collapses near 0.5 pu
 MARGIN = 1e-6  # beyond the point, so that the relaxed problem has an interior
 
 
@@ -45,7 +46,7 @@ def without_grid_limits(problem: Problem) -> Problem:
     free = np.array([-np.inf, np.inf])
     held = problem.band[:, LOW] == problem.band[:, HIGH]
     return problem._replace(
-        band=np.where(held[:, None], problem.band, (0.0, np.inf)),
+        band=np.where(held[:, None], problem.band, PLAUSIBLE),
         flow_limit=np.full_like(problem.flow_limit, np.inf),
         angle_limit=np.full_like(problem.angle_limit, free),
         p_range=np.where(problem.is_source[:, None], free, problem.p_range),

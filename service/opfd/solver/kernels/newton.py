@@ -3,8 +3,8 @@
 import math
 
 from opfd.solver.kernels.assembly import assemble_network, expand_step, right_hand_side
-from opfd.solver.kernels.blocks import Record, Records, factorise, solve
-from opfd.solver.kernels.compiled import formula, in_place, in_place_kernel
+from opfd.solver.kernels.blocks import Records, factorise, solve
+from opfd.solver.kernels.compiled import in_place, in_place_kernel
 from opfd.solver.kernels.equations import evaluate, total_cost
 from opfd.solver.kernels.model import LEAST_IMBALANCE, WELFARE, Model
 from opfd.solver.kernels.residuals import measure
@@ -19,6 +19,7 @@ INNER_TOLERANCE = 30.0  # times μ: a subproblem counts as solved at this residu
 BOUNDARY_SHARE = 0.99  # a step goes at least this share of the way to a zero slack or dual, and more as μ falls
 VOLTAGE_STEP = 0.3  # no step changes a voltage by more than this share
 FIRST_SHIFT, LARGEST_SHIFT = 1e-6, 1e20
+CERTAIN = 0.05
 SHIFT_DOWN, SHIFT_UP = 4.0, 8.0
 
 
@@ -74,17 +75,31 @@ def _step(model: Model, multipliers: Floats) -> bool:
     return True
 
 
-@formula
-def _verdict(control: Record) -> int:
+@in_place
+def _imbalance_is_certain(model: Model) -> bool:
+    """Whether the least imbalance is known well enough to be above zero: the barrier cannot account for it."""
+    control, objective, gap = model.control[0], 0.0, 0.0
+    for i in range(len(model.nodes)):
+        r = model.residual[i]
+        objective += (r.p * r.p + r.q * r.q) / (2 * control.balance_give * model.nodes[i].size)
+    for j in range(len(model.rows.dual)):
+        gap += model.rows.slack[j] * model.rows.dual[j]
+    return bool(gap <= CERTAIN * objective and control.inner_error <= CERTAIN * min(control.imbalance, 0.1))
+
+
+@in_place
+def _verdict(model: Model) -> int:
+    control = model.control[0]
     if math.isnan(control.inner_error):
         return FAILED
     balanced = control.imbalance <= control.feasibility_tolerance
     stationary = max(control.stationarity, control.complementarity) <= control.tolerance
     if control.goal == WELFARE:
         finished = stationary and balanced and control.excess <= control.feasibility_tolerance
+    elif control.goal == LEAST_IMBALANCE:
+        finished = balanced or _imbalance_is_certain(model)
     else:  # nothing is violated, or the violation is at its least
-        least = stationary and control.inner_error <= control.tolerance
-        finished = (balanced and control.excess <= 0) or (least and (balanced or control.goal == LEAST_IMBALANCE))
+        finished = balanced and (control.excess <= 0 or (stationary and control.inner_error <= control.tolerance))
     if finished:
         return OPTIMAL
     return SOLVED if control.inner_error <= max(INNER_TOLERANCE * control.barrier, control.tolerance / 10) else UNFINISHED
@@ -106,7 +121,7 @@ def maximise(
         if _step(model, multipliers):
             control.inner_steps += 1
             measure(model, multipliers)
-            verdict = _verdict(control)
+            verdict = _verdict(model)
     for i in range(n):
         model.estimate[2 * i], model.estimate[2 * i + 1] = model.state[i].p, model.state[i].q
     for j in range(len(model.rows.dual)):
