@@ -1,0 +1,69 @@
+"""What a Python caller passes, turned into what a route is sent: a body and its options."""
+
+import difflib
+import json
+import os
+from collections.abc import Mapping
+from datetime import datetime
+from decimal import Decimal
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from opfd.readers.text import MAX_BYTES
+from opfd.schemas.problem import Fault, InputError
+
+Grid = str | os.PathLike[str] | bytes | Mapping[str, Any]
+"""A file's path, a file's content, or a snapshot as a mapping."""
+
+Model = TypeVar("Model", bound=BaseModel)
+
+READ_AT_MOST = MAX_BYTES + 1
+"""One byte more than any reader accepts, so that a larger file is refused without being held in memory."""
+
+
+def body_of(grid: Grid) -> bytes:
+    """Raises OSError if a file cannot be read, and TypeError for what is no grid."""
+    if isinstance(grid, bytes | bytearray | memoryview):
+        return bytes(grid)
+    if type(grid).__name__ == "pandapowerNet":
+        raise TypeError("Pass a pandapower net as pandapower.to_json(net).encode().")
+    if isinstance(grid, Mapping):
+        # Not orjson: it writes NaN as null, which would turn a limit that went missing into "no limit".
+        return json.dumps(grid, default=_plain, separators=(",", ":")).encode()
+    if isinstance(grid, str) and ("\n" in grid or grid.lstrip().startswith('{"')):
+        raise TypeError("A str is taken as a path. Pass a file's content as bytes: text.encode().")
+    if not isinstance(grid, str | os.PathLike):
+        raise TypeError(f"Expected a path, bytes or a mapping, not {type(grid).__name__}.")
+    with open(grid, "rb") as file:
+        return file.read(READ_AT_MOST)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if isinstance(value, Decimal):
+        return float(value)
+    if hasattr(value, "tolist"):  # NumPy's numbers and arrays
+        return value.tolist()
+    raise TypeError(f"A {type(value).__name__} cannot be written as JSON.")
+
+
+def options_of(model: type[Model], given: Mapping[str, Any]) -> Model:
+    """Raises InputError, with every fault."""
+    try:
+        return model.model_validate(given)
+    except ValidationError as error:
+        faults = [Fault(message=_explain(model, fault)) for fault in error.errors()]
+        raise InputError.listing("The set of options", faults) from None
+
+
+def _explain(model: type[BaseModel], fault: Mapping[str, Any]) -> str:
+    name, known = str(fault["loc"][0]), list(model.model_fields)
+    if name in known:
+        return f"The option {name} is {fault['input']!r:.60}. {fault['msg'].replace('Input should', 'It should')}."
+    nearest = difflib.get_close_matches(name.lower(), known, n=1)
+    advice = f"Did you mean {nearest[0]!r}?" if nearest else f"The options are {', '.join(known)}."
+    return f"There is no option {name!r}. {advice}"

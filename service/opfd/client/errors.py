@@ -1,0 +1,36 @@
+"""What a call raises when it has no answer to return."""
+
+from opfd.schemas.jobs import Job
+from opfd.schemas.problem import InputError, ProblemDetails
+
+
+class ClientError(Exception):
+    """The base of the others, and itself raised for an answer that is not the service's."""
+
+
+class UnreachableError(ClientError):
+    """No answer came, even after retries. The request may or may not have been carried out."""
+
+
+class RefusedError(ClientError):
+    """The answer was an error. `problem.errors` lists every fault."""
+
+    def __init__(self, problem: ProblemDetails) -> None:
+        super().__init__(problem)
+        self.status = problem.status
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return f"{self.status}: {InputError(self.status, self.problem.detail, self.problem.errors)}"
+
+
+class JobError(ClientError):
+    """The job that was waited for has no result. `job.state` says whether it failed, was cancelled or goes on."""
+
+    def __init__(self, job: Job) -> None:
+        super().__init__(job)
+        self.job = job
+
+    def __str__(self) -> str:
+        reason = f" {self.job.error.detail}" if self.job.error else ""
+        return f"Job {self.job.id} has no result: its state is {self.job.state}.{reason}"

@@ -1,0 +1,65 @@
+"""Sends a request until it is answered. Only for requests that are safe to repeat."""
+
+import random
+import time
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+
+import httpx
+from pydantic import ValidationError
+
+from opfd.client.errors import RefusedError, UnreachableError
+from opfd.schemas.problem import ProblemDetails
+
+_TRY_LATER = (429, 502, 503, 504)  # all but 503 come from a proxy
+_MAY_PASS = (httpx.TimeoutException, httpx.NetworkError, httpx.RemoteProtocolError)
+_FIRST_PAUSE_S = 0.05
+_LONGEST_PAUSE_S = 2.0
+
+
+def send(http: httpx.Client, request: httpx.Request, retry_for_s: float, gone_if_repeated: bool = False) -> bytes:
+    """The body of a successful answer. No attempt begins later than `retry_for_s` after the first.
+
+    With `gone_if_repeated`, a 404 to a repeat counts as success: an attempt whose answer was lost did the deleting.
+    """
+    deadline, pause_s, repeated = time.monotonic() + retry_for_s, _FIRST_PAUSE_S, False
+    while True:
+        reply, cause = None, None
+        try:
+            reply = http.send(request)
+        except httpx.RequestError as error:
+            cause = error
+        if reply is not None and (reply.is_success or (gone_if_repeated and repeated and reply.status_code == 404)):
+            return reply.content
+        may_pass = isinstance(cause, _MAY_PASS) if reply is None else reply.status_code in _TRY_LATER
+        # At random, so that clients that were turned away together do not come back together.
+        wait_s = _retry_after_s(reply) + random.uniform(0.5, 1) * pause_s
+        if not may_pass or time.monotonic() + wait_s > deadline:
+            if reply is not None:
+                raise RefusedError(_problem(reply))
+            place = request.url.netloc.decode()
+            raise UnreachableError(f"No answer from {place}: {type(cause).__name__}: {cause}") from cause
+        time.sleep(wait_s)
+        pause_s, repeated = min(2 * pause_s, _LONGEST_PAUSE_S), True
+
+
+def _retry_after_s(reply: httpx.Response | None) -> float:
+    """The header is a count of seconds or a date."""
+    value = "" if reply is None else reply.headers.get("retry-after", "").strip()
+    if value.isdecimal():
+        return float(value)
+    try:
+        date = parsedate_to_datetime(value)
+    except (ValueError, OverflowError):
+        return 0.0
+    return max((date.replace(tzinfo=date.tzinfo or UTC) - datetime.now(UTC)).total_seconds(), 0.0)
+
+
+def _problem(reply: httpx.Response) -> ProblemDetails:
+    try:
+        return ProblemDetails.model_validate_json(reply.content)
+    except ValidationError:
+        detail = f"{reply.reason_phrase or 'An error'}, not from opfd itself. Check the URL and any proxy on the way."
+        return ProblemDetails(
+            type="about:blank", title=reply.reason_phrase, status=reply.status_code, detail=detail, errors=[]
+        )

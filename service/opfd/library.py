@@ -1,0 +1,49 @@
+"""`opfd.solve` and `opfd.validate`: the service's pipeline, in the caller's process."""
+
+import logging
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from opfd.arguments import Grid, body_of, options_of
+from opfd.schemas.options import Options, ReadOptions
+from opfd.schemas.result import Result, Validation
+
+_log = logging.getLogger("opfd")
+_warming = threading.Lock()
+_warm = threading.Event()
+
+
+def solve(grid: Grid, **options: Any) -> Result:
+    """Solves a snapshot, MATPOWER case or pandapower file from a flat start.
+
+    `grid` is a path, a file's content as bytes, or a snapshot as a mapping. `options` are the fields of `Options`.
+    A grid that has no optimum is an answer too: look at the result's `status` and `within_limits`.
+    Raises InputError for a grid or option that is wrong, and OSError for a file that cannot be read.
+    """
+    from opfd import pipeline
+
+    checked, body = options_of(Options, options), body_of(grid)
+    warm_up()
+    return Result.model_validate(pipeline.solve(body, checked).result)
+
+
+def validate(grid: Grid, **options: Any) -> Validation:
+    """Checks a grid without solving it, and raises what `solve` would. The options are `format` and `control`."""
+    from opfd import pipeline
+
+    checked, body = options_of(ReadOptions, options), body_of(grid)
+    warm_up()
+    return Validation.model_validate(pipeline.validate(body, checked))
+
+
+def warm_up(say: Callable[[str], object] = _log.warning) -> None:
+    """Loads or compiles the kernels once per process, so that this never counts against a time limit."""
+    from opfd import pipeline
+
+    with _warming:
+        if not _warm.is_set():
+            if not pipeline.kernels_are_compiled():
+                say("Compiling the solver's kernels. This happens once and takes up to a minute.")
+            pipeline.warm_up()
+            _warm.set()
