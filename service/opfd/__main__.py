@@ -1,0 +1,7 @@
+"""`python -m opfd`."""
+
+import sys
+
+from opfd.cli import main
+
+sys.exit(main())

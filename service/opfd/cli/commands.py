@@ -1,0 +1,119 @@
+"""One function per subcommand; its docstring is its help.
+
+Each imports what it needs when it runs: `--help` is then quick, and `serve` never loads the solver.
+"""
+
+import contextlib
+from argparse import Namespace
+from collections.abc import Iterator
+
+from opfd import library
+from opfd.arguments import Model, options_of
+from opfd.cli import files
+from opfd.cli.exits import Exit, exit_for
+from opfd.cli.terminal import CommandError, say, show_json, show_lines
+from opfd.cli.verdict import describe_result, describe_validation
+from opfd.schemas.options import Options, ReadOptions
+from opfd.schemas.result import Result, Validation
+
+
+def solve(args: Namespace) -> Exit:
+    """Solve a snapshot, MATPOWER case or pandapower file. Needs no server."""
+    options, body = _options(Options, args), files.read(args.file)
+    if args.report == files.STANDARD_STREAM:
+        raise CommandError("--report needs a file's name: standard output carries the result.")
+    if args.report:
+        files.check_target(args.report, args.file)
+
+    from opfd import pipeline
+    from opfd.cli.progress import progress_line
+
+    library.warm_up(say)
+    with progress_line(options.time_limit_s) as monitor:
+        document = pipeline.solve(body, options, monitor=monitor).result
+    result = Result.model_validate(document)
+    try:
+        if args.json:
+            show_json(document)
+        else:
+            show_lines(describe_result(result))
+    finally:  # the report is wanted even if standard output has been closed
+        if args.report:
+            from opfd.report.html import render_report
+
+            files.write(args.report, render_report(body, options, document).encode())
+    return exit_for(result)
+
+
+def validate(args: Namespace) -> Exit:
+    """Check a file without solving it, and list every fault."""
+    options, body = _options(ReadOptions, args), files.read(args.file)
+
+    from opfd import pipeline
+
+    library.warm_up(say)
+    document = pipeline.validate(body, options)
+    if args.json:
+        show_json(document)
+    else:
+        show_lines(describe_validation(Validation.model_validate(document)))
+    return Exit.OK
+
+
+def convert(args: Namespace) -> Exit:
+    """Write a MATPOWER case or pandapower file as a snapshot."""
+    options, body = _options(ReadOptions, args), files.read(args.file)
+    output = args.output or files.STANDARD_STREAM
+    files.check_target(output, args.file)
+
+    from opfd.grid import to_snapshot
+
+    snapshot, warnings = to_snapshot.convert(body, options)
+    files.write(output, files.one_element_a_line(snapshot))
+    for warning in warnings:
+        say(f"Warning ({warning.code}): {warning.message}")
+    return Exit.OK
+
+
+def serve(args: Namespace) -> Exit:
+    """Run the HTTP service until Ctrl-C or SIGTERM."""
+    from opfd.api import server
+
+    with _explaining_settings():
+        server.serve(args.host, args.port, args.workers, args.allow_unauthenticated)
+    return Exit.OK
+
+
+def worker(args: Namespace) -> Exit:
+    """Run jobs for services that share OPFD_BROKER_URL and OPFD_DATABASE_URL."""
+    from opfd.workers.celery_worker import run_worker
+
+    with _explaining_settings():
+        run_worker(args.workers)
+    return Exit.OK
+
+
+def compile_kernels(_args: Namespace) -> Exit:
+    """Compile the solver's kernels now, so that no later start waits for it."""
+    from opfd import pipeline
+    from opfd.solver.kernels.compiled import CACHE_FOLDER
+
+    library.warm_up(say)
+    if not pipeline.kernels_are_compiled():
+        raise CommandError(f"Cannot keep the kernels in {CACHE_FOLDER}. Set OPFD_CACHE_DIR to a writable folder.")
+    show_lines([f"The compiled kernels are in {CACHE_FOLDER}"])
+    return Exit.OK
+
+
+def _options(model: type[Model], args: Namespace) -> Model:
+    return options_of(model, {name: value for name, value in vars(args).items() if name in model.model_fields})
+
+
+@contextlib.contextmanager
+def _explaining_settings() -> Iterator[None]:
+    from opfd.settings import SettingsError
+
+    try:
+        yield
+    except SettingsError as error:
+        raise CommandError(str(error)) from None

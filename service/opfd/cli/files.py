@@ -1,0 +1,68 @@
+"""The files that a command reads and writes."""
+
+import json
+import os
+import sys
+import uuid
+from pathlib import Path
+from typing import Any
+
+from opfd.arguments import READ_AT_MOST, body_of
+from opfd.cli.terminal import CommandError
+
+STANDARD_STREAM = "-"
+
+
+def read(name: str) -> bytes:
+    try:
+        return sys.stdin.buffer.read(READ_AT_MOST) if name == STANDARD_STREAM else body_of(Path(name))
+    except OSError as error:
+        raise CommandError(f"Cannot read {name}: {error.strerror}.") from None
+
+
+def check_target(name: str, source: str) -> None:
+    """Refuses, before any work is done, a place that is plainly wrong."""
+    if name == STANDARD_STREAM:
+        return
+    if os.path.isdir(name):
+        raise CommandError(f"Cannot write {name}: it is a folder.")
+    if not os.path.isdir(Path(name).parent):
+        raise CommandError(f"Cannot write {name}: there is no folder {Path(name).parent}.")
+    if os.path.exists(name) and os.path.exists(source) and os.path.samefile(name, source):
+        raise CommandError(f"{name} is the input, and would be overwritten. Choose another name.")
+
+
+def write(name: str, content: bytes) -> None:
+    """A file that exists is replaced whole or not at all."""
+    if name == STANDARD_STREAM:
+        sys.stdout.buffer.write(content)
+        return
+    path = Path(name)
+    try:
+        if path.is_file():
+            _replace(path.resolve(), content)
+        else:
+            path.write_bytes(content)
+    except OSError as error:
+        raise CommandError(f"Cannot write {name}: {error.strerror}.") from None
+
+
+def _replace(path: Path, content: bytes) -> None:
+    draft = path.with_name(f".opfd-{uuid.uuid4().hex}")
+    try:
+        draft.touch(path.stat().st_mode)
+        draft.write_bytes(content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def one_element_a_line(snapshot: dict[str, Any]) -> bytes:
+    """JSON that is easy to edit and to compare."""
+
+    def written(value: Any) -> str:
+        if isinstance(value, list):
+            return "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"
+        return json.dumps(value)
+
+    return ("{\n" + ",\n".join(f'  "{name}": {written(value)}' for name, value in snapshot.items()) + "\n}\n").encode()

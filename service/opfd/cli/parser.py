@@ -1,0 +1,77 @@
+"""The command line's grammar. The flags of a solve are the fields of `Options`."""
+
+import argparse
+from collections.abc import Callable
+from typing import get_args
+
+from pydantic import BaseModel
+
+from opfd import __version__
+from opfd.cli import commands
+from opfd.cli.exits import Exit
+from opfd.schemas.fields import NO_UNIT
+from opfd.schemas.options import Options, ReadOptions
+
+_EXIT_CODES = (
+    f"Exit code: {Exit.OK} optimal, {Exit.REFUSED} refused, {Exit.INFEASIBLE} infeasible, "
+    f"{Exit.STOPPED_SHORT} stopped short of the optimum."
+)
+_WORKERS = "How many solver processes (OPFD_WORKERS; by default one per core, up to 8)."
+
+
+def make_parser() -> argparse.ArgumentParser:
+    about = "Optimal power flow: a grid snapshot in, fair (P, Q) setpoints out."
+    parser = argparse.ArgumentParser(prog="opfd", description=about, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"opfd {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    def command(name: str, run: Callable[[argparse.Namespace], Exit]) -> argparse.ArgumentParser:
+        # Without abbreviations, a flag that is added later cannot change the meaning of a script.
+        subparser = subparsers.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        subparser.set_defaults(run=run)
+        return subparser
+
+    solve = _reading(command("solve", commands.solve), Options)
+    solve.add_argument("--json", action="store_true", help="Print the result as /v1/solve answers it.")
+    solve.add_argument("--report", metavar="OUT.html", help="Also write the web page's view as one file.")
+    solve.epilog = _EXIT_CODES
+
+    validate = _reading(command("validate", commands.validate), ReadOptions)
+    validate.add_argument("--json", action="store_true", help="Print the answer as /v1/validate gives it.")
+
+    convert = _reading(command("convert", commands.convert), ReadOptions)
+    convert.add_argument("-o", "--output", metavar="OUT.json", help="Write to this file, not to standard output.")
+
+    _serving(command("serve", commands.serve))
+    command("worker", commands.worker).add_argument("--workers", type=int, metavar="N", help=_WORKERS)
+    command("compile", commands.compile_kernels)
+    return parser
+
+
+def _reading(parser: argparse.ArgumentParser, model: type[BaseModel]) -> argparse.ArgumentParser:
+    parser.add_argument("file", metavar="FILE", help="The grid, plain or gzipped; - for standard input.")
+    group = parser.add_argument_group("the options of the HTTP routes")
+    for name, field in model.model_fields.items():
+        choices = get_args(field.annotation)
+        unit = field.json_schema_extra.get("x-unit") if isinstance(field.json_schema_extra, dict) else NO_UNIT
+        default = f"{field.default:g}" if isinstance(field.default, float) else str(field.default)
+        text = f"{field.description} Default: {default}{'' if unit == NO_UNIT else f' {unit}'}."
+        group.add_argument(
+            f"--{name.replace('_', '-')}",
+            default=argparse.SUPPRESS,
+            metavar="|".join(choices) if choices and all(isinstance(one, str) for one in choices) else "N",
+            help=text.replace("%", "%%").replace("`", ""),
+        )
+    return parser
+
+
+def _serving(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--host", help="The address to listen on (OPFD_HOST; by default 127.0.0.1).")
+    parser.add_argument("--port", type=int, help="The port; 0 takes a free one (OPFD_PORT; by default 8000).")
+    parser.add_argument("--workers", type=int, metavar="N", help=_WORKERS)
+    parser.add_argument(
+        "--allow-unauthenticated",
+        action="store_true",
+        default=None,
+        help="Listen beyond loopback even without API keys (OPFD_ALLOW_UNAUTHENTICATED).",
+    )

@@ -1,0 +1,60 @@
+"""Text for a terminal. Ids and messages come from the input, so nothing in a line may act as a control code."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any, TextIO
+
+import orjson
+from rich.cells import cell_len
+
+from opfd.schemas.problem import InputError
+
+_WIDEST_COLUMN = 40  # one very long id sticks out rather than widening every row
+
+
+class CommandError(Exception):
+    """The command cannot be carried out. The message says why."""
+
+
+def harmless(text: str) -> str:
+    """Escape codes, line breaks and marks that reverse the writing direction are spelt out, as in Python."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def show_lines(lines: Iterable[str], stream: TextIO | None = None) -> None:
+    stream = stream or sys.stdout
+    stream.writelines(f"{harmless(line)}\n" for line in lines)
+    stream.flush()
+
+
+def say(message: str) -> None:
+    show_lines([message], sys.stderr)
+
+
+def show_json(document: Any) -> None:
+    text = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
+    if sys.stdout.isatty():  # indented, and in ASCII
+        print(json.dumps(orjson.loads(text), indent=2))
+    else:
+        sys.stdout.buffer.write(text)
+
+
+def show_refusal(error: InputError) -> None:
+    say(f"opfd: {error.detail}")
+    for fault in error.faults:
+        if fault.message != error.detail:
+            place = filter(None, [fault.line and f"line {fault.line}", fault.pointer, fault.id and f"({fault.id})"])
+            say("  " + f"{' '.join(map(str, place))}: {fault.message}".removeprefix(": "))
+
+
+def table(alignment: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
+    """`alignment` has a `<` or `>` for each column. No cell is ever cut."""
+    cells = [[harmless(cell) for cell in row] for row in (header, *rows)]
+    widths = [min(max(map(cell_len, column)), _WIDEST_COLUMN) for column in zip(*cells, strict=True)]
+
+    def padded(cell: str, side: str, width: int) -> str:
+        gap = " " * (width - cell_len(cell))
+        return cell + gap if side == "<" else gap + cell
+
+    return [("  " + "  ".join(map(padded, row, alignment, widths))).rstrip() for row in cells]

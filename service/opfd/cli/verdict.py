@@ -1,0 +1,106 @@
+"""A result or a validation as lines to read. The verdict comes last, where a terminal leaves it in view."""
+
+from collections.abc import Iterator, Sequence
+
+from opfd.cli.terminal import table
+from opfd.schemas.result import Binding, Notice, Result, Setpoint, Validation, Violation
+
+_LISTED = 10  # rows of a table other than the setpoints
+_CURTAILED_KW = 0.005  # less than this is printed as 0.00
+
+_STOPS = {
+    "optimal": "Optimal.",
+    "infeasible": "Infeasible.",
+    "time_limit": "Not optimal: the time limit was reached (--time-limit-s).",
+    "iteration_limit": "Not optimal: the iteration limit was reached (--max-iterations).",
+    "stalled": "Not optimal: the solver stalled.",
+}
+
+
+def describe_result(result: Result) -> Iterator[str]:
+    yield from _setpoints(result.setpoints)
+    yield from _binding(result.binding or [])
+    yield from _violations(result.violations)
+    yield from _warnings(result.warnings)
+    yield f"{_STOPS[result.status]} {_limits(result)}"
+    yield from _totals(result)
+    steps = _count(sum(run.newton_steps for run in result.runs), "Newton step")
+    yield f"Welfare {result.welfare:,.2f} after {steps}, in {result.timing.solve_ms:,.1f} ms."
+
+
+def describe_validation(validation: Validation) -> Iterator[str]:
+    rows = [(name, f"{count:,}") for name, count in validation.counts.items() if count]
+    yield from _section("Elements", table("<>", ("table", "count"), rows))
+    islands = [
+        (one.first_bus, f"{one.buses:,}", "meshed" if one.meshed else "radial", "fed" if one.energised else "dead")
+        for one in validation.islands
+    ]
+    yield from _shortened("Islands", "<><<", ("first bus", "buses", "shape", "state"), islands)
+    yield from _warnings(validation.warnings)
+    yield f"Valid. The format is {validation.format}."
+
+
+def _setpoints(setpoints: list[Setpoint]) -> list[str]:
+    rows = [(one.id, f"{one.p_kw:z,.2f}", f"{one.q_kvar:z,.2f}", f"{one.curtailed_kw:z,.2f}") for one in setpoints]
+    lines = table("<>>>", ("device", "P kW", "Q kvar", "curtailed kW"), rows)
+    return _section("Setpoints (injection is positive)", lines) if rows else []
+
+
+def _binding(binding: list[Binding]) -> list[str]:
+    """A device's own limits, such as the sun that it has, are no news to an operator."""
+    rows = [
+        (one.table, one.id, one.limit, f"{one.bound:z.6g} {one.unit}", f"{one.welfare_per_percent:,.2f}")
+        for one in binding
+        if one.table != "devices"
+    ]
+    header = ("table", "id", "limit", "bound", "welfare per 1% more")
+    return _shortened("Grid limits that cost welfare", "<<<>>", header, rows)
+
+
+def _violations(violations: list[Violation]) -> list[str]:
+    rows = [
+        (one.table, one.id, one.limit, f"{one.value:z.6g} {one.unit}", f"{one.bound:z.6g} {one.unit}")
+        for one in violations
+    ]
+    return _shortened("Violations, worst first", "<<<>>", ("table", "id", "limit", "value", "bound"), rows)
+
+
+def _warnings(warnings: list[Notice]) -> list[str]:
+    return _section("Warnings", [f"  {one.code}: {one.message}" for one in warnings])
+
+
+def _limits(result: Result) -> str:
+    if result.within_limits:
+        return "These setpoints keep every limit."
+    if any(one.limit == "power_balance" for one in result.violations):
+        return "No power flow was found for these setpoints."
+    least = ", as little as the devices allow" if result.status == "infeasible" else ""
+    return f"These setpoints violate {_count(len(result.violations), 'limit')}{least}."
+
+
+def _totals(result: Result) -> Iterator[str]:
+    if points := result.setpoints:
+        injected, drawn = sum(max(one.p_kw, 0) for one in points), sum(max(-one.p_kw, 0) for one in points)
+        curtailed = [one.curtailed_kw for one in points if one.curtailed_kw >= _CURTAILED_KW]
+        draw = f" and draw {drawn:,.1f} kW" if round(drawn, 1) else ""
+        cut = f"{sum(curtailed):,.1f} kW is curtailed at {len(curtailed):,} of {len(points):,}" if curtailed else ""
+        yield f"The devices inject {injected:,.1f} kW{draw}; {cut or 'none is curtailed'}."
+    voltages = [bus.vm_pu for bus in result.buses or [] if bus.vm_pu is not None]
+    loadings = [one.loading_percent for ones in (result.lines, result.transformers) for one in ones or []]
+    highest = max((loading for loading in loadings if loading is not None), default=None)
+    if voltages:
+        loading = "" if highest is None else f", and the highest loading is {highest:,.1f}%"
+        yield f"Voltages are {min(voltages):.3f} to {max(voltages):.3f} pu{loading}."
+
+
+def _shortened(title: str, alignment: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    more = [f"  and {len(rows) - _LISTED:,} more; --json lists them all"] if len(rows) > _LISTED else []
+    return _section(title, table(alignment, header, rows[:_LISTED]) + more) if rows else []
+
+
+def _section(title: str, lines: list[str]) -> list[str]:
+    return [title, *lines, ""] if lines else []
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,0 +1,190 @@
+import io
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+import opfd
+from opfd.cli import main
+from opfd.solver.kernels import compiled
+from tests.support.matpower_cases import THREE_BUSES
+from tests.support.service import environment
+from tests.support.street import SLOW, streets
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+VILLAGE = EXAMPLES / "village.json"
+COMMAND = [sys.executable, "-m", "opfd"]
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    def run(*argv, stdin=b""):
+        content = stdin if isinstance(stdin, bytes) else json.dumps(stdin).encode()
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(content)))
+        try:
+            code = main(list(map(str, argv)))
+        except SystemExit as stop:
+            code = stop.code
+        out, err = capsys.readouterr()
+        return SimpleNamespace(code=code, out=out, err=err, rows=[line.split() for line in out.splitlines()])
+
+    return run
+
+
+def test_solve_prints_every_setpoint_the_binding_limits_and_the_verdict(run):
+    shown = run("solve", VILLAGE)
+    assert shown.code == 0
+    for one in opfd.solve(VILLAGE).setpoints:
+        assert [one.id, f"{one.p_kw:z.2f}", f"{one.q_kvar:z.2f}", f"{one.curtailed_kw:z.2f}"] in shown.rows
+    assert ["lines", "busbar_mill-1", "ampacity", "142", "A"] in [row[:5] for row in shown.rows]
+    assert "Optimal. These setpoints keep every limit." in shown.out
+
+
+def test_an_infeasible_grid_shows_its_violations(run):
+    shown = run("solve", EXAMPLES / "village-evening.json")
+    assert shown.code == 3
+    assert ["buses", "church-8", "v_min"] in [row[:3] for row in shown.rows]
+    assert "Infeasible. These setpoints violate" in shown.out
+
+
+def test_a_grid_without_a_power_flow_says_so(run):
+    snapshot = streets()
+    snapshot["loads"][9]["p_kw"] = 50_000
+    shown = run("solve", "-", stdin=snapshot)
+    assert shown.code == 3
+    assert "No power flow was found" in shown.out
+    assert "Voltages are" not in shown.out
+
+
+def test_json_from_standard_input_with_options(run):
+    shown = run(
+        "solve", "-", "--json", "--max-iterations", 1, "--rho-initial", 7, "--detail=setpoints", stdin=streets()
+    )
+    result = opfd.Result.model_validate_json(shown.out)
+    assert (shown.code, result.status, result.history[0].rho, result.buses) == (4, "iteration_limit", 7, None)
+
+
+def test_every_option_is_a_flag(run):
+    words = run("solve", "--help").out.split()
+    assert {f"--{name.replace('_', '-')}" for name in opfd.Options.model_fields} <= set(words)
+
+
+def test_refused_input_lists_its_faults(run):
+    snapshot = streets()
+    snapshot["loads"][1]["bus"] = "b77"
+    shown = run("solve", "-", "--json", stdin=snapshot)
+    assert shown.code == 2
+    assert "/loads/1/bus (house1): " in shown.err
+    assert json.loads(shown.out)["errors"][0]["id"] == "house1"
+
+
+@pytest.mark.parametrize(
+    ("argv", "cause"),
+    [
+        (["solve", "no-such.json"], "Cannot read no-such.json: No such file"),
+        (["validate", EXAMPLES], "Is a directory"),
+        (["solve", VILLAGE, "--tolerance", "nan"], "The option tolerance is 'nan'"),
+        (["solve", VILLAGE, "--tol", "1e-3"], "unrecognized arguments"),
+        (["solve", VILLAGE, "--report", "no-such/out.html"], "there is no folder no-such"),
+        (["convert", VILLAGE], "a snapshot already"),
+        (["serve", "--workers", "0"], "OPFD_WORKERS"),
+        (["worker", "--workers", "0"], "OPFD_WORKERS"),
+        ([], "required"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_by_its_cause(run, argv, cause):
+    shown = run(*argv)
+    assert (shown.code, shown.out) == (2, "")
+    assert cause in shown.err
+
+
+@pytest.mark.parametrize("command", ["solve", "validate"])
+def test_ids_stay_harmless_text(run, command):
+    name = "[bold]<b>\x9b2J\u202e"
+    snapshot = streets(network_id=name)
+    snapshot["devices"][0]["id"] = name
+    snapshot["buses"].append({"id": name, "vn_kv": 0.4})
+    shown = run(command, "-", stdin=snapshot)
+    assert (shown.code, shown.err) == (0, "")
+    assert "[bold]<b>\\x9b2J\\u202e" in shown.out
+    snapshot["loads"][0] |= {"id": "a\x1b[2J\nb", "\x1b]0;title\x07": 1}
+    refused = run(command, "-", stdin=snapshot)
+    assert refused.code == 2
+    assert (shown.out + refused.err).replace("\n", "").isprintable()
+
+
+def test_validate(run):
+    shown = run("validate", VILLAGE)
+    assert shown.code == 0
+    assert ["buses", "25"] in shown.rows
+    assert json.loads(run("validate", VILLAGE, "--json").out) == opfd.validate(VILLAGE).model_dump()
+
+
+def test_convert_writes_a_snapshot_that_solves_and_warns_apart_from_it(run, tmp_path):
+    case, target = tmp_path / "case.m", tmp_path / "snapshot.json"
+    case.write_text(THREE_BUSES, encoding="utf-8")
+    shown = run("convert", case)
+    assert "limit_as_current" in shown.err
+    assert run("convert", case, "-o", target).code == 0
+    assert target.read_text() == shown.out
+    assert opfd.solve(target).status == "optimal"
+
+
+def test_convert_loses_no_file(run, tmp_path):
+    case, target = tmp_path / "case.m", tmp_path / "snapshot.json"
+    case.write_text(THREE_BUSES, encoding="utf-8")
+    target.write_text("earlier")
+    assert run("convert", case, "-o", case).code == run("convert", "-", "-o", target, stdin=b"nonsense").code == 2
+    assert (case.read_text(encoding="utf-8"), target.read_text()) == (THREE_BUSES, "earlier")
+    assert run("convert", case, "-o", target).code == 0
+    assert len(json.loads(target.read_text())["buses"]) == 3
+    assert sorted(tmp_path.iterdir()) == [case, target]
+
+
+def test_compile_fails_if_the_kernels_cannot_be_kept(run, monkeypatch):
+    assert str(compiled.CACHE_FOLDER) in run("compile").out
+    monkeypatch.setattr("opfd.pipeline.kernels_are_compiled", lambda: False)
+    shown = run("compile")
+    assert shown.code == 2
+    assert "OPFD_CACHE_DIR" in shown.err
+
+
+def test_version_and_help_on_a_terminal_without_greek():
+    ascii_only = environment() | {"PYTHONIOENCODING": "ascii"}
+    assert subprocess.check_output([*COMMAND, "--version"], env=ascii_only, text=True) == f"opfd {opfd.__version__}\n"
+    assert b"--rho-initial" in subprocess.check_output([*COMMAND, "solve", "--help"], env=ascii_only)
+
+
+def test_a_long_solve_shows_progress_on_a_terminal_and_stops_at_ctrl_c(tmp_path):
+    (grid := tmp_path / "long.json").write_text(json.dumps(streets(4000)))
+    flags = [f"--{name.replace('_', '-')}={value}" for name, value in SLOW.items()]
+    ours, theirs = pty.openpty()
+    with subprocess.Popen(
+        [*COMMAND, "solve", grid, *flags],
+        env=environment() | {"TERM": "xterm", "COLUMNS": "120"},
+        stdout=subprocess.PIPE,
+        stderr=theirs,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job inherits "ignore"
+    ) as process:
+        os.close(theirs)
+        screen = b""
+        while b"Newton steps, residual" not in screen:
+            screen += os.read(ours, 4096)
+        process.send_signal(signal.SIGINT)
+        assert (process.stdout.read(), process.wait()) == (b"", 130)
+    os.close(ours)
+
+
+def test_a_closed_pipe_ends_quietly():
+    reading, writing = os.pipe()
+    os.close(reading)
+    ended = subprocess.run([*COMMAND, "validate", VILLAGE], env=environment(), stdout=writing, stderr=subprocess.PIPE)
+    os.close(writing)
+    assert ended.returncode == 141
+    assert b"Error" not in ended.stderr
