@@ -9,11 +9,12 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from opfd.api import page
 from opfd.api.openapi import build_document
 from opfd.api.problems import RefusalError, problem_reply
 from opfd.api.routes import health, jobs, networks, solve
 
-ROUTERS = (solve.router, jobs.router, networks.router, health.router)
+ROUTERS = (solve.router, jobs.router, networks.router, page.router, health.router)
 
 
 def make_app() -> FastAPI:

@@ -44,7 +44,7 @@ function halfPlanes(device) {
 }
 
 /** The corners of the capability, which may be as thin as a line or a point. A side without a limit ends far out. */
-export function region(device) {
+function region(device) {
   const limits = [device.p_min_kw, device.p_max_kw, device.q_min_kvar, device.q_max_kvar, device.p_kw, device.q_kvar];
   const far = 1.25 * d3.max(limits, (limit) => Math.abs(limit)) || 1;
   const onCircle = (degrees) => d3.pointRadial((degrees * Math.PI) / 180, device.s_max_kva);
@@ -66,7 +66,7 @@ function draw(box, device) {
   const [corners, point, rating] = [region(device), [device.p_kw, device.q_kvar], device.s_max_kva];
   const [from, to] = [device.p_min_kw >= 0 && device.kind !== "load" ? 0 : -180, device.p_max_kw <= 0 && device.kind === "load" ? 0 : 180];
   const arc = rating ? d3.range(from, to + 1, 2).map((degrees) => d3.pointRadial((degrees * Math.PI) / 180, rating)) : [];
-  const all = [...corners, ...arc, point, [0, 0]];
+  const all = [...corners, ...arc, point, [0, 0]].map(([p, q]) => [q, p]); // Q runs across, and P up
   const [prefix, divisor] = d3.max(all.flat(), (value) => Math.abs(value)) >= 2000 ? ["M", 1000] : ["k", 1];
 
   const ranges = plotArea(box);
@@ -81,14 +81,14 @@ function draw(box, device) {
   const [, plot] = drawAxes(
     box,
     `The setpoint ${power(...point)} inside the device's capability`,
-    { scale: x, label: `Active power P (${prefix}W)` },
-    { scale: y, label: `Reactive power Q (${prefix}var)` },
+    { scale: x, label: `Reactive power Q (${prefix}var)` },
+    { scale: y, label: `Active power P (${prefix}W)` },
   );
-  const line = d3.line(([p]) => x(p / divisor), ([, q]) => y(q / divisor));
+  const line = d3.line(([, q]) => x(q / divisor), ([p]) => y(p / divisor));
   shape(plot, "path", { class: "zero", d: `M${x(0)},${ranges[1][0]}V${ranges[1][1]}M${ranges[0][0]},${y(0)}H${ranges[0][1]}` });
   shape(plot, "path", { class: "rating", d: line(arc) });
   if (corners.length) shape(plot, "path", { class: "region", d: `${line(corners)}Z` });
-  shape(plot, "circle", { class: "setpoint", cx: x(point[0] / divisor), cy: y(point[1] / divisor), r: 5.5 });
+  shape(plot, "circle", { class: "setpoint", cx: x(device.q_kvar / divisor), cy: y(device.p_kw / divisor), r: 5.5 });
 }
 
 function reasons(device) {

@@ -3,6 +3,7 @@
 import { chartBox, drawAxes, padded, plotArea, shape, wholeTicks } from "./axes.js";
 import { el, fill, name, panel } from "./dom.js";
 import { TABLES, capital, count, significant, spaced } from "./format.js";
+import { whyNoRecord } from "./model.js";
 import { BLUE, INK, ORANGE } from "./paint.js";
 
 const SERIES = [
@@ -20,7 +21,7 @@ export function convergencePanel(state) {
 
   function render() {
     const { result } = state.model;
-    if (explain(!result ? "There is no result yet." : !result.history.length && "The solve made no multiplier update.")) return;
+    if (explain(whyNoRecord(state.model) ?? (!result.history.length && "The solve made no multiplier update."))) return;
     draw(box, result.history);
     const runs = result.runs.map((run) => `${spaced(run.purpose)} (${spaced(run.stop)}, ${count(run.newton_steps, "Newton step")})`);
     const zeros = result.history.some((row) => SERIES.some(({ field }) => row[field] === 0));
@@ -76,7 +77,7 @@ export function residualsPanel(state) {
 
   function render() {
     const { result } = state.model;
-    if (!explain(!result && "There is no result yet.")) fill(body, Object.entries(result.residuals).map(row));
+    if (!explain(whyNoRecord(state.model))) fill(body, Object.entries(result.residuals).map(row));
   }
 
   return { node, render };

@@ -3,7 +3,7 @@
 import { button, el, fill, name, panel } from "./dom.js";
 import { TABLES, capital, limitName, quantity, significant } from "./format.js";
 import { symbol } from "./legend.js";
-import { whyNoFlow } from "./model.js";
+import { whyNoFlow, whyNoRecord } from "./model.js";
 import { pager } from "./pager.js";
 
 export function limitsPanel(state) {
@@ -39,7 +39,7 @@ export function limitsPanel(state) {
 }
 
 function whyNone(model) {
-  if (!model.result) return whyNoFlow(model);
+  if (!model.result?.violations) return whyNoRecord(model);
   if (model.result.status !== "optimal") return "No limit is violated. What a limit costs is known only at an optimum.";
   return model.result.binding ? "No limit of the grid is violated or costs welfare." : `No limit is violated. ${whyNoFlow(model)}`;
 }

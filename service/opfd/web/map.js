@@ -10,6 +10,7 @@ import { drawGrid, pathOf, spotOf } from "./map-drawing.js";
 import { loadingColour, loadingWidth, penFor, voltageScale } from "./paint.js";
 
 const MARGIN = 34;
+const MOST_STRETCH = 1.8; // of one axis against the other, to fill the panel
 const WIDEST_STEP = 110; // px between neighbours in a tree
 const HINT =
   "Hover or click for details. Drag to pan, Ctrl + wheel to zoom. By keyboard, the arrows walk the feeders, " +
@@ -69,7 +70,7 @@ export function mapPanel(state) {
     const [size, squared] = [[canvas.clientWidth, canvas.clientHeight], layout.value === "tree"];
     const extents = [0, 1].map((axis) => d3.extent(places, (place) => place[axis]));
     const room = extents.map(([low, high], axis) => (size[axis] - 2 * MARGIN) / (high - low || 1e-12));
-    const scales = room.map((scale) => (squared ? Math.min(scale, WIDEST_STEP) : Math.min(...room)));
+    const scales = room.map((scale) => Math.min(scale, squared ? WIDEST_STEP : MOST_STRETCH * Math.min(...room)));
     const middles = extents.map(([low, high]) => (low + high) / 2);
     const fitted = (value, axis) => size[axis] / 2 + (value - middles[axis]) * scales[axis];
     const transform = d3.zoomTransform(canvas);

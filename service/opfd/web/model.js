@@ -94,9 +94,15 @@ export function commonBand(buses) {
   return [bus?.v_min_pu ?? null, bus?.v_max_pu ?? null];
 }
 
+/** Why there is no result, or no more of it than a stored network's latest setpoints; else null. */
+export function whyNoRecord({ result }) {
+  if (!result) return "There is no result yet.";
+  return result.history ? null : "Only the setpoints of this solve are still kept.";
+}
+
 /** Why there are no voltages and flows to show, or null if there are. */
 export function whyNoFlow({ result, hasFlow }) {
-  if (!result) return "There is no result yet.";
+  if (!result?.history) return whyNoRecord({ result });
   if (!result.buses) return "This solve was asked for setpoints only, so it has no voltages, flows or binding limits.";
   return hasFlow ? null : "There are no voltages or flows, because no power flow was found.";
 }

@@ -6,7 +6,7 @@ export const MUTED = "#566473";
 export const FAINT = "#aeb8c2";
 export const BLUE = "#1f66a8";
 export const ORANGE = "#c2500a";
-export const FONT = '11px system-ui, "Segoe UI", "Liberation Sans", sans-serif';
+const FONT = '11.5px -apple-system, "Segoe UI", Roboto, "Liberation Sans", sans-serif';
 
 const TURN = 2 * Math.PI;
 

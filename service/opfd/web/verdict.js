@@ -27,7 +27,7 @@ export function verdictPanel(state) {
     fill(sentence, el("span.sign", { "aria-hidden": "true" }, sign), el("p", {}, el("strong", {}, `${status}.`), " ", rest));
     fill(figures, result && figuresOf(model).map(([label, value, remark]) => el("div", {}, el("dt", {}, label), el("dd", {}, value ?? NOTHING, el("small", {}, remark)))));
     // The sentence has said all that the warning `infeasible` does.
-    const notices = (result?.warnings ?? []).filter(({ code }) => code !== "infeasible" || !result.violations.length);
+    const notices = (result?.warnings ?? []).filter(({ code }) => code !== "infeasible" || !result.violations?.length);
     fill(warnings, notices.map(({ message }) => el("li", {}, message)));
   }
 
@@ -48,7 +48,7 @@ function delivery(model) {
   if (!model.devices.length) return "There is no device to control";
   if (!units.length) return "No generation is under control";
   if (available === 0) return "No generation is available";
-  const verb = model.result.violations.some(({ limit }) => limit === "power_balance") ? "is set to" : "delivers";
+  const verb = model.result.violations?.some(({ limit }) => limit === "power_balance") ? "is set to" : "delivers";
   if (available == null) return `Generation ${verb} ${kilowatts(delivered)}`;
   const whole = kilowatts(delivered) === kilowatts(available);
   return `Generation ${verb} ${whole ? "all" : kilowatts(delivered)} of the ${kilowatts(available)} available`;
@@ -67,6 +67,7 @@ function tightest({ result, limits }) {
     return [`, and ${which} the ${limitName(first.limit)} of `, place, `, at ${quantity(first.value, first.unit, 5)} against ${bound}.`];
   }
   if (first) return [`, and the grid limit that costs most is the ${limitName(first.limit)} of `, place, ` (${bound}).`];
+  if (!result.within_limits) return ", and not every limit is kept.";
   if (result.status !== "optimal") return ". These setpoints keep every limit, but are not the optimum.";
   return result.binding ? ", and no limit of the grid costs welfare." : ", within every limit.";
 }
@@ -77,7 +78,7 @@ function figuresOf(model) {
   const [low, high] = d3.extent(buses, (bus) => bus.vm_pu);
   const fullest = d3.greatest(branches.filter((branch) => branch.loading_percent != null), (branch) => branch.loading_percent);
   const curtailed = devices.filter((device) => device.curtailed);
-  const [dead, steps] = [buses.filter((bus) => bus.energised === false).length, d3.sum(result.runs, (run) => run.newton_steps)];
+  const [dead, steps] = [buses.filter((bus) => bus.energised === false).length, d3.sum(result.runs ?? [], (run) => run.newton_steps)];
   const absent = model.hasFlow ? "no branch has a rating" : result.buses ? "no power flow" : "not in this result";
   return [
     ["Delivered", kilowatts(delivered), available > 0 && `${percent((100 * delivered) / available)} of available`],
@@ -86,7 +87,7 @@ function figuresOf(model) {
       ? ["Voltage", `${fixed(low, 3)}–${fixed(high, 3)} pu`, count(buses.length, "bus", "buses") + (dead ? `, ${fixed(dead, 0)} dead` : "")]
       : ["Voltage", null, absent],
     ["Highest loading", percent(fullest?.loading_percent), fullest ? [`${TABLES[fullest.table]} `, name(fullest.id)] : absent],
-    ["Welfare", significant(result.welfare, 5), "of these setpoints"],
-    ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
-  ];
+    result.timing && ["Welfare", significant(result.welfare, 5), "of these setpoints"],
+    result.timing && ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
+  ].filter(Boolean);
 }

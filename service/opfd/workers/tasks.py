@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from opfd import pipeline
-from opfd.workers import network_tasks
+from opfd.workers import describe_tasks, network_tasks
 from opfd.workers.frames import Message
 from opfd.workers.outcomes import options_of, solved
 
@@ -24,5 +24,7 @@ TASKS: dict[str, Callable[[Message, pipeline.Monitor], Message]] = {
     "validate": validate,
     "check_network": network_tasks.check,
     "export_network": network_tasks.export,
+    "describe": describe_tasks.of_file,
+    "describe_network": describe_tasks.of_network,
     "measure": network_tasks.measure,
 }

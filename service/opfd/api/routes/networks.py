@@ -141,7 +141,8 @@ async def run_on_network(request: Request, network_id: str, kind: str) -> Messag
     async with service.solves.admit(request):
         if not (state := await service.database.read(networks.state, _possible(network_id))):
             raise _not_found(network_id)
-        return await service.pool.run(Message(kind, {"network": network_id}, [state.snapshot, state.readings]))
+        fields = {"network": network_id, "revision": state.version.revision}
+        return await service.pool.run(Message(kind, fields, [state.snapshot, state.readings]))
 
 
 def _possible(network_id: str) -> str:

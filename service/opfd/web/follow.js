@@ -1,0 +1,62 @@
+// Follows a stored network: shows each new result together with the state of the grid that it was solved for.
+
+import { get, jobPath, networkPath, nullIfGone, pause } from "./api.js";
+import { button } from "./dom.js";
+import { moment } from "./format.js";
+import { noteSetpointsOnly, offerFullSolve } from "./open.js";
+
+const POLL_S = 1;
+const REST_FACTOR = 4; // a round that took long is followed by a longer rest, to leave the workers to the adapters
+
+export async function followNetwork(screen, id) {
+  const [path, asking] = [networkPath(id), { signal: screen.asking.signal }];
+  let [shown, paused, trouble] = [null, false, null];
+
+  async function refresh(options) {
+    const latest = await get(`${path}/setpoints`, options).catch(nullIfGone);
+    if (latest && latest.id === shown?.result?.id) return;
+    const description = await get(`${path}/description`, options);
+    const job = description.result_id && (await get(jobPath(description.result_id), options).catch(nullIfGone));
+    // Records are kept for a limited time, and the latest setpoints for as long as the network.
+    const result = job?.result ?? (latest?.id === description.result_id ? latest : null);
+    if (paused || (description.result_id && !result && shown)) return;
+    if (!result && JSON.stringify(description) === JSON.stringify(shown?.description)) return;
+    shown = { title: id, description, result };
+    screen.show(shown);
+    if (!result) screen.note("The first measurement post will bring a result.", offerFullSolve(screen, id, path, {}, "Solve it now"));
+    else if (!job) screen.note("The record of this solve is no longer kept, only its setpoints.", offerFullSolve(screen, id, path));
+    else if (!result.buses) noteSetpointsOnly(screen, id, path);
+    else screen.note();
+  }
+
+  function report() {
+    const until = shown.result?.valid_until;
+    const expired = until && Date.parse(until) < Date.now();
+    const state = trouble ? `Not up to date. ${trouble}` : paused ? "Paused." : "Following new results.";
+    const validity = until && ` These setpoints ${expired ? "expired at" : "are valid until"} ${moment(until)}.`;
+    screen.live(Boolean(trouble || expired), state + (validity ?? ""), toggle);
+  }
+
+  const toggle = button("Pause", () => {
+    paused = !paused;
+    toggle.textContent = paused ? "Resume" : "Pause";
+    report();
+  }, { "data-key": "pause" });
+
+  screen.busy("Loading…");
+  await refresh(screen.asking);
+  for (let took = 0; ; ) {
+    report();
+    await pause(Math.max(POLL_S, REST_FACTOR * took), asking.signal);
+    if (paused || document.hidden) continue;
+    const began = performance.now();
+    trouble = await refresh(asking).then(() => null, passing);
+    took = trouble ? 0 : Math.min(5, (performance.now() - began) / 1000);
+  }
+}
+
+/** The message of an error that may be over by the next round. Any other ends the following. */
+function passing(error) {
+  if (error.status === 0 || error.status >= 500) return error.message;
+  throw error;
+}

@@ -1,0 +1,20 @@
+"""Tasks that describe a grid for drawing."""
+
+from opfd import pipeline
+from opfd.grid.from_snapshot import network_from_snapshot
+from opfd.grid.load import load_network
+from opfd.report.describe import describe
+from opfd.workers.frames import Message
+from opfd.workers.network_tasks import restore
+from opfd.workers.outcomes import options_of
+
+
+def of_file(task: Message, _monitor: pipeline.Monitor) -> Message:
+    """`options`; the posted bytes."""
+    return Message("done", {}, [pipeline.to_json(describe(load_network(task.blobs[0], options_of(task))))])
+
+
+def of_network(task: Message, _monitor: pipeline.Monitor) -> Message:
+    """`network`, `revision`; its snapshot and its readings."""
+    named = {"network_id": task.fields["network"], "result_id": task.fields["revision"]}
+    return Message("done", {}, [pipeline.to_json(describe(network_from_snapshot(restore(*task.blobs))) | named)])
