@@ -47,10 +47,10 @@ class Options(ReadOptions):
     rho_growth: float = about("The factor by which ρ rises at an update.", 10, default=10.0, ge=1, le=1e6)
     multiplier_bound: float = about("λ̄: multipliers are clipped to ±λ̄.", 1e8, "pu", default=1e8, gt=0, le=1e15)
     multiplier_tolerance: float = about(
-        "δ: the run stops once no multiplier changes by more than this share of the largest. Whether it has then "
-        "reached the optimum is decided by the residuals.",
-        1e-10,
-        default=1e-10,
+        "δ: the run stops once no multiplier changes by more than this, relative to its size if that is above 1. "
+        "Whether it has then reached the optimum is decided by the residuals.",
+        1e-12,
+        default=1e-12,
         ge=0,
         le=1e6,
     )

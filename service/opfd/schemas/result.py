@@ -132,7 +132,9 @@ class Iteration(BaseModel):
     welfare: float = about("Welfare at the subproblem's solution.", 1724.2, "welfare")
     rho: float = about("The penalty weight ρ of the subproblem.", 1e4, "pu")
     residual: float = about("The largest constraint residual after it.", 3e-5, "pu")
-    multiplier_change: float = about("The largest change of a multiplier, as a share of the largest one.", 0.02)
+    multiplier_change: float = about(
+        "The largest change of a multiplier, relative to its size if that is above 1.", 0.02
+    )
     newton_steps: int = about("Newton steps spent on the subproblem.", 2)
     elapsed_ms: float = about("Time since the solve began.", 0.21, "ms")
 
@@ -140,10 +142,11 @@ class Iteration(BaseModel):
 class Run(BaseModel):
     """One run of the method of multipliers. A solve needs more than one only when the first finds no optimum."""
 
-    purpose: Literal["warm", "cold", "least_violation", "least_imbalance", "retry", "relaxed"] = about(
+    purpose: Literal["warm", "cold", "least_violation", "least_imbalance", "retry", "correction", "relaxed"] = about(
         "`warm` starts from the last solution and `cold` from a flat start. `least_violation` and `least_imbalance` "
         "ask whether the limits can be kept, and whether any power flow exists. `retry` starts from a point that "
-        "keeps the limits. `relaxed` seeks the most welfare at the least violation.",
+        "keeps the limits. `correction` takes out the error of a padded busbar. "
+        "`relaxed` seeks the most welfare at the least violation.",
         "cold",
     )
     stop: Literal[

@@ -15,6 +15,7 @@ class Purpose(Enum):
     LEAST_VIOLATION = "least_violation"  # the physics exact, the grid's limits soft
     LEAST_IMBALANCE = "least_imbalance"  # no limits of the grid: is there any power flow?
     RETRY = "retry"  # most welfare, from a point known to keep the limits
+    CORRECTION = "correction"  # most welfare, with the limits moved by what padding a busbar did to them
     RELAXED = "relaxed"  # most welfare, with each limit moved out to its least violation
 
 

@@ -14,10 +14,11 @@ import numpy as np
 
 from opfd.solver.answer import Answer, Memory, Origin, Purpose, Run
 from opfd.solver.bus import BusSubproblem
-from opfd.solver.fallback import fall_back
+from opfd.solver.fallback import fall_back, flow_at
 from opfd.solver.kernels.model import LEAST_IMBALANCE, LEAST_VIOLATION, WELFARE
 from opfd.solver.kernels.ordering import Pattern, find_pattern
 from opfd.solver.multipliers import method_of_multipliers
+from opfd.solver.padding import compensated, padded
 from opfd.solver.problem import Problem, Solution, Status, count_limits
 from opfd.solver.relax import relaxed_to, without_grid_limits
 from opfd.solver.settings import Clock, Progress, Settings
@@ -35,21 +36,26 @@ _AS_POSED = (Purpose.WARM, Purpose.COLD, Purpose.RETRY)
 def _settings_for(purpose: Purpose, settings: Settings) -> Settings:
     if purpose is Purpose.COLD:
         return settings
-    if purpose is Purpose.WARM:
+    if purpose in (Purpose.WARM, Purpose.CORRECTION):
         return settings._replace(rho_initial=max(settings.rho_initial, 1e6), barrier_initial=1e-4, subproblem_steps=30)
     if purpose is Purpose.RETRY:
         return settings._replace(rho_initial=max(settings.rho_initial, 1e6), rho_hopeless=settings.rho_largest)
     own = Settings(tolerance=1e-6, rho_initial=1e4, multiplier_tolerance=0.0)  # a diagnosis needs no user's options
     if purpose is Purpose.LEAST_VIOLATION:
-        return own._replace(multiplier_bound=np.inf, barrier_initial=0.1, rho_ample=1e9, rho_hopeless=1e9)
+        return own._replace(
+            multiplier_bound=np.inf, barrier_initial=0.1, rho_ample=1e9, rho_hopeless=1e13, rho_largest=1e14
+        )
     if purpose is Purpose.LEAST_IMBALANCE:  # a fixed penalty: plain least squares
         return own._replace(rho_initial=100.0, rho_growth=1.0, multiplier_bound=0.0, residual_small=np.inf)
-    return own._replace(rho_initial=100.0, rho_hopeless=own.rho_largest, subproblem_steps=60, max_iterations=30)
+    return own._replace(
+        rho_initial=100.0, rho_hopeless=own.rho_largest, multiplier_bound=np.inf, subproblem_steps=60, max_iterations=30
+    )
 
 
 class _Solve:
     def __init__(self, problem: Problem, pattern: Pattern, settings: Settings, clock: Clock) -> None:
         self.problem, self.pattern, self.settings, self.clock = problem, pattern, settings, clock
+        self.padded = padded(problem)
         self.runs: list[Run] = []
 
     def run(self, purpose: Purpose, problem: Problem, start: Solution | None = None) -> Run:
@@ -62,29 +68,29 @@ class _Solve:
 
     def optimise(self, previous: Solution | None) -> Answer:
         if previous is not None:
-            warm = self.run(Purpose.WARM, self.problem, previous)
+            warm = self.run(Purpose.WARM, self.padded, previous)
             if warm.stop is Stop.CONVERGED:
                 return self.solved(Status.OPTIMAL, warm)
             if warm.stop is Stop.TIME_LIMIT:
                 return self.stopped(warm, None)
-        cold = self.run(Purpose.COLD, self.problem)
+        cold = self.run(Purpose.COLD, self.padded)
         if cold.stop is Stop.CONVERGED:
             return self.solved(Status.OPTIMAL, cold)
         return self.stopped(cold, None) if cold.stop in _LIMITS else self.diagnose(cold)
 
     def diagnose(self, cold: Run) -> Answer:
-        least = self.run(Purpose.LEAST_VIOLATION, self.problem)
+        least = self.run(Purpose.LEAST_VIOLATION, self.padded)
         if least.stop not in (Stop.CONVERGED, Stop.TIME_LIMIT):
             flow = self.run(Purpose.LEAST_IMBALANCE, without_grid_limits(self.problem))
             if flow.stop is not Stop.CONVERGED:
                 return self.stopped(cold, None)
             if flow.history[-1].residual > NO_IMBALANCE:
-                return self.solved(Status.INFEASIBLE, flow)
-            least = self.run(Purpose.LEAST_VIOLATION, self.problem, flow.solution)
+                return self.answer(Status.INFEASIBLE, flow.solution, Origin.SOLVED, flow.accuracy)
+            least = self.run(Purpose.LEAST_VIOLATION, self.padded, _without_prices(flow.solution))
         if least.stop is not Stop.CONVERGED:
             return self.stopped(cold, None)
 
-        relaxed, violation = relaxed_to(self.problem, least.solution)
+        relaxed, violation = relaxed_to(self.padded, least.solution)
         if violation > NO_VIOLATION:
             best = self.run(Purpose.RELAXED, relaxed)
             return self.solved(Status.INFEASIBLE, best if best.stop is Stop.CONVERGED else least)
@@ -94,7 +100,17 @@ class _Solve:
         return self.stopped(retry, least.solution)
 
     def solved(self, status: Status, run: Run) -> Answer:
-        return self.answer(status, run.solution, Origin.SOLVED, run.accuracy)
+        if self.padded is self.problem:
+            return self.answer(status, run.solution, Origin.SOLVED, run.accuracy)
+        exact = flow_at(self.problem, self.pattern, run.solution.power, run.solution)
+        if status is Status.OPTIMAL and not exact.keeps_limits:
+            moved = compensated(self.problem, exact.solution, self.padded, run.solution)
+            run = self.run(Purpose.CORRECTION, moved, run.solution)
+            if run.stop is not Stop.CONVERGED:
+                return self.stopped(run, None)
+            exact = flow_at(self.problem, self.pattern, run.solution.power, run.solution)
+        solution = exact.solution._replace(node_price=run.solution.node_price, limit_price=run.solution.limit_price)
+        return self.answer(status, solution, Origin.SOLVED, run.accuracy)
 
     def stopped(self, last: Run, safe: Solution | None) -> Answer:
         status = Status.TIME_LIMIT if self.runs[-1].stop is Stop.TIME_LIMIT else _LIMITS.get(last.stop, Status.STALLED)

@@ -6,12 +6,22 @@ from opfd.solver.problem import FROM, HIGH, LOW, TO, Floats, P, Problem, Q, Solu
 
 PLAUSIBLE = (0.3, 3.0)  # no power flow is sought outside these voltages; a grid collapses near 0.5 pu
 MARGIN = 1e-6  # beyond the point, so that the relaxed problem has an interior
+VIOLATION_MARGIN = 1e-4  # and this share of a violation more
 
 
 def _widened(bounds: Floats, value: Floats, size: Floats | float = 1.0) -> tuple[Floats, float]:
     low, high = bounds[:, LOW], bounds[:, HIGH]
-    excess = float((np.maximum(low - value, value - high) / size).max(initial=0.0))
-    return np.column_stack((np.minimum(low, value - MARGIN * size), np.maximum(high, value + MARGIN * size))), excess
+    excess = np.maximum(np.maximum(low - value, value - high), 0.0)
+    margin = MARGIN * size + VIOLATION_MARGIN * excess
+    widened = np.column_stack((np.minimum(low, value - margin), np.maximum(high, value + margin)))
+    return widened, float((excess / size).max(initial=0.0))
+
+
+def limited_flows(problem: Problem, point: Solution) -> Floats:
+    """What Problem.flow_limit bounds, at this point."""
+    at_ends = (point.vm * np.exp(1j * point.va))[problem.ends]
+    current: Floats = abs(np.einsum("kij,kj->ki", problem.admittance.reshape(-1, 2, 2), at_ends))
+    return current if problem.limits_current else current * abs(at_ends)
 
 
 def relaxed_to(problem: Problem, point: Solution) -> tuple[Problem, float]:
@@ -20,10 +30,7 @@ def relaxed_to(problem: Problem, point: Solution) -> tuple[Problem, float]:
     held = problem.band[:, LOW] == problem.band[:, HIGH]
     band[held] = problem.band[held]
 
-    at_ends = (point.vm * np.exp(1j * point.va))[problem.ends]
-    flow = abs(np.einsum("kij,kj->ki", problem.admittance.reshape(-1, 2, 2), at_ends))
-    if not problem.limits_current:
-        flow *= abs(at_ends)
+    flow = limited_flows(problem, point)
     overload = float((flow / problem.flow_limit).max(initial=1.0)) - 1
     angle_limit, angle = _widened(problem.angle_limit, point.va[problem.ends[:, FROM]] - point.va[problem.ends[:, TO]])
 
@@ -33,7 +40,7 @@ def relaxed_to(problem: Problem, point: Solution) -> tuple[Problem, float]:
     q_range[sources], reactive = _widened(q_range[sources], point.power[sources, Q], size[:, Q])
     relaxed = problem._replace(
         band=band,
-        flow_limit=np.maximum(problem.flow_limit, flow * (1 + MARGIN)),
+        flow_limit=np.maximum(problem.flow_limit, flow * (1 + MARGIN) + VIOLATION_MARGIN * (flow - problem.flow_limit)),
         angle_limit=angle_limit,
         p_range=p_range,
         q_range=q_range,

@@ -12,7 +12,7 @@ class Settings(NamedTuple):
     rho_initial: float = 100.0
     rho_growth: float = 10.0
     multiplier_bound: float = 1e8  # λ̄
-    multiplier_tolerance: float = 1e-10  # δ
+    multiplier_tolerance: float = 1e-12  # δ
     formulation: str = "bus"
 
     rho_ample: float = 1e7  # past this, ρ grows only while the residual fails to fall tenfold

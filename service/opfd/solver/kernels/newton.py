@@ -102,7 +102,9 @@ def _verdict(model: Model) -> int:
         finished = balanced and (control.excess <= 0 or (stationary and control.inner_error <= control.tolerance))
     if finished:
         return OPTIMAL
-    return SOLVED if control.inner_error <= max(INNER_TOLERANCE * control.barrier, control.tolerance / 10) else UNFINISHED
+    return (
+        SOLVED if control.inner_error <= max(INNER_TOLERANCE * control.barrier, control.tolerance / 10) else UNFINISHED
+    )
 
 
 @in_place_kernel
@@ -132,10 +134,10 @@ def maximise(
 
 @in_place_kernel
 def update_multipliers(multipliers: Floats, estimate: Floats, bound: float) -> float:
-    """λ ← clip(estimate, −bound, bound). Returns the largest change, as a share of the largest multiplier."""
-    change = largest = 0.0
+    """λ ← clip(estimate, −bound, bound). Returns the largest change, relative to the multiplier if that is above 1."""
+    change = 0.0
     for i in range(len(multipliers)):
         updated = min(max(estimate[i], -bound), bound)
-        change, largest = max(change, abs(updated - multipliers[i])), max(largest, abs(updated), abs(multipliers[i]))
+        change = max(change, abs(updated - multipliers[i]) / max(abs(updated), 1.0))
         multipliers[i] = updated
-    return change / largest if largest > 0 else 0.0
+    return change

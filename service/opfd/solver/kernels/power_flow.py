@@ -57,7 +57,7 @@ def _take_up(model: Model, problem: Problem) -> None:
         unit = model.units[u]
         node, r, sources = model.nodes[unit.node], model.residual[unit.node], count[unit.node].v
         if problem.is_source[u]:
-            unit.p, unit.q = r.p / sources, r.q / sources
+            unit.p, unit.q = unit.p + r.p / sources, unit.q + r.q / sources
         elif sources == 0 and (node.a_hold != 0 or node.v_hold != 0):
             p, q = pull_inside(problem, u, unit.p + r.p, unit.q + r.q)
             r.p, r.q = r.p - (p - unit.p), r.q - (q - unit.q)
@@ -72,7 +72,8 @@ def power_flow(model: Model, problem: Problem, power: Floats) -> tuple[float, fl
     """
     for u in range(len(model.units)):
         unit = model.units[u]
-        unit.p, unit.q = (0.0, 0.0) if problem.is_source[u] else pull_inside(problem, u, power[u, P], power[u, Q])
+        p, q = power[u, P], power[u, Q]
+        unit.p, unit.q = (p, q) if problem.is_source[u] else pull_inside(problem, u, p, q)
     rows = model.rows
     for j in range(len(rows.dual)):
         rows.gain[j] = rows.dual[j] = 0.0

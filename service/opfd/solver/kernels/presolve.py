@@ -73,7 +73,9 @@ def _add_row(rows: Rows, origins: Records, j: int, weight: float, softness: floa
 
 
 @in_place
-def _add_nodes(problem: Problem, pattern: Pattern, goal: int, path: Floats, nodes: Records, rows: Rows, origins: Records) -> int:
+def _add_nodes(
+    problem: Problem, pattern: Pattern, goal: int, path: Floats, nodes: Records, rows: Rows, origins: Records
+) -> int:
     """Expects each node's `stiffness` to hold the sum of its branches' admittances."""
     for at in range(len(nodes)):
         i, node = np.int64(pattern.order[at]), nodes[at]
@@ -197,7 +199,9 @@ def _add_units(
             a, b, c = _side(problem, u, number)
             norm = math.sqrt(a * a + b * b)
             parallel = unit.freedom == LINE and abs(a * unit.along_p + b * unit.along_q) <= 1e-6 * norm
-            if c >= norm * unit.s_max or parallel:  # the circle is tighter, or the unit cannot move across it
+            # A step may overshoot the circle but never a side, so the side that keeps a utility defined stays.
+            implied = c >= norm * unit.s_max and not (number == P_MIN and unit.fair_weight != 0)
+            if parallel or implied:
                 continue
             side = sides[count]
             side.a, side.b, side.c, side.row = a / norm, b / norm, c / norm, j
@@ -230,7 +234,7 @@ def _meets_circle(problem: Problem, u: int) -> bool:
 
 @in_place
 def _typical_price(problem: Problem, units: Records) -> float:
-    """The units' marginal costs at the start, averaged by size."""
+    """The geometric mean, by size, of the units' marginal costs at the start."""
     total = size = 0.0
     for u in range(len(units)):
         unit = units[u]
@@ -238,8 +242,8 @@ def _typical_price(problem: Problem, units: Records) -> float:
         _, q_slope, q_curve = polynomial(problem.q_cost, u, unit.q)
         slope = abs(p_slope) + abs(q_slope) + fair_slope(unit)[0] + (abs(p_curve) + abs(q_curve)) * unit.size / 4
         if unit.freedom != FIXED and slope > 0:
-            total, size = total + slope * unit.size, size + unit.size
-    return total / size if size > 0 else 1.0
+            total, size = total + math.log(slope) * unit.size, size + unit.size
+    return math.exp(total / size) if size > 0 else 1.0
 
 
 @kernel

@@ -7,7 +7,7 @@ from opfd.solver.kernels.model import FIXED, LINE, Model, Rows
 from opfd.solver.problem import Floats
 
 AT_LIMIT = 1e-8  # of a row's size: this near, a limit counts as reached whatever its price
-LEAST_PRICE_LEVEL = 1e-5
+LEAST_PRICE_LEVEL = 1e-7
 PRICE_HEADROOM = 10.0  # a price this far below the typical one needs no tighter tolerance
 
 
@@ -74,7 +74,9 @@ def measure(model: Model, multipliers: Floats) -> None:
             stationarity, worst = gradient / price, n + u
         everything += unit.gradient_p + unit.gradient_q
 
-    excess, complementarity, in_rows = _row_errors(model.rows, multipliers[2 * n :], control.limit_give, control.barrier)
+    excess, complementarity, in_rows = _row_errors(
+        model.rows, multipliers[2 * n :], control.limit_give, control.barrier
+    )
     control.imbalance, control.excess, control.price_level = imbalance, excess, level
     control.stationarity, control.worst_gradient, control.complementarity = stationarity, worst, complementarity / level
     control.inner_error = max(inner, in_rows, stationarity) if math.isfinite(everything) else math.nan
