@@ -74,6 +74,13 @@ def test_a_phase_shifter_of_2x_only_turns_the_angle(tables):
     )
 
 
+@pytest.mark.parametrize(("version", "sign"), [("2.14.10", 1), ("3.1.2", -1)])
+def test_a_negative_no_load_current_is_capacitive_only_in_2x(tables, version, sign):
+    trafo = with_column(tables["trafo"], "i0_percent", "i0_percent", -1.0)
+    branches = read(text_of(tables | {"trafo": trafo}, version=version)).branches
+    assert branches.shunt[branches.is_transformer][0].sum().imag == pytest.approx(sign * 250, rel=0.01)
+
+
 def test_no_module_that_a_file_names_is_imported(tables):
     read(text_of(tables, extra={"_module": "this", "_class": "s", "_object": "{}"}))
     assert "this" not in sys.modules

@@ -55,7 +55,7 @@ def read_transformers(draft: Draft) -> Branches:
         tap=np.prod([np.where(c.side[:, None] == ["hv", "lv"], c.factor[:, None], 1) for c in changers], axis=0),
         shift_deg=trafo.numbers("shift_degree", 0.0),
         series=_short_circuit(trafo, table, ""),
-        magnetising=_magnetising(trafo, kva) * parallel,
+        magnetising=_magnetising(draft, trafo, kva) * parallel,
         hv_share=shares[0] + 1j * shares[1],
     )
     branches = _branches(draft, trafo, windings, trafo.numbers("df", 1.0, positive=True))
@@ -96,7 +96,7 @@ def read_three_winding_transformers(draft: Draft) -> Branches:
             tap=taps[at],
             shift_deg=np.zeros(len(trafo)) if side == "hv" else trafo.numbers(f"shift_{side}_degree", 0.0),
             series=series[at],
-            magnetising=np.where(loss_side == side, _magnetising(trafo, kva[at]), 0),
+            magnetising=np.where(loss_side == side, _magnetising(draft, trafo, kva[at]), 0),
             hv_share=np.full(len(trafo), 0.5 + 0.5j),
         )
         parts.append(_branches(draft, trafo, windings, np.ones(len(trafo))))
@@ -155,9 +155,11 @@ def _short_circuit(trafo: Frame, table: _Characteristics, pair: str) -> Complexe
     return series
 
 
-def _magnetising(trafo: Frame, kva: Floats) -> Complexes:
+def _magnetising(draft: Draft, trafo: Frame, kva: Floats) -> Complexes:
     iron, whole = trafo.numbers("pfe_kw", 0.0), trafo.numbers("i0_percent", 0.0) / 100 * kva
-    admittance: Complexes = iron - 1j * np.sqrt((whole**2 - iron**2).clip(0))
+    # A negative i0_percent is capacitive in 2.x; later releases drop its sign.
+    sign = np.sign(whole) if draft.net.version.startswith("2.") else 1
+    admittance: Complexes = iron - 1j * sign * np.sqrt((whole**2 - iron**2).clip(0))
     return admittance
 
 

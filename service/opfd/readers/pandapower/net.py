@@ -31,7 +31,7 @@ class Net:
         self._frames: dict[str, Frame] = {}
         if "bus" not in self._entries:
             raise InputError(422, "The file has no table `bus`, so it is not a net that `pandapower.to_json` saved.")
-        version = self.text("version") or ""
+        self.version = version = self.text("version") or ""
         if version.startswith(("0.", "1.")):
             raise InputError(422, f"The file is from pandapower {version}. Load it in 2.0 or later and save it again.")
 
