@@ -126,6 +126,7 @@ def test_a_short_row_is_refused_by_its_line():
         ("x = 1; y = x(ones(1, 1e5), ones(1, 1e5));", 413),
         ("x(1e6, 1e6) = 1;", 413),
         ("x(1e30) = 1;", 422),
+        ("x" * 10_000 + " = 1", 422),
         ("x = " + "(" * 10_000 + "1" + ")" * 10_000, 400),
         ("x = " + "[" * 10_000, 400),
         ("x = " + "-" * 10_000 + "1", 400),
@@ -143,7 +144,15 @@ def test_greedy_statements_are_refused_in_little_memory(statement, status):
     assert peak < 20e6
 
 
-@pytest.mark.parametrize("loop", ["x = 1; for k = 1:99, x = [x x]; end", "for a = 1:999, for b = 1:999, end, end"])
+@pytest.mark.parametrize(
+    "loop",
+    [
+        "x = 1; for k = 1:99, x = [x x]; end",
+        "for a = 1:999, for b = 1:999, end, end",
+        "for a = 1:99, " + "unknown;" * 99 + "end",
+    ],
+    ids=["doubling", "nested", "refused"],
+)
 def test_loops_run_out_of_budget(loop, monkeypatch):
     monkeypatch.setattr("opfd.readers.matpower.matrices.MAX_CELLS", 100_000)
     refusal(changed(loop), 413)

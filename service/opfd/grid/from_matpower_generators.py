@@ -7,10 +7,11 @@ import numpy as np
 from opfd.grid.network import Flags, Floats, Indices, Injections
 from opfd.readers.findings import LARGEST
 from opfd.readers.matpower.case import Case, CaseTable
-from opfd.schemas.problem import Fault
+from opfd.schemas.problem import Fault, InputError
 
 _PIECEWISE, _POLYNOMIAL = 1, 2
 _MAX_DEGREE = 9
+_MAX_CURVES = 50_000
 _FIRST_COST = 4  # the column of gencost where the coefficients or points begin
 
 
@@ -41,6 +42,12 @@ def is_convex(lines: Floats) -> bool:
     return bool((np.diff(lines[:, 0]) >= -1e-4 * np.abs(lines[:, 0]).max()).all())
 
 
+def _one_by_one(rows: Flags, what: str) -> list[int]:
+    if np.count_nonzero(rows) > _MAX_CURVES:
+        raise InputError(413, f"The case has more than {_MAX_CURVES:,} {what}.")
+    return [int(row) for row in np.flatnonzero(rows)]
+
+
 def _range(gen: CaseTable, on: Flags, low: str, high: str) -> Floats:
     usable = (gen[low] <= gen[high]) & (gen[low] < LARGEST) & (gen[high] > -LARGEST)
     gen.refuse(on & ~usable & ~np.isnan(gen[high]), low, f"that leaves no power up to {high}.")
@@ -66,7 +73,7 @@ def _add_capability_curves(gen: CaseTable, devices: Injections) -> None:
     gen.refuse(given & (gen["PC1"] >= gen["PC2"]), "PC1", "a capability curve needs PC1 below PC2.")
     points = 1e3 * np.column_stack([gen[name] for name in ("PC1", "PC2", "QC1MIN", "QC2MIN", "QC1MAX", "QC2MAX")])
     empty = np.zeros(len(gen), np.bool_)
-    for row in np.flatnonzero(given & (gen["PC1"] < gen["PC2"])).tolist():
+    for row in _one_by_one(given & (gen["PC1"] < gen["PC2"]), "capability curves"):
         p, q_min, q_max = points[row].reshape(3, 2)
         lower, upper = segment_lines(p, q_min)[0], segment_lines(p, q_max)[0]
         cuts = []
@@ -147,7 +154,7 @@ def _fill_polynomials(cost: CaseTable, chosen: Flags, coefficients: Floats) -> N
 def _curves(cost: CaseTable, chosen: Flags) -> dict[int, Floats]:
     curves = {}
     unordered, concave = np.zeros((2, len(cost)), np.bool_)
-    for row in np.flatnonzero(chosen).tolist():
+    for row in _one_by_one(chosen, "piecewise-linear costs"):
         mw, value = cost.values[row, _FIRST_COST : _FIRST_COST + 2 * int(cost["NCOST"][row])].reshape(-1, 2).T
         if len(mw) < 2 or not (np.diff(mw) > 1 / LARGEST).all():
             unordered[row] = True

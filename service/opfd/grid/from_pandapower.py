@@ -35,9 +35,10 @@ def read_pandapower(body: bytes, options: ReadOptions) -> tuple[Network, Details
     draft = Draft(net, control_sgens=options.control == "sgens")
     ext_grids, (gens, slack_gens) = read_ext_grids(draft), read_gens(draft)
     xwards, xward_branches = read_xwards(draft)
-    sources = concatenate([ext_grids, slack_gens, xwards, read_dclines(draft)])
+    sources = concatenate([ext_grids, slack_gens])
     sgens = read_sgens_as_pv(draft) if draft.control_sgens else read_flexible(draft, "sgen")
-    devices = concatenate([gens, sgens, read_flexible(draft, "storage"), read_flexible(draft, "load")])
+    flexible = [read_flexible(draft, name) for name in ("storage", "load")]
+    devices = concatenate([gens, sgens, *flexible, xwards, read_dclines(draft)])
     add_costs(draft, sources, devices)
     couplings, switches = read_bus_switches(draft)
     readers = (read_lines, read_impedances, read_transformers, read_three_winding_transformers)

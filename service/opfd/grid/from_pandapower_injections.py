@@ -134,7 +134,8 @@ def read_dclines(draft: Draft) -> Injections:
 
 
 def _voltage_holders(ids: list[str], bus: Indices, on: Flags, power: Floats) -> Injections:
-    rows = Injections.unlimited(ids, ["source"] * len(ids), bus)
+    """Devices rather than sources, whose fixed power an infeasible result would be free to change."""
+    rows = Injections.unlimited(ids, ["generator"] * len(ids), bus)
     rows.in_service, rows.p_range[:] = on, power[:, None]
     return rows
 

@@ -8,34 +8,39 @@ from opfd.grid.network import Flags, Floats, Injections
 from opfd.grid.to_snapshot_details import Element, Writer, element
 
 _ROOM = 1.01  # keeps the circle of a made-up rating clear of the box's corners
+_LIMITS = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
+_NO_POWER = dict.fromkeys(_LIMITS, 0.0)
 
 
 def write_injections(writer: Writer) -> None:
+    """Each reference bus gets a source: the file's own, else its first generator, else one that exchanges nothing."""
     network = writer.network
-    angles = dict(zip(network.reference_bus.tolist(), np.degrees(network.reference_angle).tolist(), strict=True))
     sources, devices = network.sources, network.devices
-    plenty = _plenty(writer)
-    unheld = dict(angles)
-    for table in (sources, devices):
-        _check(writer, table)
-        moved = np.zeros(len(table.ids), np.bool_)
-        for row, (bus, on) in enumerate(zip(table.bus.tolist(), table.in_service.tolist(), strict=True)):
-            holds = on and bus in (angles if table is sources else unheld)
-            if holds:
-                unheld.pop(bus, None)
-                writer.tables["sources"].append(_source(writer, table, row, angles[bus]))
-            elif table is sources and not on and _has_a_price(table, row) and bus < len(network.buses.ids):
-                writer.tables["sources"].append(_source(writer, table, row, 0.0))
-                continue
-            if not (holds and _has_a_price(table, row)):
-                writer.tables["devices"].append(_device(writer, table, row, plenty))
-            moved[row] = (table is devices) == (holds and _has_a_price(table, row))
-        change = "These become devices" if table is sources else "These hold an angle, and become sources"
-        writer.findings.warn_rows("role_changed", change, table.ids, moved)
-    for bus, angle in unheld.items():
+    angles = dict(zip(network.reference_bus.tolist(), np.degrees(network.reference_angle).tolist(), strict=True))
+    holds = ~sources.in_service | np.isin(sources.bus, network.reference_bus)
+    unheld = set(angles) - set(sources.bus[sources.in_service].tolist())
+    promoted = np.zeros(len(devices.ids), np.bool_)
+    for row in np.flatnonzero(devices.in_service & np.isin(devices.bus, list(unheld))).tolist():
+        promoted[row] = devices.bus[row] in unheld
+        unheld.discard(devices.bus[row])
+    _write(writer, sources, holds, angles)
+    _write(writer, devices, promoted, angles)
+    for bus in sorted(unheld):
         place = {"id": f"reference {writer.bus_id(bus)}", "bus": writer.bus_id(bus)}
         voltage = _held_voltage(writer, bus, 1.0)
-        writer.tables["sources"].append(element(**place, vm_pu=voltage, va_deg=angle, **_limits((0, 0), (0, 0))))
+        writer.tables["sources"].append(element(**place, vm_pu=voltage, va_deg=angles[bus], **_NO_POWER))
+    writer.findings.warn_rows("role_changed", "These hold no angle, and become devices", sources.ids, ~holds)
+    writer.findings.warn_rows("role_changed", "These hold an angle, and become sources", devices.ids, promoted)
+
+
+def _write(writer: Writer, table: Injections, as_source: Flags, angles: dict[int, float]) -> None:
+    _check(writer, table)
+    plenty = _plenty(writer)
+    for row in range(len(table.ids)):
+        if as_source[row]:
+            writer.tables["sources"].append(_source(writer, table, row, angles.get(table.bus[row], 0.0)))
+        if not (as_source[row] and _has_a_price(table, row)):
+            writer.tables["devices"].append(_device(writer, table, row, plenty))
 
 
 def _check(writer: Writer, table: Injections) -> None:
@@ -83,7 +88,7 @@ def _source(writer: Writer, table: Injections, row: int, angle: float) -> Elemen
         bus=writer.bus_id(bus),
         vm_pu=_held_voltage(writer, bus, wanted) if on else wanted,
         va_deg=angle,
-        **(_limits(table.p_range[row], table.q_range[row]) if priced else _limits((0, 0), (0, 0))),
+        **(_limits(table.p_range[row], table.q_range[row]) if priced else _NO_POWER),
         price=table.p_cost[row, 1] if priced else None,
         in_service=on,
     )
@@ -119,5 +124,5 @@ def _device(writer: Writer, table: Injections, row: int, plenty: float) -> Eleme
     )
 
 
-def _limits(p_range: Floats | tuple[float, float], q_range: Floats | tuple[float, float]) -> Element:
-    return dict(zip(("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"), (*p_range, *q_range), strict=True))
+def _limits(p_range: Floats, q_range: Floats) -> Element:
+    return dict(zip(_LIMITS, (*p_range, *q_range), strict=True))

@@ -65,6 +65,7 @@ class _Evaluator:
     def run(self, statements: Sequence[Statement]) -> None:
         for statement in statements:
             self.line, self._end = statement.line, None
+            self._matrices.spend(CELLS_PER_STEP)
             try:
                 self._run(statement)
             except (NotEvaluated, _FollowsFromFault) as error:

@@ -15,7 +15,8 @@ MAX_ROW_LENGTH = 100_000
 _NUMBER = r"(?:\d++(?:\.(?![*/^']|\.\.)\d*+)?|\.\d++)(?:[eEdD][+-]?\d++)?"
 _BLANK = re.compile(r"(?:[ \t]++|[%#][^\n]*+|\.\.\.[^\n]*+\n?)*+")
 _TOKEN = re.compile(
-    rf"(?P<number>{_NUMBER})|(?P<name>[A-Za-z_]\w*+)|(?P<sign>\.[*/^']|[=~!<>]=|&&|\|\||.)", re.ASCII | re.DOTALL
+    rf"(?P<number>{_NUMBER})|(?P<name>[A-Za-z_]\w{{0,199}}+)|(?P<sign>\.[*/^']|[=~!<>]=|&&|\|\||.)",
+    re.ASCII | re.DOTALL,
 )
 _TEXT = re.compile(r"""'(?:[^'\n]++|'')*+'|"(?:[^"\n]++|"")*+\"""")
 _TABLE = re.compile(r"""(?:[^\]\[%#'"(]++|[%#][^\n]*+)*+\]""")
@@ -114,9 +115,11 @@ class Scanner:
         match = _RUN.match(self._text, self.token.start)
         if not match:
             return []
+        cells = [to_number(cell) for cell in match[0].replace(",", " ").split()]
         self._position = match.end()
+        self._count += len(cells) // 4
         self.advance()
-        return [to_number(cell) for cell in match[0].replace(",", " ").split()]
+        return cells
 
     def _leave_bracket(self, bracket: str) -> None:
         self.token = self.token._replace(text=bracket)
