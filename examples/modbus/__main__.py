@@ -1,0 +1,40 @@
+"""Plays a day of sun and load on a simulated feeder under opfd's control, and plots it."""
+
+import argparse
+from collections import Counter
+from datetime import timedelta
+from pathlib import Path
+
+from examples.local_service import local_service
+from examples.modbus.day import CYCLE, MIDNIGHT, play, village
+from examples.modbus.plot import plot
+
+CUT_FROM, CUT_UNTIL = MIDNIGHT + timedelta(hours=12), MIDNIGHT + timedelta(hours=12, minutes=45)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m examples.modbus", description=__doc__)
+    parser.add_argument("--plot", type=Path, default=Path("day.png"), help="Where to write it. Default: day.png.")
+    target = parser.parse_args().plot
+    if not target.parent.is_dir():
+        parser.error(f"there is no folder {target.parent}")
+
+    times = [MIDNIGHT + n * CYCLE for n in range(timedelta(days=1) // CYCLE)]
+    print(f"Playing {len(times):,} cycles, with the link cut from {CUT_FROM:%H:%M} to {CUT_UNTIL:%H:%M}.", flush=True)
+    with local_service() as url:
+        samples = list(play(url, times, lambda now: CUT_FROM <= now < CUT_UNTIL))
+
+    print(*(f"{count:,} {mode}" for mode, count in Counter(sample.mode for sample in samples).items()), sep=", ")
+    for name, states, powers_kw in (
+        ("Without control", [s.uncontrolled for s in samples], [s.available_kw for s in samples]),
+        ("With opfd", [s.controlled for s in samples], [s.delivered_kw for s in samples]),
+    ):
+        voltage, loading = map(max, zip(*states, strict=True))
+        energy_kwh = sum(powers_kw) * (CYCLE / timedelta(hours=1))
+        print(f"{name}: up to {voltage:.4f} pu and {loading:.1f}% loading, {energy_kwh:,.0f} kWh of PV")
+    plot(samples, min(bus["v_max_pu"] for bus in village()["buses"] if "v_max_pu" in bus), target)
+    print(f"The plot is in {target}")
+
+
+if __name__ == "__main__":
+    main()

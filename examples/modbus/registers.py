@@ -1,0 +1,34 @@
+"""The register map that the feeder's RTU and the adapter share. Values are 32-bit floats, high word first."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pymodbus.client import ModbusTcpClient
+
+FLOAT = ModbusTcpClient.DATATYPE.FLOAT32
+WORDS = 2  # registers per value
+
+# Input registers: what the RTU measures.
+SOURCE_VOLTAGE = 0  # pu
+LOADS = 100  # kW and kvar for each load, in the snapshot's order
+AVAILABLE = 300  # kW for each inverter
+
+# Holding registers: one command, written in one request so that it takes effect whole.
+COMMAND = 0  # seconds for which it holds, then kW and kvar for each inverter
+
+
+def to_words(values: Sequence[float]) -> list[int]:
+    return ModbusTcpClient.convert_to_registers([float(value) for value in values], FLOAT)
+
+
+def to_values(words: Sequence[int]) -> list[float]:
+    values: Any = ModbusTcpClient.convert_from_registers(list(words), FLOAT)
+    return values if isinstance(values, list) else [values]
+
+
+def flatten(powers: Sequence[complex]) -> list[float]:
+    return [part for power in powers for part in (power.real, power.imag)]
+
+
+def pair_up(values: Sequence[float]) -> list[complex]:
+    return [complex(p, q) for p, q in zip(values[::2], values[1::2], strict=True)]
