@@ -188,3 +188,10 @@ def test_a_closed_pipe_ends_quietly():
     os.close(writing)
     assert ended.returncode == 141
     assert b"Error" not in ended.stderr
+
+
+def test_the_report_is_written_whatever_the_status(run, tmp_path):
+    report = tmp_path / "out.html"
+    shown = run("solve", EXAMPLES / "village-evening.json", "--json", "--report", report)
+    assert shown.code == 3
+    assert json.loads(shown.out)["id"] in report.read_text(encoding="utf-8")
