@@ -19,7 +19,7 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def _missing(what):
+def missing(what):
     if os.environ.get("CI", "").lower() in ("true", "1"):
         pytest.fail(f"{what} is not installed, and in CI this test may not skip")
     pytest.skip(f"{what} is not installed")
@@ -29,7 +29,7 @@ def _module(name):
     try:
         return __import__(name)
     except ImportError:
-        return _missing(f"The Python package {name}")
+        return missing(f"The Python package {name}")
 
 
 class _Server:
@@ -65,7 +65,7 @@ class Postgres(_Server):
     def __init__(self):
         self._psycopg = _module("psycopg")
         initdb = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None) or shutil.which("initdb")
-        self._initdb = Path(initdb or _missing("PostgreSQL")).resolve()
+        self._initdb = Path(initdb or missing("PostgreSQL")).resolve()
         super().__init__()
         self._user = "nobody" if os.geteuid() == 0 else None  # PostgreSQL refuses to run as root
         if self._user:
@@ -105,7 +105,7 @@ class Redis(_Server):
     def __init__(self):
         _module("celery")
         self._redis = _module("redis")
-        self._binary = shutil.which("redis-server") or _missing("Redis")
+        self._binary = shutil.which("redis-server") or missing("Redis")
         super().__init__()
         self.url = f"redis://127.0.0.1:{self.port}/0"
 

@@ -2,7 +2,7 @@
 
 import { chartBox, drawAxes, padded, plotArea, shape } from "./axes.js";
 import { el, fill, name, panel } from "./dom.js";
-import { limitName, percent, power, quantity, significant } from "./format.js";
+import { KINDS, limitName, percent, power, quantity, significant } from "./format.js";
 
 export function capabilityPanel(state) {
   const [subject, legend, why] = [el("p.subject"), el("ul.legend"), el("p.why", { "aria-live": "polite" })];
@@ -13,7 +13,7 @@ export function capabilityPanel(state) {
     const { device, model } = state;
     if (explain(whyMissing(model))) return;
     const key = (kind, label) => el("li", {}, el(`span.key.${kind}`), label);
-    fill(subject, name(device.id));
+    fill(subject, `${KINDS[device.kind]} `, name(device.id));
     fill(legend, key("setpoint", "Setpoint"), key("region", "Allowed now"), device.s_max_kva && key("rating", `Rating ${quantity(device.s_max_kva, "kVA")}`));
     fill(why, reasons(device).filter(Boolean).join(" "));
     draw(box, device);

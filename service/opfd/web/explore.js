@@ -12,27 +12,31 @@ export function nearest(elements, distance) {
   return found && distance(found) <= REACH_PX ? found : null;
 }
 
-/** `find` gives the element at a point of the canvas. Returns the tooltip, to be put beside the canvas. */
+/** `find` gives the element at a point of the canvas. `refresh` brings an open tooltip up to date. */
 export function explore(canvas, state, find) {
   const tooltip = el("div.tooltip", { role: "tooltip", hidden: true });
+  let pointer = null;
 
-  canvas.addEventListener("pointermove", (event) => {
-    const element = event.buttons ? null : find(d3.pointer(event));
+  function hover(event) {
+    pointer = event;
+    const element = event && !event.buttons ? find(d3.pointer(event, canvas)) : null;
     tooltip.hidden = !element;
     canvas.classList.toggle("pointing", Boolean(element));
     if (element) place(fill(tooltip, details(element)), event);
-  });
-  canvas.addEventListener("pointerleave", () => (tooltip.hidden = true));
+  }
+
+  canvas.addEventListener("pointermove", hover);
+  canvas.addEventListener("pointerleave", () => hover(null));
   canvas.addEventListener("click", (event) => state.choose(find(d3.pointer(event))));
   canvas.addEventListener("keydown", (event) => {
     if (event.altKey || event.ctrlKey || event.metaKey) return;
     if (event.key === "Escape") state.choose(null);
     else if (event.key.startsWith("Arrow")) state.choose(step(state, event));
     else return;
-    tooltip.hidden = true;
+    hover(null);
     event.preventDefault();
   });
-  return tooltip;
+  return { tooltip, refresh: () => hover(pointer) };
 }
 
 /** With Shift, the arrows go round the branches at the bus instead. */

@@ -19,6 +19,7 @@ export async function followNetwork(screen, id) {
     const job = description.result_id && (await get(jobPath(description.result_id), options).catch(nullIfGone));
     // Records are kept for a limited time, and the latest setpoints for as long as the network.
     const result = job?.result ?? (latest?.id === description.result_id ? latest : null);
+    await buttonReleased(asking.signal);
     if (paused || (description.result_id && !result && shown)) return;
     if (!result && JSON.stringify(description) === JSON.stringify(shown?.description)) return;
     shown = { title: id, description, result };
@@ -53,6 +54,11 @@ export async function followNetwork(screen, id) {
     trouble = await refresh(asking).then(() => null, passing);
     took = trouble ? 0 : Math.min(5, (performance.now() - began) / 1000);
   }
+}
+
+/** A click is lost if what it began on is redrawn before it ends, so a new result waits a moment for that. */
+async function buttonReleased(signal) {
+  for (let waits = 0; waits < 10 && document.querySelector("#view :active"); waits++) await pause(0.1, signal);
 }
 
 /** The message of an error that may be over by the next round. Any other ends the following. */

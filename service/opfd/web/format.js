@@ -48,10 +48,10 @@ export function significant(value, digits = 3) {
 export function quantity(value, unit, digits = 4) {
   if (value == null) return null;
   if (["kW", "kvar", "kVA"].includes(unit)) {
-    if (Math.abs(value) >= 1000) return `${significant(value / 1000, digits)} M${unit.slice(1)}`;
-    return `${significant(Math.round(value * 1000) / 1000, digits)} ${unit}`;
+    if (Math.abs(value) >= 1000) return `${significant(value / 1000, digits)}\u00a0M${unit.slice(1)}`;
+    return `${significant(Math.round(value * 1000) / 1000, digits)}\u00a0${unit}`;
   }
-  return significant(value, digits) + ({ none: "", degree: "°" }[unit] ?? ` ${unit}`);
+  return significant(value, digits) + ({ none: "", degree: "°" }[unit] ?? `\u00a0${unit}`);
 }
 
 export function power(p, q) {

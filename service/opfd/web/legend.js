@@ -16,7 +16,7 @@ export function symbol(kind) {
   return swatch(22, (pen) => {
     if (kind === "off") return stroke(pen, [[1, 11], [21, 11]], FAINT, 1.25, [3, 4]);
     if (kind === "curtailed") dot(pen, [11, 11], 5, "white");
-    SYMBOLS[kind](pen, [11, 11], kind === "binding" || kind === "violated" || kind === "source" ? 2.5 : 5);
+    SYMBOLS[kind](pen, [11, 11], kind === "binding" || kind === "violated" ? 2.5 : 5);
   });
 }
 

@@ -17,7 +17,7 @@ export function limitsPanel(state) {
     const violated = limit.state === "violated";
     return el(
       "tr",
-      { "aria-current": Boolean(state.chosen) && limit.element === state.chosen && "true" },
+      { "aria-current": Boolean(state.chosen) && (limit.element?.bus ?? limit.element) === state.chosen && "true" },
       el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
       el("td", {}, el("span.marked", {}, `${capital(TABLES[limit.table])} `, where)),
       el("td.number", {}, quantity(limit.bound, limit.unit)),

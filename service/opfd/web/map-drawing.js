@@ -5,6 +5,7 @@ import { BLUE, FAINT, SYMBOLS, dot, loadingColour, loadingWidth, stroke, voltage
 
 const MOST_LABELLED = 70; // buses in sight
 const MOST_URGENT = 5;
+const CROWDED = 300; // buses in sight, among which a ring alone is lost
 
 /** The corners of a link on the screen. In a tree, a side run leaves its feeder at a right angle. */
 export function pathOf(link, { at, squared }) {
@@ -24,12 +25,13 @@ export function spotOf(element, scene) {
 export function drawGrid(pen, scene, model, chosen) {
   const inSight = ([x, y]) => x > -20 && y > -20 && x < scene.size[0] + 20 && y < scene.size[1] + 20;
   const buses = model.buses.filter((bus) => inSight(scene.at[bus.index]));
-  const radius = Math.max(1.6, Math.min(5.5, Math.sqrt((scene.size[0] * scene.size[1]) / (buses.length + 1)) / 13));
-  const draw = (kind, element, size = radius) => SYMBOLS[kind](pen, spotOf(element, scene), size);
+  const spots = new Set(buses.map((bus) => String(scene.at[bus.index]))).size; // a substation's buses often share one
+  const radius = Math.max(1.6, Math.min(5.5, Math.sqrt((scene.size[0] * scene.size[1]) / (spots + 1)) / 12));
+  const draw = (kind, element, angle) => SYMBOLS[kind](pen, spotOf(element, scene), radius, angle);
 
   if (chosen?.ends) stroke(pen, pathOf(chosen, scene), `${BLUE}55`, 12);
   drawLinks(pen, scene, model.links, Math.max(0.55, radius / 5.5));
-  for (const link of model.branches) if (link.table === "transformers") draw("transformer", link);
+  for (const link of model.branches) if (link.table === "transformers") draw("transformer", link, angleOf(link, scene));
   for (const bus of buses) if (bus.reference || bus.units.some((unit) => unit.table === "sources")) draw("source", bus);
 
   const colour = voltageScale(model.band);
@@ -42,8 +44,13 @@ export function drawGrid(pen, scene, model, chosen) {
 
   const marked = [...new Set(model.limits.map((limit) => limit.element))].filter(Boolean);
   for (const element of marked.toReversed()) draw(element.mark, element);
+  if (chosen && spots > CROWDED) drawCrosshair(pen, scene.size, spotOf(chosen, scene));
   if (chosen) draw("chosen", chosen);
+  labelGrid(pen, scene, { buses, marked, chosen, radius });
+}
 
+/** Names what is chosen and the worst limits, and every bus once few are in sight. */
+function labelGrid(pen, scene, { buses, marked, chosen, radius }) {
   const label = (element, urgent) => {
     const gap = element === chosen ? 1.3 * radius + 9 : element.mark || element.reference ? 1.3 * radius + 4 : radius + 1;
     return { text: element.id, at: spotOf(element, scene), gap, urgent };
@@ -56,11 +63,21 @@ export function drawGrid(pen, scene, model, chosen) {
   writeLabels(pen, scene.size, labels, links.map((link) => pathOf(link, scene)), labels);
 }
 
+function angleOf(link, scene) {
+  const [[x0, y0], [x1, y1]] = pathOf(link, scene).slice(-2);
+  return Math.atan2(y1 - y0, x1 - x0);
+}
+
+function drawCrosshair(pen, [width, height], [x, y]) {
+  stroke(pen, [[0, y], [width, y]], BLUE, 1);
+  stroke(pen, [[x, 0], [x, height]], BLUE, 1);
+}
+
 function drawLinks(pen, scene, links, weight) {
   for (const link of d3.sort(links, (link) => link.loading_percent ?? -1)) {
     const [path, loading] = [pathOf(link, scene), link.loading_percent];
     if (!link.in_service || !link.from.energised) stroke(pen, path, FAINT, 1.25 * weight, [3, 4]);
-    else if (loading == null) stroke(pen, path, FAINT, weight);
+    else if (loading == null) stroke(pen, path, FAINT, 1.25 * weight);
     else stroke(pen, path, loadingColour(loading), loadingWidth(loading) * weight);
   }
 }

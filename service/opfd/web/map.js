@@ -3,7 +3,7 @@
 import { details } from "./details.js";
 import { button, el, fill, offer, panel } from "./dom.js";
 import { explore, nearest } from "./explore.js";
-import { significant } from "./format.js";
+import { capital, significant } from "./format.js";
 import { layOut, layoutsFor } from "./layout.js";
 import { rampKey, symbolKey } from "./legend.js";
 import { drawGrid, pathOf, spotOf } from "./map-drawing.js";
@@ -20,6 +20,7 @@ export function mapPanel(state) {
   const canvas = el("canvas", { tabindex: 0, role: "application", "aria-label": `The grid. ${HINT}`, keydown: zoomByKey });
   const layout = el("select", { "aria-label": "Layout", change: render });
   const search = el("input", { type: "search", placeholder: "Find an id", "aria-label": "Find an id", keydown: find });
+  search.addEventListener("input", () => (searches = 0));
   const [legend, chosen] = [el("ul.legend"), el("div.chosen", { "aria-live": "polite" })];
   const zoomKeys = { "+": () => zoomBy(1.8), "=": () => zoomBy(1.8), "-": () => zoomBy(1 / 1.8), 0: fit };
   const zoomButtons = el(
@@ -29,10 +30,12 @@ export function mapPanel(state) {
     button("−", zoomKeys["-"], { "aria-label": "Zoom out" }),
     button("Fit", fit),
   );
-  const stage = el("div.stage", {}, canvas, explore(canvas, state, elementAt));
+  const { tooltip, refresh } = explore(canvas, state, elementAt);
+  const stage = el("div.stage", {}, canvas, tooltip);
   const { node, explain } = panel("grid", "Grid", [search, layout, zoomButtons], stage, legend, chosen);
 
-  let [places, wiring, scene, frame, followed] = [[], null, null, 0, null];
+  let places, wiring, scene, frame, followed;
+  let searches = 0;
   const zoom = d3.zoom().scaleExtent([1, 2000]).filter(mayZoom).on("zoom", drawSoon);
   zoom.wheelDelta((event) => -Math.sign(event.deltaY) * Math.min(0.5, Math.abs(event.deltaY) * (event.deltaMode ? 0.2 : 0.02)));
   const surface = d3.select(canvas).call(zoom);
@@ -55,7 +58,8 @@ export function mapPanel(state) {
     const wanted = search.value.trim().toLowerCase();
     if (event.key !== "Enter" || !wanted) return;
     const named = [...state.model.byKey.values()].filter((element) => element.id?.toLowerCase().includes(wanted));
-    const found = named.find((element) => element.id.toLowerCase() === wanted) ?? named[0];
+    named.sort((a, b) => a.id.length - b.id.length);
+    const found = named[searches++ % named.length]; // Enter again goes on to the next match
     if (found) state.choose(found);
     else fill(chosen, el("p.hint", {}, `No id contains “${search.value}”.`));
   }
@@ -83,6 +87,7 @@ export function mapPanel(state) {
       if (!canvas.clientWidth) return;
       project();
       drawGrid(penFor(canvas), scene, state.model, state.chosen);
+      refresh();
     });
   }
 
@@ -129,7 +134,7 @@ function distance([x, y], [x0, y0], [x1, y1]) {
   return Math.hypot(x - x0 - along * dx, y - y0 - along * dy);
 }
 
-function keys({ band, hasFlow, limits, devices, branches, buses }) {
+function keys({ band, hasFlow, unused, limits, devices, branches, buses }) {
   const voltage = voltageScale(band);
   const [low, high] = d3.extent(voltage.domain()).map((value) => significant(value));
   const rated = branches.some((branch) => branch.loading_percent != null);
@@ -138,7 +143,7 @@ function keys({ band, hasFlow, limits, devices, branches, buses }) {
     rated && rampKey("Loading", loadingColour, loadingWidth, ["0", "100%"]),
     limits.some((limit) => limit.state === "violated") && symbolKey("violated", "Violated limit"),
     limits.some((limit) => limit.state === "binding") && symbolKey("binding", "Binding limit"),
-    devices.some((device) => device.curtailed) && symbolKey("curtailed", "Curtailed"),
+    devices.some((device) => device.curtailed) && symbolKey("curtailed", capital(unused)),
     symbolKey("source", buses.some((bus) => bus.units.some((unit) => unit.table === "sources")) ? "Source" : "Reference bus"),
     branches.some((branch) => branch.table === "transformers") && symbolKey("transformer", "Transformer"),
     buses.some((bus) => !bus.energised) && symbolKey("dead", "Dead bus"),

@@ -46,6 +46,8 @@ export function buildModel({ description, result, exact = true }) {
     limits: attachLimits(result, byKey),
     forest: growForest(points),
     band: commonBand(buses),
+    // A power station that is not needed is not curtailed.
+    unused: devices.length && devices.every((device) => device.kind === "generator") ? "unused" : "curtailed",
     hasFlow: buses.some((bus) => bus.vm_pu != null),
   };
 }

@@ -18,7 +18,7 @@ export async function openFile(screen, body, options, title) {
 export function offerFullSolve(screen, title, path, options = {}, label = "Solve it again in full") {
   async function solve(next) {
     await openFile(next, await (await request(path, next.asking)).blob(), options, title);
-    next.note("This is a new solve of the same grid, from a flat start. Its setpoints were sent to no device.", button("Back", next.reopen));
+    next.note("This is a new solve, from a flat start, of the grid as it is stored now. Its setpoints were sent to no device.", button("Back", next.reopen));
   }
   return button(label, () => screen.run(title, solve), { "data-key": "solve" });
 }

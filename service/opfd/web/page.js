@@ -38,7 +38,10 @@ async function run(title, task, again = null) {
     busy: whileCurrent(showBusy),
     asking: { signal, onWait: whileCurrent((why) => showBusy(`Waiting. ${why}`)) },
     note: whileCurrent((text, action) => fill(note, text && el("span", {}, text), action)),
-    live: whileCurrent((warning, text, action) => fill(live, el("span", {}, text), action).classList.toggle("warning", warning)),
+    live: whileCurrent((warning, text, action) => {
+      if (live.firstChild?.textContent !== text) fill(live, el("span", {}, text), action);
+      live.classList.toggle("warning", warning);
+    }),
     show: whileCurrent((subject) => {
       if (first) beginView(again);
       showInView(subject);
@@ -53,7 +56,7 @@ async function run(title, task, again = null) {
     if (signal.aborted) return;
     if (!(error instanceof Refusal)) console.error(error);
     showProblem(problem, title, error, () => run(title, task, again));
-    placeOptions(problem, again);
+    placeOptions(problem, sgens.parentElement.hidden ? null : again);
     showStart(problem);
   }
 }

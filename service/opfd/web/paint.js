@@ -11,7 +11,8 @@ const FONT = '11.5px -apple-system, "Segoe UI", Roboto, "Liberation Sans", sans-
 const TURN = 2 * Math.PI;
 
 export function voltageScale(band) {
-  const [low, high] = band[0] != null && band[1] > band[0] + 0.01 ? band : [0.9, 1.1];
+  const narrowed = [Math.max(band[0] ?? 0, 0.9), Math.min(band[1] ?? 2, 1.1)]; // a wider band would leave all pale
+  const [low, high] = narrowed[1] > narrowed[0] + 0.01 ? narrowed : [0.9, 1.1];
   const colours = ["#17508c", "#79b0dc", "#f4f1ea", "#f6ae54", "#b8440a"];
   return d3.scaleLinear(d3.quantize(d3.interpolate(low, high), colours.length), colours).clamp(true);
 }
@@ -56,7 +57,7 @@ function polygon(pen, [x, y], size, corners, fill, outline, width) {
 }
 
 function haloed(pen, at, size, corners, colour) {
-  polygon(pen, at, size, corners, null, "white", 4);
+  polygon(pen, at, size, corners, null, "white", 3.25);
   polygon(pen, at, size, corners, null, colour, 1.75);
 }
 
@@ -64,12 +65,13 @@ function haloed(pen, at, size, corners, colour) {
 export const SYMBOLS = {
   binding: (pen, at, r) => haloed(pen, at, 1.3 * r + 3.5, [[0, -1], [1, 0], [0, 1], [-1, 0]], INK),
   violated: (pen, at, r) => haloed(pen, at, 1.3 * r + 3.5, [[0, -1.2], [1.05, 0.7], [-1.05, 0.7]], ORANGE),
-  source: (pen, at, r) => polygon(pen, at, r + 3, [[-1, -1], [1, -1], [1, 1], [-1, 1]], "white", INK, 1.5),
+  source: (pen, at, r) => polygon(pen, at, r + 1.5, [[-1, -1], [1, -1], [1, 1], [-1, 1]], "white", INK, 1.5),
   curtailed: (pen, at, r) => dot(pen, at, Math.max(1.2, 0.4 * r), INK, r > 3 ? "white" : null),
   chosen: (pen, at, r) => dot(pen, at, 1.3 * r + 7.5, null, BLUE, 2),
-  transformer(pen, [x, y], r) {
+  transformer(pen, [x, y], r, angle = 0) {
+    const [right, down] = [0.45 * r * Math.cos(angle), 0.45 * r * Math.sin(angle)];
     for (const fill of ["white", null]) {
-      for (const side of [-0.5, 0.5]) dot(pen, [x + side * r, y], 0.9 * r, fill, INK, 1);
+      for (const side of [-1, 1]) dot(pen, [x + side * right, y + side * down], 0.8 * r, fill, INK, 1);
     }
   },
   dead(pen, [x, y], r) {

@@ -13,7 +13,8 @@ export function profilePanel(state) {
   const label = "The voltage profile. The arrow keys walk the feeders.";
   const canvas = el("canvas", { tabindex: 0, role: "application", "aria-label": label });
   const level = el("select", { "aria-label": "Voltage level", change: render });
-  const box = chartBox(render, canvas, explore(canvas, state, busAt));
+  const { tooltip, refresh } = explore(canvas, state, busAt);
+  const box = chartBox(render, canvas, tooltip);
   const note = el("p.hint");
   const { node, explain } = panel("profile", "Voltage profile", [level], box, note);
   let [shown, spot] = [[], null];
@@ -42,7 +43,13 @@ export function profilePanel(state) {
     const pen = penFor(canvas);
     const differs = drawOwnLimits(pen, shown, band, spot, y);
     drawFeeders(pen, shown, spot, state);
-    fill(note, differs && "The shaded band is that of most buses. A short dash is a bus's own limit, where it differs.");
+    const beyond = band.filter((edge) => edge != null && !inRange(y, edge)).map((edge) => significant(edge, 4));
+    fill(
+      note,
+      beyond.length > 0 && `The band goes on to ${beyond.join(" and ")} pu. `,
+      differs && "A short dash is a bus's own limit, where it differs from that of most.",
+    );
+    refresh();
   }
 
   return { node, render };

@@ -2,7 +2,7 @@
 
 import { downloadCsv } from "./csv.js";
 import { button, el, fill, focusKey, name, panel } from "./dom.js";
-import { KINDS, NOTHING, count, fixed } from "./format.js";
+import { KINDS, NOTHING, capital, count, fixed } from "./format.js";
 import { pager } from "./pager.js";
 
 const byText = new Intl.Collator("en", { numeric: true }).compare;
@@ -13,7 +13,7 @@ export function setpointsPanel(state) {
   const filter = el("input", { type: "search", placeholder: "Filter", "aria-label": "Filter by device, kind or bus", input: restart });
   const tools = [filter, button("Download CSV", () => download(state.model))];
   const { node, explain } = panel("setpoints", "Setpoints", tools, el("div.scroll", {}, table), el("footer", {}, note, pages.node));
-  let [sorted, descending, rows, followed] = ["Curtailed", true, [], state.device?.key];
+  let [sorted, descending, rows, followed] = ["curtailed", true, [], state.device?.key];
 
   function restart() {
     pages.turnTo(0);
@@ -21,8 +21,8 @@ export function setpointsPanel(state) {
   }
 
   function sortBy(column) {
-    descending = column.label === sorted ? !descending : !column.text;
-    sorted = column.label;
+    descending = column.key === sorted ? !descending : !column.text;
+    sorted = column.key;
     restart();
   }
 
@@ -36,15 +36,15 @@ export function setpointsPanel(state) {
   }
 
   function heading(column) {
-    const order = column.label === sorted && (descending ? "descending" : "ascending");
+    const order = column.key === sorted && (descending ? "descending" : "ascending");
     const label = [el("span", {}, column.label), el("small", {}, column.unit ?? "\u00a0")];
-    const control = button(label, () => sortBy(column), { "data-key": column.label });
-    return el(column.text ? "th" : "th.number", { scope: "col", "aria-sort": order }, control);
+    const control = button(label, () => sortBy(column), { "data-key": column.key });
+    return el(column.text ? "th" : "th.number", { scope: "col", "aria-sort": order, "data-column": column.key }, control);
   }
 
   function row(device, [, ...columns]) {
     const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, name(device.id));
-    const cells = columns.map(({ text, of, show }) => el(text ? "td" : "td.number", {}, show(of(device))));
+    const cells = columns.map(({ key, text, of, show }) => el(text ? "td" : "td.number", { "data-column": key }, show(of(device))));
     const attributes = { "aria-current": device === state.device && "true", click: () => state.choose(device) };
     return el("tr", attributes, el("th", { scope: "row" }, control), cells);
   }
@@ -54,7 +54,7 @@ export function setpointsPanel(state) {
     if (explain(!result ? "There is no result yet." : !devices.length && "The grid has no controllable device.")) return;
     const [columns, wanted] = [columnsFor(state.model), filter.value.trim().toLowerCase()];
     const matches = (device) => columns.some(({ text, of }) => text && of(device)?.toLowerCase().includes(wanted));
-    rows = devices.filter(matches).sort(ordering(columns.find(({ label }) => label === sorted) ?? columns[0], descending));
+    rows = devices.filter(matches).sort(ordering(columns.find(({ key }) => key === sorted) ?? columns[0], descending));
     if (followed && state.device.key !== followed && rows.includes(state.device)) pages.turnTo(rows.indexOf(state.device));
     followed = state.device.key;
     const body = pages.slice(rows).map((device) => row(device, columns));
@@ -71,7 +71,7 @@ function ordering({ text, of }, descending) {
   return (a, b) => (of(a) == null) - (of(b) == null) || (descending ? -1 : 1) * compare(of(a), of(b)) || 0;
 }
 
-function columnsFor({ devices, description, hasFlow }) {
+function columnsFor({ devices, description, hasFlow, unused }) {
   const sizes = devices.map((device) => Math.max(Math.hypot(device.p_kw, device.q_kvar), device.curtailed_kw));
   const [prefix, divisor] = d3.min(sizes.filter((size) => size > 0.01)) >= 200 ? ["M", 1000] : ["k", 1];
   const show = (value) => fixed(value == null ? null : value / divisor, 2);
@@ -83,10 +83,10 @@ function columnsFor({ devices, description, hasFlow }) {
     power("P", "W", (device) => device.p_kw),
     power("Q", "var", (device) => device.q_kvar),
     power("Available", "W", (device) => device.available),
-    power("Curtailed", "W", (device) => device.curtailed_kw),
-    { label: "Share", unit: "% curtailed", of: (device) => device.share, show: shareBar },
+    { ...power(capital(unused), "W", (device) => device.curtailed_kw), key: "curtailed" },
+    { label: "Share", unit: `% ${unused}`, of: (device) => device.share, show: shareBar },
     description && hasFlow && { label: "Voltage", unit: "pu", of: (device) => device.bus.vm_pu, show: (vm) => fixed(vm, 3) },
-  ].filter(Boolean);
+  ].filter(Boolean).map((column) => ({ key: column.label.toLowerCase(), ...column }));
 }
 
 function shareBar(share) {

@@ -1,7 +1,7 @@
 // The answer in a sentence, its main figures, and the result's warnings.
 
 import { el, fill, name } from "./dom.js";
-import { NOTHING, TABLES, count, duration, fixed, limitName, percent, quantity, significant } from "./format.js";
+import { NOTHING, TABLES, capital, count, duration, fixed, limitName, percent, quantity } from "./format.js";
 
 const STATUS = {
   optimal: ["✓", "Optimal"],
@@ -42,13 +42,14 @@ function generation({ devices }) {
 }
 
 const kilowatts = (value) => quantity(value, "kW", 4);
+const unbalanced = ({ limits }) => limits[0]?.limit === "power_balance";
 
 function delivery(model) {
   const { units, available, delivered } = generation(model);
   if (!model.devices.length) return "There is no device to control";
   if (!units.length) return "No generation is under control";
   if (available === 0) return "No generation is available";
-  const verb = model.result.violations?.some(({ limit }) => limit === "power_balance") ? "is set to" : "delivers";
+  const verb = unbalanced(model) ? "is set to" : "delivers";
   if (available == null) return `Generation ${verb} ${kilowatts(delivered)}`;
   const whole = kilowatts(delivered) === kilowatts(available);
   return `Generation ${verb} ${whole ? "all" : kilowatts(delivered)} of the ${kilowatts(available)} available`;
@@ -63,8 +64,9 @@ function tightest({ result, limits }) {
     return [`, but ${opening}: the balance fails most at `, place, "."];
   }
   if (first?.state === "violated") {
-    const which = limits.length === 1 ? "one limit is violated:" : `${count(limits.length, "limit")} are violated, worst`;
-    return [`, and ${which} the ${limitName(first.limit)} of `, place, `, at ${quantity(first.value, first.unit, 5)} against ${bound}.`];
+    const least = result.status === "infeasible" && " No setpoints keep every limit, and these violate them least.";
+    const which = limits.length === 1 ? "one limit is violated:" : `${count(limits.length, "limit")} are violated; the worst is`;
+    return [`, and ${which} the ${limitName(first.limit)} of `, place, `, at ${quantity(first.value, first.unit, 5)} against ${bound}.`, least];
   }
   if (first) return [`, and the grid limit that costs most is the ${limitName(first.limit)} of `, place, ` (${bound}).`];
   if (!result.within_limits) return ", and not every limit is kept.";
@@ -81,13 +83,13 @@ function figuresOf(model) {
   const [dead, steps] = [buses.filter((bus) => bus.energised === false).length, d3.sum(result.runs ?? [], (run) => run.newton_steps)];
   const absent = model.hasFlow ? "no branch has a rating" : result.buses ? "no power flow" : "not in this result";
   return [
-    ["Delivered", kilowatts(delivered), available > 0 && `${percent((100 * delivered) / available)} of available`],
-    ["Curtailed", kilowatts(d3.sum(curtailed, (device) => device.curtailed_kw)), `at ${fixed(curtailed.length, 0)} of ${count(devices.length, "device")}`],
+    [unbalanced(model) ? "Set to deliver" : "Delivered", kilowatts(delivered), available > 0 && `${percent((100 * delivered) / available)} of available`],
+    [capital(model.unused), kilowatts(d3.sum(curtailed, (device) => device.curtailed_kw)), `at ${fixed(curtailed.length, 0)} of ${count(devices.length, "device")}`],
     model.hasFlow
       ? ["Voltage", `${fixed(low, 3)}–${fixed(high, 3)} pu`, count(buses.length, "bus", "buses") + (dead ? `, ${fixed(dead, 0)} dead` : "")]
       : ["Voltage", null, absent],
     ["Highest loading", percent(fullest?.loading_percent), fullest ? [`${TABLES[fullest.table]} `, name(fullest.id)] : absent],
-    result.timing && ["Welfare", significant(result.welfare, 5), "of these setpoints"],
+    result.timing && ["Welfare", fixed(result.welfare, Math.abs(result.welfare) < 100 ? 3 : 1), "of these setpoints"],
     result.timing && ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
   ].filter(Boolean);
 }

@@ -38,7 +38,7 @@ export function createView(root, ...extras) {
     const parts = [
       description && `${FORMATS[description.format]} of ${count(model.buses.length, "bus", "buses")}`,
       result?.timestamp && moment(result.timestamp),
-      result && `Result ${result.id}`,
+      result && `Result\u00a0${result.id}`,
     ];
     fill(about, parts.filter(Boolean).join(" · "));
 

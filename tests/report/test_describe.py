@@ -1,0 +1,63 @@
+import json
+import math
+
+import pytest
+
+from opfd import pipeline
+from opfd.grid.load import load_network
+from opfd.report.describe import describe
+from opfd.schemas.description import Description
+from opfd.schemas.options import Options
+from tests.support import pandapower_nets
+from tests.support.matpower_cases import THREE_BUSES
+from tests.support.snapshots import as_body, hamlet, network_of
+from tests.support.street import streets
+
+FILES = {
+    "snapshot": lambda: as_body(hamlet()),
+    "matpower": THREE_BUSES.encode,
+    "pandapower": lambda: pandapower_nets.saved(pandapower_nets.feeder()),
+}
+
+
+@pytest.mark.parametrize("kind", FILES)
+def test_a_description_fits_its_schema_and_lines_up_with_the_result(kind):
+    body = FILES[kind]()
+    described = describe(load_network(body, Options()))
+    plain = json.loads(json.dumps(described, allow_nan=False))
+    assert Description.model_validate(plain).model_dump(mode="json") == plain
+    assert plain["format"] == kind
+    result = pipeline.solve(body, Options(time_limit_s=600)).result
+    for table in ("buses", "lines", "transformers", "sources", "devices"):
+        solved = result["setpoints" if table == "devices" else table]
+        assert [row["id"] for row in plain[table] if row["id"] is not None] == [row["id"] for row in solved]
+
+
+def test_a_snapshot_is_described_in_its_own_units():
+    grid = streets(3)
+    grid["buses"][1] |= {"x": 4, "y": -2}
+    grid["lines"][0] |= {"r_ohm": 0.3, "x_ohm": 0.4}
+    grid["lines"][2]["open_end"] = "to"
+    grid["switches"] = [
+        {"id": "closed", "from_bus": "b0", "to_bus": "b1"},
+        {"id": "open", "from_bus": "b1", "to_bus": "b2", "closed": False},
+    ]
+    described = describe(network_of(grid))
+
+    assert [(bus["id"], bus["reference"], bus["energised"]) for bus in described["buses"]] == [
+        ("busbar", True, True),
+        ("b0", False, True),
+        ("b1", False, True),
+        ("b2", False, False),
+        (None, False, True),
+    ]
+    bus, inner = described["buses"][1], described["buses"][4]
+    assert [bus[name] for name in ("x", "y", "v_min_pu", "v_max_pu", "load_kw")] == [4, -2, 0.95, 1.05, 0.5]
+    assert [inner[name] for name in ("x", "v_min_pu", "v_max_pu")] == [None] * 3
+    assert [line["ends"] for line in described["lines"]] == [[0, 1], [1, 2], [2, 4]]
+    assert described["lines"][0]["impedance_ohm"] == pytest.approx(0.5)
+    assert described["switches"] == [{"ends": [1, 2]}]
+    roof = described["devices"][1]
+    assert [roof[name] for name in ("bus_index", "p_min_kw", "p_max_kw", "s_max_kva")] == [2, 0, 14, 15]
+    assert roof["tan_phi"] == pytest.approx(math.tan(math.acos(0.95)))
+    assert described["sources"][0]["p_max_kw"] is None
