@@ -17,7 +17,7 @@ from opfd.report.result import build_result
 from opfd.report.validation import build_validation
 from opfd.schemas.options import Options, ReadOptions
 from opfd.schemas.problem import InputError
-from opfd.solver import driver
+from opfd.solver import driver, line_end
 from opfd.solver.answer import Memory
 from opfd.solver.kernels.compiled import cache_is_complete, filling_cache
 from opfd.solver.settings import Progress, Settings
@@ -27,6 +27,10 @@ Monitor = Callable[[Progress], None]
 raises ends the solve and reaches the caller: that is how a solve is cancelled."""
 
 _TOO_MESHED = "The grid is too densely meshed to factorise in bounded memory. Check for branches to the wrong buses."
+_TOO_LARGE_FOR_LINE_END = (
+    f"formulation=line_end is a slow reference, for at most {line_end.MOST_NODES:,} buses, "
+    f"{line_end.MOST_BRANCHES:,} branches and {line_end.MOST_UNITS:,} devices and sources. Use formulation=bus."
+)
 
 _WARM_UP = {
     "buses": [{"id": "a", "vn_kv": 0.4}, {"id": "b", "vn_kv": 0.4}],
@@ -76,7 +80,10 @@ def solve_network(
 
 def _model(network: Network, options: ReadOptions, warm: WarmStart | None = None) -> PerUnit:
     topology = find_topology(network, warm.topology if warm else None)
-    return to_per_unit(network, topology, warm.base_kva if warm and warm.topology is topology else None)
+    grid = to_per_unit(network, topology, warm.base_kva if warm and warm.topology is topology else None)
+    if isinstance(options, Options) and options.formulation == "line_end" and not line_end.fits(grid.problem):
+        raise InputError(413, _TOO_LARGE_FOR_LINE_END)
+    return grid
 
 
 def _settings(options: Options) -> Settings:

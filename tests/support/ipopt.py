@@ -32,8 +32,13 @@ def optimum(snapshot, **settings):
 
 
 def least_violation(snapshot):
-    """The least sum of squares of 10 · pu outside a band, (loading² − 1) / 2, and pu outside a source's range."""
+    """The least sum of squares of 10 · pu outside a band, each end's overload, and pu outside a source's range."""
     return Program(circuit_of(snapshot), soft=True).solver(tol=1e-10)()
+
+
+def overload(loading_squared):
+    """About the loading less 1, but smooth where no current flows."""
+    return (loading_squared + 0.3**2) ** 0.5 - (1 + 0.3**2) ** 0.5
 
 
 class Program:
@@ -122,8 +127,10 @@ class Program:
             self.consume(nodes, p, q)
             outside = abs(ratio) ** 2 if sign > 0 else 1
             squared = (real**2 + imag**2) / outside if self.circuit.limits_current else p**2 + q**2
-            hold = self.give_way if self.soft else self.require
-            hold((squared / limit**2 - 1) / 2, -np.inf, np.where(limit < np.inf, 0, np.inf))
+            if self.soft:
+                self.give_way(overload(squared / limit**2), -np.inf, np.where(limit < np.inf, 0, np.inf))
+            else:
+                self.require(squared / limit**2, -np.inf, np.where(limit < np.inf, 1, np.inf))
 
     def solver(self, **settings):
         """A function that solves from a flat start. Building the model is not in its `seconds`."""

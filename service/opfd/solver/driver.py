@@ -61,7 +61,12 @@ class _Solve:
     def run(self, purpose: Purpose, problem: Problem, start: Solution | None = None) -> Run:
         settings = _settings_for(purpose, self.settings)
         subproblem: Subproblem
-        subproblem = BusSubproblem(problem, self.pattern, settings, _GOALS.get(purpose, WELFARE), start)
+        if self.settings.formulation == "line_end" and purpose in _AS_POSED:
+            from opfd.solver.line_end.subproblem import LineEndSubproblem  # only this formulation needs SciPy
+
+            subproblem = LineEndSubproblem(problem, settings, start)
+        else:
+            subproblem = BusSubproblem(problem, self.pattern, settings, _GOALS.get(purpose, WELFARE), start)
         stop, history = method_of_multipliers(subproblem, settings, self.clock)
         self.runs.append(Run(purpose, stop, history, *subproblem.outcome()))
         return self.runs[-1]
