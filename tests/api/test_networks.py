@@ -1,6 +1,8 @@
+import json
 import random
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from urllib.parse import quote
 
 import pytest
@@ -9,6 +11,8 @@ from opfd.schemas.networks import LatestSetpoints, MeasurementResult, NetworkPag
 from tests.support.pandapower_nets import feeder, saved
 from tests.support.service import problem
 from tests.support.street import streets
+
+VILLAGE = Path(__file__).parents[2] / "examples" / "village.json"
 
 
 def at(second):
@@ -113,14 +117,15 @@ def test_posts_add_up_and_solve_as_the_whole_snapshot_does(loop):
 
 
 def test_a_small_change_takes_half_the_steps(http, network_id):
-    snapshot, rng = streets(100), random.Random(1)
+    snapshot, rng = json.loads(VILLAGE.read_bytes()) | {"timestamp": None}, random.Random(1)
     loop, shares = Loop(http, network_id, snapshot), []
     for second in range(6):
         tables = {}
         for table, key in (("loads", "p_kw"), ("devices", "p_max_kw")):
-            for element in snapshot[table]:
+            measured = [element for element in snapshot[table] if key in element]
+            for element in measured:
                 element[key] *= rng.uniform(0.98, 1.02)
-            tables[table] = [{"id": element["id"], key: element[key]} for element in snapshot[table]]
+            tables[table] = [{"id": element["id"], key: element[key]} for element in measured]
         warm, cold = loop.post(at(second), **tables).json(), http.post("/v1/solve", json=snapshot).json()
         assert warm["welfare"] == pytest.approx(cold["welfare"], rel=1e-5)
         shares.append(steps(warm) / steps(cold))

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.service import wait_until
+from tests.support.service import die_with_the_tests, wait_until
 
 
 def free_port():
@@ -50,7 +50,9 @@ class _Server:
 
     def _launch(self, command, answers, **options):
         with open(self.folder / "log", "ab") as log:
-            self._process = subprocess.Popen(command, cwd=self.folder, stdout=log, stderr=log, **options)
+            self._process = subprocess.Popen(
+                command, cwd=self.folder, stdout=log, stderr=log, preexec_fn=die_with_the_tests, **options
+            )
         wait_until(lambda: self._process.poll() is not None or answers(), what=command[0])
         assert self._process.poll() is None, (self.folder / "log").read_text()
 

@@ -7,6 +7,7 @@ Keyword arguments are settings. Most tests want the shared `service` or `http` f
 """
 
 import contextlib
+import ctypes
 import json
 import os
 import signal
@@ -25,6 +26,8 @@ from opfd.settings import PREFIX, Settings
 
 FIRST_START_S = 300  # it may have to compile the kernels
 
+_LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
+
 
 def wait_until(condition, timeout_s=30, what="the condition"):
     """Returns the condition's first true value."""
@@ -40,6 +43,12 @@ def is_gone(process):
         return process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return True
+
+
+def die_with_the_tests():
+    """A `preexec_fn`, so that a test run that is killed leaves no server behind."""
+    if _LIBC:
+        _LIBC.prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
 
 
 def environment(**settings):
@@ -59,7 +68,9 @@ class Running:
         self.log_path = Path(name)
         with open(descriptor, "wb") as log:
             variables = environment(**{"data_dir": folder} | settings)
-            self._popen = subprocess.Popen([sys.executable, "-c", code], env=variables, stdout=log, stderr=log)
+            self._popen = subprocess.Popen(
+                [sys.executable, "-c", code], env=variables, stdout=log, stderr=log, preexec_fn=die_with_the_tests
+            )
         self.process = psutil.Process(self._popen.pid)
 
     def __enter__(self):

@@ -52,6 +52,7 @@ def test_every_job_gets_one_result_though_redis_loses_its_messages(start, start_
     jobs += [replica.submit(streets()) for replica in (one, other) * 5]
     assert {(job["state"], job["attempts"]) for job in map(one.wait_for_job, jobs)} == {("done", 1)}
     assert stored_results(shared) == sorted(jobs)
+    wait_until(lambda: other.metric("opfd_jobs_ended", outcome="optimal") == len(jobs) - 1)
     assert one.workers("job") == other.workers("job") == []
 
 

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 from starlette.requests import Request
 
 from opfd.schemas.options import Options
-from opfd.schemas.problem import Fault, InputError
+from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -34,8 +34,10 @@ def options_as_json(options: Options) -> str:
 @lru_cache(maxsize=256)
 def _parse(query: bytes, model: type[BaseModel]) -> BaseModel:
     values: dict[str, str] = {}
-    faults = []
+    faults: list[str] = []
     for given, value in parse_qsl(query.decode(errors="replace"), keep_blank_values=True):
+        if len(faults) > MAX_FAULTS:
+            break
         name = given.lower()
         if name not in model.model_fields:
             faults.append(_unknown(given, list(model.model_fields)))

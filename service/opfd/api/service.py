@@ -30,6 +30,7 @@ from opfd.workers.pool import Lane, Pool
 _SWEEP_EVERY_S = 1.0
 _PRUNE_EVERY_S = 2.0
 _LAST_FLUSH_S = 3.0
+_RECENT_S = 300
 
 
 class Service:
@@ -45,6 +46,7 @@ class Service:
         self.turns = Turns(most_waiting=max(1, self.measurements.capacity // 2), timeout_s=settings.queue_timeout_s)
         self.job_queue = self._make_job_queue()
         self._backlog = jobs.Backlog(0, 0, 0)
+        self._outcomes: dict[str, int] = {}
         self._recover_from = 0.0
         self._upkeep: list[asyncio.Task[None]] = []
 
@@ -82,6 +84,7 @@ class Service:
         """Finds the jobs that no announcement will bring: left from the last run, or lost with a runner or Redis."""
         try:
             self._backlog = await self.database.read(jobs.backlog)
+            self._outcomes = await self.database.read(jobs.outcomes, time.time() - _RECENT_S)
             if self._backlog.running and time.monotonic() > self._recover_from:
                 for job_id in await self.database.jot(leases.recover_expired, self.settings.job_attempts):
                     log.warning("The lease of a job ran out.", job_id=job_id)
@@ -103,6 +106,7 @@ class Service:
             (GaugeMetricFamily, "queue_depth", "Requests and jobs that wait for a worker.", "lane", depth),
             (GaugeMetricFamily, "workers", "Warm workers.", "lane", {lane: pool.warm(lane) for lane in Lane}),
             (GaugeMetricFamily, "workers_busy", "Workers with a task.", "lane", {x: pool.busy(x) for x in Lane}),
+            (GaugeMetricFamily, "jobs_ended", "Jobs of the last 5 minutes, on any machine.", "outcome", self._outcomes),
             (CounterMetricFamily, "worker_restarts", "Workers that were replaced.", "reason", restarts),
         ):
             metric = family(f"opfd_{name}", text, labels=[label])

@@ -87,6 +87,13 @@ def backlog(connection: sa.Connection) -> Backlog:
     return Backlog(*map(int, connection.execute(query).one()))
 
 
+def outcomes(connection: sa.Connection, since: float) -> dict[str, int]:
+    """How many jobs have ended in each way: with a result's status, as `failed` or as `cancelled`."""
+    outcome = sa.func.coalesce(jobs.c.status, jobs.c.state)
+    query = sa.select(outcome, sa.func.count()).where(jobs.c.kind == "job", jobs.c.finished_at >= since)
+    return {row[0]: row[1] for row in connection.execute(query.group_by(outcome))}
+
+
 def find_by_key(connection: sa.Connection, key: str) -> Submitted | None:
     query = sa.select(*_SUMMARY, jobs.c.fingerprint).where(jobs.c.idempotency_key == key)
     row = connection.execute(query).mappings().first()

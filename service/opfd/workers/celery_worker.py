@@ -22,6 +22,8 @@ def run_worker(workers: int | None = None) -> None:
     database = Database(settings)
     start_logging(settings)
     log.info("Starting a worker for jobs.", workers=settings.workers, store=database.location)
+    if database.location.startswith("sqlite"):
+        log.warning("With SQLite this worker sees only the jobs of an API on the same file. Set OPFD_DATABASE_URL.")
     pool = Pool(settings, {Lane.JOB: settings.workers}, eager=Lane.JOB)
     runner = JobRunner(settings, database, pool, settings.workers)
     loop = asyncio.new_event_loop()

@@ -20,7 +20,7 @@ from opfd.workers.frames import Message
 from opfd.workers.pool import Lane, Pool, TaskError, WorkerLostError
 
 _RENEW_EVERY_S = 0.25  # also how soon a cancellation is noticed
-_STORE_RETRY_S = 1.0
+_STORE_RETRY_S = 0.5
 _HAND_BACK_S = 3.0
 
 Outcome = Callable[[Connection], None]
@@ -91,7 +91,7 @@ class JobRunner:
             raise
         finally:
             solving.cancel()
-        await self._store(solving.result())
+        await self._store(claim, solving.result())
 
     async def _solve(self, claim: Claim) -> Outcome:
         task = Message("solve", {"id": claim.job_id, "options": claim.options}, [claim.input])
@@ -114,9 +114,10 @@ class JobRunner:
         except StoreUnavailableError:
             return True  # the claim decides when the result is stored
 
-    async def _store(self, outcome: Outcome) -> None:
-        """Holds the outcome for as long as the store is away."""
+    async def _store(self, claim: Claim, outcome: Outcome) -> None:
+        """Holds the outcome, and the lease with it, for as long as the store cannot take it."""
         while True:
             with contextlib.suppress(StoreUnavailableError):
                 return await self._database.write(outcome)
+            await self._still_ours(claim)
             await asyncio.sleep(_STORE_RETRY_S)

@@ -1,6 +1,7 @@
 """Jobs, and the records of synchronous solves."""
 
 import asyncio
+import contextlib
 import hashlib
 import re
 import time
@@ -23,6 +24,7 @@ from opfd.schemas.options import Options
 from opfd.schemas.result import Iteration, Residuals, Setpoint
 from opfd.settings import MIB
 from opfd.store import jobs
+from opfd.store.database import StoreUnavailableError
 from opfd.store.recorder import WRITE_EVERY_S
 from opfd.store.tables import made_at, new_id
 from opfd.workers.frames import Message
@@ -74,7 +76,8 @@ async def list_jobs(request: Request) -> Response:
     """Jobs and synchronous solves, newest first and without their results."""
     service, wanted = service_of(request), query_of(request, JobQuery)
     if wanted.kind != "job" and service.database.available:
-        await service.recorder.flush()
+        with contextlib.suppress(StoreUnavailableError):  # a full disk can still be listed
+            await service.recorder.flush()
     return page_reply("jobs", await service.database.read(jobs.page, wanted), wanted.limit)
 
 

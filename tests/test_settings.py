@@ -1,0 +1,70 @@
+import re
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+from opfd.settings import PREFIX, Settings, SettingsError, load_settings, misspelt_variables
+from opfd.store.engines import make_engine
+from opfd.workers.celery_queue import make_app
+from tests.support.service import environment
+
+ROOT = Path(__file__).parents[1]
+VARIABLES = {PREFIX + name.upper(): field for name, field in Settings.model_fields.items()}
+
+
+def test_arguments_come_before_the_environment(monkeypatch):
+    monkeypatch.setenv("OPFD_PORT", "9000")
+    monkeypatch.setenv("OPFD_WORKERS", "3")
+    monkeypatch.setenv("OPFD_BROKER_URL", "")
+    settings = load_settings(port=0, workers=None)
+    assert (settings.port, settings.workers, settings.broker_url) == (0, 3, None)
+
+
+def test_every_wrong_setting_is_named_and_no_secret_is_quoted(monkeypatch):
+    monkeypatch.setenv("OPFD_WORKERS", "many")
+    monkeypatch.setenv("OPFD_BROKER_URL", "amqp://user:hush@localhost")
+    with pytest.raises(SettingsError, match=r"OPFD_WORKERS: .*integer.*OPFD_BROKER_URL: must begin") as refusal:
+        load_settings()
+    assert "hush" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("url", ["mysql://user:hush@localhost/opfd", "sqlite://", "hush"])
+def test_a_database_that_is_not_supported(url):
+    with pytest.raises(SettingsError, match="OPFD_DATABASE_URL must be"):
+        make_engine(Settings(database_url=url))
+
+
+def test_a_celery_worker_needs_a_broker():
+    with pytest.raises(SettingsError, match="needs OPFD_BROKER_URL"):
+        make_app(Settings(broker_url=None))
+
+
+def test_a_misspelt_variable_is_pointed_out(monkeypatch):
+    monkeypatch.setenv("OPFD_DATABSE_URL", "x")
+    assert misspelt_variables()["OPFD_DATABSE_URL"] == "OPFD_DATABASE_URL"
+
+
+def test_a_port_that_is_taken(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        command = [sys.executable, "-c", "from opfd.api.server import serve; serve()"]
+        ended = subprocess.run(command, env=environment(port=port, data_dir=tmp_path), capture_output=True, text=True)
+    assert f"SettingsError: Cannot listen on 127.0.0.1 port {port}: Address already in use." in ended.stderr
+
+
+def test_the_manual_lists_every_setting_with_its_default():
+    table = dict(re.findall(r"^\| `(OPFD_\w+)` \| (.*?) \|", (ROOT / "docs/operations.md").read_text(), re.MULTILINE))
+    assert set(table) >= set(VARIABLES)
+    for name, field in VARIABLES.items():
+        if field.default is not None and not field.default_factory:
+            assert table[name] == f"`{str(field.default).lower()}`", name
+
+
+def test_the_compose_file_sets_only_real_settings():
+    services = yaml.safe_load((ROOT / "compose.yaml").read_text())["services"]
+    for name in ("api", "worker"):
+        assert {"OPFD_DATABASE_URL", "OPFD_BROKER_URL"} <= set(services[name]["environment"]) <= set(VARIABLES)
