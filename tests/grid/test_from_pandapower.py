@@ -114,6 +114,7 @@ ODDITIES = {
     "open switch": lambda net: spur(net, closed=False),
     "switch with an impedance": lambda net: spur(net, z_ohm=2),
     "open line end": lambda net: pp.create_switch(net, 4, pp.create_line(net, 1, 4, 20, CABLE), "l", closed=False),
+    "line from a bus to itself": lambda net: pp.create_line(net, 3, 3, 20, CABLE),
     "line open at both ends": lambda net: pp.create_switches(net, [3, 4], [2, 2], "l", closed=False),
     "transformer open above": lambda net: open_transformer(net, 7),
     "transformer open below": lambda net: open_transformer(net, 1),
@@ -152,6 +153,12 @@ def test_a_winding_of_three_can_be_off(how):
     bus = net.trafo3w.mv_bus[0]
     pp.create_switch(net, bus, 0, "t3", closed=how != "switch")
     put(net.bus, bus, in_service=how != "bus")
+    assert_as_runpp(net)
+
+
+def test_two_windings_can_share_a_bus():
+    net = with_three_windings(lv_bus=8, vn_lv_kv=20.0)
+    put(net.trafo3w, 0, shift_lv_degree=0.0)
     assert_as_runpp(net)
 
 

@@ -106,7 +106,6 @@ def _branches(case: Case, buses: Buses, connected: Flags) -> Branches:
     angle_limit = _angle_limits(branch, on)
 
     branch.require_numbers(on, "BR_STATUS BR_R BR_X BR_B TAP SHIFT", limits="RATE_A ANGMIN ANGMAX")
-    branch.refuse(on & (branch["F_BUS"] == branch["T_BUS"]), "T_BUS", "the branch begins at that bus too.")
     branch.refuse(on & (tap != 0) & (np.abs(tap) < _LEAST_TAP), "TAP", "a ratio is near 1, or 0 for a line.")
     branch.refuse(on & (impedance == 0) & (ratio != 1), "BR_X", "a branch with a tap or a shift needs an impedance.")
     crossed = (angle_limit[:, 0] > angle_limit[:, 1]) | (angle_limit[:, 0] > LARGEST) | (angle_limit[:, 1] < -LARGEST)

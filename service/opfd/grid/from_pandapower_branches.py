@@ -18,7 +18,7 @@ def plain_branches(ids: list[str], ends: Indices, in_service: Flags, impedance: 
     return Branches(
         ids=ids,
         is_transformer=np.zeros(count, np.bool_),
-        in_service=in_service & (ends[:, 0] != ends[:, 1]),
+        in_service=in_service.copy(),
         ends=ends,
         impedance=np.column_stack([impedance, impedance]),
         shunt=np.zeros((count, 2), complex),
@@ -32,9 +32,6 @@ def plain_branches(ids: list[str], ends: Indices, in_service: Flags, impedance: 
 def terminals(draft: Draft, frame: Frame, *columns: str) -> tuple[Indices, Flags]:
     """The buses in these columns, and whether the element and each of them are in service."""
     rows, live = zip(*(draft.place(frame, column) for column in columns), strict=True)
-    for at in range(1, len(columns)):
-        twice = np.any([live[at] & live[other] & (rows[at] == rows[other]) for other in range(at)], axis=0)
-        frame.refuse(twice, columns[at], "another of its ends is at that bus too.")
     return np.column_stack(rows), np.column_stack(live)
 
 
@@ -49,7 +46,7 @@ def open_ends(draft: Draft, frame: Frame, ends: Indices) -> Flags:
     astray[rows] = ~at_end.any(axis=1) & frame.in_service[element[rows]]
     switch.refuse(astray, "bus", f"its {frame.name} does not end there.")
     is_open = np.zeros(ends.shape, np.bool_)
-    np.logical_or.at(is_open, element[rows], at_end)
+    np.logical_or.at(is_open, element[rows], at_end & (at_end.cumsum(axis=1) == 1))
     return is_open
 
 
