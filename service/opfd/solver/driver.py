@@ -39,7 +39,13 @@ def _settings_for(purpose: Purpose, settings: Settings) -> Settings:
     if purpose in (Purpose.WARM, Purpose.CORRECTION):
         return settings._replace(rho_initial=max(settings.rho_initial, 1e6), barrier_initial=1e-4, subproblem_steps=30)
     if purpose is Purpose.RETRY:
-        return settings._replace(rho_initial=max(settings.rho_initial, 1e6), rho_hopeless=settings.rho_largest)
+        return settings._replace(
+            rho_initial=max(settings.rho_initial, 1e5),
+            rho_hopeless=settings.rho_largest,
+            barrier_shrink=0.3,
+            barrier_power=1.0,
+            subproblem_steps=500,
+        )
     own = Settings(tolerance=1e-6, rho_initial=1e4, multiplier_tolerance=0.0)  # a diagnosis needs no user's options
     if purpose is Purpose.LEAST_VIOLATION:
         return own._replace(

@@ -36,15 +36,16 @@ def method_of_multipliers(subproblem: Subproblem, settings: Settings, clock: Clo
             return Stop.MULTIPLIERS_SETTLED, history
         if _stuck(history, settings):
             return Stop.RESIDUAL_STUCK, history
-        rho, barrier = _next_rho(history, settings), _next_barrier(barrier, found, settings)
+        rho, barrier = _next_rho(history, barrier, settings), _next_barrier(barrier, found, settings)
     return Stop.ITERATION_LIMIT, history
 
 
-def _next_rho(history: list[Iteration], settings: Settings) -> float:
+def _next_rho(history: list[Iteration], barrier: float, settings: Settings) -> float:
     rho, residual = history[-1].rho, history[-1].residual
     if rho >= settings.rho_ample:
         before = history[-2].residual if len(history) > 1 else 0.0
-        if residual <= max(before / 10, settings.feasibility_tolerance / 100):
+        blur = barrier if barrier > settings.tolerance else settings.feasibility_tolerance / 100
+        if residual <= max(before / 10, blur):
             return rho
     return max(rho, min(rho * settings.rho_growth, settings.rho_largest))
 

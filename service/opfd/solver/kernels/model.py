@@ -30,6 +30,7 @@ NODE = _record(
     a_hold="f8",
     size="f8",  # at most 1: the power that counts as large here, which is less on a weak feeder
     noise="f8",  # the imbalance that rounding the voltages alone causes
+    gradient_noise="f8",  # likewise in the gradient, per unit of price
     stiffness="f8",  # the admittance by which a price error here shows in the gradient
 )
 HELD = 1e30

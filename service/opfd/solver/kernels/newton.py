@@ -65,7 +65,7 @@ def _step(model: Model, multipliers: Floats) -> bool:
 
     reach = max(BOUNDARY_SHARE, 1 - control.barrier)
     primal, dual = min(longest, reach / max(reach, slack_shrink)), reach / max(reach, dual_shrink)
-    dual *= safe_move(model, multipliers, primal)
+    safe_move(model, multipliers, primal)
     for i in range(len(model.nodes)):
         model.state[i].p += dual * model.step[i].p
         model.state[i].q += dual * model.step[i].q

@@ -55,6 +55,7 @@ from opfd.solver.problem import (
 
 NO_WIDTH = 1e-9  # a range narrower than this share of the unit's size is a point
 WIDEST = 30.0  # a wider range is started and weighted as if it were this wide
+FENCE = 1.25
 FAR = 100.0  # stands in for a missing bound on a voltage or an angle
 VOLTAGE_SOFTNESS = 0.01  # 0.01 pu outside a band weighs as much as 10% over a flow limit
 ANGLE_SOFTNESS = 0.1
@@ -76,7 +77,7 @@ def _add_row(rows: Rows, origins: Records, j: int, weight: float, softness: floa
 def _add_nodes(
     problem: Problem, pattern: Pattern, goal: int, path: Floats, nodes: Records, rows: Rows, origins: Records
 ) -> int:
-    """Expects each node's `stiffness` to hold the sum of its branches' admittances."""
+    """Expects `stiffness` and `gradient_noise` to hold the sums over each node's branches."""
     for at in range(len(nodes)):
         i, node = np.int64(pattern.order[at]), nodes[at]
         low, high = problem.band[i, LOW], problem.band[i, HIGH]
@@ -86,6 +87,7 @@ def _add_nodes(
         node.a_hold = 0.0 if math.isnan(problem.reference_angle[i]) else HELD
         node.size = WEAK_FEEDER / max(path[i], WEAK_FEEDER)
         node.noise = ROUNDING * node.stiffness
+        node.gradient_noise = ROUNDING * (node.gradient_noise + node.stiffness)
         node.stiffness = min(node.stiffness, 100 / path[i]) + node.size
         softness = VOLTAGE_SOFTNESS / (node.size if goal == WELFARE else 1.0)
         for side in range(2):
@@ -117,6 +119,8 @@ def _add_branches(
             b.flow_row = j
             b.near_scale, b.far_scale = 1 / problem.flow_limit[k, near] ** 2, 1 / problem.flow_limit[k, far] ** 2
             size, steepness = min(limit, 1.0), magnitude(b.near_mutual) / (limit * STEEP)
+            for node in (nodes[b.near], nodes[b.far]):  # rounding turns the flow, and with it this row's gradient
+                node.gradient_noise += (steepness * STEEP) ** 2 * limit
             softness = min(max(steepness * steepness, 1.0), STEEP_SOFTNESS) / size if goal == WELFARE else 1.0
             for end in (near, far):
                 j = _add_row(rows, origins, j, size, softness, 2 * len(nodes) + 2 * k + end, 1 / FLOW_AT_LIMIT)
@@ -195,13 +199,16 @@ def _add_units(
         unit.first_side = unit.end_side = count
         if unit.freedom == FIXED:
             continue
-        for number in range(S_MAX + problem.cut_start[u + 1] - problem.cut_start[u]):
+        cuts = problem.cut_start[u + 1] - problem.cut_start[u]
+        for number in range(S_MAX + cuts):
             a, b, c = _side(problem, u, number)
             norm = math.sqrt(a * a + b * b)
             parallel = unit.freedom == LINE and abs(a * unit.along_p + b * unit.along_q) <= 1e-6 * norm
-            # A step may overshoot the circle but never a side, so the side that keeps a utility defined stays.
-            implied = c >= norm * unit.s_max and not (number == P_MIN and unit.fair_weight != 0)
-            if parallel or implied:
+            # A step may overshoot the circle, but never a side. So a side that the circle implies stays as a fence
+            # beyond it, unless it keeps a utility defined or a cone does its job.
+            if c >= norm * unit.s_max and not (number == P_MIN and unit.fair_weight != 0):
+                c = math.inf if b != 0 and cuts >= 2 else FENCE * norm * unit.s_max
+            if parallel or c == math.inf:
                 continue
             side = sides[count]
             side.a, side.b, side.c, side.row = a / norm, b / norm, c / norm, j

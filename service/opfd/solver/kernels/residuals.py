@@ -58,8 +58,8 @@ def measure(model: Model, multipliers: Floats) -> None:
         inner = max(inner, (missed - node.noise) * over)
         gradient = max(abs(r.v) if node.v_hold == 0 else 0.0, abs(r.a) if node.a_hold == 0 else 0.0)
         price = max(level, abs(x.p) + abs(x.q))
-        if gradient > price * (stationarity * node.stiffness + node.noise):
-            stationarity, worst = (gradient / price - node.noise) / node.stiffness, i
+        if gradient > price * (stationarity * node.stiffness + node.gradient_noise):
+            stationarity, worst = (gradient / price - node.gradient_noise) / node.stiffness, i
         everything += r.v + r.a + r.p + r.q
     for u in range(len(model.units)):
         unit = model.units[u]

@@ -15,7 +15,7 @@ from opfd.solver.kernels.units import out_of_frame
 from opfd.solver.problem import Floats
 
 PATIENCE = 15
-HALVINGS = 8
+HALVINGS = 6
 MERIT_ROUNDING = 1e-11
 
 
@@ -56,24 +56,26 @@ def merit(model: Model, multipliers: Floats) -> float:
 
 
 @in_place
-def safe_move(model: Model, multipliers: Floats, length: float) -> float:
-    """Moves the voltages, powers and slacks along the step. Returns the share of `length` that it went."""
+def safe_move(model: Model, multipliers: Floats, length: float) -> None:
+    """Moves the voltages, powers and slacks along the step, by `length` or less."""
     watched = model.control[0].inner_steps - PATIENCE
     if watched < 0:
         move_primal(model, length)
-        return 1.0
+        return
     model.merits[watched % MERIT_MEMORY] = merit(model, multipliers)
     ceiling = -math.inf
     for k in range(min(watched + 1, MERIT_MEMORY)):
         ceiling = max(ceiling, model.merits[k])
     ceiling += MERIT_ROUNDING * (abs(ceiling) + 1)
 
-    share = 1.0
     move_primal(model, length)
-    for _ in range(HALVINGS if watched >= MERIT_MEMORY - 1 else 0):
+    if watched < MERIT_MEMORY - 1:
+        return
+    gone = length
+    for _ in range(HALVINGS):
         evaluate(model)
         if merit(model, multipliers) <= ceiling:
-            break
-        share /= 2
-        move_primal(model, -share * length)
-    return share
+            return
+        gone /= 2
+        move_primal(model, -gone)
+    move_primal(model, length - gone)  # no short step helps either, and standing still would be for good

@@ -57,7 +57,8 @@ def assemble_units(units: Records, sides: Records, rows: Rows, blocks: Records, 
             continue
         if unit.freedom != LINE:
             _follow_hardest_limit(unit, sides, rows.gain)
-        h = (shift + LEAST_CURVATURE, 0.0, shift + LEAST_CURVATURE)
+        least = shift / unit.size + LEAST_CURVATURE
+        h = (least, 0.0, least)
         if unit.circle_row != NO_ROW:
             bend = h[0] + rows.dual[unit.circle_row] / unit.s_max
             h = _plus_outer((bend, 0.0, bend), unit, rows.gain[unit.circle_row] / unit.s_max**2, unit.p, unit.q)
