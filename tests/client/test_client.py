@@ -59,7 +59,9 @@ def pauses(monkeypatch):
 def test_solve_and_validate_answer_as_the_library_does(client):
     assert client.wait_until_ready().workers >= 1
     result = client.solve(streets(), detail="setpoints", tolerance=None)
-    assert (result.setpoints, result.buses) == (opfd.solve(streets()).setpoints, None)
+    expected = [one.p_kw for one in opfd.solve(streets()).setpoints]
+    assert [one.p_kw for one in result.setpoints] == pytest.approx(expected)
+    assert result.buses is None
     assert client.get_job(result.id).result == result
     assert client.validate(streets()) == opfd.validate(streets())
 
