@@ -186,6 +186,7 @@ def test_the_keyboard_reaches_buses_branches_and_devices(page, report):
         page.keyboard.press(key)
         expect(chosen).to_have_text(subject)
     expect(page.locator("#capability .subject")).to_have_text("PV roof20")
+    expect(page.locator("#profile .ring")).to_be_visible()
 
     page.locator("th[data-column=device] button").press("Enter")
     page.get_by_role("button", name="roof9").press("ArrowDown")  # over the end of the page

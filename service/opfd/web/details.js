@@ -46,7 +46,7 @@ function branchFacts(branch) {
     ["State", branch.in_service === false && "out of service"],
     ["Loading", percent(branch.loading_percent)],
     ["Flow in", power(branch.p_from_kw ?? branch.p_hv_kw, branch.q_from_kvar ?? branch.q_hv_kvar)],
-    ["Current", currents.map((amps) => quantity(amps, "A", 3)).join(" and ")],
+    ["Current", [...new Set(currents.map((amps) => quantity(amps, "A", 3)))].join(" and ")],
     ["Loss", quantity(branch.loss_kw, "kW", 3)],
   ];
 }

@@ -3,7 +3,7 @@
 import { el } from "./dom.js";
 import { FAINT, SYMBOLS, dot, penFor, stroke } from "./paint.js";
 
-const RAMP_WIDTH = 72;
+const RAMP_WIDTH = 56;
 
 function swatch(width, draw) {
   const canvas = el("canvas", { "aria-hidden": "true" });
@@ -13,10 +13,10 @@ function swatch(width, draw) {
 }
 
 export function symbol(kind) {
-  return swatch(22, (pen) => {
-    if (kind === "off") return stroke(pen, [[1, 11], [21, 11]], FAINT, 1.25, [3, 4]);
-    if (kind === "curtailed") dot(pen, [11, 11], 5, "white");
-    SYMBOLS[kind](pen, [11, 11], kind === "binding" || kind === "violated" ? 2.5 : 5);
+  return swatch(20, (pen) => {
+    if (kind === "off") return stroke(pen, [[1, 11], [19, 11]], FAINT, 1.25, [3, 4]);
+    if (kind === "curtailed") dot(pen, [10, 11], 5, "white");
+    SYMBOLS[kind](pen, [10, 11], kind === "binding" || kind === "violated" ? 2.5 : 5);
   });
 }
 

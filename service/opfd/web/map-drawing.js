@@ -30,8 +30,9 @@ export function drawGrid(pen, scene, model, chosen) {
   const draw = (kind, element, angle) => SYMBOLS[kind](pen, spotOf(element, scene), radius, angle);
 
   if (chosen?.ends) stroke(pen, pathOf(chosen, scene), `${BLUE}55`, 12);
-  drawLinks(pen, scene, model.links, Math.max(0.55, radius / 5.5));
+  drawLinks(pen, scene, model.links.filter((link) => mayBeSeen(link, scene)), Math.max(0.55, radius / 5.5));
   for (const link of model.branches) if (link.table === "transformers") draw("transformer", link, angleOf(link, scene));
+  for (const point of model.points) if (isOpenEnd(point)) draw("open", point);
   for (const bus of buses) if (bus.reference || bus.units.some((unit) => unit.table === "sources")) draw("source", bus);
 
   const colour = voltageScale(model.band);
@@ -61,6 +62,15 @@ function labelGrid(pen, scene, { buses, marked, chosen, radius }) {
   const labels = [...[...urgent].map((element) => label(element, true)), ...others.map((bus) => label(bus, false))];
   const links = few ? [...new Set(buses.flatMap((bus) => bus.links))] : [];
   writeLabels(pen, scene.size, labels, links.map((link) => pathOf(link, scene)), labels);
+}
+
+export function isOpenEnd(point) {
+  return point.id == null && point.links.length === 1 && !point.units.length;
+}
+
+function mayBeSeen({ from, to }, { at, size }) {
+  const [a, b] = [at[from.index], at[to.index]];
+  return size.every((length, axis) => Math.max(a[axis], b[axis]) >= 0 && Math.min(a[axis], b[axis]) <= length);
 }
 
 function angleOf(link, scene) {

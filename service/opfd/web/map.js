@@ -6,7 +6,7 @@ import { explore, nearest } from "./explore.js";
 import { capital, significant } from "./format.js";
 import { layOut, layoutsFor } from "./layout.js";
 import { rampKey, symbolKey } from "./legend.js";
-import { drawGrid, pathOf, spotOf } from "./map-drawing.js";
+import { drawGrid, isOpenEnd, pathOf, spotOf } from "./map-drawing.js";
 import { loadingColour, loadingWidth, penFor, voltageScale } from "./paint.js";
 
 const MARGIN = 34;
@@ -19,7 +19,8 @@ const HINT =
 export function mapPanel(state) {
   const canvas = el("canvas", { tabindex: 0, role: "application", "aria-label": `The grid. ${HINT}`, keydown: zoomByKey });
   const layout = el("select", { "aria-label": "Layout", change: render });
-  const search = el("input", { type: "search", placeholder: "Find an id", "aria-label": "Find an id", keydown: find });
+  const search = el("input", { type: "search", placeholder: "Find an id", "aria-label": "Find an id" });
+  search.addEventListener("keydown", find);
   search.addEventListener("input", () => (searches = 0));
   const [legend, chosen] = [el("ul.legend"), el("div.chosen", { "aria-live": "polite" })];
   const zoomKeys = { "+": () => zoomBy(1.8), "=": () => zoomBy(1.8), "-": () => zoomBy(1 / 1.8), 0: fit };
@@ -34,7 +35,7 @@ export function mapPanel(state) {
   const stage = el("div.stage", {}, canvas, tooltip);
   const { node, explain } = panel("grid", "Grid", [search, layout, zoomButtons], stage, legend, chosen);
 
-  let places, wiring, scene, frame, followed;
+  let places, arranged, wiring, scene, frame, followed;
   let searches = 0;
   const zoom = d3.zoom().scaleExtent([1, 2000]).filter(mayZoom).on("zoom", drawSoon);
   zoom.wheelDelta((event) => -Math.sign(event.deltaY) * Math.min(0.5, Math.abs(event.deltaY) * (event.deltaMode ? 0.2 : 0.02)));
@@ -93,7 +94,9 @@ export function mapPanel(state) {
 
   /** The layout and the zoom stay for as long as the wiring does, so that a followed network holds still. */
   function arrange({ model }) {
+    if (arranged?.model === model && arranged.layout === layout.value) return;
     offer(layout, layoutsFor(model));
+    arranged = { model, layout: layout.value };
     const now = [layout.value, model.points.map((bus) => [bus.x, bus.y, bus.parent?.index]), model.links.map((link) => link.ends)].join();
     if (now === wiring) return;
     [wiring, places] = [now, layOut(model, layout.value)];
@@ -134,7 +137,7 @@ function distance([x, y], [x0, y0], [x1, y1]) {
   return Math.hypot(x - x0 - along * dx, y - y0 - along * dy);
 }
 
-function keys({ band, hasFlow, unused, limits, devices, branches, buses }) {
+function keys({ band, hasFlow, unused, limits, devices, branches, buses, points }) {
   const voltage = voltageScale(band);
   const [low, high] = d3.extent(voltage.domain()).map((value) => significant(value));
   const rated = branches.some((branch) => branch.loading_percent != null);
@@ -146,6 +149,7 @@ function keys({ band, hasFlow, unused, limits, devices, branches, buses }) {
     devices.some((device) => device.curtailed) && symbolKey("curtailed", capital(unused)),
     symbolKey("source", buses.some((bus) => bus.units.some((unit) => unit.table === "sources")) ? "Source" : "Reference bus"),
     branches.some((branch) => branch.table === "transformers") && symbolKey("transformer", "Transformer"),
+    points.some(isOpenEnd) && symbolKey("open", "Open end"),
     buses.some((bus) => !bus.energised) && symbolKey("dead", "Dead bus"),
     branches.some((branch) => !branch.in_service || !branch.from.energised) && symbolKey("off", "Not energised"),
   ];

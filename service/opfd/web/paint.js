@@ -74,6 +74,7 @@ export const SYMBOLS = {
       for (const side of [-1, 1]) dot(pen, [x + side * right, y + side * down], 0.8 * r, fill, INK, 1);
     }
   },
+  open: (pen, at, r) => polygon(pen, at, 0.55 * r, [[-1, -1], [1, -1], [1, 1], [-1, 1]], "white", MUTED, 1),
   dead(pen, [x, y], r) {
     for (const side of [-r, r]) stroke(pen, [[x - 0.8 * r, y - 0.8 * side], [x + 0.8 * r, y + 0.8 * side]], MUTED, 1.5);
   },

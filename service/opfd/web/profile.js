@@ -14,10 +14,11 @@ export function profilePanel(state) {
   const canvas = el("canvas", { tabindex: 0, role: "application", "aria-label": label });
   const level = el("select", { "aria-label": "Voltage level", change: render });
   const { tooltip, refresh } = explore(canvas, state, busAt);
-  const box = chartBox(render, canvas, tooltip);
+  const ring = el("div.ring"); // apart from the canvas, so that a choice need not repaint thousands of buses
+  const box = chartBox(render, canvas, ring, tooltip);
   const note = el("p.hint");
   const { node, explain } = panel("profile", "Voltage profile", [level], box, note);
-  let [shown, spot] = [[], null];
+  let [shown, spot, drawnFor] = [[], null, []];
 
   function busAt([x, y]) {
     return nearest(shown, (bus) => Math.hypot(spot(bus)[0] - x, spot(bus)[1] - y));
@@ -26,6 +27,14 @@ export function profilePanel(state) {
   function render() {
     const { model } = state;
     if (explain(whyNoFlow(model) ?? (!model.description && "The feeders of this result are no longer known."))) return;
+    const now = [model, level.value, box.clientWidth, box.clientHeight];
+    if (now.some((part, index) => part !== drawnFor[index])) draw(model);
+    drawnFor = now;
+    ring.hidden = !shown.includes(state.chosen);
+    if (!ring.hidden) [ring.style.left, ring.style.top] = spot(state.chosen).map((px) => `${px}px`);
+  }
+
+  function draw(model) {
     const solved = model.buses.filter((bus) => bus.vm_pu != null);
     offer(level, levelsOf(solved));
     shown = solved.filter((bus) => level.value === "all" || String(bus.vn_kv) === level.value);
@@ -41,13 +50,15 @@ export function profilePanel(state) {
 
     spot = (bus) => [x(along.of(bus)), y(bus.vm_pu)];
     const pen = penFor(canvas);
-    const differs = drawOwnLimits(pen, shown, band, spot, y);
-    drawFeeders(pen, shown, spot, state);
+    const dashed = drawOwnLimits(pen, shown, band, spot, y);
+    drawFeeders(pen, shown, spot, model);
+    const outsideByRight = (bus) => !bus.mark && (bus.vm_pu < band[0] - 1e-4 || bus.vm_pu > (band[1] ?? Infinity) + 1e-4);
     const beyond = band.filter((edge) => edge != null && !inRange(y, edge)).map((edge) => significant(edge, 4));
     fill(
       note,
       beyond.length > 0 && `The band goes on to ${beyond.join(" and ")} pu. `,
-      differs && "A short dash is a bus's own limit, where it differs from that of most.",
+      (dashed || shown.some(outsideByRight)) && "The band is that of most buses; others have their own. ",
+      dashed && "A short dash is such a limit.",
     );
     refresh();
   }
@@ -103,7 +114,7 @@ function drawOwnLimits(pen, buses, band, spot, y) {
   return dashes.size > 0;
 }
 
-function drawFeeders(pen, buses, spot, { model, chosen }) {
+function drawFeeders(pen, buses, spot, model) {
   const radius = buses.length > 1000 ? 1.6 : buses.length > 150 ? 2.5 : 3.75;
   const [colour, shown] = [voltageScale(model.band), new Set(buses)];
   for (const bus of buses) {
@@ -112,5 +123,4 @@ function drawFeeders(pen, buses, spot, { model, chosen }) {
   }
   for (const bus of buses) dot(pen, spot(bus), radius, colour(bus.vm_pu), radius > 2 ? MUTED : null);
   for (const bus of buses) if (bus.mark) SYMBOLS[bus.mark](pen, spot(bus), radius);
-  if (shown.has(chosen)) SYMBOLS.chosen(pen, spot(chosen), radius);
 }

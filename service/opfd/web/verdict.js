@@ -81,6 +81,7 @@ function figuresOf(model) {
   const fullest = d3.greatest(branches.filter((branch) => branch.loading_percent != null), (branch) => branch.loading_percent);
   const curtailed = devices.filter((device) => device.curtailed);
   const [dead, steps] = [buses.filter((bus) => bus.energised === false).length, d3.sum(result.runs ?? [], (run) => run.newton_steps)];
+  const allowed = fullest?.loading_percent > 100.5 && fullest.mark !== "violated" && ", which the file allows";
   const absent = model.hasFlow ? "no branch has a rating" : result.buses ? "no power flow" : "not in this result";
   return [
     [unbalanced(model) ? "Set to deliver" : "Delivered", kilowatts(delivered), available > 0 && `${percent((100 * delivered) / available)} of available`],
@@ -88,7 +89,7 @@ function figuresOf(model) {
     model.hasFlow
       ? ["Voltage", `${fixed(low, 3)}–${fixed(high, 3)} pu`, count(buses.length, "bus", "buses") + (dead ? `, ${fixed(dead, 0)} dead` : "")]
       : ["Voltage", null, absent],
-    ["Highest loading", percent(fullest?.loading_percent), fullest ? [`${TABLES[fullest.table]} `, name(fullest.id)] : absent],
+    ["Highest loading", percent(fullest?.loading_percent), fullest ? [`${TABLES[fullest.table]} `, name(fullest.id), allowed] : absent],
     result.timing && ["Welfare", fixed(result.welfare, Math.abs(result.welfare) < 100 ? 3 : 1), "of these setpoints"],
     result.timing && ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
   ].filter(Boolean);
