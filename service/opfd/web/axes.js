@@ -11,7 +11,10 @@ export function chartBox(render, ...children) {
 
 /** The pixel ranges of the two axes in this box. */
 export function plotArea(box, rightMargin = 14) {
-  return [[58, box.clientWidth - rightMargin], [box.clientHeight - 42, 10]];
+  return [
+    [58, box.clientWidth - rightMargin],
+    [box.clientHeight - 42, 10],
+  ];
 }
 
 /** Each axis is {scale, label}, and may have `ticks` and `format`. Returns a group beneath the grid, and one above. */
@@ -22,8 +25,16 @@ export function drawAxes(box, summary, x, y) {
   const beneath = svg.append("g");
 
   function add(axis, { scale, ticks, format }, count, length, shift) {
-    axis.scale(scale).ticks(count).tickValues(ticks ?? null).tickFormat(format ?? null);
-    svg.append("g").attr("class", "axis").attr("transform", shift).call(axis.tickSize(-length).tickSizeOuter(0).tickPadding(7));
+    axis
+      .scale(scale)
+      .ticks(count)
+      .tickValues(ticks ?? null)
+      .tickFormat(format ?? null);
+    svg
+      .append("g")
+      .attr("class", "axis")
+      .attr("transform", shift)
+      .call(axis.tickSize(-length).tickSizeOuter(0).tickPadding(7));
   }
 
   add(d3.axisBottom(), x, Math.max(2, (right - left) / 80), bottom - top, `translate(0,${bottom})`);

@@ -14,7 +14,12 @@ export function capabilityPanel(state) {
     if (explain(whyMissing(model))) return;
     const key = (kind, label) => el("li", {}, el(`span.key.${kind}`), label);
     fill(subject, `${KINDS[device.kind]} `, name(device.id));
-    fill(legend, key("setpoint", "Setpoint"), key("region", "Allowed now"), device.s_max_kva && key("rating", `Rating ${quantity(device.s_max_kva, "kVA")}`));
+    fill(
+      legend,
+      key("setpoint", "Setpoint"),
+      key("region", "Allowed now"),
+      device.s_max_kva && key("rating", `Rating ${quantity(device.s_max_kva, "kVA")}`),
+    );
     fill(why, reasons(device).filter(Boolean).join(" "));
     draw(box, device);
   }
@@ -37,8 +42,18 @@ function halfPlanes(device) {
     pMax != null && [1, 0, pMax],
     qMin != null && [0, -1, -qMin],
     qMax != null && [0, 1, qMax],
-    ...(tan == null ? [] : [[slope, 1, 0], [slope, -1, 0]]),
-    ...(ratio == null ? [] : [[-ratio, 1, 0], [ratio, -1, 0]]),
+    ...(tan == null
+      ? []
+      : [
+          [slope, 1, 0],
+          [slope, -1, 0],
+        ]),
+    ...(ratio == null
+      ? []
+      : [
+          [-ratio, 1, 0],
+          [ratio, -1, 0],
+        ]),
     ...device.cuts,
   ].filter(Boolean);
 }
@@ -48,7 +63,15 @@ function region(device) {
   const limits = [device.p_min_kw, device.p_max_kw, device.q_min_kvar, device.q_max_kvar, device.p_kw, device.q_kvar];
   const far = 1.25 * d3.max(limits, (limit) => Math.abs(limit)) || 1;
   const onCircle = (degrees) => d3.pointRadial((degrees * Math.PI) / 180, device.s_max_kva);
-  const outline = device.s_max_kva == null ? [[-far, -far], [far, -far], [far, far], [-far, far]] : d3.range(360).map(onCircle);
+  const outline =
+    device.s_max_kva == null
+      ? [
+          [-far, -far],
+          [far, -far],
+          [far, far],
+          [-far, far],
+        ]
+      : d3.range(360).map(onCircle);
   return halfPlanes(device).reduce((corners, plane) => clip(corners, plane, 1e-9 * far), outline);
 }
 
@@ -64,18 +87,31 @@ function clip(corners, [a, b, c], slack) {
 
 function draw(box, device) {
   const [corners, point, rating] = [region(device), [device.p_kw, device.q_kvar], device.s_max_kva];
-  const [from, to] = [device.p_min_kw >= 0 && device.kind !== "load" ? 0 : -180, device.p_max_kw <= 0 && device.kind === "load" ? 0 : 180];
-  const arc = rating ? d3.range(from, to + 1, 2).map((degrees) => d3.pointRadial((degrees * Math.PI) / 180, rating)) : [];
+  const [from, to] = [
+    device.p_min_kw >= 0 && device.kind !== "load" ? 0 : -180,
+    device.p_max_kw <= 0 && device.kind === "load" ? 0 : 180,
+  ];
+  const arc = rating
+    ? d3.range(from, to + 1, 2).map((degrees) => d3.pointRadial((degrees * Math.PI) / 180, rating))
+    : [];
   const all = [...corners, ...arc, point, [0, 0]].map(([p, q]) => [q, p]); // Q runs across, and P up
   const [prefix, divisor] = d3.max(all.flat(), (value) => Math.abs(value)) >= 2000 ? ["M", 1000] : ["k", 1];
 
   const ranges = plotArea(box);
   const lengths = ranges.map(([start, end]) => Math.abs(end - start));
-  let domains = [0, 1].map((axis) => padded(d3.extent(all, (corner) => corner[axis] / divisor), 0.08, 1e-3));
+  let domains = [0, 1].map((axis) =>
+    padded(
+      d3.extent(all, (corner) => corner[axis] / divisor),
+      0.08,
+      1e-3,
+    ),
+  );
   if (rating) {
     // One scale on both axes keeps the rating a circle.
     const perPixel = d3.max(domains, ([low, high], axis) => (high - low) / lengths[axis]);
-    domains = domains.map((domain, axis) => [-0.5, 0.5].map((side) => d3.mean(domain) + side * perPixel * lengths[axis]));
+    domains = domains.map((domain, axis) =>
+      [-0.5, 0.5].map((side) => d3.mean(domain) + side * perPixel * lengths[axis]),
+    );
   }
   const [x, y] = domains.map((domain, axis) => d3.scaleLinear(domain, ranges[axis]));
   const [, plot] = drawAxes(
@@ -84,8 +120,14 @@ function draw(box, device) {
     { scale: x, label: `Reactive power Q (${prefix}var)` },
     { scale: y, label: `Active power P (${prefix}W)` },
   );
-  const line = d3.line(([, q]) => x(q / divisor), ([p]) => y(p / divisor));
-  shape(plot, "path", { class: "zero", d: `M${x(0)},${ranges[1][0]}V${ranges[1][1]}M${ranges[0][0]},${y(0)}H${ranges[0][1]}` });
+  const line = d3.line(
+    ([, q]) => x(q / divisor),
+    ([p]) => y(p / divisor),
+  );
+  shape(plot, "path", {
+    class: "zero",
+    d: `M${x(0)},${ranges[1][0]}V${ranges[1][1]}M${ranges[0][0]},${y(0)}H${ranges[0][1]}`,
+  });
   shape(plot, "path", { class: "rating", d: line(arc) });
   if (corners.length) shape(plot, "path", { class: "region", d: `${line(corners)}Z` });
   shape(plot, "circle", { class: "setpoint", cx: x(device.q_kvar / divisor), cy: y(device.p_kw / divisor), r: 5.5 });
@@ -101,7 +143,9 @@ function reasons(device) {
   return [
     `It is set to ${power(device.p_kw, device.q_kvar)}.`,
     device.curtailed && `That leaves ${left} ${device.generates ? "unused" : "of its demand unserved"}.`,
-    device.curtailed && price != null && `One more kW injected at its bus would ${price < 0 ? "cost" : "gain"} ${significant(Math.abs(price))} in welfare elsewhere.`,
+    device.curtailed &&
+      price != null &&
+      `One more kW injected at its bus would ${price < 0 ? "cost" : "gain"} ${significant(Math.abs(price))} in welfare elsewhere.`,
     reached && `It is held by its own ${reached}.`,
     unlimited && "Where it has no limit, the region goes on beyond the drawing.",
   ];

@@ -35,7 +35,9 @@ function busFacts(bus) {
 function unitFact(unit) {
   if (!unit.in_service) return "out of service";
   const setpoint = power(unit.p_kw, unit.q_kvar) ?? unit.kind;
-  return unit.curtailed ? `${setpoint}, ${percent(100 * unit.share)} ${unit.kind === "generator" ? "unused" : "curtailed"}` : setpoint;
+  return unit.curtailed
+    ? `${setpoint}, ${percent(100 * unit.share)} ${unit.kind === "generator" ? "unused" : "curtailed"}`
+    : setpoint;
 }
 
 function branchFacts(branch) {

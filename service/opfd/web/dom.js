@@ -52,7 +52,11 @@ export function panel(id, title, tools, ...content) {
 /** `pairs` are [label, value]; one without a value is left out. */
 export function facts(pairs) {
   const given = pairs.filter(([, value]) => value);
-  return el("dl.facts", {}, given.map(([label, value]) => el("div", {}, el("dt", {}, label), el("dd", {}, value))));
+  return el(
+    "dl.facts",
+    {},
+    given.map(([label, value]) => el("div", {}, el("dt", {}, label), el("dd", {}, value))),
+  );
 }
 
 /** Gives a select these [value, label] options and keeps its choice if it can. With fewer than two it is hidden. */
@@ -60,7 +64,10 @@ export function offer(select, options) {
   const [chosen, wanted] = [select.value, JSON.stringify(options)];
   if (select.dataset.options !== wanted) {
     select.dataset.options = wanted;
-    fill(select, options.map(([value, label]) => el("option", { value, selected: value === chosen }, label)));
+    fill(
+      select,
+      options.map(([value, label]) => el("option", { value, selected: value === chosen }, label)),
+    );
   }
   select.hidden = options.length < 2;
 }

@@ -24,8 +24,13 @@ export async function followNetwork(screen, id) {
     if (!result && JSON.stringify(description) === JSON.stringify(shown?.description)) return;
     shown = { title: id, description, result };
     screen.show(shown);
-    if (!result) screen.note("The first measurement post will bring a result.", offerFullSolve(screen, id, path, {}, "Solve it now"));
-    else if (!job) screen.note("The record of this solve is no longer kept, only its setpoints.", offerFullSolve(screen, id, path));
+    if (!result)
+      screen.note(
+        "The first measurement post will bring a result.",
+        offerFullSolve(screen, id, path, {}, "Solve it now"),
+      );
+    else if (!job)
+      screen.note("The record of this solve is no longer kept, only its setpoints.", offerFullSolve(screen, id, path));
     else if (!result.buses) noteSetpointsOnly(screen, id, path);
     else screen.note();
   }
@@ -38,15 +43,19 @@ export async function followNetwork(screen, id) {
     screen.live(Boolean(trouble || expired), state + (validity ?? ""), toggle);
   }
 
-  const toggle = button("Pause", () => {
-    paused = !paused;
-    toggle.textContent = paused ? "Resume" : "Pause";
-    report();
-  }, { "data-key": "pause" });
+  const toggle = button(
+    "Pause",
+    () => {
+      paused = !paused;
+      toggle.textContent = paused ? "Resume" : "Pause";
+      report();
+    },
+    { "data-key": "pause" },
+  );
 
   screen.busy("Loading…");
   await refresh(screen.asking);
-  for (let took = 0; ; ) {
+  for (let took = 0; ;) {
     report();
     await pause(Math.max(POLL_S, REST_FACTOR * took), asking.signal);
     if (paused || document.hidden) continue;

@@ -10,11 +10,13 @@ const LONGEST = 24;
 export function writeLabels(pen, [width, height], labels, paths, spots) {
   const [drawn, written] = [new Set(), new Set()];
   const inside = ([x, y]) => x >= 0 && y >= 0 && x <= width && y <= height;
-  for (const { at, gap } of spots) cells([at[0] - gap + 2, at[1] - gap + 2], 2 * gap - 4, 2 * gap - 4).forEach((cell) => drawn.add(cell));
+  for (const { at, gap } of spots)
+    cells([at[0] - gap + 2, at[1] - gap + 2], 2 * gap - 4, 2 * gap - 4).forEach((cell) => drawn.add(cell));
   for (const [from, to] of paths.flatMap((path) => d3.pairs(path))) {
     const steps = Math.min(1000, Math.ceil(Math.hypot(to[0] - from[0], to[1] - from[1]) / CELL) + 2);
     const along = d3.interpolateArray(from, to);
-    for (let step = 0; step <= steps; step++) if (inside(along(step / steps))) drawn.add(cellAt(...along(step / steps)));
+    for (let step = 0; step <= steps; step++)
+      if (inside(along(step / steps))) drawn.add(cellAt(...along(step / steps)));
   }
 
   for (const label of labels) {
@@ -42,6 +44,11 @@ function cells([x, y], width, height) {
 /** The top left corners that a label may have: beside, above and below its point, then at the diagonals. */
 function corners({ at: [x, y], gap }, length) {
   const [right, left, above, below] = [x + gap + 2, x - gap - 2 - length, y - gap - 2 - HEIGHT, y + gap + 2];
-  const beside = [[right, y - HEIGHT / 2], [left, y - HEIGHT / 2], [x - length / 2, above], [x - length / 2, below]];
+  const beside = [
+    [right, y - HEIGHT / 2],
+    [left, y - HEIGHT / 2],
+    [x - length / 2, above],
+    [x - length / 2, below],
+  ];
   return [...beside, ...d3.cross([right - 3, left + 3], [above + 3, below - 3])];
 }

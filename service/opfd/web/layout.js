@@ -9,7 +9,9 @@ export function layoutsFor({ buses, points, forest }) {
   const places = new Set(buses.filter(located).map((bus) => `${bus.x} ${bus.y}`));
   const mapped = places.size > 1 && buses.filter(located).length >= 0.8 * buses.length;
   const meshed = forest.loops > 0.08 * points.length && points.length <= MOST_FOR_MESH;
-  return [mapped && ["coordinates", "Coordinates"], meshed && ["mesh", "Mesh"], ["tree", "Feeder tree"]].filter(Boolean);
+  return [mapped && ["coordinates", "Coordinates"], meshed && ["mesh", "Mesh"], ["tree", "Feeder tree"]].filter(
+    Boolean,
+  );
 }
 
 export function layOut(model, layout) {

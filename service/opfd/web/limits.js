@@ -9,11 +9,21 @@ import { pager } from "./pager.js";
 export function limitsPanel(state) {
   const [table, note] = [el("table"), el("p.hint")];
   const pages = pager(5, render);
-  const { node, explain } = panel("limits", "Where the grid is tight", [], el("div.scroll", {}, table), el("footer", {}, note, pages.node));
+  const { node, explain } = panel(
+    "limits",
+    "Where the grid is tight",
+    [],
+    el("div.scroll", {}, table),
+    el("footer", {}, note, pages.node),
+  );
 
   function row(limit) {
     const key = `${limit.table}/${limit.id}/${limit.limit}`;
-    const where = button(name(limit.id), () => state.choose(limit.element), { class: "link", "data-key": key, title: limit.id });
+    const where = button(name(limit.id), () => state.choose(limit.element), {
+      class: "link",
+      "data-key": key,
+      title: limit.id,
+    });
     const violated = limit.state === "violated";
     return el(
       "tr",
@@ -30,7 +40,11 @@ export function limitsPanel(state) {
     if (explain(!limits.length && whyNone(state.model))) return;
     const violated = !result.within_limits;
     const headings = [violated ? "Violated" : "Binding", "Where", "Limit", violated ? "Reached" : "Gain"];
-    const head = el("tr", {}, headings.map((text, column) => el(column > 1 ? "th.number" : "th", { scope: "col" }, text)));
+    const head = el(
+      "tr",
+      {},
+      headings.map((text, column) => el(column > 1 ? "th.number" : "th", { scope: "col" }, text)),
+    );
     fill(table, el("thead", {}, head), el("tbody", {}, pages.slice(limits).map(row)));
     fill(note, violated ? "The worst comes first." : "Gain: welfare won if the limit were 1% wider.");
   }
@@ -41,5 +55,7 @@ export function limitsPanel(state) {
 function whyNone(model) {
   if (!model.result?.violations) return whyNoRecord(model);
   if (model.result.status !== "optimal") return "No limit is violated. What a limit costs is known only at an optimum.";
-  return model.result.binding ? "No limit of the grid is violated or costs welfare." : `No limit is violated. ${whyNoFlow(model)}`;
+  return model.result.binding
+    ? "No limit of the grid is violated or costs welfare."
+    : `No limit is violated. ${whyNoFlow(model)}`;
 }

@@ -10,7 +10,12 @@ const CAME_AS = { job: "job", solve: "solve", measurements: "measurement post" }
 
 export function showLists(signal) {
   list("jobs", recentJobs, "No job has been submitted yet.", signal);
-  list("networks", storedNetworks, "No network is stored yet. An adapter stores one with PUT /v1/networks/{id}.", signal);
+  list(
+    "networks",
+    storedNetworks,
+    "No network is stored yet. An adapter stores one with PUT /v1/networks/{id}.",
+    signal,
+  );
 }
 
 async function list(id, load, whenEmpty, signal) {
@@ -19,16 +24,32 @@ async function list(id, load, whenEmpty, signal) {
     const items = await load(signal);
     fill(node, items.length ? items : el("li.hint", {}, whenEmpty));
   } catch (error) {
-    if (!signal.aborted) fill(node, el("li.hint", {}, error.message, " ", button("Try again", () => showLists(signal), { class: "link" })));
+    if (!signal.aborted)
+      fill(
+        node,
+        el(
+          "li.hint",
+          {},
+          error.message,
+          " ",
+          button("Try again", () => showLists(signal), { class: "link" }),
+        ),
+      );
   }
 }
 
 function entry(route, title, remark) {
-  return el("li", {}, el("a", { href: `#${new URLSearchParams(route)}` }, el("b", {}, name(title)), el("span", {}, remark)));
+  return el(
+    "li",
+    {},
+    el("a", { href: `#${new URLSearchParams(route)}` }, el("b", {}, name(title)), el("span", {}, remark)),
+  );
 }
 
 async function recentJobs(signal) {
-  const pages = await Promise.all(Object.entries(RECENT).map(([kind, limit]) => get(`v1/jobs?kind=${kind}&limit=${limit}`, { signal })));
+  const pages = await Promise.all(
+    Object.entries(RECENT).map(([kind, limit]) => get(`v1/jobs?kind=${kind}&limit=${limit}`, { signal })),
+  );
   const jobs = pages.flatMap((page) => page.jobs).sort((a, b) => d3.descending(a.id, b.id));
   return jobs.map((job) => {
     const remark = `${capital(spaced(job.status ?? job.state))} · ${CAME_AS[job.kind]} · ${moment(job.submitted_at)}`;

@@ -26,11 +26,19 @@ export function drawGrid(pen, scene, model, chosen) {
   const inSight = ([x, y]) => x > -20 && y > -20 && x < scene.size[0] + 20 && y < scene.size[1] + 20;
   const buses = model.buses.filter((bus) => inSight(scene.at[bus.index]));
   const spots = new Set(buses.map((bus) => String(scene.at[bus.index]))).size; // a substation's buses often share one
-  const radius = Math.max(1.6, Math.min(5.5, Math.sqrt((scene.size[0] * scene.size[1]) / (spots + 1)) / 12));
+  const radius = Math.max(
+    1.6,
+    Math.min(5.5, scene.size[0] / 85, Math.sqrt((scene.size[0] * scene.size[1]) / (spots + 1)) / 12),
+  );
   const draw = (kind, element, angle) => SYMBOLS[kind](pen, spotOf(element, scene), radius, angle);
 
   if (chosen?.ends) stroke(pen, pathOf(chosen, scene), `${BLUE}55`, 12);
-  drawLinks(pen, scene, model.links.filter((link) => mayBeSeen(link, scene)), Math.max(0.55, radius / 5.5));
+  drawLinks(
+    pen,
+    scene,
+    model.links.filter((link) => mayBeSeen(link, scene)),
+    Math.max(0.55, radius / 5.5),
+  );
   for (const link of model.branches) if (link.table === "transformers") draw("transformer", link, angleOf(link, scene));
   for (const point of model.points) if (isOpenEnd(point)) draw("open", point);
   for (const bus of buses) if (bus.reference || bus.units.some((unit) => unit.table === "sources")) draw("source", bus);
@@ -39,7 +47,14 @@ export function drawGrid(pen, scene, model, chosen) {
   for (const bus of buses) {
     const solved = bus.vm_pu != null;
     if (!bus.energised) draw("dead", bus);
-    else dot(pen, scene.at[bus.index], radius, solved ? colour(bus.vm_pu) : "white", radius > 2 || !solved ? undefined : null);
+    else
+      dot(
+        pen,
+        scene.at[bus.index],
+        radius,
+        solved ? colour(bus.vm_pu) : "white",
+        radius > 2 || !solved ? undefined : null,
+      );
   }
   for (const bus of buses) if (bus.energised && bus.units.some((unit) => unit.curtailed)) draw("curtailed", bus);
 
@@ -53,7 +68,8 @@ export function drawGrid(pen, scene, model, chosen) {
 /** Names what is chosen and the worst limits, and every bus once few are in sight. */
 function labelGrid(pen, scene, { buses, marked, chosen, radius }) {
   const label = (element, urgent) => {
-    const gap = element === chosen ? 1.3 * radius + 9 : element.mark || element.reference ? 1.3 * radius + 4 : radius + 1;
+    const gap =
+      element === chosen ? 1.3 * radius + 9 : element.mark || element.reference ? 1.3 * radius + 4 : radius + 1;
     return { text: element.id, at: spotOf(element, scene), gap, urgent };
   };
   const urgent = new Set([chosen, ...marked.slice(0, MOST_URGENT)].filter((element) => element?.id != null));
@@ -61,7 +77,13 @@ function labelGrid(pen, scene, { buses, marked, chosen, radius }) {
   const others = few ? buses.filter((bus) => !urgent.has(bus)) : [];
   const labels = [...[...urgent].map((element) => label(element, true)), ...others.map((bus) => label(bus, false))];
   const links = few ? [...new Set(buses.flatMap((bus) => bus.links))] : [];
-  writeLabels(pen, scene.size, labels, links.map((link) => pathOf(link, scene)), labels);
+  writeLabels(
+    pen,
+    scene.size,
+    labels,
+    links.map((link) => pathOf(link, scene)),
+    labels,
+  );
 }
 
 export function isOpenEnd(point) {
@@ -79,8 +101,24 @@ function angleOf(link, scene) {
 }
 
 function drawCrosshair(pen, [width, height], [x, y]) {
-  stroke(pen, [[0, y], [width, y]], BLUE, 1);
-  stroke(pen, [[x, 0], [x, height]], BLUE, 1);
+  stroke(
+    pen,
+    [
+      [0, y],
+      [width, y],
+    ],
+    BLUE,
+    1,
+  );
+  stroke(
+    pen,
+    [
+      [x, 0],
+      [x, height],
+    ],
+    BLUE,
+    1,
+  );
 }
 
 function drawLinks(pen, scene, links, weight) {

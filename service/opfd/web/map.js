@@ -17,7 +17,12 @@ const HINT =
   "Shift + arrow goes round a bus's branches, and +, − and 0 zoom.";
 
 export function mapPanel(state) {
-  const canvas = el("canvas", { tabindex: 0, role: "application", "aria-label": `The grid. ${HINT}`, keydown: zoomByKey });
+  const canvas = el("canvas", {
+    tabindex: 0,
+    role: "application",
+    "aria-label": `The grid. ${HINT}`,
+    keydown: zoomByKey,
+  });
   const layout = el("select", { "aria-label": "Layout", change: render });
   const search = el("input", { type: "search", placeholder: "Find an id", "aria-label": "Find an id" });
   search.addEventListener("keydown", find);
@@ -38,7 +43,9 @@ export function mapPanel(state) {
   let places, arranged, wiring, scene, frame, followed;
   let searches = 0;
   const zoom = d3.zoom().scaleExtent([1, 2000]).filter(mayZoom).on("zoom", drawSoon);
-  zoom.wheelDelta((event) => -Math.sign(event.deltaY) * Math.min(0.5, Math.abs(event.deltaY) * (event.deltaMode ? 0.2 : 0.02)));
+  zoom.wheelDelta(
+    (event) => -Math.sign(event.deltaY) * Math.min(0.5, Math.abs(event.deltaY) * (event.deltaMode ? 0.2 : 0.02)),
+  );
   const surface = d3.select(canvas).call(zoom);
   new ResizeObserver(drawSoon).observe(canvas);
 
@@ -97,7 +104,11 @@ export function mapPanel(state) {
     if (arranged?.model === model && arranged.layout === layout.value) return;
     offer(layout, layoutsFor(model));
     arranged = { model, layout: layout.value };
-    const now = [layout.value, model.points.map((bus) => [bus.x, bus.y, bus.parent?.index]), model.links.map((link) => link.ends)].join();
+    const now = [
+      layout.value,
+      model.points.map((bus) => [bus.x, bus.y, bus.parent?.index]),
+      model.links.map((link) => link.ends),
+    ].join();
     if (now === wiring) return;
     [wiring, places] = [now, layOut(model, layout.value)];
     fit();
@@ -111,7 +122,8 @@ export function mapPanel(state) {
   }
 
   function render() {
-    if (explain(!state.model.description && "The grid of this result is no longer stored, so it cannot be drawn.")) return;
+    if (explain(!state.model.description && "The grid of this result is no longer stored, so it cannot be drawn."))
+      return;
     arrange(state);
     project();
     if (state.chosen && state.chosen.key !== followed) bringIntoSight(state.chosen);
@@ -147,7 +159,10 @@ function keys({ band, hasFlow, unused, limits, devices, branches, buses, points 
     limits.some((limit) => limit.state === "violated") && symbolKey("violated", "Violated limit"),
     limits.some((limit) => limit.state === "binding") && symbolKey("binding", "Binding limit"),
     devices.some((device) => device.curtailed) && symbolKey("curtailed", capital(unused)),
-    symbolKey("source", buses.some((bus) => bus.units.some((unit) => unit.table === "sources")) ? "Source" : "Reference bus"),
+    symbolKey(
+      "source",
+      buses.some((bus) => bus.units.some((unit) => unit.table === "sources")) ? "Source" : "Reference bus",
+    ),
     branches.some((branch) => branch.table === "transformers") && symbolKey("transformer", "Transformer"),
     points.some(isOpenEnd) && symbolKey("open", "Open end"),
     buses.some((bus) => !bus.energised) && symbolKey("dead", "Dead bus"),

@@ -3,14 +3,18 @@
 import { Refusal, get, jobPath, networkPath, nullIfGone, pause, request } from "./api.js";
 import { button } from "./dom.js";
 
-const SETPOINTS_ONLY = "This result holds setpoints only (detail=setpoints), without voltages, flows or binding limits.";
+const SETPOINTS_ONLY =
+  "This result holds setpoints only (detail=setpoints), without voltages, flows or binding limits.";
 
 /** `options` are the query parameters of the solve. */
 export async function openFile(screen, body, options, title) {
   screen.busy("Solving…");
   const { format = "auto", control = "file" } = options;
   const description = await get(`v1/describe?${new URLSearchParams({ format, control })}`, { ...screen.asking, body });
-  const result = await get(`v1/solve?${new URLSearchParams({ ...options, detail: "full" })}`, { ...screen.asking, body });
+  const result = await get(`v1/solve?${new URLSearchParams({ ...options, detail: "full" })}`, {
+    ...screen.asking,
+    body,
+  });
   screen.show({ title, description, result });
 }
 
@@ -18,7 +22,10 @@ export async function openFile(screen, body, options, title) {
 export function offerFullSolve(screen, title, path, options = {}, label = "Solve it again in full") {
   async function solve(next) {
     await openFile(next, await (await request(path, next.asking)).blob(), options, title);
-    next.note("This is a new solve, from a flat start, of the grid as it is stored now. Its setpoints were sent to no device.", button("Back", next.reopen));
+    next.note(
+      "This is a new solve, from a flat start, of the grid as it is stored now. Its setpoints were sent to no device.",
+      button("Back", next.reopen),
+    );
   }
   return button(label, () => screen.run(title, solve), { "data-key": "solve" });
 }
@@ -31,7 +38,8 @@ export async function openJob(screen, id) {
   const job = await finished(screen, id);
   if (job.kind === "measurements") return openMeasurements(screen, job);
   screen.show({ description: await get(`${jobPath(id)}/description`, screen.asking), result: job.result });
-  if (!job.result.buses) noteSetpointsOnly(screen, job.network_id ?? "Unnamed grid", `${jobPath(id)}/input`, job.options);
+  if (!job.result.buses)
+    noteSetpointsOnly(screen, job.network_id ?? "Unnamed grid", `${jobPath(id)}/input`, job.options);
 }
 
 async function finished(screen, id) {
@@ -40,7 +48,8 @@ async function finished(screen, id) {
     const job = await get(jobPath(id), screen.asking);
     if (job.state === "done") return job;
     if (job.state === "failed") throw new Refusal({ ...job.error, detail: `The job failed. ${job.error.detail}` });
-    if (job.state === "cancelled") throw new Refusal({ status: 409, detail: "The job was cancelled, so it has no result." });
+    if (job.state === "cancelled")
+      throw new Refusal({ status: 409, detail: "The job was cancelled, so it has no result." });
     screen.busy(`The job is ${job.state}…`);
     await pause(1, screen.asking.signal);
   }
@@ -49,12 +58,18 @@ async function finished(screen, id) {
 /** The service keeps a network's latest state only, so an older result is drawn on that, if it still fits. */
 async function openMeasurements(screen, { result }) {
   const now = await get(`${networkPath(result.network_id)}/description`, screen.asking).catch(nullIfGone);
-  const sameIds = (described, solved) => !solved || String(described.flatMap(({ id }) => id ?? [])) === String(solved.map(({ id }) => id));
-  const fits = now && sameIds(now.devices, result.setpoints) && ["buses", "lines", "transformers"].every((table) => sameIds(now[table], result[table]));
+  const sameIds = (described, solved) =>
+    !solved || String(described.flatMap(({ id }) => id ?? [])) === String(solved.map(({ id }) => id));
+  const fits =
+    now &&
+    sameIds(now.devices, result.setpoints) &&
+    ["buses", "lines", "transformers"].every((table) => sameIds(now[table], result[table]));
   const exact = now?.result_id === result.id;
   screen.show({ description: fits ? now : null, result, exact });
   if (fits && !exact) {
-    screen.note("The network has changed since this result. The figures are the result's own; the wiring, bands and loads are the present ones.");
+    screen.note(
+      "The network has changed since this result. The figures are the result's own; the wiring, bands and loads are the present ones.",
+    );
   } else if (!result.buses) {
     noteSetpointsOnly(screen, result.network_id, exact && networkPath(result.network_id));
   }

@@ -27,10 +27,12 @@ function reveal(...parts) {
 async function run(title, task, again = null) {
   running.abort();
   const { signal } = (running = new AbortController());
-  const whileCurrent = (act) => (...given) => {
-    signal.throwIfAborted();
-    act(...given);
-  };
+  const whileCurrent =
+    (act) =>
+    (...given) => {
+      signal.throwIfAborted();
+      act(...given);
+    };
   let first = true;
   const screen = {
     run,
@@ -95,7 +97,12 @@ function solveFile(title, read) {
     body ??= await read(screen);
     // A pandapower file that is refused as it stands may pass with its static generators under control.
     if ((await body.slice(0, 2000).text()).includes("pandapower.auxiliary")) sgens.parentElement.hidden = false;
-    await openFile(screen, body, { time_limit_s: timeLimit.value || 30, control: sgens.checked ? "sgens" : "file" }, title);
+    await openFile(
+      screen,
+      body,
+      { time_limit_s: timeLimit.value || 30, control: sgens.checked ? "sgens" : "file" },
+      title,
+    );
   }
 
   const again = () => run(title, solve, again);
@@ -113,7 +120,8 @@ function takeFile(file) {
 
 function route() {
   const { example, job, network } = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
-  const readExample = async (screen) => (await request(`static/examples/${encodeURIComponent(example)}.json`, screen.asking)).blob();
+  const readExample = async (screen) =>
+    (await request(`static/examples/${encodeURIComponent(example)}.json`, screen.asking)).blob();
   if (example) solveFile(`${example}.json`, readExample);
   else if (job) run(`Job ${job}`, (screen) => openJob(screen, job));
   else if (network) run(network, (screen) => followNetwork(screen, network));

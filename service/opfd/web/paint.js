@@ -63,9 +63,46 @@ function haloed(pen, at, size, corners, colour) {
 
 /** Each draws itself around a point, for a bus of radius `r`. */
 export const SYMBOLS = {
-  binding: (pen, at, r) => haloed(pen, at, 1.3 * r + 3.5, [[0, -1], [1, 0], [0, 1], [-1, 0]], INK),
-  violated: (pen, at, r) => haloed(pen, at, 1.3 * r + 3.5, [[0, -1.2], [1.05, 0.7], [-1.05, 0.7]], ORANGE),
-  source: (pen, at, r) => polygon(pen, at, r + 1.5, [[-1, -1], [1, -1], [1, 1], [-1, 1]], "white", INK, 1.5),
+  binding: (pen, at, r) =>
+    haloed(
+      pen,
+      at,
+      1.3 * r + 3.5,
+      [
+        [0, -1],
+        [1, 0],
+        [0, 1],
+        [-1, 0],
+      ],
+      INK,
+    ),
+  violated: (pen, at, r) =>
+    haloed(
+      pen,
+      at,
+      1.3 * r + 3.5,
+      [
+        [0, -1.2],
+        [1.05, 0.7],
+        [-1.05, 0.7],
+      ],
+      ORANGE,
+    ),
+  source: (pen, at, r) =>
+    polygon(
+      pen,
+      at,
+      r + 1.5,
+      [
+        [-1, -1],
+        [1, -1],
+        [1, 1],
+        [-1, 1],
+      ],
+      "white",
+      INK,
+      1.5,
+    ),
   curtailed: (pen, at, r) => dot(pen, at, Math.max(1.2, 0.4 * r), INK, r > 3 ? "white" : null),
   chosen: (pen, at, r) => dot(pen, at, 1.3 * r + 7.5, null, BLUE, 2),
   transformer(pen, [x, y], r, angle = 0) {
@@ -74,8 +111,31 @@ export const SYMBOLS = {
       for (const side of [-1, 1]) dot(pen, [x + side * right, y + side * down], 0.8 * r, fill, INK, 1);
     }
   },
-  open: (pen, at, r) => polygon(pen, at, 0.55 * r, [[-1, -1], [1, -1], [1, 1], [-1, 1]], "white", MUTED, 1),
+  open: (pen, at, r) =>
+    polygon(
+      pen,
+      at,
+      0.55 * r,
+      [
+        [-1, -1],
+        [1, -1],
+        [1, 1],
+        [-1, 1],
+      ],
+      "white",
+      MUTED,
+      1,
+    ),
   dead(pen, [x, y], r) {
-    for (const side of [-r, r]) stroke(pen, [[x - 0.8 * r, y - 0.8 * side], [x + 0.8 * r, y + 0.8 * side]], MUTED, 1.5);
+    for (const side of [-r, r])
+      stroke(
+        pen,
+        [
+          [x - 0.8 * r, y - 0.8 * side],
+          [x + 0.8 * r, y + 0.8 * side],
+        ],
+        MUTED,
+        1.5,
+      );
   },
 };

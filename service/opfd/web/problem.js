@@ -8,7 +8,11 @@ const OF_THE_FILE = [400, 413, 415, 422];
 export function showProblem(node, title, error, retry) {
   const faults = (error.errors ?? []).filter((fault) => fault.message !== error.message || fault.pointer || fault.line);
   const refused = OF_THE_FILE.includes(error.status);
-  const head = el("tr", {}, ["Element", "Where", "What is wrong"].map((text) => el("th", { scope: "col" }, text)));
+  const head = el(
+    "tr",
+    {},
+    ["Element", "Where", "What is wrong"].map((text) => el("th", { scope: "col" }, text)),
+  );
   fill(
     node,
     el("h2", { tabindex: -1 }, name(title), refused ? " was refused" : " cannot be shown"),
@@ -21,5 +25,9 @@ export function showProblem(node, title, error, retry) {
 function row({ id, pointer, line, message }) {
   const where = [line && `line ${line}`, pointer].filter(Boolean).join(", ");
   const cells = [id == null ? NOTHING : el("bdi", {}, id), where ? el("code", {}, where) : NOTHING, message];
-  return el("tr", {}, cells.map((cell) => el("td", {}, cell)));
+  return el(
+    "tr",
+    {},
+    cells.map((cell) => el("td", {}, cell)),
+  );
 }

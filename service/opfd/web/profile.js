@@ -43,16 +43,22 @@ export function profilePanel(state) {
     const along = distanceAxis(model);
     const [across, up] = plotArea(box);
     const x = d3.scaleLinear(padded(d3.extent(shown, along.of), 0.035, 1e-3), across);
-    const y = d3.scaleLinear(padded(voltageRange(shown, band), 0.1, 0.005), up);
+    const y = d3.scaleLinear(padded(voltageRange(shown, band), 0.13, 0.005), up);
     const [lowest, highest] = d3.extent(shown, (bus) => bus.vm_pu).map(perUnit);
     const xAxis = { scale: x, label: along.label, ...(along.whole && wholeTicks(x)) };
-    drawBand(drawAxes(box, `Voltages from ${lowest} to ${highest}`, xAxis, { scale: y, label: "Voltage (pu)" }), x, y, band);
+    drawBand(
+      drawAxes(box, `Voltages from ${lowest} to ${highest}`, xAxis, { scale: y, label: "Voltage (pu)" }),
+      x,
+      y,
+      band,
+    );
 
     spot = (bus) => [x(along.of(bus)), y(bus.vm_pu)];
     const pen = penFor(canvas);
     const dashed = drawOwnLimits(pen, shown, band, spot, y);
     drawFeeders(pen, shown, spot, model);
-    const outsideByRight = (bus) => !bus.mark && (bus.vm_pu < band[0] - 1e-4 || bus.vm_pu > (band[1] ?? Infinity) + 1e-4);
+    const outsideByRight = (bus) =>
+      !bus.mark && (bus.vm_pu < band[0] - 1e-4 || bus.vm_pu > (band[1] ?? Infinity) + 1e-4);
     const beyond = band.filter((edge) => edge != null && !inRange(y, edge)).map((edge) => significant(edge, 4));
     fill(
       note,
@@ -67,8 +73,15 @@ export function profilePanel(state) {
 }
 
 function levelsOf(buses) {
-  const counts = d3.rollups(buses, (group) => group.length, (bus) => bus.vn_kv);
-  const levels = counts.filter(([kv, size]) => kv != null && size > 2).map(([kv]) => kv).sort(d3.descending);
+  const counts = d3.rollups(
+    buses,
+    (group) => group.length,
+    (bus) => bus.vn_kv,
+  );
+  const levels = counts
+    .filter(([kv, size]) => kv != null && size > 2)
+    .map(([kv]) => kv)
+    .sort(d3.descending);
   return [["all", "All levels"], ...(levels.length > 1 ? levels : []).map((kv) => [String(kv), quantity(kv, "kV")])];
 }
 
@@ -95,10 +108,15 @@ function drawBand([beneath, above], x, y, [low, high]) {
   const [left, right] = x.range();
   const [bottom, top] = [low, high].map((edge, side) => (inRange(y, edge) ? y(edge) : y.range()[side]));
   shape(beneath, "rect", { class: "band", x: left, y: top, width: right - left, height: bottom - top });
-  for (const [edge, side, shift] of [[low, "Lower", 13], [high, "Upper", -5]]) {
+  for (const [edge, side, shift] of [
+    [low, "Lower", 18],
+    [high, "Upper", -10],
+  ]) {
     if (!inRange(y, edge)) continue;
     shape(above, "line", { class: "edge", x1: left, x2: right, y1: y(edge), y2: y(edge) });
-    shape(above, "text", { class: "remark", x: left + 6, y: y(edge) + shift }).text(`${side} limit ${significant(edge, 4)} pu`);
+    shape(above, "text", { class: "remark", x: left + 6, y: y(edge) + shift }).text(
+      `${side} limit ${significant(edge, 4)} pu`,
+    );
   }
 }
 
@@ -110,7 +128,16 @@ function drawOwnLimits(pen, buses, band, spot, y) {
       if (edge !== band[side] && inRange(y, edge)) dashes.set(`${spot(bus)[0]} ${edge}`, [spot(bus)[0], y(edge)]);
     });
   }
-  for (const [x, at] of dashes.values()) stroke(pen, [[x - 3, at], [x + 3, at]], MUTED, 1.25);
+  for (const [x, at] of dashes.values())
+    stroke(
+      pen,
+      [
+        [x - 3, at],
+        [x + 3, at],
+      ],
+      MUTED,
+      1.25,
+    );
   return dashes.size > 0;
 }
 

@@ -10,9 +10,20 @@ const byText = new Intl.Collator("en", { numeric: true }).compare;
 export function setpointsPanel(state) {
   const [table, note] = [el("table", { keydown: moveByKey }), el("p.hint")];
   const pages = pager(10, render);
-  const filter = el("input", { type: "search", placeholder: "Filter", "aria-label": "Filter by device, kind or bus", input: restart });
+  const filter = el("input", {
+    type: "search",
+    placeholder: "Filter",
+    "aria-label": "Filter by device, kind or bus",
+    input: restart,
+  });
   const tools = [filter, button("Download CSV", () => download(state.model))];
-  const { node, explain } = panel("setpoints", "Setpoints", tools, el("div.scroll", {}, table), el("footer", {}, note, pages.node));
+  const { node, explain } = panel(
+    "setpoints",
+    "Setpoints",
+    tools,
+    el("div.scroll", {}, table),
+    el("footer", {}, note, pages.node),
+  );
   let [sorted, descending, rows, followed] = ["curtailed", true, [], state.device?.key];
 
   function restart() {
@@ -39,23 +50,31 @@ export function setpointsPanel(state) {
     const order = column.key === sorted && (descending ? "descending" : "ascending");
     const label = [el("span", {}, column.label), el("small", {}, column.unit ?? "\u00a0")];
     const control = button(label, () => sortBy(column), { "data-key": column.key });
-    return el(column.text ? "th" : "th.number", { scope: "col", "aria-sort": order, "data-column": column.key }, control);
+    return el(
+      column.text ? "th" : "th.number",
+      { scope: "col", "aria-sort": order, "data-column": column.key },
+      control,
+    );
   }
 
   function row(device, [, ...columns]) {
     const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, name(device.id));
-    const cells = columns.map(({ key, text, of, show }) => el(text ? "td" : "td.number", { "data-column": key }, show(of(device))));
+    const cells = columns.map(({ key, text, of, show }) =>
+      el(text ? "td" : "td.number", { "data-column": key }, show(of(device))),
+    );
     const attributes = { "aria-current": device === state.device && "true", click: () => state.choose(device) };
     return el("tr", attributes, el("th", { scope: "row" }, control), cells);
   }
 
   function render() {
     const { devices, result } = state.model;
-    if (explain(!result ? "There is no result yet." : !devices.length && "The grid has no controllable device.")) return;
+    if (explain(!result ? "There is no result yet." : !devices.length && "The grid has no controllable device."))
+      return;
     const [columns, wanted] = [columnsFor(state.model), filter.value.trim().toLowerCase()];
     const matches = (device) => columns.some(({ text, of }) => text && of(device)?.toLowerCase().includes(wanted));
     rows = devices.filter(matches).sort(ordering(columns.find(({ key }) => key === sorted) ?? columns[0], descending));
-    if (followed && state.device.key !== followed && rows.includes(state.device)) pages.turnTo(rows.indexOf(state.device));
+    if (followed && state.device.key !== followed && rows.includes(state.device))
+      pages.turnTo(rows.indexOf(state.device));
     followed = state.device.key;
     const body = pages.slice(rows).map((device) => row(device, columns));
     fill(table, el("thead", {}, el("tr", {}, columns.map(heading))), el("tbody", {}, body));
@@ -85,12 +104,17 @@ function columnsFor({ devices, description, hasFlow, unused }) {
     power("Available", "W", (device) => device.available),
     { ...power(capital(unused), "W", (device) => device.curtailed_kw), key: "curtailed" },
     { label: "Share", unit: `% ${unused}`, of: (device) => device.share, show: shareBar },
-    description && hasFlow && { label: "Voltage", unit: "pu", of: (device) => device.bus.vm_pu, show: (vm) => fixed(vm, 3) },
-  ].filter(Boolean).map((column) => ({ key: column.label.toLowerCase(), ...column }));
+    description &&
+      hasFlow && { label: "Voltage", unit: "pu", of: (device) => device.bus.vm_pu, show: (vm) => fixed(vm, 3) },
+  ]
+    .filter(Boolean)
+    .map((column) => ({ key: column.label.toLowerCase(), ...column }));
 }
 
 function shareBar(share) {
-  return share == null ? NOTHING : el("span.share", {}, el("meter", { value: share, "aria-hidden": "true" }), fixed(100 * share, 0));
+  return share == null
+    ? NOTHING
+    : el("span.share", {}, el("meter", { value: share, "aria-hidden": "true" }), fixed(100 * share, 0));
 }
 
 /** Every device, in the order posted and in full precision, whatever the table shows. */

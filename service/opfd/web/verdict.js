@@ -12,7 +12,11 @@ const STATUS = {
 };
 
 export function verdictPanel(state) {
-  const [sentence, figures, warnings] = [el("div.sentence"), el("dl.figures"), el("ul.warnings", { "aria-label": "Warnings" })];
+  const [sentence, figures, warnings] = [
+    el("div.sentence"),
+    el("dl.figures"),
+    el("ul.warnings", { "aria-label": "Warnings" }),
+  ];
   const node = el("section.card", { id: "verdict", "aria-label": "Verdict" }, sentence, figures, warnings);
   let shown;
 
@@ -22,13 +26,34 @@ export function verdictPanel(state) {
     shown = model;
     const { result } = model;
     const [sign, status] = result ? STATUS[result.status] : ["…", "No result yet"];
-    node.dataset.tone = !result ? "none" : !result.within_limits ? "bad" : result.status === "optimal" ? "good" : "short";
-    const rest = result ? [delivery(model), tightest(model)] : "The network is stored, and no measurements have been posted to it.";
-    fill(sentence, el("span.sign", { "aria-hidden": "true" }, sign), el("p", {}, el("strong", {}, `${status}.`), " ", rest));
-    fill(figures, result && figuresOf(model).map(([label, value, remark]) => el("div", {}, el("dt", {}, label), el("dd", {}, value ?? NOTHING, el("small", {}, remark)))));
+    node.dataset.tone = !result
+      ? "none"
+      : !result.within_limits
+        ? "bad"
+        : result.status === "optimal"
+          ? "good"
+          : "short";
+    const rest = result
+      ? [delivery(model), tightest(model)]
+      : "The network is stored, and no measurements have been posted to it.";
+    fill(
+      sentence,
+      el("span.sign", { "aria-hidden": "true" }, sign),
+      el("p", {}, el("strong", {}, `${status}.`), " ", rest),
+    );
+    fill(
+      figures,
+      result &&
+        figuresOf(model).map(([label, value, remark]) =>
+          el("div", {}, el("dt", {}, label), el("dd", {}, value ?? NOTHING, el("small", {}, remark))),
+        ),
+    );
     // The sentence has said all that the warning `infeasible` does.
     const notices = (result?.warnings ?? []).filter(({ code }) => code !== "infeasible" || !result.violations?.length);
-    fill(warnings, notices.map(({ message }) => el("li", {}, message)));
+    fill(
+      warnings,
+      notices.map(({ message }) => el("li", {}, message)),
+    );
   }
 
   return { node, render };
@@ -65,10 +90,17 @@ function tightest({ result, limits }) {
   }
   if (first?.state === "violated") {
     const least = result.status === "infeasible" && " No setpoints keep every limit, and these violate them least.";
-    const which = limits.length === 1 ? "one limit is violated:" : `${count(limits.length, "limit")} are violated; the worst is`;
-    return [`, and ${which} the ${limitName(first.limit)} of `, place, `, at ${quantity(first.value, first.unit, 5)} against ${bound}.`, least];
+    const which =
+      limits.length === 1 ? "one limit is violated:" : `${count(limits.length, "limit")} are violated; the worst is`;
+    return [
+      `, and ${which} the ${limitName(first.limit)} of `,
+      place,
+      `, at ${quantity(first.value, first.unit, 5)} against ${bound}.`,
+      least,
+    ];
   }
-  if (first) return [`, and the grid limit that costs most is the ${limitName(first.limit)} of `, place, ` (${bound}).`];
+  if (first)
+    return [`, and the grid limit that costs most is the ${limitName(first.limit)} of `, place, ` (${bound}).`];
   if (!result.within_limits) return ", and not every limit is kept.";
   if (result.status !== "optimal") return ". These setpoints keep every limit, but are not the optimum.";
   return result.binding ? ", and no limit of the grid costs welfare." : ", within every limit.";
@@ -78,18 +110,40 @@ function figuresOf(model) {
   const { buses, branches, devices, result } = model;
   const { available, delivered } = generation(model);
   const [low, high] = d3.extent(buses, (bus) => bus.vm_pu);
-  const fullest = d3.greatest(branches.filter((branch) => branch.loading_percent != null), (branch) => branch.loading_percent);
+  const fullest = d3.greatest(
+    branches.filter((branch) => branch.loading_percent != null),
+    (branch) => branch.loading_percent,
+  );
   const curtailed = devices.filter((device) => device.curtailed);
-  const [dead, steps] = [buses.filter((bus) => bus.energised === false).length, d3.sum(result.runs ?? [], (run) => run.newton_steps)];
+  const [dead, steps] = [
+    buses.filter((bus) => bus.energised === false).length,
+    d3.sum(result.runs ?? [], (run) => run.newton_steps),
+  ];
   const allowed = fullest?.loading_percent > 100.5 && fullest.mark !== "violated" && ", which the file allows";
   const absent = model.hasFlow ? "no branch has a rating" : result.buses ? "no power flow" : "not in this result";
   return [
-    [unbalanced(model) ? "Set to deliver" : "Delivered", kilowatts(delivered), available > 0 && `${percent((100 * delivered) / available)} of available`],
-    [capital(model.unused), kilowatts(d3.sum(curtailed, (device) => device.curtailed_kw)), `at ${fixed(curtailed.length, 0)} of ${count(devices.length, "device")}`],
+    [
+      unbalanced(model) ? "Set to deliver" : "Delivered",
+      kilowatts(delivered),
+      available > 0 && `${percent((100 * delivered) / available)} of available`,
+    ],
+    [
+      capital(model.unused),
+      kilowatts(d3.sum(curtailed, (device) => device.curtailed_kw)),
+      `at ${fixed(curtailed.length, 0)} of ${count(devices.length, "device")}`,
+    ],
     model.hasFlow
-      ? ["Voltage", `${fixed(low, 3)}–${fixed(high, 3)} pu`, count(buses.length, "bus", "buses") + (dead ? `, ${fixed(dead, 0)} dead` : "")]
+      ? [
+          "Voltage",
+          `${fixed(low, 3)}–${fixed(high, 3)} pu`,
+          count(buses.length, "bus", "buses") + (dead ? `, ${fixed(dead, 0)} dead` : ""),
+        ]
       : ["Voltage", null, absent],
-    ["Highest loading", percent(fullest?.loading_percent), fullest ? [`${TABLES[fullest.table]} `, name(fullest.id), allowed] : absent],
+    [
+      "Highest loading",
+      percent(fullest?.loading_percent),
+      fullest ? [`${TABLES[fullest.table]} `, name(fullest.id), allowed] : absent,
+    ],
     result.timing && ["Welfare", fixed(result.welfare, Math.abs(result.welfare) < 100 ? 3 : 1), "of these setpoints"],
     result.timing && ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
   ].filter(Boolean);

@@ -11,7 +11,16 @@ import { profilePanel } from "./profile.js";
 import { setpointsPanel } from "./setpoints.js";
 import { verdictPanel } from "./verdict.js";
 
-const PANELS = [verdictPanel, mapPanel, profilePanel, limitsPanel, setpointsPanel, capabilityPanel, convergencePanel, residualsPanel];
+const PANELS = [
+  verdictPanel,
+  mapPanel,
+  profilePanel,
+  limitsPanel,
+  setpointsPanel,
+  capabilityPanel,
+  convergencePanel,
+  residualsPanel,
+];
 const FORMATS = { snapshot: "Snapshot", matpower: "MATPOWER case", pandapower: "pandapower file" };
 
 /** Fills `root`. Returns a function that shows {title, description, result, exact} and keeps the reader's choices. */
@@ -19,7 +28,16 @@ export function createView(root, ...extras) {
   const state = { model: null, chosen: null, device: null, choose };
   const panels = PANELS.map((make) => make(state));
   const [heading, about] = [el("h2", { tabindex: -1 }), el("p.hint")];
-  fill(root, el("div.title", {}, heading, about), extras, el("div.panels", {}, panels.map(({ node }) => node)));
+  fill(
+    root,
+    el("div.title", {}, heading, about),
+    extras,
+    el(
+      "div.panels",
+      {},
+      panels.map(({ node }) => node),
+    ),
+  );
 
   /** A device brings its bus with it, and a bus its first device. */
   function choose(element) {
@@ -44,7 +62,8 @@ export function createView(root, ...extras) {
 
     state.model = model;
     state.chosen = model.byKey.get(state.chosen?.key);
-    state.device = model.byKey.get(state.device?.key) ?? d3.greatest(model.devices, (device) => device.curtailed_kw ?? 0);
+    state.device =
+      model.byKey.get(state.device?.key) ?? d3.greatest(model.devices, (device) => device.curtailed_kw ?? 0);
     for (const panel of panels) panel.render();
   };
 }
