@@ -1,7 +1,9 @@
 """Busy workers, full queues and the drain."""
 
+import json
 import socket
 from concurrent.futures import ThreadPoolExecutor
+from urllib.parse import urlencode
 
 import httpx
 import pytest
@@ -22,6 +24,15 @@ def small(tmp_path_factory):
 def threads():
     with ThreadPoolExecutor(8) as executor:
         yield executor
+
+
+def begin_solve(service, length, sent, options=()):
+    """The open connection of a request whose answer nobody reads."""
+    url = httpx.URL(service.url)
+    connection = socket.create_connection((url.host, url.port))
+    head = f"POST /v1/solve?{urlencode(options)} HTTP/1.1\r\nhost: localhost\r\ncontent-length: {length}\r\n\r\n"
+    connection.sendall(head.encode() + sent)
+    return connection
 
 
 def test_it_is_ready_only_while_a_worker_is_warm(small, threads):
@@ -49,9 +60,8 @@ def test_a_full_queue_sheds_load_while_the_probes_and_the_loop_answer(small, thr
 
 
 def test_the_queue_is_bounded_in_bytes_too(small):
-    address, part = (httpx.URL(small.url).host, httpx.URL(small.url).port), b" " * (40 << 20)
-    with socket.create_connection(address) as upload:
-        upload.sendall(b"POST /v1/solve HTTP/1.1\r\nhost: localhost\r\ncontent-length: 60000000\r\n\r\n" + part)
+    part = b" " * (40 << 20)
+    with begin_solve(small, 60 << 20, part):
         assert "as many bytes" in problem(small.http.post("/v1/solve", content=part), 503)
     wait_until(lambda: small.http.post("/v1/solve", content=part).status_code == 400)
 
@@ -68,11 +78,12 @@ def test_long_jobs_fill_their_own_queue_and_leave_the_only_worker_free(small):
 
 
 def test_a_solve_stops_when_its_client_hangs_up(small):
-    workers = small.workers()
-    with pytest.raises(httpx.ReadTimeout):
-        small.http.post("/v1/solve", json=LARGE, params=SLOW, timeout=httpx.Timeout(10, read=0.5))
-    wait_until(lambda: small.metric("opfd_workers_busy", lane="solve") == 0, timeout_s=2)
-    assert small.workers() == workers
+    body, hung_up = json.dumps(LARGE).encode(), small.metric("opfd_requests_total", route="/v1/solve", code="499")
+    with begin_solve(small, len(body), body, SLOW):
+        worker = small.busy_worker("solve")
+    wait_until(lambda: small.metric("opfd_workers_busy", lane="solve") == 0, timeout_s=10)
+    assert small.metric("opfd_requests_total", route="/v1/solve", code="499") == hung_up + 1
+    assert small.workers() == [worker]
 
 
 def test_a_request_does_not_wait_for_a_worker_for_ever(start, threads):
@@ -85,7 +96,7 @@ def test_a_request_does_not_wait_for_a_worker_for_ever(start, threads):
 
 
 def test_sigterm_answers_what_is_in_progress_and_hands_back_a_long_job(start, threads):
-    service = start(drain_s=2)
+    service = start(drain_s=3)
     job_id = service.submit(LARGE, **SLOW)
     processes = [service.busy_worker("job"), *service.workers()]
     short = threads.submit(service.http.post, "/v1/solve", json=LARGE, params=SLOW | {"time_limit_s": 0.6})

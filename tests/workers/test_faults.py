@@ -12,7 +12,7 @@ LARGE = streets(4000)
 
 @pytest.fixture(scope="module")
 def victim(tmp_path_factory):
-    with start_service(tmp_path_factory.mktemp("victim"), workers=2, overrun_s=2, job_attempts=2) as service:
+    with start_service(tmp_path_factory.mktemp("victim"), workers=2, overrun_s=4, job_attempts=2) as service:
         yield service
 
 

@@ -6,7 +6,7 @@ import os
 import re
 import time
 
-from starlette.requests import Request
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from opfd.api.access import Access, Headers
@@ -16,6 +16,7 @@ from opfd.api.service import Service
 from opfd.logs import log, request_id
 
 _CLIENT_REQUEST_ID = re.compile(rb"[\w.:-]{1,128}")
+_CLIENT_HUNG_UP = 499  # as proxies log it; never sent
 _METHODS = frozenset(("GET", "HEAD", "POST", "PUT", "DELETE"))
 _POLLED = frozenset(("/healthz", "/readyz", "/metrics"))
 
@@ -47,6 +48,8 @@ class Gateway:
 
         try:
             await self._route(inner, headers, receive, send_with_id)
+        except ClientDisconnect:
+            status = _CLIENT_HUNG_UP
         except (Exception, asyncio.CancelledError) as error:
             # A request is cancelled when the time for draining is over.
             reply = problem_reply(error if isinstance(error, Exception) else try_later("The service is stopping."))

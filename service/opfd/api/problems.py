@@ -3,7 +3,6 @@
 import traceback
 from collections.abc import Mapping
 
-from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 
 from opfd.api.replies import json_reply
@@ -45,7 +44,5 @@ def _as_refusal(error: Exception) -> InputError:
             return try_later(f"{error} It is being replaced, and this request has changed nothing.")
         case TaskError():
             return RefusalError(500, str(error))
-        case ClientDisconnect():
-            return RefusalError(400, "The client closed the connection.")
     log.error("A request met an internal error.", traceback="".join(traceback.format_exception(error)))
     return RefusalError(500, "The service met an internal error; its log has the details under this request's id.")
