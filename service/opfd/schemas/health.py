@@ -18,4 +18,4 @@ class Readiness(BaseModel):
 
     status: Literal["ready"] = about("Always `ready`; a service that is not ready answers 503.", "ready")
     workers: int = about("How many workers for synchronous solves are warm.", 2)
-    store: Literal["ok", "unavailable"] = about("How the last use of the store went. `/v1/solve` needs none.", "ok")
+    store: Literal["ok", "unavailable"] = about("Whether the store works. `/v1/solve` does not need it.", "ok")

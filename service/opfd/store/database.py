@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -20,6 +21,7 @@ T = TypeVar("T")
 
 _TIMEOUT_S = 15.0
 _MAX_WAITING = 512
+_RECOVERED_AFTER_S = 3.0
 
 
 class StoreUnavailableError(Exception):
@@ -31,6 +33,7 @@ class Database:
 
     def __init__(self, settings: Settings) -> None:
         self.available = True
+        self._failed_at = 0.0
         self._engine = make_engine(settings)
         url = self._engine.url
         self.location = url.set(query={}).render_as_string(hide_password=True)
@@ -73,7 +76,8 @@ class Database:
             raise self._failed(error) from error
         finally:
             self._waiting -= 1
-        if not self.available and durable is not None:  # a full disk can still be read
+        # A full disk can still be read, and takes a small write between two large ones that fail.
+        if not self.available and durable is not None and time.monotonic() > self._failed_at + _RECOVERED_AFTER_S:
             self.available = True
             log.info("The store is available again.", store=self.location)
         return answer
@@ -82,7 +86,7 @@ class Database:
         cause = str(getattr(error, "orig", error)).partition("\n")[0] or f"no answer within {_TIMEOUT_S:g} s"
         if self.available:
             log.error(f"The store is unavailable: {cause}", store=self.location)
-        self.available = False
+        self.available, self._failed_at = False, time.monotonic()
         # A new, empty database may be what answers next. A full disk keeps its tables, and stays readable.
         if not self._file:
             self._migrated = False

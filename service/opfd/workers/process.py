@@ -37,13 +37,14 @@ class _Process:
         self._busy = False
         self._leaving = False
 
-    def serve(self) -> None:
+    def serve(self, niceness: int) -> None:
         from opfd import pipeline
         from opfd.workers.tasks import TASKS
 
         if not pipeline.kernels_are_compiled():
             send(self._channel, Message("compiling", {}))
         pipeline.warm_up()
+        os.nice(niceness)  # only now: a job is waiting, and other workers may be waiting for the same kernels
         # A result is thousands of short-lived dicts. Collecting while they are built finds nothing, so the
         # collector runs between tasks only, and never looks again at what the imports made.
         gc.disable()
@@ -98,9 +99,8 @@ def _die_with(parent: int) -> None:
 def main() -> None:
     descriptor, parent, niceness = map(int, sys.argv[1:])
     _die_with(parent)
-    os.nice(niceness)
     with contextlib.suppress(EOFError, ConnectionError):
-        _Process(socket.socket(fileno=descriptor)).serve()
+        _Process(socket.socket(fileno=descriptor)).serve(niceness)
     os._exit(0)  # nothing is left to save, and the parent learns of the end at once
 
 
