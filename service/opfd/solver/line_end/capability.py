@@ -26,6 +26,11 @@ class Shape(NamedTuple):
     def width(self, direction: Floats) -> float:
         return float(np.ptp(self.corners @ direction))
 
+    def extent(self) -> list[float]:
+        """How far it can move in p and in q."""
+        moves = (abs(self.directions) > NO_WIDTH).any(axis=0)
+        return [self.width(axis) if free else 0.0 for axis, free in zip(np.eye(2), moves, strict=True)]
+
 
 def shape_of(problem: Problem, unit: int) -> Shape:
     box = np.array([problem.p_range[unit], problem.q_range[unit]])

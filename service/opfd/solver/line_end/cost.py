@@ -46,9 +46,9 @@ class Cost:
         return weight * s * level, slope, np.where(alpha == 0, 0.0, -alpha * slope / (s * share))
 
     def marginal(self, x: Floats) -> Floats:
-        """The scale of each unit's marginal cost near x."""
-        _, slope, curve = self.at(x)
-        scale: Floats = abs(slope).sum(axis=1) + abs(curve[:, Q]) * self._at.unit_size / 4
+        """The scale of each unit's marginal cost near x. What a fixed p would be worth plays no part in it."""
+        (_, slope, curve), extent = self.at(x), self._at.unit_extent
+        scale: Floats = abs(slope).sum(axis=1, where=extent > 0) + abs(curve[:, Q]) * extent[:, Q] / 4
         return scale
 
     def welfare(self, x: Floats) -> float:

@@ -94,7 +94,7 @@ def _sides(at: Variables, limits: Prices) -> list[Row]:
             crossed = abs(shape.directions @ side[:2]).max(initial=0) > PARALLEL * length
             if crossed and side[2] < length * problem.s_max[u]:  # else the circle is tighter
                 normal, bound = side[:2] / length, side[2] / length
-                weight = shape.width(normal)
+                weight = min(shape.width(normal), 1.0 if problem.is_source[u] else np.inf)
                 rows.append(Row(tuple(at.power[u]), tuple(normal), bound, weight, limit, 1 / length, (Place.UNIT, u)))
     return rows
 

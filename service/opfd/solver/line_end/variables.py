@@ -60,7 +60,8 @@ class Variables:
 
         self.problem = problem
         self.shapes = [shape_of(problem, unit) for unit in range(units)]
-        self.unit_size = np.array([max(map(shape.width, shape.directions), default=0.0) for shape in self.shapes])
+        self.unit_extent = np.reshape([shape.extent() for shape in self.shapes], (-1, 2))
+        self.unit_size: Floats = self.unit_extent.max(axis=1)
         self.vm_moves = problem.band[:, LOW] < problem.band[:, HIGH]
         self._idle_vm, self._idle_va, path = _without_current(problem)
         self.node_size: Floats = WEAK_FEEDER / np.maximum(path, WEAK_FEEDER)  # the power that counts as large there
