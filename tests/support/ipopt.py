@@ -47,6 +47,7 @@ class Program:
     def __init__(self, circuit, soft=False):
         self.circuit, self.soft = circuit, soft
         self.variables, self.constraints, self.violation = [], [], 0
+        self.derivatives = {}  # worked out for the first solver, and kept for those with other settings
         nodes = circuit.nodes
         low, high, angle = (np.array([getattr(node, key) for node in nodes]) for key in ("v_min", "v_max", "angle"))
         held = np.array([node.is_reference for node in nodes])
@@ -140,7 +141,9 @@ class Program:
         (x, *x_data), (g, *g_data) = (zip(*parts, strict=True) for parts in (self.variables, self.constraints))
         x = casadi.vertcat(*x)
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": QUIET | settings}
-        ipopt = casadi.nlpsol("opf", "ipopt", {"x": x, "f": cost, "g": casadi.vertcat(*g)}, options)
+        ipopt = casadi.nlpsol("opf", "ipopt", {"x": x, "f": cost, "g": casadi.vertcat(*g)}, options | self.derivatives)
+        self.derivatives = {name: ipopt.get_function(f"nlp_{name}") for name in ("grad_f", "jac_g")}
+        self.derivatives["hess_lag"] = ipopt.get_function("nlp_hess_l")
         names, data = ("lbx", "ubx", "x0", "lbg", "ubg"), (*x_data, *g_data)
         arguments = {name: casadi.DM(np.concatenate(parts)) for name, parts in zip(names, data, strict=True)}
         powers_at = casadi.Function("powers", [x], [casadi.horzcat(self.p, self.q) * base])

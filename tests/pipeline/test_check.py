@@ -1,0 +1,73 @@
+"""The independent check has the last word: a solver that errs is not believed."""
+
+import pytest
+
+from opfd.solver import driver
+from opfd.solver.problem import Status
+from tests.support.solving import changed, solved, street, warm_up, warnings_of
+
+
+@pytest.fixture
+def solved_wrongly(monkeypatch):
+    """Solves with a solver that is given another problem, or whose answer is tampered with."""
+    warm_up()
+    honest = driver.solve
+
+    def solve(snapshot, problem=lambda problem: problem, answer=lambda answer: answer):
+        monkeypatch.setattr(driver, "solve", lambda posed, *rest: answer(honest(problem(posed), *rest)))
+        return solved(snapshot)
+
+    return solve
+
+
+def assert_caught(result, *limit):
+    assert (result["status"], result["within_limits"]) == ("stalled", False)
+    assert limit in {(row["table"], row["id"], row["limit"]) for row in result["violations"]}
+    assert "independent check" in warnings_of(result)["stalled"]
+    assert result["binding"] == []
+
+
+@pytest.mark.parametrize(
+    ("snapshot", "field", "factor", "limit"),
+    [
+        (street(), "band", (1, 1.00002), ("buses", "n3", "v_max")),
+        (street(), "flow_limit", 1.0001, ("lines", "to-s1", "ampacity")),
+        (changed(street(), "sources", p_min_kw=-40), "p_range", (1.001, 1), ("sources", "grid", "p_min")),
+        (street(), "cuts", (1.0001, 1, 1), ("devices", "pv-n3", "pf_min")),
+        (changed(street(), "devices", pf_min=None), "s_max", 1.0001, ("devices", "pv-n3", "s_max")),
+    ],
+)
+def test_a_limit_that_the_solver_got_slightly_wrong(solved_wrongly, snapshot, field, factor, limit):
+    def loosened(problem):
+        values = getattr(problem, field) * factor
+        if field == "band":
+            held = problem.band[:, 0] == problem.band[:, 1]
+            values[held] = problem.band[held]
+        return problem._replace(**{field: values})
+
+    assert_caught(solved_wrongly(snapshot, problem=loosened), *limit)
+
+
+@pytest.mark.parametrize(
+    ("field", "place", "error"), [("vm", 3, 1e-5), ("va", 3, 1e-5), ("power", (1, 0), -1e-3), ("vm", 3, float("nan"))]
+)
+def test_numbers_that_are_no_power_flow(solved_wrongly, field, place, error):
+    def tampered(answer):
+        getattr(answer.solution, field)[place] += error
+        return answer
+
+    result = solved_wrongly(street(), answer=tampered)
+
+    assert_caught(result, "buses", "n2", "power_balance")
+    assert {bus["vm_pu"] for bus in result["buses"]} == {None}
+
+
+def test_a_load_that_the_solver_left_out(solved_wrongly):
+    result = solved_wrongly(street(), problem=lambda problem: problem._replace(load=problem.load.real + 0j))
+    assert_caught(result, "buses", "s2", "power_balance")
+    assert result["residuals"]["power_balance"]["value"] == pytest.approx(0.5, 1e-3)
+
+
+def test_setpoints_that_keep_every_limit_are_not_called_infeasible(solved_wrongly):
+    result = solved_wrongly(street(), answer=lambda answer: answer._replace(status=Status.INFEASIBLE))
+    assert (result["status"], result["within_limits"]) == ("stalled", True)
