@@ -1,0 +1,175 @@
+"""Times opfd beside Ipopt and pandapower's `runopp`, then whole requests, and prints each figure beside its target.
+
+python -m benchmarks.speed [PART ...] [--quick] [--plot [FILE]]
+
+simbench   cold solves of distribution grids, and the whole HTTP request for each
+pglib      cold solves of every typical-operation case of 1,000 to 10,000 buses
+update     a measurement update on the stored 5,481-bus grid, against a cold request
+growth     time and memory of a request, from 10,000 to 100,000 radial buses
+workers    requests per second with two workers, against one
+"""
+
+import argparse
+import math
+import os
+import platform
+import statistics
+from collections import Counter
+from pathlib import Path
+
+import orjson
+
+from benchmarks import speed_grids as grids
+from benchmarks import speed_service as http
+from benchmarks import speed_solvers as solvers
+from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
+from opfd import pipeline
+from tests.support import contract
+from tests.support.circuit import circuit_of
+from tests.support.ipopt import Program
+from tests.support.street import streets
+
+PARTS = ("simbench", "pglib", "update", "growth", "workers")
+SETTINGS_RACED_ON = 5  # the first PGLib cases try all of Ipopt's settings, and the rest begin with their winner
+RUNOPP_FAILURES = 4  # after so many in a row, runopp is not given the larger PGLib cases
+
+
+class Benchmark:
+    """Each part prints its measurements and answers with its targets."""
+
+    def __init__(self, quick: bool, runopp_limit_s: float) -> None:
+        self.quick, self.runopp_limit_s = quick, runopp_limit_s
+        self.races: dict[str, list[Race]] = {}
+
+    def _record(self, family: str, race: Race) -> None:
+        if family not in self.races:
+            print(HEADING)
+        self.races.setdefault(family, []).append(race)
+        print_race(race)
+
+    def _over_ipopt(self, family: str, bound: float) -> list[Target]:
+        races = self.races[family]
+        ratios = [ratio for race in races if (ratio := race.ratio("Ipopt"))]
+        solved = sum(race.runs["opfd"].converged for race in races)
+        return [
+            Target(f"{family}: grids that opfd solves", solved, len(races)),
+            Target(f"{family}: Ipopt / cold solve, geometric mean of {len(ratios)}", _geometric_mean(ratios), bound),
+        ]
+
+    def simbench(self) -> list[Target]:
+        for name in list(grids.SIMBENCH)[: 1 if self.quick else None]:
+            self._record("SimBench", self._race_on(name))
+        ratios = []
+        with http.serving() as service:
+            for race in self.races["SimBench"]:
+                if race.ratio("Ipopt"):
+                    seconds = http.cold_request(service, orjson.dumps(grids.midday(race.grid)), 11).seconds
+                    ratios.append(race.runs["Ipopt"].seconds / seconds)
+                    print(f"{race.grid:<16}whole request {seconds * 1e3:8.2f} ms; Ipopt / request {ratios[-1]:.1f}")
+        whole = Target("SimBench: Ipopt's solve / whole request, geometric mean", _geometric_mean(ratios), 8)
+        return [*self._over_ipopt("SimBench", 40), whole]
+
+    def _race_on(self, name: str) -> Race:
+        snapshot = grids.midday(name)
+        program = Program(circuit_of(snapshot))
+        runs = {
+            "opfd": solvers.time_opfd(orjson.dumps(snapshot)),
+            "Ipopt": solvers.time_ipopt(
+                program, lambda found: contract.welfare(snapshot, found.setpoints, found.drawn)
+            ),
+            "runopp": solvers.runopp_on_snapshot(snapshot, self.runopp_limit_s),
+        }
+        return Race(name, len(snapshot["buses"]), runs)
+
+    def pglib(self) -> list[Target]:
+        wins, failures = Counter(), 0
+        for path in grids.pglib_files()[: 1 if self.quick else None]:
+            case, favourite = grids.pglib_tables(path), None
+            if wins.total() >= SETTINGS_RACED_ON:
+                [(favourite, _)] = wins.most_common(1)
+            runs = {
+                "opfd": solvers.time_opfd(path.read_bytes()),
+                "Ipopt": solvers.time_ipopt(Program(grids.pglib_circuit(case)), lambda x: x.objective, favourite),
+                "runopp": solvers.NOT_TRIED,
+            }
+            if failures < RUNOPP_FAILURES:
+                runs["runopp"] = solvers.runopp_on_case(case, self.runopp_limit_s)
+            wins[runs["Ipopt"].settings] += runs["Ipopt"].converged
+            failures = 0 if runs["runopp"].converged else failures + 1
+            self._record("PGLib", Race(path.stem.removeprefix("pglib_opf_case"), len(case["bus"]), runs))
+        return self._over_ipopt("PGLib", 20)
+
+    def update(self) -> list[Target]:
+        name = "lv-97" if self.quick else "mvlv-5481"
+        body = orjson.dumps(grids.midday(name))
+        with http.serving() as service:
+            answers = {
+                "cold request": http.cold_request(service, body, 11),
+                "cold request, detail=setpoints": http.cold_request(service, body, 11, "?detail=setpoints"),
+                "update, detail=setpoints": http.measurement_update(service, grids.midday(name), 21),
+            }
+        for kind, answer in answers.items():
+            print(f"{name:<16}{kind:<32}{answer.seconds * 1e3:8.2f} ms{answer.steps:5g} steps")
+        cold, _, update = answers.values()
+        return [Target(f"{name}: measurement update / cold request", update.seconds / cold.seconds, 1 / 3, True)]
+
+    def growth(self) -> list[Target]:
+        sizes, seconds, grown = (1000, 10_000) if self.quick else (10_000, 100_000), [], []
+        for buses in sizes:
+            body = orjson.dumps(streets(buses - 1))
+            with http.serving() as service:
+                idle, peak = http.footprint(service, body)
+                answer = http.cold_request(service, body, 5)
+            seconds.append(answer.seconds)
+            grown.append(peak - idle)
+            memory = f"peak {peak / 1e6:.0f} MB, idle {idle / 1e6:.0f} MB"
+            print(f"{buses:>7} buses {answer.seconds * 1e3:9.1f} ms {answer.steps:4g} steps; {memory}")
+        span = f"{sizes[0]:,} to {sizes[1]:,} buses"
+        return [
+            Target(f"{span}: growth of the request's time", seconds[1] / seconds[0], 15, True),
+            Target(f"{span}: growth of the peak memory above idle", grown[1] / grown[0], 12, True),
+            Target(f"{sizes[1]:,} buses: peak memory of the API and its worker, GB", peak / 1e9, 2, True),
+        ]
+
+    def workers(self) -> list[Target]:
+        names, seconds = (["lv-97"], 1) if self.quick else (["mv-99", "mv-144", "hv-377"], 10)
+        bodies = [orjson.dumps(grids.midday(name)) for name in names]
+        one, two = (http.requests_per_second(workers, bodies, seconds) for workers in (1, 2))
+        print(f"{', '.join(names)}: {one:.0f} requests a second with one worker, {two:.0f} with two")
+        return [Target("Requests per second, two workers / one", two / one, 1.6)]
+
+
+def _geometric_mean(ratios: list[float]) -> float:
+    return statistics.geometric_mean(ratios) if ratios else math.nan
+
+
+def parse_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", metavar="PART", help="all if none is given")
+    parser.add_argument("--quick", action="store_true", help="the smallest grids only, to see that each part runs")
+    parser.add_argument("--runopp-limit-s", type=float, default=20, help="for each of its solves (default 20)")
+    parser.add_argument("--plot", nargs="?", type=Path, const=Path("docs/images/speed.png"), metavar="FILE")
+    arguments = parser.parse_args()
+    arguments.parts = arguments.parts or PARTS
+    if unknown := set(arguments.parts) - set(PARTS):
+        parser.error(f"there is no part {', '.join(sorted(unknown))}; choose from {', '.join(PARTS)}")
+    if arguments.plot and not {"simbench", "pglib"} & set(arguments.parts):
+        parser.error("--plot needs the part simbench or pglib")
+    return arguments
+
+
+def main() -> None:
+    arguments = parse_arguments()
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    pipeline.warm_up()
+    benchmark, targets = Benchmark(arguments.quick, arguments.runopp_limit_s), []
+    for part in arguments.parts:
+        print(f"\n{part}", flush=True)
+        targets += getattr(benchmark, part)()
+    print("\ntargets" + " (which are not meant for the grids of --quick)" * arguments.quick, *targets, sep="\n")
+    if arguments.plot:
+        plot(benchmark.races, arguments.plot)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,119 @@
+"""Whole requests to a real service on loopback, timed from the first byte sent to the last received."""
+
+import asyncio
+import contextlib
+import random
+import statistics
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import orjson
+
+from benchmarks.load import Client
+from tests.support.service import Service, start_service, wait_until
+
+CLIENTS_PER_WORKER = 3
+SAMPLE_EVERY_S = 0.002
+
+
+class Answered(NamedTuple):
+    seconds: float
+    steps: float
+
+
+class Footprint(NamedTuple):
+    """Resident bytes of the API process and its solve worker together."""
+
+    idle: int
+    peak: int
+
+
+@contextlib.contextmanager
+def serving(workers: int = 1) -> Iterator[Service]:
+    with tempfile.TemporaryDirectory() as folder, start_service(folder, workers=workers) as service:
+        wait_until(lambda: len(service.workers()) == workers, 120, "every worker")
+        yield service
+
+
+def post(service: Service, path: str, body: bytes) -> Answered:
+    began = time.perf_counter()
+    reply = service.http.post(path, content=body)
+    seconds, result = time.perf_counter() - began, orjson.loads(reply.raise_for_status().content)
+    if result["status"] != "optimal":
+        raise RuntimeError(f"{path} answered {result['status']}: {result['warnings']}")
+    return Answered(seconds, sum(run["newton_steps"] for run in result["runs"]))
+
+
+def median_of(ask: Callable[[], Answered], times: int) -> Answered:
+    """The first request does not count."""
+    answers = [ask() for _ in range(times + 1)][1:]
+    return Answered(*map(statistics.median, zip(*answers, strict=True)))
+
+
+def cold_request(service: Service, body: bytes, times: int, query: str = "") -> Answered:
+    return median_of(lambda: post(service, f"/v1/solve{query}", body), times)
+
+
+def measurement_update(service: Service, snapshot: dict, times: int) -> Answered:
+    """Each post moves every load and every available power by up to 2%."""
+    service.http.put("/v1/networks/bench", content=orjson.dumps(snapshot)).raise_for_status()
+    rng, measured = random.Random(0), {"loads": ("p_kw", "q_kvar"), "devices": ("p_max_kw",)}
+    readings = {
+        table: [{key: row[key] for key in ("id", *fields)} for row in snapshot[table]]
+        for table, fields in measured.items()
+    }
+
+    def ask() -> Answered:
+        for table, fields in measured.items():
+            for row in readings[table]:
+                row |= {field: round(row[field] * rng.uniform(0.98, 1.02), 6) for field in fields}
+        body = orjson.dumps(readings | {"timestamp": datetime.now(UTC).isoformat()})
+        return post(service, "/v1/networks/bench/measurements?detail=setpoints", body)
+
+    return median_of(ask, times)
+
+
+def footprint(service: Service, body: bytes) -> Footprint:
+    """Sampled during one solve, which should be the service's first."""
+    processes, done = [service.process, *service.workers()], threading.Event()
+
+    def resident() -> int:
+        return sum(process.memory_info().rss for process in processes)
+
+    def sample() -> None:
+        while not done.wait(SAMPLE_EVERY_S):
+            samples.append(resident())
+
+    samples, sampler = [resident()], threading.Thread(target=sample)
+    sampler.start()
+    try:
+        service.http.post("/v1/solve", content=body).raise_for_status()
+    finally:
+        done.set()
+        sampler.join()
+    return Footprint(samples[0], max(samples))
+
+
+def requests_per_second(workers: int, bodies: list[bytes], seconds: float) -> float:
+    async def keep_asking(client: Client, until: float) -> int:
+        answered = 0
+        while time.perf_counter() < until:
+            status, _, content = await client.ask("POST", "/v1/solve", bodies[answered % len(bodies)])
+            if status != 200:
+                raise RuntimeError(f"{status}: {content[:200]!r}")
+            answered += 1
+        return answered
+
+    async def rate(url: str, seconds: float) -> float:
+        began = time.perf_counter()
+        with contextlib.closing(Client(url)) as client:
+            askers = (keep_asking(client, began + seconds) for _ in range(CLIENTS_PER_WORKER * workers))
+            return sum(await asyncio.gather(*askers)) / (time.perf_counter() - began)
+
+    with serving(workers) as service:
+        asyncio.run(rate(service.url, seconds / 5))  # to warm up
+        return asyncio.run(rate(service.url, seconds))
