@@ -118,7 +118,7 @@ class Running:
                     return worker
             return None
 
-        return wait_until(found, what=f"a busy {lane} worker")
+        return wait_until(found, 90, f"a busy {lane} worker")  # it may have to start first
 
     def stop(self, timeout_s=40):
         """SIGTERM; returns the exit code."""

@@ -47,7 +47,6 @@ class Service:
         self.job_queue = self._make_job_queue()
         self._backlog = jobs.Backlog(0, 0, 0)
         self._outcomes: dict[str, int] = {}
-        self._recover_from = 0.0
         self._upkeep: list[asyncio.Task[None]] = []
 
     def _make_job_queue(self) -> JobQueue:
@@ -82,20 +81,16 @@ class Service:
 
     async def _sweep(self) -> None:
         """Finds the jobs that no announcement will bring: left from the last run, or lost with a runner or Redis."""
-        try:
-            self._backlog = await self.database.read(jobs.backlog)
-            self._outcomes = await self.database.read(jobs.outcomes, time.time() - _RECENT_S)
-            if self._backlog.running and time.monotonic() > self._recover_from:
-                for job_id in await self.database.jot(leases.recover_expired, self.settings.job_attempts):
-                    log.warning("The lease of a job ran out.", job_id=job_id)
-            elif not self.database.available:
-                await self.database.jot(touch)
-        except StoreUnavailableError:
-            # No runner could renew its lease meanwhile: give each the time to.
-            self._recover_from = time.monotonic() + self.settings.job_lease_s
-            raise
+        self._backlog = await self.database.read(jobs.backlog)
+        self._outcomes = await self.database.read(jobs.outcomes, time.time() - _RECENT_S)
+        # While the store was away no runner could renew its lease: each gets the time to.
+        if self._backlog.running and self.database.available_for(self.settings.job_lease_s):
+            for job_id in await self.database.jot(leases.recover_expired, self.settings.job_attempts):
+                log.warning("The lease of a job ran out.", job_id=job_id)
         if self._backlog.queued:
             self.job_queue.announce(self._backlog.queued)
+        if not self.database.available:
+            await self.database.jot(touch)
 
     def _gauges(self) -> Iterator[Metric]:
         pool = self.pool

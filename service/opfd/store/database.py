@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -33,7 +34,7 @@ class Database:
 
     def __init__(self, settings: Settings) -> None:
         self.available = True
-        self._failed_at = 0.0
+        self._failed_at = self._back_at = -math.inf
         self._engine = make_engine(settings)
         url = self._engine.url
         self.location = url.set(query={}).render_as_string(hide_password=True)
@@ -59,6 +60,10 @@ class Database:
         """One transaction that does not wait for the disk, so that a power cut may undo it."""
         return await self._call(lambda connection: query(connection, *args, **kwargs), False)
 
+    def available_for(self, seconds: float) -> bool:
+        """Whether no outage is known from the last `seconds`."""
+        return self.available and time.monotonic() > self._back_at + seconds
+
     def close(self) -> None:
         for threads in (self._writers, self._readers):
             threads.shutdown(wait=False, cancel_futures=True)
@@ -78,7 +83,7 @@ class Database:
             self._waiting -= 1
         # A full disk can still be read, and takes a small write between two large ones that fail.
         if not self.available and durable is not None and time.monotonic() > self._failed_at + _RECOVERED_AFTER_S:
-            self.available = True
+            self.available, self._back_at = True, time.monotonic()
             log.info("The store is available again.", store=self.location)
         return answer
 
