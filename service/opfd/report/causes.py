@@ -77,6 +77,14 @@ def _unbalanced(network: Network, grid: PerUnit, found: Check) -> str:
         if most < demand:
             return f"The generators can produce at most {most:.6g} kW, and the load is {demand:.6g} kW."
 
+    worst = int(found.unbalanced[0])
+    band, is_fed = grid.problem.band[worst], worst in grid.problem.unit_node[grid.problem.is_source]
+    if band[LOW] == band[HIGH] and not is_fed:
+        return (
+            f"The voltage of {found.violations[0]['id'][:60]!r} is held at {band[LOW]:.6g} pu, and the devices cannot "
+            "hold it within their limits. Widen its band, or their reactive range."
+        )
+
     at_source = np.isin(grid.topology.node[branches.ends], grid.topology.node[network.reference_bus]).any(axis=1)
     rated = branches.rating[at_source & grid.topology.energised & ~grid.topology.fused].min(axis=1).sum()
     size = abs(load)
@@ -95,5 +103,5 @@ def _unbalanced(network: Network, grid: PerUnit, found: Check) -> str:
     return (
         f"The grid cannot carry its load of {size.sum():.6g} kVA and its fixed generation, least of all at "
         f"{found.violations[0]['id'][:60]!r}. Check for powers typed in watts, impedances given per km or in mΩ, "
-        "voltage levels, and voltages that are held where nothing can hold them."
+        "and wrong voltage levels."
     )

@@ -24,9 +24,13 @@ _GROUPS = {"v_min": "voltage", "v_max": "voltage", "ampacity": "ampacity", "appa
 
 @dataclass(frozen=True, slots=True)
 class Check:
-    balanced: bool  # if not, the voltages are no power flow, and only that is reported
+    unbalanced: list[int]  # the worst nodes; if there are any, the voltages are no power flow and only that is reported
     violations: list[dict[str, Any]]
     residuals: dict[str, dict[str, Any]]  # power_balance, ampacity, voltage and capability
+
+    @property
+    def balanced(self) -> bool:
+        return not self.unbalanced
 
 
 def residual(value: float | None, unit: str, place: tuple[str, str] | None = None) -> dict[str, Any]:
@@ -45,7 +49,8 @@ def check(network: Network, grid: PerUnit, state: State, limits: list[Limit]) ->
         "capability": residual(0.0, "share of the device's size"),
     }
     ranked: list[tuple[float, dict[str, Any]]] = []
-    for node in unbalanced[np.argsort(-imbalance[unbalanced])[:UNBALANCED_NAMED]].tolist():
+    named = unbalanced[np.argsort(-imbalance[unbalanced])[:UNBALANCED_NAMED]].tolist()
+    for node in named:
         ranked.append((np.inf, _violation(_node_name(network, grid, node), "power_balance", imbalance[node], 0, "kVA")))
 
     for limit in limits:
@@ -62,7 +67,7 @@ def check(network: Network, grid: PerUnit, state: State, limits: list[Limit]) ->
             rank = limit.excess[row] * (VOLTAGE_WEIGHT if group == "voltage" else 1)
             ranked.append((rank, _violation(place, limit.name, limit.value[row], limit.bound[row], limit.unit)))
     ranked.sort(key=lambda entry: -entry[0])
-    return Check(balanced, [violation for _, violation in ranked], residuals)
+    return Check(named, [violation for _, violation in ranked], residuals)
 
 
 def _violation(place: tuple[str, str], limit: str, value: float, bound: float, unit: str) -> dict[str, Any]:
