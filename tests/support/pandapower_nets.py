@@ -5,8 +5,8 @@ import functools
 import json
 
 import pandapower as pp
-from opfd.pipeline import solve
 
+from opfd.pipeline import solve
 from opfd.schemas.options import Options
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from opfd.grid.network import Floats, Network
+from opfd.grid.network import Floats, Indices, Network
 from opfd.grid.per_unit import PerUnit
 from opfd.report.limits import Limit, element
 from opfd.report.state import State, per_bus
 from opfd.solver.problem import HIGH, LOW, P_MAX, P_MIN, Q_MAX, Q_MIN, S_MAX, Prices, Solution, split_prices
 
-REACHED = 2e-5  # a limit binds within this share of its size; a barrier leaves every limit some price
+# A barrier leaves every limit some price, so one binds only within this share of its size.
+REACHED, VOLTAGE_REACHED = 1e-4, 1e-5
 
 _BOX = {"p_min": P_MIN, "p_max": P_MAX, "q_min": Q_MIN, "q_max": Q_MAX, "s_max": S_MAX}
 
@@ -24,7 +25,7 @@ def binding(
     of_grid: list[dict[str, Any]] = []
     of_devices: list[dict[str, Any]] = []
     for limit in limits:
-        rows = (limit.excess > -REACHED).nonzero()[0]
+        rows = (limit.excess > -(VOLTAGE_REACHED if limit.table == "buses" else REACHED)).nonzero()[0]
         if not len(rows):
             continue
         if limit.table == "buses":  # the buses of a node share one price
@@ -53,12 +54,12 @@ def binding(
     return sorted(of_grid, key=dearness, reverse=True) + sorted(of_devices, key=dearness, reverse=True)
 
 
-def _extent(grid: PerUnit, limit: Limit, rows: np.ndarray) -> Floats | float:
+def _extent(grid: PerUnit, limit: Limit, rows: Indices) -> Floats | float:
     """The kW that such a limit governs."""
     return np.minimum(grid.units.s_max[rows], grid.base_kva) if limit.table == "devices" else grid.base_kva
 
 
-def _price(network: Network, grid: PerUnit, state: State, prices: Prices, limit: Limit, rows: np.ndarray) -> Floats:
+def _price(network: Network, grid: PerUnit, state: State, prices: Prices, limit: Limit, rows: Indices) -> Any:
     """Welfare per unit of the limit's bound."""
     base, side = grid.base_kva, LOW if limit.name.endswith("_min") else HIGH
     if limit.table == "buses":

@@ -45,7 +45,8 @@ def _infeasible(violations: list[dict[str, Any]]) -> str:
     worst = violations[0]
     return (
         f"No setpoints keep every limit. These violate them least; the worst is {worst['limit']} of "
-        f"{worst['id'][:60]!r} in {worst['table']}, at {worst['value']:.6g} {worst['unit']} against {worst['bound']:.6g}."
+        f"{worst['id'][:60]!r} in {worst['table']}, at {worst['value']:.6g} {worst['unit']} "
+        f"against {worst['bound']:.6g}."
     )
 
 

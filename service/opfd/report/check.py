@@ -86,7 +86,8 @@ def _imbalance(network: Network, grid: PerUnit, state: State) -> tuple[Floats, n
         surplus = np.zeros(topology.node_count + 1, np.complex128)
         np.add.at(surplus, topology.node, state.surplus)
         surplus = surplus[:DEAD]
-    imbalance, allowed = abs(surplus), BALANCE_SLACK * grid.base_kva
+    imbalance: Floats = np.abs(surplus)
+    allowed = BALANCE_SLACK * grid.base_kva
     if imbalance.max() <= allowed:
         return imbalance, np.empty(0, np.int64)
     own = abs(grid.admittance[topology.solved][:, (FROM_FROM, TO_TO)])

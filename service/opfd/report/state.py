@@ -43,14 +43,14 @@ def read_state(network: Network, grid: PerUnit, solution: Solution) -> State:
     p, q = _injections(network, grid, solution)
 
     buses, branches, y = network.buses, network.branches, grid.admittance
-    voltage = vm * np.exp(1j * np.radians(va_deg))
+    voltage = np.exp(np.radians(va_deg).astype(np.complex128) * 1j) * vm
     voltage[grid.topology.node == DEAD] = 0
     at_ends = voltage[branches.ends]
     at_ends[~branches.in_service] = 0
     current = np.empty_like(at_ends)
     current[:, FROM] = y[:, FROM_FROM] * at_ends[:, FROM] + y[:, FROM_TO] * at_ends[:, TO]
     current[:, TO] = y[:, TO_FROM] * at_ends[:, FROM] + y[:, TO_TO] * at_ends[:, TO]
-    power = at_ends * current.conj()
+    power: Complexes = at_ends * current.conj()
 
     surplus = -(buses.load + buses.shunt.conj() * (vm * vm))
     np.add.at(surplus, np.concatenate((network.devices.bus, network.sources.bus)), p + 1j * q)
@@ -61,14 +61,14 @@ def read_state(network: Network, grid: PerUnit, solution: Solution) -> State:
         power[rows, FROM] += through
         power[rows, TO] -= through
         current[rows] = power[rows] / at_ends[rows]
-    return State(vm, va_deg, p, q, power, abs(current), surplus)
+    return State(vm, va_deg, p, q, power, np.abs(current), surplus)
 
 
 def _injections(network: Network, grid: PerUnit, solution: Solution) -> tuple[Floats, Floats]:
     devices, count = network.devices, len(network.devices.ids) + len(network.sources.ids)
     p, q = solution.power[:, P] * grid.base_kva, solution.power[:, Q] * grid.base_kva
     if len(p) > count:
-        p, q = np.bincount(grid.units.owner, p, count), np.bincount(grid.units.owner, q, count)
+        p, q = (np.bincount(grid.units.owner, power, count).astype(float) for power in (p, q))
     live = grid.units.live[: len(devices.ids)]
     for power, box in ((p, devices.p_range), (q, devices.q_range)):  # undo the rounding of the change of units
         own = power[: len(live)]

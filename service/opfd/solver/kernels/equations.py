@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from opfd.solver.kernels.blocks import Record, Records
 from opfd.solver.kernels.compiled import formula, in_place
-from opfd.solver.kernels.model import FIXED, NO_ROW, Model, Rows
+from opfd.solver.kernels.model import FIXED, LINE, NO_ROW, Model, Rows
 from opfd.solver.problem import Floats
 
 FLOW_ROUNDING = 0.3
@@ -142,6 +142,13 @@ def fair_slope(unit: Record) -> tuple[float, float]:
     return slope, unit.fair_alpha * slope * inverse
 
 
+@formula
+def own_price(unit: Record, p_slope: float, q_slope: float, p_curve: float, q_curve: float) -> float:
+    """The scale of a unit's marginal cost, in the directions that it can move in."""
+    of_p, of_q = abs(p_slope) + abs(p_curve) * unit.size / 4, abs(q_slope) + abs(q_curve) * unit.size / 4
+    return float(of_p * abs(unit.along_p) + of_q * abs(unit.along_q) if unit.freedom == LINE else of_p + of_q)
+
+
 @in_place
 def _evaluate_units(model: Model) -> None:
     rows, scale = model.rows, model.control[0].cost_scale
@@ -155,7 +162,7 @@ def _evaluate_units(model: Model) -> None:
         _, p_slope, p_curve = polynomial(model.p_cost, u, p)
         _, q_slope, q_curve = polynomial(model.q_cost, u, q)
         slope, fall = fair_slope(unit)
-        unit.own_price = scale * (abs(p_slope) + abs(q_slope) + slope + (abs(p_curve) + abs(q_curve)) * unit.size)
+        unit.own_price = scale * own_price(unit, abs(p_slope) + slope, q_slope, p_curve, q_curve)
         unit.curve_p, unit.curve_q = scale * max(p_curve + fall, 0.0), scale * max(q_curve, 0.0)
         by_p, by_q = scale * (p_slope - slope) - price.p, scale * q_slope - price.q
         for k in range(unit.first_side, unit.end_side):

@@ -103,7 +103,6 @@ CONTROL = _record(
     feasibility_tolerance="f8",
     # The subproblem.
     balance_give="f8",  # 1 / ρ of the power balance
-    limit_give="f8",  # 1 / ρ of the limits
     barrier="f8",  # μ
     # Measured at the iterate.
     imbalance="f8",
@@ -127,7 +126,9 @@ class Rows(NamedTuple):
     dual: Floats  # z
     weight: Floats  # slack · dual is driven to weight · μ
     size: Floats  # what counts as a large g
-    softness: Floats  # g + slack may miss zero by softness · (z − λ) / ρ; 0 for a device's own limits
+    softness: Floats  # 0 for a device's own limits
+    least_give: Floats  # of a steep row, whose slope² / give would swamp all other curvature
+    give: Floats  # softness / ρ: g + slack may miss zero by give · (z − λ)
     gain: Floats  # in a Newton step, dz = push + gain · dg
     push: Floats
     target: Floats  # what slack · dual aims at in this step

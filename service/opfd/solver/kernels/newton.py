@@ -8,7 +8,7 @@ from opfd.solver.kernels.compiled import in_place, in_place_kernel
 from opfd.solver.kernels.equations import evaluate, total_cost
 from opfd.solver.kernels.model import LEAST_IMBALANCE, WELFARE, Model
 from opfd.solver.kernels.residuals import measure
-from opfd.solver.kernels.rows import condense_rows, move_duals, reset_slacks, step_rows
+from opfd.solver.kernels.rows import condense_rows, move_duals, reset_slacks, set_give, step_rows
 from opfd.solver.kernels.safeguard import safe_move
 from opfd.solver.kernels.units import assemble_units
 from opfd.solver.problem import Floats
@@ -52,7 +52,7 @@ def longest_voltage_step(state: Records, step: Records) -> float:
 @in_place
 def _step(model: Model, multipliers: Floats) -> bool:
     control, rows, of_rows = model.control[0], model.rows, multipliers[2 * len(model.nodes) :]
-    condense_rows(rows, of_rows, control.limit_give, control.barrier)
+    condense_rows(rows, of_rows, control.barrier)
     if not _factorise_convex(model):
         return False
     right_hand_side(model, multipliers)
@@ -71,7 +71,7 @@ def _step(model: Model, multipliers: Floats) -> bool:
         model.state[i].q += dual * model.step[i].q
     move_duals(rows, dual)
     evaluate(model)
-    reset_slacks(rows, of_rows, control.limit_give)
+    reset_slacks(rows, of_rows)
     return True
 
 
@@ -116,8 +116,8 @@ def maximise(
     Returns the verdict, the steps now done, the welfare, the largest constraint residual and the price level.
     """
     control, n, verdict = model.control[0], len(model.nodes), UNFINISHED
-    control.balance_give, control.limit_give, control.barrier = 1 / rho, 1 / limit_rho, barrier
-    control.inner_steps = done
+    control.balance_give, control.barrier, control.inner_steps = 1 / rho, barrier, done
+    set_give(model.rows, limit_rho)
     while verdict == UNFINISHED and control.inner_steps < most:
         verdict = FAILED
         if _step(model, multipliers):

@@ -160,6 +160,6 @@ def find_pattern(n: int, ends: Indices, work_limit: int) -> tuple[Pattern, bool]
 
     branch_block = np.empty(len(ends), np.uint32)
     for k in range(len(ends)):
-        a, b = np.int64(position[ends[k, FROM]]), np.int64(position[ends[k, TO]])
+        a, b = position[ends[k, FROM]], position[ends[k, TO]]
         branch_block[k] = _block_at(start, column, min(a, b), max(a, b))
     return Pattern(order, position, start, column, target, branch_block), True

@@ -12,7 +12,7 @@ import numpy as np
 from opfd.solver.kernels.blocks import BLOCK, VECTOR, Record, Records
 from opfd.solver.kernels.capability import p_interval, q_interval
 from opfd.solver.kernels.compiled import formula, in_place, kernel, subroutine
-from opfd.solver.kernels.equations import FLOW_AT_LIMIT, fair_slope, polynomial
+from opfd.solver.kernels.equations import FLOW_AT_LIMIT, fair_slope, own_price, polynomial
 from opfd.solver.kernels.model import (
     BRANCH,
     CONTROL,
@@ -59,7 +59,8 @@ FENCE = 1.25
 FAR = 100.0  # stands in for a missing bound on a voltage or an angle
 VOLTAGE_SOFTNESS = 0.01  # 0.01 pu outside a band weighs as much as 10% over a flow limit
 ANGLE_SOFTNESS = 0.1
-STEEP, STEEP_SOFTNESS = 300.0, 100.0  # a flow row steeper than this is softer: ρ · slope² would swamp the curvature
+STIFFEST = 1e12  # the ρ of a flow row stops rising where ρ · slope² reaches this,
+STEEP_GIVE = 1e-5  # but not while it is below the inverse of this
 WEAK_FEEDER = 0.1  # a node's size is at most the power that moves its voltage by this much
 ROUNDING = 4e-15  # of a node's admittance: the imbalance that rounding its voltage may cause
 TYPICAL_PRICE = 2.0  # costs are scaled to this
@@ -67,7 +68,7 @@ TYPICAL_PRICE = 2.0  # costs are scaled to this
 
 @formula
 def _add_row(rows: Rows, origins: Records, j: int, weight: float, softness: float, limit: int, scale: float) -> int:
-    rows.weight[j], rows.softness[j] = weight, softness
+    rows.weight[j], rows.softness[j], rows.least_give[j] = weight, softness, 0.0
     rows.size[j], rows.slack[j], rows.dual[j] = 1.0 if softness > 0 else weight, 1.0, 0.0
     origins[j].limit, origins[j].scale = limit, scale
     return j + 1
@@ -79,7 +80,7 @@ def _add_nodes(
 ) -> int:
     """Expects `stiffness` and `gradient_noise` to hold the sums over each node's branches."""
     for at in range(len(nodes)):
-        i, node = np.int64(pattern.order[at]), nodes[at]
+        i, node = pattern.order[at], nodes[at]
         low, high = problem.band[i, LOW], problem.band[i, HIGH]
         node.load, node.shunt = problem.load[i], problem.shunt[i].conjugate()
         node.v_min, node.v_max = (low - 1, high + 1) if low == high else (low, min(high, FAR))
@@ -118,12 +119,13 @@ def _add_branches(
         if limit < math.inf:
             b.flow_row = j
             b.near_scale, b.far_scale = 1 / problem.flow_limit[k, near] ** 2, 1 / problem.flow_limit[k, far] ** 2
-            size, steepness = min(limit, 1.0), magnitude(b.near_mutual) / (limit * STEEP)
+            size, steepness = min(limit, 1.0), magnitude(b.near_mutual) / limit
             for node in (nodes[b.near], nodes[b.far]):  # rounding turns the flow, and with it this row's gradient
-                node.gradient_noise += (steepness * STEEP) ** 2 * limit
-            softness = min(max(steepness * steepness, 1.0), STEEP_SOFTNESS) / size if goal == WELFARE else 1.0
+                node.gradient_noise += steepness * steepness * limit
+            softness = 1 / size if goal == WELFARE else 1.0
             for end in (near, far):
                 j = _add_row(rows, origins, j, size, softness, 2 * len(nodes) + 2 * k + end, 1 / FLOW_AT_LIMIT)
+                rows.least_give[j - 1] = min(steepness * steepness / STIFFEST, STEEP_GIVE)
         low, high = max(problem.angle_limit[k, LOW], -FAR), min(problem.angle_limit[k, HIGH], FAR)
         if low > -FAR or high < FAR:
             b.angle_row = j
@@ -214,6 +216,8 @@ def _add_units(
             side.a, side.b, side.c, side.row = a / norm, b / norm, c / norm, j
             limit = 5 * u + number if number < S_MAX else 5 * len(units) + problem.cut_start[u] + number - S_MAX
             weight = abs(side.a) * p_width + abs(side.b) * q_width
+            if problem.is_source[u]:  # its range may be endless
+                weight = min(weight, max(abs(c), 1.0))
             softness = max(abs(c), 1.0) if soft else 0.0
             j = _add_row(rows, origins, j, weight, softness, first_limit + limit, 1 / norm)
             count += 1
@@ -247,7 +251,7 @@ def _typical_price(problem: Problem, units: Records) -> float:
         unit = units[u]
         _, p_slope, p_curve = polynomial(problem.p_cost, u, unit.p)
         _, q_slope, q_curve = polynomial(problem.q_cost, u, unit.q)
-        slope = abs(p_slope) + abs(q_slope) + fair_slope(unit)[0] + (abs(p_curve) + abs(q_curve)) * unit.size / 4
+        slope = own_price(unit, abs(p_slope) + fair_slope(unit)[0], q_slope, p_curve, q_curve)
         if unit.freedom != FIXED and slope > 0:
             total, size = total + math.log(slope) * unit.size, size + unit.size
     return math.exp(total / size) if size > 0 else 1.0
@@ -263,7 +267,7 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
     state, residual, step = np.zeros(n, VECTOR), np.empty(n, VECTOR), np.empty(n, VECTOR)
     blocks = np.empty(n + len(pattern.column) + 1, BLOCK)
     most = 2 * n + 4 * m + k + len(sides)
-    table, origins = np.empty((11, most)), np.empty(most, ORIGIN)
+    table, origins = np.empty((13, most)), np.empty(most, ORIGIN)
     rows = _rows(table, most)
 
     path = flat_start(problem, pattern, state, blocks, step)
@@ -296,7 +300,19 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
 
 
 @subroutine
-def _rows(t: Floats, n: int) -> Rows:
+def _rows(table: Floats, count: int) -> Rows:
     return Rows(
-        t[0, :n], t[1, :n], t[2, :n], t[3, :n], t[4, :n], t[5, :n], t[6, :n], t[7, :n], t[8, :n], t[9, :n], t[10, :n]
+        table[0, :count],
+        table[1, :count],
+        table[2, :count],
+        table[3, :count],
+        table[4, :count],
+        table[5, :count],
+        table[6, :count],
+        table[7, :count],
+        table[8, :count],
+        table[9, :count],
+        table[10, :count],
+        table[11, :count],
+        table[12, :count],
     )

@@ -19,11 +19,11 @@ def row_complementarity(rows: Rows, j: int) -> float:
 
 
 @vectorised
-def _row_errors(rows: Rows, multipliers: Floats, give: float, barrier: float) -> tuple[float, float, float]:
+def _row_errors(rows: Rows, multipliers: Floats, barrier: float) -> tuple[float, float, float]:
     excess = complementarity = inner = 0.0
     for j in range(len(rows.value)):
         g, over = rows.value[j], 1 / rows.size[j]
-        missed = g + rows.slack[j] - rows.softness[j] * give * (rows.dual[j] - multipliers[j])
+        missed = g + rows.slack[j] - rows.give[j] * (rows.dual[j] - multipliers[j])
         off_centre = (rows.slack[j] - AT_LIMIT * rows.size[j]) * rows.dual[j] / rows.weight[j] - barrier
         excess, inner = max(excess, g * over), max(inner, abs(missed) * over, off_centre)
         complementarity = max(complementarity, row_complementarity(rows, j))
@@ -74,9 +74,7 @@ def measure(model: Model, multipliers: Floats) -> None:
             stationarity, worst = gradient / price, n + u
         everything += unit.gradient_p + unit.gradient_q
 
-    excess, complementarity, in_rows = _row_errors(
-        model.rows, multipliers[2 * n :], control.limit_give, control.barrier
-    )
+    excess, complementarity, in_rows = _row_errors(model.rows, multipliers[2 * n :], control.barrier)
     control.imbalance, control.excess, control.price_level = imbalance, excess, level
     control.stationarity, control.worst_gradient, control.complementarity = stationarity, worst, complementarity / level
     control.inner_error = max(inner, in_rows, stationarity) if math.isfinite(everything) else math.nan

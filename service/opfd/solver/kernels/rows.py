@@ -7,13 +7,21 @@ from opfd.solver.problem import Floats
 LEAST_SLACK = 1e-10  # of a row's size: no slack is driven to where rounding would swamp it
 DUAL_SPREAD = 1e10  # no dual falls further than this below weight · μ / slack
 RESET_DOWN, RESET_UP = 0.3, 10.0
+STEEP_RHO = 1e9  # past this, a steep row stiffens with ρ again
 
 
 @vectorised
-def condense_rows(rows: Rows, multipliers: Floats, give: float, barrier: float) -> None:
+def set_give(rows: Rows, rho: float) -> None:
+    fading = min(1.0, STEEP_RHO / rho)
+    for j in range(len(rows.value)):
+        rows.give[j] = max(rows.softness[j] / rho, rows.least_give[j] * fading)
+
+
+@vectorised
+def condense_rows(rows: Rows, multipliers: Floats, barrier: float) -> None:
     """Sets each row's target, gain and push."""
     for j in range(len(rows.value)):
-        z, soft = rows.dual[j], rows.softness[j] * give
+        z, soft = rows.dual[j], rows.give[j]
         target = max(barrier * rows.weight[j], LEAST_SLACK * rows.size[j] * z)
         over = 1 / (rows.slack[j] + soft * z)
         rows.target[j], rows.gain[j] = target, z * over
@@ -48,10 +56,10 @@ def move_duals(rows: Rows, length: float) -> None:
 
 
 @vectorised
-def reset_slacks(rows: Rows, multipliers: Floats, give: float) -> None:
+def reset_slacks(rows: Rows, multipliers: Floats) -> None:
     """Gives a slack the value that makes its row exact, where that is near. It spares the steps that would only
     chase the curvature of limits that are far from binding."""
     for j in range(len(rows.value)):
         s = rows.slack[j]
-        exact = rows.softness[j] * give * (rows.dual[j] - multipliers[j]) - rows.value[j]
+        exact = rows.give[j] * (rows.dual[j] - multipliers[j]) - rows.value[j]
         rows.slack[j] = exact if (exact > RESET_DOWN * s) & (exact < RESET_UP * s) else s

@@ -41,7 +41,7 @@ def merit(model: Model, multipliers: Floats) -> float:
         r, give = model.residual[i], control.balance_give * model.nodes[i].size
         total += multipliers[2 * i] * r.p + multipliers[2 * i + 1] * r.q + (r.p * r.p + r.q * r.q) / (2 * give)
     for j in range(len(rows.value)):
-        s, give = rows.slack[j], control.limit_give * rows.softness[j]
+        s, give = rows.slack[j], rows.give[j]
         if give > 0:  # at the slack that suits this g best, so that a far limit's curvature costs nothing
             b = rows.value[j] + give * multipliers[2 * n + j]
             pull = give * control.barrier * rows.weight[j]
