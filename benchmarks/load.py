@@ -65,6 +65,9 @@ class Traffic:
         self._changes = [self._change() for _ in range(16)]
         self._quiet = deque(f"/v1/networks/feeder-{n}" for n in range(NETWORKS))  # an adapter posts one at a time
 
+    def served(self):
+        return self.statuses[200] + self.statuses[202]
+
     def _change(self):
         loads = [
             {"id": x["id"], "p_kw": x["p_kw"] * self._random.uniform(0.98, 1.02)} for x in streets(HOUSES)["loads"]
@@ -113,16 +116,19 @@ async def measure_capacity(traffic):
             await traffic.send_one()
 
     await asyncio.gather(*(keep_asking() for _ in range(CAPACITY_CLIENTS)))
-    return (traffic.statuses[200] + traffic.statuses[202]) / CAPACITY_S
+    return traffic.served() / CAPACITY_S
 
 
-async def overload(traffic, rate, count, process):
-    """Sends on the clock, whatever comes back. Returns the rate reached and the service's memory as it went."""
+async def overload(traffic, capacity, count, process):
+    """Sends on the clock, whatever comes back: at twice `capacity`, or twice what is being served if that is more.
+
+    Returns the rate reached and the service's memory as it went.
+    """
     began, memory = time.perf_counter(), []
     async with asyncio.TaskGroup() as requests:
         for sent in range(count):
-            if (ahead := began + sent / rate - time.perf_counter()) > 0:
-                await asyncio.sleep(ahead)
+            while sent > 2 * max(capacity * (time.perf_counter() - began), traffic.served()):
+                await asyncio.sleep(0.001)
             requests.create_task(traffic.send_one())
             if sent % max(1, count // 40) == 0:
                 memory.append(sum(each.memory_info().rss for each in (process, *process.children())) / 2**20)
@@ -135,7 +141,7 @@ async def drive(service, count):
     calm, heavy = Traffic(client), Traffic(client)
     await calm.store_networks()
     capacity = await measure_capacity(calm)
-    rate, memory = await overload(heavy, 2 * capacity, count, service.process)
+    rate, memory = await overload(heavy, capacity, count, service.process)
     client.close()
     return capacity, rate, memory, heavy
 
@@ -159,6 +165,7 @@ def report(capacity, rate, memory, traffic, lost):
     quarter = len(memory) // 4
     early, late = statistics.median(memory[quarter : 2 * quarter]), statistics.median(memory[-quarter:])
     print(f"Capacity {capacity:.0f} requests/s; offered {rate:.0f} requests/s, {rate / capacity:.2f} times as many")
+    print(f"Served {rate * traffic.served() / traffic.statuses.total():.0f} requests/s")
     print("Answers: " + ", ".join(f"{count} x {status}" for status, count in traffic.statuses.most_common()))
     for kind, seconds in sorted(traffic.seconds.items()):
         median, worst = (1e3 * sorted(seconds)[int(share * len(seconds))] for share in (0.5, 0.99))
