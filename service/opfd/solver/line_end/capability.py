@@ -28,8 +28,7 @@ class Shape(NamedTuple):
 
     def extent(self) -> list[float]:
         """How far it can move in p and in q."""
-        moves = (abs(self.directions) > NO_WIDTH).any(axis=0)
-        return [self.width(axis) if free else 0.0 for axis, free in zip(np.eye(2), moves, strict=True)]
+        return [self.width(axis) if (abs(self.directions @ axis) > NO_WIDTH).any() else 0.0 for axis in np.eye(2)]
 
 
 def shape_of(problem: Problem, unit: int) -> Shape:
