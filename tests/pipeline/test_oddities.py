@@ -40,6 +40,14 @@ def test_pv_at_night_gives_exactly_nothing():
     assert result["welfare"] == 0
 
 
+def test_pv_at_night_without_a_power_factor_limit_holds_the_voltage_up():
+    snapshot = changed(changed(street(), "devices", p_max_kw=0, pf_min=None), "loads", "home-n3", p_kw=42)
+    result = checked(snapshot)
+    assert not powers(result)[:, 0].any()
+    assert by_id(result["setpoints"])["pv-n3"]["q_kvar"] > 1
+    assert by_id(result["buses"])["n3"]["vm_pu"] == pytest.approx(0.95, abs=1e-5)
+
+
 def test_one_watt_at_dawn_is_delivered_whole():
     result = checked(changed(street(), "devices", p_max_kw=0.001))
     np.testing.assert_allclose(powers(result)[:, 0], 0.001, rtol=1e-4)

@@ -20,6 +20,7 @@ LIMITS = [
     (EXPORT, "sources", "grid", "p_min", "p_min_kw"),
     (changed(EVENING, "sources", p_max_kw=30), "sources", "grid", "p_max", "p_max_kw"),
     (changed(street(), "sources", q_max_kvar=10), "sources", "grid", "q_max", "q_max_kvar"),
+    (changed(street(), "sources", q_min_kvar=45), "sources", "grid", "q_min", "q_min_kvar"),
     (changed(street(), "devices", "pv-n1", p_max_kw=5), "devices", "pv-n1", "p_max", "p_max_kw"),
     (changed(street(), "devices", "pv-n3", p_min_kw=18), "devices", "pv-n3", "p_min", "p_min_kw"),
     (changed(street(), "devices", "pv-n3", q_min_kvar=-2), "devices", "pv-n3", "q_min", "q_min_kvar"),
