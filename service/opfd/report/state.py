@@ -50,7 +50,7 @@ def read_state(network: Network, grid: PerUnit, solution: Solution) -> State:
     current = np.empty_like(at_ends)
     current[:, FROM] = y[:, FROM_FROM] * at_ends[:, FROM] + y[:, FROM_TO] * at_ends[:, TO]
     current[:, TO] = y[:, TO_FROM] * at_ends[:, FROM] + y[:, TO_TO] * at_ends[:, TO]
-    power: Complexes = at_ends * current.conj()
+    power = (at_ends * current.conj()).astype(np.complex128, copy=False)
 
     surplus = -(buses.load + buses.shunt.conj() * (vm * vm))
     np.add.at(surplus, np.concatenate((network.devices.bus, network.sources.bus)), p + 1j * q)

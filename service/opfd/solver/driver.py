@@ -37,7 +37,11 @@ def _settings_for(purpose: Purpose, settings: Settings) -> Settings:
     if purpose is Purpose.COLD:
         return settings
     if purpose in (Purpose.WARM, Purpose.CORRECTION):
-        return settings._replace(rho_initial=max(settings.rho_initial, 1e6), barrier_initial=1e-4, subproblem_steps=30)
+        return settings._replace(
+            rho_initial=max(settings.rho_initial, settings.rho_ample),
+            barrier_initial=settings.barrier_final * settings.tolerance,
+            subproblem_steps=40,
+        )
     if purpose is Purpose.RETRY:
         return settings._replace(
             rho_initial=max(settings.rho_initial, 1e5),

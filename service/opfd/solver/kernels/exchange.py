@@ -80,7 +80,7 @@ def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, int]
         solution.power[u, P], solution.power[u, Q] = (p, q) if problem.is_source[u] else pull_inside(problem, u, p, q)
     worst, worst_limit = -math.inf, 0
     for j in range(len(model.rows.dual)):
-        origin, product = model.origins[j], row_complementarity(model.rows, j)
+        origin, product = model.origins[j], row_complementarity(model.rows, j, model.control[0].feasibility_tolerance)
         solution.limit_price[origin.limit] = unit_cost * origin.scale * model.rows.dual[j]
         if product > worst:
             worst, worst_limit = product, origin.limit

@@ -6,27 +6,27 @@ from opfd.solver.kernels.compiled import formula, in_place, vectorised
 from opfd.solver.kernels.model import FIXED, LINE, Model, Rows
 from opfd.solver.problem import Floats
 
-AT_LIMIT = 1e-8  # of a row's size: this near, a limit counts as reached whatever its price
+AT_LIMIT = 0.2  # times the feasibility tolerance: this near, a limit counts as reached whatever its price
 LEAST_PRICE_LEVEL = 1e-7
 PRICE_HEADROOM = 10.0  # a price this far below the typical one needs no tighter tolerance
 
 
 @formula
-def row_complementarity(rows: Rows, j: int) -> float:
+def row_complementarity(rows: Rows, j: int, tolerance: float) -> float:
     """The dual times the distance to the limit, per weight."""
-    distance = -rows.value[j] - AT_LIMIT * rows.size[j]
+    distance = -rows.value[j] - AT_LIMIT * tolerance * rows.size[j]
     return float(distance * rows.dual[j] / rows.weight[j])
 
 
 @vectorised
-def _row_errors(rows: Rows, multipliers: Floats, barrier: float) -> tuple[float, float, float]:
+def _row_errors(rows: Rows, multipliers: Floats, barrier: float, tolerance: float) -> tuple[float, float, float]:
     excess = complementarity = inner = 0.0
     for j in range(len(rows.value)):
         g, over = rows.value[j], 1 / rows.size[j]
         missed = g + rows.slack[j] - rows.give[j] * (rows.dual[j] - multipliers[j])
-        off_centre = (rows.slack[j] - AT_LIMIT * rows.size[j]) * rows.dual[j] / rows.weight[j] - barrier
+        off_centre = (rows.slack[j] - AT_LIMIT * tolerance * rows.size[j]) * rows.dual[j] / rows.weight[j] - barrier
         excess, inner = max(excess, g * over), max(inner, abs(missed) * over, off_centre)
-        complementarity = max(complementarity, row_complementarity(rows, j))
+        complementarity = max(complementarity, row_complementarity(rows, j, tolerance))
     return excess, complementarity, inner
 
 
@@ -74,7 +74,9 @@ def measure(model: Model, multipliers: Floats) -> None:
             stationarity, worst = gradient / price, n + u
         everything += unit.gradient_p + unit.gradient_q
 
-    excess, complementarity, in_rows = _row_errors(model.rows, multipliers[2 * n :], control.barrier)
+    excess, complementarity, in_rows = _row_errors(
+        model.rows, multipliers[2 * n :], control.barrier, control.feasibility_tolerance
+    )
     control.imbalance, control.excess, control.price_level = imbalance, excess, level
     control.stationarity, control.worst_gradient, control.complementarity = stationarity, worst, complementarity / level
     control.inner_error = max(inner, in_rows, stationarity) if math.isfinite(everything) else math.nan

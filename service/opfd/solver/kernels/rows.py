@@ -4,7 +4,7 @@ from opfd.solver.kernels.compiled import vectorised
 from opfd.solver.kernels.model import Rows
 from opfd.solver.problem import Floats
 
-LEAST_SLACK = 1e-10  # of a row's size: no slack is driven to where rounding would swamp it
+LEAST_SLACK = 1e-11  # of a row's size: no slack is driven to where rounding would swamp it
 DUAL_SPREAD = 1e10  # no dual falls further than this below weight · μ / slack
 RESET_DOWN, RESET_UP = 0.3, 10.0
 STEEP_RHO = 1e9  # past this, a steep row stiffens with ρ again
