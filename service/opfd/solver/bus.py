@@ -59,16 +59,14 @@ class BusSubproblem:
             return Maximum(stop, self._model.estimate, welfare, residual, steps, price_level)
 
     def outcome(self) -> tuple[Solution, Accuracy]:
-        model, problem = self._model, self._problem
-        solution, limit = exchange.extract(model, problem, count_limits(problem))
-        control, nodes = model.control[0], len(problem.band)
-        at = int(control["worst_gradient"])
-        where = (Place.NODE, int(model.pattern.order[at])) if at < nodes else (Place.UNIT, at - nodes)
-        resolution = PRICE_RESOLUTION * self._settings.tolerance
+        problem, nodes = self._problem, len(self._problem.band)
+        solution, stationarity, at, complementarity, limit, price = exchange.extract(
+            self._model, problem, count_limits(problem)
+        )
         return solution, Accuracy(
-            stationarity=Worst(float(control["stationarity"]), *where),
-            complementarity=Worst(float(control["complementarity"]), *_owner(problem, limit)),
-            least_price=resolution * float(control["cost_unit"]) * float(control["price_level"]),
+            stationarity=Worst(stationarity, *((Place.NODE, at) if at < nodes else (Place.UNIT, at - nodes))),
+            complementarity=Worst(complementarity, *_owner(problem, limit)),
+            least_price=PRICE_RESOLUTION * self._settings.tolerance * price,
         )
 
 

@@ -29,7 +29,7 @@ def flow_at(problem: Problem, pattern: Pattern, power: Floats, start: Solution |
     if start is not None:
         exchange.restore(model, problem, start)
     imbalance, excess, welfare = power_flow(model, problem, power)
-    solution, _ = exchange.extract(model, problem, count_limits(problem))
+    solution = exchange.extract(model, problem, count_limits(problem))[0]
     balanced = imbalance <= KEPT and bool(np.isfinite(solution.vm).all())
     return Flow(solution, balanced, balanced and excess <= KEPT, welfare)
 

@@ -8,10 +8,10 @@ from opfd.solver.kernels.capability import pull_inside
 from opfd.solver.kernels.compiled import in_place, in_place_kernel, kernel
 from opfd.solver.kernels.equations import evaluate
 from opfd.solver.kernels.model import LINE, PLANE, Model
-from opfd.solver.kernels.residuals import row_complementarity
 from opfd.solver.problem import HIGH, LOW, Floats, P, Problem, Q, Solution
 
 COLD_SLACK = 0.03  # times sqrt(softness · weight): the least first slack of a limit that the flat start breaks
+CROSSING_STEPS = 6  # of a start that is at the final barrier already
 
 
 @in_place_kernel
@@ -61,15 +61,21 @@ def begin(model: Model, multipliers: Floats, barrier: float, tolerance: float, f
         multipliers[2 * i], multipliers[2 * i + 1] = model.state[i].p, model.state[i].q
     for j in range(len(model.rows.dual)):
         multipliers[2 * n + j] = model.rows.dual[j]
+    control.crossing_steps = CROSSING_STEPS if barrier <= tolerance else 0
     evaluate(model)
     _set_slacks(model, barrier)
     evaluate(model)
 
 
 @kernel
-def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, int]:
-    """The iterate, with every device pulled inside its capability, and the limit of the worst complementarity."""
-    n, k, unit_cost = len(model.nodes), len(model.units), model.control[0].cost_unit
+def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, float, int, float, int, float]:
+    """The iterate, with every device pulled inside its capability.
+
+    Then the stationarity and where it is worst, as a node or the number of nodes plus a unit; the complementarity
+    and its worst limit; and the price that the tolerance is relative to.
+    """
+    control, n, k = model.control[0], len(model.nodes), len(model.units)
+    rows, unit_cost = model.rows, control.cost_unit
     solution = Solution(np.empty(n), np.empty(n), np.empty((k, 2)), np.empty((n, 2)), np.zeros(limits))
     for at in range(n):
         i, x = model.pattern.order[at], model.state[at]
@@ -80,8 +86,9 @@ def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, int]
         solution.power[u, P], solution.power[u, Q] = (p, q) if problem.is_source[u] else pull_inside(problem, u, p, q)
     worst, worst_limit = -math.inf, 0
     for j in range(len(model.rows.dual)):
-        origin, product = model.origins[j], row_complementarity(model.rows, j, model.control[0].feasibility_tolerance)
+        origin, product = model.origins[j], -rows.value[j] * rows.dual[j] / rows.weight[j]
         solution.limit_price[origin.limit] = unit_cost * origin.scale * model.rows.dual[j]
         if product > worst:
             worst, worst_limit = product, origin.limit
-    return solution, worst_limit
+    place = int(model.pattern.order[control.worst_gradient]) if control.worst_gradient < n else control.worst_gradient
+    return solution, control.stationarity, place, control.complementarity, worst_limit, unit_cost * control.price_level

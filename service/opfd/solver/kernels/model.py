@@ -114,6 +114,8 @@ CONTROL = _record(
     worst_gradient="i8",  # where stationarity is worst: a node, or the number of nodes plus a unit
     # Kept from step to step.
     shift="f8",  # the last multiple of the identity that mended the inertia
+    still_shifting="?",  # whether the last step needed more than its first try
+    crossing_steps="i8",  # how many more steps may cross a limit; see rows.py
     inner_steps="i8",
 )
 WELFARE, LEAST_VIOLATION, LEAST_IMBALANCE = 0, 1, 2  # goals

@@ -8,7 +8,15 @@ from opfd.solver.kernels.compiled import in_place, in_place_kernel
 from opfd.solver.kernels.equations import evaluate, total_cost
 from opfd.solver.kernels.model import LEAST_IMBALANCE, WELFARE, Model
 from opfd.solver.kernels.residuals import measure
-from opfd.solver.kernels.rows import condense_rows, move_duals, reset_slacks, set_give, step_rows
+from opfd.solver.kernels.rows import (
+    condense_rows,
+    cross_duals,
+    crossing_lengths,
+    move_duals,
+    reset_slacks,
+    set_give,
+    step_rows,
+)
 from opfd.solver.kernels.safeguard import safe_move
 from opfd.solver.kernels.units import assemble_units
 from opfd.solver.problem import Floats
@@ -26,14 +34,16 @@ SHIFT_DOWN, SHIFT_UP = 4.0, 8.0
 @in_place
 def _factorise_convex(model: Model) -> bool:
     """Factorises the Newton system, shifting the curvature until the inertia is that of a minimum."""
-    control, shift = model.control[0], 0.0
+    control = model.control[0]
+    lower = max(control.shift / SHIFT_DOWN, FIRST_SHIFT)
+    shift = first = lower if control.still_shifting else 0.0
     while shift < LARGEST_SHIFT:
         assemble_network(model, shift)
         assemble_units(model.units, model.sides, model.rows, model.blocks, shift)
         if factorise(model.pattern, model.blocks) == 2 * len(model.nodes):
-            control.shift = shift if shift > 0 else control.shift
+            control.shift, control.still_shifting = shift if shift > 0 else control.shift, shift > first
             return True
-        shift = max(control.shift / SHIFT_DOWN, FIRST_SHIFT) if shift == 0 else shift * SHIFT_UP
+        shift = lower if shift == 0 else shift * SHIFT_UP
     return False
 
 
@@ -64,12 +74,19 @@ def _step(model: Model, multipliers: Floats) -> bool:
     slack_shrink, dual_shrink = step_rows(rows)
 
     reach = max(BOUNDARY_SHARE, 1 - control.barrier)
-    primal, dual = min(longest, reach / max(reach, slack_shrink)), reach / max(reach, dual_shrink)
-    safe_move(model, multipliers, primal)
+    primal, dual = reach / max(reach, slack_shrink), reach / max(reach, dual_shrink)
+    crossing = control.crossing_steps > 0 and min(primal, dual) < 1
+    control.crossing_steps -= 1
+    if crossing:
+        primal, dual = crossing_lengths(rows)
+    safe_move(model, multipliers, min(primal, longest))
     for i in range(len(model.nodes)):
         model.state[i].p += dual * model.step[i].p
         model.state[i].q += dual * model.step[i].q
-    move_duals(rows, dual)
+    if crossing:
+        cross_duals(rows, dual)
+    else:
+        move_duals(rows, dual)
     evaluate(model)
     reset_slacks(rows, of_rows)
     return True

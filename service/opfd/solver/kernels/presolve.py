@@ -31,6 +31,7 @@ from opfd.solver.kernels.model import (
     Rows,
 )
 from opfd.solver.kernels.ordering import Pattern
+from opfd.solver.kernels.screening import never_binding
 from opfd.solver.kernels.start import flat_start, magnitude
 from opfd.solver.problem import (
     ALPHA,
@@ -96,11 +97,11 @@ def _add_nodes(
     return 2 * len(nodes)
 
 
-@in_place
+@subroutine
 def _add_branches(
     problem: Problem, pattern: Pattern, goal: int, nodes: Records, branches: Records, rows: Rows, origins: Records
 ) -> int:
-    j, m = 2 * len(nodes), len(branches)
+    j, m, spare = 2 * len(nodes), len(branches), never_binding(problem, pattern)
     for k in range(m):
         b, y = branches[k], problem.admittance
         near = FROM if pattern.position[problem.ends[k, FROM]] < pattern.position[problem.ends[k, TO]] else TO
@@ -116,7 +117,7 @@ def _add_branches(
 
         b.flow_row = b.angle_row = NO_ROW
         limit = min(problem.flow_limit[k, FROM], problem.flow_limit[k, TO])
-        if limit < math.inf:
+        if limit < math.inf and not (spare[k] and goal == WELFARE):
             b.flow_row = j
             b.near_scale, b.far_scale = 1 / problem.flow_limit[k, near] ** 2, 1 / problem.flow_limit[k, far] ** 2
             size, steepness = min(limit, 1.0), magnitude(b.near_mutual) / limit

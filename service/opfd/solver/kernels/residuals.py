@@ -2,7 +2,7 @@
 
 import math
 
-from opfd.solver.kernels.compiled import formula, in_place, vectorised
+from opfd.solver.kernels.compiled import in_place, vectorised
 from opfd.solver.kernels.model import FIXED, LINE, Model, Rows
 from opfd.solver.problem import Floats
 
@@ -11,22 +11,17 @@ LEAST_PRICE_LEVEL = 1e-7
 PRICE_HEADROOM = 10.0  # a price this far below the typical one needs no tighter tolerance
 
 
-@formula
-def row_complementarity(rows: Rows, j: int, tolerance: float) -> float:
-    """The dual times the distance to the limit, per weight."""
-    distance = -rows.value[j] - AT_LIMIT * tolerance * rows.size[j]
-    return float(distance * rows.dual[j] / rows.weight[j])
-
-
 @vectorised
 def _row_errors(rows: Rows, multipliers: Floats, barrier: float, tolerance: float) -> tuple[float, float, float]:
     excess = complementarity = inner = 0.0
     for j in range(len(rows.value)):
-        g, over = rows.value[j], 1 / rows.size[j]
-        missed = g + rows.slack[j] - rows.give[j] * (rows.dual[j] - multipliers[j])
-        off_centre = (rows.slack[j] - AT_LIMIT * tolerance * rows.size[j]) * rows.dual[j] / rows.weight[j] - barrier
-        excess, inner = max(excess, g * over), max(inner, abs(missed) * over, off_centre)
-        complementarity = max(complementarity, row_complementarity(rows, j, tolerance))
+        g, s, z, size, weight = rows.value[j], rows.slack[j], rows.dual[j], rows.size[j], rows.weight[j]
+        over_both, near = 1 / (size * weight), AT_LIMIT * tolerance * size
+        per_size, per_weight = weight * over_both, size * over_both
+        missed = g + s - rows.give[j] * (z - multipliers[j])
+        excess = max(excess, g * per_size)
+        inner = max(inner, max(abs(missed) * per_size, (s - near) * z * per_weight - barrier))
+        complementarity = max(complementarity, (-g - near) * z * per_weight)
     return excess, complementarity, inner
 
 

@@ -14,7 +14,7 @@ from opfd.solver.kernels.rows import move_slacks
 from opfd.solver.kernels.units import out_of_frame
 from opfd.solver.problem import Floats
 
-PATIENCE = 15
+PATIENCE = 30
 HALVINGS = 6
 MERIT_ROUNDING = 1e-11
 
