@@ -2,8 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from opfd.grid.from_matpower_generators import read_generators
 from opfd.grid.network import Branches, Buses, Complexes, Flags, Floats, Indices, Injections, Network
@@ -12,6 +10,7 @@ from opfd.readers.matpower.case import Case, CaseTable, read_case
 from opfd.readers.text import decode_text
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import Fault
+from opfd.solver.kernels.graph import components
 
 _REFERENCE, _ISOLATED = 3, 4
 _UNLIMITED_MVA = 1e10
@@ -154,15 +153,9 @@ def _angle_limits(branch: CaseTable, on: Flags) -> Floats:
     return np.radians(np.column_stack([low, high]))
 
 
-def label_islands(bus_count: int, links: Indices) -> Indices:
-    graph = coo_array((np.ones(len(links)), (links[:, 0], links[:, 1])), shape=(bus_count, bus_count))
-    labels: Indices = connected_components(graph, directed=False)[1]
-    return labels
-
-
 def _references(case: Case, branches: Branches, devices: Injections) -> Indices:
     """The reference buses of the islands that have a generator. One that lacks it gets its largest generator's bus."""
-    bus, island = case.bus, label_islands(len(case.bus), branches.ends[branches.in_service])
+    bus, island = case.bus, components(len(case.bus), branches.ends[branches.in_service])
     running = np.flatnonzero(devices.in_service)
     by_size = devices.bus[running[np.argsort(-devices.p_range[running, 1], kind="stable")]]
     live, first = np.unique(island[by_size], return_index=True)

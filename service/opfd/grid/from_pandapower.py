@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from opfd.grid.from_matpower import label_islands
 from opfd.grid.from_pandapower_branches import read_bus_switches, read_impedances, read_lines
 from opfd.grid.from_pandapower_costs import add_costs
 from opfd.grid.from_pandapower_demand import read_demand
@@ -22,6 +21,7 @@ from opfd.readers.json_text import parse_json
 from opfd.readers.pandapower.net import Net
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import Fault
+from opfd.solver.kernels.graph import components
 
 
 def network_from_pandapower(body: bytes, options: ReadOptions) -> Network:
@@ -91,7 +91,7 @@ def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:
     differs = grid_on & (angles[np.searchsorted(buses, grid_bus).clip(max=len(buses) - 1)] != degrees)
     grid.refuse(differs, "va_degree", "another ext_grid holds its bus at another angle.")
     kept = np.full(len(buses), draft.is_power_flow)
-    kept[np.unique(label_islands(len(draft.buses.vn_kv), links)[buses], return_index=True)[1]] = True
+    kept[np.unique(components(len(draft.buses.vn_kv), links)[buses], return_index=True)[1]] = True
     message = "As in runopp, an island has one angle reference, so the angle is free at bus"
     draft.net.findings.warn_rows("several_references", message, [draft.buses.ids[bus] for bus in buses], ~kept)
     return buses[kept], np.radians(angles[kept])

@@ -1,17 +1,15 @@
 """A checked snapshot to the model of the grid. The network shares no array with the tables."""
 
-import math
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from opfd.grid.kernels.sections import Lines, Transformers, pi_sections
 from opfd.grid.network import Branches, Buses, Complexes, Floats, Indices, Injections, Network
 from opfd.readers.tables import TABLE_NAMES, Devices, SnapshotTables, Table
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
-
-_NO_IMPEDANCE = 1e-30  # pu on 1 kVA; anything less counts as zero, so that its inverse stays finite when squared
 
 
 def network_from_snapshot(tables: SnapshotTables) -> Network:
@@ -73,58 +71,22 @@ def _power_by_bus(table: Table, count: int) -> Complexes:
 def _branches(tables: SnapshotTables) -> Branches:
     """The lines, then the transformers."""
     lines, transformers = tables.lines, tables.transformers
-    count = len(lines) + len(transformers)
-    branches = Branches(
-        ids=lines.ids.names + transformers.ids.names,
-        is_transformer=np.arange(count) >= len(lines),
-        in_service=np.concatenate((lines["in_service"], transformers["in_service"])) == 1.0,
-        ends=np.empty((count, 2), np.int64),
-        impedance=np.empty((count, 2), np.complex128),
-        shunt=np.empty((count, 2), np.complex128),
-        ratio=np.ones(count, np.complex128),
-        limit=np.empty((count, 2)),
-        rating=np.empty((count, 2)),
-        angle_limit=np.empty((count, 2)),
+    sections = pi_sections(
+        Lines(lines.bus_rows["from_bus"], lines.bus_rows["to_bus"], *map(lines.__getitem__, Lines._fields[2:])),
+        Transformers(
+            transformers.bus_rows["hv_bus"],
+            transformers.bus_rows["lv_bus"],
+            transformers.has("tap_side", "lv"),
+            *map(transformers.__getitem__, Transformers._fields[3:]),
+        ),
+        tables.buses["vn_kv"],
     )
-    branches.angle_limit[:, 0], branches.angle_limit[:, 1] = -np.inf, np.inf
-    _fill_lines(branches, slice(len(lines)), lines, tables.buses["vn_kv"])
-    if len(transformers):
-        _fill_transformers(branches, slice(len(lines), count), transformers, tables.buses["vn_kv"])
-    return branches
-
-
-def _fill_lines(branches: Branches, rows: slice, lines: Table, levels: Floats) -> None:
-    start = lines.bus_rows["from_bus"]
-    branches.ends[rows, 0], branches.ends[rows, 1] = start, lines.bus_rows["to_bus"]
-    kv = levels[start]
-    base_ohm = 1e3 * kv * kv
-    impedance = (lines["r_ohm"] + 1j * lines["x_ohm"]) / base_ohm
-    impedance[np.abs(impedance) < _NO_IMPEDANCE] = 0
-    branches.impedance[rows] = impedance[:, None]
-    branches.shunt[rows] = ((lines["g_us"] + 1j * lines["b_us"]) * (0.5e-6 * base_ohm))[:, None]
-    branches.limit[rows] = branches.rating[rows] = np.fmin(math.sqrt(3) * kv * lines["i_max_a"], np.inf)[:, None]
-
-
-def _fill_transformers(branches: Branches, rows: slice, table: Table, levels: Floats) -> None:
-    """The T circuit lies on the low-voltage side of the ideal transformer, and is turned into its equivalent π."""
-    hv_bus, lv_bus, sn_kva = table.bus_rows["hv_bus"], table.bus_rows["lv_bus"], table["sn_kva"]
-    branches.ends[rows, 0], branches.ends[rows, 1] = hv_bus, lv_bus
-    rated_hv, rated_lv = table["vn_hv_kv"] / levels[hv_bus], table["vn_lv_kv"] / levels[lv_bus]
-    tap, on_lv = 1 + table["tap_pos"] * table["tap_step_percent"] / 100, table.has("tap_side", "lv")
-    tapped_hv, tapped_lv = np.where(on_lv, rated_hv, rated_hv * tap), np.where(on_lv, rated_lv * tap, rated_lv)
-    branches.ratio[rows] = tapped_hv / tapped_lv * np.exp(1j * np.radians(table["shift_deg"]))
-
-    own_base = tapped_lv * tapped_lv / sn_kva
-    vk, vkr = table["vk_percent"], table["vkr_percent"]
-    series = (vkr + 1j * np.sqrt(vk * vk - vkr * vkr)) * (own_base / 100)
-    iron, no_load = table["pfe_kw"] / sn_kva, table["i0_percent"] / 100
-    magnetising = (iron - 1j * np.sqrt(np.maximum(no_load * no_load - iron * iron, 0.0))) / own_base
-    t_to_pi = 1 + series * magnetising / 4
-    branches.impedance[rows] = (series * t_to_pi)[:, None]
-    branches.shunt[rows] = (magnetising / (2 * t_to_pi))[:, None]
-
-    branches.rating[rows, 0], branches.rating[rows, 1] = sn_kva / rated_hv, sn_kva / rated_lv
-    branches.limit[rows] = branches.rating[rows] * (table["max_loading_percent"] / 100)[:, None]
+    return Branches(
+        ids=lines.ids.names + transformers.ids.names,
+        is_transformer=np.arange(len(sections.ratio)) >= len(lines),
+        in_service=np.concatenate((lines["in_service"], transformers["in_service"])) == 1.0,
+        **sections._asdict(),
+    )
 
 
 def _detach_open_ends(lines: Table, branches: Branches, bus_count: int) -> Indices:

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from opfd.grid.kernels.nodes import SAME, enforced_bands
 from opfd.grid.network import Floats, Indices, Network
 from opfd.grid.topology import DEAD, Topology
 from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW
 
-SAME = 1e-9
 NAMED = 5  # elements named in a warning
 
 
@@ -21,35 +21,14 @@ def name_some(ids: Sequence[str], rows: Iterable[int]) -> str:
 
 
 def bus_bands(network: Network, topology: Topology) -> tuple[Floats, list[Notice]]:
-    """Each bus's band as it is enforced. A held voltage replaces the bands of its site: it is a measurement."""
-    buses, site = network.buses, topology.site
-    band = np.empty((len(site), 2))
-    band[:, LOW], band[:, HIGH] = buses.v_min, buses.v_max
-    holders = (buses.v_held > 0).nonzero()[0]
-    at_site = np.zeros(len(site))
-    at_site[site[holders]] = buses.v_held[holders]
-    _refuse_conflicts(network, holders, buses.v_held[holders] - at_site[site[holders]], "voltages")
-
-    held = at_site[site].nonzero()[0]
-    voltage = at_site[site[held]]
-    outside = held[(voltage < buses.v_min[held] - SAME) | (voltage > buses.v_max[held] + SAME)]
-    band[held] = (0.0, np.inf)
-    band[holders] = buses.v_held[holders, None]
+    """Each bus's band as it is enforced."""
+    buses = network.buses
+    band, outside, clashing = enforced_bands(buses.v_min, buses.v_max, buses.v_held, topology.site)
+    _refuse_conflicts(network, clashing, "voltages")
     if not len(outside):
         return band, []
     message = f"The held voltage is outside the band of bus {name_some(buses.ids, outside)}. It is taken as measured."
     return band, [Notice(code="source_outside_band", message=message)]
-
-
-def node_bands(bus_band: Floats, topology: Topology) -> Floats:
-    """What is left of the bands of a node's buses. It is empty where they do not overlap."""
-    if topology.node_count == len(bus_band):
-        return bus_band
-    band = np.empty((topology.node_count + 1, 2))  # dead buses land on the extra row
-    band[:] = (0.0, np.inf)
-    np.maximum.at(band[:, LOW], topology.node, bus_band[:, LOW])
-    np.minimum.at(band[:, HIGH], topology.node, bus_band[:, HIGH])
-    return band[:DEAD]
 
 
 def reference_angles(network: Network, topology: Topology) -> Floats:
@@ -59,7 +38,7 @@ def reference_angles(network: Network, topology: Topology) -> Floats:
     if len(buses) > 1:
         at_site = np.zeros(len(topology.site))
         at_site[topology.site[buses]] = angles
-        _refuse_conflicts(network, buses, np.sin((angles - at_site[topology.site[buses]]) / 2), "angles")
+        _refuse_conflicts(network, buses[abs(np.sin((angles - at_site[topology.site[buses]]) / 2)) > SAME], "angles")
         _refuse_arbitrage(network, topology)
     return at_node
 
@@ -73,8 +52,7 @@ def dead_island_warnings(network: Network, topology: Topology) -> list[Notice]:
     return [Notice(code="dead_island", message=message)]
 
 
-def _refuse_conflicts(network: Network, buses: Indices, difference: Floats, what: str) -> None:
-    clashing = buses[abs(difference) > SAME]
+def _refuse_conflicts(network: Network, clashing: Indices, what: str) -> None:
     if len(clashing):
         ids = network.buses.ids
         message = (

@@ -3,7 +3,7 @@
 from opfd.grid.from_matpower import network_from_matpower
 from opfd.grid.from_pandapower import network_from_pandapower
 from opfd.grid.from_snapshot import network_from_snapshot
-from opfd.grid.network import Network
+from opfd.grid.network import Network, compact
 from opfd.readers.detect import Format, detect_format
 from opfd.readers.snapshot import read_snapshot
 from opfd.readers.text import unpack
@@ -16,9 +16,9 @@ def load_network(body: bytes, options: ReadOptions) -> Network:
     body = unpack(body)
     found = choose_format(body, options)
     if found == "matpower":
-        return network_from_matpower(body, options)
+        return compact(network_from_matpower(body, options))
     if found == "pandapower":
-        return network_from_pandapower(body, options)
+        return compact(network_from_pandapower(body, options))
     return network_from_snapshot(read_snapshot(body))
 
 

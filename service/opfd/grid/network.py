@@ -5,7 +5,7 @@ admittances are per unit on a base of 1 kVA, so an admittance is the kVA that it
 ±inf. Elements that are out of service keep their row, so that a result lists everything in the order posted.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Literal
 
 import numpy as np
@@ -125,3 +125,12 @@ class Network:
     reference_angle: Floats
     counts: dict[str, int]  # elements by table, as a validation reports them
     warnings: list[Notice]
+
+
+def compact(network: Network) -> Network:
+    """Makes every column contiguous and writable, in place. A kernel would be compiled anew for any other array."""
+    for part in (network, network.buses, network.branches, network.devices, network.sources):
+        for column in fields(part):
+            if isinstance(values := getattr(part, column.name), np.ndarray):
+                setattr(part, column.name, np.require(values, requirements=("C", "W")))
+    return network

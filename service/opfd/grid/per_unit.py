@@ -5,15 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfd.grid import held
-from opfd.grid.network import Complexes, Floats, Indices, Network
-from opfd.grid.topology import DEAD, Topology
+from opfd.grid.kernels.nodes import at_nodes
+from opfd.grid.kernels.sections import admittances
+from opfd.grid.network import Complexes, Floats, Network
+from opfd.grid.topology import Topology
 from opfd.grid.units import Units, gather_cuts, gather_units
 from opfd.schemas.result import Notice
-from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO, TO_FROM, TO_TO, Problem
-
-LEAST_DROP = 1e-8
-"""A branch that drops less than this many pu at the most it can carry is given that drop. Below it, the rounding
-of the voltages would swamp the flow that is computed from their difference."""
+from opfd.solver.problem import FROM, Problem
 
 LEAST_BASE = 1e-3  # of the total load
 
@@ -40,20 +38,22 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
     supply = float(ratings.sum())
     base = base_kva or max(supply / len(ratings) if supply else demand / len(buses.load), LEAST_BASE * demand) or 1.0
 
-    admittance = _admittances(network, topology, max(demand + supply, base))
-    shunt = _per_node(buses.shunt, topology.node, topology.node_count)
-    if len(topology.looped):
-        at = topology.node[branches.ends[topology.looped, FROM]]
-        shunt = shunt + _per_node(admittance[topology.looped].sum(axis=1), at, topology.node_count, True)
+    most_flow = max(demand + supply, base)
+    admittance = admittances(
+        branches.impedance, branches.shunt, branches.ratio, branches.limit, topology.fused, most_flow
+    )
     bus_band, warnings = held.bus_bands(network, topology)
+    band, load, shunt = at_nodes(topology.node, topology.node_count, bus_band, buses.load, buses.shunt, base)
+    if len(looped := topology.looped):
+        np.add.at(shunt, topology.node[branches.ends[looped, FROM]], admittance[looped].sum(axis=1) / base)
     cut_start, cuts = gather_cuts(network, units)
     cuts[:, 2] /= base
     cost_scale = base ** np.arange(-1.0, units.p_cost.shape[1] - 1)
     problem = Problem(
-        band=held.node_bands(bus_band, topology),
+        band=band,
         reference_angle=held.reference_angles(network, topology),
-        load=_per_node(buses.load, topology.node, topology.node_count) * (1 / base),
-        shunt=shunt * (1 / base),
+        load=load,
+        shunt=shunt,
         ends=topology.ends,
         admittance=admittance.take(solved, axis=0) * (1 / base),
         ratio=branches.ratio[solved],
@@ -83,34 +83,3 @@ def _ratings(units: Units, device_count: int, demand: float) -> Floats:
         ratings = np.where(ratings < np.inf, ratings, reach)
         ratings = ratings[ratings > 0]
     return ratings
-
-
-def _per_node(values: Complexes, node: Indices, count: int, scattered: bool = False) -> Complexes:
-    if len(values) == count and not scattered:
-        return values
-    total = np.zeros(count + 1, np.complex128)  # dead buses land on the extra row
-    np.add.at(total, node, values)
-    return total[:DEAD]
-
-
-def _admittances(network: Network, topology: Topology, most_flow: float) -> Complexes:
-    branches = network.branches
-    impedance, ratio = branches.impedance, branches.ratio
-    least = LEAST_DROP / np.minimum(branches.limit[:, FROM], most_flow)
-    size = abs(impedance[:, FROM])
-    tiny = (size < least).nonzero()[0]
-    if len(tiny):
-        impedance = impedance.copy()
-        impedance[tiny] = (least[tiny] * np.exp(1j * np.angle(impedance[tiny, FROM])))[:, None]
-        impedance[tiny[size[tiny] == 0]] *= 1j  # an ideal connection loses nothing
-        impedance[topology.fused] = np.inf
-    series = 1 / impedance
-    own = series + branches.shunt
-    admittance = np.empty((len(ratio), 4), np.complex128)
-    inverse = 1 / ratio
-    turned = inverse.conj()
-    admittance[:, FROM_FROM] = own[:, FROM] * (inverse * turned)
-    admittance[:, FROM_TO] = -series[:, FROM] * turned
-    admittance[:, TO_FROM] = -series[:, TO] * inverse
-    admittance[:, TO_TO] = own[:, TO]
-    return admittance

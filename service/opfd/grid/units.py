@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from opfd.grid.kernels.nodes import power_factor_cuts
 from opfd.grid.network import Flags, Floats, Indices, Injections, Network
 from opfd.grid.topology import DEAD, Topology
 from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, Q_MAX, WEIGHT, P, Q
@@ -19,6 +20,7 @@ class Units:
 
     owner: Indices  # the row, among devices and then sources, that each unit is a part of
     live: Flags
+    bus: Indices
     node: Indices
     p_range: Floats
     q_range: Floats
@@ -43,12 +45,14 @@ def gather_units(network: Network, topology: Topology) -> Units:
         both[: len(first), : first.shape[1]], both[len(first) :, : second.shape[1]] = first, second
         return both
 
-    node = topology.node[column("bus")]
+    bus = column("bus")
+    node = topology.node[bus]
     fair = np.empty((len(node), 3))
     fair[:, WEIGHT], fair[:, OFFSET], fair[:, ALPHA] = map(column, ("fair_weight", "fair_offset", "fair_alpha"))
     units = Units(
         owner=np.arange(len(node)),
         live=column("in_service") & (node != DEAD),
+        bus=bus,
         node=node,
         p_range=column("p_range"),
         q_range=column("q_range"),
@@ -61,7 +65,7 @@ def gather_units(network: Network, topology: Topology) -> Units:
         last_piece={},
     )
     off = ~units.live | (units.s_max == 0)
-    if off.any():
+    if np.count_nonzero(off):
         for values in (units.node, units.p_range, units.q_range, units.p_cost, units.q_cost, fair[:, WEIGHT]):
             values[off] = 0
         units.s_max[off] = np.inf
@@ -72,20 +76,11 @@ def gather_units(network: Network, topology: Topology) -> Units:
 
 def gather_cuts(network: Network, units: Units) -> tuple[Indices, Floats]:
     """Problem.cut_start, and the cuts in kW. A unit's first two are its power-factor limit, if it has one."""
-    locked = units.q_per_p == units.q_per_p
-    wedged = locked | (units.tan_phi < np.inf)
-    count = 2 * wedged
     extra = {row: cuts for row, cuts in _by_row(network.devices, network.sources, "cuts").items() if units.live[row]}
-    for row, cuts in extra.items():
-        count[row] += len(cuts)
-    start = np.zeros(len(count) + 1, np.int64)
-    count.cumsum(out=start[1:])
-
-    # A cone is ±q ≤ tan_phi |p|, and a locked power factor is ±(q − q_per_p · p) ≤ 0.
-    cuts, first = np.zeros((start[-1], 3)), start[:-1][wedged]
-    cone = np.where(units.p_range[:, LOW] < 0, units.tan_phi, -units.tan_phi)
-    cuts[first, P], cuts[first, Q] = np.where(locked, -units.q_per_p, cone)[wedged], 1.0
-    cuts[first + 1, P], cuts[first + 1, Q] = np.where(locked, units.q_per_p, cone)[wedged], -1.0
+    count = np.zeros(len(units.node), np.int64)
+    for row, more in extra.items():
+        count[row] = len(more)
+    start, cuts = power_factor_cuts(units.p_range, units.tan_phi, units.q_per_p, count)
     for row, more in extra.items():
         cuts[start[row + 1] - len(more) : start[row + 1]] = more
     return start, cuts

@@ -1,85 +1,87 @@
 """The limits that cost welfare, from the multipliers of an optimum."""
 
+import math
+from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
-from opfd.grid.network import Floats, Indices, Network
+from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
-from opfd.report.limits import Limit, element
-from opfd.report.state import State, per_bus
-from opfd.solver.problem import HIGH, LOW, P_MAX, P_MIN, Q_MAX, Q_MIN, S_MAX, Prices, Solution, split_prices
+from opfd.report.kernels import limits as kinds
+from opfd.report.limits import NAME_AND_UNIT, VOLTAGES, Limits, Reached, owner
+from opfd.report.state import State
+from opfd.solver.problem import FROM, TO, Prices, Solution, split_prices
 
-# A barrier leaves every limit some price, so one binds only within this share of its size.
-REACHED, VOLTAGE_REACHED = 1e-4, 1e-5
-
-_BOX = {"p_min": P_MIN, "p_max": P_MAX, "q_min": Q_MIN, "q_max": Q_MAX, "s_max": S_MAX}
+Priced = tuple[Reached, float, float]  # the limit, the welfare per unit of its bound, and the kW that it governs
 
 
 def binding(
-    network: Network, grid: PerUnit, state: State, solution: Solution, limits: list[Limit], least_price: float
+    network: Network, grid: PerUnit, state: State, solution: Solution, limits: Limits, least_price: float
 ) -> list[dict[str, Any]]:
     """`least_price` is the welfare per kW below which a price cannot be told from zero."""
     prices = split_prices(grid.problem, solution.limit_price)
-    of_grid: list[dict[str, Any]] = []
-    of_devices: list[dict[str, Any]] = []
-    for limit in limits:
-        rows = (limit.excess > -(VOLTAGE_REACHED if limit.table == "buses" else REACHED)).nonzero()[0]
-        if not len(rows):
-            continue
-        if limit.table == "buses":  # the buses of a node share one price
-            rows = rows[np.unique(grid.topology.node[rows], return_index=True)[1]] if len(rows) > 1 else rows
-        price = _price(network, grid, state, prices, limit, rows)
-        size = limit.size if isinstance(limit.size, float) else limit.size[rows]
-        per_percent = price * size / 100
-        extent = _extent(grid, limit, rows)
-        found = of_devices if limit.table == "devices" else of_grid
-        columns = (rows, limit.bound[rows], price, per_percent, 100 * per_percent > least_price * extent)
-        for row, bound, shadow_price, gain, counts in zip(*(column.tolist() for column in columns), strict=True):
-            if counts:
-                table, name = element(network, limit.table, row)
+
+    def entries(group: str, priced: Iterator[Priced]) -> list[dict[str, Any]]:
+        found = []
+        for (kind, row, _, bound, size, _), price, governed in priced:
+            if price * size > least_price * governed:
+                (table, name), (limit, unit) = owner(network, group, kind, row), NAME_AND_UNIT[kind]
                 found.append(
                     {
                         "table": table,
                         "id": name,
-                        "limit": limit.name,
+                        "limit": limit,
                         "bound": bound,
-                        "unit": limit.unit,
-                        "shadow_price": shadow_price,
-                        "welfare_per_percent": gain,
+                        "unit": unit,
+                        "shadow_price": price,
+                        "welfare_per_percent": price * size / 100,
                     }
                 )
+        return found
+
+    of_grid = entries("grid", _of_grid(grid, prices, limits["grid"]))
+    of_grid += entries("sources", _of_units(grid, state, prices, limits["sources"], len(network.devices.ids)))
+    of_devices = entries("devices", _of_units(grid, state, prices, limits["devices"], 0))
     dearness = itemgetter("welfare_per_percent")
     return sorted(of_grid, key=dearness, reverse=True) + sorted(of_devices, key=dearness, reverse=True)
 
 
-def _extent(grid: PerUnit, limit: Limit, rows: Indices) -> Floats | float:
-    """The kW that such a limit governs."""
-    return np.minimum(grid.units.s_max[rows], grid.base_kva) if limit.table == "devices" else grid.base_kva
+def _of_grid(grid: PerUnit, prices: Prices, reached: list[Reached]) -> Iterator[Priced]:
+    base, topology, seen = grid.base_kva, grid.topology, set[tuple[int, int]]()
+    for limit in reached:
+        kind, row, _, bound, _, _ = limit
+        if kind in VOLTAGES:
+            side = (topology.node.item(row), kind - kinds.V_MIN)
+            if side not in seen:  # the buses of a node share one price
+                seen.add(side)
+                yield limit, prices.band.item(side) * base, base
+            continue
+        branch = int(topology.solved.searchsorted(row))
+        if branch == len(topology.solved) or topology.solved[branch] != row:
+            continue
+        if kind in (kinds.ANGLE_MIN, kinds.ANGLE_MAX):
+            yield limit, prices.angle.item(branch, kind - kinds.ANGLE_MIN) * base / kinds.RADIAN, base
+        else:
+            yield limit, (prices.flow.item(branch, FROM) + prices.flow.item(branch, TO)) * base / bound, base
 
 
-def _price(network: Network, grid: PerUnit, state: State, prices: Prices, limit: Limit, rows: Indices) -> Any:
-    """Welfare per unit of the limit's bound."""
-    base, side = grid.base_kva, LOW if limit.name.endswith("_min") else HIGH
-    if limit.table == "buses":
-        return per_bus(prices.band[:, side], grid)[rows] * base
-    if limit.table == "branches":
-        is_angle = limit.name.startswith("angle")
-        by_branch = np.zeros(len(limit.bound))
-        by_branch[grid.topology.solved] = prices.angle[:, side] if is_angle else prices.flow.sum(axis=1)
-        return by_branch[rows] * base / (np.degrees(1.0) if is_angle else limit.bound[rows])
-
-    units = rows + (len(network.devices.ids) if limit.table == "sources" else 0)
-    if limit.name in _BOX:
-        column = _BOX[limit.name]
-        if grid.units.last_piece:
-            units = np.array([grid.units.last_piece.get((unit, column), unit) for unit in units.tolist()])
-        return prices.unit[units, column]
-    first, end = grid.problem.cut_start[units], grid.problem.cut_start[units + 1]
-    if limit.name == "pf_min":  # a cut's bound moves by |P| for each step of tan φ
-        pf = limit.bound[rows]
-        per_tan = (prices.cut[first] + prices.cut[first + 1]) * abs(state.p[rows])
-        return np.where(pf < 1, per_tan / (pf * pf * np.sqrt(1 - pf * pf)), 0.0)
-    length = np.hypot(grid.problem.cuts[:, 0], grid.problem.cuts[:, 1])
-    return np.array([prices.cut[a:b] @ length[a:b] for a, b in zip(first, end, strict=True)])
+def _of_units(grid: PerUnit, state: State, prices: Prices, reached: list[Reached], first: int) -> Iterator[Priced]:
+    base, last_piece, start = grid.base_kva, grid.units.last_piece, grid.problem.cut_start
+    for limit in reached:
+        kind, row, _, bound, size, _ = limit
+        unit = first + row
+        if kind <= kinds.S_MAX:  # these kinds are the columns of Prices.unit
+            yield limit, prices.unit.item(last_piece.get((unit, kind), unit), kind), min(size, base)
+        elif kind == kinds.CURVE:
+            cuts = slice(start[unit], start[unit + 1])
+            yield limit, float(prices.cut[cuts] @ np.hypot(*grid.problem.cuts[cuts, :2].T)), base
+        elif bound < 1:  # each of the cone's two cuts moves by |P| for each step of tan φ
+            cut = start.item(unit)
+            per_tan = (prices.cut.item(cut) + prices.cut.item(cut + 1)) * abs(state.p.item(unit))
+            yield (
+                limit,
+                per_tan / (bound * bound * math.sqrt(1 - bound * bound)),
+                min(grid.units.s_max.item(unit), base),
+            )

@@ -8,7 +8,7 @@ import numpy as np
 from opfd.grid.network import Floats, Network
 from opfd.grid.per_unit import PerUnit
 from opfd.grid.topology import DEAD
-from opfd.report.limits import Limit, element
+from opfd.report.limits import NAME_AND_UNIT, Limits, element, owner
 from opfd.report.state import State
 from opfd.solver.problem import FROM_FROM, TO_TO
 
@@ -38,36 +38,32 @@ def residual(value: float | None, unit: str, place: tuple[str, str] | None = Non
     return {"value": value, "unit": unit, "table": table, "id": name}
 
 
-def check(network: Network, grid: PerUnit, state: State, limits: list[Limit]) -> Check:
+def check(network: Network, grid: PerUnit, state: State, limits: Limits) -> Check:
     imbalance, unbalanced = _imbalance(network, grid, state)
     worst = int(imbalance.argmax())
-    balanced = not len(unbalanced)
     residuals = {
-        "power_balance": residual(float(imbalance[worst]), "kVA", _node_name(network, grid, worst)),
-        "ampacity": residual(0.0 if balanced else None, "share of the limit"),
-        "voltage": residual(0.0 if balanced else None, "pu"),
+        "power_balance": residual(imbalance.item(worst), "kVA", _node_name(network, grid, worst)),
+        "ampacity": residual(None if unbalanced else 0.0, "share of the limit"),
+        "voltage": residual(None if unbalanced else 0.0, "pu"),
         "capability": residual(0.0, "share of the device's size"),
     }
-    ranked: list[tuple[float, dict[str, Any]]] = []
-    named = unbalanced[np.argsort(-imbalance[unbalanced])[:UNBALANCED_NAMED]].tolist()
-    for node in named:
-        ranked.append((np.inf, _violation(_node_name(network, grid, node), "power_balance", imbalance[node], 0, "kVA")))
-
-    for limit in limits:
-        broken = (limit.excess > 0).nonzero()[0]
-        if not len(broken) or not (balanced or limit.table == "devices"):
-            continue
-        excess = limit.excess[broken]
-        group = "capability" if limit.table == "devices" else _GROUPS.get(limit.name)
-        if group and excess.max() > residuals[group]["value"]:
-            place = element(network, limit.table, int(broken[excess.argmax()]))
-            residuals[group] = residual(float(excess.max()), residuals[group]["unit"], place)
-        for row in broken[excess > (DEVICE_SLACK if limit.table == "devices" else GRID_SLACK)].tolist():
-            place = element(network, limit.table, row)
-            rank = limit.excess[row] * (VOLTAGE_WEIGHT if group == "voltage" else 1)
-            ranked.append((rank, _violation(place, limit.name, limit.value[row], limit.bound[row], limit.unit)))
+    ranked: list[tuple[float, dict[str, Any]]] = [
+        (np.inf, _violation(_node_name(network, grid, node), "power_balance", imbalance[node], 0, "kVA"))
+        for node in unbalanced
+    ]
+    for group in ["devices"] if unbalanced else limits:
+        for kind, row, value, bound, _, excess in limits[group]:
+            if excess <= 0:
+                continue
+            place, (name, unit) = owner(network, group, kind, row), NAME_AND_UNIT[kind]
+            counted = "capability" if group == "devices" else _GROUPS.get(name)
+            if counted and excess > residuals[counted]["value"]:
+                residuals[counted] = residual(excess, residuals[counted]["unit"], place)
+            if excess > (DEVICE_SLACK if group == "devices" else GRID_SLACK):
+                rank = excess * (VOLTAGE_WEIGHT if counted == "voltage" else 1)
+                ranked.append((rank, _violation(place, name, value, bound, unit)))
     ranked.sort(key=lambda entry: -entry[0])
-    return Check(named, [violation for _, violation in ranked], residuals)
+    return Check(unbalanced, [violation for _, violation in ranked], residuals)
 
 
 def _violation(place: tuple[str, str], limit: str, value: float, bound: float, unit: str) -> dict[str, Any]:
@@ -79,18 +75,19 @@ def _node_name(network: Network, grid: PerUnit, node: int) -> tuple[str, str]:
     return element(network, "buses", int((grid.topology.node == node).argmax()))
 
 
-def _imbalance(network: Network, grid: PerUnit, state: State) -> tuple[Floats, np.ndarray]:
-    """Each node's imbalance in kVA, and the nodes where it is too large."""
-    topology, surplus = grid.topology, state.surplus
-    if topology.node_count < len(surplus):
-        surplus = np.zeros(topology.node_count + 1, np.complex128)
-        np.add.at(surplus, topology.node, state.surplus)
-        surplus = surplus[:DEAD]
-    imbalance: Floats = np.abs(surplus)
+def _imbalance(network: Network, grid: PerUnit, state: State) -> tuple[Floats, list[int]]:
+    """Each node's imbalance in kVA, and the worst of the nodes where it is too large."""
+    topology, shortfall = grid.topology, state.shortfall
+    if topology.node_count < len(shortfall):
+        shortfall = np.zeros(topology.node_count + 1, np.complex128)
+        np.add.at(shortfall, topology.node, state.shortfall)
+        shortfall = shortfall[:DEAD]
+    imbalance: Floats = np.abs(shortfall)
     allowed = BALANCE_SLACK * grid.base_kva
     if imbalance.max() <= allowed:
-        return imbalance, np.empty(0, np.int64)
+        return imbalance, []
     own = abs(grid.admittance[topology.solved][:, (FROM_FROM, TO_TO)])
     rounding = ROUNDING * np.bincount(topology.ends.ravel(), own.ravel(), topology.node_count)
     imbalance = np.nan_to_num(imbalance, nan=np.finfo(float).max)
-    return imbalance, (imbalance > allowed + rounding).nonzero()[0]
+    unbalanced = (imbalance > allowed + rounding).nonzero()[0]
+    return imbalance, unbalanced[np.argsort(-imbalance[unbalanced])[:UNBALANCED_NAMED]].tolist()

@@ -1,88 +1,78 @@
-"""Every limit of the grid and its devices beside the value that the returned numbers give it."""
-
-from collections.abc import Iterator
-from typing import NamedTuple
+"""The limits of the grid and its devices that the returned numbers reach or break."""
 
 import numpy as np
 
 from opfd.grid.network import Flags, Floats, Injections, Network
 from opfd.grid.per_unit import PerUnit
-from opfd.report.state import AMPERES, State
-from opfd.solver.problem import FROM, HIGH, LOW, TO
+from opfd.report.kernels import limits as kinds
+from opfd.report.state import State
+
+Reached = tuple[int, int, float, float, float, float]
+"""kind, row, value, bound, size and excess, as kernels.limits.REACHED."""
+
+Limits = dict[str, list[Reached]]
+"""Under "grid" (buses and branches), "sources" and "devices"."""
+
+NAME_AND_UNIT = {
+    kinds.P_MIN: ("p_min", "kW"),
+    kinds.P_MAX: ("p_max", "kW"),
+    kinds.Q_MIN: ("q_min", "kvar"),
+    kinds.Q_MAX: ("q_max", "kvar"),
+    kinds.S_MAX: ("s_max", "kVA"),
+    kinds.PF_MIN: ("pf_min", "none"),
+    kinds.CURVE: ("capability_curve", "kVA"),
+    kinds.V_MIN: ("v_min", "pu"),
+    kinds.V_MAX: ("v_max", "pu"),
+    kinds.ANGLE_MIN: ("angle_min", "degree"),
+    kinds.ANGLE_MAX: ("angle_max", "degree"),
+    kinds.AMPACITY: ("ampacity", "A"),
+    kinds.APPARENT: ("apparent_power", "kVA"),
+}
+VOLTAGES = (kinds.V_MIN, kinds.V_MAX)
 
 
-class Limit(NamedTuple):
-    """One kind of limit over one table. Where a row has no such limit, its excess is −inf or NaN."""
-
-    table: str  # "branches" stands for both lines and transformers
-    name: str
-    unit: str
-    value: Floats
-    bound: Floats
-    size: Floats | float  # what counts as 100%, in the same unit
-    excess: Floats  # by how much the limit is broken, as a share of `size`
-
-
-def _range(table: str, prefix: str, unit: str, value: Floats, bounds: Floats, size: Floats | float) -> list[Limit]:
-    low, high = bounds[:, LOW], bounds[:, HIGH]
-    return [
-        Limit(table, f"{prefix}_min", unit, value, low, size, (low - value) / size),
-        Limit(table, f"{prefix}_max", unit, value, high, size, (value - high) / size),
-    ]
-
-
-def grid_limits(network: Network, grid: PerUnit, state: State) -> Iterator[Limit]:
-    yield from _range("buses", "v", "pu", state.vm, grid.bus_band, 1.0)
-    yield _flow_limit(network, state)
-
-    branches = network.branches
-    if np.isfinite(branches.angle_limit).any():
-        angle = state.va_deg[branches.ends[:, FROM]] - state.va_deg[branches.ends[:, TO]]
-        angle = np.where(branches.in_service, (angle + 180) % 360 - 180, np.nan)
-        yield from _range("branches", "angle", "degree", angle, np.degrees(branches.angle_limit), np.degrees(1.0))
-
-    sources, first = network.sources, len(network.devices.ids)
-    for prefix, unit, power, bounds in (("p", "kW", state.p, sources.p_range), ("q", "kvar", state.q, sources.q_range)):
-        if np.isfinite(bounds).any():
-            value = np.where(grid.units.live[first : len(power)], power[first:], np.nan)
-            yield from _range("sources", prefix, unit, value, bounds, np.fmax(abs(value), grid.base_kva))
+def reached_limits(network: Network, grid: PerUnit, state: State) -> Limits:
+    branches, count, live = network.branches, len(network.devices.ids), grid.units.live
+    of_grid = kinds.grid_limits(
+        state.vm,
+        state.va_deg,
+        grid.bus_band,
+        network.buses.vn_kv,
+        branches.ends,
+        branches.in_service,
+        state.flow,
+        branches.limit,
+        grid.problem.limits_current,
+        branches.angle_limit,
+    )
+    return {
+        "grid": of_grid.tolist(),
+        "sources": _of(network.sources, live[count:], state.p[count:], state.q[count:], grid.base_kva),
+        "devices": _of(network.devices, live, state.p[:count], state.q[:count], grid.base_kva),
+    }
 
 
-def _flow_limit(network: Network, state: State) -> Limit:
-    """Of a branch's two ends, the one nearer its limit."""
-    branches = network.branches
-    share = (state.current if network.limits_current else abs(state.power)) / branches.limit
-    at_to = share[:, TO] > share[:, FROM]
-    bound = np.where(at_to, branches.limit[:, TO], branches.limit[:, FROM])
-    fullest = np.maximum(share[:, TO], share[:, FROM])
-    if not network.limits_current:
-        return Limit("branches", "apparent_power", "kVA", fullest * bound, bound, bound, fullest - 1)
-    bound *= AMPERES / network.buses.vn_kv[np.where(at_to, branches.ends[:, TO], branches.ends[:, FROM])]
-    return Limit("branches", "ampacity", "A", fullest * bound, bound, bound, fullest - 1)
+def _of(rows: Injections, live: Flags, p: Floats, q: Floats, base_kva: float) -> list[Reached]:
+    found = kinds.injection_limits(live, p, q, rows.p_range, rows.q_range, rows.s_max, rows.tan_phi, base_kva)
+    reached: list[Reached] = found.tolist()
+    for row in {*rows.cuts, *(rows.q_per_p == rows.q_per_p).nonzero()[0].tolist()}:
+        beyond = abs(q[row] - rows.q_per_p[row] * p[row])
+        if row in rows.cuts:
+            a, b, c = rows.cuts[row].T
+            beyond = np.fmax(beyond, ((a * p[row] + b * q[row] - c) / np.hypot(a, b)).max())
+        size = max(float(np.hypot(p[row], q[row])), base_kva)
+        if live[row] and beyond > -kinds.NEAR * size:
+            reached.append((kinds.CURVE, row, float(beyond), 0.0, size, float(beyond) / size))
+    return reached
 
 
-def device_limits(devices: Injections, live: Flags, base_kva: float, state: State) -> Iterator[Limit]:
-    count = len(devices.ids)
-    p, q = np.where(live, state.p[:count], np.nan), np.where(live, state.q[:count], np.nan)
-    apparent = np.hypot(p, q)
-    size = np.where(devices.s_max < np.inf, devices.s_max, np.fmax(apparent, base_kva))
-    yield from _range("devices", "p", "kW", p, devices.p_range, size)
-    yield from _range("devices", "q", "kvar", q, devices.q_range, size)
-    yield Limit("devices", "s_max", "kVA", apparent, devices.s_max, size, (apparent - devices.s_max) / size)
-
-    pf_min = 1 / np.hypot(1, devices.tan_phi)
-    beyond_cone = (abs(q) - devices.tan_phi * abs(p)) * pf_min / size
-    yield Limit("devices", "pf_min", "none", abs(p) / apparent, pf_min, 1.0, beyond_cone)
-    if devices.cuts or not np.isnan(devices.q_per_p).all():
-        beyond = abs(q - devices.q_per_p * p)
-        for row, cuts in devices.cuts.items():
-            distance = (cuts[:, 0] * p[row] + cuts[:, 1] * q[row] - cuts[:, 2]) / np.hypot(cuts[:, 0], cuts[:, 1])
-            beyond[row] = np.fmax(beyond[row], distance.max())
-        yield Limit("devices", "capability_curve", "kVA", beyond, np.zeros(count), size, beyond / size)
+def owner(network: Network, group: str, kind: int, row: int) -> tuple[str, str]:
+    """The table and the id of the element that has this limit."""
+    return element(network, group if group != "grid" else "buses" if kind in VOLTAGES else "branches", row)
 
 
 def element(network: Network, table: str, row: int) -> tuple[str, str]:
-    """The table and the id that a result names a row by."""
+    """The table and the id that a result names a row by. "branches" stands for both lines and transformers."""
     if table == "branches":
         return "transformers" if network.branches.is_transformer[row] else "lines", network.branches.ids[row]
     ids: list[str] = getattr(network, table).ids

@@ -10,7 +10,7 @@ from opfd.grid.per_unit import PerUnit
 from opfd.report.binding import binding
 from opfd.report.causes import explain
 from opfd.report.check import Check, check, residual
-from opfd.report.limits import device_limits, element, grid_limits
+from opfd.report.limits import element, reached_limits
 from opfd.report.state import State, per_bus, read_state
 from opfd.report.tables import branch_tables, bus_table, setpoint_table, source_table
 from opfd.report.welfare import welfare
@@ -25,7 +25,7 @@ def build_result(network: Network, grid: PerUnit, options: Options, answer: Answ
     count = len(network.devices.ids)
     live = grid.units.live[: count + len(network.sources.ids)]
     state = read_state(network, grid, answer.solution)
-    limits = [*grid_limits(network, grid, state), *device_limits(network.devices, live[:count], grid.base_kva, state)]
+    limits = reached_limits(network, grid, state)
     found = check(network, grid, state, limits)
     status = answer.status
     if status is (Status.OPTIMAL if found.violations else Status.INFEASIBLE):  # the check has the last word
@@ -81,6 +81,7 @@ def _without_power_flow(state: State, device_count: int) -> State:
         q=np.where(is_source, np.nan, state.q),
         power=state.power * np.nan,
         current=state.current * np.nan,
+        flow=state.flow * np.nan,
     )
 
 

@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opfd.grid.network import Complexes, Floats, Network
+from opfd.grid.network import Complexes, Floats, Indices, Network
 from opfd.grid.per_unit import PerUnit
 from opfd.grid.topology import DEAD
+from opfd.report.kernels.flows import flows
 from opfd.solver.kernels.graph import components
-from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, HIGH, LOW, TO, TO_FROM, TO_TO, P, Q, Solution
-
-AMPERES = 1 / np.sqrt(3)  # per kVA at 1 pu of 1 kV
+from opfd.solver.problem import FROM, HIGH, LOW, TO, P, Q, Solution
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +22,8 @@ class State:
     q: Floats
     power: Complexes  # (branches, 2) kVA into each end
     current: Floats  # (branches, 2) as kVA at 1 pu
-    surplus: Complexes  # per bus: what flows in and is not accounted for; it cancels within a node
+    flow: Floats  # (branches, 2) what the limits bound: that current, or the apparent power
+    shortfall: Complexes  # per bus: what it gives off less what is injected there; it cancels within a node
 
 
 def per_bus(values: Floats, grid: PerUnit) -> Floats:
@@ -38,30 +38,20 @@ def per_bus(values: Floats, grid: PerUnit) -> Floats:
 
 def read_state(network: Network, grid: PerUnit, solution: Solution) -> State:
     vm, va_deg = per_bus(solution.vm, grid), np.degrees(per_bus(solution.va, grid))
-    if abs(solution.va).max() > np.pi:
-        va_deg = (va_deg + 180) % 360 - 180
+    va_deg -= 360 * np.rint(va_deg / 360)
     p, q = _injections(network, grid, solution)
 
-    buses, branches, y = network.buses, network.branches, grid.admittance
-    voltage = np.exp(np.radians(va_deg).astype(np.complex128) * 1j) * vm
-    voltage[grid.topology.node == DEAD] = 0
-    at_ends = voltage[branches.ends]
-    at_ends[~branches.in_service] = 0
-    current = np.empty_like(at_ends)
-    current[:, FROM] = y[:, FROM_FROM] * at_ends[:, FROM] + y[:, FROM_TO] * at_ends[:, TO]
-    current[:, TO] = y[:, TO_FROM] * at_ends[:, FROM] + y[:, TO_TO] * at_ends[:, TO]
-    power = (at_ends * current.conj()).astype(np.complex128, copy=False)
-
-    surplus = -(buses.load + buses.shunt.conj() * (vm * vm))
-    np.add.at(surplus, np.concatenate((network.devices.bus, network.sources.bus)), p + 1j * q)
-    np.subtract.at(surplus, branches.ends.ravel(), power.ravel())
-    if grid.topology.fused.any():
-        rows = grid.topology.fused.nonzero()[0]
-        through = _through_fused(network, rows, np.nan_to_num(surplus))
+    buses, branches = network.buses, network.branches
+    power, current, shortfall = flows(
+        vm, va_deg, buses.load, buses.shunt, branches.ends, branches.in_service, grid.admittance
+    )
+    np.subtract.at(shortfall, grid.units.bus[: len(p)], p + 1j * q)
+    if len(rows := grid.topology.fused.nonzero()[0]):
+        through = _through_fused(network, rows, -np.nan_to_num(shortfall))
         power[rows, FROM] += through
         power[rows, TO] -= through
-        current[rows] = power[rows] / at_ends[rows]
-    return State(vm, va_deg, p, q, power, np.abs(current), surplus)
+        current[rows] = abs(power[rows]) / vm[branches.ends[rows]]
+    return State(vm, va_deg, p, q, power, current, current if network.limits_current else np.abs(power), shortfall)
 
 
 def _injections(network: Network, grid: PerUnit, solution: Solution) -> tuple[Floats, Floats]:
@@ -77,7 +67,7 @@ def _injections(network: Network, grid: PerUnit, solution: Solution) -> tuple[Fl
     return p + 0.0, q + 0.0  # no −0.0
 
 
-def _through_fused(network: Network, rows: np.ndarray, surplus: Complexes) -> Complexes:
+def _through_fused(network: Network, rows: Indices, surplus: Complexes) -> Complexes:
     """What lines of zero impedance carry, by Kirchhoff's current law. NaN where a closed switch bridges the line.
 
     Round a loop of such lines the law leaves a choice, and the flows are those of equal impedances.

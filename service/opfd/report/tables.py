@@ -1,23 +1,23 @@
 """The result's tables: a row per element, in plain Python values."""
 
-from collections.abc import Iterator
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from opfd.grid.network import Flags, Floats, Injections, Network
-from opfd.report.state import AMPERES, State
-from opfd.solver.problem import FROM, HIGH, LOW, TO, P, Q
+from opfd.grid.network import Floats, Injections, Network
+from opfd.report.kernels.flows import branch_columns
+from opfd.report.state import State
+from opfd.solver.problem import HIGH, LOW, P, Q
 
 Table = list[dict[str, Any]]
 
 
-def _cells(*columns: Floats) -> list[list[Any]]:
+def _cells(columns: Floats | tuple[Floats, ...]) -> list[list[Any]]:
     """The columns as lists, with None for NaN."""
-    block = np.array(columns)
+    block = np.asarray(columns)
     missing = np.isnan(block)
-    if missing.any():
+    if np.count_nonzero(missing):
         block = block.astype(object)
         block[missing] = None
     cells: list[list[Any]] = block.tolist()
@@ -37,27 +37,20 @@ def setpoint_table(devices: Injections, state: State) -> Table:
 
 
 def bus_table(network: Network, state: State, price: Floats) -> Table:
-    rows = zip(network.buses.ids, *_cells(state.vm, state.va_deg, price[:, P], price[:, Q]), strict=False)
+    rows = zip(network.buses.ids, *_cells((state.vm, state.va_deg, price[:, P], price[:, Q])), strict=False)
     return [{"id": name, "vm_pu": vm, "va_deg": va, "price_p": p, "price_q": q} for name, vm, va, p, q in rows]
 
 
 def source_table(network: Network, state: State) -> Table:
     first = len(network.devices.ids)
-    rows = zip(network.sources.ids, *_cells(state.p[first:], state.q[first:]), strict=True)
+    rows = zip(network.sources.ids, *_cells((state.p[first:], state.q[first:])), strict=True)
     return [{"id": name, "p_kw": p, "q_kvar": q} for name, p, q in rows]
 
 
 def branch_tables(network: Network, state: State) -> tuple[Table, Table]:
     """The lines, and the transformers."""
-    branches, power = network.branches, state.power + 0.0
-    amperes = state.current * AMPERES / network.buses.vn_kv[branches.ends]
-    share = (state.current if network.limits_current else abs(power)) / branches.rating
-    rated = np.minimum(branches.rating[:, FROM], branches.rating[:, TO]) < np.inf
-    loading = np.where(rated, 100 * np.maximum(share[:, FROM], share[:, TO]), np.nan)
-    p, q = power.real, power.imag
-    cells = _cells(
-        p[:, FROM], q[:, FROM], p[:, TO], q[:, TO], amperes[:, FROM], amperes[:, TO], loading, p[:, FROM] + p[:, TO]
-    )
+    branches, kv = network.branches, network.buses.vn_kv
+    cells = _cells(branch_columns(state.power, state.current, state.flow, branches.rating, branches.ends, kv))
     lines = [
         {
             "id": name,
@@ -70,13 +63,10 @@ def branch_tables(network: Network, state: State) -> tuple[Table, Table]:
             "loading_percent": percent,
             "loss_kw": loss,
         }
-        for name, p_from, q_from, p_to, q_to, i_from, i_to, percent, loss in _rows(
-            ~branches.is_transformer, branches.ids, cells
+        for name, p_from, q_from, p_to, q_to, i_from, i_to, percent, loss in compress(
+            zip(branches.ids, *cells, strict=True), (~branches.is_transformer).tolist()
         )
     ]
     names = ("id", "p_hv_kw", "q_hv_kvar", "p_lv_kw", "q_lv_kvar", "i_hv_a", "i_lv_a", "loading_percent", "loss_kw")
-    return lines, [dict(zip(names, row, strict=True)) for row in _rows(branches.is_transformer, branches.ids, cells)]
-
-
-def _rows(selected: Flags, ids: list[str], cells: list[list[Any]]) -> Iterator[tuple[Any, ...]]:
-    return compress(zip(ids, *cells, strict=True), selected.tolist())
+    rows = ((branches.ids[k], *[column[k] for column in cells]) for k in branches.is_transformer.nonzero()[0].tolist())
+    return lines, [dict(zip(names, row, strict=True)) for row in rows]

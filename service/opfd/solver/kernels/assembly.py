@@ -14,7 +14,7 @@ has the pattern of the grid. The penalty never appears as ρ JᵀJ, which would 
 from typing import NamedTuple
 
 from opfd.solver.kernels.blocks import Record, Records
-from opfd.solver.kernels.compiled import formula, in_place
+from opfd.solver.kernels.compiled import formula, in_place, inlined
 from opfd.solver.kernels.equations import FLOW_AT_LIMIT, Flow, dot, end_flows, times
 from opfd.solver.kernels.lanes import clear
 from opfd.solver.kernels.model import NO_ROW, Model, Rows
@@ -129,7 +129,7 @@ def _assemble_branches(branches: Records, state: Records, rows: Rows, blocks: Re
         between.aq -= far_power.by_angle.imag
 
 
-@in_place
+@inlined
 def assemble_network(model: Model, shift: float) -> None:
     """Fills the blocks but for the units, with `shift` times the identity added to the curvature."""
     control, rows, blocks = model.control[0], model.rows, model.blocks

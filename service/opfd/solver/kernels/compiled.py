@@ -6,6 +6,7 @@ written costs only the compile time.
 """
 
 import contextlib
+import gc
 import hashlib
 import os
 import sys
@@ -27,10 +28,10 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "re
 
 
 def _cache_folder() -> Path:
-    here = Path(__file__).parent
+    package = Path(__file__).parents[2]
     processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     digest = hashlib.sha256(f"{sys.version_info[:2]} {numba.__version__} {processor}".encode())
-    for source in [here.parent / "problem.py", *sorted(here.glob("*.py"))]:
+    for source in [package / "solver" / "problem.py", *sorted(package.glob("*/kernels/*.py"))]:
         digest.update(source.read_bytes())
     root = os.environ.get("OPFD_CACHE_DIR") or platformdirs.user_cache_dir("opfd")
     return Path(root) / f"kernels-{digest.hexdigest()[:16]}"
@@ -98,15 +99,14 @@ def in_place(function: Function) -> Function:
     return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False)(function))
 
 
+def inlined(function: Function) -> Function:
+    """A short driver. Each level of calls compiles all below it once more, and this is no level."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 def formula(function: Function) -> Function:
     """A few lines of arithmetic, compiled into each caller."""
     return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, forceinline=True)(function))
-
-
-def vectorised(function: Function) -> Function:
-    """A loop over finite numbers only, which lets the compiler take its maxima four at a time."""
-    options = _OPTIONS | {"fastmath": True}
-    return cast(Function, register_jitable(**options, no_cfunc_wrapper=True, _nrt=False)(function))
 
 
 def cache_is_complete() -> bool:
@@ -121,6 +121,9 @@ def filling_cache() -> Iterator[None]:
             with contextlib.suppress(OSError):
                 CACHE_FOLDER.mkdir(parents=True, exist_ok=True)
                 held.enter_context(FileLock(CACHE_FOLDER / "lock"))
+        if gc.isenabled():  # compiling and loading make many objects, and little garbage
+            gc.disable()
+            held.callback(gc.enable)
         yield
         with contextlib.suppress(OSError):
             if not cache_is_complete():

@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from opfd.solver.kernels.blocks import Record, Records
-from opfd.solver.kernels.compiled import formula, in_place
+from opfd.solver.kernels.compiled import formula, in_place, inlined
 from opfd.solver.kernels.model import FIXED, LINE, NO_ROW, Model, Rows
 from opfd.solver.problem import Floats
 
@@ -178,7 +178,7 @@ def _evaluate_units(model: Model) -> None:
         unit.gradient_p, unit.gradient_q = by_p, by_q
 
 
-@in_place
+@inlined
 def evaluate(model: Model) -> None:
     """Fills the residuals, the rows' values and the units' gradients."""
     _evaluate_nodes(model.nodes, model.state, model.rows, model.residual)

@@ -1,4 +1,4 @@
-"""Products of 4×4 blocks, a row of four numbers per machine instruction. Numba does not find these by itself.
+"""Four numbers per machine instruction, where Numba does not find that by itself: above all, products of blocks.
 
 The operands are BLOCK or VECTOR records, which compiled code passes by address. A VECTOR counts as one column when
 it is `left`, and as one row when it is `out`. `out` may be an operand too: it is written last.
@@ -66,6 +66,17 @@ def _clear(typing_context: Any, record: Any) -> Any:
     return types.void(record), generate
 
 
+def _larger(typing_context: Any, a: Any, b: Any) -> Any:
+    """max(a, b) of two numbers that are not NaN. Unlike with `max`, a loop over it is done four at a time."""
+
+    def generate(context: Any, builder: Any, signature: Any, numbers: Any) -> Any:
+        maximum = builder.module.declare_intrinsic("llvm.maxnum", [_NUMBER], ir.FunctionType(_NUMBER, [_NUMBER] * 2))
+        return builder.call(maximum, numbers, fastmath=("nnan", "nsz"))
+
+    return types.float64(types.float64, types.float64), generate
+
+
+larger = intrinsic(_larger)
 set_product = intrinsic(_set_product)
 subtract_product = intrinsic(_subtract_product)
 clear = intrinsic(_clear)

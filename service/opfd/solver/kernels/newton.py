@@ -4,7 +4,7 @@ import math
 
 from opfd.solver.kernels.assembly import assemble_network, expand_step, right_hand_side
 from opfd.solver.kernels.blocks import Records, factorise, solve
-from opfd.solver.kernels.compiled import in_place, in_place_kernel
+from opfd.solver.kernels.compiled import in_place, in_place_kernel, inlined
 from opfd.solver.kernels.equations import evaluate, total_cost
 from opfd.solver.kernels.model import LEAST_IMBALANCE, WELFARE, Model
 from opfd.solver.kernels.residuals import measure
@@ -31,7 +31,7 @@ CERTAIN = 0.05
 SHIFT_DOWN, SHIFT_UP = 4.0, 8.0
 
 
-@in_place
+@inlined
 def _factorise_convex(model: Model) -> bool:
     """Factorises the Newton system, shifting the curvature until the inertia is that of a minimum."""
     control = model.control[0]
@@ -59,7 +59,7 @@ def longest_voltage_step(state: Records, step: Records) -> float:
     return length if math.isfinite(everything) else math.nan
 
 
-@in_place
+@inlined
 def _step(model: Model, multipliers: Floats) -> bool:
     control, rows, of_rows = model.control[0], model.rows, multipliers[2 * len(model.nodes) :]
     condense_rows(rows, of_rows, control.barrier)
@@ -104,7 +104,7 @@ def _imbalance_is_certain(model: Model) -> bool:
     return bool(gap <= CERTAIN * objective and control.inner_error <= CERTAIN * min(control.imbalance, 0.1))
 
 
-@in_place
+@inlined
 def _verdict(model: Model) -> int:
     control = model.control[0]
     if math.isnan(control.inner_error):

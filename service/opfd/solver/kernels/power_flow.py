@@ -5,7 +5,7 @@ import math
 from opfd.solver.kernels.assembly import assemble_network
 from opfd.solver.kernels.blocks import factorise, solve
 from opfd.solver.kernels.capability import pull_inside
-from opfd.solver.kernels.compiled import in_place, in_place_kernel
+from opfd.solver.kernels.compiled import in_place, in_place_kernel, inlined
 from opfd.solver.kernels.equations import evaluate, total_cost
 from opfd.solver.kernels.model import HELD, Model
 from opfd.solver.kernels.newton import longest_voltage_step
@@ -15,7 +15,7 @@ MOST_STEPS = 30
 BALANCED = 1e-9
 
 
-@in_place
+@inlined
 def _step(model: Model) -> float:
     """One Newton step, unless the balance holds. Returns the imbalance that it found, or NaN.
 

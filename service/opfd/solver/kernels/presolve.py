@@ -211,7 +211,7 @@ def _add_units(
             # beyond it, unless it keeps a utility defined or a cone does its job.
             if c >= norm * unit.s_max and not (number == P_MIN and unit.fair_weight != 0):
                 c = math.inf if b != 0 and cuts >= 2 else FENCE * norm * unit.s_max
-            if parallel or c == math.inf:
+            if parallel or c == math.inf or (b == 0 and c == 0 and _is_cone(problem, u)):
                 continue
             side = sides[count]
             side.a, side.b, side.c, side.row = a / norm, b / norm, c / norm, j
@@ -227,6 +227,15 @@ def _add_units(
             unit.circle_row = j
             j = _add_row(rows, origins, j, unit.size, 0.0, first_limit + 5 * u + S_MAX, 1.0)
     return j
+
+
+@formula
+def _is_cone(problem: Problem, u: int) -> bool:
+    """Whether the unit's first cuts are ±q ≤ tan φ · |p|, which keep p to one side of zero by themselves."""
+    first, cuts = problem.cut_start[u], problem.cuts
+    if problem.cut_start[u + 1] - first < 2 or cuts[first, 2] != 0 or cuts[first + 1, 2] != 0:
+        return False
+    return bool(cuts[first, 0] == cuts[first + 1, 0] != 0 and cuts[first, 1] == -cuts[first + 1, 1])
 
 
 @formula

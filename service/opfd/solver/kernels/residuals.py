@@ -2,7 +2,8 @@
 
 import math
 
-from opfd.solver.kernels.compiled import in_place, vectorised
+from opfd.solver.kernels.compiled import in_place
+from opfd.solver.kernels.lanes import larger
 from opfd.solver.kernels.model import FIXED, LINE, Model, Rows
 from opfd.solver.problem import Floats
 
@@ -11,7 +12,7 @@ LEAST_PRICE_LEVEL = 1e-7
 PRICE_HEADROOM = 10.0  # a price this far below the typical one needs no tighter tolerance
 
 
-@vectorised
+@in_place
 def _row_errors(rows: Rows, multipliers: Floats, barrier: float, tolerance: float) -> tuple[float, float, float]:
     excess = complementarity = inner = 0.0
     for j in range(len(rows.value)):
@@ -19,9 +20,9 @@ def _row_errors(rows: Rows, multipliers: Floats, barrier: float, tolerance: floa
         over_both, near = 1 / (size * weight), AT_LIMIT * tolerance * size
         per_size, per_weight = weight * over_both, size * over_both
         missed = g + s - rows.give[j] * (z - multipliers[j])
-        excess = max(excess, g * per_size)
-        inner = max(inner, max(abs(missed) * per_size, (s - near) * z * per_weight - barrier))
-        complementarity = max(complementarity, (-g - near) * z * per_weight)
+        excess = larger(excess, g * per_size)
+        inner = larger(inner, larger(abs(missed) * per_size, (s - near) * z * per_weight - barrier))
+        complementarity = larger(complementarity, (-g - near) * z * per_weight)
     return excess, complementarity, inner
 
 
@@ -48,13 +49,13 @@ def measure(model: Model, multipliers: Floats) -> None:
     for i in range(n):
         node, x, r = model.nodes[i], model.state[i], model.residual[i]
         give, over = control.balance_give * node.size, 1 / node.size
-        missed = max(abs(r.p - give * (x.p - multipliers[2 * i])), abs(r.q - give * (x.q - multipliers[2 * i + 1])))
-        imbalance = max(imbalance, (max(abs(r.p), abs(r.q)) - node.noise) * over)
-        inner = max(inner, (missed - node.noise) * over)
-        gradient = max(abs(r.v) if node.v_hold == 0 else 0.0, abs(r.a) if node.a_hold == 0 else 0.0)
-        price = max(level, abs(x.p) + abs(x.q))
-        if gradient > price * (stationarity * node.stiffness + node.gradient_noise):
-            stationarity, worst = (gradient / price - node.gradient_noise) / node.stiffness, i
+        missed = larger(abs(r.p - give * (x.p - multipliers[2 * i])), abs(r.q - give * (x.q - multipliers[2 * i + 1])))
+        imbalance = larger(imbalance, (larger(abs(r.p), abs(r.q)) - node.noise) * over)
+        inner = larger(inner, (missed - node.noise) * over)
+        gradient = larger(abs(r.v) if node.v_hold == 0 else 0.0, abs(r.a) if node.a_hold == 0 else 0.0)
+        price = larger(level, abs(x.p) + abs(x.q))
+        error = (gradient - price * node.gradient_noise) / (price * node.stiffness)
+        stationarity, worst = larger(error, stationarity), i if error > stationarity else worst
         everything += r.v + r.a + r.p + r.q
     for u in range(len(model.units)):
         unit = model.units[u]
@@ -63,10 +64,10 @@ def measure(model: Model, multipliers: Floats) -> None:
         if unit.freedom == LINE:
             gradient = abs(unit.gradient_p * unit.along_p + unit.gradient_q * unit.along_q)
         else:
-            gradient = max(abs(unit.gradient_p), abs(unit.gradient_q))
-        price = max(level, abs(model.state[unit.node].p) + abs(model.state[unit.node].q), unit.own_price)
-        if gradient > price * stationarity:
-            stationarity, worst = gradient / price, n + u
+            gradient = larger(abs(unit.gradient_p), abs(unit.gradient_q))
+        x = model.state[unit.node]
+        error = gradient / larger(larger(level, unit.own_price), abs(x.p) + abs(x.q))
+        stationarity, worst = larger(error, stationarity), n + u if error > stationarity else worst
         everything += unit.gradient_p + unit.gradient_q
 
     excess, complementarity, in_rows = _row_errors(

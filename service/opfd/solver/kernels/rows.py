@@ -1,6 +1,7 @@
 """The inequality rows' part of a Newton step. Each function is one pass over all rows."""
 
-from opfd.solver.kernels.compiled import vectorised
+from opfd.solver.kernels.compiled import in_place
+from opfd.solver.kernels.lanes import larger
 from opfd.solver.kernels.model import Rows
 from opfd.solver.problem import Floats
 
@@ -11,25 +12,25 @@ SLACK_OVERSHOOT, FREE_SLACK, BINDING_DUAL = 0.005, 0.003, 0.1  # the first two o
 STEEP_RHO = 1e9  # past this, a steep row stiffens with ρ again
 
 
-@vectorised
+@in_place
 def set_give(rows: Rows, rho: float) -> None:
     fading = min(1.0, STEEP_RHO / rho)
     for j in range(len(rows.value)):
-        rows.give[j] = max(rows.softness[j] / rho, rows.least_give[j] * fading)
+        rows.give[j] = larger(rows.softness[j] / rho, rows.least_give[j] * fading)
 
 
-@vectorised
+@in_place
 def condense_rows(rows: Rows, multipliers: Floats, barrier: float) -> None:
     """Sets each row's target, gain and push."""
     for j in range(len(rows.value)):
         z, soft = rows.dual[j], rows.give[j]
-        target = max(barrier * rows.weight[j], LEAST_SLACK * rows.size[j] * z)
+        target = larger(barrier * rows.weight[j], LEAST_SLACK * rows.size[j] * z)
         over = 1 / (rows.slack[j] + soft * z)
         rows.target[j], rows.gain[j] = target, z * over
         rows.push[j] = (z * (rows.value[j] - soft * (z - multipliers[j])) + target) * over
 
 
-@vectorised
+@in_place
 def step_rows(rows: Rows) -> tuple[float, float]:
     """Works out ds and dz from dg. Returns the largest share by which a full step shrinks a slack, and a dual."""
     primal = dual = 0.0
@@ -40,23 +41,23 @@ def step_rows(rows: Rows) -> tuple[float, float]:
         dual_share = dz * s * over
         slack_share = rows.target[j] * over - dual_share - 1  # from z ds + s dz = target − s z
         rows.d_slack[j], rows.d_dual[j] = slack_share * s, dz
-        primal, dual = max(primal, -slack_share), max(dual, -dual_share)
+        primal, dual = larger(primal, -slack_share), larger(dual, -dual_share)
     return primal, dual
 
 
-@vectorised
+@in_place
 def move_slacks(rows: Rows, length: float) -> None:
     for j in range(len(rows.value)):
         rows.slack[j] += length * rows.d_slack[j]
 
 
-@vectorised
+@in_place
 def move_duals(rows: Rows, length: float) -> None:
     for j in range(len(rows.value)):
-        rows.dual[j] = max(rows.dual[j] + length * rows.d_dual[j], rows.target[j] / (DUAL_SPREAD * rows.slack[j]))
+        rows.dual[j] = larger(rows.dual[j] + length * rows.d_dual[j], rows.target[j] / (DUAL_SPREAD * rows.slack[j]))
 
 
-@vectorised
+@in_place
 def crossing_lengths(rows: Rows) -> tuple[float, float]:
     """Primal and dual step lengths that let a row pass its bound by a little.
 
@@ -65,26 +66,26 @@ def crossing_lengths(rows: Rows) -> tuple[float, float]:
     """
     primal = dual = 1.0
     for j in range(len(rows.value)):
-        primal = max(primal, -rows.d_slack[j] / (rows.slack[j] + SLACK_OVERSHOOT * rows.size[j]))
-        dual = max(dual, -rows.d_dual[j] / (rows.dual[j] + BINDING_DUAL))
+        primal = larger(primal, -rows.d_slack[j] / (rows.slack[j] + SLACK_OVERSHOOT * rows.size[j]))
+        dual = larger(dual, -rows.d_dual[j] / (rows.dual[j] + BINDING_DUAL))
     return 1 / primal, 1 / dual
 
 
-@vectorised
+@in_place
 def cross_duals(rows: Rows, length: float) -> None:
     """Moves the duals. A row whose slack has passed zero goes on as binding, and one whose dual has as free."""
     for j in range(len(rows.value)):
         s, z = rows.slack[j], rows.dual[j] + length * rows.d_dual[j]
         if s <= LEAST_SLACK * rows.size[j] / 100:
-            z = max(z, BINDING_DUAL)
+            z = larger(z, BINDING_DUAL)
             s = rows.target[j] / z
         elif z * s <= rows.target[j] / DUAL_SPREAD:
-            s = max(s, FREE_SLACK * rows.size[j])
+            s = larger(s, FREE_SLACK * rows.size[j])
             z = rows.target[j] / s
         rows.slack[j], rows.dual[j] = s, z
 
 
-@vectorised
+@in_place
 def reset_slacks(rows: Rows, multipliers: Floats) -> None:
     """Gives a slack the value that makes its row exact, where that is near. It spares the steps that would only
     chase the curvature of limits that are far from binding."""

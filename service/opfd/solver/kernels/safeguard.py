@@ -7,7 +7,7 @@ last few values, and halves the step until it does. The merit function is the su
 
 import math
 
-from opfd.solver.kernels.compiled import in_place
+from opfd.solver.kernels.compiled import in_place, inlined
 from opfd.solver.kernels.equations import evaluate, total_cost
 from opfd.solver.kernels.model import MERIT_MEMORY, Model
 from opfd.solver.kernels.rows import move_slacks
@@ -55,7 +55,7 @@ def merit(model: Model, multipliers: Floats) -> float:
     return float(total)
 
 
-@in_place
+@inlined
 def safe_move(model: Model, multipliers: Floats, length: float) -> None:
     """Moves the voltages, powers and slacks along the step, by `length` or less."""
     watched = model.control[0].inner_steps - PATIENCE

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from opfd.solver.kernels.blocks import Records, factorise, solve
-from opfd.solver.kernels.compiled import formula, in_place, subroutine
+from opfd.solver.kernels.compiled import formula, in_place, inlined, subroutine
 from opfd.solver.kernels.equations import dot
 from opfd.solver.kernels.graph import incidence
 from opfd.solver.kernels.lanes import clear
@@ -107,7 +107,7 @@ def _smooth(problem: Problem, pattern: Pattern, state: Records, pull: float, blo
         state[i].a += change[i].a
 
 
-@subroutine
+@inlined
 def flat_start(problem: Problem, pattern: Pattern, state: Records, blocks: Records, scratch: Records) -> Floats:
     """Sets V and φ in `state`. Returns each node's impedance to its reference, in the problem's order."""
     path = _spread(problem, pattern, state)

@@ -8,6 +8,7 @@ import math
 
 from opfd.solver.kernels.blocks import Record, Records
 from opfd.solver.kernels.compiled import formula, in_place
+from opfd.solver.kernels.lanes import larger
 from opfd.solver.kernels.model import FIXED, LINE, NO_ROW, Rows
 from opfd.solver.problem import Floats
 
@@ -41,8 +42,9 @@ def _plus_outer(h: Symmetric, unit: Record, gain: float, p: float, q: float) -> 
 def _follow_hardest_limit(unit: Record, sides: Records, gain: Floats) -> None:
     hardest, a, b = 0.0, 0.0, 1.0
     for k in range(unit.first_side, unit.end_side):
-        if gain[sides[k].row] > hardest:
-            hardest, a, b = gain[sides[k].row], sides[k].a, sides[k].b
+        side, harder = sides[k], gain[sides[k].row] > hardest
+        side_a, side_b = side.a, side.b
+        hardest, a, b = larger(hardest, gain[side.row]), side_a if harder else a, side_b if harder else b
     square = unit.p * unit.p + unit.q * unit.q
     if unit.circle_row != NO_ROW and gain[unit.circle_row] * square > hardest * unit.s_max * unit.s_max:
         a, b = unit.p / math.sqrt(square), unit.q / math.sqrt(square)
@@ -69,7 +71,7 @@ def assemble_units(units: Records, sides: Records, rows: Rows, blocks: Records, 
         if unit.freedom == LINE:
             unit.give_along, unit.give_mixed, unit.give_across = 1 / along, 0.0, 0.0
         else:
-            over = 1 / max(along * across - mixed * mixed, 1e-15 * along * across)
+            over = 1 / larger(along * across - mixed * mixed, 1e-15 * along * across)
             unit.give_along, unit.give_mixed, unit.give_across = across * over, -mixed * over, along * over
 
         block = blocks[unit.node]

@@ -1,0 +1,72 @@
+"""What buses come to at their nodes, and what power factors come to as straight cuts."""
+
+import math
+
+import numpy as np
+
+from opfd.solver.kernels.compiled import kernel
+from opfd.solver.problem import HIGH, LOW, Complexes, Floats, Indices, P, Q
+
+SAME = 1e-9
+
+
+@kernel
+def enforced_bands(v_min: Floats, v_max: Floats, v_held: Floats, site: Indices) -> tuple[Floats, Indices, Indices]:
+    """Each bus's band as it is enforced. A held voltage replaces the bands of its site: it is a measurement.
+
+    Then the buses whose band the held voltage is outside of, and those held at another voltage than their site.
+    """
+    n = len(site)
+    band, at_site = np.empty((n, 2)), np.zeros(n)
+    outside, clashing, outsiders, clashes = np.empty(n, np.int64), np.empty(n, np.int64), 0, 0
+    for i in range(n):
+        if v_held[i] > 0:
+            at_site[site[i]] = v_held[i]
+    for i in range(n):
+        held = at_site[site[i]]
+        band[i, LOW], band[i, HIGH] = (v_min[i], v_max[i]) if held == 0 else (0.0, math.inf)
+        if v_held[i] > 0:
+            band[i, LOW] = band[i, HIGH] = v_held[i]
+        if held > 0 and not v_min[i] - SAME <= held <= v_max[i] + SAME:
+            outside[outsiders] = i
+            outsiders += 1
+        if abs(v_held[i] - held) > SAME:
+            clashing[clashes] = i
+            clashes += 1
+    return band, outside[:outsiders], clashing[:clashes]
+
+
+@kernel
+def at_nodes(
+    node: Indices, count: int, bus_band: Floats, load: Complexes, shunt: Complexes, base: float
+) -> tuple[Floats, Complexes, Complexes]:
+    """Each node's band, which is empty where its buses' do not overlap, and its load and shunt per unit."""
+    band, loads, shunts = np.empty((count, 2)), np.empty(count, np.complex128), np.empty(count, np.complex128)
+    for at in range(count):
+        band[at, LOW], band[at, HIGH], loads[at], shunts[at] = 0.0, math.inf, 0j, 0j
+    for i in range(len(node)):
+        at = node[i]
+        if at >= 0:
+            band[at, LOW], band[at, HIGH] = max(band[at, LOW], bus_band[i, LOW]), min(band[at, HIGH], bus_band[i, HIGH])
+            loads[at] += load[i] * (1 / base)
+            shunts[at] += shunt[i] * (1 / base)
+    return band, loads, shunts
+
+
+@kernel
+def power_factor_cuts(p_range: Floats, tan_phi: Floats, q_per_p: Floats, more: Indices) -> tuple[Indices, Floats]:
+    """Problem.cut_start and Problem.cuts, with room after each unit's own two for `more` of them.
+
+    A cone is ±q ≤ tan_phi |p|, and a locked power factor is ±(q − q_per_p · p) ≤ 0.
+    """
+    start = np.zeros(len(more) + 1, np.int64)
+    for u in range(len(more)):
+        start[u + 1] = start[u] + more[u] + (2 if tan_phi[u] < math.inf or not math.isnan(q_per_p[u]) else 0)
+    cuts = np.zeros((start[-1], 3))
+    for u in range(len(more)):
+        if start[u + 1] - start[u] > more[u]:
+            cone = tan_phi[u] if p_range[u, LOW] < 0 else -tan_phi[u]
+            upper, lower = (cone, cone) if math.isnan(q_per_p[u]) else (-q_per_p[u], q_per_p[u])
+            cuts[start[u], P], cuts[start[u], Q] = upper, 1.0
+            cuts[start[u] + 1, P], cuts[start[u] + 1, Q] = lower, -1.0
+    return start, cuts
