@@ -33,8 +33,12 @@ _TOO_LARGE_FOR_LINE_END = (
 )
 
 _WARM_UP = {
-    "buses": [{"id": "a", "vn_kv": 0.4}, {"id": "b", "vn_kv": 0.4}],
-    "sources": [{"id": "grid", "bus": "a"}],
+    "buses": [{"id": "mv", "vn_kv": 20}, {"id": "a", "vn_kv": 0.4}, {"id": "b", "vn_kv": 0.4}],
+    "sources": [{"id": "grid", "bus": "mv"}],
+    "transformers": [
+        {"id": "station", "hv_bus": "mv", "lv_bus": "a", "sn_kva": 100, "vn_hv_kv": 20, "vn_lv_kv": 0.4}
+        | {"vk_percent": 4, "vkr_percent": 1}
+    ],
     "lines": [{"id": "cable", "from_bus": "a", "to_bus": "b", "r_ohm": 0.5, "x_ohm": 0.1, "i_max_a": 100}],
     "devices": [{"id": "roof", "bus": "b", "s_max_kva": 60, "pf_min": 0.9}],
 }

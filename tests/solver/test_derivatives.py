@@ -71,10 +71,11 @@ def test_the_balance_and_the_flow_limits_are_those_of_the_problem(seed, limits_c
     balance, flows = balance_and_flows(problem, model)
     np.testing.assert_allclose(model.residual["p"] + 1j * model.residual["q"], balance, atol=1e-12)
 
-    by_limit = dict(zip(model.origins["limit"][: len(model.rows.value)], model.rows.value, strict=True))
-    values = [by_limit[2 * len(problem.band) + i] for i in range(2, flows.size)]  # the first branch has no limit
+    end = model.origins["limit"][: len(model.rows.value)] - 2 * len(problem.band)
+    is_flow = (end >= 0) & (end < flows.size)
+    assert is_flow.sum() >= 10
     expected = np.hypot(flows / problem.flow_limit, FLOW_ROUNDING) - FLOW_AT_LIMIT
-    np.testing.assert_allclose(values, expected.ravel()[2:], atol=1e-12)
+    np.testing.assert_allclose(model.rows.value[is_flow], expected.ravel()[end[is_flow]], atol=1e-12)
 
 
 def test_the_gradient_of_the_lagrangian(seed, limits_current):

@@ -48,3 +48,18 @@ def test_the_flat_start_follows_taps_and_phase_shifts():
     ratio = (20.5 * 0.95 / 20) / (0.41 / 0.4)
     assert state["v"] == pytest.approx([1.02] + [1.02 / ratio] * (len(state) - 1))
     assert np.degrees(state["a"]) == pytest.approx([30] + [-120] * (len(state) - 1))
+
+
+@pytest.mark.parametrize(("i_max_a", "rows"), [(16.0, 2), (16.3, 0)])
+def test_a_flow_limit_is_left_out_only_if_it_cannot_bind(i_max_a, rows):
+    """10 kVA at the least voltage, 0.9 pu, are 16.04 A."""
+    snapshot = {
+        "buses": [{"id": "a", "vn_kv": 0.4}, {"id": "b", "vn_kv": 0.4}],
+        "sources": [{"id": "grid", "bus": "a"}],
+        "lines": [{"id": "spur", "from_bus": "a", "to_bus": "b", "r_ohm": 0.1, "x_ohm": 0.02, "i_max_a": i_max_a}],
+        "loads": [{"id": "house", "bus": "b", "p_kw": 4}],
+        "devices": [{"id": "car", "bus": "b", "kind": "load", "s_max_kva": 6} | LINEAR],
+    }
+    snapshot["buses"].reverse()  # the leaf is eliminated first
+    problem = problem_of(snapshot)
+    assert 2 * np.count_nonzero(build_model(problem, driver.order(problem), WELFARE).branches["flow_row"]) == rows

@@ -5,8 +5,9 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from opfd.grid.kernels.devices import Utilities, device_costs
 from opfd.grid.kernels.sections import Lines, Transformers, pi_sections
-from opfd.grid.network import Branches, Buses, Complexes, Floats, Indices, Injections, Network
+from opfd.grid.network import Branches, Buses, Complexes, Floats, Indices, Injections, Network, filled
 from opfd.readers.tables import TABLE_NAMES, Devices, SnapshotTables, Table
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
@@ -44,7 +45,7 @@ def _buses(tables: SnapshotTables, open_ends: Indices) -> Buses:
         return values
 
     live = sources.flag("in_service")
-    v_held = np.full(count, np.nan)
+    v_held = filled(count, np.nan)
     v_held[sources.bus_rows["bus"][live]] = sources["vm_pu"][live]
     return Buses(
         ids=list(table.ids.names),
@@ -101,19 +102,12 @@ def _detach_open_ends(lines: Table, branches: Branches, bus_count: int) -> Indic
 
 
 def _devices(table: Devices) -> Injections:
-    s_max, p_min, p_max, q_min, q_max, tan_phi = table.capability
-    live, rated = table.flag("in_service"), s_max > 0
-    p_range, q_range = _pairs(p_min, p_max), _pairs(q_min, q_max)
-    if not live.all():  # their limits are not checked
+    capability, live = table.capability, table.flag("in_service")
+    p_range, q_range = capability.p_range.copy(), capability.q_range.copy()
+    if np.count_nonzero(live) < len(live):  # their limits are not checked
         p_range[~live] = q_range[~live] = 0.0
-
-    alpha, weight = table.alpha, table["utility/weight"]
-    is_fair = (alpha > 0) & rated & live
-    is_linear = (alpha == 0) & ~table.has("utility/kind", "quadratic")
-    p_cost, q_cost = np.zeros((len(table), 3)), np.zeros((len(table), 3))
-    q_cost[:, 2] = table["eta"] / np.where(rated, s_max, np.inf)
-    p_cost[:, 1] -= np.where(is_linear, weight, table["utility/c1"])
-    p_cost[:, 2] = table["utility/c2"] + q_cost[:, 2]
+    parameters = (table[f"utility/{name}"] for name in Utilities._fields[2:])
+    utilities = Utilities(table.has("utility/kind", "quadratic"), table.alpha, *parameters)
     return Injections(
         ids=list(table.ids.names),
         kinds=table.names("kind"),
@@ -121,14 +115,10 @@ def _devices(table: Devices) -> Injections:
         bus=table.bus_rows["bus"].copy(),
         p_range=p_range,
         q_range=q_range,
-        s_max=s_max.copy(),
-        tan_phi=tan_phi.copy(),
-        q_per_p=np.full(len(table), np.nan),
-        p_cost=p_cost,
-        q_cost=q_cost,
-        fair_weight=np.where(is_fair, weight, 0.0),
-        fair_offset=np.where(is_fair, table["utility/offset"], 1.0),
-        fair_alpha=np.where(is_fair, alpha, 1.0),
+        s_max=capability.s_max.copy(),
+        tan_phi=capability.tan_phi.copy(),
+        q_per_p=filled(len(table), np.nan),
+        **device_costs(utilities, table["eta"], capability.s_max, live)._asdict(),
     )
 
 
@@ -139,7 +129,8 @@ def _sources(table: Table) -> Injections:
         (sources.p_range, "p_min_kw", "p_max_kw"),
         (sources.q_range, "q_min_kvar", "q_max_kvar"),
     ):
-        bounds[:, 0], bounds[:, 1] = np.fmax(table[least], -np.inf), np.fmin(table[most], np.inf)
+        np.fmax(table[least], -np.inf, out=bounds[:, 0])
+        np.fmin(table[most], np.inf, out=bounds[:, 1])
     sources.p_cost[:, 1] = table["price"]
     return sources
 

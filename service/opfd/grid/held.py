@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from opfd.grid.kernels.nodes import SAME, enforced_bands
-from opfd.grid.network import Floats, Indices, Network
+from opfd.grid.network import Floats, Indices, Network, filled
 from opfd.grid.topology import DEAD, Topology
 from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.result import Notice
@@ -33,7 +33,7 @@ def bus_bands(network: Network, topology: Topology) -> tuple[Floats, list[Notice
 
 def reference_angles(network: Network, topology: Topology) -> Floats:
     buses, angles = network.reference_bus, network.reference_angle
-    at_node = np.full(topology.node_count, np.nan)
+    at_node = filled(topology.node_count, np.nan)
     at_node[topology.node[buses]] = angles
     if len(buses) > 1:
         at_site = np.zeros(len(topology.site))

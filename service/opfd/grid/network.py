@@ -18,6 +18,15 @@ Complexes = NDArray[np.complex128]
 Indices = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 
+_UNLIMITED = np.array([[-np.inf, np.inf]])
+
+
+def filled(count: int, value: float) -> Floats:
+    """As np.full, in a third of its time for a short array."""
+    column = np.empty(count)
+    column.fill(value)
+    return column
+
 
 @dataclass(slots=True)
 class Buses:
@@ -95,16 +104,16 @@ class Injections:
             kinds=kinds,
             in_service=np.ones(count, np.bool_),
             bus=bus,
-            p_range=np.full((count, 2), (-np.inf, np.inf)),
-            q_range=np.full((count, 2), (-np.inf, np.inf)),
-            s_max=np.full(count, np.inf),
-            tan_phi=np.full(count, np.inf),
-            q_per_p=np.full(count, np.nan),
+            p_range=_UNLIMITED.repeat(count, axis=0),
+            q_range=_UNLIMITED.repeat(count, axis=0),
+            s_max=filled(count, np.inf),
+            tan_phi=filled(count, np.inf),
+            q_per_p=filled(count, np.nan),
             p_cost=np.zeros((count, degree + 1)),
             q_cost=np.zeros((count, degree + 1)),
             fair_weight=np.zeros(count),
-            fair_offset=np.ones(count),
-            fair_alpha=np.ones(count),
+            fair_offset=filled(count, 1.0),
+            fair_alpha=filled(count, 1.0),
         )
 
 

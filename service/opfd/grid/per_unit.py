@@ -78,7 +78,7 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
 def _ratings(units: Units, device_count: int, demand: float) -> Floats:
     """The sizes of the devices that have one. A range without a rating counts for no more than all the load."""
     ratings = units.s_max[:device_count]
-    if not np.isfinite(ratings).all():
+    if np.count_nonzero(ratings == np.inf):
         reach = np.minimum(abs(units.p_range[:device_count]).max(axis=1), demand)
         ratings = np.where(ratings < np.inf, ratings, reach)
         ratings = ratings[ratings > 0]

@@ -33,7 +33,7 @@ def find_topology(network: Network, known: Topology | None = None) -> Topology:
     branches, bus_count = network.branches, len(network.buses.v_min)
     ideal = branches.in_service & (branches.impedance[:, FROM] == 0)
     fused = ideal
-    if ideal.any():
+    if np.count_nonzero(ideal):
         ideal &= branches.ratio == 1
         fused = ideal & np.isinf(branches.limit).all(axis=1) & np.isinf(branches.angle_limit).all(axis=1)
     parts = (branches.ends, branches.in_service, ideal, fused, network.couplings, network.reference_bus)
@@ -49,7 +49,7 @@ def find_topology(network: Network, known: Topology | None = None) -> Topology:
     fed = np.zeros(bus_count, np.bool_)
     fed[island[network.reference_bus]] = True
     fed = fed[island]
-    if not fed.all():
+    if np.count_nonzero(fed) < bus_count:
         live = np.unique(node[fed], return_inverse=True)[1]
         node = np.full(bus_count, DEAD)
         node[fed] = live

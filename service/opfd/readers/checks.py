@@ -1,4 +1,4 @@
-"""The faults that no single value shows. Each rule looks at whole columns, and words a message only if it fails."""
+"""The faults that no single value shows. A rule looks at whole columns, and is worded only if it is broken."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -7,15 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.readers.faults import quoted
-from opfd.readers.layout import Flags, Floats
+from opfd.readers.kernels import rules
+from opfd.readers.layout import Flags, Floats, Indices
 from opfd.readers.tables import UNKNOWN, Devices, SnapshotTables, Table
 
-_ROUNDING = 1e-12  # relative: a point typed exactly on the circle or the cone is on it
-_SAME_LEVEL = 1e-6  # relative
-_RATED_VOLTAGE_RATIO = 1.5  # the most that a winding's rated voltage may differ from its bus's
 _LEAST_TAP_FACTOR = 0.01
 _LEAST_SOURCE_PU = 0.1
-_MOST_UTILITY_DECADES = 100
 _P_FIELDS = ("p_min_kw", "p_max_kw", "s_max_kva", "kind", "in_service")
 _Q_FIELDS = ("q_min_kvar", "q_max_kvar", "pf_min")
 
@@ -29,15 +26,20 @@ class Rule(NamedTuple):
 
 def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
     """What no measurement can change."""
-    # The appended NaN is the level of the UNKNOWN bus, and breaks no rule.
-    levels = np.concatenate((tables.buses["vn_kv"], [np.nan]))
+    levels = tables.buses["vn_kv"]
     for table in (tables.lines, tables.switches):
         if len(table):
-            yield _two_buses(table, "from_bus", "to_bus")
-            yield _one_level(table, levels)
-    if len(tables.transformers):
-        yield _two_buses(tables.transformers, "hv_bus", "lv_bus")
-        yield from _nameplates(tables.transformers, levels)
+            broken = rules.connection_faults(table.bus_rows["from_bus"], table.bus_rows["to_bus"], levels)
+            if np.count_nonzero(broken):
+                yield _two_buses(table, broken, "from_bus", "to_bus")
+                yield _one_level(table, broken, levels)
+    if len(table := tables.transformers):
+        yield from _nameplates(table)
+        buses = table.bus_rows["hv_bus"], table.bus_rows["lv_bus"]
+        broken = rules.winding_faults(*buses, table["vn_hv_kv"], table["vn_lv_kv"], levels)
+        if np.count_nonzero(broken):
+            yield _two_buses(table, broken, "hv_bus", "lv_bus")
+            yield from _windings(table, broken, levels)
 
 
 def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
@@ -46,14 +48,17 @@ def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
     yield from _sources(tables.sources)
     if len(tables.transformers):
         yield _tap(tables.transformers)
-    if len(tables.devices):
-        # A device that is out of service may report any limits. Its row is checked when it comes back.
-        usable = tables.devices.flag("in_service")
-        for rule in _capabilities(tables.devices):
-            if np.count_nonzero(rule.broken):
-                yield rule._replace(broken=rule.broken & usable)
-                usable = usable & ~rule.broken
-        yield from _utilities(tables.devices, usable)
+    if len(devices := tables.devices):
+        utility = devices.alpha, devices["utility/weight"], devices["utility/offset"]
+        broken = rules.device_faults(devices.posted, devices.capability, devices["in_service"], *utility)
+        if np.count_nonzero(broken):
+            yield from _capabilities(devices, broken)
+            yield from _utilities(devices, broken)
+
+
+def _has(broken: Indices, bit: int) -> Flags:
+    flags: Flags = broken & bit != 0
+    return flags
 
 
 def _in_order(table: Table, least: str, most: str) -> Rule:
@@ -66,17 +71,16 @@ def _in_order(table: Table, least: str, most: str) -> Rule:
     )
 
 
-def _two_buses(table: Table, one: str, other: str) -> Rule:
-    rows = table.bus_rows[one]
-    same = (rows == table.bus_rows[other]) & (rows != UNKNOWN)
+def _two_buses(table: Table, broken: Indices, one: str, other: str) -> Rule:
+    same = _has(broken, rules.SAME_BUS)
     return Rule(table, same, (other, one), lambda _: f"{one} and {other} are the same bus. Connect two buses.")
 
 
-def _one_level(table: Table, levels: Floats) -> Rule:
+def _one_level(table: Table, broken: Indices, levels: Floats) -> Rule:
     start, end = levels[table.bus_rows["from_bus"]], levels[table.bus_rows["to_bus"]]
     return Rule(
         table,
-        np.abs(start - end) > _SAME_LEVEL * start,
+        _has(broken, rules.TWO_LEVELS),
         ("to_bus", "from_bus"),
         lambda i: (
             f"from_bus is at {start[i]:.9g} kV and to_bus at {end[i]:.9g} kV. Only a transformer joins two voltage "
@@ -85,7 +89,7 @@ def _one_level(table: Table, levels: Floats) -> Rule:
     )
 
 
-def _nameplates(table: Table, levels: Floats) -> Iterator[Rule]:
+def _nameplates(table: Table) -> Iterator[Rule]:
     vk, vkr, pfe, rating = table["vk_percent"], table["vkr_percent"], table["pfe_kw"], table["sn_kva"]
     yield Rule(
         table,
@@ -99,24 +103,25 @@ def _nameplates(table: Table, levels: Floats) -> Iterator[Rule]:
         ("pfe_kw", "sn_kva"),
         lambda i: f"pfe_kw is {pfe[i]:g}, above sn_kva of {rating[i]:g}. Give the losses in kW and the rating in kVA.",
     )
+
+
+def _windings(table: Table, broken: Indices, levels: Floats) -> Iterator[Rule]:
     high, low = levels[table.bus_rows["hv_bus"]], levels[table.bus_rows["lv_bus"]]
-    swapped = high < low
     yield Rule(
         table,
-        swapped,
+        _has(broken, rules.SIDES_SWAPPED),
         ("hv_bus", "lv_bus"),
         lambda i: f"hv_bus is at {high[i]:g} kV, below lv_bus at {low[i]:g} kV. Swap the two sides.",
     )
-    skipped = swapped | (table.bus_rows["hv_bus"] == table.bus_rows["lv_bus"])
-    yield _winding(table, "vn_hv_kv", "hv_bus", high, skipped)
-    yield _winding(table, "vn_lv_kv", "lv_bus", low, skipped)
+    yield _winding(table, "vn_hv_kv", "hv_bus", high, _has(broken, rules.HV_RATING))
+    yield _winding(table, "vn_lv_kv", "lv_bus", low, _has(broken, rules.LV_RATING))
 
 
-def _winding(table: Table, field: str, bus: str, level: Floats, skipped: Flags) -> Rule:
+def _winding(table: Table, field: str, bus: str, level: Floats, broken: Flags) -> Rule:
     rated = table[field]
     return Rule(
         table,
-        (np.maximum(rated / level, level / rated) > _RATED_VOLTAGE_RATIO) & ~skipped,
+        broken,
         (field, bus),
         lambda i: f"{field} is {rated[i]:g}, but {bus} is at {level[i]:g} kV. Give that winding's voltage, in kV.",
     )
@@ -152,7 +157,7 @@ def _sources(table: Table) -> Iterator[Rule]:
             peer[row] = first.setdefault(bus[row], row)
         yield Rule(
             table,
-            np.abs(voltage - voltage[peer]) > _ROUNDING,
+            np.abs(voltage - voltage[peer]) > rules.ROUNDING,
             ("vm_pu", "bus", "in_service"),
             lambda i: (
                 f"vm_pu is {voltage[i]:.12g}, but source {quoted(table.ids.names[peer[i]])} holds the same bus at "
@@ -161,18 +166,16 @@ def _sources(table: Table) -> Iterator[Rule]:
         )
 
 
-def _capabilities(table: Devices) -> Iterator[Rule]:
-    """In order: a device is reported for the first of these that it breaks."""
-    s_max, p_min, p_max, q_min, q_max, tan_phi = table.capability
-    yield _in_order(table, "p_min_kw", "p_max_kw")
-    yield _in_order(table, "q_min_kvar", "q_max_kvar")
-    no_range = p_min > p_max
-    if np.count_nonzero(no_range):
-        yield Rule(table, no_range & (table["p_min_kw"] > p_max), ("p_min_kw", *_P_FIELDS), partial(_no_p_range, table))
-        yield Rule(table, no_range, ("p_max_kw", *_P_FIELDS), partial(_no_p_range, table))
+def _capabilities(table: Devices, broken: Indices) -> Iterator[Rule]:
+    s_max, p_range, q_range, _ = table.capability
+    (p_min, p_max), (q_min, q_max) = p_range.T, q_range.T
+    yield _in_order(table, "p_min_kw", "p_max_kw")._replace(broken=_has(broken, rules.P_CROSSED))
+    yield _in_order(table, "q_min_kvar", "q_max_kvar")._replace(broken=_has(broken, rules.Q_CROSSED))
+    yield Rule(table, _has(broken, rules.P_MIN_BEYOND), ("p_min_kw", *_P_FIELDS), partial(_no_p_range, table))
+    yield Rule(table, _has(broken, rules.P_MAX_BEYOND), ("p_max_kw", *_P_FIELDS), partial(_no_p_range, table))
     yield Rule(
         table,
-        (p_min < 0) & (p_max > 0) & (tan_phi > 0) & (tan_phi < np.inf),
+        _has(broken, rules.NOT_CONVEX),
         ("pf_min", *_P_FIELDS),
         lambda i: (
             f"pf_min below 1 with P from {p_min[i]:g} to {p_max[i]:g} kW, on both sides of zero, is not convex. Limit "
@@ -180,24 +183,20 @@ def _capabilities(table: Devices) -> Iterator[Rule]:
         ),
     )
     least_q = np.maximum(np.maximum(q_min, -q_max), 0.0)
-    if not np.count_nonzero(least_q):
-        return
     least_p = np.maximum(np.maximum(p_min, -p_max), 0.0)
     yield Rule(
         table,
-        np.hypot(least_p, least_q) > s_max * (1 + _ROUNDING),
+        _has(broken, rules.BEYOND_CIRCLE),
         ("s_max_kva", *_P_FIELDS, *_Q_FIELDS),
         lambda i: (
             f"The limits need |P| ≥ {least_p[i]:g} kW and |Q| ≥ {least_q[i]:g} kvar, which is more than s_max_kva of "
             f"{s_max[i]:g}. Widen the limits towards zero."
         ),
     )
-    # The circle and the box leave the most room for the cone at the least |Q|.
     most_p = np.minimum(np.maximum(p_max, -p_min), np.sqrt(np.maximum(s_max**2 - least_q**2, 0.0)))
-    has_cone = tan_phi < np.inf
     yield Rule(
         table,
-        has_cone & (least_q > np.where(has_cone, tan_phi, 0.0) * most_p * (1 + _ROUNDING)),
+        _has(broken, rules.BEYOND_CONE),
         ("pf_min", *_P_FIELDS, *_Q_FIELDS),
         lambda i: (
             f"The limits need |Q| ≥ {least_q[i]:g} kvar, which pf_min of {table['pf_min'][i]:g} does not allow with "
@@ -220,34 +219,31 @@ def _no_p_range(table: Devices, row: int) -> str:
     )
 
 
-def _utilities(table: Devices, usable: Flags) -> Iterator[Rule]:
+def _utilities(table: Devices, broken: Indices) -> Iterator[Rule]:
     capability, alpha = table.capability, table.alpha
     weight, offset = table["utility/weight"], table["utility/offset"]
-    curved = alpha > 0
     yield Rule(
         table,
-        curved & (weight < 0),
+        _has(broken, rules.CONVEX_UTILITY),
         ("utility/weight", "utility/kind", "utility/alpha"),
         lambda i: f"weight is {weight[i]:g}, which makes this utility convex. Give 0 or more.",
     )
-    rated = capability.s_max > 0
-    curved &= usable & rated
-    lowest = offset + capability.p_min / np.where(rated, capability.s_max, 1.0)
-    undefined = curved & (lowest <= _ROUNDING * offset)
+    rated, p_min = capability.s_max > 0, capability.p_range[:, 0]
+    lowest = offset + p_min / np.where(rated, capability.s_max, 1.0)
     yield Rule(
         table,
-        undefined,
+        _has(broken, rules.UNDEFINED_UTILITY),
         ("utility", "utility/kind", "utility/offset", "utility/alpha", *_P_FIELDS),
         lambda i: (
             f"A log or alpha_fair utility is undefined from P = {-offset[i] * capability.s_max[i]:g} kW down, and P "
-            f"may be {capability.p_min[i]:g} kW. Give a linear or quadratic utility, or an offset above "
+            f"may be {p_min[i]:g} kW. Give a linear or quadratic utility, or an offset above "
             f"{offset[i] - lowest[i]:g}."
         ),
     )
     decades = -alpha * np.log10(np.where(lowest > 0, np.minimum(lowest, offset), 1.0))
     yield Rule(
         table,
-        curved & ~undefined & (decades > _MOST_UTILITY_DECADES),
+        _has(broken, rules.STEEP_UTILITY),
         ("utility/alpha", "utility/offset", *_P_FIELDS),
         lambda i: (
             f"alpha of {alpha[i]:g} with offset {offset[i]:g} gives the utility a slope of 1e{decades[i]:.0f}, too "

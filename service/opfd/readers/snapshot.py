@@ -86,6 +86,8 @@ def _report_repeated_ids(table: str, ids: list[str], faults: Faults) -> None:
 
 def _find_buses(table: str, field: str, rows: Rows, buses: Ids, faults: Faults) -> Indices:
     names = rows.texts[field]
+    if not faults.unread and (found := buses.known_rows(names)) is not None:
+        return found
     found = buses.rows(names)
     if faults.unread:
         found[[not name for name in names]] = UNKNOWN

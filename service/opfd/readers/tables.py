@@ -4,16 +4,20 @@ import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import repeat
+from typing import get_args
 
 import numpy as np
 
-from opfd.readers.capability import Capability, capability_of
+from opfd.readers.kernels.capability import Capability, Posted, capability_of
 from opfd.readers.layout import Flags, Floats, Indices, Layout, layout_of
-from opfd.schemas.snapshot import Snapshot
+from opfd.schemas.snapshot import DeviceKind, Snapshot
 
 SNAPSHOT = layout_of(Snapshot)
 TABLE_NAMES = tuple(table.name for table in SNAPSHOT.of_kind("table"))
 UNKNOWN = -1
+
+_P_RANGE = {"storage": (-1.0, 1.0), "load": (-1.0, 0.0)}  # in ratings
+_DEFAULT_P_RANGE = np.array([_P_RANGE.get(kind, (0.0, 1.0)) for kind in get_args(DeviceKind)])
 
 
 class Ids:
@@ -29,6 +33,13 @@ class Ids:
     @cached_property
     def checksum(self) -> int:
         return zlib.crc32("\0".join(self.names).encode())
+
+    def known_rows(self, names: list[str]) -> Indices | None:
+        """None if any name is not here."""
+        try:
+            return np.fromiter(map(self.row_of.__getitem__, names), np.int64, len(names))
+        except KeyError:
+            return None
 
     def rows(self, names: list[str]) -> Indices:
         """UNKNOWN for a name that is not here."""
@@ -67,8 +78,12 @@ class Table:
 
 class Devices(Table):
     @cached_property
+    def posted(self) -> Posted:
+        return Posted(*map(self.__getitem__, Posted._fields))
+
+    @cached_property
     def capability(self) -> Capability:
-        return capability_of(self.__getitem__)
+        return capability_of(self.posted, _DEFAULT_P_RANGE)
 
     @cached_property
     def alpha(self) -> Floats:

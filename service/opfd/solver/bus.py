@@ -6,6 +6,7 @@ import sys
 import numpy as np
 
 from opfd.solver.kernels import exchange, newton
+from opfd.solver.kernels.compiled import unchecked
 from opfd.solver.kernels.model import WELFARE
 from opfd.solver.kernels.ordering import Pattern
 from opfd.solver.kernels.presolve import build_model
@@ -24,12 +25,13 @@ _STOPS = {newton.SOLVED: None, newton.OPTIMAL: Stop.CONVERGED, newton.FAILED: St
 
 
 class BusSubproblem:
-    __slots__ = ("_goal", "_model", "_problem", "_settings", "_steps_between_polls", "multipliers")
+    __slots__ = ("_goal", "_model", "_newton", "_problem", "_settings", "_steps_between_polls", "multipliers")
 
     def __init__(
         self, problem: Problem, pattern: Pattern, settings: Settings, goal: int = WELFARE, start: Solution | None = None
     ) -> None:
         self._problem, self._settings, self._goal = problem, settings, goal
+        self._newton = newton.maximise
         self._model = model = build_model(problem, pattern, goal)
         self._steps_between_polls = 1 + BLOCKS_BETWEEN_POLLS // len(model.blocks)
         self.multipliers = np.empty(len(model.estimate))
@@ -39,13 +41,16 @@ class BusSubproblem:
         exchange.begin(model, self.multipliers, settings.barrier_initial, *tolerances)
 
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
+        rho, barrier = float(rho), float(barrier)
         limit_rho = rho if self._goal == WELFARE else min(LIMIT_RHO_SHARE * rho, LIMIT_RHO_LARGEST)
         steps = 0
         while True:
             done = steps
-            verdict, steps, welfare, residual, price_level = newton.maximise(
+            verdict, steps, welfare, residual, price_level = self._newton(
                 self._model, self.multipliers, rho, limit_rho, barrier, done, done + self._steps_between_polls
             )
+            if self._newton is newton.maximise:
+                self._newton = unchecked(newton.maximise)
             if not math.isfinite(welfare + residual):
                 verdict, welfare, residual = newton.FAILED, -sys.float_info.max, sys.float_info.max
             if clock.expired_after(steps - done, residual) and verdict != newton.OPTIMAL:

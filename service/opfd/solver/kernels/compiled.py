@@ -109,6 +109,15 @@ def formula(function: Function) -> Function:
     return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, forceinline=True)(function))
 
 
+def unchecked(compiled: Function) -> Function:
+    """The kernel without the check of its arguments' types, which for a model takes as long as a small Newton step.
+
+    It is only for arguments that the kernel has just been called with.
+    """
+    versions = list(getattr(compiled, "overloads", {}).values())
+    return cast(Function, versions[0].entry_point) if len(versions) == 1 else compiled
+
+
 def cache_is_complete() -> bool:
     return os.path.exists(_COMPLETE)
 

@@ -1,0 +1,1 @@
+"""Compiled loops over a snapshot's columns."""
