@@ -118,8 +118,8 @@ def _utility_parameters(devices: Table) -> Iterator[Rule]:
     One at its default passes, as generated clients write those out.
     """
     kind = devices["utility/kind"].astype(np.int64)
-    values = devices.cells[_PARAMETER_COLUMNS]
-    foreign = np.isfinite(values) & (values != _PARAMETER_DEFAULTS) & _IS_FOREIGN[:, kind]
+    values = devices.cells.take(_PARAMETER_COLUMNS, axis=0)
+    foreign = np.isfinite(values) & (values != _PARAMETER_DEFAULTS) & _IS_FOREIGN.take(kind, axis=1)
 
     def rule(name: str, broken: Any) -> Rule:
         def message(row: int) -> str:

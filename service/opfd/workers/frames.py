@@ -16,6 +16,7 @@ class Message(NamedTuple):
     kind: str
     fields: dict[str, Any]
     blobs: Sequence[bytes] = ()
+    made_from: object = None  # not sent, but kept until the message has gone: freeing a result takes time too
 
 
 def encode(message: Message) -> list[bytes]:

@@ -17,4 +17,5 @@ def options_of(task: Message) -> Options:
 def solved(result: dict[str, Any], *more: bytes) -> Message:
     """The result's bytes, with what the parent needs to know of it without parsing them."""
     fields = {name: result[name] for name in ("status", "network_id", "timestamp")}
-    return Message("done", fields | {"solve_ms": result["timing"]["solve_ms"]}, [pipeline.to_json(result), *more])
+    fields["solve_ms"] = result["timing"]["solve_ms"]
+    return Message("done", fields, [pipeline.to_json(result), *more], made_from=result)

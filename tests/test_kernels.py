@@ -1,0 +1,47 @@
+"""What `warm_up` compiles serves every input, so that no request waits for the compiler."""
+
+import json
+import sys
+
+import pandapower
+import pandapower.networks
+from numba.core.dispatcher import Dispatcher
+
+from opfd import pipeline
+from opfd.grid.from_snapshot import network_from_snapshot
+from opfd.readers.measurements import apply_measurements, dump_readings, with_readings
+from opfd.readers.snapshot import read_snapshot
+from opfd.schemas.options import Options
+from tests.support.grids import random_snapshot
+from tests.support.matpower_cases import MATPOWER
+from tests.support.snapshots import EXAMPLES, hamlet
+
+
+def versions():
+    """The compiled versions of each kernel that Python calls."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("opfd.") and ".kernels." in name]
+    kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
+    return {
+        kernel.__name__: len(kernel.overloads) for kernel in kernels if kernel.targetoptions.get("inline") != "always"
+    }
+
+
+def test_each_kernel_is_compiled_once_and_by_the_warm_up():
+    pipeline.warm_up()
+    assert set(versions().values()) == {1}
+
+    lone_bus = {"buses": [{"id": "a", "vn_kv": 20}], "sources": [{"id": "grid", "bus": "a"}]}
+    bodies = [json.dumps(grid).encode() for grid in (hamlet(), lone_bus, *map(random_snapshot, range(20)))]
+    bodies.append(bodies[0].replace(b'"p_kw"', b'"P_KW"'))
+    bodies += [(MATPOWER / "data" / f"{name}.m").read_bytes() for name in ("case30pwl", "case85")]
+    bodies.append(pandapower.to_json(pandapower.networks.example_multivoltage()).encode())
+    for body in bodies:
+        pipeline.validate(body, Options())
+        pipeline.solve(body, Options())
+        pipeline.solve(body, Options(max_iterations=1))
+    pipeline.solve(bodies[0], Options(formulation="line_end"))
+    stored = read_snapshot((EXAMPLES / "village.json").read_bytes())
+    measured = apply_measurements(stored, (EXAMPLES / "village-measurements.json").read_bytes()).tables
+    pipeline.solve_network(network_from_snapshot(with_readings(stored, dump_readings(measured))), Options())
+
+    assert {name: count for name, count in versions().items() if count != 1} == {}
