@@ -1,3 +1,6 @@
+import json
+
+from examples import utilities
 from opfd import pipeline
 from opfd.grid.from_snapshot import network_from_snapshot
 from opfd.readers.measurements import apply_measurements
@@ -31,3 +34,20 @@ def test_the_measurements_fit_the_village():
     assert result["status"] == "optimal"
     assert setpoints["charger-school"] == 0
     assert abs(setpoints["pv-school"] - 21) < 0.01
+
+
+def test_the_utilities_page_shows_what_its_script_prints(capsys):
+    utilities.main()
+    assert capsys.readouterr().out in (EXAMPLES.parent / "docs" / "utilities.md").read_text()
+
+
+def test_weights_too_far_apart_to_solve_for_are_warned_of():
+    def codes(weight):
+        village = json.loads(VILLAGE)
+        next(d for d in village["devices"] if d["id"] == "pv-green")["utility"] = {"kind": "log", "weight": weight}
+        village["devices"] = [d | {"eta": 0, "p_max_kw": d["p_max_kw"] / 9} for d in village["devices"][:20]]
+        result = pipeline.solve(json.dumps(village).encode(), Options()).result
+        return result["setpoints"][-1]["curtailed_kw"] < 1e-3, [warning["code"] for warning in result["warnings"]]
+
+    assert codes(1e-5) == (True, [])
+    assert codes(1e-14)[1] == ["weights_too_far_apart"]

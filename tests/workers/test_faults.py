@@ -87,7 +87,7 @@ def test_jobs_and_networks_outlive_a_killed_service(start, database_url):
     service.http.put("/v1/networks/lane", json=streets())
     change = {"timestamp": "2025-06-21T12:00:05Z", "loads": [{"id": "house9", "p_kw": 8}]}
     before = service.http.post("/v1/networks/lane/measurements", json=change).json()
-    jobs = [service.submit(LARGE, **SLOW, time_limit_s=1)]
+    jobs = [service.submit(LARGE, **SLOW, time_limit_s=4)]
     with frozen(service.busy_worker("job")):  # not even a worker that cannot run may stay behind
         jobs += [service.submit(streets(n)) for n in range(1, 5)]
         workers = service.process.children()

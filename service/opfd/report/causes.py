@@ -29,6 +29,12 @@ def explain(network: Network, grid: PerUnit, options: Options, answer: Answer, f
         if found.violations:
             message = "The solver's optimum failed the independent check of the limits, and is not called optimal."
             notices.append(Notice(code="stalled", message=message))
+        elif not answer.accuracy.prices_resolved:
+            message = (
+                "Some devices' marginal welfare is over 10⁸ times below that of others. Their setpoints keep every "
+                "limit, but may be well short of their best. Lower alpha, or bring the weights closer together."
+            )
+            notices.append(Notice(code="weights_too_far_apart", message=message))
     elif answer.status is not Status.INFEASIBLE:
         message = f"{_stopped(options, answer)} {_SETPOINTS[answer.origin]}"
         notices.append(Notice(code=answer.status.value, message=message))
@@ -62,8 +68,8 @@ def _stopped(options: Options, answer: Answer) -> str:
         )
     return (
         "The Newton steps stopped making progress before the residuals met the tolerance; `history` and `residuals` "
-        "show how far they got. Look for impedances, weights or limits many powers of ten from the rest, or raise "
-        "the tolerance."
+        "show how far they got. Look for an alpha above 16, or for impedances, weights or limits many powers of ten "
+        "from the rest."
     )
 
 

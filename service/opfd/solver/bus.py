@@ -10,6 +10,7 @@ from opfd.solver.kernels.compiled import unchecked
 from opfd.solver.kernels.model import WELFARE
 from opfd.solver.kernels.ordering import Pattern
 from opfd.solver.kernels.presolve import build_model
+from opfd.solver.kernels.residuals import LEAST_PRICE_LEVEL
 from opfd.solver.problem import Problem, Solution, count_limits
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
@@ -25,13 +26,22 @@ _STOPS = {newton.SOLVED: None, newton.OPTIMAL: Stop.CONVERGED, newton.FAILED: St
 
 
 class BusSubproblem:
-    __slots__ = ("_goal", "_model", "_newton", "_problem", "_settings", "_steps_between_polls", "multipliers")
+    __slots__ = (
+        "_goal",
+        "_model",
+        "_newton",
+        "_price_level",
+        "_problem",
+        "_settings",
+        "_steps_between_polls",
+        "multipliers",
+    )
 
     def __init__(
         self, problem: Problem, pattern: Pattern, settings: Settings, goal: int = WELFARE, start: Solution | None = None
     ) -> None:
         self._problem, self._settings, self._goal = problem, settings, goal
-        self._newton = newton.maximise
+        self._newton, self._price_level = newton.maximise, 1.0
         self._model = model = build_model(problem, pattern, goal)
         self._steps_between_polls = 1 + BLOCKS_BETWEEN_POLLS // len(model.blocks)
         self.multipliers = np.empty(len(model.estimate))
@@ -53,6 +63,7 @@ class BusSubproblem:
                 self._newton = unchecked(newton.maximise)
             if not math.isfinite(welfare + residual):
                 verdict, welfare, residual = newton.FAILED, -sys.float_info.max, sys.float_info.max
+            self._price_level = price_level
             if clock.expired_after(steps - done, residual) and verdict != newton.OPTIMAL:
                 stop: Stop | None = Stop.TIME_LIMIT
             elif verdict != newton.UNFINISHED:
@@ -72,6 +83,7 @@ class BusSubproblem:
             stationarity=Worst(stationarity, *((Place.NODE, at) if at < nodes else (Place.UNIT, at - nodes))),
             complementarity=Worst(complementarity, *_owner(problem, limit)),
             least_price=PRICE_RESOLUTION * self._settings.tolerance * price,
+            prices_resolved=self._price_level > LEAST_PRICE_LEVEL,
         )
 
 

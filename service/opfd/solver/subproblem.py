@@ -49,6 +49,7 @@ class Accuracy(NamedTuple):
     complementarity: Worst = Worst(float("nan"))
     voltage_consistency: Worst = Worst(0.0)
     least_price: float = 0.0  # a price below this cannot be told from zero
+    prices_resolved: bool = True  # false if some unit's price is too far below the others' to be solved for
 
 
 class Subproblem(Protocol):
