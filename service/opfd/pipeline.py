@@ -20,6 +20,7 @@ from opfd.schemas.problem import InputError
 from opfd.solver import driver, line_end
 from opfd.solver.answer import Memory
 from opfd.solver.kernels.compiled import cache_is_complete, filling_cache
+from opfd.solver.problem import Status
 from opfd.solver.settings import Progress, Settings
 
 Monitor = Callable[[Progress], None]
@@ -73,21 +74,30 @@ def solve_network(
     with np.errstate(all="ignore"):  # missing limits and dead buses are inf and NaN throughout
         grid = _model(network, options, warm)
         solving = time.perf_counter()
-        answer = driver.solve(grid.problem, _settings(options), warm.memory if warm else None, monitor)
+        answer = driver.solve(grid.problem, _settings(options), _memory(warm, grid), monitor)
         solved = time.perf_counter()
         if answer is None:
             raise InputError(413, _TOO_MESHED)
         result = build_result(network, grid, options, answer, job_id or uuid.uuid4().hex)
+        if answer.status is Status.OPTIMAL and not result["within_limits"]:
+            answer, refuted = driver.retreat(grid.problem, answer), result["violations"]
+            result = build_result(network, grid, options, answer, result["id"], refuted)
     result["timing"] = {"solve_ms": (solved - solving) * 1e3, "total_ms": (time.perf_counter() - began) * 1e3}
     return Solved(result, WarmStart(grid.topology, grid.base_kva, answer.memory))
 
 
 def _model(network: Network, options: ReadOptions, warm: WarmStart | None = None) -> PerUnit:
     topology = find_topology(network, warm.topology if warm else None)
-    grid = to_per_unit(network, topology, warm.base_kva if warm and warm.topology is topology else None)
+    grid = to_per_unit(network, topology, warm.base_kva if warm else None)
     if isinstance(options, Options) and options.formulation == "line_end" and not line_end.fits(grid.problem):
         raise InputError(413, _TOO_LARGE_FOR_LINE_END)
     return grid
+
+
+def _memory(warm: WarmStart | None, grid: PerUnit) -> Memory | None:
+    if warm is None:
+        return None
+    return warm.memory if warm.base_kva == grid.base_kva else warm.memory._replace(solution=None)
 
 
 def _settings(options: Options) -> Settings:

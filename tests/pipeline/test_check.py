@@ -20,11 +20,10 @@ def solved_wrongly(monkeypatch):
     return solve
 
 
-def assert_caught(result, *limit):
-    assert (result["status"], result["within_limits"]) == ("stalled", False)
-    assert limit in {(row["table"], row["id"], row["limit"]) for row in result["violations"]}
-    assert "independent check" in warnings_of(result)["stalled"]
-    assert result["binding"] == []
+def assert_caught(result, table, name, limit):
+    """The wrong optimum is named and given up for setpoints that keep the limits."""
+    assert (result["status"], result["within_limits"], result["binding"]) == ("stalled", True, [])
+    assert f"independent check, on {limit} of {name!r} in {table}" in warnings_of(result)["stalled"]
 
 
 @pytest.mark.parametrize(
@@ -33,7 +32,7 @@ def assert_caught(result, *limit):
         (street(), "band", (1, 1.00002), ("buses", "n3", "v_max")),
         (street(), "flow_limit", 1.0001, ("lines", "to-s1", "ampacity")),
         (changed(street(), "sources", p_min_kw=-40), "p_range", (1.001, 1), ("sources", "grid", "p_min")),
-        (street(), "cuts", (1.0001, 1, 1), ("devices", "pv-n3", "pf_min")),
+        (street(), "cuts", (1.0001, 1, 1), ("devices", "pv-n1", "pf_min")),
         (changed(street(), "devices", pf_min=None), "s_max", 1.0001, ("devices", "pv-n3", "s_max")),
     ],
 )
@@ -58,14 +57,15 @@ def test_numbers_that_are_no_power_flow(solved_wrongly, field, place, error):
 
     result = solved_wrongly(street(), answer=tampered)
 
-    assert_caught(result, "buses", "n2", "power_balance")
-    assert {bus["vm_pu"] for bus in result["buses"]} == {None}
+    assert (result["status"], result["within_limits"]) == ("stalled", True)
+    assert "independent check, on power_balance" in warnings_of(result)["stalled"]
 
 
 def test_a_load_that_the_solver_left_out(solved_wrongly):
     result = solved_wrongly(street(), problem=lambda problem: problem._replace(load=problem.load.real + 0j))
-    assert_caught(result, "buses", "s2", "power_balance")
-    assert result["residuals"]["power_balance"]["value"] == pytest.approx(0.5, 1e-3)
+    assert result["status"] == "stalled"
+    assert "power_balance" in warnings_of(result)["stalled"]
+    assert "of 's2' in buses, at 0.50" in warnings_of(result)["stalled"]
 
 
 def test_setpoints_that_keep_every_limit_are_not_called_infeasible(solved_wrongly):

@@ -66,8 +66,9 @@ def welfare(snapshot, setpoints, drawn, against=None):
     """
     other_setpoints, other_drawn = against or ({}, {})
     gains = [
-        worth(device, *setpoints.get(device["id"], (0, 0))) - worth(device, *other_setpoints.get(device["id"], (0, 0)))
+        worth(part, *setpoints.get(device["id"], (0, 0))) - worth(part, *other_setpoints.get(device["id"], (0, 0)))
         for device in rows(snapshot, "devices")
+        for part in (device | {"eta": 0}, device | {"utility": {"kind": "quadratic"}})  # utility, and losses
         if device["s_max_kva"]
     ]
     for source in rows(snapshot, "sources"):

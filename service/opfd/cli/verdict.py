@@ -81,10 +81,10 @@ def _limits(result: Result) -> str:
 def _totals(result: Result) -> Iterator[str]:
     if points := result.setpoints:
         injected, drawn = sum(max(one.p_kw, 0) for one in points), sum(max(-one.p_kw, 0) for one in points)
-        curtailed = [one.curtailed_kw for one in points if one.curtailed_kw >= _CURTAILED_KW]
+        curtailed = [one.curtailed_kw for one in points if one.curtailed_kw >= max(_CURTAILED_KW, 1e-3 * abs(one.p_kw))]
         draw = f" and draw {drawn:,.1f} kW" if round(drawn, 1) else ""
-        cut = f"{sum(curtailed):,.1f} kW is curtailed at {len(curtailed):,} of {len(points):,}" if curtailed else ""
-        yield f"The devices inject {injected:,.1f} kW{draw}; {cut or 'none is curtailed'}."
+        cut = f"{sum(curtailed):,.1f} kW is left unused at {len(curtailed):,} of {len(points):,}" if curtailed else ""
+        yield f"The devices inject {injected:,.1f} kW{draw}; {cut or 'none is left unused'}."
     voltages = [bus.vm_pu for bus in result.buses or [] if bus.vm_pu is not None]
     loadings = [one.loading_percent for ones in (result.lines, result.transformers) for one in ones or []]
     highest = max((loading for loading in loadings if loading is not None), default=None)

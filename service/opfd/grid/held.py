@@ -31,7 +31,7 @@ def bus_bands(network: Network, topology: Topology) -> tuple[Floats, list[Notice
     return band, [Notice(code="source_outside_band", message=message)]
 
 
-def reference_angles(network: Network, topology: Topology) -> Floats:
+def reference_angles(network: Network, topology: Topology, bus_band: Floats) -> Floats:
     buses, angles = network.reference_bus, network.reference_angle
     at_node = filled(topology.node_count, np.nan)
     at_node[topology.node[buses]] = angles
@@ -40,6 +40,10 @@ def reference_angles(network: Network, topology: Topology) -> Floats:
         at_site[topology.site[buses]] = angles
         _refuse_conflicts(network, buses[abs(np.sin((angles - at_site[topology.site[buses]]) / 2)) > SAME], "angles")
         _refuse_arbitrage(network, topology)
+        # Of several references on one site, only the one that holds the voltage holds the angle.
+        holders = buses[bus_band[buses, LOW] == bus_band[buses, HIGH]]
+        others = buses[np.isin(topology.site[buses], topology.site[holders])]
+        at_node[np.setdiff1d(topology.node[others], topology.node[holders])] = np.nan
     return at_node
 
 

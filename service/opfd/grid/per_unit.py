@@ -11,7 +11,7 @@ from opfd.grid.network import Complexes, Floats, Network
 from opfd.grid.topology import Topology
 from opfd.grid.units import Units, gather_cuts, gather_units
 from opfd.schemas.result import Notice
-from opfd.solver.problem import FROM, Problem
+from opfd.solver.problem import FROM, HIGH, LOW, Problem
 
 LEAST_BASE = 1e-3  # of the total load
 
@@ -30,13 +30,15 @@ class PerUnit:
 
 
 def to_per_unit(network: Network, topology: Topology, base_kva: float | None = None) -> PerUnit:
-    """Raises InputError where sources contradict each other."""
+    """Keeps `base_kva` if it still suits the grid. Raises InputError where sources contradict each other."""
     buses, branches, solved = network.buses, network.branches, topology.solved
     units = gather_units(network, topology)
     demand = float(abs(buses.load).sum())
     ratings = _ratings(units, len(network.devices.ids), demand)
     supply = float(ratings.sum())
-    base = base_kva or max(supply / len(ratings) if supply else demand / len(buses.load), LEAST_BASE * demand) or 1.0
+    base = max(supply / len(ratings) if supply else demand / len(buses.load), LEAST_BASE * demand) or 1.0
+    if base_kva and base / 2 < base_kva < base * 2:
+        base = base_kva
 
     most_flow = max(demand + supply, base)
     admittance = admittances(
@@ -44,14 +46,14 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
     )
     bus_band, warnings = held.bus_bands(network, topology)
     band, load, shunt = at_nodes(topology.node, topology.node_count, bus_band, buses.load, buses.shunt, base)
-    if len(looped := topology.looped):
-        np.add.at(shunt, topology.node[branches.ends[looped, FROM]], admittance[looped].sum(axis=1) / base)
+    if len(topology.looped):
+        _add_loops(network, topology, admittance, base, band, shunt)
     cut_start, cuts = gather_cuts(network, units)
     cuts[:, 2] /= base
     cost_scale = base ** np.arange(-1.0, units.p_cost.shape[1] - 1)
     problem = Problem(
         band=band,
-        reference_angle=held.reference_angles(network, topology),
+        reference_angle=held.reference_angles(network, topology, bus_band),
         load=load,
         shunt=shunt,
         ends=topology.ends,
@@ -83,3 +85,15 @@ def _ratings(units: Units, device_count: int, demand: float) -> Floats:
         ratings = np.where(ratings < np.inf, ratings, reach)
         ratings = ratings[ratings > 0]
     return ratings
+
+
+def _add_loops(
+    network: Network, topology: Topology, admittance: Complexes, base: float, band: Floats, shunt: Complexes
+) -> None:
+    """A branch from a node to itself is a shunt. Its flow goes with the voltage, so its limit is one on that."""
+    looped = topology.looped
+    node, per_end = topology.node[network.branches.ends[looped, FROM]], admittance[looped].reshape(-1, 2, 2).sum(axis=2)
+    np.add.at(shunt, node, per_end.sum(axis=1) / base)
+    highest = (network.branches.limit[looped] / abs(per_end)).min(axis=1) ** (1 if network.limits_current else 0.5)
+    free = band[node, LOW] != band[node, HIGH]
+    np.minimum.at(band[:, HIGH], node[free], highest[free])

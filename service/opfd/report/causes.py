@@ -1,6 +1,6 @@
 """Why there is no optimum, in words. No result says only that it did not converge."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,10 +8,10 @@ from opfd.grid.held import name_some
 from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
 from opfd.grid.topology import DEAD
-from opfd.report.check import Check
+from opfd.report.check import Check, Violation
 from opfd.schemas.options import Options
 from opfd.schemas.result import Notice
-from opfd.solver.answer import Answer, Origin
+from opfd.solver.answer import Answer, Doubt, Origin
 from opfd.solver.problem import HIGH, LOW, Status
 from opfd.solver.subproblem import Stop
 
@@ -21,23 +21,23 @@ _SETPOINTS = {
 }
 
 
-def explain(network: Network, grid: PerUnit, options: Options, answer: Answer, found: Check) -> list[Notice]:
+def explain(
+    network: Network, grid: PerUnit, options: Options, answer: Answer, found: Check, refuted: Sequence[Violation]
+) -> list[Notice]:
     notices = []
-    if answer.status is Status.INFEASIBLE and found.balanced:
-        notices.append(Notice(code="infeasible", message=_infeasible(found.violations)))
-    elif answer.status is Status.OPTIMAL:
-        if found.violations:
-            message = "The solver's optimum failed the independent check of the limits, and is not called optimal."
-            notices.append(Notice(code="stalled", message=message))
-        elif not answer.accuracy.prices_resolved:
+    if answer.status is Status.OPTIMAL:
+        if not answer.accuracy.prices_resolved:
             message = (
                 "Some devices' marginal welfare is over 10⁸ times below that of others. Their setpoints keep every "
                 "limit, but may be well short of their best. Lower alpha, or bring the weights closer together."
             )
             notices.append(Notice(code="weights_too_far_apart", message=message))
     elif answer.status is not Status.INFEASIBLE:
-        message = f"{_stopped(options, answer)} {_SETPOINTS[answer.origin]}"
+        message = f"{_stopped(options, answer, refuted)} {_SETPOINTS[answer.origin]}"
         notices.append(Notice(code=answer.status.value, message=message))
+    elif found.balanced:
+        message = f"No setpoints keep every limit. These violate them least; the worst is {_worst(found.violations)}."
+        notices.append(Notice(code="infeasible", message=message))
     if not found.balanced:
         certain = answer.status is Status.INFEASIBLE
         opening = "No power flow exists" if certain else "No power flow was found for these setpoints"
@@ -45,18 +45,23 @@ def explain(network: Network, grid: PerUnit, options: Options, answer: Answer, f
     return notices
 
 
-def _infeasible(violations: list[dict[str, Any]]) -> str:
-    if not violations:
-        return "The limits can be kept only to within a few millionths."
+def _worst(violations: Sequence[Violation]) -> str:
     worst = violations[0]
+    unit = "" if worst["unit"] == "none" else f" {worst['unit']}"
     return (
-        f"No setpoints keep every limit. These violate them least; the worst is {worst['limit']} of "
-        f"{worst['id'][:60]!r} in {worst['table']}, at {worst['value']:.6g} {worst['unit']} "
-        f"against {worst['bound']:.6g}."
+        f"{worst['limit']} of {worst['id'][:60]!r} in {worst['table']}, at {worst['value']:.6g}{unit} "
+        f"against {worst['bound']:.6g}"
     )
 
 
-def _stopped(options: Options, answer: Answer) -> str:
+def _stopped(options: Options, answer: Answer, refuted: Sequence[Violation]) -> str:
+    if answer.doubt is Doubt.FAILED_CHECK:
+        return f"The solver's optimum failed the independent check, on {_worst(refuted)}."
+    if answer.doubt is Doubt.UNSTABLE:
+        return (
+            "The optimum that was found lies beyond the point of voltage collapse, where the grid would not stay. "
+            "Look for a branch that is too weak for the power behind it, and give it a current limit."
+        )
     if answer.status is Status.TIME_LIMIT:
         return f"The solve passed time_limit_s of {options.time_limit_s:g}."
     if answer.status is Status.ITERATION_LIMIT:

@@ -19,13 +19,15 @@ ROUNDING = 2e-14  # of the admittance at a node: the imbalance that rounding its
 VOLTAGE_WEIGHT = 10  # for "worst first": 0.01 pu outside a band ranks with 10% over a flow limit
 UNBALANCED_NAMED = 10
 
+Violation = dict[str, Any]  # as schemas.result.Violation
+
 _GROUPS = {"v_min": "voltage", "v_max": "voltage", "ampacity": "ampacity", "apparent_power": "ampacity"}
 
 
 @dataclass(frozen=True, slots=True)
 class Check:
     unbalanced: list[int]  # the worst nodes; if there are any, the voltages are no power flow and only that is reported
-    violations: list[dict[str, Any]]
+    violations: list[Violation]
     residuals: dict[str, dict[str, Any]]  # power_balance, ampacity, voltage and capability
 
     @property

@@ -1,5 +1,6 @@
 """An answer of the solver to the result that a client gets."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,27 +10,31 @@ from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
 from opfd.report.binding import binding
 from opfd.report.causes import explain
-from opfd.report.check import Check, check, residual
+from opfd.report.check import Check, Violation, check, residual
 from opfd.report.limits import element, reached_limits
 from opfd.report.state import State, per_bus, read_state
 from opfd.report.tables import branch_tables, bus_table, setpoint_table, source_table
 from opfd.report.welfare import welfare
 from opfd.schemas.options import Options
-from opfd.solver.answer import Answer
+from opfd.solver.answer import Answer, Origin, Purpose
 from opfd.solver.problem import Status
-from opfd.solver.subproblem import Place, Worst
+from opfd.solver.subproblem import Place, Stop, Worst
 
 
-def build_result(network: Network, grid: PerUnit, options: Options, answer: Answer, job_id: str) -> dict[str, Any]:
-    """All of schemas.result.Result but `timing`."""
+def build_result(
+    network: Network, grid: PerUnit, options: Options, answer: Answer, job_id: str, refuted: Sequence[Violation] = ()
+) -> dict[str, Any]:
+    """All of schemas.result.Result but `timing`. `refuted` is what an optimum that was given up for it violated."""
     count = len(network.devices.ids)
     live = grid.units.live[: count + len(network.sources.ids)]
     state = read_state(network, grid, answer.solution)
     limits = reached_limits(network, grid, state)
     found = check(network, grid, state, limits)
     status = answer.status
-    if status is (Status.OPTIMAL if found.violations else Status.INFEASIBLE):  # the check has the last word
-        status = Status.STALLED
+    if status is Status.INFEASIBLE and not found.violations:  # the least violation is within the check's slack
+        last = answer.runs[-1]
+        status = Status.OPTIMAL if (last.purpose, last.stop) == (Purpose.RELAXED, Stop.CONVERGED) else Status.STALLED
+        answer = answer._replace(status=status, origin=Origin.KEPT)
 
     total = welfare(network.devices, live[:count], state.p[:count], state.q[:count])
     if found.balanced:
@@ -46,14 +51,14 @@ def build_result(network: Network, grid: PerUnit, options: Options, answer: Answ
         "setpoints": setpoint_table(network.devices, state),
     }
     if options.detail == "full":
-        optimal, solution = status is Status.OPTIMAL, answer.solution
+        optimal, solution = status is Status.OPTIMAL and not found.violations, answer.solution
         price = per_bus(solution.node_price, grid) if optimal else np.full((len(state.vm), 2), np.nan)
         result["buses"] = bus_table(network, state, price)
         result["lines"], result["transformers"] = branch_tables(network, state)
         result["sources"] = source_table(network, state)
         least_price = answer.accuracy.least_price
         result["binding"] = binding(network, grid, state, solution, limits, least_price) if optimal else []
-    notices = grid.warnings + explain(network, grid, options, answer, found)
+    notices = grid.warnings + explain(network, grid, options, answer, found, refuted)
     return result | {
         "violations": found.violations,
         "residuals": _residuals(network, grid, answer, found),

@@ -37,6 +37,13 @@ class Origin(Enum):
     NEAREST_ZERO = "nearest_zero"
 
 
+class Doubt(Enum):
+    """Why a point that meets the conditions of an optimum is not given as one."""
+
+    UNSTABLE = "unstable"  # its setpoints have another power flow, which is the one that the grid would take
+    FAILED_CHECK = "failed_check"
+
+
 class Memory(NamedTuple):
     """What a later solve of the same grid can start from."""
 
@@ -53,3 +60,4 @@ class Answer(NamedTuple):
     history: list[Iteration]  # of the last run that sought the most welfare within the limits as posed
     runs: list[Run]
     memory: Memory
+    doubt: Doubt | None = None

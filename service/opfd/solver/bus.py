@@ -76,13 +76,14 @@ class BusSubproblem:
 
     def outcome(self) -> tuple[Solution, Accuracy]:
         problem, nodes = self._problem, len(self._problem.band)
-        solution, stationarity, at, complementarity, limit, price = exchange.extract(
+        solution, stationarity, at, complementarity, limit, price, swing = exchange.extract(
             self._model, problem, count_limits(problem)
         )
         return solution, Accuracy(
             stationarity=Worst(stationarity, *((Place.NODE, at) if at < nodes else (Place.UNIT, at - nodes))),
             complementarity=Worst(complementarity, *_owner(problem, limit)),
             least_price=PRICE_RESOLUTION * self._settings.tolerance * price,
+            swing=swing,
             prices_resolved=self._price_level > LEAST_PRICE_LEVEL,
         )
 

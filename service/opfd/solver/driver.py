@@ -12,16 +12,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from opfd.solver.answer import Answer, Memory, Origin, Purpose, Run
+from opfd.solver.answer import Answer, Doubt, Memory, Origin, Purpose, Run
 from opfd.solver.bus import BusSubproblem
-from opfd.solver.fallback import fall_back, flow_at
+from opfd.solver.fallback import fall_back, flow_at, stable_flow
 from opfd.solver.kernels.model import LEAST_IMBALANCE, LEAST_VIOLATION, WELFARE
 from opfd.solver.kernels.ordering import Pattern, find_pattern
 from opfd.solver.multipliers import method_of_multipliers
-from opfd.solver.padding import compensated, padded
+from opfd.solver.padding import compensated, padded, splits_alike
 from opfd.solver.problem import Problem, Solution, Status, count_limits
-from opfd.solver.relax import relaxed_to, without_grid_limits
+from opfd.solver.relax import relaxed_to, with_devices_at, without_grid_limits
 from opfd.solver.settings import Clock, Progress, Settings
+from opfd.solver.sharing import shared_evenly
 from opfd.solver.subproblem import Accuracy, Stop, Subproblem
 
 ORDERING_WORK = 200_000_000  # keeps the factors under a gigabyte; a 10,000-bus transmission grid needs 1% of it
@@ -100,7 +101,7 @@ class _Solve:
             if flow.stop is not Stop.CONVERGED:
                 return self.stopped(cold, None)
             if flow.history[-1].residual > NO_IMBALANCE:
-                return self.answer(Status.INFEASIBLE, flow.solution, Origin.SOLVED, flow.accuracy)
+                return self.without_power_flow(flow)
             least = self.run(Purpose.LEAST_VIOLATION, self.padded, _without_prices(flow.solution))
         if least.stop is not Stop.CONVERGED:
             return self.stopped(cold, None)
@@ -115,9 +116,20 @@ class _Solve:
         return self.stopped(retry, least.solution)
 
     def solved(self, status: Status, run: Run) -> Answer:
+        if stable := stable_flow(self.problem, self.pattern, run.solution, run.accuracy.swing):
+            if status is Status.OPTIMAL:
+                safe = self.run(Purpose.LEAST_VIOLATION, self.padded).solution
+                return self.stopped(run, safe)._replace(doubt=Doubt.UNSTABLE)
+            return self.answer(status, stable, Origin.SOLVED, run.accuracy)
         if self.padded is self.problem:
-            return self.answer(status, run.solution, Origin.SOLVED, run.accuracy)
+            power = shared_evenly(self.problem, run.solution.power)
+            solution = run.solution if power is run.solution.power else run.solution._replace(power=power)
+            return self.answer(status, solution, Origin.SOLVED, run.accuracy)
+
         exact = flow_at(self.problem, self.pattern, run.solution.power, run.solution)
+        if not splits_alike(self.problem, exact.solution, self.padded, run.solution):
+            self.padded = self.problem
+            return self.optimise(None)
         if status is Status.OPTIMAL and not exact.keeps_limits:
             moved = compensated(self.problem, exact.solution, self.padded, run.solution)
             run = self.run(Purpose.CORRECTION, moved, run.solution)
@@ -126,6 +138,17 @@ class _Solve:
             exact = flow_at(self.problem, self.pattern, run.solution.power, run.solution)
         solution = exact.solution._replace(node_price=run.solution.node_price, limit_price=run.solution.limit_price)
         return self.answer(status, solution, Origin.SOLVED, run.accuracy)
+
+    def without_power_flow(self, run: Run) -> Answer:
+        """No voltage or current is known, so no setpoint is known to be safe but the one nearest zero.
+
+        Where the devices are all the generation there is, they stay where the imbalance is least.
+        """
+        if not self.problem.is_source.any():
+            return self.answer(Status.INFEASIBLE, run.solution, Origin.SOLVED, run.accuracy)
+        idle = flow_at(self.problem, self.pattern, np.zeros_like(run.solution.power)).solution.power
+        run = self.run(Purpose.LEAST_IMBALANCE, with_devices_at(without_grid_limits(self.problem), idle))
+        return self.answer(Status.INFEASIBLE, run.solution, Origin.NEAREST_ZERO, run.accuracy)
 
     def stopped(self, last: Run, safe: Solution | None) -> Answer:
         status = Status.TIME_LIMIT if self.runs[-1].stop is Stop.TIME_LIMIT else _LIMITS.get(last.stop, Status.STALLED)
@@ -139,6 +162,15 @@ class _Solve:
 
 def _without_prices(solution: Solution) -> Solution:
     return solution._replace(node_price=0 * solution.node_price, limit_price=0 * solution.limit_price)
+
+
+def retreat(problem: Problem, answer: Answer) -> Answer:
+    """For an optimum that has failed the independent check: the answer of a stalled solve."""
+    solution, origin = fall_back(problem, answer.memory.pattern, answer.solution, None)
+    memory = answer.memory._replace(solution=None)
+    return answer._replace(
+        status=Status.STALLED, solution=solution, origin=origin, memory=memory, doubt=Doubt.FAILED_CHECK
+    )
 
 
 def order(problem: Problem) -> Pattern | None:

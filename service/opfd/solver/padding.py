@@ -11,6 +11,7 @@ from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, HIGH, LOW, TO_FROM, TO
 from opfd.solver.relax import limited_flows
 
 STEEPEST = 1e6
+SAME_FLOW = 2e-4  # of a limit
 
 
 def padded(problem: Problem) -> Problem:
@@ -25,6 +26,12 @@ def padded(problem: Problem) -> Problem:
     y[steep, FROM_TO] *= 1 - removed
     y[steep, TO_FROM] *= 1 - removed
     return problem._replace(admittance=y)
+
+
+def splits_alike(true: Problem, exact: Solution, solved: Problem, found: Solution) -> bool:
+    """False where padding has changed how a loop of busbars shares its current."""
+    difference = abs(limited_flows(solved, found) - limited_flows(true, exact))
+    return bool((difference <= SAME_FLOW * true.flow_limit).all())
 
 
 def compensated(true: Problem, exact: Solution, solved: Problem, found: Solution) -> Problem:

@@ -48,6 +48,14 @@ def relaxed_to(problem: Problem, point: Solution) -> tuple[Problem, float]:
     return relaxed, max(voltage, overload, angle, active, reactive)
 
 
+def with_devices_at(problem: Problem, power: Floats) -> Problem:
+    is_source = problem.is_source[:, None]
+    return problem._replace(
+        p_range=np.where(is_source, problem.p_range, power[:, P, None]),
+        q_range=np.where(is_source, problem.q_range, power[:, Q, None]),
+    )
+
+
 def without_grid_limits(problem: Problem) -> Problem:
     """Held voltages stay held."""
     free = np.array([-np.inf, np.inf])

@@ -49,6 +49,7 @@ class Accuracy(NamedTuple):
     complementarity: Worst = Worst(float("nan"))
     voltage_consistency: Worst = Worst(0.0)
     least_price: float = 0.0  # a price below this cannot be told from zero
+    swing: float = float("inf")  # at least the most that a voltage has moved from the flat start, in pu plus radians
     prices_resolved: bool = True  # false if some unit's price is too far below the others' to be solved for
 
 

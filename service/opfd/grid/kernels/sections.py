@@ -126,6 +126,8 @@ def admittances(
     for k in range(len(ratio)):
         z = impedance[k, FROM]
         size, least = math.sqrt(z.real * z.real + z.imag * z.imag), LEAST_DROP / min(limit[k, FROM], most_flow)
+        if size > 0:  # a true impedance, which decides how a loop shares its current, is kept for longer
+            least = max(least / 30, LEAST_DROP / most_flow)
         if fused[k]:
             at_from = at_to = 0j
         elif size < least:  # an ideal connection loses nothing, so it becomes a reactance

@@ -68,17 +68,20 @@ def begin(model: Model, multipliers: Floats, barrier: float, tolerance: float, f
 
 
 @kernel
-def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, float, int, float, int, float]:
+def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, float, int, float, int, float, float]:
     """The iterate, with every device pulled inside its capability.
 
     Then the stationarity and where it is worst, as a node or the number of nodes plus a unit; the complementarity
-    and its worst limit; and the price that the tolerance is relative to.
+    and its worst limit; the price that the tolerance is relative to; and how far a voltage has moved from the flat
+    start.
     """
     control, n, k = model.control[0], len(model.nodes), len(model.units)
     rows, unit_cost = model.rows, control.cost_unit
     solution = Solution(np.empty(n), np.empty(n), np.empty((k, 2)), np.empty((n, 2)), np.zeros(limits))
+    swing = 0.0
     for at in range(n):
         i, x = model.pattern.order[at], model.state[at]
+        swing = max(swing, abs(x.v - model.nodes[at].v_start) + abs(x.a - model.nodes[at].a_start))
         solution.vm[i], solution.va[i] = x.v, x.a
         solution.node_price[i, P], solution.node_price[i, Q] = unit_cost * x.p, unit_cost * x.q
     for u in range(k):
@@ -91,4 +94,5 @@ def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, floa
         if product > worst:
             worst, worst_limit = product, origin.limit
     place = int(model.pattern.order[control.worst_gradient]) if control.worst_gradient < n else control.worst_gradient
-    return solution, control.stationarity, place, control.complementarity, worst_limit, unit_cost * control.price_level
+    price = unit_cost * control.price_level
+    return solution, control.stationarity, place, control.complementarity, worst_limit, price, swing

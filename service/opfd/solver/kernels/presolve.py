@@ -284,6 +284,8 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
     count = _add_branches(problem, pattern, goal, nodes, branches, rows, origins)
     _add_nodes(problem, pattern, goal, path, nodes, rows, origins)
     count = _add_units(problem, least_violation, units, sides, rows, origins, count)
+    for i in range(n):
+        nodes[i].v_start, nodes[i].a_start = state[i].v, state[i].a
     for u in range(k):
         units[u].node = pattern.position[problem.unit_node[u]]
     control[0].goal, control[0].limits_current = goal, problem.limits_current
