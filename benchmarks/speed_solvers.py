@@ -138,6 +138,8 @@ def _time_runopp(net, welfare_of: Callable, limit_s: float) -> Timed:
             return Timed(f"over {limit_s:g} s")
         except (pandapower.OPFNotConverged, pandapower.LoadflowNotConverged):
             return Timed("did not converge")
+        except Exception as error:  # such as for a reference bus with no generator; the other solvers still count
+            return Timed(f"refused: {str(error)[:40]}")
         raw = net._ppc_opf if "raw" in net.get("_ppc_opf", {}) else net._ppc
         return Timed("converged", raw["et"], raw["raw"]["output"]["iterations"], welfare_of(net), name)
 
