@@ -57,7 +57,7 @@ class WarmStart:
 @dataclass(frozen=True, slots=True)
 class Solved:
     result: dict[str, Any]  # as schemas.result.Result describes it, in plain Python values
-    warm: WarmStart | None
+    warm: WarmStart
 
 
 def solve_network(

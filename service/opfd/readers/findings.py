@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
 from opfd.schemas.result import Notice
+from opfd.schemas.snapshot import MAX_BUSES
 
-MAX_BUSES = 200_000
 LARGEST = 1e15  # no quantity of a grid comes near it, and products of a few such numbers stay finite
 
 

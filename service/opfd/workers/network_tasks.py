@@ -89,7 +89,7 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
     answer = pipeline.solve_network(
         network, options_of(task), job_id=fields["id"], warm=held.warm, monitor=monitor, began=began
     )
-    held.tables, held.revision, held.warm = applied.tables, fields["id"], answer.warm or held.warm
+    held.tables, held.revision, held.warm = applied.tables, fields["id"], answer.warm
     valid_until = min(applied.timestamp, now) + timedelta(seconds=fields["valid_for_s"])
     result = answer.result | {"valid_until": valid_until.isoformat().replace("+00:00", "Z")}
     latest = {name: result[name] for name in LatestSetpoints.model_fields}
