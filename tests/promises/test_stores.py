@@ -1,0 +1,47 @@
+"""What users stored with a release opens, whole, in every later one."""
+
+import psycopg
+import pytest
+
+from tests.promises import releases
+from tests.support.street import streets
+
+
+def assert_holds(got, want, where):
+    """`got` has all that `want` has, and may have further fields."""
+    if isinstance(want, dict):
+        for name, value in want.items():
+            assert name in got, f"{where}/{name}"
+            assert_holds(got[name], value, f"{where}/{name}")
+    elif isinstance(want, list):
+        for at, (one, other) in enumerate(zip(got, want, strict=True)):
+            assert_holds(one, other, f"{where}/{at}")
+    else:
+        assert got == want, where
+
+
+@pytest.mark.parametrize("release", releases.RELEASES)
+def test_a_released_store_opens_whole(release, database_url, start, tmp_path):
+    kind = "sqlite" if database_url.startswith("sqlite") else "postgres"
+    if kind == "sqlite":
+        (tmp_path / "store.db").write_bytes(releases.read(release, kind))
+    else:
+        with psycopg.connect(database_url) as connection:
+            connection.execute(releases.read(release, kind))
+    expected = releases.read_json(release, kind)
+    service = start(database_url=database_url, job_lease_s=1, **releases.KEEP_FOR_EVER)
+    http = service.http
+
+    for route, answer in expected["answers"].items():
+        assert_holds(http.get(route).raise_for_status().json(), answer, route)
+    repeated = http.post("/v1/jobs", json=streets(), headers={"idempotency-key": "once"})
+    assert repeated.json()["id"] == expected["job_with_a_key"]
+
+    post = expected["next_post"]
+    assert http.post(post["route"], json={"timestamp": "2026-06-21T12:04:00Z"}).status_code == 409
+    result = http.post(post["route"], json=post["body"]).json()
+    assert result["status"] == post["result"]["status"] == "optimal"
+    for got, want in zip(result["setpoints"], post["result"]["setpoints"], strict=True):
+        assert (got["p_kw"], got["q_kvar"]) == pytest.approx((want["p_kw"], want["q_kvar"]), abs=1e-3)
+
+    assert [service.wait_for_job(job)["state"] for job in expected["open_jobs"]] == ["done", "done"]
