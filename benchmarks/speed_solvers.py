@@ -14,7 +14,7 @@ import pandapower
 from pandapower.converter.pypower import from_ppc
 
 from opfd import pipeline
-from opfd.grid.load import load_network
+from opfd.formats.load import load_network
 from opfd.schemas.options import Options
 from tests.support import contract
 from tests.support.ipopt import Program

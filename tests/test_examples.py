@@ -2,9 +2,9 @@ import json
 
 from examples import utilities
 from opfd import pipeline
-from opfd.grid.from_snapshot import network_from_snapshot
-from opfd.readers.measurements import apply_measurements
-from opfd.readers.snapshot import read_snapshot
+from opfd.formats.snapshot.measurements import apply_measurements
+from opfd.formats.snapshot.reader import read_snapshot
+from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.schemas.options import Options
 from tests.support.snapshots import EXAMPLES
 

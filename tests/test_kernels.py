@@ -8,9 +8,9 @@ import pandapower.networks
 from numba.core.dispatcher import Dispatcher
 
 from opfd import pipeline
-from opfd.grid.from_snapshot import network_from_snapshot
-from opfd.readers.measurements import apply_measurements, dump_readings, with_readings
-from opfd.readers.snapshot import read_snapshot
+from opfd.formats.snapshot.measurements import apply_measurements, dump_readings, with_readings
+from opfd.formats.snapshot.reader import read_snapshot
+from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.schemas.options import Options
 from tests.support.grids import random_snapshot
 from tests.support.matpower_cases import MATPOWER
@@ -19,7 +19,7 @@ from tests.support.snapshots import EXAMPLES, hamlet
 
 def versions():
     """The compiled versions of each kernel that Python calls."""
-    modules = [module for name, module in sys.modules.items() if name.startswith("opfd.") and ".kernels." in name]
+    modules = [module for name, module in sys.modules.items() if name.startswith("opfd.")]
     kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
     return {
         kernel.__name__: len(kernel.overloads) for kernel in kernels if kernel.targetoptions.get("inline") != "always"

@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from opfd.readers.text import MAX_BYTES
 from opfd.schemas.problem import Fault, InputError
+from opfd.schemas.sizes import MAX_BYTES
 
 Grid = str | os.PathLike[str] | bytes | Mapping[str, Any]
 """A file's path, a file's content, or a snapshot as a mapping."""

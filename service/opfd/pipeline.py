@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import orjson
 
-from opfd.grid.load import load_network
+from opfd.compiled import cache_is_complete, filling_cache
+from opfd.formats.load import load_network
 from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit, to_per_unit
 from opfd.grid.topology import Topology, find_topology
@@ -19,9 +20,9 @@ from opfd.schemas.options import Options, ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.solver import driver, line_end
 from opfd.solver.answer import Memory
-from opfd.solver.kernels.compiled import cache_is_complete, filling_cache
 from opfd.solver.problem import Status
 from opfd.solver.settings import Progress, Settings
+from opfd.studies import optimum
 
 Monitor = Callable[[Progress], None]
 """Called every few Newton steps with `iteration`, `newton_steps`, `residual` and `elapsed_s`. An exception that it
@@ -74,13 +75,13 @@ def solve_network(
     with np.errstate(all="ignore"):  # missing limits and dead buses are inf and NaN throughout
         grid = _model(network, options, warm)
         solving = time.perf_counter()
-        answer = driver.solve(grid.problem, _settings(options), _memory(warm, grid), monitor)
+        answer = optimum.solve(grid.problem, _settings(options), _memory(warm, grid), monitor)
         solved = time.perf_counter()
         if answer is None:
             raise InputError(413, _TOO_MESHED)
         result = build_result(network, grid, options, answer, job_id or uuid.uuid4().hex)
         if answer.status is Status.OPTIMAL and not result["within_limits"]:
-            answer, refuted = driver.retreat(grid.problem, answer), result["violations"]
+            answer, refuted = optimum.retreat(grid.problem, answer), result["violations"]
             result = build_result(network, grid, options, answer, result["id"], refuted)
     result["timing"] = {"solve_ms": (solved - solving) * 1e3, "total_ms": (time.perf_counter() - began) * 1e3}
     return Solved(result, WarmStart(grid.topology, grid.base_kva, answer.memory))

@@ -2,8 +2,8 @@
 
 import pytest
 
-from opfd.solver import driver
 from opfd.solver.problem import Status
+from opfd.studies import optimum
 from tests.support.solving import changed, solved, street, warm_up, warnings_of
 
 
@@ -11,10 +11,10 @@ from tests.support.solving import changed, solved, street, warm_up, warnings_of
 def solved_wrongly(monkeypatch):
     """Solves with a solver that is given another problem, or whose answer is tampered with."""
     warm_up()
-    honest = driver.solve
+    honest = optimum.solve
 
     def solve(snapshot, problem=lambda problem: problem, answer=lambda answer: answer):
-        monkeypatch.setattr(driver, "solve", lambda posed, *rest: answer(honest(problem(posed), *rest)))
+        monkeypatch.setattr(optimum, "solve", lambda posed, *rest: answer(honest(problem(posed), *rest)))
         return solved(snapshot)
 
     return solve

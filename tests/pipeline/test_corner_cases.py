@@ -6,7 +6,7 @@ import math
 import pytest
 
 from opfd import pipeline
-from opfd.grid.load import load_network
+from opfd.formats.load import load_network
 from opfd.schemas.options import Options
 from tests.support.grids import random_snapshot
 from tests.support.replay import replay, setpoints_of

@@ -4,7 +4,7 @@ import math
 import pytest
 
 from opfd import pipeline
-from opfd.grid.load import load_network
+from opfd.formats.load import load_network
 from opfd.report.describe import describe
 from opfd.schemas.description import Description
 from opfd.schemas.options import Options

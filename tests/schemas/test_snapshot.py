@@ -3,9 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from opfd.readers.measurements import MEASUREMENTS, apply_measurements
-from opfd.readers.snapshot import read_snapshot
-from opfd.readers.tables import SNAPSHOT
+from opfd.formats.snapshot.columns import SNAPSHOT
+from opfd.formats.snapshot.measurements import MEASUREMENTS, apply_measurements
+from opfd.formats.snapshot.reader import read_snapshot
 from opfd.schemas.measurements import Measurements
 from opfd.schemas.snapshot import Snapshot
 from tests.support.snapshots import as_body, assert_same, hamlet, network_of

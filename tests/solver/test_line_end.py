@@ -15,6 +15,7 @@ from opfd.solver.line_end.subproblem import LineEndSubproblem
 from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Stop
+from opfd.studies import optimum
 from tests.support.grids import random_snapshot
 from tests.support.snapshots import as_body, hamlet, network_of
 from tests.support.solving import changed, purposes, solved, street, warm_up
@@ -107,7 +108,7 @@ def test_the_line_ends_begin_apart_from_their_buses_and_the_multipliers_draw_the
 def test_it_can_start_from_a_solution_on_the_bounds():
     warm_up()
     problem, settings = problem_of(street()), Settings(rho_initial=1e6)
-    known = driver.solve(problem, Settings()).solution
+    known = optimum.solve(problem, Settings()).solution
     subproblem = LineEndSubproblem(problem, settings, known)
 
     assert method_of_multipliers(subproblem, settings, Clock(60))[0] is Stop.CONVERGED

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from opfd.grid.load import load_network
+from opfd.formats.load import load_network
 from opfd.grid.per_unit import to_per_unit
 from opfd.grid.topology import find_topology
 from opfd.schemas.options import ReadOptions

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from opfd.grid.load import load_network
+from opfd.formats.load import load_network
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 

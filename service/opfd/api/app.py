@@ -10,8 +10,8 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from opfd.api import page
-from opfd.api.openapi import build_document
 from opfd.api.problems import RefusalError, problem_reply
+from opfd.api.reference import build_document
 from opfd.api.routes import health, jobs, networks, solve
 
 ROUTERS = (solve.router, jobs.router, networks.router, page.router, health.router)

@@ -8,10 +8,9 @@ from types import TracebackType
 from starlette.requests import ClientDisconnect, Request
 
 from opfd.api.problems import RefusalError, try_later
+from opfd.schemas.sizes import MAX_BYTES, TOO_MANY_BYTES
 from opfd.settings import MIB, Settings
 from opfd.workers.pool import Pool
-
-MAX_BODY_BYTES = 64 * MIB
 
 _ENCODINGS = ("", "identity", "gzip", "x-gzip")
 _STALLED_UPLOAD_S = 30
@@ -60,7 +59,7 @@ class Intake:
             raise try_later("The queue is full.")
 
     def _check_size(self, size: int) -> None:
-        if size > MAX_BODY_BYTES:
+        if size > MAX_BYTES:
             raise _too_large()
         if self._bytes > self._most_bytes:
             raise try_later("The queue is full: it holds as many bytes as it may.")
@@ -73,12 +72,12 @@ def not_ready(pool: Pool) -> RefusalError:
 
 
 def _too_large() -> RefusalError:
-    return RefusalError(413, f"The input is larger than {MAX_BODY_BYTES // MIB} MiB.")
+    return RefusalError(413, f"{TOO_MANY_BYTES}.")
 
 
 def _check_headers(request: Request) -> None:
     for name, value in request.scope["headers"]:
-        if name == b"content-length" and int(value) > MAX_BODY_BYTES:
+        if name == b"content-length" and int(value) > MAX_BYTES:
             raise _too_large()
         if name == b"content-encoding" and (encoding := value.decode("latin-1").strip().lower()) not in _ENCODINGS:
             detail = f"The content encoding {encoding[:40]!r} is not read. Send the input plain or with gzip."

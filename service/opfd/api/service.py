@@ -13,7 +13,7 @@ from starlette.requests import Request
 
 from opfd.api.intake import Intake
 from opfd.api.metrics import Metrics
-from opfd.api.turns import Turns
+from opfd.api.network_locks import NetworkLocks
 from opfd.logs import log
 from opfd.schemas.jobs import JobKind
 from opfd.settings import Settings
@@ -43,7 +43,7 @@ class Service:
         self.metrics = Metrics(self._gauges)
         self.solves = Intake(settings, pool)
         self.measurements = Intake(settings, pool)
-        self.turns = Turns(most_waiting=max(1, self.measurements.capacity // 2), timeout_s=settings.queue_timeout_s)
+        self.locks = NetworkLocks(max(1, self.measurements.capacity // 2), settings.queue_timeout_s)
         self.job_queue = self._make_job_queue()
         self._backlog = jobs.Backlog(0, 0, 0)
         self._outcomes: dict[str, int] = {}
@@ -94,7 +94,7 @@ class Service:
 
     def _gauges(self) -> Iterator[Metric]:
         pool = self.pool
-        depth = {Lane.SOLVE: pool.waiting(Lane.SOLVE), Lane.LOOP: pool.waiting(Lane.LOOP) + self.turns.waiting}
+        depth = {Lane.SOLVE: pool.waiting(Lane.SOLVE), Lane.LOOP: pool.waiting(Lane.LOOP) + self.locks.waiting}
         depth[Lane.JOB] = self._backlog.queued
         restarts = {reason: pool.restarts[reason] for reason in ("crash", "overrun", "start_failure")}
         for family, name, text, label, values in (

@@ -66,9 +66,9 @@ def convert(args: Namespace) -> Exit:
     output = args.output or files.STANDARD_STREAM
     files.check_target(output, args.file)
 
-    from opfd.grid import to_snapshot
+    from opfd.formats import load
 
-    snapshot, warnings = to_snapshot.convert(body, options)
+    snapshot, warnings = load.convert(body, options)
     files.write(output, files.one_element_a_line(snapshot))
     for warning in warnings:
         say(f"Warning ({warning.code}): {warning.message}")
@@ -96,7 +96,7 @@ def worker(args: Namespace) -> Exit:
 def compile_kernels(_args: Namespace) -> Exit:
     """Compile the solver's kernels now, so that no later start waits for it."""
     from opfd import pipeline
-    from opfd.solver.kernels.compiled import CACHE_FOLDER
+    from opfd.compiled import CACHE_FOLDER
 
     library.warm_up(say)
     if not pipeline.kernels_are_compiled():

@@ -1,1 +1,1 @@
-"""Checked tables to one model of the grid, and that model to per-unit arrays."""
+"""One model of the grid, its topology and its per-unit form. It knows no format."""

@@ -5,27 +5,17 @@ admittances are per unit on a base of 1 kVA, so an admittance is the kVA that it
 ±inf. Elements that are out of service keep their row, so that a result lists everything in the order posted.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
+from opfd.arrays import Complexes, Flags, Floats, Indices, filled
+from opfd.grid.details import Details
 from opfd.schemas.result import Notice
 
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
-Indices = NDArray[np.int64]
-Flags = NDArray[np.bool_]
-
 _UNLIMITED = np.array([[-np.inf, np.inf]])
-
-
-def filled(count: int, value: float) -> Floats:
-    """As np.full, in a third of its time for a short array."""
-    column = np.empty(count)
-    column.fill(value)
-    return column
 
 
 @dataclass(slots=True)
@@ -42,6 +32,10 @@ class Buses:
     shunt: Complexes  # admittance to earth, G + jB: it consumes (G − jB) V²
     x: Floats  # NaN where not given
     y: Floats
+
+    def ids_of(self, rows: Iterable[int]) -> list[str]:
+        """Inner points are left out."""
+        return [self.ids[row] for row in rows if row < len(self.ids)]
 
 
 @dataclass(slots=True)
@@ -134,6 +128,7 @@ class Network:
     reference_angle: Floats
     counts: dict[str, int]  # elements by table, as a validation reports them
     warnings: list[Notice]
+    details: Details | None = None  # None for a snapshot, which needs no converting
 
 
 def compact(network: Network) -> Network:

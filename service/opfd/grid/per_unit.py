@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opfd.grid import held
+from opfd.arrays import Complexes, Floats
+from opfd.grid.held_voltages import bus_bands, dead_island_warnings, reference_angles
 from opfd.grid.kernels.nodes import at_nodes
 from opfd.grid.kernels.sections import admittances
-from opfd.grid.network import Complexes, Floats, Network
+from opfd.grid.network import Network
 from opfd.grid.topology import Topology
 from opfd.grid.units import Units, gather_cuts, gather_units
 from opfd.schemas.result import Notice
@@ -44,7 +45,7 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
     admittance = admittances(
         branches.impedance, branches.shunt, branches.ratio, branches.limit, topology.fused, most_flow
     )
-    bus_band, warnings = held.bus_bands(network, topology)
+    bus_band, warnings = bus_bands(network, topology)
     band, load, shunt = at_nodes(topology.node, topology.node_count, bus_band, buses.load, buses.shunt, base)
     if len(topology.looped):
         _add_loops(network, topology, admittance, base, band, shunt)
@@ -53,7 +54,7 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
     cost_scale = base ** np.arange(-1.0, units.p_cost.shape[1] - 1)
     problem = Problem(
         band=band,
-        reference_angle=held.reference_angles(network, topology, bus_band),
+        reference_angle=reference_angles(network, topology, bus_band),
         load=load,
         shunt=shunt,
         ends=topology.ends,
@@ -73,7 +74,7 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
         cut_start=cut_start,
         cuts=cuts,
     )
-    warnings = [*network.warnings, *warnings, *held.dead_island_warnings(network, topology)]
+    warnings = [*network.warnings, *warnings, *dead_island_warnings(network, topology)]
     return PerUnit(problem, base, topology, units, bus_band, admittance, warnings)
 
 

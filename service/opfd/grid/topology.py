@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opfd.grid.network import Flags, Indices, Network
-from opfd.solver.kernels.graph import components
+from opfd.arrays import Flags, Indices
+from opfd.grid.network import Network
+from opfd.solver.graph import components
 from opfd.solver.problem import FROM, TO
 
 DEAD = -1

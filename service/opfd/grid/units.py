@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.cost_curves import segments
 from opfd.grid.kernels.nodes import power_factor_cuts
-from opfd.grid.network import Flags, Floats, Indices, Injections, Network
+from opfd.grid.network import Injections, Network
 from opfd.grid.topology import DEAD, Topology
 from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, Q_MAX, WEIGHT, P, Q
 
@@ -91,25 +93,6 @@ def _by_row(devices: Injections, sources: Injections, name: str) -> dict[int, Fl
     return {**getattr(devices, name), **shifted}
 
 
-def _segments(lines: Floats, low: float, high: float) -> list[tuple[float, float, float, float]]:
-    """(from, to, slope, intercept) of the greatest of these lines, from `low` to `high`."""
-    hull: list[tuple[float, float, float]] = []  # from, slope, intercept
-    for slope, intercept in sorted(map(tuple, lines.tolist())):
-        begin = -np.inf
-        while hull:
-            if slope > hull[-1][1]:
-                begin = (hull[-1][2] - intercept) / (slope - hull[-1][1])
-                if begin > hull[-1][0]:
-                    break
-            hull.pop()
-            begin = -np.inf
-        hull.append((begin, slope, intercept))
-    ends = [begin for begin, _, _ in hull[1:]] + [np.inf]
-    spans = [(max(begin, low), min(end, high), *line) for (begin, *line), end in zip(hull, ends, strict=True)]
-    touched = [(begin, end, slope, intercept) for begin, end, slope, intercept in spans if begin <= end]
-    return [span for span in touched if span[0] < span[1]] or touched[:1]
-
-
 def _split_curves(units: Units, devices: Injections, sources: Injections) -> None:
     """A convex piecewise-linear cost is a unit per segment at the same node: the cheap ones fill first."""
     pieces: list[tuple[int, int, float, float]] = []  # owner, axis, length, slope
@@ -120,7 +103,7 @@ def _split_curves(units: Units, devices: Injections, sources: Injections) -> Non
                 continue
             if np.isfinite(units.q_per_p[row]) and units.q_per_p[row] != 0:
                 _fold_q_into_p(units, row)
-            first, *others = _segments(lines, *ranges[row])
+            first, *others = segments(lines, *ranges[row])
             ranges[row] = first[:2]
             cost[row, :2] += (first[3], first[2])
             for begin, end, slope, _ in others:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opfd.grid.held import name_some
 from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
 from opfd.grid.topology import DEAD
@@ -14,6 +13,7 @@ from opfd.schemas.result import Notice
 from opfd.solver.answer import Answer, Doubt, Origin
 from opfd.solver.problem import HIGH, LOW, Status
 from opfd.solver.subproblem import Stop
+from opfd.wording import name_some
 
 _SETPOINTS = {
     Origin.KEPT: "The setpoints are the best known to keep the limits.",
@@ -104,7 +104,7 @@ def _unbalanced(network: Network, grid: PerUnit, found: Check) -> str:
     hint = "check its unit: a value typed in watts is 1,000 times too large."
     if size[largest] > size.sum() / 2 and np.count_nonzero(size) > 2:
         return (
-            f"Bus {name_some(buses.ids, [largest])} alone takes {size[largest]:.6g} kVA, more than all others "
+            f"Bus {name_some(buses.ids_of([largest]))} alone takes {size[largest]:.6g} kVA, more than all others "
             f"together; {hint}"
         )
     if size.sum() > 2 * rated > 0:

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from opfd.grid.network import Floats, Network
+from opfd.arrays import Floats
+from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
 from opfd.grid.topology import DEAD
 from opfd.report.limits import NAME_AND_UNIT, Limits, element, owner

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from opfd.grid.network import Floats, Injections, Network
+from opfd.arrays import Floats
+from opfd.grid.network import Injections, Network
 from opfd.grid.topology import DEAD, find_topology
-from opfd.report.tables import Table
+from opfd.report.element_rows import Table
 from opfd.solver.problem import FROM, HIGH, LOW, TO
 
 _OHMS = 1e3  # per unit on 1 kVA, at 1 kV

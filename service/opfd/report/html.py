@@ -8,7 +8,7 @@ from typing import Any
 
 import orjson
 
-from opfd.grid.load import load_network
+from opfd.formats.load import load_network
 from opfd.report.describe import describe
 from opfd.schemas.options import Options
 

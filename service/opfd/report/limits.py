@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from opfd.grid.network import Flags, Floats, Injections, Network
+from opfd.arrays import Flags, Floats
+from opfd.grid.network import Injections, Network
 from opfd.grid.per_unit import PerUnit
 from opfd.report.kernels import limits as kinds
 from opfd.report.state import State

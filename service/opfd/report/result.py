@@ -11,9 +11,9 @@ from opfd.grid.per_unit import PerUnit
 from opfd.report.binding import binding
 from opfd.report.causes import explain
 from opfd.report.check import Check, Violation, check, residual
+from opfd.report.element_rows import branch_tables, bus_table, setpoint_table, source_table
 from opfd.report.limits import element, reached_limits
 from opfd.report.state import State, per_bus, read_state
-from opfd.report.tables import branch_tables, bus_table, setpoint_table, source_table
 from opfd.report.welfare import welfare
 from opfd.schemas.options import Options
 from opfd.solver.answer import Answer, Origin, Purpose

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opfd.grid.network import Complexes, Floats, Indices, Network
+from opfd.arrays import Complexes, Floats, Indices
+from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
 from opfd.grid.topology import DEAD
 from opfd.report.kernels.flows import flows
-from opfd.solver.kernels.graph import components
+from opfd.solver.graph import components
 from opfd.solver.problem import FROM, HIGH, LOW, TO, P, Q, Solution
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
 from opfd.grid.topology import DEAD
-from opfd.solver.kernels.graph import components
+from opfd.solver.graph import components
 from opfd.solver.problem import FROM, TO
 
 

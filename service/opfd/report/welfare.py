@@ -1,6 +1,7 @@
 """The welfare of given injections."""
 
-from opfd.grid.network import Flags, Floats, Injections
+from opfd.arrays import Flags, Floats
+from opfd.grid.network import Injections
 from opfd.report.kernels.flows import smooth_welfare
 
 

@@ -8,8 +8,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ConfigDict
 
 from opfd.schemas.fields import NO_UNIT, about
+from opfd.schemas.sizes import MAX_BUSES
 
-MAX_BUSES = 200_000
 MAX_ID_LENGTH = 200
 LARGEST = 1e12  # beyond any real grid, yet products of such numbers stay far from overflow
 

@@ -3,9 +3,10 @@
 from enum import Enum
 from typing import NamedTuple
 
-from opfd.solver.kernels.ordering import Pattern
+from opfd.arrays import Indices
 from opfd.solver.multipliers import Iteration
-from opfd.solver.problem import Indices, Solution, Status
+from opfd.solver.newton.ordering import Pattern
+from opfd.solver.problem import Solution, Status
 from opfd.solver.subproblem import Accuracy, Stop
 
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from opfd.solver.kernels.newton import update_multipliers
+from opfd.solver.newton.steps import update_multipliers
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Maximum, Stop, Subproblem
 

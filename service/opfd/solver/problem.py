@@ -12,13 +12,7 @@ subject to  load + conj(shunt) V² + Σ S_end − Σ (p + jq) = 0             at
 from enum import Enum
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-Floats = NDArray[np.float64]
-Complexes = NDArray[np.complex128]
-Indices = NDArray[np.int64]
-Flags = NDArray[np.bool_]
+from opfd.arrays import Complexes, Flags, Floats, Indices
 
 LOW, HIGH = 0, 1  # columns of a range
 FROM, TO = 0, 1  # columns of what a branch has at each end

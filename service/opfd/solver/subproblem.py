@@ -3,7 +3,8 @@
 from enum import Enum
 from typing import NamedTuple, Protocol
 
-from opfd.solver.problem import Floats, Solution
+from opfd.arrays import Floats
+from opfd.solver.problem import Solution
 from opfd.solver.settings import Clock
 
 

@@ -1,8 +1,8 @@
 """Tasks that describe a grid for drawing."""
 
 from opfd import pipeline
-from opfd.grid.from_snapshot import network_from_snapshot
-from opfd.grid.load import load_network
+from opfd.formats.load import load_network
+from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.report.describe import describe
 from opfd.workers.frames import Message
 from opfd.workers.network_tasks import restore

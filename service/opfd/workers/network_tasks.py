@@ -6,14 +6,13 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from opfd import pipeline
-from opfd.grid.from_snapshot import network_from_snapshot
-from opfd.grid.load import choose_format
-from opfd.grid.to_snapshot import convert
-from opfd.readers.measurements import Applied, apply_measurements, dump_readings, to_document, with_readings
-from opfd.readers.snapshot import read_snapshot
-from opfd.readers.tables import SnapshotTables
-from opfd.readers.text import unpack
-from opfd.readers.values import read_timestamp
+from opfd.formats.load import choose_format, convert
+from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.formats.snapshot.measurements import Applied, apply_measurements, dump_readings, to_document, with_readings
+from opfd.formats.snapshot.reader import read_snapshot
+from opfd.formats.snapshot.to_network import network_from_snapshot
+from opfd.formats.snapshot.values import read_timestamp
+from opfd.formats.text.packing import unpack
 from opfd.schemas.networks import LatestSetpoints
 from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.result import Notice

@@ -104,7 +104,7 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
     """Applies the measurements, whole or not at all, and solves from the last solution. 409 if they are older than
     the last ones; an equal timestamp passes, so a post is safe to repeat."""
     service, options = service_of(request), query_of(request, MeasurementOptions)
-    async with service.measurements.admit(request) as post, service.turns.take(_possible(network_id)):
+    async with service.measurements.admit(request) as post, service.locks.take(_possible(network_id)):
         for lost in range(_ROUNDS):
             job_id = request.scope["job_id"] = new_id()
             version, answer = await _measure(service, network_id, job_id, options, post)

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from opfd.solver.kernels.compiled import kernel
-from opfd.solver.problem import HIGH, LOW, Complexes, Floats, Indices, P, Q
+from opfd.arrays import Complexes, Floats, Indices
+from opfd.compiled import kernel
+from opfd.solver.problem import HIGH, LOW, P, Q
 
 SAME = 1e-9
 

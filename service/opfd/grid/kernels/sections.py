@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.solver.kernels.compiled import formula, kernel, subroutine
-from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO, TO_FROM, TO_TO, Complexes, Flags, Floats, Indices
+from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.compiled import formula, kernel, subroutine
+from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO, TO_FROM, TO_TO
 
 NO_IMPEDANCE = 1e-30  # anything less counts as zero, so that its inverse stays finite when squared
 

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from opfd.solver.kernels.compiled import kernel
-from opfd.solver.problem import FROM, TO, Complexes, Flags, Floats, Indices
+from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.compiled import kernel
+from opfd.solver.problem import FROM, TO
 
 AMPERES = 1 / math.sqrt(3)  # per kVA at 1 pu of 1 kV
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from numba import intp
 
+from opfd.arrays import Flags, Floats, Indices
+from opfd.compiled import in_place, kernel
 from opfd.report.kernels.flows import AMPERES
-from opfd.solver.kernels.compiled import in_place, kernel
-from opfd.solver.problem import FROM, HIGH, LOW, TO, Flags, Floats, Indices
+from opfd.solver.problem import FROM, HIGH, LOW, TO
 
 # `size` is what counts as 100%, in the unit of `value` and `bound`. `excess` is by how much the limit is broken, as
 # a share of that.

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.solver.problem import HIGH, LOW, Floats, Problem
+from opfd.arrays import Floats
+from opfd.solver.problem import HIGH, LOW, Problem
 
 REACH = 15.0  # a wider range is started and weighted as if it ended this far from its point nearest zero
 ROUNDING = 1e-13

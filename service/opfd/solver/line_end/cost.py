@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyder, polyval
 
+from opfd.arrays import Floats
 from opfd.solver.line_end.variables import Variables
-from opfd.solver.problem import ALPHA, OFFSET, WEIGHT, Floats, P, Q
+from opfd.solver.problem import ALPHA, OFFSET, WEIGHT, P, Q
 
 
 class Costs(NamedTuple):

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opfd.arrays import Complexes, Floats
 from opfd.solver.line_end.variables import Matrix, Numbering, Variables, matrix
-from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO, TO_FROM, TO_TO, Complexes, Floats, P, Q
+from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO, TO_FROM, TO_TO, P, Q
 
 LEAST_COUPLING = 10.0  # the least |Y| in a row of voltage consistency
 FIRST_SLACK = 0.05  # at least, as a share of the row's size

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opfd.arrays import Floats
 from opfd.solver.line_end.equalities import Equalities
 from opfd.solver.line_end.variables import Matrix, Variables, matrix
-from opfd.solver.problem import HIGH, LOW, S_MAX, Floats, Prices, count_limits, split_prices
+from opfd.solver.problem import HIGH, LOW, S_MAX, Prices, count_limits, split_prices
 from opfd.solver.subproblem import Place
 
 PARALLEL = 1e-9  # a unit cannot move across a side at a smaller angle to it

@@ -15,11 +15,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from opfd.arrays import Floats, Indices
 from opfd.solver.line_end.cost import Cost
 from opfd.solver.line_end.equalities import Equalities
 from opfd.solver.line_end.inequalities import Inequalities
 from opfd.solver.line_end.variables import Matrix, Variables, matrix, rounding_in
-from opfd.solver.problem import Floats, Indices, Problem, Solution
+from opfd.solver.problem import Problem, Solution
 
 BOUNDARY_SHARE = 0.99  # no step goes further than this towards a zero h or z
 VOLTAGE_STEP = 0.3  # no step changes a line end's voltage or angle by more

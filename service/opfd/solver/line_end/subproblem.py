@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opfd.arrays import Floats
 from opfd.solver.line_end.newton import Aim, Lagrangian
 from opfd.solver.line_end.variables import rounding_in
-from opfd.solver.problem import Floats, Problem, Solution
+from opfd.solver.problem import Problem, Solution
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
 

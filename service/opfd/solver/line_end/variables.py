@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from opfd.arrays import Floats, Indices
 from opfd.solver.line_end.capability import shape_of
-from opfd.solver.problem import FROM, FROM_TO, HIGH, LOW, TO, Floats, Indices, Problem, Solution
+from opfd.solver.problem import FROM, FROM_TO, HIGH, LOW, TO, Problem, Solution
 
 Matrix: TypeAlias = Any  # a SciPy sparse array
 Entries: TypeAlias = tuple[ArrayLike, ArrayLike, ArrayLike]  # rows, columns and values, which broadcast together

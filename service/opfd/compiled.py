@@ -1,0 +1,175 @@
+"""How kernels are compiled, and where the machine code is kept.
+
+Numba's own cache goes stale when a kernel changes in another file than its caller, and cannot be read from a
+read-only folder. Ours is a folder named after the content of every kernel file, and a folder that cannot be
+written costs only the compile time.
+"""
+
+import contextlib
+import gc
+import hashlib
+import os
+import re
+import sys
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import platformdirs
+from filelock import FileLock
+from numba.core import caching
+from numba.extending import overload, register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Neither "nnan" nor "ninf": missing limits are infinite, and a diverged step must show as NaN.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_IMPLEMENTATIONS: dict[Any, dict[type, Any]] = {}
+
+_PACKAGE = Path(__file__).parent
+_HAS_KERNELS = re.compile(rb"^@(?:kernel|in_place|subroutine|inlined|formula|implements)", re.MULTILINE)
+_IMPORT = re.compile(rb"^from opfd\.([\w.]+) import", re.MULTILINE)
+
+
+def _kernel_sources() -> dict[Path, bytes]:
+    """Every file that has a kernel, and every file that those take a name from."""
+    texts = {path: path.read_bytes() for path in _PACKAGE.rglob("*.py")}
+    found = [path for path, text in texts.items() if _HAS_KERNELS.search(text)]
+    for path in found:
+        imported = {_PACKAGE / f"{name.decode().replace('.', '/')}.py" for name in _IMPORT.findall(texts[path])}
+        found += imported.intersection(texts).difference(found)
+    return {path: texts[path] for path in sorted(found)}
+
+
+def _cache_folder() -> Path:
+    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    digest = hashlib.sha256(f"{sys.version_info[:2]} {numba.__version__} {processor}".encode())
+    digest.update(b"".join(_kernel_sources().values()))
+    root = os.environ.get("OPFD_CACHE_DIR") or platformdirs.user_cache_dir("opfd")
+    return Path(root) / f"kernels-{digest.hexdigest()[:16]}"
+
+
+CACHE_FOLDER = _cache_folder()
+_COMPLETE = CACHE_FOLDER / "complete"
+
+
+class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
+        return cls(py_func, py_file)
+
+    def __init__(self, py_func: Any, py_file: str) -> None:
+        self._lineno = py_func.__code__.co_firstlineno
+
+    def get_cache_path(self) -> str:
+        return str(CACHE_FOLDER)
+
+    def get_source_stamp(self) -> str:
+        return CACHE_FOLDER.name
+
+
+class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    _impl_class = _Storage
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with contextlib.suppress(OSError):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def _entry(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True, **options)(function)
+    dispatcher._cache = _Cache(function)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compiled code that Python calls."""
+    return _entry(function)
+
+
+def in_place_kernel(function: Function) -> Function:
+    """A kernel that makes no array, and so is spared the counting of references to those it is given."""
+    return _entry(function, _nrt=False)
+
+
+def subroutine(function: Function) -> Function:
+    """Compiled code that only kernels call, and that may make arrays."""
+    return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True)(function))
+
+
+def in_place(function: Function) -> Function:
+    """A subroutine that makes no array."""
+    return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False)(function))
+
+
+def inlined(function: Function) -> Function:
+    """A short driver. Each level of calls compiles all below it once more, and this is no level."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
+def formula(function: Function) -> Function:
+    """A few lines of arithmetic, compiled into each caller."""
+    return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, forceinline=True)(function))
+
+
+def by_network_model(declared: Function) -> Function:
+    """Declares a subroutine that each network model implements. Its callers are compiled once for each model."""
+    versions: dict[type, Any] = {}
+
+    def choose(model: Any, *_: Any) -> Any:
+        return versions[model[model.fields.index("network")].instance_class]
+
+    overload(declared, jit_options=_OPTIONS | {"no_cfunc_wrapper": True, "_nrt": False}, strict=False)(choose)
+    _IMPLEMENTATIONS[declared] = versions
+    return declared
+
+
+def implements(declared: Function, network: type) -> Callable[[Function], Function]:
+    """Marks one network model's version of what `by_network_model` has declared. It makes no array."""
+
+    def register(function: Function) -> Function:
+        _IMPLEMENTATIONS[declared][network] = function
+        return declared
+
+    return register
+
+
+def unchecked(compiled: Function) -> Function:
+    """The kernel without the check of its arguments' types, which for a model takes as long as a small Newton step.
+
+    It is only for arguments that the kernel has just been called with.
+    """
+    versions = list(getattr(compiled, "overloads", {}).values())
+    return cast(Function, versions[0].entry_point) if len(versions) == 1 else compiled
+
+
+def cache_is_complete() -> bool:
+    return os.path.exists(_COMPLETE)
+
+
+@contextlib.contextmanager
+def filling_cache() -> Iterator[None]:
+    """Wraps the first call of every kernel, so that one process compiles and the others wait for its work."""
+    with contextlib.ExitStack() as held:
+        if not cache_is_complete():
+            with contextlib.suppress(OSError):
+                CACHE_FOLDER.mkdir(parents=True, exist_ok=True)
+                held.enter_context(FileLock(CACHE_FOLDER / "lock"))
+        if gc.isenabled():  # compiling and loading make many objects, and little garbage
+            gc.disable()
+            held.callback(gc.enable)
+        yield
+        with contextlib.suppress(OSError):
+            if not cache_is_complete():
+                _COMPLETE.touch()

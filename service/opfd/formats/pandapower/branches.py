@@ -1,0 +1,129 @@
+"""The lines, impedances and switches of a pandapower file, and what every kind of branch shares."""
+
+import numpy as np
+
+from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.formats.pandapower.draft import Draft, select
+from opfd.formats.pandapower.frame import Frame
+from opfd.grid.branches import without_traces
+from opfd.grid.network import Branches
+
+_SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+_SWITCH_ANGLE = (2 + 1j) / abs(2 + 1j)  # pandapower's default R/X of 2
+_UNLIMITED_KVA = 1e13
+
+
+def plain_branches(ids: list[str], ends: Indices, in_service: Flags, impedance: Complexes) -> Branches:
+    """Series impedances with no limits, for the caller to fill in."""
+    count, impedance = len(ids), without_traces(impedance)
+    return Branches(
+        ids=ids,
+        is_transformer=np.zeros(count, np.bool_),
+        in_service=in_service.copy(),
+        ends=ends,
+        impedance=np.column_stack([impedance, impedance]),
+        shunt=np.zeros((count, 2), complex),
+        ratio=np.ones(count, complex),
+        limit=np.full((count, 2), np.inf),
+        rating=np.full((count, 2), np.inf),
+        angle_limit=np.full((count, 2), (-np.inf, np.inf)),
+    )
+
+
+def terminals(draft: Draft, frame: Frame, *columns: str) -> tuple[Indices, Flags]:
+    """The buses in these columns, and whether the element and each of them are in service."""
+    rows, live = zip(*(draft.place(frame, column) for column in columns), strict=True)
+    return np.column_stack(rows), np.column_stack(live)
+
+
+def open_ends(draft: Draft, frame: Frame, ends: Indices) -> Flags:
+    """Which ends of these lines or transformers are behind an open switch."""
+    switch = draft.net["switch"]
+    opened = (_switch_kinds(switch) == _SWITCH_KINDS[frame.name]) & ~switch.flags("closed", True)
+    element, (bus, _) = switch.rows_in(frame, "element", opened), draft.place(switch)
+    rows = np.flatnonzero(opened & (element >= 0))
+    at_end = ends[element[rows]] == bus[rows, None]
+    astray = np.zeros(len(switch), np.bool_)
+    astray[rows] = ~at_end.any(axis=1) & frame.in_service[element[rows]]
+    switch.refuse(astray, "bus", f"its {frame.name} does not end there.")
+    is_open = np.zeros(ends.shape, np.bool_)
+    np.logical_or.at(is_open, element[rows], at_end & (at_end.cumsum(axis=1) == 1))
+    return is_open
+
+
+def cut_loose(draft: Draft, branches: Branches, is_open: Flags) -> None:
+    """Gives each open end a bus of its own, so that the branch still charges from its other end."""
+    branches.in_service &= ~is_open.all(axis=1)
+    loose = is_open & branches.in_service[:, None]
+    branches.ends[loose] = draft.add_inner_buses(branches.ends[loose])
+
+
+def loading_limit(draft: Draft, frame: Frame, rating: Floats) -> Floats:
+    """At both ends. As in `runopp`, a limit of 0 is none."""
+    percent = frame.limits("max_loading_percent", 100.0 if draft.control_sgens else np.inf)
+    frame.refuse(percent < 0, "max_loading_percent", "it cannot be negative.")
+    limit = percent / 100 * rating
+    return np.repeat(np.where((limit > 0) & (limit < _UNLIMITED_KVA), limit, np.inf)[:, None], 2, axis=1)
+
+
+def read_lines(draft: Draft) -> Branches:
+    line = draft.net["line"]
+    ends, live = terminals(draft, line, "from_bus", "to_bus")
+    kv = draft.buses.vn_kv[ends[:, 0]]
+    base_ohm = 1e3 * kv**2
+    length, parallel = line.numbers("length_km"), line.numbers("parallel", 1.0, positive=True)
+    line.refuse(length < 0, "length_km", "it cannot be negative.")
+    ohm = line.complex("r_ohm_per_km", "x_ohm_per_km") * length / parallel
+    susceptance = 2 * np.pi * draft.net.frequency() * 1e-9 * line.numbers("c_nf_per_km")
+    siemens = (1e-6 * line.numbers("g_us_per_km", 0.0) + 1j * susceptance) * length * parallel
+    ampacity = line.limits("max_i_ka", np.inf) * line.numbers("df", 1.0) * parallel
+    line.refuse(ampacity < 0, "max_i_ka", "times df, it cannot be negative.")
+    rating = np.where(ampacity > 0, 1e3 * np.sqrt(3) * kv * ampacity, np.inf)
+
+    lines = plain_branches([str(number) for number in line.index], ends, line.in_service, ohm / base_ohm)
+    lines.shunt[:] = (siemens * base_ohm / 2)[:, None]
+    lines.rating[:] = rating[:, None]
+    lines.limit = loading_limit(draft, line, rating)
+    cut_loose(draft, lines, open_ends(draft, line, ends) | ~live)
+    return lines
+
+
+def read_impedances(draft: Draft) -> Branches:
+    frame = draft.net["impedance"]
+    ends, live = terminals(draft, frame, "from_bus", "to_bus")
+    kva = 1e3 * frame.numbers("sn_mva", positive=True)[:, None]
+    series = np.column_stack([frame.complex(f"r{way}_pu", f"x{way}_pu") for way in ("ft", "tf")])
+    shunt = [frame.complex(f"g{end}_pu", f"b{end}_pu", 0.0) for end in "ft"]
+    frame.refuse((series[:, 0] == 0) != (series[:, 1] == 0), "xtf_pu", "the impedance is zero in one direction only.")
+    branches = plain_branches(frame.ids, ends, live[:, 0] & live[:, 1], series[:, 0])
+    branches.impedance, branches.shunt = series / kva, np.column_stack(shunt) * kva
+    branches.rating[:] = kva
+    if not draft.is_power_flow:
+        message = "Unlike in runopp, sn_mva does not limit the current of"
+        frame.warn("differs_from_runopp", message, branches.in_service)
+    return branches
+
+
+def read_bus_switches(draft: Draft) -> tuple[Indices, Branches]:
+    """The closed switches between buses: pairs that are one bus, and branches for those with an impedance."""
+    switch, bus = draft.net["switch"], draft.net["bus"]
+    closed, between_buses = switch.flags("closed", True), _switch_kinds(switch) == "b"
+    (near, live), far = draft.place(switch), switch.rows_in(bus, "element", between_buses)
+    ends = np.column_stack([near, far])
+    joins = between_buses & live & (far >= 0) & bus.in_service[far] & (near != far)
+    ohm = switch.numbers("z_ohm", 0.0)
+    message = "As in pandapower, z_ohm counts only between two buses, so not for"
+    switch.warn("ignored_column", message, ~between_buses & closed & (ohm > 0))
+    resists = joins & (ohm > 0)
+    kv = draft.buses.vn_kv[near[resists]]
+    impedance = ohm[resists] * _SWITCH_ANGLE / (1e3 * kv**2)
+    branches = plain_branches(select(switch.ids, resists), ends[resists], (joins & closed)[resists], impedance)
+    plain = joins & ~resists
+    draft.details.switches = list(
+        zip(select(switch.ids, plain), ends[plain].tolist(), closed[plain].tolist(), strict=True)
+    )
+    return ends[plain & closed], branches
+
+
+def _switch_kinds(switch: Frame) -> np.typing.NDArray[np.str_]:
+    return switch.choices("et", ("b", *_SWITCH_KINDS.values()))

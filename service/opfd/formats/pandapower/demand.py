@@ -1,0 +1,99 @@
+"""What a pandapower file consumes or injects without control: loads, motors, wards, shunts and fixed generation."""
+
+import numpy as np
+
+from opfd.arrays import Complexes, Flags
+from opfd.formats.pandapower.draft import Draft, look_up, select
+from opfd.formats.pandapower.frame import Frame
+from opfd.formats.pandapower.injections import dispatched, power_ranges, set_power
+from opfd.grid.details import Demand
+
+
+def read_demand(draft: Draft) -> None:
+    """Lists the loads and shunts, and sums them by bus."""
+    net = draft.net
+    _loads(draft, net["load"])
+    _fixed_sgens(draft, net["sgen"])
+    fixed = ~dispatched(draft, net["storage"])
+    _add(draft, draft.details.loads, net["storage"], set_power(net["storage"], fixed), fixed)
+    _add(draft, draft.details.loads, net["motor"], _motor_power(net["motor"]))
+    for ward in (net["ward"], net["xward"]):
+        _add(draft, draft.details.loads, ward, _kva(ward, "ps_mw", "qs_mvar"))
+        _add(draft, draft.details.shunts, ward, _kva(ward, "pz_mw", "qz_mvar"))
+    for frame, sign in ((net["asymmetric_load"], 1), (net["asymmetric_sgen"], -1)):
+        power = np.sum([_kva(frame, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"], axis=0)
+        _add(draft, draft.details.loads, frame, sign * power * frame.numbers("scaling", 1.0))
+        frame.warn("phases_summed", "The solve is balanced, so it takes the sum of the phases of", frame.in_service)
+    _add(draft, draft.details.shunts, net["shunt"], _shunt_power(draft, net["shunt"]))
+
+    for demand in draft.details.loads:
+        np.add.at(draft.buses.load, demand.bus[demand.in_service], demand.power[demand.in_service])
+    for demand in draft.details.shunts:
+        np.add.at(draft.buses.shunt, demand.bus[demand.in_service], demand.power[demand.in_service].conj())
+
+
+def _add(draft: Draft, to: list[Demand], frame: Frame, power: Complexes, chosen: Flags | None = None) -> None:
+    bus, on = draft.place(frame)
+    rows = np.ones(len(frame), np.bool_) if chosen is None else chosen
+    to.append(Demand(select(frame.ids, rows), bus[rows], on[rows], power[rows]))
+
+
+def _kva(frame: Frame, p_column: str, q_column: str) -> Complexes:
+    return 1e3 * frame.complex(p_column, q_column)
+
+
+def _loads(draft: Draft, load: Frame) -> None:
+    fixed = ~dispatched(draft, load)
+    power = set_power(load, fixed)
+    impedance, current = _share(load, "z"), _share(load, "i")
+    varies = (impedance != 0) | (current != 0)
+    if not draft.is_power_flow:
+        load.warn("constant_power", "As in runopp, the power does not vary with the voltage for", varies)
+    elif varies.any():
+        # V ≈ (1 + V²) / 2, which is out by (V − 1)² / 2.
+        message = "The constant-current share is taken as half constant power, half constant impedance, for"
+        load.warn("constant_current", message, current != 0)
+        share = impedance + current / 2
+        as_shunt: Complexes = np.asarray(power.real * share.real + 1j * power.imag * share.imag)
+        _add(draft, draft.details.shunts, load, as_shunt, fixed & varies)
+        power = power - as_shunt
+    _add(draft, draft.details.loads, load, power, fixed)
+
+
+def _share(load: Frame, kind: str) -> Complexes:
+    """Of P (real) and of Q (imaginary). Before 3.1, one column served both."""
+    parts = ("_p", "_q") if f"const_{kind}_p_percent" in load else ("", "")
+    return load.complex(f"const_{kind}{parts[0]}_percent", f"const_{kind}{parts[1]}_percent", 0.0) / 100
+
+
+def _fixed_sgens(draft: Draft, sgen: Frame) -> None:
+    fixed = ~dispatched(draft, sgen)
+    power = set_power(sgen, fixed)
+    if not draft.is_power_flow:
+        # `runopp` cuts even a fixed sgen to its limits, before scaling.
+        p_range, q_range = power_ranges(draft, sgen, fixed)
+        asked = 1e3 * sgen.complex("p_mw", "q_mvar", 0.0)
+        cut = asked.real.clip(*p_range.T) + 1j * asked.imag.clip(*q_range.T)
+        sgen.warn("cut_to_limits", "As in runopp, the power is cut to the limits of", fixed & (cut != asked))
+        power = cut * sgen.numbers("scaling", 1.0)
+    _add(draft, draft.details.loads, sgen, -power, fixed)
+
+
+def _motor_power(motor: Frame) -> Complexes:
+    shaft = 1e3 * motor.numbers("pn_mech_mw") * motor.numbers("loading_percent", 100.0) * motor.numbers("scaling", 1.0)
+    active, cos_phi = (
+        shaft / motor.numbers("efficiency_percent", 100.0, positive=True),
+        motor.numbers("cos_phi", positive=True),
+    )
+    motor.refuse(cos_phi > 1, "cos_phi", "it cannot be above 1.")
+    power: Complexes = active + 1j * np.abs(active) * np.tan(np.arccos(cos_phi.clip(max=1)))
+    return power
+
+
+def _shunt_power(draft: Draft, shunt: Frame) -> Complexes:
+    power = _kva(shunt, "p_mw", "q_mvar") * shunt.numbers("step", 1.0)
+    table, rows = look_up(draft, shunt, "step", "step")
+    if (rows >= 0).any():
+        power = np.where(rows >= 0, _kva(table, "p_mw", "q_mvar")[rows], power)
+    level = draft.buses.vn_kv[draft.place(shunt)[0]]
+    return power * (level / shunt.numbers("vn_kv", level, positive=True)) ** 2

@@ -1,0 +1,120 @@
+"""What the parts of the pandapower conversion share: the buses as they grow, and what the file asks for."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.pandapower.frame import Frame
+from opfd.formats.pandapower.net import Net
+from opfd.formats.text.findings import check_bus_count
+from opfd.grid.details import Details
+from opfd.grid.network import Branches, Buses, Injections
+from opfd.schemas.problem import InputError
+
+_OPEN_BAND, _USUAL_BAND = (0.0, 2.0), (0.9, 1.1)
+
+Rows = TypeVar("Rows", Branches, Buses, Injections)
+
+
+class Draft:
+    def __init__(self, net: Net, control_sgens: bool) -> None:
+        self.net = net
+        self.control_sgens = control_sgens
+        self.buses = _buses(net, _USUAL_BAND if control_sgens else _OPEN_BAND)
+        self.details = Details()
+        self._bus_rows: dict[tuple[str, str], Indices] = {}
+        kinds = ("ext_grid", "gen", "load", "storage", *(() if control_sgens else ("sgen",)))
+        # With nothing controllable in it, a file means what `runpp` makes of it; else what `runopp` does.
+        self.is_power_flow = not any((controllable(net[kind]) & self.place(net[kind])[1]).any() for kind in kinds)
+
+    def place(self, frame: Frame, column: str = "bus") -> tuple[Indices, Flags]:
+        """Each element's bus, and whether both are in service."""
+        if (frame.name, column) not in self._bus_rows:
+            self._bus_rows[frame.name, column] = frame.rows_in(self.net["bus"], column)
+        rows = self._bus_rows[frame.name, column]
+        return rows.clip(0), frame.in_service & (rows >= 0) & self.net["bus"].in_service[rows]
+
+    def add_inner_buses(self, beside: Indices) -> Indices:
+        """New buses with no limits, at the voltage levels of those given."""
+        first = len(self.buses.vn_kv)
+        self.buses = concatenate([self.buses, _plain_buses([], self.buses.vn_kv[beside])])
+        self.details.inner_beside += beside.tolist()
+        return first + np.arange(len(beside))
+
+    def hold_voltage(self, frame: Frame, column: str, bus: Indices, holds: Flags) -> None:
+        if not holds.any():
+            return
+        wanted, held = frame.numbers(column, np.nan, positive=True), self.buses.v_held
+        frame.refuse(holds & np.isnan(wanted), column, "it needs the voltage to hold.")
+        new = holds & np.isnan(held[bus])
+        held[bus[new][::-1]] = wanted[new][::-1]
+        frame.refuse(holds & (np.abs(held[bus] - wanted) > 1e-5), column, "another element holds its bus otherwise.")
+
+
+def controllable(frame: Frame) -> Flags:
+    """pandapower marks every gen as controllable by default, so a gen also needs a column of P limits to count."""
+    if frame.name != "gen":
+        return frame.flags("controllable", False)
+    return frame.flags("controllable", True) & ("min_p_mw" in frame or "max_p_mw" in frame)
+
+
+def look_up(draft: Draft, frame: Frame, dependency: str, position: str) -> tuple[Frame, Indices]:
+    """The characteristic table of transformers or shunts, and each one's row at its position; −1 if it uses none."""
+    used = frame.flags(f"{dependency}_dependency_table", False) & frame.in_service
+    if not used.any():
+        return frame, np.full(len(frame), -1)
+    table = draft.net["shunt_characteristic_table" if frame.name == "shunt" else "trafo_characteristic_table"]
+    keys = zip(table.numbers("id_characteristic").tolist(), table.numbers("step").tolist(), strict=True)
+    row_of = {key: row for row, key in enumerate(keys)}
+    wanted = zip(*(frame.numbers(name, np.nan).tolist() for name in ("id_characteristic_table", position)), strict=True)
+    rows = np.where(used, [row_of.get(key, -1) for key in wanted], -1)
+    frame.refuse(used & (rows < 0), position, f"{table.name} has no such step for its id_characteristic_table.")
+    return table, rows
+
+
+def select(ids: Sequence[str], chosen: Flags) -> list[str]:
+    return [ids[row] for row in np.flatnonzero(chosen).tolist()]
+
+
+def concatenate(parts: Sequence[Rows]) -> Rows:
+    """Tables of one kind, end to end. Curves and cuts are to be added afterwards."""
+    joined: dict[str, Any] = {}
+    for name in (column.name for column in fields(parts[0])):
+        columns = [getattr(part, name) for part in parts]
+        if isinstance(columns[0], np.ndarray):
+            joined[name] = np.concatenate(columns)
+        elif isinstance(columns[0], list):
+            joined[name] = [entry for column in columns for entry in column]
+    return type(parts[0])(**joined)
+
+
+def _buses(net: Net, band: tuple[float, float]) -> Buses:
+    bus = net["bus"]
+    check_bus_count(len(bus))
+    if not len(bus):
+        raise InputError(422, "The pandapower file has no buses.")
+    buses = _plain_buses([str(number) for number in bus.index], bus.numbers("vn_kv", positive=True))
+    buses.v_min = np.where(bus.in_service, bus.numbers("min_vm_pu", band[0]).clip(0), 0.0)
+    buses.v_max = np.where(bus.in_service, bus.limits("max_vm_pu", band[1]), np.inf)
+    bus.refuse(buses.v_max <= 0, "max_vm_pu", "it must be above 0.")
+    bus.refuse((buses.v_max > 0) & (buses.v_min > buses.v_max), "min_vm_pu", "that is above max_vm_pu.")
+    buses.x, buses.y = net.coordinates().T
+    return buses
+
+
+def _plain_buses(ids: list[str], vn_kv: Floats) -> Buses:
+    count = len(vn_kv)
+    return Buses(
+        ids=ids,
+        vn_kv=vn_kv,
+        v_min=np.zeros(count),
+        v_max=np.full(count, np.inf),
+        v_held=np.full(count, np.nan),
+        load=np.zeros(count, complex),
+        shunt=np.zeros(count, complex),
+        x=np.full(count, np.nan),
+        y=np.full(count, np.nan),
+    )

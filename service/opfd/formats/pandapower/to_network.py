@@ -1,0 +1,90 @@
+"""A pandapower file as a Network, with the meaning that `runopp` gives it, or `runpp` if nothing is controllable."""
+
+import numpy as np
+
+from opfd.arrays import Floats, Indices
+from opfd.formats.pandapower.branches import read_bus_switches, read_impedances, read_lines
+from opfd.formats.pandapower.costs import add_costs
+from opfd.formats.pandapower.demand import read_demand
+from opfd.formats.pandapower.draft import Draft, concatenate
+from opfd.formats.pandapower.injections import (
+    read_dclines,
+    read_ext_grids,
+    read_flexible,
+    read_gens,
+    read_sgens_as_pv,
+    read_xwards,
+)
+from opfd.formats.pandapower.net import Net
+from opfd.formats.pandapower.transformers import read_three_winding_transformers, read_transformers
+from opfd.grid.network import Network
+from opfd.schemas.options import ReadOptions
+from opfd.schemas.problem import Fault
+from opfd.solver.graph import components
+
+
+@np.errstate(all="ignore")
+def network_from_net(net: Net, options: ReadOptions) -> Network:
+    draft = Draft(net, control_sgens=options.control == "sgens")
+    ext_grids, (gens, slack_gens) = read_ext_grids(draft), read_gens(draft)
+    xwards, xward_branches = read_xwards(draft)
+    sources = concatenate([ext_grids, slack_gens])
+    sgens = read_sgens_as_pv(draft) if draft.control_sgens else read_flexible(draft, "sgen")
+    flexible = [read_flexible(draft, name) for name in ("storage", "load")]
+    devices = concatenate([gens, sgens, *flexible, xwards, read_dclines(draft)])
+    add_costs(draft, sources, devices)
+    couplings, switches = read_bus_switches(draft)
+    readers = (read_lines, read_impedances, read_transformers, read_three_winding_transformers)
+    branches = concatenate([*(read(draft) for read in readers), switches, xward_branches])
+    read_demand(draft)
+    reference_bus, reference_angle = _references(draft, np.vstack([branches.ends[branches.in_service], couplings]))
+    net.judge_the_rest()
+    net.findings.raise_faults()
+
+    transformers = int(branches.is_transformer.sum())
+    return Network(
+        format="pandapower",
+        network_id=net.text("name"),
+        timestamp=None,
+        buses=draft.buses,
+        branches=branches,
+        limits_current=True,
+        couplings=couplings,
+        devices=devices,
+        sources=sources,
+        reference_bus=reference_bus,
+        reference_angle=reference_angle,
+        counts={
+            "buses": len(draft.buses.ids),
+            "sources": len(sources.ids),
+            "lines": len(branches.ids) - transformers,
+            "transformers": transformers,
+            "switches": len(net["switch"]),
+            "shunts": sum(len(shunts.ids) for shunts in draft.details.shunts),
+            "loads": sum(len(loads.ids) for loads in draft.details.loads),
+            "devices": len(devices.ids),
+        },
+        warnings=net.findings.warnings,
+        details=draft.details,
+    )
+
+
+def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:
+    """Ext_grids and slack gens. `runpp` holds the angles of them all, `runopp` only of the first bus in each island."""
+    grid, gen = draft.net["ext_grid"], draft.net["gen"]
+    (grid_bus, grid_on), (gen_bus, gen_on) = draft.place(grid), draft.place(gen)
+    slack = gen_bus[gen_on & gen.flags("slack", False)]
+    degrees = grid.numbers("va_degree", 0.0)
+    buses, first = np.unique(np.concatenate([grid_bus[grid_on], slack]), return_index=True)
+    angles = np.concatenate([degrees[grid_on], np.zeros(len(slack))])[first]
+    if not len(buses):
+        message = "The grid has no source: it needs an ext_grid, or a gen with slack=True, in service."
+        draft.net.findings.add(Fault(pointer="/ext_grid", message=message))
+        return buses, angles
+    differs = grid_on & (angles[np.searchsorted(buses, grid_bus).clip(max=len(buses) - 1)] != degrees)
+    grid.refuse(differs, "va_degree", "another ext_grid holds its bus at another angle.")
+    kept = np.full(len(buses), draft.is_power_flow)
+    kept[np.unique(components(len(draft.buses.vn_kv), links)[buses], return_index=True)[1]] = True
+    message = "As in runopp, an island has one angle reference, so the angle is free at bus"
+    draft.net.findings.warn_rows("several_references", message, [draft.buses.ids[bus] for bus in buses], ~kept)
+    return buses[kept], np.radians(angles[kept])

@@ -1,0 +1,118 @@
+"""The thorough way to read: value by value, in any accepted spelling, naming every fault."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, Posted, Rows
+from opfd.formats.snapshot.values import UnreadableError, read_value
+from opfd.formats.text.faults import Faults, Path, nearest
+from opfd.formats.text.json.parse import RepeatedKeys
+from opfd.formats.text.json.stream import StreamedObject
+from opfd.wording import quoted
+
+
+def read_thoroughly(data: Any, layout: Layout, faults: Faults) -> Posted:
+    """What cannot be read is added to `faults` and left out."""
+    document = tidy(data, layout, faults)
+    return Posted(
+        texts={field.name: document.get(field.name) for field in layout.of_kind("text")},
+        tables={field.name: _rows(document.get(field.name) or [], field.inner) for field in layout.of_kind("table")},
+    )
+
+
+def tidy(data: Any, layout: Layout, faults: Faults) -> dict[str, Any]:
+    """The parsed document as the schema spells it."""
+    faults.parsed = data
+    if not isinstance(data, dict):
+        needed = " and ".join(field.name for field in layout.required)
+        faults.add((), None, f"The input is {quoted(data)}. Give one JSON object, with {needed}.")
+        faults.raise_any()
+    return _object(data, layout, (), None, faults)
+
+
+def _object(data: dict[str, Any], layout: Layout, path: Path, owner: str | None, faults: Faults) -> dict[str, Any]:
+    tidied: dict[str, Any] = {}
+    spelt: dict[str, str] = {}
+    for key, value in _pairs(data):
+        field = layout.fields.get(key) or layout.fields.get(key.strip().lower())
+        if field is None:
+            _unknown_field(key, data, layout, path, owner, faults)
+        elif field.name in spelt:
+            both = "" if key == spelt[field.name] else f", as {quoted(spelt[field.name])} and {quoted(key)}"
+            faults.add((*path, key), owner, f"{field.name} is given more than once{both}. Keep one.")
+            faults.unread.add((*path, field.name))
+        else:
+            spelt[field.name] = key
+            try:
+                tidied[field.name] = None if value is None else _value(field, value, path, owner, faults)
+            except UnreadableError as error:
+                faults.add_unread((*path, field.name), owner, str(error))
+    for field in layout.required:
+        if tidied.get(field.name) is None and (*path, field.name) not in faults.unread:
+            faults.add_unread((*path, field.name), owner, f"{field.name} is required. Add it.")
+    return tidied
+
+
+def _value(field: Field, value: Any, path: Path, owner: str | None, faults: Faults) -> Any:
+    if field.kind == "table":
+        if not isinstance(value, list):
+            raise UnreadableError(f"{field.name} is {quoted(value)}. Give a list of objects, each with an id.")
+        return [_element(element, field.inner, (field.name, row), faults) for row, element in enumerate(value)]
+    if field.kind == "object":
+        if not isinstance(value, dict):
+            raise UnreadableError(f'{field.name} is {quoted(value)}. Give an object, such as {{"kind": "log"}}.')
+        return _object(value, field.inner, (*path, field.name), owner, faults)
+    return read_value(field, value)
+
+
+def _element(data: Any, layout: Layout, path: Path, faults: Faults) -> dict[str, Any]:
+    if not isinstance(data, dict):
+        faults.add_unread(path, None, f"This element is {quoted(data)}. Give an object with an id.")
+        return {}
+    if "quality" in layout.fields and _peek(data, layout.fields["quality"]) not in (None, "good"):
+        # The rest of a bad reading is never used, so it may hold anything.
+        data = RepeatedKeys([(key, value) for key, value in _pairs(data) if key.strip().lower() in ("id", "quality")])
+    return _object(data, layout, path, _peek(data, layout.fields["id"]), faults)
+
+
+def _peek(data: dict[str, Any], field: Field) -> Any:
+    """The field's value, or None if it is missing or wrong."""
+    key = field.name if field.name in data else next((key for key in data if key.strip().lower() == field.name), None)
+    if key is not None:
+        with suppress(UnreadableError):
+            return read_value(field, data[key])
+    return None
+
+
+def _unknown_field(
+    key: str, data: dict[str, Any], layout: Layout, path: Path, owner: str | None, faults: Faults
+) -> None:
+    match = nearest(key, layout.fields, 0.5)
+    if match is None:
+        advice = f"The nearest is '{nearest(key, layout.fields)}'; the fields are {', '.join(layout.fields)}."
+    else:
+        advice = f"Did you mean '{match}'?"
+        if match not in data:
+            faults.unread.add((*path, match))
+    if "quality" in layout.fields:
+        advice += " What a reading has no field for is changed by storing the network again."
+    elif "meta" in layout.fields:
+        advice += " Data of your own goes in meta."
+    faults.add((*path, key), owner, f"There is no field {quoted(key)}. {advice}")
+
+
+def _pairs(data: dict[str, Any]) -> Iterable[tuple[str, Any]]:
+    return data.pairs if isinstance(data, RepeatedKeys | StreamedObject) else data.items()
+
+
+def _rows(elements: list[dict[str, Any]], layout: Layout) -> Rows:
+    cells = np.empty((len(layout.columns), len(elements)))
+    for at, (column, field) in enumerate(layout.columns.items()):
+        outer, _, name = column.rpartition("/")
+        owners = [element.get(outer) or {} for element in elements] if outer else elements
+        cells[at] = [field.to_cell(owner[name]) if name in owner else ABSENT for owner in owners]
+    texts = {field.name: [element.get(field.name) or "" for element in elements] for field in layout.of_kind("text")}
+    return Rows(texts, cells)

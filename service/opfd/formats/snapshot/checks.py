@@ -1,0 +1,252 @@
+"""The faults that no single value shows. A rule looks at whole columns, and is worded only if it is broken."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.snapshot.columns import UNKNOWN, Devices, SnapshotTables, Table
+from opfd.formats.snapshot.kernels import rules
+from opfd.wording import quoted
+
+_LEAST_TAP_FACTOR = 0.01
+_LEAST_SOURCE_PU = 0.1
+_P_FIELDS = ("p_min_kw", "p_max_kw", "s_max_kva", "kind", "in_service")
+_Q_FIELDS = ("q_min_kvar", "q_max_kvar", "pf_min")
+
+
+class Rule(NamedTuple):
+    table: Table
+    broken: Flags
+    fields: tuple[str, ...]  # what the rule depends on; the fault points at the first
+    message: Callable[[int], str]  # for a row
+
+
+def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
+    """What no measurement can change."""
+    levels = tables.buses["vn_kv"]
+    for table in (tables.lines, tables.switches):
+        if len(table):
+            broken = rules.connection_faults(table.bus_rows["from_bus"], table.bus_rows["to_bus"], levels)
+            if np.count_nonzero(broken):
+                yield _two_buses(table, broken, "from_bus", "to_bus")
+                yield _one_level(table, broken, levels)
+    if len(table := tables.transformers):
+        yield from _nameplates(table)
+        buses = table.bus_rows["hv_bus"], table.bus_rows["lv_bus"]
+        broken = rules.winding_faults(*buses, table["vn_hv_kv"], table["vn_lv_kv"], levels)
+        if np.count_nonzero(broken):
+            yield _two_buses(table, broken, "hv_bus", "lv_bus")
+            yield from _windings(table, broken, levels)
+
+
+def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
+    """What has to be checked again after every measurement."""
+    yield _in_order(tables.buses, "v_min_pu", "v_max_pu")
+    yield from _sources(tables.sources)
+    if len(tables.transformers):
+        yield _tap(tables.transformers)
+    if len(devices := tables.devices):
+        utility = devices.alpha, devices["utility/weight"], devices["utility/offset"]
+        broken = rules.device_faults(devices.posted, devices.capability, devices["in_service"], *utility)
+        if np.count_nonzero(broken):
+            yield from _capabilities(devices, broken)
+            yield from _utilities(devices, broken)
+
+
+def _has(broken: Indices, bit: int) -> Flags:
+    flags: Flags = broken & bit != 0
+    return flags
+
+
+def _in_order(table: Table, least: str, most: str) -> Rule:
+    low, high = table[least], table[most]
+    return Rule(
+        table,
+        low > high,
+        (least, most),
+        lambda i: f"{least} is {low[i]:.12g}, above {most} of {high[i]:.12g}. Put the limits in order.",
+    )
+
+
+def _two_buses(table: Table, broken: Indices, one: str, other: str) -> Rule:
+    same = _has(broken, rules.SAME_BUS)
+    return Rule(table, same, (other, one), lambda _: f"{one} and {other} are the same bus. Connect two buses.")
+
+
+def _one_level(table: Table, broken: Indices, levels: Floats) -> Rule:
+    start, end = levels[table.bus_rows["from_bus"]], levels[table.bus_rows["to_bus"]]
+    return Rule(
+        table,
+        _has(broken, rules.TWO_LEVELS),
+        ("to_bus", "from_bus"),
+        lambda i: (
+            f"from_bus is at {start[i]:.9g} kV and to_bus at {end[i]:.9g} kV. Only a transformer joins two voltage "
+            "levels: correct the bus, or its vn_kv."
+        ),
+    )
+
+
+def _nameplates(table: Table) -> Iterator[Rule]:
+    vk, vkr, pfe, rating = table["vk_percent"], table["vkr_percent"], table["pfe_kw"], table["sn_kva"]
+    yield Rule(
+        table,
+        vkr > vk,
+        ("vkr_percent", "vk_percent"),
+        lambda i: f"vkr_percent is {vkr[i]:g}, above vk_percent of {vk[i]:g}, whose real part it is. Are they swapped?",
+    )
+    yield Rule(
+        table,
+        pfe > rating,
+        ("pfe_kw", "sn_kva"),
+        lambda i: f"pfe_kw is {pfe[i]:g}, above sn_kva of {rating[i]:g}. Give the losses in kW and the rating in kVA.",
+    )
+
+
+def _windings(table: Table, broken: Indices, levels: Floats) -> Iterator[Rule]:
+    high, low = levels[table.bus_rows["hv_bus"]], levels[table.bus_rows["lv_bus"]]
+    yield Rule(
+        table,
+        _has(broken, rules.SIDES_SWAPPED),
+        ("hv_bus", "lv_bus"),
+        lambda i: f"hv_bus is at {high[i]:g} kV, below lv_bus at {low[i]:g} kV. Swap the two sides.",
+    )
+    yield _winding(table, "vn_hv_kv", "hv_bus", high, _has(broken, rules.HV_RATING))
+    yield _winding(table, "vn_lv_kv", "lv_bus", low, _has(broken, rules.LV_RATING))
+
+
+def _winding(table: Table, field: str, bus: str, level: Floats, broken: Flags) -> Rule:
+    rated = table[field]
+    return Rule(
+        table,
+        broken,
+        (field, bus),
+        lambda i: f"{field} is {rated[i]:g}, but {bus} is at {level[i]:g} kV. Give that winding's voltage, in kV.",
+    )
+
+
+def _tap(table: Table) -> Rule:
+    position, step = table["tap_pos"], table["tap_step_percent"]
+    return Rule(
+        table,
+        position * step < 100 * (_LEAST_TAP_FACTOR - 1),
+        ("tap_pos", "tap_step_percent"),
+        lambda i: (
+            f"tap_pos {position[i]:g} at {step[i]:g}% a step leaves the winding no voltage. Count the position from "
+            "neutral."
+        ),
+    )
+
+
+def _sources(table: Table) -> Iterator[Rule]:
+    yield _in_order(table, "p_min_kw", "p_max_kw")
+    yield _in_order(table, "q_min_kvar", "q_max_kvar")
+    live, voltage, bus = table.flag("in_service"), table["vm_pu"], table.bus_rows["bus"]
+    yield Rule(
+        table,
+        live & (voltage < _LEAST_SOURCE_PU),
+        ("vm_pu", "in_service"),
+        lambda i: f"vm_pu is {voltage[i]:g}. Give at least {_LEAST_SOURCE_PU}, or set in_service to false.",
+    )
+    if len(table) > 1:
+        first: dict[int, int] = {}
+        peer = np.arange(len(table))
+        for row in np.flatnonzero(live & (bus != UNKNOWN)).tolist():
+            peer[row] = first.setdefault(bus[row], row)
+        yield Rule(
+            table,
+            np.abs(voltage - voltage[peer]) > rules.ROUNDING,
+            ("vm_pu", "bus", "in_service"),
+            lambda i: (
+                f"vm_pu is {voltage[i]:.12g}, but source {quoted(table.ids.names[peer[i]])} holds the same bus at "
+                f"{voltage[peer[i]]:.12g}. Give both one voltage, or take one out of service."
+            ),
+        )
+
+
+def _capabilities(table: Devices, broken: Indices) -> Iterator[Rule]:
+    s_max, p_range, q_range, _ = table.capability
+    (p_min, p_max), (q_min, q_max) = p_range.T, q_range.T
+    yield _in_order(table, "p_min_kw", "p_max_kw")._replace(broken=_has(broken, rules.P_CROSSED))
+    yield _in_order(table, "q_min_kvar", "q_max_kvar")._replace(broken=_has(broken, rules.Q_CROSSED))
+    yield Rule(table, _has(broken, rules.P_MIN_BEYOND), ("p_min_kw", *_P_FIELDS), partial(_no_p_range, table))
+    yield Rule(table, _has(broken, rules.P_MAX_BEYOND), ("p_max_kw", *_P_FIELDS), partial(_no_p_range, table))
+    yield Rule(
+        table,
+        _has(broken, rules.NOT_CONVEX),
+        ("pf_min", *_P_FIELDS),
+        lambda i: (
+            f"pf_min below 1 with P from {p_min[i]:g} to {p_max[i]:g} kW, on both sides of zero, is not convex. Limit "
+            "Q with q_min_kvar and q_max_kvar instead, or keep P to one side."
+        ),
+    )
+    least_q = np.maximum(np.maximum(q_min, -q_max), 0.0)
+    least_p = np.maximum(np.maximum(p_min, -p_max), 0.0)
+    yield Rule(
+        table,
+        _has(broken, rules.BEYOND_CIRCLE),
+        ("s_max_kva", *_P_FIELDS, *_Q_FIELDS),
+        lambda i: (
+            f"The limits need |P| ≥ {least_p[i]:g} kW and |Q| ≥ {least_q[i]:g} kvar, which is more than s_max_kva of "
+            f"{s_max[i]:g}. Widen the limits towards zero."
+        ),
+    )
+    most_p = np.minimum(np.maximum(p_max, -p_min), np.sqrt(np.maximum(s_max**2 - least_q**2, 0.0)))
+    yield Rule(
+        table,
+        _has(broken, rules.BEYOND_CONE),
+        ("pf_min", *_P_FIELDS, *_Q_FIELDS),
+        lambda i: (
+            f"The limits need |Q| ≥ {least_q[i]:g} kvar, which pf_min of {table['pf_min'][i]:g} does not allow with "
+            f"|P| ≤ {most_p[i]:g} kW. Lower pf_min, or widen the limits of Q towards zero."
+        ),
+    )
+
+
+def _no_p_range(table: Devices, row: int) -> str:
+    s_max, low, high = table.capability.s_max[row], table["p_min_kw"][row], table["p_max_kw"][row]
+    kind = table.layout.columns["kind"].from_cell(table["kind"][row])
+    if low > s_max:
+        return f"p_min_kw is {low:g}, above s_max_kva of {s_max:g}. Lower it."
+    if high < -s_max:
+        return f"p_max_kw is {high:g}, which takes more than s_max_kva of {s_max:g}. Raise it."
+    if np.isnan(low):
+        return f"p_max_kw is {high:g}, but p_min_kw is 0 for kind '{kind}'. Give 0 if no power is available."
+    return (
+        f"p_min_kw is {low:g}, but p_max_kw is 0 for kind '{kind}'. Injection is positive, so a load's P is negative."
+    )
+
+
+def _utilities(table: Devices, broken: Indices) -> Iterator[Rule]:
+    capability, alpha = table.capability, table.alpha
+    weight, offset = table["utility/weight"], table["utility/offset"]
+    yield Rule(
+        table,
+        _has(broken, rules.CONVEX_UTILITY),
+        ("utility/weight", "utility/kind", "utility/alpha"),
+        lambda i: f"weight is {weight[i]:g}, which makes this utility convex. Give 0 or more.",
+    )
+    rated, p_min = capability.s_max > 0, capability.p_range[:, 0]
+    lowest = offset + p_min / np.where(rated, capability.s_max, 1.0)
+    yield Rule(
+        table,
+        _has(broken, rules.UNDEFINED_UTILITY),
+        ("utility", "utility/kind", "utility/offset", "utility/alpha", *_P_FIELDS),
+        lambda i: (
+            f"A log or alpha_fair utility is undefined from P = {-offset[i] * capability.s_max[i]:g} kW down, and P "
+            f"may be {p_min[i]:g} kW. Give a linear or quadratic utility, or an offset above "
+            f"{offset[i] - lowest[i]:g}."
+        ),
+    )
+    decades = -alpha * np.log10(np.where(lowest > 0, np.minimum(lowest, offset), 1.0))
+    yield Rule(
+        table,
+        _has(broken, rules.STEEP_UTILITY),
+        ("utility/alpha", "utility/offset", *_P_FIELDS),
+        lambda i: (
+            f"alpha of {alpha[i]:g} with offset {offset[i]:g} gives the utility a slope of 1e{decades[i]:.0f}, too "
+            "steep to compute with. Lower alpha, or raise offset."
+        ),
+    )

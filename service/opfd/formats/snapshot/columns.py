@@ -1,0 +1,114 @@
+"""A snapshot as columns. Nothing here is changed once it is made: an update makes new tables."""
+
+import zlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import repeat
+from typing import get_args
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.snapshot.kernels.capability import Capability, Posted, capability_of
+from opfd.formats.snapshot.schema_fields import Layout, layout_of
+from opfd.schemas.snapshot import DeviceKind, Snapshot
+
+SNAPSHOT = layout_of(Snapshot)
+TABLE_NAMES = tuple(table.name for table in SNAPSHOT.of_kind("table"))
+UNKNOWN = -1
+
+_P_RANGE = {"storage": (-1.0, 1.0), "load": (-1.0, 0.0)}  # in ratings
+_DEFAULT_P_RANGE = np.array([_P_RANGE.get(kind, (0.0, 1.0)) for kind in get_args(DeviceKind)])
+
+
+class Ids:
+    """A table's ids, and the way back from an id to its row."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+    @cached_property
+    def row_of(self) -> dict[str, int]:
+        return dict(zip(self.names, range(len(self.names)), strict=True))
+
+    @cached_property
+    def checksum(self) -> int:
+        return zlib.crc32("\0".join(self.names).encode())
+
+    def known_rows(self, names: list[str]) -> Indices | None:
+        """None if any name is not here."""
+        try:
+            return np.fromiter(map(self.row_of.__getitem__, names), np.int64, len(names))
+        except KeyError:
+            return None
+
+    def rows(self, names: list[str]) -> Indices:
+        """UNKNOWN for a name that is not here."""
+        return np.fromiter(map(self.row_of.get, names, repeat(UNKNOWN)), np.int64, len(names))
+
+
+@dataclass(eq=False)
+class Table:
+    """`table["p_kw"]` is a column, with defaults filled in. It holds NaN where there is neither value nor default."""
+
+    name: str
+    layout: Layout
+    ids: Ids
+    bus_rows: dict[str, Indices]  # by field: `bus`, `from_bus` and so on
+    cells: Floats  # (columns, rows)
+
+    def __len__(self) -> int:
+        return len(self.ids.names)
+
+    def __getitem__(self, column: str) -> Floats:
+        cells: Floats = self.cells[self.layout.position[column]]
+        return cells
+
+    def flag(self, column: str) -> Flags:
+        flags: Flags = self[column] == 1.0
+        return flags
+
+    def has(self, column: str, choice: str) -> Flags:
+        flags: Flags = self[column] == self.layout.columns[column].to_cell(choice)
+        return flags
+
+    def names(self, column: str) -> list[str]:
+        """A column of choices, spelt out."""
+        return list(map(self.layout.columns[column].choices.__getitem__, self[column].astype(np.int64).tolist()))
+
+
+class Devices(Table):
+    @cached_property
+    def posted(self) -> Posted:
+        return Posted(*map(self.__getitem__, Posted._fields))
+
+    @cached_property
+    def capability(self) -> Capability:
+        return capability_of(self.posted, _DEFAULT_P_RANGE)
+
+    @cached_property
+    def alpha(self) -> Floats:
+        """α of each utility: 1 for `log`, and 0 for the kinds that are polynomials."""
+        return np.where(self.has("utility/kind", "alpha_fair"), self["utility/alpha"], self.has("utility/kind", "log"))
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class SnapshotTables:
+    """A checked snapshot, with any measurements that have been applied to it."""
+
+    network_id: str | None
+    timestamp: str | None
+    buses: Table
+    sources: Table
+    lines: Table
+    transformers: Table
+    switches: Table
+    shunts: Table
+    loads: Table
+    devices: Devices
+    text: bytes = field(repr=False)  # the snapshot as posted, in UTF-8
+    measured: frozenset[tuple[str, str]] = frozenset()  # the (table, column) pairs that may differ from `text`
+
+    def __getitem__(self, name: str) -> Table:
+        table: Table = getattr(self, name)
+        return table

@@ -1,0 +1,173 @@
+"""The fast way to read: msgspec decodes a document that is spelt as the schema spells it, and checks every bound.
+
+It reports nothing. What it is not sure of is left to `any_spelling`, which gives the same result or names the fault.
+
+msgspec lets the last of a repeated key win, so repeats are found by counting. Each key and each string that was
+decoded accounts for two quotation marks of the text; if any are left over, something was dropped.
+"""
+
+import struct
+from functools import cache, reduce
+from itertools import chain
+from operator import iadd
+from typing import Annotated, Any, Literal
+
+import msgspec
+import numpy as np
+
+from opfd.formats.snapshot.schema_fields import ABSENT, NULL, Field, Layout, Posted, Rows
+from opfd.formats.text.json.outline import MAX_DEPTH, check_depth
+
+_INTEGER_ID = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
+_ABSENT_CELL = struct.pack("d", ABSENT)
+_META_OF_DOCUMENT, _META_OF_ELEMENT = 1, 3  # levels of JSON around them
+
+
+def read_quickly(text: bytes, layout: Layout) -> Posted | None:
+    """`text` is valid UTF-8. None means that it has to be read thoroughly."""
+    if b"\\" in text and b"\\u0000" in text:
+        return None
+    try:
+        return _document_reader(layout).read(text)
+    except (msgspec.DecodeError, RecursionError):
+        return None
+
+
+class _TableReader:
+    """Turns decoded elements into columns, and counts the keys and strings that they were made from."""
+
+    def __init__(self, layout: Layout) -> None:
+        width = len(layout.fields)
+        part = {name: slice(at, None, width) for at, name in enumerate(layout.fields)}
+        self._texts = [(field.name, part[field.name]) for field in layout.of_kind("text")]
+        self._numbers = [part[field.name] for field in layout.of_kind("number", "flag")]
+        self._choices = [(part[field.name], _codes(field)) for field in layout.of_kind("choice")]
+        self._objects = [
+            (part[field.name], _struct(field.inner)(), _TableReader(field.inner)) for field in layout.of_kind("object")
+        ]
+        self._no_cells = np.empty((len(layout.columns), 0))
+
+    def read(self, elements: list[Any]) -> tuple[Rows, int]:
+        if not elements:
+            return Rows({name: [] for name, _ in self._texts}, self._no_cells), 0
+        texts: dict[str, list[str]] = {}
+        columns: list[bytes] = []
+        strings = self._gather(elements, texts, columns)
+        cells = np.frombuffer(b"".join(columns)).reshape(len(columns), len(elements))
+        return Rows(texts, cells), strings + int(np.count_nonzero(cells != ABSENT))
+
+    def _gather(self, elements: list[Any], texts: dict[str, list[str]], columns: list[bytes]) -> int:
+        """Adds to `texts` and `columns`, and returns the number of strings met, other than the keys of the cells."""
+        # Slicing one flat list and packing it with `struct` takes half the time of getting attributes into NumPy.
+        flat: list[Any] = reduce(iadd, map(msgspec.structs.astuple, elements), [])
+        count, strings = len(elements), 0
+        pack, all_absent, none_given = struct.Struct(f"{count}d").pack, [ABSENT] * count, _ABSENT_CELL * count
+        for name, part in self._texts:
+            texts[name], integers = _as_text(flat[part])
+            strings += 2 * count - integers
+        for part in self._numbers:
+            values = flat[part]
+            try:
+                columns.append(none_given if values == all_absent else pack(*values))
+            except struct.error:
+                columns.append(pack(*[NULL if value is None else value for value in values]))
+        for part, codes in self._choices:
+            values = flat[part]
+            if values == all_absent:
+                columns.append(none_given)
+            else:
+                columns.append(pack(*map(codes.__getitem__, values)))
+                strings += list(map(type, values)).count(str)
+        for part, blank, reader in self._objects:
+            values = flat[part]
+            strings += count - list(map(type, values)).count(float)
+            strings += reader._gather([blank if value is ABSENT else value or blank for value in values], {}, columns)
+        return strings
+
+
+class _DocumentReader:
+    def __init__(self, layout: Layout) -> None:
+        self._decode = msgspec.json.Decoder(_struct(layout)).decode
+        self._texts = [field.name for field in layout.of_kind("text")]
+        self._tables = {field.name: _TableReader(field.inner) for field in layout.of_kind("table")}
+
+    def read(self, text: bytes) -> Posted | None:
+        document = self._decode(text)
+        posted, strings = Posted({}, {}), 0
+        for name in self._texts:
+            value = getattr(document, name)
+            posted.texts[name] = None if value is ABSENT or value is None else str(value)
+            strings += (value is not ABSENT) + isinstance(value, str)
+        tables = []
+        for name, reader in self._tables.items():
+            value = getattr(document, name)
+            tables.append([] if value is ABSENT else value or [])
+            posted.tables[name], inside = reader.read(tables[-1])
+            strings += (value is not ABSENT) + inside
+        left = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord('"'))) - 2 * strings
+        if left:
+            left -= _quotes_of_meta([document], _META_OF_DOCUMENT)
+        if left:
+            left -= _quotes_of_meta(chain.from_iterable(tables), _META_OF_ELEMENT)
+        return None if left else posted
+
+
+def _quotes_of_meta(owners: Any, outer_depth: int) -> int:
+    """Leaves out those of a `meta` that is no object, so that the count fails."""
+    texts = (bytes(owner.meta) for owner in owners if owner.meta is not ABSENT)
+    quotes = 0
+    for text in texts:
+        if text.count(b"{") + text.count(b"[") + outer_depth > MAX_DEPTH:
+            check_depth(text, outer_depth)
+        if text.startswith((b"{", b"null")):
+            quotes += 2 + text.count(b'"')
+    return quotes
+
+
+def _as_text(values: list[Any]) -> tuple[list[str], int]:
+    """The values as strings, and how many were integers."""
+    try:
+        "".join(values)  # the quickest test that all are strings
+    except TypeError:
+        return list(map(str, values)), list(map(type, values)).count(int)
+    return values, 0
+
+
+@cache
+def _document_reader(layout: Layout) -> _DocumentReader:
+    return _DocumentReader(layout)
+
+
+def _codes(field: Field) -> dict[Any, float]:
+    return {ABSENT: ABSENT, None: NULL} | {name: field.to_cell(name) for name in field.choices}
+
+
+@cache
+def _struct(layout: Layout) -> Any:
+    fields: list[Any] = [
+        (field.name, _type(field)) if field.required else (field.name, _type(field), ABSENT)
+        for field in layout.fields.values()
+    ]
+    return msgspec.defstruct("Element", fields, kw_only=True, forbid_unknown_fields=True, gc=False)
+
+
+def _type(field: Field) -> Any:
+    given: Any
+    match field.kind:
+        case "meta":
+            return msgspec.Raw
+        case "number":
+            given = Annotated[float, msgspec.Meta(ge=field.least, le=field.most)]
+        case "flag":
+            given = bool
+        case "choice":
+            given = Literal[field.choices]
+        case "text":
+            given = Annotated[str, msgspec.Meta(min_length=int(field.least), max_length=int(field.most))]
+            if field.name != "timestamp":
+                given |= _INTEGER_ID
+        case "object":
+            given = _struct(field.inner)
+        case "table":
+            given = list.__class_getitem__(_struct(field.inner))
+    return given if field.required else given | None

@@ -1,0 +1,149 @@
+"""Posted bytes to a checked snapshot."""
+
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from opfd.arrays import Indices
+from opfd.formats.snapshot.any_spelling import read_thoroughly
+from opfd.formats.snapshot.checks import Rule, rules_of_state, rules_of_wiring
+from opfd.formats.snapshot.columns import SNAPSHOT, UNKNOWN, Devices, Ids, SnapshotTables, Table
+from opfd.formats.snapshot.exact_spelling import read_quickly
+from opfd.formats.snapshot.schema_fields import Posted, Rows
+from opfd.formats.snapshot.values import UnreadableError, read_timestamp
+from opfd.formats.text.encodings import to_utf8
+from opfd.formats.text.faults import Faults, Path, did_you_mean
+from opfd.formats.text.json.outline import check_size, count_buses_ahead
+from opfd.formats.text.json.parse import parse_keeping_faults
+from opfd.schemas.problem import InputError
+from opfd.schemas.sizes import MAX_BUSES
+from opfd.schemas.snapshot import UTILITY_PARAMETERS
+from opfd.wording import quoted
+
+__all__ = ["NO_SOURCE", "SnapshotTables", "read_snapshot"]
+
+NO_SOURCE = "No source is in service. A grid needs one: the upstream grid, as an element of sources."
+
+_DEVICE = SNAPSHOT.fields["devices"].inner
+_UTILITY_KINDS = _DEVICE.columns["utility/kind"].choices
+_PARAMETERS = [field.name for field in _DEVICE.fields["utility"].inner.of_kind("number")]
+_PARAMETER_COLUMNS = np.array([_DEVICE.position[f"utility/{name}"] for name in _PARAMETERS])
+
+_PARAMETER_DEFAULTS = _DEVICE.defaults[_PARAMETER_COLUMNS]
+_IS_FOREIGN = np.array([[name not in UTILITY_PARAMETERS[kind] for kind in _UTILITY_KINDS] for name in _PARAMETERS])
+
+
+def read_snapshot(body: bytes) -> SnapshotTables:
+    """Reads a snapshot in any packing, encoding and accepted spelling. Raises InputError, with every fault."""
+    text = to_utf8(body)
+    _limit_buses(count_buses_ahead(text))
+    check_size(text)
+    faults = Faults("The snapshot")
+    posted = read_quickly(text, SNAPSHOT) or _read_thoroughly(text, faults)
+    _limit_buses(len(posted.tables["buses"].texts["id"]))
+    tables = _tables(posted, text, faults)
+    _check_whole(tables, faults)
+    for rule in chain(rules_of_wiring(tables), _utility_parameters(tables.devices), rules_of_state(tables)):
+        if np.count_nonzero(rule.broken):
+            _report(rule, faults)
+    faults.raise_any()
+    return tables
+
+
+def _limit_buses(count: int) -> None:
+    if count > MAX_BUSES:
+        raise InputError(413, f"The snapshot has more than {MAX_BUSES:,} buses. Split the grid at its sources.")
+
+
+def _read_thoroughly(text: bytes, faults: Faults) -> Posted:
+    data = parse_keeping_faults(text)
+    for key, value in data.items() if isinstance(data, dict) else ():
+        if isinstance(value, list) and key.strip().lower() == "buses":
+            _limit_buses(len(value))
+    return read_thoroughly(data, SNAPSHOT, faults)
+
+
+def _tables(posted: Posted, text: bytes, faults: Faults) -> SnapshotTables:
+    buses = Ids(posted.tables["buses"].texts["id"])
+    tables: dict[str, Any] = {}
+    for name, rows in posted.tables.items():
+        layout = SNAPSHOT.fields[name].inner
+        ids = buses if name == "buses" else Ids(rows.texts["id"])
+        if len(buses.row_of if name == "buses" else set(ids.names)) < len(ids.names):
+            _report_repeated_ids(name, ids.names, faults)
+        bus_rows = {field: _find_buses(name, field, rows, buses, faults) for field in rows.texts if field != "id"}
+        cells = np.where(np.isfinite(rows.cells), rows.cells, layout.defaults) if ids.names else rows.cells
+        tables[name] = (Devices if name == "devices" else Table)(name, layout, ids, bus_rows, cells)
+    return SnapshotTables(posted.texts["network_id"], posted.texts["timestamp"], text=text, **tables)
+
+
+def _report_repeated_ids(table: str, ids: list[str], faults: Faults) -> None:
+    first: dict[str, int] = {}
+    for row, name in enumerate(ids):
+        if name and first.setdefault(name, row) != row:
+            message = f"The id {quoted(name)} is also that of /{table}/{first[name]}. Give each element its own."
+            faults.add((table, row, "id"), name, message)
+
+
+def _find_buses(table: str, field: str, rows: Rows, buses: Ids, faults: Faults) -> Indices:
+    names = rows.texts[field]
+    if not faults.unread and (found := buses.known_rows(names)) is not None:
+        return found
+    found = buses.rows(names)
+    if faults.unread:
+        found[[not name for name in names]] = UNKNOWN
+    if buses.names and np.count_nonzero(found == UNKNOWN):
+        for row in np.flatnonzero(found == UNKNOWN).tolist():
+            if names[row]:
+                advice = did_you_mean(names[row], buses.row_of) or " Add it to buses, or correct the name."
+                message = f"There is no bus {quoted(names[row])}.{advice}"
+                faults.add((table, row, field), rows.texts["id"][row] or None, message)
+    return found
+
+
+def _check_whole(tables: SnapshotTables, faults: Faults) -> None:
+    if tables.timestamp is not None:
+        try:
+            read_timestamp(tables.timestamp)
+        except UnreadableError as error:
+            faults.add(("timestamp",), None, str(error))
+    if not len(tables.buses) and not faults.is_unread(("buses",)):
+        faults.add(("buses",), None, "buses is empty. A grid needs at least one bus.")
+    if not np.count_nonzero(tables.sources["in_service"]) and not faults.is_unread(("sources",)):
+        faults.add(("sources",), None, NO_SOURCE)
+
+
+def _utility_parameters(devices: Table) -> Iterator[Rule]:
+    """A parameter of another kind of utility would be ignored, which its sender cannot have meant.
+
+    One at its default passes, as generated clients write those out.
+    """
+    kind = devices["utility/kind"].astype(np.int64)
+    values = devices.cells.take(_PARAMETER_COLUMNS, axis=0)
+    foreign = np.isfinite(values) & (values != _PARAMETER_DEFAULTS) & _IS_FOREIGN.take(kind, axis=1)
+
+    def rule(name: str, broken: Any) -> Rule:
+        def message(row: int) -> str:
+            own = _UTILITY_KINDS[kind[row]]
+            taken = ", ".join(UTILITY_PARAMETERS[own])
+            return f"A utility of kind {own} has no {name}; it takes {taken}. Remove it, or change the kind."
+
+        return Rule(devices, broken, (f"utility/{name}", "utility/kind"), message)
+
+    if np.count_nonzero(foreign):
+        yield from map(rule, _PARAMETERS, foreign)
+    yield Rule(
+        devices,
+        devices.has("utility/kind", "alpha_fair") & np.isnan(devices["utility/alpha"]),
+        ("utility/alpha",),
+        lambda _: "An alpha_fair utility needs alpha: 0 is most energy, 1 is log, and large is max-min.",
+    )
+
+
+def _report(rule: Rule, faults: Faults) -> None:
+    for row in np.flatnonzero(rule.broken).tolist():
+        paths: list[Path] = [(rule.table.name, row, *field.split("/")) for field in rule.fields]
+        if not any(map(faults.is_unread, paths)):
+            faults.add(paths[0], rule.table.ids.names[row] or None, rule.message(row))

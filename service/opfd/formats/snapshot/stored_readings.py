@@ -1,0 +1,64 @@
+"""The measured state of a stored network, as a record to keep beside the snapshot that was stored.
+
+Version 1 is a fixed head, then an index in JSON, then the columns that the index lists, as little-endian doubles:
+
+    "opfd" | version: u16 | length of the index: u32 | CRC-32 of all that follows: u32
+
+The index holds `timestamp`, `columns` as [table, field] pairs, and `ids`, a checksum of each listed table's ids. A
+flag is 0 or 1, a choice is its position in the schema's list, and NaN is a limit that is not given.
+"""
+
+import struct
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import orjson
+
+from opfd.formats.snapshot.columns import SnapshotTables
+
+_MAGIC = b"opfd"
+_VERSION = 1
+_HEAD = struct.Struct("<4sHII")
+_DOUBLE = np.dtype("<f8")
+
+
+def dump_readings(tables: SnapshotTables) -> bytes:
+    """The timestamp, and every column that a measurement has set since the snapshot was read."""
+    columns = sorted(tables.measured)
+    ids = {name: tables[name].ids.checksum for name, _ in columns}
+    index = orjson.dumps({"timestamp": tables.timestamp, "columns": columns, "ids": ids})
+    content = b"".join([index, *(tables[name][column].astype(_DOUBLE).tobytes() for name, column in columns)])
+    return _HEAD.pack(_MAGIC, _VERSION, len(index), zlib.crc32(content)) + content
+
+
+def with_readings(base_tables: SnapshotTables, blob: bytes) -> SnapshotTables:
+    """The tables that `blob` was dumped from. `base_tables` is the same snapshot, as read or in an earlier state.
+
+    Raises ValueError if the record is damaged, of another version, or of another network.
+    """
+    index, at = _index(blob)
+    changed: dict[str, Any] = {}
+    for name, checksum in index["ids"].items():
+        if base_tables[name].ids.checksum != checksum:
+            raise ValueError(f"The record of readings is of a network with other {name}.")
+        changed[name] = replace(base_tables[name], cells=base_tables[name].cells.copy())
+    for name, column in index["columns"]:
+        values = changed[name][column]
+        values[:] = np.frombuffer(blob, _DOUBLE, len(values), at)
+        at += values.nbytes
+    measured = base_tables.measured.union(map(tuple, index["columns"]))
+    return replace(base_tables, timestamp=index["timestamp"], measured=measured, **changed)
+
+
+def _index(blob: bytes) -> tuple[dict[str, Any], int]:
+    """The index, and where the columns begin."""
+    if len(blob) < _HEAD.size or blob[: len(_MAGIC)] != _MAGIC:
+        raise ValueError("This is not a record of readings.")
+    _, version, length, checksum = _HEAD.unpack_from(blob)
+    if version != _VERSION:
+        raise ValueError(f"The record of readings has version {version}; this release reads version {_VERSION}.")
+    if zlib.crc32(memoryview(blob)[_HEAD.size :]) != checksum:
+        raise ValueError("The record of readings is damaged.")
+    return orjson.loads(blob[_HEAD.size : _HEAD.size + length]), _HEAD.size + length

@@ -1,0 +1,1 @@
+"""The grid model as a snapshot."""

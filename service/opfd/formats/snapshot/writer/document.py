@@ -1,0 +1,78 @@
+"""Writes a grid that came in another format as a snapshot, where a snapshot can express it."""
+
+from typing import Any
+
+import numpy as np
+import orjson
+
+from opfd.formats.snapshot.reader import read_snapshot
+from opfd.formats.snapshot.writer.branches import write_branches
+from opfd.formats.snapshot.writer.draft import Element, Writer, element
+from opfd.formats.snapshot.writer.injections import write_injections
+from opfd.grid.details import Demand
+from opfd.grid.network import Network
+from opfd.schemas.problem import InputError
+from opfd.schemas.result import Notice
+
+_TABLES = ("buses", "sources", "lines", "transformers", "switches", "shunts", "loads", "devices")
+_HIGHEST_BAND_PU = 10.0
+_UNKNOWN_LEVEL_KV = 1.0
+
+
+@np.errstate(all="ignore")
+def write_snapshot(network: Network) -> tuple[dict[str, Any], list[Notice]]:
+    """The snapshot, and a warning wherever its meaning is not quite the file's.
+
+    Raises an InputError that names each thing that a snapshot cannot express.
+    """
+    assert network.details is not None
+    writer = Writer(network, network.details, tables={name: [] for name in _TABLES})
+    _fill_in_levels(writer)
+    write_injections(writer)
+    for table, demands in (("loads", writer.details.loads), ("shunts", writer.details.shunts)):
+        writer.tables[table] += [row for demand in demands for row in _demand(writer, demand)]
+    write_branches(writer)
+    writer.tables["buses"] = _buses(writer)
+    writer.findings.raise_faults()
+    snapshot = element(network_id=network.network_id) | {name: rows for name, rows in writer.tables.items() if rows}
+    try:
+        read_snapshot(orjson.dumps(snapshot))
+    except InputError as error:
+        raise InputError(error.status, f"The file does not fit into a snapshot. {error.detail}", error.faults) from None
+    return snapshot, network.warnings + writer.findings.warnings
+
+
+def _fill_in_levels(writer: Writer) -> None:
+    buses = writer.network.buses
+    unknown = np.isnan(buses.vn_kv)
+    buses.vn_kv[unknown] = _UNKNOWN_LEVEL_KV
+    message = f"Without a baseKV, {_UNKNOWN_LEVEL_KV:g} kV is assumed, so ohms and amperes are not the real ones at bus"
+    writer.findings.warn_rows("level_assumed", message, buses.ids, unknown)
+
+
+def _demand(writer: Writer, demand: Demand) -> list[Element]:
+    rows = zip(demand.ids, demand.bus.tolist(), demand.power.tolist(), demand.in_service.tolist(), strict=True)
+    return [
+        element(id=name, bus=writer.bus_id(bus), p_kw=power.real, q_kvar=power.imag, in_service=on)
+        for name, bus, power, on in rows
+    ]
+
+
+def _buses(writer: Writer) -> list[Element]:
+    """A voltage that no source holds becomes a band of zero width."""
+    buses = writer.network.buses
+    held = ~np.isnan(buses.v_held)
+    held[writer.network.reference_bus] = False
+    least = np.where(held, buses.v_held, buses.v_min)
+    greatest = np.where(held, buses.v_held, buses.v_max.clip(max=_HIGHEST_BAND_PU))
+    return [
+        element(
+            id=writer.bus_id(row),
+            vn_kv=buses.vn_kv[row],
+            v_min_pu=least[row],
+            v_max_pu=greatest[row],
+            x=buses.x[row],
+            y=buses.y[row],
+        )
+        for row in [*range(len(buses.ids)), *sorted(writer.inner_ids)]
+    ]

@@ -1,0 +1,129 @@
+"""The sources and devices of a Network as those of a snapshot, where a source holds its voltage and its angle."""
+
+import math
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats
+from opfd.formats.snapshot.writer.draft import Element, Writer, element
+from opfd.grid.network import Injections
+
+_ROOM = 1.01  # keeps the circle of a made-up rating clear of the box's corners
+_LIMITS = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
+_NO_POWER = dict.fromkeys(_LIMITS, 0.0)
+
+
+def write_injections(writer: Writer) -> None:
+    """Each reference bus gets a source: the file's own, else its first generator, else one that exchanges nothing."""
+    network = writer.network
+    sources, devices = network.sources, network.devices
+    angles = dict(zip(network.reference_bus.tolist(), np.degrees(network.reference_angle).tolist(), strict=True))
+    holds = ~sources.in_service | np.isin(sources.bus, network.reference_bus)
+    unheld = set(angles) - set(sources.bus[sources.in_service].tolist())
+    promoted = np.zeros(len(devices.ids), np.bool_)
+    for row in np.flatnonzero(devices.in_service & np.isin(devices.bus, list(unheld))).tolist():
+        promoted[row] = devices.bus[row] in unheld
+        unheld.discard(devices.bus[row])
+    _write(writer, sources, holds, angles)
+    _write(writer, devices, promoted, angles)
+    for bus in sorted(unheld):
+        place = {"id": f"reference {writer.bus_id(bus)}", "bus": writer.bus_id(bus)}
+        voltage = _held_voltage(writer, bus, 1.0)
+        writer.tables["sources"].append(element(**place, vm_pu=voltage, va_deg=angles[bus], **_NO_POWER))
+    writer.findings.warn_rows("role_changed", "These hold no angle, and become devices", sources.ids, ~holds)
+    writer.findings.warn_rows("role_changed", "These hold an angle, and become sources", devices.ids, promoted)
+
+
+def _write(writer: Writer, table: Injections, as_source: Flags, angles: dict[int, float]) -> None:
+    _check(writer, table)
+    plenty = _plenty(writer)
+    for row in range(len(table.ids)):
+        if as_source[row]:
+            writer.tables["sources"].append(_source(writer, table, row, angles.get(table.bus[row], 0.0)))
+        if not (as_source[row] and _has_a_price(table, row)):
+            writer.tables["devices"].append(_device(writer, table, row, plenty))
+
+
+def _check(writer: Writer, table: Injections) -> None:
+    def rows(keys: set[int]) -> Flags:
+        return np.isin(np.arange(len(table.ids)), list(keys))
+
+    obstacles = {
+        "a piecewise-linear cost": rows({*table.p_curves, *table.q_curves}),
+        "a cost of reactive power": table.q_cost[:, 1:].any(axis=1) & (table.fair_weight == 0),
+        "a cost of a degree above 2": table.p_cost[:, 3:].any(axis=1),
+        "a concave cost": table.p_cost[:, 2] < 0,
+        "a capability curve": rows(set(table.cuts)),
+        "a load at a constant power factor": ~np.isnan(table.q_per_p),
+    }
+    for what, concerned in obstacles.items():
+        writer.cannot(what, "the power of", table.ids, np.asarray(concerned))
+    if constant := table.p_cost[:, 0].sum() + table.q_cost[:, 0].sum():
+        message = f"A snapshot has no constant costs, so its welfare leaves out {constant:.12g} of them."
+        writer.findings.warn("constant_cost", message)
+    if writer.network.format == "matpower":
+        message = "No cost is kept for what is out of service: generator"
+        writer.findings.warn_rows("cost_left_out", message, table.ids, ~table.in_service)
+
+
+def _plenty(writer: Writer) -> float:
+    """Stands for a missing limit, since a device needs a rating: ten times all the power that the grid names."""
+    network = writer.network
+    ranges = np.abs([*network.devices.p_range.flat, *network.devices.q_range.flat])
+    named = np.abs(network.buses.load).sum() + np.abs(network.buses.shunt).sum() + ranges[np.isfinite(ranges)].sum()
+    return 10 * max(float(named + np.abs(network.branches.shunt).sum()), 1.0)
+
+
+def _has_a_price(table: Injections, row: int) -> bool:
+    """Whether its cost is linear, which is all that a source can have."""
+    return not table.p_cost[row, 2] and not table.fair_weight[row]
+
+
+def _source(writer: Writer, table: Injections, row: int, angle: float) -> Element:
+    """With a quadratic cost, the power is a device's, and the source of the same id only holds the voltage."""
+    name, bus, on = table.ids[row], int(table.bus[row]), bool(table.in_service[row])
+    wanted = writer.details.set_voltage.get(name, 1.0)
+    priced = _has_a_price(table, row)
+    return element(
+        id=name,
+        bus=writer.bus_id(bus),
+        vm_pu=_held_voltage(writer, bus, wanted) if on else wanted,
+        va_deg=angle,
+        **(_limits(table.p_range[row], table.q_range[row]) if priced else _NO_POWER),
+        price=table.p_cost[row, 1] if priced else None,
+        in_service=on,
+    )
+
+
+def _held_voltage(writer: Writer, bus: int, wanted: float) -> float:
+    buses = writer.network.buses
+    if np.isnan(buses.v_held[bus]):
+        buses.v_held[bus] = min(max(wanted or 1.0, buses.v_min[bus]), buses.v_max[bus])
+        if buses.v_min[bus] < buses.v_max[bus]:
+            message = f"The voltage of bus {buses.ids[bus]} was free; its source holds it at {buses.v_held[bus]:g} pu."
+            writer.findings.warn("voltage_held", message)
+    return float(buses.v_held[bus])
+
+
+def _device(writer: Writer, table: Injections, row: int, plenty: float) -> Element:
+    name, rating, is_fair = table.ids[row], table.s_max[row], table.fair_weight[row] > 0
+    p_range, q_range = table.p_range[row], table.q_range[row]
+    if math.isinf(rating):
+        p_range, q_range = (
+            np.where(np.isinf(limits), np.sign(limits) * plenty, limits) for limits in (p_range, q_range)
+        )
+        rating = _ROOM * math.hypot(np.abs(p_range).max(), np.abs(q_range).max())
+    cost = element(kind="quadratic", c1=-table.p_cost[row, 1], c2=table.p_cost[row, 2])
+    return element(
+        id=name,
+        bus=writer.bus_id(int(table.bus[row]), name),
+        kind="generator" if table.kinds[row] == "source" else table.kinds[row],
+        s_max_kva=rating,
+        **_limits(p_range, q_range),
+        **({} if is_fair else {"eta": 0.0, "utility": cost}),
+        in_service=bool(table.in_service[row]),
+    )
+
+
+def _limits(p_range: Floats, q_range: Floats) -> Element:
+    return dict(zip(_LIMITS, (*p_range, *q_range), strict=True))

@@ -1,0 +1,1 @@
+"""What the formats share: packing, encodings, JSON, and the list of faults."""

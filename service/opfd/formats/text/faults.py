@@ -1,0 +1,75 @@
+"""Collects the faults of one document, and words them without echoing much of it."""
+
+import difflib
+import heapq
+from collections.abc import Collection, Iterator
+from itertools import pairwise
+from typing import Any
+
+from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
+from opfd.wording import SHOWN, clipped, quoted
+
+Path = tuple[str | int, ...]
+
+_MAX_CANDIDATES = 1000
+_COMPARED = 20
+
+
+class Faults:
+    """Faults in the order found. One more than can be listed ends the reading, so that junk costs little."""
+
+    def __init__(self, subject: str) -> None:
+        self._subject = subject
+        self._found: list[Fault] = []
+        self.parsed: Any = None  # the document, if its keys may be spelt otherwise than the schema's
+        self.unread: set[Path] = set()  # values that could not be read: what follows from them is not reported
+
+    def add(self, path: Path, element_id: str | None, message: str) -> None:
+        if len(self._found) == MAX_FAULTS:
+            detail = f"{self._subject} has more than {MAX_FAULTS} faults; the first {MAX_FAULTS} are listed."
+            raise InputError(422, detail, self._found)
+        steps = (clipped(str(step)).replace("~", "~0").replace("/", "~1") for step in self._as_posted(path))
+        self._found.append(Fault(pointer="".join(f"/{step}" for step in steps), id=element_id, message=message))
+
+    def add_unread(self, path: Path, element_id: str | None, message: str) -> None:
+        self.unread.add(path)
+        self.add(path, element_id, message)
+
+    def is_unread(self, path: Path) -> bool:
+        return any(path[:length] in self.unread for length in range(1, len(path) + 1))
+
+    def raise_any(self) -> None:
+        if self._found:
+            raise InputError.listing(self._subject, self._found)
+
+    def _as_posted(self, path: Path) -> Iterator[str | int]:
+        """The path in the document's own letter case, so that the pointer leads somewhere."""
+        here = self.parsed
+        for step in path:
+            if isinstance(here, dict):
+                key = step if step in here else next((key for key in here if key.strip().lower() == step), step)
+                here = here.get(key)
+                yield key
+            else:
+                here = here[step] if isinstance(here, list) and isinstance(step, int) else None
+                yield step
+
+
+def nearest(name: str, known: Collection[str], cutoff: float = 0.0) -> str | None:
+    """The known name most like `name`, letter case aside, if any is as alike as `cutoff` (0 to 1)."""
+    if len(known) > _MAX_CANDIDATES:
+        return None
+    folded = {other.lower()[:SHOWN]: other for other in known}
+    name = name[:SHOWN].strip().lower()
+    pairs = set(pairwise(f" {name} "))
+    # difflib is slow on many long ids, so it sees only those with the most pairs of letters in common.
+    likely = heapq.nsmallest(
+        _COMPARED, folded, key=lambda other: len(pairs.symmetric_difference(pairwise(f" {other} ")))
+    )
+    matches = difflib.get_close_matches(name, likely, 1, cutoff)
+    return folded[matches[0]] if matches else None
+
+
+def did_you_mean(name: str, known: Collection[str]) -> str:
+    match = nearest(name, known, 0.75)
+    return f" Did you mean {quoted(match)}?" if match else ""

@@ -1,0 +1,52 @@
+"""The faults and warnings that are found while the tables of a MATPOWER or pandapower file are read."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from opfd.arrays import Flags
+from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
+from opfd.schemas.result import Notice
+from opfd.schemas.sizes import MAX_BUSES
+from opfd.wording import name_some
+
+LARGEST = 1e15  # no quantity of a grid comes near it, and products of a few such numbers stay finite
+
+
+@dataclass(slots=True)
+class Findings:
+    subject: str
+    faults: list[Fault] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
+
+    def add(self, fault: Fault) -> None:
+        """Keeps the first fault of each place, since further ones tend to follow from it."""
+        repeats = any(old == fault or (fault.id and old.pointer == fault.pointer) for old in self.faults)
+        if len(self.faults) <= MAX_FAULTS and not repeats:
+            self.faults.append(fault)
+
+    def refuse_rows(self, wrong: Flags, describe: Callable[[int], Fault]) -> None:
+        for row in np.flatnonzero(wrong)[: MAX_FAULTS + 1].tolist():
+            self.add(describe(row))
+
+    def warn(self, code: str, message: str) -> None:
+        self.warnings.append(Notice(code=code, message=message))
+
+    def warn_rows(self, code: str, message: str, ids: Sequence[str], concerned: Flags) -> None:
+        """One warning that ends with the ids of the rows concerned, if there are any."""
+        if concerned.any():
+            names = [ids[row] for row in np.flatnonzero(concerned).tolist()]
+            self.warn(code, f"{message}: {name_some(names, bare=True)}.")
+
+    def raise_faults(self) -> None:
+        if len(self.faults) > MAX_FAULTS:
+            detail = f"{self.subject} has more than {MAX_FAULTS} faults; the first {MAX_FAULTS} are listed."
+            raise InputError(422, detail, self.faults)
+        if self.faults:
+            raise InputError.listing(self.subject, self.faults)
+
+
+def check_bus_count(count: int) -> None:
+    if count > MAX_BUSES:
+        raise InputError(413, f"The grid has {count:,} buses; the most that opfd takes is {MAX_BUSES:,}.")

@@ -1,0 +1,35 @@
+"""What a file says beyond the model that is solved, and what writing it as a snapshot needs."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from opfd.arrays import Complexes, Flags, Indices
+
+
+class Demand(NamedTuple):
+    """Loads or shunts, one by one. The Network has only their sum by bus."""
+
+    ids: list[str]
+    bus: Indices
+    in_service: Flags
+    power: Complexes  # kW + j kvar consumed, at 1 pu
+
+
+class Nameplate(NamedTuple):
+    """The Network has only the ratio that rated voltages and tap give together."""
+
+    kva: float
+    lv_level: float  # the rated voltage of the low-voltage side, in pu of its bus
+    tap_side: str = "hv"
+    tap_pos: float = 0.0
+    tap_step_percent: float = 0.0
+
+
+@dataclass(slots=True)
+class Details:
+    loads: list[Demand] = field(default_factory=list)
+    shunts: list[Demand] = field(default_factory=list)
+    nameplates: dict[str, Nameplate] = field(default_factory=dict)  # by transformer
+    switches: list[tuple[str, list[int], bool]] = field(default_factory=list)  # id, two buses, and whether closed
+    inner_beside: list[int] = field(default_factory=list)  # by inner bus, the file's bus that it stands beside
+    set_voltage: dict[str, float] = field(default_factory=dict)  # by generator or source, in pu

@@ -1,1 +1,0 @@
-"""MATPOWER case files, read as data: `scanner` → `syntax` → `evaluator` → `case`."""

@@ -1,0 +1,6 @@
+"""The most that one input may hold."""
+
+MAX_BYTES = 64 << 20
+MAX_BUSES = 200_000
+
+TOO_MANY_BYTES = f"The input is larger than {MAX_BYTES >> 20} MiB"

@@ -1,0 +1,56 @@
+"""The nodes and branches of a balanced grid while it is solved. Its rows stand in this order:
+
+2i, 2i + 1      node i's least and greatest voltage
+…               per branch, where it has them: the flow at its two ends; its least and greatest angle
+"""
+
+from typing import NamedTuple
+
+from opfd.solver.newton.blocks import Records
+from opfd.solver.newton.model import record
+
+NODE = record(
+    load="c16",
+    shunt="c16",  # conjugated: it consumes shunt · V²
+    v_min="f8",
+    v_max="f8",
+    v_hold="f8",  # HELD on the diagonal keeps the variable where it is; else 0
+    a_hold="f8",
+    v_start="f8",  # the flat start
+    a_start="f8",
+    size="f8",  # at most 1: the power that counts as large here, which is less on a weak feeder
+    noise="f8",  # the imbalance that rounding the voltages alone causes
+    gradient_noise="f8",  # likewise in the gradient, per unit of price
+    stiffness="f8",  # the admittance by which a price error here shows in the gradient
+)
+
+BRANCH = record(
+    # Conjugated admittances. `near` is the end that is eliminated first.
+    near_own="c16",
+    near_mutual="c16",
+    far_own="c16",
+    far_mutual="c16",
+    turn="c16",  # exp(j (near angle − far angle)) at the iterate
+    near_scale="f8",  # 1 / limit²
+    far_scale="f8",
+    # The gradients of the two flow rows by the near voltage, the far voltage and the angle between them.
+    near_by_near="f8",
+    near_by_far="f8",
+    near_by_angle="f8",
+    far_by_near="f8",
+    far_by_far="f8",
+    far_by_angle="f8",
+    angle_min="f8",
+    angle_max="f8",
+    near="u4",
+    far="u4",
+    block="u4",
+    flow_row="u4",  # NO_ROW, or the first of two
+    angle_row="u4",
+)
+
+
+class Balanced(NamedTuple):
+    """Model.network"""
+
+    branches: Records

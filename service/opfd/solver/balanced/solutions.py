@@ -1,0 +1,63 @@
+"""Between a model and a Solution: starting from one, and handing one over."""
+
+import math
+
+import numpy as np
+
+from opfd.compiled import in_place_kernel, kernel
+from opfd.solver.newton.capability import pull_inside
+from opfd.solver.newton.model import LINE, PLANE, Model
+from opfd.solver.problem import HIGH, LOW, P, Problem, Q, Solution
+
+
+@in_place_kernel
+def restore(model: Model, problem: Problem, previous: Solution) -> None:
+    """Replaces the flat start by a solution of a like problem, as far as held voltages and fixed powers allow."""
+    scale = model.control[0].cost_scale
+    for at in range(len(model.nodes)):
+        i, node, x = model.pattern.order[at], model.nodes[at], model.state[at]
+        x.v = previous.vm[i] if node.v_hold == 0 else x.v
+        x.a = previous.va[i] if node.a_hold == 0 else x.a
+        x.p, x.q = scale * previous.node_price[i, P], scale * previous.node_price[i, Q]
+    for u in range(len(model.units)):
+        unit, p, q = model.units[u], previous.power[u, P], previous.power[u, Q]
+        if unit.fair_weight != 0:  # its utility may be undefined further down
+            p = max(p, min(problem.p_range[u, LOW], problem.p_range[u, HIGH]))
+        if unit.freedom == PLANE:
+            unit.p, unit.q = p, q
+        elif unit.freedom == LINE:
+            along = (p - unit.p) * unit.along_p + (q - unit.q) * unit.along_q
+            unit.p, unit.q = unit.p + along * unit.along_p, unit.q + along * unit.along_q
+    for j in range(len(model.rows.dual)):
+        model.rows.dual[j] = scale * previous.limit_price[model.origins[j].limit] / model.origins[j].scale
+
+
+@kernel
+def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, float, int, float, int, float, float]:
+    """The iterate, with every device pulled inside its capability.
+
+    Then the stationarity and where it is worst, as a node or the number of nodes plus a unit; the complementarity
+    and its worst limit; the price that the tolerance is relative to; and how far a voltage has moved from the flat
+    start.
+    """
+    control, n, k = model.control[0], len(model.nodes), len(model.units)
+    rows, unit_cost = model.rows, control.cost_unit
+    solution = Solution(np.empty(n), np.empty(n), np.empty((k, 2)), np.empty((n, 2)), np.zeros(limits))
+    swing = 0.0
+    for at in range(n):
+        i, x = model.pattern.order[at], model.state[at]
+        swing = max(swing, abs(x.v - model.nodes[at].v_start) + abs(x.a - model.nodes[at].a_start))
+        solution.vm[i], solution.va[i] = x.v, x.a
+        solution.node_price[i, P], solution.node_price[i, Q] = unit_cost * x.p, unit_cost * x.q
+    for u in range(k):
+        p, q = model.units[u].p, model.units[u].q
+        solution.power[u, P], solution.power[u, Q] = (p, q) if problem.is_source[u] else pull_inside(problem, u, p, q)
+    worst, worst_limit = -math.inf, 0
+    for j in range(len(model.rows.dual)):
+        origin, product = model.origins[j], -rows.value[j] * rows.dual[j] / rows.weight[j]
+        solution.limit_price[origin.limit] = unit_cost * origin.scale * model.rows.dual[j]
+        if product > worst:
+            worst, worst_limit = product, origin.limit
+    place = int(model.pattern.order[control.worst_gradient]) if control.worst_gradient < n else control.worst_gradient
+    price = unit_cost * control.price_level
+    return solution, control.stationarity, place, control.complementarity, worst_limit, price, swing

@@ -1,0 +1,105 @@
+"""The default formulation: voltage consistency substituted out, two variables a node, compiled Newton steps."""
+
+import math
+import sys
+
+import numpy as np
+
+from opfd.compiled import unchecked
+from opfd.solver.balanced import assembly, solutions  # noqa: F401  (`assembly` implements newton.network)
+from opfd.solver.balanced.presolve import build_model
+from opfd.solver.newton import steps as newton
+from opfd.solver.newton.model import WELFARE
+from opfd.solver.newton.ordering import Pattern
+from opfd.solver.newton.residuals import LEAST_PRICE_LEVEL
+from opfd.solver.newton.start import begin
+from opfd.solver.problem import Problem, Solution, count_limits
+from opfd.solver.settings import Clock, Settings
+from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
+
+BLOCKS_BETWEEN_POLLS = 10_000  # about a millisecond of Newton steps between two looks at the clock
+
+LIMIT_RHO_SHARE, LIMIT_RHO_LARGEST = 1e-3, 1e5
+"""For the least violation, the limits' penalty is the objective: it stays far below that of the physics."""
+
+PRICE_RESOLUTION = 100.0  # times the tolerance
+
+_STOPS = {newton.SOLVED: None, newton.OPTIMAL: Stop.CONVERGED, newton.FAILED: Stop.STEPS_FAILED}
+
+
+class BusSubproblem:
+    __slots__ = (
+        "_goal",
+        "_model",
+        "_newton",
+        "_price_level",
+        "_problem",
+        "_settings",
+        "_steps_between_polls",
+        "multipliers",
+    )
+
+    def __init__(
+        self, problem: Problem, pattern: Pattern, settings: Settings, goal: int = WELFARE, start: Solution | None = None
+    ) -> None:
+        self._problem, self._settings, self._goal = problem, settings, goal
+        self._newton, self._price_level = newton.maximise, 1.0
+        self._model = model = build_model(problem, pattern, goal)
+        self._steps_between_polls = 1 + BLOCKS_BETWEEN_POLLS // len(model.blocks)
+        self.multipliers = np.empty(len(model.estimate))
+        if start is not None:
+            solutions.restore(model, problem, start)
+        tolerances = settings.tolerance, settings.feasibility_tolerance
+        begin(model, self.multipliers, settings.barrier_initial, *tolerances)
+
+    def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
+        rho, barrier = float(rho), float(barrier)
+        limit_rho = rho if self._goal == WELFARE else min(LIMIT_RHO_SHARE * rho, LIMIT_RHO_LARGEST)
+        steps = 0
+        while True:
+            done = steps
+            verdict, steps, welfare, residual, price_level = self._newton(
+                self._model, self.multipliers, rho, limit_rho, barrier, done, done + self._steps_between_polls
+            )
+            if self._newton is newton.maximise:
+                self._newton = unchecked(newton.maximise)
+            if not math.isfinite(welfare + residual):
+                verdict, welfare, residual = newton.FAILED, -sys.float_info.max, sys.float_info.max
+            self._price_level = price_level
+            if clock.expired_after(steps - done, residual) and verdict != newton.OPTIMAL:
+                stop: Stop | None = Stop.TIME_LIMIT
+            elif verdict != newton.UNFINISHED:
+                stop = _STOPS[verdict]
+            elif steps >= self._settings.subproblem_steps:
+                stop = Stop.STEPS_FAILED
+            else:
+                continue
+            return Maximum(stop, self._model.estimate, welfare, residual, steps, price_level)
+
+    def outcome(self) -> tuple[Solution, Accuracy]:
+        problem, nodes = self._problem, len(self._problem.band)
+        solution, stationarity, at, complementarity, limit, price, swing = solutions.extract(
+            self._model, problem, count_limits(problem)
+        )
+        return solution, Accuracy(
+            stationarity=Worst(stationarity, *((Place.NODE, at) if at < nodes else (Place.UNIT, at - nodes))),
+            complementarity=Worst(complementarity, *_owner(problem, limit)),
+            least_price=PRICE_RESOLUTION * self._settings.tolerance * price,
+            swing=swing,
+            prices_resolved=self._price_level > LEAST_PRICE_LEVEL,
+        )
+
+
+def _owner(problem: Problem, limit: int) -> tuple[Place, int]:
+    """The element that an entry of Solution.limit_price belongs to."""
+    branches, units = len(problem.ends), len(problem.unit_node)
+    for place, count, width in (
+        (Place.NODE, len(problem.band), 2),
+        (Place.BRANCH, branches, 2),
+        (Place.BRANCH, branches, 2),
+        (Place.UNIT, units, 5),
+    ):
+        if limit < count * width:
+            return place, limit // width
+        limit -= count * width
+    return Place.UNIT, int(problem.cut_start.searchsorted(limit, "right")) - 1

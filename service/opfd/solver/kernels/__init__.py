@@ -1,1 +1,0 @@
-"""The compiled part of the solver. Everything here is Numba code or its layout."""

@@ -1,0 +1,109 @@
+"""A symmetric matrix of 4×4 blocks on the pattern of the grid: its LDLᵀ factors, its inertia, and solves.
+
+Rows and columns of a block are v (voltage magnitude), a (angle), p and q (the multipliers of the two power
+balances). A diagonal block is
+
+          v    a     p     q
+    v  [ vv   va    vp    vq ]       [ H    Jᵀ ]    H: curvature of the Lagrangian, limits condensed into it
+    a  [      aa    ap    aq ]   =   [         ]    J: the power balance's derivatives
+    p  [            pp    pq ]       [ J   −N  ]    N: 1/ρ, plus how far the node's units give way to a price
+    q  [                  qq ]
+
+of which only the upper triangle is read. Block i is node i's; block n + e is the e-th above the diagonal, row by row.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from opfd.compiled import formula, in_place
+from opfd.solver.newton.ordering import Pattern
+from opfd.solver.newton.simd import set_product, subtract_product
+
+VECTOR = np.dtype([(name, "f8") for name in "vapq"])
+BLOCK = np.dtype([(row + column, "f8") for row in "vapq" for column in "vapq"])
+
+Record = Any  # one element of a structured array; its fields are attributes in compiled code
+Records = Any
+
+
+@formula
+def invert(block: Record) -> int:
+    """Replaces a diagonal block by its inverse, and returns how many of its eigenvalues are negative.
+
+    Written in 2×2 adjugates with one division, so it needs no pivot and holds as N or H goes to zero.
+    """
+    h_vv, h_va, h_aa = block.vv, block.va, block.aa
+    p_v, p_a, q_v, q_a = block.vp, block.ap, block.vq, block.aq
+    n_pp, n_pq, n_qq = -block.pp, -block.pq, -block.qq
+    det_h, det_n, det_j = h_vv * h_aa - h_va * h_va, n_pp * n_qq - n_pq * n_pq, p_v * q_a - p_a * q_v
+
+    # M = Jᵀ adj(N), and S = M J. Then det(N) H + S is det(N) times the Schur complement H + Jᵀ N⁻¹ J.
+    m_vp, m_vq = p_v * n_qq - q_v * n_pq, q_v * n_pp - p_v * n_pq
+    m_ap, m_aq = p_a * n_qq - q_a * n_pq, q_a * n_pp - p_a * n_pq
+    s_vv, s_va, s_aa = m_vp * p_v + m_vq * q_v, m_vp * p_a + m_vq * q_a, m_ap * p_a + m_aq * q_a
+    determinant = det_h * det_n + det_j * det_j + h_aa * s_vv - 2 * h_va * s_va + h_vv * s_aa
+
+    # R = J adj(H) is to N what M is to H.
+    r_pv, r_pa = p_v * h_aa - p_a * h_va, p_a * h_vv - p_v * h_va
+    r_qv, r_qa = q_v * h_aa - q_a * h_va, q_a * h_vv - q_v * h_va
+    over = 1 / determinant
+    block.vv = (det_n * h_aa + s_aa) * over
+    block.aa = (det_n * h_vv + s_vv) * over
+    block.va = block.av = -(det_n * h_va + s_va) * over
+    block.pp = -(det_h * n_qq + r_qv * q_v + r_qa * q_a) * over
+    block.qq = -(det_h * n_pp + r_pv * p_v + r_pa * p_a) * over
+    block.pq = block.qp = (det_h * n_pq + r_pv * q_v + r_pa * q_a) * over
+    block.vp = block.pv = (det_j * q_a + h_aa * m_vp - h_va * m_ap) * over
+    block.vq = block.qv = (h_aa * m_vq - h_va * m_aq - det_j * p_a) * over
+    block.ap = block.pa = (h_vv * m_ap - h_va * m_vp - det_j * q_v) * over
+    block.aq = block.qa = (det_j * p_v + h_vv * m_aq - h_va * m_vq) * over
+
+    # The inertia is that of −N plus that of the Schur complement, each from a determinant and a trace.
+    of_n = 1 if det_n < 0 else (2 if n_pp + n_qq > 0 else 0)
+    trace = ((h_vv + h_aa) * det_n + s_vv + s_aa) * det_n
+    return of_n + (1 if determinant * det_n < 0 else (2 if trace < 0 else 0))
+
+
+@in_place
+def factorise(pattern: Pattern, blocks: Records) -> int:
+    """Block LDLᵀ in place. Leaves D⁻¹ on the diagonal and Lᵀ above it; returns the number of negative eigenvalues.
+
+    The last block is scratch space.
+    """
+    n, start, target = len(pattern.order), pattern.start, pattern.target
+    scaled = blocks[len(blocks) - 1]
+    negative = update = 0
+    for i in range(n):
+        pivot = blocks[i]
+        negative += invert(pivot)
+        first = n + np.int64(start[i])
+        for right in range(n + np.int64(start[i + 1]) - 1, first - 1, -1):
+            above = blocks[np.uint64(right)]
+            set_product(scaled, pivot, above)
+            for left in range(first, right + 1):
+                subtract_product(blocks[target[np.uint64(update)]], blocks[np.uint64(left)], scaled)
+                update += 1
+            set_product(above, pivot, above)
+    return negative
+
+
+@in_place
+def solve(pattern: Pattern, factors: Records, vector: Records) -> None:
+    """Replaces a right-hand side by the solution."""
+    n, start, column = len(pattern.order), pattern.start, pattern.column
+    for i in range(n):
+        here = vector[i]
+        for e in range(start[i], start[i + 1]):
+            subtract_product(vector[column[e]], here, factors[np.uint64(n + e)])
+        set_product(here, here, factors[i])
+    for i in range(n - 1, -1, -1):
+        here = vector[i]
+        v, a, p, q = here.v, here.a, here.p, here.q
+        for e in range(start[i], start[i + 1]):
+            by, x = factors[np.uint64(n + e)], vector[column[e]]
+            v -= by.vv * x.v + by.va * x.a + by.vp * x.p + by.vq * x.q
+            a -= by.av * x.v + by.aa * x.a + by.ap * x.p + by.aq * x.q
+            p -= by.pv * x.v + by.pa * x.a + by.pp * x.p + by.pq * x.q
+            q -= by.qv * x.v + by.qa * x.a + by.qp * x.p + by.qq * x.q
+        here.v, here.a, here.p, here.q = v, a, p, q

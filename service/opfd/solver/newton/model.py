@@ -1,0 +1,130 @@
+"""The layout of a problem while it is solved: what presolve makes of it, and the iterate.
+
+The kernels minimise cost, the negative of welfare, divided by `Control.cost_unit`. Nodes stand in the order of
+elimination. Every inequality g ≤ 0 is a row, with g + slack = 0 and slack > 0. The network's rows come first, then each
+unit's straight sides and its circle.
+
+    here        in the literature
+    unit        a dispatchable injection: a device, a source, or one segment of a piecewise-linear cost
+    row         an inequality constraint
+    side        a linear inequality on a unit's (p, q)
+    price       the Lagrange multiplier of a node's balance; `dual` is that of a row
+    give        a compliance, the inverse of a stiffness: 1/ρ of a constraint, the inverse Hessian of a unit
+    softness    a row's give at ρ = 1: the inverse of its weight in the penalty
+    gain        a barrier's curvature, z/s, with the row's give in series
+    push        a row's term of the condensed right-hand side
+    shift       the inertia correction, or primal regularisation
+    hold        a large diagonal term that fixes a variable
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.solver.newton.blocks import Records
+from opfd.solver.newton.ordering import Pattern
+
+
+def record(**fields: str) -> np.dtype[np.void]:
+    return np.dtype(list(fields.items()), align=True)
+
+
+HELD = 1e30
+
+NO_ROW = 0
+
+UNIT = record(
+    p="f8",
+    q="f8",
+    d_along="f8",  # the step, along that direction and across it
+    d_across="f8",
+    along_p="f8",  # a direction: of the line that the unit moves on, or along the limit that holds it hardest
+    along_q="f8",
+    s_max="f8",
+    size="f8",
+    fair_weight="f8",
+    fair_offset="f8",
+    fair_alpha="f8",
+    own_price="f8",  # the scale of its marginal cost
+    gradient_p="f8",  # of the Lagrangian
+    gradient_q="f8",
+    curve_p="f8",  # of the cost
+    curve_q="f8",
+    give_along="f8",  # the inverse of the unit's condensed curvature: how far it moves for a change of price
+    give_mixed="f8",
+    give_across="f8",
+    node="u4",
+    freedom="u4",  # FIXED, LINE or PLANE
+    first_side="u4",
+    end_side="u4",
+    circle_row="u4",
+)
+FIXED, LINE, PLANE = 0, 1, 2
+
+SIDE = record(a="f8", b="f8", c="f8", row="u4")  # a p + b q ≤ c, with a² + b² = 1
+
+ORIGIN = record(limit="i8", scale="f8")  # a row's dual, times scale, is Solution.limit_price[limit]
+
+CONTROL = record(
+    # The problem.
+    goal="i8",
+    limits_current="?",
+    cost_unit="f8",
+    cost_scale="f8",  # 1 / cost_unit, or 0 when only the violation counts
+    tolerance="f8",
+    feasibility_tolerance="f8",
+    # The subproblem.
+    balance_give="f8",  # 1 / ρ of the power balance
+    barrier="f8",  # μ
+    # Measured at the iterate.
+    imbalance="f8",
+    excess="f8",
+    stationarity="f8",
+    complementarity="f8",
+    inner_error="f8",
+    price_level="f8",  # at most 1: the lowest price that some unit's setpoint depends on
+    worst_gradient="i8",  # where stationarity is worst: a node, or the number of nodes plus a unit
+    # Kept from step to step.
+    shift="f8",  # the last multiple of the identity that mended the inertia
+    still_shifting="?",  # whether the last step needed more than its first try
+    crossing_steps="i8",  # how many more steps may cross a limit; see rows.py
+    inner_steps="i8",
+)
+WELFARE, LEAST_VIOLATION, LEAST_IMBALANCE = 0, 1, 2  # goals
+MERIT_MEMORY = 6
+
+
+class Rows(NamedTuple):
+    value: Floats  # g
+    slack: Floats
+    dual: Floats  # z
+    weight: Floats  # slack · dual is driven to weight · μ
+    size: Floats  # what counts as a large g
+    softness: Floats  # 0 for a device's own limits
+    least_give: Floats  # of a steep row, whose slope² / give would swamp all other curvature
+    give: Floats  # softness / ρ: g + slack may miss zero by give · (z − λ)
+    gain: Floats  # in a Newton step, dz = push + gain · dg
+    push: Floats
+    target: Floats  # what slack · dual aims at in this step
+    d_slack: Floats
+    d_dual: Floats  # holds dg until the step in the rows is worked out
+
+
+class Model(NamedTuple):
+    control: Records  # one CONTROL
+    pattern: Pattern
+    nodes: Records  # of the network model's own kind; residuals.py reads their sizes, noise and holds
+    network: Any  # the network model's own named tuple, whose class picks its equations
+    units: Records
+    sides: Records
+    p_cost: Floats
+    q_cost: Floats
+    rows: Rows
+    origins: Records
+    state: Records  # a VECTOR per node: V, φ and the multipliers of its balance
+    residual: Records  # the Lagrangian's gradient by V and φ, and the imbalance in P and Q
+    step: Records
+    blocks: Records
+    estimate: Floats  # y, two a node, then z: what λ + ρc is at the subproblem's solution
+    merits: Floats  # the last MERIT_MEMORY values of the merit function

@@ -1,0 +1,33 @@
+"""What the Newton steps ask of a network model. Each model implements all of these, for its `Model.network`."""
+
+from opfd.arrays import Floats
+from opfd.compiled import by_network_model, inlined
+from opfd.solver.newton.costs import evaluate_units
+from opfd.solver.newton.model import Model
+
+
+@by_network_model
+def evaluate_network(model: Model) -> None:
+    """Fills the residuals and the network's rows, as if no unit injected."""
+
+
+@by_network_model
+def assemble_network(model: Model, shift: float) -> None:
+    """Fills the blocks but for the units, with `shift` times the identity added to the curvature."""
+
+
+@by_network_model
+def right_hand_side(model: Model, multipliers: Floats) -> None:
+    """Fills `step` with the condensed right-hand side."""
+
+
+@by_network_model
+def expand_step(model: Model) -> None:
+    """From the solved `step`: each unit's step, and each row's dg, which goes into `d_dual`."""
+
+
+@inlined
+def evaluate(model: Model) -> None:
+    """Fills the residuals, the rows' values and the units' gradients."""
+    evaluate_network(model)
+    evaluate_units(model)

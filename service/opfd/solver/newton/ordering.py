@@ -1,0 +1,166 @@
+"""The order in which nodes are eliminated, and the blocks that this fills in.
+
+Always a node of least degree, and among those the one that has waited longest. A radial feeder is thus peeled from
+its leaves inwards, with no fill, and neighbours in the order seldom wait for each other's results.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from opfd.arrays import Indices
+from opfd.compiled import formula, in_place, kernel, subroutine
+from opfd.solver.graph import incidence
+from opfd.solver.problem import FROM, TO
+
+Counts = NDArray[np.uint32]
+
+
+class Pattern(NamedTuple):
+    """All but `order` and `position` count nodes by their position."""
+
+    order: Counts  # (n,) the node at each position
+    position: Counts  # (n,) the position of each node
+    start: Counts  # (n + 1,) row i has the blocks n + start[i] up to n + start[i + 1] above the diagonal
+    column: Counts  # the column of each of those blocks, rising within a row
+    target: Counts  # the block that each update of the factorisation lands on, in its order
+    branch_block: Counts  # (m,) the block between the two ends of each branch
+
+
+@subroutine
+def _with_room(pool: Indices, used: int, more: int) -> Indices:
+    if used + more <= len(pool):
+        return pool
+    larger = np.empty(2 * (used + more), np.int64)
+    for i in range(used):
+        larger[i] = pool[i]
+    return larger
+
+
+@formula
+def _enqueue(after: Indices, before: Indices, node: int, head: int) -> None:
+    last = before[head]
+    after[last], before[node], after[node], before[head] = node, last, head, node
+
+
+@formula
+def _dequeue(after: Indices, before: Indices, node: int) -> None:
+    after[before[node]], before[after[node]] = after[node], before[node]
+
+
+@subroutine
+def _eliminate(n: int, ends: Indices, work_limit: int, order: Counts) -> tuple[Indices, Indices, Indices, bool]:
+    """Fills `order`. Node i's neighbours when it goes are pool[first[i]:first[i] + length[i]]."""
+    first, pool = incidence(n, ends)
+    length, room, degree = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
+    seen = np.zeros(n, np.int64)  # the stamp of the last list that had the node; −1 once it is eliminated
+    # One circular queue per degree d, whose head is entry n + d.
+    after, before = np.empty(2 * n + 1, np.int64), np.empty(2 * n + 1, np.int64)
+    for head in range(n, 2 * n + 1):
+        after[head] = before[head] = head
+    for i in range(n):
+        for e in range(first[i], first[i + 1]):
+            j = ends[pool[e], FROM] + ends[pool[e], TO] - i
+            if seen[j] != i + 1:
+                seen[j], pool[first[i] + length[i]] = i + 1, j
+                length[i] += 1
+        degree[i], room[i] = length[i], first[i + 1] - first[i]
+        _enqueue(after, before, i, n + degree[i])
+
+    used, stamp, least, work = len(pool), n, 0, 0
+    for position in range(n):
+        while after[n + least] == n + least:
+            least += 1
+        i = after[n + least]
+        _dequeue(after, before, i)
+        order[position], seen[i] = i, -1
+        stamp += 1
+        length[i] = _compact(pool, first[i], length[i], seen, stamp)
+        for e in range(first[i], first[i] + length[i]):
+            j = pool[e]
+            degree[j] -= 1
+            if length[i] > 1:  # i's neighbours become each other's
+                stamp += 1
+                work += length[j] + length[i]
+                length[j] = _compact(pool, first[j], length[j], seen, stamp)
+                if length[j] + length[i] > room[j]:
+                    room[j] = 2 * (length[j] + length[i])
+                    pool = _with_room(pool, used, room[j])
+                    for k in range(length[j]):
+                        pool[used + k] = pool[first[j] + k]
+                    first[j], used = used, used + room[j]
+                for k in range(first[i], first[i] + length[i]):
+                    if pool[k] != j and seen[pool[k]] != stamp:
+                        pool[first[j] + length[j]] = pool[k]
+                        length[j] += 1
+                degree[j] = length[j]
+            _dequeue(after, before, j)
+            _enqueue(after, before, j, n + degree[j])
+            least = min(least, degree[j])
+        if work > work_limit:
+            return pool, first, length, False
+    return pool, first, length, True
+
+
+@in_place
+def _compact(pool: Indices, first: int, length: int, seen: Indices, stamp: int) -> int:
+    """Drops eliminated nodes from a list, stamps the others, and returns its new length."""
+    kept = 0
+    for e in range(first, first + length):
+        if seen[pool[e]] >= 0:
+            seen[pool[e]], pool[first + kept] = stamp, pool[e]
+            kept += 1
+    return kept
+
+
+@in_place
+def _block_at(start: Counts, column: Counts, row: int, wanted: int) -> int:
+    e = np.int64(start[row])
+    while column[e] != wanted:
+        e += 1
+    return int(len(start) - 1 + e)
+
+
+@kernel
+def find_pattern(n: int, ends: Indices, work_limit: int) -> tuple[Pattern, bool]:
+    """The second value is false if the grid is so densely meshed that ordering it passed `work_limit` operations."""
+    order, position, start = np.empty(n, np.uint32), np.empty(n, np.uint32), np.zeros(n + 1, np.uint32)
+    pool, first, length, finished = _eliminate(n, ends, work_limit, order)
+    if not finished:
+        return Pattern(order, position, start, start, start, start), False
+    updates = 0
+    for i in range(n):
+        position[order[i]] = i
+        start[i + 1] = start[i] + length[order[i]]
+        updates += length[order[i]] * (length[order[i]] + 1) // 2
+
+    column = np.empty(np.int64(start[n]), np.uint32)
+    for i in range(n):
+        for k in range(length[order[i]]):  # an insertion sort: rows are short
+            e, j = start[i] + k, position[pool[first[order[i]] + k]]
+            while e > start[i] and column[e - 1] > j:
+                column[e] = column[e - 1]
+                e -= 1
+            column[e] = j
+
+    target, update = np.empty(updates, np.uint32), 0
+    cursor = np.empty(n, np.int64)  # where the search through each row of this pivot's neighbours has got to
+    for i in range(n):
+        low, high = np.int64(start[i]), np.int64(start[i + 1])
+        for left in range(low, high):
+            cursor[left - low] = np.int64(start[column[left] + 1]) - 1
+        for right in range(high - 1, low - 1, -1):
+            for left in range(low, right):
+                while column[cursor[left - low]] != column[right]:
+                    cursor[left - low] -= 1
+                target[update] = n + cursor[left - low]
+                update += 1
+            target[update] = column[right]
+            update += 1
+
+    branch_block = np.empty(len(ends), np.uint32)
+    for k in range(len(ends)):
+        a, b = position[ends[k, FROM]], position[ends[k, TO]]
+        branch_block[k] = _block_at(start, column, min(a, b), max(a, b))
+    return Pattern(order, position, start, column, target, branch_block), True

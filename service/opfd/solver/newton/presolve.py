@@ -1,0 +1,178 @@
+"""The units of a model: only the variables that can move and the rows that can bind.
+
+A barrier needs an interior. A capability without one, as of PV at night or at unity power factor, becomes a point
+or a line first. Each of a unit's rows is weighted by the unit's own extent, so that one watt at dawn and a wind
+farm are solved to the same share of their size.
+"""
+
+import math
+
+from opfd.arrays import Floats
+from opfd.compiled import formula, in_place, subroutine
+from opfd.solver.newton.blocks import Record, Records
+from opfd.solver.newton.capability import p_interval, q_interval
+from opfd.solver.newton.costs import fair_slope, own_price, polynomial
+from opfd.solver.newton.model import FIXED, LINE, PLANE, Rows
+from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, P_MIN, Q_MAX, Q_MIN, S_MAX, WEIGHT, Problem
+
+NO_WIDTH = 1e-9  # a range narrower than this share of the unit's size is a point
+WIDEST = 30.0  # a wider range is started and weighted as if it were this wide
+FENCE = 1.25
+
+
+@formula
+def add_row(rows: Rows, origins: Records, j: int, weight: float, softness: float, limit: int, scale: float) -> int:
+    rows.weight[j], rows.softness[j], rows.least_give[j] = weight, softness, 0.0
+    rows.size[j], rows.slack[j], rows.dual[j] = 1.0 if softness > 0 else weight, 1.0, 0.0
+    origins[j].limit, origins[j].scale = limit, scale
+    return j + 1
+
+
+@formula
+def _inside(low: float, high: float) -> float:
+    """The middle of a range; in a very wide one, a point near zero."""
+    if low == high:
+        return low
+    margin = min(high - low, WIDEST) / 2
+    return min(max(0.0, low + margin), high - margin)
+
+
+@in_place
+def _shape(problem: Problem, u: int, unit: Record) -> tuple[float, float]:
+    """Sets a unit's freedom and a start inside its capability. Returns its extent in p and in q."""
+    p_low, p_high = p_interval(problem, u)
+    unit.p = _inside(p_low, p_high)
+    q_low, q_high = q_interval(problem, u, unit.p)
+    unit.q = _inside(q_low, q_high)
+    p_width, q_width = min(p_high - p_low, WIDEST), min(q_high - q_low, WIDEST)
+    least = NO_WIDTH * max(abs(unit.p), abs(unit.q), p_width, q_width, 1e-6)
+    if p_width > least and q_width > least:
+        unit.freedom = PLANE
+    elif q_width > least:
+        unit.freedom, unit.along_p, unit.along_q = LINE, 0.0, 1.0
+    elif p_width > least:
+        further = unit.p + p_width / 8
+        q_low, q_high = q_interval(problem, u, further)
+        slope = ((q_low + q_high) / 2 - unit.q) / (further - unit.p)
+        unit.freedom, unit.along_p = LINE, 1 / math.sqrt(1 + slope * slope)
+        unit.along_q, q_width = slope * unit.along_p, abs(slope) * p_width
+    else:
+        unit.freedom = FIXED
+    return p_width, q_width
+
+
+@in_place
+def _side(problem: Problem, u: int, number: int) -> tuple[float, float, float]:
+    """The unit's straight limits as a p + b q ≤ c: the box, then the cuts."""
+    if number == P_MIN:
+        return -1.0, 0.0, -problem.p_range[u, LOW]
+    if number == P_MAX:
+        return 1.0, 0.0, problem.p_range[u, HIGH]
+    if number == Q_MIN:
+        return 0.0, -1.0, -problem.q_range[u, LOW]
+    if number == Q_MAX:
+        return 0.0, 1.0, problem.q_range[u, HIGH]
+    cut = problem.cut_start[u] + number - S_MAX
+    return problem.cuts[cut, 0], problem.cuts[cut, 1], problem.cuts[cut, 2]
+
+
+@in_place
+def add_units(
+    problem: Problem, soft_sources: bool, units: Records, sides: Records, rows: Rows, origins: Records, j: int
+) -> int:
+    first_limit, count = 2 * len(problem.band) + 4 * len(problem.ends), 0
+    for u in range(len(units)):
+        unit = units[u]
+        unit.s_max = problem.s_max[u]
+        unit.fair_weight, unit.fair_offset = problem.fair[u, WEIGHT], problem.fair[u, OFFSET]
+        unit.fair_alpha = problem.fair[u, ALPHA]
+        p_width, q_width = _shape(problem, u, unit)
+        soft = soft_sources and problem.is_source[u]
+        if soft:
+            unit.freedom, p_width, q_width = PLANE, 1.0, 1.0
+        unit.size = max(p_width, q_width)
+        unit.first_side = unit.end_side = count
+        if unit.freedom == FIXED:
+            continue
+        cuts = problem.cut_start[u + 1] - problem.cut_start[u]
+        for number in range(S_MAX + cuts):
+            a, b, c = _side(problem, u, number)
+            norm = math.sqrt(a * a + b * b)
+            parallel = unit.freedom == LINE and abs(a * unit.along_p + b * unit.along_q) <= 1e-6 * norm
+            # A step may overshoot the circle, but never a side. So a side that the circle implies stays as a fence
+            # beyond it, unless it keeps a utility defined or a cone does its job.
+            if c >= norm * unit.s_max and not (number == P_MIN and unit.fair_weight != 0):
+                c = math.inf if b != 0 and cuts >= 2 else FENCE * norm * unit.s_max
+            if parallel or c == math.inf or (b == 0 and c == 0 and _is_cone(problem, u)):
+                continue
+            side = sides[count]
+            side.a, side.b, side.c, side.row = a / norm, b / norm, c / norm, j
+            limit = 5 * u + number if number < S_MAX else 5 * len(units) + problem.cut_start[u] + number - S_MAX
+            weight = abs(side.a) * p_width + abs(side.b) * q_width
+            if problem.is_source[u]:  # its range may be endless
+                weight = min(weight, max(abs(c), 1.0))
+            softness = max(abs(c), 1.0) if soft else 0.0
+            j = add_row(rows, origins, j, weight, softness, first_limit + limit, 1 / norm)
+            count += 1
+        unit.end_side = count
+        if _meets_circle(problem, u):
+            unit.circle_row = j
+            j = add_row(rows, origins, j, unit.size, 0.0, first_limit + 5 * u + S_MAX, 1.0)
+    return j
+
+
+@formula
+def _is_cone(problem: Problem, u: int) -> bool:
+    """Whether the unit's first cuts are ±q ≤ tan φ · |p|, which keep p to one side of zero by themselves."""
+    first, cuts = problem.cut_start[u], problem.cuts
+    if problem.cut_start[u + 1] - first < 2 or cuts[first, 2] != 0 or cuts[first + 1, 2] != 0:
+        return False
+    return bool(cuts[first, 0] == cuts[first + 1, 0] != 0 and cuts[first, 1] == -cuts[first + 1, 1])
+
+
+@formula
+def _meets_circle(problem: Problem, u: int) -> bool:
+    """Whether the circle can bind. The corners of a box or a cone lie at the ends of the range of p."""
+    s = problem.s_max[u]
+    if s == math.inf:
+        return False
+    if problem.cut_start[u + 1] - problem.cut_start[u] > 2:
+        return True
+    for p in p_interval(problem, u):
+        low, high = q_interval(problem, u, p)
+        if p * p + max(low * low, high * high) >= s * s * (1 - 1e-12):
+            return True
+    return False
+
+
+@in_place
+def typical_price(problem: Problem, units: Records) -> float:
+    """The geometric mean, by size, of the units' marginal costs at the start."""
+    total = size = 0.0
+    for u in range(len(units)):
+        unit = units[u]
+        _, p_slope, p_curve = polynomial(problem.p_cost, u, unit.p)
+        _, q_slope, q_curve = polynomial(problem.q_cost, u, unit.q)
+        slope = own_price(unit, abs(p_slope) + fair_slope(unit)[0], q_slope, p_curve, q_curve)
+        if unit.freedom != FIXED and slope > 0:
+            total, size = total + math.log(slope) * unit.size, size + unit.size
+    return math.exp(total / size) if size > 0 else 1.0
+
+
+@subroutine
+def rows_of(table: Floats, count: int) -> Rows:
+    return Rows(
+        table[0, :count],
+        table[1, :count],
+        table[2, :count],
+        table[3, :count],
+        table[4, :count],
+        table[5, :count],
+        table[6, :count],
+        table[7, :count],
+        table[8, :count],
+        table[9, :count],
+        table[10, :count],
+        table[11, :count],
+        table[12, :count],
+    )

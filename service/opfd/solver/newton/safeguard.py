@@ -1,0 +1,82 @@
+"""The watchdog, and the line search behind it.
+
+Most subproblems take a few full Newton steps, and a test of each would only cost time. When one has taken
+`PATIENCE` steps, the watchdog starts to demand that each step leaves the merit function below the highest of its
+last few values, and halves the step until it does. The merit function is the subproblem's own objective.
+"""
+
+import math
+
+from opfd.arrays import Floats
+from opfd.compiled import in_place, inlined
+from opfd.solver.newton.costs import total_cost
+from opfd.solver.newton.model import MERIT_MEMORY, Model
+from opfd.solver.newton.network import evaluate
+from opfd.solver.newton.rows import move_slacks
+from opfd.solver.newton.units import out_of_frame
+
+PATIENCE = 30
+HALVINGS = 6
+MERIT_ROUNDING = 1e-11
+
+
+@in_place
+def move_primal(model: Model, length: float) -> None:
+    for i in range(len(model.nodes)):
+        model.state[i].v += length * model.step[i].v
+        model.state[i].a += length * model.step[i].a
+    for u in range(len(model.units)):
+        unit = model.units[u]
+        dp, dq = out_of_frame(unit, unit.d_along, unit.d_across)
+        unit.p += length * dp
+        unit.q += length * dq
+    move_slacks(model.rows, length)
+
+
+@in_place
+def merit(model: Model, multipliers: Floats) -> float:
+    """cost + λᵀc + (ρ/2) ‖c‖² − μ Σ weight · ln(slack). A row that is not soft counts with its dual times |c|."""
+    control, rows, n = model.control[0], model.rows, len(model.nodes)
+    total = control.cost_scale * total_cost(model)
+    for i in range(n):
+        r, give = model.residual[i], control.balance_give * model.nodes[i].size
+        total += multipliers[2 * i] * r.p + multipliers[2 * i + 1] * r.q + (r.p * r.p + r.q * r.q) / (2 * give)
+    for j in range(len(rows.value)):
+        s, give = rows.slack[j], rows.give[j]
+        if give > 0:  # at the slack that suits this g best, so that a far limit's curvature costs nothing
+            b = rows.value[j] + give * multipliers[2 * n + j]
+            pull = give * control.barrier * rows.weight[j]
+            root = math.sqrt(b * b + 4 * pull)
+            s = 2 * pull / (root + b) if b > 0 else (root - b) / 2
+            c = rows.value[j] + s
+            total += multipliers[2 * n + j] * c + c * c / (2 * give)
+        else:
+            total += rows.dual[j] * abs(rows.value[j] + s)
+        total -= control.barrier * rows.weight[j] * math.log(s)
+    return float(total)
+
+
+@inlined
+def safe_move(model: Model, multipliers: Floats, length: float) -> None:
+    """Moves the voltages, powers and slacks along the step, by `length` or less."""
+    watched = model.control[0].inner_steps - PATIENCE
+    if watched < 0:
+        move_primal(model, length)
+        return
+    model.merits[watched % MERIT_MEMORY] = merit(model, multipliers)
+    ceiling = -math.inf
+    for k in range(min(watched + 1, MERIT_MEMORY)):
+        ceiling = max(ceiling, model.merits[k])
+    ceiling += MERIT_ROUNDING * (abs(ceiling) + 1)
+
+    move_primal(model, length)
+    if watched < MERIT_MEMORY - 1:
+        return
+    gone = length
+    for _ in range(HALVINGS):
+        evaluate(model)
+        if merit(model, multipliers) <= ceiling:
+            return
+        gone /= 2
+        move_primal(model, -gone)
+    move_primal(model, length - gone)  # no short step helps either, and standing still would be for good

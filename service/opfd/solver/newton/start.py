@@ -1,0 +1,42 @@
+"""The slacks, duals and multipliers that a run begins with."""
+
+import math
+
+from opfd.arrays import Floats
+from opfd.compiled import in_place, in_place_kernel
+from opfd.solver.newton.model import Model
+from opfd.solver.newton.network import evaluate
+
+COLD_SLACK = 0.03  # times sqrt(softness · weight): the least first slack of a limit that the flat start breaks
+CROSSING_STEPS = 6  # of a start that is at the final barrier already
+
+
+@in_place
+def _set_slacks(model: Model, barrier: float) -> None:
+    """Every slack and dual off its bound, with their product at least weight · μ. A dual that is set is kept."""
+    rows = model.rows
+    for j in range(len(rows.value)):
+        target, z = barrier * rows.weight[j], rows.dual[j]
+        if z > 0:
+            least = min(target / z, math.sqrt(barrier) * rows.size[j])
+        else:
+            least = COLD_SLACK * math.sqrt(rows.softness[j] * rows.weight[j])
+        rows.slack[j] = max(-rows.value[j], least)
+        if rows.slack[j] <= 0:
+            rows.slack[j] = math.sqrt(barrier) * rows.size[j]
+        rows.dual[j] = max(z, target / rows.slack[j])
+
+
+@in_place_kernel
+def begin(model: Model, multipliers: Floats, barrier: float, tolerance: float, feasibility_tolerance: float) -> None:
+    """Readies the model for its first step. The first multipliers are 0 from a flat start, else those restored."""
+    control, n = model.control[0], len(model.nodes)
+    control.tolerance, control.feasibility_tolerance, control.price_level = tolerance, feasibility_tolerance, 1.0
+    for i in range(n):
+        multipliers[2 * i], multipliers[2 * i + 1] = model.state[i].p, model.state[i].q
+    for j in range(len(model.rows.dual)):
+        multipliers[2 * n + j] = model.rows.dual[j]
+    control.crossing_steps = CROSSING_STEPS if barrier <= tolerance else 0
+    evaluate(model)
+    _set_slacks(model, barrier)
+    evaluate(model)

@@ -1,0 +1,160 @@
+"""Step 1 of the method of multipliers: primal-dual barrier Newton steps on the augmented Lagrangian."""
+
+import math
+
+from opfd.arrays import Floats
+from opfd.compiled import in_place, in_place_kernel, inlined
+from opfd.solver.newton.blocks import Records, factorise, solve
+from opfd.solver.newton.costs import total_cost
+from opfd.solver.newton.model import LEAST_IMBALANCE, WELFARE, Model
+from opfd.solver.newton.network import assemble_network, evaluate, expand_step, right_hand_side
+from opfd.solver.newton.residuals import measure
+from opfd.solver.newton.rows import (
+    condense_rows,
+    cross_duals,
+    crossing_lengths,
+    move_duals,
+    reset_slacks,
+    set_give,
+    step_rows,
+)
+from opfd.solver.newton.safeguard import safe_move
+from opfd.solver.newton.units import assemble_units
+
+UNFINISHED, SOLVED, OPTIMAL, FAILED = 0, 1, 2, 3  # verdicts
+
+INNER_TOLERANCE = 30.0  # times μ: a subproblem counts as solved at this residual
+BOUNDARY_SHARE = 0.99  # a step goes at least this share of the way to a zero slack or dual, and more as μ falls
+VOLTAGE_STEP = 0.3  # no step changes a voltage by more than this share
+FIRST_SHIFT, LARGEST_SHIFT = 1e-6, 1e20
+CERTAIN = 0.05
+SHIFT_DOWN, SHIFT_UP = 4.0, 8.0
+
+
+@inlined
+def _factorise_convex(model: Model) -> bool:
+    """Factorises the Newton system, shifting the curvature until the inertia is that of a minimum."""
+    control = model.control[0]
+    lower = max(control.shift / SHIFT_DOWN, FIRST_SHIFT)
+    shift = first = lower if control.still_shifting else 0.0
+    while shift < LARGEST_SHIFT:
+        assemble_network(model, shift)
+        assemble_units(model.units, model.sides, model.rows, model.blocks, shift)
+        if factorise(model.pattern, model.blocks) == 2 * len(model.nodes):
+            control.shift, control.still_shifting = shift if shift > 0 else control.shift, shift > first
+            return True
+        shift = lower if shift == 0 else shift * SHIFT_UP
+    return False
+
+
+@in_place
+def longest_voltage_step(state: Records, step: Records) -> float:
+    """At most 1, and NaN if the step is not finite."""
+    length, everything = 1.0, 0.0
+    for i in range(len(state)):
+        d = step[i]
+        if abs(d.v) * length > VOLTAGE_STEP * state[i].v:
+            length = VOLTAGE_STEP * state[i].v / abs(d.v)
+        everything += d.v + d.a + d.p + d.q
+    return length if math.isfinite(everything) else math.nan
+
+
+@inlined
+def _step(model: Model, multipliers: Floats) -> bool:
+    control, rows, of_rows = model.control[0], model.rows, multipliers[2 * len(model.nodes) :]
+    condense_rows(rows, of_rows, control.barrier)
+    if not _factorise_convex(model):
+        return False
+    right_hand_side(model, multipliers)
+    solve(model.pattern, model.blocks, model.step)
+    longest = longest_voltage_step(model.state, model.step)
+    if math.isnan(longest):
+        return False
+    expand_step(model)
+    slack_shrink, dual_shrink = step_rows(rows)
+
+    reach = max(BOUNDARY_SHARE, 1 - control.barrier)
+    primal, dual = reach / max(reach, slack_shrink), reach / max(reach, dual_shrink)
+    crossing = control.crossing_steps > 0 and min(primal, dual) < 1
+    control.crossing_steps -= 1
+    if crossing:
+        primal, dual = crossing_lengths(rows)
+    safe_move(model, multipliers, min(primal, longest))
+    for i in range(len(model.nodes)):
+        model.state[i].p += dual * model.step[i].p
+        model.state[i].q += dual * model.step[i].q
+    if crossing:
+        cross_duals(rows, dual)
+    else:
+        move_duals(rows, dual)
+    evaluate(model)
+    reset_slacks(rows, of_rows)
+    return True
+
+
+@in_place
+def _imbalance_is_certain(model: Model) -> bool:
+    """Whether the least imbalance is known well enough to be above zero: the barrier cannot account for it."""
+    control, objective, gap = model.control[0], 0.0, 0.0
+    for i in range(len(model.nodes)):
+        r = model.residual[i]
+        objective += (r.p * r.p + r.q * r.q) / (2 * control.balance_give * model.nodes[i].size)
+    for j in range(len(model.rows.dual)):
+        gap += model.rows.slack[j] * model.rows.dual[j]
+    return bool(gap <= CERTAIN * objective and control.inner_error <= CERTAIN * min(control.imbalance, 0.1))
+
+
+@inlined
+def _verdict(model: Model) -> int:
+    control = model.control[0]
+    if math.isnan(control.inner_error):
+        return FAILED
+    balanced = control.imbalance <= control.feasibility_tolerance
+    stationary = max(control.stationarity, control.complementarity) <= control.tolerance
+    if control.goal == WELFARE:
+        finished = stationary and balanced and control.excess <= control.feasibility_tolerance
+    elif control.goal == LEAST_IMBALANCE:
+        finished = balanced or _imbalance_is_certain(model)
+    else:  # nothing is violated, or the violation is at its least
+        finished = balanced and (control.excess <= 0 or (stationary and control.inner_error <= control.tolerance))
+    if finished:
+        return OPTIMAL
+    return (
+        SOLVED if control.inner_error <= max(INNER_TOLERANCE * control.barrier, control.tolerance / 10) else UNFINISHED
+    )
+
+
+@in_place_kernel
+def maximise(
+    model: Model, multipliers: Floats, rho: float, limit_rho: float, barrier: float, done: int, most: int
+) -> tuple[int, int, float, float, float]:
+    """Newton steps on one subproblem, from step number `done` up to `most`. Leaves λ + ρc in `model.estimate`.
+
+    Returns the verdict, the steps now done, the welfare, the largest constraint residual and the price level.
+    """
+    control, n, verdict = model.control[0], len(model.nodes), UNFINISHED
+    control.balance_give, control.barrier, control.inner_steps = 1 / rho, barrier, done
+    set_give(model.rows, limit_rho)
+    while verdict == UNFINISHED and control.inner_steps < most:
+        verdict = FAILED
+        if _step(model, multipliers):
+            control.inner_steps += 1
+            measure(model, multipliers)
+            verdict = _verdict(model)
+    for i in range(n):
+        model.estimate[2 * i], model.estimate[2 * i + 1] = model.state[i].p, model.state[i].q
+    for j in range(len(model.rows.dual)):
+        model.estimate[2 * n + j] = model.rows.dual[j] if control.goal == WELFARE else 0.0
+    residual = max(control.imbalance, control.excess) if control.goal == WELFARE else control.imbalance
+    return verdict, control.inner_steps, -total_cost(model), residual, control.price_level
+
+
+@in_place_kernel
+def update_multipliers(multipliers: Floats, estimate: Floats, bound: float) -> float:
+    """λ ← clip(estimate, −bound, bound). Returns the largest change, relative to the multiplier if that is above 1."""
+    change = 0.0
+    for i in range(len(multipliers)):
+        updated = min(max(estimate[i], -bound), bound)
+        change = max(change, abs(updated - multipliers[i]) / max(abs(updated), 1.0))
+        multipliers[i] = updated
+    return change

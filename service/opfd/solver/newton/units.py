@@ -1,0 +1,122 @@
+"""The units' part of a Newton step: each condenses, in closed form, into the N of its node's block.
+
+A limit that holds a unit hard makes its curvature 10¹⁵ times larger across that limit than along it. In p and q the
+smaller would be lost in the rounding of the larger, so each unit is worked in a frame that follows that limit.
+"""
+
+import math
+
+from opfd.arrays import Floats
+from opfd.compiled import formula, in_place
+from opfd.solver.newton.blocks import Record, Records
+from opfd.solver.newton.model import FIXED, LINE, NO_ROW, Rows
+from opfd.solver.newton.simd import larger
+
+LEAST_CURVATURE = 1e-10  # of a unit with no limit and a linear cost, such as a source
+
+Symmetric = tuple[float, float, float]  # along, mixed, across
+
+
+@formula
+def _into_frame(unit: Record, p: float, q: float) -> tuple[float, float]:
+    return unit.along_p * p + unit.along_q * q, unit.along_p * q - unit.along_q * p
+
+
+@formula
+def out_of_frame(unit: Record, along: float, across: float) -> tuple[float, float]:
+    return unit.along_p * along - unit.along_q * across, unit.along_q * along + unit.along_p * across
+
+
+@formula
+def _give(unit: Record, along: float, across: float) -> tuple[float, float]:
+    return unit.give_along * along + unit.give_mixed * across, unit.give_mixed * along + unit.give_across * across
+
+
+@formula
+def _plus_outer(h: Symmetric, unit: Record, gain: float, p: float, q: float) -> Symmetric:
+    along, across = _into_frame(unit, p, q)
+    return h[0] + gain * along * along, h[1] + gain * along * across, h[2] + gain * across * across
+
+
+@formula
+def _follow_hardest_limit(unit: Record, sides: Records, gain: Floats) -> None:
+    hardest, a, b = 0.0, 0.0, 1.0
+    for k in range(unit.first_side, unit.end_side):
+        side, harder = sides[k], gain[sides[k].row] > hardest
+        side_a, side_b = side.a, side.b
+        hardest, a, b = larger(hardest, gain[side.row]), side_a if harder else a, side_b if harder else b
+    square = unit.p * unit.p + unit.q * unit.q
+    if unit.circle_row != NO_ROW and gain[unit.circle_row] * square > hardest * unit.s_max * unit.s_max:
+        a, b = unit.p / math.sqrt(square), unit.q / math.sqrt(square)
+    unit.along_p, unit.along_q = b, -a
+
+
+@in_place
+def assemble_units(units: Records, sides: Records, rows: Rows, blocks: Records, shift: float) -> None:
+    for u in range(len(units)):
+        unit = units[u]
+        if unit.freedom == FIXED:
+            continue
+        if unit.freedom != LINE:
+            _follow_hardest_limit(unit, sides, rows.gain)
+        least = shift / unit.size + LEAST_CURVATURE
+        h = (least, 0.0, least)
+        if unit.circle_row != NO_ROW:
+            bend = h[0] + rows.dual[unit.circle_row] / unit.s_max
+            h = _plus_outer((bend, 0.0, bend), unit, rows.gain[unit.circle_row] / unit.s_max**2, unit.p, unit.q)
+        h = _plus_outer(_plus_outer(h, unit, unit.curve_p, 1.0, 0.0), unit, unit.curve_q, 0.0, 1.0)
+        for k in range(unit.first_side, unit.end_side):
+            h = _plus_outer(h, unit, rows.gain[sides[k].row], sides[k].a, sides[k].b)
+        along, mixed, across = h
+        if unit.freedom == LINE:
+            unit.give_along, unit.give_mixed, unit.give_across = 1 / along, 0.0, 0.0
+        else:
+            over = 1 / larger(along * across - mixed * mixed, 1e-15 * along * across)
+            unit.give_along, unit.give_mixed, unit.give_across = across * over, -mixed * over, along * over
+
+        block = blocks[unit.node]
+        by_p, by_q = _into_frame(unit, 1.0, 0.0), _into_frame(unit, 0.0, 1.0)
+        for_p, for_q = _give(unit, by_p[0], by_p[1]), _give(unit, by_q[0], by_q[1])
+        block.pp -= by_p[0] * for_p[0] + by_p[1] * for_p[1]
+        block.pq -= by_p[0] * for_q[0] + by_p[1] * for_q[1]
+        block.qq -= by_q[0] * for_q[0] + by_q[1] * for_q[1]
+
+
+@in_place
+def push_units(units: Records, sides: Records, push: Floats, step: Records) -> None:
+    """Adds to each node's right-hand side what its units would move at unchanged prices."""
+    for u in range(len(units)):
+        unit = units[u]
+        if unit.freedom == FIXED:
+            continue
+        p, q = -unit.gradient_p, -unit.gradient_q
+        for k in range(unit.first_side, unit.end_side):
+            side = sides[k]
+            p, q = p - push[side.row] * side.a, q - push[side.row] * side.b
+        if unit.circle_row != NO_ROW:
+            outward = push[unit.circle_row] / unit.s_max
+            p, q = p - outward * unit.p, q - outward * unit.q
+        along, across = _into_frame(unit, p, q)
+        unit.d_along, unit.d_across = _give(unit, along, across)
+        p, q = out_of_frame(unit, unit.d_along, unit.d_across)
+        step[unit.node].p += p
+        step[unit.node].q += q
+
+
+@in_place
+def expand_units(units: Records, sides: Records, step: Records, change: Floats) -> None:
+    """Adds to each unit's step its answer to the new prices, and sets its rows' dg."""
+    for u in range(len(units)):
+        unit = units[u]
+        if unit.freedom == FIXED:
+            continue
+        along, across = _into_frame(unit, step[unit.node].p, step[unit.node].q)
+        along, across = _give(unit, along, across)
+        unit.d_along += along
+        unit.d_across += across
+        for k in range(unit.first_side, unit.end_side):
+            along, across = _into_frame(unit, sides[k].a, sides[k].b)
+            change[sides[k].row] = along * unit.d_along + across * unit.d_across
+        if unit.circle_row != NO_ROW:
+            along, across = _into_frame(unit, unit.p, unit.q)
+            change[unit.circle_row] = (along * unit.d_along + across * unit.d_across) / unit.s_max

@@ -1,0 +1,37 @@
+"""Sources on one node. Nothing in the physics decides how they share its power, so they share it as evenly as their
+ranges allow."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.solver.problem import HIGH, LOW, P, Problem, Q
+
+
+def shared_evenly(problem: Problem, power: Floats, whatever_the_cost: bool = False) -> Floats:
+    """The same array if no two sources share a node. Unless told, only sources of one cost trade power."""
+    sources = problem.is_source.nonzero()[0].tolist()
+    if len(sources) < 2:
+        return power
+    shared = power
+    for axis, ranges, cost in ((P, problem.p_range, problem.p_cost), (Q, problem.q_range, problem.q_cost)):
+        groups = defaultdict(list)
+        for u in sources:
+            if whatever_the_cost or not cost[u, 2:].any():
+                groups[problem.unit_node[u], 0.0 if whatever_the_cost else cost[u, 1]].append(u)
+        for group in groups.values():
+            if len(group) > 1:
+                shared = power.copy() if shared is power else shared
+                shared[group, axis] = _level(power[group, axis].sum(), ranges[group, LOW], ranges[group, HIGH])
+    return shared
+
+
+def _level(total: float, low: Floats, high: Floats) -> Floats:
+    """Equal shares, each cut to its range. What the ranges cannot take is spread over all."""
+    bounds = np.concatenate((low, high))
+    reach = abs(total) + abs(bounds[np.isfinite(bounds)]).sum() + 1
+    levels = np.unique(bounds.clip(-reach, reach))
+    level = np.interp(total, levels[:, None].clip(low, high).sum(axis=1), levels)
+    shares: Floats = np.clip(level, low, high)
+    return shares + float(total - shares.sum()) / len(shares)

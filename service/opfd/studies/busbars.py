@@ -1,0 +1,62 @@
+"""Busbars with a current limit: branches whose impedance is too small to tell their flow by.
+
+A flow limit's gradient is the admittance over the limit, and its square enters the Newton system. Past 10⁶ it
+swamps everything else there. Such a branch is solved with a padded impedance, and the answer's voltages come from a
+power flow on the true one.
+"""
+
+import numpy as np
+
+from opfd.solver.answer import Answer, Origin, Purpose, Run
+from opfd.solver.balanced.flows import flow_at, limited_flows
+from opfd.solver.driver import Driver
+from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, HIGH, LOW, TO_FROM, TO_TO, Problem, Solution, Status
+from opfd.solver.subproblem import Stop
+from opfd.studies.fallback import stopped
+
+STEEPEST = 1e6
+SAME_FLOW = 2e-4  # of a limit
+
+
+def padded(problem: Problem) -> Problem:
+    """The same object if no branch needs padding, or if there is no source to take up the difference in losses."""
+    steepness = abs(problem.admittance[:, FROM_TO]) / problem.flow_limit[:, FROM]
+    steep = (steepness > STEEPEST).nonzero()[0]
+    if not len(steep) or not problem.is_source.any():
+        return problem
+    y, ratio, removed = problem.admittance.copy(), problem.ratio[steep], 1 - STEEPEST / steepness[steep]
+    y[steep, FROM_FROM] += removed * y[steep, FROM_TO] / ratio
+    y[steep, TO_TO] += removed * y[steep, TO_FROM] * ratio
+    y[steep, FROM_TO] *= 1 - removed
+    y[steep, TO_FROM] *= 1 - removed
+    return problem._replace(admittance=y)
+
+
+def on_true_impedances(driver: Driver, solved: Problem, status: Status, run: Run) -> Answer | None:
+    """The answer for what `run` found on the padded problem. None if the padding has changed too much for that."""
+    true, pattern = driver.problem, driver.pattern
+    exact = flow_at(true, pattern, run.solution.power, run.solution)
+    if not _splits_alike(true, exact.solution, solved, run.solution):
+        return None
+    if status is Status.OPTIMAL and not exact.keeps_limits:
+        run = driver.run(Purpose.CORRECTION, _compensated(true, exact.solution, solved, run.solution), run.solution)
+        if run.stop is not Stop.CONVERGED:
+            return stopped(driver, run, None)
+        exact = flow_at(true, pattern, run.solution.power, run.solution)
+    solution = exact.solution._replace(node_price=run.solution.node_price, limit_price=run.solution.limit_price)
+    return driver.answer(status, solution, Origin.SOLVED, run.accuracy)
+
+
+def _splits_alike(true: Problem, exact: Solution, solved: Problem, found: Solution) -> bool:
+    """False where padding has changed how a loop of busbars shares its current."""
+    difference = abs(limited_flows(solved, found) - limited_flows(true, exact))
+    return bool((difference <= SAME_FLOW * true.flow_limit).all())
+
+
+def _compensated(true: Problem, exact: Solution, solved: Problem, found: Solution) -> Problem:
+    """The padded problem, its limits moved by what the padding did to the voltages and flows that it `found`."""
+    is_held = true.band[:, LOW] == true.band[:, HIGH]
+    return solved._replace(
+        band=true.band + np.where(is_held, 0.0, found.vm - exact.vm)[:, None],
+        flow_limit=true.flow_limit + limited_flows(solved, found) - limited_flows(true, exact),
+    )

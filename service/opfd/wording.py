@@ -1,0 +1,30 @@
+"""How a message shows users' text: short, printable, and only a few of many."""
+
+from collections.abc import Sequence
+from typing import Any
+
+SHOWN = 60  # characters of a user's text
+_NAMED, _NAMED_BARE = 5, 8
+
+
+def quoted(value: Any) -> str:
+    """A short, printable form of a posted value."""
+    if isinstance(value, str):
+        return f"'{clipped(value)}'"
+    if isinstance(value, dict | list):
+        return "an object" if isinstance(value, dict) else "a list"
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    return f"{value:.12g}"
+
+
+def clipped(text: str) -> str:
+    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text[: SHOWN + 1])
+    return shown if len(shown) <= SHOWN else shown[:SHOWN] + "…"
+
+
+def name_some(names: Sequence[str], *, bare: bool = False) -> str:
+    """The first few, and how many more there are. `bare` is for what needs no quotes, such as a file's row numbers."""
+    count = _NAMED_BARE if bare else _NAMED
+    listed = ", ".join(map(clipped if bare else quoted, names[:count]))
+    return listed if len(names) <= count else f"{listed} and {len(names) - count:,} more"
