@@ -23,6 +23,8 @@ class Nameplate(NamedTuple):
     tap_side: str = "hv"
     tap_pos: float = 0.0
     tap_step_percent: float = 0.0
+    tap_min: float | None = None  # counted from neutral, as tap_pos is
+    tap_max: float | None = None
 
 
 @dataclass(slots=True)

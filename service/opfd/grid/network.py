@@ -7,7 +7,7 @@ admittances are per unit on a base of 1 kVA, so an admittance is the kVA that it
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,14 @@ class Branches:
     angle_limit: Floats  # (m, 2) least and greatest angle of the from bus less that of the to bus
 
 
+class Transfer(NamedTuple):
+    """The far end of a DC line: P[other] = offset + factor · P[row]."""
+
+    other: int
+    factor: float
+    offset: float
+
+
 @dataclass(slots=True)
 class Injections:
     """Devices or sources: what injects a power that the solve decides. Injection is positive.
@@ -88,6 +96,8 @@ class Injections:
     # By row, an (n, 3) array of (a, b, c): a P + b Q ≤ c.
     # A row with a curve has no cut and no finite s_max or tan_phi.
     cuts: dict[int, Floats] = field(default_factory=dict)
+    # By row, among devices only. The other row's P has no range or cost of its own that the solve heeds.
+    transfers: dict[int, Transfer] = field(default_factory=dict)
 
     @classmethod
     def unlimited(cls, ids: list[str], kinds: list[str], bus: Indices, degree: int = 2) -> "Injections":
