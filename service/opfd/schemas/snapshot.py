@@ -105,6 +105,8 @@ class Transformer(Equipment):
     shift_deg: float | None = _number("How far the low-voltage side lags.", 150, "deg", default=0.0, ge=-720, le=720)
     tap_side: Literal["hv", "lv"] | None = about("The side whose rated voltage the tap changes.", "hv", default="hv")
     tap_pos: float | None = _number("Tap position, from neutral.", -1, "steps", default=0.0, ge=-1e4, le=1e4)
+    tap_min: float | None = _limit("Lowest tap position, from neutral.", -2, "steps", ge=-1e4, le=1e4)
+    tap_max: float | None = _limit("Highest tap position, from neutral.", 2, "steps", ge=-1e4, le=1e4)
     tap_step_percent: float | None = _number("Voltage change per step.", 2.5, "%", default=0.0, ge=-100, le=100)
     max_loading_percent: float | None = _number(
         "Most current on either side, as a share of rated current.", 100, "%", default=100.0, ge=1e-6

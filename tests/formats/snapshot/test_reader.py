@@ -51,6 +51,7 @@ FAULTS = [
     ("transformers", 0, {"vkr_percent": 6}, "vkr_percent", "above vk_percent"),
     ("transformers", 0, {"pfe_kw": 600}, "pfe_kw", "above sn_kva"),
     ("transformers", 0, {"tap_pos": -40}, "tap_pos", "no voltage"),
+    ("transformers", 0, {"tap_min": 2, "tap_max": -2}, "tap_min", "above tap_max"),
     ("transformers", 0, {"hv_bus": "1", "lv_bus": "mv"}, "hv_bus", "Swap"),
     ("transformers", 0, {"hv_bus": "1"}, "lv_bus", "same bus"),
     ("transformers", 0, {"vn_lv_kv": 410}, "vn_lv_kv", "lv_bus is at 0.4 kV"),
@@ -93,6 +94,7 @@ ORDINARY = [
     ("lines", 0, {"x_ohm": -0.5}),
     ("buses", 1, {"v_min_pu": 1, "v_max_pu": 1}),
     ("transformers", 0, {"vkr_percent": 5, "i0_percent": 0}),
+    ("transformers", 0, {"tap_min": -1, "tap_max": 1}),  # the position is outside
 ]
 
 

@@ -35,6 +35,7 @@ def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
                 yield _one_level(table, broken, levels)
     if len(table := tables.transformers):
         yield from _nameplates(table)
+        yield _in_order(table, "tap_min", "tap_max")
         buses = table.bus_rows["hv_bus"], table.bus_rows["lv_bus"]
         broken = rules.winding_faults(*buses, table["vn_hv_kv"], table["vn_lv_kv"], levels)
         if np.count_nonzero(broken):
