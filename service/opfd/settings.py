@@ -41,6 +41,7 @@ class Settings(BaseSettings):
     queue_size: int = Field(default=64, ge=0)
     queue_mb: int = Field(default=512, ge=64)
     queue_timeout_s: float = Field(default=30, gt=0)
+    upload_timeout_s: float = Field(default=30, gt=0)
     overrun_s: float = Field(default=60, gt=0)
     drain_s: int = Field(default=20, ge=0)
 

@@ -13,7 +13,6 @@ from opfd.settings import MIB, Settings
 from opfd.workers.pool import Pool
 
 _ENCODINGS = ("", "identity", "gzip", "x-gzip")
-_STALLED_UPLOAD_S = 30
 _WATCH_CLIENT_AFTER_S = 0.25
 
 
@@ -25,6 +24,7 @@ class Intake:
         self.capacity = settings.workers + settings.queue_size
         self._bytes = 0
         self._most_bytes = settings.queue_mb * MIB
+        self._upload_timeout_s = settings.upload_timeout_s
         self._pool = pool
 
     @asynccontextmanager
@@ -37,7 +37,7 @@ class Intake:
         try:
             more = True
             while more:
-                chunk, more = await (_next_chunk_in_time(request) if chunks else _next_chunk(request))
+                chunk, more = await _next_chunk(request, self._upload_timeout_s)
                 chunks.append(chunk)
                 size += len(chunk)
                 self._bytes += len(chunk)
@@ -71,6 +71,10 @@ def not_ready(pool: Pool) -> RefusalError:
     return try_later("The workers are starting.")
 
 
+def stalled(seconds: float) -> RefusalError:
+    return RefusalError(408, f"The upload stalled for {seconds:g} s.", {"connection": "close"})
+
+
 def _too_large() -> RefusalError:
     return RefusalError(413, f"{TOO_MANY_BYTES}.")
 
@@ -86,19 +90,15 @@ def _check_headers(request: Request) -> None:
             raise RefusalError(415, "The input is a form. Send the file itself, as `curl --data-binary @FILE` does.")
 
 
-async def _next_chunk(request: Request) -> tuple[bytes, bool]:
-    message = await request.receive()
+async def _next_chunk(request: Request, timeout_s: float) -> tuple[bytes, bool]:
+    try:
+        async with asyncio.timeout(timeout_s):
+            message = await request.receive()
+    except TimeoutError:
+        raise stalled(timeout_s) from None
     if message["type"] == "http.disconnect":
         raise ClientDisconnect
     return message.get("body", b""), message.get("more_body", False)
-
-
-async def _next_chunk_in_time(request: Request) -> tuple[bytes, bool]:
-    try:
-        async with asyncio.timeout(_STALLED_UPLOAD_S):
-            return await _next_chunk(request)
-    except TimeoutError:
-        raise RefusalError(408, f"The upload stalled for {_STALLED_UPLOAD_S} s.", {"connection": "close"}) from None
 
 
 class WhileClientWaits:

@@ -6,11 +6,13 @@ import signal
 import socket
 import sys
 import threading
+from functools import partial
 
 import uvicorn
 
 from opfd.api.access import Access
 from opfd.api.app import make_app
+from opfd.api.connection import Connection
 from opfd.api.gateway import Gateway
 from opfd.api.keys import Keys
 from opfd.api.service import Service
@@ -55,6 +57,7 @@ def run(settings: Settings, keys: Keys, pool: Pool, listener: socket.socket) -> 
 def _configure(gateway: Gateway, settings: Settings) -> uvicorn.Config:
     config = uvicorn.Config(
         gateway,
+        http=partial(Connection, upload_timeout_s=settings.upload_timeout_s),  # type: ignore[arg-type]
         interface="asgi3",
         lifespan="off",
         ws="none",
