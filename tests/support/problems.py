@@ -51,7 +51,7 @@ def everything_problem(seed, limits_current):
         flow_limit=flow_limit,
         angle_limit=angle_limit,
         limits_current=limits_current,
-        unit_node=np.r_[rng.integers(1, n, k - 1), 0],
+        unit_node=(unit_node := np.r_[rng.integers(1, n, k - 1), 0]),
         is_source=np.arange(k) == k - 1,
         p_range=np.array([(0, 0.95), (0, 0.5), (-1, 1), (0.1, 2), unlimited]),
         q_range=np.array([unlimited, (-0.2, 0.3), unlimited, (-1, 1), (-9, 9)]),
@@ -61,4 +61,7 @@ def everything_problem(seed, limits_current):
         fair=np.array([(1, 0.01, 1), (0.5, 0.1, 2.5), (0, 1, 1), (0, 1, 1), (0, 1, 1)], float),
         cut_start=np.array([0, 2, 2, 2, 3, 3]),
         cuts=np.array([(-0.5, 1, 0), (-0.5, -1, 0), (1, 2, 3)], float),
+        link_unit=np.array([1, 2]),
+        link_node=(unit_node[1:3] + rng.integers(1, n, 2)) % n,
+        link_factor=np.array([(-0.9, 0.4), (-1, -0.7)]),
     )

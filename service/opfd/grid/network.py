@@ -94,7 +94,6 @@ class Injections:
     p_curves: dict[int, Floats] = field(default_factory=dict)
     q_curves: dict[int, Floats] = field(default_factory=dict)
     # By row, an (n, 3) array of (a, b, c): a P + b Q ≤ c.
-    # A row with a curve has no cut and no finite s_max or tan_phi.
     cuts: dict[int, Floats] = field(default_factory=dict)
     # By row, among devices only. The other row's P has no range or cost of its own that the solve heeds.
     transfers: dict[int, Transfer] = field(default_factory=dict)

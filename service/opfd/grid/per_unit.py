@@ -74,8 +74,24 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
         cut_start=cut_start,
         cuts=cuts,
     )
+    if units.links:
+        problem = _with_links(problem, units)
     warnings = [*network.warnings, *warnings, *dead_island_warnings(network, topology)]
     return PerUnit(problem, base, topology, units, bus_band, admittance, warnings)
+
+
+def _with_links(problem: Problem, units: Units) -> Problem:
+    """A node that only a link reaches has nothing to solve for but its balance."""
+    more = (0, units.node_count - len(problem.band))
+    return problem._replace(
+        band=np.pad(problem.band, (more, (0, 0)), constant_values=1.0),
+        reference_angle=np.pad(problem.reference_angle, more),
+        load=np.pad(problem.load, more),
+        shunt=np.pad(problem.shunt, more),
+        link_unit=np.array([link.unit for link in units.links], np.int64),
+        link_node=np.array([link.node for link in units.links], np.int64),
+        link_factor=np.array([(link.by_p, link.by_q) for link in units.links], np.float64),
+    )
 
 
 def _ratings(units: Units, device_count: int, demand: float) -> Floats:

@@ -1,16 +1,33 @@
 """Devices and sources as the solver's units: smooth costs, and a capability of box, circle and straight cuts."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.cost_curves import segments
 from opfd.grid.kernels.nodes import power_factor_cuts
-from opfd.grid.network import Injections, Network
+from opfd.grid.network import Injections, Network, Transfer
 from opfd.grid.topology import DEAD, Topology
 from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, Q_MAX, WEIGHT, P, Q
+
+
+class Link(NamedTuple):
+    """The unit also injects (by_p · p, by_q · q) at the node."""
+
+    unit: int
+    node: int
+    by_p: float
+    by_q: float
+
+
+class _Piece(NamedTuple):
+    row: int
+    node: int
+    axis: int
+    span: tuple[float, float]
+    slope: float
 
 
 @dataclass(slots=True)
@@ -33,6 +50,8 @@ class Units:
     q_cost: Floats
     fair: Floats
     last_piece: dict[tuple[int, int], int]  # (row, P_MAX or Q_MAX) to the unit that reaches that limit last
+    links: list[Link]
+    node_count: int  # the grid's nodes, then one for each device whose pieces stand behind a link
 
 
 def gather_units(network: Network, topology: Topology) -> Units:
@@ -65,12 +84,16 @@ def gather_units(network: Network, topology: Topology) -> Units:
         q_cost=cost("q_cost"),
         fair=fair,
         last_piece={},
+        links=[],
+        node_count=topology.node_count,
     )
     off = ~units.live | (units.s_max == 0)
     if np.count_nonzero(off):
         for values in (units.node, units.p_range, units.q_range, units.p_cost, units.q_cost, fair[:, WEIGHT]):
             values[off] = 0
         units.s_max[off] = np.inf
+    for row, transfer in devices.transfers.items():
+        _add_transfer(units, row, transfer)
     if devices.p_curves or devices.q_curves or sources.p_curves or sources.q_curves:
         _split_curves(units, devices, sources)
     return units
@@ -88,37 +111,78 @@ def gather_cuts(network: Network, units: Units) -> tuple[Indices, Floats]:
     return start, cuts
 
 
+def _add_transfer(units: Units, row: int, transfer: Transfer) -> None:
+    """The far end keeps its Q and the constant part of its P. A line with a dead end, or to its own node, is idle."""
+    other, factor, offset = transfer
+    if units.live[row] and units.live[other] and units.node[row] != units.node[other]:
+        units.links.append(Link(row, int(units.node[other]), factor, 0.0))
+        units.p_range[other] = offset
+    elif units.live[row] and units.live[other]:
+        units.p_range[row], units.p_range[other] = np.clip(0.0, *units.p_range[row]), offset
+        units.p_range[other] += factor * units.p_range[row]
+    else:
+        for end in (row, other):
+            units.p_range[end] = np.clip(0.0, *units.p_range[end])
+    units.p_cost[other] = 0.0
+
+
 def _by_row(devices: Injections, sources: Injections, name: str) -> dict[int, Floats]:
     shifted = {len(devices.ids) + row: value for row, value in getattr(sources, name).items()}
     return {**getattr(devices, name), **shifted}
 
 
 def _split_curves(units: Units, devices: Injections, sources: Injections) -> None:
-    """A convex piecewise-linear cost is a unit per segment at the same node: the cheap ones fill first."""
-    pieces: list[tuple[int, int, float, float]] = []  # owner, axis, length, slope
-    for axis, name, limit in ((P, "p_curves", P_MAX), (Q, "q_curves", Q_MAX)):
-        ranges, cost = (units.p_range, units.p_cost) if axis == P else (units.q_range, units.q_cost)
-        for row, lines in _by_row(devices, sources, name).items():
-            if not units.live[row]:
-                continue
-            if np.isfinite(units.q_per_p[row]) and units.q_per_p[row] != 0:
-                _fold_q_into_p(units, row)
-            first, *others = segments(lines, *ranges[row])
-            ranges[row] = first[:2]
-            cost[row, :2] += (first[3], first[2])
-            for begin, end, slope, _ in others:
-                units.last_piece[row, limit] = len(units.owner) + len(pieces)
-                pieces.append((row, axis, end - begin, slope))
+    """A convex piecewise-linear cost is a unit per segment at one node: the cheap ones fill first."""
+    pieces: list[_Piece] = []
+    curves = [_by_row(devices, sources, name) for name in ("p_curves", "q_curves")]
+    whole = {*_by_row(devices, sources, "cuts"), *devices.transfers}
+    for row in sorted({*curves[P], *curves[Q]}):
+        lines = {axis: curves[axis][row] for axis in (P, Q) if row in curves[axis]}
+        if units.live[row]:
+            is_whole = row in whole or min(units.s_max[row], units.tan_phi[row]) < np.inf
+            (_add_pieces_behind_a_link if is_whole else _add_pieces_beside)(units, row, lines, pieces)
 
     count = len(units.owner)
-    rows = np.array([*range(count), *(piece[0] for piece in pieces)], np.int64)
-    for name in Units.__dataclass_fields__.keys() - {"last_piece"}:
-        setattr(units, name, getattr(units, name)[rows])
-    for unit, (_, axis, length, slope) in enumerate(pieces, count):
+    rows = np.array([*range(count), *(piece.row for piece in pieces)], np.int64)
+    for column in fields(units):
+        if isinstance(values := getattr(units, column.name), np.ndarray):
+            setattr(units, column.name, values[rows])
+    for unit, (row, node, axis, span, slope) in enumerate(pieces, count):
+        if node != units.node[row]:
+            units.node[unit], units.q_per_p[unit], units.fair[unit, WEIGHT] = node, np.nan, 0.0
+            units.s_max[unit] = units.tan_phi[unit] = np.inf
         units.p_range[unit] = units.q_range[unit] = (-np.inf, np.inf) if np.isfinite(units.q_per_p[unit]) else (0, 0)
         units.p_cost[unit] = units.q_cost[unit] = 0
-        (units.p_range if axis == P else units.q_range)[unit] = (0, length)
-        (units.p_cost if axis == P else units.q_cost)[unit, 1] = slope
+        (units.p_range, units.q_range)[axis][unit] = span
+        (units.p_cost, units.q_cost)[axis][unit, 1] = slope
+
+
+def _add_pieces_beside(units: Units, row: int, curves: dict[int, Floats], pieces: list[_Piece]) -> None:
+    """The row's own unit becomes the first segment."""
+    if np.isfinite(units.q_per_p[row]) and units.q_per_p[row] != 0:
+        _fold_q_into_p(units, row)
+    for axis, lines in curves.items():
+        ranges, cost = (units.p_range, units.q_range)[axis], (units.p_cost, units.q_cost)[axis]
+        first, *others = segments(lines, *ranges[row])
+        ranges[row] = first[:2]
+        cost[row, :2] += (first[3], first[2])
+        for begin, end, slope, _ in others:
+            units.last_piece[row, (P_MAX, Q_MAX)[axis]] = len(units.owner) + len(pieces)
+            pieces.append(_Piece(row, units.node[row], axis, (0, end - begin), slope))
+
+
+def _add_pieces_behind_a_link(units: Units, row: int, curves: dict[int, Floats], pieces: list[_Piece]) -> None:
+    """A capability that ties Q to P needs the whole power in one unit. That unit draws it from a node of its own,
+    where the segments are. They reach beyond its range, so that only the unit's own limits bind."""
+    node, units.node_count = units.node_count, units.node_count + 1
+    units.links.append(Link(row, node, -float(P in curves), -float(Q in curves)))
+    for axis, lines in curves.items():
+        low, high = (units.p_range, units.q_range)[axis][row]
+        beyond = high - low or 1.0
+        spans = segments(lines, low - beyond, high + beyond)
+        (units.p_cost, units.q_cost)[axis][row, 0] += spans[0][3]
+        for number, (begin, end, slope, _) in enumerate(spans):
+            pieces.append(_Piece(row, node, axis, (0, end - begin) if number else (begin, end), slope))
 
 
 def _fold_q_into_p(units: Units, row: int) -> None:

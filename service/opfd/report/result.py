@@ -112,7 +112,7 @@ def _history(answer: Answer, base_kva: float) -> list[dict[str, Any]]:
 def _residuals(network: Network, grid: PerUnit, answer: Answer, found: Check) -> dict[str, dict[str, Any]]:
     def named(worst: Worst) -> dict[str, Any]:
         place = None
-        if worst.place is Place.NODE:
+        if worst.place is Place.NODE and worst.row < grid.topology.node_count:
             place = element(network, "buses", int((grid.topology.node == worst.row).argmax()))
         elif worst.place is Place.BRANCH:
             place = element(network, "branches", int(grid.topology.solved[worst.row]))

@@ -29,7 +29,7 @@ class State:
 
 def per_bus(values: Floats, grid: PerUnit) -> Floats:
     """From a row per node to a row per bus."""
-    node = grid.topology.node
+    node, values = grid.topology.node, values[: grid.topology.node_count]
     if len(values) == len(node):
         return values
     spread = values.take(node, axis=0)
@@ -59,8 +59,11 @@ def _injections(network: Network, grid: PerUnit, solution: Solution) -> tuple[Fl
     devices, count = network.devices, len(network.devices.ids) + len(network.sources.ids)
     p, q = solution.power[:, P] * grid.base_kva, solution.power[:, Q] * grid.base_kva
     if len(p) > count:
-        p, q = (np.bincount(grid.units.owner, power, count).astype(float) for power in (p, q))
+        on_grid = grid.units.node < grid.topology.node_count
+        p, q = (np.bincount(grid.units.owner, power * on_grid, count).astype(float) for power in (p, q))
     live = grid.units.live[: len(devices.ids)]
+    for row, (other, factor, _) in devices.transfers.items():
+        p[other] += factor * p[row] * (grid.units.node[row] != grid.units.node[other]) * live[other]
     for power, box in ((p, devices.p_range), (q, devices.q_range)):  # undo the rounding of the change of units
         own = power[: len(live)]
         np.maximum(own, box[:, LOW], out=own, where=live)

@@ -7,7 +7,7 @@ from opfd.solver.balanced.subproblem import BusSubproblem
 from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.newton.model import LEAST_IMBALANCE, LEAST_VIOLATION, WELFARE
 from opfd.solver.newton.ordering import Pattern, find_pattern
-from opfd.solver.problem import Problem, Solution, Status, count_limits
+from opfd.solver.problem import Problem, Solution, Status, count_limits, joined_nodes
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Subproblem
 
@@ -66,19 +66,20 @@ class Driver:
 
     def answer(self, status: Status, solution: Solution, origin: Origin, accuracy: Accuracy) -> Answer:
         history = next(run.history for run in reversed(self.runs) if run.purpose in _AS_POSED)
-        memory = Memory(self.problem.ends, self.pattern, solution if status is Status.OPTIMAL else None)
+        memory = Memory(joined_nodes(self.problem), self.pattern, solution if status is Status.OPTIMAL else None)
         return Answer(status, solution, origin, accuracy, history, self.runs, memory)
 
 
 def order(problem: Problem) -> Pattern | None:
     """None if the grid is too densely meshed to factorise."""
-    pattern, finished = find_pattern(len(problem.band), problem.ends, ORDERING_WORK)
+    pattern, finished = find_pattern(len(problem.band), joined_nodes(problem), ORDERING_WORK)
     return pattern if finished else None
 
 
 def recall(problem: Problem, memory: Memory | None) -> tuple[Pattern | None, Solution | None]:
     """The order, and a solution to start from, as far as the memory fits the problem."""
-    if not (memory and len(memory.pattern.order) == len(problem.band) and np.array_equal(memory.ends, problem.ends)):
+    ends = joined_nodes(problem)
+    if not (memory and len(memory.pattern.order) == len(problem.band) and np.array_equal(memory.ends, ends)):
         return order(problem), None
     known = memory.solution
     fits = known and len(known.power) == len(problem.unit_node) and len(known.limit_price) == count_limits(problem)

@@ -7,10 +7,14 @@ subject to  load + conj(shunt) V² + Σ S_end − Σ (p + jq) = 0             at
             |I_end| ≤ flow_limit, or |S_end| ≤ flow_limit                at both ends of every branch
             φ_from − φ_to within angle_limit,   V within band,   φ = reference_angle where that is given
             p within p_range,   q within q_range,   p² + q² ≤ s²,   a p + b q ≤ c for each cut
+
+A unit with a link, such as one end of a DC line, also injects link_factor · (p, q) at a second node.
 """
 
 from enum import Enum
 from typing import NamedTuple
+
+import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 
@@ -45,6 +49,9 @@ class Problem(NamedTuple):
     fair: Floats  # (k, 3)
     cut_start: Indices  # (k + 1,) unit u has the cuts from cut_start[u] up to cut_start[u + 1]
     cuts: Floats  # (c, 3) a, b, c
+    link_unit: Indices = np.empty(0, np.int64)  # (l,)
+    link_node: Indices = np.empty(0, np.int64)  # (l,) not the unit's own
+    link_factor: Floats = np.empty((0, 2))  # (l, 2)
 
 
 class Prices(NamedTuple):
@@ -65,6 +72,13 @@ class Solution(NamedTuple):
     power: Floats  # (k, 2)
     node_price: Floats  # (n, 2) welfare per unit of power injected
     limit_price: Floats  # the fields of Prices, flat and one after the other
+
+
+def joined_nodes(problem: Problem) -> Indices:
+    """The two nodes of each branch, and then of each link."""
+    if not len(problem.link_unit):
+        return problem.ends
+    return np.vstack((problem.ends, np.column_stack((problem.unit_node[problem.link_unit], problem.link_node))))
 
 
 def count_limits(problem: Problem) -> int:

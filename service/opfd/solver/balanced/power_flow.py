@@ -82,8 +82,9 @@ def power_flow(model: Model, problem: Problem, power: Floats) -> tuple[float, fl
     for _ in range(MOST_STEPS):
         if not _step(model) > BALANCED:
             break
-    evaluate(model)
-    _take_up(model, problem)
+    for _ in range(2 if len(model.links) else 1):  # what a linked unit takes up is then missing at its other node
+        evaluate(model)
+        _take_up(model, problem)
     evaluate(model)
 
     imbalance = excess = 0.0

@@ -14,6 +14,7 @@ from opfd.solver.newton.blocks import BLOCK, VECTOR, Records
 from opfd.solver.newton.model import (
     CONTROL,
     HELD,
+    LINK,
     MERIT_MEMORY,
     NO_ROW,
     ORIGIN,
@@ -34,7 +35,9 @@ from opfd.solver.problem import (
     TO,
     TO_FROM,
     TO_TO,
+    P,
     Problem,
+    Q,
 )
 
 FAR = 100.0  # stands in for a missing bound on a voltage or an angle
@@ -129,6 +132,15 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
         nodes[i].v_start, nodes[i].a_start = state[i].v, state[i].a
     for u in range(k):
         units[u].node = pattern.position[problem.unit_node[u]]
+    links = np.empty(len(problem.link_unit), LINK)
+    for i in range(len(links)):
+        link = links[i]
+        link.unit, link.node, link.block = (
+            problem.link_unit[i],
+            pattern.position[problem.link_node[i]],
+            pattern.branch_block[m + i],
+        )
+        link.by_p, link.by_q = problem.link_factor[i, P], problem.link_factor[i, Q]
     control[0].goal, control[0].limits_current = goal, problem.limits_current
     control[0].cost_unit = 1.0 if least_violation else typical_price(problem, units) / TYPICAL_PRICE
     control[0].cost_scale = 0.0 if least_violation else 1 / control[0].cost_unit
@@ -139,6 +151,7 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
         Balanced(branches),
         units,
         sides,
+        links,
         problem.p_cost,
         problem.q_cost,
         rows_of(table, count),

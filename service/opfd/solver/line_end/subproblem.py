@@ -30,10 +30,11 @@ class LineEndSubproblem:
     def __init__(self, problem: Problem, settings: Settings, start: Solution | None = None) -> None:
         self._problem, self._settings, self._lagrangian = problem, settings, Lagrangian(problem)
         self._point = self._lagrangian.first_point(settings.barrier_initial, start)
-        self.multipliers: Floats = np.zeros(len(self._point.y))
+        # Those of h count too: where sources fix every price, λ settles long before the optimum.
+        self.multipliers: Floats = np.zeros(len(self._point.y) + len(self._point.z))
 
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
-        aim = Aim(self.multipliers, self._lagrangian.equalities.size / rho, barrier)
+        aim = Aim(self.multipliers[: len(self._point.y)], self._lagrangian.equalities.size / rho, barrier)
         stop: Stop | None = None
         steps, solved = 0, False
         while stop is None and not solved:
@@ -50,7 +51,8 @@ class LineEndSubproblem:
             elif not solved and (moved is None or steps >= self._settings.subproblem_steps):
                 stop = Stop.STEPS_FAILED
         welfare = self._lagrangian.cost.welfare(self._point.x)
-        return Maximum(stop, self._point.y, welfare, errors.residual, steps, errors.price_level)
+        estimate = np.concatenate((self._point.y, self._point.z))
+        return Maximum(stop, estimate, welfare, errors.residual, steps, errors.price_level)
 
     def _errors(self) -> Errors:
         point, lagrangian = self._point, self._lagrangian

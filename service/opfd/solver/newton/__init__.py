@@ -1,9 +1,9 @@
 """What every network model shares: barrier Newton steps on a matrix of 4×4 blocks, compiled by Numba.
 
-steps.py        one step, and when a subproblem is solved
-network.py      what a network model has to provide
-model.py        the iterate, and the words that these files use
-rows.py         inequalities          units.py, costs.py, capability.py, presolve.py    devices and sources
-blocks.py       the factorisation     ordering.py, simd.py                              its order and arithmetic
-safeguard.py    the line search       residuals.py                                      the measures of error
+steps.py, start.py, safeguard.py, residuals.py    the step, its first iterate, its line search, its errors
+network.py                                        what a network model has to provide
+model.py                                          the iterate, and the words that these files use
+rows.py                                           inequalities
+units.py, costs.py, capability.py, presolve.py    devices and sources; links.py for those with two nodes
+blocks.py, ordering.py, simd.py                   the factorisation, its order, and its arithmetic
 """

@@ -3,6 +3,7 @@
 from opfd.arrays import Floats
 from opfd.compiled import by_network_model, inlined
 from opfd.solver.newton.costs import evaluate_units
+from opfd.solver.newton.links import evaluate_links
 from opfd.solver.newton.model import Model
 
 
@@ -31,3 +32,4 @@ def evaluate(model: Model) -> None:
     """Fills the residuals, the rows' values and the units' gradients."""
     evaluate_network(model)
     evaluate_units(model)
+    evaluate_links(model.links, model.units, model.state, model.residual)

@@ -6,6 +6,7 @@ from opfd.arrays import Floats
 from opfd.compiled import in_place, in_place_kernel, inlined
 from opfd.solver.newton.blocks import Records, factorise, solve
 from opfd.solver.newton.costs import total_cost
+from opfd.solver.newton.links import assemble_links, expand_links, push_links
 from opfd.solver.newton.model import LEAST_IMBALANCE, WELFARE, Model
 from opfd.solver.newton.network import assemble_network, evaluate, expand_step, right_hand_side
 from opfd.solver.newton.residuals import measure
@@ -40,6 +41,7 @@ def _factorise_convex(model: Model) -> bool:
     while shift < LARGEST_SHIFT:
         assemble_network(model, shift)
         assemble_units(model.units, model.sides, model.rows, model.blocks, shift)
+        assemble_links(model.links, model.units, model.blocks)
         if factorise(model.pattern, model.blocks) == 2 * len(model.nodes):
             control.shift, control.still_shifting = shift if shift > 0 else control.shift, shift > first
             return True
@@ -66,10 +68,12 @@ def _step(model: Model, multipliers: Floats) -> bool:
     if not _factorise_convex(model):
         return False
     right_hand_side(model, multipliers)
+    push_links(model.links, model.units, model.step)
     solve(model.pattern, model.blocks, model.step)
     longest = longest_voltage_step(model.state, model.step)
     if math.isnan(longest):
         return False
+    expand_links(model.links, model.units, model.step)
     expand_step(model)
     slack_shrink, dual_shrink = step_rows(rows)
 

@@ -18,7 +18,7 @@ Symmetric = tuple[float, float, float]  # along, mixed, across
 
 
 @formula
-def _into_frame(unit: Record, p: float, q: float) -> tuple[float, float]:
+def into_frame(unit: Record, p: float, q: float) -> tuple[float, float]:
     return unit.along_p * p + unit.along_q * q, unit.along_p * q - unit.along_q * p
 
 
@@ -28,13 +28,25 @@ def out_of_frame(unit: Record, along: float, across: float) -> tuple[float, floa
 
 
 @formula
-def _give(unit: Record, along: float, across: float) -> tuple[float, float]:
+def answer_to(unit: Record, along: float, across: float) -> tuple[float, float]:
+    """How far the unit moves for this change of price."""
     return unit.give_along * along + unit.give_mixed * across, unit.give_mixed * along + unit.give_across * across
 
 
 @formula
+def give_in_p_and_q(unit: Record) -> Symmetric:
+    by_p, by_q = into_frame(unit, 1.0, 0.0), into_frame(unit, 0.0, 1.0)
+    for_p, for_q = answer_to(unit, by_p[0], by_p[1]), answer_to(unit, by_q[0], by_q[1])
+    return (
+        by_p[0] * for_p[0] + by_p[1] * for_p[1],
+        by_p[0] * for_q[0] + by_p[1] * for_q[1],
+        by_q[0] * for_q[0] + by_q[1] * for_q[1],
+    )
+
+
+@formula
 def _plus_outer(h: Symmetric, unit: Record, gain: float, p: float, q: float) -> Symmetric:
-    along, across = _into_frame(unit, p, q)
+    along, across = into_frame(unit, p, q)
     return h[0] + gain * along * along, h[1] + gain * along * across, h[2] + gain * across * across
 
 
@@ -74,12 +86,10 @@ def assemble_units(units: Records, sides: Records, rows: Rows, blocks: Records, 
             over = 1 / larger(along * across - mixed * mixed, 1e-15 * along * across)
             unit.give_along, unit.give_mixed, unit.give_across = across * over, -mixed * over, along * over
 
-        block = blocks[unit.node]
-        by_p, by_q = _into_frame(unit, 1.0, 0.0), _into_frame(unit, 0.0, 1.0)
-        for_p, for_q = _give(unit, by_p[0], by_p[1]), _give(unit, by_q[0], by_q[1])
-        block.pp -= by_p[0] * for_p[0] + by_p[1] * for_p[1]
-        block.pq -= by_p[0] * for_q[0] + by_p[1] * for_q[1]
-        block.qq -= by_q[0] * for_q[0] + by_q[1] * for_q[1]
+        block, (pp, pq, qq) = blocks[unit.node], give_in_p_and_q(unit)
+        block.pp -= pp
+        block.pq -= pq
+        block.qq -= qq
 
 
 @in_place
@@ -96,8 +106,8 @@ def push_units(units: Records, sides: Records, push: Floats, step: Records) -> N
         if unit.circle_row != NO_ROW:
             outward = push[unit.circle_row] / unit.s_max
             p, q = p - outward * unit.p, q - outward * unit.q
-        along, across = _into_frame(unit, p, q)
-        unit.d_along, unit.d_across = _give(unit, along, across)
+        along, across = into_frame(unit, p, q)
+        unit.d_along, unit.d_across = answer_to(unit, along, across)
         p, q = out_of_frame(unit, unit.d_along, unit.d_across)
         step[unit.node].p += p
         step[unit.node].q += q
@@ -110,13 +120,13 @@ def expand_units(units: Records, sides: Records, step: Records, change: Floats) 
         unit = units[u]
         if unit.freedom == FIXED:
             continue
-        along, across = _into_frame(unit, step[unit.node].p, step[unit.node].q)
-        along, across = _give(unit, along, across)
+        along, across = into_frame(unit, step[unit.node].p, step[unit.node].q)
+        along, across = answer_to(unit, along, across)
         unit.d_along += along
         unit.d_across += across
         for k in range(unit.first_side, unit.end_side):
-            along, across = _into_frame(unit, sides[k].a, sides[k].b)
+            along, across = into_frame(unit, sides[k].a, sides[k].b)
             change[sides[k].row] = along * unit.d_along + across * unit.d_across
         if unit.circle_row != NO_ROW:
-            along, across = _into_frame(unit, unit.p, unit.q)
+            along, across = into_frame(unit, unit.p, unit.q)
             change[unit.circle_row] = (along * unit.d_along + across * unit.d_across) / unit.s_max
