@@ -2,15 +2,17 @@
 
 Numba's own cache goes stale when a kernel changes in another file than its caller, and cannot be read from a
 read-only folder. Ours is a folder named after the content of every kernel file, and a folder that cannot be
-written costs only the compile time.
+written, or a file that is damaged, costs only the compile time.
 """
 
 import contextlib
 import gc
 import hashlib
 import os
+import pickle
 import re
 import sys
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -19,7 +21,7 @@ import llvmlite.binding
 import numba
 import platformdirs
 from filelock import FileLock
-from numba.core import caching
+from numba.core import caching, serialize
 from numba.extending import overload, register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -52,7 +54,7 @@ def _cache_folder() -> Path:
 
 
 CACHE_FOLDER = _cache_folder()
-_COMPLETE = CACHE_FOLDER / "complete"
+_COMPLETE = "complete"
 
 
 class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
@@ -74,13 +76,41 @@ class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
     _locator_classes = (_Locator,)
 
 
+def _intact_content(path: Path) -> bytes | None:
+    try:
+        return zlib.decompress(path.read_bytes())
+    except (OSError, zlib.error):
+        return None
+
+
+class _KernelFile:
+    """One kernel's versions, with a checksum: machine code that a power cut has damaged must never be run."""
+
+    def __init__(self, name: str) -> None:
+        self._path = CACHE_FOLDER / f"{name}.kernel"
+
+    def load(self, key: Any) -> Any:
+        return self._versions().get(key)
+
+    def save(self, key: Any, version: Any) -> None:
+        draft = self._path.with_suffix(f".{os.urandom(8).hex()}")
+        try:
+            draft.write_bytes(zlib.compress(serialize.dumps(self._versions() | {key: version}), level=0))
+            draft.replace(self._path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _versions(self) -> dict[Any, Any]:
+        content = _intact_content(self._path)
+        return pickle.loads(content) if content else {}
+
+
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
     _impl_class = _Storage
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with contextlib.suppress(OSError):
-            return super().load_overload(sig, target_context)
-        return None
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file = _KernelFile(f"{function.__module__}.{self._impl.filename_base}")
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(OSError):
@@ -154,8 +184,12 @@ def unchecked(compiled: Function) -> Function:
     return cast(Function, versions[0].entry_point) if len(versions) == 1 else compiled
 
 
+def _damaged_files() -> list[Path]:
+    return [path for path in CACHE_FOLDER.glob("*.kernel") if _intact_content(path) is None]
+
+
 def cache_is_complete() -> bool:
-    return os.path.exists(_COMPLETE)
+    return os.path.exists(CACHE_FOLDER / _COMPLETE) and not _damaged_files()
 
 
 @contextlib.contextmanager
@@ -166,10 +200,12 @@ def filling_cache() -> Iterator[None]:
             with contextlib.suppress(OSError):
                 CACHE_FOLDER.mkdir(parents=True, exist_ok=True)
                 held.enter_context(FileLock(CACHE_FOLDER / "lock"))
+                for path in _damaged_files():
+                    (CACHE_FOLDER / _COMPLETE).unlink(missing_ok=True)
+                    path.unlink()
         if gc.isenabled():  # compiling and loading make many objects, and little garbage
             gc.disable()
             held.callback(gc.enable)
         yield
         with contextlib.suppress(OSError):
-            if not cache_is_complete():
-                _COMPLETE.touch()
+            (CACHE_FOLDER / _COMPLETE).touch(exist_ok=False)

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from tests.support.service import frozen, is_gone, problem, start_service, wait_until
+from tests.support.service import Running, frozen, is_gone, problem, start_service, wait_until
 from tests.support.street import SLOW, streets
 
 LARGE = streets(4000)
@@ -104,3 +104,14 @@ def test_jobs_and_networks_outlive_a_killed_service(start, database_url):
     problem(service.http.post("/v1/networks/lane/measurements", json={"timestamp": "2025-06-21T12:00:04Z"}), 409)
     after = service.http.post("/v1/networks/lane/measurements", json={"timestamp": "2025-06-21T12:00:06Z"}).json()
     assert after["welfare"] == pytest.approx(before["welfare"], rel=1e-6)
+
+
+def test_a_worker_that_cannot_start_says_why_and_is_tried_again(tmp_path):
+    broken = tmp_path / "numba.py"
+    broken.write_text("raise EOFError('Ran out of input')")
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from opfd.api.server import serve; serve()"
+    with Running(code, tmp_path, {"port": 0, "workers": 1}) as service:
+        assert str(broken) in service.wait_for_log("A worker cannot start: EOFError: Ran out of input")["traceback"]
+        service.wait_for_log("exited with code 1")
+        broken.unlink()
+        service.wait_until_ready()

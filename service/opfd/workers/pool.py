@@ -192,6 +192,9 @@ class Pool:
             self.compiling = True
         elif message.kind == "ready":
             self._on_warm(seat)
+        elif message.kind == "dying":
+            cause = message.fields["traceback"].strip().rpartition("\n")[2]
+            log.error(f"A worker cannot {'go on' if seat.warm else 'start'}: {cause}", lane=seat.lane, **message.fields)
         elif ticket := seat.ticket:
             seat.ticket = None
             if not ticket.answer.done():

@@ -84,8 +84,12 @@ def _outcome(run: Callable[[], Message]) -> Message:
     except _CancelledError:
         return Message("cancelled", {})
     except Exception as error:
-        trace = traceback.format_exc().encode(errors="backslashreplace").decode()
-        return Message("failed", {"error": type(error).__name__, "traceback": trace})
+        return Message("failed", _described(error))
+
+
+def _described(error: Exception) -> dict[str, str]:
+    trace = "".join(traceback.format_exception(error)).encode(errors="backslashreplace").decode()
+    return {"error": type(error).__name__, "traceback": trace}
 
 
 def _die_with(parent: int) -> None:
@@ -99,8 +103,13 @@ def _die_with(parent: int) -> None:
 def main() -> None:
     descriptor, parent, niceness = map(int, sys.argv[1:])
     _die_with(parent)
-    with contextlib.suppress(EOFError, ConnectionError):
-        _Process(socket.socket(fileno=descriptor)).serve(niceness)
+    channel = socket.socket(fileno=descriptor)
+    try:
+        _Process(channel).serve(niceness)
+    except Exception as error:
+        with contextlib.suppress(OSError):  # the error may be that the parent is gone
+            send(channel, Message("dying", _described(error)))
+        os._exit(1)
     os._exit(0)  # nothing is left to save, and the parent learns of the end at once
 
 
