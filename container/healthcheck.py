@@ -5,7 +5,8 @@ import os
 import ssl
 import sys
 
-port = int(os.environ.get("OPFD_PORT") or 8000)
+given = os.environ.get("OPFD_PORT", "")
+port = int(given) if given and "://" not in given else 8000  # as in opfd.settings, which is too slow to import here
 if os.environ.get("OPFD_TLS_CERT_FILE"):
     # The certificate names the public host and not 127.0.0.1, and this request carries nothing secret.
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)

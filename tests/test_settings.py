@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from opfd import cores
 from opfd.settings import PREFIX, Settings, SettingsError, load_settings, misspelt_variables
 from opfd.store.engines import make_engine
 from opfd.workers.celery_queue import make_app
@@ -46,6 +47,41 @@ def test_a_celery_worker_needs_a_broker():
 def test_a_misspelt_variable_is_pointed_out(monkeypatch):
     monkeypatch.setenv("OPFD_DATABSE_URL", "x")
     assert misspelt_variables()["OPFD_DATABSE_URL"] == "OPFD_DATABASE_URL"
+
+
+def test_what_kubernetes_says_of_its_services_is_no_setting(monkeypatch):
+    for name in ("OPFD_PORT", "OPFD_PORT_8000_TCP", "OPFD_DATABASE_PORT"):
+        monkeypatch.setenv(name, "tcp://127.0.0.1:80")
+    assert (load_settings().port, misspelt_variables()) == (8000, {})
+    monkeypatch.setenv("OPFD_PORT", "eighty")
+    with pytest.raises(SettingsError, match="OPFD_PORT"):
+        load_settings()
+
+
+V1 = {"cpu/cpu.cfs_period_us": "100000\n"}
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "workers"),
+    [
+        ("0::/", {"cpu.max": "150000 100000\n"}, 2),
+        ("0::/", {"cpu.max": "10000 100000\n"}, 1),
+        ("0::/", {"cpu.max": "max 100000\n"}, 6),
+        ("0::/", {"cpu.max": "3200000 100000\n"}, 6),
+        ("0::/pods/a:b", {"pods/cpu.max": "300000 100000\n", "pods/a:b/cpu.max": "400000 100000\n"}, 3),
+        ("5:cpuset:/\n4:cpu,cpuacct:/docker/f00", V1 | {"cpu/cpu.cfs_quota_us": "200000\n"}, 2),
+        ("4:cpu,cpuacct:/\n0::/", V1 | {"cpu/cpu.cfs_quota_us": "-1\n"}, 6),
+        (None, {}, 6),
+    ],
+)
+def test_the_default_number_of_workers_keeps_to_a_cpu_quota(tmp_path, monkeypatch, groups, files, workers):
+    for name, text in (files | ({"own": groups} if groups else {})).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(cores, "_GROUPS", tmp_path)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: range(6), raising=False)
+    assert Settings().workers == workers
 
 
 def test_a_port_that_is_taken(tmp_path):

@@ -9,6 +9,8 @@ import platformdirs
 from pydantic import Field, SecretStr, ValidationError, field_validator, model_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from opfd.cores import usable_cores
+
 PREFIX = "OPFD_"
 MIB = 1 << 20
 
@@ -17,9 +19,9 @@ class SettingsError(ValueError):
     """The service cannot start with these settings. The message says what to change."""
 
 
-def _default_workers() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8)
+def _is_link(value: Any) -> bool:
+    """Kubernetes and Docker tell of a service NAME in NAME_PORT=tcp://…, which for one named opfd is our setting."""
+    return isinstance(value, str) and value.startswith(("tcp://", "udp://", "sctp://"))
 
 
 class Settings(BaseSettings):
@@ -36,7 +38,7 @@ class Settings(BaseSettings):
     api_keys_file: Path | None = None
     allow_unauthenticated: bool = False
 
-    workers: int = Field(default_factory=_default_workers, ge=1, le=256)
+    workers: int = Field(default_factory=lambda: min(usable_cores(), 8), ge=1, le=256)
     job_workers: int = Field(default=1, ge=1, le=256)
     queue_size: int = Field(default=64, ge=0)
     queue_mb: int = Field(default=512, ge=64)
@@ -58,6 +60,11 @@ class Settings(BaseSettings):
     solve_retention_mb: float = Field(default=1024, gt=0)
 
     log_level: Literal["debug", "info", "warning", "error"] = "info"
+
+    @field_validator("port", mode="before")
+    @classmethod
+    def _unless_a_link(cls, value: Any) -> Any:
+        return cls.model_fields["port"].default if _is_link(value) else value
 
     @field_validator("log_level", mode="before")
     @classmethod
@@ -95,7 +102,8 @@ def load_settings(**overrides: Any) -> Settings:
 def misspelt_variables() -> dict[str, str]:
     """Environment variables that are no setting but look like one, each with the setting that it resembles."""
     known = [name.upper() for name in Settings.model_fields]
-    given = [name.removeprefix(PREFIX) for name in map(str.upper, os.environ) if name.startswith(PREFIX)]
+    names = [name.upper() for name, value in os.environ.items() if not _is_link(value)]
+    given = [name.removeprefix(PREFIX) for name in names if name.startswith(PREFIX)]
     return {
         PREFIX + name: PREFIX + nearest
         for name in given

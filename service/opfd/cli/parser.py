@@ -16,7 +16,7 @@ _EXIT_CODES = (
     f"Exit code: {Exit.OK} optimal, {Exit.REFUSED} refused, {Exit.INFEASIBLE} infeasible, "
     f"{Exit.STOPPED_SHORT} stopped short of the optimum."
 )
-_WORKERS = "How many solver processes (OPFD_WORKERS; by default one per core, up to 8)."
+_WORKERS = "How many solver processes (OPFD_WORKERS; by default one per usable core, up to 8)."
 
 
 def make_parser() -> argparse.ArgumentParser:
