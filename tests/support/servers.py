@@ -114,9 +114,12 @@ class Redis(_Server):
     def start(self):
         self._launch([self._binary, "--bind", "127.0.0.1", "--port", str(self.port), "--save", ""], self._answers)
 
-    def messages(self):
+    def execute(self, *command):
         with self._redis.Redis.from_url(self.url) as client:
-            return client.llen("opfd")
+            return client.execute_command(*command)
+
+    def messages(self):
+        return self.execute("LLEN", "opfd")
 
     def _answers(self):
         with socket.socket() as probe:

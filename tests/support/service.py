@@ -123,6 +123,9 @@ class Running:
     def stop(self, timeout_s=40):
         """SIGTERM; returns the exit code."""
         self._popen.send_signal(signal.SIGTERM)
+        return self.exit_code(timeout_s)
+
+    def exit_code(self, timeout_s=40):
         return self._popen.wait(timeout_s)
 
     def kill(self):

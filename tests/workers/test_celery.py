@@ -7,6 +7,8 @@ import sqlalchemy as sa
 
 from opfd.settings import Settings
 from opfd.store.engines import make_engine
+from opfd.workers.celery_queue import make_app
+from tests.support.servers import Redis
 from tests.support.service import frozen, is_gone, start_celery_worker, wait_until
 from tests.support.street import SLOW, streets
 
@@ -79,3 +81,30 @@ def test_a_job_moves_on_from_a_lost_machine_and_is_cancelled_from_afar(start, st
     assert is_gone(process)
     assert api.wait_for_job(handed_back, "queued", timeout_s=0)["attempts"] == 0
     assert stored_results(shared) == [job_id]
+
+
+def test_a_worker_outlasts_a_failover_of_redis(start, start_worker, shared, redis):
+    api, worker = start(**shared), start_worker()
+    api.wait_for_job(api.submit(streets()))
+    with Redis() as promoted:
+        redis.execute("REPLICAOF", "127.0.0.1", promoted.port)
+        job_id = api.submit(streets())
+        api.wait_for_log("The broker is unavailable")
+        worker.wait_for_log("read only replica")
+        redis.execute("REPLICAOF", "NO", "ONE")  # the broker's address leads to a master again
+    assert api.wait_for_job(job_id)["state"] == "done"
+    assert worker.stop() == 0
+
+
+def test_a_worker_that_ends_unasked_does_not_end_with_code_0(start_worker, redis):
+    worker = start_worker()
+    redis.execute("LPUSH", "opfd", "not a message")
+    assert worker.exit_code() == 1
+
+
+@pytest.mark.parametrize("name", ["CELERY_BROKER_URL", "CELERY_BROKER_READ_URL", "CELERY_BROKER_WRITE_URL"])
+def test_another_applications_broker_is_not_used(monkeypatch, name):
+    monkeypatch.setenv(name, "memory://")
+    app = make_app(Settings(broker_url="redis://127.0.0.1/3"))
+    for unopened in (app.connection_for_read(), app.connection_for_write()):
+        assert (unopened.transport_cls, unopened.virtual_host) == ("redis", "3")

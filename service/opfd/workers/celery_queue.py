@@ -5,6 +5,8 @@ with Redis or delivered twice costs nothing.
 """
 
 import asyncio
+import os
+import socket
 from typing import Any
 
 from opfd.logs import log
@@ -15,12 +17,16 @@ TASK = "opfd.run_queued_jobs"
 
 _MOST_MESSAGES = 64  # in the queue at once; each keeps a worker busy until no job is left
 _TIMEOUT_S = 3
+# A machine that is lost closes no connection, and the system's own defaults notice that after up to two hours.
+_KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 2, "TCP_USER_TIMEOUT": 20_000}
 
 
 def make_app(settings: Settings) -> Any:
     """Raises SettingsError."""
     if not settings.broker_url:
         raise SettingsError("A worker needs OPFD_BROKER_URL, such as redis://host:6379/0.")
+    for name in [name for name in os.environ if name.startswith("CELERY_")]:
+        del os.environ[name]  # they are another application's, and Celery would put them before our settings
     try:
         import redis  # noqa: F401
         from celery import Celery
@@ -38,10 +44,12 @@ def make_app(settings: Settings) -> Any:
         worker_cancel_long_running_tasks_on_connection_loss=False,
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
+        broker_channel_error_retry=True,  # such as the refusals of a master that a failover has made a replica
         broker_transport_options={
             "visibility_timeout": 60,
             "socket_connect_timeout": _TIMEOUT_S,
             "socket_keepalive": True,
+            "socket_keepalive_options": {getattr(socket, k): v for k, v in _KEEPALIVE.items() if hasattr(socket, k)},
         },
     )
     return app

@@ -5,6 +5,7 @@ and cancellations are handled by the same code.
 """
 
 import asyncio
+import sys
 import threading
 
 from opfd.logs import log, start_logging
@@ -26,7 +27,7 @@ def run_worker(workers: int | None = None) -> None:
         log.warning("With SQLite this worker sees only the jobs of an API on the same file. Set OPFD_DATABASE_URL.")
     pool = Pool(settings, {Lane.JOB: settings.workers}, eager=Lane.JOB)
     runner = JobRunner(settings, database, pool, settings.workers)
-    loop = asyncio.new_event_loop()
+    loop, asked_to_stop = asyncio.new_event_loop(), threading.Event()
     threading.Thread(target=loop.run_forever, name="pool", daemon=True).start()
 
     async def run_until_none_is_left() -> None:
@@ -36,6 +37,7 @@ def run_worker(workers: int | None = None) -> None:
         asyncio.run_coroutine_threadsafe(run_until_none_is_left(), loop).result()
 
     def drain(**_: object) -> None:
+        asked_to_stop.set()
         asyncio.run_coroutine_threadsafe(runner.drain(), loop)
 
     async def close() -> None:
@@ -55,3 +57,5 @@ def run_worker(workers: int | None = None) -> None:
     finally:
         asyncio.run_coroutine_threadsafe(close(), loop).result()
         log.info("Stopped.")
+    if not asked_to_stop.is_set():
+        sys.exit(1)  # Celery has logged why, and a supervisor restarts only what has failed
