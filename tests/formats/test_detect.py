@@ -3,6 +3,7 @@ import gzip
 import pytest
 
 from opfd.formats.detect import detect_format
+from tests.support.matpower_cases import MATPOWER, refusal
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
@@ -20,8 +21,45 @@ from opfd.formats.detect import detect_format
         ("function mpc = case9", "matpower"),
         ("% Süd\rmpc.version = '2';", "matpower"),
         ("\nmpc.baseMVA = 100;", "matpower"),
+        ("clc; baseMVA = 100;", "matpower"),
+        ("% from PSS/E\n0 / END OF BUS DATA", "matpower"),
+        ('{"OPF_converged": false, "bus": {}}', "pandapower"),
+        ('{"bus": {"name": {"0": "a"}}}', "pandapower"),
+        ('{"bus": {"name": "a"}}', "snapshot"),
+        ('{"meta": {"gen_bus": 1}}', "snapshot"),
     ],
 )
 def test_the_content_tells_the_format(text, expected, encoding):
     assert detect_format(text.encode(encoding)) == expected
     assert detect_format(gzip.compress(text.encode(encoding))) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "status", "words"),
+    [
+        ("0,   100.00, 33, 0, 1, 50.00     / PSS(R)E-33\r\nA grid\r\n", 400, "psse2mpc"),
+        ("0 100.0\nA grid\n", 400, "psse2mpc"),
+        ("@!IC, SBASE,REV,XFRRAT,NXFRAT,BASFRQ\n0, 100.00, 35, 0, 1, 60.00\n", 400, "psse2mpc"),
+        ('{"network": {"caseid": {"fields": ["ic"]}}}', 422, "PSS/E .rawx"),
+        (" 01/01/26 SOMEWHERE 100.0\nBUS DATA FOLLOWS   3 ITEMS\n", 400, "cdf2mpc"),
+        ("# Created by Octave 7.3.0\n# name: mpc\n", 400, "save -v7"),
+        ('from numpy import array\n\ndef lane():\n    ppc = {"version": "2"}\n', 400, "PYPOWER"),
+        ('<?xml version="1.0"?>\n<rdf:RDF xmlns:cim="x">', 400, "from_cim"),
+        ('<?xml version="1.0"?>\n<iidm:network xmlns:iidm="x">', 400, "PowSyBl"),
+        ("##C 2007.05.01\n##N\n", 400, "from_ucte"),
+        ("*\n$$General;ID(a:40);Descr(a:40)\n", 400, "PowerFactory"),
+        ("Clear\nNew Circuit.lane basekv=11\n", 400, "OpenDSS"),
+        ('{"bus": {"1": {"bus_i": 1}}}', 422, "PowerModels"),
+        ('{"version": "1.0", "data": {"node": [{"id": 1, "u_rated": 400}]}}', 422, "power-grid-model"),
+        ("1,2.5\n2,3.5\n", 400, "not valid JSON"),
+    ],
+)
+def test_another_grid_format_is_named_with_what_to_do(text, status, words):
+    assert words in refusal(text, status).detail
+
+
+def test_the_raw_files_of_matpowers_tests_are_named():
+    paths = list(MATPOWER.rglob("*.raw"))
+    assert paths
+    for path in paths:
+        assert "PSS/E .raw" in refusal(path.read_bytes(), 400).detail

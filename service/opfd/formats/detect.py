@@ -1,27 +1,71 @@
-"""Tells the formats apart by how they begin."""
+"""Tells the formats apart by how they begin, and names those that opfd does not read."""
 
 import re
 from typing import Literal
 
+from opfd.formats.matpower.mat_file import is_mat_file
 from opfd.formats.text.encodings import wide_or_marked_encoding
 from opfd.formats.text.packing import unpack
+from opfd.schemas.problem import InputError
 
 Format = Literal["snapshot", "matpower", "pandapower"]
 
 _HEAD_BYTES = 1 << 16
 _SNAPSHOT = re.compile(rb'\{\s*"(?:buses|network_id|timestamp)"')
-# pandapower wraps the network in a tagged object; early 2.x releases wrote the tagged tables at the top.
-_PANDAPOWER = re.compile(r'\{\s*(?:"(?!meta")\w+"\s*:\s*\{\s*)?"_(?:module|class|object)"\s*:')
-_MATLAB = re.compile(r"^[ \t]*(?:%|function\b|\w+\.\w+[ \t]*=)", re.MULTILINE)
+_MAY_BE_SNAPSHOT = re.compile(r'"\s*(?:buses|meta)\s*"', re.IGNORECASE)
+# pandapower wraps the network in a tagged object. Up to early 2.x it wrote the tables at the top, at first untagged.
+_PANDAPOWER = re.compile(
+    r'\{\s*(?:(?:"(?!meta")\w+"\s*:\s*\{\s*)?"_(?:module|class|object)"\s*:'
+    r'|"OPF_converged"|"bus"\s*:\s*\{\s*"(?:name|dtype|vn_kv|in_service)"\s*:\s*\{)'
+)
+_MATLAB = re.compile(r"^[ \t]*+(?:%|function\b|\w++\.\w++[ \t]*+=)|\bbaseMVA[ \t]*+=", re.MULTILINE)
+
+_BY_PANDAPOWER = "Import it with pandapower's `{}`, and send what `pandapower.to_json` writes."
+_BY_EXPORT = "Export the grid as a MATPOWER case or a pandapower file, or write it as a snapshot."
+# By a pattern of the file's beginning: what it is, and what to do.
+_OTHER_JSON = {
+    r'"(?:gen_bus|f_bus|bus_i)"\s*:': ("a PowerModels case", "Send what its `export_matpower` writes."),
+    r'"caseid"\s*:': ("a PSS/E .rawx file", "Save it as .raw, and convert that with MATPOWER's `psse2mpc`."),
+    r'"u_rated"\s*[:,\]]': ("a power-grid-model file", _BY_EXPORT),
+}
+_OTHER_TEXT = {
+    r"\A[01][ \t,]++100+\.0*+(?:[ \t,/]|$)|\A@! *+IC\b|^ *+0 *+/ *+END OF [\w -]+ DATA": (
+        "a PSS/E .raw file",
+        "Convert it in MATPOWER with `psse2mpc('grid.raw', 'grid.m')`, and send grid.m.",
+    ),
+    r"^BUS DATA FOLLOWS": ("in the IEEE Common Data Format", "Convert it with MATPOWER's `cdf2mpc`."),
+    r"\A# Created by Octave": ("in Octave's text format", "Save the case with `save -v7`, or as a .m file."),
+    r"^def \w+\(.*\):": ("a Python script", "Save a PYPOWER case with `savecase('grid.mat', ppc)`, and send that."),
+    r"\A<[^\0]*?xmlns:cim\b": ("a CIM or CGMES file", _BY_PANDAPOWER.format("from_cim")),
+    r"\A<[^\0]*?xmlns:iidm\b": ("a PowSyBl file", "Save it in PowSyBl's format MATPOWER, and send the .mat file."),
+    r"\A##[CN]\b": ("a UCTE-DEF file", _BY_PANDAPOWER.format("from_ucte")),
+    r"^\$\$General;": ("a PowerFactory DGS file", "Export the project with pandapower's PowerFactory converter."),
+    r"^[ \t]*+(?:new[ \t]++(?:object=)?\"?\w++\.|redirect[ \t]++\S)": ("an OpenDSS script", _BY_EXPORT),
+}
 
 
 def detect_format(body: bytes) -> Format:
-    """What is neither MATLAB text nor a pandapower network counts as a snapshot, whose reader says what is wrong."""
+    """What is not recognised counts as a snapshot, whose reader says what is wrong. Raises InputError."""
     data = unpack(body)
     if _SNAPSHOT.match(data):
         return "snapshot"
+    if is_mat_file(data):
+        return "matpower"
     encoding = wide_or_marked_encoding(data) or "utf-8"
-    head = data[:_HEAD_BYTES].decode(encoding, "replace").lstrip("\ufeff \t\r\n")
+    head = re.sub("\r\n?", "\n", data[:_HEAD_BYTES].decode(encoding, "replace").lstrip("\ufeff \t\r\n"))
+    if _PANDAPOWER.match(head):
+        return "pandapower"
     if head.startswith(("{", "[")):
-        return "pandapower" if _PANDAPOWER.match(head) else "snapshot"
-    return "matpower" if _MATLAB.search(head.replace("\r", "\n")) else "snapshot"
+        if not _MAY_BE_SNAPSHOT.search(head):
+            _refuse_known(head, _OTHER_JSON, 422)
+    elif _MATLAB.search(head) and not head.startswith("<"):
+        return "matpower"
+    else:
+        _refuse_known(head, _OTHER_TEXT, 400)
+    return "snapshot"
+
+
+def _refuse_known(head: str, formats: dict[str, tuple[str, str]], status: int) -> None:
+    for pattern, (what, advice) in formats.items():
+        if re.search(pattern, head, re.MULTILINE | re.IGNORECASE):
+            raise InputError(status, f"The input is {what}, which opfd does not read. {advice}")

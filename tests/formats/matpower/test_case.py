@@ -56,6 +56,24 @@ SEEDED = settings(max_examples=60, derandomize=True, deadline=None, database=Non
         ("pf = 0.85; PF = 14; x = [pf PF]", [[0.85, 14]]),
         ("[a, b, c, d, e, f, g, h, i, j, k, x] = idx_brch;", [[14]]),
         ("define_constants; x = [PD ANGMIN PC1 NCOST REF]", [[3, 12, 11, 4, 3]]),
+        ("x = [repmat([1 2], 2, 1), repmat([3; 4], [1 2]), repmat(5, 2)]", [[1, 2, 3, 3, 5, 5], [1, 2, 4, 4, 5, 5]]),
+        ("x = repmat([1 2; 3 4], 2, 2); x = x(2:3, 2:3)", [[4, 3], [2, 1]]),
+        ("x = [5 6 7 8]; x = x(repmat([true false], 1, 2))", [[5, 7]]),
+        ("x = [reshape(1:4, 2, 2), reshape(5:8, [], 2), eye(2)]", [[1, 3, 5, 7, 1, 0], [2, 4, 6, 8, 0, 1]]),
+        ("x = vertcat(linspace(0, 1, 3), horzcat(1, kron([1 2], 3)))", [[0, 0.5, 1], [1, 3, 6]]),
+        ("a = [1 5; 4 2]; x = [sum(a, 2), max(a, [], 2), mean(a)', prod(a, 1)']", [[6, 5, 2.5, 4], [6, 4, 3.5, 10]]),
+        ("x = [cumsum(1:3), sort([3 1]), unique([2 2 0]), sum([]), nnz([0 4])]", [[1, 3, 6, 1, 3, 0, 2, 0, 1]]),
+        (
+            "x = [mod(-1, 3), rem(-1, 3), mod(2, 0), fix(-1.7), hypot(3, 4), acosd(0), cosd(0)]",
+            [[2, -1, 2, -1, 5, 90, 1]],
+        ),
+        ("x = [4 5 6]; x(ismember(x, [6 4])) = 0", [[0, 5, 0]]),
+        ("s = struct('a', 2, 'b', 'c'); x = [s.a isfield(s, 'b') isfield(s, 'd')]", [[2, 1, 0]]),
+        ("x = [1 2 3]; y = 1; clear x z; x(2) = y", [[0, 1]]),
+        ("x1 = [1 2]; y = 3; clear('x*'); x1(1) = y; x = x1", [[3]]),
+        ("x = [1 2]; y = 3; clearvars -except y\nx(1) = y", [[3]]),
+        ("x = [1 2]; clear all, x(1) = 4", [[4]]),
+        ("format = 2; more = 1; x = format - more", [[1]]),
     ],
 )
 def test_statements_mean_what_they_do_in_matlab(statements, value):
@@ -75,6 +93,23 @@ def test_units_converted_after_the_tables_count():
     assert network.branches.impedance[0, 0] * 1e3 * 110**2 == pytest.approx(0.01 + 0.06j)
 
 
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "clc; close all; format long g % wide\nwarning off MATLAB:singularMatrix, tic",
+        "disp('loaded; 100%'); disp(['buses: ' num2str(size(mpc.bus, 1))]); disp done; toc;",
+        "fprintf('%d buses\\n', size(mpc.bus, 1)); warning('off', 'all'); disp(mpc.bus_name{1})",
+        "mpc.baseMVA\nsize(mpc.bus)",
+        "mpc.gentype = repmat({'ST'}, 2, 1); mpc.genfuel = cell(2, 1); mpc.genfuel{1} = 'coal';",
+        "mpc.bus_name = ['A'; 'B'; 'C']; mpc.gentype = {'ST', 'GT'}';",
+    ],
+)
+def test_what_only_prints_or_names_changes_nothing(statements):
+    network = read("clear; clc\n" + changed(statements).partition("\n")[2])
+    assert_same_grid(network, read(THREE_BUSES))
+    assert network.warnings == []
+
+
 def test_every_unknown_statement_is_refused_by_line_but_not_what_follows_from_it():
     error = refusal(changed("k = my_buses(mpc);\nmpc.bus(k, 3) = 0;\nsystem('ls');\nmpc = scale_load(2, mpc);"))
     assert [fault.line for fault in error.faults] == [24, 26, 27]
@@ -86,6 +121,10 @@ def test_every_unknown_statement_is_refused_by_line_but_not_what_follows_from_it
     ("statement", "status", "words"),
     [
         ("load other.mat", 422, "load other.mat"),
+        ("my_script", 422, "my_script"),
+        ("clear -regexp ^m", 422, "clear -regexp"),
+        ("x = reshape(1:5, 2, 2);", 422, "does not fit"),
+        ("x = sum([1 2], 3);", 422, "dimension"),
         ("while 1, end", 422, "while"),
         ("x = sqrt(-1);", 422, "real number"),
         ("x = mpc.bus(9, 1);", 422, "subscript 9"),
@@ -119,6 +158,12 @@ def test_a_short_row_is_refused_by_its_line():
         ("x = zeros(1e9);", 413),
         ("x = zeros(1e18, 0);", 413),
         ("x = 1:1e12;", 413),
+        ("x = repmat(ones(99), 1e3, 1e3);", 413),
+        ("x = repmat([], 1e18, 1e18);", 413),
+        ("x = sum(zeros(0, 3e7));", 413),
+        ("x = kron(ones(300), ones(300));", 413),
+        ("x = linspace(0, 1, 1e9);", 413),
+        ("x = eye(1e5);", 413),
         ("x = 1:Inf;", 413),
         ("x = (1:1e5)' * (1:1e5);", 413),
         ("x = (1:1e5)' + (1:1e5);", 413),
@@ -166,6 +211,47 @@ def test_version_1_has_variables_and_its_later_columns_are_results():
     text = THREE_BUSES.replace("mpc =", "[baseMVA, bus, gen, branch, areas, gencost] =").replace("mpc.", "")
     text = text.replace("version = '2';", "").replace("-360  360", "5 1 -5 -1")
     assert_same_grid(read(text), read(THREE_BUSES))
+
+
+@pytest.mark.parametrize("costs", ["mpc.gencost", "gencost"])
+def test_what_a_function_of_version_1_does_not_return_is_lost_with_a_warning(costs):
+    text = THREE_BUSES.replace("mpc =", "[baseMVA, nodes, gen, branch] =").replace("mpc.", "")
+    network = read(text.replace("bus =", "nodes =").replace("gencost", costs))
+    assert_same_grid(network, read(changed("mpc.gencost = [];")))
+    assert codes(network) == ["ignored_field", "no_costs"]
+    assert network.warnings[0].message.endswith(f": {costs}.")
+
+
+@pytest.mark.parametrize("mark", [b"", b"\xef\xbb\xbf"])
+@pytest.mark.parametrize("encoding", ["gbk", "gb18030", "shift_jis", "big5", "euc_kr", "cp1251"])
+def test_comments_and_names_may_be_in_any_code_page(encoding, mark):
+    pairs = (
+        bytes([lead, trail]) for lead in (0x81, 0x8F, 0x90, 0x95, 0xA5, 0xB0) for trail in b"\\[]{}@~\x81\x85\xa0\xa1"
+    )
+    letters = "".join(pair.decode(encoding) for pair in pairs if "\ufffd" not in pair.decode(encoding, "replace"))
+    assert not letters.isascii()
+    text = THREE_BUSES.replace("Zürich", letters).replace("North", letters).replace("0.95;", f"0.95; % {letters}")
+    text += "".join(f"mpc.baseMVA = mpc.baseMVA + 1; %{letter}\n" for letter in letters if not letter.isascii())
+    assert_same_grid(read(mark + text.encode(encoding)), read(re.sub("%.*", "", text.replace(f"{letters}; 50%", ""))))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        THREE_BUSES,
+        re.sub("% A ring.*", "", THREE_BUSES).replace("mpc.gencost", "% costs\nmpc.gencost"),
+        re.sub("% A ring.*", "", THREE_BUSES).replace("0.95;", "0.95").replace("'2';", "'2'"),
+    ],
+    ids=["a comment at the top", "a comment that hides only the costs", "no semicolons"],
+)
+def test_a_case_that_curl_put_on_one_line_gets_the_hint(text):
+    assert read(text).devices.p_cost[0, 0] == 100
+    with pytest.raises(InputError, match="--data-binary"):
+        read(text.replace("\n", ""))
+
+
+def test_a_case_that_is_whole_on_one_line_is_read():
+    assert_same_grid(read(re.sub("% A ring.*|\n", "", THREE_BUSES)), read(THREE_BUSES))
 
 
 def test_fields_that_are_not_read_are_warned_of():

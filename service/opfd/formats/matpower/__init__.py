@@ -1,12 +1,32 @@
-"""MATPOWER case files, read as data: `matlab` → `case` → `to_network`."""
+"""MATPOWER case files, read as data: `matlab` or `mat_file` → `case` → `to_network`."""
 
-from opfd.formats.matpower.case import read_case
+import re
+
+from opfd.formats.matpower.case import case_from_mat_file, case_from_text
+from opfd.formats.matpower.mat_file import is_mat_file
 from opfd.formats.matpower.to_network import network_from_case
 from opfd.formats.text.encodings import decode_text
 from opfd.grid.network import Network, compact
 from opfd.schemas.options import ReadOptions
+from opfd.schemas.problem import InputError
+
+_ASSIGNMENT = re.compile(r"[\w)][ \t]*+=")
+_ON_ONE_LINE = "The case is all on one line, as `curl -d` leaves a file. Send it with `curl --data-binary @FILE`."
 
 
 def read(body: bytes, options: ReadOptions) -> Network:
     """No option bears on this format. Raises InputError."""
-    return compact(network_from_case(read_case(decode_text(body))))
+    if is_mat_file(body):
+        return compact(network_from_case(case_from_mat_file(body)))
+    # Only comments and names hold other letters than ASCII, and no solve needs them. In GBK, Big5 and Shift-JIS the
+    # second byte of a letter may be a bracket or a backslash, but is never a quote, a % or a line end.
+    text = decode_text(body, errors="replace")
+    is_one_line = not re.search("[\r\n]", text.strip())
+    if is_one_line and _ASSIGNMENT.search(text.partition("%")[2]):
+        raise InputError(422, f"A comment hides the statements after it. {_ON_ONE_LINE}")
+    try:
+        return compact(network_from_case(case_from_text(text)))
+    except InputError as error:
+        if is_one_line:
+            raise InputError(error.status, f"{error.detail} {_ON_ONE_LINE}", error.faults) from None
+        raise

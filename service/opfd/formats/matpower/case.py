@@ -1,4 +1,4 @@
-"""From the text of a case file to its tables, in the file's own units."""
+"""From a case file to its tables, in the file's own units."""
 
 import difflib
 from collections.abc import Sequence
@@ -10,15 +10,17 @@ from numpy.typing import NDArray
 
 from opfd.arrays import Floats
 from opfd.formats.matpower import columns
+from opfd.formats.matpower.mat_file import read_variables
 from opfd.formats.matpower.matlab.evaluator import Struct, Variable, evaluate
-from opfd.formats.matpower.matlab.syntax import Script, parse
+from opfd.formats.matpower.matlab.syntax import parse
 from opfd.formats.text.findings import LARGEST, Findings, check_bus_count
 from opfd.schemas.problem import Fault, InputError
-from opfd.wording import name_some
+from opfd.wording import clipped, name_some
 
 MAX_ROWS = 1_000_000
 
 _READ = ("version", "basemva", "bus", "gen", "branch", "gencost")
+_VERSION_1 = ("basemva", "bus", "gen", "branch", "areas", "gencost")
 _DESCRIPTIVE = ("areas", "bus_name", "gentype", "genfuel", "f", "et", "success", "iterations")
 _EXTENSIONS = ("dcline", "dclinecost", "reserves", "if", "softlims")
 _CHANGE_THE_PROBLEM = {
@@ -89,10 +91,25 @@ class Case:
     findings: Findings
 
 
-def read_case(text: str) -> Case:
+def case_from_text(text: str) -> Case:
     script = parse(text)
-    fields = _fields(script, evaluate(script.statements))
+    return _case(script.name and script.name[:128], evaluate(script.statements), script.outputs)
+
+
+def case_from_mat_file(data: bytes) -> Case:
+    """`savecase` calls the struct `mpc`. By hand it may be saved under any name."""
+    variables = read_variables(data)
+    cases = [
+        name for name, found in variables.items() if isinstance(found.value, Struct) and "bus" in found.value.fields
+    ]
+    if len(cases) > 1 and "mpc" not in cases:
+        raise InputError(422, f"The .mat file holds several cases: {name_some(cases)}. Save one, or call it `mpc`.")
+    return _case(None, variables, cases if len(cases) == 1 else [])
+
+
+def _case(name: str | None, variables: dict[str, Variable], outputs: list[str]) -> Case:
     findings = Findings("The MATPOWER case")
+    fields = _fields(variables, outputs, findings)
     _judge_other_fields(fields, findings)
     base_mva = _base_mva(fields, findings)
     bus = _table(fields, "bus", columns.BUS, 13, findings)
@@ -104,19 +121,36 @@ def read_case(text: str) -> Case:
     if _is_version_1(fields, gen, branch, findings):
         gen.values, branch.values = gen.values[:, :10], branch.values[:, :11]
     findings.raise_faults()
-    return Case(script.name and script.name[:128], base_mva, bus, gen, branch, gencost, findings)
+    return Case(name, base_mva, bus, gen, branch, gencost, findings)
 
 
-def _fields(script: Script, variables: dict[str, Variable]) -> dict[str, Variable]:
+def _fields(variables: dict[str, Variable], outputs: list[str], findings: Findings) -> dict[str, Variable]:
     """The struct that the file returns; or, as in version 1, its separate variables."""
     named = {name.lower(): variable for name, variable in variables.items()}
-    output = script.outputs[0] if len(script.outputs) == 1 else "mpc"
-    returned = variables.get(output) or named.get(output.lower())
-    if returned and isinstance(returned.value, Struct):
-        return returned.value.fields
+    if len(outputs) >= 4 and outputs[1].lower() in named:
+        return _separate_outputs(named, [name.lower() for name in outputs], findings)
+    for output in (*outputs[:1], "mpc"):
+        returned = variables.get(output) or named.get(output.lower())
+        if returned and isinstance(returned.value, Struct):
+            return returned.value.fields
     if "bus" not in named:
-        raise InputError(422, f"The file never sets `{output[:40]}.bus`, so it is not a MATPOWER case.")
+        output = outputs[0] if len(outputs) == 1 else "mpc"
+        raise InputError(422, f"The file never sets `{clipped(output)}.bus`, so it is not a MATPOWER case.")
     return {name: named[name] for name in _READ if name in named}
+
+
+def _separate_outputs(named: dict[str, Variable], outputs: list[str], findings: Findings) -> dict[str, Variable]:
+    """As in `loadcase`, the outputs of version 1 count by their place, and what is not among them is lost."""
+    meant = dict(zip(_VERSION_1, outputs, strict=False)) | {name: name for name in _READ if name in outputs}
+    meant["version"] = "version"
+    lost = [name for name in _READ if name in named and name not in meant]
+    for name, variable in named.items():
+        if isinstance(variable.value, Struct):
+            lost += [f"{name}.{field}" for field in variable.value.fields if field in _READ]
+    if lost:
+        message = "The function does not return these, so neither MATPOWER nor opfd reads them"
+        findings.warn("ignored_field", f"{message}: {name_some(lost, bare=True)}.")
+    return {field: named[name] for field, name in meant.items() if name in named}
 
 
 def _judge_other_fields(fields: dict[str, Variable], findings: Findings) -> None:
@@ -132,7 +166,8 @@ def _judge_other_fields(fields: dict[str, Variable], findings: Findings) -> None
             message = f"The field `{name}` adds user-defined {_CHANGE_THE_PROBLEM[name]}, which opfd cannot honour."
             findings.add(Fault(pointer=f"/{name}", line=variable.line, message=message))
         elif name in _EXTENSIONS:
-            message = f"`{name}` (line {variable.line}) is left out, as in MATPOWER unless that extension is turned on."
+            place = f" (line {variable.line})" if variable.line else ""
+            message = f"`{name}`{place} is left out, as in MATPOWER unless that extension is turned on."
             findings.warn("ignored_field", message)
         else:
             unknown.append(name)
@@ -160,7 +195,7 @@ def _table(fields: dict[str, Variable], name: str, names: list[str], width: int,
     if origin is None:
         complaint = "" if name == "gencost" else "is missing. Is the file cut short?"
     elif not isinstance(origin.value, np.ndarray):
-        complaint = "must be a table of numbers in square brackets."
+        complaint = f"must be a table of numbers{' in square brackets' if origin.line else ', real and not sparse'}."
     elif origin.value.size == 0:
         complaint = "has no rows." if name in ("bus", "gen") else ""
     elif origin.value.shape[1] < width:
@@ -168,11 +203,11 @@ def _table(fields: dict[str, Variable], name: str, names: list[str], width: int,
     elif len(origin.value) > MAX_ROWS:
         raise InputError(413, f"The table `{name}` has more than {MAX_ROWS:,} rows.")
     else:
-        values = origin.value.astype(float)
+        values = origin.value.astype(float, order="C")
     if complaint:
         line = origin.line if origin else None
         findings.add(Fault(pointer=f"/{name}", line=line, message=f"The table `{name}` {complaint}"))
-    return CaseTable(name, names, values, origin or Variable(None, 1), findings)
+    return CaseTable(name, names, values, origin or Variable(None, None), findings)
 
 
 def _is_version_1(fields: dict[str, Variable], gen: CaseTable, branch: CaseTable, findings: Findings) -> bool:

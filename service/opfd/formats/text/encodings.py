@@ -1,6 +1,7 @@
 """Posted bytes to text, from whatever they were saved in."""
 
 import codecs
+from typing import Literal
 
 from opfd.formats.text.packing import unpack
 from opfd.schemas.problem import Fault, InputError
@@ -27,6 +28,7 @@ _NOT_TEXT = {
     b"\x28\xb5\x2f\xfd": "packed with Zstandard",
     b"MATLAB 5.0": "a binary .mat file",
     b"MATLAB 7.3": "a binary .mat file",
+    b"SQLite format 3": "an SQLite database",
     b"\x80\x02": "a Python pickle",
     b"\x80\x03": "a Python pickle",
     b"\x80\x04": "a Python pickle",
@@ -34,8 +36,11 @@ _NOT_TEXT = {
 }
 
 
-def decode_text(body: bytes) -> str:
-    """The text in `body`, which may be gzipped, in UTF-8, -16 or -32 with or without a mark, or in Windows-1252."""
+def decode_text(body: bytes, errors: Literal["strict", "replace"] = "strict") -> str:
+    """The text in `body`, which may be gzipped, in UTF-8, -16 or -32 with or without a mark, or in Windows-1252.
+
+    With `replace`, any code page passes that keeps ASCII, though its other letters come out wrong.
+    """
     data = unpack(body)
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
@@ -47,7 +52,7 @@ def decode_text(body: bytes) -> str:
         except UnicodeDecodeError:
             encoding = "windows-1252"
     try:
-        return data.decode(encoding).lstrip("\ufeff")
+        return data.decode(encoding, errors).lstrip("\ufeff")
     except UnicodeDecodeError as error:
         line = data[: error.start].decode(encoding, "replace").count("\n") + 1
         message = f"Byte {error.start + 1}, on line {line}, is not {encoding.upper()} text. Save the file as UTF-8."

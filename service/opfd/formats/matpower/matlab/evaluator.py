@@ -3,28 +3,22 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
 
 import numpy as np
 
 from opfd.formats.matpower.columns import CONSTANTS, INDEX_FUNCTIONS
-from opfd.formats.matpower.matlab.matrices import (
-    CELLS_PER_STEP,
-    FUNCTIONS,
-    Matrices,
-    Matrix,
-    NotEvaluated,
-    Subscript,
-    scalar,
-)
+from opfd.formats.matpower.matlab.functions import FUNCTIONS, call
+from opfd.formats.matpower.matlab.matrices import CELLS_PER_STEP, Matrices, Matrix, NotEvaluated, Subscript, scalar
 from opfd.formats.matpower.matlab.scanner import refusal
-from opfd.formats.matpower.matlab.syntax import Node, Statement, unknown_statement
+from opfd.formats.matpower.matlab.syntax import CLEARING, WITHOUT_EFFECT, Node, Statement, unknown_statement
 from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
 
 
 @dataclass(frozen=True, slots=True)
 class Variable:
     value: "Value"
-    line: int  # where it was set as a whole
+    line: int | None  # where it was set as a whole; a .mat file has no lines
     row_lines: Sequence[int] = ()  # while its rows are still those of a table in the file
 
 
@@ -33,7 +27,7 @@ class Struct:
     fields: dict[str, Variable] = field(default_factory=dict)  # names in lower case
 
 
-Value = Matrix | str | Struct | None  # None is a cell array, whose content no solve needs
+Value = Matrix | str | Struct | None  # None is what no solve needs, such as a cell array or a table of names
 
 
 class _FollowsFromFault(Exception):
@@ -87,29 +81,48 @@ class _Evaluator:
     def _run(self, statement: Statement) -> None:
         target, expression = statement.target, statement.expression
         if statement.kind == "if":
-            condition = self._matrices.call("~=", [self._matrix(expression), scalar(0.0)])
+            condition = call(self._matrices, "~=", [self._matrix(expression), scalar(0.0)])
             self.run(statement.body if condition.size and condition.all() else statement.otherwise)
         elif target is None:
-            self._command(_called(expression))
+            self._command(expression)
         elif statement.kind == "for":
             for column in self._matrix(expression).T:
                 self._store(target, Variable(column.reshape(-1, 1), statement.line))
                 self.run(statement.body)
         elif target.kind == "matrix":
             self._assign_several(target, expression)
+        elif target.kind == "item":
+            self._value(expression)
+            self._store(target.parts[0], Variable(None, statement.line))
         elif target.kind == "call":
             self._assign_cells(target, expression)
         else:
             value = self._value(expression)
             self._store(target, Variable(value, statement.line, _row_lines(expression, value)))
 
-    def _command(self, name: str) -> None:
+    def _command(self, expression: Node) -> None:
+        """A statement that assigns nothing. What is only printed is not evaluated."""
+        callee, *arguments = expression.parts if expression.kind == "call" else (expression,)
+        name = _called(callee)
         if name == "return":
             raise _Return
-        if name != "define_constants":
+        if name == "define_constants":
+            for constant, number in CONSTANTS.items():
+                self._store(Node("name", constant), Variable(scalar(float(number)), self.line))
+        elif name in CLEARING:
+            self._clear([self._text(argument) for argument in arguments])
+        elif name not in WITHOUT_EFFECT:
+            self._value(expression)
+
+    def _clear(self, words: list[str]) -> None:
+        if any(word.startswith("-") and word not in ("-all", "-except") for word in words):
             raise NotEvaluated
-        for constant, number in CONSTANTS.items():
-            self._store(Node("name", constant), Variable(scalar(float(number)), self.line))
+        at = words.index("-except") if "-except" in words else len(words)
+        gone = ["*" if word in ("all", "-all", "variables") else word for word in words[:at]] or ["*"]
+        self._matrices.spend(CELLS_PER_STEP * (len(self.variables) + 1) * (sum(map(len, words)) + 1))
+        for name in list(self.variables):
+            if _is_among(name, gone) and not _is_among(name, words[at + 1 :]):
+                del self.variables[name]
 
     def _assign_several(self, target: Node, expression: Node) -> None:
         names = [cell for row in target.parts for cell in row.parts]
@@ -165,6 +178,11 @@ class _Evaluator:
     def _matrix(self, node: Node) -> Matrix:
         return _as_matrix(self._value(node))
 
+    def _text(self, node: Node) -> str:
+        if not isinstance(value := self._value(node), str):
+            raise NotEvaluated("A name in quotes is needed here.")
+        return value
+
     def _value(self, node: Node) -> Value:
         self._matrices.spend(CELLS_PER_STEP)
         match node.kind:
@@ -179,11 +197,12 @@ class _Evaluator:
             case "call":
                 return self._call(node.parts[0], node.parts[1:])
             case "unary" | "binary":
-                return self._matrices.call(node.value, [self._matrix(part) for part in node.parts])
+                return self._apply(node.value, node.parts)
             case "range":
                 return self._range([self._matrix(part) for part in node.parts])
             case "matrix":
-                return self._table(node.parts)
+                texts = any(cell.kind == "text" for row in node.parts for cell in row.parts)
+                return self._value(node._replace(kind="cells")) if texts else self._table(node.parts)
             case "cells":
                 for cell in (cell for row in node.parts for cell in row.parts):
                     self._value(cell)
@@ -201,14 +220,27 @@ class _Evaluator:
             matrix = _as_matrix(variable.value)
             return self._matrices.pick(matrix, self._subscripts(matrix, arguments))
         if name in FUNCTIONS:
-            return self._matrices.call(name, [self._matrix(argument) for argument in arguments])
-        if name == "struct" and not arguments:
-            return Struct()
+            return self._apply(name, arguments)
+        if name == "struct" and len(arguments) % 2 == 0:
+            pairs = zip(arguments[::2], arguments[1::2], strict=True)
+            return Struct({self._text(key).lower(): Variable(self._value(value), self.line) for key, value in pairs})
+        if name == "isfield" and len(arguments) == 2:
+            owner = self._value(arguments[0])
+            return scalar(isinstance(owner, Struct) and self._text(arguments[1]).lower() in owner.fields)
+        if name == "cell":
+            return None
         if name.upper() in CONSTANTS and not arguments:
             return scalar(float(CONSTANTS[name.upper()]))
         if _root(callee) in self._refused:
             raise _FollowsFromFault
         raise NotEvaluated(f"`{callee.value[:40]}` is not known." if callee.kind in ("name", "field") else "")
+
+    def _apply(self, name: str, arguments: Sequence[Node]) -> Value:
+        """A function or an operator. Names that are only rearranged stay what no solve needs."""
+        values = [self._value(argument) for argument in arguments]
+        if name in ("'", "repmat") and values and isinstance(values[0], str | None):
+            return None
+        return call(self._matrices, name, [_as_matrix(value) for value in values])
 
     def _subscripts(self, matrix: Matrix, arguments: Sequence[Node]) -> list[Subscript]:
         outer = self._end
@@ -247,6 +279,10 @@ def _as_matrix(value: Value) -> Matrix:
     return value
 
 
+def _is_among(name: str, patterns: Sequence[str]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns)
+
+
 def _called(node: Node) -> str:
     """The name in `name` or `name()`, in lower case."""
     node = node.parts[0] if node.kind == "call" and len(node.parts) == 1 else node
@@ -254,13 +290,13 @@ def _called(node: Node) -> str:
 
 
 def _root(place: Node) -> str:
-    return _root(place.parts[0]) if place.kind in ("field", "call") else _called(place)
+    return _root(place.parts[0]) if place.kind in ("field", "call", "item") else _called(place)
 
 
 def _row_lines(expression: Node, value: Value) -> Sequence[int]:
     if expression.kind == "table":
         lines: list[int] = expression.value.lines
         return lines
-    if expression.kind == "matrix" and len(_as_matrix(value)) == len(expression.parts):
+    if expression.kind == "matrix" and value is not None and len(_as_matrix(value)) == len(expression.parts):
         return [row.value for row in expression.parts]
     return ()

@@ -1,6 +1,6 @@
-"""MATLAB's operators, functions and indexing on real matrices, within a budget of work."""
+"""MATLAB's ranges, joining and indexing of real matrices, within a budget of work."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,36 +13,6 @@ Subscript = Matrix | None  # None is a lone colon
 
 MAX_CELLS = 50_000_000
 CELLS_PER_STEP = 50  # what a step of the evaluator is charged, however small its matrices
-
-_AS_IN_NUMPY = ("abs", "ceil", "cos", "exp", "floor", "isinf", "isnan", "log", "log10", "sign", "sin", "sqrt", "tan")
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("*", ".*"), np.multiply),
-    **dict.fromkeys(("/", "./"), np.divide),
-    **dict.fromkeys(("^", ".^", "power"), np.power),
-    **dict.fromkeys(("~=", "!="), np.not_equal),
-    **dict.fromkeys(("&", "&&"), np.logical_and),
-    **dict.fromkeys(("|", "||"), np.logical_or),
-    **{"+": np.add, "-": np.subtract, "==": np.equal, "<": np.less, "<=": np.less_equal},
-    **{">": np.greater, ">=": np.greater_equal, "min": np.fmin, "max": np.fmax, "atan2": np.arctan2},
-}
-_OF_ONE_MATRIX: dict[str, Callable[[Matrix], Any]] = {
-    **{name: getattr(np, name) for name in _AS_IN_NUMPY},
-    **{"acos": np.arccos, "asin": np.arcsin, "atan": np.arctan, "deg2rad": np.radians, "rad2deg": np.degrees},
-    **{"-": np.negative, "+": np.positive, "~": np.logical_not, "!": np.logical_not},
-    "round": lambda x: np.trunc(x + np.copysign(0.5, x)),
-    "isempty": lambda x: x.size == 0,
-    "numel": lambda x: float(x.size),
-    "length": lambda x: float(max(x.shape) if x.size else 0),
-    "size": lambda x: np.array(x.shape, float),
-    "find": lambda x: (np.flatnonzero(x.T) + 1.0).reshape((1, -1) if len(x) == 1 else (-1, 1)),
-    "sum": lambda x: _down_columns(np.add, x),
-    "min": lambda x: _down_columns(np.fmin, x),
-    "max": lambda x: _down_columns(np.fmax, x),
-    "any": lambda x: _down_columns(np.logical_or, x != 0),
-    "all": lambda x: _down_columns(np.logical_and, x != 0),
-}
-_FILLS = {"zeros": 0.0, "ones": 1.0, "inf": np.inf, "nan": np.nan, "true": True, "false": False, "pi": np.pi}
-FUNCTIONS = frozenset(name for name in (*_ELEMENTWISE, *_OF_ONE_MATRIX, *_FILLS) if name.isidentifier())
 
 
 class NotEvaluated(Exception):
@@ -63,26 +33,6 @@ class Matrices:
         self._cells += cells
         if not self._cells <= MAX_CELLS:
             raise InputError(413, f"The statements of the case compute more than {MAX_CELLS:,} numbers.")
-
-    def call(self, name: str, arguments: Sequence[Matrix]) -> Matrix:
-        """A function or an operator."""
-        self.spend(sum(argument.size for argument in arguments))
-        if name == "'":
-            return arguments[0].T
-        numbers = [argument.astype(float, copy=False) for argument in arguments]
-        if name in _FILLS:
-            return self._filled(_FILLS[name], numbers)
-        if name == "size" and len(numbers) == 2:
-            return self.pick(np.array([numbers[0].shape], float), numbers[1:])
-        if len(numbers) == 1 and name in _OF_ONE_MATRIX:
-            result = np.atleast_2d(_OF_ONE_MATRIX[name](numbers[0]))
-        elif len(numbers) == 2 and name in _ELEMENTWISE:
-            result = self._combine(name, *numbers)
-        else:
-            raise NotEvaluated(f"`{name}` is not known with {len(numbers)} arguments.")
-        if result.size and np.isnan(result).any() and not any(np.isnan(x).any() for x in numbers):
-            raise NotEvaluated(f"`{name}` does not give a real number here.")
-        return result
 
     def count(self, first: float, step: float, last: float) -> Matrix:
         steps = np.floor(np.divide(last - first, step) + 1e-10) + 1 if step else 0.0
@@ -117,7 +67,9 @@ class Matrices:
         block = (len(rows), len(columns))
         if value.size != 1:
             if value.shape != block and not (1 in block and 1 in value.shape and value.size == block[0] * block[1]):
-                raise NotEvaluated(f"A {_size(value.shape)} matrix does not fit into {_size(block)} cells.")
+                raise NotEvaluated(
+                    f"A {size_in_words(value.shape)} matrix does not fit into {size_in_words(block)} cells."
+                )
             value = value.reshape(block)
         shape = [max(size, int(at.max(initial=-1)) + 1) for size, at in zip(matrix.shape, (rows, columns), strict=True)]
         self.spend(shape[0] * shape[1] + sum(shape))
@@ -151,30 +103,6 @@ class Matrices:
         self.spend(len(positions[0]) * len(positions[-1]) if len(positions) == 2 else 0)
         return positions
 
-    def _combine(self, name: str, left: Matrix, right: Matrix) -> Matrix:
-        if name == "*" and left.size != 1 != right.size and left.shape[1] == right.shape[0]:
-            self.spend(len(left) * max(len(right), 1) * right.shape[1])
-            return np.atleast_2d(left @ right)
-        needs_scalar = {"*": left.size != 1 != right.size, "/": right.size != 1, "^": not left.size == right.size == 1}
-        fits = all(a == b or 1 in (a, b) for a, b in zip(left.shape, right.shape, strict=True))
-        if needs_scalar.get(name) or not fits:
-            raise NotEvaluated(f"`{name}` cannot combine a {_size(left.shape)} and a {_size(right.shape)} matrix.")
-        self.spend(max(left.shape[0], right.shape[0]) * max(left.shape[1], right.shape[1]))
-        return np.atleast_2d(_ELEMENTWISE[name](left, right))
 
-    def _filled(self, value: float, arguments: Sequence[Matrix]) -> Matrix:
-        sizes = [float(size) for argument in arguments for size in argument.flat[:3]] or [1.0]
-        if len(sizes) > 2 or not all(size >= 0 and size.is_integer() for size in sizes):
-            raise NotEvaluated("A matrix has one or two sizes, each a whole number.")
-        self.spend(sizes[0] * sizes[-1] + sum(sizes))
-        return np.full((int(sizes[0]), int(sizes[-1])), value)
-
-
-def _down_columns(operation: np.ufunc, matrix: Matrix) -> Any:
-    if matrix.size == 0 and operation.identity is None:
-        return np.zeros((0, 0))
-    return operation.reduce(matrix.ravel() if len(matrix) == 1 or matrix.shape == (0, 0) else matrix)
-
-
-def _size(shape: Sequence[int]) -> str:
+def size_in_words(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape))

@@ -23,6 +23,8 @@ _TABLE = re.compile(r"""(?:[^\]\[%#'"(]++|[%#][^\n]*+)*+\]""")
 _NAMES = re.compile(r"""(?:[\s,;0-9.+-]++|'[^'\n]*+'|"[^"\n]*+"|[%#][^\n]*+)*+\}""")
 # Numbers that are whole cells: each is followed by the start of another, so no operator can claim it.
 _RUN = re.compile(rf"(?:[+-]?{_NUMBER}[ \t,]++(?=[+-]?\.?\d)){{1,32}}", re.ASCII)
+_ARGUMENT = re.compile(r"""[ \t]++(?:[\w'"]|[-./~*]\S)""")
+_COMMAND = re.compile(r"""(?:[^\n;,%#'"]|'[^'\n]*+'|"[^"\n]*+"){0,1000}+""")
 _COMMENT = re.compile(r"[%#][^\n]*")
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _DECIMAL_COMMA = re.compile(r"\d,\d++[ \t]++-?\d")
@@ -73,7 +75,7 @@ class Scanner:
             raise refusal(413, self._line, f"There are over {MAX_TOKENS:,} words outside tables of plain numbers.")
         self._take(_BLANK)
         start, line = self._position, self._line
-        transposes = start == before and (last.kind in ("name", "number") or last.text in (")", "]", "'", ".'"))
+        transposes = start == before and (last.kind in ("name", "number") or last.text in (")", "]", "}", "'", ".'"))
         if not transposes and (match := self._take(_TEXT)):
             self.token = Token("text", match[0], line, start, start > before)
         elif match := self._take(_TOKEN):
@@ -84,6 +86,18 @@ class Scanner:
 
     def blank_follows(self) -> bool:
         return self._text[self._position : self._position + 1] in (" ", "\t")
+
+    def arguments_follow(self) -> bool:
+        """Whether the word at hand is a command with bare arguments."""
+        return _ARGUMENT.match(self._text, self._position) is not None
+
+    def words_of_command(self) -> list[str]:
+        """At the first argument of a command such as `clear all`: its words, up to the end of the statement."""
+        self._position = self.token.start
+        match = self._take(_COMMAND)
+        assert match
+        self.advance()
+        return [word.strip("'\"") for word in match[0].split()]
 
     def excerpt(self, start: int) -> str:
         return self._text[start : start + 60].partition("\n")[0].strip()

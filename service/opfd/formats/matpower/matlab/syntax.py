@@ -16,6 +16,12 @@ _PRECEDENCE = {
 }
 _BLOCK_ENDS = ("end", "endif", "endfor", "endfunction", "else", "elseif", "function")
 _SEPARATORS = (";", ",", "\n")
+CLEARING = ("clear", "clearvars")
+# Commands that act on the screen or the session, and leave the variables alone.
+WITHOUT_EFFECT = (
+    *("addpath", "beep", "clc", "close", "diary", "disp", "display", "echo", "fflush", "format", "fprintf", "home"),
+    *("more", "pause", "printf", "puts", "tic", "toc", "warning", "who", "whos"),
+)
 
 
 class Node(NamedTuple):
@@ -25,6 +31,7 @@ class Node(NamedTuple):
     numbers: a list of cells side by side        row: its line, and its cells    matrix: its rows
     unary, binary: the sign, and the operands    range: its two or three terms   all: a lone colon
     field: the field's name, and the struct      call: the thing called or indexed, then the arguments
+    item: a cell array, then its subscripts
     """
 
     kind: str
@@ -103,7 +110,7 @@ class _Parser:
                 raise refusal(400, first.line, f"This `{keyword}` has no `end`. Is the file cut short?")
             self.words.advance()
             return statement
-        left = self._expression()
+        left = self._expression() if keyword not in (*CLEARING, *WITHOUT_EFFECT) else self._command()
         if self._accept("="):
             statement = Statement("assign", first.line, source, self._expression(), left)
         else:
@@ -113,6 +120,13 @@ class _Parser:
         if statement.kind == "command" and left.kind == "name":
             raise refusal(422, first.line, unknown_statement(source))
         raise self._unexpected()
+
+    def _command(self) -> Node:
+        """`clear a b` is `clear('a', 'b')`."""
+        if not self.words.arguments_follow():
+            return self._expression()
+        name = Node("name", self.words.advance().text)
+        return Node("call", None, (name, *(Node("text", word) for word in self.words.words_of_command())))
 
     def _compound(self, keyword: str, source: str) -> Statement:
         """An `if`, `elseif` or `for`, up to its `end`."""
@@ -158,7 +172,9 @@ class _Parser:
         outer, node = self.depth, self._primary()
         while not (in_row and self.words.token.spaced):
             if self._accept("("):
-                node = Node("call", None, (node, *self._arguments()))
+                node = Node("call", None, (node, *self._arguments(")")))
+            elif self._accept("{"):
+                node = Node("item", None, (node, *self._arguments("}")))
             elif self._accept("."):
                 if self.words.token.kind != "name":
                     raise self._unexpected()
@@ -189,9 +205,9 @@ class _Parser:
         self._expect(")")
         return inner
 
-    def _arguments(self) -> list[Node]:
+    def _arguments(self, closing: str) -> list[Node]:
         arguments: list[Node] = []
-        while not self._accept(")"):
+        while not self._accept(closing):
             if arguments:
                 self._expect(",")
             arguments.append(Node("all") if self._accept(":") else self._expression())
