@@ -34,4 +34,6 @@ class Details:
     nameplates: dict[str, Nameplate] = field(default_factory=dict)  # by transformer
     switches: list[tuple[str, list[int], bool]] = field(default_factory=list)  # id, two buses, and whether closed
     inner_beside: list[int] = field(default_factory=list)  # by inner bus, the file's bus that it stands beside
+    set_power: dict[int, float] = field(default_factory=dict)  # by the row of a transfer, the kW that the file sets
+    tap_dependent: list[str] = field(default_factory=list)  # transformers whose impedance goes with their tap
     set_voltage: dict[str, float] = field(default_factory=dict)  # by generator or source, in pu

@@ -207,6 +207,10 @@ def test_too_many_buses():
     assert "200,001 buses" in refusal(changed("mpc.bus = ones(200001, 13);"), 413).detail
 
 
+def test_too_many_generators():
+    assert "500,001 devices" in refusal(changed("mpc.gen = ones(500001, 10);"), 413).detail
+
+
 def test_version_1_has_variables_and_its_later_columns_are_results():
     text = THREE_BUSES.replace("mpc =", "[baseMVA, bus, gen, branch, areas, gencost] =").replace("mpc.", "")
     text = text.replace("version = '2';", "").replace("-360  360", "5 1 -5 -1")

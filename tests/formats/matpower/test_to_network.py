@@ -122,6 +122,14 @@ def test_a_capability_curve_holds():
     assert point["q_kvar"] == pytest.approx(50e3 - point["p_kw"], abs=1)
 
 
+@pytest.mark.parametrize(("reward", "p_mw"), [(1, 40), (30, 5)])
+def test_a_piecewise_cost_and_a_capability_curve_hold_together(reward, p_mw):
+    # Q ≤ 50 − P earns money. P costs 5 up to 40 MW and 60 beyond, and saves about 23 at the other generator.
+    curve = "mpc.gen(2, 11:16) = [0 80 -50 50 -50 -30]; mpc.gencost(2, 1:10) = [1 0 0 3 0 0 40 200 80 2600];"
+    point = solved(changed(f"{curve} mpc.gencost(3:4, 1:6) = [2 0 0 2 0 0; 2 0 0 2 -{reward} 0];"))["setpoints"][1]
+    assert (point["p_kw"] / 1e3, point["q_kvar"] / 1e3) == pytest.approx((p_mw, 50 - p_mw), abs=0.01)
+
+
 def test_a_dispatchable_load_keeps_its_power_factor():
     load = "mpc.gen(3, :) = [30 0 0 0 -10 1 100 1 0 -40]; mpc.gencost(3, :) = [2 0 0 3 0.2 30 0];"
     point = solved(changed(load))["setpoints"][2]

@@ -30,6 +30,7 @@ def tables():
     pp.create_impedance(net, 1, 3, 0.02, 0.05, 10)
     pp.create_xward(net, 3, 0.3, 0.1, 0.5, -0.4, 1, 8, 1.01)
     pp.create_shunt(net, 3, -0.5)
+    pp.create_dcline(net, 2, 4, 1, 2, 0.01, 1, 1, max_p_mw=2)
     pp.create_motor(net, 3, 0.9, 0.8)
     return tables_of(net)
 
@@ -90,6 +91,8 @@ def test_no_module_that_a_file_names_is_imported(tables):
     ("entries", "status", "words"),
     [
         ({"version": "1.6.1"}, 422, "pandapower 1.6.1"),
+        ({"version": 1.6}, 422, "pandapower.from_json"),
+        ({"bus": {"name": {"0": None}, "vn_kv": {"0": 20}}}, 422, "pandapower 1.x"),
         ({"f_hz": "fifty"}, 422, "f_hz"),
         ({"line": {"_object": "/some/file.json"}}, 400, "table line"),
         ({"line": {"_object": "[" * 100_000}}, 400, "nested"),
@@ -103,6 +106,11 @@ def test_no_module_that_a_file_names_is_imported(tables):
 )
 def test_a_refusal_names_the_cause(tables, entries, status, words):
     assert words in str(refusal(text_of(tables, **entries), status))
+
+
+def test_too_many_devices(tables, monkeypatch):
+    monkeypatch.setattr("opfd.formats.text.findings.MAX_DEVICES", 4)
+    assert "5 devices and sources" in refusal(text_of(tables), 413).detail
 
 
 @SEEDED

@@ -7,34 +7,20 @@ import pytest
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 from tests.support.matpower_cases import codes, read, refusal
-from tests.support.pandapower_nets import CABLE, feeder, put, saved, solved
-
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::FutureWarning", "ignore::DeprecationWarning", "ignore:invalid value:RuntimeWarning:pandapower.build_branch"
+from tests.support.pandapower_nets import (
+    CABLE,
+    QUIET,
+    assert_as_runopp,
+    assert_as_runpp,
+    feeder,
+    put,
+    saved,
+    solved,
+    warned,
+    with_three_windings,
 )
 
-
-def assert_as_runpp(net, tolerance=1e-6, status="optimal"):
-    result = solved(net)
-    pp.runpp(net, numba=False, calculate_voltage_angles=True, init="dc")
-    assert result["status"] == status
-    assert [bus["id"] for bus in result["buses"]] == [str(number) for number in net.bus.index]
-    magnitude, angle = (np.array([bus[key] for bus in result["buses"]], float) for key in ("vm_pu", "va_deg"))
-    want = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
-    np.testing.assert_allclose(magnitude * np.exp(1j * np.radians(angle)), want, atol=tolerance)
-    return result
-
-
-def assert_as_runopp(net):
-    result = solved(net)
-    pp.runopp(net, numba=False, init="pf", PDIPM_COSTTOL=1e-9, PDIPM_GRADTOL=1e-8, PDIPM_COMPTOL=1e-8)
-    assert result["status"] == "optimal"
-    assert result["welfare"] == pytest.approx(-net.res_cost, rel=1e-4, abs=1e-4)
-    for point in result["setpoints"]:
-        kind, number = point["id"].split()
-        sign = -1 if kind in ("load", "storage") else 1
-        assert point["p_kw"] / 1e3 == pytest.approx(sign * net[f"res_{kind}"].p_mw[int(number)], abs=0.02)
-    return result
+pytestmark = QUIET
 
 
 @pytest.mark.parametrize("side", ["hv", "lv"])
@@ -57,17 +43,8 @@ def test_tap_changers(side, cells):
     put(net.trafo, 0, tap_side=side, tap_pos=-3, **cells)
     result = assert_as_runpp(net)
     assert result["transformers"][0]["loading_percent"] == pytest.approx(net.res_trafo.loading_percent[0], rel=1e-4)
-    ignored = "ignored_tap" in [warning["code"] for warning in result["warnings"]]
+    ignored = "ignored_tap" in warned(result)
     assert ignored == (cells == {"tap_changer_type": None})
-
-
-def with_three_windings(**cells):
-    net = feeder()
-    middle, low = pp.create_bus(net, 20), pp.create_bus(net, 10)
-    pp.create_transformer3w(net, 7, middle, low, "63/25/38 MVA 110/20/10 kV")
-    pp.create_loads(net, [middle, low], p_mw=[12, 20], q_mvar=[3, 6])
-    put(net.trafo3w, 0, vk_mv_percent=7.0, shift_lv_degree=150.0, tap_pos=3, **cells)
-    return net
 
 
 @pytest.mark.parametrize("side", ["hv", "mv", "lv"])
@@ -107,6 +84,7 @@ def slack_gen(net):
 
 
 ODDITIES = {
+    "tap_side false": lambda net: put(net.trafo, 0, tap_side=False, tap_pos=2),
     "scaling": lambda net: (put(net.load, 0, scaling=0.4), put(net.sgen, 0, scaling=2.0)),
     "parallel lines": lambda net: put(net.line, 0, parallel=2, df=0.8, g_us_per_km=5.0),
     "60 Hz": lambda net: net.update(f_hz=60, sn_mva=37),
@@ -173,7 +151,7 @@ def test_an_infeasible_result_has_runpps_voltages_too():
 def test_constant_current_is_close_and_warned_of():
     net = feeder()
     put(net.load, 0, const_i_p_percent=100.0, const_i_q_percent=100.0)
-    assert "constant_current" in [warning["code"] for warning in assert_as_runpp(net, 1e-5)["warnings"]]
+    assert "constant_current" in warned(assert_as_runpp(net, 1e-5))
 
 
 def dispatchable():
@@ -210,6 +188,16 @@ def capability_curve(net):
     create_q_capability_characteristics_object(net)
 
 
+def curve_of_points_only(net):
+    capability_curve(net)
+    del net["q_capability_characteristic"]
+
+
+def curve_edited_afterwards(net):
+    capability_curve(net)
+    net.q_capability_curve_table["q_max_mvar"] = 0.9
+
+
 VARIANTS = {
     "as it is": lambda net: None,
     "free source voltage": lambda net: net.ext_grid.__setitem__("controllable", True),
@@ -219,6 +207,8 @@ VARIANTS = {
     "derated transformer": lambda net: put(net.trafo, 0, max_loading_percent=10.0, df=0.5, vn_lv_kv=20.2),
     "fixed sgen over its limit": lambda net: put(net.sgen, 0, max_p_mw=0.3),
     "capability curve": capability_curve,
+    "curve of points only": curve_of_points_only,
+    "curve edited afterwards": curve_edited_afterwards,
 }
 
 
@@ -228,6 +218,18 @@ def test_polynomial_costs_give_runopps_optimum(variant):
     polynomial_costs(net)
     VARIANTS[variant](net)
     assert_as_runopp(net)
+
+
+@pytest.mark.parametrize(
+    ("curve", "limits"),
+    [(capability_curve, [-175, 75]), (curve_edited_afterwards, [-175, 75]), (curve_of_points_only, [-500, 1000])],
+)
+def test_a_q_curve_counts_as_its_characteristic_has_it(curve, limits):
+    net = dispatchable()
+    curve(net)
+    network = read(saved(net))
+    assert network.devices.q_range[0] == pytest.approx(limits)
+    assert ("ignored_limit" in codes(network)) == (curve is curve_of_points_only)
 
 
 def test_piecewise_costs_give_runopps_optimum():
@@ -241,7 +243,7 @@ def test_without_costs_generation_is_minimised_as_by_runopp():
     result = solved(net)
     pp.runopp(net, numba=False, init="pf")
     assert result["welfare"] == pytest.approx(-net.res_cost, rel=1e-3)
-    assert "no_costs" in [warning["code"] for warning in result["warnings"]]
+    assert "no_costs" in warned(result)
 
 
 def test_a_current_is_limited_only_where_max_loading_percent_is_set():
@@ -285,7 +287,8 @@ def test_all_faults_come_at_once_with_pointer_and_id():
     [
         (lambda net: pp.create_svc(net, 3, 1, -10, 1, 90), "svc 0"),
         (lambda net: pp.create_tcsc(net, 2, 3, 1, -10, 1, 140), "tcsc 0"),
-        (lambda net: pp.create_dcline(net, 2, 4, 1, 2, 0.01, 1, 1), "dcline 0"),
+        (lambda net: pp.create_dcline(net, 2, 4, 1, 2, 0.5, 1, 1, max_p_mw=0.1), "does not cover loss_mw"),
+        (lambda net: put(net.trafo, 0, tap_side="left"), "use one of hv, lv"),
         (lambda net: put(net.ext_grid, 0, in_service=False), "no source"),
         (lambda net: pp.create_gen(net, 7, 1, vm_pu=1.0, controllable=False), "holds its bus"),
         (lambda net: net.sgen.pop("max_q_mvar"), "needs max_q_mvar"),

@@ -10,7 +10,7 @@ from opfd.pipeline import solve
 from opfd.schemas.options import Options, ReadOptions
 from opfd.schemas.problem import InputError
 from tests.support.matpower_cases import MATPOWER, THREE_BUSES, changed
-from tests.support.pandapower_nets import CABLE, feeder, put, saved
+from tests.support.pandapower_nets import CABLE, feeder, put, saved, with_three_windings
 
 HELD = "mpc.bus(1, 12:13) = 1.02; mpc.gencost(:, 7) = 0;"
 
@@ -92,6 +92,24 @@ def test_a_pandapower_file_keeps_its_elements(control, tap_side):
     assert [switch["closed"] for switch in snapshot["switches"]] == [False, True]
     assert [load["id"] for load in snapshot["loads"]][:2] == ["load 0", "load 1"]
     assert len(snapshot["buses"]) == 6
+
+
+@pytest.mark.parametrize(
+    ("cells", "want"),
+    [
+        ({"tap_neutral": 10, "tap_pos": 12, "tap_min": 1, "tap_max": 17}, [2, -9, 7]),
+        ({"tap_min": 4, "tap_max": -3}, [0, -3, 4]),
+        ({"tap_min": None, "tap_max": 1e9}, [0, None, None]),
+    ],
+)
+def test_a_taps_range_counts_from_neutral(cells, want):
+    net = with_three_windings(tap_side="mv", vkr_hv_percent=0.3, vkr_mv_percent=0.3, vkr_lv_percent=0.3)
+    put(net.trafo3w, 0, vk_mv_percent=10.4)
+    put(net.trafo, 0, **cells)
+    pp.set_user_pf_options(net, trafo_model="pi", trafo3w_losses="star")
+    rows = round_trip(saved(net))[0]["transformers"]
+    taps = {row["id"]: [row.get(name) for name in ("tap_pos", "tap_min", "tap_max")] for row in rows}
+    assert (taps["0"], taps["trafo3w 0 mv"], taps["trafo3w 0 hv"]) == (want, [3, -10, 10], [0, None, None])
 
 
 def test_inner_points_and_held_voltages_become_buses_and_bands():

@@ -13,7 +13,7 @@ from opfd.formats.matpower import columns
 from opfd.formats.matpower.mat_file import read_variables
 from opfd.formats.matpower.matlab.evaluator import Struct, Variable, evaluate
 from opfd.formats.matpower.matlab.syntax import parse
-from opfd.formats.text.findings import LARGEST, Findings, check_bus_count
+from opfd.formats.text.findings import LARGEST, Findings, check_counts
 from opfd.schemas.problem import Fault, InputError
 from opfd.wording import clipped, name_some
 
@@ -116,7 +116,7 @@ def _case(name: str | None, variables: dict[str, Variable], outputs: list[str]) 
     gen = _table(fields, "gen", columns.GEN, 10, findings)
     branch = _table(fields, "branch", columns.BRANCH, 11, findings)
     gencost = _table(fields, "gencost", columns.GENCOST, 4, findings)
-    check_bus_count(len(bus))
+    check_counts(buses=len(bus), devices=len(gen))
     # Version 1 has results where version 2 has capability curves and angle limits.
     if _is_version_1(fields, gen, branch, findings):
         gen.values, branch.values = gen.values[:, :10], branch.values[:, :11]

@@ -109,9 +109,6 @@ def _add_costs(case: Case, devices: Injections) -> None:
     for row, lines in _curves(cost, usable & (cost["MODEL"] == _PIECEWISE)).items():
         if len(lines) == 1:
             coefficients[row, :2] = lines[0, ::-1]
-        elif row % count in devices.cuts:
-            message = "opfd cannot honour a piecewise-linear cost and a capability curve on one generator."
-            case.findings.add(cost.fault(row, "MODEL", message))
         else:
             (devices.p_curves if row < count else devices.q_curves)[row % count] = lines
     degree = np.flatnonzero(coefficients.any(axis=0)).max(initial=2)

@@ -3,10 +3,10 @@
 from opfd.formats.pandapower.net import Net
 from opfd.formats.pandapower.to_network import network_from_net
 from opfd.formats.text.json.parse import parse_json
-from opfd.grid.network import Network, compact
+from opfd.grid.network import Network
 from opfd.schemas.options import ReadOptions
 
 
 def read(body: bytes, options: ReadOptions) -> Network:
     """Raises InputError."""
-    return compact(network_from_net(Net(parse_json(body, allow_nan=True)), options))
+    return network_from_net(Net(parse_json(body, allow_nan=True)), options)

@@ -9,7 +9,7 @@ from opfd.grid.branches import without_traces
 from opfd.grid.network import Branches
 
 _SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
-_SWITCH_ANGLE = (2 + 1j) / abs(2 + 1j)  # pandapower's default R/X of 2
+_USUAL_ALPHA, _NAMEPLATE_CELSIUS = 4e-3, 20
 _UNLIMITED_KVA = 1e13
 
 
@@ -51,8 +51,11 @@ def open_ends(draft: Draft, frame: Frame, ends: Indices) -> Flags:
     return is_open
 
 
-def cut_loose(draft: Draft, branches: Branches, is_open: Flags) -> None:
-    """Gives each open end a bus of its own, so that the branch still charges from its other end."""
+def cut_loose(draft: Draft, branches: Branches, is_open: Flags, is_dead: Flags | bool = False) -> None:
+    """Gives each end that is open, or at a bus out of service, a bus of its own: the branch still charges."""
+    if draft.options.neglect_open_switch_branches:
+        branches.in_service &= ~is_open.any(axis=1)
+    is_open = is_open | is_dead
     branches.in_service &= ~is_open.all(axis=1)
     loose = is_open & branches.in_service[:, None]
     branches.ends[loose] = draft.add_inner_buses(branches.ends[loose])
@@ -74,6 +77,7 @@ def read_lines(draft: Draft) -> Branches:
     length, parallel = line.numbers("length_km"), line.numbers("parallel", 1.0, positive=True)
     line.refuse(length < 0, "length_km", "it cannot be negative.")
     ohm = line.complex("r_ohm_per_km", "x_ohm_per_km") * length / parallel
+    ohm.real *= _heating(draft, line)
     susceptance = 2 * np.pi * draft.net.frequency() * 1e-9 * line.numbers("c_nf_per_km")
     siemens = (1e-6 * line.numbers("g_us_per_km", 0.0) + 1j * susceptance) * length * parallel
     ampacity = line.limits("max_i_ka", np.inf) * line.numbers("df", 1.0) * parallel
@@ -84,8 +88,16 @@ def read_lines(draft: Draft) -> Branches:
     lines.shunt[:] = (siemens * base_ohm / 2)[:, None]
     lines.rating[:] = rating[:, None]
     lines.limit = loading_limit(draft, line, rating)
-    cut_loose(draft, lines, open_ends(draft, line, ends) | ~live)
+    cut_loose(draft, lines, open_ends(draft, line, ends), ~live)
     return lines
+
+
+def _heating(draft: Draft, line: Frame) -> Floats | float:
+    """The factor on the resistance."""
+    if not draft.options.consider_line_temperature:
+        return 1.0
+    alpha = line.numbers("alpha", 0.0 if "alpha" in line else _USUAL_ALPHA)
+    return 1 + alpha * (line.numbers("temperature_degree_celsius") - _NAMEPLATE_CELSIUS)
 
 
 def read_impedances(draft: Draft) -> Branches:
@@ -116,7 +128,8 @@ def read_bus_switches(draft: Draft) -> tuple[Indices, Branches]:
     switch.warn("ignored_column", message, ~between_buses & closed & (ohm > 0))
     resists = joins & (ohm > 0)
     kv = draft.buses.vn_kv[near[resists]]
-    impedance = ohm[resists] * _SWITCH_ANGLE / (1e3 * kv**2)
+    direction = draft.options.switch_rx_ratio + 1j
+    impedance = ohm[resists] * direction / abs(direction) / (1e3 * kv**2)
     branches = plain_branches(select(switch.ids, resists), ends[resists], (joins & closed)[resists], impedance)
     plain = joins & ~resists
     draft.details.switches = list(

@@ -13,7 +13,7 @@ from opfd.grid.cost_curves import is_convex, segment_lines
 from opfd.grid.network import Injections
 
 _KINDS = ("gen", "sgen", "ext_grid", "load", "storage", "dcline")
-_CONSUMERS = ("load", "storage")
+_CONSUMERS = ("load", "storage", "dcline")  # a dcline's cost is on its from end
 _PER_KW = np.array([1, 1e-3, 1e-6])
 
 
@@ -43,7 +43,7 @@ class _Owners:
         unused, repeated = np.zeros((2, len(cost)), np.bool_)
         rows = zip(cost.choices("et", _KINDS).tolist(), cost.numbers("element").tolist(), powers, strict=True)
         for at, (kind, number, letters) in enumerate(rows):
-            name = f"{kind} {number:.16g}"
+            name = f"{kind} {number:.16g}{' from' if kind == 'dcline' else ''}"
             keys = {(name, letter) for letter in letters}
             repeated[at], unused[at] = not self._priced.isdisjoint(keys), name not in self._places
             self._priced |= keys
@@ -65,9 +65,10 @@ def _add_polynomials(cost: Frame, owners: _Owners) -> None:
     )
     surprising = np.zeros(len(cost), np.bool_)
     for at, table, row, sign in owners.of(cost, ["pq"] * len(cost)):
-        table.p_cost[row], table.q_cost[row] = sign * p_terms[at], sign * q_terms[at]
-        surprising[at] = sign < 0 and (p_terms[at, ::2].any() or q_terms[at, ::2].any())
-    message = "As in runopp, the constant and the quadratic term of a load or storage count with the opposite sign, in"
+        q_sign = 1 if row in table.transfers else sign
+        table.p_cost[row], table.q_cost[row] = sign * p_terms[at], q_sign * q_terms[at]
+        surprising[at] = (sign < 0 and p_terms[at, ::2].any()) or (q_sign < 0 and q_terms[at, ::2].any())
+    message = "As in runopp, the constant and quadratic term of a load, storage or dcline have the opposite sign, in"
     cost.warn("cost_sign", message, surprising)
 
 
@@ -90,7 +91,7 @@ def _add_curves(cost: Frame, owners: _Owners) -> None:
             concave[at], surprising[at] = not is_convex(lines), sign < 0
     cost.refuse(malformed, "points", "write [[p1, p2, slope], [p2, p3, slope], …], with p1 < p2 < p3.")
     cost.warn("cost_not_convex", "As in runopp, a cost that is not convex is the greatest of its lines, in", concave)
-    message = "As in runopp, the breakpoints of a load or storage are of the power injected, not consumed, in"
+    message = "As in runopp, the breakpoints of a load, storage or dcline are of the power injected, not consumed, in"
     cost.warn("cost_sign", message, surprising)
 
 

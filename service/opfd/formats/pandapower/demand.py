@@ -47,8 +47,8 @@ def _loads(draft: Draft, load: Frame) -> None:
     power = set_power(load, fixed)
     impedance, current = _share(load, "z"), _share(load, "i")
     varies = (impedance != 0) | (current != 0)
-    if not draft.is_power_flow:
-        load.warn("constant_power", "As in runopp, the power does not vary with the voltage for", varies)
+    if not draft.options.voltage_depend_loads:
+        load.warn("constant_power", f"{draft.options.origin}, the power does not vary with the voltage for", varies)
     elif varies.any():
         # V ≈ (1 + V²) / 2, which is out by (V − 1)² / 2.
         message = "The constant-current share is taken as half constant power, half constant impedance, for"
@@ -69,12 +69,13 @@ def _share(load: Frame, kind: str) -> Complexes:
 def _fixed_sgens(draft: Draft, sgen: Frame) -> None:
     fixed = ~dispatched(draft, sgen)
     power = set_power(sgen, fixed)
-    if not draft.is_power_flow:
+    if draft.options.enforce_p_lims or draft.options.enforce_q_lims:
         # `runopp` cuts even a fixed sgen to its limits, before scaling.
         p_range, q_range = power_ranges(draft, sgen, fixed)
         asked = 1e3 * sgen.complex("p_mw", "q_mvar", 0.0)
-        cut = asked.real.clip(*p_range.T) + 1j * asked.imag.clip(*q_range.T)
-        sgen.warn("cut_to_limits", "As in runopp, the power is cut to the limits of", fixed & (cut != asked))
+        active = asked.real.clip(*p_range.T) if draft.options.enforce_p_lims else asked.real
+        cut: Complexes = active + 1j * (asked.imag.clip(*q_range.T) if draft.options.enforce_q_lims else asked.imag)
+        sgen.warn("cut_to_limits", f"{draft.options.origin}, the power is cut to the limits of", fixed & (cut != asked))
         power = cut * sgen.numbers("scaling", 1.0)
     _add(draft, draft.details.loads, sgen, -power, fixed)
 

@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.pandapower.flow_options import options_of_runopp, options_of_runpp
 from opfd.formats.pandapower.frame import Frame
 from opfd.formats.pandapower.net import Net
-from opfd.formats.text.findings import check_bus_count
+from opfd.formats.text.findings import check_counts
 from opfd.grid.details import Details
 from opfd.grid.network import Branches, Buses, Injections
 from opfd.schemas.problem import InputError
@@ -26,9 +27,19 @@ class Draft:
         self.buses = _buses(net, _USUAL_BAND if control_sgens else _OPEN_BAND)
         self.details = Details()
         self._bus_rows: dict[tuple[str, str], Indices] = {}
-        kinds = ("ext_grid", "gen", "load", "storage", *(() if control_sgens else ("sgen",)))
-        # With nothing controllable in it, a file means what `runpp` makes of it; else what `runopp` does.
-        self.is_power_flow = not any((controllable(net[kind]) & self.place(net[kind])[1]).any() for kind in kinds)
+        # With nothing to dispatch, a file means what `runpp` makes of it; else what `runopp` does.
+        self.is_power_flow = not (self._has_controllables() or self._has_priced_exchange())
+        self.options = options_of_runpp(net) if self.is_power_flow else options_of_runopp(net)
+
+    def _has_controllables(self) -> bool:
+        kinds = ("ext_grid", "gen", "load", "storage", *(() if self.control_sgens else ("sgen",)))
+        return any((controllable(self.net[kind]) & self.place(self.net[kind])[1]).any() for kind in kinds)
+
+    def _has_priced_exchange(self) -> bool:
+        """`runopp` dispatches ext_grids and dclines though they are not marked. A cost shows that this is meant."""
+        has_choice = self.place(self.net["ext_grid"])[1].sum() > 1 or self.net["dcline"].in_service.any()
+        priced = {kind for name in ("poly_cost", "pwl_cost") for kind in self.net[name].words("et")}
+        return bool(has_choice) and not priced.isdisjoint(("ext_grid", "dcline"))
 
     def place(self, frame: Frame, column: str = "bus") -> tuple[Indices, Flags]:
         """Each element's bus, and whether both are in service."""
@@ -80,7 +91,7 @@ def select(ids: Sequence[str], chosen: Flags) -> list[str]:
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:
-    """Tables of one kind, end to end. Curves and cuts are to be added afterwards."""
+    """Tables of one kind, end to end. Curves, cuts and transfers are to be added afterwards."""
     joined: dict[str, Any] = {}
     for name in (column.name for column in fields(parts[0])):
         columns = [getattr(part, name) for part in parts]
@@ -93,7 +104,7 @@ def concatenate(parts: Sequence[Rows]) -> Rows:
 
 def _buses(net: Net, band: tuple[float, float]) -> Buses:
     bus = net["bus"]
-    check_bus_count(len(bus))
+    check_counts(buses=len(bus))
     if not len(bus):
         raise InputError(422, "The pandapower file has no buses.")
     buses = _plain_buses([str(number) for number in bus.index], bus.numbers("vn_kv", positive=True))

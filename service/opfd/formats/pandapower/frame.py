@@ -89,7 +89,8 @@ class Frame:
         return ["" if word in _NOT_GIVEN else word for word in words]
 
     def choices(self, column: str, allowed: Sequence[str], default: str = "") -> NDArray[np.str_]:
-        words = np.array([word or default for word in self.words(column)], str)
+        """False counts as not given: converters have left it in empty cells."""
+        words = np.array([word if _TRUTH.get(word, bool(word)) else default for word in self.words(column)], str)
         self.refuse(~np.isin(words, allowed), column, f"use one of {', '.join(filter(None, allowed))}.")
         return words
 

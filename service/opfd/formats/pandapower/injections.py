@@ -4,11 +4,13 @@ import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.formats.pandapower.branches import plain_branches
-from opfd.formats.pandapower.draft import Draft, concatenate, controllable, select
+from opfd.formats.pandapower.characteristics import evaluate
+from opfd.formats.pandapower.draft import Draft, controllable, select
 from opfd.formats.pandapower.frame import Frame
 from opfd.grid.network import Branches, Injections
 
 _POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_CURVE_TABLES = ("q_capability_characteristic", "q_capability_curve_characteristic")  # the second in 3.0
 # Those of a snapshot's device.
 _FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01
 
@@ -30,14 +32,16 @@ def set_power(frame: Frame, needed: Flags) -> Complexes:
 
 def power_ranges(draft: Draft, frame: Frame, needed: Flags) -> tuple[Floats, Floats]:
     """The limits of P and Q in kW and kvar, in the file's own signs and unscaled."""
-    columns = [frame.limits(column, -np.inf if column.startswith("min") else np.inf) for column in _POWER_LIMITS]
-    limits = 1e3 * np.column_stack(columns)
-    _apply_capability_curves(draft, frame, limits[:, 2:])
-    for at in (0, 2):
-        empty = (limits[:, at] > limits[:, at + 1]) | (limits[:, at] == np.inf) | (limits[:, at + 1] == -np.inf)
-        frame.refuse(needed & empty, _POWER_LIMITS[at], f"that leaves no power up to {_POWER_LIMITS[at + 1]}.")
-        limits[empty, at : at + 2] = 0
-    return limits[:, :2], limits[:, 2:]
+    return power_range(frame, "p_mw", needed), power_range(frame, "q_mvar", needed, _curve_limits(draft, frame))
+
+
+def power_range(frame: Frame, column: str, needed: Flags, overriding: Floats | float = np.nan) -> Floats:
+    """From the columns `min_…` and `max_…`, wherever `overriding` is NaN."""
+    limits = np.column_stack([frame.limits(f"min_{column}", -np.inf), frame.limits(f"max_{column}", np.inf)])
+    limits = 1e3 * np.where(np.isnan(overriding), limits, overriding)
+    empty = (limits[:, 0] > limits[:, 1]) | (limits[:, 0] == np.inf) | (limits[:, 1] == -np.inf)
+    frame.refuse(needed & empty, f"min_{column}", f"that leaves no power up to max_{column}.")
+    return np.where(empty[:, None], 0.0, limits)
 
 
 def read_ext_grids(draft: Draft) -> Injections:
@@ -57,13 +61,17 @@ def read_gens(draft: Draft) -> tuple[Injections, Injections]:
     draft.details.set_voltage.update(zip(gen.ids, gen.numbers("vm_pu", 1.0).tolist(), strict=True))
     message = "Without min_p_mw and max_p_mw, these keep their p_mw and vm_pu"
     gen.warn("not_controllable", message, on & ~free & gen.flags("controllable", True))
-    p_range, q_range = power_ranges(draft, gen, on & (not draft.is_power_flow))
     balances = gen.flags("slack", False) & draft.is_power_flow
+    p_range = power_range(gen, "p_mw", on & ~balances & draft.options.enforce_p_lims)
+    q_range = power_range(gen, "q_mvar", on & ~balances & draft.options.enforce_q_lims, _curve_limits(draft, gen))
     power = set_power(gen, on & ~free & ~balances).real
     if draft.is_power_flow:
+        if draft.options.enforce_p_lims:
+            power = (1e3 * gen.numbers("p_mw", 0.0)).clip(*p_range.T) * gen.numbers("scaling", 1.0)
+        unlimited = balances | (not draft.options.enforce_q_lims)
         message = "Nothing is controllable, so as in runpp the voltage is held whatever the Q limits of"
-        gen.warn("ignored_limit", message, on & np.isfinite(q_range).any(axis=1))
-        q_range[:] = p_range[balances] = (-np.inf, np.inf)
+        gen.warn("ignored_limit", message, on & unlimited & np.isfinite(q_range).any(axis=1))
+        q_range[unlimited] = p_range[balances] = (-np.inf, np.inf)
     else:
         unscaled = 1e3 * gen.numbers("p_mw", 0.0)
         gen.warn("ignored_column", "As in runopp, scaling is not applied to", on & ~free & (power != unscaled))
@@ -113,28 +121,10 @@ def read_xwards(draft: Draft) -> tuple[Injections, Branches]:
         xward.warn("differs_from_runopp", "As in runpp, and unlike in runopp, vm_pu is held inside", on)
     impedance = xward.complex("r_ohm", "x_ohm") / (1e3 * draft.buses.vn_kv[bus] ** 2)
     branches = plain_branches(xward.ids, np.column_stack([bus, inner]), on, impedance)
-    return _voltage_holders(xward.ids, inner, on, np.zeros(len(xward))), branches
+    return voltage_holders(xward.ids, inner, on, np.zeros(len(xward))), branches
 
 
-def read_dclines(draft: Draft) -> Injections:
-    """As in `runpp`: the set power flows, less the losses, and each end holds its voltage."""
-    line = draft.net["dcline"]
-    if not draft.is_power_flow:
-        complaint = "opfd cannot optimise a DC line's power. Replace it by a gen at each end."
-        line.refuse(line.in_service, "in_service", complaint)
-    line.warn("ignored_limit", "As in runpp, p_mw and both voltages are held whatever the limits of", line.in_service)
-    asked = 1e3 * line.numbers("p_mw")
-    arrives = np.abs(asked) * (1 - line.numbers("loss_percent", 0.0) / 100) - 1e3 * line.numbers("loss_mw", 0.0)
-    ends = []
-    for end, sends in (("from", asked > 0), ("to", asked <= 0)):
-        bus, on = draft.place(line, f"{end}_bus")
-        draft.hold_voltage(line, f"vm_{end}_pu", bus, on)
-        ids = [f"{name} {end}" for name in line.ids]
-        ends.append(_voltage_holders(ids, bus, on, np.where(sends, -np.abs(asked), arrives)))
-    return concatenate(ends)
-
-
-def _voltage_holders(ids: list[str], bus: Indices, on: Flags, power: Floats) -> Injections:
+def voltage_holders(ids: list[str], bus: Indices, on: Flags, power: Floats) -> Injections:
     """Devices rather than sources, whose fixed power an infeasible result would be free to change."""
     rows = Injections.unlimited(ids, ["generator"] * len(ids), bus)
     rows.in_service, rows.p_range[:] = on, power[:, None]
@@ -163,20 +153,20 @@ def _narrow_bands(draft: Draft, gen: Frame, bus: Indices, chosen: Flags) -> None
             gen.refuse(empty, column, "with the limits of its bus, that leaves no voltage.")
 
 
-def _apply_capability_curves(draft: Draft, frame: Frame, q_range: Floats) -> None:
-    """As in `runopp`, a curve sets the Q limits once, at the element's p_mw."""
+def _curve_limits(draft: Draft, frame: Frame) -> Floats | float:
+    """As in `runopp`, a curve sets the Q limits once, at the element's p_mw. Its table of points alone does nothing."""
     curved = frame.flags("reactive_capability_curve", False) & frame.in_service
-    if not curved.any():
-        return
-    table = draft.net["q_capability_curve_table"]
-    points = np.column_stack([table.numbers(column) for column in ("p_mw", "q_min_mvar", "q_max_mvar")])
-    rows_of: dict[float, list[int]] = {}
-    for row, number in enumerate(table.numbers("id_q_capability_curve").tolist()):
-        rows_of.setdefault(number, []).append(row)
-    wanted, power = frame.numbers("id_q_capability_characteristic", np.nan), frame.numbers("p_mw", 0.0)
-    known = np.isin(wanted, list(rows_of))
-    frame.refuse(curved & ~known, "id_q_capability_characteristic", f"{table.name} has no such curve.")
-    curves = {number: points[sorted(rows, key=lambda row: points[row, 0])].T.copy() for number, rows in rows_of.items()}
-    for row in np.flatnonzero(curved & known).tolist():
-        p, *limits = curves[wanted[row]]
-        q_range[row] = [1e3 * np.interp(power[row], p, limit) for limit in limits]
+    if frame.name not in ("gen", "sgen") or not curved.any():
+        return np.nan
+    name = next((name for name in _CURVE_TABLES if len(draft.net[name])), None)
+    if name is None:
+        message = (
+            "As in pandapower, a Q curve has no effect until create_q_capability_characteristics_object is run, on"
+        )
+        frame.warn("ignored_limit", message, curved)
+        return np.nan
+    column = next((f"id_{name}" for name in _CURVE_TABLES if f"id_{name}" in frame), f"id_{name}")
+    power, table = frame.numbers("p_mw", 0.0), draft.net[name]
+    return np.column_stack(
+        [evaluate(frame, column, power, curved, table, f"q_{end}_characteristic") for end in ("min", "max")]
+    )

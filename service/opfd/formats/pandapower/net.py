@@ -10,9 +10,10 @@ import numpy as np
 from opfd.arrays import Floats
 from opfd.formats.pandapower.frame import Frame, to_float
 from opfd.formats.text.findings import LARGEST, Findings
+from opfd.formats.text.json.outline import MAX_DEPTH
 from opfd.formats.text.json.parse import parse_json
 from opfd.schemas.problem import Fault, InputError
-from opfd.wording import name_some
+from opfd.wording import clipped, name_some
 
 MAX_ROWS = 1_000_000
 
@@ -20,6 +21,7 @@ _CONVERTERS = ("svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_v
 _DESCRIPTIVE = re.compile(r"res_|_|.*geodata$|.*characteristic|q_capability|(measurement|group|substation|loadcases)$")
 _NO_ROWS = re.compile(r'"data"\s*:\s*\[\s*\]', re.IGNORECASE)
 _LIMITS = ("max_loading_percent", "min_vm_pu", "max_vm_pu", "min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_CONVERT = "Convert it in a later pandapower: `pandapower.to_json(pandapower.from_json('old.json'), 'new.json')`."
 _POINT = re.compile(r"coordinates\W{1,8}\[([^,\]]{1,40}),([^,\]]{1,40})", re.IGNORECASE)
 
 
@@ -33,9 +35,11 @@ class Net:
         self._frames: dict[str, Frame] = {}
         if "bus" not in self._entries:
             raise InputError(422, "The file has no table `bus`, so it is not a net that `pandapower.to_json` saved.")
-        self.version = version = self.text("version") or ""
-        if version.startswith(("0.", "1.")):
-            raise InputError(422, f"The file is from pandapower {version}. Load it in 2.0 or later and save it again.")
+        version = _unwrap(self._entries.get("version"))
+        self.version = clipped(str(version)) if isinstance(version, str | float) else ""
+        if self.version.startswith(("0.", "1.")) or "vn_kv" in _lower_keys(self._entries["bus"]):
+            release = self.version if self.version.startswith(("0.", "1.")) else "1.x"
+            raise InputError(422, f"The file is from pandapower {release}, with other units and signs. {_CONVERT}")
 
     def __contains__(self, name: str) -> bool:
         return name in self._entries
@@ -49,12 +53,18 @@ class Net:
         value = self._entries.get(name)
         return value[:128].encode(errors="replace").decode() if isinstance(value, str) and value else None
 
+    def number(self, name: str, default: float) -> float | None:
+        return to_float(_unwrap(self._entries.get(name, default)))
+
     def frequency(self) -> float:
-        hertz = to_float(_unwrap(self._entries.get("f_hz", 50)))
+        hertz = self.number("f_hz", 50.0)
         if hertz is None or not 0 < hertz < 1e6:
             self.findings.add(Fault(pointer="/f_hz", message="f_hz must be a frequency, such as 50."))
             return 50.0
         return hertz
+
+    def user_options(self) -> dict[str, Any]:
+        return {name: _unwrap(value) for name, value in _lower_keys(self._entries.get("user_pf_options")).items()}
 
     def coordinates(self) -> Floats:
         """(x, y) by bus. They serve only for drawing, so what cannot be read is NaN."""
@@ -79,10 +89,6 @@ class Net:
         if filled := [name for name in unread if _has_rows(self._entries[name])]:
             self.findings.warn(
                 "ignored_table", f"These tables play no part in the solve: {name_some(filled, bare=True)}."
-            )
-        if options := list(_lower_keys(self._entries.get("user_pf_options"))):
-            self.findings.warn(
-                "ignored_option", f"As in runopp, user_pf_options are not used: {name_some(options, bare=True)}."
             )
 
     def _frame(self, name: str) -> Frame:
@@ -123,6 +129,23 @@ class Net:
     def _malformed(self, name: str, complaint: str) -> InputError:
         fault = Fault(pointer=f"/{name}", message=f"The table {name} {complaint}.")
         return InputError.listing(self.findings.subject, [*self.findings.faults, fault])
+
+
+def class_of(value: Any) -> str:
+    """In lower case, the class that a tagged object names."""
+    return str(_lower_keys(value).get("_class")).lower()
+
+
+def plain(value: Any, depth: int = 0) -> Any:
+    """A tagged object as dicts, lists and numbers. Raises ValueError."""
+    if depth > MAX_DEPTH:
+        raise ValueError
+    content = _unwrap(value)
+    if content is not value and isinstance(content, str) and content.startswith("{"):
+        content = _parse_inner(content, "")
+    if isinstance(content, dict):
+        return {key: plain(entry, depth + 1) for key, entry in content.items()}
+    return [plain(entry, depth + 1) for entry in content] if isinstance(content, list) else content
 
 
 def _column_names(names: list[Any]) -> list[str]:

@@ -1,14 +1,14 @@
-"""A pandapower file as a Network, with the meaning that `runopp` gives it, or `runpp` if nothing is controllable."""
+"""A pandapower file as a Network, with the meaning that `runopp` gives it, or `runpp` with nothing to dispatch."""
 
 import numpy as np
 
 from opfd.arrays import Floats, Indices
 from opfd.formats.pandapower.branches import read_bus_switches, read_impedances, read_lines
 from opfd.formats.pandapower.costs import add_costs
+from opfd.formats.pandapower.dclines import add_transfers, read_dclines
 from opfd.formats.pandapower.demand import read_demand
 from opfd.formats.pandapower.draft import Draft, concatenate
 from opfd.formats.pandapower.injections import (
-    read_dclines,
     read_ext_grids,
     read_flexible,
     read_gens,
@@ -16,8 +16,10 @@ from opfd.formats.pandapower.injections import (
     read_xwards,
 )
 from opfd.formats.pandapower.net import Net
+from opfd.formats.pandapower.reactive_limits import let_go_of_voltages
 from opfd.formats.pandapower.transformers import read_three_winding_transformers, read_transformers
-from opfd.grid.network import Network
+from opfd.formats.text.findings import check_counts
+from opfd.grid.network import Network, compact
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import Fault
 from opfd.solver.graph import components
@@ -32,6 +34,8 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
     sgens = read_sgens_as_pv(draft) if draft.control_sgens else read_flexible(draft, "sgen")
     flexible = [read_flexible(draft, name) for name in ("storage", "load")]
     devices = concatenate([gens, sgens, *flexible, xwards, read_dclines(draft)])
+    check_counts(devices=len(devices.ids) + len(sources.ids))
+    add_transfers(draft, devices)
     add_costs(draft, sources, devices)
     couplings, switches = read_bus_switches(draft)
     readers = (read_lines, read_impedances, read_transformers, read_three_winding_transformers)
@@ -42,7 +46,7 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
     net.findings.raise_faults()
 
     transformers = int(branches.is_transformer.sum())
-    return Network(
+    network = Network(
         format="pandapower",
         network_id=net.text("name"),
         timestamp=None,
@@ -67,6 +71,10 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
         warnings=net.findings.warnings,
         details=draft.details,
     )
+    compact(network)
+    if draft.is_power_flow and draft.options.enforce_q_lims and not draft.control_sgens:
+        let_go_of_voltages(network, net.findings)
+    return network
 
 
 def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:
@@ -74,7 +82,7 @@ def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:
     grid, gen = draft.net["ext_grid"], draft.net["gen"]
     (grid_bus, grid_on), (gen_bus, gen_on) = draft.place(grid), draft.place(gen)
     slack = gen_bus[gen_on & gen.flags("slack", False)]
-    degrees = grid.numbers("va_degree", 0.0)
+    degrees = grid.numbers("va_degree", 0.0) * draft.options.calculate_voltage_angles
     buses, first = np.unique(np.concatenate([grid_bus[grid_on], slack]), return_index=True)
     angles = np.concatenate([degrees[grid_on], np.zeros(len(slack))])[first]
     if not len(buses):
@@ -83,8 +91,11 @@ def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:
         return buses, angles
     differs = grid_on & (angles[np.searchsorted(buses, grid_bus).clip(max=len(buses) - 1)] != degrees)
     grid.refuse(differs, "va_degree", "another ext_grid holds its bus at another angle.")
-    kept = np.full(len(buses), draft.is_power_flow)
-    kept[np.unique(components(len(draft.buses.vn_kv), links)[buses], return_index=True)[1]] = True
+    further = np.ones(len(buses), np.bool_)
+    further[np.unique(components(len(draft.buses.vn_kv), links)[buses], return_index=True)[1]] = False
     message = "As in runopp, an island has one angle reference, so the angle is free at bus"
-    draft.net.findings.warn_rows("several_references", message, [draft.buses.ids[bus] for bus in buses], ~kept)
+    if draft.is_power_flow:
+        message = "No ext_grid has a cost, so as in runpp none is dispatched, and the angle is held also at bus"
+    draft.net.findings.warn_rows("several_references", message, [draft.buses.ids[bus] for bus in buses], further)
+    kept = ~further | draft.is_power_flow
     return buses[kept], np.radians(angles[kept])

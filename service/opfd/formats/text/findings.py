@@ -8,7 +8,7 @@ import numpy as np
 from opfd.arrays import Flags
 from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
 from opfd.schemas.result import Notice
-from opfd.schemas.sizes import MAX_BUSES
+from opfd.schemas.sizes import MAX_BUSES, MAX_DEVICES
 from opfd.wording import name_some
 
 LARGEST = 1e15  # no quantity of a grid comes near it, and products of a few such numbers stay finite
@@ -31,7 +31,8 @@ class Findings:
             self.add(describe(row))
 
     def warn(self, code: str, message: str) -> None:
-        self.warnings.append(Notice(code=code, message=message))
+        if (notice := Notice(code=code, message=message)) not in self.warnings:
+            self.warnings.append(notice)
 
     def warn_rows(self, code: str, message: str, ids: Sequence[str], concerned: Flags) -> None:
         """One warning that ends with the ids of the rows concerned, if there are any."""
@@ -47,6 +48,8 @@ class Findings:
             raise InputError.listing(self.subject, self.faults)
 
 
-def check_bus_count(count: int) -> None:
-    if count > MAX_BUSES:
-        raise InputError(413, f"The grid has {count:,} buses; the most that opfd takes is {MAX_BUSES:,}.")
+def check_counts(*, buses: int = 0, devices: int = 0) -> None:
+    """For a reader to call before it builds much."""
+    for count, most, what in ((buses, MAX_BUSES, "buses"), (devices, MAX_DEVICES, "devices and sources")):
+        if count > most:
+            raise InputError(413, f"The grid has {count:,} {what}; the most that opfd takes is {most:,}.")

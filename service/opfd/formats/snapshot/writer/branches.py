@@ -9,6 +9,7 @@ from opfd.arrays import Flags
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
 from opfd.grid.branches import turn_round
 from opfd.grid.details import Nameplate
+from opfd.wording import name_some
 
 _NO_LOADING_LIMIT = 1e6  # percent; a snapshot's transformer always has a limit
 _UNRATED_KVA = 1e5
@@ -49,6 +50,9 @@ def _check(writer: Writer, no_transformer: Flags) -> None:
     if not writer.network.limits_current:
         message = "The MVA limit becomes a limit of the current that carries it at 1 pu, on branch"
         writer.findings.warn_rows("limit_as_current", message, ids, on & limited)
+    if varying := writer.details.tap_dependent:
+        message = "The impedance stays that of the present tap_pos, on transformer"
+        writer.findings.warn("impedance_held", f"{message}: {name_some(varying, bare=True)}.")
     off_level = np.abs(branches.rating[:, 0] / branches.rating[:, 1] - 1) > _ROUNDING
     levels = [writer.details.nameplates.get(name, Nameplate(0, 1)).lv_level for name in ids]
     off_level |= np.abs(np.array(levels) - 1) > _ROUNDING
@@ -124,6 +128,8 @@ def _transformer(writer: Writer, row: int) -> Element:
         "shift_deg": round(math.degrees(cmath.phase(ratio)), 10),
         "tap_side": plate.tap_side,
         "tap_pos": plate.tap_pos,
+        "tap_min": plate.tap_min,
+        "tap_max": plate.tap_max,
         "tap_step_percent": plate.tap_step_percent,
         "max_loading_percent": min(100 * limit / plate.kva, _NO_LOADING_LIMIT),
     }

@@ -53,7 +53,7 @@ def _fill_in_levels(writer: Writer) -> None:
 def _demand(writer: Writer, demand: Demand) -> list[Element]:
     rows = zip(demand.ids, demand.bus.tolist(), demand.power.tolist(), demand.in_service.tolist(), strict=True)
     return [
-        element(id=name, bus=writer.bus_id(bus), p_kw=power.real, q_kvar=power.imag, in_service=on)
+        element(id=name, bus=writer.bus_id(bus, name), p_kw=power.real, q_kvar=power.imag, in_service=on)
         for name, bus, power, on in rows
     ]
 

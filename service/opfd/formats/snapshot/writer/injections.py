@@ -17,6 +17,7 @@ def write_injections(writer: Writer) -> None:
     """Each reference bus gets a source: the file's own, else its first generator, else one that exchanges nothing."""
     network = writer.network
     sources, devices = network.sources, network.devices
+    _fix_transfers(writer, devices)
     angles = dict(zip(network.reference_bus.tolist(), np.degrees(network.reference_angle).tolist(), strict=True))
     holds = ~sources.in_service | np.isin(sources.bus, network.reference_bus)
     unheld = set(angles) - set(sources.bus[sources.in_service].tolist())
@@ -32,6 +33,19 @@ def write_injections(writer: Writer) -> None:
         writer.tables["sources"].append(element(**place, vm_pu=voltage, va_deg=angles[bus], **_NO_POWER))
     writer.findings.warn_rows("role_changed", "These hold no angle, and become devices", sources.ids, ~holds)
     writer.findings.warn_rows("role_changed", "These hold an angle, and become sources", devices.ids, promoted)
+
+
+def _fix_transfers(writer: Writer, devices: Injections) -> None:
+    """A snapshot cannot tie one device's power to another's, so a DC line carries what the file sets, at no cost."""
+    for row, (other, factor, offset) in devices.transfers.items():
+        power = np.clip(writer.details.set_power[row], *devices.p_range[row])
+        devices.p_range[row], devices.p_range[other] = power, offset + factor * power
+        devices.p_cost[row] = devices.q_cost[row] = 0
+        for curves in (devices.p_curves, devices.q_curves):
+            curves.pop(row, None)
+    message = "A snapshot cannot dispatch a DC line. It carries its p_mw, and its costs are left out, at"
+    tied = np.isin(np.arange(len(devices.ids)), list(devices.transfers))
+    writer.findings.warn_rows("transfer_fixed", message, devices.ids, tied)
 
 
 def _write(writer: Writer, table: Injections, as_source: Flags, angles: dict[int, float]) -> None:

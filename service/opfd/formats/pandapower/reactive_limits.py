@@ -1,0 +1,58 @@
+"""`enforce_q_lims`: in a power flow, what cannot hold its voltage within its Q limits stays at the limit instead."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats
+from opfd.formats.text.findings import Findings
+from opfd.grid.network import Network
+from opfd.grid.per_unit import to_per_unit
+from opfd.grid.topology import DEAD, Topology, find_topology
+from opfd.solver import driver
+from opfd.solver.balanced.flows import flow_at
+from opfd.solver.problem import HIGH, LOW, Q
+
+MAX_ROUNDS = 20
+
+_ROUNDING_KVAR = 1e-4
+
+
+def let_go_of_voltages(network: Network, findings: Findings) -> None:
+    """In rounds and for good, as `runpp` does. Every device holds a voltage, and those at one node act as one."""
+    devices, topology = network.devices, find_topology(network, None)
+    node = topology.node[devices.bus]
+    live = devices.in_service & (node != DEAD)
+    can_let_go = live & ~np.isin(node, topology.node[network.reference_bus])
+    holds = can_let_go.copy()
+
+    def by_node(values: Floats) -> Floats:
+        return np.asarray(np.bincount(node[live], values[live], topology.node_count)[node], float)
+
+    least, most = by_node(devices.q_range[:, LOW]) - _ROUNDING_KVAR, by_node(devices.q_range[:, HIGH]) + _ROUNDING_KVAR
+    for _ in range(MAX_ROUNDS):
+        needed = _needed_to_hold(network, topology, holds)
+        if needed is None:
+            break
+        under, over = holds & (by_node(needed) < least), holds & (by_node(needed) > most)
+        if not (under | over).any():
+            break
+        devices.q_range[under, HIGH], devices.q_range[over, LOW] = (
+            devices.q_range[under, LOW],
+            devices.q_range[over, HIGH],
+        )
+        network.buses.v_held[np.isin(topology.node, node[under | over])] = np.nan
+        holds &= ~(under | over)
+    message = "As enforce_q_lims asks, these stay at a Q limit and do not hold their voltage"
+    findings.warn_rows("cut_to_limits", message, devices.ids, can_let_go & ~holds)
+
+
+def _needed_to_hold(network: Network, topology: Topology, holds: Flags) -> Floats | None:
+    """The devices' kvar if these had no Q limits. None where there is no power flow, which the solve will tell."""
+    unlimited = np.where(holds[:, None], (-np.inf, np.inf), network.devices.q_range)
+    grid = to_per_unit(replace(network, devices=replace(network.devices, q_range=unlimited)), topology)
+    pattern = driver.order(grid.problem)
+    if pattern is None:
+        return None
+    flow = flow_at(grid.problem, pattern, np.zeros((len(grid.problem.unit_node), 2)))
+    return grid.base_kva * flow.solution.power[: len(holds), Q] if flow.balanced else None
