@@ -39,6 +39,12 @@ def test_a_database_that_is_not_supported(url):
         make_engine(Settings(database_url=url))
 
 
+def test_an_sqlite_that_is_too_old(monkeypatch):
+    monkeypatch.setattr("sqlite3.sqlite_version_info", (3, 34, 1))
+    with pytest.raises(SettingsError, match=r"needs SQLite 3\.35 or later, and this Python has 3\.34\.1"):
+        make_engine(Settings(database_url=None))
+
+
 def test_a_celery_worker_needs_a_broker():
     with pytest.raises(SettingsError, match="needs OPFD_BROKER_URL"):
         make_app(Settings(broker_url=None))

@@ -1,62 +1,25 @@
 """The queries, on SQLite and on PostgreSQL."""
 
 import asyncio
-import time
+import json
 
+import orjson
 import pytest
-import sqlalchemy as sa
-from alembic.autogenerate import compare_metadata
-from alembic.migration import MigrationContext
-from alembic.script import ScriptDirectory
 
 from opfd.schemas.jobs import JobQuery
+from opfd.schemas.problem import InputError
 from opfd.settings import MIB, Settings
 from opfd.store import jobs, leases, networks, tables
-from opfd.store.database import Database, StoreUnavailableError
+from opfd.store.database import Database
 from opfd.store.recorder import Recorder
 from opfd.store.retention import prune
-from opfd.store.schema import MIGRATIONS
-
-
-class Store:
-    """A Database for tests that are not async."""
-
-    def __init__(self, url):
-        self.database = Database(Settings(database_url=url))
-
-    def __call__(self, query, *arguments):
-        return asyncio.run(self.database.write(query, *arguments))
-
-    def submit(self, size=1):
-        return self(jobs.submit, jobs.Entry(tables.new_id(), "job", None, "{}", b"x" * size), None, 99).summary["id"]
-
-    def ids(self):
-        return [job["id"] for job in self(jobs.page, JobQuery(limit=1000))][::-1]
-
-    def count(self, table):
-        return self(lambda connection: connection.scalar(sa.select(sa.func.count()).select_from(table)))
-
-
-def solved(size=1, kind="solve", age_s=0):
-    return jobs.Entry(tables.new_id(), kind, None, "{}", b"i", b"r" * size, "optimal", time.time() - age_s)
+from tests.support.store import Store, solved
 
 
 @pytest.fixture
 def store(database_url):
-    opened = Store(database_url)
-    yield opened
-    opened.database.close()
-
-
-def test_the_migrations_make_the_tables_that_the_code_uses(store):
-    assert ScriptDirectory(MIGRATIONS).get_current_head() == tables.SCHEMA_REVISION
-    assert store(lambda connection: compare_metadata(MigrationContext.configure(connection), tables.metadata)) == []
-
-
-def test_a_later_releases_database_is_left_alone(store, database_url):
-    store(lambda connection: connection.exec_driver_sql("UPDATE alembic_version SET version_num = '9999'"))
-    with pytest.raises(StoreUnavailableError, match="revision 9999"):
-        Store(database_url).ids()
+    with Store(database_url) as opened:
+        yield opened
 
 
 def test_a_transaction_that_fails_leaves_nothing(store):
@@ -72,6 +35,27 @@ def test_a_transaction_that_fails_leaves_nothing(store):
 def test_a_name_that_postgres_cannot_hold_does_not_block_a_batch(store):
     store(jobs.record, [solved()._replace(network_id="a\0b"), solved()])
     assert [job["network_id"] for job in store(jobs.page, JobQuery())] == [None, "a\ufffdb"]
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("SQL_ASCII", "Łódź"), ("LATIN1", "?ód?"), ("WIN1250", "Łódź")])
+def test_a_database_that_is_not_utf8_takes_every_job(postgres, encoding, name):
+    with Store(postgres.new_database(encoding)) as store:
+        entry = jobs.Entry(tables.new_id(), "job", "Łódź", '{"master":"Łódź ☀"}', "☀".encode())
+        store(jobs.submit, entry, None, 9)
+        claim = store(leases.claim_oldest, 60)
+        assert (json.loads(claim.options), claim.input) == (json.loads(entry.options), entry.input)
+        store(leases.fail, claim, InputError(422, "No bus ☀."))
+        store(jobs.record, [solved()._replace(network_id="Łódź")])
+        record, job = orjson.loads(orjson.dumps(store(jobs.page, JobQuery())))
+        assert (record["network_id"], job["network_id"], job["error"]["detail"]) == (name, name, "No bus ☀.")
+
+
+def test_an_id_that_the_databases_encoding_lacks_is_refused_by_name(postgres):
+    with Store(postgres.new_database("LATIN1") + "?client_encoding=utf8") as store:
+        assert store(networks.put, "Zürich", b"snapshot", None, {})
+        with pytest.raises(InputError, match="not UTF-8, and cannot hold 'Ł'"):
+            store(networks.put, "Łódź", b"snapshot", None, {})
+        assert store.database.available
 
 
 def test_racing_runners_never_share_a_job(store, database_url):

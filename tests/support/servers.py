@@ -80,10 +80,10 @@ class Postgres(_Server):
         where = ["-D", "data", "-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
         self._launch([self._initdb.with_name("postgres"), *where, "-F"], self._answers, user=self._user)
 
-    def new_database(self):
+    def new_database(self, encoding="UTF8"):
         """Its URL."""
         name = next(self._names)
-        self.execute(f"CREATE DATABASE {name}")
+        self.execute(f"CREATE DATABASE {name} ENCODING '{encoding}' TEMPLATE template0")
         return self._url(name)
 
     def execute(self, statement):

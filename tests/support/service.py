@@ -51,6 +51,13 @@ def die_with_the_tests():
         _LIBC.prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
 
 
+def obey_file_modes():
+    """A `preexec_fn`, since root would write to a read-only file."""
+    die_with_the_tests()
+    if _LIBC and os.geteuid() == 0:
+        _LIBC.prctl(24, 1, 0, 0, 0)  # PR_CAPBSET_DROP, CAP_DAC_OVERRIDE
+
+
 def environment(**settings):
     """Ours, with exactly these settings."""
     known = {PREFIX + name.upper() for name in Settings.model_fields}
@@ -65,11 +72,11 @@ class Running:
     def __init__(self, code, folder, settings):
         Path(folder).mkdir(parents=True, exist_ok=True)
         descriptor, name = tempfile.mkstemp(".log", dir=folder)
-        self.log_path = Path(name)
+        self.settings, self.log_path = settings, Path(name)
         with open(descriptor, "wb") as log:
             variables = environment(**{"data_dir": folder} | settings)
             self._popen = subprocess.Popen(
-                [sys.executable, "-c", code], env=variables, stdout=log, stderr=log, preexec_fn=die_with_the_tests
+                [sys.executable, "-c", code], env=variables, stdout=log, stderr=log, preexec_fn=obey_file_modes
             )
         self.process = psutil.Process(self._popen.pid)
 

@@ -3,24 +3,27 @@
 import asyncio
 import contextlib
 import math
+import sqlite3
 import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar
 
 import sqlalchemy as sa
 
 from opfd.logs import log
+from opfd.schemas.problem import InputError
 from opfd.settings import Settings
-from opfd.store.engines import CONNECTIONS, begin_write, make_engine
-from opfd.store.schema import NewerSchemaError, migrate
+from opfd.store import engines
+from opfd.store.engines import CONNECTIONS
+from opfd.store.schema import SchemaError, migrate, touch
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _TIMEOUT_S = 15.0
+_WAITS_FOR_A_LOCK_S = (0.01, 0.03, 0.1, 0.2, 0.4, 0.5, 0.5, 0.5, 0.5)
 _MAX_WAITING = 512
 _RECOVERED_AFTER_S = 3.0
 
@@ -35,12 +38,10 @@ class Database:
     def __init__(self, settings: Settings) -> None:
         self.available = True
         self._failed_at = self._back_at = -math.inf
-        self._engine = make_engine(settings)
-        url = self._engine.url
-        self.location = url.set(query={}).render_as_string(hide_password=True)
-        self._file = Path(url.database or "") if self._engine.dialect.name == "sqlite" else None
-        self._inode: int | None = None
-        self._migrated = False
+        self._engine = engines.make_engine(settings)
+        self.location = engines.location_of(self._engine)
+        self._file = engines.file_of(self._engine)
+        self._migrated = self._reopen = False
         self._migrating = threading.Lock()
         self._waiting = 0
         # SQLite has one writer at a time, and a queue hands over faster than its busy handler does.
@@ -67,18 +68,21 @@ class Database:
     def close(self) -> None:
         for threads in (self._writers, self._readers):
             threads.shutdown(wait=False, cancel_futures=True)
+        with contextlib.suppress(OSError):
+            self._let_go_of_a_replaced_file()
         self._engine.dispose()
 
     async def _call(self, query: Callable[[sa.Connection], T], durable: bool | None) -> T:
         if self._waiting >= _MAX_WAITING:
             raise StoreUnavailableError("The store cannot keep up.")
-        threads = self._readers if durable is None else self._writers
         self._waiting += 1
         try:
             async with asyncio.timeout(_TIMEOUT_S):
-                answer = await asyncio.get_running_loop().run_in_executor(threads, self._run, query, durable)
-        except (sa.exc.DBAPIError, OSError, NewerSchemaError) as error:
+                answer = await self._outlast_locks(query, durable)
+        except (sa.exc.DBAPIError, OSError, SchemaError) as error:
             raise self._failed(error) from error
+        except UnicodeEncodeError as error:
+            raise InputError(422, f"The store cannot take this: {engines.cause_of(error)}.") from error
         finally:
             self._waiting -= 1
         # A full disk can still be read, and takes a small write between two large ones that fail.
@@ -87,55 +91,69 @@ class Database:
             log.info("The store is available again.", store=self.location)
         return answer
 
+    async def _outlast_locks(self, query: Callable[[sa.Connection], T], durable: bool | None) -> T:
+        """Waits outside the threads, which are then free for the tables that are not locked."""
+        threads = self._readers if durable is None else self._writers
+        waits_s = iter(_WAITS_FOR_A_LOCK_S)
+        while True:
+            try:
+                return await asyncio.get_running_loop().run_in_executor(threads, self._run, query, durable)
+            except sa.exc.DBAPIError as error:
+                if not (engines.met_a_lock(error) and (wait_s := next(waits_s, None))):
+                    raise
+            await asyncio.sleep(wait_s)
+
     def _failed(self, error: Exception) -> StoreUnavailableError:
-        cause = str(getattr(error, "orig", error)).partition("\n")[0] or f"no answer within {_TIMEOUT_S:g} s"
+        cause = engines.cause_of(error) or f"no answer within {_TIMEOUT_S:g} s"
         if self.available:
             log.error(f"The store is unavailable: {cause}", store=self.location)
         self.available, self._failed_at = False, time.monotonic()
         # A new, empty database may be what answers next. A full disk keeps its tables, and stays readable.
         if not self._file:
             self._migrated = False
+        elif engines.sqlite_code(error) in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
+            self._reopen = True
         return StoreUnavailableError(f"The store is unavailable: {cause}")
 
     def _run(self, query: Callable[[sa.Connection], T], durable: bool | None) -> T:
-        if not self._migrated or self._file_is_replaced():
+        if (self._file and self._file.is_replaced()) or self._reopen or not self._migrated:
             self._prepare()
-        if durable is not None:
-            return self._transact(query, durable)
-        with self._engine.connect() as connection:
+        with self._engine.connect() if durable is None else engines.writing(self._engine, durable) as connection:
             return query(connection)
-
-    def _transact(self, query: Callable[[sa.Connection], T], durable: bool) -> T:
-        with self._engine.connect() as connection:
-            try:
-                begin_write(connection, durable)
-                answer = query(connection)
-                connection.exec_driver_sql("COMMIT")
-            except BaseException:
-                with contextlib.suppress(sa.exc.SQLAlchemyError):
-                    connection.exec_driver_sql("ROLLBACK")
-                raise
-            return answer
 
     def _prepare(self) -> None:
         with self._migrating:
-            if self._file_is_replaced():
-                log.error("The store's file was deleted or replaced; opening it anew.", store=self.location)
-                self._engine.dispose()
-                self._migrated, self._inode = False, None
-            if self._migrated:
-                return
-            if self._file:
-                self._file.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            self._transact(migrate, durable=True)
-            self._migrated, self._inode = True, self._current_inode()
+            self._let_go_of_a_replaced_file()
+            if self._file and self._reopen:  # a file that was opened for reading only stays so
+                self._migrated = self._reopen = False
+                self._engine.pool.dispose()
+                self._file.share_mode()
+            if not self._migrated:
+                self._migrate()
 
-    def _file_is_replaced(self) -> bool:
-        """SQLite would go on writing to a deleted file, and all of it would be lost at the next start."""
-        return self._inode is not None and self._inode != self._current_inode()
+    def _migrate(self) -> None:
+        if self._file:
+            self._file.make_way()
+        with engines.writing(self._engine) as connection:
+            migrate(connection)
+        self._migrated = True
+        if self._file:
+            self._file.note_as_open()
+        if self.available:
+            self._try_a_write()
 
-    def _current_inode(self) -> int | None:
+    def _try_a_write(self) -> None:
+        """A store that is read-only is reported at once, and can still be read."""
         try:
-            return self._file.stat().st_ino if self._file else None
-        except FileNotFoundError:
-            return None
+            with engines.writing(self._engine, durable=False) as connection:
+                touch(connection)
+        except sa.exc.DBAPIError as error:
+            if not engines.met_a_lock(error):
+                self._failed(error)
+
+    def _let_go_of_a_replaced_file(self) -> None:
+        if self._file and self._file.is_replaced():
+            log.error("The store's file was deleted or replaced; opening it anew.", store=self.location)
+            self._migrated = False
+            self._file.forget()
+            self._engine.dispose()

@@ -1,15 +1,20 @@
 """All that differs between SQLite and PostgreSQL."""
 
+import contextlib
 import sqlite3
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import sqlalchemy as sa
 from sqlalchemy.dialects import sqlite
 
 from opfd.settings import Settings, SettingsError
+from opfd.store.sqlite_file import SqliteFile
 
 CONNECTIONS = 6
 
+_OLDEST_SQLITE = (3, 35)  # for RETURNING
 _SQLITE_PRAGMAS = (
     "page_size = 16384",  # most of the file is blobs
     "journal_mode = WAL",
@@ -19,12 +24,14 @@ _SQLITE_PRAGMAS = (
     "secure_delete = FAST",
 )
 _POSTGRES_TIMEOUTS = {"connect_timeout": 3, "tcp_user_timeout": 10_000, "keepalives_idle": 10, "keepalives_interval": 2}
+# A query that meets a lock gives its thread up almost at once, and `Database` tries it again.
+_POSTGRES_SESSION = "SET lock_timeout = '25ms'; SET statement_timeout = '15s'"
 
 
 def make_engine(settings: Settings) -> sa.Engine:
     """Connects to nothing yet. Raises SettingsError."""
     if not settings.database_url:
-        return _sqlite_engine(sa.URL.create("sqlite", database=str(settings.data_dir.expanduser() / "opfd.db")))
+        return file_engine(settings.data_dir.expanduser() / "opfd.db")
     try:
         url = sa.make_url(settings.database_url.get_secret_value())
     except (sa.exc.ArgumentError, ValueError):
@@ -36,14 +43,33 @@ def make_engine(settings: Settings) -> sa.Engine:
     raise SettingsError("OPFD_DATABASE_URL must be postgresql://user:password@host/name or sqlite:///path/to/file.")
 
 
+def file_engine(path: Path) -> sa.Engine:
+    return _sqlite_engine(sa.URL.create("sqlite", database=str(path)))
+
+
+def location_of(engine: sa.Engine) -> str:
+    """With nothing secret in it."""
+    return engine.url.set(query={}).render_as_string(hide_password=True)
+
+
+def file_of(engine: sa.Engine) -> SqliteFile | None:
+    return SqliteFile(Path(engine.url.database or "")) if engine.dialect.name == "sqlite" else None
+
+
 def _engine(url: sa.URL, **arguments: Any) -> sa.Engine:
-    # With autocommit a read is one round trip; `begin_write` opens transactions.
+    # With autocommit a read is one round trip; `writing` opens transactions.
     return sa.create_engine(
         url, pool_size=CONNECTIONS, max_overflow=0, isolation_level="AUTOCOMMIT", hide_parameters=True, **arguments
     )
 
 
 def _sqlite_engine(url: sa.URL) -> sa.Engine:
+    if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
+        needed, found = (".".join(map(str, version)) for version in (_OLDEST_SQLITE, sqlite3.sqlite_version_info))
+        raise SettingsError(
+            f"The store needs SQLite {needed} or later, and this Python has {found}. Use another build of Python, "
+            "or PostgreSQL (OPFD_DATABASE_URL)."
+        )
     engine = _engine(url)
 
     @sa.event.listens_for(engine, "connect")
@@ -57,12 +83,35 @@ def _sqlite_engine(url: sa.URL) -> sa.Engine:
 def _postgres_engine(url: sa.URL) -> sa.Engine:
     timeouts = {name: value for name, value in _POSTGRES_TIMEOUTS.items() if name not in url.query}
     try:
-        return _engine(url, connect_args=timeouts, pool_pre_ping=True)
+        engine = _engine(url, connect_args=timeouts, pool_pre_ping=True)
     except ImportError:
         raise SettingsError("PostgreSQL needs the package psycopg: install opfd with its extra `postgres`.") from None
 
+    @sa.event.listens_for(engine, "connect", insert=True)  # before SQLAlchemy's first query
+    def configure(connection: Any, _record: object) -> None:
+        # With the server's own encoding, the driver knows which text the database cannot hold. SQL_ASCII holds any.
+        encoding = connection.pgconn.parameter_status(b"server_encoding").replace(b"SQL_ASCII", b"UTF8")
+        connection.execute(b"SET client_encoding = '%s'; %s" % (encoding, _POSTGRES_SESSION.encode()))
+        connection.commit()
 
-def begin_write(connection: sa.Connection, durable: bool) -> None:
+    return engine
+
+
+@contextlib.contextmanager
+def writing(engine: sa.Engine, durable: bool = True) -> Iterator[sa.Connection]:
+    """One transaction."""
+    with engine.connect() as connection:
+        try:
+            _begin_write(connection, durable)
+            yield connection
+            connection.exec_driver_sql("COMMIT")
+        except BaseException:
+            with contextlib.suppress(sa.exc.SQLAlchemyError):
+                connection.exec_driver_sql("ROLLBACK")
+            raise
+
+
+def _begin_write(connection: sa.Connection, durable: bool) -> None:
     """A `durable` commit waits for the disk. Any commit survives a killed process."""
     if connection.dialect.name == "sqlite":
         connection.exec_driver_sql(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
@@ -71,6 +120,37 @@ def begin_write(connection: sa.Connection, durable: bool) -> None:
         # The timeouts free the rows of a replica that froze in the middle of a transaction.
         limits = "SET LOCAL statement_timeout = '30s'; SET LOCAL idle_in_transaction_session_timeout = '30s'"
         connection.exec_driver_sql(f"BEGIN; {limits}" + ("" if durable else "; SET LOCAL synchronous_commit = off"))
+
+
+def wait_for_locks(connection: sa.Connection) -> None:
+    """Lifts the timeouts for the rest of a transaction that has to see its work through."""
+    if connection.dialect.name == "postgresql":
+        limits = {"lock_timeout": "1min", "statement_timeout": "0", "idle_in_transaction_session_timeout": "10min"}
+        connection.exec_driver_sql("; ".join(f"SET LOCAL {name} = '{value}'" for name, value in limits.items()))
+
+
+def met_a_lock(error: sa.exc.DBAPIError) -> bool:
+    return getattr(error.orig, "sqlstate", None) == "55P03"
+
+
+def sqlite_code(error: Exception) -> int:
+    """SQLite's primary result code, or 0 for an error of another kind."""
+    return getattr(getattr(error, "orig", error), "sqlite_errorcode", 0) & 0xFF
+
+
+def cause_of(error: Exception) -> str:
+    """One line, without the statement."""
+    if isinstance(error, UnicodeEncodeError):
+        return f"its database is not UTF-8, and cannot hold {error.object[error.start]!r}"
+    return str(getattr(error, "orig", error)).partition("\n")[0]
+
+
+def storable(connection: sa.Connection, text: str) -> str:
+    """With a question mark for each letter that the database's encoding lacks."""
+    if text.isascii() or connection.dialect.name == "sqlite":
+        return text
+    driver: Any = connection.connection.driver_connection
+    return text.encode(driver.info.encoding, "replace").decode(driver.info.encoding)
 
 
 def upsert(connection: sa.Connection, table: sa.Table) -> Any:

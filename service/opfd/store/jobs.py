@@ -1,5 +1,6 @@
 """Submitting, reading and cancelling jobs."""
 
+import json
 import re
 import time
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ import orjson
 import sqlalchemy as sa
 
 from opfd.schemas.jobs import JobKind, JobQuery, JobSummary
-from opfd.store.engines import upsert
+from opfd.store.engines import storable, upsert
 from opfd.store.tables import as_datetime, job_inputs, job_results, jobs, made_at
 
 OPEN_STATES = ("queued", "running")
@@ -81,6 +82,13 @@ def _summary(row: Any) -> Summary:
     return summary
 
 
+def _row(connection: sa.Connection, entry: Entry) -> dict[str, Any]:
+    """In letters that the database holds, so that no name can block a batch."""
+    row = entry.row()
+    options = entry.options if entry.options.isascii() else json.dumps(json.loads(entry.options))
+    return row | {"options": options, "network_id": row["network_id"] and storable(connection, row["network_id"])}
+
+
 def backlog(connection: sa.Connection) -> Backlog:
     counts = [sa.func.count().filter(jobs.c.state == state) for state in OPEN_STATES]
     query = sa.select(*counts, sa.func.coalesce(sa.func.sum(jobs.c.size), 0)).where(jobs.c.state.in_(OPEN_STATES))
@@ -103,7 +111,7 @@ def find_by_key(connection: sa.Connection, key: str) -> Submitted | None:
 def submit(connection: sa.Connection, entry: Entry, once: Idempotency | None, most_queued: int) -> Submitted | None:
     """The new job, or the one that has the key already. None if the queue is full."""
     if backlog(connection).queued < most_queued:
-        row = entry.row() | ({"idempotency_key": once.key, "fingerprint": once.fingerprint} if once else {})
+        row = _row(connection, entry) | ({"idempotency_key": once.key, "fingerprint": once.fingerprint} if once else {})
         if connection.scalar(upsert(connection, jobs).on_conflict_do_nothing().returning(jobs.c.id), row):
             connection.execute(job_inputs.insert(), {"job_id": entry.id, "data": entry.input})
             return Submitted(entry.summary(), row.get("fingerprint"))
@@ -113,7 +121,7 @@ def submit(connection: sa.Connection, entry: Entry, once: Idempotency | None, mo
 def record(connection: sa.Connection, entries: Sequence[Entry]) -> None:
     """Safe to repeat."""
     for table, rows in (
-        (jobs, [entry.row() for entry in entries]),
+        (jobs, [_row(connection, entry) for entry in entries]),
         (job_inputs, [{"job_id": entry.id, "data": entry.input} for entry in entries]),
         (job_results, [{"job_id": entry.id, "data": entry.result} for entry in entries]),
     ):

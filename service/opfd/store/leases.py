@@ -4,10 +4,10 @@ A runner claims a job for a lease and keeps renewing it. Only the claim that the
 so a job may be solved twice but gets one result.
 """
 
+import json
 import time
 from typing import Any, NamedTuple
 
-import orjson
 import sqlalchemy as sa
 
 from opfd.schemas.problem import InputError
@@ -81,7 +81,8 @@ def _after_loss(attempt: int, reason: str, most_attempts: int) -> dict[str, Any]
 
 
 def _failure(error: InputError) -> dict[str, Any]:
-    return {"state": "failed", "error": orjson.dumps(error.problem()).decode(), "finished_at": time.time()}
+    in_ascii = json.dumps(error.problem(), separators=(",", ":"))  # which a database of any encoding holds
+    return {"state": "failed", "error": in_ascii, "finished_at": time.time()}
 
 
 def _release(connection: sa.Connection, job_id: str, token: str, **values: Any) -> bool:

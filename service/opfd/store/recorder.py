@@ -5,7 +5,7 @@ import asyncio
 from opfd.logs import log
 from opfd.settings import MIB
 from opfd.store import jobs
-from opfd.store.database import Database
+from opfd.store.database import Database, StoreUnavailableError
 from opfd.store.jobs import Entry
 
 WRITE_EVERY_S = 0.25
@@ -24,6 +24,7 @@ class Recorder:
         self._size = 0
         self._reported = 0
         self._writing = asyncio.Lock()
+        self._failures, self._cause = 0, ""
 
     def add(self, entry: Entry) -> None:
         self._unwritten[entry.id] = entry
@@ -37,21 +38,30 @@ class Recorder:
 
     async def flush(self) -> None:
         """Writes what was added before this call. Raises StoreUnavailableError."""
-        due = list(self._unwritten)
+        due, failures = list(self._unwritten), self._failures
         async with self._writing:
-            batch, size = [], 0
-            for job_id in due:
-                if entry := self._unwritten.get(job_id):
-                    batch.append(entry)
-                    size += entry.size
-                if batch and (size >= _BATCH_BYTES or job_id == due[-1]):
-                    await self._database.jot(jobs.record, batch)
-                    for written in batch:
-                        self._forget(written.id)
-                    batch, size = [], 0
+            if self._failures > failures:  # else each caller in the line would wait for a failure of its own
+                raise StoreUnavailableError(self._cause)
+            try:
+                await self._write(due)
+            except StoreUnavailableError as error:
+                self._failures, self._cause = failures + 1, str(error)
+                raise
         if self.dropped > self._reported and due:
             log.warning("Records of solves were dropped: the store was behind.", count=self.dropped - self._reported)
             self._reported = self.dropped
+
+    async def _write(self, due: list[str]) -> None:
+        batch, size = [], 0
+        for job_id in due:
+            if entry := self._unwritten.get(job_id):
+                batch.append(entry)
+                size += entry.size
+            if batch and (size >= _BATCH_BYTES or job_id == due[-1]):
+                await self._database.jot(jobs.record, batch)
+                for written in batch:
+                    self._forget(written.id)
+                batch, size = [], 0
 
     def _forget(self, job_id: str) -> None:
         if entry := self._unwritten.pop(job_id, None):

@@ -1,40 +1,74 @@
-"""Brings a database up to this release's tables."""
+"""Tells our tables from another application's, and brings them up to this release's."""
 
+import re
 from pathlib import Path
 
 import sqlalchemy as sa
 
-from opfd.store.tables import SCHEMA_REVISION
+from opfd.store.engines import wait_for_locks
+from opfd.store.tables import SCHEMA_REVISION, metadata
 
 MIGRATIONS = Path(__file__).parent / "migrations"
 _MIGRATION_LOCK = 0x6F706664  # "opfd"
+_OWN_VERSION_TABLE = "opfd_version"
+_FIRST_TABLES = {"jobs", "job_inputs", "job_results", "networks", "network_snapshots"}
 
 
-class NewerSchemaError(Exception):
-    """A later release has migrated the database."""
+class SchemaError(Exception):
+    """The database is not this release's to use. The message, a clause, says why."""
+
+
+def version_table(connection: sa.Connection) -> str:
+    """Alembic's default name, which other applications use too, counts only in a store that was made with it."""
+    present = _tables(connection)
+    return "alembic_version" if present >= _FIRST_TABLES and _OWN_VERSION_TABLE not in present else _OWN_VERSION_TABLE
+
+
+def revision(connection: sa.Connection) -> str | None:
+    """None if the database holds no store yet. Raises SchemaError."""
+    table, present = version_table(connection), _tables(connection)
+    if table == _OWN_VERSION_TABLE and table not in present:
+        if taken := sorted(present.intersection(metadata.tables)):
+            raise SchemaError(f"it has another application's table {taken[0]}; give opfd a database of its own")
+        return None
+    found: list[str] = []
+    if table in present:
+        found += connection.scalars(sa.text(f"SELECT version_num FROM {table}"))
+    if len(found) != 1 or not re.fullmatch(r"\d{4}", found[0]):
+        raise SchemaError(f"its table {table} does not hold the revision of opfd's tables, but {found}")
+    if found[0] > SCHEMA_REVISION:
+        raise SchemaError(f"its schema is at revision {found[0]}, and this opfd knows {SCHEMA_REVISION}")
+    return found[0]
 
 
 def migrate(connection: sa.Connection) -> None:
-    """Runs in a write transaction, one replica at a time."""
+    """Runs in a write transaction. Raises SchemaError."""
+    take_turns(connection)
+    if revision(connection) != SCHEMA_REVISION:
+        wait_for_locks(connection)
+        upgrade(connection, SCHEMA_REVISION)
+
+
+def take_turns(connection: sa.Connection) -> None:
+    """Until the transaction ends, no other replica migrates. On SQLite, any write transaction sees to that."""
     if connection.dialect.name == "postgresql":
-        connection.exec_driver_sql("SET LOCAL statement_timeout = 0")
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
-    found = None
-    if sa.inspect(connection).has_table("alembic_version"):
-        found = connection.scalar(sa.text("SELECT version_num FROM alembic_version"))
-    if found == SCHEMA_REVISION:
-        return
-    if found and found > SCHEMA_REVISION:
-        raise NewerSchemaError(f"its schema is at revision {found}, and this opfd knows {SCHEMA_REVISION}")
+
+
+def upgrade(connection: sa.Connection, wanted: str, noted_in: str | None = None) -> None:
     # Alembic is slow to import, and most starts have nothing to migrate.
     from alembic import command
     from alembic.config import Config
 
-    config = Config(attributes={"connection": connection})
+    config = Config(attributes={"connection": connection, "version_table": noted_in})
     config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
-    command.upgrade(config, "head")
+    command.upgrade(config, wanted)
 
 
 def touch(connection: sa.Connection) -> None:
-    """A write that changes nothing, to learn whether the store takes writes again."""
-    connection.exec_driver_sql("UPDATE alembic_version SET version_num = version_num")
+    """A write that changes nothing, to learn whether the store takes writes."""
+    connection.exec_driver_sql(f"UPDATE {version_table(connection)} SET version_num = version_num")
+
+
+def _tables(connection: sa.Connection) -> set[str]:
+    return set(sa.inspect(connection).get_table_names())

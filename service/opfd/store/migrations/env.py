@@ -2,5 +2,9 @@
 
 from alembic import context
 
-context.configure(connection=context.config.attributes["connection"])
+from opfd.store.schema import version_table
+
+given = context.config.attributes
+connection = given["connection"]
+context.configure(connection=connection, version_table=given.get("version_table") or version_table(connection))
 context.run_migrations()
