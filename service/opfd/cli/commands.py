@@ -93,6 +93,24 @@ def worker(args: Namespace) -> Exit:
     return Exit.OK
 
 
+def backup(args: Namespace) -> Exit:
+    """Write all that the store holds to one file. The service may be running."""
+    from opfd.cli import backups
+
+    with _explaining_settings():
+        backups.back_up(args.file)
+    return Exit.OK
+
+
+def restore(args: Namespace) -> Exit:
+    """Replace all that the store holds with a backup, and keep what it held. The service may be running."""
+    from opfd.cli import backups
+
+    with _explaining_settings():
+        backups.restore(args.file)
+    return Exit.OK
+
+
 def compile_kernels(_args: Namespace) -> Exit:
     """Compile the solver's kernels now, so that no later start waits for it."""
     from opfd import pipeline

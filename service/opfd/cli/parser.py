@@ -44,6 +44,10 @@ def make_parser() -> argparse.ArgumentParser:
 
     _serving(command("serve", commands.serve))
     command("worker", commands.worker).add_argument("--workers", type=int, metavar="N", help=_WORKERS)
+    backup, restore = command("backup", commands.backup), command("restore", commands.restore)
+    backup.add_argument("file", metavar="FILE", help="The backup to write; - for standard output.")
+    restore.add_argument("file", metavar="FILE", help="The backup to read; - for standard input.")
+    backup.epilog = restore.epilog = "The store is the one that OPFD_DATA_DIR or OPFD_DATABASE_URL names."
     command("compile", commands.compile_kernels)
     return parser
 

@@ -127,6 +127,7 @@ class Database:
             if self._file and self._reopen:  # a file that was opened for reading only stays so
                 self._migrated = self._reopen = False
                 self._engine.pool.dispose()
+                self._file.note_as_closed()
                 self._file.share_mode()
             if not self._migrated:
                 self._migrate()

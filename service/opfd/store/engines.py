@@ -17,7 +17,6 @@ CONNECTIONS = 6
 _OLDEST_SQLITE = (3, 35)  # for RETURNING
 _SQLITE_PRAGMAS = (
     "page_size = 16384",  # most of the file is blobs
-    "journal_mode = WAL",
     "wal_autocheckpoint = 1024",
     "journal_size_limit = 67108864",
     "foreign_keys = ON",
@@ -43,8 +42,9 @@ def make_engine(settings: Settings) -> sa.Engine:
     raise SettingsError("OPFD_DATABASE_URL must be postgresql://user:password@host/name or sqlite:///path/to/file.")
 
 
-def file_engine(path: Path) -> sa.Engine:
-    return _sqlite_engine(sa.URL.create("sqlite", database=str(path)))
+def file_engine(path: Path, shared: bool = True) -> sa.Engine:
+    """A file that is not `shared` with other connections gets no write-ahead log, and so is whole by itself."""
+    return _sqlite_engine(sa.URL.create("sqlite", database=str(path)), "WAL" if shared else "DELETE")
 
 
 def location_of(engine: sa.Engine) -> str:
@@ -63,7 +63,7 @@ def _engine(url: sa.URL, **arguments: Any) -> sa.Engine:
     )
 
 
-def _sqlite_engine(url: sa.URL) -> sa.Engine:
+def _sqlite_engine(url: sa.URL, journal: str = "WAL") -> sa.Engine:
     if sqlite3.sqlite_version_info < _OLDEST_SQLITE:
         needed, found = (".".join(map(str, version)) for version in (_OLDEST_SQLITE, sqlite3.sqlite_version_info))
         raise SettingsError(
@@ -74,7 +74,7 @@ def _sqlite_engine(url: sa.URL) -> sa.Engine:
 
     @sa.event.listens_for(engine, "connect")
     def configure(connection: sqlite3.Connection, _record: object) -> None:
-        for pragma in _SQLITE_PRAGMAS:
+        for pragma in (*_SQLITE_PRAGMAS, f"journal_mode = {journal}"):
             connection.execute(f"PRAGMA {pragma}")
 
     return engine
@@ -109,6 +109,16 @@ def writing(engine: sa.Engine, durable: bool = True) -> Iterator[sa.Connection]:
             with contextlib.suppress(sa.exc.SQLAlchemyError):
                 connection.exec_driver_sql("ROLLBACK")
             raise
+
+
+@contextlib.contextmanager
+def reading_one_instant(engine: sa.Engine) -> Iterator[sa.Connection]:
+    """Every statement sees what the first one saw, and no writer is held up."""
+    with engine.connect() as connection:  # the pool ends the transaction
+        on_postgres = connection.dialect.name == "postgresql"
+        connection.exec_driver_sql("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" if on_postgres else "BEGIN")
+        wait_for_locks(connection)
+        yield connection
 
 
 def _begin_write(connection: sa.Connection, durable: bool) -> None:

@@ -28,7 +28,7 @@ def revision(connection: sa.Connection) -> str | None:
     """None if the database holds no store yet. Raises SchemaError."""
     table, present = version_table(connection), _tables(connection)
     if table == _OWN_VERSION_TABLE and table not in present:
-        if taken := sorted(present.intersection(metadata.tables)):
+        if taken := _ours(present):
             raise SchemaError(f"it has another application's table {taken[0]}; give opfd a database of its own")
         return None
     found: list[str] = []
@@ -55,6 +55,12 @@ def take_turns(connection: sa.Connection) -> None:
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
 
 
+def shut_out_writers(connection: sa.Connection) -> None:
+    """Until the transaction ends. Readers go on, and see the tables as they were."""
+    if connection.dialect.name == "postgresql":
+        connection.exec_driver_sql(f"LOCK {', '.join(_ours(_tables(connection)))} IN EXCLUSIVE MODE")
+
+
 def upgrade(connection: sa.Connection, wanted: str, noted_in: str | None = None) -> None:
     # Alembic is slow to import, and most starts have nothing to migrate.
     from alembic import command
@@ -72,3 +78,7 @@ def touch(connection: sa.Connection) -> None:
 
 def _tables(connection: sa.Connection) -> set[str]:
     return set(sa.inspect(connection).get_table_names())
+
+
+def _ours(present: set[str]) -> list[str]:
+    return sorted(present.intersection(metadata.tables))
