@@ -26,5 +26,13 @@ def clipped(text: str) -> str:
 def name_some(names: Sequence[str], *, bare: bool = False) -> str:
     """The first few, and how many more there are. `bare` is for what needs no quotes, such as a file's row numbers."""
     count = _NAMED_BARE if bare else _NAMED
-    listed = ", ".join(map(clipped if bare else quoted, names[:count]))
-    return listed if len(names) <= count else f"{listed} and {len(names) - count:,} more"
+    return _listed(list(map(clipped if bare else quoted, names[:count])), len(names))
+
+
+def some_of(phrases: Sequence[str]) -> str:
+    """Likewise, for phrases that have quoted what they hold of a user's text."""
+    return _listed(phrases[:_NAMED], len(phrases))
+
+
+def _listed(shown: Sequence[str], total: int) -> str:
+    return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")

@@ -1,3 +1,4 @@
+import csv
 import json
 import random
 from concurrent.futures import ThreadPoolExecutor
@@ -7,9 +8,10 @@ from urllib.parse import quote
 
 import pytest
 
+from opfd.client import Client
 from opfd.schemas.networks import LatestSetpoints, MeasurementResult, NetworkPage, StoredNetwork
 from tests.support.pandapower_nets import feeder, saved
-from tests.support.service import problem
+from tests.support.service import problem, wait_until
 from tests.support.street import streets
 
 VILLAGE = Path(__file__).parents[2] / "examples" / "village.json"
@@ -83,6 +85,13 @@ def test_a_file_of_another_format_is_stored_as_a_snapshot(http, network_id):
 def test_an_impossible_id(http, name):
     problem(http.put(f"/v1/networks/{name}", json=streets()), 422)
     problem(http.get(f"/v1/networks/{name}"), 404)
+
+
+def test_ids_that_are_not_utf_8_stay_apart(http, network_id):
+    routes = [f"/v1/networks/{network_id}M{letter}ller" for letter in ("%FC", "%F6", "%EF%BF%BD")]
+    assert [http.put(route, json=streets(n + 1)).status_code for n, route in enumerate(routes)] == [201] * 3
+    assert [len(http.get(f"{route}/description").json()["devices"]) for route in routes] == [1, 2, 3]
+    assert http.get(f"/v1/networks/{network_id}Müller").json() == http.get(routes[0]).json()
 
 
 def test_networks_are_listed_in_pages(http, network_id):
@@ -165,6 +174,53 @@ def test_setpoints_expire_with_the_age_of_their_readings(loop):
     ahead = loop.post("9999-12-31T23:59:59Z").json()
     assert [warning["code"] for warning in ahead["warnings"]] == ["timestamp_in_future"]
     assert timedelta(0) < datetime.fromisoformat(ahead["valid_until"]) - datetime.now(UTC) <= timedelta(seconds=60)
+    assert loop.post(at(2)).status_code == 200
+
+
+def test_the_latest_setpoints_come_with_their_violations_and_warnings_and_as_csv(http, network_id):
+    snapshot = streets(2)
+    snapshot["devices"][0]["id"] = "=Süd"
+    loop = Loop(http, network_id, snapshot)
+    result = loop.post(at(0), buses=[{"id": "b1", "v_min_pu": 1.3, "v_max_pu": 1.4}]).json()
+    latest = http.get(f"{loop.route}/setpoints").json()
+    assert (latest["violations"], latest["warnings"]) == (result["violations"], result["warnings"]) != ([], [])
+    asked = http.get(f"{loop.route}/setpoints?format=csv")
+    assert asked.content == http.get(f"{loop.route}/setpoints", headers={"accept": "text/csv"}).content
+    first, _ = csv.DictReader(asked.content.decode("utf-8-sig").splitlines())
+    assert (first["id"], float(first["p_kw"])) == ("'=Süd", result["setpoints"][0]["p_kw"])
+    assert [first[name] for name in ("valid_until", "status", "within_limits")] == [
+        "2025-06-21T12:01:00Z",
+        "infeasible",
+        "false",
+    ]
+
+
+def test_corrections_ages_and_alarms_are_the_same_on_another_replica(start, database_url):
+    one, name = start(database_url=database_url), 'a "b"\\'
+    with Client(one.url) as client:
+        client.put_network(name, streets())
+        client.put_network("idle", streets())
+        modelled = client.post_measurements(name, {"timestamp": at(0), "loads": [{"id": "house0", "p_kw": 1}]})
+        meter = {"id": "b9", "measured_vm_pu": modelled.buses[-1].vm_pu + 0.01}
+        corrected = client.post_measurements(name, {"timestamp": at(10), "buses": [meter]})
+    other = start(database_url=database_url)
+    with Client(other.url) as client:
+        result = client.post_measurements(name, {"timestamp": at(20)}, max_age_s=15, detail="setpoints")
+        assert [s.p_kw for s in result.setpoints] == powers(corrected.model_dump())
+        assert result.welfare < modelled.welfare - 1
+        (error,), (warning,) = result.model_errors, client.get_setpoints(name).warnings
+        assert (error.id, error.correction, error.age_s) == ("b9", pytest.approx(0.01, abs=1e-5), 10)
+        assert (warning.code, "'house0'" in warning.message) == ("old_reading", True)
+        assert client.get_job(result.id).result.model_errors == result.model_errors
+        client.post_measurements(name, {"timestamp": at(22), "buses": [{"id": "b0", "v_min_pu": 0.5, "v_max_pu": 0.6}]})
+        violations = len(client.get_setpoints(name).violations)
+    for replica in (one, other):
+        wait_until(lambda: replica.metric("opfd_network_status", network=name, status="infeasible"))  # noqa: B023
+        assert replica.metric("opfd_network_violations", network=name) == violations > 0
+        assert replica.metric("opfd_network_valid_seconds", network=name) < 0
+        assert replica.metric("opfd_network_post_age_seconds", network=name) > 0
+        assert replica.metric("opfd_network_status", network="idle", status="none") == 1
+        assert (replica.metric("opfd_networks"), replica.metric("opfd_networks_expired")) == (2, 1)
 
 
 def race(loop, clients):

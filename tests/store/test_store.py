@@ -92,10 +92,11 @@ def test_a_network_advances_only_from_the_version_that_was_seen(store):
     store(networks.put, "a", b"snapshot", None, {})
     seen = store(networks.version, "a")
     updates = [networks.Update(name, "2025-06-21", name.encode(), b"{}") for name in ("first", "second")]
-    assert [store(networks.advance, "a", seen, update) for update in updates] == [True, False]
+    outcome = networks.Outcome("optimal", 0, 0, 0.0)
+    assert [store(networks.advance, "a", seen, update, outcome) for update in updates] == [True, False]
     assert store(networks.state, "a")[1:] == (b"first", b"snapshot")
     store(networks.put, "a", b"other", None, {})
-    assert not store(networks.advance, "a", seen, updates[1])
+    assert not store(networks.advance, "a", seen, updates[1], outcome)
     assert store(networks.delete, "a")
     assert store.count(tables.network_snapshots) == 0
 

@@ -1,11 +1,20 @@
 """Parts of a stored result, as JSON or as CSV."""
 
+import asyncio
 import csv
 import io
 import json
 from collections.abc import Iterable
 from typing import Any
 
+from starlette.requests import Request
+from starlette.responses import Response
+
+from opfd.api.query import query_of
+from opfd.schemas.jobs import TableQuery
+
+AS_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
+VARIES = {"vary": "accept"}
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
@@ -19,6 +28,17 @@ def field_of(result: bytes, name: str) -> bytes:
     return rest[: json.JSONDecoder().raw_decode(rest.decode("latin-1"))[1]]
 
 
+def wants_csv(request: Request) -> bool:
+    wanted = query_of(request, TableQuery).format
+    return wanted == "csv" or (wanted is None and "text/csv" in request.headers.get("accept", "").lower())
+
+
+async def csv_reply(name: str, rows: list[dict[str, Any]], columns: Iterable[str]) -> Response:
+    """`name` is the file's, and holds no text of a user's."""
+    headers = VARIES | {"content-disposition": f'attachment; filename="{name}.csv"'}
+    return Response(await asyncio.to_thread(as_csv, rows, columns), headers=headers, media_type="text/csv")
+
+
 def as_csv(rows: list[dict[str, Any]], columns: Iterable[str]) -> bytes:
     """Text is quoted, so that it stays one cell whatever a spreadsheet takes for the separator."""
     names, text = list(columns), io.StringIO()
@@ -30,6 +50,8 @@ def as_csv(rows: list[dict[str, Any]], columns: Iterable[str]) -> bytes:
 
 def _inert(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    if isinstance(cell, bool):
+        return "true" if cell else "false"
     if isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_STARTS) or not cell[:1].isprintable()):
         return "'" + cell
     return cell

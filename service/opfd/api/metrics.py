@@ -1,13 +1,21 @@
 """Prometheus metrics. docs/operations.md lists them."""
 
-from collections.abc import Callable, Iterable
+import time
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache
+from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, ProcessCollector, disable_created_metrics
+from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from opfd.schemas.result import Status
+from opfd.store.networks import Overview
 from opfd.workers.frames import Message
 
+MOST_WATCHED = 500  # networks with series of their own
+
+_NO_POST = "none"
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 
 
@@ -42,3 +50,29 @@ class Metrics(Collector):
     def count_solve(self, kind: str, answer: Message) -> None:
         self._solves(kind, answer.fields["status"]).inc()
         self._solve_seconds(kind).observe(answer.fields["solve_ms"] / 1e3)
+
+
+def network_gauges(overview: Overview) -> Iterator[Metric]:
+    """They come from the store, so every replica has the same."""
+
+    def gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
+        return GaugeMetricFamily(f"opfd_network_{name}", text, labels=["network", *labels])
+
+    age = gauge("post_age_seconds", "Since the last accepted post, or else since the network was stored.")
+    status = gauge("status", "1 for the status of the last post.", "status")
+    violations = gauge("violations", "Limits that the latest setpoints do not keep.")
+    warnings = gauge("warnings", "Warnings of the last post.")
+    valid = gauge("valid_seconds", "Until the latest setpoints expire; negative once they have.")
+    now = time.time()
+    for name, updated_at, outcome in overview.watched:
+        age.add_metric([name], max(now - updated_at, 0.0))
+        status.add_metric([name, outcome.status if outcome else _NO_POST], 1)
+        if outcome:
+            violations.add_metric([name], outcome.violations)
+            warnings.add_metric([name], outcome.warnings)
+            valid.add_metric([name], outcome.valid_until - now)
+    stored = GaugeMetricFamily("opfd_networks", "Stored networks, by the status of their last post.", labels=["status"])
+    for value in (*get_args(Status), None):
+        stored.add_metric([value or _NO_POST], overview.by_status.get(value, 0))
+    yield from (age, status, violations, warnings, valid, stored)
+    yield GaugeMetricFamily("opfd_networks_expired", "Networks whose setpoints have expired.", overview.expired)

@@ -12,12 +12,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from starlette.requests import Request
 
 from opfd.api.intake import Intake
-from opfd.api.metrics import Metrics
+from opfd.api.metrics import MOST_WATCHED, Metrics, network_gauges
 from opfd.api.network_locks import NetworkLocks
 from opfd.logs import log
 from opfd.schemas.jobs import JobKind
 from opfd.settings import Settings
-from opfd.store import jobs, leases
+from opfd.store import jobs, leases, networks
 from opfd.store.database import Database, StoreUnavailableError
 from opfd.store.recorder import WRITE_EVERY_S, Recorder
 from opfd.store.retention import prune
@@ -29,6 +29,7 @@ from opfd.workers.pool import Lane, Pool
 
 _SWEEP_EVERY_S = 1.0
 _PRUNE_EVERY_S = 2.0
+_WATCH_EVERY_S = 1.0
 _LAST_FLUSH_S = 3.0
 _RECENT_S = 300
 
@@ -47,6 +48,7 @@ class Service:
         self.job_queue = self._make_job_queue()
         self._backlog = jobs.Backlog(0, 0, 0)
         self._outcomes: dict[str, int] = {}
+        self._networks: networks.Overview | None = None
         self._upkeep: list[asyncio.Task[None]] = []
 
     def _make_job_queue(self) -> JobQueue:
@@ -61,6 +63,7 @@ class Service:
         chores: list[tuple[Callable[[], Awaitable[None]], float]] = [
             (self.recorder.flush, WRITE_EVERY_S),
             (self._sweep, _SWEEP_EVERY_S),
+            (self._watch, _WATCH_EVERY_S),
             (partial(prune, self.database, self.settings), _PRUNE_EVERY_S),
         ]
         self._upkeep = [asyncio.create_task(_repeat(*chore)) for chore in chores]
@@ -92,6 +95,9 @@ class Service:
         if not self.database.available:
             await self.database.jot(touch)
 
+    async def _watch(self) -> None:
+        self._networks = await self.database.read(networks.overview, MOST_WATCHED)
+
     def _gauges(self) -> Iterator[Metric]:
         pool = self.pool
         depth = {Lane.SOLVE: pool.waiting(Lane.SOLVE), Lane.LOOP: pool.waiting(Lane.LOOP) + self.locks.waiting}
@@ -111,6 +117,8 @@ class Service:
         yield GaugeMetricFamily("opfd_jobs_running", "Jobs that run on any machine.", self._backlog.running)
         yield GaugeMetricFamily("opfd_store_up", "1 unless the store is failing.", int(self.database.available))
         yield CounterMetricFamily("opfd_records_dropped", "Records of solves never stored.", self.recorder.dropped)
+        if self._networks:
+            yield from network_gauges(self._networks)
 
 
 def service_of(request: Request) -> Service:

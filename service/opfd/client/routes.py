@@ -133,12 +133,14 @@ class Client:
 
     def post_measurements(self, network_id: str, measurements: Grid, **options: Any) -> MeasurementResult:
         """Applies a `timestamp` and tables of readings, and solves. A repeat has the same timestamp, and so either
-        changes nothing or is refused with 409 because newer readings have come."""
+        changes nothing or is refused with 409 because newer readings have come.
+
+        The result's `model_errors` says where measured voltages and currents differ from the model."""
         path = f"{_path('networks', network_id)}/measurements"
         return self._call(MeasurementResult, "POST", path, measurements, options)
 
     def get_setpoints(self, network_id: str) -> LatestSetpoints:
-        """A network's latest setpoints, expired or not: compare `valid_until` with your clock."""
+        """A network's latest setpoints, violations and warnings, expired or not: see `valid_until`."""
         return self._call(LatestSetpoints, "GET", f"{_path('networks', network_id)}/setpoints")
 
     def _pages(self, model: type[JobPage | NetworkPage], path: str, query: dict[str, Any]) -> Iterator[Any]:

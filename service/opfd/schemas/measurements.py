@@ -2,7 +2,7 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from opfd.schemas.fields import about
 from opfd.schemas.snapshot import (
@@ -20,6 +20,21 @@ from opfd.schemas.snapshot import (
     Switch,
     Transformer,
 )
+
+MEASURED = "measured_"  # begins the name of what a meter shows. It corrects the model's limits, and is no part of it
+
+_ANY = {"ge": -1e100, "le": 1e100}  # a failed meter's 65535 or 3.4e38 costs a warning, and not the whole post
+
+
+def _meter(description: str, example: float, unit: str) -> Any:
+    return about(description, example, unit, default=None, **_ANY)
+
+
+def _judged(model: type[BaseModel], name: str) -> Any:
+    """The snapshot's field, of which an implausible value is set aside."""
+    field = _as_in(model, name)
+    field.metadata = Field(**_ANY).metadata  # type: ignore[call-overload]
+    return field
 
 
 def _as_in(model: type[BaseModel], name: str, default: Any = None) -> Any:
@@ -49,10 +64,11 @@ class EquipmentReading(Reading):
 
 
 class BusReading(Reading):
-    """A new voltage band."""
+    """A bus's voltage band, and its measured voltage."""
 
     v_min_pu: float | None = _as_in(Bus, "v_min_pu")
     v_max_pu: float | None = _as_in(Bus, "v_max_pu")
+    measured_vm_pu: float | None = _meter("The voltage that a meter shows.", 1.052, "pu")
 
 
 class SourceReading(EquipmentReading):
@@ -68,17 +84,21 @@ class SourceReading(EquipmentReading):
 
 
 class LineReading(EquipmentReading):
-    """A line's switching state and present rating."""
+    """A line's switching state, present rating and measured currents."""
 
     i_max_a: float | None = _as_in(Line, "i_max_a")
     open_end: OpenEnd | None = about("The end that is open; `none` or `null` closes both.", "to", default=None)
+    measured_i_from_a: float | None = _meter("The current that a meter shows at the from end.", 131, "A")
+    measured_i_to_a: float | None = _meter("The current that a meter shows at the to end.", 131, "A")
 
 
 class TransformerReading(EquipmentReading):
-    """A transformer's tap and present rating."""
+    """A transformer's tap, present rating and measured currents."""
 
-    tap_pos: float | None = _as_in(Transformer, "tap_pos")
+    tap_pos: float | None = _judged(Transformer, "tap_pos")
     max_loading_percent: float | None = _as_in(Transformer, "max_loading_percent")
+    measured_i_hv_a: float | None = _meter("The current that a meter shows on the high-voltage side.", 2.6, "A")
+    measured_i_lv_a: float | None = _meter("The current that a meter shows on the low-voltage side.", 130, "A")
 
 
 class SwitchReading(Reading):
@@ -97,12 +117,12 @@ class ShuntReading(EquipmentReading):
 class LoadReading(EquipmentReading):
     """A load's present power."""
 
-    p_kw: float | None = _as_in(Load, "p_kw")
-    q_kvar: float | None = _as_in(Load, "q_kvar")
+    p_kw: float | None = _judged(Load, "p_kw")
+    q_kvar: float | None = _judged(Load, "q_kvar")
 
 
 class DeviceReading(EquipmentReading):
-    """What a device can do now."""
+    """What a device can do now, and what it is doing."""
 
     s_max_kva: float | None = _as_in(Device, "s_max_kva")
     p_min_kw: float | None = _as_in(Device, "p_min_kw")
@@ -110,6 +130,8 @@ class DeviceReading(EquipmentReading):
     q_min_kvar: float | None = _as_in(Device, "q_min_kvar")
     q_max_kvar: float | None = _as_in(Device, "q_max_kvar")
     pf_min: float | None = _as_in(Device, "pf_min")
+    measured_p_kw: float | None = _meter("The active power that it injects; by default its last setpoint.", 88, "kW")
+    measured_q_kvar: float | None = _meter("The reactive power that it injects; likewise.", -42, "kvar")
 
 
 class Measurements(Strict):
@@ -117,13 +139,18 @@ class Measurements(Strict):
 
     timestamp: str = about("When they were taken, in ISO 8601; UTC if no zone.", "2026-06-21T12:00:05Z", max_length=64)
     network_id: str | None = about(
-        "For your own records; the route names the network.", "village", default=None, max_length=MAX_ID_LENGTH
+        "The route names the network. A name that is neither the route's nor the stored file's gives a warning.",
+        "village",
+        default=None,
+        max_length=MAX_ID_LENGTH,
     )
     meta: dict[str, Any] | None = about("Anything of your own; it is not kept.", {"cycle": 812}, default=None)
-    buses: list[BusReading] | None = about("Voltage bands.", [{"id": "farm", "v_max_pu": 1.08}], default=None)
+    buses: list[BusReading] | None = about("Buses.", [{"id": "farm", "v_max_pu": 1.08}], default=None)
     sources: list[SourceReading] | None = about("Upstream grids.", [{"id": "grid", "vm_pu": 1.01}], default=None)
     lines: list[LineReading] | None = about("Lines.", [{"id": "lane", "i_max_a": 150}], default=None)
-    transformers: list[TransformerReading] | None = about("Taps.", [{"id": "station", "tap_pos": 1}], default=None)
+    transformers: list[TransformerReading] | None = about(
+        "Transformers.", [{"id": "station", "tap_pos": 1}], default=None
+    )
     switches: list[SwitchReading] | None = about("Switches.", [{"id": "tie", "closed": False}], default=None)
     shunts: list[ShuntReading] | None = about("Shunts.", [{"id": "bank", "in_service": False}], default=None)
     loads: list[LoadReading] | None = about("Loads.", [{"id": "dairy", "p_kw": 5.2}], default=None)

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from opfd.schemas.fields import about
 from opfd.schemas.jobs import EXAMPLE_ID
 from opfd.schemas.options import Options
-from opfd.schemas.result import Result, Setpoint, Status, Validation
+from opfd.schemas.result import Notice, Result, Setpoint, Status, Validation, Violation
 
 NETWORK_ID = r"^[^/\x00-\x1f\x7f]{1,128}$"
 
@@ -30,6 +30,13 @@ class MeasurementOptions(Options):
         gt=0,
         le=86_400,
     )
+    max_age_s: float = about(
+        "An element whose last good reading is older gives a warning, and a meter's correction lapses.",
+        900,
+        "s",
+        default=900.0,
+        gt=0,
+    )
 
 
 class MeasurementResult(Result):
@@ -48,6 +55,8 @@ class LatestSetpoints(BaseModel):
     status: Status = about("The solve's status.", "optimal")
     within_limits: bool = about("Whether these setpoints keep every limit.", True)
     setpoints: list[Setpoint] = about("One per device, in the order stored.", [])
+    violations: list[Violation] = about("The limits that are not kept, worst first.", [], default_factory=list)
+    warnings: list[Notice] = about("What to know about the readings and the answer.", [], default_factory=list)
 
 
 class StoredNetwork(Validation):

@@ -12,6 +12,9 @@ _LIMITS = (
     "`v_min`, `v_max`, `ampacity`, `apparent_power`, `angle_min`, `angle_max`, `p_min`, `p_max`, `q_min`, `q_max`, "
     "`s_max`, `pf_min`, `capability_curve`"
 )
+_CORRECTION = (
+    "Only where measured values have moved the limit: what the real grid is taken to have more than the model."
+)
 
 
 class Setpoint(BaseModel):
@@ -86,6 +89,7 @@ class Binding(BaseModel):
         51.2,
         "welfare",
     )
+    correction: float | None = about(_CORRECTION, 0.004, "see unit", default=None)
 
 
 class Violation(BaseModel):
@@ -97,6 +101,20 @@ class Violation(BaseModel):
     value: float = about("The value reached; for `power_balance`, the power that cannot be balanced.", 0.87, "see unit")
     bound: float = about("Where the limit lies.", 0.9, "see unit")
     unit: str = about("The unit of `value` and `bound`.", "pu")
+    correction: float | None = about(_CORRECTION, -0.004, "see unit", default=None)
+
+
+class ModelError(BaseModel):
+    """A meter against the model's power flow at the devices' outputs of that moment."""
+
+    table: str = about("The element's table.", "buses")
+    id: str = about("The element.", "b7")
+    field: str = about("The meter, by its field in a post.", "measured_vm_pu")
+    measured: float = about("What the meter showed.", 1.054, "see unit")
+    modelled: float = about("What the model gave.", 1.05, "see unit")
+    correction: float = about("`measured` less `modelled`, smoothed over the posts.", 0.004, "see unit")
+    unit: str = about("The unit of `measured`, `modelled` and `correction`.", "pu")
+    age_s: float = about("How long before this result's timestamp they were compared.", 0, "s")
 
 
 class Residual(BaseModel):
@@ -188,6 +206,9 @@ class Result(BaseModel):
         "The limits that cost welfare: the grid's first, then the devices' own, each dearest first.", [], default=None
     )
     violations: list[Violation] = about("The limits that are not kept, worst first.", [])
+    model_errors: list[ModelError] | None = about(
+        "Only after a measurement post: the meters that correct the limits, largest error first.", [], default=None
+    )
     residuals: Residuals = about("The worst residual of each group.", dict.fromkeys(Residuals.model_fields, _RESIDUAL))
     history: list[Iteration] = about("A row per multiplier update of the last `warm`, `cold` or `retry` run.", [])
     runs: list[Run] = about("Every run of the method that this solve took, in order.", [])

@@ -7,7 +7,7 @@ import sqlalchemy as sa
 
 from opfd.schemas.jobs import PageQuery
 from opfd.store.engines import upsert
-from opfd.store.tables import as_datetime, network_snapshots, networks, new_id
+from opfd.store.tables import as_datetime, network_outcomes, network_snapshots, networks, new_id
 
 _ID = sa.bindparam("network", type_=sa.Text)
 _VERSION = sa.select(networks.c.edition, networks.c.revision, networks.c.timestamp).where(networks.c.id == _ID)
@@ -16,6 +16,7 @@ _ADVANCE = networks.update().where(
     networks.c.edition == sa.bindparam("old_edition"),
     networks.c.revision.is_not_distinct_from(sa.bindparam("old_revision")),
 )
+_SET_OUTCOME = network_outcomes.update().where(network_outcomes.c.network_id == _ID)
 
 
 class Version(NamedTuple):
@@ -39,6 +40,27 @@ class Update(NamedTuple):
     setpoints: bytes
 
 
+class Outcome(NamedTuple):
+    """Of a measurement post."""
+
+    status: str
+    violations: int
+    warnings: int
+    valid_until: float
+
+
+class Watched(NamedTuple):
+    id: str
+    updated_at: float
+    outcome: Outcome | None  # None until the first measurements
+
+
+class Overview(NamedTuple):
+    watched: list[Watched]
+    by_status: dict[str | None, int]  # of all networks
+    expired: int
+
+
 def put(connection: sa.Connection, network_id: str, snapshot: bytes, timestamp: str | None, counts: Any) -> bool:
     """Replaces all that is stored under the id. True if that was nothing."""
     now = time.time()
@@ -50,6 +72,7 @@ def put(connection: sa.Connection, network_id: str, snapshot: bytes, timestamp: 
         insert = upsert(connection, table).values({key: network_id, **values})
         replace = {name: insert.excluded[name] for name in values}
         connection.execute(insert.on_conflict_do_update(index_elements=[key], set_=replace))
+    connection.execute(network_outcomes.delete().where(network_outcomes.c.network_id == network_id))
     return created
 
 
@@ -70,10 +93,31 @@ def state(connection: sa.Connection, network_id: str, with_snapshot: bool = True
     return State(Version(*row[:3]), row.readings or b"", row.data if with_snapshot else b"") if row else None
 
 
-def advance(connection: sa.Connection, network_id: str, seen: Version, update: Update) -> bool:
+def advance(connection: sa.Connection, network_id: str, seen: Version, update: Update, outcome: Outcome) -> bool:
     """Compare and swap: False, and nothing changes, unless the network is still at `seen`."""
     condition = {"network": network_id, "old_edition": seen.edition, "old_revision": seen.revision}
-    return connection.execute(_ADVANCE, condition | update._asdict() | {"updated_at": time.time()}).rowcount > 0
+    if not connection.execute(_ADVANCE, condition | update._asdict() | {"updated_at": time.time()}).rowcount:
+        return False
+    if not connection.execute(_SET_OUTCOME, {"network": network_id} | outcome._asdict()).rowcount:
+        connection.execute(network_outcomes.insert(), {"network_id": network_id} | outcome._asdict())
+    return True
+
+
+def overview(connection: sa.Connection, most_watched: int) -> Overview:
+    """If not all can be watched, those in trouble come first and those that were never measured last."""
+    own, joined = network_outcomes.c, networks.outerjoin(network_outcomes)
+    is_expired = own.valid_until < time.time()
+    urgency = sa.case(
+        (own.status.is_(None), 4), (is_expired, 1), (own.status != "optimal", 0), (own.warnings > 0, 2), else_=3
+    )
+    query = sa.select(*networks.c["id", "updated_at"], *own[Outcome._fields]).select_from(joined)
+    # Of the expired, the one that has just fallen silent matters more than one that was given up long ago.
+    latest_first = sa.case((is_expired, -own.valid_until), else_=0)
+    rows = connection.execute(query.order_by(urgency, latest_first, networks.c.id).limit(most_watched))
+    watched = [Watched(row.id, row.updated_at, Outcome(*row[2:]) if row.status else None) for row in rows]
+    counting = sa.select(own.status, sa.func.count(), sa.func.count().filter(is_expired)).select_from(joined)
+    counts = connection.execute(counting.group_by(own.status)).all()
+    return Overview(watched, {status: count for status, count, _ in counts}, sum(row[2] for row in counts))
 
 
 def setpoints(connection: sa.Connection, network_id: str) -> bytes | None:

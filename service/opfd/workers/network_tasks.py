@@ -3,34 +3,33 @@
 import time
 from collections import OrderedDict
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 
 from opfd import pipeline
 from opfd.formats.load import choose_format, convert
 from opfd.formats.snapshot.columns import SnapshotTables
-from opfd.formats.snapshot.measurements import Applied, apply_measurements, dump_readings, to_document, with_readings
+from opfd.formats.snapshot.measurements import to_document, with_readings
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
-from opfd.formats.snapshot.values import read_timestamp
 from opfd.formats.text.packing import unpack
 from opfd.schemas.networks import LatestSetpoints
-from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.result import Notice
 from opfd.workers.frames import Message
+from opfd.workers.loop import Request, take_turn
+from opfd.workers.loop_state import State
 from opfd.workers.outcomes import options_of, solved
 
 _KEPT_BYTES = 64 << 20  # of snapshot text; tables and warm starts take a few times as much
 _OVERHEAD_BYTES = 16 << 10
-_CLOCK_TOLERANCE = timedelta(seconds=5)
 
 
 @dataclass(slots=True)
 class _Held:
-    """`tables` is the network at `revision`, whether or not the store went on to accept that revision."""
+    """`state` is the network at `revision`, whether or not the store went on to accept that revision."""
 
     edition: str
     stored: SnapshotTables
-    tables: SnapshotTables
+    state: State | None = None
     revision: str | None = None
     warm: pipeline.WarmStart | None = None
 
@@ -40,7 +39,8 @@ _held: OrderedDict[str, _Held] = OrderedDict()
 
 def restore(snapshot: bytes, readings: bytes) -> SnapshotTables:
     """A stored network as it is now."""
-    return _at(read_snapshot(snapshot), readings)
+    stored = read_snapshot(snapshot, stored=True)
+    return with_readings(stored, readings) if readings else stored
 
 
 def check(task: Message, _monitor: pipeline.Monitor) -> Message:
@@ -70,33 +70,33 @@ def export(task: Message, _monitor: pipeline.Monitor) -> Message:
 
 
 def measure(task: Message, monitor: pipeline.Monitor) -> Message:
-    """`id`, `network`, `edition`, `revision`, `options`, `valid_for_s`; the post, then the stored readings and
-    snapshot, which may be empty. Answers the result, the new readings and the latest setpoints, or `missing`."""
+    """`id`, `network`, `edition`, `revision`, `options`, `valid_for_s`, `max_age_s`; the post, then the stored
+    readings and snapshot, which may be empty. Answers the result, the new readings and the latest setpoints, with the
+    `outcome` for the metrics; or `missing`."""
     began, fields = time.perf_counter(), task.fields
     post, readings, snapshot = task.blobs
     held = _hold(fields["network"], fields["edition"], snapshot)
     if held is None:
         return Message("missing", {"snapshot": True})
-    if held.revision != fields["revision"]:
+    now = time.time()
+    if held.state is None or held.revision != fields["revision"]:
         if fields["revision"] and not readings:
             return Message("missing", {"snapshot": False})
-        held.tables, held.revision = _at(held.stored, readings), fields["revision"]
-    applied, now = apply_measurements(held.tables, post), datetime.now(UTC)
-    _refuse_if_older(applied, held.tables.timestamp)
-    network = network_from_snapshot(applied.tables)
-    network.warnings += applied.warnings + _clock_warnings(applied, now)
-    answer = pipeline.solve_network(
-        network, options_of(task), job_id=fields["id"], warm=held.warm, monitor=monitor, began=began
+        held.state, held.revision = State.restore(held.stored, readings, now), fields["revision"]
+    request = Request(
+        fields["network"], fields["id"], options_of(task), fields["valid_for_s"], fields["max_age_s"], now
     )
-    held.tables, held.revision, held.warm = applied.tables, fields["id"], answer.warm
-    valid_until = min(applied.timestamp, now) + timedelta(seconds=fields["valid_for_s"])
-    result = answer.result | {"valid_until": valid_until.isoformat().replace("+00:00", "Z")}
+    result, held.state, held.warm = take_turn(held.state, post, request, held.warm, monitor=monitor, began=began)
+    held.revision = fields["id"]
     latest = {name: result[name] for name in LatestSetpoints.model_fields}
-    return solved(result, dump_readings(applied.tables), pipeline.to_json(latest))
-
-
-def _at(stored: SnapshotTables, readings: bytes) -> SnapshotTables:
-    return with_readings(stored, readings) if readings else stored
+    answer = solved(result, held.state.dump(), pipeline.to_json(latest))
+    answer.fields["outcome"] = {
+        "status": result["status"],
+        "violations": len(result["violations"]),
+        "warnings": len(result["warnings"]),
+        "valid_until": datetime.fromisoformat(result["valid_until"]).timestamp(),
+    }
+    return answer
 
 
 def _hold(network_id: str, edition: str, snapshot: bytes) -> _Held | None:
@@ -104,30 +104,11 @@ def _hold(network_id: str, edition: str, snapshot: bytes) -> _Held | None:
     if held is None or held.edition != edition:
         if not snapshot:
             return None
-        stored = replace(read_snapshot(snapshot), network_id=network_id)
+        stored = read_snapshot(snapshot, stored=True)
         _held.pop(network_id, None)
         size = sum(len(other.stored.text) + _OVERHEAD_BYTES for other in _held.values()) + len(stored.text)
         while _held and size > _KEPT_BYTES:
             size -= len(_held.popitem(last=False)[1].stored.text) + _OVERHEAD_BYTES
-        held = _held[network_id] = _Held(edition, stored, stored)
+        held = _held[network_id] = _Held(edition, stored)
     _held.move_to_end(network_id)
     return held
-
-
-def _refuse_if_older(applied: Applied, last: str | None) -> None:
-    """An equal timestamp passes. Readings are absolute values, so a post that is repeated changes nothing more."""
-    if last and applied.timestamp < read_timestamp(last):
-        detail = f"The measurements of {applied.tables.timestamp} are older than the network's last, of {last}."
-        advice = "Nothing was applied. If that last timestamp was a mistake, store the network again."
-        raise InputError(409, detail, [Fault(pointer="/timestamp", message=f"{detail} {advice}")])
-
-
-def _clock_warnings(applied: Applied, now: datetime) -> list[Notice]:
-    if applied.timestamp <= now + _CLOCK_TOLERANCE:
-        return []
-    ahead = (applied.timestamp - now).total_seconds()
-    message = (
-        f"The timestamp is {ahead:,.0f} s ahead of the service's clock, so valid_until counts from the arrival. "
-        "Check both clocks and the time zone: earlier timestamps are refused from now on."
-    )
-    return [Notice(code="timestamp_in_future", message=message)]

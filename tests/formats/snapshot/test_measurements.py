@@ -172,7 +172,7 @@ def test_a_record_that_does_not_fit_is_refused(tables):
     for base, blob, words in (
         (tables, b"junk", "not a record"),
         (tables, record[:-1], "damaged"),
-        (tables, record[:4] + b"\2" + record[5:], "version 2"),
+        (tables, record[:4] + b"\3" + record[5:], "version 3"),
         (read_snapshot(as_body(edited("loads", 0, id="hut"))), record, "other loads"),
     ):
         with pytest.raises(ValueError, match=words):

@@ -4,18 +4,20 @@ import asyncio
 import random
 import re
 from typing import Annotated
-from urllib.parse import quote
+from urllib.parse import quote, unquote_to_bytes
 
-from fastapi import APIRouter, Path
+import orjson
+from fastapi import APIRouter, Depends, Path
 from starlette.requests import Request
 from starlette.responses import Response
 
+from opfd.api.exports import AS_CSV, VARIES, csv_reply, wants_csv
 from opfd.api.operations import GRID, MEASUREMENTS, SNAPSHOT, operation
 from opfd.api.problems import RefusalError, try_later
 from opfd.api.query import options_as_json, query_of
 from opfd.api.replies import json_reply, page_reply
 from opfd.api.service import Service, service_of
-from opfd.schemas.jobs import PageQuery
+from opfd.schemas.jobs import PageQuery, TableQuery
 from opfd.schemas.networks import (
     NETWORK_ID,
     LatestSetpoints,
@@ -25,6 +27,7 @@ from opfd.schemas.networks import (
     StoredNetwork,
 )
 from opfd.schemas.options import ReadOptions
+from opfd.schemas.result import Setpoint
 from opfd.store import networks
 from opfd.store.tables import new_id
 from opfd.workers.frames import Message
@@ -33,10 +36,25 @@ from opfd.workers.pool import Lane
 router = APIRouter(prefix="/v1/networks", tags=["networks"])
 
 _ID_RULE = "1 to 128 characters, without a slash or a control character"
-NetworkId = Annotated[str, Path(description=f"A name of your choice: {_ID_RULE}.", examples=["village"])]
+_ID = Path(description=f"A name of your choice: {_ID_RULE}.", examples=["village"])
 
 _ROUNDS = 20  # of one post against others on other replicas
 _BACK_OFF_S = 0.002
+_IN_EVERY_ROW = ("valid_until", "status", "within_limits")
+
+
+async def _decoded(request: Request, network_id: Annotated[str, _ID]) -> str:
+    """An id that is not UTF-8 is Latin-1. The server has put U+FFFD for each such letter, which makes names alike."""
+    if "\ufffd" not in network_id:
+        return network_id
+    name = unquote_to_bytes(request.scope["raw_path"]).removeprefix(f"{router.prefix}/".encode()).partition(b"/")[0]
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        return name.decode("latin-1")
+
+
+NetworkId = Annotated[str, Depends(_decoded)]
 
 
 @router.get("", **operation(NetworkPage, query=PageQuery))
@@ -85,15 +103,21 @@ async def delete_network(request: Request, network_id: NetworkId) -> Response:
     return Response(status_code=204)
 
 
-@router.get("/{network_id}/setpoints", **operation(LatestSetpoints, refuses=(404,)))
+@router.get("/{network_id}/setpoints", **operation(LatestSetpoints, query=TableQuery, refuses=(404,), responses=AS_CSV))
 async def get_network_setpoints(request: Request, network_id: NetworkId) -> Response:
     """The setpoints for the latest measurements, expired or not: compare `valid_until` with your clock."""
+    as_csv = wants_csv(request)
     latest = await service_of(request).database.read(networks.setpoints, _possible(network_id))
     if latest is None:
         raise _not_found(network_id)
     if not latest:
         raise RefusalError(404, f"The network {network_id!r} has no setpoints yet. Post measurements to it first.")
-    return json_reply(latest)
+    if not as_csv:
+        return json_reply(latest, headers=VARIES)
+    document = orjson.loads(latest)
+    common = {name: document[name] for name in _IN_EVERY_ROW}
+    rows = [setpoint | common for setpoint in document["setpoints"]]
+    return await csv_reply(f"setpoints-{document['id']}", rows, (*Setpoint.model_fields, *common))
 
 
 @router.post(
@@ -110,7 +134,8 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
             version, answer = await _measure(service, network_id, job_id, options, post)
             result, readings, setpoints = answer.blobs
             update = networks.Update(job_id, answer.fields["timestamp"], readings, setpoints)
-            if await service.database.write(networks.advance, network_id, version, update):
+            outcome = networks.Outcome(**answer.fields["outcome"])
+            if await service.database.write(networks.advance, network_id, version, update, outcome):
                 service.record(job_id, "measurements", options_as_json(options), post, answer)
                 return json_reply(result)
             await asyncio.sleep(random.uniform(0, _BACK_OFF_S * lost))
@@ -122,7 +147,7 @@ async def _measure(
 ) -> tuple[networks.Version, Message]:
     """Solves the post on top of the stored version. A worker is sent the network only if it says that it lacks it."""
     fields = {"id": job_id, "network": network_id, "options": options_as_json(options)}
-    settled = {"valid_for_s": options.valid_for_s or service.settings.setpoints_valid_s}
+    settled = {"valid_for_s": options.valid_for_s or service.settings.setpoints_valid_s, "max_age_s": options.max_age_s}
     version = await service.database.read(networks.version, network_id)
     state, with_snapshot = version and networks.State(version, b"", b""), False
     while state:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, Posted, Rows
+from opfd.formats.snapshot.unknown_fields import advise
 from opfd.formats.snapshot.values import UnreadableError, read_value
-from opfd.formats.text.faults import Faults, Path, nearest
+from opfd.formats.text.faults import Faults, Path
 from opfd.formats.text.json.parse import RepeatedKeys
 from opfd.formats.text.json.stream import StreamedObject
 from opfd.wording import quoted
@@ -90,18 +91,15 @@ def _peek(data: dict[str, Any], field: Field) -> Any:
 def _unknown_field(
     key: str, data: dict[str, Any], layout: Layout, path: Path, owner: str | None, faults: Faults
 ) -> None:
-    match = nearest(key, layout.fields, 0.5)
-    if match is None:
-        advice = f"The nearest is '{nearest(key, layout.fields)}'; the fields are {', '.join(layout.fields)}."
-    else:
-        advice = f"Did you mean '{match}'?"
-        if match not in data:
-            faults.unread.add((*path, match))
-    if "quality" in layout.fields:
-        advice += " What a reading has no field for is changed by storing the network again."
+    advice, meant = advise(key, layout, str(path[0]) if len(path) == 2 else "")
+    if meant and meant not in data:
+        faults.unread.add((*path, meant))
+    sentences = [f"There is no field {quoted(key)}.", advice]
+    if "quality" in layout.fields and not meant:
+        sentences.append("What a reading has no field for is changed by storing the network again.")
     elif "meta" in layout.fields:
-        advice += " Data of your own goes in meta."
-    faults.add((*path, key), owner, f"There is no field {quoted(key)}. {advice}")
+        sentences.append("Data of your own goes in meta.")
+    faults.add((*path, key), owner, " ".join(filter(None, sentences)))
 
 
 def _pairs(data: dict[str, Any]) -> Iterable[tuple[str, Any]]:

@@ -9,10 +9,12 @@ import numpy as np
 from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.columns import UNKNOWN, Devices, SnapshotTables, Table
 from opfd.formats.snapshot.kernels import rules
+from opfd.formats.snapshot.levels import LEAST_VOLTS, in_kv, is_in_volts
 from opfd.wording import quoted
 
 _LEAST_TAP_FACTOR = 0.01
 _LEAST_SOURCE_PU = 0.1
+_LEAST_HIGH_VOLTAGE_KVA = 10_000  # of a transformer with a side above 100 kV
 _P_FIELDS = ("p_min_kw", "p_max_kw", "s_max_kva", "kind", "in_service")
 _Q_FIELDS = ("q_min_kvar", "q_max_kvar", "pf_min")
 
@@ -79,15 +81,14 @@ def _two_buses(table: Table, broken: Indices, one: str, other: str) -> Rule:
 
 def _one_level(table: Table, broken: Indices, levels: Floats) -> Rule:
     start, end = levels[table.bus_rows["from_bus"]], levels[table.bus_rows["to_bus"]]
-    return Rule(
-        table,
-        _has(broken, rules.TWO_LEVELS),
-        ("to_bus", "from_bus"),
-        lambda i: (
-            f"from_bus is at {start[i]:.9g} kV and to_bus at {end[i]:.9g} kV. Only a transformer joins two voltage "
-            "levels: correct the bus, or its vn_kv."
-        ),
-    )
+
+    def message(i: int) -> str:
+        low, high = sorted((start[i], end[i]))
+        cure = "Only a transformer joins two voltage levels: correct the bus, or its vn_kv."
+        cure = f"vn_kv is in kV. {in_kv(high)}" if is_in_volts(high, low) else cure
+        return f"from_bus is at {start[i]:.9g} kV and to_bus at {end[i]:.9g} kV. {cure}"
+
+    return Rule(table, _has(broken, rules.TWO_LEVELS), ("to_bus", "from_bus"), message)
 
 
 def _nameplates(table: Table) -> Iterator[Rule]:
@@ -108,24 +109,27 @@ def _nameplates(table: Table) -> Iterator[Rule]:
 
 def _windings(table: Table, broken: Indices, levels: Floats) -> Iterator[Rule]:
     high, low = levels[table.bus_rows["hv_bus"]], levels[table.bus_rows["lv_bus"]]
-    yield Rule(
-        table,
-        _has(broken, rules.SIDES_SWAPPED),
-        ("hv_bus", "lv_bus"),
-        lambda i: f"hv_bus is at {high[i]:g} kV, below lv_bus at {low[i]:g} kV. Swap the two sides.",
-    )
+
+    def message(i: int) -> str:
+        is_small = low[i] >= LEAST_VOLTS and table["sn_kva"][i] < _LEAST_HIGH_VOLTAGE_KVA
+        in_volts = is_in_volts(low[i], table["vn_lv_kv"][i]) or (is_small and low[i] != table["vn_hv_kv"][i])
+        cure = f"vn_kv and vn_lv_kv are in kV. {in_kv(low[i])}" if in_volts else "Swap the two sides."
+        return f"hv_bus is at {high[i]:g} kV, below lv_bus at {low[i]:g} kV. {cure}"
+
+    yield Rule(table, _has(broken, rules.SIDES_SWAPPED), ("hv_bus", "lv_bus"), message)
     yield _winding(table, "vn_hv_kv", "hv_bus", high, _has(broken, rules.HV_RATING))
     yield _winding(table, "vn_lv_kv", "lv_bus", low, _has(broken, rules.LV_RATING))
 
 
 def _winding(table: Table, field: str, bus: str, level: Floats, broken: Flags) -> Rule:
     rated = table[field]
-    return Rule(
-        table,
-        broken,
-        (field, bus),
-        lambda i: f"{field} is {rated[i]:g}, but {bus} is at {level[i]:g} kV. Give that winding's voltage, in kV.",
-    )
+
+    def message(i: int) -> str:
+        cure = "Give that winding's voltage, in kV."
+        cure = f"The bus's vn_kv is in kV. {in_kv(level[i])}" if is_in_volts(level[i], rated[i]) else cure
+        return f"{field} is {rated[i]:g}, but {bus} is at {level[i]:g} kV. {cure}"
+
+    return Rule(table, broken, (field, bus), message)
 
 
 def _tap(table: Table) -> Rule:

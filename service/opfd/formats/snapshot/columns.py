@@ -11,6 +11,7 @@ import numpy as np
 from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.kernels.capability import Capability, Posted, capability_of
 from opfd.formats.snapshot.schema_fields import Layout, layout_of
+from opfd.schemas.result import Notice
 from opfd.schemas.snapshot import DeviceKind, Snapshot
 
 SNAPSHOT = layout_of(Snapshot)
@@ -108,6 +109,7 @@ class SnapshotTables:
     devices: Devices
     text: bytes = field(repr=False)  # the snapshot as posted, in UTF-8
     measured: frozenset[tuple[str, str]] = frozenset()  # the (table, column) pairs that may differ from `text`
+    warnings: tuple[Notice, ...] = ()  # of the snapshot as read; a post has its own
 
     def __getitem__(self, name: str) -> Table:
         table: Table = getattr(self, name)

@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from opfd.arrays import Flags, Indices
+from opfd.arrays import Flags, Floats, Indices, filled
 from opfd.formats.snapshot.any_spelling import read_thoroughly
 from opfd.formats.snapshot.checks import Rule, rules_of_state
 from opfd.formats.snapshot.columns import UNKNOWN, SnapshotTables, Table
 from opfd.formats.snapshot.exact_spelling import read_quickly
 from opfd.formats.snapshot.export import to_document
-from opfd.formats.snapshot.reader import NO_SOURCE
+from opfd.formats.snapshot.levels import level_warnings
+from opfd.formats.snapshot.plausibility import JUDGES, Doubt, without_noise
+from opfd.formats.snapshot.reader import NO_SOURCE, checked_instant
 from opfd.formats.snapshot.schema_fields import ABSENT, Layout, Rows, layout_of
 from opfd.formats.snapshot.stored_readings import dump_readings, with_readings
-from opfd.formats.snapshot.values import UnreadableError, read_timestamp
 from opfd.formats.text.encodings import to_utf8
 from opfd.formats.text.faults import Faults, Path, did_you_mean
 from opfd.formats.text.json.outline import check_size
 from opfd.formats.text.json.parse import parse_keeping_faults
-from opfd.schemas.measurements import Measurements
+from opfd.schemas.measurements import MEASURED, Measurements
 from opfd.schemas.result import Notice
 from opfd.wording import name_some, quoted
 
@@ -34,6 +35,9 @@ class Applied:
     tables: SnapshotTables
     timestamp: datetime  # in UTC
     warnings: list[Notice]
+    network_id: str | None  # as posted
+    heard: dict[str, Indices]  # by table, the rows that the post has a good value for
+    metered: dict[str, Floats]  # by field, such as `measured_vm_pu`: a value or NaN for each row of its table
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,11 +48,16 @@ class _Readings:
     layout: Layout
     posted: Rows
     rows: Indices  # in the snapshot's table
-    good: Flags  # of good quality, and for a known element
+    good: Flags  # of good quality, plausible, and for a known element
+    doubt: Doubt | None
 
     @property
     def ids(self) -> list[str]:
         return self.posted.texts["id"]
+
+    def __getitem__(self, column: str) -> Floats:
+        cells: Floats = self.posted.cells[self.layout.position[column]]
+        return cells
 
 
 def apply_measurements(tables: SnapshotTables, body: bytes) -> Applied:
@@ -57,45 +66,46 @@ def apply_measurements(tables: SnapshotTables, body: bytes) -> Applied:
     check_size(text)
     faults = Faults("The post of measurements")
     posted = read_quickly(text, MEASUREMENTS) or read_thoroughly(parse_keeping_faults(text), MEASUREMENTS, faults)
-    timestamp = _instant(posted.texts["timestamp"], faults)
-    readings = {name: _match(tables[name], rows, faults) for name, rows in posted.tables.items() if rows.texts["id"]}
+    timestamp = checked_instant(posted.texts["timestamp"], faults)
+    readings = {name: _match(tables, name, rows, faults) for name, rows in posted.tables.items() if rows.texts["id"]}
     changed: dict[str, Any] = {}
-    measured, warnings = set(tables.measured), []
+    measured, warnings, heard, metered = set(tables.measured), [], {}, dict[str, Floats]()
     for name, part in readings.items():
-        changed[name], columns = _apply(tables[name], part, faults)
+        changed[name], columns, heard[name] = _apply(tables[name], part, metered, faults)
         measured.update((name, column) for column in columns)
         warnings += _warnings(part) + _closed_by_null(tables[name], part)
-    updated = replace(tables, timestamp=posted.texts["timestamp"], measured=frozenset(measured), **changed)
+    changed |= {"timestamp": posted.texts["timestamp"], "measured": frozenset(measured), "warnings": ()}
+    updated, noise = without_noise(replace(tables, **changed))
     _check(updated, readings, faults)
     faults.raise_any()
     assert timestamp is not None
-    return Applied(updated, timestamp, warnings)
+    warnings += noise + level_warnings(updated)
+    return Applied(updated, timestamp, warnings, posted.texts["network_id"], heard, metered)
 
 
-def _instant(text: str | None, faults: Faults) -> datetime | None:
-    try:
-        return None if text is None else read_timestamp(text)
-    except UnreadableError as error:
-        faults.add(("timestamp",), None, str(error))
-        return None
-
-
-def _match(table: Table, posted: Rows, faults: Faults) -> _Readings:
-    layout, ids = MEASUREMENTS.fields[table.name].inner, posted.texts["id"]
-    rows = np.arange(len(ids)) if ids == table.ids.names else table.ids.rows(ids)
-    for at in (rows == UNKNOWN).nonzero()[0].tolist():
-        if ids[at]:
-            advice = did_you_mean(ids[at], table.ids.names) or " To add an element, store the network again."
-            message = f"The stored network has no {quoted(ids[at])} among its {table.name}.{advice}"
-            faults.add((table.name, at, "id"), ids[at], message)
+def _match(tables: SnapshotTables, name: str, posted: Rows, faults: Faults) -> _Readings:
+    layout, ids, known = MEASUREMENTS.fields[name].inner, posted.texts["id"], tables[name].ids
+    rows = np.arange(len(ids)) if ids == known.names else known.rows(ids)
     quality = posted.cells[layout.position["quality"]]
-    bad = np.isfinite(quality) & (quality != layout.columns["quality"].to_cell("good"))
-    return _Readings(table.name, layout, posted, rows, ~bad & (rows != UNKNOWN))
+    good = ~np.isfinite(quality) | (quality == layout.columns["quality"].to_cell("good"))
+    for at in (good & (rows == UNKNOWN)).nonzero()[0].tolist():
+        if ids[at]:
+            advice = did_you_mean(ids[at], known.names) or " To add an element, store the network again."
+            message = f"The stored network has no {quoted(ids[at])} among its {name}.{advice}"
+            faults.add((name, at, "id"), ids[at], message)
+    readings = _Readings(name, layout, posted, rows, good & (rows != UNKNOWN), None)
+    if name not in JUDGES or not readings.good.any():
+        return readings
+    doubt = JUDGES[name](tables, rows, readings.__getitem__)
+    doubt = doubt._replace(which=doubt.which & readings.good)
+    return replace(readings, good=readings.good & ~doubt.which, doubt=doubt) if doubt.which.any() else readings
 
 
-def _apply(table: Table, readings: _Readings, faults: Faults) -> tuple[Table, list[str]]:
-    """The new table, and the columns that were measured."""
-    cells, columns = table.cells.copy(), []
+def _apply(
+    table: Table, readings: _Readings, metered: dict[str, Floats], faults: Faults
+) -> tuple[Table, list[str], Indices]:
+    """The new table, the columns that were set, and the rows that were heard of. Adds to `metered`."""
+    cells, columns, heard = table.cells.copy(), [], np.zeros(len(readings.rows), np.bool_)
     repeats = np.bincount(readings.rows[readings.good], minlength=1).max() > 1
     for (column, field), values in zip(readings.layout.columns.items(), readings.posted.cells, strict=True):
         if column == "quality":
@@ -103,12 +113,17 @@ def _apply(table: Table, readings: _Readings, faults: Faults) -> tuple[Table, li
         if column == "open_end":
             values = np.where(np.isnan(values), field.to_cell("none"), values)
         given = (np.isfinite(values) & readings.good).nonzero()[0]
-        if len(given):
-            cells[table.layout.position[column]][readings.rows[given]] = values[given]
+        if not len(given):
+            continue
+        if column.startswith(MEASURED):
+            target = metered[column] = filled(len(table), np.nan)
+        else:
+            target = cells[table.layout.position[column]]
             columns.append(column)
-            if repeats:
-                _report_repeats(readings, column, given, faults)
-    return replace(table, cells=cells), columns
+        target[readings.rows[given]], heard[given] = values[given], True
+        if repeats:
+            _report_repeats(readings, column, given, faults)
+    return replace(table, cells=cells), columns, readings.rows[heard]
 
 
 def _report_repeats(readings: _Readings, column: str, given: Indices, faults: Faults) -> None:
@@ -122,21 +137,22 @@ def _report_repeats(readings: _Readings, column: str, given: Indices, faults: Fa
 
 
 def _warnings(readings: _Readings) -> list[Notice]:
-    cells, layout = readings.posted.cells, readings.layout
-    found = []
+    layout, found = readings.layout, []
+    kept = f"The last good values are kept for readings of {readings.name} that are"
     if not readings.good.all():
+        unknown = readings.rows == UNKNOWN
         for quality in ("invalid", "stale"):
-            marked = cells[layout.position["quality"]] == layout.columns["quality"].to_cell(quality)
-            found.append((f"{quality}_reading", f"marked {quality}", marked))
-    nulls = np.isnan(cells)
+            marked = readings["quality"] == layout.columns["quality"].to_cell(quality)
+            found.append((f"{quality}_reading", f"{kept} marked {quality}", marked & ~unknown))
+        found.append(("unknown_id", f"Bad readings name {readings.name} that the stored network lacks", unknown))
+    if readings.doubt:
+        found.append(("implausible_reading", f"{kept} {readings.doubt.why}", readings.doubt.which))
+    nulls = np.isnan(readings.posted.cells)
     if nulls.any():
         values = [at for column, at in layout.position.items() if column not in ("quality", "open_end")]
-        found.append(("null_reading", "null", nulls[values].any(axis=0) & readings.good))
-    kept = f"The last good values are kept for readings of {readings.name} that are"
+        found.append(("null_reading", f"{kept} null", nulls[values].any(axis=0) & readings.good))
     return [
-        Notice(code=code, message=f"{kept} {why}: {_named(readings, which)}.")
-        for code, why, which in found
-        if which.any()
+        Notice(code=code, message=f"{what}: {_named(readings, which)}.") for code, what, which in found if which.any()
     ]
 
 
@@ -144,7 +160,7 @@ def _closed_by_null(before: Table, readings: _Readings) -> list[Notice]:
     """`null` is how a person clears `open_end`, but also how some clients write a field that they did not set."""
     if "open_end" not in readings.layout.position:
         return []
-    is_null = np.isnan(readings.posted.cells[readings.layout.position["open_end"]]) & readings.good
+    is_null = np.isnan(readings["open_end"]) & readings.good
     is_null[is_null] = ~before.has("open_end", "none")[readings.rows[is_null]]
     if not is_null.any():
         return []

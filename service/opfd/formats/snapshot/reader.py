@@ -1,6 +1,8 @@
 """Posted bytes to a checked snapshot."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
 from itertools import chain
 from typing import Any
 
@@ -11,6 +13,8 @@ from opfd.formats.snapshot.any_spelling import read_thoroughly
 from opfd.formats.snapshot.checks import Rule, rules_of_state, rules_of_wiring
 from opfd.formats.snapshot.columns import SNAPSHOT, UNKNOWN, Devices, Ids, SnapshotTables, Table
 from opfd.formats.snapshot.exact_spelling import read_quickly
+from opfd.formats.snapshot.levels import level_warnings
+from opfd.formats.snapshot.plausibility import without_noise
 from opfd.formats.snapshot.schema_fields import Posted, Rows
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
 from opfd.formats.text.encodings import to_utf8
@@ -22,7 +26,7 @@ from opfd.schemas.sizes import MAX_BUSES
 from opfd.schemas.snapshot import UTILITY_PARAMETERS
 from opfd.wording import quoted
 
-__all__ = ["NO_SOURCE", "SnapshotTables", "read_snapshot"]
+__all__ = ["NO_SOURCE", "SnapshotTables", "checked_instant", "read_snapshot"]
 
 NO_SOURCE = "No source is in service. A grid needs one: the upstream grid, as an element of sources."
 
@@ -35,21 +39,35 @@ _PARAMETER_DEFAULTS = _DEVICE.defaults[_PARAMETER_COLUMNS]
 _IS_FOREIGN = np.array([[name not in UTILITY_PARAMETERS[kind] for kind in _UTILITY_KINDS] for name in _PARAMETERS])
 
 
-def read_snapshot(body: bytes) -> SnapshotTables:
-    """Reads a snapshot in any packing, encoding and accepted spelling. Raises InputError, with every fault."""
+def read_snapshot(body: bytes, *, stored: bool = False) -> SnapshotTables:
+    """Reads a snapshot in any packing, encoding and accepted spelling. Raises InputError, with every fault.
+
+    One that is `stored` may have a timestamp that only an earlier release took.
+    """
     text = to_utf8(body)
     _limit_buses(count_buses_ahead(text))
     check_size(text)
     faults = Faults("The snapshot")
     posted = read_quickly(text, SNAPSHOT) or _read_thoroughly(text, faults)
     _limit_buses(len(posted.tables["buses"].texts["id"]))
-    tables = _tables(posted, text, faults)
+    tables, warnings = without_noise(_tables(posted, text, faults))
+    if not stored:
+        checked_instant(tables.timestamp, faults)
     _check_whole(tables, faults)
     for rule in chain(rules_of_wiring(tables), _utility_parameters(tables.devices), rules_of_state(tables)):
         if np.count_nonzero(rule.broken):
             _report(rule, faults)
     faults.raise_any()
-    return tables
+    warnings += level_warnings(tables)
+    return replace(tables, warnings=tuple(warnings)) if warnings else tables
+
+
+def checked_instant(timestamp: str | None, faults: Faults) -> datetime | None:
+    try:
+        return None if timestamp is None else read_timestamp(timestamp)
+    except UnreadableError as error:
+        faults.add(("timestamp",), None, str(error))
+        return None
 
 
 def _limit_buses(count: int) -> None:
@@ -104,11 +122,6 @@ def _find_buses(table: str, field: str, rows: Rows, buses: Ids, faults: Faults) 
 
 
 def _check_whole(tables: SnapshotTables, faults: Faults) -> None:
-    if tables.timestamp is not None:
-        try:
-            read_timestamp(tables.timestamp)
-        except UnreadableError as error:
-            faults.add(("timestamp",), None, str(error))
     if not len(tables.buses) and not faults.is_unread(("buses",)):
         faults.add(("buses",), None, "buses is empty. A grid needs at least one bus.")
     if not np.count_nonzero(tables.sources["in_service"]) and not faults.is_unread(("sources",)):

@@ -1,35 +1,41 @@
 """The measured state of a stored network, as a record to keep beside the snapshot that was stored.
 
-Version 1 is a fixed head, then an index in JSON, then the columns that the index lists, as little-endian doubles:
+It is a fixed head, an index in JSON, and then the columns and the notes that the index lists, as little-endian doubles:
 
     "opfd" | version: u16 | length of the index: u32 | CRC-32 of all that follows: u32
 
 The index holds `timestamp`, `columns` as [table, field] pairs, and `ids`, a checksum of each listed table's ids. A
 flag is 0 or 1, a choice is its position in the schema's list, and NaN is a limit that is not given.
+
+Version 2 adds `notes`, as [name, length] pairs: what the loop remembers beside the tables. Version 1 has none.
 """
 
 import struct
 import zlib
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import orjson
 
+from opfd.arrays import Floats
 from opfd.formats.snapshot.columns import SnapshotTables
 
 _MAGIC = b"opfd"
-_VERSION = 1
+_VERSION = 2
 _HEAD = struct.Struct("<4sHII")
 _DOUBLE = np.dtype("<f8")
 
 
-def dump_readings(tables: SnapshotTables) -> bytes:
-    """The timestamp, and every column that a measurement has set since the snapshot was read."""
-    columns = sorted(tables.measured)
+def dump_readings(tables: SnapshotTables, notes: Mapping[str, Floats] | None = None) -> bytes:
+    """The timestamp, every column that a measurement has set since the snapshot was read, and the notes."""
+    columns, notes = sorted(tables.measured), notes or {}
     ids = {name: tables[name].ids.checksum for name, _ in columns}
-    index = orjson.dumps({"timestamp": tables.timestamp, "columns": columns, "ids": ids})
-    content = b"".join([index, *(tables[name][column].astype(_DOUBLE).tobytes() for name, column in columns)])
+    lengths = [(name, len(values)) for name, values in notes.items()]
+    index = orjson.dumps({"timestamp": tables.timestamp, "columns": columns, "ids": ids, "notes": lengths})
+    arrays = [*(tables[name][column] for name, column in columns), *notes.values()]
+    content = b"".join([index, *(values.astype(_DOUBLE, copy=False).tobytes() for values in arrays)])
     return _HEAD.pack(_MAGIC, _VERSION, len(index), zlib.crc32(content)) + content
 
 
@@ -52,13 +58,22 @@ def with_readings(base_tables: SnapshotTables, blob: bytes) -> SnapshotTables:
     return replace(base_tables, timestamp=index["timestamp"], measured=measured, **changed)
 
 
+def notes_in(blob: bytes) -> dict[str, Floats]:
+    """Raises ValueError as `with_readings` does."""
+    notes, end = {}, len(blob)
+    for name, length in reversed(_index(blob)[0].get("notes", [])):
+        end -= length * _DOUBLE.itemsize
+        notes[name] = np.frombuffer(blob, _DOUBLE, length, end).astype(np.float64)
+    return notes
+
+
 def _index(blob: bytes) -> tuple[dict[str, Any], int]:
     """The index, and where the columns begin."""
     if len(blob) < _HEAD.size or blob[: len(_MAGIC)] != _MAGIC:
         raise ValueError("This is not a record of readings.")
     _, version, length, checksum = _HEAD.unpack_from(blob)
-    if version != _VERSION:
-        raise ValueError(f"The record of readings has version {version}; this release reads version {_VERSION}.")
+    if not 1 <= version <= _VERSION:
+        raise ValueError(f"The record of readings has version {version}; this release reads 1 to {_VERSION}.")
     if zlib.crc32(memoryview(blob)[_HEAD.size :]) != checksum:
         raise ValueError("The record of readings is damaged.")
     return orjson.loads(blob[_HEAD.size : _HEAD.size + length]), _HEAD.size + length

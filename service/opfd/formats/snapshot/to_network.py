@@ -31,7 +31,7 @@ def network_from_snapshot(tables: SnapshotTables) -> Network:
         reference_bus=tables.sources.bus_rows["bus"][live],
         reference_angle=np.radians(tables.sources["va_deg"][live]),
         counts={name: len(tables[name]) for name in TABLE_NAMES},
-        warnings=[],
+        warnings=list(tables.warnings),
     )
 
 

@@ -14,6 +14,8 @@ from opfd.wording import quoted
 _LONGEST_NUMBER = 400  # characters
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _WITH_COMMA = re.compile(r"[-+]?[0-9.]*+,[0-9.,]++(?:[eE][-+]?[0-9]+)?")
+_DIGITS = re.compile(r"([0-9]{9,})(?:[.,][0-9]*)?")
+_SINCE_1970 = {10: "seconds", 13: "milliseconds", 16: "microseconds", 19: "nanoseconds"}  # by the number of digits
 _NOT_IN_TEXT = re.compile("[\0\ud800-\udfff]")
 _TRUTH: dict[Any, bool] = {"true": True, "false": False, "1": True, "0": False, 1: True, 0: False}
 
@@ -29,6 +31,8 @@ def read_value(field: Field, value: Any) -> Any:
 
 def read_timestamp(text: str) -> datetime:
     """The instant in UTC; a time without a zone is UTC already. Raises UnreadableError."""
+    if _DIGITS.fullmatch(text.strip()):  # Python takes any character for the T, and would read a date into them
+        raise _not_a_timestamp(text)
     try:
         instant = datetime.fromisoformat(text.strip().upper())
         return instant.astimezone(UTC) if instant.tzinfo else instant.replace(tzinfo=UTC)
@@ -37,7 +41,11 @@ def read_timestamp(text: str) -> datetime:
 
 
 def _not_a_timestamp(value: Any) -> UnreadableError:
-    return UnreadableError(f"timestamp is {quoted(value)}. Give a time in ISO 8601, such as '2026-06-21T12:00:00Z'.")
+    advice = "Give a time in ISO 8601, such as '2026-06-21T12:00:00Z'."
+    if (digits := _DIGITS.fullmatch(str(value).strip())) and (unit := _SINCE_1970.get(len(digits[1]))):
+        instant = datetime.fromtimestamp(int(digits[1][:10]), UTC)
+        advice = f"Give a time in ISO 8601: if these are {unit} since 1970, '{instant:%Y-%m-%dT%H:%M:%SZ}'."
+    return UnreadableError(f"timestamp is {quoted(value)}. {advice}")
 
 
 def _number(field: Field, value: Any) -> float:

@@ -1,0 +1,42 @@
+"""Voltage levels that were typed in volts."""
+
+import math
+
+import numpy as np
+
+from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.formats.snapshot.kernels.rules import RATED_VOLTAGE_RATIO
+from opfd.schemas.result import Notice
+from opfd.wording import name_some
+
+LEAST_VOLTS = 100  # of a low-voltage grid, and so the least vn_kv that may be meant as volts
+_HIGHEST_KV = 1500  # no grid is run above it
+_LEAST_AMPERES = 10  # a high-voltage grid carries more
+
+
+def in_kv(volts: float) -> str:
+    return f"If {volts:g} is in volts, give {volts / 1e3:g}."
+
+
+def is_in_volts(level: float, other_kv: float) -> bool:
+    """Whether the two are one voltage, of which `level` is in volts."""
+    return 1 / RATED_VOLTAGE_RATIO <= level / 1e3 / other_kv <= RATED_VOLTAGE_RATIO
+
+
+def level_warnings(tables: SnapshotTables) -> list[Notice]:
+    """Such a grid solves, but as if its lines had no impedance and no rating."""
+    levels = tables.buses["vn_kv"]
+    if levels.max() < LEAST_VOLTS:
+        return []
+    kva = abs(tables.loads["p_kw"]).sum() + tables.devices["s_max_kva"].sum()
+    steps_down = np.isin(levels, levels[tables.transformers.bus_rows["hv_bus"]])
+    idle = (levels >= LEAST_VOLTS) & ~steps_down & (kva > 0) & (kva < math.sqrt(3) * levels * _LEAST_AMPERES)
+    rows = (idle | (levels > _HIGHEST_KV)).nonzero()[0].tolist()
+    if not rows:
+        return []
+    level, named = levels[rows[0]], name_some([tables.buses.ids.names[row] for row in rows])
+    message = (
+        f"vn_kv of {level:g} is very high for a grid with {kva:,.6g} kVA of loads and devices: {named}. "
+        f"{in_kv(level)} As it stands, hardly any current flows and no limit holds the devices back."
+    )
+    return [Notice(code="implausible_voltage_level", message=message)]

@@ -1,0 +1,75 @@
+"""Values that a meter cannot have meant: noise around zero, and readings that the grid could not have."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.schemas.result import Notice
+from opfd.schemas.snapshot import LARGEST
+from opfd.solver.graph import components
+from opfd.wording import name_some
+
+NOISE = 0.02  # of a device's rating
+MOST_OVERLOAD = 10
+
+Column = Callable[[str], Floats]
+"""A field's values as posted; not finite where there is none."""
+
+
+class Doubt(NamedTuple):
+    which: Flags  # of the readings
+    why: str
+
+
+def without_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[Notice]]:
+    """An inverter at rest draws a little. Where P cannot be negative, that is no power available."""
+    devices = tables.devices
+    most, least = devices["p_max_kw"], devices["p_min_kw"]
+    if not np.count_nonzero(most < 0):
+        return tables, []
+    may_draw = np.where(np.isnan(least), devices.has("kind", "storage") | devices.has("kind", "load"), least < 0)
+    noise = (most < 0) & (most >= -NOISE * devices["s_max_kva"]) & ~may_draw
+    if not noise.any():
+        return tables, []
+    devices = replace(devices, cells=devices.cells.copy())
+    devices["p_max_kw"][noise] = 0.0
+    named = name_some([devices.ids.names[row] for row in noise.nonzero()[0].tolist()])
+    notice = Notice(code="negative_p_max", message=f"p_max_kw is a little below zero, and is taken as zero: {named}.")
+    return replace(tables, devices=devices), [notice]
+
+
+def _loads(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
+    p, q = (np.where(np.isfinite(posted(name)), posted(name), 0.0) for name in ("p_kw", "q_kvar"))
+    most = np.minimum(MOST_OVERLOAD * _rated_kva(tables)[tables.loads.bus_rows["bus"][rows]], LARGEST)
+    return Doubt(p * p + q * q > most * most, f"over {MOST_OVERLOAD} times what the branches at their bus can carry")
+
+
+def _rated_kva(tables: SnapshotTables) -> Floats:
+    """By bus, the branches at its busbar together. inf if one has no rating, or if power need not come through them."""
+    levels, lines, transformers, switches = tables.buses["vn_kv"], tables.lines, tables.transformers, tables.switches
+    line_kva = np.fmin(math.sqrt(3) * levels[lines.bus_rows["from_bus"]] * lines["i_max_a"], np.inf)
+    rated = np.zeros(len(levels))
+    for table, kva in ((lines, line_kva), (transformers, transformers["sn_kva"])):
+        for buses in table.bus_rows.values():
+            rated += np.bincount(buses, kva, len(levels))
+    rated[tables.sources.bus_rows["bus"]] = np.inf
+    if len(switches):
+        busbar = components(len(levels), np.column_stack(list(switches.bus_rows.values()))[switches.flag("closed")])
+        rated[:] = np.bincount(busbar, rated)[busbar]
+    return np.where(rated > 0, rated, np.inf)
+
+
+def _taps(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
+    table, position = tables.transformers, posted("tap_pos")
+    field = table.layout.columns["tap_pos"]
+    least, most = np.fmax(table["tap_min"][rows], field.least), np.fmin(table["tap_max"][rows], field.most)
+    return Doubt(np.isfinite(position) & ((position < least) | (position > most)), "outside the range of their tap")
+
+
+JUDGES: dict[str, Callable[[SnapshotTables, Indices, Column], Doubt]] = {"loads": _loads, "transformers": _taps}
+"""By table: which readings, for these rows of it, are to be treated as invalid."""

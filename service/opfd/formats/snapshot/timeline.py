@@ -1,0 +1,85 @@
+"""When a stored network was last heard of: the order of its posts, and the age of each element's reading.
+
+Times are seconds since 1970. A post that is ahead of the service's clock counts as taken when it arrived.
+"""
+
+import math
+from collections.abc import Mapping
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Floats, filled
+from opfd.formats.snapshot.columns import TABLE_NAMES, SnapshotTables
+from opfd.formats.snapshot.measurements import Applied
+from opfd.formats.snapshot.values import UnreadableError, read_timestamp
+from opfd.schemas.problem import Fault, InputError
+from opfd.schemas.result import Notice
+from opfd.wording import name_some
+
+CLOCK_TOLERANCE_S = 5
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_END_OF_TIME = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()
+
+
+class Timeline(NamedTuple):
+    last: float  # the timestamp of the last post, or else of the snapshot
+    not_before: float  # an earlier post is old. No clock that is far ahead has a say in it
+    heard: Mapping[str, Floats]  # by table: when each element last had a good reading; NaN for never
+
+    @classmethod
+    def inferred(cls, stored: SnapshotTables, tables: SnapshotTables, now: float) -> "Timeline":
+        """Where none was kept: what differs from the stored snapshot was measured, at the last timestamp."""
+        try:
+            last = read_timestamp(tables.timestamp or "").timestamp()
+        except UnreadableError:
+            last = -math.inf
+        heard = {}
+        for name in {name for name, _ in tables.measured}:
+            same = np.isclose(tables[name].cells, stored[name].cells, rtol=0, atol=0, equal_nan=True).all(axis=0)
+            heard[name] = np.where(same, np.nan, min(last, now))
+        return cls(last, _vouched_for(last, now), heard)
+
+    def after(self, applied: Applied, now: float) -> "Timeline":
+        """Raises the 409 for an old post. An equal timestamp passes, since readings are absolute values."""
+        posted = applied.timestamp.timestamp()
+        # A post that is nearer to the last than to the true time is from the same fast clock, and so has its order.
+        if posted < self.not_before or 0 < self.last - posted < posted - now:
+            raise _too_old(applied, self.not_before if posted < self.not_before else self.last)
+        heard = dict(self.heard)
+        for name, rows in applied.heard.items():
+            heard[name] = heard[name].copy() if name in heard else filled(len(applied.tables[name]), np.nan)
+            heard[name][rows] = min(posted, now)
+        return Timeline(posted, max(self.not_before, _vouched_for(posted, now)), heard)
+
+    def warnings(self, tables: SnapshotTables, now: float, max_age_s: float) -> list[Notice]:
+        found = []
+        for name in TABLE_NAMES:
+            if name in self.heard and len(old := (self.heard[name] < min(self.last, now) - max_age_s).nonzero()[0]):
+                oldest_first = old[self.heard[name][old].argsort(kind="stable")].tolist()
+                named = name_some([tables[name].ids.names[row] for row in oldest_first])
+                message = f"The last good readings of these {name} are older than max_age_s of {max_age_s:g}: {named}."
+                found.append(Notice(code="old_reading", message=message))
+        if self.last > now + CLOCK_TOLERANCE_S:
+            message = (
+                f"The timestamp is {self.last - now:,.0f} s ahead of the service's clock, so valid_until and the "
+                "readings' age count from the arrival. Check both clocks and the time zone."
+            )
+            found.append(Notice(code="timestamp_in_future", message=message))
+        return found
+
+
+def written(seconds: float) -> str:
+    return (_EPOCH + timedelta(seconds=min(seconds, _END_OF_TIME))).isoformat().replace("+00:00", "Z")
+
+
+def _vouched_for(timestamp: float, now: float) -> float:
+    return min(timestamp, now) if timestamp <= now + CLOCK_TOLERANCE_S else -math.inf
+
+
+def _too_old(applied: Applied, last: float) -> InputError:
+    detail = f"The measurements of {applied.tables.timestamp} are older than the network's last, of {written(last)}."
+    advice = "Nothing was applied. If that last timestamp was a mistake, store the network again."
+    return InputError(409, detail, [Fault(pointer="/timestamp", message=f"{detail} {advice}")])

@@ -1,0 +1,113 @@
+"""What to tell of a key that is no field. A name that is merely alike may have another unit or another meaning."""
+
+from typing import NamedTuple
+
+from opfd.formats.snapshot.schema_fields import Field, Layout, layout_of
+from opfd.formats.text.faults import nearest
+from opfd.schemas.fields import NO_UNIT
+from opfd.schemas.measurements import MEASURED, Measurements
+from opfd.schemas.snapshot import Snapshot
+from opfd.wording import SHOWN
+
+_ALIKE = 0.5
+_TIMES, _DIVIDE = "multiply by 1,000", "divide by 1,000"
+_OTHER_UNITS = {
+    **{f"m{unit}": (f"k{unit}", _TIMES) for unit in ("w", "var", "va")},
+    **{unit: (f"k{unit}", _DIVIDE) for unit in ("w", "var", "va", "v")},
+    "ka": ("a", _TIMES),
+    "ms": ("us", _TIMES),
+    "s": ("us", "multiply by 1,000,000"),
+    "nf": ("us", "multiply by 2π f / 1,000"),
+    "uf": ("us", "multiply by 2π f"),
+    "mh": ("ohm", "multiply by 2π f / 1,000"),
+    "rad": ("deg", "multiply by 180 / π"),
+    "degree": ("deg", ""),
+}
+"""By the last word of a key: the unit that a snapshot has for it, and the way there."""
+_UNITS = {"pu", "percent", "ohm", "deg", "kv", *(ours for ours, _ in _OTHER_UNITS.values())}
+_LENGTHS = {"km", "m", "mile", "mi", "ft", "kft"}
+_SYNONYMS = {"vm": "v", "u": "v", "voltage": "v", "power": "p", "current": "i", "c": "b", "l": "x"}
+_QUANTITIES = {"v", "p", "q", "s", "i", "pf", "loading"}
+_LIMITS = {"min", "max"}
+
+_AVAILABLE = "the power that a device has available is 'p_max_kw', in kW."
+_NOT_CONTROLLED = "Generation that takes no setpoint is a negative load."
+
+
+class Advice(NamedTuple):
+    text: str
+    meant: str | None = None  # the field that is missing because of this key
+
+
+class _Name(NamedTuple):
+    """A key or a field, word by word."""
+
+    words: frozenset[str]  # without the unit
+    unit: str
+    conversion: str
+    per_length: bool
+
+    @classmethod
+    def of(cls, key: str) -> "_Name":
+        words = key[:SHOWN].strip().lower().removeprefix(MEASURED).split("_")
+        if per_length := len(words) > 1 and words[-1] in _LENGTHS and words[0] != "length":
+            words = words[: -2 if words[-2] == "per" else -1]
+        unit, conversion = _OTHER_UNITS.get(words[-1], (words[-1], "")) if len(words) > 1 else ("", "")
+        unit = unit if unit in _UNITS else ""
+        named = words[:-1] if unit else words
+        return cls(frozenset(_SYNONYMS.get(word, word) for word in named), unit, conversion, per_length)
+
+    @property
+    def is_present_value(self) -> bool:
+        return len(self.words & _QUANTITIES) == 1 and self.words <= _QUANTITIES | {"from", "to", "hv", "lv"}
+
+
+def advise(key: str, layout: Layout, table: str) -> Advice:
+    """`table` is the one that the key's element is in, if any."""
+    name = _Name.of(key)
+    same = [field for field in layout.fields.values() if _Name.of(field.name).words == name.words]
+    if same:
+        also = f" That is what it delivers; {_AVAILABLE}" if same[0].name == f"{MEASURED}p_kw" else ""
+        return Advice(_suggestion(name, same[0]) + also, same[0].name)
+    if name.is_present_value and table:
+        return Advice(_where_it_is_measured(name, layout, table))
+    if table == "lines" and "length" in name.words:
+        return Advice("A line's r_ohm, x_ohm, b_us and g_us are for its whole length.")
+    if "quality" in layout.fields and _has(layout_of(Snapshot).fields[table].inner, name):
+        return Advice("")
+    possible = [other for other in layout.fields if not _is_the_other_limit(name, _Name.of(other))]
+    if match := nearest(key, possible, _ALIKE):
+        return Advice(_suggestion(name, layout.fields[match]), match)
+    return Advice(f"None is like it; the fields are {', '.join(layout.fields)}.")
+
+
+def _has(layout: Layout, name: _Name) -> bool:
+    return any(_Name.of(other).words == name.words for other in layout.fields)
+
+
+def _is_the_other_limit(name: _Name, other: _Name) -> bool:
+    return len((name.words | other.words) & _LIMITS) > len(name.words & _LIMITS) > 0
+
+
+def _suggestion(name: _Name, field: Field) -> str:
+    question, unit = f"Did you mean '{field.name}'?", _Name.of(field.name).unit
+    steps = [name.conversion] if name.conversion and name.unit == unit else []
+    if field.unit in (NO_UNIT, "any") or (name.unit == unit and not steps and not name.per_length):
+        return question
+    if name.per_length:
+        steps.append("multiply by the line's length")
+    whole = ", for the whole line" if name.per_length else ""
+    return f"{question} That is in {field.unit}{whole}{': ' if steps else ''}{', and '.join(steps)}."
+
+
+def _where_it_is_measured(name: _Name, layout: Layout, table: str) -> str:
+    """A present value is never to be posted as the limit that is named like it."""
+    posted = layout_of(Measurements).fields[table].inner.fields
+    meters = [other for other in posted if other.startswith(MEASURED) and name.words <= _Name.of(other).words]
+    if not meters:
+        return f"No such present value is taken for {table}."
+    named = " or ".join(f"'{meter}'" for meter in meters) + f", in {posted[meters[0]].unit}"
+    if "quality" in layout.fields:
+        return f"A measured value is {named}."
+    advice = f"A measured value is posted to a stored network, as {named}"
+    return f"{advice}; {_AVAILABLE} {_NOT_CONTROLLED}" if meters == [f"{MEASURED}p_kw"] else f"{advice}."

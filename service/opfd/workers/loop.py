@@ -1,0 +1,76 @@
+"""One turn of the measurement loop: from a network's state and a post to the result and the next state."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opfd import pipeline
+from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.formats.snapshot.measurements import apply_measurements
+from opfd.formats.snapshot.timeline import written
+from opfd.formats.snapshot.to_network import network_from_snapshot
+from opfd.schemas.options import Options
+from opfd.schemas.result import Notice
+from opfd.studies.measured.meters import When
+from opfd.studies.measured.outputs import Setpoints
+from opfd.studies.measured.study import Post, correct
+from opfd.wording import quoted
+from opfd.workers.loop_state import State
+
+_SWITCHING = {"closed", "open_end", "in_service"}
+_WIRING = {"switches", "lines", "transformers", "sources"}
+
+
+class Request(NamedTuple):
+    network_id: str
+    job_id: str
+    options: Options
+    valid_for_s: float
+    max_age_s: float
+    now: float  # by the service's clock, in seconds since 1970
+
+
+class Turn(NamedTuple):
+    result: dict[str, Any]  # as schemas.networks.MeasurementResult
+    state: State
+    warm: pipeline.WarmStart
+
+
+def take_turn(state: State, body: bytes, request: Request, warm: pipeline.WarmStart | None, **solving: Any) -> Turn:
+    """`state` stays as it was. `solving` goes to `pipeline.solve_network`. Raises InputError."""
+    applied = apply_measurements(state.tables, body)
+    timeline, tables = state.timeline.after(applied, request.now), applied.tables
+    network = network_from_snapshot(tables)
+    network.network_id = request.network_id
+    network.warnings += applied.warnings + timeline.warnings(tables, request.now, request.max_age_s)
+    network.warnings += _name_warnings(applied.network_id, request.network_id, tables.network_id)
+
+    when = When(min(timeline.last, request.now), request.max_age_s, timeline.last == state.timeline.last)
+    in_force = state.earlier if when.repeated else state.setpoints
+    post = Post(applied.metered, in_force, when, _has_switched(state.tables, tables))
+    corrected = correct(network, state.meters, post, warm.topology if warm else None, warm.memory if warm else None)
+    solved = pipeline.solve_network(corrected.network, request.options, job_id=request.job_id, warm=warm, **solving)
+    valid_until = when.time + request.valid_for_s
+    result = solved.result | {"valid_until": written(valid_until)}
+    corrected.restate(result)
+    setpoints = _setpoints(result, valid_until)
+    return Turn(result, State(tables, timeline, corrected.meters, setpoints, in_force), solved.warm)
+
+
+def _name_warnings(posted: str | None, of_route: str, of_file: str | None) -> list[Notice]:
+    if not posted or posted in (of_route, of_file):
+        return []
+    message = f"The post names the network {quoted(posted)}, and was applied to {quoted(of_route)}. Check its route."
+    return [Notice(code="network_id_differs", message=message)]
+
+
+def _has_switched(before: SnapshotTables, after: SnapshotTables) -> bool:
+    columns = [(table, column) for table, column in after.measured if table in _WIRING and column in _SWITCHING]
+    return not all(np.array_equal(before[table][column], after[table][column]) for table, column in columns)
+
+
+def _setpoints(result: dict[str, Any], valid_until: float) -> Setpoints:
+    """Those of a solve that has stopped outside the limits are not meant to be written."""
+    p, q = (np.array([row[name] for row in result["setpoints"]], np.float64) for name in ("p_kw", "q_kvar"))
+    return Setpoints(p, q, valid_until if result["within_limits"] or result["status"] == "infeasible" else -math.inf)

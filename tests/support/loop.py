@@ -1,0 +1,43 @@
+"""The measurement loop in this process, on a clock of the test's own."""
+
+from opfd.formats.snapshot.reader import read_snapshot
+from opfd.formats.snapshot.timeline import written
+from opfd.schemas.networks import MeasurementResult
+from opfd.schemas.options import Options
+from opfd.workers.loop import Request, take_turn
+from opfd.workers.loop_state import State
+from tests.support.snapshots import as_body
+
+START = 1.8e9
+
+
+class Loop:
+    """Every post starts from the stored record, as it would after a restart or on another replica."""
+
+    def __init__(self, snapshot, record=b""):
+        self.stored, self.record, self.now, self._warm = (
+            read_snapshot(as_body(snapshot), stored=True),
+            record,
+            START,
+            None,
+        )
+
+    @property
+    def tables(self):
+        return State.restore(self.stored, self.record, self.now).tables
+
+    def post(self, after_s=10, *, ahead_s=0, max_age_s=900, **parts):
+        self.now += after_s
+        body = as_body({"timestamp": written(self.now + ahead_s)} | parts)
+        request = Request("route", "job", Options(), 60, max_age_s, self.now)
+        result, state, self._warm = take_turn(
+            State.restore(self.stored, self.record, self.now), body, request, self._warm
+        )
+        self.record = state.dump()
+        return MeasurementResult(**result)
+
+
+def warned(result):
+    """The messages by code."""
+    codes = {warning.code for warning in result.warnings}
+    return {code: " ".join(one.message for one in result.warnings if one.code == code) for code in codes}
