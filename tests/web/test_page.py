@@ -112,6 +112,23 @@ def test_a_stored_network_follows_its_results_and_keeps_the_readers_choices(page
     expect(page.locator("#problem")).to_contain_text("There is no network")
 
 
+def test_the_meters_errors_are_listed_and_lead_to_their_element(page, service, http, network_id):
+    http.put(f"/v1/networks/{network_id}", json=streets())
+    buses = measure(http, network_id, 14)["buses"]
+    page.goto(f"{service.url}/#network={network_id}")
+    expect(page.locator("#limits")).to_contain_text("1.05")
+    expect(page.locator("#meters")).to_be_hidden()
+
+    meters = [{"id": buses[row]["id"], "measured_vm_pu": buses[row]["vm_pu"] + row / 1000} for row in (4, 10)]
+    post = {"timestamp": datetime.now(UTC).isoformat(), "buses": meters}
+    http.post(f"/v1/networks/{network_id}/measurements", json=post).raise_for_status()
+    rows = page.locator("#meters tbody tr")
+    expect(rows.first.locator("td")).to_have_text(["Voltage", "Bus b9", "1.0600 pu", "1.0500 pu", "+0.0100 pu", "0 s"])
+    expect(page.locator("#limits")).to_contain_text("1.05")
+    rows.last.get_by_role("button", name="b3").click()
+    expect(page.locator("#grid .subject")).to_have_text("Bus b3")
+
+
 def test_following_survives_a_lost_connection_and_a_lost_record(page, service, http, network_id):
     http.put(f"/v1/networks/{network_id}", json=streets())
     measure(http, network_id, 3)

@@ -18,18 +18,12 @@ export function limitsPanel(state) {
   );
 
   function row(limit) {
-    const key = `${limit.table}/${limit.id}/${limit.limit}`;
-    const where = button(name(limit.id), () => state.choose(limit.element), {
-      class: "link",
-      "data-key": key,
-      title: limit.id,
-    });
     const violated = limit.state === "violated";
     return el(
       "tr",
-      { "aria-current": Boolean(state.chosen) && (limit.element?.bus ?? limit.element) === state.chosen && "true" },
+      { "aria-current": isChosen(state, limit.element) },
       el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
-      el("td", {}, el("span.marked", {}, `${capital(TABLES[limit.table])} `, where)),
+      elementCell(state, limit, limit.limit),
       el("td.number", {}, quantity(limit.bound, limit.unit)),
       el("td.number", {}, violated ? quantity(limit.value, limit.unit, 5) : significant(limit.welfare_per_percent)),
     );
@@ -52,8 +46,23 @@ export function limitsPanel(state) {
   return { node, render };
 }
 
+/** The element of a result's row, as a link that chooses it. `aspect` tells that element's rows apart. */
+export function elementCell(state, { table, id, element }, aspect) {
+  const link = button(name(id), () => state.choose(element), {
+    class: "link",
+    "data-key": `${table}/${id}/${aspect}`,
+    title: id,
+  });
+  return el("td", {}, el("span.marked", {}, `${capital(TABLES[table])} `, link));
+}
+
+/** As `aria-current` takes it. */
+export function isChosen({ chosen }, element) {
+  return Boolean(chosen) && (element?.bus ?? element) === chosen && "true";
+}
+
 function whyNone(model) {
-  if (!model.result?.violations) return whyNoRecord(model);
+  if (!model.result?.within_limits) return whyNoRecord(model);
   if (model.result.status !== "optimal") return "No limit is violated. What a limit costs is known only at an optimum.";
   return model.result.binding
     ? "No limit of the grid is violated or costs welfare."

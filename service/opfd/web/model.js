@@ -44,6 +44,7 @@ export function buildModel({ description, result, exact = true }) {
     sources,
     devices,
     limits: attachLimits(result, byKey),
+    errors: (result?.model_errors ?? []).map((row) => ({ ...row, element: byKey.get(`${row.table}/${row.id}`) })),
     forest: growForest(points),
     band: commonBand(buses),
     // A power station that is not needed is not curtailed.

@@ -23,7 +23,7 @@ export function offerFullSolve(screen, title, path, options = {}, label = "Solve
   async function solve(next) {
     await openFile(next, await (await request(path, next.asking)).blob(), options, title);
     next.note(
-      "This is a new solve, from a flat start, of the grid as it is stored now. Its setpoints were sent to no device.",
+      "This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. Its setpoints were sent to no device.",
       button("Back", next.reopen),
     );
   }

@@ -89,7 +89,7 @@ function tightest({ result, limits }) {
     return [`, but ${opening}: the balance fails most at `, place, "."];
   }
   if (first?.state === "violated") {
-    const least = result.status === "infeasible" && " No setpoints keep every limit, and these violate them least.";
+    const least = result.status === "infeasible" && " No setpoints keep every limit.";
     const which =
       limits.length === 1 ? "one limit is violated:" : `${count(limits.length, "limit")} are violated; the worst is`;
     return [

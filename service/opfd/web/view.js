@@ -6,6 +6,7 @@ import { el, fill, name } from "./dom.js";
 import { count, moment } from "./format.js";
 import { limitsPanel } from "./limits.js";
 import { mapPanel } from "./map.js";
+import { metersPanel } from "./meters.js";
 import { buildModel } from "./model.js";
 import { profilePanel } from "./profile.js";
 import { setpointsPanel } from "./setpoints.js";
@@ -16,6 +17,7 @@ const PANELS = [
   mapPanel,
   profilePanel,
   limitsPanel,
+  metersPanel,
   setpointsPanel,
   capabilityPanel,
   convergencePanel,
