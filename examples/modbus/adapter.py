@@ -12,7 +12,7 @@ from examples.modbus import registers
 from opfd.client import Client, ClientError
 from opfd.schemas.networks import MeasurementResult
 
-FALL_BACK_SHARE = 0.4
+FALL_BACK_SHARE = 0.35
 """Of each inverter's rating, at unity power factor: what this grid can take from all of them with no load at all."""
 
 Mode = Literal["fresh", "held", "fall-back"]
@@ -21,9 +21,14 @@ log = logging.getLogger("adapter")
 
 
 class Adapter:
-    def __init__(self, snapshot: dict[str, Any], rtu: ModbusTcpClient, service: Client, valid_for_s: float) -> None:
+    def __init__(
+        self, snapshot: dict[str, Any], rtu: ModbusTcpClient, service: Client, valid_for_s: float, metered: bool = True
+    ) -> None:
+        """Unless `metered`, it posts no voltages and currents, and opfd has only its model to go by."""
+        self._metered = metered
         self._snapshot, self._rtu, self._service, self._valid_for_s = snapshot, rtu, service, valid_for_s
         self._trusted: MeasurementResult | None = None
+        self._warned: set[str] = set()
         service.put_network(snapshot["network_id"], snapshot)
 
     def cycle(self, clock: Callable[[], datetime] = lambda: datetime.now(UTC)) -> Mode:
@@ -47,19 +52,26 @@ class Adapter:
         except (ClientError, ModbusException) as error:
             log.info("No new setpoints at %s: %s", now, error)
             return None
-        # Where no setpoints keep the limits, those that violate them least still beat a blind fall-back.
-        has_power_flow = all(violation.limit != "power_balance" for violation in result.violations)
-        if result.within_limits or (result.status == "infeasible" and has_power_flow):
+        self._report(result)
+        # A limit that cannot be kept is a local matter: such setpoints keep the others, which a fall-back may not.
+        if result.within_limits or result.status == "infeasible":
             return result
         log.warning("The result at %s is %s and outside the limits, and is not used.", now, result.status)
         return None
+
+    def _report(self, result: MeasurementResult) -> None:
+        """A kind of warning is logged when it begins, not in every cycle that it lasts."""
+        for warning in result.warnings:
+            if warning.code not in self._warned:
+                log.warning("At %s: %s", result.timestamp, warning.message)
+        self._warned = {warning.code for warning in result.warnings}
 
     def _measure(self, now: datetime) -> dict[str, Any]:
         (source,), loads, devices = (self._snapshot[table] for table in ("sources", "loads", "devices"))
         (voltage,) = self._read(registers.SOURCE_VOLTAGE, 1)
         demand = registers.pair_up(self._read(registers.LOADS, 2 * len(loads)))
         available = self._read(registers.AVAILABLE, len(devices))
-        return {
+        post: dict[str, Any] = {
             "timestamp": now,
             "sources": [{"id": source["id"], "vm_pu": voltage}],
             "loads": [
@@ -67,6 +79,20 @@ class Adapter:
             ],
             "devices": [{"id": one["id"], "p_max_kw": p} for one, p in zip(devices, available, strict=True)],
         }
+        if self._metered:
+            self._add_meters(post)
+        return post
+
+    def _add_meters(self, post: dict[str, Any]) -> None:
+        """What the grid is doing, and the outputs at which it does so."""
+        devices, lines = self._snapshot["devices"], registers.metered_lines(self._snapshot)
+        outputs = registers.pair_up(self._read(registers.OUTPUTS, 2 * len(devices)))
+        for reading, s in zip(post["devices"], outputs, strict=True):
+            reading |= {"measured_p_kw": s.real, "measured_q_kvar": s.imag}
+        voltages = dict(zip((one["bus"] for one in devices), self._read(registers.VOLTAGES, len(devices)), strict=True))
+        post["buses"] = [{"id": bus, "measured_vm_pu": voltage} for bus, voltage in voltages.items()]
+        currents = self._read(registers.CURRENTS, len(lines))
+        post["lines"] = [{"id": one["id"], "measured_i_from_a": i} for one, i in zip(lines, currents, strict=True)]
 
     def _read(self, address: int, values: int) -> list[float]:
         reply = self._rtu.read_input_registers(address, count=registers.WORDS * values)

@@ -49,7 +49,9 @@ def village() -> dict[str, Any]:
     return snapshot | {"network_id": "modbus-example", "timestamp": None, "devices": devices}
 
 
-def play(url: str, times: Iterable[datetime], link_is_cut: Callable[[datetime], bool]) -> Iterator[Sample]:
+def play(
+    url: str, times: Iterable[datetime], link_is_cut: Callable[[datetime], bool], metered: bool = True
+) -> Iterator[Sample]:
     snapshot, link = village(), Link()
     feeder = Feeder(snapshot, MIDNIGHT)
     with (
@@ -58,7 +60,7 @@ def play(url: str, times: Iterable[datetime], link_is_cut: Callable[[datetime], 
         # No retries: the next cycle is the retry, and it has newer readings.
         Client(url, retry_for_s=0, timeout_s=30, transport=link) as service,
     ):
-        adapter = Adapter(snapshot, rtu, service, VALID_FOR.total_seconds())
+        adapter = Adapter(snapshot, rtu, service, VALID_FOR.total_seconds(), metered)
         for now in times:
             feeder.move_to(now)
             link.cut = link_is_cut(now)

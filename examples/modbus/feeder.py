@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import math
+import random
 import threading
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -16,15 +17,20 @@ from examples.modbus import registers
 from examples.modbus.power_flow import PowerFlow, State
 from examples.modbus.weather import conditions_at
 
-REVERT_SHARE = 0.4
+REVERT_SHARE = 0.35
 """Of its rating: the limit that an inverter keeps by itself once its last command has run out."""
 
+LONGER = 1.3
+"""The real cables are this much longer than the snapshot says."""
+
+_VOLTAGE_NOISE_PU, _CURRENT_NOISE_A = 0.0005, 0.5  # standard deviations
 _READ_INPUTS = 4  # the Modbus function code
 
 
 class Feeder:
     def __init__(self, snapshot: dict[str, Any], now: datetime) -> None:
-        self._snapshot, self._physics = snapshot, PowerFlow(snapshot)
+        lines = [line | {name: LONGER * line[name] for name in ("r_ohm", "x_ohm")} for line in snapshot["lines"]]
+        self._snapshot, self.physics = snapshot, PowerFlow(snapshot | {"lines": lines})
         self._command: list[complex] = []
         self._command_ends = now
         self.move_to(now)
@@ -52,7 +58,22 @@ class Feeder:
         elements = self._snapshot["devices"] + self._snapshot["loads"]
         powers = outputs_kva + [-power for power in self.conditions.loads_kva]
         injections = [(element["bus"], power) for element, power in zip(elements, powers, strict=True)]
-        return self._physics.solve(self.conditions.source_pu, injections)
+        return self.physics.solve(self.conditions.source_pu, injections)
+
+    def measurements(self, address: int) -> list[float]:
+        """The block of input registers that begins there."""
+        if address in (registers.VOLTAGES, registers.CURRENTS):
+            state, noisy = self.state(self.outputs_kva()), random.Random(f"{self.now} {address}").gauss
+            if address == registers.VOLTAGES:
+                return [noisy(state.voltage_pu[one["bus"]], _VOLTAGE_NOISE_PU) for one in self._snapshot["devices"]]
+            lines = registers.metered_lines(self._snapshot)
+            return [noisy(state.current_a[line["to_bus"]], _CURRENT_NOISE_A) for line in lines]
+        return {
+            registers.SOURCE_VOLTAGE: [self.conditions.source_pu],
+            registers.LOADS: registers.flatten(self.conditions.loads_kva),
+            registers.AVAILABLE: self.conditions.available_kw,
+            registers.OUTPUTS: registers.flatten(self.outputs_kva()),
+        }.get(address, [])
 
 
 @contextlib.contextmanager
@@ -86,8 +107,9 @@ def _rtu(feeder: Feeder) -> SimDevice:
         function: int, _start: int, address: int, count: int, words: list[int], written: Any
     ) -> ExcCodes | None:
         if function == _READ_INPUTS:
-            for first, values in _measurements(feeder).items():
-                words[first : first + registers.WORDS * len(values)] = registers.to_words(values)
+            if not (values := feeder.measurements(address)):
+                return ExcCodes.ILLEGAL_ADDRESS
+            words[address : address + registers.WORDS * len(values)] = registers.to_words(values)
         elif written:
             if (address, count) != (registers.COMMAND, command_words):
                 return ExcCodes.ILLEGAL_ADDRESS
@@ -97,13 +119,5 @@ def _rtu(feeder: Feeder) -> SimDevice:
 
     no_bits = [SimData(0, values=False, datatype=DataType.BITS)]
     holding = [SimData(0, count=command_words, datatype=DataType.REGISTERS)]
-    inputs = [SimData(0, count=registers.AVAILABLE + registers.WORDS * inverters, datatype=DataType.REGISTERS)]
+    inputs = [SimData(0, count=registers.END, datatype=DataType.REGISTERS)]
     return SimDevice(id=1, simdata=(no_bits, no_bits, holding, inputs), action=on_request)
-
-
-def _measurements(feeder: Feeder) -> dict[int, list[float]]:
-    return {
-        registers.SOURCE_VOLTAGE: [feeder.conditions.source_pu],
-        registers.LOADS: registers.flatten(feeder.conditions.loads_kva),
-        registers.AVAILABLE: feeder.conditions.available_kw,
-    }

@@ -8,23 +8,26 @@ from matplotlib.figure import Figure
 
 from examples.modbus.day import MIDNIGHT, Sample
 
-_CONTROLLED, _UNCONTROLLED, _INK, _SHADE = "#0072b2", "#d55e00", "#333333", "#e6e6e6"
+_INK, _SHADE = "#333333", "#e6e6e6"
+_RUNS = (("without control", "#d55e00", 1.3), ("opfd, model alone", "#8c8c8c", 1.3), ("opfd with meters", "#0072b2", 2))
 
 
-def plot(samples: Sequence[Sample], v_max_pu: float, path: Path) -> None:
+def plot(samples: Sequence[Sample], blind: Sequence[Sample], v_max_pu: float, path: Path) -> None:
+    """`blind` is the same day without meters."""
     figure = Figure(figsize=(9, 7.6), dpi=120, layout="constrained")
-    figure.suptitle("A summer day in the village, controlled over Modbus TCP", x=0.01, ha="left", weight="bold")
+    figure.suptitle(
+        "A summer day in a village whose cables are 30% longer than its model says", x=0.01, ha="left", weight="bold"
+    )
     voltage, loading, power = panels = figure.subplots(3, sharex=True)
     hours = [(sample.time - MIDNIGHT).total_seconds() / 3600 for sample in samples]
-    (volts, loads), (free_volts, free_loads) = (
-        zip(*(sample.controlled for sample in samples), strict=True),
-        zip(*(sample.uncontrolled for sample in samples), strict=True),
-    )
-    _panel(voltage, "Highest voltage (pu)", hours, free_volts, volts)
+    runs = [s.uncontrolled for s in samples], [s.controlled for s in blind], [s.controlled for s in samples]
+    _panel(voltage, "Highest voltage (pu)", hours, [[state.highest_voltage_pu for state in run] for run in runs])
     _limit(voltage, v_max_pu, f"limit, {v_max_pu:g} pu")
-    _panel(loading, "Highest loading of a line or the transformer (%)", hours, free_loads, loads)
+    loadings = [[state.highest_loading_percent for state in run] for run in runs]
+    _panel(loading, "Highest loading of a line or the transformer (%)", hours, loadings)
     _limit(loading, 100, "limit, 100%")
-    _panel(power, "PV power (kW)", hours, [s.available_kw for s in samples], [s.delivered_kw for s in samples])
+    powers = [s.available_kw for s in samples], [s.delivered_kw for s in blind], [s.delivered_kw for s in samples]
+    _panel(power, "PV power (kW)", hours, powers)
     for panel in (loading, power):
         panel.set_ylim(bottom=0)
 
@@ -39,11 +42,9 @@ def plot(samples: Sequence[Sample], v_max_pu: float, path: Path) -> None:
     figure.savefig(path, metadata={"Software": None})
 
 
-def _panel(
-    panel: Any, title: str, hours: Sequence[float], without: Sequence[float], with_control: Sequence[float]
-) -> None:
-    panel.plot(hours, without, color=_UNCONTROLLED, linewidth=1.3, label="without control")
-    panel.plot(hours, with_control, color=_CONTROLLED, linewidth=2, label="with opfd")
+def _panel(panel: Any, title: str, hours: Sequence[float], runs: Sequence[Sequence[float]]) -> None:
+    for values, (label, colour, width) in zip(runs, _RUNS, strict=True):
+        panel.plot(hours, values, color=colour, linewidth=width, label=label)
     panel.set_title(title, loc="left", fontsize=10.5)
     panel.spines[["top", "right"]].set_visible(False)
     panel.grid(axis="y", color=_SHADE, linewidth=0.6)

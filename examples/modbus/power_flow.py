@@ -1,7 +1,7 @@
 """The feeder's physics: a backward/forward sweep in volts and amperes, which shares no code with opfd.
 
 It models one source behind one transformer at its neutral tap, and a tree of lines. It leaves out line charging and
-the transformer's iron, so the controller's model is a little wrong, as it is in the field.
+the transformer's iron.
 """
 
 import math
@@ -19,8 +19,13 @@ class Branch(NamedTuple):
 
 
 class State(NamedTuple):
-    highest_voltage_pu: float  # on the low-voltage side
+    voltage_pu: dict[str, float]  # by bus on the low-voltage side
+    current_a: dict[str, float]  # by the bus that it flows to or from
     highest_loading_percent: float
+
+    @property
+    def highest_voltage_pu(self) -> float:
+        return max(self.voltage_pu.values())
 
 
 class PowerFlow:
@@ -51,7 +56,8 @@ class PowerFlow:
                 volts[branch.downstream] = volts[branch.upstream] + branch.ohm * amperes[branch.downstream]
             if max(abs(volts[bus] - before[bus]) for bus in buses) < _SETTLED_V:
                 return State(
-                    max(abs(volts[bus]) for bus in buses) / self._phase_v,
+                    {bus: abs(volts[bus]) / self._phase_v for bus in buses},
+                    {bus: abs(amperes[bus]) for bus in buses},
                     max(100 * abs(amperes[branch.downstream]) / branch.rated_a for branch in self._branches),
                 )
         raise ArithmeticError("The feeder's voltage has collapsed.")

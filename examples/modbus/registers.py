@@ -12,9 +12,18 @@ WORDS = 2  # registers per value
 SOURCE_VOLTAGE = 0  # pu
 LOADS = 100  # kW and kvar for each load, in the snapshot's order
 AVAILABLE = 300  # kW for each inverter
+OUTPUTS = 400  # kW and kvar for each inverter
+VOLTAGES = 500  # pu at each inverter
+CURRENTS = 600  # A in each of `metered_lines`
+END = 700
 
 # Holding registers: one command, written in one request so that it takes effect whole.
 COMMAND = 0  # seconds for which it holds, then kW and kvar for each inverter
+
+
+def metered_lines(snapshot: dict[str, Any]) -> list[dict[str, Any]]:
+    """The cables that leave the station."""
+    return [line for line in snapshot["lines"] if line["from_bus"] == snapshot["transformers"][0]["lv_bus"]]
 
 
 def to_words(values: Sequence[float]) -> list[int]:

@@ -1,13 +1,15 @@
 from datetime import timedelta
 
 import pytest
+from pymodbus.client import ModbusTcpClient
 
 import opfd
-from examples.modbus.adapter import FALL_BACK_SHARE
+from examples.modbus.adapter import FALL_BACK_SHARE, Adapter
 from examples.modbus.day import CYCLE, MIDNIGHT, play, village
-from examples.modbus.feeder import REVERT_SHARE, Feeder
+from examples.modbus.feeder import REVERT_SHARE, Feeder, modbus_server
 from examples.modbus.plot import plot
 from examples.modbus.power_flow import PowerFlow
+from opfd.client import Client
 
 NOON = MIDNIGHT + timedelta(hours=12)
 
@@ -27,13 +29,26 @@ def test_setpoints_are_held_until_they_expire_and_control_resumes(stretch):
     assert [sample.mode for sample in stretch] == ["fresh"] * 3 + ["held"] * 4 + ["fall-back"] * 3 + ["fresh"] * 2
 
 
-def test_control_holds_the_feeder_at_limits_that_it_would_break(stretch):
-    for sample in stretch:
-        assert sample.uncontrolled.highest_voltage_pu > 1.07
-        assert sample.uncontrolled.highest_loading_percent > 105
-        if sample.mode != "fall-back":
-            assert sample.controlled.highest_voltage_pu == pytest.approx(1.05, abs=5e-4)
-            assert sample.controlled.highest_loading_percent < 100.5
+def test_meters_bring_the_feeder_to_a_limit_that_the_model_alone_would_break(stretch, service):
+    (blind,) = play(service.url, [NOON], lambda _: False, metered=False)
+    assert blind.uncontrolled.highest_voltage_pu > 1.08
+    assert blind.controlled.highest_voltage_pu > 1.06
+    for sample in (stretch[2], stretch[6], stretch[11]):
+        assert sample.controlled.highest_voltage_pu == pytest.approx(1.05, abs=3e-3)
+    assert max(sample.controlled.highest_loading_percent for sample in stretch) < 100.5
+
+
+def test_setpoints_that_cannot_keep_a_limit_are_written_and_the_cause_is_logged_once(service, caplog):
+    snapshot = village()
+    snapshot["buses"][1]["v_min_pu"] = 1.049
+    feeder = Feeder(snapshot, NOON)
+    with modbus_server(feeder) as port, ModbusTcpClient("127.0.0.1", port=port) as rtu, Client(service.url) as client:
+        adapter = Adapter(snapshot, rtu, client, 60, metered=False)
+        assert [adapter.cycle(lambda: NOON) for _ in range(2)] == ["fresh", "fresh"]
+        latest = client.get_setpoints(snapshot["network_id"])
+    assert latest.status == "infeasible"
+    assert [s.real for s in feeder.outputs_kva()] == pytest.approx([one.p_kw for one in latest.setpoints], abs=1e-4)
+    assert caplog.text.count(latest.warnings[0].message[:30]) == 1
 
 
 def test_the_fall_back_reaches_the_inverters(stretch):
@@ -43,7 +58,7 @@ def test_the_fall_back_reaches_the_inverters(stretch):
 
 @pytest.mark.parametrize("share", [FALL_BACK_SHARE, REVERT_SHARE])
 def test_the_fall_back_is_safe_with_no_load(share):
-    state = PowerFlow(village()).solve(1.015, capped(share))
+    state = Feeder(village(), NOON).physics.solve(1.015, capped(share))
     assert state.highest_voltage_pu <= 1.05
     assert state.highest_loading_percent <= 100
 
@@ -69,5 +84,5 @@ def test_the_feeders_own_physics_agree_with_the_solvers():
 
 
 def test_the_plot_is_written(stretch, tmp_path):
-    plot(stretch, 1.05, tmp_path / "day.png")
+    plot(stretch, stretch, 1.05, tmp_path / "day.png")
     assert (tmp_path / "day.png").read_bytes().startswith(b"\x89PNG")
