@@ -18,6 +18,7 @@ from opfd.report.result import build_result
 from opfd.report.validation import build_validation
 from opfd.schemas.options import Options, ReadOptions
 from opfd.schemas.problem import InputError
+from opfd.schemas.sizes import MAX_DEVICES
 from opfd.solver import driver, line_end
 from opfd.solver.answer import Memory
 from opfd.solver.problem import Status
@@ -28,7 +29,10 @@ Monitor = Callable[[Progress], None]
 """Called every few Newton steps with `iteration`, `newton_steps`, `residual` and `elapsed_s`. An exception that it
 raises ends the solve and reaches the caller: that is how a solve is cancelled."""
 
-_TOO_MESHED = "The grid is too densely meshed to factorise in bounded memory. Check for branches to the wrong buses."
+_TOO_MESHED = (
+    "The grid is too densely meshed to factorise in bounded memory: more so than a square lattice of 27,000 buses. "
+    "Check for branches to the wrong buses."
+)
 _TOO_LARGE_FOR_LINE_END = (
     f"formulation=line_end is a slow reference, for at most {line_end.MOST_NODES:,} buses, "
     f"{line_end.MOST_BRANCHES:,} branches and {line_end.MOST_UNITS:,} devices and sources. Use formulation=bus."
@@ -88,6 +92,10 @@ def solve_network(
 
 
 def _model(network: Network, options: ReadOptions, warm: WarmStart | None = None) -> PerUnit:
+    if (count := len(network.devices.ids) + len(network.sources.ids)) > MAX_DEVICES:
+        raise InputError(
+            413, f"The grid has {count:,} devices and sources; the most that opfd takes is {MAX_DEVICES:,}."
+        )
     topology = find_topology(network, warm.topology if warm else None)
     grid = to_per_unit(network, topology, warm.base_kva if warm else None)
     if isinstance(options, Options) and options.formulation == "line_end" and not line_end.fits(grid.problem):
@@ -149,3 +157,5 @@ def warm_up() -> None:
         warm = solve_network(network, Options(time_limit_s=3600)).warm
         solve_network(network, Options(time_limit_s=3600), warm=warm)
         solve_network(network, Options(time_limit_s=3600, max_iterations=1))
+        network.buses.v_max[1] = 0.91  # a limit that cannot be kept
+        solve_network(network, Options(time_limit_s=3600))

@@ -1,11 +1,17 @@
 """A solve that stops short gives safe setpoints, with the power flow that they give."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from opfd.solver import settings
+from opfd.solver.balanced import subproblem
+from opfd.solver.newton.ordering import find_pattern, steps_between_polls
+from opfd.studies import fallback
 from tests.support.grids import random_snapshot
 from tests.support.replay import replay, setpoints_of
-from tests.support.solving import changed, powers, solved, street, warnings_of
+from tests.support.solving import changed, powers, solved, street, warm_up, warnings_of
 from tests.support.verdicts import KEPT, misreported
 
 STOPS = {
@@ -69,3 +75,38 @@ def test_on_random_grids_within_limits_tells_the_truth(seed):
     if flow is not None:
         assert misreported(snapshot, result, flow) is None
         assert all(excess <= 1e-9 for (table, _, _), excess in flow.excess.items() if table == "devices")
+
+
+def test_past_twice_the_time_limit_only_the_power_flow_at_rest_is_sought(monkeypatch):
+    """On a clock that moves a second with each Newton step and each power flow."""
+    warm_up()
+    clock, flows = SimpleNamespace(now=0.0), []
+
+    def ticking(work, log):
+        def timed(*arguments):
+            clock.now += 1
+            log.append(clock.now)
+            return work(*arguments)
+
+        return timed
+
+    for module in (settings, fallback):
+        monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: clock.now))
+    monkeypatch.setattr(subproblem, "steps_between_polls", lambda _: 1)
+    monkeypatch.setattr(settings.Clock, "expired_after", ticking(settings.Clock.expired_after, []))
+    monkeypatch.setattr(fallback, "flow_at", ticking(fallback.flow_at, flows))
+
+    result = solved(street(), time_limit_s=1.5)
+    assert (result["status"], result["within_limits"], flows) == ("time_limit", True, [3])
+    assert not powers(result).any()
+    assert solved(street(), time_limit_s=5.5)["welfare"] > 0
+
+
+def test_a_meshed_grid_looks_at_the_clock_after_every_step():
+    lattice = np.arange(900).reshape(30, 30)
+    ends = np.r_[
+        np.c_[lattice[1:].ravel(), lattice[:-1].ravel()], np.c_[lattice[:, 1:].ravel(), lattice[:, :-1].ravel()]
+    ]
+    chain = np.c_[np.arange(899), np.arange(1, 900)]
+    meshed, radial = (steps_between_polls(find_pattern(900, pairs, 10**8)[0]) for pairs in (ends, chain))
+    assert meshed == 1 < radial

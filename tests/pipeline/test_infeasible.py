@@ -1,4 +1,4 @@
-"""Infeasible is an answer: the least violation, the power flow that it gives, and the cause."""
+"""Infeasible is an answer: what is broken, the power flow that shows it, and the cause."""
 
 import numpy as np
 import pytest
@@ -57,8 +57,13 @@ def test_the_answer_names_the_worst_violation(snapshot, worst, formulation):
     assert worst[1] in warnings_of(result)["infeasible"]
 
 
-@each_case
-def test_the_violation_is_the_least(snapshot, worst):
+def north_lane_only(snapshot):
+    return snapshot | {"devices": snapshot["devices"][:3]}
+
+
+@pytest.mark.parametrize("case", ["overvoltage", "undervoltage", "overload", "import cap"])
+def test_where_every_device_has_an_effect_the_violation_is_the_least(case):
+    snapshot = north_lane_only(CASES[case][0])
     least = ipopt.least_violation(snapshot)
     assert least.converged
     assert least.objective > 1e-4
@@ -102,7 +107,7 @@ def test_a_band_of_zero_width_stays_held():
 
 @pytest.mark.parametrize(("margin", "status"), [(1e-4, "optimal"), (1e-5, "optimal"), (-1e-4, "infeasible")])
 def test_the_verdict_turns_where_the_limit_can_just_be_kept(margin, status):
-    snapshot = evening(60)
+    snapshot = north_lane_only(evening(60))
     highest = by_id(solved(snapshot)["buses"])["n3"]["vm_pu"]
     assert solved(changed(snapshot, "buses", v_min_pu=highest - margin))["status"] == status
 

@@ -6,6 +6,7 @@ import pytest
 
 from tests.support.grids import random_snapshot
 from tests.support.oddities import ODDITIES
+from tests.support.replay import replay, setpoints_of
 from tests.support.solving import changed, solved, street
 from tests.support.verdicts import FAULTS, Kind, judge, peer_answer
 
@@ -41,3 +42,22 @@ def test_the_judge_names_each_kind_of_fault():
         Kind.STALLED: solved(snapshot, max_iterations=1),
     }
     assert [judge(snapshot, result, peer).kind for result in results.values()] == list(results)
+
+
+@pytest.mark.parametrize("seed", [180, 1777])
+def test_rounding_in_the_last_steps_costs_no_optimum(seed):
+    """In one, both ends of a line bind within the tolerance. In the other, busbar limits swamp the curvature."""
+    snapshot = random_snapshot(seed)
+    result = solved(snapshot)
+    assert result["status"] == "optimal"
+    assert judge(snapshot, result, peer_answer(snapshot)).kind not in FAULTS
+
+
+@pytest.mark.parametrize("seed", [11, 63, 93])
+def test_a_steep_utility_under_an_export_ban(seed):
+    """With α = 8 and next to nothing to share, prices end 10¹² times above those at the start."""
+    snapshot = random_snapshot(seed)
+    snapshot["sources"][0]["p_min_kw"], snapshot["loads"] = 0, snapshot["loads"][:1]
+    result = solved(snapshot)
+    assert result["status"] == "optimal"
+    assert replay(snapshot, setpoints_of(result)).worst < 1e-5

@@ -162,6 +162,29 @@ def _scale_loads(draft, factor):
         load |= {"p_kw": factor * load["p_kw"], "q_kvar": factor * load["q_kvar"]}
 
 
+def congested_market(draft):
+    """No fixed load, and flexible loads that bid high behind lines which cannot carry all that they want."""
+    zone = _feeder_zone(draft)
+    draft.tables["loads"].clear()
+    for bus in draft.some(zone.buses[1:], 0.15):
+        kva, site = zone.kva * draft.between(0.1, 0.8), draft.bus(zone)
+        bid = {"kind": "linear", "weight": -draft.decades(5, 5000)}
+        draft.add("devices", bus=site, kind="load", s_max_kva=kva, pf_min=draft.rng.choice([0.95, 1]), utility=bid)
+        for start in (bus, draft.rng.choice(zone.buses[:-1]))[: draft.rng.randint(1, 2)]:
+            draft.line(zone, start, site)["i_max_a"] = draft.between(0.1, 0.6) * kva / (3**0.5 * zone.kv)
+
+
+def voltage_holders(draft):
+    """Machines on spurs of their own, each of which holds the voltage there."""
+    for _ in range(draft.rng.randint(1, 2)):
+        zone = _feeder_zone(draft)
+        start, site = draft.rng.choice(zone.buses), draft.bus(zone)
+        draft.line(zone, start, site, km=zone.span_km * len(zone.buses) ** 0.7 / 3).update(i_max_a=1e5)
+        held, kva = draft.between(1, 1.03), zone.kva * draft.between(0.5, 1.5)
+        draft.tables["buses"][-1] |= {"v_min_pu": held, "v_max_pu": held}
+        draft.add("devices", bus=site, kind="generator", s_max_kva=kva, p_max_kw=kva / 2, utility=draft.utility(kva))
+
+
 def dead_island(draft):
     live = _feeder_zone(draft)
     dead = draft.zone(live.kv, draft.rng.randint(1, 5))
@@ -194,6 +217,8 @@ SHARES = {
     no_devices: 0.02,
     heavy_load: 0.06,
     loads_in_watts: 0.015,
+    congested_market: 0.08,
+    voltage_holders: 0.08,
     dead_island: 0.1,
 }
 ODDITIES = {oddity.__name__: oddity for oddity in SHARES}

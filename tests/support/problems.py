@@ -53,6 +53,7 @@ def everything_problem(seed, limits_current):
         limits_current=limits_current,
         unit_node=(unit_node := np.r_[rng.integers(1, n, k - 1), 0]),
         is_source=np.arange(k) == k - 1,
+        regulates=np.zeros(k, bool),
         p_range=np.array([(0, 0.95), (0, 0.5), (-1, 1), (0.1, 2), unlimited]),
         q_range=np.array([unlimited, (-0.2, 0.3), unlimited, (-1, 1), (-9, 9)]),
         s_max=np.array([1, 0.55, 1, np.inf, np.inf]),

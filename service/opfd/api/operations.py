@@ -19,7 +19,7 @@ _REFUSALS = {
     403: "The key is read-only; or, without keys, the request comes from another site's page or by another name.",
     404: "There is no such thing.",
     409: "The request conflicts with what is stored.",
-    413: "The input is over 64 MiB, packed or unpacked, or over 200,000 buses.",
+    413: "The input is over 64 MiB, packed or unpacked, or has too many buses, devices or meshes.",
     415: "The content encoding is not gzip, or the input is a multipart form.",
     422: "The input or the query is parsed but wrong. `errors` lists the faults.",
     503: "A queue is full, or the workers or the store are not ready. Try again after `Retry-After` seconds.",

@@ -36,4 +36,4 @@ class Details:
     inner_beside: list[int] = field(default_factory=list)  # by inner bus, the file's bus that it stands beside
     set_power: dict[int, float] = field(default_factory=dict)  # by the row of a transfer, the kW that the file sets
     tap_dependent: list[str] = field(default_factory=list)  # transformers whose impedance goes with their tap
-    set_voltage: dict[str, float] = field(default_factory=dict)  # by generator or source, in pu
+    set_voltage: dict[str, float] = field(default_factory=dict)  # in pu, by source or by machine that regulates it

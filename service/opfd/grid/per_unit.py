@@ -4,17 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from opfd.arrays import Complexes, Floats
+from opfd.arrays import Complexes, Flags, Floats
 from opfd.grid.held_voltages import bus_bands, dead_island_warnings, reference_angles
 from opfd.grid.kernels.nodes import at_nodes
 from opfd.grid.kernels.sections import admittances
-from opfd.grid.network import Network
+from opfd.grid.network import Injections, Network
 from opfd.grid.topology import Topology
 from opfd.grid.units import Units, gather_cuts, gather_units
 from opfd.schemas.result import Notice
 from opfd.solver.problem import FROM, HIGH, LOW, Problem
 
 LEAST_BASE = 1e-3  # of the total load
+LEAST_SOURCE_SCALE = 1e-5
+CARRYING_ANGLE = 0.3  # a branch without a limit counts as carrying the power that this many radians drive
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,7 +37,7 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
     buses, branches, solved = network.buses, network.branches, topology.solved
     units = gather_units(network, topology)
     demand = float(abs(buses.load).sum())
-    ratings = _ratings(units, len(network.devices.ids), demand)
+    ratings = _ratings(network, units, demand)
     supply = float(ratings.sum())
     base = max(supply / len(ratings) if supply else demand / len(buses.load), LEAST_BASE * demand) or 1.0
     if base_kva and base / 2 < base_kva < base * 2:
@@ -52,6 +54,7 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
     cut_start, cuts = gather_cuts(network, units)
     cuts[:, 2] /= base
     cost_scale = base ** np.arange(-1.0, units.p_cost.shape[1] - 1)
+    is_source = units.live & (units.owner >= len(network.devices.ids))
     problem = Problem(
         band=band,
         reference_angle=reference_angles(network, topology, bus_band),
@@ -64,7 +67,8 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
         angle_limit=branches.angle_limit.take(solved, axis=0),
         limits_current=bool(network.limits_current),
         unit_node=units.node,
-        is_source=units.live & (units.owner >= len(network.devices.ids)),
+        is_source=is_source,
+        regulates=_regulating(network, units),
         p_range=units.p_range / base,
         q_range=units.q_range / base,
         s_max=units.s_max / base,
@@ -73,6 +77,7 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
         fair=units.fair,
         cut_start=cut_start,
         cuts=cuts,
+        source_scale=min(max(_finest_limit(network.sources, demand, ratings) / base, LEAST_SOURCE_SCALE), 1.0),
     )
     if units.links:
         problem = _with_links(problem, units)
@@ -94,14 +99,42 @@ def _with_links(problem: Problem, units: Units) -> Problem:
     )
 
 
-def _ratings(units: Units, device_count: int, demand: float) -> Floats:
-    """The sizes of the devices that have one. A range without a rating counts for no more than all the load."""
-    ratings = units.s_max[:device_count]
-    if np.count_nonzero(ratings == np.inf):
-        reach = np.minimum(abs(units.p_range[:device_count]).max(axis=1), demand)
-        ratings = np.where(ratings < np.inf, ratings, reach)
-        ratings = ratings[ratings > 0]
-    return ratings
+def _ratings(network: Network, units: Units, demand: float) -> Floats:
+    """The sizes of the devices that have one.
+
+    A range without a rating may be a stand-in for no limit. It counts for no more than the grid could take: its load,
+    and what devices and sources can draw through their buses' branches.
+    """
+    count = len(network.devices.ids)
+    ratings = units.s_max[:count]
+    if not np.count_nonzero(ratings == np.inf):
+        return ratings
+    branches = network.branches
+    each = np.minimum(branches.limit[:, FROM], CARRYING_ANGLE / abs(branches.impedance[:, FROM]))
+    each = np.where(branches.in_service & (each < np.inf), each, 0.0)
+    carried = np.bincount(branches.ends.ravel(), each.repeat(2), len(network.buses.load))[units.bus]
+    carried = np.where(carried > 0, carried, np.inf)
+    drawn = np.minimum(-units.p_range[:, LOW], carried).clip(min=0)
+    taken = np.maximum(demand, np.minimum(demand + drawn.sum(), carried[:count]))
+    reach = np.minimum(abs(units.p_range[:count]).max(axis=1), taken)
+    ratings = np.where(ratings < np.inf, ratings, reach)
+    return ratings[(ratings > 0) & (ratings < np.inf)]
+
+
+def _regulating(network: Network, units: Units) -> Flags:
+    """The devices that their file gives a voltage to hold."""
+    regulates = np.zeros(len(units.node), np.bool_)
+    if network.details is not None:
+        regulates[: len(network.devices.ids)] = [name in network.details.set_voltage for name in network.devices.ids]
+    return regulates & units.live
+
+
+def _finest_limit(sources: Injections, demand: float, ratings: Floats) -> float:
+    """In kVA. A limit of zero is measured against the load, or else the smallest device."""
+    bounds = abs(np.concatenate((sources.p_range, sources.q_range), axis=1)[sources.in_service])
+    if (finest := float(bounds.min(initial=np.inf))) > 0:
+        return finest
+    return float(bounds.min(where=bounds > 0, initial=demand or ratings.min(initial=np.inf)))
 
 
 def _add_loops(

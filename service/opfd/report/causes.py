@@ -6,18 +6,21 @@ import numpy as np
 
 from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
-from opfd.grid.topology import DEAD
 from opfd.report.check import Check, Violation
 from opfd.schemas.options import Options
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Answer, Doubt, Origin
-from opfd.solver.problem import HIGH, LOW, Status
+from opfd.solver.problem import FROM, HIGH, LOW, Status
 from opfd.solver.subproblem import Stop
-from opfd.wording import name_some
+from opfd.wording import name_some, quoted
 
-_SETPOINTS = {
-    Origin.KEPT: "The setpoints are the best known to keep the limits.",
-    Origin.NEAREST_ZERO: "No setpoints are known to keep the limits, so each device is at its point nearest zero.",
+_IF_NEAREST_ZERO = {
+    False: "The setpoints are the best known to keep the limits.",
+    True: "No setpoints are known to keep the limits, so each device is at its point nearest zero.",
+}
+_IF_FINISHED = {
+    True: "The devices that have an effect on it relieve it, and the others are used as their own limits allow.",
+    False: "The search for the best use of the devices did not finish, so some may give less than they could.",
 }
 
 
@@ -33,14 +36,15 @@ def explain(
             )
             notices.append(Notice(code="weights_too_far_apart", message=message))
     elif answer.status is not Status.INFEASIBLE:
-        message = f"{_stopped(options, answer, refuted)} {_SETPOINTS[answer.origin]}"
+        message = f"{_stopped(options, answer, refuted)} {_IF_NEAREST_ZERO[answer.origin is Origin.NEAREST_ZERO]}"
         notices.append(Notice(code=answer.status.value, message=message))
-    elif found.balanced:
-        message = f"No setpoints keep every limit. These violate them least; the worst is {_worst(found.violations)}."
+    elif broken := [violation for violation in found.violations if violation["limit"] != "power_balance"]:
+        message = f"No setpoints keep every limit; the worst is {_worst(broken)}. {_IF_FINISHED[answer.doubt is None]}"
         notices.append(Notice(code="infeasible", message=message))
     if not found.balanced:
         certain = answer.status is Status.INFEASIBLE
         opening = "No power flow exists" if certain else "No power flow was found for these setpoints"
+        opening += "" if np.isnan(found.state.vm).all() else f" in the island of {quoted(found.violations[0]['id'])}"
         notices.append(Notice(code="no_power_flow", message=f"{opening}. {_unbalanced(network, grid, found)}"))
     return notices
 
@@ -81,15 +85,17 @@ def _stopped(options: Options, answer: Answer, refuted: Sequence[Violation]) -> 
 def _unbalanced(network: Network, grid: PerUnit, found: Check) -> str:
     """The likely cause."""
     buses, branches, units = network.buses, network.branches, grid.units
-    load = np.where(grid.topology.node != DEAD, buses.load, 0)
-    demand, least, most = load.real.sum(), units.p_range[:, LOW].sum(), units.p_range[:, HIGH].sum()
+    worst, island = int(found.unbalanced[0]), grid.topology.island
+    here = island == island[(grid.topology.node == worst).argmax()]
+    load = np.where(here, buses.load, 0)
+    demand = load.real.sum()
+    least, most = units.p_range[here[units.bus] & (units.node < grid.topology.node_count)].sum(axis=0)
     if not len(network.sources.ids):
         if least > demand:
             return f"The generators must produce at least {least:.6g} kW, and the load is {demand:.6g} kW."
         if most < demand:
             return f"The generators can produce at most {most:.6g} kW, and the load is {demand:.6g} kW."
 
-    worst = int(found.unbalanced[0])
     band, is_fed = grid.problem.band[worst], worst in grid.problem.unit_node[grid.problem.is_source]
     if band[LOW] == band[HIGH] and not is_fed:
         return (
@@ -98,6 +104,7 @@ def _unbalanced(network: Network, grid: PerUnit, found: Check) -> str:
         )
 
     at_source = np.isin(grid.topology.node[branches.ends], grid.topology.node[network.reference_bus]).any(axis=1)
+    at_source &= here[branches.ends[:, FROM]]
     rated = branches.rating[at_source & grid.topology.energised & ~grid.topology.fused].min(axis=1).sum()
     size = abs(load)
     largest = int(size.argmax())

@@ -46,9 +46,10 @@ def reached_limits(network: Network, grid: PerUnit, state: State) -> Limits:
         grid.problem.limits_current,
         branches.angle_limit,
     )
+    source_kva = grid.base_kva * grid.problem.source_scale
     return {
         "grid": of_grid.tolist(),
-        "sources": _of(network.sources, live[count:], state.p[count:], state.q[count:], grid.base_kva),
+        "sources": _of(network.sources, live[count:], state.p[count:], state.q[count:], source_kva),
         "devices": _of(network.devices, live, state.p[:count], state.q[:count], grid.base_kva),
     }
 

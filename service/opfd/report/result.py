@@ -1,7 +1,6 @@
 """An answer of the solver to the result that a client gets."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,13 @@ from opfd.report.binding import binding
 from opfd.report.causes import explain
 from opfd.report.check import Check, Violation, check, residual
 from opfd.report.element_rows import branch_tables, bus_table, setpoint_table, source_table
-from opfd.report.limits import element, reached_limits
-from opfd.report.state import State, per_bus, read_state
+from opfd.report.limits import element
+from opfd.report.state import per_bus, read_state
 from opfd.report.welfare import welfare
 from opfd.schemas.options import Options
-from opfd.solver.answer import Answer, Origin, Purpose
+from opfd.solver.answer import Answer, Origin
 from opfd.solver.problem import Status
-from opfd.solver.subproblem import Place, Stop, Worst
+from opfd.solver.subproblem import Place, Worst
 
 
 def build_result(
@@ -27,20 +26,14 @@ def build_result(
     """All of schemas.result.Result but `timing`. `refuted` is what an optimum that was given up for it violated."""
     count = len(network.devices.ids)
     live = grid.units.live[: count + len(network.sources.ids)]
-    state = read_state(network, grid, answer.solution)
-    limits = reached_limits(network, grid, state)
-    found = check(network, grid, state, limits)
-    status = answer.status
+    found = check(network, grid, read_state(network, grid, answer.solution))
+    state, status = found.state, answer.status
     if status is Status.INFEASIBLE and not found.violations:  # the least violation is within the check's slack
-        last = answer.runs[-1]
-        status = Status.OPTIMAL if (last.purpose, last.stop) == (Purpose.RELAXED, Stop.CONVERGED) else Status.STALLED
+        status = Status.OPTIMAL if answer.origin is Origin.RELAXED else Status.STALLED
         answer = answer._replace(status=status, origin=Origin.KEPT)
 
     total = welfare(network.devices, live[:count], state.p[:count], state.q[:count])
-    if found.balanced:
-        total += welfare(network.sources, live[count:], state.p[count:], state.q[count:])
-    else:
-        state = _without_power_flow(state, count)
+    total += welfare(network.sources, live[count:] & ~np.isnan(state.p[count:]), state.p[count:], state.q[count:])
     result: dict[str, Any] = {
         "id": job_id,
         "network_id": network.network_id,
@@ -57,7 +50,7 @@ def build_result(
         result["lines"], result["transformers"] = branch_tables(network, state)
         result["sources"] = source_table(network, state)
         least_price = answer.accuracy.least_price
-        result["binding"] = binding(network, grid, state, solution, limits, least_price) if optimal else []
+        result["binding"] = binding(network, grid, state, solution, found.limits, least_price) if optimal else []
     notices = grid.warnings + explain(network, grid, options, answer, found, refuted)
     return result | {
         "violations": found.violations,
@@ -74,20 +67,6 @@ def build_result(
         ],
         "warnings": [{"code": notice.code, "message": notice.message} for notice in notices],
     }
-
-
-def _without_power_flow(state: State, device_count: int) -> State:
-    is_source = np.arange(len(state.p)) >= device_count
-    return replace(
-        state,
-        vm=state.vm * np.nan,
-        va_deg=state.va_deg * np.nan,
-        p=np.where(is_source, np.nan, state.p),
-        q=np.where(is_source, np.nan, state.q),
-        power=state.power * np.nan,
-        current=state.current * np.nan,
-        flow=state.flow * np.nan,
-    )
 
 
 def _finite(value: float) -> float | None:

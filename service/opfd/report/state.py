@@ -1,10 +1,10 @@
 """A solution in the grid's own terms: the numbers that a result returns, and the flows that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from opfd.arrays import Complexes, Floats, Indices
+from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
 from opfd.grid.topology import DEAD
@@ -53,6 +53,16 @@ def read_state(network: Network, grid: PerUnit, solution: Solution) -> State:
         power[rows, TO] -= through
         current[rows] = abs(power[rows]) / vm[branches.ends[rows]]
     return State(vm, va_deg, p, q, power, current, current if network.limits_current else np.abs(power), shortfall)
+
+
+def without_buses(network: Network, grid: PerUnit, state: State, buses: Flags) -> State:
+    """With no voltage at these buses, and no flow or source's power that follows from one."""
+    branches = buses[network.branches.ends].any(axis=1, keepdims=True)
+    sources = buses[grid.units.bus[: len(state.p)]] & (np.arange(len(state.p)) >= len(network.devices.ids))
+    columns = ((buses, ("vm", "va_deg")), (sources, ("p", "q")), (branches, ("power", "current", "flow")))
+    return replace(
+        state, **{name: getattr(state, name) * np.where(rows, np.nan, 1) for rows, names in columns for name in names}
+    )
 
 
 def _injections(network: Network, grid: PerUnit, solution: Solution) -> tuple[Floats, Floats]:

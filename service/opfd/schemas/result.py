@@ -164,7 +164,7 @@ class Run(BaseModel):
         "`warm` starts from the last solution and `cold` from a flat start. `least_violation` and `least_imbalance` "
         "ask whether the limits can be kept, and whether any power flow exists. `retry` starts from a point that "
         "keeps the limits. `correction` takes out the error of a padded busbar. "
-        "`relaxed` seeks the most welfare at the least violation.",
+        "`relaxed` seeks the most welfare with the limits that cannot be kept moved or left out.",
         "cold",
     )
     stop: Literal[

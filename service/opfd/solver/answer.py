@@ -6,7 +6,7 @@ from typing import NamedTuple
 from opfd.arrays import Indices
 from opfd.solver.multipliers import Iteration
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.problem import Solution, Status
+from opfd.solver.problem import Problem, Solution, Status
 from opfd.solver.subproblem import Accuracy, Stop
 
 
@@ -17,13 +17,14 @@ class Purpose(Enum):
     LEAST_IMBALANCE = "least_imbalance"  # no limits of the grid: is there any power flow?
     RETRY = "retry"  # most welfare, from a point known to keep the limits
     CORRECTION = "correction"  # most welfare, with the limits moved by what padding a busbar did to them
-    RELAXED = "relaxed"  # most welfare, with each limit moved out to its least violation
+    RELAXED = "relaxed"  # most welfare, with the limits that cannot be kept moved or left out
 
 
 class Run(NamedTuple):
     """One run of the method of multipliers."""
 
     purpose: Purpose
+    problem: Problem
     stop: Stop
     history: list[Iteration]
     solution: Solution
@@ -34,15 +35,27 @@ class Origin(Enum):
     """Where the setpoints come from."""
 
     SOLVED = "solved"
+    RELAXED = "relaxed"  # the optimum with each limit moved out to its least violation
+    RELIEVED = "relieved"  # by the rule for limits that cannot be kept
     KEPT = "kept"  # the best known to keep the limits
     NEAREST_ZERO = "nearest_zero"
 
 
 class Doubt(Enum):
-    """Why a point that meets the conditions of an optimum is not given as one."""
+    """Why the setpoints are not the ones that were sought."""
 
     UNSTABLE = "unstable"  # its setpoints have another power flow, which is the one that the grid would take
     FAILED_CHECK = "failed_check"
+    UNFINISHED = "unfinished"  # a stage of the relief did not converge
+
+
+class Found(NamedTuple):
+    """A verdict, and the run that has converged to its point."""
+
+    status: Status
+    run: Run
+    origin: Origin = Origin.SOLVED
+    doubt: Doubt | None = None
 
 
 class Memory(NamedTuple):

@@ -2,19 +2,36 @@
 
 import numpy as np
 
-from opfd.solver.answer import Answer, Memory, Origin, Purpose, Run
+from opfd.solver.answer import Answer, Found, Memory, Origin, Purpose, Run
 from opfd.solver.balanced.subproblem import BusSubproblem
 from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.newton.model import LEAST_IMBALANCE, LEAST_VIOLATION, WELFARE
 from opfd.solver.newton.ordering import Pattern, find_pattern
 from opfd.solver.problem import Problem, Solution, Status, count_limits, joined_nodes
 from opfd.solver.settings import Clock, Settings
-from opfd.solver.subproblem import Accuracy, Subproblem
+from opfd.solver.subproblem import Accuracy, Stop, Subproblem
 
-ORDERING_WORK = 200_000_000  # keeps the factors under a gigabyte; a 10,000-bus transmission grid needs 1% of it
+ORDERING_WORK = 200_000_000  # a square lattice of 27,000 buses takes this, and a 10,000-bus transmission grid 1% of it
 
 _GOALS = {Purpose.LEAST_VIOLATION: LEAST_VIOLATION, Purpose.LEAST_IMBALANCE: LEAST_IMBALANCE}
 _AS_POSED = (Purpose.WARM, Purpose.COLD, Purpose.RETRY)
+_ONCE_MORE = {Purpose.COLD: Purpose.RETRY} | {
+    same: same for same in (Purpose.RETRY, Purpose.CORRECTION, Purpose.RELAXED)
+}
+_BY_ROUNDING = (Stop.STEPS_FAILED, Stop.RESIDUAL_STUCK)
+
+
+def _gentle(settings: Settings) -> Settings:
+    """At a large ρ the binding limits swamp the curvature along them, and its rounding errors steer the last steps.
+    With the multipliers nearly right, a small ρ does as well."""
+    return settings._replace(
+        rho_initial=1e4,
+        rho_growth=2.0,
+        rho_hopeless=settings.rho_largest,
+        barrier_initial=settings.barrier_final * settings.tolerance,
+        subproblem_steps=40,
+        max_iterations=min(settings.max_iterations, 30),
+    )
 
 
 def _settings_for(purpose: Purpose, settings: Settings) -> Settings:
@@ -41,9 +58,7 @@ def _settings_for(purpose: Purpose, settings: Settings) -> Settings:
         )
     if purpose is Purpose.LEAST_IMBALANCE:  # a fixed penalty: plain least squares
         return own._replace(rho_initial=100.0, rho_growth=1.0, multiplier_bound=0.0, residual_small=np.inf)
-    return own._replace(
-        rho_initial=100.0, rho_hopeless=own.rho_largest, multiplier_bound=np.inf, subproblem_steps=60, max_iterations=30
-    )
+    return own._replace(rho_initial=100.0, rho_hopeless=own.rho_largest, multiplier_bound=np.inf, max_iterations=30)
 
 
 class Driver:
@@ -51,8 +66,24 @@ class Driver:
         self.problem, self.pattern, self.settings, self.clock = problem, pattern, settings, clock
         self.runs: list[Run] = []
 
+    def for_part(self, problem: Problem) -> "Driver":
+        """For some of the islands, with the same clock and the same list of runs."""
+        pattern = find_pattern(len(problem.band), joined_nodes(problem), 2 * ORDERING_WORK)[0]
+        part = Driver(problem, pattern, self.settings, self.clock)
+        part.runs = self.runs
+        return part
+
     def run(self, purpose: Purpose, problem: Problem, start: Solution | None = None) -> Run:
+        """A run for the most welfare that fails next to its optimum is followed by a gentler one from there."""
         settings = _settings_for(purpose, self.settings)
+        run = self._run(purpose, problem, settings, start)
+        was_near = min(row.residual for row in run.history[-3:]) <= settings.feasibility_tolerance
+        if not (was_near and run.stop in _BY_ROUNDING and purpose in _ONCE_MORE):
+            return run
+        gentle = self._run(_ONCE_MORE[purpose], problem, _gentle(settings), run.solution)
+        return gentle if gentle.stop in (Stop.CONVERGED, Stop.TIME_LIMIT) else run
+
+    def _run(self, purpose: Purpose, problem: Problem, settings: Settings, start: Solution | None) -> Run:
         subproblem: Subproblem
         if self.settings.formulation == "line_end" and purpose in _AS_POSED:
             from opfd.solver.line_end.subproblem import LineEndSubproblem  # only this formulation needs SciPy
@@ -61,8 +92,11 @@ class Driver:
         else:
             subproblem = BusSubproblem(problem, self.pattern, settings, _GOALS.get(purpose, WELFARE), start)
         stop, history = method_of_multipliers(subproblem, settings, self.clock)
-        self.runs.append(Run(purpose, stop, history, *subproblem.outcome()))
+        self.runs.append(Run(purpose, problem, stop, history, *subproblem.outcome()))
         return self.runs[-1]
+
+    def answer_with(self, found: Found, solution: Solution) -> Answer:
+        return self.answer(found.status, solution, found.origin, found.run.accuracy)._replace(doubt=found.doubt)
 
     def answer(self, status: Status, solution: Solution, origin: Origin, accuracy: Accuracy) -> Answer:
         history = next(run.history for run in reversed(self.runs) if run.purpose in _AS_POSED)

@@ -12,9 +12,10 @@ A unit with a link, such as one end of a DC line, also injects link_factor · (p
 """
 
 from enum import Enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 
@@ -41,6 +42,7 @@ class Problem(NamedTuple):
     limits_current: bool
     unit_node: Indices  # (k,)
     is_source: Flags  # (k,) a source's ranges are limits of the grid: a least-violation solve may leave them
+    regulates: Flags  # (k,) a machine that is run to its node's voltage, and not to its q
     p_range: Floats  # (k, 2)
     q_range: Floats  # (k, 2)
     s_max: Floats  # (k,)
@@ -52,6 +54,10 @@ class Problem(NamedTuple):
     link_unit: Indices = np.empty(0, np.int64)  # (l,)
     link_node: Indices = np.empty(0, np.int64)  # (l,) not the unit's own
     link_factor: Floats = np.empty((0, 2))  # (l, 2)
+    source_scale: float = 1.0  # at most 1: the power that counts as large against the sources' finest limit
+    # For a least violation, laid out as Solution.limit_price: 0 where a limit of the grid must hold, else how many
+    # times softer than usual it is. Empty for all as usual.
+    elasticity: Floats = np.empty(0)
 
 
 class Prices(NamedTuple):
@@ -86,8 +92,8 @@ def count_limits(problem: Problem) -> int:
     return 2 * len(problem.band) + 4 * len(problem.ends) + 5 * len(problem.unit_node) + len(problem.cuts)
 
 
-def split_prices(problem: Problem, flat: Floats) -> Prices:
-    """Views of a Solution.limit_price by kind of limit."""
+def split_prices(problem: Problem, flat: NDArray[Any]) -> Prices:
+    """Views of a Solution.limit_price, or of anything laid out like it, by kind of limit."""
     flow = 2 * len(problem.band)
     angle = flow + 2 * len(problem.ends)
     unit = angle + 2 * len(problem.ends)

@@ -4,6 +4,8 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+FALL_BACK_SHARE, LEAST_FALL_BACK_S = 0.8, 0.25  # of the time limit: how long after it the fall-back may go on
+
 
 class Settings(NamedTuple):
     time_limit_s: float = 30.0
@@ -24,6 +26,7 @@ class Settings(NamedTuple):
     barrier_final: float = 0.2  # times the tolerance
     barrier_waits: float = 30.0  # μ stays while the residual is more than this many times μ
     residual_small: float = 1e-4  # neither holds μ back nor counts as stuck
+    idle_updates: int = 12  # at a large ρ and a residual that meets its tolerance
     subproblem_steps: int = 200
 
     @property
@@ -50,6 +53,10 @@ class Clock:
 
     def elapsed_s(self) -> float:
         return time.perf_counter() - self._began
+
+    def is_overdue(self, more_s: float = 0.0) -> bool:
+        """Whether the time for the fall-back would be used up too, after `more_s`."""
+        return self.elapsed_s() + more_s > self._limit + max(FALL_BACK_SHARE * self._limit, LEAST_FALL_BACK_S)
 
     def expired_after(self, newton_steps: int, residual: float) -> bool:
         """Records that these further steps were taken."""

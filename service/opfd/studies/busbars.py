@@ -7,12 +7,13 @@ power flow on the true one.
 
 import numpy as np
 
-from opfd.solver.answer import Answer, Origin, Purpose, Run
+from opfd.solver.answer import Answer, Found, Purpose
 from opfd.solver.balanced.flows import flow_at, limited_flows
 from opfd.solver.driver import Driver
-from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, HIGH, LOW, TO_FROM, TO_TO, Problem, Solution, Status
+from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO_FROM, TO_TO, Problem, Solution, Status
 from opfd.solver.subproblem import Stop
 from opfd.studies.fallback import stopped
+from opfd.studies.relaxation import is_held
 
 STEEPEST = 1e6
 SAME_FLOW = 2e-4  # of a limit
@@ -32,31 +33,33 @@ def padded(problem: Problem) -> Problem:
     return problem._replace(admittance=y)
 
 
-def on_true_impedances(driver: Driver, solved: Problem, status: Status, run: Run) -> Answer | None:
-    """The answer for what `run` found on the padded problem. None if the padding has changed too much for that."""
-    true, pattern = driver.problem, driver.pattern
-    exact = flow_at(true, pattern, run.solution.power, run.solution)
-    if not _splits_alike(true, exact.solution, solved, run.solution):
+def on_true_impedances(driver: Driver, found: Found) -> Answer | None:
+    """The answer for what was found on the padded problem. None if the padding has changed too much for that."""
+    run, optimal = found.run, found.status is Status.OPTIMAL
+    solved = run.problem
+    true = driver.problem if optimal else solved._replace(admittance=driver.problem.admittance)
+    exact = flow_at(true, driver.pattern, run.solution.power, run.solution)
+    if not _splits_alike(driver.problem, exact.solution, solved, run.solution):
         return None
-    if status is Status.OPTIMAL and not exact.keeps_limits:
-        run = driver.run(Purpose.CORRECTION, _compensated(true, exact.solution, solved, run.solution), run.solution)
-        if run.stop is not Stop.CONVERGED:
-            return stopped(driver, run, None)
-        exact = flow_at(true, pattern, run.solution.power, run.solution)
+    if not exact.keeps_limits and run.purpose is not Purpose.LEAST_VIOLATION:
+        moved = driver.run(Purpose.CORRECTION, _compensated(true, exact.solution, solved, run.solution), run.solution)
+        if moved.stop is Stop.CONVERGED:
+            run, exact = moved, flow_at(true, driver.pattern, moved.solution.power, moved.solution)
+        elif optimal:
+            return stopped(driver, moved, None)
     solution = exact.solution._replace(node_price=run.solution.node_price, limit_price=run.solution.limit_price)
-    return driver.answer(status, solution, Origin.SOLVED, run.accuracy)
+    return driver.answer_with(found._replace(run=run), solution)
 
 
 def _splits_alike(true: Problem, exact: Solution, solved: Problem, found: Solution) -> bool:
     """False where padding has changed how a loop of busbars shares its current."""
-    difference = abs(limited_flows(solved, found) - limited_flows(true, exact))
-    return bool((difference <= SAME_FLOW * true.flow_limit).all())
+    flow = limited_flows(true, exact)
+    return bool((abs(limited_flows(solved, found) - flow) <= SAME_FLOW * np.maximum(true.flow_limit, flow)).all())
 
 
 def _compensated(true: Problem, exact: Solution, solved: Problem, found: Solution) -> Problem:
     """The padded problem, its limits moved by what the padding did to the voltages and flows that it `found`."""
-    is_held = true.band[:, LOW] == true.band[:, HIGH]
     return solved._replace(
-        band=true.band + np.where(is_held, 0.0, found.vm - exact.vm)[:, None],
+        band=true.band + np.where(is_held(true), 0.0, found.vm - exact.vm)[:, None],
         flow_limit=true.flow_limit + limited_flows(solved, found) - limited_flows(true, exact),
     )

@@ -1,57 +1,112 @@
 """What follows a run that finds no optimum.
 
     least violation ─┬─ none ─→ retry ──────────────────────→ optimal, or stalled
-                     ├─ some ─→ relaxed ────────────────────→ infeasible
+                     ├─ some ─→ relief ─────────────────────→ infeasible
                      └─ fails → least imbalance ─┬─ some ───→ infeasible: no power flow
                                                  └─ none ───→ least violation again, from there
 
-A run that fails proves nothing. Only one that converges to a least violation or imbalance says "infeasible".
+Only the limits that are broken with every device at rest may be violated. A run that fails proves nothing: only one
+that converges to a least violation or imbalance says "infeasible".
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
-from opfd.solver.answer import Answer, Origin, Purpose, Run
-from opfd.solver.balanced.flows import flow_at
+from opfd.arrays import Flags, Floats
+from opfd.solver.answer import Answer, Found, Origin, Purpose, Run
+from opfd.solver.balanced.flows import Flow, flow_at
 from opfd.solver.driver import Driver
-from opfd.solver.problem import Problem, Solution, Status
+from opfd.solver.problem import Problem, Solution, Status, split_prices
 from opfd.solver.subproblem import Stop
 from opfd.studies.fallback import stopped
-from opfd.studies.relaxation import relaxed_to, with_devices_at, without_grid_limits
+from opfd.studies.relaxation import (
+    NO_VIOLATION,
+    PLAUSIBLE,
+    excesses,
+    is_held,
+    ranked,
+    relaxed_to,
+    with_units_at,
+    without_grid_limits,
+)
+from opfd.studies.relief import SOFTER, relieve
 
-NO_VIOLATION = 3e-6
 NO_IMBALANCE = 1e-4
-
-
-class Found(NamedTuple):
-    """A verdict, and the run that has converged to its point."""
-
-    status: Status
-    run: Run
+CLEAR_VIOLATION = 1e-2
+SMALL_DEVICE = 0.1
+SPREAD = 0.25  # of the worst violation: a smaller one may only be what least squares has spread from it
 
 
 def diagnose(driver: Driver, posed: Problem, cold: Run) -> Found | Answer:
-    least = driver.run(Purpose.LEAST_VIOLATION, posed)
+    rest = _at_rest(driver, posed)
+    least = _least_violation(driver, posed, rest)
     if least.stop not in (Stop.CONVERGED, Stop.TIME_LIMIT):
         flow = driver.run(Purpose.LEAST_IMBALANCE, without_grid_limits(driver.problem))
         if flow.stop is not Stop.CONVERGED:
             return stopped(driver, cold, None)
         if flow.history[-1].residual > NO_IMBALANCE:
-            return _without_power_flow(driver, flow)
+            return _without_power_flow(driver, flow, rest.solution.power)
         least = driver.run(Purpose.LEAST_VIOLATION, posed, _without_prices(flow.solution))
     if least.stop is not Stop.CONVERGED:
         return stopped(driver, cold, None)
 
-    relaxed, violation = relaxed_to(posed, least.solution)
-    if violation > NO_VIOLATION:
-        best = driver.run(Purpose.RELAXED, relaxed)
-        return Found(Status.INFEASIBLE, best if best.stop is Stop.CONVERGED else least)
-    retry = driver.run(Purpose.RETRY, relaxed, _without_prices(least.solution))
-    return Found(Status.OPTIMAL, retry) if retry.stop is Stop.CONVERGED else stopped(driver, retry, least.solution)
+    safe = least.solution
+    if excesses(posed, safe).max() > NO_VIOLATION:
+        least = least if len(least.problem.elasticity) else _gathered(driver, least)
+        found = relieve(driver, least.problem, least, rest.solution if rest.balanced else least.solution)
+        if excesses(posed, safe := found.run.solution).max() > NO_VIOLATION:
+            return found
+    retry = driver.run(Purpose.RETRY, relaxed_to(posed, safe), _without_prices(safe))
+    return Found(Status.OPTIMAL, retry) if retry.stop is Stop.CONVERGED else stopped(driver, retry, safe)
 
 
-def _without_power_flow(driver: Driver, run: Run) -> Answer:
+def _at_rest(driver: Driver, problem: Problem) -> Flow:
+    """With every device at its point nearest zero. A voltage that they cannot hold from there is let go."""
+    zero = np.zeros((len(problem.unit_node), 2))
+    flow = flow_at(problem, driver.pattern, zero, clock=driver.clock)
+    by_devices = is_held(problem) & np.isnan(problem.reference_angle)
+    if flow.balanced or not by_devices.any():
+        return flow
+    let_go = problem._replace(band=np.where(by_devices[:, None], PLAUSIBLE, problem.band))
+    loose = flow_at(let_go, driver.pattern, zero, clock=driver.clock)
+    return loose if loose.balanced else flow
+
+
+def _least_violation(driver: Driver, problem: Problem, rest: Flow) -> Run:
+    if rest.balanced:
+        excess = excesses(problem, rest.solution)
+        elastic = _elastic(problem, excess > 0, excess)
+        run = driver.run(Purpose.LEAST_VIOLATION, elastic)
+        if run.stop in (Stop.CONVERGED, Stop.TIME_LIMIT):
+            return run
+        # A large violation may pull on the other limits harder than their multipliers can follow.
+        run = driver.run(Purpose.LEAST_VIOLATION, elastic._replace(elasticity=SOFTER * elastic.elasticity))
+        if run.stop is Stop.CONVERGED and excesses(problem, run.solution).max() > CLEAR_VIOLATION:
+            return run._replace(problem=elastic)
+    return driver.run(Purpose.LEAST_VIOLATION, problem)
+
+
+def _gathered(driver: Driver, least: Run) -> Run:
+    """With no state of rest to go by, the small violations are still undone where the large ones can stand alone."""
+    excess = excesses(least.problem, least.solution)
+    rank = ranked(least.problem, excess)
+    large = rank > SPREAD * rank.max()
+    if not (excess[~large] > NO_VIOLATION).any():
+        return least
+    run = driver.run(Purpose.LEAST_VIOLATION, _elastic(least.problem, large, excess))
+    return run if run.stop is Stop.CONVERGED else least
+
+
+def _elastic(problem: Problem, limits: Flags, excess: Floats) -> Problem:
+    """An overload counts as a share of the flow, or of a small device's power if that is more. As a share of a rating
+    that is a thousand times too small, it would outweigh the power balance."""
+    elasticity = limits.astype(float)
+    flow, overload = split_prices(problem, elasticity).flow, split_prices(problem, excess).flow
+    size = np.maximum(1 + overload.clip(min=0), SMALL_DEVICE / problem.flow_limit)
+    flow[:] = flow.max(axis=1, keepdims=True) * size.max(axis=1, keepdims=True) ** 2
+    return problem._replace(elasticity=elasticity)
+
+
+def _without_power_flow(driver: Driver, run: Run, at_rest: Floats) -> Answer:
     """No voltage or current is known, so no setpoint is known to be safe but the one nearest zero.
 
     Where the devices are all the generation there is, they stay where the imbalance is least.
@@ -59,8 +114,7 @@ def _without_power_flow(driver: Driver, run: Run) -> Answer:
     problem = driver.problem
     if not problem.is_source.any():
         return driver.answer(Status.INFEASIBLE, run.solution, Origin.SOLVED, run.accuracy)
-    idle = flow_at(problem, driver.pattern, np.zeros_like(run.solution.power)).solution.power
-    run = driver.run(Purpose.LEAST_IMBALANCE, with_devices_at(without_grid_limits(problem), idle))
+    run = driver.run(Purpose.LEAST_IMBALANCE, with_units_at(run.problem, ~problem.is_source, at_rest))
     return driver.answer(Status.INFEASIBLE, run.solution, Origin.NEAREST_ZERO, run.accuracy)
 
 

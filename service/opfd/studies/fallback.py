@@ -1,5 +1,7 @@
 """Safe setpoints for a solve that stops short of the optimum, with the power flow that they give."""
 
+import time
+
 import numpy as np
 
 from opfd.arrays import Floats
@@ -8,35 +10,55 @@ from opfd.solver.balanced.flows import Flow, flow_at
 from opfd.solver.driver import Driver
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.problem import Problem, Solution, Status
+from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Stop
+from opfd.studies.relaxation import excesses
 
+TRIES = 5  # power flows on the way from the safest setpoints to the last iterate's
+CAUTION, BLIND_SHARE = 0.98, 0.7
 AT_A_LIMIT = {Stop.TIME_LIMIT: Status.TIME_LIMIT, Stop.ITERATION_LIMIT: Status.ITERATION_LIMIT}
-SHARES = (1.0, 0.98, 0.9, 0.7, 0.4)  # of the way from the safest setpoints to the last iterate's
 
 
 def stopped(driver: Driver, last: Run, safe: Solution | None) -> Answer:
     """The answer of a solve that got no further than `last`."""
     status = Status.TIME_LIMIT if driver.runs[-1].stop is Stop.TIME_LIMIT else AT_A_LIMIT.get(last.stop, Status.STALLED)
-    return driver.answer(status, *fall_back(driver.problem, driver.pattern, last.solution, safe), last.accuracy)
+    return driver.answer(
+        status, *fall_back(driver.problem, driver.pattern, last.solution, safe, driver.clock), last.accuracy
+    )
 
 
-def fall_back(problem: Problem, pattern: Pattern, last: Solution, safe: Solution | None) -> tuple[Solution, Origin]:
+def fall_back(
+    problem: Problem, pattern: Pattern, last: Solution, safe: Solution | None, clock: Clock | None = None
+) -> tuple[Solution, Origin]:
     """`last` is where the solve had got to, and `safe` a point that keeps the limits, if one is known."""
 
     def flow(power: Floats, near: Solution | None) -> Flow:
         # With a source, the flat start finds the power flow that the grid would take, and another start might not.
         usable = near is not None and not problem.is_source.any() and np.isfinite(near.vm + near.va).all()
-        return flow_at(problem, pattern, power, near if usable else None)
+        return flow_at(problem, pattern, power, near if usable else None, clock)
 
+    began = time.perf_counter()
     idle = flow(np.zeros_like(last.power), None)
+    each_s = time.perf_counter() - began
     anchor = idle if safe is None else flow(safe.power, safe)
-    known = [idle, anchor]
-    way = np.nan_to_num(last.power - anchor.solution.power)
-    for share in SHARES:
+    known, way, share = [idle, anchor], np.nan_to_num(last.power - anchor.solution.power), 1.0
+    for _ in range(TRIES):
+        if clock and clock.is_overdue(each_s):
+            break
         known.append(flow(anchor.solution.power + share * way, last if share == 1 else safe))
         if known[-1].keeps_limits:
             break
+        share *= _share_that_keeps_limits(problem, anchor, known[-1])
     kept = [one for one in known if one.keeps_limits]
     if not kept:
         return idle.solution, Origin.NEAREST_ZERO
     return max(kept, key=lambda one: one.welfare).solution, Origin.KEPT
+
+
+def _share_that_keeps_limits(problem: Problem, start: Flow, end: Flow) -> float:
+    """Of the way from one power flow to the other, if every limit were linear along it."""
+    if not (start.keeps_limits and end.balanced):
+        return BLIND_SHARE
+    before, after = excesses(problem, start.solution), excesses(problem, end.solution)
+    room, broken = (-before).clip(min=0), after > 0
+    return CAUTION * float((room[broken] / (room[broken] + after[broken])).min(initial=1.0))

@@ -1,17 +1,18 @@
-"""One solve, from the problem to its answer: warm, then cold, then the diagnosis."""
+"""One solve, from the problem to its answer: warm, then cold, then island by island, then the diagnosis."""
 
 from collections.abc import Callable
 
-from opfd.solver.answer import Answer, Doubt, Memory, Origin, Purpose, Run
+from opfd.solver.answer import Answer, Doubt, Found, Memory, Purpose
 from opfd.solver.driver import Driver, recall
 from opfd.solver.problem import Problem, Solution, Status
 from opfd.solver.settings import Clock, Progress, Settings
 from opfd.solver.source_sharing import shared_evenly
 from opfd.solver.subproblem import Stop
 from opfd.studies.busbars import on_true_impedances, padded
-from opfd.studies.diagnosis import Found, diagnose
+from opfd.studies.diagnosis import diagnose
 from opfd.studies.fallback import AT_A_LIMIT, fall_back, stopped
-from opfd.studies.stability import if_unstable
+from opfd.studies.islands import halves, joined
+from opfd.studies.stability import instead_of, stable_flow
 
 
 def solve(
@@ -33,11 +34,11 @@ def _optimise(driver: Driver, posed: Problem, previous: Solution | None) -> Answ
     found = _search(driver, posed, previous)
     if isinstance(found, Answer):
         return found
-    if instead := if_unstable(driver, posed, *found):
-        return instead
+    if stable := stable_flow(driver, found.run):
+        return _in_halves(driver) or instead_of(driver, posed, found, stable)
     if posed is driver.problem:
-        return _with_sources_sharing(driver, *found)
-    return on_true_impedances(driver, posed, *found) or _optimise(driver, driver.problem, None)
+        return _with_sources_sharing(driver, found)
+    return on_true_impedances(driver, found) or _optimise(driver, driver.problem, None)
 
 
 def _search(driver: Driver, posed: Problem, previous: Solution | None) -> Found | Answer:
@@ -50,12 +51,22 @@ def _search(driver: Driver, posed: Problem, previous: Solution | None) -> Found 
     cold = driver.run(Purpose.COLD, posed)
     if cold.stop is Stop.CONVERGED:
         return Found(Status.OPTIMAL, cold)
-    return stopped(driver, cold, None) if cold.stop in AT_A_LIMIT else diagnose(driver, posed, cold)
+    if cold.stop in AT_A_LIMIT:
+        return stopped(driver, cold, None)
+    return _in_halves(driver) or diagnose(driver, posed, cold)
 
 
-def _with_sources_sharing(driver: Driver, status: Status, run: Run) -> Answer:
-    solution = run.solution._replace(power=shared_evenly(driver.problem, run.solution.power))
-    return driver.answer(status, solution, Origin.SOLVED, run.accuracy)
+def _in_halves(driver: Driver) -> Answer | None:
+    """None for a single island."""
+    if not (parts := halves(driver.problem)):
+        return None
+    whole = joined(parts, [_optimise(driver.for_part(part.problem), padded(part.problem), None) for part in parts])
+    return driver.answer(whole.status, whole.solution, whole.origin, whole.accuracy)._replace(doubt=whole.doubt)
+
+
+def _with_sources_sharing(driver: Driver, found: Found) -> Answer:
+    solution = found.run.solution
+    return driver.answer_with(found, solution._replace(power=shared_evenly(driver.problem, solution.power)))
 
 
 def retreat(problem: Problem, answer: Answer) -> Answer:

@@ -1,64 +1,90 @@
-"""A problem with its limits moved: out to where a point lies, or away altogether."""
+"""A problem with its limits moved: out to where a point lies, or away altogether.
+
+A set of limits is an array of flags, laid out as Solution.limit_price.
+"""
 
 import numpy as np
 
-from opfd.arrays import Floats
+from opfd.arrays import Flags, Floats
 from opfd.solver.balanced.flows import limited_flows
-from opfd.solver.problem import FROM, HIGH, LOW, TO, P, Problem, Q, Solution
+from opfd.solver.problem import FROM, HIGH, LOW, P_MIN, Q_MAX, TO, P, Problem, Q, Solution, count_limits, split_prices
 
 PLAUSIBLE = (0.3, 3.0)  # no power flow is sought outside these voltages; a grid collapses near 0.5 pu
+NO_VIOLATION = 3e-6
 MARGIN = 1e-6  # beyond the point, so that the relaxed problem has an interior
-VIOLATION_MARGIN = 1e-4  # and this share of a violation more
+MOST_IF_KEPT = 3.5e-6  # so that margin upon margin never adds up to a violation
+VOLTAGE_WEIGHT = 10  # 0.01 pu outside a band ranks with 10% over a flow limit
+
+_OUTWARDS = np.array([-1.0, 1.0])
+_NO_LIMIT = _OUTWARDS * np.inf
 
 
-def _widened(bounds: Floats, value: Floats, size: Floats | float = 1.0) -> tuple[Floats, float]:
-    low, high = bounds[:, LOW], bounds[:, HIGH]
-    excess = np.maximum(np.maximum(low - value, value - high), 0.0)
-    margin = MARGIN * size + VIOLATION_MARGIN * excess
-    widened = np.column_stack((np.minimum(low, value - margin), np.maximum(high, value + margin)))
-    return widened, float((excess / size).max(initial=0.0))
+def is_held(problem: Problem) -> Flags:
+    held: Flags = problem.band[:, LOW] == problem.band[:, HIGH]
+    return held
 
 
-def relaxed_to(problem: Problem, point: Solution) -> tuple[Problem, float]:
-    """The problem whose grid limits this point just keeps, and the most that it exceeds one of the original's."""
-    band, voltage = _widened(problem.band, point.vm)
-    held = problem.band[:, LOW] == problem.band[:, HIGH]
-    band[held] = problem.band[held]
-
-    flow = limited_flows(problem, point)
-    overload = float((flow / problem.flow_limit).max(initial=1.0)) - 1
-    angle_limit, angle = _widened(problem.angle_limit, point.va[problem.ends[:, FROM]] - point.va[problem.ends[:, TO]])
-
-    sources, size = problem.is_source, np.maximum(abs(point.power[problem.is_source]), 1.0)
-    p_range, q_range = problem.p_range.copy(), problem.q_range.copy()
-    p_range[sources], active = _widened(p_range[sources], point.power[sources, P], size[:, P])
-    q_range[sources], reactive = _widened(q_range[sources], point.power[sources, Q], size[:, Q])
-    relaxed = problem._replace(
-        band=band,
-        flow_limit=np.maximum(problem.flow_limit, flow * (1 + MARGIN) + VIOLATION_MARGIN * (flow - problem.flow_limit)),
-        angle_limit=angle_limit,
-        p_range=p_range,
-        q_range=q_range,
-    )
-    return relaxed, max(voltage, overload, angle, active, reactive)
+def excesses(problem: Problem, point: Solution) -> Floats:
+    """By how much the point breaks each of the grid's limits: in pu or radians, or as a share. Negative inside."""
+    flat = np.full(count_limits(problem), -np.inf)
+    of, sources = split_prices(problem, flat), problem.is_source
+    of.band[~is_held(problem)] = (_OUTWARDS * (point.vm[:, None] - problem.band))[~is_held(problem)]
+    of.flow[:] = limited_flows(problem, point) / problem.flow_limit - 1
+    angle = point.va[problem.ends[:, FROM]] - point.va[problem.ends[:, TO]]
+    of.angle[:] = _OUTWARDS * (angle[:, None] - problem.angle_limit)
+    beyond = _OUTWARDS * (point.power[..., None] - np.stack((problem.p_range, problem.q_range), axis=1))
+    of.unit[sources, P_MIN : Q_MAX + 1] = (beyond / source_sizes(problem, point)[..., None]).reshape(-1, 4)[sources]
+    return flat
 
 
-def with_devices_at(problem: Problem, power: Floats) -> Problem:
-    is_source = problem.is_source[:, None]
+def source_sizes(problem: Problem, point: Solution) -> Floats:
+    """What an excess over a range of P, and of Q, is a share of."""
+    sizes: Floats = np.maximum(abs(point.power), problem.source_scale)
+    return sizes
+
+
+def ranked(problem: Problem, excess: Floats) -> Floats:
+    """Excesses of different kinds, made comparable."""
+    weighted = excess.copy()
+    split_prices(problem, weighted).band[:] *= VOLTAGE_WEIGHT
+    return weighted
+
+
+def relaxed_to(problem: Problem, point: Solution, broken: Flags | bool = False, share: float = 0.0) -> Problem:
+    """The problem in which this point just keeps the grid's limits. Those that are `broken` move out by their excess
+    and this share more, and the others by no more than still counts as kept."""
+    excess = excesses(problem, point)
+    moved = np.where(broken, excess * (1 + share) + MARGIN, (excess + MARGIN).clip(max=MOST_IF_KEPT)).clip(min=0)
+    by = split_prices(problem, moved)
+    of_units = by.unit[:, P_MIN : Q_MAX + 1].reshape(-1, 2, 2) * _OUTWARDS * source_sizes(problem, point)[..., None]
     return problem._replace(
-        p_range=np.where(is_source, problem.p_range, power[:, P, None]),
-        q_range=np.where(is_source, problem.q_range, power[:, Q, None]),
+        band=problem.band + _OUTWARDS * by.band,
+        flow_limit=problem.flow_limit * (1 + by.flow),
+        angle_limit=problem.angle_limit + _OUTWARDS * by.angle,
+        p_range=problem.p_range + of_units[:, P],
+        q_range=problem.q_range + of_units[:, Q],
+    )
+
+
+def without(problem: Problem, limits: Flags) -> Problem:
+    """Held voltages stay held."""
+    gone = split_prices(problem, limits.astype(float))
+    of_units = (gone.unit[:, P_MIN : Q_MAX + 1] * problem.is_source[:, None]).reshape(-1, 2, 2)
+    return problem._replace(
+        band=np.where(gone.band * ~is_held(problem)[:, None], PLAUSIBLE, problem.band),
+        flow_limit=np.where(gone.flow, np.inf, problem.flow_limit),
+        angle_limit=np.where(gone.angle, _NO_LIMIT, problem.angle_limit),
+        p_range=np.where(of_units[:, P], _NO_LIMIT, problem.p_range),
+        q_range=np.where(of_units[:, Q], _NO_LIMIT, problem.q_range),
     )
 
 
 def without_grid_limits(problem: Problem) -> Problem:
-    """Held voltages stay held."""
-    free = np.array([-np.inf, np.inf])
-    held = problem.band[:, LOW] == problem.band[:, HIGH]
+    return without(problem, np.ones(count_limits(problem), np.bool_))
+
+
+def with_units_at(problem: Problem, fixed: Flags, power: Floats) -> Problem:
     return problem._replace(
-        band=np.where(held[:, None], problem.band, PLAUSIBLE),
-        flow_limit=np.full_like(problem.flow_limit, np.inf),
-        angle_limit=np.full_like(problem.angle_limit, free),
-        p_range=np.where(problem.is_source[:, None], free, problem.p_range),
-        q_range=np.where(problem.is_source[:, None], free, problem.q_range),
+        p_range=np.where(fixed[:, None], power[:, P, None], problem.p_range),
+        q_range=np.where(fixed[:, None], power[:, Q, None], problem.q_range),
     )

@@ -1,33 +1,31 @@
 """Whether the grid would stay at a point that meets the conditions of an optimum."""
 
-from opfd.solver.answer import Answer, Doubt, Origin, Purpose, Run
+from opfd.solver.answer import Answer, Doubt, Found, Purpose, Run
 from opfd.solver.balanced.flows import flow_at
 from opfd.solver.driver import Driver
-from opfd.solver.newton.ordering import Pattern
 from opfd.solver.problem import Problem, Solution, Status
 from opfd.studies.fallback import stopped
 
 FAR_FROM_NO_LOAD, ANOTHER_FLOW = 0.3, 1e-3  # pu
 
 
-def if_unstable(driver: Driver, posed: Problem, status: Status, run: Run) -> Answer | None:
-    """The answer to give instead, if the grid would not stay at the point of `run`."""
-    stable = _stable_flow(driver.problem, driver.pattern, run.solution, run.accuracy.swing)
-    if stable is None:
-        return None
-    if status is not Status.OPTIMAL:
-        return driver.answer(status, stable, Origin.SOLVED, run.accuracy)
-    safe = driver.run(Purpose.LEAST_VIOLATION, posed).solution
-    return stopped(driver, run, safe)._replace(doubt=Doubt.UNSTABLE)
-
-
-def _stable_flow(problem: Problem, pattern: Pattern, point: Solution, swing: float) -> Solution | None:
-    """The power flow that the grid would take at these setpoints, if that is not `point`.
+def stable_flow(driver: Driver, run: Run) -> Solution | None:
+    """The power flow that the grid would take at the run's setpoints, if that is not the run's own.
 
     Far from no load the AC equations have a second solution, beyond the point of voltage collapse. It can keep limits
-    that the first does not.
+    that the first does not. A machine that regulates its voltage does so in both.
     """
-    if swing < FAR_FROM_NO_LOAD or not problem.is_source.any():
+    problem, point = driver.problem, run.solution
+    if run.accuracy.swing < FAR_FROM_NO_LOAD or not problem.is_source.any():
         return None
-    flow = flow_at(problem, pattern, point.power)
+    band, regulated = problem.band.copy(), problem.unit_node[problem.regulates]
+    band[regulated] = point.vm[regulated, None]
+    flow = flow_at(problem._replace(band=band), driver.pattern, point.power, clock=driver.clock)
     return flow.solution if flow.balanced and (flow.solution.vm - point.vm).max() > ANOTHER_FLOW else None
+
+
+def instead_of(driver: Driver, posed: Problem, found: Found, stable: Solution) -> Answer:
+    if found.status is not Status.OPTIMAL:
+        return driver.answer_with(found, stable)
+    safe = driver.run(Purpose.LEAST_VIOLATION, posed).solution
+    return stopped(driver, found.run, safe)._replace(doubt=Doubt.UNSTABLE)

@@ -147,14 +147,12 @@ def assemble_network(model: Model, shift: float) -> None:
     _assemble_branches(model.network.branches, model.state, rows, blocks, control.limits_current)
 
 
-@implements(network.right_hand_side, Balanced)
-def right_hand_side(model: Model, multipliers: Floats) -> None:
-    push, step, give = model.rows.push, model.step, model.control[0].balance_give
+@in_place
+def push_rows(model: Model) -> None:
+    """Takes each of the network's rows' gradient, times its push, from `step`."""
+    push, step = model.rows.push, model.step
     for i in range(len(model.nodes)):
-        x, r, out, node_give = model.state[i], model.residual[i], step[i], give * model.nodes[i].size
-        out.v, out.a = push[2 * i] - push[2 * i + 1] - r.v, -r.a
-        out.p = node_give * (x.p - multipliers[2 * i]) - r.p
-        out.q = node_give * (x.q - multipliers[2 * i + 1]) - r.q
+        step[i].v += push[2 * i] - push[2 * i + 1]
     for k in range(len(model.network.branches)):
         b = model.network.branches[k]
         near, far, by_angle = step[b.near], step[b.far], 0.0
@@ -167,7 +165,18 @@ def right_hand_side(model: Model, multipliers: Floats) -> None:
             by_angle += push[b.angle_row + 1] - push[b.angle_row]
         near.a -= by_angle
         far.a += by_angle
-    push_units(model.units, model.sides, push, step)
+
+
+@implements(network.right_hand_side, Balanced)
+def right_hand_side(model: Model, multipliers: Floats) -> None:
+    give = model.control[0].balance_give
+    for i in range(len(model.nodes)):
+        x, r, out, node_give = model.state[i], model.residual[i], model.step[i], give * model.nodes[i].size
+        out.v, out.a = -r.v, -r.a
+        out.p = node_give * (x.p - multipliers[2 * i]) - r.p
+        out.q = node_give * (x.q - multipliers[2 * i + 1]) - r.q
+    push_rows(model)
+    push_units(model.units, model.sides, model.rows.push, model.step)
 
 
 @implements(network.expand_step, Balanced)

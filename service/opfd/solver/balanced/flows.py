@@ -4,16 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Floats
-from opfd.solver.balanced import solutions
-from opfd.solver.balanced.power_flow import power_flow
+from opfd.arrays import Flags, Floats
+from opfd.solver.balanced import power_flow, solutions
 from opfd.solver.balanced.presolve import build_model
-from opfd.solver.newton.model import LEAST_VIOLATION
-from opfd.solver.newton.ordering import Pattern
+from opfd.solver.balanced.sensitivity import find_effects
+from opfd.solver.newton.model import LEAST_VIOLATION, Model
+from opfd.solver.newton.ordering import Pattern, steps_between_polls
 from opfd.solver.problem import Problem, Solution, count_limits
+from opfd.solver.settings import Clock
 from opfd.solver.source_sharing import shared_evenly
 
 KEPT = 1e-6  # the imbalance, and the excess over a limit, that still count as none
+USUAL_STEPS, MOST_STEPS = 3, 30  # factorisations
 
 
 class Flow(NamedTuple):
@@ -23,21 +25,40 @@ class Flow(NamedTuple):
     welfare: float
 
 
-def flow_at(problem: Problem, pattern: Pattern, power: Floats, start: Solution | None = None) -> Flow:
-    """From a flat start, or from the voltages of `start`."""
-    flow = _flow(problem, pattern, power, start)
+def flow_at(
+    problem: Problem, pattern: Pattern, power: Floats, start: Solution | None = None, clock: Clock | None = None
+) -> Flow:
+    """From a flat start, or from the voltages of `start`. A search that drags on ends once the clock is overdue."""
+    flow = _flow(problem, pattern, power, start, clock)
     shared = shared_evenly(problem, flow.solution.power, whatever_the_cost=not flow.keeps_limits)
-    return flow if shared is flow.solution.power else _flow(problem, pattern, shared, flow.solution)
+    return flow if shared is flow.solution.power else _flow(problem, pattern, shared, flow.solution, clock)
 
 
-def _flow(problem: Problem, pattern: Pattern, power: Floats, start: Solution | None) -> Flow:
-    model = build_model(problem, pattern, LEAST_VIOLATION)
-    if start is not None:
-        solutions.restore(model, problem, start)
-    imbalance, excess, welfare = power_flow(model, problem, power)
+def _flow(problem: Problem, pattern: Pattern, power: Floats, start: Solution | None, clock: Clock | None) -> Flow:
+    model, at_once = _model_at(problem, pattern, power, start), min(steps_between_polls(pattern), MOST_STEPS)
+    for done in range(at_once, MOST_STEPS + at_once, at_once):
+        if power_flow.balance(model, at_once) or (clock and done >= USUAL_STEPS and clock.is_overdue()):
+            break
+    imbalance, excess, welfare = power_flow.settle(model, problem)
     solution = solutions.extract(model, problem, count_limits(problem))[0]
     balanced = imbalance <= KEPT and bool(np.isfinite(solution.vm).all())
     return Flow(solution, balanced, balanced and excess <= KEPT, welfare)
+
+
+def _model_at(problem: Problem, pattern: Pattern, power: Floats, start: Solution | None) -> Model:
+    model = build_model(problem, pattern, LEAST_VIOLATION)
+    if start is not None:
+        solutions.restore(model, problem, start)
+    power_flow.place_units(model, problem, power)
+    return model
+
+
+def effects_on(problem: Problem, pattern: Pattern, point: Solution, limits: Flags) -> tuple[Floats, Floats]:
+    """For each of these limits, the most that a unit of power anywhere does to it. And for each unit, the most that
+    it does to any of them, as a share of that."""
+    best, shares = np.zeros(len(limits)), np.zeros(len(point.power))
+    find_effects(_model_at(problem, pattern, point.power, point), limits, best, shares)
+    return best, shares
 
 
 def limited_flows(problem: Problem, point: Solution) -> Floats:

@@ -3,9 +3,9 @@
 import math
 
 from opfd.arrays import Floats
-from opfd.compiled import in_place, in_place_kernel, inlined
+from opfd.compiled import formula, in_place, in_place_kernel, inlined
 from opfd.solver.balanced.assembly import assemble_network
-from opfd.solver.newton.blocks import factorise, solve
+from opfd.solver.newton.blocks import Record, factorise, solve
 from opfd.solver.newton.capability import pull_inside
 from opfd.solver.newton.costs import total_cost
 from opfd.solver.newton.model import HELD, Model
@@ -13,38 +13,66 @@ from opfd.solver.newton.network import evaluate
 from opfd.solver.newton.steps import longest_voltage_step
 from opfd.solver.problem import P, Problem, Q
 
-MOST_STEPS = 30
 BALANCED = 1e-9
+OLD_FACTORS = 0.2  # the factors are used again for as long as each step leaves no more than this of the imbalance
+
+
+@in_place_kernel
+def place_units(model: Model, problem: Problem, power: Floats) -> None:
+    """Puts the devices at these powers, pulled inside their capabilities, on a model whose goal is not welfare."""
+    for u in range(len(model.units)):
+        unit = model.units[u]
+        p, q = power[u, P], power[u, Q]
+        unit.p, unit.q = (p, q) if problem.is_source[u] else pull_inside(problem, u, p, q)
+    for j in range(len(model.rows.dual)):
+        model.rows.gain[j] = model.rows.dual[j] = 0.0
+
+
+@formula
+def takes_up(node: Record) -> tuple[bool, bool]:
+    """A reference holds its voltage and takes up P and Q; any other held voltage takes up Q."""
+    return node.a_hold != 0, node.a_hold != 0 or node.v_hold != 0
 
 
 @inlined
-def _step(model: Model) -> float:
-    """One Newton step, unless the balance holds. Returns the imbalance that it found, or NaN.
-
-    A reference holds its voltage and takes up P and Q; any other held voltage takes up Q.
-    """
-    evaluate(model)
+def factorise_jacobian(model: Model) -> None:
     assemble_network(model, 0.0)
-    worst = 0.0
     for i in range(len(model.nodes)):
-        node, r, block, d = model.nodes[i], model.residual[i], model.blocks[i], model.step[i]
-        d.v, d.a, d.p, d.q = 0.0, 0.0, -r.p, -r.q
-        if node.a_hold != 0:
-            block.pp, d.p = -HELD, 0.0
-        if node.a_hold != 0 or node.v_hold != 0:
-            block.vv, block.qq, d.q = HELD, -HELD, 0.0
-        worst = max(worst, (max(abs(d.p), abs(d.q)) - node.noise) / node.size)
-    if worst <= BALANCED:
-        return worst
+        block, (takes_p, takes_q) = model.blocks[i], takes_up(model.nodes[i])
+        if takes_p:
+            block.pp = -HELD
+        if takes_q:
+            block.vv, block.qq = HELD, -HELD
     factorise(model.pattern, model.blocks)
-    solve(model.pattern, model.blocks, model.step)
-    length = longest_voltage_step(model.state, model.step)
-    if math.isnan(length):
-        return math.nan
-    for i in range(len(model.nodes)):
-        model.state[i].v += length * model.step[i].v
-        model.state[i].a += length * model.step[i].a
-    return worst
+
+
+@in_place_kernel
+def balance(model: Model, most: int) -> bool:
+    """Newton steps, with at most this many factorisations. True once there is no more to do, for better or worse."""
+    before = 0.0
+    while True:
+        evaluate(model)
+        worst = 0.0
+        for i in range(len(model.nodes)):
+            node, r, d = model.nodes[i], model.residual[i], model.step[i]
+            takes_p, takes_q = takes_up(node)
+            d.v, d.a, d.p, d.q = 0.0, 0.0, 0.0 if takes_p else -r.p, 0.0 if takes_q else -r.q
+            worst = max(worst, (max(abs(d.p), abs(d.q)) - node.noise) / node.size)
+        if worst <= BALANCED:
+            return True
+        if not worst < OLD_FACTORS * before:
+            if most == 0:
+                return False
+            factorise_jacobian(model)
+            most -= 1
+        before = worst
+        solve(model.pattern, model.blocks, model.step)
+        length = longest_voltage_step(model.state, model.step)
+        if math.isnan(length):
+            return True
+        for i in range(len(model.nodes)):
+            model.state[i].v += length * model.step[i].v
+            model.state[i].a += length * model.step[i].a
 
 
 @in_place
@@ -67,30 +95,17 @@ def _take_up(model: Model, problem: Problem) -> None:
 
 
 @in_place_kernel
-def power_flow(model: Model, problem: Problem, power: Floats) -> tuple[float, float, float]:
-    """Puts the devices at these powers, pulled inside their capabilities, on a model whose goal is not welfare.
-
-    Returns the largest imbalance left, the largest excess over a limit, and the welfare.
-    """
-    for u in range(len(model.units)):
-        unit = model.units[u]
-        p, q = power[u, P], power[u, Q]
-        unit.p, unit.q = (p, q) if problem.is_source[u] else pull_inside(problem, u, p, q)
-    rows = model.rows
-    for j in range(len(rows.dual)):
-        rows.gain[j] = rows.dual[j] = 0.0
-    for _ in range(MOST_STEPS):
-        if not _step(model) > BALANCED:
-            break
+def settle(model: Model, problem: Problem) -> tuple[float, float, float]:
+    """Lets the units at held nodes take up the rest. Returns the largest imbalance and excess, and the welfare."""
     for _ in range(2 if len(model.links) else 1):  # what a linked unit takes up is then missing at its other node
         evaluate(model)
         _take_up(model, problem)
     evaluate(model)
 
-    imbalance = excess = 0.0
+    rows, imbalance, excess = model.rows, 0.0, 0.0
     for i in range(len(model.nodes)):
         node, r = model.nodes[i], model.residual[i]
         imbalance = max(imbalance, (abs(r.p) + abs(r.q) - node.noise) / node.size)
     for j in range(len(rows.value)):
-        excess = max(excess, rows.value[j] if rows.softness[j] > 0 else 0.0)
+        excess = max(excess, rows.value[j] / rows.size[j] if rows.softness[j] > 0 else 0.0)
     return imbalance, excess, -total_cost(model)

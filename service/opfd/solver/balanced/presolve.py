@@ -25,7 +25,7 @@ from opfd.solver.newton.model import (
     Rows,
 )
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.newton.presolve import add_row, add_units, rows_of, typical_price
+from opfd.solver.newton.presolve import TYPICAL_PRICE, add_row, add_units, make_elastic, rows_of, typical_price
 from opfd.solver.problem import (
     FROM,
     FROM_FROM,
@@ -47,7 +47,7 @@ STIFFEST = 1e12  # the ρ of a flow row stops rising where ρ · slope² reaches
 STEEP_GIVE = 1e-5  # but not while it is below the inverse of this
 WEAK_FEEDER = 0.1  # a node's size is at most the power that moves its voltage by this much
 ROUNDING = 4e-15  # of a node's admittance: the imbalance that rounding its voltage may cause
-TYPICAL_PRICE = 2.0  # costs are scaled to this
+ROW_COLUMNS = len(Rows._fields)
 
 
 @in_place
@@ -62,13 +62,14 @@ def _add_nodes(
         node.v_min, node.v_max = (low - 1, high + 1) if low == high else (low, min(high, FAR))
         node.v_hold = HELD if low == high else 0.0
         node.a_hold = 0.0 if math.isnan(problem.reference_angle[i]) else HELD
-        node.size = WEAK_FEEDER / max(path[i], WEAK_FEEDER)
+        size = WEAK_FEEDER / max(path[i], WEAK_FEEDER)
+        node.size = min(size, problem.source_scale)
         node.noise = ROUNDING * node.stiffness
         node.gradient_noise = ROUNDING * (node.gradient_noise + node.stiffness)
-        node.stiffness = min(node.stiffness, 100 / path[i]) + node.size
-        softness = VOLTAGE_SOFTNESS / (node.size if goal == WELFARE else 1.0)
+        node.stiffness = min(node.stiffness, 100 / path[i]) + size
+        softness = VOLTAGE_SOFTNESS / (size if goal == WELFARE else 1.0)
         for side in range(2):
-            add_row(rows, origins, 2 * at + side, node.size, softness, 2 * i + side, 1.0)
+            add_row(rows, origins, 2 * at + side, size, softness, 2 * i + side, 1.0)
     return 2 * len(nodes)
 
 
@@ -121,13 +122,16 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
     state, residual, step = np.zeros(n, VECTOR), np.empty(n, VECTOR), np.empty(n, VECTOR)
     blocks = np.empty(n + len(pattern.column) + 1, BLOCK)
     most = 2 * n + 4 * m + k + len(sides)
-    table, origins = np.empty((13, most)), np.empty(most, ORIGIN)
+    table, origins = np.empty((ROW_COLUMNS, most)), np.empty(most, ORIGIN)
     rows = rows_of(table, most)
 
     path = flat_start(problem, pattern, state, blocks, step)
     count = _add_branches(problem, pattern, goal, nodes, branches, rows, origins)
     _add_nodes(problem, pattern, goal, path, nodes, rows, origins)
     count = add_units(problem, least_violation, units, sides, rows, origins, count)
+    rows = rows_of(table, count)
+    if least_violation:
+        make_elastic(rows, origins, problem.elasticity)
     for i in range(n):
         nodes[i].v_start, nodes[i].a_start = state[i].v, state[i].a
     for u in range(k):
@@ -154,7 +158,7 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
         links,
         problem.p_cost,
         problem.q_cost,
-        rows_of(table, count),
+        rows,
         origins,
         state,
         residual,

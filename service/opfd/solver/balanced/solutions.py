@@ -7,18 +7,15 @@ import numpy as np
 from opfd.compiled import in_place_kernel, kernel
 from opfd.solver.newton.capability import pull_inside
 from opfd.solver.newton.model import LINE, PLANE, Model
+from opfd.solver.newton.presolve import TYPICAL_PRICE, typical_price
 from opfd.solver.problem import HIGH, LOW, P, Problem, Q, Solution
+
+FAR_DEARER = 1e3  # a steep utility, deeply curtailed: the costs are then scaled anew, for the prices at the start
 
 
 @in_place_kernel
 def restore(model: Model, problem: Problem, previous: Solution) -> None:
     """Replaces the flat start by a solution of a like problem, as far as held voltages and fixed powers allow."""
-    scale = model.control[0].cost_scale
-    for at in range(len(model.nodes)):
-        i, node, x = model.pattern.order[at], model.nodes[at], model.state[at]
-        x.v = previous.vm[i] if node.v_hold == 0 else x.v
-        x.a = previous.va[i] if node.a_hold == 0 else x.a
-        x.p, x.q = scale * previous.node_price[i, P], scale * previous.node_price[i, Q]
     for u in range(len(model.units)):
         unit, p, q = model.units[u], previous.power[u, P], previous.power[u, Q]
         if unit.fair_weight != 0:  # its utility may be undefined further down
@@ -28,6 +25,15 @@ def restore(model: Model, problem: Problem, previous: Solution) -> None:
         elif unit.freedom == LINE:
             along = (p - unit.p) * unit.along_p + (q - unit.q) * unit.along_q
             unit.p, unit.q = unit.p + along * unit.along_p, unit.q + along * unit.along_q
+    control, unit_there = model.control[0], typical_price(problem, model.units) / TYPICAL_PRICE
+    if control.cost_scale * unit_there > FAR_DEARER:
+        control.cost_unit, control.cost_scale = unit_there, 1 / unit_there
+    scale = control.cost_scale
+    for at in range(len(model.nodes)):
+        i, node, x = model.pattern.order[at], model.nodes[at], model.state[at]
+        x.v = previous.vm[i] if node.v_hold == 0 else x.v
+        x.a = previous.va[i] if node.a_hold == 0 else x.a
+        x.p, x.q = scale * previous.node_price[i, P], scale * previous.node_price[i, Q]
     for j in range(len(model.rows.dual)):
         model.rows.dual[j] = scale * previous.limit_price[model.origins[j].limit] / model.origins[j].scale
 

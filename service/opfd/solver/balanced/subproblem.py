@@ -10,17 +10,15 @@ from opfd.solver.balanced import assembly, solutions  # noqa: F401  (`assembly` 
 from opfd.solver.balanced.presolve import build_model
 from opfd.solver.newton import steps as newton
 from opfd.solver.newton.model import WELFARE
-from opfd.solver.newton.ordering import Pattern
+from opfd.solver.newton.ordering import Pattern, steps_between_polls
 from opfd.solver.newton.residuals import LEAST_PRICE_LEVEL
 from opfd.solver.newton.start import begin
 from opfd.solver.problem import Problem, Solution, count_limits
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
 
-BLOCKS_BETWEEN_POLLS = 10_000  # about a millisecond of Newton steps between two looks at the clock
-
-LIMIT_RHO_SHARE, LIMIT_RHO_LARGEST = 1e-3, 1e5
-"""For the least violation, the limits' penalty is the objective: it stays far below that of the physics."""
+ELASTIC_RHO_SHARE, ELASTIC_RHO_LARGEST = 1e-3, 1e5
+"""For the least violation, the elastic rows' penalty is the objective: it stays far below that of the others."""
 
 PRICE_RESOLUTION = 100.0  # times the tolerance
 
@@ -29,7 +27,6 @@ _STOPS = {newton.SOLVED: None, newton.OPTIMAL: Stop.CONVERGED, newton.FAILED: St
 
 class BusSubproblem:
     __slots__ = (
-        "_goal",
         "_model",
         "_newton",
         "_price_level",
@@ -42,10 +39,10 @@ class BusSubproblem:
     def __init__(
         self, problem: Problem, pattern: Pattern, settings: Settings, goal: int = WELFARE, start: Solution | None = None
     ) -> None:
-        self._problem, self._settings, self._goal = problem, settings, goal
+        self._problem, self._settings = problem, settings
         self._newton, self._price_level = newton.maximise, 1.0
         self._model = model = build_model(problem, pattern, goal)
-        self._steps_between_polls = 1 + BLOCKS_BETWEEN_POLLS // len(model.blocks)
+        self._steps_between_polls = steps_between_polls(pattern)
         self.multipliers = np.empty(len(model.estimate))
         if start is not None:
             solutions.restore(model, problem, start)
@@ -54,12 +51,12 @@ class BusSubproblem:
 
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
         rho, barrier = float(rho), float(barrier)
-        limit_rho = rho if self._goal == WELFARE else min(LIMIT_RHO_SHARE * rho, LIMIT_RHO_LARGEST)
+        elastic_rho = min(ELASTIC_RHO_SHARE * rho, ELASTIC_RHO_LARGEST)
         steps = 0
         while True:
             done = steps
             verdict, steps, welfare, residual, price_level = self._newton(
-                self._model, self.multipliers, rho, limit_rho, barrier, done, done + self._steps_between_polls
+                self._model, self.multipliers, rho, elastic_rho, barrier, done, done + self._steps_between_polls
             )
             if self._newton is newton.maximise:
                 self._newton = unchecked(newton.maximise)

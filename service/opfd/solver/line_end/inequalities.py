@@ -10,7 +10,8 @@ import numpy as np
 from opfd.arrays import Floats
 from opfd.solver.line_end.equalities import Equalities
 from opfd.solver.line_end.variables import Matrix, Variables, matrix
-from opfd.solver.problem import HIGH, LOW, S_MAX, Prices, count_limits, split_prices
+from opfd.solver.newton.presolve import FENCE, TILT
+from opfd.solver.problem import HIGH, LOW, Q_MAX, S_MAX, Prices, Q, count_limits, split_prices
 from opfd.solver.subproblem import Place
 
 PARALLEL = 1e-9  # a unit cannot move across a side at a smaller angle to it
@@ -93,9 +94,10 @@ def _sides(at: Variables, limits: Prices) -> list[Row]:
         for side, limit in zip(shape.sides, priced, strict=True):
             length = np.hypot(*side[:2])
             crossed = abs(shape.directions @ side[:2]).max(initial=0) > PARALLEL * length
-            if crossed and side[2] < length * problem.s_max[u]:  # else the circle is tighter
-                normal, bound = side[:2] / length, side[2] / length
-                weight = min(shape.width(normal), 1.0 if problem.is_source[u] else np.inf)
+            normal, bound = side[:2] / length, min(side[2] / length, FENCE * problem.s_max[u])
+            # The circle implies a side beyond it. One stays, so that the barrier is never the same for q as for −q.
+            if crossed and bound < (np.inf if limit == limits.unit[u, Q_MAX] else problem.s_max[u]):
+                weight = min(shape.width(normal) * (1 + TILT * normal[Q]), 1.0 if problem.is_source[u] else np.inf)
                 rows.append(Row(tuple(at.power[u]), tuple(normal), bound, weight, limit, 1 / length, (Place.UNIT, u)))
     return rows
 

@@ -65,7 +65,8 @@ class Variables:
         self.unit_size: Floats = self.unit_extent.max(axis=1)
         self.vm_moves = problem.band[:, LOW] < problem.band[:, HIGH]
         self._idle_vm, self._idle_va, path = _without_current(problem)
-        self.node_size: Floats = WEAK_FEEDER / np.maximum(path, WEAK_FEEDER)  # the power that counts as large there
+        # The power that counts as large there.
+        self.node_size: Floats = (WEAK_FEEDER / np.maximum(path, WEAK_FEEDER)).clip(max=problem.source_scale)
         self.basis, self.owner = self._directions()
         self.unit_directions = np.flatnonzero(np.isin(self.owner, self.power))
 

@@ -10,6 +10,7 @@ unit's straight sides and its circle.
     side        a linear inequality on a unit's (p, q)
     price       the Lagrange multiplier of a node's balance; `dual` is that of a row
     give        a compliance, the inverse of a stiffness: 1/ρ of a constraint, the inverse Hessian of a unit
+    elastic     a constraint whose violation is minimised instead
     softness    a row's give at ρ = 1: the inverse of its weight in the penalty
     gain        a barrier's curvature, z/s, with the row's give in series
     push        a row's term of the condensed right-hand side
@@ -81,7 +82,8 @@ CONTROL = record(
     barrier="f8",  # μ
     # Measured at the iterate.
     imbalance="f8",
-    excess="f8",
+    excess="f8",  # of the rows that must hold
+    violation="f8",  # of the elastic rows
     stationarity="f8",
     complementarity="f8",
     inner_error="f8",
@@ -104,6 +106,7 @@ class Rows(NamedTuple):
     weight: Floats  # slack · dual is driven to weight · μ
     size: Floats  # what counts as a large g
     softness: Floats  # 0 for a device's own limits
+    elastic: Floats  # 1 where the square of the row's violation is the objective, and 0 where the row must hold
     least_give: Floats  # of a steep row, whose slope² / give would swamp all other curvature
     give: Floats  # softness / ρ: g + slack may miss zero by give · (z − λ)
     gain: Floats  # in a Newton step, dz = push + gain · dg

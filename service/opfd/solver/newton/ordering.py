@@ -28,6 +28,11 @@ class Pattern(NamedTuple):
     branch_block: Counts  # (m,) the block between the two ends of each branch
 
 
+def steps_between_polls(pattern: Pattern) -> int:
+    """About a millisecond's worth of factorisations, between two looks at the clock."""
+    return 1 + 10_000 // (len(pattern.order) + len(pattern.target))
+
+
 @subroutine
 def _with_room(pool: Indices, used: int, more: int) -> Indices:
     if used + more <= len(pool):

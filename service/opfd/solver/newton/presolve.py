@@ -17,12 +17,16 @@ from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, P_MIN, Q_MAX, Q
 
 NO_WIDTH = 1e-9  # a range narrower than this share of the unit's size is a point
 WIDEST = 30.0  # a wider range is started and weighted as if it were this wide
+TYPICAL_PRICE = 2.0  # costs are scaled to this
 FENCE = 1.25
+TILT = 0.05
+"""The barrier is this much stronger on a unit's most q, and weaker on its least. Where a problem is the same for q as
+for −q, the steps would otherwise stay on the saddle at q = 0."""
 
 
 @formula
 def add_row(rows: Rows, origins: Records, j: int, weight: float, softness: float, limit: int, scale: float) -> int:
-    rows.weight[j], rows.softness[j], rows.least_give[j] = weight, softness, 0.0
+    rows.weight[j], rows.softness[j], rows.least_give[j], rows.elastic[j] = weight, softness, 0.0, 0.0
     rows.size[j], rows.slack[j], rows.dual[j] = 1.0 if softness > 0 else weight, 1.0, 0.0
     origins[j].limit, origins[j].scale = limit, scale
     return j + 1
@@ -108,11 +112,12 @@ def add_units(
             side = sides[count]
             side.a, side.b, side.c, side.row = a / norm, b / norm, c / norm, j
             limit = 5 * u + number if number < S_MAX else 5 * len(units) + problem.cut_start[u] + number - S_MAX
-            weight = abs(side.a) * p_width + abs(side.b) * q_width
+            weight = (abs(side.a) * p_width + abs(side.b) * q_width) * (1 + TILT * side.b)
+            large = max(abs(c), problem.source_scale)
             if problem.is_source[u]:  # its range may be endless
-                weight = min(weight, max(abs(c), 1.0))
-            softness = max(abs(c), 1.0) if soft else 0.0
-            j = add_row(rows, origins, j, weight, softness, first_limit + limit, 1 / norm)
+                weight = min(weight, large)
+            j = add_row(rows, origins, j, weight, large if soft else 0.0, first_limit + limit, 1 / norm)
+            rows.size[j - 1] = weight
             count += 1
         unit.end_side = count
         if _meets_circle(problem, u):
@@ -159,6 +164,14 @@ def typical_price(problem: Problem, units: Records) -> float:
     return math.exp(total / size) if size > 0 else 1.0
 
 
+@in_place
+def make_elastic(rows: Rows, origins: Records, elasticity: Floats) -> None:
+    for j in range(len(rows.value)):
+        factor = elasticity[origins[j].limit] if len(elasticity) else 1.0
+        if rows.softness[j] > 0 and factor > 0:
+            rows.elastic[j], rows.softness[j] = 1.0, rows.softness[j] * factor
+
+
 @subroutine
 def rows_of(table: Floats, count: int) -> Rows:
     return Rows(
@@ -175,4 +188,5 @@ def rows_of(table: Floats, count: int) -> Rows:
         table[10, :count],
         table[11, :count],
         table[12, :count],
+        table[13, :count],
     )

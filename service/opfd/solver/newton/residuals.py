@@ -7,23 +7,25 @@ from opfd.compiled import in_place
 from opfd.solver.newton.model import FIXED, LINE, Model, Rows
 from opfd.solver.newton.simd import larger
 
-AT_LIMIT = 0.2  # times the feasibility tolerance: this near, a limit counts as reached whatever its price
 LEAST_PRICE_LEVEL = 1e-7
 PRICE_HEADROOM = 10.0  # a price this far below the typical one needs no tighter tolerance
 
 
 @in_place
-def _row_errors(rows: Rows, multipliers: Floats, barrier: float, tolerance: float) -> tuple[float, float, float]:
-    excess = complementarity = inner = 0.0
+def _row_errors(rows: Rows, multipliers: Floats, barrier: float, tolerance: float) -> tuple[float, float, float, float]:
+    """Within the tolerance on either side, a limit counts as reached whatever its price. The two ends of a short
+    line may be nearer to each other than that, and share one multiplier."""
+    excess = violation = complementarity = inner = 0.0
     for j in range(len(rows.value)):
         g, s, z, size, weight = rows.value[j], rows.slack[j], rows.dual[j], rows.size[j], rows.weight[j]
-        over_both, near = 1 / (size * weight), AT_LIMIT * tolerance * size
+        over_both, near = 1 / (size * weight), tolerance * size
         per_size, per_weight = weight * over_both, size * over_both
         missed = g + s - rows.give[j] * (z - multipliers[j])
-        excess = larger(excess, g * per_size)
+        excess = larger(excess, g * per_size * (1 - rows.elastic[j]))
+        violation = larger(violation, g * rows.elastic[j])
         inner = larger(inner, larger(abs(missed) * per_size, (s - near) * z * per_weight - barrier))
         complementarity = larger(complementarity, (-g - near) * z * per_weight)
-    return excess, complementarity, inner
+    return excess, violation, complementarity, inner
 
 
 @in_place
@@ -70,7 +72,7 @@ def measure(model: Model, multipliers: Floats) -> None:
         stationarity, worst = larger(error, stationarity), n + u if error > stationarity else worst
         everything += unit.gradient_p + unit.gradient_q
 
-    excess, complementarity, in_rows = _row_errors(
+    excess, control.violation, complementarity, in_rows = _row_errors(
         model.rows, multipliers[2 * n :], control.barrier, control.feasibility_tolerance
     )
     control.imbalance, control.excess, control.price_level = imbalance, excess, level

@@ -13,10 +13,11 @@ STEEP_RHO = 1e9  # past this, a steep row stiffens with ρ again
 
 
 @in_place
-def set_give(rows: Rows, rho: float) -> None:
+def set_give(rows: Rows, rho: float, elastic_rho: float) -> None:
     fading = min(1.0, STEEP_RHO / rho)
     for j in range(len(rows.value)):
-        rows.give[j] = larger(rows.softness[j] / rho, rows.least_give[j] * fading)
+        over = 1 / elastic_rho if rows.elastic[j] else 1 / rho
+        rows.give[j] = larger(rows.softness[j] * over, rows.least_give[j] * (1.0 if rows.elastic[j] else fading))
 
 
 @in_place

@@ -114,13 +114,14 @@ def _verdict(model: Model) -> int:
     if math.isnan(control.inner_error):
         return FAILED
     balanced = control.imbalance <= control.feasibility_tolerance
+    feasible = balanced and control.excess <= control.feasibility_tolerance
     stationary = max(control.stationarity, control.complementarity) <= control.tolerance
     if control.goal == WELFARE:
-        finished = stationary and balanced and control.excess <= control.feasibility_tolerance
+        finished = stationary and feasible
     elif control.goal == LEAST_IMBALANCE:
         finished = balanced or _imbalance_is_certain(model)
     else:  # nothing is violated, or the violation is at its least
-        finished = balanced and (control.excess <= 0 or (stationary and control.inner_error <= control.tolerance))
+        finished = feasible and (control.violation <= 0 or (stationary and control.inner_error <= control.tolerance))
     if finished:
         return OPTIMAL
     return (
@@ -130,7 +131,7 @@ def _verdict(model: Model) -> int:
 
 @in_place_kernel
 def maximise(
-    model: Model, multipliers: Floats, rho: float, limit_rho: float, barrier: float, done: int, most: int
+    model: Model, multipliers: Floats, rho: float, elastic_rho: float, barrier: float, done: int, most: int
 ) -> tuple[int, int, float, float, float]:
     """Newton steps on one subproblem, from step number `done` up to `most`. Leaves λ + ρc in `model.estimate`.
 
@@ -138,7 +139,7 @@ def maximise(
     """
     control, n, verdict = model.control[0], len(model.nodes), UNFINISHED
     control.balance_give, control.barrier, control.inner_steps = 1 / rho, barrier, done
-    set_give(model.rows, limit_rho)
+    set_give(model.rows, rho, elastic_rho)
     while verdict == UNFINISHED and control.inner_steps < most:
         verdict = FAILED
         if _step(model, multipliers):
@@ -148,8 +149,8 @@ def maximise(
     for i in range(n):
         model.estimate[2 * i], model.estimate[2 * i + 1] = model.state[i].p, model.state[i].q
     for j in range(len(model.rows.dual)):
-        model.estimate[2 * n + j] = model.rows.dual[j] if control.goal == WELFARE else 0.0
-    residual = max(control.imbalance, control.excess) if control.goal == WELFARE else control.imbalance
+        model.estimate[2 * n + j] = 0.0 if model.rows.elastic[j] else model.rows.dual[j]
+    residual = max(control.imbalance, control.excess)
     return verdict, control.inner_steps, -total_cost(model), residual, control.price_level
 
 

@@ -1,0 +1,58 @@
+"""How much a kVA at each place does to a limit: one adjoint solve a limit, on the power flow's Jacobian."""
+
+import math
+
+from opfd.arrays import Flags, Floats
+from opfd.compiled import in_place, in_place_kernel
+from opfd.solver.balanced.assembly import push_rows
+from opfd.solver.balanced.power_flow import factorise_jacobian, takes_up
+from opfd.solver.newton.blocks import solve
+from opfd.solver.newton.links import evaluate_links
+from opfd.solver.newton.model import HELD, LINE, Model
+from opfd.solver.newton.network import evaluate
+from opfd.solver.newton.simd import clear
+
+
+@in_place
+def _gradient(model: Model, row: int) -> None:
+    """Fills `step` with the negative of the row's gradient. A source's own row depends on what its node takes up."""
+    for j in range(len(model.rows.push)):
+        model.rows.push[j] = 1.0 if j == row else 0.0
+    for i in range(len(model.nodes)):
+        clear(model.step[i])
+    push_rows(model)
+    for u in range(len(model.units)):
+        unit = model.units[u]
+        takes_p, takes_q = takes_up(model.nodes[unit.node])
+        for k in range(unit.first_side, unit.end_side):
+            if model.sides[k].row == row:
+                model.step[unit.node].p = HELD * model.sides[k].a * takes_p
+                model.step[unit.node].q = HELD * model.sides[k].b * takes_q
+
+
+@in_place_kernel
+def find_effects(model: Model, wanted: Flags, best: Floats, shares: Floats) -> None:
+    """For each wanted limit, `best` gets the most that a unit of power anywhere does to it.
+
+    `shares` gets the most that each unit does to any of them, in the directions that it has, as a share of that.
+    """
+    evaluate(model)
+    factorise_jacobian(model)
+    for j in range(len(model.rows.value)):
+        if not wanted[model.origins[j].limit]:
+            continue
+        _gradient(model, j)
+        solve(model.pattern, model.blocks, model.step)
+        most = 0.0
+        for i in range(len(model.nodes)):
+            most = max(most, math.sqrt(model.step[i].p ** 2 + model.step[i].q ** 2))
+        best[model.origins[j].limit] = most
+        for u in range(len(model.units)):
+            unit = model.units[u]
+            unit.gradient_p, unit.gradient_q = -model.step[unit.node].p, -model.step[unit.node].q
+        evaluate_links(model.links, model.units, model.step, model.residual)
+        for u in range(len(model.units)):
+            unit = model.units[u]
+            p, q = unit.gradient_p, unit.gradient_q
+            effect = abs(p * unit.along_p + q * unit.along_q) if unit.freedom == LINE else math.sqrt(p * p + q * q)
+            shares[u] = max(shares[u], effect / most if most > 0 else 0.0)

@@ -1,0 +1,143 @@
+"""The setpoints for a grid with limits that cannot be kept.
+
+The devices that have an effect on those limits relieve them. All others are used as if those limits were not there,
+and no further limit is broken.
+
+1. With the unkeepable limits left out, every device is used as well as the other limits allow.
+2. The others stay there, and the effective ones find the least violation.
+3. The others make room for more relief, if ten kVA of their output buys at least one at the best place.
+4. The effective ones are used as well as that violation allows, and the others take up the room that they leave.
+
+Every stage starts from a point that keeps all other limits, so one that fails costs welfare but no safety.
+"""
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats
+from opfd.solver.answer import Doubt, Found, Origin, Purpose, Run
+from opfd.solver.balanced.flows import effects_on
+from opfd.solver.driver import Driver
+from opfd.solver.problem import P_MIN, Q_MAX, P, Problem, Solution, Status, split_prices
+from opfd.solver.subproblem import Stop
+from opfd.studies.relaxation import (
+    NO_VIOLATION,
+    excesses,
+    is_held,
+    ranked,
+    relaxed_to,
+    source_sizes,
+    with_units_at,
+    without,
+)
+
+EFFECTIVE = 0.1  # of what a kVA does at the best place
+A_HAIR = 6e-6  # a violation that the check may yet let pass
+CLOSE, ROOMY = 1e-4, 1e-2  # of a violation: how far beyond it a limit is put
+SOFTER = 1e3  # for a least violation that need not be told from none
+NO_OUTPUT = 1e-4
+SENSITIVITY_WORK = 5_000_000  # blocks: the limits that are weighed, times the size of the factors
+
+
+def relieve(driver: Driver, problem: Problem, least: Run, rest: Solution) -> Found:
+    """`least` is the least violation of `problem` that all devices can reach together, and `rest` a power flow that
+    breaks the same limits."""
+    excess = excesses(problem, least.solution)
+    unkeepable = excess > NO_VIOLATION
+    flow = split_prices(problem, unkeepable).flow
+    flow[:] = flow.any(axis=1, keepdims=True)
+    best, shares = effects_on(problem, driver.pattern, rest, _some(driver, unkeepable, ranked(problem, excess)))
+    free = problem.is_source | _balances(problem)
+    effective, others = ~free & (shares >= EFFECTIVE), ~free & (shares < EFFECTIVE)
+    stages = _Stages(driver, problem, unkeepable, least)
+    if excess.max() <= A_HAIR or not best.any() or not (others & _can_move(problem)).any():
+        stages.keep(stages.most_welfare_at_this_violation(np.zeros_like(others)))
+        return stages.found(Origin.RELAXED)
+
+    selfish = stages.most_welfare(np.zeros_like(others))
+    if not (effective & _can_move(problem)).any():
+        stages.keep(selfish)
+        return stages.found(Origin.RELIEVED)
+    making_room = stages.most_welfare(effective)
+    stages.keep(selfish or making_room)
+    stages.keep(stages.least_violation(others))
+    if selfish and making_room and _pays(problem, best, others, stages.run.solution, making_room.solution):
+        stages.keep(making_room)
+        stages.keep(stages.least_violation(others))
+    stages.keep(stages.most_welfare_at_this_violation(others))
+    stages.keep(stages.most_welfare(effective))
+    return stages.found(Origin.RELIEVED)
+
+
+class _Stages:
+    """Each stage has some devices fixed at the point so far, and answers with its run if that converged."""
+
+    def __init__(self, driver: Driver, problem: Problem, unkeepable: Flags, run: Run) -> None:
+        self._driver, self._problem, self._unkeepable, self.run = driver, problem, unkeepable, run
+        self._finished = True
+
+    def most_welfare(self, fixed: Flags) -> Run | None:
+        return self._stage(Purpose.RELAXED, without(self._here(fixed), self._unkeepable))
+
+    def most_welfare_at_this_violation(self, fixed: Flags) -> Run | None:
+        """So near the least violation there may be next to no room. A second try has more."""
+        return self._stage(Purpose.RELAXED, self._here(fixed)) or self._stage(Purpose.RELAXED, self._here(fixed, ROOMY))
+
+    def least_violation(self, fixed: Flags) -> Run | None:
+        problem = with_units_at(relaxed_to(self._problem, self.run.solution), fixed, self.run.solution.power)
+        softness = self._problem.elasticity.clip(min=1) if len(self._problem.elasticity) else 1.0
+        return self._stage(Purpose.LEAST_VIOLATION, problem._replace(elasticity=self._unkeepable * softness * SOFTER))
+
+    def keep(self, run: Run | None) -> None:
+        self.run, self._finished = run or self.run, self._finished and run is not None
+
+    def found(self, origin: Origin) -> Found:
+        if self._finished:
+            return Found(Status.INFEASIBLE, self.run, origin)
+        return Found(Status.INFEASIBLE, self.run, Origin.RELIEVED, Doubt.UNFINISHED)
+
+    def _here(self, fixed: Flags, share: float = CLOSE) -> Problem:
+        point = self.run.solution
+        return with_units_at(relaxed_to(self._problem, point, self._unkeepable, share), fixed, point.power)
+
+    def _stage(self, purpose: Purpose, problem: Problem) -> Run | None:
+        if self._driver.runs[-1].stop is Stop.TIME_LIMIT:
+            return None
+        run = self._driver.run(purpose, problem)
+        return run if run.stop is Stop.CONVERGED else None
+
+
+def _some(driver: Driver, limits: Flags, rank: Floats) -> Flags:
+    """The worst of these limits, and as many more as there is time for, spread over the grid."""
+    rows = limits.nonzero()[0]
+    count = max(20, SENSITIVITY_WORK // (len(driver.pattern.order) + len(driver.pattern.column)))
+    chosen = np.zeros_like(limits)
+    chosen[rows[:: 1 + len(rows) // count]] = chosen[rank.argmax()] = True
+    return chosen
+
+
+def _can_move(problem: Problem) -> Flags:
+    moves: Flags = (np.diff(problem.p_range) > 0).ravel() | (np.diff(problem.q_range) > 0).ravel()
+    return moves
+
+
+def _balances(problem: Problem) -> Flags:
+    """The devices that stand in for a source, or that hold a voltage. They cannot be fixed while others move."""
+    holds = ~np.isnan(problem.reference_angle) | is_held(problem)
+    holds[problem.unit_node[problem.is_source]] = False
+    balances: Flags = holds[problem.unit_node]
+    return balances
+
+
+def _pays(problem: Problem, best: Floats, others: Flags, before: Solution, after: Solution) -> bool:
+    given_up = (abs(before.power[others, P]) - abs(after.power[others, P])).clip(min=0).sum()
+    weighed = best > 0
+    violation = [_in_row_units(problem, point)[weighed].clip(min=0) for point in (before, after)]
+    relief = ((violation[0] - violation[1]) / best[weighed]).max(initial=0.0)
+    return bool(EFFECTIVE * given_up <= relief + NO_OUTPUT)
+
+
+def _in_row_units(problem: Problem, point: Solution) -> Floats:
+    """The excesses, those of the sources as powers."""
+    excess = excesses(problem, point)
+    split_prices(problem, excess).unit[:, P_MIN : Q_MAX + 1] *= source_sizes(problem, point).repeat(2, axis=1)
+    return excess
