@@ -12,6 +12,7 @@ ENV PATH=/opt/opfd/venv/bin:$PATH \
 FROM base AS build
 WORKDIR /source
 COPY pyproject.toml constraints.txt README.md LICENSE ./
+COPY examples examples
 COPY service service
 RUN python3 -m venv /opt/opfd/venv \
     && /opt/opfd/venv/bin/pip install --no-cache-dir --constraint constraints.txt ".[celery,postgres]" \

@@ -1,0 +1,73 @@
+# One replica with its SQLite store. docs/container.md says how to make the secret and apply this.
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: opfd
+spec:
+  replicas: 1 # more need OPFD_DATABASE_URL
+  strategy: { type: Recreate } # the volume serves one pod at a time
+  selector:
+    matchLabels: { app.kubernetes.io/name: opfd }
+  template:
+    metadata:
+      labels: { app.kubernetes.io/name: opfd }
+    spec:
+      terminationGracePeriodSeconds: 30 # OPFD_DRAIN_S and 10 more
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 10001
+        runAsGroup: 10001
+        fsGroup: 10001
+        seccompProfile: { type: RuntimeDefault }
+      containers:
+        - name: opfd
+          image: opfd # the name under which you have pushed it
+          env:
+            - name: OPFD_API_KEYS
+              valueFrom:
+                secretKeyRef: { name: opfd, key: api-keys }
+          ports:
+            - { name: http, containerPort: 8000 }
+          startupProbe:
+            httpGet: { path: /readyz, port: http }
+            periodSeconds: 2
+            failureThreshold: 90
+          readinessProbe:
+            httpGet: { path: /readyz, port: http }
+            periodSeconds: 5
+            timeoutSeconds: 3
+          livenessProbe:
+            httpGet: { path: /healthz, port: http }
+            timeoutSeconds: 5
+          resources:
+            requests: { cpu: "1", memory: 1Gi }
+            limits: { cpu: "2", memory: 4Gi } # OPFD_WORKERS follows this CPU limit
+          securityContext:
+            readOnlyRootFilesystem: true
+            allowPrivilegeEscalation: false
+            capabilities: { drop: [ALL] }
+          volumeMounts:
+            - { name: data, mountPath: /data }
+      volumes:
+        - name: data
+          persistentVolumeClaim: { claimName: opfd }
+---
+apiVersion: v1
+kind: PersistentVolumeClaim
+metadata:
+  name: opfd
+spec:
+  accessModes: [ReadWriteOnce] # a block device: SQLite does not work on NFS
+  resources:
+    requests: { storage: 10Gi }
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: opfd
+spec:
+  selector: { app.kubernetes.io/name: opfd }
+  ports:
+    - { name: http, port: 8000, targetPort: http }
