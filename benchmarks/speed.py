@@ -6,6 +6,7 @@ simbench   cold solves of distribution grids, and the whole HTTP request for eac
 pglib      cold solves of every typical-operation case of 1,000 to 10,000 buses
 update     a measurement update on the stored 5,481-bus grid, against a cold request
 growth     time and memory of a request, from 10,000 to 100,000 radial buses
+mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 workers    requests per second with two workers, against one
 """
 
@@ -24,12 +25,13 @@ from benchmarks import speed_service as http
 from benchmarks import speed_solvers as solvers
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
 from opfd import pipeline
+from opfd.schemas.options import Options
 from tests.support import contract
 from tests.support.circuit import circuit_of
 from tests.support.ipopt import Program
 from tests.support.street import streets
 
-PARTS = ("simbench", "pglib", "update", "growth", "workers")
+PARTS = ("simbench", "pglib", "update", "growth", "mesh", "workers")
 SETTINGS_RACED_ON = 5  # the first PGLib cases try all of Ipopt's settings, and the rest begin with their winner
 RUNOPP_FAILURES = 4  # after so many in a row, runopp is not given the larger PGLib cases
 
@@ -130,6 +132,21 @@ class Benchmark:
             Target(f"{span}: growth of the peak memory above idle", grown[1] / grown[0], 12, True),
             Target(f"{sizes[1]:,} buses: peak memory of the API and its worker, GB", peak / 1e9, 2, True),
         ]
+
+    def mesh(self) -> list[Target]:
+        body = orjson.dumps(grids.lattice(30 if self.quick else 141))
+
+        def seconds(limit_s: float) -> float:
+            results = [pipeline.solve(body, Options(time_limit_s=limit_s)).result for _ in range(3)]
+            taken = statistics.median(result["timing"]["solve_ms"] for result in results) / 1e3
+            print(
+                f"time_limit_s={limit_s:<8.3g}{taken:8.2f} s  {results[0]['status']}, welfare {results[0]['welfare']:.6g}"
+            )
+            return taken
+
+        least = seconds(1e-9)  # the ordering, one step, and the power flow at rest
+        overrun = max(seconds(times * least) / (times * least) for times in (1, 2, 4))
+        return [Target("Lattice: a solve's time / its limit, at 1, 2 and 4 times the least", overrun, 2, True)]
 
     def workers(self) -> list[Target]:
         names, seconds = (["lv-97"], 1) if self.quick else (["mv-99", "mv-144", "hv-377"], 10)

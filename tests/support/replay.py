@@ -1,5 +1,6 @@
 """Setpoints put through pandapower's power flow, and the limits that they then exceed. Nothing here is opfd's."""
 
+import contextlib
 import copy
 import functools
 import math
@@ -36,9 +37,11 @@ def replay(snapshot, setpoints):
     start = {"init_vm_pu": "flat", "init_va_degree": [angles.get(bus, 0.0) for bus in net.bus.name]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        try:
-            pandapower.runpp(net, numba=False, max_iteration=30, tolerance_mva=max(1e-10, rounding), **start)
-        except pandapower.LoadflowNotConverged:
+        for tolerance in sorted({max(1e-10, rounding / 30), max(1e-10, rounding)}):
+            with contextlib.suppress(pandapower.LoadflowNotConverged):
+                pandapower.runpp(net, numba=False, max_iteration=30, tolerance_mva=tolerance, **start)
+                break
+        else:
             return None
     vm, va = (_by_name(net.bus, net.res_bus[column]) for column in ("vm_pu", "va_degree"))
     drawn, drawn_kvar = (_by_name(net.ext_grid, 1e3 * net.res_ext_grid[column]) for column in ("p_mw", "q_mvar"))
@@ -47,6 +50,8 @@ def replay(snapshot, setpoints):
     for source in contract.rows(snapshot, "sources"):
         beyond = contract.source_range(source).excess(drawn[source["id"]], drawn_kvar[source["id"]])
         excess["sources", source["id"], "range"] = max(beyond, -throughput) / throughput
+    for bus, kvar in _by_name(net.gen, 1e3 * net.res_gen.q_mvar).items():
+        excess["buses", bus, "held"] = abs(kvar) / throughput
     for device in contract.rows(snapshot, "devices"):
         p, q = setpoints.get(device["id"], (0, 0))
         beyond = contract.capability(device).excess(p, q) if device["bus"] in vm else math.hypot(p, q)
@@ -107,10 +112,20 @@ def to_pandapower(snapshot, setpoints):
     create(pandapower.create_shunts, "shunts", power)
     create(pandapower.create_loads, "loads", power)
     create(pandapower.create_sgens, "devices", generator)
+    for bus in _regulated(snapshot):
+        pandapower.create_gen(net, index[bus["id"]], 0, bus["v_max_pu"], name=bus["id"])
     for number, line in enumerate(contract.rows(snapshot, "lines")):
         if (end := line.get("open_end", "none")) != "none":
             pandapower.create_switch(net, index[line[f"{end}_bus"]], number, et="l", closed=False)
     return net
+
+
+def _regulated(snapshot):
+    """The buses whose band has no width. A machine holds each, and must need no Q beyond its setpoint to do so."""
+    fed = {source["bus"] for source in contract.rows(snapshot, "sources")}
+    return [
+        bus for bus in contract.rows(snapshot, "buses") if len(set(contract.band(bus))) == 1 and bus["id"] not in fed
+    ]
 
 
 def _line(row, index, kv):

@@ -9,7 +9,7 @@ from tests.support.replay import replay, setpoints_of
 
 KEPT = 2e-5  # the excess over a limit, and the difference in a voltage, that the replay may show
 SAME = 2e-5  # the gap in welfare that counts as none, as a share of what is at stake
-NEAR = 0.1  # of a rating: the surroundings in which a local optimum must be the best
+NEAR = (0.1, 0.01)  # of a rating: the surroundings, in one of which a local optimum must be the best
 SECOND_TRIES = ({"mu_strategy": "adaptive"}, {"tol": 1e-6, "nlp_scaling_method": "none"}, {"tol": 1e-6})
 
 
@@ -108,19 +108,19 @@ def _compare(snapshot, result, peer):
     theirs = replay(snapshot, peer.setpoints)
     if theirs is None or theirs.worst > KEPT:
         return Verdict(Kind.IPOPT_FAILED, f"with Ipopt's setpoints, {_worst(theirs)}")
-    if max(distances, default=0) > NEAR:
-        gain, if_convex = _gain_nearby(snapshot, ours, drawn), -gap * NEAR / max(distances)
+    for near in (near for near in NEAR if max(distances, default=0) > near):
+        gain, if_convex = _gain_nearby(snapshot, ours, drawn, near), -gap * near / max(distances)
         evidence += f"; near opfd's, Ipopt gains {gain:.0e}, where a convex problem would give {if_convex:.0e} or more"
         if gain < if_convex / 2:
             return Verdict(Kind.LOCAL_OPTIMA, evidence)
     return Verdict(Kind.OPFD_WORSE, evidence)
 
 
-def _gain_nearby(snapshot, ours, drawn):
+def _gain_nearby(snapshot, ours, drawn, near):
     """What Ipopt gains over these setpoints when each device is confined to their surroundings."""
     confined = []
     for device in contract.rows(snapshot, "devices"):
-        (p, q), able, reach = ours[device["id"]], contract.capability(device), NEAR * device["s_max_kva"]
+        (p, q), able, reach = ours[device["id"]], contract.capability(device), near * device["s_max_kva"]
         box = {"p_min_kw": max(able.p_min, p - reach), "p_max_kw": min(able.p_max, p + reach)}
         box |= {"q_min_kvar": max(able.q_min, q - reach), "q_max_kvar": min(able.q_max, q + reach)}
         confined.append(device | box)
