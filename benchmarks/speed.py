@@ -139,9 +139,8 @@ class Benchmark:
         def seconds(limit_s: float) -> float:
             results = [pipeline.solve(body, Options(time_limit_s=limit_s)).result for _ in range(3)]
             taken = statistics.median(result["timing"]["solve_ms"] for result in results) / 1e3
-            print(
-                f"time_limit_s={limit_s:<8.3g}{taken:8.2f} s  {results[0]['status']}, welfare {results[0]['welfare']:.6g}"
-            )
+            status, welfare = results[0]["status"], results[0]["welfare"]
+            print(f"time_limit_s={limit_s:<8.3g}{taken:8.2f} s  {status}, welfare {welfare:.6g}")
             return taken
 
         least = seconds(1e-9)  # the ordering, one step, and the power flow at rest
