@@ -4,8 +4,9 @@ The devices that have an effect on those limits relieve them. All others are use
 and no further limit is broken.
 
 1. With the unkeepable limits left out, every device is used as well as the other limits allow.
-2. The others stay there, and the effective ones find the least violation.
-3. The others make room for more relief, if ten kVA of their output buys at least one at the best place.
+2. The others stay there, and the effective ones find the least violation. A device is spared, and keeps its output,
+   unless to give that up is itself effective.
+3. The spared ones make room for more relief, if ten kW of their output buy at least one kVA at the best place.
 4. The effective ones are used as well as that violation allows, and the others take up the room that they leave.
 
 Every stage starts from a point that keeps all other limits, so one that fails costs welfare but no safety.
@@ -16,6 +17,7 @@ import numpy as np
 from opfd.arrays import Flags, Floats
 from opfd.solver.answer import Doubt, Found, Origin, Purpose, Run
 from opfd.solver.balanced.flows import effects_on
+from opfd.solver.balanced.sensitivity import ANY_MOVE, LESS_P, MORE_P
 from opfd.solver.driver import Driver
 from opfd.solver.problem import P_MIN, Q_MAX, P, Problem, Solution, Status, split_prices
 from opfd.solver.subproblem import Stop
@@ -34,6 +36,7 @@ EFFECTIVE = 0.1  # of what a kVA does at the best place
 A_HAIR = 6e-6  # a violation that the check may yet let pass
 CLOSE, ROOMY = 1e-4, 1e-2  # of a violation: how far beyond it a limit is put
 SOFTER = 1e3  # for a least violation that need not be told from none
+ALL_BUT_ROUNDING = 1 - 1e-5
 NO_OUTPUT = 1e-4
 SENSITIVITY_WORK = 5_000_000  # blocks: the limits that are weighed, times the size of the factors
 
@@ -46,25 +49,29 @@ def relieve(driver: Driver, problem: Problem, least: Run, rest: Solution) -> Fou
     flow = split_prices(problem, unkeepable).flow
     flow[:] = flow.any(axis=1, keepdims=True)
     best, shares = effects_on(problem, driver.pattern, rest, _some(driver, unkeepable, ranked(problem, excess)))
-    free = problem.is_source | _balances(problem)
-    effective, others = ~free & (shares >= EFFECTIVE), ~free & (shares < EFFECTIVE)
+    devices = ~problem.is_source & ~_balances(problem) & _can_move(problem)
+    effective = devices & (shares[:, ANY_MOVE] >= EFFECTIVE)
+    others, none = devices & ~effective, np.zeros_like(devices)
     stages = _Stages(driver, problem, unkeepable, least)
-    if excess.max() <= A_HAIR or not best.any() or not (others & _can_move(problem)).any():
-        stages.keep(stages.most_welfare_at_this_violation(np.zeros_like(others)))
+    if excess.max() <= A_HAIR or not best.any():
+        stages.keep(stages.most_welfare_at_this_violation(none))
         return stages.found(Origin.RELAXED)
 
-    selfish = stages.most_welfare(np.zeros_like(others))
-    if not (effective & _can_move(problem)).any():
+    selfish = stages.most_welfare(none)
+    if not effective.any():
         stages.keep(selfish)
         return stages.found(Origin.RELIEVED)
     making_room = stages.most_welfare(effective)
     stages.keep(selfish or making_room)
-    stages.keep(stages.least_violation(others))
-    if selfish and making_room and _pays(problem, best, others, stages.run.solution, making_room.solution):
+    is_generating = stages.run.solution.power[:, P] > 0
+    spared = devices & (np.where(is_generating, shares[:, LESS_P], shares[:, MORE_P]) < EFFECTIVE)
+    stages.keep(stages.least_violation(others, spared))
+    if selfish and making_room and _pays(problem, best, spared, stages.run.solution, making_room.solution):
         stages.keep(making_room)
-        stages.keep(stages.least_violation(others))
+        stages.keep(stages.least_violation(others, spared))
     stages.keep(stages.most_welfare_at_this_violation(others))
-    stages.keep(stages.most_welfare(effective))
+    if others.any():
+        stages.keep(stages.most_welfare(effective))
     return stages.found(Origin.RELIEVED)
 
 
@@ -82,8 +89,9 @@ class _Stages:
         """So near the least violation there may be next to no room. A second try has more."""
         return self._stage(Purpose.RELAXED, self._here(fixed)) or self._stage(Purpose.RELAXED, self._here(fixed, ROOMY))
 
-    def least_violation(self, fixed: Flags) -> Run | None:
-        problem = with_units_at(relaxed_to(self._problem, self.run.solution), fixed, self.run.solution.power)
+    def least_violation(self, fixed: Flags, spared: Flags) -> Run | None:
+        point = self.run.solution
+        problem = with_units_at(_keeping_output(relaxed_to(self._problem, point), spared, point), fixed, point.power)
         softness = self._problem.elasticity.clip(min=1) if len(self._problem.elasticity) else 1.0
         return self._stage(Purpose.LEAST_VIOLATION, problem._replace(elasticity=self._unkeepable * softness * SOFTER))
 
@@ -115,6 +123,14 @@ def _some(driver: Driver, limits: Flags, rank: Floats) -> Flags:
     return chosen
 
 
+def _keeping_output(problem: Problem, spared: Flags, point: Solution) -> Problem:
+    """These units may not come nearer to P = 0 than they are."""
+    p, (low, high) = ALL_BUT_ROUNDING * point.power[:, P], problem.p_range.T
+    p = p.clip(low, high)
+    p_range = np.column_stack((np.where(spared & (p > 0), p, low), np.where(spared & (p < 0), p, high)))
+    return problem._replace(p_range=p_range)
+
+
 def _can_move(problem: Problem) -> Flags:
     moves: Flags = (np.diff(problem.p_range) > 0).ravel() | (np.diff(problem.q_range) > 0).ravel()
     return moves
@@ -128,8 +144,8 @@ def _balances(problem: Problem) -> Flags:
     return balances
 
 
-def _pays(problem: Problem, best: Floats, others: Flags, before: Solution, after: Solution) -> bool:
-    given_up = (abs(before.power[others, P]) - abs(after.power[others, P])).clip(min=0).sum()
+def _pays(problem: Problem, best: Floats, spared: Flags, before: Solution, after: Solution) -> bool:
+    given_up = (abs(before.power[spared, P]) - abs(after.power[spared, P])).clip(min=0).sum()
     weighed = best > 0
     violation = [_in_row_units(problem, point)[weighed].clip(min=0) for point in (before, after)]
     relief = ((violation[0] - violation[1]) / best[weighed]).max(initial=0.0)

@@ -54,9 +54,9 @@ def _model_at(problem: Problem, pattern: Pattern, power: Floats, start: Solution
 
 
 def effects_on(problem: Problem, pattern: Pattern, point: Solution, limits: Flags) -> tuple[Floats, Floats]:
-    """For each of these limits, the most that a unit of power anywhere does to it. And for each unit, the most that
-    it does to any of them, as a share of that."""
-    best, shares = np.zeros(len(limits)), np.zeros(len(point.power))
+    """For each of these limits, the most that a unit of power anywhere does to it. And for each unit and each kind
+    of move, the most that it relieves any of them, as a share of that."""
+    best, shares = np.zeros(len(limits)), np.zeros((len(point.power), 3))
     find_effects(_model_at(problem, pattern, point.power, point), limits, best, shares)
     return best, shares
 

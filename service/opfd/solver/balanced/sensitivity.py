@@ -12,6 +12,8 @@ from opfd.solver.newton.model import HELD, LINE, Model
 from opfd.solver.newton.network import evaluate
 from opfd.solver.newton.simd import clear
 
+ANY_MOVE, LESS_P, MORE_P = 0, 1, 2  # columns of the shares
+
 
 @in_place
 def _gradient(model: Model, row: int) -> None:
@@ -26,15 +28,15 @@ def _gradient(model: Model, row: int) -> None:
         takes_p, takes_q = takes_up(model.nodes[unit.node])
         for k in range(unit.first_side, unit.end_side):
             if model.sides[k].row == row:
-                model.step[unit.node].p = HELD * model.sides[k].a * takes_p
-                model.step[unit.node].q = HELD * model.sides[k].b * takes_q
+                model.step[unit.node].p = -HELD * model.sides[k].a * takes_p
+                model.step[unit.node].q = -HELD * model.sides[k].b * takes_q
 
 
 @in_place_kernel
 def find_effects(model: Model, wanted: Flags, best: Floats, shares: Floats) -> None:
     """For each wanted limit, `best` gets the most that a unit of power anywhere does to it.
 
-    `shares` gets the most that each unit does to any of them, in the directions that it has, as a share of that.
+    `shares` gets the most that each kind of move of each unit does to relieve any of them, as a share of that.
     """
     evaluate(model)
     factorise_jacobian(model)
@@ -55,4 +57,5 @@ def find_effects(model: Model, wanted: Flags, best: Floats, shares: Floats) -> N
             unit = model.units[u]
             p, q = unit.gradient_p, unit.gradient_q
             effect = abs(p * unit.along_p + q * unit.along_q) if unit.freedom == LINE else math.sqrt(p * p + q * q)
-            shares[u] = max(shares[u], effect / most if most > 0 else 0.0)
+            for move, does in ((ANY_MOVE, effect), (LESS_P, p), (MORE_P, -p)):
+                shares[u, move] = max(shares[u, move], does / most if most > 0 else 0.0)
