@@ -17,7 +17,7 @@ from collections import Counter, defaultdict, deque
 from datetime import UTC, datetime
 from urllib.parse import urlsplit
 
-from tests.support.service import start_service, wait_until
+from tests.support.service import start_service
 from tests.support.street import streets
 
 MIX = {"solve": 55, "measurements": 25, "setpoints": 10, "job": 5, "validate": 5}
@@ -147,17 +147,8 @@ async def drive(service, count):
 
 
 def finished_ids(service):
-    def none_is(state):
-        return not service.http.get("/v1/jobs", params={"state": state, "limit": 1}).json()["jobs"]
-
-    wait_until(lambda: none_is("queued") and none_is("running"), 300, "the jobs to finish")
-    found, query = set(), {"state": "done", "limit": 1000}
-    while True:
-        page = service.http.get("/v1/jobs", params=query).json()
-        found.update(job["id"] for job in page["jobs"] if job["status"] == "optimal")
-        if not page["next_cursor"]:
-            return found
-        query["cursor"] = page["next_cursor"]
+    service.wait_for_all_jobs(300)
+    return {job["id"] for job in service.listed(state="done") if job["status"] == "optimal"}
 
 
 def report(capacity, rate, memory, traffic, lost):

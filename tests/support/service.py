@@ -160,6 +160,22 @@ class Service(Running):
         samples = [sample for family in families for sample in family.samples if sample.name == name]
         return sum(sample.value for sample in samples if labels.items() <= sample.labels.items())
 
+    def listed(self, **filters):
+        """All jobs and records that the filters let through, page by page."""
+        query = filters | {"limit": 1000}
+        while True:
+            page = self.http.get("/v1/jobs", params=query).raise_for_status().json()
+            yield from page["jobs"]
+            if not page["next_cursor"]:
+                return
+            query["cursor"] = page["next_cursor"]
+
+    def wait_for_all_jobs(self, timeout_s):
+        def none_is_open():
+            return not any(any(self.listed(state=state)) for state in ("queued", "running", "queued"))
+
+        wait_until(none_is_open, timeout_s, "the jobs to finish")
+
     def submit(self, snapshot, **options):
         """The id of a new job."""
         reply = self.http.post("/v1/jobs", json=snapshot, params=options)
@@ -176,14 +192,19 @@ class Service(Running):
         return wait_until(found, timeout_s, f"job {job_id} to be {states or 'finished'}")
 
 
+class CeleryWorker(Running):
+    def __init__(self, folder, **settings):
+        code = "from opfd.workers.celery_worker import run_worker; run_worker()"
+        super().__init__(code, folder, {"workers": 1} | settings)
+
+
 def start_service(folder, **settings):
     """A service that is ready. `folder` takes its log and its SQLite store."""
     return Service(folder, **settings).wait_until_ready()
 
 
 def start_celery_worker(folder, **settings):
-    code = "from opfd.workers.celery_worker import run_worker; run_worker()"
-    return Running(code, folder, {"workers": 1} | settings).wait_until_ready()
+    return CeleryWorker(folder, **settings).wait_until_ready()
 
 
 def problem(reply, status):
