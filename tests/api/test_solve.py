@@ -135,3 +135,36 @@ def test_the_api_process_imports_neither_numpy_nor_the_solver():
     modules = subprocess.check_output([sys.executable, "-c", code], env=environment(), text=True).split()
     assert "fastapi" in modules
     assert not {"numpy", "numba", "opfd.pipeline", "opfd.solver"} & set(modules)
+
+
+def named(name):
+    snapshot = streets(2)
+    snapshot["devices"][0]["id"] = name
+    return json.dumps(snapshot, ensure_ascii=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "saved_as", "charset"),
+    [
+        ("Крыша", "cp1251", "windows-1251"),
+        ("Łódź", "iso8859-2", '"ISO-8859-2"'),
+        ("屋根①", "cp932", "Shift_JIS"),
+        ("屋顶", "gbk", "GB2312"),
+        ("Müller €", "cp1252", "ISO-8859-1"),
+        ("Крыша", "utf-8", "windows-1251"),
+        ("Крыша", "utf-16", "koi8-r"),
+        ("roof", "ascii", "unheard-of"),
+    ],
+)
+def test_a_charset_is_honoured_unless_the_bytes_say_otherwise(service, network_id, name, saved_as, charset):
+    http, body, headers = service.http, named(name).encode(saved_as), {"content-type": f"text/plain; Charset={charset}"}
+    assert http.post("/v1/solve", content=gzip.compress(body), headers=headers).json()["setpoints"][0]["id"] == name
+    http.put(f"/v1/networks/{network_id}", content=body, headers=headers).raise_for_status()
+    assert http.get(f"/v1/networks/{network_id}").json()["devices"][0]["id"] == name
+
+
+@pytest.mark.parametrize(("charset", "status"), [("punycode", 415), ("cp9999", 415), ("euc-jp", 400)])
+def test_a_charset_that_does_not_fit_is_named(http, charset, status):
+    headers = {"content-type": f"application/json; charset={charset}"}
+    reply = http.post("/v1/solve", content=named("Mühle").encode("cp1252"), headers=headers)
+    assert charset[:3] in problem(reply, status).lower()

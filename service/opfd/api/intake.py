@@ -1,6 +1,7 @@
 """Lets requests in while there is room for them, and reads their bodies within bounds."""
 
 import asyncio
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from types import TracebackType
@@ -8,11 +9,13 @@ from types import TracebackType
 from starlette.requests import ClientDisconnect, Request
 
 from opfd.api.problems import RefusalError, try_later
+from opfd.formats.text.charsets import codec_for, recoded
 from opfd.schemas.sizes import MAX_BYTES, TOO_MANY_BYTES
 from opfd.settings import MIB, Settings
 from opfd.workers.pool import Pool
 
 _ENCODINGS = ("", "identity", "gzip", "x-gzip")
+_CHARSET = re.compile(rb';\s*charset="?([\w.:-]+)', re.IGNORECASE)
 _WATCH_CLIENT_AFTER_S = 0.25
 
 
@@ -29,8 +32,9 @@ class Intake:
 
     @asynccontextmanager
     async def admit(self, request: Request) -> AsyncIterator[bytes]:
-        """Yields the body, still packed if it came so, and holds a place in the queue meanwhile."""
+        """Yields the body, as it came unless its charset has to be undone, and holds a place in the queue meanwhile."""
         _check_headers(request)
+        codec = _codec_of(request)
         self._check_room()  # before the upload, so that shedding is cheap
         chunks: list[bytes] = []
         size = 0
@@ -46,7 +50,7 @@ class Intake:
             chunks = [b"".join(chunks)]
             self.requests += 1
             try:
-                yield chunks[0]
+                yield await asyncio.to_thread(recoded, chunks[0], codec) if codec else chunks[0]
             finally:
                 self.requests -= 1
         finally:
@@ -88,6 +92,12 @@ def _check_headers(request: Request) -> None:
             raise RefusalError(415, detail, {"accept-encoding": "gzip"})
         if name == b"content-type" and value.lower().startswith(b"multipart/"):
             raise RefusalError(415, "The input is a form. Send the file itself, as `curl --data-binary @FILE` does.")
+
+
+def _codec_of(request: Request) -> str | None:
+    content_type = next((value for name, value in request.scope["headers"] if name == b"content-type"), b"")
+    charset = _CHARSET.search(content_type)
+    return codec_for(charset[1].decode()) if charset else None
 
 
 async def _next_chunk(request: Request, timeout_s: float) -> tuple[bytes, bool]:

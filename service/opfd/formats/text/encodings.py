@@ -54,9 +54,17 @@ def decode_text(body: bytes, errors: Literal["strict", "replace"] = "strict") ->
     try:
         return data.decode(encoding, errors).lstrip("\ufeff")
     except UnicodeDecodeError as error:
-        line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-        message = f"Byte {error.start + 1}, on line {line}, is not {encoding.upper()} text. Save the file as UTF-8."
-        raise InputError(400, message, [Fault(line=line, message=message)]) from None
+        raise not_text_in(encoding, data, error) from None
+
+
+def not_text_in(encoding: str, data: bytes, error: UnicodeDecodeError) -> InputError:
+    line = data[: error.start].decode(encoding, "replace").count("\n") + 1
+    message = f"Byte {error.start + 1}, on line {line}, is not {encoding.upper()} text. Save the file as UTF-8."
+    return InputError(400, message, [Fault(line=line, message=message)])
+
+
+def is_binary(data: bytes) -> bool:
+    return data.startswith(tuple(_NOT_TEXT))
 
 
 def to_utf8(body: bytes) -> bytes:
