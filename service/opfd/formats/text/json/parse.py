@@ -92,6 +92,8 @@ def _refuse_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _syntax_error(error: json.JSONDecodeError) -> InputError:
+    if error.msg.startswith("Illegal trailing comma"):  # Python 3.13 points at the comma, earlier ones at the bracket
+        error = json.JSONDecodeError(error.msg, error.doc, len(error.doc) - len(error.doc[error.pos + 1 :].lstrip()))
     cause = error.msg.removesuffix(" at").removesuffix(" starting")
     message = f"The input is not valid JSON at line {error.lineno}, column {error.colno}: {cause}. {_advice(error)}"
     return InputError(400, message.strip(), [Fault(line=error.lineno, message=message.strip())])
