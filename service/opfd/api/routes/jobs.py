@@ -5,7 +5,7 @@ import contextlib
 import hashlib
 import re
 import time
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import orjson
 from fastapi import APIRouter, Header, Path
@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from opfd.api.exports import as_csv, field_of
+from opfd.api.exports import AS_CSV, VARIES, csv_reply, field_of, wants_csv
 from opfd.api.operations import GRID, operation
 from opfd.api.problems import RefusalError, try_later
 from opfd.api.query import options_as_json, query_of
@@ -36,7 +36,6 @@ _KEY = Header(description="A repeat of this request with the same key answers wi
 
 _GZIP = b"\x1f\x8b"
 _RECENT_S = 60
-_AS_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
 
 
 @router.post("", status_code=202, **operation(JobSummary, query=Options, body=GRID, refuses=(409,)))
@@ -101,13 +100,13 @@ async def cancel_job(request: Request, job_id: JobId) -> Response:
     return json_reply(summary)
 
 
-@router.get("/{job_id}/setpoints", **operation(list[Setpoint], query=TableQuery, refuses=(404, 409), responses=_AS_CSV))
+@router.get("/{job_id}/setpoints", **operation(list[Setpoint], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_setpoints(request: Request, job_id: JobId) -> Response:
     """The result's `setpoints`. 409 unless the job is done."""
     return await _table(request, job_id, "setpoints", Setpoint)
 
 
-@router.get("/{job_id}/history", **operation(list[Iteration], query=TableQuery, refuses=(404, 409), responses=_AS_CSV))
+@router.get("/{job_id}/history", **operation(list[Iteration], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_history(request: Request, job_id: JobId) -> Response:
     """The result's `history`. 409 unless the job is done."""
     return await _table(request, job_id, "history", Iteration)
@@ -155,10 +154,7 @@ async def _result_field(request: Request, job_id: str, name: str) -> bytes:
 
 
 async def _table(request: Request, job_id: str, name: str, row: type[BaseModel]) -> Response:
-    wanted = query_of(request, TableQuery).format
-    table, headers = await _result_field(request, job_id, name), {"vary": "accept"}
-    if wanted == "csv" or (wanted is None and "text/csv" in request.headers.get("accept", "").lower()):
-        text = await asyncio.to_thread(as_csv, orjson.loads(table), row.model_fields)
-        headers["content-disposition"] = f'attachment; filename="{name}-{job_id}.csv"'
-        return Response(text, headers=headers, media_type="text/csv")
-    return json_reply(table, headers=headers)
+    is_csv, table = wants_csv(request), await _result_field(request, job_id, name)
+    if is_csv:
+        return await csv_reply(f"{name}-{job_id}", orjson.loads(table), row.model_fields)
+    return json_reply(table, headers=VARIES)
