@@ -73,9 +73,9 @@ def _limits(result: Result) -> str:
     if result.within_limits:
         return "These setpoints keep every limit."
     if any(one.limit == "power_balance" for one in result.violations):
-        return "No power flow was found for these setpoints."
-    least = ", as little as the devices allow" if result.status == "infeasible" else ""
-    return f"These setpoints violate {_count(len(result.violations), 'limit')}{least}."
+        in_part = any(bus.vm_pu is not None for bus in result.buses or [])
+        return f"No power flow was found for these setpoints{' in one island or more' * in_part}."
+    return f"These setpoints violate {_count(len(result.violations), 'limit')}."
 
 
 def _totals(result: Result) -> Iterator[str]:
