@@ -60,10 +60,12 @@ def _reading(parser: argparse.ArgumentParser, model: type[BaseModel]) -> argpars
         unit = field.json_schema_extra.get("x-unit") if isinstance(field.json_schema_extra, dict) else NO_UNIT
         default = f"{field.default:g}" if isinstance(field.default, float) else str(field.default)
         text = f"{field.description} Default: {default}{'' if unit == NO_UNIT else f' {unit}'}."
+        text = str(field.description) if field.default is None else text
+        free = "NAME" if str in choices else "N"
         group.add_argument(
             f"--{name.replace('_', '-')}",
             default=argparse.SUPPRESS,
-            metavar="|".join(choices) if choices and all(isinstance(one, str) for one in choices) else "N",
+            metavar="|".join(choices) if choices and all(isinstance(one, str) for one in choices) else free,
             help=text.replace("%", "%%").replace("`", ""),
         )
     return parser

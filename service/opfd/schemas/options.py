@@ -2,9 +2,15 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, field_validator
+from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
+from pydantic_core import PydanticCustomError
 
-from opfd.schemas.fields import about
+from opfd.schemas.fields import NO_UNIT, about
+
+
+def _rare(description: str, example: Any, unit: str = NO_UNIT, *, default: Any = None, **constraints: Any) -> Any:
+    """An option that is stored only if it is used, so that a stored Idempotency-Key still matches its request."""
+    return about(description, example, unit, default=default, exclude_if=lambda value: value == default, **constraints)
 
 
 class ReadOptions(BaseModel):
@@ -12,17 +18,37 @@ class ReadOptions(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    format: Literal["auto", "snapshot", "matpower", "pandapower"] = about(
+    format: Literal["auto", "snapshot", "matpower", "pandapower", "opendss"] = about(
         "The input's format; `auto` tells it from the content.", "auto", default="auto"
     )
     control: Literal["file", "sgens"] = about(
-        "For a pandapower file: `file` controls what the file marks as controllable; `sgens` makes every static "
-        "generator a PV device with fair curtailment.",
+        "For pandapower and OpenDSS: `file` controls what the file marks as controllable, or every `PVSystem`; `sgens` "
+        "makes every static generator or `Generator` a PV device with fair curtailment.",
         "file",
         default="file",
     )
+    master: str | None = _rare(
+        "For OpenDSS: the script of a ZIP to start from; by default the one that no other names.",
+        "Master.dss",
+        min_length=1,
+        max_length=1000,
+    )
+    taps: Literal["file", "held"] = _rare(
+        "`file` lets OpenDSS regulators settle at the file's own operating point; `held` leaves every tap as typed.",
+        "file",
+        default="file",
+    )
+    v_min_pu: float | None = _rare("The least voltage wherever the file sets none.", 0.9, "pu", ge=0, le=2)
+    v_max_pu: float | None = _rare("The greatest voltage wherever the file sets none.", 1.1, "pu", gt=0, le=10)
 
-    @field_validator("format", "control", "formulation", "detail", mode="before", check_fields=False)
+    @field_validator("v_max_pu")
+    @classmethod
+    def _band_in_order(cls, value: float | None, info: ValidationInfo) -> float | None:
+        if value is not None and value <= (info.data.get("v_min_pu") or 0):
+            raise PydanticCustomError("band", "It should be above v_min_pu")
+        return value
+
+    @field_validator("format", "control", "taps", "formulation", "detail", mode="before", check_fields=False)
     @classmethod
     def _any_letter_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value

@@ -16,6 +16,12 @@ class Fault(BaseModel):
 
     pointer: str = about("JSON pointer to the fault; empty for the input as a whole.", "/loads/1/bus", default="")
     id: str | None = about("The id of the element at fault.", "house-7", default=None)
+    file: str | None = about(
+        "The file of an OpenDSS feeder that `line` is in; left out for other input.",
+        "Lines.dss",
+        default=None,
+        exclude_if=lambda file: file is None,
+    )
     line: int | None = about("The line of the file, counted from 1, where it is known.", 42, default=None)
     message: str = about("What is wrong and what to change.", "There is no bus 'b77'. Did you mean 'b7'?")
 
@@ -50,7 +56,8 @@ class InputError(ValueError):
         lines = [self.detail]
         for fault in self.faults:
             if fault.message != self.detail:
-                place = [f"line {fault.line}" if fault.line else "", fault.pointer, f"({fault.id})" if fault.id else ""]
+                line, element = f"line {fault.line}" if fault.line else "", f"({fault.id})" if fault.id else ""
+                place = [fault.file, line, fault.pointer, element]
                 lines.append(f"  {' '.join(filter(None, place)) or 'input'}: {fault.message}")
         return "\n".join(lines)
 
