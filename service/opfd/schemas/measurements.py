@@ -5,8 +5,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, Field
 
 from opfd.schemas.fields import about
+from opfd.schemas.inputs import MAX_ID_LENGTH, Strict
 from opfd.schemas.snapshot import (
-    MAX_ID_LENGTH,
     Bus,
     Device,
     Element,
@@ -16,7 +16,6 @@ from opfd.schemas.snapshot import (
     OpenEnd,
     Shunt,
     Source,
-    Strict,
     Switch,
     Transformer,
 )

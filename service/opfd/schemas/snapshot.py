@@ -1,17 +1,14 @@
-"""A grid at one instant: balanced three-phase, in the units that SCADA reports.
+"""A grid at one instant, in the units that SCADA reports. `conductors` has what an unbalanced one adds.
 
 The readers take every name, default and bound from these models. `null` means "not given".
 """
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict
-
-from opfd.schemas.fields import NO_UNIT, about
+from opfd.schemas import conductors
+from opfd.schemas.fields import about
+from opfd.schemas.inputs import MAX_ID_LENGTH, Strict, limit, name, number
 from opfd.schemas.sizes import MAX_BUSES
-
-MAX_ID_LENGTH = 200
-LARGEST = 1e12  # beyond any real grid, yet products of such numbers stay far from overflow
 
 DeviceKind = Literal["pv", "wind", "generator", "storage", "load"]
 UtilityKind = Literal["log", "alpha_fair", "linear", "quadratic"]
@@ -25,26 +22,8 @@ UTILITY_PARAMETERS: dict[str, tuple[str, ...]] = {
 }
 
 
-def _number(
-    description: str, example: float, unit: str = NO_UNIT, *, ge: float = -LARGEST, le: float = LARGEST, **more: Any
-) -> Any:
-    return about(description, example, unit, ge=ge, le=le, **more)
-
-
-def _limit(description: str, example: float, unit: str = NO_UNIT, **bounds: float) -> Any:
-    return _number(f"{description} No limit if not given.", example, unit, default=None, **bounds)
-
-
-def _id(description: str, example: str, **more: Any) -> Any:
-    return about(description, example, min_length=1, max_length=MAX_ID_LENGTH, **more)
-
-
-class Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
-
-
 class Element(Strict):
-    id: str = _id("Unique within its table. An integer is taken as its digits.", "north-3")
+    id: str = name("Unique within its table. An integer is taken as its digits.", "north-3")
     meta: dict[str, Any] | None = about("Anything of your own; the solve ignores it.", {"asset": 4711}, default=None)
 
 
@@ -52,91 +31,99 @@ class Equipment(Element):
     in_service: bool | None = about("Whether it is connected.", True, default=True)
 
 
-class Bus(Element):
+class Bus(conductors.BusConductors, Element):
     """A point of the grid with one voltage."""
 
-    vn_kv: float = _number("Nominal voltage, line to line.", 0.4, "kV", ge=1e-3, le=1e4)
-    v_min_pu: float | None = _number("Lowest voltage allowed.", 0.95, "pu", default=0.9, ge=0, le=2)
-    v_max_pu: float | None = _number("Highest voltage allowed.", 1.05, "pu", default=1.1, ge=0.1, le=10)
-    x: float | None = _number("Position to the east, for drawing.", 120, "any", default=None)
-    y: float | None = _number("Position to the north, for drawing.", 45, "any", default=None)
+    vn_kv: float = number("Nominal voltage, line to line.", 0.4, "kV", ge=1e-3, le=1e4)
+    v_min_pu: float | None = number("Lowest voltage allowed.", 0.95, "pu", default=0.9, ge=0, le=2)
+    v_max_pu: float | None = number("Highest voltage allowed.", 1.05, "pu", default=1.1, ge=0.1, le=10)
+    x: float | None = number("Position to the east, for drawing.", 120, "any", default=None)
+    y: float | None = number("Position to the north, for drawing.", 45, "any", default=None)
 
 
-class Source(Equipment):
+class Source(conductors.SourceConductors, Equipment):
     """The upstream grid. It holds its bus's voltage; power drawn from it is positive."""
 
-    bus: str = _id("The bus that it feeds.", "mv")
-    vm_pu: float | None = _number("The measured voltage, which is held.", 1.02, "pu", default=1.0, ge=0, le=2)
-    va_deg: float | None = _number("The voltage angle, which is held.", 0, "deg", default=0.0, ge=-720, le=720)
-    p_min_kw: float | None = _limit("Least active power drawn; a negative value caps the export.", -100, "kW")
-    p_max_kw: float | None = _limit("Most active power drawn.", 250, "kW")
-    q_min_kvar: float | None = _limit("Least reactive power drawn.", -80, "kvar")
-    q_max_kvar: float | None = _limit("Most reactive power drawn.", 80, "kvar")
-    price: float | None = _number("Welfare lost per kW drawn.", 0.3, "1/kW", default=0.0)
+    bus: str = name("The bus that it feeds.", "mv")
+    vm_pu: float | None = number("The measured voltage, which is held.", 1.02, "pu", default=1.0, ge=0, le=2)
+    va_deg: float | None = number("The voltage angle, which is held.", 0, "deg", default=0.0, ge=-720, le=720)
+    p_min_kw: float | None = limit("Least active power drawn; a negative value caps the export.", -100, "kW")
+    p_max_kw: float | None = limit("Most active power drawn.", 250, "kW")
+    q_min_kvar: float | None = limit("Least reactive power drawn.", -80, "kvar")
+    q_max_kvar: float | None = limit("Most reactive power drawn.", 80, "kvar")
+    price: float | None = number("Welfare lost per kW drawn.", 0.3, "1/kW", default=0.0)
 
 
-class Line(Equipment):
-    """A cable or overhead line, as a π section. With zero impedance it makes its two buses one."""
+class Line(conductors.LineConductors, Equipment):
+    """A cable or overhead line, as a π section. With zero impedance it makes its two buses one.
 
-    from_bus: str = _id("The bus at one end.", "north-2")
-    to_bus: str = _id("The bus at the other end, on the same voltage level.", "north-3")
-    r_ohm: float = _number("Series resistance of the whole line.", 0.012, "Ω", ge=0)
-    x_ohm: float = _number("Series reactance of the whole line; negative for a series capacitor.", 0.005, "Ω")
-    b_us: float | None = _number("Shunt susceptance of the whole line, half at each end.", 15, "µS", default=0.0)
-    g_us: float | None = _number("Shunt conductance of the whole line, half at each end.", 0, "µS", default=0.0, ge=0)
-    i_max_a: float | None = _limit("Most current, held at both ends.", 270, "A", ge=1e-6)
+    It needs `r_ohm` and `x_ohm`, or else the matrices.
+    """
+
+    from_bus: str = name("The bus at one end.", "north-2")
+    to_bus: str = name("The bus at the other end, on the same voltage level.", "north-3")
+    r_ohm: float | None = number("Series resistance of the whole line.", 0.012, "Ω", ge=0, default=None)
+    x_ohm: float | None = number(
+        "Series reactance of the whole line; negative for a series capacitor.", 0.005, "Ω", default=None
+    )
+    b_us: float | None = number("Shunt susceptance of the whole line, half at each end.", 15, "µS", default=0.0)
+    g_us: float | None = number("Shunt conductance of the whole line, half at each end.", 0, "µS", default=0.0, ge=0)
+    i_max_a: float | None = limit("Most current, held at both ends.", 270, "A", ge=1e-6)
     open_end: OpenEnd | None = about(
         "The end that is switched open; the line still charges from the other.", "to", default="none"
     )
 
 
-class Transformer(Equipment):
-    """A two-winding transformer, as a T circuit."""
+class Transformer(conductors.TransformerConductors, Equipment):
+    """A two-winding transformer, as a T circuit; or any other, by its `windings`.
 
-    hv_bus: str = _id("The bus on the high-voltage side.", "mv")
-    lv_bus: str = _id("The bus on the low-voltage side.", "busbar")
-    sn_kva: float = _number("Rated power.", 400, "kVA", ge=1e-6)
-    vn_hv_kv: float = _number("Rated voltage of the high-voltage side.", 20, "kV", ge=1e-3, le=1e4)
-    vn_lv_kv: float = _number("Rated voltage of the low-voltage side.", 0.4, "kV", ge=1e-3, le=1e4)
-    vk_percent: float = _number("Short-circuit voltage.", 4, "%", ge=1e-9, le=1e4)
-    vkr_percent: float = _number("Real part of the short-circuit voltage.", 1.2, "%", ge=0, le=1e4)
-    pfe_kw: float | None = _number("Iron losses.", 0.6, "kW", default=0.0, ge=0)
-    i0_percent: float | None = _number("No-load current.", 0.25, "%", default=0.0, ge=0, le=100)
-    shift_deg: float | None = _number("How far the low-voltage side lags.", 150, "deg", default=0.0, ge=-720, le=720)
+    Without those it needs both buses, both rated voltages, `vk_percent` and `vkr_percent`.
+    """
+
+    hv_bus: str | None = name("The bus on the high-voltage side.", "mv", default=None)
+    lv_bus: str | None = name("The bus on the low-voltage side.", "busbar", default=None)
+    sn_kva: float = number("Rated power.", 400, "kVA", ge=1e-6)
+    vn_hv_kv: float | None = number("Rated voltage of the high-voltage side.", 20, "kV", ge=1e-3, le=1e4, default=None)
+    vn_lv_kv: float | None = number("Rated voltage of the low-voltage side.", 0.4, "kV", ge=1e-3, le=1e4, default=None)
+    vk_percent: float | None = number("Short-circuit voltage.", 4, "%", ge=1e-9, le=1e4, default=None)
+    vkr_percent: float | None = number("Real part of the short-circuit voltage.", 1.2, "%", ge=0, le=1e4, default=None)
+    pfe_kw: float | None = number("Iron losses.", 0.6, "kW", default=0.0, ge=0)
+    i0_percent: float | None = number("No-load current.", 0.25, "%", default=0.0, ge=0, le=100)
+    shift_deg: float | None = number("How far the low-voltage side lags.", 150, "deg", default=0.0, ge=-720, le=720)
     tap_side: Literal["hv", "lv"] | None = about("The side whose rated voltage the tap changes.", "hv", default="hv")
-    tap_pos: float | None = _number("Tap position, from neutral.", -1, "steps", default=0.0, ge=-1e4, le=1e4)
-    tap_min: float | None = _limit("Lowest tap position, from neutral.", -2, "steps", ge=-1e4, le=1e4)
-    tap_max: float | None = _limit("Highest tap position, from neutral.", 2, "steps", ge=-1e4, le=1e4)
-    tap_step_percent: float | None = _number("Voltage change per step.", 2.5, "%", default=0.0, ge=-100, le=100)
-    max_loading_percent: float | None = _number(
+    tap_pos: float | None = number("Tap position, from neutral.", -1, "steps", default=0.0, ge=-1e4, le=1e4)
+    tap_min: float | None = limit("Lowest tap position, from neutral.", -2, "steps", ge=-1e4, le=1e4)
+    tap_max: float | None = limit("Highest tap position, from neutral.", 2, "steps", ge=-1e4, le=1e4)
+    tap_step_percent: float | None = number("Voltage change per step.", 2.5, "%", default=0.0, ge=-100, le=100)
+    max_loading_percent: float | None = number(
         "Most current on either side, as a share of rated current.", 100, "%", default=100.0, ge=1e-6
     )
 
 
-class Switch(Element):
+class Switch(conductors.SwitchConductors, Element):
     """A switch between two buses. Closed, it makes them one."""
 
-    from_bus: str = _id("The bus on one side.", "north-7")
-    to_bus: str = _id("The bus on the other side, on the same voltage level.", "east-6")
+    from_bus: str = name("The bus on one side.", "north-7")
+    to_bus: str = name("The bus on the other side, on the same voltage level.", "east-6")
     closed: bool | None = about("Whether it conducts.", False, default=True)
 
 
-class Shunt(Equipment):
+class Shunt(conductors.Connected, Equipment):
     """A constant admittance to earth, such as a capacitor bank."""
 
-    bus: str = _id("The bus that it is connected to.", "busbar")
-    p_kw: float | None = _number("Active power consumed at 1 pu.", 0, "kW", default=0.0)
-    q_kvar: float | None = _number(
+    bus: str = name("The bus that it is connected to.", "busbar")
+    p_kw: float | None = number("Active power consumed at 1 pu.", 0, "kW", default=0.0)
+    q_kvar: float | None = number(
         "Reactive power consumed at 1 pu; a capacitor's is negative.", -25, "kvar", default=0.0
     )
 
 
-class Load(Equipment):
+class Load(conductors.LoadConductors, Equipment):
     """Constant power that cannot be controlled. Consumption is positive."""
 
-    bus: str = _id("The bus that it is connected to.", "north-3")
-    p_kw: float = _number("Active power consumed.", 1.8, "kW")
-    q_kvar: float | None = _number("Reactive power consumed.", 0.4, "kvar", default=0.0)
+    bus: str = name("The bus that it is connected to.", "north-3")
+    p_kw: float = number("Active power consumed.", 1.8, "kW")
+    q_kvar: float | None = number("Reactive power consumed.", 0.4, "kvar", default=0.0)
 
 
 class Utility(Strict):
@@ -148,36 +135,36 @@ class Utility(Strict):
         "log",
         default="log",
     )
-    weight: float | None = _number("Scales a `log`, `alpha_fair` or `linear` utility.", 1, default=1.0)
-    offset: float | None = _number(
+    weight: float | None = number("Scales a `log`, `alpha_fair` or `linear` utility.", 1, default=1.0)
+    offset: float | None = number(
         "Keeps `log` and `alpha_fair` finite at P = 0, as a share of the rating.", 0.01, "pu", default=0.01, ge=1e-9
     )
-    alpha: float | None = _number(
+    alpha: float | None = number(
         "α, which `alpha_fair` needs: 0 is most energy, 1 is `log`, large is max-min.", 2, default=None, ge=0, le=1e3
     )
-    c1: float | None = _number("The linear coefficient of `quadratic`.", 0.3, "1/kW", default=0.0)
-    c2: float | None = _number("The square coefficient of `quadratic`.", 0.01, "1/kW²", default=0.0, ge=0)
+    c1: float | None = number("The linear coefficient of `quadratic`.", 0.3, "1/kW", default=0.0)
+    c2: float | None = number("The square coefficient of `quadratic`.", 0.01, "1/kW²", default=0.0, ge=0)
 
 
-class Device(Equipment):
+class Device(conductors.Customer, Equipment):
     """Something that takes a setpoint. Injection is positive."""
 
-    bus: str = _id("The bus that it is connected to.", "north-3")
+    bus: str = name("The bus that it is connected to.", "north-3")
     kind: DeviceKind | None = about(
         "Sets the default range of P: 0 to s for `pv`, `wind` and `generator`, −s to s for `storage`, −s to 0 for "
         "`load`.",
         "pv",
         default="pv",
     )
-    s_max_kva: float = _number("The rating s: P² + Q² ≤ s².", 10, "kVA", ge=0)
-    p_min_kw: float | None = _number("Least active power; by `kind` if not given.", 0, "kW", default=None)
-    p_max_kw: float | None = _number(
+    s_max_kva: float = number("The rating s: P² + Q² ≤ s².", 10, "kVA", ge=0)
+    p_min_kw: float | None = number("Least active power; by `kind` if not given.", 0, "kW", default=None)
+    p_max_kw: float | None = number(
         "Most active power, for PV what is available now; by `kind` if not given.", 8.6, "kW", default=None
     )
-    q_min_kvar: float | None = _limit("Least reactive power.", -4, "kvar")
-    q_max_kvar: float | None = _limit("Most reactive power.", 4, "kvar")
-    pf_min: float | None = _limit("Lowest power factor: |Q| ≤ |P| tan(acos(pf_min)).", 0.9, ge=0, le=1)
-    eta: float | None = _number(
+    q_min_kvar: float | None = limit("Least reactive power.", -4, "kvar")
+    q_max_kvar: float | None = limit("Most reactive power.", 4, "kvar")
+    pf_min: float | None = limit("Lowest power factor: |Q| ≤ |P| tan(acos(pf_min)).", 0.9, ge=0, le=1)
+    eta: float | None = number(
         "The share of its rating that the converter loses at full power.", 0.01, default=0.01, ge=0, le=1e3
     )
     utility: Utility | None = about("What its power is worth; `log` if not given.", {"kind": "log"}, default=None)
@@ -202,7 +189,7 @@ class Snapshot(Strict):
         default=None,
     )
     transformers: list[Transformer] | None = about(
-        "Two-winding transformers.",
+        "Transformers.",
         [
             {"id": "station", "hv_bus": "mv", "lv_bus": "busbar", "sn_kva": 250}
             | {"vn_hv_kv": 20, "vn_lv_kv": 0.4, "vk_percent": 4, "vkr_percent": 1.2}

@@ -8,6 +8,7 @@ import numpy as np
 from opfd import pipeline
 from opfd.formats.snapshot.columns import SnapshotTables
 from opfd.formats.snapshot.measurements import apply_measurements
+from opfd.formats.snapshot.reader import with_band
 from opfd.formats.snapshot.timeline import written
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.schemas.options import Options
@@ -39,7 +40,7 @@ class Turn(NamedTuple):
 
 def take_turn(state: State, body: bytes, request: Request, warm: pipeline.WarmStart | None, **solving: Any) -> Turn:
     """`state` stays as it was. `solving` goes to `pipeline.solve_network`. Raises InputError."""
-    applied = apply_measurements(state.tables, body)
+    applied = apply_measurements(with_band(state.tables, request.options), body)
     timeline, tables = state.timeline.after(applied, request.now), applied.tables
     network = network_from_snapshot(tables)
     network.network_id = request.network_id

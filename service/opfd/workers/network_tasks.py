@@ -8,6 +8,7 @@ from datetime import datetime
 from opfd import pipeline
 from opfd.formats.load import choose_format, convert
 from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.formats.snapshot.export import with_default_band
 from opfd.formats.snapshot.measurements import to_document, with_readings
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
@@ -44,7 +45,7 @@ def restore(snapshot: bytes, readings: bytes) -> SnapshotTables:
 
 
 def check(task: Message, _monitor: pipeline.Monitor) -> Message:
-    """`network`, `options`; the posted bytes. Answers the validation, and a snapshot if another format was posted."""
+    """`network`, `options`; the posted bytes. Answers the validation, and the snapshot to store if that is not them."""
     network_id, options = task.fields["network"], options_of(task)
     body = unpack(task.blobs[0])
     converted, warnings = b"", list[Notice]()
@@ -52,6 +53,8 @@ def check(task: Message, _monitor: pipeline.Monitor) -> Message:
     if found != "snapshot":
         document, warnings = convert(body, options)
         converted = pipeline.to_json(document)
+    elif (options.v_min_pu, options.v_max_pu) != (None, None):
+        converted = pipeline.to_json(with_default_band(read_snapshot(body, options)))
     tables = read_snapshot(converted or body)
     if tables.network_id not in (None, network_id):
         message = f"The file calls the network {tables.network_id!r}; it is stored and reported as {network_id!r}."

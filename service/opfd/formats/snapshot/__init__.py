@@ -3,9 +3,10 @@
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.grid.network import Network
+from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.options import ReadOptions
 
 
-def read(body: bytes, options: ReadOptions) -> Network:
-    """No option bears on this format. Raises InputError."""
-    return network_from_snapshot(read_snapshot(body))
+def read(body: bytes, options: ReadOptions) -> Network | Feeder:
+    """Of the options, only the band bears on this format. Raises InputError."""
+    return network_from_snapshot(read_snapshot(body, options))

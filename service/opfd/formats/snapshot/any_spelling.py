@@ -52,6 +52,8 @@ def _object(data: dict[str, Any], layout: Layout, path: Path, owner: str | None,
             except UnreadableError as error:
                 faults.add_unread((*path, field.name), owner, str(error))
     for field in layout.required:
+        if field.unless and (tidied.get(field.unless) is not None or (*path, field.unless) in faults.unread):
+            continue
         if tidied.get(field.name) is None and (*path, field.name) not in faults.unread:
             faults.add_unread((*path, field.name), owner, f"{field.name} is required. Add it.")
     return tidied
@@ -66,7 +68,33 @@ def _value(field: Field, value: Any, path: Path, owner: str | None, faults: Faul
         if not isinstance(value, dict):
             raise UnreadableError(f'{field.name} is {quoted(value)}. Give an object, such as {{"kind": "log"}}.')
         return _object(value, field.inner, (*path, field.name), owner, faults)
-    return read_value(field, value)
+    return _list(field, value, (*path, field.name), owner, faults) if field.item else read_value(field, value)
+
+
+def _list(field: Field, value: Any, path: Path, owner: str | None, faults: Faults) -> list[Any]:
+    """The first entry that is wrong is the list's fault, but for the fields of an object, which have their own."""
+    item = field.item
+    assert item
+    if not isinstance(value, list):
+        raise UnreadableError(f"{field.name} is {quoted(value)}. Give a list of {_plural(item)}.")
+    if not field.least <= len(value) <= field.most:
+        wanted = f"{field.least} to {field.most}" if field.least < field.most else field.most
+        raise UnreadableError(f"{field.name} has a length of {len(value):,}. Give {wanted} {_plural(item)}.")
+    entries: list[Any] = []
+    for at, entry in enumerate(value):
+        if item.item:
+            entries.append(_list(item, entry, (*path, at), owner, faults))
+        elif item.kind != "object":
+            entries.append(None if entry is None and not item.required else read_value(item, entry))
+        elif isinstance(entry, dict):
+            entries.append(_object(entry, item.inner, (*path, at), owner, faults))
+        else:
+            raise UnreadableError(f"{item.name} is {quoted(entry)}. Give an object.")
+    return entries
+
+
+def _plural(item: Field) -> str:
+    return f"lists of {_plural(item.item)}" if item.item else f"{item.kind}s"
 
 
 def _element(data: Any, layout: Layout, path: Path, faults: Faults) -> dict[str, Any]:
@@ -107,10 +135,12 @@ def _pairs(data: dict[str, Any]) -> Iterable[tuple[str, Any]]:
 
 
 def _rows(elements: list[dict[str, Any]], layout: Layout) -> Rows:
-    cells = np.empty((len(layout.columns), len(elements)))
+    cells, given = np.full((len(layout.columns), len(elements)), ABSENT), set[str]().union(*elements)
     for at, (column, field) in enumerate(layout.columns.items()):
         outer, _, name = column.rpartition("/")
-        owners = [element.get(outer) or {} for element in elements] if outer else elements
-        cells[at] = [field.to_cell(owner[name]) if name in owner else ABSENT for owner in owners]
+        if (outer or name) in given:
+            owners = [element.get(outer) or {} for element in elements] if outer else elements
+            cells[at] = [field.to_cell(owner[name]) if name in owner else ABSENT for owner in owners]
     texts = {field.name: [element.get(field.name) or "" for element in elements] for field in layout.of_kind("text")}
-    return Rows(texts, cells)
+    names = [field.name for field in layout.of_kind("word", "list") if field.name in given]
+    return Rows(texts, cells, {name: [element.get(name) for element in elements] for name in names})

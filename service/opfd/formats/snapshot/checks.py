@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.formats.snapshot.columns import UNKNOWN, Devices, SnapshotTables, Table
+from opfd.formats.snapshot.columns import BAND_FIELDS, UNKNOWN, Devices, SnapshotTables, Table, own_band
 from opfd.formats.snapshot.kernels import rules
 from opfd.formats.snapshot.levels import LEAST_VOLTS, in_kv, is_in_volts
+from opfd.formats.snapshot.unbalanced.sources import is_ideal
 from opfd.wording import quoted
 
 _LEAST_TAP_FACTOR = 0.01
@@ -33,6 +34,7 @@ def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
         if len(table):
             broken = rules.connection_faults(table.bus_rows["from_bus"], table.bus_rows["to_bus"], levels)
             if np.count_nonzero(broken):
+                broken[[nodes is not None for nodes in table.values("from_nodes")]] = 0  # any circuit, as it is typed
                 yield _two_buses(table, broken, "from_bus", "to_bus")
                 yield _one_level(table, broken, levels)
     if len(table := tables.transformers):
@@ -47,8 +49,8 @@ def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
 
 def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
     """What has to be checked again after every measurement."""
-    yield _in_order(tables.buses, "v_min_pu", "v_max_pu")
-    yield from _sources(tables.sources)
+    yield from rules_of_bands(tables)
+    yield from _sources(tables.sources, tables.wiring is None)
     if len(tables.transformers):
         yield _tap(tables.transformers)
     if len(devices := tables.devices):
@@ -59,13 +61,20 @@ def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
             yield from _utilities(devices, broken)
 
 
+def rules_of_bands(tables: SnapshotTables) -> Iterator[Rule]:
+    low, high = tables.band
+    yield _in_order(tables.buses, *BAND_FIELDS, (low, high))
+    for table in (tables.loads, tables.devices) if tables.wiring else ():
+        yield _in_order(table, *BAND_FIELDS, own_band(table, low, high))
+
+
 def _has(broken: Indices, bit: int) -> Flags:
     flags: Flags = broken & bit != 0
     return flags
 
 
-def _in_order(table: Table, least: str, most: str) -> Rule:
-    low, high = table[least], table[most]
+def _in_order(table: Table, least: str, most: str, values: tuple[Floats, Floats] | None = None) -> Rule:
+    low, high = values or (table[least], table[most])
     return Rule(
         table,
         low > high,
@@ -145,7 +154,7 @@ def _tap(table: Table) -> Rule:
     )
 
 
-def _sources(table: Table) -> Iterator[Rule]:
+def _sources(table: Table, is_balanced: bool) -> Iterator[Rule]:
     yield _in_order(table, "p_min_kw", "p_max_kw")
     yield _in_order(table, "q_min_kvar", "q_max_kvar")
     live, voltage, bus = table.flag("in_service"), table["vm_pu"], table.bus_rows["bus"]
@@ -158,7 +167,8 @@ def _sources(table: Table) -> Iterator[Rule]:
     if len(table) > 1:
         first: dict[int, int] = {}
         peer = np.arange(len(table))
-        for row in np.flatnonzero(live & (bus != UNKNOWN)).tolist():
+        holds_bus = live & (bus != UNKNOWN) & (is_balanced or is_ideal(table))
+        for row in np.flatnonzero(holds_bus).tolist():
             peer[row] = first.setdefault(bus[row], row)
         yield Rule(
             table,

@@ -4,19 +4,24 @@ import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import repeat
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.kernels.capability import Capability, Posted, capability_of
 from opfd.formats.snapshot.schema_fields import Layout, layout_of
+from opfd.formats.snapshot.unbalanced.wiring import Wiring
 from opfd.schemas.result import Notice
-from opfd.schemas.snapshot import DeviceKind, Snapshot
+from opfd.schemas.snapshot import Bus, DeviceKind, Snapshot
 
-SNAPSHOT = layout_of(Snapshot)
+SNAPSHOT, BALANCED = layout_of(Snapshot), layout_of(Snapshot, balanced=True)
 TABLE_NAMES = tuple(table.name for table in SNAPSHOT.of_kind("table"))
 UNKNOWN = -1
+
+Band = tuple[float, float]
+BAND_FIELDS = ("v_min_pu", "v_max_pu")
+USUAL_BAND: Band = (Bus.model_fields["v_min_pu"].default, Bus.model_fields["v_max_pu"].default)
 
 _P_RANGE = {"storage": (-1.0, 1.0), "load": (-1.0, 0.0)}  # in ratings
 _DEFAULT_P_RANGE = np.array([_P_RANGE.get(kind, (0.0, 1.0)) for kind in get_args(DeviceKind)])
@@ -57,6 +62,7 @@ class Table:
     ids: Ids
     bus_rows: dict[str, Indices]  # by field: `bus`, `from_bus` and so on
     cells: Floats  # (columns, rows)
+    extras: dict[str, list[Any]]  # the words and lists that any row has, with None for the other rows
 
     def __len__(self) -> int:
         return len(self.ids.names)
@@ -77,6 +83,12 @@ class Table:
         """A column of choices, spelt out."""
         return list(map(self.layout.columns[column].choices.__getitem__, self[column].astype(np.int64).tolist()))
 
+    def values(self, name: str) -> list[Any]:
+        """Any field but an id or a bus, as plain values, with None where there is none."""
+        if name in self.layout.columns:
+            return list(map(self.layout.columns[name].from_cell, self[name].tolist()))
+        return self.extras.get(name) or [None] * len(self)
+
 
 class Devices(Table):
     @cached_property
@@ -93,7 +105,7 @@ class Devices(Table):
         return np.where(self.has("utility/kind", "alpha_fair"), self["utility/alpha"], self.has("utility/kind", "log"))
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class SnapshotTables:
     """A checked snapshot, with any measurements that have been applied to it."""
 
@@ -110,7 +122,23 @@ class SnapshotTables:
     text: bytes = field(repr=False)  # the snapshot as posted, in UTF-8
     measured: frozenset[tuple[str, str]] = frozenset()  # the (table, column) pairs that may differ from `text`
     warnings: tuple[Notice, ...] = ()  # of the snapshot as read; a post has its own
+    wiring: Wiring | None = None  # of a grid that is solved conductor by conductor
+    default_band: Band = USUAL_BAND  # for the buses that give none, whose cells are NaN
+
+    @cached_property
+    def band(self) -> tuple[Floats, Floats]:
+        """The least and the most voltage of each bus."""
+        low, high = self.buses["v_min_pu"], self.buses["v_max_pu"]
+        if not np.count_nonzero(np.isnan(low + high)):
+            return low, high
+        return np.where(np.isnan(low), self.default_band[0], low), np.where(np.isnan(high), self.default_band[1], high)
 
     def __getitem__(self, name: str) -> Table:
         table: Table = getattr(self, name)
         return table
+
+
+def own_band(table: Table, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Of each load or device of an unbalanced grid, given that of each bus."""
+    bus, least, most = table.bus_rows["bus"], table["v_min_pu"], table["v_max_pu"]
+    return np.where(np.isnan(least), low[bus], least), np.where(np.isnan(most), high[bus], most)

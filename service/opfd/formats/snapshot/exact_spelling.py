@@ -20,6 +20,7 @@ from opfd.formats.text.json.outline import MAX_DEPTH, check_depth
 
 _INTEGER_ID = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _ABSENT_CELL = struct.pack("d", ABSENT)
+_NOT_GIVEN = (ABSENT, None)
 _META_OF_DOCUMENT, _META_OF_ELEMENT = 1, 3  # levels of JSON around them
 
 
@@ -45,26 +46,31 @@ class _TableReader:
         self._objects = [
             (part[field.name], _struct(field.inner)(), _TableReader(field.inner)) for field in layout.of_kind("object")
         ]
+        self._extras = [(field, part[field.name]) for field in layout.of_kind("word", "list")]
+        self._either = [(part[field.name], part[field.unless]) for field in layout.required if field.unless]
         self._no_cells = np.empty((len(layout.columns), 0))
 
     def read(self, elements: list[Any]) -> tuple[Rows, int]:
         if not elements:
-            return Rows({name: [] for name, _ in self._texts}, self._no_cells), 0
+            return Rows({name: [] for name, _ in self._texts}, self._no_cells, {}), 0
         texts: dict[str, list[str]] = {}
         columns: list[bytes] = []
-        strings = self._gather(elements, texts, columns)
+        extras: dict[str, list[Any]] = {}
+        strings = self._gather(elements, texts, columns, extras)
         cells = np.frombuffer(b"".join(columns)).reshape(len(columns), len(elements))
-        return Rows(texts, cells), strings + int(np.count_nonzero(cells != ABSENT))
+        return Rows(texts, cells, extras), strings + int(np.count_nonzero(cells != ABSENT))
 
-    def _gather(self, elements: list[Any], texts: dict[str, list[str]], columns: list[bytes]) -> int:
-        """Adds to `texts` and `columns`, and returns the number of strings met, other than the keys of the cells."""
+    def _gather(
+        self, elements: list[Any], texts: dict[str, list[str]], columns: list[bytes], extras: dict[str, list[Any]]
+    ) -> int:
+        """Adds to the last three, and returns the number of strings met, other than the keys of the cells."""
         # Slicing one flat list and packing it with `struct` takes half the time of getting attributes into NumPy.
         flat: list[Any] = reduce(iadd, map(msgspec.structs.astuple, elements), [])
         count, strings = len(elements), 0
         pack, all_absent, none_given = struct.Struct(f"{count}d").pack, [ABSENT] * count, _ABSENT_CELL * count
         for name, part in self._texts:
-            texts[name], integers = _as_text(flat[part])
-            strings += 2 * count - integers
+            texts[name], met = _as_text(flat[part])
+            strings += met
         for part in self._numbers:
             values = flat[part]
             try:
@@ -81,7 +87,17 @@ class _TableReader:
         for part, blank, reader in self._objects:
             values = flat[part]
             strings += count - list(map(type, values)).count(float)
-            strings += reader._gather([blank if value is ABSENT else value or blank for value in values], {}, columns)
+            strings += reader._gather(
+                [blank if value is ABSENT else value or blank for value in values], {}, columns, {}
+            )
+        for field, part in self._extras:
+            values, inside = flat[part], [0]
+            if values != all_absent:
+                extras[field.name] = [None if value is ABSENT else _plain(field, value, inside) for value in values]
+                strings += inside[0] + sum(value is not ABSENT for value in values)
+        for own, other in self._either:
+            if any(one in _NOT_GIVEN and two in _NOT_GIVEN for one, two in zip(flat[own], flat[other], strict=True)):
+                raise msgspec.ValidationError
         return strings
 
 
@@ -125,12 +141,30 @@ def _quotes_of_meta(owners: Any, outer_depth: int) -> int:
 
 
 def _as_text(values: list[Any]) -> tuple[list[str], int]:
-    """The values as strings, and how many were integers."""
+    """The values as strings, and how many strings they and their keys were."""
     try:
         "".join(values)  # the quickest test that all are strings
     except TypeError:
-        return list(map(str, values)), list(map(type, values)).count(int)
-    return values, 0
+        types = list(map(type, values))
+        texts = ["" if value in _NOT_GIVEN else str(value) for value in values]
+        return texts, len(values) - types.count(float) + types.count(str)
+    return values, 2 * len(values)
+
+
+def _plain(field: Field, value: Any, strings: list[int]) -> Any:
+    """A word or a list as `any_spelling` gives it. Adds the strings in it to `strings[0]`."""
+    if value is None:
+        return None
+    if field.kind in ("text", "word"):
+        strings[0] += isinstance(value, str)
+        return str(value)
+    if field.kind == "object":
+        given = [(name, one) for name, one in msgspec.structs.asdict(value).items() if one is not ABSENT]
+        strings[0] += len(given)
+        return {name: _plain(field.inner.fields[name], one, strings) for name, one in given}
+    if field.item and field.item.kind == "object":
+        return [_plain(field.item, entry, strings) for entry in value]
+    return value
 
 
 @cache
@@ -145,7 +179,7 @@ def _codes(field: Field) -> dict[Any, float]:
 @cache
 def _struct(layout: Layout) -> Any:
     fields: list[Any] = [
-        (field.name, _type(field)) if field.required else (field.name, _type(field), ABSENT)
+        (field.name, _type(field)) if field.required and not field.unless else (field.name, _type(field), ABSENT)
         for field in layout.fields.values()
     ]
     return msgspec.defstruct("Element", fields, kw_only=True, forbid_unknown_fields=True, gc=False)
@@ -158,11 +192,17 @@ def _type(field: Field) -> Any:
             return msgspec.Raw
         case "number":
             given = Annotated[float, msgspec.Meta(ge=field.least, le=field.most)]
+        case "integer":
+            given = Annotated[int, msgspec.Meta(ge=field.least, le=field.most)]
+        case "list":
+            assert field.item
+            length = msgspec.Meta(min_length=int(field.least), max_length=int(field.most))
+            given = Annotated[list.__class_getitem__(_type(field.item)), length]
         case "flag":
             given = bool
         case "choice":
             given = Literal[field.choices]
-        case "text":
+        case "text" | "word":
             given = Annotated[str, msgspec.Meta(min_length=int(field.least), max_length=int(field.most))]
             if field.name != "timestamp":
                 given |= _INTEGER_ID
@@ -170,4 +210,4 @@ def _type(field: Field) -> Any:
             given = _struct(field.inner)
         case "table":
             given = list.__class_getitem__(_struct(field.inner))
-    return given if field.required else given | None
+    return given if field.required and not field.unless else given | None

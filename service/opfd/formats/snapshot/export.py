@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from opfd.formats.snapshot.any_spelling import tidy
-from opfd.formats.snapshot.columns import SNAPSHOT, TABLE_NAMES, SnapshotTables
+from opfd.formats.snapshot.columns import BAND_FIELDS, SNAPSHOT, TABLE_NAMES, USUAL_BAND, SnapshotTables
 from opfd.formats.text.faults import Faults
 from opfd.formats.text.json.parse import parse_keeping_faults
 
@@ -18,11 +18,21 @@ def to_document(tables: SnapshotTables) -> dict[str, Any]:
         field = tables[name].layout.columns[column]
         for element, cell in zip(document[name], tables[name][column].tolist(), strict=True):
             value = field.from_cell(cell)
-            if value != field.default or element.get(column) is not None:
+            if value != (None if column in BAND_FIELDS else field.default) or element.get(column) is not None:
                 element[column] = value
     for owner in (document, *(element for name in TABLE_NAMES for element in document.get(name) or ())):
         if owner.get("meta"):
             owner["meta"] = _writable(owner["meta"])
+    return document
+
+
+def with_default_band(tables: SnapshotTables) -> dict[str, Any]:
+    """`to_document`, with the options' band typed into the buses that give none, so that it outlasts the request."""
+    document = to_document(tables)
+    for field, value, usual in zip(BAND_FIELDS, tables.default_band, USUAL_BAND, strict=True):
+        for bus in document["buses"]:
+            if bus.get(field) is None and value != usual:
+                bus[field] = value
     return document
 
 

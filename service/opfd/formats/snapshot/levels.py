@@ -29,7 +29,9 @@ def level_warnings(tables: SnapshotTables) -> list[Notice]:
     if levels.max() < LEAST_VOLTS:
         return []
     kva = abs(tables.loads["p_kw"]).sum() + tables.devices["s_max_kva"].sum()
-    steps_down = np.isin(levels, levels[tables.transformers.bus_rows["hv_bus"]])
+    built = tables.wiring.transformers if tables.wiring else None
+    high = tables.transformers.bus_rows["hv_bus"] if built is None else [one.windings[0].bus for one in built]
+    steps_down = np.isin(levels, levels[high])
     idle = (levels >= LEAST_VOLTS) & ~steps_down & (kva > 0) & (kva < math.sqrt(3) * levels * _LEAST_AMPERES)
     rows = (idle | (levels > _HIGHEST_KV)).nonzero()[0].tolist()
     if not rows:

@@ -9,8 +9,9 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.formats.snapshot.unbalanced.wiring import Wiring
+from opfd.schemas.inputs import LARGEST
 from opfd.schemas.result import Notice
-from opfd.schemas.snapshot import LARGEST
 from opfd.solver.graph import components
 from opfd.wording import name_some
 
@@ -54,14 +55,23 @@ def _rated_kva(tables: SnapshotTables) -> Floats:
     levels, lines, transformers, switches = tables.buses["vn_kv"], tables.lines, tables.transformers, tables.switches
     line_kva = np.fmin(math.sqrt(3) * levels[lines.bus_rows["from_bus"]] * lines["i_max_a"], np.inf)
     rated = np.zeros(len(levels))
-    for table, kva in ((lines, line_kva), (transformers, transformers["sn_kva"])):
-        for buses in table.bus_rows.values():
-            rated += np.bincount(buses, kva, len(levels))
+    ends = [(buses, transformers["sn_kva"]) for buses in transformers.bus_rows.values()]
+    if tables.wiring:
+        line_kva, ends = _by_conductor(tables.wiring, line_kva, transformers["sn_kva"])
+    for buses, kva in (*((buses, line_kva) for buses in lines.bus_rows.values()), *ends):
+        rated += np.bincount(buses, kva, len(levels))
     rated[tables.sources.bus_rows["bus"]] = np.inf
     if len(switches):
         busbar = components(len(levels), np.column_stack(list(switches.bus_rows.values()))[switches.flag("closed")])
         rated[:] = np.bincount(busbar, rated)[busbar]
     return np.where(rated > 0, rated, np.inf)
+
+
+def _by_conductor(wiring: Wiring, line_kva: Floats, kva: Floats) -> tuple[Floats, list[tuple[Indices, Floats]]]:
+    """The lines' ratings for the phases that they have, and the bus and the rating of each winding."""
+    windings = [(row, winding.bus) for row, one in enumerate(wiring.transformers) for winding in one.windings]
+    rows, buses = np.array(windings, np.int64).reshape(-1, 2).T
+    return line_kva * (wiring.line_phases / 3), [(buses, kva[rows])]
 
 
 def _taps(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:

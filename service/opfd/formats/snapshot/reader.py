@@ -1,45 +1,61 @@
 """Posted bytes to a checked snapshot."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
+from functools import cache
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from opfd.arrays import Indices
+from opfd.arrays import Floats, Indices
 from opfd.formats.snapshot.any_spelling import read_thoroughly
-from opfd.formats.snapshot.checks import Rule, rules_of_state, rules_of_wiring
-from opfd.formats.snapshot.columns import SNAPSHOT, UNKNOWN, Devices, Ids, SnapshotTables, Table
+from opfd.formats.snapshot.checks import Rule, rules_of_bands, rules_of_state, rules_of_wiring
+from opfd.formats.snapshot.columns import (
+    BALANCED,
+    BAND_FIELDS,
+    SNAPSHOT,
+    UNKNOWN,
+    USUAL_BAND,
+    Band,
+    Devices,
+    Ids,
+    SnapshotTables,
+    Table,
+)
 from opfd.formats.snapshot.exact_spelling import read_quickly
 from opfd.formats.snapshot.levels import level_warnings
 from opfd.formats.snapshot.plausibility import without_noise
-from opfd.formats.snapshot.schema_fields import Posted, Rows
+from opfd.formats.snapshot.schema_fields import Layout, Posted, Rows
+from opfd.formats.snapshot.unbalanced.circuit import wire
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
 from opfd.formats.text.encodings import to_utf8
 from opfd.formats.text.faults import Faults, Path, did_you_mean
 from opfd.formats.text.json.outline import check_size, count_buses_ahead
 from opfd.formats.text.json.parse import parse_keeping_faults
+from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BUSES
 from opfd.schemas.snapshot import UTILITY_PARAMETERS
 from opfd.wording import quoted
 
-__all__ = ["NO_SOURCE", "SnapshotTables", "checked_instant", "read_snapshot"]
+__all__ = ["NO_SOURCE", "SnapshotTables", "checked_instant", "read_snapshot", "with_band"]
 
 NO_SOURCE = "No source is in service. A grid needs one: the upstream grid, as an element of sources."
 
-_DEVICE = SNAPSHOT.fields["devices"].inner
+_DEVICE = BALANCED.fields["devices"].inner
 _UTILITY_KINDS = _DEVICE.columns["utility/kind"].choices
 _PARAMETERS = [field.name for field in _DEVICE.fields["utility"].inner.of_kind("number")]
-_PARAMETER_COLUMNS = np.array([_DEVICE.position[f"utility/{name}"] for name in _PARAMETERS])
-
-_PARAMETER_DEFAULTS = _DEVICE.defaults[_PARAMETER_COLUMNS]
+_PARAMETER_COLUMNS = {
+    layout: np.array([layout.position[f"utility/{name}"] for name in _PARAMETERS])
+    for layout in (_DEVICE, SNAPSHOT.fields["devices"].inner)
+}
+_PARAMETER_DEFAULTS = _DEVICE.defaults[_PARAMETER_COLUMNS[_DEVICE]]
 _IS_FOREIGN = np.array([[name not in UTILITY_PARAMETERS[kind] for kind in _UTILITY_KINDS] for name in _PARAMETERS])
 
 
-def read_snapshot(body: bytes, *, stored: bool = False) -> SnapshotTables:
+def read_snapshot(body: bytes, options: ReadOptions | None = None, *, stored: bool = False) -> SnapshotTables:
     """Reads a snapshot in any packing, encoding and accepted spelling. Raises InputError, with every fault.
 
     One that is `stored` may have a timestamp that only an earlier release took.
@@ -48,18 +64,37 @@ def read_snapshot(body: bytes, *, stored: bool = False) -> SnapshotTables:
     _limit_buses(count_buses_ahead(text))
     check_size(text)
     faults = Faults("The snapshot")
-    posted = read_quickly(text, SNAPSHOT) or _read_thoroughly(text, faults)
+    layout, posted = BALANCED, read_quickly(text, BALANCED)
+    if posted is None:
+        layout, posted = SNAPSHOT, read_quickly(text, SNAPSHOT) or _read_thoroughly(text, faults)
     _limit_buses(len(posted.tables["buses"].texts["id"]))
-    tables, warnings = without_noise(_tables(posted, text, faults))
+    tables, warnings = without_noise(_tables(posted, layout, text, _default_band(options), faults))
     if not stored:
         checked_instant(tables.timestamp, faults)
     _check_whole(tables, faults)
-    for rule in chain(rules_of_wiring(tables), _utility_parameters(tables.devices), rules_of_state(tables)):
-        if np.count_nonzero(rule.broken):
-            _report(rule, faults)
+    _report(rules_of_wiring(tables), faults)
+    if layout is SNAPSHOT and len(tables.buses):
+        tables = replace(tables, wiring=wire(tables, faults))
+    _report(chain(_utility_parameters(tables.devices), rules_of_state(tables)), faults)
     faults.raise_any()
     warnings += level_warnings(tables)
     return replace(tables, warnings=tuple(warnings)) if warnings else tables
+
+
+def with_band(tables: SnapshotTables, options: ReadOptions) -> SnapshotTables:
+    """With the options' band for the buses that give none. Raises InputError."""
+    if (band := _default_band(options)) != tables.default_band:
+        tables, faults = replace(tables, default_band=band), Faults("The network, with the options' band,")
+        _report(rules_of_bands(tables), faults)
+        faults.raise_any()
+    return tables
+
+
+def _default_band(options: ReadOptions | None) -> Band:
+    if options is None:
+        return USUAL_BAND
+    low, high = options.v_min_pu, options.v_max_pu
+    return USUAL_BAND[0] if low is None else low, USUAL_BAND[1] if high is None else high
 
 
 def checked_instant(timestamp: str | None, faults: Faults) -> datetime | None:
@@ -83,18 +118,24 @@ def _read_thoroughly(text: bytes, faults: Faults) -> Posted:
     return read_thoroughly(data, SNAPSHOT, faults)
 
 
-def _tables(posted: Posted, text: bytes, faults: Faults) -> SnapshotTables:
+def _tables(posted: Posted, whole: Layout, text: bytes, band: Band, faults: Faults) -> SnapshotTables:
     buses = Ids(posted.tables["buses"].texts["id"])
     tables: dict[str, Any] = {}
     for name, rows in posted.tables.items():
-        layout = SNAPSHOT.fields[name].inner
+        layout = whole.fields[name].inner
         ids = buses if name == "buses" else Ids(rows.texts["id"])
         if len(buses.row_of if name == "buses" else set(ids.names)) < len(ids.names):
             _report_repeated_ids(name, ids.names, faults)
         bus_rows = {field: _find_buses(name, field, rows, buses, faults) for field in rows.texts if field != "id"}
-        cells = np.where(np.isfinite(rows.cells), rows.cells, layout.defaults) if ids.names else rows.cells
-        tables[name] = (Devices if name == "devices" else Table)(name, layout, ids, bus_rows, cells)
-    return SnapshotTables(posted.texts["network_id"], posted.texts["timestamp"], text=text, **tables)
+        cells = np.where(np.isfinite(rows.cells), rows.cells, _defaults(layout)) if ids.names else rows.cells
+        tables[name] = (Devices if name == "devices" else Table)(name, layout, ids, bus_rows, cells, rows.extras)
+    return SnapshotTables(posted.texts["network_id"], posted.texts["timestamp"], text=text, default_band=band, **tables)
+
+
+@cache
+def _defaults(layout: Layout) -> Floats:
+    """The default band depends on the options, and is left open."""
+    return np.where([[column in BAND_FIELDS] for column in layout.columns], np.nan, layout.defaults)
 
 
 def _report_repeated_ids(table: str, ids: list[str], faults: Faults) -> None:
@@ -134,7 +175,7 @@ def _utility_parameters(devices: Table) -> Iterator[Rule]:
     One at its default passes, as generated clients write those out.
     """
     kind = devices["utility/kind"].astype(np.int64)
-    values = devices.cells.take(_PARAMETER_COLUMNS, axis=0)
+    values = devices.cells.take(_PARAMETER_COLUMNS[devices.layout], axis=0)
     foreign = np.isfinite(values) & (values != _PARAMETER_DEFAULTS) & _IS_FOREIGN.take(kind, axis=1)
 
     def rule(name: str, broken: Any) -> Rule:
@@ -155,8 +196,9 @@ def _utility_parameters(devices: Table) -> Iterator[Rule]:
     )
 
 
-def _report(rule: Rule, faults: Faults) -> None:
-    for row in np.flatnonzero(rule.broken).tolist():
-        paths: list[Path] = [(rule.table.name, row, *field.split("/")) for field in rule.fields]
-        if not any(map(faults.is_unread, paths)):
-            faults.add(paths[0], rule.table.ids.names[row] or None, rule.message(row))
+def _report(rules: Iterable[Rule], faults: Faults) -> None:
+    for rule in rules:
+        for row in np.flatnonzero(rule.broken).tolist() if np.count_nonzero(rule.broken) else ():
+            paths: list[Path] = [(rule.table.name, row, *field.split("/")) for field in rule.fields]
+            if not any(map(faults.is_unread, paths)):
+                faults.add(paths[0], rule.table.ids.names[row] or None, rule.message(row))

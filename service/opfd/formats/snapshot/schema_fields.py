@@ -1,24 +1,35 @@
 """The Pydantic schemas as plain descriptions of fields and columns, which drive both ways of reading."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from types import UnionType
-from typing import Any, Literal, Union, get_args, get_origin
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import numpy as np
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from opfd.arrays import Floats
+from opfd.schemas.fields import NO_UNIT
+from opfd.schemas.inputs import ByConductor
 
-Kind = Literal["number", "flag", "choice", "text", "meta", "object", "table"]
+Kind = Literal["number", "integer", "flag", "choice", "text", "word", "list", "meta", "object", "table"]
+"""A `text` names an element or a bus. A `word` is a text that few elements have, and is kept as a `list` is."""
 
 # How a column of posted values marks a cell without one. No posted number is either.
 ABSENT = math.inf
 NULL = math.nan
 
-_KINDS: dict[Any, Kind] = {float: "number", bool: "flag", str: "text", dict: "meta", list: "table", Literal: "choice"}
+_KINDS: dict[Any, Kind] = {
+    float: "number",
+    int: "integer",
+    bool: "flag",
+    str: "text",
+    dict: "meta",
+    list: "list",
+    Literal: "choice",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,10 +39,12 @@ class Field:
     required: bool
     default: Any
     unit: str
-    least: float  # bounds a number, or the length of a text
+    least: float  # bounds a number, or the length of a text or a list
     most: float
     choices: tuple[str, ...]
     inner: "Layout"  # of an object, or of a table's elements; else empty
+    item: "Field | None"  # of a list
+    unless: str | None = None  # the field that makes a required one needless
 
     def to_cell(self, value: Any) -> float:
         """Numbers, flags and choices are all kept as floats: a choice as its position among `choices`."""
@@ -66,6 +79,10 @@ class Layout:
             columns |= {f"{outer.name}/{name}": field for name, field in outer.inner.columns.items()}
         return columns
 
+    def filled(self, given: dict[str, Any]) -> dict[str, Any]:
+        """An object of a list, with its defaults."""
+        return {name: field.default if given.get(name) is None else given[name] for name, field in self.fields.items()}
+
     @cached_property
     def position(self) -> dict[str, int]:
         return {name: at for at, name in enumerate(self.columns)}
@@ -82,6 +99,7 @@ class Rows:
 
     texts: dict[str, list[str]]  # ids and bus names; "" where one could not be read
     cells: Floats  # (columns, rows), with ABSENT and NULL
+    extras: dict[str, list[Any]]  # the words and lists that any row has, with None for the other rows
 
 
 @dataclass(slots=True)
@@ -93,29 +111,47 @@ class Posted:
 
 
 @cache
-def layout_of(model: type[BaseModel]) -> Layout:
-    return Layout({name: _field(name, info) for name, info in model.model_fields.items()})
+def layout_of(model: type[BaseModel], *, balanced: bool = False) -> Layout:
+    """The `balanced` layout lacks the fields that are by conductor, so that those cost a balanced grid no time."""
+    mixin = next((base for base in model.__bases__ if issubclass(base, ByConductor)), ByConductor)
+    fields = {name: _field(name, info, balanced) for name, info in model.model_fields.items()}
+    more = {name: fields.pop(name) for name in mixin.model_fields}
+    for other, names in mixin.replaces.items():
+        fields |= {name: replace(fields[name], required=True, unless=None if balanced else other) for name in names}
+    more |= {name: replace(field, kind="word") for name, field in more.items() if field.kind == "text"}
+    return Layout(fields if balanced else fields | more)
 
 
-def _field(name: str, info: FieldInfo) -> Field:
+def _field(name: str, info: FieldInfo, balanced: bool) -> Field:
     annotation: Any = info.annotation
-    if get_origin(annotation) in (Union, UnionType):
-        annotation = get_args(annotation)[0]
+    if get_origin(annotation) in (Union, UnionType):  # of a number and a list, a balanced grid has the number
+        annotation = [one for one in get_args(annotation) if one is not NoneType][0 if balanced else -1]
+    bounds = info.metadata
+    if get_origin(annotation) is Annotated:
+        bounds, annotation = FieldInfo.from_annotation(annotation).metadata, get_args(annotation)[0]
     kind = _KINDS.get(get_origin(annotation) or annotation, "object")
-    model = {"object": annotation, "table": next(iter(get_args(annotation)), None)}.get(kind)
-    assert isinstance(info.json_schema_extra, dict)
+    model, item = annotation if kind == "object" else None, None
+    unit = str(info.json_schema_extra["x-unit"]) if isinstance(info.json_schema_extra, dict) else NO_UNIT
+    if kind == "list":
+        (inside,) = get_args(annotation)
+        if "id" in getattr(inside, "model_fields", ()):
+            kind, model = "table", inside
+        else:
+            item = _field(f"An entry of {name.rpartition(' ')[2]}", FieldInfo.from_annotation(inside), balanced)
+            item = replace(item, unit=unit, required=NoneType not in get_args(inside))
     return Field(
         name=name,
         kind=kind,
         required=info.is_required(),
         default=None if info.is_required() else info.default,
-        unit=str(info.json_schema_extra["x-unit"]),
-        least=_bound(info, "ge", "min_length"),
-        most=_bound(info, "le", "max_length"),
+        unit=unit,
+        least=_bound(bounds, "ge", "min_length"),
+        most=_bound(bounds, "le", "max_length"),
         choices=get_args(annotation) if kind == "choice" else (),
-        inner=layout_of(model) if model else Layout({}),
+        inner=layout_of(model, balanced=balanced) if model else Layout({}),
+        item=item,
     )
 
 
-def _bound(info: FieldInfo, *names: str) -> float:
-    return next((getattr(rule, name) for rule in info.metadata for name in names if hasattr(rule, name)), 0)
+def _bound(rules: list[Any], *names: str) -> float:
+    return next((getattr(rule, name) for rule in rules for name in names if hasattr(rule, name)), 0)

@@ -8,13 +8,17 @@ from numpy.typing import NDArray
 from opfd.arrays import Complexes, Floats, Indices, filled
 from opfd.formats.snapshot.columns import TABLE_NAMES, Devices, SnapshotTables, Table
 from opfd.formats.snapshot.kernels.costs import Utilities, device_costs
+from opfd.formats.snapshot.unbalanced.to_feeder import to_feeder
 from opfd.grid.kernels.sections import Lines, Transformers, pi_sections
 from opfd.grid.network import Branches, Buses, Injections, Network
+from opfd.grid.unbalanced.feeder import Feeder
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
-def network_from_snapshot(tables: SnapshotTables) -> Network:
+def network_from_snapshot(tables: SnapshotTables) -> Network | Feeder:
+    if tables.wiring:
+        return to_feeder(tables, _devices(tables.devices), _sources(tables.sources))
     branches = _branches(tables)
     open_ends = _detach_open_ends(tables.lines, branches, len(tables.buses))
     live, closed = tables.sources.flag("in_service"), tables.switches.flag("closed")
@@ -40,24 +44,24 @@ def _buses(tables: SnapshotTables, open_ends: Indices) -> Buses:
     table, sources = tables.buses, tables.sources
     count = len(table) + len(open_ends)
 
-    def column(name: str, inner: float | Floats) -> Floats:
+    def column(own: Floats, inner: float | Floats) -> Floats:
         values = np.empty(count)
-        values[: len(table)], values[len(table) :] = table[name], inner
+        values[: len(table)], values[len(table) :] = own, inner
         return values
 
-    live = sources.flag("in_service")
+    live, (v_min, v_max) = sources.flag("in_service"), tables.band
     v_held = filled(count, np.nan)
     v_held[sources.bus_rows["bus"][live]] = sources["vm_pu"][live]
     return Buses(
         ids=list(table.ids.names),
-        vn_kv=column("vn_kv", table["vn_kv"][open_ends]),
-        v_min=column("v_min_pu", 0.0),
-        v_max=column("v_max_pu", np.inf),
+        vn_kv=column(table["vn_kv"], table["vn_kv"][open_ends]),
+        v_min=column(v_min, 0.0),
+        v_max=column(v_max, np.inf),
         v_held=v_held,
         load=_power_by_bus(tables.loads, count),
         shunt=_power_by_bus(tables.shunts, count).conj(),
-        x=column("x", np.nan),
-        y=column("y", np.nan),
+        x=column(table["x"], np.nan),
+        y=column(table["y"], np.nan),
     )
 
 

@@ -25,7 +25,7 @@ class UnreadableError(ValueError):
 
 
 def read_value(field: Field, value: Any) -> Any:
-    """`value` is not None, and `field` is neither an object nor a table. Raises UnreadableError."""
+    """`value` is not None, and `field` is no object, list or table. Raises UnreadableError."""
     return _READERS[field.kind](field, value)
 
 
@@ -69,6 +69,12 @@ def _number(field: Field, value: Any) -> float:
     return float(value)
 
 
+def _integer(field: Field, value: Any) -> int:
+    if not (number := _number(field, value)).is_integer():
+        raise UnreadableError(f"{field.name} is {quoted(value)}. Give a whole number.")
+    return int(number)
+
+
 def _flag(field: Field, value: Any) -> bool:
     key = value.strip().lower() if isinstance(value, str) else value
     if isinstance(key, list | dict) or key not in _TRUTH:
@@ -110,8 +116,10 @@ def _meta(field: Field, value: Any) -> Any:
 
 _READERS: dict[str, Callable[[Field, Any], Any]] = {
     "number": _number,
+    "integer": _integer,
     "flag": _flag,
     "choice": _choice,
     "text": _text,
+    "word": _text,
     "meta": _meta,
 }

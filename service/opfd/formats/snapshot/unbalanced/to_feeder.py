@@ -1,0 +1,118 @@
+"""An unbalanced snapshot's wiring and present values to the model of the grid. Matrices are shared, not copied."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.formats.snapshot.columns import TABLE_NAMES, SnapshotTables, Table, own_band
+from opfd.formats.snapshot.unbalanced.wiring import Place, Wiring
+from opfd.grid.network import Injections
+from opfd.grid.unbalanced.feeder import NO_BAND, Bus, Connection, End, Feeder, Line, Load, Source, Transformer
+
+NO_LIMIT_PU = 10.0  # the most that a band may be given
+_NO_POWER_KVA = 1e-12
+
+
+def to_feeder(tables: SnapshotTables, devices: Injections, sources: Injections) -> Feeder:
+    wiring, band = tables.wiring, tables.band
+    assert wiring
+    return Feeder(
+        format="snapshot",
+        network_id=tables.network_id,
+        timestamp=tables.timestamp,
+        buses=_buses(tables.buses, *band),
+        lines=[
+            *_lines(tables.lines, wiring.lines),
+            *_switches(tables.switches, wiring.switches),
+            *_shunts(tables.shunts, wiring.shunts),
+            *map(replace, wiring.earthing),
+        ],
+        transformers=list(_transformers(tables.transformers, wiring.transformers)),
+        loads=list(_loads(tables.loads, wiring, _connections(tables.loads, wiring.loads, band))),
+        devices=devices,
+        device_connections=_connections(tables.devices, wiring.devices, band),
+        sources=sources,
+        source_circuits=_sources(tables.sources, wiring.sources),
+        counts={name: len(tables[name]) for name in TABLE_NAMES},
+        warnings=list(tables.warnings),
+    )
+
+
+def _limits(values: Floats) -> list[float]:
+    limits: list[float] = np.fmin(values, np.inf).tolist()
+    return limits
+
+
+def _bands(low: Floats, high: Floats) -> list[tuple[float, float]]:
+    return list(zip(low.tolist(), np.where(high < NO_LIMIT_PU, high, np.inf).tolist(), strict=True))
+
+
+def _buses(table: Table, low: Floats, high: Floats) -> list[Bus]:
+    holds = table.has("band_at", "bus").tolist()
+    bands = [band if here else NO_BAND for band, here in zip(_bands(low, high), holds, strict=True)]
+    unbalance = _limits(table["unbalance_max_percent"] / 100)
+    return list(
+        map(Bus, table.ids.names, table["vn_kv"].tolist(), bands, unbalance, table["x"].tolist(), table["y"].tolist())
+    )
+
+
+def _lines(table: Table, wired: list[Line]) -> Iterator[Line]:
+    states = _limits(table["i_max_a"]), table.flag("in_service").tolist(), table.names("open_end")
+    for line, most, in_service, open_end in zip(wired, *states, strict=True):
+        ends = line.ends
+        if open_end != "none":
+            every = tuple(range(len(line.impedance)))
+            ends = (
+                (ends[0]._replace(open=every), ends[1])
+                if open_end == "from"
+                else (ends[0], ends[1]._replace(open=every))
+            )
+        yield Line(line.id, ends, line.impedance, line.shunt, most, in_service, line.is_listed)
+
+
+def _switches(table: Table, wired: list[Line]) -> list[Line]:
+    return [replace(one, in_service=on) for one, on in zip(wired, table.flag("closed").tolist(), strict=True)]
+
+
+def _powers(table: Table) -> Iterator[tuple[str, complex, bool]]:
+    kva = table["p_kw"] + 1j * table["q_kvar"]
+    return zip(table.ids.names, kva.tolist(), table.flag("in_service").tolist(), strict=True)
+
+
+def _shunts(table: Table, places: list[Place]) -> Iterator[Line]:
+    for (name, kva, in_service), (bus, ports, kv) in zip(_powers(table), places, strict=True):
+        draws = abs(kva) > _NO_POWER_KVA
+        ohms = 1e3 * kv * kv * len(ports) / kva.conjugate() if draws else 1 + 0j
+        first, second = (End(bus, nodes) for nodes in zip(*ports, strict=True))
+        yield Line(
+            name, (first, second), np.diag(np.full(len(ports), ohms)), None, math.inf, in_service and draws, False
+        )
+
+
+def _transformers(table: Table, wired: list[Transformer]) -> Iterator[Transformer]:
+    tap, share = 1 + table["tap_pos"] * table["tap_step_percent"] / 100, table["max_loading_percent"] / 100
+    states = (column.tolist() for column in (tap, table.has("tap_side", "lv"), share, table.flag("in_service")))
+    for one, factor, tapped, loading, in_service in zip(wired, *states, strict=True):
+        windings = [replace(winding, i_max_a=winding.i_max_a * loading) for winding in one.windings]
+        windings[tapped].tap *= factor
+        yield replace(one, windings=windings, in_service=in_service)
+
+
+def _connections(table: Table, places: list[Place], band: tuple[Floats, Floats]) -> list[Connection]:
+    return [Connection(*place, own) for place, own in zip(places, _bands(*own_band(table, *band)), strict=True)]
+
+
+def _loads(table: Table, wiring: Wiring, connections: list[Connection]) -> Iterator[Load]:
+    """The band is held once, across the first term."""
+    for (name, kva, in_service), at, terms in zip(_powers(table), connections, wiring.load_terms, strict=True):
+        for row, (p_share, q_share, model) in enumerate(terms):
+            share = complex(p_share * kva.real, q_share * kva.imag)
+            yield Load(name, at._replace(band=NO_BAND) if row else at, share, model, in_service)
+
+
+def _sources(table: Table, wired: list[Source]) -> list[Source]:
+    phasors = (table["vm_pu"] * np.exp(1j * np.radians(table["va_deg"]))).tolist()
+    return [replace(source, kv=source.kv * phasor) for source, phasor in zip(wired, phasors, strict=True)]
