@@ -4,11 +4,12 @@ import re
 from typing import Literal
 
 from opfd.formats.matpower.mat_file import is_mat_file
+from opfd.formats.opendss.bundle import is_zip
 from opfd.formats.text.encodings import wide_or_marked_encoding
 from opfd.formats.text.packing import unpack
 from opfd.schemas.problem import InputError
 
-Format = Literal["snapshot", "matpower", "pandapower"]
+Format = Literal["snapshot", "matpower", "pandapower", "opendss"]
 
 _HEAD_BYTES = 1 << 16
 _SNAPSHOT = re.compile(rb'\{\s*"(?:buses|network_id|timestamp)"')
@@ -19,9 +20,13 @@ _PANDAPOWER = re.compile(
     r'|"OPF_converged"|"bus"\s*:\s*\{\s*"(?:name|dtype|vn_kv|in_service)"\s*:\s*\{)'
 )
 _MATLAB = re.compile(r"^[ \t]*+(?:%|function\b|\w++\.\w++[ \t]*+=)|\bbaseMVA[ \t]*+=", re.MULTILINE)
+_OPENDSS = re.compile(
+    r"""^[ \t]*+(?:new[ \t]++(?:object[ \t]*+=[ \t]*+)?["']?\w++\.|(?:redirect|compile)[ \t]++[^\s=])""",
+    re.MULTILINE | re.IGNORECASE,
+)
 
 _BY_PANDAPOWER = "Import it with pandapower's `{}`, and send what `pandapower.to_json` writes."
-_BY_EXPORT = "Export the grid as a MATPOWER case or a pandapower file, or write it as a snapshot."
+_BY_EXPORT = "Export the grid as a MATPOWER case, a pandapower file or an OpenDSS script, or write it as a snapshot."
 # By a pattern of the file's beginning: what it is, and what to do.
 _OTHER_JSON = {
     r'"(?:gen_bus|f_bus|bus_i)"\s*:': ("a PowerModels case", "Send what its `export_matpower` writes."),
@@ -40,7 +45,6 @@ _OTHER_TEXT = {
     r"\A<[^\0]*?xmlns:iidm\b": ("a PowSyBl file", "Save it in PowSyBl's format MATPOWER, and send the .mat file."),
     r"\A##[CN]\b": ("a UCTE-DEF file", _BY_PANDAPOWER.format("from_ucte")),
     r"^\$\$General;": ("a PowerFactory DGS file", "Export the project with pandapower's PowerFactory converter."),
-    r"^[ \t]*+(?:new[ \t]++(?:object=)?\"?\w++\.|redirect[ \t]++\S)": ("an OpenDSS script", _BY_EXPORT),
 }
 
 
@@ -51,6 +55,8 @@ def detect_format(body: bytes) -> Format:
         return "snapshot"
     if is_mat_file(data):
         return "matpower"
+    if is_zip(data):
+        return "opendss"
     encoding = wide_or_marked_encoding(data) or "utf-8"
     head = re.sub("\r\n?", "\n", data[:_HEAD_BYTES].decode(encoding, "replace").lstrip("\ufeff \t\r\n"))
     if _PANDAPOWER.match(head):
@@ -58,6 +64,8 @@ def detect_format(body: bytes) -> Format:
     if head.startswith(("{", "[")):
         if not _MAY_BE_SNAPSHOT.search(head):
             _refuse_known(head, _OTHER_JSON, 422)
+    elif _OPENDSS.search(head):
+        return "opendss"
     elif _MATLAB.search(head) and not head.startswith("<"):
         return "matpower"
     else:

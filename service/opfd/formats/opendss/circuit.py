@@ -1,0 +1,112 @@
+"""All that a script has set so far, and the files that it may read."""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
+
+import numpy as np
+
+from opfd.formats.opendss.bundle import Bundle, text_of
+from opfd.formats.opendss.syntax import Names, ScriptError, lines_of, pairs_of, words_of
+from opfd.formats.opendss.values import counted, flag, number
+from opfd.formats.opendss.work import Work
+from opfd.formats.text.faults import did_you_mean
+from opfd.schemas.problem import Fault
+from opfd.schemas.result import Notice
+from opfd.wording import clipped, name_some, quoted
+
+if TYPE_CHECKING:
+    from opfd.formats.opendss.elements.element import Element
+
+Kind = TypeVar("Kind", bound="Element")
+
+EARTH_MODELS = Names("earth model", "carson fullcarson deri")
+
+_METRES = {"none": 0.0, "mi": 1609.344, "kft": 304.8, "km": 1e3, "m": 1.0, "ft": 0.3048, "in": 0.0254, "cm": 0.01}
+_METRES |= {"mm": 1e-3, "meter": 1.0, "miles": 1609.344}
+_UNITS = Names("unit", " ".join(_METRES))
+_BINARY_FILES = {"sngfile": "<f4", "dblfile": "<f8"}
+
+
+class Place(NamedTuple):
+    file: str
+    line: int
+
+    def fault(self, message: str, element: str | None = None) -> Fault:
+        return Fault(file=self.file, line=self.line, id=element and clipped(element), message=message)
+
+    def __str__(self) -> str:
+        return f"{self.file.rpartition('/')[2]} line {self.line}"
+
+
+@dataclass(slots=True)
+class Circuit:
+    bundle: Bundle
+    work: Work
+    hz: float
+    folder: str = ""  # where file names are counted from
+    place: Place = Place("", 0)  # noqa: RUF009
+    name: str | None = None
+    elements: defaultdict[str, dict[str, "Element"]] = field(default_factory=lambda: defaultdict(dict))  # by class
+    in_order: list["Element"] = field(default_factory=list)
+    earth_model: str = "deri"
+    last_earth_model: str = "deri"  # of the line that was last worked out from its conductors
+    load_mult: float = 1.0
+    gen_mult: float = 1.0
+    year: int = 0
+    growth_percent: float = 2.5
+    v_min: float | None = None
+    v_max: float | None = None
+    voltage_bases: list[float] = field(default_factory=list)
+    bus_kv: dict[str, float] = field(default_factory=dict)
+    coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    _warnings: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
+
+    def find(self, kind: type[Kind], name: str) -> Kind:
+        return cast(Kind, self.named(kind.KIND, name))
+
+    def named(self, kind: str, name: str) -> "Element":
+        known = self.elements[kind]
+        if name not in known:
+            raise ScriptError(f"There is no {clipped(kind)} {quoted(name)} so far.{did_you_mean(name, known)}")
+        return known[name]
+
+    def warn(self, code: str, message: str, about: str | None = None) -> None:
+        """One warning for each message, which ends with all that it is about; by default the line that is being run."""
+        self._warnings.setdefault((code, message), {})[about or str(self.place)] = None
+
+    def notices(self) -> list[Notice]:
+        return [
+            Notice(code=code, message=f"{message}: {name_some(list(names), bare=True)}.")
+            for (code, message), names in self._warnings.items()
+        ]
+
+    def metres(self, unit: str) -> float:
+        """0 for no unit."""
+        if unit == "k" or unit not in _UNITS.by_word:
+            self.warn("unknown_unit", "As in OpenDSS, a unit other than mi, kft, km, m, ft, in, cm or mm is none, at")
+            return 0.0
+        return _METRES[_UNITS[unit]]
+
+    def text(self, key: str) -> str:
+        text = text_of(self.bundle.data(key))
+        self.work.read(key, text)
+        return text
+
+    def numbers(self, array: str, folder: str | None = None) -> list[float]:
+        """An array as typed, or from the file that it names as `file=`, `sngfile=` or `dblfile=`."""
+        if "=" not in array:
+            self.work.spend("values", len(array) // 8)
+            return [number(word) for word in words_of(array)]
+        (kind, name), *rest = pairs_of(array) or [("", "")]
+        key = self.bundle.require(name, self.folder if folder is None else folder)
+        if dtype := next((dtype for full, dtype in _BINARY_FILES.items() if kind and full.startswith(kind)), None):
+            data, size = self.bundle.data(key), np.dtype(dtype).itemsize
+            self.work.spend("values", len(data) // size)
+            return [number(str(x)) for x in np.frombuffer(data, dtype, len(data) // size).tolist()]
+        column = next((counted(value, 10_000) for name, value in rest if name.startswith("c")), 1)
+        header = any(name.startswith("h") and flag(value) for name, value in rest)
+        rows = [words for line in lines_of(self.text(key))[header:] if (words := words_of(line))]
+        if any(len(row) < column for row in rows):
+            raise ScriptError(f"A row of {quoted(name)} has no column {column}.")
+        return [number(row[column - 1]) for row in rows]

@@ -1,0 +1,51 @@
+"""The feeder while its elements are being added."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.formats.opendss.values import bus_and_nodes
+from opfd.grid.unbalanced.feeder import EARTH, Connection, End, Line, Load, Regulator, Source, Transformer
+from opfd.schemas.options import ReadOptions
+
+_SOLID_OHM = 1e-6
+
+
+class Device(NamedTuple):
+    id: str
+    at: Connection
+    kva: float
+    available_kw: float
+    kvar_range: tuple[float, float]
+
+
+@dataclass(slots=True)
+class Draft:
+    options: ReadOptions
+    band: tuple[float, float]
+    bus_rows: dict[str, int] = field(default_factory=dict)
+    lines: list[Line] = field(default_factory=list)
+    transformers: list[Transformer] = field(default_factory=list)
+    transformer_rows: dict[str, int] = field(default_factory=dict)
+    loads: list[Load] = field(default_factory=list)
+    devices: list[Device] = field(default_factory=list)
+    running: list[Load] = field(default_factory=list)  # the devices, at the file's own output
+    sources: list[tuple[str, bool, Source]] = field(default_factory=list)  # with id, and whether in service
+    regulators: list[Regulator] = field(default_factory=list)
+    _spare_node: int = 100_000
+
+    def end(self, bus: str, phases: int, conductors: int, opened: tuple[int, ...] = ()) -> End:
+        name, nodes = bus_and_nodes(bus, phases, conductors)
+        return End(self.bus_rows.setdefault(name, len(self.bus_rows)), nodes, opened)
+
+    def spare_node(self) -> int:
+        """A number that no script uses, for a conductor that is connected to nothing."""
+        self._spare_node += 1
+        return self._spare_node
+
+    def earth_neutral(self, name: str, bus: int, node: int, ohm: complex, in_service: bool) -> None:
+        """A negative resistance means none."""
+        if node != EARTH and ohm.real >= 0:
+            ends, impedance = (End(bus, (node,)), End(bus, (EARTH,))), np.array([[ohm or _SOLID_OHM]], np.complex128)
+            self.lines.append(Line(name, ends, impedance, in_service=in_service, is_listed=False))

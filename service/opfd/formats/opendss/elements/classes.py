@@ -1,0 +1,27 @@
+"""Every class of OpenDSS, by its name."""
+
+from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData
+from opfd.formats.opendss.elements.controls import Protection, RegControl, Unfollowed, Unmodelled, Unread
+from opfd.formats.opendss.elements.curves import LoadShape, XYCurve
+from opfd.formats.opendss.elements.element import Element
+from opfd.formats.opendss.elements.generation import Generator, PVSystem, Storage
+from opfd.formats.opendss.elements.lines import Line, LineCode
+from opfd.formats.opendss.elements.loads import Load
+from opfd.formats.opendss.elements.shunts import Capacitor, Fault, Reactor
+from opfd.formats.opendss.elements.sources import Vsource
+from opfd.formats.opendss.elements.transformers import Transformer, XfmrCode
+
+_READ: tuple[type[Element], ...] = (
+    *(Vsource, Line, LineCode, LineGeometry, LineSpacing, WireData, CNData, TSData, Transformer, XfmrCode),
+    *(Capacitor, Reactor, Fault, Load, Generator, PVSystem, Storage, RegControl, XYCurve, LoadShape),
+)
+_OTHERS: dict[type[Element], str] = {
+    Unread: "tshape priceshape growthshape tcc_curve spectrum dynamicexp monitor energymeter sensor fmonitor",
+    Unfollowed: "capcontrol invcontrol expcontrol storagecontroller gendispatcher upfccontrol espvlcontrol",
+    Protection: "swtcontrol fuse relay recloser",
+    Unmodelled: "isource vccs upfc indmach012 autotrans gicsource gicline gictransformer vsconverter windgen generic5",
+}
+
+CLASSES = {kind.KIND: kind for kind in _READ} | {
+    name: kind for kind, names in _OTHERS.items() for name in names.split()
+}

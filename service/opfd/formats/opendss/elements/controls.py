@@ -1,0 +1,148 @@
+"""Regulators, and the classes that opfd does not follow or model."""
+
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+from opfd.formats.opendss.draft import Draft
+from opfd.formats.opendss.elements.element import Connected, Element
+from opfd.formats.opendss.elements.transformers import Transformer
+from opfd.formats.opendss.syntax import Pair, ScriptError, words_of
+from opfd.formats.opendss.values import bus_and_nodes, counted, flag, integer, number
+from opfd.grid.unbalanced.feeder import EARTH, Regulator
+from opfd.wording import clipped, quoted
+
+_USE_HELD = "Type the taps, and use taps=held."
+
+
+class RegControl(Element):
+    PROPERTIES = """transformer winding vreg band ptratio ctprim r x bus delay reversible -revvreg -revband -revr -revx
+        -tapdelay -debugtrace maxtapchange -inversetime tapwinding vlimit ptphase -revthreshold -revdelay -revneutral
+        -eventlog remoteptratio tapnum -reset ldc_z -rev_z cogen -basefreq enabled like"""
+
+    transformer: Transformer | None = None
+    winding = tapwinding = 1
+    vreg, band, ptratio, remoteptratio, ctprim = 120.0, 3.0, 60.0, 60.0, 300.0
+    r = x = vlimit = ldc_z = 0.0
+    bus, delay, maxtapchange = "", 15.0, 16
+    reversible = cogen = False
+    limb: int | Literal["max", "min"] = 0
+
+    def set_transformer(self, value: str) -> None:
+        self.transformer = self.circuit.find(Transformer, value.removeprefix("transformer."))
+
+    def set_winding(self, value: str) -> None:
+        self.winding = self.tapwinding = counted(value)
+
+    def set_ptratio(self, value: str) -> None:
+        self.ptratio = self.remoteptratio = number(value)
+
+    def set_ptphase(self, value: str) -> None:
+        self.limb = "max" if value.startswith("ma") else "min" if value.startswith("mi") else max(integer(value), 1) - 1
+
+    def set_tapnum(self, value: str) -> None:
+        transformer = self._controlled()
+        winding = transformer.windings[self.tapwinding - 1]
+        tap = (winding.maxtap + winding.mintap) / 2 + integer(value) * winding.tap_step
+        transformer.change(self.tapwinding - 1, tap=min(max(tap, winding.mintap), winding.maxtap))
+
+    def _controlled(self) -> Transformer:
+        if self.transformer is None:
+            raise ScriptError("It names no transformer so far.")
+        if not all(1 <= k <= len(self.transformer.windings) for k in (self.winding, self.tapwinding)):
+            raise ScriptError(f"{clipped(self.transformer.id)} has no such winding.")
+        return self.transformer
+
+    def add_to(self, draft: Draft) -> None:
+        if not self.enabled or draft.options.taps == "held":
+            return
+        transformer = self._controlled()
+        winding = transformer.windings[self.tapwinding - 1]
+        if not transformer.enabled or transformer.name not in draft.transformer_rows or winding.tap_step == 0:
+            return
+        self.require_positive("ptratio", "remoteptratio", "ctprim")
+        if not 0 < winding.mintap < winding.maxtap or winding.numtaps > 10_000:
+            raise ScriptError("Its transformer needs 0 < mintap < maxtap, and at most 10,000 taps.")
+        if self.ldc_z:
+            raise ScriptError(f"opfd does not follow ldc_z. {_USE_HELD}")
+        if self.reversible or self.cogen:
+            self.circuit.warn("forward_only", "Only the forward settings are followed, of", self.id)
+        remote = None
+        if self.bus:
+            name, nodes = bus_and_nodes(self.bus, transformer.phases, transformer.phases + 1)
+            if name not in draft.bus_rows:
+                raise ScriptError(f"There is no bus {quoted(name)}.")
+            sensing = transformer.windings[self.winding - 1]
+            remote = draft.bus_rows[name], transformer.coils(sensing, nodes if sensing.delta else (*nodes[:-1], EARTH))
+        ratio = self.remoteptratio if remote else self.ptratio
+        regulator = Regulator(
+            transformer=draft.transformer_rows[transformer.name],
+            sensing_winding=self.winding - 1,
+            tap_winding=self.tapwinding - 1,
+            volts=self.vreg,
+            band=self.band,
+            pt_ratio=ratio,
+            ct_a=self.ctprim,
+            compensation=0j if remote else complex(self.r, self.x),
+            limb=0 if isinstance(self.limb, int) and self.limb >= transformer.phases else self.limb,
+            tap_range=(winding.mintap, winding.maxtap),
+            tap_step=winding.tap_step,
+            most_steps=max(self.maxtapchange, 0),
+            delay_s=self.delay,
+            most_volts=self.vlimit * self.ptratio / ratio if self.vlimit > 0 else math.inf,
+            remote=remote,
+        )
+        draft.regulators.append(regulator)
+
+
+class Unread(Element):
+    """Meters, shapes and the like. Of their properties only `enabled` is read."""
+
+    def edit(self, pairs: Sequence[Pair]) -> None:
+        for name, value in pairs:
+            if len(name) > 1 and "enabled".startswith(name):
+                self.enabled = flag(value)
+
+
+class Unfollowed(Unread):
+    """A control that would act on the solution."""
+
+    def add_to(self, draft: Draft) -> None:
+        if self.enabled:
+            self.circuit.warn("ignored_control", "Elements stay as typed: opfd does not follow", self.id)
+
+
+class Protection(Unfollowed):
+    """Not followed either, but one that is typed as open opens its element."""
+
+    element, terminal = "", 1
+
+    def edit(self, pairs: Sequence[Pair]) -> None:
+        super().edit(pairs)
+        states: list[str] = []
+        for position, (word, value) in enumerate(pairs):
+            name = word or ("switchedobj", "switchedterm", "")[min(position, 2)]
+            if _is_short_for(name, "monitoredobj", "switchedobj"):
+                self.element = value
+            elif _is_short_for(name, "monitoredterm", "switchedterm"):
+                self.terminal = integer(value)
+            elif _is_short_for(name, "action", "state"):
+                states = words_of(value)
+        if not states:
+            return
+        kind, _, name = self.element.partition(".")
+        if not isinstance(element := self.circuit.named(kind, name), Connected):
+            raise ScriptError(f"{clipped(element.id)} cannot be opened.")
+        by_phase = len(states) > 1
+        for phase, state in enumerate(states[: element.phases], 1):
+            element.switch_over(self.terminal, phase * by_phase, closed=not state.startswith(("o", "t")))
+
+
+class Unmodelled(Unread):
+    def add_to(self, draft: Draft) -> None:
+        if self.enabled:
+            raise ScriptError(f"opfd does not model the class {self.id.partition('.')[0]}. Replace it, or disable it.")
+
+
+def _is_short_for(word: str, *names: str) -> bool:
+    return bool(word) and any(name.startswith(word) for name in names)

@@ -1,0 +1,217 @@
+"""PV systems, generators and storage."""
+
+import math
+
+from opfd.formats.opendss.draft import Device, Draft
+from opfd.formats.opendss.elements.curves import XYCurve
+from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf_of
+from opfd.formats.opendss.syntax import Names, ScriptError
+from opfd.formats.opendss.values import number
+from opfd.grid.unbalanced.feeder import NO_BAND, Load, LoadModel
+
+_STATES = Names("state", "idling charging discharging")
+_DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode -dynamiceq -dynout controlmode -amplimit -amplimitgain"
+_REST = "-spectrum basefreq enabled like"
+
+
+class _Injector(Customer):
+    model = 1
+    balanced = False
+
+    def load_model(self) -> LoadModel:
+        """Outside vminpu to vmaxpu, an impedance."""
+        least = max(self.vminpu, 0.0)
+        return IMPEDANCE if self.model == 2 else LoadModel(least=least, most=max(self.vmaxpu, least))
+
+    def add_fixed(self, draft: Draft, kva: complex, model: LoadModel) -> None:
+        if self.balanced and self.phases == 3 and self.is_on():
+            raise ScriptError("opfd does not model balanced=yes: each phase injects an equal power.")
+        draft.loads.append(Load(self.id, self.connection(draft, NO_BAND), -kva, model, self.is_on()))
+
+    def add_device(self, draft: Draft, kva: float, available: float, kvar: tuple[float, float], own: complex) -> None:
+        if not self.is_on():
+            return
+        if self.balanced and self.phases == 3:
+            self.circuit.warn("equal_phases", "Each phase has an equal power, in spite of balanced=yes, in", self.id)
+        at = self.connection(draft, draft.band)
+        draft.devices.append(Device(self.id, at, kva, available, kvar))
+        draft.running.append(Load(self.id, at, -own, self.load_model()))
+
+
+class Generator(_Injector):
+    PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu -yearly -daily -duty dispmode dispvalue conn status
+        -class -vpu -maxkvar -minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata -shaftmodel
+        -shaftdata -dutystart -debugtrace balanced -xrdp -usefuel -fuelkwh -%fuel -%reserve -refuel -dynamiceq -dynout
+        {_REST}"""
+
+    kw, pf, kvar = 1000.0, 0.88, 60.0
+    kva = 0.0  # not typed
+    dispmode, dispvalue, forceon = "default", 0.0, False
+
+    def set_mva(self, value: str) -> None:
+        self.kva = 1e3 * number(value)
+
+    def changed(self, name: str) -> None:
+        if name in ("kw", "pf") and self.pf:
+            self.kvar = kvar_at(self.kw, self.pf)
+        elif name == "kvar":
+            self.pf = pf_of(self.kw, self.kvar) if self.kw or self.kvar else 1.0
+
+    def add_to(self, draft: Draft) -> None:
+        kva = complex(self.kw, self.kvar) * (self.circuit.gen_mult if self.status == "variable" else 1.0)
+        if self.is_on() and self.dispvalue > 0 and self.dispmode.startswith(("l", "p")) and not self.forceon:
+            raise ScriptError("opfd does not dispatch by load level or price. Set forceon=yes, or enabled=no.")
+        if draft.options.control == "sgens" and kva.real > 0:
+            rating = max(self.kva or 1.2 * self.kw, kva.real)
+            self.add_device(draft, rating, kva.real, (-rating, rating), kva)
+            return
+        model = self.load_model()
+        if self.model in (4, 5):  # no multiplier changes their kvar
+            least, most = model.least, model.most
+            reactive = IMPEDANCE if self.model == 5 else LoadModel(0.0, 0.0, 2.0, least, least, most)
+            self.add_fixed(draft, complex(kva.real), model)
+            self.add_fixed(draft, 1j * self.kvar, reactive)
+            return
+        if self.model == 7:
+            self.circuit.warn("ignored_limit", "The current of model 7 is not limited below vminpu, for", self.id)
+            model = LoadModel()
+        elif self.model not in (1, 2) and self.is_on():
+            raise ScriptError(f"opfd has no generator of model {self.model}. Type model=1, or use control=sgens.")
+        self.add_fixed(draft, kva, model)
+
+
+class _Inverter(_Injector):
+    kva, pf, kvar = 500.0, 1.0, 0.0
+    kvarmax = kvarmaxabs = 500.0
+    pct_cutin = pct_cutout = pct_pminnovars = pct_pminkvarmax = 0.0
+    varfollowinverter = wattpriority = pfpriority = limitcurrent = False
+    by_pf = is_running = True
+    effcurve: XYCurve | None = None
+    typed: frozenset[str] = frozenset()
+
+    def set_effcurve(self, value: str) -> None:
+        self.effcurve = None if value == "none" else self.circuit.find(XYCurve, value)
+
+    def set_controlmode(self, value: str) -> None:
+        if value == "gfm":
+            raise ScriptError("opfd does not model an inverter that forms the grid.")
+
+    def changed(self, name: str) -> None:
+        if name in ("pf", "kvar"):
+            self.by_pf = name == "pf"
+        elif name in ("kva", "kvarmax", "kvarmaxabs"):
+            self.typed |= {name}
+            self.kvarmax = self.kvarmax if "kvarmax" in self.typed else self.kva
+            self.kvarmaxabs = self.kvarmaxabs if "kvarmaxabs" in self.typed else self.kvarmax
+
+    def follow(self, kw: float) -> None:
+        self.is_running = kw >= self.kva * (self.pct_cutout if self.is_running else self.pct_cutin) / 100
+
+    def efficiency(self, kw: float) -> float:
+        return self.effcurve.at(kw / self.kva) if self.effcurve else 1.0
+
+    def output(self, kw: float, rated_kw: float) -> complex:
+        """With its kvar, and cut back to its rating."""
+        wanted = kvar_at(kw, self.pf) if self.by_pf else self.kvar
+        if abs(kw) < rated_kw * self.pct_pminnovars / 100 or (self.varfollowinverter and not self.is_running):
+            wanted = 0.0
+        full_from = rated_kw * self.pct_pminkvarmax / 100
+        share = min(abs(kw) / full_from, 1.0) if full_from > 0 else 1.0
+        kvar = min(max(wanted, -share * abs(self.kvarmaxabs)), share * abs(self.kvarmax))
+        if self.pfpriority and wanted:
+            kw *= kvar / wanted
+        if (size := math.hypot(kw, kvar)) <= self.kva:
+            return complex(kw, kvar)
+        if self.pfpriority:
+            return complex(kw, kvar) * self.kva / size
+        first, second = (kw, kvar) if self.wattpriority else (kvar, kw)
+        first = min(max(first, -self.kva), self.kva)
+        second = math.copysign(math.sqrt(self.kva**2 - first**2), second)
+        return complex(first, second) if self.wattpriority else complex(second, first)
+
+
+class PVSystem(_Inverter):
+    PROPERTIES = f"""phases bus1 kv irradiance pmpp %pmpp temperature pf conn kvar kva %cutin %cutout effcurve p-tcurve
+        -%r -%x model vminpu vmaxpu balanced limitcurrent -yearly -daily -duty -tyearly -tdaily -tduty -class -usermodel
+        -userdata -debugtrace varfollowinverter -dutystart wattpriority pfpriority %pminnovars %pminkvarmax kvarmax
+        kvarmaxabs {_DYNAMICS} {_REST}"""
+    UNLIKE = "is_running"
+
+    irradiance, pmpp, pct_pmpp, temperature = 1.0, 500.0, 100.0, 25.0
+    pct_cutin = pct_cutout = 20.0
+    p_tcurve: XYCurve | None = None
+
+    def set_p_tcurve(self, value: str) -> None:
+        self.p_tcurve = None if value == "none" else self.circuit.find(XYCurve, value)
+
+    def panel_kw(self) -> float:
+        return self.irradiance * self.pmpp * (self.p_tcurve.at(self.temperature) if self.p_tcurve else 1.0)
+
+    def edited(self) -> None:
+        self.follow(self.panel_kw())
+
+    def add_to(self, draft: Draft) -> None:
+        if not self.is_on():
+            return
+        self.require_positive("kva")
+        self.follow(panel := self.panel_kw())
+        kw = max(min(panel * self.efficiency(panel), self.pmpp * self.pct_pmpp / 100), 0.0) * self.is_running
+        if panel > 0 and not self.is_running:
+            self.circuit.warn("cut_out", "As in OpenDSS, no power is available below %cutout or %cutin, in", self.id)
+        kvar = -min(abs(self.kvarmaxabs), self.kva), min(abs(self.kvarmax), self.kva)
+        self.add_device(draft, self.kva, min(kw, self.kva), kvar, self.output(kw, self.pmpp))
+
+
+class Storage(_Inverter):
+    PROPERTIES = f"""phases bus1 kv conn kw kvar pf kva %cutin %cutout effcurve varfollowinverter kvarmax kvarmaxabs
+        wattpriority pfpriority %pminnovars %pminkvarmax kwrated %kwrated kwhrated kwhstored %stored %reserve state
+        %discharge %charge -%effcharge -%effdischarge %idlingkw -%idlingkvar -%r -%x model vminpu vmaxpu balanced
+        limitcurrent -yearly -daily -duty dispmode dischargetrigger chargetrigger -timechargetrig -class -dynadll
+        -dynadata -usermodel -userdata -debugtrace {_DYNAMICS} {_REST}"""
+
+    kva = kvarmax = kvarmaxabs = kwrated = 25.0
+    kwhrated = kwhstored = 50.0
+    pct_kwrated = pct_discharge = pct_charge = 100.0
+    pct_reserve, reserve_kwh, pct_idlingkw = 20.0, 0.0, 1.0
+    state, dispmode = "idling", "default"
+    dischargetrigger = chargetrigger = 0.0
+
+    def set_kw(self, value: str) -> None:
+        percent = 100 * number(value) / self.kwrated
+        self.state = "discharging" if percent > 0 else "charging" if percent < 0 else "idling"
+        if percent:
+            setattr(self, "pct_discharge" if percent > 0 else "pct_charge", abs(percent))
+
+    def set_state(self, value: str) -> None:
+        self.state = _STATES[value[:3]]
+
+    def set_pct_stored(self, value: str) -> None:
+        self.kwhstored = self.kwhrated * number(value) / 100
+
+    def changed(self, name: str) -> None:
+        super().changed(name)
+        if name == "kwrated" and "kva" not in self.typed:
+            self.kva = self.kwrated
+        elif name in ("kwhrated", "%reserve"):
+            self.kwhstored = self.kwhrated if name == "kwhrated" else self.kwhstored
+            self.reserve_kwh = self.kwhrated * self.pct_reserve / 100
+
+    def edited(self) -> None:
+        is_empty, is_full = self.kwhstored <= self.reserve_kwh, self.kwhstored >= self.kwhrated
+        if (self.state == "discharging" and is_empty) or (self.state == "charging" and is_full):
+            self.state = "idling"
+
+    def add_to(self, draft: Draft) -> None:
+        self.require_positive("kva")
+        triggered = self.dispmode.startswith(("l", "p")) and (self.dischargetrigger or self.chargetrigger)
+        if self.is_on() and (triggered or self.limitcurrent or self.model not in (1, 2)):
+            raise ScriptError("opfd takes storage of model 1 or 2, without limitcurrent, and not dispatched by level.")
+        percent = {"discharging": self.pct_discharge, "charging": -self.pct_charge, "idling": 0.0}[self.state]
+        if percent and self.dispmode.startswith("f"):  # it follows a shape, which is 1 at one instant
+            percent = math.copysign(100.0, percent)
+        kw = self.kwrated * min(max(percent, -self.pct_kwrated), self.pct_kwrated) / 100
+        self.follow(abs(kw))
+        if self.state == "idling" or not self.is_running:
+            idling = self.kwrated * self.pct_idlingkw / 100
+            kw = -idling / self.efficiency(idling)
+        self.add_fixed(draft, self.output(kw, self.kwrated), self.load_model())

@@ -1,0 +1,151 @@
+"""Loads."""
+
+import math
+
+from opfd.formats.opendss.draft import Draft
+from opfd.formats.opendss.elements.curves import LoadShape
+from opfd.formats.opendss.elements.element import Connected
+from opfd.formats.opendss.syntax import Names, ScriptError
+from opfd.formats.opendss.values import counted, is_delta
+from opfd.grid.unbalanced import feeder
+from opfd.grid.unbalanced.feeder import Connection, LoadModel
+
+IMPEDANCE = LoadModel(2.0, 2.0, 2.0)
+
+_STATUS = Names("status", "variable fixed exempt")
+_GIVEN_BY = {"kw": "kw", "kvar": "kvar", "kva": "kva", "xfkva": "xfkva", "allocationfactor": "xfkva"}
+_GIVEN_BY |= dict.fromkeys(("kwh", "kwhdays", "cfactor"), "kwh")
+_CUT_OFF_WIDTH = 0.02  # in pu: so far above a ZIP load's cut-off, it draws all but 10⁻⁸ of its power
+
+
+def kvar_at(kw: float, pf: float) -> float:
+    if not 0 < abs(pf) <= 1:
+        raise ScriptError(f"Its pf is {pf:g}. It must be from -1 to 1, and not 0.")
+    return kw * math.sqrt(1 - pf * pf) / pf
+
+
+def pf_of(kw: float, kvar: float) -> float:
+    return kw / math.hypot(kw, kvar) * (-1 if kw * kvar < 0 else 1)
+
+
+class Customer(Connected):
+    """What draws or injects a power, in wye or in delta."""
+
+    kv = 12.47
+    delta = False
+    status = "variable"
+    vminpu, vmaxpu = 0.9, 1.1
+
+    @property
+    def terminals(self) -> int:
+        return 1
+
+    def set_conn(self, value: str) -> None:
+        self.delta = is_delta(value)
+
+    def set_status(self, value: str) -> None:
+        self.status = _STATUS[value]
+
+    def connection(self, draft: Draft, band: tuple[float, float]) -> Connection:
+        self.require_positive("kv", "vmaxpu")
+        count = self.phases
+        bus, nodes, _ = draft.end(self.bus(0), count, count if self.delta and count > 2 else count + 1)
+        ports = tuple((nodes[k], nodes[(k + 1) % len(nodes)] if self.delta else nodes[-1]) for k in range(count))
+        if self.enabled and any(first == second for first, second in ports):
+            self.circuit.warn("shorted_phase", "A phase begins and ends at one node, and so has no power, in", self.id)
+        return Connection(bus, ports, self.kv / math.sqrt(3) if count in (2, 3) and not self.delta else self.kv, band)
+
+
+class Load(Customer):
+    PROPERTIES = """phases bus1 kv kw pf model yearly daily duty growth conn kvar rneut xneut status -class vminpu
+        vmaxpu -vminnorm -vminemerg xfkva allocationfactor kva -%mean -%stddev cvrwatts cvrvars kwh kwhdays cfactor
+        -cvrcurve -numcust zipv -%seriesrl -relweight vlowpu -puxharm -xrharm -spectrum basefreq enabled like"""
+    UNLIKE = "kwh kwhdays cfactor has_pf"
+
+    kw, pf, kvar, kva = 10.0, 0.88, 5.0, 10 / 0.88
+    xfkva, allocationfactor, kwh, kwhdays, cfactor = 0.0, 0.5, 0.0, 30.0, 4.0
+    vlowpu, vminpu, vmaxpu = 0.5, 0.95, 1.05
+    cvrwatts, cvrvars = 1.0, 2.0
+    rneut, xneut = -1.0, 0.0
+    model = 1
+    growth = ""
+    zipv: tuple[float, ...] = ()
+    given_by = "kw"
+    has_pf = False
+
+    def set_model(self, value: str) -> None:
+        self.model = counted(value, 8)
+
+    def set_zipv(self, value: str) -> None:
+        self.zipv = (*self.circuit.numbers(value), *[0.0] * 7)[:7]
+
+    def set_yearly(self, value: str) -> None:
+        shape = self.circuit.elements[LoadShape.KIND].get(value)
+        if isinstance(shape, LoadShape) and shape.useactual:
+            peak = shape.peak()
+            self.kw, self.kvar, self.given_by = peak.real, peak.imag, "kw" if self.has_pf else "kvar"
+
+    set_daily = set_duty = set_yearly
+
+    def changed(self, name: str) -> None:
+        if name in ("pf", "kvar"):
+            self.has_pf = name == "pf"
+        if name in _GIVEN_BY:
+            self.given_by = _GIVEN_BY[name]
+            self.allocate()
+
+    def allocate(self) -> None:
+        if self.given_by == "xfkva" and self.xfkva > 0:
+            self.kw = self.xfkva * self.allocationfactor * abs(self.pf)
+        elif self.given_by == "kwh":
+            self.kw = self.kwh / (24 * self.kwhdays) * self.cfactor
+
+    def edited(self) -> None:
+        if self.given_by == "kvar":
+            self.kva = math.hypot(self.kw, self.kvar)
+            self.pf = pf_of(self.kw, self.kvar) if self.kva else self.pf
+        elif 0 < abs(self.pf) <= 1:  # else a later command may mend it
+            self.kw = self.kva * abs(self.pf) if self.given_by == "kva" else self.kw
+            self.kvar = kvar_at(self.kw, self.pf)
+            self.kva = math.hypot(self.kw, self.kvar)
+
+    def add_to(self, draft: Draft) -> None:
+        circuit, at, is_on = self.circuit, self.connection(draft, draft.band), self.is_on()
+        typed = complex(self.kw, self.kvar if self.given_by == "kvar" else kvar_at(self.kw, self.pf))
+        kva = typed * (circuit.load_mult if self.status == "variable" else 1.0)
+        if circuit.year:
+            if self.growth:
+                raise ScriptError("opfd does not follow a growth shape. Set year=0, and scale with loadmult.")
+            kva *= math.pow(1 + circuit.growth_percent / 100, circuit.year - 1)
+        for power, model in self._parts(kva, typed.imag, draft.band[0]):
+            draft.loads.append(feeder.Load(self.id, at, power, model, is_on))
+        if not self.delta and self.rneut >= 0 and at.ports[0][1]:
+            draft.earth_neutral(f"{self.id}.neutral", at.bus, at.ports[0][1], complex(self.rneut, self.xneut), is_on)
+
+    def _parts(self, kva: complex, typed_kvar: float, v_min: float) -> list[tuple[complex, LoadModel]]:
+        low = max(self.vlowpu, 0.0)
+        least = max(self.vminpu, low)
+        most = max(self.vmaxpu, least)
+        power, current = LoadModel(0.0, 0.0, 0.0, low, least, most), LoadModel(1.0, 1.0, 1.0, low, least, most)
+        match self.model:
+            case 1:
+                return [(kva, power)]
+            case 2:
+                return [(kva, IMPEDANCE)]
+            case 3:
+                return [(kva, power._replace(q_exponent=2.0))]
+            case 4:
+                if max(abs(self.cvrwatts), abs(self.cvrvars)) > 50:
+                    raise ScriptError("cvrwatts and cvrvars are exponents, and must be from -50 to 50.")
+                return [(kva, power._replace(p_exponent=self.cvrwatts, q_exponent=self.cvrvars))]
+            case 5:
+                return [(kva, current)]
+            case 6 | 7:  # no multiplier changes their kvar
+                reactive = IMPEDANCE if self.model == 7 else LoadModel(0.0, 0.0, 2.0, least, least, most)
+                return [(complex(kva.real), power._replace(low=0.0)), (1j * typed_kvar, reactive)]
+        if not self.zipv:
+            raise ScriptError("Model 8 needs zipv.")
+        if self.zipv[6] > 0 and self.zipv[6] > v_min - _CUT_OFF_WIDTH:
+            self.circuit.warn("ignored_cut_off", "The cut-off voltage in zipv is not followed, for", self.id)
+        shares = (complex(kva.real * self.zipv[k], kva.imag * self.zipv[k + 3]) for k in range(3))
+        return list(zip(shares, (IMPEDANCE, current, power), strict=True))

@@ -1,0 +1,88 @@
+"""Which files a script names, and which script of a bundle is the one to start from."""
+
+import posixpath
+import re
+from collections.abc import Iterator
+
+from opfd.formats.opendss.bundle import Bundle, key_of, text_of
+from opfd.formats.opendss.commands import COMMANDS
+from opfd.formats.opendss.syntax import ScriptError, pairs_of, statements
+from opfd.formats.opendss.work import Work
+from opfd.schemas.problem import InputError
+from opfd.wording import name_some, quoted
+
+SCRIPT_SUFFIXES = (".dss", ".txt")
+NAMES_A_SCRIPT = ("redirect", "compile")
+
+_NAMING = re.compile(r"^[ \t]*+(?:red|com?|cd|bus|lat)", re.IGNORECASE | re.MULTILINE)
+_NEW_CIRCUIT = re.compile(r"""(?<![^\r\n])[ \t]*+new[ \t]++(?:\w++[ \t]*+=[ \t]*+)?["']?circuit\.""", re.IGNORECASE)
+
+
+def named_files(text: str) -> Iterator[tuple[str, str]]:
+    """Each command that names a script or coordinates, and the path from the script's own folder."""
+    if not _NAMING.search(text.replace("\r", "\n")):
+        return
+    folder = ""
+    for _, line in statements(text):
+        try:
+            pairs = pairs_of(line) if _NAMING.match(line) else []
+        except ScriptError:  # running the script will say so
+            continue
+        if len(pairs) < 2 or pairs[0][0]:
+            continue
+        command = COMMANDS.by_word.get(pairs[0][1].lower(), "")
+        path = posixpath.normpath(posixpath.join(folder, pairs[1][1].replace("\\", "/")))
+        if command in (*NAMES_A_SCRIPT, "buscoords", "latlongcoords"):
+            yield command, path
+        if command == "compile" or (command == "cd" and not is_absolute(path)):
+            folder = (path if command == "cd" else posixpath.dirname(path))[:1000]
+
+
+def is_absolute(path: str) -> bool:
+    return path.startswith(("/", "\\")) or ":" in path
+
+
+def choose_master(bundle: Bundle, wanted: str | None) -> str:
+    """Its key. Raises InputError."""
+    if not bundle.is_archive:
+        return bundle.keys[0]
+    if wanted:
+        key = key_of(wanted)
+        found = [key] if key in bundle.keys else [other for other in bundle.keys if other.endswith(f"/{key}")]
+        if len(found) == 1:
+            return found[0]
+        could_be = name_some([bundle.name(key) for key in found or _masters(bundle)])
+        fault = "is in the ZIP several times" if found else "is not in the ZIP"
+        raise InputError(422, f"The master {quoted(wanted)} {fault}. It could be {could_be}.")
+    found = _masters(bundle)
+    if len(found) > 1:
+        could_be = name_some([bundle.name(key) for key in found])
+        raise InputError(422, f"Several scripts could be the master: {could_be}. Name one with the option master.")
+    return found[0]
+
+
+def _masters(bundle: Bundle) -> list[str]:
+    """The scripts that lead to a circuit, and that no other names."""
+    named_by: dict[str, set[str]] = {}
+    leading, work = [], Work()
+    scripts = [key for key in bundle.keys if key.endswith(SCRIPT_SUFFIXES)]
+    seen = set(scripts)
+    for key in scripts:
+        text = text_of(bundle.data(key))
+        if "circuit." in text.lower() and _NEW_CIRCUIT.search(text):
+            leading.append(key)
+        if _NAMING.search(text.replace("\r", "\n")):
+            work.read(key, text)
+        for command, path in named_files(text):
+            work.spend("look-ups of files", 1)
+            if command in NAMES_A_SCRIPT and (other := bundle.find(path, posixpath.dirname(key))) and other != key:
+                named_by.setdefault(other, set()).add(key)
+                scripts += {other} - seen
+                seen.add(other)
+    if not leading:
+        raise InputError(400, "The input is a zip archive or a spreadsheet, and no script in it has `New Circuit`.")
+    seen = set(leading)
+    for key in leading:
+        leading += (callers := named_by.get(key, set()) - seen)
+        seen |= callers
+    return sorted([key for key in leading if key not in named_by] or leading)

@@ -1,0 +1,38 @@
+"""BatchEdit's regular expressions. Only those are taken whose worst case can be counted beforehand."""
+
+import re
+from collections.abc import Collection
+
+from opfd.formats.opendss.syntax import ScriptError
+from opfd.formats.opendss.work import Work
+from opfd.wording import quoted
+
+_LONGEST = 2000
+_STEPS_A_NAME = 200  # what a search costs at the least
+_CLASS = re.compile(r"\\[^\d]|\[\^?(?:\\.|[^\[\]\\&|~-]|-(?!-))++\]")
+_UNBOUNDED = re.compile(r"[\\\[]|\)[*+{]|\(\?(?!:)")
+
+
+def matching(pattern: str, names: Collection[str], work: Work) -> list[str]:
+    """The names that have a match anywhere in them."""
+    bare = _CLASS.sub("c", pattern[:_LONGEST])
+    if len(pattern) > _LONGEST or _UNBOUNDED.search(bare):
+        raise ScriptError(
+            f"The pattern {quoted(pattern)} could take very long. "
+            "Write it without repeated groups, look-arounds and back-references."
+        )
+    if "|" not in bare:  # a search needs neither
+        pattern, bare = (re.sub(r"^\.\*(?![?+])", "", text) for text in (pattern, bare))
+        if pattern.endswith(".*") and bare.endswith(".*"):
+            pattern, bare = pattern[:-2], bare[:-2]
+    try:
+        search = re.compile(pattern, re.IGNORECASE).search
+    except (re.error, RecursionError, OverflowError):
+        raise ScriptError(f"The pattern {quoted(pattern)} is no regular expression.") from None
+    # Each repeat, and the start, may be tried at every length; each choice multiplies that.
+    bare = bare.replace("(?:", "(")
+    free = 1 + sum(map(bare.count, "*+{"))
+    choices = 2 ** bare.count("?") * (1 + bare.count("|")) ** max(1, bare.count("("))
+    steps = choices * sum((len(name) + 1) ** min(free, 40) for name in names) * (1 + len(bare) // 20)
+    work.spend("steps to match BatchEdit's patterns", steps + _STEPS_A_NAME * (len(names) + 50 * len(bare)))
+    return [name for name in names if search(name)]

@@ -1,0 +1,42 @@
+"""The way in: a script or a ZIP to a feeder."""
+
+from opfd.formats.opendss.bundle import Bundle
+from opfd.formats.opendss.circuit import Circuit
+from opfd.formats.opendss.elements.sources import Vsource
+from opfd.formats.opendss.levels import set_levels
+from opfd.formats.opendss.master import choose_master
+from opfd.formats.opendss.script import Script
+from opfd.formats.opendss.settings import USUAL_HZ
+from opfd.formats.opendss.to_feeder import feeder_from_circuit
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.schemas.options import ReadOptions
+from opfd.schemas.problem import InputError
+from opfd.wording import quoted
+
+
+def read(body: bytes, options: ReadOptions) -> Feeder:
+    """Raises InputError."""
+    circuit = read_circuit(body, options)
+    feeder, _running = feeder_from_circuit(circuit, options)
+    import numpy as np
+
+    set_levels(feeder, circuit, np.full(len(feeder.buses), np.nan))
+    return feeder
+
+
+def read_circuit(body: bytes, options: ReadOptions) -> Circuit:
+    bundle = Bundle(body)
+    master = choose_master(bundle, options.master)
+    script = Script(bundle, USUAL_HZ)
+    script.run(master)
+    source = script.circuit.elements[Vsource.KIND].get("source")
+    hz = script.typed_hz or (source.frequency if isinstance(source, Vsource) and source.frequency >= 1 else USUAL_HZ)
+    if hz != script.circuit.hz:  # so that it counts from the start
+        script = Script(bundle, hz)
+        script.run(master)
+        if script.typed_hz is None:
+            script.circuit.warn("late_frequency", "No base frequency is set, so the source's counts", f"{hz:g} Hz")
+    script.findings.raise_faults()
+    if script.circuit.name is None:
+        raise InputError(422, f"{quoted(bundle.name(master))} makes no circuit. Start from the one with `New Circuit`.")
+    return script.circuit

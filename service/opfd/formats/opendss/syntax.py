@@ -1,0 +1,73 @@
+"""A script's text as lines of names and values."""
+
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from opfd.formats.text.faults import did_you_mean
+from opfd.wording import quoted
+
+Pair = tuple[str, str]  # a name, which is empty for a value by position, and a value
+
+MOST_VALUES = 10_000  # on one line; an array is one
+
+_QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+_BARE = r"""(?!["'(\[{])(?:[^\s,=!/]++|/(?!/))*+"""
+_QUOTED = r""""[^"]*+"?|'[^']*+'?|\([^)]*+\)?|\[[^\]]*+\]?|\{[^}]*+\}?"""
+_PAIR = re.compile(rf"\s*+(?:(?:!|//).*|(?:({_BARE})\s*+=\s*+)?({_QUOTED}|{_BARE})\s*+[,=]?)")
+
+
+class ScriptError(Exception):
+    """What is wrong with one command or element. Whoever catches it knows the file and the line."""
+
+
+class Names:
+    """Names in OpenDSS's own order. A word that is none of them means the first that begins with it."""
+
+    def __init__(self, what: str, names: str) -> None:
+        self.what, self.names = what, names.split()
+        self.by_word = {name[:end]: name for name in reversed(self.names) for end in range(1, len(name))}
+        self.by_word |= {name: name for name in self.names}
+
+    def __getitem__(self, word: str) -> str:
+        if word not in self.by_word:
+            raise ScriptError(f"There is no {self.what} {quoted(word)}.{did_you_mean(word, self.names)}")
+        return self.by_word[word]
+
+
+def lines_of(text: str) -> list[str]:
+    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def statements(text: str) -> Iterator[tuple[int, str]]:
+    """The lines that are neither empty nor comments, with their numbers."""
+    in_comment = False
+    for number, padded in enumerate(lines_of(text), 1):
+        line = padded.strip(" \t\x1a\0")
+        if in_comment or line.startswith("/*"):
+            in_comment = "*/" not in line
+        elif line and not line.startswith(("!", "//")):
+            yield number, f"~ {line[1:]}" if line[0] == "~" else line
+
+
+def pairs_of(line: str) -> list[Pair]:
+    """Values lose their quotes or brackets. A value that is left out, as between two commas, is empty."""
+    if len(line) < MOST_VALUES:
+        found: list[Pair] = _PAIR.findall(line)
+    else:
+        found = [(match[1] or "", match[2] or "") for match in islice(_PAIR.finditer(line), MOST_VALUES + 2)]
+        if len(found) > MOST_VALUES + 1:
+            raise ScriptError(f"The line has more than {MOST_VALUES:,} values.")
+    pairs = [
+        (pair[0], value[1:].removesuffix(_QUOTES[value[0]]).strip()) if (value := pair[1])[:1] in _QUOTES else pair
+        for pair in found
+    ]
+    while pairs and not pairs[-1][1]:
+        pairs.pop()
+    return pairs
+
+
+def words_of(array: str) -> list[str]:
+    if any(quote in array for quote in _QUOTES):
+        return [value for _, value in pairs_of(array) if value]
+    return array.replace(",", " ").split()

@@ -1,0 +1,132 @@
+"""The circuit as a script has left it, to the model of the grid."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from opfd.formats.opendss.circuit import Circuit
+from opfd.formats.opendss.draft import Device, Draft
+from opfd.formats.opendss.elements.controls import RegControl
+from opfd.formats.opendss.script import NOT_A_NUMBER, SUBJECT
+from opfd.formats.opendss.syntax import ScriptError
+from opfd.formats.text.findings import LARGEST, Findings, check_counts
+from opfd.grid.network import Injections
+from opfd.grid.unbalanced.feeder import Bus, Feeder, Load, Transformer
+from opfd.grid.unbalanced.primitives import limb_primitives
+from opfd.schemas.options import ReadOptions
+from opfd.schemas.problem import MAX_FAULTS, InputError
+
+_USUAL_BAND = (0.9, 1.1)
+_FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01  # those of a snapshot's device
+_WORST_CONDITION = 1e13
+_SINGULAR = "Its impedance matrix has no inverse, or is far out of range."
+
+
+def feeder_from_circuit(circuit: Circuit, options: ReadOptions) -> tuple[Feeder, list[Load]]:
+    """The feeder, as yet without its buses' levels, and its devices at the file's own output. Raises InputError."""
+    draft = _draft(circuit, options)
+    check_counts(buses=len(draft.bus_rows), devices=len(draft.devices) + len(draft.sources))
+    nowhere = (np.nan, np.nan)
+    buses = [
+        Bus(name, np.nan, x=x, y=y) for name in draft.bus_rows for x, y in [circuit.coordinates.get(name, nowhere)]
+    ]
+    ids, in_service, circuits = zip(*draft.sources, strict=True)
+    sources = Injections.unlimited(list(ids), ["source"] * len(ids), np.array([one.bus for one in circuits], np.int64))
+    sources.in_service[:] = in_service
+    lines = sum(line.is_listed for line in draft.lines)
+    counts = {"buses": len(buses), "lines": lines, "transformers": len(draft.transformers)}
+    counts |= {"loads": len({load.id for load in draft.loads}), "shunts": len(draft.lines) - lines}
+    feeder = Feeder(
+        format="opendss",
+        network_id=circuit.name,
+        timestamp=None,
+        buses=buses,
+        lines=draft.lines,
+        transformers=draft.transformers,
+        loads=draft.loads,
+        devices=_devices(draft.devices),
+        device_connections=[device.at for device in draft.devices],
+        sources=sources,
+        source_circuits=list(circuits),
+        counts=counts | {"devices": len(draft.devices), "sources": len(ids)},
+        warnings=circuit.notices(),
+        regulators=draft.regulators,
+    )
+    return feeder, draft.running
+
+
+def _draft(circuit: Circuit, options: ReadOptions) -> Draft:
+    draft, findings = Draft(options, _band(circuit, options)), Findings(SUBJECT)
+    with np.errstate(all="raise", under="ignore"):
+        for element in sorted(circuit.in_order, key=lambda element: isinstance(element, RegControl)):
+            try:
+                element.add_to(draft)
+            except (ScriptError, ArithmeticError, ValueError) as error:
+                message = str(error) if isinstance(error, ScriptError) else NOT_A_NUMBER
+                findings.faults.append(element.place.fault(message, element.id))
+                if len(findings.faults) > MAX_FAULTS:
+                    break
+    findings.raise_faults()
+    with np.errstate(all="ignore"):
+        wrong = dict(_out_of_range(draft))
+    for element in circuit.in_order if wrong else ():
+        if element.id in wrong:
+            findings.add(element.place.fault(wrong[element.id], element.id))
+    findings.raise_faults()
+    if not any(in_service for _, in_service, _ in draft.sources):
+        raise InputError(422, "The feeder has no Vsource that is enabled and closed.")
+    return draft
+
+
+def _band(circuit: Circuit, options: ReadOptions) -> tuple[float, float]:
+    least = next(v for v in (options.v_min_pu, circuit.v_min, _USUAL_BAND[0]) if v is not None)
+    most = next(v for v in (options.v_max_pu, circuit.v_max, _USUAL_BAND[1]) if v is not None)
+    if not 0 <= least < most:
+        raise InputError(422, f"The voltage band would be from {least:g} to {most:g} pu. Set v_min_pu and v_max_pu.")
+    return least, most
+
+
+def _out_of_range(draft: Draft) -> Iterator[tuple[str, str]]:
+    """The id of each element that no solve could use, and why."""
+    matrices = [(line.id, line.impedance) for line in draft.lines]
+    matrices += [(name, source.impedance) for name, _, source in draft.sources if source.impedance is not None]
+    by_size = defaultdict(list)
+    for row in matrices:
+        by_size[len(row[1])].append(row)
+    for rows in by_size.values():
+        sizes = np.linalg.svd(
+            np.nan_to_num([matrix for _, matrix in rows], nan=np.inf).clip(-1e99, 1e99), compute_uv=False
+        )
+        least = np.maximum(sizes[:, 0] / _WORST_CONDITION, 1 / LARGEST)
+        is_usable = (sizes[:, 0] == 0) | ((sizes[:, -1] > least) & (sizes[:, 0] < LARGEST))
+        yield from ((rows[k][0], _SINGULAR) for k in np.flatnonzero(~is_usable))
+    by_windings = defaultdict(list)
+    for transformer in draft.transformers:
+        by_windings[len(transformer.windings)].append(transformer)
+    for alike in by_windings.values():
+        if not _are_usable(alike):
+            yield from ((one.id, _SINGULAR) for one in alike if not _are_usable([one]))
+    for load in draft.loads + draft.running:
+        if not (abs(load.kva) < LARGEST and load.at.kv > 1e-9):
+            yield load.id, NOT_A_NUMBER
+    yield from ((device.id, NOT_A_NUMBER) for device in draft.devices if not device.kva > 1e-12)
+    yield from ((name, NOT_A_NUMBER) for name, on, one in draft.sources if on and not 1e-9 < abs(one.kv[0]) < 1e9)
+
+
+def _are_usable(transformers: list[Transformer]) -> bool:
+    try:
+        return all((abs(part.admittance) < LARGEST**2).all() for part in limb_primitives(transformers))
+    except np.linalg.LinAlgError:
+        return False
+
+
+def _devices(rows: list[Device]) -> Injections:
+    bus = np.array([row.at.bus for row in rows], np.int64)
+    devices = Injections.unlimited([row.id for row in rows], ["pv"] * len(rows), bus)
+    devices.s_max[:] = [row.kva for row in rows]
+    devices.p_range[:, 0], devices.p_range[:, 1] = 0.0, [row.available_kw for row in rows]
+    devices.q_range[:] = np.reshape([row.kvar_range for row in rows], (-1, 2))
+    devices.p_cost[:, 2] = devices.q_cost[:, 2] = _CONVERTER_LOSS / devices.s_max
+    devices.fair_weight[:], devices.fair_offset[:] = 1.0, _FAIR_OFFSET
+    return devices

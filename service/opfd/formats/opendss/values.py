@@ -1,0 +1,125 @@
+"""Values as OpenDSS types them: numbers, reverse-Polish sums, words, matrices and buses."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.formats.opendss.syntax import Names, ScriptError, words_of
+from opfd.formats.text.findings import LARGEST
+from opfd.wording import quoted
+
+MOST_CONDUCTORS = 24
+_MOST_NODE = 100_000
+
+_UNARY: dict[str, Callable[[float], float]] = {
+    "sqrt": math.sqrt,
+    "sqr": lambda x: x * x,
+    "inv": lambda x: 1 / x,
+    "ln": math.log,
+    "exp": math.exp,
+    "log10": math.log10,
+    "sin": lambda x: math.sin(math.radians(x)),
+    "cos": lambda x: math.cos(math.radians(x)),
+    "tan": lambda x: math.tan(math.radians(x)),
+    "asin": lambda x: math.degrees(math.asin(x)),
+    "acos": lambda x: math.degrees(math.acos(x)),
+    "atan": lambda x: math.degrees(math.atan(x)),
+}
+_BINARY: dict[str, Callable[[float, float], float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": math.pow,
+    "atan2": lambda y, x: math.degrees(math.atan2(y, x)),
+}
+_REGISTERS = 10
+_CONNECTIONS = Names("connection", "wye delta y ln ll")
+
+
+def number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = _reverse_polish(text)
+    if not -LARGEST <= value <= LARGEST:
+        raise ScriptError(f"{quoted(text)} is not a number between -{LARGEST:g} and {LARGEST:g}.")
+    return value
+
+
+def _reverse_polish(text: str) -> float:
+    stack: list[float] = []
+    try:
+        for word in words_of(text):
+            if word in _UNARY:
+                stack.append(_UNARY[word](stack.pop()))
+            elif word in _BINARY:
+                stack.append(_BINARY[word](stack.pop(-2), stack.pop()))
+            elif word == "swap":
+                stack.append(stack.pop(-2))
+            else:
+                stack.append(math.pi if word == "pi" else float(word))
+            del stack[:-_REGISTERS]
+        return stack[-1]
+    except (ValueError, IndexError, ArithmeticError):
+        raise ScriptError(f"{quoted(text)} is neither a number nor a reverse-Polish sum that gives one.") from None
+
+
+def integer(text: str) -> int:
+    return round(number(text))
+
+
+def counted(text: str, most: int = MOST_CONDUCTORS, least: int = 1) -> int:
+    if not least <= (value := integer(text)) <= most:
+        raise ScriptError(f"{quoted(text)} is not from {least} to {most}.")
+    return value
+
+
+def flag(text: str) -> bool:
+    return text.startswith(("y", "t"))
+
+
+def is_delta(text: str) -> bool:
+    if text == "l" or (name := _CONNECTIONS.by_word.get(text) or _CONNECTIONS.by_word.get(text[:2])) is None:
+        raise ScriptError(f"{quoted(text)} is neither wye nor delta.")
+    return name in ("delta", "ll")
+
+
+def complex_number(text: str) -> complex:
+    return complex(*map(number, words_of(text)[:2]))
+
+
+def symmetric_matrix(text: str, order: int) -> Floats:
+    """Rows end with `|`. Of two entries that mirror each other the later counts, and one that is left out is 0."""
+    matrix = np.zeros((order, order))
+    for i, row in enumerate(text.split("|", order)[:order]):
+        entries = words_of(row)
+        if len(entries) > order:
+            raise ScriptError(
+                f"A row has {len(entries)} entries, for {order} phases. Set the phases first; part rows by |."
+            )
+        matrix[i, : i + 1][: len(entries)] = matrix[: i + 1, i][: len(entries)] = [number(x) for x in entries[: i + 1]]
+    return matrix
+
+
+def bus_and_nodes(text: str, phases: int, conductors: int) -> tuple[str, tuple[int, ...]]:
+    """Conductors that `name.1.2` does not place go to the nodes 1, 2, … for phases, and else to earth."""
+    name, _, nodes = text.partition(".")
+    if not name:
+        raise ScriptError(f"The bus {quoted(text)} has no name.")
+    return name, _nodes(nodes[:200], phases, conductors)
+
+
+@lru_cache(maxsize=1024)
+def _nodes(text: str, phases: int, conductors: int) -> tuple[int, ...]:
+    words = text.removesuffix(".").split(".") if text else []
+    if not all(word.strip().isdecimal() and int(word) < _MOST_NODE for word in words):
+        raise ScriptError(
+            f"The nodes {quoted('.' + text)} of a bus are not whole numbers from 0 to {_MOST_NODE - 1:,}."
+        )
+    usual = [*range(1, phases + 1), *[0] * conductors]
+    return (*map(int, words), *usual[len(words) :])[:conductors]

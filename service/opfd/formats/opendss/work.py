@@ -1,0 +1,37 @@
+"""Bounds on what a script may ask for, since a few lines can ask for much."""
+
+from collections import Counter
+
+from opfd.schemas.problem import InputError
+from opfd.schemas.sizes import MAX_BYTES
+
+MOST = {
+    "characters": MAX_BYTES,
+    "lines": 2_000_000,
+    "values": 10_000_000,
+    "elements": 1_000_000,
+    "look-ups of files": 100_000,
+    "characters in files that are read again": 4 << 20,
+    "edits by BatchEdit and the like": 2_000_000,
+    "steps to match BatchEdit's patterns": 2_000_000_000,
+}
+_LEAST_REPEAT = 256  # characters that reading a file again counts for
+
+
+class Work:
+    def __init__(self) -> None:
+        self._spent: Counter[str] = Counter()
+        self._read: set[str] = set()
+
+    def spend(self, what: str, amount: int) -> None:
+        """Call it before the work. Raises InputError."""
+        self._spent[what] += amount
+        if self._spent[what] > MOST[what]:
+            raise InputError(413, f"The feeder takes more than {MOST[what]:,} {what}, the most that opfd reads.")
+
+    def read(self, key: str, text: str) -> None:
+        if key in self._read:
+            self.spend("characters in files that are read again", max(len(text), _LEAST_REPEAT))
+        self._read.add(key)
+        self.spend("characters", len(text))
+        self.spend("lines", max(text.count("\n"), text.count("\r")))
