@@ -54,7 +54,10 @@ def _cache_folder() -> Path:
 
 
 CACHE_FOLDER = _cache_folder()
-_COMPLETE = "complete"
+BALANCED, UNBALANCED = "complete", "complete-unbalanced"  # the files that say a network model's kernels are all there
+
+while_compiling: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+"""A process may set this, to tell of the wait for the unbalanced model's kernels in the middle of its work."""
 
 
 class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
@@ -153,12 +156,16 @@ def formula(function: Function) -> Function:
     return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, forceinline=True)(function))
 
 
+def _network_class(model_type: Any) -> type:
+    return cast(type, model_type[model_type.fields.index("network")].instance_class)
+
+
 def by_network_model(declared: Function) -> Function:
     """Declares a subroutine that each network model implements. Its callers are compiled once for each model."""
     versions: dict[type, Any] = {}
 
     def choose(model: Any, *_: Any) -> Any:
-        return versions[model[model.fields.index("network")].instance_class]
+        return versions[_network_class(model)]
 
     overload(declared, jit_options=_OPTIONS | {"no_cfunc_wrapper": True, "_nrt": False}, strict=False)(choose)
     _IMPLEMENTATIONS[declared] = versions
@@ -175,12 +182,16 @@ def implements(declared: Function, network: type) -> Callable[[Function], Functi
     return register
 
 
-def unchecked(compiled: Function) -> Function:
+def unchecked(compiled: Function, model: Any) -> Function:
     """The kernel without the check of its arguments' types, which for a model takes as long as a small Newton step.
 
-    It is only for arguments that the kernel has just been called with.
+    It is only for arguments that the kernel has just been called with, the first of them this model.
     """
-    versions = list(getattr(compiled, "overloads", {}).values())
+    versions = [
+        version
+        for types, version in getattr(compiled, "overloads", {}).items()
+        if _network_class(types[0]) is type(model.network)
+    ]
     return cast(Function, versions[0].entry_point) if len(versions) == 1 else compiled
 
 
@@ -188,24 +199,26 @@ def _damaged_files() -> list[Path]:
     return [path for path in CACHE_FOLDER.glob("*.kernel") if _intact_content(path) is None]
 
 
-def cache_is_complete() -> bool:
-    return os.path.exists(CACHE_FOLDER / _COMPLETE) and not _damaged_files()
+def cache_is_complete(part: str = BALANCED) -> bool:
+    return os.path.exists(CACHE_FOLDER / part) and not _damaged_files()
 
 
 @contextlib.contextmanager
-def filling_cache() -> Iterator[None]:
+def filling_cache(part: str = BALANCED) -> Iterator[None]:
     """Wraps the first call of every kernel, so that one process compiles and the others wait for its work."""
     with contextlib.ExitStack() as held:
-        if not cache_is_complete():
+        if not cache_is_complete(part):
+            if part == UNBALANCED:
+                held.enter_context(while_compiling())
             with contextlib.suppress(OSError):
                 CACHE_FOLDER.mkdir(parents=True, exist_ok=True)
-                held.enter_context(FileLock(CACHE_FOLDER / "lock"))
+                held.enter_context(FileLock(CACHE_FOLDER / f"{part}.lock"))
                 for path in _damaged_files():
-                    (CACHE_FOLDER / _COMPLETE).unlink(missing_ok=True)
-                    path.unlink()
+                    for stale in (BALANCED, UNBALANCED, path.name):
+                        (CACHE_FOLDER / stale).unlink(missing_ok=True)
         if gc.isenabled():  # compiling and loading make many objects, and little garbage
             gc.disable()
             held.callback(gc.enable)
         yield
         with contextlib.suppress(OSError):
-            (CACHE_FOLDER / _COMPLETE).touch(exist_ok=False)
+            (CACHE_FOLDER / part).touch(exist_ok=False)

@@ -5,8 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from opfd.solver import settings
-from opfd.solver.balanced import subproblem
+from opfd.solver import bus_subproblem, settings
 from opfd.solver.newton.ordering import find_pattern, steps_between_polls
 from opfd.studies import fallback
 from tests.support.grids import random_snapshot
@@ -92,7 +91,7 @@ def test_past_twice_the_time_limit_only_the_power_flow_at_rest_is_sought(monkeyp
 
     for module in (settings, fallback):
         monkeypatch.setattr(module, "time", SimpleNamespace(perf_counter=lambda: clock.now))
-    monkeypatch.setattr(subproblem, "steps_between_polls", lambda _: 1)
+    monkeypatch.setattr(bus_subproblem, "steps_between_polls", lambda _: 1)
     monkeypatch.setattr(settings.Clock, "expired_after", ticking(settings.Clock.expired_after, []))
     monkeypatch.setattr(fallback, "flow_at", ticking(fallback.flow_at, flows))
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from opfd.arrays import Floats, Indices, filled
 from opfd.grid.kernels.nodes import SAME, enforced_bands
-from opfd.grid.network import Network
-from opfd.grid.topology import DEAD, Topology
+from opfd.grid.network import Injections, Network
+from opfd.grid.topology import Topology
 from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW
@@ -32,7 +32,7 @@ def reference_angles(network: Network, topology: Topology, bus_band: Floats) -> 
         at_site = np.zeros(len(topology.site))
         at_site[topology.site[buses]] = angles
         _refuse_conflicts(network, buses[abs(np.sin((angles - at_site[topology.site[buses]]) / 2)) > SAME], "angles")
-        _refuse_arbitrage(network, topology)
+        refuse_arbitrage(network.sources, topology.node[network.sources.bus])
         # Of several references on one site, only the one that holds the voltage holds the angle.
         holders = buses[bus_band[buses, LOW] == bus_band[buses, HIGH]]
         others = buses[np.isin(topology.site[buses], topology.site[holders])]
@@ -40,12 +40,11 @@ def reference_angles(network: Network, topology: Topology, bus_band: Floats) -> 
     return at_node
 
 
-def dead_island_warnings(network: Network, topology: Topology) -> list[Notice]:
-    dead = (topology.node[: len(network.buses.ids)] == DEAD).nonzero()[0]
-    if not len(dead):
+def dead_island_warnings(dead: list[str]) -> list[Notice]:
+    if not dead:
         return []
     count = "1 bus has" if len(dead) == 1 else f"{len(dead)} buses have"
-    message = f"{count} no path to a source: {name_some(network.buses.ids_of(dead))}. Devices there get (0, 0)."
+    message = f"{count} no path to a source: {name_some(dead)}. Devices there get (0, 0)."
     return [Notice(code="dead_island", message=message)]
 
 
@@ -60,13 +59,12 @@ def _refuse_conflicts(network: Network, clashing: Indices, what: str) -> None:
         raise InputError.listing("The grid", faults)
 
 
-def _refuse_arbitrage(network: Network, topology: Topology) -> None:
+def refuse_arbitrage(sources: Injections, node: Indices) -> None:
     """Two sources on one node could trade without end, if the cheaper has no upper limit and the dearer no lower."""
-    sources = network.sources
     linear = sources.in_service & ~sources.p_cost[:, 2:].any(axis=1)
     cheapest: dict[int, tuple[float, int]] = {}
     rows = [row for row in linear.nonzero()[0].tolist() if row not in sources.p_curves]
-    node, price = topology.node[sources.bus], sources.p_cost[:, 1]
+    price = sources.p_cost[:, 1]
     for row in rows:
         if sources.p_range[row, HIGH] == np.inf:
             cheapest[node[row]] = min(cheapest.get(node[row], (np.inf, row)), (price[row], row))

@@ -8,14 +8,13 @@ from opfd.arrays import Complexes, Flags, Floats
 from opfd.grid.held_voltages import bus_bands, dead_island_warnings, reference_angles
 from opfd.grid.kernels.nodes import at_nodes
 from opfd.grid.kernels.sections import admittances
-from opfd.grid.network import Injections, Network
-from opfd.grid.topology import Topology
-from opfd.grid.units import Units, gather_cuts, gather_units
+from opfd.grid.network import Network
+from opfd.grid.topology import DEAD, Topology
+from opfd.grid.unit_scales import base_power, unit_fields
+from opfd.grid.units import Units, gather_units
 from opfd.schemas.result import Notice
 from opfd.solver.problem import FROM, HIGH, LOW, Problem
 
-LEAST_BASE = 1e-3  # of the total load
-LEAST_SOURCE_SCALE = 1e-5
 CARRYING_ANGLE = 0.3  # a branch without a limit counts as carrying the power that this many radians drive
 
 
@@ -35,15 +34,13 @@ class PerUnit:
 def to_per_unit(network: Network, topology: Topology, base_kva: float | None = None) -> PerUnit:
     """Keeps `base_kva` if it still suits the grid. Raises InputError where sources contradict each other."""
     buses, branches, solved = network.buses, network.branches, topology.solved
-    units = gather_units(network, topology)
+    units = gather_units(
+        network, topology.node[np.concatenate((network.devices.bus, network.sources.bus))], topology.node_count
+    )
     demand = float(abs(buses.load).sum())
     ratings = _ratings(network, units, demand)
-    supply = float(ratings.sum())
-    base = max(supply / len(ratings) if supply else demand / len(buses.load), LEAST_BASE * demand) or 1.0
-    if base_kva and base / 2 < base_kva < base * 2:
-        base = base_kva
-
-    most_flow = max(demand + supply, base)
+    base = base_power(ratings, demand, len(buses.load), base_kva)
+    most_flow = max(demand + float(ratings.sum()), base)
     admittance = admittances(
         branches.impedance, branches.shunt, branches.ratio, branches.limit, topology.fused, most_flow
     )
@@ -51,10 +48,6 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
     band, load, shunt = at_nodes(topology.node, topology.node_count, bus_band, buses.load, buses.shunt, base)
     if len(topology.looped):
         _add_loops(network, topology, admittance, base, band, shunt)
-    cut_start, cuts = gather_cuts(network, units)
-    cuts[:, 2] /= base
-    cost_scale = base ** np.arange(-1.0, units.p_cost.shape[1] - 1)
-    is_source = units.live & (units.owner >= len(network.devices.ids))
     problem = Problem(
         band=band,
         reference_angle=reference_angles(network, topology, bus_band),
@@ -66,22 +59,13 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
         flow_limit=branches.limit.take(solved, axis=0) / base,
         angle_limit=branches.angle_limit.take(solved, axis=0),
         limits_current=bool(network.limits_current),
-        unit_node=units.node,
-        is_source=is_source,
         regulates=_regulating(network, units),
-        p_range=units.p_range / base,
-        q_range=units.q_range / base,
-        s_max=units.s_max / base,
-        p_cost=units.p_cost * cost_scale,
-        q_cost=units.q_cost * cost_scale,
-        fair=units.fair,
-        cut_start=cut_start,
-        cuts=cuts,
-        source_scale=min(max(_finest_limit(network.sources, demand, ratings) / base, LEAST_SOURCE_SCALE), 1.0),
+        **unit_fields(network, units, base, demand, ratings),
     )
     if units.links:
         problem = _with_links(problem, units)
-    warnings = [*network.warnings, *warnings, *dead_island_warnings(network, topology)]
+    dead = buses.ids_of((topology.node == DEAD).nonzero()[0].tolist())
+    warnings = [*network.warnings, *warnings, *dead_island_warnings(dead)]
     return PerUnit(problem, base, topology, units, bus_band, admittance, warnings)
 
 
@@ -127,14 +111,6 @@ def _regulating(network: Network, units: Units) -> Flags:
     if network.details is not None:
         regulates[: len(network.devices.ids)] = [name in network.details.set_voltage for name in network.devices.ids]
     return regulates & units.live
-
-
-def _finest_limit(sources: Injections, demand: float, ratings: Floats) -> float:
-    """In kVA. A limit of zero is measured against the load, or else the smallest device."""
-    bounds = abs(np.concatenate((sources.p_range, sources.q_range), axis=1)[sources.in_service])
-    if (finest := float(bounds.min(initial=np.inf))) > 0:
-        return finest
-    return float(bounds.min(where=bounds > 0, initial=demand or ratings.min(initial=np.inf)))
 
 
 def _add_loops(

@@ -1,16 +1,23 @@
 """Devices and sources as the solver's units: smooth costs, and a capability of box, circle and straight cuts."""
 
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.cost_curves import segments
 from opfd.grid.kernels.nodes import power_factor_cuts
-from opfd.grid.network import Injections, Network, Transfer
-from opfd.grid.topology import DEAD, Topology
+from opfd.grid.network import Injections, Transfer
+from opfd.grid.topology import DEAD
 from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, Q_MAX, WEIGHT, P, Q
+
+
+class HasInjections(Protocol):
+    """A Network or a Feeder."""
+
+    devices: Injections
+    sources: Injections
 
 
 class Link(NamedTuple):
@@ -51,10 +58,12 @@ class Units:
     fair: Floats
     last_piece: dict[tuple[int, int], int]  # (row, P_MAX or Q_MAX) to the unit that reaches that limit last
     links: list[Link]
-    node_count: int  # the grid's nodes, then one for each device whose pieces stand behind a link
+    grid_nodes: int
+    node_count: int  # those, and then one for each device whose pieces stand behind a link
 
 
-def gather_units(network: Network, topology: Topology) -> Units:
+def gather_units(network: HasInjections, node: Indices, node_count: int) -> Units:
+    """`node` is that of each device and then each source, or DEAD."""
     devices, sources = network.devices, network.sources
 
     def column(name: str) -> Any:
@@ -66,14 +75,12 @@ def gather_units(network: Network, topology: Topology) -> Units:
         both[: len(first), : first.shape[1]], both[len(first) :, : second.shape[1]] = first, second
         return both
 
-    bus = column("bus")
-    node = topology.node[bus]
     fair = np.empty((len(node), 3))
     fair[:, WEIGHT], fair[:, OFFSET], fair[:, ALPHA] = map(column, ("fair_weight", "fair_offset", "fair_alpha"))
     units = Units(
         owner=np.arange(len(node)),
         live=column("in_service") & (node != DEAD),
-        bus=bus,
+        bus=column("bus"),
         node=node,
         p_range=column("p_range"),
         q_range=column("q_range"),
@@ -85,7 +92,8 @@ def gather_units(network: Network, topology: Topology) -> Units:
         fair=fair,
         last_piece={},
         links=[],
-        node_count=topology.node_count,
+        grid_nodes=node_count,
+        node_count=node_count,
     )
     off = ~units.live | (units.s_max == 0)
     if np.count_nonzero(off):
@@ -99,7 +107,7 @@ def gather_units(network: Network, topology: Topology) -> Units:
     return units
 
 
-def gather_cuts(network: Network, units: Units) -> tuple[Indices, Floats]:
+def gather_cuts(network: HasInjections, units: Units) -> tuple[Indices, Floats]:
     """Problem.cut_start, and the cuts in kW. A unit's first two are its power-factor limit, if it has one."""
     extra = {row: cuts for row, cuts in _by_row(network.devices, network.sources, "cuts").items() if units.live[row]}
     count = np.zeros(len(units.node), np.int64)

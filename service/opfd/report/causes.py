@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from opfd.grid.network import Network
-from opfd.grid.per_unit import PerUnit
-from opfd.report.check import Check, Violation
+from opfd.arrays import Floats
+from opfd.report.check import Violation
+from opfd.report.findings import Findings
 from opfd.schemas.options import Options
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Answer, Doubt, Origin
-from opfd.solver.problem import FROM, HIGH, LOW, Status
+from opfd.solver.problem import Status
 from opfd.solver.subproblem import Stop
 from opfd.wording import name_some, quoted
 
@@ -25,7 +25,7 @@ _IF_FINISHED = {
 
 
 def explain(
-    network: Network, grid: PerUnit, options: Options, answer: Answer, found: Check, refuted: Sequence[Violation]
+    options: Options, answer: Answer, found: Findings, violations: Sequence[Violation], refuted: Sequence[Violation]
 ) -> list[Notice]:
     notices = []
     if answer.status is Status.OPTIMAL:
@@ -38,22 +38,23 @@ def explain(
     elif answer.status is not Status.INFEASIBLE:
         message = f"{_stopped(options, answer, refuted)} {_IF_NEAREST_ZERO[answer.origin is Origin.NEAREST_ZERO]}"
         notices.append(Notice(code=answer.status.value, message=message))
-    elif broken := [violation for violation in found.violations if violation["limit"] != "power_balance"]:
+    elif broken := [violation for violation in violations if violation["limit"] != "power_balance"]:
         message = f"No setpoints keep every limit; the worst is {_worst(broken)}. {_IF_FINISHED[answer.doubt is None]}"
         notices.append(Notice(code="infeasible", message=message))
-    if not found.balanced:
+    if found.unbalanced:
         certain = answer.status is Status.INFEASIBLE
         opening = "No power flow exists" if certain else "No power flow was found for these setpoints"
-        opening += "" if np.isnan(found.state.vm).all() else f" in the island of {quoted(found.violations[0]['id'])}"
-        notices.append(Notice(code="no_power_flow", message=f"{opening}. {_unbalanced(network, grid, found)}"))
+        opening += "" if found.is_dark else f" in the island of {quoted(violations[0]['id'])}"
+        notices.append(Notice(code="no_power_flow", message=f"{opening}. {found.likely_cause()}"))
     return notices
 
 
 def _worst(violations: Sequence[Violation]) -> str:
     worst = violations[0]
     unit = "" if worst["unit"] == "none" else f" {worst['unit']}"
+    phase = f", phase {worst['phase']}" if "phase" in worst else ""
     return (
-        f"{worst['limit']} of {worst['id'][:60]!r} in {worst['table']}, at {worst['value']:.6g}{unit} "
+        f"{worst['limit']} of {worst['id'][:60]!r} in {worst['table']}{phase}, at {worst['value']:.6g}{unit} "
         f"against {worst['bound']:.6g}"
     )
 
@@ -82,36 +83,13 @@ def _stopped(options: Options, answer: Answer, refuted: Sequence[Violation]) -> 
     )
 
 
-def _unbalanced(network: Network, grid: PerUnit, found: Check) -> str:
-    """The likely cause."""
-    buses, branches, units = network.buses, network.branches, grid.units
-    worst, island = int(found.unbalanced[0]), grid.topology.island
-    here = island == island[(grid.topology.node == worst).argmax()]
-    load = np.where(here, buses.load, 0)
-    demand = load.real.sum()
-    least, most = units.p_range[here[units.bus] & (units.node < grid.topology.node_count)].sum(axis=0)
-    if not len(network.sources.ids):
-        if least > demand:
-            return f"The generators must produce at least {least:.6g} kW, and the load is {demand:.6g} kW."
-        if most < demand:
-            return f"The generators can produce at most {most:.6g} kW, and the load is {demand:.6g} kW."
-
-    band, is_fed = grid.problem.band[worst], worst in grid.problem.unit_node[grid.problem.is_source]
-    if band[LOW] == band[HIGH] and not is_fed:
-        return (
-            f"The voltage of {found.violations[0]['id'][:60]!r} is held at {band[LOW]:.6g} pu, and the devices cannot "
-            "hold it within their limits. Widen its band, or their reactive range."
-        )
-
-    at_source = np.isin(grid.topology.node[branches.ends], grid.topology.node[network.reference_bus]).any(axis=1)
-    at_source &= here[branches.ends[:, FROM]]
-    rated = branches.rating[at_source & grid.topology.energised & ~grid.topology.fused].min(axis=1).sum()
-    size = abs(load)
+def overloaded(ids: list[str], size: Floats, rated: float, name: str) -> str:
+    """`size` is each bus's load, and `rated` what the branches at the sources are rated for."""
     largest = int(size.argmax())
     hint = "check its unit: a value typed in watts is 1,000 times too large."
     if size[largest] > size.sum() / 2 and np.count_nonzero(size) > 2:
         return (
-            f"Bus {name_some(buses.ids_of([largest]))} alone takes {size[largest]:.6g} kVA, more than all others "
+            f"Bus {name_some(ids[largest : largest + 1])} alone takes {size[largest]:.6g} kVA, more than all others "
             f"together; {hint}"
         )
     if size.sum() > 2 * rated > 0:
@@ -121,6 +99,6 @@ def _unbalanced(network: Network, grid: PerUnit, found: Check) -> str:
         )
     return (
         f"The grid cannot carry its load of {size.sum():.6g} kVA and its fixed generation, least of all at "
-        f"{found.violations[0]['id'][:60]!r}. Check for powers typed in watts, impedances given per km or in mΩ, "
+        f"{name[:60]!r}. Check for powers typed in watts, impedances given per km or in mΩ, "
         "and wrong voltage levels."
     )

@@ -1,18 +1,13 @@
-"""The limits of the grid and its devices that the returned numbers reach or break."""
+"""The kinds of limit, and those of devices and sources that the returned numbers reach or break."""
 
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.grid.network import Injections, Network
-from opfd.grid.per_unit import PerUnit
+from opfd.grid.network import Injections
+from opfd.grid.unit_scales import OnBase
+from opfd.grid.units import HasInjections
+from opfd.report.findings import Limits, Reached
 from opfd.report.kernels import limits as kinds
-from opfd.report.state import State
-
-Reached = tuple[int, int, float, float, float, float]
-"""kind, row, value, bound, size and excess, as kernels.limits.REACHED."""
-
-Limits = dict[str, list[Reached]]
-"""Under "grid" (buses and branches), "sources" and "devices"."""
 
 NAME_AND_UNIT = {
     kinds.P_MIN: ("p_min", "kW"),
@@ -28,29 +23,16 @@ NAME_AND_UNIT = {
     kinds.ANGLE_MAX: ("angle_max", "degree"),
     kinds.AMPACITY: ("ampacity", "A"),
     kinds.APPARENT: ("apparent_power", "kVA"),
+    kinds.UNBALANCE: ("unbalance", "%"),
 }
 VOLTAGES = (kinds.V_MIN, kinds.V_MAX)
 
 
-def reached_limits(network: Network, grid: PerUnit, state: State) -> Limits:
-    branches, count, live = network.branches, len(network.devices.ids), grid.units.live
-    of_grid = kinds.grid_limits(
-        state.vm,
-        state.va_deg,
-        grid.bus_band,
-        network.buses.vn_kv,
-        branches.ends,
-        branches.in_service,
-        state.flow,
-        branches.limit,
-        grid.problem.limits_current,
-        branches.angle_limit,
-    )
-    source_kva = grid.base_kva * grid.problem.source_scale
+def injection_limits(network: HasInjections, grid: OnBase, p: Floats, q: Floats) -> Limits:
+    count, live, source_kva = len(network.devices.ids), grid.units.live, grid.base_kva * grid.problem.source_scale
     return {
-        "grid": of_grid.tolist(),
-        "sources": _of(network.sources, live[count:], state.p[count:], state.q[count:], source_kva),
-        "devices": _of(network.devices, live, state.p[:count], state.q[:count], grid.base_kva),
+        "sources": _of(network.sources, live[count:], p[count:], q[count:], source_kva),
+        "devices": _of(network.devices, live, p[:count], q[:count], grid.base_kva),
     }
 
 
@@ -66,18 +48,3 @@ def _of(rows: Injections, live: Flags, p: Floats, q: Floats, base_kva: float) ->
         if live[row] and beyond > -kinds.NEAR * size:
             reached.append((kinds.CURVE, row, float(beyond), 0.0, size, float(beyond) / size))
     return reached
-
-
-def owner(network: Network, group: str, kind: int, row: int) -> tuple[str, str]:
-    """The table and the id of the element that has this limit."""
-    return element(network, group if group != "grid" else "buses" if kind in VOLTAGES else "branches", row)
-
-
-def element(network: Network, table: str, row: int) -> tuple[str, str]:
-    """The table and the id that a result names a row by. "branches" stands for both lines and transformers."""
-    if table == "branches":
-        return "transformers" if network.branches.is_transformer[row] else "lines", network.branches.ids[row]
-    ids: list[str] = getattr(network, table).ids
-    if row < len(ids):
-        return table, ids[row]
-    return element(network, "branches", int((network.branches.ends == row).any(axis=1).argmax()))  # an inner point

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from opfd.grid.network import Network
-from opfd.grid.per_unit import PerUnit
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.unit_scales import OnBase
+from opfd.grid.units import HasInjections
 from opfd.report.binding import binding
 from opfd.report.causes import explain
 from opfd.report.check import Check, Violation, check, residual
-from opfd.report.element_rows import branch_tables, bus_table, setpoint_table, source_table
-from opfd.report.limits import element
-from opfd.report.state import per_bus, read_state
+from opfd.report.element_rows import setpoint_table, source_table
+from opfd.report.findings import Findings
 from opfd.report.welfare import welfare
 from opfd.schemas.options import Options
 from opfd.solver.answer import Answer, Origin
@@ -21,40 +22,44 @@ from opfd.solver.subproblem import Place, Worst
 
 
 def build_result(
-    network: Network, grid: PerUnit, options: Options, answer: Answer, job_id: str, refuted: Sequence[Violation] = ()
+    network: Network | Feeder,
+    grid: OnBase,
+    found: Findings,
+    options: Options,
+    answer: Answer,
+    job_id: str,
+    refuted: Sequence[Violation] = (),
 ) -> dict[str, Any]:
     """All of schemas.result.Result but `timing`. `refuted` is what an optimum that was given up for it violated."""
     count = len(network.devices.ids)
     live = grid.units.live[: count + len(network.sources.ids)]
-    found = check(network, grid, read_state(network, grid, answer.solution))
-    state, status = found.state, answer.status
-    if status is Status.INFEASIBLE and not found.violations:  # the least violation is within the check's slack
+    checked, status, p, q = check(network, found), answer.status, found.p, found.q
+    if status is Status.INFEASIBLE and not checked.violations:  # the least violation is within the check's slack
         status = Status.OPTIMAL if answer.origin is Origin.RELAXED else Status.STALLED
         answer = answer._replace(status=status, origin=Origin.KEPT)
 
-    total = welfare(network.devices, live[:count], state.p[:count], state.q[:count])
-    total += welfare(network.sources, live[count:] & ~np.isnan(state.p[count:]), state.p[count:], state.q[count:])
+    total = welfare(network.devices, live[:count], p[:count], q[:count])
+    total += welfare(network.sources, live[count:] & ~np.isnan(p[count:]), p[count:], q[count:])
     result: dict[str, Any] = {
         "id": job_id,
         "network_id": network.network_id,
         "timestamp": network.timestamp,
         "status": status.value,
-        "within_limits": not found.violations,
+        "within_limits": not checked.violations,
         "welfare": total,
-        "setpoints": setpoint_table(network.devices, state),
+        "setpoints": setpoint_table(network.devices, p[:count], q[:count]),
     }
+    if isinstance(network, Feeder) and network.taps:
+        result["taps"] = [{"id": tap.id, "tap_pos": tap.position, "ratio": tap.ratio} for tap in network.taps]
     if options.detail == "full":
-        optimal, solution = status is Status.OPTIMAL and not found.violations, answer.solution
-        price = per_bus(solution.node_price, grid) if optimal else np.full((len(state.vm), 2), np.nan)
-        result["buses"] = bus_table(network, state, price)
-        result["lines"], result["transformers"] = branch_tables(network, state)
-        result["sources"] = source_table(network, state)
-        least_price = answer.accuracy.least_price
-        result["binding"] = binding(network, grid, state, solution, found.limits, least_price) if optimal else []
-    notices = grid.warnings + explain(network, grid, options, answer, found, refuted)
+        optimum = answer.solution if status is Status.OPTIMAL and not checked.violations else None
+        result |= found.tables(optimum)
+        result["sources"] = source_table(network.sources, p[count:], q[count:])
+        result["binding"] = binding(network, grid, found, optimum, answer.accuracy.least_price) if optimum else []
+    notices = grid.warnings + found.warnings() + explain(options, answer, found, checked.violations, refuted)
     return result | {
-        "violations": found.violations,
-        "residuals": _residuals(network, grid, answer, found),
+        "violations": checked.violations,
+        "residuals": _residuals(network, grid, answer, found, checked),
         "history": _history(answer, grid.base_kva),
         "runs": [
             {
@@ -88,24 +93,27 @@ def _history(answer: Answer, base_kva: float) -> list[dict[str, Any]]:
     ]
 
 
-def _residuals(network: Network, grid: PerUnit, answer: Answer, found: Check) -> dict[str, dict[str, Any]]:
+def _residuals(
+    network: HasInjections, grid: OnBase, answer: Answer, found: Findings, checked: Check
+) -> dict[str, dict[str, Any]]:
     def named(worst: Worst) -> dict[str, Any]:
         place = None
-        if worst.place is Place.NODE and worst.row < grid.topology.node_count:
-            place = element(network, "buses", int((grid.topology.node == worst.row).argmax()))
-        elif worst.place is Place.BRANCH:
-            place = element(network, "branches", int(grid.topology.solved[worst.row]))
-        elif worst.place is Place.UNIT:
+        if worst.place is Place.UNIT:
             row, count = int(grid.units.owner[worst.row]), len(network.devices.ids)
-            place = element(network, "devices", row) if row < count else element(network, "sources", row - count)
+            place = {
+                "table": "devices" if row < count else "sources",
+                "id": (network.devices.ids + network.sources.ids)[row],
+            }
+        elif worst.place is not Place.NOWHERE:
+            place = found.place(worst.place, worst.row)
         return residual(_finite(worst.value), "pu", place)
 
     return {
-        "power_balance": found.residuals["power_balance"],
+        "power_balance": checked.residuals["power_balance"],
         "voltage_consistency": named(answer.accuracy.voltage_consistency),
-        "ampacity": found.residuals["ampacity"],
-        "voltage": found.residuals["voltage"],
-        "capability": found.residuals["capability"],
+        "ampacity": checked.residuals["ampacity"],
+        "voltage": checked.residuals["voltage"],
+        "capability": checked.residuals["capability"],
         "stationarity": named(answer.accuracy.stationarity),
         "complementarity": named(answer.accuracy.complementarity),
     }

@@ -10,11 +10,13 @@ Status = Literal["optimal", "infeasible", "time_limit", "iteration_limit", "stal
 
 _LIMITS = (
     "`v_min`, `v_max`, `ampacity`, `apparent_power`, `angle_min`, `angle_max`, `p_min`, `p_max`, `q_min`, `q_max`, "
-    "`s_max`, `pf_min`, `capability_curve`"
+    "`s_max`, `pf_min`, `capability_curve`, `unbalance`"
 )
 _CORRECTION = (
     "Only where measured values have moved the limit: what the real grid is taken to have more than the model."
 )
+_UNBALANCED = "Only for an unbalanced grid:"
+_PHASE = "`a`, `b`, `c` or `n` for the nodes 1 to 4, `ab` between two, and else the nodes' own numbers"
 
 
 class Setpoint(BaseModel):
@@ -36,6 +38,32 @@ class BusResult(BaseModel):
     va_deg: float | None = about("Voltage angle.", -148.2, "degree")
     price_p: float | None = about("Welfare gained per kW injected here; null unless optimal.", -1.2, "welfare/kW")
     price_q: float | None = about("Welfare gained per kvar injected here; null unless optimal.", -0.4, "welfare/kvar")
+    phase: str | None = about(f"{_UNBALANCED} the worst phase, which the voltage is of. {_PHASE}.", "b", default=None)
+    unbalance_percent: float | None = about(
+        f"{_UNBALANCED} negative- over positive-sequence voltage; null without three phases.", 0.8, "%", default=None
+    )
+
+
+class NodeResult(BaseModel):
+    """One conductor of a bus. Null on a dead island and where no power flow exists."""
+
+    bus: str = about("The bus.", "b7")
+    node: int = about("1, 2 and 3 for the phases a, b and c, and 4 for a neutral; or the file's own number.", 2)
+    v_kv: float | None = about("The voltage to earth.", 0.2425, "kV")
+    va_deg: float | None = about("Its angle.", -148.2, "degree")
+    vm_pu: float | None = about(
+        "The voltage to the bus's neutral, or to the next phase where it has no neutral or earth; null for a neutral.",
+        1.05,
+        "pu",
+    )
+
+
+class TapResult(BaseModel):
+    """A tap that opfd has set. All else in the result is for these positions."""
+
+    id: str = about("The transformer.", "transformer.reg1")
+    tap_pos: int = about("Whole steps from neutral.", 6, "steps")
+    ratio: float = about("The factor on its winding's rated voltage.", 1.0375)
 
 
 class LineResult(BaseModel):
@@ -50,6 +78,7 @@ class LineResult(BaseModel):
     i_to_a: float | None = about("Current at the to end; null if the voltage level is unknown.", 62.3, "A")
     loading_percent: float | None = about("The fuller end against the rating; null without one.", 23.1, "%")
     loss_kw: float | None = about("Active power lost.", 0.2, "kW")
+    phase: str | None = about(f"{_UNBALANCED} the fullest conductor. {_PHASE}.", "b", default=None)
 
 
 class TransformerResult(BaseModel):
@@ -64,6 +93,7 @@ class TransformerResult(BaseModel):
     i_lv_a: float | None = about("Current at the low-voltage side; null if its level is unknown.", 230.9, "A")
     loading_percent: float | None = about("The fuller side against the rating; null without one.", 100.0, "%")
     loss_kw: float | None = about("Active power lost.", 2.7, "kW")
+    phase: str | None = about(f"{_UNBALANCED} the fullest conductor. {_PHASE}.", "b", default=None)
 
 
 class SourceResult(BaseModel):
@@ -89,6 +119,7 @@ class Binding(BaseModel):
         51.2,
         "welfare",
     )
+    phase: str | None = about(f"{_UNBALANCED} the dearest phase. {_PHASE}.", "b", default=None)
     correction: float | None = about(_CORRECTION, 0.004, "see unit", default=None)
 
 
@@ -101,6 +132,7 @@ class Violation(BaseModel):
     value: float = about("The value reached; for `power_balance`, the power that cannot be balanced.", 0.87, "see unit")
     bound: float = about("Where the limit lies.", 0.9, "see unit")
     unit: str = about("The unit of `value` and `bound`.", "pu")
+    phase: str | None = about(f"{_UNBALANCED} the worst phase. {_PHASE}.", "b", default=None)
     correction: float | None = about(_CORRECTION, -0.004, "see unit", default=None)
 
 
@@ -198,7 +230,9 @@ class Result(BaseModel):
     within_limits: bool = about("Whether these setpoints keep every limit; checked apart from the solver.", True)
     welfare: float = about("The welfare of these setpoints.", 1724.2, "welfare")
     setpoints: list[Setpoint] = about("One per device, in the order posted.", [])
+    taps: list[TapResult] | None = about("Only where opfd has set any, as for OpenDSS's regulators.", [], default=None)
     buses: list[BusResult] | None = about("One per bus, in the order posted.", [], default=None)
+    nodes: list[NodeResult] | None = about(f"{_UNBALANCED} one per conductor of each bus.", [], default=None)
     lines: list[LineResult] | None = about("One per line, in the order posted.", [], default=None)
     transformers: list[TransformerResult] | None = about("One per transformer, in the order posted.", [], default=None)
     sources: list[SourceResult] | None = about("One per source, in the order posted.", [], default=None)
@@ -229,7 +263,7 @@ class Validation(BaseModel):
     """The answer to input that can be solved as it is."""
 
     network_id: str | None = about("As posted.", "village")
-    format: Literal["snapshot", "matpower", "pandapower"] = about("The format that was read.", "snapshot")
+    format: Literal["snapshot", "matpower", "pandapower", "opendss"] = about("The format that was read.", "snapshot")
     counts: dict[str, int] = about("Elements by table.", {"buses": 15, "lines": 13, "devices": 8})
     islands: list[Island] = about("The connected parts of the grid.", [])
     warnings: list[Notice] = about("What to know about the input.", [])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from opfd.arrays import Indices
 from opfd.solver.multipliers import Iteration
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.problem import Problem, Solution, Status
+from opfd.solver.problem import AnyProblem, Solution, Status
 from opfd.solver.subproblem import Accuracy, Stop
 
 
@@ -24,7 +24,7 @@ class Run(NamedTuple):
     """One run of the method of multipliers."""
 
     purpose: Purpose
-    problem: Problem
+    problem: AnyProblem
     stop: Stop
     history: list[Iteration]
     solution: Solution

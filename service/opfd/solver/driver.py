@@ -3,11 +3,11 @@
 import numpy as np
 
 from opfd.solver.answer import Answer, Found, Memory, Origin, Purpose, Run
-from opfd.solver.balanced.subproblem import BusSubproblem
+from opfd.solver.bus_subproblem import BusSubproblem
 from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.newton.model import LEAST_IMBALANCE, LEAST_VIOLATION, WELFARE
 from opfd.solver.newton.ordering import Pattern, find_pattern
-from opfd.solver.problem import Problem, Solution, Status, count_limits, joined_nodes
+from opfd.solver.problem import AnyProblem, Problem, Solution, Status, count_limits, count_nodes, joined_nodes
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Stop, Subproblem
 
@@ -62,18 +62,18 @@ def _settings_for(purpose: Purpose, settings: Settings) -> Settings:
 
 
 class Driver:
-    def __init__(self, problem: Problem, pattern: Pattern, settings: Settings, clock: Clock) -> None:
+    def __init__(self, problem: AnyProblem, pattern: Pattern, settings: Settings, clock: Clock) -> None:
         self.problem, self.pattern, self.settings, self.clock = problem, pattern, settings, clock
         self.runs: list[Run] = []
 
-    def for_part(self, problem: Problem) -> "Driver":
+    def for_part(self, problem: AnyProblem) -> "Driver":
         """For some of the islands, with the same clock and the same list of runs."""
-        pattern = find_pattern(len(problem.band), joined_nodes(problem), 2 * ORDERING_WORK)[0]
+        pattern = find_pattern(count_nodes(problem), joined_nodes(problem), 2 * ORDERING_WORK)[0]
         part = Driver(problem, pattern, self.settings, self.clock)
         part.runs = self.runs
         return part
 
-    def run(self, purpose: Purpose, problem: Problem, start: Solution | None = None) -> Run:
+    def run(self, purpose: Purpose, problem: AnyProblem, start: Solution | None = None) -> Run:
         """A run for the most welfare that fails next to its optimum is followed by a gentler one from there."""
         settings = _settings_for(purpose, self.settings)
         run = self._run(purpose, problem, settings, start)
@@ -83,9 +83,9 @@ class Driver:
         gentle = self._run(_ONCE_MORE[purpose], problem, _gentle(settings), run.solution)
         return gentle if gentle.stop in (Stop.CONVERGED, Stop.TIME_LIMIT) else run
 
-    def _run(self, purpose: Purpose, problem: Problem, settings: Settings, start: Solution | None) -> Run:
+    def _run(self, purpose: Purpose, problem: AnyProblem, settings: Settings, start: Solution | None) -> Run:
         subproblem: Subproblem
-        if self.settings.formulation == "line_end" and purpose in _AS_POSED:
+        if self.settings.formulation == "line_end" and purpose in _AS_POSED and isinstance(problem, Problem):
             from opfd.solver.line_end.subproblem import LineEndSubproblem  # only this formulation needs SciPy
 
             subproblem = LineEndSubproblem(problem, settings, start)
@@ -104,16 +104,16 @@ class Driver:
         return Answer(status, solution, origin, accuracy, history, self.runs, memory)
 
 
-def order(problem: Problem) -> Pattern | None:
+def order(problem: AnyProblem) -> Pattern | None:
     """None if the grid is too densely meshed to factorise."""
-    pattern, finished = find_pattern(len(problem.band), joined_nodes(problem), ORDERING_WORK)
+    pattern, finished = find_pattern(count_nodes(problem), joined_nodes(problem), ORDERING_WORK)
     return pattern if finished else None
 
 
-def recall(problem: Problem, memory: Memory | None) -> tuple[Pattern | None, Solution | None]:
+def recall(problem: AnyProblem, memory: Memory | None) -> tuple[Pattern | None, Solution | None]:
     """The order, and a solution to start from, as far as the memory fits the problem."""
     ends = joined_nodes(problem)
-    if not (memory and len(memory.pattern.order) == len(problem.band) and np.array_equal(memory.ends, ends)):
+    if not (memory and len(memory.pattern.order) == count_nodes(problem) and np.array_equal(memory.ends, ends)):
         return order(problem), None
     known = memory.solution
     fits = known and len(known.power) == len(problem.unit_node) and len(known.limit_price) == count_limits(problem)

@@ -9,6 +9,8 @@ subject to  load + conj(shunt) V² + Σ S_end − Σ (p + jq) = 0             at
             p within p_range,   q within q_range,   p² + q² ≤ s²,   a p + b q ≤ c for each cut
 
 A unit with a link, such as one end of a DC line, also injects link_factor · (p, q) at a second node.
+
+An unbalanced grid has the same units and the same kinds of limit on other equations, which `UnbalancedProblem` states.
 """
 
 from enum import Enum
@@ -25,6 +27,7 @@ P, Q = 0, 1  # columns of a power
 FROM_FROM, FROM_TO, TO_FROM, TO_TO = 0, 1, 2, 3  # columns of Problem.admittance
 WEIGHT, OFFSET, ALPHA = 0, 1, 2  # columns of Problem.fair
 P_MIN, P_MAX, Q_MIN, Q_MAX, S_MAX = 0, 1, 2, 3, 4  # columns of Prices.unit
+P_EXPONENT, Q_EXPONENT, EDGE_EXPONENT, LOW_EDGE, LEAST_EDGE, MOST_EDGE = range(6)  # columns of Loads.model
 
 
 class Problem(NamedTuple):
@@ -60,6 +63,72 @@ class Problem(NamedTuple):
     elasticity: Floats = np.empty(0)
 
 
+class Forms(NamedTuple):
+    """Linear forms of the variables: form i is Σ by[e] · x[node[e]], for e from start[i] up to start[i + 1]."""
+
+    start: Indices
+    node: Indices
+    by: Complexes
+
+
+class Loads(NamedTuple):
+    port: Indices
+    power: Complexes  # consumed at 1 pu
+    scale: Floats  # the load's own pu, for each of its port's
+    model: Floats  # (l, 6) as grid.unbalanced.feeder.LoadModel
+
+
+class Feeds(NamedTuple):
+    """A port takes this share of a device's power, which is conj(x) of the device's node."""
+
+    port: Indices
+    node: Indices
+    share: Floats
+
+
+class UnbalancedProblem(NamedTuple):
+    """Each node has one complex variable x and one complex balance, and only ports are not linear:
+
+        conj(Σ_j A_ij x_j) + weight_i Σ_ports by_i S / u − Σ_units (p + jq) = 0           at every node
+        u = Σ_j by_j x_j,    S = Σ_loads power(|u|) − Σ_feeds share · conj(x)             at every port
+        |u| within band,    |current| ≤ flow_limit
+
+    At most nodes x is a conductor's voltage, and the balance is of currents. Behind next to no impedance, x is the
+    current through that. A source's node is held at 1, and balances its power. A device's node has A_ii = 1.
+    """
+
+    no_load: Complexes  # (n,) x
+    is_held: Flags  # (n,)
+    own: Complexes  # (n,) A_ii
+    weight: Floats  # (n,)
+    distance: Floats  # (n,) roughly the impedance to a source
+    ends: Indices  # (e, 2) every two nodes that share a balance, a port, a feed or a current, once
+    admittance: Complexes  # (e, 2) A_from,to and A_to,from
+    ports: Forms
+    band: Floats  # (ports, 2)
+    loads: Loads
+    feeds: Feeds
+    currents: Forms
+    divisors: Complexes  # a second `by` for the last entries: those forms are ratios, such as a voltage unbalance
+    flow_limit: Floats  # (currents, 1)
+    unit_node: Indices  # from here on as in Problem
+    is_source: Flags
+    p_range: Floats
+    q_range: Floats
+    s_max: Floats
+    p_cost: Floats
+    q_cost: Floats
+    fair: Floats
+    cut_start: Indices
+    cuts: Floats
+    source_scale: float = 1.0
+    elasticity: Floats = np.empty(0)
+    angle_limit: Floats = np.empty((0, 2))  # it has none
+
+
+AnyProblem = Problem | UnbalancedProblem
+
+
 class Prices(NamedTuple):
     """The welfare gained by relaxing each limit."""
 
@@ -71,7 +140,7 @@ class Prices(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """A point and its multipliers."""
+    """A point and its multipliers. For an unbalanced grid, `vm` and `va` hold the real and imaginary parts of x."""
 
     vm: Floats  # (n,)
     va: Floats  # (n,)
@@ -80,27 +149,32 @@ class Solution(NamedTuple):
     limit_price: Floats  # the fields of Prices, flat and one after the other
 
 
-def joined_nodes(problem: Problem) -> Indices:
+def count_nodes(problem: AnyProblem) -> int:
+    return len(problem.band if isinstance(problem, Problem) else problem.own)
+
+
+def joined_nodes(problem: AnyProblem) -> Indices:
     """The two nodes of each branch, and then of each link."""
-    if not len(problem.link_unit):
+    if isinstance(problem, UnbalancedProblem) or not len(problem.link_unit):
         return problem.ends
     return np.vstack((problem.ends, np.column_stack((problem.unit_node[problem.link_unit], problem.link_node))))
 
 
-def count_limits(problem: Problem) -> int:
+def count_limits(problem: AnyProblem) -> int:
     """The length of Solution.limit_price."""
-    return 2 * len(problem.band) + 4 * len(problem.ends) + 5 * len(problem.unit_node) + len(problem.cuts)
+    of_grid = problem.band.size + problem.flow_limit.size + problem.angle_limit.size
+    return of_grid + 5 * len(problem.unit_node) + len(problem.cuts)
 
 
-def split_prices(problem: Problem, flat: NDArray[Any]) -> Prices:
+def split_prices(problem: AnyProblem, flat: NDArray[Any]) -> Prices:
     """Views of a Solution.limit_price, or of anything laid out like it, by kind of limit."""
-    flow = 2 * len(problem.band)
-    angle = flow + 2 * len(problem.ends)
-    unit = angle + 2 * len(problem.ends)
+    flow = problem.band.size
+    angle = flow + problem.flow_limit.size
+    unit = angle + problem.angle_limit.size
     cut = unit + 5 * len(problem.unit_node)
     return Prices(
         flat[:flow].reshape(-1, 2),
-        flat[flow:angle].reshape(-1, 2),
+        flat[flow:angle].reshape(problem.flow_limit.shape),
         flat[angle:unit].reshape(-1, 2),
         flat[unit:cut].reshape(-1, 5),
         flat[cut:],

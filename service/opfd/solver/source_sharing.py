@@ -6,10 +6,10 @@ from collections import defaultdict
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.solver.problem import HIGH, LOW, P, Problem, Q
+from opfd.solver.problem import HIGH, LOW, AnyProblem, P, Q
 
 
-def shared_evenly(problem: Problem, power: Floats, whatever_the_cost: bool = False) -> Floats:
+def shared_evenly(problem: AnyProblem, power: Floats, whatever_the_cost: bool = False) -> Floats:
     """The same array if no two sources share a node. Unless told, only sources of one cost trade power."""
     sources = problem.is_source.nonzero()[0].tolist()
     if len(sources) < 2:

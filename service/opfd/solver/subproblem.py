@@ -33,8 +33,9 @@ class Maximum(NamedTuple):
 class Place(Enum):
     NOWHERE = 0
     NODE = 1
-    BRANCH = 2
+    BRANCH = 2  # of an unbalanced problem, a current
     UNIT = 3
+    PORT = 4
 
 
 class Worst(NamedTuple):

@@ -8,9 +8,10 @@ power flow on the true one.
 import numpy as np
 
 from opfd.solver.answer import Answer, Found, Purpose
-from opfd.solver.balanced.flows import flow_at, limited_flows
 from opfd.solver.driver import Driver
-from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO_FROM, TO_TO, Problem, Solution, Status
+from opfd.solver.flows import flow_at
+from opfd.solver.network_models import limited_flows
+from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO_FROM, TO_TO, AnyProblem, Problem, Solution, Status
 from opfd.solver.subproblem import Stop
 from opfd.studies.fallback import stopped
 from opfd.studies.relaxation import is_held
@@ -19,8 +20,10 @@ STEEPEST = 1e6
 SAME_FLOW = 2e-4  # of a limit
 
 
-def padded(problem: Problem) -> Problem:
+def padded(problem: AnyProblem) -> AnyProblem:
     """The same object if no branch needs padding, or if there is no source to take up the difference in losses."""
+    if not isinstance(problem, Problem):  # there, the current through such a branch is a variable
+        return problem
     steepness = abs(problem.admittance[:, FROM_TO]) / problem.flow_limit[:, FROM]
     steep = (steepness > STEEPEST).nonzero()[0]
     if not len(steep) or not problem.is_source.any():
@@ -37,6 +40,8 @@ def on_true_impedances(driver: Driver, found: Found) -> Answer | None:
     """The answer for what was found on the padded problem. None if the padding has changed too much for that."""
     run, optimal = found.run, found.status is Status.OPTIMAL
     solved = run.problem
+    assert isinstance(solved, Problem)
+    assert isinstance(driver.problem, Problem)
     true = driver.problem if optimal else solved._replace(admittance=driver.problem.admittance)
     exact = flow_at(true, driver.pattern, run.solution.power, run.solution)
     if not _splits_alike(driver.problem, exact.solution, solved, run.solution):

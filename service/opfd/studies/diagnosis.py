@@ -13,9 +13,9 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats
 from opfd.solver.answer import Answer, Found, Origin, Purpose, Run
-from opfd.solver.balanced.flows import Flow, flow_at
 from opfd.solver.driver import Driver
-from opfd.solver.problem import Problem, Solution, Status, split_prices
+from opfd.solver.flows import Flow, flow_at
+from opfd.solver.problem import AnyProblem, Problem, Solution, Status, split_prices
 from opfd.solver.subproblem import Stop
 from opfd.studies.fallback import stopped
 from opfd.studies.relaxation import (
@@ -36,7 +36,7 @@ SMALL_DEVICE = 0.1
 SPREAD = 0.25  # of the worst violation: a smaller one may only be what least squares has spread from it
 
 
-def diagnose(driver: Driver, posed: Problem, cold: Run) -> Found | Answer:
+def diagnose(driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
     rest = _at_rest(driver, posed)
     least = _least_violation(driver, posed, rest)
     if least.stop not in (Stop.CONVERGED, Stop.TIME_LIMIT):
@@ -59,19 +59,21 @@ def diagnose(driver: Driver, posed: Problem, cold: Run) -> Found | Answer:
     return Found(Status.OPTIMAL, retry) if retry.stop is Stop.CONVERGED else stopped(driver, retry, safe)
 
 
-def _at_rest(driver: Driver, problem: Problem) -> Flow:
+def _at_rest(driver: Driver, problem: AnyProblem) -> Flow:
     """With every device at its point nearest zero. A voltage that they cannot hold from there is let go."""
     zero = np.zeros((len(problem.unit_node), 2))
     flow = flow_at(problem, driver.pattern, zero, clock=driver.clock)
+    if flow.balanced or not isinstance(problem, Problem):
+        return flow
     by_devices = is_held(problem) & np.isnan(problem.reference_angle)
-    if flow.balanced or not by_devices.any():
+    if not by_devices.any():
         return flow
     let_go = problem._replace(band=np.where(by_devices[:, None], PLAUSIBLE, problem.band))
     loose = flow_at(let_go, driver.pattern, zero, clock=driver.clock)
     return loose if loose.balanced else flow
 
 
-def _least_violation(driver: Driver, problem: Problem, rest: Flow) -> Run:
+def _least_violation(driver: Driver, problem: AnyProblem, rest: Flow) -> Run:
     if rest.balanced:
         excess = excesses(problem, rest.solution)
         elastic = _elastic(problem, excess > 0, excess)
@@ -96,7 +98,7 @@ def _gathered(driver: Driver, least: Run) -> Run:
     return run if run.stop is Stop.CONVERGED else least
 
 
-def _elastic(problem: Problem, limits: Flags, excess: Floats) -> Problem:
+def _elastic(problem: AnyProblem, limits: Flags, excess: Floats) -> AnyProblem:
     """An overload counts as a share of the flow, or of a small device's power if that is more. As a share of a rating
     that is a thousand times too small, it would outweigh the power balance."""
     elasticity = limits.astype(float)

@@ -6,10 +6,10 @@ import numpy as np
 
 from opfd.arrays import Floats
 from opfd.solver.answer import Answer, Origin, Run
-from opfd.solver.balanced.flows import Flow, flow_at
 from opfd.solver.driver import Driver
+from opfd.solver.flows import Flow, flow_at
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.problem import Problem, Solution, Status
+from opfd.solver.problem import AnyProblem, Solution, Status
 from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Stop
 from opfd.studies.relaxation import excesses
@@ -28,7 +28,7 @@ def stopped(driver: Driver, last: Run, safe: Solution | None) -> Answer:
 
 
 def fall_back(
-    problem: Problem, pattern: Pattern, last: Solution, safe: Solution | None, clock: Clock | None = None
+    problem: AnyProblem, pattern: Pattern, last: Solution, safe: Solution | None, clock: Clock | None = None
 ) -> tuple[Solution, Origin]:
     """`last` is where the solve had got to, and `safe` a point that keeps the limits, if one is known."""
 
@@ -55,7 +55,7 @@ def fall_back(
     return max(kept, key=lambda one: one.welfare).solution, Origin.KEPT
 
 
-def _share_that_keeps_limits(problem: Problem, start: Flow, end: Flow) -> float:
+def _share_that_keeps_limits(problem: AnyProblem, start: Flow, end: Flow) -> float:
     """Of the way from one power flow to the other, if every limit were linear along it."""
     if not (start.keeps_limits and end.balanced):
         return BLIND_SHARE

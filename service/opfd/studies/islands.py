@@ -1,13 +1,25 @@
 """Separate grids, which are solved as one system until that fails, and then in two halves."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Flags, Indices
 from opfd.solver.answer import Answer, Origin
 from opfd.solver.graph import components
-from opfd.solver.problem import FROM, Problem, Solution, Status, joined_nodes
+from opfd.solver.problem import (
+    FROM,
+    AnyProblem,
+    Feeds,
+    Forms,
+    Loads,
+    Problem,
+    Solution,
+    Status,
+    UnbalancedProblem,
+    count_nodes,
+    joined_nodes,
+)
 from opfd.solver.subproblem import Place, Worst
 
 _WORST_FIRST = (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.STALLED, Status.INFEASIBLE, Status.OPTIMAL)
@@ -16,41 +28,76 @@ _WORST_FIRST = (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.STALLED, Statu
 class Part(NamedTuple):
     """Some islands as a problem of their own, and which rows of the whole they are."""
 
-    problem: Problem
+    problem: AnyProblem
     nodes: Flags
+    ports: Flags
     branches: Flags
     units: Flags
     limits: Flags
 
 
-def halves(problem: Problem) -> list[Part]:
+def halves(problem: AnyProblem) -> list[Part]:
     """Empty for a single island."""
-    island = components(len(problem.band), joined_nodes(problem))
+    island = components(count_nodes(problem), joined_nodes(problem))
     first = island <= (island.max() - 1) // 2
     return [_part(problem, first), _part(problem, ~first)] if first.any() else []
 
 
-def _part(whole: Problem, nodes: Flags) -> Part:
-    branches, units, links = nodes[whole.ends[:, FROM]], nodes[whole.unit_node], nodes[whole.link_node]
-    cut_counts = np.diff(whole.cut_start)
-    cuts, node = units.repeat(cut_counts), _numbers(nodes)
-    by_row = (
-        (nodes, ("band", "reference_angle", "load", "shunt")),
-        (branches, ("admittance", "ratio", "flow_limit", "angle_limit")),
-        (units, ("is_source", "p_range", "q_range", "s_max", "p_cost", "q_cost", "fair", "regulates")),
-    )
-    problem = whole._replace(
-        **{name: getattr(whole, name)[rows] for rows, names in by_row for name in names},
-        ends=node[whole.ends[branches]],
-        unit_node=node[whole.unit_node[units]],
-        cut_start=np.concatenate(([0], cut_counts[units].cumsum())),
-        cuts=whole.cuts[cuts],
-        link_unit=_numbers(units)[whole.link_unit[links]],
-        link_node=node[whole.link_node[links]],
-        link_factor=whole.link_factor[links],
-    )
-    limits = np.concatenate((nodes.repeat(2), branches.repeat(2), branches.repeat(2), units.repeat(5), cuts))
-    return Part(problem, nodes, branches, units, limits)
+def _part(whole: AnyProblem, nodes: Flags) -> Part:
+    units, cut_counts = nodes[whole.unit_node], np.diff(whole.cut_start)
+    cuts, node, pairs = units.repeat(cut_counts), _numbers(nodes), nodes[whole.ends[:, FROM]]
+    fields: dict[str, Any] = _taken(whole, units, "is_source p_range q_range s_max p_cost q_cost fair") | {
+        "ends": node[whole.ends[pairs]],
+        "admittance": whole.admittance[pairs],
+        "unit_node": node[whole.unit_node[units]],
+        "cut_start": np.concatenate(([0], cut_counts[units].cumsum())),
+        "cuts": whole.cuts[cuts],
+    }
+    if isinstance(whole, Problem):
+        ports, branches, of_grid = nodes, pairs, [nodes.repeat(2), pairs.repeat(2), pairs.repeat(2)]
+        fields |= _of_balanced(whole, nodes, branches, units)
+    else:
+        ports, branches = (nodes[one.node[one.start[:-1]]] for one in (whole.ports, whole.currents))
+        of_grid = [ports.repeat(2), branches]
+        fields |= _of_unbalanced(whole, nodes, ports, branches)
+    limits = np.concatenate((*of_grid, units.repeat(5), cuts))
+    return Part(whole._replace(**fields), nodes, ports, branches, units, limits)
+
+
+def _taken(whole: Any, rows: Flags, names: str) -> dict[str, Any]:
+    return {name: getattr(whole, name)[rows] for name in names.split()}
+
+
+def _of_balanced(whole: Problem, nodes: Flags, branches: Flags, units: Flags) -> dict[str, Any]:
+    links = nodes[whole.link_node]
+    return {
+        **_taken(whole, nodes, "band reference_angle load shunt"),
+        **_taken(whole, branches, "ratio flow_limit angle_limit"),
+        "regulates": whole.regulates[units],
+        "link_unit": _numbers(units)[whole.link_unit[links]],
+        "link_node": _numbers(nodes)[whole.link_node[links]],
+        "link_factor": whole.link_factor[links],
+    }
+
+
+def _of_unbalanced(whole: UnbalancedProblem, nodes: Flags, ports: Flags, currents: Flags) -> dict[str, Any]:
+    node, port, loads, feeds = _numbers(nodes), _numbers(ports), ports[whole.loads.port], ports[whole.feeds.port]
+
+    def some(forms: Forms, rows: Flags) -> Forms:
+        start, entries = np.concatenate(([0], np.diff(forms.start)[rows].cumsum())), nodes[forms.node]
+        return Forms(start, node[forms.node[entries]], forms.by[entries])
+
+    divided = whole.currents.node[len(whole.currents.node) - len(whole.divisors) :]
+    return {
+        **_taken(whole, nodes, "no_load is_held own weight distance"),
+        "ports": some(whole.ports, ports),
+        "band": whole.band[ports],
+        "loads": Loads(port[whole.loads.port[loads]], **_taken(whole.loads, loads, "power scale model")),
+        "feeds": Feeds(port[whole.feeds.port[feeds]], node[whole.feeds.node[feeds]], whole.feeds.share[feeds]),
+        "currents": some(whole.currents, currents),
+        "divisors": whole.divisors[nodes[divided]],
+        "flow_limit": whole.flow_limit[currents],
+    }
 
 
 def _numbers(kept: Flags) -> Indices:
@@ -86,5 +133,5 @@ def joined(parts: list[Part], answers: list[Answer]) -> Answer:
 
 
 def _in_whole(worst: Worst, part: Part) -> Worst:
-    rows = {Place.NODE: part.nodes, Place.BRANCH: part.branches, Place.UNIT: part.units}.get(worst.place)
-    return worst if rows is None else worst._replace(row=int(rows.nonzero()[0][worst.row]))
+    rows = {Place.NODE: part.nodes, Place.PORT: part.ports, Place.BRANCH: part.branches, Place.UNIT: part.units}
+    return worst._replace(row=int(rows[worst.place].nonzero()[0][worst.row])) if worst.place in rows else worst

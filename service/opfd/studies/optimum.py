@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from opfd.solver.answer import Answer, Doubt, Found, Memory, Purpose
 from opfd.solver.driver import Driver, recall
-from opfd.solver.problem import Problem, Solution, Status
+from opfd.solver.problem import AnyProblem, Solution, Status
 from opfd.solver.settings import Clock, Progress, Settings
 from opfd.solver.source_sharing import shared_evenly
 from opfd.solver.subproblem import Stop
@@ -16,7 +16,7 @@ from opfd.studies.stability import instead_of, stable_flow
 
 
 def solve(
-    problem: Problem,
+    problem: AnyProblem,
     settings: Settings,
     memory: Memory | None = None,
     monitor: Callable[[Progress], None] | None = None,
@@ -30,7 +30,7 @@ def solve(
     return _optimise(driver, padded(problem), previous if settings.formulation == "bus" else None)
 
 
-def _optimise(driver: Driver, posed: Problem, previous: Solution | None) -> Answer:
+def _optimise(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Answer:
     found = _search(driver, posed, previous)
     if isinstance(found, Answer):
         return found
@@ -41,7 +41,7 @@ def _optimise(driver: Driver, posed: Problem, previous: Solution | None) -> Answ
     return on_true_impedances(driver, found) or _optimise(driver, driver.problem, None)
 
 
-def _search(driver: Driver, posed: Problem, previous: Solution | None) -> Found | Answer:
+def _search(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Found | Answer:
     if previous is not None:
         warm = driver.run(Purpose.WARM, posed, previous)
         if warm.stop is Stop.CONVERGED:
@@ -69,7 +69,7 @@ def _with_sources_sharing(driver: Driver, found: Found) -> Answer:
     return driver.answer_with(found, solution._replace(power=shared_evenly(driver.problem, solution.power)))
 
 
-def retreat(problem: Problem, answer: Answer) -> Answer:
+def retreat(problem: AnyProblem, answer: Answer) -> Answer:
     """For an optimum that has failed the independent check: the answer of a stalled solve."""
     solution, origin = fall_back(problem, answer.memory.pattern, answer.solution, None)
     memory = answer.memory._replace(solution=None)

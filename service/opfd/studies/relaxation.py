@@ -6,8 +6,22 @@ A set of limits is an array of flags, laid out as Solution.limit_price.
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.solver.balanced.flows import limited_flows
-from opfd.solver.problem import FROM, HIGH, LOW, P_MIN, Q_MAX, TO, P, Problem, Q, Solution, count_limits, split_prices
+from opfd.solver.network_models import banded_voltages, limited_flows
+from opfd.solver.problem import (
+    FROM,
+    HIGH,
+    LOW,
+    P_MIN,
+    Q_MAX,
+    TO,
+    AnyProblem,
+    P,
+    Problem,
+    Q,
+    Solution,
+    count_limits,
+    split_prices,
+)
 
 PLAUSIBLE = (0.3, 3.0)  # no power flow is sought outside these voltages; a grid collapses near 0.5 pu
 NO_VIOLATION = 3e-6
@@ -19,38 +33,41 @@ _OUTWARDS = np.array([-1.0, 1.0])
 _NO_LIMIT = _OUTWARDS * np.inf
 
 
-def is_held(problem: Problem) -> Flags:
+def is_held(problem: AnyProblem) -> Flags:
     held: Flags = problem.band[:, LOW] == problem.band[:, HIGH]
     return held
 
 
-def excesses(problem: Problem, point: Solution) -> Floats:
+def excesses(problem: AnyProblem, point: Solution) -> Floats:
     """By how much the point breaks each of the grid's limits: in pu or radians, or as a share. Negative inside."""
     flat = np.full(count_limits(problem), -np.inf)
     of, sources = split_prices(problem, flat), problem.is_source
-    of.band[~is_held(problem)] = (_OUTWARDS * (point.vm[:, None] - problem.band))[~is_held(problem)]
+    of.band[~is_held(problem)] = (_OUTWARDS * (banded_voltages(problem, point)[:, None] - problem.band))[
+        ~is_held(problem)
+    ]
     of.flow[:] = limited_flows(problem, point) / problem.flow_limit - 1
-    angle = point.va[problem.ends[:, FROM]] - point.va[problem.ends[:, TO]]
-    of.angle[:] = _OUTWARDS * (angle[:, None] - problem.angle_limit)
+    if isinstance(problem, Problem):
+        angle = point.va[problem.ends[:, FROM]] - point.va[problem.ends[:, TO]]
+        of.angle[:] = _OUTWARDS * (angle[:, None] - problem.angle_limit)
     beyond = _OUTWARDS * (point.power[..., None] - np.stack((problem.p_range, problem.q_range), axis=1))
     of.unit[sources, P_MIN : Q_MAX + 1] = (beyond / source_sizes(problem, point)[..., None]).reshape(-1, 4)[sources]
     return flat
 
 
-def source_sizes(problem: Problem, point: Solution) -> Floats:
+def source_sizes(problem: AnyProblem, point: Solution) -> Floats:
     """What an excess over a range of P, and of Q, is a share of."""
     sizes: Floats = np.maximum(abs(point.power), problem.source_scale)
     return sizes
 
 
-def ranked(problem: Problem, excess: Floats) -> Floats:
+def ranked(problem: AnyProblem, excess: Floats) -> Floats:
     """Excesses of different kinds, made comparable."""
     weighted = excess.copy()
     split_prices(problem, weighted).band[:] *= VOLTAGE_WEIGHT
     return weighted
 
 
-def relaxed_to(problem: Problem, point: Solution, broken: Flags | bool = False, share: float = 0.0) -> Problem:
+def relaxed_to(problem: AnyProblem, point: Solution, broken: Flags | bool = False, share: float = 0.0) -> AnyProblem:
     """The problem in which this point just keeps the grid's limits. Those that are `broken` move out by their excess
     and this share more, and the others by no more than still counts as kept."""
     excess = excesses(problem, point)
@@ -66,7 +83,7 @@ def relaxed_to(problem: Problem, point: Solution, broken: Flags | bool = False, 
     )
 
 
-def without(problem: Problem, limits: Flags) -> Problem:
+def without(problem: AnyProblem, limits: Flags) -> AnyProblem:
     """Held voltages stay held."""
     gone = split_prices(problem, limits.astype(float))
     of_units = (gone.unit[:, P_MIN : Q_MAX + 1] * problem.is_source[:, None]).reshape(-1, 2, 2)
@@ -79,11 +96,11 @@ def without(problem: Problem, limits: Flags) -> Problem:
     )
 
 
-def without_grid_limits(problem: Problem) -> Problem:
+def without_grid_limits(problem: AnyProblem) -> AnyProblem:
     return without(problem, np.ones(count_limits(problem), np.bool_))
 
 
-def with_units_at(problem: Problem, fixed: Flags, power: Floats) -> Problem:
+def with_units_at(problem: AnyProblem, fixed: Flags, power: Floats) -> AnyProblem:
     return problem._replace(
         p_range=np.where(fixed[:, None], power[:, P, None], problem.p_range),
         q_range=np.where(fixed[:, None], power[:, Q, None], problem.q_range),

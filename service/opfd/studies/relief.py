@@ -16,10 +16,10 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats
 from opfd.solver.answer import Doubt, Found, Origin, Purpose, Run
-from opfd.solver.balanced.flows import effects_on
-from opfd.solver.balanced.sensitivity import ANY_MOVE, LESS_P, MORE_P
 from opfd.solver.driver import Driver
-from opfd.solver.problem import P_MIN, Q_MAX, P, Problem, Solution, Status, split_prices
+from opfd.solver.flows import effects_on
+from opfd.solver.newton.sensitivity import ANY_MOVE, LESS_P, MORE_P
+from opfd.solver.problem import P_MIN, Q_MAX, AnyProblem, P, Problem, Solution, Status, split_prices
 from opfd.solver.subproblem import Stop
 from opfd.studies.relaxation import (
     NO_VIOLATION,
@@ -41,7 +41,7 @@ NO_OUTPUT = 1e-4
 SENSITIVITY_WORK = 5_000_000  # blocks: the limits that are weighed, times the size of the factors
 
 
-def relieve(driver: Driver, problem: Problem, least: Run, rest: Solution) -> Found:
+def relieve(driver: Driver, problem: AnyProblem, least: Run, rest: Solution) -> Found:
     """`least` is the least violation of `problem` that all devices can reach together, and `rest` a power flow that
     breaks the same limits."""
     excess = excesses(problem, least.solution)
@@ -78,7 +78,7 @@ def relieve(driver: Driver, problem: Problem, least: Run, rest: Solution) -> Fou
 class _Stages:
     """Each stage has some devices fixed at the point so far, and answers with its run if that converged."""
 
-    def __init__(self, driver: Driver, problem: Problem, unkeepable: Flags, run: Run) -> None:
+    def __init__(self, driver: Driver, problem: AnyProblem, unkeepable: Flags, run: Run) -> None:
         self._driver, self._problem, self._unkeepable, self.run = driver, problem, unkeepable, run
         self._finished = True
 
@@ -103,11 +103,11 @@ class _Stages:
             return Found(Status.INFEASIBLE, self.run, origin)
         return Found(Status.INFEASIBLE, self.run, Origin.RELIEVED, Doubt.UNFINISHED)
 
-    def _here(self, fixed: Flags, share: float = CLOSE) -> Problem:
+    def _here(self, fixed: Flags, share: float = CLOSE) -> AnyProblem:
         point = self.run.solution
         return with_units_at(relaxed_to(self._problem, point, self._unkeepable, share), fixed, point.power)
 
-    def _stage(self, purpose: Purpose, problem: Problem) -> Run | None:
+    def _stage(self, purpose: Purpose, problem: AnyProblem) -> Run | None:
         if self._driver.runs[-1].stop is Stop.TIME_LIMIT:
             return None
         run = self._driver.run(purpose, problem)
@@ -123,7 +123,7 @@ def _some(driver: Driver, limits: Flags, rank: Floats) -> Flags:
     return chosen
 
 
-def _keeping_output(problem: Problem, spared: Flags, point: Solution) -> Problem:
+def _keeping_output(problem: AnyProblem, spared: Flags, point: Solution) -> AnyProblem:
     """These units may not come nearer to P = 0 than they are."""
     p, (low, high) = ALL_BUT_ROUNDING * point.power[:, P], problem.p_range.T
     p = p.clip(low, high)
@@ -131,20 +131,22 @@ def _keeping_output(problem: Problem, spared: Flags, point: Solution) -> Problem
     return problem._replace(p_range=p_range)
 
 
-def _can_move(problem: Problem) -> Flags:
+def _can_move(problem: AnyProblem) -> Flags:
     moves: Flags = (np.diff(problem.p_range) > 0).ravel() | (np.diff(problem.q_range) > 0).ravel()
     return moves
 
 
-def _balances(problem: Problem) -> Flags:
+def _balances(problem: AnyProblem) -> Flags:
     """The devices that stand in for a source, or that hold a voltage. They cannot be fixed while others move."""
+    if not isinstance(problem, Problem):
+        return np.zeros_like(problem.is_source)
     holds = ~np.isnan(problem.reference_angle) | is_held(problem)
     holds[problem.unit_node[problem.is_source]] = False
     balances: Flags = holds[problem.unit_node]
     return balances
 
 
-def _pays(problem: Problem, best: Floats, spared: Flags, before: Solution, after: Solution) -> bool:
+def _pays(problem: AnyProblem, best: Floats, spared: Flags, before: Solution, after: Solution) -> bool:
     given_up = (abs(before.power[spared, P]) - abs(after.power[spared, P])).clip(min=0).sum()
     weighed = best > 0
     violation = [_in_row_units(problem, point)[weighed].clip(min=0) for point in (before, after)]
@@ -152,7 +154,7 @@ def _pays(problem: Problem, best: Floats, spared: Flags, before: Solution, after
     return bool(EFFECTIVE * given_up <= relief + NO_OUTPUT)
 
 
-def _in_row_units(problem: Problem, point: Solution) -> Floats:
+def _in_row_units(problem: AnyProblem, point: Solution) -> Floats:
     """The excesses, those of the sources as powers."""
     excess = excesses(problem, point)
     split_prices(problem, excess).unit[:, P_MIN : Q_MAX + 1] *= source_sizes(problem, point).repeat(2, axis=1)

@@ -1,9 +1,10 @@
 """Whether the grid would stay at a point that meets the conditions of an optimum."""
 
 from opfd.solver.answer import Answer, Doubt, Found, Purpose, Run
-from opfd.solver.balanced.flows import flow_at
 from opfd.solver.driver import Driver
-from opfd.solver.problem import Problem, Solution, Status
+from opfd.solver.flows import flow_at
+from opfd.solver.network_models import banded_voltages
+from opfd.solver.problem import AnyProblem, Problem, Solution, Status
 from opfd.studies.fallback import stopped
 
 FAR_FROM_NO_LOAD, ANOTHER_FLOW = 0.3, 1e-3  # pu
@@ -18,13 +19,16 @@ def stable_flow(driver: Driver, run: Run) -> Solution | None:
     problem, point = driver.problem, run.solution
     if run.accuracy.swing < FAR_FROM_NO_LOAD or not problem.is_source.any():
         return None
-    band, regulated = problem.band.copy(), problem.unit_node[problem.regulates]
-    band[regulated] = point.vm[regulated, None]
-    flow = flow_at(problem._replace(band=band), driver.pattern, point.power, clock=driver.clock)
-    return flow.solution if flow.balanced and (flow.solution.vm - point.vm).max() > ANOTHER_FLOW else None
+    if isinstance(problem, Problem):
+        band, regulated = problem.band.copy(), problem.unit_node[problem.regulates]
+        band[regulated] = point.vm[regulated, None]
+        problem = problem._replace(band=band)
+    flow = flow_at(problem, driver.pattern, point.power, clock=driver.clock)
+    higher = banded_voltages(problem, flow.solution) - banded_voltages(problem, point)
+    return flow.solution if flow.balanced and higher.max() > ANOTHER_FLOW else None
 
 
-def instead_of(driver: Driver, posed: Problem, found: Found, stable: Solution) -> Answer:
+def instead_of(driver: Driver, posed: AnyProblem, found: Found, stable: Solution) -> Answer:
     if found.status is not Status.OPTIMAL:
         return driver.answer_with(found, stable)
     safe = driver.run(Purpose.LEAST_VIOLATION, posed).solution

@@ -16,6 +16,7 @@ from opfd.workers.worker import Worker
 
 _JOB_NICENESS = 5  # on a contested core a job gets about a quarter
 _PATIENCE_S = 0.02  # how long a task waits for the worker that holds its network while another is idle
+_LONGEST_PAUSE_S = 900
 _CANCEL_GRACE_S = 3.0
 _WATCH_EVERY_S = 0.1
 _MAX_RESTART_DELAY_S = 10.0
@@ -68,6 +69,7 @@ class _Seat:
     warm: bool = False
     ticket: _Ticket | None = None
     deadline: float = 0.0
+    paused_at: float | None = None  # while it compiles in the middle of a task, which no time limit counts
     overran: bool = False
     failed_starts: int = 0
     restart_at: float = 0.0
@@ -190,6 +192,11 @@ class Pool:
             if not self.compiling:
                 log.info("Compiling the solver's kernels. This happens once and takes up to a minute.")
             self.compiling = True
+        elif message.kind == "pausing":
+            log.info("Compiling the kernels for unbalanced grids. This happens once and takes up to a minute.")
+            seat.paused_at = time.monotonic()
+        elif message.kind == "resuming":
+            seat.deadline, seat.paused_at = seat.deadline + time.monotonic() - (seat.paused_at or 0.0), None
         elif message.kind == "ready":
             self._on_warm(seat)
         elif message.kind == "dying":
@@ -220,7 +227,7 @@ class Pool:
         self.restarts[reason] += 1
         if not seat.warm and not overran:
             self._back_off(seat)
-        seat.worker, seat.ticket, seat.warm, seat.overran = None, None, False, False
+        seat.worker, seat.ticket, seat.warm, seat.overran, seat.paused_at = None, None, False, False, None
         if ticket and left_unread and not overran and ticket.resends < _MAX_RESENDS and not ticket.answer.done():
             ticket.resends += 1  # the worker was dead before the task came
             self._queues[ticket.lane].appendleft(ticket)
@@ -259,7 +266,7 @@ class Pool:
             for seat in self._seats:
                 if seat.wanted and not seat.worker:
                     self._restart(seat)
-                elif seat.worker and seat.ticket and now > seat.deadline:
+                elif seat.worker and seat.ticket and now > seat.deadline + (_LONGEST_PAUSE_S if seat.paused_at else 0):
                     seat.overran, seat.warm = True, False
                     seat.worker.kill()
             timeout = self._settings.queue_timeout_s

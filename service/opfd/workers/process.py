@@ -14,7 +14,7 @@ import socket
 import sys
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from opfd.schemas.problem import InputError
 from opfd.workers.frames import Message, receive, send
@@ -38,12 +38,13 @@ class _Process:
         self._leaving = False
 
     def serve(self, niceness: int) -> None:
-        from opfd import pipeline
+        from opfd import compiled, pipeline
         from opfd.workers.tasks import TASKS
 
         if not pipeline.kernels_are_compiled():
             send(self._channel, Message("compiling", {}))
         pipeline.warm_up()
+        compiled.while_compiling = self._off_the_clock
         os.nice(niceness)  # only now: a job is waiting, and other workers may be waiting for the same kernels
         # A result is thousands of short-lived dicts. Collecting while they are built finds nothing, so the
         # collector runs between tasks only, and never looks again at what the imports made.
@@ -61,6 +62,12 @@ class _Process:
             if self._leaving:
                 return
             gc.collect(1 if count % _TASKS_PER_FULL_COLLECTION else 2)
+
+    @contextlib.contextmanager
+    def _off_the_clock(self) -> Iterator[None]:
+        send(self._channel, Message("pausing", {}))
+        yield
+        send(self._channel, Message("resuming", {}))
 
     def _leave(self, *_: object) -> None:
         """An init system sends SIGTERM to every process of the service: the task at hand is still answered."""

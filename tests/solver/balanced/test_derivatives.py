@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from opfd.solver import driver
-from opfd.solver.balanced.equations import FLOW_AT_LIMIT, FLOW_ROUNDING
 from opfd.solver.balanced.presolve import build_model
 from opfd.solver.newton import start, steps
+from opfd.solver.newton.grid_limits import FLOW_AT_LIMIT, FLOW_ROUNDING
 from opfd.solver.newton.model import WELFARE
 from tests.support.problems import everything_problem
 

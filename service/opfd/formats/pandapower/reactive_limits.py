@@ -10,7 +10,7 @@ from opfd.grid.network import Network
 from opfd.grid.per_unit import to_per_unit
 from opfd.grid.topology import DEAD, Topology, find_topology
 from opfd.solver import driver
-from opfd.solver.balanced.flows import flow_at
+from opfd.solver.flows import flow_at
 from opfd.solver.problem import HIGH, LOW, Q
 
 MAX_ROUNDS = 20

@@ -57,6 +57,7 @@ class Winding:
     r_percent: float  # on the transformer's rating
     tap: float = 1.0  # the factor on `kv`
     i_max_a: float = math.inf  # into each node at which a coil begins
+    rated_a: float | None = None  # what counts as 100% loading, if that is not `i_max_a`
 
 
 @dataclass(slots=True)

@@ -15,6 +15,7 @@ from opfd.solver.problem import FROM, HIGH, LOW, TO
 # a share of that.
 REACHED = np.dtype([("kind", "i8"), ("row", "i8"), ("value", "f8"), ("bound", "f8"), ("size", "f8"), ("excess", "f8")])
 P_MIN, P_MAX, Q_MIN, Q_MAX, S_MAX, PF_MIN, CURVE, V_MIN, V_MAX, ANGLE_MIN, ANGLE_MAX, AMPACITY, APPARENT = range(13)
+UNBALANCE = 13
 
 NEAR, VOLTAGE_NEAR = 1e-4, 1e-5  # a limit counts as reached within this share
 RADIAN = math.degrees(1.0)

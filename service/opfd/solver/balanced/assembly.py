@@ -13,15 +13,16 @@ has the pattern of the grid. The penalty never appears as ρ JᵀJ, which would 
 
 from typing import NamedTuple
 
-from opfd.arrays import Floats
 from opfd.compiled import formula, implements, in_place
-from opfd.solver.balanced.equations import FLOW_AT_LIMIT, Flow, dot, end_flows, times
+from opfd.solver.balanced.equations import Flow, end_flows
 from opfd.solver.balanced.records import Balanced
 from opfd.solver.newton import network
 from opfd.solver.newton.blocks import Record, Records
+from opfd.solver.newton.grid_limits import FLOW_AT_LIMIT
 from opfd.solver.newton.model import NO_ROW, Model, Rows
+from opfd.solver.newton.phasors import dot, times
 from opfd.solver.newton.simd import clear
-from opfd.solver.newton.units import expand_units, push_units
+from opfd.solver.newton.units import expand_units
 
 
 class Curvature(NamedTuple):
@@ -147,9 +148,8 @@ def assemble_network(model: Model, shift: float) -> None:
     _assemble_branches(model.network.branches, model.state, rows, blocks, control.limits_current)
 
 
-@in_place
+@implements(network.push_rows, Balanced)
 def push_rows(model: Model) -> None:
-    """Takes each of the network's rows' gradient, times its push, from `step`."""
     push, step = model.rows.push, model.step
     for i in range(len(model.nodes)):
         step[i].v += push[2 * i] - push[2 * i + 1]
@@ -165,18 +165,6 @@ def push_rows(model: Model) -> None:
             by_angle += push[b.angle_row + 1] - push[b.angle_row]
         near.a -= by_angle
         far.a += by_angle
-
-
-@implements(network.right_hand_side, Balanced)
-def right_hand_side(model: Model, multipliers: Floats) -> None:
-    give = model.control[0].balance_give
-    for i in range(len(model.nodes)):
-        x, r, out, node_give = model.state[i], model.residual[i], model.step[i], give * model.nodes[i].size
-        out.v, out.a = -r.v, -r.a
-        out.p = node_give * (x.p - multipliers[2 * i]) - r.p
-        out.q = node_give * (x.q - multipliers[2 * i + 1]) - r.q
-    push_rows(model)
-    push_units(model.units, model.sides, model.rows.push, model.step)
 
 
 @implements(network.expand_step, Balanced)

@@ -14,12 +14,9 @@ from opfd.compiled import formula, implements, in_place
 from opfd.solver.balanced.records import Balanced
 from opfd.solver.newton import network
 from opfd.solver.newton.blocks import Record, Records
+from opfd.solver.newton.grid_limits import FLOW_AT_LIMIT, FLOW_ROUNDING
 from opfd.solver.newton.model import NO_ROW, Model, Rows
-
-FLOW_ROUNDING = 0.3
-"""A flow limit is g = sqrt(x² + r²) − sqrt(1 + r²) with x = |flow| / limit and this r. Unlike x − 1 it has a
-derivative at x = 0, and unlike x² − 1 it is nearly linear where the limit is broken."""
-FLOW_AT_LIMIT = math.sqrt(1 + FLOW_ROUNDING**2)
+from opfd.solver.newton.phasors import dot, times
 
 
 class Flow(NamedTuple):
@@ -29,16 +26,6 @@ class Flow(NamedTuple):
     by_own: complex
     by_other: complex
     by_angle: complex
-
-
-@formula
-def dot(a: complex, b: complex) -> float:
-    return a.real * b.real + a.imag * b.imag
-
-
-@formula
-def times(a: complex, factor: float) -> complex:
-    return complex(a.real * factor, a.imag * factor)
 
 
 @formula

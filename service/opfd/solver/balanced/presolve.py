@@ -6,26 +6,23 @@ import numpy as np
 
 from opfd.arrays import Floats
 from opfd.compiled import in_place, kernel, subroutine
-from opfd.solver.balanced.equations import FLOW_AT_LIMIT
-from opfd.solver.balanced.flat_start import flat_start, magnitude
+from opfd.solver.balanced.flat_start import flat_start
 from opfd.solver.balanced.records import BRANCH, NODE, Balanced
 from opfd.solver.balanced.screening import never_binding
 from opfd.solver.newton.blocks import BLOCK, VECTOR, Records
+from opfd.solver.newton.build import new_rows, with_units
+from opfd.solver.newton.grid_limits import FAR, ROUNDING, add_band, add_flow_limit, weak_size
 from opfd.solver.newton.model import (
-    CONTROL,
     HELD,
     LINK,
-    MERIT_MEMORY,
     NO_ROW,
-    ORIGIN,
-    SIDE,
-    UNIT,
     WELFARE,
     Model,
     Rows,
 )
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.newton.presolve import TYPICAL_PRICE, add_row, add_units, make_elastic, rows_of, typical_price
+from opfd.solver.newton.phasors import magnitude
+from opfd.solver.newton.presolve import add_row
 from opfd.solver.problem import (
     FROM,
     FROM_FROM,
@@ -40,14 +37,7 @@ from opfd.solver.problem import (
     Q,
 )
 
-FAR = 100.0  # stands in for a missing bound on a voltage or an angle
-VOLTAGE_SOFTNESS = 0.01  # 0.01 pu outside a band weighs as much as 10% over a flow limit
 ANGLE_SOFTNESS = 0.1
-STIFFEST = 1e12  # the ρ of a flow row stops rising where ρ · slope² reaches this,
-STEEP_GIVE = 1e-5  # but not while it is below the inverse of this
-WEAK_FEEDER = 0.1  # a node's size is at most the power that moves its voltage by this much
-ROUNDING = 4e-15  # of a node's admittance: the imbalance that rounding its voltage may cause
-ROW_COLUMNS = len(Rows._fields)
 
 
 @in_place
@@ -62,14 +52,12 @@ def _add_nodes(
         node.v_min, node.v_max = (low - 1, high + 1) if low == high else (low, min(high, FAR))
         node.v_hold = HELD if low == high else 0.0
         node.a_hold = 0.0 if math.isnan(problem.reference_angle[i]) else HELD
-        size = WEAK_FEEDER / max(path[i], WEAK_FEEDER)
+        size = weak_size(path[i])
         node.size = min(size, problem.source_scale)
         node.noise = ROUNDING * node.stiffness
         node.gradient_noise = ROUNDING * (node.gradient_noise + node.stiffness)
         node.stiffness = min(node.stiffness, 100 / path[i]) + size
-        softness = VOLTAGE_SOFTNESS / (size if goal == WELFARE else 1.0)
-        for side in range(2):
-            add_row(rows, origins, 2 * at + side, size, softness, 2 * i + side, 1.0)
+        add_band(rows, origins, 2 * at, goal, size, 2 * i)
     return 2 * len(nodes)
 
 
@@ -96,13 +84,11 @@ def _add_branches(
         if limit < math.inf and not (spare[k] and goal == WELFARE):
             b.flow_row = j
             b.near_scale, b.far_scale = 1 / problem.flow_limit[k, near] ** 2, 1 / problem.flow_limit[k, far] ** 2
-            size, steepness = min(limit, 1.0), magnitude(b.near_mutual) / limit
+            steepness = magnitude(b.near_mutual) / limit
             for node in (nodes[b.near], nodes[b.far]):  # rounding turns the flow, and with it this row's gradient
                 node.gradient_noise += steepness * steepness * limit
-            softness = 1 / size if goal == WELFARE else 1.0
             for end in (near, far):
-                j = add_row(rows, origins, j, size, softness, 2 * len(nodes) + 2 * k + end, 1 / FLOW_AT_LIMIT)
-                rows.least_give[j - 1] = min(steepness * steepness / STIFFEST, STEEP_GIVE)
+                j = add_flow_limit(rows, origins, j, goal, limit, steepness, 2 * len(nodes) + 2 * k + end)
         low, high = max(problem.angle_limit[k, LOW], -FAR), min(problem.angle_limit[k, HIGH], FAR)
         if low > -FAR or high < FAR:
             b.angle_row = j
@@ -115,55 +101,21 @@ def _add_branches(
 @kernel
 def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
     """The model at the flat start, before its slacks are set."""
-    least_violation = goal != WELFARE
-    n, m, k = len(problem.band), len(problem.ends), len(problem.unit_node)
-    nodes, branches, units = np.zeros(n, NODE), np.empty(m, BRANCH), np.zeros(k, UNIT)
-    sides, control = np.empty(4 * k + len(problem.cuts), SIDE), np.zeros(1, CONTROL)
-    state, residual, step = np.zeros(n, VECTOR), np.empty(n, VECTOR), np.empty(n, VECTOR)
-    blocks = np.empty(n + len(pattern.column) + 1, BLOCK)
-    most = 2 * n + 4 * m + k + len(sides)
-    table, origins = np.empty((ROW_COLUMNS, most)), np.empty(most, ORIGIN)
-    rows = rows_of(table, most)
+    n, m = len(problem.band), len(problem.ends)
+    nodes, branches, links = np.zeros(n, NODE), np.empty(m, BRANCH), np.empty(len(problem.link_unit), LINK)
+    state, step, blocks = np.zeros(n, VECTOR), np.empty(n, VECTOR), np.empty(n + len(pattern.column) + 1, BLOCK)
+    table, rows, origins = new_rows(problem, 2 * n + 4 * m)
 
     path = flat_start(problem, pattern, state, blocks, step)
     count = _add_branches(problem, pattern, goal, nodes, branches, rows, origins)
     _add_nodes(problem, pattern, goal, path, nodes, rows, origins)
-    count = add_units(problem, least_violation, units, sides, rows, origins, count)
-    rows = rows_of(table, count)
-    if least_violation:
-        make_elastic(rows, origins, problem.elasticity)
     for i in range(n):
         nodes[i].v_start, nodes[i].a_start = state[i].v, state[i].a
-    for u in range(k):
-        units[u].node = pattern.position[problem.unit_node[u]]
-    links = np.empty(len(problem.link_unit), LINK)
     for i in range(len(links)):
         link = links[i]
-        link.unit, link.node, link.block = (
-            problem.link_unit[i],
-            pattern.position[problem.link_node[i]],
-            pattern.branch_block[m + i],
-        )
+        link.unit, link.node = problem.link_unit[i], pattern.position[problem.link_node[i]]
+        link.block = pattern.branch_block[m + i]
         link.by_p, link.by_q = problem.link_factor[i, P], problem.link_factor[i, Q]
-    control[0].goal, control[0].limits_current = goal, problem.limits_current
-    control[0].cost_unit = 1.0 if least_violation else typical_price(problem, units) / TYPICAL_PRICE
-    control[0].cost_scale = 0.0 if least_violation else 1 / control[0].cost_unit
-    return Model(
-        control,
-        pattern,
-        nodes,
-        Balanced(branches),
-        units,
-        sides,
-        links,
-        problem.p_cost,
-        problem.q_cost,
-        rows,
-        origins,
-        state,
-        residual,
-        step,
-        blocks,
-        np.empty(2 * n + count),
-        np.empty(MERIT_MEMORY),
-    )
+    model = with_units(problem, pattern, goal, nodes, Balanced(branches), links, state, blocks, table, origins, count)
+    model.control[0].limits_current = problem.limits_current
+    return model

@@ -6,8 +6,8 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats
 from opfd.compiled import subroutine
-from opfd.solver.balanced.flat_start import magnitude
 from opfd.solver.newton.ordering import Pattern
+from opfd.solver.newton.phasors import magnitude
 from opfd.solver.problem import FROM, HIGH, LOW, TO, Problem
 
 HEADROOM = 0.99

@@ -3,11 +3,11 @@
 import math
 
 from opfd.compiled import in_place
-from opfd.solver.problem import HIGH, LOW, Problem
+from opfd.solver.problem import HIGH, LOW, AnyProblem
 
 
 @in_place
-def p_interval(problem: Problem, u: int) -> tuple[float, float]:
+def p_interval(problem: AnyProblem, u: int) -> tuple[float, float]:
     """The values of p for which some q is allowed."""
     q_low, q_high, s = problem.q_range[u, LOW], problem.q_range[u, HIGH], problem.s_max[u]
     least_q = max(q_low, -q_high, 0.0)
@@ -33,7 +33,7 @@ def p_interval(problem: Problem, u: int) -> tuple[float, float]:
 
 
 @in_place
-def q_interval(problem: Problem, u: int, p: float) -> tuple[float, float]:
+def q_interval(problem: AnyProblem, u: int, p: float) -> tuple[float, float]:
     """The values of q that are allowed at this p."""
     s, cuts = problem.s_max[u], problem.cuts
     reach = math.sqrt(max((s - p) * (s + p), 0.0))
@@ -48,7 +48,7 @@ def q_interval(problem: Problem, u: int, p: float) -> tuple[float, float]:
 
 
 @in_place
-def pull_inside(problem: Problem, u: int, p: float, q: float) -> tuple[float, float]:
+def pull_inside(problem: AnyProblem, u: int, p: float, q: float) -> tuple[float, float]:
     """A point of the capability near this one. From zero, it is the point nearest zero."""
     if not math.isfinite(p + q):
         p = q = 0.0

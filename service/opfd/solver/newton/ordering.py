@@ -120,7 +120,7 @@ def _compact(pool: Indices, first: int, length: int, seen: Indices, stamp: int) 
 
 
 @in_place
-def _block_at(start: Counts, column: Counts, row: int, wanted: int) -> int:
+def block_at(start: Counts, column: Counts, row: int, wanted: int) -> int:
     e = np.int64(start[row])
     while column[e] != wanted:
         e += 1
@@ -167,5 +167,5 @@ def find_pattern(n: int, ends: Indices, work_limit: int) -> tuple[Pattern, bool]
     branch_block = np.empty(len(ends), np.uint32)
     for k in range(len(ends)):
         a, b = position[ends[k, FROM]], position[ends[k, TO]]
-        branch_block[k] = _block_at(start, column, min(a, b), max(a, b))
+        branch_block[k] = block_at(start, column, min(a, b), max(a, b))
     return Pattern(order, position, start, column, target, branch_block), True

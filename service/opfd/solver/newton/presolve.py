@@ -13,7 +13,7 @@ from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.capability import p_interval, q_interval
 from opfd.solver.newton.costs import fair_slope, own_price, polynomial
 from opfd.solver.newton.model import FIXED, LINE, PLANE, Rows
-from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, P_MIN, Q_MAX, Q_MIN, S_MAX, WEIGHT, Problem
+from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, P_MIN, Q_MAX, Q_MIN, S_MAX, WEIGHT, AnyProblem
 
 NO_WIDTH = 1e-9  # a range narrower than this share of the unit's size is a point
 WIDEST = 30.0  # a wider range is started and weighted as if it were this wide
@@ -42,7 +42,7 @@ def _inside(low: float, high: float) -> float:
 
 
 @in_place
-def _shape(problem: Problem, u: int, unit: Record) -> tuple[float, float]:
+def _shape(problem: AnyProblem, u: int, unit: Record) -> tuple[float, float]:
     """Sets a unit's freedom and a start inside its capability. Returns its extent in p and in q."""
     p_low, p_high = p_interval(problem, u)
     unit.p = _inside(p_low, p_high)
@@ -66,7 +66,7 @@ def _shape(problem: Problem, u: int, unit: Record) -> tuple[float, float]:
 
 
 @in_place
-def _side(problem: Problem, u: int, number: int) -> tuple[float, float, float]:
+def _side(problem: AnyProblem, u: int, number: int) -> tuple[float, float, float]:
     """The unit's straight limits as a p + b q ≤ c: the box, then the cuts."""
     if number == P_MIN:
         return -1.0, 0.0, -problem.p_range[u, LOW]
@@ -82,9 +82,9 @@ def _side(problem: Problem, u: int, number: int) -> tuple[float, float, float]:
 
 @in_place
 def add_units(
-    problem: Problem, soft_sources: bool, units: Records, sides: Records, rows: Rows, origins: Records, j: int
+    problem: AnyProblem, soft_sources: bool, units: Records, sides: Records, rows: Rows, origins: Records, j: int
 ) -> int:
-    first_limit, count = 2 * len(problem.band) + 4 * len(problem.ends), 0
+    first_limit, count = problem.band.size + problem.flow_limit.size + problem.angle_limit.size, 0
     for u in range(len(units)):
         unit = units[u]
         unit.s_max = problem.s_max[u]
@@ -127,7 +127,7 @@ def add_units(
 
 
 @formula
-def _is_cone(problem: Problem, u: int) -> bool:
+def _is_cone(problem: AnyProblem, u: int) -> bool:
     """Whether the unit's first cuts are ±q ≤ tan φ · |p|, which keep p to one side of zero by themselves."""
     first, cuts = problem.cut_start[u], problem.cuts
     if problem.cut_start[u + 1] - first < 2 or cuts[first, 2] != 0 or cuts[first + 1, 2] != 0:
@@ -136,7 +136,7 @@ def _is_cone(problem: Problem, u: int) -> bool:
 
 
 @formula
-def _meets_circle(problem: Problem, u: int) -> bool:
+def _meets_circle(problem: AnyProblem, u: int) -> bool:
     """Whether the circle can bind. The corners of a box or a cone lie at the ends of the range of p."""
     s = problem.s_max[u]
     if s == math.inf:
@@ -151,7 +151,7 @@ def _meets_circle(problem: Problem, u: int) -> bool:
 
 
 @in_place
-def typical_price(problem: Problem, units: Records) -> float:
+def typical_price(problem: AnyProblem, units: Records) -> float:
     """The geometric mean, by size, of the units' marginal costs at the start."""
     total = size = 0.0
     for u in range(len(units)):

@@ -4,11 +4,11 @@ import math
 
 from opfd.arrays import Floats
 from opfd.compiled import in_place, in_place_kernel, inlined
-from opfd.solver.newton.blocks import Records, factorise, solve
+from opfd.solver.newton.blocks import factorise, solve
 from opfd.solver.newton.costs import total_cost
 from opfd.solver.newton.links import assemble_links, expand_links, push_links
 from opfd.solver.newton.model import LEAST_IMBALANCE, WELFARE, Model
-from opfd.solver.newton.network import assemble_network, evaluate, expand_step, right_hand_side
+from opfd.solver.newton.network import assemble_network, evaluate, expand_step, largest_voltage_step, push_rows
 from opfd.solver.newton.residuals import measure
 from opfd.solver.newton.rows import (
     condense_rows,
@@ -20,7 +20,7 @@ from opfd.solver.newton.rows import (
     step_rows,
 )
 from opfd.solver.newton.safeguard import safe_move
-from opfd.solver.newton.units import assemble_units
+from opfd.solver.newton.units import assemble_units, push_units
 
 UNFINISHED, SOLVED, OPTIMAL, FAILED = 0, 1, 2, 3  # verdicts
 
@@ -49,16 +49,28 @@ def _factorise_convex(model: Model) -> bool:
     return False
 
 
-@in_place
-def longest_voltage_step(state: Records, step: Records) -> float:
+@inlined
+def longest_step(model: Model) -> float:
     """At most 1, and NaN if the step is not finite."""
-    length, everything = 1.0, 0.0
-    for i in range(len(state)):
-        d = step[i]
-        if abs(d.v) * length > VOLTAGE_STEP * state[i].v:
-            length = VOLTAGE_STEP * state[i].v / abs(d.v)
+    everything = 0.0
+    for i in range(len(model.step)):
+        d = model.step[i]
         everything += d.v + d.a + d.p + d.q
-    return length if math.isfinite(everything) else math.nan
+    return VOLTAGE_STEP / max(VOLTAGE_STEP, largest_voltage_step(model)) if math.isfinite(everything) else math.nan
+
+
+@inlined
+def _right_hand_side(model: Model, multipliers: Floats) -> None:
+    """Into `step`, with the rows and the units condensed."""
+    give = model.control[0].balance_give
+    for i in range(len(model.nodes)):
+        x, r, out, node_give = model.state[i], model.residual[i], model.step[i], give * model.nodes[i].size
+        out.v, out.a = -r.v, -r.a
+        out.p = node_give * (x.p - multipliers[2 * i]) - r.p
+        out.q = node_give * (x.q - multipliers[2 * i + 1]) - r.q
+    push_rows(model)
+    push_units(model.units, model.sides, model.rows.push, model.step)
+    push_links(model.links, model.units, model.step)
 
 
 @inlined
@@ -67,10 +79,9 @@ def _step(model: Model, multipliers: Floats) -> bool:
     condense_rows(rows, of_rows, control.barrier)
     if not _factorise_convex(model):
         return False
-    right_hand_side(model, multipliers)
-    push_links(model.links, model.units, model.step)
+    _right_hand_side(model, multipliers)
     solve(model.pattern, model.blocks, model.step)
-    longest = longest_voltage_step(model.state, model.step)
+    longest = longest_step(model)
     if math.isnan(longest):
         return False
     expand_links(model.links, model.units, model.step)

@@ -12,8 +12,8 @@ from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit, to_per_unit
 from opfd.grid.topology import DEAD, Topology, find_topology
 from opfd.solver.answer import Memory
-from opfd.solver.balanced.flows import flow_at
 from opfd.solver.driver import recall
+from opfd.solver.flows import flow_at
 
 MOST_VOLTAGE_ERROR = 0.05  # pu
 MOST_CURRENT_ERROR = 0.3  # of the rating

@@ -4,12 +4,11 @@ import math
 
 from opfd.arrays import Flags, Floats
 from opfd.compiled import in_place, in_place_kernel
-from opfd.solver.balanced.assembly import push_rows
-from opfd.solver.balanced.power_flow import factorise_jacobian, takes_up
 from opfd.solver.newton.blocks import solve
 from opfd.solver.newton.links import evaluate_links
 from opfd.solver.newton.model import HELD, LINE, Model
-from opfd.solver.newton.network import evaluate
+from opfd.solver.newton.network import evaluate, largest_price, push_rows
+from opfd.solver.newton.power_flow import factorise_jacobian, takes_up
 from opfd.solver.newton.simd import clear
 
 ANY_MOVE, LESS_P, MORE_P = 0, 1, 2  # columns of the shares
@@ -45,10 +44,7 @@ def find_effects(model: Model, wanted: Flags, best: Floats, shares: Floats) -> N
             continue
         _gradient(model, j)
         solve(model.pattern, model.blocks, model.step)
-        most = 0.0
-        for i in range(len(model.nodes)):
-            most = max(most, math.sqrt(model.step[i].p ** 2 + model.step[i].q ** 2))
-        best[model.origins[j].limit] = most
+        most = best[model.origins[j].limit] = largest_price(model)
         for u in range(len(model.units)):
             unit = model.units[u]
             unit.gradient_p, unit.gradient_q = -model.step[unit.node].p, -model.step[unit.node].q

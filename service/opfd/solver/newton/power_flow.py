@@ -4,21 +4,20 @@ import math
 
 from opfd.arrays import Floats
 from opfd.compiled import formula, in_place, in_place_kernel, inlined
-from opfd.solver.balanced.assembly import assemble_network
 from opfd.solver.newton.blocks import Record, factorise, solve
 from opfd.solver.newton.capability import pull_inside
 from opfd.solver.newton.costs import total_cost
 from opfd.solver.newton.model import HELD, Model
-from opfd.solver.newton.network import evaluate
-from opfd.solver.newton.steps import longest_voltage_step
-from opfd.solver.problem import P, Problem, Q
+from opfd.solver.newton.network import assemble_network, evaluate
+from opfd.solver.newton.steps import longest_step
+from opfd.solver.problem import AnyProblem, P, Q
 
 BALANCED = 1e-9
 OLD_FACTORS = 0.2  # the factors are used again for as long as each step leaves no more than this of the imbalance
 
 
 @in_place_kernel
-def place_units(model: Model, problem: Problem, power: Floats) -> None:
+def place_units(model: Model, problem: AnyProblem, power: Floats) -> None:
     """Puts the devices at these powers, pulled inside their capabilities, on a model whose goal is not welfare."""
     for u in range(len(model.units)):
         unit = model.units[u]
@@ -67,7 +66,7 @@ def balance(model: Model, most: int) -> bool:
             most -= 1
         before = worst
         solve(model.pattern, model.blocks, model.step)
-        length = longest_voltage_step(model.state, model.step)
+        length = longest_step(model)
         if math.isnan(length):
             return True
         for i in range(len(model.nodes)):
@@ -76,7 +75,7 @@ def balance(model: Model, most: int) -> bool:
 
 
 @in_place
-def _take_up(model: Model, problem: Problem) -> None:
+def _take_up(model: Model, problem: AnyProblem) -> None:
     """A node's sources share what it lacks equally. Without one, its devices take up what they can, in turn."""
     count = model.step
     for i in range(len(count)):
@@ -95,7 +94,7 @@ def _take_up(model: Model, problem: Problem) -> None:
 
 
 @in_place_kernel
-def settle(model: Model, problem: Problem) -> tuple[float, float, float]:
+def settle(model: Model, problem: AnyProblem) -> tuple[float, float, float]:
     """Lets the units at held nodes take up the rest. Returns the largest imbalance and excess, and the welfare."""
     for _ in range(2 if len(model.links) else 1):  # what a linked unit takes up is then missing at its other node
         evaluate(model)

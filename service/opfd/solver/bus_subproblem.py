@@ -6,14 +6,14 @@ import sys
 import numpy as np
 
 from opfd.compiled import unchecked
-from opfd.solver.balanced import assembly, solutions  # noqa: F401  (`assembly` implements newton.network)
-from opfd.solver.balanced.presolve import build_model
+from opfd.solver.network_models import build_model
+from opfd.solver.newton import solutions
 from opfd.solver.newton import steps as newton
 from opfd.solver.newton.model import WELFARE
 from opfd.solver.newton.ordering import Pattern, steps_between_polls
 from opfd.solver.newton.residuals import LEAST_PRICE_LEVEL
 from opfd.solver.newton.start import begin
-from opfd.solver.problem import Problem, Solution, count_limits
+from opfd.solver.problem import AnyProblem, Problem, Solution, count_limits
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
 
@@ -37,7 +37,12 @@ class BusSubproblem:
     )
 
     def __init__(
-        self, problem: Problem, pattern: Pattern, settings: Settings, goal: int = WELFARE, start: Solution | None = None
+        self,
+        problem: AnyProblem,
+        pattern: Pattern,
+        settings: Settings,
+        goal: int = WELFARE,
+        start: Solution | None = None,
     ) -> None:
         self._problem, self._settings = problem, settings
         self._newton, self._price_level = newton.maximise, 1.0
@@ -59,7 +64,7 @@ class BusSubproblem:
                 self._model, self.multipliers, rho, elastic_rho, barrier, done, done + self._steps_between_polls
             )
             if self._newton is newton.maximise:
-                self._newton = unchecked(newton.maximise)
+                self._newton = unchecked(newton.maximise, self._model)
             if not math.isfinite(welfare + residual):
                 verdict, welfare, residual = newton.FAILED, -sys.float_info.max, sys.float_info.max
             self._price_level = price_level
@@ -74,7 +79,7 @@ class BusSubproblem:
             return Maximum(stop, self._model.estimate, welfare, residual, steps, price_level)
 
     def outcome(self) -> tuple[Solution, Accuracy]:
-        problem, nodes = self._problem, len(self._problem.band)
+        problem, nodes = self._problem, len(self._model.nodes)
         solution, stationarity, at, complementarity, limit, price, swing = solutions.extract(
             self._model, problem, count_limits(problem)
         )
@@ -87,14 +92,13 @@ class BusSubproblem:
         )
 
 
-def _owner(problem: Problem, limit: int) -> tuple[Place, int]:
+def _owner(problem: AnyProblem, limit: int) -> tuple[Place, int]:
     """The element that an entry of Solution.limit_price belongs to."""
-    branches, units = len(problem.ends), len(problem.unit_node)
     for place, count, width in (
-        (Place.NODE, len(problem.band), 2),
-        (Place.BRANCH, branches, 2),
-        (Place.BRANCH, branches, 2),
-        (Place.UNIT, units, 5),
+        (Place.NODE if isinstance(problem, Problem) else Place.PORT, len(problem.band), 2),
+        (Place.BRANCH, len(problem.flow_limit), problem.flow_limit.shape[1]),
+        (Place.BRANCH, len(problem.angle_limit), 2),
+        (Place.UNIT, len(problem.unit_node), 5),
     ):
         if limit < count * width:
             return place, limit // width

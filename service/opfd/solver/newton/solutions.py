@@ -7,14 +7,15 @@ import numpy as np
 from opfd.compiled import in_place_kernel, kernel
 from opfd.solver.newton.capability import pull_inside
 from opfd.solver.newton.model import LINE, PLANE, Model
+from opfd.solver.newton.network import voltage_swing
 from opfd.solver.newton.presolve import TYPICAL_PRICE, typical_price
-from opfd.solver.problem import HIGH, LOW, P, Problem, Q, Solution
+from opfd.solver.problem import HIGH, LOW, AnyProblem, P, Q, Solution
 
 FAR_DEARER = 1e3  # a steep utility, deeply curtailed: the costs are then scaled anew, for the prices at the start
 
 
 @in_place_kernel
-def restore(model: Model, problem: Problem, previous: Solution) -> None:
+def restore(model: Model, problem: AnyProblem, previous: Solution) -> None:
     """Replaces the flat start by a solution of a like problem, as far as held voltages and fixed powers allow."""
     for u in range(len(model.units)):
         unit, p, q = model.units[u], previous.power[u, P], previous.power[u, Q]
@@ -39,7 +40,7 @@ def restore(model: Model, problem: Problem, previous: Solution) -> None:
 
 
 @kernel
-def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, float, int, float, int, float, float]:
+def extract(model: Model, problem: AnyProblem, limits: int) -> tuple[Solution, float, int, float, int, float, float]:
     """The iterate, with every device pulled inside its capability.
 
     Then the stationarity and where it is worst, as a node or the number of nodes plus a unit; the complementarity
@@ -49,10 +50,8 @@ def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, floa
     control, n, k = model.control[0], len(model.nodes), len(model.units)
     rows, unit_cost = model.rows, control.cost_unit
     solution = Solution(np.empty(n), np.empty(n), np.empty((k, 2)), np.empty((n, 2)), np.zeros(limits))
-    swing = 0.0
     for at in range(n):
         i, x = model.pattern.order[at], model.state[at]
-        swing = max(swing, abs(x.v - model.nodes[at].v_start) + abs(x.a - model.nodes[at].a_start))
         solution.vm[i], solution.va[i] = x.v, x.a
         solution.node_price[i, P], solution.node_price[i, Q] = unit_cost * x.p, unit_cost * x.q
     for u in range(k):
@@ -66,4 +65,4 @@ def extract(model: Model, problem: Problem, limits: int) -> tuple[Solution, floa
             worst, worst_limit = product, origin.limit
     place = int(model.pattern.order[control.worst_gradient]) if control.worst_gradient < n else control.worst_gradient
     price = unit_cost * control.price_level
-    return solution, control.stationarity, place, control.complementarity, worst_limit, price, swing
+    return solution, control.stationarity, place, control.complementarity, worst_limit, price, voltage_swing(model)

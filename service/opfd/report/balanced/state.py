@@ -8,9 +8,11 @@ from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
 from opfd.grid.topology import DEAD
+from opfd.report.check import ROUNDING, allowed_imbalance
+from opfd.report.injections import injected
 from opfd.report.kernels.flows import flows
 from opfd.solver.graph import components
-from opfd.solver.problem import FROM, HIGH, LOW, TO, P, Q, Solution
+from opfd.solver.problem import FROM, FROM_FROM, TO, TO_TO, Solution
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,7 +42,7 @@ def per_bus(values: Floats, grid: PerUnit) -> Floats:
 def read_state(network: Network, grid: PerUnit, solution: Solution) -> State:
     vm, va_deg = per_bus(solution.vm, grid), np.degrees(per_bus(solution.va, grid))
     va_deg -= 360 * np.rint(va_deg / 360)
-    p, q = _injections(network, grid, solution)
+    p, q = injected(network, grid.units, grid.base_kva, solution)
 
     buses, branches = network.buses, network.branches
     power, current, shortfall = flows(
@@ -65,22 +67,6 @@ def without_buses(network: Network, grid: PerUnit, state: State, buses: Flags) -
     )
 
 
-def _injections(network: Network, grid: PerUnit, solution: Solution) -> tuple[Floats, Floats]:
-    devices, count = network.devices, len(network.devices.ids) + len(network.sources.ids)
-    p, q = solution.power[:, P] * grid.base_kva, solution.power[:, Q] * grid.base_kva
-    if len(p) > count:
-        on_grid = grid.units.node < grid.topology.node_count
-        p, q = (np.bincount(grid.units.owner, power * on_grid, count).astype(float) for power in (p, q))
-    live = grid.units.live[: len(devices.ids)]
-    for row, (other, factor, _) in devices.transfers.items():
-        p[other] += factor * p[row] * (grid.units.node[row] != grid.units.node[other]) * live[other]
-    for power, box in ((p, devices.p_range), (q, devices.q_range)):  # undo the rounding of the change of units
-        own = power[: len(live)]
-        np.maximum(own, box[:, LOW], out=own, where=live)
-        np.minimum(own, box[:, HIGH], out=own, where=live)
-    return p + 0.0, q + 0.0  # no −0.0
-
-
 def _through_fused(network: Network, rows: Indices, surplus: Complexes) -> Complexes:
     """What lines of zero impedance carry, by Kirchhoff's current law. NaN where a closed switch bridges the line.
 
@@ -100,3 +86,21 @@ def _through_fused(network: Network, rows: Indices, surplus: Complexes) -> Compl
     potential = spsolve((incidence.T @ incidence + diags_array(earthed)).tocsc(), total)
     through: Complexes = np.where(ends[:, FROM] == ends[:, TO], np.nan, incidence @ np.atleast_1d(potential))
     return through
+
+
+def node_imbalance(grid: PerUnit, state: State) -> tuple[Floats, Indices]:
+    """Each node's imbalance in kVA, and the nodes where it is too large, worst first."""
+    topology, shortfall = grid.topology, state.shortfall
+    if topology.node_count < len(shortfall):
+        shortfall = np.zeros(topology.node_count + 1, np.complex128)
+        np.add.at(shortfall, topology.node, state.shortfall)
+        shortfall = shortfall[:DEAD]
+    imbalance: Floats = np.abs(shortfall)
+    allowed = allowed_imbalance(grid.base_kva, grid.problem.source_scale)
+    if imbalance.max() <= allowed:
+        return imbalance, np.empty(0, np.int64)
+    own = abs(grid.admittance[topology.solved][:, (FROM_FROM, TO_TO)])
+    rounding = ROUNDING * np.bincount(topology.ends.ravel(), own.ravel(), topology.node_count)
+    imbalance = np.nan_to_num(imbalance, nan=np.finfo(float).max)
+    unbalanced = (imbalance > allowed + rounding).nonzero()[0]
+    return imbalance, unbalanced[np.argsort(-imbalance[unbalanced])]

@@ -1,0 +1,144 @@
+"""A feeder at no load: what a source reaches, what floats, and the voltages that a solve starts from."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+from scipy.sparse.linalg import splu
+
+from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.grid.unbalanced.circuit import Circuit, Sparse, build_circuit
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.unbalanced.variables import Variables, choose_variables
+from opfd.solver.graph import components
+
+NODE_LEAK, PORT_LEAK = 1e-7, 1e-5  # pu, in this solve alone: they give a voltage to what has no other path
+ENERGISED = 0.2  # of its base: a conductor below this is a neutral, or is dead
+FLOATING = 1e-3  # pu of admittance to earth
+NO_DROP = 1e-13  # of the voltage: what rounding leaves of a drop that cancels
+
+
+class Customers(NamedTuple):
+    """A row for each port of each load and then of each device, in service."""
+
+    row: Indices  # among the loads and then the devices
+    bus: Indices
+    numbers: Indices  # (c, 2)
+    nodes: Indices  # (c, 2)
+    share: Floats  # of its owner's power
+    volts: Floats  # 1 pu
+    band: Floats  # (c, 2)
+
+
+@dataclass(frozen=True, slots=True)
+class NoLoad:
+    circuit: Circuit
+    customers: Customers
+    island: Indices  # by node
+    live: Flags  # by node: whether its island has a source
+    variables: Variables
+    drop: Sparse  # (drops, nodes)
+    variable_drop: Sparse  # (drops, variables)
+    admittance: Sparse  # (variables, variables) in pu, before the weights
+    x: Complexes
+    volts: Complexes  # by node, with the earth
+    pinned: Indices  # a variable of each group of nodes that floats. It is held, and has no balance
+
+    def is_energised(self, nodes: Indices) -> Flags:
+        """Whether there is a working voltage between each two."""
+        base = np.r_[self.circuit.base_volts, np.inf][nodes].min(axis=1)
+        energised: Flags = abs(self.volts[nodes[:, 0]] - self.volts[nodes[:, 1]]) >= ENERGISED * base
+        return energised
+
+    def across(self, nodes: Indices) -> Sparse:
+        """The volts between each two, as forms of the variables."""
+        return difference(nodes, self.circuit.earth) @ self.variables.to_volts
+
+
+def difference(nodes: Indices, earth: int) -> Sparse:
+    signs = np.tile((1.0, -1.0), len(nodes))
+    return csr_array((signs, nodes.ravel(), 2 * np.arange(len(nodes) + 1)), (len(nodes), earth + 1))[:, :earth]
+
+
+def at_no_load(feeder: Feeder, base_kva: float) -> NoLoad:
+    """Raises InputError where sources contradict each other."""
+    circuit, base_va = build_circuit(feeder), 1e3 * base_kva
+    customers, drop = _customers(feeder, circuit), circuit.drop_by_node()
+    island = _islands(circuit, customers)
+    driven = np.r_[circuit.drives.node, circuit.drives.star]
+    live = np.isin(island, island[driven[driven != circuit.earth]])
+    variables = choose_variables(feeder, circuit, drop, live, base_va)
+    to_volts, free = variables.to_volts, len(variables.origin)
+
+    variable_drop = drop @ to_volts
+    size = abs(drop) @ circuit.base_volts
+    variable_drop.data[abs(variable_drop.data) < NO_DROP * size.repeat(np.diff(variable_drop.indptr))] = 0
+    variable_drop.eliminate_zeros()
+    admittance = (variable_drop.conj().T @ circuit.admittance @ variable_drop).tocsr() / base_va
+
+    nodes = diags_array(NODE_LEAK**0.5 / circuit.base_volts) @ to_volts
+    ports = diags_array(PORT_LEAK**0.5 / customers.volts) @ difference(customers.nodes, circuit.earth) @ to_volts
+    leaky = (diags_array(variables.weight) @ (admittance + nodes.conj().T @ nodes + ports.conj().T @ ports)).tocsc()
+    x = np.ones(len(variables.weight), np.complex128)
+    if free:
+        factors = splu(leaky[:free, :free], permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+        x[:free] = factors.solve(-(leaky[:free, free:] @ x[free:]))
+    pinned = _floating(circuit, customers, drop, variables, base_va)
+    volts = np.r_[to_volts @ x, 0]
+    return NoLoad(circuit, customers, island, live, variables, drop, variable_drop, admittance, x, volts, pinned)
+
+
+def no_load_kv(feeder: Feeder) -> Floats:
+    """By bus, √3 times its highest voltage to earth. NaN where it has no energised conductor."""
+    idle = at_no_load(feeder, sum(abs(load.kva) for load in feeder.loads) / max(len(feeder.loads), 1) or 1.0)
+    node, kv = idle.circuit.conductor_node[:-1], np.full(len(feeder.buses), np.nan)
+    phases = idle.is_energised(np.c_[node, np.full_like(node, idle.circuit.earth)])
+    np.fmax.at(kv, idle.circuit.conductor_bus[phases], abs(idle.volts[node[phases]]) * 3**0.5 / 1e3)
+    return kv
+
+
+def _customers(feeder: Feeder, circuit: Circuit) -> Customers:
+    places = [load.at for load in feeder.loads] + feeder.device_connections
+    working = [load.in_service for load in feeder.loads] + feeder.devices.in_service.tolist()
+    rows = [
+        (row, at.bus, *port, 1 / len(at.ports), 1e3 * at.kv, *at.band)
+        for row, at in enumerate(places)
+        if working[row]
+        for port in at.ports
+    ]
+    table = np.array(rows, np.float64).reshape(-1, 8)
+    whole = table[:, :4].astype(np.int64)
+    nodes = circuit.node_of(whole[:, 1:2], whole[:, 2:])
+    return Customers(whole[:, 0], whole[:, 1], whole[:, 2:], nodes, table[:, 4], table[:, 5], table[:, 6:])
+
+
+def _islands(circuit: Circuit, customers: Customers) -> Indices:
+    """The nodes of one element are in one island. The earth joins none."""
+    earth, poles, drives = circuit.earth, circuit.poles, circuit.drives
+    hubs = earth + 1 + int(poles.element.max(initial=0)) + 1
+    pairs = np.r_[
+        np.c_[poles.node, earth + 1 + poles.element],
+        np.c_[drives.node, hubs + drives.source],
+        np.c_[drives.star, hubs + drives.source],
+        customers.nodes,
+    ]
+    return components(hubs + int(drives.source.max()) + 1, pairs[(pairs != earth).all(axis=1)])[:earth]
+
+
+def _floating(circuit: Circuit, customers: Customers, drop: Sparse, variables: Variables, base_va: float) -> Indices:
+    """Behind an unearthed winding, nothing but stray admittance decides the voltage to earth, and no limit depends on
+    it. Where there is next to none, it is taken from the state of no load."""
+    earth = circuit.earth
+    group = components(earth + 1, np.concatenate((circuit.paths, customers.nodes)))
+    is_plain = variables.weight[: len(variables.origin)] == 1
+    plain: Indices = (is_plain & (group[variables.origin] != group[earth])).nonzero()[0]
+    if not len(plain):
+        return plain
+    labels, first = np.unique(group[variables.origin[plain]], return_index=True)
+    raised = (
+        drop @ csr_array((np.ones(earth), group[:earth], np.arange(earth + 1)), (earth, group.max() + 1))[:, labels]
+    )
+    stray = abs(raised.multiply(circuit.admittance @ raised).sum(axis=0))
+    pinned: Indices = plain[first][stray * circuit.base_volts[variables.origin[plain[first]]] ** 2 < FLOATING * base_va]
+    return pinned

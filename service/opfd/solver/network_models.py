@@ -1,0 +1,41 @@
+"""Where the kind of problem picks its network model."""
+
+import numpy as np
+
+from opfd.arrays import Complexes, Floats
+from opfd.solver.balanced import assembly as _balanced_assembly  # noqa: F401  (these implement newton.network)
+from opfd.solver.balanced import presolve as balanced
+from opfd.solver.balanced import sizes as _balanced_sizes  # noqa: F401
+from opfd.solver.newton.model import Model
+from opfd.solver.newton.ordering import Pattern
+from opfd.solver.problem import AnyProblem, Problem, Solution, UnbalancedProblem
+from opfd.solver.unbalanced import assembly as _unbalanced_assembly  # noqa: F401
+from opfd.solver.unbalanced import forms
+from opfd.solver.unbalanced import presolve as unbalanced
+from opfd.solver.unbalanced import sizes as _unbalanced_sizes  # noqa: F401
+
+
+def build_model(problem: AnyProblem, pattern: Pattern, goal: int) -> Model:
+    """At the start of a cold run, before its slacks are set."""
+    if isinstance(problem, Problem):
+        return balanced.build_model(problem, pattern, goal)
+    return unbalanced.build_model(problem, pattern, goal)
+
+
+def variables(point: Solution) -> Complexes:
+    """Of an unbalanced problem."""
+    return point.vm + 1j * point.va
+
+
+def banded_voltages(problem: AnyProblem, point: Solution) -> Floats:
+    """What `band` bounds, at this point."""
+    return point.vm if isinstance(problem, Problem) else np.abs(forms.values(problem.ports, variables(point)))
+
+
+def limited_flows(problem: AnyProblem, point: Solution) -> Floats:
+    """What `flow_limit` bounds, at this point."""
+    if isinstance(problem, UnbalancedProblem):
+        return np.abs(forms.values(problem.currents, variables(point), problem.divisors))[:, None]
+    at_ends = (point.vm * np.exp(1j * point.va))[problem.ends]
+    current: Floats = abs(np.einsum("kij,kj->ki", problem.admittance.reshape(-1, 2, 2), at_ends))
+    return current if problem.limits_current else current * abs(at_ends)

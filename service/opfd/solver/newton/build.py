@@ -1,0 +1,69 @@
+"""What presolve does alike for every network model, before and after that has added its own rows."""
+
+from typing import Any
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.compiled import inlined
+from opfd.solver.newton.blocks import VECTOR, Records
+from opfd.solver.newton.model import CONTROL, MERIT_MEMORY, ORIGIN, SIDE, UNIT, WELFARE, Model, Rows
+from opfd.solver.newton.ordering import Pattern
+from opfd.solver.newton.presolve import TYPICAL_PRICE, add_units, make_elastic, rows_of, typical_price
+from opfd.solver.problem import AnyProblem
+
+ROW_COLUMNS = len(Rows._fields)
+
+
+@inlined
+def new_rows(problem: AnyProblem, of_network: int) -> tuple[Floats, Rows, Records]:
+    """A table with room for so many rows and those of the units, the rows as views of it, and their origins."""
+    most = of_network + 5 * len(problem.unit_node) + len(problem.cuts)
+    table = np.empty((ROW_COLUMNS, most))
+    return table, rows_of(table, most), np.empty(most, ORIGIN)
+
+
+@inlined
+def with_units(
+    problem: AnyProblem,
+    pattern: Pattern,
+    goal: int,
+    nodes: Records,
+    network: Any,
+    links: Records,
+    state: Records,
+    blocks: Records,
+    table: Floats,
+    origins: Records,
+    network_rows: int,
+) -> Model:
+    least_violation, n, k = goal != WELFARE, len(nodes), len(problem.unit_node)
+    units, sides, control = np.zeros(k, UNIT), np.empty(4 * k + len(problem.cuts), SIDE), np.zeros(1, CONTROL)
+    count = add_units(problem, least_violation, units, sides, rows_of(table, len(origins)), origins, network_rows)
+    rows = rows_of(table, count)
+    if least_violation:
+        make_elastic(rows, origins, problem.elasticity)
+    for u in range(k):
+        units[u].node = pattern.position[problem.unit_node[u]]
+    control[0].goal = goal
+    control[0].cost_unit = 1.0 if least_violation else typical_price(problem, units) / TYPICAL_PRICE
+    control[0].cost_scale = 0.0 if least_violation else 1 / control[0].cost_unit
+    return Model(
+        control,
+        pattern,
+        nodes,
+        network,
+        units,
+        sides,
+        links,
+        problem.p_cost,
+        problem.q_cost,
+        rows,
+        origins,
+        state,
+        np.empty(n, VECTOR),
+        np.empty(n, VECTOR),
+        blocks,
+        np.empty(2 * n + count),
+        np.empty(MERIT_MEMORY),
+    )

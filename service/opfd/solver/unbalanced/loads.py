@@ -1,0 +1,32 @@
+"""What a load draws at the voltage across its port."""
+
+from opfd.compiled import formula
+from opfd.solver.newton.blocks import Record
+from opfd.solver.newton.phasors import times
+
+
+@formula
+def add_power(port: Record, power: complex, exponent: float) -> None:
+    """A power that goes with |u| ** exponent."""
+    draw, half = times(power, 1 / (port.size * port.size)), exponent / 2 - 1
+    port.draw += draw
+    port.slope += times(draw, half)
+    port.curve += times(draw, half * (half - 1))
+
+
+@formula
+def add_load(port: Record, load: Record) -> None:
+    m, power = port.size * load.scale, load.power
+    if m > load.most:
+        add_power(port, times(power, load.above_most * m * m), 2.0)
+    elif m <= load.low:
+        add_power(port, times(power, m * m), 2.0)
+    elif m <= load.least:
+        rise = (load.at_least - load.low) / (load.least - load.low)
+        add_power(port, times(power, rise * m * m), 2.0)
+        add_power(port, times(power, (1 - rise) * load.low * m), 1.0)
+    elif load.p_exponent == 0 and load.q_exponent == 0:
+        add_power(port, power, 0.0)
+    else:
+        add_power(port, complex(power.real * m**load.p_exponent, 0.0), load.p_exponent)
+        add_power(port, complex(0.0, power.imag * m**load.q_exponent), load.q_exponent)
