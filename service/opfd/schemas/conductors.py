@@ -12,7 +12,7 @@ from opfd.schemas.fields import NO_UNIT, about
 from opfd.schemas.inputs import LARGEST, ByConductor, Strict, limit, name, number
 
 MAX_CONDUCTORS = 64
-MAX_NODE = 9999
+MAX_NODE = 10**9
 MAX_WINDINGS = 16
 MAX_TERMS = 8
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from opfd.schemas import conductors
 from opfd.schemas.fields import about
-from opfd.schemas.inputs import MAX_ID_LENGTH, Strict, limit, name, number
+from opfd.schemas.inputs import MAX_ID_LENGTH, Strict, by_replacement, limit, name, number
 from opfd.schemas.sizes import MAX_BUSES
 
 DeviceKind = Literal["pv", "wind", "generator", "storage", "load"]
@@ -55,17 +55,12 @@ class Source(conductors.SourceConductors, Equipment):
 
 
 class Line(conductors.LineConductors, Equipment):
-    """A cable or overhead line, as a π section. With zero impedance it makes its two buses one.
-
-    It needs `r_ohm` and `x_ohm`, or else the matrices.
-    """
+    """A cable or overhead line, as a π section. With zero impedance it makes its two buses one."""
 
     from_bus: str = name("The bus at one end.", "north-2")
     to_bus: str = name("The bus at the other end, on the same voltage level.", "north-3")
-    r_ohm: float | None = number("Series resistance of the whole line.", 0.012, "Ω", ge=0, default=None)
-    x_ohm: float | None = number(
-        "Series reactance of the whole line; negative for a series capacitor.", 0.005, "Ω", default=None
-    )
+    r_ohm: float = number("Series resistance of the whole line.", 0.012, "Ω", ge=0)
+    x_ohm: float = number("Series reactance of the whole line; negative for a series capacitor.", 0.005, "Ω")
     b_us: float | None = number("Shunt susceptance of the whole line, half at each end.", 15, "µS", default=0.0)
     g_us: float | None = number("Shunt conductance of the whole line, half at each end.", 0, "µS", default=0.0, ge=0)
     i_max_a: float | None = limit("Most current, held at both ends.", 270, "A", ge=1e-6)
@@ -75,18 +70,15 @@ class Line(conductors.LineConductors, Equipment):
 
 
 class Transformer(conductors.TransformerConductors, Equipment):
-    """A two-winding transformer, as a T circuit; or any other, by its `windings`.
+    """A two-winding transformer, as a T circuit."""
 
-    Without those it needs both buses, both rated voltages, `vk_percent` and `vkr_percent`.
-    """
-
-    hv_bus: str | None = name("The bus on the high-voltage side.", "mv", default=None)
-    lv_bus: str | None = name("The bus on the low-voltage side.", "busbar", default=None)
+    hv_bus: str = name("The bus on the high-voltage side.", "mv")
+    lv_bus: str = name("The bus on the low-voltage side.", "busbar")
     sn_kva: float = number("Rated power.", 400, "kVA", ge=1e-6)
-    vn_hv_kv: float | None = number("Rated voltage of the high-voltage side.", 20, "kV", ge=1e-3, le=1e4, default=None)
-    vn_lv_kv: float | None = number("Rated voltage of the low-voltage side.", 0.4, "kV", ge=1e-3, le=1e4, default=None)
-    vk_percent: float | None = number("Short-circuit voltage.", 4, "%", ge=1e-9, le=1e4, default=None)
-    vkr_percent: float | None = number("Real part of the short-circuit voltage.", 1.2, "%", ge=0, le=1e4, default=None)
+    vn_hv_kv: float = number("Rated voltage of the high-voltage side.", 20, "kV", ge=1e-3, le=1e4)
+    vn_lv_kv: float = number("Rated voltage of the low-voltage side.", 0.4, "kV", ge=1e-3, le=1e4)
+    vk_percent: float = number("Short-circuit voltage.", 4, "%", ge=1e-9, le=1e4)
+    vkr_percent: float = number("Real part of the short-circuit voltage.", 1.2, "%", ge=0, le=1e4)
     pfe_kw: float | None = number("Iron losses.", 0.6, "kW", default=0.0, ge=0)
     i0_percent: float | None = number("No-load current.", 0.25, "%", default=0.0, ge=0, le=100)
     shift_deg: float | None = number("How far the low-voltage side lags.", 150, "deg", default=0.0, ge=-720, le=720)
@@ -98,6 +90,16 @@ class Transformer(conductors.TransformerConductors, Equipment):
     max_loading_percent: float | None = number(
         "Most current on either side, as a share of rated current.", 100, "%", default=100.0, ge=1e-6
     )
+
+
+@by_replacement
+class MatrixLine(Line):
+    """A line of an unbalanced grid, by its matrices. `r_ohm` and `x_ohm` are then of no effect."""
+
+
+@by_replacement
+class CoilTransformer(Transformer):
+    """A transformer of an unbalanced grid, by its `windings`."""
 
 
 class Switch(conductors.SwitchConductors, Element):
@@ -183,12 +185,12 @@ class Snapshot(Strict):
         [{"id": "mv", "vn_kv": 20}, {"id": "busbar", "vn_kv": 0.4}, {"id": "farm", "vn_kv": 0.4}],
     )
     sources: list[Source] = about("The upstream grids; one at least must be in service.", [{"id": "grid", "bus": "mv"}])
-    lines: list[Line] | None = about(
+    lines: list[MatrixLine | Line] | None = about(
         "Cables and overhead lines.",
         [{"id": "lane", "from_bus": "busbar", "to_bus": "farm", "r_ohm": 0.2, "x_ohm": 0.04, "i_max_a": 140}],
         default=None,
     )
-    transformers: list[Transformer] | None = about(
+    transformers: list[CoilTransformer | Transformer] | None = about(
         "Transformers.",
         [
             {"id": "station", "hv_bus": "mv", "lv_bus": "busbar", "sn_kva": 250}

@@ -134,8 +134,9 @@ def _field(name: str, info: FieldInfo, balanced: bool) -> Field:
     unit = str(info.json_schema_extra["x-unit"]) if isinstance(info.json_schema_extra, dict) else NO_UNIT
     if kind == "list":
         (inside,) = get_args(annotation)
-        if "id" in getattr(inside, "model_fields", ()):
-            kind, model = "table", inside
+        usual = (get_args(inside) or (inside,))[-1]  # of an element's forms, the last has the fields of all
+        if isinstance(usual, type) and "id" in getattr(usual, "model_fields", ()):
+            kind, model = "table", usual
         else:
             item = _field(f"An entry of {name.rpartition(' ')[2]}", FieldInfo.from_annotation(inside), balanced)
             item = replace(item, unit=unit, required=NoneType not in get_args(inside))

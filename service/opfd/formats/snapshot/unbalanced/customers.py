@@ -21,7 +21,7 @@ def place_of(conductors: Conductors, element: Element) -> Place:
     if element["ports"] is not None:
         if kv is None:
             raise MiswiredError("rated_kv is required with ports. Give the voltage across each.", "rated_kv")
-        return Place(bus, pairs(element["ports"], "ports"), kv)
+        return Place(bus, pairs(element["ports"]), kv)
 
     phases, level = element["phases"] or "abc", conductors.buses[bus]["vn_kv"]
     nodes = _present(conductors, bus, phases)

@@ -74,10 +74,7 @@ def not_both(element: Element, field: str, *others: str) -> None:
             raise MiswiredError(f"{field} takes the place of {other}. Give one of the two.", other)
 
 
-def pairs(given: list[list[int]], *path: str | int) -> tuple[tuple[int, int], ...]:
-    for first, second in given:
-        if first == second:
-            raise MiswiredError(f"{path[-1]} has node {first} at both ends of a pair. Give two nodes.", *path)
+def pairs(given: list[list[int]]) -> tuple[tuple[int, int], ...]:
     return tuple((first, second) for first, second in given)
 
 

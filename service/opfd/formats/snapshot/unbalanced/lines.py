@@ -29,8 +29,8 @@ def bring_line(conductors: Conductors, line: Element) -> None:
             "to_nodes and from_nodes differ in length. Give both a node for each conductor.", "to_nodes"
         )
     nodes = _typed_nodes(line)
-    if buses[0] == buses[1] and by_hand and any(one == other for one, other in zip(*nodes, strict=True)):
-        raise MiswiredError("A conductor has both its ends at one node. Correct to_nodes or to_bus.", "to_nodes")
+    if buses[0] == buses[1] and by_hand and line["to_nodes"] is None:
+        raise MiswiredError("from_bus and to_bus are the same bus. Connect two buses, or give to_nodes.", "to_bus")
     for bus, own in zip(buses, nodes, strict=True):
         conductors.bring(bus, own, by_hand=by_hand)
     conductors.joined.append(buses)
@@ -67,7 +67,7 @@ def wire_line(conductors: Conductors, why: str, line: Element) -> Line:
         conductors.check_neutral(line["from_bus"], "phases")
         phases -= 1
     if line["r_matrix_ohm"] is not None or line["x_matrix_ohm"] is not None:
-        impedance = impedance_matrix(line, len(start))
+        impedance = impedance_matrix(line, len(start), symmetric=line["from_nodes"] is None)
     else:
         if line["from_nodes"] is None and conductors.neutral(line["from_bus"]) == NEUTRAL:
             start = end = (*start[:phases], NEUTRAL)

@@ -15,7 +15,6 @@ from opfd.formats.snapshot.unbalanced.elements import (
     from_sequences,
     impedance_matrix,
     not_both,
-    pairs,
 )
 from opfd.grid.unbalanced.feeder import EARTH, End, Source
 
@@ -58,7 +57,7 @@ def wire_source(conductors: Conductors, buses: Ids, source: Element) -> Source:
 def _ends(buses: Ids, source: Element) -> tuple[End, End]:
     bus = source["bus"]
     star_bus = bus if source["star_bus"] is None else bus_row(buses, source["star_bus"], "star_bus")
-    first, second = zip(*pairs(source["ports"], "ports") if star_bus == bus else source["ports"], strict=True)
+    first, second = zip(*source["ports"], strict=True)
     if EARTH in first or len(set(first)) < len(first):
         raise MiswiredError("Begin each of ports at a node of its own, which is not the earth.", "ports")
     return End(bus, first), End(star_bus, second)

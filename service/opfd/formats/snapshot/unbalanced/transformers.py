@@ -138,7 +138,7 @@ def _typed_windings(buses: Ids, transformer: Element) -> list[Winding]:
             raise MiswiredError(f"windings takes the place of {field}. Give one of the two.", field)
     windings: list[Winding] = []
     for at, given in enumerate(map(_WINDING.inner.filled, transformer["windings"])):
-        bus, coils = bus_row(buses, given["bus"], "windings", at, "bus"), pairs(given["coils"], "windings", at, "coils")
+        bus, coils = bus_row(buses, given["bus"], "windings", at, "bus"), pairs(given["coils"])
         if windings and len(coils) != len(windings[0].coils):
             message = f"The first winding has {len(windings[0].coils)} coils, and this {len(coils)}. Give one a limb."
             raise MiswiredError(message, "windings", at, "coils")

@@ -8,9 +8,12 @@ import orjson
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.writer.branches import write_branches
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
+from opfd.formats.snapshot.writer.feeder import feeder_tables
 from opfd.formats.snapshot.writer.injections import write_injections
+from opfd.formats.text.findings import Findings
 from opfd.grid.details import Demand
 from opfd.grid.network import Network
+from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 
@@ -20,26 +23,32 @@ _UNKNOWN_LEVEL_KV = 1.0
 
 
 @np.errstate(all="ignore")
-def write_snapshot(network: Network) -> tuple[dict[str, Any], list[Notice]]:
+def write_snapshot(network: Network | Feeder) -> tuple[dict[str, Any], list[Notice]]:
     """The snapshot, and a warning wherever its meaning is not quite the file's.
 
     Raises an InputError that names each thing that a snapshot cannot express.
     """
+    findings = Findings("The conversion to a snapshot")
+    tables = feeder_tables(network, findings) if isinstance(network, Feeder) else _network_tables(network, findings)
+    findings.raise_faults()
+    snapshot = element(network_id=network.network_id) | {name: tables[name] for name in _TABLES if tables.get(name)}
+    try:
+        read_snapshot(orjson.dumps(snapshot))
+    except InputError as error:
+        raise InputError(error.status, f"The file does not fit into a snapshot. {error.detail}", error.faults) from None
+    return snapshot, network.warnings + findings.warnings
+
+
+def _network_tables(network: Network, findings: Findings) -> dict[str, list[Element]]:
     assert network.details is not None
-    writer = Writer(network, network.details, tables={name: [] for name in _TABLES})
+    writer = Writer(network, network.details, {name: [] for name in _TABLES}, findings)
     _fill_in_levels(writer)
     write_injections(writer)
     for table, demands in (("loads", writer.details.loads), ("shunts", writer.details.shunts)):
         writer.tables[table] += [row for demand in demands for row in _demand(writer, demand)]
     write_branches(writer)
     writer.tables["buses"] = _buses(writer)
-    writer.findings.raise_faults()
-    snapshot = element(network_id=network.network_id) | {name: rows for name, rows in writer.tables.items() if rows}
-    try:
-        read_snapshot(orjson.dumps(snapshot))
-    except InputError as error:
-        raise InputError(error.status, f"The file does not fit into a snapshot. {error.detail}", error.faults) from None
-    return snapshot, network.warnings + writer.findings.warnings
+    return writer.tables
 
 
 def _fill_in_levels(writer: Writer) -> None:

@@ -24,7 +24,7 @@ class Writer:
     network: Network
     details: Details
     tables: dict[str, list[Element]]
-    findings: Findings = field(default_factory=lambda: Findings("The conversion to a snapshot"))
+    findings: Findings
     inner_ids: dict[int, str] = field(default_factory=dict)  # the inner buses that have become buses of the snapshot
 
     def bus_id(self, row: int, owner: str = "") -> str:

@@ -103,7 +103,7 @@ def _source(writer: Writer, table: Injections, row: int, angle: float) -> Elemen
         bus=writer.bus_id(bus),
         vm_pu=_held_voltage(writer, bus, wanted) if on else wanted,
         va_deg=angle,
-        **(_limits(table.p_range[row], table.q_range[row]) if priced else _NO_POWER),
+        **(power_limits(table.p_range[row], table.q_range[row]) if priced else _NO_POWER),
         price=table.p_cost[row, 1] if priced else None,
         in_service=on,
     )
@@ -133,11 +133,11 @@ def _device(writer: Writer, table: Injections, row: int, plenty: float) -> Eleme
         bus=writer.bus_id(int(table.bus[row]), name),
         kind="generator" if table.kinds[row] == "source" else table.kinds[row],
         s_max_kva=rating,
-        **_limits(p_range, q_range),
+        **power_limits(p_range, q_range),
         **({} if is_fair else {"eta": 0.0, "utility": cost}),
         in_service=bool(table.in_service[row]),
     )
 
 
-def _limits(p_range: Floats, q_range: Floats) -> Element:
+def power_limits(p_range: Floats, q_range: Floats) -> Element:
     return dict(zip(_LIMITS, (*p_range, *q_range), strict=True))

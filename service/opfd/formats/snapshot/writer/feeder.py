@@ -1,0 +1,140 @@
+"""A Feeder's buses, sources, loads and devices as those of a snapshot, by node numbers."""
+
+import cmath
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from statistics import mode
+
+import numpy as np
+
+from opfd.formats.snapshot.columns import BAND_FIELDS, USUAL_BAND, Band
+from opfd.formats.snapshot.unbalanced.sources import ANGLES_DEG
+from opfd.formats.snapshot.unbalanced.to_feeder import NO_LIMIT_PU
+from opfd.formats.snapshot.writer.draft import Element, element
+from opfd.formats.snapshot.writer.feeder_branches import impedance_fields, write_lines, write_transformers
+from opfd.formats.snapshot.writer.injections import power_limits
+from opfd.formats.text.findings import Findings
+from opfd.grid.network import Injections
+from opfd.grid.unbalanced.feeder import EARTH, NO_BAND, Bus, Connection, End, Feeder, Load, LoadModel
+
+_LEAST_KV = 1e-3
+_NEAR_ITS_LEVEL = (0.5, 1.5)  # pu
+
+
+def feeder_tables(feeder: Feeder, findings: Findings) -> dict[str, list[Element]]:
+    places = feeder.device_connections + [load.at for load in feeder.loads]
+    usual = mode([at.band for at in places if at.band != NO_BAND] or [USUAL_BAND])
+    bands = [usual if bus.band == NO_BAND else bus.band for bus in feeder.buses]
+
+    def place(at: Connection) -> Element:
+        ports = [list(port) for port in at.ports]
+        return element(bus=feeder.buses[at.bus].id, ports=ports, rated_kv=at.kv, **_band(at.band, bands[at.bus]))
+
+    parts = defaultdict(list)
+    for load in feeder.loads:
+        parts[load.id].append(load)
+    lines, shunts = write_lines(feeder)
+    return {
+        "buses": list(map(_bus, feeder.buses, bands)),
+        "sources": list(_sources(feeder)),
+        "lines": lines,
+        "transformers": write_transformers(feeder, findings),
+        "shunts": shunts,
+        "loads": [{"id": name} | place(own[0].at) | _load(own) for name, own in parts.items()],
+        "devices": [
+            {"id": feeder.devices.ids[row]} | place(at) | _device(feeder.devices, row)
+            for row, at in enumerate(feeder.device_connections)
+        ],
+    }
+
+
+def _band(band: Band, default: Band) -> Element:
+    sides = zip(BAND_FIELDS, band, default, strict=True)
+    return {field: min(value, NO_LIMIT_PU) for field, value, usual in sides if value != usual}
+
+
+def _bus(bus: Bus, band: Band) -> Element:
+    return element(
+        id=bus.id,
+        vn_kv=max(bus.vn_kv, _LEAST_KV),
+        **_band(band, USUAL_BAND),
+        band_at="customers" if bus.band == NO_BAND else None,
+        unbalance_max_percent=100 * bus.unbalance_max,
+        x=bus.x,
+        y=bus.y,
+    )
+
+
+def _sources(feeder: Feeder) -> Iterator[Element]:
+    table = feeder.sources
+    for row, source in enumerate(feeder.source_circuits):
+        star, first = source.star or End(source.bus, (EARTH,) * len(source.nodes)), complex(source.kv[0])
+        pu = abs(first) * math.sqrt(3) / max(feeder.buses[source.bus].vn_kv, _LEAST_KV)
+        is_odd = bool(first) and not _NEAR_ITS_LEVEL[0] < pu < _NEAR_ITS_LEVEL[1]
+        angles = (np.angle(source.kv * first.conjugate(), deg=True).round(11) + 0.0).tolist()
+        yield element(
+            id=table.ids[row],
+            bus=feeder.buses[source.bus].id,
+            ports=[list(port) for port in zip(source.nodes, star.nodes, strict=True)],
+            star_bus=None if star.bus == source.bus else feeder.buses[star.bus].id,
+            rated_kv=abs(first) if is_odd else None,
+            vm_pu=1.0 if is_odd else pu,
+            va_deg=math.degrees(cmath.phase(first)),
+            angles_deg=None if tuple(angles) == ANGLES_DEG[: len(angles)] else angles,
+            **({} if source.impedance is None else impedance_fields(source.impedance)),
+            **power_limits(table.p_range[row], table.q_range[row]),
+            price=table.p_cost[row, 1] or None,
+            in_service=bool(table.in_service[row]),
+        )
+
+
+def _load(parts: list[Load]) -> Element:
+    p, q = [part.kva.real for part in parts], [part.kva.imag for part in parts]
+    (p_kw, p_shares), (q_kvar, q_shares) = _shared(p, q), _shared(q, p)
+    terms = list(map(_term, p_shares, q_shares, (part.model for part in parts)))
+    return element(
+        p_kw=p_kw, q_kvar=q_kvar, voltage_terms=None if terms == [{}] else terms, in_service=parts[0].in_service
+    )
+
+
+def _shared(own: list[float], other: list[float]) -> tuple[float, list[float]]:
+    """The power, and each part's share of it. No power is shared as the other is, in case a reading brings some."""
+    parts = own if any(own) else other if any(other) else [1.0] * len(own)
+    largest = max(parts, key=abs)
+    whole = sum(parts) if abs(sum(parts)) > 1e-2 * abs(largest) else largest
+    return whole if any(own) else 0.0, [part / whole for part in parts]
+
+
+def _term(p_share: float, q_share: float, model: LoadModel) -> Element:
+    return element(
+        p_share=None if p_share == 1 else p_share,
+        q_share=None if q_share == 1 else q_share,
+        p_exponent=model.p_exponent or None,
+        q_exponent=model.q_exponent or None,
+        from_pu=model.least or None,
+        to_pu=model.most,
+        low_pu=model.low or None,
+        edge_exponent=model.edge_exponent or None,
+    )
+
+
+def _device(table: Injections, row: int) -> Element:
+    rating, loss = table.s_max[row], table.q_cost[row, 2]
+    if alpha := table.fair_alpha[row] * (table.fair_weight[row] > 0):
+        utility = element(kind="log" if alpha == 1 else "alpha_fair", alpha=None if alpha == 1 else alpha)
+        utility |= element(weight=table.fair_weight[row], offset=table.fair_offset[row])
+    else:
+        utility = element(kind="quadratic", c1=-table.p_cost[row, 1], c2=table.p_cost[row, 2] - loss)
+    q_range = np.where(
+        table.q_range[row] * (-1, 1) < rating, table.q_range[row], np.inf
+    )  # the rating is no limit of Q's
+    return element(
+        kind=table.kinds[row],
+        s_max_kva=rating,
+        **power_limits(table.p_range[row], q_range),
+        pf_min=1 / math.hypot(1, table.tan_phi[row]) or None,
+        eta=loss * rating,
+        utility=utility,
+        in_service=bool(table.in_service[row]),
+    )

@@ -1,0 +1,120 @@
+"""A Feeder's lines and transformers as those of a snapshot, by node numbers."""
+
+import math
+from collections import Counter
+
+import numpy as np
+
+from opfd.arrays import Complexes
+from opfd.formats.snapshot.writer.draft import Element, element
+from opfd.formats.text.findings import Findings
+from opfd.grid.unbalanced.feeder import Feeder, Line, Regulator, Transformer
+from opfd.schemas.problem import Fault
+from opfd.wording import name_some
+
+_PHASES = {1, 2, 3}
+_SHUNT_KVA = (1e-6, 1e9)
+
+
+def impedance_fields(impedance: Complexes) -> Element:
+    return {"r_matrix_ohm": impedance.real.tolist(), "x_matrix_ohm": impedance.imag.tolist()}
+
+
+def write_lines(feeder: Feeder) -> tuple[list[Element], list[Element]]:
+    """The lines, and the shunts: capacitors and reactors, so that a reading can switch or step them."""
+    lines, shunts, seen = [], [], Counter(line.id for line in feeder.lines if line.is_listed)
+    for line in feeder.lines:
+        seen[line.id] += not line.is_listed
+        name = line.id if line.is_listed or seen[line.id] == 1 else f"{line.id} {seen[line.id]}"
+        if shunt := _shunt(feeder, line):
+            shunts.append({"id": name} | shunt)
+        else:
+            lines.append({"id": name} | _line(feeder, line))
+    return lines, shunts
+
+
+def _shunt(feeder: Feeder, line: Line) -> Element | None:
+    near, far = line.ends
+    if line.is_listed or near.open or far.open or line.shunt is not None or line.i_max_a < math.inf:
+        return None
+    ohms, count = complex(line.impedance[0, 0]), len(near.nodes)
+    is_bank = abs(ohms.imag) > abs(ohms.real) and np.array_equal(line.impedance, ohms * np.eye(count))
+    if not (is_bank and _PHASES.issuperset(near.nodes) and (near.bus == far.bus or not any(far.nodes))):
+        return None
+    kv = feeder.buses[near.bus].vn_kv / (1 if _PHASES.issuperset(far.nodes) else math.sqrt(3))
+    kva = 1e3 * kv * kv * count / ohms.conjugate()
+    if not _SHUNT_KVA[0] < abs(kva) < _SHUNT_KVA[1]:
+        return None
+    ports = [list(port) for port in zip(near.nodes, far.nodes, strict=True)]
+    bus = feeder.buses[near.bus].id
+    return element(bus=bus, ports=ports, rated_kv=kv, p_kw=kva.real, q_kvar=kva.imag, in_service=line.in_service)
+
+
+def _line(feeder: Feeder, line: Line) -> Element:
+    near, far = line.ends
+    opened = {"from": sorted(near.open), "to": sorted(far.open)}
+    whole = next((end for end, conductors in opened.items() if len(conductors) == len(near.nodes)), None)
+    shunt = np.zeros((1, 1)) if line.shunt is None else 1e6 * line.shunt
+    return element(
+        from_bus=feeder.buses[near.bus].id,
+        to_bus=feeder.buses[far.bus].id,
+        from_nodes=list(near.nodes),
+        to_nodes=None if far.nodes == near.nodes and far.bus != near.bus else list(far.nodes),
+        **impedance_fields(line.impedance),
+        b_matrix_us=shunt.imag.tolist() if shunt.imag.any() else None,
+        g_us=shunt[0, 0].real or None,
+        i_max_a=line.i_max_a,
+        open_end=whole,
+        **{f"{end}_open": [one + 1 for one in some] for end, some in opened.items() if some and end != whole},
+        listed=None if line.is_listed else False,
+        in_service=line.in_service,
+    )
+
+
+def write_transformers(feeder: Feeder, findings: Findings) -> list[Element]:
+    regulators = {regulator.transformer: regulator for regulator in feeder.regulators}
+    if regulators:
+        named = name_some([feeder.transformers[row].id for row in regulators])
+        message = f"A snapshot has no regulators. These taps stay where they are until a reading has tap_pos: {named}."
+        findings.warn("regulators_fixed", message)
+    if odd := [one.id for one in feeder.transformers if not _has_plain_iron(one)]:
+        what = "a magnetising current that leads, or one that is not at the second winding"
+        findings.add(Fault(message=f"A snapshot cannot express {what}. That concerns {name_some(odd)}."))
+    return [_transformer(feeder, one, regulators.get(row)) for row, one in enumerate(feeder.transformers)]
+
+
+def _has_plain_iron(transformer: Transformer) -> bool:
+    return not transformer.iron_percent or (transformer.iron_winding == 1 and transformer.iron_percent.imag >= 0)
+
+
+def _transformer(feeder: Feeder, transformer: Transformer, regulator: Regulator | None) -> Element:
+    """A regulator's tap is written in steps, so that a reading can move it."""
+    windings = [
+        element(
+            bus=feeder.buses[winding.bus].id,
+            coils=[list(coil) for coil in winding.coils],
+            rated_kv=winding.kv,
+            r_percent=winding.r_percent,
+            ratio=None if winding.tap == 1 else winding.tap,
+            i_max_a=winding.i_max_a,
+        )
+        for winding in transformer.windings
+    ]
+    tap, iron = {}, transformer.iron_percent
+    if regulator and regulator.tap_winding < 2 and regulator.tap_step > 0:
+        ratios = (transformer.windings[regulator.tap_winding].tap, *regulator.tap_range)
+        position, least, most = (round((ratio - 1) / regulator.tap_step, 9) for ratio in ratios)
+        tap = element(tap_side=("hv", "lv")[regulator.tap_winding], tap_step_percent=100 * regulator.tap_step)
+        tap |= element(tap_pos=position, tap_min=least, tap_max=most)
+        windings[regulator.tap_winding].pop("ratio", None)
+    return element(
+        id=transformer.id,
+        sn_kva=transformer.kva,
+        windings=windings,
+        x_percent=list(map(float, transformer.x_percent)),
+        pfe_kw=iron.real * transformer.kva / 100 or None,
+        i0_percent=abs(iron) if iron.imag else None,
+        earthing_ppm=None if transformer.earth_ppm == 1 else transformer.earth_ppm,
+        **tap,
+        in_service=transformer.in_service,
+    )
