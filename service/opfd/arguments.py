@@ -6,24 +6,34 @@ import os
 from collections.abc import Mapping
 from datetime import datetime
 from decimal import Decimal
+from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
+from opfd.formats.opendss.bundle import text_of
+from opfd.formats.opendss.gather import gather
+from opfd.formats.opendss.master import is_script
+from opfd.formats.text.encodings import is_binary
 from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.sizes import MAX_BYTES
 
 Grid = str | os.PathLike[str] | bytes | Mapping[str, Any]
-"""A file's path, a file's content, or a snapshot as a mapping."""
+"""The path of a file or of an OpenDSS feeder's folder, a file's content, or a snapshot as a mapping."""
 
 Model = TypeVar("Model", bound=BaseModel)
 
 READ_AT_MOST = MAX_BYTES + 1
 """One byte more than any reader accepts, so that a larger file is refused without being held in memory."""
 
+_HEAD_BYTES = 1 << 16
+
 
 def body_of(grid: Grid) -> bytes:
-    """Raises OSError if a file cannot be read, and TypeError for what is no grid."""
+    """An OpenDSS script or folder is packed with the files that it names.
+
+    Raises OSError if a file cannot be read, InputError if a feeder is too large, and TypeError for what is no grid.
+    """
     if isinstance(grid, bytes | bytearray | memoryview):
         return bytes(grid)
     if type(grid).__name__ == "pandapowerNet":
@@ -35,8 +45,12 @@ def body_of(grid: Grid) -> bytes:
         raise TypeError("A str is taken as a path. Pass a file's content as bytes: text.encode().")
     if not isinstance(grid, str | os.PathLike):
         raise TypeError(f"Expected a path, bytes or a mapping, not {type(grid).__name__}.")
+    if os.path.isdir(grid):
+        return gather(Path(grid))
     with open(grid, "rb") as file:
-        return file.read(READ_AT_MOST)
+        body = file.read(READ_AT_MOST)
+    is_master = os.path.isfile(grid) and not is_binary(body) and is_script(text_of(body[:_HEAD_BYTES]))
+    return gather(Path(grid)) if is_master else body
 
 
 def _plain(value: Any) -> Any:

@@ -15,7 +15,7 @@ _warm = threading.Event()
 
 
 def solve(grid: Grid, **options: Any) -> Result:
-    """Solves a snapshot, MATPOWER case or pandapower file from a flat start.
+    """Solves a snapshot, MATPOWER case, pandapower file or OpenDSS feeder from a flat start.
 
     `grid` is a path, a file's content as bytes, or a snapshot as a mapping. `options` are the fields of `Options`.
     A grid that has no optimum is an answer too: look at the result's `status` and `within_limits`.
@@ -29,7 +29,7 @@ def solve(grid: Grid, **options: Any) -> Result:
 
 
 def validate(grid: Grid, **options: Any) -> Validation:
-    """Checks a grid without solving it, and raises what `solve` would. The options are `format` and `control`."""
+    """Checks a grid without solving it, and raises what `solve` would. The options are those of `ReadOptions`."""
     from opfd import pipeline
 
     checked, body = options_of(ReadOptions, options), body_of(grid)

@@ -19,7 +19,7 @@ _REFUSALS = {
     403: "The key is read-only; or, without keys, the request comes from another site's page or by another name.",
     404: "There is no such thing.",
     409: "The request conflicts with what is stored.",
-    413: "The input is over 64 MiB, packed or unpacked, or has too many buses, devices or meshes.",
+    413: "The input is over 64 MiB, packed or unpacked, has too many buses, devices or meshes, or asks too much.",
     415: "The content encoding is not gzip, or the input is a multipart form.",
     422: "The input or the query is parsed but wrong. `errors` lists the faults.",
     503: "A queue is full, or the workers or the store are not ready. Try again after `Retry-After` seconds.",
@@ -37,8 +37,8 @@ def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 SNAPSHOT = {JSON: {"schema": reference("Snapshot")}}
 GRID = {
-    "description": "A snapshot, a MATPOWER case or a pandapower JSON file, plain or gzipped. The content type is "
-    "ignored.",
+    "description": "A snapshot, a MATPOWER case, a pandapower JSON file or an OpenDSS script, plain or gzipped; or a "
+    "ZIP of an OpenDSS feeder's folder. The content type is ignored.",
     "content": SNAPSHOT | {BINARY: {"schema": {"type": "string", "format": "binary"}}},
 }
 MEASUREMENTS = {"description": "What changed.", "content": {JSON: {"schema": reference("Measurements")}}}

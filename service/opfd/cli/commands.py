@@ -18,7 +18,7 @@ from opfd.schemas.result import Result, Validation
 
 
 def solve(args: Namespace) -> Exit:
-    """Solve a snapshot, MATPOWER case or pandapower file. Needs no server."""
+    """Solve a snapshot, MATPOWER case, pandapower file or OpenDSS feeder. Needs no server."""
     options, body = _options(Options, args), files.read(args.file)
     if args.report == files.STANDARD_STREAM:
         raise CommandError("--report needs a file's name: standard output carries the result.")
@@ -61,7 +61,7 @@ def validate(args: Namespace) -> Exit:
 
 
 def convert(args: Namespace) -> Exit:
-    """Write a MATPOWER case or pandapower file as a snapshot."""
+    """Write a MATPOWER case, pandapower file or OpenDSS feeder as a snapshot."""
     options, body = _options(ReadOptions, args), files.read(args.file)
     output = args.output or files.STANDARD_STREAM
     files.check_target(output, args.file)

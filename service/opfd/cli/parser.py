@@ -53,7 +53,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _reading(parser: argparse.ArgumentParser, model: type[BaseModel]) -> argparse.ArgumentParser:
-    parser.add_argument("file", metavar="FILE", help="The grid, plain or gzipped; - for standard input.")
+    about = "The grid, plain or gzipped; an OpenDSS master, folder or ZIP; or - for standard input."
+    parser.add_argument("file", metavar="FILE", help=about)
     group = parser.add_argument_group("the options of the HTTP routes")
     for name, field in model.model_fields.items():
         choices = get_args(field.annotation)

@@ -5,6 +5,7 @@ from typing import Literal
 
 from opfd.formats.matpower.mat_file import is_mat_file
 from opfd.formats.opendss.bundle import is_zip
+from opfd.formats.opendss.master import is_script
 from opfd.formats.text.encodings import wide_or_marked_encoding
 from opfd.formats.text.packing import unpack
 from opfd.schemas.problem import InputError
@@ -20,10 +21,6 @@ _PANDAPOWER = re.compile(
     r'|"OPF_converged"|"bus"\s*:\s*\{\s*"(?:name|dtype|vn_kv|in_service)"\s*:\s*\{)'
 )
 _MATLAB = re.compile(r"^[ \t]*+(?:%|function\b|\w++\.\w++[ \t]*+=)|\bbaseMVA[ \t]*+=", re.MULTILINE)
-_OPENDSS = re.compile(
-    r"""^[ \t]*+(?:new[ \t]++(?:object[ \t]*+=[ \t]*+)?["']?\w++\.|(?:redirect|compile)[ \t]++[^\s=])""",
-    re.MULTILINE | re.IGNORECASE,
-)
 
 _BY_PANDAPOWER = "Import it with pandapower's `{}`, and send what `pandapower.to_json` writes."
 _BY_EXPORT = "Export the grid as a MATPOWER case, a pandapower file or an OpenDSS script, or write it as a snapshot."
@@ -64,7 +61,7 @@ def detect_format(body: bytes) -> Format:
     if head.startswith(("{", "[")):
         if not _MAY_BE_SNAPSHOT.search(head):
             _refuse_known(head, _OTHER_JSON, 422)
-    elif _OPENDSS.search(head):
+    elif is_script(head):
         return "opendss"
     elif _MATLAB.search(head) and not head.startswith("<"):
         return "matpower"

@@ -25,7 +25,13 @@ _READERS: dict[Format, Callable[[bytes, ReadOptions], Network | Feeder]] = {
 def load_network(body: bytes, options: ReadOptions) -> Network | Feeder:
     """Raises InputError."""
     body = unpack(body)
-    return _READERS[choose_format(body, options)](body, options)
+    network = _READERS[choose_format(body, options)](body, options)
+    if isinstance(network, Network):
+        for name, bounds in (("v_min_pu", network.buses.v_min), ("v_max_pu", network.buses.v_max)):
+            if (value := getattr(options, name)) is not None and value not in bounds:
+                message = f"{name} has no effect: the file sets that limit for every bus."
+                network.warnings.append(Notice(code="ignored_option", message=message))
+    return network
 
 
 def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Notice]]:

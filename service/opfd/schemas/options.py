@@ -41,6 +41,9 @@ class ReadOptions(BaseModel):
     v_min_pu: float | None = _rare("The least voltage wherever the file sets none.", 0.9, "pu", ge=0, le=2)
     v_max_pu: float | None = _rare("The greatest voltage wherever the file sets none.", 1.1, "pu", gt=0, le=10)
 
+    def band_or(self, least: float, most: float) -> tuple[float, float]:
+        return least if self.v_min_pu is None else self.v_min_pu, self.v_max_pu or most
+
     @field_validator("v_max_pu")
     @classmethod
     def _band_in_order(cls, value: float | None, info: ValidationInfo) -> float | None:

@@ -1,5 +1,6 @@
 """MATPOWER case files, read as data: `matlab` or `mat_file` → `case` → `to_network`."""
 
+import math
 import re
 
 from opfd.formats.matpower.case import case_from_mat_file, case_from_text
@@ -9,13 +10,23 @@ from opfd.formats.text.encodings import decode_text
 from opfd.grid.network import Network, compact
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
+from opfd.wording import name_some
 
 _ASSIGNMENT = re.compile(r"[\w)][ \t]*+=")
 _ON_ONE_LINE = "The case is all on one line, as `curl -d` leaves a file. Send it with `curl --data-binary @FILE`."
 
 
 def read(body: bytes, options: ReadOptions) -> Network:
-    """No option bears on this format. Raises InputError."""
+    """The options' band is for buses whose VMIN is 0 or whose VMAX is Inf. Raises InputError."""
+    network = _read(body)
+    buses, (least, most) = network.buses, options.band_or(0.0, math.inf)
+    buses.v_min[buses.v_min == 0], buses.v_max[buses.v_max == math.inf] = least, most
+    if empty := buses.ids_of((buses.v_min > buses.v_max).nonzero()[0]):
+        raise InputError(422, f"With v_min_pu and v_max_pu, no voltage is left for bus {name_some(empty, bare=True)}.")
+    return network
+
+
+def _read(body: bytes) -> Network:
     if is_mat_file(body):
         return compact(network_from_case(case_from_mat_file(body)))
     # Only comments and names hold other letters than ASCII, and no solve needs them. In GBK, Big5 and Shift-JIS the

@@ -55,8 +55,8 @@ class Circuit:
     gen_mult: float = 1.0
     year: int = 0
     growth_percent: float = 2.5
-    v_min: float | None = None
-    v_max: float | None = None
+    v_min: float = 0.9
+    v_max: float = 1.1
     voltage_bases: list[float] = field(default_factory=list)
     bus_kv: dict[str, float] = field(default_factory=dict)
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)

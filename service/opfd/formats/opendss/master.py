@@ -14,8 +14,17 @@ from opfd.wording import name_some, quoted
 SCRIPT_SUFFIXES = (".dss", ".txt")
 NAMES_A_SCRIPT = ("redirect", "compile")
 
+_SCRIPT = re.compile(
+    r"""(?<![^\r\n])[ \t]*+(?:new[ \t]++(?:object[ \t]*+=[ \t]*+)?["']?\w++\.|(?:redirect|compile)[ \t]++[^\s=])""",
+    re.IGNORECASE,
+)
 _NAMING = re.compile(r"^[ \t]*+(?:red|com?|cd|bus|lat)", re.IGNORECASE | re.MULTILINE)
 _NEW_CIRCUIT = re.compile(r"""(?<![^\r\n])[ \t]*+new[ \t]++(?:\w++[ \t]*+=[ \t]*+)?["']?circuit\.""", re.IGNORECASE)
+
+
+def is_script(head: str) -> bool:
+    """By the beginning of a file."""
+    return not head.lstrip().startswith(("{", "[", "<")) and bool(_SCRIPT.search(head))
 
 
 def named_files(text: str) -> Iterator[tuple[str, str]]:
@@ -64,6 +73,7 @@ def choose_master(bundle: Bundle, wanted: str | None) -> str:
 def _masters(bundle: Bundle) -> list[str]:
     """The scripts that lead to a circuit, and that no other names."""
     named_by: dict[str, set[str]] = {}
+    calling: dict[str, None] = {}
     leading, work = [], Work()
     scripts = [key for key in bundle.keys if key.endswith(SCRIPT_SUFFIXES)]
     seen = set(scripts)
@@ -75,11 +85,14 @@ def _masters(bundle: Bundle) -> list[str]:
             work.read(key, text)
         for command, path in named_files(text):
             work.spend("look-ups of files", 1)
-            if command in NAMES_A_SCRIPT and (other := bundle.find(path, posixpath.dirname(key))) and other != key:
+            if command not in NAMES_A_SCRIPT:
+                continue
+            calling[key] = None
+            if (other := bundle.find(path, posixpath.dirname(key))) and other != key:
                 named_by.setdefault(other, set()).add(key)
                 scripts += {other} - seen
                 seen.add(other)
-    if not leading:
+    if not (leading := leading or list(calling)):  # the circuit may be in a file that is missing
         raise InputError(400, "The input is a zip archive or a spreadsheet, and no script in it has `New Circuit`.")
     seen = set(leading)
     for key in leading:

@@ -17,7 +17,6 @@ from opfd.grid.unbalanced.primitives import limb_primitives
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import MAX_FAULTS, InputError
 
-_USUAL_BAND = (0.9, 1.1)
 _FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01  # those of a snapshot's device
 _WORST_CONDITION = 1e13
 _SINGULAR = "Its impedance matrix has no inverse, or is far out of range."
@@ -80,8 +79,7 @@ def _draft(circuit: Circuit, options: ReadOptions) -> Draft:
 
 
 def _band(circuit: Circuit, options: ReadOptions) -> tuple[float, float]:
-    least = next(v for v in (options.v_min_pu, circuit.v_min, _USUAL_BAND[0]) if v is not None)
-    most = next(v for v in (options.v_max_pu, circuit.v_max, _USUAL_BAND[1]) if v is not None)
+    least, most = options.band_or(circuit.v_min, circuit.v_max)
     if not 0 <= least < most:
         raise InputError(422, f"The voltage band would be from {least:g} to {most:g} pu. Set v_min_pu and v_max_pu.")
     return least, most

@@ -13,6 +13,7 @@ from opfd.formats.pandapower.net import Net
 from opfd.formats.text.findings import check_counts
 from opfd.grid.details import Details
 from opfd.grid.network import Branches, Buses, Injections
+from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 
 _OPEN_BAND, _USUAL_BAND = (0.0, 2.0), (0.9, 1.1)
@@ -21,10 +22,10 @@ Rows = TypeVar("Rows", Branches, Buses, Injections)
 
 
 class Draft:
-    def __init__(self, net: Net, control_sgens: bool) -> None:
+    def __init__(self, net: Net, options: ReadOptions) -> None:
         self.net = net
-        self.control_sgens = control_sgens
-        self.buses = _buses(net, _USUAL_BAND if control_sgens else _OPEN_BAND)
+        self.control_sgens = options.control == "sgens"
+        self.buses = _buses(net, options.band_or(*_USUAL_BAND if self.control_sgens else _OPEN_BAND))
         self.details = Details()
         self._bus_rows: dict[tuple[str, str], Indices] = {}
         # With nothing to dispatch, a file means what `runpp` makes of it; else what `runopp` does.

@@ -27,7 +27,7 @@ from opfd.solver.graph import components
 
 @np.errstate(all="ignore")
 def network_from_net(net: Net, options: ReadOptions) -> Network:
-    draft = Draft(net, control_sgens=options.control == "sgens")
+    draft = Draft(net, options)
     ext_grids, (gens, slack_gens) = read_ext_grids(draft), read_gens(draft)
     xwards, xward_branches = read_xwards(draft)
     sources = concatenate([ext_grids, slack_gens])

@@ -44,7 +44,7 @@ def decode_text(body: bytes, errors: Literal["strict", "replace"] = "strict") ->
     data = unpack(body)
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
-            raise InputError(400, f"The input is {what}. Send JSON or a MATPOWER .m file, plain or gzipped.")
+            raise InputError(400, f"The input is {what}. Send JSON, MATPOWER or OpenDSS text, plain or gzipped.")
     encoding = wide_or_marked_encoding(data)
     if encoding is None:
         try:

@@ -105,7 +105,7 @@ def _advice(error: json.JSONDecodeError) -> str:
         if re.match(begins, after) and re.search(ends, before):
             return advice
     if not before.strip():
-        return f"It begins with {quoted(after)}. Send the content of a snapshot, pandapower or MATPOWER file."
+        return f"It begins with {quoted(after)}. Send the content of a snapshot, pandapower, MATPOWER or OpenDSS file."
     if error.msg == "Extra data":
         return "Send one JSON object, with nothing after it."
     if error.msg.startswith("Unterminated") or len(error.doc) - error.pos < len("false"):
