@@ -1,5 +1,7 @@
 """The way in: a script or a ZIP to a feeder."""
 
+import numpy as np
+
 from opfd.formats.opendss.bundle import Bundle
 from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.elements.sources import Vsource
@@ -9,6 +11,8 @@ from opfd.formats.opendss.script import Script
 from opfd.formats.opendss.settings import USUAL_HZ
 from opfd.formats.opendss.to_feeder import feeder_from_circuit
 from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.unbalanced.no_load import no_load_kv
+from opfd.grid.unbalanced.regulators import settle
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.wording import quoted
@@ -17,10 +21,10 @@ from opfd.wording import quoted
 def read(body: bytes, options: ReadOptions) -> Feeder:
     """Raises InputError."""
     circuit = read_circuit(body, options)
-    feeder, _running = feeder_from_circuit(circuit, options)
-    import numpy as np
-
-    set_levels(feeder, circuit, np.full(len(feeder.buses), np.nan))
+    feeder, running = feeder_from_circuit(circuit, options)
+    with np.errstate(all="ignore"):
+        set_levels(feeder, circuit, no_load_kv(feeder))
+        settle(feeder, running)
     return feeder
 
 
