@@ -7,7 +7,6 @@ from opfd.grid.unbalanced.feeder import Transformer
 from opfd.grid.unbalanced.primitives import limb_primitives
 
 DSS.AllowEditor = DSS.AllowChangeDir = DSS.AllowForms = False
-_ENGINE = DSS.NewContext()
 
 
 def complexes(flat):
@@ -15,16 +14,13 @@ def complexes(flat):
 
 
 def run(script):
-    """The engine's circuit after this script and one power flow without controls. It lasts until the next call."""
-    for line in ("clear", "set defaultbasefrequency=60", *script.splitlines()):
-        command(line)
-    command("set mode=snap controlmode=off tolerance=1e-10 maxiterations=500 maxcontroliter=200")
-    command("solve")
-    return _ENGINE.ActiveCircuit
-
-
-def command(line):
-    _ENGINE.Text.Command = line
+    """An engine after this script and one power flow without controls. It is a new one, since some settings outlive
+    Clear."""
+    engine = DSS.NewContext()
+    solve = "solve mode=snap controlmode=off tolerance=1e-10 maxiterations=500 maxcontroliter=200"
+    for line in ("set defaultbasefrequency=60", *script.splitlines(), solve):
+        engine.Text.Command = line
+    return engine
 
 
 def by_node(terminals, matrix):
