@@ -25,7 +25,7 @@ def test_a_description_fits_its_schema_and_lines_up_with_the_result(kind):
     body = FILES[kind]()
     described = describe(load_network(body, Options()))
     plain = json.loads(json.dumps(described, allow_nan=False))
-    assert Description.model_validate(plain).model_dump(mode="json") == plain
+    assert Description.model_validate(plain).model_dump(mode="json", exclude_unset=True) == plain
     assert plain["format"] == kind
     result = pipeline.solve(body, Options(time_limit_s=600)).result
     for table in ("buses", "lines", "transformers", "sources", "devices"):

@@ -7,6 +7,8 @@ from pydantic import BaseModel
 from opfd.schemas.fields import about
 from opfd.schemas.jobs import EXAMPLE_ID
 
+_UNBALANCED = "Only for an unbalanced grid:"
+
 
 class DescribedBus(BaseModel):
     """A bus, or an inner point that no result lists: an open line end, or a transformer's star point."""
@@ -21,6 +23,7 @@ class DescribedBus(BaseModel):
     load_kvar: float = about("Their reactive power.", 0.9, "kvar")
     reference: bool = about("Whether its angle is held, so that feeders start here.", False)
     energised: bool = about("False on a dead island.", True)
+    unbalance_max_percent: float | None = about(f"{_UNBALANCED} its limit; null for none.", 2, "%", default=None)
 
 
 class DescribedSwitch(BaseModel):
@@ -36,6 +39,12 @@ class DescribedBranch(BaseModel):
     ends: tuple[int, int] = about("The positions in `buses` of its from (high-voltage) end and its to end.", [1, 2])
     in_service: bool = about("Whether it is in service.", True)
     impedance_ohm: float | None = about("The size of its series impedance, at the to end's level.", 0.02, "ohm")
+    phases: str | None = about(
+        f"{_UNBALANCED} a line's conductors, or the phases of a transformer's first winding.", "abcn", default=None
+    )
+    further_ends: list[int] | None = about(
+        f"{_UNBALANCED} the positions of any other buses that a transformer's windings are at.", [], default=None
+    )
 
 
 class DescribedInjection(BaseModel):
@@ -55,17 +64,45 @@ class DescribedInjection(BaseModel):
     cuts: list[tuple[float, float, float]] = about("Further limits (a, b, c): a P + b Q ≤ c, in kW and kvar.", [])
 
 
+class DescribedCustomer(BaseModel):
+    """Where a load or a device of an unbalanced grid is connected, and the band across it."""
+
+    phases: str | None = about(f"{_UNBALANCED} such as `a`, `bc` or `abc`, or node numbers.", "a", default=None)
+    ports: list[tuple[int, int]] | None = about(
+        f"{_UNBALANCED} the pairs of nodes that share its power; 0 is the earth.", [[1, 4]], default=None
+    )
+    rated_kv: float | None = about(f"{_UNBALANCED} what 1 pu is across each port.", 0.23, "kV", default=None)
+    rated_pu: float | None = about(
+        f"{_UNBALANCED} the same against its bus's level; null if it is out of service.", 0.996, "pu", default=None
+    )
+    v_min_pu: float | None = about(f"{_UNBALANCED} the lower edge of its band, or null.", 0.95, "pu", default=None)
+    v_max_pu: float | None = about(f"{_UNBALANCED} the upper edge of its band, or null.", 1.05, "pu", default=None)
+
+
+class DescribedDevice(DescribedCustomer, DescribedInjection):
+    """A device, with its capability. A limit that it does not have is null."""
+
+
+class DescribedLoad(DescribedCustomer):
+    """A fixed load. Its power is counted at its bus."""
+
+    id: str = about("The load.", "house-7")
+    bus_index: int = about("The position of its bus in `buses`.", 7)
+    in_service: bool = about("Whether it is in service.", True)
+
+
 class Description(BaseModel):
     """What it takes to draw a grid. Each table is in the order of the result's table of that name."""
 
     network_id: str | None = about("As posted.", "village")
-    format: Literal["snapshot", "matpower", "pandapower"] = about("The format that was read.", "snapshot")
+    format: Literal["snapshot", "matpower", "pandapower", "opendss"] = about("The format that was read.", "snapshot")
     buses: list[DescribedBus] = about("The buses, and after them the inner points.", [])
     lines: list[DescribedBranch] = about("The lines.", [])
     transformers: list[DescribedBranch] = about("The transformers.", [])
     switches: list[DescribedSwitch] = about("The closed switches between buses.", [])
     sources: list[DescribedInjection] = about("The sources.", [])
-    devices: list[DescribedInjection] = about("The devices.", [])
+    devices: list[DescribedDevice] = about("The devices.", [])
+    loads: list[DescribedLoad] | None = about(f"{_UNBALANCED} the fixed loads.", [], default=None)
 
 
 class NetworkDescription(Description):

@@ -1,0 +1,139 @@
+"""A feeder as a description for drawing: a point for each bus, however many conductors it has."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from opfd.grid.unbalanced.feeder import EARTH, Connection, Feeder, Line, Pair, Transformer
+from opfd.grid.unbalanced.per_unit import FeederPerUnit, feeder_per_unit
+from opfd.grid.unbalanced.ports import NEUTRAL, ROOT_3
+from opfd.report.described_rows import capabilities, finite, from_columns
+from opfd.report.element_rows import Table
+from opfd.report.unbalanced.limits import phase_name
+
+_OPPOSITE_DEG = 150  # two phases further apart than this are the legs of a split-phase winding
+
+
+def describe_feeder(feeder: Feeder) -> dict[str, Any]:
+    """Raises InputError where sources contradict each other."""
+    with np.errstate(all="ignore"):
+        grid = feeder_per_unit(feeder)
+        customers = _customers(feeder, grid)
+    buses = _buses(feeder, grid)
+    lines = [_line(line, buses) for line in feeder.lines if line.is_listed]
+    devices = zip(capabilities(feeder.devices), customers[len(feeder.loads) :], strict=True)
+    return {
+        "network_id": feeder.network_id,
+        "format": feeder.format,
+        "buses": buses,
+        "lines": lines,
+        "transformers": [_transformer(one) for one in feeder.transformers],
+        "switches": [{"ends": [end.bus for end in line.ends]} for line in feeder.lines if _is_closed_switch(line)],
+        "sources": capabilities(feeder.sources),
+        "devices": [capability | place for capability, place in devices],
+        "loads": _loads(feeder, customers),
+    }
+
+
+def _bands(bands: list[tuple[float, float]]) -> dict[str, list[float | None]]:
+    low, high = np.reshape(bands, (-1, 2)).T
+    return {"v_min_pu": finite(np.where(low > 0, low, np.nan)), "v_max_pu": finite(high)}
+
+
+def _buses(feeder: Feeder, grid: FeederPerUnit) -> Table:
+    buses, working = feeder.buses, [load for load in feeder.loads if load.in_service]
+    kv, x, y, unbalance = np.array([(bus.vn_kv, bus.x, bus.y, 100 * bus.unbalance_max) for bus in buses]).T
+    load = np.zeros(len(buses), np.complex128)
+    np.add.at(load, [one.at.bus for one in working], [one.kva for one in working])
+    return from_columns(
+        id=[bus.id for bus in buses],
+        vn_kv=finite(kv),
+        **_bands([bus.band for bus in buses]),
+        x=finite(x),
+        y=finite(y),
+        load_kw=load.real.tolist(),
+        load_kvar=load.imag.tolist(),
+        reference=np.isin(np.arange(len(buses)), feeder.sources.bus[feeder.sources.in_service]).tolist(),
+        energised=grid.live_buses.tolist(),
+        unbalance_max_percent=finite(unbalance),
+    )
+
+
+def _line(line: Line, points: Table) -> dict[str, Any]:
+    """An end at which every conductor is open is added to `points`."""
+    ends, is_open = [end.bus for end in line.ends], [len(end.open) == len(end.nodes) for end in line.ends]
+    for side in (0, 1):
+        if is_open[side] and line.in_service:
+            energised = points[ends[1 - side]]["energised"] and not all(is_open)
+            bare = {"load_kw": 0.0, "load_kvar": 0.0, "reference": False, "energised": energised}
+            points.append(dict.fromkeys(points[0]) | {"vn_kv": points[ends[side]]["vn_kv"]} | bare)
+            ends[side] = len(points) - 1
+    count, own = len(line.impedance), line.impedance.trace()
+    mutual = (line.impedance.sum() - own) / max(count - 1, 1)
+    return {
+        "id": line.id,
+        "ends": ends,
+        "in_service": line.in_service,
+        "impedance_ohm": float(abs(own - mutual)) / count,
+        "phases": _conductors(line.ends[0].nodes),
+    }
+
+
+def _transformer(transformer: Transformer) -> dict[str, Any]:
+    first, second, *others = transformer.windings
+    percent = abs(complex(first.r_percent + second.r_percent, transformer.x_percent[0]))
+    return {
+        "id": transformer.id,
+        "ends": [first.bus, second.bus],
+        "in_service": transformer.in_service,
+        "impedance_ohm": 10 * percent * second.kv**2 * len(second.coils) / transformer.kva,
+        "phases": _phases(first.coils),
+        "further_ends": sorted({winding.bus for winding in others} - {first.bus, second.bus}),
+    }
+
+
+def _is_closed_switch(line: Line) -> bool:
+    joins = line.ends[0].bus != line.ends[1].bus and all(len(end.open) < len(end.nodes) for end in line.ends)
+    return joins and line.in_service and not line.is_listed
+
+
+def _conductors(nodes: Iterable[int]) -> str:
+    named = sorted(set(nodes) - {EARTH}) or [EARTH]
+    return "".join(map(phase_name, named)) if named[-1] <= NEUTRAL else ".".join(map(str, named))
+
+
+def _phases(ports: tuple[Pair, ...]) -> str:
+    if len(ports) == 1:
+        return phase_name(*ports[0])
+    nodes = {node for port in ports for node in port}
+    return _conductors(nodes & {1, 2, 3} or nodes)
+
+
+def _customers(feeder: Feeder, grid: FeederPerUnit) -> Table:
+    """Where each load and then each device is, and its band as it is enforced."""
+    places: list[Connection] = [load.at for load in feeder.loads] + feeder.device_connections
+    rows, first = np.unique(grid.idle.customers.row, return_index=True)
+    nodes, earth = grid.ports.spans.nodes[first], np.full(len(first), grid.idle.circuit.earth)
+    is_between = np.all([grid.idle.is_energised(np.c_[end, earth]) for end in nodes.T], axis=0)
+    apart = abs(np.angle(grid.idle.volts[nodes[:, 0]] * grid.idle.volts[nodes[:, 1]].conj(), deg=True))
+    kv, nominal_kv = np.array([at.kv for at in places]), np.full(len(places), np.nan)
+    kv[rows] = grid.ports.spans.volts[first] / 1e3
+    nominal_kv[rows] = np.where(is_between, np.where(apart > _OPPOSITE_DEG, 2 / ROOT_3, 1.0), 1 / ROOT_3)
+    nominal_kv *= [feeder.buses[at.bus].vn_kv for at in places]
+    return from_columns(
+        bus_index=[at.bus for at in places],
+        phases=[_phases(at.ports) for at in places],
+        ports=[list(map(list, at.ports)) for at in places],
+        rated_kv=kv.tolist(),
+        rated_pu=finite((kv / nominal_kv).round(6)),
+        **_bands([at.band for at in places]),
+    )
+
+
+def _loads(feeder: Feeder, customers: Table) -> Table:
+    """The parts of one load are one row. The first has its band."""
+    rows: dict[str, dict[str, Any]] = {}
+    for load, place in zip(feeder.loads, customers, strict=False):
+        rows.setdefault(load.id, {"id": load.id, "in_service": load.in_service} | place)
+    return list(rows.values())
