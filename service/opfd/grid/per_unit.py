@@ -86,7 +86,7 @@ def _with_links(problem: Problem, units: Units) -> Problem:
 def _ratings(network: Network, units: Units, demand: float) -> Floats:
     """The sizes of the devices that have one.
 
-    A range without a rating may be a stand-in for no limit. It counts for no more than the grid could take: its load,
+    A range without a rating may be a stand-in for no limit. Such ranges share what the grid could take: its load,
     and what devices and sources can draw through their buses' branches.
     """
     count = len(network.devices.ids)
@@ -100,7 +100,9 @@ def _ratings(network: Network, units: Units, demand: float) -> Floats:
     carried = np.where(carried > 0, carried, np.inf)
     drawn = np.minimum(-units.p_range[:, LOW], carried).clip(min=0)
     taken = np.maximum(demand, np.minimum(demand + drawn.sum(), carried[:count]))
-    reach = np.minimum(abs(units.p_range[:count]).max(axis=1), taken)
+    reach = abs(units.p_range[:count]).max(axis=1)
+    is_endless = (ratings == np.inf) & (reach > taken)
+    reach = np.where(is_endless, taken / max(np.count_nonzero(is_endless), 1), reach)
     ratings = np.where(ratings < np.inf, ratings, reach)
     return ratings[(ratings > 0) & (ratings < np.inf)]
 

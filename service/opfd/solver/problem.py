@@ -28,6 +28,7 @@ FROM_FROM, FROM_TO, TO_FROM, TO_TO = 0, 1, 2, 3  # columns of Problem.admittance
 WEIGHT, OFFSET, ALPHA = 0, 1, 2  # columns of Problem.fair
 P_MIN, P_MAX, Q_MIN, Q_MAX, S_MAX = 0, 1, 2, 3, 4  # columns of Prices.unit
 P_EXPONENT, Q_EXPONENT, EDGE_EXPONENT, LOW_EDGE, LEAST_EDGE, MOST_EDGE = range(6)  # columns of Loads.model
+BY_VOLTAGE, COLLAPSED, SAGGING, OWN_LAW, RAISED = range(-1, 4)  # pieces of a load's model, from low voltages to high
 
 
 class Problem(NamedTuple):
@@ -76,6 +77,7 @@ class Loads(NamedTuple):
     power: Complexes  # consumed at 1 pu
     scale: Floats  # the load's own pu, for each of its port's
     model: Floats  # (l, 6) as grid.unbalanced.feeder.LoadModel
+    piece: Indices  # the piece of its model that it follows at any voltage, or BY_VOLTAGE
 
 
 class Feeds(NamedTuple):

@@ -92,7 +92,7 @@ def _of_unbalanced(whole: UnbalancedProblem, nodes: Flags, ports: Flags, current
         **_taken(whole, nodes, "no_load is_held own weight distance"),
         "ports": some(whole.ports, ports),
         "band": whole.band[ports],
-        "loads": Loads(port[whole.loads.port[loads]], **_taken(whole.loads, loads, "power scale model")),
+        "loads": Loads(port[whole.loads.port[loads]], **_taken(whole.loads, loads, "power scale model piece")),
         "feeds": Feeds(port[whole.feeds.port[feeds]], node[whole.feeds.node[feeds]], whole.feeds.share[feeds]),
         "currents": some(whole.currents, currents),
         "divisors": whole.divisors[nodes[divided]],

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from opfd.solver.answer import Answer, Doubt, Found, Memory, Purpose
+from opfd.solver.answer import Answer, Doubt, Found, Memory, Purpose, Run
 from opfd.solver.driver import Driver, recall
 from opfd.solver.problem import AnyProblem, Solution, Status
 from opfd.solver.settings import Clock, Progress, Settings
@@ -12,6 +12,7 @@ from opfd.studies.busbars import on_true_impedances, padded
 from opfd.studies.diagnosis import diagnose
 from opfd.studies.fallback import AT_A_LIMIT, fall_back, stopped
 from opfd.studies.islands import halves, joined
+from opfd.studies.load_pieces import has_edges, jumps, piece_by_piece
 from opfd.studies.stability import instead_of, stable_flow
 
 
@@ -43,17 +44,25 @@ def _optimise(driver: Driver, posed: AnyProblem, previous: Solution | None) -> A
 
 def _search(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Found | Answer:
     if previous is not None:
-        warm = driver.run(Purpose.WARM, posed, previous)
+        warm = _run(driver, Purpose.WARM, posed, previous)
         if warm.stop is Stop.CONVERGED:
             return Found(Status.OPTIMAL, warm)
         if warm.stop is Stop.TIME_LIMIT:
             return stopped(driver, warm, None)
-    cold = driver.run(Purpose.COLD, posed)
+    cold = _run(driver, Purpose.COLD, posed, None)
+    if cold.stop is Stop.STEPS_FAILED and ((kinks := has_edges(posed)) & ~jumps(posed)).any():
+        cold = piece_by_piece(driver, posed, kinks, None, Purpose.COLD)
     if cold.stop is Stop.CONVERGED:
         return Found(Status.OPTIMAL, cold)
     if cold.stop in AT_A_LIMIT:
         return stopped(driver, cold, None)
     return _in_halves(driver) or diagnose(driver, posed, cold)
+
+
+def _run(driver: Driver, purpose: Purpose, posed: AnyProblem, start: Solution | None) -> Run:
+    if (jumping := jumps(posed)).any():
+        return piece_by_piece(driver, posed, jumping, start, purpose)
+    return driver.run(purpose, posed, start)
 
 
 def _in_halves(driver: Driver) -> Answer | None:

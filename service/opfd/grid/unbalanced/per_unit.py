@@ -18,7 +18,7 @@ from opfd.grid.unit_scales import base_power, unit_fields
 from opfd.grid.units import Units, gather_units
 from opfd.schemas.result import Notice
 from opfd.solver.network_models import variables
-from opfd.solver.problem import Feeds, Forms, Loads, Solution, UnbalancedProblem
+from opfd.solver.problem import BY_VOLTAGE, Feeds, Forms, Loads, Solution, UnbalancedProblem
 
 NEAREST, UNREACHED = 1e-9, 0.1  # pu of impedance to a source
 
@@ -110,7 +110,7 @@ def _loads_and_feeds(feeder: Feeder, idle: NoLoad, ports: Ports, base_kva: float
     model = np.array([load.model for load in feeder.loads], np.float64).reshape(-1, 6)[row]
     node = len(idle.x) + customers.row[of_devices] - first_device
     return (
-        Loads(port, power, ports.volts[port] / customers.volts[of_loads], model),
+        Loads(port, power, ports.volts[port] / customers.volts[of_loads], model, np.full(len(port), BY_VOLTAGE)),
         Feeds(ports.port[of_devices], node, customers.share[of_devices]),
     )
 

@@ -19,7 +19,7 @@ from opfd.wording import quoted
 
 STEEP = 3e4  # a drop whose admittance is this many times its current limit is replaced,
 STIFF = 1e8  # as is one whose admittance is this many pu
-LONGEST = 8  # terms of a node's voltage. A longer chain of switches goes on with a plain voltage
+LONGEST = 8  # terms of a node's voltage, and as many more for each power of ten by which a drop is tighter than that
 NOTHING = 1e-12  # of a form's largest term: what is left when two terms cancel
 SAME_VOLTAGE = 1e-9
 
@@ -39,10 +39,10 @@ def choose_variables(feeder: Feeder, circuit: Circuit, drop: Sparse, live: Flags
     forms, weight = _Forms(count), np.ones(count + len(feeder.source_circuits))
     of_source = _hold_sources(feeder, circuit, forms)
     per_unit = drop @ diags_array(base)
-    for row, volts, admittance in _tight_drops(circuit, per_unit, base_va):
+    for row, volts, admittance, longest in _tight_drops(circuit, per_unit, base_va):
         entries = slice(per_unit.indptr[row], per_unit.indptr[row + 1])
         form = dict(zip(per_unit.indices[entries].tolist(), (per_unit.data[entries] / volts).tolist(), strict=True))
-        if live[next(iter(form))] and (behind := forms.replace(form, 1 / admittance)) is not None:
+        if live[next(iter(form))] and (behind := forms.replace(form, 1 / admittance, longest)) is not None:
             weight[behind] = admittance
 
     plain = live.copy()
@@ -65,7 +65,7 @@ def _hold_sources(feeder: Feeder, circuit: Circuit, forms: "_Forms") -> Indices:
         own = earth + source
         form: Form = {end: sign * base[end] / abs(volts) for end, sign in ((node, 1), (star, -1)) if end != earth}
         shared = own
-        if node == star or forms.replace(form, 0.0, {own: -volts / abs(volts)}) is None:
+        if node == star or forms.replace(form, 0.0, np.inf, {own: -volts / abs(volts)}) is None:
             held = forms.in_variables(form) if node != star else {}
             shared = next(iter(held), own)
             if len(held) != 1 or abs(held[shared] - volts / abs(volts)) > SAME_VOLTAGE:
@@ -81,8 +81,8 @@ def _hold_sources(feeder: Feeder, circuit: Circuit, forms: "_Forms") -> Indices:
     return of_source
 
 
-def _tight_drops(circuit: Circuit, per_unit: Sparse, base_va: float) -> list[tuple[int, float, float]]:
-    """Each with the volts that count as 1 pu of it and its admittance in pu, the tightest first."""
+def _tight_drops(circuit: Circuit, per_unit: Sparse, base_va: float) -> list[tuple[int, float, float, float]]:
+    """The tightest first, each with its base volts, its admittance in pu and the terms that it is worth."""
     if not per_unit.nnz:
         return []
     volts = abs(per_unit).max(axis=1).toarray().ravel()
@@ -92,7 +92,8 @@ def _tight_drops(circuit: Circuit, per_unit: Sparse, base_va: float) -> list[tup
     tightness = np.maximum(steepness / STEEP, admittance / STIFF) * circuit.is_series
     rows = (tightness > 1).nonzero()[0]
     rows = rows[np.argsort(-tightness[rows], kind="stable")]
-    return list(zip(rows.tolist(), volts[rows].tolist(), admittance[rows].tolist(), strict=True))
+    longest = LONGEST * (1 + np.log10(tightness[rows]))
+    return list(zip(rows.tolist(), volts[rows].tolist(), admittance[rows].tolist(), longest.tolist(), strict=True))
 
 
 class _Forms:
@@ -110,7 +111,7 @@ class _Forms:
                 form[variable] += by * factor
         return {variable: by for variable, by in form.items() if abs(by) > NOTHING}
 
-    def replace(self, of_nodes: Form, scale: float, more: Form | None = None) -> int | None:
+    def replace(self, of_nodes: Form, scale: float, longest: float, more: Form | None = None) -> int | None:
         """Solves `of_nodes + more = scale · x` for the voltage of one node, whose variable becomes x. Returns that
         node, or None if there is no suitable one."""
         form = self.in_variables(of_nodes) | (more or {})
@@ -120,7 +121,7 @@ class _Forms:
         if node is None:
             return None
         users = self._users[node]
-        if scale and len(form) + max((len(self.of_node[user]) - 1 for user in users), default=0) > LONGEST:
+        if len(form) + max((len(self.of_node[user]) - 1 for user in users), default=0) > longest:
             return None
         pivot = form.pop(node)
         solved = {variable: -by / pivot for variable, by in form.items()} | ({node: scale / pivot} if scale else {})

@@ -14,11 +14,12 @@ from opfd.report.findings import Owner, Priced
 from opfd.report.kernels import limits as kinds
 from opfd.report.limits import VOLTAGES, injection_limits
 from opfd.report.unbalanced import tables
-from opfd.report.unbalanced.limits import grid_limits, node_owner, pole_owner, span_owner
+from opfd.report.unbalanced.limits import grid_limits, loads_on_a_jump, node_owner, pole_owner, span_owner
 from opfd.report.unbalanced.state import read_state
 from opfd.schemas.result import Notice
 from opfd.solver.problem import Prices, Solution
 from opfd.solver.subproblem import Place
+from opfd.wording import name_some
 
 
 class FeederFindings:
@@ -74,7 +75,16 @@ class FeederFindings:
         return {"buses": buses, "nodes": nodes, "lines": lines, "transformers": transformers}
 
     def warnings(self) -> list[Notice]:
-        return [] if self.unbalanced else moving_warnings(self._feeder, self._grid.idle.circuit, self._state.volts)
+        if self.unbalanced:
+            return []
+        notices = moving_warnings(self._feeder, self._grid.idle.circuit, self._state.volts)
+        if held := loads_on_a_jump(self._feeder, self._grid, self._state):
+            message = (
+                f"The voltage of {name_some(held)} is held just short of where the load's model jumps. On the other "
+                "side the grid may have a slightly different power flow."
+            )
+            notices.append(Notice(code="load_on_jump", message=message))
+        return notices
 
     def likely_cause(self) -> str:
         feeder, idle = self._feeder, self._grid.idle

@@ -11,7 +11,8 @@ from opfd.grid.unbalanced.per_unit import FeederPerUnit
 from opfd.report.findings import Owner, Reached
 from opfd.report.kernels import limits as kinds
 from opfd.report.unbalanced.state import State
-from opfd.solver.problem import HIGH, LOW
+from opfd.solver.problem import HIGH, LEAST_EDGE, LOW
+from opfd.studies.load_pieces import jumps
 
 _LETTERS = {EARTH: "", 1: "a", 2: "b", 3: "c", 4: "n"}
 
@@ -61,6 +62,16 @@ def _near(kind: int, value: Floats, bound: Floats, size: Floats, excess: Floats,
     rows: Indices = ((excess > -near) & (bound > 0)).nonzero()[0]
     columns = (column[rows].tolist() for column in (value, bound, size, excess))
     return zip([kind] * len(rows), rows.tolist(), *columns, strict=True)
+
+
+def loads_on_a_jump(feeder: Feeder, grid: FeederPerUnit, state: State) -> list[str]:
+    customers, loads = grid.idle.customers, grid.problem.loads
+    rows = (grid.ports.is_fed[: len(customers.row)] & (customers.row < len(feeder.loads))).nonzero()[0]
+    level = abs(state.volts[customers.nodes[rows]] @ (1, -1)) / customers.volts[rows]
+    on_edge = (abs(loads.model[:, LEAST_EDGE:] - level[:, None]) < kinds.VOLTAGE_NEAR).any(axis=1)
+    return list(
+        dict.fromkeys(feeder.loads[row].id for row in customers.row[rows[on_edge & jumps(grid.problem)]].tolist())
+    )
 
 
 def span_owner(feeder: Feeder, grid: FeederPerUnit, span: int) -> Owner:

@@ -45,7 +45,7 @@ def with_units(
         make_elastic(rows, origins, problem.elasticity)
     for u in range(k):
         units[u].node = pattern.position[problem.unit_node[u]]
-    control[0].goal = goal
+    control[0].goal, control[0].bend = goal, 1.0
     control[0].cost_unit = 1.0 if least_violation else typical_price(problem, units) / TYPICAL_PRICE
     control[0].cost_scale = 0.0 if least_violation else 1 / control[0].cost_unit
     return Model(

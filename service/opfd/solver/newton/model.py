@@ -15,6 +15,7 @@ unit's straight sides and its circle.
     gain        a barrier's curvature, z/s, with the row's give in series
     push        a row's term of the condensed right-hand side
     shift       the inertia correction, or primal regularisation
+    bend        the share of the balances' curvature that a step takes: 0 is a Gauss-Newton step
     hold        a large diagonal term that fixes a variable
 """
 
@@ -73,6 +74,7 @@ CONTROL = record(
     # The problem.
     goal="i8",
     limits_current="?",
+    may_flatten="?",  # whether a wrong inertia is mended by less `bend` before any `shift`
     cost_unit="f8",
     cost_scale="f8",  # 1 / cost_unit, or 0 when only the violation counts
     tolerance="f8",
@@ -91,6 +93,7 @@ CONTROL = record(
     worst_gradient="i8",  # where stationarity is worst: a node, or the number of nodes plus a unit
     # Kept from step to step.
     shift="f8",  # the last multiple of the identity that mended the inertia
+    bend="f8",
     still_shifting="?",  # whether the last step needed more than its first try
     crossing_steps="i8",  # how many more steps may cross a limit; see rows.py
     inner_steps="i8",

@@ -17,6 +17,7 @@ from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, P_MIN, Q_MAX, Q
 
 NO_WIDTH = 1e-9  # a range narrower than this share of the unit's size is a point
 WIDEST = 30.0  # a wider range is started and weighted as if it were this wide
+ENDLESS = 100.0  # a wider one stands for no limit, and is started within 1 of zero
 TYPICAL_PRICE = 2.0  # costs are scaled to this
 FENCE = 1.25
 TILT = 0.05
@@ -37,7 +38,7 @@ def _inside(low: float, high: float) -> float:
     """The middle of a range; in a very wide one, a point near zero."""
     if low == high:
         return low
-    margin = min(high - low, WIDEST) / 2
+    margin = min(high - low, WIDEST) / 2 if high - low < ENDLESS else 1.0
     return min(max(0.0, low + margin), high - margin)
 
 

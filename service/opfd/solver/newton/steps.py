@@ -30,14 +30,20 @@ VOLTAGE_STEP = 0.3  # no step changes a voltage by more than this share
 FIRST_SHIFT, LARGEST_SHIFT = 1e-6, 1e20
 CERTAIN = 0.05
 SHIFT_DOWN, SHIFT_UP = 4.0, 8.0
+LEAST_BEND = 0.2
 
 
 @inlined
 def _factorise_convex(model: Model) -> bool:
-    """Factorises the Newton system, shifting the curvature until the inertia is that of a minimum."""
+    """Factorises the Newton system, changing the curvature until the inertia is that of a minimum.
+
+    Where power is worth less than nothing, losses are a gain, and each device behind a cable of its own has a saddle.
+    A shift leaves those one at a time. Less of the losses' curvature leaves them all together.
+    """
     control = model.control[0]
     lower = max(control.shift / SHIFT_DOWN, FIRST_SHIFT)
     shift = first = lower if control.still_shifting else 0.0
+    control.bend = min(max(2 * control.bend, LEAST_BEND), 1.0)
     while shift < LARGEST_SHIFT:
         assemble_network(model, shift)
         assemble_units(model.units, model.sides, model.rows, model.blocks, shift)
@@ -45,7 +51,10 @@ def _factorise_convex(model: Model) -> bool:
         if factorise(model.pattern, model.blocks) == 2 * len(model.nodes):
             control.shift, control.still_shifting = shift if shift > 0 else control.shift, shift > first
             return True
-        shift = lower if shift == 0 else shift * SHIFT_UP
+        if control.may_flatten and control.bend > 0:
+            control.bend = control.bend / 2 if control.bend > LEAST_BEND else 0.0
+        else:
+            shift = lower if shift == 0 else shift * SHIFT_UP
     return False
 
 

@@ -42,7 +42,7 @@ def _add_slope_back(block: Record, plain: complex, mirrored: complex) -> None:
 
 
 @formula
-def _bend(form: Record, grid: Unbalanced, blocks: Records, plain: float, mirrored: complex) -> None:
+def _spread(form: Record, grid: Unbalanced, blocks: Records, plain: float, mirrored: complex) -> None:
     """From the curvature by a form to that by its variables."""
     at, entries = form.first_block, grid.entries
     for j in range(form.first, form.end):
@@ -55,17 +55,17 @@ def _bend(form: Record, grid: Unbalanced, blocks: Records, plain: float, mirrore
 
 
 @in_place
-def _assemble_ports(grid: Unbalanced, rows: Rows, blocks: Records) -> None:
+def _assemble_ports(grid: Unbalanced, rows: Rows, blocks: Records, bend: float) -> None:
     entries = grid.entries
     for i in range(len(grid.ports)):
         port = grid.ports[i]
-        along, price, over = direction(port), port.price, 1 / port.size
+        along, price, over = direction(port), times(port.price, bend), 1 / port.size
         turn, both = along * along, price.conjugate() * (2 * port.slope + port.curve)
         # A band has its gain along the voltage, and its dual over the voltage's size across it.
         gain, across = rows.gain[2 * i] + rows.gain[2 * i + 1], (rows.dual[2 * i + 1] - rows.dual[2 * i]) * over
         plain = 2 * dot(along, both) * over + (gain + across) / 2
         mirrored = times((price * port.curve.conjugate() * turn + both) * along, over) + times(turn, gain - across) / 2
-        _bend(port, grid, blocks, plain, mirrored)
+        _spread(port, grid, blocks, plain, mirrored)
 
         at, by_u, by_mirror = port.first_block, port.slope * turn.conjugate(), port.draw + port.slope
         for j in range(port.first, port.end):
@@ -79,15 +79,15 @@ def _assemble_ports(grid: Unbalanced, rows: Rows, blocks: Records) -> None:
 
 
 @in_place
-def _assemble_feeds(grid: Unbalanced, blocks: Records) -> None:
+def _assemble_feeds(grid: Unbalanced, blocks: Records, bend: float) -> None:
     for k in range(len(grid.feeds)):
         feed = grid.feeds[k]
         port = grid.ports[feed.port]
-        inverse = times(port.voltage.conjugate(), 1 / port.size**2)
+        price, inverse = times(port.price, bend), times(port.voltage.conjugate(), 1 / port.size**2)
         for e in range(port.first, port.end):
             entry, block = grid.entries[e], blocks[grid.blocks[feed.first_block + e - port.first]]
             per_power = times(entry.by * inverse, feed.share)
-            curvature, slope = port.price.conjugate() * inverse * per_power, times(per_power, -entry.weight)
+            curvature, slope = price.conjugate() * inverse * per_power, times(per_power, -entry.weight)
             if feed.node < entry.node:
                 _add_curvature(block, curvature, 0j)
                 _add_slope_back(block, 0j, slope)
@@ -100,10 +100,12 @@ def _assemble_feeds(grid: Unbalanced, blocks: Records) -> None:
 def _assemble_currents(grid: Unbalanced, rows: Rows, blocks: Records) -> None:
     for k in range(len(grid.currents)):
         form, j = grid.currents[k], 2 * len(grid.ports) + k
+        if not form.is_near:
+            continue
         # z g has the curvature (z / size) (1 − ∇g ∇gᵀ), where size = g + FLOW_AT_LIMIT.
         per_size, out = rows.dual[j] / (rows.value[j] + FLOW_AT_LIMIT), form.outward
         half_gain = (rows.gain[j] - per_size) / 2
-        _bend(form, grid, blocks, per_size + half_gain * dot(out, out), times(out * out, half_gain))
+        _spread(form, grid, blocks, per_size + half_gain * dot(out, out), times(out * out, half_gain))
 
 
 @implements(network.assemble_network, Unbalanced)
@@ -121,8 +123,8 @@ def assemble_network(model: Model, shift: float) -> None:
         c = grid.couplings[k]
         _add_slope(blocks[c.block], 0j, c.near_by_far.conjugate())
         _add_slope_back(blocks[c.block], 0j, c.far_by_near.conjugate())
-    _assemble_ports(grid, model.rows, blocks)
-    _assemble_feeds(grid, blocks)
+    _assemble_ports(grid, model.rows, blocks, model.control[0].bend)
+    _assemble_feeds(grid, blocks, model.control[0].bend)
     _assemble_currents(grid, model.rows, blocks)
 
 
@@ -134,7 +136,8 @@ def push_rows(model: Model) -> None:
         add_gradient(port, grid.entries, times(direction(port), push[2 * i] - push[2 * i + 1]), model.step)
     for k in range(len(grid.currents)):
         form = grid.currents[k]
-        add_gradient(form, grid.entries, times(form.outward, -push[2 * len(grid.ports) + k]), model.step)
+        if form.is_near:
+            add_gradient(form, grid.entries, times(form.outward, -push[2 * len(grid.ports) + k]), model.step)
 
 
 @implements(network.expand_step, Unbalanced)
@@ -145,5 +148,6 @@ def expand_step(model: Model) -> None:
         change[2 * i], change[2 * i + 1] = -rise, rise
     for k in range(len(grid.currents)):
         form = grid.currents[k]
-        change[2 * len(grid.ports) + k] = dot(form.outward, value_of(form, grid.entries, model.step))
+        rise = dot(form.outward, value_of(form, grid.entries, model.step)) if form.is_near else 0.0
+        change[2 * len(grid.ports) + k] = rise
     expand_units(model.units, model.sides, model.step, change)

@@ -16,6 +16,8 @@ from opfd.solver.newton.phasors import dot, magnitude, times
 from opfd.solver.unbalanced.loads import add_load, add_power
 from opfd.solver.unbalanced.records import Unbalanced
 
+NEAR = 0.5  # of a current limit
+
 
 @formula
 def variable(x: Record) -> complex:
@@ -132,7 +134,9 @@ def _evaluate_currents(grid: Unbalanced, state: Records, rows: Rows, residual: R
         share = _ratio_of(form, entries, grid.ratios, state) if is_ratio else value_of(form, entries, state)
         size = math.sqrt(dot(share, share) + FLOW_ROUNDING**2)
         rows.value[j], form.outward = size - FLOW_AT_LIMIT, times(share, 1 / size)
-        add_gradient(form, entries, times(form.outward, rows.dual[j]), residual)
+        form.is_near = form.is_near or is_ratio or dot(share, share) > NEAR * NEAR
+        if form.is_near:
+            add_gradient(form, entries, times(form.outward, rows.dual[j]), residual)
 
 
 @implements(network.evaluate_network, Unbalanced)

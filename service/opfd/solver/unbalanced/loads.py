@@ -3,6 +3,7 @@
 from opfd.compiled import formula
 from opfd.solver.newton.blocks import Record
 from opfd.solver.newton.phasors import times
+from opfd.solver.problem import BY_VOLTAGE, COLLAPSED, OWN_LAW, RAISED, SAGGING
 
 
 @formula
@@ -17,11 +18,14 @@ def add_power(port: Record, power: complex, exponent: float) -> None:
 @formula
 def add_load(port: Record, load: Record) -> None:
     m, power = port.size * load.scale, load.power
-    if m > load.most:
+    piece = load.piece
+    if piece == BY_VOLTAGE:
+        piece = RAISED if m > load.most else COLLAPSED if m <= load.low else SAGGING if m <= load.least else OWN_LAW
+    if piece == RAISED:
         add_power(port, times(power, load.above_most * m * m), 2.0)
-    elif m <= load.low:
+    elif piece == COLLAPSED:
         add_power(port, times(power, m * m), 2.0)
-    elif m <= load.least:
+    elif piece == SAGGING:
         rise = (load.at_least - load.low) / (load.least - load.low)
         add_power(port, times(power, rise * m * m), 2.0)
         add_power(port, times(power, (1 - rise) * load.low * m), 1.0)

@@ -125,6 +125,7 @@ def _add_loads(loads: Loads, records: Records) -> None:
         load.port, load.power, load.scale = loads.port[k], loads.power[k], loads.scale[k]
         load.p_exponent, load.q_exponent = model[k, P_EXPONENT], model[k, Q_EXPONENT]
         load.low, load.least, load.most = model[k, LOW_EDGE], model[k, LEAST_EDGE], model[k, MOST_EDGE]
+        load.piece = loads.piece[k]
         edge = model[k, EDGE_EXPONENT]
         load.at_least, load.above_most = load.least ** (edge - 1), load.most ** (edge - 2)
 
@@ -192,6 +193,7 @@ def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int) -> Mode
     for i in range(len(grid.ports)):
         grid.ports[i].no_load = value_of(grid.ports[i], grid.entries, state)
     model = with_units(problem, pattern, goal, nodes, grid, np.empty(0, LINK), state, blocks, table, origins, count)
+    model.control[0].may_flatten = True
     for u in range(len(model.units)):
         unit = model.units[u]
         if nodes[unit.node].v_hold == 0:

@@ -45,6 +45,7 @@ CURRENT = record(
     first="u4",
     end="u4",
     first_block="u4",
+    is_near="?",  # until the current has once come near its limit, the steps take the row for a constant
 )
 
 RATIO = record(above="c16", below="c16")  # for the last entries, whose `by` is the ratio's slope at the iterate
@@ -60,6 +61,7 @@ LOAD = record(
     at_least="f8",  # the current there, as a share of that at 1 pu
     above_most="f8",  # the admittance, likewise
     port="u4",
+    piece="i4",
 )
 
 FEED = record(share="f8", port="u4", node="u4", first_block="u4")  # a block for each of the port's entries
