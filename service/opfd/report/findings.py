@@ -15,7 +15,7 @@ Reached = tuple[int, int, float, float, float, float]
 Limits = dict[str, list[Reached]]
 """Under "grid" (buses and branches), "sources" and "devices"."""
 
-Owner = dict[str, str]
+Owner = dict[str, Any]
 """The `table` and the `id` that a result names an element by, and in an unbalanced grid its `phase`."""
 
 Priced = tuple[Reached, float, float]  # the limit, the welfare per unit of its bound, and the kW that it governs

@@ -147,6 +147,7 @@ class ModelError(BaseModel):
     correction: float = about("`measured` less `modelled`, smoothed over the posts.", 0.004, "see unit")
     unit: str = about("The unit of `measured`, `modelled` and `correction`.", "pu")
     age_s: float = about("How long before this result's timestamp they were compared.", 0, "s")
+    phase: str | None = about(f"{_UNBALANCED} the phase of a measured voltage.", "b", default=None)
 
 
 class Residual(BaseModel):

@@ -174,3 +174,6 @@ class Feeder:
     warnings: list[Notice]
     regulators: list[Regulator] = field(default_factory=list)
     taps: list[Tap] = field(default_factory=list)
+    # By bus and pair of nodes, the lower first: the volts that meters say the real grid has more than the model there.
+    # Bands hold, and results are given, for the model's voltage plus this.
+    corrections: dict[tuple[int, int, int], float] = field(default_factory=dict)

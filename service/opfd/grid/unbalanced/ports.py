@@ -33,6 +33,7 @@ class Spans(NamedTuple):
 class Ports:
     spans: Spans  # those of NoLoad.customers, and then the phases of each bus in turn
     is_fed: Flags  # by span: false for a customer without a voltage
+    correction: Floats  # by span, in its pu: Feeder.corrections
     port: Indices  # by span, or NO_PORT
     nodes: Indices  # (ports, 2)
     volts: Floats  # 1 pu of each port
@@ -59,9 +60,11 @@ def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
     _, first, inverse = np.unique(pairs[:, 0] * width + pairs[:, 1], return_index=True, return_inverse=True)
     port, volts = np.full(len(needed), NO_PORT), spans.volts[needed][first]
     port[needed] = inverse
+    correction = _corrections(feeder, spans)
+    moved = np.where(spans.band > 0, spans.band - correction[:, None], 0.0)
     band, each = (
         np.tile((0.0, np.inf), (len(first), 1)),
-        spans.band[needed] * (spans.volts[needed] / volts[inverse])[:, None],
+        moved[needed] * (spans.volts[needed] / volts[inverse])[:, None],
     )
     np.maximum.at(band[:, LOW], inverse, each[:, LOW])
     np.minimum.at(band[:, HIGH], inverse, each[:, HIGH])
@@ -77,12 +80,24 @@ def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
         if len(rows):
             named = name_some(list(dict.fromkeys(ids[row] for row in rows.tolist())))
             warnings.append(Notice(code=code, message=message.format(named)))
-    return Ports(spans, is_fed, port, pairs[first], volts, band, warnings)
+    return Ports(spans, is_fed, correction, port, pairs[first], volts, band, warnings)
 
 
 _CORRECTED = "The rated voltage of {} is out by √3 from what the grid gives there. The band is taken on the grid's."
 _NO_VOLTAGE = "There is no voltage across {}, or across one of its phases. A device there gets (0, 0)."
 _OUTSIDE = "The held voltage is outside the band of bus {}. It is taken as measured."
+
+
+def span_keys(spans: Spans) -> list[tuple[int, int, int]]:
+    """As in Feeder.corrections."""
+    return list(zip(spans.bus.tolist(), *np.sort(spans.numbers, axis=1).T.tolist(), strict=True))
+
+
+def _corrections(feeder: Feeder, spans: Spans) -> Floats:
+    if not feeder.corrections:
+        return np.zeros(len(spans.bus))
+    volts: Floats = np.array([feeder.corrections.get(key, 0.0) for key in span_keys(spans)])
+    return volts / spans.volts
 
 
 def _held(idle: NoLoad, spans: Spans) -> tuple[Flags, Flags]:

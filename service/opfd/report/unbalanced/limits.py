@@ -30,7 +30,7 @@ def phase_name(*numbers: int) -> str:
 def span_levels(grid: FeederPerUnit, state: State) -> Floats:
     spans = grid.ports.spans
     levels: Floats = abs(state.volts[spans.nodes[:, 0]] - state.volts[spans.nodes[:, 1]]) / spans.volts
-    return levels
+    return levels + grid.ports.correction
 
 
 def grid_limits(feeder: Feeder, grid: FeederPerUnit, state: State) -> list[Reached]:
@@ -76,12 +76,14 @@ def loads_on_a_jump(feeder: Feeder, grid: FeederPerUnit, state: State) -> list[s
 
 def span_owner(feeder: Feeder, grid: FeederPerUnit, span: int) -> Owner:
     spans, rows = grid.ports.spans, grid.idle.customers.row
-    phase = phase_name(*spans.numbers[span].tolist())
+    where: Owner = {"phase": phase_name(*spans.numbers[span].tolist())}
+    if correction := grid.ports.correction.item(span):
+        where["correction"] = correction
     if span >= len(rows):
-        return {"table": "buses", "id": feeder.buses[spans.bus[span]].id, "phase": phase}
+        return {"table": "buses", "id": feeder.buses[spans.bus[span]].id, **where}
     if rows[span] < len(feeder.loads):
-        return {"table": "loads", "id": feeder.loads[rows[span]].id, "phase": phase}
-    return {"table": "devices", "id": feeder.devices.ids[rows[span] - len(feeder.loads)], "phase": phase}
+        return {"table": "loads", "id": feeder.loads[rows[span]].id, **where}
+    return {"table": "devices", "id": feeder.devices.ids[rows[span] - len(feeder.loads)], **where}
 
 
 def pole_owner(feeder: Feeder, grid: FeederPerUnit, pole: int) -> Owner:
