@@ -1,6 +1,6 @@
 """What changed on a stored network. A field that is left out keeps its last value."""
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, Field
 
@@ -23,6 +23,8 @@ from opfd.schemas.snapshot import (
 MEASURED = "measured_"  # begins the name of what a meter shows. It corrects the model's limits, and is no part of it
 
 _ANY = {"ge": -1e100, "le": 1e100}  # a failed meter's 65535 or 3.4e38 costs a warning, and not the whole post
+_Shown = Annotated[float, Field(**_ANY)]
+_ByPhase = Annotated[list[_Shown | None], Field(min_length=1, max_length=3)]
 
 
 def _meter(description: str, example: float, unit: str) -> Any:
@@ -67,7 +69,12 @@ class BusReading(Reading):
 
     v_min_pu: float | None = _as_in(Bus, "v_min_pu")
     v_max_pu: float | None = _as_in(Bus, "v_max_pu")
-    measured_vm_pu: float | None = _meter("The voltage that a meter shows.", 1.052, "pu")
+    measured_vm_pu: _Shown | _ByPhase | None = about(
+        "The voltage that a meter shows. In an unbalanced grid, a list for a, b and c, with null where there is none.",
+        1.052,
+        "pu",
+        default=None,
+    )
 
 
 class SourceReading(EquipmentReading):

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import datetime
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from opfd.formats.snapshot.export import to_document
 from opfd.formats.snapshot.levels import level_warnings
 from opfd.formats.snapshot.plausibility import JUDGES, Doubt, without_noise
 from opfd.formats.snapshot.reader import NO_SOURCE, checked_instant
-from opfd.formats.snapshot.schema_fields import ABSENT, Layout, Rows, layout_of
+from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, Rows, layout_of
 from opfd.formats.snapshot.stored_readings import dump_readings, with_readings
 from opfd.formats.text.encodings import to_utf8
 from opfd.formats.text.faults import Faults, Path, did_you_mean
@@ -27,7 +28,8 @@ from opfd.wording import name_some, quoted
 
 __all__ = ["Applied", "apply_measurements", "dump_readings", "to_document", "with_readings"]
 
-MEASUREMENTS = layout_of(Measurements)
+MEASUREMENTS, BY_PHASE = layout_of(Measurements, balanced=True), layout_of(Measurements)
+_PHASED = "measured_vm_pu"
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,7 +39,7 @@ class Applied:
     warnings: list[Notice]
     network_id: str | None  # as posted
     heard: dict[str, Indices]  # by table, the rows that the post has a good value for
-    metered: dict[str, Floats]  # by field, such as `measured_vm_pu`: a value or NaN for each row of its table
+    metered: dict[str, Floats]  # by field, such as `measured_vm_pu`: a value or NaN for each row of its table, or phase
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,13 +67,20 @@ def apply_measurements(tables: SnapshotTables, body: bytes) -> Applied:
     text = to_utf8(body)
     check_size(text)
     faults = Faults("The post of measurements")
-    posted = read_quickly(text, MEASUREMENTS) or read_thoroughly(parse_keeping_faults(text), MEASUREMENTS, faults)
+    layout = BY_PHASE if tables.wiring else MEASUREMENTS
+    posted = read_quickly(text, layout) or read_thoroughly(parse_keeping_faults(text), layout, faults)
     timestamp = checked_instant(posted.texts["timestamp"], faults)
-    readings = {name: _match(tables, name, rows, faults) for name, rows in posted.tables.items() if rows.texts["id"]}
+    readings = {
+        name: _match(tables, layout.fields[name], rows, faults)
+        for name, rows in posted.tables.items()
+        if rows.texts["id"]
+    }
     changed: dict[str, Any] = {}
     measured, warnings, heard, metered = set(tables.measured), [], {}, dict[str, Floats]()
     for name, part in readings.items():
         changed[name], columns, heard[name] = _apply(tables[name], part, metered, faults)
+        if tables.wiring and _PHASED in part.posted.extras:
+            heard[name] = np.union1d(heard[name], _by_phase(tables.wiring.bus_phases, part, metered, faults))
         measured.update((name, column) for column in columns)
         warnings += _warnings(part) + _closed_by_null(tables[name], part)
     changed |= {"timestamp": posted.texts["timestamp"], "measured": frozenset(measured), "warnings": ()}
@@ -83,8 +92,9 @@ def apply_measurements(tables: SnapshotTables, body: bytes) -> Applied:
     return Applied(updated, timestamp, warnings, posted.texts["network_id"], heard, metered)
 
 
-def _match(tables: SnapshotTables, name: str, posted: Rows, faults: Faults) -> _Readings:
-    layout, ids, known = MEASUREMENTS.fields[name].inner, posted.texts["id"], tables[name].ids
+def _match(tables: SnapshotTables, table: Field, posted: Rows, faults: Faults) -> _Readings:
+    name, layout = table.name, table.inner
+    ids, known = posted.texts["id"], tables[name].ids
     rows = np.arange(len(ids)) if ids == known.names else known.rows(ids)
     quality = posted.cells[layout.position["quality"]]
     good = ~np.isfinite(quality) | (quality == layout.columns["quality"].to_cell("good"))
@@ -124,6 +134,25 @@ def _apply(
         if repeats:
             _report_repeats(readings, column, given, faults)
     return replace(table, cells=cells), columns, readings.rows[heard]
+
+
+def _by_phase(phases: Flags, readings: _Readings, metered: dict[str, Floats], faults: Faults) -> Indices:
+    """Adds a voltage for each phase of each bus to `metered`, and returns the buses that were heard of."""
+    voltages, given = np.full(phases.shape, np.nan), []
+    for at, values in enumerate(readings.posted.extras[_PHASED]):
+        if values and readings.good[at] and any(value is not None for value in values):
+            has, own = phases[readings.rows[at]], voltages[readings.rows[at]]
+            if len(values) in (3, has.sum()):
+                own[has | (len(values) == 3)] = np.array(values, np.float64)
+            if np.isnan(own).all() or not np.isnan(own[~has]).all():
+                there = "".join(compress("abc", has)) or "none of them"
+                message = f"Give {_PHASED} for a, b and c, with null where there is none. This bus has {there}."
+                faults.add((readings.name, at, _PHASED), readings.ids[at], message)
+            given.append(at)
+    if given:
+        metered[_PHASED] = voltages
+        _report_repeats(readings, _PHASED, np.array(given), faults)
+    return readings.rows[given]
 
 
 def _report_repeats(readings: _Readings, column: str, given: Indices, faults: Faults) -> None:

@@ -2,8 +2,10 @@
 
 study.py     the way in: one post, step by step
 outputs.py   what the devices were doing when the meters were read
-points.py    the model's power flow at those outputs, where a meter may be
+points.py    where a meter may be: what the rest asks of a network model
 meters.py    meter against model: which errors to believe, and how fast to follow them
-limits.py    the corrections at every bus and branch, and the grid with its limits moved by them
-restate.py   that grid's result, in terms of the real one
+spread.py    corrections for the places that have no meter
+restate.py   rows of a result, in terms of the real grid
+
+balanced/ and unbalanced/ each have the `points` of their model, and the grid with its `limits` moved.
 """

@@ -12,7 +12,7 @@ import numpy as np
 from opfd.arrays import Flags, Floats, Indices
 from opfd.schemas.result import Notice
 from opfd.studies.measured.points import MOST_CURRENT_ERROR, MOST_VOLTAGE_ERROR, Points
-from opfd.wording import quoted, some_of
+from opfd.wording import some_of
 
 LEAST_GAIN, MOST_GAIN = 0.1, 0.8
 GAIN_FALLS, GAIN_RISES = 0.5, 1.4
@@ -122,8 +122,8 @@ def _too_far_off(points: Points, at: Indices, new: Comparison) -> list[Notice]:
     if not len(at):
         return []
     named = [
-        f"{field} of {quoted(name)} is {new.measured[point]:.5g} against {new.modelled[point]:.5g}"
-        for point, (_, name, field, _) in zip(at.tolist(), points.names(at), strict=True)
+        f"{name} is {new.measured[point]:.5g} against {new.modelled[point]:.5g}"
+        for point, name in zip(at.tolist(), points.names(at), strict=True)
     ]
     message = (
         f"A meter that is more than {MOST_VOLTAGE_ERROR:g} pu or {MOST_CURRENT_ERROR:.0%} of a rating from the model "
@@ -135,6 +135,6 @@ def _too_far_off(points: Points, at: Indices, new: Comparison) -> list[Notice]:
 def _stuck(points: Points, at: Indices) -> list[Notice]:
     if not len(at):
         return []
-    named = some_of([f"{field} of {quoted(name)}" for _, name, field, _ in points.names(at)])
+    named = some_of(list(map(str, points.names(at))))
     message = f"A meter that stood still while the model's value moved is not used until it changes: {named}."
     return [Notice(code="meter_stuck", message=message)]

@@ -41,6 +41,7 @@ def wire(tables: SnapshotTables, faults: Faults) -> Wiring | None:
     place = partial(place_of, conductors)
     wired = lines.each(partial(wire_line, conductors, why))
     return Wiring(
+        bus_phases=np.array([[node in conductors.nodes[row] for node in (1, 2, 3)] for row in range(len(ids.names))]),
         lines=wired,
         line_phases=np.array([len(set(line.ends[0].nodes) - {EARTH, NEUTRAL}) or 1 for line in wired], np.float64),
         sources=sources.each(partial(wire_source, conductors, ids)),

@@ -96,7 +96,7 @@ def _transformers(table: Table, wired: list[Transformer]) -> Iterator[Transforme
     tap, share = 1 + table["tap_pos"] * table["tap_step_percent"] / 100, table["max_loading_percent"] / 100
     states = (column.tolist() for column in (tap, table.has("tap_side", "lv"), share, table.flag("in_service")))
     for one, factor, tapped, loading, in_service in zip(wired, *states, strict=True):
-        windings = [replace(winding, i_max_a=winding.i_max_a * loading) for winding in one.windings]
+        windings = [replace(own, i_max_a=own.i_max_a * loading, rated_a=own.i_max_a) for own in one.windings]
         windings[tapped].tap *= factor
         yield replace(one, windings=windings, in_service=in_service)
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from opfd.arrays import Floats
+from opfd.arrays import Flags, Floats
 from opfd.grid.unbalanced.feeder import Line, LoadModel, Pair, Source, Transformer
 
 
@@ -23,6 +23,7 @@ class Term(NamedTuple):
 class Wiring(NamedTuple):
     """By row of each table. All is in service and closed, at neutral taps, 100% loading and 1 pu."""
 
+    bus_phases: Flags  # (buses, 3) whether it has a, b and c
     lines: list[Line]
     line_phases: Floats  # how many of a line's conductors carry power; one at least
     switches: list[Line]

@@ -96,11 +96,13 @@ def _transformer(feeder: Feeder, transformer: Transformer, regulator: Regulator 
             rated_kv=winding.kv,
             r_percent=winding.r_percent,
             ratio=None if winding.tap == 1 else winding.tap,
-            i_max_a=winding.i_max_a,
+            i_max_a=winding.rated_a or winding.i_max_a,
         )
         for winding in transformer.windings
     ]
     tap, iron = {}, transformer.iron_percent
+    first = transformer.windings[0]
+    loading = first.i_max_a / first.rated_a if first.rated_a and first.i_max_a < math.inf else 1
     if regulator and regulator.tap_winding < 2 and regulator.tap_step > 0:
         ratios = (transformer.windings[regulator.tap_winding].tap, *regulator.tap_range)
         position, least, most = (round((ratio - 1) / regulator.tap_step, 9) for ratio in ratios)
@@ -116,5 +118,6 @@ def _transformer(feeder: Feeder, transformer: Transformer, regulator: Regulator 
         i0_percent=abs(iron) if iron.imag else None,
         earthing_ppm=None if transformer.earth_ppm == 1 else transformer.earth_ppm,
         **tap,
+        max_loading_percent=None if loading == 1 else 100 * loading,
         in_service=transformer.in_service,
     )

@@ -1,0 +1,1 @@
+"""Measured values in a Network: `points` → `limits` → `restate`."""

@@ -1,0 +1,1 @@
+"""Measured values in a Feeder: `points` → `limits`."""
