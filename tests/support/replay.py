@@ -30,8 +30,17 @@ def setpoints_of(result):
 
 
 def replay(snapshot, setpoints):
-    """None if Newton's method finds no power flow. `setpoints` maps ids to (kW, kvar)."""
-    net, angles = to_pandapower(snapshot, setpoints), contract.idle_angles(snapshot)
+    """None if Newton's method finds no power flow. `setpoints` maps ids to (kW, kvar).
+
+    A machine that holds a voltage may be run to its Q or to that voltage. An optimum can lie at the nose of either
+    power flow, where the last digit of a setpoint moves it far, so the one that keeps the limits better counts.
+    """
+    flows = [_replay(snapshot, setpoints, regulating) for regulating in sorted({False, bool(_regulated(snapshot))})]
+    return min(filter(None, flows), key=lambda flow: flow.worst, default=None)
+
+
+def _replay(snapshot, setpoints, regulating):
+    net, angles = to_pandapower(snapshot, setpoints, regulating), contract.idle_angles(snapshot)
     kv, ohm = net.bus.vn_kv[net.line.from_bus].to_numpy(), abs(net.line.r_ohm_per_km + 1j * net.line.x_ohm_per_km)
     rounding = 1e-14 * max(kv**2 / ohm, default=0)
     start = {"init_vm_pu": "flat", "init_va_degree": [angles.get(bus, 0.0) for bus in net.bus.name]}
@@ -82,7 +91,7 @@ def _empty_net():
     return pandapower.create_empty_network(f_hz=50)
 
 
-def to_pandapower(snapshot, setpoints):
+def to_pandapower(snapshot, setpoints, regulating=True):
     """The elements in service, named by their ids, with each device as a static generator at its setpoint."""
     net, buses = copy.deepcopy(_empty_net()), contract.rows(snapshot, "buses")
     index, kv = {bus["id"]: i for i, bus in enumerate(buses)}, {bus["id"]: bus["vn_kv"] for bus in buses}
@@ -112,7 +121,7 @@ def to_pandapower(snapshot, setpoints):
     create(pandapower.create_shunts, "shunts", power)
     create(pandapower.create_loads, "loads", power)
     create(pandapower.create_sgens, "devices", generator)
-    for bus in _regulated(snapshot):
+    for bus in _regulated(snapshot) if regulating else ():
         pandapower.create_gen(net, index[bus["id"]], 0, bus["v_max_pu"], name=bus["id"])
     for number, line in enumerate(contract.rows(snapshot, "lines")):
         if (end := line.get("open_end", "none")) != "none":

@@ -23,6 +23,8 @@ def stable_flow(driver: Driver, run: Run) -> Solution | None:
         band, regulated = problem.band.copy(), problem.unit_node[problem.regulates]
         band[regulated] = point.vm[regulated, None]
         problem = problem._replace(band=band)
+    elif not isinstance(run.problem, Problem):  # the far side of a load's jump is another power flow, but no collapse
+        problem = run.problem
     flow = flow_at(problem, driver.pattern, point.power, clock=driver.clock)
     higher = banded_voltages(problem, flow.solution) - banded_voltages(problem, point)
     return flow.solution if flow.balanced and higher.max() > ANOTHER_FLOW else None

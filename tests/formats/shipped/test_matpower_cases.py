@@ -18,19 +18,19 @@ BY_RUNOPF = {
     **{"case33mg": 77.69179, "case34sa": 61.8102, "case38si": 78.35354, "case5": 17551.89, "case51ga": 51.85112},
     **{"case51he": 39.16684, "case74ds": 135.2427, "case89pegase": 5819.806, "case9": 5296.687, "case14": 8081.525},
     **{"case18": 237.2038, "case22": 13.60107, "case30": 576.8923, "case_ieee30": 8906.144, "case39": 41864.18},
-    **{"case533mt_hi": 15.04867, "case533mt_lo": -1.519157, "case57": 41737.79, "case59": 22908.92},
+    **{"case533mt_hi": 15.04867, "case533mt_lo": -1.519157, "case57": 41737.79},
     **{"case69": 80.54183, "case118": 129660.7, "case1354pegase": 74069.35, "case141": 251.5464},
     **{"case_ACTIVSg200": 27557.57, "case2383wp": 1868170, "case2736sp": 1308015, "case2737sop": 777727.7},
     **{"case2746wop": 1208258, "case2746wp": 1631708, "case2869pegase": 133999.3, "case300": 719725.1},
     **{"case3012wp": 2591707, "case3120sp": 2142704, "case3375wp": 7412072, "case_ACTIVSg500": 72578.3},
     **{"case8387pegase": 360355.9, "case9241pegase": 315912.4, "case_ACTIVSg2000": 1228892},
 }
-# Where `runopf` does not converge at its default options, or takes too long.
+# Where `runopf` does not converge at its default options, takes too long, or stops at a higher cost.
 BY_IPOPT = {
     **{"case60nordic": 9269.367, "case1888rte": 59804.93, "case1951rte": 81737.68, "case2848rte": 53021.85},
     **{"case2868rte": 79794.68, "case6468rte": 86829.02, "case6470rte": 98345.49, "case6495rte": 106283.4},
     **{"case6515rte": 109804.2, "case13659pegase": 386106.6, "case_ACTIVSg10k": 2485899, "case_ACTIVSg25k": 6017831},
-    **{"case_ACTIVSg70k": 16439500},
+    **{"case_ACTIVSg70k": 16439500, "case59": 22473.92},
 }
 
 MORE_P, LESS_P = "mpc.gen(:, 9) = Inf;", "mpc.gen(:, 10) = 0;"

@@ -32,4 +32,4 @@ def without_power_flow(network: Network, grid: PerUnit, worst: int, name: str) -
     at_source = np.isin(grid.topology.node[branches.ends], grid.topology.node[network.reference_bus]).any(axis=1)
     at_source &= here[branches.ends[:, FROM]]
     rated = branches.rating[at_source & grid.topology.energised & ~grid.topology.fused].min(axis=1).sum()
-    return overloaded(buses.ids, np.abs(load), rated, name)
+    return overloaded(buses.ids, np.abs(load), rated if len(network.sources.ids) else np.inf, name)
