@@ -1,6 +1,8 @@
 import csv
+import io
 import json
 import random
+import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -11,6 +13,7 @@ import pytest
 from opfd.client import Client
 from opfd.schemas.networks import LatestSetpoints, MeasurementResult, NetworkPage, StoredNetwork
 from tests.support.pandapower_nets import feeder, saved
+from tests.support.phases import SCRIPT
 from tests.support.service import problem, wait_until
 from tests.support.street import streets
 
@@ -261,3 +264,39 @@ def test_two_replicas_race_on_one_network(start, database_url):
 
     assert other.http.put(loop.route, json=streets(2)).status_code == 200
     assert len(loop.post(at(0), one.http).json()["setpoints"]) == 2
+
+
+def test_an_opendss_feeder_is_stored_and_driven_phase_by_phase(service, network_id):
+    http, route, packed = service.http, f"/v1/networks/{network_id}", io.BytesIO()
+    with zipfile.ZipFile(packed, "w") as files:
+        files.writestr("town/Master.dss", SCRIPT)
+    body, band = packed.getvalue(), {"v_max_pu": 1.04}
+    cold = http.post("/v1/solve", content=body, params=band).json()
+    stored = StoredNetwork(**http.put(route, content=body, params=band).json())
+    assert (stored.format, "regulators_fixed" in {one.code for one in stored.warnings}) == ("opendss", True)
+
+    first = http.post(f"{route}/measurements", json={"timestamp": at(0)}).json()
+    assert first["welfare"] == pytest.approx(cold["welfare"], rel=1e-6)
+    shown = [row["vm_pu"] + 0.002 for row in first["nodes"] if row["bus"] == "house"]
+    readings = {"buses": [{"id": "house", "measured_vm_pu": shown}], "loads": [{"id": "load.mill", "p_kw": 500}]}
+    warm = http.post(f"{route}/measurements", json={"timestamp": at(1)} | readings).json()
+    assert [run["purpose"] for run in warm["runs"]] == ["warm"]
+    assert warm["welfare"] < first["welfare"]
+    assert [error.phase for error in MeasurementResult(**warm).model_errors] in (["a", "b"], ["b", "a"])
+    assert http.post("/v1/solve", json=http.get(route).json()).json()["welfare"] == pytest.approx(first["welfare"])
+
+
+def test_a_band_from_the_options_is_stored_with_a_put_and_passes_with_a_post(service, network_id):
+    snapshot = streets()
+    snapshot["buses"] = [{"id": bus["id"], "vn_kv": bus["vn_kv"]} for bus in snapshot["buses"]]
+    loop = Loop(service.http, network_id, snapshot)
+
+    def highest(second, **params):
+        return max(bus["vm_pu"] for bus in loop.post(at(second), params=params).json()["buses"])
+
+    assert highest(0, v_max_pu=1.04) == pytest.approx(1.04, abs=1e-5)
+    assert highest(1) > 1.045
+    assert loop.http.put(loop.route, json=snapshot, params={"v_max_pu": 1.04}).status_code == 200
+    assert {bus["v_max_pu"] for bus in loop.stored()["buses"]} == {1.04}
+    assert highest(2, v_max_pu=1.08) == pytest.approx(1.04, abs=1e-5)
+    assert loop.post(at(3), params={"v_min_pu": 1.05}).status_code == 422

@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -8,9 +9,11 @@ from opfd.formats.snapshot.measurements import MEASUREMENTS, apply_measurements
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.schemas.measurements import Measurements
 from opfd.schemas.snapshot import Snapshot
+from tests.support.phases import solved
 from tests.support.snapshots import as_body, assert_same, hamlet, network_of
 
 PAGE = Path(__file__).parents[2] / "docs" / "snapshot.md"
+BY_CONDUCTOR = PAGE.with_name("unbalanced.md")
 
 
 def example_of(model):
@@ -18,7 +21,8 @@ def example_of(model):
 
 
 def field_names(layout):
-    return {name for field in layout.fields.values() for name in (field.name, *field_names(field.inner))}
+    inner = [(field.item or field).inner for field in layout.fields.values()]
+    return set(layout.fields).union(*map(field_names, inner))
 
 
 @pytest.mark.parametrize("model", [Snapshot, Measurements])
@@ -39,7 +43,7 @@ def test_what_the_model_writes_is_read_the_same():
 
 
 def test_the_reference_names_every_field():
-    named = set(re.findall(r"`(\w+)`", PAGE.read_text(encoding="utf-8")))
+    named = set(re.findall(r"`(\w+)`", "".join(page.read_text(encoding="utf-8") for page in (PAGE, BY_CONDUCTOR))))
     assert (field_names(SNAPSHOT) | field_names(MEASUREMENTS)) - named == set()
 
 
@@ -47,3 +51,14 @@ def test_the_examples_in_the_reference_are_accepted():
     snapshot, post = re.findall(r"```json\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)[:2]
     applied = apply_measurements(read_snapshot(snapshot.encode()), post.encode())
     assert [warning.code for warning in applied.warnings] == ["stale_reading"]
+
+
+def test_the_unbalanced_examples_are_solved():
+    blocks = re.findall(r"```json\n(.*?)```", BY_CONDUCTOR.read_text(encoding="utf-8"), re.DOTALL)
+    snapshot, service, can = map(json.loads, blocks)
+    assert solved(snapshot).binding[0].phase == "a"
+    snapshot["buses"] += [{"id": "cottage", "vn_kv": 0.4}, {"id": "house", "vn_kv": 0.208, "band_at": "customers"}]
+    snapshot["lines"].append(service | {"from_bus": "farm"})
+    can["windings"][0]["bus"] = "mv"
+    snapshot["transformers"].append(can)
+    assert {(row.bus, row.node) for row in solved(snapshot).nodes} > {("cottage", 4), ("house", 2), ("busbar", 4)}

@@ -122,7 +122,7 @@ def layout_of(model: type[BaseModel], *, balanced: bool = False) -> Layout:
     return Layout(fields if balanced else fields | more)
 
 
-def _field(name: str, info: FieldInfo, balanced: bool) -> Field:
+def _field(name: str, info: FieldInfo, balanced: bool, unit: str = NO_UNIT) -> Field:
     annotation: Any = info.annotation
     if get_origin(annotation) in (Union, UnionType):  # of a number and a list, a balanced grid has the number
         annotation = [one for one in get_args(annotation) if one is not NoneType][0 if balanced else -1]
@@ -131,15 +131,15 @@ def _field(name: str, info: FieldInfo, balanced: bool) -> Field:
         bounds, annotation = FieldInfo.from_annotation(annotation).metadata, get_args(annotation)[0]
     kind = _KINDS.get(get_origin(annotation) or annotation, "object")
     model, item = annotation if kind == "object" else None, None
-    unit = str(info.json_schema_extra["x-unit"]) if isinstance(info.json_schema_extra, dict) else NO_UNIT
+    unit = str(info.json_schema_extra["x-unit"]) if isinstance(info.json_schema_extra, dict) else unit
     if kind == "list":
         (inside,) = get_args(annotation)
         usual = (get_args(inside) or (inside,))[-1]  # of an element's forms, the last has the fields of all
         if isinstance(usual, type) and "id" in getattr(usual, "model_fields", ()):
             kind, model = "table", usual
         else:
-            item = _field(f"An entry of {name.rpartition(' ')[2]}", FieldInfo.from_annotation(inside), balanced)
-            item = replace(item, unit=unit, required=NoneType not in get_args(inside))
+            item = _field(f"An entry of {name.rpartition(' ')[2]}", FieldInfo.from_annotation(inside), balanced, unit)
+            item = replace(item, required=NoneType not in get_args(inside))
     return Field(
         name=name,
         kind=kind,

@@ -88,7 +88,7 @@ def _has_plain_iron(transformer: Transformer) -> bool:
 
 
 def _transformer(feeder: Feeder, transformer: Transformer, regulator: Regulator | None) -> Element:
-    """A regulator's tap is written in steps, so that a reading can move it."""
+    """A regulator's tap is written in steps, so that a reading can move it. A reading of any other is set aside."""
     windings = [
         element(
             bus=feeder.buses[winding.bus].id,
@@ -100,7 +100,7 @@ def _transformer(feeder: Feeder, transformer: Transformer, regulator: Regulator 
         )
         for winding in transformer.windings
     ]
-    tap, iron = {}, transformer.iron_percent
+    tap, iron = element(tap_min=0.0, tap_max=0.0), transformer.iron_percent
     first = transformer.windings[0]
     loading = first.i_max_a / first.rated_a if first.rated_a and first.i_max_a < math.inf else 1
     if regulator and regulator.tap_winding < 2 and regulator.tap_step > 0:
