@@ -103,6 +103,13 @@ class Replay:
 
     def flow(self, setpoints):
         """With each PV system held at its (kW, kvar). None if the engine finds no power flow."""
+        flow = self._flow(setpoints)
+        # Where a load jumps, the engine's iteration may hop from side to side. It then gets there in smaller steps.
+        for share in () if flow else (0.9, 0.99, 0.999, 0.9999, 0.99999):
+            flow = self._flow({name: (share * kw, kvar) for name, (kw, kvar) in setpoints.items()})
+        return flow
+
+    def _flow(self, setpoints):
         for name, (kw, kvar) in setpoints.items():
             wide = "kva=1e7 kvarmax=1e7 kvarmaxabs=1e7 %cutin=0 %cutout=0 vminpu=0.3 vmaxpu=3 effcurve=flat"
             self._command(f"Edit {name} {wide} irradiance=1 pmpp={max(float(kw), 1e-12)!r} kvar={float(kvar)!r}")

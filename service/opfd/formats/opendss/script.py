@@ -10,6 +10,7 @@ from opfd.formats.opendss.bundle import Bundle, key_of
 from opfd.formats.opendss.circuit import Circuit, Place
 from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS
 from opfd.formats.opendss.elements.classes import CLASSES
+from opfd.formats.opendss.elements.controls import Unread
 from opfd.formats.opendss.elements.element import Connected, Element
 from opfd.formats.opendss.master import is_absolute
 from opfd.formats.opendss.patterns import matching
@@ -83,13 +84,14 @@ class Script:
         self._running.pop()
 
     def _fault(self, message: str, *, fatal: bool = False) -> None:
-        element = None if fatal or not self._active else self._active.id
-        self.findings.faults.append(self.circuit.place.fault(message, element if self._edits() else None))
+        self.findings.faults.append(self.circuit.place.fault(message, None if fatal else self._edited_id()))
         if fatal or len(self.findings.faults) > MAX_FAULTS:
             self.findings.raise_faults()
 
-    def _edits(self) -> bool:
-        return self._active is not None and (self._line[0] == "~" or self._active.id in self._line.lower())
+    def _edited_id(self) -> str | None:
+        if self._active and self._active.name and (self._line[0] == "~" or self._active.id in self._line.lower()):
+            return self._active.id
+        return None
 
     def _pairs(self, line: str) -> list[Pair]:
         pairs = pairs_of(line)
@@ -123,12 +125,8 @@ class Script:
         return kind, name
 
     def _new(self, pairs: list[Pair]) -> None:
-        self._active = None
-        try:
-            kind, name = self._object(pairs)
-        except ScriptError:
-            self._active = CLASSES["monitor"](self.circuit, "", "")  # takes the lines that continue this one
-            raise
+        self._deselect()
+        kind, name = self._object(pairs)
         circuit, values = self.circuit, pairs[1:]
         if kind == "circuit":
             if circuit.name is not None:
@@ -145,8 +143,13 @@ class Script:
         self._active = element
         element.edit(values)
 
+    def _deselect(self) -> Element:
+        """If a command finds no element, the lines that continue it go nowhere, and give no faults of their own."""
+        self._active, self.circuit.liked = Unread(self.circuit, "", ""), None
+        return self._active
+
     def _select(self, pairs: Sequence[Pair]) -> Element:
-        self._active = CLASSES["monitor"](self.circuit, "", "")
+        self._active = self._deselect()
         kind, name = self._object([("", pairs[0][1])] if pairs else [])
         if kind == "circuit":
             kind, name = "vsource", "source"
@@ -157,6 +160,9 @@ class Script:
     def _more(self, pairs: list[Pair]) -> None:
         if self._active is None:
             raise ScriptError("There is no element yet that this line could continue.")
+        if self.circuit.liked:
+            self._active, self.circuit.liked = self.circuit.liked, None
+            self.circuit.warn("opendss_quirk", "As in OpenDSS, a ~ after like= edits the original and not the copy, at")
         self._active.edit(pairs)
 
     def _edit_all(self, elements: Collection[Element], pairs: list[Pair]) -> None:

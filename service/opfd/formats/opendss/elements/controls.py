@@ -19,6 +19,7 @@ class RegControl(Element):
     PROPERTIES = """transformer winding vreg band ptratio ctprim r x bus delay reversible -revvreg -revband -revr -revx
         -tapdelay -debugtrace maxtapchange -inversetime tapwinding vlimit ptphase -revthreshold -revdelay -revneutral
         -eventlog remoteptratio tapnum -reset ldc_z -rev_z cogen -basefreq enabled like"""
+    UNLIKE = "vlimit"
 
     transformer: Transformer | None = None
     winding = tapwinding = 1

@@ -77,7 +77,7 @@ class Element:
         """Raises ScriptError for what cannot be honoured."""
 
     def set_like(self, value: str) -> None:
-        other = self.circuit.find(type(self), value)
+        other = self.circuit.liked = self.circuit.find(type(self), value)
         own = {"circuit", "name", "id", "place", "enabled", "buses", "opened", *self.UNLIKE.split()}
         kept = {name: held for name, held in vars(self).items() if name in own}
         taken = {name: held for name, held in vars(other).items() if name not in own}

@@ -168,6 +168,7 @@ class Storage(_Inverter):
         %discharge %charge -%effcharge -%effdischarge %idlingkw -%idlingkvar -%r -%x model vminpu vmaxpu balanced
         limitcurrent -yearly -daily -duty dispmode dischargetrigger chargetrigger -timechargetrig -class -dynadll
         -dynadata -usermodel -userdata -debugtrace {_DYNAMICS} {_REST}"""
+    UNLIKE = "pct_kwrated"
 
     kva = kvarmax = kvarmaxabs = kwrated = 25.0
     kwhrated = kwhstored = 50.0

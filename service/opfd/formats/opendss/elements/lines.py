@@ -104,7 +104,7 @@ class LineCode(_Impedances):
     def changed(self, name: str) -> None:
         if name in _MATRIX:
             self.by_sequence = False
-        elif name in _SEQUENCE:
+        elif name == "nphases" or (name in _SEQUENCE and name != "c0"):
             self.by_sequence = True
 
     def edited(self) -> None:
@@ -116,7 +116,7 @@ class Line(_Impedances, Connected):
     PROPERTIES = """bus1 bus2 linecode length phases r1 x1 r0 x0 c1 c0 rmatrix xmatrix cmatrix switch rg xg rho geometry
         units spacing wires earthmodel cncables tscables b1 b0 -seasons -ratings -linetype normamps -emergamps
         -faultrate -pctperm -repair basefreq enabled like"""
-    UNLIKE = "metres stretch code geometry own_geometry rg xg rho has_rho is_stale earth_model"
+    UNLIKE = "metres stretch code geometry own_geometry rg xg rho has_rho is_stale earth_model earth_hz"
 
     length = 1.0
     stretch = 1.0  # the unit of `length` over the unit that the impedances are per
@@ -128,7 +128,7 @@ class Line(_Impedances, Connected):
 
     def __init__(self, circuit: Circuit, kind: str, name: str) -> None:
         super().__init__(circuit, kind, name)
-        self.earth_model = circuit.earth_model
+        self.earth_model, self.earth_hz = circuit.earth_model, circuit.hz  # the frequency that xg was typed for
         self.from_sequence()
 
     def from_sequence(self) -> None:
@@ -209,7 +209,9 @@ class Line(_Impedances, Connected):
             self.by_sequence = name in _SEQUENCE
             self.is_stale |= self.by_sequence
             self.has_capacitance |= name in _CAPACITANCE
-        elif name == "rho":
+        elif name in ("linecode", "xg", "rho"):
+            self.earth_hz = self.basefreq
+        if name == "rho":
             self.has_rho = True
             if self.geometry:
                 self.geometry.rho = self.rho
@@ -254,7 +256,7 @@ class Line(_Impedances, Connected):
             return self.matrices
         # The earth's share of every entry, rg + j xg, goes with the frequency in its own way.
         (impedance, shunt), factor = self.matrices, self.circuit.hz / self.basefreq
-        less = self.xg * math.log(factor) / (2 * math.log(658.5 * math.sqrt(self.rho / self.basefreq)))
+        less = self.xg * math.log(factor) / (2 * math.log(658.5 * math.sqrt(self.rho / self.earth_hz)))
         return impedance + self.rg * (factor - 1) + 1j * (impedance.imag * (factor - 1) - less * factor), shunt * factor
 
 

@@ -57,7 +57,7 @@ class Customer(Connected):
 
 
 class Load(Customer):
-    PROPERTIES = """phases bus1 kv kw pf model yearly daily duty growth conn kvar rneut xneut status -class vminpu
+    PROPERTIES = """phases bus1 kv kw pf model yearly daily duty growth conn kvar rneut -xneut status -class vminpu
         vmaxpu -vminnorm -vminemerg xfkva allocationfactor kva -%mean -%stddev cvrwatts cvrvars kwh kwhdays cfactor
         -cvrcurve -numcust zipv -%seriesrl -relweight vlowpu -puxharm -xrharm -spectrum basefreq enabled like"""
     UNLIKE = "kwh kwhdays cfactor has_pf"
@@ -66,7 +66,7 @@ class Load(Customer):
     xfkva, allocationfactor, kwh, kwhdays, cfactor = 0.0, 0.5, 0.0, 30.0, 4.0
     vlowpu, vminpu, vmaxpu = 0.5, 0.95, 1.05
     cvrwatts, cvrvars = 1.0, 2.0
-    rneut, xneut = -1.0, 0.0
+    rneut = -1.0
     model = 1
     growth = ""
     zipv: tuple[float, ...] = ()
@@ -120,7 +120,8 @@ class Load(Customer):
         for power, model in self._parts(kva, typed.imag, draft.band[0]):
             draft.loads.append(feeder.Load(self.id, at, power, model, is_on))
         if not self.delta and self.rneut >= 0 and at.ports[0][1]:
-            draft.earth_neutral(f"{self.id}.neutral", at.bus, at.ports[0][1], complex(self.rneut, self.xneut), is_on)
+            message = "As in OpenDSS, a load's rneut does not earth its neutral. Add a Reactor for that, at"
+            circuit.warn("opendss_quirk", message, self.id)
 
     def _parts(self, kva: complex, typed_kvar: float, v_min: float) -> list[tuple[complex, LoadModel]]:
         low = max(self.vlowpu, 0.0)

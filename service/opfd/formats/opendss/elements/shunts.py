@@ -19,10 +19,15 @@ _MOST_STEPS = 100
 
 class _Impedance(Earthed):
     kv = 12.47
-    delta = False
+    delta = is_open_delta = False
 
     def set_conn(self, value: str) -> None:
-        self.delta = is_delta(value)
+        self.delta, self.is_open_delta = is_delta(value), False
+
+    def set_phases(self, value: str) -> None:
+        before = self.phases
+        super().set_phases(value)
+        self.is_open_delta = self.delta and self.phases == before
 
     def ohm_of(self, kvar: float) -> float:
         """Of each phase, at the rated voltage."""
@@ -34,7 +39,10 @@ class _Impedance(Earthed):
         if len(impedance) != count:
             raise ScriptError(f"It has {count} phases, and a matrix for {len(impedance)}. Set the phases first.")
         if self.delta:
-            bus, nodes, _ = draft.end(self.bus(0), count, count + (count < 3))
+            bus, nodes, _ = draft.end(self.bus(0), count, count + (count < 3 or self.is_open_delta))
+            if self.is_open_delta and count > 2:
+                message = "As in OpenDSS, `phases` after conn=delta leaves the delta open. Type it first, in"
+                self.circuit.warn("opendss_quirk", message, self.id)
             ends = End(bus, nodes[:count]), End(bus, (*nodes[1:], nodes[0])[:count])
             in_service &= self.is_on()
         else:
@@ -59,6 +67,8 @@ class Capacitor(_Impedance):
 
     def _by_step(self, value: str, before: list[float]) -> list[float]:
         typed = self.circuit.numbers(value)[: len(before)]
+        if len(typed) < len(before) and before is not self.kvar:
+            raise ScriptError(f"It needs a value for each of the {len(before)} steps.")
         return typed + before[len(typed) :]
 
     def set_kvar(self, value: str) -> None:
@@ -108,12 +118,18 @@ class Capacitor(_Impedance):
             self.add_line(draft, impedance, in_service=bool(on))
             return
         admittance = 0j
-        for step in on:  # OpenDSS gives every step the first one's kvar
+        if (self.delta and len(on) > 1) or (self.given_by == "kvar" and len(set(self.kvar)) > 1):
+            message = "As in OpenDSS, each step has the first one's kvar, and in delta counts with every later one, in"
+            self.circuit.warn("opendss_quirk", message, self.id)
+        for position, step in enumerate(on):
             siemens = per_uf * self.cuf[step] if self.given_by == "cuf" else self.kvar[0] / self.ohm_of(1.0)
             if siemens:
                 xl = 1 / (siemens * self.harm[step] ** 2) if self.harm[step] else self.xl[step]
                 r = self.r[step] or (xl / 1000 if self.harm[step] else 0.0)
-                admittance += 1 / complex(r, xl * factor - 1 / (siemens * factor))
+                if self.delta and (r or xl) and (self.phases != 3 or self.is_open_delta or len(on) > 1):
+                    raise ScriptError("opfd takes a filter in delta only with one step and three phases, typed first.")
+                in_series = complex(r, xl * factor) * (3 if self.delta else 1)  # the filter is outside a delta
+                admittance += (len(on) - position if self.delta else 1) / (in_series - 1j / (siemens * factor))
         self.add_line(draft, unit / (admittance or 1), in_service=bool(admittance))
 
 

@@ -156,6 +156,7 @@ class Transformer(_Windings, Connected):
         self.phases, self.windings, self.x, self.x_typed = code.phases, [*code.windings], [*code.x], [*code.x_typed]
         self.pct_noloadloss, self.pct_imag = code.pct_noloadloss, code.pct_imag
         self.normhkva, self.ppm_antifloat = code.normhkva, code.ppm_antifloat
+        self.edited()
         self.active = min(self.active, len(self.windings) - 1)
 
     def coils(self, winding: Winding, nodes: Sequence[int]) -> tuple[feeder.Pair, ...]:

@@ -1,0 +1,107 @@
+"""Loads, generators, storage and PV systems against what the engine has them draw."""
+
+import math
+
+import numpy as np
+import pytest
+
+from tests.support.opendss_engine import complexes, run
+from tests.support.opendss_scripts import STIFF, as_typed, codes, read
+
+HEAD = STIFF + """New LoadShape.actual npts=3 mult=[3 -5 4] qmult=[2 1 3] useactual=yes
+New XYCurve.efficiency npts=3 xarray=[.1 .4 1] yarray=[.86 .93 .97]
+New XYCurve.heat npts=2 xarray=[25 75] yarray=[1 .8]
+"""
+LOAD, GENERATOR = "New Load.x bus1=a kv=.4 ", "New Generator.x bus1=a kv=.4 "
+PV, STORAGE = "New PVSystem.x bus1=a kv=.4 kva=10 ", "New Storage.x bus1=a kv=.4 kwrated=10 "
+
+
+def share(model, exponent, m):
+    if m > model.most:
+        return model.most**model.edge_exponent * (m / model.most) ** 2
+    if m > model.least:
+        return m**exponent
+    if m > model.low:
+        return m * np.interp(m, (model.low, model.least), (model.low, model.least ** (model.edge_exponent - 1)))
+    return m * m
+
+
+def assert_draws_as_in_the_engine(script):
+    circuit = run(script).ActiveCircuit
+    volts = dict(zip(circuit.YNodeOrder, complexes(circuit.YNodeVarray), strict=True)) | {"A.0": 0}
+    circuit.SetActiveElement(circuit.AllElementNames[-1])
+    feeder, running = as_typed(script)
+    drawn = 0
+    for load in feeder.loads + running:
+        for first, second in load.at.ports:
+            m, model = abs(volts[f"A.{first}"] - volts[f"A.{second}"]) / (1e3 * load.at.kv), load.model
+            p, q = load.kva.real * share(model, model.p_exponent, m), load.kva.imag * share(model, model.q_exponent, m)
+            drawn += complex(p, q) / len(load.at.ports)
+    assert drawn == pytest.approx(complexes(circuit.ActiveCktElement.Powers).sum(), rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize("pu", [0.7, 0.97, 1.03, 1.2])
+@pytest.mark.parametrize(
+    "element",
+    [
+        *(f"{LOAD}kw=8 kvar=3 model={model} cvrwatts=.7 cvrvars=3 zipv=[.2 .3 .5 .6 .1 .3 0]" for model in range(1, 9)),
+        *(f"{GENERATOR}kw=8 kvar=3 model={model}" for model in (1, 2, 4, 5)),
+        STORAGE + "kw=5 pf=.9",
+    ],
+)
+def test_each_model_at_each_voltage(element, pu):
+    assert_draws_as_in_the_engine(f"{HEAD}Vsource.source.pu={pu}\n{element}\nSet loadmult=.8 genmult=.6")
+
+
+@pytest.mark.parametrize(
+    "element",
+    [
+        *(LOAD + words for words in ("", "kvar=1 kw=5", "kvar=1\n~ kw=5", "kw=5 kvar=1 pf=.9", "kva=10 pf=-.9")),
+        *(LOAD + words for words in ("xfkva=20", "xfkva=20 pf=.9 alloc=.3", "kwh=7200 kwhdays=20 cfactor=3 pf=.9")),
+        *(LOAD + words for words in ("kw=1 pf=.9 yearly=actual", "kw=1 daily=actual", "duty=actual kw=1")),
+        *(LOAD + words for words in ("conn=delta", "phases=2", "phases=1 kv=.25", "phases=2 conn=ll bus1=a.1.2.3")),
+        *(LOAD + words for words in ("status=fixed\nSet loadmult=.5", "\nSet year=3 %growth=4", "kv=1 vlowpu=.3")),
+        LOAD + "xfkva=10\nSet AllocationFactors=.9",
+        LOAD + "kw=4 kvar=2 model=2\nNew Load.y like=x bus1=a kv=.42\nDisable Load.x\nLoad.x.enabled=y kw=0 kvar=0",
+        *(GENERATOR + words for words in ("", "kw=5", "kvar=1 kw=5", "kw=5 pf=-.9", "kw=5 conn=delta kv=.3")),
+        *(PV + words for words in ("pmpp=1", "pmpp=1 %cutout=5", "pmpp=12", "pmpp=8 %pmpp=50", "pmpp=8 irrad=1.1")),
+        *(PV + "pmpp=10 pf=.8 " + words for words in ("", "wattpriority=y", "pfpriority=y", "kvarmax=2", "kvar=-3")),
+        PV + "pmpp=9 irradiance=.7 effcurve=efficiency p-tcurve=heat temperature=45",
+        PV + "pmpp=9 p-tcurve=heat temperature=90",
+        *(STORAGE + words for words in ("", "kw=15", "kw=-5", "kw=-5 %stored=50", "kvar=2", "kw=5 dispmode=follow")),
+        *(STORAGE + words for words in ("kw=5 kwrated=20", "state=dis pf=.9", "kw=8 %kwrated=50", "kw=8 kva=5")),
+        *(STORAGE + words for words in ("kwhrated=100 kwhstored=10 kw=5", "effcurve=efficiency", "kw=2 %cutout=50 %cutin=50")),
+    ],
+)
+def test_each_way_to_give_a_power(element):
+    assert_draws_as_in_the_engine(HEAD + element)
+
+
+def test_a_pv_system_is_a_device_with_what_is_available():
+    devices = read(HEAD + PV + "pmpp=9 irradiance=.5 kvarmax=4 kvarmaxabs=3\nNew PVSystem.off enabled=no").devices
+    assert (devices.ids, devices.s_max.tolist()) == (["pvsystem.x"], [10])
+    assert (devices.p_range.tolist(), devices.q_range.tolist()) == ([[0, 4.5]], [[-3, 4]])
+
+
+def test_a_pv_system_below_its_cut_out_is_named():
+    feeder = read(HEAD + PV + "pmpp=1")
+    assert (feeder.devices.p_range.tolist(), codes(feeder)) == ([[0, 0]], ["cut_out"])
+
+
+def test_generators_are_devices_only_if_asked():
+    script = HEAD + GENERATOR + "kw=5 kva=7"
+    assert [(load.id, load.at.band) for load in read(script).loads] == [("generator.x", (0, math.inf))]
+    feeder = read(script + " model=3", control="sgens")
+    assert (feeder.loads, feeder.devices.s_max.tolist(), feeder.devices.p_range.tolist()) == ([], [7], [[0, 5]])
+
+
+@pytest.mark.parametrize(
+    ("typed", "options", "band"),
+    [
+        ("", {}, (0.9, 1.1)),
+        ("Set NormVminpu=.94", {}, (0.94, 1.1)),
+        ("Set NormVminpu=.94 NormVmaxpu=1.04", {"v_max_pu": 1.07}, (0.94, 1.07)),
+    ],
+)
+def test_the_band_is_the_options_or_else_the_files(typed, options, band):
+    assert read(f"{HEAD}{LOAD}\n{typed}", **options).loads[0].at.band == band
