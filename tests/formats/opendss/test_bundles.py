@@ -15,7 +15,8 @@ from tests.support.opendss_scripts import CABLES, HEAD, HOUSES, LANE, read, refu
 FILES = {
     "Lane/Master.dss": HEAD + 'Redirect ..\\Shared\\CABLES.dss\nCompile "parts/the houses"\nBuscoords xy.csv',
     "shared/cables.DSS": CABLES,
-    "Lane/parts/The Houses.dss": HOUSES + "New LoadShape.s mult=(file=kw.csv col=2 header=y) useactual=y\nLoad.house.daily=s",
+    "Lane/parts/The Houses.dss": HOUSES
+    + "New LoadShape.s mult=(file=kw.csv col=2 header=y) useactual=y\nLoad.house.daily=s",
     "Lane/parts/kw.csv": "hour,kw\n1,2\n2,7\n",
     "Lane/parts/xy.csv": "bus,x,y\nA, 1, 2\nb 3 4 ! the end\n",
 }

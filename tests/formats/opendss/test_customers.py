@@ -8,10 +8,13 @@ import pytest
 from tests.support.opendss_engine import complexes, run
 from tests.support.opendss_scripts import STIFF, as_typed, codes, read
 
-HEAD = STIFF + """New LoadShape.actual npts=3 mult=[3 -5 4] qmult=[2 1 3] useactual=yes
+HEAD = (
+    STIFF
+    + """New LoadShape.actual npts=3 mult=[3 -5 4] qmult=[2 1 3] useactual=yes
 New XYCurve.efficiency npts=3 xarray=[.1 .4 1] yarray=[.86 .93 .97]
 New XYCurve.heat npts=2 xarray=[25 75] yarray=[1 .8]
 """
+)
 LOAD, GENERATOR = "New Load.x bus1=a kv=.4 ", "New Generator.x bus1=a kv=.4 "
 PV, STORAGE = "New PVSystem.x bus1=a kv=.4 kva=10 ", "New Storage.x bus1=a kv=.4 kwrated=10 "
 
@@ -70,7 +73,10 @@ def test_each_model_at_each_voltage(element, pu):
         PV + "pmpp=9 p-tcurve=heat temperature=90",
         *(STORAGE + words for words in ("", "kw=15", "kw=-5", "kw=-5 %stored=50", "kvar=2", "kw=5 dispmode=follow")),
         *(STORAGE + words for words in ("kw=5 kwrated=20", "state=dis pf=.9", "kw=8 %kwrated=50", "kw=8 kva=5")),
-        *(STORAGE + words for words in ("kwhrated=100 kwhstored=10 kw=5", "effcurve=efficiency", "kw=2 %cutout=50 %cutin=50")),
+        *(
+            STORAGE + words
+            for words in ("kwhrated=100 kwhstored=10 kw=5", "effcurve=efficiency", "kw=2 %cutout=50 %cutin=50")
+        ),
     ],
 )
 def test_each_way_to_give_a_power(element):

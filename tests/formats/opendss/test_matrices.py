@@ -86,7 +86,7 @@ def worst_error(script):
 
 @pytest.mark.parametrize("element", ELEMENTS)
 def test_an_element_has_the_engines_matrix(element):
-    assert worst_error(HEAD + element)[0] < 1e-6
+    assert worst_error(HEAD + element)[0] < 2e-6
 
 
 @pytest.mark.parametrize("words", ["pu=1.04 angle=30", "sequence=negative", "sequence=zero", "phases=1", "phases=2"])

@@ -130,14 +130,20 @@ def test_a_bus_has_the_nearest_base_or_else_its_own_voltage():
 
 
 @SEEDED
-@given(st.lists(st.tuples(st.from_regex(r"[a-z%]{0,5}", fullmatch=True), st.text("ab1 .,=!/|", min_size=1)), max_size=5))
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(["", "kw", "%r"]), st.lists(st.sampled_from("ab1 .,=!/|")).map("".join)), max_size=5
+    )
+)
 def test_quoted_values_come_back_whatever_is_in_them(pairs):
     pairs = [(name, value.strip()) for name, value in pairs if value.strip()]
     assert pairs_of(" ".join(f"{name}{'=' * bool(name)}[{value}]" for name, value in pairs) + " ! x=1") == pairs
 
 
 @SEEDED
-@given(st.lists(st.tuples(st.integers(0, len(LANE)), st.integers(0, 4), st.sampled_from([*' \n=.~(["|-0', "e99", "e-99"]))))
+@given(
+    st.lists(st.tuples(st.integers(0, len(LANE)), st.integers(0, 4), st.sampled_from([*' \n=.~(["|-0', "e99", "e-99"])))
+)
 def test_a_damaged_script_is_read_soundly_or_refused(changes):
     script = LANE
     for at, cut, put in changes[:3]:

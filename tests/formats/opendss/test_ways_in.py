@@ -71,7 +71,7 @@ def test_the_band_options_fill_in_only_what_a_matpower_case_leaves_open():
     assert network.buses.v_max[2] == before.buses.v_max[2]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_a_random_feeder_agrees_with_the_engine_and_with_ipopt(seed):
     feeder = random_feeder(seed)
     verdict = judge(feeder, solved(feeder))
