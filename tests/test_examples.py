@@ -1,11 +1,14 @@
 import json
 
+import pytest
+
 from examples import utilities
 from opfd import pipeline
 from opfd.formats.snapshot.measurements import apply_measurements
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.schemas.options import Options
+from tests.support.opendss_replay import Replay
 from tests.support.snapshots import EXAMPLES
 
 VILLAGE = (EXAMPLES / "village.json").read_bytes()
@@ -34,6 +37,32 @@ def test_the_measurements_fit_the_village():
     assert result["status"] == "optimal"
     assert setpoints["charger-school"] == 0
     assert abs(setpoints["pv-school"] - 21) < 0.01
+
+
+def four_wire(suffix):
+    return pipeline.solve((EXAMPLES / f"four-wire.{suffix}").read_bytes(), Options(time_limit_s=600)).result
+
+
+def test_the_four_wire_village_has_one_answer_in_both_forms():
+    script, snapshot = four_wire("dss"), four_wire("json")
+    for result, held in ((script, "pvsystem.mill"), (snapshot, "mill-4")):
+        assert (result["status"], result["warnings"]) == ("optimal", [])
+        assert [result["binding"][0][field] for field in ("id", "limit", "phase")] == [held, "v_max", "a"]
+        assert sum(point["curtailed_kw"] for point in result["setpoints"]) > 4
+    for ours, theirs in zip(script["setpoints"], snapshot["setpoints"], strict=True):
+        assert ours == pytest.approx(theirs | {"id": f"pvsystem.{theirs['id']}"}, abs=2e-3)
+    for ours, theirs in zip(script["nodes"], snapshot["nodes"], strict=True):
+        assert (ours["bus"], ours["node"]) == (theirs["bus"], theirs["node"])
+        assert ours["v_kv"] == pytest.approx(theirs["v_kv"], rel=1e-5, abs=1e-6)
+        assert ours["va_deg"] == pytest.approx(theirs["va_deg"], abs=0.05)
+
+
+def test_opendss_finds_the_four_wire_village_at_its_band_with_these_setpoints_and_above_it_without():
+    result, replay = four_wire("dss"), Replay((EXAMPLES / "four-wire.dss").read_text(), (0.9, 1.1))
+    flow = replay.flow({point["id"]: (point["p_kw"], point["q_kvar"]) for point in result["setpoints"]})
+    assert replay.worst_difference(result, flow)[0] < 1e-6
+    assert abs(flow.excess) < 1e-5
+    assert replay.flow({one.id: (one.values["available"], 0) for one in replay.devices}).excess > 0.03
 
 
 def test_the_utilities_page_shows_what_its_script_prints(capsys):

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[2]
 
 
 def offered_examples(http):
-    names = [f"{name}.json" for name in re.findall(r"#example=([\w-]+)", http.get("/").text)]
+    names = [name + (suffix or ".json") for name, suffix in re.findall(r"#example=([\w-]+)(\.dss)?", http.get("/").text)]
     assert names
     return names
 
@@ -38,7 +38,8 @@ def test_only_the_pages_own_files_are_served(http):
 
 def test_a_wheel_holds_the_page_and_its_examples(http, tmp_path):
     (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
-    wanted = ["index.html", "vendor/d3.min.js", "vendor/d3.LICENSE", *(f"examples/{n}" for n in offered_examples(http))]
+    vendored = [f"vendor/{library}.{part}" for library in ("d3", "fflate") for part in ("min.js", "LICENSE")]
+    wanted = ["index.html", *vendored, *(f"examples/{name}" for name in offered_examples(http))]
     with zipfile.ZipFile(wheel) as archive:
         assert {f"opfd/web/{name}" for name in wanted} <= set(archive.namelist())
 

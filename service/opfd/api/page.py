@@ -23,12 +23,14 @@ from opfd.workers.frames import Message
 router = APIRouter(tags=["page"])
 
 _PACKAGE = Path(__file__).parents[1]
-_EXAMPLES = ("village.json", "village-evening.json")  # pyproject.toml puts the same ones into the wheel
+# pyproject.toml puts the same ones into the wheel.
+_EXAMPLES = ("village.json", "village-evening.json", "four-wire.json", "four-wire.dss")
 _TYPES = {
     ".html": "text/html",
     ".css": "text/css",
     ".js": "text/javascript",
     ".json": JSON,
+    ".dss": "text/plain",
     ".svg": "image/svg+xml",
     ".LICENSE": "text/plain",
 }

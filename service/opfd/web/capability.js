@@ -3,6 +3,7 @@
 import { chartBox, drawAxes, padded, plotArea, shape } from "./axes.js";
 import { el, fill, name, panel } from "./dom.js";
 import { KINDS, limitName, percent, power, quantity, significant } from "./format.js";
+import { phasesAt } from "./phases.js";
 
 export function capabilityPanel(state) {
   const [subject, legend, why] = [el("p.subject"), el("ul.legend"), el("p.why", { "aria-live": "polite" })];
@@ -13,7 +14,7 @@ export function capabilityPanel(state) {
     const { device, model } = state;
     if (explain(whyMissing(model))) return;
     const key = (kind, label) => el("li", {}, el(`span.key.${kind}`), label);
-    fill(subject, `${KINDS[device.kind]} `, name(device.id));
+    fill(subject, `${KINDS[device.kind]} `, name(device.id), device.phases && ` on phase ${phasesAt(device)}`);
     fill(
       legend,
       key("setpoint", "Setpoint"),
@@ -137,7 +138,7 @@ function reasons(device) {
   if (!device.in_service) return ["It is out of service, so it gets zero."];
   if (!device.bus.energised) return ["Its bus has no path to a source, so it gets zero."];
   const left = `${quantity(device.curtailed_kw, "kW", 3)} (${percent(100 * device.share)})`;
-  const price = device.bus.price_p;
+  const price = device.ports?.length < 3 ? null : device.bus.price_p; // a bus's price is the mean of its phases'
   const reached = new Intl.ListFormat("en").format(device.limits.map(({ limit }) => limitName(limit)));
   const unlimited = device.s_max_kva == null && halfPlanes(device).length < 4;
   return [

@@ -2,7 +2,7 @@
 
 import { chartBox, drawAxes, padded, plotArea, shape, wholeTicks } from "./axes.js";
 import { el, fill, name, panel } from "./dom.js";
-import { TABLES, capital, count, significant, spaced } from "./format.js";
+import { capital, count, kindOf, significant, spaced } from "./format.js";
 import { whyNoRecord } from "./model.js";
 import { BLUE, INK, ORANGE } from "./paint.js";
 
@@ -132,7 +132,7 @@ export function residualsPanel(state) {
   );
 
   function row([group, { value, unit, table, id }]) {
-    const where = id != null && [`${capital(TABLES[table])} `, name(id)];
+    const where = id != null && [capital(kindOf(table, id)), name(id)];
     const cells = [
       el("td.number", {}, significant(value, 2)),
       el("td", { title: unit }, unit.split(" of ")[0]),

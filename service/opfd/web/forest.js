@@ -4,7 +4,7 @@ const otherEnd = (link, bus) => (link.from === bus ? link.to : link.from);
 
 /**
  * Gives each bus `parent`, `uplink`, `children` (the longest feeder first), `depth` in links, and `hops` and `ohms`
- * from its source. `loops` counts the links in service that no tree uses.
+ * from its source. `loops` counts the links in service that no tree uses, a bank of them as one.
  */
 export function growForest(points) {
   const order = [];
@@ -30,7 +30,8 @@ export function growForest(points) {
     bus.children.sort((a, b) => b.reach - a.reach);
     bus.reach = bus.children[0]?.reach ?? bus.depth;
   }
-  const inService = d3.sum(points, (bus) => bus.links.filter((link) => link.in_service).length) / 2;
+  const closing = points.flatMap((bus) => bus.links).filter((link) => link.in_service && link.from !== link.to);
+  const inService = new Set(closing.map((link) => link.bank ?? link)).size;
   return { roots, order, loops: inService - (points.length - roots.length) };
 }
 

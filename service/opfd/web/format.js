@@ -2,12 +2,15 @@
 
 export const NOTHING = "–";
 
-export const TABLES = {
+const OPENDSS_ID = /^(line|transformer|load|pvsystem|generator|vsource)\./;
+
+const TABLES = {
   buses: "bus",
   lines: "line",
   transformers: "transformer",
   sources: "source",
   devices: "device",
+  loads: "load",
 };
 
 export const KINDS = { pv: "PV", wind: "Wind", generator: "Generator", storage: "Storage", load: "Load" };
@@ -26,15 +29,19 @@ const LIMITS = {
   s_max: "rating",
   pf_min: "power factor limit",
   capability_curve: "capability curve",
+  unbalance: "unbalance limit",
   power_balance: "power balance",
 };
 
+/** The word before an id. OpenDSS's ids, such as "load.mill", bring their own. */
+export const kindOf = (table, id) => (OPENDSS_ID.test(id) && table !== "buses" ? "" : `${TABLES[table]} `);
 export const limitName = (limit) => LIMITS[limit] ?? limit;
-export const capital = (text) => text[0].toUpperCase() + text.slice(1);
+export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
 export const spaced = (code) => code.replaceAll("_", " ");
 export const fixed = (value, digits) => (value == null ? NOTHING : d3.format(`,.${digits}f`)(value));
 export const percent = (value) => (value == null ? null : `${fixed(value, value > 99 && value < 101 ? 1 : 0)}%`);
 export const perUnit = (value) => (value == null ? null : `${fixed(value, 3)} pu`);
+export const signed = (steps) => (steps ? d3.format("+d")(steps) : "0");
 export const count = (number, one, many = `${one}s`) => `${fixed(number, 0)} ${number === 1 ? one : many}`;
 
 export function significant(value, digits = 3) {
@@ -51,7 +58,7 @@ export function quantity(value, unit, digits = 4) {
     if (Math.abs(value) >= 1000) return `${significant(value / 1000, digits)}\u00a0M${unit.slice(1)}`;
     return `${significant(Math.round(value * 1000) / 1000, digits)}\u00a0${unit}`;
   }
-  return significant(value, digits) + ({ none: "", degree: "°" }[unit] ?? `\u00a0${unit}`);
+  return significant(value, digits) + ({ none: "", degree: "°", "%": "%" }[unit] ?? `\u00a0${unit}`);
 }
 
 export function power(p, q) {

@@ -1,17 +1,29 @@
 // Where each bus is drawn. A layout is an [x, y] per bus, in any unit, with y growing downwards.
 
 const MOST_FOR_MESH = 800; // buses; the force simulation takes about a second there
+const LONGEST_SERVICE = 6; // links
 
 const located = (bus) => bus.x != null && bus.y != null;
 
 /** The [name, label] of each layout that suits this grid, the best first. */
-export function layoutsFor({ buses, points, forest }) {
+export function layoutsFor({ buses, points, forest, byPhase }) {
   const places = new Set(buses.filter(located).map((bus) => `${bus.x} ${bus.y}`));
-  const mapped = places.size > 1 && buses.filter(located).length >= 0.8 * buses.length;
+  const placed = buses.filter(byPhase ? isNearLocated : located).length;
+  const coordinates = places.size > 1 && ["coordinates", "Coordinates"];
+  const mapped = placed >= 0.8 * buses.length;
   const meshed = forest.loops > 0.08 * points.length && points.length <= MOST_FOR_MESH;
-  return [mapped && ["coordinates", "Coordinates"], meshed && ["mesh", "Mesh"], ["tree", "Feeder tree"]].filter(
-    Boolean,
-  );
+  return [
+    mapped && coordinates,
+    meshed && ["mesh", "Mesh"],
+    ["tree", "Feeder tree"],
+    !mapped && byPhase && coordinates,
+  ].filter(Boolean);
+}
+
+/** A utility's map often has the primary feeder alone, without the services that hang on it. */
+function isNearLocated(bus) {
+  for (let links = 0; bus && links <= LONGEST_SERVICE; links++, bus = bus.parent) if (located(bus)) return true;
+  return false;
 }
 
 export function layOut(model, layout) {
@@ -19,11 +31,14 @@ export function layOut(model, layout) {
 }
 
 /** A point without coordinates, such as an open line end, goes a short step from a neighbour that has some. */
-function byCoordinates({ points }) {
+function byCoordinates({ points, links, byPhase }) {
   const queue = points.filter(located);
   const places = points.map((bus) => (located(bus) ? [bus.x, -bus.y] : null));
   const [[left, right], [top, bottom]] = [d3.extent(queue, (bus) => bus.x), d3.extent(queue, (bus) => -bus.y)];
-  const step = Math.max(right - left, bottom - top) / 50;
+  const usual = d3.median(links, ({ from, to }) =>
+    located(from) && located(to) ? Math.hypot(from.x - to.x, from.y - to.y) || null : null,
+  );
+  const step = Math.min(Math.max(right - left, bottom - top) / 50, byPhase && usual ? usual / 3 : Infinity);
   for (const bus of queue) {
     const [x, y] = places[bus.index];
     for (const other of bus.links.flatMap((link) => [link.from, link.to])) {

@@ -1,7 +1,7 @@
 // The keys under the drawings.
 
 import { el } from "./dom.js";
-import { FAINT, SYMBOLS, dot, penFor, stroke } from "./paint.js";
+import { FAINT, PHASE_STYLES, SYMBOLS, dot, penFor, stroke } from "./paint.js";
 
 const RAMP_WIDTH = 56;
 
@@ -32,6 +32,11 @@ export function symbol(kind) {
 
 export function symbolKey(kind, label) {
   return el("li", {}, symbol(kind), label);
+}
+
+export function phaseKey(number, label) {
+  const mark = swatch(12, (pen) => PHASE_STYLES[number].draw(pen, [6, 11], 4));
+  return el("li", {}, mark, label);
 }
 
 export function rampKey(label, colour, thickness, [lowText, highText]) {

@@ -1,10 +1,11 @@
 // The grid's limits that are violated, or else those that cost welfare.
 
 import { button, el, fill, name, panel } from "./dom.js";
-import { TABLES, capital, limitName, quantity, significant } from "./format.js";
+import { NOTHING, capital, kindOf, limitName, quantity, significant } from "./format.js";
 import { symbol } from "./legend.js";
 import { whyNoFlow, whyNoRecord } from "./model.js";
 import { pager } from "./pager.js";
+import { phasesAt } from "./phases.js";
 
 export function limitsPanel(state) {
   const [table, note] = [el("table"), el("p.hint")];
@@ -17,13 +18,14 @@ export function limitsPanel(state) {
     el("footer", {}, note, pages.node),
   );
 
-  function row(limit) {
+  function row(limit, byPhase) {
     const violated = limit.state === "violated";
     return el(
       "tr",
       { "aria-current": isChosen(state, limit.element) },
       el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
       elementCell(state, limit, limit.limit),
+      byPhase && el("td", {}, limit.phase ? phasesAt(limit.element, limit.phase) : NOTHING),
       el("td.number", {}, quantity(limit.bound, limit.unit)),
       el("td.number", {}, violated ? quantity(limit.value, limit.unit, 5) : significant(limit.welfare_per_percent)),
     );
@@ -33,13 +35,16 @@ export function limitsPanel(state) {
     const { limits, result } = state.model;
     if (explain(!limits.length && whyNone(state.model))) return;
     const violated = !result.within_limits;
-    const headings = [violated ? "Violated" : "Binding", "Where", "Limit", violated ? "Reached" : "Gain"];
+    const byPhase = limits.some((limit) => limit.phase);
+    const heading = (spec) => (text) => text && el(spec, { scope: "col" }, text);
     const head = el(
       "tr",
       {},
-      headings.map((text, column) => el(column > 1 ? "th.number" : "th", { scope: "col" }, text)),
+      [violated ? "Violated" : "Binding", "Where", byPhase && "Phase"].map(heading("th")),
+      ["Limit", violated ? "Reached" : "Gain"].map(heading("th.number")),
     );
-    fill(table, el("thead", {}, head), el("tbody", {}, pages.slice(limits).map(row)));
+    const body = pages.slice(limits).map((limit) => row(limit, byPhase));
+    fill(table, el("thead", {}, head), el("tbody", {}, body));
     fill(note, violated ? "The worst comes first." : "Gain: welfare won if the limit were 1% wider.");
   }
 
@@ -53,7 +58,7 @@ export function elementCell(state, { table, id, element }, aspect) {
     "data-key": `${table}/${id}/${aspect}`,
     title: id,
   });
-  return el("td", {}, el("span.marked", {}, `${capital(TABLES[table])} `, link));
+  return el("td", {}, el("span.marked", {}, capital(kindOf(table, id)), link));
 }
 
 /** As `aria-current` takes it. */

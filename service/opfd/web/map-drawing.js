@@ -4,14 +4,16 @@ import { writeLabels } from "./labels.js";
 import { BLUE, FAINT, SYMBOLS, dot, loadingColour, loadingWidth, stroke, voltageScale } from "./paint.js";
 
 const MOST_LABELLED = 70; // buses in sight
+const MOST_TRANSFORMERS = 80; // in sight, on a feeder that has one for every few houses
 const MOST_URGENT = 5;
 const CROWDED = 300; // buses in sight, among which a ring alone is lost
 
 /** The corners of a link on the screen. In a tree, a side run leaves its feeder at a right angle. */
 export function pathOf(link, { at, squared }) {
   const [from, to] = [at[link.from.index], at[link.to.index]];
-  if (squared && link.to.uplink === link) return [from, [from[0], to[1]], to];
-  if (squared && link.from.uplink === link) return [to, [to[0], from[1]], from];
+  const feeds = ({ uplink }) => uplink === link || link.bank?.includes(uplink);
+  if (squared && feeds(link.to)) return [from, [from[0], to[1]], to];
+  if (squared && feeds(link.from)) return [to, [to[0], from[1]], from];
   return [from, to];
 }
 
@@ -39,7 +41,9 @@ export function drawGrid(pen, scene, model, chosen) {
     model.links.filter((link) => mayBeSeen(link, scene)),
     Math.max(0.55, radius / 5.5),
   );
-  for (const link of model.branches) if (link.table === "transformers") draw("transformer", link, angleOf(link, scene));
+  const transformers = model.branches.filter((link) => link.table === "transformers" && mayBeSeen(link, scene));
+  const wouldCover = model.byPhase && transformers.length > MOST_TRANSFORMERS;
+  for (const link of transformers) if (!wouldCover || link.tap) draw("transformer", link, angleOf(link, scene));
   for (const point of model.points) if (isOpenEnd(point)) draw("open", point);
   for (const bus of buses) if (bus.reference || bus.units.some((unit) => unit.table === "sources")) draw("source", bus);
 
@@ -68,11 +72,12 @@ export function drawGrid(pen, scene, model, chosen) {
 /** Names what is chosen and the worst limits, and every bus once few are in sight. */
 function labelGrid(pen, scene, { buses, marked, chosen, radius }) {
   const label = (element, urgent) => {
-    const gap =
-      element === chosen ? 1.3 * radius + 9 : element.mark || element.reference ? 1.3 * radius + 4 : radius + 1;
+    const hasSymbol = element.mark || element.reference || element.customers?.some((one) => marked.includes(one));
+    const gap = element === chosen ? 1.3 * radius + 9 : hasSymbol ? 1.3 * radius + 4 : radius + 1;
     return { text: element.id, at: spotOf(element, scene), gap, urgent };
   };
-  const urgent = new Set([chosen, ...marked.slice(0, MOST_URGENT)].filter((element) => element?.id != null));
+  const worst = marked.slice(0, MOST_URGENT).map((element) => (element.ports ? element.bus : element));
+  const urgent = new Set([chosen, ...worst].filter((element) => element?.id != null));
   const few = buses.length <= MOST_LABELLED;
   const others = few ? buses.filter((bus) => !urgent.has(bus)) : [];
   const labels = [...[...urgent].map((element) => label(element, true)), ...others.map((bus) => label(bus, false))];

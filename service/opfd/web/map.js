@@ -149,12 +149,12 @@ function distance([x, y], [x0, y0], [x1, y1]) {
   return Math.hypot(x - x0 - along * dx, y - y0 - along * dy);
 }
 
-function keys({ band, hasFlow, unused, limits, devices, branches, buses, points }) {
+function keys({ band, byPhase, hasFlow, unused, limits, devices, branches, buses, points }) {
   const voltage = voltageScale(band);
   const [low, high] = d3.extent(voltage.domain()).map((value) => significant(value));
   const rated = branches.some((branch) => branch.loading_percent != null);
   return [
-    hasFlow && rampKey("Voltage", voltage, () => 9, [low, `${high} pu`]),
+    hasFlow && rampKey(byPhase ? "Worst phase" : "Voltage", voltage, () => 9, [low, `${high} pu`]),
     rated && rampKey("Loading", loadingColour, loadingWidth, ["0", "100%"]),
     limits.some((limit) => limit.state === "violated") && symbolKey("violated", "Violated limit"),
     limits.some((limit) => limit.state === "binding") && symbolKey("binding", "Binding limit"),
@@ -165,6 +165,7 @@ function keys({ band, hasFlow, unused, limits, devices, branches, buses, points 
     ),
     branches.some((branch) => branch.table === "transformers") && symbolKey("transformer", "Transformer"),
     points.some(isOpenEnd) && symbolKey("open", "Open end"),
+    buses.some((bus) => bus.lacksFlow) && symbolKey("unsolved", "No power flow"),
     buses.some((bus) => !bus.energised) && symbolKey("dead", "Dead bus"),
     branches.some((branch) => !branch.in_service || !branch.from.energised) && symbolKey("off", "Not energised"),
   ];

@@ -1,6 +1,7 @@
 // Joins a description and a result into elements that know their neighbours, their state and their limits.
 
 import { growForest } from "./forest.js";
+import { addBanks, addPhases } from "./phases.js";
 
 const GENERATING = ["pv", "wind", "generator"];
 const CURTAILED_SHARE = 1e-3; // less than this is the solver's tolerance, not a decision
@@ -16,7 +17,7 @@ export function buildModel({ description, result, exact = true }) {
 
   function join(table) {
     const solved = new Map(result?.[table === "devices" ? "setpoints" : table]?.map((row) => [row.id, row]));
-    return (description ? grid[table] : [...solved.values()]).map((row, index) => {
+    return (description ? (grid[table] ?? []) : [...solved.values()]).map((row, index) => {
       const key = row.id == null ? `${table}#${index}` : `${table}/${row.id}`;
       const element = { ...row, ...solved.get(row.id), table, key, index, limits: [] };
       byKey.set(key, element);
@@ -24,18 +25,33 @@ export function buildModel({ description, result, exact = true }) {
     });
   }
 
-  const points = join("buses").map((bus) => Object.assign(bus, { links: [], units: [] }));
+  const byPhase = Boolean(grid.loads);
+  const points = join("buses").map((bus) =>
+    Object.assign(bus, { links: [], units: [], band: [bus.v_min_pu ?? null, bus.v_max_pu ?? null] }),
+  );
   const branches = [...join("lines"), ...join("transformers")];
-  const links = [...join("switches").map((link) => Object.assign(link, { in_service: true })), ...branches];
-  const [sources, devices] = [join("sources"), join("devices")];
+  const switches = join("switches").map((link) => Object.assign(link, { in_service: true }));
+  const links = [...switches, ...branches, ...branches.flatMap(furtherWindings)];
+  const [sources, devices, loads] = [join("sources"), join("devices"), join("loads")];
   if (description) connect(points, links, [...sources, ...devices]);
+  for (const load of loads) load.bus = points[load.bus_index];
+  if (byPhase) addBanks(links);
   devices.forEach(addShares);
 
   const buses = points.filter((bus) => bus.id != null);
+  const forest = growForest(points);
+  if (byPhase) addPhases({ result, points, forest, loads, devices });
+  const band = commonBand(buses);
+  const withElement = (row) => ({ ...row, element: byKey.get(`${row.table}/${row.id}`) });
+  const taps = (result?.taps ?? []).map((row) => withElement({ ...row, table: "transformers" }));
+  for (const tap of taps) if (tap.element) tap.element.tap = tap;
+  const hasFlow = buses.some((bus) => bus.vm_pu != null);
+  for (const bus of buses) bus.lacksFlow = hasFlow && bus.vm_pu == null && bus.energised !== false;
   return {
     description,
     result,
     exact: exact && Boolean(description),
+    byPhase,
     byKey,
     points,
     buses,
@@ -44,13 +60,20 @@ export function buildModel({ description, result, exact = true }) {
     sources,
     devices,
     limits: attachLimits(result, byKey),
-    errors: (result?.model_errors ?? []).map((row) => ({ ...row, element: byKey.get(`${row.table}/${row.id}`) })),
-    forest: growForest(points),
-    band: commonBand(buses),
+    errors: (result?.model_errors ?? []).map(withElement),
+    taps,
+    forest,
+    // The colours' range. A script's voltage bases may be far from what its customers are rated for.
+    band: byPhase && !(band[0] < 1 && band[1] > 1) ? [null, null] : band,
     // A power station that is not needed is not curtailed.
     unused: devices.length && devices.every((device) => device.kind === "generator") ? "unused" : "curtailed",
-    hasFlow: buses.some((bus) => bus.vm_pu != null),
+    hasFlow,
   };
+}
+
+/** A link to each bus beyond the two that a transformer's `ends` name. */
+function furtherWindings({ ends, further_ends, in_service, loading_percent }) {
+  return (further_ends ?? []).map((end) => ({ table: "windings", ends: [ends[0], end], in_service, loading_percent }));
 }
 
 function connect(points, links, units) {
@@ -87,14 +110,19 @@ function attachLimits(result, byKey) {
     limit.element.mark ??= limit.state;
   }
   // A device at the power that it has available is the normal case, not a tight spot of the grid.
-  return limits.filter((limit) => limit.state === "violated" || limit.table !== "devices");
+  return limits.filter((limit) => limit.state === "violated" || limit.table !== "devices" || isVoltage(limit));
 }
 
-/** The [low, high] that most of these buses have; an edge that they lack is null. */
+export const isVoltage = ({ limit }) => limit === "v_min" || limit === "v_max";
+
+/**
+ * The [low, high] that most of these buses have; an edge that they lack is null. In an unbalanced grid, the
+ * buses with no band at all, which are most of a feeder's, do not count.
+ */
 export function commonBand(buses) {
-  const groups = d3.group(buses, (bus) => `${bus.v_min_pu} ${bus.v_max_pu}`).values();
-  const [bus] = d3.greatest(groups, (group) => group.length) ?? [];
-  return [bus?.v_min_pu ?? null, bus?.v_max_pu ?? null];
+  const banded = buses.filter((bus) => !bus.customers || bus.band.some((edge) => edge != null));
+  const groups = d3.group(banded, (bus) => String(bus.band)).values();
+  return d3.greatest(groups, (group) => group.length)?.[0].band ?? [null, null];
 }
 
 /** Why there is no result, or no more of it than a stored network's latest setpoints; else null. */

@@ -3,14 +3,15 @@
 import { Refusal, get, jobPath, networkPath, nullIfGone, pause, request } from "./api.js";
 import { button } from "./dom.js";
 
+const READ_OPTIONS = ["format", "control", "master", "taps", "v_min_pu", "v_max_pu"];
 const SETPOINTS_ONLY =
   "This result holds setpoints only (detail=setpoints), without voltages, flows or binding limits.";
 
 /** `options` are the query parameters of the solve. */
 export async function openFile(screen, body, options, title) {
   screen.busy("Solving…");
-  const { format = "auto", control = "file" } = options;
-  const description = await get(`v1/describe?${new URLSearchParams({ format, control })}`, { ...screen.asking, body });
+  const reading = Object.entries(options).filter(([option]) => READ_OPTIONS.includes(option));
+  const description = await get(`v1/describe?${new URLSearchParams(reading)}`, { ...screen.asking, body });
   const result = await get(`v1/solve?${new URLSearchParams({ ...options, detail: "full" })}`, {
     ...screen.asking,
     body,

@@ -5,17 +5,24 @@ import { el, fill } from "./dom.js";
 import { followNetwork } from "./follow.js";
 import { showLists } from "./lists.js";
 import { openFile, openJob } from "./open.js";
+import {
+  chosenOptions,
+  offerByContent,
+  offerFor,
+  offerMasters,
+  offersMore,
+  placeOptions,
+  resetOptions,
+} from "./options.js";
+import { chosen, dropped } from "./pack.js";
 import { showProblem } from "./problem.js";
 import { createView } from "./view.js";
 
-const MOST_BYTES = 64 * 2 ** 20;
-
 const byId = (id) => document.getElementById(id);
-const [start, problem, view, busy, options] = ["start", "problem", "view", "busy", "options"].map(byId);
-const [sgens, timeLimit] = ["sgens", "time-limit"].map(byId);
+const [start, problem, view, busy] = ["start", "problem", "view", "busy"].map(byId);
 const [live, note] = [el("p.strip", { id: "live" }), el("p.strip", { id: "note" })];
 let running = new AbortController();
-let [showInView, solveAgain] = [null, null];
+let showInView = null;
 
 function reveal(...parts) {
   for (const part of [start, problem, view]) part.hidden = !parts.includes(part);
@@ -47,7 +54,7 @@ async function run(title, task, again = null) {
     show: whileCurrent((subject) => {
       if (first) beginView(again);
       showInView(subject);
-      if (subject.description?.format === "pandapower") sgens.parentElement.hidden = false;
+      if (again) offerFor(subject.description.format);
       if (first) view.querySelector("h2").focus();
       first = false;
     }),
@@ -58,7 +65,8 @@ async function run(title, task, again = null) {
     if (signal.aborted) return;
     if (!(error instanceof Refusal)) console.error(error);
     showProblem(problem, title, error, () => run(title, task, again));
-    placeOptions(problem, sgens.parentElement.hidden ? null : again);
+    offerMasters(error.message);
+    placeOptions(problem, offersMore() ? again : null);
     showStart(problem);
   }
 }
@@ -74,12 +82,6 @@ function beginView(again) {
   placeOptions(view.querySelector(".title"), again);
 }
 
-/** The options belong to a file that the page holds, which `again` solves anew. */
-function placeOptions(parent, again) {
-  [solveAgain, options.hidden] = [again, !again];
-  parent.append(options);
-}
-
 function showStart(...above) {
   reveal(...above, start);
   document.title = "opfd";
@@ -89,61 +91,53 @@ function showStart(...above) {
 
 /** `read` gives the file's content as a Blob. */
 function solveFile(title, read) {
-  sgens.checked = false;
-  sgens.parentElement.hidden = true;
+  resetOptions();
   let body;
 
   async function solve(screen) {
-    body ??= await read(screen);
-    // A pandapower file that is refused as it stands may pass with its static generators under control.
-    if ((await body.slice(0, 2000).text()).includes("pandapower.auxiliary")) sgens.parentElement.hidden = false;
-    await openFile(
-      screen,
-      body,
-      { time_limit_s: timeLimit.value || 30, control: sgens.checked ? "sgens" : "file" },
-      title,
-    );
+    if (!body) {
+      screen.busy("Reading…");
+      body = await read(screen);
+      await offerByContent(body, screen.asking.signal);
+    }
+    await openFile(screen, body, chosenOptions(), title);
   }
 
   const again = () => run(title, solve, again);
   again();
 }
 
-function takeFile(file) {
-  if (!file) return;
+function take(given) {
+  if (!given) return;
   if (location.hash !== "#file") history.pushState(null, "", "#file");
-  solveFile(file.name, async () => {
-    if (file.size > MOST_BYTES) throw new Refusal({ status: 413, detail: "The file is larger than 64 MiB." });
-    return new Blob([await file.arrayBuffer()]); // a copy: the browser refuses a file that has changed since
-  });
+  solveFile(given.title, given.read);
 }
 
 function route() {
   const { example, job, network } = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+  const file = example?.includes(".") ? example : `${example}.json`;
   const readExample = async (screen) =>
-    (await request(`static/examples/${encodeURIComponent(example)}.json`, screen.asking)).blob();
-  if (example) solveFile(`${example}.json`, readExample);
+    (await request(`static/examples/${encodeURIComponent(file)}`, screen.asking)).blob();
+  if (example) solveFile(file, readExample);
   else if (job) run(`Job ${job}`, (screen) => openJob(screen, job));
   else if (network) run(network, (screen) => followNetwork(screen, network));
   else run("The start", () => showStart());
 }
 
-options.addEventListener("submit", (event) => {
-  event.preventDefault();
-  solveAgain();
-});
-sgens.addEventListener("change", () => options.requestSubmit());
 byId("pick").addEventListener("click", () => byId("file").click());
-byId("file").addEventListener("change", ({ target }) => {
-  takeFile(target.files[0]);
-  target.value = ""; // so that the same file, once mended, can be chosen again
-});
+byId("pick-folder").addEventListener("click", () => byId("folder").click());
+for (const input of ["file", "folder"].map(byId)) {
+  input.addEventListener("change", () => {
+    take(chosen(input.files));
+    input.value = ""; // so that the same file, once mended, can be chosen again
+  });
+}
 for (const kind of ["dragover", "dragleave", "drop"]) {
   document.addEventListener(kind, (event) => {
     if (!event.dataTransfer.types.includes("Files")) return;
     event.preventDefault();
     document.body.classList.toggle("dragging", kind === "dragover");
-    if (kind === "drop") takeFile(event.dataTransfer.files[0]);
+    if (kind === "drop") take(dropped(event.dataTransfer));
   });
 }
 window.addEventListener("hashchange", route);

@@ -61,6 +61,28 @@ function haloed(pen, at, size, corners, colour) {
   polygon(pen, at, size, corners, null, colour, 1.75);
 }
 
+const marker = (colour, corners) => ({
+  colour,
+  draw: (pen, at, r) => (corners ? polygon(pen, at, r, corners, colour) : dot(pen, at, r, colour, null)),
+});
+
+/** By the phase's number. Each has a shape of its own, and none has the colour of a violation. */
+export const PHASE_STYLES = {
+  1: marker("#b5367a"),
+  2: marker("#0072b2", [
+    [-0.9, -0.9],
+    [0.9, -0.9],
+    [0.9, 0.9],
+    [-0.9, 0.9],
+  ]),
+  3: marker("#b89000", [
+    [0, 1.25],
+    [1.15, -0.85],
+    [-1.15, -0.85],
+  ]),
+  other: marker(MUTED),
+};
+
 /** Each draws itself around a point, for a bus of radius `r`. */
 export const SYMBOLS = {
   binding: (pen, at, r) =>
@@ -104,6 +126,7 @@ export const SYMBOLS = {
       1.5,
     ),
   curtailed: (pen, at, r) => dot(pen, at, Math.max(1.2, 0.4 * r), INK, r > 3 ? "white" : null),
+  unsolved: (pen, at, r) => dot(pen, at, r, "white"),
   chosen: (pen, at, r) => dot(pen, at, 1.3 * r + 7.5, null, BLUE, 2),
   transformer(pen, [x, y], r, angle = 0) {
     const [right, down] = [0.45 * r * Math.cos(angle), 0.45 * r * Math.sin(angle)];

@@ -22,8 +22,8 @@ export function showProblem(node, title, error, retry) {
   );
 }
 
-function row({ id, pointer, line, message }) {
-  const where = [line && `line ${line}`, pointer].filter(Boolean).join(", ");
+function row({ id, pointer, file, line, message }) {
+  const where = [file, line && `line ${line}`, pointer].filter(Boolean).join(", ");
   const cells = [id == null ? NOTHING : el("bdi", {}, id), where ? el("code", {}, where) : NOTHING, message];
   return el(
     "tr",

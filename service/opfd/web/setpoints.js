@@ -4,6 +4,7 @@ import { downloadCsv } from "./csv.js";
 import { button, el, fill, focusKey, name, panel } from "./dom.js";
 import { KINDS, NOTHING, capital, count, fixed } from "./format.js";
 import { pager } from "./pager.js";
+import { phasesAt } from "./phases.js";
 
 const byText = new Intl.Collator("en", { numeric: true }).compare;
 
@@ -58,7 +59,8 @@ export function setpointsPanel(state) {
   }
 
   function row(device, [, ...columns]) {
-    const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, name(device.id));
+    const shown = state.model.byPhase ? device.id.replace(/^pvsystem\./, "") : device.id; // or all would begin alike
+    const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, name(shown));
     const cells = columns.map(({ key, text, of, show }) =>
       el(text ? "td" : "td.number", { "data-column": key }, show(of(device))),
     );
@@ -90,22 +92,25 @@ function ordering({ text, of }, descending) {
   return (a, b) => (of(a) == null) - (of(b) == null) || (descending ? -1 : 1) * compare(of(a), of(b)) || 0;
 }
 
-function columnsFor({ devices, description, hasFlow, unused }) {
+function columnsFor({ devices, description, byPhase, hasFlow, unused }) {
   const sizes = devices.map((device) => Math.max(Math.hypot(device.p_kw, device.q_kvar), device.curtailed_kw));
   const [prefix, divisor] = d3.min(sizes.filter((size) => size > 0.01)) >= 200 ? ["M", 1000] : ["k", 1];
   const show = (value) => fixed(value == null ? null : value / divisor, 2);
   const power = (label, unit, of) => ({ label, unit: prefix + unit, of, show });
+  const voltage = (device) => (byPhase ? device : device.bus).vm_pu;
+  const isOfOneKind = byPhase && new Set(devices.map((device) => device.kind)).size === 1; // leaves room for the phase
   return [
     { label: "Device", text: true, of: (device) => device.id },
-    description && { label: "Kind", text: true, of: (device) => KINDS[device.kind], show: (kind) => kind },
+    description &&
+      !isOfOneKind && { label: "Kind", text: true, of: (device) => KINDS[device.kind], show: (kind) => kind },
     description && { label: "Bus", text: true, of: (device) => device.bus.id, show: (id) => name(id ?? NOTHING) },
+    byPhase && { label: "Phase", text: true, of: phasesAt, show: (phases) => phases },
     power("P", "W", (device) => device.p_kw),
     power("Q", "var", (device) => device.q_kvar),
     power("Available", "W", (device) => device.available),
     { ...power(capital(unused), "W", (device) => device.curtailed_kw), key: "curtailed" },
     { label: "Share", unit: `% ${unused}`, of: (device) => device.share, show: shareBar },
-    description &&
-      hasFlow && { label: "Voltage", unit: "pu", of: (device) => device.bus.vm_pu, show: (vm) => fixed(vm, 3) },
+    description && hasFlow && { label: "Voltage", unit: "pu", of: voltage, show: (vm) => fixed(vm, 3) },
   ]
     .filter(Boolean)
     .map((column) => ({ key: column.label.toLowerCase(), ...column }));
@@ -118,8 +123,8 @@ function shareBar(share) {
 }
 
 /** Every device, in the order posted and in full precision, whatever the table shows. */
-function download({ devices, result }) {
-  const columns = ["id", "p_kw", "q_kvar", "curtailed_kw"];
-  const rows = devices.map((device) => [...columns.map((column) => device[column]), device.kind, device.bus?.id]);
-  downloadCsv(`setpoints-${result.id}.csv`, [...columns, "kind", "bus"], rows);
+function download({ devices, result, byPhase }) {
+  const columns = ["id", "p_kw", "q_kvar", "curtailed_kw", "kind", "bus", ...(byPhase ? ["phases"] : [])];
+  const rows = devices.map((device) => columns.map((column) => (column === "bus" ? device.bus?.id : device[column])));
+  downloadCsv(`setpoints-${result.id}.csv`, columns, rows);
 }

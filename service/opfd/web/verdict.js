@@ -1,7 +1,8 @@
 // The answer in a sentence, its main figures, and the result's warnings.
 
 import { el, fill, name } from "./dom.js";
-import { NOTHING, TABLES, capital, count, duration, fixed, limitName, percent, quantity } from "./format.js";
+import { NOTHING, capital, count, duration, fixed, kindOf, limitName, percent, quantity } from "./format.js";
+import { onPhase } from "./phases.js";
 
 const STATUS = {
   optimal: ["✓", "Optimal"],
@@ -67,26 +68,28 @@ function generation({ devices }) {
 }
 
 const kilowatts = (value) => quantity(value, "kW", 4);
-const unbalanced = ({ limits }) => limits[0]?.limit === "power_balance";
+const lacksBalance = ({ limits }) => limits[0]?.limit === "power_balance";
 
 function delivery(model) {
   const { units, available, delivered } = generation(model);
   if (!model.devices.length) return "There is no device to control";
   if (!units.length) return "No generation is under control";
   if (available === 0) return "No generation is available";
-  const verb = unbalanced(model) ? "is set to" : "delivers";
+  const verb = lacksBalance(model) ? "is set to" : "delivers";
   if (available == null) return `Generation ${verb} ${kilowatts(delivered)}`;
   const whole = kilowatts(delivered) === kilowatts(available);
   return `Generation ${verb} ${whole ? "all" : kilowatts(delivered)} of the ${kilowatts(available)} available`;
 }
 
-function tightest({ result, limits }) {
+function tightest({ result, limits, buses }) {
   const [first] = limits;
-  const place = first && [`${TABLES[first.table]} `, name(first.id)];
+  const place = first && [kindOf(first.table, first.id), name(first.id), onPhase(first)];
   const bound = first && quantity(first.bound, first.unit);
   if (first?.limit === "power_balance") {
     const opening = result.status === "infeasible" ? "no power flow exists" : "no power flow was found";
-    return [`, but ${opening}: the balance fails most at `, place, "."];
+    const without = buses.filter((bus) => bus.lacksFlow).length;
+    const part = without ? ` for ${fixed(without, 0)} of the ${count(buses.length, "bus", "buses")}` : "";
+    return [`, but ${opening}${part}: the balance fails most at `, place, "."];
   }
   if (first?.state === "violated") {
     const least = result.status === "infeasible" && " No setpoints keep every limit.";
@@ -109,7 +112,9 @@ function tightest({ result, limits }) {
 function figuresOf(model) {
   const { buses, branches, devices, result } = model;
   const { available, delivered } = generation(model);
-  const [low, high] = d3.extent(buses, (bus) => bus.vm_pu);
+  const [low, high] = d3.extent(result.nodes ?? buses, (row) => row.vm_pu);
+  const skewed = d3.greatest(buses, (bus) => bus.unbalance_percent ?? undefined);
+  const without = buses.filter((bus) => bus.lacksFlow).length;
   const fullest = d3.greatest(
     branches.filter((branch) => branch.loading_percent != null),
     (branch) => branch.loading_percent,
@@ -123,7 +128,7 @@ function figuresOf(model) {
   const absent = model.hasFlow ? "no branch has a rating" : result.buses ? "no power flow" : "not in this result";
   return [
     [
-      unbalanced(model) ? "Set to deliver" : "Delivered",
+      lacksBalance(model) ? "Set to deliver" : "Delivered",
       kilowatts(delivered),
       available > 0 && `${percent((100 * delivered) / available)} of available`,
     ],
@@ -136,13 +141,16 @@ function figuresOf(model) {
       ? [
           "Voltage",
           `${fixed(low, 3)}–${fixed(high, 3)} pu`,
-          count(buses.length, "bus", "buses") + (dead ? `, ${fixed(dead, 0)} dead` : ""),
+          count(buses.length, "bus", "buses") +
+            (dead ? `, ${fixed(dead, 0)} dead` : "") +
+            (without ? `, ${fixed(without, 0)} without a power flow` : ""),
         ]
       : ["Voltage", null, absent],
+    skewed && ["Worst unbalance", `${fixed(skewed.unbalance_percent, 2)}%`, ["bus ", name(skewed.id)]],
     [
       "Highest loading",
       percent(fullest?.loading_percent),
-      fullest ? [`${TABLES[fullest.table]} `, name(fullest.id), allowed] : absent,
+      fullest ? [kindOf(fullest.table, fullest.id), name(fullest.id), onPhase(fullest), allowed] : absent,
     ],
     result.timing && ["Welfare", fixed(result.welfare, Math.abs(result.welfare) < 100 ? 3 : 1), "of these setpoints"],
     result.timing && ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],

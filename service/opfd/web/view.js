@@ -10,6 +10,7 @@ import { metersPanel } from "./meters.js";
 import { buildModel } from "./model.js";
 import { profilePanel } from "./profile.js";
 import { setpointsPanel } from "./setpoints.js";
+import { tapsPanel } from "./taps.js";
 import { verdictPanel } from "./verdict.js";
 
 const PANELS = [
@@ -20,10 +21,16 @@ const PANELS = [
   metersPanel,
   setpointsPanel,
   capabilityPanel,
+  tapsPanel,
   convergencePanel,
   residualsPanel,
 ];
-const FORMATS = { snapshot: "Snapshot", matpower: "MATPOWER case", pandapower: "pandapower file" };
+const FORMATS = {
+  snapshot: "Snapshot",
+  matpower: "MATPOWER case",
+  pandapower: "pandapower file",
+  opendss: "OpenDSS feeder",
+};
 
 /** Fills `root`. Returns a function that shows {title, description, result, exact} and keeps the reader's choices. */
 export function createView(root, ...extras) {
@@ -57,11 +64,13 @@ export function createView(root, ...extras) {
     fill(heading, name(title));
     const parts = [
       description && `${FORMATS[description.format]} of ${count(model.buses.length, "bus", "buses")}`,
+      model.byPhase && "Phase by phase",
       result?.timestamp && moment(result.timestamp),
       result && `Result\u00a0${result.id}`,
     ];
     fill(about, parts.filter(Boolean).join(" · "));
 
+    root.classList.toggle("by-phase", model.byPhase);
     state.model = model;
     state.chosen = model.byKey.get(state.chosen?.key);
     state.device =

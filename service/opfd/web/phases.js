@@ -1,0 +1,74 @@
+// What an unbalanced grid adds to the model: each bus's conductors, and the voltage and band across its customers.
+
+export const LETTERS = { 1: "a", 2: "b", 3: "c" };
+const NUMBERS = { a: 1, b: 2, c: 3 };
+
+/**
+ * Gives each bus `nodes`, `phased` (those of them with a voltage in pu), `customers` and `fedFrom`, and narrows its
+ * `band` to theirs. Gives each load and device `vm_pu`.
+ */
+export function addPhases({ result, points, forest, loads, devices }) {
+  const nodes = d3.group(result?.nodes ?? [], (node) => node.bus);
+  for (const bus of points) {
+    bus.nodes = nodes.get(bus.id) ?? [];
+    bus.phased = bus.nodes.filter((node) => node.vm_pu != null);
+    bus.customers = [];
+  }
+  for (const bus of forest.order) bus.fedFrom = singlePhaseSupply(bus) ?? bus.parent?.fedFrom;
+  for (const customer of [...loads, ...devices].filter((one) => one.in_service)) {
+    customer.bus.customers.push(customer);
+    customer.vm_pu = worstVoltage(customer);
+    narrow(customer.bus, customer);
+  }
+}
+
+/** The links between the same two buses are one `bank`, as a regulator for each phase is. */
+export function addBanks(links) {
+  const banks = d3.group(links, ({ ends }) => String(d3.sort(ends)));
+  for (const bank of banks.values()) for (const link of bank) link.bank = bank;
+}
+
+/** Behind a single-phase transformer, a bus's nodes are legs of that one phase, whatever their numbers. */
+function singlePhaseSupply({ uplink, parent }) {
+  const bank = uplink?.bank.filter((link) => link.in_service) ?? [];
+  const isSame = (link) => link.table === "transformers" && link.from === parent && link.phases === uplink.phases;
+  return bank.length && bank.every(isSame) ? NUMBERS[uplink.phases] : undefined;
+}
+
+/** The number of the phase that supplies this node of the bus. */
+export const supplyOf = (bus, { node }) => bus.fedFrom ?? node;
+
+/** Of its own rating, at the port that is furthest from the middle of its band. */
+function worstVoltage({ bus, ports, rated_kv, v_min_pu, v_max_pu }) {
+  function phasor(number) {
+    const { v_kv, va_deg } = number ? (bus.nodes.find(({ node }) => node === number) ?? {}) : { v_kv: 0, va_deg: 0 };
+    return d3.pointRadial((va_deg * Math.PI) / 180, v_kv ?? NaN);
+  }
+  const across = ports.map((port) => port.map(phasor)).map(([[a, b], [c, d]]) => Math.hypot(a - c, b - d) / rated_kv);
+  const middle = v_max_pu == null ? 1 : (v_min_pu + v_max_pu) / 2;
+  return d3.greatest(across, (vm) => Math.abs(vm - middle));
+}
+
+function narrow(bus, { v_min_pu, v_max_pu, rated_pu }) {
+  const [low, high] = [v_min_pu, v_max_pu].map((edge) => edge && Number((edge * rated_pu).toFixed(4)));
+  bus.band = [d3.max([bus.band[0], low]) ?? null, d3.min([bus.band[1], high]) ?? null];
+}
+
+/** Phases at an element's place: "ab", or "ab, from c" behind a transformer on phase c. */
+export function phasesAt(element, phases = element.phases) {
+  const supply = LETTERS[(element?.bus ?? element?.from ?? element)?.fedFrom];
+  return phases && supply && supply !== phases ? `${phases}, from ${supply}` : phases;
+}
+
+/** For a sentence about a limit, or about a branch's fullest conductor. */
+export function onPhase(row) {
+  if (row.phase === "n") return " on the neutral";
+  return row.phase ? ` on phase\u00a0${phasesAt(row.element ?? row, row.phase)}` : "";
+}
+
+/** The node of its bus at which a limit of voltage is reached. */
+export function nodeAt({ phased }, { phase, limit }) {
+  const numbers = /^[abc]+$/.test(phase) ? [...phase].map((letter) => NUMBERS[letter]) : phase.split(".").map(Number);
+  const named = phased.filter(({ node }) => numbers.includes(node));
+  return (limit === "v_min" ? d3.least : d3.greatest)(named.length ? named : phased, (node) => node.vm_pu);
+}
