@@ -143,6 +143,8 @@ def test_a_report_shows_regulators_and_a_split_phase_service_by_the_phase_that_f
     expect(find(page, "transformer.regb")).to_contain_text("Besidetransformer.rega, transformer.regc")
     expect(page.get_by_label("Layout").locator("option")).to_have_text(["Coordinates", "Feeder tree"])
     assert column(page, "phase") == ["ab, from c"]
+    legs_kv = sum(node["v_kv"] for node in result["nodes"] if node["bus"] == "farm")
+    assert column(page, "voltage") == [f"{legs_kv / 0.24:.3f}"]
     expect(page.locator("#limits tbody tr").first).to_contain_text("Upper voltage limitload.farma, from c1.1 pu")
     page.get_by_role("button", name="load.farm").click()
     expect(page.locator("#grid .chosen")).to_contain_text("Bus farm")

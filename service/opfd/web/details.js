@@ -4,7 +4,7 @@ import { el, facts, name } from "./dom.js";
 import { capital, count, fixed, kindOf, limitName, percent, perUnit } from "./format.js";
 import { power, quantity, signed, significant } from "./format.js";
 import { isVoltage } from "./model.js";
-import { LETTERS, onPhase, phasesAt } from "./phases.js";
+import { LETTERS, isUnearthed, neutralOf, onPhase, phasesAt } from "./phases.js";
 
 const MOST_UNITS = 4;
 
@@ -45,10 +45,11 @@ function busFacts(bus) {
   ];
 }
 
-function phaseFacts({ nodes, phased, phase, fedFrom, unbalance_percent, unbalance_max_percent }) {
-  const isUnearthed = /^[abc]{2}$/.test(phase) && phased.length === 3;
-  const label = (node) => (LETTERS[node] ?? `node ${node}`) + (isUnearthed ? (LETTERS[(node % 3) + 1] ?? "") : "");
-  const neutral = nodes.find(({ node, vm_pu }) => node >= 4 && vm_pu == null);
+function phaseFacts(bus) {
+  const { phased, fedFrom, unbalance_percent, unbalance_max_percent } = bus;
+  const next = (node) => (isUnearthed(bus) ? LETTERS[(node % 3) + 1] : "");
+  const label = (node) => (phased.length === 1 ? bus.phase : (LETTERS[node] ?? `node ${node}`) + next(node));
+  const neutral = neutralOf(bus);
   const most = unbalance_max_percent ? `, of at most ${quantity(unbalance_max_percent, "%")}` : "";
   return [
     ["Voltage", `${phased.map(({ node, vm_pu }) => `${label(node)}\u00a0${fixed(vm_pu, 3)}`).join(", ")} pu`],

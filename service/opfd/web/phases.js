@@ -1,6 +1,7 @@
 // What an unbalanced grid adds to the model: each bus's conductors, and the voltage and band across its customers.
 
 export const LETTERS = { 1: "a", 2: "b", 3: "c" };
+const EARTH = { v_kv: 0, va_deg: 0 };
 const NUMBERS = { a: 1, b: 2, c: 3 };
 
 /**
@@ -39,15 +40,26 @@ function singlePhaseSupply({ uplink, parent }) {
 export const supplyOf = (bus, { node }) => bus.fedFrom ?? node;
 
 /** Of its own rating, at the port that is furthest from the middle of its band. */
-function worstVoltage({ bus, ports, rated_kv, v_min_pu, v_max_pu }) {
-  function phasor(number) {
-    const { v_kv, va_deg } = number ? (bus.nodes.find(({ node }) => node === number) ?? {}) : { v_kv: 0, va_deg: 0 };
-    return d3.pointRadial((va_deg * Math.PI) / 180, v_kv ?? NaN);
-  }
-  const across = ports.map((port) => port.map(phasor)).map(([[a, b], [c, d]]) => Math.hypot(a - c, b - d) / rated_kv);
+function worstVoltage(customer) {
+  const { ports, v_min_pu, v_max_pu } = customer;
+  const across = ports.map((port) => portVoltage(customer, port)).filter((vm) => vm != null);
   const middle = v_max_pu == null ? 1 : (v_min_pu + v_max_pu) / 2;
   return d3.greatest(across, (vm) => Math.abs(vm - middle));
 }
+
+/** A node's `vm_pu` is taken wherever it is of this port, because only that has the meters' correction. */
+function portVoltage({ bus, rated_kv, rated_pu }, port) {
+  const [first, second] = port.map((number) => (number ? bus.nodes.find(({ node }) => node === number) : EARTH));
+  if (first?.v_kv == null || second?.v_kv == null) return null;
+  if (first.vm_pu != null && !isUnearthed(bus) && second === (neutralOf(bus) ?? EARTH)) return first.vm_pu / rated_pu;
+  const [[a, b], [c, d]] = [first, second].map(({ v_kv, va_deg }) => d3.pointRadial((va_deg * Math.PI) / 180, v_kv));
+  return Math.hypot(a - c, b - d) / rated_kv;
+}
+
+export const neutralOf = ({ nodes }) => nodes.find(({ node, vm_pu }) => node >= 4 && vm_pu == null);
+
+/** Whether the bus's voltages are between phases. */
+export const isUnearthed = ({ phase }) => /^[abc]{2}$/.test(phase);
 
 function narrow(bus, { v_min_pu, v_max_pu, rated_pu }) {
   const [low, high] = [v_min_pu, v_max_pu].map((edge) => edge && Number((edge * rated_pu).toFixed(4)));
