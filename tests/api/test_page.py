@@ -15,7 +15,9 @@ ROOT = Path(__file__).parents[2]
 
 
 def offered_examples(http):
-    names = [name + (suffix or ".json") for name, suffix in re.findall(r"#example=([\w-]+)(\.dss)?", http.get("/").text)]
+    names = [
+        name + (suffix or ".json") for name, suffix in re.findall(r"#example=([\w-]+)(\.dss)?", http.get("/").text)
+    ]
     assert names
     return names
 

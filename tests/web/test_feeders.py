@@ -38,6 +38,10 @@ def find(page, wanted):
     return page.locator("#grid .chosen")
 
 
+def result_id(page):
+    return page.locator(".title .hint").inner_text().split()[-1]
+
+
 def drop(page, *paths):
     """As from a file manager: no script can make the entry of a folder."""
     browser = page.context.new_cdp_session(page)
@@ -64,8 +68,7 @@ def test_a_folder_is_packed_whether_it_is_chosen_or_dropped_whole_or_file_by_fil
     ):
         give()
         expect(page.locator(".title")).to_contain_text(f"{title}OpenDSS feeder of 6 buses")
-        job_id = page.locator(".title .hint").inner_text().split()[-1]
-        sent = zipfile.ZipFile(io.BytesIO(http.get(f"/v1/jobs/{job_id}/input").content)).namelist()
+        sent = zipfile.ZipFile(io.BytesIO(http.get(f"/v1/jobs/{result_id(page)}/input").content)).namelist()
         assert len(sent) == len(FOLDER) + 110
         assert {name.removeprefix("rural/") for name in sent} > set(FOLDER)
 
@@ -89,8 +92,7 @@ def test_the_master_the_band_and_the_taps_can_be_chosen_and_the_job_keeps_them(p
     page.get_by_role("combobox", name="Taps").select_option("held")
     expect(page.locator("#taps")).to_be_hidden()
     expect(page.locator("#limits tbody")).to_contain_text("1.06 pu")
-    page.get_by_role("link", name="Open…").click()
-    page.locator("#jobs a", has_text="rural").first.click()
+    page.goto(f"{service.url}/#job={result_id(page)}")
     expect(page.locator("#view h2")).to_have_text("rural")
     expect(page.locator("#profile")).to_contain_text("Upper limit 1.06 pu")
 
