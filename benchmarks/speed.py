@@ -1,12 +1,13 @@
 """Times opfd beside Ipopt and pandapower's `runopp`, then whole requests, and prints each figure beside its target.
 
-python -m benchmarks.speed [PART ...] [--quick] [--plot [FILE]]
+python -m benchmarks.speed [PART ...] [--quick] [--plot [FILE]] [--feeder FILE ...]
 
 simbench   cold solves of distribution grids, and the whole HTTP request for each
 pglib      cold solves of every typical-operation case of 1,000 to 10,000 buses
 update     a measurement update on the stored 5,481-bus grid, against a cold request
 growth     time and memory of a request, from 10,000 to 100,000 radial buses
 mesh       how far a solve of a 20,000-bus lattice runs over its time limit
+feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
 workers    requests per second with two workers, against one
 """
 
@@ -20,18 +21,22 @@ from pathlib import Path
 
 import orjson
 
+from benchmarks import speed_feeders as feeders
 from benchmarks import speed_grids as grids
 from benchmarks import speed_service as http
 from benchmarks import speed_solvers as solvers
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
 from opfd import pipeline
+from opfd.arguments import body_of
+from opfd.formats.load import load_network
+from opfd.grid.unbalanced.per_unit import feeder_per_unit
 from opfd.schemas.options import Options
 from tests.support import contract
 from tests.support.circuit import circuit_of
 from tests.support.ipopt import Program
 from tests.support.street import streets
 
-PARTS = ("simbench", "pglib", "update", "growth", "mesh", "workers")
+PARTS = ("simbench", "pglib", "update", "growth", "mesh", "feeders", "workers")
 SETTINGS_RACED_ON = 5  # the first PGLib cases try all of Ipopt's settings, and the rest begin with their winner
 RUNOPP_FAILURES = 4  # after so many in a row, runopp is not given the larger PGLib cases
 
@@ -39,8 +44,8 @@ RUNOPP_FAILURES = 4  # after so many in a row, runopp is not given the larger PG
 class Benchmark:
     """Each part prints its measurements and answers with its targets."""
 
-    def __init__(self, quick: bool, runopp_limit_s: float) -> None:
-        self.quick, self.runopp_limit_s = quick, runopp_limit_s
+    def __init__(self, quick: bool, runopp_limit_s: float, feeder_files: list[Path]) -> None:
+        self.quick, self.runopp_limit_s, self.feeder_files = quick, runopp_limit_s, feeder_files
         self.races: dict[str, list[Race]] = {}
 
     def _record(self, family: str, race: Race) -> None:
@@ -116,21 +121,27 @@ class Benchmark:
         return [Target(f"{name}: measurement update / cold request", update.seconds / cold.seconds, 1 / 3, True)]
 
     def growth(self) -> list[Target]:
-        sizes, seconds, grown = (1000, 10_000) if self.quick else (10_000, 100_000), [], []
-        for buses in sizes:
-            body = orjson.dumps(streets(buses - 1))
+        sizes = (1000, 10_000) if self.quick else (10_000, 100_000)
+        return self._growth({size: orjson.dumps(streets(size - 1)) for size in sizes}, "buses")
+
+    def _growth(self, bodies: dict[int, bytes], unit: str, first: bytes | None = None) -> list[Target]:
+        """`first` loads what such grids need, which counts as idle."""
+        sizes, seconds, grown = list(bodies), [], []
+        for size, body in bodies.items():
             with http.serving() as service:
+                if first:
+                    http.post(service, "/v1/solve", first)
                 idle, peak = http.footprint(service, body)
                 answer = http.cold_request(service, body, 5)
             seconds.append(answer.seconds)
             grown.append(peak - idle)
             memory = f"peak {peak / 1e6:.0f} MB, idle {idle / 1e6:.0f} MB"
-            print(f"{buses:>7} buses {answer.seconds * 1e3:9.1f} ms {answer.steps:4g} steps; {memory}")
-        span = f"{sizes[0]:,} to {sizes[1]:,} buses"
+            print(f"{size:>7} {unit} {answer.seconds * 1e3:9.1f} ms {answer.steps:4g} steps; {memory}")
+        span = f"{sizes[0]:,} to {sizes[1]:,} {unit}"
         return [
             Target(f"{span}: growth of the request's time", seconds[1] / seconds[0], 15, True),
             Target(f"{span}: growth of the peak memory above idle", grown[1] / grown[0], 12, True),
-            Target(f"{sizes[1]:,} buses: peak memory of the API and its worker, GB", peak / 1e9, 2, True),
+            Target(f"{sizes[1]:,} {unit}: peak memory of the API and its worker, GB", peak / 1e9, 2, True),
         ]
 
     def mesh(self) -> list[Target]:
@@ -146,6 +157,26 @@ class Benchmark:
         least = seconds(1e-9)  # the ordering, one step, and the power flow at rest
         overrun = max(seconds(times * least) / (times * least) for times in (1, 2, 4))
         return [Target("Lattice: a solve's time / its limit, at 1, 2 and 4 times the least", overrun, 2, True)]
+
+    def feeders(self) -> list[Target]:
+        pipeline.warm_up_unbalanced()
+        for stations in (1,) if self.quick else (1, 3, 10, 30):
+            body = feeders.town(stations)
+            grid = feeder_per_unit(load_network(body, Options()))
+            peer = solvers.time_ipopt(feeders.FeederProgram(grid), lambda found: found.objective)
+            runs = {"opfd": solvers.time_opfd(body), "Ipopt": peer}
+            self._record("Unbalanced", Race(f"town-{stations}", len(grid.idle.circuit.keys), runs))
+        targets, small = self._over_ipopt("Unbalanced", 25), 3 if self.quick else 61
+        for name, body in {
+            "town": feeders.town(small),
+            **{str(path): body_of(path) for path in self.feeder_files},
+        }.items():
+            results = [pipeline.solve(body, Options()).result for _ in range(5)]
+            seconds = statistics.median(result["timing"]["total_ms"] for result in results) / 1e3
+            what = f"{Path(name).name}, {len(results[0]['nodes']):,} nodes, {results[0]['status']}"
+            targets.append(Target(f"{what}: read and solved, s", seconds, 2, True))
+        towns = {163 * stations + 3: feeders.town(stations) for stations in (small, 10 * small)}
+        return targets + self._growth(towns, "nodes", feeders.town(1))
 
     def workers(self) -> list[Target]:
         names, seconds = (["lv-97"], 1) if self.quick else (["mv-99", "mv-144", "hv-377"], 10)
@@ -165,6 +196,9 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("--quick", action="store_true", help="the smallest grids only, to see that each part runs")
     parser.add_argument("--runopp-limit-s", type=float, default=20, help="for each of its solves (default 20)")
     parser.add_argument("--plot", nargs="?", type=Path, const=Path("docs/images/speed.png"), metavar="FILE")
+    parser.add_argument(
+        "--feeder", nargs="+", type=Path, default=[], metavar="FILE", help="OpenDSS masters to time too"
+    )
     arguments = parser.parse_args()
     arguments.parts = arguments.parts or PARTS
     if unknown := set(arguments.parts) - set(PARTS):
@@ -178,13 +212,13 @@ def main() -> None:
     arguments = parse_arguments()
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     pipeline.warm_up()
-    benchmark, targets = Benchmark(arguments.quick, arguments.runopp_limit_s), []
+    benchmark, targets = Benchmark(arguments.quick, arguments.runopp_limit_s, arguments.feeder), []
     for part in arguments.parts:
         print(f"\n{part}", flush=True)
         targets += getattr(benchmark, part)()
     print("\ntargets" + " (which are not meant for the grids of --quick)" * arguments.quick, *targets, sep="\n")
     if arguments.plot:
-        plot(benchmark.races, arguments.plot)
+        plot({name: races for name, races in benchmark.races.items() if name != "Unbalanced"}, arguments.plot)
 
 
 if __name__ == "__main__":

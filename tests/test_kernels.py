@@ -1,6 +1,7 @@
 """What `warm_up` compiles serves every input, so that no request waits for the compiler."""
 
 import json
+import subprocess
 import sys
 
 import pandapower
@@ -12,8 +13,11 @@ from opfd.formats.snapshot.measurements import apply_measurements, dump_readings
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.schemas.options import Options
+from tests.support.feeders import everything, lane
 from tests.support.grids import random_snapshot
 from tests.support.matpower_cases import MATPOWER
+from tests.support.opendss_feeders import random_feeder
+from tests.support.service import environment
 from tests.support.snapshots import EXAMPLES, hamlet
 
 
@@ -22,13 +26,17 @@ def versions():
     modules = [module for name, module in sys.modules.items() if name.startswith("opfd.")]
     kernels = {value for module in modules for value in vars(module).values() if isinstance(value, Dispatcher)}
     return {
-        kernel.__name__: len(kernel.overloads) for kernel in kernels if kernel.targetoptions.get("inline") != "always"
+        f"{kernel.__module__}.{kernel.__name__}": len(kernel.overloads)
+        for kernel in kernels
+        if kernel.targetoptions.get("inline") != "always"
     }
 
 
 def test_each_kernel_is_compiled_once_and_by_the_warm_up():
     pipeline.warm_up()
-    assert set(versions().values()) == {1}
+    pipeline.warm_up_unbalanced()
+    warm = versions()
+    assert set(warm.values()) == {1, 2}  # the kernels that take a model have a version for each network model
 
     lone_bus = {"buses": [{"id": "a", "vn_kv": 20}], "sources": [{"id": "grid", "bus": "a"}]}
     bodies = [json.dumps(grid).encode() for grid in (hamlet(), lone_bus, *map(random_snapshot, range(20)))]
@@ -44,4 +52,20 @@ def test_each_kernel_is_compiled_once_and_by_the_warm_up():
     measured = apply_measurements(stored, (EXAMPLES / "village-measurements.json").read_bytes()).tables
     pipeline.solve_network(network_from_snapshot(with_readings(stored, dump_readings(measured))), Options())
 
-    assert {name: count for name, count in versions().items() if count != 1} == {}
+    for seed in range(8):
+        pipeline.solve(random_feeder(seed).script.encode(), Options(v_max_pu=1.02))
+    islands = lane(copies=2)
+    islands.loads[1].kva *= 1000
+    for feeder in (everything(), islands, lane(0)):
+        pipeline.solve_network(feeder, Options())
+
+    assert versions() == warm
+
+
+def test_a_balanced_grid_waits_for_nothing_of_the_unbalanced_model():
+    code = (
+        "import sys, opfd; from opfd.solver.newton.steps import maximise; opfd.solve(sys.argv[1]); "
+        "print(len(maximise.overloads), 'scipy.sparse' in sys.modules)"
+    )
+    command = [sys.executable, "-c", code, EXAMPLES / "village.json"]
+    assert subprocess.check_output(command, env=environment(), text=True).split() == ["1", "False"]

@@ -6,6 +6,7 @@ written, or a file that is damaged, costs only the compile time.
 """
 
 import contextlib
+import functools
 import gc
 import hashlib
 import os
@@ -187,12 +188,13 @@ def unchecked(compiled: Function, model: Any) -> Function:
 
     It is only for arguments that the kernel has just been called with, the first of them this model.
     """
-    versions = [
-        version
-        for types, version in getattr(compiled, "overloads", {}).items()
-        if _network_class(types[0]) is type(model.network)
-    ]
-    return cast(Function, versions[0].entry_point) if len(versions) == 1 else compiled
+    return cast(Function, _entry_point(compiled, model.network.__class__))
+
+
+@functools.cache
+def _entry_point(compiled: Any, network: Any) -> Any:
+    versions = [one for types, one in getattr(compiled, "overloads", {}).items() if _network_class(types[0]) is network]
+    return versions[0].entry_point if len(versions) == 1 else compiled
 
 
 def _damaged_files() -> list[Path]:

@@ -1,8 +1,9 @@
 """`opfd.solve` and `opfd.validate`: the service's pipeline, in the caller's process."""
 
+import contextlib
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from opfd.arguments import Grid, body_of, options_of
@@ -39,9 +40,15 @@ def validate(grid: Grid, **options: Any) -> Validation:
 
 def warm_up(say: Callable[[str], object] = _log.warning) -> None:
     """Loads or compiles the kernels once per process, so that this never counts against a time limit."""
-    from opfd import pipeline
+    from opfd import compiled, pipeline
+
+    @contextlib.contextmanager
+    def announced() -> Iterator[None]:
+        say("Compiling the kernels for unbalanced grids. This happens once and takes up to a minute.")
+        yield
 
     with _warming:
+        compiled.while_compiling = announced
         if not _warm.is_set():
             if not pipeline.kernels_are_compiled():
                 say("Compiling the solver's kernels. This happens once and takes up to a minute.")

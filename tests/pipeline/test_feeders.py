@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from opfd import pipeline
-from opfd.grid.unbalanced.feeder import Bus, End, Line, Load, Transformer, Winding
+from opfd.grid.unbalanced.feeder import Bus, End, Line, Load, LoadModel, Transformer, Winding
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
 from tests.support.feeders import ABC, ABCN, DELTA, WYE, cable, customer, everything, lane, solved, with_pv
@@ -182,6 +182,37 @@ def test_an_export_cap_on_the_source():
     result = solved(feeder)
     assert (result["status"], "p_min" in [row["limit"] for row in result["binding"]]) == ("optimal", True)
     assert result["sources"][0]["p_kw"] == pytest.approx(-20, rel=1e-4)
+
+
+def with_jumps(most):
+    feeder = lane()
+    for load in feeder.loads:
+        load.kva, load.model = 3 * load.kva, LoadModel(0.8, 3.0, 0.0, 0.5, 0.95, most)
+    return feeder
+
+
+def test_loads_whose_model_jumps_inside_their_band():
+    for most in np.linspace(1.0, 1.059, 12):
+        result = solved(with_jumps(most))
+        assert (result["status"], newton_steps(result) < 60) == ("optimal", True)
+
+
+def test_a_load_is_held_short_of_a_jump_at_the_edge_of_its_band():
+    result = solved(with_jumps(1.06))
+    assert (result["status"], codes(result)) == ("optimal", ["load_on_jump"])
+    assert 1.06 - 1e-5 < max(row["vm_pu"] or 0 for row in result["nodes"]) < 1.06
+    assert result["welfare"] == pytest.approx(solved(with_jumps(2.0))["welfare"], rel=1e-4)
+
+
+def test_many_saddles_are_left_together():
+    """Behind a full transformer, each device gains by the losses of its own cable, with Q of either sign."""
+    feeder, count = lane(0), 150
+    for k in range(count):
+        feeder.buses.append(Bus(f"house{k}", 0.4))
+        feeder.lines.append(cable(f"drop{k}", 1, 2 + k, (1 + k % 3, 4), 0.05 + 0.001 * k))
+    result = solved(with_pv(feeder, [customer(2 + k, (WYE[k % 3],), (0.8, 1.2)) for k in range(count)], 8.0))
+    assert result["status"] == "optimal"
+    assert newton_steps(result) < 60
 
 
 def test_a_warm_start():

@@ -18,6 +18,7 @@ from opfd.grid.unbalanced.feeder import (
 from opfd.pipeline import solve_network
 from opfd.schemas.options import Options
 from opfd.schemas.result import Result
+from tests.support.solving import warm_up
 
 PHASES = np.exp(-2j * np.pi / 3 * np.arange(3))
 ABC, ABCN = (1, 2, 3), (1, 2, 3, 4)
@@ -88,6 +89,7 @@ def everything():
 
 
 def solved(feeder, warm=None, **options):
+    warm_up()
     result = solve_network(feeder, Options(**options), warm=warm).result
     Result.model_validate(result)
     return result

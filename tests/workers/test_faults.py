@@ -1,9 +1,12 @@
 """Real workers and services, really killed."""
 
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from filelock import FileLock
 
+from opfd import compiled, pipeline
 from tests.support.service import Running, frozen, is_gone, problem, start_service, wait_until
 from tests.support.street import SLOW, streets
 
@@ -55,6 +58,20 @@ def test_a_worker_that_overruns_is_replaced(api):
         assert "did not stop in time" in problem(solve(api, streets(), time_limit_s=0.01), 503)
     assert sum(map(is_gone, workers)) == api.metric("opfd_worker_restarts_total", reason="overrun") == 1
     assert solve(api, streets()).status_code == 200
+
+
+def test_the_wait_for_the_unbalanced_kernels_counts_against_no_limit(tmp_path):
+    """The test holds their lock, as another worker would that compiles them."""
+    pipeline.warm_up_unbalanced()
+    cache = tmp_path / "cache" / compiled.CACHE_FOLDER.name
+    shutil.copytree(compiled.CACHE_FOLDER, cache, ignore=shutil.ignore_patterns(compiled.UNBALANCED))
+    script = b"New Circuit.a basekv=0.4\nNew Line.a bus1=sourcebus bus2=b\nNew PVSystem.a bus1=b kv=0.4 kva=9 pmpp=9"
+    with start_service(tmp_path, cache_dir=cache.parent, overrun_s=2) as service, ThreadPoolExecutor() as threads:
+        with FileLock(cache / f"{compiled.UNBALANCED}.lock"):
+            reply = threads.submit(service.http.post, "/v1/solve?time_limit_s=0.5", content=script)
+            with pytest.raises(TimeoutError):
+                reply.result(4)
+        assert reply.result().json()["status"] == "optimal"
 
 
 def test_a_worker_that_gets_sigterm_answers_first(api):

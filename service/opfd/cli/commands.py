@@ -117,6 +117,7 @@ def compile_kernels(_args: Namespace) -> Exit:
     from opfd.compiled import CACHE_FOLDER
 
     library.warm_up(say)
+    pipeline.warm_up_unbalanced()
     if not pipeline.kernels_are_compiled():
         raise CommandError(f"Cannot keep the kernels in {CACHE_FOLDER}. Set OPFD_CACHE_DIR to a writable folder.")
     show_lines([f"The compiled kernels are in {CACHE_FOLDER}"])
