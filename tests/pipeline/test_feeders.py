@@ -200,7 +200,7 @@ def test_loads_whose_model_jumps_inside_their_band():
 def test_a_load_is_held_short_of_a_jump_at_the_edge_of_its_band():
     result = solved(with_jumps(1.06))
     assert (result["status"], codes(result)) == ("optimal", ["load_on_jump"])
-    assert 1.06 - 1e-5 < max(row["vm_pu"] or 0 for row in result["nodes"]) < 1.06
+    assert 1.06 - 1e-5 < abs(volts(result, "b4")[1] - volts(result, "b4")[4]) / (400 / 3**0.5) < 1.06
     assert result["welfare"] == pytest.approx(solved(with_jumps(2.0))["welfare"], rel=1e-4)
 
 
@@ -223,6 +223,20 @@ def test_a_warm_start():
     warm = solved(feeder, cold.warm)
     assert warm["welfare"] == pytest.approx(solved(feeder)["welfare"], rel=1e-6)
     assert newton_steps(warm) <= newton_steps(cold.result) / 2
+
+
+def test_devices_that_are_switched_off_or_have_no_rating():
+    feeder = lane()
+    feeder.devices.in_service[0], feeder.devices.s_max[1], feeder.devices.p_range[1] = False, 0.0, 0.0
+    result = solved(feeder)
+    assert (result["status"], (outputs(result) > 0).tolist()) == ("optimal", [False, False, True, True])
+
+
+def test_a_rated_voltage_of_the_wrong_connection_is_told_from_a_raised_voltage():
+    feeder = lane()
+    feeder.transformers[0].windings[1].tap = 1.3
+    feeder.device_connections[2] = feeder.device_connections[2]._replace(kv=0.4)
+    assert "of 'pv2' is out" in solved(feeder)["warnings"][0]["message"]
 
 
 def test_a_rated_voltage_of_the_wrong_connection_is_corrected():

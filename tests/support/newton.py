@@ -17,6 +17,8 @@ def somewhere(problem, seed, spread=0.03):
     model.state["v"] += free * rng.uniform(-spread, spread, n)
     model.state["a"] += free * rng.uniform(-spread, spread, n)
     model.state["p"], model.state["q"] = rng.uniform(0.1, 0.3, n), rng.uniform(-0.05, 0.05, n)
+    if hasattr(model.network, "currents"):
+        model.network.currents["is_near"] = True
     model.units["q"] += 0.05
     model.rows.dual[:] = rng.uniform(0.5, 1.5, len(model.rows.dual))
     evaluate(model)
@@ -60,7 +62,9 @@ def assert_newtons_step(problem, seed, spread=0.03):
             model.state[name] += length * stepped.step[name]
         change = (units["along_p"] + 1j * units["along_q"]) * (units["d_along"] + 1j * units["d_across"])
         model.units["p"] += length * change.real
-        model.units["q"] += length * change.imag
+        if hasattr(model.network, "currents"):
+        model.network.currents["is_near"] = True
+    model.units["q"] += length * change.imag
         model.rows.slack[:] += length * stepped.rows.d_slack
         model.rows.dual[:] += length * stepped.rows.d_dual
         return conditions(model, multipliers)

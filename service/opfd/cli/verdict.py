@@ -85,7 +85,7 @@ def _totals(result: Result) -> Iterator[str]:
         draw = f" and draw {drawn:,.1f} kW" if round(drawn, 1) else ""
         cut = f"{sum(curtailed):,.1f} kW is left unused at {len(curtailed):,} of {len(points):,}" if curtailed else ""
         yield f"The devices inject {injected:,.1f} kW{draw}; {cut or 'none is left unused'}."
-    voltages = [bus.vm_pu for bus in result.buses or [] if bus.vm_pu is not None]
+    voltages = [bus.vm_pu for bus in result.nodes or result.buses or [] if bus.vm_pu is not None]
     loadings = [one.loading_percent for ones in (result.lines, result.transformers) for one in ones or []]
     highest = max((loading for loading in loadings if loading is not None), default=None)
     if voltages:

@@ -134,4 +134,6 @@ def joined(parts: list[Part], answers: list[Answer]) -> Answer:
 
 def _in_whole(worst: Worst, part: Part) -> Worst:
     rows = {Place.NODE: part.nodes, Place.PORT: part.ports, Place.BRANCH: part.branches, Place.UNIT: part.units}
-    return worst._replace(row=int(rows[worst.place].nonzero()[0][worst.row])) if worst.place in rows else worst
+    if worst.place not in rows or not rows[worst.place].any():
+        return Worst(worst.value)
+    return worst._replace(row=int(rows[worst.place].nonzero()[0][worst.row]))

@@ -56,6 +56,7 @@ def feeder_per_unit(feeder: Feeder, base_kva: float | None = None) -> FeederPerU
     loads, feeds = _loads_and_feeds(feeder, idle, ports, base)
     device_node = np.where(np.isin(count + np.arange(more), feeds.node), count + np.arange(more), DEAD)
     units = gather_units(feeder, np.r_[device_node, chosen.of_source], count + more)
+    units.node[units.node < len(chosen.origin)] = count - 1  # what is idle stands by a source
     refuse_arbitrage(feeder.sources, chosen.of_source)
 
     weight, is_held = chosen.weight.copy(), np.arange(count) >= len(chosen.origin)
@@ -65,6 +66,7 @@ def feeder_per_unit(feeder: Feeder, base_kva: float | None = None) -> FeederPerU
     pairs = _pairs(admittance, port_forms, limits.forms)
     fed_entries = port_forms[feeds.port]
     fed = np.unique(feeds.node.repeat(np.diff(fed_entries.indptr)) * count + fed_entries.indices)
+    fed = np.r_[fed, (count + (device_node == DEAD).nonzero()[0]) * count + count - 1]  # so that none is an island
     between = np.zeros((len(pairs) + len(fed), 2), np.complex128)
     if len(pairs):
         between[: len(pairs)] = np.c_[admittance[pairs[:, 0], pairs[:, 1]], admittance[pairs[:, 1], pairs[:, 0]]]

@@ -15,7 +15,9 @@ from opfd.wording import name_some
 
 NEUTRAL = 4  # a node from this number up that has no voltage is its bus's neutral
 ROOT_3 = 3**0.5
-TOO_LOW, TOO_HIGH = 0.68, 1.45  # of its rated voltage at no load: a customer's kV was typed for the other connection
+# At no load, beyond these shares of its rated voltage, a customer's kV was typed for the other connection. Regulators
+# and a long line's charging can raise that voltage by a third.
+TOO_LOW, TOO_HIGH = 0.8, 1.45
 NO_PORT = -1
 
 
