@@ -62,9 +62,7 @@ def assert_newtons_step(problem, seed, spread=0.03):
             model.state[name] += length * stepped.step[name]
         change = (units["along_p"] + 1j * units["along_q"]) * (units["d_along"] + 1j * units["d_across"])
         model.units["p"] += length * change.real
-        if hasattr(model.network, "currents"):
-        model.network.currents["is_near"] = True
-    model.units["q"] += length * change.imag
+        model.units["q"] += length * change.imag
         model.rows.slack[:] += length * stepped.rows.d_slack
         model.rows.dual[:] += length * stepped.rows.d_dual
         return conditions(model, multipliers)
