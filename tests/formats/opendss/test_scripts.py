@@ -30,7 +30,7 @@ def essence(feeder):
         "New Load.house phases=1 bus1=b.1 kv=0.23\nNew Monitor.m Line.first 1\nLoad.house.kw=3 pf=.95",
         "New Load.house phases=1 bus1=b.1.0 kv=0.23\nBatchEdit Load.^H\\D+e$ kw=3 pf=.95\nBatchEdit Load.x.* kw=9",
         "var @kw=1.5 @at=b\nNew Load.house phases=1 bus1=@at.1 kv=0.23 kw=(@kw 2 *) pf=.95",
-        "New Load.house phases=1 bus1=b.1 kv=0.23 kw=6 pf=.95\nSolve\nShow voltages\nPlot profile\nSet loadm=p loadmu=.5",
+        "New Load.house phases=1 bus1=b.1 kv=0.23 kw=6 pf=.95\nSolve\nShow voltages\nPlot\nSet loadm=p loadmu=.5",
     ],
 )
 def test_every_spelling_gives_one_feeder(house):
