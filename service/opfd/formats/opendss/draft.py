@@ -8,6 +8,8 @@ import numpy as np
 from opfd.formats.opendss.values import bus_and_nodes
 from opfd.grid.unbalanced.feeder import EARTH, Connection, End, Line, Load, Regulator, Source, Transformer
 from opfd.schemas.options import ReadOptions
+from opfd.schemas.problem import InputError
+from opfd.schemas.sizes import MAX_BUSES
 
 _SOLID_OHM = 1e-6
 
@@ -37,6 +39,8 @@ class Draft:
 
     def end(self, bus: str, phases: int, conductors: int, opened: tuple[int, ...] = ()) -> End:
         name, nodes = bus_and_nodes(bus, phases, conductors)
+        if len(self.bus_rows) > MAX_BUSES:
+            raise InputError(413, f"The grid has more than {MAX_BUSES:,} buses, the most that opfd takes.")
         return End(self.bus_rows.setdefault(name, len(self.bus_rows)), nodes, opened)
 
     def spare_node(self) -> int:

@@ -79,8 +79,11 @@ def _masters(bundle: Bundle) -> list[str]:
     seen = set(scripts)
     for key in scripts:
         text = text_of(bundle.data(key))
-        if "circuit." in text.lower() and _NEW_CIRCUIT.search(text):
+        lowered = text.lower()
+        if "circuit." in lowered and _NEW_CIRCUIT.search(text):
             leading.append(key)
+        if "red" not in lowered and "co" not in lowered:  # a quick way past long columns of numbers
+            continue
         if _NAMING.search(text.replace("\r", "\n")):
             work.read(key, text)
         for command, path in named_files(text):

@@ -61,6 +61,8 @@ def _draft(circuit: Circuit, options: ReadOptions) -> Draft:
         for element in sorted(circuit.in_order, key=lambda element: isinstance(element, RegControl)):
             try:
                 element.add_to(draft)
+            except InputError:
+                raise
             except (ScriptError, ArithmeticError, ValueError) as error:
                 message = str(error) if isinstance(error, ScriptError) else NOT_A_NUMBER
                 findings.faults.append(element.place.fault(message, element.id))

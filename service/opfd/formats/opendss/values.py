@@ -14,6 +14,7 @@ from opfd.wording import quoted
 
 MOST_CONDUCTORS = 24
 _MOST_NODE = 100_000
+_SMALLEST = 1e-30  # less counts as 0, so that products of a few numbers do not vanish
 
 _UNARY: dict[str, Callable[[float], float]] = {
     "sqrt": math.sqrt,
@@ -37,7 +38,7 @@ _BINARY: dict[str, Callable[[float, float], float]] = {
     "^": math.pow,
     "atan2": lambda y, x: math.degrees(math.atan2(y, x)),
 }
-_REGISTERS = 10
+_LONGEST_SUM = 1000
 _CONNECTIONS = Names("connection", "wye delta y ln ll")
 
 
@@ -48,10 +49,12 @@ def number(text: str) -> float:
         value = _reverse_polish(text)
     if not -LARGEST <= value <= LARGEST:
         raise ScriptError(f"{quoted(text)} is not a number between -{LARGEST:g} and {LARGEST:g}.")
-    return value
+    return 0.0 if -_SMALLEST < value < _SMALLEST else value
 
 
 def _reverse_polish(text: str) -> float:
+    if len(text) > _LONGEST_SUM:
+        raise ScriptError(f"A sum has at most {_LONGEST_SUM:,} characters.")
     stack: list[float] = []
     try:
         for word in words_of(text):
@@ -63,7 +66,6 @@ def _reverse_polish(text: str) -> float:
                 stack.append(stack.pop(-2))
             else:
                 stack.append(math.pi if word == "pi" else float(word))
-            del stack[:-_REGISTERS]
         return stack[-1]
     except (ValueError, IndexError, ArithmeticError):
         raise ScriptError(f"{quoted(text)} is neither a number nor a reverse-Polish sum that gives one.") from None
