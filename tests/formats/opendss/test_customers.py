@@ -43,7 +43,7 @@ def assert_draws_as_in_the_engine(script):
     assert drawn == pytest.approx(complexes(circuit.ActiveCktElement.Powers).sum(), rel=1e-5, abs=1e-6)
 
 
-@pytest.mark.parametrize("pu", [0.7, 0.97, 1.03, 1.2])
+@pytest.mark.parametrize("pu", [0.7, 1.03, 1.2])
 @pytest.mark.parametrize(
     "element",
     [

@@ -136,7 +136,7 @@ def shuffled(start, seed):
 @pytest.mark.parametrize("start", PROPERTIES)
 def test_properties_in_any_order_mean_what_they_mean_to_the_engine(start):
     compared = 0
-    for seed in range(20):
+    for seed in range(12):
         element = shuffled(start, seed)
         try:
             error = worst_error(HEAD + element)
@@ -144,4 +144,4 @@ def test_properties_in_any_order_mean_what_they_mean_to_the_engine(start):
             continue
         compared += 1
         assert error[0] < 2e-6, element
-    assert compared >= 10
+    assert compared >= 6

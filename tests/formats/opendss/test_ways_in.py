@@ -9,6 +9,7 @@ from opfd.cli import main
 from opfd.client import Client
 from opfd.formats.load import load_network
 from opfd.schemas.options import Options, ReadOptions
+from tests.support import pandapower_nets
 from tests.support.matpower_cases import THREE_BUSES, changed
 from tests.support.opendss_feeders import random_feeder
 from tests.support.opendss_scripts import CABLES, HEAD, HOUSES, LANE, read, refusal, zipped
@@ -69,6 +70,13 @@ def test_the_band_options_fill_in_only_what_a_matpower_case_leaves_open():
     assert [notice.code for notice in before.warnings].count("ignored_option") == 2
     assert (network.buses.v_min[1], network.buses.v_max[1]) == (0.93, 1.07)
     assert network.buses.v_max[2] == before.buses.v_max[2]
+
+
+def test_the_band_options_fill_in_only_what_a_pandapower_file_leaves_open():
+    net = pandapower_nets.feeder()
+    net.bus.loc[net.bus.index[1], "max_vm_pu"] = 1.2
+    buses = read(pandapower_nets.saved(net), format="auto", v_min_pu=0.93, v_max_pu=1.07).buses
+    assert (buses.v_min[:3].tolist(), buses.v_max[:3].tolist()) == ([0.93] * 3, [1.07, 1.2, 1.07])
 
 
 @pytest.mark.parametrize("seed", range(4))
