@@ -88,7 +88,7 @@ def test_refused_input_lists_its_faults(run):
     ("argv", "cause"),
     [
         (["solve", "no-such.json"], "Cannot read no-such.json: No such file"),
-        (["validate", EXAMPLES], "Is a directory"),
+        (["validate", EXAMPLES / "modbus"], "a folder without an OpenDSS script"),
         (["solve", VILLAGE, "--tolerance", "nan"], "The option tolerance is 'nan'"),
         (["solve", VILLAGE, "--tol", "1e-3"], "unrecognized arguments"),
         (["solve", VILLAGE, "--report", "no-such/out.html"], "there is no folder no-such"),
