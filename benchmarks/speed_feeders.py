@@ -10,7 +10,7 @@ from scipy.sparse import csc_matrix, csr_array
 from opfd.grid.unbalanced.per_unit import FeederPerUnit
 from opfd.solver.problem import OFFSET, WEIGHT, Forms
 from tests.support.ipopt import QUIET, Optimum
-from tests.support.opendss_ipopt import _share as load_share
+from tests.support.opendss_ipopt import load_share
 
 _CODES = """New Circuit.town basekv=20 pu=1.01 mvasc3=2000 mvasc1=2000
 New LineCode.mv nphases=3 r1=0.16 x1=0.11 r0=0.6 x0=0.4 c1=300 c0=300 units=km normamps=360

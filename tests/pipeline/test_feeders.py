@@ -133,6 +133,27 @@ def test_an_open_phase_leaves_its_customers_without_a_voltage():
     assert (outputs(result) > 0).tolist() == [True, False, True, True]
 
 
+def test_an_open_phase_ahead_of_a_transformer_is_not_taken_for_a_wrong_rated_voltage():
+    """Two phases behind a Dyn transformer are left with half their voltage."""
+    feeder = lane(3, 1.0)
+    feeder.buses.append(Bus("upstream", 20.0))
+    feeder.source_circuits[0].bus = 5
+    feeder.lines.append(Line("fuses", (End(5, ABC, open=(0,)), End(0, ABC)), np.eye(3) + 0j))
+    for load in feeder.loads:
+        load.model = LoadModel(2.0, 2.0, 2.0)
+    result = solved(feeder)
+    assert (result["status"], codes(result)) == ("infeasible", ["infeasible"])
+    assert {row["limit"] for row in result["violations"]} == {"v_min"}
+
+
+def test_a_voltage_that_is_only_induced_is_none():
+    feeder = lane()
+    feeder.lines[2].ends = (End(2, ABCN, open=(1,)), End(3, ABCN))
+    feeder.lines[3].shunt = 2e-5j * np.array([[1, -1, 0, 0], [-1, 1, 0, 0], [0] * 4, [0] * 4])
+    assert (result := solved(feeder))["status"] == "optimal"
+    assert codes(result) == ["no_voltage"]
+
+
 def test_a_dead_island():
     feeder = lane()
     feeder.lines[3].in_service = False

@@ -36,7 +36,7 @@ def welfare(devices, setpoints, log=np.log):
     return sum(kva * (log(1 + p / OFFSET) - LOSS * (p * p + q * q)) for kva, p, q in shares)
 
 
-def _share(m, exponent, edge, low, least, most):
+def load_share(m, exponent, edge, low, least, most):
     """Of its power, what a load draws at m pu."""
     sagging = m * (low + (least ** (edge - 1) - low) * (m - low) / (least - low))
     below = casadi.if_else(m > low, sagging, m**2)
@@ -47,19 +47,19 @@ def _drawn(customer, m, load_mult):
     """kW and kvar of all its ports together, if each were at m pu."""
     values = customer.values
     kw, kvar, edges = values["kw"], values["kvar"], (values.get("vlowpu", 0), values["vminpu"], values["vmaxpu"])
-    constant, current, model = _share(m, 0, 0, *edges), _share(m, 1, 1, *edges), values.get("model")
+    constant, current, model = load_share(m, 0, 0, *edges), load_share(m, 1, 1, *edges), values.get("model")
     if model is None:
         return -kw * constant, -kvar * constant
     if model in (6, 7):
         fixed = casadi.if_else((m > edges[1]) * (m <= edges[2]), 1, m**2)
-        return load_mult * kw * _share(m, 0, 0, 0, *edges[1:]), kvar * (fixed if model == 6 else m**2)
+        return load_mult * kw * load_share(m, 0, 0, 0, *edges[1:]), kvar * (fixed if model == 6 else m**2)
     if model == 8:
         p, q = (z * m**2 + i * current + s * constant for z, i, s in (values["zipv"][:3], values["zipv"][3:6]))
     elif model in (2, 5):
         p = q = m**2 if model == 2 else current
     else:
         exponents = {1: (0, 0), 3: (0, 2), 4: (values["cvrwatts"], values["cvrvars"])}[model]
-        p, q = (_share(m, exponent, 0, *edges) for exponent in exponents)
+        p, q = (load_share(m, exponent, 0, *edges) for exponent in exponents)
     return load_mult * kw * p, load_mult * kvar * q
 
 

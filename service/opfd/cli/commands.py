@@ -4,6 +4,7 @@ Each imports what it needs when it runs: `--help` is then quick, and `serve` nev
 """
 
 import contextlib
+import multiprocessing
 from argparse import Namespace
 from collections.abc import Iterator
 
@@ -114,9 +115,14 @@ def restore(args: Namespace) -> Exit:
 def compile_kernels(_args: Namespace) -> Exit:
     """Compile the solver's kernels now, so that no later start waits for it."""
     from opfd import pipeline
-    from opfd.compiled import CACHE_FOLDER
+    from opfd.compiled import CACHE_FOLDER, UNBALANCED, cache_is_complete
 
+    beside = multiprocessing.get_context("spawn").Process(target=pipeline.warm_up_unbalanced, daemon=True)
+    if not cache_is_complete(UNBALANCED):  # on a second core, if there is one
+        beside.start()
     library.warm_up(say)
+    if beside.pid:
+        beside.join()
     pipeline.warm_up_unbalanced()
     if not pipeline.kernels_are_compiled():
         raise CommandError(f"Cannot keep the kernels in {CACHE_FOLDER}. Set OPFD_CACHE_DIR to a writable folder.")

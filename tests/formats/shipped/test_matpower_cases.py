@@ -61,7 +61,7 @@ def is_large(name):
 
 
 def test_no_case_is_left_out():
-    assert sorted([*COSTS, *INFEASIBLE]) == sorted(FILES)
+    assert sorted([*COSTS, *INFEASIBLE, "case_SyntheticUSA"]) == sorted(FILES)
 
 
 @pytest.mark.parametrize("name", cases(COSTS, is_large))
@@ -74,6 +74,16 @@ def test_what_is_infeasible_has_an_optimum_without_its_cause(name):
     body = FILES[name].read_bytes()
     assert outcome(body) == "infeasible"
     assert isinstance(outcome(body + "\n".join(["", *INFEASIBLE[name].mends]).encode()), float)
+
+
+@SLOW
+def test_the_synthetic_usa_has_an_optimum_once_its_ratings_carry_its_own_power_flow():
+    """As it is, the solve ends `stalled` after minutes: its ratings are too low, but no least violation is found."""
+    body = FILES["case_SyntheticUSA"].read_bytes()
+    branch = case_from_text(body.decode("latin-1")).branch.values
+    rated = branch[branch[:, 5] > 0]
+    assert (np.hypot(rated[:, 13], rated[:, 14]) / rated[:, 5]).max() > 1.5
+    assert isinstance(outcome(body + b"\nmpc.branch(:, 6) = 1.5 * mpc.branch(:, 6);"), float)
 
 
 @SLOW

@@ -11,8 +11,6 @@ from opfd.formats.opendss.script import Script
 from opfd.formats.opendss.settings import USUAL_HZ
 from opfd.formats.opendss.to_feeder import feeder_from_circuit
 from opfd.grid.unbalanced.feeder import Feeder
-from opfd.grid.unbalanced.no_load import no_load_kv
-from opfd.grid.unbalanced.regulators import settle
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.wording import quoted
@@ -20,6 +18,9 @@ from opfd.wording import quoted
 
 def read(body: bytes, options: ReadOptions) -> Feeder:
     """Raises InputError."""
+    from opfd.grid.unbalanced.no_load import no_load_kv  # no balanced grid waits for SciPy
+    from opfd.grid.unbalanced.regulators import settle
+
     circuit = read_circuit(body, options)
     feeder, running = feeder_from_circuit(circuit, options)
     with np.errstate(all="ignore"):

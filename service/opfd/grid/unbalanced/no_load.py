@@ -14,6 +14,7 @@ from opfd.grid.unbalanced.variables import Variables, choose_variables
 from opfd.solver.graph import components
 
 NODE_LEAK, PORT_LEAK = 1e-7, 1e-5  # pu, in this solve alone: they give a voltage to what has no other path
+TRICKLE = 3e-3  # of its power, or of the base: what a customer draws in it, so that an induced voltage collapses
 ENERGISED = 0.2  # of its base: a conductor below this is a neutral, or is dead
 FLOATING = 1e-3  # pu of admittance to earth
 NO_DROP = 1e-13  # of the voltage: what rounding leaves of a drop that cancels
@@ -61,7 +62,7 @@ def difference(nodes: Indices, earth: int) -> Sparse:
     return csr_array((signs, nodes.ravel(), 2 * np.arange(len(nodes) + 1)), (len(nodes), earth + 1))[:, :earth]
 
 
-def at_no_load(feeder: Feeder, base_kva: float) -> NoLoad:
+def at_no_load(feeder: Feeder, base_kva: float, trickle: float = TRICKLE) -> NoLoad:
     """Raises InputError where sources contradict each other."""
     circuit, base_va = build_circuit(feeder), 1e3 * base_kva
     customers, drop = _customers(feeder, circuit), circuit.drop_by_node()
@@ -78,7 +79,9 @@ def at_no_load(feeder: Feeder, base_kva: float) -> NoLoad:
     admittance = (variable_drop.conj().T @ circuit.admittance @ variable_drop).tocsr() / base_va
 
     nodes = diags_array(NODE_LEAK**0.5 / circuit.base_volts) @ to_volts
-    ports = diags_array(PORT_LEAK**0.5 / customers.volts) @ difference(customers.nodes, circuit.earth) @ to_volts
+    kva = np.r_[[abs(load.kva) for load in feeder.loads], feeder.devices.s_max][customers.row] * customers.share
+    drawn = PORT_LEAK + trickle * np.minimum(kva / base_kva, 1.0)
+    ports = diags_array(drawn**0.5 / customers.volts) @ difference(customers.nodes, circuit.earth) @ to_volts
     leaky = (diags_array(variables.weight) @ (admittance + nodes.conj().T @ nodes + ports.conj().T @ ports)).tocsc()
     x = np.ones(len(variables.weight), np.complex128)
     if free:
@@ -91,7 +94,7 @@ def at_no_load(feeder: Feeder, base_kva: float) -> NoLoad:
 
 def no_load_kv(feeder: Feeder) -> Floats:
     """By bus, √3 times its highest voltage to earth. NaN where it has no energised conductor."""
-    idle = at_no_load(feeder, sum(abs(load.kva) for load in feeder.loads) / max(len(feeder.loads), 1) or 1.0)
+    idle = at_no_load(feeder, sum(abs(load.kva) for load in feeder.loads) / max(len(feeder.loads), 1) or 1.0, 0.0)
     node, kv = idle.circuit.conductor_node[:-1], np.full(len(feeder.buses), np.nan)
     phases = idle.is_energised(np.c_[node, np.full_like(node, idle.circuit.earth)])
     np.fmax.at(kv, idle.circuit.conductor_bus[phases], abs(idle.volts[node[phases]]) * 3**0.5 / 1e3)

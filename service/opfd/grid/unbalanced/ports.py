@@ -48,7 +48,7 @@ def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
     is_fed = idle.is_energised(customers.nodes)
     is_fed &= (customers.row < len(feeder.loads)) | ~np.isin(customers.row, customers.row[~is_fed])
     level = abs(idle.volts[customers.nodes[:, 0]] - idle.volts[customers.nodes[:, 1]]) / customers.volts
-    is_banded = is_fed & ((customers.band[:, LOW] > 0) | (customers.band[:, HIGH] < np.inf))
+    is_banded = is_fed & _is_sound(idle) & ((customers.band[:, LOW] > 0) | (customers.band[:, HIGH] < np.inf))
     factor = np.where(is_banded & (level < TOO_LOW), 1 / ROOT_3, np.where(is_banded & (level > TOO_HIGH), ROOT_3, 1.0))
     own = Spans(customers.bus, customers.numbers, customers.nodes, customers.volts * factor, customers.band)
     spans = Spans._make(np.r_[one, other] for one, other in zip(own, _bus_spans(feeder, idle), strict=True))
@@ -100,6 +100,17 @@ def _corrections(feeder: Feeder, spans: Spans) -> Floats:
         return np.zeros(len(spans.bus))
     volts: Floats = np.array([feeder.corrections.get(key, 0.0) for key in span_keys(spans)])
     return volts / spans.volts
+
+
+def _is_sound(idle: NoLoad) -> Flags:
+    """The customers' ports that have the full voltage of their bus. Behind an open phase there may be 1/√3 of it."""
+    circuit, customers = idle.circuit, idle.customers
+    highest = np.zeros(circuit.conductor_bus[-1] + 1)
+    np.maximum.at(highest, circuit.conductor_bus, abs(idle.volts[circuit.conductor_node[:-1]]))
+    ends, full = idle.volts[customers.nodes], highest[customers.bus]
+    is_between_phases = abs(ends).min(axis=1) > 0.25 * full
+    is_sound: Flags = abs(ends @ (1, -1)) > 0.85 * full * np.where(is_between_phases, ROOT_3, 1.0)
+    return is_sound
 
 
 def _held(idle: NoLoad, spans: Spans) -> tuple[Flags, Flags]:

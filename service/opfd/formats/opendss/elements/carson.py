@@ -9,7 +9,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ive
 
 from opfd.arrays import Complexes, Floats
 from opfd.formats.opendss.syntax import ScriptError
@@ -86,6 +85,8 @@ def per_metre(layout: Layout, hz: float, rho: float, model: str) -> tuple[Comple
 
 def _resistance(wire: Wire, hz: float, model: str) -> float:
     """Deri's model works out the skin effect of a round wire from its DC resistance."""
+    from scipy.special import ive  # which is slow to import, and only for wires
+
     if model != "deri" or wire.r_dc == 0:
         return wire.r_ac
     alpha = (1 + 1j) * math.sqrt(hz * _MU_0 / wire.r_dc)
