@@ -109,11 +109,19 @@ class Replay:
             flow = self._flow({name: (share * kw, kvar) for name, (kw, kvar) in setpoints.items()})
         return flow
 
-    def _flow(self, setpoints):
+    def flow_from(self, result):
+        """The engine's iteration, begun at the result's voltages. It confirms a power flow that it does not reach from
+        afar: one of two beside a load's jump, or one that this fixed-point iteration is driven away from."""
+        return self._flow({row["id"]: (row["p_kw"], row["q_kvar"]) for row in result["setpoints"]}, self._given(result))
+
+    def _flow(self, setpoints, start=None):
         for name, (kw, kvar) in setpoints.items():
             wide = "kva=1e7 kvarmax=1e7 kvarmaxabs=1e7 %cutin=0 %cutout=0 vminpu=0.3 vmaxpu=3 effcurve=flat"
             self._command(f"Edit {name} {wide} irradiance=1 pmpp={max(float(kw), 1e-12)!r} kvar={float(kvar)!r}")
-        for tolerance in (1e-10, 1e-8, 1e-7):  # a micro-ohm leaves rounding noise
+        for tolerance in (1e-10, 1e-8, 1e-7) if start is None else (1e-7, 1e-6, 5e-6):  # a micro-ohm leaves noise
+            if start is not None:
+                self._command("solve")
+                self.engine.YMatrix.GetVPointer()[0 : 2 * len(start)] = start.view(float).tolist()
             self._command(f"solve tolerance={tolerance}")
             if self.circuit.Solution.Converged and np.isfinite(volts := self._volts()).all():
                 pu = np.concatenate([abs(volts[one.ports] @ (1, -1)) / one.volts for one in self.banded])
@@ -123,8 +131,10 @@ class Replay:
 
     def worst_difference(self, result, flow):
         """Across any customer, in pu, between the result's voltages and the engine's; and whose that is."""
+        error = self._given(result) - flow.volts
+        return max((abs(error[one.ports] @ (1, -1)).max() / one.volts, one.id) for one in self.customers)
+
+    def _given(self, result):
         given = {f"{row['bus']}.{row['node']}": row for row in result["nodes"]}
         rows = [given[name] for name in self.nodes[1:]]
-        volts = [1e3 * (row["v_kv"] or 0) * np.exp(1j * math.radians(row["va_deg"] or 0)) for row in rows]
-        error = np.r_[0, volts] - flow.volts
-        return max((abs(error[one.ports] @ (1, -1)).max() / one.volts, one.id) for one in self.customers)
+        return np.r_[0, [1e3 * (row["v_kv"] or 0) * np.exp(1j * math.radians(row["va_deg"] or 0)) for row in rows]]
