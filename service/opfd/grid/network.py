@@ -12,7 +12,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices, filled
-from opfd.grid.details import Details
+from opfd.grid.details import Demand, Details
+from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
 
 _UNLIMITED = np.array([[-np.inf, np.inf]])
@@ -138,6 +139,9 @@ class Network:
     counts: dict[str, int]  # elements by table, as a validation reports them
     warnings: list[Notice]
     details: Details | None = None  # None for a snapshot, which needs no converting
+    tap_changers: list[TapChanger] = field(default_factory=list)
+    taps: list[Tap] = field(default_factory=list)
+    loads: Demand | None = None  # each one that `Buses.load` sums up. Only a solve with a load margin needs them
 
 
 def compact(network: Network) -> Network:

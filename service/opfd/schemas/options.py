@@ -33,8 +33,9 @@ class ReadOptions(BaseModel):
         min_length=1,
         max_length=1000,
     )
-    taps: Literal["file", "held"] = _rare(
-        "`file` lets OpenDSS regulators settle at the file's own operating point; `held` leaves every tap as typed.",
+    taps: Literal["file", "held", "optimised"] = _rare(
+        "`file` optimises those that are `tap_controllable`, and lets OpenDSS regulators settle at the file's own "
+        "operating point; `held` leaves every tap as typed; `optimised` optimises every tap that has a range.",
         "file",
         default="file",
     )
@@ -51,7 +52,7 @@ class ReadOptions(BaseModel):
             raise PydanticCustomError("band", "It should be above v_min_pu")
         return value
 
-    @field_validator("format", "control", "taps", "formulation", "detail", mode="before", check_fields=False)
+    @field_validator("format", "control", "taps", "goal", "formulation", "detail", mode="before", check_fields=False)
     @classmethod
     def _any_letter_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value
@@ -60,6 +61,19 @@ class ReadOptions(BaseModel):
 class Options(ReadOptions):
     """How to read, solve and report."""
 
+    goal: Literal["setpoints", "envelopes"] = _rare(
+        "`envelopes` answers what each device may export and import on its own, whatever the others do.",
+        "setpoints",
+        default="setpoints",
+    )
+    load_margin_percent: float = _rare(
+        "For envelopes: they hold with each load anywhere within this much of its value.",
+        0,
+        "%",
+        default=0.0,
+        ge=0,
+        le=100,
+    )
     time_limit_s: float = about(
         "The solve stops after this long and falls back to safe setpoints.", 30, "s", default=30.0, gt=0, le=3600
     )

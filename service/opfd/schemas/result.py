@@ -30,6 +30,14 @@ class Setpoint(BaseModel):
     )
 
 
+class Envelope(BaseModel):
+    """What one device may do on its own, at Q = 0. Any mix of powers inside the envelopes keeps every limit."""
+
+    id: str = about("The device.", "roof-7")
+    export_kw: float = about("The most that it may inject; at least 0.", 3.1, "kW")
+    import_kw: float = about("The most that it may draw; at least 0.", 0.0, "kW")
+
+
 class BusResult(BaseModel):
     """The state of one bus. All null on a dead island and where no power flow exists."""
 
@@ -232,7 +240,8 @@ class Result(BaseModel):
     within_limits: bool = about("Whether these setpoints keep every limit; checked apart from the solver.", True)
     welfare: float = about("The welfare of these setpoints.", 1724.2, "welfare")
     setpoints: list[Setpoint] = about("One per device, in the order posted.", [])
-    taps: list[TapResult] | None = about("Only where opfd has set any, as for OpenDSS's regulators.", [], default=None)
+    envelopes: list[Envelope] | None = about("Only with `goal=envelopes`: one per device.", [], default=None)
+    taps: list[TapResult] | None = about("Only where opfd has set any: one for each of those.", [], default=None)
     buses: list[BusResult] | None = about("One per bus, in the order posted.", [], default=None)
     nodes: list[NodeResult] | None = about(f"{_UNBALANCED} one per conductor of each bus.", [], default=None)
     lines: list[LineResult] | None = about("One per line, in the order posted.", [], default=None)

@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 
 from opfd.arrays import Complexes
 from opfd.grid.network import Injections
+from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
 
 EARTH = 0
@@ -123,14 +124,6 @@ class Load:
     in_service: bool = True
 
 
-class Tap(NamedTuple):
-    """A tap that opfd has set."""
-
-    id: str  # the transformer's
-    position: int  # whole steps from neutral
-    ratio: float
-
-
 @dataclass(slots=True)
 class Regulator:
     """Moves a tap until |V / pt_ratio − compensation · I / ct_a| is within `volts` ± `band` / 2.
@@ -173,6 +166,7 @@ class Feeder:
     counts: dict[str, int]  # elements by table, as a validation reports them
     warnings: list[Notice]
     regulators: list[Regulator] = field(default_factory=list)
+    tap_changers: list[TapChanger] = field(default_factory=list)
     taps: list[Tap] = field(default_factory=list)
     # By bus and pair of nodes, the lower first: the volts that meters say the real grid has more than the model there.
     # Bands hold, and results are given, for the model's voltage plus this.

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from opfd.arrays import Complexes
+from opfd.grid.taps import Tap
 from opfd.grid.unbalanced.circuit import Circuit
-from opfd.grid.unbalanced.feeder import Feeder, Load, Regulator, Tap
+from opfd.grid.unbalanced.feeder import Feeder, Load, Regulator
 from opfd.grid.unbalanced.flow import power_flow
 from opfd.schemas.result import Notice
 from opfd.wording import name_some
