@@ -87,6 +87,12 @@ class Transformer(conductors.TransformerConductors, Equipment):
     tap_min: float | None = limit("Lowest tap position, from neutral.", -2, "steps", ge=-1e4, le=1e4)
     tap_max: float | None = limit("Highest tap position, from neutral.", 2, "steps", ge=-1e4, le=1e4)
     tap_step_percent: float | None = number("Voltage change per step.", 2.5, "%", default=0.0, ge=-100, le=100)
+    tap_controllable: bool | None = about(
+        "Whether the solve sets the tap, to a whole position from `tap_min` to `tap_max`.", True, default=False
+    )
+    tap_cost: float | None = number(
+        "The welfare lost for each step that the solve moves the tap from `tap_pos`.", 0.5, "1/step", default=0.0, ge=0
+    )
     max_loading_percent: float | None = number(
         "Most current on either side, as a share of rated current.", 100, "%", default=100.0, ge=1e-6
     )

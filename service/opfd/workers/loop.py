@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opfd import pipeline
+from opfd.formats.controls import tap_warnings
 from opfd.formats.snapshot.columns import SnapshotTables
 from opfd.formats.snapshot.measurements import apply_measurements
 from opfd.formats.snapshot.reader import with_band
@@ -42,9 +43,10 @@ def take_turn(state: State, body: bytes, request: Request, warm: pipeline.WarmSt
     """`state` stays as it was. `solving` goes to `pipeline.solve_network`. Raises InputError."""
     applied = apply_measurements(with_band(state.tables, request.options), body)
     timeline, tables = state.timeline.after(applied, request.now), applied.tables
-    network = network_from_snapshot(tables)
+    network = network_from_snapshot(tables, request.options)
     network.network_id = request.network_id
     network.warnings += applied.warnings + timeline.warnings(tables, request.now, request.max_age_s)
+    network.warnings += tap_warnings(network, request.options)
     network.warnings += _name_warnings(applied.network_id, request.network_id, tables.network_id)
 
     when = When(min(timeline.last, request.now), request.max_age_s, timeline.last == state.timeline.last)

@@ -9,6 +9,7 @@ from opfd.formats.opendss.levels import set_levels
 from opfd.formats.opendss.master import choose_master
 from opfd.formats.opendss.script import Script
 from opfd.formats.opendss.settings import USUAL_HZ
+from opfd.formats.opendss.taps import tap_changers
 from opfd.formats.opendss.to_feeder import feeder_from_circuit
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.options import ReadOptions
@@ -25,7 +26,10 @@ def read(body: bytes, options: ReadOptions) -> Feeder:
     feeder, running = feeder_from_circuit(circuit, options)
     with np.errstate(all="ignore"):
         set_levels(feeder, circuit, no_load_kv(feeder))
-        settle(feeder, running)
+        if options.taps == "optimised":
+            feeder.tap_changers = tap_changers(feeder)
+        else:
+            settle(feeder, running)
     return feeder
 
 

@@ -8,5 +8,5 @@ from opfd.schemas.options import ReadOptions
 
 
 def read(body: bytes, options: ReadOptions) -> Network | Feeder:
-    """Of the options, only the band bears on this format. Raises InputError."""
-    return network_from_snapshot(read_snapshot(body, options))
+    """Raises InputError."""
+    return network_from_snapshot(read_snapshot(body, options), options)

@@ -11,9 +11,11 @@ from opfd.formats.snapshot.columns import BAND_FIELDS, UNKNOWN, Devices, Snapsho
 from opfd.formats.snapshot.kernels import rules
 from opfd.formats.snapshot.levels import LEAST_VOLTS, in_kv, is_in_volts
 from opfd.formats.snapshot.unbalanced.sources import is_ideal
+from opfd.grid.taps import MOST_POSITIONS
 from opfd.wording import quoted
 
 _LEAST_TAP_FACTOR = 0.01
+_WHOLE = 1e-6  # a position this near to a whole one is that one
 _LEAST_SOURCE_PU = 0.1
 _LEAST_HIGH_VOLTAGE_KVA = 10_000  # of a transformer with a side above 100 kV
 _P_FIELDS = ("p_min_kw", "p_max_kw", "s_max_kva", "kind", "in_service")
@@ -40,6 +42,8 @@ def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
     if len(table := tables.transformers):
         yield from _nameplates(table)
         yield _in_order(table, "tap_min", "tap_max")
+        if np.count_nonzero(table["tap_controllable"]):
+            yield from rules_of_tap_ranges(table, table.flag("tap_controllable"))
         buses = table.bus_rows["hv_bus"], table.bus_rows["lv_bus"]
         broken = rules.winding_faults(*buses, table["vn_hv_kv"], table["vn_lv_kv"], levels)
         if np.count_nonzero(broken):
@@ -151,6 +155,56 @@ def _tap(table: Table) -> Rule:
             f"tap_pos {position[i]:g} at {step[i]:g}% a step leaves the winding no voltage. Count the position from "
             "neutral."
         ),
+    )
+
+
+def whole_range(table: Table) -> tuple[Floats, Floats]:
+    """The lowest and the highest whole position of each tap."""
+    return np.ceil(table["tap_min"] - _WHOLE), np.floor(table["tap_max"] + _WHOLE)
+
+
+def rules_of_tap_ranges(table: Table, chosen: Flags) -> Iterator[Rule]:
+    """What a tap needs if the solve is to set it."""
+    least, most, step = table["tap_min"], table["tap_max"], table["tap_step_percent"]
+    lowest, highest = whole_range(table)
+    yield Rule(
+        table,
+        chosen & (step == 0),
+        ("tap_step_percent", "tap_controllable"),
+        lambda _: "A tap_controllable transformer needs a tap_step_percent other than 0: what one step changes.",
+    )
+    yield Rule(
+        table,
+        chosen & (least <= most) & (lowest > highest),
+        ("tap_min", "tap_max", "tap_controllable"),
+        lambda i: f"There is no whole position from tap_min {least[i]:g} to tap_max {most[i]:g}. Give them in steps.",
+    )
+    yield Rule(
+        table,
+        chosen & (highest - lowest >= MOST_POSITIONS),
+        ("tap_max", "tap_min", "tap_controllable"),
+        lambda i: (
+            f"From tap_min {least[i]:g} to tap_max {most[i]:g} there are {highest[i] - lowest[i] + 1:.0f} positions; "
+            f"opfd sets a tap with at most {MOST_POSITIONS}. Narrow the range, or give larger steps."
+        ),
+    )
+    for field, end in (("tap_min", lowest), ("tap_max", highest)):
+        yield from _end_of_range(table, chosen, field, end)
+
+
+def _end_of_range(table: Table, chosen: Flags, field: str, end: Floats) -> Iterator[Rule]:
+    step = table["tap_step_percent"]
+    yield Rule(
+        table,
+        chosen & np.isnan(end),
+        (field, "tap_controllable"),
+        lambda _: f"A tap_controllable transformer needs {field}. Give its range, in steps from neutral.",
+    )
+    yield Rule(
+        table,
+        chosen & (end * step < 100 * (_LEAST_TAP_FACTOR - 1)),
+        (field, "tap_step_percent", "tap_controllable"),
+        lambda i: f"{field} {end[i]:g} at {step[i]:g}% a step leaves the winding no voltage. Count it from neutral.",
     )
 
 

@@ -6,19 +6,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opfd.arrays import Complexes, Floats, Indices, filled
+from opfd.formats.controls import needs_loads
 from opfd.formats.snapshot.columns import TABLE_NAMES, Devices, SnapshotTables, Table
 from opfd.formats.snapshot.kernels.costs import Utilities, device_costs
+from opfd.formats.snapshot.taps import nameplates, tap_changers
 from opfd.formats.snapshot.unbalanced.to_feeder import to_feeder
-from opfd.grid.kernels.sections import Lines, Transformers, pi_sections
+from opfd.grid.details import Demand
+from opfd.grid.kernels.sections import Lines, pi_sections
 from opfd.grid.network import Branches, Buses, Injections, Network
 from opfd.grid.unbalanced.feeder import Feeder
+from opfd.schemas.options import ReadOptions
 
 _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
-def network_from_snapshot(tables: SnapshotTables) -> Network | Feeder:
+def network_from_snapshot(tables: SnapshotTables, options: ReadOptions | None = None) -> Network | Feeder:
+    """Of the options, `taps` and the load margin bear on this. Raises InputError."""
+    network: Network | Feeder
     if tables.wiring:
-        return to_feeder(tables, _devices(tables.devices), _sources(tables.sources))
+        network = to_feeder(tables, _devices(tables.devices), _sources(tables.sources))
+    else:
+        network = _network(tables)
+        network.loads = _demand(tables.loads) if needs_loads(options) else None
+    network.tap_changers = tap_changers(tables, options.taps if options else "file")
+    return network
+
+
+def _network(tables: SnapshotTables) -> Network:
     branches = _branches(tables)
     open_ends = _detach_open_ends(tables.lines, branches, len(tables.buses))
     live, closed = tables.sources.flag("in_service"), tables.switches.flag("closed")
@@ -74,17 +88,17 @@ def _power_by_bus(table: Table, count: int) -> Complexes:
     return power
 
 
+def _demand(table: Table) -> Demand:
+    power = table["p_kw"] + 1j * table["q_kvar"]
+    return Demand(list(table.ids.names), table.bus_rows["bus"].copy(), table.flag("in_service"), power)
+
+
 def _branches(tables: SnapshotTables) -> Branches:
     """The lines, then the transformers."""
     lines, transformers = tables.lines, tables.transformers
     sections = pi_sections(
         Lines(lines.bus_rows["from_bus"], lines.bus_rows["to_bus"], *map(lines.__getitem__, Lines._fields[2:])),
-        Transformers(
-            transformers.bus_rows["hv_bus"],
-            transformers.bus_rows["lv_bus"],
-            transformers.has("tap_side", "lv"),
-            *map(transformers.__getitem__, Transformers._fields[3:]),
-        ),
+        nameplates(transformers),
         tables.buses["vn_kv"],
     )
     return Branches(

@@ -64,9 +64,9 @@ class RegControl(Element):
         self.require_positive("ptratio", "remoteptratio", "ctprim")
         if not 0 < winding.mintap < winding.maxtap or winding.numtaps > 10_000:
             raise ScriptError("Its transformer needs 0 < mintap < maxtap, and at most 10,000 taps.")
-        if self.ldc_z:
+        if self.ldc_z and draft.options.taps == "file":
             raise ScriptError(f"opfd does not follow ldc_z. {_USE_HELD}")
-        if self.reversible or self.cogen:
+        if (self.reversible or self.cogen) and draft.options.taps == "file":
             self.circuit.warn("forward_only", "Only the forward settings are followed, of", self.id)
         remote = None
         if self.bus:

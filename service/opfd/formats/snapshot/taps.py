@@ -1,0 +1,67 @@
+"""Which of a snapshot's taps the solve is to set, and their transformers at each position."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.snapshot.checks import rules_of_tap_ranges, whole_range
+from opfd.formats.snapshot.columns import SnapshotTables, Table
+from opfd.formats.text.faults import Faults
+from opfd.grid.kernels.sections import Lines, Transformers, pi_sections
+from opfd.grid.taps import Sections, TapChanger
+
+_NO_LINES = Lines(np.zeros(0, np.int64), np.zeros(0, np.int64), *(np.zeros(0) for _ in Lines._fields[2:]))
+
+
+def has_range(table: Table) -> Flags:
+    flags: Flags = (table["tap_min"] < table["tap_max"]) & (table["tap_step_percent"] != 0)
+    return flags
+
+
+def tap_changers(tables: SnapshotTables, taps: str) -> list[TapChanger]:
+    """`taps` is the option. Raises InputError."""
+    table = tables.transformers
+    if taps == "held" or (taps == "file" and not np.count_nonzero(table["tap_controllable"])):
+        return []
+    chosen = table.flag("tap_controllable")
+    if taps == "optimised":
+        chosen |= has_range(table)
+        _check(table, chosen & table.flag("in_service"))
+    return list(_changers(tables, np.flatnonzero(chosen & table.flag("in_service"))))
+
+
+def _check(table: Table, chosen: Flags) -> None:
+    faults = Faults("The snapshot, with taps=optimised,")
+    for rule in rules_of_tap_ranges(table, chosen):
+        for row in np.flatnonzero(rule.broken).tolist():
+            faults.add((table.name, row, rule.fields[0]), table.ids.names[row], rule.message(row))
+    faults.raise_any()
+
+
+def _changers(tables: SnapshotTables, rows: Indices) -> Iterator[TapChanger]:
+    table = tables.transformers
+    lowest, highest = whole_range(table)
+    for row in rows.tolist():
+        positions = np.arange(lowest[row], highest[row] + 1)
+        ratios = 1 + positions * table["tap_step_percent"][row] / 100
+        posted, cost = float(table["tap_pos"][row]), float(table["tap_cost"][row])
+        changer = TapChanger(table.ids.names[row], row, posted, int(lowest[row]), ratios, cost)
+        if tables.wiring:
+            winding = int(table.has("tap_side", "lv")[row])
+            yield changer._replace(
+                ratios=ratios * tables.wiring.transformers[row].windings[winding].tap, winding=winding
+            )
+        else:
+            yield changer._replace(row=len(tables.lines) + row, sections=_sections(tables, row, positions))
+
+
+def _sections(tables: SnapshotTables, row: int, positions: Floats) -> Sections:
+    copies = Transformers(*(column[row].repeat(len(positions)) for column in nameplates(tables.transformers)))
+    each = pi_sections(_NO_LINES, copies._replace(tap_pos=positions), tables.buses["vn_kv"])
+    return Sections(each.ratio, each.impedance, each.shunt, each.rating)
+
+
+def nameplates(table: Table) -> Transformers:
+    buses = table.bus_rows["hv_bus"], table.bus_rows["lv_bus"]
+    return Transformers(*buses, table.has("tap_side", "lv"), *map(table.__getitem__, Transformers._fields[3:]))
