@@ -19,13 +19,12 @@ _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
 def field_of(result: bytes, name: str) -> bytes:
-    """One field of a result, found without parsing the megabytes around it, which would hold up the event loop.
+    """One field of a result, or nothing, found without parsing the megabytes around it and holding up the event loop.
 
     Inside a JSON string every quote is escaped, so the marker can only be a key, and only the result has these keys.
     """
-    marker = f',"{name}":'.encode()
-    rest = result[result.index(marker) + len(marker) :]
-    return rest[: json.JSONDecoder().raw_decode(rest.decode("latin-1"))[1]]
+    rest = result.partition(f',"{name}":'.encode())[2]
+    return rest and rest[: json.JSONDecoder().raw_decode(rest.decode("latin-1"))[1]]
 
 
 def wants_csv(request: Request) -> bool:

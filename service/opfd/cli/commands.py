@@ -5,17 +5,22 @@ Each imports what it needs when it runs: `--help` is then quick, and `serve` nev
 
 import contextlib
 import multiprocessing
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
+
+from pydantic import BaseModel
 
 from opfd import library
 from opfd.arguments import Model, options_of
 from opfd.cli import files
 from opfd.cli.exits import Exit, exit_for
-from opfd.cli.terminal import CommandError, say, show_json, show_lines
-from opfd.cli.verdict import describe_result, describe_validation
+from opfd.cli.terminal import CommandError, say, show_csv, show_json, show_lines
+from opfd.cli.verdict import caveats, describe_result, describe_validation
 from opfd.schemas.options import Options, ReadOptions
-from opfd.schemas.result import Result, Validation
+from opfd.schemas.result import Envelope, Result, Setpoint, TapResult, Validation
+
+TABLES: dict[str, type[BaseModel]] = {"setpoints": Setpoint, "taps": TapResult, "envelopes": Envelope}
 
 
 def solve(args: Namespace) -> Exit:
@@ -23,6 +28,8 @@ def solve(args: Namespace) -> Exit:
     options, body = _options(Options, args), files.read(args.file)
     if args.report == files.STANDARD_STREAM:
         raise CommandError("--report needs a file's name: standard output carries the result.")
+    if args.csv == "envelopes" and options.goal != "envelopes":
+        raise CommandError("--csv envelopes needs --goal envelopes.")
     if args.report:
         files.check_target(args.report, args.file)
 
@@ -36,6 +43,11 @@ def solve(args: Namespace) -> Exit:
     try:
         if args.json:
             show_json(document)
+        elif args.csv:
+            from opfd.api.exports import as_csv
+
+            show_csv(as_csv(document.get(args.csv, []), TABLES[args.csv].model_fields))
+            show_lines(caveats(result), sys.stderr)
         else:
             show_lines(describe_result(result))
     finally:  # the report is wanted even if standard output has been closed

@@ -40,6 +40,13 @@ def show_json(document: Any) -> None:
         sys.stdout.buffer.write(text)
 
 
+def show_csv(text: bytes) -> None:
+    if sys.stdout.isatty():
+        show_lines(text.decode("utf-8-sig").splitlines())
+    else:
+        sys.stdout.buffer.write(text)
+
+
 def show_refusal(error: InputError) -> None:
     say(f"opfd: {error.detail}")
     for fault in error.faults:

@@ -1,12 +1,14 @@
 """A result or a validation as lines to read. The verdict comes last, where a terminal leaves it in view."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from opfd.cli.terminal import table
-from opfd.schemas.result import Binding, Notice, Result, Setpoint, Validation, Violation
+from opfd.schemas.result import Binding, Envelope, Notice, Result, Setpoint, TapResult, Validation, Violation
 
 _LISTED = 10  # rows of a table other than the setpoints
 _CURTAILED_KW = 0.005  # less than this is printed as 0.00
+_PRINTED_SLACK = 0.01  # of the last digit: the solver stops a little short of a device's rating
 
 _STOPS = {
     "optimal": "Optimal.",
@@ -18,14 +20,22 @@ _STOPS = {
 
 
 def describe_result(result: Result) -> Iterator[str]:
-    yield from _setpoints(result.setpoints)
-    yield from _binding(result.binding or [])
+    yield from _setpoints(result.setpoints) if result.envelopes is None else _envelopes(result.envelopes)
+    yield from _taps(result.taps or [])
+    yield from _binding(result.binding or [], "cost welfare" if result.envelopes is None else "bound the envelopes")
     yield from _violations(result.violations)
     yield from _warnings(result.warnings)
     yield f"{_STOPS[result.status]} {_limits(result)}"
     yield from _totals(result)
     steps = _count(sum(run.newton_steps for run in result.runs), "Newton step")
     yield f"Welfare {result.welfare:,.2f} after {steps}, in {result.timing.solve_ms:,.1f} ms."
+
+
+def caveats(result: Result) -> Iterator[str]:
+    """What one table of it does not tell."""
+    yield from (f"Warning ({one.code}): {one.message}" for one in result.warnings)
+    if result.status != "optimal":
+        yield f"{_STOPS[result.status]} {_limits(result)}"
 
 
 def describe_validation(validation: Validation) -> Iterator[str]:
@@ -46,7 +56,23 @@ def _setpoints(setpoints: list[Setpoint]) -> list[str]:
     return _section("Setpoints (injection is positive)", lines) if rows else []
 
 
-def _binding(binding: list[Binding]) -> list[str]:
+def _envelopes(envelopes: list[Envelope]) -> list[str]:
+    rows = [(one.id, _rounded_down(one.export_kw), _rounded_down(one.import_kw)) for one in envelopes]
+    return _section("Envelopes (at Q = 0)", table("<>>", ("device", "export kW", "import kW"), rows)) if rows else []
+
+
+def _rounded_down(kw: float) -> str:
+    """So that a limit as printed is safe."""
+    return f"{math.floor(100 * kw + _PRINTED_SLACK) / 100:,.2f}"
+
+
+def _taps(taps: list[TapResult]) -> list[str]:
+    rows = [(one.id, str(one.tap_pos), f"{one.ratio:.5f}") for one in taps]
+    lines = table("<>>", ("transformer", "position", "ratio"), rows)
+    return _section("Taps (in steps from neutral)", lines) if rows else []
+
+
+def _binding(binding: list[Binding], what_they_do: str) -> list[str]:
     """A device's own limits, such as the sun that it has, are no news to an operator."""
     rows = [
         (one.table, one.id, one.limit, f"{one.bound:z.6g} {one.unit}", f"{one.welfare_per_percent:,.2f}")
@@ -54,7 +80,7 @@ def _binding(binding: list[Binding]) -> list[str]:
         if one.table != "devices"
     ]
     header = ("table", "id", "limit", "bound", "welfare per 1% more")
-    return _shortened("Grid limits that cost welfare", "<<<>>", header, rows)
+    return _shortened(f"Grid limits that {what_they_do}", "<<<>>", header, rows)
 
 
 def _violations(violations: list[Violation]) -> list[str]:
@@ -70,16 +96,22 @@ def _warnings(warnings: list[Notice]) -> list[str]:
 
 
 def _limits(result: Result) -> str:
+    if result.within_limits and result.envelopes is not None:
+        return "Any mix of powers inside these envelopes keeps every limit."
     if result.within_limits:
         return "These setpoints keep every limit."
+    what = "setpoints" if result.envelopes is None else "envelopes"
     if any(one.limit == "power_balance" for one in result.violations):
         in_part = any(bus.vm_pu is not None for bus in result.buses or [])
-        return f"No power flow was found for these setpoints{' in one island or more' * in_part}."
-    return f"These setpoints violate {_count(len(result.violations), 'limit')}."
+        return f"No power flow was found for these {what}{' in one island or more' * in_part}."
+    return f"These {what} violate {_count(len(result.violations), 'limit')}."
 
 
 def _totals(result: Result) -> Iterator[str]:
-    if points := result.setpoints:
+    if result.envelopes is not None:
+        exported, imported = (sum(getattr(one, way) for one in result.envelopes) for way in ("export_kw", "import_kw"))
+        yield f"Together the devices may export {exported:,.1f} kW and import {imported:,.1f} kW."
+    elif points := result.setpoints:
         injected, drawn = sum(max(one.p_kw, 0) for one in points), sum(max(-one.p_kw, 0) for one in points)
         curtailed = [one.curtailed_kw for one in points if one.curtailed_kw >= max(_CURTAILED_KW, 1e-3 * abs(one.p_kw))]
         draw = f" and draw {drawn:,.1f} kW" if round(drawn, 1) else ""
@@ -90,7 +122,8 @@ def _totals(result: Result) -> Iterator[str]:
     highest = max((loading for loading in loadings if loading is not None), default=None)
     if voltages:
         loading = "" if highest is None else f", and the highest loading is {highest:,.1f}%"
-        yield f"Voltages are {min(voltages):.3f} to {max(voltages):.3f} pu{loading}."
+        lead = "Voltages" if result.envelopes is None else "With all at their export limit, voltages"
+        yield f"{lead} are {min(voltages):.3f} to {max(voltages):.3f} pu{loading}."
 
 
 def _shortened(title: str, alignment: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:

@@ -19,7 +19,9 @@ from opfd.schemas.health import Readiness
 from opfd.schemas.jobs import Job, JobKind, JobPage, JobState, JobSummary
 from opfd.schemas.networks import (
     NETWORK_ID,
+    LatestEnvelopes,
     LatestSetpoints,
+    LatestTaps,
     MeasurementResult,
     NetworkPage,
     NetworkSummary,
@@ -142,6 +144,14 @@ class Client:
     def get_setpoints(self, network_id: str) -> LatestSetpoints:
         """A network's latest setpoints, violations and warnings, expired or not: see `valid_until`."""
         return self._call(LatestSetpoints, "GET", f"{_path('networks', network_id)}/setpoints")
+
+    def get_taps(self, network_id: str) -> LatestTaps:
+        """The tap positions that a network's latest setpoints are for."""
+        return self._call(LatestTaps, "GET", f"{_path('networks', network_id)}/taps")
+
+    def get_envelopes(self, network_id: str) -> LatestEnvelopes:
+        """A network's envelopes, if its latest measurements came with `goal="envelopes"`: see `valid_until`."""
+        return self._call(LatestEnvelopes, "GET", f"{_path('networks', network_id)}/envelopes")
 
     def _pages(self, model: type[JobPage | NetworkPage], path: str, query: dict[str, Any]) -> Iterator[Any]:
         while True:

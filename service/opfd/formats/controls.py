@@ -6,7 +6,10 @@ from opfd.grid.details import Demand
 from opfd.grid.network import Network
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.options import Options, ReadOptions
+from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
+
+MOST_TAP_POSITIONS = 100_000  # of all taps together
 
 _WHY_NO_TAPS = {
     "snapshot": "no transformer in service has tap_min, a higher tap_max and tap_step_percent",
@@ -20,6 +23,13 @@ def tap_warnings(network: Network | Feeder, options: ReadOptions) -> list[Notice
     if options.taps != "optimised" or network.tap_changers:
         return []
     return [Notice(code="ignored_option", message=f"taps=optimised has no effect: {_WHY_NO_TAPS[network.format]}.")]
+
+
+def check_position_count(count: int) -> None:
+    """For a reader to call before it builds a branch for each."""
+    if count > MOST_TAP_POSITIONS:
+        message = f"The taps to optimise have {count:,} positions together; the most that opfd takes is"
+        raise InputError(413, f"{message} {MOST_TAP_POSITIONS:,}. Narrow their ranges, or use taps=held.")
 
 
 def needs_loads(options: ReadOptions | None) -> bool:

@@ -7,7 +7,7 @@ from pydantic import BaseModel
 from opfd.schemas.fields import about
 from opfd.schemas.jobs import EXAMPLE_ID
 from opfd.schemas.options import Options
-from opfd.schemas.result import Notice, Result, Setpoint, Status, Validation, Violation
+from opfd.schemas.result import Envelope, Notice, Result, Setpoint, Status, TapResult, Validation, Violation
 
 NETWORK_ID = r"^[^/\x00-\x1f\x7f]{1,128}$"
 
@@ -45,18 +45,35 @@ class MeasurementResult(Result):
     valid_until: datetime = about(*_VALID_UNTIL)
 
 
-class LatestSetpoints(BaseModel):
-    """The setpoints for a network's latest measurements."""
-
+class _Latest(BaseModel):
     id: str = about("The solve that gave them; `/v1/jobs/{id}` has its whole result.", EXAMPLE_ID)
     network_id: str = about("The network.", "village")
     timestamp: str = about("Of the measurements.", _EXAMPLE_TIME)
     valid_until: datetime = about(*_VALID_UNTIL)
     status: Status = about("The solve's status.", "optimal")
     within_limits: bool = about("Whether these setpoints keep every limit.", True)
-    setpoints: list[Setpoint] = about("One per device, in the order stored.", [])
     violations: list[Violation] = about("The limits that are not kept, worst first.", [], default_factory=list)
     warnings: list[Notice] = about("What to know about the readings and the answer.", [], default_factory=list)
+
+
+class LatestSetpoints(_Latest):
+    """The setpoints for a network's latest measurements."""
+
+    setpoints: list[Setpoint] = about("One per device, in the order stored.", [])
+    taps: list[TapResult] | None = about("Only where opfd has set any: the setpoints need them.", [], default=None)
+    envelopes: list[Envelope] | None = about("Only after a post with `goal=envelopes`.", [], default=None)
+
+
+class LatestTaps(_Latest):
+    """The tap positions for a network's latest measurements."""
+
+    taps: list[TapResult] = about("One for each tap that opfd has set.", [])
+
+
+class LatestEnvelopes(_Latest):
+    """The operating envelopes for a network's latest measurements."""
+
+    envelopes: list[Envelope] = about("One per device, in the order stored.", [])
 
 
 class StoredNetwork(Validation):

@@ -7,8 +7,8 @@ import numpy as np
 
 from opfd import pipeline
 from opfd.formats.controls import tap_warnings
-from opfd.formats.snapshot.columns import SnapshotTables
-from opfd.formats.snapshot.measurements import apply_measurements
+from opfd.formats.snapshot.columns import SnapshotTables, Table
+from opfd.formats.snapshot.measurements import Applied, apply_measurements
 from opfd.formats.snapshot.reader import with_band
 from opfd.formats.snapshot.timeline import written
 from opfd.formats.snapshot.to_network import network_from_snapshot
@@ -17,7 +17,7 @@ from opfd.schemas.result import Notice
 from opfd.studies.measured.meters import When
 from opfd.studies.measured.outputs import Setpoints
 from opfd.studies.measured.study import Post, correct
-from opfd.wording import quoted
+from opfd.wording import name_some, quoted
 from opfd.workers.loop_state import State
 
 _SWITCHING = {"closed", "open_end", "in_service"}
@@ -51,13 +51,14 @@ def take_turn(state: State, body: bytes, request: Request, warm: pipeline.WarmSt
 
     when = When(min(timeline.last, request.now), request.max_age_s, timeline.last == state.timeline.last)
     in_force = state.earlier if when.repeated else state.setpoints
+    network.warnings += _tap_warnings(applied, in_force)
     post = Post(applied.metered, in_force, when, _has_switched(state.tables, tables))
     corrected = correct(network, state.meters, post, warm.topology if warm else None, warm.memory if warm else None)
     solved = pipeline.solve_network(corrected.network, request.options, job_id=request.job_id, warm=warm, **solving)
     valid_until = when.time + request.valid_for_s
     result = solved.result | {"valid_until": written(valid_until)}
     corrected.restate(result)
-    setpoints = _setpoints(result, valid_until)
+    setpoints = _setpoints(result, tables.transformers, valid_until)
     return Turn(result, State(tables, timeline, corrected.meters, setpoints, in_force), solved.warm)
 
 
@@ -68,12 +69,36 @@ def _name_warnings(posted: str | None, of_route: str, of_file: str | None) -> li
     return [Notice(code="network_id_differs", message=message)]
 
 
+def _tap_warnings(applied: Applied, last: Setpoints) -> list[Notice]:
+    if not len(last.taps):
+        return []
+    table = applied.tables.transformers
+    unheard = np.isfinite(last.taps) & (last.taps != table["tap_pos"]) & table.flag("in_service")
+    unheard[applied.taps_read] = False
+    if not unheard.any():
+        return []
+    message = (
+        "The last answer moved these taps, and this post has no tap_pos for them, so they count as not moved: "
+        f"{name_some([table.ids.names[row] for row in np.flatnonzero(unheard).tolist()])}. Post each tap's position."
+    )
+    return [Notice(code="tap_not_confirmed", message=message)]
+
+
 def _has_switched(before: SnapshotTables, after: SnapshotTables) -> bool:
     columns = [(table, column) for table, column in after.measured if table in _WIRING and column in _SWITCHING]
     return not all(np.array_equal(before[table][column], after[table][column]) for table, column in columns)
 
 
-def _setpoints(result: dict[str, Any], valid_until: float) -> Setpoints:
+def _setpoints(result: dict[str, Any], transformers: Table, valid_until: float) -> Setpoints:
     """Those of a solve that has stopped outside the limits are not meant to be written."""
     p, q = (np.array([row[name] for row in result["setpoints"]], np.float64) for name in ("p_kw", "q_kvar"))
-    return Setpoints(p, q, valid_until if result["within_limits"] or result["status"] == "infeasible" else -math.inf)
+    if not (result["within_limits"] or result["status"] == "infeasible"):
+        valid_until = -math.inf
+    told = Setpoints(p, q, valid_until)
+    if taps := result.get("taps") if valid_until > -math.inf else None:
+        told = told._replace(taps=np.full(len(transformers), np.nan))
+        told.taps[transformers.ids.rows([tap["id"] for tap in taps])] = [tap["tap_pos"] for tap in taps]
+    if envelopes := result.get("envelopes"):
+        export_kw, import_kw = (np.array([row[way] for row in envelopes], float) for way in ("export_kw", "import_kw"))
+        told = told._replace(p=np.full(len(p), np.nan), export_kw=export_kw, import_kw=import_kw)
+    return told

@@ -12,6 +12,8 @@ from opfd.formats.snapshot.timeline import Timeline
 from opfd.studies.measured.meters import Meters
 from opfd.studies.measured.outputs import Setpoints
 
+_ADDED = ("taps", "export_kw", "import_kw")  # of the setpoints; a record of an earlier release lacks them
+
 
 @dataclass(frozen=True, slots=True)
 class State:
@@ -44,8 +46,9 @@ class State:
             return cls(tables, Timeline.inferred(stored, tables, now), Meters.none(), nothing, nothing)
         order = _part(notes, "order")
         timeline = Timeline(order["last"].item(), order["not_before"].item(), _part(notes, "heard"))
+        none = np.zeros(0)
         setpoints, earlier = (
-            Setpoints(own["p"], own["q"], own["valid_until"].item())
+            Setpoints(own["p"], own["q"], own["valid_until"].item(), *(own.get(name, none) for name in _ADDED))
             for own in (_part(notes, "setpoints"), _part(notes, "earlier"))
         )
         return cls(tables, timeline, Meters(**_part(notes, "meters")), setpoints, earlier)

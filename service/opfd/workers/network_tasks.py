@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 from opfd import pipeline
+from opfd.formats.controls import tap_warnings
 from opfd.formats.load import choose_format, convert
 from opfd.formats.snapshot.columns import SnapshotTables
-from opfd.formats.snapshot.export import with_default_band
+from opfd.formats.snapshot.export import with_options
 from opfd.formats.snapshot.measurements import to_document, with_readings
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
@@ -53,14 +54,14 @@ def check(task: Message, _monitor: pipeline.Monitor) -> Message:
     if found != "snapshot":
         document, warnings = convert(body, options)
         converted = pipeline.to_json(document)
-    elif (options.v_min_pu, options.v_max_pu) != (None, None):
-        converted = pipeline.to_json(with_default_band(read_snapshot(body, options)))
+    elif (options.v_min_pu, options.v_max_pu, options.taps) != (None, None, "file"):
+        converted = pipeline.to_json(with_options(read_snapshot(body, options), options.taps))
     tables = read_snapshot(converted or body)
     if tables.network_id not in (None, network_id):
         message = f"The file calls the network {tables.network_id!r}; it is stored and reported as {network_id!r}."
         warnings.append(Notice(code="network_id_replaced", message=message))
     network = network_from_snapshot(replace(tables, network_id=network_id))
-    network.warnings += warnings
+    network.warnings += warnings + (tap_warnings(network, options) if found == "snapshot" else [])
     validation = {"id": network_id} | pipeline.validate_network(network, options) | {"format": found}
     fields = {"timestamp": tables.timestamp, "counts": validation["counts"]}
     return Message("done", fields, [pipeline.to_json(validation), converted])
@@ -91,7 +92,7 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
     )
     result, held.state, held.warm = take_turn(held.state, post, request, held.warm, monitor=monitor, began=began)
     held.revision = fields["id"]
-    latest = {name: result[name] for name in LatestSetpoints.model_fields}
+    latest = {name: result[name] for name in LatestSetpoints.model_fields if name in result}
     answer = solved(result, held.state.dump(), pipeline.to_json(latest))
     answer.fields["outcome"] = {
         "status": result["status"],

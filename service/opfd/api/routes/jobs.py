@@ -21,7 +21,7 @@ from opfd.api.replies import BINARY, json_reply, page_reply
 from opfd.api.service import Service, service_of
 from opfd.schemas.jobs import EXAMPLE_ID, JOB_ID, Job, JobPage, JobQuery, JobSummary, TableQuery
 from opfd.schemas.options import Options
-from opfd.schemas.result import Iteration, Residuals, Setpoint
+from opfd.schemas.result import Envelope, Iteration, Residuals, Setpoint, TapResult
 from opfd.settings import MIB
 from opfd.store import jobs
 from opfd.store.database import StoreUnavailableError
@@ -106,6 +106,18 @@ async def get_job_setpoints(request: Request, job_id: JobId) -> Response:
     return await _table(request, job_id, "setpoints", Setpoint)
 
 
+@router.get("/{job_id}/taps", **operation(list[TapResult], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_taps(request: Request, job_id: JobId) -> Response:
+    """The result's `taps`; empty if opfd set none. 409 unless the job is done."""
+    return await _table(request, job_id, "taps", TapResult)
+
+
+@router.get("/{job_id}/envelopes", **operation(list[Envelope], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_envelopes(request: Request, job_id: JobId) -> Response:
+    """The result's `envelopes`. 409 unless the job is done, and 404 unless it had `goal=envelopes`."""
+    return await _table(request, job_id, "envelopes", Envelope)
+
+
 @router.get("/{job_id}/history", **operation(list[Iteration], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_history(request: Request, job_id: JobId) -> Response:
     """The result's `history`. 409 unless the job is done."""
@@ -155,6 +167,9 @@ async def _result_field(request: Request, job_id: str, name: str) -> bytes:
 
 async def _table(request: Request, job_id: str, name: str, row: type[BaseModel]) -> Response:
     is_csv, table = wants_csv(request), await _result_field(request, job_id, name)
+    if not table and name == "envelopes":
+        raise RefusalError(404, "The job was solved for setpoints. Submit it with goal=envelopes.")
+    table = table or b"[]"
     if is_csv:
         return await csv_reply(f"{name}-{job_id}", orjson.loads(table), row.model_fields)
     return json_reply(table, headers=VARIES)

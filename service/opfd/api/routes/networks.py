@@ -3,11 +3,12 @@
 import asyncio
 import random
 import re
-from typing import Annotated
+from typing import Annotated, Any
 from urllib.parse import quote, unquote_to_bytes
 
 import orjson
 from fastapi import APIRouter, Depends, Path
+from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -20,14 +21,16 @@ from opfd.api.service import Service, service_of
 from opfd.schemas.jobs import PageQuery, TableQuery
 from opfd.schemas.networks import (
     NETWORK_ID,
+    LatestEnvelopes,
     LatestSetpoints,
+    LatestTaps,
     MeasurementOptions,
     MeasurementResult,
     NetworkPage,
     StoredNetwork,
 )
 from opfd.schemas.options import ReadOptions
-from opfd.schemas.result import Setpoint
+from opfd.schemas.result import Envelope, Setpoint, TapResult
 from opfd.store import networks
 from opfd.store.tables import new_id
 from opfd.workers.frames import Message
@@ -106,18 +109,47 @@ async def delete_network(request: Request, network_id: NetworkId) -> Response:
 @router.get("/{network_id}/setpoints", **operation(LatestSetpoints, query=TableQuery, refuses=(404,), responses=AS_CSV))
 async def get_network_setpoints(request: Request, network_id: NetworkId) -> Response:
     """The setpoints for the latest measurements, expired or not: compare `valid_until` with your clock."""
-    as_csv = wants_csv(request)
+    as_csv, latest = wants_csv(request), await _latest(request, network_id)
+    if as_csv:
+        return await _as_csv(orjson.loads(latest), "setpoints", Setpoint)
+    return json_reply(latest, headers=VARIES)
+
+
+@router.get("/{network_id}/taps", **operation(LatestTaps, query=TableQuery, refuses=(404,), responses=AS_CSV))
+async def get_network_taps(request: Request, network_id: NetworkId) -> Response:
+    """The tap positions that the latest setpoints are for, expired or not. The table is empty if opfd set none."""
+    as_csv, document = wants_csv(request), {"taps": []} | orjson.loads(await _latest(request, network_id))
+    return await _as_csv(document, "taps", TapResult) if as_csv else _as_json(document, LatestTaps)
+
+
+@router.get("/{network_id}/envelopes", **operation(LatestEnvelopes, query=TableQuery, refuses=(404,), responses=AS_CSV))
+async def get_network_envelopes(request: Request, network_id: NetworkId) -> Response:
+    """The envelopes for the latest measurements, expired or not. 404 unless those came with `goal=envelopes`."""
+    as_csv, document = wants_csv(request), orjson.loads(await _latest(request, network_id, "envelopes"))
+    if "envelopes" not in document:
+        message = f"The latest measurements of {network_id!r} were solved for setpoints. Post them with goal=envelopes."
+        raise RefusalError(404, message)
+    return await _as_csv(document, "envelopes", Envelope) if as_csv else _as_json(document, LatestEnvelopes)
+
+
+async def _latest(request: Request, network_id: str, wanted: str = "setpoints") -> bytes:
     latest = await service_of(request).database.read(networks.setpoints, _possible(network_id))
     if latest is None:
         raise _not_found(network_id)
     if not latest:
-        raise RefusalError(404, f"The network {network_id!r} has no setpoints yet. Post measurements to it first.")
-    if not as_csv:
-        return json_reply(latest, headers=VARIES)
-    document = orjson.loads(latest)
+        raise RefusalError(404, f"The network {network_id!r} has no {wanted} yet. Post measurements to it first.")
+    return latest
+
+
+def _as_json(document: dict[str, Any], model: type[BaseModel]) -> Response:
+    """What an earlier release has stored lacks some fields."""
+    return json_reply({name: document[name] for name in model.model_fields if name in document}, headers=VARIES)
+
+
+async def _as_csv(document: dict[str, Any], table: str, row: type[BaseModel]) -> Response:
     common = {name: document[name] for name in _IN_EVERY_ROW}
-    rows = [setpoint | common for setpoint in document["setpoints"]]
-    return await csv_reply(f"setpoints-{document['id']}", rows, (*Setpoint.model_fields, *common))
+    rows = [one | common for one in document[table]]
+    return await csv_reply(f"{table}-{document['id']}", rows, (*row.model_fields, *common))
 
 
 @router.post(

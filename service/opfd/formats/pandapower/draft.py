@@ -13,6 +13,7 @@ from opfd.formats.pandapower.net import Net
 from opfd.formats.text.findings import check_counts
 from opfd.grid.details import Details
 from opfd.grid.network import Branches, Buses, Injections
+from opfd.grid.taps import TapChanger
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 
@@ -25,6 +26,8 @@ class Draft:
     def __init__(self, net: Net, options: ReadOptions) -> None:
         self.net = net
         self.control_sgens = options.control == "sgens"
+        self.optimises_taps = options.taps == "optimised"
+        self.tap_changers: list[TapChanger] = []  # as yet without their rows
         self.buses = _buses(net, options.band_or(*_USUAL_BAND if self.control_sgens else _OPEN_BAND))
         self.details = Details()
         self._bus_rows: dict[tuple[str, str], Indices] = {}

@@ -9,6 +9,7 @@ from opfd.formats.pandapower.characteristics import evaluate
 from opfd.formats.pandapower.draft import Draft, look_up
 from opfd.formats.pandapower.frame import Frame, to_float
 from opfd.formats.text.findings import LARGEST
+from opfd.grid.details import Details
 
 SIDES = ("hv", "mv", "lv")
 _CHANGERS = ("", "ratio", "symmetrical", "ideal", "tabular")
@@ -21,6 +22,7 @@ class Changer(NamedTuple):
     steps: Floats
     step_percent: Floats
     is_plain: Flags  # it changes the magnitude alone, in equal steps
+    acts: Flags  # its position has an effect
 
 
 class Characteristics:
@@ -56,13 +58,14 @@ class Characteristics:
 
 def read_changer(trafo: Frame, tap: str, table: Characteristics | None) -> Changer:
     side = trafo.choices(f"{tap}_side", ("", "hv", "lv") if trafo.name == "trafo" else ("", *SIDES))
-    steps = np.nan_to_num(trafo.numbers(f"{tap}_pos", np.nan) - trafo.numbers(f"{tap}_neutral", np.nan))
+    tabled = table.used if table else np.zeros(len(trafo), np.bool_)
+    neutral = trafo.numbers(f"{tap}_neutral", np.where(tabled, 0.0, np.nan))
+    steps = np.nan_to_num(trafo.numbers(f"{tap}_pos", np.nan) - neutral)
     percent, degrees = trafo.numbers(f"{tap}_step_percent", 0.0), trafo.numbers(f"{tap}_step_degree", 0.0)
     if f"{tap}_changer_type" in trafo:
         kind = trafo.choices(f"{tap}_changer_type", _CHANGERS)
     else:
         kind = np.where(trafo.flags(f"{tap}_phase_shifter", False), "ideal", "ratio")
-    tabled = table.used if table else np.zeros(len(trafo), np.bool_)
     ideal, stepped = (kind == "ideal") & ~tabled, np.isin(kind, ("ratio", "symmetrical")) & ~tabled
     overdone = ideal & (side != "") & (percent != 0) & (degrees != 0)
     trafo.refuse(overdone, f"{tap}_step_degree", f"an ideal phase shifter takes this or {tap}_step_percent, not both.")
@@ -76,14 +79,17 @@ def read_changer(trafo: Frame, tap: str, table: Characteristics | None) -> Chang
     factor = np.where(ideal, np.exp(1j * turn), np.where(stepped, boost, 1))
     if table:
         factor *= table.value("voltage_ratio", 1.0) * np.exp(1j * np.radians(table.value("angle_deg", 0.0)))
-    return Changer(side, factor, steps, percent, stepped & (degrees == 0) & (percent != 0))
+    acts = (side != "") & (tabled | ((percent != 0) & stepped) | (((percent != 0) | (degrees != 0)) & ideal))
+    is_plain = stepped & (degrees == 0) & (percent != 0)
+    return Changer(side, factor, steps, percent, is_plain, acts & ~np.isnan(neutral))
 
 
 def three_winding_taps(trafo: Frame, table: Characteristics, changer: Changer, at_star: Flags) -> list[Complexes]:
-    """By winding. A changer at the star point acts inversely, on the winding's inner side."""
+    """By winding. A changer at the star point acts inversely, on the winding's inner side, if it `acts`."""
     idle = at_star & ~table.used & np.isnan(trafo.numbers("tap_step_degree", np.nan)) & ("tap_step_degree" in trafo)
     message = "As in pandapower, a tap at the star point has no effect while tap_step_degree is empty, on"
     trafo.warn("ignored_tap", message, idle & (changer.factor != 1))
+    changer.acts[idle] = False
     factor = np.where(idle, 1, np.where(at_star, 1 / changer.factor, changer.factor))
     taps = []
     for side in SIDES:
@@ -93,9 +99,9 @@ def three_winding_taps(trafo: Frame, table: Characteristics, changer: Changer, a
     return taps
 
 
-def note_taps(draft: Draft, trafo: Frame, ids: list[str], changer: Changer, chosen: Flags, side: str) -> None:
+def note_taps(details: Details, trafo: Frame, ids: list[str], changer: Changer, chosen: Flags, side: str) -> None:
     """Puts plain tap changers on the nameplates. No solve needs the range, so one that is no number is left out."""
-    plates, neutral = draft.details.nameplates, trafo.numbers("tap_neutral", np.nan)
+    plates, neutral = details.nameplates, trafo.numbers("tap_neutral", np.nan)
     least, most = (np.array(list(map(to_float, trafo.cells(name))), float) - neutral for name in ("tap_min", "tap_max"))
     ranges = np.where(least > most, [most, least], [least, most]).T
     for row in np.flatnonzero(chosen & changer.is_plain).tolist():

@@ -19,7 +19,8 @@ from opfd.formats.pandapower.net import Net
 from opfd.formats.pandapower.reactive_limits import let_go_of_voltages
 from opfd.formats.pandapower.transformers import read_three_winding_transformers, read_transformers
 from opfd.formats.text.findings import check_counts
-from opfd.grid.network import Network, compact
+from opfd.grid.network import Branches, Network, compact
+from opfd.grid.taps import TapChanger
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import Fault
 from opfd.solver.graph import components
@@ -70,11 +71,17 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
         },
         warnings=net.findings.warnings,
         details=draft.details,
+        tap_changers=_placed(draft.tap_changers, branches),
     )
     compact(network)
     if draft.is_power_flow and draft.options.enforce_q_lims and not draft.control_sgens:
         let_go_of_voltages(network, net.findings)
     return network
+
+
+def _placed(changers: list[TapChanger], branches: Branches) -> list[TapChanger]:
+    row_of = {branches.ids[row]: row for row in np.flatnonzero(branches.is_transformer).tolist()} if changers else {}
+    return sorted((one._replace(row=row_of[one.id]) for one in changers), key=lambda one: one.row)
 
 
 def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:

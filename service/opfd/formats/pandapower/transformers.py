@@ -8,8 +8,9 @@ from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.formats.pandapower.branches import cut_loose, loading_limit, open_ends, plain_branches, terminals
 from opfd.formats.pandapower.draft import Draft, concatenate, select
 from opfd.formats.pandapower.frame import Frame
+from opfd.formats.pandapower.tap_ranges import Reading, tap_changers
 from opfd.formats.pandapower.taps import SIDES, Characteristics, note_taps, read_changer, three_winding_taps
-from opfd.grid.details import Demand, Nameplate
+from opfd.grid.details import Demand, Details, Nameplate
 from opfd.grid.network import Branches
 
 
@@ -32,6 +33,16 @@ class _Windings:
 def read_transformers(draft: Draft) -> Branches:
     trafo = draft.net["trafo"]
     ends, live = terminals(draft, trafo, "hv_bus", "lv_bus")
+    posted = _two_windings(draft, trafo, ends, live, draft.details)
+    cut_loose(draft, posted.legs[0], open_ends(draft, trafo, ends))
+    if draft.optimises_taps:
+        draft.tap_changers += tap_changers(
+            trafo, posted, lambda copies, rows: _two_windings(draft, copies, ends[rows], live[rows], Details())
+        )
+    return posted.legs[0]
+
+
+def _two_windings(draft: Draft, trafo: Frame, ends: Indices, live: Flags, details: Details) -> Reading:
     table = Characteristics(draft, trafo)
     kva, parallel = 1e3 * trafo.numbers("sn_mva", positive=True), trafo.numbers("parallel", 1.0, positive=True)
     changers = [read_changer(trafo, "tap", table), read_changer(trafo, "tap2", None)]
@@ -48,12 +59,11 @@ def read_transformers(draft: Draft) -> Branches:
         magnetising=_magnetising(draft, trafo, kva) * parallel,
         hv_share=shares[0] + 1j * shares[1],
     )
-    branches = _branches(draft, trafo, windings, trafo.numbers("df", 1.0, positive=True))
+    branches = _branches(draft, trafo, windings, trafo.numbers("df", 1.0, positive=True), details)
     for side in ("hv", "lv"):
-        note_taps(draft, trafo, windings.ids, changers[0], changers[0].side == side, side)
-    draft.details.tap_dependent += select(windings.ids, table.splined)
-    cut_loose(draft, branches, open_ends(draft, trafo, ends))
-    return branches
+        note_taps(details, trafo, windings.ids, changers[0], changers[0].side == side, side)
+    details.tap_dependent += select(windings.ids, table.splined)
+    return Reading([branches], changers)
 
 
 def read_three_winding_transformers(draft: Draft) -> Branches:
@@ -61,6 +71,20 @@ def read_three_winding_transformers(draft: Draft) -> Branches:
     trafo = draft.net["trafo3w"]
     ends, live = terminals(draft, trafo, *(f"{side}_bus" for side in SIDES))
     is_open, star = open_ends(draft, trafo, ends), draft.add_inner_buses(ends[:, 0])
+    buses = np.column_stack([ends, star])
+    posted = _three_windings(draft, trafo, buses, live, draft.details)
+    for at, leg in enumerate(posted.legs):
+        cut_loose(draft, leg, is_open[:, [at]] & [at == 0, at != 0])
+    if draft.optimises_taps:
+        draft.tap_changers += tap_changers(
+            trafo, posted, lambda copies, rows: _three_windings(draft, copies, buses[rows], live[rows], Details())
+        )
+    return concatenate(posted.legs)
+
+
+def _three_windings(draft: Draft, trafo: Frame, ends: Indices, live: Flags, details: Details) -> Reading:
+    """The last column of `ends` is the star point."""
+    star = ends[:, -1]
     table = Characteristics(draft, trafo)
     kva = 1e3 * np.array([trafo.numbers(f"sn_{side}_mva", positive=True) for side in SIDES])
     kv = [trafo.numbers(f"vn_{side}_kv", positive=True) for side in SIDES]
@@ -74,7 +98,7 @@ def read_three_winding_transformers(draft: Draft) -> Branches:
     loss_side = trafo.choices("loss_side", (*SIDES, "star"), draft.options.trafo3w_losses)
     if draft.options.trafo3w_losses == "star":
         power = (_magnetising(draft, trafo, kva[0]) * (draft.buses.vn_kv[star] / kv[0]) ** 2).conj()
-        draft.details.shunts.append(Demand(trafo.ids, star, trafo.in_service, power))
+        details.shunts.append(Demand(trafo.ids, star, trafo.in_service, power))
     else:
         message = "As by pandapower's default, no iron loss is put at the star of"
         trafo.warn("ignored_column", message, loss_side == "star")
@@ -94,14 +118,13 @@ def read_three_winding_transformers(draft: Draft) -> Branches:
             magnetising=np.where(loss_side == side, _magnetising(draft, trafo, kva[at]), 0),
             hv_share=np.full(len(trafo), 0.5 + 0.5j),
         )
-        parts.append(_branches(draft, trafo, windings, np.ones(len(trafo))))
-        note_taps(draft, trafo, windings.ids, changer, (changer.side == side) & ~at_star, "hv" if at == 0 else "lv")
-        draft.details.tap_dependent += select(windings.ids, table.splined)
-        cut_loose(draft, parts[-1], is_open[:, [at]] & outer)
-    return concatenate(parts)
+        parts.append(_branches(draft, trafo, windings, np.ones(len(trafo)), details))
+        note_taps(details, trafo, windings.ids, changer, (changer.side == side) & ~at_star, "hv" if at == 0 else "lv")
+        details.tap_dependent += select(windings.ids, table.splined)
+    return Reading(parts, [changer])
 
 
-def _branches(draft: Draft, trafo: Frame, windings: _Windings, derating: Floats) -> Branches:
+def _branches(draft: Draft, trafo: Frame, windings: _Windings, derating: Floats, details: Details) -> Branches:
     level = windings.rated_kv / draft.buses.vn_kv[windings.ends]
     tapped = level * windings.tap
     ratio = (
@@ -131,7 +154,7 @@ def _branches(draft: Draft, trafo: Frame, windings: _Windings, derating: Floats)
     branches.rating = (windings.kva * derating)[:, None] / level
     branches.limit = loading_limit(draft, trafo, windings.kva * derating)
     plates = map(Nameplate, windings.kva.tolist(), level[:, 1].tolist())
-    draft.details.nameplates.update(zip(windings.ids, plates, strict=True))
+    details.nameplates.update(zip(windings.ids, plates, strict=True))
     return branches
 
 

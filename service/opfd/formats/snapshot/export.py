@@ -3,8 +3,11 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from opfd.formats.snapshot.any_spelling import tidy
 from opfd.formats.snapshot.columns import BAND_FIELDS, SNAPSHOT, TABLE_NAMES, USUAL_BAND, SnapshotTables
+from opfd.formats.snapshot.taps import to_optimise
 from opfd.formats.text.faults import Faults
 from opfd.formats.text.json.parse import parse_keeping_faults
 
@@ -26,9 +29,11 @@ def to_document(tables: SnapshotTables) -> dict[str, Any]:
     return document
 
 
-def with_default_band(tables: SnapshotTables) -> dict[str, Any]:
-    """`to_document`, with the options' band typed into the buses that give none, so that it outlasts the request."""
-    document = to_document(tables)
+def with_options(tables: SnapshotTables, taps: str) -> dict[str, Any]:
+    """`to_document`, with the options' band and `taps` typed in, so that they outlast the request."""
+    document, table = to_document(tables), tables.transformers
+    for row in np.flatnonzero(to_optimise(table, taps) != table.flag("tap_controllable")).tolist():
+        document["transformers"][row]["tap_controllable"] = taps == "optimised"
     for field, value, usual in zip(BAND_FIELDS, tables.default_band, USUAL_BAND, strict=True):
         for bus in document["buses"]:
             if bus.get(field) is None and value != usual:

@@ -40,6 +40,7 @@ class Applied:
     network_id: str | None  # as posted
     heard: dict[str, Indices]  # by table, the rows that the post has a good value for
     metered: dict[str, Floats]  # by field, such as `measured_vm_pu`: a value or NaN for each row of its table, or phase
+    taps_read: Indices  # the transformers that the post has a good tap_pos for
 
 
 @dataclass(frozen=True, slots=True)
@@ -89,7 +90,12 @@ def apply_measurements(tables: SnapshotTables, body: bytes) -> Applied:
     faults.raise_any()
     assert timestamp is not None
     warnings += noise + level_warnings(updated)
-    return Applied(updated, timestamp, warnings, posted.texts["network_id"], heard, metered)
+    return Applied(updated, timestamp, warnings, posted.texts["network_id"], heard, metered, _taps_read(readings))
+
+
+def _taps_read(readings: dict[str, _Readings]) -> Indices:
+    own = readings.get("transformers")
+    return own.rows[own.good & np.isfinite(own["tap_pos"])] if own else np.zeros(0, np.int64)
 
 
 def _match(tables: SnapshotTables, table: Field, posted: Rows, faults: Faults) -> _Readings:

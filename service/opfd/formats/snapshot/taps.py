@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.controls import check_position_count
 from opfd.formats.snapshot.checks import rules_of_tap_ranges, whole_range
 from opfd.formats.snapshot.columns import SnapshotTables, Table
 from opfd.formats.text.faults import Faults
@@ -14,9 +15,11 @@ from opfd.grid.taps import Sections, TapChanger
 _NO_LINES = Lines(np.zeros(0, np.int64), np.zeros(0, np.int64), *(np.zeros(0) for _ in Lines._fields[2:]))
 
 
-def has_range(table: Table) -> Flags:
-    flags: Flags = (table["tap_min"] < table["tap_max"]) & (table["tap_step_percent"] != 0)
-    return flags
+def to_optimise(table: Table, taps: str) -> Flags:
+    """In service or not. `taps` is the option."""
+    has_range = (table["tap_min"] < table["tap_max"]) & (table["tap_step_percent"] != 0)
+    chosen: Flags = (table.flag("tap_controllable") & (taps != "held")) | (has_range & (taps == "optimised"))
+    return chosen
 
 
 def tap_changers(tables: SnapshotTables, taps: str) -> list[TapChanger]:
@@ -24,11 +27,10 @@ def tap_changers(tables: SnapshotTables, taps: str) -> list[TapChanger]:
     table = tables.transformers
     if taps == "held" or (taps == "file" and not np.count_nonzero(table["tap_controllable"])):
         return []
-    chosen = table.flag("tap_controllable")
+    chosen = to_optimise(table, taps) & table.flag("in_service")
     if taps == "optimised":
-        chosen |= has_range(table)
-        _check(table, chosen & table.flag("in_service"))
-    return list(_changers(tables, np.flatnonzero(chosen & table.flag("in_service"))))
+        _check(table, chosen)
+    return list(_changers(tables, np.flatnonzero(chosen)))
 
 
 def _check(table: Table, chosen: Flags) -> None:
@@ -42,6 +44,7 @@ def _check(table: Table, chosen: Flags) -> None:
 def _changers(tables: SnapshotTables, rows: Indices) -> Iterator[TapChanger]:
     table = tables.transformers
     lowest, highest = whole_range(table)
+    check_position_count(int((highest - lowest + 1)[rows].sum()))
     for row in rows.tolist():
         positions = np.arange(lowest[row], highest[row] + 1)
         ratios = 1 + positions * table["tap_step_percent"][row] / 100

@@ -14,11 +14,16 @@ from opfd.wording import name_some
 MOST_OUTPUT = 1.5  # of a device's rating: more is a fault of the meter, or a value in watts
 FOLLOWS_WITHIN = 0.1  # of its rating
 
+_NONE = np.zeros(0)
+
 
 class Setpoints(NamedTuple):
-    p: Floats  # NaN before the first
+    p: Floats  # NaN before the first, and for a device that has an envelope
     q: Floats
     valid_until: float
+    taps: Floats = _NONE  # by transformer, the position that it was told or NaN; empty if none was
+    export_kw: Floats = _NONE  # empty unless they are envelopes
+    import_kw: Floats = _NONE
 
     @classmethod
     def none(cls, count: int) -> "Setpoints":
@@ -44,10 +49,11 @@ def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoin
     told_q = _within(last.q, q_low, q_high)
     assumed = (np.isnan(p) & (devices.p_range[:, LOW] < devices.p_range[:, HIGH])) | (np.isnan(q) & (q_low < q_high))
     is_valid = time <= last.valid_until
-    astray = live & is_valid & (np.fmax(abs(p - told_p), abs(q - told_q)) > FOLLOWS_WITHIN * devices.s_max)
+    p_off = np.fmax(p - last.export_kw, -p - last.import_kw) if len(last.export_kw) else abs(p - told_p)
+    astray = live & is_valid & (np.fmax(p_off, abs(q - told_q)) > FOLLOWS_WITHIN * devices.s_max)
 
     p, q = np.where(np.isnan(p), told_p, p), np.where(np.isnan(q), np.nan_to_num(told_q), q)
-    warnings = _warnings(devices, absurd, astray)
+    warnings = _warnings(devices, absurd, astray, "envelope" if len(last.export_kw) else "setpoint")
     return Outputs(None if np.isnan(p).any() else p + 1j * q, is_valid or not assumed.any(), warnings)
 
 
@@ -55,10 +61,10 @@ def _within(value: Floats, low: Floats, high: Floats) -> Floats:
     return np.where(low == high, low, np.clip(value, low, high))
 
 
-def _warnings(devices: Injections, absurd: Flags, astray: Flags) -> list[Notice]:
+def _warnings(devices: Injections, absurd: Flags, astray: Flags, told: str) -> list[Notice]:
     too_much = f"The measured output is over {MOST_OUTPUT:g} times the rating, and is not used"
     off = (
-        "The limits hold only if every device follows its setpoint. "
+        f"The limits hold only if every device follows its {told}. "
         f"These are off their last by over {FOLLOWS_WITHIN:.0%} of their rating"
     )
     return [

@@ -21,6 +21,10 @@ from opfd.studies.measured.restate import model_errors
 
 _POST_OUTPUTS = "Post measured_p_kw and measured_q_kvar with them"
 _NO_OUTPUTS = f"The measured values are not used, because there are no setpoints yet to compare at. {_POST_OUTPUTS}."
+_FREE_OUTPUTS = (
+    "The measured values are not used, because a device may be anywhere inside its envelope. Post measured_p_kw for "
+    "every device with them."
+)
 _NO_FLOW = (
     "Measured values are not used in an island where the model has no power flow at the devices' outputs. "
     "Check those and the loads."
@@ -94,7 +98,8 @@ def _compared(
     if np.isnan(measured).all():
         return meters, warnings
     if outputs is None:
-        return meters, [*warnings, Notice(code="meters_not_used", message=_NO_OUTPUTS)]
+        message = _FREE_OUTPUTS if len(post.setpoints.export_kw) else _NO_OUTPUTS
+        return meters, [*warnings, Notice(code="meters_not_used", message=message)]
     modelled = points.flow(outputs, memory)
     without_flow = np.isfinite(measured) & np.isnan(modelled)
     measured[without_flow] = np.nan

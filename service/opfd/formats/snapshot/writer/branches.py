@@ -25,17 +25,35 @@ def write_branches(writer: Writer) -> None:
     as_transformer = (from_kv != to_kv) | (branches.ratio != 1) | (branches.is_transformer & inductive)
     _check(writer, as_transformer & ~inductive)
     _move_shunts(writer, as_transformer)
+    controllable = _controllable(writer, as_transformer)
     for row, is_transformer in enumerate(as_transformer.tolist()):
         name = branches.ids[row]
         if is_transformer != branches.is_transformer[row] and writer.network.format == "pandapower" and name.isdigit():
             name = f"line {name}" if is_transformer else f"trafo {name}"
         write = _transformer if is_transformer else _line
         fields = write(writer, row) | {"in_service": bool(branches.in_service[row])}
+        fields["tap_controllable"] = row in controllable or None
         writer.tables["transformers" if is_transformer else "lines"].append(element(id=name, **fields))
     writer.tables["switches"] = [
         element(id=name, from_bus=writer.bus_id(ends[0]), to_bus=writer.bus_id(ends[1]), closed=closed)
         for name, ends, closed in writer.details.switches
     ]
+
+
+def _controllable(writer: Writer, as_transformer: Flags) -> set[int]:
+    """The rows whose tap is to be optimised, and is the one on their nameplate."""
+    rows, others = set(), []
+    for changer in writer.network.tap_changers:
+        plate = _nameplate(writer, changer.row)
+        has_range = plate.tap_min is not None and plate.tap_max is not None and plate.tap_max - plate.tap_min >= 1
+        if has_range and as_transformer[changer.row]:
+            rows.add(changer.row)
+        else:
+            others.append(changer.id)
+    if others:
+        message = "A snapshot has one tap, in equal steps of the voltage. So the tap stays where it is, on transformer"
+        writer.findings.warn("tap_held", f"{message}: {name_some(others, bare=True)}.")
+    return rows
 
 
 def _check(writer: Writer, no_transformer: Flags) -> None:

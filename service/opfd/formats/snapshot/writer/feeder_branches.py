@@ -73,14 +73,18 @@ def _line(feeder: Feeder, line: Line) -> Element:
 
 def write_transformers(feeder: Feeder, findings: Findings) -> list[Element]:
     regulators = {regulator.transformer: regulator for regulator in feeder.regulators}
-    if regulators:
-        named = name_some([feeder.transformers[row].id for row in regulators])
+    controllable = {changer.row for changer in feeder.tap_changers if changer.winding < 2}
+    if fixed := [row for row in regulators if row not in controllable]:
+        named = name_some([feeder.transformers[row].id for row in fixed])
         message = f"A snapshot has no regulators. These taps stay where they are until a reading has tap_pos: {named}."
         findings.warn("regulators_fixed", message)
     if odd := [one.id for one in feeder.transformers if not _has_plain_iron(one)]:
         what = "a magnetising current that leads, or one that is not at the second winding"
         findings.add(Fault(message=f"A snapshot cannot express {what}. That concerns {name_some(odd)}."))
-    return [_transformer(feeder, one, regulators.get(row)) for row, one in enumerate(feeder.transformers)]
+    return [
+        _transformer(feeder, one, regulators.get(row)) | element(tap_controllable=row in controllable or None)
+        for row, one in enumerate(feeder.transformers)
+    ]
 
 
 def _has_plain_iron(transformer: Transformer) -> bool:
