@@ -108,7 +108,7 @@ def test_the_line_ends_begin_apart_from_their_buses_and_the_multipliers_draw_the
 def test_it_can_start_from_a_solution_on_the_bounds():
     warm_up()
     problem, settings = problem_of(street()), Settings(rho_initial=1e6)
-    known = optimum.solve(problem, Settings()).solution
+    known = optimum.solve(problem, Settings(), Clock(30)).solution
     subproblem = LineEndSubproblem(problem, settings, known)
 
     assert method_of_multipliers(subproblem, settings, Clock(60))[0] is Stop.CONVERGED

@@ -18,6 +18,10 @@ _IF_NEAREST_ZERO = {
     False: "The setpoints are the best known to keep the limits.",
     True: "No setpoints are known to keep the limits, so each device is at its point nearest zero.",
 }
+_NO_FLOW_AT_A_CORNER = (
+    "No power flow was found at a corner of the envelopes. Look for a branch that is too weak for the power behind it, "
+    "and give it a current limit, or lower load_margin_percent."
+)
 _IF_FINISHED = {
     True: "The devices that have an effect on it relieve it, and the others are used as their own limits allow.",
     False: "The search for the best use of the devices did not finish, so some may give less than they could.",
@@ -28,7 +32,9 @@ def explain(
     options: Options, answer: Answer, found: Findings, violations: Sequence[Violation], refuted: Sequence[Violation]
 ) -> list[Notice]:
     notices = []
-    if answer.status is Status.OPTIMAL:
+    if options.goal == "envelopes" and answer.status is not Status.OPTIMAL:
+        notices += _of_envelopes(options, answer, violations, refuted)
+    elif answer.status is Status.OPTIMAL:
         if not answer.accuracy.prices_resolved:
             message = (
                 "Some devices' marginal welfare is over 10⁸ times below that of others. Their setpoints keep every "
@@ -47,6 +53,23 @@ def explain(
         opening += "" if found.is_dark else f" in the island of {quoted(violations[0]['id'])}"
         notices.append(Notice(code="no_power_flow", message=f"{opening}. {found.likely_cause()}"))
     return notices
+
+
+def _of_envelopes(
+    options: Options, answer: Answer, violations: Sequence[Violation], refuted: Sequence[Violation]
+) -> list[Notice]:
+    if answer.status is Status.INFEASIBLE:
+        if not (broken := [violation for violation in violations if violation["limit"] != "power_balance"]):
+            return []
+        message = (
+            f"A limit is broken with every device at its point nearest zero; the worst is {_worst(broken)}. The "
+            "devices that would make it worse get no room that way, and the others' envelopes keep all other limits."
+        )
+    else:
+        cause = _NO_FLOW_AT_A_CORNER if answer.doubt is Doubt.UNSTABLE else _stopped(options, answer, refuted)
+        kept = answer.origin is not Origin.NEAREST_ZERO
+        message = f"{cause} {'The envelopes are safe, but may be too narrow.' if kept else 'The envelopes are empty.'}"
+    return [Notice(code=answer.status.value, message=message)]
 
 
 def _worst(violations: Sequence[Violation]) -> str:

@@ -1,5 +1,6 @@
 """Whether the returned numbers are a power flow and keep every limit. It trusts nothing that the solver says."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,16 +32,17 @@ def residual(value: float | None, unit: str, place: Owner | None = None) -> dict
     return {"value": value, "unit": unit, "table": place and place["table"], "id": place and place["id"]}
 
 
-def check(network: HasInjections, found: Findings) -> Check:
-    """An element that breaks a limit on several phases is named once, with the worst."""
+def check(network: HasInjections, found: Findings, corners: Sequence[Findings] = ()) -> Check:
+    """An element that breaks a limit on several phases, or at several corners, is named once, with the worst."""
     residuals = {
         "power_balance": residual(found.imbalance[1], "kVA", found.imbalance[0]),
         "ampacity": residual(None if found.is_dark else 0.0, "share of the limit"),
         "voltage": residual(None if found.is_dark else 0.0, "pu"),
         "capability": residual(0.0, "share of the device's size"),
     }
-    ranked = [(np.inf, _violation(place, "power_balance", kva, 0, "kVA")) for place, kva in found.unbalanced]
-    for group, limits in found.limits.items():
+    unbalanced = [pair for one in (found, *corners) for pair in one.unbalanced]
+    ranked = [(np.inf, _violation(place, "power_balance", kva, 0, "kVA")) for place, kva in unbalanced]
+    for group, limits in (item for one in (found, *corners) for item in one.limits.items()):
         for kind, row, value, bound, _, excess in limits:
             if excess <= 0:
                 continue
@@ -54,7 +56,7 @@ def check(network: HasInjections, found: Findings) -> Check:
     ranked.sort(key=lambda entry: -entry[0])
     worst: dict[object, Violation] = {}
     for number, (_, one) in enumerate(ranked):
-        worst.setdefault((one["table"], one["id"], one["limit"]) if "phase" in one else number, one)
+        worst.setdefault((one["table"], one["id"], one["limit"]) if corners or "phase" in one else number, one)
     return Check(list(worst.values()), residuals)
 
 

@@ -39,3 +39,10 @@ def setpoint_table(devices: Injections, p: Floats, q: Floats) -> Table:
 def source_table(sources: Injections, p: Floats, q: Floats) -> Table:
     rows = zip(sources.ids, *cells((p, q)), strict=True)
     return [{"id": name, "p_kw": p, "q_kvar": q} for name, p, q in rows]
+
+
+def envelope_table(devices: Injections, highest: Floats, lowest: Floats) -> Table:
+    """From each device's greatest and least P."""
+    highest, lowest = (np.clip(end, *devices.p_range.T) * (end != 0) for end in (highest, lowest))
+    rows = zip(devices.ids, (highest.clip(min=0) + 0.0).tolist(), ((-lowest).clip(min=0) + 0.0).tolist(), strict=True)
+    return [{"id": name, "export_kw": export, "import_kw": drawn} for name, export, drawn in rows]

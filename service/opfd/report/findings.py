@@ -26,7 +26,7 @@ class Findings(Protocol):
 
     p: Floats  # of the devices and then the sources
     q: Floats
-    limits: Limits
+    limits: Limits  # those that are reached or broken; with an endless `reach`, all of the grid's
     imbalance: tuple[Owner, float]  # the worst, in kVA
     unbalanced: list[tuple[Owner, float]]  # the worst nodes of such islands
     is_dark: bool  # whether no voltage is known

@@ -28,16 +28,16 @@ NAME_AND_UNIT = {
 VOLTAGES = (kinds.V_MIN, kinds.V_MAX)
 
 
-def injection_limits(network: HasInjections, grid: OnBase, p: Floats, q: Floats) -> Limits:
+def injection_limits(network: HasInjections, grid: OnBase, p: Floats, q: Floats, reach: float) -> Limits:
     count, live, source_kva = len(network.devices.ids), grid.units.live, grid.base_kva * grid.problem.source_scale
     return {
-        "sources": _of(network.sources, live[count:], p[count:], q[count:], source_kva),
-        "devices": _of(network.devices, live, p[:count], q[:count], grid.base_kva),
+        "sources": _of(network.sources, live[count:], p[count:], q[count:], source_kva, reach),
+        "devices": _of(network.devices, live, p[:count], q[:count], grid.base_kva, 1.0),
     }
 
 
-def _of(rows: Injections, live: Flags, p: Floats, q: Floats, base_kva: float) -> list[Reached]:
-    found = kinds.injection_limits(live, p, q, rows.p_range, rows.q_range, rows.s_max, rows.tan_phi, base_kva)
+def _of(rows: Injections, live: Flags, p: Floats, q: Floats, base_kva: float, reach: float) -> list[Reached]:
+    found = kinds.injection_limits(live, p, q, rows.p_range, rows.q_range, rows.s_max, rows.tan_phi, base_kva, reach)
     reached: list[Reached] = found.tolist()
     for row in {*rows.cuts, *(rows.q_per_p == rows.q_per_p).nonzero()[0].tolist()}:
         beyond = abs(q[row] - rows.q_per_p[row] * p[row])

@@ -29,11 +29,15 @@ def build_result(
     answer: Answer,
     job_id: str,
     refuted: Sequence[Violation] = (),
+    corners: Sequence[Findings] = (),
 ) -> dict[str, Any]:
-    """All of schemas.result.Result but `timing`. `refuted` is what an optimum that was given up for it violated."""
+    """All of schemas.result.Result but `timing`. `refuted` is what an optimum that was given up for it violated.
+
+    For envelopes, the limits are checked at these `corners` too.
+    """
     count = len(network.devices.ids)
     live = grid.units.live[: count + len(network.sources.ids)]
-    checked, status, p, q = check(network, found), answer.status, found.p, found.q
+    checked, status, p, q = check(network, found, corners), answer.status, found.p, found.q
     if status is Status.INFEASIBLE and not checked.violations:  # the least violation is within the check's slack
         status = Status.OPTIMAL if answer.origin is Origin.RELAXED else Status.STALLED
         answer = answer._replace(status=status, origin=Origin.KEPT)
@@ -49,7 +53,7 @@ def build_result(
         "welfare": total,
         "setpoints": setpoint_table(network.devices, p[:count], q[:count]),
     }
-    if isinstance(network, Feeder) and network.taps:
+    if network.taps:
         result["taps"] = [{"id": tap.id, "tap_pos": tap.position, "ratio": tap.ratio} for tap in network.taps]
     if options.detail == "full":
         optimum = answer.solution if status is Status.OPTIMAL and not checked.violations else None

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from opfd.solver.newton.steps import update_multipliers
 from opfd.solver.settings import Clock, Settings
-from opfd.solver.subproblem import Maximum, Stop, Subproblem
+from opfd.solver.subproblem import Maximiser, Maximum, Stop
 
 
 class Iteration(NamedTuple):
@@ -16,7 +16,7 @@ class Iteration(NamedTuple):
     elapsed_s: float
 
 
-def method_of_multipliers(subproblem: Subproblem, settings: Settings, clock: Clock) -> tuple[Stop, list[Iteration]]:
+def method_of_multipliers(subproblem: Maximiser, settings: Settings, clock: Clock) -> tuple[Stop, list[Iteration]]:
     rho, barrier = settings.rho_initial, settings.barrier_initial
     history: list[Iteration] = []
     for _ in range(settings.max_iterations):

@@ -32,10 +32,14 @@ def banded_voltages(problem: AnyProblem, point: Solution) -> Floats:
     return point.vm if isinstance(problem, Problem) else np.abs(forms.values(problem.ports, variables(point)))
 
 
-def limited_flows(problem: AnyProblem, point: Solution) -> Floats:
-    """What `flow_limit` bounds, at this point."""
+def limited_phasors(problem: AnyProblem, point: Solution) -> Complexes:
+    """What `flow_limit` bounds the size of, at this point."""
     if isinstance(problem, UnbalancedProblem):
-        return np.abs(forms.values(problem.currents, variables(point), problem.divisors))[:, None]
+        return forms.values(problem.currents, variables(point), problem.divisors)[:, None]
     at_ends = (point.vm * np.exp(1j * point.va))[problem.ends]
-    current: Floats = abs(np.einsum("kij,kj->ki", problem.admittance.reshape(-1, 2, 2), at_ends))
-    return current if problem.limits_current else current * abs(at_ends)
+    current: Complexes = np.einsum("kij,kj->ki", problem.admittance.reshape(-1, 2, 2), at_ends)
+    return current if problem.limits_current else current * np.abs(at_ends)
+
+
+def limited_flows(problem: AnyProblem, point: Solution) -> Floats:
+    return np.abs(limited_phasors(problem, point))

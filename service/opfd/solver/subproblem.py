@@ -55,13 +55,17 @@ class Accuracy(NamedTuple):
     prices_resolved: bool = True  # false if some unit's price is too far below the others' to be solved for
 
 
-class Subproblem(Protocol):
+class Maximiser(Protocol):
     """Holds the iterate, which each call of `maximise` carries further."""
 
     multipliers: Floats  # λ, which the outer loop updates in place
 
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
         """Maximises f − λᵀc − (ρ/2) ‖c‖² over h ≥ 0, with the barrier μ on h, in at least one Newton step."""
+
+
+class Subproblem(Maximiser, Protocol):
+    """That of a grid."""
 
     def outcome(self) -> tuple[Solution, Accuracy]:
         """The iterate, with every device inside its capability."""

@@ -1,11 +1,9 @@
 """One solve, from the problem to its answer: warm, then cold, then island by island, then the diagnosis."""
 
-from collections.abc import Callable
-
 from opfd.solver.answer import Answer, Doubt, Found, Memory, Purpose, Run
 from opfd.solver.driver import Driver, recall
 from opfd.solver.problem import AnyProblem, Solution, Status
-from opfd.solver.settings import Clock, Progress, Settings
+from opfd.solver.settings import Clock, Settings
 from opfd.solver.source_sharing import shared_evenly
 from opfd.solver.subproblem import Stop
 from opfd.studies.busbars import on_true_impedances, padded
@@ -16,19 +14,13 @@ from opfd.studies.load_pieces import has_edges, jumps, piece_by_piece
 from opfd.studies.stability import instead_of, stable_flow
 
 
-def solve(
-    problem: AnyProblem,
-    settings: Settings,
-    memory: Memory | None = None,
-    monitor: Callable[[Progress], None] | None = None,
-) -> Answer | None:
+def solve(problem: AnyProblem, settings: Settings, clock: Clock, memory: Memory | None = None) -> Answer | None:
     """None if the grid is too densely meshed to factorise. A memory that does not fit the problem is ignored."""
-    clock = Clock(settings.time_limit_s, monitor)
     pattern, previous = recall(problem, memory)
     if pattern is None:
         return None
     driver = Driver(problem, pattern, settings, clock)
-    return _optimise(driver, padded(problem), previous if settings.formulation == "bus" else None)
+    return _optimise(driver, padded(problem), previous)
 
 
 def _optimise(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Answer:
@@ -43,20 +35,24 @@ def _optimise(driver: Driver, posed: AnyProblem, previous: Solution | None) -> A
 
 
 def _search(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Found | Answer:
-    if previous is not None:
+    run = attempt(driver, posed, previous)
+    if run.stop is Stop.CONVERGED:
+        return Found(Status.OPTIMAL, run)
+    if run.stop in AT_A_LIMIT:
+        return stopped(driver, run, None)
+    return _in_halves(driver) or diagnose(driver, posed, run)
+
+
+def attempt(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Run:
+    """For the most welfare: warm, and if that fails, cold."""
+    if previous is not None and driver.settings.formulation == "bus":
         warm = _run(driver, Purpose.WARM, posed, previous)
-        if warm.stop is Stop.CONVERGED:
-            return Found(Status.OPTIMAL, warm)
-        if warm.stop is Stop.TIME_LIMIT:
-            return stopped(driver, warm, None)
+        if warm.stop in (Stop.CONVERGED, Stop.TIME_LIMIT):
+            return warm
     cold = _run(driver, Purpose.COLD, posed, None)
     if cold.stop is Stop.STEPS_FAILED and ((kinks := has_edges(posed)) & ~jumps(posed)).any():
-        cold = piece_by_piece(driver, posed, kinks, None, Purpose.COLD)
-    if cold.stop is Stop.CONVERGED:
-        return Found(Status.OPTIMAL, cold)
-    if cold.stop in AT_A_LIMIT:
-        return stopped(driver, cold, None)
-    return _in_halves(driver) or diagnose(driver, posed, cold)
+        return piece_by_piece(driver, posed, kinks, None, Purpose.COLD)
+    return cold
 
 
 def _run(driver: Driver, purpose: Purpose, posed: AnyProblem, start: Solution | None) -> Run:

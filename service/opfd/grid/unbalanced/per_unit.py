@@ -41,6 +41,18 @@ class FeederPerUnit:
         """By node, with the earth."""
         return np.append(self.idle.variables.to_volts @ variables(solution)[: len(self.idle.x)], 0j)
 
+    def current_prices(self, solution: Solution) -> Complexes:
+        """By node, with the earth: a current I that is drawn there costs Re(price · I) / 1000 of welfare."""
+        count = len(self.idle.x)
+        multipliers = solution.node_price[:count] @ (1, 1j) * self.problem.weight[:count]
+        return np.append(self.idle.variables.to_volts.conj() @ multipliers, 0j)
+
+    @property
+    def load_rows(self) -> Indices:
+        """The row of Feeder.loads that each of the problem's loads is a port of."""
+        rows = self.idle.customers.row
+        return rows[self.ports.is_fed[: len(rows)]][: len(self.problem.loads.port)]
+
 
 def feeder_per_unit(feeder: Feeder, base_kva: float | None = None) -> FeederPerUnit:
     """Keeps `base_kva` if it still suits the grid. Raises InputError where sources contradict each other."""

@@ -20,7 +20,7 @@ from opfd.solver.subproblem import Place
 
 
 class NetworkFindings:
-    def __init__(self, network: Network, grid: PerUnit, solution: Solution) -> None:
+    def __init__(self, network: Network, grid: PerUnit, solution: Solution, reach: float = 1.0) -> None:
         self._network, self._grid = network, grid
         state = read_state(network, grid, solution)
         imbalance, self._wrong = node_imbalance(grid, state)
@@ -30,7 +30,9 @@ class NetworkFindings:
                 network, grid, state, np.isin(island, island[np.isin(grid.topology.node, self._wrong)])
             )
         self._state, self.p, self.q = state, state.p, state.q
-        self.limits = {"grid": grid_limits(network, grid, state)} | injection_limits(network, grid, state.p, state.q)
+        self.limits = {"grid": grid_limits(network, grid, state, reach)} | injection_limits(
+            network, grid, state.p, state.q, reach
+        )
         self.is_dark = bool(len(self._wrong) and np.isnan(state.vm).all())
         worst = int(imbalance.argmax())
         self.imbalance = self._node(worst), imbalance.item(worst)

@@ -11,7 +11,7 @@ from opfd.report.limits import VOLTAGES
 from opfd.solver.problem import FROM, TO, Prices
 
 
-def grid_limits(network: Network, grid: PerUnit, state: State) -> list[Reached]:
+def grid_limits(network: Network, grid: PerUnit, state: State, reach: float) -> list[Reached]:
     branches = network.branches
     of_grid = kinds.grid_limits(
         state.vm,
@@ -24,6 +24,7 @@ def grid_limits(network: Network, grid: PerUnit, state: State) -> list[Reached]:
         branches.limit,
         grid.problem.limits_current,
         branches.angle_limit,
+        reach,
     )
     reached: list[Reached] = of_grid.tolist()
     return reached

@@ -25,11 +25,13 @@ from opfd.wording import name_some
 class FeederFindings:
     """As report.findings.Findings."""
 
-    def __init__(self, feeder: Feeder, grid: FeederPerUnit, solution: Solution) -> None:
+    def __init__(self, feeder: Feeder, grid: FeederPerUnit, solution: Solution, reach: float = 1.0) -> None:
         self._feeder, self._grid = feeder, grid
         self._state = state = read_state(feeder, grid, solution)
         self.p, self.q = state.p, state.q
-        self.limits = {"grid": grid_limits(feeder, grid, state)} | injection_limits(feeder, grid, state.p, state.q)
+        self.limits = {"grid": grid_limits(feeder, grid, state, reach)} | injection_limits(
+            feeder, grid, state.p, state.q, reach
+        )
         self.is_dark = bool(np.isnan(state.volts[:-1]).all())
         worst, named = int(state.imbalance.argmax()), state.unbalanced[:UNBALANCED_NAMED].tolist()
         self.imbalance = node_owner(feeder, grid, worst), state.imbalance.item(worst)

@@ -33,7 +33,7 @@ def span_levels(grid: FeederPerUnit, state: State) -> Floats:
     return levels + grid.ports.correction
 
 
-def grid_limits(feeder: Feeder, grid: FeederPerUnit, state: State) -> list[Reached]:
+def grid_limits(feeder: Feeder, grid: FeederPerUnit, state: State, reach: float) -> list[Reached]:
     """`row` is a span for a voltage, a pole for a current, and a bus for an unbalance."""
     levels, band, amperes = span_levels(grid, state), grid.ports.spans.band, np.abs(state.amperes)
     i_max, buses = grid.idle.circuit.poles.i_max_a, grid.sequences.bus
@@ -42,10 +42,10 @@ def grid_limits(feeder: Feeder, grid: FeederPerUnit, state: State) -> list[Reach
     most[buses] = [100 * feeder.buses[bus].unbalance_max for bus in buses.tolist()]
     ones, levels = np.ones(len(levels)), np.where(_repeats_its_bus(grid), np.nan, levels)
     return [
-        *_near(kinds.V_MIN, levels, band[:, LOW], ones, band[:, LOW] - levels, kinds.VOLTAGE_NEAR),
-        *_near(kinds.V_MAX, levels, band[:, HIGH], ones, levels - band[:, HIGH], kinds.VOLTAGE_NEAR),
-        *_near(kinds.AMPACITY, amperes, i_max, i_max, amperes / i_max - 1, kinds.NEAR),
-        *_near(kinds.UNBALANCE, unbalance, most, most, unbalance / most - 1, kinds.NEAR),
+        *_near(kinds.V_MIN, levels, band[:, LOW], ones, band[:, LOW] - levels, reach * kinds.VOLTAGE_NEAR),
+        *_near(kinds.V_MAX, levels, band[:, HIGH], ones, levels - band[:, HIGH], reach * kinds.VOLTAGE_NEAR),
+        *_near(kinds.AMPACITY, amperes, i_max, i_max, amperes / i_max - 1, reach * kinds.NEAR),
+        *_near(kinds.UNBALANCE, unbalance, most, most, unbalance / most - 1, reach * kinds.NEAR),
     ]
 
 

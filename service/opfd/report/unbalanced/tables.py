@@ -54,9 +54,7 @@ def bus_table(feeder: Feeder, grid: FeederPerUnit, state: State, optimum: Soluti
 
 def _prices(grid: FeederPerUnit, optimum: Solution, nodes: Indices, volts: Complexes) -> Complexes:
     """Of a kW and a kvar across each two nodes, from the multipliers of the currents' balances."""
-    count = len(grid.idle.x)
-    multipliers = optimum.node_price[:count] @ (1, 1j) * grid.problem.weight[:count]
-    prices: Complexes = grid.idle.across(nodes).conj() @ multipliers / volts.conj()
+    prices: Complexes = grid.current_prices(optimum)[nodes] @ (1, -1) / volts.conj()
     return prices
 
 

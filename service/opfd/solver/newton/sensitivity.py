@@ -4,10 +4,11 @@ import math
 
 from opfd.arrays import Flags, Floats
 from opfd.compiled import in_place, in_place_kernel
-from opfd.solver.newton.blocks import solve
+from opfd.solver.newton.blocks import Records, solve
 from opfd.solver.newton.links import evaluate_links
 from opfd.solver.newton.model import HELD, LINE, Model
 from opfd.solver.newton.network import evaluate, largest_price, push_rows
+from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.power_flow import factorise_jacobian, takes_up
 from opfd.solver.newton.simd import clear
 
@@ -55,3 +56,9 @@ def find_effects(model: Model, wanted: Flags, best: Floats, shares: Floats) -> N
             effect = abs(p * unit.along_p + q * unit.along_q) if unit.freedom == LINE else math.sqrt(p * p + q * q)
             for move, does in ((ANY_MOVE, effect), (LESS_P, p), (MORE_P, -p)):
                 shares[u, move] = max(shares[u, move], does / most if most > 0 else 0.0)
+
+
+@in_place_kernel
+def respond(pattern: Pattern, factors: Records, injected: Records) -> None:
+    """With the factors that `find_effects` has left, replaces powers injected by how the voltages move."""
+    solve(pattern, factors, injected)

@@ -1,0 +1,89 @@
+"""Which limits the envelopes may come near, and at which corners, from the slopes of all limits at one power flow."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from opfd.arrays import Complexes, Floats
+from opfd.solver.network_models import limited_phasors
+from opfd.solver.problem import AnyProblem, split_prices
+from opfd.studies.envelopes.corners import Corner, Corners, Cut
+from opfd.studies.envelopes.uncertainty import Ranges
+from opfd.studies.relaxation import excesses
+
+DOUBT = 0.12  # of what the devices and loads do to a limit: how far these slopes may be out over that distance
+DIRECTIONS, REFINEMENTS = 6, 2
+SAME_DIRECTION = 0.95  # the cosine
+
+
+class Screen:
+    """The loads' slopes are kept only as their sum, and are those of the first screen."""
+
+    def __init__(
+        self, problem: AnyProblem, corners: Corners, ranges: Ranges, moves: Floats, at: Corner, first: "Screen | None"
+    ) -> None:
+        """`at` is the last flow of `corners`, with the devices at these `moves`."""
+        count, self._moves, self._no_shifts = len(ranges.units), moves, 0 * at.shifts
+        self._excess, self._bands = excesses(problem, at.flow), problem.band.size
+        per_limit = 1 / problem.flow_limit.ravel()
+        self._flows = limited_phasors(problem, at.flow).ravel() * per_limit
+        self._of_voltages = np.empty((count, len(problem.band)), np.float32)
+        self._of_flows = np.empty((count, len(per_limit)), np.complex64)
+        self._by_loads: tuple[Floats, Floats] = first._by_loads if first else (0.0 * problem.band[:, 0], 0 * per_limit)
+        for k, (voltages, flows) in enumerate(corners.flows.responses(at.flow, ranges.units, not first)):
+            if k < count:
+                self._of_voltages[k], self._of_flows[k] = voltages, flows * per_limit
+            else:
+                self._by_loads = self._by_loads[0] + abs(voltages), self._by_loads[1] + abs(flows) * per_limit
+        others = self._excess > -np.inf
+        split_prices(problem, others).band[:] = split_prices(problem, others).flow[:] = False
+        self._others: list[int] = others.nonzero()[0].tolist()
+
+    def cuts(self, reaches: Floats, known: set[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Cut]]:
+        """By the limit and a number for its corner. A source's limit or an angle's has no slopes yet."""
+        half, off = reaches.sum(axis=0) / 2, (reaches[0] - reaches[1]) / 2 - self._moves
+        rise, spread = off.astype(np.float32) @ self._of_voltages, half.astype(np.float32) @ abs(self._of_voltages)
+        for side, sign in enumerate((-1.0, 1.0)):
+            value = self._excess[side : self._bands : 2] + sign * rise + spread + self._by_loads[0]
+            for row in (value + DOUBT * (2 * spread + self._by_loads[0]) > 0).nonzero()[0].tolist():
+                if (key := (2 * row + side, 0)) not in known:
+                    yield (
+                        key,
+                        self._cut(
+                            key[0], sign * self._of_voltages[:, row], value[row], reaches, self._by_loads[0][row]
+                        ),
+                    )
+
+        middle, spread = (
+            self._flows + off.astype(np.complex64) @ self._of_flows,
+            half.astype(np.float32) @ abs(self._of_flows),
+        )
+        for row in (abs(middle) + (1 + 2 * DOUBT) * (spread + self._by_loads[1]) > 1).nonzero()[0].tolist():
+            slopes, by_loads = self._of_flows[:, row], self._by_loads[1][row]
+            for direction, size in _furthest(middle[row], slopes * half):
+                key = (self._bands + row, round(np.angle(direction) * DIRECTIONS / (2 * np.pi)) % DIRECTIONS)
+                if key not in known and size + by_loads + DOUBT * (2 * spread[row] + by_loads) > 1:
+                    yield key, self._cut(key[0], (slopes / direction).real, size + by_loads - 1, reaches, by_loads)
+        for limit in self._others:
+            if (limit, 0) not in known:
+                yield (limit, 0), self._cut(limit, 0 * half, 0.0, reaches, 1.0)
+
+    def _cut(self, limit: int, slopes: NDArray[np.floating], value: float, reaches: Floats, by_loads: float) -> Cut:
+        return Cut(
+            limit, slopes.astype(np.float64), float(value), reaches, self._no_shifts, slopes > 0, DOUBT, by_loads
+        )
+
+
+def _furthest(middle: complex, swings: Complexes) -> list[tuple[complex, float]]:
+    """A current has no one slope: it can be large as an export, as an import, or in a neutral for each phase. These are
+    the directions in which middle + Σ ±swings reaches furthest, each with how far."""
+    directions = np.exp(2j * np.pi * np.arange(DIRECTIONS) / DIRECTIONS)
+    for _ in range(REFINEMENTS + 1):
+        reached = middle + np.sign((swings / directions[:, None]).real) @ swings
+        directions = np.exp(1j * np.angle(reached))
+    found: list[tuple[complex, float]] = []
+    for k in np.argsort(-abs(reached)):
+        if all((directions[k] / other).real < SAME_DIRECTION for other, _ in found):
+            found.append((directions[k], abs(reached[k])))
+    return found

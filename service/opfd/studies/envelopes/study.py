@@ -1,0 +1,204 @@
+"""The widest fair envelopes in which every limit holds at its own worst corner.
+
+1. Share out the room by the slopes at rest.
+2. Run the exact power flow at the corner of each limit that may be near, and take its value and slopes again.
+3. Share out the room by those, and go back to 2, until the flows keep every limit just as was foreseen.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.solver import fair_shares
+from opfd.solver.answer import Answer, Doubt, Memory, Origin, Purpose, Run
+from opfd.solver.corner_flows import CornerFlows
+from opfd.solver.multipliers import method_of_multipliers
+from opfd.solver.newton.ordering import Pattern
+from opfd.solver.problem import AnyProblem, P, Solution, Status, joined_nodes
+from opfd.solver.settings import Clock, Settings
+from opfd.solver.subproblem import Accuracy, Stop
+from opfd.studies import optimum
+from opfd.studies.envelopes.corners import Corner, Corners, Cut
+from opfd.studies.envelopes.screening import DOUBT, Screen
+from opfd.studies.envelopes.uncertainty import OFFSET, Margins, Ranges, ranges_of
+from opfd.studies.relaxation import NO_VIOLATION, with_units_at
+from opfd.studies.relief import EFFECTIVE
+
+INSIDE = 5e-6  # how far inside each limit the envelopes aim
+PATIENT_ROUNDS, MOST_ROUNDS = 6, 16  # after the first, that distance grows from round to round
+FORESEEN = 2e-5
+SHRINK = 0.7
+CHECKED = 8  # the tightest corners, which go to the independent check
+LEAST_PRICE = 1e-4
+
+
+class Envelopes(NamedTuple):
+    answer: Answer  # with every device at its export limit, and the prices of the limits that bound the envelopes
+    highest: Floats  # by unit
+    lowest: Floats
+    corners: list[Corner]
+    at_rest: Solution
+
+    def given_up(self) -> "Envelopes":
+        """For those that have failed the independent check."""
+        answer = self.answer._replace(
+            status=Status.STALLED, solution=self.at_rest, origin=Origin.NEAREST_ZERO, doubt=Doubt.FAILED_CHECK
+        )
+        return Envelopes(answer, self.at_rest.power[:, P], self.at_rest.power[:, P], [], self.at_rest)
+
+
+class _OutOfTimeError(Exception):
+    pass
+
+
+def find_envelopes(
+    problem: AnyProblem, pattern: Pattern, margins: Margins, settings: Settings, clock: Clock
+) -> Envelopes:
+    """Raises InputError for a grid that is too large."""
+    ranges = ranges_of(problem)
+    corners = Corners(problem, CornerFlows(problem, pattern, margins.swings), ranges)
+    if rest := corners.at(np.zeros(len(ranges.units)), np.zeros(margins.swings.shape[1])):
+        return _Study(problem, pattern, ranges, corners, rest, clock).envelopes()
+    at_rest = with_units_at(problem, ~problem.is_source, np.c_[ranges.rest, np.clip(0.0, *problem.q_range.T)])
+    answer = optimum.solve(at_rest, settings, clock)  # which says why there is no power flow
+    assert answer is not None
+    if answer.status is Status.OPTIMAL:
+        answer = answer._replace(status=Status.STALLED, origin=Origin.NEAREST_ZERO, doubt=Doubt.UNSTABLE)
+    return Envelopes(answer, ranges.rest, ranges.rest, [], answer.solution)
+
+
+class _Study:
+    def __init__(
+        self, problem: AnyProblem, pattern: Pattern, ranges: Ranges, corners: Corners, rest: Corner, clock: Clock
+    ) -> None:
+        self._problem, self._pattern, self._ranges, self._corners = problem, pattern, ranges, corners
+        self._rest, self._clock, self._most = rest, clock, ranges.most.copy()
+        self._cuts: dict[tuple[int, int], Cut] = {}
+        self._broken: set[int] = set()  # the limits that are not kept at rest
+        self._at_fault: list[Corner] = []
+        self._tightest: list[tuple[float, Corner]] = []
+        self._prices, self._runs = np.zeros(len(rest.flow.limit_price)), list[Run]()
+
+    def envelopes(self) -> Envelopes:
+        none = 0 * self._most
+        try:
+            status, reaches, doubt = self._search()
+        except _OutOfTimeError:
+            status, reaches, doubt = Status.TIME_LIMIT, none, None
+        exporting = self._corners.at(reaches[0], self._rest.shifts) or self._rest
+        solution = exporting.flow._replace(limit_price=self._prices, node_price=np.nan * exporting.flow.node_price)
+        accuracy = self._runs[-1].accuracy if self._runs else Accuracy()
+        answer = Answer(
+            Status.INFEASIBLE if self._broken and status is Status.OPTIMAL else status,
+            solution,
+            Origin.SOLVED if reaches.any() else Origin.NEAREST_ZERO,
+            accuracy._replace(least_price=LEAST_PRICE),
+            self._runs[-1].history if self._runs else [],
+            self._runs,
+            Memory(joined_nodes(self._problem), self._pattern, None),
+            doubt,
+        )
+        ends = self._ranges.rest.copy(), self._ranges.rest.copy()
+        ends[0][self._ranges.units] += reaches[0]
+        ends[1][self._ranges.units] -= reaches[1]
+        tightest = [corner for _, corner in self._tightest] if reaches.any() else []
+        return Envelopes(answer, *ends, self._at_fault + tightest, self._rest.flow)
+
+    def _search(self) -> tuple[Status, Floats, Doubt | None]:
+        none = 0 * self._most
+        screen = Screen(self._problem, self._corners, self._ranges, none[0], self._rest, None)
+        if not self._set_aside_what_is_broken(screen, none):
+            return Status.STALLED, none, Doubt.UNSTABLE
+        reaches, inside, doubt = self._by_slopes_alone(screen), INSIDE, None
+        if middle := self._corners.at(moves := (reaches[0] - reaches[1]) / 2, self._rest.shifts):
+            screen = Screen(self._problem, self._corners, self._ranges, moves, middle, screen)
+            self._cuts = {key: cut for key, cut in self._cuts.items() if not cut.doubt}
+            reaches = self._by_slopes_alone(screen, reaches)
+        for count in range(MOST_ROUNDS):
+            worst, surprise = self._take_again(screen, reaches)
+            if worst == np.inf:  # no power flow
+                self._most, doubt = np.minimum(self._most, SHRINK * reaches), Doubt.UNSTABLE
+            elif worst <= NO_VIOLATION and (surprise <= FORESEEN or count >= PATIENT_ROUNDS):
+                return Status.STALLED if doubt else Status.OPTIMAL, reaches, doubt
+            elif count >= PATIENT_ROUNDS:
+                inside += 2 * worst
+            reaches = self._shared(inside)
+        return Status.STALLED, none, doubt
+
+    def _set_aside_what_is_broken(self, screen: Screen, none: Floats) -> bool:
+        """A limit that is broken at rest stays local: the devices that would make it worse get nothing, and the others
+        do not heed it. False if some corner of the loads has no power flow."""
+        for _ in range(2 if len(self._rest.shifts) else 1):  # the first round finds the loads' corners
+            if self._take_again(screen, none)[0] == np.inf:
+                return False
+        for cut in self._cuts.values():
+            if cut.value > NO_VIOLATION:
+                self._broken.add(cut.limit)
+                is_flow = 0 <= cut.limit - self._problem.band.size < self._problem.flow_limit.size
+                self._most[(abs(cut.slopes) if is_flow else cut.by_reach) + none > EFFECTIVE * cut.steepest] = 0.0
+        self._at_fault = [corner for value, corner in self._tightest if value > NO_VIOLATION]
+        self._cuts = {key: cut for key, cut in self._cuts.items() if self._heeds(cut)}
+        return True
+
+    def _heeds(self, cut: Cut) -> bool:
+        return cut.limit not in self._broken
+
+    def _by_slopes_alone(self, screen: Screen, near: Floats | None = None) -> Floats:
+        """From the limits that are most at risk, with more of them until none is left that the envelopes break."""
+        reaches = self._most if near is None else near
+        while True:
+            found = [(key, cut) for key, cut in screen.cuts(reaches, set(self._cuts)) if self._heeds(cut)]
+            found = sorted(
+                (one for one in found if one[1].value > 0 or near is not None), key=lambda one: -one[1].value
+            )
+            if not found and self._runs and near is None:
+                return reaches
+            self._cuts |= dict(found if near is not None else found[: 20 + len(reaches[0])])
+            reaches, near = self._shared(INSIDE), None
+
+    def _take_again(self, screen: Screen, reaches: Floats) -> tuple[float, float]:
+        """Returns the greatest excess, and how far a limit that may bind was from where it was foreseen."""
+        self._cuts |= {key: cut for key, cut in screen.cuts(reaches, set(self._cuts)) if self._heeds(cut)}
+        due = [cut for cut in self._cuts.values() if cut.bound_at(reaches, DOUBT) + cut.spread > -FORESEEN - INSIDE]
+        worst, surprise, self._tightest = -np.inf, 0.0, []
+        due.sort(key=lambda cut: cut.upwards.tobytes())
+        listed = {cut.limit for cut in due} | self._broken
+        for cut in due:
+            if self._clock.expired_after(0, max(worst, 0.0)):
+                raise _OutOfTimeError
+            foreseen = cut.value_at(reaches)
+            if (taken := self._corners.take_again(cut, reaches)) is None:
+                return np.inf, np.inf
+            corner, excess = taken
+            worst = max(worst, cut.value)
+            if max(foreseen, cut.value + cut.spread) > -FORESEEN - INSIDE:
+                surprise = max(surprise, abs(cut.value - foreseen), cut.spread)
+            self._tightest = sorted([*self._tightest, (cut.value, corner)], key=lambda one: -one[0])[:CHECKED]
+            for limit in set((excess > NO_VIOLATION).nonzero()[0].tolist()) - listed:  # which the screen has missed
+                listed.add(limit)
+                self._cuts[limit, -1] = replace(cut, limit=limit, flips=0)
+                due.append(self._cuts[limit, -1])
+        return worst, surprise
+
+    def _shared(self, inside: float) -> Floats:
+        """The fair reaches under the cuts as they are."""
+        free, reaches, cuts = self._most > 0, 0 * self._most, list(self._cuts.values())
+        most, rating = self._most[free], (self._ranges.rating + reaches)[free]
+        weight = (self._ranges.weight * self._ranges.rating + reaches)[free]
+        slopes = np.array([cut.by_reach[free] * most for cut in cuts]).reshape(len(cuts), len(most))
+        room, size = np.array([max(-cut.value_at(reaches) - inside, 0.0) for cut in cuts]), slopes.sum(axis=1)
+        rows, scale = (size > room).nonzero()[0], weight.mean() if len(weight) else 1.0
+        shares = fair_shares.FairShares(
+            weight / scale, OFFSET * rating / most, slopes[rows] / size[rows, None], room[rows] / size[rows] + 1e-7
+        )
+        stop, history = method_of_multipliers(shares, fair_shares.SETTINGS, self._clock)
+        history = [row._replace(welfare=row.welfare * scale) for row in history]
+        self._runs.append(Run(Purpose.COLD, self._problem, stop, history, self._rest.flow, shares.accuracy))
+        if stop is Stop.TIME_LIMIT:
+            raise _OutOfTimeError
+        self._prices[:] = 0.0
+        np.add.at(self._prices, [cuts[row].limit for row in rows], shares.prices * scale / size[rows])
+        reaches[free] = np.where(shares.x > 1 - 1e-6, 1.0, np.nan_to_num(shares.x)) * most
+        return reaches

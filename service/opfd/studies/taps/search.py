@@ -1,0 +1,184 @@
+"""From the posted tap positions to the best whole ones.
+
+1. If the limits cannot be kept as posted, all taps step down the slope of the least violation until they can.
+2. All taps whose slope pays for a step take it together, again and again.
+3. Each neighbour is tried: one tap, a gang of them, or all, a step either way. A better one leads back to 2.
+"""
+
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.taps import TapChanger
+from opfd.solver.answer import Memory
+from opfd.solver.problem import AnyProblem, split_prices
+from opfd.studies.diagnosis import SPREAD
+from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked, relaxed_to, without
+from opfd.studies.relief import ROOMY
+from opfd.studies.taps.trials import Trial, Trials
+
+EQUALLY_GOOD = 2e-6  # of the welfare: the least that a step costs,
+CLEAR_GAIN = 2e-3  # and that for a steady search, shared among the taps
+FEW = 4  # taps. Of more, only the neighbours that the slopes speak for are tried,
+MANY, LAST_TRIES = 12, 3  # and of more than this, only so many of them
+WORTH_A_STEP = 0.02  # of the steepest slope of a violation
+TIME_SHARE = 0.7  # of the time limit
+
+
+class Choice(NamedTuple):
+    positions: Indices
+    memory: Memory  # for the solve at those positions
+    is_finished: bool
+
+
+class Search:
+    def __init__(
+        self, changers: list[TapChanger], gangs: Indices, trials: Trials, limit_s: float, steady: bool
+    ) -> None:
+        """Taps that have one number in `gangs` stand side by side. If `steady`, a tap moves only for a clear gain."""
+        self._posted, self._lowest, self._highest, self._own_cost = np.array(
+            [(one.posted, one.lowest, one.highest, one.cost) for one in changers]
+        ).T
+        self._gangs, self._trials, self._limit_s, self._steady = gangs, trials, TIME_SHARE * limit_s, steady
+        self._cost = np.zeros(len(changers))
+
+    def best(self) -> Choice:
+        start = np.rint(self._posted).clip(self._lowest, self._highest).astype(np.int64)
+        here = self._trials.first(start)
+        if here.score == -np.inf:
+            here = self._trials.welfare(self._within_limits(start))
+        if here.score > -np.inf:
+            share = max(CLEAR_GAIN / len(start) * self._steady, EQUALLY_GOOD)
+            self._cost = np.maximum(self._own_cost, share * abs(here.score) + 1e-9)
+            here = self._climb(here, self._trials.welfare)
+            tries = LAST_TRIES if len(start) > MANY else np.inf
+            while tries > 0 and (found := self._better_neighbour(here, tries))[0]:
+                here, tries = self._climb(found[0], self._trials.welfare), found[1]
+        return Choice(here.positions, here.memory, here.score > -np.inf and self._has_time())
+
+    def _has_time(self) -> bool:
+        return self._trials.clock.elapsed_s() < self._limit_s
+
+    def _paid(self, positions: Indices) -> Floats:
+        paid: Floats = self._cost * abs(positions - self._posted)
+        return paid
+
+    def _net(self, trial: Trial) -> float:
+        return trial.score - float(self._paid(trial.positions).sum())
+
+    def _gains(self, here: Trial, slopes: Floats, move: Indices) -> Floats:
+        """By tap."""
+        there = here.positions + move
+        gains: Floats = slopes * move - self._paid(there) + self._paid(here.positions)
+        return np.where((there < self._lowest) | (there > self._highest), -np.inf, gains)
+
+    def _climb(self, here: Trial, solve: Callable[[Indices, Trial | None], Trial]) -> Trial:
+        """A tap that has overshot, or that has led out of the limits, is not taken there again."""
+        of_violation, up = solve == self._trials.violation, np.ones(len(self._cost), np.int64)
+        floor, ceiling = self._lowest.copy(), self._highest.copy()
+        while self._has_time() and not (of_violation and here.score == 0):
+            rising = np.where(here.positions < ceiling, self._gains(here, here.slopes, up), 0.0)
+            falling = np.where(here.positions > floor, self._gains(here, here.slopes, -up), 0.0)
+            gains = np.maximum(rising, falling)
+            moving = gains > (WORTH_A_STEP * abs(here.slopes).max() if of_violation else 0.0)
+            if not moving.any():
+                break
+            move = np.where(rising > falling, 1, -1) * moving
+            there = solve(here.positions + move, here if len(move) <= MANY else None)
+            is_better = self._net(there) > self._net(here)
+            regretted = moving & self._regretted(here, there, move)
+            if not (is_better or regretted.any()):
+                regretted = moving & (gains <= np.median(gains[moving]))
+            kept = np.where(regretted, here.positions, there.positions)
+            ceiling, floor = (
+                np.where(regretted & (move > 0), kept, ceiling),
+                np.where(regretted & (move < 0), kept, floor),
+            )
+            if is_better:
+                floor, ceiling = (
+                    np.where(~regretted & (move > 0), kept, floor),
+                    np.where(~regretted & (move < 0), kept, ceiling),
+                )
+                here = there
+        return here
+
+    def _regretted(self, here: Trial, there: Trial, move: Indices) -> Flags:
+        if there.score > -np.inf:
+            return self._gains(here, (here.slopes + there.slopes) / 2, move) <= 0
+        if np.count_nonzero(move) == 1:
+            return move.astype(np.bool_)
+        back = -move * self._trials.violation(there.positions).slopes
+        regretted: Flags = back > WORTH_A_STEP * back.max()
+        return regretted
+
+    def _moves(self) -> list[Indices]:
+        count = len(self._cost)
+        if count <= 2:
+            return [np.array(move) for move in product((0, -1, 1), repeat=count)][1:]
+        sets = np.r_[np.eye(count), self._gangs == np.unique(self._gangs)[:, None], np.ones((1, count))]
+        return [sign * move for move in np.unique(sets.astype(np.int64), axis=0) for sign in (-1, 1)]
+
+    def _better_neighbour(self, here: Trial, tries: float) -> tuple[Trial | None, float]:
+        """And the tries that are left."""
+        promises = [(self._gains(here, here.slopes, move).sum(), move) for move in self._moves()]
+        least = 0.0 if self._steady or len(self._cost) > FEW else -np.inf
+        for promise, move in sorted(promises, key=lambda one: -one[0]):
+            if promise <= least or tries == 0 or not self._has_time():
+                break
+            there, tries = self._trials.welfare(here.positions + move, here), tries - 1
+            if self._net(there) > self._net(here):
+                return there, tries
+        return None, tries
+
+    def _within_limits(self, start: Indices) -> Indices:
+        """Positions at which the limits can be kept. If there are none, the trials go on without the limits on flows
+        that stay broken, which a tap does little for, and with each voltage as near its band as the taps bring it."""
+        while True:
+            posted = self._trials.violation(start)
+            best = self._least_violation(posted)
+            if best.score in (0, -np.inf):
+                return best.positions
+            problem = best.run.problem
+            rank = ranked(problem, excesses(problem, best.run.solution))
+            of_flows = rank > SPREAD * rank.max()
+            split_prices(problem, of_flows).band[:] = False
+            flow = split_prices(problem, of_flows).flow
+            flow[:] = flow.any(axis=1, keepdims=True)
+            if not (of_flows.any() and self._has_time()):
+                break
+            self._trials.mend(lambda one, gone=of_flows: without(one, gone))  # type: ignore[misc]
+        while (_broken(best) & ~_broken(posted)).any():  # no limit is broken to relieve another
+            best = self._trials.violation(best.positions + self._step_back(best, posted))
+        self._trials.mend(lambda one: _relaxed_like(one, best))
+        return best.positions
+
+    def _least_violation(self, here: Trial) -> Trial:
+        here = self._climb(here, self._trials.violation)
+        for move in self._moves() if len(self._cost) <= MANY else ():
+            if -np.inf < here.score < 0 and self._gains(here, here.slopes, move).sum() > 0 and self._has_time():
+                there = self._trials.violation(here.positions + move)
+                if there.score > here.score:
+                    return self._least_violation(there)
+        return here
+
+    def _step_back(self, best: Trial, posted: Trial) -> Indices:
+        """Of the taps that the violation still pulls either way; failing those, of all that have moved."""
+        back: Indices = np.sign(posted.positions - best.positions)
+        pulled = (back != 0) & (abs(best.slopes) > WORTH_A_STEP * abs(best.slopes).max())
+        return back * pulled if pulled.any() else back
+
+
+def _broken(trial: Trial) -> Flags:
+    broken: Flags = excesses(trial.run.problem, trial.run.solution) > NO_VIOLATION
+    return broken | (trial.score == -np.inf)
+
+
+def _relaxed_like(problem: AnyProblem, trial: Trial) -> AnyProblem:
+    own = trial.run.problem
+    moved = relaxed_to(own, trial.run.solution, _broken(trial), ROOMY)
+    looser = np.where(own.flow_limit < np.inf, moved.flow_limit / own.flow_limit, 1.0)
+    ranges = {name: getattr(moved, name) for name in ("band", "angle_limit", "p_range", "q_range")}
+    return problem._replace(flow_limit=problem.flow_limit * looser, **ranges)

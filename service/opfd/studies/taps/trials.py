@@ -1,0 +1,94 @@
+"""The solve of a grid at one set of tap positions, with no diagnosis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Floats, Indices
+from opfd.grid.network import Network
+from opfd.grid.positions import at_positions
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.solver.answer import Memory, Purpose, Run
+from opfd.solver.driver import Driver, recall
+from opfd.solver.problem import AnyProblem, joined_nodes
+from opfd.solver.settings import Clock, Settings
+from opfd.solver.subproblem import Stop
+from opfd.studies.busbars import padded
+from opfd.studies.optimum import attempt
+from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked
+from opfd.studies.taps.slopes import feeder_slopes, network_slopes
+
+
+class Trial(NamedTuple):
+    positions: Indices
+    score: float  # the welfare, or less the sum of the squared violations; −inf if the run has failed
+    slopes: Floats  # of the welfare; for a violation, only their signs and proportions count
+    run: Run
+    memory: Memory
+
+
+class Trials:
+    """`model` gives the per-unit form of the grid at some positions, always on the same base."""
+
+    def __init__(
+        self,
+        grid: Network | Feeder,
+        model: Callable[[Any], Any],
+        settings: Settings,
+        clock: Clock,
+        memory: Memory | None,
+    ) -> None:
+        self._grid, self._model, self._settings, self.clock, self._memory = grid, model, settings, clock, memory
+        self._mends: list[Callable[[AnyProblem], AnyProblem]] = []
+        self._known: dict[tuple[bytes, bool], Trial] = {}
+        self.runs: list[Run] = []
+
+    def mend(self, change: Callable[[AnyProblem], AnyProblem]) -> None:
+        """Every later trial has its limits changed so."""
+        self._mends.append(change)
+        self._known.clear()
+
+    def welfare(self, positions: Indices, near: Trial | None = None) -> Trial:
+        """`near` is a trial to start from."""
+        return self._trial(positions, False, near.memory if near else None)
+
+    def first(self, positions: Indices) -> Trial:
+        return self._trial(positions, False, self._memory)
+
+    def violation(self, positions: Indices, _near: Trial | None = None) -> Trial:
+        """Its score is 0 if the limits can be kept."""
+        return self._trial(positions, True, None)
+
+    def _trial(self, positions: Indices, of_violation: bool, warm: Memory | None) -> Trial:
+        if (key := (positions.tobytes(), of_violation)) in self._known:
+            return self._known[key]
+        moved = at_positions(self._grid, positions)
+        grid = self._model(moved)
+        problem = padded(grid.problem)
+        for change in self._mends:
+            problem = change(problem)
+        pattern, start = recall(problem, warm or self._memory)
+        assert pattern is not None
+        driver = Driver(problem, pattern, self._settings, self.clock)
+        driver.runs = self.runs
+        run = (
+            driver.run(Purpose.LEAST_VIOLATION, problem)
+            if of_violation
+            else attempt(driver, problem, start if warm else None)
+        )
+        score, slopes = -np.inf, np.zeros(len(positions))
+        if run.stop is Stop.CONVERGED:
+            score = -_violation(problem, run) if of_violation else run.history[-1].welfare * grid.base_kva
+            slopes_of: Any = network_slopes if isinstance(moved, Network) else feeder_slopes
+            slopes = slopes_of(moved, grid, positions, run.solution)
+        is_optimum = run.stop is Stop.CONVERGED and not of_violation
+        memory = Memory(joined_nodes(problem), pattern, run.solution if is_optimum else None)
+        self._memory = self._memory or memory
+        self._known[key] = Trial(positions, score, slopes, run, memory)
+        return self._known[key]
+
+
+def _violation(problem: AnyProblem, run: Run) -> float:
+    excess = excesses(problem, run.solution)
+    return float((ranked(problem, excess)[excess > NO_VIOLATION] ** 2).sum())
