@@ -55,7 +55,7 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
 
 
 def moving_warnings(feeder: Feeder, circuit: Circuit, volts: Complexes) -> list[Notice]:
-    if not feeder.taps or not (wishes := _wishes(feeder, circuit, volts)):
+    if not feeder.taps or feeder.tap_changers or not (wishes := _wishes(feeder, circuit, volts)):
         return []
     message = (
         f"With these setpoints the regulators of {_named(feeder, wishes)} would move. The result holds for the "
