@@ -16,6 +16,7 @@ from opfd.cli import main
 from tests.support.matpower_cases import THREE_BUSES
 from tests.support.service import environment
 from tests.support.street import SLOW, streets
+from tests.support.tap_day import tapped_village
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 VILLAGE = EXAMPLES / "village.json"
@@ -195,3 +196,28 @@ def test_the_report_is_written_whatever_the_status(run, tmp_path):
     shown = run("solve", EXAMPLES / "village-evening.json", "--json", "--report", report)
     assert shown.code == 3
     assert json.loads(shown.out)["id"] in report.read_text(encoding="utf-8")
+
+
+def test_taps_are_printed_also_as_csv(run):
+    (tap,) = opfd.solve(tapped_village()).taps
+    assert ["station", str(tap.tap_pos), f"{tap.ratio:.5f}"] in run("solve", "-", stdin=tapped_village()).rows
+    as_csv = run("solve", "-", "--csv", "taps", stdin=tapped_village()).out
+    assert as_csv.splitlines() == ["id,tap_pos,ratio", f'"station",{tap.tap_pos},{tap.ratio}']
+
+
+def test_envelopes_are_printed_rounded_down_and_as_csv(run):
+    envelopes, shown = opfd.solve(VILLAGE, goal="envelopes").envelopes, run("solve", VILLAGE, "--goal=envelopes")
+    for one, (name, export_kw, import_kw) in zip(envelopes, shown.rows[2:], strict=False):
+        assert name == one.id
+        assert -1e-4 <= one.export_kw - float(export_kw) < 0.01
+        assert -1e-4 <= one.import_kw - float(import_kw) < 0.01
+    assert "inside these envelopes keeps every limit" in shown.out
+    lines = run("solve", VILLAGE, "--goal=envelopes", "--csv=envelopes").out.splitlines()
+    assert lines == ["id,export_kw,import_kw", *(f'"{one.id}",{one.export_kw},{one.import_kw}' for one in envelopes)]
+    assert "--goal envelopes" in run("solve", VILLAGE, "--csv=envelopes").err
+
+
+def test_csv_leaves_the_verdict_to_standard_error(run):
+    shown = run("solve", EXAMPLES / "village-evening.json", "--csv=setpoints")
+    assert (shown.code, shown.out[:8]) == (3, "id,p_kw,")
+    assert "Infeasible." in shown.err

@@ -52,14 +52,20 @@ def take_turn(state: State, body: bytes, request: Request, warm: pipeline.WarmSt
     when = When(min(timeline.last, request.now), request.max_age_s, timeline.last == state.timeline.last)
     in_force = state.earlier if when.repeated else state.setpoints
     network.warnings += _tap_warnings(applied, in_force)
+    positions = state.tables.transformers["tap_pos"], tables.transformers["tap_pos"]
+    rests = state.rests.after(*positions, state.setpoints.taps, when.time)
+    if len(rests.time):
+        network.tap_changers = rests.applied_to(network.tap_changers, tables.transformers.ids.row_of, when.time)
     post = Post(applied.metered, in_force, when, _has_switched(state.tables, tables))
     corrected = correct(network, state.meters, post, warm.topology if warm else None, warm.memory if warm else None)
-    solved = pipeline.solve_network(corrected.network, request.options, job_id=request.job_id, warm=warm, **solving)
+    solved = pipeline.solve_network(
+        corrected.network, request.options, job_id=request.job_id, warm=warm, steady=True, **solving
+    )
     valid_until = when.time + request.valid_for_s
     result = solved.result | {"valid_until": written(valid_until)}
     corrected.restate(result)
     setpoints = _setpoints(result, tables.transformers, valid_until)
-    return Turn(result, State(tables, timeline, corrected.meters, setpoints, in_force), solved.warm)
+    return Turn(result, State(tables, timeline, corrected.meters, setpoints, in_force, rests), solved.warm)
 
 
 def _name_warnings(posted: str | None, of_route: str, of_file: str | None) -> list[Notice]:

@@ -11,6 +11,7 @@ from opfd.formats.snapshot.stored_readings import dump_readings, notes_in, with_
 from opfd.formats.snapshot.timeline import Timeline
 from opfd.studies.measured.meters import Meters
 from opfd.studies.measured.outputs import Setpoints
+from opfd.workers.tap_rests import Rests
 
 _ADDED = ("taps", "export_kw", "import_kw")  # of the setpoints; a record of an earlier release lacks them
 
@@ -24,6 +25,7 @@ class State:
     meters: Meters
     setpoints: Setpoints
     earlier: Setpoints  # those that were in force at the last timestamp, for a post that repeats it
+    rests: Rests
 
     def dump(self) -> bytes:
         """The notes are named after the parts' fields, which are thus a part of the record's format."""
@@ -33,6 +35,7 @@ class State:
             "meters": self.meters._asdict(),
             "setpoints": self.setpoints._asdict(),
             "earlier": self.earlier._asdict(),
+            "rests": self.rests._asdict(),
         }
         notes = {f"{part}/{name}": np.atleast_1d(own[name]) for part, own in parts.items() for name in own}
         return dump_readings(self.tables, notes)
@@ -43,7 +46,7 @@ class State:
         tables, notes = (with_readings(stored, readings), notes_in(readings)) if readings else (stored, {})
         if not notes:
             nothing = Setpoints.none(len(tables.devices))
-            return cls(tables, Timeline.inferred(stored, tables, now), Meters.none(), nothing, nothing)
+            return cls(tables, Timeline.inferred(stored, tables, now), Meters.none(), nothing, nothing, Rests.none())
         order = _part(notes, "order")
         timeline = Timeline(order["last"].item(), order["not_before"].item(), _part(notes, "heard"))
         none = np.zeros(0)
@@ -51,7 +54,8 @@ class State:
             Setpoints(own["p"], own["q"], own["valid_until"].item(), *(own.get(name, none) for name in _ADDED))
             for own in (_part(notes, "setpoints"), _part(notes, "earlier"))
         )
-        return cls(tables, timeline, Meters(**_part(notes, "meters")), setpoints, earlier)
+        rests = Rests.none()._replace(**_part(notes, "rests"))
+        return cls(tables, timeline, Meters(**_part(notes, "meters")), setpoints, earlier, rests)
 
 
 def _part(notes: Mapping[str, Floats], part: str) -> dict[str, Floats]:

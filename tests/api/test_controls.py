@@ -1,0 +1,62 @@
+"""Taps and envelopes on the routes and in the client."""
+
+import csv
+import io
+
+import pytest
+
+from opfd.client import Client
+from tests.support.service import problem
+from tests.support.tap_day import tapped_village
+
+NOON = {"timestamp": "2025-06-21T12:00:00Z"}
+
+
+@pytest.fixture
+def client(service):
+    with Client(service.url) as client:
+        yield client
+
+
+def rows_of(http, route):
+    reply = http.get(route, params={"format": "csv"})
+    assert reply.headers["content-type"].startswith("text/csv")
+    return list(csv.DictReader(io.StringIO(reply.text)))
+
+
+def test_a_stored_network_gives_its_latest_taps(client, http, network_id):
+    route = f"/v1/networks/{network_id}"
+    client.put_network(network_id, tapped_village(tap_controllable=False), taps="optimised")
+    assert client.get_network(network_id)["transformers"][0]["tap_controllable"]
+    result = client.post_measurements(network_id, NOON)
+    latest = client.get_taps(network_id)
+    assert latest.taps == result.taps == client.get_setpoints(network_id).taps
+    assert latest.valid_until == result.valid_until
+    (row,) = rows_of(http, f"{route}/taps")
+    assert (row["id"], row["tap_pos"]) == ("station", str(result.taps[0].tap_pos))
+    assert row["valid_until"] == "2025-06-21T12:01:00Z"
+    assert rows_of(http, f"/v1/jobs/{result.id}/taps")[0].items() < row.items()
+
+    held = client.post_measurements(network_id, NOON, taps="held")
+    assert held.welfare < result.welfare
+    assert not {"taps", "envelopes"} & http.get(f"{route}/setpoints").json().keys()
+    assert client.get_taps(network_id).taps == http.get(f"/v1/jobs/{held.id}/taps").json() == []
+    for missing in (f"{route}/envelopes", f"/v1/jobs/{held.id}/envelopes"):
+        assert "goal=envelopes" in problem(http.get(missing), 404)
+
+
+def test_a_stored_network_gives_its_latest_envelopes(client, http, network_id):
+    route = f"/v1/networks/{network_id}"
+    client.put_network(network_id, tapped_village(), taps="held")
+    problem(http.get(f"{route}/envelopes"), 404)
+    result = client.post_measurements(network_id, NOON, goal="envelopes", load_margin_percent=50, valid_for_s=300)
+    latest = client.get_envelopes(network_id)
+    assert latest.envelopes == result.envelopes == client.get_setpoints(network_id).envelopes
+    rows = rows_of(http, f"{route}/envelopes")
+    assert [float(row["export_kw"]) for row in rows] == [one.export_kw for one in result.envelopes]
+    assert {row["valid_until"] for row in rows} == {"2025-06-21T12:05:00Z"}
+
+    job = client.submit_job(tapped_village(), goal="envelopes", load_margin_percent=50, taps="held")
+    client.wait_for_job(job.id)
+    of_job = [float(row["export_kw"]) for row in rows_of(http, f"/v1/jobs/{job.id}/envelopes")]
+    assert of_job == pytest.approx([one.export_kw for one in result.envelopes], abs=1e-3)
