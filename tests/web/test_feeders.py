@@ -98,7 +98,7 @@ def test_the_master_the_band_and_the_taps_can_be_chosen_and_the_job_keeps_them(p
 
     choose_file(page, streets())
     expect(page.locator(".title")).to_contain_text("Snapshot of 11 buses")
-    expect(page.locator("#options").locator("input:visible, select:visible")).to_have_count(1)
+    expect(page.locator("#options").locator("input:visible, select:visible")).to_have_count(3)
 
 
 def test_the_four_wire_village_opens_in_both_forms_and_as_a_stored_network(page, service, http, network_id):
@@ -140,7 +140,7 @@ def test_a_report_shows_each_phase_and_the_worst_unbalance(page, report):
 def test_a_report_shows_regulators_and_a_split_phase_service_by_the_phase_that_feeds_it(page, report):
     result = report(zipped(FOLDER))
     expect(page.locator("#taps tbody tr")).to_have_text(
-        [f"{tap['id']}{tap['id'][-1]}{tap['tap_pos']:+}{tap['ratio']:.5f}" for tap in result["taps"]]
+        [f"{tap['id']}{tap['id'][-1]}{tap['tap_pos']:+}−16+16{tap['ratio']:.5f}" for tap in result["taps"]]
     )
     expect(find(page, "transformer.regb")).to_contain_text("Besidetransformer.rega, transformer.regc")
     expect(page.get_by_label("Layout").locator("option")).to_have_text(["Coordinates", "Feeder tree"])

@@ -40,7 +40,8 @@ _DOCUMENT = """<!doctype html>
 
 def render_report(body: bytes, options: Options, result: dict[str, Any]) -> str:
     """`result` is what solving `body` with `options` gave. Write the answer as UTF-8. Raises InputError."""
-    data = orjson.dumps({"description": describe(load_network(body, options)), "result": result})
+    description = describe(load_network(body, options))
+    data = orjson.dumps({"description": description, "result": result, "margin": options.load_margin_percent})
     style, script = _read("view.css"), _bundle("report.js")
     library = f"/*\n{_read('vendor/d3.LICENSE')}*/\n{_read('vendor/d3.min.js')}"
     policy = (

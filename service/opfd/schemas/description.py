@@ -91,6 +91,15 @@ class DescribedLoad(DescribedCustomer):
     in_service: bool = about("Whether it is in service.", True)
 
 
+class DescribedTap(BaseModel):
+    """A tap that a solve sets. Positions are steps from neutral."""
+
+    id: str = about("The transformer.", "substation")
+    tap_min: int = about("Its lowest position.", -2, "steps")
+    tap_max: int = about("Its highest position.", 2, "steps")
+    posted: float | None = about("Where the input has it; null for a regulator that settles by itself.", 0, "steps")
+
+
 class Description(BaseModel):
     """What it takes to draw a grid. Each table is in the order of the result's table of that name."""
 
@@ -103,6 +112,7 @@ class Description(BaseModel):
     sources: list[DescribedInjection] = about("The sources.", [])
     devices: list[DescribedDevice] = about("The devices.", [])
     loads: list[DescribedLoad] | None = about(f"{_UNBALANCED} the fixed loads.", [], default=None)
+    taps: list[DescribedTap] | None = about("Only where a solve sets any: one for each of those.", [], default=None)
 
 
 class NetworkDescription(Description):

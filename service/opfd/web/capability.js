@@ -1,7 +1,8 @@
-// The chosen device's setpoint inside what it is able to do, and why it lies there.
+// The chosen device's setpoint or envelope inside what it is able to do, and why it lies there.
 
 import { chartBox, drawAxes, padded, plotArea, shape } from "./axes.js";
 import { el, fill, name, panel } from "./dom.js";
+import { allowance } from "./envelopes.js";
 import { KINDS, limitName, percent, power, quantity, significant } from "./format.js";
 import { phasesAt } from "./phases.js";
 
@@ -17,8 +18,8 @@ export function capabilityPanel(state) {
     fill(subject, `${KINDS[device.kind]} `, name(device.id), device.phases && ` on phase ${phasesAt(device)}`);
     fill(
       legend,
-      key("setpoint", "Setpoint"),
-      key("region", "Allowed now"),
+      device.span ? key("envelope", "Envelope") : key("setpoint", "Setpoint"),
+      key("region", device.span ? "Able to now" : "Allowed now"),
       device.s_max_kva && key("rating", `Rating ${quantity(device.s_max_kva, "kVA")}`),
     );
     fill(why, reasons(device).filter(Boolean).join(" "));
@@ -117,7 +118,7 @@ function draw(box, device) {
   const [x, y] = domains.map((domain, axis) => d3.scaleLinear(domain, ranges[axis]));
   const [, plot] = drawAxes(
     box,
-    `The setpoint ${power(...point)} inside the device's capability`,
+    `${device.span ? `The envelope, to ${allowance(device)},` : `The setpoint ${power(...point)}`} inside the device's capability`,
     { scale: x, label: `Reactive power Q (${prefix}var)` },
     { scale: y, label: `Active power P (${prefix}W)` },
   );
@@ -131,12 +132,15 @@ function draw(box, device) {
   });
   shape(plot, "path", { class: "rating", d: line(arc) });
   if (corners.length) shape(plot, "path", { class: "region", d: `${line(corners)}Z` });
-  shape(plot, "circle", { class: "setpoint", cx: x(device.q_kvar / divisor), cy: y(device.p_kw / divisor), r: 5.5 });
+  if (device.span) shape(plot, "path", { class: "envelope", d: line(device.span.map((p) => [p, device.q_kvar])) });
+  else
+    shape(plot, "circle", { class: "setpoint", cx: x(device.q_kvar / divisor), cy: y(device.p_kw / divisor), r: 5.5 });
 }
 
 function reasons(device) {
   if (!device.in_service) return ["It is out of service, so it gets zero."];
   if (!device.bus.energised) return ["Its bus has no path to a source, so it gets zero."];
+  if (device.span) return envelopeReasons(device);
   const left = `${quantity(device.curtailed_kw, "kW", 3)} (${percent(100 * device.share)})`;
   const price = device.ports?.length < 3 ? null : device.bus.price_p; // a bus's price is the mean of its phases'
   const reached = new Intl.ListFormat("en").format(device.limits.map(({ limit }) => limitName(limit)));
@@ -149,5 +153,14 @@ function reasons(device) {
       `One more kW injected at its bus would ${price < 0 ? "cost" : "gain"} ${significant(Math.abs(price))} in welfare elsewhere.`,
     reached && `It is held by its own ${reached}.`,
     unlimited && "Where it has no limit, the region goes on beyond the drawing.",
+  ];
+}
+
+function envelopeReasons(device) {
+  return [
+    `It may ${allowance(device)}, whatever the others do inside their envelopes.`,
+    device.curtailed
+      ? `That withholds ${quantity(device.curtailed_kw, "kW", 3)} of what it is able to do now.`
+      : "That is all that it is able to do now.",
   ];
 }

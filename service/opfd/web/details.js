@@ -1,10 +1,12 @@
 // What there is to say of one bus or branch, on hover and when it is chosen.
 
 import { el, facts, name } from "./dom.js";
+import { allowance } from "./envelopes.js";
 import { capital, count, fixed, kindOf, limitName, percent, perUnit } from "./format.js";
-import { power, quantity, signed, significant } from "./format.js";
+import { power, quantity, significant } from "./format.js";
 import { isVoltage } from "./model.js";
 import { LETTERS, isUnearthed, neutralOf, onPhase, phasesAt } from "./phases.js";
+import { tapPosition } from "./taps.js";
 
 const MOST_UNITS = 4;
 
@@ -61,7 +63,9 @@ function phaseFacts(bus) {
 
 function unitFact(unit) {
   if (!unit.in_service) return "out of service";
-  const setpoint = (power(unit.p_kw, unit.q_kvar) ?? unit.kind) + (unit.phases ? ` on ${phasesAt(unit)}` : "");
+  const place = unit.phases ? ` on ${phasesAt(unit)}` : "";
+  if (unit.span) return `may ${allowance(unit)}${place}`;
+  const setpoint = (power(unit.p_kw, unit.q_kvar) ?? unit.kind) + place;
   return unit.curtailed
     ? `${setpoint}, ${percent(100 * unit.share)} ${unit.kind === "generator" ? "unused" : "curtailed"}`
     : setpoint;
@@ -75,7 +79,7 @@ function branchFacts(branch) {
     ["From", branch.from && [end(branch.from), " to ", end(branch.to)]],
     ["State", branch.in_service === false && "out of service"],
     ["Phases", branch.phases],
-    ["Tap", branch.tap && `${signed(branch.tap.tap_pos)}, a ratio of ${fixed(branch.tap.ratio, 5)}`],
+    ["Tap", branch.tap && `${tapPosition(branch.tap)}, a ratio of ${fixed(branch.tap.ratio, 5)}`],
     ["Loading", branch.loading_percent != null && percent(branch.loading_percent) + onPhase(branch)],
     ["Flow in", power(branch.p_from_kw ?? branch.p_hv_kw, branch.q_from_kvar ?? branch.q_hv_kvar)],
     ["Current", [...new Set(currents.map((amps) => quantity(amps, "A", 3)))].join(" and ")],

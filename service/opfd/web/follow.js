@@ -2,8 +2,8 @@
 
 import { get, jobPath, networkPath, nullIfGone, pause } from "./api.js";
 import { button } from "./dom.js";
-import { moment } from "./format.js";
-import { noteSetpointsOnly, offerFullSolve } from "./open.js";
+import { answerOf, moment } from "./format.js";
+import { askedFor, marginOf, noteSetpointsOnly, offerFullSolve } from "./open.js";
 
 const POLL_S = 1;
 const REST_FACTOR = 4; // a round that took long is followed by a longer rest, to leave the workers to the adapters
@@ -22,7 +22,7 @@ export async function followNetwork(screen, id) {
     await buttonReleased(asking.signal);
     if (paused || (description.result_id && !result && shown)) return;
     if (!result && JSON.stringify(description) === JSON.stringify(shown?.description)) return;
-    shown = { title: id, description, result };
+    shown = { title: id, description, result, margin: marginOf(job) };
     screen.show(shown);
     if (!result)
       screen.note(
@@ -30,8 +30,11 @@ export async function followNetwork(screen, id) {
         offerFullSolve(screen, id, path, {}, "Solve it now"),
       );
     else if (!job)
-      screen.note("The record of this solve is no longer kept, only its setpoints.", offerFullSolve(screen, id, path));
-    else if (!result.buses) noteSetpointsOnly(screen, id, path);
+      screen.note(
+        `The record of this solve is no longer kept, only its ${answerOf(result)}.`,
+        offerFullSolve(screen, id, path, askedFor(result)),
+      );
+    else if (!result.buses) noteSetpointsOnly(screen, result, id, path, askedFor(result, job));
     else screen.note();
   }
 
@@ -39,7 +42,8 @@ export async function followNetwork(screen, id) {
     const until = shown.result?.valid_until;
     const expired = until && Date.parse(until) < Date.now();
     const state = trouble ? `Not up to date. ${trouble}` : paused ? "Paused." : "Following new results.";
-    const validity = until && ` These setpoints ${expired ? "expired at" : "are valid until"} ${moment(until)}.`;
+    const validity =
+      until && ` These ${answerOf(shown.result)} ${expired ? "expired at" : "are valid until"} ${moment(until)}.`;
     screen.live(Boolean(trouble || expired), state + (validity ?? ""), toggle);
   }
 

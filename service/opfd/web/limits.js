@@ -1,11 +1,19 @@
 // The grid's limits that are violated, or else those that cost welfare.
 
 import { button, el, fill, name, panel } from "./dom.js";
-import { NOTHING, capital, kindOf, limitName, quantity, significant } from "./format.js";
+import { NOTHING, answerOf, capital, kindOf, limitName, quantity, significant } from "./format.js";
 import { symbol } from "./legend.js";
 import { whyNoFlow, whyNoRecord } from "./model.js";
 import { pager } from "./pager.js";
 import { phasesAt } from "./phases.js";
+
+const NOTES = {
+  setpoints: { violated: "The worst comes first.", binding: "Gain: welfare won if the limit were 1% wider." },
+  envelopes: {
+    violated: "Each at its own worst mix of powers. The worst comes first.",
+    binding: "Each is reached at its own worst mix of powers. Gain: what the fair shares win if it were 1% wider.",
+  },
+};
 
 export function limitsPanel(state) {
   const [table, note] = [el("table"), el("p.hint")];
@@ -45,7 +53,7 @@ export function limitsPanel(state) {
     );
     const body = pages.slice(limits).map((limit) => row(limit, byPhase));
     fill(table, el("thead", {}, head), el("tbody", {}, body));
-    fill(note, violated ? "The worst comes first." : "Gain: welfare won if the limit were 1% wider.");
+    fill(note, NOTES[answerOf(result)][violated ? "violated" : "binding"]);
   }
 
   return { node, render };
@@ -70,6 +78,6 @@ function whyNone(model) {
   if (!model.result?.within_limits) return whyNoRecord(model);
   if (model.result.status !== "optimal") return "No limit is violated. What a limit costs is known only at an optimum.";
   return model.result.binding
-    ? "No limit of the grid is violated or costs welfare."
+    ? `No limit of the grid is violated or ${model.hasEnvelopes ? "narrows the envelopes" : "costs welfare"}.`
     : `No limit is violated. ${whyNoFlow(model)}`;
 }

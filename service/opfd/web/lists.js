@@ -52,7 +52,8 @@ async function recentJobs(signal) {
   );
   const jobs = pages.flatMap((page) => page.jobs).sort((a, b) => d3.descending(a.id, b.id));
   return jobs.map((job) => {
-    const remark = `${capital(spaced(job.status ?? job.state))} · ${CAME_AS[job.kind]} · ${moment(job.submitted_at)}`;
+    const kind = CAME_AS[job.kind] + (job.options.goal === "envelopes" ? " for envelopes" : "");
+    const remark = `${capital(spaced(job.status ?? job.state))} · ${kind} · ${moment(job.submitted_at)}`;
     return entry({ job: job.id }, job.network_id ?? "Unnamed grid", remark);
   });
 }

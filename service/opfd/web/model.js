@@ -1,6 +1,8 @@
 // Joins a description and a result into elements that know their neighbours, their state and their limits.
 
+import { addEnvelope } from "./envelopes.js";
 import { growForest } from "./forest.js";
+import { answerOf } from "./format.js";
 import { addBanks, addPhases } from "./phases.js";
 
 const GENERATING = ["pv", "wind", "generator"];
@@ -9,9 +11,9 @@ const NO_GRID = { buses: [], lines: [], transformers: [], switches: [], sources:
 
 /**
  * Either part may be null. `exact` is false where the description is of a later state than the result: its wiring
- * is then drawn, but not its capabilities.
+ * is then drawn, but not its capabilities. `margin` is the solve's load_margin_percent, if that is known.
  */
-export function buildModel({ description, result, exact = true }) {
+export function buildModel({ description, result, exact = true, margin }) {
   const grid = description ?? NO_GRID;
   const byKey = new Map();
 
@@ -36,21 +38,29 @@ export function buildModel({ description, result, exact = true }) {
   if (description) connect(points, links, [...sources, ...devices]);
   for (const load of loads) load.bus = points[load.bus_index];
   if (byPhase) addBanks(links);
-  devices.forEach(addShares);
+  const isExact = exact && Boolean(description);
+  const envelopes = result?.envelopes && d3.index(result.envelopes, (row) => row.id);
+  for (const device of devices) {
+    if (envelopes) addEnvelope(device, envelopes.get(device.id), isExact);
+    else addShares(device);
+  }
 
   const buses = points.filter((bus) => bus.id != null);
   const forest = growForest(points);
   if (byPhase) addPhases({ result, points, forest, loads, devices });
   const band = commonBand(buses);
   const withElement = (row) => ({ ...row, element: byKey.get(`${row.table}/${row.id}`) });
-  const taps = (result?.taps ?? []).map((row) => withElement({ ...row, table: "transformers" }));
+  const ranges = new Map(grid.taps?.map((row) => [row.id, isExact ? row : { ...row, posted: null }]));
+  const taps = (result?.taps ?? []).map((row) => withElement({ ...ranges.get(row.id), ...row, table: "transformers" }));
   for (const tap of taps) if (tap.element) tap.element.tap = tap;
   const hasFlow = buses.some((bus) => bus.vm_pu != null);
   for (const bus of buses) bus.lacksFlow = hasFlow && bus.vm_pu == null && bus.energised !== false;
   return {
     description,
     result,
-    exact: exact && Boolean(description),
+    exact: isExact,
+    hasEnvelopes: Boolean(envelopes),
+    margin: Number(margin),
     byPhase,
     byKey,
     points,
@@ -65,10 +75,14 @@ export function buildModel({ description, result, exact = true }) {
     forest,
     // The colours' range. A script's voltage bases may be far from what its customers are rated for.
     band: byPhase && !(band[0] < 1 && band[1] > 1) ? [null, null] : band,
-    // A power station that is not needed is not curtailed.
-    unused: devices.length && devices.every((device) => device.kind === "generator") ? "unused" : "curtailed",
+    unused: envelopes ? "withheld" : wordForUnused(devices),
     hasFlow,
   };
+}
+
+/** A power station that is not needed is not curtailed. */
+function wordForUnused(devices) {
+  return devices.length && devices.every((device) => device.kind === "generator") ? "unused" : "curtailed";
 }
 
 /** A link to each bus beyond the two that a transformer's `ends` name. */
@@ -128,12 +142,13 @@ export function commonBand(buses) {
 /** Why there is no result, or no more of it than a stored network's latest setpoints; else null. */
 export function whyNoRecord({ result }) {
   if (!result) return "There is no result yet.";
-  return result.history ? null : "Only the setpoints of this solve are still kept.";
+  return result.history ? null : `Only the ${answerOf(result)} of this solve are still kept.`;
 }
 
 /** Why there are no voltages and flows to show, or null if there are. */
 export function whyNoFlow({ result, hasFlow }) {
   if (!result?.history) return whyNoRecord({ result });
-  if (!result.buses) return "This solve was asked for setpoints only, so it has no voltages, flows or binding limits.";
+  if (!result.buses)
+    return `This solve was asked for ${answerOf(result)} only, so it has no voltages, flows or binding limits.`;
   return hasFlow ? null : "There are no voltages or flows, because no power flow was found.";
 }

@@ -2,10 +2,18 @@
 
 import { Refusal, get, jobPath, networkPath, nullIfGone, pause, request } from "./api.js";
 import { button } from "./dom.js";
+import { answerOf } from "./format.js";
 
 const READ_OPTIONS = ["format", "control", "master", "taps", "v_min_pu", "v_max_pu"];
-const SETPOINTS_ONLY =
-  "This result holds setpoints only (detail=setpoints), without voltages, flows or binding limits.";
+const ASKED_OF_A_NETWORK = ["taps", "goal", "load_margin_percent"];
+
+export const marginOf = (job) => job?.options.load_margin_percent;
+
+/** The options with which to solve a stored network as it was solved for this result. `job` may be gone. */
+export function askedFor(result, job) {
+  const asked = Object.entries(job?.options ?? {}).filter(([option]) => ASKED_OF_A_NETWORK.includes(option));
+  return { ...(result.envelopes && { goal: "envelopes", taps: "held" }), ...Object.fromEntries(asked) };
+}
 
 /** `options` are the query parameters of the solve. */
 export async function openFile(screen, body, options, title) {
@@ -16,7 +24,7 @@ export async function openFile(screen, body, options, title) {
     ...screen.asking,
     body,
   });
-  screen.show({ title, description, result });
+  screen.show({ title, description, result, margin: options.load_margin_percent });
 }
 
 /** Only a new solve can give the rest of a result, so it is shown as one, never mixed with the setpoints sent. */
@@ -24,23 +32,27 @@ export function offerFullSolve(screen, title, path, options = {}, label = "Solve
   async function solve(next) {
     await openFile(next, await (await request(path, next.asking)).blob(), options, title);
     next.note(
-      "This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. Its setpoints were sent to no device.",
+      `This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. Its ${options.goal ?? "setpoints"} were sent to no device.`,
       button("Back", next.reopen),
     );
   }
   return button(label, () => screen.run(title, solve), { "data-key": "solve" });
 }
 
-export function noteSetpointsOnly(screen, title, path, options) {
-  screen.note(SETPOINTS_ONLY, path && offerFullSolve(screen, title, path, options));
+export function noteSetpointsOnly(screen, result, title, path, options) {
+  screen.note(
+    `This result holds ${answerOf(result)} only (detail=setpoints), without voltages, flows or binding limits.`,
+    path && offerFullSolve(screen, title, path, options),
+  );
 }
 
 export async function openJob(screen, id) {
   const job = await finished(screen, id);
   if (job.kind === "measurements") return openMeasurements(screen, job);
-  screen.show({ description: await get(`${jobPath(id)}/description`, screen.asking), result: job.result });
+  const description = await get(`${jobPath(id)}/description`, screen.asking);
+  screen.show({ description, result: job.result, margin: marginOf(job) });
   if (!job.result.buses)
-    noteSetpointsOnly(screen, job.network_id ?? "Unnamed grid", `${jobPath(id)}/input`, job.options);
+    noteSetpointsOnly(screen, job.result, job.network_id ?? "Unnamed grid", `${jobPath(id)}/input`, job.options);
 }
 
 async function finished(screen, id) {
@@ -57,7 +69,8 @@ async function finished(screen, id) {
 }
 
 /** The service keeps a network's latest state only, so an older result is drawn on that, if it still fits. */
-async function openMeasurements(screen, { result }) {
+async function openMeasurements(screen, job) {
+  const { result } = job;
   const now = await get(`${networkPath(result.network_id)}/description`, screen.asking).catch(nullIfGone);
   const sameIds = (described, solved) =>
     !solved || String(described.flatMap(({ id }) => id ?? [])) === String(solved.map(({ id }) => id));
@@ -66,12 +79,13 @@ async function openMeasurements(screen, { result }) {
     sameIds(now.devices, result.setpoints) &&
     ["buses", "lines", "transformers"].every((table) => sameIds(now[table], result[table]));
   const exact = now?.result_id === result.id;
-  screen.show({ description: fits ? now : null, result, exact });
+  screen.show({ description: fits ? now : null, result, exact, margin: marginOf(job) });
   if (fits && !exact) {
     screen.note(
       "The network has changed since this result. The figures are the result's own; the wiring, bands and loads are the present ones.",
     );
   } else if (!result.buses) {
-    noteSetpointsOnly(screen, result.network_id, exact && networkPath(result.network_id));
+    const path = exact && networkPath(result.network_id);
+    noteSetpointsOnly(screen, result, result.network_id, path, askedFor(result, job));
   }
 }

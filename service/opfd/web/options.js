@@ -4,7 +4,7 @@ import { el, fill } from "./dom.js";
 import { scriptsIn } from "./pack.js";
 
 const form = document.getElementById("options");
-const { master, control } = form.elements;
+const { master, control, taps, goal, load_margin_percent: margin } = form.elements;
 const fields = [...form.querySelectorAll("[data-for]")];
 let [scripts, solveAgain] = [[], null];
 
@@ -16,6 +16,7 @@ export function resetOptions() {
   scripts = [];
   offerMasters();
   offerFor(null);
+  offerMargin();
 }
 
 /** A file that is refused as it stands may pass with other options, so they are offered before the service is asked. */
@@ -31,9 +32,15 @@ export async function offerByContent(body, signal) {
 export function offerFor(format) {
   for (const field of fields) field.hidden = !field.dataset.for.split(" ").includes(format);
   if (scripts.length < 2) master.parentElement.hidden = true;
+  taps.options[0].text = format === "opendss" ? "Settled" : "As in the file";
 }
 
-export const offersMore = () => fields.some((field) => !field.hidden);
+/** A field that is disabled is not sent. */
+function offerMargin() {
+  margin.parentElement.hidden = margin.disabled = goal.value !== "envelopes";
+}
+
+export const offersMore = () => Boolean(goal.value) || fields.some((field) => !field.hidden);
 
 /** Those that a refusal names come first. */
 export function offerMasters(refusal = "") {
@@ -69,4 +76,5 @@ form.addEventListener("submit", (event) => {
   event.preventDefault();
   solveAgain();
 });
-for (const field of [control, master, form.elements.taps]) field.addEventListener("change", () => form.requestSubmit());
+goal.addEventListener("change", offerMargin);
+for (const field of [control, master, taps, goal]) field.addEventListener("change", () => form.requestSubmit());

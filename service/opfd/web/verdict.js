@@ -1,8 +1,10 @@
 // The answer in a sentence, its main figures, and the result's warnings.
 
 import { el, fill, name } from "./dom.js";
+import { allowance, totalOf } from "./envelopes.js";
 import { NOTHING, capital, count, duration, fixed, kindOf, limitName, percent, quantity } from "./format.js";
 import { onPhase } from "./phases.js";
+import { tapMoves } from "./taps.js";
 
 const STATUS = {
   optimal: ["✓", "Optimal"],
@@ -12,13 +14,18 @@ const STATUS = {
   stalled: ["!", "Stalled"],
 };
 
+const AT_EXPORT_LIMITS =
+  "Voltages and flows, here and below, are with every device at its export limit. A limit that is marked may be " +
+  "reached at another mix of powers.";
+
 export function verdictPanel(state) {
   const [sentence, figures, warnings] = [
     el("div.sentence"),
     el("dl.figures"),
     el("ul.warnings", { "aria-label": "Warnings" }),
   ];
-  const node = el("section.card", { id: "verdict", "aria-label": "Verdict" }, sentence, figures, warnings);
+  const corner = el("p.hint");
+  const node = el("section.card", { id: "verdict", "aria-label": "Verdict" }, sentence, figures, corner, warnings);
   let shown;
 
   function render() {
@@ -35,7 +42,9 @@ export function verdictPanel(state) {
           ? "good"
           : "short";
     const rest = result
-      ? [delivery(model), tightest(model)]
+      ? model.hasEnvelopes
+        ? [room(model), tightest(model), promise(model)]
+        : [delivery(model), tightest(model), tapMoves(model)]
       : "The network is stored, and no measurements have been posted to it.";
     fill(
       sentence,
@@ -49,8 +58,10 @@ export function verdictPanel(state) {
           el("div", {}, el("dt", {}, label), el("dd", {}, value ?? NOTHING, el("small", {}, remark))),
         ),
     );
-    // The sentence has said all that the warning `infeasible` does.
-    const notices = (result?.warnings ?? []).filter(({ code }) => code !== "infeasible" || !result.violations?.length);
+    fill(corner, model.hasEnvelopes && model.hasFlow && AT_EXPORT_LIMITS);
+    // Of setpoints, the sentence has said all that the warning `infeasible` does.
+    const isSaid = ({ code }) => code === "infeasible" && result.violations?.length && !model.hasEnvelopes;
+    const notices = (result?.warnings ?? []).filter((notice) => !isSaid(notice));
     fill(
       warnings,
       notices.map(({ message }) => el("li", {}, message)),
@@ -81,7 +92,17 @@ function delivery(model) {
   return `Generation ${verb} ${whole ? "all" : kilowatts(delivered)} of the ${kilowatts(available)} available`;
 }
 
-function tightest({ result, limits, buses }) {
+function room({ devices }) {
+  return devices.length ? `Together the devices may ${allowance(totalOf(devices))}` : "There is no device to control";
+}
+
+function promise({ result, devices, margin }) {
+  if (!result.within_limits || !devices.length) return null;
+  const loads = margin > 0 ? `, with each load within ${quantity(margin, "%")} of its value` : "";
+  return ` Any mix of powers inside the envelopes keeps every limit${loads}.`;
+}
+
+function tightest({ result, limits, buses, hasEnvelopes }) {
   const [first] = limits;
   const place = first && [kindOf(first.table, first.id), name(first.id), onPhase(first)];
   const bound = first && quantity(first.bound, first.unit);
@@ -92,7 +113,8 @@ function tightest({ result, limits, buses }) {
     return [`, but ${opening}${part}: the balance fails most at `, place, "."];
   }
   if (first?.state === "violated") {
-    const least = result.status === "infeasible" && " No setpoints keep every limit.";
+    const least =
+      result.status === "infeasible" && (hasEnvelopes ? " Not even zero is safe." : " No setpoints keep every limit.");
     const which =
       limits.length === 1 ? "one limit is violated:" : `${count(limits.length, "limit")} are violated; the worst is`;
     return [
@@ -102,16 +124,44 @@ function tightest({ result, limits, buses }) {
       least,
     ];
   }
-  if (first)
-    return [`, and the grid limit that costs most is the ${limitName(first.limit)} of `, place, ` (${bound}).`];
+  if (first) {
+    const does = hasEnvelopes ? "narrows the envelopes" : "costs";
+    return [`, and the grid limit that ${does} most is the ${limitName(first.limit)} of `, place, ` (${bound}).`];
+  }
   if (!result.within_limits) return ", and not every limit is kept.";
+  if (hasEnvelopes && result.status !== "optimal") return ", which may be less than the grid allows.";
+  if (hasEnvelopes) return result.binding ? ", and no limit of the grid narrows the envelopes." : ".";
   if (result.status !== "optimal") return ". These setpoints keep every limit, but are not the optimum.";
   return result.binding ? ", and no limit of the grid costs welfare." : ", within every limit.";
 }
 
-function figuresOf(model) {
-  const { buses, branches, devices, result } = model;
+function deviceFigures(model) {
+  const { devices, hasEnvelopes, exact } = model;
+  const curtailed = devices.filter((device) => device.curtailed);
+  const unused = [
+    capital(model.unused),
+    kilowatts(d3.sum(curtailed, (device) => device.curtailed_kw)),
+    `at ${fixed(curtailed.length, 0)} of ${count(devices.length, "device")}`,
+  ];
+  if (hasEnvelopes) {
+    const { export_kw, import_kw, exportText, importText } = totalOf(devices);
+    const share = (kw, able) => exact && able > 0 && `${percent((100 * kw) / able)} of available`;
+    const [down, up] = [-1, 1].map((sign) =>
+      d3.sum(devices, ({ range }) => range && Math.max(0, ...range.map((end) => sign * end))),
+    );
+    return [
+      ["Export limits", exportText, share(export_kw, up)],
+      (import_kw > 0 || down > 0) && ["Import limits", importText, share(import_kw, down)],
+      exact && unused,
+    ];
+  }
   const { available, delivered } = generation(model);
+  const share = available > 0 && `${percent((100 * delivered) / available)} of available`;
+  return [[lacksBalance(model) ? "Set to deliver" : "Delivered", kilowatts(delivered), share], unused];
+}
+
+function figuresOf(model) {
+  const { buses, branches, result, hasEnvelopes } = model;
   const [low, high] = d3.extent(result.nodes ?? buses, (row) => row.vm_pu);
   const skewed = d3.greatest(buses, (bus) => bus.unbalance_percent ?? undefined);
   const without = buses.filter((bus) => bus.lacksFlow).length;
@@ -119,7 +169,6 @@ function figuresOf(model) {
     branches.filter((branch) => branch.loading_percent != null),
     (branch) => branch.loading_percent,
   );
-  const curtailed = devices.filter((device) => device.curtailed);
   const [dead, steps] = [
     buses.filter((bus) => bus.energised === false).length,
     d3.sum(result.runs ?? [], (run) => run.newton_steps),
@@ -127,16 +176,7 @@ function figuresOf(model) {
   const allowed = fullest?.loading_percent > 100.5 && fullest.mark !== "violated" && ", which the file allows";
   const absent = model.hasFlow ? "no branch has a rating" : result.buses ? "no power flow" : "not in this result";
   return [
-    [
-      lacksBalance(model) ? "Set to deliver" : "Delivered",
-      kilowatts(delivered),
-      available > 0 && `${percent((100 * delivered) / available)} of available`,
-    ],
-    [
-      capital(model.unused),
-      kilowatts(d3.sum(curtailed, (device) => device.curtailed_kw)),
-      `at ${fixed(curtailed.length, 0)} of ${count(devices.length, "device")}`,
-    ],
+    ...deviceFigures(model),
     model.hasFlow
       ? [
           "Voltage",
@@ -152,7 +192,8 @@ function figuresOf(model) {
       percent(fullest?.loading_percent),
       fullest ? [kindOf(fullest.table, fullest.id), name(fullest.id), onPhase(fullest), allowed] : absent,
     ],
-    result.timing && ["Welfare", fixed(result.welfare, Math.abs(result.welfare) < 100 ? 3 : 1), "of these setpoints"],
+    result.timing &&
+      !hasEnvelopes && ["Welfare", fixed(result.welfare, Math.abs(result.welfare) < 100 ? 3 : 1), "of these setpoints"],
     result.timing && ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
   ].filter(Boolean);
 }

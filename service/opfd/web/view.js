@@ -32,7 +32,7 @@ const FORMATS = {
   opendss: "OpenDSS feeder",
 };
 
-/** Fills `root`. Returns a function that shows {title, description, result, exact} and keeps the reader's choices. */
+/** Fills `root`. Returns a function that shows {title, description, result, exact, margin} and keeps what is chosen. */
 export function createView(root, ...extras) {
   const state = { model: null, chosen: null, device: null, choose };
   const panels = PANELS.map((make) => make(state));

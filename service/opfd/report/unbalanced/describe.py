@@ -36,6 +36,14 @@ def describe_feeder(feeder: Feeder) -> dict[str, Any]:
     }
 
 
+def settled_taps(feeder: Feeder) -> Table:
+    rows = []
+    for row, one in {one.transformer: one for one in feeder.regulators}.items():
+        least, most = (round((ratio - 1) / one.tap_step) for ratio in one.tap_range)
+        rows.append({"id": feeder.transformers[row].id, "tap_min": least, "tap_max": most, "posted": None})
+    return rows
+
+
 def _bands(bands: list[tuple[float, float]]) -> dict[str, list[float | None]]:
     low, high = np.reshape(bands, (-1, 2)).T
     return {"v_min_pu": finite(np.where(low > 0, low, np.nan)), "v_max_pu": finite(high)}
