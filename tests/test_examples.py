@@ -1,8 +1,9 @@
 import json
+from itertools import product
 
 import pytest
 
-from examples import utilities
+from examples import envelopes, utilities
 from opfd import pipeline
 from opfd.formats.snapshot.measurements import apply_measurements
 from opfd.formats.snapshot.reader import read_snapshot
@@ -68,6 +69,26 @@ def test_opendss_finds_the_four_wire_village_at_its_band_with_these_setpoints_an
 def test_the_utilities_page_shows_what_its_script_prints(capsys):
     utilities.main()
     assert capsys.readouterr().out in (EXAMPLES.parent / "docs" / "utilities.md").read_text()
+
+
+def test_the_envelopes_page_shows_what_its_script_prints(capsys):
+    envelopes.main()
+    assert capsys.readouterr().out in (EXAMPLES.parent / "docs" / "envelopes.md").read_text()
+
+
+def test_opendss_finds_the_usual_export_limits_unsafe_and_the_envelopes_safe_at_every_corner():
+    replay = Replay((EXAMPLES / "four-wire.dss").read_text(), (0.9, 1.1))
+
+    def excess(powers):
+        return replay.flow({f"pvsystem.{name}": (kw, 0) for name, kw in powers.items()}).excess
+
+    usual, ours = envelopes.usual_limits(), envelopes.envelopes()
+    mix = usual | {"bakery": 0, "vicarage": 0, "boathouse": 0}
+    assert abs(excess(usual)) < 1e-5
+    assert excess(mix) == pytest.approx(envelopes.peak(mix).vm_pu - 1.1, abs=1e-5)
+    assert excess(mix) > 0.004
+    corners = product(*((0, kw) for kw in ours.values()))
+    assert -1e-4 < max(excess(dict(zip(ours, corner, strict=True))) for corner in corners) < 1e-6
 
 
 def test_weights_too_far_apart_to_solve_for_are_warned_of():

@@ -36,6 +36,18 @@ def test_a_description_fits_its_schema_and_lines_up_with_the_result(kind):
         assert [row["id"] for row in plain[table] if row["id"] is not None] == [row["id"] for row in solved]
 
 
+def test_taps_are_described_only_where_a_solve_sets_them():
+    def taps(body, **options):
+        return describe(load_network(body, Options(**options))).get("taps")
+
+    village = (EXAMPLES / "village.json").read_bytes()
+    assert taps(village) is taps(RURAL.encode(), taps="held") is None
+    assert taps(village, taps="optimised") == [{"id": "station", "tap_min": -2, "tap_max": 2, "posted": 0}]
+    regulator = {"id": "transformer.rega", "tap_min": -16, "tap_max": 16}
+    assert taps(RURAL.encode())[0] == regulator | {"posted": None}
+    assert taps(RURAL.encode(), taps="optimised")[0] == regulator | {"posted": 0}
+
+
 def test_a_snapshot_is_described_in_its_own_units():
     grid = streets(3)
     grid["buses"][1] |= {"x": 4, "y": -2}

@@ -40,18 +40,23 @@ def test_a_tap_is_shown_in_its_range_with_where_it_was_posted(page, report, name
     expect(page.locator(".sentence")).to_contain_text(f"tap of station moved from −1 to +{position}.")
     expect(taps(page, "posted")).to_have_text("−1")
     expect(taps(page, "position")).to_have_text(f"+{position}")
-    expect(taps(page, "phase")).to_have_count(name == "four-wire")
+    expect(taps(page, "phase")).to_have_count(int(name == "four-wire"))
     for part, steps in ((".posted", -1), (".position", position)):
         assert sum(along(page.locator("#taps .gauge"), part)) / 2 == pytest.approx((steps + 2) / 4, abs=0.01)
     page.locator("#taps").get_by_role("button", name="station").click()
     expect(page.locator("#grid .chosen")).to_contain_text(f"Tap+{position} of −2 to +2, posted at −1")
 
 
-def test_a_regulator_that_settles_has_a_range_but_was_not_posted(page, report):
+def test_a_regulator_has_a_posted_position_only_if_it_is_optimised(page, report):
     report(RURAL.encode())
     expect(taps(page, "range")).to_have_text(["−16+16"] * 3)
     expect(taps(page, "posted")).to_have_count(0)
     expect(page.locator(".sentence")).not_to_contain_text("moved")
+
+    runs = report(RURAL.encode(), taps="optimised")["runs"]
+    expect(taps(page, "posted")).to_have_text(["0"] * 3)
+    warm = [run for run in runs if (run["purpose"], run["stop"]) == ("warm", "converged")]
+    expect(page.locator("#convergence")).to_contain_text(f"{len(warm)} warm (converged")
 
 
 def test_envelopes_are_shown_against_the_ratings_and_downloaded(page, report):

@@ -116,9 +116,10 @@ function draw(box, device) {
     );
   }
   const [x, y] = domains.map((domain, axis) => d3.scaleLinear(domain, ranges[axis]));
+  const drawn = device.span ? `The envelope, to ${allowance(device)},` : `The setpoint ${power(...point)}`;
   const [, plot] = drawAxes(
     box,
-    `${device.span ? `The envelope, to ${allowance(device)},` : `The setpoint ${power(...point)}`} inside the device's capability`,
+    `${drawn} inside the device's capability`,
     { scale: x, label: `Reactive power Q (${prefix}var)` },
     { scale: y, label: `Active power P (${prefix}W)` },
   );

@@ -18,6 +18,7 @@ const SERIES = [
   { field: "residual", label: "Residual (pu)", colour: BLUE, dash: null, mark: d3.symbolCircle },
 ];
 const MOST_MARKS = 60;
+const MOST_RUNS = 8;
 
 const powerOfTen = (value) =>
   `10${String(Math.round(Math.log10(value))).replace(/./g, (sign) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[sign] ?? "⁻")}`;
@@ -37,18 +38,26 @@ export function convergencePanel(state) {
     const { result } = state.model;
     if (explain(whyNoRecord(state.model) ?? (!result.history.length && "The solve made no multiplier update."))) return;
     draw(box, result.history);
-    const runs = result.runs.map(
-      (run) => `${spaced(run.purpose)} (${spaced(run.stop)}, ${count(run.newton_steps, "Newton step")})`,
-    );
+    const runs = runsOf(result);
     const zeros = result.history.some((row) => SERIES.some(({ field }) => row[field] === 0));
     fill(
       note,
-      `${runs.length === 1 ? "Run" : "Runs"}: ${runs.join(", then ")}.`,
+      `${result.runs.length === 1 ? "Run" : "Runs"}: ${runs.join(result.runs.length > MOST_RUNS ? ", " : ", then ")}.`,
       zeros && " Exact zeros are left out.",
     );
   }
 
   return { node, render };
+}
+
+/** A search for taps takes too many to list, so those of one kind are then counted together. */
+function runsOf({ runs }) {
+  const alike = (run, index) => (runs.length > MOST_RUNS ? `${run.purpose} ${run.stop}` : index);
+  return d3.groups(runs, alike).map(([, group]) => {
+    const [{ purpose, stop }, steps] = [group[0], d3.sum(group, (run) => run.newton_steps)];
+    const times = runs.length > MOST_RUNS ? `${group.length} ` : "";
+    return `${times}${spaced(purpose)} (${spaced(stop)}, ${count(steps, "Newton step")})`;
+  });
 }
 
 function drawSeries(group, { colour, dash, mark }, points, marked = points) {

@@ -17,7 +17,7 @@ export function addEnvelope(device, { export_kw, import_kw }, exact) {
   if (device.span[1] >= least && device.span[0] <= most)
     device.span = [Math.max(least, -import_kw), Math.min(most, export_kw)];
   device.rating ??= Math.max(-least, most);
-  device.curtailed_kw = Math.max(0, most - Math.max(0, export_kw)) + Math.max(0, -least - import_kw);
+  device.curtailed_kw = Math.max(0, most - export_kw) + Math.max(0, -least - import_kw);
   device.curtailed = device.curtailed_kw > Math.max(1e-3, WITHHELD_SHARE * (most - least));
 }
 

@@ -45,7 +45,7 @@ export function tapsPanel(state) {
     ].filter(Boolean);
     const cell = (tag, [label, style], content, more) =>
       el(tag + style, { "data-column": label.toLowerCase(), ...more }, content);
-    const head = [["Transformer", ""], ...columns].map((column) => cell("th", column, column[0], { scope: "col" }));
+    const head = [["Tap of", ""], ...columns].map((column) => cell("th", column, column[0], { scope: "col" }));
     const row = (tap) =>
       el(
         "tr",
