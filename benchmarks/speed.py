@@ -8,6 +8,7 @@ update     a measurement update on the stored 5,481-bus grid, against a cold req
 growth     time and memory of a request, from 10,000 to 100,000 radial buses
 mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
+controls   ninety tap changers against one cold solve; envelopes for 39 to 1,014 devices
 workers    requests per second with two workers, against one
 """
 
@@ -36,7 +37,7 @@ from tests.support.circuit import circuit_of
 from tests.support.ipopt import Program
 from tests.support.street import streets
 
-PARTS = ("simbench", "pglib", "update", "growth", "mesh", "feeders", "workers")
+PARTS = ("simbench", "pglib", "update", "growth", "mesh", "feeders", "controls", "workers")
 SETTINGS_RACED_ON = 5  # the first PGLib cases try all of Ipopt's settings, and the rest begin with their winner
 RUNOPP_FAILURES = 4  # after so many in a row, runopp is not given the larger PGLib cases
 
@@ -167,16 +168,35 @@ class Benchmark:
             runs = {"opfd": solvers.time_opfd(body), "Ipopt": peer}
             self._record("Unbalanced", Race(f"town-{stations}", len(grid.idle.circuit.keys), runs))
         targets, small = self._over_ipopt("Unbalanced", 25), 3 if self.quick else 61
-        for name, body in {
-            "town": feeders.town(small),
-            **{str(path): body_of(path) for path in self.feeder_files},
-        }.items():
-            results = [pipeline.solve(body, Options()).result for _ in range(5)]
-            seconds = statistics.median(result["timing"]["total_ms"] for result in results) / 1e3
-            what = f"{Path(name).name}, {len(results[0]['nodes']):,} nodes, {results[0]['status']}"
-            targets.append(Target(f"{what}: read and solved, s", seconds, 2, True))
+        for name, body in ({"town": feeders.town(small)} | self._own_feeders()).items():
+            result = _median_result(body)
+            what = f"{name}, {len(result['nodes']):,} nodes, {result['status']}: read and solved, s"
+            targets.append(Target(what, result["timing"]["total_ms"] / 1e3, 2, True))
         towns = {163 * stations + 3: feeders.town(stations) for stations in (small, 10 * small)}
         return targets + self._growth(towns, "nodes", feeders.town(1))
+
+    def controls(self) -> list[Target]:
+        name = "lv-97" if self.quick else "mvlv-5481"
+        snapshot = grids.midday(name)
+        local = [one for one in snapshot["transformers"] if one["vn_lv_kv"] < 1]
+        for one in local:
+            one |= {"tap_controllable": True, "tap_min": -4, "tap_max": 4, "tap_step_percent": 2.5}
+        held, moved = (_median_result(orjson.dumps(snapshot), taps=taps) for taps in ("held", "file"))
+        print(
+            f"{name}: {len(local)} taps gain {moved['welfare'] / held['welfare'] - 1:.2%} in {len(moved['runs'])} runs"
+        )
+        cost = moved["timing"]["solve_ms"] / held["timing"]["solve_ms"]
+        targets = [Target(f"{name}: a solve with {len(local)} taps / a cold solve", cost, 20, True)]
+        bodies = {f"town-{stations}": feeders.town(stations) for stations in ((1,) if self.quick else (1, 5, 26))}
+        for name, body in (bodies | self._own_feeders()).items():
+            result = _median_result(body, goal="envelopes", time_limit_s=600)
+            what = f"{name}, {len(result['envelopes']):,} devices, {result['status']}: envelopes, s"
+            bound = 1 if len(result["envelopes"]) < 100 else Options().time_limit_s
+            targets.append(Target(what, result["timing"]["total_ms"] / 1e3, bound, True))
+        return targets
+
+    def _own_feeders(self) -> dict[str, bytes]:
+        return {path.name: body_of(path) for path in self.feeder_files}
 
     def workers(self) -> list[Target]:
         names, seconds = (["lv-97"], 1) if self.quick else (["mv-99", "mv-144", "hv-377"], 10)
@@ -184,6 +204,11 @@ class Benchmark:
         one, two = (http.requests_per_second(workers, bodies, seconds) for workers in (1, 2))
         print(f"{', '.join(names)}: {one:.0f} requests a second with one worker, {two:.0f} with two")
         return [Target("Requests per second, two workers / one", two / one, 1.6)]
+
+
+def _median_result(body: bytes, **options) -> dict:
+    results = [pipeline.solve(body, Options(**options)).result for _ in range(3)]
+    return sorted(results, key=lambda result: result["timing"]["total_ms"])[1]
 
 
 def _geometric_mean(ratios: list[float]) -> float:

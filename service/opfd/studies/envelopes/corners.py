@@ -2,6 +2,9 @@
 
 A *corner* has every device at one end of its envelope, and every load at one end of its margin. The signs of a limit's
 slopes pick its worst one. A *cut* is that limit at that corner, linear in the devices' reaches.
+
+A voltage can also be highest between corners: the more the others export, the more reactive power the grid takes. Such
+a limit is concave, so its tangent at a point in between bounds it on all the envelopes.
 """
 
 from dataclasses import dataclass
@@ -9,18 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Flags, Floats
+from opfd.arrays import Floats
 from opfd.solver.corner_flows import CornerFlows
 from opfd.solver.problem import AnyProblem, Solution
 from opfd.studies.envelopes.uncertainty import Ranges
 from opfd.studies.relaxation import excesses, source_sizes
 
-MOST_FLIPS = 3  # a slope that keeps changing its sign belongs to a maximum between the corners
+MOST_FLIPS = 3
+OVERSHOT = 0.2  # a flip after which this share of its gain lies the other way has passed a maximum
+WRONG_CORNER = 0.02  # of what the devices do to a limit: the most that a few wrong signs among small slopes add
+FAR = 1e-4
 
 
 class Corner(NamedTuple):
     flow: Solution
     shifts: Floats
+    excess: Floats  # of every limit
 
 
 @dataclass(slots=True)
@@ -30,11 +37,14 @@ class Cut:
     value: float  # the most that they give for the excess inside `reaches`
     reaches: Floats
     shifts: Floats  # of the loads at its corner
-    upwards: Flags  # by device, at its corner
+    upwards: Floats  # by device: 1 at the top of its envelope, and 0 at the bottom
     doubt: float  # how far `value` may be out, as a share of what the devices and loads do to it
     spread: float = 0.0  # what the loads do to it
     steepest: float = 0.0  # the slope by a kVA at the best place
     flips: int = 0
+    before: tuple[Floats, float] | None = None  # `upwards` before its last flip, and what that was to gain
+    margin: float = 0.0  # by which it is kept further inside, since it has not come to rest
+    turning: Floats | None = None  # of a current, the size of each device's slope in any direction
 
     @property
     def by_reach(self) -> Floats:
@@ -47,13 +57,15 @@ class Cut:
         """At least the excess there."""
         size = abs(self.slopes)
         unknown = self.doubt * (size @ reaches.sum(axis=0) + self.spread)
-        return self.value_at(reaches) + float(unknown + curvature * size @ abs(reaches - self.reaches).sum(axis=0))
+        moved = abs(reaches - self.reaches).sum(axis=0)
+        turned = 0.0 if self.turning is None else self.turning @ moved
+        return self.value_at(reaches) + float(unknown + curvature * (size @ moved + turned) + turned**2)
 
 
 class Corners:
     def __init__(self, problem: AnyProblem, flows: CornerFlows, ranges: Ranges) -> None:
         self._problem, self.flows, self._ranges = problem, flows, ranges
-        self._last: tuple[bytes, Corner | None] = (b"", None)
+        self._last: tuple[bytes | None, Corner | None] = (None, None)
 
     def at(self, moves: Floats, shifts: Floats) -> Corner | None:
         """`moves` is each device's P less that at rest. None if there is no power flow."""
@@ -61,25 +73,41 @@ class Corners:
             p = self._ranges.rest.copy()
             p[self._ranges.units] += moves
             flow = self.flows.flow(p, shifts)
-            self._last = key, flow and Corner(flow, shifts)
+            self._last = key, flow and Corner(flow, shifts, excesses(self._problem, flow))
         return self._last[1]
 
-    def take_again(self, cut: Cut, reaches: Floats) -> tuple[Corner, Floats] | None:
+    def take_again(self, cut: Cut, reaches: Floats) -> Corner | None:
         """Gives the cut the value and the slopes of an exact power flow at its corner. Where those point to another
-        corner, what that would add counts too. Returns the corner and every excess there, or None for no power flow."""
-        moves = np.where(cut.upwards, reaches[0], -reaches[1])
+        corner, what that would add counts too. None if there is no power flow."""
+        width = reaches.sum(axis=0)
+        moves = cut.upwards * width - reaches[1]
         if (corner := self.at(moves, cut.shifts)) is None:
             return None
-        excess = excesses(self._problem, corner.flow)
+        excess = corner.excess
+        further = WRONG_CORNER * abs(cut.slopes) @ width + cut.spread
+        if further and excess[cut.limit] + further < -FAR:  # its slopes are good enough as they are
+            cut.value, cut.reaches, cut.doubt = excess[cut.limit], reaches, min(cut.doubt, WRONG_CORNER)
+            return corner
         by_unit, by_load, steepest = self.flows.slopes_of(cut.limit, excess[cut.limit])
         scale = 1 / self._size(cut.limit, corner.flow)
-        cut.slopes, by_load, cut.steepest = scale * by_unit[self._ranges.units], scale * by_load, scale * steepest
-        further = (cut.by_reach * reaches).sum() - cut.slopes @ moves + abs(by_load).sum() - by_load @ cut.shifts
-        cut.value, cut.reaches, cut.doubt, cut.spread = excess[cut.limit] + further, reaches, 0.0, 0.0
+        slopes, by_load, cut.steepest = scale * by_unit[self._ranges.units], scale * by_load, scale * steepest
+        before, cut.before = cut.before, None
+        if before and (back := slopes @ ((before[0] - cut.upwards) * width)) > OVERSHOT * before[1]:
+            cut.upwards = cut.upwards + (before[0] - cut.upwards) * back / (back + before[1])
+            cut.flips = MOST_FLIPS
+            return self.take_again(cut, reaches)
+        further = slopes @ (((slopes > 0) - cut.upwards) * width) + abs(by_load).sum() - by_load @ cut.shifts
+        cut.slopes, cut.value, cut.reaches, cut.doubt, cut.spread = (
+            slopes,
+            excess[cut.limit] + further,
+            reaches,
+            0.0,
+            0.0,
+        )
         if further > 1e-7 and cut.flips < MOST_FLIPS:
-            cut.upwards, cut.shifts, cut.flips = cut.slopes > 0, np.sign(by_load), cut.flips + 1
-            cut.spread = further
-        return corner, excess
+            cut.before, cut.spread, cut.flips = (cut.upwards, further), further, cut.flips + 1
+            cut.upwards, cut.shifts = np.heaviside(slopes, 0.0), np.sign(by_load)
+        return corner
 
     def _size(self, limit: int, point: Solution) -> float:
         """What a source's excess is a share of."""

@@ -1,11 +1,12 @@
 """Which limits the envelopes may come near, and at which corners, from the slopes of all limits at one power flow."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from opfd.arrays import Complexes, Floats
+from opfd.arrays import Complexes, Flags, Floats
 from opfd.solver.network_models import limited_phasors
 from opfd.solver.problem import AnyProblem, split_prices
 from opfd.studies.envelopes.corners import Corner, Corners, Cut
@@ -13,8 +14,7 @@ from opfd.studies.envelopes.uncertainty import Ranges
 from opfd.studies.relaxation import excesses
 
 DOUBT = 0.12  # of what the devices and loads do to a limit: how far these slopes may be out over that distance
-DIRECTIONS, REFINEMENTS = 6, 2
-SAME_DIRECTION = 0.95  # the cosine
+APART = 0.15  # radians, between two corners of one current
 
 
 class Screen:
@@ -61,29 +61,38 @@ class Screen:
         )
         for row in (abs(middle) + (1 + 2 * DOUBT) * (spread + self._by_loads[1]) > 1).nonzero()[0].tolist():
             slopes, by_loads = self._of_flows[:, row], self._by_loads[1][row]
-            for direction, size in _furthest(middle[row], slopes * half):
-                key = (self._bands + row, round(np.angle(direction) * DIRECTIONS / (2 * np.pi)) % DIRECTIONS)
-                if key not in known and size + by_loads + DOUBT * (2 * spread[row] + by_loads) > 1:
-                    yield key, self._cut(key[0], (slopes / direction).real, size + by_loads - 1, reaches, by_loads)
+            doubt = by_loads + DOUBT * (2 * spread[row] + by_loads)
+            for reached, outward in _furthest(middle[row], slopes * half, 1 - doubt):
+                if (key := (self._bands + row, round(np.angle(reached) / APART))) not in known:
+                    along = (slopes * abs(reached) / reached).real
+                    cut = self._cut(key[0], along, abs(reached) + by_loads - 1, reaches, by_loads)
+                    yield key, replace(cut, upwards=outward.astype(np.float64), turning=abs(slopes).astype(np.float64))
         for limit in self._others:
             if (limit, 0) not in known:
                 yield (limit, 0), self._cut(limit, 0 * half, 0.0, reaches, 1.0)
 
     def _cut(self, limit: int, slopes: NDArray[np.floating], value: float, reaches: Floats, by_loads: float) -> Cut:
         return Cut(
-            limit, slopes.astype(np.float64), float(value), reaches, self._no_shifts, slopes > 0, DOUBT, by_loads
+            limit,
+            slopes.astype(np.float64),
+            float(value),
+            reaches,
+            self._no_shifts,
+            (slopes > 0).astype(np.float64),
+            DOUBT,
+            by_loads,
         )
 
 
-def _furthest(middle: complex, swings: Complexes) -> list[tuple[complex, float]]:
-    """A current has no one slope: it can be large as an export, as an import, or in a neutral for each phase. These are
-    the directions in which middle + Σ ±swings reaches furthest, each with how far."""
-    directions = np.exp(2j * np.pi * np.arange(DIRECTIONS) / DIRECTIONS)
-    for _ in range(REFINEMENTS + 1):
-        reached = middle + np.sign((swings / directions[:, None]).real) @ swings
-        directions = np.exp(1j * np.angle(reached))
-    found: list[tuple[complex, float]] = []
-    for k in np.argsort(-abs(reached)):
-        if all((directions[k] / other).real < SAME_DIRECTION for other, _ in found):
-            found.append((directions[k], abs(reached[k])))
-    return found
+def _furthest(middle: complex, swings: Complexes, least: float) -> Iterator[tuple[complex, Flags]]:
+    """A current has no one slope: it can be large as an export, as an import, or in a neutral for each phase. All that
+    middle + Σ ±swings can reach is a polygon. These are its furthest vertices beyond `least`, each with its signs."""
+    is_upper = np.angle(swings) >= 0
+    edges = np.where(is_upper, swings, -swings)
+    rank = np.argsort(np.argsort(np.angle(edges)))
+    walked = 2 * np.r_[0, edges[np.argsort(rank)].cumsum()] - edges.sum()
+    vertices = middle + np.r_[walked, -walked]
+    sizes = abs(vertices)
+    while sizes[k := int(sizes.argmax())] > max(least, 0.0):
+        yield vertices[k], ((rank < k % len(walked)) == is_upper) == (k < len(walked))
+        sizes[abs(np.angle(vertices / vertices[k])) < APART] = 0.0

@@ -5,16 +5,13 @@
 3. Share out the room by those, and go back to 2, until the flows keep every limit just as was foreseen.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.solver import fair_shares
 from opfd.solver.answer import Answer, Doubt, Memory, Origin, Purpose, Run
 from opfd.solver.corner_flows import CornerFlows
-from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.problem import AnyProblem, P, Solution, Status, joined_nodes
 from opfd.solver.settings import Clock, Settings
@@ -22,13 +19,15 @@ from opfd.solver.subproblem import Accuracy, Stop
 from opfd.studies import optimum
 from opfd.studies.envelopes.corners import Corner, Corners, Cut
 from opfd.studies.envelopes.screening import DOUBT, Screen
+from opfd.studies.envelopes.sharing import share_out
 from opfd.studies.envelopes.uncertainty import OFFSET, Margins, Ranges, ranges_of
 from opfd.studies.relaxation import NO_VIOLATION, with_units_at
 from opfd.studies.relief import EFFECTIVE
 
 INSIDE = 5e-6  # how far inside each limit the envelopes aim
-PATIENT_ROUNDS, MOST_ROUNDS = 6, 16  # after the first, that distance grows from round to round
+PATIENT_ROUNDS, MOST_ROUNDS = 6, 16  # after the first, a limit that is still broken gets a margin of its own
 FORESEEN = 2e-5
+NEAR = INSIDE + FORESEEN
 SHRINK = 0.7
 CHECKED = 8  # the tightest corners, which go to the independent check
 LEAST_PRICE = 1e-4
@@ -111,7 +110,7 @@ class _Study:
         screen = Screen(self._problem, self._corners, self._ranges, none[0], self._rest, None)
         if not self._set_aside_what_is_broken(screen, none):
             return Status.STALLED, none, Doubt.UNSTABLE
-        reaches, inside, doubt = self._by_slopes_alone(screen), INSIDE, None
+        reaches, doubt = self._by_slopes_alone(screen, self._most), None
         if middle := self._corners.at(moves := (reaches[0] - reaches[1]) / 2, self._rest.shifts):
             screen = Screen(self._problem, self._corners, self._ranges, moves, middle, screen)
             self._cuts = {key: cut for key, cut in self._cuts.items() if not cut.doubt}
@@ -123,8 +122,9 @@ class _Study:
             elif worst <= NO_VIOLATION and (surprise <= FORESEEN or count >= PATIENT_ROUNDS):
                 return Status.STALLED if doubt else Status.OPTIMAL, reaches, doubt
             elif count >= PATIENT_ROUNDS:
-                inside += 2 * worst
-            reaches = self._shared(inside)
+                for cut in self._cuts.values():
+                    cut.margin += max(cut.value_at(reaches), 0.0)
+            reaches = self._shared()
         return Status.STALLED, none, doubt
 
     def _set_aside_what_is_broken(self, screen: Screen, none: Floats) -> bool:
@@ -139,66 +139,81 @@ class _Study:
                 is_flow = 0 <= cut.limit - self._problem.band.size < self._problem.flow_limit.size
                 self._most[(abs(cut.slopes) if is_flow else cut.by_reach) + none > EFFECTIVE * cut.steepest] = 0.0
         self._at_fault = [corner for value, corner in self._tightest if value > NO_VIOLATION]
-        self._cuts = {key: cut for key, cut in self._cuts.items() if self._heeds(cut)}
+        self._cuts = {key: cut for key, cut in self._cuts.items() if self._heeds(cut.limit)}
         return True
 
-    def _heeds(self, cut: Cut) -> bool:
-        return cut.limit not in self._broken
+    def _heeds(self, limit: int) -> bool:
+        return limit not in self._broken
 
-    def _by_slopes_alone(self, screen: Screen, near: Floats | None = None) -> Floats:
-        """From the limits that are most at risk, with more of them until none is left that the envelopes break."""
-        reaches = self._most if near is None else near
-        while True:
-            found = [(key, cut) for key, cut in screen.cuts(reaches, set(self._cuts)) if self._heeds(cut)]
-            found = sorted(
-                (one for one in found if one[1].value > 0 or near is not None), key=lambda one: -one[1].value
-            )
-            if not found and self._runs and near is None:
-                return reaches
-            self._cuts |= dict(found if near is not None else found[: 20 + len(reaches[0])])
-            reaches, near = self._shared(INSIDE), None
+    def _by_slopes_alone(self, screen: Screen, reaches: Floats) -> Floats:
+        """With the limits that these reaches come near, and again for as long as the new ones break another."""
+        self._add(screen, reaches)
+        while self._add(screen, reaches := self._shared()) > 0:
+            pass
+        return reaches
+
+    def _add(self, screen: Screen, reaches: Floats) -> float:
+        """The cuts that may be near at these reaches. Returns the greatest value of a new one."""
+        found = {key: cut for key, cut in screen.cuts(reaches, set(self._cuts)) if self._heeds(cut.limit)}
+        self._cuts |= found
+        return max((cut.value for cut in found.values()), default=0.0)
 
     def _take_again(self, screen: Screen, reaches: Floats) -> tuple[float, float]:
         """Returns the greatest excess, and how far a limit that may bind was from where it was foreseen."""
-        self._cuts |= {key: cut for key, cut in screen.cuts(reaches, set(self._cuts)) if self._heeds(cut)}
-        due = [cut for cut in self._cuts.values() if cut.bound_at(reaches, DOUBT) + cut.spread > -FORESEEN - INSIDE]
+        self._add(screen, reaches)
+        due = [cut for cut in self._cuts.values() if cut.bound_at(reaches, DOUBT) + cut.spread > -NEAR - cut.margin]
         worst, surprise, self._tightest = -np.inf, 0.0, []
-        due.sort(key=lambda cut: cut.upwards.tobytes())
-        listed = {cut.limit for cut in due} | self._broken
-        for cut in due:
-            if self._clock.expired_after(0, max(worst, 0.0)):
-                raise _OutOfTimeError
-            foreseen = cut.value_at(reaches)
-            if (taken := self._corners.take_again(cut, reaches)) is None:
-                return np.inf, np.inf
-            corner, excess = taken
-            worst = max(worst, cut.value)
-            if max(foreseen, cut.value + cut.spread) > -FORESEEN - INSIDE:
-                surprise = max(surprise, abs(cut.value - foreseen), cut.spread)
-            self._tightest = sorted([*self._tightest, (cut.value, corner)], key=lambda one: -one[0])[:CHECKED]
-            for limit in set((excess > NO_VIOLATION).nonzero()[0].tolist()) - listed:  # which the screen has missed
-                listed.add(limit)
-                self._cuts[limit, -1] = replace(cut, limit=limit, flips=0)
-                due.append(self._cuts[limit, -1])
-        return worst, surprise
+        own: dict[int, float] = {}  # by limit, the most that its own cuts give
+        seen: dict[int, tuple[float, Floats, Floats]] = {}  # and the most at any corner, if that breaks it
 
-    def _shared(self, inside: float) -> Floats:
+        def note(corner: Corner, upwards: Floats) -> None:
+            for limit in (corner.excess > NO_VIOLATION).nonzero()[0].tolist():
+                if self._heeds(limit) and corner.excess[limit] > seen.get(limit, (0.0,))[0]:
+                    seen[limit] = corner.excess[limit], upwards, corner.shifts
+
+        for share, moves in ((1.0, reaches[0]), (0.0, -reaches[1])):
+            if (corner := self._corners.at(moves, self._rest.shifts)) is None:
+                return np.inf, np.inf
+            note(corner, np.full(len(moves), share))
+        while True:
+            for cut in sorted(due, key=lambda cut: cut.upwards.tobytes()):
+                if self._clock.expired_after(0, max(worst, 0.0)):
+                    raise _OutOfTimeError
+                foreseen, upwards = cut.value_at(reaches), cut.upwards
+                if (corner := self._corners.take_again(cut, reaches)) is None:
+                    return np.inf, np.inf
+                note(corner, upwards)
+                worst, own[cut.limit] = max(worst, cut.value), max(own.get(cut.limit, -np.inf), cut.value)
+                if max(foreseen, cut.value) > -NEAR:
+                    surprise = max(surprise, abs(cut.value - foreseen), cut.spread)
+                self._tightest = sorted([*self._tightest, (cut.value, corner)], key=lambda one: -one[0])[:CHECKED]
+            due = []
+            for limit, (value, upwards, shifts) in seen.items():  # worse at another's corner, it gets that one too
+                if value > own.get(limit, -np.inf) + INSIDE / 10:
+                    own[limit] = value
+                    due.append(Cut(limit, 0 * upwards, value, reaches, shifts, upwards, 0.0))
+                    self._cuts[limit, 1000 + len(self._cuts)] = due[-1]
+            if not due:
+                return worst, surprise
+
+    def _shared(self) -> Floats:
         """The fair reaches under the cuts as they are."""
         free, reaches, cuts = self._most > 0, 0 * self._most, list(self._cuts.values())
+        if not free.any():
+            return reaches
         most, rating = self._most[free], (self._ranges.rating + reaches)[free]
         weight = (self._ranges.weight * self._ranges.rating + reaches)[free]
         slopes = np.array([cut.by_reach[free] * most for cut in cuts]).reshape(len(cuts), len(most))
-        room, size = np.array([max(-cut.value_at(reaches) - inside, 0.0) for cut in cuts]), slopes.sum(axis=1)
-        rows, scale = (size > room).nonzero()[0], weight.mean() if len(weight) else 1.0
-        shares = fair_shares.FairShares(
-            weight / scale, OFFSET * rating / most, slopes[rows] / size[rows, None], room[rows] / size[rows] + 1e-7
+        room, limits = (
+            np.array([max(-cut.value_at(reaches) - INSIDE - cut.margin, 0.0) for cut in cuts]),
+            [cut.limit for cut in cuts],
         )
-        stop, history = method_of_multipliers(shares, fair_shares.SETTINGS, self._clock)
-        history = [row._replace(welfare=row.welfare * scale) for row in history]
-        self._runs.append(Run(Purpose.COLD, self._problem, stop, history, self._rest.flow, shares.accuracy))
-        if stop is Stop.TIME_LIMIT:
+        shares = share_out(
+            weight, OFFSET * rating / most, slopes, room, self._prices[limits] > LEAST_PRICE, self._clock
+        )
+        self._runs += [Run(Purpose.COLD, self._problem, *run, self._rest.flow, shares.accuracy) for run in shares.runs]
+        if self._runs[-1].stop is Stop.TIME_LIMIT:
             raise _OutOfTimeError
-        self._prices[:] = 0.0
-        np.add.at(self._prices, [cuts[row].limit for row in rows], shares.prices * scale / size[rows])
-        reaches[free] = np.where(shares.x > 1 - 1e-6, 1.0, np.nan_to_num(shares.x)) * most
+        self._prices = np.bincount(np.array(limits, np.int64), shares.prices, len(self._prices)).astype(np.float64)
+        reaches[free] = shares.x * most
         return reaches

@@ -23,7 +23,7 @@ from opfd.studies.taps.trials import Trial, Trials
 EQUALLY_GOOD = 2e-6  # of the welfare: the least that a step costs,
 CLEAR_GAIN = 2e-3  # and that for a steady search, shared among the taps
 FEW = 4  # taps. Of more, only the neighbours that the slopes speak for are tried,
-MANY, LAST_TRIES = 12, 3  # and of more than this, only so many of them
+MANY, ENOUGH_RUNS = 12, 12  # and of more than this, only until the search has taken so many runs
 WORTH_A_STEP = 0.02  # of the steepest slope of a violation
 TIME_SHARE = 0.7  # of the time limit
 
@@ -54,9 +54,8 @@ class Search:
             share = max(CLEAR_GAIN / len(start) * self._steady, EQUALLY_GOOD)
             self._cost = np.maximum(self._own_cost, share * abs(here.score) + 1e-9)
             here = self._climb(here, self._trials.welfare)
-            tries = LAST_TRIES if len(start) > MANY else np.inf
-            while tries > 0 and (found := self._better_neighbour(here, tries))[0]:
-                here, tries = self._climb(found[0], self._trials.welfare), found[1]
+            while better := self._better_neighbour(here):
+                here = self._climb(better, self._trials.welfare)
         return Choice(here.positions, here.memory, here.score > -np.inf and self._has_time())
 
     def _has_time(self) -> bool:
@@ -121,17 +120,16 @@ class Search:
         sets = np.r_[np.eye(count), self._gangs == np.unique(self._gangs)[:, None], np.ones((1, count))]
         return [sign * move for move in np.unique(sets.astype(np.int64), axis=0) for sign in (-1, 1)]
 
-    def _better_neighbour(self, here: Trial, tries: float) -> tuple[Trial | None, float]:
-        """And the tries that are left."""
+    def _better_neighbour(self, here: Trial) -> Trial | None:
         promises = [(self._gains(here, here.slopes, move).sum(), move) for move in self._moves()]
         least = 0.0 if self._steady or len(self._cost) > FEW else -np.inf
         for promise, move in sorted(promises, key=lambda one: -one[0]):
-            if promise <= least or tries == 0 or not self._has_time():
+            is_spent = len(self._cost) > MANY and len(self._trials.runs) >= ENOUGH_RUNS
+            if promise <= least or is_spent or not self._has_time():
                 break
-            there, tries = self._trials.welfare(here.positions + move, here), tries - 1
-            if self._net(there) > self._net(here):
-                return there, tries
-        return None, tries
+            if self._net(there := self._trials.welfare(here.positions + move, here)) > self._net(here):
+                return there
+        return None
 
     def _within_limits(self, start: Indices) -> Indices:
         """Positions at which the limits can be kept. If there are none, the trials go on without the limits on flows
