@@ -103,11 +103,11 @@ def check_files(image):
 
 
 def check_command(image):
-    village = (ROOT / "examples" / "village.json").read_text()
     solve = image.command([*image.entry_point, "solve", "-", "--json", "--report", "report.html"])
-    solved = subprocess.run(solve, input=village, text=True, capture_output=True)
-    assert (solved.returncode, solved.stderr) == (0, ""), solved.stderr  # it would say if it compiled
-    assert json.loads(solved.stdout)["status"] == "optimal"
+    for name in ("village.json", "four-wire.dss"):
+        solved = subprocess.run(solve, input=(ROOT / "examples" / name).read_text(), text=True, capture_output=True)
+        assert (solved.returncode, solved.stderr) == (0, ""), solved.stderr  # it would say if it compiled
+        assert json.loads(solved.stdout)["status"] == "optimal"
     unguarded = subprocess.run(image.command(image.entry_point + image.default), capture_output=True, timeout=60)
     assert b"Without API keys" in unguarded.stderr
 

@@ -83,12 +83,13 @@ def _with_best_taps(posted: Modelled, job: Job) -> tuple[Modelled, list[Run]]:
 def envelopes(modelled: Modelled, job: Job) -> Outcome:
     """Only they need SciPy's dense algebra."""
     from opfd.studies.envelopes.study import Envelopes, find_envelopes
-    from opfd.studies.envelopes.uncertainty import margins_of, refuse_unsuited, with_loads
+    from opfd.studies.envelopes.uncertainty import margins_of, ranges_of, refuse_unsuited, with_loads
 
     network, grid, options = modelled.network, modelled.grid, job.options
     refuse_unsuited(network, grid.problem, options.formulation)
+    ranges = ranges_of(grid.problem, network.devices.weight)
     margins = margins_of(network, grid, options.load_margin_percent)
-    found = find_envelopes(grid.problem, _pattern(modelled), margins, job.settings, job.clock)
+    found = find_envelopes(grid.problem, _pattern(modelled), ranges, margins, job.settings, job.clock)
     solve_s = job.clock.elapsed_s()
 
     def report(found: Envelopes, refuted: list[dict[str, Any]]) -> dict[str, Any]:

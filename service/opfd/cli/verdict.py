@@ -77,7 +77,7 @@ def _binding(binding: list[Binding], what_they_do: str) -> list[str]:
     rows = [
         (one.table, one.id, one.limit, f"{one.bound:z.6g} {one.unit}", f"{one.welfare_per_percent:,.2f}")
         for one in binding
-        if one.table != "devices"
+        if one.table != "devices" or one.limit in ("v_min", "v_max")
     ]
     header = ("table", "id", "limit", "bound", "welfare per 1% more")
     return _shortened(f"Grid limits that {what_they_do}", "<<<>>", header, rows)

@@ -91,6 +91,7 @@ class Injections:
     fair_weight: Floats  # 0 where there is no such term
     fair_offset: Floats
     fair_alpha: Floats
+    weight: Floats | None = None  # as typed, whatever the utility. Envelopes are shared by it
     # By row, an (n, 2) array of (slope, intercept): a convex cost, the greatest of slope · P + intercept.
     p_curves: dict[int, Floats] = field(default_factory=dict)
     q_curves: dict[int, Floats] = field(default_factory=dict)

@@ -137,6 +137,7 @@ def _devices(table: Devices) -> Injections:
         s_max=capability.s_max.copy(),
         tan_phi=capability.tan_phi.copy(),
         q_per_p=filled(len(table), np.nan),
+        weight=table["utility/weight"].copy(),
         **device_costs(utilities, table["eta"], capability.s_max, live)._asdict(),
     )
 

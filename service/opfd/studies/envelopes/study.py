@@ -20,7 +20,7 @@ from opfd.studies import optimum
 from opfd.studies.envelopes.corners import Corner, Corners, Cut
 from opfd.studies.envelopes.screening import DOUBT, Screen
 from opfd.studies.envelopes.sharing import share_out
-from opfd.studies.envelopes.uncertainty import OFFSET, Margins, Ranges, ranges_of
+from opfd.studies.envelopes.uncertainty import OFFSET, Margins, Ranges
 from opfd.studies.relaxation import NO_VIOLATION, with_units_at
 from opfd.studies.relief import EFFECTIVE
 
@@ -53,10 +53,8 @@ class _OutOfTimeError(Exception):
 
 
 def find_envelopes(
-    problem: AnyProblem, pattern: Pattern, margins: Margins, settings: Settings, clock: Clock
+    problem: AnyProblem, pattern: Pattern, ranges: Ranges, margins: Margins, settings: Settings, clock: Clock
 ) -> Envelopes:
-    """Raises InputError for a grid that is too large."""
-    ranges = ranges_of(problem)
     corners = Corners(problem, CornerFlows(problem, pattern, margins.swings), ranges)
     if rest := corners.at(np.zeros(len(ranges.units)), np.zeros(margins.swings.shape[1])):
         return _Study(problem, pattern, ranges, corners, rest, clock).envelopes()

@@ -37,8 +37,8 @@ class Margins(NamedTuple):
     shift_of: Indices  # by load of the grid
 
 
-def ranges_of(problem: AnyProblem) -> Ranges:
-    """Raises InputError if there are too many."""
+def ranges_of(problem: AnyProblem, weights: Floats | None) -> Ranges:
+    """A weight that is not above 0 counts as 1. Raises InputError if there are too many devices."""
     rest = np.clip(0.0, *problem.p_range.T) * ~problem.is_source
     most = np.array([problem.p_range[:, HIGH] - rest, rest - problem.p_range[:, LOW]])
     units = (~problem.is_source & (most > 0).any(axis=0)).nonzero()[0]
@@ -48,7 +48,7 @@ def ranges_of(problem: AnyProblem) -> Ranges:
         message = f"Envelopes are for at most {MOST_SLOPES:,} devices times limits, and this grid has {len(units):,}"
         raise InputError(413, f"{message} times {limits:,}. Send each feeder by itself.")
     rating = np.where(problem.s_max[units] < np.inf, problem.s_max[units], most[:, units].max(axis=0))
-    weight = problem.fair[units, WEIGHT]
+    weight = problem.fair[units, WEIGHT] if weights is None else weights[units]
     return Ranges(units, rest, most[:, units], rating, np.where(weight > 0, weight, 1.0))
 
 
