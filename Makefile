@@ -19,7 +19,7 @@ adapter: $(VENV)/with-examples
 
 test: $(VENV)/with-dev
 	$(RUN) opfd compile
-	$(RUN) pytest --numprocesses 2 --dist worksteal -ra $(ARGS)
+	$(RUN) pytest --numprocesses 3 --dist worksteal -ra $(ARGS)
 
 lint: $(VENV)/with-dev
 	$(RUN) ruff check .

@@ -58,6 +58,11 @@ def main() -> int:
         if kind not in AGREEMENTS or arguments.seeds:
             about = ", ".join([f"{len(snapshot['buses'])} buses", *snapshot["meta"]["oddities"]])
             print(f"seed {seed} ({about}): {kind.value}: {evidence}", flush=True)
+    return print_tally(seeds_by_kind)
+
+
+def print_tally(seeds_by_kind: dict[Kind, list[int]]) -> int:
+    """Returns the exit code."""
     print()
     for kind in Kind:
         seeds = seeds_by_kind[kind]

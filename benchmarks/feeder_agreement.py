@@ -8,10 +8,11 @@ import argparse
 import sys
 from collections import defaultdict
 
+from benchmarks.agreement import print_tally
 from opfd import pipeline
 from tests.support.opendss_feeders import random_feeder
 from tests.support.opendss_verdicts import judge, solved
-from tests.support.verdicts import AGREEMENTS, FAULTS, Kind
+from tests.support.verdicts import AGREEMENTS
 
 
 def parse_arguments() -> argparse.Namespace:
@@ -37,11 +38,7 @@ def main() -> int:
         seeds_by_kind[kind].append(seed)
         if kind not in AGREEMENTS or arguments.seeds:
             print(f"seed {seed} ({', '.join(feeder.oddities)}): {kind.value}: {evidence}", flush=True)
-    print()
-    for kind in Kind:
-        seeds = seeds_by_kind[kind]
-        print(f"{len(seeds):6}  {kind.value}", *([":", *seeds] if seeds and kind not in AGREEMENTS else []))
-    return 1 if any(seeds_by_kind[kind] for kind in FAULTS) else 0
+    return print_tally(seeds_by_kind)
 
 
 if __name__ == "__main__":

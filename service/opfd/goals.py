@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from opfd.grid.positions import at_positions
+from opfd.grid.positions import at_positions, nearest_posted
 from opfd.modelling import TOO_MESHED, Modelled, WarmStart, model
 from opfd.report.binding import binding
 from opfd.report.element_rows import envelope_table
@@ -46,9 +46,24 @@ class Outcome(NamedTuple):
 def setpoints(modelled: Modelled, job: Job) -> Outcome:
     if job.options.load_margin_percent:
         raise InputError(422, "load_margin_percent is for goal=envelopes. Add that, or leave it out.")
-    runs: list[Run] = []
-    if modelled.network.tap_changers:
-        modelled, runs = _with_best_taps(modelled, job)
+    changers = modelled.network.tap_changers
+    if not changers:
+        return _solved(modelled, job, [])
+    moved, runs = _with_best_taps(modelled, job)
+    outcome, posted = _solved(moved, job, runs), nearest_posted(changers)
+    if outcome.result["violations"] and [tap.position for tap in moved.network.taps] != posted.tolist():
+        held = _solved(model(at_positions(modelled.network, posted), job.options), job, runs)
+        if _broken(outcome) - _broken(held):  # the taps would break a limit that can be kept without them
+            return held
+    return outcome
+
+
+def _broken(outcome: Outcome) -> set[tuple[str, str, str]]:
+    return {(row["table"], row["id"], row["limit"]) for row in outcome.result["violations"]}
+
+
+def _solved(modelled: Modelled, job: Job, runs: list[Run]) -> Outcome:
+    """`runs` are those that have led here."""
     network, grid = modelled.network, modelled.grid
     answer = optimum.solve(grid.problem, job.settings, job.clock, modelled.memory)
     if answer is None:
@@ -83,13 +98,18 @@ def _with_best_taps(posted: Modelled, job: Job) -> tuple[Modelled, list[Run]]:
 def envelopes(modelled: Modelled, job: Job) -> Outcome:
     """Only they need SciPy's dense algebra."""
     from opfd.studies.envelopes.study import Envelopes, find_envelopes
-    from opfd.studies.envelopes.uncertainty import margins_of, ranges_of, refuse_unsuited, with_loads
+    from opfd.studies.envelopes.uncertainty import down_to_zero, margins_of, ranges_of, refuse_unsuited, with_loads
 
-    network, grid, options = modelled.network, modelled.grid, job.options
-    refuse_unsuited(network, grid.problem, options.formulation)
-    ranges = ranges_of(grid.problem, network.devices.weight)
-    margins = margins_of(network, grid, options.load_margin_percent)
-    found = find_envelopes(grid.problem, _pattern(modelled), ranges, margins, job.settings, job.clock)
+    options, devices = job.options, modelled.network.devices
+    refuse_unsuited(modelled.network, modelled.grid.problem, options.formulation)
+    if (network := down_to_zero(modelled.network)) is not modelled.network:
+        modelled = model(network, options, modelled.warm_start(modelled.memory))
+    grid = modelled.grid
+    ranges, margins = (
+        ranges_of(grid.problem, devices, grid.base_kva),
+        margins_of(network, grid, options.load_margin_percent),
+    )
+    found = find_envelopes(grid.problem, _pattern(modelled), ranges, margins, job.clock)
     solve_s = job.clock.elapsed_s()
 
     def report(found: Envelopes, refuted: list[dict[str, Any]]) -> dict[str, Any]:
@@ -99,8 +119,7 @@ def envelopes(modelled: Modelled, job: Job) -> Outcome:
         ]
         exporting, count = modelled.findings(found.answer.solution), len(network.devices.ids)
         result = build_result(network, grid, exporting, options, found.answer, job.id, refuted, corners)
-        ends = (grid.base_kva * end[:count] for end in (found.highest, found.lowest))
-        return result | {"envelopes": envelope_table(network.devices, *ends)}
+        return result | {"envelopes": envelope_table(network.devices, *grid.base_kva * found.reaches[:, :count])}
 
     result = report(found, [])
     if found.answer.status is Status.OPTIMAL and not result["within_limits"]:

@@ -95,6 +95,10 @@ def validate_network(network: Network | Feeder, options: ReadOptions) -> dict[st
     """Raises the InputError that a solve with these options would; else answers as schemas.result.Validation."""
     with np.errstate(all="ignore"):
         grid = model(network, options).grid
+    if isinstance(options, Options) and options.goal == "envelopes":
+        from opfd.studies.envelopes.uncertainty import refuse_unsuited
+
+        refuse_unsuited(network, grid.problem, options.formulation)
     if driver.order(grid.problem) is None:
         raise InputError(413, TOO_MESHED)
     if isinstance(grid, PerUnit):

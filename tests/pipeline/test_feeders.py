@@ -128,7 +128,7 @@ def test_an_open_phase_leaves_its_customers_without_a_voltage():
     feeder = lane()
     feeder.lines[2].ends = (End(2, ABCN, open=(1,)), End(3, ABCN))
     result = solved(feeder)
-    assert (result["status"], codes(result)) == ("optimal", ["no_voltage"])
+    assert (result["status"], codes(result)) == ("optimal", ["open_conductor"])
     assert "'house1', 'pv1'" in result["warnings"][0]["message"]
     assert (outputs(result) > 0).tolist() == [True, False, True, True]
 
@@ -151,7 +151,37 @@ def test_a_voltage_that_is_only_induced_is_none():
     feeder.lines[2].ends = (End(2, ABCN, open=(1,)), End(3, ABCN))
     feeder.lines[3].shunt = 2e-5j * np.array([[1, -1, 0, 0], [-1, 1, 0, 0], [0] * 4, [0] * 4])
     assert (result := solved(feeder))["status"] == "optimal"
-    assert codes(result) == ["no_voltage"]
+    assert (codes(result), outputs(result)[1]) == (["open_conductor"], 0)
+
+
+def test_an_open_neutral_is_named_and_its_voltages_are_violations():
+    feeder = lane()
+    feeder.lines[3].ends = (End(3, ABCN, open=(3,)), End(4, ABCN))
+    feeder.loads[2].kva *= 8
+    for load in feeder.loads:
+        load.model = LoadModel(2.0, 2.0, 2.0)
+    result = solved(feeder)
+    assert (result["status"], codes(result)) == ("infeasible", ["open_conductor", "infeasible"])
+    assert {(row["id"], row["limit"]) for row in result["violations"]} == {("house2", "v_min"), ("house3", "v_max")}
+    assert (outputs(result) > 0).tolist() == [True, True, False, False]
+    assert {row["vm_pu"] for row in result["nodes"] if row["node"] == 4} == {None}
+
+
+@pytest.mark.parametrize("port", [(7, 4), (1, 7), (7, 0)])
+def test_customers_on_a_node_that_nothing_else_touches_are_named(port):
+    feeder = lane()
+    feeder.device_connections[0] = feeder.device_connections[0]._replace(ports=(port,))
+    feeder.loads[1].at = feeder.loads[1].at._replace(ports=(port,))
+    result = solved(feeder)
+    assert (result["status"], (outputs(result) > 0).tolist()) == ("optimal", [False, True, True, True])
+    assert "'house1', 'pv0'" in result["warnings"][0]["message"]
+
+
+@pytest.mark.parametrize("times", [2.0, 0.5, 30.0])
+def test_a_rated_voltage_that_is_out_by_another_factor_is_not_corrected(times):
+    feeder = lane()
+    feeder.loads[0].at = feeder.loads[0].at._replace(kv=times * feeder.loads[0].at.kv)
+    assert codes(solved(feeder)) == ["infeasible"]
 
 
 def test_a_dead_island():

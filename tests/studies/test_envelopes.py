@@ -8,12 +8,14 @@ import pytest
 
 from benchmarks.speed_feeders import town
 from opfd import pipeline
+from opfd.grid.unbalanced.flow import power_flow
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
 from opfd.solver.fair_shares import SETTINGS, FairShares
 from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.settings import Clock
 from opfd.studies.envelopes import study
+from tests.support import feeders
 from tests.support.envelopes import ends_of, every_corner, sampled, worst_in_opendss, worst_in_pandapower
 from tests.support.grids import random_snapshot
 from tests.support.matpower_cases import MATPOWER
@@ -120,6 +122,34 @@ def test_a_sources_export_cap_and_a_device_that_must_run():
     assert (exports(result)["d1"] >= 8, result["binding"][0]["limit"]) == (True, "p_min")
 
 
+def test_they_hold_if_a_device_that_must_run_stops():
+    heat = {"kind": "load", "s_max_kva": 12, "p_max_kw": -10, "utility": {"kind": "linear"}}
+    result = solved(snapshot := at_one_bus({"s_max_kva": 60}, heat), goal="envelopes")
+    assert (result["status"], result["envelopes"][1]["import_kw"] >= 10) == ("optimal", True)
+    assert -1e-4 < worst_in_pandapower(snapshot, result, every_corner(ends_of(result)[1])) < KEPT
+
+
+@pytest.mark.parametrize("percent", [0.4, 0.7, 1.0, 1.3])
+def test_a_limit_on_unbalance(percent):
+    feeder = feeders.lane(6, 15.0)
+    for bus in feeder.buses:
+        bus.unbalance_max = percent / 100
+    result, worst = feeders.solved(feeder, goal="envelopes"), 0.0
+    assert result["status"] == "optimal"
+    for corner in every_corner(ends_of(result)[1]) if percent == 1 else sampled(ends_of(result)[1], 3):
+        flow = power_flow(feeder, corner + 0j)
+        worst = max(worst, flow.grid.sequences.unbalance_percent(flow.volts).max())
+    assert (0.995 * percent if percent == 1 else 0) < worst < percent * (1 + KEPT)
+
+
+def test_an_island_without_a_power_flow_leaves_the_other_its_envelopes():
+    feeder = feeders.lane(copies=2)
+    feeder.loads[1].kva *= 1000
+    result, alone = (feeders.solved(one, goal="envelopes", load_margin_percent=10) for one in (feeder, feeders.lane()))
+    assert (result["status"], list(warnings_of(result))) == ("infeasible", ["no_power_flow"])
+    assert list(exports(result).values()) == pytest.approx([0] * 4 + list(exports(alone).values()), rel=1e-3)
+
+
 def test_where_nothing_can_move():
     result = solved(changed(street(), "devices", p_max_kw=0), goal="envelopes")
     assert (result["status"], set(exports(result).values())) == ("optimal", {0})
@@ -164,6 +194,7 @@ def test_what_is_refused():
     held = changed(street(), "buses", "n3", v_min_pu=1.02, v_max_pu=1.02)
     for grid, options, words in (
         (tapped, {}, "taps=held"),
+        (changed(street(), "devices", "pv-n1", q_max_kvar=-1), {}, "outside the range of 'pv-n1'"),
         (held, {}, "hold a voltage"),
         (street(), {"formulation": "line_end"}, "line_end"),
         ((MATPOWER / "data" / "case9.m").read_bytes(), {}, "need a source"),

@@ -122,6 +122,27 @@ def test_ninety_stations_cost_a_few_solves():
     assert result["welfare"] == pytest.approx(best, rel=2e-4)
 
 
+def test_an_island_without_a_power_flow_leaves_the_other_its_tap():
+    snapshot = town(2)
+    snapshot["buses"].append({"id": "mv/1", "vn_kv": 20})
+    snapshot["sources"].append({"id": "grid/1", "bus": "mv/1"})
+    snapshot["transformers"][0]["tap_pos"], snapshot["transformers"][1]["hv_bus"] = -4, "mv/1"
+    healthy = solved(snapshot)
+    result = solved(changed(snapshot, "loads", "home-n3/1", p_kw=5000))
+    assert (list(warnings_of(result)), positions(result)) == (["no_power_flow"], (positions(healthy)[0], 0))
+
+
+def test_a_tap_breaks_no_current_limit_that_holds_as_posted():
+    """Lowering the voltage to its band would raise the kiln's current beyond its cable's rating."""
+    snapshot = changed(tapped(tap_pos=-2), "devices", p_max_kw=0.0, q_min_kvar=0, q_max_kvar=0)
+    snapshot["buses"].append({"id": "shed", "vn_kv": 0.4})
+    snapshot["lines"].append({"id": "spur", "from_bus": "busbar", "to_bus": "shed", "r_ohm": 0.01, "x_ohm": 0})
+    snapshot["loads"].append({"id": "kiln", "bus": "shed", "p_kw": 20})
+    amperes = by_id(solved(snapshot, taps="held")["lines"])["spur"]["i_from_a"]
+    result = solved(changed(snapshot, "lines", "spur", i_max_a=1.005 * amperes))
+    assert (positions(result), {row["limit"] for row in result["violations"]}) == ((-2,), {"v_max"})
+
+
 def test_a_search_that_runs_out_of_time_says_so():
     result = solved(town(9), time_limit_s=1e-6)
     assert "taps_unfinished" in warnings_of(result)

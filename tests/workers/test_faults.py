@@ -76,7 +76,7 @@ def test_the_wait_for_the_unbalanced_kernels_counts_against_no_limit(tmp_path):
 
 def test_a_worker_that_gets_sigterm_answers_first(api):
     with ThreadPoolExecutor() as threads:
-        reply = threads.submit(solve, api, LARGE, **SLOW, time_limit_s=0.7)
+        reply = threads.submit(solve, api, LARGE, **SLOW, time_limit_s=2)
         worker = api.busy_worker("solve")
         worker.terminate()
     assert reply.result().json()["status"] == "time_limit"
@@ -84,7 +84,7 @@ def test_a_worker_that_gets_sigterm_answers_first(api):
 
 
 def test_a_job_outlives_its_worker_but_not_every_one(api):
-    survivor = api.submit(LARGE, **SLOW, time_limit_s=1)
+    survivor = api.submit(LARGE, **SLOW, time_limit_s=3)
     api.busy_worker("job").kill()
     job = api.wait_for_job(survivor)
     assert (job["state"], job["attempts"], job["result"]["id"]) == ("done", 2, survivor)

@@ -7,10 +7,14 @@ import numpy as np
 
 from opfd.arrays import Indices
 from opfd.grid.network import Network
-from opfd.grid.taps import Sections, Tap
+from opfd.grid.taps import Sections, Tap, TapChanger
 from opfd.grid.unbalanced.feeder import Feeder
 
 Grid = TypeVar("Grid", bound=Network | Feeder)
+
+
+def nearest_posted(changers: list[TapChanger]) -> Indices:
+    return np.array([min(max(round(one.posted), one.lowest), one.highest) for one in changers], np.int64)
 
 
 def at_positions(grid: Grid, positions: Indices) -> Grid:

@@ -41,8 +41,8 @@ def source_table(sources: Injections, p: Floats, q: Floats) -> Table:
     return [{"id": name, "p_kw": p, "q_kvar": q} for name, p, q in rows]
 
 
-def envelope_table(devices: Injections, highest: Floats, lowest: Floats) -> Table:
-    """From each device's greatest and least P."""
-    highest, lowest = (np.clip(end, *devices.p_range.T) * (end != 0) for end in (highest, lowest))
-    rows = zip(devices.ids, (highest.clip(min=0) + 0.0).tolist(), ((-lowest).clip(min=0) + 0.0).tolist(), strict=True)
+def envelope_table(devices: Injections, exports: Floats, imports: Floats) -> Table:
+    """Cut to the devices' ranges, which undoes the rounding of the change of units."""
+    exports, imports = np.minimum(exports, devices.p_range[:, HIGH]), np.minimum(imports, -devices.p_range[:, LOW])
+    rows = zip(devices.ids, (exports + 0.0).tolist(), (imports + 0.0).tolist(), strict=True)
     return [{"id": name, "export_kw": export, "import_kw": drawn} for name, export, drawn in rows]

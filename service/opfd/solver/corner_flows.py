@@ -14,8 +14,9 @@ from opfd.solver.newton.grid_limits import FLOW_ROUNDING
 from opfd.solver.newton.model import LEAST_VIOLATION
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.sensitivity import find_effects, respond
-from opfd.solver.problem import AnyProblem, P, Problem, Solution, count_limits
+from opfd.solver.problem import BY_VOLTAGE, AnyProblem, P, Problem, Solution, count_limits
 
+ATTEMPTS = 4  # at one power flow
 TRACE = 1e-4  # pu of power, for a finite difference
 
 
@@ -43,14 +44,26 @@ class CornerFlows:
         power[:, P] = p
         if len(shifts):
             self._loads[:] = self._usual + self._swings @ shifts
-        for is_afresh in (False, True):
-            if is_afresh:
+        power_flow.place_units(model, self._problem, power)
+        for attempt in range(ATTEMPTS):
+            if attempt == 1:
                 model.state[:] = self._start
-            power_flow.place_units(model, self._problem, power)
+            elif attempt > 1:
+                self._settle_on_present_pieces()
             power_flow.balance(model, MOST_STEPS)
             if power_flow.settle(model, self._problem)[0] <= KEPT and np.isfinite(model.state["v"]).all():
                 return solutions.extract(model, self._problem, len(self._wanted))[0]
+            power_flow.place_units(model, self._problem, power)
         return None
+
+    def _settle_on_present_pieces(self) -> None:
+        """The steps may hop for ever across a jump in a load's model, but not along one piece of it."""
+        if not isinstance(self._problem, Problem):
+            loads, ports = self._model.network.loads, self._model.network.ports
+            level = ports["size"][loads["port"]] * loads["scale"]
+            loads["piece"] = sum((level > loads[edge]).astype(int) for edge in ("low", "least", "most"))
+            power_flow.balance(self._model, MOST_STEPS)
+            loads["piece"] = BY_VOLTAGE
 
     def slopes_of(self, limit: int, excess: float) -> tuple[Floats, Floats, float]:
         """At the last flow: one limit's slopes by each unit's P and by each load's shift, and the steepest by a kVA

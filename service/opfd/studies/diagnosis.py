@@ -55,8 +55,13 @@ def diagnose(driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
         found = relieve(driver, least.problem, least, rest.solution if rest.balanced else least.solution)
         if excesses(posed, safe := found.run.solution).max() > NO_VIOLATION:
             return found
-    retry = driver.run(Purpose.RETRY, relaxed_to(posed, safe), _without_prices(safe))
-    return Found(Status.OPTIMAL, retry) if retry.stop is Stop.CONVERGED else stopped(driver, retry, safe)
+    run = retry(driver, posed, safe)
+    return Found(Status.OPTIMAL, run) if run.stop is Stop.CONVERGED else stopped(driver, run, safe)
+
+
+def retry(driver: Driver, posed: AnyProblem, safe: Solution) -> Run:
+    """From a point that keeps the limits."""
+    return driver.run(Purpose.RETRY, relaxed_to(posed, safe), _without_prices(safe))
 
 
 def _at_rest(driver: Driver, problem: AnyProblem) -> Flow:

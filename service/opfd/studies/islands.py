@@ -40,10 +40,10 @@ def halves(problem: AnyProblem) -> list[Part]:
     """Empty for a single island."""
     island = components(count_nodes(problem), joined_nodes(problem))
     first = island <= (island.max() - 1) // 2
-    return [_part(problem, first), _part(problem, ~first)] if first.any() else []
+    return [part_of(problem, first), part_of(problem, ~first)] if first.any() else []
 
 
-def _part(whole: AnyProblem, nodes: Flags) -> Part:
+def part_of(whole: AnyProblem, nodes: Flags) -> Part:
     units, cut_counts = nodes[whole.unit_node], np.diff(whole.cut_start)
     cuts, node, pairs = units.repeat(cut_counts), _numbers(nodes), nodes[whole.ends[:, FROM]]
     fields: dict[str, Any] = _taken(whole, units, "is_source p_range q_range s_max p_cost q_cost fair") | {

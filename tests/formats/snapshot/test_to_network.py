@@ -118,7 +118,7 @@ def test_changing_a_network_leaves_its_tables_alone():
             value = getattr(part, name)
             if isinstance(value, np.ndarray):
                 value.fill(1)
-            else:
+            elif value is not None:
                 value.clear()
     assert_same(network_from_snapshot(tables), network_of(hamlet()))
 

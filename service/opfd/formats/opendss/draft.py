@@ -20,6 +20,7 @@ class Device(NamedTuple):
     kva: float
     available_kw: float
     kvar_range: tuple[float, float]
+    tan_phi: float
 
 
 @dataclass(slots=True)

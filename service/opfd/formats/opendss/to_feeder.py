@@ -127,6 +127,7 @@ def _devices(rows: list[Device]) -> Injections:
     devices.s_max[:] = [row.kva for row in rows]
     devices.p_range[:, 0], devices.p_range[:, 1] = 0.0, [row.available_kw for row in rows]
     devices.q_range[:] = np.reshape([row.kvar_range for row in rows], (-1, 2))
+    devices.tan_phi[:] = [row.tan_phi for row in rows]
     devices.p_cost[:, 2] = devices.q_cost[:, 2] = _CONVERTER_LOSS / devices.s_max
     devices.fair_weight[:], devices.fair_offset[:] = 1.0, _FAIR_OFFSET
     return devices

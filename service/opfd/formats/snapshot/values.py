@@ -88,7 +88,8 @@ def _choice(field: Field, value: Any) -> str:
         name = value.strip().lower().replace("-", "_").replace(" ", "_")
         if name in field.choices:
             return name
-        if match := nearest(name, field.choices, 0.6):
+        same_letters = [choice for choice in field.choices if sorted(choice) == sorted(name[:20])]
+        if match := same_letters[0] if same_letters else nearest(name, field.choices, 0.6):
             hint = f" Did you mean '{match}'?"
     raise UnreadableError(f"{field.name} is {quoted(value)}. Give one of: {', '.join(field.choices)}.{hint}")
 

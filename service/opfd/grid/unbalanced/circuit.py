@@ -53,6 +53,7 @@ class Circuit:
     is_series: Flags  # by drop
     drives: Drives
     paths: Indices  # (p, 2) nodes with metal between them
+    is_tied: Flags  # by node, with the earth: whether metal leads from it to a coil, a source or the earth
 
     @property
     def earth(self) -> int:
@@ -224,6 +225,8 @@ class _Draft:
         volts = np.r_[base, 1.0][poles.node[ideal]].max(axis=1)
         siemens = np.minimum(poles.i_max_a[ideal[:, 0]], most_va / volts) / (NEGLIGIBLE * volts)
         self.sections.append((ideal, Primitive(series_drop(1), siemens[:, None, None] * (0.8 - 0.6j)), True))
+        paths = node[np.concatenate(self.paths)]
+        group = components(earth + 1, paths)
         return Circuit(
             self.keys,
             node[: len(self.keys) + 1],
@@ -231,7 +234,8 @@ class _Draft:
             poles,
             *_matrices(self.sections, self.pole_count),
             drives._replace(node=node[drives.node], star=node[drives.star]),
-            node[np.concatenate(self.paths)],
+            paths,
+            np.isin(group, group[np.r_[earth, node[np.concatenate([ends for ends, _ in self.rated])].ravel()]]),
         )
 
     def _base_volts(self, node: Indices, earth: int) -> Floats:

@@ -44,13 +44,17 @@ class NoLoad:
     admittance: Sparse  # (variables, variables) in pu, before the weights
     x: Complexes
     volts: Complexes  # by node, with the earth
-    pinned: Indices  # a variable of each group of nodes that floats. It is held, and has no balance
 
     def is_energised(self, nodes: Indices) -> Flags:
         """Whether there is a working voltage between each two."""
         base = np.r_[self.circuit.base_volts, np.inf][nodes].min(axis=1)
         energised: Flags = abs(self.volts[nodes[:, 0]] - self.volts[nodes[:, 1]]) >= ENERGISED * base
         return energised
+
+    def live_buses(self, count: int) -> Flags:
+        live = np.zeros(count, np.bool_)
+        live[self.circuit.conductor_bus[np.r_[self.live, True][self.circuit.conductor_node[:-1]]]] = True
+        return live
 
     def across(self, nodes: Indices) -> Sparse:
         """The volts between each two, as forms of the variables."""
@@ -87,9 +91,8 @@ def at_no_load(feeder: Feeder, base_kva: float, trickle: float = TRICKLE) -> NoL
     if free:
         factors = splu(leaky[:free, :free], permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
         x[:free] = factors.solve(-(leaky[:free, free:] @ x[free:]))
-    pinned = _floating(circuit, customers, drop, variables, base_va)
     volts = np.r_[to_volts @ x, 0]
-    return NoLoad(circuit, customers, island, live, variables, drop, variable_drop, admittance, x, volts, pinned)
+    return NoLoad(circuit, customers, island, live, variables, drop, variable_drop, admittance, x, volts)
 
 
 def no_load_kv(feeder: Feeder) -> Floats:
@@ -129,11 +132,14 @@ def _islands(circuit: Circuit, customers: Customers) -> Indices:
     return components(hubs + int(drives.source.max()) + 1, pairs[(pairs != earth).all(axis=1)])[:earth]
 
 
-def _floating(circuit: Circuit, customers: Customers, drop: Sparse, variables: Variables, base_va: float) -> Indices:
-    """Behind an unearthed winding, nothing but stray admittance decides the voltage to earth, and no limit depends on
-    it. Where there is next to none, it is taken from the state of no load."""
-    earth = circuit.earth
-    group = components(earth + 1, np.concatenate((circuit.paths, customers.nodes)))
+def pinned_variables(idle: NoLoad, ports: Indices, base_va: float) -> Indices:
+    """One of each group of nodes that floats, also by the `ports` that carry a current. It is held, and has no balance.
+
+    Behind an unearthed winding, nothing but stray admittance decides the voltage to earth, and no limit depends on
+    it. Where there is next to none, it is taken from the state of no load.
+    """
+    circuit, drop, variables, earth = idle.circuit, idle.drop, idle.variables, idle.circuit.earth
+    group = components(earth + 1, np.concatenate((circuit.paths, ports)))
     is_plain = variables.weight[: len(variables.origin)] == 1
     plain: Indices = (is_plain & (group[variables.origin] != group[earth])).nonzero()[0]
     if not len(plain):

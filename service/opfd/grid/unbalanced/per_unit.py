@@ -12,7 +12,7 @@ from opfd.grid.topology import DEAD
 from opfd.grid.unbalanced.circuit import Sparse
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.grid.unbalanced.limits import FlowLimits, Sequences, flow_limits, three_phase_buses
-from opfd.grid.unbalanced.no_load import NoLoad, at_no_load
+from opfd.grid.unbalanced.no_load import NoLoad, at_no_load, pinned_variables
 from opfd.grid.unbalanced.ports import Ports, gather_ports
 from opfd.grid.unit_scales import base_power, unit_fields
 from opfd.grid.units import Units, gather_units
@@ -72,7 +72,9 @@ def feeder_per_unit(feeder: Feeder, base_kva: float | None = None) -> FeederPerU
     refuse_arbitrage(feeder.sources, chosen.of_source)
 
     weight, is_held = chosen.weight.copy(), np.arange(count) >= len(chosen.origin)
-    weight[idle.pinned], is_held[idle.pinned] = 0.0, True
+    draws = np.r_[[load.kva != 0 for load in feeder.loads], np.zeros(more)][idle.customers.row] > 0
+    pinned = pinned_variables(idle, idle.customers.nodes[draws | ports.is_fed[: len(draws)]], 1e3 * base)
+    weight[pinned], is_held[pinned] = 0.0, True
     admittance = (diags_array(weight) @ (idle.admittance + _unfed_loads(feeder, idle, ports) / base)).tocsr()
     port_forms = (diags_array(1 / ports.volts) @ idle.across(ports.nodes)).tocsr()
     pairs = _pairs(admittance, port_forms, limits.forms)
@@ -102,8 +104,7 @@ def feeder_per_unit(feeder: Feeder, base_kva: float | None = None) -> FeederPerU
         flow_limit=limits.limit.reshape(-1, 1),
         **unit_fields(feeder, units, base, demand, ratings),
     )
-    live_buses = np.zeros(len(feeder.buses), np.bool_)
-    live_buses[idle.circuit.conductor_bus[np.r_[idle.live, True][idle.circuit.conductor_node[:-1]]]] = True
+    live_buses = idle.live_buses(len(feeder.buses))
     dead = dead_island_warnings([feeder.buses[bus].id for bus in (~live_buses).nonzero()[0].tolist()])
     warnings = [*feeder.warnings, *ports.warnings, *dead]
     return FeederPerUnit(problem, base, idle, ports, sequences, limits, units, live_buses, warnings)

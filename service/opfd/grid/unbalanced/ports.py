@@ -18,6 +18,7 @@ ROOT_3 = 3**0.5
 # At no load, beyond these shares of its rated voltage, a customer's kV was typed for the other connection. Regulators
 # and a long line's charging can raise that voltage by a third.
 TOO_LOW, TOO_HIGH = 0.8, 1.45
+OUT_BY_ROOT_3 = (1.45, 1.87)  # against the bus's nominal voltage. A factor of 2 is another mistake
 NO_PORT = -1
 
 
@@ -45,11 +46,11 @@ class Ports:
 
 def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
     customers, names = idle.customers, [load.id for load in feeder.loads] + feeder.devices.ids
-    is_fed = idle.is_energised(customers.nodes)
-    is_fed &= (customers.row < len(feeder.loads)) | ~np.isin(customers.row, customers.row[~is_fed])
-    level = abs(idle.volts[customers.nodes[:, 0]] - idle.volts[customers.nodes[:, 1]]) / customers.volts
-    is_banded = is_fed & _is_sound(idle) & ((customers.band[:, LOW] > 0) | (customers.band[:, HIGH] < np.inf))
-    factor = np.where(is_banded & (level < TOO_LOW), 1 / ROOT_3, np.where(is_banded & (level > TOO_HIGH), ROOT_3, 1.0))
+    is_load, is_tied = customers.row < len(feeder.loads), idle.circuit.is_tied[customers.nodes].all(axis=1)
+    is_fed = idle.is_energised(customers.nodes) & (is_load | is_tied)
+    is_fed &= is_load | ~np.isin(customers.row, customers.row[~is_fed])
+    is_banded = (customers.band[:, LOW] > 0) | (customers.band[:, HIGH] < np.inf)
+    factor = np.where(is_fed & is_tied & is_banded, _rating_factors(feeder, idle), 1.0)
     own = Spans(customers.bus, customers.numbers, customers.nodes, customers.volts * factor, customers.band)
     spans = Spans._make(np.r_[one, other] for one, other in zip(own, _bus_spans(feeder, idle), strict=True))
     is_fed = np.r_[is_fed, np.ones(len(spans.bus) - len(is_fed), np.bool_)]
@@ -72,11 +73,12 @@ def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
     np.minimum.at(band[:, HIGH], inverse, each[:, HIGH])
     band[band[:, LOW] == band[:, HIGH]] += (-1e-6, 1e-6)
 
-    live_island = idle.live[np.minimum(customers.nodes.min(axis=1), len(idle.live) - 1)]
+    is_live = idle.live_buses(len(feeder.buses))[customers.bus]
     warnings = []
     for code, rows, ids, message in (
         ("kv_corrected", customers.row[factor != 1], names, _CORRECTED),
-        ("no_voltage", customers.row[~is_fed[: len(factor)] & live_island], names, _NO_VOLTAGE),
+        ("no_voltage", customers.row[~is_fed[: len(factor)] & is_tied & is_live], names, _NO_VOLTAGE),
+        ("open_conductor", customers.row[~is_tied & is_live], names, _OPEN),
         ("source_outside_band", spans.bus[outside & is_fed], [bus.id for bus in feeder.buses], _OUTSIDE),
     ):
         if len(rows):
@@ -87,6 +89,10 @@ def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
 
 _CORRECTED = "The rated voltage of {} is out by √3 from what the grid gives there. The band is taken on the grid's."
 _NO_VOLTAGE = "There is no voltage across {}, or across one of its phases. A device there gets (0, 0)."
+_OPEN = (
+    "A conductor of {} leads to no source, winding or earth: it is open, or its node number is wrong. A device there "
+    "gets (0, 0), and a load has what voltage the other loads leave it."
+)
 _OUTSIDE = "The held voltage is outside the band of bus {}. It is taken as measured."
 
 
@@ -102,15 +108,21 @@ def _corrections(feeder: Feeder, spans: Spans) -> Floats:
     return volts / spans.volts
 
 
-def _is_sound(idle: NoLoad) -> Flags:
-    """The customers' ports that have the full voltage of their bus. Behind an open phase there may be 1/√3 of it."""
+def _rating_factors(feeder: Feeder, idle: NoLoad) -> Floats:
+    """By customer's port: √3 or its inverse where the rated voltage is that of the other connection, and else 1.
+
+    Only a port that has the full voltage of its bus counts: behind an open phase there may be 1/√3 of it too.
+    """
     circuit, customers = idle.circuit, idle.customers
-    highest = np.zeros(circuit.conductor_bus[-1] + 1)
+    highest = np.zeros(len(feeder.buses))
     np.maximum.at(highest, circuit.conductor_bus, abs(idle.volts[circuit.conductor_node[:-1]]))
     ends, full = idle.volts[customers.nodes], highest[customers.bus]
-    is_between_phases = abs(ends).min(axis=1) > 0.25 * full
-    is_sound: Flags = abs(ends @ (1, -1)) > 0.85 * full * np.where(is_between_phases, ROOT_3, 1.0)
-    return is_sound
+    volts = abs(ends @ (1, -1))
+    phases = np.where(abs(ends).min(axis=1) < 0.1 * full, 1.0, np.where(volts > 1.87 * full, 2.0, ROOT_3))
+    nominal = np.array([1e3 * bus.vn_kv / ROOT_3 for bus in feeder.buses])[customers.bus] * phases
+    out_by, level = np.exp(abs(np.log(customers.volts / nominal))), volts / customers.volts
+    is_mistyped = (volts > 0.85 * full * phases) & (out_by > OUT_BY_ROOT_3[LOW]) & (out_by < OUT_BY_ROOT_3[HIGH])
+    return np.select((is_mistyped & (level < TOO_LOW), is_mistyped & (level > TOO_HIGH)), (1 / ROOT_3, ROOT_3), 1.0)
 
 
 def _held(idle: NoLoad, spans: Spans) -> tuple[Flags, Flags]:
@@ -125,6 +137,7 @@ def _bus_spans(feeder: Feeder, idle: NoLoad) -> Spans:
     circuit, count = idle.circuit, len(feeder.buses)
     bus, number, node = circuit.conductor_bus, circuit.conductor_number, circuit.conductor_node[:-1]
     is_phase = idle.is_energised(np.c_[node, np.full_like(node, circuit.earth)])
+    is_phase &= circuit.is_tied[node] | (number < NEUTRAL)  # a neutral that is open may have any voltage
     neutral, could_be = np.full(count, EARTH), (~is_phase & (number >= NEUTRAL)).nonzero()[0][::-1]
     neutral[bus[could_be]] = number[could_be]
 

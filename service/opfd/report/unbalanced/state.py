@@ -39,7 +39,7 @@ def read_state(feeder: Feeder, grid: FeederPerUnit, solution: Solution) -> State
         drop = abs(grid.idle.drop)
         own = drop.T @ (abs(circuit.admittance) @ (drop @ circuit.base_volts)) * circuit.base_volts / 1e3
         allowed += ROUNDING * own
-        allowed[grid.idle.variables.origin[grid.idle.pinned]] += FLOATING * grid.base_kva
+        allowed[grid.idle.variables.origin[(grid.problem.weight == 0).nonzero()[0]]] += FLOATING * grid.base_kva
     wrong = (imbalance > allowed).nonzero()[0]
 
     unknown = np.isin(island, island[wrong])

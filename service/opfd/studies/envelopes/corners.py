@@ -44,6 +44,7 @@ class Cut:
     flips: int = 0
     before: tuple[Floats, float] | None = None  # `upwards` before its last flip, and what that was to gain
     margin: float = 0.0  # by which it is kept further inside, since it has not come to rest
+    is_spent: bool = False  # a current's tangent of an earlier round. Currents are convex, so it still holds
     turning: Floats | None = None  # of a current, the size of each device's slope in any direction
 
     @property
@@ -68,10 +69,10 @@ class Corners:
         self._last: tuple[bytes | None, Corner | None] = (None, None)
 
     def at(self, moves: Floats, shifts: Floats) -> Corner | None:
-        """`moves` is each device's P less that at rest. None if there is no power flow."""
+        """`moves` is the P of each device that can move. None if there is no power flow."""
         if (key := moves.tobytes() + shifts.tobytes()) != self._last[0]:
-            p = self._ranges.rest.copy()
-            p[self._ranges.units] += moves
+            p = np.zeros(len(self._problem.unit_node))
+            p[self._ranges.units] = moves
             flow = self.flows.flow(p, shifts)
             self._last = key, flow and Corner(flow, shifts, excesses(self._problem, flow))
         return self._last[1]

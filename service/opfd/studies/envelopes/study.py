@@ -5,27 +5,31 @@
 3. Share out the room by those, and go back to 2, until the flows keep every limit just as was foreseen.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Floats
+from opfd.schemas.problem import InputError
 from opfd.solver.answer import Answer, Doubt, Memory, Origin, Purpose, Run
 from opfd.solver.corner_flows import CornerFlows
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.problem import AnyProblem, P, Solution, Status, joined_nodes
-from opfd.solver.settings import Clock, Settings
+from opfd.solver.problem import AnyProblem, Solution, Status, joined_nodes
+from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Accuracy, Stop
-from opfd.studies import optimum
+from opfd.studies.dark_islands import dark_loads, dark_nodes, emptied
 from opfd.studies.envelopes.corners import Corner, Corners, Cut
 from opfd.studies.envelopes.screening import DOUBT, Screen
 from opfd.studies.envelopes.sharing import share_out
 from opfd.studies.envelopes.uncertainty import OFFSET, Margins, Ranges
-from opfd.studies.relaxation import NO_VIOLATION, with_units_at
+from opfd.studies.relaxation import NO_VIOLATION
 from opfd.studies.relief import EFFECTIVE
 
 INSIDE = 5e-6  # how far inside each limit the envelopes aim
-PATIENT_ROUNDS, MOST_ROUNDS = 6, 16  # after the first, a limit that is still broken gets a margin of its own
+PATIENT_ROUNDS = 6  # then a limit that is still broken gets a margin of its own,
+SHARED_ROUNDS, MOST_ROUNDS = 10, 18  # and after these, all envelopes shrink,
+LAST_RESORT = 0.002  # by twice as much each time
 FORESEEN = 2e-5
 NEAR = INSIDE + FORESEEN
 SHRINK = 0.7
@@ -35,8 +39,7 @@ LEAST_PRICE = 1e-4
 
 class Envelopes(NamedTuple):
     answer: Answer  # with every device at its export limit, and the prices of the limits that bound the envelopes
-    highest: Floats  # by unit
-    lowest: Floats
+    reaches: Floats  # (2, units) the exports and the imports
     corners: list[Corner]
     at_rest: Solution
 
@@ -45,25 +48,30 @@ class Envelopes(NamedTuple):
         answer = self.answer._replace(
             status=Status.STALLED, solution=self.at_rest, origin=Origin.NEAREST_ZERO, doubt=Doubt.FAILED_CHECK
         )
-        return Envelopes(answer, self.at_rest.power[:, P], self.at_rest.power[:, P], [], self.at_rest)
+        return Envelopes(answer, 0 * self.reaches, [], self.at_rest)
 
 
 class _OutOfTimeError(Exception):
     pass
 
 
-def find_envelopes(
-    problem: AnyProblem, pattern: Pattern, ranges: Ranges, margins: Margins, settings: Settings, clock: Clock
-) -> Envelopes:
-    corners = Corners(problem, CornerFlows(problem, pattern, margins.swings), ranges)
-    if rest := corners.at(np.zeros(len(ranges.units)), np.zeros(margins.swings.shape[1])):
+def find_envelopes(problem: AnyProblem, pattern: Pattern, ranges: Ranges, margins: Margins, clock: Clock) -> Envelopes:
+    """An island without a power flow gets empty envelopes, and leaves the others theirs."""
+    swings, moves, shifts = margins.swings, np.zeros(len(ranges.units)), np.zeros(margins.swings.shape[1])
+    corners = Corners(problem, CornerFlows(problem, pattern, swings), ranges)
+    if rest := corners.at(moves, shifts):
         return _Study(problem, pattern, ranges, corners, rest, clock).envelopes()
-    at_rest = with_units_at(problem, ~problem.is_source, np.c_[ranges.rest, np.clip(0.0, *problem.q_range.T)])
-    answer = optimum.solve(at_rest, settings, clock)  # which says why there is no power flow
-    assert answer is not None
-    if answer.status is Status.OPTIMAL:
-        answer = answer._replace(status=Status.STALLED, origin=Origin.NEAREST_ZERO, doubt=Doubt.UNSTABLE)
-    return Envelopes(answer, ranges.rest, ranges.rest, [], answer.solution)
+    dark = dark_nodes(problem, clock)
+    dark |= not dark.any()
+    is_lit = ~dark[problem.unit_node[ranges.units]]
+    swings, problem = swings.multiply(~dark_loads(problem, dark)[:, None]).tocsr(), emptied(problem, dark)
+    ranges = ranges._replace(least=ranges.least * is_lit, most=ranges.most * is_lit)
+    corners = Corners(problem, CornerFlows(problem, pattern, swings), ranges)
+    if (rest := corners.at(moves, shifts)) is None:
+        raise InputError(422, "The grid has no power flow even without its loads. Check its sources and transformers.")
+    found = _Study(problem, pattern, ranges, corners, rest, clock).envelopes()
+    status = Status.INFEASIBLE if found.answer.status is Status.OPTIMAL else found.answer.status
+    return found._replace(answer=found.answer._replace(status=status))
 
 
 class _Study:
@@ -79,11 +87,10 @@ class _Study:
         self._prices, self._runs = np.zeros(len(rest.flow.limit_price)), list[Run]()
 
     def envelopes(self) -> Envelopes:
-        none = 0 * self._most
         try:
             status, reaches, doubt = self._search()
         except _OutOfTimeError:
-            status, reaches, doubt = Status.TIME_LIMIT, none, None
+            status, reaches, doubt = Status.TIME_LIMIT, 0 * self._most, None
         exporting = self._corners.at(reaches[0], self._rest.shifts) or self._rest
         solution = exporting.flow._replace(limit_price=self._prices, node_price=np.nan * exporting.flow.node_price)
         accuracy = self._runs[-1].accuracy if self._runs else Accuracy()
@@ -97,16 +104,15 @@ class _Study:
             Memory(joined_nodes(self._problem), self._pattern, None),
             doubt,
         )
-        ends = self._ranges.rest.copy(), self._ranges.rest.copy()
-        ends[0][self._ranges.units] += reaches[0]
-        ends[1][self._ranges.units] -= reaches[1]
+        ends = np.zeros((2, len(self._problem.unit_node)))
+        ends[:, self._ranges.units] = reaches
         tightest = [corner for _, corner in self._tightest] if reaches.any() else []
-        return Envelopes(answer, *ends, self._at_fault + tightest, self._rest.flow)
+        return Envelopes(answer, ends, self._at_fault + tightest, self._rest.flow)
 
     def _search(self) -> tuple[Status, Floats, Doubt | None]:
         none = 0 * self._most
         screen = Screen(self._problem, self._corners, self._ranges, none[0], self._rest, None)
-        if not self._set_aside_what_is_broken(screen, none):
+        if not self._set_aside_what_is_broken(screen):
             return Status.STALLED, none, Doubt.UNSTABLE
         reaches, doubt = self._by_slopes_alone(screen, self._most), None
         if middle := self._corners.at(moves := (reaches[0] - reaches[1]) / 2, self._rest.shifts):
@@ -116,29 +122,36 @@ class _Study:
         for count in range(MOST_ROUNDS):
             worst, surprise = self._take_again(screen, reaches)
             if worst == np.inf:  # no power flow
-                self._most, doubt = np.minimum(self._most, SHRINK * reaches), Doubt.UNSTABLE
+                self._most, doubt = (SHRINK * reaches).clip(self._ranges.least, self._most), Doubt.UNSTABLE
             elif worst <= NO_VIOLATION and (surprise <= FORESEEN or count >= PATIENT_ROUNDS):
                 return Status.STALLED if doubt else Status.OPTIMAL, reaches, doubt
+            elif count >= SHARED_ROUNDS:  # towards the least envelopes, which are safe
+                reaches = reaches + LAST_RESORT * 2 ** (count - SHARED_ROUNDS) * (self._ranges.least - reaches)
+                continue
             elif count >= PATIENT_ROUNDS:
                 for cut in self._cuts.values():
-                    cut.margin += max(cut.value_at(reaches), 0.0)
+                    cut.margin += 2 * max(cut.value_at(reaches), 0.0)
             reaches = self._shared()
         return Status.STALLED, none, doubt
 
-    def _set_aside_what_is_broken(self, screen: Screen, none: Floats) -> bool:
-        """A limit that is broken at rest stays local: the devices that would make it worse get nothing, and the others
-        do not heed it. False if some corner of the loads has no power flow."""
-        for _ in range(2 if len(self._rest.shifts) else 1):  # the first round finds the loads' corners
-            if self._take_again(screen, none)[0] == np.inf:
+    def _set_aside_what_is_broken(self, screen: Screen) -> bool:
+        """A limit that is broken inside the least envelopes stays local: the devices that would make it worse get no
+        more, and the others do not heed it. False if some corner of those has no power flow."""
+        least = self._ranges.least
+        for _ in range(2 if len(self._rest.shifts) or least.any() else 1):  # the first round finds the corners
+            if self._take_again(screen, least)[0] == np.inf:
                 return False
         for cut in self._cuts.values():
             if cut.value > NO_VIOLATION:
                 self._broken.add(cut.limit)
-                is_flow = 0 <= cut.limit - self._problem.band.size < self._problem.flow_limit.size
-                self._most[(abs(cut.slopes) if is_flow else cut.by_reach) + none > EFFECTIVE * cut.steepest] = 0.0
+                effects = abs(cut.slopes) if self._is_flow(cut) else cut.by_reach
+                self._most = np.where(effects > EFFECTIVE * cut.steepest, least, self._most)
         self._at_fault = [corner for value, corner in self._tightest if value > NO_VIOLATION]
         self._cuts = {key: cut for key, cut in self._cuts.items() if self._heeds(cut.limit)}
         return True
+
+    def _is_flow(self, cut: Cut) -> bool:
+        return 0 <= cut.limit - self._problem.band.size < self._problem.flow_limit.size
 
     def _heeds(self, limit: int) -> bool:
         return limit not in self._broken
@@ -160,6 +173,7 @@ class _Study:
         """Returns the greatest excess, and how far a limit that may bind was from where it was foreseen."""
         self._add(screen, reaches)
         due = [cut for cut in self._cuts.values() if cut.bound_at(reaches, DOUBT) + cut.spread > -NEAR - cut.margin]
+        due = [cut for cut in due if not cut.is_spent]
         worst, surprise, self._tightest = -np.inf, 0.0, []
         own: dict[int, float] = {}  # by limit, the most that its own cuts give
         seen: dict[int, tuple[float, Floats, Floats]] = {}  # and the most at any corner, if that breaks it
@@ -181,6 +195,8 @@ class _Study:
                 if (corner := self._corners.take_again(cut, reaches)) is None:
                     return np.inf, np.inf
                 note(corner, upwards)
+                if self._is_flow(cut) and cut.value > NEAR and reaches is not self._ranges.least:
+                    self._cuts[cut.limit, 1000 + len(self._cuts)] = replace(cut, value=cut.value - NEAR, is_spent=True)
                 worst, own[cut.limit] = max(worst, cut.value), max(own.get(cut.limit, -np.inf), cut.value)
                 if max(foreseen, cut.value) > -NEAR:
                     surprise = max(surprise, abs(cut.value - foreseen), cut.spread)
@@ -196,22 +212,21 @@ class _Study:
 
     def _shared(self) -> Floats:
         """The fair reaches under the cuts as they are."""
-        free, reaches, cuts = self._most > 0, 0 * self._most, list(self._cuts.values())
+        free, reaches, cuts = self._most > self._ranges.least, self._ranges.least.copy(), list(self._cuts.values())
         if not free.any():
             return reaches
-        most, rating = self._most[free], (self._ranges.rating + reaches)[free]
-        weight = (self._ranges.weight * self._ranges.rating + reaches)[free]
+        device = free.nonzero()[1]
+        most, offset = (self._most - reaches)[free], OFFSET * self._ranges.rating[device] + reaches[free]
+        weight = (self._ranges.weight * self._ranges.rating)[device]
         slopes = np.array([cut.by_reach[free] * most for cut in cuts]).reshape(len(cuts), len(most))
         room, limits = (
             np.array([max(-cut.value_at(reaches) - INSIDE - cut.margin, 0.0) for cut in cuts]),
             [cut.limit for cut in cuts],
         )
-        shares = share_out(
-            weight, OFFSET * rating / most, slopes, room, self._prices[limits] > LEAST_PRICE, self._clock
-        )
+        shares = share_out(weight, offset / most, slopes, room, self._prices[limits] > LEAST_PRICE, self._clock)
         self._runs += [Run(Purpose.COLD, self._problem, *run, self._rest.flow, shares.accuracy) for run in shares.runs]
         if self._runs[-1].stop is Stop.TIME_LIMIT:
             raise _OutOfTimeError
         self._prices = np.bincount(np.array(limits, np.int64), shares.prices, len(self._prices)).astype(np.float64)
-        reaches[free] = shares.x * most
+        reaches[free] += shares.x * most
         return reaches

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.positions import nearest_posted
 from opfd.grid.taps import TapChanger
 from opfd.solver.answer import Memory
 from opfd.solver.problem import AnyProblem, split_prices
+from opfd.studies.dark_islands import dark_nodes, emptied
 from opfd.studies.diagnosis import SPREAD
 from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked, relaxed_to, without
 from opfd.studies.relief import ROOMY
@@ -43,10 +45,10 @@ class Search:
             [(one.posted, one.lowest, one.highest, one.cost) for one in changers]
         ).T
         self._gangs, self._trials, self._limit_s, self._steady = gangs, trials, TIME_SHARE * limit_s, steady
-        self._cost = np.zeros(len(changers))
+        self._start, self._cost = nearest_posted(changers), np.zeros(len(changers))
 
     def best(self) -> Choice:
-        start = np.rint(self._posted).clip(self._lowest, self._highest).astype(np.int64)
+        start = self._start
         here = self._trials.first(start)
         if here.score == -np.inf:
             here = self._trials.welfare(self._within_limits(start))
@@ -134,6 +136,10 @@ class Search:
     def _within_limits(self, start: Indices) -> Indices:
         """Positions at which the limits can be kept. If there are none, the trials go on without the limits on flows
         that stay broken, which a tap does little for, and with each voltage as near its band as the taps bring it."""
+        if (first := self._trials.violation(start)).score == -np.inf:
+            dark = dark_nodes(first.run.problem, self._trials.clock)
+            if dark.any() and not dark.all():
+                self._trials.mend(lambda one: emptied(one, dark))
         while True:
             posted = self._trials.violation(start)
             best = self._least_violation(posted)
@@ -141,7 +147,7 @@ class Search:
                 return best.positions
             problem = best.run.problem
             rank = ranked(problem, excesses(problem, best.run.solution))
-            of_flows = rank > SPREAD * rank.max()
+            of_flows = (rank > SPREAD * rank.max()) & _broken(posted)
             split_prices(problem, of_flows).band[:] = False
             flow = split_prices(problem, of_flows).flow
             flow[:] = flow.any(axis=1, keepdims=True)

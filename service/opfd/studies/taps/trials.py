@@ -15,6 +15,7 @@ from opfd.solver.problem import AnyProblem, joined_nodes
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Stop
 from opfd.studies.busbars import padded
+from opfd.studies.diagnosis import retry
 from opfd.studies.optimum import attempt
 from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked
 from opfd.studies.taps.slopes import feeder_slopes, network_slopes
@@ -43,6 +44,7 @@ class Trials:
         self._mends: list[Callable[[AnyProblem], AnyProblem]] = []
         self._known: dict[tuple[bytes, bool], Trial] = {}
         self.runs: list[Run] = []
+        self._is_hard = False
 
     def mend(self, change: Callable[[AnyProblem], AnyProblem]) -> None:
         """Every later trial has its limits changed so."""
@@ -54,11 +56,21 @@ class Trials:
         return self._trial(positions, False, near.memory if near else None)
 
     def first(self, positions: Indices) -> Trial:
-        return self._trial(positions, False, self._memory)
+        """From the last solve of this grid. A failure is not remembered, since it may deserve a retry."""
+        trial = self._trial(positions, False, self._memory)
+        if trial.score == -np.inf:
+            self._known.clear()
+        return trial
 
     def violation(self, positions: Indices, _near: Trial | None = None) -> Trial:
         """Its score is 0 if the limits can be kept."""
         return self._trial(positions, True, None)
+
+    def _may_retry(self, positions: Indices) -> bool:
+        """Once a first run has failed where the limits can be kept, no such failure is taken to mean they cannot."""
+        known = self._known.get((positions.tobytes(), True))
+        self._is_hard = self._is_hard or (known is not None and known.score == 0)
+        return self._is_hard
 
     def _trial(self, positions: Indices, of_violation: bool, warm: Memory | None) -> Trial:
         if (key := (positions.tobytes(), of_violation)) in self._known:
@@ -77,6 +89,9 @@ class Trials:
             if of_violation
             else attempt(driver, problem, start if warm else None)
         )
+        if run.stop is not Stop.CONVERGED and not of_violation and self._may_retry(positions):
+            least = self.violation(positions)
+            run = retry(driver, problem, least.run.solution) if least.score == 0 else run
         score, slopes = -np.inf, np.zeros(len(positions))
         if run.stop is Stop.CONVERGED:
             score = -_violation(problem, run) if of_violation else run.history[-1].welfare * grid.base_kva

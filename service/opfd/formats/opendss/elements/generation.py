@@ -28,13 +28,21 @@ class _Injector(Customer):
             raise ScriptError("opfd does not model balanced=yes: each phase injects an equal power.")
         draft.loads.append(Load(self.id, self.connection(draft, NO_BAND), -kva, model, self.is_on()))
 
-    def add_device(self, draft: Draft, kva: float, available: float, kvar: tuple[float, float], own: complex) -> None:
+    def add_device(
+        self,
+        draft: Draft,
+        kva: float,
+        available: float,
+        kvar: tuple[float, float],
+        own: complex,
+        tan_phi: float = math.inf,
+    ) -> None:
         if not self.is_on():
             return
         if self.balanced and self.phases == 3:
             self.circuit.warn("equal_phases", "Each phase has an equal power, in spite of balanced=yes, in", self.id)
         at = self.connection(draft, draft.band)
-        draft.devices.append(Device(self.id, at, kva, available, kvar))
+        draft.devices.append(Device(self.id, at, kva, available, kvar, tan_phi))
         draft.running.append(Load(self.id, at, -own, self.load_model()))
 
 
@@ -159,7 +167,13 @@ class PVSystem(_Inverter):
         if panel > 0 and not self.is_running:
             self.circuit.warn("cut_out", "As in OpenDSS, no power is available below %cutout or %cutin, in", self.id)
         kvar = -min(abs(self.kvarmaxabs), self.kva), min(abs(self.kvarmax), self.kva)
-        self.add_device(draft, self.kva, min(kw, self.kva), kvar, self.output(kw, self.pmpp))
+        if self.pct_pminnovars > 0 and any(kvar):
+            self.circuit.warn("no_vars", "A setpoint may be below %PminNoVars, so Q is held at 0, in", self.id)
+        if self.pct_pminnovars > 0 or (self.varfollowinverter and not self.is_running):
+            kvar = 0.0, 0.0
+        full_from = self.pmpp * self.pct_pminkvarmax / 100
+        tan_phi = min(abs(self.kvarmax), abs(self.kvarmaxabs)) / full_from if full_from > 0 else math.inf
+        self.add_device(draft, self.kva, min(kw, self.kva), kvar, self.output(kw, self.pmpp), tan_phi)
 
 
 class Storage(_Inverter):

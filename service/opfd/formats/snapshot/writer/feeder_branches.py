@@ -53,6 +53,8 @@ def _shunt(feeder: Feeder, line: Line) -> Element | None:
 def _line(feeder: Feeder, line: Line) -> Element:
     near, far = line.ends
     opened = {"from": sorted(near.open), "to": sorted(far.open)}
+    is_off = all(len(conductors) == len(near.nodes) for conductors in opened.values())  # which a reading can undo
+    opened = {} if is_off else opened
     whole = next((end for end, conductors in opened.items() if len(conductors) == len(near.nodes)), None)
     shunt = np.zeros((1, 1)) if line.shunt is None else 1e6 * line.shunt
     return element(
@@ -67,7 +69,7 @@ def _line(feeder: Feeder, line: Line) -> Element:
         open_end=whole,
         **{f"{end}_open": [one + 1 for one in some] for end, some in opened.items() if some and end != whole},
         listed=None if line.is_listed else False,
-        in_service=line.in_service,
+        in_service=line.in_service and not is_off,
     )
 
 
