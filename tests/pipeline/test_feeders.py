@@ -248,6 +248,22 @@ def test_loads_whose_model_jumps_inside_their_band():
         assert (result["status"], newton_steps(result) < 60) == ("optimal", True)
 
 
+def test_an_optimum_on_the_kink_of_a_loads_model(monkeypatch):
+    """Above the kink a load takes more power, which has a price."""
+    monkeypatch.setattr("opfd.solver.bus_subproblem.steps_between_polls", lambda _: 1)  # as on a large feeder
+    results = []
+    for most in np.linspace(1.0, 1.06, 150):
+        feeder = lane(6, 12.0)
+        feeder.sources.p_cost[:, 1] = 0.5
+        for load in feeder.loads:
+            load.kva, load.model = 3 * load.kva, LoadModel(most=most)
+        results.append(solved(feeder, detail="setpoints"))
+    assert {result["status"] for result in results} == {"optimal"}
+    hopping = [newton_steps(result) for result in results if len(result["runs"]) > 1]
+    assert len(hopping) > 5
+    assert np.median(hopping) < 30
+
+
 def test_a_load_is_held_short_of_a_jump_at_the_edge_of_its_band():
     result = solved(with_jumps(1.06))
     assert (result["status"], codes(result)) == ("optimal", ["load_on_jump"])

@@ -20,6 +20,7 @@ from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
 ELASTIC_RHO_SHARE, ELASTIC_RHO_LARGEST = 1e-3, 1e5
 """For the least violation, the elastic rows' penalty is the objective: it stays far below that of the others."""
 
+NEARLY_SOLVED = 1e-2
 PRICE_RESOLUTION = 100.0  # times the tolerance
 
 _STOPS = {newton.SOLVED: None, newton.OPTIMAL: Stop.CONVERGED, newton.FAILED: Stop.STEPS_FAILED}
@@ -57,7 +58,7 @@ class BusSubproblem:
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
         rho, barrier = float(rho), float(barrier)
         elastic_rho = min(ELASTIC_RHO_SHARE * rho, ELASTIC_RHO_LARGEST)
-        steps = 0
+        steps, errors = 0, list[float]()
         while True:
             done = steps
             verdict, steps, welfare, residual, price_level = self._newton(
@@ -72,11 +73,18 @@ class BusSubproblem:
                 stop: Stop | None = Stop.TIME_LIMIT
             elif verdict != newton.UNFINISHED:
                 stop = _STOPS[verdict]
-            elif steps >= self._settings.subproblem_steps:
+            elif steps >= self._settings.subproblem_steps or self._goes_round(errors):
                 stop = Stop.STEPS_FAILED
             else:
                 continue
             return Maximum(stop, self._model.estimate, welfare, residual, steps, price_level)
+
+    def _goes_round(self, errors: list[float]) -> bool:
+        """Whether the steps hop across a kink in a load's model: the error comes back, to four digits."""
+        if isinstance(self._problem, Problem) or self._model.control["goal"][0] != WELFARE:
+            return False
+        errors.append(last := float(self._model.control["inner_error"][0]))
+        return last < NEARLY_SOLVED and any(math.isclose(last, one, rel_tol=1e-4) for one in errors[-5:-1])
 
     def outcome(self) -> tuple[Solution, Accuracy]:
         problem, nodes = self._problem, len(self._model.nodes)

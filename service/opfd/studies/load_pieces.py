@@ -25,7 +25,6 @@ from opfd.solver.problem import (
 )
 from opfd.solver.subproblem import Stop
 
-FREE_RUNS = 3
 CLEAR = 3e-6  # pu: how far from an edge a voltage is held
 
 
@@ -47,7 +46,9 @@ def has_edges(problem: AnyProblem) -> Flags:
     return inside.any(axis=1)  # type: ignore[return-value]
 
 
-def piece_by_piece(driver: Driver, problem: AnyProblem, loads: Flags, start: Solution | None, first: Purpose) -> Run:
+def piece_by_piece(
+    driver: Driver, problem: AnyProblem, loads: Flags, start: Solution | None, first: Purpose, free_runs: int = 3
+) -> Run:
     """The last run. If that has converged, each of these loads is on the piece that it has followed."""
     assert isinstance(problem, UnbalancedProblem)
     edges, port = _edges(problem), problem.loads.port
@@ -55,9 +56,9 @@ def piece_by_piece(driver: Driver, problem: AnyProblem, loads: Flags, start: Sol
     # A voltage that is held to an edge of its band stays on the inner side of an edge of the model there.
     allowed = [_piece(edges, band[:, LOW] + CLEAR), _piece(edges, band[:, HIGH] - CLEAR)]
     piece = np.full(len(port), OWN_LAW) if start is None else _piece(edges, banded_voltages(problem, start)[port])
-    for count in range(FREE_RUNS + 1):
+    for count in range(free_runs + 1):
         piece = piece.clip(*allowed)
-        within = (piece, piece) if count == FREE_RUNS else allowed
+        within = (piece, piece) if count == free_runs else allowed
         posed = _held(
             problem, loads, edges[np.arange(len(port)), within[0]], edges[np.arange(len(port)), within[1] + 1]
         )

@@ -56,9 +56,17 @@ def attempt(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Run
 
 
 def _run(driver: Driver, purpose: Purpose, posed: AnyProblem, start: Solution | None) -> Run:
-    if (jumping := jumps(posed)).any():
-        return piece_by_piece(driver, posed, jumping, start, purpose)
-    return driver.run(purpose, posed, start)
+    """One that fails next to its optimum may have hopped across a kink in a load's model."""
+    is_jumping = jumps(posed)
+    run = (
+        piece_by_piece(driver, posed, is_jumping, start, purpose)
+        if is_jumping.any()
+        else driver.run(purpose, posed, start)
+    )
+    is_near = run.stop is Stop.STEPS_FAILED and run.history[-1].residual < driver.settings.residual_small
+    if is_near and (kinks := has_edges(posed)).any():
+        return piece_by_piece(driver, posed, kinks, run.solution, Purpose.CORRECTION, free_runs=1)
+    return run
 
 
 def _in_halves(driver: Driver) -> Answer | None:

@@ -50,7 +50,8 @@ def flow_limits(feeder: Feeder, idle: NoLoad, sequences: Sequences, base_kva: fl
     circuit, poles = idle.circuit, idle.circuit.poles
     base = np.r_[circuit.base_volts, circuit.base_volts.min()][poles.node] / (1e3 * base_kva)  # pu for each ampere
     # Without a shunt, a line's two ends carry one current.
-    is_line, is_shunted = poles.element < len(feeder.lines), abs(circuit.drop).T @ ~circuit.is_series > 0
+    shunts = ~circuit.is_series & (np.diff(circuit.admittance.indptr) > 0)
+    is_line, is_shunted = poles.element < len(feeder.lines), abs(circuit.drop).T @ shunts > 0
     limited = ((poles.i_max_a < np.inf) & ~(is_line & (poles.side == 1) & ~is_shunted)).nonzero()[0]
     currents = (
         diags_array(base[limited]) @ circuit.drop.T.tocsr()[limited] @ circuit.admittance @ idle.variable_drop
