@@ -13,6 +13,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices, filled
 from opfd.grid.details import Demand, Details
+from opfd.grid.stores import Horizon, Stores
 from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
 
@@ -99,6 +100,7 @@ class Injections:
     cuts: dict[int, Floats] = field(default_factory=dict)
     # By row, among devices only. The other row's P has no range or cost of its own that the solve heeds.
     transfers: dict[int, Transfer] = field(default_factory=dict)
+    stores: Stores | None = None  # None if no device has a capacity
 
     @classmethod
     def unlimited(cls, ids: list[str], kinds: list[str], bus: Indices, degree: int = 2) -> "Injections":
@@ -143,6 +145,7 @@ class Network:
     tap_changers: list[TapChanger] = field(default_factory=list)
     taps: list[Tap] = field(default_factory=list)
     loads: Demand | None = None  # each one that `Buses.load` sums up. Only a solve with a load margin needs them
+    horizon: "Horizon[Network] | None" = None
 
 
 def compact(network: Network) -> Network:

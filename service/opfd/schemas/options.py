@@ -74,6 +74,14 @@ class Options(ReadOptions):
         ge=0,
         le=100,
     )
+    valid_for_s: float | None = _rare(
+        "How long the setpoints may be in force: no store gets one that would empty or overfill it in that time. By "
+        "default 60, or on a service `OPFD_SETPOINTS_VALID_S`.",
+        60,
+        "s",
+        gt=0,
+        le=86_400,
+    )
     time_limit_s: float = about(
         "The solve stops after this long and falls back to safe setpoints.", 30, "s", default=30.0, gt=0, le=3600
     )

@@ -10,11 +10,12 @@ Status = Literal["optimal", "infeasible", "time_limit", "iteration_limit", "stal
 
 _LIMITS = (
     "`v_min`, `v_max`, `ampacity`, `apparent_power`, `angle_min`, `angle_max`, `p_min`, `p_max`, `q_min`, `q_max`, "
-    "`s_max`, `pf_min`, `capability_curve`, `unbalance`"
+    "`s_max`, `pf_min`, `capability_curve`, `unbalance`, `energy_min`, `energy_max`, `energy_end`"
 )
 _CORRECTION = (
     "Only where measured values have moved the limit: what the real grid is taken to have more than the model."
 )
+_PERIOD = "Only with a horizon: the period, counted from 0."
 _UNBALANCED = "Only for an unbalanced grid:"
 _PHASE = "`a`, `b`, `c` or `n` for the nodes 1 to 4, `ab` between two, and else the nodes' own numbers"
 
@@ -36,6 +37,37 @@ class Envelope(BaseModel):
     id: str = about("The device.", "roof-7")
     export_kw: float = about("The most that it may inject; at least 0.", 3.1, "kW")
     import_kw: float = about("The most that it may draw; at least 0.", 0.0, "kW")
+
+
+class DeviceSchedule(BaseModel):
+    """What one device shall do in each period. The first values are its setpoint."""
+
+    id: str = about("The device.", "battery-2")
+    p_kw: list[float] = about("Active power; injection is positive.", [-3.0, 2.7], "kW")
+    q_kvar: list[float] = about("Reactive power; injection is positive.", [-0.4, 0.0], "kvar")
+    curtailed_kw: list[float] = about("Available power left unused; 0 for a store.", [0.0, 0.0], "kW")
+    energy_kwh: list[float] | None = about(
+        "Only for a store, and not with envelopes: what it holds at each period's end.", [7.9, 5.0], "kWh", default=None
+    )
+    export_kw: list[float] | None = about("Only with envelopes: the most to inject.", [3.1, 2.0], "kW", default=None)
+    import_kw: list[float] | None = about("Only with envelopes: the most to draw.", [3.0, 3.0], "kW", default=None)
+
+
+class Period(BaseModel):
+    """The grid in one period of a horizon. Null where there is no such element, or no power flow."""
+
+    period: int = about("Counted from 0.", 12)
+    start_s: float = about("How long after the result's timestamp it begins.", 43_200, "s")
+    duration_s: float = about("The horizon's `step_s`, or what is left of that in the first period.", 3600, "s")
+    within_limits: bool = about("Whether every limit is kept in it.", True)
+    welfare: float = about("Its welfare.", 24.4, "welfare")
+    price: float | None = about("That of the first source in service.", 0.2, "1/kW")
+    source_kw: float | None = about("Active power drawn from all sources; export is negative.", -48.0, "kW")
+    available_kw: float = about("What `pv`, `wind` and `generator` devices could give.", 76.0, "kW")
+    delivered_kw: float = about("What they give.", 71.2, "kW")
+    vm_min_pu: float | None = about("The lowest voltage at a bus that no source holds.", 1.01, "pu")
+    vm_max_pu: float | None = about("The highest.", 1.05, "pu")
+    loading_percent: float | None = about("That of the fullest line or transformer.", 84.0, "%")
 
 
 class BusResult(BaseModel):
@@ -129,6 +161,7 @@ class Binding(BaseModel):
     )
     phase: str | None = about(f"{_UNBALANCED} the dearest phase. {_PHASE}.", "b", default=None)
     correction: float | None = about(_CORRECTION, 0.004, "see unit", default=None)
+    period: int | None = about(_PERIOD, 12, default=None)
 
 
 class Violation(BaseModel):
@@ -142,6 +175,7 @@ class Violation(BaseModel):
     unit: str = about("The unit of `value` and `bound`.", "pu")
     phase: str | None = about(f"{_UNBALANCED} the worst phase. {_PHASE}.", "b", default=None)
     correction: float | None = about(_CORRECTION, -0.004, "see unit", default=None)
+    period: int | None = about(_PERIOD, 12, default=None)
 
 
 class ModelError(BaseModel):
@@ -238,9 +272,17 @@ class Result(BaseModel):
     timestamp: str | None = about("As posted.", "2026-06-21T12:00:00Z")
     status: Status = about("`optimal` is a local optimum, to the tolerance.", "optimal")
     within_limits: bool = about("Whether these setpoints keep every limit; checked apart from the solver.", True)
-    welfare: float = about("The welfare of these setpoints.", 1724.2, "welfare")
+    welfare: float = about(
+        "The welfare of these setpoints; with a horizon, the mean over its periods.", 1724.2, "welfare"
+    )
     setpoints: list[Setpoint] = about("One per device, in the order posted.", [])
     envelopes: list[Envelope] | None = about("Only with `goal=envelopes`: one per device.", [], default=None)
+    schedule: list[DeviceSchedule] | None = about(
+        "Only with a horizon: one per device. `setpoints` and the grid's tables are then the first period's.",
+        [],
+        default=None,
+    )
+    periods: list[Period] | None = about("Only with a horizon: one per period.", [], default=None)
     taps: list[TapResult] | None = about("Only where opfd has set any: one for each of those.", [], default=None)
     buses: list[BusResult] | None = about("One per bus, in the order posted.", [], default=None)
     nodes: list[NodeResult] | None = about(f"{_UNBALANCED} one per conductor of each bus.", [], default=None)

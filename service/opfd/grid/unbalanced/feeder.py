@@ -11,6 +11,7 @@ from typing import Literal, NamedTuple
 
 from opfd.arrays import Complexes
 from opfd.grid.network import Injections
+from opfd.grid.stores import Horizon
 from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
 
@@ -171,3 +172,4 @@ class Feeder:
     # By bus and pair of nodes, the lower first: the volts that meters say the real grid has more than the model there.
     # Bands hold, and results are given, for the model's voltage plus this.
     corrections: dict[tuple[int, int, int], float] = field(default_factory=dict)
+    horizon: "Horizon[Feeder] | None" = None
