@@ -1,10 +1,13 @@
 """How a message shows users' text: short, printable, and only a few of many."""
 
 from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 SHOWN = 60  # characters of a user's text
 _NAMED, _NAMED_BARE = 5, 8
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_END_OF_TIME = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()
 
 
 def quoted(value: Any) -> str:
@@ -32,6 +35,11 @@ def name_some(names: Sequence[str], *, bare: bool = False) -> str:
 def some_of(phrases: Sequence[str]) -> str:
     """Likewise, for phrases that have quoted what they hold of a user's text."""
     return _listed(phrases[:_NAMED], len(phrases))
+
+
+def written(seconds: float) -> str:
+    """A time since 1970, in ISO 8601."""
+    return (_EPOCH + timedelta(seconds=min(seconds, _END_OF_TIME))).isoformat().replace("+00:00", "Z")
 
 
 def _listed(shown: Sequence[str], total: int) -> str:

@@ -1,9 +1,9 @@
 """The measurement loop in this process, on a clock of the test's own."""
 
 from opfd.formats.snapshot.reader import read_snapshot
-from opfd.formats.snapshot.timeline import written
 from opfd.schemas.networks import MeasurementResult
 from opfd.schemas.options import Options
+from opfd.wording import written
 from opfd.workers.loop import Request, take_turn
 from opfd.workers.loop_state import State
 from tests.support.snapshots import as_body

@@ -136,6 +136,10 @@ class DeviceReading(EquipmentReading):
     q_min_kvar: float | None = _as_in(Device, "q_min_kvar")
     q_max_kvar: float | None = _as_in(Device, "q_max_kvar")
     pf_min: float | None = _as_in(Device, "pf_min")
+    capacity_kwh: float | None = _as_in(Device, "capacity_kwh")
+    energy_kwh: float | None = _judged(Device, "energy_kwh")
+    energy_min_kwh: float | None = _as_in(Device, "energy_min_kwh")
+    energy_end_kwh: float | None = _as_in(Device, "energy_end_kwh")
     measured_p_kw: float | None = _meter("The active power that it injects; by default its last setpoint.", 88, "kW")
     measured_q_kvar: float | None = _meter("The reactive power that it injects; likewise.", -42, "kvar")
 

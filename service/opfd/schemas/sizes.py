@@ -5,6 +5,7 @@ MAX_BUSES = 200_000
 MAX_DEVICES = 500_000  # sources included
 MAX_PERIODS = 2_016  # a week in steps of five minutes
 MAX_BUS_PERIODS = 300_000  # periods times the buses, or times the devices if those are more
+MAX_ELEMENT_PERIODS = 3_000_000  # periods times the elements of all tables
 UNBALANCED_BUS = 3  # a bus of an unbalanced grid counts as so many
 
 TOO_MANY_BYTES = f"The input is larger than {MAX_BYTES >> 20} MiB"

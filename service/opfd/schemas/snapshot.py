@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from opfd.schemas import conductors
 from opfd.schemas.fields import about
+from opfd.schemas.horizon import Horizon
 from opfd.schemas.inputs import MAX_ID_LENGTH, Strict, by_replacement, limit, name, number
 from opfd.schemas.sizes import MAX_BUSES
 
@@ -175,7 +176,25 @@ class Device(conductors.Customer, Equipment):
     eta: float | None = number(
         "The share of its rating that the converter loses at full power.", 0.01, default=0.01, ge=0, le=1e3
     )
-    utility: Utility | None = about("What its power is worth; `log` if not given.", {"kind": "log"}, default=None)
+    utility: Utility | None = about(
+        "What its power is worth. If not given it is `log`, but nothing for a store that can charge.",
+        {"kind": "log"},
+        default=None,
+    )
+    capacity_kwh: float | None = number(
+        "The most energy that it holds, which makes it a store.", 13.5, "kWh", default=None, ge=0
+    )
+    energy_kwh: float | None = number("The energy that a store holds now.", 6, "kWh", default=None)
+    energy_min_kwh: float | None = number("The least energy that it is left with.", 2, "kWh", default=0.0, ge=0)
+    energy_end_kwh: float | None = number(
+        "The least energy at the end of a horizon; by default `energy_kwh`.", 6, "kWh", default=None, ge=0
+    )
+    charge_efficiency: float | None = number(
+        "The share of the energy drawn that it stores.", 0.95, default=0.95, ge=0.01, le=1
+    )
+    discharge_efficiency: float | None = number(
+        "The share of the energy taken from it that it injects.", 0.95, default=0.95, ge=0.01, le=1
+    )
 
 
 class Snapshot(Strict):
@@ -217,4 +236,9 @@ class Snapshot(Strict):
     )
     devices: list[Device] | None = about(
         "What takes a setpoint.", [{"id": "barn", "bus": "farm", "s_max_kva": 120, "pf_min": 0.9}], default=None
+    )
+    horizon: Horizon | None = about(
+        "The periods ahead, which are then solved together.",
+        {"step_s": 3600, "devices": [{"id": "barn", "p_max_kw": [96, 30]}]},
+        default=None,
     )

@@ -10,14 +10,13 @@ from opfd.formats.controls import tap_warnings
 from opfd.formats.snapshot.columns import SnapshotTables, Table
 from opfd.formats.snapshot.measurements import Applied, apply_measurements
 from opfd.formats.snapshot.reader import with_band
-from opfd.formats.snapshot.timeline import written
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.schemas.options import Options
 from opfd.schemas.result import Notice
 from opfd.studies.measured.meters import When
 from opfd.studies.measured.outputs import Setpoints
 from opfd.studies.measured.study import Post, correct
-from opfd.wording import name_some, quoted
+from opfd.wording import name_some, quoted, written
 from opfd.workers.loop_state import State
 
 _SWITCHING = {"closed", "open_end", "in_service"}

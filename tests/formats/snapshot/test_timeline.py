@@ -4,8 +4,8 @@ import zlib
 import orjson
 import pytest
 
-from opfd.formats.snapshot.timeline import written
 from opfd.schemas.problem import InputError
+from opfd.wording import written
 from tests.support.loop import START, Loop, warned
 from tests.support.snapshots import edited, refusal_of
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, Posted, Rows
-from opfd.formats.snapshot.unknown_fields import advise
+from opfd.formats.snapshot.unknown_fields import advise, advise_on_series
 from opfd.formats.snapshot.values import UnreadableError, read_value
 from opfd.formats.text.faults import Faults, Path
 from opfd.formats.text.json.parse import RepeatedKeys
@@ -21,6 +21,7 @@ def read_thoroughly(data: Any, layout: Layout, faults: Faults) -> Posted:
     return Posted(
         texts={field.name: document.get(field.name) for field in layout.of_kind("text")},
         tables={field.name: _rows(document.get(field.name) or [], field.inner) for field in layout.of_kind("table")},
+        horizon=document.get("horizon"),
     )
 
 
@@ -32,6 +33,15 @@ def tidy(data: Any, layout: Layout, faults: Faults) -> dict[str, Any]:
         faults.add((), None, f"The input is {quoted(data)}. Give one JSON object, with {needed}.")
         faults.raise_any()
     return _object(data, layout, (), None, faults)
+
+
+def tidy_part(data: Any, field: Field, faults: Faults) -> dict[str, Any]:
+    """Likewise for an object at the top of the document, which either way of reading has left as parsed."""
+    faults.parsed = faults.parsed or {field.name: data}
+    if isinstance(data, dict):
+        return _object(data, field.inner, (field.name,), None, faults)
+    faults.add((field.name,), None, f"{field.name} is {quoted(data)}. Give an object, with step_s and tables.")
+    return {}
 
 
 def _object(data: dict[str, Any], layout: Layout, path: Path, owner: str | None, faults: Faults) -> dict[str, Any]:
@@ -60,10 +70,17 @@ def _object(data: dict[str, Any], layout: Layout, path: Path, owner: str | None,
 
 
 def _value(field: Field, value: Any, path: Path, owner: str | None, faults: Faults) -> Any:
+    if field.kind == "horizon":
+        return value
+    if field.kind == "series":
+        if not isinstance(value, list) or not value:
+            shown = "empty" if value == [] else quoted(value)
+            raise UnreadableError(f"{field.name} is {shown}. Give a list, with a value for each period.")
+        return value
     if field.kind == "table":
         if not isinstance(value, list):
             raise UnreadableError(f"{field.name} is {quoted(value)}. Give a list of objects, each with an id.")
-        return [_element(element, field.inner, (field.name, row), faults) for row, element in enumerate(value)]
+        return [_element(element, field.inner, (*path, field.name, row), faults) for row, element in enumerate(value)]
     if field.kind == "object":
         if not isinstance(value, dict):
             raise UnreadableError(f'{field.name} is {quoted(value)}. Give an object, such as {{"kind": "log"}}.')
@@ -119,6 +136,9 @@ def _peek(data: dict[str, Any], field: Field) -> Any:
 def _unknown_field(
     key: str, data: dict[str, Any], layout: Layout, path: Path, owner: str | None, faults: Faults
 ) -> None:
+    if path[:1] == ("horizon",):
+        faults.add((*path, key), owner, advise_on_series(key, layout, str(path[1]) if path[1:] else ""))
+        return
     advice, meant = advise(key, layout, str(path[0]) if len(path) == 2 else "")
     if meant and meant not in data:
         faults.unread.add((*path, meant))

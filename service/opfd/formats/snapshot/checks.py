@@ -1,18 +1,20 @@
 """The faults that no single value shows. A rule looks at whole columns, and is worded only if it is broken."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.formats.snapshot.columns import BAND_FIELDS, UNKNOWN, Devices, SnapshotTables, Table, own_band
+from opfd.formats.snapshot.columns import BAND_FIELDS, UNKNOWN, Devices, Rule, SnapshotTables, Table, own_band
 from opfd.formats.snapshot.kernels import rules
 from opfd.formats.snapshot.levels import LEAST_VOLTS, in_kv, is_in_volts
+from opfd.formats.snapshot.stores import rules_of_stores
 from opfd.formats.snapshot.unbalanced.sources import is_ideal
 from opfd.grid.taps import MOST_POSITIONS
 from opfd.wording import quoted
+
+NO_SOURCE = "No source is in service. A grid needs one: the upstream grid, as an element of sources."
 
 _LEAST_TAP_FACTOR = 0.01
 _WHOLE = 1e-6  # a position this near to a whole one is that one
@@ -20,13 +22,6 @@ _LEAST_SOURCE_PU = 0.1
 _LEAST_HIGH_VOLTAGE_KVA = 10_000  # of a transformer with a side above 100 kV
 _P_FIELDS = ("p_min_kw", "p_max_kw", "s_max_kva", "kind", "in_service")
 _Q_FIELDS = ("q_min_kvar", "q_max_kvar", "pf_min")
-
-
-class Rule(NamedTuple):
-    table: Table
-    broken: Flags
-    fields: tuple[str, ...]  # what the rule depends on; the fault points at the first
-    message: Callable[[int], str]  # for a row
 
 
 def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
@@ -63,6 +58,8 @@ def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
         if np.count_nonzero(broken):
             yield from _capabilities(devices, broken)
             yield from _utilities(devices, broken)
+        if devices.has_energy:
+            yield from rules_of_stores(devices)
 
 
 def rules_of_bands(tables: SnapshotTables) -> Iterator[Rule]:

@@ -1,14 +1,16 @@
 """A snapshot as columns. Nothing here is changed once it is made: an update makes new tables."""
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import repeat
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.snapshot.horizon.forecast import Forecast
 from opfd.formats.snapshot.kernels.capability import Capability, Posted, capability_of
 from opfd.formats.snapshot.schema_fields import Layout, layout_of
 from opfd.formats.snapshot.unbalanced.wiring import Wiring
@@ -22,6 +24,10 @@ UNKNOWN = -1
 Band = tuple[float, float]
 BAND_FIELDS = ("v_min_pu", "v_max_pu")
 USUAL_BAND: Band = (Bus.model_fields["v_min_pu"].default, Bus.model_fields["v_max_pu"].default)
+ENERGY_FIELDS = (
+    *("capacity_kwh", "energy_kwh", "energy_min_kwh", "energy_end_kwh"),
+    *("charge_efficiency", "discharge_efficiency"),
+)  # neighbours among the columns
 
 _P_RANGE = {"storage": (-1.0, 1.0), "load": (-1.0, 0.0)}  # in ratings
 _DEFAULT_P_RANGE = np.array([_P_RANGE.get(kind, (0.0, 1.0)) for kind in get_args(DeviceKind)])
@@ -90,7 +96,26 @@ class Table:
         return self.extras.get(name) or [None] * len(self)
 
 
+class Rule(NamedTuple):
+    table: Table
+    broken: Flags
+    fields: tuple[str, ...]  # what the rule depends on; the fault points at the first
+    message: Callable[[int], str]  # for a row
+
+
 class Devices(Table):
+    @cached_property
+    def energy_given(self) -> Flags:
+        """By each of ENERGY_FIELDS and each row: whether it has a value other than its default."""
+        first = self.layout.position[ENERGY_FIELDS[0]]
+        cells = self.cells[part := slice(first, first + len(ENERGY_FIELDS))]
+        given: Flags = np.isfinite(cells) & (cells != self.layout.defaults[part])
+        return given
+
+    @cached_property
+    def has_energy(self) -> bool:
+        return bool(np.count_nonzero(self.energy_given))
+
     @cached_property
     def posted(self) -> Posted:
         return Posted(*map(self.__getitem__, Posted._fields))
@@ -124,6 +149,7 @@ class SnapshotTables:
     warnings: tuple[Notice, ...] = ()  # of the snapshot as read; a post has its own
     wiring: Wiring | None = None  # of a grid that is solved conductor by conductor
     default_band: Band = USUAL_BAND  # for the buses that give none, whose cells are NaN
+    forecast: Forecast | None = None
 
     @cached_property
     def band(self) -> tuple[Floats, Floats]:

@@ -17,6 +17,7 @@ import numpy as np
 
 from opfd.formats.snapshot.schema_fields import ABSENT, NULL, Field, Layout, Posted, Rows
 from opfd.formats.text.json.outline import MAX_DEPTH, check_depth
+from opfd.formats.text.json.parse import parse_keeping_faults
 
 _INTEGER_ID = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _ABSENT_CELL = struct.pack("d", ABSENT)
@@ -120,6 +121,9 @@ class _DocumentReader:
             tables.append([] if value is ABSENT else value or [])
             posted.tables[name], inside = reader.read(tables[-1])
             strings += (value is not ABSENT) + inside
+        if isinstance(getattr(document, "horizon", None), msgspec.Raw):
+            posted.horizon = parse_keeping_faults(raw := bytes(document.horizon))
+            strings += 1 + raw.count(b'"') // 2
         left = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord('"'))) - 2 * strings
         if left:
             left -= _quotes_of_meta([document], _META_OF_DOCUMENT)
@@ -188,7 +192,7 @@ def _struct(layout: Layout) -> Any:
 def _type(field: Field) -> Any:
     given: Any
     match field.kind:
-        case "meta":
+        case "meta" | "horizon":
             return msgspec.Raw
         case "number":
             given = Annotated[float, msgspec.Meta(ge=field.least, le=field.most)]

@@ -9,13 +9,13 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices, filled
 from opfd.formats.snapshot.any_spelling import read_thoroughly
-from opfd.formats.snapshot.checks import Rule, rules_of_state
-from opfd.formats.snapshot.columns import UNKNOWN, SnapshotTables, Table
+from opfd.formats.snapshot.checks import NO_SOURCE, rules_of_state
+from opfd.formats.snapshot.columns import UNKNOWN, Rule, SnapshotTables, Table
 from opfd.formats.snapshot.exact_spelling import read_quickly
 from opfd.formats.snapshot.export import to_document
 from opfd.formats.snapshot.levels import level_warnings
 from opfd.formats.snapshot.plausibility import JUDGES, Doubt, without_noise
-from opfd.formats.snapshot.reader import NO_SOURCE, checked_instant
+from opfd.formats.snapshot.reader import checked_instant
 from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, Rows, layout_of
 from opfd.formats.snapshot.stored_readings import dump_readings, with_readings
 from opfd.formats.text.encodings import to_utf8

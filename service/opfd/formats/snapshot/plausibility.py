@@ -9,6 +9,7 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.formats.snapshot.stores import is_beyond
 from opfd.formats.snapshot.unbalanced.wiring import Wiring
 from opfd.schemas.inputs import LARGEST
 from opfd.schemas.result import Notice
@@ -28,6 +29,12 @@ class Doubt(NamedTuple):
 
 
 def without_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[Notice]]:
+    tables, of_power = without_power_noise(tables)
+    tables, of_energy = _without_energy_noise(tables)
+    return tables, of_power + of_energy
+
+
+def without_power_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[Notice]]:
     """An inverter at rest draws a little. Where P cannot be negative, that is no power available."""
     devices = tables.devices
     most, least = devices["p_max_kw"], devices["p_min_kw"]
@@ -42,6 +49,33 @@ def without_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[Notice]]
     named = name_some([devices.ids.names[row] for row in noise.nonzero()[0].tolist()])
     notice = Notice(code="negative_p_max", message=f"p_max_kw is a little below zero, and is taken as zero: {named}.")
     return replace(tables, devices=devices), [notice]
+
+
+def _without_energy_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[Notice]]:
+    devices = tables.devices
+    if not devices.has_energy:
+        return tables, []
+    energy, capacity = devices["energy_kwh"], devices["capacity_kwh"]
+    noise = (capacity > 0) & ((energy < 0) | (energy > capacity)) & ~is_beyond(energy, capacity)
+    if not noise.any():
+        return tables, []
+    devices = replace(devices, cells=devices.cells.copy())
+    devices["energy_kwh"][noise] = energy[noise].clip(0.0, capacity[noise])
+    named = name_some([devices.ids.names[row] for row in noise.nonzero()[0].tolist()])
+    message = f"energy_kwh is a little outside 0 to capacity_kwh, and is taken as empty or full: {named}."
+    return replace(tables, devices=devices), [Notice(code="energy_clipped", message=message)]
+
+
+def _energies(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
+    """What a store says as it goes out of service is not judged, so that it does go."""
+    energy, why = posted("energy_kwh"), "of an energy_kwh outside 0 to capacity_kwh"
+    if not np.count_nonzero(given := np.isfinite(energy)):
+        return Doubt(given, why)
+    capacity, in_service = (
+        np.where(np.isfinite(posted(name)), posted(name), tables.devices[name][rows])
+        for name in ("capacity_kwh", "in_service")
+    )
+    return Doubt(given & ((abs(energy) > LARGEST) | (is_beyond(energy, capacity) & (in_service == 1))), why)
 
 
 def _loads(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
@@ -81,5 +115,9 @@ def _taps(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
     return Doubt(np.isfinite(position) & ((position < least) | (position > most)), "outside the range of their tap")
 
 
-JUDGES: dict[str, Callable[[SnapshotTables, Indices, Column], Doubt]] = {"loads": _loads, "transformers": _taps}
+JUDGES: dict[str, Callable[[SnapshotTables, Indices, Column], Doubt]] = {
+    "loads": _loads,
+    "transformers": _taps,
+    "devices": _energies,
+}
 """By table: which readings, for these rows of it, are to be treated as invalid."""

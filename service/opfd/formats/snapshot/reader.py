@@ -1,5 +1,6 @@
 """Posted bytes to a checked snapshot."""
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from datetime import datetime
@@ -11,7 +12,7 @@ import numpy as np
 
 from opfd.arrays import Floats, Indices
 from opfd.formats.snapshot.any_spelling import read_thoroughly
-from opfd.formats.snapshot.checks import Rule, rules_of_bands, rules_of_state, rules_of_wiring
+from opfd.formats.snapshot.checks import NO_SOURCE, rules_of_bands, rules_of_state, rules_of_wiring
 from opfd.formats.snapshot.columns import (
     BALANCED,
     BAND_FIELDS,
@@ -21,13 +22,17 @@ from opfd.formats.snapshot.columns import (
     Band,
     Devices,
     Ids,
+    Rule,
     SnapshotTables,
     Table,
 )
 from opfd.formats.snapshot.exact_spelling import read_quickly
+from opfd.formats.snapshot.horizon.periods import check_periods
+from opfd.formats.snapshot.horizon.reader import read_horizon
 from opfd.formats.snapshot.levels import level_warnings
 from opfd.formats.snapshot.plausibility import without_noise
 from opfd.formats.snapshot.schema_fields import Layout, Posted, Rows
+from opfd.formats.snapshot.stores import value_by_price
 from opfd.formats.snapshot.unbalanced.circuit import wire
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
 from opfd.formats.text.encodings import to_utf8
@@ -40,9 +45,11 @@ from opfd.schemas.sizes import MAX_BUSES
 from opfd.schemas.snapshot import UTILITY_PARAMETERS
 from opfd.wording import quoted
 
-__all__ = ["NO_SOURCE", "SnapshotTables", "checked_instant", "read_snapshot", "with_band"]
+__all__ = ["SnapshotTables", "checked_instant", "read_snapshot", "with_band"]
 
-NO_SOURCE = "No source is in service. A grid needs one: the upstream grid, as an element of sources."
+_NO_SERIES = (
+    'The horizon has no series, and so no length. Give one, such as "sources": [{"id": …, "price": [0.1, 0.3]}].'
+)
 
 _DEVICE = BALANCED.fields["devices"].inner
 _UTILITY_KINDS = _DEVICE.columns["utility/kind"].choices
@@ -69,14 +76,21 @@ def read_snapshot(body: bytes, options: ReadOptions | None = None, *, stored: bo
         layout, posted = SNAPSHOT, read_quickly(text, SNAPSHOT) or _read_thoroughly(text, faults)
     _limit_buses(len(posted.tables["buses"].texts["id"]))
     tables, warnings = without_noise(_tables(posted, layout, text, _default_band(options), faults))
-    if not stored:
-        checked_instant(tables.timestamp, faults)
+    instant = checked_instant(tables.timestamp, Faults("") if stored else faults)
     _check_whole(tables, faults)
     _report(rules_of_wiring(tables), faults)
     if layout is SNAPSHOT and len(tables.buses):
         tables = replace(tables, wiring=wire(tables, faults))
     _report(chain(_utility_parameters(tables.devices), rules_of_state(tables)), faults)
+    if posted.horizon is not None:
+        forecast = read_horizon(posted.horizon, tables, instant.timestamp() if instant else math.nan, faults)
+        tables = replace(tables, forecast=forecast)
     faults.raise_any()
+    if tables.forecast:
+        if not tables.forecast.series:
+            faults.add(("horizon",), None, _NO_SERIES)
+        warnings += check_periods(tables, faults)
+        faults.raise_any()
     warnings += level_warnings(tables)
     return replace(tables, warnings=tuple(warnings)) if warnings else tables
 
@@ -129,6 +143,8 @@ def _tables(posted: Posted, whole: Layout, text: bytes, band: Band, faults: Faul
         bus_rows = {field: _find_buses(name, field, rows, buses, faults) for field in rows.texts if field != "id"}
         cells = np.where(np.isfinite(rows.cells), rows.cells, _defaults(layout)) if ids.names else rows.cells
         tables[name] = (Devices if name == "devices" else Table)(name, layout, ids, bus_rows, cells, rows.extras)
+    if tables["devices"].has_energy:
+        value_by_price(tables["devices"], posted.tables["devices"].cells)
     return SnapshotTables(posted.texts["network_id"], posted.texts["timestamp"], text=text, default_band=band, **tables)
 
 

@@ -12,10 +12,14 @@ from pydantic.fields import FieldInfo
 
 from opfd.arrays import Floats
 from opfd.schemas.fields import NO_UNIT
+from opfd.schemas.horizon import Horizon, Series
 from opfd.schemas.inputs import ByConductor
 
-Kind = Literal["number", "integer", "flag", "choice", "text", "word", "list", "meta", "object", "table"]
-"""A `text` names an element or a bus. A `word` is a text that few elements have, and is kept as a `list` is."""
+Kind = Literal[
+    "number", "integer", "flag", "choice", "text", "word", "list", "meta", "object", "table", "horizon", "series"
+]
+"""A `text` names an element or a bus. A `word` is a text that few elements have, and is kept as a `list` is. A
+`horizon` and the values of its `series` are left to `horizon/reader.py`."""
 
 # How a column of posted values marks a cell without one. No posted number is either.
 ABSENT = math.inf
@@ -29,6 +33,7 @@ _KINDS: dict[Any, Kind] = {
     dict: "meta",
     list: "list",
     Literal: "choice",
+    Horizon: "horizon",
 }
 
 
@@ -108,6 +113,7 @@ class Posted:
 
     texts: dict[str, str | None]
     tables: dict[str, Rows]  # every table of the layout
+    horizon: Any = None  # as parsed
 
 
 @cache
@@ -115,6 +121,8 @@ def layout_of(model: type[BaseModel], *, balanced: bool = False) -> Layout:
     """The `balanced` layout lacks the fields that are by conductor, so that those cost a balanced grid no time."""
     mixin = next((base for base in model.__bases__ if issubclass(base, ByConductor)), ByConductor)
     fields = {name: _field(name, info, balanced) for name, info in model.model_fields.items()}
+    if issubclass(model, Series):
+        fields |= {name: replace(field, kind="series") for name, field in fields.items() if field.item}
     more = {name: fields.pop(name) for name in mixin.model_fields}
     for other, names in mixin.replaces.items():
         fields |= {name: replace(fields[name], required=True, unless=None if balanced else other) for name in names}
@@ -130,7 +138,7 @@ def _field(name: str, info: FieldInfo, balanced: bool, unit: str = NO_UNIT) -> F
     if get_origin(annotation) is Annotated:
         bounds, annotation = FieldInfo.from_annotation(annotation).metadata, get_args(annotation)[0]
     kind = _KINDS.get(get_origin(annotation) or annotation, "object")
-    model, item = annotation if kind == "object" else None, None
+    model, item = annotation if kind in ("object", "horizon") else None, None
     unit = str(info.json_schema_extra["x-unit"]) if isinstance(info.json_schema_extra, dict) else unit
     if kind == "list":
         (inside,) = get_args(annotation)

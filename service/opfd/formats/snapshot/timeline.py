@@ -5,23 +5,18 @@ Times are seconds since 1970. A post that is ahead of the service's clock counts
 
 import math
 from collections.abc import Mapping
-from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Floats, filled
 from opfd.formats.snapshot.columns import TABLE_NAMES, SnapshotTables
+from opfd.formats.snapshot.horizon.forecast import CLOCK_TOLERANCE_S
 from opfd.formats.snapshot.measurements import Applied
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
 from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.result import Notice
-from opfd.wording import name_some
-
-CLOCK_TOLERANCE_S = 5
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_END_OF_TIME = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()
+from opfd.wording import name_some, written
 
 
 class Timeline(NamedTuple):
@@ -69,10 +64,6 @@ class Timeline(NamedTuple):
             )
             found.append(Notice(code="timestamp_in_future", message=message))
         return found
-
-
-def written(seconds: float) -> str:
-    return (_EPOCH + timedelta(seconds=min(seconds, _END_OF_TIME))).isoformat().replace("+00:00", "Z")
 
 
 def _vouched_for(timestamp: float, now: float) -> float:

@@ -1,6 +1,7 @@
 """A checked snapshot to the model of the grid. The network shares no array with the tables."""
 
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,12 +9,15 @@ from numpy.typing import NDArray
 from opfd.arrays import Complexes, Floats, Indices, filled
 from opfd.formats.controls import needs_loads
 from opfd.formats.snapshot.columns import TABLE_NAMES, Devices, SnapshotTables, Table
+from opfd.formats.snapshot.horizon.periods import in_period, out_of_time, refuse_tap_series
 from opfd.formats.snapshot.kernels.costs import Utilities, device_costs
-from opfd.formats.snapshot.taps import nameplates, tap_changers
+from opfd.formats.snapshot.stores import stores_of
+from opfd.formats.snapshot.taps import nameplates, tap_changers, to_optimise
 from opfd.formats.snapshot.unbalanced.to_feeder import to_feeder
 from opfd.grid.details import Demand
 from opfd.grid.kernels.sections import Lines, pi_sections
 from opfd.grid.network import Branches, Buses, Injections, Network
+from opfd.grid.stores import Horizon
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.options import ReadOptions
 
@@ -21,7 +25,19 @@ _Scalar = TypeVar("_Scalar", bound=np.generic)
 
 
 def network_from_snapshot(tables: SnapshotTables, options: ReadOptions | None = None) -> Network | Feeder:
-    """Of the options, `taps` and the load margin bear on this. Raises InputError."""
+    """With a horizon, it is the current period. Of the options, `taps` and the load margin count. Raises InputError."""
+    if not (forecast := tables.forecast):
+        return _instant(tables, options)
+    if not forecast.left:
+        return _instant(replace(tables, warnings=(*tables.warnings, out_of_time(forecast))), options)
+    refuse_tap_series(tables, to_optimise(tables.transformers, options.taps if options else "file"))
+    first, *later = (_instant(in_period(tables, forecast, period)[0], options) for period in forecast.left)
+    first.warnings += tables.warnings
+    first.horizon = Horizon[Any](later, forecast.step_s, forecast.first_s, forecast.now)
+    return first
+
+
+def _instant(tables: SnapshotTables, options: ReadOptions | None) -> Network | Feeder:
     network: Network | Feeder
     if tables.wiring:
         network = to_feeder(tables, _devices(tables.devices), _sources(tables.sources))
@@ -138,6 +154,7 @@ def _devices(table: Devices) -> Injections:
         tan_phi=capability.tan_phi.copy(),
         q_per_p=filled(len(table), np.nan),
         weight=table["utility/weight"].copy(),
+        stores=stores_of(table),
         **device_costs(utilities, table["eta"], capability.s_max, live)._asdict(),
     )
 

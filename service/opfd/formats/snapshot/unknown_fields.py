@@ -7,7 +7,7 @@ from opfd.formats.text.faults import nearest
 from opfd.schemas.fields import NO_UNIT
 from opfd.schemas.measurements import MEASURED, Measurements
 from opfd.schemas.snapshot import Snapshot
-from opfd.wording import SHOWN
+from opfd.wording import SHOWN, quoted
 
 _ALIKE = 0.5
 _TIMES, _DIVIDE = "multiply by 1,000", "divide by 1,000"
@@ -79,6 +79,15 @@ def advise(key: str, layout: Layout, table: str) -> Advice:
     if match := nearest(key, possible, _ALIKE):
         return Advice(_suggestion(name, layout.fields[match]), match)
     return Advice(f"None is like it; the fields are {', '.join(layout.fields)}.")
+
+
+def advise_on_series(key: str, layout: Layout, table: str) -> str:
+    """The whole message for a key of a horizon. `table` is the one that the key's element is in, if any."""
+    name, models = key.strip().lower(), (Snapshot, Measurements) if table else ()
+    if any(name in layout_of(model).fields[table].inner.fields for model in models):
+        taken = ", ".join(field.name for field in layout.of_kind("series"))
+        return f"{name} cannot change within a horizon. Give it outside; {table} take series of {taken}."
+    return f"There is no field {quoted(key)}. {advise(key, layout, '').text}"
 
 
 def _has(layout: Layout, name: _Name) -> bool:

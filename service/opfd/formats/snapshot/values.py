@@ -65,7 +65,9 @@ def _number(field: Field, value: Any) -> float:
         raise UnreadableError(f"{field.name} is {shown}. Give a finite number{unit}{or_omit}.")
     if not field.least <= value <= field.most:
         bound = f"at least {field.least:g}" if value < field.least else f"at most {field.most:g}"
-        raise UnreadableError(f"{field.name} is {quoted(value)}. Give a value{unit} of {bound}{or_omit}.")
+        is_percent = field.name.endswith("_efficiency") and 2 < value <= 100
+        hint = f" If that is a percentage, give {value / 100:g}." if is_percent else ""
+        raise UnreadableError(f"{field.name} is {quoted(value)}. Give a value{unit} of {bound}{or_omit}.{hint}")
     return float(value)
 
 
