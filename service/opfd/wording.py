@@ -7,6 +7,7 @@ from typing import Any
 SHOWN = 60  # characters of a user's text
 _NAMED, _NAMED_BARE = 5, 8
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_BEGINNING = datetime(1, 1, 1, tzinfo=UTC).timestamp()
 _END_OF_TIME = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()
 
 
@@ -39,7 +40,7 @@ def some_of(phrases: Sequence[str]) -> str:
 
 def written(seconds: float) -> str:
     """A time since 1970, in ISO 8601."""
-    return (_EPOCH + timedelta(seconds=min(seconds, _END_OF_TIME))).isoformat().replace("+00:00", "Z")
+    return (_EPOCH + timedelta(seconds=min(max(seconds, _BEGINNING), _END_OF_TIME))).isoformat().replace("+00:00", "Z")
 
 
 def _listed(shown: Sequence[str], total: int) -> str:

@@ -29,7 +29,7 @@ class Loop:
     def post(self, after_s=10, *, ahead_s=0, max_age_s=900, options=None, **parts):
         self.now += after_s
         body = as_body({"timestamp": written(self.now + ahead_s)} | parts)
-        request = Request("route", "job", Options(**options or {}), 60, max_age_s, self.now)
+        request = Request("route", "job", Options(**options or {}), max_age_s, self.now)
         result, state, self._warm = take_turn(
             State.restore(self.stored, self.record, self.now), body, request, self._warm
         )

@@ -8,7 +8,7 @@ from urllib.parse import parse_qsl
 from pydantic import BaseModel, ValidationError
 from starlette.requests import Request
 
-from opfd.schemas.options import Options
+from opfd.schemas.options import VALID_FOR_S, Options
 from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -26,8 +26,10 @@ def query_of(request: Request, model: type[Model]) -> Model:
 
 
 @lru_cache(maxsize=256)
-def options_as_json(options: Options) -> str:
-    """As a worker and the store take them."""
+def options_as_json(options: Options, valid_for_s: float = VALID_FOR_S) -> str:
+    """As a worker and the store take them. `valid_for_s` is the service's, for options that give none."""
+    if options.valid_for_s is None and valid_for_s != VALID_FOR_S:
+        options = options.model_copy(update={"valid_for_s": valid_for_s})
     return options.model_dump_json(include=set(Options.model_fields))
 
 

@@ -14,8 +14,10 @@ from starlette.requests import Request
 from opfd.api.intake import Intake
 from opfd.api.metrics import MOST_WATCHED, Metrics, network_gauges
 from opfd.api.network_locks import NetworkLocks
+from opfd.api.query import options_as_json
 from opfd.logs import log
 from opfd.schemas.jobs import JobKind
+from opfd.schemas.options import Options
 from opfd.settings import Settings
 from opfd.store import jobs, leases, networks
 from opfd.store.database import Database, StoreUnavailableError
@@ -50,6 +52,10 @@ class Service:
         self._outcomes: dict[str, int] = {}
         self._networks: networks.Overview | None = None
         self._upkeep: list[asyncio.Task[None]] = []
+
+    def settled(self, options: Options) -> str:
+        """The options of a solve, as JSON, with this service's defaults."""
+        return options_as_json(options, self.settings.setpoints_valid_s)
 
     def _make_job_queue(self) -> JobQueue:
         if self.settings.broker_url:

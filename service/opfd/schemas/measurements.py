@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, Field
 
 from opfd.schemas.fields import about
+from opfd.schemas.horizon import Horizon
 from opfd.schemas.inputs import MAX_ID_LENGTH, Strict
 from opfd.schemas.snapshot import (
     Bus,
@@ -165,3 +166,8 @@ class Measurements(Strict):
     shunts: list[ShuntReading] | None = about("Shunts.", [{"id": "bank", "in_service": False}], default=None)
     loads: list[LoadReading] | None = about("Loads.", [{"id": "dairy", "p_kw": 5.2}], default=None)
     devices: list[DeviceReading] | None = about("Devices.", [{"id": "barn", "p_max_kw": 96}], default=None)
+    horizon: Horizon | None = about(
+        "Replaces the stored horizon; one without any series drops it. If not given, the stored one moves on.",
+        {"step_s": 3600, "devices": [{"id": "barn", "p_max_kw": [96, 30]}]},
+        default=None,
+    )

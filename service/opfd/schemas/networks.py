@@ -22,14 +22,6 @@ _VALID_UNTIL = (
 class MeasurementOptions(Options):
     """How to solve after a measurement post. `format` and `control` play no part."""
 
-    valid_for_s: float | None = about(
-        "How long the setpoints may be trusted; by default `OPFD_SETPOINTS_VALID_S`.",
-        60,
-        "s",
-        default=None,
-        gt=0,
-        le=86_400,
-    )
     max_age_s: float = about(
         "An element whose last good reading is older gives a warning, and a meter's correction lapses.",
         900,

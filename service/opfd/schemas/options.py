@@ -7,6 +7,8 @@ from pydantic_core import PydanticCustomError
 
 from opfd.schemas.fields import NO_UNIT, about
 
+VALID_FOR_S = 60.0
+
 
 def _rare(description: str, example: Any, unit: str = NO_UNIT, *, default: Any = None, **constraints: Any) -> Any:
     """An option that is stored only if it is used, so that a stored Idempotency-Key still matches its request."""
@@ -75,8 +77,8 @@ class Options(ReadOptions):
         le=100,
     )
     valid_for_s: float | None = _rare(
-        "How long the setpoints may be in force: no store gets one that would empty or overfill it in that time. By "
-        "default 60, or on a service `OPFD_SETPOINTS_VALID_S`.",
+        "How long the setpoints may be in force: no store gets one that would empty or overfill it in that time, and "
+        "it sets a post's `valid_until`. By default 60, or on a service `OPFD_SETPOINTS_VALID_S`.",
         60,
         "s",
         gt=0,

@@ -8,16 +8,21 @@ import numpy as np
 from opfd import pipeline
 from opfd.formats.controls import tap_warnings
 from opfd.formats.snapshot.columns import SnapshotTables, Table
+from opfd.formats.snapshot.horizon.periods import current
 from opfd.formats.snapshot.measurements import Applied, apply_measurements
 from opfd.formats.snapshot.reader import with_band
 from opfd.formats.snapshot.to_network import network_from_snapshot
-from opfd.schemas.options import Options
+from opfd.grid.network import Network
+from opfd.grid.stores import Horizon
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.schemas.options import VALID_FOR_S, Options
 from opfd.schemas.result import Notice
 from opfd.studies.measured.meters import When
 from opfd.studies.measured.outputs import Setpoints
 from opfd.studies.measured.study import Post, correct
 from opfd.wording import name_some, quoted, written
 from opfd.workers.loop_state import State
+from opfd.workers.tap_rests import Rests
 
 _SWITCHING = {"closed", "open_end", "in_service"}
 _WIRING = {"switches", "lines", "transformers", "sources"}
@@ -27,7 +32,6 @@ class Request(NamedTuple):
     network_id: str
     job_id: str
     options: Options
-    valid_for_s: float
     max_age_s: float
     now: float  # by the service's clock, in seconds since 1970
 
@@ -40,7 +44,7 @@ class Turn(NamedTuple):
 
 def take_turn(state: State, body: bytes, request: Request, warm: pipeline.WarmStart | None, **solving: Any) -> Turn:
     """`state` stays as it was. `solving` goes to `pipeline.solve_network`. Raises InputError."""
-    applied = apply_measurements(with_band(state.tables, request.options), body)
+    applied = apply_measurements(with_band(state.tables, request.options), body, request.now)
     timeline, tables = state.timeline.after(applied, request.now), applied.tables
     network = network_from_snapshot(tables, request.options)
     network.network_id = request.network_id
@@ -54,13 +58,13 @@ def take_turn(state: State, body: bytes, request: Request, warm: pipeline.WarmSt
     positions = state.tables.transformers["tap_pos"], tables.transformers["tap_pos"]
     rests = state.rests.after(*positions, state.setpoints.taps, when.time)
     if len(rests.time):
-        network.tap_changers = rests.applied_to(network.tap_changers, tables.transformers.ids.row_of, when.time)
+        _rest_taps(network, rests, tables.transformers, when.time)
     post = Post(applied.metered, in_force, when, _has_switched(state.tables, tables))
     corrected = correct(network, state.meters, post, warm.topology if warm else None, warm.memory if warm else None)
     solved = pipeline.solve_network(
         corrected.network, request.options, job_id=request.job_id, warm=warm, steady=True, **solving
     )
-    valid_until = when.time + request.valid_for_s
+    valid_until = when.time + (request.options.valid_for_s or VALID_FOR_S)
     result = solved.result | {"valid_until": written(valid_until)}
     corrected.restate(result)
     setpoints = _setpoints(result, tables.transformers, valid_until)
@@ -89,8 +93,19 @@ def _tap_warnings(applied: Applied, last: Setpoints) -> list[Notice]:
     return [Notice(code="tap_not_confirmed", message=message)]
 
 
+def _rest_taps(network: Network | Feeder, rests: Rests, transformers: Table, time: float) -> None:
+    network.tap_changers = rests.applied_to(network.tap_changers, transformers.ids.row_of, time)
+    horizon: Horizon[Any] | None = network.horizon
+    if horizon:
+        for count, period in enumerate(horizon.later):
+            _rest_taps(period, rests, transformers, time + horizon.first_s + count * horizon.step_s)
+
+
 def _has_switched(before: SnapshotTables, after: SnapshotTables) -> bool:
-    columns = [(table, column) for table, column in after.measured if table in _WIRING and column in _SWITCHING]
+    changing = after.measured.union(*(tables.forecast.series for tables in (before, after) if tables.forecast))
+    columns = [(table, column) for table, column in changing if table in _WIRING and column in _SWITCHING]
+    if columns:
+        before, after = current(before), current(after)
     return not all(np.array_equal(before[table][column], after[table][column]) for table, column in columns)
 
 

@@ -74,7 +74,7 @@ def export(task: Message, _monitor: pipeline.Monitor) -> Message:
 
 
 def measure(task: Message, monitor: pipeline.Monitor) -> Message:
-    """`id`, `network`, `edition`, `revision`, `options`, `valid_for_s`, `max_age_s`; the post, then the stored
+    """`id`, `network`, `edition`, `revision`, `options`, `max_age_s`; the post, then the stored
     readings and snapshot, which may be empty. Answers the result, the new readings and the latest setpoints, with the
     `outcome` for the metrics; or `missing`."""
     began, fields = time.perf_counter(), task.fields
@@ -87,9 +87,7 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
         if fields["revision"] and not readings:
             return Message("missing", {"snapshot": False})
         held.state, held.revision = State.restore(held.stored, readings, now), fields["revision"]
-    request = Request(
-        fields["network"], fields["id"], options_of(task), fields["valid_for_s"], fields["max_age_s"], now
-    )
+    request = Request(fields["network"], fields["id"], options_of(task), fields["max_age_s"], now)
     result, held.state, held.warm = take_turn(held.state, post, request, held.warm, monitor=monitor, began=began)
     held.revision = fields["id"]
     latest = {name: result[name] for name in LatestSetpoints.model_fields if name in result}

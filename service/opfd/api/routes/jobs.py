@@ -41,11 +41,11 @@ _RECENT_S = 60
 @router.post("", status_code=202, **operation(JobSummary, query=Options, body=GRID, refuses=(409,)))
 async def submit_job(request: Request, idempotency_key: Annotated[str, _KEY] = "") -> Response:
     """Checks the input and stores it as a job. `Location` is where to poll."""
-    service, options = service_of(request), options_as_json(query_of(request, Options))
+    service, options = service_of(request), query_of(request, Options)
     async with service.solves.admit(request) as body:
         once = await asyncio.to_thread(_idempotency, idempotency_key, options, body) if idempotency_key else None
         earlier = await service.database.read(jobs.find_by_key, once.key) if once else None
-        job = earlier or await _submit(service, options, body, once)
+        job = earlier or await _submit(service, service.settled(options), body, once)
     if once and job.fingerprint != once.fingerprint:
         detail = f"This Idempotency-Key was used for job {job.summary['id']}, with another input or other options."
         raise RefusalError(409, f"{detail} Use a new key for a new job.")
@@ -64,8 +64,9 @@ async def _submit(service: Service, options: str, body: bytes, once: jobs.Idempo
     raise try_later("The queue of jobs is full.", 5)
 
 
-def _idempotency(key: str, options: str, body: bytes) -> jobs.Idempotency:
-    fingerprint = hashlib.sha256(options.encode())
+def _idempotency(key: str, options: Options, body: bytes) -> jobs.Idempotency:
+    """Of the request alone, whatever the service's defaults are."""
+    fingerprint = hashlib.sha256(options_as_json(options).encode())
     fingerprint.update(memoryview(body)[10 if body.startswith(_GZIP) else 0 :])  # gzip's head has the time in it
     return jobs.Idempotency(hashlib.sha256(key.encode()).hexdigest(), fingerprint.hexdigest())
 

@@ -15,7 +15,7 @@ from starlette.responses import Response
 from opfd.api.exports import AS_CSV, VARIES, csv_reply, wants_csv
 from opfd.api.operations import GRID, MEASUREMENTS, SNAPSHOT, operation
 from opfd.api.problems import RefusalError, try_later
-from opfd.api.query import options_as_json, query_of
+from opfd.api.query import query_of
 from opfd.api.replies import json_reply, page_reply
 from opfd.api.service import Service, service_of
 from opfd.schemas.jobs import PageQuery, TableQuery
@@ -168,7 +168,7 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
             update = networks.Update(job_id, answer.fields["timestamp"], readings, setpoints)
             outcome = networks.Outcome(**answer.fields["outcome"])
             if await service.database.write(networks.advance, network_id, version, update, outcome):
-                service.record(job_id, "measurements", options_as_json(options), post, answer)
+                service.record(job_id, "measurements", service.settled(options), post, answer)
                 return json_reply(result)
             await asyncio.sleep(random.uniform(0, _BACK_OFF_S * lost))
     raise try_later("Other posts kept changing this network. Nothing of this one was applied.")
@@ -178,12 +178,11 @@ async def _measure(
     service: Service, network_id: str, job_id: str, options: MeasurementOptions, post: bytes
 ) -> tuple[networks.Version, Message]:
     """Solves the post on top of the stored version. A worker is sent the network only if it says that it lacks it."""
-    fields = {"id": job_id, "network": network_id, "options": options_as_json(options)}
-    settled = {"valid_for_s": options.valid_for_s or service.settings.setpoints_valid_s, "max_age_s": options.max_age_s}
+    fields = {"id": job_id, "network": network_id, "options": service.settled(options), "max_age_s": options.max_age_s}
     version = await service.database.read(networks.version, network_id)
     state, with_snapshot = version and networks.State(version, b"", b""), False
     while state:
-        task = Message("measure", fields | settled | state.version._asdict(), [post, state.readings, state.snapshot])
+        task = Message("measure", fields | state.version._asdict(), [post, state.readings, state.snapshot])
         answer = await service.pool.run(task, Lane.LOOP, options.time_limit_s, network_id)
         if answer.kind != "missing":
             return state.version, answer

@@ -25,7 +25,7 @@ async def solve(request: Request) -> Response:
     service, options = service_of(request), query_of(request, Options)
     async with service.solves.admit(request) as body:
         job_id = request.scope["job_id"] = new_id()
-        task = Message("solve", {"id": job_id, "options": options_as_json(options)}, [body])
+        task = Message("solve", {"id": job_id, "options": service.settled(options)}, [body])
         with WhileClientWaits(request):
             answer = await service.pool.run(task, time_limit_s=options.time_limit_s)
     service.record(job_id, "solve", task.fields["options"], body, answer)

@@ -121,7 +121,7 @@ class _DocumentReader:
             tables.append([] if value is ABSENT else value or [])
             posted.tables[name], inside = reader.read(tables[-1])
             strings += (value is not ABSENT) + inside
-        if isinstance(getattr(document, "horizon", None), msgspec.Raw):
+        if isinstance(document.horizon, msgspec.Raw):
             posted.horizon = parse_keeping_faults(raw := bytes(document.horizon))
             strings += 1 + raw.count(b'"') // 2
         left = int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord('"'))) - 2 * strings

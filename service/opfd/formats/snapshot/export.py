@@ -7,13 +7,16 @@ import numpy as np
 
 from opfd.formats.snapshot.any_spelling import tidy
 from opfd.formats.snapshot.columns import BAND_FIELDS, SNAPSHOT, TABLE_NAMES, USUAL_BAND, SnapshotTables
+from opfd.formats.snapshot.horizon.forecast import Forecast
 from opfd.formats.snapshot.taps import to_optimise
+from opfd.formats.snapshot.values import read_timestamp
 from opfd.formats.text.faults import Faults
 from opfd.formats.text.json.parse import parse_keeping_faults
+from opfd.wording import written
 
 
 def to_document(tables: SnapshotTables) -> dict[str, Any]:
-    """The snapshot as posted, in the schema's own spelling, with the latest measurements in it."""
+    """The snapshot as posted, in the schema's own spelling, with the latest measurements and horizon in it."""
     document = tidy(parse_keeping_faults(tables.text), SNAPSHOT, Faults("The snapshot"))
     if tables.timestamp is not None:
         document["timestamp"] = tables.timestamp
@@ -23,10 +26,30 @@ def to_document(tables: SnapshotTables) -> dict[str, Any]:
             value = field.from_cell(cell)
             if value != (None if column in BAND_FIELDS else field.default) or element.get(column) is not None:
                 element[column] = value
+    document.pop("horizon", None)
+    if tables.forecast and tables.forecast.unspent:
+        document["horizon"] = _horizon(tables, tables.forecast)
     for owner in (document, *(element for name in TABLE_NAMES for element in document.get(name) or ())):
         if owner.get("meta"):
             owner["meta"] = _writable(owner["meta"])
     return document
+
+
+def _horizon(tables: SnapshotTables, forecast: Forecast) -> dict[str, Any]:
+    """Without the periods that have passed, and by the clock of the `timestamp`."""
+    horizon: dict[str, Any] = {"step_s": forecast.step_s}
+    first = forecast.unspent.start
+    if math.isfinite(start := forecast.start + first * forecast.step_s) and start != forecast.now:
+        shift = read_timestamp(tables.timestamp).timestamp() - forecast.now if tables.timestamp else 0.0
+        horizon["start"] = written(start + shift)
+    elements: dict[tuple[str, int], dict[str, Any]] = {}
+    for (name, field), series in forecast.series.items():
+        from_cell = tables[name].layout.columns[field].from_cell
+        for row, cells in zip(series.rows.tolist(), series.values[first:].T.tolist(), strict=True):
+            elements.setdefault((name, row), {"id": tables[name].ids.names[row]})[field] = list(map(from_cell, cells))
+    for (name, _), element in elements.items():
+        horizon.setdefault(name, []).append(element)
+    return horizon
 
 
 def with_options(tables: SnapshotTables, taps: str) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Applies a post of measurements to a checked snapshot, whole or not at all."""
 
+import math
 from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import compress
@@ -13,6 +14,9 @@ from opfd.formats.snapshot.checks import NO_SOURCE, rules_of_state
 from opfd.formats.snapshot.columns import UNKNOWN, Rule, SnapshotTables, Table
 from opfd.formats.snapshot.exact_spelling import read_quickly
 from opfd.formats.snapshot.export import to_document
+from opfd.formats.snapshot.horizon.moving import Read, begun, moved_on, overruled
+from opfd.formats.snapshot.horizon.periods import check_periods, current
+from opfd.formats.snapshot.horizon.reader import read_horizon
 from opfd.formats.snapshot.levels import level_warnings
 from opfd.formats.snapshot.plausibility import JUDGES, Doubt, without_noise
 from opfd.formats.snapshot.reader import checked_instant
@@ -63,8 +67,11 @@ class _Readings:
         return cells
 
 
-def apply_measurements(tables: SnapshotTables, body: bytes) -> Applied:
-    """New tables, checked as a snapshot is; `tables` stays as it was. Raises InputError, with every fault."""
+def apply_measurements(tables: SnapshotTables, body: bytes, now: float = math.inf) -> Applied:
+    """New tables, checked as a snapshot is; `tables` stays as it was. Raises InputError, with every fault.
+
+    `now` is the time by the service's clock.
+    """
     text = to_utf8(body)
     check_size(text)
     faults = Faults("The post of measurements")
@@ -77,20 +84,33 @@ def apply_measurements(tables: SnapshotTables, body: bytes) -> Applied:
         if rows.texts["id"]
     }
     changed: dict[str, Any] = {}
-    measured, warnings, heard, metered = set(tables.measured), [], {}, dict[str, Floats]()
+    read, warnings, heard, metered = dict[tuple[str, str], Indices](), [], {}, dict[str, Floats]()
     for name, part in readings.items():
         changed[name], columns, heard[name] = _apply(tables[name], part, metered, faults)
         if tables.wiring and _PHASED in part.posted.extras:
             heard[name] = np.union1d(heard[name], _by_phase(tables.wiring.bus_phases, part, metered, faults))
-        measured.update((name, column) for column in columns)
+        read |= {(name, column): rows for column, rows in columns.items()}
         warnings += _warnings(part) + _closed_by_null(tables[name], part)
-    changed |= {"timestamp": posted.texts["timestamp"], "measured": frozenset(measured), "warnings": ()}
+    changed |= {"timestamp": posted.texts["timestamp"], "measured": tables.measured.union(read), "warnings": ()}
     updated, noise = without_noise(replace(tables, **changed))
     _check(updated, readings, faults)
+    time = timestamp.timestamp() if timestamp else math.nan
+    forecast = None if posted.horizon is None else read_horizon(posted.horizon, tables, time, faults)
     faults.raise_any()
     assert timestamp is not None
+    if forecast:
+        updated = replace(updated, forecast=begun(forecast, now) if forecast.series else None)
+        warnings += _check_posted_horizon(updated, read, faults)
+    elif tables.forecast:
+        updated = replace(updated, forecast=moved_on(tables.forecast, time, now, read))
+        check_periods(updated, faults, lambda rule, row: _blame(rule, row, readings.get(rule.table.name)))
+    faults.raise_any()
     warnings += noise + level_warnings(updated)
     return Applied(updated, timestamp, warnings, posted.texts["network_id"], heard, metered, _taps_read(readings))
+
+
+def _check_posted_horizon(tables: SnapshotTables, read: Read, faults: Faults) -> list[Notice]:
+    return check_periods(tables, faults) + overruled(tables, current(tables), read) if tables.forecast else []
 
 
 def _taps_read(readings: dict[str, _Readings]) -> Indices:
@@ -119,9 +139,9 @@ def _match(tables: SnapshotTables, table: Field, posted: Rows, faults: Faults) -
 
 def _apply(
     table: Table, readings: _Readings, metered: dict[str, Floats], faults: Faults
-) -> tuple[Table, list[str], Indices]:
-    """The new table, the columns that were set, and the rows that were heard of. Adds to `metered`."""
-    cells, columns, heard = table.cells.copy(), [], np.zeros(len(readings.rows), np.bool_)
+) -> tuple[Table, dict[str, Indices], Indices]:
+    """The new table, the rows that were set in each column, and the rows that were heard of. Adds to `metered`."""
+    cells, columns, heard = table.cells.copy(), {}, np.zeros(len(readings.rows), np.bool_)
     repeats = np.bincount(readings.rows[readings.good], minlength=1).max() > 1
     for (column, field), values in zip(readings.layout.columns.items(), readings.posted.cells, strict=True):
         if column == "quality":
@@ -135,7 +155,7 @@ def _apply(
             target = metered[column] = filled(len(table), np.nan)
         else:
             target = cells[table.layout.position[column]]
-            columns.append(column)
+            columns[column] = readings.rows[given]
         target[readings.rows[given]], heard[given] = values[given], True
         if repeats:
             _report_repeats(readings, column, given, faults)
@@ -212,19 +232,22 @@ def _check(tables: SnapshotTables, readings: dict[str, _Readings], faults: Fault
 
 
 def _report(rule: Rule, readings: _Readings, faults: Faults) -> None:
-    """Points at the posted value that broke the rule, though the limit that it runs into may be a stored one."""
-    columns = [(name, readings.layout.position[name]) for name in rule.fields if name in readings.layout.position]
     for row in rule.broken.nonzero()[0].tolist():
-        own = ((readings.rows == row) & readings.good).nonzero()[0].tolist()
-        if faults.unread and any(faults.is_unread((readings.name, at, name)) for at in own for name, _ in columns):
-            continue
-        posted: list[Path] = [
-            (readings.name, at, name)
-            for name, cell in columns
-            for at in own
-            if readings.posted.cells[cell, at] < ABSENT
-        ]
-        faults.add(posted[0] if posted else (readings.name,), rule.table.ids.names[row], rule.message(row))
+        if not (faults.unread and any(faults.is_unread(path) for path, _ in _fields_of(rule, row, readings))):
+            faults.add(_blame(rule, row, readings), rule.table.ids.names[row], rule.message(row))
+
+
+def _blame(rule: Rule, row: int, readings: _Readings | None) -> Path:
+    """The posted value that broke the rule, though the limit that it runs into may be a stored one."""
+    if readings is None:
+        return ()
+    return next((path for path, cell in _fields_of(rule, row, readings) if cell < ABSENT), (readings.name,))
+
+
+def _fields_of(rule: Rule, row: int, readings: _Readings) -> list[tuple[Path, float]]:
+    own = ((readings.rows == row) & readings.good).nonzero()[0].tolist()
+    names = [name for name in rule.fields if name in readings.layout.position]
+    return [((readings.name, at, name), readings[name][at]) for name in names for at in own]
 
 
 def _named(readings: _Readings, which: Flags) -> str:

@@ -8,6 +8,8 @@ The index holds `timestamp`, `columns` as [table, field] pairs, and `ids`, a che
 flag is 0 or 1, a choice is its position in the schema's list, and NaN is a limit that is not given.
 
 Version 2 adds `notes`, as [name, length] pairs: what the loop remembers beside the tables. Version 1 has none.
+A horizon is the note `horizon` (periods, step, start, now, lead), and a note `series/{table}/{field}` for each
+field, whose rows are the elements' rows, their places in the posted horizon, and then a period each.
 """
 
 import struct
@@ -21,6 +23,7 @@ import orjson
 
 from opfd.arrays import Floats
 from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.formats.snapshot.horizon.forecast import Forecast, Series
 
 _MAGIC = b"opfd"
 _VERSION = 2
@@ -29,8 +32,8 @@ _DOUBLE = np.dtype("<f8")
 
 
 def dump_readings(tables: SnapshotTables, notes: Mapping[str, Floats] | None = None) -> bytes:
-    """The timestamp, every column that a measurement has set since the snapshot was read, and the notes."""
-    columns, notes = sorted(tables.measured), notes or {}
+    """The timestamp, every column that a measurement has set since the snapshot was read, the horizon and the notes."""
+    columns, notes = sorted(tables.measured), {**(notes or {}), **_notes_of(tables.forecast)}
     ids = {name: tables[name].ids.checksum for name, _ in columns}
     lengths = [(name, len(values)) for name, values in notes.items()]
     index = orjson.dumps({"timestamp": tables.timestamp, "columns": columns, "ids": ids, "notes": lengths})
@@ -55,7 +58,8 @@ def with_readings(base_tables: SnapshotTables, blob: bytes) -> SnapshotTables:
         values[:] = np.frombuffer(blob, _DOUBLE, len(values), at)
         at += values.nbytes
     measured = base_tables.measured.union(map(tuple, index["columns"]))
-    return replace(base_tables, timestamp=index["timestamp"], measured=measured, **changed)
+    forecast = _forecast_in(notes_in(blob))
+    return replace(base_tables, timestamp=index["timestamp"], measured=measured, forecast=forecast, **changed)
 
 
 def notes_in(blob: bytes) -> dict[str, Floats]:
@@ -65,6 +69,27 @@ def notes_in(blob: bytes) -> dict[str, Floats]:
         end -= length * _DOUBLE.itemsize
         notes[name] = np.frombuffer(blob, _DOUBLE, length, end).astype(np.float64)
     return notes
+
+
+def _notes_of(forecast: Forecast | None) -> dict[str, Floats]:
+    if forecast is None:
+        return {}
+    series = {f"series/{name}/{field}": np.vstack(own).ravel() for (name, field), own in forecast.series.items()}
+    times = forecast.step_s, forecast.start, forecast.now, forecast.lead_s
+    return {"horizon": np.array([forecast.length, *times]), **series}
+
+
+def _forecast_in(notes: Mapping[str, Floats]) -> Forecast | None:
+    if "horizon" not in notes:
+        return None
+    length, step_s, start, now, lead_s = notes["horizon"].tolist()
+    series = {}
+    for note, values in notes.items():
+        if note.startswith("series/"):
+            _, name, field = note.split("/")
+            rows = values.reshape(2 + int(length), -1)
+            series[name, field] = Series(rows[0].astype(np.int64), rows[1].astype(np.int64), rows[2:])
+    return Forecast(step_s, start, now, series, lead_s)
 
 
 def _index(blob: bytes) -> tuple[dict[str, Any], int]:

@@ -27,6 +27,7 @@ class Forecast(NamedTuple):
     start: float
     now: float
     series: Mapping[tuple[str, str], Series]  # by table and field
+    lead_s: float = 0.0  # how far the clock of these times is ahead of the service's
 
     @property
     def length(self) -> int:
@@ -37,9 +38,14 @@ class Forecast(NamedTuple):
         return self.start > self.now + CLOCK_TOLERANCE_S
 
     @property
+    def unspent(self) -> range:
+        """The periods that have not passed."""
+        return range(self._passed, self.length)
+
+    @property
     def left(self) -> range:
-        """The current period and those after it. None before the start."""
-        return range(0 if self.is_ahead else self.length)[self._passed :]
+        """The current period and those after it; none before the start."""
+        return range(0) if self.is_ahead else self.unspent
 
     @property
     def first_s(self) -> float:

@@ -29,6 +29,12 @@ def in_period(tables: SnapshotTables, forecast: Forecast, period: int) -> tuple[
     return without_power_noise(replace(tables, forecast=None, warnings=(), **changed))
 
 
+def current(tables: SnapshotTables) -> SnapshotTables:
+    """The values that count now."""
+    forecast = tables.forecast
+    return in_period(tables, forecast, forecast.left.start)[0] if forecast and forecast.left else tables
+
+
 def check_periods(tables: SnapshotTables, faults: Faults, blame: Blame | None = None) -> list[Notice]:
     """Names each fault and warning in the first period that has it. `tables` have no fault of their own.
 
@@ -36,9 +42,9 @@ def check_periods(tables: SnapshotTables, faults: Faults, blame: Blame | None = 
     """
     forecast, named, warnings = tables.forecast, set[Any](), dict[str, Notice]()
     assert forecast
-    for period in forecast.left or range(forecast.length * forecast.is_ahead):
+    for period in forecast.unspent:
         own, noise = in_period(tables, forecast, period)
-        when = f"In period {period - forecast.left.start} of the stored horizon" if blame else f"In period {period}"
+        when = f"In period {period - forecast.unspent.start} of the stored horizon" if blame else f"In period {period}"
         for notice in noise:
             warnings.setdefault(notice.code, Notice(code=notice.code, message=f"{when}: {notice.message}"))
         if not np.count_nonzero(own.sources["in_service"]) and NO_SOURCE not in named:

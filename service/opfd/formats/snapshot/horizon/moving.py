@@ -1,0 +1,60 @@
+"""How a post of measurements replaces a stored horizon, or moves it on."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from opfd.arrays import Indices
+from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.formats.snapshot.horizon.forecast import CLOCK_TOLERANCE_S, Forecast
+from opfd.schemas.result import Notice
+from opfd.wording import quoted, some_of
+
+Read = Mapping[tuple[str, str], Indices]
+"""By table and field, the rows that a post has a good reading for."""
+
+
+def begun(forecast: Forecast, now: float) -> Forecast:
+    """One that was posted at `now` by the service's clock."""
+    return forecast._replace(lead_s=_lead_s(forecast.now, now))
+
+
+def moved_on(forecast: Forecast, posted: float, now: float, read: Read) -> Forecast:
+    """A post that is ahead of `now` counts from its arrival, unless the horizon is by a fast clock too."""
+    lead_s = _lead_s(posted, now)
+    if math.isnan(forecast.start):
+        forecast = forecast._replace(start=posted, lead_s=lead_s)
+    elif not forecast.lead_s and _lead_s(forecast.now, now) and forecast._replace(now=posted).left:
+        forecast = forecast._replace(lead_s=lead_s)  # of a stored snapshot, whose clock is known only now
+    time = now if lead_s else posted
+    forecast = forecast._replace(now=posted if lead_s and forecast.lead_s else time + forecast.lead_s)
+    return _outdated(forecast, read) if forecast.left else forecast
+
+
+def _lead_s(timestamp: float, now: float) -> float:
+    return timestamp - now if timestamp > now + CLOCK_TOLERANCE_S else 0.0
+
+
+def _outdated(forecast: Forecast, read: Read) -> Forecast:
+    """For the rest of the current period, what was read stands in place of what was expected."""
+    series = dict(forecast.series)
+    for key in series.keys() & read.keys():
+        values = series[key].values.copy()
+        values[forecast.left.start, np.isin(series[key].rows, read[key])] = np.nan
+        series[key] = series[key]._replace(values=values)
+    return forecast._replace(series=series)
+
+
+def overruled(tables: SnapshotTables, current: SnapshotTables, read: Read) -> list[Notice]:
+    """For a post with a horizon of its own. `current` is its current period."""
+    named = [
+        f"{field} of {quoted(tables[name].ids.names[row])}"
+        for (name, field), rows in read.items()
+        for row in rows[~np.isclose(tables[name][field][rows], current[name][field][rows])].tolist()
+    ]
+    message = (
+        f"These readings differ from their series in the same post, and the series counts: {some_of(named)}. Begin a "
+        "series with null to let the reading count."
+    )
+    return [Notice(code="reading_overruled", message=message)] if named else []
