@@ -1,26 +1,31 @@
 """From a modelled grid to its result, for each `goal`."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from opfd.arrays import Floats, Indices
 from opfd.grid.positions import at_positions, nearest_posted
-from opfd.modelling import TOO_MESHED, Modelled, WarmStart, model
+from opfd.modelling import TOO_MESHED, TOO_TIED, Modelled, WarmStart, model
 from opfd.report.binding import binding
 from opfd.report.element_rows import envelope_table
+from opfd.report.findings import Findings
 from opfd.report.result import build_result
+from opfd.report.schedule import SolvedPeriod, build_schedule, envelopes_by_period
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Run
 from opfd.solver.driver import recall
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.problem import Status
+from opfd.solver.problem import Solution, Status
 from opfd.solver.settings import Clock, Settings
 from opfd.studies import optimum
+from opfd.studies.schedules.study import find_schedule, within_energy
 from opfd.studies.taps.gangs import gangs_of
 from opfd.studies.taps.search import Search
-from opfd.studies.taps.trials import Trials
+from opfd.studies.taps.trials import Posed, Trials, posed
 
 _TAPS_UNFINISHED = Notice(
     code="taps_unfinished",
@@ -58,13 +63,15 @@ def setpoints(modelled: Modelled, job: Job) -> Outcome:
     return outcome
 
 
-def _broken(outcome: Outcome) -> set[tuple[str, str, str]]:
-    return {(row["table"], row["id"], row["limit"]) for row in outcome.result["violations"]}
+def _broken(outcome: Outcome) -> set[tuple[Any, ...]]:
+    return {(row["table"], row["id"], row["limit"], row.get("period")) for row in outcome.result["violations"]}
 
 
 def _solved(modelled: Modelled, job: Job, runs: list[Run]) -> Outcome:
     """`runs` are those that have led here."""
     network, grid = modelled.network, modelled.grid
+    if network.horizon:
+        return _scheduled(modelled, job, runs)
     answer = optimum.solve(grid.problem, job.settings, job.clock, modelled.memory)
     if answer is None:
         raise InputError(413, TOO_MESHED)
@@ -76,6 +83,26 @@ def _solved(modelled: Modelled, job: Job, runs: list[Run]) -> Outcome:
     return Outcome(result, modelled.warm_start(answer.memory), solve_s)
 
 
+def _scheduled(modelled: Modelled, job: Job, runs: list[Run]) -> Outcome:
+    periods, each = modelled.tied(), (modelled, *modelled.later)
+    found = find_schedule(periods, job.settings, job.clock, modelled.memory, modelled.plan)
+    if found is None:
+        raise InputError(413, TOO_TIED)
+    answer, plan = found.answer, found.plan
+    answer.runs[:0], solve_s = runs, job.clock.elapsed_s()
+
+    def report(refuted: list[dict[str, Any]]) -> dict[str, Any]:
+        parts = zip(each, periods.split(answer.solution), strict=True)
+        solved = [SolvedPeriod(one.network, one.grid, own, one.findings(own)) for one, own in parts]
+        return build_schedule(solved, periods, job.options, answer, job.id, refuted)
+
+    result = report([])
+    if result["status"] == "optimal" and not result["within_limits"]:
+        answer, plan = within_energy(periods, found.problem, optimum.retreat(found.problem, answer)), None
+        result = report(result["violations"])
+    return Outcome(result, modelled.warm_start(answer.memory, plan), solve_s)
+
+
 def _pattern(modelled: Modelled) -> Pattern:
     if (pattern := recall(modelled.grid.problem, modelled.memory)[0]) is None:
         raise InputError(413, TOO_MESHED)
@@ -83,11 +110,14 @@ def _pattern(modelled: Modelled) -> Pattern:
 
 
 def _with_best_taps(posted: Modelled, job: Job) -> tuple[Modelled, list[Run]]:
-    _pattern(posted)
+    if recall(_posed(posted, nearest_posted(posted.network.tap_changers)).problem, posted.memory)[0] is None:
+        raise InputError(413, TOO_MESHED)
     network, alike = posted.network, posted.warm_start(None)
-    trials = Trials(
-        network, lambda moved: model(moved, job.options, alike).grid, job.settings, job.clock, posted.memory
-    )
+
+    def pose(positions: Indices) -> Posed:
+        return _posed(model(at_positions(network, positions), job.options, alike), positions)
+
+    trials = Trials(pose, job.settings, job.clock, posted.memory)
     choice = Search(network.tap_changers, gangs_of(network), trials, job.options.time_limit_s, job.steady).best()
     modelled = model(at_positions(network, choice.positions), job.options, posted.warm_start(choice.memory))
     if not choice.is_finished:
@@ -95,7 +125,31 @@ def _with_best_taps(posted: Modelled, job: Job) -> tuple[Modelled, list[Run]]:
     return modelled, trials.runs
 
 
+def _posed(modelled: Modelled, positions: Indices) -> Posed:
+    """With a horizon, the taps keep these positions throughout, and the mean welfare counts."""
+    each = [posed(one.network, one.grid, positions) for one in (modelled, *modelled.later)]
+    if modelled.network.horizon is None:
+        return each[0]
+    periods = modelled.tied()
+
+    def slopes(solution: Solution) -> Floats:
+        parts = zip(each, periods.stack.split(solution), strict=False)
+        return np.mean([one.slopes(own) for one, own in parts], axis=0)  # type: ignore[no-any-return]
+
+    return Posed(periods.problem(periods.reachable(), periods.all_open()), each[0].worth / len(each), slopes)
+
+
 def envelopes(modelled: Modelled, job: Job) -> Outcome:
+    """Each period of a horizon has its own."""
+    if modelled.network.horizon is None:
+        return _envelopes(modelled, job)[0]
+    instants = (one._replace(network=replace(one.network, horizon=None)) for one in (modelled, *modelled.later))
+    each = [_envelopes(one, job) for one in instants]
+    result = envelopes_by_period(modelled.network, [(one.result, found) for one, found in each])
+    return Outcome(result, each[0][0].warm, job.clock.elapsed_s())
+
+
+def _envelopes(modelled: Modelled, job: Job) -> tuple[Outcome, Findings]:
     """Only they need SciPy's dense algebra."""
     from opfd.studies.envelopes.study import Envelopes, find_envelopes
     from opfd.studies.envelopes.uncertainty import down_to_zero, margins_of, ranges_of, refuse_unsuited, with_loads
@@ -121,12 +175,12 @@ def envelopes(modelled: Modelled, job: Job) -> Outcome:
         result = build_result(network, grid, exporting, options, found.answer, job.id, refuted, corners)
         return result | {"envelopes": envelope_table(network.devices, *grid.base_kva * found.reaches[:, :count])}
 
-    result = report(found, [])
+    result, shown = report(found, []), found.answer.solution
     if found.answer.status is Status.OPTIMAL and not result["within_limits"]:
-        result = report(found.given_up(), result["violations"])
+        result, shown = report(found.given_up(), result["violations"]), found.given_up().answer.solution
     elif found.answer.status is Status.OPTIMAL and options.detail == "full":
         solution, least_price = found.answer.solution, found.answer.accuracy.least_price
         every = modelled.findings(solution, np.inf)
         every.limits["grid"].sort(key=lambda limit: -limit[-1])  # of the limits that share a price, the tightest first
         result["binding"] = binding(network, grid, every, solution, least_price)
-    return Outcome(result, modelled.warm_start(found.answer.memory), solve_s)
+    return Outcome(result, modelled.warm_start(found.answer.memory), solve_s), modelled.findings(shown)

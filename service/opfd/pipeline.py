@@ -14,6 +14,7 @@ from opfd.formats.load import load_network
 from opfd.goals import Job, envelopes, setpoints
 from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
+from opfd.grid.store_ranges import within_energy
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.modelling import TOO_MESHED, model
 from opfd.modelling import WarmStart as WarmStart
@@ -28,6 +29,8 @@ from opfd.solver.settings import Clock, Progress, Settings
 Monitor = Callable[[Progress], None]
 """Called every few Newton steps with `iteration`, `newton_steps`, `residual` and `elapsed_s`. An exception that it
 raises ends the solve and reaches the caller: that is how a solve is cancelled."""
+
+VALID_FOR_S = 60.0
 
 _WARM_UP = {
     "buses": [{"id": "mv", "vn_kv": 20}, {"id": "a", "vn_kv": 0.4}, {"id": "b", "vn_kv": 0.4}],
@@ -63,6 +66,7 @@ def solve_network(
     """
     began = began or time.perf_counter()
     with np.errstate(all="ignore"):  # missing limits and dead buses are inf and NaN throughout
+        network = within_energy(network, options.valid_for_s or VALID_FOR_S, options.goal == "setpoints")
         modelled = model(network, options, warm)
         if isinstance(network, Feeder):
             warm_up_unbalanced()

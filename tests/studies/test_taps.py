@@ -12,7 +12,7 @@ from opfd.grid.unbalanced.feeder import Bus, Transformer, Winding
 from opfd.modelling import model
 from opfd.schemas.options import Options
 from opfd.solver.settings import Clock, Settings
-from opfd.studies.taps.trials import Trials
+from opfd.studies.taps.trials import Trials, posed
 from tests.support import feeders
 from tests.support.snapshots import network_of
 from tests.support.solving import by_id, changed, newton_steps, solved, street, warm_up, warnings_of
@@ -174,8 +174,11 @@ def test_a_slope_is_that_of_the_welfare(make):
     def trial(at, changers):
         moved = copy.copy(grid)
         moved.tap_changers = changers
+        there = at_positions(moved, at)
         with np.errstate(all="ignore"):
-            return Trials(moved, lambda one: model(one, Options()).grid, Settings(), Clock(60), None).welfare(at)
+            return Trials(
+                lambda _: posed(there, model(there, Options()).grid, at), Settings(), Clock(60), None
+            ).welfare(at)
 
     def fine(values, middle):
         return values[middle] + share * np.multiply.outer([-1, 0, 1], values[middle + 1] - values[middle - 1]) / 2

@@ -10,7 +10,7 @@ from opfd.grid.kernels.nodes import at_nodes
 from opfd.grid.kernels.sections import admittances
 from opfd.grid.network import Network
 from opfd.grid.topology import DEAD, Topology
-from opfd.grid.unit_scales import base_power, unit_fields
+from opfd.grid.unit_scales import LEEWAY, base_power, unit_fields
 from opfd.grid.units import Units, gather_units
 from opfd.schemas.result import Notice
 from opfd.solver.problem import FROM, HIGH, LOW, Problem
@@ -31,7 +31,7 @@ class PerUnit:
     warnings: list[Notice]
 
 
-def to_per_unit(network: Network, topology: Topology, base_kva: float | None = None) -> PerUnit:
+def to_per_unit(network: Network, topology: Topology, base_kva: float | None = None, leeway: float = LEEWAY) -> PerUnit:
     """Keeps `base_kva` if it still suits the grid. Raises InputError where sources contradict each other."""
     buses, branches, solved = network.buses, network.branches, topology.solved
     units = gather_units(
@@ -39,7 +39,7 @@ def to_per_unit(network: Network, topology: Topology, base_kva: float | None = N
     )
     demand = float(abs(buses.load).sum())
     ratings = _ratings(network, units, demand)
-    base = base_power(ratings, demand, len(buses.load), base_kva)
+    base = base_power(ratings, demand, len(buses.load), base_kva, leeway)
     most_flow = max(demand + float(ratings.sum()), base)
     admittance = admittances(
         branches.impedance, branches.shunt, branches.ratio, branches.limit, topology.fused, most_flow

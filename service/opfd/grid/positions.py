@@ -7,6 +7,7 @@ import numpy as np
 
 from opfd.arrays import Indices
 from opfd.grid.network import Network
+from opfd.grid.store_ranges import periods_of, with_periods
 from opfd.grid.taps import Sections, Tap, TapChanger
 from opfd.grid.unbalanced.feeder import Feeder
 
@@ -19,7 +20,11 @@ def nearest_posted(changers: list[TapChanger]) -> Indices:
 
 def at_positions(grid: Grid, positions: Indices) -> Grid:
     """A copy that lists them in `taps`. It shares with the grid all that they leave alone."""
-    steps = [(one, position - one.lowest) for one, position in zip(grid.tap_changers, positions.tolist(), strict=True)]
+    return with_periods([_at_positions(one, grid.tap_changers, positions) for one in periods_of(grid)])
+
+
+def _at_positions(grid: Grid, changers: list[TapChanger], positions: Indices) -> Grid:
+    steps = [(one, position - one.lowest) for one, position in zip(changers, positions.tolist(), strict=True)]
     taps = [Tap(one.id, one.lowest + step, one.ratios.item(step)) for one, step in steps]
     moved = replace(grid, taps=[*grid.taps, *taps])
     if isinstance(moved, Feeder):

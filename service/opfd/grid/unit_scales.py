@@ -12,6 +12,7 @@ from opfd.solver.problem import AnyProblem
 
 LEAST_BASE = 1e-3  # of the total load
 LEAST_SOURCE_SCALE = 1e-5
+LEEWAY = 2.0
 
 
 class OnBase(Protocol):
@@ -27,11 +28,11 @@ class OnBase(Protocol):
     def warnings(self) -> list[Notice]: ...
 
 
-def base_power(ratings: Floats, demand: float, load_count: int, known: float | None) -> float:
-    """The mean rating of the devices, or without any the mean load. `known` stays for as long as it is near that."""
+def base_power(ratings: Floats, demand: float, load_count: int, known: float | None, leeway: float) -> float:
+    """The mean rating of the devices, or without any the mean load. `known` stays within a factor `leeway` of that."""
     supply = float(ratings.sum())
     base = max(supply / len(ratings) if supply else demand / max(load_count, 1), LEAST_BASE * demand) or 1.0
-    return known if known and base / 2 < known < base * 2 else base
+    return known if known and base / leeway < known < base * leeway else base
 
 
 def unit_fields(grid: HasInjections, units: Units, base: float, demand: float, ratings: Floats) -> dict[str, Any]:

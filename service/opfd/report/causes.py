@@ -22,6 +22,7 @@ _NO_FLOW_AT_A_CORNER = (
     "No power flow was found at a corner of the envelopes. Look for a branch that is too weak for the power behind it, "
     "and give it a current limit, or lower load_margin_percent."
 )
+_AS_NEAR = "The store comes as near to that as its own power and the grid's limits allow."
 _IF_FINISHED = {
     True: "The devices that have an effect on it relieve it, and the others are used as their own limits allow.",
     False: "The search for the best use of the devices did not finish, so some may give less than they could.",
@@ -45,12 +46,15 @@ def explain(
         message = f"{_stopped(options, answer, refuted)} {_IF_NEAREST_ZERO[answer.origin is Origin.NEAREST_ZERO]}"
         notices.append(Notice(code=answer.status.value, message=message))
     elif broken := [violation for violation in violations if violation["limit"] != "power_balance"]:
-        message = f"No setpoints keep every limit; the worst is {_worst(broken)}. {_IF_FINISHED[answer.doubt is None]}"
+        is_energy = answer.doubt is None and broken[0]["limit"].startswith("energy")
+        outcome = _AS_NEAR if is_energy else _IF_FINISHED[answer.doubt is None]
+        message = f"No setpoints keep every limit; the worst is {_worst(broken)}. {outcome}"
         notices.append(Notice(code="infeasible", message=message))
     if found.unbalanced:
         certain = answer.status is Status.INFEASIBLE
         opening = "No power flow exists" if certain else "No power flow was found for these setpoints"
         opening += "" if found.is_dark else f" in the island of {quoted(violations[0]['id'])}"
+        opening += f" in period {violations[0]['period']}" if "period" in violations[0] else ""
         notices.append(Notice(code="no_power_flow", message=f"{opening}. {found.likely_cause()}"))
     return notices
 
@@ -76,8 +80,9 @@ def _worst(violations: Sequence[Violation]) -> str:
     worst = violations[0]
     unit = "" if worst["unit"] == "none" else f" {worst['unit']}"
     phase = f", phase {worst['phase']}" if "phase" in worst else ""
+    period = f", in period {worst['period']}" if "period" in worst else ""
     return (
-        f"{worst['limit']} of {worst['id'][:60]!r} in {worst['table']}{phase}, at {worst['value']:.6g}{unit} "
+        f"{worst['limit']} of {worst['id'][:60]!r} in {worst['table']}{phase}{period}, at {worst['value']:.6g}{unit} "
         f"against {worst['bound']:.6g}"
     )
 

@@ -25,6 +25,7 @@ _GROUPS = {"v_min": "voltage", "v_max": "voltage", "ampacity": "ampacity", "appa
 @dataclass(frozen=True, slots=True)
 class Check:
     violations: list[Violation]
+    ranks: list[float]  # of each, falling
     residuals: dict[str, dict[str, Any]]  # power_balance, ampacity, voltage and capability
 
 
@@ -54,10 +55,10 @@ def check(network: HasInjections, found: Findings, corners: Sequence[Findings] =
                 rank = excess * (VOLTAGE_WEIGHT if counted == "voltage" else 1)
                 ranked.append((rank, _violation(place, name, value, bound, unit)))
     ranked.sort(key=lambda entry: -entry[0])
-    worst: dict[object, Violation] = {}
-    for number, (_, one) in enumerate(ranked):
-        worst.setdefault((one["table"], one["id"], one["limit"]) if corners or "phase" in one else number, one)
-    return Check(list(worst.values()), residuals)
+    worst: dict[object, tuple[float, Violation]] = {}
+    for number, (rank, one) in enumerate(ranked):
+        worst.setdefault((one["table"], one["id"], one["limit"]) if corners or "phase" in one else number, (rank, one))
+    return Check([one for _, one in worst.values()], [rank for rank, _ in worst.values()], residuals)
 
 
 def _violation(place: Owner, limit: str, value: float, bound: float, unit: str) -> Violation:

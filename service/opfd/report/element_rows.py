@@ -26,13 +26,18 @@ def cells(columns: Floats | tuple[Floats, ...]) -> list[list[Any]]:
     return lists
 
 
-def setpoint_table(devices: Injections, p: Floats, q: Floats) -> Table:
+def curtailed_kw(devices: Injections, p: Floats) -> Floats:
     unused = devices.p_range[:, HIGH] - p
     if "load" in devices.kinds or "storage" in devices.kinds:
         kinds = np.array(devices.kinds)
         unused = np.where(kinds == "load", p - devices.p_range[:, LOW], np.where(kinds == "storage", 0.0, unused))
-    curtailed = np.where(devices.in_service & (unused > 0) & (unused < np.inf), unused, 0.0)
-    rows = zip(devices.ids, p.tolist(), q.tolist(), curtailed.tolist(), strict=True)
+    if devices.stores:
+        unused[devices.stores.row] = 0.0
+    return np.where(devices.in_service & (unused > 0) & (unused < np.inf), unused, 0.0)
+
+
+def setpoint_table(devices: Injections, p: Floats, q: Floats) -> Table:
+    rows = zip(devices.ids, p.tolist(), q.tolist(), curtailed_kw(devices, p).tolist(), strict=True)
     return [{"id": name, "p_kw": p, "q_kvar": q, "curtailed_kw": curtailed} for name, p, q, curtailed in rows]
 
 

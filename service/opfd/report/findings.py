@@ -43,6 +43,9 @@ class Findings(Protocol):
     def tables(self, optimum: Solution | None) -> dict[str, Any]:
         """Of buses and branches. Only an optimum has prices."""
 
+    def levels(self) -> tuple[Floats, Floats]:
+        """The voltages at the buses that no source holds, and the loadings in percent. NaN where there is none."""
+
     def warnings(self) -> list[Notice]: ...
 
     def likely_cause(self) -> str:

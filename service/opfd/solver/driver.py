@@ -73,6 +73,12 @@ class Driver:
         part.runs = self.runs
         return part
 
+    def posing(self, problem: AnyProblem) -> "Driver":
+        """Likewise for the same grid with other limits."""
+        other = Driver(problem, self.pattern, self.settings, self.clock)
+        other.runs = self.runs
+        return other
+
     def run(self, purpose: Purpose, problem: AnyProblem, start: Solution | None = None) -> Run:
         """A run for the most welfare that fails next to its optimum is followed by a gentler one from there."""
         settings = _settings_for(purpose, self.settings)

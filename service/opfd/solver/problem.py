@@ -10,6 +10,8 @@ subject to  load + conj(shunt) V² + Σ S_end − Σ (p + jq) = 0             at
 
 A unit with a link, such as one end of a DC line, also injects link_factor · (p, q) at a second node.
 
+The periods of a schedule are islands of one problem. Nodes without branches tie them together: see `ledgers.py`.
+
 An unbalanced grid has the same units and the same kinds of limit on other equations, which `UnbalancedProblem` states.
 """
 
@@ -62,6 +64,7 @@ class Problem(NamedTuple):
     # For a least violation, laid out as Solution.limit_price: 0 where a limit of the grid must hold, else how many
     # times softer than usual it is. Empty for all as usual.
     elasticity: Floats = np.empty(0)
+    ledger_size: Floats = np.empty(0)  # (j,) the last j nodes are ledgers, and this is what counts as large in each
 
 
 class Forms(NamedTuple):
@@ -123,8 +126,12 @@ class UnbalancedProblem(NamedTuple):
     fair: Floats
     cut_start: Indices
     cuts: Floats
+    link_unit: Indices = np.empty(0, np.int64)
+    link_node: Indices = np.empty(0, np.int64)
+    link_factor: Floats = np.empty((0, 2))
     source_scale: float = 1.0
     elasticity: Floats = np.empty(0)
+    ledger_size: Floats = np.empty(0)
     angle_limit: Floats = np.empty((0, 2))  # it has none
 
 
@@ -157,7 +164,7 @@ def count_nodes(problem: AnyProblem) -> int:
 
 def joined_nodes(problem: AnyProblem) -> Indices:
     """The two nodes of each branch, and then of each link."""
-    if isinstance(problem, UnbalancedProblem) or not len(problem.link_unit):
+    if not len(problem.link_unit):
         return problem.ends
     return np.vstack((problem.ends, np.column_stack((problem.unit_node[problem.link_unit], problem.link_node))))
 

@@ -35,6 +35,14 @@ class Part(NamedTuple):
     units: Flags
     limits: Flags
 
+    @property
+    def rows(self) -> tuple[Flags, ...]:
+        """Of each field of a solution."""
+        return self.nodes, self.nodes, self.units, self.nodes, self.limits
+
+    def of(self, whole: Solution) -> Solution:
+        return Solution(*(values[at] for values, at in zip(whole, self.rows, strict=True)))
+
 
 def halves(problem: AnyProblem) -> list[Part]:
     """Empty for a single island."""
@@ -46,12 +54,17 @@ def halves(problem: AnyProblem) -> list[Part]:
 def part_of(whole: AnyProblem, nodes: Flags) -> Part:
     units, cut_counts = nodes[whole.unit_node], np.diff(whole.cut_start)
     cuts, node, pairs = units.repeat(cut_counts), _numbers(nodes), nodes[whole.ends[:, FROM]]
+    links = nodes[whole.link_node]
     fields: dict[str, Any] = _taken(whole, units, "is_source p_range q_range s_max p_cost q_cost fair") | {
         "ends": node[whole.ends[pairs]],
         "admittance": whole.admittance[pairs],
         "unit_node": node[whole.unit_node[units]],
         "cut_start": np.concatenate(([0], cut_counts[units].cumsum())),
         "cuts": whole.cuts[cuts],
+        "link_unit": _numbers(units)[whole.link_unit[links]],
+        "link_node": node[whole.link_node[links]],
+        "link_factor": whole.link_factor[links],
+        "ledger_size": whole.ledger_size[nodes[len(nodes) - len(whole.ledger_size) :]],
     }
     if isinstance(whole, Problem):
         ports, branches, of_grid = nodes, pairs, [nodes.repeat(2), pairs.repeat(2), pairs.repeat(2)]
@@ -69,14 +82,10 @@ def _taken(whole: Any, rows: Flags, names: str) -> dict[str, Any]:
 
 
 def _of_balanced(whole: Problem, nodes: Flags, branches: Flags, units: Flags) -> dict[str, Any]:
-    links = nodes[whole.link_node]
     return {
         **_taken(whole, nodes, "band reference_angle load shunt"),
         **_taken(whole, branches, "ratio flow_limit angle_limit"),
         "regulates": whole.regulates[units],
-        "link_unit": _numbers(units)[whole.link_unit[links]],
-        "link_node": _numbers(nodes)[whole.link_node[links]],
-        "link_factor": whole.link_factor[links],
     }
 
 
@@ -107,7 +116,7 @@ def _numbers(kept: Flags) -> Indices:
 
 def joined(parts: list[Part], answers: list[Answer]) -> Answer:
     """The worse half decides the status. `history`, `runs` and `memory` are left to the caller."""
-    rows = [(part.nodes, part.nodes, part.units, part.nodes, part.limits) for part in parts]
+    rows = [part.rows for part in parts]
     solution = Solution(
         *(np.empty((len(at), *like.shape[1:])) for at, like in zip(rows[0], answers[0].solution, strict=True))
     )

@@ -1,5 +1,7 @@
 """One solve, from the problem to its answer: warm, then cold, then island by island, then the diagnosis."""
 
+from collections.abc import Callable
+
 from opfd.solver.answer import Answer, Doubt, Found, Memory, Purpose, Run
 from opfd.solver.driver import Driver, recall
 from opfd.solver.problem import AnyProblem, Solution, Status
@@ -13,34 +15,38 @@ from opfd.studies.islands import halves, joined
 from opfd.studies.load_pieces import has_edges, jumps, piece_by_piece
 from opfd.studies.stability import instead_of, stable_flow
 
+Diagnosis = Callable[[Driver, AnyProblem, Run], Found | Answer]
+
 
 def solve(problem: AnyProblem, settings: Settings, clock: Clock, memory: Memory | None = None) -> Answer | None:
     """None if the grid is too densely meshed to factorise. A memory that does not fit the problem is ignored."""
     pattern, previous = recall(problem, memory)
     if pattern is None:
         return None
-    driver = Driver(problem, pattern, settings, clock)
-    return _optimise(driver, padded(problem), previous)
+    return optimise(Driver(problem, pattern, settings, clock), previous)
 
 
-def _optimise(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Answer:
-    found = _search(driver, posed, previous)
+def diagnosed(driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
+    return _in_halves(driver) or diagnose(driver, posed, cold)
+
+
+def optimise(driver: Driver, previous: Solution | None, diagnosis: Diagnosis = diagnosed) -> Answer:
+    """`diagnosis` follows a run that has failed."""
+    return _optimise(driver, padded(driver.problem), previous, diagnosis)
+
+
+def _optimise(driver: Driver, posed: AnyProblem, previous: Solution | None, diagnosis: Diagnosis) -> Answer:
+    run = attempt(driver, posed, previous)
+    if run.stop in AT_A_LIMIT:
+        return stopped(driver, run, None)
+    found = Found(Status.OPTIMAL, run) if run.stop is Stop.CONVERGED else diagnosis(driver, posed, run)
     if isinstance(found, Answer):
         return found
     if stable := stable_flow(driver, found.run):
         return _in_halves(driver) or instead_of(driver, posed, found, stable)
     if posed is driver.problem:
         return _with_sources_sharing(driver, found)
-    return on_true_impedances(driver, found) or _optimise(driver, driver.problem, None)
-
-
-def _search(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Found | Answer:
-    run = attempt(driver, posed, previous)
-    if run.stop is Stop.CONVERGED:
-        return Found(Status.OPTIMAL, run)
-    if run.stop in AT_A_LIMIT:
-        return stopped(driver, run, None)
-    return _in_halves(driver) or diagnose(driver, posed, run)
+    return on_true_impedances(driver, found) or _optimise(driver, driver.problem, None, diagnosis)
 
 
 def attempt(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Run:
@@ -73,7 +79,7 @@ def _in_halves(driver: Driver) -> Answer | None:
     """None for a single island."""
     if not (parts := halves(driver.problem)):
         return None
-    whole = joined(parts, [_optimise(driver.for_part(part.problem), padded(part.problem), None) for part in parts])
+    whole = joined(parts, [optimise(driver.for_part(part.problem), None) for part in parts])
     return driver.answer(whole.status, whole.solution, whole.origin, whole.accuracy)._replace(doubt=whole.doubt)
 
 

@@ -6,6 +6,7 @@ A set of limits is an array of flags, laid out as Solution.limit_price.
 import numpy as np
 
 from opfd.arrays import Flags, Floats
+from opfd.solver.ledgers import first_ledger, in_ledgers, stores_of
 from opfd.solver.network_models import banded_voltages, limited_flows
 from opfd.solver.problem import (
     FROM,
@@ -101,7 +102,10 @@ def without_grid_limits(problem: AnyProblem) -> AnyProblem:
 
 
 def with_units_at(problem: AnyProblem, fixed: Flags, power: Floats) -> AnyProblem:
-    return problem._replace(
-        p_range=np.where(fixed[:, None], power[:, P, None], problem.p_range),
-        q_range=np.where(fixed[:, None], power[:, Q, None], problem.q_range),
-    )
+    """A store that is thus fixed in all periods has nothing left to keep its limits with, and they are eased."""
+    p_range = np.where(fixed[:, None], power[:, P, None], problem.p_range)
+    if len(problem.ledger_size):
+        store, inside = stores_of(problem), in_ledgers(problem)
+        eased = inside & ~np.isin(store, store[~inside & (p_range[:, LOW] < p_range[:, HIGH])])
+        p_range[eased] += _OUTWARDS * problem.ledger_size[problem.unit_node[eased] - first_ledger(problem), None]
+    return problem._replace(p_range=p_range, q_range=np.where(fixed[:, None], power[:, Q, None], problem.q_range))

@@ -12,15 +12,20 @@ and no further limit is broken.
 Every stage starts from a point that keeps all other limits, so one that fails costs welfare but no safety.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from opfd.arrays import Flags, Floats
 from opfd.solver.answer import Doubt, Found, Origin, Purpose, Run
-from opfd.solver.driver import Driver
+from opfd.solver.driver import Driver, order
 from opfd.solver.flows import effects_on
+from opfd.solver.ledgers import NO_STORE, in_ledgers, stores_of, untied
+from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.sensitivity import ANY_MOVE, LESS_P, MORE_P
 from opfd.solver.problem import P_MIN, Q_MAX, AnyProblem, P, Problem, Solution, Status, split_prices
 from opfd.solver.subproblem import Stop
+from opfd.studies.islands import halves
 from opfd.studies.relaxation import (
     NO_VIOLATION,
     excesses,
@@ -41,16 +46,38 @@ NO_OUTPUT = 1e-4
 SENSITIVITY_WORK = 5_000_000  # blocks: the limits that are weighed, times the size of the factors
 
 
+class Effects(NamedTuple):
+    best: Floats  # as flows.effects_on
+    shares: Floats
+    devices: Flags  # the units that a stage may fix
+    relieves: Flags  # those of them that are effective
+
+
+def unkeepable_at(problem: AnyProblem, point: Solution, least_excess: float) -> Flags:
+    unkeepable: Flags = excesses(problem, point) > least_excess
+    flow = split_prices(problem, unkeepable).flow
+    flow[:] = flow.any(axis=1, keepdims=True)
+    return unkeepable
+
+
+def weigh(driver: Driver, problem: AnyProblem, least: Solution, rest: Solution, unkeepable: Flags) -> Effects:
+    best, shares = _effects(
+        untied(problem), driver.pattern, rest, unkeepable, ranked(problem, excesses(problem, least))
+    )
+    devices = ~problem.is_source & ~_balances(problem) & ~in_ledgers(problem) & _can_move(problem)
+    return Effects(best, shares, devices, devices & (shares[:, ANY_MOVE] >= EFFECTIVE))
+
+
 def relieve(driver: Driver, problem: AnyProblem, least: Run, rest: Solution) -> Found:
     """`least` is the least violation of `problem` that all devices can reach together, and `rest` a power flow that
     breaks the same limits."""
     excess = excesses(problem, least.solution)
-    unkeepable = excess > NO_VIOLATION
-    flow = split_prices(problem, unkeepable).flow
-    flow[:] = flow.any(axis=1, keepdims=True)
-    best, shares = effects_on(problem, driver.pattern, rest, _some(driver, unkeepable, ranked(problem, excess)))
-    devices = ~problem.is_source & ~_balances(problem) & _can_move(problem)
-    effective = devices & (shares[:, ANY_MOVE] >= EFFECTIVE)
+    unkeepable = unkeepable_at(problem, least.solution, NO_VIOLATION)
+    best, shares, devices, effective = weigh(driver, problem, least.solution, rest, unkeepable)
+    if len(problem.ledger_size):  # what a store can do in one period depends on all the others
+        store = stores_of(problem)
+        helping = devices & np.isin(store, store[effective & (store != NO_STORE)])
+        effective, shares[helping] = effective | helping, 1.0
     others, none = devices & ~effective, np.zeros_like(devices)
     stages = _Stages(driver, problem, unkeepable, least)
     if excess.max() <= A_HAIR or not best.any():
@@ -114,13 +141,23 @@ class _Stages:
         return run if run.stop is Stop.CONVERGED else None
 
 
-def _some(driver: Driver, limits: Flags, rank: Floats) -> Flags:
-    """The worst of these limits, and as many more as there is time for, spread over the grid."""
+def _effects(
+    problem: AnyProblem, pattern: Pattern, rest: Solution, limits: Flags, rank: Floats
+) -> tuple[Floats, Floats]:
+    """Of the worst of these limits, and as many more as there is time for, spread over the grid. Each island, and so
+    each period, has that time for itself."""
     rows = limits.nonzero()[0]
-    count = max(20, SENSITIVITY_WORK // (len(driver.pattern.order) + len(driver.pattern.column)))
-    chosen = np.zeros_like(limits)
-    chosen[rows[:: 1 + len(rows) // count]] = chosen[rank.argmax()] = True
-    return chosen
+    count = max(20, SENSITIVITY_WORK // (len(pattern.order) + len(pattern.column)))
+    if len(rows) <= count or not (parts := halves(problem)):
+        chosen = np.zeros_like(limits)
+        chosen[rows[:: 1 + len(rows) // count]] = chosen[rank.argmax()] = True
+        return effects_on(problem, pattern, rest, chosen)
+    best, shares = np.zeros(len(limits)), np.zeros((len(rest.power), 3))
+    for part in parts:
+        if limits[part.limits].any() and (own := order(part.problem)):
+            found = _effects(part.problem, own, part.of(rest), limits[part.limits], rank[part.limits])
+            best[part.limits], shares[part.units] = found
+    return best, shares
 
 
 def _keeping_output(problem: AnyProblem, spared: Flags, point: Solution) -> AnyProblem:

@@ -14,7 +14,7 @@ from opfd.grid.unbalanced.feeder import Feeder
 from opfd.grid.unbalanced.limits import FlowLimits, Sequences, flow_limits, three_phase_buses
 from opfd.grid.unbalanced.no_load import NoLoad, at_no_load, pinned_variables
 from opfd.grid.unbalanced.ports import Ports, gather_ports
-from opfd.grid.unit_scales import base_power, unit_fields
+from opfd.grid.unit_scales import LEEWAY, base_power, unit_fields
 from opfd.grid.units import Units, gather_units
 from opfd.schemas.result import Notice
 from opfd.solver.network_models import variables
@@ -54,12 +54,12 @@ class FeederPerUnit:
         return rows[self.ports.is_fed[: len(rows)]][: len(self.problem.loads.port)]
 
 
-def feeder_per_unit(feeder: Feeder, base_kva: float | None = None) -> FeederPerUnit:
+def feeder_per_unit(feeder: Feeder, base_kva: float | None = None, leeway: float = LEEWAY) -> FeederPerUnit:
     """Keeps `base_kva` if it still suits the grid. Raises InputError where sources contradict each other."""
     devices = feeder.devices
     ratings = devices.s_max[devices.in_service & (devices.s_max > 0) & (devices.s_max < np.inf)]
     demand = sum(abs(load.kva) for load in feeder.loads if load.in_service)
-    base = base_power(ratings, demand, len(feeder.loads), base_kva)
+    base = base_power(ratings, demand, len(feeder.loads), base_kva, leeway)
     idle = at_no_load(feeder, base)
     ports, sequences = gather_ports(feeder, idle), three_phase_buses(feeder, idle)
     limits, chosen = flow_limits(feeder, idle, sequences, base), idle.variables

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from opfd.arrays import Floats
 from opfd.grid.network import Network
 from opfd.grid.per_unit import PerUnit
 from opfd.report.balanced.causes import without_power_flow
@@ -56,6 +57,11 @@ class NetworkFindings:
         price = per_bus(optimum.node_price, self._grid) if optimum else np.full((len(self._state.vm), 2), np.nan)
         lines, transformers = branch_tables(self._network, self._state)
         return {"buses": bus_table(self._network, self._state, price), "lines": lines, "transformers": transformers}
+
+    def levels(self) -> tuple[Floats, Floats]:
+        buses, rating = self._network.buses, self._network.branches.rating
+        is_free = np.isnan(buses.v_held[: len(buses.ids)])
+        return self._state.vm[: len(is_free)][is_free], 100 * (self._state.flow / rating)[rating < np.inf]
 
     def warnings(self) -> list[Notice]:
         return []

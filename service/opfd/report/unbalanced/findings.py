@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from opfd.arrays import Floats
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.grid.unbalanced.per_unit import FeederPerUnit
 from opfd.grid.unbalanced.regulators import moving_warnings
@@ -14,7 +15,7 @@ from opfd.report.findings import Owner, Priced
 from opfd.report.kernels import limits as kinds
 from opfd.report.limits import VOLTAGES, injection_limits
 from opfd.report.unbalanced import tables
-from opfd.report.unbalanced.limits import grid_limits, loads_on_a_jump, node_owner, pole_owner, span_owner
+from opfd.report.unbalanced.limits import grid_limits, loads_on_a_jump, node_owner, pole_owner, span_levels, span_owner
 from opfd.report.unbalanced.state import read_state
 from opfd.schemas.result import Notice
 from opfd.solver.problem import Prices, Solution
@@ -75,6 +76,11 @@ class FeederFindings:
         lines, transformers = tables.branch_tables(*parts)
         buses, nodes = tables.bus_table(*parts, optimum), tables.node_table(*parts)
         return {"buses": buses, "nodes": nodes, "lines": lines, "transformers": transformers}
+
+    def levels(self) -> tuple[Floats, Floats]:
+        grid, first, rated = self._grid, len(self._grid.idle.customers.row), self._grid.idle.circuit.poles.rated_a
+        is_free = ~np.isin(grid.ports.spans.bus[first:], self._feeder.sources.bus[self._feeder.sources.in_service])
+        return span_levels(grid, self._state)[first:][is_free], 100 * (abs(self._state.amperes) / rated)[rated < np.inf]
 
     def warnings(self) -> list[Notice]:
         if self.unbalanced:

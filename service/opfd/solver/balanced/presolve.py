@@ -14,7 +14,6 @@ from opfd.solver.newton.build import new_rows, with_units
 from opfd.solver.newton.grid_limits import FAR, ROUNDING, add_band, add_flow_limit, weak_size
 from opfd.solver.newton.model import (
     HELD,
-    LINK,
     NO_ROW,
     WELFARE,
     Model,
@@ -32,9 +31,7 @@ from opfd.solver.problem import (
     TO,
     TO_FROM,
     TO_TO,
-    P,
     Problem,
-    Q,
 )
 
 ANGLE_SOFTNESS = 0.1
@@ -102,7 +99,7 @@ def _add_branches(
 def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
     """The model at the flat start, before its slacks are set."""
     n, m = len(problem.band), len(problem.ends)
-    nodes, branches, links = np.zeros(n, NODE), np.empty(m, BRANCH), np.empty(len(problem.link_unit), LINK)
+    nodes, branches = np.zeros(n, NODE), np.empty(m, BRANCH)
     state, step, blocks = np.zeros(n, VECTOR), np.empty(n, VECTOR), np.empty(n + len(pattern.column) + 1, BLOCK)
     table, rows, origins = new_rows(problem, 2 * n + 4 * m)
 
@@ -111,11 +108,6 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
     _add_nodes(problem, pattern, goal, path, nodes, rows, origins)
     for i in range(n):
         nodes[i].v_start, nodes[i].a_start = state[i].v, state[i].a
-    for i in range(len(links)):
-        link = links[i]
-        link.unit, link.node = problem.link_unit[i], pattern.position[problem.link_node[i]]
-        link.block = pattern.branch_block[m + i]
-        link.by_p, link.by_q = problem.link_factor[i, P], problem.link_factor[i, Q]
-    model = with_units(problem, pattern, goal, nodes, Balanced(branches), links, state, blocks, table, origins, count)
+    model = with_units(problem, pattern, goal, nodes, Balanced(branches), state, blocks, table, origins, count)
     model.control[0].limits_current = problem.limits_current
     return model

@@ -7,10 +7,10 @@ import numpy as np
 from opfd.arrays import Floats
 from opfd.compiled import inlined
 from opfd.solver.newton.blocks import VECTOR, Records
-from opfd.solver.newton.model import CONTROL, MERIT_MEMORY, ORIGIN, SIDE, UNIT, WELFARE, Model, Rows
+from opfd.solver.newton.model import CONTROL, LINK, MERIT_MEMORY, ORIGIN, SIDE, UNIT, WELFARE, Model, Rows
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.presolve import TYPICAL_PRICE, add_units, make_elastic, rows_of, typical_price
-from opfd.solver.problem import AnyProblem
+from opfd.solver.problem import AnyProblem, P, Q
 
 ROW_COLUMNS = len(Rows._fields)
 
@@ -24,13 +24,24 @@ def new_rows(problem: AnyProblem, of_network: int) -> tuple[Floats, Rows, Record
 
 
 @inlined
+def _add_links(problem: AnyProblem, pattern: Pattern, nodes: Records, links: Records) -> None:
+    for i in range(len(links)):
+        link = links[i]
+        link.unit, link.node = problem.link_unit[i], pattern.position[problem.link_node[i]]
+        link.block = pattern.branch_block[len(problem.ends) + i]
+        link.by_p, link.by_q = problem.link_factor[i, P], problem.link_factor[i, Q]
+    first_ledger = len(nodes) - len(problem.ledger_size)
+    for i in range(first_ledger, len(nodes)):
+        nodes[pattern.position[i]].size = problem.ledger_size[i - first_ledger]
+
+
+@inlined
 def with_units(
     problem: AnyProblem,
     pattern: Pattern,
     goal: int,
     nodes: Records,
     network: Any,
-    links: Records,
     state: Records,
     blocks: Records,
     table: Floats,
@@ -45,6 +56,8 @@ def with_units(
         make_elastic(rows, origins, problem.elasticity)
     for u in range(k):
         units[u].node = pattern.position[problem.unit_node[u]]
+    links = np.empty(len(problem.link_unit), LINK)
+    _add_links(problem, pattern, nodes, links)
     control[0].goal, control[0].bend = goal, 1.0
     control[0].cost_unit = 1.0 if least_violation else typical_price(problem, units) / TYPICAL_PRICE
     control[0].cost_scale = 0.0 if least_violation else 1 / control[0].cost_unit

@@ -95,15 +95,18 @@ def _take_up(model: Model, problem: AnyProblem) -> None:
 
 @in_place_kernel
 def settle(model: Model, problem: AnyProblem) -> tuple[float, float, float]:
-    """Lets the units at held nodes take up the rest. Returns the largest imbalance and excess, and the welfare."""
+    """Lets the units at held nodes take up the rest. Returns the largest imbalance and excess, and the welfare.
+
+    A power flow is of the grid alone: the ledgers need not balance.
+    """
     for _ in range(2 if len(model.links) else 1):  # what a linked unit takes up is then missing at its other node
         evaluate(model)
         _take_up(model, problem)
     evaluate(model)
 
     rows, imbalance, excess = model.rows, 0.0, 0.0
-    for i in range(len(model.nodes)):
-        node, r = model.nodes[i], model.residual[i]
+    for i in range(len(model.nodes) - len(problem.ledger_size)):
+        node, r = model.nodes[model.pattern.position[i]], model.residual[model.pattern.position[i]]
         imbalance = max(imbalance, (abs(r.p) + abs(r.q) - node.noise) / node.size)
     for j in range(len(rows.value)):
         excess = max(excess, rows.value[j] / rows.size[j] if rows.softness[j] > 0 else 0.0)

@@ -7,7 +7,7 @@ from opfd.compiled import formula, in_place, kernel
 from opfd.solver.newton.blocks import BLOCK, VECTOR, Record, Records
 from opfd.solver.newton.build import new_rows, with_units
 from opfd.solver.newton.grid_limits import FAR, ROUNDING, add_band, add_flow_limit, weak_size
-from opfd.solver.newton.model import HELD, LINK, Model, Rows
+from opfd.solver.newton.model import HELD, Model, Rows
 from opfd.solver.newton.ordering import Pattern, block_at
 from opfd.solver.newton.phasors import magnitude, times
 from opfd.solver.problem import (
@@ -192,7 +192,7 @@ def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int) -> Mode
         nodes[i].gradient_noise *= ROUNDING
     for i in range(len(grid.ports)):
         grid.ports[i].no_load = value_of(grid.ports[i], grid.entries, state)
-    model = with_units(problem, pattern, goal, nodes, grid, np.empty(0, LINK), state, blocks, table, origins, count)
+    model = with_units(problem, pattern, goal, nodes, grid, state, blocks, table, origins, count)
     model.control[0].may_flatten = True
     for u in range(len(model.units)):
         unit = model.units[u]

@@ -13,6 +13,11 @@ CURRENT_COLUMNS = {"lines": ("i_from_a", "i_to_a"), "transformers": ("i_hv_a", "
 _AS_MODELLED = " The figures here are the model's, against a moved limit; `violations` has the real grid's."
 
 
+def of_now(limits: list[Row]) -> list[Row]:
+    """Of a horizon, meters correct the first period alone."""
+    return [limit for limit in limits if not limit.get("period")]
+
+
 def mark_as_modelled(result: dict[str, Any], violations: list[Row]) -> None:
     """`violations` are those that the solve knew only by their moved limits."""
     if any("correction" in violation for violation in violations):

@@ -1,17 +1,17 @@
 """The solve of a grid at one set of tap positions, with no diagnosis."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Floats, Indices
 from opfd.grid.network import Network
-from opfd.grid.positions import at_positions
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.solver.answer import Memory, Purpose, Run
 from opfd.solver.driver import Driver, recall
-from opfd.solver.problem import AnyProblem, joined_nodes
+from opfd.solver.problem import AnyProblem, Solution, joined_nodes
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Stop
 from opfd.studies.busbars import padded
@@ -29,18 +29,24 @@ class Trial(NamedTuple):
     memory: Memory
 
 
-class Trials:
-    """`model` gives the per-unit form of the grid at some positions, always on the same base."""
+class Posed(NamedTuple):
+    """A grid at some positions, always on the same base."""
 
+    problem: AnyProblem
+    worth: float  # the welfare for one of the problem's own
+    slopes: Callable[[Solution], Floats]
+
+
+def posed(grid: Network | Feeder, per_unit: Any, positions: Indices) -> Posed:
+    slopes: Any = network_slopes if isinstance(grid, Network) else feeder_slopes
+    return Posed(per_unit.problem, per_unit.base_kva, partial(slopes, grid, per_unit, positions))
+
+
+class Trials:
     def __init__(
-        self,
-        grid: Network | Feeder,
-        model: Callable[[Any], Any],
-        settings: Settings,
-        clock: Clock,
-        memory: Memory | None,
+        self, pose: Callable[[Indices], Posed], settings: Settings, clock: Clock, memory: Memory | None
     ) -> None:
-        self._grid, self._model, self._settings, self.clock, self._memory = grid, model, settings, clock, memory
+        self._pose, self._settings, self.clock, self._memory = pose, settings, clock, memory
         self._mends: list[Callable[[AnyProblem], AnyProblem]] = []
         self._known: dict[tuple[bytes, bool], Trial] = {}
         self.runs: list[Run] = []
@@ -75,8 +81,7 @@ class Trials:
     def _trial(self, positions: Indices, of_violation: bool, warm: Memory | None) -> Trial:
         if (key := (positions.tobytes(), of_violation)) in self._known:
             return self._known[key]
-        moved = at_positions(self._grid, positions)
-        grid = self._model(moved)
+        grid = self._pose(positions)
         problem = padded(grid.problem)
         for change in self._mends:
             problem = change(problem)
@@ -94,9 +99,8 @@ class Trials:
             run = retry(driver, problem, least.run.solution) if least.score == 0 else run
         score, slopes = -np.inf, np.zeros(len(positions))
         if run.stop is Stop.CONVERGED:
-            score = -_violation(problem, run) if of_violation else run.history[-1].welfare * grid.base_kva
-            slopes_of: Any = network_slopes if isinstance(moved, Network) else feeder_slopes
-            slopes = slopes_of(moved, grid, positions, run.solution)
+            score = -_violation(problem, run) if of_violation else run.history[-1].welfare * grid.worth
+            slopes = grid.slopes(run.solution)
         is_optimum = run.stop is Stop.CONVERGED and not of_violation
         memory = Memory(joined_nodes(problem), pattern, run.solution if is_optimum else None)
         self._memory = self._memory or memory

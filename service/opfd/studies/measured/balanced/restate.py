@@ -10,7 +10,7 @@ from opfd.grid.network import Network
 from opfd.studies.measured.balanced.limits import Corrections, moved, spread
 from opfd.studies.measured.balanced.points import NetworkPoints
 from opfd.studies.measured.points import Moved
-from opfd.studies.measured.restate import CURRENT_COLUMNS, Row, as_given, mark_as_modelled
+from opfd.studies.measured.restate import CURRENT_COLUMNS, Row, as_given, mark_as_modelled, of_now
 
 
 def move_network(points: NetworkPoints, values: Floats) -> Moved:
@@ -24,7 +24,7 @@ def _restate(solved: Network, points: NetworkPoints, corrections: Corrections, r
     if "buses" in result:
         _voltages(result["buses"], corrections)
         _currents(result, points, corrections)
-    _limits([*result.get("binding", ()), *result["violations"]], points, solved)
+    _limits(of_now([*result.get("binding", ()), *result["violations"]]), points, solved)
     mark_as_modelled(result, result["violations"])
 
 

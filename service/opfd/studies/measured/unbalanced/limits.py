@@ -16,7 +16,7 @@ from opfd.grid.unbalanced.per_unit import FeederPerUnit
 from opfd.grid.unbalanced.ports import span_keys
 from opfd.solver.graph import components
 from opfd.studies.measured.points import Moved
-from opfd.studies.measured.restate import CURRENT_COLUMNS, Row, as_given, mark_as_modelled
+from opfd.studies.measured.restate import CURRENT_COLUMNS, Row, as_given, mark_as_modelled, of_now
 from opfd.studies.measured.spread import LEAST_LIMIT, at_both_ends, interpolated
 from opfd.studies.measured.unbalanced.points import FeederPoints, metered_spans
 
@@ -98,7 +98,7 @@ def _restate(given: Feeder, moved: Feeder, ends: dict[int, tuple[float, float]],
         for one in result.get(table, ()) if ends else ():
             if (row := row_of.get((table, one["id"]))) is not None and one[columns[0]] is not None:
                 _currents(one, columns, ends[row], branches[row])
-    for limit in (*result.get("binding", ()), *result["violations"]):
+    for limit in of_now([*result.get("binding", ()), *result["violations"]]):
         if limit["limit"] == "ampacity" and (row := row_of.get((limit["table"], limit["id"]))) is not None:
             bounds = np.array(_limits(solved[row]))
             side = int(abs(bounds - limit["bound"]).argmin())

@@ -1,0 +1,148 @@
+"""What ties the periods of a schedule together: for each store and period, two nodes without branches, and four units.
+
+    terminals    charge + discharge = p                 charge ≤ 0 ≤ discharge; p is the store's own unit, by a link
+    contents     held = held before − share · (η charge + discharge / η′)                       held = kept + short
+
+Energy is counted from what the store holds now, in pu times whole periods. `kept` has the store's limits. `short` is
+zero, except in a run that asks by how much they must be missed. Arrays have a row a period and a column a store.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.solver.graph import components
+from opfd.solver.problem import HIGH, LOW, AnyProblem, Feeds, Forms, Loads, Problem, count_nodes, joined_nodes
+
+CHARGE, DISCHARGE, KEPT, SHORT = range(4)  # the units, in the shape (4, periods, stores)
+TERMINALS, CONTENTS = range(2)  # likewise the nodes
+SLACK = 0.25  # of a store's size: how far out a bound is put that must not bind
+NO_STORE = -1
+
+
+class Ledgers(NamedTuple):
+    p_range: Floats  # (periods, stores, 2)
+    share: Floats  # (periods, 1) of a whole period
+    charging: Floats  # η
+    discharging: Floats  # η′
+    empty: Floats  # at most 0
+    full: Floats  # at least 0
+    least: Floats  # at the end of each period
+
+    @property
+    def capacity(self) -> Floats:
+        return self.full - self.empty
+
+    @property
+    def size(self) -> Floats:
+        """What each can move in a period."""
+        most = abs(self.p_range).max(axis=(0, 2))
+        return np.where(most > 0, np.minimum(most, self.capacity), self.capacity)
+
+    @property
+    def is_two_way(self) -> Flags:
+        return (self.p_range[..., LOW] < 0) & (self.p_range[..., HIGH] > 0)
+
+    @property
+    def factors(self) -> Floats:
+        """The energy that a unit of charge and of discharge takes out."""
+        return np.stack((self.share * self.charging, self.share / self.discharging))
+
+    def gain(self, p: Floats) -> Floats:
+        """In each period, by the net power alone."""
+        return -p * np.where(p < 0, *self.factors)
+
+    def reach(self) -> tuple[Floats, Floats]:
+        """The least and the most that each could hold, if it might pass empty or full in that period alone."""
+        low, high = self.gain(self.p_range[..., HIGH]), self.gain(self.p_range[..., LOW])
+        for t in range(1, len(low)):
+            low[t] += np.maximum(low[t - 1], self.empty)
+            high[t] += np.minimum(high[t - 1], self.full)
+        return low, high
+
+    def ranges(self, least: Floats, shut: Flags) -> Floats:
+        """Of the four units. `shut` is for the first two.
+
+        A bound that the store's own range of power implies is moved out of the way: a barrier needs an interior.
+        """
+        low, high = np.moveaxis(self.p_range, -1, 0)
+        most = np.stack((low.clip(max=0), high.clip(min=0))) * ~shut
+        ranges = np.zeros((4, *self.p_range.shape))
+        ranges[:KEPT] = np.sort(np.stack(((1 + SLACK) * most, -SLACK * most * ~self.is_two_way), axis=-1))
+        (low, high), slack = self.reach(), SLACK * self.size
+        ranges[KEPT, ..., LOW] = np.where(low >= least, low - slack, least)
+        ranges[KEPT, ..., HIGH] = np.where(high <= self.full, high + slack, self.full)
+        return ranges
+
+
+def ledger_problem(like: AnyProblem, ledgers: Ledgers) -> AnyProblem:
+    """With its units fixed at zero, and without the links from the stores' own units."""
+    shape = ledgers.least.shape
+    node, unit = (np.arange(count * ledgers.least.size).reshape(count, *shape) for count in (2, 4))
+    onwards = unit[KEPT:, :-1]
+    factors = np.concatenate((ledgers.factors, -np.ones(onwards.shape)), axis=None)
+    size = np.minimum(ledgers.size, ledgers.capacity / shape[0]).clip(max=1)  # the residuals of all periods add up
+    fields: dict[str, Any] = {
+        "unit_node": node[[TERMINALS, TERMINALS, CONTENTS, CONTENTS]].ravel(),
+        "is_source": np.zeros(unit.size, np.bool_),
+        **dict.fromkeys(("p_range", "q_range", "p_cost", "q_cost"), np.zeros((unit.size, 2))),
+        "s_max": np.full(unit.size, np.inf),
+        "fair": np.tile((0.0, 1.0, 1.0), (unit.size, 1)),
+        "cut_start": np.zeros(unit.size + 1, np.int64),
+        "cuts": np.empty((0, 3)),
+        "link_unit": np.concatenate((unit[:KEPT], onwards), axis=None),
+        "link_node": np.concatenate([node[CONTENTS]] * 2 + [node[CONTENTS, 1:]] * 2, axis=None),
+        "link_factor": np.column_stack((factors, 0 * factors)),
+        "ledger_size": np.tile(size, 2 * shape[0]),
+    }
+    return like._replace(**fields, **_bare_nodes(like, node.size, unit.size))
+
+
+def _bare_nodes(like: AnyProblem, count: int, units: int) -> dict[str, Any]:
+    """Held, and with nothing at them."""
+
+    def none(whole: Any, names: str) -> dict[str, Any]:
+        return {name: getattr(whole, name)[:0] for name in names.split()}
+
+    zeros, fields = np.zeros(count, np.complex128), none(like, "ends admittance flow_limit angle_limit")
+    if isinstance(like, Problem):
+        held = {"band": np.ones((count, 2)), "reference_angle": np.zeros(count), "ratio": like.ratio[:0]}
+        return fields | held | {"load": zeros, "shunt": zeros, "regulates": np.zeros(units, np.bool_)}
+    forms, ones = Forms(like.ports.start[:1], **none(like.ports, "node by")), np.ones(count)
+    return (
+        fields
+        | none(like, "band divisors")
+        | {"no_load": zeros, "own": zeros, "is_held": ones > 0, "weight": ones, "distance": 1e-9 * ones}
+        | {"ports": forms, "currents": forms}
+        | {"loads": Loads._make(one[:0] for one in like.loads), "feeds": Feeds._make(one[:0] for one in like.feeds)}
+    )
+
+
+def first_ledger(problem: AnyProblem) -> int:
+    return count_nodes(problem) - len(problem.ledger_size)
+
+
+def in_ledgers(problem: AnyProblem) -> Flags:
+    """By unit."""
+    return problem.unit_node >= first_ledger(problem)
+
+
+def stores_of(problem: AnyProblem) -> Indices:
+    """By unit, a number that a store's units have in all periods and in its ledger; or NO_STORE."""
+    first, store = first_ledger(problem), np.full(len(problem.unit_node), NO_STORE)
+    if len(problem.ledger_size):
+        pairs = joined_nodes(problem) - first
+        label = components(len(problem.ledger_size), pairs[(pairs >= 0).all(axis=1)])
+        to_ledger, inside = problem.link_node >= first, in_ledgers(problem)
+        store[problem.link_unit[to_ledger]] = label[problem.link_node[to_ledger] - first]
+        store[inside] = label[problem.unit_node[inside] - first]
+    return store
+
+
+def untied(problem: AnyProblem) -> AnyProblem:
+    """Without the links to ledgers, so that each period is an island."""
+    kept = problem.link_node < first_ledger(problem)
+    return problem._replace(
+        link_unit=problem.link_unit[kept], link_node=problem.link_node[kept], link_factor=problem.link_factor[kept]
+    )

@@ -1,0 +1,132 @@
+"""The periods and the stores' ledgers as one problem, and its solution period by period."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.network import Network
+from opfd.grid.store_ranges import durations_s, ledgers_of
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.unit_scales import OnBase
+from opfd.solver.ledgers import KEPT, ledger_problem
+from opfd.solver.problem import P_MAX, P_MIN, WEIGHT, AnyProblem, P, Solution, split_prices
+from opfd.solver.stacks import stacked
+
+REACHED = 1e-6  # of a capacity: a store that comes so near to a limit can keep it
+ROOM = 2e-5  # of a capacity: one that cannot is asked for this much less than it can reach
+
+
+class Plan(NamedTuple):
+    """A schedule that a later one can start from."""
+
+    periods: list[Solution]
+    ledgers: Solution | None
+    shut: Flags
+    ends_s: Floats  # of each period, in seconds since 1970; NaN if nothing says
+
+
+class Periods:
+    """The objective is the sum of the periods' welfare, that of the first by what is left of it."""
+
+    def __init__(self, network: Network | Feeder, grids: Sequence[OnBase]) -> None:
+        assert network.horizon is not None
+        seconds, stores = durations_s(network), network.devices.stores
+        self.count, self._share = len(grids), float(seconds[0] / network.horizon.step_s)
+        self._ends_s = network.horizon.now_s + seconds.cumsum()
+        parts = [_weighted(grids[0].problem, self._share), *(grid.problem for grid in grids[1:])]
+        self.ledgers, rows = None, np.zeros(0, np.int64) if stores is None else stores.row
+        if stores is not None:
+            self.ledgers = ledgers_of(network, np.stack([one.p_range[rows] for one in parts]), grids[0].base_kva)
+            parts.append(ledger_problem(parts[0], self.ledgers))
+        self.stack = stack = stacked(parts)
+        self.units = stack.first_unit[: self.count, None] + rows  # the stores' own
+        self._of_ledgers = slice(stack.first_unit[self.count], None)
+        self._problem = stack.problem._replace(
+            link_unit=np.r_[stack.problem.link_unit, self.units.ravel()],
+            link_node=np.r_[stack.problem.link_node, stack.first_node[self.count] + np.arange(self.units.size)],
+            link_factor=np.r_[stack.problem.link_factor, np.tile((-1.0, 0.0), (self.units.size, 1))],
+        )
+
+    def all_open(self) -> Flags:
+        return np.zeros((KEPT, *self.units.shape), np.bool_)
+
+    def reachable(self) -> Floats:
+        """The stores' floors, as far as their own power goes."""
+        if self.ledgers is None:
+            return np.zeros(self.units.shape)
+        least, most, capacity = self.ledgers.least, self.ledgers.reach()[1], self.ledgers.capacity
+        return np.where(least > most + REACHED * capacity, most - ROOM * capacity, np.minimum(least, most))
+
+    def falls_short(self) -> bool:
+        """Whether some store's own power cannot bring it to a floor."""
+        ledgers = self.ledgers
+        return bool(ledgers and (self.reachable() < ledgers.least - REACHED * ledgers.capacity).any())
+
+    def problem(self, least: Floats, shut: Flags) -> AnyProblem:
+        if self.ledgers is None:
+            return self._problem
+        p_range = self._problem.p_range.copy()
+        self.of_ledgers(p_range)[:] = self.ledgers.ranges(least, shut)
+        return self._problem._replace(p_range=p_range)
+
+    def of_ledgers(self, by_unit: Floats) -> Floats:
+        """A view of the rows of the ledgers' units, by kind, period and store."""
+        return by_unit[self._of_ledgers].reshape(4, *self.units.shape, *by_unit.shape[1:])
+
+    def ledger_prices(self, solution: Solution) -> Floats:
+        """Of the terminals and of the contents."""
+        return solution.node_price[self.stack.first_node[self.count] :, P].reshape(2, *self.units.shape)
+
+    def energy_prices(self, solution: Solution) -> Floats:
+        """Of the least and of the most that each store may hold."""
+        return self.of_ledgers(split_prices(self._problem, solution.limit_price).unit)[KEPT, ..., P_MIN : P_MAX + 1]
+
+    def split(self, solution: Solution) -> list[Solution]:
+        """With the prices of each period's own welfare."""
+        first, *later = self.stack.split(solution)[: self.count]
+        return [_priced(first, 1 / self._share), *later]
+
+    def plan(self, solution: Solution, shut: Flags) -> Plan:
+        ledgers = self.stack.split(solution)[-1] if self.ledgers else None
+        return Plan(self.split(solution), ledgers, shut, self._ends_s)
+
+    def moved_on(self, plan: Plan) -> tuple[Solution | None, Flags]:
+        """A start from the plan's periods at the same times, and from its last beyond those. None if it is not of this
+        grid."""
+        middles = self._ends_s - np.diff(self._ends_s, prepend=self._ends_s[0]) / 2 - 1e-3
+        then = plan.ends_s.searchsorted(middles) if np.isfinite(plan.ends_s[0] + middles[0]) else np.arange(self.count)
+        then = then.clip(max=len(plan.periods) - 1)
+        if plan.shut.shape[2] != self.units.shape[1]:
+            return None, self.all_open()
+        parts = [_priced(plan.periods[then[0]], self._share), *(plan.periods[t] for t in then[1:].tolist())]
+        if self.ledgers is None:
+            return self.stack.join(parts), self.all_open()
+        return self.stack.join([*parts, self._ledgers_at(plan, then)]), plan.shut[:, then] & self.ledgers.is_two_way
+
+    def _ledgers_at(self, plan: Plan, then: Indices) -> Solution:
+        assert plan.ledgers is not None
+        assert self.ledgers is not None
+
+        def taken(values: Floats, kinds: int) -> Floats:
+            return values.reshape(kinds, len(plan.periods), -1)[:, then].reshape(-1, *values.shape[1:])
+
+        old = plan.ledgers
+        of_bands, of_units = np.split(old.limit_price, [len(old.limit_price) - 5 * len(old.power)])
+        limit_price = np.r_[taken(of_bands, 2), taken(of_units, 4)]
+        new = Solution(taken(old.vm, 2), taken(old.va, 2), taken(old.power, 4), taken(old.node_price, 2), limit_price)
+        power = new.power[:, P].reshape(4, *self.units.shape)
+        held = -(self.ledgers.factors * power[:KEPT]).sum(axis=0).cumsum(axis=0)
+        power[KEPT] = held.clip(self.reachable(), self.ledgers.full)
+        return new
+
+
+def _weighted(problem: AnyProblem, weight: float) -> AnyProblem:
+    fair = problem.fair.copy()
+    fair[:, WEIGHT] *= weight
+    return problem._replace(p_cost=problem.p_cost * weight, q_cost=problem.q_cost * weight, fair=fair)
+
+
+def _priced(solution: Solution, by: float) -> Solution:
+    return solution._replace(node_price=solution.node_price * by, limit_price=solution.limit_price * by)

@@ -1,0 +1,107 @@
+"""The best schedule in which no store charges and discharges at once.
+
+Charging and discharging are two variables, so a store that is full can burn energy by doing both. Where its net power
+would then overfill it, one of the two is shut and the problem is solved again. A store that is idle in such a period,
+and would gain by going the other way, has the other one shut instead.
+"""
+
+from functools import partial
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats
+from opfd.solver.answer import Answer, Memory, Purpose
+from opfd.solver.driver import Driver, recall
+from opfd.solver.ledgers import CHARGE, CONTENTS, DISCHARGE, TERMINALS, Ledgers
+from opfd.solver.problem import AnyProblem, P, Solution, Status
+from opfd.solver.settings import Clock, Settings
+from opfd.solver.subproblem import Stop
+from opfd.studies import optimum
+from opfd.studies.fallback import fall_back
+from opfd.studies.schedules.periods import Periods, Plan
+from opfd.studies.schedules.trouble import without_optimum
+
+OVERFULL = 2e-6  # of a capacity
+IDLE = 1e-3  # of a store's size
+PICKY_ROUNDS, TURNING_ROUNDS = 3, 6  # the solves after which only what burns is shut, and after which a store may turn
+_SOLVED = (Status.OPTIMAL, Status.INFEASIBLE)
+
+
+class Schedule(NamedTuple):
+    answer: Answer
+    problem: AnyProblem
+    plan: Plan | None
+
+
+def find_schedule(
+    periods: Periods, settings: Settings, clock: Clock, memory: Memory | None, plan: Plan | None
+) -> Schedule | None:
+    """None if the problem is too densely meshed to factorise."""
+    least, ledgers = periods.reachable(), periods.ledgers
+    start, shut = periods.moved_on(plan) if plan else (None, periods.all_open())
+    pattern, same = recall(problem := periods.problem(least, shut), memory)
+    if pattern is None:
+        return None
+    driver, start, best = Driver(problem, pattern, settings, clock), start or same, None
+    if shut.any():  # as the last schedule had it, if that still serves
+        run = driver.run(Purpose.WARM, problem, start) if start else None
+        start, shut = (run.solution, shut) if run and run.stop is Stop.CONVERGED else (None, periods.all_open())
+    for rounds in count(1):
+        driver = driver.posing(periods.problem(least, shut))
+        answer = optimum.optimise(driver, start, partial(without_optimum, periods, shut))
+        is_optimal, start = answer.status is Status.OPTIMAL, answer.memory.solution
+        if best and not is_optimal:
+            return best
+        found = Schedule(answer, driver.problem, periods.plan(answer.solution, shut) if start else None)
+        if ledgers is None:
+            break
+        if answer.status not in _SOLVED:
+            return found._replace(answer=within_energy(periods, driver.problem, answer, clock))
+        changed = _without_burning(periods, ledgers, answer.solution, shut, is_optimal and rounds <= PICKY_ROUNDS)
+        if np.array_equal(changed, shut) and is_optimal and rounds <= TURNING_ROUNDS:
+            best, changed = found, _turned(periods, ledgers, answer, shut)
+        if np.array_equal(changed, shut):
+            break
+        shut = changed
+    return found
+
+
+def _held(periods: Periods, ledgers: Ledgers, solution: Solution) -> Floats:
+    return ledgers.gain(solution.power[periods.units, P]).cumsum(axis=0)
+
+
+def _without_burning(periods: Periods, ledgers: Ledgers, solution: Solution, shut: Flags, is_picky: bool) -> Flags:
+    overfills = (_held(periods, ledgers, solution) > ledgers.full + OVERFULL * ledgers.capacity).any(axis=0)
+    power = periods.of_ledgers(solution.power)[..., P]
+    is_open = overfills & ledgers.is_two_way & ~shut.any(axis=0)
+    burns = is_open & (np.minimum(-power[CHARGE], power[DISCHARGE]) > IDLE * ledgers.size)
+    chosen = np.where(burns.any(axis=0) & is_picky, burns, is_open)
+    charges = solution.power[periods.units, P] < 0
+    changed: Flags = shut | (chosen & np.stack((~charges, charges)))
+    return changed
+
+
+def _turned(periods: Periods, ledgers: Ledgers, answer: Answer, shut: Flags) -> Flags:
+    prices = periods.ledger_prices(answer.solution)
+    worth = prices[TERMINALS] + ledgers.factors * prices[CONTENTS]  # of more power, by each of the two
+    gains = shut & (worth * np.array([-1, 1])[:, None, None] > answer.accuracy.least_price)
+    is_idle = abs(answer.solution.power[periods.units, P]) < IDLE * ledgers.size
+    changed: Flags = shut ^ (gains.any(axis=0) & is_idle)
+    return changed
+
+
+def within_energy(periods: Periods, problem: AnyProblem, answer: Answer, clock: Clock | None = None) -> Answer:
+    """For a solve that has stopped short: no store passes full, or goes below its floor."""
+    if (ledgers := periods.ledgers) is None:
+        return answer
+    power, held = answer.solution.power.copy(), np.zeros(len(ledgers.full))
+    for t, (units, factors) in enumerate(zip(periods.units, ledgers.factors.swapaxes(0, 1), strict=True)):
+        room, spare = (ledgers.full - held).clip(min=0), (held - ledgers.least[t]).clip(min=0)
+        power[units, P] = p = power[units, P].clip(-room / factors[CHARGE], spare / factors[DISCHARGE])
+        held -= p * np.where(p < 0, *factors)
+    if np.array_equal(power, answer.solution.power):
+        return answer
+    solution, origin = fall_back(problem, answer.memory.pattern, answer.solution._replace(power=power), None, clock)
+    return answer._replace(solution=solution, origin=origin)

@@ -1,0 +1,100 @@
+"""What follows a run that finds no schedule.
+
+1. An island that has no power flow in some period is left out of that period, and answered by itself.
+2. The stores are asked for no more energy than they have at rest, and the grid is diagnosed as at one instant.
+3. With the devices that relieve a limit left where they are, the stores come as near to their floors as they can.
+4. All are used as well as that allows.
+"""
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats
+from opfd.solver.answer import Answer, Doubt, Found, Origin, Purpose, Run
+from opfd.solver.driver import Driver
+from opfd.solver.ledgers import SHORT, first_ledger, untied
+from opfd.solver.problem import LOW, WEIGHT, AnyProblem, P, Status
+from opfd.solver.subproblem import Stop
+from opfd.studies import optimum
+from opfd.studies.busbars import padded
+from opfd.studies.dark_islands import dark_nodes, emptied
+from opfd.studies.fallback import stopped
+from opfd.studies.islands import joined, part_of
+from opfd.studies.relaxation import relaxed_to, with_units_at, without
+from opfd.studies.relief import A_HAIR, unkeepable_at, weigh
+from opfd.studies.schedules.periods import REACHED, ROOM, Periods
+
+
+def without_optimum(periods: Periods, shut: Flags, driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
+    loose = untied(driver.problem)
+    dark = dark_nodes(loose, driver.clock)
+    dark[first_ledger(loose) :] = False
+    if dark.any():
+        return _around_the_dark(periods, shut, driver, dark)
+    if periods.ledgers is None:
+        return optimum.diagnosed(driver, posed, cold)
+    least = periods.reachable()
+    at_rest = periods.ledgers.gain(np.clip(0.0, *np.moveaxis(periods.ledgers.p_range, -1, 0))).cumsum(axis=0)
+    if not (least > at_rest).any():
+        return optimum.diagnosed(driver, posed, cold)
+    content = _with_floors(periods, driver.problem, np.minimum(least, at_rest), shut)
+    answer = optimum.optimise(driver.posing(content), None)
+    if answer.status not in (Status.OPTIMAL, Status.INFEASIBLE):
+        return answer
+    return _towards_the_floors(periods, shut, driver, answer, least, (at_rest - least).clip(max=0))
+
+
+def _with_floors(periods: Periods, problem: AnyProblem, least: Floats, shut: Flags) -> AnyProblem:
+    p_range = problem.p_range.copy()
+    periods.of_ledgers(p_range)[:] = periods.of_ledgers(periods.problem(least, shut).p_range)
+    return problem._replace(p_range=p_range)
+
+
+def _around_the_dark(periods: Periods, shut: Flags, driver: Driver, dark: Flags) -> Answer:
+    loose = untied(driver.problem)
+    lit, alone = part_of(loose, dark | True), part_of(loose, dark)
+    resting = with_units_at(alone.problem, ~alone.problem.is_source, np.zeros((len(alone.problem.unit_node), 2)))
+    by_itself = optimum.optimise(driver.for_part(resting), None)
+    others = optimum.optimise(
+        driver.posing(emptied(driver.problem, dark)), None, lambda *failed: without_optimum(periods, shut, *failed)
+    )
+    whole = joined([lit, alone], [others, by_itself])
+    return driver.answer(whole.status, whole.solution, whole.origin, whole.accuracy)._replace(doubt=whole.doubt)
+
+
+def _towards_the_floors(
+    periods: Periods, shut: Flags, driver: Driver, answer: Answer, least: Floats, most_short: Floats
+) -> Answer:
+    assert periods.ledgers is not None
+    point, capacity, problem = answer.solution, periods.ledgers.capacity, driver.problem
+    unkeepable = unkeepable_at(problem, point, A_HAIR)
+    if unkeepable.any():
+        problem = with_units_at(problem, weigh(driver, problem, point, point, unkeepable).relieves, point.power)
+    problem = relaxed_to(without(problem, unkeepable), point)
+
+    asking = _least_shortfall(periods, _with_floors(periods, problem, least, shut), most_short)
+    run = driver.run(Purpose.RELAXED, padded(asking))
+    if run.stop is Stop.CONVERGED:
+        short = periods.of_ledgers(run.solution.power)[SHORT, ..., P]
+        short = np.where(short < -REACHED * capacity, short - ROOM * capacity, 0.0)
+        reached = _with_floors(periods, problem, least + short, shut)
+        last = optimum.optimise(driver.posing(reached), None, lambda own, _, failed: stopped(own, failed, None))
+        if last.status is Status.OPTIMAL:
+            is_whole = answer.status is Status.OPTIMAL and not short.any()
+            return (
+                last if is_whole else last._replace(status=Status.INFEASIBLE, origin=Origin.RELAXED, doubt=answer.doubt)
+            )
+    if answer.status is Status.INFEASIBLE:
+        return answer._replace(doubt=Doubt.UNFINISHED)
+    is_late = driver.runs[-1].stop is Stop.TIME_LIMIT
+    return answer._replace(status=Status.TIME_LIMIT if is_late else Status.STALLED, origin=Origin.KEPT)
+
+
+def _least_shortfall(periods: Periods, problem: AnyProblem, most_short: Floats) -> AnyProblem:
+    """Of a need n, a shortfall s costs s + s² / n: a store that can be served is, and the others share alike."""
+    assert periods.ledgers is not None
+    p_range, cost, fair = problem.p_range.copy(), np.zeros((len(problem.p_range), 3)), problem.fair.copy()
+    fair[:, WEIGHT], is_short = 0.0, most_short < 0
+    periods.of_ledgers(p_range)[SHORT, ..., LOW] = is_short * (most_short - 0.01 * periods.ledgers.size)
+    periods.of_ledgers(cost)[SHORT, ..., 1] = -1.0 * is_short
+    periods.of_ledgers(cost)[SHORT, ..., 2] = is_short / np.maximum(-most_short, 0.01 * periods.ledgers.size)
+    return problem._replace(p_range=p_range, p_cost=cost, q_cost=0 * cost, fair=fair)
