@@ -48,7 +48,8 @@ def test_the_reference_names_every_field():
 
 
 def test_the_examples_in_the_reference_are_accepted():
-    snapshot, post = re.findall(r"```json\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)[:2]
+    snapshot, post, horizon = re.findall(r"```json\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)[:3]
+    assert len(network_of(json.loads(snapshot) | {"horizon": json.loads(horizon)}).horizon.later) == 2
     applied = apply_measurements(read_snapshot(snapshot.encode()), post.encode())
     assert [warning.code for warning in applied.warnings] == ["stale_reading"]
 

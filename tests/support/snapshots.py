@@ -81,6 +81,9 @@ def assert_same(got, want):
     if dataclasses.is_dataclass(want):
         for field in dataclasses.fields(want):
             assert_same(getattr(got, field.name), getattr(want, field.name))
+    elif isinstance(want, tuple):
+        for one, other in zip(got, want, strict=True):
+            assert_same(one, other)
     elif isinstance(want, np.ndarray):
         np.testing.assert_array_equal(got, want, strict=True)
     else:

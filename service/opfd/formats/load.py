@@ -53,4 +53,7 @@ def choose_format(body: bytes, options: ReadOptions) -> Format:
         raise InputError(422, message)
     if options.master and found != "opendss":
         raise InputError(422, f"master is for OpenDSS, and this is read as {found}. Leave it out.")
+    if options.storage == "devices" and found != "opendss":
+        advice = "Mark its storage as controllable." if found == "pandapower" else "Leave it out."
+        raise InputError(422, f"storage=devices is for OpenDSS, and this is read as {found}. {advice}")
     return found

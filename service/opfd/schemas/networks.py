@@ -20,7 +20,7 @@ _VALID_UNTIL = (
 
 
 class MeasurementOptions(Options):
-    """How to solve after a measurement post. `format` and `control` play no part."""
+    """How to solve after a measurement post. `format`, `control` and `storage` play no part."""
 
     max_age_s: float = about(
         "An element whose last good reading is older gives a warning, and a meter's correction lapses.",

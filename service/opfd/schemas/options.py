@@ -29,6 +29,11 @@ class ReadOptions(BaseModel):
         "file",
         default="file",
     )
+    storage: Literal["file", "devices"] = _rare(
+        "For OpenDSS: `file` leaves each `Storage` at its present power; `devices` makes it a store with a setpoint.",
+        "file",
+        default="file",
+    )
     master: str | None = _rare(
         "For OpenDSS: the script of a ZIP to start from; by default the one that no other names.",
         "Master.dss",
@@ -54,7 +59,9 @@ class ReadOptions(BaseModel):
             raise PydanticCustomError("band", "It should be above v_min_pu")
         return value
 
-    @field_validator("format", "control", "taps", "goal", "formulation", "detail", mode="before", check_fields=False)
+    @field_validator(
+        "format", "control", "storage", "taps", "goal", "formulation", "detail", mode="before", check_fields=False
+    )
     @classmethod
     def _any_letter_case(cls, value: Any) -> Any:
         return value.strip().lower() if isinstance(value, str) else value

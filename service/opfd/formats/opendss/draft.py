@@ -14,6 +14,16 @@ from opfd.schemas.sizes import MAX_BUSES
 _SOLID_OHM = 1e-6
 
 
+class Energy(NamedTuple):
+    """In kWh."""
+
+    capacity: float
+    now: float
+    reserve: float
+    charge_efficiency: float
+    discharge_efficiency: float
+
+
 class Device(NamedTuple):
     id: str
     at: Connection
@@ -21,6 +31,7 @@ class Device(NamedTuple):
     available_kw: float
     kvar_range: tuple[float, float]
     tan_phi: float
+    energy: Energy | None = None  # of storage, which can draw as much power as it has available
 
 
 @dataclass(slots=True)

@@ -12,6 +12,7 @@ from opfd.formats.opendss.script import NOT_A_NUMBER, SUBJECT
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.text.findings import LARGEST, Findings, check_counts
 from opfd.grid.network import Injections
+from opfd.grid.stores import Stores
 from opfd.grid.unbalanced.feeder import Bus, Feeder, Load, Transformer
 from opfd.grid.unbalanced.primitives import limb_primitives
 from opfd.schemas.options import ReadOptions
@@ -123,11 +124,17 @@ def _are_usable(transformers: list[Transformer]) -> bool:
 
 def _devices(rows: list[Device]) -> Injections:
     bus = np.array([row.at.bus for row in rows], np.int64)
-    devices = Injections.unlimited([row.id for row in rows], ["pv"] * len(rows), bus)
+    devices = Injections.unlimited([row.id for row in rows], ["storage" if row.energy else "pv" for row in rows], bus)
     devices.s_max[:] = [row.kva for row in rows]
     devices.p_range[:, 0], devices.p_range[:, 1] = 0.0, [row.available_kw for row in rows]
     devices.q_range[:] = np.reshape([row.kvar_range for row in rows], (-1, 2))
     devices.tan_phi[:] = [row.tan_phi for row in rows]
     devices.p_cost[:, 2] = devices.q_cost[:, 2] = _CONVERTER_LOSS / devices.s_max
     devices.fair_weight[:], devices.fair_offset[:] = 1.0, _FAIR_OFFSET
+    if held := {at: row.energy for at, row in enumerate(rows) if row.energy}:
+        stores = np.array(list(held), np.int64)
+        capacity, now, reserve, charge, discharge = np.array(list(held.values())).T.copy()
+        devices.stores = Stores(stores, capacity, now, reserve, now.copy(), charge, discharge)
+        devices.p_range[stores, 0] = -devices.p_range[stores, 1]
+        devices.fair_weight[stores] = 0.0
     return devices

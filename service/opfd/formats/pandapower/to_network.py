@@ -17,6 +17,7 @@ from opfd.formats.pandapower.injections import (
 )
 from opfd.formats.pandapower.net import Net
 from opfd.formats.pandapower.reactive_limits import let_go_of_voltages
+from opfd.formats.pandapower.storage import read_stores
 from opfd.formats.pandapower.transformers import read_three_winding_transformers, read_transformers
 from opfd.formats.text.findings import check_counts
 from opfd.grid.network import Branches, Network, compact
@@ -36,6 +37,7 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
     flexible = [read_flexible(draft, name) for name in ("storage", "load")]
     devices = concatenate([gens, sgens, *flexible, xwards, read_dclines(draft)])
     check_counts(devices=len(devices.ids) + len(sources.ids))
+    devices.stores = read_stores(draft, devices)
     add_transfers(draft, devices)
     add_costs(draft, sources, devices)
     couplings, switches = read_bus_switches(draft)

@@ -2,13 +2,15 @@
 
 import math
 
-from opfd.formats.opendss.draft import Device, Draft
+from opfd.formats.opendss.draft import Device, Draft, Energy
 from opfd.formats.opendss.elements.curves import XYCurve
 from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf_of
 from opfd.formats.opendss.syntax import Names, ScriptError
 from opfd.formats.opendss.values import number
+from opfd.formats.text.findings import LARGEST
 from opfd.grid.unbalanced.feeder import NO_BAND, Load, LoadModel
 
+_LEAST_EFFICIENCY = 0.01
 _STATES = Names("state", "idling charging discharging")
 _DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode -dynamiceq -dynout controlmode -amplimit -amplimitgain"
 _REST = "-spectrum basefreq enabled like"
@@ -36,13 +38,14 @@ class _Injector(Customer):
         kvar: tuple[float, float],
         own: complex,
         tan_phi: float = math.inf,
+        energy: Energy | None = None,
     ) -> None:
         if not self.is_on():
             return
         if self.balanced and self.phases == 3:
             self.circuit.warn("equal_phases", "Each phase has an equal power, in spite of balanced=yes, in", self.id)
         at = self.connection(draft, draft.band)
-        draft.devices.append(Device(self.id, at, kva, available, kvar, tan_phi))
+        draft.devices.append(Device(self.id, at, kva, available, kvar, tan_phi, energy))
         draft.running.append(Load(self.id, at, -own, self.load_model()))
 
 
@@ -115,6 +118,9 @@ class _Inverter(_Injector):
     def follow(self, kw: float) -> None:
         self.is_running = kw >= self.kva * (self.pct_cutout if self.is_running else self.pct_cutin) / 100
 
+    def kvar_range(self) -> tuple[float, float]:
+        return -min(abs(self.kvarmaxabs), self.kva), min(abs(self.kvarmax), self.kva)
+
     def efficiency(self, kw: float) -> float:
         return self.effcurve.at(kw / self.kva) if self.effcurve else 1.0
 
@@ -166,7 +172,7 @@ class PVSystem(_Inverter):
         kw = max(min(panel * self.efficiency(panel), self.pmpp * self.pct_pmpp / 100), 0.0) * self.is_running
         if panel > 0 and not self.is_running:
             self.circuit.warn("cut_out", "As in OpenDSS, no power is available below %cutout or %cutin, in", self.id)
-        kvar = -min(abs(self.kvarmaxabs), self.kva), min(abs(self.kvarmax), self.kva)
+        kvar = self.kvar_range()
         if self.pct_pminnovars > 0 and any(kvar):
             self.circuit.warn("no_vars", "A setpoint may be below %PminNoVars, so Q is held at 0, in", self.id)
         if self.pct_pminnovars > 0 or (self.varfollowinverter and not self.is_running):
@@ -179,7 +185,7 @@ class PVSystem(_Inverter):
 class Storage(_Inverter):
     PROPERTIES = f"""phases bus1 kv conn kw kvar pf kva %cutin %cutout effcurve varfollowinverter kvarmax kvarmaxabs
         wattpriority pfpriority %pminnovars %pminkvarmax kwrated %kwrated kwhrated kwhstored %stored %reserve state
-        %discharge %charge -%effcharge -%effdischarge %idlingkw -%idlingkvar -%r -%x model vminpu vmaxpu balanced
+        %discharge %charge %effcharge %effdischarge %idlingkw -%idlingkvar -%r -%x model vminpu vmaxpu balanced
         limitcurrent -yearly -daily -duty dispmode dischargetrigger chargetrigger -timechargetrig -class -dynadll
         -dynadata -usermodel -userdata -debugtrace {_DYNAMICS} {_REST}"""
     UNLIKE = "pct_kwrated"
@@ -187,6 +193,7 @@ class Storage(_Inverter):
     kva = kvarmax = kvarmaxabs = kwrated = 25.0
     kwhrated = kwhstored = 50.0
     pct_kwrated = pct_discharge = pct_charge = 100.0
+    pct_effcharge = pct_effdischarge = 90.0
     pct_reserve, reserve_kwh, pct_idlingkw = 20.0, 0.0, 1.0
     state, dispmode = "idling", "default"
     dischargetrigger = chargetrigger = 0.0
@@ -201,7 +208,7 @@ class Storage(_Inverter):
         self.state = _STATES[value[:3]]
 
     def set_pct_stored(self, value: str) -> None:
-        self.kwhstored = self.kwhrated * number(value) / 100
+        self.kwhstored = self.kwhrated * (number(value) / 100)
 
     def changed(self, name: str) -> None:
         super().changed(name)
@@ -218,9 +225,31 @@ class Storage(_Inverter):
 
     def add_to(self, draft: Draft) -> None:
         self.require_positive("kva")
+        if draft.options.storage == "devices" and self.is_on():
+            self.add_store(draft)
+            return
         triggered = self.dispmode.startswith(("l", "p")) and (self.dischargetrigger or self.chargetrigger)
         if self.is_on() and (triggered or self.limitcurrent or self.model not in (1, 2)):
             raise ScriptError("opfd takes storage of model 1 or 2, without limitcurrent, and not dispatched by level.")
+        self.add_fixed(draft, self.present_output(), self.load_model())
+
+    def add_store(self, draft: Draft) -> None:
+        self.require_positive("kwhrated", "kwrated")
+        efficiencies = self.pct_effcharge / 100, self.pct_effdischarge / 100
+        if not all(_LEAST_EFFICIENCY <= share <= 1 for share in efficiencies):
+            raise ScriptError("%EffCharge and %EffDischarge must be from 1 to 100.")
+        if not (0 <= self.kwhstored <= self.kwhrated < LARGEST and 0 <= self.pct_reserve <= 100):
+            raise ScriptError("kWhstored must be from 0 to kWhrated, and %reserve from 0 to 100.")
+        energy = Energy(self.kwhrated, self.kwhstored, self.kwhrated * (self.pct_reserve / 100), *efficiencies)
+        kvar = self.kvar_range()
+        needs_power = self.varfollowinverter and max(self.pct_cutin, self.pct_cutout) > 0
+        if any(kvar) and (needs_power or max(self.pct_pminnovars, self.pct_pminkvarmax) > 0):
+            self.circuit.warn("no_vars", "The limits of Q depend on the power, so Q is held at 0, in", self.id)
+            kvar = 0.0, 0.0
+        kw = min(self.kwrated * max(self.pct_kwrated, 0.0) / 100, self.kva)
+        self.add_device(draft, self.kva, kw, kvar, self.present_output(), energy=energy)
+
+    def present_output(self) -> complex:
         percent = {"discharging": self.pct_discharge, "charging": -self.pct_charge, "idling": 0.0}[self.state]
         if percent and self.dispmode.startswith("f"):  # it follows a shape, which is 1 at one instant
             percent = math.copysign(100.0, percent)
@@ -229,4 +258,4 @@ class Storage(_Inverter):
         if self.state == "idling" or not self.is_running:
             idling = self.kwrated * self.pct_idlingkw / 100
             kw = -idling / self.efficiency(idling)
-        self.add_fixed(draft, self.output(kw, self.kwrated), self.load_model())
+        return self.output(kw, self.kwrated)

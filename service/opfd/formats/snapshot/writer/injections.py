@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from opfd.arrays import Flags, Floats
+from opfd.formats.snapshot.columns import ENERGY_FIELDS
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
 from opfd.grid.network import Injections
 
@@ -135,8 +136,20 @@ def _device(writer: Writer, table: Injections, row: int, plenty: float) -> Eleme
         s_max_kva=rating,
         **power_limits(p_range, q_range),
         **({} if is_fair else {"eta": 0.0, "utility": cost}),
+        **energy_fields(table, row),
         in_service=bool(table.in_service[row]),
     )
+
+
+def energy_fields(table: Injections, row: int) -> Element:
+    """Nothing for a device that is no store."""
+    if table.stores is None or row not in table.stores.row:
+        return {}
+    at = table.stores.row.searchsorted(row)
+    fields = {name: values[at] for name, values in zip(ENERGY_FIELDS, table.stores[1:], strict=True)}
+    if fields["energy_end_kwh"] == fields["energy_kwh"]:
+        del fields["energy_end_kwh"]
+    return fields
 
 
 def power_limits(p_range: Floats, q_range: Floats) -> Element:
