@@ -16,6 +16,7 @@ from opfd.cli import main
 from tests.support.matpower_cases import THREE_BUSES
 from tests.support.service import environment
 from tests.support.street import SLOW, streets
+from tests.support.street_day import street_day
 from tests.support.tap_day import tapped_village
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -221,3 +222,30 @@ def test_csv_leaves_the_verdict_to_standard_error(run):
     shown = run("solve", EXAMPLES / "village-evening.json", "--csv=setpoints")
     assert (shown.code, shown.out[:8]) == (3, "id,p_kw,")
     assert "Infeasible." in shown.err
+
+
+def test_a_day_is_summed_up_and_each_limit_has_its_period(run):
+    grid = street_day(timestamp="2025-06-21T00:00:00+02:00")
+    result, shown = opfd.solve(grid), run("solve", "-", stdin=grid)
+    delivered = 4 * sum(one.delivered_kw for one in result.periods)
+    assert "The first period, from 00:00" in shown.out
+    assert f"Over 6 periods and 24 h, generation delivers {delivered:.1f} of" in shown.out
+    period, *others = (one.period for one in result.binding if one.id == "b3")
+    (row,) = (row for row in shown.rows if row[:2] == ["buses", "b3"])
+    assert row[-3:] == [str(period), f"({4 * period:02}:00)", str(1 + len(others))]
+    assert "the devices together may export" in run("solve", "-", "--goal", "envelopes", stdin=grid).out
+
+
+def test_a_car_that_cannot_be_filled_is_a_violation_in_the_last_period(run):
+    shown = run("solve", "-", stdin=street_day(car_kwh=70))
+    (row,) = (row for row in shown.rows if row[:3] == ["devices", "car", "energy_end"])
+    assert (shown.code, row[-5:]) == (3, ["70", "kWh", "5", "(+20:00)", "1"])
+    assert "Infeasible. This schedule violates 1 limit, in 1 of 6 periods." in shown.out
+
+
+@pytest.mark.parametrize(("table", "rows"), [("schedule", 36), ("periods", 6)])
+def test_a_horizons_tables_come_as_csv(run, table, rows):
+    lines = run("solve", "-", "--csv", table, stdin=street_day()).out.splitlines()
+    assert (len(lines), "period,start,start_s,duration_s" in lines[0]) == (1 + rows, True)
+    refused = run("solve", VILLAGE, "--csv", table)
+    assert (refused.code, refused.out, "needs a snapshot with a horizon" in refused.err) == (2, "", True)

@@ -7,6 +7,7 @@ import json
 from collections.abc import Iterable
 from typing import Any
 
+import msgspec
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -27,18 +28,27 @@ def field_of(result: bytes, name: str) -> bytes:
     return rest and rest[: json.JSONDecoder().raw_decode(rest.decode("latin-1"))[1]]
 
 
+def fields_of(document: bytes) -> dict[str, msgspec.Raw]:
+    """Each field's text. For a field that is itself megabytes long, this is quicker than `field_of`."""
+    return msgspec.json.decode(document, type=dict[str, msgspec.Raw])
+
+
 def wants_csv(request: Request) -> bool:
     wanted = query_of(request, TableQuery).format
     return wanted == "csv" or (wanted is None and "text/csv" in request.headers.get("accept", "").lower())
 
 
 async def csv_reply(name: str, rows: list[dict[str, Any]], columns: Iterable[str]) -> Response:
+    return csv_file(name, await asyncio.to_thread(as_csv, rows, columns))
+
+
+def csv_file(name: str, content: bytes) -> Response:
     """`name` is the file's, and holds no text of a user's."""
     headers = VARIES | {"content-disposition": f'attachment; filename="{name}.csv"'}
-    return Response(await asyncio.to_thread(as_csv, rows, columns), headers=headers, media_type="text/csv")
+    return Response(content, headers=headers, media_type="text/csv")
 
 
-def as_csv(rows: list[dict[str, Any]], columns: Iterable[str]) -> bytes:
+def as_csv(rows: Iterable[dict[str, Any]], columns: Iterable[str]) -> bytes:
     """Text is quoted, so that it stays one cell whatever a spreadsheet takes for the separator."""
     names, text = list(columns), io.StringIO()
     csv.writer(text).writerow(names)

@@ -8,6 +8,7 @@ import multiprocessing
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from typing import Any
 
 from pydantic import BaseModel
 
@@ -21,6 +22,7 @@ from opfd.schemas.options import Options, ReadOptions
 from opfd.schemas.result import Envelope, Result, Setpoint, TapResult, Validation
 
 TABLES: dict[str, type[BaseModel]] = {"setpoints": Setpoint, "taps": TapResult, "envelopes": Envelope}
+HORIZON_TABLES = ("schedule", "periods")
 
 
 def solve(args: Namespace) -> Exit:
@@ -44,9 +46,7 @@ def solve(args: Namespace) -> Exit:
         if args.json:
             show_json(document)
         elif args.csv:
-            from opfd.api.exports import as_csv
-
-            show_csv(as_csv(document.get(args.csv, []), TABLES[args.csv].model_fields))
+            show_csv(_as_csv(document, args.csv))
             show_lines(caveats(result), sys.stderr)
         else:
             show_lines(describe_result(result))
@@ -140,6 +140,17 @@ def compile_kernels(_args: Namespace) -> Exit:
         raise CommandError(f"Cannot keep the kernels in {CACHE_FOLDER}. Set OPFD_CACHE_DIR to a writable folder.")
     show_lines([f"The compiled kernels are in {CACHE_FOLDER}"])
     return Exit.OK
+
+
+def _as_csv(document: dict[str, Any], table: str) -> bytes:
+    from opfd.api.exports import as_csv
+    from opfd.api.schedule_tables import schedule_csv
+
+    if table in TABLES:
+        return as_csv(document.get(table, []), TABLES[table].model_fields)
+    if table not in document:
+        raise CommandError(f"--csv {table} needs a snapshot with a horizon.")
+    return schedule_csv(document, table)
 
 
 def _options(model: type[Model], args: Namespace) -> Model:

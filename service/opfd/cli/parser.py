@@ -34,7 +34,8 @@ def make_parser() -> argparse.ArgumentParser:
     solve = _reading(command("solve", commands.solve), Options)
     output = solve.add_mutually_exclusive_group()
     output.add_argument("--json", action="store_true", help="Print the result as /v1/solve answers it.")
-    output.add_argument("--csv", choices=commands.TABLES, type=str.lower, help="Print this table of the result as CSV.")
+    tables = [*commands.TABLES, *commands.HORIZON_TABLES]
+    output.add_argument("--csv", choices=tables, type=str.lower, help="Print this table of the result as CSV.")
     solve.add_argument("--report", metavar="OUT.html", help="Also write the web page's view as one file.")
     solve.epilog = _EXIT_CODES
 

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import TypeVar
 
+from opfd.cli.day import day_totals, start_of
 from opfd.cli.terminal import table
 from opfd.schemas.result import Binding, Envelope, Notice, Result, Setpoint, TapResult, Validation, Violation
 
 _LISTED = 10  # rows of a table other than the setpoints
 _CURTAILED_KW = 0.005  # less than this is printed as 0.00
 _PRINTED_SLACK = 0.01  # of the last digit: the solver stops a little short of a device's rating
+
+Limit = TypeVar("Limit", Binding, Violation)
 
 _STOPS = {
     "optimal": "Optimal.",
@@ -20,15 +24,18 @@ _STOPS = {
 
 
 def describe_result(result: Result) -> Iterator[str]:
+    if result.periods and result.setpoints:
+        yield from (f"The first period, from {start_of(result, 0)}; --csv schedule lists them all.", "")
     yield from _setpoints(result.setpoints) if result.envelopes is None else _envelopes(result.envelopes)
     yield from _taps(result.taps or [])
-    yield from _binding(result.binding or [], "cost welfare" if result.envelopes is None else "bound the envelopes")
-    yield from _violations(result.violations)
+    yield from _binding(result)
+    yield from _violations(result)
     yield from _warnings(result.warnings)
     yield f"{_STOPS[result.status]} {_limits(result)}"
-    yield from _totals(result)
+    yield from day_totals(result) if result.periods else _totals(result)
     steps = _count(sum(run.newton_steps for run in result.runs), "Newton step")
-    yield f"Welfare {result.welfare:,.2f} after {steps}, in {result.timing.solve_ms:,.1f} ms."
+    welfare = "Mean welfare" if result.periods else "Welfare"
+    yield f"{welfare} {result.welfare:,.2f} after {steps}, in {result.timing.solve_ms:,.1f} ms."
 
 
 def caveats(result: Result) -> Iterator[str]:
@@ -72,23 +79,42 @@ def _taps(taps: list[TapResult]) -> list[str]:
     return _section("Taps (in steps from neutral)", lines) if rows else []
 
 
-def _binding(binding: list[Binding], what_they_do: str) -> list[str]:
+def _binding(result: Result) -> list[str]:
     """A device's own limits, such as the sun that it has, are no news to an operator."""
+    of_grid = [one for one in result.binding or [] if one.table != "devices" or one.limit in ("v_min", "v_max")]
     rows = [
-        (one.table, one.id, one.limit, f"{one.bound:z.6g} {one.unit}", f"{one.welfare_per_percent:,.2f}")
-        for one in binding
-        if one.table != "devices" or one.limit in ("v_min", "v_max")
+        (one.table, one.id, one.limit, f"{one.bound:z.6g} {one.unit}", f"{one.welfare_per_percent:,.2f}", *when)
+        for one, when in _each_once(result, of_grid)
     ]
-    header = ("table", "id", "limit", "bound", "welfare per 1% more")
-    return _shortened(f"Grid limits that {what_they_do}", "<<<>>", header, rows)
+    header = ("table", "id", "limit", "bound", "welfare per 1% more", *_when_header(result, "dearest"))
+    what_they_do = "cost welfare" if result.envelopes is None else "bound the envelopes"
+    return _shortened(f"Grid limits that {what_they_do}", "<<<".ljust(len(header), ">"), header, rows)
 
 
-def _violations(violations: list[Violation]) -> list[str]:
+def _violations(result: Result) -> list[str]:
     rows = [
-        (one.table, one.id, one.limit, f"{one.value:z.6g} {one.unit}", f"{one.bound:z.6g} {one.unit}")
-        for one in violations
+        (one.table, one.id, one.limit, f"{one.value:z.6g} {one.unit}", f"{one.bound:z.6g} {one.unit}", *when)
+        for one, when in _each_once(result, result.violations)
     ]
-    return _shortened("Violations, worst first", "<<<>>", ("table", "id", "limit", "value", "bound"), rows)
+    header = ("table", "id", "limit", "value", "bound", *_when_header(result, "worst"))
+    return _shortened("Violations, worst first", "<<<".ljust(len(header), ">"), header, rows)
+
+
+def _each_once(result: Result, limits: list[Limit]) -> list[tuple[Limit, tuple[str, ...]]]:
+    """With a horizon, each limit's first row, with its period and in how many periods the limit has one."""
+    if not result.periods:
+        return [(one, ()) for one in limits]
+    groups: dict[tuple[str, str, str], list[Limit]] = {}
+    for one in limits:
+        groups.setdefault((one.table, one.id, one.limit), []).append(one)
+    return [
+        (rows[0], (f"{rows[0].period} ({start_of(result, rows[0].period or 0)})", f"{len(rows):,}"))
+        for rows in groups.values()
+    ]
+
+
+def _when_header(result: Result, which: str) -> tuple[str, ...]:
+    return (f"{which} period", "periods") if result.periods else ()
 
 
 def _warnings(warnings: list[Notice]) -> list[str]:
@@ -98,6 +124,10 @@ def _warnings(warnings: list[Notice]) -> list[str]:
 def _limits(result: Result) -> str:
     if result.within_limits and result.envelopes is not None:
         return "Any mix of powers inside these envelopes keeps every limit."
+    if result.periods and result.envelopes is None and result.within_limits:
+        return "This schedule keeps every limit in every period."
+    if result.periods and not result.within_limits:
+        return _broken_periods(result)
     if result.within_limits:
         return "These setpoints keep every limit."
     what = "setpoints" if result.envelopes is None else "envelopes"
@@ -105,6 +135,15 @@ def _limits(result: Result) -> str:
         in_part = any(bus.vm_pu is not None for bus in result.buses or [])
         return f"No power flow was found for these {what}{' in one island or more' * in_part}."
     return f"These {what} violate {_count(len(result.violations), 'limit')}."
+
+
+def _broken_periods(result: Result) -> str:
+    periods = result.periods or []
+    what = "This schedule violates" if result.envelopes is None else "These envelopes violate"
+    limits = _count(len(_each_once(result, result.violations)), "limit")
+    broken = f"{sum(not one.within_limits for one in periods):,} of {_count(len(periods), 'period')}"
+    flowless = {one.period for one in result.violations if one.limit == "power_balance"}
+    return f"{what} {limits}, in {broken}." + f" No power flow was found in {len(flowless):,}." * bool(flowless)
 
 
 def _totals(result: Result) -> Iterator[str]:

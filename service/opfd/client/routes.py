@@ -20,6 +20,7 @@ from opfd.schemas.jobs import Job, JobKind, JobPage, JobState, JobSummary
 from opfd.schemas.networks import (
     NETWORK_ID,
     LatestEnvelopes,
+    LatestSchedule,
     LatestSetpoints,
     LatestTaps,
     MeasurementResult,
@@ -152,6 +153,10 @@ class Client:
     def get_envelopes(self, network_id: str) -> LatestEnvelopes:
         """A network's envelopes, if its latest measurements came with `goal="envelopes"`: see `valid_until`."""
         return self._call(LatestEnvelopes, "GET", f"{_path('networks', network_id)}/envelopes")
+
+    def get_schedule(self, network_id: str) -> LatestSchedule:
+        """A network's schedule and periods, if its latest measurements were solved with a horizon."""
+        return self._call(LatestSchedule, "GET", f"{_path('networks', network_id)}/schedule")
 
     def _pages(self, model: type[JobPage | NetworkPage], path: str, query: dict[str, Any]) -> Iterator[Any]:
         while True:

@@ -18,7 +18,7 @@ def finite(column: Floats) -> list[float | None]:
 
 
 def capabilities(units: Injections) -> Table:
-    return from_columns(
+    rows = from_columns(
         id=units.ids,
         kind=units.kinds,
         bus_index=units.bus.tolist(),
@@ -32,3 +32,7 @@ def capabilities(units: Injections) -> Table:
         q_per_p=finite(units.q_per_p),
         cuts=[units.cuts[row].tolist() if row in units.cuts else [] for row in range(len(units.ids))],
     )
+    if stores := units.stores:
+        for row, capacity, energy in zip(stores.row, stores.capacity.tolist(), stores.energy.tolist(), strict=True):
+            rows[row] |= {"capacity_kwh": capacity, "energy_kwh": energy}
+    return rows

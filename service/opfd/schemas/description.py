@@ -82,6 +82,9 @@ class DescribedCustomer(BaseModel):
 class DescribedDevice(DescribedCustomer, DescribedInjection):
     """A device, with its capability. A limit that it does not have is null."""
 
+    capacity_kwh: float | None = about("Only for a store: the most that it holds.", 10.0, "kWh", default=None)
+    energy_kwh: float | None = about("Only for a store: what it holds now.", 4.0, "kWh", default=None)
+
 
 class DescribedLoad(DescribedCustomer):
     """A fixed load. Its power is counted at its bus."""

@@ -7,7 +7,18 @@ from pydantic import BaseModel
 from opfd.schemas.fields import about
 from opfd.schemas.jobs import EXAMPLE_ID
 from opfd.schemas.options import Options
-from opfd.schemas.result import Envelope, Notice, Result, Setpoint, Status, TapResult, Validation, Violation
+from opfd.schemas.result import (
+    DeviceSchedule,
+    Envelope,
+    Notice,
+    Period,
+    Result,
+    Setpoint,
+    Status,
+    TapResult,
+    Validation,
+    Violation,
+)
 
 NETWORK_ID = r"^[^/\x00-\x1f\x7f]{1,128}$"
 
@@ -44,7 +55,11 @@ class _Latest(BaseModel):
     valid_until: datetime = about(*_VALID_UNTIL)
     status: Status = about("The solve's status.", "optimal")
     within_limits: bool = about("Whether these setpoints keep every limit.", True)
-    violations: list[Violation] = about("The limits that are not kept, worst first.", [], default_factory=list)
+    violations: list[Violation] = about(
+        "The limits that are not kept, worst first. Of a horizon's later periods, only each limit's worst.",
+        [],
+        default_factory=list,
+    )
     warnings: list[Notice] = about("What to know about the readings and the answer.", [], default_factory=list)
 
 
@@ -66,6 +81,18 @@ class LatestEnvelopes(_Latest):
     """The operating envelopes for a network's latest measurements."""
 
     envelopes: list[Envelope] = about("One per device, in the order stored.", [])
+
+
+class LatestPeriods(_Latest):
+    """The grid in each period of a network's latest schedule."""
+
+    periods: list[Period] = about("One per period.", [])
+
+
+class LatestSchedule(LatestPeriods):
+    """The schedule for a network's latest measurements. `valid_until` is that of its first period's setpoints."""
+
+    schedule: list[DeviceSchedule] = about("One per device, in the order stored.", [])
 
 
 class StoredNetwork(Validation):

@@ -1,4 +1,4 @@
-"""Stored networks: a snapshot, the readings since, and the latest setpoints."""
+"""Stored networks: a snapshot, the readings since, and the latest setpoints and schedule."""
 
 import time
 from typing import Any, NamedTuple
@@ -38,6 +38,7 @@ class Update(NamedTuple):
     timestamp: str
     readings: bytes
     setpoints: bytes
+    schedule: bytes = b""  # empty without a horizon
 
 
 class Outcome(NamedTuple):
@@ -66,7 +67,7 @@ def put(connection: sa.Connection, network_id: str, snapshot: bytes, timestamp: 
     now = time.time()
     row = {"edition": new_id(), "timestamp": timestamp, "stored_at": now, "updated_at": now}
     row |= {table: counts.get(table, 0) for table in ("buses", "devices")}
-    row |= dict.fromkeys(("revision", "readings", "setpoints"))
+    row |= dict.fromkeys(("revision", "readings", "setpoints", "schedule"))
     created = version(connection, network_id) is None
     for table, key, values in ((networks, "id", row), (network_snapshots, "network_id", {"data": snapshot})):
         insert = upsert(connection, table).values({key: network_id, **values})
@@ -124,6 +125,12 @@ def setpoints(connection: sa.Connection, network_id: str) -> bytes | None:
     """None if there is no such network, and empty before its first measurements."""
     row = connection.execute(sa.select(networks.c.setpoints).where(networks.c.id == network_id)).first()
     return (row.setpoints or b"") if row else None
+
+
+def schedule(connection: sa.Connection, network_id: str) -> bytes | None:
+    """None if there is no such network, and empty unless its latest measurements were solved with a horizon."""
+    row = connection.execute(sa.select(networks.c.schedule).where(networks.c.id == network_id)).first()
+    return (row.schedule or b"") if row else None
 
 
 def page(connection: sa.Connection, wanted: PageQuery) -> list[dict[str, Any]]:

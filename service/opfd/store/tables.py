@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
-SCHEMA_REVISION = "0002"
+SCHEMA_REVISION = "0003"
 
 metadata = sa.MetaData()
 
@@ -57,6 +57,7 @@ networks = sa.Table(
     sa.Column("updated_at", sa.Double, nullable=False),
     sa.Column("setpoints", sa.LargeBinary),
     sa.Column("readings", sa.LargeBinary),  # all that measurements have changed since the PUT
+    sa.Column("schedule", sa.LargeBinary),  # apart from the setpoints, which are read far more often
 )
 
 network_snapshots = sa.Table(

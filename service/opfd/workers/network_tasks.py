@@ -14,9 +14,9 @@ from opfd.formats.snapshot.measurements import to_document, with_readings
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.formats.text.packing import unpack
-from opfd.schemas.networks import LatestSetpoints
 from opfd.schemas.result import Notice
 from opfd.workers.frames import Message
+from opfd.workers.latest import latest_of
 from opfd.workers.loop import Request, take_turn
 from opfd.workers.loop_state import State
 from opfd.workers.outcomes import options_of, solved
@@ -75,8 +75,8 @@ def export(task: Message, _monitor: pipeline.Monitor) -> Message:
 
 def measure(task: Message, monitor: pipeline.Monitor) -> Message:
     """`id`, `network`, `edition`, `revision`, `options`, `max_age_s`; the post, then the stored
-    readings and snapshot, which may be empty. Answers the result, the new readings and the latest setpoints, with the
-    `outcome` for the metrics; or `missing`."""
+    readings and snapshot, which may be empty. Answers the result, the new readings, the latest setpoints and schedule,
+    with the `outcome` for the metrics; or `missing`."""
     began, fields = time.perf_counter(), task.fields
     post, readings, snapshot = task.blobs
     held = _hold(fields["network"], fields["edition"], snapshot)
@@ -90,8 +90,7 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
     request = Request(fields["network"], fields["id"], options_of(task), fields["max_age_s"], now)
     result, held.state, held.warm = take_turn(held.state, post, request, held.warm, monitor=monitor, began=began)
     held.revision = fields["id"]
-    latest = {name: result[name] for name in LatestSetpoints.model_fields if name in result}
-    answer = solved(result, held.state.dump(), pipeline.to_json(latest))
+    answer = solved(result, held.state.dump(), *latest_of(result))
     answer.fields["outcome"] = {
         "status": result["status"],
         "violations": len(result["violations"]),

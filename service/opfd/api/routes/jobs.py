@@ -13,15 +13,16 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from opfd.api.exports import AS_CSV, VARIES, csv_reply, field_of, wants_csv
+from opfd.api.exports import AS_CSV, VARIES, csv_file, csv_reply, field_of, fields_of, wants_csv
 from opfd.api.operations import GRID, operation
 from opfd.api.problems import RefusalError, try_later
 from opfd.api.query import options_as_json, query_of
 from opfd.api.replies import BINARY, json_reply, page_reply
+from opfd.api.schedule_tables import schedule_csv
 from opfd.api.service import Service, service_of
 from opfd.schemas.jobs import EXAMPLE_ID, JOB_ID, Job, JobPage, JobQuery, JobSummary, TableQuery
 from opfd.schemas.options import Options
-from opfd.schemas.result import Envelope, Iteration, Residuals, Setpoint, TapResult
+from opfd.schemas.result import DeviceSchedule, Envelope, Iteration, Period, Residuals, Setpoint, TapResult
 from opfd.settings import MIB
 from opfd.store import jobs
 from opfd.store.database import StoreUnavailableError
@@ -119,6 +120,21 @@ async def get_job_envelopes(request: Request, job_id: JobId) -> Response:
     return await _table(request, job_id, "envelopes", Envelope)
 
 
+@router.get(
+    "/{job_id}/schedule", **operation(list[DeviceSchedule], query=TableQuery, refuses=(404, 409), responses=AS_CSV)
+)
+async def get_job_schedule(request: Request, job_id: JobId) -> Response:
+    """The result's `schedule`; as CSV, a row per device and period. 409 unless the job is done, and 404 unless it had
+    a horizon."""
+    return await _over_the_horizon(request, job_id, "schedule")
+
+
+@router.get("/{job_id}/periods", **operation(list[Period], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_periods(request: Request, job_id: JobId) -> Response:
+    """The result's `periods`. 409 unless the job is done, and 404 unless it had a horizon."""
+    return await _over_the_horizon(request, job_id, "periods")
+
+
 @router.get("/{job_id}/history", **operation(list[Iteration], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_history(request: Request, job_id: JobId) -> Response:
     """The result's `history`. 409 unless the job is done."""
@@ -128,7 +144,7 @@ async def get_job_history(request: Request, job_id: JobId) -> Response:
 @router.get("/{job_id}/residuals", **operation(Residuals, refuses=(404, 409)))
 async def get_job_residuals(request: Request, job_id: JobId) -> Response:
     """The result's `residuals`. 409 unless the job is done."""
-    return json_reply(await _result_field(request, job_id, "residuals"))
+    return json_reply(field_of(await _result(request, job_id), "residuals"))
 
 
 @router.get(
@@ -159,18 +175,28 @@ async def find_job(
     raise RefusalError(404, f"There is no job {job_id[:64]!r}. Finished jobs are kept for a limited time.")
 
 
-async def _result_field(request: Request, job_id: str, name: str) -> bytes:
+async def _result(request: Request, job_id: str) -> bytes:
     summary, result = await find_job(service_of(request), job_id, "result")
     if not result:
         raise RefusalError(409, f"The job has no result: its state is {summary['state']}.")
-    return field_of(result, name)
+    return result
 
 
 async def _table(request: Request, job_id: str, name: str, row: type[BaseModel]) -> Response:
-    is_csv, table = wants_csv(request), await _result_field(request, job_id, name)
+    is_csv, table = wants_csv(request), field_of(await _result(request, job_id), name)
     if not table and name == "envelopes":
         raise RefusalError(404, "The job was solved for setpoints. Submit it with goal=envelopes.")
     table = table or b"[]"
     if is_csv:
         return await csv_reply(f"{name}-{job_id}", orjson.loads(table), row.model_fields)
     return json_reply(table, headers=VARIES)
+
+
+async def _over_the_horizon(request: Request, job_id: str, name: str) -> Response:
+    is_csv, fields = wants_csv(request), fields_of(await _result(request, job_id))
+    if name not in fields:
+        raise RefusalError(404, "The job was solved for one instant. Give its snapshot a horizon.")
+    if not is_csv:
+        return json_reply(bytes(fields[name]), headers=VARIES)
+    document = {field: orjson.loads(bytes(fields[field])) for field in ("timestamp", "periods", name)}
+    return csv_file(f"{name}-{job_id}", await asyncio.to_thread(schedule_csv, document, name))

@@ -12,16 +12,19 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from opfd.api.exports import AS_CSV, VARIES, csv_reply, wants_csv
+from opfd.api.exports import AS_CSV, VARIES, csv_file, csv_reply, fields_of, wants_csv
 from opfd.api.operations import GRID, MEASUREMENTS, SNAPSHOT, operation
 from opfd.api.problems import RefusalError, try_later
 from opfd.api.query import query_of
 from opfd.api.replies import json_reply, page_reply
+from opfd.api.schedule_tables import schedule_csv
 from opfd.api.service import Service, service_of
 from opfd.schemas.jobs import PageQuery, TableQuery
 from opfd.schemas.networks import (
     NETWORK_ID,
     LatestEnvelopes,
+    LatestPeriods,
+    LatestSchedule,
     LatestSetpoints,
     LatestTaps,
     MeasurementOptions,
@@ -132,6 +135,35 @@ async def get_network_envelopes(request: Request, network_id: NetworkId) -> Resp
     return await _as_csv(document, "envelopes", Envelope) if as_csv else _as_json(document, LatestEnvelopes)
 
 
+@router.get("/{network_id}/schedule", **operation(LatestSchedule, query=TableQuery, refuses=(404,), responses=AS_CSV))
+async def get_network_schedule(request: Request, network_id: NetworkId) -> Response:
+    """The schedule for the latest measurements, expired or not; as CSV, a row per device and period. 404 unless those
+    were solved with a horizon."""
+    return await _over_the_horizon(request, network_id, "schedule", LatestSchedule)
+
+
+@router.get("/{network_id}/periods", **operation(LatestPeriods, query=TableQuery, refuses=(404,), responses=AS_CSV))
+async def get_network_periods(request: Request, network_id: NetworkId) -> Response:
+    """The grid in each period of the latest schedule, expired or not. 404 unless there is one."""
+    return await _over_the_horizon(request, network_id, "periods", LatestPeriods)
+
+
+async def _over_the_horizon(request: Request, network_id: str, table: str, model: type[BaseModel]) -> Response:
+    as_csv, latest = (
+        wants_csv(request),
+        await service_of(request).database.read(networks.schedule, _possible(network_id)),
+    )
+    if latest is None:
+        raise _not_found(network_id)
+    if not latest:
+        raise RefusalError(404, f"The network {network_id!r} has no schedule. Post measurements with a horizon to it.")
+    fields = {name: bytes(text) for name, text in fields_of(latest).items() if name in model.model_fields}
+    if not as_csv:
+        return _as_json({name: orjson.Fragment(text) for name, text in fields.items()}, model)
+    document = {name: orjson.loads(text) for name, text in fields.items()}
+    return csv_file(f"{table}-{document['id']}", await asyncio.to_thread(schedule_csv, document, table, _IN_EVERY_ROW))
+
+
 async def _latest(request: Request, network_id: str, wanted: str = "setpoints") -> bytes:
     latest = await service_of(request).database.read(networks.setpoints, _possible(network_id))
     if latest is None:
@@ -164,8 +196,8 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
         for lost in range(_ROUNDS):
             job_id = request.scope["job_id"] = new_id()
             version, answer = await _measure(service, network_id, job_id, options, post)
-            result, readings, setpoints = answer.blobs
-            update = networks.Update(job_id, answer.fields["timestamp"], readings, setpoints)
+            result, *kept = answer.blobs
+            update = networks.Update(job_id, answer.fields["timestamp"], *kept)
             outcome = networks.Outcome(**answer.fields["outcome"])
             if await service.database.write(networks.advance, network_id, version, update, outcome):
                 service.record(job_id, "measurements", service.settled(options), post, answer)

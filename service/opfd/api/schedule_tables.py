@@ -1,0 +1,39 @@
+"""A result's `schedule` and `periods` as flat tables, in which each row says when its period starts."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from opfd.api.exports import as_csv
+from opfd.schemas.result import Period
+from opfd.schemas.times import time_after
+
+_WHEN = ("period", "start", "start_s", "duration_s")
+_POWERS = ("p_kw", "q_kvar", "curtailed_kw")
+
+Row = dict[str, Any]
+
+
+def schedule_csv(document: Mapping[str, Any], table: str, in_every_row: tuple[str, ...] = ()) -> bytes:
+    """`document` has `timestamp`, `periods`, the table itself and the fields that go `in_every_row`, unless a period
+    has its own."""
+    common = {name: document[name] for name in in_every_row}
+    periods = [common | one | {"start": _start(document["timestamp"], one)} for one in document["periods"]]
+    if table == "periods":
+        return as_csv(periods, dict.fromkeys((*_WHEN, *Period.model_fields, *common)))
+    devices = document["schedule"]
+    has_envelopes = any(device.get("export_kw") for device in devices)
+    series = (*_POWERS, "export_kw", "import_kw") if has_envelopes else (*_POWERS, "energy_kwh")
+    whens = [{name: period[name] for name in _WHEN} | common for period in periods]
+    return as_csv(_by_device_and_period(devices, whens, series), ("id", *_WHEN, *series, *common))
+
+
+def _start(timestamp: str | None, period: Row) -> str | None:
+    start = time_after(timestamp, period["start_s"])
+    return start.isoformat().replace("+00:00", "Z") if start else None
+
+
+def _by_device_and_period(devices: list[Row], whens: list[Row], series: tuple[str, ...]) -> Iterator[Row]:
+    for device in devices:
+        columns = [device.get(name) or [None] * len(whens) for name in series]
+        for when, *values in zip(whens, *columns, strict=True):
+            yield {"id": device["id"], **when, **dict(zip(series, values, strict=True))}
