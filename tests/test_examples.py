@@ -3,7 +3,7 @@ from itertools import product
 
 import pytest
 
-from examples import envelopes, utilities
+from examples import envelopes, schedules, utilities
 from opfd import pipeline
 from opfd.formats.snapshot.measurements import apply_measurements
 from opfd.formats.snapshot.reader import read_snapshot
@@ -74,6 +74,11 @@ def test_the_utilities_page_shows_what_its_script_prints(capsys):
 def test_the_envelopes_page_shows_what_its_script_prints(capsys):
     envelopes.main()
     assert capsys.readouterr().out in (EXAMPLES.parent / "docs" / "envelopes.md").read_text()
+
+
+def test_the_schedules_page_shows_what_its_script_prints(capsys):
+    schedules.main()
+    assert capsys.readouterr().out in (EXAMPLES.parent / "docs" / "schedules.md").read_text()
 
 
 def test_opendss_finds_the_usual_export_limits_unsafe_and_the_envelopes_safe_at_every_corner():
