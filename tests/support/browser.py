@@ -26,7 +26,7 @@ def chromium():
 
 
 @contextlib.contextmanager
-def watched_page(browser, width=1400, height=900, **context):
+def watched_page(browser, width=1400, height=900, zone="UTC", **context):
     """Fails on a script's error, a breach of the content security policy, or a request to another host."""
     faults = []
 
@@ -39,7 +39,7 @@ def watched_page(browser, width=1400, height=900, **context):
         if not request.url.startswith(("http://127.0.0.1:", "file:", "blob:")):
             faults.append(request.url)
 
-    page = browser.new_page(viewport={"width": width, "height": height}, timezone_id="UTC", **context)
+    page = browser.new_page(viewport={"width": width, "height": height}, timezone_id=zone, **context)
     page.on("pageerror", lambda error: faults.append(error.stack))
     page.on("console", on_console)
     page.on("request", on_request)

@@ -24,7 +24,7 @@ router = APIRouter(tags=["page"])
 
 _PACKAGE = Path(__file__).parents[1]
 # pyproject.toml puts the same ones into the wheel.
-_EXAMPLES = ("village.json", "village-evening.json", "four-wire.json", "four-wire.dss")
+_EXAMPLES = ("village.json", "village-evening.json", "village-day.json", "four-wire.json", "four-wire.dss")
 _TYPES = {
     ".html": "text/html",
     ".css": "text/css",

@@ -152,9 +152,14 @@ function reasons(device) {
     device.curtailed &&
       price != null &&
       `One more kW injected at its bus would ${price < 0 ? "cost" : "gain"} ${significant(Math.abs(price))} in welfare elsewhere.`,
+    holding(device),
     reached && `It is held by its own ${reached}.`,
     unlimited && "Where it has no limit, the region goes on beyond the drawing.",
   ];
+}
+
+function holding({ capacity_kwh, energy_kwh }) {
+  return capacity_kwh && `It holds ${quantity(energy_kwh, "kWh", 3)} of ${quantity(capacity_kwh, "kWh")} now.`;
 }
 
 function envelopeReasons(device) {
@@ -163,5 +168,6 @@ function envelopeReasons(device) {
     device.curtailed
       ? `That withholds ${quantity(device.curtailed_kw, "kW", 3)} of what it is able to do now.`
       : "That is all that it is able to do now.",
+    holding(device),
   ];
 }

@@ -18,7 +18,7 @@ export async function followNetwork(screen, id) {
     const description = await get(`${path}/description`, options);
     const job = description.result_id && (await get(jobPath(description.result_id), options).catch(nullIfGone));
     // Records are kept for a limited time, and the latest setpoints for as long as the network.
-    const result = job?.result ?? (latest?.id === description.result_id ? latest : null);
+    const result = job?.result ?? (latest?.id === description.result_id ? await withSchedule(latest, options) : null);
     await buttonReleased(asking.signal);
     if (paused || (description.result_id && !result && shown)) return;
     if (!result && JSON.stringify(description) === JSON.stringify(shown?.description)) return;
@@ -31,11 +31,16 @@ export async function followNetwork(screen, id) {
       );
     else if (!job)
       screen.note(
-        `The record of this solve is no longer kept, only its ${answerOf(result)}.`,
+        `The record of this solve is no longer kept, only its ${result.schedule ? "schedule" : answerOf(result)}.`,
         offerFullSolve(screen, id, path, askedFor(result)),
       );
     else if (!result.buses) noteSetpointsOnly(screen, result, id, path, askedFor(result, job));
     else screen.note();
+  }
+
+  async function withSchedule(latest, options) {
+    const scheduled = await get(`${path}/schedule`, options).catch(nullIfGone);
+    return scheduled?.id === latest.id ? { ...latest, ...scheduled } : latest;
   }
 
   function report() {

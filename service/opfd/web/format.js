@@ -30,6 +30,9 @@ const LIMITS = {
   pf_min: "power factor limit",
   capability_curve: "capability curve",
   unbalance: "unbalance limit",
+  energy_min: "least energy",
+  energy_max: "capacity",
+  energy_end: "end energy",
   power_balance: "power balance",
 };
 
@@ -52,11 +55,12 @@ export function significant(value, digits = 3) {
   return size >= 10 ** digits ? fixed(value, 0) : d3.format(`,.${digits}~r`)(value);
 }
 
-/** A value in one of the result's units; kW, kvar and kVA turn into mega when large. */
+/** A value in one of the result's units; kW, kvar, kVA and kWh turn into mega when large. */
 export function quantity(value, unit, digits = 4) {
   if (value == null) return null;
-  if (["kW", "kvar", "kVA"].includes(unit)) {
-    if (Math.abs(value) >= 1000) return `${significant(value / 1000, digits)}\u00a0M${unit.slice(1)}`;
+  if (["kW", "kvar", "kVA", "kWh"].includes(unit)) {
+    if (Math.abs(value) >= (unit === "kWh" ? 1e4 : 1000))
+      return `${significant(value / 1000, digits)}\u00a0M${unit.slice(1)}`;
     return `${significant(Math.round(value * 1000) / 1000, digits)}\u00a0${unit}`;
   }
   return significant(value, digits) + ({ none: "", degree: "°", "%": "%" }[unit] ?? `\u00a0${unit}`);
@@ -70,8 +74,14 @@ export function duration(ms) {
   return ms < 1000 ? `${significant(ms, 2)} ms` : `${significant(ms / 1000, 2)} s`;
 }
 
+/** As the service reads it: a time without a zone is in UTC. */
+export function dateOf(timestamp) {
+  const text = (timestamp ?? "").trim().toUpperCase().replace(" ", "T");
+  return new Date(/T[\d:.]+$/.test(text) ? `${text}Z` : text);
+}
+
 /** In the reader's time zone, which it names. */
 export function moment(text) {
-  const date = new Date(text);
+  const date = dateOf(text);
   return Number.isNaN(date.getTime()) ? text : date.toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "long" });
 }

@@ -2,6 +2,7 @@
 
 import { button, el, fill, name, panel } from "./dom.js";
 import { NOTHING, answerOf, capital, kindOf, limitName, quantity, significant } from "./format.js";
+import { startOf } from "./horizon.js";
 import { symbol } from "./legend.js";
 import { whyNoFlow, whyNoRecord } from "./model.js";
 import { pager } from "./pager.js";
@@ -13,6 +14,11 @@ const NOTES = {
     violated: "Each at its own worst mix of powers. The worst comes first.",
     binding: "Each is reached at its own worst mix of powers. Gain: what the fair shares win if it were 1% wider.",
   },
+};
+
+const OVER_PERIODS = {
+  violated: " Each is listed in its worst period, with how many more it is violated in.",
+  binding: " That is the mean over the horizon. Each is listed in its dearest period, with how many more it binds in.",
 };
 
 export function limitsPanel(state) {
@@ -34,29 +40,36 @@ export function limitsPanel(state) {
       el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
       elementCell(state, limit, limit.limit),
       byPhase && el("td", {}, limit.phase ? phasesAt(limit.element, limit.phase) : NOTHING),
+      state.model.horizon && periodCell(state.model.horizon, limit),
       el("td.number", {}, quantity(limit.bound, limit.unit)),
       el("td.number", {}, violated ? quantity(limit.value, limit.unit, 5) : significant(limit.welfare_per_percent)),
     );
   }
 
   function render() {
-    const { limits, result } = state.model;
+    const { ranked, result, horizon } = state.model;
+    const violated = !result?.within_limits;
+    const limits = ranked.filter((limit) => limit.state === ranked[0].state);
     if (explain(!limits.length && whyNone(state.model))) return;
-    const violated = !result.within_limits;
     const byPhase = limits.some((limit) => limit.phase);
     const heading = (spec) => (text) => text && el(spec, { scope: "col" }, text);
     const head = el(
       "tr",
       {},
-      [violated ? "Violated" : "Binding", "Where", byPhase && "Phase"].map(heading("th")),
+      [violated ? "Violated" : "Binding", "Where", byPhase && "Phase", horizon && "From"].map(heading("th")),
       ["Limit", violated ? "Reached" : "Gain"].map(heading("th.number")),
     );
     const body = pages.slice(limits).map((limit) => row(limit, byPhase));
     fill(table, el("thead", {}, head), el("tbody", {}, body));
-    fill(note, NOTES[answerOf(result)][violated ? "violated" : "binding"]);
+    fill(note, NOTES[answerOf(result)][limits[0].state], horizon && OVER_PERIODS[limits[0].state]);
   }
 
   return { node, render };
+}
+
+function periodCell(horizon, { period, times }) {
+  const more = times > 1 && el("small", {}, ` +${times - 1}`);
+  return el("td", { "data-column": "period", title: `Period ${period}` }, startOf(horizon, period), more);
 }
 
 /** The element of a result's row, as a link that chooses it. `aspect` tells that element's rows apart. */

@@ -3,6 +3,7 @@
 import { addEnvelope } from "./envelopes.js";
 import { growForest } from "./forest.js";
 import { answerOf } from "./format.js";
+import { eachOnce, horizonOf } from "./horizon.js";
 import { addBanks, addPhases } from "./phases.js";
 
 const GENERATING = ["pv", "wind", "generator"];
@@ -44,6 +45,9 @@ export function buildModel({ description, result, exact = true, margin }) {
     if (envelopes) addEnvelope(device, envelopes.get(device.id), isExact);
     else addShares(device);
   }
+  const horizon = horizonOf(result);
+  for (const row of result?.schedule ?? []) byKey.get(`devices/${row.id}`).schedule = row;
+  const limits = attachLimits(result, byKey);
 
   const buses = points.filter((bus) => bus.id != null);
   const forest = growForest(points);
@@ -69,7 +73,10 @@ export function buildModel({ description, result, exact = true, margin }) {
     branches,
     sources,
     devices,
-    limits: attachLimits(result, byKey),
+    stores: devices.filter((device) => device.schedule?.energy_kwh),
+    horizon,
+    limits: limits.filter((limit) => !limit.period), // what is drawn, which is the first period
+    ranked: horizon ? eachOnce(limits, horizon) : limits,
     errors: (result?.model_errors ?? []).map(withElement),
     taps,
     forest,
@@ -111,7 +118,7 @@ function addShares(device) {
   device.curtailed = device.share > CURTAILED_SHARE && device.curtailed_kw >= 1e-3;
 }
 
-/** Violations, worst first, and then what binds. An element's `mark` is the first of its own. */
+/** Violations, worst first, and then what binds. An element's `mark` is the first of its own in the first period. */
 function attachLimits(result, byKey) {
   const limits = [
     ...(result?.violations ?? []).map((limit) => ({ ...limit, state: "violated" })),
@@ -119,7 +126,7 @@ function attachLimits(result, byKey) {
   ];
   for (const limit of limits) {
     limit.element = byKey.get(`${limit.table}/${limit.id}`);
-    if (!limit.element) continue;
+    if (!limit.element || limit.period) continue;
     limit.element.limits.push(limit);
     limit.element.mark ??= limit.state;
   }

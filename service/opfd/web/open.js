@@ -5,7 +5,7 @@ import { button } from "./dom.js";
 import { answerOf } from "./format.js";
 
 const READ_OPTIONS = ["format", "control", "master", "taps", "v_min_pu", "v_max_pu"];
-const ASKED_OF_A_NETWORK = ["taps", "goal", "load_margin_percent"];
+const ASKED_OF_A_NETWORK = ["taps", "goal", "load_margin_percent", "valid_for_s"];
 
 export const marginOf = (job) => job?.options.load_margin_percent;
 

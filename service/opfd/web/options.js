@@ -29,8 +29,10 @@ export async function offerByContent(body, signal) {
   else if (inZip ? inZip.length : /^[ \t]*new\s.*circuit\./im.test(beginning)) offerFor("opendss");
 }
 
-export function offerFor(format) {
-  for (const field of fields) field.hidden = !field.dataset.for.split(" ").includes(format);
+/** `more` is "stores" for a grid that has some and no horizon. */
+export function offerFor(format, more) {
+  for (const field of fields)
+    field.hidden = !field.dataset.for.split(" ").some((one) => one === format || one === more);
   if (scripts.length < 2) master.parentElement.hidden = true;
   taps.options[0].text = format === "opendss" ? "Settled" : "As in the file";
 }

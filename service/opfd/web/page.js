@@ -54,7 +54,7 @@ async function run(title, task, again = null) {
     show: whileCurrent((subject) => {
       if (first) beginView(again);
       showInView(subject);
-      if (again) offerFor(subject.description.format);
+      if (again) offerFor(subject.description.format, hasStoresForAnInstant(subject) && "stores");
       if (first) view.querySelector("h2").focus();
       first = false;
     }),
@@ -70,6 +70,9 @@ async function run(title, task, again = null) {
     showStart(problem);
   }
 }
+
+const hasStoresForAnInstant = ({ description, result }) =>
+  !result.periods && description.devices.some((device) => device.capacity_kwh);
 
 function showBusy(text) {
   busy.textContent = text;

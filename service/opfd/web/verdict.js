@@ -3,7 +3,9 @@
 import { el, fill, name } from "./dom.js";
 import { allowance, totalOf } from "./envelopes.js";
 import { NOTHING, capital, count, duration, fixed, kindOf, limitName, percent, quantity } from "./format.js";
+import { during } from "./horizon.js";
 import { onPhase } from "./phases.js";
+import { horizonFigures, overTheHorizon } from "./summary.js";
 import { tapMoves } from "./taps.js";
 
 const STATUS = {
@@ -42,9 +44,7 @@ export function verdictPanel(state) {
           ? "good"
           : "short";
     const rest = result
-      ? model.hasEnvelopes
-        ? [room(model), tightest(model), promise(model)]
-        : [delivery(model), tightest(model), tapMoves(model)]
+      ? [opening(model), tightest(model), model.hasEnvelopes ? promise(model) : tapMoves(model)]
       : "The network is stored, and no measurements have been posted to it.";
     fill(
       sentence,
@@ -81,6 +81,11 @@ function generation({ devices }) {
 const kilowatts = (value) => quantity(value, "kW", 4);
 const lacksBalance = ({ limits }) => limits[0]?.limit === "power_balance";
 
+function opening(model) {
+  if (model.horizon) return overTheHorizon(model);
+  return model.hasEnvelopes ? room(model) : delivery(model);
+}
+
 function delivery(model) {
   const { units, available, delivered } = generation(model);
   if (!model.devices.length) return "There is no device to control";
@@ -102,31 +107,38 @@ function promise({ result, devices, margin }) {
   return ` Any mix of powers inside the envelopes keeps every limit${loads}.`;
 }
 
-function tightest({ result, limits, buses, hasEnvelopes }) {
+function tightest({ result, ranked: limits, buses, hasEnvelopes, horizon }) {
   const [first] = limits;
+  const when = first && during(horizon, first);
   const place = first && [kindOf(first.table, first.id), name(first.id), onPhase(first)];
   const bound = first && quantity(first.bound, first.unit);
   if (first?.limit === "power_balance") {
-    const opening = result.status === "infeasible" ? "no power flow exists" : "no power flow was found";
+    const lack = result.status === "infeasible" ? "no power flow exists" : "no power flow was found";
     const without = buses.filter((bus) => bus.lacksFlow).length;
-    const part = without ? ` for ${fixed(without, 0)} of the ${count(buses.length, "bus", "buses")}` : "";
-    return [`, but ${opening}${part}: the balance fails most at `, place, "."];
+    const part = without && !horizon ? ` for ${fixed(without, 0)} of the ${count(buses.length, "bus", "buses")}` : "";
+    return [`, but ${lack}${part}${when}: the balance fails most at `, place, "."];
   }
   if (first?.state === "violated") {
-    const least =
-      result.status === "infeasible" && (hasEnvelopes ? " Not even zero is safe." : " No setpoints keep every limit.");
-    const which =
-      limits.length === 1 ? "one limit is violated:" : `${count(limits.length, "limit")} are violated; the worst is`;
+    const none = horizon ? " No schedule keeps every limit." : " No setpoints keep every limit.";
+    const least = result.status === "infeasible" && (hasEnvelopes ? " Not even zero is safe." : none);
+    const violated = limits.filter(({ state }) => state === "violated").length;
+    if (first.limit === "energy_end") {
+      const others = violated > 1 && ` That is the worst of ${count(violated, "limit")} that are violated.`;
+      const short = ` ends with ${quantity(first.value, first.unit)}, short of the ${bound} that it should have.`;
+      return [", but ", place, short, others, least];
+    }
+    const which = violated === 1 ? "one limit is violated:" : `${count(violated, "limit")} are violated; the worst is`;
     return [
       `, and ${which} the ${limitName(first.limit)} of `,
       place,
-      `, at ${quantity(first.value, first.unit, 5)} against ${bound}.`,
+      `, at ${quantity(first.value, first.unit, 5)} against ${bound}${when && `,${when}`}.`,
       least,
     ];
   }
   if (first) {
     const does = hasEnvelopes ? "narrows the envelopes" : "costs";
-    return [`, and the grid limit that ${does} most is the ${limitName(first.limit)} of `, place, ` (${bound}).`];
+    const tail = ` (${bound})${when && `,${when}`}.`;
+    return [`, and the grid limit that ${does} most is the ${limitName(first.limit)} of `, place, tail];
   }
   if (!result.within_limits) return ", and not every limit is kept.";
   if (hasEnvelopes && result.status !== "optimal") return ", which may be less than the grid allows.";
@@ -161,7 +173,19 @@ function deviceFigures(model) {
 }
 
 function figuresOf(model) {
-  const { buses, branches, result, hasEnvelopes } = model;
+  const { result, hasEnvelopes, horizon } = model;
+  const steps = d3.sum(result.runs ?? [], (run) => run.newton_steps);
+  const meaning = horizon ? "the mean over the periods" : "of these setpoints";
+  return [
+    ...(horizon ? horizonFigures(model) : [...deviceFigures(model), ...gridFigures(model)]),
+    result.timing &&
+      !hasEnvelopes && ["Welfare", fixed(result.welfare, Math.abs(result.welfare) < 100 ? 3 : 1), meaning],
+    result.timing && ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
+  ].filter(Boolean);
+}
+
+function gridFigures(model) {
+  const { buses, branches, result } = model;
   const [low, high] = d3.extent(result.nodes ?? buses, (row) => row.vm_pu);
   const skewed = d3.greatest(buses, (bus) => bus.unbalance_percent ?? undefined);
   const without = buses.filter((bus) => bus.lacksFlow).length;
@@ -169,14 +193,10 @@ function figuresOf(model) {
     branches.filter((branch) => branch.loading_percent != null),
     (branch) => branch.loading_percent,
   );
-  const [dead, steps] = [
-    buses.filter((bus) => bus.energised === false).length,
-    d3.sum(result.runs ?? [], (run) => run.newton_steps),
-  ];
+  const dead = buses.filter((bus) => bus.energised === false).length;
   const allowed = fullest?.loading_percent > 100.5 && fullest.mark !== "violated" && ", which the file allows";
   const absent = model.hasFlow ? "no branch has a rating" : result.buses ? "no power flow" : "not in this result";
   return [
-    ...deviceFigures(model),
     model.hasFlow
       ? [
           "Voltage",
@@ -192,8 +212,5 @@ function figuresOf(model) {
       percent(fullest?.loading_percent),
       fullest ? [kindOf(fullest.table, fullest.id), name(fullest.id), onPhase(fullest), allowed] : absent,
     ],
-    result.timing &&
-      !hasEnvelopes && ["Welfare", fixed(result.welfare, Math.abs(result.welfare) < 100 ? 3 : 1), "of these setpoints"],
-    result.timing && ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
-  ].filter(Boolean);
+  ];
 }

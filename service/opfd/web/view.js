@@ -2,6 +2,7 @@
 
 import { capabilityPanel } from "./capability.js";
 import { convergencePanel, residualsPanel } from "./convergence.js";
+import { dayPanel } from "./day.js";
 import { el, fill, name } from "./dom.js";
 import { count, moment } from "./format.js";
 import { limitsPanel } from "./limits.js";
@@ -15,6 +16,7 @@ import { verdictPanel } from "./verdict.js";
 
 const PANELS = [
   verdictPanel,
+  dayPanel,
   mapPanel,
   profilePanel,
   limitsPanel,
@@ -31,6 +33,8 @@ const FORMATS = {
   pandapower: "pandapower file",
   opendss: "OpenDSS feeder",
 };
+
+const unusedBy = ({ schedule, curtailed_kw }) => (schedule ? d3.sum(schedule.curtailed_kw) : (curtailed_kw ?? 0));
 
 /** Fills `root`. Returns a function that shows {title, description, result, exact, margin} and keeps what is chosen. */
 export function createView(root, ...extras) {
@@ -65,16 +69,17 @@ export function createView(root, ...extras) {
     const parts = [
       description && `${FORMATS[description.format]} of ${count(model.buses.length, "bus", "buses")}`,
       model.byPhase && "Phase by phase",
+      model.horizon && count(model.horizon.periods.length, "period"),
       result?.timestamp && moment(result.timestamp),
       result && `Result\u00a0${result.id}`,
     ];
     fill(about, parts.filter(Boolean).join(" · "));
 
     root.classList.toggle("by-phase", model.byPhase);
+    root.classList.toggle("scheduled", Boolean(model.horizon));
     state.model = model;
     state.chosen = model.byKey.get(state.chosen?.key);
-    state.device =
-      model.byKey.get(state.device?.key) ?? d3.greatest(model.devices, (device) => device.curtailed_kw ?? 0);
+    state.device = model.byKey.get(state.device?.key) ?? d3.greatest(model.devices, unusedBy);
     for (const panel of panels) panel.render();
   };
 }
