@@ -133,11 +133,14 @@ class Program:
             else:
                 self.require(squared / limit**2, -np.inf, np.where(limit < np.inf, 1, np.inf))
 
-    def solver(self, **settings):
-        """A function that solves from a flat start. Building the model is not in its `seconds`."""
+    def cost(self):
         units, base = self.circuit.units, self.circuit.base_kva
         powers = zip(units, casadi.vertsplit(self.p * base), casadi.vertsplit(self.q * base), strict=True)
-        cost = self.violation if self.soft else -sum(unit.worth(p, q, casadi.log) for unit, p, q in powers) / base
+        return self.violation if self.soft else -sum(unit.worth(p, q, casadi.log) for unit, p, q in powers) / base
+
+    def solver(self, **settings):
+        """A function that solves from a flat start. Building the model is not in its `seconds`."""
+        units, base, cost = self.circuit.units, self.circuit.base_kva, self.cost()
         (x, *x_data), (g, *g_data) = (zip(*parts, strict=True) for parts in (self.variables, self.constraints))
         x = casadi.vertcat(*x)
         options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": QUIET | settings}

@@ -15,14 +15,13 @@ from opfd.arrays import Flags, Floats
 from opfd.solver.answer import Answer, Found, Origin, Purpose, Run
 from opfd.solver.driver import Driver
 from opfd.solver.flows import Flow, flow_at
-from opfd.solver.problem import AnyProblem, Problem, Solution, Status, split_prices
+from opfd.solver.problem import AnyProblem, Solution, Status, split_prices
 from opfd.solver.subproblem import Stop
 from opfd.studies.fallback import stopped
 from opfd.studies.relaxation import (
     NO_VIOLATION,
-    PLAUSIBLE,
     excesses,
-    is_held,
+    let_go,
     ranked,
     relaxed_to,
     with_units_at,
@@ -68,13 +67,9 @@ def _at_rest(driver: Driver, problem: AnyProblem) -> Flow:
     """With every device at its point nearest zero. A voltage that they cannot hold from there is let go."""
     zero = np.zeros((len(problem.unit_node), 2))
     flow = flow_at(problem, driver.pattern, zero, clock=driver.clock)
-    if flow.balanced or not isinstance(problem, Problem):
+    if flow.balanced or (unheld := let_go(problem)) is problem:
         return flow
-    by_devices = is_held(problem) & np.isnan(problem.reference_angle)
-    if not by_devices.any():
-        return flow
-    let_go = problem._replace(band=np.where(by_devices[:, None], PLAUSIBLE, problem.band))
-    loose = flow_at(let_go, driver.pattern, zero, clock=driver.clock)
+    loose = flow_at(unheld, driver.pattern, zero, clock=driver.clock)
     return loose if loose.balanced else flow
 
 

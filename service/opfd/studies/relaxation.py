@@ -97,6 +97,16 @@ def without(problem: AnyProblem, limits: Flags) -> AnyProblem:
     )
 
 
+def let_go(problem: AnyProblem, nodes: Flags | bool = True) -> AnyProblem:
+    """With no voltage that devices must hold at these nodes. The same object if there is none."""
+    if (
+        not isinstance(problem, Problem)
+        or not (held := is_held(problem) & np.isnan(problem.reference_angle) & nodes).any()
+    ):
+        return problem
+    return problem._replace(band=np.where(held[:, None], PLAUSIBLE, problem.band))
+
+
 def without_grid_limits(problem: AnyProblem) -> AnyProblem:
     return without(problem, np.ones(count_limits(problem), np.bool_))
 

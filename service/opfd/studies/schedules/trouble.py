@@ -6,12 +6,14 @@
 4. All are used as well as that allows.
 """
 
+from functools import partial
+
 import numpy as np
 
 from opfd.arrays import Flags, Floats
 from opfd.solver.answer import Answer, Doubt, Found, Origin, Purpose, Run
 from opfd.solver.driver import Driver
-from opfd.solver.ledgers import SHORT, first_ledger, untied
+from opfd.solver.ledgers import SHORT, untied
 from opfd.solver.problem import LOW, WEIGHT, AnyProblem, P, Status
 from opfd.solver.subproblem import Stop
 from opfd.studies import optimum
@@ -19,17 +21,26 @@ from opfd.studies.busbars import padded
 from opfd.studies.dark_islands import dark_nodes, emptied
 from opfd.studies.fallback import stopped
 from opfd.studies.islands import joined, part_of
-from opfd.studies.relaxation import relaxed_to, with_units_at, without
+from opfd.studies.relaxation import let_go, relaxed_to, with_units_at, without
 from opfd.studies.relief import A_HAIR, unkeepable_at, weigh
 from opfd.studies.schedules.periods import REACHED, ROOM, Periods
 
 
 def without_optimum(periods: Periods, shut: Flags, driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
     loose = untied(driver.problem)
-    dark = dark_nodes(loose, driver.clock)
-    dark[first_ledger(loose) :] = False
-    if dark.any():
-        return _around_the_dark(periods, shut, driver, dark)
+    dark = dark_nodes(let_go(loose), driver.clock)
+    if not dark.any():
+        return _with_power_flows(periods, shut, driver, posed, cold)
+    is_store = np.isin(np.arange(len(loose.unit_node)), periods.units)
+    whole, part = part_of(loose, dark | True), part_of(loose, dark)
+    resting = with_units_at(part.problem, is_store[part.units], np.zeros((np.count_nonzero(part.units), 2)))
+    alone = optimum.optimise(driver.for_part(resting), None)
+    lit = driver.posing(emptied(let_go(driver.problem, dark), dark))
+    both = joined([whole, part], [optimum.optimise(lit, None, partial(_with_power_flows, periods, shut)), alone])
+    return driver.answer(both.status, both.solution, both.origin, both.accuracy)._replace(doubt=both.doubt)
+
+
+def _with_power_flows(periods: Periods, shut: Flags, driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
     if periods.ledgers is None:
         return optimum.diagnosed(driver, posed, cold)
     least = periods.reachable()
@@ -47,18 +58,6 @@ def _with_floors(periods: Periods, problem: AnyProblem, least: Floats, shut: Fla
     p_range = problem.p_range.copy()
     periods.of_ledgers(p_range)[:] = periods.of_ledgers(periods.problem(least, shut).p_range)
     return problem._replace(p_range=p_range)
-
-
-def _around_the_dark(periods: Periods, shut: Flags, driver: Driver, dark: Flags) -> Answer:
-    loose = untied(driver.problem)
-    lit, alone = part_of(loose, dark | True), part_of(loose, dark)
-    resting = with_units_at(alone.problem, ~alone.problem.is_source, np.zeros((len(alone.problem.unit_node), 2)))
-    by_itself = optimum.optimise(driver.for_part(resting), None)
-    others = optimum.optimise(
-        driver.posing(emptied(driver.problem, dark)), None, lambda *failed: without_optimum(periods, shut, *failed)
-    )
-    whole = joined([lit, alone], [others, by_itself])
-    return driver.answer(whole.status, whole.solution, whole.origin, whole.accuracy)._replace(doubt=whole.doubt)
 
 
 def _towards_the_floors(
