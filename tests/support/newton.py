@@ -28,7 +28,7 @@ def somewhere(problem, seed, spread=0.03):
 
 def evaluate(model):
     slack = model.rows.slack.copy()
-    start.begin(model, np.empty(len(model.estimate)), 1e-300, 1e-6, 1e-6)
+    start.begin(model, np.empty(len(model.estimate)), 1e-300, 1e-6, 1e-6, 1.0)
     model.rows.slack[:] = slack
 
 

@@ -53,7 +53,7 @@ class BusSubproblem:
         if start is not None:
             solutions.restore(model, problem, start)
         tolerances = settings.tolerance, settings.feasibility_tolerance
-        begin(model, self.multipliers, settings.barrier_initial, *tolerances)
+        begin(model, self.multipliers, settings.barrier_initial, *tolerances, settings.stride)
 
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
         rho, barrier = float(rho), float(barrier)

@@ -30,6 +30,7 @@ def _gentle(settings: Settings) -> Settings:
         rho_hopeless=settings.rho_largest,
         barrier_initial=settings.barrier_final * settings.tolerance,
         subproblem_steps=40,
+        stride=1.0,
         max_iterations=min(settings.max_iterations, 30),
     )
 
@@ -38,10 +39,15 @@ def _settings_for(purpose: Purpose, settings: Settings) -> Settings:
     if purpose is Purpose.COLD:
         return settings
     if purpose in (Purpose.WARM, Purpose.CORRECTION):
+        if settings.is_far_start:
+            return settings._replace(
+                rho_initial=max(settings.rho_initial, 1e4), barrier_initial=1e-2, subproblem_steps=40
+            )
         return settings._replace(
             rho_initial=max(settings.rho_initial, settings.rho_ample),
             barrier_initial=settings.barrier_final * settings.tolerance,
             subproblem_steps=40,
+            stride=1e3,
         )
     if purpose is Purpose.RETRY:
         return settings._replace(
@@ -50,6 +56,7 @@ def _settings_for(purpose: Purpose, settings: Settings) -> Settings:
             barrier_shrink=0.3,
             barrier_power=1.0,
             subproblem_steps=500,
+            stride=1.0,
         )
     own = Settings(tolerance=1e-6, rho_initial=1e4, multiplier_tolerance=0.0)  # a diagnosis needs no user's options
     if purpose is Purpose.LEAST_VIOLATION:
@@ -73,9 +80,9 @@ class Driver:
         part.runs = self.runs
         return part
 
-    def posing(self, problem: AnyProblem) -> "Driver":
+    def posing(self, problem: AnyProblem, is_far_start: bool = False) -> "Driver":
         """Likewise for the same grid with other limits."""
-        other = Driver(problem, self.pattern, self.settings, self.clock)
+        other = Driver(problem, self.pattern, self.settings._replace(is_far_start=is_far_start), self.clock)
         other.runs = self.runs
         return other
 

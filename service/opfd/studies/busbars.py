@@ -63,8 +63,11 @@ def _splits_alike(true: Problem, exact: Solution, solved: Problem, found: Soluti
 
 
 def _compensated(true: Problem, exact: Solution, solved: Problem, found: Solution) -> Problem:
-    """The padded problem, its limits moved by what the padding did to the voltages and flows that it `found`."""
+    """The padded problem, its limits moved by what the padding did to all that it `found`."""
+    more_drawn = (found.power - exact.power) * true.is_source[:, None]
     return solved._replace(
+        p_range=true.p_range + more_drawn[:, :1],
+        q_range=true.q_range + more_drawn[:, 1:],
         band=true.band + np.where(is_held(true), 0.0, found.vm - exact.vm)[:, None],
         flow_limit=true.flow_limit + limited_flows(solved, found) - limited_flows(true, exact),
     )

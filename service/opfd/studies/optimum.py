@@ -30,13 +30,15 @@ def diagnosed(driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
     return _in_halves(driver) or diagnose(driver, posed, cold)
 
 
-def optimise(driver: Driver, previous: Solution | None, diagnosis: Diagnosis = diagnosed) -> Answer:
-    """`diagnosis` follows a run that has failed."""
-    return _optimise(driver, padded(driver.problem), previous, diagnosis)
+def optimise(
+    driver: Driver, previous: Solution | None, diagnosis: Diagnosis = diagnosed, warm: Purpose = Purpose.WARM
+) -> Answer:
+    """`diagnosis` follows a run that has failed, and `warm` names the run from `previous`."""
+    posed = padded(driver.problem)
+    return _after(driver, posed, attempt(driver, posed, previous, warm), diagnosis)
 
 
-def _optimise(driver: Driver, posed: AnyProblem, previous: Solution | None, diagnosis: Diagnosis) -> Answer:
-    run = attempt(driver, posed, previous)
+def _after(driver: Driver, posed: AnyProblem, run: Run, diagnosis: Diagnosis) -> Answer:
     if run.stop in AT_A_LIMIT:
         return stopped(driver, run, None)
     found = Found(Status.OPTIMAL, run) if run.stop is Stop.CONVERGED else diagnosis(driver, posed, run)
@@ -46,13 +48,15 @@ def _optimise(driver: Driver, posed: AnyProblem, previous: Solution | None, diag
         return _in_halves(driver) or instead_of(driver, posed, found, stable)
     if posed is driver.problem:
         return _with_sources_sharing(driver, found)
-    return on_true_impedances(driver, found) or _optimise(driver, driver.problem, None, diagnosis)
+    return on_true_impedances(driver, found) or _after(
+        driver, driver.problem, attempt(driver, driver.problem, None), diagnosis
+    )
 
 
-def attempt(driver: Driver, posed: AnyProblem, previous: Solution | None) -> Run:
+def attempt(driver: Driver, posed: AnyProblem, previous: Solution | None, purpose: Purpose = Purpose.WARM) -> Run:
     """For the most welfare: warm, and if that fails, cold."""
     if previous is not None and driver.settings.formulation == "bus":
-        warm = _run(driver, Purpose.WARM, posed, previous)
+        warm = _run(driver, purpose, posed, previous)
         if warm.stop in (Stop.CONVERGED, Stop.TIME_LIMIT):
             return warm
     cold = _run(driver, Purpose.COLD, posed, None)

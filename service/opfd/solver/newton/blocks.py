@@ -77,12 +77,12 @@ def factorise(pattern: Pattern, blocks: Records) -> int:
     for i in range(n):
         pivot = blocks[i]
         negative += invert(pivot)
-        first = n + np.int64(start[i])
-        for right in range(n + np.int64(start[i + 1]) - 1, first - 1, -1):
-            above = blocks[np.uint64(right)]
+        end = n + np.int64(start[i + 1])
+        for left in range(n + np.int64(start[i]), end):  # the updates of one row stand side by side in memory
+            above = blocks[np.uint64(left)]
             set_product(scaled, pivot, above)
-            for left in range(first, right + 1):
-                subtract_product(blocks[target[np.uint64(update)]], blocks[np.uint64(left)], scaled)
+            for right in range(left, end):
+                subtract_product(blocks[target[np.uint64(update)]], scaled, blocks[np.uint64(right)])
                 update += 1
             set_product(above, pivot, above)
     return negative

@@ -79,6 +79,7 @@ CONTROL = record(
     cost_scale="f8",  # 1 / cost_unit, or 0 when only the violation counts
     tolerance="f8",
     feasibility_tolerance="f8",
+    stride="f8",  # see steps.py
     # The subproblem.
     balance_give="f8",  # 1 / ρ of the power balance
     barrier="f8",  # μ
@@ -95,7 +96,6 @@ CONTROL = record(
     shift="f8",  # the last multiple of the identity that mended the inertia
     bend="f8",
     still_shifting="?",  # whether the last step needed more than its first try
-    crossing_steps="i8",  # how many more steps may cross a limit; see rows.py
     inner_steps="i8",
 )
 WELFARE, LEAST_VIOLATION, LEAST_IMBALANCE = 0, 1, 2  # goals

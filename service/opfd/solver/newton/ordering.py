@@ -150,19 +150,15 @@ def find_pattern(n: int, ends: Indices, work_limit: int) -> tuple[Pattern, bool]
             column[e] = j
 
     target, update = np.empty(updates, np.uint32), 0
-    cursor = np.empty(n, np.int64)  # where the search through each row of this pivot's neighbours has got to
     for i in range(n):
-        low, high = np.int64(start[i]), np.int64(start[i + 1])
-        for left in range(low, high):
-            cursor[left - low] = np.int64(start[column[left] + 1]) - 1
-        for right in range(high - 1, low - 1, -1):
-            for left in range(low, right):
-                while column[cursor[left - low]] != column[right]:
-                    cursor[left - low] -= 1
-                target[update] = n + cursor[left - low]
-                update += 1
-            target[update] = column[right]
+        for left in range(np.int64(start[i]), np.int64(start[i + 1])):
+            target[update], e = column[left], np.int64(start[column[left]])
             update += 1
+            for right in range(left + 1, np.int64(start[i + 1])):
+                while column[e] != column[right]:
+                    e += 1
+                target[update] = n + e
+                update += 1
 
     branch_block = np.empty(len(ends), np.uint32)
     for k in range(len(ends)):

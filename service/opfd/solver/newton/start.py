@@ -8,7 +8,6 @@ from opfd.solver.newton.model import Model
 from opfd.solver.newton.network import evaluate
 
 COLD_SLACK = 0.03  # times sqrt(softness · weight): the least first slack of a limit that the flat start breaks
-CROSSING_STEPS = 6  # of a start that is at the final barrier already
 
 
 @in_place
@@ -28,15 +27,17 @@ def _set_slacks(model: Model, barrier: float) -> None:
 
 
 @in_place_kernel
-def begin(model: Model, multipliers: Floats, barrier: float, tolerance: float, feasibility_tolerance: float) -> None:
+def begin(
+    model: Model, multipliers: Floats, barrier: float, tolerance: float, feasibility_tolerance: float, stride: float
+) -> None:
     """Readies the model for its first step. The first multipliers are 0 from a flat start, else those restored."""
     control, n = model.control[0], len(model.nodes)
     control.tolerance, control.feasibility_tolerance, control.price_level = tolerance, feasibility_tolerance, 1.0
+    control.stride = stride
     for i in range(n):
         multipliers[2 * i], multipliers[2 * i + 1] = model.state[i].p, model.state[i].q
     for j in range(len(model.rows.dual)):
         multipliers[2 * n + j] = model.rows.dual[j]
-    control.crossing_steps = CROSSING_STEPS if barrier <= tolerance else 0
     evaluate(model)
     _set_slacks(model, barrier)
     evaluate(model)

@@ -12,15 +12,14 @@ from opfd.solver.newton.network import assemble_network, evaluate, expand_step, 
 from opfd.solver.newton.residuals import measure
 from opfd.solver.newton.rows import (
     condense_rows,
-    cross_duals,
-    crossing_lengths,
     move_duals,
     reset_slacks,
     set_give,
     step_rows,
+    stop_rows_short,
 )
 from opfd.solver.newton.safeguard import safe_move
-from opfd.solver.newton.units import assemble_units, push_units
+from opfd.solver.newton.units import assemble_units, push_units, stop_units_short
 
 UNFINISHED, SOLVED, OPTIMAL, FAILED = 0, 1, 2, 3  # verdicts
 
@@ -31,6 +30,9 @@ FIRST_SHIFT, LARGEST_SHIFT = 1e-6, 1e20
 CERTAIN = 0.05
 SHIFT_DOWN, SHIFT_UP = 4.0, 8.0
 LEAST_BEND = 0.2
+SHORT_STEP, STRIDING_STEPS = 0.7, 12
+"""A step that stops at the nearest bound finds the binding limits one at a time. So the first steps of a subproblem go
+`stride` times as far, and each unit and row that is in their way stops short by itself."""
 
 
 @inlined
@@ -99,18 +101,15 @@ def _step(model: Model, multipliers: Floats) -> bool:
 
     reach = max(BOUNDARY_SHARE, 1 - control.barrier)
     primal, dual = reach / max(reach, slack_shrink), reach / max(reach, dual_shrink)
-    crossing = control.crossing_steps > 0 and min(primal, dual) < 1
-    control.crossing_steps -= 1
-    if crossing:
-        primal, dual = crossing_lengths(rows)
+    if min(primal, dual) < SHORT_STEP and control.inner_steps < STRIDING_STEPS and control.stride > 1:
+        primal, dual = min(control.stride * primal, longest), min(control.stride * dual, 1.0)
+        stop_units_short(model.units, model.sides, rows, primal)
+        stop_rows_short(rows, primal, dual)
     safe_move(model, multipliers, min(primal, longest))
     for i in range(len(model.nodes)):
         model.state[i].p += dual * model.step[i].p
         model.state[i].q += dual * model.step[i].q
-    if crossing:
-        cross_duals(rows, dual)
-    else:
-        move_duals(rows, dual)
+    move_duals(rows, dual)
     evaluate(model)
     reset_slacks(rows, of_rows)
     return True

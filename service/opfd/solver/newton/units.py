@@ -6,10 +6,13 @@ smaller would be lost in the rounding of the larger, so each unit is worked in a
 
 import math
 
+import numpy as np
+
 from opfd.arrays import Floats
 from opfd.compiled import formula, in_place
 from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.model import FIXED, LINE, NO_ROW, Rows
+from opfd.solver.newton.rows import OWN_SHARE
 from opfd.solver.newton.simd import larger
 
 LEAST_CURVATURE = 1e-10  # of a unit with no limit and a linear cost, such as a source
@@ -130,3 +133,20 @@ def expand_units(units: Records, sides: Records, step: Records, change: Floats) 
         if unit.circle_row != NO_ROW:
             along, across = into_frame(unit, unit.p, unit.q)
             change[unit.circle_row] = (along * unit.d_along + across * unit.d_across) / unit.s_max
+
+
+@in_place
+def stop_units_short(units: Records, sides: Records, rows: Rows, length: float) -> None:
+    """Shortens the whole step of each unit that a step of this length would take too near to one of its limits."""
+    for u in range(len(units)):
+        unit, worst = units[u], 0.0
+        count = np.int64(unit.end_side) - np.int64(unit.first_side)
+        first = np.int64(sides[unit.first_side].row if count else unit.circle_row)
+        end = first + count + np.int64(unit.circle_row != NO_ROW)
+        for j in range(first, end):
+            worst = larger(worst, -length * rows.d_slack[j] / rows.slack[j])
+        if worst > OWN_SHARE:
+            unit.d_along *= OWN_SHARE / worst
+            unit.d_across *= OWN_SHARE / worst
+            for j in range(first, end):
+                rows.d_slack[j] *= OWN_SHARE / worst

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.solver.answer import Answer, Memory, Purpose
+from opfd.solver.answer import Answer, Memory, Origin, Purpose, Run
 from opfd.solver.driver import Driver, recall
 from opfd.solver.ledgers import CHARGE, CONTENTS, DISCHARGE, TERMINALS, Ledgers
 from opfd.solver.problem import AnyProblem, P, Solution, Status
@@ -23,7 +23,8 @@ from opfd.studies.fallback import fall_back
 from opfd.studies.schedules.periods import Periods, Plan
 from opfd.studies.schedules.trouble import without_optimum
 
-OVERFULL = 2e-6  # of a capacity
+OVERFULL, FAR_OVERFULL = 4e-6, 0.3  # of a capacity
+WORTH_TURNING = 1e-5  # of the welfare: a smaller gain ends the turning
 IDLE = 1e-3  # of a store's size
 PICKY_ROUNDS, TURNING_ROUNDS = 3, 6  # the solves after which only what burns is shut, and after which a store may turn
 _SOLVED = (Status.OPTIMAL, Status.INFEASIBLE)
@@ -39,41 +40,60 @@ def find_schedule(
     periods: Periods, settings: Settings, clock: Clock, memory: Memory | None, plan: Plan | None
 ) -> Schedule | None:
     """None if the problem is too densely meshed to factorise."""
-    least, ledgers = periods.reachable(), periods.ledgers
     start, shut = periods.moved_on(plan) if plan else (None, periods.all_open())
-    pattern, same = recall(problem := periods.problem(least, shut), memory)
+    pattern, same = recall(problem := periods.problem(periods.reachable(), shut), memory)
     if pattern is None:
         return None
-    driver, start, best = Driver(problem, pattern, settings, clock), start or same, None
+    driver = Driver(problem, pattern, settings, clock)
     if shut.any():  # as the last schedule had it, if that still serves
-        run = driver.run(Purpose.WARM, problem, start) if start else None
-        start, shut = (run.solution, shut) if run and run.stop is Stop.CONVERGED else (None, periods.all_open())
+        answer = optimum.optimise(driver, start, _given_up)
+        if answer.status is Status.OPTIMAL or driver.runs[-1].stop is Stop.TIME_LIMIT:
+            return _one_way_at_a_time(periods, driver, answer, shut)
+        start = same = None
+    shut = periods.all_open()
+    driver = driver.posing(periods.problem(periods.reachable(), shut))
+    answer = optimum.optimise(driver, start or same, partial(without_optimum, periods, shut))
+    return _one_way_at_a_time(periods, driver, answer, shut)
+
+
+def _given_up(driver: Driver, _posed: AnyProblem, run: Run) -> Answer:
+    return driver.answer(Status.STALLED, run.solution, Origin.SOLVED, run.accuracy)
+
+
+def _one_way_at_a_time(periods: Periods, driver: Driver, answer: Answer, shut: Flags) -> Schedule:
+    """`answer` is that of the driver's problem, in which these are shut."""
+    ledgers, best, best_welfare = periods.ledgers, None, -np.inf
     for rounds in count(1):
-        driver = driver.posing(periods.problem(least, shut))
-        answer = optimum.optimise(driver, start, partial(without_optimum, periods, shut))
         is_optimal, start = answer.status is Status.OPTIMAL, answer.memory.solution
-        if best and not is_optimal:
-            return best
         found = Schedule(answer, driver.problem, periods.plan(answer.solution, shut) if start else None)
-        if ledgers is None:
-            break
+        if ledgers is None or (best and not is_optimal):
+            return best or found
         if answer.status not in _SOLVED:
-            return found._replace(answer=within_energy(periods, driver.problem, answer, clock))
+            return found._replace(answer=within_energy(periods, driver.problem, answer, driver.clock))
         changed = _without_burning(periods, ledgers, answer.solution, shut, is_optimal and rounds <= PICKY_ROUNDS)
-        if np.array_equal(changed, shut) and is_optimal and rounds <= TURNING_ROUNDS:
-            best, changed = found, _turned(periods, ledgers, answer, shut)
         if np.array_equal(changed, shut):
-            break
-        shut = changed
-    return found
+            welfare = driver.runs[-1].history[-1].welfare
+            if not is_optimal or rounds > TURNING_ROUNDS or welfare - best_welfare < WORTH_TURNING * abs(welfare):
+                return best if best and best_welfare > welfare else found
+            best, best_welfare, changed = found, welfare, _turned(periods, ledgers, answer, shut)
+            if np.array_equal(changed, shut):
+                return found
+        shut, is_far = changed, bool(_overfill(periods, ledgers, answer.solution).max() > FAR_OVERFULL)
+        driver = driver.posing(periods.problem(periods.reachable(), shut), is_far)
+        diagnosis = _given_up if best else partial(without_optimum, periods, shut)
+        answer = optimum.optimise(driver, start, diagnosis, Purpose.CORRECTION)
+    raise AssertionError
 
 
-def _held(periods: Periods, ledgers: Ledgers, solution: Solution) -> Floats:
-    return ledgers.gain(solution.power[periods.units, P]).cumsum(axis=0)
+def _overfill(periods: Periods, ledgers: Ledgers, solution: Solution) -> Floats:
+    """By store, as a share of its capacity."""
+    held = ledgers.gain(solution.power[periods.units, P]).cumsum(axis=0)
+    share: Floats = (held.max(axis=0) - ledgers.full) / ledgers.capacity
+    return share
 
 
 def _without_burning(periods: Periods, ledgers: Ledgers, solution: Solution, shut: Flags, is_picky: bool) -> Flags:
-    overfills = (_held(periods, ledgers, solution) > ledgers.full + OVERFULL * ledgers.capacity).any(axis=0)
+    overfills = _overfill(periods, ledgers, solution) > OVERFULL
     power = periods.of_ledgers(solution.power)[..., P]
     is_open = overfills & ledgers.is_two_way & ~shut.any(axis=0)
     burns = is_open & (np.minimum(-power[CHARGE], power[DISCHARGE]) > IDLE * ledgers.size)

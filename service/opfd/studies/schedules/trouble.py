@@ -14,11 +14,12 @@ from opfd.arrays import Flags, Floats
 from opfd.solver.answer import Answer, Doubt, Found, Origin, Purpose, Run
 from opfd.solver.driver import Driver
 from opfd.solver.ledgers import SHORT, untied
-from opfd.solver.problem import LOW, WEIGHT, AnyProblem, P, Status
+from opfd.solver.problem import LOW, WEIGHT, AnyProblem, P, Solution, Status
 from opfd.solver.subproblem import Stop
 from opfd.studies import optimum
 from opfd.studies.busbars import padded
 from opfd.studies.dark_islands import dark_nodes, emptied
+from opfd.studies.diagnosis import retry
 from opfd.studies.fallback import stopped
 from opfd.studies.islands import joined, part_of
 from opfd.studies.relaxation import let_go, relaxed_to, with_units_at, without
@@ -76,7 +77,7 @@ def _towards_the_floors(
         short = periods.of_ledgers(run.solution.power)[SHORT, ..., P]
         short = np.where(short < -REACHED * capacity, short - ROOM * capacity, 0.0)
         reached = _with_floors(periods, problem, least + short, shut)
-        last = optimum.optimise(driver.posing(reached), None, lambda own, _, failed: stopped(own, failed, None))
+        last = optimum.optimise(driver.posing(reached), None, partial(_retried, run.solution))
         if last.status is Status.OPTIMAL:
             is_whole = answer.status is Status.OPTIMAL and not short.any()
             return (
@@ -86,6 +87,11 @@ def _towards_the_floors(
         return answer._replace(doubt=Doubt.UNFINISHED)
     is_late = driver.runs[-1].stop is Stop.TIME_LIMIT
     return answer._replace(status=Status.TIME_LIMIT if is_late else Status.STALLED, origin=Origin.KEPT)
+
+
+def _retried(safe: Solution, driver: Driver, posed: AnyProblem, _failed: Run) -> Found | Answer:
+    run = retry(driver, posed, safe)
+    return Found(Status.OPTIMAL, run) if run.stop is Stop.CONVERGED else stopped(driver, run, safe)
 
 
 def _least_shortfall(periods: Periods, problem: AnyProblem, most_short: Floats) -> AnyProblem:
