@@ -12,6 +12,7 @@ from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Stop, Subproblem
 
 ORDERING_WORK = 200_000_000  # a square lattice of 27,000 buses takes this, and a 10,000-bus transmission grid 1% of it
+TIED_WORK = 3  # times as much for a schedule; 200 stores over 96 periods may take half of that
 
 _GOALS = {Purpose.LEAST_VIOLATION: LEAST_VIOLATION, Purpose.LEAST_IMBALANCE: LEAST_IMBALANCE}
 _AS_POSED = (Purpose.WARM, Purpose.COLD, Purpose.RETRY)
@@ -75,7 +76,7 @@ class Driver:
 
     def for_part(self, problem: AnyProblem) -> "Driver":
         """For some of the islands, with the same clock and the same list of runs."""
-        pattern = find_pattern(count_nodes(problem), joined_nodes(problem), 2 * ORDERING_WORK)[0]
+        pattern = find_pattern(count_nodes(problem), joined_nodes(problem), 2 * _work(problem))[0]
         part = Driver(problem, pattern, self.settings, self.clock)
         part.runs = self.runs
         return part
@@ -117,9 +118,13 @@ class Driver:
         return Answer(status, solution, origin, accuracy, history, self.runs, memory)
 
 
+def _work(problem: AnyProblem) -> int:
+    return ORDERING_WORK * (TIED_WORK if len(problem.ledger_size) else 1)
+
+
 def order(problem: AnyProblem) -> Pattern | None:
     """None if the grid is too densely meshed to factorise."""
-    pattern, finished = find_pattern(count_nodes(problem), joined_nodes(problem), ORDERING_WORK)
+    pattern, finished = find_pattern(count_nodes(problem), joined_nodes(problem), _work(problem))
     return pattern if finished else None
 
 

@@ -61,8 +61,7 @@ def _with_flow_limit(
 
 @formula
 def _limited_end(
-    price: complex,
-    v: float,
+    x: Record,
     w: float,
     current: Flow,
     power: Flow,
@@ -75,13 +74,13 @@ def _limited_end(
     """The Lagrangian's curvature from one end of a branch with flow row j, that row condensed."""
     # z g has the curvature (z / size) (scale (∇flow·∇flow + flow·∇²flow) − ∇g ∇gᵀ), where size = g + FLOW_AT_LIMIT.
     per_size = rows.dual[j] / (rows.value[j] + FLOW_AT_LIMIT)
-    bend, gain = per_size * scale, rows.gain[j] - per_size
+    bend, gain, price = per_size * scale, rows.gain[j] - per_size, complex(x.p, x.q)
     if limits_current:
-        h = _power_curvature(price, current.by_own, current.by_other, v, w)
+        h = _power_curvature(price, current.by_own, current.by_other, x.v, w)
         turned = times(current.value, bend).conjugate() * current.by_other
         h = Curvature(h.vv, h.vw, h.ww, h.va, h.wa - turned.imag, h.aa - turned.real * w)
     else:
-        h = _power_curvature(price + times(power.value, bend), current.by_own, current.by_other, v, w)
+        h = _power_curvature(price + times(power.value, bend), current.by_own, current.by_other, x.v, w)
     return _with_flow_limit(h, current if limits_current else power, bend, gain, gradient[0], gradient[1], gradient[2])
 
 
@@ -97,28 +96,21 @@ def _add_to_diagonal(block: Record, vv: float, va: float, aa: float, power: Flow
 
 
 @in_place
-def _assemble_branches(
-    branches: Records, state: Records, rows: Rows, blocks: Records, limits_current: bool, bend: float
-) -> None:
+def _assemble_branches(branches: Records, state: Records, rows: Rows, blocks: Records, limits_current: bool) -> None:
     for k in range(len(branches)):
         b = branches[k]
         near, far = state[b.near], state[b.far]
         near_current, near_power = end_flows(b.near_own, b.near_mutual * b.turn, near.v, far.v)
         far_current, far_power = end_flows(b.far_own, b.far_mutual * b.turn.conjugate(), far.v, near.v)
-        near_price, far_price = complex(bend * near.p, bend * near.q), complex(bend * far.p, bend * far.q)
         if b.flow_row != NO_ROW:
             j = b.flow_row + 0
             gradient = (b.near_by_near, b.near_by_far, b.near_by_angle)
-            n = _limited_end(
-                near_price, near.v, far.v, near_current, near_power, b.near_scale, rows, j, gradient, limits_current
-            )
+            n = _limited_end(near, far.v, near_current, near_power, b.near_scale, rows, j, gradient, limits_current)
             gradient = (b.far_by_far, b.far_by_near, -b.far_by_angle)
-            f = _limited_end(
-                far_price, far.v, near.v, far_current, far_power, b.far_scale, rows, j + 1, gradient, limits_current
-            )
+            f = _limited_end(far, near.v, far_current, far_power, b.far_scale, rows, j + 1, gradient, limits_current)
         else:
-            n = _power_curvature(near_price, b.near_own, near_current.by_other, near.v, far.v)
-            f = _power_curvature(far_price, b.far_own, far_current.by_other, far.v, near.v)
+            n = _power_curvature(complex(near.p, near.q), b.near_own, near_current.by_other, near.v, far.v)
+            f = _power_curvature(complex(far.p, far.q), b.far_own, far_current.by_other, far.v, near.v)
         near_angle, far_angle, angle = n.va - f.wa, n.wa - f.va, n.aa + f.aa
         if b.angle_row != NO_ROW:
             angle += rows.gain[b.angle_row] + rows.gain[b.angle_row + 1]
@@ -147,13 +139,13 @@ def assemble_network(model: Model, shift: float) -> None:
         node, x, block = model.nodes[i], model.state[i], blocks[i]
         clear(block)
         barrier = rows.gain[2 * i] + rows.gain[2 * i + 1]
-        block.vv = 2 * control.bend * dot(node.shunt, complex(x.p, x.q)) + barrier + shift + node.v_hold
+        block.vv = 2 * dot(node.shunt, complex(x.p, x.q)) + barrier + shift + node.v_hold
         block.aa = shift + node.a_hold
         block.vp, block.vq = 2 * node.shunt.real * x.v, 2 * node.shunt.imag * x.v
         block.pp = block.qq = -control.balance_give * node.size
     for i in range(len(model.nodes), len(blocks)):
         clear(blocks[i])
-    _assemble_branches(model.network.branches, model.state, rows, blocks, control.limits_current, control.bend)
+    _assemble_branches(model.network.branches, model.state, rows, blocks, control.limits_current)
 
 
 @implements(network.push_rows, Balanced)

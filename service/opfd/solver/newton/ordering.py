@@ -1,7 +1,8 @@
 """The order in which nodes are eliminated, and the blocks that this fills in.
 
 Always a node of least degree, and among those the one that has waited longest. A radial feeder is thus peeled from
-its leaves inwards, with no fill, and neighbours in the order seldom wait for each other's results.
+its leaves inwards, with no fill, and neighbours in the order seldom wait for each other's results. A large grid
+is then taken subtree by subtree, which changes no block, and keeps the work in the processor's cache.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from opfd.solver.graph import incidence
 from opfd.solver.problem import FROM, TO
 
 Counts = NDArray[np.uint32]
+
+IN_CACHE = 512  # nodes
 
 
 class Pattern(NamedTuple):
@@ -119,6 +122,32 @@ def _compact(pool: Indices, first: int, length: int, seen: Indices, stamp: int) 
     return kept
 
 
+@subroutine
+def _subtree_by_subtree(order: Counts, pool: Indices, first: Indices, length: Indices) -> None:
+    """Cuts a post-order of the elimination tree into batches, within each of which the nodes keep their order."""
+    n = len(order)
+    position, parent, size = np.empty(n, np.int64), np.empty(n, np.int64), np.zeros(n + 1, np.int64)
+    for at in range(n):
+        position[order[at]] = at
+    for at in range(n):
+        parent[at] = n
+        for e in range(first[order[at]], first[order[at]] + length[order[at]]):
+            parent[at] = min(parent[at], position[pool[e]])
+        size[at] += 1
+        size[parent[at]] += size[at]
+    free, batch, taken = np.empty(n + 1, np.int64), np.empty(n, np.int64), np.zeros(n // IN_CACHE + 1, np.int64)
+    free[n] = n  # the places below free[i] are left for the subtrees under i
+    for at in range(n - 1, -1, -1):
+        free[at] = free[parent[at]] - 1
+        free[parent[at]] -= size[at]
+        batch[at] = free[at] // IN_CACHE
+    for at in range(n):
+        position[batch[at] * IN_CACHE + taken[batch[at]]] = order[at]
+        taken[batch[at]] += 1
+    for at in range(n):
+        order[at] = position[at]
+
+
 @in_place
 def block_at(start: Counts, column: Counts, row: int, wanted: int) -> int:
     e = np.int64(start[row])
@@ -134,6 +163,8 @@ def find_pattern(n: int, ends: Indices, work_limit: int) -> tuple[Pattern, bool]
     pool, first, length, finished = _eliminate(n, ends, work_limit, order)
     if not finished:
         return Pattern(order, position, start, start, start, start), False
+    if n > IN_CACHE:
+        _subtree_by_subtree(order, pool, first, length)
     updates = 0
     for i in range(n):
         position[order[i]] = i
