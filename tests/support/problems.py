@@ -64,5 +64,5 @@ def everything_problem(seed, limits_current):
         cuts=np.array([(-0.5, 1, 0), (-0.5, -1, 0), (1, 2, 3)], float),
         link_unit=np.array([1, 2]),
         link_node=(unit_node[1:3] + rng.integers(1, n, 2)) % n,
-        link_factor=np.array([(-0.9, 0.4), (-1, -0.7)]),
+        link_factor=np.array([(-0.9, 0.4, 0.3), (-1, -0.7, 0)]),
     )

@@ -79,7 +79,7 @@ def _with_links(problem: Problem, units: Units) -> Problem:
         shunt=np.pad(problem.shunt, more),
         link_unit=np.array([link.unit for link in units.links], np.int64),
         link_node=np.array([link.node for link in units.links], np.int64),
-        link_factor=np.array([(link.by_p, link.by_q) for link in units.links], np.float64),
+        link_factor=np.array([(link.by_p, link.by_q, 0.0) for link in units.links], np.float64),
     )
 
 

@@ -164,8 +164,9 @@ def _named(solved: list[SolvedPeriod], tied: Periods, worst: Worst) -> dict[str,
     period, own = (0, worst) if worst.place is Place.NOWHERE else tied.stack.find(worst)
     if period < len(solved):
         return named(solved[period].network, solved[period].grid, solved[period].found, own)
-    store = tied.units[0, own.row % tied.units.shape[1]]
-    return named(solved[0].network, solved[0].grid, solved[0].found, Worst(own.value, Place.UNIT, store))
+    return named(
+        solved[0].network, solved[0].grid, solved[0].found, Worst(own.value, Place.UNIT, tied.unit_near(own.row))
+    )
 
 
 def _once(each: list[list[Notice]]) -> list[Notice]:

@@ -1,10 +1,13 @@
-"""What ties the periods of a schedule together: for each store and period, two nodes without branches, and four units.
+"""What ties the periods of a schedule together: for each period and store, two balances and four variables.
 
     terminals    charge + discharge = p                 charge ≤ 0 ≤ discharge; p is the store's own unit, by a link
     contents     held = held before − share · (η charge + discharge / η′)                       held = kept + short
 
 Energy is counted from what the store holds now, in pu times whole periods. `kept` has the store's limits. `short` is
 zero, except in a run that asks by how much they must be missed. Arrays have a row a period and a column a store.
+
+The balances are those of nodes without branches, and the variables are units. Two stores share them, one as P and one
+as Q: the fill between the periods is dense in these nodes, so half as many take an eighth of the work.
 """
 
 from typing import Any, NamedTuple
@@ -13,9 +16,9 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.solver.graph import components
-from opfd.solver.problem import HIGH, LOW, AnyProblem, Feeds, Forms, Loads, Problem, count_nodes, joined_nodes
+from opfd.solver.problem import HIGH, LOW, AnyProblem, Feeds, Forms, Loads, P, Problem, Q, count_nodes, joined_nodes
 
-CHARGE, DISCHARGE, KEPT, SHORT = range(4)  # the units, in the shape (4, periods, stores)
+CHARGE, DISCHARGE, KEPT, SHORT = range(4)  # the units, in the shape (4, periods, pairs)
 TERMINALS, CONTENTS = range(2)  # likewise the nodes
 SLACK = 0.25  # of a store's size: how far out a bound is put that must not bind
 NO_STORE = -1
@@ -49,6 +52,10 @@ class Ledgers(NamedTuple):
         """The energy that a unit of charge and of discharge takes out."""
         return np.stack((self.share * self.charging, self.share / self.discharging))
 
+    def in_order(self, order: Indices) -> "Ledgers":
+        of_stores = (self.charging, self.discharging, self.empty, self.full, self.least)
+        return Ledgers(self.p_range[:, order], self.share, *(values[..., order] for values in of_stores))
+
     def gain(self, p: Floats) -> Floats:
         """In each period, by the net power alone."""
         return -p * np.where(p < 0, *self.factors)
@@ -76,13 +83,19 @@ class Ledgers(NamedTuple):
         return ranges
 
 
+def paired(by_store: Floats, spare: float = 0.0) -> Floats:
+    """From (…, stores) to a row of P and Q for each pair."""
+    odd = np.full((*by_store.shape[:-1], by_store.shape[-1] % 2), spare)
+    return np.concatenate((by_store, odd), axis=-1).reshape(-1, 2)
+
+
 def ledger_problem(like: AnyProblem, ledgers: Ledgers) -> AnyProblem:
     """With its units fixed at zero, and without the links from the stores' own units."""
-    shape = ledgers.least.shape
-    node, unit = (np.arange(count * ledgers.least.size).reshape(count, *shape) for count in (2, 4))
+    periods, pairs = len(ledgers.least), (len(ledgers.full) + 1) // 2
+    node, unit = (np.arange(count * periods * pairs).reshape(count, periods, pairs) for count in (2, 4))
     onwards = unit[KEPT:, :-1]
-    factors = np.concatenate((ledgers.factors, -np.ones(onwards.shape)), axis=None)
-    size = np.minimum(ledgers.size, ledgers.capacity / shape[0]).clip(max=1)  # the residuals of all periods add up
+    factors = np.r_[paired(ledgers.factors), -np.ones((onwards.size, 2))]
+    size = paired(np.minimum(ledgers.size, ledgers.capacity / periods), 1.0)  # the residuals of all periods add up
     fields: dict[str, Any] = {
         "unit_node": node[[TERMINALS, TERMINALS, CONTENTS, CONTENTS]].ravel(),
         "is_source": np.zeros(unit.size, np.bool_),
@@ -93,8 +106,8 @@ def ledger_problem(like: AnyProblem, ledgers: Ledgers) -> AnyProblem:
         "cuts": np.empty((0, 3)),
         "link_unit": np.concatenate((unit[:KEPT], onwards), axis=None),
         "link_node": np.concatenate([node[CONTENTS]] * 2 + [node[CONTENTS, 1:]] * 2, axis=None),
-        "link_factor": np.column_stack((factors, 0 * factors)),
-        "ledger_size": np.tile(size, 2 * shape[0]),
+        "link_factor": np.pad(factors, ((0, 0), (0, 1))),
+        "ledger_size": np.tile(size.min(axis=1).clip(max=1), 2 * periods),
     }
     return like._replace(**fields, **_bare_nodes(like, node.size, unit.size))
 
@@ -129,14 +142,14 @@ def in_ledgers(problem: AnyProblem) -> Flags:
 
 
 def stores_of(problem: AnyProblem) -> Indices:
-    """By unit, a number that a store's units have in all periods and in its ledger; or NO_STORE."""
-    first, store = first_ledger(problem), np.full(len(problem.unit_node), NO_STORE)
+    """By unit and for P and Q, a number that a store has in all periods and in its ledger; or NO_STORE."""
+    first, store = first_ledger(problem), np.full((len(problem.unit_node), 2), NO_STORE)
     if len(problem.ledger_size):
-        pairs = joined_nodes(problem) - first
-        label = components(len(problem.ledger_size), pairs[(pairs >= 0).all(axis=1)])
-        to_ledger, inside = problem.link_node >= first, in_ledgers(problem)
-        store[problem.link_unit[to_ledger]] = label[problem.link_node[to_ledger] - first]
-        store[inside] = label[problem.unit_node[inside] - first]
+        ends = joined_nodes(problem) - first
+        pair = 2 * components(len(problem.ledger_size), ends[(ends >= 0).all(axis=1)])
+        tied, inside = problem.link_node >= first, in_ledgers(problem)
+        store[problem.link_unit[tied], P] = pair[problem.link_node[tied] - first] + (problem.link_factor[tied, 0] == 0)
+        store[inside] = pair[problem.unit_node[inside] - first, None] + (P, Q)
     return store
 
 

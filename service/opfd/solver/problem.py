@@ -8,7 +8,7 @@ subject to  load + conj(shunt) V² + Σ S_end − Σ (p + jq) = 0             at
             φ_from − φ_to within angle_limit,   V within band,   φ = reference_angle where that is given
             p within p_range,   q within q_range,   p² + q² ≤ s²,   a p + b q ≤ c for each cut
 
-A unit with a link, such as one end of a DC line, also injects link_factor · (p, q) at a second node.
+A unit with a link, such as one end of a DC line, also injects (by_p p, by_q q + across p) at a second node.
 
 The periods of a schedule are islands of one problem. Nodes without branches tie them together: see `ledgers.py`.
 
@@ -59,7 +59,7 @@ class Problem(NamedTuple):
     cuts: Floats  # (c, 3) a, b, c
     link_unit: Indices = np.empty(0, np.int64)  # (l,)
     link_node: Indices = np.empty(0, np.int64)  # (l,) not the unit's own
-    link_factor: Floats = np.empty((0, 2))  # (l, 2)
+    link_factor: Floats = np.empty((0, 3))  # (l, 3) by_p, by_q, across
     source_scale: float = 1.0  # at most 1: the power that counts as large against the sources' finest limit
     # For a least violation, laid out as Solution.limit_price: 0 where a limit of the grid must hold, else how many
     # times softer than usual it is. Empty for all as usual.
@@ -128,7 +128,7 @@ class UnbalancedProblem(NamedTuple):
     cuts: Floats
     link_unit: Indices = np.empty(0, np.int64)
     link_node: Indices = np.empty(0, np.int64)
-    link_factor: Floats = np.empty((0, 2))
+    link_factor: Floats = np.empty((0, 3))
     source_scale: float = 1.0
     elasticity: Floats = np.empty(0)
     ledger_size: Floats = np.empty(0)

@@ -113,9 +113,10 @@ def without_grid_limits(problem: AnyProblem) -> AnyProblem:
 
 def with_units_at(problem: AnyProblem, fixed: Flags, power: Floats) -> AnyProblem:
     """A store that is thus fixed in all periods has nothing left to keep its limits with, and they are eased."""
-    p_range = np.where(fixed[:, None], power[:, P, None], problem.p_range)
+    ranges = np.where(fixed[:, None], power.T[..., None], (problem.p_range, problem.q_range))
     if len(problem.ledger_size):
         store, inside = stores_of(problem), in_ledgers(problem)
-        eased = inside & ~np.isin(store, store[~inside & (p_range[:, LOW] < p_range[:, HIGH])])
-        p_range[eased] += _OUTWARDS * problem.ledger_size[problem.unit_node[eased] - first_ledger(problem), None]
-    return problem._replace(p_range=p_range, q_range=np.where(fixed[:, None], power[:, Q, None], problem.q_range))
+        is_eased = ~np.isin(store[inside], store[~inside & (ranges[P, :, LOW] < ranges[P, :, HIGH]), P])
+        by = is_eased.T * problem.ledger_size[problem.unit_node[inside] - first_ledger(problem)]
+        ranges[:, inside] += _OUTWARDS * by[..., None]
+    return problem._replace(p_range=ranges[P], q_range=ranges[Q])

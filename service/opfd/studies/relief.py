@@ -75,7 +75,7 @@ def relieve(driver: Driver, problem: AnyProblem, least: Run, rest: Solution) -> 
     unkeepable = unkeepable_at(problem, least.solution, NO_VIOLATION)
     best, shares, devices, effective = weigh(driver, problem, least.solution, rest, unkeepable)
     if len(problem.ledger_size):  # what a store can do in one period depends on all the others
-        store = stores_of(problem)
+        store = stores_of(problem)[:, P]
         helping = devices & np.isin(store, store[effective & (store != NO_STORE)])
         effective, shares[helping] = effective | helping, 1.0
     others, none = devices & ~effective, np.zeros_like(devices)

@@ -20,7 +20,9 @@ def balance_and_flows(problem, model):
     np.add.at(balance, problem.ends, at_ends * current.conj())
     np.subtract.at(balance, problem.unit_node, model.units["p"] + 1j * model.units["q"])
     linked = model.units[problem.link_unit]
-    np.subtract.at(balance, problem.link_node, (np.c_[linked["p"], linked["q"]] * problem.link_factor) @ (1, 1j))
+    np.subtract.at(
+        balance, problem.link_node, (np.c_[linked["p"], linked["q"], linked["p"]] * problem.link_factor) @ (1, 1j, 1j)
+    )
     return balance[model.pattern.order], abs(current if problem.limits_current else current * at_ends)
 
 

@@ -68,7 +68,7 @@ class Equalities:
             (self.consistency, (at.end_vm, at.end_va), self.coupling),
             (self.consistency, (at.vm[problem.ends], at.va[problem.ends]), -self.coupling),
             (self.balance[problem.unit_node], at.power, -1.0),
-            (self.balance[problem.link_node], at.power[problem.link_unit], -problem.link_factor),
+            (self.balance[problem.link_node], at.power[problem.link_unit], -problem.link_factor[:, :2]),
             (self._flow, at.flow_slack, 1.0),
             (self._angle, at.va[problem.ends[branch, FROM]], sign),
             (self._angle, at.va[problem.ends[branch, TO]], -sign),

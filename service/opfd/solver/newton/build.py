@@ -10,7 +10,7 @@ from opfd.solver.newton.blocks import VECTOR, Records
 from opfd.solver.newton.model import CONTROL, LINK, MERIT_MEMORY, ORIGIN, SIDE, UNIT, WELFARE, Model, Rows
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.presolve import TYPICAL_PRICE, add_units, make_elastic, rows_of, typical_price
-from opfd.solver.problem import AnyProblem, P, Q
+from opfd.solver.problem import AnyProblem
 
 ROW_COLUMNS = len(Rows._fields)
 
@@ -29,7 +29,11 @@ def _add_links(problem: AnyProblem, pattern: Pattern, nodes: Records, links: Rec
         link = links[i]
         link.unit, link.node = problem.link_unit[i], pattern.position[problem.link_node[i]]
         link.block = pattern.branch_block[len(problem.ends) + i]
-        link.by_p, link.by_q = problem.link_factor[i, P], problem.link_factor[i, Q]
+        link.by_p, link.by_q, link.across = (
+            problem.link_factor[i, 0],
+            problem.link_factor[i, 1],
+            problem.link_factor[i, 2],
+        )
     first_ledger = len(nodes) - len(problem.ledger_size)
     for i in range(first_ledger, len(nodes)):
         nodes[pattern.position[i]].size = problem.ledger_size[i - first_ledger]

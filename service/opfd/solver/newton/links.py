@@ -1,9 +1,9 @@
 """What a unit that injects at a second node adds to each part of a Newton step. Most grids have none.
 
-With D = diag(by_p, by_q), the unit answers to the price y_own + D y_other, and its give G enters N as
+It injects D (p, q) there, and answers to the price y_own + Dᵀ y_other. Its give G enters N as
 
-    [  G     G D  ]
-    [ D G   D G D ]
+    [  G     G Dᵀ  ]        D = [  by_p     0   ]
+    [ D G   D G Dᵀ ]            [ across   by_q ]
 """
 
 from opfd.compiled import in_place
@@ -17,8 +17,8 @@ def evaluate_links(links: Records, units: Records, state: Records, residual: Rec
         link = links[k]
         unit, price, r = units[link.unit], state[link.node], residual[link.node]
         r.p -= link.by_p * unit.p
-        r.q -= link.by_q * unit.q
-        unit.gradient_p -= link.by_p * price.p
+        r.q -= link.by_q * unit.q + link.across * unit.p
+        unit.gradient_p -= link.by_p * price.p + link.across * price.q
         unit.gradient_q -= link.by_q * price.q
 
 
@@ -28,14 +28,16 @@ def assemble_links(links: Records, units: Records, blocks: Records) -> None:
         link = links[k]
         unit, other, between = units[link.unit], blocks[link.node], blocks[link.block]
         pp, pq, qq = give_in_p_and_q(unit)
-        other.pp -= link.by_p * pp * link.by_p
-        other.pq -= link.by_p * pq * link.by_q
-        other.qq -= link.by_q * qq * link.by_q
+        p_by_p, p_by_q = pp * link.by_p, pp * link.across + pq * link.by_q  # G Dᵀ
+        q_by_p, q_by_q = pq * link.by_p, pq * link.across + qq * link.by_q
+        other.pp -= link.by_p * p_by_p
+        other.pq -= link.by_p * p_by_q
+        other.qq -= link.across * p_by_q + link.by_q * q_by_q
         own_first = unit.node < link.node  # the rows of `between` are those of the node that is eliminated first
-        between.pp -= pp * link.by_p
-        between.pq -= pq * (link.by_q if own_first else link.by_p)
-        between.qp -= pq * (link.by_p if own_first else link.by_q)
-        between.qq -= qq * link.by_q
+        between.pp -= p_by_p
+        between.pq -= p_by_q if own_first else q_by_p
+        between.qp -= q_by_p if own_first else p_by_q
+        between.qq -= q_by_q
 
 
 @in_place
@@ -45,7 +47,7 @@ def push_links(links: Records, units: Records, step: Records) -> None:
         unit = units[link.unit]
         p, q = out_of_frame(unit, unit.d_along, unit.d_across)
         step[link.node].p += link.by_p * p
-        step[link.node].q += link.by_q * q
+        step[link.node].q += link.by_q * q + link.across * p
 
 
 @in_place
@@ -53,7 +55,8 @@ def expand_links(links: Records, units: Records, step: Records) -> None:
     for k in range(len(links)):
         link = links[k]
         unit = units[link.unit]
-        along, across = into_frame(unit, link.by_p * step[link.node].p, link.by_q * step[link.node].q)
+        price = step[link.node]
+        along, across = into_frame(unit, link.by_p * price.p + link.across * price.q, link.by_q * price.q)
         along, across = answer_to(unit, along, across)
         unit.d_along += along
         unit.d_across += across

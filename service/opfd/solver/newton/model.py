@@ -66,7 +66,7 @@ FIXED, LINE, PLANE = 0, 1, 2
 
 SIDE = record(a="f8", b="f8", c="f8", row="u4")  # a p + b q ≤ c, with a² + b² = 1
 
-LINK = record(by_p="f8", by_q="f8", unit="u4", node="u4", block="u4")  # the unit also injects (by_p p, by_q q) there
+LINK = record(by_p="f8", by_q="f8", across="f8", unit="u4", node="u4", block="u4")  # see links.py
 
 ORIGIN = record(limit="i8", scale="f8")  # a row's dual, times scale, is Solution.limit_price[limit]
 

@@ -94,7 +94,7 @@ def _overfill(periods: Periods, ledgers: Ledgers, solution: Solution) -> Floats:
 
 def _without_burning(periods: Periods, ledgers: Ledgers, solution: Solution, shut: Flags, is_picky: bool) -> Flags:
     overfills = _overfill(periods, ledgers, solution) > OVERFULL
-    power = periods.of_ledgers(solution.power)[..., P]
+    power = periods.ledger_powers(solution)
     is_open = overfills & ledgers.is_two_way & ~shut.any(axis=0)
     burns = is_open & (np.minimum(-power[CHARGE], power[DISCHARGE]) > IDLE * ledgers.size)
     chosen = np.where(burns.any(axis=0) & is_picky, burns, is_open)

@@ -13,8 +13,8 @@ import numpy as np
 from opfd.arrays import Flags, Floats
 from opfd.solver.answer import Answer, Doubt, Found, Origin, Purpose, Run
 from opfd.solver.driver import Driver
-from opfd.solver.ledgers import SHORT, untied
-from opfd.solver.problem import LOW, WEIGHT, AnyProblem, P, Solution, Status
+from opfd.solver.ledgers import SHORT, paired, untied
+from opfd.solver.problem import LOW, WEIGHT, AnyProblem, P, Q, Solution, Status
 from opfd.solver.subproblem import Stop
 from opfd.studies import optimum
 from opfd.studies.busbars import padded
@@ -48,17 +48,11 @@ def _with_power_flows(periods: Periods, shut: Flags, driver: Driver, posed: AnyP
     at_rest = periods.ledgers.gain(np.clip(0.0, *np.moveaxis(periods.ledgers.p_range, -1, 0))).cumsum(axis=0)
     if not (least > at_rest).any():
         return optimum.diagnosed(driver, posed, cold)
-    content = _with_floors(periods, driver.problem, np.minimum(least, at_rest), shut)
+    content = periods.with_ranges(driver.problem, periods.ledgers.ranges(np.minimum(least, at_rest), shut))
     answer = optimum.optimise(driver.posing(content), None)
     if answer.status not in (Status.OPTIMAL, Status.INFEASIBLE):
         return answer
     return _towards_the_floors(periods, shut, driver, answer, least, (at_rest - least).clip(max=0))
-
-
-def _with_floors(periods: Periods, problem: AnyProblem, least: Floats, shut: Flags) -> AnyProblem:
-    p_range = problem.p_range.copy()
-    periods.of_ledgers(p_range)[:] = periods.of_ledgers(periods.problem(least, shut).p_range)
-    return problem._replace(p_range=p_range)
 
 
 def _towards_the_floors(
@@ -71,12 +65,12 @@ def _towards_the_floors(
         problem = with_units_at(problem, weigh(driver, problem, point, point, unkeepable).relieves, point.power)
     problem = relaxed_to(without(problem, unkeepable), point)
 
-    asking = _least_shortfall(periods, _with_floors(periods, problem, least, shut), most_short)
+    asking = _least_shortfall(periods, problem, periods.ledgers.ranges(least, shut), most_short)
     run = driver.run(Purpose.RELAXED, padded(asking))
     if run.stop is Stop.CONVERGED:
-        short = periods.of_ledgers(run.solution.power)[SHORT, ..., P]
+        short = periods.ledger_powers(run.solution)[SHORT]
         short = np.where(short < -REACHED * capacity, short - ROOM * capacity, 0.0)
-        reached = _with_floors(periods, problem, least + short, shut)
+        reached = periods.with_ranges(problem, periods.ledgers.ranges(least + short, shut))
         last = optimum.optimise(driver.posing(reached), None, partial(_retried, run.solution))
         if last.status is Status.OPTIMAL:
             is_whole = answer.status is Status.OPTIMAL and not short.any()
@@ -94,12 +88,12 @@ def _retried(safe: Solution, driver: Driver, posed: AnyProblem, _failed: Run) ->
     return Found(Status.OPTIMAL, run) if run.stop is Stop.CONVERGED else stopped(driver, run, safe)
 
 
-def _least_shortfall(periods: Periods, problem: AnyProblem, most_short: Floats) -> AnyProblem:
+def _least_shortfall(periods: Periods, problem: AnyProblem, ranges: Floats, most_short: Floats) -> AnyProblem:
     """Of a need n, a shortfall s costs s + s² / n: a store that can be served is, and the others share alike."""
     assert periods.ledgers is not None
-    p_range, cost, fair = problem.p_range.copy(), np.zeros((len(problem.p_range), 3)), problem.fair.copy()
-    fair[:, WEIGHT], is_short = 0.0, most_short < 0
-    periods.of_ledgers(p_range)[SHORT, ..., LOW] = is_short * (most_short - 0.01 * periods.ledgers.size)
-    periods.of_ledgers(cost)[SHORT, ..., 1] = -1.0 * is_short
-    periods.of_ledgers(cost)[SHORT, ..., 2] = is_short / np.maximum(-most_short, 0.01 * periods.ledgers.size)
-    return problem._replace(p_range=p_range, p_cost=cost, q_cost=0 * cost, fair=fair)
+    is_short, little, terms = most_short < 0, 0.01 * periods.ledgers.size, np.zeros((3, *ranges.shape[:-1]))
+    ranges[SHORT, ..., LOW] = is_short * (most_short - little)
+    terms[1:, SHORT] = -1.0 * is_short, is_short / np.maximum(-most_short, little)
+    cost, fair = np.zeros((2, len(problem.fair), 3)), problem.fair.copy()
+    cost[:, periods.of_ledgers], fair[:, WEIGHT] = np.stack([paired(term) for term in terms]).T, 0.0
+    return periods.with_ranges(problem, ranges)._replace(p_cost=cost[P], q_cost=cost[Q], fair=fair)
