@@ -9,6 +9,7 @@ growth     time and memory of a request, from 10,000 to 100,000 radial buses
 mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
 controls   ninety tap changers against one cold solve; envelopes for 39 to 1,014 devices
+schedules  days with stores, beside Ipopt; growth from 96 to 960 periods; 200 stores
 workers    requests per second with two workers, against one
 """
 
@@ -35,9 +36,11 @@ from opfd.schemas.options import Options
 from tests.support import contract
 from tests.support.circuit import circuit_of
 from tests.support.ipopt import Program
+from tests.support.ipopt_days import DayProgram
 from tests.support.street import streets
 
-PARTS = ("simbench", "pglib", "update", "growth", "mesh", "feeders", "controls", "workers")
+PARTS = ("simbench", "pglib", "update", "growth", "mesh", "feeders", "controls", "schedules", "workers")
+DAYS = (("lv-97", 24, 8), ("mv-99", 24, 12), ("mv-111", 48, 12), ("lv-129", 96, 28))  # periods, stores
 SETTINGS_RACED_ON = 5  # the first PGLib cases try all of Ipopt's settings, and the rest begin with their winner
 RUNOPP_FAILURES = 4  # after so many in a row, runopp is not given the larger PGLib cases
 
@@ -195,6 +198,21 @@ class Benchmark:
             targets.append(Target(what, result["timing"]["total_ms"] / 1e3, bound, True))
         return targets
 
+    def schedules(self) -> list[Target]:
+        for name, periods, stores in DAYS[: 1 if self.quick else None]:
+            day = grids.day(name, periods, stores)
+            peer = solvers.time_ipopt(DayProgram(day), lambda found: found.objective, "adaptive, lean" * (periods > 48))
+            runs = {"opfd": solvers.time_opfd(orjson.dumps(day)), "Ipopt": peer}
+            self._record("Schedules", Race(f"{name} {periods}×{stores}", len(day["buses"]), runs))
+        name, periods, few, many = ("lv-97", 12, 4, 20) if self.quick else ("lv-129", 96, 28, 200)
+        usual, crowded = (solvers.time_opfd(orjson.dumps(grids.day(name, periods, count))) for count in (few, many))
+        print(
+            f"{name}, {periods} periods, {many} stores: {crowded.verdict} in {crowded.seconds:.2f} s and "
+            f"{crowded.steps} steps, {crowded.seconds / usual.seconds:.1f} times as long as {few} stores"
+        )
+        bodies = {days * periods: orjson.dumps(grids.day(name, periods, few, days)) for days in (1, 10)}
+        return self._over_ipopt("Schedules", 5) + self._growth(bodies, "periods", orjson.dumps(grids.day(name, 2, 4)))
+
     def _own_feeders(self) -> dict[str, bytes]:
         return {path.name: body_of(path) for path in self.feeder_files}
 
@@ -243,7 +261,7 @@ def main() -> None:
         targets += getattr(benchmark, part)()
     print("\ntargets" + " (which are not meant for the grids of --quick)" * arguments.quick, *targets, sep="\n")
     if arguments.plot:
-        plot({name: races for name, races in benchmark.races.items() if name != "Unbalanced"}, arguments.plot)
+        plot({name: races for name, races in benchmark.races.items() if name in ("SimBench", "PGLib")}, arguments.plot)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ IEEE PES task force on benchmarks (CC BY 4.0).
 """
 
 import cmath
+import copy
 import functools
 import math
 import re
@@ -20,6 +21,7 @@ from opfd.formats.load import convert
 from opfd.schemas.options import ReadOptions
 from tests.support.circuit import Branch, Circuit, Node, Unit
 from tests.support.contract import Capability
+from tests.support.days import with_day
 
 
 class Recipe(NamedTuple):
@@ -59,6 +61,19 @@ def midday(name: str) -> dict:
         for device in snapshot["devices"]
     ]
     return snapshot
+
+
+def day(name: str, periods: int, stores: int, days: int = 1) -> dict:
+    """Such a grid over a day, or the same day several times, with its full load and utilities on the scale of prices."""
+    grid = copy.deepcopy(midday(name))
+    for load in grid["loads"]:
+        load["p_kw"] /= LOAD_SHARE
+    for device in grid["devices"]:
+        device["utility"] = {"kind": "log", "weight": 0.02}
+    grid = with_day(grid, periods, stores, np.random.default_rng(0))
+    for row in (row for table in ("sources", "loads", "devices") for row in grid["horizon"][table]):
+        row |= {field: series * days for field, series in row.items() if field != "id"}
+    return grid
 
 
 def lattice(side: int) -> dict:

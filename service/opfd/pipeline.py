@@ -19,7 +19,7 @@ from opfd.grid.unbalanced.feeder import Feeder
 from opfd.modelling import TOO_MESHED, model
 from opfd.modelling import WarmStart as WarmStart
 from opfd.report.validation import build_validation, wiring_of_feeder, wiring_of_network
-from opfd.schemas.options import Options, ReadOptions
+from opfd.schemas.options import VALID_FOR_S, Options, ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.solver import driver
 from opfd.solver.newton.blocks import BLOCK, VECTOR
@@ -29,8 +29,6 @@ from opfd.solver.settings import Clock, Progress, Settings
 Monitor = Callable[[Progress], None]
 """Called every few Newton steps with `iteration`, `newton_steps`, `residual` and `elapsed_s`. An exception that it
 raises ends the solve and reaches the caller: that is how a solve is cancelled."""
-
-VALID_FOR_S = 60.0
 
 _WARM_UP = {
     "buses": [{"id": "mv", "vn_kv": 20}, {"id": "a", "vn_kv": 0.4}, {"id": "b", "vn_kv": 0.4}],

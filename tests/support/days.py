@@ -19,14 +19,14 @@ def random_day(seed):
     )
 
 
-def with_day(snapshot, periods, stores, rng, dip=0.1, days=1):
+def with_day(snapshot, periods, stores, rng, dip=0.1):
     """Sun, demand and a price for each period, and a store beside some of the devices. Every fourth is a car."""
     day = copy.deepcopy(snapshot)
-    hour = (np.arange(periods) + 0.5) * 24 * days / periods % 24
+    hour = (np.arange(periods) + 0.5) * 24 / periods
     sun, evening = np.sin((hour - 6) * np.pi / 12).clip(min=0), np.exp(-(((hour - 19) / 2.5) ** 2))
     price = 0.2 - dip * sun**2 + 0.2 * evening
     day["horizon"] = horizon = {
-        "step_s": 86_400 * days / periods,
+        "step_s": 86_400 / periods,
         "sources": [{"id": one["id"], "price": price.tolist()} for one in day["sources"]],
         "loads": [
             {"id": one["id"], "p_kw": (one["p_kw"] * (0.5 + evening / 2) * rng.uniform(0.8, 1, periods)).tolist()}

@@ -46,6 +46,8 @@ def within_energy(grid: Grid, valid_for_s: float, is_scheduled: bool) -> Grid:
     if is_scheduled and grid.horizon:
         scheduled_s = durations_s(grid)[0]
         _give_way(grid, stores, ranges)
+    elif grid.horizon:
+        valid_for_s = max(valid_for_s, grid.horizon.first_s)
     if valid_for_s > scheduled_s:
         ranges[0] = ranges[0].clip(*_allowed(stores, stores.energy, stores.least, valid_for_s)[..., None])
     for t in (ranges != posted).any(axis=(1, 2)).nonzero()[0].tolist():

@@ -44,11 +44,14 @@ def explain(
             notices.append(Notice(code="weights_too_far_apart", message=message))
     elif answer.status is not Status.INFEASIBLE:
         message = f"{_stopped(options, answer, refuted)} {_IF_NEAREST_ZERO[answer.origin is Origin.NEAREST_ZERO]}"
+        if answer.origin is not Origin.NEAREST_ZERO and violations and _is_energy(violations[0]):
+            message += f" That holds for the grid, and not for {_worst(violations)}."
         notices.append(Notice(code=answer.status.value, message=message))
     elif broken := [violation for violation in violations if violation["limit"] != "power_balance"]:
-        is_energy = answer.doubt is None and broken[0]["limit"].startswith("energy")
+        is_energy = answer.doubt is None and _is_energy(broken[0])
         outcome = _AS_NEAR if is_energy else _IF_FINISHED[answer.doubt is None]
-        message = f"No setpoints keep every limit; the worst is {_worst(broken)}. {outcome}"
+        subject = "schedule keeps" if "period" in broken[0] else "setpoints keep"
+        message = f"No {subject} every limit; the worst is {_worst(broken)}. {outcome}"
         notices.append(Notice(code="infeasible", message=message))
     if found.unbalanced:
         certain = answer.status is Status.INFEASIBLE
@@ -74,6 +77,10 @@ def _of_envelopes(
         kept = answer.origin is not Origin.NEAREST_ZERO
         message = f"{cause} {'The envelopes are safe, but may be too narrow.' if kept else 'The envelopes are empty.'}"
     return [Notice(code=answer.status.value, message=message)]
+
+
+def _is_energy(violation: Violation) -> bool:
+    return bool(violation["unit"] == "kWh")
 
 
 def _worst(violations: Sequence[Violation]) -> str:

@@ -60,6 +60,8 @@ def with_units(
         make_elastic(rows, origins, problem.elasticity)
     for u in range(k):
         units[u].node = pattern.position[problem.unit_node[u]]
+        # A ledger is linear, and a shift there would only hold back the energy's way through the periods.
+        units[u].per_shift = 1 / units[u].size if problem.unit_node[u] < n - len(problem.ledger_size) else 0.0
     links = np.empty(len(problem.link_unit), LINK)
     _add_links(problem, pattern, nodes, links)
     control[0].goal, control[0].bend = goal, 1.0

@@ -45,6 +45,7 @@ UNIT = record(
     along_q="f8",
     s_max="f8",
     size="f8",
+    per_shift="f8",  # the curvature that it takes of a shift
     fair_weight="f8",
     fair_offset="f8",
     fair_alpha="f8",

@@ -74,7 +74,7 @@ def assemble_units(units: Records, sides: Records, rows: Rows, blocks: Records, 
             continue
         if unit.freedom != LINE:
             _follow_hardest_limit(unit, sides, rows.gain)
-        least = shift / unit.size + LEAST_CURVATURE
+        least = shift * unit.per_shift + LEAST_CURVATURE
         h = (least, 0.0, least)
         if unit.circle_row != NO_ROW:
             bend = h[0] + rows.dual[unit.circle_row] / unit.s_max
