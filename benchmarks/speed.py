@@ -19,6 +19,7 @@ import os
 import platform
 import statistics
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import orjson
@@ -36,8 +37,9 @@ from opfd.schemas.options import Options
 from tests.support import contract
 from tests.support.circuit import circuit_of
 from tests.support.ipopt import Program
-from tests.support.ipopt_days import DayProgram
+from tests.support.ipopt_days import DayProgram, mean_welfare
 from tests.support.street import streets
+from tests.support.street_day import street_day
 
 PARTS = ("simbench", "pglib", "update", "growth", "mesh", "feeders", "controls", "schedules", "workers")
 DAYS = (("lv-97", 24, 8), ("mv-99", 24, 12), ("mv-111", 48, 12), ("lv-129", 96, 28))  # periods, stores
@@ -201,7 +203,8 @@ class Benchmark:
     def schedules(self) -> list[Target]:
         for name, periods, stores in DAYS[: 1 if self.quick else None]:
             day = grids.day(name, periods, stores)
-            peer = solvers.time_ipopt(DayProgram(day), lambda found: found.objective, "adaptive, lean" * (periods > 48))
+            favourite = "adaptive, lean" if periods > 48 else None  # to try all four would take minutes
+            peer = solvers.time_ipopt(DayProgram(day), partial(mean_welfare, day), favourite)
             runs = {"opfd": solvers.time_opfd(orjson.dumps(day)), "Ipopt": peer}
             self._record("Schedules", Race(f"{name} {periods}×{stores}", len(day["buses"]), runs))
         name, periods, few, many = ("lv-97", 12, 4, 20) if self.quick else ("lv-129", 96, 28, 200)
@@ -211,7 +214,7 @@ class Benchmark:
             f"{crowded.steps} steps, {crowded.seconds / usual.seconds:.1f} times as long as {few} stores"
         )
         bodies = {days * periods: orjson.dumps(grids.day(name, periods, few, days)) for days in (1, 10)}
-        return self._over_ipopt("Schedules", 5) + self._growth(bodies, "periods", orjson.dumps(grids.day(name, 2, 4)))
+        return self._over_ipopt("Schedules", 5) + self._growth(bodies, "periods", orjson.dumps(street_day(batteries=4)))
 
     def _own_feeders(self) -> dict[str, bytes]:
         return {path.name: body_of(path) for path in self.feeder_files}

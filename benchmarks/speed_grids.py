@@ -64,7 +64,7 @@ def midday(name: str) -> dict:
 
 
 def day(name: str, periods: int, stores: int, days: int = 1) -> dict:
-    """Such a grid over a day, or the same day several times, with its full load and utilities on the scale of prices."""
+    """Such a grid over a day, which may repeat, with its full load and with utilities on the scale of prices."""
     grid = copy.deepcopy(midday(name))
     for load in grid["loads"]:
         load["p_kw"] /= LOAD_SHARE

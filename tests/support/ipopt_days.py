@@ -18,7 +18,6 @@ ON_BURNING = 2e-3  # of the stake: where burning pays, which periods charge is a
 
 class Day(NamedTuple):
     verdict: str
-    objective: float  # the mean welfare, but for a constant
     setpoints: list  # by period, as ipopt.Optimum
     drawn: list
     iterations: int
@@ -77,7 +76,6 @@ class DayProgram:
             ]
             return Day(
                 verdict=stats["return_status"],
-                objective=-float(found["f"]) * base / len(self.periods),
                 setpoints=[{unit.id: pq for unit, pq in own if unit.table == "devices"} for own in powers],
                 drawn=[{unit.id: pq[0] for unit, pq in own if unit.table == "sources"} for own in powers],
                 iterations=stats["iter_count"],
@@ -90,6 +88,12 @@ class DayProgram:
 def _power(period, name):
     units = [(unit.table, unit.id) for unit in period.circuit.units]
     return period.p[units.index(("devices", name))] if ("devices", name) in units else 0
+
+
+def mean_welfare(day, found):
+    return np.mean(
+        [contract.welfare(*own) for own in zip(days.instants(day), found.setpoints, found.drawn, strict=True)]
+    )
 
 
 def setpoints_by_period(result):
@@ -135,8 +139,7 @@ def judge_day(day, result, replayed=3):
     if not peer.converged:
         return Verdict(Kind.IPOPT_FAILED, peer.verdict)
     stake = np.mean([contract.stake(*pair) for pair in zip(each, ours, strict=True)])
-    theirs = np.mean([contract.welfare(*own) for own in zip(each, peer.setpoints, peer.drawn, strict=True)])
-    gap = (result["welfare"] - theirs) / stake
+    gap = (result["welfare"] - mean_welfare(day, peer)) / stake
     evidence = f"welfare {gap:+.1e} of the stake{', where burning would pay' if burns else ''}"
     if abs(gap) <= SAME:
         return Verdict(Kind.SAME_OPTIMUM, evidence)
