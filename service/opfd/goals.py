@@ -22,7 +22,7 @@ from opfd.solver.newton.ordering import Pattern
 from opfd.solver.problem import Solution, Status
 from opfd.solver.settings import Clock, Settings
 from opfd.studies import optimum
-from opfd.studies.schedules.study import find_schedule, within_energy
+from opfd.studies.schedules.study import find_schedule, without_overflow
 from opfd.studies.taps.gangs import gangs_of
 from opfd.studies.taps.search import Search
 from opfd.studies.taps.trials import Posed, Trials, posed
@@ -98,7 +98,7 @@ def _scheduled(modelled: Modelled, job: Job, runs: list[Run]) -> Outcome:
 
     result = report([])
     if result["status"] == "optimal" and not result["within_limits"]:
-        answer, plan = within_energy(periods, found.problem, optimum.retreat(found.problem, answer)), None
+        answer, plan = without_overflow(periods, found.problem, optimum.retreat(found.problem, answer)), None
         result = report(result["violations"])
     return Outcome(result, modelled.warm_start(answer.memory, plan), solve_s)
 
@@ -119,7 +119,9 @@ def _with_best_taps(posted: Modelled, job: Job) -> tuple[Modelled, list[Run]]:
 
     trials = Trials(pose, job.settings, job.clock, posted.memory)
     choice = Search(network.tap_changers, gangs_of(network), trials, job.options.time_limit_s, job.steady).best()
-    modelled = model(at_positions(network, choice.positions), job.options, posted.warm_start(choice.memory))
+    modelled = model(
+        at_positions(network, choice.positions), job.options, posted.warm_start(choice.memory, posted.plan)
+    )
     if not choice.is_finished:
         modelled.grid.warnings.append(_TAPS_UNFINISHED)
     return modelled, trials.runs

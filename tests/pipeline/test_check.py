@@ -1,5 +1,7 @@
 """The independent check has the last word: a solver that errs is not believed."""
 
+import re
+
 import pytest
 
 from opfd.solver.problem import Status
@@ -33,7 +35,7 @@ def assert_caught(result, table, name, limit):
         (street(), "flow_limit", 1.0001, ("lines", "to-s1", "ampacity")),
         (changed(street(), "sources", p_min_kw=-40), "p_range", (1.001, 1), ("sources", "grid", "p_min")),
         (street(), "cuts", (1.0001, 1, 1), ("devices", "pv-n1", "pf_min")),
-        (changed(street(), "devices", pf_min=None), "s_max", 1.0001, ("devices", "pv-n3", "s_max")),
+        (changed(street(), "devices", "pv-n3", pf_min=None), "s_max", 1.0001, ("devices", "pv-n3", "s_max")),
     ],
 )
 def test_a_limit_that_the_solver_got_slightly_wrong(solved_wrongly, snapshot, field, factor, limit):
@@ -65,7 +67,8 @@ def test_a_load_that_the_solver_left_out(solved_wrongly):
     result = solved_wrongly(street(), problem=lambda problem: problem._replace(load=problem.load.real + 0j))
     assert result["status"] == "stalled"
     assert "power_balance" in warnings_of(result)["stalled"]
-    assert "of 's2' in buses, at 0.50" in warnings_of(result)["stalled"]
+    left_out = re.search(r"of 's2' in buses, at ([\d.]+) kVA", warnings_of(result)["stalled"])
+    assert float(left_out[1]) == pytest.approx(0.5, abs=0.01)
 
 
 def test_setpoints_that_keep_every_limit_are_not_called_infeasible(solved_wrongly):

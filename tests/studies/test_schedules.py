@@ -8,6 +8,9 @@ import pytest
 
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Result
+from opfd.solver.problem import Status
+from opfd.studies import optimum
+from opfd.studies.schedules import trouble
 from tests.support import days, phases
 from tests.support.ipopt_days import energy_fault, judge_day, setpoints_by_period
 from tests.support.loop import Loop
@@ -77,6 +80,30 @@ def test_at_negative_prices_no_energy_is_burnt(prices):
         each.append(solved(day)["welfare"])
     assert min(abs(np.array(each) - result["welfare"])) < 1e-4
     assert result["welfare"] >= 0.75 * max(each)
+
+
+def no_export(overload_kw=0):
+    """A full battery must make room in the first hour for what the second generates, and imports pay in both."""
+    day = busbar([-0.1, -0.1, 0.2], capacity_kwh=20, energy_kwh=20, energy_end_kwh=0)
+    day["sources"][0] |= {"p_min_kw": 0, "p_max_kw": 50}
+    day["loads"] = [{"id": "home", "bus": "a", "p_kw": 0}]
+    day["horizon"]["loads"] = [{"id": "home", "p_kw": [3, -1.5, overload_kw]}]
+    return day
+
+
+@pytest.mark.parametrize(("overload_kw", "violations"), [(0, set()), (80, {("grid", "p_max", 2)})])
+def test_a_store_goes_the_way_that_a_limit_needs_against_the_price(overload_kw, violations):
+    result = solved(day := no_export(overload_kw))
+    assert (broken(result), faultless(day, result)) == (violations, True)
+    assert result["status"] == ("infeasible" if violations else "optimal")
+    assert plan(result, "battery")[:2] == pytest.approx([3, -3 / 0.9 / 0.8], abs=1e-3)
+
+
+def test_a_vast_capacity_hides_no_shortfall():
+    day = busbar([0.1, 0.1], capacity_kwh=1e6, energy_kwh=5e5, energy_end_kwh=5e5 + 16.5)
+    result = solved(day)
+    assert (result["status"], broken(result)) == ("infeasible", {("battery", "energy_end", 1)})
+    assert plan(result, "battery") == pytest.approx([-10, -10], abs=1e-2)
 
 
 @pytest.mark.parametrize(
@@ -200,6 +227,41 @@ def test_a_period_without_a_power_flow_leaves_the_others_theirs():
     assert "in period 1" in warnings_of(result)["no_power_flow"]
     assert result["periods"][1]["vm_max_pu"] is None
     assert result["periods"][3]["delivered_kw"] == pytest.approx(usual["periods"][3]["delivered_kw"], rel=0.05)
+
+
+def beyond_collapse(energy_kwh, loads_kw):
+    """The cable carries 180 kW at most, and 67 kW within the band."""
+    day = busbar(
+        [0.1] * len(loads_kw), bus="b", s_max_kva=250, capacity_kwh=500, energy_kwh=energy_kwh, energy_end_kwh=0
+    )
+    day["buses"].append({"id": "b", "vn_kv": 0.4, "v_min_pu": 0.9})
+    day["lines"] = [{"id": "cable", "from_bus": "a", "to_bus": "b", "r_ohm": 0.215, "x_ohm": 0.08}]
+    day["loads"] = [{"id": "works", "bus": "b", "p_kw": 0}]
+    day["horizon"]["loads"] = [{"id": "works", "p_kw": loads_kw}]
+    return day
+
+
+def test_a_store_that_can_prevent_a_collapse_does():
+    result = solved(day := beyond_collapse(380, [250, 250]))
+    assert (broken(result), faultless(day, result)) == ({("b", "v_min", 0), ("b", "v_min", 1)}, True)
+    assert plan(result, "battery") == pytest.approx([380 * 0.9 / 2] * 2, abs=0.5)
+    beside_a_dark_hour = solved(beyond_collapse(380, [250, 5000, 250]))
+    assert broken(beside_a_dark_hour) == {("b", "v_min", 0), ("b", "power_balance", 1), ("b", "v_min", 2)}
+
+
+def test_cars_are_served_even_if_the_last_search_fails(monkeypatch):
+    day, honest = two_cars(10), optimum.optimise
+    usual = solved(day)
+
+    def stalling_last(*arguments):
+        answer, is_last = honest(*arguments), getattr(arguments[-1], "func", None) is trouble._retried
+        return answer._replace(status=Status.STALLED) if is_last else answer
+
+    monkeypatch.setattr(optimum, "optimise", stalling_last)
+    result = solved(day)
+    assert (broken(result), "did not finish" in warnings_of(result)["infeasible"]) == (broken(usual), True)
+    for car in ("s1", "s2", "n2"):
+        assert plan(result, car, "energy_kwh")[-1] >= plan(usual, car, "energy_kwh")[-1] - 0.05
 
 
 @pytest.mark.parametrize("options", [{"time_limit_s": 1e-9}, {"max_iterations": 2}, {"max_iterations": 4}])

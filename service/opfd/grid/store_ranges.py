@@ -100,6 +100,15 @@ def floors_kwh(grid: Network | Feeder) -> Floats:
     return floors
 
 
+def usable_kwh(grid: Network | Feeder) -> Floats:
+    """The capacities, or what the stores could move over the horizon if that is less. Tolerances are shares of it."""
+    stores = grid.devices.stores
+    assert stores is not None
+    rating = np.max([one.devices.s_max[stores.row] for one in periods_of(grid)], axis=0)
+    moved = rating * durations_s(grid).sum() / HOUR_S
+    return np.where(moved > 0, np.minimum(stores.capacity, moved), stores.capacity)
+
+
 def ledgers_of(grid: Network | Feeder, p_range: Floats, base_kva: float) -> Ledgers:
     """`p_range` is that of each store in each period, on this base."""
     stores, horizon = grid.devices.stores, grid.horizon
@@ -114,4 +123,5 @@ def ledgers_of(grid: Network | Feeder, p_range: Floats, base_kva: float) -> Ledg
         -stores.energy * per_kwh,
         (stores.capacity - stores.energy) * per_kwh,
         (floors_kwh(grid) - stores.energy) * per_kwh,
+        usable_kwh(grid) * per_kwh,
     )

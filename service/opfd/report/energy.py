@@ -6,7 +6,7 @@ import numpy as np
 
 from opfd.arrays import Floats
 from opfd.grid.network import Network
-from opfd.grid.store_ranges import HOUR_S, durations_s, floors_kwh, gained_kwh, periods_of
+from opfd.grid.store_ranges import HOUR_S, durations_s, floors_kwh, gained_kwh, periods_of, usable_kwh
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.report.check import GRID_SLACK, Violation
 
@@ -23,10 +23,10 @@ class Energy:
         gained = gained_kwh(self.stores, p_kw[:, self.stores.row], durations_s(network)[:, None])
         self.kwh: Floats = self.stores.energy + gained.cumsum(axis=0)
         self._bounds = np.stack(np.broadcast_arrays(floors_kwh(network), self.stores.capacity), axis=-1)
-        self._excess = (self.kwh[..., None] - self._bounds) * (-1, 1) / self.stores.capacity[:, None]
+        self._excess = (self.kwh[..., None] - self._bounds) * (-1, 1) / usable_kwh(network)[:, None]
 
     def violations(self) -> list[tuple[float, Violation]]:
-        """With their excess, as a share of the capacity."""
+        """With their excess, as a share of the usable capacity."""
         return [
             (self._excess.item(*at), self._limit(*at) | {"value": self.kwh.item(*at[:2])})
             for at in np.argwhere(self._excess > GRID_SLACK).tolist()

@@ -32,10 +32,7 @@ class Ledgers(NamedTuple):
     empty: Floats  # at most 0
     full: Floats  # at least 0
     least: Floats  # at the end of each period
-
-    @property
-    def capacity(self) -> Floats:
-        return self.full - self.empty
+    capacity: Floats  # as far as the horizon can use it
 
     @property
     def size(self) -> Floats:
@@ -53,7 +50,7 @@ class Ledgers(NamedTuple):
         return np.stack((self.share * self.charging, self.share / self.discharging))
 
     def in_order(self, order: Indices) -> "Ledgers":
-        of_stores = (self.charging, self.discharging, self.empty, self.full, self.least)
+        of_stores = (self.charging, self.discharging, self.empty, self.full, self.least, self.capacity)
         return Ledgers(self.p_range[:, order], self.share, *(values[..., order] for values in of_stores))
 
     def gain(self, p: Floats) -> Floats:

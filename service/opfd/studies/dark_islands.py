@@ -1,5 +1,7 @@
 """Islands that have no power flow at rest. A study that needs one everywhere goes on with them emptied."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from opfd.arrays import Flags
@@ -12,11 +14,19 @@ from opfd.studies.relaxation import with_units_at, without
 
 
 def dark_nodes(problem: AnyProblem, clock: Clock) -> Flags:
-    pattern, at_rest = order(problem), np.zeros((len(problem.unit_node), 2))
-    dark = np.full(count_nodes(problem), not (pattern and flow_at(problem, pattern, at_rest, clock=clock).balanced))
-    for part in halves(problem) if dark.all() else ():
-        dark[part.nodes] = dark_nodes(part.problem, clock)
-    return dark
+    def has_flow(part: AnyProblem) -> bool:
+        pattern, at_rest = order(part), np.zeros((len(part.unit_node), 2))
+        return bool(pattern and flow_at(part, pattern, at_rest, clock=clock).balanced)
+
+    return failing_nodes(problem, has_flow)
+
+
+def failing_nodes(problem: AnyProblem, passes: Callable[[AnyProblem], bool]) -> Flags:
+    """Those of the islands that do not pass, found by halving."""
+    fails = np.full(count_nodes(problem), not passes(problem))
+    for part in halves(problem) if fails.all() else ():
+        fails[part.nodes] = failing_nodes(part.problem, passes)
+    return fails
 
 
 def dark_loads(problem: AnyProblem, dark: Flags) -> Flags:

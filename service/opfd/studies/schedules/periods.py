@@ -93,6 +93,12 @@ class Periods:
             ranges[:, self.of_ledgers, end] = paired(of_ledgers[..., end]).T
         return problem._replace(p_range=ranges[P], q_range=ranges[Q])
 
+    def costing(self, problem: AnyProblem, linear: Floats, square: Floats) -> AnyProblem:
+        """With no welfare but these costs of the ledgers' units, by kind, period and store."""
+        cost, fair = np.zeros((2, len(problem.fair), 3)), problem.fair.copy()
+        cost[:, self.of_ledgers, 1:], fair[:, WEIGHT] = np.stack((paired(linear), paired(square))).T, 0.0
+        return problem._replace(p_cost=cost[P], q_cost=cost[Q], fair=fair)
+
     def _by_store(self, by_pair: Floats, kinds: int) -> Floats:
         return by_pair.reshape(kinds, self.count, -1)[..., : len(self._order)]
 

@@ -2,7 +2,7 @@
 
 Charging and discharging are two variables, so a store that is full can burn energy by doing both. Where its net power
 would then overfill it, one of the two is shut and the problem is solved again. A store that is idle in such a period,
-and would gain by going the other way, has the other one shut instead.
+and would gain by going the other way, has the other one shut instead. So has one that a limit needs to go that way.
 """
 
 from functools import partial
@@ -20,12 +20,13 @@ from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Stop
 from opfd.studies import optimum
 from opfd.studies.fallback import fall_back
+from opfd.studies.relief import A_HAIR, unkeepable_at
 from opfd.studies.schedules.periods import Periods, Plan
-from opfd.studies.schedules.trouble import without_optimum
+from opfd.studies.schedules.trouble import sparing_powers, without_optimum
 
 OVERFULL, FAR_OVERFULL = 4e-6, 0.3  # of a capacity
 WORTH_TURNING = 1e-5  # of the welfare: a smaller gain ends the turning
-IDLE = 1e-3  # of a store's size
+IDLE, NEEDED = 1e-3, 1e-4  # of a store's size
 PICKY_ROUNDS, TURNING_ROUNDS = 3, 6  # the solves after which only what burns is shut, and after which a store may turn
 _SOLVED = (Status.OPTIMAL, Status.INFEASIBLE)
 
@@ -62,14 +63,14 @@ def _given_up(driver: Driver, _posed: AnyProblem, run: Run) -> Answer:
 
 def _one_way_at_a_time(periods: Periods, driver: Driver, answer: Answer, shut: Flags) -> Schedule:
     """`answer` is that of the driver's problem, in which these are shut."""
-    ledgers, best, best_welfare = periods.ledgers, None, -np.inf
+    ledgers, first, best, best_welfare = periods.ledgers, answer, None, -np.inf
     for rounds in count(1):
         is_optimal, start = answer.status is Status.OPTIMAL, answer.memory.solution
         found = Schedule(answer, driver.problem, periods.plan(answer.solution, shut) if start else None)
         if ledgers is None or (best and not is_optimal):
             return best or found
         if answer.status not in _SOLVED:
-            return found._replace(answer=within_energy(periods, driver.problem, answer, driver.clock))
+            return found._replace(answer=without_overflow(periods, driver.problem, answer, driver.clock))
         changed = _without_burning(periods, ledgers, answer.solution, shut, is_optimal and rounds <= PICKY_ROUNDS)
         if np.array_equal(changed, shut):
             welfare = driver.runs[-1].history[-1].welfare
@@ -82,7 +83,27 @@ def _one_way_at_a_time(periods: Periods, driver: Driver, answer: Answer, shut: F
         driver = driver.posing(periods.problem(periods.reachable(), shut), is_far)
         diagnosis = _given_up if best else partial(without_optimum, periods, shut)
         answer = optimum.optimise(driver, start, diagnosis, Purpose.CORRECTION)
+        if not best and _is_worse(driver.problem, answer, first):
+            changed = _as_needed(periods, ledgers, driver, first.solution, shut)
+            if not np.array_equal(changed, shut):
+                shut, driver = changed, driver.posing(periods.problem(periods.reachable(), changed))
+                answer = optimum.optimise(driver, None, partial(without_optimum, periods, shut))
     raise AssertionError
+
+
+def _is_worse(problem: AnyProblem, answer: Answer, than: Answer) -> bool:
+    if answer.status is not Status.INFEASIBLE:
+        return answer.status is Status.STALLED
+    broken, before = (unkeepable_at(problem, one.solution, A_HAIR) for one in (answer, than))
+    return than.status is Status.OPTIMAL or bool((broken & ~before).any())
+
+
+def _as_needed(periods: Periods, ledgers: Ledgers, driver: Driver, point: Solution, shut: Flags) -> Flags:
+    if (power := sparing_powers(periods, driver, point)) is None:
+        return shut
+    net = (power[CHARGE] + power[DISCHARGE]) / ledgers.size
+    changed: Flags = shut ^ (shut & np.stack((net < -NEEDED, net > NEEDED))).any(axis=0)
+    return changed
 
 
 def _overfill(periods: Periods, ledgers: Ledgers, solution: Solution) -> Floats:
@@ -112,7 +133,7 @@ def _turned(periods: Periods, ledgers: Ledgers, answer: Answer, shut: Flags) -> 
     return changed
 
 
-def within_energy(periods: Periods, problem: AnyProblem, answer: Answer, clock: Clock | None = None) -> Answer:
+def without_overflow(periods: Periods, problem: AnyProblem, answer: Answer, clock: Clock | None = None) -> Answer:
     """For a solve that has stopped short: no store passes full, or goes below its floor."""
     if (ledgers := periods.ledgers) is None:
         return answer
