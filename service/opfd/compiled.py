@@ -6,7 +6,6 @@ written, or a file that is damaged, costs only the compile time.
 """
 
 import contextlib
-import functools
 import gc
 import hashlib
 import os
@@ -158,7 +157,7 @@ def formula(function: Function) -> Function:
 
 
 def _network_class(model_type: Any) -> type:
-    return cast(type, model_type[model_type.fields.index("network")].instance_class)
+    return cast(type, model_type.field("network").of.instance_class)
 
 
 def by_network_model(declared: Function) -> Function:
@@ -181,20 +180,6 @@ def implements(declared: Function, network: type) -> Callable[[Function], Functi
         return declared
 
     return register
-
-
-def unchecked(compiled: Function, model: Any) -> Function:
-    """The kernel without the check of its arguments' types, which for a model takes as long as a small Newton step.
-
-    It is only for arguments that the kernel has just been called with, the first of them this model.
-    """
-    return cast(Function, _entry_point(compiled, model.network.__class__))
-
-
-@functools.cache
-def _entry_point(compiled: Any, network: Any) -> Any:
-    versions = [one for types, one in getattr(compiled, "overloads", {}).items() if _network_class(types[0]) is network]
-    return versions[0].entry_point if len(versions) == 1 else compiled
 
 
 def _damaged_files() -> list[Path]:

@@ -22,8 +22,7 @@ from opfd.report.validation import build_validation, wiring_of_feeder, wiring_of
 from opfd.schemas.options import VALID_FOR_S, Options, ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.solver import driver
-from opfd.solver.newton.blocks import BLOCK, VECTOR
-from opfd.solver.newton.sensitivity import respond
+from opfd.solver.balanced import precompile
 from opfd.solver.settings import Clock, Progress, Settings
 
 Monitor = Callable[[Progress], None]
@@ -123,22 +122,15 @@ def kernels_are_compiled() -> bool:
 
 def warm_up() -> None:
     """Loads the kernels, compiling them if need be, and runs one small solve. Safe in several processes at once."""
-    with filling_cache():
+    with filling_cache(), precompile.on_a_second_core():
         network = load_network(to_json(_WARM_UP), ReadOptions())
         assert isinstance(network, Network)
         warm = solve_network(network, Options(time_limit_s=3600)).warm
         solve_network(network, Options(time_limit_s=3600), warm=warm)
         solve_network(network, Options(time_limit_s=3600, max_iterations=1))
-        _warm_up_responses(warm)
         network.buses.v_max[1] = 0.91  # a limit that cannot be kept
         solve_network(network, Options(time_limit_s=3600))
-
-
-def _warm_up_responses(warm: WarmStart) -> None:
-    """The one kernel that only envelopes call."""
-    assert warm.memory is not None
-    pattern = warm.memory.pattern
-    respond(pattern, np.zeros(len(pattern.order) + len(pattern.column), BLOCK), np.zeros(len(pattern.order), VECTOR))
+        precompile.compile_steps()
 
 
 def warm_up_unbalanced() -> None:

@@ -5,7 +5,6 @@ import sys
 
 import numpy as np
 
-from opfd.compiled import unchecked
 from opfd.solver.network_models import build_model
 from opfd.solver.newton import solutions
 from opfd.solver.newton import steps as newton
@@ -29,7 +28,6 @@ _STOPS = {newton.SOLVED: None, newton.OPTIMAL: Stop.CONVERGED, newton.FAILED: St
 class BusSubproblem:
     __slots__ = (
         "_model",
-        "_newton",
         "_price_level",
         "_problem",
         "_settings",
@@ -46,12 +44,12 @@ class BusSubproblem:
         start: Solution | None = None,
     ) -> None:
         self._problem, self._settings = problem, settings
-        self._newton, self._price_level = newton.maximise, 1.0
+        self._price_level = 1.0
         self._model = model = build_model(problem, pattern, goal)
         self._steps_between_polls = steps_between_polls(pattern)
         self.multipliers = np.empty(len(model.estimate))
         if start is not None:
-            solutions.restore(model, problem, start)
+            solutions.restore(model, start)
         tolerances = settings.tolerance, settings.feasibility_tolerance
         begin(model, self.multipliers, settings.barrier_initial, *tolerances, settings.stride)
 
@@ -61,11 +59,9 @@ class BusSubproblem:
         steps, errors = 0, list[float]()
         while True:
             done = steps
-            verdict, steps, welfare, residual, price_level = self._newton(
+            verdict, steps, welfare, residual, price_level = newton.maximise(
                 self._model, self.multipliers, rho, elastic_rho, barrier, done, done + self._steps_between_polls
             )
-            if self._newton is newton.maximise:
-                self._newton = unchecked(newton.maximise, self._model)
             if not math.isfinite(welfare + residual):
                 verdict, welfare, residual = newton.FAILED, -sys.float_info.max, sys.float_info.max
             self._price_level = price_level
@@ -89,7 +85,7 @@ class BusSubproblem:
     def outcome(self) -> tuple[Solution, Accuracy]:
         problem, nodes = self._problem, len(self._model.nodes)
         solution, stationarity, at, complementarity, limit, price, swing = solutions.extract(
-            self._model, problem, count_limits(problem)
+            self._model, count_limits(problem)
         )
         return solution, Accuracy(
             stationarity=Worst(stationarity, *((Place.NODE, at) if at < nodes else (Place.UNIT, at - nodes))),

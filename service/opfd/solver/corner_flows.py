@@ -44,16 +44,16 @@ class CornerFlows:
         power[:, P] = p
         if len(shifts):
             self._loads[:] = self._usual + self._swings @ shifts
-        power_flow.place_units(model, self._problem, power)
+        power_flow.place_units(model, power)
         for attempt in range(ATTEMPTS):
             if attempt == 1:
                 model.state[:] = self._start
             elif attempt > 1:
                 self._settle_on_present_pieces()
             power_flow.balance(model, MOST_STEPS)
-            if power_flow.settle(model, self._problem)[0] <= KEPT and np.isfinite(model.state["v"]).all():
-                return solutions.extract(model, self._problem, len(self._wanted))[0]
-            power_flow.place_units(model, self._problem, power)
+            if power_flow.settle(model)[0] <= KEPT and np.isfinite(model.state["v"]).all():
+                return solutions.extract(model, len(self._wanted))[0]
+            power_flow.place_units(model, power)
         return None
 
     def _settle_on_present_pieces(self) -> None:
@@ -94,7 +94,7 @@ class CornerFlows:
         for nodes, injected in columns:
             step[:] = 0
             step["p"][nodes], step["q"][nodes] = np.real(injected), np.imag(injected)
-            respond(self._pattern, self._model.blocks, step)
+            respond(self._model)
             moved = point._replace(vm=point.vm + TRACE * step["v"][position], va=point.va + TRACE * step["a"][position])
             yield (
                 (banded_voltages(problem, moved) - voltages) / TRACE,

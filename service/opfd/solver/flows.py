@@ -39,8 +39,8 @@ def _flow(problem: AnyProblem, pattern: Pattern, power: Floats, start: Solution 
     for done in range(at_once, MOST_STEPS + at_once, at_once):
         if power_flow.balance(model, at_once) or (clock and done >= USUAL_STEPS and clock.is_overdue()):
             break
-    imbalance, excess, welfare = power_flow.settle(model, problem)
-    solution = solutions.extract(model, problem, count_limits(problem))[0]
+    imbalance, excess, welfare = power_flow.settle(model)
+    solution = solutions.extract(model, count_limits(problem))[0]
     balanced = imbalance <= KEPT and bool(np.isfinite(solution.vm).all())
     return Flow(solution, balanced, balanced and excess <= KEPT, welfare)
 
@@ -48,8 +48,8 @@ def _flow(problem: AnyProblem, pattern: Pattern, power: Floats, start: Solution 
 def _model_at(problem: AnyProblem, pattern: Pattern, power: Floats, start: Solution | None) -> Model:
     model = build_model(problem, pattern, LEAST_VIOLATION)
     if start is not None:
-        solutions.restore(model, problem, start)
-    power_flow.place_units(model, problem, power)
+        solutions.restore(model, start)
+    power_flow.place_units(model, power)
     return model
 
 

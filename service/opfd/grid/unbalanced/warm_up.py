@@ -11,6 +11,9 @@ from opfd.grid.unbalanced.per_unit import feeder_per_unit
 from opfd.solver.answer import Purpose
 from opfd.solver.driver import Driver, order
 from opfd.solver.flows import effects_on, flow_at
+from opfd.solver.network_models import build_model
+from opfd.solver.newton.model import WELFARE
+from opfd.solver.newton.sensitivity import respond
 from opfd.solver.settings import Clock, Settings
 
 _warming, _warm = threading.Lock(), threading.Event()
@@ -48,3 +51,4 @@ def _call_every_kernel() -> None:
     assert pattern is not None
     point = Driver(problem, pattern, Settings(), Clock(np.inf)).run(Purpose.COLD, problem).solution
     effects_on(problem, pattern, flow_at(problem, pattern, point.power).solution, point.limit_price > 0)
+    respond(build_model(problem, pattern, WELFARE))

@@ -1,11 +1,13 @@
 """A problem to the model that the Newton steps work on, with each node and limit scaled to its own size."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from opfd.arrays import Floats
 from opfd.compiled import in_place, kernel, subroutine
+from opfd.pinning import write
 from opfd.solver.balanced.flat_start import flat_start
 from opfd.solver.balanced.records import BRANCH, NODE, Balanced
 from opfd.solver.balanced.screening import never_binding
@@ -96,7 +98,7 @@ def _add_branches(
 
 
 @kernel
-def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
+def build_model(problem: Problem, pattern: Pattern, goal: int, room: Any) -> tuple[Model, Any]:
     """The model at the flat start, before its slacks are set."""
     n, m = len(problem.band), len(problem.ends)
     nodes, branches = np.zeros(n, NODE), np.empty(m, BRANCH)
@@ -110,4 +112,4 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Model:
         nodes[i].v_start, nodes[i].a_start = state[i].v, state[i].a
     model = with_units(problem, pattern, goal, nodes, Balanced(branches), state, blocks, table, origins, count)
     model.control[0].limits_current = problem.limits_current
-    return model
+    return model, write(model, room)

@@ -69,14 +69,13 @@ def with_units(
     control[0].cost_scale = 0.0 if least_violation else 1 / control[0].cost_unit
     return Model(
         control,
+        problem,
         pattern,
         nodes,
         network,
         units,
         sides,
         links,
-        problem.p_cost,
-        problem.q_cost,
         rows,
         origins,
         state,

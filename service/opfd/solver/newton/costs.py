@@ -45,8 +45,8 @@ def evaluate_units(model: Model) -> None:
         r.q -= q
         if unit.freedom == FIXED:
             continue
-        _, p_slope, p_curve = polynomial(model.p_cost, u, p)
-        _, q_slope, q_curve = polynomial(model.q_cost, u, q)
+        _, p_slope, p_curve = polynomial(model.problem.p_cost, u, p)
+        _, q_slope, q_curve = polynomial(model.problem.q_cost, u, q)
         slope, fall = fair_slope(unit)
         unit.own_price = scale * own_price(unit, abs(p_slope) + slope, q_slope, p_curve, q_curve)
         unit.curve_p, unit.curve_q = scale * max(p_curve + fall, 0.0), scale * max(q_curve, 0.0)
@@ -67,10 +67,10 @@ def evaluate_units(model: Model) -> None:
 @in_place
 def total_cost(model: Model) -> float:
     """The negative of welfare, unscaled."""
-    total = 0.0
+    problem, total = model.problem, 0.0
     for u in range(len(model.units)):
         unit = model.units[u]
-        total += polynomial(model.p_cost, u, unit.p)[0] + polynomial(model.q_cost, u, unit.q)[0]
+        total += polynomial(problem.p_cost, u, unit.p)[0] + polynomial(problem.q_cost, u, unit.q)[0]
         if unit.fair_weight != 0:
             power = 1 - unit.fair_alpha
             utility = math.log1p(unit.p / (unit.s_max * unit.fair_offset))

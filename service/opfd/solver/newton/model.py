@@ -26,6 +26,7 @@ import numpy as np
 from opfd.arrays import Floats
 from opfd.solver.newton.blocks import Records
 from opfd.solver.newton.ordering import Pattern
+from opfd.solver.problem import AnyProblem
 
 
 def record(**fields: str) -> np.dtype[np.void]:
@@ -121,15 +122,16 @@ class Rows(NamedTuple):
 
 
 class Model(NamedTuple):
+    """Kernels take it pinned."""
+
     control: Records  # one CONTROL
+    problem: AnyProblem
     pattern: Pattern
     nodes: Records  # of the network model's own kind; residuals.py reads their sizes, noise and holds
     network: Any  # the network model's own named tuple, whose class picks its equations
     units: Records
     sides: Records
     links: Records
-    p_cost: Floats
-    q_cost: Floats
     rows: Rows
     origins: Records
     state: Records  # a VECTOR per node: V, φ and the multipliers of its balance

@@ -10,15 +10,16 @@ from opfd.solver.newton.costs import total_cost
 from opfd.solver.newton.model import HELD, Model
 from opfd.solver.newton.network import assemble_network, evaluate
 from opfd.solver.newton.steps import longest_step
-from opfd.solver.problem import AnyProblem, P, Q
+from opfd.solver.problem import P, Q
 
 BALANCED = 1e-9
 OLD_FACTORS = 0.2  # the factors are used again for as long as each step leaves no more than this of the imbalance
 
 
 @in_place_kernel
-def place_units(model: Model, problem: AnyProblem, power: Floats) -> None:
+def place_units(model: Model, power: Floats) -> None:
     """Puts the devices at these powers, pulled inside their capabilities, on a model whose goal is not welfare."""
+    problem = model.problem
     for u in range(len(model.units)):
         unit = model.units[u]
         p, q = power[u, P], power[u, Q]
@@ -75,9 +76,9 @@ def balance(model: Model, most: int) -> bool:
 
 
 @in_place
-def _take_up(model: Model, problem: AnyProblem) -> None:
+def _take_up(model: Model) -> None:
     """A node's sources share what it lacks equally. Without one, its devices take up what they can, in turn."""
-    count = model.step
+    problem, count = model.problem, model.step
     for i in range(len(count)):
         count[i].v = 0.0
     for u in range(len(model.units)):
@@ -94,18 +95,18 @@ def _take_up(model: Model, problem: AnyProblem) -> None:
 
 
 @in_place_kernel
-def settle(model: Model, problem: AnyProblem) -> tuple[float, float, float]:
+def settle(model: Model) -> tuple[float, float, float]:
     """Lets the units at held nodes take up the rest. Returns the largest imbalance and excess, and the welfare.
 
     A power flow is of the grid alone: the ledgers need not balance.
     """
     for _ in range(2 if len(model.links) else 1):  # what a linked unit takes up is then missing at its other node
         evaluate(model)
-        _take_up(model, problem)
+        _take_up(model)
     evaluate(model)
 
     rows, imbalance, excess = model.rows, 0.0, 0.0
-    for i in range(len(model.nodes) - len(problem.ledger_size)):
+    for i in range(len(model.nodes) - len(model.problem.ledger_size)):
         node, r = model.nodes[model.pattern.position[i]], model.residual[model.pattern.position[i]]
         imbalance = max(imbalance, (abs(r.p) + abs(r.q) - node.noise) / node.size)
     for j in range(len(rows.value)):

@@ -4,11 +4,10 @@ import math
 
 from opfd.arrays import Flags, Floats
 from opfd.compiled import in_place, in_place_kernel
-from opfd.solver.newton.blocks import Records, solve
+from opfd.solver.newton.blocks import solve
 from opfd.solver.newton.links import evaluate_links
 from opfd.solver.newton.model import HELD, LINE, Model
 from opfd.solver.newton.network import evaluate, largest_price, push_rows
-from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.power_flow import factorise_jacobian, takes_up
 from opfd.solver.newton.simd import clear
 
@@ -59,6 +58,6 @@ def find_effects(model: Model, wanted: Flags, best: Floats, shares: Floats) -> N
 
 
 @in_place_kernel
-def respond(pattern: Pattern, factors: Records, injected: Records) -> None:
-    """With the factors that `find_effects` has left, replaces powers injected by how the voltages move."""
-    solve(pattern, factors, injected)
+def respond(model: Model) -> None:
+    """With the factors that `find_effects` has left, turns the powers injected in `step` into the voltages' moves."""
+    solve(model.pattern, model.blocks, model.step)

@@ -9,14 +9,15 @@ from opfd.solver.newton.capability import pull_inside
 from opfd.solver.newton.model import LINE, PLANE, Model
 from opfd.solver.newton.network import voltage_swing
 from opfd.solver.newton.presolve import TYPICAL_PRICE, typical_price
-from opfd.solver.problem import HIGH, LOW, AnyProblem, P, Q, Solution
+from opfd.solver.problem import HIGH, LOW, P, Q, Solution
 
 FAR_DEARER = 1e3  # a steep utility, deeply curtailed: the costs are then scaled anew, for the prices at the start
 
 
 @in_place_kernel
-def restore(model: Model, problem: AnyProblem, previous: Solution) -> None:
+def restore(model: Model, previous: Solution) -> None:
     """Replaces the flat start by a solution of a like problem, as far as held voltages and fixed powers allow."""
+    problem = model.problem
     for u in range(len(model.units)):
         unit, p, q = model.units[u], previous.power[u, P], previous.power[u, Q]
         if unit.fair_weight != 0:  # its utility may be undefined further down
@@ -40,7 +41,7 @@ def restore(model: Model, problem: AnyProblem, previous: Solution) -> None:
 
 
 @kernel
-def extract(model: Model, problem: AnyProblem, limits: int) -> tuple[Solution, float, int, float, int, float, float]:
+def extract(model: Model, limits: int) -> tuple[Solution, float, int, float, int, float, float]:
     """The iterate, with every device pulled inside its capability.
 
     Then the stationarity and where it is worst, as a node or the number of nodes plus a unit; the complementarity
@@ -48,7 +49,7 @@ def extract(model: Model, problem: AnyProblem, limits: int) -> tuple[Solution, f
     start.
     """
     control, n, k = model.control[0], len(model.nodes), len(model.units)
-    rows, unit_cost = model.rows, control.cost_unit
+    problem, rows, unit_cost = model.problem, model.rows, control.cost_unit
     solution = Solution(np.empty(n), np.empty(n), np.empty((k, 2)), np.empty((n, 2)), np.zeros(limits))
     for at in range(n):
         i, x = model.pattern.order[at], model.state[at]

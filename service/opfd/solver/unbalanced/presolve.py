@@ -1,9 +1,12 @@
 """An unbalanced problem to the model that the Newton steps work on, with each node and limit scaled to its own size."""
 
+from typing import Any
+
 import numpy as np
 
 from opfd.arrays import Complexes
 from opfd.compiled import formula, in_place, kernel
+from opfd.pinning import write
 from opfd.solver.newton.blocks import BLOCK, VECTOR, Record, Records
 from opfd.solver.newton.build import new_rows, with_units
 from opfd.solver.newton.grid_limits import FAR, ROUNDING, add_band, add_flow_limit, weak_size
@@ -163,7 +166,7 @@ def _add_divisors(pattern: Pattern, forms: Forms, k: int, divisors: Complexes, s
 
 
 @kernel
-def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int) -> Model:
+def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int, room: Any) -> tuple[Model, Any]:
     """The model at the voltages of no load, before its slacks are set."""
     n, ports, currents, feeds = len(problem.own), problem.ports, problem.currents, problem.feeds
     block_count = _count_blocks(ports) + _count_blocks(currents)
@@ -198,4 +201,4 @@ def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int) -> Mode
         unit = model.units[u]
         if nodes[unit.node].v_hold == 0:
             state[unit.node].v, state[unit.node].a = unit.p, -unit.q
-    return model
+    return model, write(model, room)

@@ -1,0 +1,100 @@
+"""Compiles the Newton steps on a second core, while the first is still at the kernels that lead to them.
+
+Run as a module, it fills the cache. The kernels are compiled for the type of a model without nodes, so nothing has to
+be read or presolved first. If it fails or is late, the first solve compiles what is missing.
+"""
+
+import contextlib
+import gc
+import os
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numba import typeof
+
+from opfd.compiled import CACHE_FOLDER, cache_is_complete
+from opfd.cores import usable_cores
+from opfd.pinning import Address, pinned
+from opfd.solver.balanced import assembly, sizes  # noqa: F401  (these implement newton.network)
+from opfd.solver.balanced.records import BRANCH, NODE, Balanced
+from opfd.solver.newton import power_flow, sensitivity, solutions, start, steps
+from opfd.solver.newton.blocks import BLOCK, VECTOR
+from opfd.solver.newton.model import CONTROL, LINK, ORIGIN, SIDE, UNIT, Model, Rows
+from opfd.solver.newton.ordering import Pattern
+from opfd.solver.problem import Problem, Solution
+
+_LIST, _TABLE, _FLAGS, _INDICES = np.empty(0), np.empty((0, 2)), np.empty(0, np.bool_), np.empty(0, np.int64)
+
+FURTHER_ARGUMENTS: dict[Any, tuple[Any, ...]] = {
+    start.begin: (_LIST, 0.0, 0.0, 0.0, 0.0),
+    steps.maximise: (_LIST, 0.0, 0.0, 0.0, 0, 0),
+    solutions.extract: (0,),
+    solutions.restore: (Solution(_LIST, _LIST, _TABLE, _TABLE, _LIST),),
+    power_flow.place_units: (_TABLE,),
+    power_flow.balance: (0,),
+    power_flow.settle: (),
+    sensitivity.find_effects: (_FLAGS, _LIST, _TABLE),
+    sensitivity.respond: (),
+}
+
+
+def _model_type() -> Address:
+    def each(value: Any, names: str) -> dict[str, Any]:
+        return dict.fromkeys(names.split(), value)
+
+    problem = Problem(
+        **each(_TABLE, "band flow_limit angle_limit p_range q_range p_cost q_cost fair cuts"),
+        **each(_LIST, "reference_angle s_max"),
+        **each(_LIST + 0j, "load shunt ratio"),
+        **each(_INDICES, "unit_node cut_start"),
+        **each(_FLAGS, "is_source regulates"),
+        admittance=_TABLE.astype(np.complex128),
+        ends=_TABLE.astype(np.int64),
+        limits_current=True,
+    )
+    records = {"control": CONTROL, "nodes": NODE, "units": UNIT, "sides": SIDE, "links": LINK, "origins": ORIGIN}
+    records |= each(VECTOR, "state residual step") | {"blocks": BLOCK}
+    model = Model(
+        **{name: np.empty(0, kind) for name, kind in records.items()},  # type: ignore[arg-type]
+        **each(_LIST, "estimate merits"),
+        problem=pinned(problem),
+        pattern=pinned(Pattern._make([np.empty(0, np.uint32)] * len(Pattern._fields))),
+        network=Balanced(np.empty(0, BRANCH)),
+        rows=Rows._make([_LIST] * len(Rows._fields)),
+    )
+    return Address(typeof(model))
+
+
+def compile_steps() -> None:
+    """Or loads them, if they are in the cache."""
+    model = _model_type()
+    for kernel, further in FURTHER_ARGUMENTS.items():
+        kernel.compile((model, *map(typeof, further)))
+
+
+@contextlib.contextmanager
+def on_a_second_core() -> Iterator[None]:
+    with contextlib.ExitStack() as held:
+        if not cache_is_complete() and os.access(CACHE_FOLDER, os.W_OK) and usable_cores() > 1:
+            environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+            command, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+            with contextlib.suppress(OSError):
+                held.enter_context(
+                    subprocess.Popen(command, stdin=subprocess.PIPE, stdout=quiet, stderr=quiet, env=environment)
+                )
+        yield
+
+
+def _end_with_parent() -> None:
+    os.read(sys.stdin.fileno(), 1)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    gc.disable()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    compile_steps()
