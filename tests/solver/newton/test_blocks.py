@@ -13,13 +13,13 @@ SHAPES = {"one node": (1, 0), "tree": (40, 0), "ring": (30, 1), "mesh": (40, 25)
 
 
 @numba.njit
-def factorise_and_solve(pattern, stored, vector):
-    negative = blocks.factorise(pattern, stored)
+def factorise_and_solve(pattern, stored, vector, mends):
+    negative = blocks.factorise(pattern, stored, mends)
     blocks.solve(pattern, stored, vector)
     return negative
 
 
-def by_blocks(dense, pattern, right):
+def by_blocks(dense, pattern, right, mends=False):
     """`dense` and `right` are in the order of elimination."""
     n = len(pattern.order)
     tiles = dense.reshape(n, 4, n, 4).transpose(0, 2, 1, 3)
@@ -27,7 +27,7 @@ def by_blocks(dense, pattern, right):
     diagonal = np.triu(tiles[range(n), range(n)])  # the lower triangle must not be read
     stored = np.concatenate((diagonal, tiles[rows, pattern.column], np.zeros((1, 4, 4))))
     vector = right.copy()
-    negative = factorise_and_solve(pattern, stored.ravel().view(blocks.BLOCK), vector.view(blocks.VECTOR))
+    negative = factorise_and_solve(pattern, stored.ravel().view(blocks.BLOCK), vector.view(blocks.VECTOR), mends)
     return vector, negative
 
 
@@ -64,6 +64,23 @@ def test_a_newton_system_needs_no_pivot_however_large_rho_is(give, curvature):
     solution, negative = by_blocks(dense, pattern, right)
     assert negative == 2 * n
     np.testing.assert_allclose(dense @ solution, right, atol=1e-9)
+
+
+@pytest.mark.parametrize("loops", [0, 4])
+def test_mending_adds_curvature_to_the_voltages_alone_until_the_inertia_is_right(loops):
+    rng, n = np.random.default_rng(2), 12
+    ends = random_ends(rng, n, loops)
+    pattern, _ = find_pattern(n, ends, PLENTY)
+    is_price = np.tile([False, False, True, True], n)
+    dense = symmetric_on(rng, pattern, ends) * ~(is_price[:, None] & is_price) - np.diag(np.where(is_price, 5.0, 3.0))
+    assert (np.linalg.eigvalsh(dense) < 0).sum() > 2 * n + 4
+    columns, counts = zip(*(by_blocks(dense, pattern, unit, mends=True) for unit in np.eye(4 * n)), strict=True)
+    mended = np.linalg.inv(np.array(columns))
+    assert set(counts) == {2 * n} == {(np.linalg.eigvalsh(mended) < 0).sum()}
+    may_change = np.kron(np.eye(n), np.ones((4, 4))) * np.outer(~is_price, ~is_price)
+    added = mended - dense
+    assert abs(added * (1 - may_change)).max() < 1e-6 * abs(added).max()
+    assert np.linalg.eigvalsh(added).min() > -1e-6 * abs(added).max()
 
 
 def test_a_tree_factorises_with_no_fill():

@@ -96,7 +96,7 @@ def _smooth(problem: Problem, pattern: Pattern, state: Records, pull: float, blo
             change[at].a += sign * angle
         blocks[pattern.branch_block[k]].vv -= weight
         blocks[pattern.branch_block[k]].aa -= weight
-    factorise(pattern, blocks)
+    factorise(pattern, blocks, False)
     solve(pattern, blocks, change)
     for i in range(len(state)):
         state[i].v *= math.exp(change[i].v)

@@ -12,6 +12,7 @@ balances). A diagonal block is
 of which only the upper triangle is read. Block i is node i's; block n + e is the e-th above the diagonal, row by row.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ from opfd.solver.newton.simd import set_product, subtract_product
 
 VECTOR = np.dtype([(name, "f8") for name in "vapq"])
 BLOCK = np.dtype([(row + column, "f8") for row in "vapq" for column in "vapq"])
+
+MENDED = 0.03  # of a downward curvature: how far up it is turned
 
 Record = Any  # one element of a structured array; its fields are attributes in compiled code
 Records = Any
@@ -66,17 +69,48 @@ def invert(block: Record) -> int:
 
 
 @in_place
-def factorise(pattern: Pattern, blocks: Records) -> int:
+def _mend(inverse: Record) -> int:
+    """Turns the curvature of a pivot's voltage upwards wherever it is downwards, and returns in how many directions.
+
+    The inverse's corner is that of the Schur complement. For its eigenvalue τ < 0 along u, the inverse loses
+    (1 + 1 / MENDED) w wᵀ / τ, with w its product with u. That is the inverse of the block with more H along u alone.
+    """
+    mean, half, mixed, turned = (inverse.vv + inverse.aa) / 2, (inverse.vv - inverse.aa) / 2, inverse.va, 0
+    spread = math.sqrt(half * half + mixed * mixed)
+    x, y = (-mixed, half + spread) if half > 0 else (half - spread, mixed)
+    for tau in (mean - spread, mean + spread):
+        if tau < 0:
+            share = (1 + 1 / MENDED) / (tau * (x * x + y * y))
+            v, a = inverse.vv * x + inverse.va * y, inverse.av * x + inverse.aa * y
+            p, q = inverse.pv * x + inverse.pa * y, inverse.qv * x + inverse.qa * y
+            inverse.vv -= share * v * v
+            inverse.aa -= share * a * a
+            inverse.pp -= share * p * p
+            inverse.qq -= share * q * q
+            inverse.va = inverse.av = inverse.va - share * v * a
+            inverse.vp = inverse.pv = inverse.vp - share * v * p
+            inverse.vq = inverse.qv = inverse.vq - share * v * q
+            inverse.ap = inverse.pa = inverse.ap - share * a * p
+            inverse.aq = inverse.qa = inverse.aq - share * a * q
+            inverse.pq = inverse.qp = inverse.pq - share * p * q
+            turned += 1
+        x, y = -y, x
+    return turned
+
+
+@in_place
+def factorise(pattern: Pattern, blocks: Records, mends: bool) -> int:
     """Block LDLᵀ in place. Leaves D⁻¹ on the diagonal and Lᵀ above it; returns the number of negative eigenvalues.
 
-    The last block is scratch space.
+    If it `mends`, these are the factors of a convex matrix near this one. The last block is scratch space.
     """
     n, start, target = len(pattern.order), pattern.start, pattern.target
     scaled = blocks[len(blocks) - 1]
     negative = update = 0
     for i in range(n):
         pivot = blocks[i]
-        negative += invert(pivot)
+        count = invert(pivot)
+        negative += count - (_mend(pivot) if mends and count > 2 else 0)
         end = n + np.int64(start[i + 1])
         for left in range(n + np.int64(start[i]), end):  # the updates of one row stand side by side in memory
             above = blocks[np.uint64(left)]

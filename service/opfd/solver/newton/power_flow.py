@@ -43,7 +43,7 @@ def factorise_jacobian(model: Model) -> None:
             block.pp = -HELD
         if takes_q:
             block.vv, block.qq = HELD, -HELD
-    factorise(model.pattern, model.blocks)
+    factorise(model.pattern, model.blocks, False)
 
 
 @in_place_kernel

@@ -18,7 +18,7 @@ from opfd.solver.newton.rows import (
     step_rows,
     stop_rows_short,
 )
-from opfd.solver.newton.safeguard import safe_move
+from opfd.solver.newton.safeguard import PATIENCE, safe_move
 from opfd.solver.newton.units import assemble_units, push_units, stop_units_short
 
 UNFINISHED, SOLVED, OPTIMAL, FAILED = 0, 1, 2, 3  # verdicts
@@ -30,6 +30,7 @@ FIRST_SHIFT, LARGEST_SHIFT = 1e-6, 1e20
 CERTAIN = 0.05
 SHIFT_DOWN, SHIFT_UP = 4.0, 8.0
 LEAST_BEND = 0.2
+MANY_SADDLES, MENDING_SHIFT = 4, 0.03
 SHORT_STEP, STRIDING_STEPS = 0.7, 12
 """A step that stops at the nearest bound finds the binding limits one at a time. So the first steps of a subproblem go
 `stride` times as far, and each unit and row that is in their way stops short by itself."""
@@ -40,20 +41,25 @@ def _factorise_convex(model: Model) -> bool:
     """Factorises the Newton system, changing the curvature until the inertia is that of a minimum.
 
     Where power is worth less than nothing, losses are a gain, and each device behind a cable of its own has a saddle.
-    A shift leaves those one at a time. Less of the losses' curvature leaves them all together.
+    A shift must be as large as the worst of them, holds back the whole grid, and leaves them one at a time. Less of the
+    losses' curvature leaves them all together, and so does a factorisation that mends each where it is.
     """
     control = model.control[0]
     lower = max(control.shift / SHIFT_DOWN, FIRST_SHIFT)
     shift = first = lower if control.still_shifting else 0.0
     control.bend = min(max(2 * control.bend, LEAST_BEND), 1.0)
+    may_mend, mends = control.stride > 1 and control.inner_steps < PATIENCE and not control.may_flatten, False
     while shift < LARGEST_SHIFT:
         assemble_network(model, shift)
         assemble_units(model.units, model.sides, model.rows, model.blocks, shift)
         assemble_links(model.links, model.units, model.blocks)
-        if factorise(model.pattern, model.blocks) == 2 * len(model.nodes):
+        saddles = factorise(model.pattern, model.blocks, mends) - 2 * len(model.nodes)
+        if saddles == 0:
             control.shift, control.still_shifting = shift if shift > 0 else control.shift, shift > first
             return True
-        if control.may_flatten and control.bend > 0:
+        if may_mend and not mends and saddles >= MANY_SADDLES:
+            mends, shift, first = True, MENDING_SHIFT, MENDING_SHIFT
+        elif control.may_flatten and control.bend > 0:
             control.bend = control.bend / 2 if control.bend > LEAST_BEND else 0.0
         else:
             shift = lower if shift == 0 else shift * SHIFT_UP
