@@ -8,9 +8,10 @@ Compiled code reads its fields as those of any named tuple. It must not return o
 import zlib
 from typing import Any, TypeVar, cast
 
-import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.imputils import impl_ret_borrowed
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import (
     NativeValue,
@@ -23,31 +24,28 @@ from numba.extending import (
     unbox,
 )
 
-from opfd.compiled import in_place_kernel
+from opfd.compiled import kernel
 
 Fields = TypeVar("Fields")
 
-_ROOM = 4096  # bytes
-
 
 class Pinned:
-    """In Python. It has the tuple's fields, and keeps alive all that the address leads to."""
+    """In Python. It keeps alive all that the address leads to, and has the tuple's fields."""
 
-    def __init__(self, fields: Any, written: tuple[int, "Address"], *kept: object) -> None:
-        self.address, self._numba_type_ = written
-        self._fields, self._kept = fields, kept
+    def __init__(self, pin: tuple[tuple[int, "Address"], object], *kept: object, **known: Any) -> None:
+        """`pin` is what the compiled `pin` has answered. Fields that are not `known` are fetched at their first use."""
+        (self.address, self._numba_type_), self._kept = pin[0], (pin, kept)
+        self.__dict__ |= known
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._fields, name)
-
-
-def new_room() -> Any:
-    return np.empty(_ROOM // 8, np.int64)
+        if name not in self._numba_type_.of.fields:
+            raise AttributeError(name)
+        self.__dict__ = fetch(self)._asdict() | self.__dict__
+        return self.__dict__[name]
 
 
 def pinned(fields: Fields) -> Fields:
-    room = new_room()
-    return cast(Fields, Pinned(fields, _pin(fields, room), room))
+    return cast(Fields, Pinned(_pin_from_python(fields)))
 
 
 class Address(types.Type):  # type: ignore[misc]
@@ -112,21 +110,51 @@ def _from_python(_address: Address, value: Any, c: Any) -> Any:
     return NativeValue(pointer)
 
 
-def _write(typing_context: Any, fields: Any, room: Any) -> Any:
-    """Lays a tuple out in `new_room()`, for a Pinned. No field may be read from there within the same kernel."""
+def _pin(typing_context: Any, fields: Any) -> Any:
+    """The address of a copy of the tuple, and the owner of that copy. The same kernel may not read from it."""
+    both = types.Tuple((Address(fields), types.MemInfoPointer(types.voidptr)))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        assert context.get_abi_sizeof(values[0].type) <= _ROOM
-        start = context.make_array(room)(context, builder, values[1]).data
-        builder.store(values[0], builder.bitcast(start, values[0].type.as_pointer()))
-        return builder.bitcast(start, cgutils.voidptr_t)
+        layout = values[0].type
+        size = context.get_constant(types.uintp, context.get_abi_sizeof(layout))
+        owner = context.nrt.meminfo_alloc_dtor(builder, size, _release(context, builder.module, fields))
+        start = context.nrt.meminfo_data(builder, owner)
+        context.nrt.incref(builder, fields, values[0])
+        builder.store(values[0], builder.bitcast(start, layout.as_pointer()))
+        return context.make_tuple(builder, both, (start, owner))
 
-    return Address(fields)(fields, room), generate
+    return both(fields), generate
 
 
-write = intrinsic(_write)
+def _release(context: Any, module: Any, fields: Any) -> Any:
+    """The function that lets go of a copy's arrays, once nothing owns it."""
+    kind = ir.FunctionType(ir.VoidType(), (cgutils.voidptr_t, cgutils.intp_t, cgutils.voidptr_t))
+    function = ir.Function(module, kind, module.get_unique_name("release"))
+    function.linkage, builder = "internal", ir.IRBuilder(function.append_basic_block())
+    context.nrt.decref(builder, fields, _whole(context, builder, fields, function.args[0]))
+    builder.ret_void()
+    return function
 
 
-@in_place_kernel
-def _pin(fields: Any, room: Any) -> Any:
-    return write(fields, room)
+def _whole(context: Any, builder: Any, fields: Any, pointer: Any) -> Any:
+    return builder.load(builder.bitcast(pointer, context.get_value_type(fields).as_pointer()))
+
+
+def _unpin(typing_context: Any, address: Address) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return impl_ret_borrowed(context, builder, address.of, _whole(context, builder, address.of, values[0]))
+
+    return address.of(address), generate
+
+
+pin, unpin = intrinsic(_pin), intrinsic(_unpin)
+
+
+@kernel
+def _pin_from_python(fields: Any) -> Any:
+    return pin(fields)
+
+
+@kernel
+def fetch(fields: Any) -> Any:
+    return unpin(fields)

@@ -1,22 +1,33 @@
 """Tuples that kernels take by address, and the versions of the kernels that follow from their types."""
 
-import gc
+import weakref
 from typing import NamedTuple
 
+import numba
 import numpy as np
+import orjson
 
-from opfd import compiled
+from opfd.formats.load import load_network
+from opfd.modelling import model as modelled
 from opfd.pinning import pinned
+from opfd.schemas.options import Options
+from opfd.solver import driver
 from opfd.solver.balanced import precompile
 from opfd.solver.balanced.records import Balanced
+from opfd.solver.network_models import build_model
+from opfd.solver.newton.model import WELFARE
 from tests.support.solving import solved, street
+
+
+def is_balanced_model(address):
+    return "network" in address.of.fields and address.field("network").of.instance_class is Balanced
 
 
 def test_the_second_core_compiles_the_very_versions_that_a_solve_calls():
     solved(street())
     precompile.compile_steps()
     for kernel in precompile.FURTHER_ARGUMENTS:
-        assert sum(types[0].field("network").of.instance_class is Balanced for types in kernel.signatures) == 1
+        assert sum(map(is_balanced_model, (types[0] for types in kernel.signatures))) == 1
 
 
 class Inner(NamedTuple):
@@ -33,7 +44,19 @@ def scale(outer):
 
 
 def test_a_pinned_tuple_keeps_its_arrays_and_shares_them_with_python():
-    outer = pinned(Outer(3.0, Inner(np.array([2.0, 5.0]))))
-    gc.collect()
-    compiled.kernel(scale)(outer)
-    assert outer.inner.values.tolist() == [6, 5]
+    values = np.array([2.0, 5.0])
+    outer, alive = pinned(Outer(3.0, Inner(values))), weakref.ref(values)
+    del values
+    numba.njit(scale)(outer)
+    assert alive().tolist() == [6, 5]
+    del outer
+    assert alive() is None
+
+
+def test_a_models_arrays_are_freed_with_it_and_not_before():
+    problem = modelled(load_network(orjson.dumps(street()), Options()), Options()).grid.problem
+    model = build_model(problem, driver.order(problem), WELFARE)
+    nodes, before = model.nodes, model.nodes.copy()
+    assert nodes.base.refcount == 2
+    del model
+    assert (nodes.base.refcount, nodes.tolist()) == (1, before.tolist())

@@ -12,7 +12,7 @@ from opfd.solver.newton.model import WELFARE
 from opfd.solver.newton.ordering import Pattern, steps_between_polls
 from opfd.solver.newton.residuals import LEAST_PRICE_LEVEL
 from opfd.solver.newton.start import begin
-from opfd.solver.problem import AnyProblem, Problem, Solution, count_limits
+from opfd.solver.problem import AnyProblem, Problem, Solution, count_limits, count_nodes
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
 
@@ -83,7 +83,7 @@ class BusSubproblem:
         return last < NEARLY_SOLVED and any(math.isclose(last, one, rel_tol=1e-4) for one in errors[-5:-1])
 
     def outcome(self) -> tuple[Solution, Accuracy]:
-        problem, nodes = self._problem, len(self._model.nodes)
+        problem, nodes = self._problem, count_nodes(self._problem)
         solution, stationarity, at, complementarity, limit, price, swing = solutions.extract(
             self._model, count_limits(problem)
         )

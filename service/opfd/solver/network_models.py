@@ -5,7 +5,7 @@ from typing import Any, cast
 import numpy as np
 
 from opfd.arrays import Complexes, Floats
-from opfd.pinning import Pinned, new_room, pinned
+from opfd.pinning import Pinned, pinned
 from opfd.solver.balanced import assembly as _balanced_assembly  # noqa: F401  (these implement newton.network)
 from opfd.solver.balanced import presolve as balanced
 from opfd.solver.balanced import sizes as _balanced_sizes  # noqa: F401
@@ -21,9 +21,9 @@ from opfd.solver.unbalanced import sizes as _unbalanced_sizes  # noqa: F401
 def build_model(problem: AnyProblem, pattern: Pattern, goal: int) -> Model:
     """At the start of a cold run, before its slacks are set."""
     build: Any = balanced.build_model if isinstance(problem, Problem) else unbalanced.build_model
-    given = pinned(problem), pinned(pattern), goal, new_room()
-    model, written = build(*given)
-    return cast(Model, Pinned(model._replace(problem=problem, pattern=pattern), written, given))
+    given = pinned(problem), pinned(pattern)
+    model, control, estimate = build(*given, goal)
+    return cast(Model, Pinned(model, given, problem=problem, pattern=pattern, control=control, estimate=estimate))
 
 
 def variables(point: Solution) -> Complexes:

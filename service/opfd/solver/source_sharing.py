@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from opfd.arrays import Floats
+from opfd.arrays import Floats, filled
 from opfd.solver.problem import HIGH, LOW, AnyProblem, P, Q
 
 
@@ -29,6 +29,8 @@ def shared_evenly(problem: AnyProblem, power: Floats, whatever_the_cost: bool = 
 
 def _level(total: float, low: Floats, high: Floats) -> Floats:
     """Equal shares, each cut to its range. What the ranges cannot take is spread over all."""
+    if max(low.tolist()) <= total / len(low) <= min(high.tolist()):
+        return filled(len(low), total / len(low))
     bounds = np.concatenate((low, high))
     reach = abs(total) + abs(bounds[np.isfinite(bounds)]).sum() + 1
     levels = np.unique(bounds.clip(-reach, reach))

@@ -33,8 +33,9 @@ def jumps(problem: AnyProblem) -> Flags:
     if not isinstance(problem, UnbalancedProblem):
         return np.empty(0, np.bool_)
     model = problem.loads.model
-    differs: Flags = (model[:, (P_EXPONENT, Q_EXPONENT)] != model[:, EDGE_EXPONENT, None]).any(axis=1)
-    return differs & has_edges(problem)
+    beyond = model[:, EDGE_EXPONENT]
+    differs: Flags = (model[:, P_EXPONENT] != beyond) | (model[:, Q_EXPONENT] != beyond)
+    return differs & has_edges(problem) if np.count_nonzero(differs) else differs
 
 
 def has_edges(problem: AnyProblem) -> Flags:

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from opfd.solver.answer import Answer, Doubt, Found, Memory, Purpose, Run
 from opfd.solver.driver import Driver, recall
 from opfd.solver.problem import AnyProblem, Solution, Status
@@ -70,7 +72,7 @@ def _run(driver: Driver, purpose: Purpose, posed: AnyProblem, start: Solution | 
     is_jumping = jumps(posed)
     run = (
         piece_by_piece(driver, posed, is_jumping, start, purpose)
-        if is_jumping.any()
+        if np.count_nonzero(is_jumping)
         else driver.run(purpose, posed, start)
     )
     is_near = run.stop is Stop.STEPS_FAILED and run.history[-1].residual < driver.settings.residual_small

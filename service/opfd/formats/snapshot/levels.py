@@ -29,11 +29,13 @@ def level_warnings(tables: SnapshotTables) -> list[Notice]:
     if levels.max() < LEAST_VOLTS:
         return []
     kva = abs(tables.loads["p_kw"]).sum() + tables.devices["s_max_kva"].sum()
+    idle = (levels >= LEAST_VOLTS) & (kva > 0) & (kva < math.sqrt(3) * levels * _LEAST_AMPERES)
+    if not np.count_nonzero(idle | (levels > _HIGHEST_KV)):
+        return []
     built = tables.wiring.transformers if tables.wiring else None
     high = tables.transformers.bus_rows["hv_bus"] if built is None else [one.windings[0].bus for one in built]
     steps_down = np.isin(levels, levels[high])
-    idle = (levels >= LEAST_VOLTS) & ~steps_down & (kva > 0) & (kva < math.sqrt(3) * levels * _LEAST_AMPERES)
-    rows = (idle | (levels > _HIGHEST_KV)).nonzero()[0].tolist()
+    rows = ((idle & ~steps_down) | (levels > _HIGHEST_KV)).nonzero()[0].tolist()
     if not rows:
         return []
     level, named = levels[rows[0]], name_some([tables.buses.ids.names[row] for row in rows])

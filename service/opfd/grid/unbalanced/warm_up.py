@@ -8,6 +8,7 @@ from opfd.compiled import UNBALANCED, filling_cache
 from opfd.grid.network import Injections
 from opfd.grid.unbalanced.feeder import Bus, Connection, End, Feeder, Line, Source
 from opfd.grid.unbalanced.per_unit import feeder_per_unit
+from opfd.pinning import fetch
 from opfd.solver.answer import Purpose
 from opfd.solver.driver import Driver, order
 from opfd.solver.flows import effects_on, flow_at
@@ -51,4 +52,5 @@ def _call_every_kernel() -> None:
     assert pattern is not None
     point = Driver(problem, pattern, Settings(), Clock(np.inf)).run(Purpose.COLD, problem).solution
     effects_on(problem, pattern, flow_at(problem, pattern, point.power).solution, point.limit_price > 0)
-    respond(build_model(problem, pattern, WELFARE))
+    respond(model := build_model(problem, pattern, WELFARE))
+    fetch(model)

@@ -18,7 +18,7 @@ from numba import typeof
 
 from opfd.compiled import CACHE_FOLDER, cache_is_complete
 from opfd.cores import usable_cores
-from opfd.pinning import Address, pinned
+from opfd.pinning import Address, fetch, pinned
 from opfd.solver.balanced import assembly, sizes  # noqa: F401  (these implement newton.network)
 from opfd.solver.balanced.records import BRANCH, NODE, Balanced
 from opfd.solver.newton import power_flow, sensitivity, solutions, start, steps
@@ -39,6 +39,7 @@ FURTHER_ARGUMENTS: dict[Any, tuple[Any, ...]] = {
     power_flow.settle: (),
     sensitivity.find_effects: (_FLAGS, _LIST, _TABLE),
     sensitivity.respond: (),
+    fetch: (),
 }
 
 

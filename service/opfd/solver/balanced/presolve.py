@@ -1,24 +1,22 @@
 """A problem to the model that the Newton steps work on, with each node and limit scaled to its own size."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from opfd.arrays import Floats
 from opfd.compiled import in_place, kernel, subroutine
-from opfd.pinning import write
+from opfd.pinning import pin
 from opfd.solver.balanced.flat_start import flat_start
 from opfd.solver.balanced.records import BRANCH, NODE, Balanced
 from opfd.solver.balanced.screening import never_binding
 from opfd.solver.newton.blocks import BLOCK, VECTOR, Records
-from opfd.solver.newton.build import new_rows, with_units
+from opfd.solver.newton.build import Built, new_rows, with_units
 from opfd.solver.newton.grid_limits import FAR, ROUNDING, add_band, add_flow_limit, weak_size
 from opfd.solver.newton.model import (
     HELD,
     NO_ROW,
     WELFARE,
-    Model,
     Rows,
 )
 from opfd.solver.newton.ordering import Pattern
@@ -98,7 +96,7 @@ def _add_branches(
 
 
 @kernel
-def build_model(problem: Problem, pattern: Pattern, goal: int, room: Any) -> tuple[Model, Any]:
+def build_model(problem: Problem, pattern: Pattern, goal: int) -> Built:
     """The model at the flat start, before its slacks are set."""
     n, m = len(problem.band), len(problem.ends)
     nodes, branches = np.zeros(n, NODE), np.empty(m, BRANCH)
@@ -112,4 +110,4 @@ def build_model(problem: Problem, pattern: Pattern, goal: int, room: Any) -> tup
         nodes[i].v_start, nodes[i].a_start = state[i].v, state[i].a
     model = with_units(problem, pattern, goal, nodes, Balanced(branches), state, blocks, table, origins, count)
     model.control[0].limits_current = problem.limits_current
-    return model, write(model, room)
+    return pin(model), model.control, model.estimate

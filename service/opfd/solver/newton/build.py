@@ -12,6 +12,8 @@ from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.presolve import TYPICAL_PRICE, add_units, make_elastic, rows_of, typical_price
 from opfd.solver.problem import AnyProblem
 
+Built = tuple[Any, Records, Floats]  # the model, pinned, and the two of its fields that every run reads in Python
+
 ROW_COLUMNS = len(Rows._fields)
 
 

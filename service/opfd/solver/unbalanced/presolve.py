@@ -1,16 +1,14 @@
 """An unbalanced problem to the model that the Newton steps work on, with each node and limit scaled to its own size."""
 
-from typing import Any
-
 import numpy as np
 
 from opfd.arrays import Complexes
 from opfd.compiled import formula, in_place, kernel
-from opfd.pinning import write
+from opfd.pinning import pin
 from opfd.solver.newton.blocks import BLOCK, VECTOR, Record, Records
-from opfd.solver.newton.build import new_rows, with_units
+from opfd.solver.newton.build import Built, new_rows, with_units
 from opfd.solver.newton.grid_limits import FAR, ROUNDING, add_band, add_flow_limit, weak_size
-from opfd.solver.newton.model import HELD, Model, Rows
+from opfd.solver.newton.model import HELD, Rows
 from opfd.solver.newton.ordering import Pattern, block_at
 from opfd.solver.newton.phasors import magnitude, times
 from opfd.solver.problem import (
@@ -166,7 +164,7 @@ def _add_divisors(pattern: Pattern, forms: Forms, k: int, divisors: Complexes, s
 
 
 @kernel
-def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int, room: Any) -> tuple[Model, Any]:
+def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int) -> Built:
     """The model at the voltages of no load, before its slacks are set."""
     n, ports, currents, feeds = len(problem.own), problem.ports, problem.currents, problem.feeds
     block_count = _count_blocks(ports) + _count_blocks(currents)
@@ -201,4 +199,4 @@ def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int, room: A
         unit = model.units[u]
         if nodes[unit.node].v_hold == 0:
             state[unit.node].v, state[unit.node].a = unit.p, -unit.q
-    return model, write(model, room)
+    return pin(model), model.control, model.estimate
