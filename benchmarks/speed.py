@@ -3,6 +3,8 @@
 python -m benchmarks.speed [PART ...] [--quick] [--plot [FILE]] [--feeder FILE ...]
 
 simbench   cold solves of distribution grids, and the whole HTTP request for each
+flows      how many power flows of power-grid-model a cold solve costs, balanced and by phase
+compile    the first compile, against that of the first release
 pglib      cold solves of every typical-operation case of 1,000 to 10,000 buses
 update     a measurement update on the stored 5,481-bus grid, against a cold request
 growth     time and memory of a request, from 10,000 to 100,000 radial buses
@@ -28,6 +30,8 @@ from benchmarks import speed_feeders as feeders
 from benchmarks import speed_grids as grids
 from benchmarks import speed_service as http
 from benchmarks import speed_solvers as solvers
+from benchmarks.speed_compile import FIRST_RELEASE, compile_s
+from benchmarks.speed_power_flow import by_phase, time_power_flow
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
 from opfd import pipeline
 from opfd.arguments import body_of
@@ -41,7 +45,11 @@ from tests.support.ipopt_days import DayProgram, mean_welfare
 from tests.support.street import streets
 from tests.support.street_day import street_day
 
-PARTS = ("simbench", "pglib", "update", "growth", "mesh", "feeders", "controls", "schedules", "workers")
+PARTS = (
+    *("simbench", "flows", "compile", "pglib", "update", "growth"),
+    *("mesh", "feeders", "controls", "schedules", "workers"),
+)
+SAME_VOLTAGE = 1e-3  # pu
 DAYS = (("lv-97", 24, 8), ("mv-99", 24, 12), ("mv-111", 48, 12), ("lv-129", 96, 28))  # periods, stores
 SETTINGS_RACED_ON = 5  # the first PGLib cases try all of Ipopt's settings, and the rest begin with their winner
 RUNOPP_FAILURES = 4  # after so many in a row, runopp is not given the larger PGLib cases
@@ -79,8 +87,33 @@ class Benchmark:
                     seconds = http.cold_request(service, orjson.dumps(grids.midday(race.grid)), 11).seconds
                     ratios.append(race.runs["Ipopt"].seconds / seconds)
                     print(f"{race.grid:<16}whole request {seconds * 1e3:8.2f} ms; Ipopt / request {ratios[-1]:.1f}")
-        whole = Target("SimBench: Ipopt's solve / whole request, geometric mean", _geometric_mean(ratios), 8)
-        return [*self._over_ipopt("SimBench", 40), whole]
+        whole = Target("SimBench: Ipopt's solve / whole request, geometric mean", _geometric_mean(ratios), 12)
+        largest = self.races["SimBench"][-1]
+        steps = Target(f"{largest.grid}: Newton steps", largest.runs["opfd"].steps, 30, True)
+        return [*self._over_ipopt("SimBench", 60), whole, steps]
+
+    def flows(self) -> list[Target]:
+        names, apart = list(grids.SIMBENCH)[: 1 if self.quick else None], []
+        radial = [name for name in names if not name.startswith("hv")]
+        for kind, snapshots in (
+            ("balanced", {name: grids.midday(name) for name in names}),
+            ("by phase", {name: by_phase(grids.midday(name)) for name in radial}),
+        ):
+            costs = []
+            for name, snapshot in snapshots.items():
+                ours, result = solvers.time_opfd(body := orjson.dumps(snapshot)), pipeline.solve(body, Options()).result
+                theirs = time_power_flow(snapshot, result)
+                costs.append(ours.seconds / theirs.seconds)
+                apart.append(theirs.apart_pu)
+                times = f"solve {ours.seconds * 1e3:8.2f} ms, power flow {theirs.seconds * 1e3:6.2f} ms"
+                print(f"{name:<12}{kind}  {times}: {costs[-1]:5.1f} of them; {ours.verdict}")
+            print(f"{kind}: a solve costs {_geometric_mean(costs):.1f} power flows, as a geometric mean")
+        return [Target("The power flows' voltages differ from opfd's by, pu", max(apart), SAME_VOLTAGE, True)]
+
+    def compile(self) -> list[Target]:
+        then, now = compile_s(FIRST_RELEASE), compile_s()
+        print(f"{FIRST_RELEASE} {then:.0f} s, this checkout {now:.0f} s")
+        return [Target(f"The first compile / that of {FIRST_RELEASE}", now / then, 0.5, True)]
 
     def _race_on(self, name: str) -> Race:
         snapshot = grids.midday(name)
@@ -124,7 +157,7 @@ class Benchmark:
         for kind, answer in answers.items():
             print(f"{name:<16}{kind:<32}{answer.seconds * 1e3:8.2f} ms{answer.steps:5g} steps")
         cold, _, update = answers.values()
-        return [Target(f"{name}: measurement update / cold request", update.seconds / cold.seconds, 1 / 3, True)]
+        return [Target(f"{name}: measurement update / cold request", update.seconds / cold.seconds, 0.15, True)]
 
     def growth(self) -> list[Target]:
         sizes = (1000, 10_000) if self.quick else (10_000, 100_000)

@@ -24,7 +24,7 @@ from opfd.solver.balanced.records import BRANCH, NODE, Balanced
 from opfd.solver.newton import power_flow, sensitivity, solutions, start, steps
 from opfd.solver.newton.blocks import BLOCK, VECTOR
 from opfd.solver.newton.model import CONTROL, LINK, ORIGIN, SIDE, UNIT, Model, Rows
-from opfd.solver.newton.ordering import Pattern
+from opfd.solver.newton.ordering import Pattern, find_pattern
 from opfd.solver.problem import Problem, Solution
 
 _LIST, _TABLE, _FLAGS, _INDICES = np.empty(0), np.empty((0, 2)), np.empty(0, np.bool_), np.empty(0, np.int64)
@@ -72,6 +72,7 @@ def _model_type() -> Address:
 
 def compile_steps() -> None:
     """Or loads them, if they are in the cache."""
+    find_pattern(0, _TABLE.astype(np.int64), 0)
     model = _model_type()
     for kernel, further in FURTHER_ARGUMENTS.items():
         kernel.compile((model, *map(typeof, further)))
