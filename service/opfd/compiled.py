@@ -14,6 +14,7 @@ import re
 import sys
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -120,9 +121,19 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(sig, data)
 
 
+def _in_turn(function: Any, compile_or_load: Callable[[Any], Any], signature: Any) -> Any:
+    """A process waits for the version that another is compiling, rather than begin it anew."""
+    version = zlib.crc32(f"{function.__module__} {function.__name__} {signature}".encode())
+    with contextlib.ExitStack() as held:
+        if not all(os.path.exists(CACHE_FOLDER / part) for part in (BALANCED, UNBALANCED)):
+            with contextlib.suppress(OSError):
+                held.enter_context(FileLock(CACHE_FOLDER / f"{version:x}.lock"))
+        return compile_or_load(signature)
+
+
 def _entry(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True, **options)(function)
-    dispatcher._cache = _Cache(function)
+    dispatcher._cache, dispatcher.compile = _Cache(function), partial(_in_turn, function, dispatcher.compile)
     return cast(Function, dispatcher)
 
 

@@ -1,7 +1,8 @@
 """Compiles the Newton steps on a second core, while the first is still at the kernels that lead to them.
 
 Run as a module, it fills the cache. The kernels are compiled for the type of a model without nodes, so nothing has to
-be read or presolved first. If it fails or is late, the first solve compiles what is missing.
+be read or presolved first. The first solve waits for the kernel that is under way, and compiles any that is
+missing.
 """
 
 import contextlib
