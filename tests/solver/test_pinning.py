@@ -7,6 +7,7 @@ import numba
 import numpy as np
 import orjson
 
+from opfd import pinning
 from opfd.formats.load import load_network
 from opfd.modelling import model as modelled
 from opfd.pinning import pinned
@@ -43,7 +44,9 @@ def scale(outer):
     outer.inner.values[0] *= outer.factor
 
 
-def test_a_pinned_tuple_keeps_its_arrays_and_shares_them_with_python():
+def test_a_pinned_tuple_keeps_its_arrays_and_shares_them_with_python(monkeypatch):
+    # Uncached: a worker that cannot import this file could not read a cache that names its classes.
+    monkeypatch.setattr(pinning, "_pin_from_python", numba.njit(pinning._pin_from_python.py_func))
     values = np.array([2.0, 5.0])
     outer, alive = pinned(Outer(3.0, Inner(values))), weakref.ref(values)
     del values
