@@ -53,6 +53,11 @@ def test_rounding_in_the_last_steps_costs_no_optimum(seed):
     assert judge(snapshot, result, peer_answer(snapshot)).kind not in FAULTS
 
 
+def test_a_few_saddles_cost_no_verdict():
+    """Its loads are typed in watts. The solve stalls if each saddle is mended at its own pivot."""
+    assert solved(random_snapshot(1898))["status"] == "infeasible"
+
+
 @pytest.mark.parametrize("seed", [11, 63, 93])
 def test_a_steep_utility_under_an_export_ban(seed):
     """With α = 8 and next to nothing to share, prices end 10¹² times above those at the start."""

@@ -30,7 +30,7 @@ FIRST_SHIFT, LARGEST_SHIFT = 1e-6, 1e20
 CERTAIN = 0.05
 SHIFT_DOWN, SHIFT_UP = 4.0, 8.0
 LEAST_BEND = 0.2
-MANY_SADDLES, MENDING_SHIFT = 4, 0.03
+MANY_SADDLES, MENDING_SHIFT = 16, 0.03
 SHORT_STEP, STRIDING_STEPS = 0.7, 12
 """A step that stops at the nearest bound finds the binding limits one at a time. So the first steps of a subproblem go
 `stride` times as far, and each unit and row that is in their way stops short by itself."""
