@@ -115,6 +115,13 @@ def energy_fault(day, p_kw, result=None, floors=True):
     return None
 
 
+def _gain(instant, theirs, drawn, ours):
+    """Ipopt's over opfd's. Ipopt oversteps a bound by up to 1e-8, which at dawn a steep utility pays well for."""
+    most = {device["id"]: contract.capability(device).p_max for device in contract.rows(instant, "devices")}
+    kept = {name: (min(p, most[name]), q) for name, (p, q) in theirs.items()}
+    return contract.welfare(instant, kept, drawn, against=ours)
+
+
 def judge_day(day, result, replayed=3):
     """`replayed` periods, spread over the day, go through pandapower."""
     each, ours = days.instants(day), setpoints_by_period(result)
@@ -139,7 +146,13 @@ def judge_day(day, result, replayed=3):
     if not peer.converged:
         return Verdict(Kind.IPOPT_FAILED, peer.verdict)
     stake = np.mean([contract.stake(*pair) for pair in zip(each, ours, strict=True)])
-    gap = (result["welfare"] - mean_welfare(day, peer)) / stake
+    drawn = [{day["sources"][0]["id"]: period["source_kw"]} for period in result["periods"]]  # they share one price
+    drawn = [dict.fromkeys(peer.drawn[0], 0) | one for one in drawn]
+    welfare = np.mean([contract.welfare(*own) for own in zip(each, ours, drawn, strict=True)])
+    if not np.isclose(result["welfare"], welfare, rtol=1e-12, atol=SAME * stake):
+        return Verdict(Kind.WRONG_REPORT, f"welfare {result['welfare']} for setpoints that are worth {welfare}")
+    answers = zip(each, peer.setpoints, peer.drawn, zip(ours, drawn, strict=True), strict=True)
+    gap = -np.mean([_gain(*answer) for answer in answers]) / stake
     evidence = f"welfare {gap:+.1e} of the stake{', where burning would pay' if burns else ''}"
     if abs(gap) <= SAME:
         return Verdict(Kind.SAME_OPTIMUM, evidence)
