@@ -53,6 +53,13 @@ def test_rounding_in_the_last_steps_costs_no_optimum(seed):
     assert judge(snapshot, result, peer_answer(snapshot)).kind not in FAULTS
 
 
+@pytest.mark.parametrize("seed", [281, 392, 538])
+def test_a_small_grid_with_several_optima_ends_at_the_best_known(seed):
+    """Long steps from the flat start would end at a worse one."""
+    snapshot = random_snapshot(seed)
+    assert judge(snapshot, solved(snapshot), peer_answer(snapshot)).kind in (Kind.SAME_OPTIMUM, Kind.OPFD_BETTER)
+
+
 def test_a_few_saddles_cost_no_verdict():
     """Its loads are typed in watts. The solve stalls if each saddle is mended at its own pivot."""
     assert solved(random_snapshot(1898))["status"] == "infeasible"

@@ -7,8 +7,11 @@ import random
 import numpy as np
 import pytest
 
+from opfd.formats.load import convert
+from opfd.schemas.options import ReadOptions
 from tests.support import contract
 from tests.support.grids import random_snapshot
+from tests.support.opendss_feeders import random_feeder
 from tests.support.replay import setpoints_of
 from tests.support.solving import changed, newton_steps, powers, purposes, solved, solved_from, street
 
@@ -57,6 +60,18 @@ def test_a_long_chain_of_small_changes_stays_warm_and_does_not_drift():
         steps.append(newton_steps(result))
     assert np.mean(steps) <= newton_steps(cold) / 2
     assert_as_if_cold(result, snapshot)
+
+
+@pytest.mark.parametrize("seed", [25, 47])
+def test_limits_that_a_cloud_makes_bind_on_a_feeder_are_found_together(seed):
+    feeder = random_feeder(seed)
+    snapshot, _ = convert(feeder.script.encode(), ReadOptions(v_min_pu=feeder.band[0], v_max_pu=feeder.band[1]))
+    cold, warm = solved_from(None, snapshot)
+    for device in snapshot["devices"]:
+        device["p_max_kw"] *= 0.95
+    result, _ = solved_from(warm, snapshot)
+    assert (result["status"], purposes(result)) == ("optimal", ["warm"])
+    assert newton_steps(result) <= 0.6 * newton_steps(cold)
 
 
 @pytest.mark.parametrize(

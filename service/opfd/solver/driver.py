@@ -20,6 +20,7 @@ _ONCE_MORE = {Purpose.COLD: Purpose.RETRY} | {
     same: same for same in (Purpose.RETRY, Purpose.CORRECTION, Purpose.RELAXED)
 }
 _BY_ROUNDING = (Stop.STEPS_FAILED, Stop.RESIDUAL_STUCK)
+MANY_NODES = 1000  # with fewer, long steps from a flat start save little, and more often end at a worse local optimum
 
 
 def _gentle(settings: Settings) -> Settings:
@@ -90,6 +91,8 @@ class Driver:
     def run(self, purpose: Purpose, problem: AnyProblem, start: Solution | None = None) -> Run:
         """A run for the most welfare that fails next to its optimum is followed by a gentler one from there."""
         settings = _settings_for(purpose, self.settings)
+        if start is None and isinstance(problem, Problem) and count_nodes(problem) < MANY_NODES:
+            settings = settings._replace(stride=1.0)
         run = self._run(purpose, problem, settings, start)
         was_near = min(row.residual for row in run.history[-3:]) <= settings.feasibility_tolerance
         if not (was_near and run.stop in _BY_ROUNDING and purpose in _ONCE_MORE):

@@ -8,6 +8,7 @@ from opfd.solver.newton.simd import larger
 LEAST_SLACK = 1e-11  # of a row's size: no slack is driven to where rounding would swamp it
 DUAL_SPREAD = 1e10  # no dual falls further than this below weight · μ / slack
 RESET_DOWN, RESET_UP = 0.3, 10.0
+SLACK_OVERSHOOT, FREE_SLACK, BINDING_DUAL = 0.005, 0.003, 0.1  # the first two of a row's size
 OWN_SHARE = 0.9  # of the way to zero, for what stops short of a step by itself
 STEEP_RHO = 1e9  # past this, a steep row stiffens with ρ again
 
@@ -56,6 +57,34 @@ def move_slacks(rows: Rows, length: float) -> None:
 def move_duals(rows: Rows, length: float) -> None:
     for j in range(len(rows.value)):
         rows.dual[j] = larger(rows.dual[j] + length * rows.d_dual[j], rows.target[j] / (DUAL_SPREAD * rows.slack[j]))
+
+
+@in_place
+def crossing_lengths(rows: Rows) -> tuple[float, float]:
+    """Primal and dual step lengths that let a row pass its bound by a little.
+
+    After a small change in the data, a few limits begin or cease to bind. A step that stops at each bound finds them
+    one at a time; these steps, and `cross_duals`, find them together.
+    """
+    primal = dual = 1.0
+    for j in range(len(rows.value)):
+        primal = larger(primal, -rows.d_slack[j] / (rows.slack[j] + SLACK_OVERSHOOT * rows.size[j]))
+        dual = larger(dual, -rows.d_dual[j] / (rows.dual[j] + BINDING_DUAL))
+    return 1 / primal, 1 / dual
+
+
+@in_place
+def cross_duals(rows: Rows, length: float) -> None:
+    """Moves the duals. A row whose slack has passed zero goes on as binding, and one whose dual has as free."""
+    for j in range(len(rows.value)):
+        s, z = rows.slack[j], rows.dual[j] + length * rows.d_dual[j]
+        if s <= LEAST_SLACK * rows.size[j] / 100:
+            z = larger(z, BINDING_DUAL)
+            s = rows.target[j] / z
+        elif z * s <= rows.target[j] / DUAL_SPREAD:
+            s = larger(s, FREE_SLACK * rows.size[j])
+            z = rows.target[j] / s
+        rows.slack[j], rows.dual[j] = s, z
 
 
 @in_place

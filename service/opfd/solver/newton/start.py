@@ -33,7 +33,7 @@ def begin(
     """Readies the model for its first step. The first multipliers are 0 from a flat start, else those restored."""
     control, n = model.control[0], len(model.nodes)
     control.tolerance, control.feasibility_tolerance, control.price_level = tolerance, feasibility_tolerance, 1.0
-    control.stride = stride
+    control.stride, control.may_cross = stride, stride > 1 and barrier <= tolerance
     for i in range(n):
         multipliers[2 * i], multipliers[2 * i + 1] = model.state[i].p, model.state[i].q
     for j in range(len(model.rows.dual)):

@@ -12,6 +12,8 @@ from opfd.solver.newton.network import assemble_network, evaluate, expand_step, 
 from opfd.solver.newton.residuals import measure
 from opfd.solver.newton.rows import (
     condense_rows,
+    cross_duals,
+    crossing_lengths,
     move_duals,
     reset_slacks,
     set_give,
@@ -34,6 +36,7 @@ MANY_SADDLES, MENDING_SHIFT = 16, 0.03
 SHORT_STEP, STRIDING_STEPS = 0.7, 12
 """A step that stops at the nearest bound finds the binding limits one at a time. So the first steps of a subproblem go
 `stride` times as far, and each unit and row that is in their way stops short by itself."""
+CROSSING_STEPS = 6  # of a start that is at the final barrier already
 
 
 @inlined
@@ -107,7 +110,10 @@ def _step(model: Model, multipliers: Floats) -> bool:
 
     reach = max(BOUNDARY_SHARE, 1 - control.barrier)
     primal, dual = reach / max(reach, slack_shrink), reach / max(reach, dual_shrink)
-    if min(primal, dual) < SHORT_STEP and control.inner_steps < STRIDING_STEPS and control.stride > 1:
+    crosses = control.may_cross and control.inner_steps < CROSSING_STEPS and min(primal, dual) < 1
+    if crosses:
+        primal, dual = crossing_lengths(rows)
+    elif control.stride > 1 and control.inner_steps < STRIDING_STEPS and min(primal, dual) < SHORT_STEP:
         primal, dual = min(control.stride * primal, longest), min(control.stride * dual, 1.0)
         stop_units_short(model.units, model.sides, rows, primal)
         stop_rows_short(rows, primal, dual)
@@ -115,7 +121,10 @@ def _step(model: Model, multipliers: Floats) -> bool:
     for i in range(len(model.nodes)):
         model.state[i].p += dual * model.step[i].p
         model.state[i].q += dual * model.step[i].q
-    move_duals(rows, dual)
+    if crosses:
+        cross_duals(rows, dual)
+    else:
+        move_duals(rows, dual)
     evaluate(model)
     reset_slacks(rows, of_rows)
     return True
