@@ -20,6 +20,7 @@ _ONCE_MORE = {Purpose.COLD: Purpose.RETRY} | {
     same: same for same in (Purpose.RETRY, Purpose.CORRECTION, Purpose.RELAXED)
 }
 _BY_ROUNDING = (Stop.STEPS_FAILED, Stop.RESIDUAL_STUCK)
+FAR_BARRIER = 1e-2
 MANY_NODES = 1000  # with fewer, long steps from a flat start save little, and more often end at a worse local optimum
 
 
@@ -41,10 +42,9 @@ def _settings_for(purpose: Purpose, settings: Settings) -> Settings:
     if purpose is Purpose.COLD:
         return settings
     if purpose in (Purpose.WARM, Purpose.CORRECTION):
-        if settings.is_far_start:
-            return settings._replace(
-                rho_initial=max(settings.rho_initial, 1e4), barrier_initial=1e-2, subproblem_steps=40
-            )
+        if barrier := settings.far_barrier:
+            rho = max(settings.rho_initial, 100 / barrier)
+            return settings._replace(rho_initial=rho, barrier_initial=barrier, subproblem_steps=40)
         return settings._replace(
             rho_initial=max(settings.rho_initial, settings.rho_ample),
             barrier_initial=settings.barrier_final * settings.tolerance,
@@ -84,7 +84,8 @@ class Driver:
 
     def posing(self, problem: AnyProblem, is_far_start: bool = False) -> "Driver":
         """Likewise for the same grid with other limits."""
-        other = Driver(problem, self.pattern, self.settings._replace(is_far_start=is_far_start), self.clock)
+        settings = self.settings._replace(far_barrier=FAR_BARRIER * is_far_start)
+        other = Driver(problem, self.pattern, settings, self.clock)
         other.runs = self.runs
         return other
 

@@ -28,7 +28,7 @@ class Settings(NamedTuple):
     residual_small: float = 1e-4  # neither holds μ back nor counts as stuck
     idle_updates: int = 12  # at a large ρ and a residual that meets its tolerance
     subproblem_steps: int = 200
-    is_far_start: bool = False  # of a warm run: many limits will begin or cease to bind
+    far_barrier: float = 0.0  # if set, a warm run's first μ: many limits will begin or cease to bind
     stride: float = 10.0  # how many times further than to the nearest bound a step may go
 
     @property

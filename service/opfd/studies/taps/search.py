@@ -20,12 +20,12 @@ from opfd.studies.dark_islands import dark_nodes, emptied
 from opfd.studies.diagnosis import SPREAD
 from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked, relaxed_to, without
 from opfd.studies.relief import ROOMY
-from opfd.studies.taps.trials import Trial, Trials
+from opfd.studies.taps.trials import MANY, Trial, Trials
 
 EQUALLY_GOOD = 2e-6  # of the welfare: the least that a step costs,
 CLEAR_GAIN = 2e-3  # and that for a steady search, shared among the taps
 FEW = 4  # taps. Of more, only the neighbours that the slopes speak for are tried,
-MANY, ENOUGH_RUNS = 12, 12  # and of more than this, only until the search has taken so many runs
+ENOUGH_RUNS = 12  # and of more than MANY, only until the search has taken so many runs
 WORTH_A_STEP = 0.02  # of the steepest slope of a violation
 TIME_SHARE = 0.7  # of the time limit
 
@@ -88,7 +88,7 @@ class Search:
             if not moving.any():
                 break
             move = np.where(rising > falling, 1, -1) * moving
-            there = solve(here.positions + move, here if len(move) <= MANY else None)
+            there = solve(here.positions + move, here)
             is_better = self._net(there) > self._net(here)
             regretted = moving & self._regretted(here, there, move)
             if not (is_better or regretted.any()):

@@ -20,6 +20,8 @@ from opfd.studies.optimum import attempt
 from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked
 from opfd.studies.taps.slopes import feeder_slopes, network_slopes
 
+MANY, THEIR_BARRIER = 12, 1e-3  # a step of more taps than this changes many limits, so its warm start begins at this μ
+
 
 class Trial(NamedTuple):
     positions: Indices
@@ -59,7 +61,7 @@ class Trials:
 
     def welfare(self, positions: Indices, near: Trial | None = None) -> Trial:
         """`near` is a trial to start from."""
-        return self._trial(positions, False, near.memory if near else None)
+        return self._trial(positions, False, near.memory if near else None, len(positions) > MANY)
 
     def first(self, positions: Indices) -> Trial:
         """From the last solve of this grid. A failure is not remembered, since it may deserve a retry."""
@@ -78,7 +80,7 @@ class Trials:
         self._is_hard = self._is_hard or (known is not None and known.score == 0)
         return self._is_hard
 
-    def _trial(self, positions: Indices, of_violation: bool, warm: Memory | None) -> Trial:
+    def _trial(self, positions: Indices, of_violation: bool, warm: Memory | None, is_far: bool = False) -> Trial:
         if (key := (positions.tobytes(), of_violation)) in self._known:
             return self._known[key]
         grid = self._pose(positions)
@@ -87,7 +89,7 @@ class Trials:
             problem = change(problem)
         pattern, start = recall(problem, warm or self._memory)
         assert pattern is not None
-        driver = Driver(problem, pattern, self._settings, self.clock)
+        driver = Driver(problem, pattern, self._settings._replace(far_barrier=THEIR_BARRIER * is_far), self.clock)
         driver.runs = self.runs
         run = (
             driver.run(Purpose.LEAST_VIOLATION, problem)
