@@ -101,7 +101,8 @@ def test_the_master_the_band_and_the_taps_can_be_chosen_and_the_job_keeps_them(p
     expect(page.locator("#options").locator("input:visible, select:visible")).to_have_count(3)
 
 
-def test_the_four_wire_village_opens_in_both_forms_and_as_a_stored_network(page, service, http, network_id):
+def test_the_four_wire_village_opens_in_both_forms_and_as_a_stored_network(page, service, http):
+    network_id = "0-four-wire"  # the page lists the first 15 by id, and other tests store theirs in this service
     http.put(f"/v1/networks/{network_id}", content=(EXAMPLES / "four-wire.dss").read_bytes()).raise_for_status()
     post = {"timestamp": datetime.now(UTC).isoformat(), "devices": [{"id": "pvsystem.mill", "p_max_kw": 9}]}
     http.post(f"/v1/networks/{network_id}/measurements", json=post).raise_for_status()
