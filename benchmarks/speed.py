@@ -16,6 +16,7 @@ workers    requests per second with two workers, against one
 """
 
 import argparse
+import contextlib
 import math
 import os
 import platform
@@ -165,13 +166,16 @@ class Benchmark:
 
     def _growth(self, bodies: dict[int, bytes], unit: str, first: bytes | None = None) -> list[Target]:
         """`first` loads what such grids need, which counts as idle."""
-        sizes, seconds, grown = list(bodies), [], []
-        for size, body in bodies.items():
-            with http.serving() as service:
+        sizes, seconds, grown, footprints, asks = list(bodies), [], [], [], []
+        with contextlib.ExitStack() as held:
+            for body in bodies.values():
+                service = held.enter_context(http.serving())
                 if first:
                     http.post(service, "/v1/solve", first)
-                idle, peak = http.footprint(service, body)
-                answer = http.cold_request(service, body, 5)
+                footprints.append(http.footprint(service, body))
+                asks.append(partial(http.post, service, "/v1/solve", body))
+            answers = http.in_turns(asks, 7)
+        for size, (idle, peak), answer in zip(sizes, footprints, answers, strict=True):
             seconds.append(answer.seconds)
             grown.append(peak - idle)
             memory = f"peak {peak / 1e6:.0f} MB, idle {idle / 1e6:.0f} MB"

@@ -48,14 +48,14 @@ def post(service: Service, path: str, body: bytes) -> Answered:
     return Answered(seconds, sum(run["newton_steps"] for run in result["runs"]))
 
 
-def median_of(ask: Callable[[], Answered], times: int) -> Answered:
-    """The first request does not count."""
-    answers = [ask() for _ in range(times + 1)][1:]
-    return Answered(*map(statistics.median, zip(*answers, strict=True)))
+def in_turns(asks: list[Callable[[], Answered]], times: int) -> list[Answered]:
+    """The median of each. They take turns, so that a slow minute costs all alike. The first turn does not count."""
+    turns = [[ask() for ask in asks] for _ in range(times + 1)][1:]
+    return [Answered(*map(statistics.median, zip(*answers, strict=True))) for answers in zip(*turns, strict=True)]
 
 
 def cold_request(service: Service, body: bytes, times: int, query: str = "") -> Answered:
-    return median_of(lambda: post(service, f"/v1/solve{query}", body), times)
+    return in_turns([lambda: post(service, f"/v1/solve{query}", body)], times)[0]
 
 
 def measurement_update(service: Service, snapshot: dict, times: int) -> Answered:
@@ -74,7 +74,7 @@ def measurement_update(service: Service, snapshot: dict, times: int) -> Answered
         body = orjson.dumps(readings | {"timestamp": datetime.now(UTC).isoformat()})
         return post(service, "/v1/networks/bench/measurements?detail=setpoints", body)
 
-    return median_of(ask, times)
+    return in_turns([ask], times)[0]
 
 
 def footprint(service: Service, body: bytes) -> Footprint:

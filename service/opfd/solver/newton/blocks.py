@@ -134,8 +134,8 @@ def solve(pattern: Pattern, factors: Records, vector: Records) -> None:
     for i in range(n - 1, -1, -1):
         here = vector[i]
         v, a, p, q = here.v, here.a, here.p, here.q
-        for e in range(start[i], start[i + 1]):
-            by, x = factors[np.uint64(n + e)], vector[column[e]]
+        for e in range(np.int64(start[i + 1]) - 1, np.int64(start[i]) - 1, -1):  # backwards through memory throughout
+            by, x = factors[np.uint64(n + e)], vector[column[np.uint64(e)]]
             v -= by.vv * x.v + by.va * x.a + by.vp * x.p + by.vq * x.q
             a -= by.av * x.v + by.aa * x.a + by.ap * x.p + by.aq * x.q
             p -= by.pv * x.v + by.pa * x.a + by.pp * x.p + by.pq * x.q

@@ -117,12 +117,12 @@ def assemble_network(model: Model, shift: float) -> None:
         block.vv = block.aa = shift + node.v_hold
         block.pp = block.qq = -give * node.size
         _add_slope_back(block, 0j, node.own.conjugate())
-    for i in range(len(model.nodes), len(blocks)):
-        clear(blocks[i])
-    for k in range(len(grid.couplings)):
-        c = grid.couplings[k]
-        _add_slope(blocks[c.block], 0j, c.near_by_far.conjugate())
-        _add_slope_back(blocks[c.block], 0j, c.far_by_near.conjugate())
+    for e in range(len(grid.couplings)):
+        out, back = grid.couplings[e].near_by_far, grid.couplings[e].far_by_near
+        block = blocks[len(model.nodes) + e]
+        clear(block)
+        _add_slope(block, 0j, out.conjugate())
+        _add_slope_back(block, 0j, back.conjugate())
     _assemble_ports(grid, model.rows, blocks, model.control[0].bend)
     _assemble_feeds(grid, blocks, model.control[0].bend)
     _assemble_currents(grid, model.rows, blocks)

@@ -12,7 +12,9 @@ from opfd.solver.newton import network
 from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.grid_limits import FLOW_AT_LIMIT, FLOW_ROUNDING
 from opfd.solver.newton.model import Model, Rows
+from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.phasors import dot, magnitude, times
+from opfd.solver.newton.simd import clear
 from opfd.solver.unbalanced.loads import add_load, add_power
 from opfd.solver.unbalanced.records import Unbalanced
 
@@ -71,18 +73,21 @@ def _draw(r: Record, balance: complex) -> None:
 
 
 @in_place
-def _evaluate_admittances(nodes: Records, couplings: Records, state: Records, residual: Records) -> None:
+def _evaluate_admittances(
+    pattern: Pattern, nodes: Records, couplings: Records, state: Records, residual: Records
+) -> None:
     for i in range(len(nodes)):
-        r, x = residual[i], state[i]
-        gradient, current = nodes[i].own * multiplier(x), nodes[i].own * variable(x)
-        r.v, r.a, r.p, r.q = gradient.real, -gradient.imag, current.real, -current.imag
-    for k in range(len(couplings)):
-        c = couplings[k]
-        near, far = state[c.near], state[c.far]
-        _draw(residual[c.near], (c.near_by_far * variable(far)).conjugate())
-        _draw(residual[c.far], (c.far_by_near * variable(near)).conjugate())
-        _add(residual[c.near], (c.far_by_near * multiplier(far)).conjugate())
-        _add(residual[c.far], (c.near_by_far * multiplier(near)).conjugate())
+        clear(residual[i])
+    for i in range(len(nodes)):
+        x, y = variable(state[i]), multiplier(state[i])
+        current, gradient = nodes[i].own * x, nodes[i].own * y
+        for e in range(pattern.start[i], pattern.start[i + 1]):
+            out, back, far = couplings[e].near_by_far, couplings[e].far_by_near, pattern.column[e]
+            current, gradient = current + out * variable(state[far]), gradient + back * multiplier(state[far])
+            _add(residual[far], (out * y).conjugate())
+            _draw(residual[far], (back * x).conjugate())
+        _add(residual[i], gradient.conjugate())
+        _draw(residual[i], current.conjugate())
 
 
 @in_place
@@ -141,6 +146,6 @@ def _evaluate_currents(grid: Unbalanced, state: Records, rows: Rows, residual: R
 
 @implements(network.evaluate_network, Unbalanced)
 def evaluate_network(model: Model) -> None:
-    _evaluate_admittances(model.nodes, model.network.couplings, model.state, model.residual)
+    _evaluate_admittances(model.pattern, model.nodes, model.network.couplings, model.state, model.residual)
     _evaluate_ports(model.network, model.state, model.rows, model.residual)
     _evaluate_currents(model.network, model.state, model.rows, model.residual)

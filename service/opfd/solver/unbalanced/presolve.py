@@ -56,16 +56,17 @@ def _add_nodes(
         node.noise = node.gradient_noise = own = magnitude(node.own)
         node.stiffness = min(own, 100 / problem.distance[i]) + weak_size(problem.distance[i])
         state[at].v, state[at].a = problem.no_load[i].real, problem.no_load[i].imag
-    for k in range(len(couplings)):
-        c = couplings[k]
+    for k in range(len(problem.ends)):
+        c = couplings[pattern.branch_block[k] - len(nodes)]
         near = FROM if pattern.position[problem.ends[k, FROM]] < pattern.position[problem.ends[k, TO]] else TO
-        far = FROM + TO - near
-        c.near, c.far = pattern.position[problem.ends[k, near]], pattern.position[problem.ends[k, far]]
-        c.near_by_far, c.far_by_near = problem.admittance[k, near], problem.admittance[k, far]
-        c.block = pattern.branch_block[k]
-        for row, column, size in ((c.near, c.far, magnitude(c.near_by_far)), (c.far, c.near, magnitude(c.far_by_near))):
-            nodes[row].noise += size
-            nodes[column].gradient_noise += size
+        c.near_by_far += problem.admittance[k, near]
+        c.far_by_near += problem.admittance[k, FROM + TO - near]
+    for at in range(len(nodes)):
+        for e in range(pattern.start[at], pattern.start[at + 1]):
+            here, there = nodes[at], nodes[pattern.column[e]]
+            out, back = magnitude(couplings[e].near_by_far), magnitude(couplings[e].far_by_near)
+            here.noise, here.gradient_noise = here.noise + out, here.gradient_noise + back
+            there.noise, there.gradient_noise = there.noise + back, there.gradient_noise + out
 
 
 @in_place
@@ -171,7 +172,7 @@ def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int) -> Buil
     for port in feeds.port:
         block_count += ports.start[port + 1] - ports.start[port]
     grid = Unbalanced(
-        np.empty(len(problem.ends), COUPLING),
+        np.zeros(len(pattern.column), COUPLING),
         np.empty(len(ports.node) + len(currents.node), ENTRY),
         np.empty(block_count, np.uint32),
         np.zeros(len(problem.band), PORT),

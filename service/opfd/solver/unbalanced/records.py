@@ -20,7 +20,7 @@ NODE = record(
     stiffness="f8",
 )
 
-COUPLING = record(near_by_far="c16", far_by_near="c16", near="u4", far="u4", block="u4")  # `near` is eliminated first
+COUPLING = record(near_by_far="c16", far_by_near="c16")  # one per block above the diagonal, whose row is `near`
 
 ENTRY = record(by="c16", weight="f8", node="u4")  # of a form, in the order of elimination; `weight` is its node's
 
