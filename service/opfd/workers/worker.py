@@ -13,8 +13,12 @@ from opfd.workers.frames import Decoder, Message, encode
 
 _SOCKET_BUFFER = 4 << 20  # the system may grant less
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-# glibc would hand every large array back to the system and fault it in again for the next solve.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(64 << 20)}
+# glibc would hand every large array back to the system and fault it in again for the next solve, 4 kB at a time.
+_KEEP_MEMORY = {
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
+    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
+}
 
 
 class Worker(asyncio.Protocol):
