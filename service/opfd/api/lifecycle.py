@@ -10,6 +10,7 @@ from functools import partial
 
 import uvicorn
 
+from opfd.allocator import keep_freed_blocks
 from opfd.api.access import Access
 from opfd.api.app import make_app
 from opfd.api.connection import Connection
@@ -51,6 +52,7 @@ def run(settings: Settings, keys: Keys, pool: Pool, listener: socket.socket) -> 
             signal.signal(number, server.handle_exit)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     gc.freeze()
+    keep_freed_blocks(up_to_mib=16)
     server.run([listener])
 
 

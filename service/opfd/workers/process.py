@@ -16,6 +16,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 
+from opfd.allocator import keep_freed_blocks
 from opfd.schemas.problem import InputError
 from opfd.workers.frames import Message, receive, send
 
@@ -110,6 +111,7 @@ def _die_with(parent: int) -> None:
 def main() -> None:
     descriptor, parent, niceness = map(int, sys.argv[1:])
     _die_with(parent)
+    keep_freed_blocks(up_to_mib=32)
     channel = socket.socket(fileno=descriptor)
     try:
         _Process(channel).serve(niceness)

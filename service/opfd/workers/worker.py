@@ -9,16 +9,11 @@ import sys
 from collections.abc import Callable
 from typing import cast
 
+from opfd.allocator import HUGE_PAGES
 from opfd.workers.frames import Decoder, Message, encode
 
 _SOCKET_BUFFER = 4 << 20  # the system may grant less
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-# glibc would hand every large array back to the system and fault it in again for the next solve, 4 kB at a time.
-_KEEP_MEMORY = {
-    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
-    "MALLOC_TRIM_THRESHOLD_": str(64 << 20),
-    "GLIBC_TUNABLES": "glibc.malloc.hugetlb=1",
-}
 
 
 class Worker(asyncio.Protocol):
@@ -38,7 +33,7 @@ class Worker(asyncio.Protocol):
             arguments = map(str, (theirs.fileno(), os.getpid(), niceness))
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "opfd.workers.process", *arguments],
-                env=_KEEP_MEMORY | dict(os.environ) | _ONE_THREAD | {"PYTHONPATH": _import_path()},
+                env=HUGE_PAGES | dict(os.environ) | _ONE_THREAD | {"PYTHONPATH": _import_path()},
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 process_group=0,  # Ctrl-C is for the parent, which drains

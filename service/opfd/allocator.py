@@ -1,0 +1,18 @@
+"""glibc hands a large block back to the system when it is freed, and faults it in again for the next request. That
+costs more than filling it."""
+
+import ctypes
+import os
+import platform
+
+HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}  # for a process that is yet to start: fewer, larger faults
+
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as in malloc.h
+
+
+def keep_freed_blocks(up_to_mib: int) -> None:
+    """Twice that may stay unused. Does nothing with another allocator, or if the environment has tuned this one."""
+    if platform.libc_ver()[0] == "glibc" and not {"MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"} & set(os.environ):
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_MMAP_THRESHOLD, up_to_mib << 20)
+        libc.mallopt(_TRIM_THRESHOLD, 2 * up_to_mib << 20)
