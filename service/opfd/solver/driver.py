@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opfd.solver.answer import Answer, Found, Memory, Origin, Purpose, Run
+from opfd.solver.answer import Answer, Doubt, Found, Memory, Origin, Purpose, Run
 from opfd.solver.bus_subproblem import BusSubproblem
 from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.newton.model import LEAST_IMBALANCE, LEAST_VIOLATION, WELFARE
@@ -95,8 +95,9 @@ class Driver:
         if start is None and isinstance(problem, Problem) and count_nodes(problem) < MANY_NODES:
             settings = settings._replace(stride=1.0)
         run = self._run(purpose, problem, settings, start)
-        was_near = min(row.residual for row in run.history[-3:]) <= settings.feasibility_tolerance
-        if not (was_near and run.stop in _BY_ROUNDING and purpose in _ONCE_MORE):
+        if run.stop not in _BY_ROUNDING or purpose not in _ONCE_MORE:
+            return run
+        if min(row.residual for row in run.history[-3:]) > settings.feasibility_tolerance:
             return run
         gentle = self._run(_ONCE_MORE[purpose], problem, _gentle(settings), run.solution)
         return gentle if gentle.stop in (Stop.CONVERGED, Stop.TIME_LIMIT) else run
@@ -114,12 +115,14 @@ class Driver:
         return self.runs[-1]
 
     def answer_with(self, found: Found, solution: Solution) -> Answer:
-        return self.answer(found.status, solution, found.origin, found.run.accuracy)._replace(doubt=found.doubt)
+        return self.answer(found.status, solution, found.origin, found.run.accuracy, found.doubt)
 
-    def answer(self, status: Status, solution: Solution, origin: Origin, accuracy: Accuracy) -> Answer:
+    def answer(
+        self, status: Status, solution: Solution, origin: Origin, accuracy: Accuracy, doubt: Doubt | None = None
+    ) -> Answer:
         history = next(run.history for run in reversed(self.runs) if run.purpose in _AS_POSED)
         memory = Memory(joined_nodes(self.problem), self.pattern, solution if status is Status.OPTIMAL else None)
-        return Answer(status, solution, origin, accuracy, history, self.runs, memory)
+        return Answer(status, solution, origin, accuracy, history, self.runs, memory, doubt)
 
 
 def _work(problem: AnyProblem) -> int:

@@ -86,12 +86,13 @@ def _in_halves(driver: Driver) -> Answer | None:
     if not (parts := halves(driver.problem)):
         return None
     whole = joined(parts, [optimise(driver.for_part(part.problem), None) for part in parts])
-    return driver.answer(whole.status, whole.solution, whole.origin, whole.accuracy)._replace(doubt=whole.doubt)
+    return driver.answer(whole.status, whole.solution, whole.origin, whole.accuracy, whole.doubt)
 
 
 def _with_sources_sharing(driver: Driver, found: Found) -> Answer:
     solution = found.run.solution
-    return driver.answer_with(found, solution._replace(power=shared_evenly(driver.problem, solution.power)))
+    shared = shared_evenly(driver.problem, solution.power)
+    return driver.answer_with(found, solution if shared is solution.power else solution._replace(power=shared))
 
 
 def retreat(problem: AnyProblem, answer: Answer) -> Answer:

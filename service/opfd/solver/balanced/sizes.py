@@ -13,8 +13,7 @@ from opfd.solver.newton.simd import larger
 def largest_voltage_step(model: Model) -> float:
     share = 0.0
     for i in range(len(model.state)):
-        if abs(model.step[i].v) > share * model.state[i].v:
-            share = abs(model.step[i].v) / model.state[i].v
+        share = larger(share, abs(model.step[i].v) / model.state[i].v)
     return share
 
 

@@ -7,6 +7,8 @@ from opfd.compiled import formula, in_place
 from opfd.solver.newton.blocks import Record
 from opfd.solver.newton.model import FIXED, LINE, NO_ROW, Model
 
+MULTIPLIED = 8
+
 
 @formula
 def polynomial(coefficients: Floats, u: int, x: float) -> tuple[float, float, float]:
@@ -18,13 +20,24 @@ def polynomial(coefficients: Floats, u: int, x: float) -> tuple[float, float, fl
 
 
 @formula
+def _power(x: float, exponent: float) -> float:
+    """The usual exponents are small and whole, and then multiplying is many times quicker."""
+    if not (1 <= exponent <= MULTIPLIED and exponent == int(exponent)):
+        return math.pow(x, exponent)
+    product = x
+    for _ in range(1, int(exponent)):
+        product *= x
+    return product
+
+
+@formula
 def fair_slope(unit: Record) -> tuple[float, float]:
     """The slope of the α-fair utility, and how fast it falls."""
     if unit.fair_weight == 0:
         return 0.0, 0.0
     inverse = 1 / (unit.fair_offset * unit.s_max + unit.p)
     share = unit.s_max * inverse
-    slope = unit.fair_weight * (share if unit.fair_alpha == 1 else share**unit.fair_alpha)
+    slope = unit.fair_weight * _power(share, unit.fair_alpha)
     return slope, unit.fair_alpha * slope * inverse
 
 

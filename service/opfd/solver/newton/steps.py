@@ -173,7 +173,8 @@ def maximise(
     """
     control, n, verdict = model.control[0], len(model.nodes), UNFINISHED
     control.balance_give, control.barrier, control.inner_steps = 1 / rho, barrier, done
-    set_give(model.rows, rho, elastic_rho)
+    if done == 0:
+        set_give(model.rows, rho, elastic_rho)
     while verdict == UNFINISHED and control.inner_steps < most:
         verdict = FAILED
         if _step(model, multipliers):

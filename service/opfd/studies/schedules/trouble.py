@@ -48,7 +48,7 @@ def without_optimum(periods: Periods, shut: Flags, driver: Driver, posed: AnyPro
     alone = optimum.optimise(driver.for_part(resting), None)
     lit = driver.posing(emptied(let_go(driver.problem, dark), dark))
     both = joined([whole, part], [optimum.optimise(lit, None, partial(_with_power_flows, periods, shut)), alone])
-    return driver.answer(both.status, both.solution, both.origin, both.accuracy)._replace(doubt=both.doubt)
+    return driver.answer(both.status, both.solution, both.origin, both.accuracy, both.doubt)
 
 
 def _dark_nodes(periods: Periods, shut: Flags, driver: Driver) -> Flags:
