@@ -25,14 +25,18 @@ from filelock import FileLock
 from numba.core import caching, serialize
 from numba.extending import overload, register_jitable
 
+from opfd.compilers import OfKernel, OfSubroutine, OfVectorLoop
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Neither "nnan" nor "ninf": missing limits are infinite, and a diverged step must show as NaN.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_SUBROUTINE: dict[str, Any] = _OPTIONS | {"no_cfunc_wrapper": True, "pipeline_class": OfSubroutine}
+_IN_PLACE: dict[str, Any] = _SUBROUTINE | {"_nrt": False}
 _IMPLEMENTATIONS: dict[Any, dict[type, Any]] = {}
 
 _PACKAGE = Path(__file__).parent
-_HAS_KERNELS = re.compile(rb"^@(?:kernel|in_place|subroutine|inlined|formula|implements)", re.MULTILINE)
+_HAS_KERNELS = re.compile(rb"^@(?:kernel|in_place|vectorised|subroutine|inlined|formula|implements)", re.MULTILINE)
 _IMPORT = re.compile(rb"^from opfd\.([\w.]+) import", re.MULTILINE)
 
 
@@ -132,7 +136,7 @@ def _in_turn(function: Any, compile_or_load: Callable[[Any], Any], signature: An
 
 
 def _entry(function: Function, **options: Any) -> Function:
-    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True, **options)(function)
+    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True, pipeline_class=OfKernel, **options)(function)
     dispatcher._cache, dispatcher.compile = _Cache(function), partial(_in_turn, function, dispatcher.compile)
     return cast(Function, dispatcher)
 
@@ -149,12 +153,17 @@ def in_place_kernel(function: Function) -> Function:
 
 def subroutine(function: Function) -> Function:
     """Compiled code that only kernels call, and that may make arrays."""
-    return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True)(function))
+    return cast(Function, register_jitable(**_SUBROUTINE)(function))
 
 
 def in_place(function: Function) -> Function:
     """A subroutine that makes no array."""
-    return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False)(function))
+    return cast(Function, register_jitable(**_IN_PLACE)(function))
+
+
+def vectorised(function: Function) -> Function:
+    """Likewise, for loops over plain arrays, which then take several entries per machine instruction."""
+    return cast(Function, register_jitable(**_IN_PLACE | {"pipeline_class": OfVectorLoop})(function))
 
 
 def inlined(function: Function) -> Function:
@@ -164,7 +173,7 @@ def inlined(function: Function) -> Function:
 
 def formula(function: Function) -> Function:
     """A few lines of arithmetic, compiled into each caller."""
-    return cast(Function, register_jitable(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, forceinline=True)(function))
+    return cast(Function, register_jitable(**_IN_PLACE, forceinline=True)(function))
 
 
 def _network_class(model_type: Any) -> type:
@@ -178,7 +187,7 @@ def by_network_model(declared: Function) -> Function:
     def choose(model: Any, *_: Any) -> Any:
         return versions[_network_class(model)]
 
-    overload(declared, jit_options=_OPTIONS | {"no_cfunc_wrapper": True, "_nrt": False}, strict=False)(choose)
+    overload(declared, jit_options=_IN_PLACE, strict=False)(choose)
     _IMPLEMENTATIONS[declared] = versions
     return declared
 

@@ -3,7 +3,7 @@
 import math
 
 from opfd.arrays import Floats
-from opfd.compiled import in_place
+from opfd.compiled import in_place, vectorised
 from opfd.solver.newton.model import FIXED, LINE, Model, Rows
 from opfd.solver.newton.simd import larger
 
@@ -11,7 +11,7 @@ LEAST_PRICE_LEVEL = 1e-7
 PRICE_HEADROOM = 10.0  # a price this far below the typical one needs no tighter tolerance
 
 
-@in_place
+@vectorised
 def _row_errors(rows: Rows, multipliers: Floats, barrier: float, tolerance: float) -> tuple[float, float, float, float]:
     """Within the tolerance on either side, a limit counts as reached whatever its price. The two ends of a short
     line may be nearer to each other than that, and share one multiplier."""

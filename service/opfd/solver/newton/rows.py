@@ -1,7 +1,7 @@
 """The inequality rows' part of a Newton step. Each function is one pass over all rows."""
 
 from opfd.arrays import Floats
-from opfd.compiled import in_place
+from opfd.compiled import vectorised
 from opfd.solver.newton.model import Rows
 from opfd.solver.newton.simd import larger
 
@@ -13,7 +13,7 @@ OWN_SHARE = 0.9  # of the way to zero, for what stops short of a step by itself
 STEEP_RHO = 1e9  # past this, a steep row stiffens with ρ again
 
 
-@in_place
+@vectorised
 def set_give(rows: Rows, rho: float, elastic_rho: float) -> None:
     fading = min(1.0, STEEP_RHO / rho)
     for j in range(len(rows.value)):
@@ -21,7 +21,7 @@ def set_give(rows: Rows, rho: float, elastic_rho: float) -> None:
         rows.give[j] = larger(rows.softness[j] * over, rows.least_give[j] * (1.0 if rows.elastic[j] else fading))
 
 
-@in_place
+@vectorised
 def condense_rows(rows: Rows, multipliers: Floats, barrier: float) -> None:
     """Sets each row's target, gain and push."""
     for j in range(len(rows.value)):
@@ -32,7 +32,7 @@ def condense_rows(rows: Rows, multipliers: Floats, barrier: float) -> None:
         rows.push[j] = (z * (rows.value[j] - soft * (z - multipliers[j])) + target) * over
 
 
-@in_place
+@vectorised
 def step_rows(rows: Rows) -> tuple[float, float]:
     """Works out ds and dz from dg. Returns the largest share by which a full step shrinks a slack, and a dual."""
     primal = dual = 0.0
@@ -47,19 +47,19 @@ def step_rows(rows: Rows) -> tuple[float, float]:
     return primal, dual
 
 
-@in_place
+@vectorised
 def move_slacks(rows: Rows, length: float) -> None:
     for j in range(len(rows.value)):
         rows.slack[j] += length * rows.d_slack[j]
 
 
-@in_place
+@vectorised
 def move_duals(rows: Rows, length: float) -> None:
     for j in range(len(rows.value)):
         rows.dual[j] = larger(rows.dual[j] + length * rows.d_dual[j], rows.target[j] / (DUAL_SPREAD * rows.slack[j]))
 
 
-@in_place
+@vectorised
 def crossing_lengths(rows: Rows) -> tuple[float, float]:
     """Primal and dual step lengths that let a row pass its bound by a little.
 
@@ -73,7 +73,7 @@ def crossing_lengths(rows: Rows) -> tuple[float, float]:
     return 1 / primal, 1 / dual
 
 
-@in_place
+@vectorised
 def cross_duals(rows: Rows, length: float) -> None:
     """Moves the duals. A row whose slack has passed zero goes on as binding, and one whose dual has as free."""
     for j in range(len(rows.value)):
@@ -87,7 +87,7 @@ def cross_duals(rows: Rows, length: float) -> None:
         rows.slack[j], rows.dual[j] = s, z
 
 
-@in_place
+@vectorised
 def stop_rows_short(rows: Rows, primal: float, dual: float) -> None:
     """Shortens the step of each slack and dual that a step of these lengths would take too near to zero."""
     for j in range(len(rows.value)):
@@ -95,7 +95,7 @@ def stop_rows_short(rows: Rows, primal: float, dual: float) -> None:
         rows.d_dual[j] = larger(rows.d_dual[j], -OWN_SHARE / dual * rows.dual[j])
 
 
-@in_place
+@vectorised
 def reset_slacks(rows: Rows, multipliers: Floats) -> None:
     """Gives a slack the value that makes its row exact, where that is near. It spares the steps that would only
     chase the curvature of limits that are far from binding."""
@@ -103,3 +103,10 @@ def reset_slacks(rows: Rows, multipliers: Floats) -> None:
         s = rows.slack[j]
         exact = rows.give[j] * (rows.dual[j] - multipliers[j]) - rows.value[j]
         rows.slack[j] = exact if (exact > RESET_DOWN * s) & (exact < RESET_UP * s) else s
+
+
+@vectorised
+def estimate_rows(rows: Rows, estimate: Floats) -> None:
+    """An elastic row has no multiplier."""
+    for j in range(len(rows.value)):
+        estimate[j] = 0.0 if rows.elastic[j] else rows.dual[j]

@@ -14,6 +14,7 @@ from opfd.solver.newton.rows import (
     condense_rows,
     cross_duals,
     crossing_lengths,
+    estimate_rows,
     move_duals,
     reset_slacks,
     set_give,
@@ -183,8 +184,7 @@ def maximise(
             verdict = _verdict(model)
     for i in range(n):
         model.estimate[2 * i], model.estimate[2 * i + 1] = model.state[i].p, model.state[i].q
-    for j in range(len(model.rows.dual)):
-        model.estimate[2 * n + j] = 0.0 if model.rows.elastic[j] else model.rows.dual[j]
+    estimate_rows(model.rows, model.estimate[2 * n :])
     residual = max(control.imbalance, control.excess)
     return verdict, control.inner_steps, -total_cost(model), residual, control.price_level
 

@@ -1,0 +1,53 @@
+"""Two things that Numba does by default, and that cost our kernels time.
+
+It turns every loop that it can into vector instructions. A loop over records, or over the few entries of a sparse row,
+then gathers and scatters its numbers, which is slower than taking them one at a time.
+
+And it makes machine code of every subroutine, and then again within each caller. Only the latter is ever run.
+"""
+
+from typing import Any
+
+from numba import config
+from numba.core import codegen, compiler
+
+
+class _ForLinking(codegen.JITCodeLibrary):  # type: ignore[misc]
+    """Optimised code that the execution engine never gets."""
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+    @property
+    def codegen(self) -> "_ForLinking":
+        """Numba asks for it only to call `set_env`."""
+        return self
+
+    def set_env(self, name: str, environment: Any) -> None:
+        """A subroutine touches no Python object, and needs none."""
+
+
+class OfKernel(compiler.Compiler):  # type: ignore[misc]
+    vectorises = False
+
+    def compile_extra(self, function: Any) -> Any:
+        """Numba compiles one function at a time, so no other sees the setting."""
+        before, config.LOOP_VECTORIZE = config.LOOP_VECTORIZE, self.vectorises
+        try:
+            return super().compile_extra(function)
+        finally:
+            config.LOOP_VECTORIZE = before
+
+
+class OfSubroutine(OfKernel):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _ForLinking(self.state.targetctx.codegen(), "subroutine")
+
+
+class OfVectorLoop(OfSubroutine):
+    vectorises = True
