@@ -112,7 +112,8 @@ class Benchmark:
         return [Target("The power flows' voltages differ from opfd's by, pu", max(apart), SAME_VOLTAGE, True)]
 
     def compile(self) -> list[Target]:
-        then, now = compile_s(FIRST_RELEASE), compile_s()
+        turns = [(compile_s(FIRST_RELEASE), compile_s()) for _ in range(1 if self.quick else 3)]
+        then, now = map(statistics.median, zip(*turns, strict=True))
         print(f"{FIRST_RELEASE} {then:.0f} s, this checkout {now:.0f} s")
         return [Target(f"The first compile / that of {FIRST_RELEASE}", now / then, 0.5, True)]
 

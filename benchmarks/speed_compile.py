@@ -9,6 +9,7 @@ from pathlib import Path
 
 FIRST_RELEASE = "ac36f4b"
 ROOT = Path(__file__).parents[1]
+_UNTIL_READY = "import os; from opfd import pipeline; pipeline.warm_up(); os._exit(0)"  # Python takes seconds to end
 
 
 def compile_s(commit: str | None = None) -> float:
@@ -22,7 +23,5 @@ def compile_s(commit: str | None = None) -> float:
         source = Path(scratch if commit else ROOT) / "service"
         environment = os.environ | {"PYTHONPATH": str(source), "OPFD_CACHE_DIR": scratch}
         began = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-c", "from opfd import pipeline; pipeline.warm_up()"], env=environment, check=True
-        )
+        subprocess.run([sys.executable, "-c", _UNTIL_READY], env=environment, check=True)
         return time.perf_counter() - began

@@ -210,6 +210,14 @@ def cache_is_complete(part: str = BALANCED) -> bool:
     return os.path.exists(CACHE_FOLDER / part) and not _damaged_files()
 
 
+def _resume_collecting() -> None:
+    """Compiling makes a million objects, which take seconds to look through. So they count as old from now on."""
+    if not gc.get_freeze_count():
+        gc.freeze()
+        gc.unfreeze()
+    gc.enable()
+
+
 @contextlib.contextmanager
 def filling_cache(part: str = BALANCED) -> Iterator[None]:
     """Wraps the first call of every kernel, so that one process compiles and the others wait for its work."""
@@ -223,9 +231,9 @@ def filling_cache(part: str = BALANCED) -> Iterator[None]:
                 for path in _damaged_files():
                     for stale in (BALANCED, UNBALANCED, path.name):
                         (CACHE_FOLDER / stale).unlink(missing_ok=True)
-        if gc.isenabled():  # compiling and loading make many objects, and little garbage
+        if gc.isenabled():
             gc.disable()
-            held.callback(gc.enable)
+            held.callback(_resume_collecting)
         yield
         with contextlib.suppress(OSError):
             (CACHE_FOLDER / part).touch(exist_ok=False)

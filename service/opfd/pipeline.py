@@ -126,11 +126,11 @@ def warm_up() -> None:
         network = load_network(to_json(_WARM_UP), ReadOptions())
         assert isinstance(network, Network)
         warm = solve_network(network, Options(time_limit_s=3600)).warm
+        precompile.compile_steps(last_first=True)
         solve_network(network, Options(time_limit_s=3600), warm=warm)
         solve_network(network, Options(time_limit_s=3600, max_iterations=1))
         network.buses.v_max[1] = 0.91  # a limit that cannot be kept
         solve_network(network, Options(time_limit_s=3600))
-        precompile.compile_steps()
 
 
 def warm_up_unbalanced() -> None:

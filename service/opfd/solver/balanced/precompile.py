@@ -33,7 +33,6 @@ _LIST, _TABLE, _FLAGS, _INDICES = np.empty(0), np.empty((0, 2)), np.empty(0, np.
 FURTHER_ARGUMENTS: dict[Any, tuple[Any, ...]] = {
     start.begin: (_LIST, 0.0, 0.0, 0.0, 0.0),
     steps.maximise: (_LIST, 0.0, 0.0, 0.0, 0, 0),
-    solutions.extract: (0,),
     solutions.restore: (Solution(_LIST, _LIST, _TABLE, _TABLE, _LIST),),
     power_flow.place_units: (_TABLE,),
     power_flow.balance: (0,),
@@ -41,6 +40,7 @@ FURTHER_ARGUMENTS: dict[Any, tuple[Any, ...]] = {
     sensitivity.find_effects: (_FLAGS, _LIST, _TABLE),
     sensitivity.respond: (),
     fetch: (),
+    solutions.extract: (0,),  # the first process needs it next, and would only wait
 }
 
 
@@ -71,11 +71,11 @@ def _model_type() -> Address:
     return Address(typeof(model))
 
 
-def compile_steps() -> None:
-    """Or loads them, if they are in the cache."""
+def compile_steps(last_first: bool = False) -> None:
+    """Or loads them, if they are in the cache. Two processes that begin at opposite ends wait for each other least."""
     find_pattern(0, _TABLE.astype(np.int64), 0)
     model = _model_type()
-    for kernel, further in FURTHER_ARGUMENTS.items():
+    for kernel, further in list(FURTHER_ARGUMENTS.items())[:: -1 if last_first else 1]:
         kernel.compile((model, *map(typeof, further)))
 
 
