@@ -120,5 +120,7 @@ class Options(ReadOptions):
         default="bus",
     )
     detail: Literal["full", "setpoints"] = about(
-        "`setpoints` leaves out `buses`, `lines`, `transformers`, `sources` and `binding`.", "full", default="full"
+        "`setpoints` leaves out `buses`, `nodes`, `lines`, `transformers`, `sources` and `binding`.",
+        "full",
+        default="full",
     )

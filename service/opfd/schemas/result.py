@@ -238,9 +238,9 @@ class Run(BaseModel):
     purpose: Literal["warm", "cold", "least_violation", "least_imbalance", "retry", "correction", "relaxed"] = about(
         "`warm` starts from the last solution and `cold` from a flat start. `least_violation` and `least_imbalance` "
         "ask whether the limits can be kept, and whether any power flow exists. `retry` starts from a point that "
-        "keeps the limits. `correction` takes out the error of a padded busbar, or of a load that has changed its "
-        "model. "
-        "`relaxed` seeks the most welfare with the limits that cannot be kept moved or left out.",
+        "keeps the limits. `correction` takes out the error of a padded busbar, of a load that has changed its "
+        "model, or of a store that has charged and discharged at once. `relaxed` seeks the most welfare with the "
+        "limits that cannot be kept moved or left out.",
         "cold",
     )
     stop: Literal[

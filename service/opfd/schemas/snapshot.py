@@ -128,7 +128,7 @@ class Shunt(conductors.Connected, Equipment):
 
 
 class Load(conductors.LoadConductors, Equipment):
-    """Constant power that cannot be controlled. Consumption is positive."""
+    """A power that cannot be controlled, and by default is constant. Consumption is positive."""
 
     bus: str = name("The bus that it is connected to.", "north-3")
     p_kw: float = number("Active power consumed.", 1.8, "kW")

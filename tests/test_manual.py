@@ -1,0 +1,47 @@
+"""The manual against the product: its links lead somewhere, and its examples run."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def anchors_of(page):
+    prose = re.sub(r"```.*?```", "", text_of(page), flags=re.DOTALL)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in re.findall(r"(?m)^#+ (.*)", prose)}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_somewhere(page):
+    broken = []
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text_of(page)):
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors_of(target)):
+            broken.append(f"{path}#{anchor}")
+    assert broken == []
+
+
+def test_the_readme_lists_every_page():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text_of(PAGES[0])] == []
+
+
+def test_every_warning_is_explained():
+    source = "".join(map(text_of, (ROOT / "service").rglob("*.py")))
+    codes = set(re.findall(r'(?:code=|\.warn\(\s*)"(\w+)"', source))
+    assert len(codes) > 50
+    assert codes - set(re.findall(r"`(\w+)`", "".join(map(text_of, PAGES)))) == set()
+
+
+@pytest.mark.parametrize(("name", "first_line"), [("cli.md", "optimal True"), ("results.md", "infeasible")])
+def test_the_python_examples_run(name, first_line, capsys, monkeypatch):
+    monkeypatch.chdir(ROOT)
+    [example] = re.findall(r"```python\n(.*?)```", text_of(ROOT / "docs" / name), re.DOTALL)
+    exec(example, {})
+    assert capsys.readouterr().out.splitlines()[0] == first_line
