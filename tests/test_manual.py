@@ -1,9 +1,12 @@
 """The manual against the product: its links lead somewhere, and its examples run."""
 
+import json
 import re
 from pathlib import Path
 
 import pytest
+
+from tests.support.loop import Loop
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -11,6 +14,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def text_of(page):
     return page.read_text(encoding="utf-8")
+
+
+def examples_of(name, language):
+    return re.findall(rf"```{language}\n(.*?)```", text_of(ROOT / "docs" / name), re.DOTALL)
 
 
 def anchors_of(page):
@@ -42,6 +49,17 @@ def test_every_warning_is_explained():
 @pytest.mark.parametrize(("name", "first_line"), [("cli.md", "optimal True"), ("results.md", "infeasible")])
 def test_the_python_examples_run(name, first_line, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
-    [example] = re.findall(r"```python\n(.*?)```", text_of(ROOT / "docs" / name), re.DOTALL)
+    [example] = examples_of(name, "python")
     exec(example, {})
     assert capsys.readouterr().out.splitlines()[0] == first_line
+
+
+def test_the_posts_of_the_loop_fit_their_grids():
+    village, farm = text_of(ROOT / "examples" / "village.json"), examples_of("unbalanced.md", "json")[0]
+    planned, metered, by_phase = (
+        Loop(json.loads(grid)).post(**json.loads(post))
+        for grid, post in zip((village, village, farm), examples_of("loop.md", "json"), strict=True)
+    )
+    assert (planned.status, len(planned.periods)) == ("optimal", 3)
+    assert (metered.status, by_phase.status) == ("optimal", "optimal")
+    assert {row.phase for row in by_phase.model_errors} >= {"a", "b"}

@@ -92,7 +92,7 @@ class NodeResult(BaseModel):
     v_kv: float | None = about("The voltage to earth.", 0.2425, "kV")
     va_deg: float | None = about("Its angle.", -148.2, "degree")
     vm_pu: float | None = about(
-        "The voltage to the bus's neutral, or to the next phase where it has no neutral or earth; null for a neutral.",
+        "The voltage to the bus's neutral, else to earth, or with neither to the next phase; null for a neutral.",
         1.05,
         "pu",
     )
