@@ -8,11 +8,17 @@ import platform
 HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}  # for a process that is yet to start: fewer, larger faults
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # as in malloc.h
+_IS_GLIBC = platform.libc_ver()[0] == "glibc"
 
 
-def keep_freed_blocks(up_to_mib: int) -> None:
-    """Twice that may stay unused. Does nothing with another allocator, or if the environment has tuned this one."""
-    if platform.libc_ver()[0] == "glibc" and not {"MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"} & set(os.environ):
+def keep_freed_blocks(each_mib: int, in_all_mib: int) -> None:
+    """Does nothing with another allocator, or if the environment has tuned this one."""
+    if _IS_GLIBC and not {"MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"} & set(os.environ):
         libc = ctypes.CDLL(None)
-        libc.mallopt(_MMAP_THRESHOLD, up_to_mib << 20)
-        libc.mallopt(_TRIM_THRESHOLD, 2 * up_to_mib << 20)
+        libc.mallopt(_MMAP_THRESHOLD, each_mib << 20)
+        libc.mallopt(_TRIM_THRESHOLD, in_all_mib << 20)
+
+
+def hand_back_freed_blocks() -> None:
+    if _IS_GLIBC:
+        ctypes.CDLL(None).malloc_trim(ctypes.c_size_t(0))

@@ -52,7 +52,7 @@ def run(settings: Settings, keys: Keys, pool: Pool, listener: socket.socket) -> 
             signal.signal(number, server.handle_exit)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     gc.freeze()
-    keep_freed_blocks(up_to_mib=16)
+    keep_freed_blocks(each_mib=16, in_all_mib=32)
     server.run([listener])
 
 

@@ -7,6 +7,7 @@ import contextlib
 import ctypes
 import gc
 import itertools
+import math
 import os
 import select
 import signal
@@ -16,13 +17,14 @@ import time
 import traceback
 from collections.abc import Callable, Iterator
 
-from opfd.allocator import keep_freed_blocks
+from opfd.allocator import hand_back_freed_blocks, keep_freed_blocks
 from opfd.schemas.problem import InputError
 from opfd.workers.frames import Message, receive, send
 
 _PR_SET_PDEATHSIG = 1
 _LOOK_FOR_CANCEL_S = 0.02
 _TASKS_PER_FULL_COLLECTION = 512
+_LONG_TASK_S, _KEEP_MEMORY_S = 0.25, 5.0  # what a long task has freed is kept this long for the next
 
 
 class _CancelledError(Exception):
@@ -35,6 +37,7 @@ class _Process:
         self._poll = select.poll()
         self._poll.register(channel, select.POLLIN)
         self._looked_at = 0.0
+        self._keep_memory_until = math.inf
         self._busy = False
         self._leaving = False
 
@@ -54,15 +57,25 @@ class _Process:
         signal.signal(signal.SIGTERM, self._leave)
         send(self._channel, Message("ready", {}))
         for count in itertools.count(1):
-            task = receive(self._channel)
+            task = self._next_task()
             if task.kind == "cancel":
                 continue  # the task that it meant has been answered
-            self._busy, self._looked_at = True, time.monotonic()
+            self._busy = True
+            self._looked_at = began = time.monotonic()
             send(self._channel, _outcome(lambda: TASKS[task.kind](task, self._stop_if_cancelled)))  # noqa: B023
             self._busy = False
             if self._leaving:
                 return
             gc.collect(1 if count % _TASKS_PER_FULL_COLLECTION else 2)
+            if time.monotonic() - began > _LONG_TASK_S:
+                self._keep_memory_until = time.monotonic() + _KEEP_MEMORY_S
+
+    def _next_task(self) -> Message:
+        left_s = self._keep_memory_until - time.monotonic()
+        if left_s <= 0 or (left_s < math.inf and not self._poll.poll(left_s * 1e3)):
+            hand_back_freed_blocks()
+            self._keep_memory_until = math.inf
+        return receive(self._channel)
 
     @contextlib.contextmanager
     def _off_the_clock(self) -> Iterator[None]:
@@ -111,7 +124,7 @@ def _die_with(parent: int) -> None:
 def main() -> None:
     descriptor, parent, niceness = map(int, sys.argv[1:])
     _die_with(parent)
-    keep_freed_blocks(up_to_mib=32)
+    keep_freed_blocks(each_mib=32, in_all_mib=1024)
     channel = socket.socket(fileno=descriptor)
     try:
         _Process(channel).serve(niceness)
