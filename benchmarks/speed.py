@@ -258,9 +258,10 @@ class Benchmark:
         return {path.name: body_of(path) for path in self.feeder_files}
 
     def workers(self) -> list[Target]:
-        names, seconds = (["lv-97"], 1) if self.quick else (["mv-99", "mv-144", "hv-377"], 10)
+        names, seconds, count = (["lv-97"], 1, 1) if self.quick else (["mv-99", "mv-144", "hv-377"], 4, 5)
         bodies = [orjson.dumps(grids.midday(name)) for name in names]
-        one, two = (http.requests_per_second(workers, bodies, seconds) for workers in (1, 2))
+        turns = [[http.requests_per_second(workers, bodies, seconds) for workers in (1, 2)] for _ in range(count)]
+        one, two = map(statistics.median, zip(*turns, strict=True))
         print(f"{', '.join(names)}: {one:.0f} requests a second with one worker, {two:.0f} with two")
         return [Target("Requests per second, two workers / one", two / one, 1.6)]
 
