@@ -2,22 +2,13 @@
 
 import json
 import re
-from pathlib import Path
 
 import pytest
 
 from tests.support.loop import Loop
+from tests.support.manual import DOCS, ROOT, examples_of, text_of
 
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def text_of(page):
-    return page.read_text(encoding="utf-8")
-
-
-def examples_of(name, language):
-    return re.findall(rf"```{language}\n(.*?)```", text_of(ROOT / "docs" / name), re.DOTALL)
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 
 
 def anchors_of(page):

@@ -1,6 +1,5 @@
 import json
 import re
-from pathlib import Path
 
 import pytest
 
@@ -9,11 +8,9 @@ from opfd.formats.snapshot.measurements import MEASUREMENTS, apply_measurements
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.schemas.measurements import Measurements
 from opfd.schemas.snapshot import Snapshot
+from tests.support.manual import DOCS, examples_of, text_of
 from tests.support.phases import solved
 from tests.support.snapshots import as_body, assert_same, hamlet, network_of
-
-PAGE = Path(__file__).parents[2] / "docs" / "snapshot.md"
-BY_CONDUCTOR = PAGE.with_name("unbalanced.md")
 
 
 def example_of(model):
@@ -43,20 +40,19 @@ def test_what_the_model_writes_is_read_the_same():
 
 
 def test_the_reference_names_every_field():
-    named = set(re.findall(r"`(\w+)`", "".join(page.read_text(encoding="utf-8") for page in (PAGE, BY_CONDUCTOR))))
+    named = set(re.findall(r"`(\w+)`", "".join(text_of(DOCS / name) for name in ("snapshot.md", "unbalanced.md"))))
     assert (field_names(SNAPSHOT) | field_names(MEASUREMENTS)) - named == set()
 
 
 def test_the_examples_in_the_reference_are_accepted():
-    snapshot, post, horizon = re.findall(r"```json\n(.*?)```", PAGE.read_text(encoding="utf-8"), re.DOTALL)[:3]
+    snapshot, post, horizon = examples_of("snapshot.md", "json")[:3]
     assert len(network_of(json.loads(snapshot) | {"horizon": json.loads(horizon)}).horizon.later) == 2
     applied = apply_measurements(read_snapshot(snapshot.encode()), post.encode())
     assert [warning.code for warning in applied.warnings] == ["stale_reading"]
 
 
 def test_the_unbalanced_examples_are_solved():
-    blocks = re.findall(r"```json\n(.*?)```", BY_CONDUCTOR.read_text(encoding="utf-8"), re.DOTALL)
-    snapshot, service, can = map(json.loads, blocks)
+    snapshot, service, can = map(json.loads, examples_of("unbalanced.md", "json"))
     assert solved(snapshot).binding[0].phase == "a"
     snapshot["buses"] += [{"id": "cottage", "vn_kv": 0.4}, {"id": "house", "vn_kv": 0.208, "band_at": "customers"}]
     snapshot["lines"].append(service | {"from_bus": "farm"})
