@@ -113,7 +113,7 @@ class Benchmark:
 
     def compile(self) -> list[Target]:
         turns = [(compile_s(FIRST_RELEASE), compile_s()) for _ in range(1 if self.quick else 3)]
-        then, now = map(statistics.median, zip(*turns, strict=True))
+        then, now = http.medians(turns)
         print(f"{FIRST_RELEASE} {then:.0f} s, this checkout {now:.0f} s")
         return [Target(f"The first compile / that of {FIRST_RELEASE}", now / then, 0.5, True)]
 
@@ -261,7 +261,7 @@ class Benchmark:
         names, seconds, count = (["lv-97"], 1, 1) if self.quick else (["mv-99", "mv-144", "hv-377"], 4, 5)
         bodies = [orjson.dumps(grids.midday(name)) for name in names]
         turns = [[http.requests_per_second(workers, bodies, seconds) for workers in (1, 2)] for _ in range(count)]
-        one, two = map(statistics.median, zip(*turns, strict=True))
+        one, two = http.medians(turns)
         print(f"{', '.join(names)}: {one:.0f} requests a second with one worker, {two:.0f} with two")
         return [Target("Requests per second, two workers / one", two / one, 1.6)]
 

@@ -7,7 +7,7 @@ import statistics
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
 from typing import NamedTuple
 
@@ -48,10 +48,15 @@ def post(service: Service, path: str, body: bytes) -> Answered:
     return Answered(seconds, sum(run["newton_steps"] for run in result["runs"]))
 
 
+def medians(rows: Iterable[Iterable[float]]) -> list[float]:
+    """Of each column."""
+    return [statistics.median(column) for column in zip(*rows, strict=True)]
+
+
 def in_turns(asks: list[Callable[[], Answered]], times: int) -> list[Answered]:
     """The median of each. They take turns, so that a slow minute costs all alike. The first turn does not count."""
     turns = [[ask() for ask in asks] for _ in range(times + 1)][1:]
-    return [Answered(*map(statistics.median, zip(*answers, strict=True))) for answers in zip(*turns, strict=True)]
+    return [Answered(*medians(answers)) for answers in zip(*turns, strict=True)]
 
 
 def cold_request(service: Service, body: bytes, times: int, query: str = "") -> Answered:
