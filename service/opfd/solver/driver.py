@@ -20,7 +20,6 @@ _ONCE_MORE = {Purpose.COLD: Purpose.RETRY} | {
     same: same for same in (Purpose.RETRY, Purpose.CORRECTION, Purpose.RELAXED)
 }
 _BY_ROUNDING = (Stop.STEPS_FAILED, Stop.RESIDUAL_STUCK)
-FAR_BARRIER = 1e-2
 MANY_NODES = 1000  # with fewer, long steps from a flat start save little, and more often end at a worse local optimum
 
 
@@ -82,10 +81,9 @@ class Driver:
         part.runs = self.runs
         return part
 
-    def posing(self, problem: AnyProblem, is_far_start: bool = False) -> "Driver":
+    def posing(self, problem: AnyProblem, far_barrier: float = 0.0) -> "Driver":
         """Likewise for the same grid with other limits."""
-        settings = self.settings._replace(far_barrier=FAR_BARRIER * is_far_start)
-        other = Driver(problem, self.pattern, settings, self.clock)
+        other = Driver(problem, self.pattern, self.settings._replace(far_barrier=far_barrier), self.clock)
         other.runs = self.runs
         return other
 

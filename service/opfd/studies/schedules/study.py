@@ -25,6 +25,7 @@ from opfd.studies.schedules.periods import Periods, Plan
 from opfd.studies.schedules.trouble import sparing_powers, without_optimum
 
 OVERFULL, FAR_OVERFULL = 4e-6, 0.3  # of a capacity
+FAR_BARRIER = 1e-2  # the first μ of a run that follows one so far overfull
 WORTH_TURNING = 1e-5  # of the welfare: a smaller gain ends the turning
 IDLE, NEEDED = 1e-3, 1e-4  # of a store's size
 PICKY_ROUNDS, TURNING_ROUNDS = 3, 6  # the solves after which only what burns is shut, and after which a store may turn
@@ -80,7 +81,7 @@ def _one_way_at_a_time(periods: Periods, driver: Driver, answer: Answer, shut: F
             if np.array_equal(changed, shut):
                 return found
         shut, is_far = changed, bool(_overfill(periods, ledgers, answer.solution).max() > FAR_OVERFULL)
-        driver = driver.posing(periods.problem(periods.reachable(), shut), is_far)
+        driver = driver.posing(periods.problem(periods.reachable(), shut), FAR_BARRIER if is_far else 0.0)
         diagnosis = _given_up if best else partial(without_optimum, periods, shut)
         answer = optimum.optimise(driver, start, diagnosis, Purpose.CORRECTION)
         if not best and _is_worse(driver.problem, answer, first):
