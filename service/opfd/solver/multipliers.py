@@ -61,10 +61,8 @@ def _stuck(history: list[Iteration], settings: Settings) -> bool:
     """A residual that two updates at a large ρ do not halve: the limits may be impossible to keep. Or one that has
     long met its tolerance while the other conditions have not."""
     last, met = history[-1], settings.feasibility_tolerance
-    if last.rho >= settings.rho_ample:
-        idle = [row for row in history if row.rho >= settings.rho_ample and row.residual <= met]
-        if len(idle) >= settings.idle_updates:
-            return True
+    if sum(row.rho >= settings.rho_ample and row.residual <= met for row in history) >= settings.idle_updates:
+        return True
     if last.rho < settings.rho_hopeless or len(history) < 3:
         return False
     return last.residual > max(history[-3].residual / 2, met) and (

@@ -12,7 +12,7 @@ from opfd.solver.problem import HIGH, LOW, AnyProblem, P, Q
 def shared_evenly(problem: AnyProblem, power: Floats, whatever_the_cost: bool = False) -> Floats:
     """The same array if no two sources share a node. Unless told, only sources of one cost trade power."""
     sources = problem.is_source.nonzero()[0].tolist()
-    if len(sources) < 2 or len(set(map(problem.unit_node.item, sources))) == len(sources):
+    if len(set(map(problem.unit_node.item, sources))) == len(sources):
         return power
     shared = power
     for axis, ranges, cost in ((P, problem.p_range, problem.p_cost), (Q, problem.q_range, problem.q_cost)):

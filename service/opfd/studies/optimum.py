@@ -91,8 +91,7 @@ def _in_halves(driver: Driver) -> Answer | None:
 
 def _with_sources_sharing(driver: Driver, found: Found) -> Answer:
     solution = found.run.solution
-    shared = shared_evenly(driver.problem, solution.power)
-    return driver.answer_with(found, solution if shared is solution.power else solution._replace(power=shared))
+    return driver.answer_with(found, solution._replace(power=shared_evenly(driver.problem, solution.power)))
 
 
 def retreat(problem: AnyProblem, answer: Answer) -> Answer:
