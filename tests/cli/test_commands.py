@@ -86,6 +86,14 @@ def test_refused_input_lists_its_faults(run):
     assert json.loads(shown.out)["errors"][0]["id"] == "house1"
 
 
+def test_a_fault_of_a_feeder_names_its_file_and_line(run, tmp_path):
+    (tmp_path / "Master.dss").write_text("New Circuit.lane\nRedirect houses.dss\n")
+    (tmp_path / "houses.dss").write_text("! the houses\nNew Isource.x bus1=sourcebus amps=3\n")
+    shown = run("solve", str(tmp_path / "Master.dss"))
+    assert shown.code == 2
+    assert "houses.dss line 2 (isource.x): " in shown.err
+
+
 @pytest.mark.parametrize(
     ("argv", "cause"),
     [

@@ -8,7 +8,7 @@ from typing import Any, TextIO
 import orjson
 from rich.cells import cell_len
 
-from opfd.schemas.problem import InputError
+from opfd.schemas.problem import InputError, place_of
 
 _WIDEST_COLUMN = 40  # one very long id sticks out rather than widening every row
 
@@ -51,8 +51,7 @@ def show_refusal(error: InputError) -> None:
     say(f"opfd: {error.detail}")
     for fault in error.faults:
         if fault.message != error.detail:
-            place = filter(None, [fault.line and f"line {fault.line}", fault.pointer, fault.id and f"({fault.id})"])
-            say("  " + f"{' '.join(map(str, place))}: {fault.message}".removeprefix(": "))
+            say("  " + f"{place_of(fault)}: {fault.message}".removeprefix(": "))
 
 
 def table(alignment: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:

@@ -26,6 +26,12 @@ class Fault(BaseModel):
     message: str = about("What is wrong and what to change.", "There is no bus 'b77'. Did you mean 'b7'?")
 
 
+def place_of(fault: Fault) -> str:
+    """In words; empty for the input as a whole."""
+    line, element = f"line {fault.line}" if fault.line else "", f"({fault.id})" if fault.id else ""
+    return " ".join(filter(None, [fault.file, line, fault.pointer, element]))
+
+
 class ProblemDetails(BaseModel):
     """Why a request was refused."""
 
@@ -56,9 +62,7 @@ class InputError(ValueError):
         lines = [self.detail]
         for fault in self.faults:
             if fault.message != self.detail:
-                line, element = f"line {fault.line}" if fault.line else "", f"({fault.id})" if fault.id else ""
-                place = [fault.file, line, fault.pointer, element]
-                lines.append(f"  {' '.join(filter(None, place)) or 'input'}: {fault.message}")
+                lines.append(f"  {place_of(fault) or 'input'}: {fault.message}")
         return "\n".join(lines)
 
     def problem(self) -> dict[str, Any]:
