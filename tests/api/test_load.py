@@ -99,8 +99,9 @@ def test_sigterm_answers_what_is_in_progress_and_hands_back_a_long_job(start, th
     service = start(drain_s=3)
     job_id = service.submit(LARGE, **SLOW)
     processes = [service.busy_worker("job"), *service.workers()]
-    short = threads.submit(service.http.post, "/v1/solve", json=LARGE, params=SLOW | {"time_limit_s": 0.6})
-    with frozen(service.busy_worker("solve")):
+    with frozen(*service.workers()):
+        short = threads.submit(service.http.post, "/v1/solve", json=LARGE, params=SLOW | {"time_limit_s": 0.6})
+        wait_until(lambda: service.metric("opfd_workers_busy", lane="solve"))
         long = threads.submit(service.http.post, "/v1/solve", json=LARGE, params=SLOW)
         wait_until(lambda: service.metric("opfd_queue_depth", lane="solve"))
     assert service.stop() == 0

@@ -12,7 +12,7 @@ import pytest
 from opfd.store import networks
 from tests.support.service import frozen, problem, wait_until
 from tests.support.store import Store
-from tests.support.street import SLOW, streets
+from tests.support.street import streets
 
 POST = {"timestamp": "2025-06-21T12:00:00Z"}
 
@@ -54,14 +54,15 @@ def test_postgres_crashes_under_a_running_job_and_comes_back(start, postgres):
     url = postgres.new_database()
     service = start(database_url=url, job_lease_s=2)
     service.http.put("/v1/networks/lane", json=streets())
-    job_id = service.submit(streets(4000), **SLOW, time_limit_s=0.5)
-    worker = service.busy_worker("job")
-    postgres.execute("CHECKPOINT")
-    with frozen(worker):
+    service.wait_for_job(service.submit(streets()))  # the first job starts the worker
+    with frozen(*service.workers("job")):
+        job_id = service.submit(streets())
+        wait_until(lambda: service.metric("opfd_workers_busy", lane="job"))
+        postgres.execute("CHECKPOINT")
         postgres.crash()
     try:
         solve_id = solves_but_stores_nothing(service)
-        service.wait_for_log("A job is solved.")
+        wait_until(lambda: service.logs(message="A job is solved.", job_id=job_id))
         late = start(database_url=url)
         assert late.http.post("/v1/solve", json=streets()).status_code == 200
         late.kill()

@@ -115,7 +115,8 @@ class Running:
         return [child for child in self.process.children() if child.pid in warm and not is_gone(child)]
 
     def busy_worker(self, lane):
-        """Waits for a worker of the lane to be well into a task."""
+        """Waits for a worker of the lane to be well into a task, which has to last for seconds: on a busy machine
+        a job's worker gets little of a core. To hold a short task, send it to a worker that is `frozen`."""
         before = {}
 
         def found():

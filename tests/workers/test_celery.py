@@ -46,24 +46,27 @@ def test_every_job_gets_one_result_though_redis_loses_its_messages(start, start_
     worker = start_worker()
     assert [len(other.wait_for_job(job_id)["result"]["setpoints"]) for job_id in jobs] == [1, 2, 3]
 
-    jobs.append(one.submit(LARGE, **SLOW, time_limit_s=0.5))
-    with frozen(worker.busy_worker("job")):
+    with frozen(*worker.workers("job")):
+        jobs.append(one.submit(streets()))
+        one.wait_for_job(jobs[-1], "running")
         redis.crash()
         redis.start()
     one.wait_for_job(jobs[-1])
     jobs += [replica.submit(streets()) for replica in (one, other) * 5]
     assert {(job["state"], job["attempts"]) for job in map(one.wait_for_job, jobs)} == {("done", 1)}
     assert stored_results(shared) == sorted(jobs)
-    wait_until(lambda: other.metric("opfd_jobs_ended", outcome="optimal") == len(jobs) - 1)
+    wait_until(lambda: other.metric("opfd_jobs_ended", outcome="optimal") == len(jobs))
     assert one.workers("job") == other.workers("job") == []
 
 
 def test_a_job_moves_on_from_a_lost_machine_and_is_cancelled_from_afar(start, start_worker, shared):
     api, first = start(**shared), start_worker()
-    job_id = api.submit(LARGE, **SLOW, time_limit_s=1)
-    with frozen(first.busy_worker("job"), first.process):
-        second = start_worker()
-        job = api.wait_for_job(job_id)
+    with frozen(*first.workers("job")):
+        job_id = api.submit(streets())
+        api.wait_for_job(job_id, "running")
+        with frozen(first.process):
+            second = start_worker()
+            job = api.wait_for_job(job_id)
     assert (job["state"], job["attempts"]) == ("done", 2)
     assert first.stop() == 0  # it has woken, and found that the job is no longer its own
     assert api.http.get(f"/v1/jobs/{job_id}").json() == job
