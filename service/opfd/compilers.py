@@ -3,7 +3,8 @@
 It turns every loop that it can into vector instructions. A loop over records, or over the few entries of a sparse row,
 then gathers and scatters its numbers, which is slower than taking them one at a time.
 
-And it makes machine code of every subroutine, and then again within each caller. Only the latter is ever run.
+And it optimises every subroutine and makes machine code of it, and then again within each caller. Only the latter is
+ever run.
 """
 
 from typing import Any
@@ -13,7 +14,11 @@ from numba.core import codegen, compiler
 
 
 class _ForLinking(codegen.JITCodeLibrary):  # type: ignore[misc]
-    """Optimised code that the execution engine never gets."""
+    """Code that the execution engine never gets."""
+
+    def _optimize_final_module(self) -> None:
+        if config.LOOP_VECTORIZE:  # which its callers will not do for it
+            super()._optimize_final_module()
 
     def _finalize_final_module(self) -> None:
         self._finalized = True

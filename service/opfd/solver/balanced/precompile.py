@@ -101,3 +101,4 @@ if __name__ == "__main__":
     gc.disable()
     threading.Thread(target=_end_with_parent, daemon=True).start()
     compile_steps()
+    os._exit(0)  # the parent waits, and Python would take a second to free what the compiler has made
