@@ -56,7 +56,8 @@ class BusSubproblem:
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
         rho, barrier = float(rho), float(barrier)
         elastic_rho = min(ELASTIC_RHO_SHARE * rho, ELASTIC_RHO_LARGEST)
-        steps, errors = 0, list[float]()
+        steps = 0
+        errors: list[float] = []
         while True:
             done = steps
             verdict, steps, welfare, residual, price_level = newton.maximise(

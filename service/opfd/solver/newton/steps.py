@@ -195,6 +195,8 @@ def update_multipliers(multipliers: Floats, estimate: Floats, bound: float) -> f
     change = 0.0
     for i in range(len(multipliers)):
         updated = min(max(estimate[i], -bound), bound)
-        change = max(change, abs(updated - multipliers[i]) / max(abs(updated), 1.0))
+        moved, size = abs(updated - multipliers[i]), max(abs(updated), 1.0)
+        if moved > change * size:
+            change = moved / size
         multipliers[i] = updated
     return change
