@@ -112,7 +112,7 @@ class Benchmark:
         return [Target("The power flows' voltages differ from opfd's by, pu", max(apart), SAME_VOLTAGE, True)]
 
     def compile(self) -> list[Target]:
-        turns = [(compile_s(FIRST_RELEASE), compile_s()) for _ in range(1 if self.quick else 3)]
+        turns = [(compile_s(FIRST_RELEASE), compile_s()) for _ in range(1 if self.quick else 5)]
         then, now = http.medians(turns)
         print(f"{FIRST_RELEASE} {then:.0f} s, this checkout {now:.0f} s")
         return [Target(f"The first compile / that of {FIRST_RELEASE}", now / then, 0.5, True)]
