@@ -55,7 +55,7 @@ def test_postgres_crashes_under_a_running_job_and_comes_back(start, postgres):
     service = start(database_url=url, job_lease_s=2)
     service.http.put("/v1/networks/lane", json=streets())
     service.wait_for_job(service.submit(streets()))  # the first job starts the worker
-    with frozen(*service.workers("job")):
+    with frozen(*wait_until(lambda: service.workers("job"))):
         job_id = service.submit(streets())
         wait_until(lambda: service.metric("opfd_workers_busy", lane="job"))
         postgres.execute("CHECKPOINT")

@@ -110,7 +110,7 @@ class Running:
         return self
 
     def workers(self, lane="solve"):
-        """The lane's warm worker processes."""
+        """The lane's warm worker processes, by the log. That lags: a worker may answer before it is listed."""
         warm = {entry["pid"] for entry in self.logs(message="A worker is warm.", lane=lane)}
         return [child for child in self.process.children() if child.pid in warm and not is_gone(child)]
 
@@ -222,6 +222,7 @@ def problem(reply, status):
 @contextlib.contextmanager
 def frozen(*processes):
     """Holds workers still, so that what is sent to them stays in progress."""
+    assert processes, "nothing to freeze"
     for process in processes:
         process.suspend()
     try:
