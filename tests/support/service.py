@@ -226,6 +226,8 @@ def frozen(*processes):
     for process in processes:
         process.suspend()
     try:
+        # Until the signal has taken effect, a worker may still read what is sent to it.
+        wait_until(lambda: all(process.status() == psutil.STATUS_STOPPED for process in processes))
         yield
     finally:
         for process in processes:

@@ -1,8 +1,13 @@
 """Real workers and services, really killed."""
 
+import contextlib
+import json
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from http.client import HTTPConnection
 
+import httpx
+import psutil
 import pytest
 from filelock import FileLock
 
@@ -41,15 +46,40 @@ def test_a_worker_killed_mid_solve_fails_only_its_own_request(api):
     assert api.metric("opfd_worker_restarts_total", reason="crash") == before + 1
 
 
-def test_workers_killed_while_idle_fail_no_request(api):
+def kill_in_turn(workers):
+    for worker in workers:
+        worker.kill()
+        wait_until(lambda: is_gone(worker) and not has_threads(worker))  # noqa: B023
+
+
+def has_threads(zombie):
+    """Its socket stays open until the last of them has ended."""
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return zombie.num_threads() > 1
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("noticed", ["one by one", "at once"])
+def test_workers_killed_while_idle_fail_no_request(api, order, noticed):
     """They are frozen first, so that the request is sent to one before the service can know."""
-    workers = api.workers()
+    workers = api.workers()[::order]
     with ThreadPoolExecutor() as threads, frozen(*workers):
         reply = threads.submit(solve, api, streets())
         wait_until(lambda: api.metric("opfd_workers_busy", lane="solve"))
-        for worker in workers:
-            worker.kill()
+        with frozen(api.process) if noticed == "at once" else contextlib.nullcontext():
+            kill_in_turn(workers)
     assert reply.result().json()["status"] == "optimal"
+
+
+def test_a_request_that_is_noticed_together_with_the_workers_death_does_not_fail(api):
+    url = httpx.URL(api.url)
+    with contextlib.closing(HTTPConnection(url.host, url.port, timeout=60)) as connection:
+        connection.request("GET", "/healthz")
+        connection.getresponse().read()
+        with frozen(api.process):
+            connection.request("POST", "/v1/solve", json.dumps(streets()).encode())
+            kill_in_turn(api.workers())
+        assert json.load(connection.getresponse())["status"] == "optimal"
 
 
 def test_a_worker_that_overruns_is_replaced(api):

@@ -26,6 +26,7 @@ class Worker(asyncio.Protocol):
         self._on_message, self._on_exit = on_message, on_exit
         self._decoder = Decoder()
         self._transport: asyncio.Transport | None = None
+        self._unsent = False
         self._socket, theirs = socket.socketpair()
         with theirs:
             for end in (self._socket, theirs):
@@ -46,6 +47,8 @@ class Worker(asyncio.Protocol):
     def send(self, message: Message) -> None:
         if self._transport and not self._transport.is_closing():
             self._transport.writelines(encode(message))
+        else:
+            self._unsent = True
 
     def kill(self) -> None:
         self._process.kill()
@@ -63,9 +66,13 @@ class Worker(asyncio.Protocol):
         for message in self._decoder.feed(data):
             self._on_message(message)
 
+    def eof_received(self) -> None:
+        if self._transport and self._transport.get_write_buffer_size():
+            self._unsent = True
+
     def connection_lost(self, exc: Exception | None) -> None:
         # A socket that is closed with unread data in it gives an error here; one that was read to its end does not.
-        self._on_exit(self.reap(), exc is not None)
+        self._on_exit(self.reap(), self._unsent or exc is not None)
 
 
 def _import_path() -> str:
