@@ -93,6 +93,9 @@ class Replay:
                 found[one.Name] = one.Tap
             return found
 
+        for one in self.devices:  # in delta, the engine cuts one phase to a third above vmaxpu; opfd does not
+            if len(one.ports) == 1:
+                self._command(f"Edit {one.id} conn=wye")
         before = taps()
         for line in ("set controlmode=static", "solve", "set controlmode=off"):
             self._command(line)

@@ -1,6 +1,7 @@
 """Loads, generators, storage and PV systems against what the engine has them draw."""
 
 import math
+import random
 
 import numpy as np
 import pytest
@@ -56,6 +57,66 @@ def test_each_model_at_each_voltage(element, pu):
     assert_draws_as_in_the_engine(f"{HEAD}Vsource.source.pu={pu}\n{element}\nSet loadmult=.8 genmult=.6")
 
 
+CONNECTIONS = (
+    *("phases=1 bus1=a.1 kv=.231", "phases=1 bus1=a.1.2", "phases=1 bus1=a.1.2 conn=delta"),
+    *("phases=2 bus1=a.1.2", "phases=2 bus1=a.1.2.3 conn=delta", "conn=delta"),
+)
+INJECTORS = (
+    *(f"{GENERATOR}kw=8 kvar=3 model={model}" for model in (1, 2, 4, 5)),
+    *(f"{words} model={model}" for words in (PV + "pmpp=8 kvar=3", STORAGE + "kw=5 pf=.9") for model in (1, 2)),
+)
+
+
+@pytest.mark.parametrize("connection", CONNECTIONS)
+def test_each_injector_in_each_connection(connection):
+    for element in INJECTORS:
+        assert_draws_as_in_the_engine(f"{HEAD}Vsource.source.pu=1.03\n{element} {connection}")
+
+
+@pytest.mark.parametrize("pu", [0.7, 1.2])
+@pytest.mark.parametrize("element", INJECTORS)
+def test_one_phase_in_wye_follows_the_engine_outside_its_voltages(element, pu):
+    assert_draws_as_in_the_engine(f"{HEAD}Vsource.source.pu={pu}\n{element} phases=1 bus1=a.1.2 kv=.4")
+
+
+@pytest.mark.parametrize(("words", "warnings"), [("kv=.23 phases=1", ["opendss_quirk"]), ("phases=1 kv=.23", [])])
+def test_a_generators_kv_before_its_phases_is_named(words, warnings):
+    script = f"{HEAD}New Generator.x bus1=a.1 kw=5 {words}"
+    assert_draws_as_in_the_engine(script)
+    assert codes(read(script)) == warnings
+
+
+_ANY = "kv=.23 kv=.4 conn=wye model=1 model=2 vminpu=.8 vmaxpu=1.02 pf=.9 pf=-.95 kvar=2 "
+_INVERTER = _ANY + "kva=6 kva=12 kvarmax=1 wattpriority=y %cutout=10 %cutin=60 "
+PROPERTIES = {
+    LOAD: _ANY + "conn=delta kw=5 kva=7 xfkva=20 alloc=.3 kwh=7200 cfactor=3 model=3 model=5 model=6 status=fixed",
+    GENERATOR + "kw=3 ": _ANY + "kw=5 kva=7 model=4 model=5 status=fixed",
+    PV + "pmpp=9 ": _INVERTER + "pmpp=4 irradiance=.7 %pmpp=60 effcurve=efficiency varfollowinverter=y",
+    STORAGE: _INVERTER + "kw=5 kw=-4 kwrated=8 %stored=50 kwhrated=30 state=charging state=dis %discharge=40",
+}
+
+
+def shuffled(start, seed):
+    chance = random.Random(seed)
+    typed = chance.choices(PROPERTIES[start].split(), k=chance.randint(2, 6))
+    typed.insert(chance.randint(0, len(typed)), f"phases={chance.randint(1, 3)}")  # once: twice can crash the engine
+    return start + "".join(word + chance.choice([" ", " ", "\n~ "]) for word in typed).removesuffix("\n~ ")
+
+
+@pytest.mark.parametrize("start", PROPERTIES)
+def test_properties_in_any_order_draw_what_they_draw_in_the_engine(start):
+    for seed in range(20):
+        assert_draws_as_in_the_engine(HEAD + shuffled(start, seed))
+
+
+@pytest.mark.parametrize(
+    ("words", "warnings"),
+    [("model=1", ["ignored_limit"]), ("model=2", ["opendss_quirk"]), ("conn=wye", []), ("enabled=no", [])],
+)
+def test_the_engines_third_in_a_delta_of_one_phase_is_named(words, warnings):
+    assert codes(read(f"{HEAD}{GENERATOR}kw=8 phases=1 bus1=a.1.2 conn=delta {words}")) == warnings
+
+
 @pytest.mark.parametrize(
     "element",
     [
@@ -64,6 +125,7 @@ def test_each_model_at_each_voltage(element, pu):
         *(LOAD + words for words in ("kw=1 pf=.9 yearly=actual", "kw=1 daily=actual", "duty=actual kw=1")),
         *(LOAD + words for words in ("conn=delta", "phases=2", "phases=1 kv=.25", "phases=2 conn=ll bus1=a.1.2.3")),
         *(LOAD + words for words in ("status=fixed\nSet loadmult=.5", "\nSet year=3 %growth=4", "kv=1 vlowpu=.3")),
+        *(LOAD + words for words in ("kvar=2 alloc=.3", "kw=5 alloc=.3", "kw=5 kvar=1\nSet AllocationFactors=.9")),
         LOAD + "xfkva=10\nSet AllocationFactors=.9",
         LOAD + "kw=4 kvar=2 model=2\nNew Load.y like=x bus1=a kv=.42\nDisable Load.x\nLoad.x.enabled=y kw=0 kvar=0",
         *(GENERATOR + words for words in ("", "kw=5", "kvar=1 kw=5", "kw=5 pf=-.9", "kw=5 conn=delta kv=.3")),
@@ -89,8 +151,9 @@ def test_a_pv_system_is_a_device_with_what_is_available():
     assert (devices.p_range.tolist(), devices.q_range.tolist()) == ([[0, 4.5]], [[-3, 4]])
 
 
-def test_a_pv_system_below_its_cut_out_is_named():
-    feeder = read(HEAD + PV + "pmpp=1")
+@pytest.mark.parametrize("words", ["pmpp=1", "pmpp=4 %cutout=50", "pmpp=4 %cutout=50\n~ pf=1"])
+def test_a_pv_system_below_its_cut_out_is_named(words):
+    feeder = read(HEAD + PV + words)
     assert (feeder.devices.p_range.tolist(), codes(feeder)) == ([[0, 0]], ["cut_out"])
 
 

@@ -8,27 +8,57 @@ from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf
 from opfd.formats.opendss.syntax import Names, ScriptError
 from opfd.formats.opendss.values import number
 from opfd.formats.text.findings import LARGEST
-from opfd.grid.unbalanced.feeder import NO_BAND, Load, LoadModel
+from opfd.grid.unbalanced.feeder import NO_BAND, Connection, Load, LoadModel
 
 _LEAST_EFFICIENCY = 0.01
 _STATES = Names("state", "idling charging discharging")
 _DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode -dynamiceq -dynout controlmode -amplimit -amplimitgain"
 _REST = "-spectrum basefreq enabled like"
+_A_THIRD = "As in OpenDSS, an impedance with phases=1 conn=delta has a third of its power. Type conn=wye for all, in"
+_STALE_KV = (
+    "As in OpenDSS, a kV that is typed before phases is out by √3, which changes the power. Type phases first, in"
+)
+_NO_FALL_TO_A_THIRD = (
+    "Outside vminpu to vmaxpu, OpenDSS cuts the power of phases=1 conn=delta to a third, and opfd does not. With "
+    "conn=wye on the same nodes they agree, for"
+)
 
 
 class _Injector(Customer):
     model = 1
     balanced = False
+    phases_at_kv = 3  # when the engine last worked out what counts as 1 pu
+
+    def changed(self, name: str) -> None:
+        if name in ("kv", "conn"):
+            self.phases_at_kv = self.phases
 
     def load_model(self) -> LoadModel:
         """Outside vminpu to vmaxpu, an impedance."""
         least = max(self.vminpu, 0.0)
         return IMPEDANCE if self.model == 2 else LoadModel(least=least, most=max(self.vmaxpu, least))
 
+    @property
+    def is_lone_delta(self) -> bool:
+        """The engine divides a delta's admittance by 3, even where there is one phase and its kV is across that."""
+        return self.delta and self.phases == 1
+
+    def as_load(self, at: Connection, kva: complex, model: LoadModel) -> Load:
+        share = 1 / 3 if self.is_lone_delta and model is IMPEDANCE else 1.0
+        stale = math.sqrt(3) ** ((self.phases in (2, 3)) - (self.phases_at_kv in (2, 3)))
+        if stale != 1 and self.is_on():
+            self.circuit.warn("opendss_quirk", _STALE_KV, self.id)
+        return Load(self.id, at._replace(kv=stale * at.kv) if stale != 1 else at, -kva * share, model, self.is_on())
+
     def add_fixed(self, draft: Draft, kva: complex, model: LoadModel) -> None:
         if self.balanced and self.phases == 3 and self.is_on():
             raise ScriptError("opfd does not model balanced=yes: each phase injects an equal power.")
-        draft.loads.append(Load(self.id, self.connection(draft, NO_BAND), -kva, model, self.is_on()))
+        if self.is_lone_delta and self.is_on() and kva:
+            if model is IMPEDANCE:
+                self.circuit.warn("opendss_quirk", _A_THIRD, self.id)
+            elif model.most < math.inf:
+                self.circuit.warn("ignored_limit", _NO_FALL_TO_A_THIRD, self.id)
+        draft.loads.append(self.as_load(self.connection(draft, NO_BAND), kva, model))
 
     def add_device(
         self,
@@ -46,7 +76,7 @@ class _Injector(Customer):
             self.circuit.warn("equal_phases", "Each phase has an equal power, in spite of balanced=yes, in", self.id)
         at = self.connection(draft, draft.band)
         draft.devices.append(Device(self.id, at, kva, available, kvar, tan_phi, energy))
-        draft.running.append(Load(self.id, at, -own, self.load_model()))
+        draft.running.append(self.as_load(at, own, self.load_model()))
 
 
 class Generator(_Injector):
@@ -63,6 +93,7 @@ class Generator(_Injector):
         self.kva = 1e3 * number(value)
 
     def changed(self, name: str) -> None:
+        super().changed(name)
         if name in ("kw", "pf") and self.pf:
             self.kvar = kvar_at(self.kw, self.pf)
         elif name == "kvar":
@@ -108,6 +139,7 @@ class _Inverter(_Injector):
             raise ScriptError("opfd does not model an inverter that forms the grid.")
 
     def changed(self, name: str) -> None:
+        super().changed(name)
         if name in ("pf", "kvar"):
             self.by_pf = name == "pf"
         elif name in ("kva", "kvarmax", "kvarmaxabs"):
@@ -116,7 +148,8 @@ class _Inverter(_Injector):
             self.kvarmaxabs = self.kvarmaxabs if "kvarmaxabs" in self.typed else self.kvarmax
 
     def follow(self, kw: float) -> None:
-        self.is_running = kw >= self.kva * (self.pct_cutout if self.is_running else self.pct_cutin) / 100
+        """Between a %cutin and a higher %cutout the engine turns on and off at every look. That counts as off."""
+        self.is_running = kw >= self.kva * max(self.pct_cutout, 0.0 if self.is_running else self.pct_cutin) / 100
 
     def kvar_range(self) -> tuple[float, float]:
         return -min(abs(self.kvarmaxabs), self.kva), min(abs(self.kvarmax), self.kva)
@@ -162,6 +195,7 @@ class PVSystem(_Inverter):
         return self.irradiance * self.pmpp * (self.p_tcurve.at(self.temperature) if self.p_tcurve else 1.0)
 
     def edited(self) -> None:
+        self.phases_at_kv = self.phases
         self.follow(self.panel_kw())
 
     def add_to(self, draft: Draft) -> None:

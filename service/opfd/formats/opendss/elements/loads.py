@@ -62,7 +62,7 @@ class Load(Customer):
         -cvrcurve -numcust zipv -%seriesrl -relweight vlowpu -puxharm -xrharm -spectrum basefreq enabled like"""
     UNLIKE = "kwh kwhdays cfactor has_pf"
 
-    kw, pf, kvar, kva = 10.0, 0.88, 5.0, 10 / 0.88
+    kw, pf, kvar, kva = 10.0, 0.88, kvar_at(10.0, 0.88), 10 / 0.88
     xfkva, allocationfactor, kwh, kwhdays, cfactor = 0.0, 0.5, 0.0, 30.0, 4.0
     vlowpu, vminpu, vmaxpu = 0.5, 0.95, 1.05
     cvrwatts, cvrvars = 1.0, 2.0
@@ -99,19 +99,25 @@ class Load(Customer):
             self.kw = self.xfkva * self.allocationfactor * abs(self.pf)
         elif self.given_by == "kwh":
             self.kw = self.kwh / (24 * self.kwhdays) * self.cfactor
+            self.kvar = kvar_at(self.kw, self.pf) if 0 < abs(self.pf) <= 1 else self.kvar
+
+    @property
+    def follows_pf(self) -> bool:
+        """An allocation factor with no xfkVA to apply it to leaves the kvar as it is, unless a pf is typed."""
+        return self.given_by != "kvar" and (self.given_by != "xfkva" or self.xfkva > 0 or self.has_pf)
 
     def edited(self) -> None:
         if self.given_by == "kvar":
             self.kva = math.hypot(self.kw, self.kvar)
             self.pf = pf_of(self.kw, self.kvar) if self.kva else self.pf
-        elif 0 < abs(self.pf) <= 1:  # else a later command may mend it
+        elif self.follows_pf and 0 < abs(self.pf) <= 1:  # else a later command may mend it
             self.kw = self.kva * abs(self.pf) if self.given_by == "kva" else self.kw
             self.kvar = kvar_at(self.kw, self.pf)
             self.kva = math.hypot(self.kw, self.kvar)
 
     def add_to(self, draft: Draft) -> None:
         circuit, at, is_on = self.circuit, self.connection(draft, draft.band), self.is_on()
-        typed = complex(self.kw, self.kvar if self.given_by == "kvar" else kvar_at(self.kw, self.pf))
+        typed = complex(self.kw, kvar_at(self.kw, self.pf) if self.follows_pf else self.kvar)
         kva = typed * (circuit.load_mult if self.status == "variable" else 1.0)
         if circuit.year:
             if self.growth:
