@@ -68,8 +68,12 @@ class RegControl(Element):
             raise ScriptError(f"opfd does not follow ldc_z. {_USE_HELD}")
         if (self.reversible or self.cogen) and draft.options.taps == "file":
             self.circuit.warn("forward_only", "Only the forward settings are followed, of", self.id)
-        remote = None
+        remote, limb = None, self.limb
         if self.bus:
+            if isinstance(limb, str) and transformer.phases > 1:
+                limb = 0
+                message = "As in OpenDSS, ptphase=max or min senses only the first node of a remote bus, in"
+                self.circuit.warn("opendss_quirk", message, self.id)
             name, nodes = bus_and_nodes(self.bus, transformer.phases, transformer.phases + 1)
             if name not in draft.bus_rows:
                 raise ScriptError(f"There is no bus {quoted(name)}.")
@@ -85,7 +89,7 @@ class RegControl(Element):
             pt_ratio=ratio,
             ct_a=self.ctprim,
             compensation=0j if remote else complex(self.r, self.x),
-            limb=0 if isinstance(self.limb, int) and self.limb >= transformer.phases else self.limb,
+            limb=0 if isinstance(limb, int) and limb >= transformer.phases else limb,
             tap_range=(winding.mintap, winding.maxtap),
             tap_step=winding.tap_step,
             most_steps=max(self.maxtapchange, 0),
