@@ -44,3 +44,20 @@ def test_a_regulator_settles_at_the_engines_tap(words, warnings):
     feeder = read(REGULATED + words)
     assert feeder.transformers[0].windings[1].tap == pytest.approx(engine_tap(REGULATED + words))
     assert codes(feeder) == warnings
+
+
+@pytest.mark.parametrize(
+    "commands",
+    [
+        "Solve\nBatchEdit RegControl..* enabled=no",
+        "Solve\nRegControl.r.maxtapchange=0",
+        "Solve\nRegControl.r.band=2",
+        "Disable RegControl.r\nSolve",
+        "Solve controlmode=off\nDisable RegControl.r",
+        "CalcVoltageBases\nDisable RegControl.r",
+    ],
+)
+def test_a_tap_that_only_an_earlier_solve_has_moved_is_warned_of(commands):
+    feeder = read(script := f"{REGULATED}r=3 x=6\n{commands}")
+    differs = feeder.transformers[0].windings[1].tap != pytest.approx(engine_tap(script))
+    assert codes(feeder) == ["stopped_regulator"] * differs

@@ -55,6 +55,8 @@ class Circuit:
     load_mult: float = 1.0
     gen_mult: float = 1.0
     year: int = 0
+    controls_act: bool = True
+    controlled_solves: int = 0  # how often Solve has come while they did
     growth_percent: float = 2.5
     v_min: float = 0.9
     v_max: float = 1.1

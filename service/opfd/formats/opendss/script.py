@@ -44,9 +44,10 @@ class Script:
         self._line = ""  # as typed, letter case included
         self._commands: dict[str, Callable[[list[Pair]], object]] = {
             **dict.fromkeys(("more", "m", "~"), self._more),
-            **dict.fromkeys(("set", "solve"), self._set),
             **dict.fromkeys(("clear", "clearall"), self._clear),
             **dict.fromkeys(("buscoords", "latlongcoords"), self._coordinates),
+            "set": self._set,
+            "solve": self._solve,
             "new": self._new,
             "edit": lambda pairs: self._select(pairs).edit(pairs[1:]),
             "select": self._select,
@@ -220,6 +221,10 @@ class Script:
     def _clear(self, _pairs: list[Pair]) -> None:
         old, self._active = self.circuit, None
         self.circuit = Circuit(old.bundle, old.work, old.hz, old.folder, old.place)
+
+    def _solve(self, pairs: list[Pair]) -> None:
+        self._set(pairs)
+        self.circuit.controlled_solves += self.circuit.controls_act
 
     def _set(self, pairs: list[Pair]) -> None:
         position = -1

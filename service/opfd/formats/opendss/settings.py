@@ -34,6 +34,8 @@ def set_option(circuit: Circuit, name: str, value: str, typed_hz: float | None) 
         setattr(circuit, _NUMBERS[name], number(value))
     elif name == "year":
         circuit.year = integer(value)
+    elif name == "controlmode":
+        circuit.controls_act = not value.startswith("o")
     elif name == "voltagebases":
         circuit.voltage_bases = [kv for kv in circuit.numbers(value) if kv > 0][:_MOST_BASES]
     elif name == "earthmodel":

@@ -19,7 +19,7 @@ class RegControl(Element):
     PROPERTIES = """transformer winding vreg band ptratio ctprim r x bus delay reversible -revvreg -revband -revr -revx
         -tapdelay -debugtrace maxtapchange -inversetime tapwinding vlimit ptphase -revthreshold -revdelay -revneutral
         -eventlog remoteptratio tapnum -reset ldc_z -rev_z cogen -basefreq enabled like"""
-    UNLIKE = "vlimit"
+    UNLIKE = "vlimit acts_since has_acted"
 
     transformer: Transformer | None = None
     winding = tapwinding = 1
@@ -28,6 +28,13 @@ class RegControl(Element):
     bus, delay, maxtapchange = "", 15.0, 16
     reversible = cogen = False
     limb: int | Literal["max", "min"] = 0
+    acts_since: int | None = None  # the circuit's count of solves at the last edit, if that left it free to move
+    has_acted = False
+
+    def edited(self) -> None:
+        solves = self.circuit.controlled_solves
+        self.has_acted |= self.acts_since is not None and self.acts_since < solves
+        self.acts_since = solves if self.enabled and self.maxtapchange > 0 else None
 
     def set_transformer(self, value: str) -> None:
         self.transformer = self.circuit.find(Transformer, value.removeprefix("transformer."))
@@ -55,6 +62,10 @@ class RegControl(Element):
         return self.transformer
 
     def add_to(self, draft: Draft) -> None:
+        is_set_by_solve = self.enabled and draft.options.taps == "optimised"
+        if self.has_acted and self.acts_since is None and draft.options.taps != "held" and not is_set_by_solve:
+            message = "The tap stays as typed, not where Solve would have left it before the script stops"
+            self.circuit.warn("stopped_regulator", message, self.id)
         if not self.enabled or draft.options.taps == "held":
             return
         transformer = self._controlled()
