@@ -4,7 +4,7 @@ import pytest
 
 from tests.support.opendss_engine import run
 from tests.support.opendss_feeders import LIBRARY
-from tests.support.opendss_scripts import codes, read
+from tests.support.opendss_scripts import as_typed, codes, read
 
 FEEDER = f"""New Circuit.x basekv=12.47 bus1=s mvasc3=200 mvasc1=180{LIBRARY}
 New Transformer.t buses=[s r] kvs=[12.47 12.47] kvas=[8000 8000] xhl=1 %loadloss=.1
@@ -61,3 +61,38 @@ def test_a_tap_that_only_an_earlier_solve_has_moved_is_warned_of(commands):
     feeder = read(script := f"{REGULATED}r=3 x=6\n{commands}")
     differs = feeder.transformers[0].windings[1].tap != pytest.approx(engine_tap(script))
     assert codes(feeder) == ["stopped_regulator"] * differs
+
+
+TIED = FEEDER + "New Line.tie bus1=r bus2=e switch=yes\nNew "
+NO_TRIP = "phasetrip=9000 groundtrip=9000"
+
+
+@pytest.mark.parametrize(
+    "control",
+    [
+        "SwtControl.x Line.tie 1 normal=open",
+        "SwtControl.x Line.tie 1 open",
+        "SwtControl.x Line.tie 1 normal=open state=closed",
+        "SwtControl.x Line.tie 1 normal=closed action=open",
+        "SwtControl.x Line.tie 1 action=open normal=closed",
+        "SwtControl.x Line.tie 1 state=open lock=yes",
+        f"Relay.x Line.tie 1 {NO_TRIP} normal=open",
+        f"Relay.x Line.tie 1 Line.main 2 {NO_TRIP} state=open",
+        f"Recloser.x Line.tie 1 Line.main 1 {NO_TRIP} action=open",
+        "Fuse.x Line.tie 1 Line.main 1 ratedcurrent=9000 action=open",
+        "Fuse.x Line.tie 1 ratedcurrent=9000 state=open",
+    ],
+)
+def test_a_control_opens_what_it_opens_in_the_engine(control):
+    engine, feeder = controlled(TIED + control), as_typed(TIED + control)[0]
+    assert "locked_switch" not in codes(feeder)
+    for line in feeder.lines:
+        engine.ActiveCircuit.SetActiveElement(line.id)
+        is_open = engine.ActiveCircuit.ActiveCktElement.IsOpen
+        theirs = [tuple(k for k in range(3) if is_open(terminal, k + 1)) for terminal in (1, 2)]
+        assert [opened for _, _, opened in line.ends] == theirs
+
+
+@pytest.mark.parametrize("words", ["lock=yes", "enabled=no", "\nDisable SwtControl.x"])
+def test_a_switch_that_the_engine_would_leave_alone_is_warned_of(words):
+    assert "locked_switch" in codes(as_typed(f"{TIED}SwtControl.x Line.tie 1 action=open {words}")[0])

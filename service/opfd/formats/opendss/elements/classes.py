@@ -1,7 +1,15 @@
 """Every class of OpenDSS, by its name."""
 
 from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData
-from opfd.formats.opendss.elements.controls import Protection, RegControl, Unfollowed, Unmodelled, Unread
+from opfd.formats.opendss.elements.controls import (
+    Fuse,
+    Protection,
+    RegControl,
+    SwtControl,
+    Unfollowed,
+    Unmodelled,
+    Unread,
+)
 from opfd.formats.opendss.elements.curves import LoadShape, XYCurve
 from opfd.formats.opendss.elements.element import Element
 from opfd.formats.opendss.elements.generation import Generator, PVSystem, Storage
@@ -13,12 +21,12 @@ from opfd.formats.opendss.elements.transformers import Transformer, XfmrCode
 
 _READ: tuple[type[Element], ...] = (
     *(Vsource, Line, LineCode, LineGeometry, LineSpacing, WireData, CNData, TSData, Transformer, XfmrCode),
-    *(Capacitor, Reactor, Fault, Load, Generator, PVSystem, Storage, RegControl, XYCurve, LoadShape),
+    *(Capacitor, Reactor, Fault, Load, Generator, PVSystem, Storage, RegControl, SwtControl, Fuse, XYCurve, LoadShape),
 )
 _OTHERS: dict[type[Element], str] = {
     Unread: "tshape priceshape growthshape tcc_curve spectrum dynamicexp monitor energymeter sensor fmonitor",
     Unfollowed: "capcontrol invcontrol expcontrol storagecontroller gendispatcher upfccontrol espvlcontrol",
-    Protection: "swtcontrol fuse relay recloser",
+    Protection: "relay recloser",
     Unmodelled: "isource vccs upfc indmach012 autotrans gicsource gicline gictransformer vsconverter windgen generic5",
 }
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import ClassVar, Literal
 
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.element import Connected, Element
@@ -131,27 +131,72 @@ class Unfollowed(Unread):
 class Protection(Unfollowed):
     """Not followed either, but one that is typed as open opens its element."""
 
+    BY_POSITION: ClassVar[tuple[str, ...]] = ("monitoredobj", "monitoredterm", "switchedobj", "switchedterm")
+    COMMANDS: ClassVar[tuple[str, ...]] = ("action", "state")
+
     element, terminal = "", 1
 
     def edit(self, pairs: Sequence[Pair]) -> None:
         super().edit(pairs)
-        states: list[str] = []
+        command, states = "", list[str]()
         for position, (word, value) in enumerate(pairs):
-            name = word or ("switchedobj", "switchedterm", "")[min(position, 2)]
+            name = word or "".join(self.BY_POSITION[position : position + 1])
             if _is_short_for(name, "monitoredobj", "switchedobj"):
                 self.element = value
             elif _is_short_for(name, "monitoredterm", "switchedterm"):
                 self.terminal = integer(value)
-            elif _is_short_for(name, "action", "state"):
-                states = words_of(value)
+            elif typed := next((one for one in self.COMMANDS if _is_short_for(name, one)), None):
+                command, states = typed, words_of(value)
         if not states:
             return
+        if not self.element:
+            raise ScriptError("It names no element so far.")
         kind, _, name = self.element.partition(".")
         if not isinstance(element := self.circuit.named(kind, name), Connected):
             raise ScriptError(f"{clipped(element.id)} cannot be opened.")
-        by_phase = len(states) > 1
-        for phase, state in enumerate(states[: element.phases], 1):
-            element.switch_over(self.terminal, phase * by_phase, closed=not state.startswith(("o", "t")))
+        self.obey(element, command, [not state.startswith(("o", "t")) for state in states[: element.phases]])
+
+    def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
+        """One state is for all phases."""
+        for phase, state in enumerate(closed, 1):
+            element.switch_over(self.terminal, phase if len(closed) > 1 else 0, closed=state)
+
+
+class Fuse(Protection):
+    def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
+        if command == "state" and len(closed) == 1 < element.phases:
+            if not closed[0]:
+                self.circuit.warn("opendss_quirk", "As in OpenDSS, one state opens only the first phase, in", self.id)
+            element.switch_over(self.terminal, 1, closed=closed[0])
+        else:
+            super().obey(element, command, closed)
+
+
+class SwtControl(Protection):
+    """OpenDSS follows its `action` and `normal` only in a solve, and then not if it is locked or disabled."""
+
+    BY_POSITION = ("switchedobj", "switchedterm", "action", "lock")
+    COMMANDS = ("action", "state", "normal")
+
+    is_locked = awaits_solve = False
+
+    def edit(self, pairs: Sequence[Pair]) -> None:
+        for position, (word, value) in enumerate(pairs):
+            if _is_short_for(word or "".join(self.BY_POSITION[position : position + 1]), "lock"):
+                self.is_locked = flag(value)
+        super().edit(pairs)
+
+    def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
+        before = element.opened
+        super().obey(element, command, closed)
+        if element.opened != before:
+            self.awaits_solve = command != "state"
+
+    def add_to(self, draft: Draft) -> None:
+        super().add_to(draft)
+        if self.awaits_solve and (self.is_locked or not self.enabled):
+            message = "The switch is as typed, though OpenDSS may leave it alone, for the locked or disabled"
+            self.circuit.warn("locked_switch", message, self.id)
 
 
 class Unmodelled(Unread):
