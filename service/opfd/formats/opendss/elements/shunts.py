@@ -201,19 +201,21 @@ class Reactor(_Impedance):
 
 
 class Fault(_Impedance):
-    PROPERTIES = f"bus1 bus2 phases r -%stddev gmatrix -ontime -temporary -minamps {_REST}"
+    PROPERTIES = f"bus1 bus2 phases r -%stddev gmatrix ontime -temporary -minamps {_REST}"
     UNLIKE = "has_bus2"
 
     phases = 1
-    r = 1e-4
+    r, ontime = 1e-4, 0.0
     gmatrix: Floats | None = None
 
     def set_bus1(self, value: str) -> None:
-        self.buses = {0: value, 1: value.partition(".")[0] + ".0.0.0"}
+        if 0 in self.buses or not self.has_bus2:
+            self.buses[1] = value.partition(".")[0] + ".0.0.0"
+        self.buses[0] = value
 
     def set_gmatrix(self, value: str) -> None:
         self.gmatrix = symmetric_matrix(value, self.phases)
 
     def add_to(self, draft: Draft) -> None:
         resistance = self.r * np.eye(self.phases) if self.gmatrix is None else np.linalg.inv(self.gmatrix)
-        self.add_line(draft, resistance.astype(np.complex128))
+        self.add_line(draft, resistance.astype(np.complex128), in_service=self.ontime <= 0)
