@@ -78,6 +78,9 @@ ELEMENTS = [
     "Edit Vsource.source z1=[1 4] z2=[1 5] z0=[2 9]",
     "Edit Vsource.source puz1=[.01 .1] basemva=10",
     "Edit Vsource.source model=ideal",
+    "Edit Circuit.test mvasc3=200 mvasc1=150",
+    f"{LINE}\nNew Line.y bus1=b bus2=c\nBatchEdit Line.x length=2\n~ length=3",
+    f"{LINE}\nNew Line.y enabled=no like=x bus1=b bus2=c",
     "New Vsource.x phases=1 bus1=b.1 bus2=b.2 basekv=.24 mvasc3=5 mvasc1=5",
 ]
 

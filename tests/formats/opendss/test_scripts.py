@@ -97,6 +97,7 @@ def test_faults_are_listed_together_and_only_up_to_a_bound():
         ("Edit Vsource.source frequency=50", "late_frequency", "50 Hz"),
         ("Solve mode=yearly", "one_instant", "line 6"),
         ("Update Load.house kw=9", "no_effect", "line 6"),
+        ("Edit Circuit.lane pu=1.03", "no_effect", "line 6"),
         ("Edit Line.first units=feet", "unknown_unit", "line 6"),
         ('Edit Load.house yearly="" kw=9', "ignored_values", "line 6"),
         ("New Load.house kw=9", "defined_twice", "load.house"),

@@ -49,7 +49,7 @@ class Script:
             "set": self._set,
             "solve": self._solve,
             "new": self._new,
-            "edit": lambda pairs: self._select(pairs).edit(pairs[1:]),
+            "edit": self._edit,
             "select": self._select,
             "batchedit": self._batch_edit,
             "enable": lambda pairs: self._enable(pairs, "yes"),
@@ -158,6 +158,12 @@ class Script:
             self._active = self.circuit.named(kind, name)
         return self._active
 
+    def _edit(self, pairs: list[Pair]) -> None:
+        if pairs and pairs[0][1].startswith("circuit."):
+            self.circuit.warn("no_effect", "As in OpenDSS, Edit Circuit edits nothing. Edit Vsource.source instead, at")
+        else:
+            self._select(pairs).edit(pairs[1:])
+
     def _more(self, pairs: list[Pair]) -> None:
         if self._active is None:
             raise ScriptError("There is no element yet that this line could continue.")
@@ -178,6 +184,7 @@ class Script:
         known = self.circuit.elements[kind]
         names = matching(typed if typed.lower() == pattern else pattern, known, self.circuit.work)
         self._edit_all([known[name] for name in names], pairs[1:])
+        self._active = next(reversed(known.values()), self._active)  # as in OpenDSS, whether it has matched or not
 
     def _enable(self, pairs: list[Pair], value: str) -> None:
         kind, name = self._object(pairs)

@@ -78,11 +78,12 @@ class Element:
 
     def set_like(self, value: str) -> None:
         other = self.circuit.liked = self.circuit.find(type(self), value)
-        own = {"circuit", "name", "id", "place", "enabled", "buses", "opened", *self.UNLIKE.split()}
+        own = {"circuit", "name", "id", "place", "buses", "opened", *self.UNLIKE.split()}
         kept = {name: held for name, held in vars(self).items() if name in own}
         taken = {name: held for name, held in vars(other).items() if name not in own}
         vars(self).clear()
         vars(self).update({name: copy(held) if isinstance(held, list) else held for name, held in taken.items()} | kept)
+        self.enabled = True
 
     def require_positive(self, *attributes: str) -> None:
         for attribute in attributes:
