@@ -93,6 +93,6 @@ def test_a_control_opens_what_it_opens_in_the_engine(control):
         assert [opened for _, _, opened in line.ends] == theirs
 
 
-@pytest.mark.parametrize("words", ["lock=yes", "enabled=no", "\nDisable SwtControl.x"])
+@pytest.mark.parametrize("words", ["lock=yes", "enabled=no", "\nDisable SwtControl.x", "\nSet ControlMode=off"])
 def test_a_switch_that_the_engine_would_leave_alone_is_warned_of(words):
     assert "locked_switch" in codes(as_typed(f"{TIED}SwtControl.x Line.tie 1 action=open {words}")[0])

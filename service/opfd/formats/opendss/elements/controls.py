@@ -194,8 +194,8 @@ class SwtControl(Protection):
 
     def add_to(self, draft: Draft) -> None:
         super().add_to(draft)
-        if self.awaits_solve and (self.is_locked or not self.enabled):
-            message = "The switch is as typed, though OpenDSS may leave it alone, for the locked or disabled"
+        if self.awaits_solve and (self.is_locked or not self.enabled or not self.circuit.controls_act):
+            message = "The switch is as typed, though OpenDSS may leave it alone, since its control is locked or off"
             self.circuit.warn("locked_switch", message, self.id)
 
 
