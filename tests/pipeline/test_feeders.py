@@ -133,7 +133,7 @@ def test_an_open_phase_leaves_its_customers_without_a_voltage():
     assert (outputs(result) > 0).tolist() == [True, False, True, True]
 
 
-def test_an_open_phase_ahead_of_a_transformer_is_not_taken_for_a_wrong_rated_voltage():
+def test_an_open_phase_ahead_of_a_transformer_is_named_and_not_taken_for_a_wrong_rated_voltage():
     """Two phases behind a Dyn transformer are left with half their voltage."""
     feeder = lane(3, 1.0)
     feeder.buses.append(Bus("upstream", 20.0))
@@ -142,8 +142,15 @@ def test_an_open_phase_ahead_of_a_transformer_is_not_taken_for_a_wrong_rated_vol
     for load in feeder.loads:
         load.model = LoadModel(2.0, 2.0, 2.0)
     result = solved(feeder)
-    assert (result["status"], codes(result)) == ("infeasible", ["infeasible"])
+    assert (result["status"], codes(result)) == ("infeasible", ["open_phase", "infeasible"])
+    assert "'fuses'" in result["warnings"][0]["message"]
     assert {row["limit"] for row in result["violations"]} == {"v_min"}
+
+
+def test_a_tie_that_is_open_on_every_phase_is_no_open_phase():
+    feeder = lane()
+    feeder.lines.append(Line("tie", (End(1, ABCN, open=(0, 1, 2)), End(3, ABCN)), np.eye(4) + 0j))
+    assert codes(solved(feeder)) == []
 
 
 def test_a_voltage_that_is_only_induced_is_none():

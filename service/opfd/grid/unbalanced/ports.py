@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.grid.unbalanced.feeder import EARTH, Feeder
+from opfd.grid.unbalanced.feeder import EARTH, Feeder, Line
 from opfd.grid.unbalanced.no_load import NoLoad
 from opfd.schemas.result import Notice
 from opfd.solver.graph import components
@@ -74,11 +74,13 @@ def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
     band[band[:, LOW] == band[:, HIGH]] += (-1e-6, 1e-6)
 
     is_live = idle.live_buses(len(feeder.buses))[customers.bus]
+    back_fed = [line.id for line in feeder.lines if _has_back_fed_phase(line, idle)]
     warnings = []
     for code, rows, ids, message in (
         ("kv_corrected", customers.row[factor != 1], names, _CORRECTED),
         ("no_voltage", customers.row[~is_fed[: len(factor)] & is_tied & is_live], names, _NO_VOLTAGE),
         ("open_conductor", customers.row[~is_tied & is_live], names, _OPEN),
+        ("open_phase", np.arange(len(back_fed)), back_fed, _BACK_FED),
         ("source_outside_band", spans.bus[outside & is_fed], [bus.id for bus in feeder.buses], _OUTSIDE),
     ):
         if len(rows):
@@ -93,7 +95,24 @@ _OPEN = (
     "A conductor of {} leads to no source, winding or earth: it is open, or its node number is wrong. A device there "
     "gets (0, 0), and a load has what voltage the other loads leave it."
 )
+_BACK_FED = (
+    "A phase of {} is open, but is fed back from the others, as through a transformer. Devices beyond may be told to "
+    "hold it up, or the solve may stall. If it is open by accident, take them out of service."
+)
 _OUTSIDE = "The held voltage is outside the band of bus {}. It is taken as measured."
+
+
+def _has_back_fed_phase(line: Line, idle: NoLoad) -> bool:
+    """Whether some of its phases are open and others closed, and an open one leads to a source or winding both ways."""
+    near, far = line.ends
+    if not (near.open or far.open) or not line.in_service or near.bus == far.bus:
+        return False
+    phases = {k for k, node in enumerate(near.nodes) if EARTH < node < NEUTRAL}
+    opened, circuit = phases & {*near.open, *far.open}, idle.circuit
+    if not opened or opened == phases:
+        return False
+    sides = circuit.node_of(np.array([near.bus, far.bus]), np.array([(near.nodes[k], far.nodes[k]) for k in opened]))
+    return bool(circuit.is_tied[sides].all(axis=1).any())
 
 
 def span_keys(spans: Spans) -> list[tuple[int, int, int]]:
