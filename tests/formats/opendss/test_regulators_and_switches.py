@@ -79,7 +79,7 @@ NO_TRIP = "phasetrip=9000 groundtrip=9000"
         f"Relay.x Line.tie 1 {NO_TRIP} normal=open",
         f"Relay.x Line.tie 1 Line.main 2 {NO_TRIP} state=open",
         f"Recloser.x Line.tie 1 Line.main 1 {NO_TRIP} action=open",
-        "Fuse.x Line.tie 1 Line.main 1 ratedcurrent=9000 action=open",
+        "Fuse.x Line.tie 1 Line.main 1 ratedcurrent=9000 state=[open closed open]",
         "Fuse.x Line.tie 1 ratedcurrent=9000 state=open",
     ],
 )
@@ -91,6 +91,12 @@ def test_a_control_opens_what_it_opens_in_the_engine(control):
         is_open = engine.ActiveCircuit.ActiveCktElement.IsOpen
         theirs = [tuple(k for k in range(3) if is_open(terminal, k + 1)) for terminal in (1, 2)]
         assert [opened for _, _, opened in line.ends] == theirs
+
+
+def test_a_fuses_action_opens_every_phase():
+    """Not run in the engine, where this writes past the end of an array and may crash a later test."""
+    main, tie = as_typed(TIED + "Fuse.x Line.tie 1 action=open")[0].lines
+    assert (main.ends[0].open, tie.ends[0].open) == ((), (0, 1, 2))
 
 
 @pytest.mark.parametrize("words", ["lock=yes", "enabled=no", "\nDisable SwtControl.x", "\nSet ControlMode=off"])
