@@ -54,3 +54,8 @@ def refusal(given, status=422, **options):
 
 def codes(feeder):
     return [notice.code for notice in feeder.warnings]
+
+
+def over_lines(typed, chance):
+    """Properties of one element, continued on a new line at random."""
+    return "".join(word + chance.choice([" ", " ", "\n~ "]) for word in typed).removesuffix("\n~ ")

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.support.opendss_engine import complexes, run
-from tests.support.opendss_scripts import STIFF, as_typed, codes, read
+from tests.support.opendss_scripts import STIFF, as_typed, codes, over_lines, read
 
 HEAD = (
     STIFF
@@ -100,7 +100,7 @@ def shuffled(start, seed):
     chance = random.Random(seed)
     typed = chance.choices(PROPERTIES[start].split(), k=chance.randint(2, 6))
     typed.insert(chance.randint(0, len(typed)), f"phases={chance.randint(1, 3)}")  # once: twice can crash the engine
-    return start + "".join(word + chance.choice([" ", " ", "\n~ "]) for word in typed).removesuffix("\n~ ")
+    return start + over_lines(typed, chance)
 
 
 @pytest.mark.parametrize("start", PROPERTIES)

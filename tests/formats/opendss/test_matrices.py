@@ -9,7 +9,7 @@ from dss import DSSException
 from opfd.schemas.problem import InputError
 from tests.support.opendss_engine import complexes, matrix_errors, run
 from tests.support.opendss_feeders import LIBRARY
-from tests.support.opendss_scripts import as_typed
+from tests.support.opendss_scripts import as_typed, over_lines
 
 HEAD = "New Circuit.test basekv=11 bus1=a\n" + LIBRARY
 HEAD += """New LineCode.fifty r1=.3 x1=.4 r0=.6 x0=1.2 c1=9 c0=4 units=mi basefreq=50 normamps=90
@@ -135,7 +135,7 @@ PROPERTIES = {
 def shuffled(start, seed):
     chance = random.Random(seed)
     typed = chance.choices(PROPERTIES[start].split(), k=chance.randint(2, 6))
-    words = "".join(word + chance.choice([" ", " ", "\n~ "]) for word in typed).removesuffix("\n~ ")
+    words = over_lines(typed, chance)
     return start.format(words) if "{}" in start else start + words
 
 

@@ -1,7 +1,7 @@
 """Regulators, and the classes that opfd does not follow or model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar, Literal
 
 from opfd.formats.opendss.draft import Draft
@@ -136,11 +136,15 @@ class Protection(Unfollowed):
 
     element, terminal = "", 1
 
+    def _named(self, pairs: Sequence[Pair]) -> Iterator[Pair]:
+        """A value by position that is not read here gets no name."""
+        for position, (word, value) in enumerate(pairs):
+            yield word or "".join(self.BY_POSITION[position : position + 1]), value
+
     def edit(self, pairs: Sequence[Pair]) -> None:
         super().edit(pairs)
         command, states = "", list[str]()
-        for position, (word, value) in enumerate(pairs):
-            name = word or "".join(self.BY_POSITION[position : position + 1])
+        for name, value in self._named(pairs):
             if _is_short_for(name, "monitoredobj", "switchedobj"):
                 self.element = value
             elif _is_short_for(name, "monitoredterm", "switchedterm"):
@@ -181,8 +185,8 @@ class SwtControl(Protection):
     is_locked = awaits_solve = False
 
     def edit(self, pairs: Sequence[Pair]) -> None:
-        for position, (word, value) in enumerate(pairs):
-            if _is_short_for(word or "".join(self.BY_POSITION[position : position + 1]), "lock"):
+        for name, value in self._named(pairs):
+            if _is_short_for(name, "lock"):
                 self.is_locked = flag(value)
         super().edit(pairs)
 
