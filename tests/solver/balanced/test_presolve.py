@@ -62,6 +62,4 @@ def test_a_flow_limit_is_left_out_only_if_it_cannot_bind(i_max_a, rows):
     }
     snapshot["buses"].reverse()  # the leaf is eliminated first
     problem = problem_of(snapshot)
-    assert (
-        2 * np.count_nonzero(build_model(problem, driver.order(problem), WELFARE).network.branches["flow_row"]) == rows
-    )
+    assert 2 * len(build_model(problem, driver.order(problem), WELFARE).network.flow_limits) == rows

@@ -11,141 +11,61 @@ The last line gives dz = push + gain · dg, and the second then du = give · (dy
 has the pattern of the grid. The penalty never appears as ρ JᵀJ, which would square the condition number.
 """
 
-from typing import NamedTuple
-
-from opfd.compiled import formula, implements, in_place
-from opfd.solver.balanced.equations import Flow, end_flows
+from opfd.compiled import implements, in_place
+from opfd.solver.balanced.branch_limits import assemble_limits, expand_limits, push_limits
+from opfd.solver.balanced.equations import priced_cross
 from opfd.solver.balanced.records import Balanced
 from opfd.solver.newton import network
-from opfd.solver.newton.blocks import Record, Records
-from opfd.solver.newton.grid_limits import FLOW_AT_LIMIT
-from opfd.solver.newton.model import NO_ROW, Model, Rows
+from opfd.solver.newton.blocks import Records
+from opfd.solver.newton.model import Model
 from opfd.solver.newton.phasors import dot, times
 from opfd.solver.newton.simd import clear
 from opfd.solver.newton.units import expand_units
 
 
-class Curvature(NamedTuple):
-    """Second derivatives by an end's own voltage (v), the other end's (w) and the angle between them (a)."""
-
-    vv: float
-    vw: float
-    ww: float
-    va: float
-    wa: float
-    aa: float
-
-
-@formula
-def _power_curvature(price: complex, own: complex, cross: complex, v: float, w: float) -> Curvature:
-    """Of price · power."""
-    x = price.conjugate() * cross
-    return Curvature(2 * dot(price, own), x.real, 0.0, -x.imag * w, -x.imag * v, -x.real * v * w)
-
-
-@formula
-def _with_flow_limit(
-    h: Curvature, flow: Flow, bend: float, gain: float, by_v: float, by_w: float, by_a: float
-) -> Curvature:
-    """Adds bend · ∇flow·∇flow + gain · ∇g ∇gᵀ."""
-    v, w, a = times(flow.by_own, bend), times(flow.by_other, bend), times(flow.by_angle, bend)
-    return Curvature(
-        h.vv + dot(v, flow.by_own) + gain * by_v * by_v,
-        h.vw + dot(v, flow.by_other) + gain * by_v * by_w,
-        h.ww + dot(w, flow.by_other) + gain * by_w * by_w,
-        h.va + dot(v, flow.by_angle) + gain * by_v * by_a,
-        h.wa + dot(w, flow.by_angle) + gain * by_w * by_a,
-        h.aa + dot(a, flow.by_angle) + gain * by_a * by_a,
-    )
-
-
-@formula
-def _limited_end(
-    x: Record,
-    w: float,
-    current: Flow,
-    power: Flow,
-    scale: float,
-    rows: Rows,
-    j: int,
-    gradient: tuple[float, float, float],
-    limits_current: bool,
-) -> Curvature:
-    """The Lagrangian's curvature from one end of a branch with flow row j, that row condensed."""
-    # z g has the curvature (z / size) (scale (∇flow·∇flow + flow·∇²flow) − ∇g ∇gᵀ), where size = g + FLOW_AT_LIMIT.
-    per_size = rows.dual[j] / (rows.value[j] + FLOW_AT_LIMIT)
-    bend, gain, price = per_size * scale, rows.gain[j] - per_size, complex(x.p, x.q)
-    if limits_current:
-        h = _power_curvature(price, current.by_own, current.by_other, x.v, w)
-        turned = times(current.value, bend).conjugate() * current.by_other
-        h = Curvature(h.vv, h.vw, h.ww, h.va, h.wa - turned.imag, h.aa - turned.real * w)
-    else:
-        h = _power_curvature(price + times(power.value, bend), current.by_own, current.by_other, x.v, w)
-    return _with_flow_limit(h, current if limits_current else power, bend, gain, gradient[0], gradient[1], gradient[2])
-
-
-@formula
-def _add_to_diagonal(block: Record, vv: float, va: float, aa: float, power: Flow) -> None:
-    block.vv += vv
-    block.va += va
-    block.aa += aa
-    block.vp += power.by_own.real
-    block.vq += power.by_own.imag
-    block.ap += power.by_angle.real
-    block.aq += power.by_angle.imag
+@in_place
+def _assemble_nodes(model: Model, shift: float) -> None:
+    """A node's own block follows from what it draws: the cross terms are what is left of that without `own`."""
+    gain, give = model.rows.gain, model.control[0].balance_give
+    for i in range(len(model.nodes)):
+        node, x, drawn, block = model.nodes[i], model.state[i], model.network.drawn[i], model.blocks[i]
+        v, own, curvature = x.v, times(node.own, x.v), 2 * dot(node.own, complex(x.p, x.q))
+        block.vv, block.va = curvature + gain[2 * i] + gain[2 * i + 1] + shift + node.v_hold, drawn.a
+        block.aa = (curvature * v - drawn.v) * v + shift + node.a_hold
+        block.vp, block.vq = drawn.p + own.real, drawn.q + own.imag
+        block.ap, block.aq = (own.imag - drawn.q) * v, (drawn.p - own.real) * v
+        block.pp, block.pq, block.qq = -give * node.size, 0.0, -give * node.size
+        block.av = block.pv = block.pa = block.qv = block.qa = block.qp = 0.0
 
 
 @in_place
-def _assemble_branches(branches: Records, state: Records, rows: Rows, blocks: Records, limits_current: bool) -> None:
+def _assemble_branches(branches: Records, state: Records, blocks: Records) -> None:
     for k in range(len(branches)):
         b = branches[k]
-        near, far = state[b.near], state[b.far]
-        near_current, near_power = end_flows(b.near_own, b.near_mutual * b.turn, near.v, far.v)
-        far_current, far_power = end_flows(b.far_own, b.far_mutual * b.turn.conjugate(), far.v, near.v)
-        if b.flow_row != NO_ROW:
-            j = b.flow_row + 0
-            gradient = (b.near_by_near, b.near_by_far, b.near_by_angle)
-            n = _limited_end(near, far.v, near_current, near_power, b.near_scale, rows, j, gradient, limits_current)
-            gradient = (b.far_by_far, b.far_by_near, -b.far_by_angle)
-            f = _limited_end(far, near.v, far_current, far_power, b.far_scale, rows, j + 1, gradient, limits_current)
-        else:
-            n = _power_curvature(complex(near.p, near.q), b.near_own, near_current.by_other, near.v, far.v)
-            f = _power_curvature(complex(far.p, far.q), b.far_own, far_current.by_other, far.v, near.v)
-        near_angle, far_angle, angle = n.va - f.wa, n.wa - f.va, n.aa + f.aa
-        if b.angle_row != NO_ROW:
-            angle += rows.gain[b.angle_row] + rows.gain[b.angle_row + 1]
-
-        _add_to_diagonal(blocks[b.near], n.vv + f.ww, near_angle, angle, near_power)
-        _add_to_diagonal(blocks[b.far], n.ww + f.vv, -far_angle, angle, far_power)
+        v, w, priced = state[b.near].v, state[b.far].v, priced_cross(b, state[b.near], state[b.far])
+        of_near, of_far = times(b.near_cross, v), times(b.far_cross, w)  # each end's power, by the other's voltage
         between = blocks[b.block]  # rows are the near node's, columns the far node's
-        between.vv += n.vw + f.vw
-        between.va -= near_angle
-        between.av += far_angle
-        between.aa -= angle
-        between.pv += near_power.by_other.real
-        between.qv += near_power.by_other.imag
-        between.pa -= near_power.by_angle.real
-        between.qa -= near_power.by_angle.imag
-        between.vp += far_power.by_other.real
-        between.vq += far_power.by_other.imag
-        between.ap -= far_power.by_angle.real
-        between.aq -= far_power.by_angle.imag
+        between.vv += priced.real
+        between.va += priced.imag * w
+        between.vp += of_far.real
+        between.vq += of_far.imag
+        between.av -= priced.imag * v
+        between.aa += priced.real * v * w
+        between.ap += of_far.imag * v
+        between.aq -= of_far.real * v
+        between.pv += of_near.real
+        between.pa += of_near.imag * w
+        between.qv += of_near.imag
+        between.qa -= of_near.real * w
 
 
 @implements(network.assemble_network, Balanced)
 def assemble_network(model: Model, shift: float) -> None:
-    control, rows, blocks = model.control[0], model.rows, model.blocks
-    for i in range(len(model.nodes)):
-        node, x, block = model.nodes[i], model.state[i], blocks[i]
-        clear(block)
-        barrier = rows.gain[2 * i] + rows.gain[2 * i + 1]
-        block.vv = 2 * dot(node.shunt, complex(x.p, x.q)) + barrier + shift + node.v_hold
-        block.aa = shift + node.a_hold
-        block.vp, block.vq = 2 * node.shunt.real * x.v, 2 * node.shunt.imag * x.v
-        block.pp = block.qq = -control.balance_give * node.size
-    for i in range(len(model.nodes), len(blocks)):
-        clear(blocks[i])
-    _assemble_branches(model.network.branches, model.state, rows, blocks, control.limits_current)
+    _assemble_nodes(model, shift)
+    for i in range(len(model.nodes), len(model.blocks)):
+        clear(model.blocks[i])
+    _assemble_branches(model.network.branches, model.state, model.blocks)
+    assemble_limits(model)
 
 
 @implements(network.push_rows, Balanced)
@@ -153,18 +73,7 @@ def push_rows(model: Model) -> None:
     push, step = model.rows.push, model.step
     for i in range(len(model.nodes)):
         step[i].v += push[2 * i] - push[2 * i + 1]
-    for k in range(len(model.network.branches)):
-        b = model.network.branches[k]
-        near, far, by_angle = step[b.near], step[b.far], 0.0
-        if b.flow_row != NO_ROW:
-            at_near, at_far = push[b.flow_row], push[b.flow_row + 1]
-            near.v -= at_near * b.near_by_near + at_far * b.far_by_near
-            far.v -= at_near * b.near_by_far + at_far * b.far_by_far
-            by_angle = at_near * b.near_by_angle + at_far * b.far_by_angle
-        if b.angle_row != NO_ROW:
-            by_angle += push[b.angle_row + 1] - push[b.angle_row]
-        near.a -= by_angle
-        far.a += by_angle
+    push_limits(model.network, push, step)
 
 
 @implements(network.expand_step, Balanced)
@@ -172,12 +81,5 @@ def expand_step(model: Model) -> None:
     change, step = model.rows.d_dual, model.step
     for i in range(len(model.nodes)):
         change[2 * i], change[2 * i + 1] = -step[i].v, step[i].v
-    for k in range(len(model.network.branches)):
-        b = model.network.branches[k]
-        near, far, angle = step[b.near].v, step[b.far].v, step[b.near].a - step[b.far].a
-        if b.flow_row != NO_ROW:
-            change[b.flow_row] = b.near_by_near * near + b.near_by_far * far + b.near_by_angle * angle
-            change[b.flow_row + 1] = b.far_by_near * near + b.far_by_far * far + b.far_by_angle * angle
-        if b.angle_row != NO_ROW:
-            change[b.angle_row], change[b.angle_row + 1] = -angle, angle
+    expand_limits(model.network, step, change)
     expand_units(model.units, model.sides, step, change)

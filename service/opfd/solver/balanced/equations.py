@@ -1,31 +1,25 @@
-"""The AC equations and the grid's limits at the iterate: values and first derivatives.
+"""The AC equations at the iterate: values and first derivatives.
 
-A branch's quantities depend on three variables: the voltage at this end, the voltage at the other, and the angle
-between them. With turn = exp(j (φ_own − φ_other)) and conjugated admittances,
+A branch's quantities depend on three variables: the voltage V at this end, the voltage W at the other, and the angle
+between them. With conjugated admittances, and cross = mutual · exp(j (φ_own − φ_other)),
 
-    current = own · V + mutual · turn · V_other        conj(I), turned by φ_own
-    power   = V · current                              S = E conj(I), into the branch
+    current = own · V + cross · W        conj(I), turned by φ_own
+    power   = V · current                S = E conj(I), into the branch
+
+At the prices y of its two ends, the branch adds to the Lagrangian
+
+    y_near·own_near V² + y_far·own_far W² + Re(priced) V W,     priced = conj(y_near) cross_near + y_far conj(cross_far)
 """
 
 import math
-from typing import NamedTuple
 
 from opfd.compiled import formula, implements, in_place
+from opfd.solver.balanced.branch_limits import evaluate_limits
 from opfd.solver.balanced.records import Balanced
 from opfd.solver.newton import network
 from opfd.solver.newton.blocks import Record, Records
-from opfd.solver.newton.grid_limits import FLOW_AT_LIMIT, FLOW_ROUNDING
-from opfd.solver.newton.model import NO_ROW, Model, Rows
+from opfd.solver.newton.model import Model
 from opfd.solver.newton.phasors import dot, times
-
-
-class Flow(NamedTuple):
-    """A complex quantity at one end of a branch, and its derivatives."""
-
-    value: complex
-    by_own: complex
-    by_other: complex
-    by_angle: complex
 
 
 @formula
@@ -39,78 +33,44 @@ def turn_by(angle: float) -> complex:
 
 
 @formula
-def end_flows(own: complex, cross: complex, v: float, v_other: float) -> tuple[Flow, Flow]:
-    """The current and the power at one end; `cross` is mutual · turn."""
-    driven = times(cross, v_other)
-    current = Flow(times(own, v) + driven, own, cross, complex(-driven.imag, driven.real))
-    power = Flow(times(current.value, v), current.value + times(own, v), times(cross, v), times(current.by_angle, v))
-    return current, power
+def priced_cross(b: Record, near: Record, far: Record) -> complex:
+    return complex(complex(near.p, -near.q) * b.near_cross + complex(far.p, far.q) * b.far_cross.conjugate())
 
 
 @formula
-def _flow_limit(flow: Flow, scale: float) -> tuple[float, float, float, float]:
-    """A flow row's g, and its derivatives by the own voltage, the other voltage and the angle."""
-    size = math.sqrt(dot(flow.value, flow.value) * scale + FLOW_ROUNDING**2)
-    outward = times(flow.value, scale / size)
-    return size - FLOW_AT_LIMIT, dot(outward, flow.by_own), dot(outward, flow.by_other), dot(outward, flow.by_angle)
+def _draw(drawn: Record, x: Record, own: complex, cross: complex, priced: complex, w: float) -> None:
+    """The own and the cross term nearly cancel, so each branch's are added up before they join the node's sum."""
+    current = times(own, x.v) + times(cross, w)
+    by_voltage = 2 * x.v * dot(own, complex(x.p, x.q)) + priced.real * w
+    drawn.v += by_voltage
+    drawn.a -= priced.imag * w
+    drawn.p += current.real
+    drawn.q += current.imag
 
 
 @in_place
-def _evaluate_nodes(nodes: Records, state: Records, rows: Rows, residual: Records) -> None:
-    for i in range(len(nodes)):
-        node, x, r = nodes[i], state[i], residual[i]
-        rows.value[2 * i], rows.value[2 * i + 1] = node.v_min - x.v, x.v - node.v_max
-        r.v = 2 * x.v * dot(node.shunt, complex(x.p, x.q)) + rows.dual[2 * i + 1] - rows.dual[2 * i]
-        r.a = 0.0
-        r.p = node.load.real + node.shunt.real * x.v * x.v
-        r.q = node.load.imag + node.shunt.imag * x.v * x.v
-
-
-@in_place
-def _evaluate_branches(branches: Records, state: Records, rows: Rows, residual: Records, limits_current: bool) -> None:
+def _evaluate_branches(branches: Records, state: Records, drawn: Records) -> None:
     for k in range(len(branches)):
         b = branches[k]
         near, far = state[b.near], state[b.far]
-        angle = near.a - far.a
-        turn = turn_by(angle)
-        near_current, near_power = end_flows(b.near_own, b.near_mutual * turn, near.v, far.v)
-        far_current, far_power = end_flows(b.far_own, b.far_mutual * turn.conjugate(), far.v, near.v)
-        near_price, far_price = complex(near.p, near.q), complex(far.p, far.q)
-        by_near = dot(near_price, near_power.by_own) + dot(far_price, far_power.by_other)
-        by_far = dot(near_price, near_power.by_other) + dot(far_price, far_power.by_own)
-        by_angle = dot(near_price, near_power.by_angle) - dot(far_price, far_power.by_angle)
-        b.turn = turn
-
-        if b.flow_row != NO_ROW:
-            j = b.flow_row
-            rows.value[j], b.near_by_near, b.near_by_far, b.near_by_angle = _flow_limit(
-                near_current if limits_current else near_power, b.near_scale
-            )
-            rows.value[j + 1], b.far_by_far, b.far_by_near, by_own_angle = _flow_limit(
-                far_current if limits_current else far_power, b.far_scale
-            )
-            b.far_by_angle = -by_own_angle
-            by_near += rows.dual[j] * b.near_by_near + rows.dual[j + 1] * b.far_by_near
-            by_far += rows.dual[j] * b.near_by_far + rows.dual[j + 1] * b.far_by_far
-            by_angle += rows.dual[j] * b.near_by_angle + rows.dual[j + 1] * b.far_by_angle
-        if b.angle_row != NO_ROW:
-            j = b.angle_row
-            rows.value[j], rows.value[j + 1] = b.angle_min - angle, angle - b.angle_max
-            by_angle += rows.dual[j + 1] - rows.dual[j]
-
-        _add(residual[b.near], by_near, by_angle, near_power.value)
-        _add(residual[b.far], by_far, -by_angle, far_power.value)
-
-
-@formula
-def _add(r: Record, by_voltage: float, by_angle: float, power: complex) -> None:
-    r.v += by_voltage
-    r.a += by_angle
-    r.p += power.real
-    r.q += power.imag
+        turn = turn_by(near.a - far.a)
+        near_cross, far_cross = b.near_mutual * turn, b.far_mutual * turn.conjugate()
+        b.near_cross, b.far_cross = near_cross, far_cross
+        priced = priced_cross(b, near, far)
+        _draw(drawn[b.near], near, b.near_own, near_cross, priced, far.v)
+        _draw(drawn[b.far], far, b.far_own, far_cross, priced.conjugate(), near.v)
 
 
 @implements(network.evaluate_network, Balanced)
 def evaluate_network(model: Model) -> None:
-    _evaluate_nodes(model.nodes, model.state, model.rows, model.residual)
-    _evaluate_branches(model.network.branches, model.state, model.rows, model.residual, model.control[0].limits_current)
+    rows, drawn = model.rows, model.network.drawn
+    for i in range(len(model.nodes)):
+        shunt, x, d = model.nodes[i].shunt, model.state[i], drawn[i]
+        d.v, d.a, d.p, d.q = 2 * x.v * dot(shunt, complex(x.p, x.q)), 0.0, shunt.real * x.v, shunt.imag * x.v
+    _evaluate_branches(model.network.branches, model.state, drawn)
+    for i in range(len(model.nodes)):
+        node, v, d, r = model.nodes[i], model.state[i].v, drawn[i], model.residual[i]
+        r.v, r.a = d.v + (rows.dual[2 * i + 1] - rows.dual[2 * i]), d.a * v
+        r.p, r.q = node.load.real + d.p * v, node.load.imag + d.q * v
+        rows.value[2 * i], rows.value[2 * i + 1] = node.v_min - v, v - node.v_max
+    evaluate_limits(model)

@@ -21,7 +21,7 @@ from opfd.compiled import CACHE_FOLDER, cache_is_complete
 from opfd.cores import usable_cores
 from opfd.pinning import Address, fetch, pinned
 from opfd.solver.balanced import assembly, sizes  # noqa: F401  (these implement newton.network)
-from opfd.solver.balanced.records import BRANCH, NODE, Balanced
+from opfd.solver.balanced.records import ANGLE_LIMIT, BRANCH, FLOW_LIMIT, NODE, Balanced
 from opfd.solver.newton import power_flow, sensitivity, solutions, start, steps
 from opfd.solver.newton.blocks import BLOCK, VECTOR
 from opfd.solver.newton.model import CONTROL, LINK, ORIGIN, SIDE, UNIT, Model, Rows
@@ -65,7 +65,7 @@ def _model_type() -> Address:
         **each(_LIST, "estimate merits"),
         problem=pinned(problem),
         pattern=pinned(Pattern._make([np.empty(0, np.uint32)] * len(Pattern._fields))),
-        network=Balanced(np.empty(0, BRANCH)),
+        network=Balanced(*(np.empty(0, kind) for kind in (BRANCH, FLOW_LIMIT, ANGLE_LIMIT, VECTOR))),
         rows=Rows._make([_LIST] * len(Rows._fields)),
     )
     return Address(typeof(model))

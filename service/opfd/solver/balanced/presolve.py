@@ -8,31 +8,16 @@ from opfd.arrays import Floats
 from opfd.compiled import in_place, kernel, subroutine
 from opfd.pinning import pin
 from opfd.solver.balanced.flat_start import flat_start
-from opfd.solver.balanced.records import BRANCH, NODE, Balanced
+from opfd.solver.balanced.records import ANGLE_LIMIT, BRANCH, FLOW_LIMIT, NODE, Balanced
 from opfd.solver.balanced.screening import never_binding
 from opfd.solver.newton.blocks import BLOCK, VECTOR, Records
 from opfd.solver.newton.build import Built, new_rows, with_units
 from opfd.solver.newton.grid_limits import FAR, ROUNDING, add_band, add_flow_limit, weak_size
-from opfd.solver.newton.model import (
-    HELD,
-    NO_ROW,
-    WELFARE,
-    Rows,
-)
+from opfd.solver.newton.model import HELD, WELFARE, Rows
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.phasors import magnitude
 from opfd.solver.newton.presolve import add_row
-from opfd.solver.problem import (
-    FROM,
-    FROM_FROM,
-    FROM_TO,
-    HIGH,
-    LOW,
-    TO,
-    TO_FROM,
-    TO_TO,
-    Problem,
-)
+from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, HIGH, LOW, TO, TO_FROM, TO_TO, Problem
 
 ANGLE_SOFTNESS = 0.1
 
@@ -41,11 +26,12 @@ ANGLE_SOFTNESS = 0.1
 def _add_nodes(
     problem: Problem, pattern: Pattern, goal: int, path: Floats, nodes: Records, rows: Rows, origins: Records
 ) -> int:
-    """Expects `stiffness` and `gradient_noise` to hold the sums over each node's branches."""
+    """Expects `own`, `stiffness` and `gradient_noise` to hold the sums over each node's branches."""
     for at in range(len(nodes)):
         i, node = pattern.order[at], nodes[at]
         low, high = problem.band[i, LOW], problem.band[i, HIGH]
         node.load, node.shunt = problem.load[i], problem.shunt[i].conjugate()
+        node.own += node.shunt
         node.v_min, node.v_max = (low - 1, high + 1) if low == high else (low, min(high, FAR))
         node.v_hold = HELD if low == high else 0.0
         node.a_hold = 0.0 if math.isnan(problem.reference_angle[i]) else HELD
@@ -58,41 +44,50 @@ def _add_nodes(
     return 2 * len(nodes)
 
 
-@subroutine
-def _add_branches(
-    problem: Problem, pattern: Pattern, goal: int, nodes: Records, branches: Records, rows: Rows, origins: Records
-) -> int:
-    j, m, spare = 2 * len(nodes), len(branches), never_binding(problem, pattern)
-    for k in range(m):
+@in_place
+def _add_branches(problem: Problem, pattern: Pattern, nodes: Records, branches: Records) -> None:
+    for k in range(len(branches)):
         b, y = branches[k], problem.admittance
         near = FROM if pattern.position[problem.ends[k, FROM]] < pattern.position[problem.ends[k, TO]] else TO
-        far = FROM + TO - near
-        b.near, b.far = pattern.position[problem.ends[k, near]], pattern.position[problem.ends[k, far]]
+        b.near, b.far = pattern.position[problem.ends[k, near]], pattern.position[problem.ends[k, FROM + TO - near]]
         b.block = pattern.branch_block[k]
         b.near_own = y[k, FROM_FROM if near == FROM else TO_TO].conjugate()
         b.near_mutual = y[k, FROM_TO if near == FROM else TO_FROM].conjugate()
         b.far_own = y[k, TO_TO if near == FROM else FROM_FROM].conjugate()
         b.far_mutual = y[k, TO_FROM if near == FROM else FROM_TO].conjugate()
-        nodes[b.near].stiffness += magnitude(b.near_own)
-        nodes[b.far].stiffness += magnitude(b.far_own)
+        for node, own in ((nodes[b.near], b.near_own), (nodes[b.far], b.far_own)):
+            node.own += own
+            node.stiffness += magnitude(own)
 
-        b.flow_row = b.angle_row = NO_ROW
-        limit = min(problem.flow_limit[k, FROM], problem.flow_limit[k, TO])
-        if limit < math.inf and not (spare[k] and goal == WELFARE):
-            b.flow_row = j
-            b.near_scale, b.far_scale = 1 / problem.flow_limit[k, near] ** 2, 1 / problem.flow_limit[k, far] ** 2
-            steepness = magnitude(b.near_mutual) / limit
+
+@subroutine
+def _add_limits(
+    problem: Problem, pattern: Pattern, goal: int, nodes: Records, branches: Records, rows: Rows, origins: Records
+) -> tuple[Records, Records, int]:
+    """The flow limits, the angle limits, and the number of the network's rows."""
+    j, m, spare = 2 * len(nodes), len(branches), never_binding(problem, pattern)
+    flow_limits, angle_limits, flows, angles = np.empty(m, FLOW_LIMIT), np.empty(m, ANGLE_LIMIT), 0, 0
+    for k in range(m):
+        b = branches[k]
+        near, far = (FROM, TO) if pattern.position[problem.ends[k, FROM]] == b.near else (TO, FROM)
+        most = min(problem.flow_limit[k, FROM], problem.flow_limit[k, TO])
+        if most < math.inf and not (spare[k] and goal == WELFARE):
+            flow, flows = flow_limits[flows], flows + 1
+            flow.branch, flow.row = k, j
+            flow.near_scale, flow.far_scale = 1 / problem.flow_limit[k, near] ** 2, 1 / problem.flow_limit[k, far] ** 2
+            steepness = magnitude(b.near_mutual) / most
             for node in (nodes[b.near], nodes[b.far]):  # rounding turns the flow, and with it this row's gradient
-                node.gradient_noise += steepness * steepness * limit
+                node.gradient_noise += steepness * steepness * most
             for end in (near, far):
-                j = add_flow_limit(rows, origins, j, goal, limit, steepness, 2 * len(nodes) + 2 * k + end)
+                j = add_flow_limit(rows, origins, j, goal, most, steepness, 2 * len(nodes) + 2 * k + end)
         low, high = max(problem.angle_limit[k, LOW], -FAR), min(problem.angle_limit[k, HIGH], FAR)
         if low > -FAR or high < FAR:
-            b.angle_row = j
-            b.angle_min, b.angle_max = (low, high) if near == FROM else (-high, -low)
+            angle, angles = angle_limits[angles], angles + 1
+            angle.branch, angle.row = k, j
+            angle.least, angle.most = (low, high) if near == FROM else (-high, -low)
             for side in (near, far):  # seen from the to end, the least angle is the greatest
                 j = add_row(rows, origins, j, 1.0, ANGLE_SOFTNESS, 2 * len(nodes) + 2 * m + 2 * k + side, 1.0)
-    return j
+    return flow_limits[:flows], angle_limits[:angles], j
 
 
 @kernel
@@ -100,14 +95,16 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Built:
     """The model at the flat start, before its slacks are set."""
     n, m = len(problem.band), len(problem.ends)
     nodes, branches = np.zeros(n, NODE), np.empty(m, BRANCH)
-    state, step, blocks = np.zeros(n, VECTOR), np.empty(n, VECTOR), np.empty(n + len(pattern.column) + 1, BLOCK)
+    state, scratch, blocks = np.zeros(n, VECTOR), np.empty(n, VECTOR), np.empty(n + len(pattern.column) + 1, BLOCK)
     table, rows, origins = new_rows(problem, 2 * n + 4 * m)
 
-    path = flat_start(problem, pattern, state, blocks, step)
-    count = _add_branches(problem, pattern, goal, nodes, branches, rows, origins)
+    path = flat_start(problem, pattern, state, blocks, scratch)
+    _add_branches(problem, pattern, nodes, branches)
+    flow_limits, angle_limits, count = _add_limits(problem, pattern, goal, nodes, branches, rows, origins)
     _add_nodes(problem, pattern, goal, path, nodes, rows, origins)
     for i in range(n):
         nodes[i].v_start, nodes[i].a_start = state[i].v, state[i].a
-    model = with_units(problem, pattern, goal, nodes, Balanced(branches), state, blocks, table, origins, count)
+    network = Balanced(branches, flow_limits, angle_limits, scratch)
+    model = with_units(problem, pattern, goal, nodes, network, state, blocks, table, origins, count)
     model.control[0].limits_current = problem.limits_current
     return pin(model), model.control, model.estimate

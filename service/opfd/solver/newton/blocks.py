@@ -31,6 +31,11 @@ Records = Any
 
 
 @formula
+def is_finite(vector: Record) -> bool:
+    return bool(abs(vector.v + vector.a + vector.p + vector.q) < math.inf)
+
+
+@formula
 def invert(block: Record) -> int:
     """Replaces a diagonal block by its inverse, and returns how many of its eigenvalues are negative.
 

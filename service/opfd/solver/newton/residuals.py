@@ -4,6 +4,7 @@ import math
 
 from opfd.arrays import Floats
 from opfd.compiled import in_place, vectorised
+from opfd.solver.newton.blocks import is_finite
 from opfd.solver.newton.model import FIXED, LINE, Model, Rows
 from opfd.solver.newton.simd import larger
 
@@ -46,8 +47,8 @@ def measure(model: Model, multipliers: Floats) -> None:
     `inner_error` is NaN once the iterate is.
     """
     control, n, level = model.control[0], len(model.nodes), _price_level(model)
-    imbalance = inner = stationarity = everything = 0.0
-    worst = 0
+    imbalance = inner = stationarity = 0.0
+    worst, finite = 0, True
     for i in range(n):
         node, x, r = model.nodes[i], model.state[i], model.residual[i]
         give, over = control.balance_give * node.size, 1 / node.size
@@ -58,7 +59,7 @@ def measure(model: Model, multipliers: Floats) -> None:
         price = larger(level, abs(x.p) + abs(x.q))
         error = (gradient - price * node.gradient_noise) / (price * node.stiffness)
         stationarity, worst = larger(error, stationarity), i if error > stationarity else worst
-        everything += r.v + r.a + r.p + r.q
+        finite &= is_finite(r)
     for u in range(len(model.units)):
         unit = model.units[u]
         if unit.freedom == FIXED:
@@ -70,11 +71,11 @@ def measure(model: Model, multipliers: Floats) -> None:
         x = model.state[unit.node]
         error = gradient / larger(larger(level, unit.own_price), abs(x.p) + abs(x.q))
         stationarity, worst = larger(error, stationarity), n + u if error > stationarity else worst
-        everything += unit.gradient_p + unit.gradient_q
+        finite &= abs(unit.gradient_p + unit.gradient_q) < math.inf
 
     excess, control.violation, complementarity, in_rows = _row_errors(
         model.rows, multipliers[2 * n :], control.barrier, control.feasibility_tolerance
     )
     control.imbalance, control.excess, control.price_level = imbalance, excess, level
     control.stationarity, control.worst_gradient, control.complementarity = stationarity, worst, complementarity / level
-    control.inner_error = max(inner, in_rows, stationarity) if math.isfinite(everything) else math.nan
+    control.inner_error = max(inner, in_rows, stationarity) if finite else math.nan

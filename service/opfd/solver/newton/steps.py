@@ -4,7 +4,7 @@ import math
 
 from opfd.arrays import Floats
 from opfd.compiled import in_place, in_place_kernel, inlined
-from opfd.solver.newton.blocks import factorise, solve
+from opfd.solver.newton.blocks import factorise, is_finite, solve
 from opfd.solver.newton.costs import total_cost
 from opfd.solver.newton.links import assemble_links, expand_links, push_links
 from opfd.solver.newton.model import LEAST_IMBALANCE, WELFARE, Model
@@ -73,11 +73,10 @@ def _factorise_convex(model: Model) -> bool:
 @inlined
 def longest_step(model: Model) -> float:
     """At most 1, and NaN if the step is not finite."""
-    everything = 0.0
+    finite = True
     for i in range(len(model.step)):
-        d = model.step[i]
-        everything += d.v + d.a + d.p + d.q
-    return VOLTAGE_STEP / max(VOLTAGE_STEP, largest_voltage_step(model)) if math.isfinite(everything) else math.nan
+        finite &= is_finite(model.step[i])
+    return VOLTAGE_STEP / max(VOLTAGE_STEP, largest_voltage_step(model)) if finite else math.nan
 
 
 @inlined
