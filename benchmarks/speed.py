@@ -81,13 +81,16 @@ class Benchmark:
     def simbench(self) -> list[Target]:
         for name in list(grids.SIMBENCH)[: 1 if self.quick else None]:
             self._record("SimBench", self._race_on(name))
-        ratios = []
+        ratios, bounds = [], []
         with http.serving() as service:
             for race in self.races["SimBench"]:
                 if race.ratio("Ipopt"):
-                    seconds = http.cold_request(service, orjson.dumps(grids.midday(race.grid)), 11).seconds
-                    ratios.append(race.runs["Ipopt"].seconds / seconds)
-                    print(f"{race.grid:<16}whole request {seconds * 1e3:8.2f} ms; Ipopt / request {ratios[-1]:.1f}")
+                    answer = http.cold_request(service, orjson.dumps(grids.midday(race.grid)), 11)
+                    ratios.append(race.runs["Ipopt"].seconds / answer.seconds)
+                    bounds.append(race.runs["Ipopt"].seconds / (answer.solving_s + answer.outside_s))
+                    times = f"whole request {answer.seconds * 1e3:8.2f} ms ({answer.shares()})"
+                    print(f"{race.grid:<16}{times}; Ipopt / request {ratios[-1]:.1f}")
+        print(f"Ipopt / request, if reading and reporting took no time: {_geometric_mean(bounds):.1f}")
         whole = Target("SimBench: Ipopt's solve / whole request, geometric mean", _geometric_mean(ratios), 12)
         largest = self.races["SimBench"][-1]
         steps = Target(f"{largest.grid}: Newton steps", largest.runs["opfd"].steps, 30, True)
@@ -157,8 +160,10 @@ class Benchmark:
                 "update, detail=setpoints": http.measurement_update(service, grids.midday(name), 21),
             }
         for kind, answer in answers.items():
-            print(f"{name:<16}{kind:<32}{answer.seconds * 1e3:8.2f} ms{answer.steps:5g} steps")
+            print(f"{name:<16}{kind:<32}{answer.seconds * 1e3:8.2f} ms{answer.steps:5g} steps ({answer.shares()})")
         cold, _, update = answers.values()
+        bound = (update.solving_s + update.outside_s) / cold.seconds
+        print(f"update / cold request, if the update's reading and reporting took no time: {bound:.2f}")
         return [Target(f"{name}: measurement update / cold request", update.seconds / cold.seconds, 0.15, True)]
 
     def growth(self) -> list[Target]:

@@ -23,6 +23,13 @@ SAMPLE_EVERY_S = 0.002
 class Answered(NamedTuple):
     seconds: float
     steps: float
+    solving_s: float
+    reading_and_reporting_s: float
+    outside_s: float  # the client, HTTP, the way to the worker and back, the writing of JSON, and the store
+
+    def shares(self) -> str:
+        parts = {"solving": self.solving_s, "reading and reporting": self.reading_and_reporting_s}
+        return ", ".join(f"{name} {s * 1e3:.2f}" for name, s in (parts | {"outside": self.outside_s}).items())
 
 
 class Footprint(NamedTuple):
@@ -45,7 +52,9 @@ def post(service: Service, path: str, body: bytes) -> Answered:
     seconds, result = time.perf_counter() - began, orjson.loads(reply.raise_for_status().content)
     if result["status"] != "optimal":
         raise RuntimeError(f"{path} answered {result['status']}: {result['warnings']}")
-    return Answered(seconds, sum(run["newton_steps"] for run in result["runs"]))
+    steps = sum(run["newton_steps"] for run in result["runs"])
+    solving, pipeline = result["timing"]["solve_ms"] / 1e3, result["timing"]["total_ms"] / 1e3
+    return Answered(seconds, steps, solving, pipeline - solving, seconds - pipeline)
 
 
 def medians(rows: Iterable[Iterable[float]]) -> list[float]:
