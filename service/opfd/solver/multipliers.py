@@ -60,9 +60,11 @@ def _next_barrier(barrier: float, found: Maximum, settings: Settings) -> float:
 def _stuck(history: list[Iteration], settings: Settings) -> bool:
     """A residual that two updates at a large ρ do not halve: the limits may be impossible to keep. Or one that has
     long met its tolerance while the other conditions have not."""
-    last, met = history[-1], settings.feasibility_tolerance
-    idle = (row.rho >= settings.rho_ample and row.residual <= met for row in history)
-    if len(history) >= settings.idle_updates and sum(idle) >= settings.idle_updates:
+    last = history[-1]
+    if last.rho < settings.rho_ample and last.rho < settings.rho_hopeless:
+        return False
+    met = settings.feasibility_tolerance
+    if sum(row.rho >= settings.rho_ample and row.residual <= met for row in history) >= settings.idle_updates:
         return True
     if last.rho < settings.rho_hopeless or len(history) < 3:
         return False

@@ -21,7 +21,8 @@ ROW_COLUMNS = len(Rows._fields)
 def new_rows(problem: AnyProblem, of_network: int) -> tuple[Floats, Rows, Records]:
     """A table with room for so many rows and those of the units, the rows as views of it, and their origins."""
     most = of_network + 5 * len(problem.unit_node) + len(problem.cuts)
-    table = np.empty((ROW_COLUMNS, most))
+    cache_lines = (most // 8 + 1) | 1  # of each column: an odd number, so that columns do not evict each other
+    table = np.empty((ROW_COLUMNS, 8 * cache_lines))
     return table, rows_of(table, most), np.empty(most, ORIGIN)
 
 

@@ -88,6 +88,6 @@ def total_cost(model: Model) -> float:
             power = 1 - unit.fair_alpha
             utility = math.log1p(unit.p / (unit.s_max * unit.fair_offset))
             if power != 0:
-                utility = unit.fair_offset**power * math.expm1(power * utility) / power
+                utility = math.expm1(power * utility) / (power * _power(unit.fair_offset, -power))
             total -= unit.fair_weight * unit.s_max * utility
     return total
