@@ -62,6 +62,24 @@ def test_a_long_chain_of_small_changes_stays_warm_and_does_not_drift():
     assert_as_if_cold(result, snapshot)
 
 
+def test_after_a_heavy_cloud_it_stays_warm_and_takes_half_the_steps_in_all():
+    steps = []
+    for seed in range(60):
+        snapshot = random_snapshot(seed)
+        first, warm = solved_from(None, snapshot)
+        for device in snapshot["devices"]:
+            if "p_max_kw" in device and "p_min_kw" not in device:
+                device["p_max_kw"] *= 0.8
+        (result, _), cold = solved_from(warm, snapshot), solved(snapshot)
+        assert result["status"] == cold["status"], seed
+        if first["status"] == cold["status"] == "optimal":
+            steps.append((newton_steps(result), newton_steps(cold), "cold" in purposes(result)))
+
+    of_warm, of_cold, given_up = np.sum(steps, axis=0)
+    assert of_warm <= of_cold / 2
+    assert given_up <= 1
+
+
 @pytest.mark.parametrize("seed", [25, 47])
 def test_limits_that_a_cloud_makes_bind_on_a_feeder_are_found_together(seed):
     feeder = random_feeder(seed)

@@ -82,7 +82,7 @@ CONTROL = record(
     tolerance="f8",
     feasibility_tolerance="f8",
     stride="f8",  # see steps.py
-    may_cross="?",  # whether the first steps may pass a bound by a little
+    is_warm="?",  # whether the run began next to an optimum, at the final barrier
     # The subproblem.
     balance_give="f8",  # 1 / ρ of the power balance
     barrier="f8",  # μ

@@ -6,16 +6,21 @@ from opfd.arrays import Floats
 from opfd.compiled import in_place, in_place_kernel
 from opfd.solver.newton.model import Model
 from opfd.solver.newton.network import evaluate
+from opfd.solver.newton.rows import BINDING_DUAL
 
+BROKEN = 1e-4  # of a row's size
 COLD_SLACK = 0.03  # times sqrt(softness · weight): the least first slack of a limit that the flat start breaks
 
 
 @in_place
 def _set_slacks(model: Model, barrier: float) -> None:
-    """Every slack and dual off its bound, with their product at least weight · μ. A dual that is set is kept."""
+    """Every slack and dual off its bound, with their product at least weight · μ. A dual that is set is kept, and a
+    limit that a warm start breaks is taken to bind."""
     rows = model.rows
     for j in range(len(rows.value)):
         target, z = barrier * rows.weight[j], rows.dual[j]
+        if model.control[0].is_warm and rows.value[j] > BROKEN * rows.size[j]:
+            z = max(z, BINDING_DUAL)
         if z > 0:
             least = min(target / z, math.sqrt(barrier) * rows.size[j])
         else:
@@ -33,7 +38,7 @@ def begin(
     """Readies the model for its first step. The first multipliers are 0 from a flat start, else those restored."""
     control, n = model.control[0], len(model.nodes)
     control.tolerance, control.feasibility_tolerance, control.price_level = tolerance, feasibility_tolerance, 1.0
-    control.stride, control.may_cross = stride, stride > 1 and barrier <= tolerance
+    control.stride, control.is_warm = stride, stride > 1 and barrier <= tolerance
     for i in range(n):
         multipliers[2 * i], multipliers[2 * i + 1] = model.state[i].p, model.state[i].q
     for j in range(len(model.rows.dual)):

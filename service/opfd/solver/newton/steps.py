@@ -37,7 +37,9 @@ MANY_SADDLES, MENDING_SHIFT = 16, 0.03
 SHORT_STEP, STRIDING_STEPS = 0.7, 12
 """A step that stops at the nearest bound finds the binding limits one at a time. So the first steps of a subproblem go
 `stride` times as far, and each unit and row that is in their way stops short by itself."""
-CROSSING_STEPS = 6  # of a start that is at the final barrier already
+CROSSING_STEPS = 6
+"""A warm start is at the final barrier already, where steps that stop at a bound hardly move. Its first steps cross
+bounds instead, and its others are long ones until the watchdog begins."""
 
 
 @inlined
@@ -110,10 +112,11 @@ def _step(model: Model, multipliers: Floats) -> bool:
 
     reach = max(BOUNDARY_SHARE, 1 - control.barrier)
     primal, dual = reach / max(reach, slack_shrink), reach / max(reach, dual_shrink)
-    crosses = control.may_cross and control.inner_steps < CROSSING_STEPS and min(primal, dual) < 1
+    crosses = control.is_warm and control.inner_steps < CROSSING_STEPS and min(primal, dual) < 1
+    strides = control.stride > 1 and control.inner_steps < (PATIENCE if control.is_warm else STRIDING_STEPS)
     if crosses:
         primal, dual = crossing_lengths(rows)
-    elif control.stride > 1 and control.inner_steps < STRIDING_STEPS and min(primal, dual) < SHORT_STEP:
+    elif strides and min(primal, dual) < SHORT_STEP:
         primal, dual = min(control.stride * primal, longest), min(control.stride * dual, 1.0)
         stop_units_short(model.units, model.sides, rows, primal)
         stop_rows_short(rows, primal, dual)
