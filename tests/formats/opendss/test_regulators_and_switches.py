@@ -64,6 +64,7 @@ def test_a_tap_that_only_an_earlier_solve_has_moved_is_warned_of(commands):
 
 
 TIED = FEEDER + "New Line.tie bus1=r bus2=e switch=yes\nNew "
+SECOND_TIE = "New Line.two bus1=r bus2=e switch=yes\nNew "
 NO_TRIP = "phasetrip=9000 groundtrip=9000"
 
 
@@ -81,16 +82,40 @@ NO_TRIP = "phasetrip=9000 groundtrip=9000"
         f"Recloser.x Line.tie 1 Line.main 1 {NO_TRIP} action=open",
         "Fuse.x Line.tie 1 Line.main 1 ratedcurrent=9000 state=[open closed open]",
         "Fuse.x Line.tie 1 ratedcurrent=9000 state=open",
+        "SwtControl.x Line.tie 1 lock=yes\n~ lock=no state=open",
+        "SwtControl.x Line.tie 2\nNew SwtControl.y like=x state=open",
+        f"SwtControl.x Line.tie 2 action=open\n{SECOND_TIE}SwtControl.y like=x switchedobj=Line.two",
+        f"SwtControl.x Line.tie 2 normal=open\n{SECOND_TIE}SwtControl.y like=x switchedobj=Line.two action=close",
+        f"SwtControl.x Line.tie 2 state=open\n{SECOND_TIE}SwtControl.y like=x switchedobj=Line.two",
+        f"Relay.x Line.tie 2 {NO_TRIP} state=open\n{SECOND_TIE}Relay.y like=x monitoredobj=Line.two",
+        f"Recloser.x Line.tie 2 {NO_TRIP}\nNew Recloser.y like=x state=open",
     ],
 )
 def test_a_control_opens_what_it_opens_in_the_engine(control):
-    engine, feeder = controlled(TIED + control), as_typed(TIED + control)[0]
-    assert "locked_switch" not in codes(feeder)
+    assert "locked_switch" not in codes(opened_as_in_the_engine(TIED + control))
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "lock=yes state=open",
+        "state=open lock=yes state=closed",
+        "lock=yes state=open lock=no",
+        "lock=yes\nNew SwtControl.y like=x state=open",
+    ],
+)
+def test_a_locked_switch_keeps_its_state(words):
+    assert "locked_switch" in codes(opened_as_in_the_engine(f"{TIED}SwtControl.x Line.tie 1 {words}"))
+
+
+def opened_as_in_the_engine(script):
+    engine, feeder = controlled(script), as_typed(script)[0]
     for line in feeder.lines:
         engine.ActiveCircuit.SetActiveElement(line.id)
         is_open = engine.ActiveCircuit.ActiveCktElement.IsOpen
         theirs = [tuple(k for k in range(3) if is_open(terminal, k + 1)) for terminal in (1, 2)]
         assert [opened for _, _, opened in line.ends] == theirs
+    return feeder
 
 
 def test_a_fuses_action_opens_every_phase():

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple, Self, cast
 
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.element import Connected, Element
@@ -128,6 +128,11 @@ class Unfollowed(Unread):
             self.circuit.warn("ignored_control", "Elements stay as typed: opfd does not follow", self.id)
 
 
+class _Order(NamedTuple):
+    command: str
+    states: list[str]
+
+
 class Protection(Unfollowed):
     """Not followed either, but one that is typed as open opens its element."""
 
@@ -135,6 +140,7 @@ class Protection(Unfollowed):
     COMMANDS: ClassVar[tuple[str, ...]] = ("action", "state")
 
     element, terminal = "", 1
+    last_order: _Order | None = None
 
     def _named(self, pairs: Sequence[Pair]) -> Iterator[Pair]:
         """A value by position that is not read here gets no name."""
@@ -143,22 +149,31 @@ class Protection(Unfollowed):
 
     def edit(self, pairs: Sequence[Pair]) -> None:
         super().edit(pairs)
-        command, states = "", list[str]()
-        for name, value in self._named(pairs):
-            if _is_short_for(name, "monitoredobj", "switchedobj"):
-                self.element = value
-            elif _is_short_for(name, "monitoredterm", "switchedterm"):
-                self.terminal = integer(value)
-            elif typed := next((one for one in self.COMMANDS if _is_short_for(name, one)), None):
-                command, states = typed, words_of(value)
-        if not states:
+        orders = [order for name, value in self._named(pairs) if (order := self.read(name, value))]
+        if not orders or not orders[-1].states:
             return
+        command, states = self.last_order = orders[-1]
         if not self.element:
             raise ScriptError("It names no element so far.")
         kind, _, name = self.element.partition(".")
         if not isinstance(element := self.circuit.named(kind, name), Connected):
             raise ScriptError(f"{clipped(element.id)} cannot be opened.")
         self.obey(element, command, [not state.startswith(("o", "t")) for state in states[: element.phases]])
+
+    def read(self, name: str, value: str) -> _Order | None:
+        if _is_short_for(name, "monitoredobj", "switchedobj"):
+            self.element = value
+        elif _is_short_for(name, "monitoredterm", "switchedterm"):
+            self.terminal = integer(value)
+        elif len(name) > 1 and _is_short_for(name, "like"):
+            return self.copy(cast(Self, self.circuit.named(self.id.partition(".")[0], value)))
+        elif command := next((one for one in self.COMMANDS if _is_short_for(name, one)), None):
+            return _Order(command, words_of(value))
+        return None
+
+    def copy(self, other: Self) -> _Order | None:
+        self.element, self.terminal = other.element, other.terminal
+        return other.last_order
 
     def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
         """One state is for all phases."""
@@ -184,11 +199,18 @@ class SwtControl(Protection):
 
     is_locked = awaits_solve = False
 
-    def edit(self, pairs: Sequence[Pair]) -> None:
-        for name, value in self._named(pairs):
-            if _is_short_for(name, "lock"):
-                self.is_locked = flag(value)
-        super().edit(pairs)
+    def read(self, name: str, value: str) -> _Order | None:
+        if _is_short_for(name, "lock"):
+            self.is_locked = flag(value)
+        order = super().read(name, value)
+        if order and order.command == "state" and self.is_locked:
+            self.circuit.warn("locked_switch", "As in OpenDSS, a state after lock=yes is ignored, in", self.id)
+            return None
+        return order
+
+    def copy(self, other: Self) -> _Order | None:
+        self.is_locked, order = other.is_locked, super().copy(other)
+        return order if order and order.command != "state" else None
 
     def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
         before = element.opened

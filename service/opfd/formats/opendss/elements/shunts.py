@@ -19,10 +19,18 @@ _MOST_STEPS = 100
 
 class _Impedance(Earthed):
     kv = 12.47
-    delta = is_open_delta = False
+    delta = is_open_delta = typed_as_delta = False
+
+    @property
+    def _loose_end(self) -> str:
+        """The bus that OpenDSS makes up for the second terminal when a delta becomes a wye."""
+        return f"{self.name}_2"
 
     def set_conn(self, value: str) -> None:
-        self.delta, self.is_open_delta = is_delta(value), False
+        if self.typed_as_delta and not is_delta(value):
+            self.buses[1] = self._loose_end
+        self.delta = self.typed_as_delta = is_delta(value)
+        self.is_open_delta = False
 
     def set_phases(self, value: str) -> None:
         before = self.phases
@@ -46,6 +54,9 @@ class _Impedance(Earthed):
             ends = End(bus, nodes[:count]), End(bus, (*nodes[1:], nodes[0])[:count])
             in_service &= self.is_on()
         else:
+            if self.bus(1) == self._loose_end and not self.has_bus2:
+                message = "As in OpenDSS, conn=wye after delta leaves the star point open. Type bus1 after it, in"
+                self.circuit.warn("opendss_quirk", message, self.id)
             near, far = (draft.end(self.bus(k), count, count, self.open_at(k)) for k in (0, 1))
             ends = near, far
         listed &= ends[0].bus != ends[1].bus
@@ -56,7 +67,7 @@ class Capacitor(_Impedance):
     """Its steps are in parallel. Each is a capacitance in series with a filter, r + j xl."""
 
     PROPERTIES = f"bus1 bus2 phases kvar kv conn cmatrix cuf r xl harm numsteps states {_REST}"
-    UNLIKE = "has_bus2"
+    UNLIKE = "has_bus2 typed_as_delta"
 
     given_by = "kvar"
     cmatrix: Floats
@@ -135,7 +146,7 @@ class Capacitor(_Impedance):
 
 class Reactor(_Impedance):
     PROPERTIES = f"bus1 bus2 phases kvar kv conn rmatrix xmatrix parallel r x rp z1 z2 z0 z rcurve lcurve lmh {_REST}"
-    UNLIKE = "has_bus2"
+    UNLIKE = "has_bus2 typed_as_delta"
 
     kvar, r, x, rp = 100.0, 0.0, 0.0, 0.0
     parallel = False
@@ -202,7 +213,7 @@ class Reactor(_Impedance):
 
 class Fault(_Impedance):
     PROPERTIES = f"bus1 bus2 phases r -%stddev gmatrix ontime -temporary -minamps {_REST}"
-    UNLIKE = "has_bus2"
+    UNLIKE = "has_bus2 typed_as_delta"
 
     phases = 1
     r, ontime = 1e-4, 0.0
