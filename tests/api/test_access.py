@@ -74,6 +74,14 @@ def test_a_missing_or_empty_key_file_never_means_open(tmp_path):
         Keys.from_settings(Settings(api_keys_file=tmp_path / "keys"))
 
 
+def test_a_certificate_that_cannot_be_loaded_is_named(tmp_path):
+    files = {"tls_cert_file": tmp_path / "no-cert.pem", "tls_key_file": tmp_path / "no-key.pem"}
+    command, variables = [sys.executable, "-m", "opfd", "serve", "--port", "0"], environment(data_dir=tmp_path, **files)
+    ended = subprocess.run(command, env=variables, capture_output=True, text=True, timeout=60)
+    assert ended.returncode == 2
+    assert all(str(file) in ended.stderr for file in files.values())
+
+
 def test_without_keys_it_does_not_listen_beyond_loopback(tmp_path):
     code = "from opfd.api.server import serve; serve(host='0.0.0.0', port=0)"
     variables = environment(data_dir=tmp_path)

@@ -70,7 +70,9 @@ def test_a_backup_restores_to_either_kind_of_store_and_what_it_replaces_is_kept(
         assert rows(other) == held != before
         run(other, "restore", replaced(said))
         assert rows(other) == before
-    assert "held before" not in run("sqlite:///fresh/opfd.db", "restore", "-", stdin=piped)
+        assert "not-for-the-log" not in said
+    said = run("sqlite:///fresh/opfd.db", "restore", "-", stdin=piped)
+    assert ("fresh/opfd.db" in said, "held before" in said) == (True, False)
     assert rows("sqlite:///fresh/opfd.db") == held
 
 

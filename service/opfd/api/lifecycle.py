@@ -75,7 +75,8 @@ def _configure(gateway: Gateway, settings: Settings) -> uvicorn.Config:
     try:
         config.load()
     except OSError as error:
-        raise SettingsError(f"OPFD_TLS_CERT_FILE and OPFD_TLS_KEY_FILE cannot be loaded: {error}.") from None
+        files = f"OPFD_TLS_CERT_FILE ({settings.tls_cert_file}) and OPFD_TLS_KEY_FILE ({settings.tls_key_file})"
+        raise SettingsError(f"{files} cannot be loaded: {error}.") from None
     return config
 
 

@@ -29,8 +29,8 @@ def restore(name: str) -> None:
         if name == files.STANDARD_STREAM:
             with path.open("wb") as received:
                 shutil.copyfileobj(sys.stdin.buffer, received)
-        contents, replaced = backup.restore(settings, path)
-    say(f"Restored {_described(contents)}.")
+        contents, replaced, location = backup.restore(settings, path)
+    say(f"Restored {_described(contents)} to {location}.")
     if replaced:
         say(f"What the store held before is in {replaced}. Delete that once you no longer need it.")
 

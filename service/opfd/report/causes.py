@@ -38,8 +38,9 @@ def explain(
     elif answer.status is Status.OPTIMAL:
         if not answer.accuracy.prices_resolved:
             message = (
-                "Some devices' marginal welfare is over 10⁸ times below that of others. Their setpoints keep every "
-                "limit, but may be well short of their best. Lower alpha, or bring the weights closer together."
+                "A device's marginal welfare is over 10⁸ times below what is typical of the devices at half output. "
+                "Its setpoint keeps every limit, but may be well short of its best. Lower alpha, or bring the weights "
+                "closer together."
             )
             notices.append(Notice(code="weights_too_far_apart", message=message))
     elif answer.status is not Status.INFEASIBLE:

@@ -8,6 +8,7 @@ from pydantic_core import PydanticCustomError
 from opfd.schemas.fields import NO_UNIT, about
 
 VALID_FOR_S = 60.0
+_UNLESS_SET = "wherever the file sets none; for OpenDSS, in place of the script's."
 
 
 def _rare(description: str, example: Any, unit: str = NO_UNIT, *, default: Any = None, **constraints: Any) -> Any:
@@ -46,8 +47,8 @@ class ReadOptions(BaseModel):
         "file",
         default="file",
     )
-    v_min_pu: float | None = _rare("The least voltage wherever the file sets none.", 0.9, "pu", ge=0, le=2)
-    v_max_pu: float | None = _rare("The greatest voltage wherever the file sets none.", 1.1, "pu", gt=0, le=10)
+    v_min_pu: float | None = _rare(f"The least voltage {_UNLESS_SET}", 0.9, "pu", ge=0, le=2)
+    v_max_pu: float | None = _rare(f"The greatest voltage {_UNLESS_SET}", 1.1, "pu", gt=0, le=10)
 
     def band_or(self, least: float, most: float) -> tuple[float, float]:
         return least if self.v_min_pu is None else self.v_min_pu, self.v_max_pu or most

@@ -37,6 +37,7 @@ class Contents(NamedTuple):
 class Restored(NamedTuple):
     contents: Contents
     replaced: Path | None  # has what the store held before
+    location: str  # of the store
 
 
 def back_up(settings: Settings, target: Path) -> Contents:
@@ -70,7 +71,7 @@ def restore(settings: Settings, source: Path) -> Restored:
         else:
             with _private(draft) as copy, copy.connect() as rows, engines.writing(engine) as store:
                 _replace_rows(store, rows, aside)
-        return Restored(contents, aside if aside.exists() else None)
+        return Restored(contents, aside if aside.exists() else None, engines.location_of(engine))
 
 
 def working_folder(settings: Settings) -> Path:

@@ -13,6 +13,7 @@ from opfd.wording import quoted
 
 _OBJECT = re.compile(rb"\s*\{")
 _STRING_OR_CONSTANT = re.compile(r'"(?:[^"\\]++|\\.)*+"|(NaN|-?Infinity)')
+_CUT_VALUE = re.compile(r'[^\]},:"]{0,4}\s*')  # at the end of the text: the beginning of a word, number or escape
 _ADVICE = (
     (r",\s*\Z", r"[\]}]", "Remove the comma before the closing bracket."),
     (r"\d,\Z", r"\d", "Write numbers with a decimal point and without separators."),
@@ -108,6 +109,6 @@ def _advice(error: json.JSONDecodeError) -> str:
         return f"It begins with {quoted(after)}. Send the content of a snapshot, pandapower, MATPOWER or OpenDSS file."
     if error.msg == "Extra data":
         return "Send one JSON object, with nothing after it."
-    if error.msg.startswith("Unterminated") or len(error.doc) - error.pos < len("false"):
+    if error.msg.startswith("Unterminated") or _CUT_VALUE.fullmatch(error.doc, error.pos):
         return "It seems to be cut short; send the whole file."
     return f"It goes on with {quoted(after)}."
