@@ -133,7 +133,7 @@ def assemble_limits(model: Model) -> None:
     grid, state, rows, is_current = model.network, model.state, model.rows, model.control[0].limits_current
     for k in range(len(grid.flow_limits)):
         limit = grid.flow_limits[k]
-        b, j = grid.branches[limit.branch], limit.row + 0
+        b, j = grid.branches[limit.branch], limit.row + 0  # of the same type as j + 1, to compile one _curvature
         v, w = state[b.near].v, state[b.far].v
         gradient = (limit.near_by_near, limit.near_by_far, limit.near_by_angle)
         n = _curvature(b.near_own, b.near_cross, v, w, is_current, limit.near_scale, rows, j, gradient)
