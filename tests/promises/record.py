@@ -1,4 +1,4 @@
-"""Records the public surface of the opfd that Python imports, and a store of each kind that it has written.
+"""Records the public surface of the opfd that Python imports, its answers, and a store of each kind that it wrote.
 
     python -m tests.promises.record COMMIT
 
@@ -14,7 +14,7 @@ from contextlib import closing
 from pathlib import Path
 from urllib.parse import quote
 
-from tests.promises import releases
+from tests.promises import combinations, releases
 from tests.promises.surface import surface
 from tests.support.matpower_cases import THREE_BUSES
 from tests.support.servers import Postgres
@@ -35,6 +35,27 @@ READINGS = {
     "devices": [{"id": "roof", "p_max_kw": 6.5}],
 }
 NEXT_READINGS = {"timestamp": "2026-06-21T12:06:00Z", "loads": [{"id": "17", "p_kw": 2}]}
+IN_THE_LOOP = {"/v1/networks/balanced": ["taps", "horizon", "meters"]}
+IN_THE_LOOP["/v1/networks/feeder"] = ["unbalanced", "taps", "horizon", "meters"]
+
+
+def run_the_loop(http, route, features):
+    """Leaves a network with a horizon, corrections from its meters, and a tap that is held because it reversed."""
+    http.put(route, json=combinations.network(features)).raise_for_status()
+    position = 0
+    for minute, source_pu in enumerate((1.04, 0.945, 1.04), 1):
+        post = {"timestamp": f"2026-06-21T12:0{minute}:00Z", "sources": [{"id": "grid", "vm_pu": source_pu}]}
+        post |= combinations.meters(features) if minute == 1 else {}
+        post.setdefault("transformers", [{"id": "station"}])[0]["tap_pos"] = position
+        position = http.post(f"{route}/measurements", json=post).raise_for_status().json()["taps"][0]["tap_pos"]
+
+
+def next_posts():
+    """The posts that follow a restart. Each meter that is read again continues from its stored correction."""
+    yield f"{MEASURED}/measurements", NEXT_READINGS
+    for route, features in IN_THE_LOOP.items():
+        yield f"{route}/measurements", {"timestamp": "2026-06-21T12:06:00Z"}
+        yield f"{route}/measurements", {"timestamp": "2026-06-21T12:20:00Z"} | combinations.meters(features, 0.002)
 
 
 def fill(service):
@@ -50,6 +71,9 @@ def fill(service):
     cancelled = service.submit(streets(4000), **SLOW)
     http.delete(f"/v1/jobs/{cancelled}").raise_for_status()
     routes = ["/v1/networks", MEASURED, f"{MEASURED}/setpoints", "/v1/networks/idle", "/v1/networks/m"]
+    for route, features in IN_THE_LOOP.items():
+        run_the_loop(http, route, features)
+        routes += [route + part for part in ("", "/setpoints", "/taps", "/schedule", "/periods")]
     routes += [f"/v1/jobs/{job}{part}" for job in finished for part in ("", "/setpoints", "/history", "/input")]
     return {
         "answers": {route: http.get(route).raise_for_status().json() for route in [*routes, f"/v1/jobs/{cancelled}"]},
@@ -71,8 +95,10 @@ def record_store(release, kind, url, dump):
             expected["open_jobs"] = leave_jobs_open(service)
         releases.write(release, kind, dump())
         with start_service(folder, database_url=url) as service:
-            result = service.http.post(f"{MEASURED}/measurements", json=NEXT_READINGS).raise_for_status().json()
-    expected["next_post"] = {"route": f"{MEASURED}/measurements", "body": NEXT_READINGS, "result": result}
+            expected["next_posts"] = [
+                {"route": route, "body": body, "result": service.http.post(route, json=body).raise_for_status().json()}
+                for route, body in next_posts()
+            ]
     releases.write(release, f"{kind}.json", json.dumps(expected).encode())
 
 
@@ -87,8 +113,16 @@ def postgres_script(url):
     return "\n".join(line for line in script.splitlines() if not line.startswith(("\\", "--"))).encode()
 
 
+def record_answers(release):
+    with tempfile.TemporaryDirectory() as folder, start_service(folder) as service:
+        answers = {name: combinations.answers(service.http, name) for name in combinations.COMBINATIONS}
+    shortened = json.loads(json.dumps(answers), parse_float=lambda text: float(f"{float(text):.7g}"))
+    releases.write(release, "answers.json", json.dumps(shortened).encode())
+
+
 def main(release):
     releases.write(release, "surface.json", json.dumps(surface()).encode())
+    record_answers(release)
     with tempfile.TemporaryDirectory() as folder, Postgres() as postgres:
         path, url = Path(folder, "opfd.db"), postgres.new_database()
         record_store(release, "sqlite", f"sqlite:///{path}", lambda: sqlite_file(path))

@@ -37,11 +37,14 @@ def test_a_released_store_opens_whole(release, database_url, start, tmp_path):
     repeated = http.post("/v1/jobs", json=streets(), headers={"idempotency-key": "once"})
     assert repeated.json()["id"] == expected["job_with_a_key"]
 
-    post = expected["next_post"]
-    assert http.post(post["route"], json={"timestamp": "2026-06-21T12:04:00Z"}).status_code == 409
-    result = http.post(post["route"], json=post["body"]).json()
-    assert result["status"] == post["result"]["status"] == "optimal"
-    for got, want in zip(result["setpoints"], post["result"]["setpoints"], strict=True):
-        assert (got["p_kw"], got["q_kvar"]) == pytest.approx((want["p_kw"], want["q_kvar"]), abs=1e-3)
+    for post in expected.get("next_posts") or [expected["next_post"]]:
+        stale = "2026-06-21T12:04:00Z" if "M%C3%BChle" in post["route"] else "2026-06-21T12:02:30Z"
+        assert http.post(post["route"], json={"timestamp": stale}).status_code == 409
+        result = http.post(post["route"], json=post["body"]).json()
+        assert result["status"] == post["result"]["status"] == "optimal"
+        for got, want in zip(result["setpoints"], post["result"]["setpoints"], strict=True):
+            assert (got["p_kw"], got["q_kvar"]) == pytest.approx((want["p_kw"], want["q_kvar"]), abs=1e-3)
+        remembered = {name: post["result"].get(name) for name in ("model_errors", "taps", "schedule")}
+        assert releases.differences(result, {name: rows for name, rows in remembered.items() if rows}) == []
 
     assert [service.wait_for_job(job)["state"] for job in expected["open_jobs"]] == ["done", "done"]
