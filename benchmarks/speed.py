@@ -37,7 +37,7 @@ from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
 from opfd import pipeline
 from opfd.arguments import body_of
 from opfd.formats.load import load_network
-from opfd.grid.unbalanced.per_unit import feeder_per_unit
+from opfd.grid.network_models import build_case
 from opfd.schemas.options import Options
 from tests.support import contract
 from tests.support.circuit import circuit_of
@@ -211,7 +211,7 @@ class Benchmark:
         pipeline.warm_up_unbalanced()
         for stations in (1,) if self.quick else (1, 3, 10, 30):
             body = feeders.town(stations)
-            grid = feeder_per_unit(load_network(body, Options()))
+            grid = build_case(load_network(body, Options()))
             peer = solvers.time_ipopt(feeders.FeederProgram(grid), lambda found: found.objective)
             runs = {"opfd": solvers.time_opfd(body), "Ipopt": peer}
             self._record("Unbalanced", Race(f"town-{stations}", len(grid.idle.circuit.keys), runs))

@@ -7,7 +7,7 @@ import casadi
 import numpy as np
 from scipy.sparse import csc_matrix, csr_array
 
-from opfd.grid.unbalanced.per_unit import FeederPerUnit
+from opfd.grid.unbalanced.case import FeederCase
 from opfd.solver.problem import OFFSET, WEIGHT, Forms
 from tests.support.ipopt import QUIET, Optimum
 from tests.support.opendss_ipopt import load_share
@@ -60,8 +60,8 @@ class FeederProgram:
     """For PV with the default utility and no limit on unbalance. Ipopt gets opfd's variables and start, and each
     device's power as one pair of variables, with no balance for it or for a source."""
 
-    def __init__(self, grid: FeederPerUnit) -> None:
-        problem, n, count = grid.problem, len(grid.problem.own), len(grid.idle.x)
+    def __init__(self, grid: FeederCase) -> None:
+        problem, n, count = grid.problem, len(grid.problem.own), len(grid.equations.idle.x)
         free = ~problem.is_held
         e, f = casadi.SX(problem.no_load.real), casadi.SX(problem.no_load.imag)
         x, rows = casadi.SX.sym("x", int(free.sum()), 2), free.nonzero()[0].tolist()

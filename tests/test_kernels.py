@@ -37,7 +37,7 @@ def test_each_kernel_is_compiled_once_and_by_the_warm_up():
     pipeline.warm_up_unbalanced()
     warm = versions()
     counts = dict(warm)
-    assert counts.pop("opfd.pinning._pin_from_python") == 3  # the ordering, and each network model's problem
+    assert counts.pop("opfd.jit.pinning._pin_from_python") == 3  # the ordering, and each network model's problem
     assert set(counts.values()) == {1, 2}  # the kernels that take a model have a version for each network model
 
     lone_bus = {"buses": [{"id": "a", "vn_kv": 20}], "sources": [{"id": "grid", "bus": "a"}]}

@@ -40,7 +40,8 @@ def validate(grid: Grid, **options: Any) -> Validation:
 
 def warm_up(say: Callable[[str], object] = _log.warning) -> None:
     """Loads or compiles the kernels once per process, so that this never counts against a time limit."""
-    from opfd import compiled, pipeline
+    from opfd import pipeline
+    from opfd.jit import compiled
 
     @contextlib.contextmanager
     def announced() -> Iterator[None]:

@@ -1,34 +1,42 @@
-"""Read, model, solve, report: all that a worker runs."""
+"""The way from a grid to its result: read it, build its case, run the studies and report. A worker runs only this."""
 
 import time
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import orjson
 
-from opfd.compiled import cache_is_complete, filling_cache
 from opfd.formats.load import load_network
-from opfd.goals import Job, envelopes, setpoints
-from opfd.grid.network import Network
-from opfd.grid.per_unit import PerUnit
-from opfd.grid.store_ranges import within_energy
-from opfd.grid.unbalanced.feeder import Feeder
-from opfd.modelling import TOO_MESHED, model
-from opfd.modelling import WarmStart as WarmStart
-from opfd.report.validation import build_validation, wiring_of_feeder, wiring_of_network
+from opfd.goals import pursue
+from opfd.grid.case import Case
+from opfd.grid.model import Grid
+from opfd.grid.network_models import build_case, describe
+from opfd.grid.storage import within_energy
+from opfd.jit.compiled import cache_is_complete, filling_cache
+from opfd.report.check import Checked
+from opfd.report.result import build_result
+from opfd.report.validation import build_validation
 from opfd.schemas.options import VALID_FOR_S, Options, ReadOptions
 from opfd.schemas.problem import InputError
-from opfd.solver import driver
+from opfd.schemas.sizes import MAX_DEVICES
+from opfd.solver import driver, line_end
+from opfd.solver.answer import Memory
 from opfd.solver.balanced import precompile
+from opfd.solver.problem import Problem
 from opfd.solver.settings import Clock, Progress, Settings
+from opfd.studies.outcome import TOO_MESHED, Job, Plan, Start
 
 Monitor = Callable[[Progress], None]
 """Called every few Newton steps with `iteration`, `newton_steps`, `residual` and `elapsed_s`. An exception that it
 raises ends the solve and reaches the caller: that is how a solve is cancelled."""
 
+_TOO_LARGE_FOR_LINE_END = (
+    f"formulation=line_end is a slow reference, for at most {line_end.MOST_NODES:,} buses, "
+    f"{line_end.MOST_BRANCHES:,} branches and {line_end.MOST_UNITS:,} devices and sources. Use formulation=bus."
+)
 _WARM_UP = {
     "buses": [{"id": "mv", "vn_kv": 20}, {"id": "a", "vn_kv": 0.4}, {"id": "b", "vn_kv": 0.4}],
     "sources": [{"id": "grid", "bus": "mv"}],
@@ -42,13 +50,67 @@ _WARM_UP = {
 
 
 @dataclass(frozen=True, slots=True)
+class WarmStart:
+    """What the next solve of the same grid can reuse. Passing one that no longer fits is harmless."""
+
+    case: Case
+    memory: Memory | None
+    plan: Plan | None
+
+    def for_case(self, case: Case) -> Start:
+        """A solution is in per unit, so it serves only on the same base power."""
+        if case.base_kva == self.case.base_kva:
+            return Start(self.memory, self.plan)
+        return Start(self.memory and self.memory._replace(solution=None))
+
+
+@dataclass(frozen=True, slots=True)
 class Solved:
     result: dict[str, Any]  # as schemas.result.Result describes it, in plain Python values
+    checked: list[Checked]  # what the result was made from
     warm: WarmStart
 
 
-def solve_network(
-    network: Network | Feeder,
+def solve(body: bytes, options: Options, *, job_id: str | None = None, monitor: Monitor | None = None) -> Solved:
+    """Solve a file in any format from a flat start. Raises InputError."""
+    began = time.perf_counter()
+    return solve_case(
+        prepare(load_network(body, options), options), options, job_id=job_id, monitor=monitor, began=began
+    )
+
+
+def solve_network(grid: Grid, options: Options, *, warm: WarmStart | None = None) -> Solved:
+    """Solve a grid that has been read already. Raises InputError."""
+    return solve_case(prepare(grid, options, warm), options, warm=warm)
+
+
+def prepare(grid: Grid, options: Options, warm: WarmStart | None = None) -> Case:
+    """Build the case that is solved for these options, reusing the last one where it can. Raises InputError."""
+    with np.errstate(all="ignore"):
+        grid = within_energy(grid, options.valid_for_s or VALID_FOR_S, options.goal == "setpoints")
+    return _case(grid, options, warm.case if warm else None)
+
+
+@np.errstate(all="ignore")  # missing limits and dead buses are infinite or NaN throughout
+def _case(grid: Grid, options: ReadOptions, like: Case | None = None) -> Case:
+    is_line_end = isinstance(options, Options) and options.formulation == "line_end"
+    if is_line_end and grid.horizon:
+        raise InputError(422, "formulation=line_end is for one instant, and this grid has a horizon. Leave it out.")
+    if (count := len(grid.devices.ids) + len(grid.sources.ids)) > MAX_DEVICES:
+        raise InputError(
+            413, f"The grid has {count:,} devices and sources; the most that opfd takes is {MAX_DEVICES:,}."
+        )
+    case = build_case(grid, like)
+    if is_line_end and not isinstance(case.problem, Problem):
+        raise InputError(422, "formulation=line_end is for balanced grids, and this one is not. Leave it out.")
+    if is_line_end and isinstance(case.problem, Problem) and not line_end.fits(case.problem):
+        raise InputError(413, _TOO_LARGE_FOR_LINE_END)
+    return case
+
+
+@np.errstate(all="ignore")
+def solve_case(
+    case: Case,
     options: Options,
     *,
     job_id: str | None = None,
@@ -57,20 +119,17 @@ def solve_network(
     began: float | None = None,
     steady: bool = False,
 ) -> Solved:
-    """`began` is the `time.perf_counter()` at which reading began. If `steady`, a tap moves only for a clear gain.
+    """Run the studies and report. Raises InputError.
 
-    Raises InputError.
+    `began` is the `time.perf_counter()` at which reading began. If `steady`, a tap moves only for a clear gain.
     """
     began = began or time.perf_counter()
-    with np.errstate(all="ignore"):  # missing limits and dead buses are inf and NaN throughout
-        network = within_energy(network, options.valid_for_s or VALID_FOR_S, options.goal == "setpoints")
-        modelled = model(network, options, warm)
-        if isinstance(network, Feeder):
-            warm_up_unbalanced()
-        job = Job(job_id or uuid.uuid4().hex, options, _settings(options), Clock(options.time_limit_s, monitor), steady)
-        result, warm, solve_s = (envelopes if options.goal == "envelopes" else setpoints)(modelled, job)
+    case.load_kernels()
+    job = Job(options, _settings(options), Clock(options.time_limit_s, monitor), steady)
+    checked, solve_s = pursue(case, job, warm.for_case(case) if warm else Start())
+    result = build_result(checked, options, job_id or uuid.uuid4().hex)
     result["timing"] = {"solve_ms": solve_s * 1e3, "total_ms": (time.perf_counter() - began) * 1e3}
-    return Solved(result, warm)
+    return Solved(result, checked, WarmStart(case.periods[-1], *checked[0].outcome.start))
 
 
 def _settings(options: Options) -> Settings:
@@ -86,29 +145,24 @@ def _settings(options: Options) -> Settings:
     )
 
 
-def solve(body: bytes, options: Options, *, job_id: str | None = None, monitor: Monitor | None = None) -> Solved:
-    """Solves a file in any format from a flat start. Raises InputError."""
-    began = time.perf_counter()
-    return solve_network(load_network(body, options), options, job_id=job_id, monitor=monitor, began=began)
-
-
-def validate_network(network: Network | Feeder, options: ReadOptions) -> dict[str, Any]:
-    """Raises the InputError that a solve with these options would; else answers as schemas.result.Validation."""
-    with np.errstate(all="ignore"):
-        grid = model(network, options).grid
+def validate_network(grid: Grid, options: ReadOptions) -> dict[str, Any]:
+    """Describe a grid as schemas.result.Validation does, or raise the InputError that a solve of it would."""
+    case = _case(grid, options)
     if isinstance(options, Options) and options.goal == "envelopes":
         from opfd.studies.envelopes.uncertainty import refuse_unsuited
 
-        refuse_unsuited(network, grid.problem, options.formulation)
-    if driver.order(grid.problem) is None:
+        refuse_unsuited(case, options.formulation)
+    if driver.order(case.problem) is None:
         raise InputError(413, TOO_MESHED)
-    if isinstance(grid, PerUnit):
-        return build_validation(network, grid.warnings, wiring_of_network(cast(Network, network), grid))
-    return build_validation(network, grid.warnings, wiring_of_feeder(cast(Feeder, network), grid.live_buses))
+    return build_validation(case)
 
 
 def validate(body: bytes, options: ReadOptions) -> dict[str, Any]:
     return validate_network(load_network(body, options), options)
+
+
+def describe_file(body: bytes, options: ReadOptions) -> dict[str, Any]:
+    return describe(load_network(body, options))
 
 
 def to_json(document: Any) -> bytes:
@@ -116,25 +170,23 @@ def to_json(document: Any) -> bytes:
 
 
 def kernels_are_compiled() -> bool:
-    """False when `warm_up` will have to compile, which takes tens of seconds."""
+    """Tell whether `warm_up` can do without compiling, which takes tens of seconds."""
     return cache_is_complete()
 
 
 def warm_up() -> None:
-    """Loads the kernels, compiling them if need be, and runs one small solve. Safe in several processes at once."""
+    """Load the kernels, compiling them if need be, and run a few small solves. Safe in several processes at once."""
     with filling_cache(), precompile.on_a_second_core():
-        network = load_network(to_json(_WARM_UP), ReadOptions())
-        assert isinstance(network, Network)
-        warm = solve_network(network, Options(time_limit_s=3600)).warm
+        grid = load_network(to_json(_WARM_UP), ReadOptions())
+        warm = solve_network(grid, Options(time_limit_s=3600)).warm
         precompile.compile_steps(last_first=True)
-        solve_network(network, Options(time_limit_s=3600), warm=warm)
-        solve_network(network, Options(time_limit_s=3600, max_iterations=1))
-        network.buses.v_max[1] = 0.91  # a limit that cannot be kept
-        solve_network(network, Options(time_limit_s=3600))
+        solve_network(grid, Options(time_limit_s=3600), warm=warm)
+        solve_network(grid, Options(time_limit_s=3600, max_iterations=1))
+        solve(to_json(_WARM_UP), Options(time_limit_s=3600, v_max_pu=0.91))  # a limit that cannot be kept
 
 
 def warm_up_unbalanced() -> None:
-    """Likewise for feeders. A solve that needs these kernels calls this itself, before its clock starts."""
-    from opfd.grid.unbalanced import warm_up
+    """Do the same for the unbalanced model. A solve that needs its kernels loads them before its clock starts."""
+    from opfd.grid.unbalanced.case import FeederCase
 
-    warm_up.warm_up()
+    FeederCase.load_kernels()

@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import pytest
 
 import opfd
-from opfd import compiled
 from opfd.cli import main
+from opfd.jit import compiled
 from tests.support.matpower_cases import THREE_BUSES
 from tests.support.service import environment
 from tests.support.street import SLOW, streets

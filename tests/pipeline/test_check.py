@@ -5,7 +5,7 @@ import re
 import pytest
 
 from opfd.solver.problem import Status
-from opfd.studies import optimum
+from opfd.studies.setpoints import optimum
 from tests.support.solving import changed, solved, street, warm_up, warnings_of
 
 
@@ -13,10 +13,13 @@ from tests.support.solving import changed, solved, street, warm_up, warnings_of
 def solved_wrongly(monkeypatch):
     """Solves with a solver that is given another problem, or whose answer is tampered with."""
     warm_up()
-    honest = optimum.solve
+    honest = optimum.optimise
 
     def solve(snapshot, problem=lambda problem: problem, answer=lambda answer: answer):
-        monkeypatch.setattr(optimum, "solve", lambda posed, *rest: answer(honest(problem(posed), *rest)))
+        def wrong(driver, previous):
+            return answer(honest(driver.posing(problem(driver.problem)), previous))
+
+        monkeypatch.setattr(optimum, "optimise", wrong)
         return solved(snapshot)
 
     return solve
@@ -50,7 +53,13 @@ def test_a_limit_that_the_solver_got_slightly_wrong(solved_wrongly, snapshot, fi
 
 
 @pytest.mark.parametrize(
-    ("field", "place", "error"), [("vm", 3, 1e-5), ("va", 3, 1e-5), ("power", (1, 0), -1e-3), ("vm", 3, float("nan"))]
+    ("field", "place", "error"),
+    [
+        ("variables", (3, 0), 1e-5),
+        ("variables", (3, 1), 1e-5),
+        ("power", (1, 0), -1e-3),
+        ("variables", (3, 0), float("nan")),
+    ],
 )
 def test_numbers_that_are_no_power_flow(solved_wrongly, field, place, error):
     def tampered(answer):

@@ -157,7 +157,7 @@ def test_a_dispatchable_load_with_no_fixed_load_beside_it_fills_a_congested_line
 
 
 def test_the_number_of_devices_is_bounded(monkeypatch):
-    monkeypatch.setattr("opfd.modelling.MAX_DEVICES", 3)
+    monkeypatch.setattr("opfd.pipeline.MAX_DEVICES", 3)
     devices = [at("a", name, s_max_kva=1) for name in "xyz"]
     assert solved(grid("a", devices=devices[:2]))["status"] == "optimal"
     with pytest.raises(InputError, match="4 devices and sources") as refusal:

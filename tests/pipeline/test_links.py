@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from opfd import pipeline
-from opfd.grid.network import Transfer
+from opfd.grid.injections import Transfer
 from opfd.schemas.options import Options
 from tests.support.snapshots import network_of
 from tests.support.solving import by_id, warm_up

@@ -123,7 +123,7 @@ def test_after_a_change_of_topology_it_starts_cold(later):
 
 def test_a_warm_start_that_fails_is_followed_by_a_cold_one():
     _, warm = solved_from(None, street())
-    spoilt = warm.memory.solution._replace(vm=warm.memory.solution.vm * np.nan)
+    spoilt = warm.memory.solution._replace(variables=warm.memory.solution.variables * np.nan)
     result, _ = solved_from(dataclasses.replace(warm, memory=warm.memory._replace(solution=spoilt)), street())
 
     assert purposes(result) == ["warm", "cold"]

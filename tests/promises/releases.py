@@ -38,7 +38,7 @@ def differences(got, want, where=""):
             pairs = zip(sorted(got, key=_limit_of), sorted(want, key=_limit_of), strict=True)
         return [one for at, pair in enumerate(pairs) for one in differences(*pair, f"{where}/{at}")]
     if isinstance(want, float) and isinstance(got, float):
-        is_same = math.isclose(got, want, rel_tol=1e-4, abs_tol=2e-5 if where.endswith("_pu") else 2e-3)
+        is_same = math.isclose(got, want, rel_tol=1e-4, abs_tol=2e-5 if where.endswith(("_pu", "_kv")) else 2e-3)
     else:
         is_same = got == want
     return [] if is_same else [f"{where}: {got} was {want}"]

@@ -7,6 +7,22 @@ from tests.promises import combinations, releases
 RECORDED = releases.read_json("3b73509", "answers")
 
 
+def without_what_was_wrong(answer, features):
+    """The release left the meters' corrections out of `periods`, and counted a neutral in a transformer's loading."""
+    if "meters" in features:
+        for name in ("vm_min_pu", "vm_max_pu", "loading_percent") if "periods" in answer else ():
+            del answer["periods"][0][name]
+        for row in answer.get("transformers", ()) if "unbalanced" in features else ():
+            del row["loading_percent"]
+    if "warnings" in answer:  # whether the tap search found a start depended on rounding
+        answer["warnings"] = [one for one in answer["warnings"] if one["code"] != "taps_unfinished"]
+    return answer
+
+
 @pytest.mark.parametrize("combination", combinations.COMBINATIONS)
 def test_the_answers_are_those_of_the_release(combination, http):
-    assert releases.differences(combinations.answers(http, combination), RECORDED[combination]) == []
+    now, then = (
+        [without_what_was_wrong(one, combination.split("+")) for one in answers]
+        for answers in (combinations.answers(http, combination), RECORDED[combination])
+    )
+    assert releases.differences(now, then) == []

@@ -5,7 +5,7 @@ import pytest
 
 from opfd import pipeline
 from opfd.formats.load import load_network
-from opfd.report.describe import describe
+from opfd.grid.network_models import describe
 from opfd.schemas.description import Description
 from opfd.schemas.options import Options
 from tests.support import pandapower_nets

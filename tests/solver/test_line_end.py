@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from opfd import pipeline
-from opfd.grid.per_unit import to_per_unit
-from opfd.grid.topology import find_topology
+from opfd.grid.network_models import build_case
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
 from opfd.solver import driver, line_end
@@ -15,7 +14,7 @@ from opfd.solver.line_end.subproblem import LineEndSubproblem
 from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Stop
-from opfd.studies import optimum
+from opfd.studies.setpoints import optimum
 from tests.support.grids import random_snapshot
 from tests.support.snapshots import as_body, hamlet, network_of
 from tests.support.solving import changed, purposes, solved, street, warm_up
@@ -30,7 +29,7 @@ def _missing_limits_are_infinite():
 
 def problem_of(snapshot):
     network = network_of(snapshot)
-    return to_per_unit(network, find_topology(network)).problem
+    return build_case(network).problem
 
 
 def differences(function, x, step=1e-6):
@@ -108,7 +107,7 @@ def test_the_line_ends_begin_apart_from_their_buses_and_the_multipliers_draw_the
 def test_it_can_start_from_a_solution_on_the_bounds():
     warm_up()
     problem, settings = problem_of(street()), Settings(rho_initial=1e6)
-    known = optimum.solve(problem, Settings(), Clock(30)).solution
+    known = optimum.optimise(driver.Driver(problem, driver.order(problem), Settings(), Clock(30)), None).solution
     subproblem = LineEndSubproblem(problem, settings, known)
 
     assert method_of_multipliers(subproblem, settings, Clock(60))[0] is Stop.CONVERGED

@@ -8,7 +8,8 @@ import pytest
 
 from benchmarks.speed_feeders import town
 from opfd import pipeline
-from opfd.grid.unbalanced.flow import power_flow
+from opfd.grid.network_models import build_case
+from opfd.grid.quantities import UNBALANCE
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
 from opfd.solver.fair_shares import SETTINGS, FairShares
@@ -134,11 +135,11 @@ def test_a_limit_on_unbalance(percent):
     feeder = feeders.lane(6, 15.0)
     for bus in feeder.buses:
         bus.unbalance_max = percent / 100
-    result, worst = feeders.solved(feeder, goal="envelopes"), 0.0
+    result, worst, case = feeders.solved(feeder, goal="envelopes"), 0.0, build_case(feeder)
     assert result["status"] == "optimal"
     for corner in every_corner(ends_of(result)[1]) if percent == 1 else sampled(ends_of(result)[1], 3):
-        flow = power_flow(feeder, corner + 0j)
-        worst = max(worst, flow.grid.sequences.unbalance_percent(flow.volts).max())
+        values = case.quantities.values(case.power_flow(corner + 0j))
+        worst = max(worst, values[case.quantities.kind == UNBALANCE].max())
     assert (0.995 * percent if percent == 1 else 0) < worst < percent * (1 + KEPT)
 
 

@@ -116,7 +116,7 @@ def test_a_violation_that_only_a_meter_sees_is_reported_against_the_limit_as_giv
     assert (result.status, result.within_limits, modelled > 0.99) == ("infeasible", False, True)
     assert (violation.id, violation.limit, violation.bound) == ("b9", "v_min", 0.99)
     assert (violation.value, violation.correction) == pytest.approx((0.98, 0.98 - modelled), abs=1e-6)
-    assert "moved limit" in warned(result)["infeasible"]
+    assert "at 0.98 pu against 0.99" in warned(result)["infeasible"]
 
 
 @pytest.mark.parametrize("unknown_kw", [-15, 15])

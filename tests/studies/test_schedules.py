@@ -9,8 +9,8 @@ import pytest
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Result
 from opfd.solver.problem import Status
-from opfd.studies import optimum
-from opfd.studies.schedules import trouble
+from opfd.studies.schedules import diagnosis
+from opfd.studies.setpoints import optimum
 from tests.support import days, phases
 from tests.support.ipopt_days import energy_fault, judge_day, setpoints_by_period
 from tests.support.loop import Loop
@@ -254,7 +254,7 @@ def test_cars_are_served_even_if_the_last_search_fails(monkeypatch):
     usual = solved(day)
 
     def stalling_last(*arguments):
-        answer, is_last = honest(*arguments), getattr(arguments[-1], "func", None) is trouble._retried
+        answer, is_last = honest(*arguments), getattr(arguments[-1], "func", None) is diagnosis._retried
         return answer._replace(status=Status.STALLED) if is_last else answer
 
     monkeypatch.setattr(optimum, "optimise", stalling_last)

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 from opfd import pipeline
-from opfd.grid.positions import at_positions
+from opfd.grid.model import Change
+from opfd.grid.network_models import build_case
 from opfd.grid.taps import TapChanger
 from opfd.grid.unbalanced.feeder import Bus, Transformer, Winding
-from opfd.modelling import model
 from opfd.schemas.options import Options
 from opfd.solver.settings import Clock, Settings
-from opfd.studies.taps.trials import Trials, posed
+from opfd.studies.discrete.trials import Trials
+from opfd.studies.outcome import Job
 from tests.support import feeders
 from tests.support.snapshots import network_of
 from tests.support.solving import by_id, changed, newton_steps, solved, street, warm_up, warnings_of
@@ -174,11 +175,8 @@ def test_a_slope_is_that_of_the_welfare(make):
     def trial(at, changers):
         moved = copy.copy(grid)
         moved.tap_changers = changers
-        there = at_positions(moved, at)
         with np.errstate(all="ignore"):
-            return Trials(
-                lambda _: posed(there, model(there, Options()).grid, at), Settings(), Clock(60), None
-            ).welfare(at)
+            return Trials(build_case(moved), Job(Options(), Settings(), Clock(60)), None).welfare(at)
 
     def fine(values, middle):
         return values[middle] + share * np.multiply.outer([-1, 0, 1], values[middle + 1] - values[middle - 1]) / 2
@@ -204,7 +202,7 @@ def test_no_neighbour_of_a_feeders_positions_is_better():
     assert any(positions(result))
     for move in np.r_[np.eye(4, dtype=np.int64), -np.eye(4, dtype=np.int64)]:
         if abs(there := positions(result) + move).max() <= 2:
-            held = at_positions(feeder, there)
+            held = feeder.changed(Change(taps=there))
             held.tap_changers = []
             other = feeders.solved(held)
             assert other["status"] != "optimal" or other["welfare"] < result["welfare"] * (1 + 1e-5)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from opfd.grid.network import Injections
+from opfd.grid.injections import Injections
 from opfd.grid.unbalanced.feeder import (
     Bus,
     Connection,
@@ -68,7 +68,9 @@ def lane(houses=4, kva=30.0, copies=1):
     grids = Injections.unlimited(
         [f"grid{k}" for k in range(copies)], ["source"] * copies, np.array([one.bus for one in sources])
     )
-    feeder = Feeder("snapshot", None, None, buses, lines, transformers, loads, grids, [], grids, sources, {}, [])
+    names = {"format": "snapshot", "network_id": None, "timestamp": None, "counts": {}, "warnings": []}
+    passive = {"buses": buses, "lines": lines, "transformers": transformers, "source_circuits": sources}
+    feeder = Feeder(**names, **passive, loads=loads, devices=grids, device_connections=[], sources=grids)
     return with_pv(feeder, places, kva)
 
 

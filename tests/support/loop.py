@@ -1,11 +1,11 @@
 """The measurement loop in this process, on a clock of the test's own."""
 
+from opfd.control.post import Controller, Request
+from opfd.control.state import State
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.schemas.networks import MeasurementResult
 from opfd.schemas.options import Options
 from opfd.wording import written
-from opfd.workers.loop import Request, take_turn
-from opfd.workers.loop_state import State
 from tests.support.snapshots import as_body
 
 START = 1.8e9
@@ -15,12 +15,8 @@ class Loop:
     """Every post starts from the stored record, as it would after a restart or on another replica."""
 
     def __init__(self, snapshot, record=b""):
-        self.stored, self.record, self.now, self._warm = (
-            read_snapshot(as_body(snapshot), stored=True),
-            record,
-            START,
-            None,
-        )
+        self.stored, self.record, self.now = read_snapshot(as_body(snapshot), stored=True), record, START
+        self.controller = Controller()
 
     @property
     def tables(self):
@@ -30,9 +26,7 @@ class Loop:
         self.now += after_s
         body = as_body({"timestamp": written(self.now + ahead_s)} | parts)
         request = Request("route", "job", Options(**options or {}), max_age_s, self.now)
-        result, state, self._warm = take_turn(
-            State.restore(self.stored, self.record, self.now), body, request, self._warm
-        )
+        result, state = self.controller.answer(State.restore(self.stored, self.record, self.now), body, request)
         self.record = state.dump()
         return MeasurementResult(**result)
 

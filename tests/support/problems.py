@@ -5,8 +5,7 @@ import json
 import numpy as np
 
 from opfd.formats.load import load_network
-from opfd.grid.per_unit import to_per_unit
-from opfd.grid.topology import find_topology
+from opfd.grid.network_models import build_case
 from opfd.schemas.options import ReadOptions
 from opfd.solver.problem import Problem
 
@@ -14,7 +13,7 @@ from opfd.solver.problem import Problem
 def problem_of(snapshot):
     network = load_network(json.dumps(snapshot).encode(), ReadOptions())
     with np.errstate(all="ignore"):
-        return to_per_unit(network, find_topology(network)).problem
+        return build_case(network).problem
 
 
 def random_ends(rng, nodes, loops):

@@ -9,7 +9,7 @@ from examples.modbus.day import village
 from examples.modbus.power_flow import PowerFlow
 from examples.modbus.weather import conditions_at
 from opfd import pipeline
-from opfd.workers.tap_rests import Rests
+from opfd.control.tap_holds import TapHolds
 from tests.support.loop import Loop
 
 LONGER = 1.3  # the real cables, than the model's
@@ -75,10 +75,10 @@ def play(snapshot, minutes, seed=1):
 
 def play_eagerly(snapshot, minutes):
     """With the best position at every post."""
-    solve = pipeline.solve_network
+    solve = pipeline.solve_case
     with (
-        patch.object(pipeline, "solve_network", lambda *given, **how: solve(*given, **how | {"steady": False})),
-        patch.object(Rests, "after", lambda self, *_: self),
+        patch.object(pipeline, "solve_case", lambda *given, **how: solve(*given, **how | {"steady": False})),
+        patch.object(TapHolds, "after", lambda self, *_: self),
     ):
         return play(snapshot, minutes)
 

@@ -33,7 +33,7 @@ def report(page, tmp_path):
         body, options = grid if isinstance(grid, bytes) else as_body(grid), Options(**given)
         result = pipeline.solve(body, options).result
         path = tmp_path / f"report-{next(numbers)}.html"
-        path.write_text(render_report(body, options, result), encoding="utf-8")
+        path.write_text(render_report(pipeline.describe_file(body, options), options, result), encoding="utf-8")
         page.goto(path.as_uri())
         return result
 

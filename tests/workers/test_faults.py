@@ -11,7 +11,8 @@ import psutil
 import pytest
 from filelock import FileLock
 
-from opfd import compiled, pipeline
+from opfd import pipeline
+from opfd.jit import compiled
 from tests.support.service import Running, frozen, is_gone, problem, start_service, wait_until
 from tests.support.street import SLOW, streets
 

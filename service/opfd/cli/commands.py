@@ -54,7 +54,7 @@ def solve(args: Namespace) -> Exit:
         if args.report:
             from opfd.report.html import render_report
 
-            files.write(args.report, render_report(body, options, document).encode())
+            files.write(args.report, render_report(pipeline.describe_file(body, options), options, document).encode())
     return exit_for(result)
 
 
@@ -127,7 +127,7 @@ def restore(args: Namespace) -> Exit:
 def compile_kernels(_args: Namespace) -> Exit:
     """Compile the solver's kernels now, so that no later start waits for it."""
     from opfd import pipeline
-    from opfd.compiled import CACHE_FOLDER, UNBALANCED, cache_is_complete
+    from opfd.jit.compiled import CACHE_FOLDER, UNBALANCED, cache_is_complete
 
     beside = multiprocessing.get_context("spawn").Process(target=pipeline.warm_up_unbalanced, daemon=True)
     if not cache_is_complete(UNBALANCED):  # on a second core, if there is one

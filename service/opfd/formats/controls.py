@@ -1,11 +1,7 @@
 """What the options ask of a grid in any format, beyond how it is read."""
 
-import numpy as np
-
-from opfd.grid.details import Demand
-from opfd.grid.network import Network
-from opfd.grid.unbalanced.feeder import Feeder
-from opfd.schemas.options import Options, ReadOptions
+from opfd.grid.model import Grid
+from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 
@@ -19,7 +15,7 @@ _WHY_NO_TAPS = {
 }
 
 
-def tap_warnings(network: Network | Feeder, options: ReadOptions) -> list[Notice]:
+def tap_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
     if options.taps != "optimised" or network.tap_changers:
         return []
     return [Notice(code="ignored_option", message=f"taps=optimised has no effect: {_WHY_NO_TAPS[network.format]}.")]
@@ -30,12 +26,3 @@ def check_position_count(count: int) -> None:
     if count > MOST_TAP_POSITIONS:
         message = f"The taps to optimise have {count:,} positions together; the most that opfd takes is"
         raise InputError(413, f"{message} {MOST_TAP_POSITIONS:,}. Narrow their ranges, or use taps=held.")
-
-
-def needs_loads(options: ReadOptions | None) -> bool:
-    return isinstance(options, Options) and options.load_margin_percent > 0
-
-
-def joined(demands: list[Demand]) -> Demand:
-    ids, *columns = zip(*demands, strict=True)
-    return Demand([name for some in ids for name in some], *map(np.concatenate, columns))

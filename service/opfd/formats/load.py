@@ -4,18 +4,18 @@ from collections.abc import Callable
 from typing import Any
 
 from opfd.formats import matpower, pandapower, snapshot
-from opfd.formats.controls import joined, needs_loads, tap_warnings
+from opfd.formats.controls import tap_warnings
 from opfd.formats.detect import Format, detect_format
 from opfd.formats.opendss import reader as opendss
 from opfd.formats.snapshot.writer.document import write_snapshot
 from opfd.formats.text.packing import unpack
-from opfd.grid.network import Network
-from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.balanced.network import Network
+from opfd.grid.model import Grid
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 
-_READERS: dict[Format, Callable[[bytes, ReadOptions], Network | Feeder]] = {
+_READERS: dict[Format, Callable[[bytes, ReadOptions], Grid]] = {
     "snapshot": snapshot.read,
     "matpower": matpower.read,
     "pandapower": pandapower.read,
@@ -23,14 +23,12 @@ _READERS: dict[Format, Callable[[bytes, ReadOptions], Network | Feeder]] = {
 }
 
 
-def load_network(body: bytes, options: ReadOptions) -> Network | Feeder:
+def load_network(body: bytes, options: ReadOptions) -> Grid:
     """Raises InputError."""
     body = unpack(body)
     network = _READERS[choose_format(body, options)](body, options)
     network.warnings += tap_warnings(network, options)
     if isinstance(network, Network):
-        if network.details and needs_loads(options):
-            network.loads = joined(network.details.loads)
         for name, bounds in (("v_min_pu", network.buses.v_min), ("v_max_pu", network.buses.v_max)):
             if (value := getattr(options, name)) is not None and value not in bounds:
                 message = f"{name} has no effect: the file sets that limit for every bus."

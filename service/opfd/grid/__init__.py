@@ -1,1 +1,5 @@
-"""One model of the grid, its topology and its per-unit form. It knows no format."""
+"""The model of a grid, which knows no format.
+
+A reader makes a `Grid`, and `network_models.build_case` turns that into a `Case`, which is ready to solve. Everything
+that depends on the network model is in `balanced` and `unbalanced`.
+"""

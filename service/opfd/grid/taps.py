@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
-from opfd.arrays import Complexes, Floats
+import numpy as np
+
+from opfd.arrays import Complexes, Floats, Indices
 
 MOST_POSITIONS = 201
+NUDGE = np.array([1e-4, -1e-4])  # of a step, for a central difference
 
 
 class Sections(NamedTuple):
@@ -39,3 +42,14 @@ class Tap(NamedTuple):
     id: str  # the transformer's
     position: int
     ratio: float
+
+
+def nearest_posted(changers: list[TapChanger]) -> Indices:
+    """Return the whole position in each tap's range that is nearest to the posted one."""
+    return np.array([min(max(round(one.posted), one.lowest), one.highest) for one in changers], np.int64)
+
+
+def per_step(values: Complexes | Floats, step: int) -> Complexes | Floats:
+    """Return the change of a value for one step of its tap, at this row of `values`."""
+    below, above = max(step - 1, 0), min(step + 1, len(values) - 1)
+    return (values[above] - values[below]) / max(above - below, 1)  # type: ignore[no-any-return]

@@ -1,1 +1,1 @@
-"""A solution to a result: flows, prices, and a check of the limits that shares no code with the solver."""
+"""Checks a study's outcome with code that shares no arithmetic with the solver, and turns it into a result."""

@@ -7,72 +7,90 @@ from typing import Any
 
 import numpy as np
 
-from opfd.arrays import Floats
-from opfd.grid.unit_scales import OnBase
-from opfd.grid.units import HasInjections
-from opfd.report.findings import Findings, Priced, Reached, owner
-from opfd.report.kernels import limits as kinds
-from opfd.report.limits import NAME_AND_UNIT
-from opfd.solver.problem import Prices, Solution, split_prices
-
-_DEARNESS = itemgetter("welfare_per_percent")
-
-
-def binding(
-    network: HasInjections, grid: OnBase, found: Findings, solution: Solution, least_price: float
-) -> list[dict[str, Any]]:
-    """`least_price` is the welfare per kW below which a price cannot be told from zero."""
-    prices, limits = split_prices(grid.problem, solution.limit_price), found.limits
-
-    def entries(group: str, priced: Iterator[Priced]) -> list[dict[str, Any]]:
-        rows = []
-        for (kind, row, _, bound, size, _), price, governed in priced:
-            if price * size > least_price * governed:
-                limit, unit = NAME_AND_UNIT[kind]
-                rows.append(
-                    {
-                        **owner(network, found, group, kind, row),
-                        "limit": limit,
-                        "bound": bound,
-                        "unit": unit,
-                        "shadow_price": price,
-                        "welfare_per_percent": price * size / 100,
-                    }
-                )
-        return rows
-
-    of_grid = _one_per_element(entries("grid", found.priced(prices)))
-    of_grid += entries("sources", _of_units(grid, found.p, prices, limits["sources"], len(network.devices.ids)))
-    of_devices = entries("devices", _of_units(grid, found.p, prices, limits["devices"], 0))
-    return sorted(of_grid, key=_DEARNESS, reverse=True) + sorted(of_devices, key=_DEARNESS, reverse=True)
+from opfd.grid.case import Case
+from opfd.grid.quantities import ANGLE, NONE, VOLTAGE, Name
+from opfd.grid.state import State
+from opfd.report import kernels
+from opfd.report.check import Checked
+from opfd.report.limits import OF_INJECTIONS, Limit, grid_excesses, grid_limit, injection_limits, is_reached
+from opfd.report.tables import Table, limit_row
+from opfd.solver.limits import split_limits
+from opfd.solver.problem import Solution
 
 
-def _one_per_element(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """A limit that binds on several phases is relaxed on all at once: the dearest is named, and the prices add up."""
-    merged: dict[object, dict[str, Any]] = {}
-    for number, row in enumerate(sorted(rows, key=_DEARNESS, reverse=True)):
-        first = merged.setdefault((row["table"], row["id"], row["limit"]) if "phase" in row else number, row)
-        if first is not row:
-            first["shadow_price"] += row["shadow_price"]
-            first["welfare_per_percent"] += row["welfare_per_percent"]
+def binding(checked: Checked) -> Table:
+    """List the limits with a price: those of the grid and then those of devices, each with the dearest first.
+
+    An envelope's limit binds at its own corner and not at the state that is shown, so there any limit may count.
+    """
+    outcome, rows = checked.outcome, list[dict[str, Any]]()
+    least, anywhere = outcome.answer.accuracy.least_price, outcome.envelopes is not None
+    for period, parts in enumerate(zip(outcome.cases, checked.states, outcome.solutions, strict=True)):
+        own = [_row(*one) for one in _of_grid(*parts, least, anywhere)]
+        own += _of_injections(*parts, least, "sources", np.inf if anywhere else 1.0)
+        own += _of_injections(*parts, least, "devices", 1.0)
+        rows += [row | {"period": period} for row in own] if outcome.coupling else own
+    if checked.energy and outcome.coupling:
+        rows += [_row(*one) for one in checked.energy.binding(outcome.coupling.energy_prices, least)]
+    rows.sort(key=itemgetter("welfare_per_percent"), reverse=True)
+    return sorted(rows, key=lambda row: row["table"] == "devices" and "phase" not in row)
+
+
+def _row(limit: Limit, price: float, size: float) -> dict[str, Any]:
+    return limit_row(limit) | {"shadow_price": price, "welfare_per_percent": price * size / 100}
+
+
+def _of_grid(
+    case: Case, state: State, optimum: Solution, least: float, anywhere: bool
+) -> list[tuple[Limit, float, float]]:
+    """Return the priced limits of the quantities, each with the welfare per unit of its bound and with its scale.
+
+    Quantities that share one limit of the problem, such as the buses of a node, give its price to the first that
+    reaches it. An element's limit is relaxed on all phases and at both ends at once, so those prices add up.
+    """
+    quantities, excess = case.quantities, grid_excesses(case, state)[1]
+    rows, sides = (
+        (excess > -np.inf if anywhere else is_reached(case, excess)) & (quantities.entries != NONE)
+    ).nonzero()
+    order = np.argsort(-excess[rows, sides], kind="stable") if anywhere else np.arange(len(rows))
+    entries, first = np.unique(quantities.entries[rows, sides][order], return_index=True)
+    rows, sides = rows[order[first]], sides[order[first]]
+    is_flow = (quantities.kind[rows] != VOLTAGE) & (quantities.kind[rows] != ANGLE)  # its price is per share
+    moved = quantities.bounds[rows, sides] - quantities.correction[rows]
+    worth = (
+        optimum.limit_price[entries] * quantities.scale[rows] * np.where(is_flow, 1 / moved, quantities.per_unit[rows])
+    )
+
+    merged: dict[object, tuple[Limit, float, float]] = {}
+    for at in np.argsort(-worth, kind="stable")[: np.count_nonzero(worth > least)].tolist():
+        limit = grid_limit(case, rows.item(at), sides.item(at))
+        limit, price, size = merged.get(limit.key, (limit, 0.0, quantities.scale.item(rows[at])))
+        merged[limit.key] = limit, price + worth.item(at) * case.base_kva / size, size
     return list(merged.values())
 
 
-def _of_units(grid: OnBase, p: Floats, prices: Prices, reached: list[Reached], first: int) -> Iterator[Priced]:
-    base, last_piece, start = grid.base_kva, grid.units.last_piece, grid.problem.cut_start
-    for limit in reached:
-        kind, row, _, bound, size, _ = limit
+def _of_injections(
+    case: Case, state: State, optimum: Solution, least: float, table: str, reach: float
+) -> Iterator[dict[str, Any]]:
+    """Yield the rows of the priced limits of the `devices` or the `sources`."""
+    prices, base, start = split_limits(case.problem, optimum.limit_price), case.base_kva, case.problem.cut_start
+    ids, first = getattr(case.grid, table).ids, 0 if table == "devices" else len(case.grid.devices.ids)
+    for kind, row, _, bound, size, _ in injection_limits(case, state, table, reach):
         unit = first + row
-        if kind <= kinds.S_MAX:  # these kinds are the columns of Prices.unit
-            yield limit, prices.unit.item(last_piece.get((unit, kind), unit), kind), min(size, base)
-        elif kind == kinds.CURVE:
+        if kind <= kernels.S_MAX:  # these kinds are the columns of Limits.unit
+            price, governed = prices.unit.item(case.units.last_piece.get((unit, kind), unit), kind), min(size, base)
+        elif kind == kernels.CURVE:
             cuts = slice(start[unit], start[unit + 1])
-            yield limit, float(prices.cut[cuts] @ np.hypot(*grid.problem.cuts[cuts, :2].T)), base
+            price, governed = float(prices.cut[cuts] @ np.hypot(*case.problem.cuts[cuts, :2].T)), base
         elif bound < 1:  # each of the cone's two cuts moves by |P| for each step of tan φ
             cut = start.item(unit)
-            per_tan = (prices.cut.item(cut) + prices.cut.item(cut + 1)) * abs(p.item(unit))
-            yield (
-                limit,
+            per_tan = (prices.cut.item(cut) + prices.cut.item(cut + 1)) * abs(state.p.item(unit))
+            price, governed = (
                 per_tan / (bound * bound * math.sqrt(1 - bound * bound)),
-                min(grid.units.s_max.item(unit), base),
+                min(case.units.s_max.item(unit), base),
             )
+        else:
+            continue
+        if price * size > least * governed:
+            name, unit_name = OF_INJECTIONS[kind]
+            yield _row(Limit(Name(table, ids[row]), name, bound, unit_name), price, size)

@@ -2,17 +2,13 @@
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from opfd.arrays import Floats
-from opfd.report.check import Violation
-from opfd.report.findings import Findings
+from opfd.report.check import Checked, Violation, has_no_voltage
 from opfd.schemas.options import Options
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Answer, Doubt, Origin
 from opfd.solver.problem import Status
 from opfd.solver.subproblem import Stop
-from opfd.wording import name_some, quoted
+from opfd.wording import quoted
 
 _IF_NEAREST_ZERO = {
     False: "The setpoints are the best known to keep the limits.",
@@ -29,10 +25,9 @@ _IF_FINISHED = {
 }
 
 
-def explain(
-    options: Options, answer: Answer, found: Findings, violations: Sequence[Violation], refuted: Sequence[Violation]
-) -> list[Notice]:
-    notices = []
+def explain(options: Options, checked: Checked) -> list[Notice]:
+    """Return the warnings that say why an outcome is not simply optimal, and what its setpoints are."""
+    answer, violations, refuted, notices = checked.outcome.answer, checked.violations, checked.refuted, []
     if options.goal == "envelopes" and answer.status is not Status.OPTIMAL:
         notices += _of_envelopes(options, answer, violations, refuted)
     elif answer.status is Status.OPTIMAL:
@@ -48,18 +43,20 @@ def explain(
         if answer.origin is not Origin.NEAREST_ZERO and violations and _is_energy(violations[0]):
             message += f" That holds for the grid, and not for {_worst(violations)}."
         notices.append(Notice(code=answer.status.value, message=message))
-    elif broken := [violation for violation in violations if violation["limit"] != "power_balance"]:
+    elif broken := [violation for violation in violations if violation.of.limit != "power_balance"]:
         is_energy = answer.doubt is None and _is_energy(broken[0])
         outcome = _AS_NEAR if is_energy else _IF_FINISHED[answer.doubt is None]
-        subject = "schedule keeps" if "period" in broken[0] else "setpoints keep"
+        subject = "schedule keeps" if checked.outcome.coupling else "setpoints keep"
         message = f"No {subject} every limit; the worst is {_worst(broken)}. {outcome}"
         notices.append(Notice(code="infeasible", message=message))
-    if found.unbalanced:
+    period = violations[0].of.period if violations else None
+    case, state = checked.outcome.cases[period or 0], checked.states[period or 0]
+    if len(state.failing):
         certain = answer.status is Status.INFEASIBLE
         opening = "No power flow exists" if certain else "No power flow was found for these setpoints"
-        opening += "" if found.is_dark else f" in the island of {quoted(violations[0]['id'])}"
-        opening += f" in period {violations[0]['period']}" if "period" in violations[0] else ""
-        notices.append(Notice(code="no_power_flow", message=f"{opening}. {found.likely_cause()}"))
+        opening += "" if has_no_voltage(case, state) else f" in the island of {quoted(violations[0].of.name.id)}"
+        opening += "" if period is None else f" in period {period}"
+        notices.append(Notice(code="no_power_flow", message=f"{opening}. {state.likely_cause()}"))
     return notices
 
 
@@ -67,7 +64,7 @@ def _of_envelopes(
     options: Options, answer: Answer, violations: Sequence[Violation], refuted: Sequence[Violation]
 ) -> list[Notice]:
     if answer.status is Status.INFEASIBLE:
-        if not (broken := [violation for violation in violations if violation["limit"] != "power_balance"]):
+        if not (broken := [violation for violation in violations if violation.of.limit != "power_balance"]):
             return []
         message = (
             f"A limit is broken with every device at its point nearest zero; the worst is {_worst(broken)}. The "
@@ -81,21 +78,19 @@ def _of_envelopes(
 
 
 def _is_energy(violation: Violation) -> bool:
-    return bool(violation["unit"] == "kWh")
+    return violation.of.unit == "kWh"
 
 
 def _worst(violations: Sequence[Violation]) -> str:
-    worst = violations[0]
-    unit = "" if worst["unit"] == "none" else f" {worst['unit']}"
-    phase = f", phase {worst['phase']}" if "phase" in worst else ""
-    period = f", in period {worst['period']}" if "period" in worst else ""
-    return (
-        f"{worst['limit']} of {worst['id'][:60]!r} in {worst['table']}{phase}{period}, at {worst['value']:.6g}{unit} "
-        f"against {worst['bound']:.6g}"
-    )
+    """Describe the first of the violations in words."""
+    (name, limit, bound, unit, _, period), value, _ = violations[0]
+    where = (f", phase {name.phase}" if name.phase else "") + ("" if period is None else f", in period {period}")
+    unit = "" if unit == "none" else f" {unit}"
+    return f"{limit} of {name.id[:60]!r} in {name.table}{where}, at {value:.6g}{unit} against {bound:.6g}"
 
 
 def _stopped(options: Options, answer: Answer, refuted: Sequence[Violation]) -> str:
+    """Say why a solve has stopped short of its optimum."""
     if answer.doubt is Doubt.FAILED_CHECK:
         return f"The solver's optimum failed the independent check, on {_worst(refuted)}."
     if answer.doubt is Doubt.UNSTABLE:
@@ -116,25 +111,4 @@ def _stopped(options: Options, answer: Answer, refuted: Sequence[Violation]) -> 
         "The Newton steps stopped making progress before the residuals met the tolerance; `history` and `residuals` "
         "show how far they got. Look for an alpha above 16, or for impedances, weights or limits many powers of ten "
         "from the rest."
-    )
-
-
-def overloaded(ids: list[str], size: Floats, rated: float, name: str) -> str:
-    """`size` is each bus's load, and `rated` what the branches at the sources are rated for."""
-    largest = int(size.argmax())
-    hint = "check its unit: a value typed in watts is 1,000 times too large."
-    if size[largest] > size.sum() / 2 and np.count_nonzero(size) > 2:
-        return (
-            f"Bus {name_some(ids[largest : largest + 1])} alone takes {size[largest]:.6g} kVA, more than all others "
-            f"together; {hint}"
-        )
-    if size.sum() > 2 * rated > 0:
-        return (
-            f"The load is {size.sum():.6g} kVA, {size.sum() / rated:.3g} times what the branches at the sources are "
-            f"rated for; {hint}"
-        )
-    return (
-        f"The grid cannot carry its load of {size.sum():.6g} kVA and its fixed generation, least of all at "
-        f"{name[:60]!r}. Check for powers typed in watts, impedances given per km or in mΩ, "
-        "and wrong voltage levels."
     )

@@ -1,69 +1,116 @@
-"""Whether the returned numbers are a power flow and keep every limit. It trusts nothing that the solver says."""
+"""Checks that the numbers of an outcome are a power flow and keep every limit. It trusts nothing the solver says."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from opfd.grid.units import HasInjections
-from opfd.report.findings import Findings, Owner, owner
-from opfd.report.limits import NAME_AND_UNIT
+from opfd.grid.case import Case
+from opfd.grid.quantities import VOLTAGE, Name
+from opfd.grid.state import State
+from opfd.report.energy import Energy
+from opfd.report.limits import OF_INJECTIONS, Limit, grid_excesses, grid_limit, injection_limits
+from opfd.solver.answer import Origin
+from opfd.solver.problem import Status
+from opfd.studies.outcome import Outcome
 from opfd.studies.relaxation import VOLTAGE_WEIGHT
 
 GRID_SLACK = 5e-6  # pu of voltage, or the share of a limit, by which it still counts as kept
 DEVICE_SLACK = 1e-9  # of the device's size
-BALANCE_SLACK = 1e-5  # of the base power, at each node; down to a tenth of that where a source has a fine limit
-ROUNDING = 2e-14  # of the admittance at a node: the imbalance that rounding its voltage may cause
-UNBALANCED_NAMED = 10
+MOST_MISMATCHES = 10  # nodes that are named
 
-Violation = dict[str, Any]  # as schemas.result.Violation
-
-_GROUPS = {"v_min": "voltage", "v_max": "voltage", "ampacity": "ampacity", "apparent_power": "ampacity"}
+_RESIDUAL_OF = {"v_min": "voltage", "v_max": "voltage", "ampacity": "ampacity", "apparent_power": "ampacity"}
 
 
-@dataclass(frozen=True, slots=True)
-class Check:
-    violations: list[Violation]
-    ranks: list[float]  # of each, falling
-    residuals: dict[str, dict[str, Any]]  # power_balance, ampacity, voltage and capability
+class Violation(NamedTuple):
+    of: Limit
+    value: float
+    rank: float  # its excess, weighted so that different kinds can be compared
 
 
-def residual(value: float | None, unit: str, place: Owner | None = None) -> dict[str, Any]:
-    return {"value": value, "unit": unit, "table": place and place["table"], "id": place and place["id"]}
+class Residual(NamedTuple):
+    value: float | None
+    name: Name | None = None
 
 
-def check(network: HasInjections, found: Findings, corners: Sequence[Findings] = ()) -> Check:
+class Checked(NamedTuple):
+    """An outcome, and what the check has found in it."""
+
+    outcome: Outcome
+    states: list[State]  # by period
+    energy: Energy | None
+    violations: list[Violation]  # the worst first
+    residuals: dict[str, Residual]  # power_balance, ampacity, voltage and capability
+    refuted: Sequence[Violation] = ()  # what an optimum violated that was given up for this outcome
+
+    @property
+    def is_optimum(self) -> bool:
+        return self.outcome.answer.status is Status.OPTIMAL and not self.violations
+
+
+def check_or_retreat(outcome: Outcome) -> Checked:
+    """Check an outcome. If it claims to be optimal and fails, check the study's safe outcome in its place."""
+    checked = _check(outcome)
+    if outcome.answer.status is Status.OPTIMAL and checked.violations and outcome.retreat:
+        return _check(outcome.retreat())._replace(refuted=checked.violations)
+    return checked
+
+
+def has_no_voltage(case: Case, state: State) -> bool:
+    """Tell whether no island at all has a power flow."""
+    return bool(len(state.failing) and np.isnan(state.values[case.quantities.kind == VOLTAGE]).all())
+
+
+def _check(outcome: Outcome) -> Checked:
     """An element that breaks a limit on several phases, or at several corners, is named once, with the worst."""
-    residuals = {
-        "power_balance": residual(found.imbalance[1], "kVA", found.imbalance[0]),
-        "ampacity": residual(None if found.is_dark else 0.0, "share of the limit"),
-        "voltage": residual(None if found.is_dark else 0.0, "pu"),
-        "capability": residual(0.0, "share of the device's size"),
-    }
-    unbalanced = [pair for one in (found, *corners) for pair in one.unbalanced]
-    ranked = [(np.inf, _violation(place, "power_balance", kva, 0, "kVA")) for place, kva in unbalanced]
-    for group, limits in (item for one in (found, *corners) for item in one.limits.items()):
-        for kind, row, value, bound, _, excess in limits:
-            if excess <= 0:
-                continue
-            place, (name, unit) = owner(network, found, group, kind, row), NAME_AND_UNIT[kind]
-            counted = "capability" if group == "devices" else _GROUPS.get(name)
-            if counted and excess > residuals[counted]["value"]:
-                residuals[counted] = residual(excess, residuals[counted]["unit"], place)
-            if excess > (DEVICE_SLACK if group == "devices" else GRID_SLACK):
-                rank = excess * (VOLTAGE_WEIGHT if counted == "voltage" else 1)
-                ranked.append((rank, _violation(place, name, value, bound, unit)))
-    ranked.sort(key=lambda entry: -entry[0])
-    worst: dict[object, tuple[float, Violation]] = {}
-    for number, (rank, one) in enumerate(ranked):
-        worst.setdefault((one["table"], one["id"], one["limit"]) if corners or "phase" in one else number, (rank, one))
-    return Check([one for _, one in worst.values()], [rank for rank, _ in worst.values()], residuals)
+    states = [case.state(solution) for case, solution in zip(outcome.cases, outcome.solutions, strict=True)]
+    residuals, found = dict[str, Residual](), list[Violation]()
+    for period, (case, state) in enumerate(zip(outcome.cases, states, strict=True)):
+        worst, none = int(state.mismatch.argmax()), Residual(None if has_no_voltage(case, state) else 0.0)
+        keep_largest(residuals, power_balance=Residual(state.mismatch.item(worst), state.node_name(worst)))
+        keep_largest(residuals, ampacity=none, voltage=none, capability=Residual(0.0))
+        corners = [case.state(*corner) for corner in outcome.envelopes.corners] if outcome.envelopes else []
+        for one in (violation for own in (state, *corners) for violation in _violations(case, own, residuals)):
+            found.append(one._replace(of=one.of._replace(period=period)) if outcome.coupling else one)
+    grid, energy = outcome.cases[0].grid, None
+    if outcome.coupling and grid.devices.storage:
+        energy = Energy(grid, np.stack([state.p for state in states]))
+        found += map(Violation._make, energy.beyond(GRID_SLACK))
+
+    worst_of: dict[object, Violation] = {}
+    for one in sorted(found, key=attrgetter("rank"), reverse=True):
+        worst_of.setdefault(one.of.key, one)
+    if (answer := outcome.answer).status is Status.INFEASIBLE and not found:  # the violation is within the slack
+        status = Status.OPTIMAL if answer.origin is Origin.RELAXED else Status.STALLED
+        outcome = outcome._replace(answer=answer._replace(status=status, origin=Origin.KEPT))
+    return Checked(outcome, states, energy, list(worst_of.values()), residuals)
 
 
-def _violation(place: Owner, limit: str, value: float, bound: float, unit: str) -> Violation:
-    return {**place, "limit": limit, "value": float(value), "bound": float(bound), "unit": unit}
+def _violations(case: Case, state: State, residuals: dict[str, Residual]) -> Iterator[Violation]:
+    """Yield all that one state breaks, and raise the `residuals` to any excess that it has."""
+    for node in state.failing[:MOST_MISMATCHES].tolist():
+        yield Violation(Limit(state.node_name(node), "power_balance", 0.0, "kVA"), state.mismatch.item(node), np.inf)
+
+    values, excesses = grid_excesses(case, state)
+    for row, side in np.argwhere(excesses > 0).tolist():
+        limit, excess = grid_limit(case, row, side), excesses.item(row, side)
+        if counted := _RESIDUAL_OF.get(limit.limit):
+            keep_largest(residuals, **{counted: Residual(excess, limit.name)})
+        if excess > GRID_SLACK:
+            yield Violation(limit, values.item(row), excess * (VOLTAGE_WEIGHT if counted == "voltage" else 1))
+
+    for table, slack in (("sources", GRID_SLACK), ("devices", DEVICE_SLACK)):
+        for kind, row, value, bound, _, excess in injection_limits(case, state, table, reach=0.0):
+            name, (limit_name, unit) = Name(table, getattr(case.grid, table).ids[row]), OF_INJECTIONS[kind]
+            if table == "devices":
+                keep_largest(residuals, capability=Residual(excess, name))
+            if excess > slack:
+                yield Violation(Limit(name, limit_name, bound, unit), value, excess)
 
 
-def allowed_imbalance(base_kva: float, source_scale: float) -> float:
-    return BALANCE_SLACK * base_kva * max(source_scale, 0.1)
+def keep_largest(residuals: dict[str, Residual], **others: Residual) -> None:
+    """Replace each residual by the other one of its name, if that is larger."""
+    for name, other in others.items():
+        if name not in residuals or (other.value or 0.0) > (residuals[name].value or 0.0):
+            residuals[name] = other

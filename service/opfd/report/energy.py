@@ -1,56 +1,48 @@
-"""What the stores hold in a schedule, counted again from the net powers that are returned."""
+"""What the batteries hold in a schedule, counted again from the net powers that are returned."""
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.grid.network import Network
-from opfd.grid.store_ranges import HOUR_S, durations_s, floors_kwh, gained_kwh, periods_of, usable_kwh
-from opfd.grid.unbalanced.feeder import Feeder
-from opfd.report.check import GRID_SLACK, Violation
+from opfd.grid.model import Grid
+from opfd.grid.quantities import Name
+from opfd.grid.storage import HOUR_S, durations_s, floors_kwh, gained_kwh, usable_kwh
+from opfd.report.limits import Limit
 
 NEAR = 1e-4  # of a capacity
 
 
 class Energy:
-    """Arrays have a row a period and a column a store."""
+    """Its arrays have a row for each period and a column for each battery."""
 
-    def __init__(self, network: Network | Feeder, p_kw: Floats) -> None:
-        """`p_kw` has a column a device."""
-        assert network.devices.stores is not None
-        self._network, self.stores = network, network.devices.stores
-        gained = gained_kwh(self.stores, p_kw[:, self.stores.row], durations_s(network)[:, None])
-        self.kwh: Floats = self.stores.energy + gained.cumsum(axis=0)
-        self._bounds = np.stack(np.broadcast_arrays(floors_kwh(network), self.stores.capacity), axis=-1)
-        self._excess = (self.kwh[..., None] - self._bounds) * (-1, 1) / usable_kwh(network)[:, None]
+    def __init__(self, grid: Grid, p_kw: Floats) -> None:
+        """`p_kw` has a column for each device."""
+        assert grid.devices.storage is not None
+        self._grid, self._periods, self.storage = grid, grid.periods, grid.devices.storage
+        gained = gained_kwh(self.storage, p_kw[:, self.storage.row], durations_s(grid)[:, None])
+        self.kwh: Floats = self.storage.energy + gained.cumsum(axis=0)
+        self._bounds = np.stack(np.broadcast_arrays(floors_kwh(grid), self.storage.capacity), axis=-1)
+        self._excess = (self.kwh[..., None] - self._bounds) * (-1, 1) / usable_kwh(grid)[:, None]
 
-    def violations(self) -> list[tuple[float, Violation]]:
-        """With their excess, as a share of the usable capacity."""
-        return [
-            (self._excess.item(*at), self._limit(*at) | {"value": self.kwh.item(*at[:2])})
-            for at in np.argwhere(self._excess > GRID_SLACK).tolist()
-        ]
+    def beyond(self, slack: float) -> Iterator[tuple[Limit, float, float]]:
+        """Yield each broken limit with the energy there, and with its excess as a share of the usable capacity."""
+        for at in np.argwhere(self._excess > slack).tolist():
+            yield self._limit(*at), self.kwh.item(*at[:2]), self._excess.item(*at)
 
-    def binding(self, prices: Floats, least_price: float) -> list[dict[str, Any]]:
-        """`prices` are of the least and the most energy, per kW and period."""
-        assert self._network.horizon is not None
+    def binding(self, prices: Floats, least_price: float) -> Iterator[tuple[Limit, float, float]]:
+        """Yield each priced limit with the welfare per kWh and the capacity. `prices` are per kW and period."""
+        assert self._grid.horizon is not None
         is_priced = (self._excess > -NEAR) & (prices > least_price) & (self._bounds[..., :1] <= self._bounds[..., 1:])
-        per_kwh = prices * (HOUR_S / self._network.horizon.step_s)
-        per_percent = per_kwh * self.stores.capacity[:, None] / 100
-        return [
-            self._limit(*at) | {"shadow_price": per_kwh.item(*at), "welfare_per_percent": per_percent.item(*at)}
-            for at in np.argwhere(is_priced).tolist()
-        ]
+        for at in np.argwhere(is_priced).tolist():
+            yield (
+                self._limit(*at),
+                prices.item(*at) * HOUR_S / self._grid.horizon.step_s,
+                self.storage.capacity.item(at[1]),
+            )
 
-    def _limit(self, period: int, store: int, side: int) -> dict[str, Any]:
-        bound, own = self._bounds.item(period, store, side), periods_of(self._network)[period].devices.stores
+    def _limit(self, period: int, battery: int, side: int) -> Limit:
+        bound, own = self._bounds.item(period, battery, side), self._periods[period].devices.storage
         assert own is not None
-        return {
-            "table": "devices",
-            "id": self._network.devices.ids[self.stores.row[store]],
-            "limit": "energy_max" if side else "energy_end" if bound > own.least[store] else "energy_min",
-            "bound": bound,
-            "unit": "kWh",
-            "period": period,
-        }
+        limit = "energy_max" if side else "energy_end" if bound > own.least[battery] else "energy_min"
+        return Limit(Name("devices", self._grid.devices.ids[own.row[battery]]), limit, bound, "kWh", period=period)

@@ -8,8 +8,6 @@ from typing import Any
 
 import orjson
 
-from opfd.formats.load import load_network
-from opfd.report.describe import describe
 from opfd.schemas.options import Options
 
 _WEB = Path(__file__).parents[1] / "web"
@@ -38,9 +36,8 @@ _DOCUMENT = """<!doctype html>
 """
 
 
-def render_report(body: bytes, options: Options, result: dict[str, Any]) -> str:
-    """`result` is what solving `body` with `options` gave. Write the answer as UTF-8. Raises InputError."""
-    description = describe(load_network(body, options))
+def render_report(description: dict[str, Any], options: Options, result: dict[str, Any]) -> str:
+    """Render a grid's description and the result of solving it with these options. Save the page as UTF-8."""
     data = orjson.dumps({"description": description, "result": result, "margin": options.load_margin_percent})
     style, script = _read("view.css"), _bundle("report.js")
     library = f"/*\n{_read('vendor/d3.LICENSE')}*/\n{_read('vendor/d3.min.js')}"

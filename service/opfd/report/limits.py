@@ -1,43 +1,84 @@
-"""The kinds of limit, and those of devices and sources that the returned numbers reach or break."""
+"""The limits that a state of the grid reaches or breaks."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.grid.network import Injections
-from opfd.grid.unit_scales import OnBase
-from opfd.grid.units import HasInjections
-from opfd.report.findings import Limits, Reached
-from opfd.report.kernels import limits as kinds
+from opfd.grid.case import Case
+from opfd.grid.injections import Injections
+from opfd.grid.quantities import VOLTAGE, Name
+from opfd.grid.state import State
+from opfd.report import kernels
+from opfd.solver.limits import OUTWARDS
 
-NAME_AND_UNIT = {
-    kinds.P_MIN: ("p_min", "kW"),
-    kinds.P_MAX: ("p_max", "kW"),
-    kinds.Q_MIN: ("q_min", "kvar"),
-    kinds.Q_MAX: ("q_max", "kvar"),
-    kinds.S_MAX: ("s_max", "kVA"),
-    kinds.PF_MIN: ("pf_min", "none"),
-    kinds.CURVE: ("capability_curve", "kVA"),
-    kinds.V_MIN: ("v_min", "pu"),
-    kinds.V_MAX: ("v_max", "pu"),
-    kinds.ANGLE_MIN: ("angle_min", "degree"),
-    kinds.ANGLE_MAX: ("angle_max", "degree"),
-    kinds.AMPACITY: ("ampacity", "A"),
-    kinds.APPARENT: ("apparent_power", "kVA"),
-    kinds.UNBALANCE: ("unbalance", "%"),
-}
-VOLTAGES = (kinds.V_MIN, kinds.V_MAX)
+VOLTAGE_NEAR = 1e-5  # pu; every other limit counts as reached within kernels.NEAR
+OF_QUANTITIES = (  # by kind: the names of the lower and the upper limit, and their unit
+    ("v_min", "v_max", "pu"),
+    ("", "ampacity", "A"),
+    ("", "apparent_power", "kVA"),
+    ("angle_min", "angle_max", "degree"),
+    ("", "unbalance", "%"),
+)
+OF_INJECTIONS = (  # by kind, as the kernels number them
+    ("p_min", "kW"),
+    ("p_max", "kW"),
+    ("q_min", "kvar"),
+    ("q_max", "kvar"),
+    ("s_max", "kVA"),
+    ("pf_min", "none"),
+    ("capability_curve", "kVA"),
+)
 
-
-def injection_limits(network: HasInjections, grid: OnBase, p: Floats, q: Floats, reach: float) -> Limits:
-    count, live, source_kva = len(network.devices.ids), grid.units.live, grid.base_kva * grid.problem.source_scale
-    return {
-        "sources": _of(network.sources, live[count:], p[count:], q[count:], source_kva, reach),
-        "devices": _of(network.devices, live, p[:count], q[:count], grid.base_kva, 1.0),
-    }
+Reached = tuple[int, int, float, float, float, float]
+"""A limit of a device or source: its kind, row, value, bound, size and excess, as in kernels.REACHED."""
 
 
-def _of(rows: Injections, live: Flags, p: Floats, q: Floats, base_kva: float, reach: float) -> list[Reached]:
-    found = kinds.injection_limits(live, p, q, rows.p_range, rows.q_range, rows.s_max, rows.tan_phi, base_kva, reach)
+class Limit(NamedTuple):
+    """A limit as a result names it."""
+
+    name: Name
+    limit: str
+    bound: float
+    unit: str
+    correction: float = 0.0
+    period: int | None = None
+
+    @property
+    def key(self) -> tuple[str, str, str, int | None]:
+        """What the phases and the ends of one element's limit have in common."""
+        return self.name.table, self.name.id, self.limit, self.period
+
+
+def grid_excesses(case: Case, state: State) -> tuple[Floats, Floats]:
+    """Return each quantity's corrected value, and how far that is beyond each bound, as a share of its scale."""
+    quantities = case.quantities
+    values = state.values if case.grid.corrections is None else state.values + quantities.limit_correction
+    return values, OUTWARDS * (values[:, None] - quantities.bounds) / quantities.scale[:, None]
+
+
+def is_reached(case: Case, excess: Floats) -> Flags:
+    reached: Flags = excess > -np.where(case.quantities.kind == VOLTAGE, VOLTAGE_NEAR, kernels.NEAR)[:, None]
+    return reached
+
+
+def grid_limit(case: Case, row: int, side: int) -> Limit:
+    """Name the lower or the upper bound of a quantity."""
+    quantities = case.quantities
+    names, (low, high) = OF_QUANTITIES[quantities.kind[row]], quantities.bounds[row].tolist()
+    correction = quantities.correction.item(row) if low < high else 0.0
+    return Limit(quantities.name(row), names[side], high if side else low, names[-1], correction)
+
+
+def injection_limits(case: Case, state: State, table: str, reach: float = 1.0) -> list[Reached]:
+    """List what the `devices` or the `sources` reach or break. With an endless `reach`, list all their limits."""
+    count, base_kva = len(case.grid.devices.ids), case.base_kva
+    rows: Injections = getattr(case.grid, table)
+    own, base_kva = (
+        (slice(count), base_kva) if table == "devices" else (slice(count, None), base_kva * case.problem.source_scale)
+    )
+    live, p, q = case.units.live[own], state.p[own], state.q[own]
+    found = kernels.injection_limits(live, p, q, rows.p_range, rows.q_range, rows.s_max, rows.tan_phi, base_kva, reach)
     reached: list[Reached] = found.tolist()
     for row in {*rows.cuts, *(rows.q_per_p == rows.q_per_p).nonzero()[0].tolist()}:
         beyond = abs(q[row] - rows.q_per_p[row] * p[row])
@@ -45,6 +86,6 @@ def _of(rows: Injections, live: Flags, p: Floats, q: Floats, base_kva: float, re
             a, b, c = rows.cuts[row].T
             beyond = np.fmax(beyond, ((a * p[row] + b * q[row] - c) / np.hypot(a, b)).max())
         size = max(float(np.hypot(p[row], q[row])), base_kva)
-        if live[row] and beyond > -kinds.NEAR * size:
-            reached.append((kinds.CURVE, row, float(beyond), 0.0, size, float(beyond) / size))
+        if live[row] and beyond > -kernels.NEAR * size:
+            reached.append((kernels.CURVE, row, float(beyond), 0.0, size, float(beyond) / size))
     return reached

@@ -1,126 +1,137 @@
-"""An answer of the solver to the result that a client gets."""
+"""Turns checked outcomes into the result that a client gets."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from opfd.grid.network import Network
-from opfd.grid.unbalanced.feeder import Feeder
-from opfd.grid.unit_scales import OnBase
-from opfd.grid.units import HasInjections
+from opfd.grid.case import Case
+from opfd.grid.quantities import Name
 from opfd.report.binding import binding
 from opfd.report.causes import explain
-from opfd.report.check import Check, Violation, check, residual
-from opfd.report.element_rows import setpoint_table, source_table
-from opfd.report.findings import Findings
+from opfd.report.check import Checked, Residual, keep_largest
+from opfd.report.schedule import period_table, schedule_table
+from opfd.report.tables import Table, grid_tables, limit_row, setpoint_table
 from opfd.report.welfare import welfare
 from opfd.schemas.options import Options
 from opfd.schemas.result import Notice, Residuals
-from opfd.solver.answer import Answer, Origin
+from opfd.solver.answer import Answer
+from opfd.solver.islands import WORST_FIRST
+from opfd.solver.limits import limit_entries
 from opfd.solver.problem import Status
 from opfd.solver.subproblem import Place, Worst
+from opfd.studies.outcome import Outcome
 
-OF_SOLVER = ("voltage_consistency", "stationarity", "complementarity")
-_RESIDUALS = tuple(Residuals.model_fields)
+_OF_SOLVER = ("voltage_consistency", "stationarity", "complementarity")
+_RESIDUAL_UNITS = dict.fromkeys(Residuals.model_fields, "pu") | {
+    "power_balance": "kVA",
+    "ampacity": "share of the limit",
+    "capability": "share of the device's size",
+}
 
 
-def build_result(
-    network: Network | Feeder,
-    grid: OnBase,
-    found: Findings,
-    options: Options,
-    answer: Answer,
-    job_id: str,
-    refuted: Sequence[Violation] = (),
-    corners: Sequence[Findings] = (),
-) -> dict[str, Any]:
-    """All of schemas.result.Result but `timing`. `refuted` is what an optimum that was given up for it violated.
+def worst_status(checked: list[Checked]) -> Status:
+    return min((one.outcome.answer.status for one in checked), key=WORST_FIRST.index)
 
-    For envelopes, the limits are checked at these `corners` too.
+
+def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[str, Any]:
+    """Build all of schemas.result.Result but its `timing`.
+
+    There is either one outcome for all periods, or one for each. The setpoints and tables are the first period's.
     """
-    checked = check(network, found, corners)
-    answer = settled(answer, checked.violations)
-    optimum = answer.solution if answer.status is Status.OPTIMAL and not checked.violations else None
-    result = first_part(network, grid, found, options, answer, job_id, checked.violations)
-    if options.detail == "full":
-        result["binding"] = binding(network, grid, found, optimum, answer.accuracy.least_price) if optimum else []
-    notices = grid.warnings + found.warnings() + explain(options, answer, found, checked.violations, refuted)
-    of_solver = {name: named(network, grid, found, getattr(answer.accuracy, name)) for name in OF_SOLVER}
-    return result | last_part(answer, grid.base_kva, checked, of_solver, notices)
+    periods = [pair for one in checked for pair in zip(one.outcome.cases, one.states, strict=True)]
+    first, (case, state), welfares = checked[0], periods[0], [welfare(*period) for period in periods]
+    grid, outcome = case.grid, first.outcome
 
+    def joined(tables: list[Table]) -> Table:
+        if not grid.horizon or outcome.coupling:
+            return tables[0]
+        return [row | {"period": period} for period, rows in enumerate(tables) for row in rows]
 
-def settled(answer: Answer, violations: Sequence[Violation]) -> Answer:
-    """A least violation may be within the check's slack."""
-    if answer.status is not Status.INFEASIBLE or violations:
-        return answer
-    return answer._replace(
-        status=Status.OPTIMAL if answer.origin is Origin.RELAXED else Status.STALLED, origin=Origin.KEPT
-    )
-
-
-def total_welfare(network: HasInjections, grid: OnBase, found: Findings) -> float:
-    count, p, q = len(network.devices.ids), found.p, found.q
-    live = grid.units.live[: len(p)]
-    total = welfare(network.devices, live[:count], p[:count], q[:count])
-    return total + welfare(network.sources, live[count:] & ~np.isnan(p[count:]), p[count:], q[count:])
-
-
-def first_part(
-    network: Network | Feeder,
-    grid: OnBase,
-    found: Findings,
-    options: Options,
-    answer: Answer,
-    job_id: str,
-    violations: Sequence[Violation],
-) -> dict[str, Any]:
-    """The verdict, the setpoints and the grid's tables."""
-    count, p, q = len(network.devices.ids), found.p, found.q
+    violations = joined([[limit_row(one.of) | {"value": one.value} for one in own.violations] for own in checked])
     result: dict[str, Any] = {
         "id": job_id,
-        "network_id": network.network_id,
-        "timestamp": network.timestamp,
-        "status": answer.status.value,
+        "network_id": grid.network_id,
+        "timestamp": grid.timestamp,
+        "status": worst_status(checked).value,
         "within_limits": not violations,
-        "welfare": total_welfare(network, grid, found),
-        "setpoints": setpoint_table(network.devices, p[:count], q[:count]),
+        "welfare": sum(welfares) / len(welfares),
+        "setpoints": setpoint_table(grid.devices, state),
     }
-    if network.taps:
-        result["taps"] = [{"id": tap.id, "tap_pos": tap.position, "ratio": tap.ratio} for tap in network.taps]
+    if grid.taps:
+        result["taps"] = [{"id": tap.id, "tap_pos": tap.position, "ratio": tap.ratio} for tap in grid.taps]
+    if envelopes := outcome.envelopes:
+        rows = zip(grid.devices.ids, envelopes.export_kw.tolist(), envelopes.import_kw.tolist(), strict=True)
+        result["envelopes"] = [{"id": name, "export_kw": export, "import_kw": drawn} for name, export, drawn in rows]
+    if grid.horizon:
+        result["schedule"] = schedule_table(checked, periods)
+        result["periods"] = period_table(periods, welfares, {row["period"] for row in violations})
     if options.detail == "full":
-        result |= found.tables(answer.solution if answer.status is Status.OPTIMAL and not violations else None)
-        result["sources"] = source_table(network.sources, p[count:], q[count:])
-    return result
-
-
-def last_part(
-    answer: Answer, worth: float, checked: Check, of_solver: dict[str, dict[str, Any]], notices: list[Notice]
-) -> dict[str, Any]:
-    """How the solve went. `worth` is the welfare for one of the solver's own."""
-    residuals = checked.residuals | of_solver
-    return {
-        "violations": checked.violations,
-        "residuals": {name: residuals[name] for name in _RESIDUALS},
-        "history": _history(answer, worth),
-        "runs": [
-            {
-                "purpose": run.purpose.value,
-                "stop": run.stop.value,
-                "iterations": len(run.history),
-                "newton_steps": sum(row.newton_steps for row in run.history),
-            }
-            for run in answer.runs
-        ],
+        result |= grid_tables(case, state, outcome.solutions[0] if first.is_optimum else None)
+        result["binding"] = joined([binding(one) if one.is_optimum else [] for one in checked])
+    notices = _once([_notices(one, options) for one in checked])
+    return result | {
+        "violations": violations,
+        "residuals": _residuals(checked),
+        "history": _history(outcome.answer, case.base_kva / len(outcome.cases)),
+        "runs": _runs(outcome.answer),
         "warnings": [{"code": notice.code, "message": notice.message} for notice in notices],
     }
 
 
-def _finite(value: float) -> float | None:
-    return value if abs(value) < np.inf else None
+def _notices(checked: Checked, options: Options) -> list[Notice]:
+    each = [case.warnings + state.warnings() for case, state in zip(checked.outcome.cases, checked.states, strict=True)]
+    return [*_once(each), *checked.outcome.warnings, *explain(options, checked)]
 
 
-def _history(answer: Answer, worth: float) -> list[dict[str, Any]]:
+def _once(by_period: list[list[Notice]]) -> list[Notice]:
+    """Keep the first period's warnings, and the first of each further kind."""
+    codes, notices = {one.code for one in by_period[0]}, list(by_period[0])
+    for period, own in enumerate(by_period[1:], 1):
+        notices += [
+            Notice(code=one.code, message=f"In period {period}: {one.message}") for one in own if one.code not in codes
+        ]
+        codes |= {one.code for one in own}
+    return notices
+
+
+def _residuals(checked: list[Checked]) -> dict[str, Any]:
+    """Return the largest of each residual, with the element that has it."""
+    largest: dict[str, Residual] = {}
+    for one in checked:
+        accuracy = one.outcome.answer.accuracy
+        keep_largest(
+            largest, **one.residuals, **{name: _placed(one.outcome, getattr(accuracy, name)) for name in _OF_SOLVER}
+        )
+    return {
+        residual: {"value": value, "unit": unit, "table": name and name.table, "id": name and name.id}
+        for residual, unit in _RESIDUAL_UNITS.items()
+        for value, name in [largest[residual]]
+    }
+
+
+def _placed(outcome: Outcome, worst: Worst) -> Residual:
+    period, own = outcome.coupling.locate(worst) if outcome.coupling else (0, worst)
+    return Residual(own.value if abs(own.value) < np.inf else None, _name(outcome.cases[period], own))
+
+
+def _name(case: Case, worst: Worst) -> Name | None:
+    """Name the element at a place in the case's problem."""
+    if worst.place is Place.UNIT:
+        row, devices = case.units.owner.item(worst.row), case.grid.devices.ids
+        return (
+            Name("devices", devices[row])
+            if row < len(devices)
+            else Name("sources", case.grid.sources.ids[row - len(devices)])
+        )
+    if worst.place in (Place.NODE, Place.NOWHERE):
+        return case.node_name(worst.row) if worst.place is Place.NODE else None
+    entries = limit_entries(case.problem)
+    entry = (entries.band if worst.place is Place.PORT else entries.flow)[worst.row, 0]
+    return case.quantities.name(int((case.quantities.entries == entry).argmax()) // 2)
+
+
+def _history(answer: Answer, worth: float) -> Table:
+    """List the iterations. `worth` is the welfare for one unit of the solver's objective."""
     return [
         {
             "iteration": number,
@@ -135,14 +146,13 @@ def _history(answer: Answer, worth: float) -> list[dict[str, Any]]:
     ]
 
 
-def named(network: HasInjections, grid: OnBase, found: Findings, worst: Worst) -> dict[str, Any]:
-    place = None
-    if worst.place is Place.UNIT:
-        row, count = int(grid.units.owner[worst.row]), len(network.devices.ids)
-        place = {
-            "table": "devices" if row < count else "sources",
-            "id": (network.devices.ids + network.sources.ids)[row],
+def _runs(answer: Answer) -> Table:
+    return [
+        {
+            "purpose": run.purpose.value,
+            "stop": run.stop.value,
+            "iterations": len(run.history),
+            "newton_steps": sum(row.newton_steps for row in run.history),
         }
-    elif worst.place is not Place.NOWHERE:
-        place = found.place(worst.place, worst.row)
-    return residual(_finite(worst.value), "pu", place)
+        for run in answer.runs
+    ]

@@ -1,11 +1,22 @@
 """The welfare of given injections."""
 
+import numpy as np
+
 from opfd.arrays import Flags, Floats
-from opfd.grid.network import Injections
-from opfd.report.kernels.flows import smooth_welfare
+from opfd.grid.case import Case
+from opfd.grid.injections import Injections
+from opfd.grid.state import State
+from opfd.report.kernels import smooth_welfare
 
 
-def welfare(rows: Injections, live: Flags, p: Floats, q: Floats) -> float:
+def welfare(case: Case, state: State) -> float:
+    """Sum the welfare of the devices, and of the sources whose power is known."""
+    count, live, p, q = len(case.grid.devices.ids), case.units.live[: len(state.p)], state.p, state.q
+    total = _welfare(case.grid.devices, live[:count], p[:count], q[:count])
+    return total + _welfare(case.grid.sources, live[count:] & ~np.isnan(p[count:]), p[count:], q[count:])
+
+
+def _welfare(rows: Injections, live: Flags, p: Floats, q: Floats) -> float:
     fair = rows.fair_weight, rows.fair_offset, rows.fair_alpha
     total = smooth_welfare(live, p, q, rows.p_cost, rows.q_cost, rows.s_max, *fair)
     for curves, power in ((rows.p_curves, p), (rows.q_curves, q)):

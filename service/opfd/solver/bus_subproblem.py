@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 
+from opfd.solver.limits import CUT, count_limits, locate_limit
 from opfd.solver.network_models import build_model
 from opfd.solver.newton import solutions
 from opfd.solver.newton import steps as newton
@@ -12,7 +13,7 @@ from opfd.solver.newton.model import WELFARE
 from opfd.solver.newton.ordering import Pattern, steps_between_polls
 from opfd.solver.newton.residuals import LEAST_PRICE_LEVEL
 from opfd.solver.newton.start import begin
-from opfd.solver.problem import AnyProblem, Problem, Solution, count_limits, count_nodes
+from opfd.solver.problem import AnyProblem, Problem, Solution, count_nodes
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
 
@@ -98,14 +99,10 @@ class BusSubproblem:
 
 
 def _owner(problem: AnyProblem, limit: int) -> tuple[Place, int]:
-    """The element that an entry of Solution.limit_price belongs to."""
-    for place, count, width in (
-        (Place.NODE if isinstance(problem, Problem) else Place.PORT, len(problem.band), 2),
-        (Place.BRANCH, len(problem.flow_limit), problem.flow_limit.shape[1]),
-        (Place.BRANCH, len(problem.angle_limit), 2),
-        (Place.UNIT, len(problem.unit_node), 5),
-    ):
-        if limit < count * width:
-            return place, limit // width
-        limit -= count * width
-    return Place.UNIT, int(problem.cut_start.searchsorted(limit, "right")) - 1
+    """Return the element that a limit belongs to."""
+    kind, row, _ = locate_limit(problem, limit)
+    if kind == CUT:
+        return Place.UNIT, int(problem.cut_start.searchsorted(row, "right")) - 1
+    return (Place.NODE if isinstance(problem, Problem) else Place.PORT, Place.BRANCH, Place.BRANCH, Place.UNIT)[
+        kind
+    ], row

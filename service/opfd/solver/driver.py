@@ -4,10 +4,11 @@ import numpy as np
 
 from opfd.solver.answer import Answer, Doubt, Found, Memory, Origin, Purpose, Run
 from opfd.solver.bus_subproblem import BusSubproblem
+from opfd.solver.limits import count_limits
 from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.newton.model import LEAST_IMBALANCE, LEAST_VIOLATION, WELFARE
 from opfd.solver.newton.ordering import Pattern, find_pattern
-from opfd.solver.problem import AnyProblem, Problem, Solution, Status, count_limits, count_nodes, joined_nodes
+from opfd.solver.problem import AnyProblem, Problem, Solution, Status, count_nodes, joined_nodes
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Stop, Subproblem
 

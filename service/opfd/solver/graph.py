@@ -3,7 +3,7 @@
 import numpy as np
 
 from opfd.arrays import Indices
-from opfd.compiled import formula, kernel, subroutine
+from opfd.jit.compiled import formula, kernel, subroutine
 from opfd.solver.problem import FROM, TO
 
 

@@ -1,13 +1,13 @@
-"""What ties the periods of a schedule together: for each period and store, two balances and four variables.
+"""What ties the periods of a schedule together: for each period and battery, two balances and four variables.
 
-    terminals    charge + discharge = p                 charge ≤ 0 ≤ discharge; p is the store's own unit, by a link
+    terminals    charge + discharge = p                 charge ≤ 0 ≤ discharge; p is the battery's own unit, by a link
     contents     held = held before − share · (η charge + discharge / η′)                       held = kept + short
 
-Energy is counted from what the store holds now, in pu times whole periods. `kept` has the store's limits. `short` is
-zero, except in a run that asks by how much they must be missed. Arrays have a row a period and a column a store.
+Energy is counted from what the battery holds now, in pu times whole periods. `kept` has the battery's limits, and
+`short` is zero unless a run asks by how much they must be missed. Arrays are by period and then by battery.
 
-The balances are those of nodes without branches, and the variables are units. Two stores share them, one as P and one
-as Q: the fill between the periods is dense in these nodes, so half as many take an eighth of the work.
+The balances are those of nodes without branches, and the variables are units. Two batteries share them, one as P and
+one as Q: the fill between the periods is dense in these nodes, so half as many take an eighth of the work.
 """
 
 from typing import Any, NamedTuple
@@ -20,12 +20,12 @@ from opfd.solver.problem import HIGH, LOW, AnyProblem, Feeds, Forms, Loads, P, P
 
 CHARGE, DISCHARGE, KEPT, SHORT = range(4)  # the units, in the shape (4, periods, pairs)
 TERMINALS, CONTENTS = range(2)  # likewise the nodes
-SLACK = 0.25  # of a store's size: how far out a bound is put that must not bind
-NO_STORE = -1
+SLACK = 0.25  # of a battery's size: how far out a bound is put that must not bind
+NO_BATTERY = -1
 
 
 class Ledgers(NamedTuple):
-    p_range: Floats  # (periods, stores, 2)
+    p_range: Floats  # (periods, batteries, 2)
     share: Floats  # (periods, 1) of a whole period
     charging: Floats  # η
     discharging: Floats  # η′
@@ -50,8 +50,8 @@ class Ledgers(NamedTuple):
         return np.stack((self.share * self.charging, self.share / self.discharging))
 
     def in_order(self, order: Indices) -> "Ledgers":
-        of_stores = (self.charging, self.discharging, self.empty, self.full, self.least, self.capacity)
-        return Ledgers(self.p_range[:, order], self.share, *(values[..., order] for values in of_stores))
+        of_batteries = (self.charging, self.discharging, self.empty, self.full, self.least, self.capacity)
+        return Ledgers(self.p_range[:, order], self.share, *(values[..., order] for values in of_batteries))
 
     def gain(self, p: Floats) -> Floats:
         """In each period, by the net power alone."""
@@ -65,13 +65,13 @@ class Ledgers(NamedTuple):
             high[t] += np.minimum(high[t - 1], self.full)
         return low, high
 
-    def ranges(self, least: Floats, shut: Flags) -> Floats:
-        """Of the four units. `shut` is for the first two.
+    def ranges(self, least: Floats, blocked: Flags) -> Floats:
+        """Of the four units. `blocked` is for the first two.
 
-        A bound that the store's own range of power implies is moved out of the way: a barrier needs an interior.
+        A bound that the battery's own range of power implies is moved out of the way: a barrier needs an interior.
         """
         low, high = np.moveaxis(self.p_range, -1, 0)
-        most = np.stack((low.clip(max=0), high.clip(min=0))) * ~shut
+        most = np.stack((low.clip(max=0), high.clip(min=0))) * ~blocked
         ranges = np.zeros((4, *self.p_range.shape))
         ranges[:KEPT] = np.sort(np.stack(((1 + SLACK) * most, -SLACK * most * ~self.is_two_way), axis=-1))
         (low, high), slack = self.reach(), SLACK * self.size
@@ -80,14 +80,14 @@ class Ledgers(NamedTuple):
         return ranges
 
 
-def paired(by_store: Floats, spare: float = 0.0) -> Floats:
-    """From (…, stores) to a row of P and Q for each pair."""
-    odd = np.full((*by_store.shape[:-1], by_store.shape[-1] % 2), spare)
-    return np.concatenate((by_store, odd), axis=-1).reshape(-1, 2)
+def paired(by_battery: Floats, spare: float = 0.0) -> Floats:
+    """From (…, batteries) to a row of P and Q for each pair."""
+    odd = np.full((*by_battery.shape[:-1], by_battery.shape[-1] % 2), spare)
+    return np.concatenate((by_battery, odd), axis=-1).reshape(-1, 2)
 
 
 def ledger_problem(like: AnyProblem, ledgers: Ledgers) -> AnyProblem:
-    """With its units fixed at zero, and without the links from the stores' own units."""
+    """With its units fixed at zero, and without the links from the batteries' own units."""
     periods, pairs = len(ledgers.least), (len(ledgers.full) + 1) // 2
     node, unit = (np.arange(count * periods * pairs).reshape(count, periods, pairs) for count in (2, 4))
     onwards = unit[KEPT:, :-1]
@@ -138,16 +138,18 @@ def in_ledgers(problem: AnyProblem) -> Flags:
     return problem.unit_node >= first_ledger(problem)
 
 
-def stores_of(problem: AnyProblem) -> Indices:
-    """By unit and for P and Q, a number that a store has in all periods and in its ledger; or NO_STORE."""
-    first, store = first_ledger(problem), np.full((len(problem.unit_node), 2), NO_STORE)
+def batteries_of(problem: AnyProblem) -> Indices:
+    """By unit and for P and Q, a number that a battery has in all periods and in its ledger; or NO_BATTERY."""
+    first, battery = first_ledger(problem), np.full((len(problem.unit_node), 2), NO_BATTERY)
     if len(problem.ledger_size):
         ends = joined_nodes(problem) - first
         pair = 2 * components(len(problem.ledger_size), ends[(ends >= 0).all(axis=1)])
         tied, inside = problem.link_node >= first, in_ledgers(problem)
-        store[problem.link_unit[tied], P] = pair[problem.link_node[tied] - first] + (problem.link_factor[tied, 0] == 0)
-        store[inside] = pair[problem.unit_node[inside] - first, None] + (P, Q)
-    return store
+        battery[problem.link_unit[tied], P] = pair[problem.link_node[tied] - first] + (
+            problem.link_factor[tied, 0] == 0
+        )
+        battery[inside] = pair[problem.unit_node[inside] - first, None] + (P, Q)
+    return battery
 
 
 def untied(problem: AnyProblem) -> AnyProblem:

@@ -1,49 +1,143 @@
-"""Where the kind of problem picks its network model."""
+"""What the rest of opfd asks of a problem whose answer depends on the network model."""
 
 from typing import Any, cast
 
 import numpy as np
 
-from opfd.arrays import Complexes, Floats
-from opfd.pinning import Pinned, pinned
+from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.jit.pinning import Pinned, pinned
 from opfd.solver.balanced import assembly as _balanced_assembly  # noqa: F401  (these implement newton.network)
 from opfd.solver.balanced import presolve as balanced
 from opfd.solver.balanced import sizes as _balanced_sizes  # noqa: F401
 from opfd.solver.newton.model import Model
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.problem import AnyProblem, Problem, Solution, UnbalancedProblem
+from opfd.solver.problem import (
+    ANGLE,
+    FROM,
+    FROM_FROM,
+    FROM_TO,
+    HIGH,
+    LOW,
+    MAGNITUDE,
+    TO,
+    TO_FROM,
+    TO_TO,
+    AnyProblem,
+    Problem,
+    Solution,
+)
 from opfd.solver.unbalanced import assembly as _unbalanced_assembly  # noqa: F401
 from opfd.solver.unbalanced import forms
 from opfd.solver.unbalanced import presolve as unbalanced
 from opfd.solver.unbalanced import sizes as _unbalanced_sizes  # noqa: F401
 
+STEEPEST = 1e6  # the largest admittance over a flow limit that the Newton system can take
+
 
 def build_model(problem: AnyProblem, pattern: Pattern, goal: int) -> Model:
-    """At the start of a cold run, before its slacks are set."""
+    """Build the compiled model as it is at the start of a cold run, before its slacks are set."""
     build: Any = balanced.build_model if isinstance(problem, Problem) else unbalanced.build_model
     given = pinned(problem), pinned(pattern)
     model, control, estimate = build(*given, goal)
     return cast(Model, Pinned(model, given, problem=problem, pattern=pattern, control=control, estimate=estimate))
 
 
-def variables(point: Solution) -> Complexes:
-    """Of an unbalanced problem."""
-    return point.vm + 1j * point.va
+def phasors(problem: AnyProblem, point: Solution) -> Complexes:
+    """Return each node's voltage in a balanced grid, and each node's variable x in an unbalanced one."""
+    first, second = point.variables.T
+    values: Complexes = first * np.exp(1j * second) if isinstance(problem, Problem) else first + 1j * second
+    return values
 
 
 def banded_voltages(problem: AnyProblem, point: Solution) -> Floats:
-    """What `band` bounds, at this point."""
-    return point.vm if isinstance(problem, Problem) else np.abs(forms.values(problem.ports, variables(point)))
+    """Return the voltages that `band` bounds."""
+    if isinstance(problem, Problem):
+        return point.variables[:, MAGNITUDE]
+    return np.abs(forms.values(problem.ports, phasors(problem, point)))
 
 
 def limited_phasors(problem: AnyProblem, point: Solution) -> Complexes:
-    """What `flow_limit` bounds the size of, at this point."""
-    if isinstance(problem, UnbalancedProblem):
-        return forms.values(problem.currents, variables(point), problem.divisors)[:, None]
-    at_ends = (point.vm * np.exp(1j * point.va))[problem.ends]
+    """Return the flows whose magnitude `flow_limit` bounds."""
+    if not isinstance(problem, Problem):
+        return forms.values(problem.currents, phasors(problem, point), problem.divisors)[:, None]
+    at_ends = phasors(problem, point)[problem.ends]
     current: Complexes = np.einsum("kij,kj->ki", problem.admittance.reshape(-1, 2, 2), at_ends)
     return current if problem.limits_current else current * np.abs(at_ends)
 
 
 def limited_flows(problem: AnyProblem, point: Solution) -> Floats:
     return np.abs(limited_phasors(problem, point))
+
+
+def angle_differences(problem: AnyProblem, point: Solution) -> Floats:
+    """Return the angles that `angle_limit` bounds. An unbalanced grid has none."""
+    angles: Floats = point.variables[problem.ends[: len(problem.angle_limit)], ANGLE]
+    return angles[:, FROM] - angles[:, TO]
+
+
+def load_powers(problem: AnyProblem) -> Complexes:
+    """Return the problem's loads. A balanced grid has one for each node, and an unbalanced one has its `loads`."""
+    return problem.load if isinstance(problem, Problem) else problem.loads.power
+
+
+def load_nodes(problem: AnyProblem) -> Indices:
+    """Return a node in the island of each of the problem's loads."""
+    if isinstance(problem, Problem):
+        return np.arange(len(problem.load))
+    return problem.ports.node[problem.ports.start[problem.loads.port]]
+
+
+def with_load_powers(problem: AnyProblem, power: Complexes) -> AnyProblem:
+    if isinstance(problem, Problem):
+        return problem._replace(load=power)
+    return problem._replace(loads=problem.loads._replace(power=power))
+
+
+def held_by_devices(problem: AnyProblem) -> Flags:
+    """Tell for each band whether it is a voltage that devices must hold. Only a balanced grid has any."""
+    if not isinstance(problem, Problem):
+        return np.zeros(len(problem.band), np.bool_)
+    held: Flags = (problem.band[:, LOW] == problem.band[:, HIGH]) & np.isnan(problem.reference_angle)
+    return held
+
+
+def balancing_units(problem: AnyProblem) -> Flags:
+    """Tell which units stand in for a source or hold a voltage. They cannot stay fixed while others move."""
+    if not isinstance(problem, Problem):
+        return np.zeros_like(problem.is_source)
+    holds: Flags = ~np.isnan(problem.reference_angle) | held_by_devices(problem)
+    holds[problem.unit_node[problem.is_source]] = False
+    return holds[problem.unit_node]
+
+
+def as_operated(problem: AnyProblem, solved: AnyProblem, point: Solution) -> AnyProblem:
+    """Return the problem whose power flow the real grid takes at a point that was found for `solved`.
+
+    A machine that regulates its voltage holds the one at the point. A load stays on the piece of its model that it
+    followed, because the far side of a jump is another power flow but no voltage collapse.
+    """
+    if not isinstance(problem, Problem):
+        return solved
+    band, regulated = problem.band.copy(), problem.unit_node[problem.regulates]
+    band[regulated] = point.variables[regulated, MAGNITUDE, None]
+    return problem._replace(band=band)
+
+
+def padded(problem: AnyProblem) -> AnyProblem:
+    """Raise the impedance of each branch that has too little of it for its flow limit to be solved.
+
+    Returns the same object if there is no such branch, or no source to take up the difference in losses. In an
+    unbalanced grid the current through such a branch is a variable, so it needs no padding.
+    """
+    if not isinstance(problem, Problem):
+        return problem
+    steepness = abs(problem.admittance[:, FROM_TO]) / problem.flow_limit[:, FROM]
+    steep = (steepness > STEEPEST).nonzero()[0]
+    if not len(steep) or not problem.is_source.any():
+        return problem
+    y, ratio, removed = problem.admittance.copy(), problem.ratio[steep], 1 - STEEPEST / steepness[steep]
+    y[steep, FROM_FROM] += removed * y[steep, FROM_TO] / ratio
+    y[steep, TO_TO] += removed * y[steep, TO_FROM] * ratio
+    y[steep, FROM_TO] *= 1 - removed
+    y[steep, TO_FROM] *= 1 - removed
+    return problem._replace(admittance=y)

@@ -16,19 +16,19 @@ An unbalanced grid has the same units and the same kinds of limit on other equat
 """
 
 from enum import Enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 
 LOW, HIGH = 0, 1  # columns of a range
 FROM, TO = 0, 1  # columns of what a branch has at each end
 P, Q = 0, 1  # columns of a power
+MAGNITUDE, ANGLE = 0, 1  # columns of Solution.variables in a balanced grid; an unbalanced one has Re x and Im x
 FROM_FROM, FROM_TO, TO_FROM, TO_TO = 0, 1, 2, 3  # columns of Problem.admittance
 WEIGHT, OFFSET, ALPHA = 0, 1, 2  # columns of Problem.fair
-P_MIN, P_MAX, Q_MIN, Q_MAX, S_MAX = 0, 1, 2, 3, 4  # columns of Prices.unit
+P_MIN, P_MAX, Q_MIN, Q_MAX, S_MAX = 0, 1, 2, 3, 4  # columns of Limits.unit
 P_EXPONENT, Q_EXPONENT, EDGE_EXPONENT, LOW_EDGE, LEAST_EDGE, MOST_EDGE = range(6)  # columns of Loads.model
 BY_VOLTAGE, COLLAPSED, SAGGING, OWN_LAW, RAISED = range(-1, 4)  # pieces of a load's model, from low voltages to high
 
@@ -138,24 +138,13 @@ class UnbalancedProblem(NamedTuple):
 AnyProblem = Problem | UnbalancedProblem
 
 
-class Prices(NamedTuple):
-    """The welfare gained by relaxing each limit."""
-
-    band: Floats  # (n, 2)
-    flow: Floats  # (m, 2) per share of the limit
-    angle: Floats  # (m, 2)
-    unit: Floats  # (k, 5)
-    cut: Floats  # (c,) per unit of c
-
-
 class Solution(NamedTuple):
-    """A point and its multipliers. For an unbalanced grid, `vm` and `va` hold the real and imaginary parts of x."""
+    """A point and its multipliers."""
 
-    vm: Floats  # (n,)
-    va: Floats  # (n,)
+    variables: Floats  # (n, 2) of each node; `network_models` turns them into voltages and currents
     power: Floats  # (k, 2)
     node_price: Floats  # (n, 2) welfare per unit of power injected
-    limit_price: Floats  # the fields of Prices, flat and one after the other
+    limit_price: Floats  # the welfare gained by relaxing each limit, in the layout of `limits.py`
 
 
 def count_nodes(problem: AnyProblem) -> int:
@@ -163,31 +152,10 @@ def count_nodes(problem: AnyProblem) -> int:
 
 
 def joined_nodes(problem: AnyProblem) -> Indices:
-    """The two nodes of each branch, and then of each link."""
+    """Return the two nodes of each branch, and then those of each link."""
     if not len(problem.link_unit):
         return problem.ends
     return np.vstack((problem.ends, np.column_stack((problem.unit_node[problem.link_unit], problem.link_node))))
-
-
-def count_limits(problem: AnyProblem) -> int:
-    """The length of Solution.limit_price."""
-    of_grid = problem.band.size + problem.flow_limit.size + problem.angle_limit.size
-    return of_grid + 5 * len(problem.unit_node) + len(problem.cuts)
-
-
-def split_prices(problem: AnyProblem, flat: NDArray[Any]) -> Prices:
-    """Views of a Solution.limit_price, or of anything laid out like it, by kind of limit."""
-    flow = problem.band.size
-    angle = flow + problem.flow_limit.size
-    unit = angle + problem.angle_limit.size
-    cut = unit + 5 * len(problem.unit_node)
-    return Prices(
-        flat[:flow].reshape(-1, 2),
-        flat[flow:angle].reshape(problem.flow_limit.shape),
-        flat[angle:unit].reshape(-1, 2),
-        flat[unit:cut].reshape(-1, 5),
-        flat[cut:],
-    )
 
 
 class Status(Enum):

@@ -6,18 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opfd.arrays import Indices
-from opfd.solver.problem import (
-    AnyProblem,
-    Feeds,
-    Forms,
-    Loads,
-    Problem,
-    Solution,
-    UnbalancedProblem,
-    count_limits,
-    count_nodes,
-    split_prices,
-)
+from opfd.solver.limits import limit_entries
+from opfd.solver.problem import AnyProblem, Feeds, Forms, Loads, Problem, Solution, UnbalancedProblem, count_nodes
 from opfd.solver.subproblem import Place, Worst
 
 
@@ -32,14 +22,14 @@ class Stack(NamedTuple):
     limits: list[Indices]  # and its entries of Solution.limit_price
 
     def split(self, whole: Solution) -> list[Solution]:
-        of_nodes = (np.split(values, self.first_node[1:-1]) for values in (whole.vm, whole.va, whole.node_price))
+        of_nodes = (np.split(values, self.first_node[1:-1]) for values in (whole.variables, whole.node_price))
         parts = zip(*of_nodes, np.split(whole.power, self.first_unit[1:-1]), self.limits, strict=True)
-        return [Solution(vm, va, power, price, whole.limit_price[at]) for vm, va, price, power, at in parts]
+        return [Solution(x, power, price, whole.limit_price[at]) for x, price, power, at in parts]
 
     def join(self, parts: Sequence[Solution]) -> Solution | None:
         """None unless each fits its part."""
         sizes = zip(np.diff(self.first_node), np.diff(self.first_unit), map(len, self.limits), strict=True)
-        if [(len(one.vm), len(one.power), len(one.limit_price)) for one in parts] != list(sizes):
+        if [(len(one.variables), len(one.power), len(one.limit_price)) for one in parts] != list(sizes):
             return None
         whole = Solution(*map(np.concatenate, zip(*parts, strict=True)))
         whole.limit_price[np.concatenate(self.limits)] = whole.limit_price.copy()
@@ -126,7 +116,7 @@ def _of_unbalanced(
 
 
 def _limits(whole: AnyProblem, parts: Sequence[AnyProblem], branches: list[Indices]) -> list[Indices]:
-    entry = split_prices(whole, np.arange(count_limits(whole)))
+    entry = limit_entries(whole)
     kinds = ((entry.band, "band"), (entry.angle, "angle_limit"), (entry.unit, "unit_node"), (entry.cut, "cuts"))
     bands, angles, units, cuts = (
         np.split(entries, _firsts([len(getattr(one, name)) for one in parts])[1:-1]) for entries, name in kinds

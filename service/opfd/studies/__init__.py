@@ -1,1 +1,1 @@
-"""What takes several runs of the solver."""
+"""The questions that opfd answers about a grid. Each study takes a `Case` and returns an `Outcome`."""

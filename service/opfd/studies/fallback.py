@@ -5,10 +5,10 @@ import time
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.solver.answer import Answer, Origin, Run
+from opfd.solver.answer import Answer, Doubt, Origin, Run
 from opfd.solver.driver import Driver
-from opfd.solver.flows import Flow, flow_at
 from opfd.solver.newton.ordering import Pattern
+from opfd.solver.power_flow import Flow, flow_at
 from opfd.solver.problem import AnyProblem, Solution, Status
 from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Stop
@@ -20,7 +20,7 @@ AT_A_LIMIT = {Stop.TIME_LIMIT: Status.TIME_LIMIT, Stop.ITERATION_LIMIT: Status.I
 
 
 def stopped(driver: Driver, last: Run, safe: Solution | None) -> Answer:
-    """The answer of a solve that got no further than `last`."""
+    """Return the answer of a solve that got no further than the run `last`."""
     status = Status.TIME_LIMIT if driver.runs[-1].stop is Stop.TIME_LIMIT else AT_A_LIMIT.get(last.stop, Status.STALLED)
     return driver.answer(
         status, *fall_back(driver.problem, driver.pattern, last.solution, safe, driver.clock), last.accuracy
@@ -30,11 +30,14 @@ def stopped(driver: Driver, last: Run, safe: Solution | None) -> Answer:
 def fall_back(
     problem: AnyProblem, pattern: Pattern, last: Solution, safe: Solution | None, clock: Clock | None = None
 ) -> tuple[Solution, Origin]:
-    """`last` is where the solve had got to, and `safe` a point that keeps the limits, if one is known."""
+    """Search the way from safe setpoints to the `last` iterate for the best power flow that keeps the limits.
+
+    `safe` is a point that is known to keep them. Without one, the way starts with every device nearest zero.
+    """
 
     def flow(power: Floats, near: Solution | None) -> Flow:
         # With a source, the flat start finds the power flow that the grid would take, and another start might not.
-        usable = near is not None and not problem.is_source.any() and np.isfinite(near.vm + near.va).all()
+        usable = near is not None and not problem.is_source.any() and np.isfinite(near.variables).all()
         return flow_at(problem, pattern, power, near if usable else None, clock)
 
     began = time.perf_counter()
@@ -56,9 +59,18 @@ def fall_back(
 
 
 def _share_that_keeps_limits(problem: AnyProblem, start: Flow, end: Flow) -> float:
-    """Of the way from one power flow to the other, if every limit were linear along it."""
-    if not (start.keeps_limits and end.balanced):
+    """Estimate how much of the way between two power flows keeps the limits, taking each as linear along it."""
+    if not (start.keeps_limits and end.converged):
         return BLIND_SHARE
     before, after = excesses(problem, start.solution), excesses(problem, end.solution)
-    room, broken = (-before).clip(min=0), after > 0
-    return CAUTION * float((room[broken] / (room[broken] + after[broken])).min(initial=1.0))
+    headroom, broken = (-before).clip(min=0), after > 0
+    return CAUTION * float((headroom[broken] / (headroom[broken] + after[broken])).min(initial=1.0))
+
+
+def retreat(problem: AnyProblem, answer: Answer) -> Answer:
+    """Turn an optimum that has failed the independent check into the answer of a stalled solve."""
+    solution, origin = fall_back(problem, answer.memory.pattern, answer.solution, None)
+    memory = answer.memory._replace(solution=None)
+    return answer._replace(
+        status=Status.STALLED, solution=solution, origin=origin, memory=memory, doubt=Doubt.FAILED_CHECK
+    )

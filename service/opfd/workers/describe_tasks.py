@@ -1,17 +1,16 @@
 """Tasks that describe a grid for drawing."""
 
 from opfd import pipeline
-from opfd.formats.load import load_network
 from opfd.formats.snapshot.to_network import network_from_snapshot
-from opfd.report.describe import describe
+from opfd.grid.network_models import describe
 from opfd.workers.frames import Message
 from opfd.workers.network_tasks import restore
-from opfd.workers.outcomes import options_of
+from opfd.workers.task_messages import options_of
 
 
 def of_file(task: Message, _monitor: pipeline.Monitor) -> Message:
     """`options`; the posted bytes."""
-    return Message("done", {}, [pipeline.to_json(describe(load_network(task.blobs[0], options_of(task))))])
+    return Message("done", {}, [pipeline.to_json(pipeline.describe_file(task.blobs[0], options_of(task)))])
 
 
 def of_network(task: Message, _monitor: pipeline.Monitor) -> Message:

@@ -2,10 +2,13 @@
 
 import time
 from collections import OrderedDict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from opfd import pipeline
+from opfd.control.post import Controller, Request
+from opfd.control.state import State
+from opfd.control.stored_setpoints import latest_of
 from opfd.formats.controls import tap_warnings
 from opfd.formats.load import choose_format, convert
 from opfd.formats.snapshot.columns import SnapshotTables
@@ -16,10 +19,7 @@ from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.formats.text.packing import unpack
 from opfd.schemas.result import Notice
 from opfd.workers.frames import Message
-from opfd.workers.latest import latest_of
-from opfd.workers.loop import Request, take_turn
-from opfd.workers.loop_state import State
-from opfd.workers.outcomes import options_of, solved
+from opfd.workers.task_messages import options_of, solved
 
 _KEPT_BYTES = 64 << 20  # of snapshot text; tables and warm starts take a few times as much
 _OVERHEAD_BYTES = 16 << 10
@@ -33,7 +33,7 @@ class _Held:
     stored: SnapshotTables
     state: State | None = None
     revision: str | None = None
-    warm: pipeline.WarmStart | None = None
+    controller: Controller = field(default_factory=Controller)
 
 
 _held: OrderedDict[str, _Held] = OrderedDict()
@@ -88,7 +88,7 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
             return Message("missing", {"snapshot": False})
         held.state, held.revision = State.restore(held.stored, readings, now), fields["revision"]
     request = Request(fields["network"], fields["id"], options_of(task), fields["max_age_s"], now)
-    result, held.state, held.warm = take_turn(held.state, post, request, held.warm, monitor=monitor, began=began)
+    result, held.state = held.controller.answer(held.state, post, request, monitor=monitor, began=began)
     held.revision = fields["id"]
     answer = solved(result, held.state.dump(), *latest_of(result))
     answer.fields["outcome"] = {

@@ -42,7 +42,8 @@ class _Process:
         self._leaving = False
 
     def serve(self, niceness: int) -> None:
-        from opfd import compiled, pipeline
+        from opfd import pipeline
+        from opfd.jit import compiled
         from opfd.workers.tasks import TASKS
 
         if not pipeline.kernels_are_compiled():

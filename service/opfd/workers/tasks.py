@@ -5,7 +5,7 @@ from collections.abc import Callable
 from opfd import pipeline
 from opfd.workers import describe_tasks, network_tasks
 from opfd.workers.frames import Message
-from opfd.workers.outcomes import options_of, solved
+from opfd.workers.task_messages import options_of, solved
 
 
 def solve(task: Message, monitor: pipeline.Monitor) -> Message:

@@ -18,7 +18,7 @@ def body(words=""):
 @pytest.mark.parametrize("control", ["file", "sgens"])
 def test_it_is_no_device_unless_asked(control):
     devices = network_of(body(), control=control).devices
-    assert (devices.ids, devices.stores) == (["pvsystem.roof"], None)
+    assert (devices.ids, devices.storage) == (["pvsystem.roof"], None)
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def test_its_energy_is_the_engines(words):
     circuit.SetActiveElement("storage.x")
     names = ("kwhrated", "kwhstored", "%reserve", "%effcharge", "%effdischarge")
     rated, stored, reserve, charge, discharge = (float(circuit.ActiveDSSElement.Properties(one).Val) for one in names)
-    stores = network_of(body(words), storage="devices").devices.stores
+    stores = network_of(body(words), storage="devices").devices.storage
     want = [1, rated, stored, rated * reserve / 100, stored, charge / 100, discharge / 100]
     assert [values.item() for values in stores] == pytest.approx(want)
 
@@ -56,12 +56,12 @@ def test_a_conversion_keeps_it():
     script = body("kwhrated=20 %stored=50")
     devices = network_of(convert(script, ReadOptions(storage="devices"))[0]).devices
     want = network_of(script, storage="devices").devices
-    assert_same((devices.stores, devices.p_range, devices.p_cost), (want.stores, want.p_range, want.p_cost))
+    assert_same((devices.storage, devices.p_range, devices.p_cost), (want.storage, want.p_range, want.p_cost))
 
 
 @pytest.mark.parametrize("words", ["kwhrated=0", "kwhstored=51", "%reserve=120", "%effcharge=0.9"])
 def test_an_impossible_energy_is_refused_only_of_a_device(words):
-    assert network_of(body(words)).devices.stores is None
+    assert network_of(body(words)).devices.storage is None
     assert [fault.id for fault in refusal_of(body(words), storage="devices").faults] == ["storage.x"]
 
 

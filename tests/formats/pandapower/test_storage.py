@@ -28,8 +28,8 @@ def body(**cells):
 
 def test_its_energy_reaches_the_model_and_the_snapshot():
     devices = network_of(script := body()).devices
-    assert [values.item() for values in devices.stores] == [devices.ids.index("storage 2"), 50, 20, 5, 20, 1, 1]
-    assert_same(network_of(convert(script, ReadOptions())[0]).devices.stores, devices.stores)
+    assert [values.item() for values in devices.storage] == [devices.ids.index("storage 2"), 50, 20, 5, 20, 1, 1]
+    assert_same(network_of(convert(script, ReadOptions())[0]).devices.storage, devices.storage)
 
 
 @pytest.mark.parametrize(
@@ -45,5 +45,5 @@ def test_its_energy_reaches_the_model_and_the_snapshot():
 )
 def test_an_energy_that_is_unknown_or_impossible_sets_no_limit(cells, warns):
     network = network_of(body(**cells))
-    assert network.devices.stores is None
+    assert network.devices.storage is None
     assert ("ignored_column" in [one.code for one in network.warnings]) == warns

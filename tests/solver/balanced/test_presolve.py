@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from opfd.solver import driver
-from opfd.solver.flows import flow_at
 from opfd.solver.network_models import build_model
 from opfd.solver.newton.model import FIXED, LINE, PLANE, WELFARE
+from opfd.solver.power_flow import flow_at
 from tests.support.problems import problem_of
 from tests.support.snapshots import hamlet
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from opfd.grid.unbalanced.per_unit import feeder_per_unit
+from opfd.grid.network_models import build_case
 from tests.support.feeders import everything
 from tests.support.newton import STEP, assert_newtons_step, evaluate, somewhere
 
@@ -20,7 +20,7 @@ def lagrangian(model):
 
 
 def test_the_gradient_of_the_lagrangian(seed):
-    problem = feeder_per_unit(everything()).problem
+    problem = build_case(everything()).problem
     assert len(problem.divisors) == 3
     assert (problem.weight > 1).sum() == 4
     model = somewhere(problem, seed, SPREAD)
@@ -38,4 +38,4 @@ def test_the_gradient_of_the_lagrangian(seed):
 def test_the_condensed_step_is_newtons_step_on_all_the_conditions(seed):
     feeder = everything()
     feeder.buses[3].unbalance_max = np.inf  # a ratio's own curvature is left out
-    assert_newtons_step(feeder_per_unit(feeder).problem, seed, SPREAD)
+    assert_newtons_step(build_case(feeder).problem, seed, SPREAD)

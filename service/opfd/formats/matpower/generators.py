@@ -8,7 +8,7 @@ from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.matpower.case import Case, CaseTable
 from opfd.formats.text.findings import LARGEST
 from opfd.grid.cost_curves import is_convex, segment_lines
-from opfd.grid.network import Injections
+from opfd.grid.injections import Injections
 from opfd.schemas.problem import Fault, InputError
 
 _PIECEWISE, _POLYNOMIAL = 1, 2

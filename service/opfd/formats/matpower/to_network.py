@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from opfd.arrays import Flags, Floats, Indices
+from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.formats.matpower.case import Case, CaseTable
 from opfd.formats.matpower.generators import read_generators
 from opfd.formats.text.findings import LARGEST
-from opfd.grid.branches import turn_round, without_traces
-from opfd.grid.details import Demand, Details
-from opfd.grid.network import Branches, Buses, Injections, Network
+from opfd.grid.balanced.branches import turn_round, without_traces
+from opfd.grid.balanced.conversion_details import Details
+from opfd.grid.balanced.network import Branches, Buses, Network, Switches
+from opfd.grid.injections import Demand, Injections
 from opfd.schemas.problem import Fault
 from opfd.solver.graph import components
 
@@ -36,7 +37,8 @@ def network_from_case(case: Case) -> Network:
         buses=buses,
         branches=branches,
         limits_current=False,
-        couplings=np.zeros((0, 2), np.int64),
+        switches=Switches([], np.zeros((0, 2), np.int64), np.zeros(0, np.bool_)),
+        loads=_demand(buses, buses.load),
         devices=devices,
         sources=Injections.unlimited([], [], np.zeros(0, np.int64)),
         reference_bus=reference,
@@ -55,11 +57,13 @@ def network_from_case(case: Case) -> Network:
 
 
 def _details(case: Case, buses: Buses) -> Details:
-    details = Details(set_voltage=dict(zip(case.gen.ids, case.gen.finite("VG").tolist(), strict=True)))
-    for demands, power in ((details.loads, buses.load), (details.shunts, buses.shunt.conj())):
-        rows = np.flatnonzero(power)
-        demands.append(Demand(buses.ids_of(rows.tolist()), rows, np.ones(len(rows), np.bool_), power[rows]))
-    return details
+    voltages = dict(zip(case.gen.ids, case.gen.finite("VG").tolist(), strict=True))
+    return Details(shunts=[_demand(buses, buses.shunt.conj())], set_voltage=voltages)
+
+
+def _demand(buses: Buses, power: Complexes) -> Demand:
+    rows = np.flatnonzero(power)
+    return Demand(buses.ids_of(rows.tolist()), rows, np.ones(len(rows), np.bool_), power[rows])
 
 
 def _buses(bus: CaseTable) -> Buses:

@@ -20,7 +20,7 @@ from opfd.wording import quoted
 def read(body: bytes, options: ReadOptions) -> Feeder:
     """Raises InputError."""
     from opfd.grid.unbalanced.no_load import no_load_kv  # no balanced grid waits for SciPy
-    from opfd.grid.unbalanced.regulators import settle
+    from opfd.grid.unbalanced.settling import settle
 
     circuit = read_circuit(body, options)
     feeder, running = feeder_from_circuit(circuit, options)

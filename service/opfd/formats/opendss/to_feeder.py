@@ -11,8 +11,7 @@ from opfd.formats.opendss.elements.controls import RegControl
 from opfd.formats.opendss.script import NOT_A_NUMBER, SUBJECT
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.text.findings import LARGEST, Findings, check_counts
-from opfd.grid.network import Injections
-from opfd.grid.stores import Stores
+from opfd.grid.injections import Injections, Storage
 from opfd.grid.unbalanced.feeder import Bus, Feeder, Load, Transformer
 from opfd.grid.unbalanced.primitives import limb_primitives
 from opfd.schemas.options import ReadOptions
@@ -134,7 +133,7 @@ def _devices(rows: list[Device]) -> Injections:
     if held := {at: row.energy for at, row in enumerate(rows) if row.energy}:
         stores = np.array(list(held), np.int64)
         capacity, now, reserve, charge, discharge = np.array(list(held.values())).T.copy()
-        devices.stores = Stores(stores, capacity, now, reserve, now.copy(), charge, discharge)
+        devices.storage = Storage(stores, capacity, now, reserve, now.copy(), charge, discharge)
         devices.p_range[stores, 0] = -devices.p_range[stores, 1]
         devices.fair_weight[stores] = 0.0
     return devices

@@ -3,7 +3,7 @@
 from opfd.formats.pandapower.net import Net
 from opfd.formats.pandapower.to_network import network_from_net
 from opfd.formats.text.json.parse import parse_json
-from opfd.grid.network import Network
+from opfd.grid.balanced.network import Network
 from opfd.schemas.options import ReadOptions
 
 

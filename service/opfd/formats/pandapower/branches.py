@@ -5,8 +5,8 @@ import numpy as np
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.formats.pandapower.draft import Draft, select
 from opfd.formats.pandapower.frame import Frame
-from opfd.grid.branches import without_traces
-from opfd.grid.network import Branches
+from opfd.grid.balanced.branches import without_traces
+from opfd.grid.balanced.network import Branches, Switches
 
 _SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 _USUAL_ALPHA, _NAMEPLATE_CELSIUS = 4e-3, 20
@@ -116,8 +116,8 @@ def read_impedances(draft: Draft) -> Branches:
     return branches
 
 
-def read_bus_switches(draft: Draft) -> tuple[Indices, Branches]:
-    """The closed switches between buses: pairs that are one bus, and branches for those with an impedance."""
+def read_bus_switches(draft: Draft) -> tuple[Switches, Branches]:
+    """Read the switches between buses. Those with an impedance become branches."""
     switch, bus = draft.net["switch"], draft.net["bus"]
     closed, between_buses = switch.flags("closed", True), _switch_kinds(switch) == "b"
     (near, live), far = draft.place(switch), switch.rows_in(bus, "element", between_buses)
@@ -132,10 +132,7 @@ def read_bus_switches(draft: Draft) -> tuple[Indices, Branches]:
     impedance = ohm[resists] * direction / abs(direction) / (1e3 * kv**2)
     branches = plain_branches(select(switch.ids, resists), ends[resists], (joins & closed)[resists], impedance)
     plain = joins & ~resists
-    draft.details.switches = list(
-        zip(select(switch.ids, plain), ends[plain].tolist(), closed[plain].tolist(), strict=True)
-    )
-    return ends[plain & closed], branches
+    return Switches(select(switch.ids, plain), ends[plain], closed[plain]), branches
 
 
 def _switch_kinds(switch: Frame) -> np.typing.NDArray[np.str_]:

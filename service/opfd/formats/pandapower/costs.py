@@ -10,7 +10,7 @@ from opfd.formats.pandapower.draft import Draft
 from opfd.formats.pandapower.frame import Frame, to_float
 from opfd.formats.text.findings import LARGEST
 from opfd.grid.cost_curves import is_convex, segment_lines
-from opfd.grid.network import Injections
+from opfd.grid.injections import Injections
 
 _KINDS = ("gen", "sgen", "ext_grid", "load", "storage", "dcline")
 _CONSUMERS = ("load", "storage", "dcline")  # a dcline's cost is on its from end

@@ -4,7 +4,7 @@ import numpy as np
 
 from opfd.formats.pandapower.draft import Draft, concatenate
 from opfd.formats.pandapower.injections import power_range, voltage_holders
-from opfd.grid.network import Injections, Transfer
+from opfd.grid.injections import Injections, Transfer
 
 _ENDS = ("from", "to")
 

@@ -6,30 +6,29 @@ from opfd.arrays import Complexes, Flags
 from opfd.formats.pandapower.draft import Draft, look_up, select
 from opfd.formats.pandapower.frame import Frame
 from opfd.formats.pandapower.injections import dispatched, power_ranges, set_power
-from opfd.grid.details import Demand
+from opfd.grid.injections import Demand
 
 
-def read_demand(draft: Draft) -> None:
-    """Lists the loads and shunts, and sums them by bus."""
+def read_demand(draft: Draft) -> Demand:
+    """List the loads and shunts, sum them by bus, and return the loads."""
     net = draft.net
     _loads(draft, net["load"])
     _fixed_sgens(draft, net["sgen"])
     fixed = ~dispatched(draft, net["storage"])
-    _add(draft, draft.details.loads, net["storage"], set_power(net["storage"], fixed), fixed)
-    _add(draft, draft.details.loads, net["motor"], _motor_power(net["motor"]))
+    _add(draft, draft.loads, net["storage"], set_power(net["storage"], fixed), fixed)
+    _add(draft, draft.loads, net["motor"], _motor_power(net["motor"]))
     for ward in (net["ward"], net["xward"]):
-        _add(draft, draft.details.loads, ward, _kva(ward, "ps_mw", "qs_mvar"))
+        _add(draft, draft.loads, ward, _kva(ward, "ps_mw", "qs_mvar"))
         _add(draft, draft.details.shunts, ward, _kva(ward, "pz_mw", "qz_mvar"))
     for frame, sign in ((net["asymmetric_load"], 1), (net["asymmetric_sgen"], -1)):
         power = np.sum([_kva(frame, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"], axis=0)
-        _add(draft, draft.details.loads, frame, sign * power * frame.numbers("scaling", 1.0))
+        _add(draft, draft.loads, frame, sign * power * frame.numbers("scaling", 1.0))
         frame.warn("phases_summed", "The solve is balanced, so it takes the sum of the phases of", frame.in_service)
     _add(draft, draft.details.shunts, net["shunt"], _shunt_power(draft, net["shunt"]))
 
-    for demand in draft.details.loads:
-        np.add.at(draft.buses.load, demand.bus[demand.in_service], demand.power[demand.in_service])
-    for demand in draft.details.shunts:
-        np.add.at(draft.buses.shunt, demand.bus[demand.in_service], demand.power[demand.in_service].conj())
+    loads, count = Demand.joined(draft.loads), len(draft.buses.load)
+    draft.buses.load, draft.buses.shunt = loads.by_bus(count), Demand.joined(draft.details.shunts).by_bus(count).conj()
+    return loads
 
 
 def _add(draft: Draft, to: list[Demand], frame: Frame, power: Complexes, chosen: Flags | None = None) -> None:
@@ -57,7 +56,7 @@ def _loads(draft: Draft, load: Frame) -> None:
         as_shunt: Complexes = np.asarray(power.real * share.real + 1j * power.imag * share.imag)
         _add(draft, draft.details.shunts, load, as_shunt, fixed & varies)
         power = power - as_shunt
-    _add(draft, draft.details.loads, load, power, fixed)
+    _add(draft, draft.loads, load, power, fixed)
 
 
 def _share(load: Frame, kind: str) -> Complexes:
@@ -77,7 +76,7 @@ def _fixed_sgens(draft: Draft, sgen: Frame) -> None:
         cut: Complexes = active + 1j * (asked.imag.clip(*q_range.T) if draft.options.enforce_q_lims else asked.imag)
         sgen.warn("cut_to_limits", f"{draft.options.origin}, the power is cut to the limits of", fixed & (cut != asked))
         power = cut * sgen.numbers("scaling", 1.0)
-    _add(draft, draft.details.loads, sgen, -power, fixed)
+    _add(draft, draft.loads, sgen, -power, fixed)
 
 
 def _motor_power(motor: Frame) -> Complexes:

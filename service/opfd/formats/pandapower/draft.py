@@ -11,8 +11,9 @@ from opfd.formats.pandapower.flow_options import options_of_runopp, options_of_r
 from opfd.formats.pandapower.frame import Frame
 from opfd.formats.pandapower.net import Net
 from opfd.formats.text.findings import check_counts
-from opfd.grid.details import Details
-from opfd.grid.network import Branches, Buses, Injections
+from opfd.grid.balanced.conversion_details import Details
+from opfd.grid.balanced.network import Branches, Buses
+from opfd.grid.injections import Demand, Injections
 from opfd.grid.taps import TapChanger
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
@@ -29,7 +30,7 @@ class Draft:
         self.optimises_taps = options.taps == "optimised"
         self.tap_changers: list[TapChanger] = []  # as yet without their rows
         self.buses = _buses(net, options.band_or(*_USUAL_BAND if self.control_sgens else _OPEN_BAND))
-        self.details = Details()
+        self.details, self.loads = Details(), list[Demand]()
         self._bus_rows: dict[tuple[str, str], Indices] = {}
         # With nothing to dispatch, a file means what `runpp` makes of it; else what `runopp` does.
         self.is_power_flow = not (self._has_controllables() or self._has_priced_exchange())

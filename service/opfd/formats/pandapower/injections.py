@@ -7,7 +7,8 @@ from opfd.formats.pandapower.branches import plain_branches
 from opfd.formats.pandapower.characteristics import evaluate
 from opfd.formats.pandapower.draft import Draft, controllable, select
 from opfd.formats.pandapower.frame import Frame
-from opfd.grid.network import Branches, Injections
+from opfd.grid.balanced.network import Branches
+from opfd.grid.injections import Injections
 
 _POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _CURVE_TABLES = ("q_capability_characteristic", "q_capability_curve_characteristic")  # the second in 3.0

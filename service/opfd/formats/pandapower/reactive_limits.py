@@ -6,11 +6,12 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats
 from opfd.formats.text.findings import Findings
-from opfd.grid.network import Network
-from opfd.grid.per_unit import to_per_unit
-from opfd.grid.topology import DEAD, Topology, find_topology
+from opfd.grid.balanced.case import NetworkCase
+from opfd.grid.balanced.network import Network
+from opfd.grid.balanced.topology import find_topology
+from opfd.grid.solver_units import DEAD
 from opfd.solver import driver
-from opfd.solver.flows import flow_at
+from opfd.solver.power_flow import flow_at
 from opfd.solver.problem import HIGH, LOW, Q
 
 MAX_ROUNDS = 20
@@ -31,7 +32,7 @@ def let_go_of_voltages(network: Network, findings: Findings) -> None:
 
     least, most = by_node(devices.q_range[:, LOW]) - _ROUNDING_KVAR, by_node(devices.q_range[:, HIGH]) + _ROUNDING_KVAR
     for _ in range(MAX_ROUNDS):
-        needed = _needed_to_hold(network, topology, holds)
+        needed = _needed_to_hold(network, holds)
         if needed is None:
             break
         under, over = holds & (by_node(needed) < least), holds & (by_node(needed) > most)
@@ -47,12 +48,12 @@ def let_go_of_voltages(network: Network, findings: Findings) -> None:
     findings.warn_rows("cut_to_limits", message, devices.ids, can_let_go & ~holds)
 
 
-def _needed_to_hold(network: Network, topology: Topology, holds: Flags) -> Floats | None:
+def _needed_to_hold(network: Network, holds: Flags) -> Floats | None:
     """The devices' kvar if these had no Q limits. None where there is no power flow, which the solve will tell."""
     unlimited = np.where(holds[:, None], (-np.inf, np.inf), network.devices.q_range)
-    grid = to_per_unit(replace(network, devices=replace(network.devices, q_range=unlimited)), topology)
-    pattern = driver.order(grid.problem)
+    case = NetworkCase.of(replace(network, devices=replace(network.devices, q_range=unlimited)))
+    pattern = driver.order(case.problem)
     if pattern is None:
         return None
-    flow = flow_at(grid.problem, pattern, np.zeros((len(grid.problem.unit_node), 2)))
-    return grid.base_kva * flow.solution.power[: len(holds), Q] if flow.balanced else None
+    flow = flow_at(case.problem, pattern, np.zeros((len(case.problem.unit_node), 2)))
+    return case.base_kva * flow.solution.power[: len(holds), Q] if flow.converged else None

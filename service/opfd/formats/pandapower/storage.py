@@ -5,14 +5,13 @@ import numpy as np
 from opfd.arrays import Floats
 from opfd.formats.pandapower.draft import Draft, controllable, select
 from opfd.formats.pandapower.frame import SMALLEST, Frame, to_float
-from opfd.grid.network import Injections
-from opfd.grid.stores import Stores
+from opfd.grid.injections import Injections, Storage
 
 _LARGEST_MWH = 1e9
 _ROUNDING_PERCENT = 2
 
 
-def read_stores(draft: Draft, devices: Injections) -> Stores | None:
+def read_stores(draft: Draft, devices: Injections) -> Storage | None:
     """Those whose capacity and state of charge are known. The file has no losses."""
     storage = draft.net["storage"]
     if not (chosen := controllable(storage)).any():
@@ -28,7 +27,7 @@ def read_stores(draft: Draft, devices: Injections) -> Stores | None:
     rows = np.flatnonzero(np.isin(devices.ids, select(storage.ids, chosen)))
     capacity = 1e3 * most[chosen]
     energy = capacity * (percent[chosen] / 100).clip(0.0, 1.0)
-    return Stores(rows, capacity, energy, 1e3 * least[chosen], energy.copy(), np.ones(len(rows)), np.ones(len(rows)))
+    return Storage(rows, capacity, energy, 1e3 * least[chosen], energy.copy(), np.ones(len(rows)), np.ones(len(rows)))
 
 
 def _known(storage: Frame, column: str) -> Floats:

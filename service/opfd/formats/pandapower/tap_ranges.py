@@ -10,7 +10,7 @@ from opfd.formats.controls import check_position_count
 from opfd.formats.pandapower.frame import Frame
 from opfd.formats.pandapower.taps import SIDES, Changer
 from opfd.formats.text.findings import Findings
-from opfd.grid.network import Branches
+from opfd.grid.balanced.network import Branches
 from opfd.grid.taps import MOST_POSITIONS, Sections, TapChanger
 
 _PREFIXES = ("tap", "tap2")

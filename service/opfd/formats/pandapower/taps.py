@@ -9,7 +9,7 @@ from opfd.formats.pandapower.characteristics import evaluate
 from opfd.formats.pandapower.draft import Draft, look_up
 from opfd.formats.pandapower.frame import Frame, to_float
 from opfd.formats.text.findings import LARGEST
-from opfd.grid.details import Details
+from opfd.grid.balanced.conversion_details import Details
 
 SIDES = ("hv", "mv", "lv")
 _CHANGERS = ("", "ratio", "symmetrical", "ideal", "tabular")

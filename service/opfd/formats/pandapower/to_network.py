@@ -20,7 +20,7 @@ from opfd.formats.pandapower.reactive_limits import let_go_of_voltages
 from opfd.formats.pandapower.storage import read_stores
 from opfd.formats.pandapower.transformers import read_three_winding_transformers, read_transformers
 from opfd.formats.text.findings import check_counts
-from opfd.grid.network import Branches, Network, compact
+from opfd.grid.balanced.network import Branches, Network, compact
 from opfd.grid.taps import TapChanger
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import Fault
@@ -37,13 +37,13 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
     flexible = [read_flexible(draft, name) for name in ("storage", "load")]
     devices = concatenate([gens, sgens, *flexible, xwards, read_dclines(draft)])
     check_counts(devices=len(devices.ids) + len(sources.ids))
-    devices.stores = read_stores(draft, devices)
+    devices.storage = read_stores(draft, devices)
     add_transfers(draft, devices)
     add_costs(draft, sources, devices)
-    couplings, switches = read_bus_switches(draft)
+    switches, resisting = read_bus_switches(draft)
     readers = (read_lines, read_impedances, read_transformers, read_three_winding_transformers)
-    branches = concatenate([*(read(draft) for read in readers), switches, xward_branches])
-    read_demand(draft)
+    branches = concatenate([*(read(draft) for read in readers), resisting, xward_branches])
+    loads, couplings = read_demand(draft), switches.ends[switches.closed]
     reference_bus, reference_angle = _references(draft, np.vstack([branches.ends[branches.in_service], couplings]))
     net.judge_the_rest()
     net.findings.raise_faults()
@@ -56,7 +56,8 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
         buses=draft.buses,
         branches=branches,
         limits_current=True,
-        couplings=couplings,
+        switches=switches,
+        loads=loads,
         devices=devices,
         sources=sources,
         reference_bus=reference_bus,
@@ -68,7 +69,7 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
             "transformers": transformers,
             "switches": len(net["switch"]),
             "shunts": sum(len(shunts.ids) for shunts in draft.details.shunts),
-            "loads": sum(len(loads.ids) for loads in draft.details.loads),
+            "loads": len(loads.ids),
             "devices": len(devices.ids),
         },
         warnings=net.findings.warnings,

@@ -10,8 +10,9 @@ from opfd.formats.pandapower.draft import Draft, concatenate, select
 from opfd.formats.pandapower.frame import Frame
 from opfd.formats.pandapower.tap_ranges import Reading, tap_changers
 from opfd.formats.pandapower.taps import SIDES, Characteristics, note_taps, read_changer, three_winding_taps
-from opfd.grid.details import Demand, Details, Nameplate
-from opfd.grid.network import Branches
+from opfd.grid.balanced.conversion_details import Details, Nameplate
+from opfd.grid.balanced.network import Branches
+from opfd.grid.injections import Demand
 
 
 @dataclass(slots=True)

@@ -2,11 +2,10 @@
 
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
-from opfd.grid.network import Network
-from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.model import Grid
 from opfd.schemas.options import ReadOptions
 
 
-def read(body: bytes, options: ReadOptions) -> Network | Feeder:
+def read(body: bytes, options: ReadOptions) -> Grid:
     """Raises InputError."""
     return network_from_snapshot(read_snapshot(body, options), options)

@@ -9,7 +9,7 @@ from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.columns import BAND_FIELDS, UNKNOWN, Devices, Rule, SnapshotTables, Table, own_band
 from opfd.formats.snapshot.kernels import rules
 from opfd.formats.snapshot.levels import LEAST_VOLTS, in_kv, is_in_volts
-from opfd.formats.snapshot.stores import rules_of_stores
+from opfd.formats.snapshot.storage import rules_of_stores
 from opfd.formats.snapshot.unbalanced.sources import is_ideal
 from opfd.grid.taps import MOST_POSITIONS
 from opfd.wording import quoted

@@ -9,7 +9,7 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.columns import SnapshotTables
-from opfd.formats.snapshot.stores import is_beyond
+from opfd.formats.snapshot.storage import is_beyond
 from opfd.formats.snapshot.unbalanced.wiring import Wiring
 from opfd.schemas.inputs import LARGEST
 from opfd.schemas.result import Notice

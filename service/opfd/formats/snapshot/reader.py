@@ -32,7 +32,7 @@ from opfd.formats.snapshot.horizon.reader import read_horizon
 from opfd.formats.snapshot.levels import level_warnings
 from opfd.formats.snapshot.plausibility import without_noise
 from opfd.formats.snapshot.schema_fields import Layout, Posted, Rows
-from opfd.formats.snapshot.stores import value_by_price
+from opfd.formats.snapshot.storage import value_by_price
 from opfd.formats.snapshot.unbalanced.circuit import wire
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
 from opfd.formats.text.encodings import to_utf8

@@ -9,7 +9,7 @@ from opfd.formats.controls import check_position_count
 from opfd.formats.snapshot.checks import rules_of_tap_ranges, whole_range
 from opfd.formats.snapshot.columns import SnapshotTables, Table
 from opfd.formats.text.faults import Faults
-from opfd.grid.kernels.sections import Lines, Transformers, pi_sections
+from opfd.grid.balanced.kernels.sections import Lines, Transformers, pi_sections
 from opfd.grid.taps import Sections, TapChanger
 
 _NO_LINES = Lines(np.zeros(0, np.int64), np.zeros(0, np.int64), *(np.zeros(0) for _ in Lines._fields[2:]))

@@ -1,65 +1,106 @@
-"""A checked snapshot to the model of the grid. The network shares no array with the tables."""
+"""Builds the model of the grid from a checked snapshot. The grid shares no array with the tables."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from itertools import compress
 
 import numpy as np
-from numpy.typing import NDArray
 
-from opfd.arrays import Complexes, Floats, Indices, filled
-from opfd.formats.controls import needs_loads
-from opfd.formats.snapshot.columns import TABLE_NAMES, Devices, SnapshotTables, Table
+from opfd.arrays import Floats, Indices, filled
+from opfd.formats.snapshot.columns import BAND_FIELDS, TABLE_NAMES, Devices, SnapshotTables, Table
 from opfd.formats.snapshot.horizon.periods import in_period, out_of_time, refuse_tap_series
 from opfd.formats.snapshot.kernels.costs import Utilities, device_costs
-from opfd.formats.snapshot.stores import stores_of
+from opfd.formats.snapshot.storage import storage_of
 from opfd.formats.snapshot.taps import nameplates, tap_changers, to_optimise
-from opfd.formats.snapshot.unbalanced.to_feeder import to_feeder
-from opfd.grid.details import Demand
-from opfd.grid.kernels.sections import Lines, pi_sections
-from opfd.grid.network import Branches, Buses, Injections, Network
-from opfd.grid.stores import Horizon
-from opfd.grid.unbalanced.feeder import Feeder
+from opfd.formats.snapshot.unbalanced.to_feeder import load_powers, to_feeder
+from opfd.grid.balanced.kernels.sections import Lines, pi_sections
+from opfd.grid.balanced.network import Branches, Buses, Network, Switches
+from opfd.grid.injections import Demand, Injections
+from opfd.grid.model import Change, Grid, Horizon
 from opfd.schemas.options import ReadOptions
 
-_Scalar = TypeVar("_Scalar", bound=np.generic)
+_IN_A_CHANGE = {  # besides the devices' columns, other than their bands
+    "loads": {"p_kw", "q_kvar"},
+    "sources": {"vm_pu", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "price"},
+    "switches": {"closed"},
+}
 
 
-def network_from_snapshot(tables: SnapshotTables, options: ReadOptions | None = None) -> Network | Feeder:
-    """With a horizon, it is the current period. Of the options, `taps` and the load margin count. Raises InputError."""
-    if not (forecast := tables.forecast):
-        return _instant(tables, options)
-    if not forecast.left:
-        return _instant(replace(tables, warnings=(*tables.warnings, out_of_time(forecast))), options)
-    refuse_tap_series(tables, to_optimise(tables.transformers, options.taps if options else "file"))
-    first, *later = (_instant(in_period(tables, forecast, period)[0], options) for period in forecast.left)
-    first.warnings += tables.warnings
-    first.horizon = Horizon[Any](later, forecast.step_s, forecast.first_s, forecast.now)
-    return first
+def network_from_snapshot(tables: SnapshotTables, options: ReadOptions | None = None) -> Grid:
+    """Build the grid of a snapshot that is solved once. Raises InputError."""
+    return GridBuilder().build(tables, options)
 
 
-def _instant(tables: SnapshotTables, options: ReadOptions | None) -> Network | Feeder:
-    network: Network | Feeder
-    if tables.wiring:
-        network = to_feeder(tables, _devices(tables.devices), _sources(tables.sources))
-    else:
-        network = _network(tables)
-        network.loads = _demand(tables.loads) if needs_loads(options) else None
-    network.tap_changers = tap_changers(tables, options.taps if options else "file")
-    return network
+class GridBuilder:
+    """Builds the grids of one snapshot as its values vary, each as a change to the one before where it can."""
+
+    def __init__(self) -> None:
+        self._last: tuple[SnapshotTables, Grid] | None = None
+
+    def build(self, tables: SnapshotTables, options: ReadOptions | None = None) -> Grid:
+        """Return the grid of the current period, with the later periods as its horizon. Raises InputError."""
+        forecast, taps = tables.forecast, options.taps if options else "file"
+        if not forecast:
+            return self._period(tables, taps)
+        if not forecast.left:
+            return self._period(replace(tables, warnings=(*tables.warnings, out_of_time(forecast))), taps)
+        refuse_tap_series(tables, to_optimise(tables.transformers, taps))
+        first, *later = (self._period(in_period(tables, forecast, period)[0], taps) for period in forecast.left)
+        first.warnings += tables.warnings
+        first.horizon = Horizon(later, forecast.step_s, forecast.first_s, forecast.now)
+        return first
+
+    def _period(self, tables: SnapshotTables, taps: str) -> Grid:
+        if self._last and (change := _change_between(self._last[0], tables)):
+            grid = self._last[1].changed(change)
+        elif tables.wiring:
+            grid = to_feeder(tables, _devices(tables.devices), _sources(tables.sources))
+        else:
+            grid = _network(tables)
+        self._last, changers = (tables, grid), tap_changers(tables, taps)
+        return replace(grid, timestamp=tables.timestamp, warnings=list(tables.warnings), tap_changers=changers)
+
+
+def _change_between(before: SnapshotTables, after: SnapshotTables) -> Change | None:
+    """Return what differs between two states of a snapshot, or None if a `Change` cannot express it."""
+    differing = {name: _differing_columns(before[name], after[name]) for name in TABLE_NAMES}
+    devices = differing.pop("devices")
+    if before.default_band != after.default_band or not devices.isdisjoint(BAND_FIELDS):
+        return None
+    if not all(columns.issubset(_IN_A_CHANGE.get(name, ())) for name, columns in differing.items()):
+        return None
+    load_kva = None
+    if differing["loads"]:
+        load_kva = load_powers(after.loads, after.wiring.load_terms) if after.wiring else _demand(after.loads).power
+    return Change(
+        load_kva=load_kva,
+        devices=_devices(after.devices) if devices else None,
+        sources=_sources(after.sources) if differing["sources"] else None,
+        source_vm_pu=after.sources["vm_pu"] if "vm_pu" in differing["sources"] else None,
+        closed=after.switches.flag("closed") if differing["switches"] else None,
+    )
+
+
+def _differing_columns(before: Table, after: Table) -> set[str]:
+    if before is after:
+        return set()
+    differs = (before.cells.view(np.int64) != after.cells.view(np.int64)).any(axis=1)  # by bits, so NaN equals NaN
+    return set(compress(before.layout.columns, differs.tolist()))
 
 
 def _network(tables: SnapshotTables) -> Network:
     branches = _branches(tables)
     open_ends = _detach_open_ends(tables.lines, branches, len(tables.buses))
-    live, closed = tables.sources.flag("in_service"), tables.switches.flag("closed")
+    live, switches, loads = tables.sources.flag("in_service"), tables.switches, _demand(tables.loads)
+    switch_ends = np.column_stack((switches.bus_rows["from_bus"], switches.bus_rows["to_bus"]))
     return Network(
         format="snapshot",
         network_id=tables.network_id,
         timestamp=tables.timestamp,
-        buses=_buses(tables, open_ends),
+        buses=_buses(tables, open_ends, loads),
         branches=branches,
         limits_current=True,
-        couplings=_pairs(tables.switches.bus_rows["from_bus"], tables.switches.bus_rows["to_bus"])[closed],
+        switches=Switches(list(switches.ids.names), switch_ends, switches.flag("closed")),
+        loads=loads,
         devices=_devices(tables.devices),
         sources=_sources(tables.sources),
         reference_bus=tables.sources.bus_rows["bus"][live],
@@ -69,7 +110,7 @@ def _network(tables: SnapshotTables) -> Network:
     )
 
 
-def _buses(tables: SnapshotTables, open_ends: Indices) -> Buses:
+def _buses(tables: SnapshotTables, open_ends: Indices, loads: Demand) -> Buses:
     """`open_ends` has, for each inner bus, the bus that it is detached from."""
     table, sources = tables.buses, tables.sources
     count = len(table) + len(open_ends)
@@ -88,20 +129,11 @@ def _buses(tables: SnapshotTables, open_ends: Indices) -> Buses:
         v_min=column(v_min, 0.0),
         v_max=column(v_max, np.inf),
         v_held=v_held,
-        load=_power_by_bus(tables.loads, count),
-        shunt=_power_by_bus(tables.shunts, count).conj(),
+        load=loads.by_bus(count),
+        shunt=_demand(tables.shunts).by_bus(count).conj(),
         x=column(table["x"], np.nan),
         y=column(table["y"], np.nan),
     )
-
-
-def _power_by_bus(table: Table, count: int) -> Complexes:
-    power = np.zeros(count, np.complex128)
-    if len(table):
-        bus, live = table.bus_rows["bus"], table["in_service"]
-        power.real = np.bincount(bus, table["p_kw"] * live, count)
-        power.imag = np.bincount(bus, table["q_kvar"] * live, count)
-    return power
 
 
 def _demand(table: Table) -> Demand:
@@ -154,7 +186,7 @@ def _devices(table: Devices) -> Injections:
         tan_phi=capability.tan_phi.copy(),
         q_per_p=filled(len(table), np.nan),
         weight=table["utility/weight"].copy(),
-        stores=stores_of(table),
+        storage=storage_of(table),
         **device_costs(utilities, table["eta"], capability.s_max, live)._asdict(),
     )
 
@@ -170,9 +202,3 @@ def _sources(table: Table) -> Injections:
         np.fmin(table[most], np.inf, out=bounds[:, 1])
     sources.p_cost[:, 1] = table["price"]
     return sources
-
-
-def _pairs(first: NDArray[_Scalar], second: NDArray[_Scalar]) -> NDArray[_Scalar]:
-    pairs = np.empty((len(first), 2), first.dtype)
-    pairs[:, 0], pairs[:, 1] = first, second
-    return pairs

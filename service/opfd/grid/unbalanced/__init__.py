@@ -1,1 +1,1 @@
-"""The model of an unbalanced grid, conductor by conductor: `feeder` → `matrices` → `variables` → `per_unit`."""
+"""The unbalanced network model, conductor by conductor: `feeder` → `circuit` → `variables` → `equations` → `case`."""

@@ -97,8 +97,8 @@ def build_circuit(feeder: Feeder) -> Circuit:
             if source.impedance is not None and source.impedance.any():
                 behind = Line("", (end._replace(open=tuple(range(count))), end), source.impedance)
                 node = draft.add_lines([first_source + row], [behind])[0, :count]
-            drives.append((np.full(count, row), node, star, 1e3 * source.kv.astype(np.complex128)))
-            draft.rate(np.c_[node, star], 1e3 * np.abs(source.kv))
+            drives.append((np.full(count, row), node, star, 1e3 * source.vm_pu * source.kv.astype(np.complex128)))
+            draft.rate(np.c_[node, star], 1e3 * source.vm_pu * np.abs(source.kv))
     for rows in _alike({row: len(line.ends[0].nodes) for row, line in lines.items()}):
         draft.add_lines(rows, [lines[row] for row in rows])
     working = {row: one for row, one in enumerate(feeder.transformers) if one.in_service}

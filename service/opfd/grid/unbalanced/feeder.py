@@ -6,14 +6,15 @@ everything in the order posted.
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-from opfd.arrays import Complexes
-from opfd.grid.network import Injections
-from opfd.grid.stores import Horizon
-from opfd.grid.taps import Tap, TapChanger
-from opfd.schemas.result import Notice
+import numpy as np
+
+from opfd.arrays import Complexes, Indices
+from opfd.grid.injections import Demand
+from opfd.grid.model import Change, Connections, Grid
 
 EARTH = 0
 NO_BAND = (0.0, math.inf)
@@ -50,6 +51,11 @@ class Line:
     in_service: bool = True
     is_listed: bool = True  # whether a result has it under `lines`; a shunt or a snapshot's switch has no row
 
+    @property
+    def is_closed(self) -> bool:
+        """Whether it is in service, with at least one conductor connected at each end."""
+        return self.in_service and all(len(end.open) < len(end.nodes) for end in self.ends)
+
 
 @dataclass(slots=True)
 class Winding:
@@ -75,6 +81,11 @@ class Transformer:
     earth_ppm: float = 0.0  # of the rating: a reactance from each coil's ends to earth, so that no winding floats
     in_service: bool = True
 
+    def at_tap(self, winding: int, tap: float) -> "Transformer":
+        """Return a copy in which one winding has this tap."""
+        windings = [replace(one, tap=tap) if at == winding else one for at, one in enumerate(self.windings)]
+        return replace(self, windings=windings)
+
 
 @dataclass(slots=True)
 class Source:
@@ -85,6 +96,7 @@ class Source:
     kv: Complexes  # (k,) the phasor of each conductor
     impedance: Complexes | None = None  # (k, k)
     star: End | None = None  # what each conductor's voltage is counted from; None for the earth
+    vm_pu: float = 1.0  # the factor on `kv`
 
 
 class Connection(NamedTuple):
@@ -149,27 +161,49 @@ class Regulator:
     remote: tuple[int, tuple[Pair, ...]] | None = None  # a bus, and a pair of its nodes for each limb
 
 
-@dataclass(slots=True)
-class Feeder:
-    """A checked grid: every index is valid, every range is in order, and every capability has a point in it."""
+@dataclass(slots=True, kw_only=True)
+class Feeder(Grid):
+    """An unbalanced grid."""
 
-    format: Literal["snapshot", "opendss"]
-    network_id: str | None
-    timestamp: str | None
     buses: list[Bus]
     lines: list[Line]
     transformers: list[Transformer]
     loads: list[Load]
-    devices: Injections
     device_connections: list[Connection]  # by row of `devices`
-    sources: Injections
     source_circuits: list[Source]  # by row of `sources`
-    counts: dict[str, int]  # elements by table, as a validation reports them
-    warnings: list[Notice]
+    switch_rows: range = range(0)  # the rows of `lines` that are switches
     regulators: list[Regulator] = field(default_factory=list)
-    tap_changers: list[TapChanger] = field(default_factory=list)
-    taps: list[Tap] = field(default_factory=list)
-    # By bus and pair of nodes, the lower first: the volts that meters say the real grid has more than the model there.
-    # Bands hold, and results are given, for the model's voltage plus this.
-    corrections: dict[tuple[int, int, int], float] = field(default_factory=dict)
-    horizon: "Horizon[Feeder] | None" = None
+
+    def demand(self) -> Demand:
+        loads = self.loads
+        bus, live = np.array([one.at.bus for one in loads], np.int64), np.array([one.in_service for one in loads], bool)
+        return Demand([one.id for one in loads], bus, live, np.array([one.kva for one in loads], np.complex128))
+
+    def connections(self) -> Connections:
+        """The single-phase elements of a bank count as one branch, because they close no loop."""
+        lines = [(one.ends[0].bus, one.ends[1].bus) for one in self.lines if one.is_closed]
+        coupled = [(one.windings[0].bus, w.bus) for one in self.transformers if one.in_service for w in one.windings]
+        tapped = [tuple(w.bus for w in self.transformers[one.row].windings[:2]) for one in self.tap_changers]
+        ids, branches = [bus.id for bus in self.buses], np.unique(np.sort(_pairs(lines + coupled)), axis=0)
+        return Connections(ids, len(ids), _pairs([]), branches, _pairs(lines), _pairs(tapped))
+
+    def _apply(self, change: Change) -> None:
+        if change.load_kva is not None:
+            powers = zip(self.loads, change.load_kva.tolist(), strict=True)
+            self.loads = [Load(one.id, one.at, kva, one.model, one.in_service) for one, kva in powers]
+        if change.source_vm_pu is not None:
+            levels = zip(self.source_circuits, change.source_vm_pu.tolist(), strict=True)
+            self.source_circuits = [replace(one, vm_pu=vm_pu) for one, vm_pu in levels]
+        if change.closed is not None:
+            self.lines = self.lines.copy()
+            for row, closed in zip(self.switch_rows, change.closed.tolist(), strict=True):
+                self.lines[row] = replace(self.lines[row], in_service=closed)
+        if change.taps is not None:
+            self.transformers = self.transformers.copy()
+            for one, position in zip(self.tap_changers, change.taps.tolist(), strict=True):
+                ratio = one.ratios.item(position - one.lowest)
+                self.transformers[one.row] = self.transformers[one.row].at_tap(one.winding, ratio)
+
+
+def _pairs(buses: Sequence[tuple[int, ...]]) -> Indices:
+    return np.array(buses, np.int64).reshape(-1, 2)

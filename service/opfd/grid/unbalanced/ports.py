@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Flags, Floats, Indices
+from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.unbalanced.feeder import EARTH, Feeder, Line
 from opfd.grid.unbalanced.no_load import NoLoad
 from opfd.schemas.result import Notice
@@ -31,12 +31,17 @@ class Spans(NamedTuple):
     volts: Floats
     band: Floats  # (s, 2) as enforced
 
+    def levels(self, volts: Complexes) -> Floats:
+        """Return the voltage across each in its own pu. `volts` is by node, with the earth."""
+        levels: Floats = abs(volts[self.nodes[:, 0]] - volts[self.nodes[:, 1]]) / self.volts
+        return levels
+
 
 @dataclass(frozen=True, slots=True)
 class Ports:
     spans: Spans  # those of NoLoad.customers, and then the phases of each bus in turn
     is_fed: Flags  # by span: false for a customer without a voltage
-    correction: Floats  # by span, in its pu: Feeder.corrections
+    held: Spans  # those whose voltage is a source's own, with the bands that are not enforced there
     port: Indices  # by span, or NO_PORT
     nodes: Indices  # (ports, 2)
     volts: Floats  # 1 pu of each port
@@ -55,7 +60,8 @@ def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
     spans = Spans._make(np.r_[one, other] for one, other in zip(own, _bus_spans(feeder, idle), strict=True))
     is_fed = np.r_[is_fed, np.ones(len(spans.bus) - len(is_fed), np.bool_)]
 
-    is_held, outside = _held(idle, spans)
+    is_held = np.diff(idle.across(spans.nodes)[:, : len(idle.variables.origin)].indptr) == 0
+    held = Spans._make(column[is_held & is_fed] for column in spans)
     spans.band[is_held | ~is_fed] = (0.0, np.inf)
     needed = (spans.band[:, LOW] > 0) | (spans.band[:, HIGH] < np.inf)
     needed[: len(own.bus)] = is_fed[: len(own.bus)]
@@ -63,11 +69,9 @@ def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
     _, first, inverse = np.unique(pairs[:, 0] * width + pairs[:, 1], return_index=True, return_inverse=True)
     port, volts = np.full(len(needed), NO_PORT), spans.volts[needed][first]
     port[needed] = inverse
-    correction = _corrections(feeder, spans)
-    moved = np.where(spans.band > 0, spans.band - correction[:, None], 0.0)
     band, each = (
         np.tile((0.0, np.inf), (len(first), 1)),
-        moved[needed] * (spans.volts[needed] / volts[inverse])[:, None],
+        spans.band[needed] * (spans.volts[needed] / volts[inverse])[:, None],
     )
     np.maximum.at(band[:, LOW], inverse, each[:, LOW])
     np.minimum.at(band[:, HIGH], inverse, each[:, HIGH])
@@ -81,12 +85,11 @@ def gather_ports(feeder: Feeder, idle: NoLoad) -> Ports:
         ("no_voltage", customers.row[~is_fed[: len(factor)] & is_tied & is_live], names, _NO_VOLTAGE),
         ("open_conductor", customers.row[~is_tied & is_live], names, _OPEN),
         ("open_phase", np.arange(len(back_fed)), back_fed, _BACK_FED),
-        ("source_outside_band", spans.bus[outside & is_fed], [bus.id for bus in feeder.buses], _OUTSIDE),
     ):
         if len(rows):
             named = name_some(list(dict.fromkeys(ids[row] for row in rows.tolist())))
             warnings.append(Notice(code=code, message=message.format(named)))
-    return Ports(spans, is_fed, correction, port, pairs[first], volts, band, warnings)
+    return Ports(spans, is_fed, held, port, pairs[first], volts, band, warnings)
 
 
 _CORRECTED = "The rated voltage of {} is out by √3 from what the grid gives there. The band is taken on the grid's."
@@ -99,7 +102,6 @@ _BACK_FED = (
     "A phase of {} is open, but is fed back from the others, as through a transformer. Devices beyond may be told to "
     "hold it up, or the solve may stall. If it is open by accident, take them out of service."
 )
-_OUTSIDE = "The held voltage is outside the band of bus {}. It is taken as measured."
 
 
 def _has_back_fed_phase(line: Line, idle: NoLoad) -> bool:
@@ -113,18 +115,6 @@ def _has_back_fed_phase(line: Line, idle: NoLoad) -> bool:
         return False
     sides = circuit.node_of(np.array([near.bus, far.bus]), np.array([(near.nodes[k], far.nodes[k]) for k in opened]))
     return bool(circuit.is_tied[sides].all(axis=1).any())
-
-
-def span_keys(spans: Spans) -> list[tuple[int, int, int]]:
-    """As in Feeder.corrections."""
-    return list(zip(spans.bus.tolist(), *np.sort(spans.numbers, axis=1).T.tolist(), strict=True))
-
-
-def _corrections(feeder: Feeder, spans: Spans) -> Floats:
-    if not feeder.corrections:
-        return np.zeros(len(spans.bus))
-    volts: Floats = np.array([feeder.corrections.get(key, 0.0) for key in span_keys(spans)])
-    return volts / spans.volts
 
 
 def _rating_factors(feeder: Feeder, idle: NoLoad) -> Floats:
@@ -142,13 +132,6 @@ def _rating_factors(feeder: Feeder, idle: NoLoad) -> Floats:
     out_by, level = np.exp(abs(np.log(customers.volts / nominal))), volts / customers.volts
     is_mistyped = (volts > 0.85 * full * phases) & (out_by > OUT_BY_ROOT_3[LOW]) & (out_by < OUT_BY_ROOT_3[HIGH])
     return np.select((is_mistyped & (level < TOO_LOW), is_mistyped & (level > TOO_HIGH)), (1 / ROOT_3, ROOT_3), 1.0)
-
-
-def _held(idle: NoLoad, spans: Spans) -> tuple[Flags, Flags]:
-    """The spans whose voltage is a source's own, and those of them that are outside their band."""
-    is_held = np.diff(idle.across(spans.nodes)[:, : len(idle.variables.origin)].indptr) == 0
-    level = abs(idle.volts[spans.nodes[:, 0]] - idle.volts[spans.nodes[:, 1]]) / spans.volts
-    return is_held, is_held & ((level < spans.band[:, LOW] - 1e-9) | (level > spans.band[:, HIGH] + 1e-9))
 
 
 def _bus_spans(feeder: Feeder, idle: NoLoad) -> Spans:

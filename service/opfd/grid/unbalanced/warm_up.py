@@ -1,38 +1,39 @@
 """The unbalanced model's kernels are loaded or compiled at their first use, so that no balanced grid waits for them."""
 
 import threading
+from collections.abc import Callable
 
 import numpy as np
 
-from opfd.compiled import UNBALANCED, filling_cache
-from opfd.grid.network import Injections
+from opfd.grid.injections import Injections
 from opfd.grid.unbalanced.feeder import Bus, Connection, End, Feeder, Line, Source
-from opfd.grid.unbalanced.per_unit import feeder_per_unit
-from opfd.pinning import fetch
+from opfd.jit.compiled import UNBALANCED, filling_cache
+from opfd.jit.pinning import fetch
 from opfd.solver.answer import Purpose
 from opfd.solver.driver import Driver, order
-from opfd.solver.flows import effects_on, flow_at
 from opfd.solver.network_models import build_model
 from opfd.solver.newton.model import WELFARE
 from opfd.solver.newton.sensitivity import respond
+from opfd.solver.power_flow import PowerFlow
+from opfd.solver.problem import UnbalancedProblem
 from opfd.solver.settings import Clock, Settings
 
 _warming, _warm = threading.Lock(), threading.Event()
 
 
-def warm_up() -> None:
-    """Once per process. Safe in several threads and processes at once."""
+def warm_up(pose: Callable[[Feeder], UnbalancedProblem]) -> None:
+    """Load or compile the kernels, once per process. This is safe in several threads and processes at once."""
     with _warming:
         if not _warm.is_set():
             with filling_cache(UNBALANCED), np.errstate(all="ignore"):
-                _call_every_kernel()
+                _call_every_kernel(pose(_tiny_feeder()))
             _warm.set()
 
 
-def _call_every_kernel() -> None:
+def _tiny_feeder() -> Feeder:
     roof = Injections.unlimited(["roof"], ["pv"], np.ones(1, np.int64))
     roof.s_max[:] = roof.p_range[:, 1] = 10.0
-    feeder = Feeder(
+    return Feeder(
         format="snapshot",
         network_id=None,
         timestamp=None,
@@ -47,10 +48,14 @@ def _call_every_kernel() -> None:
         counts={},
         warnings=[],
     )
-    problem = feeder_per_unit(feeder).problem
+
+
+def _call_every_kernel(problem: UnbalancedProblem) -> None:
     pattern = order(problem)
     assert pattern is not None
     point = Driver(problem, pattern, Settings(), Clock(np.inf)).run(Purpose.COLD, problem).solution
-    effects_on(problem, pattern, flow_at(problem, pattern, point.power).solution, point.limit_price > 0)
+    flow = PowerFlow(problem, pattern, point)
+    flow.solve(point.power)
+    flow.effects_on(point.limit_price > 0)
     respond(model := build_model(problem, pattern, WELFARE))
     fetch(model)

@@ -11,7 +11,8 @@ The last line gives dz = push + gain · dg, and the second then du = give · (dy
 has the pattern of the grid. The penalty never appears as ρ JᵀJ, which would square the condition number.
 """
 
-from opfd.compiled import implements, in_place
+from opfd.jit.compiled import implements, in_place
+from opfd.jit.simd import clear
 from opfd.solver.balanced.branch_limits import assemble_limits, expand_limits, push_limits
 from opfd.solver.balanced.equations import priced_cross
 from opfd.solver.balanced.records import Balanced
@@ -19,7 +20,6 @@ from opfd.solver.newton import network
 from opfd.solver.newton.blocks import Records
 from opfd.solver.newton.model import Model
 from opfd.solver.newton.phasors import dot, times
-from opfd.solver.newton.simd import clear
 from opfd.solver.newton.units import expand_units
 
 

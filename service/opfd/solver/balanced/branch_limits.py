@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from opfd.arrays import Floats
-from opfd.compiled import formula, in_place
+from opfd.jit.compiled import formula, in_place
 from opfd.solver.balanced.records import Balanced
 from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.grid_limits import FLOW_AT_LIMIT, FLOW_ROUNDING

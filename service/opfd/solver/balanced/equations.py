@@ -13,7 +13,7 @@ At the prices y of its two ends, the branch adds to the Lagrangian
 
 import math
 
-from opfd.compiled import formula, implements, in_place
+from opfd.jit.compiled import formula, implements, in_place
 from opfd.solver.balanced.branch_limits import evaluate_limits
 from opfd.solver.balanced.records import Balanced
 from opfd.solver.newton import network

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.compiled import formula, in_place, inlined, subroutine
+from opfd.jit.compiled import formula, in_place, inlined, subroutine
+from opfd.jit.simd import clear
 from opfd.solver.graph import incidence
 from opfd.solver.newton.blocks import Records, factorise, solve
 from opfd.solver.newton.model import HELD
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.phasors import magnitude
-from opfd.solver.newton.simd import clear
 from opfd.solver.problem import FROM, FROM_TO, HIGH, LOW, TO, Problem
 
 BAND_PULL = 1.0  # an admittance that draws voltages towards their bands where no source holds them

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 from numba import typeof
 
-from opfd.compiled import CACHE_FOLDER, cache_is_complete
 from opfd.cores import usable_cores
-from opfd.pinning import Address, fetch, pinned
+from opfd.jit.compiled import CACHE_FOLDER, cache_is_complete
+from opfd.jit.pinning import Address, fetch, pinned
 from opfd.solver.balanced import assembly, sizes  # noqa: F401  (these implement newton.network)
 from opfd.solver.balanced.records import ANGLE_LIMIT, BRANCH, FLOW_LIMIT, NODE, Balanced
 from opfd.solver.newton import power_flow, sensitivity, solutions, start, steps
@@ -33,7 +33,7 @@ _LIST, _TABLE, _FLAGS, _INDICES = np.empty(0), np.empty((0, 2)), np.empty(0, np.
 FURTHER_ARGUMENTS: dict[Any, tuple[Any, ...]] = {
     start.begin: (_LIST, 0.0, 0.0, 0.0, 0.0),
     steps.maximise: (_LIST, 0.0, 0.0, 0.0, 0, 0),
-    solutions.restore: (Solution(_LIST, _LIST, _TABLE, _TABLE, _LIST),),
+    solutions.restore: (Solution(_TABLE, _TABLE, _TABLE, _LIST),),
     power_flow.place_units: (_TABLE,),
     power_flow.balance: (0,),
     power_flow.settle: (),

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.compiled import in_place, kernel, subroutine
-from opfd.pinning import pin
+from opfd.jit.compiled import in_place, kernel, subroutine
+from opfd.jit.pinning import pin
 from opfd.solver.balanced.flat_start import flat_start
 from opfd.solver.balanced.records import ANGLE_LIMIT, BRANCH, FLOW_LIMIT, NODE, Balanced
 from opfd.solver.balanced.screening import never_binding

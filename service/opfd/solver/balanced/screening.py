@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.compiled import subroutine
+from opfd.jit.compiled import subroutine
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.phasors import magnitude
 from opfd.solver.problem import FROM, HIGH, LOW, TO, Problem

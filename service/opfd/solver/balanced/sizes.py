@@ -2,11 +2,11 @@
 
 import math
 
-from opfd.compiled import implements
+from opfd.jit.compiled import implements
+from opfd.jit.simd import larger
 from opfd.solver.balanced.records import Balanced
 from opfd.solver.newton import network
 from opfd.solver.newton.model import Model
-from opfd.solver.newton.simd import larger
 
 
 @implements(network.largest_voltage_step, Balanced)

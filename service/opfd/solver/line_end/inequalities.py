@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Floats
+from opfd.solver.limits import Limits, count_limits, split_limits
 from opfd.solver.line_end.equalities import Equalities
 from opfd.solver.line_end.variables import Matrix, Variables, matrix
 from opfd.solver.newton.presolve import FENCE, TILT
-from opfd.solver.problem import HIGH, LOW, Q_MAX, S_MAX, Prices, Q, count_limits, split_prices
+from opfd.solver.problem import HIGH, LOW, Q_MAX, S_MAX, Q
 from opfd.solver.subproblem import Place
 
 PARALLEL = 1e-9  # a unit cannot move across a side at a smaller angle to it
@@ -31,7 +32,7 @@ class Row(NamedTuple):
 class Inequalities:
     def __init__(self, at: Variables, equalities: Equalities) -> None:
         self._limit_count = count_limits(at.problem)
-        limits = split_prices(at.problem, np.arange(self._limit_count, dtype=np.float64))
+        limits = split_limits(at.problem, np.arange(self._limit_count, dtype=np.float64))
         circles = _circles(at, limits)
         rows = [*_bands(at, limits), *_slack_signs(at, equalities, limits), *_sides(at, limits), *circles]
         self.owners = [row.owner for row in rows]
@@ -65,7 +66,7 @@ class Inequalities:
         return prices
 
 
-def _bands(at: Variables, limits: Prices) -> list[Row]:
+def _bands(at: Variables, limits: Limits) -> list[Row]:
     band, size = at.problem.band, at.node_size
     return [
         Row((at.vm[i],) * 2, (sign, 0), sign * band[i, side], size[i], limits.band[i, side], 1, (Place.NODE, i))
@@ -75,7 +76,7 @@ def _bands(at: Variables, limits: Prices) -> list[Row]:
     ]
 
 
-def _slack_signs(at: Variables, equalities: Equalities, limits: Prices) -> list[Row]:
+def _slack_signs(at: Variables, equalities: Equalities, limits: Limits) -> list[Row]:
     kinds = (
         (at.flow_slack, equalities.flow_size, limits.flow, at.limited_flow),
         (at.angle_slack, np.ones(len(at.angle_slack)), limits.angle, at.limited_angle),
@@ -87,7 +88,7 @@ def _slack_signs(at: Variables, equalities: Equalities, limits: Prices) -> list[
     ]
 
 
-def _sides(at: Variables, limits: Prices) -> list[Row]:
+def _sides(at: Variables, limits: Limits) -> list[Row]:
     problem, rows = at.problem, []
     for u, shape in enumerate(at.shapes):
         priced = (*limits.unit[u, :S_MAX], *limits.cut[problem.cut_start[u] : problem.cut_start[u + 1]])
@@ -102,7 +103,7 @@ def _sides(at: Variables, limits: Prices) -> list[Row]:
     return rows
 
 
-def _circles(at: Variables, limits: Prices) -> list[Row]:
+def _circles(at: Variables, limits: Limits) -> list[Row]:
     radius = at.problem.s_max
     return [
         Row(tuple(at.power[u]), (0, 0), radius[u], at.unit_size[u], limits.unit[u, S_MAX], 1, (Place.UNIT, u))

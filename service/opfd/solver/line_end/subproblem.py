@@ -92,7 +92,8 @@ class LineEndSubproblem:
         node_price, limit_price = unit * point.y[equalities.balance], unit * inequalities.prices(point.z)
         apart = abs(point.c[equalities.consistency] / equalities.coupling).max(axis=(0, 2))
         owners = self._owners()
-        return Solution(point.x[at.vm], point.x[at.va], point.x[at.power], node_price, limit_price), Accuracy(
+        variables = point.x[np.column_stack((at.vm, at.va))]
+        return Solution(variables, point.x[at.power], node_price, limit_price), Accuracy(
             stationarity=_worst(errors.stationarity, [owners[place] for place in at.owner.tolist()]),
             complementarity=_worst(errors.complementarity, inequalities.owners),
             voltage_consistency=_worst(apart, [(Place.BRANCH, branch) for branch in range(len(apart))]),

@@ -98,11 +98,12 @@ class Variables:
             x[self.end_va[:, TO]] += np.angle(np.exp(1j * turn))
             return x
         there = x.copy()
-        there[self.vm], there[self.va] = near.vm.clip(low, high), near.va
+        vm, va = near.variables.T
+        there[self.vm], there[self.va] = vm.clip(low, high), va
         ranges = np.stack((problem.p_range, problem.q_range), axis=1)
         there[self.power] = near.power.clip(ranges[..., LOW], ranges[..., HIGH])
         x += (1 - INWARDS) * (self.basis @ (self.basis.T @ (there - x)))
-        x[self.end_vm], x[self.end_va] = near.vm[problem.ends], near.va[problem.ends]
+        x[self.end_vm], x[self.end_va] = vm[problem.ends], va[problem.ends]
         return x
 
 

@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from opfd.compiled import formula, in_place
+from opfd.jit.compiled import formula, in_place
+from opfd.jit.simd import set_product, subtract_product
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.newton.simd import set_product, subtract_product
 
 VECTOR = np.dtype([(name, "f8") for name in "vapq"])
 BLOCK = np.dtype([(row + column, "f8") for row in "vapq" for column in "vapq"])

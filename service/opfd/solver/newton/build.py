@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.compiled import inlined
+from opfd.jit.compiled import inlined
 from opfd.solver.newton.blocks import VECTOR, Records
 from opfd.solver.newton.model import CONTROL, LINK, MERIT_MEMORY, ORIGIN, SIDE, UNIT, WELFARE, Model, Rows
 from opfd.solver.newton.ordering import Pattern

@@ -2,7 +2,7 @@
 
 import math
 
-from opfd.compiled import in_place
+from opfd.jit.compiled import in_place
 from opfd.solver.problem import HIGH, LOW, AnyProblem
 
 

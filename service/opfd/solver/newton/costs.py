@@ -3,7 +3,7 @@
 import math
 
 from opfd.arrays import Floats
-from opfd.compiled import formula, in_place
+from opfd.jit.compiled import formula, in_place
 from opfd.solver.newton.blocks import Record
 from opfd.solver.newton.model import FIXED, LINE, NO_ROW, Model
 

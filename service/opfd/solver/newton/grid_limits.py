@@ -2,7 +2,7 @@
 
 import math
 
-from opfd.compiled import formula
+from opfd.jit.compiled import formula
 from opfd.solver.newton.blocks import Records
 from opfd.solver.newton.model import WELFARE, Rows
 from opfd.solver.newton.presolve import add_row

@@ -6,7 +6,7 @@ It injects D (p, q) there, and answers to the price y_own + Dᵀ y_other. Its gi
     [ D G   D G Dᵀ ]            [ across   by_q ]
 """
 
-from opfd.compiled import in_place
+from opfd.jit.compiled import in_place
 from opfd.solver.newton.blocks import Records
 from opfd.solver.newton.units import answer_to, give_in_p_and_q, into_frame, out_of_frame
 

@@ -1,6 +1,6 @@
 """What the Newton steps ask of a network model. Each model implements all of these, for its `Model.network`."""
 
-from opfd.compiled import by_network_model, inlined
+from opfd.jit.compiled import by_network_model, inlined
 from opfd.solver.newton.costs import evaluate_units
 from opfd.solver.newton.links import evaluate_links
 from opfd.solver.newton.model import Model

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opfd.arrays import Indices
-from opfd.compiled import formula, in_place, kernel, subroutine
+from opfd.jit.compiled import formula, in_place, kernel, subroutine
 from opfd.solver.graph import incidence
 from opfd.solver.problem import FROM, TO
 

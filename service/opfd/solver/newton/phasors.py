@@ -2,7 +2,7 @@
 
 import math
 
-from opfd.compiled import formula
+from opfd.jit.compiled import formula
 
 
 @formula

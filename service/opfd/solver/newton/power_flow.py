@@ -3,7 +3,7 @@
 import math
 
 from opfd.arrays import Floats
-from opfd.compiled import formula, in_place, in_place_kernel, inlined
+from opfd.jit.compiled import formula, in_place, in_place_kernel, inlined
 from opfd.solver.newton.blocks import Record, factorise, solve
 from opfd.solver.newton.capability import pull_inside
 from opfd.solver.newton.costs import total_cost

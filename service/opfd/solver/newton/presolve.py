@@ -8,7 +8,7 @@ farm are solved to the same share of their size.
 import math
 
 from opfd.arrays import Floats
-from opfd.compiled import formula, in_place, subroutine
+from opfd.jit.compiled import formula, in_place, subroutine
 from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.capability import p_interval, q_interval
 from opfd.solver.newton.costs import fair_slope, own_price, polynomial

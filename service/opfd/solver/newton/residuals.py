@@ -3,10 +3,10 @@
 import math
 
 from opfd.arrays import Floats
-from opfd.compiled import in_place, vectorised
+from opfd.jit.compiled import in_place, vectorised
+from opfd.jit.simd import larger
 from opfd.solver.newton.blocks import is_finite
 from opfd.solver.newton.model import FIXED, LINE, Model, Rows
-from opfd.solver.newton.simd import larger
 
 LEAST_PRICE_LEVEL = 1e-7
 PRICE_HEADROOM = 10.0  # a price this far below the typical one needs no tighter tolerance

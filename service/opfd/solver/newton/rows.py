@@ -1,9 +1,9 @@
 """The inequality rows' part of a Newton step. Each function is one pass over all rows."""
 
 from opfd.arrays import Floats
-from opfd.compiled import vectorised
+from opfd.jit.compiled import vectorised
+from opfd.jit.simd import larger
 from opfd.solver.newton.model import Rows
-from opfd.solver.newton.simd import larger
 
 LEAST_SLACK = 1e-11  # of a row's size: no slack is driven to where rounding would swamp it
 DUAL_SPREAD = 1e10  # no dual falls further than this below weight · μ / slack

@@ -8,7 +8,7 @@ last few values, and halves the step until it does. The merit function is the su
 import math
 
 from opfd.arrays import Floats
-from opfd.compiled import in_place, inlined
+from opfd.jit.compiled import in_place, inlined
 from opfd.solver.newton.costs import total_cost
 from opfd.solver.newton.model import MERIT_MEMORY, Model
 from opfd.solver.newton.network import evaluate

@@ -3,13 +3,13 @@
 import math
 
 from opfd.arrays import Flags, Floats
-from opfd.compiled import in_place, in_place_kernel
+from opfd.jit.compiled import in_place, in_place_kernel
+from opfd.jit.simd import clear
 from opfd.solver.newton.blocks import solve
 from opfd.solver.newton.links import evaluate_links
 from opfd.solver.newton.model import HELD, LINE, Model
 from opfd.solver.newton.network import evaluate, largest_price, push_rows
 from opfd.solver.newton.power_flow import factorise_jacobian, takes_up
-from opfd.solver.newton.simd import clear
 
 ANY_MOVE, LESS_P, MORE_P = 0, 1, 2  # columns of the shares
 

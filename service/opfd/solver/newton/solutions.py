@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from opfd.compiled import in_place_kernel, kernel
+from opfd.jit.compiled import in_place_kernel, kernel
 from opfd.solver.newton.capability import pull_inside
 from opfd.solver.newton.model import LINE, PLANE, Model
 from opfd.solver.newton.network import voltage_swing
@@ -33,8 +33,8 @@ def restore(model: Model, previous: Solution) -> None:
     scale = control.cost_scale
     for at in range(len(model.nodes)):
         i, node, x = model.pattern.order[at], model.nodes[at], model.state[at]
-        x.v = previous.vm[i] if node.v_hold == 0 else x.v
-        x.a = previous.va[i] if node.a_hold == 0 else x.a
+        x.v = previous.variables[i, 0] if node.v_hold == 0 else x.v
+        x.a = previous.variables[i, 1] if node.a_hold == 0 else x.a
         x.p, x.q = scale * previous.node_price[i, P], scale * previous.node_price[i, Q]
     for j in range(len(model.rows.dual)):
         model.rows.dual[j] = scale * previous.limit_price[model.origins[j].limit] / model.origins[j].scale
@@ -50,10 +50,10 @@ def extract(model: Model, limits: int) -> tuple[Solution, float, int, float, int
     """
     control, n, k = model.control[0], len(model.nodes), len(model.units)
     problem, rows, unit_cost = model.problem, model.rows, control.cost_unit
-    solution = Solution(np.empty(n), np.empty(n), np.empty((k, 2)), np.empty((n, 2)), np.zeros(limits))
+    solution = Solution(np.empty((n, 2)), np.empty((k, 2)), np.empty((n, 2)), np.zeros(limits))
     for at in range(n):
         i, x = model.pattern.order[at], model.state[at]
-        solution.vm[i], solution.va[i] = x.v, x.a
+        solution.variables[i, 0], solution.variables[i, 1] = x.v, x.a
         solution.node_price[i, P], solution.node_price[i, Q] = unit_cost * x.p, unit_cost * x.q
     for u in range(k):
         p, q = model.units[u].p, model.units[u].q

@@ -3,7 +3,7 @@
 import math
 
 from opfd.arrays import Floats
-from opfd.compiled import in_place, in_place_kernel
+from opfd.jit.compiled import in_place, in_place_kernel
 from opfd.solver.newton.model import Model
 from opfd.solver.newton.network import evaluate
 from opfd.solver.newton.rows import BINDING_DUAL

@@ -3,7 +3,7 @@
 import math
 
 from opfd.arrays import Floats
-from opfd.compiled import in_place, in_place_kernel, inlined
+from opfd.jit.compiled import in_place, in_place_kernel, inlined
 from opfd.solver.newton.blocks import factorise, is_finite, solve
 from opfd.solver.newton.costs import total_cost
 from opfd.solver.newton.links import assemble_links, expand_links, push_links

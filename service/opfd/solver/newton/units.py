@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.compiled import formula, in_place
+from opfd.jit.compiled import formula, in_place
+from opfd.jit.simd import larger
 from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.model import FIXED, LINE, NO_ROW, Rows
 from opfd.solver.newton.rows import OWN_SHARE
-from opfd.solver.newton.simd import larger
 
 LEAST_CURVATURE = 1e-10  # of a unit with no limit and a linear cost, such as a source
 

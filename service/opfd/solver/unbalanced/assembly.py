@@ -3,13 +3,13 @@
 Each 2×2 quarter of a block is a real-linear map of a complex number, z ↦ plain · z + mirrored · conj(z).
 """
 
-from opfd.compiled import formula, implements, in_place
+from opfd.jit.compiled import formula, implements, in_place
+from opfd.jit.simd import clear
 from opfd.solver.newton import network
 from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.grid_limits import FLOW_AT_LIMIT
 from opfd.solver.newton.model import Model, Rows
 from opfd.solver.newton.phasors import dot, times
-from opfd.solver.newton.simd import clear
 from opfd.solver.newton.units import expand_units
 from opfd.solver.unbalanced.equations import add_gradient, direction, value_of
 from opfd.solver.unbalanced.records import Unbalanced

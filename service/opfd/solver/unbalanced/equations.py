@@ -7,14 +7,14 @@ The gradient g of a real function by a complex x is complex too: the function ch
 
 import math
 
-from opfd.compiled import formula, implements, in_place
+from opfd.jit.compiled import formula, implements, in_place
+from opfd.jit.simd import clear
 from opfd.solver.newton import network
 from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.grid_limits import FLOW_AT_LIMIT, FLOW_ROUNDING
 from opfd.solver.newton.model import Model, Rows
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.phasors import dot, magnitude, times
-from opfd.solver.newton.simd import clear
 from opfd.solver.unbalanced.loads import add_load, add_power
 from opfd.solver.unbalanced.records import Unbalanced
 

@@ -1,6 +1,6 @@
 """What a load draws at the voltage across its port."""
 
-from opfd.compiled import formula
+from opfd.jit.compiled import formula
 from opfd.solver.newton.blocks import Record
 from opfd.solver.newton.phasors import times
 from opfd.solver.problem import BY_VOLTAGE, COLLAPSED, OWN_LAW, RAISED, SAGGING

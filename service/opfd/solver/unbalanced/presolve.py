@@ -3,8 +3,8 @@
 import numpy as np
 
 from opfd.arrays import Complexes
-from opfd.compiled import formula, in_place, kernel
-from opfd.pinning import pin
+from opfd.jit.compiled import formula, in_place, kernel
+from opfd.jit.pinning import pin
 from opfd.solver.newton.blocks import BLOCK, VECTOR, Record, Records
 from opfd.solver.newton.build import Built, new_rows, with_units
 from opfd.solver.newton.grid_limits import FAR, ROUNDING, add_band, add_flow_limit, weak_size

@@ -2,11 +2,11 @@
 
 import math
 
-from opfd.compiled import implements
+from opfd.jit.compiled import implements
+from opfd.jit.simd import larger
 from opfd.solver.newton import network
 from opfd.solver.newton.model import Model
 from opfd.solver.newton.phasors import dot, magnitude
-from opfd.solver.newton.simd import larger
 from opfd.solver.unbalanced.equations import price_at, value_of
 from opfd.solver.unbalanced.records import Unbalanced
 

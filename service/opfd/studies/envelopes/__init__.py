@@ -1,2 +1,1 @@
-"""What each device may export and import on its own: `study` holds each limit at its worst `corners`, which `screening`
-finds. `uncertainty` says what varies."""
+"""How much each device may export and import, whatever the other devices do inside their own envelopes."""

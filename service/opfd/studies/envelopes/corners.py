@@ -13,8 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.solver.corner_flows import CornerFlows
-from opfd.solver.problem import AnyProblem, Solution
+from opfd.solver.limits import UNIT, locate_limit
+from opfd.solver.network_models import load_powers
+from opfd.solver.newton.ordering import Pattern
+from opfd.solver.power_flow import PowerFlow, Sparse
+from opfd.solver.problem import AnyProblem, P, Solution
 from opfd.studies.envelopes.uncertainty import Ranges
 from opfd.studies.relaxation import excesses, source_sizes
 
@@ -32,7 +35,7 @@ class Corner(NamedTuple):
 
 @dataclass(slots=True)
 class Cut:
-    limit: int  # as in Solution.limit_price
+    limit: int  # its entry among the limits
     slopes: Floats  # of its excess, by each device's P
     value: float  # the most that they give for the excess inside `reaches`
     reaches: Floats
@@ -43,7 +46,7 @@ class Cut:
     steepest: float = 0.0  # the slope by a kVA at the best place
     flips: int = 0
     before: tuple[Floats, float] | None = None  # `upwards` before its last flip, and what that was to gain
-    margin: float = 0.0  # by which it is kept further inside, since it has not come to rest
+    margin: float = 0.0  # by which it is kept further inside, because it has not settled
     is_spent: bool = False  # a current's tangent of an earlier round. Currents are convex, so it still holds
     turning: Floats | None = None  # of a current, the size of each device's slope in any direction
 
@@ -55,7 +58,7 @@ class Cut:
         return self.value + float((self.by_reach * (reaches - self.reaches)).sum())
 
     def bound_at(self, reaches: Floats, curvature: float) -> float:
-        """At least the excess there."""
+        """Return an upper bound on the excess at these reaches."""
         size = abs(self.slopes)
         unknown = self.doubt * (size @ reaches.sum(axis=0) + self.spread)
         moved = abs(reaches - self.reaches).sum(axis=0)
@@ -64,22 +67,26 @@ class Cut:
 
 
 class Corners:
-    def __init__(self, problem: AnyProblem, flows: CornerFlows, ranges: Ranges) -> None:
-        self._problem, self.flows, self._ranges = problem, flows, ranges
+    """The power flows of one problem at Q = 0, each with other outputs and loads."""
+
+    def __init__(self, problem: AnyProblem, pattern: Pattern, ranges: Ranges, swings: Sparse) -> None:
+        self._problem, self.flows, self._ranges, self.swings = problem, PowerFlow(problem, pattern), ranges, swings
         self._last: tuple[bytes | None, Corner | None] = (None, None)
 
     def at(self, moves: Floats, shifts: Floats) -> Corner | None:
-        """`moves` is the P of each device that can move. None if there is no power flow."""
+        """Solve the power flow with the movable devices at these P. Returns None if there is none."""
         if (key := moves.tobytes() + shifts.tobytes()) != self._last[0]:
-            p = np.zeros(len(self._problem.unit_node))
-            p[self._ranges.units] = moves
-            flow = self.flows.flow(p, shifts)
+            power = np.zeros((len(self._problem.unit_node), 2))
+            power[self._ranges.units, P] = moves
+            flow = self.flows.search(power, load_powers(self._problem) + self.swings @ shifts if len(shifts) else None)
             self._last = key, flow and Corner(flow, shifts, excesses(self._problem, flow))
         return self._last[1]
 
     def take_again(self, cut: Cut, reaches: Floats) -> Corner | None:
-        """Gives the cut the value and the slopes of an exact power flow at its corner. Where those point to another
-        corner, what that would add counts too. None if there is no power flow."""
+        """Give the cut the value and the slopes of an exact power flow at its corner, or return None if there is none.
+
+        If the slopes point to another corner, the value includes what going there would add.
+        """
         width = reaches.sum(axis=0)
         moves = cut.upwards * width - reaches[1]
         if (corner := self.at(moves, cut.shifts)) is None:
@@ -89,7 +96,7 @@ class Corners:
         if further and excess[cut.limit] + further < -FAR:  # its slopes are good enough as they are
             cut.value, cut.reaches, cut.doubt = excess[cut.limit], reaches, min(cut.doubt, WRONG_CORNER)
             return corner
-        by_unit, by_load, steepest = self.flows.slopes_of(cut.limit, excess[cut.limit])
+        by_unit, by_load, steepest = self.flows.slopes_of(cut.limit, excess[cut.limit], self.swings)
         scale = 1 / self._size(cut.limit, corner.flow)
         slopes, by_load, cut.steepest = scale * by_unit[self._ranges.units], scale * by_load, scale * steepest
         before, cut.before = cut.before, None
@@ -111,7 +118,6 @@ class Corners:
         return corner
 
     def _size(self, limit: int, point: Solution) -> float:
-        """What a source's excess is a share of."""
-        problem = self._problem
-        unit, column = divmod(limit - problem.band.size - problem.flow_limit.size - problem.angle_limit.size, 5)
-        return float(source_sizes(problem, point)[unit, column // 2]) if unit >= 0 else 1.0
+        """Return the power that a source's excess is a share of, and 1 for any other limit."""
+        kind, unit, column = locate_limit(self._problem, limit)
+        return float(source_sizes(self._problem, point)[unit, column // 2]) if kind == UNIT else 1.0

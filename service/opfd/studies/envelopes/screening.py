@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opfd.arrays import Complexes, Flags, Floats
-from opfd.solver.network_models import limited_phasors
-from opfd.solver.problem import AnyProblem, split_prices
+from opfd.solver.limits import limit_entries, split_limits
+from opfd.solver.network_models import banded_voltages, limited_phasors
+from opfd.solver.power_flow import PERTURBATION
+from opfd.solver.problem import AnyProblem
 from opfd.studies.envelopes.corners import Corner, Corners, Cut
 from opfd.studies.envelopes.uncertainty import Ranges
 from opfd.studies.relaxation import excesses
@@ -18,36 +20,39 @@ APART = 0.15  # radians, between two corners of one current
 
 
 class Screen:
-    """The loads' slopes are kept only as their sum, and are those of the first screen."""
+    """The slopes of all limits at one power flow. Those by the loads are kept only as a sum, from the first screen."""
 
     def __init__(
         self, problem: AnyProblem, corners: Corners, ranges: Ranges, moves: Floats, at: Corner, first: "Screen | None"
     ) -> None:
         """`at` is the last flow of `corners`, with the devices at these `moves`."""
         count, self._moves, self._no_shifts = len(ranges.units), moves, 0 * at.shifts
-        self._excess, self._bands = excesses(problem, at.flow), problem.band.size
+        self._excess, self._entries = excesses(problem, at.flow), limit_entries(problem)
         per_limit = 1 / problem.flow_limit.ravel()
         self._flows = limited_phasors(problem, at.flow).ravel() * per_limit
         self._of_voltages = np.empty((count, len(problem.band)), np.float32)
         self._of_flows = np.empty((count, len(per_limit)), np.complex64)
         self._by_loads: tuple[Floats, Floats] = first._by_loads if first else (0.0 * problem.band[:, 0], 0 * per_limit)
-        for k, (voltages, flows) in enumerate(corners.flows.responses(at.flow, ranges.units, not first)):
+        levels, phasors = banded_voltages(problem, at.flow), limited_phasors(problem, at.flow)
+        for k, moved in enumerate(corners.flows.responses(at.flow, ranges.units, None if first else corners.swings)):
+            voltages = (banded_voltages(problem, moved) - levels) / PERTURBATION
+            flows = (limited_phasors(problem, moved) - phasors).ravel() / PERTURBATION
             if k < count:
                 self._of_voltages[k], self._of_flows[k] = voltages, flows * per_limit
             else:
                 self._by_loads = self._by_loads[0] + abs(voltages), self._by_loads[1] + abs(flows) * per_limit
         others = self._excess > -np.inf
-        split_prices(problem, others).band[:] = split_prices(problem, others).flow[:] = False
+        split_limits(problem, others).band[:] = split_limits(problem, others).flow[:] = False
         self._others: list[int] = others.nonzero()[0].tolist()
 
     def cuts(self, reaches: Floats, known: set[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Cut]]:
-        """By the limit and a number for its corner. A source's limit or an angle's has no slopes yet."""
+        """Yield the new cuts that may be near, keyed by limit and corner. Those of sources and angles lack slopes."""
         half, off = reaches.sum(axis=0) / 2, (reaches[0] - reaches[1]) / 2 - self._moves
         rise, spread = off.astype(np.float32) @ self._of_voltages, half.astype(np.float32) @ abs(self._of_voltages)
         for side, sign in enumerate((-1.0, 1.0)):
-            value = self._excess[side : self._bands : 2] + sign * rise + spread + self._by_loads[0]
+            value = self._excess[self._entries.band[:, side]] + sign * rise + spread + self._by_loads[0]
             for row in (value + DOUBT * (2 * spread + self._by_loads[0]) > 0).nonzero()[0].tolist():
-                if (key := (2 * row + side, 0)) not in known:
+                if (key := (self._entries.band.item(row, side), 0)) not in known:
                     yield (
                         key,
                         self._cut(
@@ -63,7 +68,7 @@ class Screen:
             slopes, by_loads = self._of_flows[:, row], self._by_loads[1][row]
             doubt = by_loads + DOUBT * (2 * spread[row] + by_loads)
             for reached, outward in _furthest(middle[row], slopes * half, 1 - doubt):
-                if (key := (self._bands + row, round(np.angle(reached) / APART))) not in known:
+                if (key := (self._entries.flow.item(row), round(np.angle(reached) / APART))) not in known:
                     along = (slopes * abs(reached) / reached).real
                     cut = self._cut(key[0], along, abs(reached) + by_loads - 1, reaches, by_loads)
                     yield key, replace(cut, upwards=outward.astype(np.float64), turning=abs(slopes).astype(np.float64))
@@ -85,8 +90,10 @@ class Screen:
 
 
 def _furthest(middle: complex, swings: Complexes, least: float) -> Iterator[tuple[complex, Flags]]:
-    """A current has no one slope: it can be large as an export, as an import, or in a neutral for each phase. All that
-    middle + Σ ±swings can reach is a polygon. These are its furthest vertices beyond `least`, each with its signs."""
+    """Yield the furthest vertices beyond `least` of the polygon middle + Σ ±swings, each with its signs.
+
+    A current has no single slope: it can be large as an export, as an import, or in a neutral for each phase.
+    """
     is_upper = np.angle(swings) >= 0
     edges = np.where(is_upper, swings, -swings)
     rank = np.argsort(np.argsort(np.angle(edges)))

@@ -1,8 +1,8 @@
 """The widest fair envelopes in which every limit holds at its own worst corner.
 
-1. Share out the room by the slopes at rest.
+1. Share out the headroom by the slopes at zero output.
 2. Run the exact power flow at the corner of each limit that may be near, and take its value and slopes again.
-3. Share out the room by those, and go back to 2, until the flows keep every limit just as was foreseen.
+3. Share out the headroom by those, and go back to 2, until the flows keep every limit just as was foreseen.
 """
 
 from dataclasses import replace
@@ -11,20 +11,24 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Floats
+from opfd.grid.case import Case
 from opfd.schemas.problem import InputError
 from opfd.solver.answer import Answer, Doubt, Memory, Origin, Purpose, Run
-from opfd.solver.corner_flows import CornerFlows
+from opfd.solver.limits import FLOW, locate_limit
+from opfd.solver.network_models import load_nodes
 from opfd.solver.newton.ordering import Pattern
+from opfd.solver.power_flow import Sparse
 from opfd.solver.problem import AnyProblem, Solution, Status, joined_nodes
 from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Accuracy, Stop
-from opfd.studies.dark_islands import dark_loads, dark_nodes, emptied
 from opfd.studies.envelopes.corners import Corner, Corners, Cut
 from opfd.studies.envelopes.screening import DOUBT, Screen
 from opfd.studies.envelopes.sharing import share_out
-from opfd.studies.envelopes.uncertainty import OFFSET, Margins, Ranges
+from opfd.studies.envelopes.uncertainty import OFFSET, Ranges, down_to_zero, margins_of, ranges_of, refuse_unsuited
+from opfd.studies.infeasibility.relief import EFFECTIVE
+from opfd.studies.infeasibility.unsolvable_islands import emptied, unsolvable_nodes
+from opfd.studies.outcome import Envelopes, Job, Outcome, Start
 from opfd.studies.relaxation import NO_VIOLATION
-from opfd.studies.relief import EFFECTIVE
 
 INSIDE = 5e-6  # how far inside each limit the envelopes aim
 PATIENT_ROUNDS = 6  # then a limit that is still broken gets a margin of its own,
@@ -37,61 +41,80 @@ CHECKED = 8  # the tightest corners, which go to the independent check
 LEAST_PRICE = 1e-4
 
 
-class Envelopes(NamedTuple):
+class _Found(NamedTuple):
     answer: Answer  # with every device at its export limit, and the prices of the limits that bound the envelopes
     reaches: Floats  # (2, units) the exports and the imports
     corners: list[Corner]
-    at_rest: Solution
-
-    def given_up(self) -> "Envelopes":
-        """For those that have failed the independent check."""
-        answer = self.answer._replace(
-            status=Status.STALLED, solution=self.at_rest, origin=Origin.NEAREST_ZERO, doubt=Doubt.FAILED_CHECK
-        )
-        return Envelopes(answer, 0 * self.reaches, [], self.at_rest)
+    at_zero: Solution
 
 
 class _OutOfTimeError(Exception):
     pass
 
 
-def find_envelopes(problem: AnyProblem, pattern: Pattern, ranges: Ranges, margins: Margins, clock: Clock) -> Envelopes:
-    """An island without a power flow gets empty envelopes, and leaves the others theirs."""
-    swings, moves, shifts = margins.swings, np.zeros(len(ranges.units)), np.zeros(margins.swings.shape[1])
-    corners = Corners(problem, CornerFlows(problem, pattern, swings), ranges)
-    if rest := corners.at(moves, shifts):
-        return _Study(problem, pattern, ranges, corners, rest, clock).envelopes()
-    dark = dark_nodes(problem, clock)
-    dark |= not dark.any()
-    is_lit = ~dark[problem.unit_node[ranges.units]]
-    swings, problem = swings.multiply(~dark_loads(problem, dark)[:, None]).tocsr(), emptied(problem, dark)
-    ranges = ranges._replace(least=ranges.least * is_lit, most=ranges.most * is_lit)
-    corners = Corners(problem, CornerFlows(problem, pattern, swings), ranges)
-    if (rest := corners.at(moves, shifts)) is None:
+def find_envelopes(posted: Case, job: Job, start: Start) -> Outcome:
+    """Compute the envelopes of one period. Raises InputError."""
+    refuse_unsuited(posted, job.options.formulation)
+    case = down_to_zero(posted)
+    ranges, margins = ranges_of(posted, case), margins_of(case, job.options.load_margin_percent)
+    found = _by_island(
+        case.problem, job.driver(case.problem, start.memory)[0].pattern, ranges, margins.swings, job.clock
+    )
+
+    def outcome(answer: Answer, reaches: Floats, corners: list[Corner]) -> Outcome:
+        most = case.grid.devices.p_range[:, ::-1].T * ((1,), (-1,))  # this undoes the rounding of the change of units
+        export_kw, import_kw = np.minimum(case.base_kva * reaches[:, : most.shape[1]], most) + 0.0
+        checked = [(one.flow, margins.load_kva(one.shifts)) for one in corners]
+        return Outcome(answer, [case], [answer.solution], envelopes=Envelopes(export_kw, import_kw, checked))
+
+    empty = found.answer._replace(
+        status=Status.STALLED, solution=found.at_zero, origin=Origin.NEAREST_ZERO, doubt=Doubt.FAILED_CHECK
+    )
+    return outcome(found.answer, found.reaches, found.corners)._replace(
+        retreat=lambda: outcome(empty, 0 * found.reaches, [])
+    )
+
+
+def _by_island(problem: AnyProblem, pattern: Pattern, ranges: Ranges, swings: Sparse, clock: Clock) -> _Found:
+    """Find the envelopes. An island without a power flow gets empty ones, and leaves the other islands theirs."""
+    moves, shifts, corners = (
+        np.zeros(len(ranges.units)),
+        np.zeros(swings.shape[1]),
+        Corners(problem, pattern, ranges, swings),
+    )
+    if idle := corners.at(moves, shifts):
+        return _Study(problem, pattern, ranges, corners, idle, clock).envelopes()
+    unsolvable = unsolvable_nodes(problem, clock)
+    unsolvable |= not unsolvable.any()
+    can_move = ~unsolvable[problem.unit_node[ranges.units]]
+    swings, problem = swings.multiply(~unsolvable[load_nodes(problem), None]).tocsr(), emptied(problem, unsolvable)
+    ranges = ranges._replace(least=ranges.least * can_move, most=ranges.most * can_move)
+    corners = Corners(problem, pattern, ranges, swings)
+    if (idle := corners.at(moves, shifts)) is None:
         raise InputError(422, "The grid has no power flow even without its loads. Check its sources and transformers.")
-    found = _Study(problem, pattern, ranges, corners, rest, clock).envelopes()
+    found = _Study(problem, pattern, ranges, corners, idle, clock).envelopes()
     status = Status.INFEASIBLE if found.answer.status is Status.OPTIMAL else found.answer.status
     return found._replace(answer=found.answer._replace(status=status))
 
 
 class _Study:
     def __init__(
-        self, problem: AnyProblem, pattern: Pattern, ranges: Ranges, corners: Corners, rest: Corner, clock: Clock
+        self, problem: AnyProblem, pattern: Pattern, ranges: Ranges, corners: Corners, idle: Corner, clock: Clock
     ) -> None:
         self._problem, self._pattern, self._ranges, self._corners = problem, pattern, ranges, corners
-        self._rest, self._clock, self._most = rest, clock, ranges.most.copy()
+        self._idle, self._clock, self._most = idle, clock, ranges.most.copy()
         self._cuts: dict[tuple[int, int], Cut] = {}
-        self._broken: set[int] = set()  # the limits that are not kept at rest
+        self._broken: set[int] = set()  # the limits that are not kept at zero output
         self._at_fault: list[Corner] = []
         self._tightest: list[tuple[float, Corner]] = []
-        self._prices, self._runs = np.zeros(len(rest.flow.limit_price)), list[Run]()
+        self._prices, self._runs = np.zeros(len(idle.flow.limit_price)), list[Run]()
 
-    def envelopes(self) -> Envelopes:
+    def envelopes(self) -> _Found:
         try:
             status, reaches, doubt = self._search()
         except _OutOfTimeError:
             status, reaches, doubt = Status.TIME_LIMIT, 0 * self._most, None
-        exporting = self._corners.at(reaches[0], self._rest.shifts) or self._rest
+        exporting = self._corners.at(reaches[0], self._idle.shifts) or self._idle
         solution = exporting.flow._replace(limit_price=self._prices, node_price=np.nan * exporting.flow.node_price)
         accuracy = self._runs[-1].accuracy if self._runs else Accuracy()
         answer = Answer(
@@ -107,15 +130,15 @@ class _Study:
         ends = np.zeros((2, len(self._problem.unit_node)))
         ends[:, self._ranges.units] = reaches
         tightest = [corner for _, corner in self._tightest] if reaches.any() else []
-        return Envelopes(answer, ends, self._at_fault + tightest, self._rest.flow)
+        return _Found(answer, ends, self._at_fault + tightest, self._idle.flow)
 
     def _search(self) -> tuple[Status, Floats, Doubt | None]:
         none = 0 * self._most
-        screen = Screen(self._problem, self._corners, self._ranges, none[0], self._rest, None)
+        screen = Screen(self._problem, self._corners, self._ranges, none[0], self._idle, None)
         if not self._set_aside_what_is_broken(screen):
             return Status.STALLED, none, Doubt.UNSTABLE
         reaches, doubt = self._by_slopes_alone(screen, self._most), None
-        if middle := self._corners.at(moves := (reaches[0] - reaches[1]) / 2, self._rest.shifts):
+        if middle := self._corners.at(moves := (reaches[0] - reaches[1]) / 2, self._idle.shifts):
             screen = Screen(self._problem, self._corners, self._ranges, moves, middle, screen)
             self._cuts = {key: cut for key, cut in self._cuts.items() if not cut.doubt}
             reaches = self._by_slopes_alone(screen, reaches)
@@ -135,10 +158,12 @@ class _Study:
         return Status.STALLED, none, doubt
 
     def _set_aside_what_is_broken(self, screen: Screen) -> bool:
-        """A limit that is broken inside the least envelopes stays local: the devices that would make it worse get no
-        more, and the others do not heed it. False if some corner of those has no power flow."""
+        """Set aside each limit that even the least envelopes break. Returns False if a corner has no power flow.
+
+        The devices that would make such a limit worse get no more, and the others ignore it.
+        """
         least = self._ranges.least
-        for _ in range(2 if len(self._rest.shifts) or least.any() else 1):  # the first round finds the corners
+        for _ in range(2 if len(self._idle.shifts) or least.any() else 1):  # the first round finds the corners
             if self._take_again(screen, least)[0] == np.inf:
                 return False
         for cut in self._cuts.values():
@@ -151,26 +176,26 @@ class _Study:
         return True
 
     def _is_flow(self, cut: Cut) -> bool:
-        return 0 <= cut.limit - self._problem.band.size < self._problem.flow_limit.size
+        return locate_limit(self._problem, cut.limit)[0] == FLOW
 
     def _heeds(self, limit: int) -> bool:
         return limit not in self._broken
 
     def _by_slopes_alone(self, screen: Screen, reaches: Floats) -> Floats:
-        """With the limits that these reaches come near, and again for as long as the new ones break another."""
+        """Share out under the limits that these reaches come near, and repeat while the new reaches break another."""
         self._add(screen, reaches)
         while self._add(screen, reaches := self._shared()) > 0:
             pass
         return reaches
 
     def _add(self, screen: Screen, reaches: Floats) -> float:
-        """The cuts that may be near at these reaches. Returns the greatest value of a new one."""
+        """Add the cuts that may be near at these reaches, and return the greatest value of a new one."""
         found = {key: cut for key, cut in screen.cuts(reaches, set(self._cuts)) if self._heeds(cut.limit)}
         self._cuts |= found
         return max((cut.value for cut in found.values()), default=0.0)
 
     def _take_again(self, screen: Screen, reaches: Floats) -> tuple[float, float]:
-        """Returns the greatest excess, and how far a limit that may bind was from where it was foreseen."""
+        """Run the power flows of step 2. Returns the greatest excess, and the greatest error of a cut that may bind."""
         self._add(screen, reaches)
         due = [cut for cut in self._cuts.values() if cut.bound_at(reaches, DOUBT) + cut.spread > -NEAR - cut.margin]
         due = [cut for cut in due if not cut.is_spent]
@@ -184,7 +209,7 @@ class _Study:
                     seen[limit] = corner.excess[limit], upwards, corner.shifts
 
         for share, moves in ((1.0, reaches[0]), (0.0, -reaches[1])):
-            if (corner := self._corners.at(moves, self._rest.shifts)) is None:
+            if (corner := self._corners.at(moves, self._idle.shifts)) is None:
                 return np.inf, np.inf
             note(corner, np.full(len(moves), share))
         while True:
@@ -211,7 +236,7 @@ class _Study:
                 return worst, surprise
 
     def _shared(self) -> Floats:
-        """The fair reaches under the cuts as they are."""
+        """Return the fair reaches under the cuts as they are."""
         free, reaches, cuts = self._most > self._ranges.least, self._ranges.least.copy(), list(self._cuts.values())
         if not free.any():
             return reaches
@@ -219,12 +244,12 @@ class _Study:
         most, offset = (self._most - reaches)[free], OFFSET * self._ranges.rating[device] + reaches[free]
         weight = (self._ranges.weight * self._ranges.rating)[device]
         slopes = np.array([cut.by_reach[free] * most for cut in cuts]).reshape(len(cuts), len(most))
-        room, limits = (
+        headroom, limits = (
             np.array([max(-cut.value_at(reaches) - INSIDE - cut.margin, 0.0) for cut in cuts]),
             [cut.limit for cut in cuts],
         )
-        shares = share_out(weight, offset / most, slopes, room, self._prices[limits] > LEAST_PRICE, self._clock)
-        self._runs += [Run(Purpose.COLD, self._problem, *run, self._rest.flow, shares.accuracy) for run in shares.runs]
+        shares = share_out(weight, offset / most, slopes, headroom, self._prices[limits] > LEAST_PRICE, self._clock)
+        self._runs += [Run(Purpose.COLD, self._problem, *run, self._idle.flow, shares.accuracy) for run in shares.runs]
         if self._runs[-1].stop is Stop.TIME_LIMIT:
             raise _OutOfTimeError
         self._prices = np.bincount(np.array(limits, np.int64), shares.prices, len(self._prices)).astype(np.float64)

@@ -1,19 +1,18 @@
 """What varies inside the envelopes: the devices' P, and the loads within their margin."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from opfd.arrays import Floats, Indices
-from opfd.grid.network import Injections, Network
-from opfd.grid.per_unit import PerUnit
-from opfd.grid.topology import DEAD
-from opfd.grid.unbalanced.feeder import Feeder
+from opfd.arrays import Complexes, Floats, Indices
+from opfd.grid.case import Case
+from opfd.grid.model import Change
 from opfd.schemas.problem import InputError
-from opfd.solver.problem import HIGH, LOW, WEIGHT, AnyProblem, Problem
-from opfd.studies.relaxation import is_held
+from opfd.solver.network_models import held_by_devices, load_powers
+from opfd.solver.power_flow import Sparse
+from opfd.solver.problem import HIGH, LOW, WEIGHT
 from opfd.wording import name_some
 
 OFFSET = 0.01  # of a device's rating, as in the default utility
@@ -31,22 +30,38 @@ class Ranges(NamedTuple):
 
 
 class Margins(NamedTuple):
-    """The loads, each with a shift from −1 to 1."""
+    """The loads, each with a shift from −1 to 1 inside its margin."""
 
-    swings: Any  # as solver.corner_flows takes them
+    swings: Sparse  # a column for each load: what a shift of 1 adds to the problem's `load_powers`
+    kva: Complexes  # by row of `Grid.demand()`
     share: float  # of a load, at a shift of 1
-    shift_of: Indices  # by load of the grid
+    shift_of: Indices  # by row; the parts of one load vary together
+
+    def load_kva(self, shifts: Floats) -> Complexes | None:
+        """Return the grid's loads at these shifts, or None if that changes nothing."""
+        return self.kva * (1 + self.share * shifts[self.shift_of]) if shifts.any() else None
 
 
-def down_to_zero(grid: Network | Feeder) -> Network | Feeder:
-    """An envelope cannot make a device run, so it holds for one that must too if that stops."""
-    ends = grid.devices.p_range
-    widened = np.c_[ends[:, LOW].clip(max=0), ends[:, HIGH].clip(min=0)]
-    return grid if np.array_equal(ends, widened) else replace(grid, devices=replace(grid.devices, p_range=widened))
+def margins_of(case: Case, percent: float) -> Margins:
+    loads, (entry, row, share), count = case.grid.demand(), case.load_shares(), len(load_powers(case.problem))
+    if not percent:
+        return Margins(csr_array((count, 0)), loads.power, 0.0, row[:0])
+    ids, shift_of = np.unique(loads.ids, return_inverse=True)
+    swings = percent / 100 * loads.power[row] * share / case.base_kva
+    return Margins(csr_array((swings, (entry, shift_of[row])), (count, len(ids))), loads.power, percent / 100, shift_of)
 
 
-def ranges_of(problem: AnyProblem, devices: Injections, base_kva: float) -> Ranges:
-    """`problem` is of the grid `down_to_zero`. A weight that is not above 0 counts as 1. Raises InputError."""
+def down_to_zero(case: Case) -> Case:
+    """Widen every device's range to include zero, because its owner may switch it off."""
+    devices = case.grid.devices
+    widened = np.c_[devices.p_range[:, LOW].clip(max=0), devices.p_range[:, HIGH].clip(min=0)]
+    is_same = np.array_equal(devices.p_range, widened)
+    return case if is_same else case.changed(Change(devices=replace(devices, p_range=widened)))
+
+
+def ranges_of(posted: Case, widened: Case) -> Ranges:
+    """Find the devices that can move. A weight that is not above 0 counts as 1. Raises InputError."""
+    problem, devices, base_kva = widened.problem, posted.grid.devices, posted.base_kva
     most, weights = problem.p_range.T[::-1] * ((1,), (-1,)), devices.weight
     units = (~problem.is_source & (most > 0).any(axis=0)).nonzero()[0]
     least = (devices.p_range[units].T * ((1,), (-1,))).clip(min=0) / base_kva
@@ -60,10 +75,10 @@ def ranges_of(problem: AnyProblem, devices: Injections, base_kva: float) -> Rang
     return Ranges(units, least, most[:, units], rating, np.where(weight > 0, weight, 1.0))
 
 
-def refuse_unsuited(grid: Network | Feeder, problem: AnyProblem, formulation: str) -> None:
-    """Raises InputError."""
-    devices, cause = grid.devices, None
-    if grid.tap_changers:
+def refuse_unsuited(case: Case, formulation: str) -> None:
+    """Raise an InputError if envelopes cannot be computed for this case."""
+    problem, devices, cause = case.problem, case.grid.devices, None
+    if case.grid.tap_changers:
         cause = "cannot be combined with taps that are optimised. Add taps=held"
     elif formulation != "bus":
         cause = f"are not for formulation={formulation}. Leave it out"
@@ -73,41 +88,7 @@ def refuse_unsuited(grid: Network | Feeder, problem: AnyProblem, formulation: st
         cause = "are not for DC lines, or for devices with piecewise-linear costs. Use goal=setpoints"
     elif len(rows := (devices.in_service & (devices.q_range * (1, -1) > 0).any(axis=1)).nonzero()[0]):
         cause = f"are at Q = 0, which is outside the range of {name_some([devices.ids[row] for row in rows])}"
-    elif isinstance(problem, Problem) and (is_held(problem) & np.isnan(problem.reference_angle)).any():
+    elif held_by_devices(problem).any():
         cause = "are at Q = 0, so no device can hold a voltage. Give every bus a band of some width"
     if cause:
         raise InputError(422, f"Envelopes {cause}.")
-
-
-def margins_of(grid: Network | Feeder, per_unit: Any, percent: float) -> Margins:
-    share, problem = percent / 100, per_unit.problem
-    if not share:
-        return Margins(
-            csr_array((len(problem.band if isinstance(problem, Problem) else problem.loads.port), 0)),
-            0.0,
-            np.empty(0, np.int64),
-        )
-    if isinstance(grid, Feeder):  # the parts of a load have one id, and vary together
-        ids, shift_of = np.unique([load.id for load in grid.loads], return_inverse=True)
-        entries = (np.arange(len(problem.loads.power)), shift_of[per_unit.load_rows])
-        return Margins(csr_array((share * problem.loads.power, entries), (len(entries[0]), len(ids))), share, shift_of)
-    assert isinstance(per_unit, PerUnit)
-    assert grid.loads is not None
-    node = per_unit.topology.node[grid.loads.bus]
-    rows = (grid.loads.in_service & (node != DEAD)).nonzero()[0]
-    power = share * grid.loads.power[rows] / per_unit.base_kva
-    return Margins(csr_array((power, (node[rows], rows)), (len(problem.band), len(node))), share, np.arange(len(node)))
-
-
-def with_loads(grid: Network | Feeder, margins: Margins, shifts: Floats) -> Network | Feeder:
-    if not shifts.any():
-        return grid
-    more = margins.share * shifts[margins.shift_of]
-    if isinstance(grid, Feeder):
-        return replace(
-            grid, loads=[replace(one, kva=one.kva * (1 + by)) for one, by in zip(grid.loads, more, strict=True)]
-        )
-    assert grid.loads is not None
-    load = grid.buses.load.copy()
-    np.add.at(load, grid.loads.bus, grid.loads.power * grid.loads.in_service * more)
-    return replace(grid, buses=replace(grid.buses, load=load))

@@ -1,1 +1,1 @@
-"""All periods of a horizon in one problem: `periods` poses it, `study` solves it, `trouble` follows a failure."""
+"""The setpoints of every period of a horizon, solved as one problem because batteries tie the periods together."""

@@ -1,8 +1,8 @@
-"""The best schedule in which no store charges and discharges at once.
+"""Finds the best schedule in which no battery charges and discharges at once.
 
-Charging and discharging are two variables, so a store that is full can burn energy by doing both. Where its net power
-would then overfill it, one of the two is shut and the problem is solved again. A store that is idle in such a period,
-and would gain by going the other way, has the other one shut instead. So has one that a limit needs to go that way.
+Charging and discharging are two variables, so a full battery can waste energy by doing both. Where its net power
+would then overfill it, one direction is blocked and the problem is solved again. The other direction is blocked
+instead if the battery is idle in such a period and would gain by reversing, or if a limit needs it to reverse.
 """
 
 from functools import partial
@@ -12,24 +12,31 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.solver.answer import Answer, Memory, Origin, Purpose, Run
-from opfd.solver.driver import Driver, recall
+from opfd.grid.case import Case
+from opfd.solver.answer import Answer, Origin, Purpose, Run
+from opfd.solver.driver import Driver
 from opfd.solver.ledgers import CHARGE, CONTENTS, DISCHARGE, TERMINALS, Ledgers
 from opfd.solver.problem import AnyProblem, P, Solution, Status
-from opfd.solver.settings import Clock, Settings
+from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Stop
-from opfd.studies import optimum
-from opfd.studies.fallback import fall_back
-from opfd.studies.relief import A_HAIR, unkeepable_at
-from opfd.studies.schedules.periods import Periods, Plan
-from opfd.studies.schedules.trouble import sparing_powers, without_optimum
+from opfd.studies.fallback import fall_back, retreat
+from opfd.studies.infeasibility.relief import WITHIN_TOLERANCE, unkeepable_at
+from opfd.studies.outcome import Coupling, Job, Outcome, Plan, Start
+from opfd.studies.schedules.diagnosis import least_battery_use, without_optimum
+from opfd.studies.schedules.periods import Periods
+from opfd.studies.setpoints import optimum
 
 OVERFULL, FAR_OVERFULL = 4e-6, 0.3  # of a capacity
 FAR_BARRIER = 1e-2  # the first μ of a run that follows one so far overfull
-WORTH_TURNING = 1e-5  # of the welfare: a smaller gain ends the turning
-IDLE, NEEDED = 1e-3, 1e-4  # of a store's size
-PICKY_ROUNDS, TURNING_ROUNDS = 3, 6  # the solves after which only what burns is shut, and after which a store may turn
+WORTH_REVERSING = 1e-5  # of the welfare: a smaller gain ends the reversing
+IDLE, NEEDED = 1e-3, 1e-4  # of a battery's size
+SELECTIVE_ROUNDS = 3  # for this many solves, a direction is blocked only in the periods that waste energy
+REVERSING_ROUNDS = 6  # and for this many, a battery may reverse
 _SOLVED = (Status.OPTIMAL, Status.INFEASIBLE)
+TOO_TIED = (
+    "The stores tie the periods together too densely to factorise in bounded memory. Use longer periods, or join "
+    "stores that stand near each other."
+)
 
 
 class Schedule(NamedTuple):
@@ -38,110 +45,125 @@ class Schedule(NamedTuple):
     plan: Plan | None
 
 
-def find_schedule(
-    periods: Periods, settings: Settings, clock: Clock, memory: Memory | None, plan: Plan | None
-) -> Schedule | None:
-    """None if the problem is too densely meshed to factorise."""
-    start, shut = periods.moved_on(plan) if plan else (None, periods.all_open())
-    pattern, same = recall(problem := periods.problem(periods.reachable(), shut), memory)
-    if pattern is None:
-        return None
-    driver = Driver(problem, pattern, settings, clock)
-    if shut.any():  # as the last schedule had it, if that still serves
-        answer = optimum.optimise(driver, start, _given_up)
+def find_schedule(case: Case, job: Job, start: Start) -> Outcome:
+    """Find the setpoints of every period of the case's horizon. Raises InputError."""
+    periods = Periods(case)
+    answer, problem, plan = _best_schedule(periods, job, start)
+    if answer.status is Status.OPTIMAL and periods.falls_short():
+        answer = answer._replace(status=Status.INFEASIBLE, origin=Origin.RELAXED)
+
+    def outcome(answer: Answer, plan: Plan | None = None) -> Outcome:
+        prices = periods.energy_prices(answer.solution) if periods.ledgers else np.empty(0)
+        coupling = Coupling(prices, periods.locate, plan)
+        return Outcome(answer, case.periods, periods.split(answer.solution), coupling=coupling)
+
+    return outcome(answer, plan)._replace(
+        retreat=lambda: outcome(_without_overflow(periods, problem, retreat(problem, answer)))
+    )
+
+
+def _best_schedule(periods: Periods, job: Job, start: Start) -> Schedule:
+    moved, blocked = periods.moved_on(start.plan) if start.plan else (None, periods.none_blocked())
+    driver, same = job.driver(periods.problem(periods.reachable(), blocked), start.memory, TOO_TIED)
+    if blocked.any():  # as the last schedule had it, if that still serves
+        answer = optimum.optimise(driver, moved, _given_up)
         if answer.status is Status.OPTIMAL or driver.runs[-1].stop is Stop.TIME_LIMIT:
-            return _one_way_at_a_time(periods, driver, answer, shut)
-        start = same = None
-    shut = periods.all_open()
-    driver = driver.posing(periods.problem(periods.reachable(), shut))
-    answer = optimum.optimise(driver, start or same, partial(without_optimum, periods, shut))
-    return _one_way_at_a_time(periods, driver, answer, shut)
+            return _one_way_at_a_time(periods, driver, answer, blocked)
+        moved = same = None
+    blocked = periods.none_blocked()
+    driver = driver.posing(periods.problem(periods.reachable(), blocked))
+    answer = optimum.optimise(driver, moved or same, partial(without_optimum, periods, blocked))
+    return _one_way_at_a_time(periods, driver, answer, blocked)
 
 
 def _given_up(driver: Driver, _posed: AnyProblem, run: Run) -> Answer:
     return driver.answer(Status.STALLED, run.solution, Origin.SOLVED, run.accuracy)
 
 
-def _one_way_at_a_time(periods: Periods, driver: Driver, answer: Answer, shut: Flags) -> Schedule:
-    """`answer` is that of the driver's problem, in which these are shut."""
+def _one_way_at_a_time(periods: Periods, driver: Driver, answer: Answer, blocked: Flags) -> Schedule:
+    """Block and reverse directions until none is wasted, starting from the answer to the driver's problem."""
     ledgers, first, best, best_welfare = periods.ledgers, answer, None, -np.inf
     for rounds in count(1):
         is_optimal, start = answer.status is Status.OPTIMAL, answer.memory.solution
-        found = Schedule(answer, driver.problem, periods.plan(answer.solution, shut) if start else None)
+        found = Schedule(answer, driver.problem, periods.plan(answer.solution, blocked) if start else None)
         if ledgers is None or (best and not is_optimal):
             return best or found
         if answer.status not in _SOLVED:
-            return found._replace(answer=without_overflow(periods, driver.problem, answer, driver.clock))
-        changed = _without_burning(periods, ledgers, answer.solution, shut, is_optimal and rounds <= PICKY_ROUNDS)
-        if np.array_equal(changed, shut):
+            return found._replace(answer=_without_overflow(periods, driver.problem, answer, driver.clock))
+        changed = _without_waste(periods, ledgers, answer.solution, blocked, is_optimal and rounds <= SELECTIVE_ROUNDS)
+        if np.array_equal(changed, blocked):
             welfare = driver.runs[-1].history[-1].welfare
-            if not is_optimal or rounds > TURNING_ROUNDS or welfare - best_welfare < WORTH_TURNING * abs(welfare):
+            if not is_optimal or rounds > REVERSING_ROUNDS or welfare - best_welfare < WORTH_REVERSING * abs(welfare):
                 return best if best and best_welfare > welfare else found
-            best, best_welfare, changed = found, welfare, _turned(periods, ledgers, answer, shut)
-            if np.array_equal(changed, shut):
+            best, best_welfare, changed = found, welfare, _reversed(periods, ledgers, answer, blocked)
+            if np.array_equal(changed, blocked):
                 return found
-        shut, is_far = changed, bool(_overfill(periods, ledgers, answer.solution).max() > FAR_OVERFULL)
-        driver = driver.posing(periods.problem(periods.reachable(), shut), FAR_BARRIER if is_far else 0.0)
-        diagnosis = _given_up if best else partial(without_optimum, periods, shut)
+        blocked, is_far = changed, bool(_overfill(periods, ledgers, answer.solution).max() > FAR_OVERFULL)
+        driver = driver.posing(periods.problem(periods.reachable(), blocked), FAR_BARRIER if is_far else 0.0)
+        diagnosis = _given_up if best else partial(without_optimum, periods, blocked)
         answer = optimum.optimise(driver, start, diagnosis, Purpose.CORRECTION)
         if not best and _is_worse(driver.problem, answer, first):
-            changed = _as_needed(periods, ledgers, driver, first.solution, shut)
-            if not np.array_equal(changed, shut):
-                shut, driver = changed, driver.posing(periods.problem(periods.reachable(), changed))
-                answer = optimum.optimise(driver, None, partial(without_optimum, periods, shut))
+            changed = _as_needed(periods, ledgers, driver, first.solution, blocked)
+            if not np.array_equal(changed, blocked):
+                blocked, driver = changed, driver.posing(periods.problem(periods.reachable(), changed))
+                answer = optimum.optimise(driver, None, partial(without_optimum, periods, blocked))
     raise AssertionError
 
 
 def _is_worse(problem: AnyProblem, answer: Answer, than: Answer) -> bool:
+    """Tell whether the answer has stalled, or breaks a limit that the other one keeps."""
     if answer.status is not Status.INFEASIBLE:
         return answer.status is Status.STALLED
-    broken, before = (unkeepable_at(problem, one.solution, A_HAIR) for one in (answer, than))
+    broken, before = (unkeepable_at(problem, one.solution, WITHIN_TOLERANCE) for one in (answer, than))
     return than.status is Status.OPTIMAL or bool((broken & ~before).any())
 
 
-def _as_needed(periods: Periods, ledgers: Ledgers, driver: Driver, point: Solution, shut: Flags) -> Flags:
-    if (power := sparing_powers(periods, driver, point)) is None:
-        return shut
+def _as_needed(periods: Periods, ledgers: Ledgers, driver: Driver, point: Solution, blocked: Flags) -> Flags:
+    """Reverse the batteries whose blocked direction is needed to keep the limits as well as `point` does."""
+    if (power := least_battery_use(periods, driver, point)) is None:
+        return blocked
     net = (power[CHARGE] + power[DISCHARGE]) / ledgers.size
-    changed: Flags = shut ^ (shut & np.stack((net < -NEEDED, net > NEEDED))).any(axis=0)
+    changed: Flags = blocked ^ (blocked & np.stack((net < -NEEDED, net > NEEDED))).any(axis=0)
     return changed
 
 
 def _overfill(periods: Periods, ledgers: Ledgers, solution: Solution) -> Floats:
-    """By store, as a share of its capacity."""
+    """Return how far each battery's net power would overfill it, as a share of its capacity."""
     held = ledgers.gain(solution.power[periods.units, P]).cumsum(axis=0)
     share: Floats = (held.max(axis=0) - ledgers.full) / ledgers.capacity
     return share
 
 
-def _without_burning(periods: Periods, ledgers: Ledgers, solution: Solution, shut: Flags, is_picky: bool) -> Flags:
+def _without_waste(periods: Periods, ledgers: Ledgers, solution: Solution, blocked: Flags, is_selective: bool) -> Flags:
+    """Block the direction against the net power of each battery that would overfill."""
     overfills = _overfill(periods, ledgers, solution) > OVERFULL
     power = periods.ledger_powers(solution)
-    is_open = overfills & ledgers.is_two_way & ~shut.any(axis=0)
-    burns = is_open & (np.minimum(-power[CHARGE], power[DISCHARGE]) > IDLE * ledgers.size)
-    chosen = np.where(burns.any(axis=0) & is_picky, burns, is_open)
+    is_open = overfills & ledgers.is_two_way & ~blocked.any(axis=0)
+    wastes = is_open & (np.minimum(-power[CHARGE], power[DISCHARGE]) > IDLE * ledgers.size)
+    chosen = np.where(wastes.any(axis=0) & is_selective, wastes, is_open)
     charges = solution.power[periods.units, P] < 0
-    changed: Flags = shut | (chosen & np.stack((~charges, charges)))
+    changed: Flags = blocked | (chosen & np.stack((~charges, charges)))
     return changed
 
 
-def _turned(periods: Periods, ledgers: Ledgers, answer: Answer, shut: Flags) -> Flags:
+def _reversed(periods: Periods, ledgers: Ledgers, answer: Answer, blocked: Flags) -> Flags:
+    """Reverse the batteries that are idle and would gain by going in their blocked direction."""
     prices = periods.ledger_prices(answer.solution)
     worth = prices[TERMINALS] + ledgers.factors * prices[CONTENTS]  # of more power, by each of the two
-    gains = shut & (worth * np.array([-1, 1])[:, None, None] > answer.accuracy.least_price)
+    gains = blocked & (worth * np.array([-1, 1])[:, None, None] > answer.accuracy.least_price)
     is_idle = abs(answer.solution.power[periods.units, P]) < IDLE * ledgers.size
-    changed: Flags = shut ^ (gains.any(axis=0) & is_idle)
+    changed: Flags = blocked ^ (gains.any(axis=0) & is_idle)
     return changed
 
 
-def without_overflow(periods: Periods, problem: AnyProblem, answer: Answer, clock: Clock | None = None) -> Answer:
-    """For a solve that has stopped short: no store passes full, or goes below its floor."""
+def _without_overflow(periods: Periods, problem: AnyProblem, answer: Answer, clock: Clock | None = None) -> Answer:
+    """Cut the setpoints of a solve that stopped short, so that no battery passes full or its least energy."""
     if (ledgers := periods.ledgers) is None:
         return answer
     power, held = answer.solution.power.copy(), np.zeros(len(ledgers.full))
     for t, (units, factors) in enumerate(zip(periods.units, ledgers.factors.swapaxes(0, 1), strict=True)):
-        room, spare = (ledgers.full - held).clip(min=0), (held - ledgers.least[t]).clip(min=0)
-        power[units, P] = p = power[units, P].clip(-room / factors[CHARGE], spare / factors[DISCHARGE])
+        headroom, spare = (ledgers.full - held).clip(min=0), (held - ledgers.least[t]).clip(min=0)
+        power[units, P] = p = power[units, P].clip(-headroom / factors[CHARGE], spare / factors[DISCHARGE])
         held -= p * np.where(p < 0, *factors)
     if np.array_equal(power, answer.solution.power):
         return answer

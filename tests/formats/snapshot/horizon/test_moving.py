@@ -32,8 +32,8 @@ def outlook(network):
 @pytest.fixture
 def solved(monkeypatch):
     """The networks that reach the solver."""
-    networks, solve = [], pipeline.solve_network
-    monkeypatch.setattr(pipeline, "solve_network", lambda one, *a, **k: networks.append(one) or solve(one, *a, **k))
+    networks, prepare = [], pipeline.prepare
+    monkeypatch.setattr(pipeline, "prepare", lambda one, *more: networks.append(one) or prepare(one, *more))
     return networks
 
 
@@ -132,9 +132,11 @@ def test_a_post_that_leaves_a_period_wrong_is_refused_whole(post, parts, pointer
     assert post(loop)[0] == [5, 1]
 
 
-def test_corrections_leave_the_later_periods_alone(post, solved):
+def test_corrections_leave_the_later_periods_alone(monkeypatch):
+    cases, solve = [], pipeline.solve_case
+    monkeypatch.setattr(pipeline, "solve_case", lambda one, *a, **k: cases.append(one) or solve(one, *a, **k))
     loop = stored(START, sun(5, 1))
     loop.post()
     assert loop.post(buses=[{"id": "2", "measured_vm_pu": 1.07}]).model_errors
-    assert solved[-1].buses.v_max[2] != 1.1
-    assert solved[-1].horizon.later[0].buses.v_max[2] == 1.1
+    assert cases[-1].problem.band[2, 1] != 1.1
+    assert cases[-1].later[0].problem.band[2, 1] == 1.1

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from opfd.grid.network import Network
+from opfd.grid.balanced.network import Network
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.snapshot import Snapshot
 from tests.support.phases import by_matrices, by_sequences, lane, levels, phasors, solved, suburb

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.compiled import formula, kernel
+from opfd.jit.compiled import formula, kernel
 from opfd.solver.problem import HIGH, LOW
 
 NO_RATING_KVA = 1e-12  # a rating below this counts as none, as the welfare divides by it

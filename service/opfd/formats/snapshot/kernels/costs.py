@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.compiled import kernel
+from opfd.jit.compiled import kernel
 
 
 class Utilities(NamedTuple):

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from opfd.arrays import Floats, Indices
-from opfd.compiled import formula, in_place, kernel
 from opfd.formats.snapshot.kernels.capability import Capability, Posted
+from opfd.jit.compiled import formula, in_place, kernel
 from opfd.solver.problem import HIGH, LOW
 
 ROUNDING = 1e-12  # relative: a point typed exactly on the circle or the cone is on it

@@ -11,7 +11,7 @@ from opfd.formats.snapshot.unbalanced.elements import NEUTRAL, Elements
 from opfd.formats.snapshot.unbalanced.lines import bring_line, bring_switch, wire_line, wire_switch
 from opfd.formats.snapshot.unbalanced.sources import bring_source, wire_source
 from opfd.formats.snapshot.unbalanced.transformers import bring_transformer, wire_transformer
-from opfd.formats.snapshot.unbalanced.wiring import Wiring
+from opfd.formats.snapshot.unbalanced.wiring import LoadTerms, Wiring
 from opfd.formats.text.faults import Faults
 from opfd.grid.unbalanced.feeder import EARTH
 
@@ -50,7 +50,7 @@ def wire(tables: SnapshotTables, faults: Faults) -> Wiring | None:
         earthing=conductors.earthing(),
         shunts=shunts.each(place),
         loads=loads.each(place),
-        load_terms=loads.each(terms_of),
+        load_terms=LoadTerms.of(loads.each(terms_of)),
         devices=devices.each(place),
     )
 

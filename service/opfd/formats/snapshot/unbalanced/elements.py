@@ -8,8 +8,8 @@ import numpy as np
 from opfd.arrays import Complexes, Floats
 from opfd.formats.snapshot.columns import UNKNOWN, Ids, Table
 from opfd.formats.text.faults import Faults, Path, did_you_mean
-from opfd.grid.branches import without_traces
-from opfd.grid.kernels.sections import NO_IMPEDANCE
+from opfd.grid.balanced.branches import without_traces
+from opfd.grid.balanced.kernels.sections import NO_IMPEDANCE
 from opfd.wording import quoted
 
 NODE_OF = {"a": 1, "b": 2, "c": 3, "n": 4}

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from opfd.arrays import Floats
+from opfd.arrays import Complexes, Floats
 from opfd.formats.snapshot.columns import TABLE_NAMES, SnapshotTables, Table, own_band
-from opfd.formats.snapshot.unbalanced.wiring import Place, Wiring
-from opfd.grid.network import Injections
+from opfd.formats.snapshot.unbalanced.wiring import LoadTerms, Place, Wiring
+from opfd.grid.injections import Injections
 from opfd.grid.unbalanced.feeder import NO_BAND, Bus, Connection, End, Feeder, Line, Load, Source, Transformer
 
 NO_LIMIT_PU = 10.0  # the most that a band may be given
@@ -31,11 +31,12 @@ def to_feeder(tables: SnapshotTables, devices: Injections, sources: Injections) 
             *map(replace, wiring.earthing),
         ],
         transformers=list(_transformers(tables.transformers, wiring.transformers)),
-        loads=list(_loads(tables.loads, wiring, _connections(tables.loads, wiring.loads, band))),
+        loads=_loads(tables.loads, wiring, _connections(tables.loads, wiring.loads, band)),
         devices=devices,
         device_connections=_connections(tables.devices, wiring.devices, band),
         sources=sources,
         source_circuits=_sources(tables.sources, wiring.sources),
+        switch_rows=range(len(wiring.lines), len(wiring.lines) + len(wiring.switches)),
         counts={name: len(tables[name]) for name in TABLE_NAMES},
         warnings=list(tables.warnings),
     )
@@ -105,14 +106,22 @@ def _connections(table: Table, places: list[Place], band: tuple[Floats, Floats])
     return [Connection(*place, own) for place, own in zip(places, _bands(*own_band(table, *band)), strict=True)]
 
 
-def _loads(table: Table, wiring: Wiring, connections: list[Connection]) -> Iterator[Load]:
-    """The band is held once, across the first term."""
-    for (name, kva, in_service), at, terms in zip(_powers(table), connections, wiring.load_terms, strict=True):
-        for row, (p_share, q_share, model) in enumerate(terms):
-            share = complex(p_share * kva.real, q_share * kva.imag)
-            yield Load(name, at._replace(band=NO_BAND) if row else at, share, model, in_service)
+def load_powers(table: Table, terms: LoadTerms) -> Complexes:
+    """Share the power of each load among its terms."""
+    p_kw, q_kvar = table["p_kw"][terms.load] * terms.p_share, table["q_kvar"][terms.load] * terms.q_share
+    return np.asarray(p_kw + 1j * q_kvar, np.complex128)
+
+
+def _loads(table: Table, wiring: Wiring, connections: list[Connection]) -> list[Load]:
+    """Make a row for each term of each load. The load's band is held once, across its first term."""
+    terms, names, live = wiring.load_terms, table.ids.names, table.flag("in_service").tolist()
+    is_first, powers = np.diff(terms.load, prepend=-1) > 0, load_powers(table, terms).tolist()
+    return [
+        Load(names[row], connections[row] if first else connections[row]._replace(band=NO_BAND), kva, model, live[row])
+        for row, first, kva, model in zip(terms.load.tolist(), is_first.tolist(), powers, terms.model, strict=True)
+    ]
 
 
 def _sources(table: Table, wired: list[Source]) -> list[Source]:
-    phasors = (table["vm_pu"] * np.exp(1j * np.radians(table["va_deg"]))).tolist()
-    return [replace(source, kv=source.kv * phasor) for source, phasor in zip(wired, phasors, strict=True)]
+    levels = zip(wired, table["vm_pu"].tolist(), np.exp(1j * np.radians(table["va_deg"])).tolist(), strict=True)
+    return [replace(source, kv=source.kv * turn, vm_pu=vm_pu) for source, vm_pu, turn in levels]

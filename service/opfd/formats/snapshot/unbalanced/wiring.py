@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from opfd.arrays import Flags, Floats
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.unbalanced.feeder import Line, LoadModel, Pair, Source, Transformer
 
 
@@ -20,6 +22,21 @@ class Term(NamedTuple):
     model: LoadModel
 
 
+class LoadTerms(NamedTuple):
+    """The terms of all loads, as columns."""
+
+    load: Indices
+    p_share: Floats
+    q_share: Floats
+    model: list[LoadModel]
+
+    @classmethod
+    def of(cls, by_load: list[tuple[Term, ...]]) -> "LoadTerms":
+        terms, counts = [term for own in by_load for term in own], np.array([len(own) for own in by_load], np.int64)
+        p_share, q_share = np.array([term[:2] for term in terms]).reshape(-1, 2).T
+        return cls(np.arange(len(counts)).repeat(counts), p_share, q_share, [term.model for term in terms])
+
+
 class Wiring(NamedTuple):
     """By row of each table. All is in service and closed, at neutral taps, 100% loading and 1 pu."""
 
@@ -32,5 +49,5 @@ class Wiring(NamedTuple):
     sources: list[Source]
     shunts: list[Place]
     loads: list[Place]
-    load_terms: list[tuple[Term, ...]]
+    load_terms: LoadTerms
     devices: list[Place]

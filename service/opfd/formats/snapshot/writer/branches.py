@@ -7,8 +7,8 @@ import numpy as np
 
 from opfd.arrays import Flags
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
-from opfd.grid.branches import turn_round
-from opfd.grid.details import Nameplate
+from opfd.grid.balanced.branches import turn_round
+from opfd.grid.balanced.conversion_details import Nameplate
 from opfd.wording import name_some
 
 _NO_LOADING_LIMIT = 1e6  # percent; a snapshot's transformer always has a limit
@@ -35,8 +35,8 @@ def write_branches(writer: Writer) -> None:
         fields["tap_controllable"] = row in controllable or None
         writer.tables["transformers" if is_transformer else "lines"].append(element(id=name, **fields))
     writer.tables["switches"] = [
-        element(id=name, from_bus=writer.bus_id(ends[0]), to_bus=writer.bus_id(ends[1]), closed=closed)
-        for name, ends, closed in writer.details.switches
+        element(id=name, from_bus=writer.bus_id(ends[0]), to_bus=writer.bus_id(ends[1]), closed=bool(closed))
+        for name, ends, closed in zip(*writer.network.switches, strict=True)
     ]
 
 

@@ -11,8 +11,9 @@ from opfd.formats.snapshot.writer.draft import Element, Writer, element
 from opfd.formats.snapshot.writer.feeder import feeder_tables
 from opfd.formats.snapshot.writer.injections import write_injections
 from opfd.formats.text.findings import Findings
-from opfd.grid.details import Demand
-from opfd.grid.network import Network
+from opfd.grid.balanced.network import Network
+from opfd.grid.injections import Demand
+from opfd.grid.model import Grid
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
@@ -23,7 +24,7 @@ _UNKNOWN_LEVEL_KV = 1.0
 
 
 @np.errstate(all="ignore")
-def write_snapshot(network: Network | Feeder) -> tuple[dict[str, Any], list[Notice]]:
+def write_snapshot(network: Grid) -> tuple[dict[str, Any], list[Notice]]:
     """The snapshot, and a warning wherever its meaning is not quite the file's.
 
     Raises an InputError that names each thing that a snapshot cannot express.
@@ -39,12 +40,13 @@ def write_snapshot(network: Network | Feeder) -> tuple[dict[str, Any], list[Noti
     return snapshot, network.warnings + findings.warnings
 
 
-def _network_tables(network: Network, findings: Findings) -> dict[str, list[Element]]:
+def _network_tables(network: Grid, findings: Findings) -> dict[str, list[Element]]:
+    assert isinstance(network, Network)
     assert network.details is not None
     writer = Writer(network, network.details, {name: [] for name in _TABLES}, findings)
     _fill_in_levels(writer)
     write_injections(writer)
-    for table, demands in (("loads", writer.details.loads), ("shunts", writer.details.shunts)):
+    for table, demands in (("loads", [network.loads]), ("shunts", writer.details.shunts)):
         writer.tables[table] += [row for demand in demands for row in _demand(writer, demand)]
     write_branches(writer)
     writer.tables["buses"] = _buses(writer)

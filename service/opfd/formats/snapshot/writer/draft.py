@@ -9,8 +9,8 @@ import numpy as np
 
 from opfd.arrays import Flags
 from opfd.formats.text.findings import Findings
-from opfd.grid.details import Details
-from opfd.grid.network import Network
+from opfd.grid.balanced.conversion_details import Details
+from opfd.grid.balanced.network import Network
 from opfd.schemas.problem import Fault
 from opfd.wording import name_some
 

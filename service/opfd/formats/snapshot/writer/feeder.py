@@ -15,7 +15,7 @@ from opfd.formats.snapshot.writer.draft import Element, element
 from opfd.formats.snapshot.writer.feeder_branches import impedance_fields, write_lines, write_transformers
 from opfd.formats.snapshot.writer.injections import energy_fields, power_limits
 from opfd.formats.text.findings import Findings
-from opfd.grid.network import Injections
+from opfd.grid.injections import Injections
 from opfd.grid.unbalanced.feeder import EARTH, NO_BAND, Bus, Connection, End, Feeder, Load, LoadModel
 
 _LEAST_KV = 1e-3
@@ -69,7 +69,7 @@ def _bus(bus: Bus, band: Band) -> Element:
 def _sources(feeder: Feeder) -> Iterator[Element]:
     table = feeder.sources
     for row, source in enumerate(feeder.source_circuits):
-        star, first = source.star or End(source.bus, (EARTH,) * len(source.nodes)), complex(source.kv[0])
+        star, first = source.star or End(source.bus, (EARTH,) * len(source.nodes)), source.vm_pu * source.kv.item(0)
         pu = abs(first) * math.sqrt(3) / max(feeder.buses[source.bus].vn_kv, _LEAST_KV)
         is_odd = bool(first) and not _NEAR_ITS_LEVEL[0] < pu < _NEAR_ITS_LEVEL[1]
         angles = (np.angle(source.kv * first.conjugate(), deg=True).round(11) + 0.0).tolist()

@@ -7,7 +7,7 @@ import numpy as np
 from opfd.arrays import Flags, Floats
 from opfd.formats.snapshot.columns import ENERGY_FIELDS
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
-from opfd.grid.network import Injections
+from opfd.grid.injections import Injections
 
 _ROOM = 1.01  # keeps the circle of a made-up rating clear of the box's corners
 _LIMITS = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
@@ -143,10 +143,10 @@ def _device(writer: Writer, table: Injections, row: int, plenty: float) -> Eleme
 
 def energy_fields(table: Injections, row: int) -> Element:
     """Nothing for a device that is no store."""
-    if table.stores is None or row not in table.stores.row:
+    if table.storage is None or row not in table.storage.row:
         return {}
-    at = table.stores.row.searchsorted(row)
-    fields = {name: values[at] for name, values in zip(ENERGY_FIELDS, table.stores[1:], strict=True)}
+    at = table.storage.row.searchsorted(row)
+    fields = {name: values[at] for name, values in zip(ENERGY_FIELDS, table.storage[1:], strict=True)}
     if fields["energy_end_kwh"] == fields["energy_kwh"]:
         del fields["energy_end_kwh"]
     return fields

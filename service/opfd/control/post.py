@@ -1,0 +1,124 @@
+"""Answers one measurement post: from a network's state and the post to the result and the next state."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opfd import pipeline
+from opfd.control.state import State
+from opfd.formats.controls import tap_warnings
+from opfd.formats.snapshot.columns import SnapshotTables, Table
+from opfd.formats.snapshot.horizon.periods import current
+from opfd.formats.snapshot.measurements import Applied, apply_measurements
+from opfd.formats.snapshot.reader import with_band
+from opfd.formats.snapshot.to_network import GridBuilder
+from opfd.report.check import Checked
+from opfd.report.model_errors import model_errors
+from opfd.report.result import worst_status
+from opfd.schemas.options import VALID_FOR_S, Options
+from opfd.schemas.result import Notice
+from opfd.solver.problem import Status
+from opfd.studies.corrections.meters import When
+from opfd.studies.corrections.outputs import Setpoints
+from opfd.studies.corrections.study import Post, correct
+from opfd.wording import name_some, quoted, written
+
+_SWITCHING = {"closed", "open_end", "in_service"}
+_WIRING = {"switches", "lines", "transformers", "sources"}
+
+
+class Request(NamedTuple):
+    network_id: str
+    job_id: str
+    options: Options
+    max_age_s: float
+    now: float  # by the service's clock, in seconds since 1970
+
+
+class Controller:
+    """Answers the posts of one stored network.
+
+    It keeps the last grid, case and solution, so that a post can be applied to them as a change. They only save time:
+    any controller gives the same answer for the same state, to the solver's tolerance.
+    """
+
+    def __init__(self) -> None:
+        self._grids = GridBuilder()
+        self._warm: pipeline.WarmStart | None = None
+
+    def answer(self, state: State, body: bytes, request: Request, **solving: Any) -> tuple[dict[str, Any], State]:
+        """Return the result and the next state. `solving` goes to `pipeline.solve_case`. Raises InputError."""
+        options, warm = request.options, self._warm
+        applied = apply_measurements(with_band(state.tables, options), body, request.now)
+        timeline, tables = state.timeline.after(applied, request.now), applied.tables
+        when = When(min(timeline.last, request.now), request.max_age_s, timeline.last == state.timeline.last)
+        in_force = state.earlier if when.repeated else state.setpoints
+        positions = state.tables.transformers["tap_pos"], tables.transformers["tap_pos"]
+        holds = state.holds.after(*positions, state.setpoints.taps, when.time)
+
+        grid = self._grids.build(tables, options)
+        grid.network_id = request.network_id
+        grid.warnings += applied.warnings + timeline.warnings(tables, request.now, request.max_age_s)
+        grid.warnings += tap_warnings(grid, options)
+        grid.warnings += _name_warnings(applied.network_id, request.network_id, tables.network_id)
+        grid.warnings += _tap_warnings(applied, in_force)
+        if len(holds.time):
+            grid.tap_changers = holds.applied_to(grid.tap_changers, tables.transformers.ids.row_of, when.time)
+
+        post = Post(applied.metered, grid.devices, in_force, when, _has_switched(state.tables, tables))
+        case, meters, in_use = correct(
+            pipeline.prepare(grid, options, warm), state.meters, post, warm.memory if warm else None
+        )
+        solved = pipeline.solve_case(case, options, job_id=request.job_id, warm=warm, steady=True, **solving)
+        self._warm, valid_until = solved.warm, when.time + (options.valid_for_s or VALID_FOR_S)
+        errors = model_errors(in_use, case.meter_points, when.time) if len(in_use.point) else []
+        result = solved.result | {"valid_until": written(valid_until), "model_errors": errors}
+        told = _told(solved.checked, tables.transformers, valid_until)
+        return result, State(tables, timeline, meters, told, in_force, holds)
+
+
+def _name_warnings(posted: str | None, of_route: str, of_file: str | None) -> list[Notice]:
+    if not posted or posted in (of_route, of_file):
+        return []
+    message = f"The post names the network {quoted(posted)}, and was applied to {quoted(of_route)}. Check its route."
+    return [Notice(code="network_id_differs", message=message)]
+
+
+def _tap_warnings(applied: Applied, last: Setpoints) -> list[Notice]:
+    """Warn of the taps that the last answer moved and whose position this post does not confirm."""
+    if not len(last.taps):
+        return []
+    table = applied.tables.transformers
+    unheard = np.isfinite(last.taps) & (last.taps != table["tap_pos"]) & table.flag("in_service")
+    unheard[applied.taps_read] = False
+    if not unheard.any():
+        return []
+    message = (
+        "The last answer moved these taps, and this post has no tap_pos for them, so they count as not moved: "
+        f"{name_some([table.ids.names[row] for row in np.flatnonzero(unheard).tolist()])}. Post each tap's position."
+    )
+    return [Notice(code="tap_not_confirmed", message=message)]
+
+
+def _has_switched(before: SnapshotTables, after: SnapshotTables) -> bool:
+    """Tell whether a post, or the start of a new period, has changed what is connected."""
+    changing = after.measured.union(*(tables.forecast.series for tables in (before, after) if tables.forecast))
+    columns = [(table, column) for table, column in changing if table in _WIRING and column in _SWITCHING]
+    if columns:
+        before, after = current(before), current(after)
+    return not all(np.array_equal(before[table][column], after[table][column]) for table, column in columns)
+
+
+def _told(checked: list[Checked], transformers: Table, valid_until: float) -> Setpoints:
+    """Return what an answer tells the devices and taps. One that has stopped outside the limits is never valid."""
+    outcome, state = checked[0].outcome, checked[0].states[0]
+    grid, count = outcome.cases[0].grid, len(outcome.cases[0].grid.devices.ids)
+    is_valid = worst_status(checked) is Status.INFEASIBLE or not any(one.violations for one in checked)
+    told = Setpoints(state.p[:count], state.q[:count], valid_until if is_valid else -math.inf)
+    if grid.taps and is_valid:
+        told = told._replace(taps=np.full(len(transformers), np.nan))
+        told.taps[transformers.ids.rows([tap.id for tap in grid.taps])] = [tap.position for tap in grid.taps]
+    if envelopes := outcome.envelopes:
+        told = told._replace(p=np.full(count, np.nan), export_kw=envelopes.export_kw, import_kw=envelopes.import_kw)
+    return told

@@ -1,0 +1,62 @@
+"""What the measurement loop remembers of a network, and its record in the database."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.control.tap_holds import TapHolds
+from opfd.formats.snapshot.columns import SnapshotTables
+from opfd.formats.snapshot.stored_readings import dump_readings, notes_in, with_readings
+from opfd.formats.snapshot.timeline import Timeline
+from opfd.studies.corrections.meters import Meters
+from opfd.studies.corrections.outputs import Setpoints
+
+_ADDED = ("taps", "export_kw", "import_kw")  # of the setpoints; a record of an earlier release lacks them
+
+
+@dataclass(frozen=True, slots=True)
+class State:
+    """All that one post leaves for the next, on any replica."""
+
+    tables: SnapshotTables
+    timeline: Timeline
+    meters: Meters
+    setpoints: Setpoints
+    earlier: Setpoints  # those that were in force at the last timestamp, for a post that repeats it
+    holds: TapHolds
+
+    def dump(self) -> bytes:
+        """Return the record for the database. The names of its notes are part of its format."""
+        parts: dict[str, Mapping[str, Floats | float]] = {
+            "order": {"last": self.timeline.last, "not_before": self.timeline.not_before},
+            "heard": self.timeline.heard,
+            "meters": self.meters._asdict(),
+            "setpoints": self.setpoints._asdict(),
+            "earlier": self.earlier._asdict(),
+            "rests": self.holds._asdict(),
+        }
+        notes = {f"{part}/{name}": np.atleast_1d(own[name]) for part, own in parts.items() for name in own}
+        return dump_readings(self.tables, notes)
+
+    @classmethod
+    def restore(cls, stored: SnapshotTables, readings: bytes, now: float) -> "State":
+        """Rebuild the state from a snapshot and its record, which is empty before the first post."""
+        tables, notes = (with_readings(stored, readings), notes_in(readings)) if readings else (stored, {})
+        if not notes:
+            nothing = Setpoints.none(len(tables.devices))
+            return cls(tables, Timeline.inferred(stored, tables, now), Meters.none(), nothing, nothing, TapHolds.none())
+        order = _part(notes, "order")
+        timeline = Timeline(order["last"].item(), order["not_before"].item(), _part(notes, "heard"))
+        none = np.zeros(0)
+        setpoints, earlier = (
+            Setpoints(own["p"], own["q"], own["valid_until"].item(), *(own.get(name, none) for name in _ADDED))
+            for own in (_part(notes, "setpoints"), _part(notes, "earlier"))
+        )
+        holds = TapHolds.none()._replace(**_part(notes, "rests"))
+        return cls(tables, timeline, Meters(**_part(notes, "meters")), setpoints, earlier, holds)
+
+
+def _part(notes: Mapping[str, Floats], part: str) -> dict[str, Floats]:
+    return {name.partition("/")[2]: values for name, values in notes.items() if name.startswith(f"{part}/")}

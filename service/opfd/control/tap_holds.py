@@ -1,0 +1,48 @@
+"""A tap that goes to and fro is held for a while, and then moves only if the limits cannot be kept otherwise.
+
+Asking for a clear gain is not enough. Where the best position is close to a limit, noise alone makes gains that large.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.grid.taps import TapChanger
+
+FIRST_HOLD_S, LONGEST_HOLD_S = 1800.0, 7200.0
+SOON_S = 3600.0  # after the last move and its hold
+_PROHIBITIVE = 1e12  # welfare per step
+
+
+class TapHolds(NamedTuple):
+    """For each transformer, the last move that opfd asked for and was then told of. Empty until there has been one.
+
+    The fields' names are part of the stored record.
+    """
+
+    direction: Floats  # ±1, or 0 for none
+    time: Floats
+    rest_s: Floats  # how long the tap is held after that move
+
+    @classmethod
+    def none(cls) -> "TapHolds":
+        return cls(*np.empty((len(cls._fields), 0)))
+
+    def after(self, before: Floats, now: Floats, told: Floats, time: float) -> "TapHolds":
+        """Note the moves between the positions before and after a post. Each quick reversal doubles the hold."""
+        if not (len(told) or len(self.time)) or np.array_equal(before, now):
+            return self
+        last = self if len(self.time) else TapHolds(*np.zeros((len(self), len(now))))
+        direction = np.sign(now - before)
+        was_told = direction == (np.sign(told - before) if len(told) else 0)
+        is_soon = was_told & (time < last.time + last.rest_s + SOON_S)
+        doubled = (2 * last.rest_s).clip(FIRST_HOLD_S, LONGEST_HOLD_S)
+        rest_s = np.where(is_soon & (direction == -last.direction), doubled, 0.0)
+        moved = TapHolds(direction * was_told, np.full(len(now), time), rest_s)
+        return TapHolds(*np.where(direction != 0, moved, last))
+
+    def applied_to(self, changers: list[TapChanger], row_of: dict[str, int], time: float) -> list[TapChanger]:
+        """Give each tap that is held at this time a prohibitive cost."""
+        is_held = time < self.time + self.rest_s
+        return [one._replace(cost=_PROHIBITIVE) if is_held[row_of[one.id]] else one for one in changers]

@@ -1,0 +1,1 @@
+"""The balanced network model, in which one phase stands for all three."""

@@ -1,0 +1,28 @@
+"""What a file says beyond the model that is solved, and what writing it as a snapshot needs."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from opfd.grid.injections import Demand
+
+
+class Nameplate(NamedTuple):
+    """A transformer's data. The Network has only the ratio that the rated voltages and the tap give together."""
+
+    kva: float
+    lv_level: float  # the rated voltage of the low-voltage side, in pu of its bus
+    tap_side: str = "hv"
+    tap_pos: float = 0.0
+    tap_step_percent: float = 0.0
+    tap_min: float | None = None  # counted from neutral, as tap_pos is
+    tap_max: float | None = None
+
+
+@dataclass(slots=True)
+class Details:
+    shunts: list[Demand] = field(default_factory=list)
+    nameplates: dict[str, Nameplate] = field(default_factory=dict)  # by transformer
+    inner_beside: list[int] = field(default_factory=list)  # by inner bus, the file's bus that it stands beside
+    set_power: dict[int, float] = field(default_factory=dict)  # by the row of a transfer, the kW that the file sets
+    tap_dependent: list[str] = field(default_factory=list)  # transformers whose impedance goes with their tap
+    set_voltage: dict[str, float] = field(default_factory=dict)  # in pu, by source or by machine that regulates it

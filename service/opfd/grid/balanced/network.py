@@ -1,0 +1,123 @@
+"""The balanced model of a grid, whatever format it came in. Each quantity is a column with a row per element.
+
+Voltages are per unit of each bus's own level, angles are radians, and powers are kW, kvar and kVA. Impedances and
+admittances are per unit on a base of 1 kVA, so an admittance is the kVA that it takes at 1 pu. A missing limit is
+±inf. Elements that are out of service keep their row, so that a result lists everything in the order posted.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.grid.balanced.conversion_details import Details
+from opfd.grid.injections import Demand
+from opfd.grid.model import Change, Connections, Grid
+from opfd.grid.taps import Sections
+
+
+@dataclass(slots=True)
+class Buses:
+    """The first `len(ids)` rows are the file's buses. Any further rows are inner points that are not reported: the
+    open end of a line, or the star point of a three-winding transformer."""
+
+    ids: list[str]
+    vn_kv: Floats  # NaN where the file does not say; currents in A are then not reported
+    v_min: Floats  # 0 for no limit
+    v_max: Floats
+    v_held: Floats  # NaN, or the magnitude that a source or a voltage controller holds, whatever the band says
+    load: Complexes  # constant power consumed, P + jQ, summed over the loads in service
+    shunt: Complexes  # admittance to earth, G + jB: it consumes (G − jB) V²
+    x: Floats  # NaN where not given
+    y: Floats
+
+    def ids_of(self, rows: Iterable[int]) -> list[str]:
+        """Return the ids of these rows, and leave out the inner points."""
+        return [self.ids[row] for row in rows if row < len(self.ids)]
+
+
+@dataclass(slots=True)
+class Branches:
+    """π sections behind an ideal transformer at the from end. Columns 0 and 1 are the from and the to end:
+
+    I_from = ((V_from / ratio − V_to) / impedance[0] + shunt[0] V_from / ratio) / conj(ratio)
+    I_to   =  (V_to − V_from / ratio) / impedance[1] + shunt[1] V_to
+
+    A transformer's from end is reported as its high-voltage side. A zero impedance makes the two buses one.
+    """
+
+    ids: list[str]  # unique among the lines, and among the transformers
+    is_transformer: Flags
+    in_service: Flags
+    ends: Indices  # (m, 2) rows of Buses
+    impedance: Complexes  # (m, 2): the same twice, unless the branch is not reciprocal
+    shunt: Complexes  # (m, 2)
+    ratio: Complexes  # off-nominal ratio times exp(j shift); 1 for a line
+    limit: Floats  # (m, 2) kVA: on |S|, or on |I| at 1 pu, as Network.limits_current says
+    rating: Floats  # (m, 2) what counts as 100% loading, in the terms of `limit`; inf if there is none
+    angle_limit: Floats  # (m, 2) least and greatest angle of the from bus less that of the to bus
+
+
+class Switches(NamedTuple):
+    """A closed switch makes its two buses one."""
+
+    ids: list[str]
+    ends: Indices  # (s, 2) rows of Buses
+    closed: Flags
+
+
+@dataclass(slots=True, kw_only=True)
+class Network(Grid):
+    """A balanced grid."""
+
+    buses: Buses
+    branches: Branches
+    limits_current: bool  # whether Branches.limit bounds the current; otherwise it bounds the apparent power
+    switches: Switches
+    loads: Demand  # `Buses.load` has their sum at each bus
+    reference_bus: Indices  # where an angle is held; an island without one is dead
+    reference_angle: Floats
+    details: Details | None = None  # None for a snapshot, which needs no converting
+
+    @property
+    def couplings(self) -> Indices:
+        """The two buses of each closed switch."""
+        return self.switches.ends[self.switches.closed]
+
+    def demand(self) -> Demand:
+        return self.loads
+
+    def connections(self) -> Connections:
+        ends, live, is_transformer = self.branches.ends, self.branches.in_service, self.branches.is_transformer
+        count, tapped = len(self.buses.load), ends[[one.row for one in self.tap_changers]]
+        return Connections(self.buses.ids, count, self.couplings, ends[live], ends[live & ~is_transformer], tapped)
+
+    def _apply(self, change: Change) -> None:
+        if change.load_kva is not None:
+            self.loads = self.loads._replace(power=change.load_kva)
+            self.buses = replace(self.buses, load=self.loads.by_bus(len(self.buses.load)))
+        if change.source_vm_pu is not None:
+            self.buses, live = replace(self.buses, v_held=self.buses.v_held.copy()), self.sources.in_service
+            self.buses.v_held[self.sources.bus[live]] = change.source_vm_pu[live]
+        if change.closed is not None:
+            self.switches = self.switches._replace(closed=change.closed)
+        if change.taps is not None:
+            posted = self.branches
+            moved = replace(posted, **{name: getattr(posted, name).copy() for name in (*Sections._fields, "limit")})
+            for one, position in zip(self.tap_changers, change.taps.tolist(), strict=True):
+                for name in Sections._fields:
+                    getattr(moved, name)[one.row] = getattr(one.sections, name)[position - one.lowest]
+            is_rated = np.isfinite(posted.rating)
+            moved.limit[is_rated] *= moved.rating[is_rated] / posted.rating[is_rated]
+            self.branches = moved
+
+
+def compact(network: Network) -> Network:
+    """Make every column contiguous and writable, in place. A kernel would be compiled anew for any other array."""
+    for part in (network, network.buses, network.branches, network.devices, network.sources):
+        for column in fields(part):
+            if isinstance(values := getattr(part, column.name), np.ndarray):
+                setattr(part, column.name, np.require(values, requirements=("C", "W")))
+    return network

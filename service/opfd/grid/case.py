@@ -1,0 +1,160 @@
+"""A grid that is ready to solve, in either network model."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.grid.base_power import LEEWAY
+from opfd.grid.metering import Metering, MeterPoints
+from opfd.grid.model import Change, Grid
+from opfd.grid.quantities import Name, Quantities
+from opfd.grid.solver_units import Units
+from opfd.grid.state import State
+from opfd.schemas.problem import InputError
+from opfd.schemas.result import Notice
+from opfd.solver.answer import Memory
+from opfd.solver.driver import recall
+from opfd.solver.islands import Part, joined_solution, search_islands
+from opfd.solver.newton.ordering import Pattern
+from opfd.solver.power_flow import PowerFlow, flow_at
+from opfd.solver.problem import AnyProblem, Solution
+
+
+class LoadShares(NamedTuple):
+    """How the problem's `load_powers` are made of the rows of `Grid.demand()`."""
+
+    entry: Indices
+    row: Indices
+    share: Floats
+
+
+class Case(ABC):
+    """One period of a grid as a per-unit problem, with all that is needed to read its solutions in the grid's terms."""
+
+    grid: Grid
+    problem: AnyProblem
+    base_kva: float
+    units: Units
+    warnings: list[Notice]
+    later: "tuple[Self, ...]" = ()  # the other periods of a horizon, on the same base
+
+    @classmethod
+    def of(cls, grid: Grid, like: Self | None = None, leeway: float = LEEWAY) -> Self:
+        """Build the case of a grid and of its later periods. Raises InputError where sources contradict each other.
+
+        Whatever still holds of the case `like` is reused, and so is its base power while it suits within `leeway`.
+        """
+        periods, known = grid.periods, {id(one.grid): one for one in like.later} if like else {}
+        ratings = [one.devices.s_max[one.devices.in_service].sum() for one in periods] if grid.horizon else [0.0]
+        largest = ratings.index(max(ratings))  # this period decides the base power
+        cases = {largest: (last := cls(periods[largest], like, leeway))}
+        for at, period in enumerate(periods):
+            try:
+                if at != largest:
+                    cases[at] = last = known.get(id(period)) or cls(period, last, np.inf)
+            except InputError as error:
+                raise InputError(error.status, f"In period {at}: {error.detail}", error.faults) from None
+        cases[0].later = tuple(cases[at] for at in range(1, len(periods)))
+        if grid.corrections is not None:
+            cases[0]._correct(grid.corrections, like)
+        return cases[0]
+
+    def _correct(self, errors: Floats, like: Self | None) -> None:
+        """Spread the meters' errors over all quantities and move the limits. Another tap position keeps them."""
+        if like and like.grid.corrections is errors and np.array_equal(like.islands, self.islands):
+            correction = like.quantities.correction
+        else:
+            correction = self.meter_points.spread(errors)
+        self.quantities = self.quantities._replace(correction=correction)
+        self.problem = self.quantities.with_moved_limits(self.problem)
+
+    @property
+    def periods(self) -> "tuple[Self, ...]":
+        return self, *self.later
+
+    def changed(self, change: Change) -> Self:
+        """Return the case with other loads, devices, corrections, taps or switch states, on the same base power."""
+        return self.of(self.grid.changed(change), self, np.inf)
+
+    @cached_property
+    def quantities(self) -> Quantities:
+        return self._quantities()
+
+    @cached_property
+    def meter_points(self) -> MeterPoints:
+        return MeterPoints(self.quantities, self._metering())
+
+    @property
+    def islands(self) -> Indices:
+        """The island of each quantity. It is negative where the model has no value of its own."""
+        return self.quantities.island
+
+    def power_flow(self, outputs: Complexes, memory: Memory | None = None) -> Solution:
+        """Solve the power flow with each device at this output in kVA, even outside its capability.
+
+        The solution is NaN in every island that has no power flow. `memory` only saves time.
+        """
+        self.load_kernels()
+        problem, power = self.problem, np.zeros((len(self.units.live), 2))
+        power[: len(outputs)] = np.column_stack((outputs.real, outputs.imag)) / self.base_kva
+        power[~self.units.live] = 0.0
+        p_range, q_range = np.where(problem.is_source[:, None], (problem.p_range, problem.q_range), power.T[..., None])
+        fixed = problem._replace(p_range=p_range, q_range=q_range, s_max=np.full(len(power), np.inf))
+        fixed = fixed._replace(cut_start=0 * problem.cut_start, cuts=problem.cuts[:0], fair=problem.fair * (0, 1, 1))
+
+        def attempt(part: Part) -> Solution | None:
+            pattern = recall(part.problem, memory)[0]
+            flow = pattern and flow_at(part.problem, pattern, power[part.units])
+            return flow.solution if flow and flow.converged else None
+
+        found = [(part, flow) for part, flow in search_islands(Part.whole(fixed), attempt) if flow]
+        return joined_solution(problem, [part for part, _ in found], [flow for _, flow in found])
+
+    def slopes(self, point: Solution, pattern: Pattern) -> tuple[Floats, Floats]:
+        """Return the slopes of all quantities at a power flow, by each device's kW and by each device's kvar."""
+        flow, live = PowerFlow(self.problem, pattern, point), self.units.live[: len(self.grid.devices.ids)]
+        flow.move_to(point.power)
+        by_p, by_q = (
+            self.quantities.slopes(point, flow.responses(point, np.arange(len(live)), kva=kva)) for kva in (1, 1j)
+        )
+        return by_p * live[:, None] / self.base_kva, by_q * live[:, None] / self.base_kva
+
+    @staticmethod  # noqa: B027
+    def load_kernels() -> None:
+        """Load or compile the network model's kernels, so that this counts against no time limit."""
+
+    @abstractmethod
+    def __init__(self, grid: Any, like: Any, leeway: float) -> None:
+        """Build one period, without its corrections. Use `of` instead."""
+
+    @abstractmethod
+    def state(self, point: Solution, load_kva: Complexes | None = None) -> State:
+        """Work out what a solution means in the grid. `load_kva` replaces the loads, as it does in a `Change`."""
+
+    @abstractmethod
+    def load_shares(self) -> LoadShares: ...
+
+    @abstractmethod
+    def tap_slopes(self, positions: Indices, optimum: Solution) -> Floats:
+        """Return the welfare that a step up of each tap gains, from the multipliers of an optimum at these positions.
+
+        That is the slope of the Lagrangian with the voltages as they are. Only the transformer's own terms change:
+        the power that it takes at each end, at the price there, and its loading, at the price of its limit.
+        """
+
+    @abstractmethod
+    def node_name(self, node: int) -> Name | None:
+        """Name the element that a node of the problem stands for."""
+
+    @abstractmethod
+    def energised_buses(self) -> Flags:
+        """Tell for each bus and inner point whether a source reaches it."""
+
+    @abstractmethod
+    def _quantities(self) -> Quantities: ...
+
+    @abstractmethod
+    def _metering(self) -> Metering: ...

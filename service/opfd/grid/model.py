@@ -1,0 +1,97 @@
+"""What a grid has in either network model, and the changes that can be made to it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.grid.injections import Demand, Injections
+from opfd.grid.taps import Tap, TapChanger
+from opfd.schemas.result import Notice
+
+
+class Horizon(NamedTuple):
+    """The periods that follow a grid, which is itself the first period.
+
+    Every period has the same elements in the same rows. Of their storage devices, only `least` may differ.
+    """
+
+    later: "list[Grid]"
+    step_s: float
+    first_s: float  # what is left of the first period: above 0, and at most `step_s`
+    now_s: float  # when that rest begins, in seconds since 1970; NaN if the input does not say
+
+
+class Change(NamedTuple):
+    """New values for some of a grid's columns. A field that is None leaves its column as it is.
+
+    Tap positions hold for every period of a horizon, and everything else for the first period alone.
+    """
+
+    load_kva: Complexes | None = None  # by row of `Grid.demand()`
+    devices: Injections | None = None
+    sources: Injections | None = None  # with the same rows in service
+    source_vm_pu: Floats | None = None  # by source
+    closed: Flags | None = None  # by switch
+    taps: Indices | None = None  # the position of each of `Grid.tap_changers`
+    corrections: Floats | None = None  # as `Grid.corrections`
+    warnings: Sequence[Notice] = ()  # these are added to the grid's own
+
+
+class Connections(NamedTuple):
+    """The grid as a graph of buses. Each array has the two buses of an element in each row."""
+
+    bus_ids: list[str]
+    bus_count: int  # with the inner points, which have no id
+    couplings: Indices  # closed switches that count as one busbar
+    branches: Indices  # everything else that is connected
+    lines: Indices  # those of the branches that are not transformers
+    tapped: Indices  # the transformer of each tap changer
+
+
+@dataclass(slots=True, kw_only=True)
+class Grid(ABC):
+    """A grid as a reader has checked it: every index is valid, and every range and capability has a point in it."""
+
+    format: str
+    network_id: str | None
+    timestamp: str | None
+    devices: Injections  # these always stay inside their limits
+    sources: Injections  # their limits are limits of the grid, which an infeasible result may violate
+    counts: dict[str, int]  # elements by table, as a validation reports them
+    warnings: list[Notice]
+    tap_changers: list[TapChanger] = field(default_factory=list)  # the taps that opfd is to set
+    taps: list[Tap] = field(default_factory=list)  # the taps that it has set
+    corrections: Floats | None = None  # by meter point, how far the real grid is above the model; NaN if unmetered
+    horizon: Horizon | None = None
+
+    @property
+    def periods(self) -> "list[Grid]":
+        return [self, *self.horizon.later] if self.horizon else [self]
+
+    def changed(self, change: Change) -> Self:
+        """Return a copy with the change applied. The copy shares everything else with this grid."""
+        grid = replace(self, devices=change.devices or self.devices, sources=change.sources or self.sources)
+        grid.warnings = [*self.warnings, *change.warnings]
+        grid.corrections = self.corrections if change.corrections is None else change.corrections
+        if change.taps is not None:
+            moved = zip(self.tap_changers, change.taps.tolist(), strict=True)
+            grid.taps = [*self.taps, *(Tap(one.id, at, one.ratios.item(at - one.lowest)) for one, at in moved)]
+            if self.horizon:
+                later = [one.changed(Change(taps=change.taps)) for one in self.horizon.later]
+                grid.horizon = self.horizon._replace(later=later)
+        grid._apply(change)
+        return grid
+
+    @abstractmethod
+    def demand(self) -> Demand:
+        """Return the loads as a table. The parts of one load have a row each, and share its id."""
+
+    @abstractmethod
+    def connections(self) -> Connections:
+        """Return the buses and the elements that join them."""
+
+    @abstractmethod
+    def _apply(self, change: Change) -> None:
+        """Replace those parts of this new copy that the network model keeps in its own way."""

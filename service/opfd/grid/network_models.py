@@ -1,0 +1,34 @@
+"""The one place in which a grid picks its network model."""
+
+from typing import Any
+
+from opfd.grid.balanced.case import NetworkCase
+from opfd.grid.balanced.description import describe_network
+from opfd.grid.balanced.network import Network
+from opfd.grid.case import Case
+from opfd.grid.model import Grid
+
+
+def build_case(grid: Grid, like: Case | None = None) -> Case:
+    """Make a grid ready to solve, reusing whatever still holds of an earlier case. Raises InputError."""
+    model: type[Case] = NetworkCase
+    if not isinstance(grid, Network):
+        from opfd.grid.unbalanced.case import FeederCase  # no balanced grid waits for its SciPy
+
+        model = FeederCase
+    return model.of(grid, like if isinstance(like, model) else None)
+
+
+def describe(grid: Any) -> dict[str, Any]:
+    """Describe a grid for drawing, as schemas.description.Description does. Raises InputError."""
+    if isinstance(grid, Network):
+        described = describe_network(grid)
+    else:
+        from opfd.grid.unbalanced.description import describe_feeder
+
+        described = describe_feeder(grid)
+    taps = described.pop("taps", []) + [
+        {"id": one.id, "tap_min": int(one.lowest), "tap_max": int(one.highest), "posted": float(one.posted)}
+        for one in grid.tap_changers
+    ]
+    return {"network_id": grid.network_id, "format": grid.format} | described | ({"taps": taps} if taps else {})

@@ -1,0 +1,87 @@
+"""The table of everything in a grid that can be limited or measured."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Floats, Indices
+from opfd.solver.limits import OUTWARDS, count_limits, split_limits
+from opfd.solver.power_flow import PERTURBATION
+from opfd.solver.problem import HIGH, LOW, AnyProblem, Solution
+
+VOLTAGE, CURRENT, APPARENT_POWER, ANGLE, UNBALANCE = range(5)  # in pu, A, kVA, degrees and percent
+TABLES = ("buses", "lines", "transformers", "sources", "loads", "devices")
+BUSES, LINES, TRANSFORMERS, SOURCES, LOADS, DEVICES = range(len(TABLES))
+NONE = -1
+
+_LETTERS = {0: "", 1: "a", 2: "b", 3: "c", 4: "n"}
+
+
+class Name(NamedTuple):
+    """How a result names an element, or one phase of it."""
+
+    table: str
+    id: str
+    phase: str | None = None
+
+
+class Quantities(NamedTuple):
+    """A row for each voltage, flow, angle and unbalance, in the units of a result. The voltages come first."""
+
+    ids: list[str]  # by element: the buses, then the branches, then any others
+    table: Indices  # by element
+
+    kind: Indices
+    element: Indices
+    end: Indices  # 1 at the far end of a branch, and otherwise 0
+    conductors: Indices  # (rows, 2) the numbers of the nodes that it is on or across; NONE if it has no phase
+    island: Indices  # NONE where the model has no value of its own, as at a dead bus or in a closed switch
+    entries: Indices  # (rows, 2) the positions of its bounds among the problem's limits, or NONE
+
+    bounds: Floats  # (rows, 2) infinite where there is no limit
+    scale: Floats  # what counts as 100% of the limit
+    rating: Floats  # what counts as 100% loading; infinite if there is no such thing
+    per_unit: Floats  # the problem's units for one of the result's
+    correction: Floats  # how far meters say that the real grid is above the model
+    evaluate: Callable[[Solution], Floats]  # gives the model's own values
+
+    def name(self, row: int) -> Name:
+        element, numbers = self.element.item(row), self.conductors[row].tolist()
+        return Name(TABLES[self.table[element]], self.ids[element], None if NONE in numbers else phase_name(*numbers))
+
+    def values(self, point: Solution) -> Floats:
+        """Return the values to expect in the real grid."""
+        return self.evaluate(point) + self.correction
+
+    def slopes(self, point: Solution, responses: Iterable[Solution]) -> Floats:
+        """Return the slopes of all values for each of the small changes that `PowerFlow.responses` yields."""
+        values = self.evaluate(point)
+        return np.reshape([self.evaluate(moved) - values for moved in responses], (-1, len(values))) / PERTURBATION
+
+    @property
+    def limit_correction(self) -> Floats:
+        """The corrections that count against the bounds. A voltage that is held at one value has none."""
+        return np.where(self.bounds[:, LOW] < self.bounds[:, HIGH], self.correction, 0.0)
+
+    def with_moved_limits(self, problem: AnyProblem) -> AnyProblem:
+        """Move the problem's limits so that the corrected values keep the bounds."""
+
+        def tightest(bounds: Floats) -> Floats:
+            found = np.full(count_limits(problem) + 1, np.inf)
+            np.minimum.at(found, self.entries.ravel(), (OUTWARDS * bounds * self.per_unit[:, None]).ravel())
+            return found[:NONE]
+
+        moves = tightest(self.bounds - self.limit_correction[:, None]) - tightest(self.bounds)
+        by = split_limits(problem, np.where(np.isnan(moves), 0.0, moves))
+        return problem._replace(band=problem.band + OUTWARDS * by.band, flow_limit=problem.flow_limit + by.flow)
+
+
+def phase_name(*numbers: int) -> str:
+    """Name node 1 `a`, also against a neutral or the earth, and two phases `ab`. Other nodes keep their numbers."""
+    named = [number for number in numbers if number]
+    if len(named) == 2 and min(named) <= 3 < max(named):
+        named = [min(named)]
+    if all(number in _LETTERS for number in named):
+        return "".join(_LETTERS[number] for number in named) or "earth"
+    return ".".join(map(str, named))

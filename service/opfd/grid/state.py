@@ -1,0 +1,99 @@
+"""A solution in the grid's own terms. It is worked out by Ohm's and Kirchhoff's laws, apart from the solver."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.model import Grid
+from opfd.grid.quantities import Name
+from opfd.grid.solver_units import Units
+from opfd.schemas.result import Notice
+from opfd.solver.problem import HIGH, LOW, P, Q, Solution
+from opfd.wording import name_some
+
+BALANCE_SLACK = 1e-5  # of the base power, at each node; down to a tenth of that where a source has a fine limit
+ROUNDING = 2e-14  # of the admittance at a node: the mismatch that rounding its voltage may cause
+
+
+class Columns(NamedTuple):
+    """One of a result's tables of buses, conductors or branches."""
+
+    ids: list[str]
+    numbers: Floats  # (columns, rows) those that every network model has, in the order of the result's fields
+    more: dict[str, Floats | list[Any]]  # those that this model adds
+
+
+class State(ABC):
+    """NaN marks what a dead bus does not have, and everything in an island whose voltages are no power flow."""
+
+    p: Floats  # the kW of the devices and then of the sources
+    q: Floats
+    values: Floats  # of the quantities, without their corrections
+    mismatch: Floats  # in kVA, by node
+    failing: Indices  # the nodes at which that is too large, worst first
+
+    @abstractmethod
+    def node_name(self, node: int) -> Name: ...
+
+    @abstractmethod
+    def buses(self, optimum: Solution | None) -> Columns:
+        """Return each bus's voltage and angle, and its prices of P and Q if there is an optimum."""
+
+    @abstractmethod
+    def branches(self) -> tuple[Columns, Flags]:
+        """Return P and Q at each end, the two currents, the loading and the loss, and which rows are transformers."""
+
+    def conductors(self) -> Columns | None:
+        """Return the voltage of each conductor, if the model has conductors."""
+        return None
+
+    def warnings(self) -> list[Notice]:
+        return []
+
+    @abstractmethod
+    def likely_cause(self) -> str:
+        """Say why there is no power flow at the worst of the failing nodes."""
+
+
+def allowed_mismatch(base_kva: float, source_scale: float) -> float:
+    return BALANCE_SLACK * base_kva * max(source_scale, 0.1)
+
+
+def injected(grid: Grid, units: Units, base_kva: float, solution: Solution) -> tuple[Floats, Floats]:
+    """Return the kW and kvar of the devices and then of the sources."""
+    devices, count = grid.devices, len(grid.devices.ids) + len(grid.sources.ids)
+    p, q = solution.power[:, P] * base_kva, solution.power[:, Q] * base_kva
+    if len(p) > count:
+        on_grid = units.node < units.grid_nodes
+        p, q = (np.bincount(units.owner, power * on_grid, count).astype(float) for power in (p, q))
+    live = units.live[: len(devices.ids)]
+    for row, (other, factor, _) in devices.transfers.items():
+        p[other] += factor * p[row] * (units.node[row] != units.node[other]) * live[other]
+    for power, box in ((p, devices.p_range), (q, devices.q_range)):  # undo the rounding of the change of units
+        own = power[: len(live)]
+        np.maximum(own, box[:, LOW], out=own, where=live)
+        np.minimum(own, box[:, HIGH], out=own, where=live)
+    return p + 0.0, q + 0.0  # no −0.0
+
+
+def overloaded(ids: list[str], size: Floats, rated: float, name: str) -> str:
+    """Explain an overload. `size` is each bus's load, and `rated` is the rating of the branches at the sources."""
+    largest = int(size.argmax())
+    hint = "check its unit: a value typed in watts is 1,000 times too large."
+    if size[largest] > size.sum() / 2 and np.count_nonzero(size) > 2:
+        return (
+            f"Bus {name_some(ids[largest : largest + 1])} alone takes {size[largest]:.6g} kVA, more than all others "
+            f"together; {hint}"
+        )
+    if size.sum() > 2 * rated > 0:
+        return (
+            f"The load is {size.sum():.6g} kVA, {size.sum() / rated:.3g} times what the branches at the sources are "
+            f"rated for; {hint}"
+        )
+    return (
+        f"The grid cannot carry its load of {size.sum():.6g} kVA and its fixed generation, least of all at "
+        f"{name[:60]!r}. Check for powers typed in watts, impedances given per km or in mΩ, "
+        "and wrong voltage levels."
+    )

@@ -1,0 +1,106 @@
+"""An unbalanced grid that is ready to solve."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.grid.base_power import base_power, unit_fields
+from opfd.grid.case import Case, LoadShares
+from opfd.grid.metering import Metering
+from opfd.grid.quantities import Name, Quantities
+from opfd.grid.solver_units import gather_units
+from opfd.grid.supply import outside_band_warnings, refuse_arbitrage
+from opfd.grid.unbalanced.equations import Equations
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.unbalanced.metering import metering
+from opfd.grid.unbalanced.quantities import conductor_name, quantities_of
+from opfd.grid.unbalanced.state import FeederState
+from opfd.grid.unbalanced.tap_slopes import tap_slopes
+from opfd.grid.unbalanced.warm_up import warm_up
+from opfd.solver.problem import HIGH, LOW, Solution, UnbalancedProblem
+
+MOST_KEPT = 4  # sets of equations, so that a tap's position and its neighbours need not be built at every post
+
+
+class _Kept(NamedTuple):
+    """A set of equations, and what is worked out from it on first use."""
+
+    equations: Equations
+    quantities: Callable[[], Quantities]
+    metering: Callable[[], Metering]
+
+
+class FeederCase(Case):
+    grid: Feeder
+    problem: UnbalancedProblem
+
+    def __init__(self, grid: Feeder, like: "FeederCase | None", leeway: float) -> None:
+        self.grid, self.load_kva, devices = grid, np.array([one.kva for one in grid.loads], np.complex128), grid.devices
+        ratings = devices.s_max[devices.in_service & (devices.s_max > 0) & (devices.s_max < np.inf)]
+        demand = sum(abs(load.kva) for load in grid.loads if load.in_service)
+        self.base_kva = base = base_power(ratings, demand, len(grid.loads), like.base_kva if like else None, leeway)
+        self._all_kept: list[_Kept] = like._all_kept if like and like.grid.buses is grid.buses else []
+        self._kept = self._find_or_build()
+        self.equations = equations = self._kept.equations
+
+        variables, count = equations.idle.variables, len(equations.idle.x)
+        self.units = units = gather_units(
+            grid, np.concatenate((equations.device_node, variables.of_source)), count + len(devices.ids)
+        )
+        units.node[units.node < len(variables.origin)] = count - 1  # what is idle stands by a source
+        refuse_arbitrage(grid.sources, variables.of_source)
+        self.source_factors = equations.source_factors(grid)
+        fields = equations.fields(self.load_kva, self.source_factors)
+        self.problem = UnbalancedProblem(**fields, **unit_fields(grid, units, base, demand, ratings))
+
+        held = equations.ports.held
+        level = held.levels(np.append(variables.to_volts @ self.problem.no_load[:count], 0j))
+        outside = np.unique(held.bus[(level < held.band[:, LOW] - 1e-9) | (level > held.band[:, HIGH] + 1e-9)])
+        of_sources = outside_band_warnings([grid.buses[bus].id for bus in outside.tolist()])
+        self.warnings = [*grid.warnings, *equations.ports.warnings, *of_sources, *equations.dead_warnings]
+
+    def _find_or_build(self) -> _Kept:
+        """Return equations that serve the grid, and put them first among those that related cases share."""
+        found = next((one for one in self._all_kept if one.equations.serves(self.grid, self.base_kva)), None)
+        if found is None:
+            built = Equations(self.grid, self.base_kva)
+            found = _Kept(built, cache(partial(quantities_of, built)), cache(partial(metering, built)))
+        self._all_kept[:] = [found, *(one for one in self._all_kept if one is not found)][:MOST_KEPT]
+        return found
+
+    @staticmethod
+    def load_kernels() -> None:
+        warm_up(lambda feeder: FeederCase.of(feeder).problem)
+
+    def state(self, point: Solution, load_kva: Complexes | None = None) -> FeederState:
+        return FeederState(self, point, self.load_kva if load_kva is None else load_kva)
+
+    def load_shares(self) -> LoadShares:
+        return self.equations.load_shares
+
+    def tap_slopes(self, positions: Indices, optimum: Solution) -> Floats:
+        return tap_slopes(self, positions, optimum)
+
+    def current_prices(self, optimum: Solution) -> Complexes:
+        """Return a price for each node and the earth. A current I that is drawn there costs Re(price · I) / 1000."""
+        count = len(self.equations.idle.x)
+        multipliers = optimum.node_price[:count] @ (1, 1j) * self.problem.weight[:count]
+        return np.append(self.equations.idle.variables.to_volts.conj() @ multipliers, 0j)
+
+    def node_name(self, node: int) -> Name | None:
+        count, origin = len(self.equations.idle.x), self.equations.idle.variables.origin
+        if node >= count:
+            return Name("devices", self.grid.devices.ids[node - count])
+        return conductor_name(self.equations, self.quantities, origin.item(node)) if node < len(origin) else None
+
+    def energised_buses(self) -> Flags:
+        return self.equations.live_buses
+
+    def _quantities(self) -> Quantities:
+        return self._kept.quantities()
+
+    def _metering(self) -> Metering:
+        return self._kept.metering()

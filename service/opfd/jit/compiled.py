@@ -1,0 +1,239 @@
+"""How kernels are compiled, and where the machine code is kept.
+
+Numba's own cache goes stale when a kernel changes in another file than its caller, and cannot be read from a
+read-only folder. Ours is a folder named after the content of every kernel file, and a folder that cannot be
+written, or a file that is damaged, costs only the compile time.
+"""
+
+import contextlib
+import gc
+import hashlib
+import os
+import pickle
+import re
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import platformdirs
+from filelock import FileLock
+from numba.core import caching, serialize
+from numba.extending import overload, register_jitable
+
+from opfd.jit.compilers import OfKernel, OfSubroutine, OfVectorLoop
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Neither "nnan" nor "ninf": missing limits are infinite, and a diverged step must show as NaN.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_SUBROUTINE: dict[str, Any] = _OPTIONS | {"no_cfunc_wrapper": True, "pipeline_class": OfSubroutine}
+_IN_PLACE: dict[str, Any] = _SUBROUTINE | {"_nrt": False}
+_IMPLEMENTATIONS: dict[Any, dict[type, Any]] = {}
+
+_PACKAGE = Path(__file__).parents[1]
+_HAS_KERNELS = re.compile(rb"^@(?:kernel|in_place|vectorised|subroutine|inlined|formula|implements)", re.MULTILINE)
+_IMPORT = re.compile(rb"^from opfd\.([\w.]+) import", re.MULTILINE)
+
+
+def _kernel_sources() -> dict[Path, bytes]:
+    """Every file that has a kernel, and every file that those take a name from."""
+    texts = {path: path.read_bytes() for path in _PACKAGE.rglob("*.py")}
+    found = [path for path, text in texts.items() if _HAS_KERNELS.search(text)]
+    for path in found:
+        imported = {_PACKAGE / f"{name.decode().replace('.', '/')}.py" for name in _IMPORT.findall(texts[path])}
+        found += imported.intersection(texts).difference(found)
+    return {path: texts[path] for path in sorted(found)}
+
+
+def _cache_folder() -> Path:
+    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    digest = hashlib.sha256(f"{sys.version_info[:2]} {numba.__version__} {processor}".encode())
+    digest.update(b"".join(_kernel_sources().values()))
+    root = os.environ.get("OPFD_CACHE_DIR") or platformdirs.user_cache_dir("opfd")
+    return Path(root) / f"kernels-{digest.hexdigest()[:16]}"
+
+
+CACHE_FOLDER = _cache_folder()
+BALANCED, UNBALANCED = "complete", "complete-unbalanced"  # the files that say a network model's kernels are all there
+
+while_compiling: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+"""A process may set this, to tell of the wait for the unbalanced model's kernels in the middle of its work."""
+
+
+class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+    @classmethod
+    def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
+        return cls(py_func, py_file)
+
+    def __init__(self, py_func: Any, py_file: str) -> None:
+        self._lineno = py_func.__code__.co_firstlineno
+
+    def get_cache_path(self) -> str:
+        return str(CACHE_FOLDER)
+
+    def get_source_stamp(self) -> str:
+        return CACHE_FOLDER.name
+
+
+class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_Locator,)
+
+
+def _intact_content(path: Path) -> bytes | None:
+    try:
+        return zlib.decompress(path.read_bytes())
+    except (OSError, zlib.error):
+        return None
+
+
+class _KernelFile:
+    """One kernel's versions, with a checksum: machine code that a power cut has damaged must never be run."""
+
+    def __init__(self, name: str) -> None:
+        self._path = CACHE_FOLDER / f"{name}.kernel"
+
+    def load(self, key: Any) -> Any:
+        return self._versions().get(key)
+
+    def save(self, key: Any, version: Any) -> None:
+        draft = self._path.with_suffix(f".{os.urandom(8).hex()}")
+        try:
+            draft.write_bytes(zlib.compress(serialize.dumps(self._versions() | {key: version}), level=0))
+            draft.replace(self._path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _versions(self) -> dict[Any, Any]:
+        content = _intact_content(self._path)
+        return pickle.loads(content) if content else {}
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    _impl_class = _Storage
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        self._cache_file = _KernelFile(f"{function.__module__}.{self._impl.filename_base}")
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):
+            super().save_overload(sig, data)
+
+
+def _in_turn(function: Any, compile_or_load: Callable[[Any], Any], signature: Any) -> Any:
+    """A process waits for the version that another is compiling, rather than begin it anew."""
+    version = zlib.crc32(f"{function.__module__} {function.__name__} {signature}".encode())
+    with contextlib.ExitStack() as held:
+        if not all(os.path.exists(CACHE_FOLDER / part) for part in (BALANCED, UNBALANCED)):
+            with contextlib.suppress(OSError):
+                held.enter_context(FileLock(CACHE_FOLDER / f"{version:x}.lock"))
+        return compile_or_load(signature)
+
+
+def _entry(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True, pipeline_class=OfKernel, **options)(function)
+    dispatcher._cache, dispatcher.compile = _Cache(function), partial(_in_turn, function, dispatcher.compile)
+    return cast(Function, dispatcher)
+
+
+def kernel(function: Function) -> Function:
+    """Compiled code that Python calls."""
+    return _entry(function)
+
+
+def in_place_kernel(function: Function) -> Function:
+    """A kernel that makes no array, and so is spared the counting of references to those it is given."""
+    return _entry(function, _nrt=False)
+
+
+def subroutine(function: Function) -> Function:
+    """Compiled code that only kernels call, and that may make arrays."""
+    return cast(Function, register_jitable(**_SUBROUTINE)(function))
+
+
+def in_place(function: Function) -> Function:
+    """A subroutine that makes no array."""
+    return cast(Function, register_jitable(**_IN_PLACE)(function))
+
+
+def vectorised(function: Function) -> Function:
+    """Likewise, for loops over plain arrays, which then take several entries per machine instruction."""
+    return cast(Function, register_jitable(**_IN_PLACE | {"pipeline_class": OfVectorLoop})(function))
+
+
+def inlined(function: Function) -> Function:
+    """A short driver. Each level of calls compiles all below it once more, and this is no level."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
+def formula(function: Function) -> Function:
+    """A few lines of arithmetic, compiled into each caller."""
+    return cast(Function, register_jitable(**_IN_PLACE, forceinline=True)(function))
+
+
+def _network_class(model_type: Any) -> type:
+    return cast(type, model_type.field("network").of.instance_class)
+
+
+def by_network_model(declared: Function) -> Function:
+    """Declares a subroutine that each network model implements. Its callers are compiled once for each model."""
+    versions: dict[type, Any] = {}
+
+    def choose(model: Any, *_: Any) -> Any:
+        return versions[_network_class(model)]
+
+    overload(declared, jit_options=_IN_PLACE, strict=False)(choose)
+    _IMPLEMENTATIONS[declared] = versions
+    return declared
+
+
+def implements(declared: Function, network: type) -> Callable[[Function], Function]:
+    """Marks one network model's version of what `by_network_model` has declared. It makes no array."""
+
+    def register(function: Function) -> Function:
+        _IMPLEMENTATIONS[declared][network] = function
+        return declared
+
+    return register
+
+
+def _damaged_files() -> list[Path]:
+    return [path for path in CACHE_FOLDER.glob("*.kernel") if _intact_content(path) is None]
+
+
+def cache_is_complete(part: str = BALANCED) -> bool:
+    return os.path.exists(CACHE_FOLDER / part) and not _damaged_files()
+
+
+def _resume_collecting() -> None:
+    """Compiling makes a million objects, which take seconds to look through. So they count as old from now on."""
+    if not gc.get_freeze_count():
+        gc.freeze()
+        gc.unfreeze()
+    gc.enable()
+
+
+@contextlib.contextmanager
+def filling_cache(part: str = BALANCED) -> Iterator[None]:
+    """Wraps the first call of every kernel, so that one process compiles and the others wait for its work."""
+    with contextlib.ExitStack() as held:
+        if not cache_is_complete(part):
+            if part == UNBALANCED:
+                held.enter_context(while_compiling())
+            with contextlib.suppress(OSError):
+                CACHE_FOLDER.mkdir(parents=True, exist_ok=True)
+                held.enter_context(FileLock(CACHE_FOLDER / f"{part}.lock"))
+                for path in _damaged_files():
+                    for stale in (BALANCED, UNBALANCED, path.name):
+                        (CACHE_FOLDER / stale).unlink(missing_ok=True)
+        if gc.isenabled():
+            gc.disable()
+            held.callback(_resume_collecting)
+        yield
+        with contextlib.suppress(OSError):
+            (CACHE_FOLDER / part).touch(exist_ok=False)

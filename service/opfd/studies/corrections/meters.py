@@ -1,0 +1,152 @@
+"""Decides which errors between a meter and the model to believe, and how fast the corrections follow them.
+
+A meter's first error is its correction. After that the correction moves by a share of the difference, its gain. The
+gain falls when the difference changes sign, as it does with noise and when the loop overshoots, and rises while the
+sign stays, as it does when the error drifts.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.metering import MeterPoints
+from opfd.schemas.result import Notice
+from opfd.wording import quoted, some_of
+
+MOST_VOLTAGE_ERROR = 0.05  # pu
+MOST_CURRENT_ERROR = 0.3  # of the rating
+LEAST_GAIN, MOST_GAIN = 0.1, 0.8
+GAIN_FALLS, GAIN_RISES = 0.5, 1.4
+NO_NOISE = 0.2
+"""Of the largest error that is believed: 0.01 pu, or 6% of a rating. A larger turn for the worse is followed by
+half at least, and a meter is stuck if it has not changed at all while the model moved by as much."""
+
+
+class When(NamedTuple):
+    time: float  # of the post, in seconds
+    max_age_s: float
+    repeated: bool  # the post has the timestamp of the last
+
+    def has_lapsed(self, time: Floats) -> Flags:
+        return time < self.time - self.max_age_s
+
+
+class Meters(NamedTuple):
+    """A row for each point that has been metered, in their order. The fields' names are part of the stored record."""
+
+    point: Floats
+    measured: Floats  # at the last comparison
+    modelled: Floats
+    time: Floats  # of that comparison
+    correction: Floats  # NaN for none
+    gain: Floats  # of the last step, with that step's sign
+    unchanged_from: Floats  # what the model said when the meter last changed; inf once the meter is stuck
+
+    @classmethod
+    def none(cls) -> "Meters":
+        return cls(*np.empty((len(cls._fields), 0)))
+
+    @property
+    def points(self) -> Indices:
+        return self.point.astype(np.int64)
+
+    def where(self, rows: Flags | Indices) -> "Meters":
+        return Meters(*(column[rows] for column in self))
+
+    def in_use(self, points: MeterPoints, when: When) -> "Meters":
+        return self.where(np.isfinite(self.correction) & ~when.has_lapsed(self.time) & points.is_modelled[self.points])
+
+    def after_switching(self, points: MeterPoints) -> "Meters":
+        """Keep only the corrections that tighten a limit, because the errors belong to another topology."""
+        stays = _is_worse(points, self.points, self.modelled + self.correction, self.modelled)
+        return self._replace(correction=np.where(stays, self.correction, np.nan), gain=np.full(len(stays), np.nan))
+
+
+class Comparison(NamedTuple):
+    measured: Floats  # by point; NaN where the post has none
+    modelled: Floats
+    certain: bool  # that the model had the devices' true outputs
+    when: When
+
+
+def most_error(points: MeterPoints) -> Floats:
+    """Return the error beyond which a meter or a switch state is more likely wrong than the model's impedances."""
+    return np.where(
+        np.arange(points.count) < points.voltage_count, MOST_VOLTAGE_ERROR, MOST_CURRENT_ERROR * points.rating
+    )
+
+
+def compared(known: Meters, points: MeterPoints, new: Comparison) -> tuple[Meters, list[Notice]]:
+    """Update the corrections with a post. A meter that is not believed keeps its correction until that lapses."""
+    at = np.isfinite(new.measured).nonzero()[0]
+    if not new.certain:
+        at = at[_is_worse(points, at, new.measured[at], new.modelled[at])]
+    absurd = abs(new.measured - new.modelled)[at] > most_error(points)[at]
+    warnings = _too_far_off(points, at[absurd], new)
+    at = at[~absurd & points.is_modelled[at]]
+
+    meters = _including(known, at)
+    rows = meters.points.searchsorted(at)
+    if new.when.repeated:  # it is no further evidence
+        counted = (meters.measured[rows] == new.measured[at]) & np.isclose(meters.modelled[rows], new.modelled[at])
+        at, rows = at[~counted], rows[~counted]
+    for column, values in zip(meters, _stepped(meters.where(rows), points, at, new), strict=True):
+        column[rows] = values
+    is_stuck = np.isinf(meters.unchanged_from) & (meters.measured == new.measured[meters.points])
+    return meters, warnings + _stuck(points, meters.points[is_stuck])
+
+
+def _is_worse(points: MeterPoints, at: Indices, measured: Floats, modelled: Floats) -> Flags:
+    """Tell whether the real grid is nearer than the model to the limit that the model is nearest to."""
+    worse: Flags = (measured - modelled) * (modelled - points.centre[at]) > 0
+    return worse
+
+
+def _including(known: Meters, at: Indices) -> Meters:
+    """Return a copy with a blank row for each point that is new."""
+    every = np.union1d(known.points, at)
+    columns = np.full((len(known), len(every)), np.nan)
+    columns[:, every.searchsorted(known.points)], columns[0] = known, every
+    return Meters(*columns)
+
+
+def _stepped(old: Meters, points: MeterPoints, at: Indices, new: Comparison) -> Meters:
+    """Move the corrections of these points towards their new errors."""
+    measured, modelled, no_noise = new.measured[at], new.modelled[at], NO_NOISE * most_error(points)[at]
+    difference = measured - modelled - old.correction
+    gain = np.clip(abs(old.gain) * np.where(difference * old.gain > 0, GAIN_RISES, GAIN_FALLS), LEAST_GAIN, MOST_GAIN)
+    is_urgent = (abs(difference) > no_noise) & _is_worse(points, at, measured, modelled + old.correction)
+    gain = np.where(is_urgent, np.maximum(gain, 0.5), gain)
+    is_first = ~np.isfinite(difference * gain) | new.when.has_lapsed(old.time)
+    correction = np.where(is_first, measured - modelled, old.correction + gain * difference)
+    gain = np.where(is_first, np.copysign(1.0, correction), np.copysign(gain, difference))
+
+    unchanged_from = np.where(measured == old.measured, old.unchanged_from, modelled)
+    is_stuck = abs(modelled - unchanged_from) > no_noise
+    correction[is_stuck], unchanged_from[is_stuck] = np.nan, np.inf
+    return Meters(old.point, measured, modelled, np.full(len(at), new.when.time), correction, gain, unchanged_from)
+
+
+def _named(points: MeterPoints, point: int) -> str:
+    name, field = points.name(point)
+    return f"{field} of {quoted(name.id)}" + (f" on phase {name.phase}" if name.phase else "")
+
+
+def _too_far_off(points: MeterPoints, at: Indices, new: Comparison) -> list[Notice]:
+    if not len(at):
+        return []
+    named = [f"{_named(points, one)} is {new.measured[one]:.5g} against {new.modelled[one]:.5g}" for one in at.tolist()]
+    message = (
+        f"A meter that is more than {MOST_VOLTAGE_ERROR:g} pu or {MOST_CURRENT_ERROR:.0%} of a rating from the model "
+        f"is not used: {some_of(named)}. Check its unit, and the model's taps, switches and loads."
+    )
+    return [Notice(code="implausible_meter", message=message)]
+
+
+def _stuck(points: MeterPoints, at: Indices) -> list[Notice]:
+    if not len(at):
+        return []
+    named = some_of([_named(points, one) for one in at.tolist()])
+    message = f"A meter that stood still while the model's value moved is not used until it changes: {named}."
+    return [Notice(code="meter_stuck", message=message)]

@@ -1,0 +1,76 @@
+"""Works out what the devices were doing when the meters were read, from their meters or their last setpoints."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Complexes, Flags, Floats
+from opfd.grid.injections import Injections
+from opfd.schemas.result import Notice
+from opfd.solver.problem import HIGH, LOW
+from opfd.wording import name_some
+
+MOST_OUTPUT = 1.5  # of a device's rating: more is a fault of the meter, or a value in watts
+FOLLOWS_WITHIN = 0.1  # of its rating
+
+_NONE = np.zeros(0)
+
+
+class Setpoints(NamedTuple):
+    """What an answer told the devices and taps. The fields' names are part of the stored record."""
+
+    p: Floats  # NaN before the first, and for a device that has an envelope
+    q: Floats
+    valid_until: float
+    taps: Floats = _NONE  # by transformer, the position that it was told or NaN; empty if none was
+    export_kw: Floats = _NONE  # empty unless they are envelopes
+    import_kw: Floats = _NONE
+
+    @classmethod
+    def none(cls, count: int) -> "Setpoints":
+        return cls(np.full(count, np.nan), np.full(count, np.nan), -np.inf)
+
+
+class Outputs(NamedTuple):
+    power: Complexes | None  # kVA by device; None if that is not known
+    certain: bool
+    warnings: list[Notice]
+
+
+def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoints, time: float) -> Outputs:
+    """Return each device's measured output, or else its last setpoint as far as it can still follow that."""
+    live, unknown = devices.in_service & (devices.s_max > 0), np.full(len(devices.ids), np.nan)
+    p, q = (np.where(live, metered.get(name, unknown), 0.0) for name in ("measured_p_kw", "measured_q_kvar"))
+    absurd = np.fmax(abs(p), abs(q)) > MOST_OUTPUT * devices.s_max
+    p[absurd] = q[absurd] = np.nan
+
+    told_p = _within(last.p, devices.p_range[:, LOW], devices.p_range[:, HIGH])
+    cone = np.where(np.isfinite(devices.tan_phi), devices.tan_phi * abs(np.where(np.isnan(p), told_p, p)), np.inf)
+    q_low, q_high = np.fmax(devices.q_range[:, LOW], -cone), np.fmin(devices.q_range[:, HIGH], cone)
+    told_q = _within(last.q, q_low, q_high)
+    assumed = (np.isnan(p) & (devices.p_range[:, LOW] < devices.p_range[:, HIGH])) | (np.isnan(q) & (q_low < q_high))
+    is_valid = time <= last.valid_until
+    p_off = np.fmax(p - last.export_kw, -p - last.import_kw) if len(last.export_kw) else abs(p - told_p)
+    astray = live & is_valid & (np.fmax(p_off, abs(q - told_q)) > FOLLOWS_WITHIN * devices.s_max)
+
+    p, q = np.where(np.isnan(p), told_p, p), np.where(np.isnan(q), np.nan_to_num(told_q), q)
+    warnings = _warnings(devices, absurd, astray, "envelope" if len(last.export_kw) else "setpoint")
+    return Outputs(None if np.isnan(p).any() else p + 1j * q, is_valid or not assumed.any(), warnings)
+
+
+def _within(value: Floats, low: Floats, high: Floats) -> Floats:
+    return np.where(low == high, low, np.clip(value, low, high))
+
+
+def _warnings(devices: Injections, absurd: Flags, astray: Flags, told: str) -> list[Notice]:
+    too_much = f"The measured output is over {MOST_OUTPUT:g} times the rating, and is not used"
+    off = (
+        f"The limits hold only if every device follows its {told}. "
+        f"These are off their last by over {FOLLOWS_WITHIN:.0%} of their rating"
+    )
+    return [
+        Notice(code=code, message=f"{what}: {name_some([devices.ids[row] for row in which.nonzero()[0].tolist()])}.")
+        for code, what, which in (("implausible_meter", too_much, absurd), ("setpoint_not_followed", off, astray))
+        if which.any()
+    ]

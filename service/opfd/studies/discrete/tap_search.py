@@ -1,0 +1,193 @@
+"""Walks from the posted tap positions to the best whole ones.
+
+1. If the limits cannot be kept as posted, all taps step down the slope of the least violation until they can.
+2. All taps whose slope pays for a step take it together, again and again.
+3. Each neighbour is tried: one tap, a group of them, or all, a step either way. A better one leads back to 2.
+"""
+
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.taps import TapChanger, nearest_posted
+from opfd.solver.answer import Memory
+from opfd.solver.limits import split_limits
+from opfd.solver.problem import AnyProblem
+from opfd.studies.discrete.trials import MANY, Trial, Trials
+from opfd.studies.infeasibility.diagnosis import SPREAD
+from opfd.studies.infeasibility.relief import WIDE
+from opfd.studies.infeasibility.unsolvable_islands import emptied, unsolvable_nodes
+from opfd.studies.outcome import Job
+from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked, relaxed_to, without
+
+EQUALLY_GOOD = 2e-6  # of the welfare: the least that a step costs,
+CLEAR_GAIN = 2e-3  # and that for a steady search, shared among the taps
+FEW = 4  # taps. Of more, only the neighbours that the slopes speak for are tried,
+ENOUGH_RUNS = 12  # and of more than MANY, only until the search has taken so many runs
+WORTH_A_STEP = 0.02  # of the steepest slope of a violation
+TIME_SHARE = 0.7  # of the time limit
+
+
+class Choice(NamedTuple):
+    positions: Indices
+    memory: Memory  # for the solve at those positions
+    is_finished: bool
+
+
+class Search:
+    def __init__(self, changers: list[TapChanger], groups: Indices, trials: Trials, job: Job) -> None:
+        """Taps that have the same number in `groups` stand side by side."""
+        self._posted, self._lowest, self._highest, self._own_cost = np.array(
+            [(one.posted, one.lowest, one.highest, one.cost) for one in changers]
+        ).T
+        self._groups, self._trials, self._clock, self._steady = groups, trials, job.clock, job.steady
+        self._limit_s = TIME_SHARE * job.options.time_limit_s
+        self._start, self._cost = nearest_posted(changers), np.zeros(len(changers))
+
+    def best(self) -> Choice:
+        """Go through the steps above."""
+        start = self._start
+        here = self._trials.first(start)
+        if here.score == -np.inf:
+            here = self._trials.welfare(self._within_limits(start))
+        if here.score > -np.inf:
+            share = max(CLEAR_GAIN / len(start) * self._steady, EQUALLY_GOOD)
+            self._cost = np.maximum(self._own_cost, share * abs(here.score) + 1e-9)
+            here = self._climb(here, self._trials.welfare)
+            while better := self._better_neighbour(here):
+                here = self._climb(better, self._trials.welfare)
+        return Choice(here.positions, here.memory, here.score > -np.inf and self._has_time())
+
+    def _has_time(self) -> bool:
+        return self._clock.elapsed_s() < self._limit_s
+
+    def _paid(self, positions: Indices) -> Floats:
+        paid: Floats = self._cost * abs(positions - self._posted)
+        return paid
+
+    def _net(self, trial: Trial) -> float:
+        return trial.score - float(self._paid(trial.positions).sum())
+
+    def _gains(self, here: Trial, slopes: Floats, move: Indices) -> Floats:
+        """Estimate from the slopes what each tap gains by this move, after its cost."""
+        there = here.positions + move
+        gains: Floats = slopes * move - self._paid(there) + self._paid(here.positions)
+        return np.where((there < self._lowest) | (there > self._highest), -np.inf, gains)
+
+    def _climb(self, here: Trial, solve: Callable[[Indices, Trial | None], Trial]) -> Trial:
+        """Step all taps along their slopes. One that has overshot, or has broken a limit, is not taken there again."""
+        of_violation, up = solve == self._trials.violation, np.ones(len(self._cost), np.int64)
+        floor, ceiling = self._lowest.copy(), self._highest.copy()
+        while self._has_time() and not (of_violation and here.score == 0):
+            rising = np.where(here.positions < ceiling, self._gains(here, here.slopes, up), 0.0)
+            falling = np.where(here.positions > floor, self._gains(here, here.slopes, -up), 0.0)
+            gains = np.maximum(rising, falling)
+            moving = gains > (WORTH_A_STEP * abs(here.slopes).max() if of_violation else 0.0)
+            if not moving.any():
+                break
+            move = np.where(rising > falling, 1, -1) * moving
+            there = solve(here.positions + move, here)
+            is_better = self._net(there) > self._net(here)
+            regretted = moving & self._regretted(here, there, move)
+            if not (is_better or regretted.any()):
+                regretted = moving & (gains <= np.median(gains[moving]))
+            kept = np.where(regretted, here.positions, there.positions)
+            ceiling, floor = (
+                np.where(regretted & (move > 0), kept, ceiling),
+                np.where(regretted & (move < 0), kept, floor),
+            )
+            if is_better:
+                floor, ceiling = (
+                    np.where(~regretted & (move > 0), kept, floor),
+                    np.where(~regretted & (move < 0), kept, ceiling),
+                )
+                here = there
+        return here
+
+    def _regretted(self, here: Trial, there: Trial, move: Indices) -> Flags:
+        """Mark the taps whose part in a move has turned out to do harm."""
+        if there.score > -np.inf:
+            return self._gains(here, (here.slopes + there.slopes) / 2, move) <= 0
+        if np.count_nonzero(move) == 1:
+            return move.astype(np.bool_)
+        back = -move * self._trials.violation(there.positions).slopes
+        regretted: Flags = back > WORTH_A_STEP * back.max()
+        return regretted
+
+    def _moves(self) -> list[Indices]:
+        count = len(self._cost)
+        if count <= 2:
+            return [np.array(move) for move in product((0, -1, 1), repeat=count)][1:]
+        sets = np.r_[np.eye(count), self._groups == np.unique(self._groups)[:, None], np.ones((1, count))]
+        return [sign * move for move in np.unique(sets.astype(np.int64), axis=0) for sign in (-1, 1)]
+
+    def _better_neighbour(self, here: Trial) -> Trial | None:
+        promises = [(self._gains(here, here.slopes, move).sum(), move) for move in self._moves()]
+        least = 0.0 if self._steady or len(self._cost) > FEW else -np.inf
+        for promise, move in sorted(promises, key=lambda one: -one[0]):
+            is_spent = len(self._cost) > MANY and len(self._trials.runs) >= ENOUGH_RUNS
+            if promise <= least or is_spent or not self._has_time():
+                break
+            if self._net(there := self._trials.welfare(here.positions + move, here)) > self._net(here):
+                return there
+        return None
+
+    def _within_limits(self, start: Indices) -> Indices:
+        """Find positions at which the limits can be kept.
+
+        If there are none, later trials leave out the flow limits that stay broken, which a tap does little for, and
+        hold each voltage as near its band as the taps can bring it.
+        """
+        if (first := self._trials.violation(start)).score == -np.inf:
+            unsolvable = unsolvable_nodes(first.run.problem, self._clock)
+            if unsolvable.any() and not unsolvable.all():
+                self._trials.change_limits(lambda one: emptied(one, unsolvable))
+        while True:
+            posted = self._trials.violation(start)
+            best = self._least_violation(posted)
+            if best.score in (0, -np.inf):
+                return best.positions
+            problem = best.run.problem
+            rank = ranked(problem, excesses(problem, best.run.solution))
+            of_flows = (rank > SPREAD * rank.max()) & _broken(posted)
+            split_limits(problem, of_flows).band[:] = False
+            flow = split_limits(problem, of_flows).flow
+            flow[:] = flow.any(axis=1, keepdims=True)
+            if not (of_flows.any() and self._has_time()):
+                break
+            self._trials.change_limits(lambda one, gone=of_flows: without(one, gone))  # type: ignore[misc]
+        while (_broken(best) & ~_broken(posted)).any():  # no limit is broken to relieve another
+            best = self._trials.violation(best.positions + self._step_back(best, posted))
+        self._trials.change_limits(lambda one: _relaxed_like(one, best))
+        return best.positions
+
+    def _least_violation(self, here: Trial) -> Trial:
+        here = self._climb(here, self._trials.violation)
+        for move in self._moves() if len(self._cost) <= MANY else ():
+            if -np.inf < here.score < 0 and self._gains(here, here.slopes, move).sum() > 0 and self._has_time():
+                there = self._trials.violation(here.positions + move)
+                if there.score > here.score:
+                    return self._least_violation(there)
+        return here
+
+    def _step_back(self, best: Trial, posted: Trial) -> Indices:
+        """Return a step back for the taps that the violation still pulls on, or else for all that have moved."""
+        back: Indices = np.sign(posted.positions - best.positions)
+        pulled = (back != 0) & (abs(best.slopes) > WORTH_A_STEP * abs(best.slopes).max())
+        return back * pulled if pulled.any() else back
+
+
+def _broken(trial: Trial) -> Flags:
+    broken: Flags = excesses(trial.run.problem, trial.run.solution) > NO_VIOLATION
+    return broken | (trial.score == -np.inf)
+
+
+def _relaxed_like(problem: AnyProblem, trial: Trial) -> AnyProblem:
+    own = trial.run.problem
+    moved = relaxed_to(own, trial.run.solution, _broken(trial), WIDE)
+    looser = np.where(own.flow_limit < np.inf, moved.flow_limit / own.flow_limit, 1.0)
+    ranges = {name: getattr(moved, name) for name in ("band", "angle_limit", "p_range", "q_range")}
+    return problem._replace(flow_limit=problem.flow_limit * looser, **ranges)

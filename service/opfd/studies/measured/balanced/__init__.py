@@ -1,1 +1,0 @@
-"""Measured values in a Network: `points` → `limits` → `restate`."""

@@ -1,1 +1,0 @@
-"""Measured values in a Feeder: `points` → `limits`."""

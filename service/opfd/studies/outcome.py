@@ -1,0 +1,85 @@
+"""What every study is given, and what it returns."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from opfd.arrays import Complexes, Flags, Floats
+from opfd.grid.case import Case
+from opfd.schemas.options import Options
+from opfd.schemas.problem import InputError
+from opfd.schemas.result import Notice
+from opfd.solver.answer import Answer, Memory
+from opfd.solver.driver import Driver, recall
+from opfd.solver.problem import AnyProblem, Solution
+from opfd.solver.settings import Clock, Settings
+from opfd.solver.subproblem import Worst
+
+TOO_MESHED = (
+    "The grid is too densely meshed to factorise in bounded memory: more so than a square lattice of 27,000 buses. "
+    "Check for branches to the wrong buses."
+)
+
+
+class Job(NamedTuple):
+    """One request's options, and the clock that all its runs share."""
+
+    options: Options
+    settings: Settings
+    clock: Clock
+    steady: bool = False  # whether a tap moves only for a clear gain, as it must in the measurement loop
+
+    def driver(
+        self, problem: AnyProblem, memory: Memory | None, refusal: str = TOO_MESHED
+    ) -> tuple[Driver, Solution | None]:
+        """Return a driver, and a solution to start from if the memory has one that fits. Raises InputError."""
+        pattern, previous = recall(problem, memory)
+        if pattern is None:
+            raise InputError(413, refusal)
+        return Driver(problem, pattern, self.settings, self.clock), previous
+
+
+class Plan(NamedTuple):
+    """A schedule that a later one can start from."""
+
+    periods: list[Solution]
+    ledgers: Solution | None
+    blocked: Flags  # by direction, period and battery
+    ends_s: Floats  # of each period, in seconds since 1970; NaN if the input does not say
+
+
+class Start(NamedTuple):
+    """What an earlier solve on the same base power has left. Anything that does not fit is ignored."""
+
+    memory: Memory | None = None
+    plan: Plan | None = None
+
+
+class Coupling(NamedTuple):
+    """What a study adds to its outcome when it solves several periods as one problem."""
+
+    energy_prices: Floats  # of the least and the most energy, by period and battery
+    locate: Callable[[Worst], tuple[int, Worst]]  # finds the period of a residual, and its place there
+    plan: Plan | None
+
+
+class Envelopes(NamedTuple):
+    export_kw: Floats  # by device
+    import_kw: Floats
+    corners: list[tuple[Solution, Complexes | None]]  # power flows to be checked too, each with its loads
+
+
+class Outcome(NamedTuple):
+    """The answer of a study for one period or for several. It has not been checked yet."""
+
+    answer: Answer  # the verdict, and how the solver got there
+    cases: Sequence[Case]
+    solutions: Sequence[Solution]  # one for each case
+    retreat: "Callable[[], Outcome] | None" = None  # gives a safe outcome if an optimal one fails the check
+    coupling: Coupling | None = None
+    envelopes: Envelopes | None = None
+    warnings: Sequence[Notice] = ()
+
+    @property
+    def start(self) -> Start:
+        """What the next solve can start from."""
+        return Start(self.answer.memory, self.coupling.plan if self.coupling else None)

@@ -1,0 +1,1 @@
+"""The setpoints of one instant that give the most welfare."""
