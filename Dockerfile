@@ -2,7 +2,8 @@
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS base
-# Compiled kernels are looked up by the processor's name, so it is fixed here rather than taken from the build machine.
+# Compiled kernels are looked up by the processor's name and features, so both are fixed here rather than taken from the
+# build machine.
 ARG CPU=generic
 ENV PATH=/opt/opfd/venv/bin:$PATH \
     OPFD_CACHE_DIR=/opt/opfd/kernels \

@@ -1,8 +1,21 @@
 """The cache of machine code, on a kernel that compiles in a moment."""
 
+import subprocess
+import sys
+
 import pytest
 
 from opfd.jit import compiled
+from tests.support.service import environment
+
+FOLDER_ON_ANOTHER_MACHINE = """
+import sys
+import llvmlite.binding as llvm
+llvm.get_host_cpu_name = lambda: sys.argv[1]
+llvm.get_host_cpu_features = lambda: llvm.FeatureMap(avx2=sys.argv[2] == "True")
+from opfd.jit.compiled import CACHE_FOLDER
+print(CACHE_FOLDER)
+"""
 
 
 def thrice(x):
@@ -46,3 +59,30 @@ def test_a_folder_that_cannot_be_made_costs_only_the_compiling(folder):
     folder.write_text("a file is in the way")
     assert has_to_compile()
     assert not compiled.cache_is_complete()
+
+
+def folder_on(cpu="haswell", avx2=True, **variables):
+    """The cache's folder on a machine with this CPU, when these are Numba's only variables."""
+    others = {name: value for name, value in environment().items() if not name.startswith("NUMBA_")}
+    command = [sys.executable, "-c", FOLDER_ON_ANOTHER_MACHINE, cpu, str(avx2)]
+    return subprocess.check_output(command, env=others | variables, text=True)
+
+
+def test_the_folder_depends_on_the_name_and_the_features_that_numba_compiles_for():
+    native, without_avx2 = folder_on(), folder_on(avx2=False)
+    assert len({native, without_avx2, folder_on("skylake")}) == 3
+    assert folder_on("skylake", NUMBA_CPU_NAME="haswell") == native
+    assert folder_on(NUMBA_CPU_FEATURES="-avx2") == folder_on(NUMBA_ENABLE_AVX="0") == without_avx2
+
+
+@pytest.mark.parametrize(
+    ("variables", "is_found"),
+    [
+        ({"NUMBA_CPU_NAME": "generic"}, True),
+        ({"NUMBA_CPU_NAME": "x86-64-v2", "NUMBA_CPU_FEATURES": ""}, True),
+        ({"NUMBA_CPU_NAME": "x86-64-v2"}, False),
+    ],
+    ids=["generic", "a name and no features, as in the image", "a name with the machine's features"],
+)
+def test_another_machine_finds_the_folder_only_if_the_features_are_fixed(variables, is_found):
+    assert (folder_on(**variables) == folder_on("nehalem", avx2=False, **variables)) == is_found

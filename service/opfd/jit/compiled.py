@@ -18,11 +18,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import llvmlite.binding
 import numba
 import platformdirs
 from filelock import FileLock
 from numba.core import caching, serialize
+from numba.core.registry import cpu_target
 from numba.extending import overload, register_jitable
 
 from opfd.jit.compilers import OfKernel, OfSubroutine, OfVectorLoop
@@ -51,7 +51,9 @@ def _kernel_sources() -> dict[Path, bytes]:
 
 
 def _cache_folder() -> Path:
-    processor = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    # The platform, the CPU's name and its features, after NUMBA_CPU_NAME and NUMBA_CPU_FEATURES. Numba looks up each
+    # kernel by these, so a folder that is complete for one CPU would be of no use to another.
+    processor = cpu_target.target_context.codegen().magic_tuple()
     digest = hashlib.sha256(f"{sys.version_info[:2]} {numba.__version__} {processor}".encode())
     digest.update(b"".join(_kernel_sources().values()))
     root = os.environ.get("OPFD_CACHE_DIR") or platformdirs.user_cache_dir("opfd")
