@@ -1,8 +1,9 @@
-"""The cache of machine code, on a kernel that compiles in a moment."""
+"""How kernels are compiled and cached, on kernels that compile in a moment."""
 
 import subprocess
 import sys
 
+import numba
 import pytest
 
 from opfd.jit import compiled
@@ -86,3 +87,14 @@ def test_the_folder_depends_on_the_name_and_the_features_that_numba_compiles_for
 )
 def test_another_machine_finds_the_folder_only_if_the_features_are_fixed(variables, is_found):
     assert (folder_on(**variables) == folder_on("nehalem", avx2=False, **variables)) == is_found
+
+
+def test_a_kernel_is_compiled_while_the_jit_is_disabled_for_other_code(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("NUMBA_DISABLE_JIT", "1")
+        inner, outer = compiled.in_place(lambda x: 3 * x), compiled.inlined(lambda x: x + 1)
+        kernel = compiled.kernel(lambda x: outer(inner(x)))
+        answer, other = kernel(2), numba.njit(thrice)
+    numba.config.reload_config()
+    assert (answer, len(kernel.signatures)) == (7, 1)
+    assert other is thrice

@@ -22,6 +22,7 @@ import numba
 import platformdirs
 from filelock import FileLock
 from numba.core import caching, serialize
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import overload, register_jitable
 
@@ -127,6 +128,18 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             super().save_overload(sig, data)
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """Suspends NUMBA_DISABLE_JIT, because the kernels use LLVM intrinsics and cannot run as plain Python."""
+    with global_compiler_lock:
+        numba.config.reload_config()  # or the compiler would read a changed environment, and undo the next line
+        before, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
+        try:
+            yield
+        finally:
+            numba.config.DISABLE_JIT = before
+
+
 def _in_turn(function: Any, compile_or_load: Callable[[Any], Any], signature: Any) -> Any:
     """A process waits for the version that another is compiling, rather than begin it anew."""
     version = zlib.crc32(f"{function.__module__} {function.__name__} {signature}".encode())
@@ -134,9 +147,11 @@ def _in_turn(function: Any, compile_or_load: Callable[[Any], Any], signature: An
         if not all(os.path.exists(CACHE_FOLDER / part) for part in (BALANCED, UNBALANCED)):
             with contextlib.suppress(OSError):
                 held.enter_context(FileLock(CACHE_FOLDER / f"{version:x}.lock"))
-        return compile_or_load(signature)
+        with _jit_enabled():
+            return compile_or_load(signature)
 
 
+@_jit_enabled()
 def _entry(function: Function, **options: Any) -> Function:
     dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True, pipeline_class=OfKernel, **options)(function)
     dispatcher._cache, dispatcher.compile = _Cache(function), partial(_in_turn, function, dispatcher.compile)
@@ -168,6 +183,7 @@ def vectorised(function: Function) -> Function:
     return cast(Function, register_jitable(**_IN_PLACE | {"pipeline_class": OfVectorLoop})(function))
 
 
+@_jit_enabled()
 def inlined(function: Function) -> Function:
     """A short driver. Each level of calls compiles all below it once more, and this is no level."""
     return cast(Function, numba.njit(inline="always")(function))
