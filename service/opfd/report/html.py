@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import posixpath
 import re
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from opfd.schemas.options import Options
 _WEB = Path(__file__).parents[1] / "web"
 
 # The only two forms of import and export that the page's modules use.
-_IMPORT = re.compile(r'^import (\{[^}]*\}) from "\./([\w-]+\.js)";$', re.MULTILINE)
+_IMPORT = re.compile(r'^import (\{[^}]*\}) from "(\.\.?/[\w./-]+\.js)";$', re.MULTILINE)
 _EXPORT = re.compile(r"^export ((?:async )?(?:function|const|class) (\w+))", re.MULTILINE)
 
 _DOCUMENT = """<!doctype html>
@@ -62,12 +63,15 @@ def _bundle(entry: str) -> str:
     scopes: dict[str, str] = {}
 
     def add(name: str) -> None:
-        source = _read(name)
-        for _, needed in _IMPORT.findall(source):
+        def import_of(match: re.Match[str]) -> str:
+            needed = posixpath.normpath(posixpath.join(posixpath.dirname(name), match[2]))
             if needed not in scopes:
                 add(needed)
+            return f'const {match[1]} = modules["{needed}"];'
+
+        source = _IMPORT.sub(import_of, _read(name))
         exported = ", ".join(export for _, export in _EXPORT.findall(source))
-        source = _EXPORT.sub(r"\1", _IMPORT.sub(r'const \1 = modules["\2"];', source))
+        source = _EXPORT.sub(r"\1", source)
         scopes[name] = f'modules["{name}"] = (() => {{\n{source}return {{ {exported} }};\n}})();\n'
 
     add(entry)

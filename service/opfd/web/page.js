@@ -1,10 +1,10 @@
 // The page: turns the address, a dropped file and the options into what is on the screen.
 
-import { Refusal, request } from "./api.js";
-import { el, fill } from "./dom.js";
-import { followNetwork } from "./follow.js";
-import { showLists } from "./lists.js";
-import { openFile, openJob } from "./open.js";
+import { followNetwork } from "./api/follow-network.js";
+import { openFile, openJob } from "./api/open-result.js";
+import { Refusal, request } from "./api/requests.js";
+import { el, fill } from "./common/dom.js";
+import { showLists } from "./start/jobs-and-networks.js";
 import {
   chosenOptions,
   offerByContent,
@@ -13,9 +13,9 @@ import {
   offersMore,
   placeOptions,
   resetOptions,
-} from "./options.js";
-import { chosen, dropped } from "./pack.js";
-import { showProblem } from "./problem.js";
+} from "./start/options-form.js";
+import { showProblem } from "./start/refusal.js";
+import { chosen, dropped } from "./start/upload.js";
 import { createView } from "./view.js";
 
 const byId = (id) => document.getElementById(id);

@@ -1,18 +1,18 @@
 // The view of one result, which the page and the report share. It holds what is chosen; each panel draws itself.
 
-import { capabilityPanel } from "./capability.js";
-import { convergencePanel, residualsPanel } from "./convergence.js";
-import { dayPanel } from "./day.js";
-import { el, fill, name } from "./dom.js";
-import { count, moment } from "./format.js";
-import { limitsPanel } from "./limits.js";
-import { mapPanel } from "./map.js";
-import { metersPanel } from "./meters.js";
-import { buildModel } from "./model.js";
-import { profilePanel } from "./profile.js";
-import { setpointsPanel } from "./setpoints.js";
-import { tapsPanel } from "./taps.js";
-import { verdictPanel } from "./verdict.js";
+import { el, fill, name } from "./common/dom.js";
+import { count, moment } from "./common/format.js";
+import { convergencePanel, residualsPanel } from "./convergence/panels.js";
+import { capabilityPanel } from "./devices/capability-panel.js";
+import { setpointsPanel } from "./devices/setpoints-panel.js";
+import { mapPanel } from "./map/panel.js";
+import { buildModel } from "./model/grid.js";
+import { profilePanel } from "./profile/panel.js";
+import { dayPanel } from "./schedule/panel.js";
+import { limitsPanel } from "./tables/limits-panel.js";
+import { metersPanel } from "./tables/meters-panel.js";
+import { tapsPanel } from "./tables/taps-panel.js";
+import { verdictPanel } from "./verdict/panel.js";
 
 const PANELS = [
   verdictPanel,

@@ -1,0 +1,91 @@
+// Fetches what there is to show of a file or a job. `screen` is the page's: see page.js.
+
+import { button } from "../common/dom.js";
+import { answerOf } from "../common/format.js";
+import { Refusal, get, jobPath, networkPath, nullIfGone, pause, request } from "./requests.js";
+
+const READ_OPTIONS = ["format", "control", "master", "taps", "v_min_pu", "v_max_pu"];
+const ASKED_OF_A_NETWORK = ["taps", "goal", "load_margin_percent", "valid_for_s"];
+
+export const marginOf = (job) => job?.options.load_margin_percent;
+
+/** The options with which to solve a stored network as it was solved for this result. `job` may be gone. */
+export function askedFor(result, job) {
+  const asked = Object.entries(job?.options ?? {}).filter(([option]) => ASKED_OF_A_NETWORK.includes(option));
+  return { ...(result.envelopes && { goal: "envelopes", taps: "held" }), ...Object.fromEntries(asked) };
+}
+
+/** `options` are the query parameters of the solve. */
+export async function openFile(screen, body, options, title) {
+  screen.busy("Solving…");
+  const reading = Object.entries(options).filter(([option]) => READ_OPTIONS.includes(option));
+  const description = await get(`v1/describe?${new URLSearchParams(reading)}`, { ...screen.asking, body });
+  const result = await get(`v1/solve?${new URLSearchParams({ ...options, detail: "full" })}`, {
+    ...screen.asking,
+    body,
+  });
+  screen.show({ title, description, result, margin: options.load_margin_percent });
+}
+
+/** Only a new solve can give the rest of a result, so it is shown as one, never mixed with the setpoints sent. */
+export function offerFullSolve(screen, title, path, options = {}, label = "Solve it again in full") {
+  async function solve(next) {
+    await openFile(next, await (await request(path, next.asking)).blob(), options, title);
+    next.note(
+      `This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. Its ${options.goal ?? "setpoints"} were sent to no device.`,
+      button("Back", next.reopen),
+    );
+  }
+  return button(label, () => screen.run(title, solve), { "data-key": "solve" });
+}
+
+export function noteSetpointsOnly(screen, result, title, path, options) {
+  screen.note(
+    `This result holds ${answerOf(result)} only (detail=setpoints), without voltages, flows or binding limits.`,
+    path && offerFullSolve(screen, title, path, options),
+  );
+}
+
+export async function openJob(screen, id) {
+  const job = await finished(screen, id);
+  if (job.kind === "measurements") return openMeasurements(screen, job);
+  const description = await get(`${jobPath(id)}/description`, screen.asking);
+  screen.show({ description, result: job.result, margin: marginOf(job) });
+  if (!job.result.buses)
+    noteSetpointsOnly(screen, job.result, job.network_id ?? "Unnamed grid", `${jobPath(id)}/input`, job.options);
+}
+
+async function finished(screen, id) {
+  screen.busy("Loading…");
+  for (;;) {
+    const job = await get(jobPath(id), screen.asking);
+    if (job.state === "done") return job;
+    if (job.state === "failed") throw new Refusal({ ...job.error, detail: `The job failed. ${job.error.detail}` });
+    if (job.state === "cancelled")
+      throw new Refusal({ status: 409, detail: "The job was cancelled, so it has no result." });
+    screen.busy(`The job is ${job.state}…`);
+    await pause(1, screen.asking.signal);
+  }
+}
+
+/** The service keeps a network's latest state only, so an older result is drawn on that, if it still fits. */
+async function openMeasurements(screen, job) {
+  const { result } = job;
+  const now = await get(`${networkPath(result.network_id)}/description`, screen.asking).catch(nullIfGone);
+  const sameIds = (described, solved) =>
+    !solved || String(described.flatMap(({ id }) => id ?? [])) === String(solved.map(({ id }) => id));
+  const fits =
+    now &&
+    sameIds(now.devices, result.setpoints) &&
+    ["buses", "lines", "transformers"].every((table) => sameIds(now[table], result[table]));
+  const exact = now?.result_id === result.id;
+  screen.show({ description: fits ? now : null, result, exact, margin: marginOf(job) });
+  if (fits && !exact) {
+    screen.note(
+      "The network has changed since this result. The figures are the result's own; the wiring, bands and loads are the present ones.",
+    );
+  } else if (!result.buses) {
+    const path = exact && networkPath(result.network_id);
+    noteSetpointsOnly(screen, result, result.network_id, path, askedFor(result, job));
+  }
+}

@@ -1,0 +1,165 @@
+// The table of setpoints, or of envelopes: sorted, filtered, paged and downloaded.
+
+import { button, el, fill, focusKey, name, panel } from "../common/dom.js";
+import { KINDS, NOTHING, answerOf, capital, count, fixed } from "../common/format.js";
+import { envelopeBar, roundedDown } from "../model/envelopes.js";
+import { phasesAt } from "../model/phases.js";
+import { downloadCsv } from "../tables/csv.js";
+import { pager } from "../tables/pager.js";
+
+const byText = new Intl.Collator("en", { numeric: true }).compare;
+
+export function setpointsPanel(state) {
+  const [table, note] = [el("table", { keydown: moveByKey }), el("p.hint")];
+  const pages = pager(10, render);
+  const filter = el("input", {
+    type: "search",
+    placeholder: "Filter",
+    "aria-label": "Filter by device, kind or bus",
+    input: restart,
+  });
+  const tools = [filter, button("Download CSV", () => download(state.model))];
+  const { node, explain } = panel(
+    "setpoints",
+    "Setpoints",
+    tools,
+    el("div.scroll", {}, table),
+    el("footer", {}, note, pages.node),
+  );
+  let [sorted, descending, rows, followed] = ["curtailed", true, [], state.device?.key];
+
+  function restart() {
+    pages.turnTo(0);
+    render();
+  }
+
+  function sortBy(column) {
+    descending = column.key === sorted ? !descending : !column.text;
+    sorted = column.key;
+    restart();
+  }
+
+  function moveByKey(event) {
+    const at = rows.findIndex((device) => device.key === event.target.dataset.key);
+    const next = at >= 0 && rows[at + { ArrowDown: 1, ArrowUp: -1 }[event.key]];
+    if (!next) return;
+    event.preventDefault();
+    state.choose(next);
+    focusKey(table, next.key);
+  }
+
+  function heading(column) {
+    const order = column.key === sorted && (descending ? "descending" : "ascending");
+    const label = [el("span", {}, column.label), el("small", {}, column.unit ?? "\u00a0")];
+    const control = button(label, () => sortBy(column), { "data-key": column.key });
+    return el(
+      column.text ? "th" : "th.number",
+      { scope: "col", "aria-sort": order, "data-column": column.key },
+      control,
+    );
+  }
+
+  function row(device, [, ...columns]) {
+    const shown = state.model.byPhase ? device.id.replace(/^pvsystem\./, "") : device.id; // or all would begin alike
+    const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, name(shown));
+    const cells = columns.map(({ key, text, of, show }) =>
+      el(text ? "td" : "td.number", { "data-column": key }, show(of(device), device)),
+    );
+    const attributes = { "aria-current": device === state.device && "true", click: () => state.choose(device) };
+    return el("tr", attributes, el("th", { scope: "row" }, control), cells);
+  }
+
+  function render() {
+    const { devices, result } = state.model;
+    fill(node.querySelector("h3"), capital(answerOf(result)));
+    if (explain(!result ? "There is no result yet." : !devices.length && "The grid has no controllable device."))
+      return;
+    const [columns, wanted] = [columnsFor(state.model), filter.value.trim().toLowerCase()];
+    const matches = (device) => columns.some(({ text, of }) => text && of(device)?.toLowerCase().includes(wanted));
+    const by = columns.find(({ key }) => key === sorted);
+    rows = devices.filter(matches).sort(by ? ordering(by, descending) : ordering(columns[0], false));
+    if (followed && state.device.key !== followed && rows.includes(state.device))
+      pages.turnTo(rows.indexOf(state.device));
+    followed = state.device.key;
+    const body = pages.slice(rows).map((device) => row(device, columns));
+    fill(table, el("thead", {}, el("tr", {}, columns.map(heading))), el("tbody", {}, body));
+    fill(note, wanted ? `${count(rows.length, "device matches", "devices match")}.` : noteFor(state.model));
+  }
+
+  return { node, render };
+}
+
+/** What has no value goes last, in either direction. */
+function ordering({ text, of }, descending) {
+  const compare = text ? byText : d3.ascending;
+  return (a, b) => (of(a) == null) - (of(b) == null) || (descending ? -1 : 1) * compare(of(a), of(b)) || 0;
+}
+
+function noteFor({ hasEnvelopes, exact }) {
+  if (!hasEnvelopes) return "Injection is positive.";
+  return `At Q = 0, rounded down.${exact ? " Blue is the envelope, and orange what it withholds." : ""}`;
+}
+
+function columnsFor(model) {
+  const { devices, description, byPhase, hasEnvelopes } = model;
+  const sizes = devices.map(({ p_kw, q_kvar, curtailed_kw, import_kw }) =>
+    Math.max(Math.hypot(p_kw, q_kvar), curtailed_kw, import_kw ?? 0),
+  );
+  const [prefix, divisor] = d3.min(sizes.filter((size) => size > 0.01)) >= 200 ? ["M", 1000] : ["k", 1];
+  const show = (value) => fixed(value == null ? null : value / divisor, 2);
+  const power = (label, unit, of) => ({ label, unit: prefix + unit, of, show });
+  const limit = (label, of) => ({ ...power(label, "W", of), show: (kw) => fixed(roundedDown(kw / divisor, 2), 2) });
+  const isOfOneKind = byPhase && new Set(devices.map((device) => device.kind)).size === 1; // leaves room for the phase
+  return [
+    { label: "Device", text: true, of: (device) => device.id },
+    description &&
+      !isOfOneKind && { label: "Kind", text: true, of: (device) => KINDS[device.kind], show: (kind) => kind },
+    description && { label: "Bus", text: true, of: (device) => device.bus.id, show: (id) => name(id ?? NOTHING) },
+    byPhase && { label: "Phase", text: true, of: phasesAt, show: (phases) => phases },
+    ...(hasEnvelopes ? envelopeColumns(model, power, limit) : setpointColumns(model, power)),
+  ]
+    .filter(Boolean)
+    .map((column) => ({ key: column.label.toLowerCase(), ...column }));
+}
+
+function setpointColumns({ description, byPhase, hasFlow, unused }, power) {
+  const voltage = (device) => (byPhase ? device : device.bus).vm_pu;
+  return [
+    power("P", "W", (device) => device.p_kw),
+    power("Q", "var", (device) => device.q_kvar),
+    power("Available", "W", (device) => device.available),
+    { ...power(capital(unused), "W", (device) => device.curtailed_kw), key: "curtailed" },
+    { label: "Share", unit: `% ${unused}`, of: (device) => device.share, show: shareBar },
+    description && hasFlow && { label: "Voltage", unit: "pu", of: voltage, show: (vm) => fixed(vm, 3) },
+  ];
+}
+
+function envelopeColumns({ devices, description, exact }, power, limit) {
+  const bothWays = devices.some(({ range, span }) => (range ?? span)[0] < 0);
+  return [
+    limit("Import", (device) => device.import_kw),
+    limit("Export", (device) => device.export_kw),
+    description && power("Rating", "VA", (device) => device.rating),
+    description && {
+      label: "Envelope",
+      unit: bothWays ? "import | export" : "of the rating",
+      of: ({ rating, export_kw, import_kw }) => (rating ? Math.max(export_kw, import_kw) / rating : null),
+      show: (_, device) => envelopeBar(device, bothWays) ?? NOTHING,
+    },
+    exact && { ...power("Withheld", "W", (device) => device.curtailed_kw), key: "curtailed" },
+  ];
+}
+
+function shareBar(share) {
+  return share == null
+    ? NOTHING
+    : el("span.share", {}, el("meter", { value: share, "aria-hidden": "true" }), fixed(100 * share, 0));
+}
+
+/** Every device, in the order posted and in full precision, whatever the table shows. */
+function download({ devices, result, byPhase, hasEnvelopes }) {
+  const powers = hasEnvelopes ? ["export_kw", "import_kw"] : ["p_kw", "q_kvar", "curtailed_kw"];
+  const columns = ["id", ...powers, "kind", "bus", ...(byPhase ? ["phases"] : [])];
+  const rows = devices.map((device) => columns.map((column) => (column === "bus" ? device.bus?.id : device[column])));
+  downloadCsv(`${answerOf(result)}-${result.id}.csv`, columns, rows);
+}

@@ -1,0 +1,99 @@
+// What there is to say of one bus or branch, on hover and when it is chosen.
+
+import { el, facts, name } from "../common/dom.js";
+import {
+  capital,
+  count,
+  fixed,
+  kindOf,
+  limitName,
+  percent,
+  perUnit,
+  power,
+  quantity,
+  significant,
+} from "../common/format.js";
+import { allowance } from "../model/envelopes.js";
+import { isVoltage } from "../model/grid.js";
+import { LETTERS, isUnearthed, neutralOf, onPhase, phasesAt } from "../model/phases.js";
+import { tapPosition } from "../tables/taps-panel.js";
+
+const MOST_UNITS = 4;
+
+export function title(element) {
+  const { table, id } = element;
+  return id == null ? "Open line end or inner point" : [capital(kindOf(table, id)), name(id)];
+}
+
+export function details(element) {
+  const own = element.table === "buses" ? busFacts(element) : branchFacts(element);
+  const limits = [element, ...(element.units ?? []).filter((unit) => unit.table === "sources")]
+    .flatMap((holder) => holder.limits)
+    .concat((element.customers ?? []).flatMap((customer) => customer.limits.filter(isVoltage)).slice(0, MOST_UNITS))
+    .map((limit) => [
+      capital(limit.state),
+      [
+        limitName(limit.limit),
+        limit.element.ports && [" of ", name(limit.id)],
+        `${onPhase(limit)}, ${quantity(limit.bound, limit.unit)}`,
+      ],
+    ]);
+  return [el("p.subject", {}, title(element)), facts([...own, ...limits])];
+}
+
+function busFacts(bus) {
+  const banded = bus.v_min_pu != null || bus.v_max_pu != null;
+  const more = bus.units.length - MOST_UNITS;
+  return [
+    ["State", bus.energised === false && "dead: no path to a source"],
+    ["State", bus.lacksFlow && "no power flow"],
+    ...(bus.phased?.length ? phaseFacts(bus) : [["Voltage", perUnit(bus.vm_pu)]]),
+    ["Band", banded && `${significant(bus.v_min_pu ?? 0, 4)} to ${significant(bus.v_max_pu, 4)} pu`],
+    ["Level", quantity(bus.vn_kv, "kV")],
+    ["Load", (bus.load_kw || bus.load_kvar) && power(bus.load_kw, bus.load_kvar)],
+    [bus.phased?.length > 1 ? "Mean price" : "Price", bus.price_p != null && `${significant(bus.price_p)} welfare/kW`],
+    ...bus.units.slice(0, MOST_UNITS).map((unit) => [name(unit.id), unitFact(unit)]),
+    ["And", more > 0 && count(more, "more device")],
+  ];
+}
+
+function phaseFacts(bus) {
+  const { phased, fedFrom, unbalance_percent, unbalance_max_percent } = bus;
+  const next = (node) => (isUnearthed(bus) ? LETTERS[(node % 3) + 1] : "");
+  const label = (node) => (phased.length === 1 ? bus.phase : (LETTERS[node] ?? `node ${node}`) + next(node));
+  const neutral = neutralOf(bus);
+  const most = unbalance_max_percent ? `, of at most ${quantity(unbalance_max_percent, "%")}` : "";
+  return [
+    ["Voltage", `${phased.map(({ node, vm_pu }) => `${label(node)}\u00a0${fixed(vm_pu, 3)}`).join(", ")} pu`],
+    ["Fed from", fedFrom && `phase ${LETTERS[fedFrom]}`],
+    ["Neutral", neutral?.v_kv != null && `${fixed(1000 * neutral.v_kv, 1)} V to earth`],
+    ["Unbalance", unbalance_percent != null && `${fixed(unbalance_percent, 2)}%${most}`],
+  ];
+}
+
+function unitFact(unit) {
+  if (!unit.in_service) return "out of service";
+  const place = unit.phases ? ` on ${phasesAt(unit)}` : "";
+  if (unit.span) return `may ${allowance(unit)}${place}`;
+  const setpoint = (power(unit.p_kw, unit.q_kvar) ?? unit.kind) + place;
+  return unit.curtailed
+    ? `${setpoint}, ${percent(100 * unit.share)} ${unit.kind === "generator" ? "unused" : "curtailed"}`
+    : setpoint;
+}
+
+function branchFacts(branch) {
+  const end = (bus) => (bus.id == null ? "an open end or inner point" : name(bus.id));
+  const currents = [branch.i_from_a ?? branch.i_hv_a, branch.i_to_a ?? branch.i_lv_a].filter((amps) => amps != null);
+  const beside = (branch.bank ?? []).filter((other) => other !== branch && other.id != null).slice(0, MOST_UNITS);
+  return [
+    ["From", branch.from && [end(branch.from), " to ", end(branch.to)]],
+    ["State", branch.in_service === false && "out of service"],
+    ["Phases", branch.phases],
+    ["Tap", branch.tap && `${tapPosition(branch.tap)}, a ratio of ${fixed(branch.tap.ratio, 5)}`],
+    ["Loading", branch.loading_percent != null && percent(branch.loading_percent) + onPhase(branch)],
+    ["Flow in", power(branch.p_from_kw ?? branch.p_hv_kw, branch.q_from_kvar ?? branch.q_hv_kvar)],
+    ["Current", [...new Set(currents.map((amps) => quantity(amps, "A", 3)))].join(" and ")],
+    ["Loss", quantity(branch.loss_kw, "kW", 3)],
+    ["Beside", beside.length > 0 && beside.map((other, index) => [index > 0 && ", ", name(other.id)])],
+  ];
+}

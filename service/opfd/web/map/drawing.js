@@ -1,0 +1,136 @@
+// Paints the grid on a canvas, which stays quick at thousands of buses.
+
+import { BLUE, FAINT, SYMBOLS, dot, loadingColour, loadingWidth, stroke, voltageScale } from "../drawing/canvas.js";
+import { writeLabels } from "./labels.js";
+
+const MOST_LABELLED = 70; // buses in sight
+const MOST_TRANSFORMERS = 80; // in sight, on a feeder that has one for every few houses
+const MOST_URGENT = 5;
+const CROWDED = 300; // buses in sight, among which a ring alone is lost
+
+/** The corners of a link on the screen. In a tree, a side run leaves its feeder at a right angle. */
+export function pathOf(link, { at, squared }) {
+  const [from, to] = [at[link.from.index], at[link.to.index]];
+  const feeds = ({ uplink }) => uplink === link || link.bank?.includes(uplink);
+  if (squared && feeds(link.to)) return [from, [from[0], to[1]], to];
+  if (squared && feeds(link.from)) return [to, [to[0], from[1]], from];
+  return [from, to];
+}
+
+/** The point that stands for a bus, a branch, a source or a device. */
+export function spotOf(element, scene) {
+  if (!element.ends) return scene.at[(element.bus ?? element).index];
+  return d3.interpolateArray(...pathOf(element, scene).slice(-2))(0.5);
+}
+
+/** `scene` has `size`, `at` (each bus's point on the screen) and `squared`. */
+export function drawGrid(pen, scene, model, chosen) {
+  const inSight = ([x, y]) => x > -20 && y > -20 && x < scene.size[0] + 20 && y < scene.size[1] + 20;
+  const buses = model.buses.filter((bus) => inSight(scene.at[bus.index]));
+  const spots = new Set(buses.map((bus) => String(scene.at[bus.index]))).size; // a substation's buses often share one
+  const radius = Math.max(
+    1.6,
+    Math.min(5.5, scene.size[0] / 85, Math.sqrt((scene.size[0] * scene.size[1]) / (spots + 1)) / 12),
+  );
+  const draw = (kind, element, angle) => SYMBOLS[kind](pen, spotOf(element, scene), radius, angle);
+
+  if (chosen?.ends) stroke(pen, pathOf(chosen, scene), `${BLUE}55`, 12);
+  drawLinks(
+    pen,
+    scene,
+    model.links.filter((link) => mayBeSeen(link, scene)),
+    Math.max(0.55, radius / 5.5),
+  );
+  const transformers = model.branches.filter((link) => link.table === "transformers" && mayBeSeen(link, scene));
+  const wouldCover = model.byPhase && transformers.length > MOST_TRANSFORMERS;
+  for (const link of transformers) if (!wouldCover || link.tap) draw("transformer", link, angleOf(link, scene));
+  for (const point of model.points) if (isOpenEnd(point)) draw("open", point);
+  for (const bus of buses) if (bus.reference || bus.units.some((unit) => unit.table === "sources")) draw("source", bus);
+
+  const colour = voltageScale(model.band);
+  for (const bus of buses) {
+    const solved = bus.vm_pu != null;
+    if (!bus.energised) draw("dead", bus);
+    else
+      dot(
+        pen,
+        scene.at[bus.index],
+        radius,
+        solved ? colour(bus.vm_pu) : "white",
+        radius > 2 || !solved ? undefined : null,
+      );
+  }
+  for (const bus of buses) if (bus.energised && bus.units.some((unit) => unit.curtailed)) draw("curtailed", bus);
+
+  const marked = [...new Set(model.limits.map((limit) => limit.element))].filter(Boolean);
+  for (const element of marked.toReversed()) draw(element.mark, element);
+  if (chosen && spots > CROWDED) drawCrosshair(pen, scene.size, spotOf(chosen, scene));
+  if (chosen) draw("chosen", chosen);
+  labelGrid(pen, scene, { buses, marked, chosen, radius });
+}
+
+/** Names what is chosen and the worst limits, and every bus once few are in sight. */
+function labelGrid(pen, scene, { buses, marked, chosen, radius }) {
+  const label = (element, urgent) => {
+    const hasSymbol = element.mark || element.reference || element.customers?.some((one) => marked.includes(one));
+    const gap = element === chosen ? 1.3 * radius + 9 : hasSymbol ? 1.3 * radius + 4 : radius + 1;
+    return { text: element.id, at: spotOf(element, scene), gap, urgent };
+  };
+  const worst = marked.slice(0, MOST_URGENT).map((element) => (element.ports ? element.bus : element));
+  const urgent = new Set([chosen, ...worst].filter((element) => element?.id != null));
+  const few = buses.length <= MOST_LABELLED;
+  const others = few ? buses.filter((bus) => !urgent.has(bus)) : [];
+  const labels = [...[...urgent].map((element) => label(element, true)), ...others.map((bus) => label(bus, false))];
+  const links = few ? [...new Set(buses.flatMap((bus) => bus.links))] : [];
+  writeLabels(
+    pen,
+    scene.size,
+    labels,
+    links.map((link) => pathOf(link, scene)),
+    labels,
+  );
+}
+
+export function isOpenEnd(point) {
+  return point.id == null && point.links.length === 1 && !point.units.length;
+}
+
+function mayBeSeen({ from, to }, { at, size }) {
+  const [a, b] = [at[from.index], at[to.index]];
+  return size.every((length, axis) => Math.max(a[axis], b[axis]) >= 0 && Math.min(a[axis], b[axis]) <= length);
+}
+
+function angleOf(link, scene) {
+  const [[x0, y0], [x1, y1]] = pathOf(link, scene).slice(-2);
+  return Math.atan2(y1 - y0, x1 - x0);
+}
+
+function drawCrosshair(pen, [width, height], [x, y]) {
+  stroke(
+    pen,
+    [
+      [0, y],
+      [width, y],
+    ],
+    BLUE,
+    1,
+  );
+  stroke(
+    pen,
+    [
+      [x, 0],
+      [x, height],
+    ],
+    BLUE,
+    1,
+  );
+}
+
+function drawLinks(pen, scene, links, weight) {
+  for (const link of d3.sort(links, (link) => link.loading_percent ?? -1)) {
+    const [path, loading] = [pathOf(link, scene), link.loading_percent];
+    if (!link.in_service || !link.from.energised) stroke(pen, path, FAINT, 1.25 * weight, [3, 4]);
+    else if (loading == null) stroke(pen, path, FAINT, 1.25 * weight);
+    else stroke(pen, path, loadingColour(loading), loadingWidth(loading) * weight);
+  }
+}

@@ -1,0 +1,58 @@
+// The periods of a result with a horizon: where each lies in time, and each limit once for all of them.
+
+import { count, dateOf, significant } from "../common/format.js";
+
+const HOUR_S = 3600;
+
+/** Null for one instant. A period runs `from` and `to` so many hours after the result's timestamp. */
+export function horizonOf(result) {
+  if (!result?.periods?.length) return null;
+  const periods = result.periods.map((period) => ({
+    ...period,
+    from: period.start_s / HOUR_S,
+    to: (period.start_s + period.duration_s) / HOUR_S,
+    hours: period.duration_s / HOUR_S,
+  }));
+  const zero = dateOf(result.timestamp).getTime();
+  const dateAt = Number.isNaN(zero) ? null : (hours) => new Date(Math.round(zero + hours * HOUR_S * 1000));
+  const seconds = periods.at(-1).duration_s % 60 ? ":%S" : "";
+  const clock = d3.timeFormat(`${periods.at(-1).from >= 24 ? "%-d\u00a0%b\u00a0" : ""}%H:%M${seconds}`);
+  return {
+    periods,
+    dateAt,
+    hours: d3.sum(periods, (period) => period.hours),
+    timeAt: (hours) => (dateAt ? clock(dateAt(hours)) : `+${significant(hours, 4)}\u00a0h`),
+  };
+}
+
+export const startOf = ({ periods, timeAt }, period) => timeAt(periods[period ?? 0].from);
+
+/** In kWh, of a power that `of` gives for each period. */
+export const energyOf = ({ periods }, of) => d3.sum(periods, (period, index) => of(period, index) * period.hours);
+
+export function lengthOf({ hours }) {
+  const [length, unit] = hours < 1 ? [60 * hours, "minute"] : [hours, "hour"];
+  return `${significant(length)} ${unit}${significant(length) === "1" ? "" : "s"}`;
+}
+
+/**
+ * Each limit's worst or dearest row, with the `times` that it has one. A binding limit's gain is then that of the mean
+ * welfare, and the limits are ranked by it.
+ */
+export function eachOnce(limits, horizon) {
+  const share = ({ period }) => horizon.periods[period ?? 0].hours / horizon.hours;
+  const groups = d3.group(limits, ({ state, table, id, limit }) => `${state}/${limit}/${table}/${id}`).values();
+  const once = Array.from(groups, (rows) => ({
+    ...rows[0],
+    times: rows.length,
+    welfare_per_percent: d3.sum(rows, (row) => row.welfare_per_percent * share(row)),
+  }));
+  const inState = (wanted) => once.filter(({ state }) => state === wanted);
+  return [...inState("violated"), ...d3.sort(inState("binding"), (limit) => -limit.welfare_per_percent)];
+}
+
+/** When a limit binds or is violated, as it follows in a sentence. */
+export function during(horizon, { period, times }) {
+  if (!horizon) return "";
+  return ` in the period from ${startOf(horizon, period)}${times > 1 ? ` and ${count(times - 1, "other")}` : ""}`;
+}

@@ -1,0 +1,92 @@
+// What is plotted over a horizon, as timeline.js takes it. A chart that has nothing to show says why it is `missing`.
+
+import { name } from "../common/dom.js";
+import { commonBand } from "../model/grid.js";
+
+const column = ({ horizon }, field) => horizon.periods.map((period) => period[field]);
+const constant = ({ horizon }, value) => horizon.periods.map(() => value);
+const hasValues = ({ values }) => values?.some((value) => value != null);
+const negated = (values) => values.map((value) => -value);
+
+/** Of one of the schedule's lists, over these devices. */
+export function totals({ horizon }, devices, field) {
+  return horizon.periods.map((_, index) => d3.sum(devices, (device) => device.schedule[field]?.[index]));
+}
+
+function chart(title, label, series, missing) {
+  const given = series.filter((one) => one && hasValues(one));
+  return { title, label, series: given, missing: given.every(({ style }) => style === "limit") && missing };
+}
+
+function powers(title, series) {
+  const drawn = chart(title, "kW", series, "There is no power to show.");
+  const isLarge = drawn.series.some(({ values }) => values.some((kw) => Math.abs(kw) >= 5000));
+  return { ...drawn, domain: [0], ...(isLarge && { label: "MW", divisor: 1000 }) };
+}
+
+function envelope(model, devices) {
+  const [values, imports] = ["export_kw", "import_kw"].map((way) => totals(model, devices, way));
+  return { label: "Envelope, from import to export", style: "given", values, base: negated(imports) };
+}
+
+export function powerChart(model) {
+  const available = column(model, "available_kw");
+  if (model.hasEnvelopes)
+    return powers("Envelopes of all devices", [
+      envelope(model, model.devices),
+      { label: "Generation available", style: "second", values: available },
+    ]);
+  const delivered = column(model, "delivered_kw");
+  return powers("Power", [
+    { label: "Available", style: "unused", values: available, base: delivered },
+    { label: "Delivered", style: "given", values: delivered, base: constant(model, 0) },
+    model.stores.length && { label: "From stores", style: "third", values: totals(model, model.stores, "p_kw") },
+    { label: "From upstream", style: "ink", values: column(model, "source_kw") },
+  ]);
+}
+
+export function deviceChart(model, device) {
+  if (!device) return chart("Device", "", [], "The grid has no controllable device.");
+  const { p_kw, q_kvar, curtailed_kw } = device.schedule;
+  const sign = device.kind === "load" || p_kw.some((kw) => kw < 0) ? -1 : 1;
+  const wanted = p_kw.map((kw, index) => kw + sign * curtailed_kw[index]);
+  const isCut = curtailed_kw.some((kw) => kw >= 1e-3);
+  const drawn = powers(
+    "The chosen device",
+    model.hasEnvelopes
+      ? [envelope(model, [device])]
+      : [
+          isCut && { label: sign > 0 ? "Available" : "Wanted", style: "unused", values: wanted, base: p_kw },
+          { label: "P", style: "given", values: p_kw, base: constant(model, 0) },
+          { label: "Q", style: "ink", values: q_kvar },
+        ],
+  );
+  const label = model.hasEnvelopes ? drawn.label : `${drawn.label}, ${drawn.label[0]}var`;
+  return { ...drawn, label, heading: ["Device ", name(device.id)] };
+}
+
+export function priceChart(model) {
+  const series = [{ label: "Of power from upstream", style: "first", values: column(model, "price") }];
+  return { ...chart("Price", "Per kWh", series, "No source is in service."), domain: [0] };
+}
+
+/** The band is drawn where it is the same for all buses, since the highest voltage may be at any of them. */
+export function voltageChart(model) {
+  const fed = model.buses.filter((bus) => !bus.reference);
+  const band = commonBand(fed);
+  const isShared = !model.byPhase && fed.every((bus) => String(bus.band) === String(band));
+  const series = [
+    { label: "Highest", style: "second", values: column(model, "vm_max_pu") },
+    { label: "Lowest", style: "first", values: column(model, "vm_min_pu") },
+    ...band.map((edge) => isShared && { label: "Band", style: "limit", values: constant(model, edge) }),
+  ];
+  return chart("Voltage", "pu", series, "There are no voltages.");
+}
+
+export function loadingChart(model) {
+  const series = [
+    { label: "The fullest branch", style: "third", values: column(model, "loading_percent") },
+    { label: "Rating", style: "limit", values: constant(model, 100) },
+  ];
+  return { ...chart("Highest loading", "%", series, "No branch has both a rating and a flow."), domain: [0] };
+}

@@ -1,0 +1,156 @@
+// The panel of a horizon: its charts, the figures of the period pointed at, and its tables as CSV.
+
+import { button, el, facts, fill, name, panel } from "../common/dom.js";
+import { count, fixed, percent, power, quantity, significant } from "../common/format.js";
+import { chartBox } from "../drawing/axes.js";
+import { allowance } from "../model/envelopes.js";
+import { startOf } from "../model/horizon.js";
+import { downloadCsv } from "../tables/csv.js";
+import { deviceChart, loadingChart, powerChart, priceChart, voltageChart } from "./charts.js";
+import { energyChart } from "./storage-chart.js";
+import { drawSteps, seriesKey } from "./time-plot.js";
+
+const CHARTS = {
+  setpoints: [powerChart, energyChart, deviceChart, priceChart, voltageChart, loadingChart],
+  envelopes: [powerChart, deviceChart, voltageChart, loadingChart],
+};
+const KEYS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -12, PageDown: 12, Home: -Infinity, End: Infinity };
+const WHEN = ["period", "start", "start_s", "duration_s"];
+
+export function dayPanel(state) {
+  const charts = el("div.charts", {
+    tabindex: 0,
+    role: "group",
+    "aria-label": "← and → step through the periods",
+    keydown,
+  });
+  const [readout, note] = [el("div.readout", { "aria-live": "polite" }), el("p.hint")];
+  const tools = [
+    button("Schedule as CSV", () => downloadSchedule(state.model)),
+    button("Periods as CSV", () => downloadPeriods(state.model)),
+  ];
+  const { node } = panel("day", "Schedule", tools, charts, readout, note);
+  const figures = new Map(CHARTS.setpoints.map((chartOf) => [chartOf, figure(chartOf, state, point)]));
+  let [shown, period] = [[], 0];
+
+  function point(at, device = state.device) {
+    const { periods } = state.model.horizon;
+    period = Math.max(0, Math.min(periods.length - 1, at ?? period));
+    for (const one of shown) one.mark(periods[period]);
+    fill(readout, periodFacts(state.model, period, device));
+  }
+
+  function keydown(event) {
+    if (!KEYS[event.key] || event.altKey || event.ctrlKey || event.metaKey) return;
+    event.preventDefault();
+    point(period + KEYS[event.key]);
+  }
+
+  function render() {
+    const { horizon, hasEnvelopes } = state.model;
+    node.hidden = !horizon;
+    if (node.hidden) return;
+    const wanted = CHARTS[hasEnvelopes ? "envelopes" : "setpoints"].map((chartOf) => figures.get(chartOf));
+    if (wanted.length !== shown.length) charts.replaceChildren(...wanted.map((one) => one.node));
+    shown = wanted;
+    charts.dataset.count = shown.length;
+    for (const one of shown) one.render();
+    const broken = horizon.periods.filter((one) => !one.within_limits).length;
+    fill(
+      note,
+      broken > 0 && [el("span.key.broken"), ` A limit is violated in ${count(broken, "period")}. `],
+      "Point at a period, or step with ← and →. ",
+      el("b", {}, `The grid and the devices below are as in the first period, from ${startOf(horizon, 0)}.`),
+    );
+  }
+
+  return { node, render };
+}
+
+/** One chart with its heading and legend. `point` takes a period's number, or null to stay, and may take a device. */
+function figure(chartOf, state, point) {
+  const [heading, legend, missing] = [el("h4"), el("ul.legend"), el("p.missing")];
+  const box = chartBox(render);
+  const node = el("figure", { "data-chart": chartOf.name.replace("Chart", "") }, heading, missing, box, legend);
+  let frame = null;
+
+  function pointed(event) {
+    const [x, y] = d3.pointer(event, box);
+    const period = d3.bisector((one) => one.to).left(state.model.horizon.periods, frame.x.invert(x));
+    return [period, frame.storeAt?.(y)];
+  }
+
+  box.addEventListener("pointermove", (event) => point(...pointed(event)));
+  box.addEventListener("click", (event) => {
+    const [period, store] = pointed(event);
+    if (store) state.choose(store);
+    point(period);
+  });
+
+  function render() {
+    if (!state.model.horizon) return;
+    const chart = chartOf(state.model, state.device);
+    fill(heading, chart.heading ?? chart.title);
+    fill(missing, chart.missing);
+    missing.hidden = !chart.missing;
+    box.hidden = legend.hidden = Boolean(chart.missing);
+    frame = null;
+    if (!chart.missing) {
+      fill(legend, chart.keys ?? [...new Map(chart.series.map((one) => [one.label, one])).values()].map(seriesKey));
+      frame = chart.draw?.(box) ?? drawSteps(box, state.model.horizon, chart);
+    }
+    point(null);
+  }
+
+  function mark({ from, to }) {
+    const cursor = frame?.plot.select(".cursor");
+    cursor?.attr("x", frame.x(from)).attr("width", Math.max(1.5, frame.x(to) - frame.x(from)));
+  }
+
+  return { node, render, mark };
+}
+
+function periodFacts({ horizon, hasEnvelopes }, index, device) {
+  const period = horizon.periods[index];
+  const span = `Period ${index}, ${horizon.timeAt(period.from)} to ${horizon.timeAt(period.to)}`;
+  return [
+    el("p.subject", {}, el("b", {}, span), !period.within_limits && ": a limit is violated"),
+    facts([
+      ["Available", quantity(period.available_kw, "kW")],
+      ["Delivered", !hasEnvelopes && quantity(period.delivered_kw, "kW")],
+      ["From upstream", !hasEnvelopes && quantity(period.source_kw, "kW")],
+      ["Price", !hasEnvelopes && period.price != null && significant(period.price)],
+      ["Voltage", period.vm_max_pu != null && `${fixed(period.vm_min_pu, 3)}–${fixed(period.vm_max_pu, 3)} pu`],
+      ["Loading", percent(period.loading_percent)],
+      device ? [name(device.id), deviceFact(device, index)] : [],
+    ]),
+  ];
+}
+
+function deviceFact({ schedule, capacity_kwh }, index) {
+  const { p_kw, q_kvar, energy_kwh, export_kw, import_kw } = schedule;
+  if (export_kw) return `may ${allowance({ export_kw: export_kw[index], import_kw: import_kw[index] })}`;
+  const capacity = capacity_kwh ? ` of ${quantity(capacity_kwh, "kWh")}` : "";
+  const held = energy_kwh ? `, then holds ${quantity(energy_kwh[index], "kWh", 3)}${capacity}` : "";
+  return power(p_kw[index], q_kvar[index]) + held;
+}
+
+function whenOf({ periods, dateAt }) {
+  const start = (hours) => dateAt?.(hours).toISOString().replace(".000", "");
+  return periods.map(({ period, from, start_s, duration_s }) => [period, start(from), start_s, duration_s]);
+}
+
+function downloadSchedule({ result, horizon, hasEnvelopes }) {
+  const series = ["p_kw", "q_kvar", "curtailed_kw", ...(hasEnvelopes ? ["export_kw", "import_kw"] : ["energy_kwh"])];
+  const whens = whenOf(horizon);
+  const rows = result.schedule.flatMap((device) =>
+    whens.map((when, index) => [device.id, ...when, ...series.map((field) => device[field]?.[index])]),
+  );
+  downloadCsv(`schedule-${result.id}.csv`, ["id", ...WHEN, ...series], rows);
+}
+
+function downloadPeriods({ result, horizon }) {
+  const fields = Object.keys(result.periods[0]).filter((field) => !WHEN.includes(field));
+  const rows = whenOf(horizon).map((when, index) => [...when, ...fields.map((field) => result.periods[index][field])]);
+  downloadCsv(`periods-${result.id}.csv`, [...WHEN, ...fields], rows);
+}

@@ -1,0 +1,76 @@
+// The lists of recent jobs and of stored networks on the start screen.
+
+import { get } from "../api/requests.js";
+import { button, el, fill, name } from "../common/dom.js";
+import { capital, count, moment, spaced } from "../common/format.js";
+
+// Asked for by kind, because a running loop would push all else out of one list within seconds.
+const RECENT = { job: 6, solve: 6, measurements: 3 };
+const CAME_AS = { job: "job", solve: "solve", measurements: "measurement post" };
+
+export function showLists(signal) {
+  list("jobs", recentJobs, "No job has been submitted yet.", signal);
+  list(
+    "networks",
+    storedNetworks,
+    "No network is stored yet. An adapter stores one with PUT /v1/networks/{id}.",
+    signal,
+  );
+}
+
+async function list(id, load, whenEmpty, signal) {
+  const node = document.getElementById(id);
+  try {
+    const items = await load(signal);
+    fill(node, items.length ? items : el("li.hint", {}, whenEmpty));
+  } catch (error) {
+    if (!signal.aborted)
+      fill(
+        node,
+        el(
+          "li.hint",
+          {},
+          error.message,
+          " ",
+          button("Try again", () => showLists(signal), { class: "link" }),
+        ),
+      );
+  }
+}
+
+function entry(route, title, remark) {
+  return el(
+    "li",
+    {},
+    el("a", { href: `#${new URLSearchParams(route)}` }, el("b", {}, name(title)), el("span", {}, remark)),
+  );
+}
+
+async function recentJobs(signal) {
+  const pages = await Promise.all(
+    Object.entries(RECENT).map(([kind, limit]) => get(`v1/jobs?kind=${kind}&limit=${limit}`, { signal })),
+  );
+  const jobs = pages.flatMap((page) => page.jobs).sort((a, b) => d3.descending(a.id, b.id));
+  return jobs.map((job) => {
+    const kind = CAME_AS[job.kind] + (job.options.goal === "envelopes" ? " for envelopes" : "");
+    const remark = `${capital(spaced(job.status ?? job.state))} · ${kind} · ${moment(job.submitted_at)}`;
+    return entry({ job: job.id }, job.network_id ?? "Unnamed grid", remark);
+  });
+}
+
+async function storedNetworks(signal, cursor) {
+  const page = await get(`v1/networks?${new URLSearchParams({ limit: 15, ...(cursor && { cursor }) })}`, { signal });
+  const items = page.networks.map((network) => {
+    const sizes = `${count(network.buses, "bus", "buses")}, ${count(network.devices, "device")}`;
+    return entry({ network: network.id }, network.id, `${sizes} · changed ${moment(network.updated_at)}`);
+  });
+  const more = el("li.more", {}, button("Show more", showMore));
+
+  async function showMore() {
+    const next = await storedNetworks(signal, page.next_cursor).catch((error) => [el("li.hint", {}, error.message)]);
+    more.replaceWith(...next);
+    next[0]?.querySelector("a")?.focus();
+  }
+
+  return page.next_cursor ? [...items, more] : items;
+}

@@ -1,0 +1,33 @@
+// A refusal, with each fault and its element.
+
+import { button, el, fill, name } from "../common/dom.js";
+import { NOTHING } from "../common/format.js";
+
+const OF_THE_FILE = [400, 413, 415, 422];
+
+export function showProblem(node, title, error, retry) {
+  const faults = (error.errors ?? []).filter((fault) => fault.message !== error.message || fault.pointer || fault.line);
+  const refused = OF_THE_FILE.includes(error.status);
+  const head = el(
+    "tr",
+    {},
+    ["Element", "Where", "What is wrong"].map((text) => el("th", { scope: "col" }, text)),
+  );
+  fill(
+    node,
+    el("h2", { tabindex: -1 }, name(title), refused ? " was refused" : " cannot be shown"),
+    el("p", {}, error.message),
+    faults.length > 0 && el("table", {}, el("thead", {}, head), el("tbody", {}, faults.map(row))),
+    !refused && button("Try again", retry),
+  );
+}
+
+function row({ id, pointer, file, line, message }) {
+  const where = [file, line && `line ${line}`, pointer].filter(Boolean).join(", ");
+  const cells = [id == null ? NOTHING : el("bdi", {}, id), where ? el("code", {}, where) : NOTHING, message];
+  return el(
+    "tr",
+    {},
+    cells.map((cell) => el("td", {}, cell)),
+  );
+}

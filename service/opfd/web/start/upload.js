@@ -1,0 +1,93 @@
+// What is dropped or chosen, as one body for the service: a file as it is, and several files or a folder as a ZIP.
+// Each way in gives {title, read}, where `read` gives that body as a Blob.
+
+import { Refusal } from "../api/requests.js";
+
+// The service's own limits.
+const MOST_MIB = 64;
+const MOST_UNPACKED_MIB = 256;
+const MOST_MEMBERS = 20_000;
+
+const SCRIPT = /\.(dss|txt)$/i;
+const HIDDEN = /(^|\/)(\.|__macosx\/)/i;
+const NEVER_READ = /\.(pdf|docx?|xls[xmb]?|pptx?|png|jpe?g|gif|bmp|svg|zip|7z|gz|rar|exe|dll)$/i;
+
+/** Of a file input, which may be one for a folder. */
+export function chosen([...files]) {
+  const folder = files[0]?.webkitRelativePath.split("/")[0];
+  if (files.length === 1 && !folder) return { title: files[0].name, read: () => copy(files[0]) };
+  const members = files.map((file) => [file.webkitRelativePath || file.name, file]);
+  return files.length ? { title: folder || `A set of ${files.length} files`, read: () => pack(members) } : null;
+}
+
+/** To be called while the drop's event lasts. */
+export function dropped({ items, files }) {
+  const entries = [...items].map((item) => item.webkitGetAsEntry()).filter(Boolean);
+  if (!entries.some((entry) => entry.isDirectory)) return chosen(files);
+  const title = entries.length === 1 ? entries[0].name : `A set of ${entries.length} files`;
+  return { title, read: async () => pack(await membersOf(entries)) };
+}
+
+/** The names of the scripts in a ZIP, or null if this is no ZIP. */
+export async function scriptsIn(body) {
+  if ((await body.slice(0, 4).text()) !== "PK\x03\x04") return null;
+  const names = [];
+  function filter({ name }) {
+    checkCount(names.push(name));
+    return false; // so that nothing is unpacked
+  }
+  try {
+    fflate.unzipSync(new Uint8Array(await body.arrayBuffer()), { filter });
+  } catch {
+    return []; // the service says what is wrong with it
+  }
+  return names.filter((name) => SCRIPT.test(name) && !HIDDEN.test(name)).sort();
+}
+
+/** The browser refuses a file that has changed since it was chosen, so the page keeps its own. */
+async function copy(file) {
+  checkSize(file.size, MOST_MIB, "The file");
+  return new Blob([await file.arrayBuffer()]);
+}
+
+/** The [path, file] of everything in these entries, and below them. */
+async function membersOf(entries, members = []) {
+  for (const entry of entries.filter(({ name }) => !name.startsWith("."))) {
+    if (entry.isFile) {
+      checkCount(members.push([entry.fullPath.slice(1), await new Promise(entry.file.bind(entry))]));
+      continue;
+    }
+    const reader = entry.createReader(); // which gives a hundred entries at a time
+    for (let some; (some = await new Promise(reader.readEntries.bind(reader))).length;) await membersOf(some, members);
+  }
+  return members;
+}
+
+async function pack(members) {
+  const kept = members.filter(([path]) => !HIDDEN.test(path.replace(/^[^/]*\//, "")) && !NEVER_READ.test(path));
+  if (!kept.some(([path]) => SCRIPT.test(path))) {
+    const detail = "A folder or several files are read as an OpenDSS feeder, and here is no .dss script.";
+    throw new Refusal({ status: 415, detail: `${detail} Open any other grid, or a ZIP, by itself.` });
+  }
+  checkCount(kept.length);
+  checkSize(
+    d3.sum(kept, ([, file]) => file.size),
+    MOST_UNPACKED_MIB,
+    "The folder",
+  );
+  const contents = Object.create(null);
+  for (const [path, file] of kept) contents[path] = new Uint8Array(await file.arrayBuffer());
+  const packed = new Blob([fflate.zipSync(contents, { level: 1 })]);
+  checkSize(packed.size, MOST_MIB, "Packed, the folder");
+  return packed;
+}
+
+function checkSize(bytes, mebibytes, subject) {
+  if (bytes > mebibytes * 2 ** 20)
+    throw new Refusal({ status: 413, detail: `${subject} is larger than ${mebibytes} MiB.` });
+}
+
+function checkCount(count) {
+  if (count > MOST_MEMBERS)
+    throw new Refusal({ status: 413, detail: "There are more than 20,000 files. Open the feeder's folder alone." });
+}

@@ -1,0 +1,15 @@
+// A small bar for a table's cell.
+
+import { el } from "../common/dom.js";
+
+/** Each part is [class, from, to] on the scale from `low` to `high`. One without `to` is a mark. */
+export function gauge([low, high], label, parts) {
+  const at = d3.scaleLinear([low, high], [0, 100]).clamp(true);
+  const drawn = parts.filter(Boolean).map(([kind, from, to]) => {
+    const part = el(`span.${kind}`);
+    part.style.left = `${at(from)}%`;
+    if (to != null) part.style.width = `${at(to) - at(from)}%`;
+    return part;
+  });
+  return el("span.gauge", { role: "img", "aria-label": label, title: label }, drawn);
+}

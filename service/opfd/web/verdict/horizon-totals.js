@@ -1,0 +1,69 @@
+// What a horizon adds up to, for the verdict.
+
+import { capital, count, fixed, percent, quantity } from "../common/format.js";
+import { allowance, totalOf } from "../model/envelopes.js";
+import { energyOf, lengthOf, startOf } from "../model/horizon.js";
+import { totals } from "../schedule/charts.js";
+
+const kilowattHours = (value) => quantity(value, "kWh", 4);
+
+function generated({ horizon }) {
+  return ["available_kw", "delivered_kw"].map((field) => energyOf(horizon, (period) => period[field]));
+}
+
+/** The least and the greatest sum of the devices' envelopes in any period. */
+function rooms(model) {
+  const [exports, imports] = ["export_kw", "import_kw"].map((way) => d3.extent(totals(model, model.devices, way)));
+  return [0, 1].map((end) => totalOf([{ export_kw: exports[end], import_kw: imports[end] }]));
+}
+
+/** The verdict's opening. */
+export function overTheHorizon(model) {
+  const lead = `Over ${lengthOf(model.horizon)}`;
+  if (!model.devices.length) return "There is no device to control";
+  if (model.hasEnvelopes) return `${lead}, the devices together may ${allowance(rooms(model)[1])} at the widest`;
+  const [available, delivered] = generated(model).map(kilowattHours);
+  if (available === kilowattHours(0)) return `${lead}, no generation is available`;
+  return `${lead}, generation delivers ${delivered === available ? "all" : delivered} of the ${available} available`;
+}
+
+function envelopeFigures(model) {
+  const [least, most] = rooms(model);
+  return [
+    ["Export limits", most.exportText, `at most; at least ${least.exportText}`],
+    most.import_kw > 0 && ["Import limits", most.importText, `at most; at least ${least.importText}`],
+  ];
+}
+
+function energyFigures(model) {
+  const { horizon, devices, stores } = model;
+  const [available, delivered] = generated(model);
+  const energy = (device, field, part) => energyOf(horizon, (_, index) => part(device.schedule[field][index]));
+  const [taken, given] = [-1, 1].map((sign) =>
+    d3.sum(stores, (store) => energy(store, "p_kw", (kw) => Math.max(0, sign * kw))),
+  );
+  const cut = devices.filter((device) => device.generates && energy(device, "curtailed_kw", Number) >= 0.01).length;
+  const unused = cut ? Math.max(0, available - delivered) : 0;
+  return [
+    ["Delivered", kilowattHours(delivered), available > 0 && `${percent((100 * delivered) / available)} of available`],
+    [capital(model.unused), kilowattHours(unused), `at ${fixed(cut, 0)} of ${count(devices.length, "device")}`],
+    stores.length && ["Charged", kilowattHours(taken), `${kilowattHours(given)} given back`],
+  ];
+}
+
+/** As [label, value, remark]. */
+export function horizonFigures(model) {
+  const { horizon } = model;
+  const peak = (field) => d3.greatest(horizon.periods, (period) => period[field] ?? undefined);
+  const [highest, fullest] = [peak("vm_max_pu"), peak("loading_percent")];
+  const low = d3.min(horizon.periods, (period) => period.vm_min_pu);
+  return [
+    ...(model.hasEnvelopes ? envelopeFigures(model) : energyFigures(model)),
+    highest && [
+      "Voltage",
+      `${fixed(low, 3)}–${fixed(highest.vm_max_pu, 3)} pu`,
+      `over ${count(horizon.periods.length, "period")}`,
+    ],
+    fullest && ["Highest loading", percent(fullest.loading_percent), `from ${startOf(horizon, fullest.period)}`],
+  ];
+}
