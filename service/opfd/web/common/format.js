@@ -44,6 +44,8 @@ export const spaced = (code) => code.replaceAll("_", " ");
 export const fixed = (value, digits) => (value == null ? NOTHING : d3.format(`,.${digits}f`)(value));
 export const percent = (value) => (value == null ? null : `${fixed(value, value > 99 && value < 101 ? 1 : 0)}%`);
 export const perUnit = (value) => (value == null ? null : `${fixed(value, 3)} pu`);
+export const voltageSpan = (low, high) => `${fixed(low, 3)}–${fixed(high, 3)} pu`;
+export const shareOfAvailable = (part, whole) => whole > 0 && `${percent((100 * part) / whole)} of available`;
 export const signed = (steps) => (steps ? d3.format("+.2~f")(steps) : "0");
 export const answerOf = (result) => (result?.envelopes ? "envelopes" : "setpoints");
 export const count = (number, one, many = `${one}s`) => `${fixed(number, 0)} ${number === 1 ? one : many}`;

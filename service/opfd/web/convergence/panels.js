@@ -5,6 +5,7 @@ import { capital, count, kindOf, significant, spaced } from "../common/format.js
 import { chartBox, drawAxes, padded, plotArea, shape, wholeTicks } from "../drawing/axes.js";
 import { BLUE, INK, ORANGE } from "../drawing/canvas.js";
 import { whyNoRecord } from "../model/grid.js";
+import { headAndBody } from "../tables/table.js";
 
 const SERIES = [
   { field: "rho", label: "Penalty ρ (pu)", colour: INK, dash: "2 4", mark: d3.symbolSquare },
@@ -60,7 +61,7 @@ function runsOf({ runs }) {
   });
 }
 
-function drawSeries(group, { colour, dash, mark }, points, marked = points) {
+function drawSeries(group, { colour, dash, mark }, points, marked) {
   shape(group, "path", {
     d: d3.line().defined(Boolean)(points),
     fill: "none",
@@ -124,21 +125,9 @@ function draw(box, history) {
 }
 
 export function residualsPanel(state) {
-  const body = el("tbody");
-  const head = el(
-    "tr",
-    {},
-    el("th", {}, "Condition"),
-    el("th.number", {}, "Worst"),
-    el("th", {}, "Unit"),
-    el("th", {}, "Where"),
-  );
-  const { node, explain } = panel(
-    "residuals",
-    "Residuals",
-    [],
-    el("div.scroll", {}, el("table", {}, el("thead", {}, head), body)),
-  );
+  const table = el("table");
+  const head = [el("th", {}, "Condition"), el("th.number", {}, "Worst"), el("th", {}, "Unit"), el("th", {}, "Where")];
+  const { node, explain } = panel("residuals", "Residuals", [], el("div.scroll", {}, table));
 
   function row([group, { value, unit, table, id }]) {
     const where = id != null && [capital(kindOf(table, id)), name(id)];
@@ -152,7 +141,7 @@ export function residualsPanel(state) {
 
   function render() {
     const { result } = state.model;
-    if (!explain(whyNoRecord(state.model))) fill(body, Object.entries(result.residuals).map(row));
+    if (!explain(whyNoRecord(state.model))) fill(table, headAndBody(head, Object.entries(result.residuals).map(row)));
   }
 
   return { node, render };

@@ -3,8 +3,12 @@
 import { el, fill, name, panel } from "../common/dom.js";
 import { KINDS, limitName, percent, power, quantity, significant } from "../common/format.js";
 import { chartBox, drawAxes, padded, plotArea, shape } from "../drawing/axes.js";
+import { square } from "../drawing/canvas.js";
 import { allowance } from "../model/envelopes.js";
+import { whyNoDevices } from "../model/grid.js";
 import { phasesAt } from "../model/phases.js";
+
+const NOT_STORED = "What the devices were able to do at the time of this result is not stored.";
 
 export function capabilityPanel(state) {
   const [subject, legend, why] = [el("p.subject"), el("ul.legend"), el("p.why", { "aria-live": "polite" })];
@@ -13,7 +17,7 @@ export function capabilityPanel(state) {
 
   function render() {
     const { device, model } = state;
-    if (explain(whyMissing(model))) return;
+    if (explain(whyNoDevices(model) ?? (!model.exact && NOT_STORED))) return;
     const key = (kind, label) => el("li", {}, el(`span.key.${kind}`), label);
     fill(subject, `${KINDS[device.kind]} `, name(device.id), device.phases && ` on phase ${phasesAt(device)}`);
     fill(
@@ -29,12 +33,6 @@ export function capabilityPanel(state) {
   return { node, render };
 }
 
-function whyMissing({ result, devices, exact }) {
-  if (!result) return "There is no result yet.";
-  if (!devices.length) return "The grid has no controllable device.";
-  return !exact && "What the devices were able to do at the time of this result is not stored.";
-}
-
 /** Each is [a, b, c], for a P + b Q ≤ c. */
 function halfPlanes(device) {
   const { p_min_kw: pMin, p_max_kw: pMax, q_min_kvar: qMin, q_max_kvar: qMax, tan_phi: tan, q_per_p: ratio } = device;
@@ -44,36 +42,21 @@ function halfPlanes(device) {
     pMax != null && [1, 0, pMax],
     qMin != null && [0, -1, -qMin],
     qMax != null && [0, 1, qMax],
-    ...(tan == null
-      ? []
-      : [
-          [slope, 1, 0],
-          [slope, -1, 0],
-        ]),
-    ...(ratio == null
-      ? []
-      : [
-          [-ratio, 1, 0],
-          [ratio, -1, 0],
-        ]),
+    tan != null && [slope, 1, 0],
+    tan != null && [slope, -1, 0],
+    ratio != null && [-ratio, 1, 0],
+    ratio != null && [ratio, -1, 0],
     ...device.cuts,
   ].filter(Boolean);
 }
+
+const onCircle = (angles, radius) => angles.map((degrees) => d3.pointRadial((degrees * Math.PI) / 180, radius));
 
 /** The corners of the capability, which may be as thin as a line or a point. A side without a limit ends far out. */
 function region(device) {
   const limits = [device.p_min_kw, device.p_max_kw, device.q_min_kvar, device.q_max_kvar, device.p_kw, device.q_kvar];
   const far = 1.25 * d3.max(limits, (limit) => Math.abs(limit)) || 1;
-  const onCircle = (degrees) => d3.pointRadial((degrees * Math.PI) / 180, device.s_max_kva);
-  const outline =
-    device.s_max_kva == null
-      ? [
-          [-far, -far],
-          [far, -far],
-          [far, far],
-          [-far, far],
-        ]
-      : d3.range(360).map(onCircle);
+  const outline = device.s_max_kva == null ? square(far) : onCircle(d3.range(360), device.s_max_kva);
   return halfPlanes(device).reduce((corners, plane) => clip(corners, plane, 1e-9 * far), outline);
 }
 
@@ -93,9 +76,7 @@ function draw(box, device) {
     device.p_min_kw >= 0 && device.kind !== "load" ? 0 : -180,
     device.p_max_kw <= 0 && device.kind === "load" ? 0 : 180,
   ];
-  const arc = rating
-    ? d3.range(from, to + 1, 2).map((degrees) => d3.pointRadial((degrees * Math.PI) / 180, rating))
-    : [];
+  const arc = rating ? onCircle(d3.range(from, to + 1, 2), rating) : [];
   const all = [...corners, ...arc, point, [0, 0]].map(([p, q]) => [q, p]); // Q runs across, and P up
   const [prefix, divisor] = d3.max(all.flat(), (value) => Math.abs(value)) >= 2000 ? ["M", 1000] : ["k", 1];
 

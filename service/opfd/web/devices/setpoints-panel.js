@@ -1,17 +1,16 @@
 // The table of setpoints, or of envelopes: sorted, filtered, paged and downloaded.
 
-import { button, el, fill, focusKey, name, panel } from "../common/dom.js";
+import { button, el, fill, focusKey, name } from "../common/dom.js";
 import { KINDS, NOTHING, answerOf, capital, count, fixed } from "../common/format.js";
 import { envelopeBar, roundedDown } from "../model/envelopes.js";
+import { whyNoDevices } from "../model/grid.js";
 import { phasesAt } from "../model/phases.js";
 import { downloadCsv } from "../tables/csv.js";
-import { pager } from "../tables/pager.js";
+import { tablePanel } from "../tables/table.js";
 
 const byText = new Intl.Collator("en", { numeric: true }).compare;
 
 export function setpointsPanel(state) {
-  const [table, note] = [el("table", { keydown: moveByKey }), el("p.hint")];
-  const pages = pager(10, render);
   const filter = el("input", {
     type: "search",
     placeholder: "Filter",
@@ -19,17 +18,12 @@ export function setpointsPanel(state) {
     input: restart,
   });
   const tools = [filter, button("Download CSV", () => download(state.model))];
-  const { node, explain } = panel(
-    "setpoints",
-    "Setpoints",
-    tools,
-    el("div.scroll", {}, table),
-    el("footer", {}, note, pages.node),
-  );
+  const { node, explain, table, note, showRows, turnTo } = tablePanel("setpoints", "Setpoints", 10, render, tools);
+  table.addEventListener("keydown", moveByKey);
   let [sorted, descending, rows, followed] = ["curtailed", true, [], state.device?.key];
 
   function restart() {
-    pages.turnTo(0);
+    turnTo(0);
     render();
   }
 
@@ -72,17 +66,14 @@ export function setpointsPanel(state) {
   function render() {
     const { devices, result } = state.model;
     fill(node.querySelector("h3"), capital(answerOf(result)));
-    if (explain(!result ? "There is no result yet." : !devices.length && "The grid has no controllable device."))
-      return;
+    if (explain(whyNoDevices(state.model))) return;
     const [columns, wanted] = [columnsFor(state.model), filter.value.trim().toLowerCase()];
     const matches = (device) => columns.some(({ text, of }) => text && of(device)?.toLowerCase().includes(wanted));
     const by = columns.find(({ key }) => key === sorted);
     rows = devices.filter(matches).sort(by ? ordering(by, descending) : ordering(columns[0], false));
-    if (followed && state.device.key !== followed && rows.includes(state.device))
-      pages.turnTo(rows.indexOf(state.device));
+    if (followed && state.device.key !== followed && rows.includes(state.device)) turnTo(rows.indexOf(state.device));
     followed = state.device.key;
-    const body = pages.slice(rows).map((device) => row(device, columns));
-    fill(table, el("thead", {}, el("tr", {}, columns.map(heading))), el("tbody", {}, body));
+    showRows(columns.map(heading), rows, (device) => row(device, columns));
     fill(note, wanted ? `${count(rows.length, "device matches", "devices match")}.` : noteFor(state.model));
   }
 

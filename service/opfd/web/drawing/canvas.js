@@ -10,6 +10,25 @@ const FONT = '11.5px -apple-system, "Segoe UI", Roboto, "Liberation Sans", sans-
 
 const TURN = 2 * Math.PI;
 
+/** Returns the corners of a square around the origin. */
+export const square = (half) => [
+  [-half, -half],
+  [half, -half],
+  [half, half],
+  [-half, half],
+];
+const DIAMOND = [
+  [0, -1],
+  [1, 0],
+  [0, 1],
+  [-1, 0],
+];
+const TRIANGLE = [
+  [0, -1.2],
+  [1.05, 0.7],
+  [-1.05, 0.7],
+];
+
 export function voltageScale(band) {
   const narrowed = [Math.max(band[0] ?? 0, 0.9), Math.min(band[1] ?? 2, 1.1)]; // a wider band would leave all pale
   const [low, high] = narrowed[1] > narrowed[0] + 0.01 ? narrowed : [0.9, 1.1];
@@ -43,6 +62,10 @@ export function stroke(pen, path, colour, width, dash = []) {
   if (dash.length) pen.setLineDash([]);
 }
 
+export function segment(pen, from, to, colour, width, dash) {
+  stroke(pen, [from, to], colour, width, dash);
+}
+
 export function dot(pen, [x, y], radius, fill, outline = MUTED, width = 0.75) {
   pen.beginPath();
   pen.arc(x, y, radius, 0, TURN);
@@ -69,12 +92,7 @@ const marker = (colour, corners) => ({
 /** By the phase's number. Each has a shape of its own, and none has the colour of a violation. */
 export const PHASE_STYLES = {
   1: marker("#b5367a"),
-  2: marker("#0072b2", [
-    [-0.9, -0.9],
-    [0.9, -0.9],
-    [0.9, 0.9],
-    [-0.9, 0.9],
-  ]),
+  2: marker("#0072b2", square(0.9)),
   3: marker("#b89000", [
     [0, 1.25],
     [1.15, -0.85],
@@ -85,46 +103,9 @@ export const PHASE_STYLES = {
 
 /** Each draws itself around a point, for a bus of radius `r`. */
 export const SYMBOLS = {
-  binding: (pen, at, r) =>
-    haloed(
-      pen,
-      at,
-      1.3 * r + 3.5,
-      [
-        [0, -1],
-        [1, 0],
-        [0, 1],
-        [-1, 0],
-      ],
-      INK,
-    ),
-  violated: (pen, at, r) =>
-    haloed(
-      pen,
-      at,
-      1.3 * r + 3.5,
-      [
-        [0, -1.2],
-        [1.05, 0.7],
-        [-1.05, 0.7],
-      ],
-      ORANGE,
-    ),
-  source: (pen, at, r) =>
-    polygon(
-      pen,
-      at,
-      r + 1.5,
-      [
-        [-1, -1],
-        [1, -1],
-        [1, 1],
-        [-1, 1],
-      ],
-      "white",
-      INK,
-      1.5,
-    ),
+  binding: (pen, at, r) => haloed(pen, at, 1.3 * r + 3.5, DIAMOND, INK),
+  violated: (pen, at, r) => haloed(pen, at, 1.3 * r + 3.5, TRIANGLE, ORANGE),
+  source: (pen, at, r) => polygon(pen, at, r + 1.5, square(1), "white", INK, 1.5),
   curtailed: (pen, at, r) => dot(pen, at, Math.max(1.2, 0.4 * r), INK, r > 3 ? "white" : null),
   unsolved: (pen, at, r) => dot(pen, at, r, "white"),
   chosen: (pen, at, r) => dot(pen, at, 1.3 * r + 7.5, null, BLUE, 2),
@@ -134,31 +115,8 @@ export const SYMBOLS = {
       for (const side of [-1, 1]) dot(pen, [x + side * right, y + side * down], 0.8 * r, fill, INK, 1);
     }
   },
-  open: (pen, at, r) =>
-    polygon(
-      pen,
-      at,
-      0.55 * r,
-      [
-        [-1, -1],
-        [1, -1],
-        [1, 1],
-        [-1, 1],
-      ],
-      "white",
-      MUTED,
-      1,
-    ),
+  open: (pen, at, r) => polygon(pen, at, 0.55 * r, square(1), "white", MUTED, 1),
   dead(pen, [x, y], r) {
-    for (const side of [-r, r])
-      stroke(
-        pen,
-        [
-          [x - 0.8 * r, y - 0.8 * side],
-          [x + 0.8 * r, y + 0.8 * side],
-        ],
-        MUTED,
-        1.5,
-      );
+    for (const side of [-r, r]) segment(pen, [x - 0.8 * r, y - 0.8 * side], [x + 0.8 * r, y + 0.8 * side], MUTED, 1.5);
   },
 };

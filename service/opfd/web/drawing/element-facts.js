@@ -20,7 +20,7 @@ import { tapPosition } from "../tables/taps-panel.js";
 
 const MOST_UNITS = 4;
 
-export function title(element) {
+function title(element) {
   const { table, id } = element;
   return id == null ? "Open line end or inner point" : [capital(kindOf(table, id)), name(id)];
 }

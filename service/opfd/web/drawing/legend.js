@@ -1,7 +1,7 @@
 // The keys under the drawings.
 
 import { el } from "../common/dom.js";
-import { FAINT, PHASE_STYLES, SYMBOLS, dot, penFor, stroke } from "./canvas.js";
+import { FAINT, PHASE_STYLES, SYMBOLS, dot, penFor, segment } from "./canvas.js";
 
 const RAMP_WIDTH = 56;
 
@@ -14,17 +14,7 @@ function swatch(width, draw) {
 
 export function symbol(kind) {
   return swatch(20, (pen) => {
-    if (kind === "off")
-      return stroke(
-        pen,
-        [
-          [1, 11],
-          [19, 11],
-        ],
-        FAINT,
-        1.25,
-        [3, 4],
-      );
+    if (kind === "off") return segment(pen, [1, 11], [19, 11], FAINT, 1.25, [3, 4]);
     if (kind === "curtailed") dot(pen, [10, 11], 5, "white");
     SYMBOLS[kind](pen, [10, 11], kind === "binding" || kind === "violated" ? 2.5 : 5);
   });

@@ -1,6 +1,17 @@
 // Paints the grid on a canvas, which stays quick at thousands of buses.
 
-import { BLUE, FAINT, SYMBOLS, dot, loadingColour, loadingWidth, stroke, voltageScale } from "../drawing/canvas.js";
+import {
+  BLUE,
+  FAINT,
+  SYMBOLS,
+  dot,
+  loadingColour,
+  loadingWidth,
+  segment,
+  stroke,
+  voltageScale,
+} from "../drawing/canvas.js";
+import { hasSource } from "../model/grid.js";
 import { writeLabels } from "./labels.js";
 
 const MOST_LABELLED = 70; // buses in sight
@@ -45,7 +56,7 @@ export function drawGrid(pen, scene, model, chosen) {
   const wouldCover = model.byPhase && transformers.length > MOST_TRANSFORMERS;
   for (const link of transformers) if (!wouldCover || link.tap) draw("transformer", link, angleOf(link, scene));
   for (const point of model.points) if (isOpenEnd(point)) draw("open", point);
-  for (const bus of buses) if (bus.reference || bus.units.some((unit) => unit.table === "sources")) draw("source", bus);
+  for (const bus of buses) if (bus.reference || hasSource(bus)) draw("source", bus);
 
   const colour = voltageScale(model.band);
   for (const bus of buses) {
@@ -82,13 +93,8 @@ function labelGrid(pen, scene, { buses, marked, chosen, radius }) {
   const others = few ? buses.filter((bus) => !urgent.has(bus)) : [];
   const labels = [...[...urgent].map((element) => label(element, true)), ...others.map((bus) => label(bus, false))];
   const links = few ? [...new Set(buses.flatMap((bus) => bus.links))] : [];
-  writeLabels(
-    pen,
-    scene.size,
-    labels,
-    links.map((link) => pathOf(link, scene)),
-    labels,
-  );
+  const paths = links.map((link) => pathOf(link, scene));
+  writeLabels(pen, scene.size, labels, paths);
 }
 
 export function isOpenEnd(point) {
@@ -106,24 +112,8 @@ function angleOf(link, scene) {
 }
 
 function drawCrosshair(pen, [width, height], [x, y]) {
-  stroke(
-    pen,
-    [
-      [0, y],
-      [width, y],
-    ],
-    BLUE,
-    1,
-  );
-  stroke(
-    pen,
-    [
-      [x, 0],
-      [x, height],
-    ],
-    BLUE,
-    1,
-  );
+  segment(pen, [0, y], [width, y], BLUE, 1);
+  segment(pen, [x, 0], [x, height], BLUE, 1);
 }
 
 function drawLinks(pen, scene, links, weight) {

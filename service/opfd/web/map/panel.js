@@ -6,6 +6,7 @@ import { loadingColour, loadingWidth, penFor, voltageScale } from "../drawing/ca
 import { details } from "../drawing/element-facts.js";
 import { rampKey, symbolKey } from "../drawing/legend.js";
 import { explore, nearest } from "../drawing/pointer-and-keys.js";
+import { hasSource } from "../model/grid.js";
 import { drawGrid, isOpenEnd, pathOf, spotOf } from "./drawing.js";
 import { layOut, layoutsFor } from "./layout.js";
 
@@ -159,10 +160,7 @@ function keys({ band, byPhase, hasFlow, unused, limits, devices, branches, buses
     limits.some((limit) => limit.state === "violated") && symbolKey("violated", "Violated limit"),
     limits.some((limit) => limit.state === "binding") && symbolKey("binding", "Binding limit"),
     devices.some((device) => device.curtailed) && symbolKey("curtailed", capital(unused)),
-    symbolKey(
-      "source",
-      buses.some((bus) => bus.units.some((unit) => unit.table === "sources")) ? "Source" : "Reference bus",
-    ),
+    symbolKey("source", buses.some(hasSource) ? "Source" : "Reference bus"),
     branches.some((branch) => branch.table === "transformers") && symbolKey("transformer", "Transformer"),
     points.some(isOpenEnd) && symbolKey("open", "Open end"),
     buses.some((bus) => bus.lacksFlow) && symbolKey("unsolved", "No power flow"),

@@ -71,7 +71,6 @@ export function buildModel({ description, result, exact = true, margin }) {
     buses,
     links,
     branches,
-    sources,
     devices,
     stores: devices.filter((device) => device.schedule?.energy_kwh),
     horizon,
@@ -84,6 +83,7 @@ export function buildModel({ description, result, exact = true, margin }) {
     band: byPhase && !(band[0] < 1 && band[1] > 1) ? [null, null] : band,
     unused: envelopes ? "withheld" : wordForUnused(devices),
     hasFlow,
+    busesWithoutFlow: buses.filter((bus) => bus.lacksFlow).length,
   };
 }
 
@@ -134,6 +134,7 @@ function attachLimits(result, byKey) {
   return limits.filter((limit) => limit.state === "violated" || limit.table !== "devices" || isVoltage(limit));
 }
 
+export const hasSource = (bus) => bus.units.some((unit) => unit.table === "sources");
 export const isVoltage = ({ limit }) => limit === "v_min" || limit === "v_max";
 
 /**
@@ -150,6 +151,12 @@ export function commonBand(buses) {
 export function whyNoRecord({ result }) {
   if (!result) return "There is no result yet.";
   return result.history ? null : `Only the ${answerOf(result)} of this solve are still kept.`;
+}
+
+/** Says why there are no devices to show, or returns null if there are some. */
+export function whyNoDevices({ result, devices }) {
+  if (!result) return whyNoRecord({ result });
+  return devices.length ? null : "The grid has no controllable device.";
 }
 
 /** Why there are no voltages and flows to show, or null if there are. */

@@ -3,7 +3,7 @@
 import { el, fill, offer, panel } from "../common/dom.js";
 import { count, perUnit, quantity, significant } from "../common/format.js";
 import { chartBox, drawAxes, padded, plotArea, shape, wholeTicks } from "../drawing/axes.js";
-import { FAINT, MUTED, SYMBOLS, dot, penFor, stroke, voltageScale } from "../drawing/canvas.js";
+import { FAINT, MUTED, SYMBOLS, dot, penFor, segment, voltageScale } from "../drawing/canvas.js";
 import { phaseKey } from "../drawing/legend.js";
 import { explore, nearest } from "../drawing/pointer-and-keys.js";
 import { commonBand, whyNoFlow } from "../model/grid.js";
@@ -79,13 +79,13 @@ export function profilePanel(state) {
     const dashed = drawOwnLimits(pen, shown, band, spot, y);
     if (model.byPhase) drawPhases(pen, shown, nodesOf, spot, model);
     else drawFeeders(pen, shown, spot, model);
-    const without = model.buses.filter((bus) => bus.lacksFlow).length;
     const outsideByRight = (bus) =>
       !model.byPhase && !bus.mark && (bus.vm_pu < band[0] - 1e-4 || bus.vm_pu > (band[1] ?? Infinity) + 1e-4);
     const beyond = band.filter((edge) => edge != null && !inRange(y, edge)).map((edge) => significant(edge, 4));
     fill(
       note,
-      without > 0 && `Not drawn: ${count(without, "bus", "buses")} without a power flow. `,
+      model.busesWithoutFlow > 0 &&
+        `Not drawn: ${count(model.busesWithoutFlow, "bus", "buses")} without a power flow. `,
       model.byPhase && bandRemarks(shown, band),
       beyond.length > 0 && `The band goes on to ${beyond.join(" and ")} pu. `,
       (dashed || shown.some(outsideByRight)) && "The band is that of most buses; others have their own. ",
@@ -162,16 +162,7 @@ function drawOwnLimits(pen, buses, band, spot, y) {
       if (differs && inRange(y, edge)) dashes.set(`${spot(bus)[0]} ${edge}`, [spot(bus)[0], y(edge)]);
     });
   }
-  for (const [x, at] of dashes.values())
-    stroke(
-      pen,
-      [
-        [x - 3, at],
-        [x + 3, at],
-      ],
-      MUTED,
-      1.25,
-    );
+  for (const [x, at] of dashes.values()) segment(pen, [x - 3, at], [x + 3, at], MUTED, 1.25);
   return dashes.size > 0;
 }
 
@@ -180,7 +171,7 @@ function drawFeeders(pen, buses, spot, model) {
   const [colour, shown] = [voltageScale(model.band), new Set(buses)];
   for (const bus of buses) {
     const feeding = bus.parent?.id == null ? bus.parent?.parent : bus.parent;
-    if (shown.has(feeding)) stroke(pen, [spot(feeding), spot(bus)], FAINT, radius / 3);
+    if (shown.has(feeding)) segment(pen, spot(feeding), spot(bus), FAINT, radius / 3);
   }
   for (const bus of buses) dot(pen, spot(bus), radius, colour(bus.vm_pu), radius > 2 ? MUTED : null);
   for (const bus of buses) if (bus.mark) SYMBOLS[bus.mark](pen, spot(bus), radius);

@@ -1,7 +1,7 @@
 // The profile of an unbalanced grid: a line for each phase.
 
 import { significant } from "../common/format.js";
-import { PHASE_STYLES, SYMBOLS, stroke } from "../drawing/canvas.js";
+import { PHASE_STYLES, SYMBOLS, segment } from "../drawing/canvas.js";
 import { isVoltage } from "../model/grid.js";
 import { nodeAt, supplyOf } from "../model/phases.js";
 
@@ -16,7 +16,7 @@ export function drawPhases(pen, buses, nodesOf, spot, { limits }) {
       const before = feeding(bus, node);
       if (!before || !nodesOf(bus.parent).includes(before)) continue;
       pen.globalAlpha = bus.fedFrom && radius < 2 ? 0.35 : 1; // thousands of services would hide their feeder
-      stroke(pen, [spot(bus.parent, before), spot(bus, node)], styleOf(bus, node).colour, Math.max(0.7, radius / 2.5));
+      segment(pen, spot(bus.parent, before), spot(bus, node), styleOf(bus, node).colour, Math.max(0.7, radius / 2.5));
     }
   }
   pen.globalAlpha = 1;

@@ -1,7 +1,7 @@
 // The panel of a horizon: its charts, the figures of the period pointed at, and its tables as CSV.
 
 import { button, el, facts, fill, name, panel } from "../common/dom.js";
-import { count, fixed, percent, power, quantity, significant } from "../common/format.js";
+import { count, percent, power, quantity, significant, voltageSpan } from "../common/format.js";
 import { chartBox } from "../drawing/axes.js";
 import { allowance } from "../model/envelopes.js";
 import { startOf } from "../model/horizon.js";
@@ -120,7 +120,7 @@ function periodFacts({ horizon, hasEnvelopes }, index, device) {
       ["Delivered", !hasEnvelopes && quantity(period.delivered_kw, "kW")],
       ["From upstream", !hasEnvelopes && quantity(period.source_kw, "kW")],
       ["Price", !hasEnvelopes && period.price != null && significant(period.price)],
-      ["Voltage", period.vm_max_pu != null && `${fixed(period.vm_min_pu, 3)}–${fixed(period.vm_max_pu, 3)} pu`],
+      ["Voltage", period.vm_max_pu != null && voltageSpan(period.vm_min_pu, period.vm_max_pu)],
       ["Loading", percent(period.loading_percent)],
       device ? [name(device.id), deviceFact(device, index)] : [],
     ]),

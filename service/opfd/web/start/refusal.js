@@ -2,22 +2,19 @@
 
 import { button, el, fill, name } from "../common/dom.js";
 import { NOTHING } from "../common/format.js";
+import { headAndBody, headings } from "../tables/table.js";
 
 const OF_THE_FILE = [400, 413, 415, 422];
 
 export function showProblem(node, title, error, retry) {
   const faults = (error.errors ?? []).filter((fault) => fault.message !== error.message || fault.pointer || fault.line);
   const refused = OF_THE_FILE.includes(error.status);
-  const head = el(
-    "tr",
-    {},
-    ["Element", "Where", "What is wrong"].map((text) => el("th", { scope: "col" }, text)),
-  );
+  const head = headings(["Element", "Where", "What is wrong"]);
   fill(
     node,
     el("h2", { tabindex: -1 }, name(title), refused ? " was refused" : " cannot be shown"),
     el("p", {}, error.message),
-    faults.length > 0 && el("table", {}, el("thead", {}, head), el("tbody", {}, faults.map(row))),
+    faults.length > 0 && el("table", {}, headAndBody(head, faults.map(row))),
     !refused && button("Try again", retry),
   );
 }

@@ -1,12 +1,12 @@
 // The grid's limits that are violated, or else those that cost welfare.
 
-import { button, el, fill, name, panel } from "../common/dom.js";
-import { NOTHING, answerOf, capital, kindOf, limitName, quantity, significant } from "../common/format.js";
+import { el, fill } from "../common/dom.js";
+import { NOTHING, answerOf, capital, limitName, quantity, significant } from "../common/format.js";
 import { symbol } from "../drawing/legend.js";
 import { whyNoFlow, whyNoRecord } from "../model/grid.js";
 import { startOf } from "../model/horizon.js";
 import { phasesAt } from "../model/phases.js";
-import { pager } from "./pager.js";
+import { elementCell, elementRow, headings, tablePanel } from "./table.js";
 
 const NOTES = {
   setpoints: { violated: "The worst comes first.", binding: "Gain: welfare won if the limit were 1% wider." },
@@ -22,21 +22,13 @@ const OVER_PERIODS = {
 };
 
 export function limitsPanel(state) {
-  const [table, note] = [el("table"), el("p.hint")];
-  const pages = pager(5, render);
-  const { node, explain } = panel(
-    "limits",
-    "Where the grid is tight",
-    [],
-    el("div.scroll", {}, table),
-    el("footer", {}, note, pages.node),
-  );
+  const { node, explain, note, showRows } = tablePanel("limits", "Where the grid is tight", 5, render);
 
   function row(limit, byPhase) {
     const violated = limit.state === "violated";
-    return el(
-      "tr",
-      { "aria-current": isChosen(state, limit.element) },
+    return elementRow(
+      state,
+      limit.element,
       el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
       elementCell(state, limit, limit.limit),
       byPhase && el("td", {}, limit.phase ? phasesAt(limit.element, limit.phase) : NOTHING),
@@ -52,15 +44,11 @@ export function limitsPanel(state) {
     const limits = ranked.filter((limit) => limit.state === ranked[0].state);
     if (explain(!limits.length && whyNone(state.model))) return;
     const byPhase = limits.some((limit) => limit.phase);
-    const heading = (spec) => (text) => text && el(spec, { scope: "col" }, text);
-    const head = el(
-      "tr",
-      {},
-      [violated ? "Violated" : "Binding", "Where", byPhase && "Phase", horizon && "From"].map(heading("th")),
-      ["Limit", violated ? "Reached" : "Gain"].map(heading("th.number")),
-    );
-    const body = pages.slice(limits).map((limit) => row(limit, byPhase));
-    fill(table, el("thead", {}, head), el("tbody", {}, body));
+    const head = [
+      headings([violated ? "Violated" : "Binding", "Where", byPhase && "Phase", horizon && "From"]),
+      headings(["Limit", violated ? "Reached" : "Gain"], "th.number"),
+    ];
+    showRows(head, limits, (limit) => row(limit, byPhase));
     fill(note, NOTES[answerOf(result)][limits[0].state], horizon && OVER_PERIODS[limits[0].state]);
   }
 
@@ -70,21 +58,6 @@ export function limitsPanel(state) {
 function periodCell(horizon, { period, times }) {
   const more = times > 1 && el("small", {}, ` +${times - 1}`);
   return el("td", { "data-column": "period", title: `Period ${period}` }, startOf(horizon, period), more);
-}
-
-/** The element of a result's row, as a link that chooses it. `aspect` tells that element's rows apart. */
-export function elementCell(state, { table, id, element }, aspect) {
-  const link = button(name(id), () => state.choose(element), {
-    class: "link",
-    "data-key": `${table}/${id}/${aspect}`,
-    title: id,
-  });
-  return el("td", {}, el("span.marked", {}, capital(kindOf(table, id)), link));
-}
-
-/** As `aria-current` takes it. */
-export function isChosen({ chosen }, element) {
-  return Boolean(chosen) && (element?.bus ?? element) === chosen && "true";
 }
 
 function whyNone(model) {

@@ -1,10 +1,9 @@
 // Where opfd has left the taps, within their ranges.
 
-import { el, fill, name, panel } from "../common/dom.js";
+import { el, fill, name } from "../common/dom.js";
 import { NOTHING, count, fixed, signed } from "../common/format.js";
 import { gauge } from "./gauge.js";
-import { elementCell, isChosen } from "./limits-panel.js";
-import { pager } from "./pager.js";
+import { elementCell, elementRow, tablePanel } from "./table.js";
 
 const hasMoved = ({ posted, tap_pos }) => posted != null && Math.abs(posted - tap_pos) > 1e-6;
 
@@ -27,9 +26,7 @@ function rangeBar(tap) {
 }
 
 export function tapsPanel(state) {
-  const [table, note] = [el("table"), el("p.hint")];
-  const pages = pager(6, render);
-  const { node } = panel("taps", "Taps", [], el("div.scroll", {}, table), el("footer", {}, note, pages.node));
+  const { node, note, showRows } = tablePanel("taps", "Taps", 6, render);
 
   function render() {
     const { taps, byPhase } = state.model;
@@ -46,14 +43,8 @@ export function tapsPanel(state) {
     const cell = (tag, [label, style], content, more) =>
       el(tag + style, { "data-column": label.toLowerCase(), ...more }, content);
     const head = [["Tap of", ""], ...columns].map((column) => cell("th", column, column[0], { scope: "col" }));
-    const row = (tap) =>
-      el(
-        "tr",
-        { "aria-current": isChosen(state, tap.element) },
-        elementCell(state, tap, "tap"),
-        columns.map((column) => cell("td", column, column[2](tap))),
-      );
-    fill(table, el("thead", {}, el("tr", {}, head)), el("tbody", {}, pages.slice(taps).map(row)));
+    const cells = (tap) => columns.map((column) => cell("td", column, column[2](tap)));
+    showRows(head, taps, (tap) => elementRow(state, tap.element, elementCell(state, tap, "tap"), cells(tap)));
     fill(
       note,
       `${count(taps.length, "tap")}, in steps from neutral. The whole result is for these positions.`,

@@ -1,6 +1,6 @@
 // What a horizon adds up to, for the verdict.
 
-import { capital, count, fixed, percent, quantity } from "../common/format.js";
+import { capital, count, fixed, percent, quantity, shareOfAvailable, voltageSpan } from "../common/format.js";
 import { allowance, totalOf } from "../model/envelopes.js";
 import { energyOf, lengthOf, startOf } from "../model/horizon.js";
 import { totals } from "../schedule/charts.js";
@@ -20,7 +20,6 @@ function rooms(model) {
 /** The verdict's opening. */
 export function overTheHorizon(model) {
   const lead = `Over ${lengthOf(model.horizon)}`;
-  if (!model.devices.length) return "There is no device to control";
   if (model.hasEnvelopes) return `${lead}, the devices together may ${allowance(rooms(model)[1])} at the widest`;
   const [available, delivered] = generated(model).map(kilowattHours);
   if (available === kilowattHours(0)) return `${lead}, no generation is available`;
@@ -45,7 +44,7 @@ function energyFigures(model) {
   const cut = devices.filter((device) => device.generates && energy(device, "curtailed_kw", Number) >= 0.01).length;
   const unused = cut ? Math.max(0, available - delivered) : 0;
   return [
-    ["Delivered", kilowattHours(delivered), available > 0 && `${percent((100 * delivered) / available)} of available`],
+    ["Delivered", kilowattHours(delivered), shareOfAvailable(delivered, available)],
     [capital(model.unused), kilowattHours(unused), `at ${fixed(cut, 0)} of ${count(devices.length, "device")}`],
     stores.length && ["Charged", kilowattHours(taken), `${kilowattHours(given)} given back`],
   ];
@@ -59,11 +58,7 @@ export function horizonFigures(model) {
   const low = d3.min(horizon.periods, (period) => period.vm_min_pu);
   return [
     ...(model.hasEnvelopes ? envelopeFigures(model) : energyFigures(model)),
-    highest && [
-      "Voltage",
-      `${fixed(low, 3)}–${fixed(highest.vm_max_pu, 3)} pu`,
-      `over ${count(horizon.periods.length, "period")}`,
-    ],
+    highest && ["Voltage", voltageSpan(low, highest.vm_max_pu), `over ${count(horizon.periods.length, "period")}`],
     fullest && ["Highest loading", percent(fullest.loading_percent), `from ${startOf(horizon, fullest.period)}`],
   ];
 }

@@ -1,7 +1,19 @@
 // The answer in a sentence, its main figures, and the result's warnings.
 
 import { el, fill, name } from "../common/dom.js";
-import { NOTHING, capital, count, duration, fixed, kindOf, limitName, percent, quantity } from "../common/format.js";
+import {
+  NOTHING,
+  capital,
+  count,
+  duration,
+  fixed,
+  kindOf,
+  limitName,
+  percent,
+  quantity,
+  shareOfAvailable,
+  voltageSpan,
+} from "../common/format.js";
 import { allowance, totalOf } from "../model/envelopes.js";
 import { during } from "../model/horizon.js";
 import { onPhase } from "../model/phases.js";
@@ -82,13 +94,13 @@ const kilowatts = (value) => quantity(value, "kW", 4);
 const lacksBalance = ({ limits }) => limits[0]?.limit === "power_balance";
 
 function opening(model) {
+  if (!model.devices.length) return "There is no device to control";
   if (model.horizon) return overTheHorizon(model);
-  return model.hasEnvelopes ? room(model) : delivery(model);
+  return model.hasEnvelopes ? `Together the devices may ${allowance(totalOf(model.devices))}` : delivery(model);
 }
 
 function delivery(model) {
   const { units, available, delivered } = generation(model);
-  if (!model.devices.length) return "There is no device to control";
   if (!units.length) return "No generation is under control";
   if (available === 0) return "No generation is available";
   const verb = lacksBalance(model) ? "is set to" : "delivers";
@@ -97,24 +109,19 @@ function delivery(model) {
   return `Generation ${verb} ${whole ? "all" : kilowatts(delivered)} of the ${kilowatts(available)} available`;
 }
 
-function room({ devices }) {
-  return devices.length ? `Together the devices may ${allowance(totalOf(devices))}` : "There is no device to control";
-}
-
 function promise({ result, devices, margin }) {
   if (!result.within_limits || !devices.length) return null;
   const loads = margin > 0 ? `, with each load within ${quantity(margin, "%")} of its value` : "";
   return ` Any mix of powers inside the envelopes keeps every limit${loads}.`;
 }
 
-function tightest({ result, ranked: limits, buses, hasEnvelopes, horizon }) {
+function tightest({ result, ranked: limits, buses, busesWithoutFlow: without, hasEnvelopes, horizon }) {
   const [first] = limits;
   const when = first && during(horizon, first);
   const place = first && [kindOf(first.table, first.id), name(first.id), onPhase(first)];
   const bound = first && quantity(first.bound, first.unit);
   if (first?.limit === "power_balance") {
     const lack = result.status === "infeasible" ? "no power flow exists" : "no power flow was found";
-    const without = buses.filter((bus) => bus.lacksFlow).length;
     const part = without && !horizon ? ` for ${fixed(without, 0)} of the ${count(buses.length, "bus", "buses")}` : "";
     return [`, but ${lack}${part}${when}: the balance fails most at `, place, "."];
   }
@@ -157,7 +164,7 @@ function deviceFigures(model) {
   ];
   if (hasEnvelopes) {
     const { export_kw, import_kw, exportText, importText } = totalOf(devices);
-    const share = (kw, able) => exact && able > 0 && `${percent((100 * kw) / able)} of available`;
+    const share = (kw, able) => exact && shareOfAvailable(kw, able);
     const [down, up] = [-1, 1].map((sign) =>
       d3.sum(devices, ({ range }) => range && Math.max(0, ...range.map((end) => sign * end))),
     );
@@ -168,7 +175,7 @@ function deviceFigures(model) {
     ];
   }
   const { available, delivered } = generation(model);
-  const share = available > 0 && `${percent((100 * delivered) / available)} of available`;
+  const share = shareOfAvailable(delivered, available);
   return [[lacksBalance(model) ? "Set to deliver" : "Delivered", kilowatts(delivered), share], unused];
 }
 
@@ -185,10 +192,9 @@ function figuresOf(model) {
 }
 
 function gridFigures(model) {
-  const { buses, branches, result } = model;
+  const { buses, branches, result, busesWithoutFlow: without } = model;
   const [low, high] = d3.extent(result.nodes ?? buses, (row) => row.vm_pu);
   const skewed = d3.greatest(buses, (bus) => bus.unbalance_percent ?? undefined);
-  const without = buses.filter((bus) => bus.lacksFlow).length;
   const fullest = d3.greatest(
     branches.filter((branch) => branch.loading_percent != null),
     (branch) => branch.loading_percent,
@@ -200,7 +206,7 @@ function gridFigures(model) {
     model.hasFlow
       ? [
           "Voltage",
-          `${fixed(low, 3)}–${fixed(high, 3)} pu`,
+          voltageSpan(low, high),
           count(buses.length, "bus", "buses") +
             (dead ? `, ${fixed(dead, 0)} dead` : "") +
             (without ? `, ${fixed(without, 0)} without a power flow` : ""),

@@ -1,0 +1,61 @@
+// Shows a long list a page at a time, so that a table of any length stays quick and short.
+
+import { button, el, fill, name, panel } from "../common/dom.js";
+import { capital, fixed, kindOf } from "../common/format.js";
+
+/** Makes a column's heading of each label that is given. */
+export const headings = (labels, spec = "th") => labels.map((label) => label && el(spec, { scope: "col" }, label));
+
+/** Returns the children of a table with these headings and rows. */
+export const headAndBody = (head, rows) => [el("thead", {}, el("tr", {}, head)), el("tbody", {}, rows)];
+
+/** Makes a panel with a table of `pageSize` rows, and a note below it. Turning a page calls `render`. */
+export function tablePanel(id, title, pageSize, render, tools = []) {
+  const [table, note, pages] = [el("table"), el("p.hint"), pager(pageSize, render)];
+  const card = panel(id, title, tools, el("div.scroll", {}, table), el("footer", {}, note, pages.node));
+  const showRows = (head, items, rowOf) => fill(table, headAndBody(head, pages.slice(items).map(rowOf)));
+  return { ...card, table, note, showRows, turnTo: pages.turnTo };
+}
+
+/** Shows a long list a page at a time, so that a table of any length stays quick and short. */
+function pager(size, render) {
+  const node = el("div.pager");
+  let page = 0;
+
+  function turner(label, by, possible) {
+    const turn = () => {
+      if (!possible) return;
+      page += by;
+      render();
+    };
+    return button(label, turn, { "data-key": label, "aria-disabled": String(!possible) }); // `disabled` would drop the focus
+  }
+
+  function slice(rows) {
+    const last = Math.max(0, Math.ceil(rows.length / size) - 1);
+    page = Math.min(page, last);
+    const [first, end] = [page * size, Math.min(rows.length, (page + 1) * size)];
+    const range = el("span", {}, `${fixed(first + 1, 0)}–${fixed(end, 0)} of ${fixed(rows.length, 0)}`);
+    fill(node, range, el("div.joined", {}, turner("Previous", -1, page > 0), turner("Next", 1, page < last)));
+    node.hidden = !last;
+    return rows.slice(first, end);
+  }
+
+  return { node, slice, turnTo: (row) => (page = Math.floor(row / size)) };
+}
+
+/** Makes a cell with a link that chooses a row's element. `aspect` tells that element's rows apart. */
+export function elementCell(state, { table, id, element }, aspect) {
+  const link = button(name(id), () => state.choose(element), {
+    class: "link",
+    "data-key": `${table}/${id}/${aspect}`,
+    title: id,
+  });
+  return el("td", {}, el("span.marked", {}, capital(kindOf(table, id)), link));
+}
+
+/** Makes the row of an element, which is marked while that element or its bus is chosen. */
+export function elementRow({ chosen }, element, ...cells) {
+  const isChosen = Boolean(chosen) && (element?.bus ?? element) === chosen;
+  return el("tr", { "aria-current": isChosen && "true" }, cells);
+}
