@@ -1,4 +1,4 @@
-// The page: turns the address, a dropped file and the options into what is on the screen.
+// Starts the live page, and decides what it shows from the address, a dropped file and the options.
 
 import { followNetwork } from "./api/follow-network.js";
 import { openFile, openJob } from "./api/open-result.js";
@@ -14,7 +14,7 @@ import {
   placeOptions,
   resetOptions,
 } from "./start/options-form.js";
-import { showProblem } from "./start/refusal.js";
+import { showRefusal } from "./start/refusal.js";
 import { chosen, dropped } from "./start/upload.js";
 import { createView } from "./view.js";
 
@@ -54,7 +54,7 @@ async function run(title, task, again = null) {
     show: whileCurrent((subject) => {
       if (first) beginView(again);
       showInView(subject);
-      if (again) offerFor(subject.description.format, hasStoresForAnInstant(subject) && "stores");
+      if (again) offerFor(subject.description.format, hasStorageWithoutHorizon(subject) && "storage");
       if (first) view.querySelector("h2").focus();
       first = false;
     }),
@@ -64,14 +64,14 @@ async function run(title, task, again = null) {
   } catch (error) {
     if (signal.aborted) return;
     if (!(error instanceof Refusal)) console.error(error);
-    showProblem(problem, title, error, () => run(title, task, again));
+    showRefusal(problem, title, error, () => run(title, task, again));
     offerMasters(error.message);
     placeOptions(problem, offersMore() ? again : null);
     showStart(problem);
   }
 }
 
-const hasStoresForAnInstant = ({ description, result }) =>
+const hasStorageWithoutHorizon = ({ description, result }) =>
   !result.periods && description.devices.some((device) => device.capacity_kwh);
 
 function showBusy(text) {

@@ -1,4 +1,4 @@
-// The start of the self-contained report: the view of the data that the file carries.
+// Starts the single-file report, which shows the result that the file carries.
 
 import { createView } from "./view.js";
 

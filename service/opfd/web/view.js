@@ -1,4 +1,4 @@
-// The view of one result, which the page and the report share. It holds what is chosen; each panel draws itself.
+// Shows one result, on the page and in the report. It keeps track of what is chosen, and each panel draws itself.
 
 import { el, fill, name } from "./common/dom.js";
 import { count, moment } from "./common/format.js";
@@ -8,7 +8,7 @@ import { setpointsPanel } from "./devices/setpoints-panel.js";
 import { mapPanel } from "./map/panel.js";
 import { buildModel } from "./model/grid.js";
 import { profilePanel } from "./profile/panel.js";
-import { dayPanel } from "./schedule/panel.js";
+import { schedulePanel } from "./schedule/panel.js";
 import { limitsPanel } from "./tables/limits-panel.js";
 import { metersPanel } from "./tables/meters-panel.js";
 import { tapsPanel } from "./tables/taps-panel.js";
@@ -16,7 +16,7 @@ import { verdictPanel } from "./verdict/panel.js";
 
 const PANELS = [
   verdictPanel,
-  dayPanel,
+  schedulePanel,
   mapPanel,
   profilePanel,
   limitsPanel,

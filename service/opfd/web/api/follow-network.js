@@ -1,4 +1,4 @@
-// Follows a stored network: shows each new result together with the state of the grid that it was solved for.
+// Follows a stored network, and shows each new result with the state of the grid that it was solved for.
 
 import { button } from "../common/dom.js";
 import { answerOf, moment } from "../common/format.js";
@@ -10,7 +10,7 @@ const REST_FACTOR = 4; // a round that took long is followed by a longer rest, t
 
 export async function followNetwork(screen, id) {
   const [path, asking] = [networkPath(id), { signal: screen.asking.signal }];
-  let [shown, paused, trouble] = [null, false, null];
+  let [shown, paused, failure] = [null, false, null];
 
   async function refresh(options) {
     const latest = await get(`${path}/setpoints`, options).catch(nullIfGone);
@@ -46,10 +46,10 @@ export async function followNetwork(screen, id) {
   function report() {
     const until = shown.result?.valid_until;
     const expired = until && Date.parse(until) < Date.now();
-    const state = trouble ? `Not up to date. ${trouble}` : paused ? "Paused." : "Following new results.";
+    const state = failure ? `Not up to date. ${failure}` : paused ? "Paused." : "Following new results.";
     const validity =
       until && ` These ${answerOf(shown.result)} ${expired ? "expired at" : "are valid until"} ${moment(until)}.`;
-    screen.live(Boolean(trouble || expired), state + (validity ?? ""), toggle);
+    screen.live(Boolean(failure || expired), state + (validity ?? ""), toggle);
   }
 
   const toggle = button(
@@ -69,8 +69,8 @@ export async function followNetwork(screen, id) {
     await pause(Math.max(POLL_S, REST_FACTOR * took), asking.signal);
     if (paused || document.hidden) continue;
     const began = performance.now();
-    trouble = await refresh(asking).then(() => null, passing);
-    took = trouble ? 0 : Math.min(5, (performance.now() - began) / 1000);
+    failure = await refresh(asking).then(() => null, passing);
+    took = failure ? 0 : Math.min(5, (performance.now() - began) / 1000);
   }
 }
 

@@ -1,4 +1,4 @@
-// The API key: asked for when the service wants one, and kept for this tab only.
+// Asks for an API key when the service wants one, and keeps it for this tab only.
 
 const STORED = "opfd-key";
 const [dialog, input, forget] = ["key-dialog", "key", "forget-key"].map((id) => document.getElementById(id));

@@ -1,4 +1,4 @@
-// Fetches what there is to show of a file or a job. `screen` is the page's: see page.js.
+// Fetches the result of a file or a job, and shows it on the `screen` that page.js provides.
 
 import { button } from "../common/dom.js";
 import { answerOf } from "../common/format.js";

@@ -1,4 +1,4 @@
-// Requests to the service. Paths are relative, so that the page also works under a proxy's prefix.
+// Sends requests to the service. Paths are relative, so that the page also works under a proxy's prefix.
 
 import { askForKey, currentKey } from "./key-dialog.js";
 

@@ -1,4 +1,4 @@
-// Builds elements. A string always becomes a text node, so nothing from a file is ever read as markup.
+// Builds the page's elements. A string always becomes a text node, so nothing from a file is ever read as markup.
 
 /** `spec` is a tag with classes, as "p.note". A function is a listener; null and false are left out. */
 export function el(spec, attributes = {}, ...children) {

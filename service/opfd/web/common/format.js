@@ -1,4 +1,4 @@
-// Numbers, times and the names of things, in words.
+// Formats numbers, times and the names of elements and limits as text.
 
 export const NOTHING = "–";
 

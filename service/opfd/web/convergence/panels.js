@@ -1,4 +1,4 @@
-// How the method of multipliers got there, and how exact its answer is.
+// Shows how the method of multipliers converged, and the residuals of its answer.
 
 import { el, fill, name, panel } from "../common/dom.js";
 import { capital, count, kindOf, significant, spaced } from "../common/format.js";

@@ -1,4 +1,4 @@
-// The chosen device's setpoint or envelope inside what it is able to do, and why it lies there.
+// Draws the chosen device's setpoint or envelope inside its P-Q capability, and says why it lies there.
 
 import { el, fill, name, panel } from "../common/dom.js";
 import { KINDS, limitName, percent, power, quantity, significant } from "../common/format.js";

@@ -1,4 +1,4 @@
-// The table of setpoints, or of envelopes: sorted, filtered, paged and downloaded.
+// Lists the setpoints or envelopes in a table that can be sorted, filtered and downloaded.
 
 import { button, el, fill, focusKey, name } from "../common/dom.js";
 import { KINDS, NOTHING, answerOf, capital, count, fixed } from "../common/format.js";

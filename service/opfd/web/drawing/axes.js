@@ -1,4 +1,4 @@
-// The frame that every chart shares: an SVG of its box's size, with grid lines, ticks and labelled axes.
+// Draws the frame that every chart shares, which is an SVG with grid lines, ticks and labelled axes.
 
 import { el } from "../common/dom.js";
 

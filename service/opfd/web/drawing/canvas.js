@@ -1,5 +1,5 @@
-// Colours and symbols. Blue against orange, and light against dark, stay apart in every kind of colour blindness;
-// a limit is told by its symbol's shape, and loading by a line's width too.
+// Defines the colours and symbols, and draws them on a canvas. Blue and orange, and light and dark, stay apart in every
+// kind of colour blindness. A symbol's shape also tells the state of a limit, and a line's width its loading.
 
 export const INK = "#1c2733";
 export const MUTED = "#566473";

@@ -1,4 +1,4 @@
-// What there is to say of one bus or branch, on hover and when it is chosen.
+// Lists the facts about a bus or a branch, which are shown on hover and when it is chosen.
 
 import { el, facts, name } from "../common/dom.js";
 import {

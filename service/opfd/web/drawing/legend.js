@@ -1,4 +1,4 @@
-// The keys under the drawings.
+// Builds the entries of the legends under the drawings.
 
 import { el } from "../common/dom.js";
 import { FAINT, PHASE_STYLES, SYMBOLS, dot, penFor, segment } from "./canvas.js";

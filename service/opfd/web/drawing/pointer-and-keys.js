@@ -1,4 +1,4 @@
-// Hover, click and arrow keys on a drawing of buses.
+// Handles hovering, clicks and the arrow keys on a drawing of buses.
 
 import { el, fill } from "../common/dom.js";
 import { walk } from "../model/feeder-trees.js";

@@ -1,4 +1,4 @@
-// Paints the grid on a canvas, which stays quick at thousands of buses.
+// Paints the grid on a canvas, which stays quick with thousands of buses.
 
 import {
   BLUE,

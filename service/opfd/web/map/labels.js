@@ -1,4 +1,4 @@
-// Writes ids beside their points, leaving out any that would cover a line, a point or another label.
+// Writes ids beside their points, and leaves out any that would cover a line, a point or another label.
 
 import { INK, MUTED } from "../drawing/canvas.js";
 

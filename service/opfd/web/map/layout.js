@@ -1,4 +1,4 @@
-// Where each bus is drawn. A layout is an [x, y] per bus, in any unit, with y growing downwards.
+// Decides where each bus is drawn. A layout is an [x, y] for each bus, in any unit, with y growing downwards.
 
 const MOST_FOR_MESH = 800; // buses; the force simulation takes about a second there
 const LONGEST_SERVICE = 6; // links

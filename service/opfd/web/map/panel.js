@@ -1,4 +1,4 @@
-// The grid's panel: layout, zoom, search, legend, and the details of what is chosen.
+// Shows the map of the grid, with its zoom, its search, its legend and the facts about the chosen element.
 
 import { button, el, fill, offer, panel } from "../common/dom.js";
 import { capital, significant } from "../common/format.js";

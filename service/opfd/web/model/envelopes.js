@@ -1,4 +1,4 @@
-// A device's envelope against what it is able to do, in figures, in words and as a bar.
+// Compares a device's envelope with what the device is able to do, and describes it in words and as a bar.
 
 import { quantity } from "../common/format.js";
 import { gauge } from "../tables/gauge.js";

@@ -1,4 +1,4 @@
-// The feeders: trees that reach each bus from a source by the fewest branches.
+// Finds the feeders, which are the trees that reach each bus from a source by the fewest branches.
 
 const otherEnd = (link, bus) => (link.from === bus ? link.to : link.from);
 

@@ -1,4 +1,4 @@
-// Joins a description and a result into elements that know their neighbours, their state and their limits.
+// Joins a grid's description and a result into elements that know their neighbours, their state and their limits.
 
 import { answerOf } from "../common/format.js";
 import { addEnvelope } from "./envelopes.js";
@@ -72,7 +72,7 @@ export function buildModel({ description, result, exact = true, margin }) {
     links,
     branches,
     devices,
-    stores: devices.filter((device) => device.schedule?.energy_kwh),
+    batteries: devices.filter((device) => device.schedule?.energy_kwh),
     horizon,
     limits: limits.filter((limit) => !limit.period), // what is drawn, which is the first period
     ranked: horizon ? eachOnce(limits, horizon) : limits,

@@ -1,4 +1,4 @@
-// The periods of a result with a horizon: where each lies in time, and each limit once for all of them.
+// Places the periods of a horizon in time, and merges the rows that one limit has in several periods.
 
 import { count, dateOf, significant } from "../common/format.js";
 

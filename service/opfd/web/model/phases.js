@@ -1,4 +1,4 @@
-// What an unbalanced grid adds to the model: each bus's conductors, and the voltage and band across its customers.
+// Adds the conductors of an unbalanced grid to its buses, with the voltage and the band of their customers.
 
 export const LETTERS = { 1: "a", 2: "b", 3: "c" };
 const EARTH = { v_kv: 0, va_deg: 0 };

@@ -1,4 +1,4 @@
-// The voltage along the feeders, inside its band.
+// Plots the voltage along the feeders, inside its band.
 
 import { el, fill, offer, panel } from "../common/dom.js";
 import { count, perUnit, quantity, significant } from "../common/format.js";

@@ -1,4 +1,4 @@
-// The profile of an unbalanced grid: a line for each phase.
+// Draws the voltage profile of an unbalanced grid, with a line for each phase.
 
 import { significant } from "../common/format.js";
 import { PHASE_STYLES, SYMBOLS, segment } from "../drawing/canvas.js";

@@ -1,4 +1,4 @@
-// What is plotted over a horizon, as timeline.js takes it. A chart that has nothing to show says why it is `missing`.
+// Chooses the series that time-plot.js draws. A chart that has nothing to show gives the reason in `missing`.
 
 import { name } from "../common/dom.js";
 import { commonBand } from "../model/grid.js";
@@ -40,7 +40,7 @@ export function powerChart(model) {
   return powers("Power", [
     { label: "Available", style: "unused", values: available, base: delivered },
     { label: "Delivered", style: "given", values: delivered, base: constant(model, 0) },
-    model.stores.length && { label: "From stores", style: "third", values: totals(model, model.stores, "p_kw") },
+    model.batteries.length && { label: "From stores", style: "third", values: totals(model, model.batteries, "p_kw") },
     { label: "From upstream", style: "ink", values: column(model, "source_kw") },
   ]);
 }

@@ -1,4 +1,4 @@
-// The panel of a horizon: its charts, the figures of the period pointed at, and its tables as CSV.
+// Shows a schedule as charts, with the figures of the period under the pointer, and offers its tables as CSV.
 
 import { button, el, facts, fill, name, panel } from "../common/dom.js";
 import { count, percent, power, quantity, significant, voltageSpan } from "../common/format.js";
@@ -17,7 +17,7 @@ const CHARTS = {
 const KEYS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -12, PageDown: 12, Home: -Infinity, End: Infinity };
 const WHEN = ["period", "start", "start_s", "duration_s"];
 
-export function dayPanel(state) {
+export function schedulePanel(state) {
   const charts = el("div.charts", {
     tabindex: 0,
     role: "group",
@@ -77,13 +77,13 @@ function figure(chartOf, state, point) {
   function pointed(event) {
     const [x, y] = d3.pointer(event, box);
     const period = d3.bisector((one) => one.to).left(state.model.horizon.periods, frame.x.invert(x));
-    return [period, frame.storeAt?.(y)];
+    return [period, frame.batteryAt?.(y)];
   }
 
   box.addEventListener("pointermove", (event) => point(...pointed(event)));
   box.addEventListener("click", (event) => {
-    const [period, store] = pointed(event);
-    if (store) state.choose(store);
+    const [period, battery] = pointed(event);
+    if (battery) state.choose(battery);
     point(period);
   });
 

@@ -1,4 +1,4 @@
-// A chart over the periods of a horizon: its time axis, the periods that break a limit, and series as steps.
+// Draws series as steps along a time axis, and marks the periods in which a limit is violated.
 
 import { el } from "../common/dom.js";
 import { drawAxes, padded, plotArea, shape } from "../drawing/axes.js";

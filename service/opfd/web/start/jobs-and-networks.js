@@ -1,4 +1,4 @@
-// The lists of recent jobs and of stored networks on the start screen.
+// Lists the recent jobs and the stored networks on the start screen.
 
 import { get } from "../api/requests.js";
 import { button, el, fill, name } from "../common/dom.js";

@@ -1,4 +1,4 @@
-// The form with the options of a solve. A field is offered only for the formats in its `data-for`.
+// Manages the form with the options of a solve. A field is offered only for the formats in its `data-for`.
 
 import { el, fill } from "../common/dom.js";
 import { scriptsIn } from "./upload.js";
@@ -29,7 +29,7 @@ export async function offerByContent(body, signal) {
   else if (inZip ? inZip.length : /^[ \t]*new\s.*circuit\./im.test(beginning)) offerFor("opendss");
 }
 
-/** `more` is "stores" for a grid that has some and no horizon. */
+/** `more` is "storage" for a grid that has storage devices and no horizon. */
 export function offerFor(format, more) {
   for (const field of fields)
     field.hidden = !field.dataset.for.split(" ").some((one) => one === format || one === more);

@@ -1,4 +1,4 @@
-// A refusal, with each fault and its element.
+// Shows why a request was refused, with each input error and the element that it concerns.
 
 import { button, el, fill, name } from "../common/dom.js";
 import { NOTHING } from "../common/format.js";
@@ -6,7 +6,7 @@ import { headAndBody, headings } from "../tables/table.js";
 
 const OF_THE_FILE = [400, 413, 415, 422];
 
-export function showProblem(node, title, error, retry) {
+export function showRefusal(node, title, error, retry) {
   const faults = (error.errors ?? []).filter((fault) => fault.message !== error.message || fault.pointer || fault.line);
   const refused = OF_THE_FILE.includes(error.status);
   const head = headings(["Element", "Where", "What is wrong"]);

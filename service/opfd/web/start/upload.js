@@ -1,5 +1,5 @@
-// What is dropped or chosen, as one body for the service: a file as it is, and several files or a folder as a ZIP.
-// Each way in gives {title, read}, where `read` gives that body as a Blob.
+// Turns the files that are dropped or chosen into one request body. Several files or a folder are packed as a ZIP. Both
+// `chosen` and `dropped` return {title, read}, where `read` gives that body as a Blob.
 
 import { Refusal } from "../api/requests.js";
 

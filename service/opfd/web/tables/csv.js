@@ -1,4 +1,4 @@
-// CSV that is safe to open in a spreadsheet, by the same rules as the service's own.
+// Downloads a table as CSV that is safe to open in a spreadsheet, by the same rules as the service's own CSV.
 
 import { el } from "../common/dom.js";
 

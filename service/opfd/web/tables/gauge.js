@@ -1,4 +1,4 @@
-// A small bar for a table's cell.
+// Draws a small bar in a table's cell.
 
 import { el } from "../common/dom.js";
 

@@ -1,4 +1,4 @@
-// The grid's limits that are violated, or else those that cost welfare.
+// Lists the limits of the grid that are violated or, if there are none, those that cost welfare.
 
 import { el, fill } from "../common/dom.js";
 import { NOTHING, answerOf, capital, limitName, quantity, significant } from "../common/format.js";

@@ -1,4 +1,4 @@
-// Where the meters disagree with the model. Only the result of a measurement post can say.
+// Lists the meters that disagree with the model. Only the result of a measurement post has them.
 
 import { el, fill } from "../common/dom.js";
 import { count, fixed } from "../common/format.js";

@@ -1,4 +1,4 @@
-// Shows a long list a page at a time, so that a table of any length stays quick and short.
+// Builds the parts that the tables share: headings, rows that choose an element, and a panel with pages.
 
 import { button, el, fill, name, panel } from "../common/dom.js";
 import { capital, fixed, kindOf } from "../common/format.js";

@@ -1,4 +1,4 @@
-// Where opfd has left the taps, within their ranges.
+// Lists the tap positions that opfd has chosen, each within its range.
 
 import { el, fill, name } from "../common/dom.js";
 import { NOTHING, count, fixed, signed } from "../common/format.js";

@@ -1,4 +1,4 @@
-// What a horizon adds up to, for the verdict.
+// Adds up the periods of a horizon for the verdict's sentence and figures.
 
 import { capital, count, fixed, percent, quantity, shareOfAvailable, voltageSpan } from "../common/format.js";
 import { allowance, totalOf } from "../model/envelopes.js";
@@ -12,7 +12,7 @@ function generated({ horizon }) {
 }
 
 /** The least and the greatest sum of the devices' envelopes in any period. */
-function rooms(model) {
+function narrowestAndWidest(model) {
   const [exports, imports] = ["export_kw", "import_kw"].map((way) => d3.extent(totals(model, model.devices, way)));
   return [0, 1].map((end) => totalOf([{ export_kw: exports[end], import_kw: imports[end] }]));
 }
@@ -20,14 +20,15 @@ function rooms(model) {
 /** The verdict's opening. */
 export function overTheHorizon(model) {
   const lead = `Over ${lengthOf(model.horizon)}`;
-  if (model.hasEnvelopes) return `${lead}, the devices together may ${allowance(rooms(model)[1])} at the widest`;
+  if (model.hasEnvelopes)
+    return `${lead}, the devices together may ${allowance(narrowestAndWidest(model)[1])} at the widest`;
   const [available, delivered] = generated(model).map(kilowattHours);
   if (available === kilowattHours(0)) return `${lead}, no generation is available`;
   return `${lead}, generation delivers ${delivered === available ? "all" : delivered} of the ${available} available`;
 }
 
 function envelopeFigures(model) {
-  const [least, most] = rooms(model);
+  const [least, most] = narrowestAndWidest(model);
   return [
     ["Export limits", most.exportText, `at most; at least ${least.exportText}`],
     most.import_kw > 0 && ["Import limits", most.importText, `at most; at least ${least.importText}`],
@@ -35,18 +36,18 @@ function envelopeFigures(model) {
 }
 
 function energyFigures(model) {
-  const { horizon, devices, stores } = model;
+  const { horizon, devices, batteries } = model;
   const [available, delivered] = generated(model);
   const energy = (device, field, part) => energyOf(horizon, (_, index) => part(device.schedule[field][index]));
   const [taken, given] = [-1, 1].map((sign) =>
-    d3.sum(stores, (store) => energy(store, "p_kw", (kw) => Math.max(0, sign * kw))),
+    d3.sum(batteries, (battery) => energy(battery, "p_kw", (kw) => Math.max(0, sign * kw))),
   );
   const cut = devices.filter((device) => device.generates && energy(device, "curtailed_kw", Number) >= 0.01).length;
   const unused = cut ? Math.max(0, available - delivered) : 0;
   return [
     ["Delivered", kilowattHours(delivered), shareOfAvailable(delivered, available)],
     [capital(model.unused), kilowattHours(unused), `at ${fixed(cut, 0)} of ${count(devices.length, "device")}`],
-    stores.length && ["Charged", kilowattHours(taken), `${kilowattHours(given)} given back`],
+    batteries.length && ["Charged", kilowattHours(taken), `${kilowattHours(given)} given back`],
   ];
 }
 

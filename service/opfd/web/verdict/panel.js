@@ -1,4 +1,4 @@
-// The answer in a sentence, its main figures, and the result's warnings.
+// States the answer in one sentence, followed by its main figures and the result's warnings.
 
 import { el, fill, name } from "../common/dom.js";
 import {
