@@ -6,7 +6,7 @@ simbench   cold solves of distribution grids, and the whole HTTP request for eac
 flows      how many power flows of power-grid-model a cold solve costs, balanced and by phase
 compile    the first compile, against that of the first release
 pglib      cold solves of every typical-operation case of 1,000 to 10,000 buses
-update     a measurement update on the stored 5,481-bus grid, against a cold request
+loop       a whole measurement post to a stored network, balanced and unbalanced, against Ipopt's solve
 growth     time and memory of a request, from 10,000 to 100,000 radial buses
 mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
@@ -36,7 +36,7 @@ from benchmarks.speed_power_flow import by_phase, time_power_flow
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
 from opfd import pipeline
 from opfd.arguments import body_of
-from opfd.formats.load import load_network
+from opfd.formats.load import convert, load_network
 from opfd.grid.network_models import build_case
 from opfd.schemas.options import Options
 from tests.support import contract
@@ -47,7 +47,7 @@ from tests.support.street import streets
 from tests.support.street_day import street_day
 
 PARTS = (
-    *("simbench", "flows", "compile", "pglib", "update", "growth"),
+    *("simbench", "flows", "compile", "pglib", "loop", "growth"),
     *("mesh", "feeders", "controls", "schedules", "workers"),
 )
 SAME_VOLTAGE = 1e-3  # pu
@@ -81,20 +81,13 @@ class Benchmark:
     def simbench(self) -> list[Target]:
         for name in list(grids.SIMBENCH)[: 1 if self.quick else None]:
             self._record("SimBench", self._race_on(name))
-        ratios, bounds = [], []
         with http.serving() as service:
             for race in self.races["SimBench"]:
-                if race.ratio("Ipopt"):
-                    answer = http.cold_request(service, orjson.dumps(grids.midday(race.grid)), 11)
-                    ratios.append(race.runs["Ipopt"].seconds / answer.seconds)
-                    bounds.append(race.runs["Ipopt"].seconds / (answer.solving_s + answer.outside_s))
-                    times = f"whole request {answer.seconds * 1e3:8.2f} ms ({answer.shares()})"
-                    print(f"{race.grid:<16}{times}; Ipopt / request {ratios[-1]:.1f}")
-        print(f"Ipopt / request, if reading and reporting took no time: {_geometric_mean(bounds):.1f}")
-        whole = Target("SimBench: Ipopt's solve / whole request, geometric mean", _geometric_mean(ratios), 12)
+                answer = http.cold_request(service, orjson.dumps(grids.midday(race.grid)), 11)
+                print(f"{race.grid:<16}whole request {answer.seconds * 1e3:8.2f} ms ({answer.shares()})")
         largest = self.races["SimBench"][-1]
         steps = Target(f"{largest.grid}: Newton steps", largest.runs["opfd"].steps, 30, True)
-        return [*self._over_ipopt("SimBench", 60), whole, steps]
+        return [*self._over_ipopt("SimBench", 60), steps]
 
     def flows(self) -> list[Target]:
         names, apart = list(grids.SIMBENCH)[: 1 if self.quick else None], []
@@ -122,12 +115,9 @@ class Benchmark:
 
     def _race_on(self, name: str) -> Race:
         snapshot = grids.midday(name)
-        program = Program(circuit_of(snapshot))
         runs = {
             "opfd": solvers.time_opfd(orjson.dumps(snapshot)),
-            "Ipopt": solvers.time_ipopt(
-                program, lambda found: contract.welfare(snapshot, found.setpoints, found.drawn)
-            ),
+            "Ipopt": _ipopt_on(snapshot),
             "runopp": solvers.runopp_on_snapshot(snapshot, self.runopp_limit_s),
         }
         return Race(name, len(snapshot["buses"]), runs)
@@ -150,21 +140,31 @@ class Benchmark:
             self._record("PGLib", Race(path.stem.removeprefix("pglib_opf_case"), len(case["bus"]), runs))
         return self._over_ipopt("PGLib", 20)
 
-    def update(self) -> list[Target]:
-        name = "lv-97" if self.quick else "mvlv-5481"
-        body = orjson.dumps(grids.midday(name))
+    def loop(self) -> list[Target]:
+        """Time a whole measurement post, with HTTP and the durable commit, beside Ipopt's solve of the same grid."""
+        pipeline.warm_up_unbalanced()
+        ratios: dict[str, list[float]] = {"Balanced": [], "Unbalanced": []}
         with http.serving() as service:
-            answers = {
-                "cold request": http.cold_request(service, body, 11),
-                "cold request, detail=setpoints": http.cold_request(service, body, 11, "?detail=setpoints"),
-                "update, detail=setpoints": http.measurement_update(service, grids.midday(name), 21),
-            }
-        for kind, answer in answers.items():
-            print(f"{name:<16}{kind:<32}{answer.seconds * 1e3:8.2f} ms{answer.steps:5g} steps ({answer.shares()})")
-        cold, _, update = answers.values()
-        bound = (update.solving_s + update.outside_s) / cold.seconds
-        print(f"update / cold request, if the update's reading and reporting took no time: {bound:.2f}")
-        return [Target(f"{name}: measurement update / cold request", update.seconds / cold.seconds, 0.15, True)]
+
+            def compare(kind: str, name: str, snapshot: dict, ipopt_s: float) -> None:
+                post = http.measurement_update(service, snapshot, 21)
+                ratios[kind].append(ipopt_s / post.seconds)
+                times = f"post {post.seconds * 1e3:7.2f} ms, {post.steps:g} steps ({post.shares()})"
+                print(f"{name:<16}{times}; Ipopt / post {ratios[kind][-1]:.1f}")
+
+            for name in ("lv-129", "mv-144", "mvlv-5481")[: 1 if self.quick else None]:
+                compare("Balanced", name, snapshot := grids.midday(name), _ipopt_on(snapshot).seconds)
+            for stations in (1,) if self.quick else (1, 3, 10):
+                body = feeders.town(stations)
+                compare("Unbalanced", f"town-{stations}", convert(body, Options())[0], _ipopt_on_feeder(body).seconds)
+        return [
+            Target(
+                f"{kind}: Ipopt's solve / a whole measurement post, geometric mean",
+                _geometric_mean(ratios[kind]),
+                bound,
+            )
+            for kind, bound in (("Balanced", 25), ("Unbalanced", 20))
+        ]
 
     def growth(self) -> list[Target]:
         sizes = (1000, 10_000) if self.quick else (10_000, 100_000)
@@ -211,10 +211,8 @@ class Benchmark:
         pipeline.warm_up_unbalanced()
         for stations in (1,) if self.quick else (1, 3, 10, 30):
             body = feeders.town(stations)
-            grid = build_case(load_network(body, Options()))
-            peer = solvers.time_ipopt(feeders.FeederProgram(grid), lambda found: found.objective)
-            runs = {"opfd": solvers.time_opfd(body), "Ipopt": peer}
-            self._record("Unbalanced", Race(f"town-{stations}", len(grid.idle.circuit.keys), runs))
+            runs = {"opfd": solvers.time_opfd(body), "Ipopt": _ipopt_on_feeder(body)}
+            self._record("Unbalanced", Race(f"town-{stations}", 163 * stations + 3, runs))
         targets, small = self._over_ipopt("Unbalanced", 25), 3 if self.quick else 61
         for name, body in ({"town": feeders.town(small)} | self._own_feeders()).items():
             result = _median_result(body)
@@ -274,6 +272,16 @@ class Benchmark:
 def _median_result(body: bytes, **options) -> dict:
     results = [pipeline.solve(body, Options(**options)).result for _ in range(3)]
     return sorted(results, key=lambda result: result["timing"]["total_ms"])[1]
+
+
+def _ipopt_on(snapshot: dict) -> solvers.Timed:
+    program = Program(circuit_of(snapshot))
+    return solvers.time_ipopt(program, lambda found: contract.welfare(snapshot, found.setpoints, found.drawn))
+
+
+def _ipopt_on_feeder(body: bytes) -> solvers.Timed:
+    program = feeders.FeederProgram(build_case(load_network(body, Options())))
+    return solvers.time_ipopt(program, lambda found: found.objective)
 
 
 def _geometric_mean(ratios: list[float]) -> float:

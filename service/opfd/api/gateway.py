@@ -11,11 +11,13 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from opfd.api.access import Access, Headers
 from opfd.api.problems import problem_reply, try_later
+from opfd.api.routes.networks import POST_PATH, post_measurements
 from opfd.api.routes.solve import SOLVE_PATH, solve
 from opfd.api.service import Service
 from opfd.logs import log, request_id
 
 _CLIENT_REQUEST_ID = re.compile(rb"[\w.:-]{1,128}")
+_POST = re.compile(POST_PATH.format(network_id="([^/\ufffd]+)"))  # an id that is not UTF-8 takes the usual way
 _CLIENT_HUNG_UP = 499  # as proxies log it; never sent
 _METHODS = frozenset(("GET", "HEAD", "POST", "PUT", "DELETE"))
 _POLLED = frozenset(("/healthz", "/readyz", "/metrics"))
@@ -59,16 +61,18 @@ class Gateway:
 
     async def _route(self, scope: Scope, headers: Headers, receive: Receive, send: Send) -> None:
         self._access.check(scope["method"], scope["path"], headers)
-        if scope["path"] == SOLVE_PATH and scope["method"] == "POST":
-            # The same handler as FastAPI would call, without the middleware and the dependency solver before it.
-            reply = await solve(Request(scope, receive))
-            await reply(scope, receive, send)
+        # The two routes that must be quick get the same handler as FastAPI would call, without its middleware.
+        if scope["method"] == "POST" and scope["path"] == SOLVE_PATH:
+            scope["quick_route"] = SOLVE_PATH
+            await (await solve(Request(scope, receive)))(scope, receive, send)
+        elif scope["method"] == "POST" and (found := _POST.fullmatch(scope["path"])):
+            scope["quick_route"] = POST_PATH
+            await (await post_measurements(Request(scope, receive), found[1]))(scope, receive, send)
         else:
             await self._app(scope, receive, send)
 
     def _account(self, method: str, scope: Scope, status: int, seconds: float) -> None:
-        path = scope["path"]
-        route = path if path == SOLVE_PATH else getattr(scope.get("route"), "path", "other")
+        path, route = scope["path"], scope.get("quick_route") or getattr(scope.get("route"), "path", "other")
         self._service.metrics.count_request(method if method in _METHODS else "other", route, status, seconds)
         write = log.debug if path in _POLLED else log.info
         client = scope["client"][0] if scope.get("client") else None

@@ -34,6 +34,7 @@ _PRUNE_EVERY_S = 2.0
 _WATCH_EVERY_S = 1.0
 _LAST_FLUSH_S = 3.0
 _RECENT_S = 300
+_MOST_VERSIONS = 100_000
 
 
 class Service:
@@ -47,6 +48,7 @@ class Service:
         self.solves = Intake(settings, pool)
         self.measurements = Intake(settings, pool)
         self.locks = NetworkLocks(max(1, self.measurements.capacity // 2), settings.queue_timeout_s)
+        self.versions: dict[str, networks.Version] = {}
         self.job_queue = self._make_job_queue()
         self._backlog = jobs.Backlog(0, 0, 0)
         self._outcomes: dict[str, int] = {}
@@ -81,6 +83,11 @@ class Service:
             await asyncio.wait_for(self.recorder.flush(), _LAST_FLUSH_S)
         self.pool.close()
         self.database.close()
+
+    def remember(self, network_id: str, version: networks.Version) -> None:
+        """Note the version that a post has written, unless other replicas are likely to write the next one."""
+        if self.database.is_a_file and len(self.versions) < _MOST_VERSIONS:
+            self.versions[network_id] = version
 
     def record(self, job_id: str, kind: JobKind, options: str, body: bytes, answer: Message) -> None:
         """Keeps a synchronous solve as the record of what was sent to the grid."""

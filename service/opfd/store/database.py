@@ -41,6 +41,7 @@ class Database:
         self._engine = engines.make_engine(settings)
         self.location = engines.location_of(self._engine)
         self._file = engines.file_of(self._engine)
+        self.is_a_file = self._file is not None
         self._migrated = self._reopen = False
         self._migrating = threading.Lock()
         self._waiting = 0

@@ -124,7 +124,9 @@ def reading_one_instant(engine: sa.Engine) -> Iterator[sa.Connection]:
 def _begin_write(connection: sa.Connection, durable: bool) -> None:
     """A `durable` commit waits for the disk. Any commit survives a killed process."""
     if connection.dialect.name == "sqlite":
-        connection.exec_driver_sql(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+        if connection.info.get("durable") != durable:
+            connection.exec_driver_sql(f"PRAGMA synchronous = {'FULL' if durable else 'NORMAL'}")
+            connection.info["durable"] = durable
         connection.exec_driver_sql("BEGIN IMMEDIATE")
     else:
         # The timeouts free the rows of a replica that froze in the middle of a transaction.

@@ -33,6 +33,7 @@ from opfd.schemas.networks import (
     StoredNetwork,
 )
 from opfd.schemas.options import ReadOptions
+from opfd.schemas.problem import InputError
 from opfd.schemas.result import Envelope, Setpoint, TapResult
 from opfd.store import networks
 from opfd.store.tables import new_id
@@ -41,6 +42,7 @@ from opfd.workers.pool import Lane
 
 router = APIRouter(prefix="/v1/networks", tags=["networks"])
 
+POST_PATH = router.prefix + "/{network_id}/measurements"
 _ID_RULE = "1 to 128 characters, without a slash or a control character"
 _ID = Path(description=f"A name of your choice: {_ID_RULE}.", examples=["village"])
 
@@ -90,6 +92,7 @@ async def put_network(request: Request, network_id: NetworkId) -> Response:
         checked = await service.pool.run(Message("check_network", fields, [body]))
         validation, converted = checked.blobs
         created = await service.database.write(networks.put, network_id, converted or body, **checked.fields)
+    service.versions.pop(network_id, None)
     if created:
         return json_reply(validation, 201, {"location": f"{router.prefix}/{quote(network_id, safe='')}"})
     return json_reply(validation)
@@ -193,13 +196,15 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
     the last ones; an equal timestamp passes, so a post is safe to repeat."""
     service, options = service_of(request), query_of(request, MeasurementOptions)
     async with service.measurements.admit(request) as post, service.locks.take(_possible(network_id)):
+        assumed = service.versions.pop(network_id, None)
         for lost in range(_ROUNDS):
             job_id = request.scope["job_id"] = new_id()
-            version, answer = await _measure(service, network_id, job_id, options, post)
+            version, answer = await _measure(service, network_id, job_id, options, post, None if lost else assumed)
             result, *kept = answer.blobs
             update = networks.Update(job_id, answer.fields["timestamp"], *kept)
             outcome = networks.Outcome(**answer.fields["outcome"])
             if await service.database.write(networks.advance, network_id, version, update, outcome):
+                service.remember(network_id, networks.Version(version.edition, job_id, update.timestamp))
                 service.record(job_id, "measurements", service.settled(options), post, answer)
                 return json_reply(result)
             await asyncio.sleep(random.uniform(0, _BACK_OFF_S * lost))
@@ -207,18 +212,32 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
 
 
 async def _measure(
-    service: Service, network_id: str, job_id: str, options: MeasurementOptions, post: bytes
+    service: Service,
+    network_id: str,
+    job_id: str,
+    options: MeasurementOptions,
+    post: bytes,
+    assumed: networks.Version | None,
 ) -> tuple[networks.Version, Message]:
-    """Solves the post on top of the stored version. A worker is sent the network only if it says that it lacks it."""
+    """Solve the post on top of the stored version. A worker is sent the network only if it says that it lacks it.
+
+    An `assumed` version saves reading the stored one. If it is out of date, the commit fails and the post is solved
+    again. A refusal has no commit, so it stands only if the version was the stored one.
+    """
     fields = {"id": job_id, "network": network_id, "options": service.settled(options), "max_age_s": options.max_age_s}
-    version = await service.database.read(networks.version, network_id)
+    version = assumed or await service.database.read(networks.version, network_id)
     state, with_snapshot = version and networks.State(version, b"", b""), False
     while state:
         task = Message("measure", fields | state.version._asdict(), [post, state.readings, state.snapshot])
-        answer = await service.pool.run(task, Lane.LOOP, options.time_limit_s, network_id)
-        if answer.kind != "missing":
-            return state.version, answer
-        with_snapshot |= answer.fields["snapshot"]
+        try:
+            answer = await service.pool.run(task, Lane.LOOP, options.time_limit_s, network_id)
+        except InputError:
+            if state.version is not assumed or assumed == await service.database.read(networks.version, network_id):
+                raise
+        else:
+            if answer.kind != "missing":
+                return state.version, answer
+            with_snapshot |= answer.fields["snapshot"]
         state = await service.database.read(networks.state, network_id, with_snapshot)
     raise _not_found(network_id)
 
