@@ -1,24 +1,25 @@
-"""All that a script has set so far, and the files that it may read."""
+"""The circuit that a script has defined so far, and the base class of its elements. Each refers to the other."""
 
 from collections import defaultdict
+from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from opfd.formats.opendss.bundle import Bundle, text_of
-from opfd.formats.opendss.syntax import Names, ScriptError, lines_of, pairs_of, words_of
-from opfd.formats.opendss.values import counted, flag, number
+from opfd.formats.opendss.draft import Draft
+from opfd.formats.opendss.syntax import Names, Pair, ScriptError, lines_of, pairs_of, words_of
+from opfd.formats.opendss.values import counted, flag, integer, number
 from opfd.formats.opendss.work import Work
 from opfd.formats.text.faults import did_you_mean
 from opfd.schemas.problem import Fault
 from opfd.schemas.result import Notice
 from opfd.wording import clipped, name_some, quoted
 
-if TYPE_CHECKING:
-    from opfd.formats.opendss.elements.element import Element
-
 Kind = TypeVar("Kind", bound="Element")
+Setter = Callable[[Any, str], None]
 
 EARTH_MODELS = Names("earth model", "carson fullcarson deri")
 
@@ -26,6 +27,7 @@ _METRES = {"none": 0.0, "mi": 1609.344, "kft": 304.8, "km": 1e3, "m": 1.0, "ft":
 _METRES |= {"mm": 1e-3, "meter": 1.0, "miles": 1609.344}
 _UNITS = Names("unit", " ".join(_METRES))
 _BINARY_FILES = {"sngfile": "<f4", "dblfile": "<f8"}
+_READERS: dict[type, Callable[[str], Any]] = {bool: flag, int: integer, float: number, str: str}
 
 
 class Place(NamedTuple):
@@ -113,3 +115,87 @@ class Circuit:
         if any(len(row) < column for row in rows):
             raise ScriptError(f"A row of {quoted(name)} has no column {column}.")
         return [number(row[column - 1]) for row in rows]
+
+
+class Element:
+    """An object that a script defines, such as a line or a load shape. Each OpenDSS class has a subclass.
+
+    `PROPERTIES` lists all properties of the class in OpenDSS's order. A property marked with `-` has no bearing on a
+    power flow at one instant, and is ignored. Any other is set by its method `set_…` if there is one. Otherwise it is
+    read as the type of the attribute with its name, in which `%` is spelt `pct_`. Lists are the only attribute values
+    that may be changed in place.
+    """
+
+    KIND: ClassVar[str]
+    PROPERTIES: ClassVar[str] = ""
+    UNLIKE: ClassVar[str] = ""  # the attributes that OpenDSS's `like=` does not copy
+
+    _names: ClassVar[Names]
+    _setters: ClassVar[dict[str, tuple[int, str, Setter]]]
+
+    enabled = True
+
+    def __init_subclass__(cls) -> None:
+        cls.KIND = cls.__name__.lower()
+        cls._names = Names(f"{cls.__name__} property", " ".join(name.lstrip("-") for name in cls.PROPERTIES.split()))
+        rows = {
+            name: (position, name, _ignore if listed.startswith("-") else cls._setter(name))
+            for position, (listed, name) in enumerate(zip(cls.PROPERTIES.split(), cls._names.names, strict=True))
+        }
+        cls._setters = {word: rows[name] for word, name in cls._names.by_word.items()}
+
+    @classmethod
+    def _setter(cls, name: str) -> Setter:
+        attribute = name.replace("%", "pct_").replace("-", "_")
+        if setter := getattr(cls, f"set_{attribute}", None):
+            return setter  # type: ignore[no-any-return]
+        read = _READERS[type(getattr(cls, attribute))]
+        return lambda element, value: setattr(element, attribute, read(value))
+
+    def __init__(self, circuit: Circuit, kind: str, name: str) -> None:
+        self.circuit, self.name, self.id, self.place = circuit, name, f"{kind}.{name}", circuit.place
+
+    def edit(self, pairs: Sequence[Pair]) -> None:
+        position, setters = -1, self._setters
+        for word, value in pairs:
+            if not value:
+                self.circuit.warn("ignored_values", "As in OpenDSS, an empty value ends the command, at")
+                break
+            if not word:
+                if position + 1 == len(self._names.names):
+                    raise ScriptError(f"The value {quoted(value)} comes after the last property.")
+                word = self._names.names[position + 1]
+            position, name, setter = setters.get(word) or setters[self._names[word]]
+            try:
+                setter(self, value)
+            except ScriptError as error:
+                raise ScriptError(f"{name}: {error}") from None
+            self.changed(name)
+        self.edited()
+
+    def changed(self, name: str) -> None:
+        """Update whatever depends on the property that has just been set."""
+
+    def edited(self) -> None:
+        """Update whatever OpenDSS recomputes at the end of each command."""
+
+    def add_to(self, draft: Draft) -> None:
+        """Add the element to the feeder. Raises ScriptError if opfd cannot model it."""
+
+    def set_like(self, value: str) -> None:
+        other = self.circuit.liked = self.circuit.find(type(self), value)
+        own = {"circuit", "name", "id", "place", "buses", "opened", *self.UNLIKE.split()}
+        kept = {name: held for name, held in vars(self).items() if name in own}
+        taken = {name: held for name, held in vars(other).items() if name not in own}
+        vars(self).clear()
+        vars(self).update({name: copy(held) if isinstance(held, list) else held for name, held in taken.items()} | kept)
+        self.enabled = True
+
+    def require_positive(self, *attributes: str) -> None:
+        for attribute in attributes:
+            if not getattr(self, attribute) > 0:
+                raise ScriptError(f"{attribute.replace('pct_', '%')} must be given, and above 0.")
+
+
+def _ignore(_element: Element, _value: str) -> None:
+    pass

@@ -7,11 +7,11 @@ from collections.abc import Callable, Collection, Sequence
 
 from opfd.formats.opendss import settings
 from opfd.formats.opendss.bundle import Bundle, key_of
-from opfd.formats.opendss.circuit import Circuit, Place
+from opfd.formats.opendss.circuit import Circuit, Element, Place
 from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS
 from opfd.formats.opendss.elements.classes import CLASSES
+from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.controls import Unread
-from opfd.formats.opendss.elements.element import Connected, Element
 from opfd.formats.opendss.master import is_absolute
 from opfd.formats.opendss.patterns import matching
 from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements

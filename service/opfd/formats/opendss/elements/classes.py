@@ -1,5 +1,6 @@
 """Every class of OpenDSS, by its name."""
 
+from opfd.formats.opendss.circuit import Element
 from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData
 from opfd.formats.opendss.elements.controls import (
     Fuse,
@@ -11,7 +12,6 @@ from opfd.formats.opendss.elements.controls import (
     Unread,
 )
 from opfd.formats.opendss.elements.curves import LoadShape, XYCurve
-from opfd.formats.opendss.elements.element import Element
 from opfd.formats.opendss.elements.generation import Generator, PVSystem, Storage
 from opfd.formats.opendss.elements.lines import Line, LineCode
 from opfd.formats.opendss.elements.loads import Load

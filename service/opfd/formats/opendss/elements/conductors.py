@@ -2,9 +2,8 @@
 
 import math
 
-from opfd.formats.opendss.circuit import Circuit
+from opfd.formats.opendss.circuit import Circuit, Element
 from opfd.formats.opendss.elements.carson import Layout, Screen, Wire
-from opfd.formats.opendss.elements.element import Element
 from opfd.formats.opendss.syntax import ScriptError, words_of
 from opfd.formats.opendss.values import counted, number
 from opfd.wording import clipped

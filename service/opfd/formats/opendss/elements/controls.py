@@ -4,8 +4,9 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import ClassVar, Literal, NamedTuple, Self, cast
 
+from opfd.formats.opendss.circuit import Element
 from opfd.formats.opendss.draft import Draft
-from opfd.formats.opendss.elements.element import Connected, Element
+from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.transformers import Transformer
 from opfd.formats.opendss.syntax import Pair, ScriptError, words_of
 from opfd.formats.opendss.values import bus_and_nodes, counted, flag, integer, number

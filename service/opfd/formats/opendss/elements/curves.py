@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 
-from opfd.formats.opendss.elements.element import Element
+from opfd.formats.opendss.circuit import Element
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.opendss.values import flag
 from opfd.wording import clipped

@@ -6,11 +6,11 @@ from functools import lru_cache
 import numpy as np
 
 from opfd.arrays import Complexes, Floats
-from opfd.formats.opendss.circuit import EARTH_MODELS, Circuit
+from opfd.formats.opendss.circuit import EARTH_MODELS, Circuit, Element
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.carson import eliminate, per_metre
 from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData, strung
-from opfd.formats.opendss.elements.element import Connected, Element
+from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.opendss.values import counted, flag, number, symmetric_matrix
 from opfd.grid.unbalanced import feeder

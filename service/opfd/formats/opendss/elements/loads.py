@@ -3,8 +3,8 @@
 import math
 
 from opfd.formats.opendss.draft import Draft
+from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.curves import LoadShape
-from opfd.formats.opendss.elements.element import Connected
 from opfd.formats.opendss.syntax import Names, ScriptError
 from opfd.formats.opendss.values import counted, is_delta
 from opfd.grid.unbalanced import feeder

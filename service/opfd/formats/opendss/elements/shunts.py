@@ -7,7 +7,7 @@ import numpy as np
 from opfd.arrays import Complexes, Floats
 from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.draft import Draft
-from opfd.formats.opendss.elements.element import Earthed
+from opfd.formats.opendss.elements.connected import Earthed
 from opfd.formats.opendss.elements.sources import sequence_matrix
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.opendss.values import complex_number, counted, is_delta, number, symmetric_matrix

@@ -8,7 +8,7 @@ import numpy as np
 from opfd.arrays import Complexes
 from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.draft import Draft
-from opfd.formats.opendss.elements.element import Earthed
+from opfd.formats.opendss.elements.connected import Earthed
 from opfd.formats.opendss.syntax import Names, ScriptError
 from opfd.formats.opendss.values import complex_number
 from opfd.grid.unbalanced.feeder import Source

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from opfd.formats.opendss.circuit import Circuit
+from opfd.formats.opendss.circuit import Circuit, Element, Setter
 from opfd.formats.opendss.draft import Draft
-from opfd.formats.opendss.elements.element import Connected, Element, Setter
+from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.syntax import Names, ScriptError, words_of
 from opfd.formats.opendss.values import counted, integer, is_delta, number
 from opfd.grid.unbalanced import feeder
