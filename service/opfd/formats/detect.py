@@ -6,7 +6,7 @@ from typing import Literal
 from opfd.formats.matpower.mat_file import is_mat_file
 from opfd.formats.opendss.bundle import is_zip
 from opfd.formats.opendss.master import is_script
-from opfd.formats.text.encodings import wide_or_marked_encoding
+from opfd.formats.text.encodings import decode
 from opfd.formats.text.packing import unpack
 from opfd.schemas.problem import InputError
 
@@ -54,8 +54,7 @@ def detect_format(body: bytes) -> Format:
         return "matpower"
     if is_zip(data):
         return "opendss"
-    encoding = wide_or_marked_encoding(data) or "utf-8"
-    head = re.sub("\r\n?", "\n", data[:_HEAD_BYTES].decode(encoding, "replace").lstrip("\ufeff \t\r\n"))
+    head = re.sub("\r\n?", "\n", decode(data[:_HEAD_BYTES], errors="replace").lstrip("\ufeff \t\r\n"))
     if _PANDAPOWER.match(head):
         return "pandapower"
     if head.startswith(("{", "[")):

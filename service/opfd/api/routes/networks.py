@@ -19,6 +19,7 @@ from opfd.api.query import query_of
 from opfd.api.replies import json_reply, page_reply
 from opfd.api.schedule_tables import schedule_csv
 from opfd.api.service import Service, service_of
+from opfd.formats.text.encodings import decode
 from opfd.schemas.jobs import PageQuery, TableQuery
 from opfd.schemas.networks import (
     NETWORK_ID,
@@ -50,14 +51,11 @@ _IN_EVERY_ROW = ("valid_until", "status", "within_limits")
 
 
 async def _decoded(request: Request, network_id: Annotated[str, _ID]) -> str:
-    """An id that is not UTF-8 is Latin-1. The server has put U+FFFD for each such letter, which makes names alike."""
-    if "\ufffd" not in network_id:
+    """Return the id in the URL, read as UTF-8 or else as Latin-1."""
+    if "\ufffd" not in network_id:  # The server puts this for each byte that is not UTF-8, which makes ids alike.
         return network_id
-    name = unquote_to_bytes(request.scope["raw_path"]).removeprefix(f"{router.prefix}/".encode()).partition(b"/")[0]
-    try:
-        return name.decode()
-    except UnicodeDecodeError:
-        return name.decode("latin-1")
+    path = decode(unquote_to_bytes(request.scope["raw_path"]), "latin-1")
+    return path.removeprefix(f"{router.prefix}/").partition("/")[0]
 
 
 NetworkId = Annotated[str, Depends(_decoded)]

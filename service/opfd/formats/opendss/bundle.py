@@ -6,7 +6,7 @@ import zipfile
 import zlib
 
 from opfd.formats.opendss.syntax import ScriptError
-from opfd.formats.text.encodings import wide_or_marked_encoding
+from opfd.formats.text.encodings import decode
 from opfd.schemas.problem import InputError
 from opfd.wording import name_some, quoted
 
@@ -27,15 +27,8 @@ def key_of(name: str, folder: str = "") -> str:
 
 
 def text_of(data: bytes) -> str:
-    """In UTF-8, -16 or -32, or else Windows-1252. Names in another code page stay distinct, though misspelt."""
-    if encoding := wide_or_marked_encoding(data):
-        return data.decode(encoding, "replace").lstrip("\ufeff")
-    for encoding in ("utf-8", "windows-1252"):
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return data.decode("latin-1")
+    """Return the text of a file. Latin-1 fits any bytes, so names in another code page stay distinct, if misspelt."""
+    return decode(data, "windows-1252", "latin-1", errors="replace")
 
 
 class Bundle:

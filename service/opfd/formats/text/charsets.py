@@ -1,9 +1,10 @@
 """Text in the code page that its sender names, to UTF-8."""
 
 import re
+from contextlib import suppress
 from encodings import aliases, normalize_encoding
 
-from opfd.formats.text.encodings import is_binary, not_text_in, wide_or_marked_encoding
+from opfd.formats.text.encodings import decode, is_binary, is_unicode
 from opfd.formats.text.packing import unpack
 from opfd.schemas.problem import InputError
 from opfd.wording import quoted
@@ -28,23 +29,14 @@ def codec_for(charset: str) -> str | None:
 
 
 def recoded(body: bytes, codec: str) -> bytes:
-    """A byte-order mark or valid UTF-8 outweighs the name, which clients send unseen. Raises InputError."""
+    """Convert a body from the code page that its sender names to UTF-8. Raises InputError.
+
+    A body that is Unicode already stays as it is, because many clients name a charset without their user knowing.
+    """
     data = unpack(body)
-    if is_binary(data) or wide_or_marked_encoding(data) or _is_utf8(data):
+    if is_binary(data) or is_unicode(data):
         return body
-    try:
-        if _CODE_PAGES.fullmatch(codec):
-            return data.decode(codec).encode()
-    except UnicodeDecodeError as error:
-        raise not_text_in(codec, data, error) from None
-    except LookupError:
-        pass
+    if _CODE_PAGES.fullmatch(codec):
+        with suppress(LookupError):
+            return decode(data, codec).encode()
     raise InputError(415, f"The charset {quoted(codec)} is not one that opfd reads. Send the input as UTF-8.")
-
-
-def _is_utf8(data: bytes) -> bool:
-    try:
-        data.decode()
-    except UnicodeDecodeError:
-        return False
-    return True

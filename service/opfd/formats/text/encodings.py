@@ -1,26 +1,12 @@
-"""Posted bytes to text, from whatever they were saved in."""
+"""Turns posted bytes into text."""
 
-import codecs
+import json
+from contextlib import suppress
 from typing import Literal
 
 from opfd.formats.text.packing import unpack
 from opfd.schemas.problem import Fault, InputError
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32-le"),
-    (codecs.BOM_UTF32_BE, "utf-32-be"),
-    (codecs.BOM_UTF16_LE, "utf-16-le"),
-    (codecs.BOM_UTF16_BE, "utf-16-be"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-# Every format begins with ASCII, so the zeros among the first four bytes tell the width and order of the code units.
-_BY_ZEROS: dict[tuple[bool, ...], str] = {
-    (False, True, True, True): "utf-32-le",
-    (True, True, True, False): "utf-32-be",
-    (False, True, False, True): "utf-16-le",
-    (True, False, True, False): "utf-16-be",
-}
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a spreadsheet",
     b"BZh": "packed with bzip2",
@@ -36,48 +22,50 @@ _NOT_TEXT = {
 }
 
 
-def decode_text(body: bytes, errors: Literal["strict", "replace"] = "strict") -> str:
-    """The text in `body`, which may be gzipped, in UTF-8, -16 or -32 with or without a mark, or in Windows-1252.
+def decode(data: bytes, *code_pages: str, errors: Literal["strict", "replace"] = "strict") -> str:
+    """Return the text in `data`, which is in UTF-8, UTF-16 or UTF-32, or else in the first code page that fits.
 
-    With `replace`, any code page passes that keeps ASCII, though its other letters come out wrong.
+    If no encoding fits, `strict` raises InputError, and `replace` puts U+FFFD for each byte that cannot be read.
     """
+    # This reads the byte-order mark, or the zeros of a first character in ASCII. It answers "utf-8" if there are none.
+    # Detectors that go by statistics are of no use here: one stray byte makes them misread every id in a file.
+    detected = json.detect_encoding(data)
+    *earlier, last = (detected, *code_pages) if detected == "utf-8" else (detected,)
+    for encoding in earlier:
+        with suppress(UnicodeDecodeError):
+            return data.decode(encoding)
+    try:
+        return data.decode(last, errors).lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        at = len(data) - len(error.object) + error.start  # The error's own position leaves out a UTF-8 mark.
+        line = data[:at].decode(last, "replace").count("\n") + 1
+        name = last if last in code_pages else error.encoding
+        message = f"Byte {at + 1}, on line {line}, is not {name.upper()} text. Save the file as UTF-8."
+        raise InputError(400, message, [Fault(line=line, message=message)]) from None
+
+
+def decode_text(body: bytes, errors: Literal["strict", "replace"] = "strict") -> str:
+    """Return the text of a posted file, which may be gzipped, and is in Unicode or Windows-1252. Raises InputError."""
     data = unpack(body)
     for magic, what in _NOT_TEXT.items():
         if data.startswith(magic):
             raise InputError(400, f"The input is {what}. Send JSON, MATPOWER or OpenDSS text, plain or gzipped.")
-    encoding = wide_or_marked_encoding(data)
-    if encoding is None:
-        try:
-            return data.decode()
-        except UnicodeDecodeError:
-            encoding = "windows-1252"
-    try:
-        return data.decode(encoding, errors).lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        raise not_text_in(encoding, data, error) from None
-
-
-def not_text_in(encoding: str, data: bytes, error: UnicodeDecodeError) -> InputError:
-    line = data[: error.start].decode(encoding, "replace").count("\n") + 1
-    message = f"Byte {error.start + 1}, on line {line}, is not {encoding.upper()} text. Save the file as UTF-8."
-    return InputError(400, message, [Fault(line=line, message=message)])
-
-
-def is_binary(data: bytes) -> bool:
-    return data.startswith(tuple(_NOT_TEXT))
+    return decode(data, "windows-1252", errors=errors)
 
 
 def to_utf8(body: bytes) -> bytes:
-    """As `decode_text`, but in UTF-8 without a mark. Plain ASCII JSON is not even copied."""
+    """Return the text of a posted file in UTF-8, without a byte-order mark. JSON in plain ASCII is not copied."""
     data = unpack(body)
     if data.startswith(b"{") and data[1:2] != b"\0" and data.isascii():
         return data
     return decode_text(data).encode()
 
 
-def wide_or_marked_encoding(data: bytes) -> str | None:
-    """The encoding that the first bytes give away; None leaves unmarked UTF-8 and Windows-1252."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    return _BY_ZEROS.get(tuple(byte == 0 for byte in data[:4]))
+def is_binary(data: bytes) -> bool:
+    """Tell whether `data` begins like one of the known kinds of file that are not text."""
+    return data.startswith(tuple(_NOT_TEXT))
+
+
+def is_unicode(data: bytes) -> bool:
+    """Tell whether `decode` reads `data` without a code page."""
+    return json.detect_encoding(data) != "utf-8" or data.decode(errors="ignore").encode() == data
