@@ -6,7 +6,7 @@ import zipfile
 import pytest
 
 from opfd.formats.load import load_network
-from opfd.formats.opendss.reader import read_circuit
+from opfd.formats.opendss.format import read_circuit
 from opfd.formats.opendss.to_feeder import feeder_from_circuit
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError

@@ -1,1 +1,1 @@
-"""Bytes to the grid model. One folder a format, each with one way in: `read(bytes, options)`."""
+"""Bytes to the grid model. Each format has a folder, and declares itself in that folder's `format.py`."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from opfd.formats.declaration import all_formats
 from opfd.grid.details import Demand
 from opfd.grid.network import Network
 from opfd.grid.unbalanced.feeder import Feeder
@@ -11,18 +12,13 @@ from opfd.schemas.result import Notice
 
 MOST_TAP_POSITIONS = 100_000  # of all taps together
 
-_WHY_NO_TAPS = {
-    "snapshot": "no transformer in service has tap_min, a higher tap_max and tap_step_percent",
-    "matpower": "a MATPOWER case gives no range for any tap. Convert it to a snapshot, and add the ranges",
-    "pandapower": "no transformer in service has a tap changer with tap_min and a higher tap_max",
-    "opendss": "no transformer in service has a RegControl that is enabled",
-}
-
 
 def tap_warnings(network: Network | Feeder, options: ReadOptions) -> list[Notice]:
+    """Return a warning if the options ask to optimise taps and the grid has no tap changer."""
     if options.taps != "optimised" or network.tap_changers:
         return []
-    return [Notice(code="ignored_option", message=f"taps=optimised has no effect: {_WHY_NO_TAPS[network.format]}.")]
+    reason = all_formats()[network.format].why_no_taps
+    return [Notice(code="ignored_option", message=f"taps=optimised has no effect: {reason}.")]
 
 
 def check_position_count(count: int) -> None:

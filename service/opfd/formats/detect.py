@@ -1,26 +1,15 @@
 """Tells the formats apart by how they begin, and names those that opfd does not read."""
 
 import re
-from typing import Literal
 
-from opfd.formats.matpower.mat_file import is_mat_file
-from opfd.formats.opendss.bundle import is_zip
-from opfd.formats.opendss.master import is_script
+from opfd.formats.declaration import all_formats
 from opfd.formats.text.encodings import decode
 from opfd.formats.text.packing import unpack
 from opfd.schemas.problem import InputError
 
-Format = Literal["snapshot", "matpower", "pandapower", "opendss"]
-
+_FORMATS = list(reversed(all_formats().items()))
 _HEAD_BYTES = 1 << 16
-_SNAPSHOT = re.compile(rb'\{\s*"(?:buses|network_id|timestamp)"')
 _MAY_BE_SNAPSHOT = re.compile(r'"\s*(?:buses|meta)\s*"', re.IGNORECASE)
-# pandapower wraps the network in a tagged object. Up to early 2.x it wrote the tables at the top, at first untagged.
-_PANDAPOWER = re.compile(
-    r'\{\s*(?:(?:"(?!meta")\w+"\s*:\s*\{\s*)?"_(?:module|class|object)"\s*:'
-    r'|"OPF_converged"|"bus"\s*:\s*\{\s*"(?:name|dtype|vn_kv|in_service)"\s*:\s*\{)'
-)
-_MATLAB = re.compile(r"^[ \t]*+(?:%|function\b|\w++\.\w++[ \t]*+=)|\bbaseMVA[ \t]*+=", re.MULTILINE)
 
 _BY_PANDAPOWER = "Import it with pandapower's `{}`, and send what `pandapower.to_json` writes."
 _BY_EXPORT = "Export the grid as a MATPOWER case, a pandapower file or an OpenDSS script, or write it as a snapshot."
@@ -45,27 +34,23 @@ _OTHER_TEXT = {
 }
 
 
-def detect_format(body: bytes) -> Format:
-    """What is not recognised counts as a snapshot, whose reader says what is wrong. Raises InputError."""
+def detect_format(body: bytes) -> str:
+    """Return the name of the format that recognises `body`. Raises InputError for a known format that is not read.
+
+    Anything else counts as a snapshot, whose reader then says what is wrong.
+    """
     data = unpack(body)
-    if _SNAPSHOT.match(data):
-        return "snapshot"
-    if is_mat_file(data):
-        return "matpower"
-    if is_zip(data):
-        return "opendss"
+    for name, declared in _FORMATS:
+        if declared.recognises_bytes(data):
+            return name
     head = re.sub("\r\n?", "\n", decode(data[:_HEAD_BYTES], errors="replace").lstrip("\ufeff \t\r\n"))
-    if _PANDAPOWER.match(head):
-        return "pandapower"
-    if head.startswith(("{", "[")):
-        if not _MAY_BE_SNAPSHOT.search(head):
-            _refuse_known(head, _OTHER_JSON, 422)
-    elif is_script(head):
-        return "opendss"
-    elif _MATLAB.search(head) and not head.startswith("<"):
-        return "matpower"
-    else:
+    for name, declared in _FORMATS:
+        if declared.recognises_text(head):
+            return name
+    if not head.startswith(("{", "[")):
         _refuse_known(head, _OTHER_TEXT, 400)
+    elif not _MAY_BE_SNAPSHOT.search(head):
+        _refuse_known(head, _OTHER_JSON, 422)
     return "snapshot"
 
 

@@ -1,12 +1,10 @@
 """Posted bytes, in any format, to the model of the grid, or to a snapshot."""
 
-from collections.abc import Callable
 from typing import Any
 
-from opfd.formats import matpower, pandapower, snapshot
 from opfd.formats.controls import joined, needs_loads, tap_warnings
-from opfd.formats.detect import Format, detect_format
-from opfd.formats.opendss import reader as opendss
+from opfd.formats.declaration import all_formats
+from opfd.formats.detect import detect_format
 from opfd.formats.snapshot.writer.document import write_snapshot
 from opfd.formats.text.packing import unpack
 from opfd.grid.network import Network
@@ -15,18 +13,11 @@ from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 
-_READERS: dict[Format, Callable[[bytes, ReadOptions], Network | Feeder]] = {
-    "snapshot": snapshot.read,
-    "matpower": matpower.read,
-    "pandapower": pandapower.read,
-    "opendss": opendss.read,
-}
-
 
 def load_network(body: bytes, options: ReadOptions) -> Network | Feeder:
-    """Raises InputError."""
+    """Read a grid in any format. Raises InputError."""
     body = unpack(body)
-    network = _READERS[choose_format(body, options)](body, options)
+    network = all_formats()[choose_format(body, options)].read(body, options)
     network.warnings += tap_warnings(network, options)
     if isinstance(network, Network):
         if network.details and needs_loads(options):
@@ -46,14 +37,18 @@ def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Not
     return write_snapshot(network)
 
 
-def choose_format(body: bytes, options: ReadOptions) -> Format:
-    found = detect_format(body) if options.format == "auto" else options.format
-    if options.control == "sgens" and found not in ("pandapower", "opendss"):
-        message = f"control=sgens is for pandapower files and OpenDSS, and this is read as {found}. Leave it out."
-        raise InputError(422, message)
-    if options.master and found != "opendss":
-        raise InputError(422, f"master is for OpenDSS, and this is read as {found}. Leave it out.")
-    if options.storage == "devices" and found != "opendss":
-        advice = "Mark its storage as controllable." if found == "pandapower" else "Leave it out."
-        raise InputError(422, f"storage=devices is for OpenDSS, and this is read as {found}. {advice}")
-    return found
+def choose_format(body: bytes, options: ReadOptions) -> str:
+    """Return the name of the format to read `body` as. Raises InputError for an option that it does not take."""
+    name = detect_format(body) if options.format == "auto" else options.format
+    formats = all_formats()
+    given = {
+        "control=sgens": options.control == "sgens",
+        "master": options.master is not None,
+        "storage=devices": options.storage == "devices",
+    }
+    for option, is_given in given.items():
+        if is_given and option not in formats[name].options:
+            takers = " and ".join(other.title for other in formats.values() if option in other.options)
+            advice = formats[name].advice.get(option, "Leave it out.")
+            raise InputError(422, f"{option} is for {takers}, and this is read as {name}. {advice}")
+    return name

@@ -1,10 +1,9 @@
 """A grid as it is drawn, whatever format it came in. A result has the numbers; this has what connects to what."""
 
-from typing import Literal
-
 from pydantic import BaseModel
 
 from opfd.schemas.fields import about
+from opfd.schemas.formats import FormatName
 from opfd.schemas.jobs import EXAMPLE_ID
 
 _UNBALANCED = "Only for an unbalanced grid:"
@@ -107,7 +106,7 @@ class Description(BaseModel):
     """What it takes to draw a grid. Each table is in the order of the result's table of that name."""
 
     network_id: str | None = about("As posted.", "village")
-    format: Literal["snapshot", "matpower", "pandapower", "opendss"] = about("The format that was read.", "snapshot")
+    format: FormatName = about("The format that was read.", "snapshot")
     buses: list[DescribedBus] = about("The buses, and after them the inner points.", [])
     lines: list[DescribedBranch] = about("The lines.", [])
     transformers: list[DescribedBranch] = about("The transformers.", [])

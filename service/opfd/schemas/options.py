@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
 from pydantic_core import PydanticCustomError
 
 from opfd.schemas.fields import NO_UNIT, about
+from opfd.schemas.formats import FormatName
 
 VALID_FOR_S = 60.0
 _UNLESS_SET = "wherever the file sets none; for OpenDSS, in place of the script's."
@@ -21,7 +22,7 @@ class ReadOptions(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
-    format: Literal["auto", "snapshot", "matpower", "pandapower", "opendss"] = about(
+    format: Literal["auto", FormatName] = about(
         "The input's format; `auto` tells it from the content.", "auto", default="auto"
     )
     control: Literal["file", "sgens"] = about(

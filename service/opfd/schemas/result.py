@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from opfd.schemas.fields import about
+from opfd.schemas.formats import FormatName
 
 Status = Literal["optimal", "infeasible", "time_limit", "iteration_limit", "stalled"]
 
@@ -316,7 +317,7 @@ class Validation(BaseModel):
     """The answer to input that can be solved as it is."""
 
     network_id: str | None = about("As posted.", "village")
-    format: Literal["snapshot", "matpower", "pandapower", "opendss"] = about("The format that was read.", "snapshot")
+    format: FormatName = about("The format that was read.", "snapshot")
     counts: dict[str, int] = about("Elements by table.", {"buses": 15, "lines": 13, "devices": 8})
     islands: list[Island] = about("The connected parts of the grid.", [])
     warnings: list[Notice] = about("What to know about the input.", [])

@@ -67,7 +67,7 @@ export function createView(root, ...extras) {
     document.title = `${title} · opfd`;
     fill(heading, name(title));
     const parts = [
-      description && `${FORMATS[description.format]} of ${count(model.buses.length, "bus", "buses")}`,
+      description && `${FORMATS[description.format] ?? description.format} of ${count(model.buses.length, "bus", "buses")}`,
       model.byPhase && "Phase by phase",
       model.horizon && count(model.horizon.periods.length, "period"),
       result?.timestamp && moment(result.timestamp),

@@ -1,12 +1,13 @@
-"""The way in: a script or a ZIP to a feeder."""
+"""How an OpenDSS script or ZIP is recognised and read."""
 
 import numpy as np
 
-from opfd.formats.opendss.bundle import Bundle
+from opfd.formats.declaration import Format
+from opfd.formats.opendss.bundle import Bundle, is_zip
 from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.elements.sources import Vsource
 from opfd.formats.opendss.levels import set_levels
-from opfd.formats.opendss.master import choose_master
+from opfd.formats.opendss.master import choose_master, is_script
 from opfd.formats.opendss.script import Script
 from opfd.formats.opendss.settings import USUAL_HZ
 from opfd.formats.opendss.taps import tap_changers
@@ -18,7 +19,7 @@ from opfd.wording import quoted
 
 
 def read(body: bytes, options: ReadOptions) -> Feeder:
-    """Raises InputError."""
+    """Read a script or a ZIP as a feeder, and settle its regulators unless taps are optimised. Raises InputError."""
     from opfd.grid.unbalanced.no_load import no_load_kv  # no balanced grid waits for SciPy
     from opfd.grid.unbalanced.regulators import settle
 
@@ -34,6 +35,7 @@ def read(body: bytes, options: ReadOptions) -> Feeder:
 
 
 def read_circuit(body: bytes, options: ReadOptions) -> Circuit:
+    """Run the master script, and return the circuit that it defines. Raises InputError."""
     bundle = Bundle(body)
     master = choose_master(bundle, options.master)
     script = Script(bundle, USUAL_HZ)
@@ -49,3 +51,13 @@ def read_circuit(body: bytes, options: ReadOptions) -> Circuit:
     if script.circuit.name is None:
         raise InputError(422, f"{quoted(bundle.name(master))} makes no circuit. Start from the one with `New Circuit`.")
     return script.circuit
+
+
+FORMAT = Format(
+    title="OpenDSS",
+    read=read,
+    why_no_taps="no transformer in service has a RegControl that is enabled",
+    recognises_bytes=is_zip,
+    recognises_text=is_script,
+    options=("control=sgens", "master", "storage=devices"),
+)

@@ -1,0 +1,31 @@
+"""What a format declares about itself, and how the declarations are found."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import import_module
+from typing import get_args
+
+from opfd.grid.network import Network
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.schemas.formats import FormatName
+from opfd.schemas.options import ReadOptions
+
+
+@dataclass(frozen=True)
+class Format:
+    """An input format. Every format is asked about a file's bytes before any is asked about its text."""
+
+    title: str  # completes the sentence "This option is for …"
+    read: Callable[[bytes, ReadOptions], Network | Feeder]
+    why_no_taps: str  # completes the sentence "taps=optimised has no effect: …"
+    recognises_bytes: Callable[[bytes], object] = lambda _: False  # gets the unpacked file
+    recognises_text: Callable[[str], object] = lambda _: False  # gets its beginning, without leading white space
+    options: tuple[str, ...] = ()  # which of `control=sgens`, `master` and `storage=devices` it takes
+    advice: Mapping[str, str] = field(default_factory=dict)  # what to do instead of an option that it does not take
+
+
+@cache
+def all_formats() -> dict[str, Format]:
+    """Import the declaration of every format in the registry, and return them by name."""
+    return {name: import_module(f"opfd.formats.{name}.format").FORMAT for name in get_args(FormatName)}

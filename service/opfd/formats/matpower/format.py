@@ -1,0 +1,55 @@
+"""How a MATPOWER case is recognised and read."""
+
+import math
+import re
+
+from opfd.formats.declaration import Format
+from opfd.formats.matpower.case import case_from_mat_file, case_from_text
+from opfd.formats.matpower.mat_file import is_mat_file
+from opfd.formats.matpower.to_network import network_from_case
+from opfd.formats.text.encodings import decode_text
+from opfd.grid.network import Network, compact
+from opfd.schemas.options import ReadOptions
+from opfd.schemas.problem import InputError
+from opfd.wording import name_some
+
+_MATLAB = re.compile(r"^[ \t]*+(?:%|function\b|\w++\.\w++[ \t]*+=)|\bbaseMVA[ \t]*+=", re.MULTILINE)
+_ASSIGNMENT = re.compile(r"[\w)][ \t]*+=")
+_ON_ONE_LINE = "The case is all on one line, as `curl -d` leaves a file. Send it with `curl --data-binary @FILE`."
+
+
+def read(body: bytes, options: ReadOptions) -> Network:
+    """Read a case, and give the options' band to buses whose VMIN is 0 or whose VMAX is Inf. Raises InputError."""
+    network = _read(body)
+    buses, (least, most) = network.buses, options.band_or(0.0, math.inf)
+    buses.v_min[buses.v_min == 0], buses.v_max[buses.v_max == math.inf] = least, most
+    if empty := buses.ids_of((buses.v_min > buses.v_max).nonzero()[0]):
+        raise InputError(422, f"With v_min_pu and v_max_pu, no voltage is left for bus {name_some(empty, bare=True)}.")
+    return network
+
+
+def _read(body: bytes) -> Network:
+    """Read a `.mat` or `.m` file with its own voltage limits."""
+    if is_mat_file(body):
+        return compact(network_from_case(case_from_mat_file(body)))
+    # Only comments and names hold other letters than ASCII, and no solve needs them. In GBK, Big5 and Shift-JIS the
+    # second byte of a letter may be a bracket or a backslash, but is never a quote, a % or a line end.
+    text = decode_text(body, errors="replace")
+    is_one_line = not re.search("[\r\n]", text.strip())
+    if is_one_line and _ASSIGNMENT.search(text.partition("%")[2]):
+        raise InputError(422, f"A comment hides the statements after it. {_ON_ONE_LINE}")
+    try:
+        return compact(network_from_case(case_from_text(text)))
+    except InputError as error:
+        if is_one_line:
+            raise InputError(error.status, f"{error.detail} {_ON_ONE_LINE}", error.faults) from None
+        raise
+
+
+FORMAT = Format(
+    title="MATPOWER cases",
+    read=read,
+    why_no_taps="a MATPOWER case gives no range for any tap. Convert it to a snapshot, and add the ranges",
+    recognises_bytes=is_mat_file,
+    recognises_text=lambda head: not head.startswith(("{", "[", "<")) and _MATLAB.search(head),
+)

@@ -1,0 +1,23 @@
+"""How a snapshot is recognised and read."""
+
+import re
+
+from opfd.formats.declaration import Format
+from opfd.formats.snapshot.reader import read_snapshot
+from opfd.formats.snapshot.to_network import network_from_snapshot
+from opfd.grid.network import Network
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.schemas.options import ReadOptions
+
+
+def read(body: bytes, options: ReadOptions) -> Network | Feeder:
+    """Read a snapshot as a balanced or an unbalanced grid. Raises InputError."""
+    return network_from_snapshot(read_snapshot(body, options), options)
+
+
+FORMAT = Format(
+    title="snapshots",
+    read=read,
+    why_no_taps="no transformer in service has tap_min, a higher tap_max and tap_step_percent",
+    recognises_bytes=re.compile(rb'\{\s*"(?:buses|network_id|timestamp)"').match,
+)
