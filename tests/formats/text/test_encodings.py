@@ -1,4 +1,5 @@
 import gzip
+import time
 import tracemalloc
 
 import pytest
@@ -24,6 +25,30 @@ def test_every_encoding_gives_the_same_text(body, pack):
 @pytest.mark.parametrize("encoding", UNICODE)
 def test_wide_text_of_only_ascii_is_not_taken_for_utf8(encoding):
     assert to_utf8("{}".encode(encoding)) == b"{}"
+
+
+@pytest.mark.parametrize("name", ["Mühle", "„Groß“", "Cœur", "VÝŠKOV ü", "Þórshöfn"])
+@pytest.mark.parametrize("length", [0, 100_000])
+def test_windows_1252_is_read_whatever_the_language_and_length(name, length):
+    text = "x" * length + name
+    assert decode_text(text.encode("cp1252")) == text
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
+def test_a_stray_byte_in_a_marked_file_leaves_its_other_letters_alone(encoding):
+    assert decode_text("Mühle".encode(encoding) + b"\xfc", "replace") == "Mühle\ufffd"
+
+
+@pytest.mark.parametrize("encoding", UNICODE)
+def test_the_second_character_of_unmarked_text_may_be_any_letter(encoding):
+    assert decode_text("%Łódź".encode(encoding)) == "%Łódź"
+
+
+def test_padding_after_gzip_data_is_passed_over_quickly():
+    body = gzip.compress(b"ab") + bytes(MAX_BYTES - 100) + b"\r\n"
+    began = time.process_time()
+    assert unpack(body) == b"ab"
+    assert time.process_time() - began < 3
 
 
 def test_gzip_may_come_in_members_or_packed_twice():

@@ -24,6 +24,7 @@ def unpack(body: bytes) -> bytes:
 
 
 def _gunzip(body: bytes) -> bytes:
+    """Unpack one layer of gzip. The `gzip` module would spend many seconds on padding, names or empty members."""
     parts: list[bytes] = []
     size = at = 0
     for _ in range(_MAX_MEMBERS):
