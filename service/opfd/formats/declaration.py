@@ -6,8 +6,7 @@ from functools import cache
 from importlib import import_module
 from typing import get_args
 
-from opfd.grid.network import Network
-from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.model import Grid
 from opfd.schemas.formats import FormatName
 from opfd.schemas.options import ReadOptions
 
@@ -17,7 +16,7 @@ class Format:
     """An input format. Every format is asked about a file's bytes before any is asked about its text."""
 
     title: str  # completes the sentence "This option is for …"
-    read: Callable[[bytes, ReadOptions], Network | Feeder]
+    read: Callable[[bytes, ReadOptions], Grid]
     why_no_taps: str  # completes the sentence "taps=optimised has no effect: …"
     recognises_bytes: Callable[[bytes], object] = lambda _: False  # gets the unpacked file
     recognises_text: Callable[[str], object] = lambda _: False  # gets its beginning, without leading white space

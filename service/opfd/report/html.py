@@ -2,20 +2,19 @@
 
 import base64
 import hashlib
+import posixpath
 import re
 from pathlib import Path
 from typing import Any
 
 import orjson
 
-from opfd.formats.load import load_network
-from opfd.report.describe import describe
 from opfd.schemas.options import Options
 
 _WEB = Path(__file__).parents[1] / "web"
 
 # The only two forms of import and export that the page's modules use.
-_IMPORT = re.compile(r'^import (\{[^}]*\}) from "\./([\w-]+\.js)";$', re.MULTILINE)
+_IMPORT = re.compile(r'^import (\{[^}]*\}) from "(\.\.?/[\w./-]+\.js)";$', re.MULTILINE)
 _EXPORT = re.compile(r"^export ((?:async )?(?:function|const|class) (\w+))", re.MULTILINE)
 
 _DOCUMENT = """<!doctype html>
@@ -38,9 +37,8 @@ _DOCUMENT = """<!doctype html>
 """
 
 
-def render_report(body: bytes, options: Options, result: dict[str, Any]) -> str:
-    """`result` is what solving `body` with `options` gave. Write the answer as UTF-8. Raises InputError."""
-    description = describe(load_network(body, options))
+def render_report(description: dict[str, Any], options: Options, result: dict[str, Any]) -> str:
+    """Render a grid's description and the result of solving it with these options. Save the page as UTF-8."""
     data = orjson.dumps({"description": description, "result": result, "margin": options.load_margin_percent})
     style, script = _read("view.css"), _bundle("report.js")
     library = f"/*\n{_read('vendor/d3.LICENSE')}*/\n{_read('vendor/d3.min.js')}"
@@ -65,12 +63,15 @@ def _bundle(entry: str) -> str:
     scopes: dict[str, str] = {}
 
     def add(name: str) -> None:
-        source = _read(name)
-        for _, needed in _IMPORT.findall(source):
+        def import_of(match: re.Match[str]) -> str:
+            needed = posixpath.normpath(posixpath.join(posixpath.dirname(name), match[2]))
             if needed not in scopes:
                 add(needed)
+            return f'const {match[1]} = modules["{needed}"];'
+
+        source = _IMPORT.sub(import_of, _read(name))
         exported = ", ".join(export for _, export in _EXPORT.findall(source))
-        source = _EXPORT.sub(r"\1", _IMPORT.sub(r'const \1 = modules["\2"];', source))
+        source = _EXPORT.sub(r"\1", source)
         scopes[name] = f'modules["{name}"] = (() => {{\n{source}return {{ {exported} }};\n}})();\n'
 
     add(entry)

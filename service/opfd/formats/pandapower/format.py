@@ -6,7 +6,7 @@ from opfd.formats.declaration import Format
 from opfd.formats.pandapower.net import Net
 from opfd.formats.pandapower.to_network import network_from_net
 from opfd.formats.text.json.parse import parse_json
-from opfd.grid.network import Network
+from opfd.grid.balanced.network import Network
 from opfd.schemas.options import ReadOptions
 
 # pandapower wraps the network in a tagged object. Up to early 2.x it wrote the tables at the top, at first untagged.

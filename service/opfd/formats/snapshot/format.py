@@ -5,12 +5,11 @@ import re
 from opfd.formats.declaration import Format
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
-from opfd.grid.network import Network
-from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.model import Grid
 from opfd.schemas.options import ReadOptions
 
 
-def read(body: bytes, options: ReadOptions) -> Network | Feeder:
+def read(body: bytes, options: ReadOptions) -> Grid:
     """Read a snapshot as a balanced or an unbalanced grid. Raises InputError."""
     return network_from_snapshot(read_snapshot(body, options), options)
 

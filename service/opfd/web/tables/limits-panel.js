@@ -1,0 +1,69 @@
+// Lists the limits of the grid that are violated or, if there are none, those that cost welfare.
+
+import { el, fill } from "../common/dom.js";
+import { NOTHING, answerOf, capital, limitName, quantity, significant } from "../common/format.js";
+import { symbol } from "../drawing/legend.js";
+import { whyNoFlow, whyNoRecord } from "../model/grid.js";
+import { startOf } from "../model/horizon.js";
+import { phasesAt } from "../model/phases.js";
+import { elementCell, elementRow, headings, tablePanel } from "./table.js";
+
+const NOTES = {
+  setpoints: { violated: "The worst comes first.", binding: "Gain: welfare won if the limit were 1% wider." },
+  envelopes: {
+    violated: "Each at its own worst mix of powers. The worst comes first.",
+    binding: "Each is reached at its own worst mix of powers. Gain: what the fair shares win if it were 1% wider.",
+  },
+};
+
+const OVER_PERIODS = {
+  violated: " Each is listed in its worst period, with how many more it is violated in.",
+  binding: " That is the mean over the horizon. Each is listed in its dearest period, with how many more it binds in.",
+};
+
+export function limitsPanel(state) {
+  const { node, explain, note, showRows } = tablePanel("limits", "Where the grid is tight", 5, render);
+
+  function row(limit, byPhase) {
+    const violated = limit.state === "violated";
+    return elementRow(
+      state,
+      limit.element,
+      el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
+      elementCell(state, limit, limit.limit),
+      byPhase && el("td", {}, limit.phase ? phasesAt(limit.element, limit.phase) : NOTHING),
+      state.model.horizon && periodCell(state.model.horizon, limit),
+      el("td.number", {}, quantity(limit.bound, limit.unit)),
+      el("td.number", {}, violated ? quantity(limit.value, limit.unit, 5) : significant(limit.welfare_per_percent)),
+    );
+  }
+
+  function render() {
+    const { ranked, result, horizon } = state.model;
+    const violated = !result?.within_limits;
+    const limits = ranked.filter((limit) => limit.state === ranked[0].state);
+    if (explain(!limits.length && whyNone(state.model))) return;
+    const byPhase = limits.some((limit) => limit.phase);
+    const head = [
+      headings([violated ? "Violated" : "Binding", "Where", byPhase && "Phase", horizon && "From"]),
+      headings(["Limit", violated ? "Reached" : "Gain"], "th.number"),
+    ];
+    showRows(head, limits, (limit) => row(limit, byPhase));
+    fill(note, NOTES[answerOf(result)][limits[0].state], horizon && OVER_PERIODS[limits[0].state]);
+  }
+
+  return { node, render };
+}
+
+function periodCell(horizon, { period, times }) {
+  const more = times > 1 && el("small", {}, ` +${times - 1}`);
+  return el("td", { "data-column": "period", title: `Period ${period}` }, startOf(horizon, period), more);
+}
+
+function whyNone(model) {
+  if (!model.result?.within_limits) return whyNoRecord(model);
+  if (model.result.status !== "optimal") return "No limit is violated. What a limit costs is known only at an optimum.";
+  return model.result.binding
+    ? `No limit of the grid is violated or ${model.hasEnvelopes ? "narrows the envelopes" : "costs welfare"}.`
+    : `No limit is violated. ${whyNoFlow(model)}`;
+}

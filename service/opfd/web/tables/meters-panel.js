@@ -1,0 +1,45 @@
+// Lists the meters that disagree with the model. Only the result of a measurement post has them.
+
+import { el, fill } from "../common/dom.js";
+import { count, fixed } from "../common/format.js";
+import { elementCell, elementRow, headings, tablePanel } from "./table.js";
+
+const MEASURES = {
+  measured_vm_pu: "Voltage",
+  measured_i_from_a: "Current, from end",
+  measured_i_to_a: "Current, to end",
+  measured_i_hv_a: "Current, high side",
+  measured_i_lv_a: "Current, low side",
+};
+
+export function metersPanel(state) {
+  const { node, note, showRows } = tablePanel("meters", "Where the model is off", 5, render);
+
+  function row(error) {
+    const digits = error.unit === "pu" ? 4 : 1;
+    const shown = (value, sign = "") => `${d3.format(`${sign},.${digits}f`)(value)}\u00a0${error.unit}`;
+    const cells = [shown(error.measured), shown(error.modelled), shown(error.correction, "+")];
+    return elementRow(
+      state,
+      error.element,
+      el("td", {}, MEASURES[error.field]),
+      elementCell(state, error, error.field),
+      [...cells, `${fixed(error.age_s, 0)}\u00a0s`].map((text) => el("td.number", {}, text)),
+    );
+  }
+
+  function render() {
+    const { errors } = state.model;
+    node.hidden = !errors.length;
+    if (node.hidden) return;
+    const head = [headings(["Meter", "Where"]), headings(["Measured", "Model", "Correction", "Age"], "th.number")];
+    showRows(head, errors, row);
+    fill(
+      note,
+      `${count(errors.length, "meter")}, the largest error first. Every voltage and current of this result is the ` +
+        "model's plus its correction, which is the error smoothed over the posts.",
+    );
+  }
+
+  return { node, render };
+}
