@@ -144,19 +144,23 @@ class Benchmark:
         """Time a whole measurement post, with HTTP and the durable commit, beside Ipopt's solve of the same grid."""
         pipeline.warm_up_unbalanced()
         ratios: dict[str, list[float]] = {"Balanced": [], "Unbalanced": []}
+        bounds: dict[str, list[float]] = {"Balanced": [], "Unbalanced": []}
         with http.serving() as service:
 
             def compare(kind: str, name: str, snapshot: dict, ipopt_s: float) -> None:
                 post = http.measurement_update(service, snapshot, 21)
                 ratios[kind].append(ipopt_s / post.seconds)
+                bounds[kind].append(ipopt_s / (post.solving_s + post.outside_s))
                 times = f"post {post.seconds * 1e3:7.2f} ms, {post.steps:g} steps ({post.shares()})"
                 print(f"{name:<16}{times}; Ipopt / post {ratios[kind][-1]:.1f}")
 
             for name in ("lv-129", "mv-144", "mvlv-5481")[: 1 if self.quick else None]:
                 compare("Balanced", name, snapshot := grids.midday(name), _ipopt_on(snapshot).seconds)
-            for stations in (1,) if self.quick else (1, 3, 10):
+            for stations in (1,) if self.quick else (1, 3, 10, 30):
                 body = feeders.town(stations)
                 compare("Unbalanced", f"town-{stations}", convert(body, Options())[0], _ipopt_on_feeder(body).seconds)
+        for kind, own in bounds.items():
+            print(f"{kind}: Ipopt / post, if reading and reporting took no time: {_geometric_mean(own):.1f}")
         return [
             Target(
                 f"{kind}: Ipopt's solve / a whole measurement post, geometric mean",

@@ -75,6 +75,8 @@ def cold_request(service: Service, body: bytes, times: int, query: str = "") -> 
 def measurement_update(service: Service, snapshot: dict, times: int) -> Answered:
     """Each post moves every load and every available power by up to 2%."""
     service.http.put("/v1/networks/bench", content=orjson.dumps(snapshot)).raise_for_status()
+    post(service, "/v1/networks/bench/measurements", orjson.dumps({"timestamp": datetime.now(UTC).isoformat()}))
+    wait_until(lambda: service.workers("loop"), 120, "the loop's own worker, whose start would slow the posts")
     rng, measured = random.Random(0), {"loads": ("p_kw", "q_kvar"), "devices": ("p_max_kw",)}
     readings = {
         table: [{key: row[key] for key in ("id", *fields)} for row in snapshot[table]]

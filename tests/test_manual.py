@@ -37,7 +37,10 @@ def test_every_warning_is_explained():
     assert codes - set(re.findall(r"`(\w+)`", "".join(map(text_of, PAGES)))) == set()
 
 
-@pytest.mark.parametrize(("name", "first_line"), [("cli.md", "optimal True"), ("results.md", "infeasible")])
+@pytest.mark.parametrize(
+    ("name", "first_line"),
+    [("cli.md", "optimal True"), ("results.md", "infeasible"), ("architecture.md", "village.json: at least 31 kW")],
+)
 def test_the_python_examples_run(name, first_line, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
     [example] = examples_of(name, "python")

@@ -15,7 +15,7 @@ from opfd.report.check import Checked
 from opfd.report.limits import OF_INJECTIONS, Limit, grid_excesses, grid_limit, injection_limits, is_reached
 from opfd.report.tables import Table, limit_row
 from opfd.solver.limits import split_limits
-from opfd.solver.problem import Solution
+from opfd.solver.problem import HIGH, Solution
 
 
 def binding(checked: Checked) -> Table:
@@ -46,20 +46,23 @@ def _of_grid(
     """Return the priced limits of the quantities, each with the welfare per unit of its bound and with its scale.
 
     Quantities that share one limit of the problem, such as the buses of a node, give its price to the first that
-    reaches it. An element's limit is relaxed on all phases and at both ends at once, so those prices add up.
+    reaches it. An element's limit is relaxed at both ends and on all phases at once, so those prices add up. The
+    tighter end is named, or the dearest phase.
     """
     quantities, excess = case.quantities, grid_excesses(case, state)[1]
-    rows, sides = (
-        (excess > -np.inf if anywhere else is_reached(case, excess)) & (quantities.entries != NONE)
-    ).nonzero()
+    prices = optimum.limit_price[quantities.entries]
+    far = ((quantities.end == 1) & (quantities.conductors[:, 0] == NONE)).nonzero()[0]
+    prices[far] = prices[far - 1] = prices[far] + prices[far - 1]
+    excess[far - (excess[far, HIGH] > excess[far - 1, HIGH])] = -np.inf
+
+    counts = (excess > -np.inf if anywhere else is_reached(case, excess)) & (quantities.entries != NONE)
+    rows, sides = counts.nonzero()
     order = np.argsort(-excess[rows, sides], kind="stable") if anywhere else np.arange(len(rows))
-    entries, first = np.unique(quantities.entries[rows, sides][order], return_index=True)
-    rows, sides = rows[order[first]], sides[order[first]]
+    first = order[np.unique(quantities.entries[rows, sides][order], return_index=True)[1]]
+    rows, sides = rows[first], sides[first]
     is_flow = (quantities.kind[rows] != VOLTAGE) & (quantities.kind[rows] != ANGLE)  # its price is per share
     moved = quantities.bounds[rows, sides] - quantities.correction[rows]
-    worth = (
-        optimum.limit_price[entries] * quantities.scale[rows] * np.where(is_flow, 1 / moved, quantities.per_unit[rows])
-    )
+    worth = prices[rows, sides] * quantities.scale[rows] * np.where(is_flow, 1 / moved, quantities.per_unit[rows])
 
     merged: dict[object, tuple[Limit, float, float]] = {}
     for at in np.argsort(-worth, kind="stable")[: np.count_nonzero(worth > least)].tolist():

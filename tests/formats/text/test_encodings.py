@@ -54,6 +54,7 @@ def test_padding_after_gzip_data_is_passed_over_quickly():
 def test_gzip_may_come_in_members_or_packed_twice():
     assert unpack(gzip.compress(b"ab") + gzip.compress(b"cd")) == b"abcd"
     assert unpack(gzip.compress(gzip.compress(b"ab"))) == b"ab"
+    assert unpack(gzip.compress(b"") * 10_001 + gzip.compress(b"ab")) == b"ab"
 
 
 @pytest.mark.parametrize(
@@ -62,7 +63,6 @@ def test_gzip_may_come_in_members_or_packed_twice():
         (gzip.compress(b"abc" * 99, mtime=0)[:-9], "cut short"),
         (gzip.compress(b"abc", mtime=0)[:-8] + bytes(8), "damaged"),
         (gzip.compress(b"abc", mtime=0) + b"more", "Other bytes follow"),
-        (gzip.compress(b"") * 10_001, "members"),
         (gzip.compress(gzip.compress(gzip.compress(b"a"))), "Pack it once"),
         (b"PK\x03\x04....", "zip archive"),
         (b"{\n\x81}", "line 2"),
