@@ -10,7 +10,7 @@ from opfd.report.binding import binding
 from opfd.report.causes import explain
 from opfd.report.check import Checked, Residual, keep_largest
 from opfd.report.schedule import period_table, schedule_table
-from opfd.report.tables import Table, grid_tables, limit_row, setpoint_table
+from opfd.report.tables import Table, grid_tables, limit_row, setpoint_table, unserved_kw
 from opfd.report.welfare import welfare
 from opfd.schemas.options import Options
 from opfd.schemas.result import Notice, Residuals
@@ -54,6 +54,7 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         "timestamp": grid.timestamp,
         "status": worst_status(checked).value,
         "within_limits": not violations,
+        "unserved_kw": unserved_kw(case),
         "welfare": sum(welfares) / len(welfares),
         "setpoints": setpoint_table(grid.devices, state),
     }

@@ -9,7 +9,7 @@ from opfd.grid.quantities import BUSES, VOLTAGE
 from opfd.grid.state import State
 from opfd.grid.storage import durations_s
 from opfd.report.check import Checked
-from opfd.report.tables import Table, cells, curtailed_kw
+from opfd.report.tables import Table, cells, curtailed_kw, unserved_kw
 
 _GENERATING = ("pv", "wind", "generator")
 
@@ -48,6 +48,7 @@ def period_table(periods: list[tuple[Case, State]], welfares: list[float], broke
                 "start_s": start_s,
                 "duration_s": seconds.item(period),
                 "within_limits": period not in broken,
+                "unserved_kw": unserved_kw(case),
                 "welfare": welfares[period],
                 "price": prices.item(0) if len(prices) else None,
                 "available_kw": delivered + float(curtailed_kw(case.grid.devices, p)[generates].sum()),

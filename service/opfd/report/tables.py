@@ -1,5 +1,6 @@
 """The result's tables, with a row for each element, in plain Python values."""
 
+from collections import defaultdict
 from itertools import compress
 from typing import Any
 
@@ -36,6 +37,15 @@ def curtailed_kw(devices: Injections, p: Floats) -> Floats:
     if devices.storage:
         unused[devices.storage.row] = 0.0
     return np.where(devices.in_service & (unused > 0) & (unused < np.inf), unused, 0.0)
+
+
+def unserved_kw(case: Case) -> float:
+    """Sum the load that no source reaches. Generation that is given as a negative load does not offset it."""
+    loads, shares, lost = case.grid.demand(), case.load_shares(), defaultdict[str, float](float)
+    cut_off = loads.in_service - np.bincount(shares.row, shares.share, len(loads.ids))
+    for row in (cut_off > 1e-9).nonzero()[0].tolist():
+        lost[loads.ids[row]] += cut_off.item(row) * loads.power.item(row).real
+    return sum((kw for kw in lost.values() if kw > 0), 0.0)
 
 
 def setpoint_table(devices: Injections, state: State) -> Table:

@@ -8,6 +8,7 @@ from opfd.schemas.fields import about
 from opfd.schemas.jobs import EXAMPLE_ID
 from opfd.schemas.options import Options
 from opfd.schemas.result import (
+    UNSERVED,
     DeviceSchedule,
     Envelope,
     Notice,
@@ -55,6 +56,7 @@ class _Latest(BaseModel):
     valid_until: datetime = about(*_VALID_UNTIL)
     status: Status = about("The solve's status.", "optimal")
     within_limits: bool = about("Whether these setpoints keep every limit.", True)
+    unserved_kw: float | None = about(*UNSERVED, default=None)
     violations: list[Violation] = about(
         "The limits that are not kept, worst first. Of a horizon's later periods, only each limit's worst.",
         [],

@@ -19,6 +19,11 @@ _CORRECTION = (
 _PERIOD = "Only with a horizon: the period, counted from 0."
 _UNBALANCED = "Only for an unbalanced grid:"
 _PHASE = "`a`, `b`, `c` or `n` for the nodes 1 to 4, `ab` between two, and else the nodes' own numbers"
+UNSERVED = (
+    "The load that is disconnected from every source. Null only in what an earlier release has stored.",
+    0.0,
+    "kW",
+)
 
 
 class Setpoint(BaseModel):
@@ -61,6 +66,7 @@ class Period(BaseModel):
     start_s: float = about("How long after the result's timestamp it begins.", 43_200, "s")
     duration_s: float = about("The horizon's `step_s`, or what is left of that in the first period.", 3600, "s")
     within_limits: bool = about("Whether every limit is kept in it.", True)
+    unserved_kw: float | None = about(*UNSERVED, default=None)
     welfare: float = about("Its welfare.", 24.4, "welfare")
     price: float | None = about("That of the first source in service.", 0.2, "1/kW")
     source_kw: float | None = about("Active power drawn from all sources; export is negative.", -48.0, "kW")
@@ -273,6 +279,7 @@ class Result(BaseModel):
     timestamp: str | None = about("As posted.", "2026-06-21T12:00:00Z")
     status: Status = about("`optimal` is a local optimum, to the tolerance.", "optimal")
     within_limits: bool = about("Whether these setpoints keep every limit; checked apart from the solver.", True)
+    unserved_kw: float | None = about(*UNSERVED, default=None)
     welfare: float = about(
         "The welfare of these setpoints; with a horizon, the mean over its periods.", 1724.2, "welfare"
     )
