@@ -27,6 +27,7 @@ from opfd.solver.answer import Memory
 from opfd.solver.balanced import precompile
 from opfd.solver.problem import Problem
 from opfd.solver.settings import Clock, Progress, Settings
+from opfd.studies.discrete.tap_groups import group_taps
 from opfd.studies.outcome import TOO_MESHED, Job, Plan, Start
 
 Monitor = Callable[[Progress], None]
@@ -152,6 +153,8 @@ def validate_network(grid: Grid, options: ReadOptions) -> dict[str, Any]:
         from opfd.studies.envelopes.uncertainty import refuse_unsuited
 
         refuse_unsuited(case, options.formulation)
+    if grid.tap_changers:
+        group_taps(grid)
     if driver.order(case.problem) is None:
         raise InputError(413, TOO_MESHED)
     return build_validation(case)

@@ -176,7 +176,9 @@ def test_a_slope_is_that_of_the_welfare(make):
         moved = copy.copy(grid)
         moved.tap_changers = changers
         with np.errstate(all="ignore"):
-            return Trials(build_case(moved), Job(Options(), Settings(), Clock(60)), None).welfare(at)
+            return Trials(build_case(moved), np.arange(len(at)), Job(Options(), Settings(), Clock(60)), None).welfare(
+                at
+            )
 
     def fine(values, middle):
         return values[middle] + share * np.multiply.outer([-1, 0, 1], values[middle + 1] - values[middle - 1]) / 2

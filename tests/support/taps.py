@@ -21,6 +21,7 @@ def with_taps(seed, parallel=False, far_off=False):
         one |= {"tap_pos": posted if far_off else 0, "tap_side": rng.choice(("hv", "lv"))}
     if parallel:
         transformers[1] |= {name: transformers[0][name] for name in ("tap_step_percent", "tap_side")}
+        transformers[1]["tap_group"] = "by itself"
     return snapshot
 
 

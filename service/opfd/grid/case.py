@@ -8,6 +8,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.base_power import LEEWAY
+from opfd.grid.error_spread import spread
 from opfd.grid.metering import Metering, MeterPoints
 from opfd.grid.model import Change, Grid
 from opfd.grid.quantities import Name, Quantities
@@ -67,7 +68,7 @@ class Case(ABC):
         if like and like.grid.corrections is errors and np.array_equal(like.islands, self.islands):
             correction = like.quantities.correction
         else:
-            correction = self.meter_points.spread(errors)
+            correction = spread(self.meter_points, errors)
         self.quantities = self.quantities._replace(correction=correction)
         self.problem = self.quantities.with_moved_limits(self.problem)
 
@@ -85,7 +86,7 @@ class Case(ABC):
 
     @cached_property
     def meter_points(self) -> MeterPoints:
-        return MeterPoints(self.quantities, self._metering())
+        return MeterPoints(self.grid, self.quantities, self._metering())
 
     @property
     def islands(self) -> Indices:

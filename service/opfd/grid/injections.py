@@ -7,6 +7,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices, filled
 
+GENERATING = ("pv", "wind", "generator")  # the kinds of device whose power is available or curtailed
 _UNLIMITED = np.array([[-np.inf, np.inf]])
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.grid.connections import Connections
 from opfd.grid.injections import Demand, Injections
 from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
@@ -37,17 +38,6 @@ class Change(NamedTuple):
     taps: Indices | None = None  # the position of each of `Grid.tap_changers`
     corrections: Floats | None = None  # as `Grid.corrections`
     warnings: Sequence[Notice] = ()  # these are added to the grid's own
-
-
-class Connections(NamedTuple):
-    """The grid as a graph of buses. Each array has the two buses of an element in each row."""
-
-    bus_ids: list[str]
-    bus_count: int  # with the inner points, which have no id
-    couplings: Indices  # closed switches that count as one busbar
-    branches: Indices  # everything else that is connected
-    lines: Indices  # those of the branches that are not transformers
-    tapped: Indices  # the transformer of each tap changer
 
 
 @dataclass(slots=True, kw_only=True)

@@ -8,7 +8,7 @@ import numpy as np
 from opfd.arrays import Floats, Indices
 from opfd.solver.limits import OUTWARDS, count_limits, split_limits
 from opfd.solver.power_flow import PERTURBATION
-from opfd.solver.problem import HIGH, LOW, AnyProblem, Solution
+from opfd.solver.problem import AnyProblem, Solution
 
 VOLTAGE, CURRENT, APPARENT_POWER, ANGLE, UNBALANCE = range(5)  # in pu, A, kVA, degrees and percent
 TABLES = ("buses", "lines", "transformers", "sources", "loads", "devices")
@@ -24,6 +24,13 @@ class Name(NamedTuple):
     table: str
     id: str
     phase: str | None = None
+
+
+class Correction(NamedTuple):
+    """What meters say of each quantity: the real grid has `factor` times the model's value, plus `added`."""
+
+    factor: Floats
+    added: Floats
 
 
 class Quantities(NamedTuple):
@@ -43,8 +50,8 @@ class Quantities(NamedTuple):
     scale: Floats  # what counts as 100% of the limit
     rating: Floats  # what counts as 100% loading; infinite if there is no such thing
     per_unit: Floats  # the problem's units for one of the result's
-    correction: Floats  # how far meters say that the real grid is above the model
     evaluate: Callable[[Solution], Floats]  # gives the model's own values
+    correction: Correction | None = None
 
     def name(self, row: int) -> Name:
         element, numbers = self.element.item(row), self.conductors[row].tolist()
@@ -52,7 +59,14 @@ class Quantities(NamedTuple):
 
     def values(self, point: Solution) -> Floats:
         """Return the values to expect in the real grid."""
-        return self.evaluate(point) + self.correction
+        return self.corrected(self.evaluate(point))
+
+    def corrected(self, values: Floats) -> Floats:
+        """Turn the model's own values into those to expect in the real grid."""
+        if self.correction is None:
+            return values
+        values = self.correction.factor * values + self.correction.added
+        return np.where(self.kind == CURRENT, values.clip(min=0), values)
 
     def slopes(self, point: Solution, responses: Iterable[Solution]) -> Floats:
         """Return the slopes of all values for each of the small changes that `PowerFlow.responses` yields."""
@@ -60,9 +74,12 @@ class Quantities(NamedTuple):
         return np.reshape([self.evaluate(moved) - values for moved in responses], (-1, len(values))) / PERTURBATION
 
     @property
-    def limit_correction(self) -> Floats:
-        """The corrections that count against the bounds. A voltage that is held at one value has none."""
-        return np.where(self.bounds[:, LOW] < self.bounds[:, HIGH], self.correction, 0.0)
+    def model_bounds(self) -> Floats:
+        """The bounds on the model's own values that keep the real grid inside `bounds`. A held voltage stays."""
+        if self.correction is None:
+            return self.bounds
+        moved = (self.bounds - self.correction.added[:, None]) / self.correction.factor[:, None]
+        return np.where(self.bounds[:, :1] < self.bounds[:, 1:], moved, self.bounds)
 
     def with_moved_limits(self, problem: AnyProblem) -> AnyProblem:
         """Move the problem's limits so that the corrected values keep the bounds."""
@@ -72,7 +89,7 @@ class Quantities(NamedTuple):
             np.minimum.at(found, self.entries.ravel(), (OUTWARDS * bounds * self.per_unit[:, None]).ravel())
             return found[:NONE]
 
-        moves = tightest(self.bounds - self.limit_correction[:, None]) - tightest(self.bounds)
+        moves = tightest(self.model_bounds) - tightest(self.bounds)
         by = split_limits(problem, np.where(np.isnan(moves), 0.0, moves))
         return problem._replace(band=problem.band + OUTWARDS * by.band, flow_limit=problem.flow_limit + by.flow)
 

@@ -30,6 +30,12 @@ class TapChanger(NamedTuple):
     cost: float = 0.0  # the welfare lost for each step moved
     sections: Sections | None = None  # of a balanced grid
     winding: int = 0  # of a feeder, whose `Winding.tap` becomes the ratio
+    group: str | None = None  # the name of the taps that it moves with
+
+    @property
+    def step(self) -> float:
+        """The change of the ratio for one step up."""
+        return float(per_step(self.ratios, 0).real)
 
     @property
     def highest(self) -> int:

@@ -61,7 +61,7 @@ def _of_grid(
     first = order[np.unique(quantities.entries[rows, sides][order], return_index=True)[1]]
     rows, sides = rows[first], sides[first]
     is_flow = (quantities.kind[rows] != VOLTAGE) & (quantities.kind[rows] != ANGLE)  # its price is per share
-    moved = quantities.bounds[rows, sides] - quantities.correction[rows]
+    moved = quantities.bounds[rows, sides] - (quantities.correction.added[rows] if quantities.correction else 0.0)
     worth = prices[rows, sides] * quantities.scale[rows] * np.where(is_flow, 1 / moved, quantities.per_unit[rows])
 
     merged: dict[object, tuple[Limit, float, float]] = {}

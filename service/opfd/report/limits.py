@@ -11,6 +11,7 @@ from opfd.grid.quantities import VOLTAGE, Name
 from opfd.grid.state import State
 from opfd.report import kernels
 from opfd.solver.limits import OUTWARDS
+from opfd.solver.problem import HIGH, LOW
 
 VOLTAGE_NEAR = 1e-5  # pu; every other limit counts as reached within kernels.NEAR
 OF_QUANTITIES = (  # by kind: the names of the lower and the upper limit, and their unit
@@ -53,7 +54,9 @@ class Limit(NamedTuple):
 def grid_excesses(case: Case, state: State) -> tuple[Floats, Floats]:
     """Return each quantity's corrected value, and how far that is beyond each bound, as a share of its scale."""
     quantities = case.quantities
-    values = state.values if case.grid.corrections is None else state.values + quantities.limit_correction
+    values = state.values
+    if quantities.correction:  # a held voltage is checked as the model has it
+        values = np.where(quantities.bounds[:, LOW] < quantities.bounds[:, HIGH], quantities.corrected(values), values)
     return values, OUTWARDS * (values[:, None] - quantities.bounds) / quantities.scale[:, None]
 
 
@@ -66,8 +69,11 @@ def grid_limit(case: Case, row: int, side: int) -> Limit:
     """Name the lower or the upper bound of a quantity."""
     quantities = case.quantities
     names, (low, high) = OF_QUANTITIES[quantities.kind[row]], quantities.bounds[row].tolist()
-    correction = quantities.correction.item(row) if low < high else 0.0
-    return Limit(quantities.name(row), names[side], high if side else low, names[-1], correction)
+    bound, correction = high if side else low, 0.0
+    if quantities.correction and low < high:
+        factor, added = (column.item(row) for column in quantities.correction)
+        correction = (added + bound * (factor - 1)) / factor  # the bound less the one on the model's value
+    return Limit(quantities.name(row), names[side], bound, names[-1], correction)
 
 
 def injection_limits(case: Case, state: State, table: str, reach: float = 1.0) -> list[Reached]:

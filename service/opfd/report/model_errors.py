@@ -4,7 +4,8 @@ import numpy as np
 
 from opfd.grid.metering import MeterPoints
 from opfd.report.tables import Table
-from opfd.studies.corrections.meters import Meters, most_error
+from opfd.studies.corrections.belief import most_error
+from opfd.studies.corrections.meters import Meters
 
 
 def model_errors(meters: Meters, points: MeterPoints, time: float) -> Table:

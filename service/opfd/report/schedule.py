@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from opfd.grid.case import Case
+from opfd.grid.injections import GENERATING
 from opfd.grid.quantities import BUSES, VOLTAGE
 from opfd.grid.state import State
 from opfd.grid.storage import durations_s
 from opfd.report.check import Checked
 from opfd.report.tables import Table, cells, curtailed_kw, unserved_kw
-
-_GENERATING = ("pv", "wind", "generator")
 
 
 def schedule_table(checked: list[Checked], periods: list[tuple[Case, State]]) -> Table:
@@ -38,7 +37,7 @@ def schedule_table(checked: list[Checked], periods: list[tuple[Case, State]]) ->
 def period_table(periods: list[tuple[Case, State]], welfares: list[float], broken: set[int]) -> Table:
     """Return a row for each period, which sums up the grid in it."""
     seconds, devices = durations_s(periods[0][0].grid), periods[0][0].grid.devices
-    generates, count, rows = np.isin(devices.kinds, _GENERATING), len(devices.ids), []
+    generates, count, rows = np.isin(devices.kinds, GENERATING), len(devices.ids), []
     for period, (start_s, (case, state)) in enumerate(zip((seconds.cumsum() - seconds).tolist(), periods, strict=True)):
         p, sources = state.p[:count], case.grid.sources
         delivered, prices = float(p[generates].sum()), sources.p_cost[sources.in_service, 1]
@@ -62,10 +61,10 @@ def period_table(periods: list[tuple[Case, State]], welfares: list[float], broke
 def _extremes(case: Case, state: State) -> dict[str, Any]:
     """Return the sources' power, the range of the voltages at buses that no source holds, and the highest loading."""
     quantities, sources = case.quantities, case.grid.sources
-    values, element = state.values + quantities.correction, quantities.element
+    values, element = quantities.corrected(state.values), quantities.element
     is_free = (quantities.kind == VOLTAGE) & (quantities.table[element] == BUSES)
     voltages = values[is_free & ~np.isin(element, sources.bus[sources.in_service])]
-    loadings = 100 * (values.clip(min=0) / quantities.rating)[quantities.rating < np.inf]
+    loadings = 100 * (values / quantities.rating)[quantities.rating < np.inf]
     found = {
         "source_kw": state.p[len(case.grid.devices.ids) :].sum(),
         "vm_min_pu": np.fmin.reduce(voltages, initial=np.nan),

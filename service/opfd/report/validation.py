@@ -11,8 +11,13 @@ from opfd.solver.problem import FROM, TO
 
 def build_validation(case: Case) -> dict[str, Any]:
     """Count a grid's elements and list its islands, as schemas.result.Validation describes."""
-    grid, energised, (ids, _, couplings, ends, *_) = case.grid, case.energised_buses(), case.grid.connections()
-    island = components(len(energised), np.concatenate((couplings, ends)))
+    grid, energised, connections = case.grid, case.energised_buses(), case.grid.connections()
+    ids, couplings, ends, island = (
+        connections.bus_ids,
+        connections.couplings,
+        connections.branches,
+        connections.islands(),
+    )
     count = int(island.max()) + 1
     # A tree has one branch fewer than it has busbars, which are the buses that closed switches join.
     busbar = components(len(island), couplings)

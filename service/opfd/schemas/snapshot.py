@@ -94,6 +94,14 @@ class Transformer(conductors.TransformerConductors, Equipment):
     tap_cost: float | None = number(
         "The welfare lost for each step that the solve moves the tap from `tap_pos`.", 0.5, "1/step", default=0.0, ge=0
     )
+    tap_group: str | None = about(
+        "The solve gives all taps of one group the same position. Without a group, a tap moves with those in parallel "
+        "that have the same step and no group either.",
+        "main station",
+        default=None,
+        min_length=1,
+        max_length=128,
+    )
     max_loading_percent: float | None = number(
         "Most current on either side, as a share of rated current.", 100, "%", default=100.0, ge=1e-6
     )

@@ -121,13 +121,19 @@ def layout_of(model: type[BaseModel], *, balanced: bool = False) -> Layout:
     """The `balanced` layout lacks the fields that are by conductor, so that those cost a balanced grid no time."""
     mixin = next((base for base in model.__bases__ if issubclass(base, ByConductor)), ByConductor)
     fields = {name: _field(name, info, balanced) for name, info in model.model_fields.items()}
+    is_element = "id" in fields
     if issubclass(model, Series):
         fields |= {name: replace(field, kind="series") for name, field in fields.items() if field.item}
     more = {name: fields.pop(name) for name in mixin.model_fields}
     for other, names in mixin.replaces.items():
         fields |= {name: replace(fields[name], required=True, unless=None if balanced else other) for name in names}
-    more |= {name: replace(field, kind="word") for name, field in more.items() if field.kind == "text"}
-    return Layout(fields if balanced else fields | more)
+    fields |= {} if balanced else more
+    words = [
+        name
+        for name, one in fields.items()
+        if one.kind == "text" and (name in more or (is_element and not one.required))
+    ]
+    return Layout(fields | {name: replace(fields[name], kind="word") for name in words})
 
 
 def _field(name: str, info: FieldInfo, balanced: bool, unit: str = NO_UNIT) -> Field:

@@ -43,13 +43,13 @@ def _check(table: Table, chosen: Flags) -> None:
 
 def _changers(tables: SnapshotTables, rows: Indices) -> Iterator[TapChanger]:
     table = tables.transformers
-    lowest, highest = whole_range(table)
+    (lowest, highest), groups = whole_range(table), table.values("tap_group")
     check_position_count(int((highest - lowest + 1)[rows].sum()))
     for row in rows.tolist():
         positions = np.arange(lowest[row], highest[row] + 1)
         ratios = 1 + positions * table["tap_step_percent"][row] / 100
         posted, cost = float(table["tap_pos"][row]), float(table["tap_cost"][row])
-        changer = TapChanger(table.ids.names[row], row, posted, int(lowest[row]), ratios, cost)
+        changer = TapChanger(table.ids.names[row], row, posted, int(lowest[row]), ratios, cost, group=groups[row])
         if tables.wiring:
             winding = int(table.has("tap_side", "lv")[row])
             yield changer._replace(

@@ -7,14 +7,16 @@ admittances are per unit on a base of 1 kVA, so an admittance is the kVA that it
 
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.balanced.conversion_details import Details
+from opfd.grid.connections import JUMPER_OHM, Connections
 from opfd.grid.injections import Demand
-from opfd.grid.model import Change, Connections, Grid
+from opfd.grid.model import Change, Grid
 from opfd.grid.taps import Sections
 
 
@@ -90,9 +92,21 @@ class Network(Grid):
         return self.loads
 
     def connections(self) -> Connections:
-        ends, live, is_transformer = self.branches.ends, self.branches.in_service, self.branches.is_transformer
-        count, tapped = len(self.buses.load), ends[[one.row for one in self.tap_changers]]
-        return Connections(self.buses.ids, count, self.couplings, ends[live], ends[live & ~is_transformer], tapped)
+        branches, changers, ends = self.branches, self.tap_changers, self.branches.ends
+        is_line, rows = branches.in_service & ~branches.is_transformer, branches.in_service & branches.is_transformer
+        ohms = abs(branches.impedance[:, 0]) * 1e3 * self.buses.vn_kv[ends[:, 1]] ** 2
+        return Connections(
+            bus_ids=self.buses.ids,
+            bus_count=len(self.buses.load),
+            couplings=self.couplings,
+            branches=ends[branches.in_service],
+            lines=ends[is_line],
+            jumpers=ends[is_line & (ohms < JUMPER_OHM)],
+            transformer_ids=list(compress(branches.ids, rows.tolist())),
+            transformers=ends[rows],
+            tapped=ends[[one.row for one in changers]],
+            tap_actions=[one.sections and abs(one.sections.ratio[-1]) > abs(one.sections.ratio[0]) for one in changers],
+        )
 
     def _apply(self, change: Change) -> None:
         if change.load_kva is not None:

@@ -74,7 +74,7 @@ def fill_in(rows: Rows, case: "NetworkCase") -> Quantities:
         bounds[of_angles] = branches.angle_limit[_angled(network)] * RADIAN
         scale[of_angles], per_unit[of_angles] = RADIAN, 1 / RADIAN
     evaluate = partial(_evaluate, network, case.topology, case.admittance)
-    return Quantities(*rows, bounds, scale, rating, per_unit, np.zeros(count), evaluate)
+    return Quantities(*rows, bounds, scale, rating, per_unit, evaluate)
 
 
 def flow_unit(network: Network) -> Floats:
@@ -127,8 +127,9 @@ def metering(network: Network, topology: Topology) -> Metering:
     weights[:named, 0] = 1.0
     return Metering(
         phases=1,
-        centre=(buses.v_min + buses.v_max)[:named] / 2,
+        band=np.column_stack((buses.v_min, buses.v_max))[:named],
         rating=branches.rating * flow_unit(network),
+        branch_buses=branches.ends,
         node_count=topology.node_count,
         ends=topology.ends,
         impedance=abs(branches.impedance[topology.solved, FROM]),

@@ -51,14 +51,14 @@ class NetworkState(State):
     def buses(self, optimum: Solution | None) -> Columns:
         case, count = self._case, len(self._va_deg)
         price = per_bus(optimum.node_price, case.topology) if optimum else np.full((count, 2), np.nan)
-        vm = self.values[:count] + case.quantities.correction[:count]
+        vm = case.quantities.corrected(self.values)[:count]
         return Columns(case.grid.buses.ids, np.vstack((vm, self._va_deg, price.T))[:, : len(case.grid.buses.ids)], {})
 
     def branches(self) -> tuple[Columns, Flags]:
         network, branches, current = self._case.grid, self._case.grid.branches, self._current
         if network.corrections is not None:
-            correction = self._case.quantities.correction[len(self._va_deg) :][: current.size].reshape(-1, 2)
-            current = (current + correction / flow_unit(network)).clip(min=0)
+            amperes = self._case.quantities.corrected(self.values)[len(self._va_deg) :][: current.size]
+            current = amperes.reshape(-1, 2) / flow_unit(network)
         flow = current if network.limits_current else np.abs(self._power)
         numbers = branch_columns(self._power, current, flow, branches.rating, branches.ends, network.buses.vn_kv)
         return Columns(branches.ids, numbers, {}), branches.is_transformer

@@ -13,8 +13,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from opfd.arrays import Complexes, Indices
+from opfd.grid.connections import JUMPER_OHM, Connections
 from opfd.grid.injections import Demand
-from opfd.grid.model import Change, Connections, Grid
+from opfd.grid.model import Change, Grid
 
 EARTH = 0
 NO_BAND = (0.0, math.inf)
@@ -181,11 +182,23 @@ class Feeder(Grid):
 
     def connections(self) -> Connections:
         """The single-phase elements of a bank count as one branch, because they close no loop."""
-        lines = [(one.ends[0].bus, one.ends[1].bus) for one in self.lines if one.is_closed]
-        coupled = [(one.windings[0].bus, w.bus) for one in self.transformers if one.in_service for w in one.windings]
-        tapped = [tuple(w.bus for w in self.transformers[one.row].windings[:2]) for one in self.tap_changers]
-        ids, branches = [bus.id for bus in self.buses], np.unique(np.sort(_pairs(lines + coupled)), axis=0)
-        return Connections(ids, len(ids), _pairs([]), branches, _pairs(lines), _pairs(tapped))
+        closed = [one for one in self.lines if one.is_closed]
+        lines = _pairs([(one.ends[0].bus, one.ends[1].bus) for one in closed])
+        windings = [(one, other) for one in self.transformers if one.in_service for other in one.windings[1:]]
+        transformers = _pairs([(one.windings[0].bus, other.bus) for one, other in windings])
+        tapped = [(one, self.transformers[one.row].windings) for one in self.tap_changers]
+        return Connections(
+            bus_ids=[bus.id for bus in self.buses],
+            bus_count=len(self.buses),
+            couplings=_pairs([]),
+            branches=np.unique(np.sort(np.concatenate((lines, transformers))), axis=0),
+            lines=lines,
+            jumpers=lines[[abs(one.impedance.item(0)) < JUMPER_OHM for one in closed]],
+            transformer_ids=[one.id for one, _ in windings],
+            transformers=transformers,
+            tapped=_pairs([(own[0].bus, own[1].bus) for _, own in tapped]),
+            tap_actions=[(frozenset(own[1].coils), (one.step > 0) == (one.winding == 0)) for one, own in tapped],
+        )
 
     def _apply(self, change: Change) -> None:
         if change.load_kva is not None:

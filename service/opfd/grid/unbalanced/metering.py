@@ -20,6 +20,8 @@ def metering(equations: Equations) -> Metering:
         of_customers.get(row, NO_BAND) if bus.band == NO_BAND else bus.band for row, bus in enumerate(feeder.buses)
     ]
     rating = [(line.i_max_a, line.i_max_a) for line in feeder.lines] + list(map(_rated_amperes, feeder.transformers))
+    buses = [(line.ends[0].bus, line.ends[1].bus) for line in feeder.lines]
+    buses += [(one.windings[0].bus, one.windings[1].bus) for one in feeder.transformers]
 
     is_phase = idle.is_energised(np.c_[np.arange(circuit.earth + 1), np.full(circuit.earth + 1, circuit.earth)])
     drop = abs(idle.drop) @ diags_array(circuit.base_volts * is_phase[:-1])
@@ -27,8 +29,9 @@ def metering(equations: Equations) -> Metering:
     is_link = links.data > 0
     return Metering(
         phases=3,
-        centre=np.nan_to_num(np.mean(bands, axis=1), posinf=1.0),
+        band=np.array(bands),
         rating=np.array(rating).reshape(-1, 2),
+        branch_buses=np.array(buses, np.int64).reshape(-1, 2),
         node_count=circuit.earth,
         ends=np.column_stack((links.row[is_link], links.col[is_link])).astype(np.int64),
         impedance=1 / links.data[is_link],

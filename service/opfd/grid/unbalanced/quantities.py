@@ -55,7 +55,6 @@ def quantities_of(equations: Equations) -> Quantities:
         scale=scale,
         rating=rating,
         per_unit=per_unit,
-        correction=np.zeros(len(bounds)),
         evaluate=partial(_evaluate, equations),
     )
 

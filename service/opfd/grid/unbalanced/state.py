@@ -64,7 +64,7 @@ class FeederState(State):
         return tables.branches(self._case.equations, self._volts, self._amperes, self._corrected())
 
     def _corrected(self) -> Floats:
-        return (self.values + self._case.quantities.correction).clip(min=0)
+        return self._case.quantities.corrected(self.values)
 
     def warnings(self) -> list[Notice]:
         if len(self.failing):

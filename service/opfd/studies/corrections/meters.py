@@ -1,4 +1,4 @@
-"""Decides which errors between a meter and the model to believe, and how fast the corrections follow them.
+"""Decides how fast the corrections follow the errors between the meters and the model.
 
 A meter's first error is its correction. After that the correction moves by a share of the difference, its gain. The
 gain falls when the difference changes sign, as it does with noise and when the loop overshoots, and rises while the
@@ -12,10 +12,9 @@ import numpy as np
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.metering import MeterPoints
 from opfd.schemas.result import Notice
-from opfd.wording import quoted, some_of
+from opfd.studies.corrections.belief import judge, meter_name, most_error
+from opfd.wording import some_of
 
-MOST_VOLTAGE_ERROR = 0.05  # pu
-MOST_CURRENT_ERROR = 0.3  # of the rating
 LEAST_GAIN, MOST_GAIN = 0.1, 0.8
 GAIN_FALLS, GAIN_RISES = 0.5, 1.4
 NO_NOISE = 0.2
@@ -70,21 +69,15 @@ class Comparison(NamedTuple):
     when: When
 
 
-def most_error(points: MeterPoints) -> Floats:
-    """Return the error beyond which a meter or a switch state is more likely wrong than the model's impedances."""
-    return np.where(
-        np.arange(points.count) < points.voltage_count, MOST_VOLTAGE_ERROR, MOST_CURRENT_ERROR * points.rating
-    )
-
-
 def compared(known: Meters, points: MeterPoints, new: Comparison) -> tuple[Meters, list[Notice]]:
     """Update the corrections with a post. A meter that is not believed keeps its correction until that lapses."""
-    at = np.isfinite(new.measured).nonzero()[0]
+    measured, earlier, last = new.measured, np.full(points.count, np.nan), known.in_use(points, new.when)
     if not new.certain:
-        at = at[_is_worse(points, at, new.measured[at], new.modelled[at])]
-    absurd = abs(new.measured - new.modelled)[at] > most_error(points)[at]
-    warnings = _too_far_off(points, at[absurd], new)
-    at = at[~absurd & points.is_modelled[at]]
+        is_worse = _is_worse(points, np.arange(points.count), measured, new.modelled)
+        measured = np.where(is_worse, measured, np.nan)
+    earlier[last.points] = last.measured - last.modelled
+    believed, warnings = judge(points, measured, new.modelled, earlier)
+    at = (believed & points.is_modelled).nonzero()[0]
 
     meters = _including(known, at)
     rows = meters.points.searchsorted(at)
@@ -120,6 +113,7 @@ def _stepped(old: Meters, points: MeterPoints, at: Indices, new: Comparison) -> 
     gain = np.where(is_urgent, np.maximum(gain, 0.5), gain)
     is_first = ~np.isfinite(difference * gain) | new.when.has_lapsed(old.time)
     correction = np.where(is_first, measured - modelled, old.correction + gain * difference)
+    correction = _at_least_to_the_limit(correction, points.bounds[at], measured, modelled, gain, no_noise)
     gain = np.where(is_first, np.copysign(1.0, correction), np.copysign(gain, difference))
 
     unchanged_from = np.where(measured == old.measured, old.unchanged_from, modelled)
@@ -128,25 +122,21 @@ def _stepped(old: Meters, points: MeterPoints, at: Indices, new: Comparison) -> 
     return Meters(old.point, measured, modelled, np.full(len(at), new.when.time), correction, gain, unchanged_from)
 
 
-def _named(points: MeterPoints, point: int) -> str:
-    name, field = points.name(point)
-    return f"{field} of {quoted(name.id)}" + (f" on phase {name.phase}" if name.phase else "")
+def _at_least_to_the_limit(
+    correction: Floats, bounds: Floats, measured: Floats, modelled: Floats, gain: Floats, no_noise: Floats
+) -> Floats:
+    """Keep smoothing from hiding that a meter is beyond its limit, so that the solve relieves that or reports it.
 
-
-def _too_far_off(points: MeterPoints, at: Indices, new: Comparison) -> list[Notice]:
-    if not len(at):
-        return []
-    named = [f"{_named(points, one)} is {new.measured[one]:.5g} against {new.modelled[one]:.5g}" for one in at.tolist()]
-    message = (
-        f"A meter that is more than {MOST_VOLTAGE_ERROR:g} pu or {MOST_CURRENT_ERROR:.0%} of a rating from the model "
-        f"is not used: {some_of(named)}. Check its unit, and the model's taps, switches and loads."
-    )
-    return [Notice(code="implausible_meter", message=message)]
+    The corrected value is beyond the limit by the gain's share of the excess, and by all of one that is no noise.
+    """
+    excess = measured - measured.clip(*bounds.T)
+    needed = measured - modelled - np.where(abs(excess) > no_noise, 0.0, (1 - gain) * excess)
+    return np.where((needed - correction) * excess > 0, needed, correction)
 
 
 def _stuck(points: MeterPoints, at: Indices) -> list[Notice]:
     if not len(at):
         return []
-    named = some_of([_named(points, one) for one in at.tolist()])
+    named = some_of([meter_name(points, one) for one in at.tolist()])
     message = f"A meter that stood still while the model's value moved is not used until it changes: {named}."
     return [Notice(code="meter_stuck", message=message)]

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats
-from opfd.grid.injections import Injections
+from opfd.grid.injections import GENERATING, Injections
 from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW
 from opfd.wording import name_some
 
-MOST_OUTPUT = 1.5  # of a device's rating: more is a fault of the meter, or a value in watts
+MOST_OUTPUT = 1.2  # of a device's rating: more is a fault of the meter, or a value in watts
+STANDBY = 0.05  # of its rating: what a generator may draw at rest, and what a load may seem to give
 FOLLOWS_WITHIN = 0.1  # of its rating
 
 _NONE = np.zeros(0)
@@ -42,7 +43,7 @@ def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoin
     """Return each device's measured output, or else its last setpoint as far as it can still follow that."""
     live, unknown = devices.in_service & (devices.s_max > 0), np.full(len(devices.ids), np.nan)
     p, q = (np.where(live, metered.get(name, unknown), 0.0) for name in ("measured_p_kw", "measured_q_kvar"))
-    absurd = np.fmax(abs(p), abs(q)) > MOST_OUTPUT * devices.s_max
+    absurd = _cannot_be(devices, p, q)
     p[absurd] = q[absurd] = np.nan
 
     told_p = _within(last.p, devices.p_range[:, LOW], devices.p_range[:, HIGH])
@@ -59,12 +60,27 @@ def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoin
     return Outputs(None if np.isnan(p).any() else p + 1j * q, is_valid or not assumed.any(), warnings)
 
 
+def _cannot_be(devices: Injections, p: Floats, q: Floats) -> Flags:
+    """Mark the outputs that are beyond the rating, or in a direction that the kind of device cannot go."""
+    kinds, standby = np.array(devices.kinds), STANDBY * devices.s_max
+    only_gives = np.isin(kinds, GENERATING) & (devices.p_range[:, LOW] >= 0)
+    only_draws = (kinds == "load") & (devices.p_range[:, HIGH] <= 0)
+    if devices.storage:
+        only_gives[devices.storage.row] = False
+    too_much = np.fmax(abs(p), abs(q)) > MOST_OUTPUT * devices.s_max
+    impossible: Flags = too_much | (only_gives & (p < -standby)) | (only_draws & (p > standby))
+    return impossible
+
+
 def _within(value: Floats, low: Floats, high: Floats) -> Floats:
     return np.where(low == high, low, np.clip(value, low, high))
 
 
 def _warnings(devices: Injections, absurd: Flags, astray: Flags, told: str) -> list[Notice]:
-    too_much = f"The measured output is over {MOST_OUTPUT:g} times the rating, and is not used"
+    too_much = (
+        f"A measured output is not used if it is over {MOST_OUTPUT:g} times the rating, or has a sign that the device "
+        "cannot have. Injection is positive. Check the unit and the sign of"
+    )
     off = (
         f"The limits hold only if every device follows its {told}. "
         f"These are off their last by over {FOLLOWS_WITHIN:.0%} of their rating"

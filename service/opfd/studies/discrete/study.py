@@ -2,14 +2,12 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from opfd.arrays import Indices
 from opfd.grid.case import Case
-from opfd.grid.model import Change, Connections
+from opfd.grid.model import Change
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Run
-from opfd.solver.graph import components
+from opfd.studies.discrete.tap_groups import group_taps
 from opfd.studies.discrete.tap_search import Search
 from opfd.studies.discrete.trials import Trials
 from opfd.studies.outcome import Job, Start
@@ -31,15 +29,10 @@ class TapChoice(NamedTuple):
 
 def choose_taps(case: Case, job: Job, start: Start) -> TapChoice:
     """Find the positions that give the most welfare. Over a horizon, each tap keeps one position. Raises InputError."""
-    trials, groups = Trials(case, job, start.memory), _side_by_side(case.grid.connections())
-    positions, memory, is_finished = Search(case.grid.tap_changers, groups, trials, job).best()
-    moved, warnings = case.changed(Change(taps=positions)), [] if is_finished else [_UNFINISHED]
-    return TapChoice(moved, positions, start._replace(memory=memory), trials.runs, warnings)
-
-
-def _side_by_side(connections: Connections) -> Indices:
-    """Give the same number to taps that join the same two parts of the grid, such as the regulators of one bank."""
-    count = connections.bus_count
-    parts = np.sort(components(count, np.concatenate((connections.couplings, connections.lines)))[connections.tapped])
-    groups: Indices = np.unique(parts[:, 0] * count + parts[:, 1], return_inverse=True)[1]
-    return groups
+    groups = group_taps(case.grid)
+    trials = Trials(case, groups.of_tap, job, start.memory)
+    by_group, memory, is_finished = Search(groups, trials, job).best()
+    positions, warnings = by_group[groups.of_tap], [] if is_finished else [_UNFINISHED]
+    return TapChoice(
+        case.changed(Change(taps=positions)), positions, start._replace(memory=memory), trials.runs, warnings
+    )

@@ -2,7 +2,7 @@
 
 1. If the limits cannot be kept as posted, all taps step down the slope of the least violation until they can.
 2. All taps whose slope pays for a step take it together, again and again.
-3. Each neighbour is tried: one tap, a group of them, or all, a step either way. A better one leads back to 2.
+3. Each neighbour is tried: one tap, a bank of them, or all, a step either way. A better one leads back to 2.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.grid.taps import TapChanger, nearest_posted
 from opfd.solver.answer import Memory
 from opfd.solver.limits import split_limits
 from opfd.solver.problem import AnyProblem
+from opfd.studies.discrete.tap_groups import TapGroups
 from opfd.studies.discrete.trials import MANY, Trial, Trials
 from opfd.studies.infeasibility.diagnosis import SPREAD
 from opfd.studies.infeasibility.relief import WIDE
@@ -38,14 +38,13 @@ class Choice(NamedTuple):
 
 
 class Search:
-    def __init__(self, changers: list[TapChanger], groups: Indices, trials: Trials, job: Job) -> None:
-        """Taps that have the same number in `groups` stand side by side."""
-        self._posted, self._lowest, self._highest, self._own_cost = np.array(
-            [(one.posted, one.lowest, one.highest, one.cost) for one in changers]
-        ).T
-        self._groups, self._trials, self._clock, self._steady = groups, trials, job.clock, job.steady
-        self._limit_s = TIME_SHARE * job.options.time_limit_s
-        self._start, self._cost = nearest_posted(changers), np.zeros(len(changers))
+    """Here a tap stands for a group of taps that move together."""
+
+    def __init__(self, groups: TapGroups, trials: Trials, job: Job) -> None:
+        _, self._posted, self._lowest, self._highest, self._own_cost, self._banks = groups
+        self._trials, self._clock, self._steady = trials, job.clock, job.steady
+        self._limit_s, self._cost = TIME_SHARE * job.options.time_limit_s, np.zeros(len(self._posted))
+        self._start = self._posted.round().astype(np.int64).clip(self._lowest, self._highest)
 
     def best(self) -> Choice:
         """Go through the steps above."""
@@ -121,7 +120,7 @@ class Search:
         count = len(self._cost)
         if count <= 2:
             return [np.array(move) for move in product((0, -1, 1), repeat=count)][1:]
-        sets = np.r_[np.eye(count), self._groups == np.unique(self._groups)[:, None], np.ones((1, count))]
+        sets = np.r_[np.eye(count), self._banks == np.unique(self._banks)[:, None], np.ones((1, count))]
         return [sign * move for move in np.unique(sets.astype(np.int64), axis=0) for sign in (-1, 1)]
 
     def _better_neighbour(self, here: Trial) -> Trial | None:

@@ -32,8 +32,9 @@ class Trial(NamedTuple):
 class Trials:
     """Each trial is remembered. Over a horizon, its score is the mean welfare of the periods."""
 
-    def __init__(self, case: Case, job: Job, memory: Memory | None) -> None:
-        self._case, self._job, self._memory = case, job, memory
+    def __init__(self, case: Case, group_of_tap: Indices, job: Job, memory: Memory | None) -> None:
+        """Positions and slopes are by group of taps."""
+        self._case, self._group_of_tap, self._job, self._memory = case, group_of_tap, job, memory
         self._changes: list[Callable[[AnyProblem], AnyProblem]] = []
         self._known: dict[tuple[bytes, bool], Trial] = {}
         self.runs: list[Run] = []
@@ -68,7 +69,8 @@ class Trials:
     def _trial(self, positions: Indices, of_violation: bool, warm: Memory | None, is_far: bool = False) -> Trial:
         if (key := (positions.tobytes(), of_violation)) in self._known:
             return self._known[key]
-        case = self._case.changed(Change(taps=positions))
+        by_tap = positions[self._group_of_tap]
+        case = self._case.changed(Change(taps=by_tap))
         problem, split = _as_one_problem(case)
         problem = padded(problem)
         for change in self._changes:
@@ -92,7 +94,7 @@ class Trials:
                 else run.history[-1].welfare * case.base_kva / len(case.periods)
             )
             each = zip(case.periods, split(run.solution), strict=False)
-            slopes = np.mean([one.tap_slopes(positions, own) for one, own in each], axis=0)
+            np.add.at(slopes, self._group_of_tap, np.mean([one.tap_slopes(by_tap, own) for one, own in each], axis=0))
         is_optimum = run.stop is Stop.CONVERGED and not of_violation
         memory = Memory(joined_nodes(problem), driver.pattern, run.solution if is_optimum else None)
         self._memory = self._memory or memory
