@@ -92,8 +92,10 @@ def overloaded(ids: list[str], size: Floats, rated: float, name: str) -> str:
             f"The load is {size.sum():.6g} kVA, {size.sum() / rated:.3g} times what the branches at the sources are "
             f"rated for; {hint}"
         )
+    causes = "Check for powers typed in watts, impedances given per km or in mΩ, and wrong voltage levels."
+    if not size.any():
+        return f"The grid has no load, and its balance fails most at {name[:60]!r}. {causes}"
     return (
         f"The grid cannot carry its load of {size.sum():.6g} kVA and its fixed generation, least of all at "
-        f"{name[:60]!r}. Check for powers typed in watts, impedances given per km or in mΩ, "
-        "and wrong voltage levels."
+        f"{name[:60]!r}. {causes}"
     )

@@ -31,6 +31,7 @@ WEIGHT, OFFSET, ALPHA = 0, 1, 2  # columns of Problem.fair
 P_MIN, P_MAX, Q_MIN, Q_MAX, S_MAX = 0, 1, 2, 3, 4  # columns of Limits.unit
 P_EXPONENT, Q_EXPONENT, EDGE_EXPONENT, LOW_EDGE, LEAST_EDGE, MOST_EDGE = range(6)  # columns of Loads.model
 BY_VOLTAGE, COLLAPSED, SAGGING, OWN_LAW, RAISED = range(-1, 4)  # pieces of a load's model, from low voltages to high
+NO_IMPEDANCE = 1e-30  # anything less counts as zero, so that its inverse stays finite when squared
 
 
 class Problem(NamedTuple):

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from opfd.arrays import Complexes, Flags
-from opfd.grid.balanced.kernels.sections import NO_IMPEDANCE
 from opfd.grid.balanced.network import Branches
+from opfd.solver.problem import NO_IMPEDANCE
 
 
 def without_traces(impedance: NDArray[np.inexact]) -> Complexes:

@@ -17,6 +17,7 @@ from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.unbalanced.feeder import EARTH, End, Feeder, Line
 from opfd.grid.unbalanced.primitives import Primitive, limb_primitives, series_drop
 from opfd.solver.graph import components
+from opfd.solver.problem import NO_IMPEDANCE
 
 NEGLIGIBLE = 1e-8  # of the voltage: what a line of zero impedance drops at its greatest current
 _BUS = 32  # a conductor's key is its bus, shifted by this many bits, and its number
@@ -72,11 +73,6 @@ class Circuit:
 
     def node_of(self, bus: Any, number: Any) -> Indices:
         return self.conductor_node[self.conductor_of(bus, number)]
-
-    def pole_currents(self, volts: Complexes) -> Complexes:
-        """`volts` is by node, with the earth."""
-        currents: Complexes = self.drop.T @ (self.admittance @ (self.drop @ volts[self.poles.node]))
-        return currents
 
     def drop_by_node(self) -> Sparse:
         """Without the earth."""
@@ -167,14 +163,12 @@ class _Draft:
         self.paths.append(pairs.reshape(-1, 2))
         self.wires.append(pairs[(bus[:, 0] != bus[:, 1]) | (number[:, :count] == number[:, count:]).all(axis=1)])
 
-        limit, impedance = (
-            np.array([line.i_max_a for line in lines]),
-            np.array([line.impedance for line in lines], np.complex128),
-        )
+        limit = np.array([line.i_max_a for line in lines])
+        impedance = np.array([line.impedance for line in lines], np.complex128)
         poles = self._new_poles(
             np.array(rows)[:, None], np.repeat((0, 1), count), number, points, *[limit[:, None]] * 2
         )
-        is_ideal = ~impedance.any(axis=(1, 2))
+        is_ideal = (abs(impedance) < NO_IMPEDANCE).all(axis=(1, 2))
         admittance = np.linalg.inv(impedance[~is_ideal]).astype(np.complex128)
         is_switch = is_ideal & (limit == np.inf) & ~np.array([line.is_listed for line in lines])
         self.switches.append(pairs[is_switch].reshape(-1, 2))

@@ -113,8 +113,19 @@ class Equations:
 
     def volts(self, point: Solution) -> Complexes:
         """Return the voltage of each node of the circuit, and last that of the earth."""
-        x = point.variables[: len(self.idle.x)].view(np.complex128)[:, 0]
-        return np.append(self.idle.variables.to_volts @ x, 0j)
+        return np.append(self.idle.variables.to_volts @ self._variables(point), 0j)
+
+    def amperes(self, point: Solution) -> Complexes:
+        """Return the current into each pole of the circuit."""
+        currents: Complexes = self._to_amperes @ self._variables(point)
+        return currents
+
+    def _variables(self, point: Solution) -> Complexes:
+        return point.variables[: len(self.idle.x)].view(np.complex128)[:, 0]
+
+    @cached_property
+    def _to_amperes(self) -> Sparse:
+        return (self.idle.circuit.drop.T @ (self.idle.circuit.admittance @ self.idle.variable_drop)).tocsr()
 
     @cached_property
     def across_customers(self) -> Sparse:

@@ -10,14 +10,13 @@ from scipy.sparse.linalg import splu
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.unbalanced.circuit import Circuit, Sparse, build_circuit
 from opfd.grid.unbalanced.feeder import Feeder
-from opfd.grid.unbalanced.variables import Variables, choose_variables
+from opfd.grid.unbalanced.variables import NOTHING, Variables, choose_variables
 from opfd.solver.graph import components
 
 NODE_LEAK, PORT_LEAK = 1e-7, 1e-5  # pu, in this solve alone: they give a voltage to what has no other path
 TRICKLE = 3e-3  # of its power, or of the base: what a customer draws in it, so that an induced voltage collapses
 ENERGISED = 0.2  # of its base: a conductor below this is a neutral, or is dead
 FLOATING = 1e-3  # pu of admittance to earth
-NO_DROP = 1e-13  # of the voltage: what rounding leaves of a drop that cancels
 
 
 class Customers(NamedTuple):
@@ -77,9 +76,7 @@ def at_no_load(feeder: Feeder, base_kva: float, trickle: float = TRICKLE) -> NoL
     to_volts, free = variables.to_volts, len(variables.origin)
 
     variable_drop = drop @ to_volts
-    size = abs(drop) @ circuit.base_volts
-    variable_drop.data[abs(variable_drop.data) < NO_DROP * size.repeat(np.diff(variable_drop.indptr))] = 0
-    variable_drop.eliminate_zeros()
+    variable_drop = variable_drop.multiply(abs(variable_drop) > NOTHING * (abs(drop) @ abs(to_volts))).tocsr()
     admittance = (variable_drop.conj().T @ circuit.admittance @ variable_drop).tocsr() / base_va
 
     nodes = diags_array(NODE_LEAK**0.5 / circuit.base_volts) @ to_volts

@@ -66,8 +66,7 @@ def values_at(equations: Equations, volts: Complexes, amperes: Complexes) -> Flo
 
 
 def _evaluate(equations: Equations, point: Solution) -> Floats:
-    volts = equations.volts(point)
-    return values_at(equations, volts, equations.idle.circuit.pole_currents(volts))
+    return values_at(equations, equations.volts(point), equations.amperes(point))
 
 
 def _repeats_its_bus(equations: Equations) -> Flags:

@@ -9,8 +9,8 @@ from opfd.schemas.result import Notice
 from opfd.wording import name_some
 
 
-def moving_warnings(feeder: Feeder, circuit: Circuit, volts: Complexes) -> list[Notice]:
-    if not feeder.taps or feeder.tap_changers or not (moves := wanted_moves(feeder, circuit, volts)):
+def moving_warnings(feeder: Feeder, circuit: Circuit, volts: Complexes, currents: Complexes) -> list[Notice]:
+    if not feeder.taps or feeder.tap_changers or not (moves := wanted_moves(feeder, circuit, volts, currents)):
         return []
     message = (
         f"With these setpoints the regulators of {named(feeder, moves)} would move. The result holds for the "
@@ -27,9 +27,11 @@ def tap_of(feeder: Feeder, regulator: Regulator) -> float:
     return feeder.transformers[regulator.transformer].windings[regulator.tap_winding].tap
 
 
-def wanted_moves(feeder: Feeder, circuit: Circuit, volts: Complexes) -> list[tuple[Regulator, int]]:
+def wanted_moves(
+    feeder: Feeder, circuit: Circuit, volts: Complexes, currents: Complexes
+) -> list[tuple[Regulator, int]]:
     """Return the regulators that can move and want to, with the steps that would take each to its target."""
-    currents, moves = circuit.pole_currents(volts), []
+    moves = []
     for one in feeder.regulators:
         if feeder.transformers[one.transformer].in_service and one.most_steps:
             steps, tap = _steps_wanted(feeder, one, circuit, volts, currents), tap_of(feeder, one)

@@ -26,12 +26,13 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
     while True:
         case = FeederCase.of(at_work)
         memory = memory or ((pattern := order(case.problem)) and Memory(case.problem.ends, pattern, None))
-        volts = case.equations.volts(case.power_flow(np.zeros(0, np.complex128), memory))
+        flow = case.power_flow(np.zeros(0, np.complex128), memory)
+        volts, amperes = case.equations.volts(flow), case.equations.amperes(flow)
         if np.isnan(volts).any():
             message = "No power flow was found at the file's own operating point, so the regulators did not settle."
             feeder.warnings.append(Notice(code="regulators_unsettled", message=message))
             break
-        if not (moves := wanted_moves(feeder, case.equations.idle.circuit, volts)):
+        if not (moves := wanted_moves(feeder, case.equations.idle.circuit, volts, amperes)):
             break
         taps = tuple(round(tap_of(feeder, one), 9) for one in feeder.regulators)
         if taps in seen or len(seen) == MOST_ROUNDS:

@@ -28,16 +28,13 @@ class FeederState(State):
     def __init__(self, case: "FeederCase", point: Solution, load_kva: Complexes) -> None:
         equations, idle, circuit = case.equations, case.equations.idle, case.equations.idle.circuit
         self._case, (self.p, self.q) = case, injected(case.grid, case.units, case.base_kva, point)
-        volts = equations.volts(point)
-        amperes = circuit.pole_currents(volts)
+        volts, amperes = equations.volts(point), equations.amperes(point)
         mismatch = _mismatch(case, volts, amperes, load_kva, self.p + 1j * self.q)
         self.mismatch = np.where(np.isfinite(mismatch), mismatch, np.finfo(float).max)
         allowed = np.full(len(mismatch), allowed_mismatch(case.base_kva, case.problem.source_scale))
         if self.mismatch.max() > allowed[0]:
-            drop = abs(idle.drop)
-            allowed += ROUNDING * (
-                drop.T @ (abs(circuit.admittance) @ (drop @ circuit.base_volts)) * circuit.base_volts / 1e3
-            )
+            cancelled = abs(idle.drop).T @ (abs(circuit.admittance) @ abs(idle.variable_drop).sum(axis=1))
+            allowed += ROUNDING * cancelled * circuit.base_volts / 1e3
             allowed[idle.variables.origin[(case.problem.weight == 0).nonzero()[0]]] += FLOATING * case.base_kva
         wrong = (self.mismatch > allowed).nonzero()[0]
         self.failing = wrong[np.argsort(-self.mismatch[wrong])]
@@ -70,10 +67,8 @@ class FeederState(State):
         if len(self.failing):
             return []
         feeder, equations, loads = self._case.grid, self._case.equations, self._case.problem.loads
-        notices, rows = (
-            moving_warnings(feeder, equations.idle.circuit, self._volts),
-            jumps(self._case.problem).nonzero()[0],
-        )
+        notices = moving_warnings(feeder, equations.idle.circuit, self._volts, self._amperes)
+        rows = jumps(self._case.problem).nonzero()[0]
         port = loads.port[rows]
         level = (
             abs(self._volts[equations.ports.nodes[port]] @ (1, -1)) / equations.ports.volts[port] * loads.scale[rows]

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 def tap_slopes(case: "FeederCase", positions: Indices, point: Solution) -> Floats:
     feeder, circuit, limited = case.grid, case.equations.idle.circuit, case.equations.limits.poles
     poles, volts = circuit.poles, case.equations.volts(point)
-    node_prices, amperes = case.current_prices(point), circuit.pole_currents(volts)
+    node_prices, amperes = case.current_prices(point), case.equations.amperes(point)
     pole_prices = np.zeros(len(amperes))
     pole_prices[limited] = split_limits(case.problem, point.limit_price).flow[: len(limited), 0]
     pole_prices *= case.base_kva * (abs(amperes) > NEAR * poles.i_max_a)  # further off, a limit is in no gradient

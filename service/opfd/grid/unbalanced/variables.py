@@ -2,7 +2,8 @@
 
 Most variables are a node's voltage, in pu of its base. A source takes one node's variable away for each conductor that
 it drives, and adds one that is held at 1. Behind a micro-ohm switch or a regulator, the drop over the impedance
-replaces a node's voltage: that is the current through it, whose limit is then no steeper than any other.
+replaces a node's voltage: that is the current through it, whose limit is then no steeper than any other. No drop is
+ever found as the difference of two nearly equal voltages, so an impedance can be as small as it likes.
 """
 
 from collections import defaultdict
@@ -20,7 +21,7 @@ from opfd.wording import quoted
 STEEP = 3e4  # a drop whose admittance is this many times its current limit is replaced,
 STIFF = 1e8  # as is one whose admittance is this many pu
 LONGEST = 8  # terms of a node's voltage, and as many more for each power of ten by which a drop is tighter than that
-NOTHING = 1e-12  # of a form's largest term: what is left when two terms cancel
+NOTHING = 1e-12  # of the terms of a sum: what rounding leaves when they cancel
 SAME_VOLTAGE = 1e-9
 
 Form = dict[int, complex]
@@ -105,15 +106,19 @@ class _Forms:
         self._users: dict[int, set[int]] = defaultdict(set)
 
     def in_variables(self, of_nodes: Form) -> Form:
-        form: Form = defaultdict(complex)
+        form, size = defaultdict[int, complex](complex), defaultdict[int, float](float)
         for node, by in of_nodes.items():
             for variable, factor in self.of_node.get(node, {node: 1.0}).items():
                 form[variable] += by * factor
-        return {variable: by for variable, by in form.items() if abs(by) > NOTHING}
+                size[variable] += abs(by * factor)
+        return {variable: by for variable, by in form.items() if abs(by) > NOTHING * size[variable]}
 
     def replace(self, of_nodes: Form, scale: float, longest: float, more: Form | None = None) -> int | None:
-        """Solves `of_nodes + more = scale · x` for the voltage of one node, whose variable becomes x. Returns that
-        node, or None if there is no suitable one."""
+        """Solve `of_nodes + more = scale · x` for the voltage of one node, whose variable becomes x.
+
+        Returns that node, or None if there is no suitable one. In a long chain x takes in the drops before it as well,
+        which keeps the forms short.
+        """
         form = self.in_variables(of_nodes) | (more or {})
         free = {node: abs(by) for node, by in form.items() if node < self._node_count and node not in self.of_node}
         least = max(0.3 * max(free.values(), default=0.0), 0.01)
@@ -121,7 +126,10 @@ class _Forms:
         if node is None:
             return None
         users = self._users[node]
-        if len(form) + max((len(self.of_node[user]) - 1 for user in users), default=0) > longest:
+        room = longest - max((len(self.of_node[user]) - 1 for user in users), default=0)
+        if len(form) > room:
+            form = {variable: by for variable, by in form.items() if variable not in self.of_node}
+        if len(form) > room:
             return None
         pivot = form.pop(node)
         solved = {variable: -by / pivot for variable, by in form.items()} | ({node: scale / pivot} if scale else {})

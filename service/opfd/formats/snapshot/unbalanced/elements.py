@@ -9,7 +9,6 @@ from opfd.arrays import Complexes, Floats
 from opfd.formats.snapshot.columns import UNKNOWN, Ids, Table
 from opfd.formats.text.faults import Faults, Path, did_you_mean
 from opfd.grid.balanced.branches import without_traces
-from opfd.grid.balanced.kernels.sections import NO_IMPEDANCE
 from opfd.wording import quoted
 
 NODE_OF = {"a": 1, "b": 2, "c": 3, "n": 4}
@@ -120,7 +119,7 @@ def from_sequences(positive: complex, zero: complex, size: int) -> Complexes:
 def check_sequences(positive: complex, zero: complex) -> None:
     """Both are zero, or else the matrix that they make has an inverse."""
     least, most = sorted((abs(positive), abs(zero)))
-    if most and (least * MOST_CONDITION < most or least < NO_IMPEDANCE):
+    if least * MOST_CONDITION < most:
         fields = "r_ohm and x_ohm" if abs(positive) < abs(zero) else "r0_ohm and x0_ohm"
         message = f"{fields} are next to nothing, and the other sequence is not. Give both sequences an impedance."
         raise MiswiredError(message, fields.partition(" ")[0])

@@ -10,9 +10,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.jit.compiled import formula, kernel, subroutine
-from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO, TO_FROM, TO_TO
-
-NO_IMPEDANCE = 1e-30  # anything less counts as zero, so that its inverse stays finite when squared
+from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, NO_IMPEDANCE, TO, TO_FROM, TO_TO
 
 LEAST_DROP = 1e-8
 """A branch that drops less than this many pu at the most it can carry is given that drop. Below it, the rounding
