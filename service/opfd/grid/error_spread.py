@@ -10,8 +10,8 @@ from opfd.solver.problem import FROM, HIGH, LOW, TO
 
 LEAST_LIMIT = 1e-3  # of itself: a correction never moves a current limit to zero
 # An error in pu that all meters of a zone share begins to count as an offset at the first of these, and does so in
-# full at the second. A smaller one may well come from the loads of the metered feeder, and must not loosen the limits of
-# another. The gradual change keeps noise from causing jumps.
+# full at the second. A smaller one may well come from the loads of the metered feeder, and must not loosen the limits
+# of another. The gradual change keeps noise from causing jumps.
 OFFSET_FROM, OFFSET_IN_FULL = 0.035, 0.045
 _USUAL_BAND = (0.9, 1.1)
 _IMPEDANCE_SPAN = 1e9  # the least impedance that counts is the largest divided by this
