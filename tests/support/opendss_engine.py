@@ -1,4 +1,4 @@
-"""The OpenDSS engine as the judge of opfd's reader. It runs only scripts that the tests themselves have written."""
+"""DSS C-API as the judge of opfd's reader. It runs only scripts that the tests themselves have written."""
 
 import numpy as np
 from dss import DSS
@@ -7,6 +7,7 @@ from opfd.grid.unbalanced.feeder import Transformer
 from opfd.grid.unbalanced.primitives import limb_primitives
 
 DSS.AllowEditor = DSS.AllowChangeDir = DSS.AllowForms = False
+PASSIVE = ("line.", "transformer.", "capacitor.", "reactor.", "fault.", "vsource.")
 
 
 def complexes(flat):
@@ -42,7 +43,7 @@ def engine_matrices(circuit):
     """By id, of every source and every passive element."""
     matrices = {}
     for name in circuit.AllElementNames:
-        if name.lower().startswith(("line.", "transformer.", "capacitor.", "reactor.", "fault.", "vsource.")):
+        if name.lower().startswith(PASSIVE):
             circuit.SetActiveElement(name)
             if (element := circuit.ActiveCktElement).Enabled:
                 terminals = engine_terminals(element)
@@ -83,11 +84,20 @@ def feeder_matrices(feeder):
     return matrices
 
 
-def matrix_errors(feeder, circuit):
+def epri_matrices(answer):
+    """Return the same of an answer of EPRI's engine."""
+    return {
+        name: by_node([*map(tuple, one["terminals"])], complexes(one["matrix"]).reshape(len(one["terminals"]), -1).T)
+        for name, one in answer["elements"].items()
+        if name.startswith(PASSIVE)
+    }
+
+
+def matrix_errors(feeder, matrices):
     """By id, the worst entry's error over the largest entry. A line's shunt is too small for that, so row sums count
     by themselves as well."""
     ours, errors = feeder_matrices(feeder), {}
-    for name, theirs in engine_matrices(circuit).items():
+    for name, theirs in matrices.items():
         mine = ours.get(name, {})
         keys = list(theirs.keys() | mine.keys())
         a, b = (np.array([side.get(key, 0) for key in keys] + [0j]) for side in (mine, theirs))

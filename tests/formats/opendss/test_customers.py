@@ -31,12 +31,13 @@ def share(model, exponent, m):
 
 
 def assert_draws_as_in_the_engine(script):
+    """Compare the power of the script's last element."""
     circuit = run(script).ActiveCircuit
     volts = dict(zip(circuit.YNodeOrder, complexes(circuit.YNodeVarray), strict=True)) | {"A.0": 0}
-    circuit.SetActiveElement(circuit.AllElementNames[-1])
+    circuit.SetActiveElement(last := circuit.AllElementNames[-1].lower())
     feeder, running = as_typed(script)
     drawn = 0
-    for load in feeder.loads + running:
+    for load in (one for one in feeder.loads + running if one.id == last):
         for first, second in load.at.ports:
             m, model = abs(volts[f"A.{first}"] - volts[f"A.{second}"]) / (1e3 * load.at.kv), load.model
             p, q = load.kva.real * share(model, model.p_exponent, m), load.kva.imag * share(model, model.q_exponent, m)
@@ -128,6 +129,7 @@ def test_the_engines_third_in_a_delta_of_one_phase_is_named(words, warnings):
         *(LOAD + words for words in ("kvar=2 alloc=.3", "kw=5 alloc=.3", "kw=5 kvar=1\nSet AllocationFactors=.9")),
         LOAD + "xfkva=10\nSet AllocationFactors=.9",
         LOAD + "kw=4 kvar=2 model=2\nNew Load.y like=x bus1=a kv=.42\nDisable Load.x\nLoad.x.enabled=y kw=0 kvar=0",
+        *(GENERATOR + f"kw=5 status={word}\nSet genmult=.5" for word in ("fixed", "exempt")),
         *(GENERATOR + words for words in ("", "kw=5", "kvar=1 kw=5", "kw=5 pf=-.9", "kw=5 conn=delta kv=.3")),
         *(PV + words for words in ("pmpp=1", "pmpp=1 %cutout=5", "pmpp=12", "pmpp=8 %pmpp=50", "pmpp=8 irrad=1.1")),
         *(PV + "pmpp=10 pf=.8 " + words for words in ("", "wattpriority=y", "pfpriority=y", "kvarmax=2", "kvar=-3")),

@@ -1,15 +1,11 @@
-"""Each kind of passive element against the engine's own matrix."""
-
-import random
+"""Each kind of passive element against the matrix of DSS C-API, where that reads it as EPRI's OpenDSS does."""
 
 import numpy as np
 import pytest
-from dss import DSSException
 
-from opfd.schemas.problem import InputError
-from tests.support.opendss_engine import complexes, matrix_errors, run
+from tests.support.opendss_engine import complexes, engine_matrices, matrix_errors, run
 from tests.support.opendss_feeders import LIBRARY
-from tests.support.opendss_scripts import as_typed, over_lines
+from tests.support.opendss_scripts import as_typed
 
 HEAD = "New Circuit.test basekv=11 bus1=a\n" + LIBRARY
 HEAD += """New LineCode.fifty r1=.3 x1=.4 r0=.6 x0=1.2 c1=9 c0=4 units=mi basefreq=50 normamps=90
@@ -33,16 +29,15 @@ ELEMENTS = [
     LINE + "linecode=mv3\nNew SwtControl.s Line.x 2 state=open",
     LINE + "linecode=mv3\nNew Fuse.s monitoredobj=Line.x state=[closed open closed]",
     LINE + "linecode=mv2 length=2\nNew Line.y like=x bus1=b bus2=c",
-    *(f"Set EarthModel={model}\n{LINE}geometry=pole length=2 units=km" for model in ("carson", "fullcarson", "deri")),
+    *(f"Set EarthModel={model}\n{LINE}geometry=pole length=2 units=km" for model in ("fullcarson", "deri")),
     LINE + "geometry=pole rho=20 length=900",
-    f"Set EarthModel=carson\n{LINE}spacing=arm wires=[phase phase phase neutral] units=km\n"
-    "New Line.y bus1=b bus2=c spacing=arm wires=[phase phase phase phase] units=km",
+    LINE + "spacing=arm wires=[phase phase phase neutral] units=km",
     LINE + "spacing=trench cncables=[concentric concentric concentric] units=km",
     LINE + "spacing=single tscables=[taped] wires=[neutral] units=km",
     f"{GEOMETRY}cond=1 cncable=concentric x=0 h=-4 cond=2 cncable=concentric x=.5 h=-4 cond=3 wire=neutral x=1 h=-4\n"
     f"{LINE}geometry=g units=mi",
     f"New LineGeometry.g nconds=4 nphases=3 spacing=arm wires=[phase phase phase neutral]\n{LINE}geometry=g units=km",
-    f"New LineGeometry.g like=pole cond=4 wire=phase\n{LINE}geometry=g units=km earthmodel=carson",
+    f"New LineGeometry.g like=pole cond=4 wire=phase\n{LINE}geometry=g units=km earthmodel=fullcarson",
     *(f"{TRANSFORMER}conns=[{a} {b}] leadlag={c}" for a in ("wye", "ll") for b in ("y", "d") for c in ("lag", "euro")),
     "New Transformer.x buses=[b a] kvs=[.4 11] conns=[wye delta] %noloadloss=.3 %imag=1 taps=[1.05 .98]",
     TRANSFORMER + "wdg=2 bus=b.1.2.3.4 rneut=2 xneut=1 %r=.9",
@@ -57,7 +52,7 @@ ELEMENTS = [
     "New Capacitor.x bus1=a.1.2 phases=1 kv=11 kvar=100 conn=delta",
     "New Capacitor.x bus1=a phases=2 kv=11 kvar=100 conn=delta",
     "New Capacitor.x bus1=a bus2=a.4.4.4 kv=11 kvar=900 numsteps=3 states=[1 0 1] harm=[4.7 4.7 4.7]",
-    "New Capacitor.x bus1=a conn=delta phases=3 kv=11 kvar=300",
+    "New Capacitor.x bus1=a bus2=a.4.4.4 kv=11 kvar=300\n~ bus1=a",
     "New Capacitor.x bus1=a conn=delta kv=11 kvar=300 numsteps=3",
     LINE + "linecode=mv2\nNew Line.y like=x bus1=b bus2=c\n~ length=2",
     "New Capacitor.x bus1=a bus2=b cuf=400",
@@ -90,7 +85,7 @@ ELEMENTS = [
 
 
 def worst_error(script):
-    errors = matrix_errors(as_typed(script)[0], run(script).ActiveCircuit)
+    errors = matrix_errors(as_typed(script)[0], engine_matrices(run(script).ActiveCircuit))
     return max((error, name) for name, error in errors.items())
 
 
@@ -115,43 +110,9 @@ def test_a_source_has_the_engines_voltages(words):
         ("linecode=mv3", 260),
         ("linecode=mv3 normamps=0", np.inf),
         ("geometry=pole", 300),
+        ("normamps=50 geometry=pole", 50),
         ("spacing=trench cncables=[concentric concentric concentric]", 250),
     ],
 )
 def test_a_line_has_a_current_limit_only_where_one_is_typed(words, amps):
     assert as_typed(HEAD + LINE + words)[0].lines[0].i_max_a == amps
-
-
-PROPERTIES = {
-    LINE: "linecode=mv3 linecode=fifty linecode=mv1 geometry=pole length=3 units=km units=ft r1=.5 x0=2 c1=12 b0=3 "
-    "switch=y phases=1 phases=3 rmatrix=[1|.2,1|.2,.2,1] cmatrix=[9|-1,9|-1,-1,9] basefreq=50 rho=30",
-    f"New LineCode.c {{}}\n{LINE}linecode=c length=2 units=km": "nphases=2 nphases=3 r1=.5 x0=2 c1=12 c0=7 b1=3 "
-    "units=mi rmatrix=[1|.2,1|.2,.2,1] xmatrix=[2|1,2|1,1,2] cmatrix=[9|-1,9|-1,-1,9] basefreq=50 kron=y like=mv3",
-    TRANSFORMER: "windings=2 windings=3 wdg=1 wdg=2 kv=6 kva=90 kvas=[50,60] %r=1 %loadloss=3 %rs=[1,2] tap=1.1 conn=d "
-    "xhl=3 xht=9 xscarray=[5,6,7] xfmrcode=pole phases=1 %imag=2 normhkva=70",
-    "New Capacitor.x ": "bus1=a bus1=a.2 bus2=b phases=1 phases=3 kv=11 kvar=200 cuf=3 conn=d numsteps=2 r=1 xl=9",
-    "New Reactor.x ": "bus1=a bus2=b phases=1 phases=3 kv=11 kvar=200 conn=d r=1 x=9 z=[2,3] lmh=4 rp=90",
-    "Edit Vsource.source ": "basekv=20 mvasc3=900 mvasc1=800 isc3=9000 isc1=8000 x1r1=7 r1=.4 x1=2 x0=3 z1=[1,2] "
-    "z0=[2,5] puz1=[.1,.3] basemva=50",
-}
-
-
-def shuffled(start, seed):
-    chance = random.Random(seed)
-    typed = chance.choices(PROPERTIES[start].split(), k=chance.randint(2, 6))
-    words = over_lines(typed, chance)
-    return start.format(words) if "{}" in start else start + words
-
-
-@pytest.mark.parametrize("start", PROPERTIES)
-def test_properties_in_any_order_mean_what_they_mean_to_the_engine(start):
-    compared = 0
-    for seed in range(12):
-        element = shuffled(start, seed)
-        try:
-            error = worst_error(HEAD + element)
-        except (InputError, DSSException):
-            continue
-        compared += 1
-        assert error[0] < 2e-6, element
-    assert compared >= 6

@@ -10,7 +10,7 @@ import numpy as np
 
 from opfd.formats.opendss.bundle import Bundle, text_of
 from opfd.formats.opendss.draft import Draft
-from opfd.formats.opendss.syntax import Names, Pair, ScriptError, lines_of, pairs_of, words_of
+from opfd.formats.opendss.syntax import Choice, Names, Pair, ScriptError, lines_of, pairs_of, words_of
 from opfd.formats.opendss.values import counted, flag, integer, number
 from opfd.formats.opendss.work import Work
 from opfd.formats.text.faults import did_you_mean
@@ -21,11 +21,12 @@ from opfd.wording import clipped, name_some, quoted
 Kind = TypeVar("Kind", bound="Element")
 Setter = Callable[[Any, str], None]
 
-EARTH_MODELS = Names("earth model", "carson fullcarson deri")
+EARTH_MODELS = Choice("an earth model", carson="c", fullcarson="f", deri="d")
 
-_METRES = {"none": 0.0, "mi": 1609.344, "kft": 304.8, "km": 1e3, "m": 1.0, "ft": 0.3048, "in": 0.0254, "cm": 0.01}
-_METRES |= {"mm": 1e-3, "meter": 1.0, "miles": 1609.344}
-_UNITS = Names("unit", " ".join(_METRES))
+_CONNECTIONS = Choice("a connection", wye="w y ln", delta="d ll")
+# OpenDSS reads a unit by its first two letters.
+_METRES = {"no": 0.0, "mi": 1609.344, "kf": 304.8, "km": 1e3, "m": 1.0, "me": 1.0, "ft": 0.3048, "in": 0.0254}
+_METRES |= {"n": 0.0, "cm": 0.01, "mm": 1e-3}
 _BINARY_FILES = {"sngfile": "<f4", "dblfile": "<f8"}
 _READERS: dict[type, Callable[[str], Any]] = {bool: flag, int: integer, float: number, str: str}
 
@@ -53,7 +54,6 @@ class Circuit:
     in_order: list["Element"] = field(default_factory=list)
     liked: "Element | None" = None  # the one that the last command has copied with `like=`
     earth_model: str = "deri"
-    last_earth_model: str = "deri"  # of the line that was last worked out from its conductors
     load_mult: float = 1.0
     gen_mult: float = 1.0
     year: int = 0
@@ -86,12 +86,24 @@ class Circuit:
             for (code, message), names in self._warnings.items()
         ]
 
+    def choose(self, choice: Choice, word: str, otherwise: str) -> str:
+        """Return the value that a word means. One that means none counts as `otherwise`, with a warning."""
+        if (name := choice.get(word)) is None:
+            message = f"As in OpenDSS, {choice.what} that is not {' or '.join(choice.beginnings)} counts as {otherwise}"
+            self.warn("opendss_quirk", f"{message}, at")
+        return name or otherwise
+
+    def is_delta(self, word: str, was_delta: bool) -> bool:
+        """Tell whether an element is in delta after `conn=word`."""
+        return self.choose(_CONNECTIONS, word, "delta" if was_delta else "wye") == "delta"
+
     def metres(self, unit: str) -> float:
-        """0 for no unit."""
-        if unit == "k" or unit not in _UNITS.by_word:
+        """Return the length of a unit in metres, or 0 for no unit."""
+        if unit[:2] not in _METRES:
             self.warn("unknown_unit", "As in OpenDSS, a unit other than mi, kft, km, m, ft, in, cm or mm is none, at")
-            return 0.0
-        return _METRES[_UNITS[unit]]
+        elif unit.startswith("mi") and not "miles".startswith(unit):
+            self.warn("opendss_quirk", "As in OpenDSS, every unit that begins with mi is the mile, at")
+        return _METRES.get(unit[:2], 0.0)
 
     def text(self, key: str) -> str:
         text = text_of(self.bundle.data(key))

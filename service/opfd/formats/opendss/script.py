@@ -3,7 +3,7 @@
 import contextlib
 import posixpath
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 from opfd.formats.opendss import settings
 from opfd.formats.opendss.bundle import Bundle, key_of
@@ -12,6 +12,7 @@ from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS
 from opfd.formats.opendss.elements.classes import CLASSES
 from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.controls import Unread
+from opfd.formats.opendss.elements.switches import reset_switches
 from opfd.formats.opendss.master import is_absolute
 from opfd.formats.opendss.patterns import matching
 from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements
@@ -48,6 +49,7 @@ class Script:
             **dict.fromkeys(("buscoords", "latlongcoords"), self._coordinates),
             "set": self._set,
             "solve": self._solve,
+            "reset": self._reset,
             "new": self._new,
             "edit": self._edit,
             "select": self._select,
@@ -172,24 +174,31 @@ class Script:
             self.circuit.warn("opendss_quirk", "As in OpenDSS, a ~ after like= edits the original and not the copy, at")
         self._active.edit(pairs)
 
-    def _edit_all(self, elements: Collection[Element], pairs: list[Pair]) -> None:
-        each = 1 + sum(1 + len(value) // 16 for _, value in pairs)
-        self.circuit.work.spend("edits by BatchEdit and the like", len(elements) * each)
-        for self._active in elements:
-            self._active.edit(pairs)
-
     def _batch_edit(self, pairs: list[Pair]) -> None:
         kind, pattern = self._object(pairs)
         typed = pairs_of(self._line)[1][1].partition(".")[2]  # \D is not \d
         known = self.circuit.elements[kind]
         names = matching(typed if typed.lower() == pattern else pattern, known, self.circuit.work)
-        self._edit_all([known[name] for name in names], pairs[1:])
+        each = 1 + sum(1 + len(value) // 16 for _, value in pairs[1:])
+        self.circuit.work.spend("edits by BatchEdit and the like", len(names) * each)
+        for name in names:
+            self._active = known[name]
+            self._active.edit(pairs[1:])
         self._active = next(reversed(known.values()), self._active)  # as in OpenDSS, whether it has matched or not
 
     def _enable(self, pairs: list[Pair], value: str) -> None:
         kind, name = self._object(pairs)
-        chosen = self.circuit.elements[kind].values() if name == "*" else [self._select(pairs)]
-        self._edit_all(chosen, [("enabled", value)])
+        if name != "*":
+            self._select(pairs).edit([("enabled", value)])
+            return
+        self.circuit.work.spend("edits by BatchEdit and the like", len(self.circuit.elements[kind]))
+        for element in self.circuit.elements[kind].values():  # This is no edit, so no control moves its switch.
+            element.enabled = flag(value)
+            element.edited()
+
+    def _reset(self, pairs: list[Pair]) -> None:
+        if not pairs or pairs[0][1].startswith("c"):  # everything, or the controls
+            reset_switches(self.circuit)
 
     def _switch(self, pairs: list[Pair], *, closed: bool) -> None:
         if not isinstance(element := self._select(pairs), Connected):

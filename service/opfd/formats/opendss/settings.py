@@ -4,6 +4,7 @@ import math
 
 from opfd.formats.opendss.circuit import EARTH_MODELS, Circuit
 from opfd.formats.opendss.elements.loads import Load
+from opfd.formats.opendss.elements.switches import reset_switches
 from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements
 from opfd.formats.opendss.values import flag, integer, number
 from opfd.wording import quoted
@@ -39,17 +40,20 @@ def set_option(circuit: Circuit, name: str, value: str, typed_hz: float | None) 
     elif name == "voltagebases":
         circuit.voltage_bases = [kv for kv in circuit.numbers(value) if kv > 0][:_MOST_BASES]
     elif name == "earthmodel":
-        circuit.earth_model = EARTH_MODELS[value]
+        circuit.earth_model = circuit.choose(EARTH_MODELS, value, "carson")
     elif name in ("allocationfactors", "cfactors"):
         for load in _loads(circuit):
             setattr(load, name[:-1], number(value))
             load.changed(name[:-1])
             load.edited()
-    elif name == "mode" and not value.startswith("s"):
-        circuit.warn("one_instant", "The circuit is taken at one instant, without its shapes, in spite of the mode at")
+    elif name == "mode":
+        reset_switches(circuit)
+        if not value.startswith("s"):
+            message = "The circuit is taken at one instant, without its shapes, in spite of the mode at"
+            circuit.warn("one_instant", message)
     elif (
         (name == "frequency" and number(value) not in (circuit.hz, typed_hz))
-        or (name == "loadmodel" and value.startswith("a"))
+        or (name == "loadmodel" and not value.startswith("p"))
         or (name == "cktmodel" and value.startswith("p"))
         or (name == "longlinecorrection" and flag(value))
         or name == "%normal"

@@ -35,6 +35,22 @@ class Names:
         return self.by_word[word]
 
 
+class Choice:
+    """The values of an enumeration, each with the beginnings by which OpenDSS recognises it."""
+
+    def __init__(self, what: str, **beginnings: str) -> None:
+        self.what, self.beginnings = what, {name: tuple(words.split()) for name, words in beginnings.items()}
+
+    def get(self, word: str) -> str | None:
+        """Return the value that a word means, if any."""
+        return next((name for name, beginnings in self.beginnings.items() if word.startswith(beginnings)), None)
+
+
+def agrees(word: str, *names: str) -> bool:
+    """Tell whether a word is a shorter or a longer form of one of these names."""
+    return any(name.startswith(word) or word.startswith(name) for name in names)
+
+
 def lines_of(text: str) -> list[str]:
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
 

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.formats.opendss.syntax import Names, ScriptError, words_of
+from opfd.formats.opendss.syntax import ScriptError, words_of
 from opfd.formats.text.findings import LARGEST
 from opfd.wording import quoted
 
@@ -39,7 +39,6 @@ _BINARY: dict[str, Callable[[float, float], float]] = {
     "atan2": lambda y, x: math.degrees(math.atan2(y, x)),
 }
 _LONGEST_SUM = 1000
-_CONNECTIONS = Names("connection", "wye delta y ln ll")
 
 
 def number(text: str) -> float:
@@ -83,12 +82,6 @@ def counted(text: str, most: int = MOST_CONDUCTORS, least: int = 1) -> int:
 
 def flag(text: str) -> bool:
     return text.startswith(("y", "t"))
-
-
-def is_delta(text: str) -> bool:
-    if text == "l" or (name := _CONNECTIONS.by_word.get(text) or _CONNECTIONS.by_word.get(text[:2])) is None:
-        raise ScriptError(f"{quoted(text)} is neither wye nor delta.")
-    return name in ("delta", "ll")
 
 
 def complex_number(text: str) -> complex:

@@ -14,6 +14,7 @@ from opfd.arrays import Complexes, Floats
 from opfd.formats.opendss.syntax import ScriptError
 
 _MU_0, _EPSILON_0 = 12.56637e-7, 8.854e-12  # to as many digits as OpenDSS has them
+_CARSON_DEPTH = 658.8530451057239  # times √(rho / hz), the depth in metres of the earth's equivalent conductor
 
 
 class Screen(NamedTuple):
@@ -98,7 +99,7 @@ def _earth_return(across: Floats, to_image: Floats, hz: float, rho: float, model
     """`across` and `to_image` are the two parts of the way from each conductor to each one's mirror image."""
     scale = hz * _MU_0
     if model == "carson":
-        return np.full(across.shape, scale * (math.pi / 4 + 1j * math.log(658.5 * math.sqrt(rho / hz))))
+        return np.full(across.shape, scale * (math.pi / 4 + 1j * math.log(_CARSON_DEPTH * math.sqrt(rho / hz))))
     if model == "deri":  # the mirror lies at a complex depth
         depth = 1 / np.sqrt(1j * math.tau * scale / rho)
         deri: Complexes = 0.5j * scale * np.log((to_image + 2 * depth) ** 2 + across**2)

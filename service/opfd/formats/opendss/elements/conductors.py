@@ -227,7 +227,7 @@ class LineGeometry(Element):
 
     def changed(self, name: str) -> None:
         if name not in ("nphases", "cond", "normamps", "emergamps"):
-            self.earth_model = self.circuit.last_earth_model if name == "like" else ""
+            self.earth_model = ""
         if name.startswith(("wire", "cncable", "tscable")) and not self.normamps and self.wires and self.wires[0]:
             self.normamps = max(self.wires[0].normamps, 0.0)
 

@@ -1,14 +1,13 @@
 """Regulators, and the classes that opfd does not follow or model."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import ClassVar, Literal, NamedTuple, Self, cast
+from collections.abc import Sequence
+from typing import Literal
 
 from opfd.formats.opendss.circuit import Element
 from opfd.formats.opendss.draft import Draft
-from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.transformers import Transformer
-from opfd.formats.opendss.syntax import Pair, ScriptError, words_of
+from opfd.formats.opendss.syntax import Pair, ScriptError
 from opfd.formats.opendss.values import bus_and_nodes, counted, flag, integer, number
 from opfd.grid.unbalanced.feeder import EARTH, Regulator
 from opfd.wording import clipped, quoted
@@ -129,108 +128,7 @@ class Unfollowed(Unread):
             self.circuit.warn("ignored_control", "Elements stay as typed: opfd does not follow", self.id)
 
 
-class _Order(NamedTuple):
-    command: str
-    states: list[str]
-
-
-class Protection(Unfollowed):
-    """Not followed either, but one that is typed as open opens its element."""
-
-    BY_POSITION: ClassVar[tuple[str, ...]] = ("monitoredobj", "monitoredterm", "switchedobj", "switchedterm")
-    COMMANDS: ClassVar[tuple[str, ...]] = ("action", "state")
-
-    element, terminal = "", 1
-    last_order: _Order | None = None
-
-    def _named(self, pairs: Sequence[Pair]) -> Iterator[Pair]:
-        """A value by position that is not read here gets no name."""
-        for position, (word, value) in enumerate(pairs):
-            yield word or "".join(self.BY_POSITION[position : position + 1]), value
-
-    def edit(self, pairs: Sequence[Pair]) -> None:
-        super().edit(pairs)
-        orders = [order for name, value in self._named(pairs) if (order := self.read(name, value))]
-        if not orders or not orders[-1].states:
-            return
-        command, states = self.last_order = orders[-1]
-        if not self.element:
-            raise ScriptError("It names no element so far.")
-        kind, _, name = self.element.partition(".")
-        if not isinstance(element := self.circuit.named(kind, name), Connected):
-            raise ScriptError(f"{clipped(element.id)} cannot be opened.")
-        self.obey(element, command, [not state.startswith(("o", "t")) for state in states[: element.phases]])
-
-    def read(self, name: str, value: str) -> _Order | None:
-        if _is_short_for(name, "monitoredobj", "switchedobj"):
-            self.element = value
-        elif _is_short_for(name, "monitoredterm", "switchedterm"):
-            self.terminal = integer(value)
-        elif len(name) > 1 and _is_short_for(name, "like"):
-            return self.copy(cast(Self, self.circuit.named(self.id.partition(".")[0], value)))
-        elif command := next((one for one in self.COMMANDS if _is_short_for(name, one)), None):
-            return _Order(command, words_of(value))
-        return None
-
-    def copy(self, other: Self) -> _Order | None:
-        self.element, self.terminal = other.element, other.terminal
-        return other.last_order
-
-    def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
-        """One state is for all phases."""
-        for phase, state in enumerate(closed, 1):
-            element.switch_over(self.terminal, phase if len(closed) > 1 else 0, closed=state)
-
-
-class Fuse(Protection):
-    def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
-        if command == "state" and len(closed) == 1 < element.phases:
-            if not closed[0]:
-                self.circuit.warn("opendss_quirk", "As in OpenDSS, one state opens only the first phase, in", self.id)
-            element.switch_over(self.terminal, 1, closed=closed[0])
-        else:
-            super().obey(element, command, closed)
-
-
-class SwtControl(Protection):
-    """OpenDSS follows its `action` and `normal` only in a solve, and then not if it is locked or disabled."""
-
-    BY_POSITION = ("switchedobj", "switchedterm", "action", "lock")
-    COMMANDS = ("action", "state", "normal")
-
-    is_locked = awaits_solve = False
-
-    def read(self, name: str, value: str) -> _Order | None:
-        if _is_short_for(name, "lock"):
-            self.is_locked = flag(value)
-        order = super().read(name, value)
-        if order and order.command == "state" and self.is_locked:
-            self.circuit.warn("locked_switch", "As in OpenDSS, a state after lock=yes is ignored, in", self.id)
-            return None
-        return order
-
-    def copy(self, other: Self) -> _Order | None:
-        self.is_locked, order = other.is_locked, super().copy(other)
-        return order if order and order.command != "state" else None
-
-    def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
-        before = element.opened
-        super().obey(element, command, closed)
-        if element.opened != before:
-            self.awaits_solve = command != "state"
-
-    def add_to(self, draft: Draft) -> None:
-        super().add_to(draft)
-        if self.awaits_solve and (self.is_locked or not self.enabled or not self.circuit.controls_act):
-            message = "The switch is as typed, though OpenDSS may leave it alone, since its control is locked or off"
-            self.circuit.warn("locked_switch", message, self.id)
-
-
 class Unmodelled(Unread):
     def add_to(self, draft: Draft) -> None:
         if self.enabled:
             raise ScriptError(f"opfd does not model the class {self.id.partition('.')[0]}. Replace it, or disable it.")
-
-
-def _is_short_for(word: str, *names: str) -> bool:
-    return bool(word) and any(name.startswith(word) for name in names)

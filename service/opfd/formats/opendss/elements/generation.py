@@ -5,13 +5,13 @@ import math
 from opfd.formats.opendss.draft import Device, Draft, Energy
 from opfd.formats.opendss.elements.curves import XYCurve
 from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf_of
-from opfd.formats.opendss.syntax import Names, ScriptError
+from opfd.formats.opendss.syntax import Choice, ScriptError
 from opfd.formats.opendss.values import number
 from opfd.formats.text.findings import LARGEST
 from opfd.grid.unbalanced.feeder import NO_BAND, Connection, Load, LoadModel
 
 _LEAST_EFFICIENCY = 0.01
-_STATES = Names("state", "idling charging discharging")
+_STATES = Choice("a state", idling="i", charging="c", discharging="d")
 _DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode -dynamiceq -dynout controlmode -amplimit -amplimitgain"
 _REST = "-spectrum basefreq enabled like"
 _A_THIRD = "As in OpenDSS, an impedance with phases=1 conn=delta has a third of its power. Type conn=wye for all, in"
@@ -100,7 +100,7 @@ class Generator(_Injector):
             self.pf = pf_of(self.kw, self.kvar) if self.kw or self.kvar else 1.0
 
     def add_to(self, draft: Draft) -> None:
-        kva = complex(self.kw, self.kvar) * (self.circuit.gen_mult if self.status == "variable" else 1.0)
+        kva = complex(self.kw, self.kvar) * (1.0 if self.status == "fixed" else self.circuit.gen_mult)
         if self.is_on() and self.dispvalue > 0 and self.dispmode.startswith(("l", "p")) and not self.forceon:
             raise ScriptError("opfd does not dispatch by load level or price. Set forceon=yes, or enabled=no.")
         if draft.options.control == "sgens" and kva.real > 0:
@@ -239,7 +239,7 @@ class Storage(_Inverter):
             setattr(self, "pct_discharge" if percent > 0 else "pct_charge", abs(percent))
 
     def set_state(self, value: str) -> None:
-        self.state = _STATES[value[:3]]
+        self.state = self.circuit.choose(_STATES, value, "idling")
 
     def set_pct_stored(self, value: str) -> None:
         self.kwhstored = self.kwhrated * (number(value) / 100)

@@ -104,7 +104,7 @@ class LineCode(_Impedances):
     def changed(self, name: str) -> None:
         if name in _MATRIX:
             self.by_sequence = False
-        elif name == "nphases" or (name in _SEQUENCE and name != "c0"):
+        elif name in _SEQUENCE:
             self.by_sequence = True
 
     def edited(self) -> None:
@@ -116,7 +116,7 @@ class Line(_Impedances, Connected):
     PROPERTIES = """bus1 bus2 linecode length phases r1 x1 r0 x0 c1 c0 rmatrix xmatrix cmatrix switch rg xg rho geometry
         units spacing wires earthmodel cncables tscables b1 b0 -seasons -ratings -linetype normamps -emergamps
         -faultrate -pctperm -repair basefreq enabled like"""
-    UNLIKE = "metres stretch code geometry own_geometry rg xg rho has_rho is_stale earth_model earth_hz"
+    UNLIKE = "metres stretch code geometry own_geometry rg xg rho has_rho has_rating is_stale earth_model earth_hz"
 
     length = 1.0
     stretch = 1.0  # the unit of `length` over the unit that the impedances are per
@@ -165,10 +165,10 @@ class Line(_Impedances, Connected):
         if flag(value):
             self.r1 = self.x1 = self.r0 = self.x0 = self.c0 = 1.0
             self.c1, self.length, self.is_stale = 1.1, 0.001, True
-            self._forget_sources()
+            self.geometry, self.metres, self.stretch = None, 0.0, 1.0  # A later unit is still converted to its code's.
 
     def set_earthmodel(self, value: str) -> None:
-        self.earth_model = EARTH_MODELS[value]
+        self.earth_model = self.circuit.choose(EARTH_MODELS, value, "carson")
 
     def set_geometry(self, value: str) -> None:
         self._hang(self.circuit.find(LineGeometry, value), own=False)
@@ -182,7 +182,9 @@ class Line(_Impedances, Connected):
 
     def _hang(self, geometry: LineGeometry, *, own: bool) -> None:
         self.geometry, self.own_geometry, self.code, self.by_sequence, self.is_stale = geometry, own, None, False, False
-        self.phases, self.normamps = max(geometry.conductors, 1), geometry.normamps
+        self.phases = max(geometry.conductors, 1)
+        if not self.has_rating:
+            self.normamps = geometry.normamps
         if self.has_rho:
             geometry.rho = self.rho
 
@@ -205,25 +207,25 @@ class Line(_Impedances, Connected):
 
     def changed(self, name: str) -> None:
         if name in _SEQUENCE or name in _MATRIX:
-            self._forget_sources()
+            self.code, self.geometry, self.metres, self.stretch = None, None, 0.0, 1.0
             self.by_sequence = name in _SEQUENCE
             self.is_stale |= self.by_sequence
             self.has_capacitance |= name in _CAPACITANCE
         elif name in ("linecode", "xg", "rho"):
             self.earth_hz = self.basefreq
+        elif name == "normamps":
+            self.has_rating = True
         if name == "rho":
             self.has_rho = True
             if self.geometry:
                 self.geometry.rho = self.rho
 
-    def _forget_sources(self) -> None:
-        self.code, self.geometry, self.metres, self.stretch = None, None, 0.0, 1.0
-
     def add_to(self, draft: Draft) -> None:
         if self.length < 0:
             raise ScriptError("Its length is negative.")
         if geometry := self.geometry:
-            impedance, shunt = _per_metre(geometry.layout(), self.circuit.hz, geometry.rho, self._model(geometry))
+            geometry.earth_model = geometry.earth_model or self.earth_model  # OpenDSS keeps that of its first line.
+            impedance, shunt = _per_metre(geometry.layout(), self.circuit.hz, geometry.rho, geometry.earth_model)
             length = self.length * (self.metres or 1.0)
         else:
             impedance, shunt = self._at_frequency()
@@ -238,14 +240,6 @@ class Line(_Impedances, Connected):
                 self.id, (near, far), impedance * length, shunt * np.complex128(1j * length), amps, self.enabled
             )
         )
-
-    def _model(self, geometry: LineGeometry) -> str:
-        """OpenDSS works a geometry out once, for its first line. A spacing gets the model of the line before it."""
-        if self.own_geometry and geometry.rho == LineGeometry.rho:
-            geometry.earth_model = self.circuit.last_earth_model
-        geometry.earth_model = geometry.earth_model or self.earth_model
-        self.circuit.last_earth_model = self.earth_model
-        return geometry.earth_model
 
     def _at_frequency(self) -> Matrices:
         if self.is_stale or len(self.matrices[0]) != self.phases:

@@ -5,14 +5,14 @@ import math
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.curves import LoadShape
-from opfd.formats.opendss.syntax import Names, ScriptError
-from opfd.formats.opendss.values import counted, is_delta
+from opfd.formats.opendss.syntax import Choice, ScriptError
+from opfd.formats.opendss.values import counted
 from opfd.grid.unbalanced import feeder
 from opfd.grid.unbalanced.feeder import Connection, LoadModel
 
 IMPEDANCE = LoadModel(2.0, 2.0, 2.0)
 
-_STATUS = Names("status", "variable fixed exempt")
+_STATUS = Choice("a status", variable="v", fixed="f", exempt="e")
 _GIVEN_BY = {"kw": "kw", "kvar": "kvar", "kva": "kva", "xfkva": "xfkva", "allocationfactor": "xfkva"}
 _GIVEN_BY |= dict.fromkeys(("kwh", "kwhdays", "cfactor"), "kwh")
 _CUT_OFF_WIDTH = 0.02  # in pu: so far above a ZIP load's cut-off, it draws all but 10⁻⁸ of its power
@@ -41,10 +41,10 @@ class Customer(Connected):
         return 1
 
     def set_conn(self, value: str) -> None:
-        self.delta = is_delta(value)
+        self.delta = self.circuit.is_delta(value, self.delta)
 
     def set_status(self, value: str) -> None:
-        self.status = _STATUS[value]
+        self.status = self.circuit.choose(_STATUS, value, "variable")
 
     def connection(self, draft: Draft, band: tuple[float, float]) -> Connection:
         self.require_positive("kv", "vmaxpu")

@@ -10,32 +10,48 @@ from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.connected import Earthed
 from opfd.formats.opendss.elements.sources import sequence_matrix
 from opfd.formats.opendss.syntax import ScriptError
-from opfd.formats.opendss.values import complex_number, counted, is_delta, number, symmetric_matrix
+from opfd.formats.opendss.values import complex_number, counted, number, symmetric_matrix
 from opfd.grid.unbalanced.feeder import End, Line
 
 _REST = "-normamps -emergamps -faultrate -pctperm -repair basefreq enabled like"
 _MOST_STEPS = 100
+_CLOSED_DELTA = (
+    "With phases after conn=delta, the delta is closed, as in EPRI's OpenDSS. DSS C-API leaves it open. Type phases "
+    "first, in"
+)
+_OPEN_DELTA = (
+    "A change of phases after conn=delta leaves the delta open, as in EPRI's OpenDSS. DSS C-API may close it. Type "
+    "phases first, in"
+)
 
 
 class _Impedance(Earthed):
     kv = 12.47
-    delta = is_open_delta = typed_as_delta = False
+    delta = typed_as_delta = False
+    is_open_delta = False  # whether `phases` has changed since `conn=delta`
+    has_late_phases = False  # whether it has been typed since then
 
     @property
     def _loose_end(self) -> str:
         """The bus that OpenDSS makes up for the second terminal when a delta becomes a wye."""
         return f"{self.name}_2"
 
+    def set_bus2(self, value: str) -> None:
+        """Set the second terminal. A star point at the first terminal's own bus lasts only until the next `bus1`."""
+        self.buses[1] = value
+        self.has_bus2 |= value.partition(".")[0] != self.bus(0).partition(".")[0]
+
     def set_conn(self, value: str) -> None:
-        if self.typed_as_delta and not is_delta(value):
+        self.delta = self.circuit.is_delta(value, self.delta)
+        if self.typed_as_delta and not self.delta:
             self.buses[1] = self._loose_end
-        self.delta = self.typed_as_delta = is_delta(value)
-        self.is_open_delta = False
+        self.typed_as_delta, self.is_open_delta, self.has_late_phases = self.delta, False, False
 
     def set_phases(self, value: str) -> None:
         before = self.phases
         super().set_phases(value)
-        self.is_open_delta = self.delta and self.phases == before
+        self.is_open_delta |= self.delta and self.phases != before
+        self.has_late_phases = self.delta
 
     def ohm_of(self, kvar: float) -> float:
         """Of each phase, at the rated voltage."""
@@ -48,9 +64,8 @@ class _Impedance(Earthed):
             raise ScriptError(f"It has {count} phases, and a matrix for {len(impedance)}. Set the phases first.")
         if self.delta:
             bus, nodes, _ = draft.end(self.bus(0), count, count + (count < 3 or self.is_open_delta))
-            if self.is_open_delta and count > 2:
-                message = "As in OpenDSS, `phases` after conn=delta leaves the delta open. Type it first, in"
-                self.circuit.warn("opendss_quirk", message, self.id)
+            if self.has_late_phases and count > 2:
+                self.circuit.warn("engines_differ", _OPEN_DELTA if self.is_open_delta else _CLOSED_DELTA, self.id)
             ends = End(bus, nodes[:count]), End(bus, (*nodes[1:], nodes[0])[:count])
             in_service &= self.is_on()
         else:
@@ -223,6 +238,8 @@ class Fault(_Impedance):
         if 0 in self.buses or not self.has_bus2:
             self.buses[1] = value.partition(".")[0] + ".0.0.0"
         self.buses[0] = value
+
+    set_bus2 = Earthed.set_bus2
 
     def set_gmatrix(self, value: str) -> None:
         self.gmatrix = symmetric_matrix(value, self.phases)

@@ -9,12 +9,11 @@ from opfd.arrays import Complexes
 from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.connected import Earthed
-from opfd.formats.opendss.syntax import Names, ScriptError
+from opfd.formats.opendss.syntax import Choice, ScriptError, agrees
 from opfd.formats.opendss.values import complex_number
 from opfd.grid.unbalanced.feeder import Source
 
-_SEQUENCES = Names("sequence", "positive negative zero")
-_MODELS = Names("model", "thevenin ideal")
+_SEQUENCES = Choice("a sequence", positive="p", negative="n", zero="z")
 _GIVEN_BY = {
     **dict.fromkeys(("mvasc3", "mvasc1"), "power"),
     **dict.fromkeys(("isc3", "isc1"), "current"),
@@ -53,10 +52,10 @@ class Vsource(Earthed):
         self.edited()
 
     def set_sequence(self, value: str) -> None:
-        self.sequence = _SEQUENCES[value]
+        self.sequence = self.circuit.choose(_SEQUENCES, value, self.sequence)
 
     def set_model(self, value: str) -> None:
-        self.is_ideal = _MODELS[value] == "ideal"
+        self.is_ideal = agrees(value, "ideal")
 
     def set_z1(self, value: str) -> None:
         for which in ("1", *(other for other in "02" if f"z{other}" not in self.typed)):

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 from opfd.formats.opendss.circuit import Circuit, Element, Setter
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.connected import Connected
-from opfd.formats.opendss.syntax import Names, ScriptError, words_of
-from opfd.formats.opendss.values import counted, integer, is_delta, number
+from opfd.formats.opendss.syntax import ScriptError, agrees, words_of
+from opfd.formats.opendss.values import counted, integer, number
 from opfd.grid.unbalanced import feeder
 
 _MOST_WINDINGS = 12
 _NORMAL_LOADING = 1.1
-_SHIFTS = Names("phase shift", "lag lead ansi euro")
 _THERMAL = "-thermal -n -m -flrise -hsrise"
 
 
@@ -57,7 +56,7 @@ class _Windings(Element):
     ppm_antifloat = 1.0
     x_changed = False
 
-    set_conn, set_numtaps = _of_active("delta", is_delta), _of_active("numtaps", integer)
+    set_numtaps = _of_active("numtaps", integer)
     set_kv, set_tap, set_pct_r = _of_active("kv"), _of_active("tap"), _of_active("r")
     set_rneut, set_xneut = _of_active("rneut"), _of_active("xneut")
     set_maxtap, set_mintap = _of_active("maxtap"), _of_active("mintap")
@@ -90,8 +89,12 @@ class _Windings(Element):
     def set_wdg(self, value: str) -> None:
         self.active = counted(value, len(self.windings)) - 1
 
+    def set_conn(self, value: str) -> None:
+        self.change(self.active, delta=self.circuit.is_delta(value, self.windings[self.active].delta))
+
     def set_conns(self, value: str) -> None:
-        self.change_each("delta", [is_delta(word) for word in words_of(value)[:_MOST_WINDINGS]])
+        typed = zip(words_of(value), self.windings, strict=False)
+        self.change_each("delta", [self.circuit.is_delta(word, winding.delta) for word, winding in typed])
 
     def set_kva(self, value: str) -> None:
         kva = number(value)
@@ -149,7 +152,7 @@ class Transformer(_Windings, Connected):
         self.active = len(self.windings) - 1
 
     def set_leadlag(self, value: str) -> None:
-        self.leads = _SHIFTS[value] in ("lead", "euro")
+        self.leads = agrees(value, "lead", "euro")
 
     def set_xfmrcode(self, value: str) -> None:
         code = self.circuit.find(XfmrCode, value)
