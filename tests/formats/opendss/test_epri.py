@@ -4,14 +4,17 @@ import random
 
 import pytest
 
+from opfd.formats.opendss.commands import COMMANDS, OPTIONS
+from opfd.formats.opendss.elements.classes import CLASSES
 from opfd.schemas.problem import InputError
 from tests.formats.opendss.test_matrices import HEAD, LINE, TRANSFORMER
 from tests.support.opendss_engine import epri_matrices, feeder_matrices, matrix_errors
 from tests.support.opendss_epri import epri
-from tests.support.opendss_scripts import as_typed, codes, over_lines
+from tests.support.opendss_scripts import as_typed, codes, over_lines, refusal
 
 CODED, POLE = LINE + "linecode=mv3 length=2 ", LINE + "geometry=pole units=km "
 ARM = "spacing=arm wires=[phase phase phase neutral] units=km "
+NO_SEMICON, MIXED = "CNData.concentric.semiconlayer=no\n", "CNData.concentric TSData.taped CNData.concentric"
 BANKS = ("New Capacitor.x bus1=a kv=11 kvar=300 ", "New Reactor.x bus1=a kv=11 kvar=300 ")
 
 # The start of a command, two endings that mean the same, and the warning that the first one gets.
@@ -52,6 +55,13 @@ def test_another_spelling_means_the_same(start, typed, plain, warning):
         *(bank + "phases=1 conn=delta phases=3" for bank in BANKS),
         f"{LINE}{ARM}earthmodel=carson\nNew Line.y bus1=b bus2=c {ARM}",
         f"{POLE}earthmodel=carson\nNew Line.y bus1=b bus2=c geometry=pole units=km",
+        POLE + "epsrmedium=2.5",
+        f"{POLE}epsrmedium=2.5\nNew Line.y bus1=b bus2=c geometry=pole units=km",
+        f"{LINE}{ARM}epsrmedium=2.5",
+        CODED + "epsrmedium=2.5 heightoffset=3 heightunit=ft",
+        LINE + "spacing=arm conductors=[WireData.phase WireData.phase WireData.phase WireData.neutral] units=km",
+        f"{NO_SEMICON}New LineGeometry.g 3 3 spacing=trench conductors=[{MIXED}]\n{LINE}geometry=g units=km",
+        f"{NO_SEMICON}{LINE}spacing=trench cncables=[concentric concentric concentric] units=km epsrmedium=2",
         CODED + "switch=yes length=30 units=m",
         f"New LineCode.c rmatrix=[1|.2 1|.2 .2 1] c0=7\n{LINE}linecode=c",
         f"New LineCode.c rmatrix=[1|.2 1|.2 .2 1] nphases=3\n{LINE}linecode=c",
@@ -59,6 +69,51 @@ def test_another_spelling_means_the_same(start, typed, plain, warning):
 )
 def test_an_element_has_the_engines_matrix(element):
     assert worst_error(HEAD + element) < 2e-6
+
+
+def test_every_name_of_the_engine_is_known_and_in_its_order():
+    read = [kind for kind, reader in CLASSES.items() if reader.PROPERTIES]
+    new = [f"New {kind}.x" + " transformer=x" * (kind == "regcontrol") for kind in read]
+    answer = epri("\n".join(["New Circuit.x", *new]))
+    assert answer["properties"] == {
+        kind: [name.lstrip("-") for name in CLASSES[kind].PROPERTIES.split()] for kind in read
+    }
+    assert set(answer["classes"]) == {*CLASSES, "solution"}
+    for ours, theirs in ((COMMANDS.names, answer["commands"]), (OPTIONS.names, answer["options"])):
+        assert ours[: len(theirs)] == theirs
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "Set giscolor=FF0000 opendssviewer=no ncimqgain=2 ignoregenqlimits=no",
+        "Set pypath=python debug=yes",
+        "Transformer.x.bhpoints=2 bhcurrent=[0 1] bhflux=[0 1]",
+        "New LoadShape.s mode=carryover",
+        "New LineSpacing.unused detailed=no eqdistphph=4",
+        "New RegControl.r transformer=x idle=yes fwdthreshold=50",
+        "CountObj",
+    ],
+)
+def test_what_is_new_in_version_10_and_changes_nothing_is_accepted(line):
+    script = f"{HEAD}{TRANSFORMER}\n"
+    assert feeder_matrices(as_typed(script + line)[0]) == feeder_matrices(as_typed(script)[0])
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        POLE + "heightoffset=3",
+        f"LineSpacing.arm.detailed=no\n{LINE}{ARM}",
+        LINE + "spacing=arm wires=[phase none phase neutral]",
+        f"{LINE}\nBatchEdit Line..* length=3 where length>2",
+        f"{TRANSFORMER}\nNew RegControl.r transformer=x reversible=yes idleforward=yes",
+        "Set StateVar=Generator.g Frequency 59",
+        "Set IgnoreGenQLimits=yes",
+    ],
+)
+def test_what_is_new_in_version_10_and_is_not_modelled_is_refused_as_not_supported(lines):
+    assert "not supported" in refusal(HEAD + lines).faults[0].message
 
 
 PROPERTIES = {

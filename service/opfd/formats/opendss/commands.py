@@ -1,4 +1,8 @@
-"""The names of OpenDSS's commands and options. Their order decides what an abbreviation means."""
+"""The names of OpenDSS's commands and options.
+
+Their order decides what an abbreviation means. It is that of EPRI's OpenDSS 10, followed by the names that only DSS
+C-API or older versions have.
+"""
 
 from opfd.formats.opendss.syntax import Names
 
@@ -12,14 +16,15 @@ COMMANDS = Names(
     doscmd estimate reconductor _initsnap _solvenocontrol _samplecontrols _docontrolactions _showcontrolqueue
     _solvedirect _solvepflow addbusmarker uuids setloadandgenkv cvrtloadshapes nodediff rephase setbusxy updatestorage
     obfuscate latlongcoords batchedit pstcalc variable reprocessbuses clearbusmarkers relcalc var cleanup finishtimestep
-    nodelist connect disconnect remove calcincmatrix calcincmatrix_o refine_buslevels calclaplacian exportoverloads
-    exportvviolations zsc012 allpceatbus allpdeatbus totalpowers giscoords clearall comhelp newactor wait solveall abort
-    clone guids""",
+    nodelist newactor clearall wait solveall calcincmatrix calcincmatrix_o tear_circuit connect disconnect
+    refine_buslevels remove abort calclaplacian clone fncspublish exportoverloads exportvviolations zsc012
+    aggregateprofiles allpceatbus allpdeatbus totalpowers usermanual gis giscoords readefieldhdf check4updates firstobj
+    nextobj countobj activeobj classmembers comhelp guids""",
 )
-# They change the circuit. Any other that `script` does not know only solves or reports.
+# They change the circuit, or what later lines edit. Any other that `script` does not know only solves or reports.
 REFUSED_COMMANDS = {
     *("capacity", "clone", "doscmd", "estimate", "makeposseq", "newactor", "obfuscate", "reconductor", "reduce"),
-    *("remove", "rephase", "setloadandgenkv"),
+    *("remove", "rephase", "setloadandgenkv", "firstobj", "nextobj"),
 }
 
 OPTIONS = Names(
@@ -35,7 +40,15 @@ OPTIONS = Names(
     markstorage capmarkercode regmarkercode pvmarkercode storemarkercode capmarkersize regmarkersize pvmarkersize
     storemarkersize neglectloady markfuses fusemarkercode fusemarkersize markreclosers reclosermarkercode
     reclosermarkersize registryupdate markrelays relaymarkercode relaymarkersize processtime totaltime steptime
-    sampleenergymeters miniterations dssvisualizationtool keepload zmag seasonrating seasonsignal linetypes
-    eventlogdefault longlinecorrection showreports numcpus numcores numactors activeactor cpu actorprogress parallel
-    concatenatereports numanodes""",
+    numcpus numcores numactors activeactor cpu actorprogress parallel concatenatereports opendssviewer dssvinstalled
+    coverage num_subcircuits sampleenergymeters adiakoptics miniterations linkbranches keepload zmag seasonrating
+    seasonsignal numanodes gisinstalled giscoords giscolor gisthickness usemylinkbranches linetypes eventlogdefault
+    longlinecorrection showreports ignoregenqlimits ncimqgain statevar pypath iternumber ctrliternumber injcurrent
+    iterminal yprim integrationflag dssvisualizationtool""",
+)
+
+# What to do about a command that opfd does not run.
+RUN_IT_YOURSELF = (
+    "Run it in OpenDSS, and type its result into the script. Do not send what `Save Circuit` writes unchecked: it "
+    "drops Open and LoadMult, and invents ratings of 400 A."
 )

@@ -8,14 +8,14 @@ from collections.abc import Callable, Sequence
 from opfd.formats.opendss import settings
 from opfd.formats.opendss.bundle import Bundle, key_of
 from opfd.formats.opendss.circuit import Circuit, Element, Place
-from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS
+from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS, RUN_IT_YOURSELF
 from opfd.formats.opendss.elements.classes import CLASSES
 from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.controls import Unread
 from opfd.formats.opendss.elements.switches import reset_switches
 from opfd.formats.opendss.master import is_absolute
 from opfd.formats.opendss.patterns import matching
-from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements
+from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements, unsupported
 from opfd.formats.opendss.values import flag, integer
 from opfd.formats.opendss.work import Work
 from opfd.formats.text.faults import did_you_mean
@@ -117,7 +117,7 @@ class Script:
         elif (command := COMMANDS[word]) in self._commands:
             self._commands[command](pairs[1:])
         elif command in REFUSED_COMMANDS:
-            raise ScriptError(f"opfd does not run {command}. Run it in OpenDSS, and send what `Save Circuit` writes.")
+            raise unsupported(f"The command {command}", RUN_IT_YOURSELF)
 
     def _object(self, pairs: Sequence[Pair]) -> tuple[str, str]:
         kind, _, name = pairs[0][1].partition(".") if pairs and "object".startswith(pairs[0][0]) else ("", "", "")
@@ -176,6 +176,8 @@ class Script:
 
     def _batch_edit(self, pairs: list[Pair]) -> None:
         kind, pattern = self._object(pairs)
+        if ("", "where") in pairs:
+            raise unsupported("BatchEdit with where", "Choose the elements by a pattern of their names.")
         typed = pairs_of(self._line)[1][1].partition(".")[2]  # \D is not \d
         known = self.circuit.elements[kind]
         names = matching(typed if typed.lower() == pattern else pattern, known, self.circuit.work)
@@ -255,6 +257,8 @@ class Script:
                 self._select([("", value)])
             elif name == "datapath":
                 self._change_folder([("", value)])
+            elif name == "pypath":  # The rest of the line is for the Python server.
+                return
             elif name == "allowduplicates":
                 self._allows_duplicates = flag(value)
             elif value:

@@ -3,9 +3,10 @@
 import math
 
 from opfd.formats.opendss.circuit import EARTH_MODELS, Circuit
+from opfd.formats.opendss.commands import RUN_IT_YOURSELF
 from opfd.formats.opendss.elements.loads import Load
 from opfd.formats.opendss.elements.switches import reset_switches
-from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements
+from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements, unsupported
 from opfd.formats.opendss.values import flag, integer, number
 from opfd.wording import quoted
 
@@ -55,10 +56,10 @@ def set_option(circuit: Circuit, name: str, value: str, typed_hz: float | None) 
         (name == "frequency" and number(value) not in (circuit.hz, typed_hz))
         or (name == "loadmodel" and not value.startswith("p"))
         or (name == "cktmodel" and value.startswith("p"))
-        or (name == "longlinecorrection" and flag(value))
-        or name == "%normal"
+        or (name in ("longlinecorrection", "ignoregenqlimits") and flag(value))
+        or name in ("%normal", "statevar", "injcurrent", "iterminal", "yprim")
     ):
-        raise ScriptError(f"opfd does not follow {name}={quoted(value)}, which changes the circuit.")
+        raise unsupported(f"{name}={quoted(value)}")
 
 
 def _loads(circuit: Circuit) -> list[Load]:
@@ -68,7 +69,7 @@ def _loads(circuit: Circuit) -> list[Load]:
 
 def refuse_allocation(circuit: Circuit) -> None:
     if any(load.given_by in ("xfkva", "kwh") for load in _loads(circuit)):
-        raise ScriptError("opfd does not allocate loads. Run it in OpenDSS, and send what `Save Circuit` writes.")
+        raise unsupported("AllocateLoads", RUN_IT_YOURSELF)
 
 
 def warn_of_update(circuit: Circuit, pairs: list[Pair]) -> None:

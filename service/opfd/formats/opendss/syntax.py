@@ -21,6 +21,11 @@ class ScriptError(Exception):
     """What is wrong with one command or element. Whoever catches it knows the file and the line."""
 
 
+def unsupported(what: str, advice: str = "") -> ScriptError:
+    """Return the error for something that OpenDSS accepts, that changes the circuit, and that opfd does not model."""
+    return ScriptError(f"{what} changes the circuit, and is not supported. {advice}".rstrip())
+
+
 class Names:
     """Names in OpenDSS's own order. A word that is none of them means the first that begins with it."""
 

@@ -19,7 +19,7 @@ _READ: tuple[type[Element], ...] = (
 )
 _OTHERS: dict[type[Element], str] = {
     Unread: "tshape priceshape growthshape tcc_curve spectrum dynamicexp monitor energymeter sensor fmonitor",
-    Unfollowed: "capcontrol invcontrol expcontrol storagecontroller gendispatcher upfccontrol espvlcontrol",
+    Unfollowed: "capcontrol invcontrol expcontrol storagecontroller gendispatcher upfccontrol espvlcontrol pycontrol",
     Unmodelled: "isource vccs upfc indmach012 autotrans gicsource gicline gictransformer vsconverter windgen generic5",
 }
 

@@ -4,7 +4,7 @@ import math
 
 from opfd.formats.opendss.circuit import Circuit, Element
 from opfd.formats.opendss.elements.carson import Layout, Screen, Wire
-from opfd.formats.opendss.syntax import ScriptError, words_of
+from opfd.formats.opendss.syntax import ScriptError, unsupported, words_of
 from opfd.formats.opendss.values import counted, number
 from opfd.wording import clipped
 
@@ -81,9 +81,10 @@ class _Cable(WireData):
 class CNData(_Cable):
     """With a concentric neutral of k strands."""
 
-    PROPERTIES = f"k diastrand gmrstrand rstrand {_CABLE}"
+    PROPERTIES = f"k diastrand gmrstrand rstrand semiconlayer {_CABLE}"
 
     k = 2
+    semiconlayer = True
     diastrand = gmrstrand = rstrand = -1.0
 
     def changed(self, name: str) -> None:
@@ -95,7 +96,11 @@ class CNData(_Cable):
         self.require_positive("k", "diastrand", "gmrstrand", "rstrand", "diacable")
         radius, strand = size * (self.diacable - self.diastrand) / 2, self.gmrstrand * (self.gmr_metres or 1.0)
         gmr = radius * math.pow(self.k * strand / radius, 1 / self.k)
-        return Screen(self.rstrand / (self.r_metres or 1.0) / self.k, gmr, radius, self.k, self.farad())
+        farad = self.farad()
+        if not self.semiconlayer:  # The field then reaches from the core to the strands themselves.
+            core, strands = size * (self.diains / 2 - self.inslayer), size * self.k * self.diastrand / 2
+            farad = self.epsr / (math.log(radius / core) - math.log(strands / radius) / self.k)
+        return Screen(self.rstrand / (self.r_metres or 1.0) / self.k, gmr, radius, self.k, farad)
 
 
 class TSData(_Cable):
@@ -114,9 +119,10 @@ class TSData(_Cable):
 
 
 class LineSpacing(Element):
-    PROPERTIES = "nconds nphases x h units like"
+    PROPERTIES = "nconds nphases x h units detailed -eqdistphph -eqdistphn -avgphaseheight -avgneutralheight like"
 
     nconds = nphases = 3
+    detailed = True
     metres = _FOOT
     x: tuple[float, ...] = ()
     h: tuple[float, ...] = ()
@@ -137,13 +143,28 @@ class LineSpacing(Element):
         self.metres = self.circuit.metres(value) or 1.0
 
     def places(self) -> tuple[list[float], list[float]]:
+        if not self.detailed:
+            raise unsupported(f"In {clipped(self.id)}, detailed=no", "Give the conductors' places as x and h.")
         padding = [0.0] * self.nconds
         return [*self.x, *padding][: self.nconds], [*self.h, *padding][: self.nconds]
 
 
-def strung(circuit: Circuit, wires: list[WireData | None], kind: type[WireData], names: str, phases: int) -> None:
-    """Puts the named wires in their places. Bare ones that follow cables are the neutrals."""
-    found = [circuit.find(kind, name) for name in words_of(names)[: len(wires) + 1]]
+def _conductor(circuit: Circuit, kind: type[WireData] | None, name: str) -> WireData:
+    """Return the wire or cable of this name. Without a `kind`, the name begins with its class."""
+    if name == "none" and not (kind and name in circuit.elements[kind.KIND]):
+        raise unsupported("A place without a conductor", "Use a spacing that has only the places in use.")
+    if kind is None:
+        prefix, _, name = name.partition(".")
+        if (kind := next((one for one in (WireData, CNData, TSData) if prefix == one.KIND), None)) is None:
+            raise ScriptError("Name each conductor as wiredata.name, cndata.name or tsdata.name.")
+    return circuit.find(kind, name)
+
+
+def strung(
+    circuit: Circuit, wires: list[WireData | None], kind: type[WireData] | None, names: str, phases: int
+) -> None:
+    """Put the named wires in their places. Bare ones that follow cables are the neutrals."""
+    found = [_conductor(circuit, kind, name) for name in words_of(names)[: len(wires) + 1]]
     after_cables = kind is WireData and len(found) < len(wires) and any(isinstance(one, _Cable) for one in wires)
     first = phases if after_cables else 0
     if first + len(found) > len(wires) or (kind is WireData and first + len(found) < len(wires)):
@@ -153,7 +174,7 @@ def strung(circuit: Circuit, wires: list[WireData | None], kind: type[WireData],
 
 class LineGeometry(Element):
     PROPERTIES = """nconds nphases cond wire x h units normamps -emergamps reduce spacing wires cncable tscable cncables
-        tscables -seasons -ratings -linetype like"""
+        tscables -seasons -ratings -linetype conductors like"""
     UNLIKE = "rho"
 
     nphases = active = 0
@@ -225,10 +246,14 @@ class LineGeometry(Element):
     def set_tscables(self, value: str) -> None:
         strung(self.circuit, self.wires, TSData, value, self.nphases)
 
+    def set_conductors(self, value: str) -> None:
+        strung(self.circuit, self.wires, None, value, self.nphases)
+
     def changed(self, name: str) -> None:
         if name not in ("nphases", "cond", "normamps", "emergamps"):
             self.earth_model = ""
-        if name.startswith(("wire", "cncable", "tscable")) and not self.normamps and self.wires and self.wires[0]:
+        is_strung = name.startswith(("wire", "cncable", "tscable", "conductors"))
+        if is_strung and not self.normamps and self.wires and self.wires[0]:
             self.normamps = max(self.wires[0].normamps, 0.0)
 
     @property
@@ -240,7 +265,7 @@ class LineGeometry(Element):
         if not self.conductors or None in self.wires:
             raise ScriptError(f"In {clipped(self.id)}, nconds, nphases or a conductor's wire is missing.")
         wires = tuple(one.wire() for one in self.wires if one)
-        if len({type(one) for one in self.wires[: self.nphases]}) > 1:
-            raise ScriptError(f"In {clipped(self.id)}, the phases are not all wires, or all cables of one kind.")
+        if len({wire.screen is None for wire in wires[: self.nphases]}) > 1:
+            raise ScriptError(f"In {clipped(self.id)}, the phases are neither all wires nor all cables.")
         x, h = (tuple(v * (m or 1.0) for v, m in zip(along, self.metres, strict=True)) for along in (self.x, self.h))
         return Layout(wires, x, h, self.nphases, self.conductors)

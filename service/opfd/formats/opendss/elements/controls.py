@@ -7,7 +7,7 @@ from typing import Literal
 from opfd.formats.opendss.circuit import Element
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.transformers import Transformer
-from opfd.formats.opendss.syntax import Pair, ScriptError
+from opfd.formats.opendss.syntax import Pair, ScriptError, unsupported
 from opfd.formats.opendss.values import bus_and_nodes, counted, flag, integer, number
 from opfd.grid.unbalanced.feeder import EARTH, Regulator
 from opfd.wording import clipped, quoted
@@ -18,7 +18,8 @@ _USE_HELD = "Type the taps, and use taps=held."
 class RegControl(Element):
     PROPERTIES = """transformer winding vreg band ptratio ctprim r x bus delay reversible -revvreg -revband -revr -revx
         -tapdelay -debugtrace maxtapchange -inversetime tapwinding vlimit ptphase -revthreshold -revdelay -revneutral
-        -eventlog remoteptratio tapnum -reset ldc_z -rev_z cogen -basefreq enabled like"""
+        -eventlog remoteptratio tapnum -reset ldc_z -rev_z cogen idle idlereverse idleforward -fwdthreshold -basefreq
+        enabled like"""
     UNLIKE = "vlimit acts_since has_acted"
 
     transformer: Transformer | None = None
@@ -26,7 +27,7 @@ class RegControl(Element):
     vreg, band, ptratio, remoteptratio, ctprim = 120.0, 3.0, 60.0, 60.0, 300.0
     r = x = vlimit = ldc_z = 0.0
     bus, delay, maxtapchange = "", 15.0, 16
-    reversible = cogen = False
+    reversible = cogen = idle = idlereverse = idleforward = False
     limb: int | Literal["max", "min"] = 0
     acts_since: int | None = None  # the circuit's count of solves at the last edit, if that left it free to move
     has_acted = False
@@ -76,8 +77,10 @@ class RegControl(Element):
         if not 0 < winding.mintap < winding.maxtap or winding.numtaps > 10_000:
             raise ScriptError("Its transformer needs 0 < mintap < maxtap, and at most 10,000 taps.")
         if self.ldc_z and draft.options.taps == "file":
-            raise ScriptError(f"opfd does not follow ldc_z. {_USE_HELD}")
+            raise unsupported("ldc_z", _USE_HELD)
         if (self.reversible or self.cogen) and draft.options.taps == "file":
+            if self.idle or self.idlereverse or self.idleforward:
+                raise unsupported("A regulator that idles", _USE_HELD)
             self.circuit.warn("forward_only", "Only the forward settings are followed, of", self.id)
         remote, limb = None, self.limb
         if self.bus:
@@ -131,4 +134,4 @@ class Unfollowed(Unread):
 class Unmodelled(Unread):
     def add_to(self, draft: Draft) -> None:
         if self.enabled:
-            raise ScriptError(f"opfd does not model the class {self.id.partition('.')[0]}. Replace it, or disable it.")
+            raise unsupported(f"The class {self.id.partition('.')[0]}", "Replace the element, or disable it.")

@@ -52,7 +52,7 @@ class LoadShape(Element):
     """One in actual kW gives its peak to each load that names it. No other is even read, so its files may be absent."""
 
     PROPERTIES = """npts interval mult -hour -mean -stddev csvfile sngfile dblfile action qmult useactual -pmax -qmax
-        sinterval minterval -pbase -qbase pmult pqcsvfile -memorymapping -interpolation like"""
+        sinterval minterval -pbase -qbase pmult pqcsvfile -memorymapping -mode -interpolation like"""
 
     npts = 0
     interval = 1.0

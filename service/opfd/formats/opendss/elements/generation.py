@@ -5,7 +5,7 @@ import math
 from opfd.formats.opendss.draft import Device, Draft, Energy
 from opfd.formats.opendss.elements.curves import XYCurve
 from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf_of
-from opfd.formats.opendss.syntax import Choice, ScriptError
+from opfd.formats.opendss.syntax import Choice, ScriptError, unsupported
 from opfd.formats.opendss.values import number
 from opfd.formats.text.findings import LARGEST
 from opfd.grid.unbalanced.feeder import NO_BAND, Connection, Load, LoadModel
@@ -52,7 +52,7 @@ class _Injector(Customer):
 
     def add_fixed(self, draft: Draft, kva: complex, model: LoadModel) -> None:
         if self.balanced and self.phases == 3 and self.is_on():
-            raise ScriptError("opfd does not model balanced=yes: each phase injects an equal power.")
+            raise unsupported("balanced=yes", "In opfd, each phase injects an equal power.")
         if self.is_lone_delta and self.is_on() and kva:
             if model is IMPEDANCE:
                 self.circuit.warn("opendss_quirk", _A_THIRD, self.id)
@@ -80,14 +80,19 @@ class _Injector(Customer):
 
 
 class Generator(_Injector):
-    PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu -yearly -daily -duty dispmode dispvalue conn status
-        -class -vpu -maxkvar -minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata -shaftmodel
-        -shaftdata -dutystart -debugtrace balanced -xrdp -usefuel -fuelkwh -%fuel -%reserve -refuel -dynamiceq -dynout
-        {_REST}"""
+    PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu -yearly -daily -duty dispmode dispvalue conn rneut
+        xneut status -class -vpu -maxkvar -minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata
+        -shaftmodel -shaftdata -dutystart -debugtrace balanced -xrdp -usefuel -fuelkwh -%fuel -%reserve -refuel
+        -dynamiceq -dynout {_REST}"""
 
     kw, pf, kvar = 1000.0, 0.88, 60.0
     kva = 0.0  # not typed
     dispmode, dispvalue, forceon = "default", 0.0, False
+
+    def set_rneut(self, value: str) -> None:
+        self.circuit.warn("no_effect", "As in OpenDSS, a generator's rneut and xneut have no effect, in", self.id)
+
+    set_xneut = set_rneut
 
     def set_mva(self, value: str) -> None:
         self.kva = 1e3 * number(value)
@@ -102,7 +107,7 @@ class Generator(_Injector):
     def add_to(self, draft: Draft) -> None:
         kva = complex(self.kw, self.kvar) * (1.0 if self.status == "fixed" else self.circuit.gen_mult)
         if self.is_on() and self.dispvalue > 0 and self.dispmode.startswith(("l", "p")) and not self.forceon:
-            raise ScriptError("opfd does not dispatch by load level or price. Set forceon=yes, or enabled=no.")
+            raise unsupported("Dispatch by load level or price", "Set forceon=yes, or enabled=no.")
         if draft.options.control == "sgens" and kva.real > 0:
             rating = max(self.kva or 1.2 * self.kw, kva.real)
             self.add_device(draft, rating, kva.real, (-rating, rating), kva)
@@ -136,7 +141,7 @@ class _Inverter(_Injector):
 
     def set_controlmode(self, value: str) -> None:
         if value == "gfm":
-            raise ScriptError("opfd does not model an inverter that forms the grid.")
+            raise unsupported("An inverter that forms the grid")
 
     def changed(self, name: str) -> None:
         super().changed(name)

@@ -11,7 +11,7 @@ from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.carson import eliminate, per_metre
 from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData, strung
 from opfd.formats.opendss.elements.connected import Connected
-from opfd.formats.opendss.syntax import ScriptError
+from opfd.formats.opendss.syntax import ScriptError, unsupported
 from opfd.formats.opendss.values import counted, flag, number, symmetric_matrix
 from opfd.grid.unbalanced import feeder
 
@@ -114,11 +114,12 @@ class LineCode(_Impedances):
 
 class Line(_Impedances, Connected):
     PROPERTIES = """bus1 bus2 linecode length phases r1 x1 r0 x0 c1 c0 rmatrix xmatrix cmatrix switch rg xg rho geometry
-        units spacing wires earthmodel cncables tscables b1 b0 -seasons -ratings -linetype normamps -emergamps
-        -faultrate -pctperm -repair basefreq enabled like"""
+        units spacing wires earthmodel cncables tscables b1 b0 -seasons -ratings -linetype epsrmedium heightoffset
+        -heightunit conductors normamps -emergamps -faultrate -pctperm -repair basefreq enabled like"""
     UNLIKE = "metres stretch code geometry own_geometry rg xg rho has_rho has_rating is_stale earth_model earth_hz"
 
-    length = 1.0
+    length = epsrmedium = 1.0
+    heightoffset = 0.0
     stretch = 1.0  # the unit of `length` over the unit that the impedances are per
     code: LineCode | None = None
     geometry: LineGeometry | None = None
@@ -188,7 +189,7 @@ class Line(_Impedances, Connected):
         if self.has_rho:
             geometry.rho = self.rho
 
-    def set_wires(self, value: str, kind: type[WireData] = WireData) -> None:
+    def set_wires(self, value: str, kind: type[WireData] | None = WireData) -> None:
         if not (self.geometry and self.own_geometry):
             raise ScriptError("Set the spacing first.")
         strung(self.circuit, self.geometry.wires, kind, value, self.phases)
@@ -199,6 +200,9 @@ class Line(_Impedances, Connected):
 
     def set_tscables(self, value: str) -> None:
         self.set_wires(value, TSData)
+
+    def set_conductors(self, value: str) -> None:
+        self.set_wires(value, None)
 
     def set_like(self, value: str) -> None:
         if self.circuit.find(Line, value).geometry:
@@ -225,7 +229,11 @@ class Line(_Impedances, Connected):
             raise ScriptError("Its length is negative.")
         if geometry := self.geometry:
             geometry.earth_model = geometry.earth_model or self.earth_model  # OpenDSS keeps that of its first line.
-            impedance, shunt = _per_metre(geometry.layout(), self.circuit.hz, geometry.rho, geometry.earth_model)
+            if self.heightoffset:
+                raise unsupported("heightoffset", "Add it to the conductors' heights instead.")
+            layout = geometry.layout()
+            impedance, shunt = _per_metre(layout, self.circuit.hz, geometry.rho, geometry.earth_model)
+            shunt = shunt * (1.0 if layout.wires[0].screen else self.epsrmedium)
             length = self.length * (self.metres or 1.0)
         else:
             impedance, shunt = self._at_frequency()

@@ -135,7 +135,7 @@ class Transformer(_Windings, Connected):
     PROPERTIES = f"""phases windings wdg bus conn kv kva tap %r rneut xneut buses conns kvs kvas taps xhl xht xlt
         xscarray {_THERMAL} %loadloss %noloadloss normhkva -emerghkva -sub maxtap mintap numtaps -subname %imag
         ppm_antifloat %rs -bank xfmrcode xrconst x12 x13 x23 leadlag -wdgcurrents -core -rdcohms -seasons -ratings
-        -normamps -emergamps -faultrate -pctperm -repair basefreq enabled like"""
+        -bhpoints -bhcurrent -bhflux -normamps -emergamps -faultrate -pctperm -repair basefreq enabled like"""
     UNLIKE = "active pct_imag ppm_antifloat x_changed leads"
 
     xrconst = leads = False
