@@ -136,6 +136,15 @@ def test_the_engines_third_in_a_delta_of_one_phase_is_named(words, warnings):
         PV + "pmpp=9 irradiance=.7 effcurve=efficiency p-tcurve=heat temperature=45",
         PV + "pmpp=9 p-tcurve=heat temperature=90",
         *(STORAGE + words for words in ("", "kw=15", "kw=-5", "kw=-5 %stored=50", "kvar=2", "kw=5 dispmode=follow")),
+        *(
+            f"{STORAGE}{asked} {limit}"
+            for asked in ("kvar=4", "kvar=-12", "pf=.8", "kvar=4 kw=1", "kvar=4 kw=1 %cutout=20 %cutin=20")
+            for limit in ("%pminnovars=15", "%pminkvarmax=50", "kvarmax=2 pfpriority=y", "varfollowinverter=y")
+        ),
+        STORAGE + "%cutout=10 kvar=2\n~ kw=4 %cutin=60",
+        STORAGE + "kw=3 kvar=1\nNew Storage.y like=x bus1=a",
+        PV + "pmpp=9 kvar=2 %pmpp=50\nNew PVSystem.y like=x bus1=a",
+        *(GENERATOR + words for words in ("kw=5 daily=actual", "yearly=actual kw=5")),
         *(STORAGE + words for words in ("kw=5 kwrated=20", "state=dis pf=.9", "kw=8 %kwrated=50", "kw=8 kva=5")),
         *(
             STORAGE + words

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 
-from opfd.formats.opendss.circuit import Element
+from opfd.formats.opendss.circuit import Circuit, Element
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.opendss.values import flag
 from opfd.wording import clipped
@@ -49,7 +49,7 @@ class XYCurve(Element):
 
 
 class LoadShape(Element):
-    """One in actual kW gives its peak to each load that names it. No other is even read, so its files may be absent."""
+    """One in actual kW gives its peak to each customer that names it. No other is read, so its files may be absent."""
 
     PROPERTIES = """npts interval mult -hour -mean -stddev csvfile sngfile dblfile action qmult useactual -pmax -qmax
         sinterval minterval -pbase -qbase pmult pqcsvfile -memorymapping -mode -interpolation like"""
@@ -108,3 +108,9 @@ class LoadShape(Element):
             at = max(range(len(p)), key=lambda k: abs(p[k]))
             self._peak = complex(p[at], sum(self.circuit.numbers(*self.q)[at : at + 1]) if self.q else 0.0)
         return self._peak
+
+
+def actual_peak(circuit: Circuit, name: str) -> complex | None:
+    """Return the peak of the load shape of this name, if there is one and it is in actual kW."""
+    shape = circuit.elements[LoadShape.KIND].get(name)
+    return shape.peak() if isinstance(shape, LoadShape) and shape.useactual else None

@@ -3,7 +3,7 @@
 import math
 
 from opfd.formats.opendss.draft import Device, Draft, Energy
-from opfd.formats.opendss.elements.curves import XYCurve
+from opfd.formats.opendss.elements.curves import XYCurve, actual_peak
 from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf_of
 from opfd.formats.opendss.syntax import Choice, ScriptError, unsupported
 from opfd.formats.opendss.values import number
@@ -80,7 +80,7 @@ class _Injector(Customer):
 
 
 class Generator(_Injector):
-    PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu -yearly -daily -duty dispmode dispvalue conn rneut
+    PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu yearly daily duty dispmode dispvalue conn rneut
         xneut status -class -vpu -maxkvar -minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata
         -shaftmodel -shaftdata -dutystart -debugtrace balanced -xrdp -usefuel -fuelkwh -%fuel -%reserve -refuel
         -dynamiceq -dynout {_REST}"""
@@ -93,6 +93,13 @@ class Generator(_Injector):
         self.circuit.warn("no_effect", "As in OpenDSS, a generator's rneut and xneut have no effect, in", self.id)
 
     set_xneut = set_rneut
+
+    def set_yearly(self, value: str) -> None:
+        if (peak := actual_peak(self.circuit, value)) is not None:
+            self.kw, self.kvar = peak.real, peak.imag
+            self.changed("kvar")
+
+    set_daily = set_duty = set_yearly
 
     def set_mva(self, value: str) -> None:
         self.kva = 1e3 * number(value)
@@ -128,6 +135,8 @@ class Generator(_Injector):
 
 
 class _Inverter(_Injector):
+    UNLIKE = "is_running by_pf kvar wattpriority pfpriority pct_pmpp pct_kwrated"
+
     kva, pf, kvar = 500.0, 1.0, 0.0
     kvarmax = kvarmaxabs = 500.0
     pct_cutin = pct_cutout = pct_pminnovars = pct_pminkvarmax = 0.0
@@ -162,11 +171,15 @@ class _Inverter(_Injector):
     def efficiency(self, kw: float) -> float:
         return self.effcurve.at(kw / self.kva) if self.effcurve else 1.0
 
+    def wanted_kvar(self, kw: float) -> float:
+        """Return the reactive power that the script asks for at this active power."""
+        if self.varfollowinverter and not self.is_running:
+            return 0.0
+        return kvar_at(kw, self.pf) if self.by_pf else self.kvar
+
     def output(self, kw: float, rated_kw: float) -> complex:
-        """With its kvar, and cut back to its rating."""
-        wanted = kvar_at(kw, self.pf) if self.by_pf else self.kvar
-        if abs(kw) < rated_kw * self.pct_pminnovars / 100 or (self.varfollowinverter and not self.is_running):
-            wanted = 0.0
+        """Return this active power with its reactive power, both cut back to the inverter's limits."""
+        wanted = 0.0 if abs(kw) < rated_kw * self.pct_pminnovars / 100 else self.wanted_kvar(kw)
         full_from = rated_kw * self.pct_pminkvarmax / 100
         share = min(abs(kw) / full_from, 1.0) if full_from > 0 else 1.0
         kvar = min(max(wanted, -share * abs(self.kvarmaxabs)), share * abs(self.kvarmax))
@@ -187,7 +200,6 @@ class PVSystem(_Inverter):
         -%r -%x model vminpu vmaxpu balanced limitcurrent -yearly -daily -duty -tyearly -tdaily -tduty -class -usermodel
         -userdata -debugtrace varfollowinverter -dutystart wattpriority pfpriority %pminnovars %pminkvarmax kvarmax
         kvarmaxabs {_DYNAMICS} {_REST}"""
-    UNLIKE = "is_running"
 
     irradiance, pmpp, pct_pmpp, temperature = 1.0, 500.0, 100.0, 25.0
     pct_cutin = pct_cutout = 20.0
@@ -227,7 +239,6 @@ class Storage(_Inverter):
         %discharge %charge %effcharge %effdischarge %idlingkw -%idlingkvar -%r -%x model vminpu vmaxpu balanced
         limitcurrent -yearly -daily -duty dispmode dischargetrigger chargetrigger -timechargetrig -class -dynadll
         -dynadata -usermodel -userdata -debugtrace {_DYNAMICS} {_REST}"""
-    UNLIKE = "pct_kwrated"
 
     kva = kvarmax = kvarmaxabs = kwrated = 25.0
     kwhrated = kwhstored = 50.0
@@ -261,6 +272,9 @@ class Storage(_Inverter):
         is_empty, is_full = self.kwhstored <= self.reserve_kwh, self.kwhstored >= self.kwhrated
         if (self.state == "discharging" and is_empty) or (self.state == "charging" and is_full):
             self.state = "idling"
+        self.follow(abs(self.wanted_kw()))
+        if not self.is_running:
+            self.state = "idling"
 
     def add_to(self, draft: Draft) -> None:
         self.require_positive("kva")
@@ -288,13 +302,22 @@ class Storage(_Inverter):
         kw = min(self.kwrated * max(self.pct_kwrated, 0.0) / 100, self.kva)
         self.add_device(draft, self.kva, kw, kvar, self.present_output(), energy=energy)
 
-    def present_output(self) -> complex:
-        percent = {"discharging": self.pct_discharge, "charging": -self.pct_charge, "idling": 0.0}[self.state]
+    def wanted_kw(self) -> float:
+        """Return the active power that its state asks for. While it idles, that is its losses."""
+        if self.state == "idling":
+            return -self.kwrated * self.pct_idlingkw / 100
+        percent = self.pct_discharge if self.state == "discharging" else -self.pct_charge
         if percent and self.dispmode.startswith("f"):  # it follows a shape, which is 1 at one instant
             percent = math.copysign(100.0, percent)
-        kw = self.kwrated * min(max(percent, -self.pct_kwrated), self.pct_kwrated) / 100
-        self.follow(abs(kw))
-        if self.state == "idling" or not self.is_running:
-            idling = self.kwrated * self.pct_idlingkw / 100
-            kw = -idling / self.efficiency(idling)
-        return self.output(kw, self.kwrated)
+        return self.kwrated * percent / 100
+
+    def present_output(self) -> complex:
+        """Return what it injects. While it idles, %PminNoVars, %PminkvarMax and the priorities do not apply."""
+        self.edited()  # as OpenDSS does before it solves
+        kw, most = self.wanted_kw(), self.kwrated * self.pct_kwrated / 100
+        if self.state != "idling":
+            return self.output(min(max(kw, -most), most), self.kwrated)
+        kw /= self.efficiency(-kw)
+        headroom = math.sqrt(max(self.kva**2 - kw**2, 0.0))
+        absorbed, injected = (min(abs(limit), headroom) for limit in (self.kvarmaxabs, self.kvarmax))
+        return complex(kw, min(max(self.wanted_kvar(kw), -absorbed), injected))

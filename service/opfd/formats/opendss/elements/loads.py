@@ -4,7 +4,7 @@ import math
 
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.connected import Connected
-from opfd.formats.opendss.elements.curves import LoadShape
+from opfd.formats.opendss.elements.curves import actual_peak
 from opfd.formats.opendss.syntax import Choice, ScriptError
 from opfd.formats.opendss.values import counted
 from opfd.grid.unbalanced import feeder
@@ -80,9 +80,7 @@ class Load(Customer):
         self.zipv = (*self.circuit.numbers(value), *[0.0] * 7)[:7]
 
     def set_yearly(self, value: str) -> None:
-        shape = self.circuit.elements[LoadShape.KIND].get(value)
-        if isinstance(shape, LoadShape) and shape.useactual:
-            peak = shape.peak()
+        if (peak := actual_peak(self.circuit, value)) is not None:
             self.kw, self.kvar, self.given_by = peak.real, peak.imag, "kw" if self.has_pf else "kvar"
 
     set_daily = set_duty = set_yearly
