@@ -6,7 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.formats.opendss.values import bus_and_nodes
-from opfd.grid.unbalanced.feeder import EARTH, Connection, End, Line, Load, Regulator, Source, Transformer
+from opfd.grid.unbalanced.feeder import (
+    EARTH,
+    Connection,
+    End,
+    Line,
+    Load,
+    Regulator,
+    Source,
+    Transformer,
+    VoltageControl,
+)
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BUSES
@@ -47,6 +57,7 @@ class Draft:
     running: list[Load] = field(default_factory=list)  # the devices, at the file's own output
     sources: list[tuple[str, bool, Source]] = field(default_factory=list)  # with id, and whether in service
     regulators: list[Regulator] = field(default_factory=list)
+    voltage_controls: list[VoltageControl] = field(default_factory=list)
     _spare_node: int = 100_000
 
     def end(self, bus: str, phases: int, conductors: int, opened: tuple[int, ...] = ()) -> End:

@@ -1,5 +1,7 @@
 """How an OpenDSS script or ZIP is recognised and read."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from opfd.formats.declaration import Format
@@ -28,6 +30,7 @@ def read(body: bytes, options: ReadOptions) -> Feeder:
     with np.errstate(all="ignore"):
         set_levels(feeder, circuit, no_load_kv(feeder))
         if options.taps == "optimised":
+            settle(replace(feeder, regulators=[]), running)  # only the generators
             feeder.tap_changers = tap_changers(feeder)
         else:
             settle(feeder, running)

@@ -51,6 +51,7 @@ def feeder_from_circuit(circuit: Circuit, options: ReadOptions) -> tuple[Feeder,
         counts=counts | {"devices": len(draft.devices), "sources": len(ids)},
         warnings=circuit.notices(),
         regulators=draft.regulators,
+        voltage_controls=draft.voltage_controls,
     )
     return feeder, draft.running
 

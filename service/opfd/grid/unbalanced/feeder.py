@@ -161,6 +161,14 @@ class Regulator:
     remote: tuple[int, tuple[Pair, ...]] | None = None  # a bus, and a pair of its nodes for each limb
 
 
+class VoltageControl(NamedTuple):
+    """A generator among the loads that holds the mean voltage across its ports with its reactive power."""
+
+    load: int  # a row of Feeder.loads
+    kv: float  # the target
+    kvar_range: tuple[float, float]  # injected
+
+
 @dataclass(slots=True, kw_only=True)
 class Feeder(Grid):
     """An unbalanced grid."""
@@ -173,6 +181,7 @@ class Feeder(Grid):
     source_circuits: list[Source]  # by row of `sources`
     switch_rows: range = range(0)  # the rows of `lines` that are switches
     regulators: list[Regulator] = field(default_factory=list)
+    voltage_controls: list[VoltageControl] = field(default_factory=list)
 
     def demand(self) -> Demand:
         loads = self.loads

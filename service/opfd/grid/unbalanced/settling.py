@@ -1,13 +1,16 @@
-"""Finds where the taps of a feeder's voltage regulators come to rest."""
+"""Finds where a feeder's voltage regulators come to rest: those of its taps, and those of its generators."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from opfd.arrays import Complexes
 from opfd.grid.taps import Tap
 from opfd.grid.unbalanced.case import FeederCase
 from opfd.grid.unbalanced.feeder import Feeder, Load
 from opfd.grid.unbalanced.regulators import named, tap_of, wanted_moves
+from opfd.grid.unbalanced.voltage_control import hold_voltages
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.solver.driver import order
@@ -18,7 +21,7 @@ CAUTION = 0.7  # as in OpenDSS, a tap goes this share of the way at a time
 
 def settle(feeder: Feeder, running: list[Load]) -> None:
     """Move the taps as OpenDSS would, with `running` in place of the devices, and list them in `feeder.taps`."""
-    if not feeder.regulators:
+    if not (feeder.regulators or feeder.voltage_controls):
         return
     idle = replace(feeder.devices, in_service=np.zeros_like(feeder.devices.in_service))
     at_work, memory = replace(feeder, loads=feeder.loads + running, devices=idle), None
@@ -26,7 +29,7 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
     while True:
         case = FeederCase.of(at_work)
         memory = memory or ((pattern := order(case.problem)) and Memory(case.problem.ends, pattern, None))
-        volts = case.equations.volts(case.power_flow(np.zeros(0, np.complex128), memory))
+        volts = hold_voltages(feeder, case.equations.idle.circuit, case.base_kva, partial(_volts, case, memory))
         if np.isnan(volts).any():
             message = "No power flow was found at the file's own operating point, so the regulators did not settle."
             feeder.warnings.append(Notice(code="regulators_unsettled", message=message))
@@ -51,3 +54,10 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
         Tap(feeder.transformers[row].id, round((tap_of(feeder, one) - 1) / one.tap_step), tap_of(feeder, one))
         for row, one in by_transformer.items()
     ]
+
+
+def _volts(case: FeederCase, memory: Memory | None) -> Complexes:
+    """Return the voltages of the power flow at the present power of the case's loads."""
+    if case.grid.voltage_controls:
+        case = FeederCase.of(case.grid, case, np.inf)
+    return case.equations.volts(case.power_flow(np.zeros(0, np.complex128), memory))

@@ -12,6 +12,7 @@ from opfd.grid.unbalanced.equations import Equations
 from opfd.grid.unbalanced.no_load import FLOATING
 from opfd.grid.unbalanced.quantities import conductor_name, values_at
 from opfd.grid.unbalanced.regulators import moving_warnings
+from opfd.grid.unbalanced.voltage_control import generator_warnings
 from opfd.schemas.result import Notice
 from opfd.solver.load_pieces import jumps
 from opfd.solver.problem import LEAST_EDGE, Solution
@@ -71,7 +72,8 @@ class FeederState(State):
             return []
         feeder, equations, loads = self._case.grid, self._case.equations, self._case.problem.loads
         notices, rows = (
-            moving_warnings(feeder, equations.idle.circuit, self._volts),
+            moving_warnings(feeder, equations.idle.circuit, self._volts)
+            + generator_warnings(feeder, equations.idle.circuit, self._volts),
             jumps(self._case.problem).nonzero()[0],
         )
         port = loads.port[rows]

@@ -8,13 +8,16 @@ from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf
 from opfd.formats.opendss.syntax import Choice, ScriptError, unsupported
 from opfd.formats.opendss.values import number
 from opfd.formats.text.findings import LARGEST
-from opfd.grid.unbalanced.feeder import NO_BAND, Connection, Load, LoadModel
+from opfd.grid.unbalanced.feeder import NO_BAND, Connection, Load, LoadModel, VoltageControl
+from opfd.schemas.problem import InputError
 
 _LEAST_EFFICIENCY = 0.01
+_MOST_VOLTAGE_CONTROLS = 200  # Settling them takes some power flows for each.
 _STATES = Choice("a state", idling="i", charging="c", discharging="d")
 _DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode -dynamiceq -dynout controlmode -amplimit -amplimitgain"
 _REST = "-spectrum basefreq enabled like"
 _A_THIRD = "As in OpenDSS, an impedance with phases=1 conn=delta has a third of its power. Type conn=wye for all, in"
+_ROOT_3_TARGET = "As in OpenDSS, model 3 with phases=1 conn=delta aims at √3 times vpu. Type conn=wye, in"
 _STALE_KV = (
     "As in OpenDSS, a kV that is typed before phases is out by √3, which changes the power. Type phases first, in"
 )
@@ -81,11 +84,12 @@ class _Injector(Customer):
 
 class Generator(_Injector):
     PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu yearly daily duty dispmode dispvalue conn rneut
-        xneut status -class -vpu -maxkvar -minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata
+        xneut status -class vpu maxkvar minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata
         -shaftmodel -shaftdata -dutystart -debugtrace balanced -xrdp -usefuel -fuelkwh -%fuel -%reserve -refuel
         -dynamiceq -dynout {_REST}"""
 
     kw, pf, kvar = 1000.0, 0.88, 60.0
+    vpu, maxkvar, minkvar = 1.0, 120.0, -120.0
     kva = 0.0  # not typed
     dispmode, dispvalue, forceon = "default", 0.0, False
 
@@ -108,8 +112,11 @@ class Generator(_Injector):
         super().changed(name)
         if name in ("kw", "pf") and self.pf:
             self.kvar = kvar_at(self.kw, self.pf)
+            self.maxkvar = 2 * kvar_at(self.kw, abs(self.pf))
+            self.minkvar = -self.maxkvar
         elif name == "kvar":
             self.pf = pf_of(self.kw, self.kvar) if self.kw or self.kvar else 1.0
+            self.maxkvar, self.minkvar = 2 * self.kvar, -2 * self.kvar
 
     def add_to(self, draft: Draft) -> None:
         kva = complex(self.kw, self.kvar) * (1.0 if self.status == "fixed" else self.circuit.gen_mult)
@@ -118,6 +125,9 @@ class Generator(_Injector):
         if draft.options.control == "sgens" and kva.real > 0:
             rating = max(self.kva or 1.2 * self.kw, kva.real)
             self.add_device(draft, rating, kva.real, (-rating, rating), kva)
+            return
+        if self.model == 3 and self.is_on():
+            self.add_voltage_control(draft, kva.real)
             return
         model = self.load_model()
         if self.model in (4, 5):  # no multiplier changes their kvar
@@ -130,8 +140,22 @@ class Generator(_Injector):
             self.circuit.warn("ignored_limit", "The current of model 7 is not limited below vminpu, for", self.id)
             model = LoadModel()
         elif self.model not in (1, 2) and self.is_on():
-            raise ScriptError(f"opfd has no generator of model {self.model}. Type model=1, or use control=sgens.")
+            raise unsupported(f"A generator of model {self.model}", "Type model=1, or use control=sgens.")
         self.add_fixed(draft, kva, model)
+
+    def add_voltage_control(self, draft: Draft, kw: float) -> None:
+        """Add a generator of model 3, which injects a constant power and holds vpu within minkvar to maxkvar."""
+        self.require_positive("vpu")
+        if self.minkvar > self.maxkvar:
+            raise ScriptError("Its minkvar is above its maxkvar. Type both after kw, kvar and pf, which reset them.")
+        if len(draft.voltage_controls) == _MOST_VOLTAGE_CONTROLS:
+            raise InputError(413, f"The feeder has more than {_MOST_VOLTAGE_CONTROLS} generators of model 3.")
+        if self.is_lone_delta:
+            self.circuit.warn("opendss_quirk", _ROOT_3_TARGET, self.id)
+        if self.minkvar < self.maxkvar:
+            kv = self.vpu * self.kv * math.sqrt(3) ** (self.delta - (self.phases > 1))
+            draft.voltage_controls.append(VoltageControl(len(draft.loads), kv, (self.minkvar, self.maxkvar)))
+        self.add_fixed(draft, complex(kw, min(max(self.kvar, self.minkvar), self.maxkvar)), LoadModel())
 
 
 class _Inverter(_Injector):

@@ -17,6 +17,7 @@ from opfd.formats.snapshot.writer.injections import energy_fields, power_limits
 from opfd.formats.text.findings import Findings
 from opfd.grid.injections import Injections
 from opfd.grid.unbalanced.feeder import EARTH, NO_BAND, Bus, Connection, End, Feeder, Load, LoadModel
+from opfd.wording import name_some
 
 _LEAST_KV = 1e-3
 _NEAR_ITS_LEVEL = (0.5, 1.5)  # pu
@@ -31,6 +32,9 @@ def feeder_tables(feeder: Feeder, findings: Findings) -> dict[str, list[Element]
         ports = [list(port) for port in at.ports]
         return element(bus=feeder.buses[at.bus].id, ports=ports, rated_kv=at.kv, **_band(at.band, bands[at.bus]))
 
+    if generators := [feeder.loads[one.load].id for one in feeder.voltage_controls]:
+        message = "A snapshot has no regulators. These generators keep their reactive power until a reading has q_kvar"
+        findings.warn("regulators_fixed", f"{message}: {name_some(generators)}.")
     parts = defaultdict(list)
     for load in feeder.loads:
         parts[load.id].append(load)

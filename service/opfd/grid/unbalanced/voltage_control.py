@@ -1,0 +1,102 @@
+"""Generators that hold their voltage with reactive power: where they settle, and whether a state would move them.
+
+Each has a mismatch, its target less its voltage. It has settled when that is zero, or when its reactive power is at the
+limit that the mismatch pushes it to.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from opfd.arrays import Complexes, Floats
+from opfd.grid.unbalanced.circuit import Circuit
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.schemas.result import Notice
+from opfd.wording import name_some
+
+SETTLED_PU = 1e-9
+WOULD_MOVE_PU = 1e-4  # A larger mismatch at a solution is warned of.
+MOST_STEPS, STEPS_PER_JACOBIAN, MOST_HALVINGS = 60, 6, 10
+PROBE = 1e-3  # of a generator's size: the change of reactive power by which the Jacobian is measured
+LEAST_EIGENVALUE = 1e-6  # of the largest. Two generators at one bus make the Jacobian singular.
+
+
+def hold_voltages(feeder: Feeder, circuit: Circuit, base_kva: float, flow: Callable[[], Complexes]) -> Complexes:
+    """Give the generators the reactive power at which they settle, and return the voltages there, or else NaN.
+
+    `flow` returns the voltages at the present power of the feeder's loads.
+    """
+    if not feeder.voltage_controls:
+        return flow()
+    loads = [feeder.loads[one.load] for one in feeder.voltage_controls]
+    low, high = np.array([one.kvar_range for one in feeder.voltage_controls]).T
+    probes = PROBE * np.minimum(high - low, [abs(load.kva.real) + base_kva for load in loads])
+
+    def at(kvar: Floats) -> tuple[Complexes, Floats]:
+        for load, injected in zip(loads, kvar.tolist(), strict=True):
+            load.kva = complex(load.kva.real, -injected)
+        volts = flow()
+        return volts, _mismatches(feeder, circuit, volts)
+
+    kvar = np.array([-load.kva.imag for load in loads])
+    volts, mismatch = at(kvar)
+    for count in range(MOST_STEPS):
+        if np.isnan(volts).any() or abs(_unmet(feeder, mismatch)).max() < SETTLED_PU:
+            return volts
+        if count % STEPS_PER_JACOBIAN == 0:
+            jacobian = np.array([mismatch - at(kvar + probe)[1] for probe in np.diag(probes)]).T / probes
+        if not np.isfinite(jacobian).all():
+            break
+        start, goal = kvar, _newton_step(jacobian, mismatch, kvar, low, high)
+        for _ in range(MOST_HALVINGS):
+            volts, mismatch = at(kvar := goal)
+            if not np.isnan(volts).any():
+                break
+            goal = (start + goal) / 2
+    return at(kvar)[0] * np.nan
+
+
+def _newton_step(jacobian: Floats, mismatch: Floats, kvar: Floats, low: Floats, high: Floats) -> Floats:
+    """Return the reactive powers at which the generators settle in the linear model.
+
+    The Jacobian J is nearly symmetric and positive definite, so the step d minimises ½ dᵀ J d − mismatchᵀ d within the
+    limits. That is a bounded least-squares problem in the square root of J.
+    """
+    from scipy.optimize import lsq_linear  # which is slow to import, and only for such generators
+
+    values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
+    roots = np.sqrt(np.maximum(abs(values), LEAST_EIGENVALUE * abs(values).max() + 1e-30))
+    limits = low - kvar, high - kvar
+    step = lsq_linear(roots[:, None] * vectors.T, vectors.T @ mismatch / roots, limits, "bvls", tol=1e-14)
+    return np.select((step.active_mask < 0, step.active_mask > 0), (low, high), (kvar + step.x).clip(low, high))
+
+
+def _mismatches(feeder: Feeder, circuit: Circuit, volts: Complexes) -> Floats:
+    """Return each generator's target less the mean voltage across its phases, per unit of the target."""
+    places = [feeder.loads[one.load].at for one in feeder.voltage_controls]
+    means = np.array([abs(volts[circuit.node_of(at.bus, at.ports)] @ (1, -1)).mean() for at in places])
+    mismatches: Floats = 1 - means / [1e3 * one.kv for one in feeder.voltage_controls]
+    return mismatches
+
+
+def _unmet(feeder: Feeder, mismatches: Floats) -> Floats:
+    """Return the mismatches, with 0 for each generator that is at the limit which its mismatch pushes it to."""
+    kvar = np.array([-feeder.loads[one.load].kva.imag for one in feeder.voltage_controls])
+    low, high = np.array([one.kvar_range for one in feeder.voltage_controls]).T
+    return np.where(np.where(mismatches > 0, kvar >= high, kvar <= low), 0.0, mismatches)
+
+
+def generator_warnings(feeder: Feeder, circuit: Circuit, volts: Complexes) -> list[Notice]:
+    """Return a warning if these voltages would make a generator change its reactive power."""
+    if not feeder.voltage_controls:
+        return []
+    unmet = np.nan_to_num(abs(_unmet(feeder, _mismatches(feeder, circuit, volts))))
+    if not (rows := np.flatnonzero(unmet > WOULD_MOVE_PU).tolist()):
+        return []
+    named = name_some([feeder.loads[feeder.voltage_controls[row].load].id for row in rows])
+    message = (
+        f"With these setpoints the voltage of {named} is up to {unmet.max():.2g} pu from its target, so its regulator "
+        "would change its reactive power. The result holds for the reactive power at the file's own operating point, "
+        "and the real voltages may differ by about as much."
+    )
+    return [Notice(code="regulator_would_move", message=message)]
