@@ -37,6 +37,25 @@ def test_every_spelling_gives_one_feeder(house):
     assert essence(read(HEAD + CABLES + house + "\n" + HOUSES.partition("\n")[2])) == essence(read(LANE))
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "Spectrum.defaultload.numharm=1",
+        "Edit Spectrum.pwm6 numharm=1\n~ %mag=[100]",
+        "Edit TCC_Curve.tlink npts=2",
+        "Edit LoadShape.default npts=2 mult=[1 2]",
+        "New LoadShape.mine like=default",
+        "Select GrowthShape.default",
+    ],
+)
+def test_a_built_in_object_can_be_edited(line):
+    assert essence(read(LANE + line)) == essence(read(LANE))
+
+
+def test_a_built_in_shape_in_actual_kw_gives_its_peak():
+    assert read(LANE + "Edit LoadShape.default mult=[2 5] useactual=y\nLoad.house.daily=default").loads[0].kva.real == 5
+
+
 def test_clear_forgets_the_circuit():
     assert essence(read(f"{HEAD}New Load.old bus1=z\nSet loadmult=3\nClear\n{LANE}")) == essence(read(LANE))
 
@@ -62,7 +81,9 @@ def test_clear_forgets_the_circuit():
         ("New Line.x bus1=b bus2=c phases=2 rmatrix=[1|1 1] xmatrix=[1|1 1]", "no inverse"),
         ("New Line.x bus1=b bus2=c phases=2 rmatrix=[1 0 1]", "3 entries"),
         ("New Line.x bus1=b bus2=c length=-1", "negative"),
-        ("New Transformer.x buses=[b c] xhl=0", "reactance"),
+        ("New Transformer.x buses=[b c] xscarray=[0] %loadloss=0", "no inverse"),
+        ("New Load.x bus1=b kw=1e99", "not a number between"),
+        ("Edit Spectrum.mine numharm=1", "no spectrum"),
         ("New Transformer.x windings=3 buses=[b c d] %rs=[0 0 0] xhl=1 xht=1 xlt=4", "no inverse"),
         ("New Generator.x bus1=b model=6", "control=sgens"),
         ("New Generator.x bus1=b model=3 kvar=-5", "minkvar is above"),

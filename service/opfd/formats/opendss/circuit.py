@@ -11,7 +11,7 @@ import numpy as np
 from opfd.formats.opendss.bundle import Bundle, text_of
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.syntax import Choice, Names, Pair, ScriptError, lines_of, pairs_of, words_of
-from opfd.formats.opendss.values import counted, flag, integer, number
+from opfd.formats.opendss.values import counted, flag, integer, number, unbounded
 from opfd.formats.opendss.work import Work
 from opfd.formats.text.faults import did_you_mean
 from opfd.schemas.problem import Fault
@@ -28,6 +28,10 @@ _CONNECTIONS = Choice("a connection", wye="w y ln", delta="d ll")
 _METRES = {"no": 0.0, "mi": 1609.344, "kf": 304.8, "km": 1e3, "m": 1.0, "me": 1.0, "ft": 0.3048, "in": 0.0254}
 _METRES |= {"n": 0.0, "cm": 0.01, "mm": 1e-3}
 _BINARY_FILES = {"sngfile": "<f4", "dblfile": "<f8"}
+_UNBOUNDED = {  # the impedances and limits that may be typed as 1e99
+    *("r", "x", "rp", "r1", "x1", "r0", "x0", "rneut", "mvasc3", "mvasc1", "isc3", "isc1", "x1r1", "x0r0"),
+    *("normamps", "emergamps", "normhkva", "kvarmax", "kvarmaxabs", "maxkvar", "minkvar", "vmaxpu", "vlimit"),
+}
 _READERS: dict[type, Callable[[str], Any]] = {bool: flag, int: integer, float: number, str: str}
 
 
@@ -161,7 +165,7 @@ class Element:
         attribute = name.replace("%", "pct_").replace("-", "_")
         if setter := getattr(cls, f"set_{attribute}", None):
             return setter  # type: ignore[no-any-return]
-        read = _READERS[type(getattr(cls, attribute))]
+        read = unbounded if name in _UNBOUNDED else _READERS[type(getattr(cls, attribute))]
         return lambda element, value: setattr(element, attribute, read(value))
 
     def __init__(self, circuit: Circuit, kind: str, name: str) -> None:

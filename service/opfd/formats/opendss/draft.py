@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.formats.opendss.values import bus_and_nodes
+from opfd.formats.opendss.values import OPEN_OHM, bus_and_nodes
 from opfd.grid.unbalanced.feeder import (
     EARTH,
     Connection,
@@ -71,8 +71,24 @@ class Draft:
         self._spare_node += 1
         return self._spare_node
 
+    def add_line(self, line: Line) -> None:
+        """Add a line, and open each conductor whose impedance is so large that it carries no current."""
+        own = abs(line.impedance.diagonal())
+        if own.max() >= OPEN_OHM:
+            is_open = abs(np.linalg.inv(line.impedance)).max(axis=1) <= 1 / OPEN_OHM
+            if is_open.all():
+                line.impedance, line.in_service = OPEN_OHM * np.eye(len(own), dtype=np.complex128), False
+            elif is_open.any():
+                apart = own[~is_open].max() * np.eye(len(own))  # Any value serves, and this one keeps an inverse.
+                line.impedance = np.where(is_open | is_open[:, None], apart, line.impedance)
+                near, far = (
+                    end._replace(open=tuple(sorted({*end.open, *is_open.nonzero()[0].tolist()}))) for end in line.ends
+                )
+                line.ends = near, far
+        self.lines.append(line)
+
     def earth_neutral(self, name: str, bus: int, node: int, ohm: complex, in_service: bool) -> None:
-        """A negative resistance means none."""
-        if node != EARTH and ohm.real >= 0:
+        """Connect a neutral to the earth, unless the resistance is negative or the impedance an open circuit."""
+        if node != EARTH and ohm.real >= 0 and abs(ohm) < OPEN_OHM:
             ends, impedance = (End(bus, (node,)), End(bus, (EARTH,))), np.array([[ohm or _SOLID_OHM]], np.complex128)
             self.lines.append(Line(name, ends, impedance, in_service=in_service, is_listed=False))

@@ -9,7 +9,7 @@ from opfd.formats.opendss import settings
 from opfd.formats.opendss.bundle import Bundle, key_of
 from opfd.formats.opendss.circuit import Circuit, Element, Place
 from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS, RUN_IT_YOURSELF
-from opfd.formats.opendss.elements.classes import CLASSES
+from opfd.formats.opendss.elements.classes import BUILT_IN, CLASSES
 from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.controls import Unread
 from opfd.formats.opendss.elements.switches import reset_switches
@@ -31,11 +31,20 @@ _LONGEST_VARIABLE = 1000
 _VARIABLE = re.compile(r"@\w+")
 
 
+def _with_built_ins(circuit: Circuit) -> Circuit:
+    """Add the objects that OpenDSS defines by itself, so that a script can edit and copy them."""
+    for kind, names in BUILT_IN.items():
+        circuit.work.spend("elements", len(names.split()))
+        circuit.elements[kind] = {name: CLASSES[kind](circuit, kind, name) for name in names.split()}
+    circuit.named("loadshape", "default").edit([("mult", "1")])  # Only its peak counts at one instant.
+    return circuit
+
+
 class Script:
     """`hz` is the base frequency that it is run with. The one that it asks for is `typed_hz` in the end."""
 
     def __init__(self, bundle: Bundle, hz: float) -> None:
-        self.circuit = Circuit(bundle, Work(), hz)
+        self.circuit = _with_built_ins(Circuit(bundle, Work(), hz))
         self.findings = Findings(SUBJECT)
         self.typed_hz: float | None = None
         self._active: Element | None = None
@@ -156,8 +165,7 @@ class Script:
         kind, name = self._object([("", pairs[0][1])] if pairs else [])
         if kind == "circuit":
             kind, name = "vsource", "source"
-        if name != "default" or kind not in ("loadshape", "growthshape", "spectrum"):  # OpenDSS has those built in
-            self._active = self.circuit.named(kind, name)
+        self._active = self.circuit.named(kind, name)
         return self._active
 
     def _edit(self, pairs: list[Pair]) -> None:
@@ -238,7 +246,7 @@ class Script:
 
     def _clear(self, _pairs: list[Pair]) -> None:
         old, self._active = self.circuit, None
-        self.circuit = Circuit(old.bundle, old.work, old.hz, old.folder, old.place)
+        self.circuit = _with_built_ins(Circuit(old.bundle, old.work, old.hz, old.folder, old.place))
 
     def _solve(self, pairs: list[Pair]) -> None:
         self._set(pairs)

@@ -13,6 +13,7 @@ from opfd.formats.text.findings import LARGEST
 from opfd.wording import quoted
 
 MOST_CONDUCTORS = 24
+OPEN_OHM = 1e9  # An impedance of at least this is an open circuit.
 _MOST_NODE = 100_000
 _SMALLEST = 1e-30  # less counts as 0, so that products of a few numbers do not vanish
 
@@ -41,14 +42,22 @@ _BINARY: dict[str, Callable[[float, float], float]] = {
 _LONGEST_SUM = 1000
 
 
-def number(text: str) -> float:
+def number(text: str, *, unbounded: bool = False) -> float:
+    """Read a number or a sum. One that is `unbounded` may be as large as 1e99, and then counts as LARGEST."""
     try:
         value = float(text)
     except ValueError:
         value = _reverse_polish(text)
+    if unbounded and abs(value) > LARGEST:
+        return math.copysign(LARGEST, value)
     if not -LARGEST <= value <= LARGEST:
         raise ScriptError(f"{quoted(text)} is not a number between -{LARGEST:g} and {LARGEST:g}.")
     return 0.0 if -_SMALLEST < value < _SMALLEST else value
+
+
+def unbounded(text: str) -> float:
+    """Read an impedance or a limit, for which scripts type a huge number to mean an open circuit or no limit."""
+    return number(text, unbounded=True)
 
 
 def _reverse_polish(text: str) -> float:
@@ -85,7 +94,7 @@ def flag(text: str) -> bool:
 
 
 def complex_number(text: str) -> complex:
-    return complex(*map(number, words_of(text)[:2]))
+    return complex(*map(unbounded, words_of(text)[:2]))
 
 
 def symmetric_matrix(text: str, order: int) -> Floats:
@@ -97,7 +106,7 @@ def symmetric_matrix(text: str, order: int) -> Floats:
             raise ScriptError(
                 f"A row has {len(entries)} entries, for {order} phases. Set the phases first; part rows by |."
             )
-        matrix[i, : i + 1][: len(entries)] = matrix[: i + 1, i][: len(entries)] = [number(x) for x in entries[: i + 1]]
+        matrix[i, : i + 1][: len(entries)] = matrix[: i + 1, i][: len(entries)] = [*map(unbounded, entries[: i + 1])]
     return matrix
 
 

@@ -26,3 +26,11 @@ _OTHERS: dict[type[Element], str] = {
 CLASSES = {kind.KIND: kind for kind in _READ} | {
     name: kind for kind, names in _OTHERS.items() for name in names.split()
 }
+
+# The objects that every circuit has from the start, by class.
+BUILT_IN = {
+    "loadshape": "default",
+    "growthshape": "default",
+    "spectrum": "default defaultload defaultgen defaultvsource linear pwm6 dc6",
+    "tcc_curve": "a d tlink klink uv1547 ov1547 mod_inv very_inv ext_inv definite",
+}

@@ -11,8 +11,10 @@ from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.carson import eliminate, per_metre
 from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData, strung
 from opfd.formats.opendss.elements.connected import Connected
+from opfd.formats.opendss.elements.sources import sequence_matrix
 from opfd.formats.opendss.syntax import ScriptError, unsupported
 from opfd.formats.opendss.values import counted, flag, number, symmetric_matrix
+from opfd.formats.text.findings import LARGEST
 from opfd.grid.unbalanced import feeder
 
 Matrices = tuple[Complexes, Floats]  # Ω in series, and S to earth, at the element's base frequency
@@ -27,7 +29,7 @@ _per_metre = lru_cache(maxsize=1024)(per_metre)
 
 @lru_cache(maxsize=1024)
 def _from_sequence(phases: int, z1: complex, z0: complex, b1: float, b0: float) -> Matrices:
-    return z1 * np.eye(phases) + (z0 - z1) / 3, b1 * np.eye(phases) + (b0 - b1) / 3
+    return sequence_matrix(phases, z0, z1, z1), b1 * np.eye(phases) + (b0 - b1) / 3
 
 
 class _Impedances(Element):
@@ -242,8 +244,8 @@ class Line(_Impedances, Connected):
             raise ScriptError(f"It has {count} phases, but its geometry has come to have {len(impedance)}.")
         near = draft.end(self.bus(0), count, count, self.open_at(0))
         far = draft.end(self.bus(1), count, count, self.open_at(1))
-        amps = self.normamps if self.normamps > 0 else math.inf
-        draft.lines.append(
+        amps = self.normamps if 0 < self.normamps < LARGEST else math.inf
+        draft.add_line(
             feeder.Line(
                 self.id, (near, far), impedance * length, shunt * np.complex128(1j * length), amps, self.enabled
             )

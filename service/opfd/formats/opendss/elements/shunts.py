@@ -75,7 +75,7 @@ class _Impedance(Earthed):
             near, far = (draft.end(self.bus(k), count, count, self.open_at(k)) for k in (0, 1))
             ends = near, far
         listed &= ends[0].bus != ends[1].bus
-        draft.lines.append(Line(self.id, ends, impedance, in_service=in_service and self.enabled, is_listed=listed))
+        draft.add_line(Line(self.id, ends, impedance, in_service=in_service and self.enabled, is_listed=listed))
 
 
 class Capacitor(_Impedance):

@@ -10,10 +10,11 @@ from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.connected import Earthed
 from opfd.formats.opendss.syntax import Choice, ScriptError, agrees
-from opfd.formats.opendss.values import complex_number
+from opfd.formats.opendss.values import OPEN_OHM, complex_number
 from opfd.grid.unbalanced.feeder import Source
 
 _SEQUENCES = Choice("a sequence", positive="p", negative="n", zero="z")
+_MOST_Z0_OVER_Z1, _LEAST_OPEN_Z0 = 1e7, 1e6  # what stands for an open zero sequence, as a ratio and in Ω
 _GIVEN_BY = {
     **dict.fromkeys(("mvasc3", "mvasc1"), "power"),
     **dict.fromkeys(("isc3", "isc1"), "current"),
@@ -22,6 +23,11 @@ _GIVEN_BY = {
 
 
 def sequence_matrix(phases: int, z0: complex, z1: complex, z2: complex) -> Complexes:
+    """Return the impedance matrix that has these sequence impedances."""
+    if abs(z1) >= OPEN_OHM:
+        z0 = z2 = z1
+    elif abs(z0) >= OPEN_OHM:  # The entries are sums of z0 and z1, in which z1 must not be lost to rounding.
+        z0 *= min(max(_MOST_Z0_OVER_Z1 * abs(z1), _LEAST_OPEN_Z0) / abs(z0), 1.0)
     if z1 == z2:
         return z1 * np.eye(phases, dtype=np.complex128) + (z0 - z1) / 3
     if phases != 3:
@@ -131,6 +137,8 @@ class Vsource(Earthed):
             raise ScriptError("No zero-sequence impedance gives so large an mvasc1 or isc1 beside its mvasc3 or isc3.")
         else:
             z0, z1, z2 = complex(self.r0, self.x0), complex(self.r1, self.x1), complex(self.r2, self.x2)
+            if abs(z1) >= OPEN_OHM:
+                z0, z1, z2, is_on = OPEN_OHM, OPEN_OHM, OPEN_OHM, False
             impedance = sequence_matrix(count, z0, z1, z2)
             impedance.imag *= hz / self.basefreq
         size = self.pu * self.basekv / (2 * math.sin(math.pi / count) if count > 1 else 1)

@@ -8,11 +8,13 @@ from opfd.formats.opendss.circuit import Circuit, Element, Setter
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.syntax import ScriptError, agrees, words_of
-from opfd.formats.opendss.values import counted, integer, number
+from opfd.formats.opendss.values import counted, integer, number, unbounded
+from opfd.formats.text.findings import LARGEST
 from opfd.grid.unbalanced import feeder
 
 _MOST_WINDINGS = 12
 _NORMAL_LOADING = 1.1
+_DEFAULT_X = (7.0, 35.0, 30.0)  # in percent: xhl, xht and xlt
 _THERMAL = "-thermal -n -m -flrise -hsrise"
 
 
@@ -42,10 +44,7 @@ def _of_each(field: str) -> Setter:
 
 
 def _reactance(which: int) -> Setter:
-    def setter(self: "_Windings", value: str) -> None:
-        self.x_typed[which], self.x_changed = number(value), True
-
-    return setter
+    return lambda self, value: self.change_reactance(which, number(value))
 
 
 class _Windings(Element):
@@ -58,7 +57,7 @@ class _Windings(Element):
 
     set_numtaps = _of_active("numtaps", integer)
     set_kv, set_tap, set_pct_r = _of_active("kv"), _of_active("tap"), _of_active("r")
-    set_rneut, set_xneut = _of_active("rneut"), _of_active("xneut")
+    set_rneut, set_xneut = _of_active("rneut", unbounded), _of_active("xneut", unbounded)
     set_maxtap, set_mintap = _of_active("maxtap"), _of_active("mintap")
     set_kvs, set_taps, set_pct_rs = _of_each("kv"), _of_each("tap"), _of_each("r")
     set_xhl = set_x12 = _reactance(0)
@@ -67,7 +66,7 @@ class _Windings(Element):
 
     def __init__(self, circuit: Circuit, kind: str, name: str) -> None:
         super().__init__(circuit, kind, name)
-        self.windings, self.x_typed, self.x = [Winding()] * 2, [7.0, 35.0, 30.0], [7.0]
+        self.windings, self.x_typed, self.x = [Winding()] * 2, [*_DEFAULT_X], [_DEFAULT_X[0]]
 
     def change(self, winding: int, **fields: Any) -> None:
         self.windings[winding] = self.windings[winding]._replace(**fields)
@@ -76,6 +75,9 @@ class _Windings(Element):
         for winding, value in enumerate(values[: len(self.windings)]):
             self.change(winding, **{field: value})
         self.active = len(self.windings) - 1
+
+    def change_reactance(self, which: int, percent: float) -> None:
+        self.x_typed[which], self.x_changed = percent, True
 
     def set_phases(self, value: str) -> None:
         self.phases = counted(value)
@@ -144,6 +146,13 @@ class Transformer(_Windings, Connected):
     def terminals(self) -> int:
         return len(self.windings)
 
+    def change_reactance(self, which: int, percent: float) -> None:
+        """Take 0 for the default, as OpenDSS does here but not in an XfmrCode or an xscarray."""
+        if not percent and (which == 0 or len(self.windings) > 2):
+            message = "As in EPRI's OpenDSS, an xhl, xht or xlt of 0 counts as 7%, 35% or 30%. Type a small one, in"
+            self.circuit.warn("opendss_quirk", message, self.id)
+        super().change_reactance(which, percent or _DEFAULT_X[which])
+
     def set_bus(self, value: str) -> None:
         self.buses[self.active] = value
 
@@ -175,10 +184,6 @@ class Transformer(_Windings, Connected):
     def add_to(self, draft: Draft) -> None:
         if min(min(winding.kv, winding.tap) for winding in self.windings) <= 0 or self.windings[0].kva <= 0:
             raise ScriptError("Its kv, kva and tap must be above 0.")
-        if 0 in self.x:
-            raise ScriptError(
-                "A reactance between two windings is 0, for which OpenDSS puts a default. Type a small one."
-            )
         factor, phases, windings = self.circuit.hz / self.basefreq, self.phases, []
         for k, winding in enumerate(self.windings):
             bus, nodes, opened = draft.end(self.bus(k), phases, phases + 1, self.open_at(k))
@@ -189,7 +194,7 @@ class Transformer(_Windings, Connected):
             if not winding.delta:
                 ohm = complex(winding.rneut, winding.xneut * factor)
                 draft.earth_neutral(f"{self.id}.neutral{k + 1}", bus, nodes[-1], ohm, self.enabled)
-        if self.normhkva > 0:
+        if 0 < self.normhkva < LARGEST:
             between = 2 * math.sin(math.pi / max(phases, 3)) if self.windings[0].delta and phases > 1 else 1.0
             windings[0].i_max_a = self.normhkva / phases / (windings[0].kv / between)
         x, iron = tuple(x * factor for x in self.x), complex(self.pct_noloadloss, self.pct_imag / factor)

@@ -117,7 +117,7 @@ def _term(p_share: float, q_share: float, model: LoadModel) -> Element:
         p_exponent=model.p_exponent or None,
         q_exponent=model.q_exponent or None,
         from_pu=model.least or None,
-        to_pu=model.most,
+        to_pu=model.most if model.most < NO_LIMIT_PU else None,
         low_pu=model.low or None,
         edge_exponent=model.edge_exponent or None,
     )
