@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from opfd.formats.opendss.bundle import text_of
+from opfd.formats.opendss.file_names import text_of
 from opfd.formats.opendss.gather import gather
 from opfd.formats.opendss.master import is_script
 from opfd.formats.text.encodings import is_binary

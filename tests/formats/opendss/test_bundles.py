@@ -4,13 +4,14 @@ import gzip
 import io
 import subprocess
 import sys
+import unicodedata
 import zipfile
 
 import pytest
 
 from opfd.arguments import body_of
 from opfd.formats.opendss import bundle, work
-from tests.support.opendss_scripts import CABLES, HEAD, HOUSES, LANE, read, refusal, zipped
+from tests.support.opendss_scripts import CABLES, HEAD, HOUSES, LANE, codes, read, refusal, zipped
 
 FILES = {
     "Lane/Master.dss": HEAD + 'Redirect ..\\Shared\\CABLES.dss\nCompile "parts/the houses"\nBuscoords xy.csv',
@@ -31,6 +32,51 @@ def assert_whole(feeder):
 def test_files_are_found_in_any_letter_case_by_either_slash_and_in_any_encoding(encoding):
     files = {name: f"! Süd\r\n{text}".encode(encoding) if "kw." not in name else text for name, text in FILES.items()}
     assert_whole(read(files | {"__MACOSX/Lane/._Master.dss": HEAD, "spare.dss": HOUSES}, format="auto"))
+
+
+@pytest.mark.parametrize("top", ["C:\\Users\\Ana Lima\\Grids", "d:/grids", "\\\\server\\share", "/home/ana"])
+def test_an_absolute_path_means_the_file_with_the_same_ending(top):
+    master = f'''{HEAD}Redirect "{top}\\Shared\\cables"\nCD "{top}\\Lane\\parts"\nRedirect "the houses.dss"
+        Buscoords "{top}\\Lane\\parts\\xy.csv"
+        LoadShape.s.mult=[file="{top}\\kw.csv" col=2 header=y]\nLoad.house.daily=s'''
+    run = f'Compile "{top}\\Lane\\Master.dss"'
+    feeder = read(FILES | {"Lane/Master.dss": master, "run.dss": run, "old/cables.dss": "Frobnicate"})
+    assert_whole(feeder)
+    assert codes(feeder) == ["absolute_path"]
+
+
+@pytest.mark.parametrize(
+    ("name", "stored_as", "script_in"),
+    [
+        *(
+            ("Média/Tensão.dss", stored, script)
+            for stored in ("utf-8", "cp850", "cp1252")
+            for script in ("utf-8", "cp1252")
+        ),
+        ("Süd/Straße.dss", "cp437", "utf-16"),
+        ("Łódź/Sieć.dss", "cp852", "cp1250"),
+        ("Łódź/Sieć.dss", "utf-8", "cp1250"),
+        ("Сеть/Линии.dss", "cp866", "cp1251"),
+        ("Сеть/Линии.dss", "cp866", "utf-8"),
+    ],
+)
+def test_an_accented_name_is_found_in_a_zip_that_does_not_give_its_encoding(name, stored_as, script_in):
+    folder, _, leaf = name.partition("/")
+    inner = f"{folder}/x.dss"
+    stored = {text: text.encode(stored_as) for text in (name, inner)}
+    stand_in = {text: letter * len(stored[text]) for text, letter in zip(stored, "qz", strict=True)}
+    files = {"a.dss": f"{HEAD}Redirect {inner}", stand_in[inner]: f"Redirect {leaf}", stand_in[name]: CABLES + HOUSES}
+    body = zipped({key: text.encode(script_in) for key, text in files.items()})
+    for text in stored:  # zipfile itself would mark such a name as UTF-8
+        body = body.replace(stand_in[text].encode(), stored[text])
+    assert read(body).devices.ids == ["pvsystem.roof"]
+
+
+def test_a_name_with_decomposed_accents_is_found_in_a_zip_and_on_disk(tmp_path):
+    files = {"a.dss": HEAD + "Redirect Tensão.dss", unicodedata.normalize("NFD", "Tensão.dss"): CABLES + HOUSES}
+    for name, text in files.items():
+        (tmp_path / name).write_text(text, "utf-8")
+    assert read(files).devices.ids == read(body_of(tmp_path / "a.dss")).devices.ids == ["pvsystem.roof"]
 
 
 def test_a_zip_or_a_script_may_be_gzipped():
@@ -55,7 +101,8 @@ def test_a_fault_names_its_file_and_line():
     ("files", "status", "words"),
     [
         ({"a.dss": "Redirect circuit.dss"}, 422, "'circuit.dss' is not in the bundle"),
-        ({"a.dss": HEAD + "Redirect C:\\work\\b.dss", "b.dss": ""}, 422, "make it relative"),
+        ({"a.dss": HEAD + "Redirect C:\\work\\b.dss", "x/b.dss": "", "y/b.dss": ""}, 422, "make it relative"),
+        ({"a.dss": HEAD + "Redirect C:\\x\\b.dss\nRedirect C:\\y\\b.dss", "x/b.dss": ""}, 422, "Two absolute paths"),
         ({"a.dss": HEAD + "Redirect b.dss", "b.dss": "Redirect a.dss"}, 422, "could be the master"),
         ({"a.dss": HEAD + "Redirect a.dss"}, 422, "would never end"),
         ({"a.dss": HEAD, "A.dss": LANE}, 422, "letter case aside"),
@@ -103,6 +150,11 @@ def folder(tmp_path):
 def test_a_master_or_a_folder_is_gathered_with_what_it_names(folder, path):
     assert_whole(read(body_of(folder / path), format="auto"))
     assert body_of(folder / path) == body_of(folder / path)
+
+
+def test_an_absolute_path_is_gathered_from_the_feeders_own_folder(folder):
+    (folder / "run.dss").write_text("Compile C:\\Grids\\Lane\\Master.dss")
+    assert_whole(read(body_of(folder / "run.dss")))
 
 
 def test_only_a_feeders_kinds_of_file_are_gathered_from_beyond_its_folder(folder):

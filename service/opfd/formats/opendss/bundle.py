@@ -4,9 +4,10 @@ import io
 import posixpath
 import zipfile
 import zlib
+from functools import cached_property
 
+from opfd.formats.opendss.file_names import endings, is_absolute, key_of, spellings
 from opfd.formats.opendss.syntax import ScriptError
-from opfd.formats.text.encodings import decode
 from opfd.schemas.problem import InputError
 from opfd.wording import name_some, quoted
 
@@ -21,16 +22,6 @@ def is_zip(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
 
-def key_of(name: str, folder: str = "") -> str:
-    """A path in one spelling: lower case, forward slashes, and counted from the top of the bundle."""
-    return posixpath.normpath(posixpath.join(folder, name.strip().replace("\\", "/").lower()))
-
-
-def text_of(data: bytes) -> str:
-    """Return the text of a file. Latin-1 fits any bytes, so names in another code page stay distinct, if misspelt."""
-    return decode(data, "windows-1252", "latin-1", errors="replace")
-
-
 class Bundle:
     """Raises InputError. A member is unpacked only when it is asked for."""
 
@@ -38,26 +29,55 @@ class Bundle:
         self._body = body
         self._archive = _open(body) if is_zip(body) else None
         self._members: dict[str, list[zipfile.ZipInfo]] = {}
+        self._names: dict[str, str] = {}
+        self._respelt: dict[str, str] = {}  # by any spelling of a file's or a folder's name, the one in the keys
         for member in self._archive.infolist() if self._archive else ():
-            parts = key_of(member.filename).lstrip("/").split("/")
-            if not (member.filename.endswith(("/", "\\")) or "__macosx" in parts or parts[-1].startswith("._")):
+            names = spellings(member)
+            parts, *others = (key_of(name).lstrip("/").split("/") for name in names)
+            if not (names[0].endswith(("/", "\\")) or "__macosx" in parts or parts[-1].startswith("._")):
                 self._members.setdefault("/".join(parts), []).append(member)
+                self._names.setdefault("/".join(parts), names[0])
+                for other in others:
+                    self._respelt.update({a: b for a, b in zip(other, parts, strict=False) if a not in self._respelt})
+                self._respelt.update(zip(parts, parts, strict=True))
         self.is_archive = self._archive is not None
         self.keys = list(self._members) if self._archive else [ONE_SCRIPT]
 
     def name(self, key: str) -> str:
         """As the bundle spells it."""
-        return self._members[key][0].filename if self._archive else ONE_SCRIPT
+        return self._names[key] if self._archive else ONE_SCRIPT
+
+    def key(self, name: str, folder: str = "") -> str:
+        """Return the key that a script in `folder` means by `name`, whether there is such a file or not."""
+        return "/".join(self._respelt.get(part, part) for part in key_of(name, folder).split("/"))
 
     def find(self, name: str, folder: str) -> str | None:
-        """The key of the file that a script in `folder` means by `name`."""
-        key = key_of(name, folder)
+        """Return the key of the file that a script in `folder` means by `name`, if the bundle has it.
+
+        An absolute path means the file whose own path has the longest ending in common with it, if that is only one.
+        """
+        key = self.key(name, folder)
+        if is_absolute(key):
+            return _by_ending(key, self._file_endings) or _by_ending(f"{key}.dss", self._file_endings)
         return next((found for found in (key, f"{key}.dss") if found in self._members), None)
+
+    def folder(self, name: str, folder: str) -> str:
+        """Return the folder that `CD name` leads to. An absolute path that matches none leads nowhere new."""
+        key = self.key(name, folder)[:1000]
+        return (_by_ending(key, self._folder_endings) or folder) if is_absolute(key) else key
+
+    @cached_property
+    def _file_endings(self) -> dict[str, str | None]:
+        return _index_by_ending(set(self._members))
+
+    @cached_property
+    def _folder_endings(self) -> dict[str, str | None]:
+        return _index_by_ending({posixpath.dirname(key) for key in self._members})
 
     def require(self, name: str, folder: str) -> str:
         if key := self.find(name, folder):
             return key
-        leaf = posixpath.basename(key_of(name))
+        leaf = posixpath.basename(self.key(name))
         if not self._archive:
             advice = "A script came by itself: send a ZIP of the feeder's folder."
         elif alike := [self.name(key) for key in self.keys if posixpath.basename(key) == leaf]:
@@ -73,7 +93,7 @@ class Bundle:
         if self._archive is None:
             return self._body
         member, *twins = self._members[key]
-        name = quoted(member.filename)
+        name = quoted(self.name(key))
         if any(twin.CRC != member.CRC for twin in twins):
             raise InputError(422, f"The ZIP has several files named {name}, letter case aside. Keep one.")
         if member.flag_bits & 1 or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -83,6 +103,18 @@ class Bundle:
                 return file.read(member.file_size + 1)
         except _DAMAGE:
             raise InputError(400, f"In the ZIP, {name} is damaged. Pack it again, and send it as binary.") from None
+
+
+def _index_by_ending(paths: set[str]) -> dict[str, str | None]:
+    """Return the path that has each ending, or None where several have it."""
+    index: dict[str, str | None] = {}
+    for path in paths:
+        index.update({ending: None if ending in index else path for ending in endings(path)})
+    return index
+
+
+def _by_ending(path: str, index: dict[str, str | None]) -> str | None:
+    return next((index[ending] for ending in endings(path) if ending in index), None)
 
 
 def _open(body: bytes) -> zipfile.ZipFile:

@@ -8,8 +8,9 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from opfd.formats.opendss.bundle import Bundle, text_of
+from opfd.formats.opendss.bundle import Bundle
 from opfd.formats.opendss.draft import Draft
+from opfd.formats.opendss.file_names import is_absolute, key_of, text_of
 from opfd.formats.opendss.syntax import Choice, Names, Pair, ScriptError, lines_of, pairs_of, words_of
 from opfd.formats.opendss.values import counted, flag, integer, number, unbounded
 from opfd.formats.opendss.work import Work
@@ -69,6 +70,7 @@ class Circuit:
     voltage_bases: list[float] = field(default_factory=list)
     bus_kv: dict[str, float] = field(default_factory=dict)
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    _absolute_paths: dict[str, str] = field(default_factory=dict)  # by the key of the file that each has led to
     _warnings: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
 
     def find(self, kind: type[Kind], name: str) -> Kind:
@@ -109,6 +111,16 @@ class Circuit:
             self.warn("opendss_quirk", "As in OpenDSS, every unit that begins with mi is the mile, at")
         return _METRES.get(unit[:2], 0.0)
 
+    def file(self, name: str, folder: str) -> str:
+        """Return the key of the file that a script in `folder` names. Raises ScriptError if the bundle lacks it."""
+        key = self.bundle.require(name, folder)
+        if is_absolute(name):
+            path, own_name = key_of(name).removesuffix(".dss"), self.bundle.name(key)
+            if self._absolute_paths.setdefault(key, path) != path:
+                raise ScriptError(f"Two absolute paths lead to {quoted(own_name)}. Make them relative to the script.")
+            self.warn("absolute_path", "An absolute path is taken to mean the bundle's own file", clipped(own_name))
+        return key
+
     def text(self, key: str) -> str:
         text = text_of(self.bundle.data(key))
         self.work.read(key, text)
@@ -120,7 +132,7 @@ class Circuit:
             self.work.spend("values", len(array) // 8)
             return [number(word) for word in words_of(array)]
         (kind, name), *rest = pairs_of(array) or [("", "")]
-        key = self.bundle.require(name, self.folder if folder is None else folder)
+        key = self.file(name, self.folder if folder is None else folder)
         if dtype := next((dtype for full, dtype in _BINARY_FILES.items() if kind and full.startswith(kind)), None):
             data, size = self.bundle.data(key), np.dtype(dtype).itemsize
             self.work.spend("values", len(data) // size)

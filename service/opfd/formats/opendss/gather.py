@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from opfd.formats.opendss.bundle import MOST_MEMBERS, text_of
-from opfd.formats.opendss.master import NAMES_A_SCRIPT, SCRIPT_SUFFIXES, is_absolute, named_files
+from opfd.formats.opendss.bundle import MOST_MEMBERS
+from opfd.formats.opendss.file_names import endings, folded, is_absolute, joined, text_of
+from opfd.formats.opendss.master import NAMES_A_SCRIPT, SCRIPT_SUFFIXES, named_files
 from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BYTES, TOO_MANY_BYTES
 
@@ -65,17 +66,22 @@ class _Disk:
         self.size = 0
 
     def find(self, folder: Path, name: str) -> Path | None:
-        """By a relative path in any letter case. Beyond the feeder's folder, only the kinds of file that feeders have,
-        so that a stranger's script cannot have a client send any file that it likes."""
+        """Return the file that a script in `folder` names, in any letter case.
+
+        Beyond the feeder's folder, only the kinds of file that feeders have are found, so that a stranger's script
+        cannot have a client send any file that it likes. Of an absolute path, the longest ending that fits counts.
+        """
         if is_absolute(name):
-            return None
+            tails = (ending for ending in endings(joined("", name)) if not is_absolute(ending))
+            found = (self.find(start, tail) for tail in tails for start in (folder, self._home))
+            return next(filter(None, found), None)
         path = folder
         for part in name.replace("\\", "/").split("/"):
             if part in ("", ".", ".."):
                 path = path.parent if part == ".." else path
                 continue
             entries = self._entries(path)
-            alike = entries.get(part.lower()) or entries.get(f"{part.lower()}.dss")
+            alike = entries.get(folded(part)) or entries.get(f"{folded(part)}.dss")
             if not alike:
                 return None
             path /= part if part in alike else alike[0]
@@ -97,7 +103,7 @@ class _Disk:
 def _entries(folder: Path) -> dict[str, list[str]]:
     entries: dict[str, list[str]] = {}
     for name in sorted(os.listdir(folder)) if folder.is_dir() else ():
-        entries.setdefault(name.lower(), []).append(name)
+        entries.setdefault(folded(text_of(os.fsencode(name))), []).append(name)
     return entries
 
 
@@ -106,7 +112,7 @@ def _zipped(files: dict[Path, bytes], master: Path | None) -> bytes:
     top, packed = os.path.commonpath([path.parent for path in files]), io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for path, content in files.items():
-            name = os.fsencode(path.relative_to(top).as_posix()).decode(errors="replace")
+            name = text_of(os.fsencode(path.relative_to(top).as_posix()))
             name += ".dss" if path == master and not name.lower().endswith(SCRIPT_SUFFIXES) else ""
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
     return packed.getvalue()

@@ -4,8 +4,9 @@ import posixpath
 import re
 from collections.abc import Iterator
 
-from opfd.formats.opendss.bundle import Bundle, key_of, text_of
+from opfd.formats.opendss.bundle import Bundle
 from opfd.formats.opendss.commands import COMMANDS
+from opfd.formats.opendss.file_names import is_absolute, joined, text_of
 from opfd.formats.opendss.syntax import ScriptError, pairs_of, statements
 from opfd.formats.opendss.work import Work
 from opfd.schemas.problem import InputError
@@ -28,10 +29,10 @@ def is_script(head: str) -> bool:
 
 
 def named_files(text: str) -> Iterator[tuple[str, str]]:
-    """Each command that names a script or coordinates, and the path from the script's own folder."""
+    """Each command that names a script or coordinates, and its path: absolute, or from the script's own folder."""
     if not _NAMING.search(text.replace("\r", "\n")):
         return
-    folder = ""
+    folders = ["", ""]  # if an absolute CD is ignored, and if it is followed
     for _, line in statements(text):
         try:
             pairs = pairs_of(line) if _NAMING.match(line) else []
@@ -40,15 +41,13 @@ def named_files(text: str) -> Iterator[tuple[str, str]]:
         if len(pairs) < 2 or pairs[0][0]:
             continue
         command = COMMANDS.by_word.get(pairs[0][1].lower(), "")
-        path = posixpath.normpath(posixpath.join(folder, pairs[1][1].replace("\\", "/")))
+        paths = [joined(folder, pairs[1][1]) for folder in folders]
         if command in (*NAMES_A_SCRIPT, "buscoords", "latlongcoords"):
-            yield command, path
-        if command == "compile" or (command == "cd" and not is_absolute(path)):
-            folder = (path if command == "cd" else posixpath.dirname(path))[:1000]
-
-
-def is_absolute(path: str) -> bool:
-    return path.startswith(("/", "\\")) or ":" in path
+            yield from ((command, path) for path in dict.fromkeys(paths))
+        if command == "compile":
+            folders = [posixpath.dirname(path)[:1000] for path in paths]
+        elif command == "cd":
+            folders = [folders[0] if is_absolute(paths[0]) else paths[0][:1000], paths[1][:1000]]
 
 
 def choose_master(bundle: Bundle, wanted: str | None) -> str:
@@ -56,7 +55,7 @@ def choose_master(bundle: Bundle, wanted: str | None) -> str:
     if not bundle.is_archive:
         return bundle.keys[0]
     if wanted:
-        key = key_of(wanted)
+        key = bundle.key(wanted)
         found = [key] if key in bundle.keys else [other for other in bundle.keys if other.endswith(f"/{key}")]
         if len(found) == 1:
             return found[0]

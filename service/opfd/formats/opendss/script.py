@@ -6,14 +6,13 @@ import re
 from collections.abc import Callable, Sequence
 
 from opfd.formats.opendss import settings
-from opfd.formats.opendss.bundle import Bundle, key_of
+from opfd.formats.opendss.bundle import Bundle
 from opfd.formats.opendss.circuit import Circuit, Element, Place
 from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS, RUN_IT_YOURSELF
 from opfd.formats.opendss.elements.classes import BUILT_IN, CLASSES
 from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.controls import Unread
 from opfd.formats.opendss.elements.switches import reset_switches
-from opfd.formats.opendss.master import is_absolute
 from opfd.formats.opendss.patterns import matching
 from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements, unsupported
 from opfd.formats.opendss.values import flag, integer
@@ -219,7 +218,7 @@ class Script:
     def _redirect(self, pairs: list[Pair], *, comes_back: bool) -> None:
         circuit, folder = self.circuit, self.circuit.folder
         try:
-            key = circuit.bundle.require(pairs[0][1] if pairs else "", folder)
+            key = circuit.file(pairs[0][1] if pairs else "", folder)
             if key in self._running:
                 raise ScriptError(f"{quoted(circuit.bundle.name(key))} is running already, so this would never end.")
             if len(self._running) == _DEEPEST:
@@ -230,8 +229,8 @@ class Script:
         self.circuit.folder = folder if comes_back else posixpath.dirname(key)
 
     def _change_folder(self, pairs: list[Pair]) -> None:
-        if pairs and not is_absolute(pairs[0][1]):
-            self.circuit.folder = key_of(pairs[0][1], self.circuit.folder)[:1000]
+        if pairs:
+            self.circuit.folder = self.circuit.bundle.folder(pairs[0][1], self.circuit.folder)
 
     def _coordinates(self, pairs: list[Pair]) -> None:
         latitude_first = self._line[0] in "lL"
