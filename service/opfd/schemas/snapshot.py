@@ -91,6 +91,9 @@ class Transformer(conductors.TransformerConductors, Equipment):
     tap_controllable: bool | None = about(
         "Whether the solve sets the tap, to a whole position from `tap_min` to `tap_max`.", True, default=False
     )
+    tap_manual: bool | None = about(
+        "Whether the option `taps=optimised` leaves the tap alone. A reading can still move it.", False, default=False
+    )
     tap_cost: float | None = number(
         "The welfare lost for each step that the solve moves the tap from `tap_pos`.", 0.5, "1/step", default=0.0, ge=0
     )

@@ -17,7 +17,7 @@ _NO_LINES = Lines(np.zeros(0, np.int64), np.zeros(0, np.int64), *(np.zeros(0) fo
 
 def to_optimise(table: Table, taps: str) -> Flags:
     """In service or not. `taps` is the option."""
-    has_range = (table["tap_min"] < table["tap_max"]) & (table["tap_step_percent"] != 0)
+    has_range = (table["tap_min"] < table["tap_max"]) & (table["tap_step_percent"] != 0) & ~table.flag("tap_manual")
     chosen: Flags = (table.flag("tap_controllable") & (taps != "held")) | (has_range & (taps == "optimised"))
     return chosen
 

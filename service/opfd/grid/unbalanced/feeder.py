@@ -68,6 +68,15 @@ class Winding:
     rated_a: float | None = None  # what counts as 100% loading, if that is not `i_max_a`
 
 
+class TapRange(NamedTuple):
+    """The factors that the tap of one winding can have."""
+
+    winding: int
+    least: float
+    most: float
+    step: float
+
+
 @dataclass(slots=True)
 class Transformer:
     """Any number of windings on one or more limbs, which are not coupled to each other."""
@@ -80,6 +89,7 @@ class Transformer:
     iron_winding: int | None = 1  # the winding that it is across; None for the middle of a two-winding T circuit
     earth_ppm: float = 0.0  # of the rating: a reactance from each coil's ends to earth, so that no winding floats
     in_service: bool = True
+    tap_range: TapRange | None = None  # as its file gives it, whether a regulator moves the tap or not
 
     def at_tap(self, winding: int, tap: float) -> "Transformer":
         """Return a copy in which one winding has this tap."""

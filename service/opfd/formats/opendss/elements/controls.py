@@ -67,6 +67,8 @@ class RegControl(Element):
         if self.has_acted and self.acts_since is None and draft.options.taps != "held" and not is_set_by_solve:
             message = "The tap stays as typed, not where Solve would have left it before the script stops"
             self.circuit.warn("stopped_regulator", message, self.id)
+        if (owner := self.transformer) and owner.name in draft.transformer_rows and self.tapwinding in (1, 2):
+            draft.transformers[draft.transformer_rows[owner.name]].tap_range = owner.tap_range(self.tapwinding - 1)
         if not self.enabled or draft.options.taps == "held":
             return
         transformer = self._controlled()

@@ -29,6 +29,7 @@ class Winding(NamedTuple):
     maxtap: float = 1.1
     mintap: float = 0.9
     numtaps: int = 32
+    has_range: bool = False  # whether one of the last three has been typed
 
     @property
     def tap_step(self) -> float:
@@ -75,6 +76,10 @@ class _Windings(Element):
         for winding, value in enumerate(values[: len(self.windings)]):
             self.change(winding, **{field: value})
         self.active = len(self.windings) - 1
+
+    def changed(self, name: str) -> None:
+        if name in ("mintap", "maxtap", "numtaps"):
+            self.change(self.active, has_range=True)
 
     def change_reactance(self, which: int, percent: float) -> None:
         self.x_typed[which], self.x_changed = percent, True
@@ -181,6 +186,23 @@ class Transformer(_Windings, Connected):
         turn = -1 if first.delta != second.delta and high.delta != self.leads else 1
         return tuple((nodes[k], nodes[(k + turn) % max(self.phases, 3)]) for k in range(self.phases))
 
+    def tap_range(self, winding: int) -> feeder.TapRange:
+        chosen = self.windings[winding]
+        return feeder.TapRange(winding, chosen.mintap, chosen.maxtap, chosen.tap_step)
+
+    def _typed_tap_range(self) -> feeder.TapRange | None:
+        """Return the range that is typed for one of the first two windings.
+
+        If both have one, that of a winding off its neutral tap comes first, and then one that is not the default.
+        """
+        usual = Winding()
+        ranks = [
+            (one.tap != 1, (one.mintap, one.maxtap, one.numtaps) != (usual.mintap, usual.maxtap, usual.numtaps), k)
+            for k, one in enumerate(self.windings[:2])
+            if one.has_range and one.tap_step > 0
+        ]
+        return self.tap_range(max(ranks)[-1]) if ranks else None
+
     def add_to(self, draft: Draft) -> None:
         if min(min(winding.kv, winding.tap) for winding in self.windings) <= 0 or self.windings[0].kva <= 0:
             raise ScriptError("Its kv, kva and tap must be above 0.")
@@ -199,6 +221,7 @@ class Transformer(_Windings, Connected):
             windings[0].i_max_a = self.normhkva / phases / (windings[0].kv / between)
         x, iron = tuple(x * factor for x in self.x), complex(self.pct_noloadloss, self.pct_imag / factor)
         draft.transformer_rows[self.name] = len(draft.transformers)
+        kva, ppm = self.windings[0].kva, self.ppm_antifloat
         draft.transformers.append(
-            feeder.Transformer(self.id, windings, self.windings[0].kva, x, iron, 1, self.ppm_antifloat, self.enabled)
+            feeder.Transformer(self.id, windings, kva, x, iron, 1, ppm, self.enabled, self._typed_tap_range())
         )

@@ -8,12 +8,14 @@ import numpy as np
 from opfd.arrays import Complexes
 from opfd.formats.snapshot.writer.draft import Element, element
 from opfd.formats.text.findings import Findings
-from opfd.grid.unbalanced.feeder import Feeder, Line, Regulator, Transformer
+from opfd.grid.unbalanced.feeder import Feeder, Line, Regulator, TapRange, Transformer
 from opfd.schemas.problem import Fault
 from opfd.wording import name_some
 
 _PHASES = {1, 2, 3}
 _SHUNT_KVA = (1e-6, 1e9)
+_MOST_STEPS = 1e4  # from the neutral tap to any position
+_LEAST_TAP = 0.01
 
 
 def impedance_fields(impedance: Complexes) -> Element:
@@ -93,8 +95,25 @@ def _has_plain_iron(transformer: Transformer) -> bool:
     return not transformer.iron_percent or (transformer.iron_winding == 1 and transformer.iron_percent.imag >= 0)
 
 
+def _tap(transformer: Transformer, regulator: Regulator | None) -> Element | None:
+    """Return the fields of a tap in steps, or None if it has no range that a snapshot can express."""
+    tap = (
+        TapRange(regulator.tap_winding, *regulator.tap_range, regulator.tap_step)
+        if regulator
+        else transformer.tap_range
+    )
+    if tap is None or tap.winding > 1 or not 0 < tap.step <= 1:
+        return None
+    ratios = (transformer.windings[tap.winding].tap, tap.least, tap.most)
+    position, least, most = steps = [round((ratio - 1) / tap.step, 9) for ratio in ratios]
+    if max(map(abs, steps)) > _MOST_STEPS or ratios[0] <= _LEAST_TAP:
+        return None
+    fields = element(tap_side=("hv", "lv")[tap.winding], tap_step_percent=100 * tap.step, tap_pos=position)
+    return fields | element(tap_min=least, tap_max=most, tap_manual=None if regulator else True)
+
+
 def _transformer(feeder: Feeder, transformer: Transformer, regulator: Regulator | None) -> Element:
-    """A regulator's tap is written in steps, so that a reading can move it. A reading of any other is set aside."""
+    """Return a transformer whose tap a reading can move if it has a range. A reading of any other is set aside."""
     windings = [
         element(
             bus=feeder.buses[winding.bus].id,
@@ -106,15 +125,11 @@ def _transformer(feeder: Feeder, transformer: Transformer, regulator: Regulator 
         )
         for winding in transformer.windings
     ]
-    tap, iron = element(tap_min=0.0, tap_max=0.0), transformer.iron_percent
+    tap, iron = _tap(transformer, regulator), transformer.iron_percent
     first = transformer.windings[0]
     loading = first.i_max_a / first.rated_a if first.rated_a and first.i_max_a < math.inf else 1
-    if regulator and regulator.tap_winding < 2 and regulator.tap_step > 0:
-        ratios = (transformer.windings[regulator.tap_winding].tap, *regulator.tap_range)
-        position, least, most = (round((ratio - 1) / regulator.tap_step, 9) for ratio in ratios)
-        tap = element(tap_side=("hv", "lv")[regulator.tap_winding], tap_step_percent=100 * regulator.tap_step)
-        tap |= element(tap_pos=position, tap_min=least, tap_max=most)
-        windings[regulator.tap_winding].pop("ratio", None)
+    if tap:
+        windings[tap["tap_side"] == "lv"].pop("ratio", None)
     return element(
         id=transformer.id,
         sn_kva=transformer.kva,
@@ -123,7 +138,7 @@ def _transformer(feeder: Feeder, transformer: Transformer, regulator: Regulator 
         pfe_kw=iron.real * transformer.kva / 100 or None,
         i0_percent=abs(iron) if iron.imag else None,
         earthing_ppm=None if transformer.earth_ppm == 1 else transformer.earth_ppm,
-        **tap,
+        **(tap or element(tap_min=0.0, tap_max=0.0)),
         max_loading_percent=None if loading == 1 else 100 * loading,
         in_service=transformer.in_service,
     )
