@@ -14,7 +14,7 @@ _LEAST_KV = 1e-4
 
 
 def set_levels(feeder: Feeder, circuit: Circuit, no_load_kv: Floats) -> None:
-    """The nearest of the script's bases to the voltage at no load, or else that itself."""
+    """Give each bus the nearest of the script's bases to its voltage at no load and neutral taps, or that itself."""
     kv = np.where(no_load_kv > _LEAST_KV, no_load_kv, np.nan)
     if circuit.voltage_bases:
         bases = np.array(circuit.voltage_bases)

@@ -1,6 +1,6 @@
 """A feeder at no load: what a source reaches, what floats, and the voltages that a solve starts from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ TRICKLE = 3e-3  # of its power, or of the base: what a customer draws in it, so 
 ENERGISED = 0.2  # of its base: a conductor below this is a neutral, or is dead
 FLOATING = 1e-3  # pu of admittance to earth
 NO_DROP = 1e-13  # of the voltage: what rounding leaves of a drop that cancels
+USUAL_TAPS = (2 / 3, 1.5)  # A factor beyond these is no tap position, but a part of the turns ratio.
 
 
 class Customers(NamedTuple):
@@ -96,8 +97,18 @@ def at_no_load(feeder: Feeder, base_kva: float, trickle: float = TRICKLE) -> NoL
 
 
 def no_load_kv(feeder: Feeder) -> Floats:
-    """By bus, √3 times its highest voltage to earth. NaN where it has no energised conductor."""
-    idle = at_no_load(feeder, sum(abs(load.kva) for load in feeder.loads) / max(len(feeder.loads), 1) or 1.0, 0.0)
+    """Return √3 times each bus's highest voltage to earth, at no load and neutral taps, or NaN if it is dead.
+
+    That is near the bus's nominal voltage. Taps that make up for the drop under load would raise it far above that.
+    """
+    neutral = [
+        replace(
+            one, windings=[replace(w, tap=1.0) if USUAL_TAPS[0] < w.tap < USUAL_TAPS[1] else w for w in one.windings]
+        )
+        for one in feeder.transformers
+    ]
+    base_kva = sum(abs(load.kva) for load in feeder.loads) / max(len(feeder.loads), 1) or 1.0
+    idle = at_no_load(replace(feeder, transformers=neutral), base_kva, 0.0)
     node, kv = idle.circuit.conductor_node[:-1], np.full(len(feeder.buses), np.nan)
     phases = idle.is_energised(np.c_[node, np.full_like(node, idle.circuit.earth)])
     np.fmax.at(kv, idle.circuit.conductor_bus[phases], abs(idle.volts[node[phases]]) * 3**0.5 / 1e3)

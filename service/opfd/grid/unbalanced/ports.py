@@ -7,7 +7,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.unbalanced.feeder import EARTH, Feeder, Line
-from opfd.grid.unbalanced.no_load import NoLoad
+from opfd.grid.unbalanced.no_load import NoLoad, no_load_kv
 from opfd.schemas.result import Notice
 from opfd.solver.graph import components
 from opfd.solver.problem import HIGH, LOW
@@ -15,8 +15,8 @@ from opfd.wording import name_some
 
 NEUTRAL = 4  # a node from this number up that has no voltage is its bus's neutral
 ROOT_3 = 3**0.5
-# At no load, beyond these shares of its rated voltage, a customer's kV was typed for the other connection. Regulators
-# and a long line's charging can raise that voltage by a third.
+# At no load and neutral taps, beyond these shares of its rated voltage, a customer's kV was typed for the other
+# connection. The source's setting and a long line's charging can raise that voltage by a third.
 TOO_LOW, TOO_HIGH = 0.8, 1.45
 OUT_BY_ROOT_3 = (1.45, 1.87)  # against the bus's nominal voltage. A factor of 2 is another mistake
 NO_PORT = -1
@@ -131,6 +131,8 @@ def _rating_factors(feeder: Feeder, idle: NoLoad) -> Floats:
     nominal = np.array([1e3 * bus.vn_kv / ROOT_3 for bus in feeder.buses])[customers.bus] * phases
     out_by, level = np.exp(abs(np.log(customers.volts / nominal))), volts / customers.volts
     is_mistyped = (volts > 0.85 * full * phases) & (out_by > OUT_BY_ROOT_3[LOW]) & (out_by < OUT_BY_ROOT_3[HIGH])
+    if (is_mistyped & (level >= TOO_LOW) & (level <= TOO_HIGH)).any():  # Taps may hide the mistake.
+        level[is_mistyped] *= 1e3 / ROOT_3 * no_load_kv(feeder)[customers.bus][is_mistyped] / full[is_mistyped]
     return np.select((is_mistyped & (level < TOO_LOW), is_mistyped & (level > TOO_HIGH)), (1 / ROOT_3, ROOT_3), 1.0)
 
 
