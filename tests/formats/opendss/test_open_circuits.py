@@ -56,3 +56,12 @@ def test_a_huge_number_gives_the_voltages_of_a_large_one(typed, huge):
     script = RING + typed.format(huge)
     assert voltages(script) == pytest.approx(want, rel=1e-6, abs=1e-3)
     assert voltages(json.dumps(convert(script.encode(), Options())[0])) == pytest.approx(want, rel=1e-6, abs=1e-3)
+
+
+@pytest.mark.parametrize("typed", ["mvasc3=1e99 mvasc1=1e99", "r1=0 x1=.01 r0=0 x0=1e99"])
+def test_the_only_source_may_be_ideal_or_unearthed(typed):
+    script = f"""New Circuit.works basekv=.4 bus1=a {typed}
+        New Transformer.t buses=[a b] conns=[delta wye] kvs=[.4 .4] kvas=[100 100] xhl=4
+        New Load.lamp bus1=b.1 phases=1 kv=.23 kw=9"""
+    want = abs(complexes(run(script.replace("1e99", "1e6")).ActiveCircuit.YNodeVarray))
+    assert list(voltages(script).values()) == pytest.approx(want, rel=1e-5)

@@ -15,6 +15,7 @@ from opfd.grid.unbalanced.feeder import Source
 
 _SEQUENCES = Choice("a sequence", positive="p", negative="n", zero="z")
 _MOST_Z0_OVER_Z1, _LEAST_OPEN_Z0 = 1e7, 1e6  # what stands for an open zero sequence, as a ratio and in Ω
+_IDEAL_OHM = 1e-13  # A source with no more impedance than this is ideal, as with mvasc3=1e99.
 _GIVEN_BY = {
     **dict.fromkeys(("mvasc3", "mvasc1"), "power"),
     **dict.fromkeys(("isc3", "isc1"), "current"),
@@ -145,5 +146,6 @@ class Vsource(Earthed):
         step = {"positive": -1, "negative": 1, "zero": 0}[self.sequence] * 360 / count
         kv = np.array([cmath.rect(size, math.radians(self.angle + step * k)) for k in range(count)])
         (bus, nodes, _), star = (draft.end(self.bus(terminal), count, count) for terminal in (0, 1))
-        source = Source(bus, nodes, kv, impedance if impedance.any() else None, star if any(star.nodes) else None)
+        has_impedance = abs(impedance).max() > _IDEAL_OHM
+        source = Source(bus, nodes, kv, impedance if has_impedance else None, star if any(star.nodes) else None)
         draft.sources.append((self.id, is_on, source))
