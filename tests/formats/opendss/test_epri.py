@@ -98,6 +98,7 @@ def test_every_name_of_the_engine_is_known_and_in_its_order():
         "New LineSpacing.unused detailed=no eqdistphph=4",
         "New RegControl.r transformer=x idle=yes fwdthreshold=50",
         "CountObj",
+        "New DynamicExp.e varnames=[speed mass]\nNew Generator.g bus1=a DynamicEq=e speed=0 mass=(2 3 *)",
     ],
 )
 def test_what_is_new_in_version_10_and_changes_nothing_is_accepted(line):

@@ -162,6 +162,7 @@ class Element:
     _setters: ClassVar[dict[str, tuple[int, str, Setter]]]
 
     enabled = True
+    variables: tuple[str, ...] = ()  # of its DynamicExp. They are typed like properties, and are ignored.
 
     def __init_subclass__(cls) -> None:
         cls.KIND = cls.__name__.lower()
@@ -193,6 +194,8 @@ class Element:
                 if position + 1 == len(self._names.names):
                     raise ScriptError(f"The value {quoted(value)} comes after the last property.")
                 word = self._names.names[position + 1]
+            elif word in self.variables:
+                continue
             position, name, setter = setters.get(word) or setters[self._names[word]]
             try:
                 setter(self, value)

@@ -2,7 +2,7 @@
 
 from opfd.formats.opendss.circuit import Element
 from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData
-from opfd.formats.opendss.elements.controls import RegControl, Unfollowed, Unmodelled, Unread
+from opfd.formats.opendss.elements.controls import DynamicExp, RegControl, Unfollowed, Unmodelled, Unread
 from opfd.formats.opendss.elements.curves import LoadShape, XYCurve
 from opfd.formats.opendss.elements.generation import Generator, PVSystem, Storage
 from opfd.formats.opendss.elements.lines import Line, LineCode
@@ -15,10 +15,10 @@ from opfd.formats.opendss.elements.transformers import Transformer, XfmrCode
 _READ: tuple[type[Element], ...] = (
     *(Vsource, Line, LineCode, LineGeometry, LineSpacing, WireData, CNData, TSData, Transformer, XfmrCode),
     *(Capacitor, Reactor, Fault, Load, Generator, PVSystem, Storage, RegControl, XYCurve, LoadShape),
-    *(SwtControl, Fuse, Relay, Recloser),
+    *(SwtControl, Fuse, Relay, Recloser, DynamicExp),
 )
 _OTHERS: dict[type[Element], str] = {
-    Unread: "tshape priceshape growthshape tcc_curve spectrum dynamicexp monitor energymeter sensor fmonitor",
+    Unread: "tshape priceshape growthshape tcc_curve spectrum monitor energymeter sensor fmonitor",
     Unfollowed: "capcontrol invcontrol expcontrol storagecontroller gendispatcher upfccontrol espvlcontrol pycontrol",
     Unmodelled: "isource vccs upfc indmach012 autotrans gicsource gicline gictransformer vsconverter windgen generic5",
 }

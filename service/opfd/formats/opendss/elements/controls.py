@@ -7,11 +7,12 @@ from typing import Literal
 from opfd.formats.opendss.circuit import Element
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.transformers import Transformer
-from opfd.formats.opendss.syntax import Pair, ScriptError, unsupported
+from opfd.formats.opendss.syntax import Pair, ScriptError, unsupported, words_of
 from opfd.formats.opendss.values import bus_and_nodes, counted, flag, integer, number
 from opfd.grid.unbalanced.feeder import EARTH, Regulator
 from opfd.wording import clipped, quoted
 
+_MOST_VARIABLES = 100
 _USE_HELD = "Type the taps, and use taps=held."
 
 
@@ -123,6 +124,15 @@ class Unread(Element):
         for name, value in pairs:
             if len(name) > 1 and "enabled".startswith(name):
                 self.enabled = flag(value)
+
+
+class DynamicExp(Unread):
+    """The equations of a dynamic simulation, of which only the variables' names are read."""
+
+    def edit(self, pairs: Sequence[Pair]) -> None:
+        for name, value in pairs:
+            if len(name) > 3 and "varnames".startswith(name):
+                self.variables = tuple(words_of(value)[:_MOST_VARIABLES])
 
 
 class Unfollowed(Unread):

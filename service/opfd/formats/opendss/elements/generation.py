@@ -3,6 +3,7 @@
 import math
 
 from opfd.formats.opendss.draft import Device, Draft, Energy
+from opfd.formats.opendss.elements.controls import DynamicExp
 from opfd.formats.opendss.elements.curves import XYCurve, actual_peak
 from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf_of
 from opfd.formats.opendss.syntax import Choice, ScriptError, unsupported
@@ -14,7 +15,7 @@ from opfd.schemas.problem import InputError
 _LEAST_EFFICIENCY = 0.01
 _MOST_VOLTAGE_CONTROLS = 200  # Settling them takes some power flows for each.
 _STATES = Choice("a state", idling="i", charging="c", discharging="d")
-_DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode -dynamiceq -dynout controlmode -amplimit -amplimitgain"
+_DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode dynamiceq -dynout controlmode -amplimit -amplimitgain"
 _REST = "-spectrum basefreq enabled like"
 _A_THIRD = "As in OpenDSS, an impedance with phases=1 conn=delta has a third of its power. Type conn=wye for all, in"
 _ROOT_3_TARGET = "As in OpenDSS, model 3 with phases=1 conn=delta aims at √3 times vpu. Type conn=wye, in"
@@ -31,6 +32,10 @@ class _Injector(Customer):
     model = 1
     balanced = False
     phases_at_kv = 3  # when the engine last worked out what counts as 1 pu
+
+    def set_dynamiceq(self, value: str) -> None:
+        equations = self.circuit.elements[DynamicExp.KIND].get(value)
+        self.variables = tuple(one for one in equations.variables if one not in self._setters) if equations else ()
 
     def changed(self, name: str) -> None:
         if name in ("kv", "conn"):
@@ -86,7 +91,7 @@ class Generator(_Injector):
     PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu yearly daily duty dispmode dispvalue conn rneut
         xneut status -class vpu maxkvar minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata
         -shaftmodel -shaftdata -dutystart -debugtrace balanced -xrdp -usefuel -fuelkwh -%fuel -%reserve -refuel
-        -dynamiceq -dynout {_REST}"""
+        dynamiceq -dynout {_REST}"""
 
     kw, pf, kvar = 1000.0, 0.88, 60.0
     vpu, maxkvar, minkvar = 1.0, 120.0, -120.0
@@ -307,7 +312,7 @@ class Storage(_Inverter):
             return
         triggered = self.dispmode.startswith(("l", "p")) and (self.dischargetrigger or self.chargetrigger)
         if self.is_on() and (triggered or self.limitcurrent or self.model not in (1, 2)):
-            raise ScriptError("opfd takes storage of model 1 or 2, without limitcurrent, and not dispatched by level.")
+            raise unsupported("Storage with a user model, limitcurrent or dispatch by load level or price")
         self.add_fixed(draft, self.present_output(), self.load_model())
 
     def add_store(self, draft: Draft) -> None:
