@@ -80,6 +80,10 @@ class Case(ABC):
         """Return the case with other loads, devices, corrections, taps or switch states, on the same base power."""
         return self.of(self.grid.changed(change), self, np.inf)
 
+    def responding_to(self, point: Solution, memory: Memory | None) -> Self | None:
+        """Return the case after its generators have restored their voltages at these setpoints, if they would move."""
+        return None
+
     @cached_property
     def quantities(self) -> Quantities:
         return self._quantities()

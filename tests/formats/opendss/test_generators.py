@@ -5,6 +5,7 @@ import pytest
 from opfd import pipeline
 from opfd.formats.load import convert
 from opfd.schemas.options import Options
+from opfd.studies.setpoints import study
 from tests.support.opendss_engine import complexes, run
 from tests.support.opendss_scripts import read
 from tests.support.solving import warnings_of
@@ -58,13 +59,23 @@ def test_it_holds_its_voltage_behind_a_regulator(taps):
     )
 
 
-@pytest.mark.parametrize(("v_max_pu", "warnings"), [(1.1, []), (1.02, ["regulator_would_move"])])
-def test_setpoints_that_would_move_it_are_warned_of(v_max_pu, warnings):
-    script = (
-        f"{VALLEY}{WEIR}kw=600 {WIDE}\nNew Line.spur c d r1=4 x1=2 r0=9 x0=6\nNew PVSystem.p 3 d 11 kva=1500 pmpp=1200"
-    )
-    result = pipeline.solve(script.encode(), Options(v_max_pu=v_max_pu)).result
-    assert (result["status"], list(warnings_of(result))) == ("optimal", warnings)
+SUNNY = f"{VALLEY}{WEIR}kw=600 {WIDE}\nNew Line.spur c d r1=4 x1=2 r0=9 x0=6\nNew PVSystem.p 3 d 11 kva=1500 pmpp=1200"
+
+
+@pytest.mark.parametrize("v_max_pu", [1.1, 1.05, 1.04])
+def test_the_setpoints_keep_the_band_after_it_has_responded_to_them(v_max_pu):
+    result = pipeline.solve(SUNNY.encode(), Options(v_max_pu=v_max_pu)).result
+    assert (result["status"], list(warnings_of(result))) == ("optimal", [])
+    [point] = result["setpoints"]
+    circuit = run(f"{SUNNY}\nEdit PVSystem.p %pmpp={point['p_kw'] / 12} kvar={point['q_kvar']}").ActiveCircuit
+    real_kv = abs(complexes(circuit.YNodeVarray)) / 1e3
+    assert [node["v_kv"] for node in result["nodes"]] == pytest.approx(real_kv, rel=1e-6)
+    assert real_kv[-3:].max() * 3**0.5 / 11 < v_max_pu + 1e-6
+
+
+def test_a_result_that_it_would_still_respond_to_is_warned_of(monkeypatch):
+    monkeypatch.setattr(study, "MOST_RESPONSES", 0)
+    assert list(warnings_of(pipeline.solve(SUNNY.encode(), Options(v_max_pu=1.04)).result)) == ["regulator_would_move"]
 
 
 def test_a_conversion_keeps_its_power_and_says_that_it_is_fixed():

@@ -12,6 +12,7 @@ from opfd.grid.case import Case, LoadShares
 from opfd.grid.metering import Metering
 from opfd.grid.quantities import Name, Quantities
 from opfd.grid.solver_units import gather_units
+from opfd.grid.state import injected
 from opfd.grid.supply import outside_band_warnings, refuse_arbitrage
 from opfd.grid.unbalanced.equations import Equations
 from opfd.grid.unbalanced.feeder import Feeder
@@ -19,7 +20,9 @@ from opfd.grid.unbalanced.metering import metering
 from opfd.grid.unbalanced.quantities import conductor_name, quantities_of
 from opfd.grid.unbalanced.state import FeederState
 from opfd.grid.unbalanced.tap_slopes import tap_slopes
+from opfd.grid.unbalanced.voltage_control import RESPONDS_PU, settled, unmet_pu
 from opfd.grid.unbalanced.warm_up import warm_up
+from opfd.solver.answer import Memory
 from opfd.solver.problem import HIGH, LOW, Solution, UnbalancedProblem
 
 MOST_KEPT = 4  # sets of equations, so that a tap's position and its neighbours need not be built at every post
@@ -77,6 +80,15 @@ class FeederCase(Case):
 
     def state(self, point: Solution, load_kva: Complexes | None = None) -> FeederState:
         return FeederState(self, point, self.load_kva if load_kva is None else load_kva)
+
+    def responding_to(self, point: Solution, memory: Memory | None) -> "FeederCase | None":
+        grid, equations = self.grid, self.equations
+        if not grid.voltage_controls:
+            return None
+        if unmet_pu(grid, equations.idle.circuit, equations.volts(point)).max() < RESPONDS_PU:
+            return None
+        p, q = injected(grid, self.units, self.base_kva, point)
+        return settled(self, (p + 1j * q)[: len(grid.devices.ids)], memory)
 
     def load_shares(self) -> LoadShares:
         return self.equations.load_shares

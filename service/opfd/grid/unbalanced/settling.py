@@ -1,16 +1,14 @@
 """Finds where a feeder's voltage regulators come to rest: those of its taps, and those of its generators."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from opfd.arrays import Complexes
 from opfd.grid.taps import Tap
 from opfd.grid.unbalanced.case import FeederCase
 from opfd.grid.unbalanced.feeder import Feeder, Load
 from opfd.grid.unbalanced.regulators import named, tap_of, wanted_moves
-from opfd.grid.unbalanced.voltage_control import hold_voltages
+from opfd.grid.unbalanced.voltage_control import settled
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.solver.driver import order
@@ -29,7 +27,9 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
     while True:
         case = FeederCase.of(at_work)
         memory = memory or ((pattern := order(case.problem)) and Memory(case.problem.ends, pattern, None))
-        volts = hold_voltages(feeder, case.equations.idle.circuit, case.base_kva, partial(_volts, case, memory))
+        if feeder.voltage_controls:
+            case = _settle_generators(feeder, case, memory)
+        volts = case.equations.volts(case.power_flow(np.zeros(0, np.complex128), memory))
         if np.isnan(volts).any():
             message = "No power flow was found at the file's own operating point, so the regulators did not settle."
             feeder.warnings.append(Notice(code="regulators_unsettled", message=message))
@@ -56,8 +56,12 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
     ]
 
 
-def _volts(case: FeederCase, memory: Memory | None) -> Complexes:
-    """Return the voltages of the power flow at the present power of the case's loads."""
-    if case.grid.voltage_controls:
-        case = FeederCase.of(case.grid, case, np.inf)
-    return case.equations.volts(case.power_flow(np.zeros(0, np.complex128), memory))
+def _settle_generators(feeder: Feeder, case: FeederCase, memory: Memory | None) -> FeederCase:
+    """Give the feeder's generators the reactive power at which they settle in this case, and return that case."""
+    found = settled(case, np.zeros(0, np.complex128), memory)
+    message = "The generators of model 3 did not settle at the file's own operating point."
+    if found is None and (notice := Notice(code="regulators_unsettled", message=message)) not in feeder.warnings:
+        feeder.warnings.append(notice)
+    for one in feeder.voltage_controls:
+        feeder.loads[one.load].kva = (found or case).load_kva.item(one.load)
+    return found or case

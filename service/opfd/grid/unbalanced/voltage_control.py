@@ -4,56 +4,59 @@ Each has a mismatch, its target less its voltage. It has settled when that is ze
 limit that the mismatch pushes it to.
 """
 
-from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from opfd.arrays import Complexes, Floats
+from opfd.grid.model import Change
 from opfd.grid.unbalanced.circuit import Circuit
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.result import Notice
+from opfd.solver.answer import Memory
 from opfd.wording import name_some
 
+if TYPE_CHECKING:
+    from opfd.grid.unbalanced.case import FeederCase
+
 SETTLED_PU = 1e-9
-WOULD_MOVE_PU = 1e-4  # A larger mismatch at a solution is warned of.
+RESPONDS_PU = 1e-7  # At a larger mismatch, the setpoints are sought again.
+WOULD_MOVE_PU = 1e-4  # A larger mismatch in a result is warned of.
 MOST_STEPS, STEPS_PER_JACOBIAN, MOST_HALVINGS = 60, 6, 10
 PROBE = 1e-3  # of a generator's size: the change of reactive power by which the Jacobian is measured
 LEAST_EIGENVALUE = 1e-6  # of the largest. Two generators at one bus make the Jacobian singular.
 
 
-def hold_voltages(feeder: Feeder, circuit: Circuit, base_kva: float, flow: Callable[[], Complexes]) -> Complexes:
-    """Give the generators the reactive power at which they settle, and return the voltages there, or else NaN.
+def settled(case: "FeederCase", outputs: Complexes, memory: Memory | None) -> "FeederCase | None":
+    """Return the case in which the generators have settled at these outputs of the devices, or None if they do not."""
+    controls = case.grid.voltage_controls
+    rows, (low, high) = [one.load for one in controls], np.array([one.kvar_range for one in controls]).T
+    probes = PROBE * np.minimum(high - low, abs(case.load_kva[rows].real) + case.base_kva)
 
-    `flow` returns the voltages at the present power of the feeder's loads.
-    """
-    if not feeder.voltage_controls:
-        return flow()
-    loads = [feeder.loads[one.load] for one in feeder.voltage_controls]
-    low, high = np.array([one.kvar_range for one in feeder.voltage_controls]).T
-    probes = PROBE * np.minimum(high - low, [abs(load.kva.real) + base_kva for load in loads])
+    def at(kvar: Floats) -> "tuple[FeederCase, Floats]":
+        load_kva = case.load_kva.copy()
+        load_kva.imag[rows] = -kvar
+        trial = case.changed(Change(load_kva=load_kva))
+        volts = trial.equations.volts(trial.power_flow(outputs, memory))
+        return trial, _mismatches(trial.grid, trial.equations.idle.circuit, volts)
 
-    def at(kvar: Floats) -> tuple[Complexes, Floats]:
-        for load, injected in zip(loads, kvar.tolist(), strict=True):
-            load.kva = complex(load.kva.real, -injected)
-        volts = flow()
-        return volts, _mismatches(feeder, circuit, volts)
-
-    kvar = np.array([-load.kva.imag for load in loads])
-    volts, mismatch = at(kvar)
+    trial, mismatch = at(kvar := -case.load_kva[rows].imag)
     for count in range(MOST_STEPS):
-        if np.isnan(volts).any() or abs(_unmet(feeder, mismatch)).max() < SETTLED_PU:
-            return volts
+        if np.isnan(mismatch).any():
+            break
+        if _unmet(trial.grid, mismatch).max() < SETTLED_PU:
+            return trial
         if count % STEPS_PER_JACOBIAN == 0:
             jacobian = np.array([mismatch - at(kvar + probe)[1] for probe in np.diag(probes)]).T / probes
-        if not np.isfinite(jacobian).all():
+        if np.isnan(jacobian).any():
             break
         start, goal = kvar, _newton_step(jacobian, mismatch, kvar, low, high)
         for _ in range(MOST_HALVINGS):
-            volts, mismatch = at(kvar := goal)
-            if not np.isnan(volts).any():
+            trial, mismatch = at(kvar := goal)
+            if not np.isnan(mismatch).any():
                 break
             goal = (start + goal) / 2
-    return at(kvar)[0] * np.nan
+    return None
 
 
 def _newton_step(jacobian: Floats, mismatch: Floats, kvar: Floats, low: Floats, high: Floats) -> Floats:
@@ -80,23 +83,27 @@ def _mismatches(feeder: Feeder, circuit: Circuit, volts: Complexes) -> Floats:
 
 
 def _unmet(feeder: Feeder, mismatches: Floats) -> Floats:
-    """Return the mismatches, with 0 for each generator that is at the limit which its mismatch pushes it to."""
+    """Return the size of each mismatch, or 0 for a generator at the limit that its mismatch pushes it to."""
     kvar = np.array([-feeder.loads[one.load].kva.imag for one in feeder.voltage_controls])
     low, high = np.array([one.kvar_range for one in feeder.voltage_controls]).T
-    return np.where(np.where(mismatches > 0, kvar >= high, kvar <= low), 0.0, mismatches)
+    return np.where(np.where(mismatches > 0, kvar >= high, kvar <= low), 0.0, abs(mismatches))
+
+
+def unmet_pu(feeder: Feeder, circuit: Circuit, volts: Complexes) -> Floats:
+    """Return how far each generator would move its own voltage from these voltages, if it is free to."""
+    return np.nan_to_num(_unmet(feeder, _mismatches(feeder, circuit, volts)))
 
 
 def generator_warnings(feeder: Feeder, circuit: Circuit, volts: Complexes) -> list[Notice]:
     """Return a warning if these voltages would make a generator change its reactive power."""
     if not feeder.voltage_controls:
         return []
-    unmet = np.nan_to_num(abs(_unmet(feeder, _mismatches(feeder, circuit, volts))))
+    unmet = unmet_pu(feeder, circuit, volts)
     if not (rows := np.flatnonzero(unmet > WOULD_MOVE_PU).tolist()):
         return []
     named = name_some([feeder.loads[feeder.voltage_controls[row].load].id for row in rows])
     message = (
         f"With these setpoints the voltage of {named} is up to {unmet.max():.2g} pu from its target, so its regulator "
-        "would change its reactive power. The result holds for the reactive power at the file's own operating point, "
-        "and the real voltages may differ by about as much."
+        "would change its reactive power. The real voltages may differ from the result's by about as much."
     )
     return [Notice(code="regulator_would_move", message=message)]
