@@ -10,6 +10,7 @@ from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.base_power import base_power, unit_fields
 from opfd.grid.case import Case, LoadShares
 from opfd.grid.metering import Metering
+from opfd.grid.model import Change
 from opfd.grid.quantities import Name, Quantities
 from opfd.grid.solver_units import gather_units
 from opfd.grid.state import injected
@@ -20,7 +21,7 @@ from opfd.grid.unbalanced.metering import metering
 from opfd.grid.unbalanced.quantities import conductor_name, quantities_of
 from opfd.grid.unbalanced.state import FeederState
 from opfd.grid.unbalanced.tap_slopes import tap_slopes
-from opfd.grid.unbalanced.voltage_control import RESPONDS_PU, settled, unmet_pu
+from opfd.grid.unbalanced.voltage_control import RESPONDS_PU, settled_loads, unmet_pu
 from opfd.grid.unbalanced.warm_up import warm_up
 from opfd.solver.answer import Memory
 from opfd.solver.problem import HIGH, LOW, Solution, UnbalancedProblem
@@ -88,7 +89,17 @@ class FeederCase(Case):
         if unmet_pu(grid, equations.idle.circuit, equations.volts(point)).max() < RESPONDS_PU:
             return None
         p, q = injected(grid, self.units, self.base_kva, point)
-        return settled(self, (p + 1j * q)[: len(grid.devices.ids)], memory)
+        return self.with_settled_generators((p + 1j * q)[: len(grid.devices.ids)], memory)
+
+    def with_settled_generators(self, outputs: Complexes, memory: Memory | None) -> "FeederCase | None":
+        """Return the case in which the generators hold their voltages at these outputs, or None if none is found."""
+
+        def flow(load_kva: Complexes) -> Complexes:
+            trial = self.changed(Change(load_kva=load_kva))
+            return trial.equations.volts(trial.power_flow(outputs, memory))
+
+        found = settled_loads(self.grid, self.equations.idle.circuit, self.base_kva, flow)
+        return None if found is None else self.changed(Change(load_kva=found))
 
     def load_shares(self) -> LoadShares:
         return self.equations.load_shares

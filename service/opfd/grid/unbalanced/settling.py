@@ -8,7 +8,6 @@ from opfd.grid.taps import Tap
 from opfd.grid.unbalanced.case import FeederCase
 from opfd.grid.unbalanced.feeder import Feeder, Load
 from opfd.grid.unbalanced.regulators import named, tap_of, wanted_moves
-from opfd.grid.unbalanced.voltage_control import settled
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.solver.driver import order
@@ -59,7 +58,7 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
 
 def _settle_generators(feeder: Feeder, case: FeederCase, memory: Memory | None) -> FeederCase:
     """Give the feeder's generators the reactive power at which they settle in this case, and return that case."""
-    found = settled(case, np.zeros(0, np.complex128), memory)
+    found = case.with_settled_generators(np.zeros(0, np.complex128), memory)
     message = "The generators of model 3 did not settle at the file's own operating point."
     if found is None and (notice := Notice(code="regulators_unsettled", message=message)) not in feeder.warnings:
         feeder.warnings.append(notice)

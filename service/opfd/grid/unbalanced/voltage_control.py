@@ -4,20 +4,15 @@ Each has a mismatch, its target less its voltage. It has settled when that is ze
 limit that the mismatch pushes it to.
 """
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
 from opfd.arrays import Complexes, Floats
-from opfd.grid.model import Change
 from opfd.grid.unbalanced.circuit import Circuit
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.result import Notice
-from opfd.solver.answer import Memory
 from opfd.wording import name_some
-
-if TYPE_CHECKING:
-    from opfd.grid.unbalanced.case import FeederCase
 
 SETTLED_PU = 1e-9
 RESPONDS_PU = 1e-7  # At a larger mismatch, the setpoints are sought again.
@@ -27,33 +22,38 @@ PROBE = 1e-3  # of a generator's size: the change of reactive power by which the
 LEAST_EIGENVALUE = 1e-6  # of the largest. Two generators at one bus make the Jacobian singular.
 
 
-def settled(case: "FeederCase", outputs: Complexes, memory: Memory | None) -> "FeederCase | None":
-    """Return the case in which the generators have settled at these outputs of the devices, or None if they do not."""
-    controls = case.grid.voltage_controls
-    rows, (low, high) = [one.load for one in controls], np.array([one.kvar_range for one in controls]).T
-    probes = PROBE * np.minimum(high - low, abs(case.load_kva[rows].real) + case.base_kva)
+def settled_loads(
+    feeder: Feeder, circuit: Circuit, base_kva: float, flow: Callable[[Complexes], Complexes]
+) -> Complexes | None:
+    """Return the power of every load once the generators among them have settled, or None if they do not.
 
-    def at(kvar: Floats) -> "tuple[FeederCase, Floats]":
-        load_kva = case.load_kva.copy()
-        load_kva.imag[rows] = -kvar
-        trial = case.changed(Change(load_kva=load_kva))
-        volts = trial.equations.volts(trial.power_flow(outputs, memory))
-        return trial, _mismatches(trial.grid, trial.equations.idle.circuit, volts)
+    `flow` returns the voltages at given powers of the loads, or NaN if there is no power flow.
+    """
+    load_kva, rows = feeder.demand().power, [one.load for one in feeder.voltage_controls]
+    low, high = np.array([one.kvar_range for one in feeder.voltage_controls]).T
+    probes = PROBE * np.minimum(high - low, abs(load_kva[rows].real) + base_kva)
 
-    trial, mismatch = at(kvar := -case.load_kva[rows].imag)
+    def loads_at(kvar: Floats) -> Complexes:
+        powers = load_kva.copy()
+        powers.imag[rows] = -kvar
+        return powers
+
+    def mismatch_at(kvar: Floats) -> Floats:
+        return _mismatches(feeder, circuit, flow(loads_at(kvar)))
+
+    mismatch = mismatch_at(kvar := -load_kva[rows].imag)
     for count in range(MOST_STEPS):
         if np.isnan(mismatch).any():
             break
-        if _unmet(trial.grid, mismatch).max() < SETTLED_PU:
-            return trial
+        if _unmet(feeder, kvar, mismatch).max() < SETTLED_PU:
+            return loads_at(kvar)
         if count % STEPS_PER_JACOBIAN == 0:
-            jacobian = np.array([mismatch - at(kvar + probe)[1] for probe in np.diag(probes)]).T / probes
+            jacobian = np.array([mismatch - mismatch_at(kvar + probe) for probe in np.diag(probes)]).T / probes
         if np.isnan(jacobian).any():
             break
         start, goal = kvar, _newton_step(jacobian, mismatch, kvar, low, high)
         for _ in range(MOST_HALVINGS):
-            trial, mismatch = at(kvar := goal)
-            if not np.isnan(mismatch).any():
+            if not np.isnan(mismatch := mismatch_at(kvar := goal)).any():
                 break
             goal = (start + goal) / 2
     return None
@@ -82,16 +82,16 @@ def _mismatches(feeder: Feeder, circuit: Circuit, volts: Complexes) -> Floats:
     return mismatches
 
 
-def _unmet(feeder: Feeder, mismatches: Floats) -> Floats:
+def _unmet(feeder: Feeder, kvar: Floats, mismatches: Floats) -> Floats:
     """Return the size of each mismatch, or 0 for a generator at the limit that its mismatch pushes it to."""
-    kvar = np.array([-feeder.loads[one.load].kva.imag for one in feeder.voltage_controls])
     low, high = np.array([one.kvar_range for one in feeder.voltage_controls]).T
     return np.where(np.where(mismatches > 0, kvar >= high, kvar <= low), 0.0, abs(mismatches))
 
 
 def unmet_pu(feeder: Feeder, circuit: Circuit, volts: Complexes) -> Floats:
     """Return how far each generator would move its own voltage from these voltages, if it is free to."""
-    return np.nan_to_num(_unmet(feeder, _mismatches(feeder, circuit, volts)))
+    kvar = np.array([-feeder.loads[one.load].kva.imag for one in feeder.voltage_controls])
+    return np.nan_to_num(_unmet(feeder, kvar, _mismatches(feeder, circuit, volts)))
 
 
 def generator_warnings(feeder: Feeder, circuit: Circuit, volts: Complexes) -> list[Notice]:
