@@ -8,10 +8,11 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from opfd.formats.opendss.bundle import Bundle, text_of
+from opfd.formats.opendss.bundle import Bundle
 from opfd.formats.opendss.draft import Draft
-from opfd.formats.opendss.syntax import Names, Pair, ScriptError, lines_of, pairs_of, words_of
-from opfd.formats.opendss.values import counted, flag, integer, number
+from opfd.formats.opendss.file_names import is_absolute, key_of, text_of
+from opfd.formats.opendss.syntax import Choice, Names, Pair, ScriptError, lines_of, pairs_of, words_of
+from opfd.formats.opendss.values import counted, flag, integer, number, unbounded
 from opfd.formats.opendss.work import Work
 from opfd.formats.text.faults import did_you_mean
 from opfd.schemas.problem import Fault
@@ -21,12 +22,17 @@ from opfd.wording import clipped, name_some, quoted
 Kind = TypeVar("Kind", bound="Element")
 Setter = Callable[[Any, str], None]
 
-EARTH_MODELS = Names("earth model", "carson fullcarson deri")
+EARTH_MODELS = Choice("an earth model", carson="c", fullcarson="f", deri="d")
 
-_METRES = {"none": 0.0, "mi": 1609.344, "kft": 304.8, "km": 1e3, "m": 1.0, "ft": 0.3048, "in": 0.0254, "cm": 0.01}
-_METRES |= {"mm": 1e-3, "meter": 1.0, "miles": 1609.344}
-_UNITS = Names("unit", " ".join(_METRES))
+_CONNECTIONS = Choice("a connection", wye="w y ln", delta="d ll")
+# OpenDSS reads a unit by its first two letters.
+_METRES = {"no": 0.0, "mi": 1609.344, "kf": 304.8, "km": 1e3, "m": 1.0, "me": 1.0, "ft": 0.3048, "in": 0.0254}
+_METRES |= {"n": 0.0, "cm": 0.01, "mm": 1e-3}
 _BINARY_FILES = {"sngfile": "<f4", "dblfile": "<f8"}
+_UNBOUNDED = {  # the impedances and limits that may be typed as 1e99
+    *("r", "x", "rp", "r1", "x1", "r0", "x0", "rneut", "mvasc3", "mvasc1", "isc3", "isc1", "x1r1", "x0r0"),
+    *("normamps", "emergamps", "normhkva", "kvarmax", "kvarmaxabs", "maxkvar", "minkvar", "vmaxpu", "vlimit"),
+}
 _READERS: dict[type, Callable[[str], Any]] = {bool: flag, int: integer, float: number, str: str}
 
 
@@ -53,7 +59,6 @@ class Circuit:
     in_order: list["Element"] = field(default_factory=list)
     liked: "Element | None" = None  # the one that the last command has copied with `like=`
     earth_model: str = "deri"
-    last_earth_model: str = "deri"  # of the line that was last worked out from its conductors
     load_mult: float = 1.0
     gen_mult: float = 1.0
     year: int = 0
@@ -65,6 +70,7 @@ class Circuit:
     voltage_bases: list[float] = field(default_factory=list)
     bus_kv: dict[str, float] = field(default_factory=dict)
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
+    _absolute_paths: dict[str, str] = field(default_factory=dict)  # by the key of the file that each has led to
     _warnings: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
 
     def find(self, kind: type[Kind], name: str) -> Kind:
@@ -86,12 +92,34 @@ class Circuit:
             for (code, message), names in self._warnings.items()
         ]
 
+    def choose(self, choice: Choice, word: str, otherwise: str) -> str:
+        """Return the value that a word means. One that means none counts as `otherwise`, with a warning."""
+        if (name := choice.get(word)) is None:
+            message = f"As in OpenDSS, {choice.what} that is not {' or '.join(choice.beginnings)} counts as {otherwise}"
+            self.warn("opendss_quirk", f"{message}, at")
+        return name or otherwise
+
+    def is_delta(self, word: str, was_delta: bool) -> bool:
+        """Tell whether an element is in delta after `conn=word`."""
+        return self.choose(_CONNECTIONS, word, "delta" if was_delta else "wye") == "delta"
+
     def metres(self, unit: str) -> float:
-        """0 for no unit."""
-        if unit == "k" or unit not in _UNITS.by_word:
+        """Return the length of a unit in metres, or 0 for no unit."""
+        if unit[:2] not in _METRES:
             self.warn("unknown_unit", "As in OpenDSS, a unit other than mi, kft, km, m, ft, in, cm or mm is none, at")
-            return 0.0
-        return _METRES[_UNITS[unit]]
+        elif unit.startswith("mi") and not "miles".startswith(unit):
+            self.warn("opendss_quirk", "As in OpenDSS, every unit that begins with mi is the mile, at")
+        return _METRES.get(unit[:2], 0.0)
+
+    def file(self, name: str, folder: str) -> str:
+        """Return the key of the file that a script in `folder` names. Raises ScriptError if the bundle lacks it."""
+        key = self.bundle.require(name, folder)
+        if is_absolute(name):
+            path, own_name = key_of(name).removesuffix(".dss"), self.bundle.name(key)
+            if self._absolute_paths.setdefault(key, path) != path:
+                raise ScriptError(f"Two absolute paths lead to {quoted(own_name)}. Make them relative to the script.")
+            self.warn("absolute_path", "An absolute path is taken to mean the bundle's own file", clipped(own_name))
+        return key
 
     def text(self, key: str) -> str:
         text = text_of(self.bundle.data(key))
@@ -104,7 +132,7 @@ class Circuit:
             self.work.spend("values", len(array) // 8)
             return [number(word) for word in words_of(array)]
         (kind, name), *rest = pairs_of(array) or [("", "")]
-        key = self.bundle.require(name, self.folder if folder is None else folder)
+        key = self.file(name, self.folder if folder is None else folder)
         if dtype := next((dtype for full, dtype in _BINARY_FILES.items() if kind and full.startswith(kind)), None):
             data, size = self.bundle.data(key), np.dtype(dtype).itemsize
             self.work.spend("values", len(data) // size)
@@ -134,6 +162,7 @@ class Element:
     _setters: ClassVar[dict[str, tuple[int, str, Setter]]]
 
     enabled = True
+    variables: tuple[str, ...] = ()  # of its DynamicExp. They are typed like properties, and are ignored.
 
     def __init_subclass__(cls) -> None:
         cls.KIND = cls.__name__.lower()
@@ -149,7 +178,7 @@ class Element:
         attribute = name.replace("%", "pct_").replace("-", "_")
         if setter := getattr(cls, f"set_{attribute}", None):
             return setter  # type: ignore[no-any-return]
-        read = _READERS[type(getattr(cls, attribute))]
+        read = unbounded if name in _UNBOUNDED else _READERS[type(getattr(cls, attribute))]
         return lambda element, value: setattr(element, attribute, read(value))
 
     def __init__(self, circuit: Circuit, kind: str, name: str) -> None:
@@ -165,6 +194,8 @@ class Element:
                 if position + 1 == len(self._names.names):
                     raise ScriptError(f"The value {quoted(value)} comes after the last property.")
                 word = self._names.names[position + 1]
+            elif word in self.variables:
+                continue
             position, name, setter = setters.get(word) or setters[self._names[word]]
             try:
                 setter(self, value)

@@ -5,8 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.formats.opendss.values import bus_and_nodes
-from opfd.grid.unbalanced.feeder import EARTH, Connection, End, Line, Load, Regulator, Source, Transformer
+from opfd.formats.opendss.values import OPEN_OHM, bus_and_nodes
+from opfd.grid.unbalanced.feeder import (
+    EARTH,
+    Connection,
+    End,
+    Line,
+    Load,
+    Regulator,
+    Source,
+    Transformer,
+    VoltageControl,
+)
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BUSES
@@ -47,6 +57,7 @@ class Draft:
     running: list[Load] = field(default_factory=list)  # the devices, at the file's own output
     sources: list[tuple[str, bool, Source]] = field(default_factory=list)  # with id, and whether in service
     regulators: list[Regulator] = field(default_factory=list)
+    voltage_controls: list[VoltageControl] = field(default_factory=list)
     _spare_node: int = 100_000
 
     def end(self, bus: str, phases: int, conductors: int, opened: tuple[int, ...] = ()) -> End:
@@ -60,8 +71,24 @@ class Draft:
         self._spare_node += 1
         return self._spare_node
 
+    def add_line(self, line: Line) -> None:
+        """Add a line, and open each conductor whose impedance is so large that it carries no current."""
+        own = abs(line.impedance.diagonal())
+        if own.max() >= OPEN_OHM:
+            is_open = abs(np.linalg.inv(line.impedance)).max(axis=1) <= 1 / OPEN_OHM
+            if is_open.all():
+                line.impedance, line.in_service = OPEN_OHM * np.eye(len(own), dtype=np.complex128), False
+            elif is_open.any():
+                apart = own[~is_open].max() * np.eye(len(own))  # Any value serves, and this one keeps an inverse.
+                line.impedance = np.where(is_open | is_open[:, None], apart, line.impedance)
+                near, far = (
+                    end._replace(open=tuple(sorted({*end.open, *is_open.nonzero()[0].tolist()}))) for end in line.ends
+                )
+                line.ends = near, far
+        self.lines.append(line)
+
     def earth_neutral(self, name: str, bus: int, node: int, ohm: complex, in_service: bool) -> None:
-        """A negative resistance means none."""
-        if node != EARTH and ohm.real >= 0:
+        """Connect a neutral to the earth, unless the resistance is negative or the impedance an open circuit."""
+        if node != EARTH and ohm.real >= 0 and abs(ohm) < OPEN_OHM:
             ends, impedance = (End(bus, (node,)), End(bus, (EARTH,))), np.array([[ohm or _SOLID_OHM]], np.complex128)
             self.lines.append(Line(name, ends, impedance, in_service=in_service, is_listed=False))

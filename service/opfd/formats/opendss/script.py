@@ -3,18 +3,18 @@
 import contextlib
 import posixpath
 import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 from opfd.formats.opendss import settings
-from opfd.formats.opendss.bundle import Bundle, key_of
+from opfd.formats.opendss.bundle import Bundle
 from opfd.formats.opendss.circuit import Circuit, Element, Place
-from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS
-from opfd.formats.opendss.elements.classes import CLASSES
+from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS, RUN_IT_YOURSELF
+from opfd.formats.opendss.elements.classes import BUILT_IN, CLASSES
 from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.controls import Unread
-from opfd.formats.opendss.master import is_absolute
+from opfd.formats.opendss.elements.switches import reset_switches
 from opfd.formats.opendss.patterns import matching
-from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements
+from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements, unsupported
 from opfd.formats.opendss.values import flag, integer
 from opfd.formats.opendss.work import Work
 from opfd.formats.text.faults import did_you_mean
@@ -30,11 +30,20 @@ _LONGEST_VARIABLE = 1000
 _VARIABLE = re.compile(r"@\w+")
 
 
+def _with_built_ins(circuit: Circuit) -> Circuit:
+    """Add the objects that OpenDSS defines by itself, so that a script can edit and copy them."""
+    for kind, names in BUILT_IN.items():
+        circuit.work.spend("elements", len(names.split()))
+        circuit.elements[kind] = {name: CLASSES[kind](circuit, kind, name) for name in names.split()}
+    circuit.named("loadshape", "default").edit([("mult", "1")])  # Only its peak counts at one instant.
+    return circuit
+
+
 class Script:
     """`hz` is the base frequency that it is run with. The one that it asks for is `typed_hz` in the end."""
 
     def __init__(self, bundle: Bundle, hz: float) -> None:
-        self.circuit = Circuit(bundle, Work(), hz)
+        self.circuit = _with_built_ins(Circuit(bundle, Work(), hz))
         self.findings = Findings(SUBJECT)
         self.typed_hz: float | None = None
         self._active: Element | None = None
@@ -48,6 +57,7 @@ class Script:
             **dict.fromkeys(("buscoords", "latlongcoords"), self._coordinates),
             "set": self._set,
             "solve": self._solve,
+            "reset": self._reset,
             "new": self._new,
             "edit": self._edit,
             "select": self._select,
@@ -115,7 +125,7 @@ class Script:
         elif (command := COMMANDS[word]) in self._commands:
             self._commands[command](pairs[1:])
         elif command in REFUSED_COMMANDS:
-            raise ScriptError(f"opfd does not run {command}. Run it in OpenDSS, and send what `Save Circuit` writes.")
+            raise unsupported(f"The command {command}", RUN_IT_YOURSELF)
 
     def _object(self, pairs: Sequence[Pair]) -> tuple[str, str]:
         kind, _, name = pairs[0][1].partition(".") if pairs and "object".startswith(pairs[0][0]) else ("", "", "")
@@ -154,8 +164,7 @@ class Script:
         kind, name = self._object([("", pairs[0][1])] if pairs else [])
         if kind == "circuit":
             kind, name = "vsource", "source"
-        if name != "default" or kind not in ("loadshape", "growthshape", "spectrum"):  # OpenDSS has those built in
-            self._active = self.circuit.named(kind, name)
+        self._active = self.circuit.named(kind, name)
         return self._active
 
     def _edit(self, pairs: list[Pair]) -> None:
@@ -172,24 +181,33 @@ class Script:
             self.circuit.warn("opendss_quirk", "As in OpenDSS, a ~ after like= edits the original and not the copy, at")
         self._active.edit(pairs)
 
-    def _edit_all(self, elements: Collection[Element], pairs: list[Pair]) -> None:
-        each = 1 + sum(1 + len(value) // 16 for _, value in pairs)
-        self.circuit.work.spend("edits by BatchEdit and the like", len(elements) * each)
-        for self._active in elements:
-            self._active.edit(pairs)
-
     def _batch_edit(self, pairs: list[Pair]) -> None:
         kind, pattern = self._object(pairs)
+        if ("", "where") in pairs:
+            raise unsupported("BatchEdit with where", "Choose the elements by a pattern of their names.")
         typed = pairs_of(self._line)[1][1].partition(".")[2]  # \D is not \d
         known = self.circuit.elements[kind]
         names = matching(typed if typed.lower() == pattern else pattern, known, self.circuit.work)
-        self._edit_all([known[name] for name in names], pairs[1:])
+        each = 1 + sum(1 + len(value) // 16 for _, value in pairs[1:])
+        self.circuit.work.spend("edits by BatchEdit and the like", len(names) * each)
+        for name in names:
+            self._active = known[name]
+            self._active.edit(pairs[1:])
         self._active = next(reversed(known.values()), self._active)  # as in OpenDSS, whether it has matched or not
 
     def _enable(self, pairs: list[Pair], value: str) -> None:
         kind, name = self._object(pairs)
-        chosen = self.circuit.elements[kind].values() if name == "*" else [self._select(pairs)]
-        self._edit_all(chosen, [("enabled", value)])
+        if name != "*":
+            self._select(pairs).edit([("enabled", value)])
+            return
+        self.circuit.work.spend("edits by BatchEdit and the like", len(self.circuit.elements[kind]))
+        for element in self.circuit.elements[kind].values():  # This is no edit, so no control moves its switch.
+            element.enabled = flag(value)
+            element.edited()
+
+    def _reset(self, pairs: list[Pair]) -> None:
+        if not pairs or pairs[0][1].startswith("c"):  # everything, or the controls
+            reset_switches(self.circuit)
 
     def _switch(self, pairs: list[Pair], *, closed: bool) -> None:
         if not isinstance(element := self._select(pairs), Connected):
@@ -200,7 +218,7 @@ class Script:
     def _redirect(self, pairs: list[Pair], *, comes_back: bool) -> None:
         circuit, folder = self.circuit, self.circuit.folder
         try:
-            key = circuit.bundle.require(pairs[0][1] if pairs else "", folder)
+            key = circuit.file(pairs[0][1] if pairs else "", folder)
             if key in self._running:
                 raise ScriptError(f"{quoted(circuit.bundle.name(key))} is running already, so this would never end.")
             if len(self._running) == _DEEPEST:
@@ -211,8 +229,8 @@ class Script:
         self.circuit.folder = folder if comes_back else posixpath.dirname(key)
 
     def _change_folder(self, pairs: list[Pair]) -> None:
-        if pairs and not is_absolute(pairs[0][1]):
-            self.circuit.folder = key_of(pairs[0][1], self.circuit.folder)[:1000]
+        if pairs:
+            self.circuit.folder = self.circuit.bundle.folder(pairs[0][1], self.circuit.folder)
 
     def _coordinates(self, pairs: list[Pair]) -> None:
         latitude_first = self._line[0] in "lL"
@@ -227,7 +245,7 @@ class Script:
 
     def _clear(self, _pairs: list[Pair]) -> None:
         old, self._active = self.circuit, None
-        self.circuit = Circuit(old.bundle, old.work, old.hz, old.folder, old.place)
+        self.circuit = _with_built_ins(Circuit(old.bundle, old.work, old.hz, old.folder, old.place))
 
     def _solve(self, pairs: list[Pair]) -> None:
         self._set(pairs)
@@ -246,6 +264,8 @@ class Script:
                 self._select([("", value)])
             elif name == "datapath":
                 self._change_folder([("", value)])
+            elif name == "pypath":  # The rest of the line is for the Python server.
+                return
             elif name == "allowduplicates":
                 self._allows_duplicates = flag(value)
             elif value:

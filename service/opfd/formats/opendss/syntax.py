@@ -21,6 +21,11 @@ class ScriptError(Exception):
     """What is wrong with one command or element. Whoever catches it knows the file and the line."""
 
 
+def unsupported(what: str, advice: str = "") -> ScriptError:
+    """Return the error for something that OpenDSS accepts, that changes the circuit, and that opfd does not model."""
+    return ScriptError(f"{what} changes the circuit, and is not supported. {advice}".rstrip())
+
+
 class Names:
     """Names in OpenDSS's own order. A word that is none of them means the first that begins with it."""
 
@@ -33,6 +38,22 @@ class Names:
         if word not in self.by_word:
             raise ScriptError(f"There is no {self.what} {quoted(word)}.{did_you_mean(word, self.names)}")
         return self.by_word[word]
+
+
+class Choice:
+    """The values of an enumeration, each with the beginnings by which OpenDSS recognises it."""
+
+    def __init__(self, what: str, **beginnings: str) -> None:
+        self.what, self.beginnings = what, {name: tuple(words.split()) for name, words in beginnings.items()}
+
+    def get(self, word: str) -> str | None:
+        """Return the value that a word means, if any."""
+        return next((name for name, beginnings in self.beginnings.items() if word.startswith(beginnings)), None)
+
+
+def agrees(word: str, *names: str) -> bool:
+    """Tell whether a word is a shorter or a longer form of one of these names."""
+    return any(name.startswith(word) or word.startswith(name) for name in names)
 
 
 def lines_of(text: str) -> list[str]:

@@ -69,6 +69,15 @@ class Winding:
     rated_a: float | None = None  # what counts as 100% loading, if that is not `i_max_a`
 
 
+class TapRange(NamedTuple):
+    """The factors that the tap of one winding can have."""
+
+    winding: int
+    least: float
+    most: float
+    step: float
+
+
 @dataclass(slots=True)
 class Transformer:
     """Any number of windings on one or more limbs, which are not coupled to each other."""
@@ -81,6 +90,7 @@ class Transformer:
     iron_winding: int | None = 1  # the winding that it is across; None for the middle of a two-winding T circuit
     earth_ppm: float = 0.0  # of the rating: a reactance from each coil's ends to earth, so that no winding floats
     in_service: bool = True
+    tap_range: TapRange | None = None  # as its file gives it, whether a regulator moves the tap or not
 
     def at_tap(self, winding: int, tap: float) -> "Transformer":
         """Return a copy in which one winding has this tap."""
@@ -162,6 +172,14 @@ class Regulator:
     remote: tuple[int, tuple[Pair, ...]] | None = None  # a bus, and a pair of its nodes for each limb
 
 
+class VoltageControl(NamedTuple):
+    """A generator among the loads that holds the mean voltage across its ports with its reactive power."""
+
+    load: int  # a row of Feeder.loads
+    kv: float  # the target
+    kvar_range: tuple[float, float]  # injected
+
+
 @dataclass(slots=True, kw_only=True)
 class Feeder(Grid):
     """An unbalanced grid."""
@@ -174,6 +192,7 @@ class Feeder(Grid):
     source_circuits: list[Source]  # by row of `sources`
     switch_rows: range = range(0)  # the rows of `lines` that are switches
     regulators: list[Regulator] = field(default_factory=list)
+    voltage_controls: list[VoltageControl] = field(default_factory=list)
 
     def demand(self) -> Demand:
         loads = self.loads

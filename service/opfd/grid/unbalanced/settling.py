@@ -1,4 +1,4 @@
-"""Finds where the taps of a feeder's voltage regulators come to rest."""
+"""Finds where a feeder's voltage regulators come to rest: those of its taps, and those of its generators."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ CAUTION = 0.7  # as in OpenDSS, a tap goes this share of the way at a time
 
 def settle(feeder: Feeder, running: list[Load]) -> None:
     """Move the taps as OpenDSS would, with `running` in place of the devices, and list them in `feeder.taps`."""
-    if not feeder.regulators:
+    if not (feeder.regulators or feeder.voltage_controls):
         return
     idle = replace(feeder.devices, in_service=np.zeros_like(feeder.devices.in_service))
     at_work, memory = replace(feeder, loads=feeder.loads + running, devices=idle), None
@@ -26,6 +26,8 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
     while True:
         case = FeederCase.of(at_work)
         memory = memory or ((pattern := order(case.problem)) and Memory(case.problem.ends, pattern, None))
+        if feeder.voltage_controls:
+            case = _settle_generators(feeder, case, memory)
         flow = case.power_flow(np.zeros(0, np.complex128), memory)
         volts, amperes = case.equations.volts(flow), case.equations.amperes(flow)
         if np.isnan(volts).any():
@@ -52,3 +54,14 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
         Tap(feeder.transformers[row].id, round((tap_of(feeder, one) - 1) / one.tap_step), tap_of(feeder, one))
         for row, one in by_transformer.items()
     ]
+
+
+def _settle_generators(feeder: Feeder, case: FeederCase, memory: Memory | None) -> FeederCase:
+    """Give the feeder's generators the reactive power at which they settle in this case, and return that case."""
+    found = case.with_settled_generators(np.zeros(0, np.complex128), memory)
+    message = "The generators of model 3 did not settle at the file's own operating point."
+    if found is None and (notice := Notice(code="regulators_unsettled", message=message)) not in feeder.warnings:
+        feeder.warnings.append(notice)
+    for one in feeder.voltage_controls:
+        feeder.loads[one.load].kva = (found or case).load_kva.item(one.load)
+    return found or case

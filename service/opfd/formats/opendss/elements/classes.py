@@ -2,34 +2,35 @@
 
 from opfd.formats.opendss.circuit import Element
 from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData
-from opfd.formats.opendss.elements.controls import (
-    Fuse,
-    Protection,
-    RegControl,
-    SwtControl,
-    Unfollowed,
-    Unmodelled,
-    Unread,
-)
+from opfd.formats.opendss.elements.controls import DynamicExp, RegControl, Unfollowed, Unmodelled, Unread
 from opfd.formats.opendss.elements.curves import LoadShape, XYCurve
 from opfd.formats.opendss.elements.generation import Generator, PVSystem, Storage
 from opfd.formats.opendss.elements.lines import Line, LineCode
 from opfd.formats.opendss.elements.loads import Load
 from opfd.formats.opendss.elements.shunts import Capacitor, Fault, Reactor
 from opfd.formats.opendss.elements.sources import Vsource
+from opfd.formats.opendss.elements.switches import Fuse, Recloser, Relay, SwtControl
 from opfd.formats.opendss.elements.transformers import Transformer, XfmrCode
 
 _READ: tuple[type[Element], ...] = (
     *(Vsource, Line, LineCode, LineGeometry, LineSpacing, WireData, CNData, TSData, Transformer, XfmrCode),
-    *(Capacitor, Reactor, Fault, Load, Generator, PVSystem, Storage, RegControl, SwtControl, Fuse, XYCurve, LoadShape),
+    *(Capacitor, Reactor, Fault, Load, Generator, PVSystem, Storage, RegControl, XYCurve, LoadShape),
+    *(SwtControl, Fuse, Relay, Recloser, DynamicExp),
 )
 _OTHERS: dict[type[Element], str] = {
-    Unread: "tshape priceshape growthshape tcc_curve spectrum dynamicexp monitor energymeter sensor fmonitor",
-    Unfollowed: "capcontrol invcontrol expcontrol storagecontroller gendispatcher upfccontrol espvlcontrol",
-    Protection: "relay recloser",
+    Unread: "tshape priceshape growthshape tcc_curve spectrum monitor energymeter sensor fmonitor",
+    Unfollowed: "capcontrol invcontrol expcontrol storagecontroller gendispatcher upfccontrol espvlcontrol pycontrol",
     Unmodelled: "isource vccs upfc indmach012 autotrans gicsource gicline gictransformer vsconverter windgen generic5",
 }
 
 CLASSES = {kind.KIND: kind for kind in _READ} | {
     name: kind for kind, names in _OTHERS.items() for name in names.split()
+}
+
+# The objects that every circuit has from the start, by class.
+BUILT_IN = {
+    "loadshape": "default",
+    "growthshape": "default",
+    "spectrum": "default defaultload defaultgen defaultvsource linear pwm6 dc6",
+    "tcc_curve": "a d tlink klink uv1547 ov1547 mod_inv very_inv ext_inv definite",
 }

@@ -1,25 +1,26 @@
 """Regulators, and the classes that opfd does not follow or model."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import ClassVar, Literal, NamedTuple, Self, cast
+from collections.abc import Sequence
+from typing import Literal
 
 from opfd.formats.opendss.circuit import Element
 from opfd.formats.opendss.draft import Draft
-from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.transformers import Transformer
-from opfd.formats.opendss.syntax import Pair, ScriptError, words_of
+from opfd.formats.opendss.syntax import Pair, ScriptError, unsupported, words_of
 from opfd.formats.opendss.values import bus_and_nodes, counted, flag, integer, number
 from opfd.grid.unbalanced.feeder import EARTH, Regulator
 from opfd.wording import clipped, quoted
 
+_MOST_VARIABLES = 100
 _USE_HELD = "Type the taps, and use taps=held."
 
 
 class RegControl(Element):
     PROPERTIES = """transformer winding vreg band ptratio ctprim r x bus delay reversible -revvreg -revband -revr -revx
         -tapdelay -debugtrace maxtapchange -inversetime tapwinding vlimit ptphase -revthreshold -revdelay -revneutral
-        -eventlog remoteptratio tapnum -reset ldc_z -rev_z cogen -basefreq enabled like"""
+        -eventlog remoteptratio tapnum -reset ldc_z -rev_z cogen idle idlereverse idleforward -fwdthreshold -basefreq
+        enabled like"""
     UNLIKE = "vlimit acts_since has_acted"
 
     transformer: Transformer | None = None
@@ -27,7 +28,7 @@ class RegControl(Element):
     vreg, band, ptratio, remoteptratio, ctprim = 120.0, 3.0, 60.0, 60.0, 300.0
     r = x = vlimit = ldc_z = 0.0
     bus, delay, maxtapchange = "", 15.0, 16
-    reversible = cogen = False
+    reversible = cogen = idle = idlereverse = idleforward = False
     limb: int | Literal["max", "min"] = 0
     acts_since: int | None = None  # the circuit's count of solves at the last edit, if that left it free to move
     has_acted = False
@@ -67,6 +68,8 @@ class RegControl(Element):
         if self.has_acted and self.acts_since is None and draft.options.taps != "held" and not is_set_by_solve:
             message = "The tap stays as typed, not where Solve would have left it before the script stops"
             self.circuit.warn("stopped_regulator", message, self.id)
+        if (owner := self.transformer) and owner.name in draft.transformer_rows and self.tapwinding in (1, 2):
+            draft.transformers[draft.transformer_rows[owner.name]].tap_range = owner.tap_range(self.tapwinding - 1)
         if not self.enabled or draft.options.taps == "held":
             return
         transformer = self._controlled()
@@ -77,8 +80,10 @@ class RegControl(Element):
         if not 0 < winding.mintap < winding.maxtap or winding.numtaps > 10_000:
             raise ScriptError("Its transformer needs 0 < mintap < maxtap, and at most 10,000 taps.")
         if self.ldc_z and draft.options.taps == "file":
-            raise ScriptError(f"opfd does not follow ldc_z. {_USE_HELD}")
+            raise unsupported("ldc_z", _USE_HELD)
         if (self.reversible or self.cogen) and draft.options.taps == "file":
+            if self.idle or self.idlereverse or self.idleforward:
+                raise unsupported("A regulator that idles", _USE_HELD)
             self.circuit.warn("forward_only", "Only the forward settings are followed, of", self.id)
         remote, limb = None, self.limb
         if self.bus:
@@ -121,6 +126,15 @@ class Unread(Element):
                 self.enabled = flag(value)
 
 
+class DynamicExp(Unread):
+    """The equations of a dynamic simulation, of which only the variables' names are read."""
+
+    def edit(self, pairs: Sequence[Pair]) -> None:
+        for name, value in pairs:
+            if len(name) > 3 and "varnames".startswith(name):
+                self.variables = tuple(words_of(value)[:_MOST_VARIABLES])
+
+
 class Unfollowed(Unread):
     """A control that would act on the solution."""
 
@@ -129,108 +143,7 @@ class Unfollowed(Unread):
             self.circuit.warn("ignored_control", "Elements stay as typed: opfd does not follow", self.id)
 
 
-class _Order(NamedTuple):
-    command: str
-    states: list[str]
-
-
-class Protection(Unfollowed):
-    """Not followed either, but one that is typed as open opens its element."""
-
-    BY_POSITION: ClassVar[tuple[str, ...]] = ("monitoredobj", "monitoredterm", "switchedobj", "switchedterm")
-    COMMANDS: ClassVar[tuple[str, ...]] = ("action", "state")
-
-    element, terminal = "", 1
-    last_order: _Order | None = None
-
-    def _named(self, pairs: Sequence[Pair]) -> Iterator[Pair]:
-        """A value by position that is not read here gets no name."""
-        for position, (word, value) in enumerate(pairs):
-            yield word or "".join(self.BY_POSITION[position : position + 1]), value
-
-    def edit(self, pairs: Sequence[Pair]) -> None:
-        super().edit(pairs)
-        orders = [order for name, value in self._named(pairs) if (order := self.read(name, value))]
-        if not orders or not orders[-1].states:
-            return
-        command, states = self.last_order = orders[-1]
-        if not self.element:
-            raise ScriptError("It names no element so far.")
-        kind, _, name = self.element.partition(".")
-        if not isinstance(element := self.circuit.named(kind, name), Connected):
-            raise ScriptError(f"{clipped(element.id)} cannot be opened.")
-        self.obey(element, command, [not state.startswith(("o", "t")) for state in states[: element.phases]])
-
-    def read(self, name: str, value: str) -> _Order | None:
-        if _is_short_for(name, "monitoredobj", "switchedobj"):
-            self.element = value
-        elif _is_short_for(name, "monitoredterm", "switchedterm"):
-            self.terminal = integer(value)
-        elif len(name) > 1 and _is_short_for(name, "like"):
-            return self.copy(cast(Self, self.circuit.named(self.id.partition(".")[0], value)))
-        elif command := next((one for one in self.COMMANDS if _is_short_for(name, one)), None):
-            return _Order(command, words_of(value))
-        return None
-
-    def copy(self, other: Self) -> _Order | None:
-        self.element, self.terminal = other.element, other.terminal
-        return other.last_order
-
-    def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
-        """One state is for all phases."""
-        for phase, state in enumerate(closed, 1):
-            element.switch_over(self.terminal, phase if len(closed) > 1 else 0, closed=state)
-
-
-class Fuse(Protection):
-    def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
-        if command == "state" and len(closed) == 1 < element.phases:
-            if not closed[0]:
-                self.circuit.warn("opendss_quirk", "As in OpenDSS, one state opens only the first phase, in", self.id)
-            element.switch_over(self.terminal, 1, closed=closed[0])
-        else:
-            super().obey(element, command, closed)
-
-
-class SwtControl(Protection):
-    """OpenDSS follows its `action` and `normal` only in a solve, and then not if it is locked or disabled."""
-
-    BY_POSITION = ("switchedobj", "switchedterm", "action", "lock")
-    COMMANDS = ("action", "state", "normal")
-
-    is_locked = awaits_solve = False
-
-    def read(self, name: str, value: str) -> _Order | None:
-        if _is_short_for(name, "lock"):
-            self.is_locked = flag(value)
-        order = super().read(name, value)
-        if order and order.command == "state" and self.is_locked:
-            self.circuit.warn("locked_switch", "As in OpenDSS, a state after lock=yes is ignored, in", self.id)
-            return None
-        return order
-
-    def copy(self, other: Self) -> _Order | None:
-        self.is_locked, order = other.is_locked, super().copy(other)
-        return order if order and order.command != "state" else None
-
-    def obey(self, element: Connected, command: str, closed: list[bool]) -> None:
-        before = element.opened
-        super().obey(element, command, closed)
-        if element.opened != before:
-            self.awaits_solve = command != "state"
-
-    def add_to(self, draft: Draft) -> None:
-        super().add_to(draft)
-        if self.awaits_solve and (self.is_locked or not self.enabled or not self.circuit.controls_act):
-            message = "The switch is as typed, though OpenDSS may leave it alone, since its control is locked or off"
-            self.circuit.warn("locked_switch", message, self.id)
-
-
 class Unmodelled(Unread):
     def add_to(self, draft: Draft) -> None:
         if self.enabled:
-            raise ScriptError(f"opfd does not model the class {self.id.partition('.')[0]}. Replace it, or disable it.")
-
-
-def _is_short_for(word: str, *names: str) -> bool:
-    return bool(word) and any(name.startswith(word) for name in names)
+            raise unsupported(f"The class {self.id.partition('.')[0]}", "Replace the element, or disable it.")

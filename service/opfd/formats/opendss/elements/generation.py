@@ -3,18 +3,22 @@
 import math
 
 from opfd.formats.opendss.draft import Device, Draft, Energy
-from opfd.formats.opendss.elements.curves import XYCurve
+from opfd.formats.opendss.elements.controls import DynamicExp
+from opfd.formats.opendss.elements.curves import XYCurve, actual_peak
 from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf_of
-from opfd.formats.opendss.syntax import Names, ScriptError
+from opfd.formats.opendss.syntax import Choice, ScriptError, unsupported
 from opfd.formats.opendss.values import number
 from opfd.formats.text.findings import LARGEST
-from opfd.grid.unbalanced.feeder import NO_BAND, Connection, Load, LoadModel
+from opfd.grid.unbalanced.feeder import NO_BAND, Connection, Load, LoadModel, VoltageControl
+from opfd.schemas.problem import InputError
 
 _LEAST_EFFICIENCY = 0.01
-_STATES = Names("state", "idling charging discharging")
-_DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode -dynamiceq -dynout controlmode -amplimit -amplimitgain"
+_MOST_VOLTAGE_CONTROLS = 200  # Settling them takes some power flows for each.
+_STATES = Choice("a state", idling="i", charging="c", discharging="d")
+_DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode dynamiceq -dynout controlmode -amplimit -amplimitgain"
 _REST = "-spectrum basefreq enabled like"
 _A_THIRD = "As in OpenDSS, an impedance with phases=1 conn=delta has a third of its power. Type conn=wye for all, in"
+_ROOT_3_TARGET = "As in OpenDSS, model 3 with phases=1 conn=delta aims at √3 times vpu. Type conn=wye, in"
 _STALE_KV = (
     "As in OpenDSS, a kV that is typed before phases is out by √3, which changes the power. Type phases first, in"
 )
@@ -28,6 +32,10 @@ class _Injector(Customer):
     model = 1
     balanced = False
     phases_at_kv = 3  # when the engine last worked out what counts as 1 pu
+
+    def set_dynamiceq(self, value: str) -> None:
+        equations = self.circuit.elements[DynamicExp.KIND].get(value)
+        self.variables = tuple(one for one in equations.variables if one not in self._setters) if equations else ()
 
     def changed(self, name: str) -> None:
         if name in ("kv", "conn"):
@@ -52,7 +60,7 @@ class _Injector(Customer):
 
     def add_fixed(self, draft: Draft, kva: complex, model: LoadModel) -> None:
         if self.balanced and self.phases == 3 and self.is_on():
-            raise ScriptError("opfd does not model balanced=yes: each phase injects an equal power.")
+            raise unsupported("balanced=yes", "In opfd, each phase injects an equal power.")
         if self.is_lone_delta and self.is_on() and kva:
             if model is IMPEDANCE:
                 self.circuit.warn("opendss_quirk", _A_THIRD, self.id)
@@ -80,14 +88,27 @@ class _Injector(Customer):
 
 
 class Generator(_Injector):
-    PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu -yearly -daily -duty dispmode dispvalue conn status
-        -class -vpu -maxkvar -minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata -shaftmodel
-        -shaftdata -dutystart -debugtrace balanced -xrdp -usefuel -fuelkwh -%fuel -%reserve -refuel -dynamiceq -dynout
-        {_REST}"""
+    PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu yearly daily duty dispmode dispvalue conn rneut
+        xneut status -class vpu maxkvar minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata
+        -shaftmodel -shaftdata -dutystart -debugtrace balanced -xrdp -usefuel -fuelkwh -%fuel -%reserve -refuel
+        dynamiceq -dynout {_REST}"""
 
     kw, pf, kvar = 1000.0, 0.88, 60.0
+    vpu, maxkvar, minkvar = 1.0, 120.0, -120.0
     kva = 0.0  # not typed
     dispmode, dispvalue, forceon = "default", 0.0, False
+
+    def set_rneut(self, value: str) -> None:
+        self.circuit.warn("no_effect", "As in OpenDSS, a generator's rneut and xneut have no effect, in", self.id)
+
+    set_xneut = set_rneut
+
+    def set_yearly(self, value: str) -> None:
+        if (peak := actual_peak(self.circuit, value)) is not None:
+            self.kw, self.kvar = peak.real, peak.imag
+            self.changed("kvar")
+
+    set_daily = set_duty = set_yearly
 
     def set_mva(self, value: str) -> None:
         self.kva = 1e3 * number(value)
@@ -96,16 +117,22 @@ class Generator(_Injector):
         super().changed(name)
         if name in ("kw", "pf") and self.pf:
             self.kvar = kvar_at(self.kw, self.pf)
+            self.maxkvar = 2 * kvar_at(self.kw, abs(self.pf))
+            self.minkvar = -self.maxkvar
         elif name == "kvar":
             self.pf = pf_of(self.kw, self.kvar) if self.kw or self.kvar else 1.0
+            self.maxkvar, self.minkvar = 2 * self.kvar, -2 * self.kvar
 
     def add_to(self, draft: Draft) -> None:
-        kva = complex(self.kw, self.kvar) * (self.circuit.gen_mult if self.status == "variable" else 1.0)
+        kva = complex(self.kw, self.kvar) * (1.0 if self.status == "fixed" else self.circuit.gen_mult)
         if self.is_on() and self.dispvalue > 0 and self.dispmode.startswith(("l", "p")) and not self.forceon:
-            raise ScriptError("opfd does not dispatch by load level or price. Set forceon=yes, or enabled=no.")
+            raise unsupported("Dispatch by load level or price", "Set forceon=yes, or enabled=no.")
         if draft.options.control == "sgens" and kva.real > 0:
             rating = max(self.kva or 1.2 * self.kw, kva.real)
             self.add_device(draft, rating, kva.real, (-rating, rating), kva)
+            return
+        if self.model == 3 and self.is_on():
+            self.add_voltage_control(draft, kva.real)
             return
         model = self.load_model()
         if self.model in (4, 5):  # no multiplier changes their kvar
@@ -118,11 +145,27 @@ class Generator(_Injector):
             self.circuit.warn("ignored_limit", "The current of model 7 is not limited below vminpu, for", self.id)
             model = LoadModel()
         elif self.model not in (1, 2) and self.is_on():
-            raise ScriptError(f"opfd has no generator of model {self.model}. Type model=1, or use control=sgens.")
+            raise unsupported(f"A generator of model {self.model}", "Type model=1, or use control=sgens.")
         self.add_fixed(draft, kva, model)
+
+    def add_voltage_control(self, draft: Draft, kw: float) -> None:
+        """Add a generator of model 3, which injects a constant power and holds vpu within minkvar to maxkvar."""
+        self.require_positive("vpu")
+        if self.minkvar > self.maxkvar:
+            raise ScriptError("Its minkvar is above its maxkvar. Type both after kw, kvar and pf, which reset them.")
+        if len(draft.voltage_controls) == _MOST_VOLTAGE_CONTROLS:
+            raise InputError(413, f"The feeder has more than {_MOST_VOLTAGE_CONTROLS} generators of model 3.")
+        if self.is_lone_delta:
+            self.circuit.warn("opendss_quirk", _ROOT_3_TARGET, self.id)
+        if self.minkvar < self.maxkvar:
+            kv = self.vpu * self.kv * math.sqrt(3) ** (self.delta - (self.phases > 1))
+            draft.voltage_controls.append(VoltageControl(len(draft.loads), kv, (self.minkvar, self.maxkvar)))
+        self.add_fixed(draft, complex(kw, min(max(self.kvar, self.minkvar), self.maxkvar)), LoadModel())
 
 
 class _Inverter(_Injector):
+    UNLIKE = "is_running by_pf kvar wattpriority pfpriority pct_pmpp pct_kwrated"
+
     kva, pf, kvar = 500.0, 1.0, 0.0
     kvarmax = kvarmaxabs = 500.0
     pct_cutin = pct_cutout = pct_pminnovars = pct_pminkvarmax = 0.0
@@ -136,7 +179,7 @@ class _Inverter(_Injector):
 
     def set_controlmode(self, value: str) -> None:
         if value == "gfm":
-            raise ScriptError("opfd does not model an inverter that forms the grid.")
+            raise unsupported("An inverter that forms the grid")
 
     def changed(self, name: str) -> None:
         super().changed(name)
@@ -157,11 +200,15 @@ class _Inverter(_Injector):
     def efficiency(self, kw: float) -> float:
         return self.effcurve.at(kw / self.kva) if self.effcurve else 1.0
 
+    def wanted_kvar(self, kw: float) -> float:
+        """Return the reactive power that the script asks for at this active power."""
+        if self.varfollowinverter and not self.is_running:
+            return 0.0
+        return kvar_at(kw, self.pf) if self.by_pf else self.kvar
+
     def output(self, kw: float, rated_kw: float) -> complex:
-        """With its kvar, and cut back to its rating."""
-        wanted = kvar_at(kw, self.pf) if self.by_pf else self.kvar
-        if abs(kw) < rated_kw * self.pct_pminnovars / 100 or (self.varfollowinverter and not self.is_running):
-            wanted = 0.0
+        """Return this active power with its reactive power, both cut back to the inverter's limits."""
+        wanted = 0.0 if abs(kw) < rated_kw * self.pct_pminnovars / 100 else self.wanted_kvar(kw)
         full_from = rated_kw * self.pct_pminkvarmax / 100
         share = min(abs(kw) / full_from, 1.0) if full_from > 0 else 1.0
         kvar = min(max(wanted, -share * abs(self.kvarmaxabs)), share * abs(self.kvarmax))
@@ -182,7 +229,6 @@ class PVSystem(_Inverter):
         -%r -%x model vminpu vmaxpu balanced limitcurrent -yearly -daily -duty -tyearly -tdaily -tduty -class -usermodel
         -userdata -debugtrace varfollowinverter -dutystart wattpriority pfpriority %pminnovars %pminkvarmax kvarmax
         kvarmaxabs {_DYNAMICS} {_REST}"""
-    UNLIKE = "is_running"
 
     irradiance, pmpp, pct_pmpp, temperature = 1.0, 500.0, 100.0, 25.0
     pct_cutin = pct_cutout = 20.0
@@ -222,7 +268,6 @@ class Storage(_Inverter):
         %discharge %charge %effcharge %effdischarge %idlingkw -%idlingkvar -%r -%x model vminpu vmaxpu balanced
         limitcurrent -yearly -daily -duty dispmode dischargetrigger chargetrigger -timechargetrig -class -dynadll
         -dynadata -usermodel -userdata -debugtrace {_DYNAMICS} {_REST}"""
-    UNLIKE = "pct_kwrated"
 
     kva = kvarmax = kvarmaxabs = kwrated = 25.0
     kwhrated = kwhstored = 50.0
@@ -239,7 +284,7 @@ class Storage(_Inverter):
             setattr(self, "pct_discharge" if percent > 0 else "pct_charge", abs(percent))
 
     def set_state(self, value: str) -> None:
-        self.state = _STATES[value[:3]]
+        self.state = self.circuit.choose(_STATES, value, "idling")
 
     def set_pct_stored(self, value: str) -> None:
         self.kwhstored = self.kwhrated * (number(value) / 100)
@@ -256,6 +301,9 @@ class Storage(_Inverter):
         is_empty, is_full = self.kwhstored <= self.reserve_kwh, self.kwhstored >= self.kwhrated
         if (self.state == "discharging" and is_empty) or (self.state == "charging" and is_full):
             self.state = "idling"
+        self.follow(abs(self.wanted_kw()))
+        if not self.is_running:
+            self.state = "idling"
 
     def add_to(self, draft: Draft) -> None:
         self.require_positive("kva")
@@ -264,7 +312,7 @@ class Storage(_Inverter):
             return
         triggered = self.dispmode.startswith(("l", "p")) and (self.dischargetrigger or self.chargetrigger)
         if self.is_on() and (triggered or self.limitcurrent or self.model not in (1, 2)):
-            raise ScriptError("opfd takes storage of model 1 or 2, without limitcurrent, and not dispatched by level.")
+            raise unsupported("Storage with a user model, limitcurrent or dispatch by load level or price")
         self.add_fixed(draft, self.present_output(), self.load_model())
 
     def add_store(self, draft: Draft) -> None:
@@ -283,13 +331,22 @@ class Storage(_Inverter):
         kw = min(self.kwrated * max(self.pct_kwrated, 0.0) / 100, self.kva)
         self.add_device(draft, self.kva, kw, kvar, self.present_output(), energy=energy)
 
-    def present_output(self) -> complex:
-        percent = {"discharging": self.pct_discharge, "charging": -self.pct_charge, "idling": 0.0}[self.state]
+    def wanted_kw(self) -> float:
+        """Return the active power that its state asks for. While it idles, that is its losses."""
+        if self.state == "idling":
+            return -self.kwrated * self.pct_idlingkw / 100
+        percent = self.pct_discharge if self.state == "discharging" else -self.pct_charge
         if percent and self.dispmode.startswith("f"):  # it follows a shape, which is 1 at one instant
             percent = math.copysign(100.0, percent)
-        kw = self.kwrated * min(max(percent, -self.pct_kwrated), self.pct_kwrated) / 100
-        self.follow(abs(kw))
-        if self.state == "idling" or not self.is_running:
-            idling = self.kwrated * self.pct_idlingkw / 100
-            kw = -idling / self.efficiency(idling)
-        return self.output(kw, self.kwrated)
+        return self.kwrated * percent / 100
+
+    def present_output(self) -> complex:
+        """Return what it injects. While it idles, %PminNoVars, %PminkvarMax and the priorities do not apply."""
+        self.edited()  # as OpenDSS does before it solves
+        kw, most = self.wanted_kw(), self.kwrated * self.pct_kwrated / 100
+        if self.state != "idling":
+            return self.output(min(max(kw, -most), most), self.kwrated)
+        kw /= self.efficiency(-kw)
+        headroom = math.sqrt(max(self.kva**2 - kw**2, 0.0))
+        absorbed, injected = (min(abs(limit), headroom) for limit in (self.kvarmaxabs, self.kvarmax))
+        return complex(kw, min(max(self.wanted_kvar(kw), -absorbed), injected))

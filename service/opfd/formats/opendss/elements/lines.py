@@ -11,8 +11,10 @@ from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.carson import eliminate, per_metre
 from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData, strung
 from opfd.formats.opendss.elements.connected import Connected
-from opfd.formats.opendss.syntax import ScriptError
+from opfd.formats.opendss.elements.sources import sequence_matrix
+from opfd.formats.opendss.syntax import ScriptError, unsupported
 from opfd.formats.opendss.values import counted, flag, number, symmetric_matrix
+from opfd.formats.text.findings import LARGEST
 from opfd.grid.unbalanced import feeder
 
 Matrices = tuple[Complexes, Floats]  # Ω in series, and S to earth, at the element's base frequency
@@ -27,7 +29,7 @@ _per_metre = lru_cache(maxsize=1024)(per_metre)
 
 @lru_cache(maxsize=1024)
 def _from_sequence(phases: int, z1: complex, z0: complex, b1: float, b0: float) -> Matrices:
-    return z1 * np.eye(phases) + (z0 - z1) / 3, b1 * np.eye(phases) + (b0 - b1) / 3
+    return sequence_matrix(phases, z0, z1, z1), b1 * np.eye(phases) + (b0 - b1) / 3
 
 
 class _Impedances(Element):
@@ -104,7 +106,7 @@ class LineCode(_Impedances):
     def changed(self, name: str) -> None:
         if name in _MATRIX:
             self.by_sequence = False
-        elif name == "nphases" or (name in _SEQUENCE and name != "c0"):
+        elif name in _SEQUENCE:
             self.by_sequence = True
 
     def edited(self) -> None:
@@ -114,11 +116,12 @@ class LineCode(_Impedances):
 
 class Line(_Impedances, Connected):
     PROPERTIES = """bus1 bus2 linecode length phases r1 x1 r0 x0 c1 c0 rmatrix xmatrix cmatrix switch rg xg rho geometry
-        units spacing wires earthmodel cncables tscables b1 b0 -seasons -ratings -linetype normamps -emergamps
-        -faultrate -pctperm -repair basefreq enabled like"""
-    UNLIKE = "metres stretch code geometry own_geometry rg xg rho has_rho is_stale earth_model earth_hz"
+        units spacing wires earthmodel cncables tscables b1 b0 -seasons -ratings -linetype epsrmedium heightoffset
+        -heightunit conductors normamps -emergamps -faultrate -pctperm -repair basefreq enabled like"""
+    UNLIKE = "metres stretch code geometry own_geometry rg xg rho has_rho has_rating is_stale earth_model earth_hz"
 
-    length = 1.0
+    length = epsrmedium = 1.0
+    heightoffset = 0.0
     stretch = 1.0  # the unit of `length` over the unit that the impedances are per
     code: LineCode | None = None
     geometry: LineGeometry | None = None
@@ -165,10 +168,10 @@ class Line(_Impedances, Connected):
         if flag(value):
             self.r1 = self.x1 = self.r0 = self.x0 = self.c0 = 1.0
             self.c1, self.length, self.is_stale = 1.1, 0.001, True
-            self._forget_sources()
+            self.geometry, self.metres, self.stretch = None, 0.0, 1.0  # A later unit is still converted to its code's.
 
     def set_earthmodel(self, value: str) -> None:
-        self.earth_model = EARTH_MODELS[value]
+        self.earth_model = self.circuit.choose(EARTH_MODELS, value, "carson")
 
     def set_geometry(self, value: str) -> None:
         self._hang(self.circuit.find(LineGeometry, value), own=False)
@@ -182,11 +185,13 @@ class Line(_Impedances, Connected):
 
     def _hang(self, geometry: LineGeometry, *, own: bool) -> None:
         self.geometry, self.own_geometry, self.code, self.by_sequence, self.is_stale = geometry, own, None, False, False
-        self.phases, self.normamps = max(geometry.conductors, 1), geometry.normamps
+        self.phases = max(geometry.conductors, 1)
+        if not self.has_rating:
+            self.normamps = geometry.normamps
         if self.has_rho:
             geometry.rho = self.rho
 
-    def set_wires(self, value: str, kind: type[WireData] = WireData) -> None:
+    def set_wires(self, value: str, kind: type[WireData] | None = WireData) -> None:
         if not (self.geometry and self.own_geometry):
             raise ScriptError("Set the spacing first.")
         strung(self.circuit, self.geometry.wires, kind, value, self.phases)
@@ -198,6 +203,9 @@ class Line(_Impedances, Connected):
     def set_tscables(self, value: str) -> None:
         self.set_wires(value, TSData)
 
+    def set_conductors(self, value: str) -> None:
+        self.set_wires(value, None)
+
     def set_like(self, value: str) -> None:
         if self.circuit.find(Line, value).geometry:
             raise ScriptError("OpenDSS does not copy a geometry or a spacing. Type it for this line.")
@@ -205,25 +213,29 @@ class Line(_Impedances, Connected):
 
     def changed(self, name: str) -> None:
         if name in _SEQUENCE or name in _MATRIX:
-            self._forget_sources()
+            self.code, self.geometry, self.metres, self.stretch = None, None, 0.0, 1.0
             self.by_sequence = name in _SEQUENCE
             self.is_stale |= self.by_sequence
             self.has_capacitance |= name in _CAPACITANCE
         elif name in ("linecode", "xg", "rho"):
             self.earth_hz = self.basefreq
+        elif name == "normamps":
+            self.has_rating = True
         if name == "rho":
             self.has_rho = True
             if self.geometry:
                 self.geometry.rho = self.rho
 
-    def _forget_sources(self) -> None:
-        self.code, self.geometry, self.metres, self.stretch = None, None, 0.0, 1.0
-
     def add_to(self, draft: Draft) -> None:
         if self.length < 0:
             raise ScriptError("Its length is negative.")
         if geometry := self.geometry:
-            impedance, shunt = _per_metre(geometry.layout(), self.circuit.hz, geometry.rho, self._model(geometry))
+            geometry.earth_model = geometry.earth_model or self.earth_model  # OpenDSS keeps that of its first line.
+            if self.heightoffset:
+                raise unsupported("heightoffset", "Add it to the conductors' heights instead.")
+            layout = geometry.layout()
+            impedance, shunt = _per_metre(layout, self.circuit.hz, geometry.rho, geometry.earth_model)
+            shunt = shunt * (1.0 if layout.wires[0].screen else self.epsrmedium)
             length = self.length * (self.metres or 1.0)
         else:
             impedance, shunt = self._at_frequency()
@@ -232,20 +244,12 @@ class Line(_Impedances, Connected):
             raise ScriptError(f"It has {count} phases, but its geometry has come to have {len(impedance)}.")
         near = draft.end(self.bus(0), count, count, self.open_at(0))
         far = draft.end(self.bus(1), count, count, self.open_at(1))
-        amps = self.normamps if self.normamps > 0 else math.inf
-        draft.lines.append(
+        amps = self.normamps if 0 < self.normamps < LARGEST else math.inf
+        draft.add_line(
             feeder.Line(
                 self.id, (near, far), impedance * length, shunt * np.complex128(1j * length), amps, self.enabled
             )
         )
-
-    def _model(self, geometry: LineGeometry) -> str:
-        """OpenDSS works a geometry out once, for its first line. A spacing gets the model of the line before it."""
-        if self.own_geometry and geometry.rho == LineGeometry.rho:
-            geometry.earth_model = self.circuit.last_earth_model
-        geometry.earth_model = geometry.earth_model or self.earth_model
-        self.circuit.last_earth_model = self.earth_model
-        return geometry.earth_model
 
     def _at_frequency(self) -> Matrices:
         if self.is_stale or len(self.matrices[0]) != self.phases:

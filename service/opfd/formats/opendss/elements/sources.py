@@ -9,12 +9,13 @@ from opfd.arrays import Complexes
 from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.connected import Earthed
-from opfd.formats.opendss.syntax import Names, ScriptError
-from opfd.formats.opendss.values import complex_number
+from opfd.formats.opendss.syntax import Choice, ScriptError, agrees
+from opfd.formats.opendss.values import OPEN_OHM, complex_number
 from opfd.grid.unbalanced.feeder import Source
 
-_SEQUENCES = Names("sequence", "positive negative zero")
-_MODELS = Names("model", "thevenin ideal")
+_SEQUENCES = Choice("a sequence", positive="p", negative="n", zero="z")
+_MOST_Z0_OVER_Z1, _LEAST_OPEN_Z0 = 1e7, 1e6  # what stands for an open zero sequence, as a ratio and in Ω
+_IDEAL_OHM = 1e-13  # A source with no more impedance than this is ideal, as with mvasc3=1e99.
 _GIVEN_BY = {
     **dict.fromkeys(("mvasc3", "mvasc1"), "power"),
     **dict.fromkeys(("isc3", "isc1"), "current"),
@@ -23,6 +24,11 @@ _GIVEN_BY = {
 
 
 def sequence_matrix(phases: int, z0: complex, z1: complex, z2: complex) -> Complexes:
+    """Return the impedance matrix that has these sequence impedances."""
+    if abs(z1) >= OPEN_OHM:
+        z0 = z2 = z1
+    elif abs(z0) >= OPEN_OHM:  # The entries are sums of z0 and z1, in which z1 must not be lost to rounding.
+        z0 *= min(max(_MOST_Z0_OVER_Z1 * abs(z1), _LEAST_OPEN_Z0) / abs(z0), 1.0)
     if z1 == z2:
         return z1 * np.eye(phases, dtype=np.complex128) + (z0 - z1) / 3
     if phases != 3:
@@ -53,10 +59,10 @@ class Vsource(Earthed):
         self.edited()
 
     def set_sequence(self, value: str) -> None:
-        self.sequence = _SEQUENCES[value]
+        self.sequence = self.circuit.choose(_SEQUENCES, value, self.sequence)
 
     def set_model(self, value: str) -> None:
-        self.is_ideal = _MODELS[value] == "ideal"
+        self.is_ideal = agrees(value, "ideal")
 
     def set_z1(self, value: str) -> None:
         for which in ("1", *(other for other in "02" if f"z{other}" not in self.typed)):
@@ -132,11 +138,14 @@ class Vsource(Earthed):
             raise ScriptError("No zero-sequence impedance gives so large an mvasc1 or isc1 beside its mvasc3 or isc3.")
         else:
             z0, z1, z2 = complex(self.r0, self.x0), complex(self.r1, self.x1), complex(self.r2, self.x2)
+            if abs(z1) >= OPEN_OHM:
+                z0, z1, z2, is_on = OPEN_OHM, OPEN_OHM, OPEN_OHM, False
             impedance = sequence_matrix(count, z0, z1, z2)
             impedance.imag *= hz / self.basefreq
         size = self.pu * self.basekv / (2 * math.sin(math.pi / count) if count > 1 else 1)
         step = {"positive": -1, "negative": 1, "zero": 0}[self.sequence] * 360 / count
         kv = np.array([cmath.rect(size, math.radians(self.angle + step * k)) for k in range(count)])
         (bus, nodes, _), star = (draft.end(self.bus(terminal), count, count) for terminal in (0, 1))
-        source = Source(bus, nodes, kv, impedance if impedance.any() else None, star if any(star.nodes) else None)
+        has_impedance = abs(impedance).max() > _IDEAL_OHM
+        source = Source(bus, nodes, kv, impedance if has_impedance else None, star if any(star.nodes) else None)
         draft.sources.append((self.id, is_on, source))

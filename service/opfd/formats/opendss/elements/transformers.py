@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 from opfd.formats.opendss.circuit import Circuit, Element, Setter
 from opfd.formats.opendss.draft import Draft
 from opfd.formats.opendss.elements.connected import Connected
-from opfd.formats.opendss.syntax import Names, ScriptError, words_of
-from opfd.formats.opendss.values import counted, integer, is_delta, number
+from opfd.formats.opendss.syntax import ScriptError, agrees, words_of
+from opfd.formats.opendss.values import counted, integer, number, unbounded
+from opfd.formats.text.findings import LARGEST
 from opfd.grid.unbalanced import feeder
 
 _MOST_WINDINGS = 12
 _NORMAL_LOADING = 1.1
-_SHIFTS = Names("phase shift", "lag lead ansi euro")
+_DEFAULT_X = (7.0, 35.0, 30.0)  # in percent: xhl, xht and xlt
 _THERMAL = "-thermal -n -m -flrise -hsrise"
 
 
@@ -28,6 +29,7 @@ class Winding(NamedTuple):
     maxtap: float = 1.1
     mintap: float = 0.9
     numtaps: int = 32
+    has_range: bool = False  # whether one of the last three has been typed
 
     @property
     def tap_step(self) -> float:
@@ -43,10 +45,7 @@ def _of_each(field: str) -> Setter:
 
 
 def _reactance(which: int) -> Setter:
-    def setter(self: "_Windings", value: str) -> None:
-        self.x_typed[which], self.x_changed = number(value), True
-
-    return setter
+    return lambda self, value: self.change_reactance(which, number(value))
 
 
 class _Windings(Element):
@@ -57,9 +56,9 @@ class _Windings(Element):
     ppm_antifloat = 1.0
     x_changed = False
 
-    set_conn, set_numtaps = _of_active("delta", is_delta), _of_active("numtaps", integer)
+    set_numtaps = _of_active("numtaps", integer)
     set_kv, set_tap, set_pct_r = _of_active("kv"), _of_active("tap"), _of_active("r")
-    set_rneut, set_xneut = _of_active("rneut"), _of_active("xneut")
+    set_rneut, set_xneut = _of_active("rneut", unbounded), _of_active("xneut", unbounded)
     set_maxtap, set_mintap = _of_active("maxtap"), _of_active("mintap")
     set_kvs, set_taps, set_pct_rs = _of_each("kv"), _of_each("tap"), _of_each("r")
     set_xhl = set_x12 = _reactance(0)
@@ -68,7 +67,7 @@ class _Windings(Element):
 
     def __init__(self, circuit: Circuit, kind: str, name: str) -> None:
         super().__init__(circuit, kind, name)
-        self.windings, self.x_typed, self.x = [Winding()] * 2, [7.0, 35.0, 30.0], [7.0]
+        self.windings, self.x_typed, self.x = [Winding()] * 2, [*_DEFAULT_X], [_DEFAULT_X[0]]
 
     def change(self, winding: int, **fields: Any) -> None:
         self.windings[winding] = self.windings[winding]._replace(**fields)
@@ -77,6 +76,13 @@ class _Windings(Element):
         for winding, value in enumerate(values[: len(self.windings)]):
             self.change(winding, **{field: value})
         self.active = len(self.windings) - 1
+
+    def changed(self, name: str) -> None:
+        if name in ("mintap", "maxtap", "numtaps"):
+            self.change(self.active, has_range=True)
+
+    def change_reactance(self, which: int, percent: float) -> None:
+        self.x_typed[which], self.x_changed = percent, True
 
     def set_phases(self, value: str) -> None:
         self.phases = counted(value)
@@ -90,8 +96,12 @@ class _Windings(Element):
     def set_wdg(self, value: str) -> None:
         self.active = counted(value, len(self.windings)) - 1
 
+    def set_conn(self, value: str) -> None:
+        self.change(self.active, delta=self.circuit.is_delta(value, self.windings[self.active].delta))
+
     def set_conns(self, value: str) -> None:
-        self.change_each("delta", [is_delta(word) for word in words_of(value)[:_MOST_WINDINGS]])
+        typed = zip(words_of(value), self.windings, strict=False)
+        self.change_each("delta", [self.circuit.is_delta(word, winding.delta) for word, winding in typed])
 
     def set_kva(self, value: str) -> None:
         kva = number(value)
@@ -132,7 +142,7 @@ class Transformer(_Windings, Connected):
     PROPERTIES = f"""phases windings wdg bus conn kv kva tap %r rneut xneut buses conns kvs kvas taps xhl xht xlt
         xscarray {_THERMAL} %loadloss %noloadloss normhkva -emerghkva -sub maxtap mintap numtaps -subname %imag
         ppm_antifloat %rs -bank xfmrcode xrconst x12 x13 x23 leadlag -wdgcurrents -core -rdcohms -seasons -ratings
-        -normamps -emergamps -faultrate -pctperm -repair basefreq enabled like"""
+        -bhpoints -bhcurrent -bhflux -normamps -emergamps -faultrate -pctperm -repair basefreq enabled like"""
     UNLIKE = "active pct_imag ppm_antifloat x_changed leads"
 
     xrconst = leads = False
@@ -140,6 +150,13 @@ class Transformer(_Windings, Connected):
     @property
     def terminals(self) -> int:
         return len(self.windings)
+
+    def change_reactance(self, which: int, percent: float) -> None:
+        """Take 0 for the default, as OpenDSS does here but not in an XfmrCode or an xscarray."""
+        if not percent and (which == 0 or len(self.windings) > 2):
+            message = "As in EPRI's OpenDSS, an xhl, xht or xlt of 0 counts as 7%, 35% or 30%. Type a small one, in"
+            self.circuit.warn("opendss_quirk", message, self.id)
+        super().change_reactance(which, percent or _DEFAULT_X[which])
 
     def set_bus(self, value: str) -> None:
         self.buses[self.active] = value
@@ -149,7 +166,7 @@ class Transformer(_Windings, Connected):
         self.active = len(self.windings) - 1
 
     def set_leadlag(self, value: str) -> None:
-        self.leads = _SHIFTS[value] in ("lead", "euro")
+        self.leads = agrees(value, "lead", "euro")
 
     def set_xfmrcode(self, value: str) -> None:
         code = self.circuit.find(XfmrCode, value)
@@ -169,13 +186,26 @@ class Transformer(_Windings, Connected):
         turn = -1 if first.delta != second.delta and high.delta != self.leads else 1
         return tuple((nodes[k], nodes[(k + turn) % max(self.phases, 3)]) for k in range(self.phases))
 
+    def tap_range(self, winding: int) -> feeder.TapRange:
+        chosen = self.windings[winding]
+        return feeder.TapRange(winding, chosen.mintap, chosen.maxtap, chosen.tap_step)
+
+    def _typed_tap_range(self) -> feeder.TapRange | None:
+        """Return the range that is typed for one of the first two windings.
+
+        If both have one, that of a winding off its neutral tap comes first, and then one that is not the default.
+        """
+        usual = Winding()
+        ranks = [
+            (one.tap != 1, (one.mintap, one.maxtap, one.numtaps) != (usual.mintap, usual.maxtap, usual.numtaps), k)
+            for k, one in enumerate(self.windings[:2])
+            if one.has_range and one.tap_step > 0
+        ]
+        return self.tap_range(max(ranks)[-1]) if ranks else None
+
     def add_to(self, draft: Draft) -> None:
         if min(min(winding.kv, winding.tap) for winding in self.windings) <= 0 or self.windings[0].kva <= 0:
             raise ScriptError("Its kv, kva and tap must be above 0.")
-        if 0 in self.x:
-            raise ScriptError(
-                "A reactance between two windings is 0, for which OpenDSS puts a default. Type a small one."
-            )
         factor, phases, windings = self.circuit.hz / self.basefreq, self.phases, []
         for k, winding in enumerate(self.windings):
             bus, nodes, opened = draft.end(self.bus(k), phases, phases + 1, self.open_at(k))
@@ -186,11 +216,12 @@ class Transformer(_Windings, Connected):
             if not winding.delta:
                 ohm = complex(winding.rneut, winding.xneut * factor)
                 draft.earth_neutral(f"{self.id}.neutral{k + 1}", bus, nodes[-1], ohm, self.enabled)
-        if self.normhkva > 0:
+        if 0 < self.normhkva < LARGEST:
             between = 2 * math.sin(math.pi / max(phases, 3)) if self.windings[0].delta and phases > 1 else 1.0
             windings[0].i_max_a = self.normhkva / phases / (windings[0].kv / between)
         x, iron = tuple(x * factor for x in self.x), complex(self.pct_noloadloss, self.pct_imag / factor)
         draft.transformer_rows[self.name] = len(draft.transformers)
+        kva, ppm = self.windings[0].kva, self.ppm_antifloat
         draft.transformers.append(
-            feeder.Transformer(self.id, windings, self.windings[0].kva, x, iron, 1, self.ppm_antifloat, self.enabled)
+            feeder.Transformer(self.id, windings, kva, x, iron, 1, ppm, self.enabled, self._typed_tap_range())
         )
