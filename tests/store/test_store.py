@@ -13,7 +13,7 @@ from opfd.store import jobs, leases, networks, tables
 from opfd.store.database import Database
 from opfd.store.recorder import Recorder
 from opfd.store.retention import prune
-from tests.support.store import Store, solved
+from tests.support.store import Store, execute, solved
 
 
 @pytest.fixture
@@ -99,6 +99,26 @@ def test_a_network_advances_only_from_the_version_that_was_seen(store):
     assert not store(networks.advance, "a", seen, updates[1], outcome)
     assert store(networks.delete, "a")
     assert store.count(tables.network_snapshots) == 0
+
+
+def test_a_write_sees_what_another_replica_commits_whatever_the_servers_default_isolation(postgres):
+    url = postgres.new_database()
+    assert execute(url, "SHOW transaction_isolation") == [("serializable",)]
+    with Store(url) as store, Store(url) as other:
+        store(networks.put, "a", b"snapshot", None, {})
+        other.ids()
+
+        def lose_a_race(connection):
+            seen = networks.version(connection, "a")
+            other(networks.put, "a", b"other", None, {})
+            update = networks.Update("late", "2025-06-21", b"", b"{}")
+            return networks.advance(connection, "a", seen, update, networks.Outcome("optimal", 0, 0, 0.0))
+
+        assert store(lose_a_race) is False
+        reading = store.database.read(
+            lambda connection: connection.exec_driver_sql("SHOW transaction_isolation").scalar()
+        )
+        assert asyncio.run(reading) == "read committed"
 
 
 def test_retention_by_age_spares_what_is_not_finished(store):

@@ -78,7 +78,9 @@ class Postgres(_Server):
 
     def start(self):
         where = ["-D", "data", "-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
-        self._launch([self._initdb.with_name("postgres"), *where, "-F"], self._answers, user=self._user)
+        # An administrator may choose this default, so every test checks that opfd does not depend on the usual one.
+        strict = ["-c", "default_transaction_isolation=serializable"]
+        self._launch([self._initdb.with_name("postgres"), *where, *strict, "-F"], self._answers, user=self._user)
 
     def new_database(self, encoding="UTF8"):
         """Its URL."""

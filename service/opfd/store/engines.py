@@ -23,8 +23,13 @@ _SQLITE_PRAGMAS = (
     "secure_delete = FAST",
 )
 _POSTGRES_TIMEOUTS = {"connect_timeout": 3, "tcp_user_timeout": 10_000, "keepalives_idle": 10, "keepalives_interval": 2}
-# A query that meets a lock gives its thread up almost at once, and `Database` tries it again.
-_POSTGRES_SESSION = "SET lock_timeout = '25ms'; SET statement_timeout = '15s'"
+_POSTGRES_SESSION = {
+    # A query that meets a lock gives its thread up almost at once, and `Database` tries it again.
+    "lock_timeout": "25ms",
+    "statement_timeout": "15s",
+    # Each statement has to see what other replicas have committed. At a stricter level, losing a race is an error.
+    "default_transaction_isolation": "read committed",
+}
 
 
 def make_engine(settings: Settings) -> sa.Engine:
@@ -91,7 +96,8 @@ def _postgres_engine(url: sa.URL) -> sa.Engine:
     def configure(connection: Any, _record: object) -> None:
         # With the server's own encoding, the driver knows which text the database cannot hold. SQL_ASCII holds any.
         encoding = connection.pgconn.parameter_status(b"server_encoding").replace(b"SQL_ASCII", b"UTF8")
-        connection.execute(b"SET client_encoding = '%s'; %s" % (encoding, _POSTGRES_SESSION.encode()))
+        session = "; ".join(f"SET {name} = '{value}'" for name, value in _POSTGRES_SESSION.items())
+        connection.execute(b"SET client_encoding = '%s'; %s" % (encoding, session.encode()))
         connection.commit()
 
     return engine
@@ -131,7 +137,8 @@ def _begin_write(connection: sa.Connection, durable: bool) -> None:
     else:
         # The timeouts free the rows of a replica that froze in the middle of a transaction.
         limits = "SET LOCAL statement_timeout = '30s'; SET LOCAL idle_in_transaction_session_timeout = '30s'"
-        connection.exec_driver_sql(f"BEGIN; {limits}" + ("" if durable else "; SET LOCAL synchronous_commit = off"))
+        begin = "BEGIN ISOLATION LEVEL READ COMMITTED"  # A connection pooler may not keep the session's default.
+        connection.exec_driver_sql(f"{begin}; {limits}" + ("" if durable else "; SET LOCAL synchronous_commit = off"))
 
 
 def wait_for_locks(connection: sa.Connection) -> None:
