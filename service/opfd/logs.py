@@ -52,11 +52,7 @@ class _Log(logging.Handler):
         entry = {"time": datetime.now(UTC), "level": logging.getLevelName(level).lower(), "message": message}
         if current := request_id.get():
             entry["request_id"] = current
-        entry |= fields
-        try:
-            self._lines.append(orjson.dumps(entry, default=str, option=orjson.OPT_UTC_Z))
-        except TypeError:  # text that is not valid Unicode
-            self._lines.append(json.dumps(entry, default=str).encode())
+        self._lines.append(_as_line(entry | fields))
 
     def write_out(self) -> None:
         if not self._lines or not self._writing.acquire(timeout=1):
@@ -71,6 +67,20 @@ class _Log(logging.Handler):
         while True:
             time.sleep(_WRITE_EVERY_S)
             self.write_out()
+
+
+def _as_line(entry: dict[str, Any]) -> bytes:
+    """Return the entry as JSON in which every character that is not printable is escaped.
+
+    JSON itself allows U+0085, U+2028 and U+2029 in a string, but many readers take them for the end of a line.
+    """
+    try:
+        text = orjson.dumps(entry, default=str, option=orjson.OPT_UTC_Z).decode()
+    except TypeError:  # text that is not valid Unicode
+        text = json.dumps(entry, default=str)
+    if not text.isprintable():
+        text = "".join(one if one.isprintable() else json.dumps(one)[1:-1] for one in text)
+    return text.encode()
 
 
 log = _Log()

@@ -2,6 +2,7 @@ import gzip
 import json
 import subprocess
 import sys
+from urllib.parse import quote
 
 import pytest
 
@@ -129,6 +130,15 @@ def test_each_request_is_logged_under_its_id(service, http):
     assert '"' not in given
     assert wait_until(lambda: service.logs(request_id=given))[0]["path"] == '/a\n{"level":"error"}'
     assert len(service.logs()) == service.log_path.read_text().count("\n")
+
+
+def test_no_character_of_an_id_ends_a_log_line(service, http):
+    line_ends = "".join(one for one in map(chr, range(0x3000)) if len(f"a{one}b".splitlines()) > 1)
+    path = f"/v1/networks/Mühle{line_ends}\x9b\u202e\U000e0001"
+    given = http.get(quote(path)).headers["x-request-id"]
+    assert wait_until(lambda: service.logs(request_id=given))[0]["path"] == path
+    (line,) = (line for line in service.log_path.read_text().splitlines() if f'"{given}"' in line)
+    assert (json.loads(line)["path"], line.isprintable(), "Mühle" in line) == (path, True, True)
 
 
 def test_the_api_process_imports_neither_numpy_nor_the_solver():

@@ -129,6 +129,14 @@ def test_ids_stay_harmless_text(run, command):
     assert (shown.out + refused.err).replace("\n", "").isprintable()
 
 
+def test_csv_on_a_terminal_spells_out_a_line_separator_in_an_id(run, monkeypatch):
+    snapshot = streets(1)
+    snapshot["devices"][0]["id"] = "a\u2028b"
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    _, row = run("solve", "-", "--csv=setpoints", stdin=snapshot).out.splitlines()
+    assert row.startswith('"a\\u2028b",')
+
+
 def test_validate(run):
     shown = run("validate", VILLAGE)
     assert shown.code == 0

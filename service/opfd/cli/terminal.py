@@ -42,7 +42,7 @@ def show_json(document: Any) -> None:
 
 def show_csv(text: bytes) -> None:
     if sys.stdout.isatty():
-        show_lines(text.decode("utf-8-sig").splitlines())
+        show_lines(text.decode("utf-8-sig").removesuffix("\r\n").split("\r\n"))
     else:
         sys.stdout.buffer.write(text)
 
