@@ -10,6 +10,7 @@ from opfd.api.access import Access
 from opfd.api.keys import Keys
 from opfd.api.problems import RefusalError
 from opfd.settings import Settings, SettingsError
+from tests.support.servers import self_signed
 from tests.support.service import environment, problem, start_service, wait_until
 from tests.support.street import streets
 
@@ -119,9 +120,7 @@ def test_allowing_anyone_in_lifts_the_check_of_the_name_only():
 
 @pytest.mark.skipif(not shutil.which("openssl"), reason="openssl is not installed")
 def test_tls(start, tmp_path):
-    certificate, key = tmp_path / "cert.pem", tmp_path / "key.pem"
-    make = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=opfd -addext subjectAltName=IP:127.0.0.1"
-    subprocess.run([*make.split(), "-out", certificate, "-keyout", key], check=True, capture_output=True)
+    certificate, key = self_signed(tmp_path)
     service = start(tls_cert_file=certificate, tls_key_file=key)
     assert service.url.startswith("https://")
     trust = ssl.create_default_context(cafile=certificate)

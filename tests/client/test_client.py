@@ -1,3 +1,7 @@
+import contextlib
+import socket
+import ssl
+import threading
 from datetime import UTC, datetime, timedelta
 from email.utils import format_datetime
 
@@ -6,7 +10,7 @@ import pytest
 
 import opfd
 from opfd.client import Client, ClientError, JobError, RefusedError, UnreachableError, retries
-from tests.support.servers import free_port
+from tests.support.servers import free_port, self_signed
 from tests.support.street import SLOW, streets
 
 NOON = datetime(2026, 6, 21, 12, tzinfo=UTC)
@@ -146,6 +150,72 @@ def test_a_service_that_is_away_is_tried_for_the_budget(pauses):
         client.solve(streets())
     assert 8 <= sum(pauses) <= 10
     assert len(pauses) < 20
+
+
+@contextlib.contextmanager
+def listening(handle):
+    """Gives the HTTPS URL of a loopback port whose first connection goes to `handle`, and whose later ones fail."""
+
+    def serve():
+        with contextlib.suppress(OSError), listener.accept()[0] as connection:
+            listener.close()
+            connection.settimeout(30)
+            with contextlib.suppress(OSError):
+                handle(connection.dup())
+            connection.shutdown(socket.SHUT_WR)
+            while connection.recv(4096):  # Closing with unread data would reset the connection, and lose an alert.
+                pass
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(30)
+        url = f"https://127.0.0.1:{listener.getsockname()[1]}"
+        (thread := threading.Thread(target=serve)).start()
+        yield url
+        thread.join()
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        ("not trusted", "self.signed certificate"),
+        ("another name", "mismatch"),
+        ("the client has none", "certificate required"),
+        ("no common version", "protocol version"),
+    ],
+)
+def test_a_failed_certificate_or_handshake_is_not_retried(pauses, tmp_path, fault, reason):
+    certificate, key = self_signed(tmp_path, "DNS:another" if fault == "another name" else "IP:127.0.0.1")
+    ours = ssl.create_default_context(cafile=None if fault == "not trusted" else certificate)
+    theirs = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    theirs.load_cert_chain(certificate, key)
+    if fault == "the client has none":
+        theirs.verify_mode = ssl.CERT_REQUIRED
+    if fault == "no common version":
+        theirs.minimum_version, ours.maximum_version = ssl.TLSVersion.TLSv1_3, ssl.TLSVersion.TLSv1_2
+    with (
+        listening(lambda connection: theirs.wrap_socket(connection, server_side=True).close()) as url,
+        Client(url, verify=ours, trust_env=False) as client,
+        pytest.raises(UnreachableError, match=f"No TLS connection.*{reason}"),
+    ):
+        client.wait_until_ready()
+    assert not pauses
+
+
+def test_https_to_a_service_without_tls_is_not_retried(service, pauses):
+    client = Client(service.url.replace("http:", "https:"), trust_env=False)
+    with client, pytest.raises(UnreachableError, match="No TLS connection"):
+        client.solve(streets())
+    assert not pauses
+
+
+def test_a_connection_that_is_cut_during_the_handshake_is_retried(pauses):
+    with (
+        listening(socket.socket.close) as url,
+        Client(url, retry_for_s=1, trust_env=False) as client,
+        pytest.raises(UnreachableError, match="No answer"),
+    ):
+        client.solve(streets())
+    assert pauses
 
 
 def test_an_answer_from_something_else_is_an_error(client, wire):

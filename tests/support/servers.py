@@ -19,6 +19,14 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def self_signed(folder, name="IP:127.0.0.1"):
+    """Makes a certificate for this name, and returns its file and its key's."""
+    certificate, key = folder / "cert.pem", folder / "key.pem"
+    make = f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=opfd -addext subjectAltName={name}"
+    subprocess.run([*make.split(), "-out", certificate, "-keyout", key], check=True, capture_output=True)
+    return certificate, key
+
+
 def missing(what):
     if os.environ.get("CI", "").lower() in ("true", "1"):
         pytest.fail(f"{what} is not installed, and in CI this test may not skip")

@@ -9,7 +9,7 @@ class ClientError(Exception):
 
 
 class UnreachableError(ClientError):
-    """No answer came, even after retries. The request may or may not have been carried out."""
+    """No answer came, even after retries, or TLS could not be set up. The request may have been carried out."""
 
 
 class RefusedError(ClientError):
