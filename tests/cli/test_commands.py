@@ -199,6 +199,24 @@ def test_a_long_solve_shows_progress_on_a_terminal_and_stops_at_ctrl_c(tmp_path)
     os.close(ours)
 
 
+ON_WINDOWS = """
+import sys
+sys.modules.update(dict.fromkeys(["fcntl", "termios", "resource", "pwd", "grp", "uvloop", "opfd.api", "opfd.workers"]))
+from opfd.cli import main
+sys.platform = "win32"
+sys.exit(main())
+"""
+
+
+@pytest.mark.parametrize("command", ["serve", "worker"])
+def test_on_windows_the_service_says_that_it_is_not_supported_before_it_imports_anything(command):
+    ended = subprocess.run(
+        [sys.executable, "-c", ON_WINDOWS, command], env=environment(), capture_output=True, text=True
+    )
+    assert (ended.returncode, ended.stdout) == (2, "")
+    assert ended.stderr.startswith(f"opfd: `opfd {command}` is not supported on Windows.")
+
+
 def test_a_closed_pipe_ends_quietly():
     reading, writing = os.pipe()
     os.close(reading)

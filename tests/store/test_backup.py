@@ -10,6 +10,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import sqlalchemy as sa
@@ -157,6 +158,14 @@ def test_a_damaged_store_is_moved_aside_but_not_under_a_service(run, tmp_path):
     said = run(url, "restore", "backup.db")  # the service was killed, and has left its log
     assert rows(url) == held
     assert ("late",) in execute(f"sqlite:///{replaced(said)}", "SELECT id FROM networks")
+
+
+def test_a_damaged_store_on_windows_is_left_with_advice(run, monkeypatch):
+    run(filled("sqlite:///store.db"), "backup", "backup.db")
+    Path("damaged.db").write_bytes(b"no database" * 100)
+    monkeypatch.setattr("opfd.store.backup.sys", SimpleNamespace(platform="win32"))
+    assert "not supported on Windows; move that file" in run("sqlite:///damaged.db", "restore", "backup.db", code=2)
+    assert Path("damaged.db").read_bytes() == b"no database" * 100
 
 
 def test_backup_and_restore_while_measurements_and_jobs_arrive(run, start, database_url):

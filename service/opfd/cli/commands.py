@@ -90,6 +90,8 @@ def convert(args: Namespace) -> Exit:
 
 def serve(args: Namespace) -> Exit:
     """Run the HTTP service until Ctrl-C or SIGTERM."""
+    _refuse_on_windows("serve")
+
     from opfd.api import server
 
     with _explaining_settings():
@@ -99,6 +101,8 @@ def serve(args: Namespace) -> Exit:
 
 def worker(args: Namespace) -> Exit:
     """Run jobs for services that share OPFD_BROKER_URL and OPFD_DATABASE_URL."""
+    _refuse_on_windows("worker")
+
     from opfd.workers.celery_worker import run_worker
 
     with _explaining_settings():
@@ -140,6 +144,15 @@ def compile_kernels(_args: Namespace) -> Exit:
         raise CommandError(f"Cannot keep the kernels in {CACHE_FOLDER}. Set OPFD_CACHE_DIR to a writable folder.")
     show_lines([f"The compiled kernels are in {CACHE_FOLDER}"])
     return Exit.OK
+
+
+def _refuse_on_windows(command: str) -> None:
+    """Refuse a command that starts worker processes, which need Unix sockets and process groups."""
+    if sys.platform == "win32":
+        raise CommandError(
+            f"`opfd {command}` is not supported on Windows. Run it on Linux, for example in WSL or in the container "
+            "image. `opfd solve` needs no service, and the Python client can use one on another machine."
+        )
 
 
 def _as_csv(document: dict[str, Any], table: str) -> bytes:

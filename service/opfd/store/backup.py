@@ -7,6 +7,7 @@ import contextlib
 import os
 import shutil
 import sqlite3
+import sys
 import tempfile
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -63,6 +64,11 @@ def restore(settings: Settings, source: Path) -> Restored:
         _copy_file(source, draft)
         contents = _check_and_migrate(draft)
         if (file := engines.file_of(engine)) and _damage(engine):
+            if sys.platform == "win32":  # It lacks the locks that tell whether the file is in use.
+                raise BackupError(
+                    "the store is damaged, and replacing its file is not supported on Windows; move that file away, "
+                    "together with its -wal and -shm files, and restore again"
+                )
             engine.dispose()
             _sync(draft)
             if not file.exchange(draft, aside):
