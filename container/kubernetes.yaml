@@ -5,14 +5,14 @@ metadata:
   name: opfd
 spec:
   replicas: 1 # more need OPFD_DATABASE_URL
-  strategy: { type: Recreate } # the volume serves one pod at a time
+  strategy: { type: Recreate } # Keep this with any number of replicas: two releases must not share a store.
   selector:
     matchLabels: { app.kubernetes.io/name: opfd }
   template:
     metadata:
       labels: { app.kubernetes.io/name: opfd }
     spec:
-      terminationGracePeriodSeconds: 30 # OPFD_DRAIN_S and 10 more
+      terminationGracePeriodSeconds: 35 # This covers preStop, OPFD_DRAIN_S and 10 s more.
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:
@@ -41,6 +41,10 @@ spec:
           livenessProbe:
             httpGet: { path: /healthz, port: http }
             timeoutSeconds: 5
+          lifecycle:
+            # SIGTERM closes the port, so it has to wait until the cluster has stopped sending requests to this pod.
+            preStop:
+              exec: { command: [sleep, "5"] }
           resources:
             requests: { cpu: "1", memory: 1Gi }
             limits: { cpu: "2", memory: 4Gi } # OPFD_WORKERS follows this CPU limit

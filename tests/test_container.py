@@ -11,6 +11,7 @@ import yaml
 
 from opfd.settings import PREFIX, Settings
 from tests.support import dockerfile
+from tests.support.manual import DOCS, text_of
 
 MANIFEST = list(yaml.safe_load_all((dockerfile.ROOT / "container" / "kubernetes.yaml").read_text()))
 OBJECTS = {one["kind"]: one for one in MANIFEST}
@@ -43,9 +44,16 @@ def test_the_manifest_fits_the_image_and_the_service(http):
     assert (mount["name"], mount["mountPath"]) == (volume["name"], image["VOLUME"])
     assert volume["persistentVolumeClaim"]["claimName"] == OBJECTS["PersistentVolumeClaim"]["metadata"]["name"]
     assert "{runAsUser}:{fsGroup}".format(**pod["securityContext"]) == image["USER"]
-    assert pod["terminationGracePeriodSeconds"] >= defaults["drain_s"].default + 10
+    command, pause_s = container["lifecycle"]["preStop"]["exec"]["command"]
+    assert (command, int(pause_s) > 0) == ("sleep", True)
+    assert pod["terminationGracePeriodSeconds"] >= int(pause_s) + defaults["drain_s"].default + 10
     assert {variable["name"].removeprefix(PREFIX).lower() for variable in container["env"]} <= set(defaults)
     assert OBJECTS["Service"]["spec"]["selector"] == POD["metadata"]["labels"]
     assert OBJECTS["Service"]["spec"]["ports"][0]["targetPort"] == port["name"]
     for probe in (container[f"{kind}Probe"]["httpGet"] for kind in ("startup", "readiness", "liveness")):
         assert (probe["port"], http.get(probe["path"]).status_code) == (port["name"], 200)
+
+
+def test_neither_the_manifest_nor_its_manual_lets_two_releases_share_a_store():
+    assert OBJECTS["Deployment"]["spec"]["strategy"] == {"type": "Recreate"}
+    assert "Keep `strategy: Recreate`" in text_of(DOCS / "container.md")
