@@ -108,6 +108,56 @@ def test_networks_are_listed_in_pages(http, network_id):
     assert http.get("/v1/networks", params={"cursor": first.next_cursor}).json()["networks"][0]["id"] == loops[2].id
 
 
+def test_the_list_shows_trouble_and_its_filters_hold_on_every_page(start, database_url):
+    service, now = start(database_url=database_url), datetime.now(UTC).isoformat()
+    too_high = {"buses": [{"id": "b0", "v_min_pu": 0.5, "v_max_pu": 0.6}]}
+    posts = {
+        "a": {"timestamp": now} | too_high,
+        "b": {"timestamp": now},
+        "c": {"timestamp": at(0)} | too_high,
+        "d": None,
+        "e": {"timestamp": now, "lines": [{"id": "cable9", "in_service": False}]},
+        "f": {"timestamp": "0001-01-01T00:00:00Z"},
+        "g": {"timestamp": now} | too_high,
+    }
+
+    def listed(**filters):
+        found, query = "", filters | {"limit": 1}
+        while True:
+            page = service.http.get("/v1/networks", params=query).raise_for_status().json()
+            (row,) = page["networks"]
+            found, query["cursor"] = found + row["id"], page["next_cursor"]
+            if not page["next_cursor"]:
+                assert found == "".join(one.id for one in client.list_networks(**filters))
+                return found
+
+    with Client(service.url) as client:
+        for name in posts:
+            client.put_network(name, streets())
+        results = {name: client.post_measurements(name, post, valid_for_s=3600) for name, post in posts.items() if post}
+        rows = {row.id: row for row in client.list_networks()}
+        for name, result in results.items():
+            same = {"status", "within_limits", "valid_until", "unserved_kw"}
+            assert rows[name].model_dump(include=same) == result.model_dump(include=same)
+            assert (rows[name].violations, rows[name].warnings) == (len(result.violations), len(result.warnings))
+        assert set(rows["d"].model_dump(include={*same, "violations", "warnings"}).values()) == {None}
+        assert (listed(), listed(status="infeasible"), listed(status="optimal")) == ("abcdefg", "acg", "bef")
+        assert (listed(expired=True), listed(expired=False)) == ("cf", "abeg")
+        assert listed(status="infeasible", expired=False) == "ag"
+        client.put_network("a", streets())
+        assert listed(status="infeasible") == "cg"
+    assert "'infeasible'" in problem(service.http.get("/v1/networks?status=bad"), 422)
+    assert "expired" in problem(service.http.get("/v1/networks?expired=soon"), 422)
+
+
+def test_disconnected_load_is_a_metric_until_supply_is_back(service_on_each_store, loop):
+    service = service_on_each_store
+    for second, (in_service, kw) in enumerate([(False, 0.7 + 0.9), (True, 0)]):
+        loop.post(at(second), lines=[{"id": "cable8", "in_service": in_service}]).raise_for_status()
+        wait_until(lambda kw=kw: service.metric("opfd_network_unserved_kw", network=loop.id) == pytest.approx(kw))
+    assert f'opfd_network_unserved_kw{{network="{loop.id}"}} 0.0' in service.http.get("/metrics").text
+
+
 def test_posts_add_up_and_solve_as_the_whole_snapshot_does(loop):
     expected = streets(network_id=loop.id)
     changes = [

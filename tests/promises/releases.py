@@ -19,6 +19,19 @@ def read_json(release, name):
     return json.loads(read(release, f"{name}.json"))
 
 
+def load_store(release, url):
+    """Fills an empty database with the release's store, and returns what the release answered about it."""
+    kind = "sqlite" if url.startswith("sqlite") else "postgres"
+    if kind == "sqlite":
+        Path(url.removeprefix("sqlite:///")).write_bytes(read(release, kind))
+    else:
+        import psycopg
+
+        with psycopg.connect(url) as connection:
+            connection.execute(read(release, kind))
+    return read_json(release, kind)
+
+
 def write(release, name, content):
     (FOLDER / release).mkdir(parents=True, exist_ok=True)
     (FOLDER / release / f"{name}.gz").write_bytes(gzip.compress(content, mtime=0))

@@ -1,6 +1,5 @@
 """What users stored with a release opens, whole, in every later one."""
 
-import psycopg
 import pytest
 
 from tests.promises import releases
@@ -20,20 +19,23 @@ def assert_holds(got, want, where):
         assert got == want, where
 
 
+def assert_the_list_shows_the_stored_setpoints(http):
+    for row in http.get("/v1/networks").json()["networks"]:
+        latest = http.get(f"/v1/networks/{row['id']}/setpoints").json() if row["result_id"] else {}
+        for name in ("status", "within_limits", "valid_until", "unserved_kw"):
+            assert row[name] == latest.get(name), name
+        assert row["warnings"] == (len(latest["warnings"]) if latest else None)
+
+
 @pytest.mark.parametrize("release", releases.RELEASES)
-def test_a_released_store_opens_whole(release, database_url, start, tmp_path):
-    kind = "sqlite" if database_url.startswith("sqlite") else "postgres"
-    if kind == "sqlite":
-        (tmp_path / "store.db").write_bytes(releases.read(release, kind))
-    else:
-        with psycopg.connect(database_url) as connection:
-            connection.execute(releases.read(release, kind))
-    expected = releases.read_json(release, kind)
+def test_a_released_store_opens_whole(release, database_url, start):
+    expected = releases.load_store(release, database_url)
     service = start(database_url=database_url, job_lease_s=1, **releases.KEEP_FOR_EVER)
     http = service.http
 
     for route, answer in expected["answers"].items():
         assert_holds(http.get(route).raise_for_status().json(), answer, route)
+    assert_the_list_shows_the_stored_setpoints(http)
     repeated = http.post("/v1/jobs", json=streets(), headers={"idempotency-key": "once"})
     assert repeated.json()["id"] == expected["job_with_a_key"]
 
@@ -47,4 +49,5 @@ def test_a_released_store_opens_whole(release, database_url, start, tmp_path):
         remembered = {name: post["result"].get(name) for name in ("model_errors", "taps", "schedule")}
         assert releases.differences(result, {name: rows for name, rows in remembered.items() if rows}) == []
 
+    assert_the_list_shows_the_stored_setpoints(http)
     assert [service.wait_for_job(job)["state"] for job in expected["open_jobs"]] == ["done", "done"]

@@ -16,6 +16,7 @@ import pytest
 import sqlalchemy as sa
 
 from opfd.cli import main
+from opfd.schemas.networks import NetworkQuery
 from opfd.store import jobs, networks, tables
 from tests.promises import releases
 from tests.support.service import start_service, wait_until
@@ -43,6 +44,8 @@ def run(tmp_path, monkeypatch, capsysbinary):
 def filled(url, name="Łódź"):
     with Store(url) as store:
         store(networks.put, name, bytes(range(256)), None, {})
+        update, outcome = networks.Update("1", "", b"", b"{}"), networks.Outcome("optimal", 0, 1, 60.0, True, 4.5)
+        store(networks.advance, name, store(networks.version, name), update, outcome)
         store(jobs.record, [solved(3000) for _ in range(20)])
         store.submit()
     return url
@@ -90,6 +93,18 @@ def test_a_releases_store_is_backed_up_as_it_is_and_restored_migrated(run, datab
         run(database_url, "restore", name)
         shutil.copy("old.db", "opened.db")
         assert rows(database_url) == rows("sqlite:///opened.db")
+
+
+@pytest.mark.parametrize("release", releases.RELEASES)
+def test_a_releases_store_is_migrated_by_a_restore_over_it_and_can_be_brought_back(run, database_url, release):
+    listed = releases.load_store(release, database_url)["answers"]["/v1/networks"]["networks"]
+    run(filled("sqlite:///new.db"), "backup", "backup.db")
+    said = run(database_url, "restore", "backup.db")
+    assert rows(database_url) == rows("sqlite:///new.db")
+    run(database_url, "restore", replaced(said))
+    with Store(database_url) as store:
+        found = {row["id"]: (row["within_limits"], row["unserved_kw"]) for row in store(networks.page, NetworkQuery())}
+    assert found == {row["id"]: (True if row["result_id"] else None, None) for row in listed}
 
 
 def test_a_stores_own_file_is_restored_with_the_commits_in_its_log(run):

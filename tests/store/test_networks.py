@@ -3,15 +3,14 @@
 import orjson
 import pytest
 import sqlalchemy as sa
-from alembic import command
-from alembic.config import Config
 
+from opfd.schemas.networks import NetworkQuery
 from opfd.settings import Settings
 from opfd.store import jobs, networks, tables
 from opfd.store.engines import make_engine
-from opfd.store.schema import MIGRATIONS, migrate
+from opfd.store.schema import migrate, upgrade
 
-FINE = networks.Outcome("optimal", 0, 0, 1e12)
+FINE = networks.Outcome("optimal", 0, 0, 1e12, True, 0.0)
 
 
 @pytest.fixture
@@ -31,7 +30,8 @@ def test_the_networks_in_trouble_are_watched_first_and_all_are_counted(connectio
         "c warned": FINE._replace(warnings=1),
         "d given up": FINE._replace(valid_until=1.0),
         "e silent": FINE._replace(valid_until=2.0),
-        "f infeasible": FINE._replace(status="infeasible", violations=2),
+        "f infeasible": FINE._replace(status="infeasible", violations=2, within_limits=False),
+        "g cut off": FINE._replace(unserved_kw=613.0),
     }
     for name, outcome in outcomes.items():
         networks.put(connection, name, b"", None, {})
@@ -40,17 +40,19 @@ def test_the_networks_in_trouble_are_watched_first_and_all_are_counted(connectio
             networks.advance(connection, name, networks.version(connection, name), update, now)
     assert [(one.id, one.outcome) for one in networks.overview(connection, 9).watched] == [*outcomes.items()][::-1]
     watched, by_status, expired = networks.overview(connection, 2)
-    assert (len(watched), by_status, expired) == (2, {None: 1, "optimal": 4, "infeasible": 1}, 2)
+    assert (len(watched), by_status, expired) == (2, {None: 1, "optimal": 5, "infeasible": 1}, 2)
+
+    over_a_limit, update = FINE._replace(within_limits=False), networks.Update("3", "", b"", b"")
+    networks.advance(connection, "b fine", networks.version(connection, "b fine"), update, over_a_limit)
+    assert [one.id for one in networks.overview(connection, 3).watched] == ["g cut off", "b fine", "f infeasible"]
 
     networks.put(connection, "f infeasible", b"", None, {})
     networks.delete(connection, "e silent")
-    assert networks.overview(connection, 0)[1:] == ({None: 2, "optimal": 3}, 1)
+    assert networks.overview(connection, 0)[1:] == ({None: 2, "optimal": 4}, 1)
 
 
 def test_setpoints_of_revision_0001_gain_the_violations_and_warnings_of_their_record(connection):
-    config = Config(attributes={"connection": connection})
-    config.set_main_option("script_location", str(MIGRATIONS))
-    command.upgrade(config, "0001")
+    upgrade(connection, "0001")
     latest = {"status": "infeasible", "within_limits": False, "valid_until": "1970-01-01T00:01:00Z", "setpoints": []}
     found = {"violations": [{"id": "Süd"}, {"id": "b2"}], "warnings": [{"code": "infeasible", "message": "No."}]}
     record = jobs.Entry(
@@ -68,7 +70,20 @@ def test_setpoints_of_revision_0001_gain_the_violations_and_warnings_of_their_re
     assert kept == latest | found
     assert (pruned["violations"], pruned["warnings"][0]["code"]) == ([], "details_not_kept")
     assert {one.id: one.outcome for one in networks.overview(connection, 9).watched} == {
-        "kept": ("infeasible", 2, 1, 60),
-        "pruned": ("infeasible", 1, 1, 60),
+        "kept": ("infeasible", 2, 1, 60, False, None),
+        "pruned": ("infeasible", 1, 1, 60, False, None),
         "unmeasured": None,
     }
+
+
+def test_an_outcome_of_revision_0003_is_listed_no_calmer_than_it_was(connection):
+    upgrade(connection, "0003")
+    before = {"blackout": ("optimal", 0, 1), "broken": ("stalled", 3, 1), "safe": ("time_limit", 0, 1)}
+    for name, outcome in before.items():
+        networks.put(connection, name, b"", None, {})
+        connection.exec_driver_sql(f"INSERT INTO network_outcomes VALUES {(name, *outcome, 60)}")
+
+    migrate(connection)
+    rows = networks.page(connection, NetworkQuery(expired=True))
+    assert {row["id"]: (row["status"], row["violations"], row["warnings"]) for row in rows} == before
+    assert [(row["within_limits"], row["unserved_kw"]) for row in rows] == [(True, None), (False, None), (True, None)]

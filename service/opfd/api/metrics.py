@@ -62,6 +62,7 @@ def network_gauges(overview: Overview) -> Iterator[Metric]:
     status = gauge("status", "1 for the status of the last post.", "status")
     violations = gauge("violations", "Limits that the latest setpoints do not keep.")
     warnings = gauge("warnings", "Warnings of the last post.")
+    unserved = gauge("unserved_kw", "Load that was disconnected from every source at the last post.")
     valid = gauge("valid_seconds", "Until the latest setpoints expire; negative once they have.")
     now = time.time()
     for name, updated_at, outcome in overview.watched:
@@ -71,8 +72,10 @@ def network_gauges(overview: Overview) -> Iterator[Metric]:
             violations.add_metric([name], outcome.violations)
             warnings.add_metric([name], outcome.warnings)
             valid.add_metric([name], outcome.valid_until - now)
+            if outcome.unserved_kw is not None:
+                unserved.add_metric([name], outcome.unserved_kw)
     stored = GaugeMetricFamily("opfd_networks", "Stored networks, by the status of their last post.", labels=["status"])
     for value in (*get_args(Status), None):
         stored.add_metric([value or _NO_POST], overview.by_status.get(value, 0))
-    yield from (age, status, violations, warnings, valid, stored)
+    yield from (age, status, violations, warnings, unserved, valid, stored)
     yield GaugeMetricFamily("opfd_networks_expired", "Networks whose setpoints have expired.", overview.expired)

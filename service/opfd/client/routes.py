@@ -29,7 +29,7 @@ from opfd.schemas.networks import (
     StoredNetwork,
 )
 from opfd.schemas.options import Options
-from opfd.schemas.result import Result, Validation
+from opfd.schemas.result import Result, Status, Validation
 
 Answer = TypeVar("Answer")
 
@@ -130,8 +130,9 @@ class Client:
         request = self._request("DELETE", _path("networks", network_id))
         send(self._http, request, self._retry_for_s, gone_if_repeated=True)
 
-    def list_networks(self) -> Iterator[NetworkSummary]:
-        for page in self._pages(NetworkPage, "/v1/networks", {}):
+    def list_networks(self, *, status: Status | None = None, expired: bool | None = None) -> Iterator[NetworkSummary]:
+        """List the networks in the order of their ids. One that has had no measurements passes neither filter."""
+        for page in self._pages(NetworkPage, "/v1/networks", {"status": status, "expired": expired}):
             yield from page.networks
 
     def post_measurements(self, network_id: str, measurements: Grid, **options: Any) -> MeasurementResult:

@@ -5,7 +5,7 @@ from datetime import datetime
 from pydantic import BaseModel
 
 from opfd.schemas.fields import about
-from opfd.schemas.jobs import EXAMPLE_ID
+from opfd.schemas.jobs import EXAMPLE_ID, PageQuery
 from opfd.schemas.options import Options
 from opfd.schemas.result import (
     UNSERVED,
@@ -104,7 +104,7 @@ class StoredNetwork(Validation):
 
 
 class NetworkSummary(BaseModel):
-    """A stored network without its tables."""
+    """A stored network without its tables. The fields from `status` on are null before its first measurements."""
 
     id: str = about("The id that it is stored under.", "village")
     buses: int = about("How many buses it has.", 15)
@@ -113,6 +113,31 @@ class NetworkSummary(BaseModel):
     result_id: str | None = about("The solve of its latest measurements; null before the first.", EXAMPLE_ID)
     stored_at: datetime = about("When its snapshot was stored.", _EXAMPLE_TIME)
     updated_at: datetime = about("When it last changed.", _EXAMPLE_TIME)
+    status: Status | None = about(
+        "The status of its latest solve, also after that has expired.", "optimal", default=None
+    )
+    within_limits: bool | None = about("Whether its latest setpoints keep every limit.", True, default=None)
+    valid_until: datetime | None = about(*_VALID_UNTIL, default=None)
+    unserved_kw: float | None = about(
+        "The load that is disconnected from every source; with a horizon, in the first period. It is also null, which "
+        "means unknown, if an earlier release answered the latest measurements.",
+        0.0,
+        "kW",
+        default=None,
+    )
+    violations: int | None = about("How many violations its latest result has, over all periods.", 0, default=None)
+    warnings: int | None = about("How many warnings its latest result has.", 0, default=None)
+
+
+class NetworkQuery(PageQuery):
+    """Which networks to list. One that has had no measurements passes neither filter."""
+
+    status: Status | None = about("Only networks whose latest solve has this status.", None, default=None)
+    expired: bool | None = about(
+        "Only networks whose setpoints have passed `valid_until` (true), or are still valid (false).",
+        None,
+        default=None,
+    )
 
 
 class NetworkPage(BaseModel):

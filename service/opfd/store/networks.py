@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from opfd.schemas.jobs import PageQuery
+from opfd.schemas.networks import NetworkQuery
 from opfd.store.engines import upsert
 from opfd.store.tables import as_datetime, network_outcomes, network_snapshots, networks, new_id
 
@@ -17,6 +17,7 @@ _ADVANCE = networks.update().where(
     networks.c.revision.is_not_distinct_from(sa.bindparam("old_revision")),
 )
 _SET_OUTCOME = network_outcomes.update().where(network_outcomes.c.network_id == _ID)
+_WITH_OUTCOMES = networks.outerjoin(network_outcomes)
 
 
 class Version(NamedTuple):
@@ -42,12 +43,14 @@ class Update(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Of a measurement post."""
+    """What the alarms and the list of networks show of a measurement post."""
 
     status: str
     violations: int
     warnings: int
     valid_until: float
+    within_limits: bool
+    unserved_kw: float | None  # None if an earlier release answered the post
 
 
 class Watched(NamedTuple):
@@ -105,18 +108,22 @@ def advance(connection: sa.Connection, network_id: str, seen: Version, update: U
 
 
 def overview(connection: sa.Connection, most_watched: int) -> Overview:
-    """If not all can be watched, those in trouble come first and those that were never measured last."""
-    own, joined = network_outcomes.c, networks.outerjoin(network_outcomes)
-    is_expired = own.valid_until < time.time()
+    """Count all networks, and list the `most_watched` that are in the worst trouble."""
+    own, is_expired = network_outcomes.c, _is_expired()
     urgency = sa.case(
-        (own.status.is_(None), 4), (is_expired, 1), (own.status != "optimal", 0), (own.warnings > 0, 2), else_=3
+        (own.status.is_(None), 5),
+        (is_expired, 2),
+        (own.unserved_kw > 0, 0),
+        ((own.status != "optimal") | ~own.within_limits, 1),
+        (own.warnings > 0, 3),
+        else_=4,
     )
-    query = sa.select(*networks.c["id", "updated_at"], *own[Outcome._fields]).select_from(joined)
+    query = sa.select(*networks.c["id", "updated_at"], *own[Outcome._fields]).select_from(_WITH_OUTCOMES)
     # Of the expired, the one that has just fallen silent matters more than one that was given up long ago.
     latest_first = sa.case((is_expired, -own.valid_until), else_=0)
     rows = connection.execute(query.order_by(urgency, latest_first, networks.c.id).limit(most_watched))
     watched = [Watched(row.id, row.updated_at, Outcome(*row[2:]) if row.status else None) for row in rows]
-    counting = sa.select(own.status, sa.func.count(), sa.func.count().filter(is_expired)).select_from(joined)
+    counting = sa.select(own.status, sa.func.count(), sa.func.count().filter(is_expired)).select_from(_WITH_OUTCOMES)
     counts = connection.execute(counting.group_by(own.status)).all()
     return Overview(watched, {status: count for status, count, _ in counts}, sum(row[2] for row in counts))
 
@@ -133,12 +140,22 @@ def schedule(connection: sa.Connection, network_id: str) -> bytes | None:
     return (row.schedule or b"") if row else None
 
 
-def page(connection: sa.Connection, wanted: PageQuery) -> list[dict[str, Any]]:
-    """As schemas.networks.NetworkSummary; up to one more than `wanted.limit`, to tell whether a page follows."""
-    times = ("stored_at", "updated_at")
-    columns = [*networks.c["id", "buses", "devices", "timestamp", *times], networks.c.revision.label("result_id")]
-    query = sa.select(*columns).order_by(networks.c.id).limit(wanted.limit + 1)
+def page(connection: sa.Connection, wanted: NetworkQuery) -> list[dict[str, Any]]:
+    """Return rows as `NetworkSummary` describes them, up to one more than the limit, to tell whether a page follows."""
+    times = ("stored_at", "updated_at", "valid_until")
+    stored = networks.c["id", "buses", "devices", "timestamp", "stored_at", "updated_at"]
+    columns = [*stored, networks.c.revision.label("result_id"), *network_outcomes.c[Outcome._fields]]
+    query = sa.select(*columns).select_from(_WITH_OUTCOMES).order_by(networks.c.id).limit(wanted.limit + 1)
     if wanted.cursor:
         query = query.where(networks.c.id > wanted.cursor)
+    if wanted.status:
+        query = query.where(network_outcomes.c.status == wanted.status)
+    if wanted.expired is not None:
+        query = query.where(_is_expired() if wanted.expired else ~_is_expired())
     rows = connection.execute(query).mappings()
     return [{str(name): as_datetime(value) if name in times else value for name, value in row.items()} for row in rows]
+
+
+def _is_expired() -> sa.ColumnElement[bool]:
+    """Return the condition that a network's setpoints have expired. Without setpoints, it is neither true nor false."""
+    return network_outcomes.c.valid_until < time.time()

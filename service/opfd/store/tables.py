@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
-SCHEMA_REVISION = "0003"
+SCHEMA_REVISION = "0004"
 
 metadata = sa.MetaData()
 
@@ -67,7 +67,8 @@ network_snapshots = sa.Table(
     sa.Column("data", sa.LargeBinary, nullable=False),
 )
 
-# What alarms need of each network's last post. It is read for all networks at once, so it stands apart from the blobs.
+# What the alarms and the list of networks need of each network's last post. It is read for all networks at once, so it
+# stands apart from the blobs.
 network_outcomes = sa.Table(
     "network_outcomes",
     metadata,
@@ -76,6 +77,8 @@ network_outcomes = sa.Table(
     sa.Column("violations", sa.Integer, nullable=False),
     sa.Column("warnings", sa.Integer, nullable=False),
     sa.Column("valid_until", sa.Double, nullable=False),
+    sa.Column("within_limits", sa.Boolean, nullable=False, server_default=sa.false()),
+    sa.Column("unserved_kw", sa.Double),  # null if an earlier release answered the post
 )
 
 

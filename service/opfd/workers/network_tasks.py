@@ -76,7 +76,7 @@ def export(task: Message, _monitor: pipeline.Monitor) -> Message:
 def measure(task: Message, monitor: pipeline.Monitor) -> Message:
     """`id`, `network`, `edition`, `revision`, `options`, `max_age_s`; the post, then the stored
     readings and snapshot, which may be empty. Answers the result, the new readings, the latest setpoints and schedule,
-    with the `outcome` for the metrics; or `missing`."""
+    with the `outcome` for the metrics and the list; or `missing`."""
     began, fields = time.perf_counter(), task.fields
     post, readings, snapshot = task.blobs
     held = _hold(fields["network"], fields["edition"], snapshot)
@@ -96,6 +96,8 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
         "violations": len(result["violations"]),
         "warnings": len(result["warnings"]),
         "valid_until": datetime.fromisoformat(result["valid_until"]).timestamp(),
+        "within_limits": result["within_limits"],
+        "unserved_kw": result["unserved_kw"],
     }
     return answer
 

@@ -20,7 +20,7 @@ from opfd.api.replies import json_reply, page_reply
 from opfd.api.schedule_tables import schedule_csv
 from opfd.api.service import Service, service_of
 from opfd.formats.text.encodings import decode
-from opfd.schemas.jobs import PageQuery, TableQuery
+from opfd.schemas.jobs import TableQuery
 from opfd.schemas.networks import (
     NETWORK_ID,
     LatestEnvelopes,
@@ -31,6 +31,7 @@ from opfd.schemas.networks import (
     MeasurementOptions,
     MeasurementResult,
     NetworkPage,
+    NetworkQuery,
     StoredNetwork,
 )
 from opfd.schemas.options import ReadOptions
@@ -63,10 +64,10 @@ async def _decoded(request: Request, network_id: Annotated[str, _ID]) -> str:
 NetworkId = Annotated[str, Depends(_decoded)]
 
 
-@router.get("", **operation(NetworkPage, query=PageQuery))
+@router.get("", **operation(NetworkPage, query=NetworkQuery))
 async def list_networks(request: Request) -> Response:
-    """The stored networks, without their tables."""
-    wanted = query_of(request, PageQuery)
+    """The stored networks without their tables, each with the outcome of its latest measurements."""
+    wanted = query_of(request, NetworkQuery)
     return page_reply("networks", await service_of(request).database.read(networks.page, wanted), wanted.limit)
 
 
