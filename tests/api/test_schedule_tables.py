@@ -6,12 +6,15 @@ import io
 import pytest
 
 from opfd.client import Client
+from tests.promises import combinations, releases
 from tests.support.service import problem
 from tests.support.street import streets
 from tests.support.street_day import street_day, with_a_heavy_evening
 
 MIDNIGHT = "2025-06-21T00:00:00Z"
 WHEN = ["period", "start", "start_s", "duration_s"]
+RELEASED = [*WHEN, "within_limits", "welfare", "price", "source_kw", "available_kw", "delivered_kw"]
+RELEASED += ["vm_min_pu", "vm_max_pu", "loading_percent"]
 
 
 def rows_of(http, route):
@@ -91,6 +94,39 @@ def test_the_latest_setpoints_name_a_later_violation_once_and_each_period_keeps_
     for document, periods in ((result, [5, 4]), (http.get(f"{route}/setpoints").json(), [5])):
         assert [one["period"] for one in document["violations"] if one["id"] == "b3"] == periods
     assert [row["within_limits"] for row in rows_of(http, f"{route}/periods")] == ["true"] * 4 + ["false"] * 2
+
+
+def unserved_column(http, network_id):
+    """The last column of a network's periods and of its record's, after those that have been released."""
+    route = f"/v1/networks/{network_id}/periods"
+    of_network, of_job = rows_of(http, route), rows_of(http, f"/v1/jobs/{http.get(route).json()['id']}/periods")
+    assert list(of_network[0]) == [*RELEASED, "valid_until", "status", "unserved_kw"]
+    assert list(of_job[0]) == [*RELEASED, "unserved_kw"]
+    assert [row["unserved_kw"] for row in of_network] == [row["unserved_kw"] for row in of_job]
+    return [row["unserved_kw"] for row in of_job]
+
+
+def test_each_periods_disconnected_load_is_the_last_column(http, network_id):
+    grid, route = combinations.network(["horizon"]), f"/v1/networks/{network_id}"
+    grid["horizon"] |= {"start": MIDNIGHT, "lines": [{"id": "to-spur", "in_service": [True, False, True]}]}
+    http.put(route, json=grid)
+    http.post(f"{route}/measurements", json={"timestamp": MIDNIGHT}).raise_for_status()
+    assert unserved_column(http, network_id) == ["0.0", "6.0", "0.0"]
+
+
+def test_what_a_release_stored_without_disconnected_load_opens_in_every_table(start, database_url):
+    releases.load_store("3b73509", database_url)
+    service = start(database_url=database_url, **releases.KEEP_FOR_EVER)
+    with Client(service.url) as client:
+        for name in ("balanced", "feeder"):
+            assert unserved_column(service.http, name) == [""] * 3
+            latest = client.get_schedule(name)
+            result = client.get_job(latest.id).result
+            answers = [latest, client.get_setpoints(name), client.get_taps(name), result, *result.periods]
+            assert {one.unserved_kw for one in [*answers, *latest.periods, *client.list_networks()]} == {None}
+            for table in ("setpoints", "taps", "schedule"):
+                for route in (f"/v1/networks/{name}", f"/v1/jobs/{latest.id}"):
+                    assert rows_of(service.http, f"{route}/{table}")
 
 
 def test_a_description_has_the_energy_of_stores_only(http):

@@ -9,6 +9,9 @@ from opfd.schemas.times import time_after
 
 _WHEN = ("period", "start", "start_s", "duration_s")
 _POWERS = ("p_kw", "q_kvar", "curtailed_kw")
+# These fields of a period come after all other columns, so that a program which counts columns keeps working. Their
+# cells are empty for a result that an earlier release has stored.
+_LAST = ("unserved_kw",)
 
 Row = dict[str, Any]
 
@@ -19,7 +22,8 @@ def schedule_csv(document: Mapping[str, Any], table: str, in_every_row: tuple[st
     common = {name: document[name] for name in in_every_row}
     periods = [common | one | {"start": _start(document["timestamp"], one)} for one in document["periods"]]
     if table == "periods":
-        return as_csv(periods, dict.fromkeys((*_WHEN, *Period.model_fields, *common)))
+        first = [name for name in dict.fromkeys((*_WHEN, *Period.model_fields, *common)) if name not in _LAST]
+        return as_csv((dict.fromkeys(_LAST) | period for period in periods), (*first, *_LAST))
     devices = document["schedule"]
     has_envelopes = any(device.get("export_kw") for device in devices)
     series = (*_POWERS, "export_kw", "import_kw") if has_envelopes else (*_POWERS, "energy_kwh")
