@@ -13,6 +13,7 @@ import pytest
 import opfd
 from opfd.cli import main
 from opfd.jit import compiled
+from tests.promises import combinations
 from tests.support.matpower_cases import THREE_BUSES
 from tests.support.service import environment
 from tests.support.street import SLOW, streets
@@ -283,3 +284,24 @@ def test_a_horizons_tables_come_as_csv(run, table, rows):
     assert (len(lines), "period,start,start_s,duration_s" in lines[0]) == (1 + rows, True)
     refused = run("solve", VILLAGE, "--csv", table)
     assert (refused.code, refused.out, "needs a snapshot with a horizon" in refused.err) == (2, "", True)
+
+
+@pytest.mark.parametrize(("kw", "shown_as"), [(1613, "1,613.0 kW"), (0.004, "0.004 kW")])
+def test_the_verdict_states_disconnected_load_also_beside_csv(run, kw, shown_as):
+    grid = streets()
+    assert "disconnected" not in run("solve", "-", stdin=grid).out
+    grid["lines"][9]["in_service"], grid["loads"][9]["p_kw"] = False, kw
+    verdict = f"Optimal, but {shown_as} of load is disconnected from every source. These setpoints keep every limit."
+    shown, as_csv = run("solve", "-", stdin=grid), run("solve", "-", "--csv=setpoints", stdin=grid)
+    assert (shown.code, verdict in shown.out, verdict in as_csv.err) == (0, True, True)
+
+
+def test_the_verdict_states_load_that_only_a_later_period_disconnects(run):
+    grid = combinations.network(["horizon"]) | {"timestamp": "2026-06-21T12:00:00Z"}
+    grid["horizon"]["lines"] = [{"id": "to-spur", "in_service": [True, False, False]}]
+    grid["horizon"]["loads"].append({"id": "pump", "p_kw": [None, 6, 9]})
+    verdict = "Optimal, but up to 9.0 kW of load is disconnected from every source in 2 of 3 periods, first from 12:15."
+    assert verdict in run("solve", "-", stdin=grid).out
+    as_csv = run("solve", "-", "--csv=periods", stdin=grid)
+    assert verdict in as_csv.err
+    assert [line.rpartition(",")[2] for line in as_csv.out.splitlines()] == ["unserved_kw", "0.0", "6.0", "9.0"]

@@ -15,11 +15,11 @@ _PRINTED_SLACK = 0.01  # of the last digit: the solver stops a little short of a
 Limit = TypeVar("Limit", Binding, Violation)
 
 _STOPS = {
-    "optimal": "Optimal.",
-    "infeasible": "Infeasible.",
-    "time_limit": "Not optimal: the time limit was reached (--time-limit-s).",
-    "iteration_limit": "Not optimal: the iteration limit was reached (--max-iterations).",
-    "stalled": "Not optimal: the solver stalled.",
+    "optimal": "Optimal",
+    "infeasible": "Infeasible",
+    "time_limit": "Not optimal: the time limit was reached (--time-limit-s)",
+    "iteration_limit": "Not optimal: the iteration limit was reached (--max-iterations)",
+    "stalled": "Not optimal: the solver stalled",
 }
 
 
@@ -31,7 +31,7 @@ def describe_result(result: Result) -> Iterator[str]:
     yield from _binding(result)
     yield from _violations(result)
     yield from _warnings(result.warnings)
-    yield f"{_STOPS[result.status]} {_limits(result)}"
+    yield _verdict(result)
     yield from day_totals(result) if result.periods else _totals(result)
     steps = _count(sum(run.newton_steps for run in result.runs), "Newton step")
     welfare = "Mean welfare" if result.periods else "Welfare"
@@ -39,10 +39,10 @@ def describe_result(result: Result) -> Iterator[str]:
 
 
 def caveats(result: Result) -> Iterator[str]:
-    """What one table of it does not tell."""
+    """Yield what a single table does not tell: the warnings, and the verdict unless all is well."""
     yield from (f"Warning ({one.code}): {one.message}" for one in result.warnings)
-    if result.status != "optimal":
-        yield f"{_STOPS[result.status]} {_limits(result)}"
+    if result.status != "optimal" or not result.within_limits or _unserved(result):
+        yield _verdict(result)
 
 
 def describe_validation(validation: Validation) -> Iterator[str]:
@@ -119,6 +119,29 @@ def _when_header(result: Result, which: str) -> tuple[str, ...]:
 
 def _warnings(warnings: list[Notice]) -> list[str]:
     return _section("Warnings", [f"  {one.code}: {one.message}" for one in warnings])
+
+
+def _verdict(result: Result) -> str:
+    status = _STOPS[result.status]
+    if unserved := _unserved(result):
+        status += f", {'but' if result.status == 'optimal' else 'and'} {unserved}"
+    return f"{status}. {_limits(result)}"
+
+
+def _unserved(result: Result) -> str | None:
+    """Return a clause that says how much load is disconnected and when, or None if all of it is supplied."""
+    periods = result.periods or []
+    amounts = [one.unserved_kw or 0.0 for one in periods] or [result.unserved_kw or 0.0]
+    if not (most := max(amounts)):
+        return None
+    clause = f"{most:{',.1f' if most >= 1 else '.2g'}} kW of load is disconnected from every source"
+    if not periods:
+        return clause
+    affected = [number for number, kw in enumerate(amounts) if kw]
+    share, start = f"{len(affected):,} of {_count(len(periods), 'period')}", start_of(result, affected[0])
+    return (
+        f"up to {clause} in {share}, first from {start}" if len(affected) > 1 else f"{clause} in {share}, from {start}"
+    )
 
 
 def _limits(result: Result) -> str:
