@@ -16,6 +16,19 @@ const CHARTS = {
 };
 const KEYS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -12, PageDown: 12, Home: -Infinity, End: Infinity };
 const WHEN = ["period", "start", "start_s", "duration_s"];
+// The order is that of the service's CSV, where a new column comes last.
+const OF_A_PERIOD = [
+  "within_limits",
+  "welfare",
+  "price",
+  "source_kw",
+  "available_kw",
+  "delivered_kw",
+  "vm_min_pu",
+  "vm_max_pu",
+  "loading_percent",
+  "unserved_kw",
+];
 
 export function schedulePanel(state) {
   const charts = el("div.charts", {
@@ -116,6 +129,7 @@ function periodFacts({ horizon, hasEnvelopes }, index, device) {
   return [
     el("p.subject", {}, el("b", {}, span), !period.within_limits && ": a limit is violated"),
     facts([
+      ["Disconnected load", period.unserved_kw > 0 && quantity(period.unserved_kw, "kW")],
       ["Available", quantity(period.available_kw, "kW")],
       ["Delivered", !hasEnvelopes && quantity(period.delivered_kw, "kW")],
       ["From upstream", !hasEnvelopes && quantity(period.source_kw, "kW")],
@@ -150,7 +164,7 @@ function downloadSchedule({ result, horizon, hasEnvelopes }) {
 }
 
 function downloadPeriods({ result, horizon }) {
-  const fields = Object.keys(result.periods[0]).filter((field) => !WHEN.includes(field));
-  const rows = whenOf(horizon).map((when, index) => [...when, ...fields.map((field) => result.periods[index][field])]);
-  downloadCsv(`periods-${result.id}.csv`, [...WHEN, ...fields], rows);
+  const cellsOf = (period) => OF_A_PERIOD.map((field) => period[field]);
+  const rows = whenOf(horizon).map((when, index) => [...when, ...cellsOf(result.periods[index])]);
+  downloadCsv(`periods-${result.id}.csv`, [...WHEN, ...OF_A_PERIOD], rows);
 }
