@@ -2,8 +2,9 @@
 
 import { followNetwork } from "./api/follow-network.js";
 import { openFile, openJob } from "./api/open-result.js";
-import { Refusal, request } from "./api/requests.js";
+import { Refusal, currentTime, getFile } from "./api/requests.js";
 import { el, fill } from "./common/dom.js";
+import { answerOf, moment } from "./common/format.js";
 import { showLists } from "./start/jobs-and-networks.js";
 import {
   chosenOptions,
@@ -16,13 +17,16 @@ import {
 } from "./start/options-form.js";
 import { showRefusal } from "./start/refusal.js";
 import { chosen, dropped } from "./start/upload.js";
+import { hasExpired } from "./verdict/headline.js";
 import { createView } from "./view.js";
+
+const REVIEW_MS = 1000;
 
 const byId = (id) => document.getElementById(id);
 const [start, problem, view, busy] = ["start", "problem", "view", "busy"].map(byId);
 const [live, note] = [el("p.strip", { id: "live" }), el("p.strip", { id: "note" })];
 let running = new AbortController();
-let showInView = null;
+let shown = null; // the view's functions, its `result`, and what `followNetwork` last said as `following`
 
 function reveal(...parts) {
   for (const part of [start, problem, view]) part.hidden = !parts.includes(part);
@@ -47,13 +51,14 @@ async function run(title, task, again = null) {
     busy: whileCurrent(showBusy),
     asking: { signal, onWait: whileCurrent((why) => showBusy(`Waiting. ${why}`)) },
     note: whileCurrent((text, action) => fill(note, text && el("span", {}, text), action)),
-    live: whileCurrent((warning, text, action) => {
-      if (live.firstChild?.textContent !== text) fill(live, el("span", {}, text), action);
-      live.classList.toggle("warning", warning);
+    live: whileCurrent((following) => {
+      shown.following = following;
+      review();
     }),
     show: whileCurrent((subject) => {
       if (first) beginView(again);
-      showInView(subject);
+      shown.result = subject.result;
+      shown.show(subject, standing());
       if (again) offerFor(subject.description.format, hasStorageWithoutHorizon(subject) && "storage");
       if (first) view.querySelector("h2").focus();
       first = false;
@@ -74,6 +79,24 @@ async function run(title, task, again = null) {
 const hasStorageWithoutHorizon = ({ description, result }) =>
   !result.periods && description.devices.some((device) => device.capacity_kwh);
 
+const standing = () => ({ ...shown.following, now: currentTime() });
+
+/** Says whether the result on the screen still holds. It runs on a timer of its own, so no request can hold it up. */
+function review() {
+  if (view.hidden) return;
+  shown.review(standing());
+  if (!shown.following) return;
+  const { result, following } = shown;
+  const { failure, paused, toggle } = following;
+  const expired = hasExpired(result, currentTime());
+  const state = failure ? `Not up to date. ${failure}` : paused ? "Paused." : "Following new results.";
+  const validity =
+    result && ` These ${answerOf(result)} ${expired ? "expired at" : "are valid until"} ${moment(result.valid_until)}.`;
+  const text = state + (validity ?? "");
+  if (live.firstChild?.textContent !== text) fill(live, el("span", {}, text), toggle);
+  live.classList.toggle("warning", Boolean(failure || expired));
+}
+
 function showBusy(text) {
   busy.textContent = text;
   view.setAttribute("aria-busy", "true");
@@ -81,7 +104,7 @@ function showBusy(text) {
 
 function beginView(again) {
   reveal(view);
-  showInView = createView(view, fill(live), fill(note));
+  shown = createView(view, fill(live), fill(note));
   placeOptions(view.querySelector(".title"), again);
 }
 
@@ -119,8 +142,7 @@ function take(given) {
 function route() {
   const { example, job, network } = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
   const file = example?.includes(".") ? example : `${example}.json`;
-  const readExample = async (screen) =>
-    (await request(`static/examples/${encodeURIComponent(file)}`, screen.asking)).blob();
+  const readExample = (screen) => getFile(`static/examples/${encodeURIComponent(file)}`, screen.asking);
   if (example) solveFile(file, readExample);
   else if (job) run(`Job ${job}`, (screen) => openJob(screen, job));
   else if (network) run(network, (screen) => followNetwork(screen, network));
@@ -144,4 +166,6 @@ for (const kind of ["dragover", "dragleave", "drop"]) {
   });
 }
 window.addEventListener("hashchange", route);
+document.addEventListener("visibilitychange", review); // A browser slows the timers of a hidden tab.
+setInterval(review, REVIEW_MS);
 route();

@@ -2,4 +2,4 @@
 
 import { createView } from "./view.js";
 
-createView(document.getElementById("view"))(JSON.parse(document.getElementById("data").textContent));
+createView(document.getElementById("view")).show(JSON.parse(document.getElementById("data").textContent));

@@ -12,10 +12,10 @@ import { schedulePanel } from "./schedule/panel.js";
 import { limitsPanel } from "./tables/limits-panel.js";
 import { metersPanel } from "./tables/meters-panel.js";
 import { tapsPanel } from "./tables/taps-panel.js";
+import { hasExpired, troublesOf } from "./verdict/headline.js";
 import { verdictPanel } from "./verdict/panel.js";
 
 const PANELS = [
-  verdictPanel,
   schedulePanel,
   mapPanel,
   profilePanel,
@@ -36,10 +36,12 @@ const FORMATS = {
 
 const unusedBy = ({ schedule, curtailed_kw }) => (schedule ? d3.sum(schedule.curtailed_kw) : (curtailed_kw ?? 0));
 
-/** Fills `root`. Returns a function that shows {title, description, result, exact, margin} and keeps what is chosen. */
+/** Fills `root`, and returns the functions `show` and `review`. */
 export function createView(root, ...extras) {
-  const state = { model: null, chosen: null, device: null, choose };
-  const panels = PANELS.map((make) => make(state));
+  const state = { model: null, chosen: null, device: null, expired: false, failure: null, choose };
+  const verdict = verdictPanel(state);
+  const panels = [verdict, ...PANELS.map((make) => make(state))];
+  let title;
   const [heading, about] = [el("h2", { tabindex: -1 }), el("p.hint")];
   fill(
     root,
@@ -60,11 +62,25 @@ export function createView(root, ...extras) {
     for (const panel of panels) panel.render();
   }
 
-  return function show(subject) {
+  /**
+   * Says in the verdict and the tab's title whether the result still holds at the time `now`. `failure` is why a newer
+   * one cannot be fetched. `newest` is a result that has not been drawn, and that the title describes instead.
+   */
+  function review({ now, failure = null, newest = null } = {}) {
+    const { result } = state.model;
+    Object.assign(state, { expired: hasExpired(result, now), failure });
+    verdict.render();
+    const troubles = troublesOf(newest ?? result, now);
+    if (failure && !hasExpired(newest ?? result, now)) troubles.unshift("Not up to date");
+    const text = [...troubles, title, "opfd"].join(" · ");
+    if (document.title !== text) document.title = text;
+  }
+
+  /** Shows {title, description, result, exact, margin}, and keeps what is chosen. `standing` goes to `review`. */
+  function show(subject, standing) {
     const model = buildModel(subject);
     const { description, result } = subject;
-    const title = subject.title ?? result?.network_id ?? description?.network_id ?? "Unnamed grid";
-    document.title = `${title} · opfd`;
+    title = subject.title ?? result?.network_id ?? description?.network_id ?? "Unnamed grid";
     fill(heading, name(title));
     const parts = [
       description && `${FORMATS[description.format] ?? description.format} of ${count(model.buses.length, "bus", "buses")}`,
@@ -80,6 +96,9 @@ export function createView(root, ...extras) {
     state.model = model;
     state.chosen = model.byKey.get(state.chosen?.key);
     state.device = model.byKey.get(state.device?.key) ?? d3.greatest(model.devices, unusedBy);
+    review(standing);
     for (const panel of panels) panel.render();
-  };
+  }
+
+  return { show, review };
 }

@@ -1,21 +1,34 @@
 // Follows a stored network, and shows each new result with the state of the grid that it was solved for.
 
 import { button } from "../common/dom.js";
-import { answerOf, moment } from "../common/format.js";
+import { answerOf } from "../common/format.js";
+import { troublesOf } from "../verdict/headline.js";
 import { askedFor, marginOf, noteSetpointsOnly, offerFullSolve } from "./open-result.js";
-import { get, jobPath, networkPath, nullIfGone, pause } from "./requests.js";
+import { currentTime, get, jobPath, networkPath, nullIfGone, onWorker, pause } from "./requests.js";
 
 const POLL_S = 1;
-const REST_FACTOR = 4; // a round that took long is followed by a longer rest, to leave the workers to the adapters
+const LATE_S = 5; // what is shown is not up to date while a round takes longer than this
+const REST_FACTOR = 4; // a result that took long to load is followed by a rest, to leave the workers to the adapters
+const LONGEST_REST_S = 20;
 
 export async function followNetwork(screen, id) {
   const [path, asking] = [networkPath(id), { signal: screen.asking.signal }];
-  let [shown, paused, failure] = [null, false, null];
+  let [shown, paused, failure, newest, restUntil] = [null, false, null, null, 0];
 
   async function refresh(options) {
     const latest = await get(`${path}/setpoints`, options).catch(nullIfGone);
-    if (latest && latest.id === shown?.result?.id) return;
-    const description = await get(`${path}/description`, options);
+    const isShown = latest && latest.id === shown?.result?.id;
+    // A hidden tab needs only its title, and the setpoints give that without the help of a worker.
+    newest = document.hidden && shown && !isShown ? latest : null;
+    if (isShown || newest) return;
+    const began = performance.now();
+    if (began < restUntil && hasSameTroubles(latest, shown.result)) return;
+    await load(latest, options);
+    restUntil = performance.now() + Math.min(REST_FACTOR * (performance.now() - began), 1000 * LONGEST_REST_S);
+  }
+
+  async function load(latest, options) {
+    const description = await get(`${path}/description`, onWorker(options));
     const job = description.result_id && (await get(jobPath(description.result_id), options).catch(nullIfGone));
     // Records are kept for a limited time, and the latest setpoints for as long as the network.
     const result = job?.result ?? (latest?.id === description.result_id ? await withSchedule(latest, options) : null);
@@ -43,13 +56,11 @@ export async function followNetwork(screen, id) {
     return scheduled?.id === latest.id ? { ...latest, ...scheduled } : latest;
   }
 
-  function report() {
-    const until = shown.result?.valid_until;
-    const expired = until && Date.parse(until) < Date.now();
-    const state = failure ? `Not up to date. ${failure}` : paused ? "Paused." : "Following new results.";
-    const validity =
-      until && ` These ${answerOf(shown.result)} ${expired ? "expired at" : "are valid until"} ${moment(until)}.`;
-    screen.live(Boolean(failure || expired), state + (validity ?? ""), toggle);
+  const report = () => screen.live({ failure, paused, newest, toggle });
+
+  function reportLate() {
+    failure ??= "The service is slow to answer.";
+    if (!asking.signal.aborted) report();
   }
 
   const toggle = button(
@@ -64,14 +75,21 @@ export async function followNetwork(screen, id) {
 
   screen.busy("Loading…");
   await refresh(screen.asking);
-  for (let took = 0; ;) {
+  for (;;) {
     report();
-    await pause(Math.max(POLL_S, REST_FACTOR * took), asking.signal);
-    if (paused || document.hidden) continue;
-    const began = performance.now();
-    failure = await refresh(asking).then(() => null, passing);
-    took = failure ? 0 : Math.min(5, (performance.now() - began) / 1000);
+    await pause(POLL_S, asking.signal);
+    if (paused) continue;
+    const late = setTimeout(reportLate, 1000 * LATE_S);
+    failure = await refresh(asking)
+      .then(() => null, passing)
+      .finally(() => clearTimeout(late));
   }
+}
+
+/** Compares a network's latest setpoints with a result. The setpoints have no `periods`, so those are left out. */
+function hasSameTroubles(...results) {
+  const [one, other] = results.map((result) => String(troublesOf({ ...result, periods: null }, currentTime())));
+  return one === other;
 }
 
 /** A click is lost if what it began on is redrawn before it ends, so a new result waits a moment for that. */

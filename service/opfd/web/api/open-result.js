@@ -2,7 +2,7 @@
 
 import { button } from "../common/dom.js";
 import { answerOf } from "../common/format.js";
-import { Refusal, get, jobPath, networkPath, nullIfGone, pause, request } from "./requests.js";
+import { Refusal, get, getFile, jobPath, networkPath, nullIfGone, onWorker, pause } from "./requests.js";
 
 const READ_OPTIONS = ["format", "control", "master", "taps", "v_min_pu", "v_max_pu"];
 const ASKED_OF_A_NETWORK = ["taps", "goal", "load_margin_percent", "valid_for_s"];
@@ -19,9 +19,9 @@ export function askedFor(result, job) {
 export async function openFile(screen, body, options, title) {
   screen.busy("Solving…");
   const reading = Object.entries(options).filter(([option]) => READ_OPTIONS.includes(option));
-  const description = await get(`v1/describe?${new URLSearchParams(reading)}`, { ...screen.asking, body });
+  const description = await get(`v1/describe?${new URLSearchParams(reading)}`, { ...onWorker(screen.asking), body });
   const result = await get(`v1/solve?${new URLSearchParams({ ...options, detail: "full" })}`, {
-    ...screen.asking,
+    ...onWorker(screen.asking, options),
     body,
   });
   screen.show({ title, description, result, margin: options.load_margin_percent });
@@ -30,7 +30,7 @@ export async function openFile(screen, body, options, title) {
 /** Only a new solve can give the rest of a result, so it is shown as one, never mixed with the setpoints sent. */
 export function offerFullSolve(screen, title, path, options = {}, label = "Solve it again in full") {
   async function solve(next) {
-    await openFile(next, await (await request(path, next.asking)).blob(), options, title);
+    await openFile(next, await getFile(path, onWorker(next.asking)), options, title);
     next.note(
       `This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. Its ${options.goal ?? "setpoints"} were sent to no device.`,
       button("Back", next.reopen),
@@ -49,7 +49,7 @@ export function noteSetpointsOnly(screen, result, title, path, options) {
 export async function openJob(screen, id) {
   const job = await finished(screen, id);
   if (job.kind === "measurements") return openMeasurements(screen, job);
-  const description = await get(`${jobPath(id)}/description`, screen.asking);
+  const description = await get(`${jobPath(id)}/description`, onWorker(screen.asking));
   screen.show({ description, result: job.result, margin: marginOf(job) });
   if (!job.result.buses)
     noteSetpointsOnly(screen, job.result, job.network_id ?? "Unnamed grid", `${jobPath(id)}/input`, job.options);
@@ -71,7 +71,7 @@ async function finished(screen, id) {
 /** The service keeps a network's latest state only, so an older result is drawn on that, if it still fits. */
 async function openMeasurements(screen, job) {
   const { result } = job;
-  const now = await get(`${networkPath(result.network_id)}/description`, screen.asking).catch(nullIfGone);
+  const now = await get(`${networkPath(result.network_id)}/description`, onWorker(screen.asking)).catch(nullIfGone);
   const sameIds = (described, solved) =>
     !solved || String(described.flatMap(({ id }) => id ?? [])) === String(solved.map(({ id }) => id));
   const fits =

@@ -1,8 +1,9 @@
 // Lists the recent jobs and the stored networks on the start screen.
 
-import { get } from "../api/requests.js";
+import { currentTime, get } from "../api/requests.js";
 import { button, el, fill, name } from "../common/dom.js";
 import { capital, count, moment, spaced } from "../common/format.js";
+import { troublesOf } from "../verdict/headline.js";
 
 // Asked for by kind, because a running loop would push all else out of one list within seconds.
 const RECENT = { job: 6, solve: 6, measurements: 3 };
@@ -62,7 +63,8 @@ async function storedNetworks(signal, cursor) {
   const page = await get(`v1/networks?${new URLSearchParams({ limit: 15, ...(cursor && { cursor }) })}`, { signal });
   const items = page.networks.map((network) => {
     const sizes = `${count(network.buses, "bus", "buses")}, ${count(network.devices, "device")}`;
-    return entry({ network: network.id }, network.id, `${sizes} · changed ${moment(network.updated_at)}`);
+    const troubles = troublesOf(network, currentTime()).map((label) => [el("strong", {}, label), " · "]);
+    return entry({ network: network.id }, network.id, [troubles, `${sizes} · changed ${moment(network.updated_at)}`]);
   });
   const more = el("li.more", {}, button("Show more", showMore));
 

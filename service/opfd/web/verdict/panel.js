@@ -3,30 +3,25 @@
 import { el, fill, name } from "../common/dom.js";
 import {
   NOTHING,
+  answerOf,
   capital,
   count,
   duration,
   fixed,
   kindOf,
   limitName,
+  moment,
   percent,
   quantity,
   shareOfAvailable,
   voltageSpan,
 } from "../common/format.js";
 import { allowance, totalOf } from "../model/envelopes.js";
-import { during } from "../model/horizon.js";
+import { during, startOf } from "../model/horizon.js";
 import { onPhase } from "../model/phases.js";
 import { tapMoves } from "../tables/taps-panel.js";
+import { headlineOf } from "./headline.js";
 import { horizonFigures, overTheHorizon } from "./horizon-totals.js";
-
-const STATUS = {
-  optimal: ["✓", "Optimal"],
-  infeasible: ["✕", "Infeasible"],
-  time_limit: ["!", "Stopped at the time limit"],
-  iteration_limit: ["!", "Stopped at the iteration limit"],
-  stalled: ["!", "Stalled"],
-};
 
 const AT_EXPORT_LIMITS =
   "Voltages and flows, here and below, are with every device at its export limit. A limit that is marked may be " +
@@ -39,30 +34,26 @@ export function verdictPanel(state) {
     el("ul.warnings", { "aria-label": "Warnings" }),
   ];
   const corner = el("p.hint");
-  const node = el("section.card", { id: "verdict", "aria-label": "Verdict" }, sentence, figures, corner, warnings);
-  let shown;
+  const notice = el("div", { role: "alert" });
+  const parts = [notice, sentence, figures, corner, warnings];
+  const node = el("section.card", { id: "verdict", "aria-label": "Verdict" }, parts);
+  let [shown, shownDoubt] = [null, null];
 
   function render() {
     const { model } = state;
-    if (model === shown) return;
-    shown = model;
+    const doubt = doubtOf(state);
+    const doubtChanged = JSON.stringify(doubt) !== JSON.stringify(shownDoubt);
+    if (model === shown && !doubtChanged) return;
+    [shown, shownDoubt] = [model, doubt];
     const { result } = model;
-    const [sign, status] = result ? STATUS[result.status] : ["…", "No result yet"];
-    node.dataset.tone = !result
-      ? "none"
-      : !result.within_limits
-        ? "bad"
-        : result.status === "optimal"
-          ? "good"
-          : "short";
+    const headline = headlineOf(result);
+    node.dataset.tone = (doubt ?? headline).tone;
+    node.classList.toggle("outdated", Boolean(doubt));
     const rest = result
-      ? [opening(model), tightest(model), model.hasEnvelopes ? promise(model) : tapMoves(model)]
+      ? [unserved(model), opening(model), tightest(model), model.hasEnvelopes ? promise(model) : tapMoves(model)]
       : "The network is stored, and no measurements have been posted to it.";
-    fill(
-      sentence,
-      el("span.sign", { "aria-hidden": "true" }, sign),
-      el("p", {}, el("strong", {}, `${status}.`), " ", rest),
-    );
+    if (doubtChanged) fill(notice, doubt && el("div.sentence", {}, statement(doubt, doubt.reason)));
+    fill(sentence, doubt ? el("p", {}, `The last verdict was: ${headline.words}. `, rest) : statement(headline, rest));
     fill(
       figures,
       result &&
@@ -81,6 +72,36 @@ export function verdictPanel(state) {
   }
 
   return { node, render };
+}
+
+function statement({ sign, words }, rest) {
+  return [el("span.sign", { "aria-hidden": "true" }, sign), el("p", {}, el("strong", {}, `${words}.`), " ", rest)];
+}
+
+/** Returns a headline and its reason if the result may no longer describe the grid, and otherwise null. */
+function doubtOf({ model: { result }, expired, failure }) {
+  if (expired) {
+    const when = moment(result.valid_until);
+    const reason = `These ${answerOf(result)} expired at ${when}. The grid may have changed since.`;
+    return { tone: "bad", sign: "!", words: "Expired", reason: failure ? `${reason} ${failure}` : reason };
+  }
+  if (!failure) return null;
+  const tone = headlineOf(result).tone === "bad" ? "bad" : "short";
+  return { tone, sign: "?", words: "Not up to date", reason: `${failure} There may be a newer result.` };
+}
+
+/** Says how much load is disconnected and when, as a sentence that others follow. */
+function unserved({ result, horizon }) {
+  const affected = (horizon?.periods ?? [result]).filter((one) => one.unserved_kw > 0);
+  if (!affected.length) return null;
+  const most = d3.max(affected, (one) => one.unserved_kw);
+  const amount = `${kilowatts(Math.max(most, 0.001))} of load`;
+  if (!horizon) return `${amount} has no supply. `;
+  const share = `${fixed(affected.length, 0)} of ${count(horizon.periods.length, "period")}`;
+  const start = startOf(horizon, affected[0].period);
+  return affected.length > 1
+    ? `Up to ${amount} has no supply in ${share}, first from ${start}. `
+    : `${amount} has no supply in ${share}, from ${start}. `;
 }
 
 /** Over PV, wind and generators. `available` is null if one of them has no upper limit. */
