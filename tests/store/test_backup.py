@@ -10,11 +10,13 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import sqlalchemy as sa
 
 from opfd.cli import main
+from opfd.schemas.networks import NetworkQuery
 from opfd.store import jobs, networks, tables
 from tests.promises import releases
 from tests.support.service import start_service, wait_until
@@ -42,6 +44,8 @@ def run(tmp_path, monkeypatch, capsysbinary):
 def filled(url, name="Łódź"):
     with Store(url) as store:
         store(networks.put, name, bytes(range(256)), None, {})
+        update, outcome = networks.Update("1", "", b"", b"{}"), networks.Outcome("optimal", 0, 1, 60.0, True, 4.5)
+        store(networks.advance, name, store(networks.version, name), update, outcome)
         store(jobs.record, [solved(3000) for _ in range(20)])
         store.submit()
     return url
@@ -89,6 +93,18 @@ def test_a_releases_store_is_backed_up_as_it_is_and_restored_migrated(run, datab
         run(database_url, "restore", name)
         shutil.copy("old.db", "opened.db")
         assert rows(database_url) == rows("sqlite:///opened.db")
+
+
+@pytest.mark.parametrize("release", releases.RELEASES)
+def test_a_releases_store_is_migrated_by_a_restore_over_it_and_can_be_brought_back(run, database_url, release):
+    listed = releases.load_store(release, database_url)["answers"]["/v1/networks"]["networks"]
+    run(filled("sqlite:///new.db"), "backup", "backup.db")
+    said = run(database_url, "restore", "backup.db")
+    assert rows(database_url) == rows("sqlite:///new.db")
+    run(database_url, "restore", replaced(said))
+    with Store(database_url) as store:
+        found = {row["id"]: (row["within_limits"], row["unserved_kw"]) for row in store(networks.page, NetworkQuery())}
+    assert found == {row["id"]: (True if row["result_id"] else None, None) for row in listed}
 
 
 def test_a_stores_own_file_is_restored_with_the_commits_in_its_log(run):
@@ -157,6 +173,14 @@ def test_a_damaged_store_is_moved_aside_but_not_under_a_service(run, tmp_path):
     said = run(url, "restore", "backup.db")  # the service was killed, and has left its log
     assert rows(url) == held
     assert ("late",) in execute(f"sqlite:///{replaced(said)}", "SELECT id FROM networks")
+
+
+def test_a_damaged_store_on_windows_is_left_with_advice(run, monkeypatch):
+    run(filled("sqlite:///store.db"), "backup", "backup.db")
+    Path("damaged.db").write_bytes(b"no database" * 100)
+    monkeypatch.setattr("opfd.store.backup.sys", SimpleNamespace(platform="win32"))
+    assert "not supported on Windows; move that file" in run("sqlite:///damaged.db", "restore", "backup.db", code=2)
+    assert Path("damaged.db").read_bytes() == b"no database" * 100
 
 
 def test_backup_and_restore_while_measurements_and_jobs_arrive(run, start, database_url):

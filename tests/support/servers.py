@@ -19,6 +19,14 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def self_signed(folder, name="IP:127.0.0.1"):
+    """Makes a certificate for this name, and returns its file and its key's."""
+    certificate, key = folder / "cert.pem", folder / "key.pem"
+    make = f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=opfd -addext subjectAltName={name}"
+    subprocess.run([*make.split(), "-out", certificate, "-keyout", key], check=True, capture_output=True)
+    return certificate, key
+
+
 def missing(what):
     if os.environ.get("CI", "").lower() in ("true", "1"):
         pytest.fail(f"{what} is not installed, and in CI this test may not skip")
@@ -78,7 +86,9 @@ class Postgres(_Server):
 
     def start(self):
         where = ["-D", "data", "-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
-        self._launch([self._initdb.with_name("postgres"), *where, "-F"], self._answers, user=self._user)
+        # An administrator may choose this default, so every test checks that opfd does not depend on the usual one.
+        strict = ["-c", "default_transaction_isolation=serializable"]
+        self._launch([self._initdb.with_name("postgres"), *where, *strict, "-F"], self._answers, user=self._user)
 
     def new_database(self, encoding="UTF8"):
         """Its URL."""
