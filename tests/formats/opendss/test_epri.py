@@ -56,7 +56,6 @@ def test_another_spelling_means_the_same(start, typed, plain, warning):
     [
         *(start + typed for start, typed, _, _ in SYNONYMS),
         *(bank + "phases=1 conn=delta phases=3" for bank in BANKS),
-        f"{LINE}{ARM}earthmodel=carson\nNew Line.y bus1=b bus2=c {ARM}",
         f"{POLE}earthmodel=carson\nNew Line.y bus1=b bus2=c geometry=pole units=km",
         TRANSFORMER + "\n~ xscarray=[0]",
         "New XfmrCode.z windings=3 xhl=2 xht=2 xlt=0\nNew Transformer.x xfmrcode=z buses=[a b c]",

@@ -31,7 +31,8 @@ ELEMENTS = [
     LINE + "linecode=mv2 length=2\nNew Line.y like=x bus1=b bus2=c",
     *(f"Set EarthModel={model}\n{LINE}geometry=pole length=2 units=km" for model in ("fullcarson", "deri")),
     LINE + "geometry=pole rho=20 length=900",
-    LINE + "spacing=arm wires=[phase phase phase neutral] units=km",
+    f"Set EarthModel=fullcarson\n{LINE}spacing=arm wires=[phase phase phase neutral] units=km\n"
+    "New Line.y bus1=b bus2=c spacing=arm wires=[phase phase phase phase] units=km",
     LINE + "spacing=trench cncables=[concentric concentric concentric] units=km",
     LINE + "spacing=single tscables=[taped] wires=[neutral] units=km",
     f"{GEOMETRY}cond=1 cncable=concentric x=0 h=-4 cond=2 cncable=concentric x=.5 h=-4 cond=3 wire=neutral x=1 h=-4\n"

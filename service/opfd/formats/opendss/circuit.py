@@ -59,6 +59,7 @@ class Circuit:
     in_order: list["Element"] = field(default_factory=list)
     liked: "Element | None" = None  # the one that the last command has copied with `like=`
     earth_model: str = "deri"
+    last_earth_model: str = "deri"  # of the line that was last worked out from its conductors
     load_mult: float = 1.0
     gen_mult: float = 1.0
     year: int = 0

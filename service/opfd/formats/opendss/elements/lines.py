@@ -230,11 +230,10 @@ class Line(_Impedances, Connected):
         if self.length < 0:
             raise ScriptError("Its length is negative.")
         if geometry := self.geometry:
-            geometry.earth_model = geometry.earth_model or self.earth_model  # OpenDSS keeps that of its first line.
             if self.heightoffset:
                 raise unsupported("heightoffset", "Add it to the conductors' heights instead.")
             layout = geometry.layout()
-            impedance, shunt = _per_metre(layout, self.circuit.hz, geometry.rho, geometry.earth_model)
+            impedance, shunt = _per_metre(layout, self.circuit.hz, geometry.rho, self._model(geometry))
             shunt = shunt * (1.0 if layout.wires[0].screen else self.epsrmedium)
             length = self.length * (self.metres or 1.0)
         else:
@@ -250,6 +249,14 @@ class Line(_Impedances, Connected):
                 self.id, (near, far), impedance * length, shunt * np.complex128(1j * length), amps, self.enabled
             )
         )
+
+    def _model(self, geometry: LineGeometry) -> str:
+        """Return the earth model. A geometry keeps its first line's, and a spacing gets that of the line before it."""
+        if self.own_geometry and geometry.rho == LineGeometry.rho:
+            geometry.earth_model = self.circuit.last_earth_model
+        geometry.earth_model = geometry.earth_model or self.earth_model
+        self.circuit.last_earth_model = self.earth_model
+        return geometry.earth_model
 
     def _at_frequency(self) -> Matrices:
         if self.is_stale or len(self.matrices[0]) != self.phases:
