@@ -14,9 +14,11 @@ def without_what_was_wrong(answer, features):
             del answer["periods"][0][name]
         for row in answer.get("transformers", ()) if "unbalanced" in features else ():
             del row["loading_percent"]
-    if "warnings" in answer:  # whether the tap search found a start depended on rounding
-        answer["warnings"] = [one for one in answer["warnings"] if one["code"] != "taps_unfinished"]
     return answer
+
+
+def has_finished_the_tap_search(answer):
+    return all(one["code"] != "taps_unfinished" for one in answer.get("warnings", ()))
 
 
 @pytest.mark.parametrize("combination", combinations.COMBINATIONS)
@@ -25,4 +27,7 @@ def test_the_answers_are_those_of_the_release(combination, http):
         [without_what_was_wrong(one, combination.split("+")) for one in answers]
         for answers in (combinations.answers(http, combination), RECORDED[combination])
     )
+    assert all(map(has_finished_the_tap_search, now))
+    # Where the release failed to find the least violation, it left the taps where they were.
+    then = [one if has_finished_the_tap_search(one) else {"status": one["status"]} for one in then]
     assert releases.differences(now, then) == []

@@ -28,6 +28,7 @@ _STOPS = {newton.SOLVED: None, newton.OPTIMAL: Stop.CONVERGED, newton.FAILED: St
 
 class BusSubproblem:
     __slots__ = (
+        "_elastic_rho",
         "_model",
         "_price_level",
         "_problem",
@@ -45,7 +46,7 @@ class BusSubproblem:
         start: Solution | None = None,
     ) -> None:
         self._problem, self._settings = problem, settings
-        self._price_level = 1.0
+        self._price_level, self._elastic_rho = 1.0, math.inf
         self._model = model = build_model(problem, pattern, goal)
         self._steps_between_polls = steps_between_polls(pattern)
         self.multipliers = np.empty(len(model.estimate))
@@ -56,7 +57,7 @@ class BusSubproblem:
 
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
         rho, barrier = float(rho), float(barrier)
-        elastic_rho = min(ELASTIC_RHO_SHARE * rho, ELASTIC_RHO_LARGEST)
+        elastic_rho = self._elastic_rho = self._next_elastic_rho(rho)
         steps = 0
         errors: list[float] = []
         while True:
@@ -76,6 +77,14 @@ class BusSubproblem:
             else:
                 continue
             return Maximum(stop, self._model.estimate, welfare, residual, steps, price_level)
+
+    def _next_elastic_rho(self, rho: float) -> float:
+        """Return the penalty on the limits that may be broken, lowered so that no price exceeds `largest_price`."""
+        nominal, largest = min(ELASTIC_RHO_SHARE * rho, ELASTIC_RHO_LARGEST), self._settings.largest_price
+        if largest == math.inf:
+            return nominal
+        price = float(np.abs(self.multipliers[: 2 * len(self._model.nodes)]).max())
+        return min(nominal, self._elastic_rho * largest / price) if price > 0 else nominal
 
     def _goes_round(self, errors: list[float]) -> bool:
         """Whether the steps hop across a kink in a load's model: the error comes back, to four digits."""

@@ -23,6 +23,11 @@ _ONCE_MORE = {Purpose.COLD: Purpose.RETRY} | {
 _BY_ROUNDING = (Stop.STEPS_FAILED, Stop.RESIDUAL_STUCK)
 MANY_NODES = 1000  # with fewer, long steps from a flat start save little, and more often end at a worse local optimum
 
+SCALED_PRICE = 1.0
+"""A limit that is far out of reach makes the prices of a least violation huge. Against them the barrier is negligible,
+and the steps may wander without end in directions that hardly change the violation. A second run then scales the
+violation down to prices of this size. The first does not, because weak devices are then solved less accurately."""
+
 
 def _gentle(settings: Settings) -> Settings:
     """At a large ρ the binding limits swamp the curvature along them, and its rounding errors steer the last steps.
@@ -89,11 +94,13 @@ class Driver:
         return other
 
     def run(self, purpose: Purpose, problem: AnyProblem, start: Solution | None = None) -> Run:
-        """A run for the most welfare that fails next to its optimum is followed by a gentler one from there."""
+        """Run the method once, and a second time with other settings if it fails in a way that those can mend."""
         settings = _settings_for(purpose, self.settings)
         if start is None and isinstance(problem, Problem) and count_nodes(problem) < MANY_NODES:
             settings = settings._replace(stride=1.0)
         run = self._run(purpose, problem, settings, start)
+        if run.stop in _BY_ROUNDING and purpose is Purpose.LEAST_VIOLATION:
+            return self._run(purpose, problem, settings._replace(largest_price=SCALED_PRICE), start)
         if run.stop not in _BY_ROUNDING or purpose not in _ONCE_MORE:
             return run
         if min(row.residual for row in run.history[-3:]) > settings.feasibility_tolerance:

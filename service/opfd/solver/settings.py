@@ -1,5 +1,6 @@
 """The parameters of the method, and the clock that a solve runs against."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -30,6 +31,7 @@ class Settings(NamedTuple):
     subproblem_steps: int = 200
     far_barrier: float = 0.0  # if set, a warm run's first μ: many limits will begin or cease to bind
     stride: float = 10.0  # how many times further than to the nearest bound a step may go
+    largest_price: float = math.inf  # a least violation is scaled down until no node's price is above this
 
     @property
     def feasibility_tolerance(self) -> float:

@@ -19,7 +19,7 @@ from opfd.solver.power_flow import Flow, flow_at
 from opfd.solver.problem import AnyProblem, Solution, Status
 from opfd.solver.subproblem import Stop
 from opfd.studies.fallback import stopped
-from opfd.studies.infeasibility.relief import SOFTER, relieve
+from opfd.studies.infeasibility.relief import relieve
 from opfd.studies.relaxation import (
     NO_VIOLATION,
     excesses,
@@ -31,7 +31,6 @@ from opfd.studies.relaxation import (
 )
 
 NO_MISMATCH = 1e-4
-CLEAR_VIOLATION = 1e-2
 SMALL_DEVICE = 0.1
 SPREAD = 0.25  # of the worst violation: a smaller one may only be what least squares has spread from it
 
@@ -79,14 +78,9 @@ def _least_violation(driver: Driver, problem: AnyProblem, idle: Flow) -> Run:
     """Minimise the violation of the limits that are broken at zero output, or failing that of all limits."""
     if idle.converged:
         excess = excesses(problem, idle.solution)
-        elastic = _elastic(problem, excess > 0, excess)
-        run = driver.run(Purpose.LEAST_VIOLATION, elastic)
+        run = driver.run(Purpose.LEAST_VIOLATION, _elastic(problem, excess > 0, excess))
         if run.stop in (Stop.CONVERGED, Stop.TIME_LIMIT):
             return run
-        # A large violation may pull on the other limits harder than their multipliers can follow.
-        run = driver.run(Purpose.LEAST_VIOLATION, elastic._replace(elasticity=SOFTER * elastic.elasticity))
-        if run.stop is Stop.CONVERGED and excesses(problem, run.solution).max() > CLEAR_VIOLATION:
-            return run._replace(problem=elastic)
     return driver.run(Purpose.LEAST_VIOLATION, problem)
 
 
