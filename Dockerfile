@@ -1,4 +1,4 @@
-# docs/container.md says how to build and run this image.
+# docs/reference/container.md says how to build and run this image.
 ARG BASE=python:3.11-slim-bookworm
 
 FROM ${BASE} AS base

@@ -1,4 +1,4 @@
-# API replicas and Celery workers on PostgreSQL and Redis. docs/operations.md says how to run it.
+# API replicas and Celery workers on PostgreSQL and Redis. docs/reference/operations.md says how to run it.
 name: opfd
 
 x-opfd: &opfd

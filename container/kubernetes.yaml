@@ -1,4 +1,4 @@
-# One replica with its SQLite store. docs/container.md says how to make the secret and apply this.
+# One replica with its SQLite store. docs/reference/container.md says how to make the secret and apply this.
 apiVersion: apps/v1
 kind: Deployment
 metadata:

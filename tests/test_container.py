@@ -56,4 +56,4 @@ def test_the_manifest_fits_the_image_and_the_service(http):
 
 def test_neither_the_manifest_nor_its_manual_lets_two_releases_share_a_store():
     assert OBJECTS["Deployment"]["spec"]["strategy"] == {"type": "Recreate"}
-    assert "Keep `strategy: Recreate`" in text_of(DOCS / "container.md")
+    assert "Keep `strategy: Recreate`" in text_of(DOCS / "reference/container.md")

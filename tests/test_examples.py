@@ -68,17 +68,17 @@ def test_opendss_finds_the_four_wire_village_at_its_band_with_these_setpoints_an
 
 def test_the_utilities_page_shows_what_its_script_prints(capsys):
     utilities.main()
-    assert capsys.readouterr().out in (EXAMPLES.parent / "docs" / "utilities.md").read_text()
+    assert capsys.readouterr().out in (EXAMPLES.parent / "docs/reference/utilities.md").read_text()
 
 
 def test_the_envelopes_page_shows_what_its_script_prints(capsys):
     envelopes.main()
-    assert capsys.readouterr().out in (EXAMPLES.parent / "docs" / "envelopes.md").read_text()
+    assert capsys.readouterr().out in (EXAMPLES.parent / "docs/reference/envelopes.md").read_text()
 
 
 def test_the_schedules_page_shows_what_its_script_prints(capsys):
     schedules.main()
-    assert capsys.readouterr().out in (EXAMPLES.parent / "docs" / "schedules.md").read_text()
+    assert capsys.readouterr().out in (EXAMPLES.parent / "docs/reference/schedules.md").read_text()
 
 
 def test_opendss_finds_the_usual_export_limits_unsafe_and_the_envelopes_safe_at_every_corner():

@@ -8,7 +8,7 @@ import pytest
 from tests.support.loop import Loop
 from tests.support.manual import DOCS, ROOT, examples_of, text_of
 
-PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
 def anchors_of(page):
@@ -27,7 +27,7 @@ def test_every_link_leads_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text_of(PAGES[0])] == []
+    assert [page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in text_of(PAGES[0])] == []
 
 
 def test_every_warning_is_explained():
@@ -39,7 +39,11 @@ def test_every_warning_is_explained():
 
 @pytest.mark.parametrize(
     ("name", "first_line"),
-    [("cli.md", "optimal True"), ("results.md", "infeasible"), ("architecture.md", "village.json: at least 31 kW")],
+    [
+        ("reference/cli.md", "optimal True"),
+        ("reference/results.md", "infeasible"),
+        ("architecture.md", "village.json: at least 31 kW"),
+    ],
 )
 def test_the_python_examples_run(name, first_line, capsys, monkeypatch):
     monkeypatch.chdir(ROOT)
@@ -49,10 +53,10 @@ def test_the_python_examples_run(name, first_line, capsys, monkeypatch):
 
 
 def test_the_posts_of_the_loop_fit_their_grids():
-    village, farm = text_of(ROOT / "examples" / "village.json"), examples_of("unbalanced.md", "json")[0]
+    village, farm = text_of(ROOT / "examples" / "village.json"), examples_of("reference/unbalanced.md", "json")[0]
     planned, metered, by_phase = (
         Loop(json.loads(grid)).post(**json.loads(post))
-        for grid, post in zip((village, village, farm), examples_of("loop.md", "json"), strict=True)
+        for grid, post in zip((village, village, farm), examples_of("reference/loop.md", "json"), strict=True)
     )
     assert (planned.status, len(planned.periods)) == ("optimal", 3)
     assert (metered.status, by_phase.status) == ("optimal", "optimal")

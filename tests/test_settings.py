@@ -99,7 +99,9 @@ def test_a_port_that_is_taken(tmp_path):
 
 
 def test_the_manual_lists_every_setting_with_its_default():
-    table = dict(re.findall(r"^\| `(OPFD_\w+)` \| (.*?) \|", (ROOT / "docs/operations.md").read_text(), re.MULTILINE))
+    table = dict(
+        re.findall(r"^\| `(OPFD_\w+)` \| (.*?) \|", (ROOT / "docs/reference/operations.md").read_text(), re.MULTILINE)
+    )
     assert set(table) >= set(VARIABLES)
     for name, field in VARIABLES.items():
         if field.default is not None and not field.default_factory:

@@ -25,7 +25,7 @@ def _is_link(value: Any) -> bool:
 
 
 class Settings(BaseSettings):
-    """docs/operations.md says what each one does."""
+    """docs/reference/operations.md says what each one does."""
 
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False)
 

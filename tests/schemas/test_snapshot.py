@@ -40,19 +40,23 @@ def test_what_the_model_writes_is_read_the_same():
 
 
 def test_the_reference_names_every_field():
-    named = set(re.findall(r"`(\w+)`", "".join(text_of(DOCS / name) for name in ("snapshot.md", "unbalanced.md"))))
+    named = set(
+        re.findall(
+            r"`(\w+)`", "".join(text_of(DOCS / name) for name in ("reference/snapshot.md", "reference/unbalanced.md"))
+        )
+    )
     assert (field_names(SNAPSHOT) | field_names(MEASUREMENTS)) - named == set()
 
 
 def test_the_examples_in_the_reference_are_accepted():
-    snapshot, post, horizon = examples_of("snapshot.md", "json")[:3]
+    snapshot, post, horizon = examples_of("reference/snapshot.md", "json")[:3]
     assert len(network_of(json.loads(snapshot) | {"horizon": json.loads(horizon)}).horizon.later) == 2
     applied = apply_measurements(read_snapshot(snapshot.encode()), post.encode())
     assert [warning.code for warning in applied.warnings] == ["stale_reading"]
 
 
 def test_the_unbalanced_examples_are_solved():
-    snapshot, service, can = map(json.loads, examples_of("unbalanced.md", "json"))
+    snapshot, service, can = map(json.loads, examples_of("reference/unbalanced.md", "json"))
     assert solved(snapshot).binding[0].phase == "a"
     snapshot["buses"] += [{"id": "cottage", "vn_kv": 0.4}, {"id": "house", "vn_kv": 0.208, "band_at": "customers"}]
     snapshot["lines"].append(service | {"from_bus": "farm"})

@@ -1,4 +1,4 @@
-"""Prometheus metrics. docs/operations.md lists them."""
+"""Prometheus metrics. docs/reference/operations.md lists them."""
 
 import time
 from collections.abc import Callable, Iterable, Iterator
