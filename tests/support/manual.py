@@ -11,5 +11,10 @@ def text_of(page):
     return page.read_text(encoding="utf-8")
 
 
+def prose_of(page):
+    """Return a page's text without its code blocks."""
+    return re.sub(r"```.*?```", "", text_of(page), flags=re.DOTALL)
+
+
 def examples_of(name, language):
     return re.findall(rf"```{language}\n(.*?)```", text_of(DOCS / name), re.DOTALL)
