@@ -20,46 +20,131 @@ class SettingsError(ValueError):
 
 
 def _is_link(value: Any) -> bool:
-    """Kubernetes and Docker tell of a service NAME in NAME_PORT=tcp://…, which for one named opfd is our setting."""
+    """Return whether a value is a service link, which Kubernetes and Docker set as NAME_PORT=tcp://….
+
+    For a service named opfd, that variable has the same name as the setting OPFD_PORT.
+    """
     return isinstance(value, str) and value.startswith(("tcp://", "udp://", "sctp://"))
 
 
 class Settings(BaseSettings):
-    """docs/reference/operations.md says what each one does."""
+    """The service's settings. `make docs` writes their descriptions into docs/reference/settings.md."""
 
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True, allow_inf_nan=False)
 
-    host: str = "127.0.0.1"
-    port: int = Field(default=8000, ge=0, le=65535)
-    tls_cert_file: Path | None = None
-    tls_key_file: Path | None = None
+    host: str = Field(default="127.0.0.1", description="The address that the service listens on.")
+    port: int = Field(
+        default=8000,
+        ge=0,
+        le=65535,
+        description="The port that the service listens on. With 0 it takes a free port, and writes the URL to the log.",
+    )
+    tls_cert_file: Path | None = Field(
+        default=None, description="A certificate chain in PEM format. If it is set, the service speaks only HTTPS."
+    )
+    tls_key_file: Path | None = Field(
+        default=None, description="The certificate's private key, if the certificate's file does not contain it."
+    )
 
-    api_keys: SecretStr | None = None
-    api_keys_file: Path | None = None
-    allow_unauthenticated: bool = False
+    api_keys: SecretStr | None = Field(
+        default=None,
+        description="The API keys, separated by commas. `KEY:ro` is a read-only key, and `KEY` or `KEY:rw` may also "
+        "write.",
+    )
+    api_keys_file: Path | None = Field(
+        default=None, description="A file with further API keys, one on each line. A `#` begins a comment."
+    )
+    allow_unauthenticated: bool = Field(
+        default=False,
+        description="Whether a service without API keys may listen beyond loopback and answer under any host name.",
+    )
 
-    workers: int = Field(default_factory=lambda: min(usable_cores(), 8), ge=1, le=256)
-    job_workers: int = Field(default=1, ge=1, le=256)
-    queue_size: int = Field(default=64, ge=0)
-    queue_mb: int = Field(default=512, ge=64)
-    queue_timeout_s: float = Field(default=30, gt=0)
-    upload_timeout_s: float = Field(default=30, gt=0)
-    overrun_s: float = Field(default=60, gt=0)
-    drain_s: int = Field(default=20, ge=0)
+    workers: int = Field(
+        default_factory=lambda: min(usable_cores(), 8),
+        ge=1,
+        le=256,
+        description="The number of workers for synchronous requests, or the number of jobs that `opfd worker` runs "
+        "at once. By default it is the number of cores or the CPU quota, and at most 8.",
+    )
+    job_workers: int = Field(
+        default=1, ge=1, le=256, description="The number of jobs that a service without a broker runs at once."
+    )
+    queue_size: int = Field(
+        default=64,
+        ge=0,
+        description="The number of requests that may wait for a worker. Solves and measurement posts each have a "
+        "queue of this size.",
+    )
+    queue_mb: int = Field(
+        default=512,
+        ge=64,
+        description="The MiB of request bodies that may wait in the queue of solves, and again in the queue of "
+        "measurement posts.",
+    )
+    queue_timeout_s: float = Field(
+        default=30, gt=0, description="How long a request may wait for a worker before it gets 503."
+    )
+    upload_timeout_s: float = Field(
+        default=30,
+        gt=0,
+        description="How long a request's headers may take, or its body may pause, before it gets 408.",
+    )
+    overrun_s: float = Field(
+        default=60,
+        gt=0,
+        description="How long a worker may run beyond its task's `time_limit_s` before it is killed. This must cover "
+        "the time to read the input.",
+    )
+    drain_s: int = Field(default=20, ge=0, description="How long work in progress may continue after SIGTERM.")
 
-    job_queue_size: int = Field(default=1000, ge=1)
-    job_attempts: int = Field(default=3, ge=1)
-    job_lease_s: float = Field(default=10, ge=1)
-    setpoints_valid_s: float = Field(default=60, gt=0, le=86_400)
+    job_queue_size: int = Field(
+        default=1000, ge=1, description="The number of jobs that may be queued, over all replicas."
+    )
+    job_attempts: int = Field(
+        default=3, ge=1, description="The number of times that a job may lose its worker before it fails."
+    )
+    job_lease_s: float = Field(
+        default=10,
+        ge=1,
+        description="How long the process that runs a job may be silent before the job is queued again.",
+    )
+    setpoints_valid_s: float = Field(
+        default=60,
+        gt=0,
+        le=86_400,
+        description="The default of the option `valid_for_s`, for every solve, job and measurement post.",
+    )
 
-    data_dir: Path = Field(default_factory=lambda: platformdirs.user_data_path("opfd", appauthor=False))
-    database_url: SecretStr | None = None
-    broker_url: SecretStr | None = None
-    retention_days: float = Field(default=7, gt=0)
-    job_retention_mb: float = Field(default=1024, gt=0)
-    solve_retention_mb: float = Field(default=1024, gt=0)
+    data_dir: Path = Field(
+        default_factory=lambda: platformdirs.user_data_path("opfd", appauthor=False),
+        description="The folder of the SQLite database `opfd.db`, which must be on a local disk. By default it is "
+        "the user's data folder, `~/.local/share/opfd` on Linux.",
+    )
+    database_url: SecretStr | None = Field(
+        default=None,
+        description="A database to use instead of that in `OPFD_DATA_DIR`. It is "
+        "`postgresql://user:password@host/name`, which needs the extra `postgres`, or `sqlite:///file`.",
+    )
+    broker_url: SecretStr | None = Field(
+        default=None,
+        description="A Redis broker, as `redis://host:6379/0` or `rediss://…`, which needs the extra `celery`. If it "
+        "is set, jobs run on `opfd worker` processes.",
+    )
+    retention_days: float = Field(
+        default=7, gt=0, description="How many days finished jobs and the records of solves are kept."
+    )
+    job_retention_mb: float = Field(
+        default=1024, gt=0, description="The MiB of finished jobs to keep. Unfinished jobs may take as much again."
+    )
+    solve_retention_mb: float = Field(
+        default=1024, gt=0, description="The MiB of records of synchronous solves and measurement posts to keep."
+    )
 
-    log_level: Literal["debug", "info", "warning", "error"] = "info"
+    log_level: Literal["debug", "info", "warning", "error"] = Field(
+        default="info",
+        description="How much to log. `debug` adds the requests of health probes, and `warning` and `error` leave "
+        "out the line for each request.",
+    )
 
     @field_validator("port", mode="before")
     @classmethod
@@ -86,7 +171,7 @@ class Settings(BaseSettings):
 
 
 def load_settings(**overrides: Any) -> Settings:
-    """The environment's settings, with those of `overrides` that are not None on top."""
+    """Read the settings from the environment. Any of `overrides` that is not None takes precedence."""
     try:
         return Settings(**{name: value for name, value in overrides.items() if value is not None})
     except ValidationError as error:
@@ -100,7 +185,7 @@ def load_settings(**overrides: Any) -> Settings:
 
 
 def misspelt_variables() -> dict[str, str]:
-    """Environment variables that are no setting but look like one, each with the setting that it resembles."""
+    """Return the environment variables that look like a misspelt setting, each with the setting it resembles."""
     known = [name.upper() for name in Settings.model_fields]
     names = [name.upper() for name, value in os.environ.items() if not _is_link(value)]
     given = [name.removeprefix(PREFIX) for name in names if name.startswith(PREFIX)]

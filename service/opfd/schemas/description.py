@@ -1,4 +1,7 @@
-"""A grid as it is drawn, whatever format it came in. A result has the numbers; this has what connects to what."""
+"""The description of a grid for drawing, in the same form for every input format.
+
+A result has the voltages and flows, and a description says what is connected to what.
+"""
 
 from pydantic import BaseModel
 
@@ -6,23 +9,25 @@ from opfd.schemas.fields import about
 from opfd.schemas.formats import FormatName
 from opfd.schemas.jobs import EXAMPLE_ID
 
-_UNBALANCED = "Only for an unbalanced grid:"
+_UNBALANCED = "It is given only for an unbalanced grid."
 
 
 class DescribedBus(BaseModel):
     """A bus, or an inner point that no result lists: an open line end, or a transformer's star point."""
 
-    id: str | None = about("The bus; null for an inner point.", "b7")
-    vn_kv: float | None = about("Its voltage level; null if the file does not say.", 0.4, "kV")
-    v_min_pu: float | None = about("The lower edge of its band; null for none.", 0.95, "pu")
-    v_max_pu: float | None = about("The upper edge of its band; null for none.", 1.05, "pu")
-    x: float | None = about("Where to draw it, in the file's own unit; null if not given.", 120.0)
-    y: float | None = about("Likewise.", -45.0)
+    id: str | None = about("The bus's id, or null for an inner point.", "b7")
+    vn_kv: float | None = about("The nominal voltage, or null if the file does not give one.", 0.4, "kV")
+    v_min_pu: float | None = about("The lowest voltage allowed, or null if there is no limit.", 0.95, "pu")
+    v_max_pu: float | None = about("The highest voltage allowed, or null if there is no limit.", 1.05, "pu")
+    x: float | None = about("The position to the east in the file's own unit, or null if it is not given.", 120.0)
+    y: float | None = about("The position to the north in the file's own unit, or null if it is not given.", -45.0)
     load_kw: float = about("The active power of its fixed loads.", 3.2, "kW")
-    load_kvar: float = about("Their reactive power.", 0.9, "kvar")
-    reference: bool = about("Whether its angle is held, so that feeders start here.", False)
-    energised: bool = about("False on a dead island.", True)
-    unbalance_max_percent: float | None = about(f"{_UNBALANCED} its limit; null for none.", 2, "%", default=None)
+    load_kvar: float = about("The reactive power of its fixed loads.", 0.9, "kvar")
+    reference: bool = about("Whether its voltage angle is held, which makes it the start of its feeders.", False)
+    energised: bool = about("Whether it has a path to a source.", True)
+    unbalance_max_percent: float | None = about(
+        f"The limit on voltage unbalance, or null if there is none. {_UNBALANCED}", 2, "%", default=None
+    )
 
 
 class DescribedSwitch(BaseModel):
@@ -34,23 +39,27 @@ class DescribedSwitch(BaseModel):
 class DescribedBranch(BaseModel):
     """A line or a transformer."""
 
-    id: str = about("The branch.", "cable-3")
+    id: str = about("The branch's id.", "cable-3")
     ends: tuple[int, int] = about("The positions in `buses` of its from (high-voltage) end and its to end.", [1, 2])
     in_service: bool = about("Whether it is in service.", True)
-    impedance_ohm: float | None = about("The size of its series impedance, at the to end's level.", 0.02, "ohm")
+    impedance_ohm: float | None = about(
+        "The magnitude of its series impedance, at the voltage level of its to end.", 0.02, "ohm"
+    )
     phases: str | None = about(
-        f"{_UNBALANCED} a line's conductors, or the phases of a transformer's first winding.", "abcn", default=None
+        f"A line's conductors, or the phases of a transformer's first winding. {_UNBALANCED}", "abcn", default=None
     )
     further_ends: list[int] | None = about(
-        f"{_UNBALANCED} the positions of any other buses that a transformer's windings are at.", [], default=None
+        f"The positions in `buses` of any other buses that a transformer's windings connect to. {_UNBALANCED}",
+        [],
+        default=None,
     )
 
 
 class DescribedInjection(BaseModel):
     """A device or a source, with its capability. A limit that it does not have is null."""
 
-    id: str = about("The device or source.", "roof-7")
-    kind: str = about("`pv`, `wind`, `generator`, `storage`, `load` or `source`.", "pv")
+    id: str = about("The id of the device or source.", "roof-7")
+    kind: str = about("One of `pv`, `wind`, `generator`, `storage`, `load` and `source`.", "pv")
     bus_index: int = about("The position of its bus in `buses`.", 7)
     in_service: bool = about("Whether it is in service.", True)
     p_min_kw: float | None = about("The least active power.", 0.0, "kW")
@@ -58,37 +67,54 @@ class DescribedInjection(BaseModel):
     q_min_kvar: float | None = about("The least reactive power.", -10.0, "kvar")
     q_max_kvar: float | None = about("The greatest reactive power.", 10.0, "kvar")
     s_max_kva: float | None = about("The greatest apparent power.", 10.0, "kVA")
-    tan_phi: float | None = about("The greatest |Q| / |P|, from the least power factor.", 0.48)
-    q_per_p: float | None = about("Q / P, where the power factor is fixed.", None)
-    cuts: list[tuple[float, float, float]] = about("Further limits (a, b, c): a P + b Q ≤ c, in kW and kvar.", [])
+    tan_phi: float | None = about("The greatest |Q| / |P|, which follows from the lowest power factor.", 0.48)
+    q_per_p: float | None = about("The ratio Q / P, if the power factor is fixed.", None)
+    cuts: list[tuple[float, float, float]] = about(
+        "Further linear limits. Each (a, b, c) means a P + b Q ≤ c, in kW and kvar.", []
+    )
 
 
 class DescribedCustomer(BaseModel):
     """Where a load or a device of an unbalanced grid is connected, and the band across it."""
 
-    phases: str | None = about(f"{_UNBALANCED} such as `a`, `bc` or `abc`, or node numbers.", "a", default=None)
+    phases: str | None = about(
+        f"The phases that it is connected to, such as `a`, `bc` or `abc`, or its node numbers. {_UNBALANCED}",
+        "a",
+        default=None,
+    )
     ports: list[tuple[int, int]] | None = about(
-        f"{_UNBALANCED} the pairs of nodes that share its power; 0 is the earth.", [[1, 4]], default=None
+        f"The pairs of nodes that share its power, where 0 is the earth. {_UNBALANCED}", [[1, 4]], default=None
     )
-    rated_kv: float | None = about(f"{_UNBALANCED} what 1 pu is across each port.", 0.23, "kV", default=None)
+    rated_kv: float | None = about(f"The voltage across each port at 1 pu. {_UNBALANCED}", 0.23, "kV", default=None)
     rated_pu: float | None = about(
-        f"{_UNBALANCED} the same against its bus's level; null if it is out of service.", 0.996, "pu", default=None
+        f"`rated_kv` relative to the voltage level of its bus, or null if it is out of service. {_UNBALANCED}",
+        0.996,
+        "pu",
+        default=None,
     )
-    v_min_pu: float | None = about(f"{_UNBALANCED} the lower edge of its band, or null.", 0.95, "pu", default=None)
-    v_max_pu: float | None = about(f"{_UNBALANCED} the upper edge of its band, or null.", 1.05, "pu", default=None)
+    v_min_pu: float | None = about(
+        f"The lowest voltage allowed across it, or null. {_UNBALANCED}", 0.95, "pu", default=None
+    )
+    v_max_pu: float | None = about(
+        f"The highest voltage allowed across it, or null. {_UNBALANCED}", 1.05, "pu", default=None
+    )
 
 
 class DescribedDevice(DescribedCustomer, DescribedInjection):
     """A device, with its capability. A limit that it does not have is null."""
 
-    capacity_kwh: float | None = about("Only for a store: the most that it holds.", 10.0, "kWh", default=None)
-    energy_kwh: float | None = about("Only for a store: what it holds now.", 4.0, "kWh", default=None)
+    capacity_kwh: float | None = about(
+        "The most energy that it can hold, if it is a storage device.", 10.0, "kWh", default=None
+    )
+    energy_kwh: float | None = about(
+        "The energy that it holds now, if it is a storage device.", 4.0, "kWh", default=None
+    )
 
 
 class DescribedLoad(DescribedCustomer):
     """A fixed load. Its power is counted at its bus."""
 
-    id: str = about("The load.", "house-7")
+    id: str = about("The load's id.", "house-7")
     bus_index: int = about("The position of its bus in `buses`.", 7)
     in_service: bool = about("Whether it is in service.", True)
 
@@ -96,16 +122,18 @@ class DescribedLoad(DescribedCustomer):
 class DescribedTap(BaseModel):
     """A tap that a solve sets. Positions are steps from neutral."""
 
-    id: str = about("The transformer.", "substation")
+    id: str = about("The transformer's id.", "substation")
     tap_min: int = about("Its lowest position.", -2, "steps")
     tap_max: int = about("Its highest position.", 2, "steps")
-    posted: float | None = about("Where the input has it; null for a regulator that settles by itself.", 0, "steps")
+    posted: float | None = about(
+        "Its position in the input, or null for a regulator that settles by itself.", 0, "steps"
+    )
 
 
 class Description(BaseModel):
-    """What it takes to draw a grid. Each table is in the order of the result's table of that name."""
+    """The data needed to draw a grid. Each table is in the same order as the result's table of that name."""
 
-    network_id: str | None = about("As posted.", "village")
+    network_id: str | None = about("The `network_id` of the input.", "village")
     format: FormatName = about("The format that was read.", "snapshot")
     buses: list[DescribedBus] = about("The buses, and after them the inner points.", [])
     lines: list[DescribedBranch] = about("The lines.", [])
@@ -113,11 +141,13 @@ class Description(BaseModel):
     switches: list[DescribedSwitch] = about("The closed switches between buses.", [])
     sources: list[DescribedInjection] = about("The sources.", [])
     devices: list[DescribedDevice] = about("The devices.", [])
-    loads: list[DescribedLoad] | None = about(f"{_UNBALANCED} the fixed loads.", [], default=None)
-    taps: list[DescribedTap] | None = about("Only where a solve sets any: one for each of those.", [], default=None)
+    loads: list[DescribedLoad] | None = about(f"The fixed loads. {_UNBALANCED}", [], default=None)
+    taps: list[DescribedTap] | None = about("The taps that a solve sets, if there are any.", [], default=None)
 
 
 class NetworkDescription(Description):
-    """A stored network with its latest measurements in it."""
+    """The description of a stored network, with its latest measurements applied."""
 
-    result_id: str | None = about("The solve of exactly this state; null before the first measurements.", EXAMPLE_ID)
+    result_id: str | None = about(
+        "The id of the solve of exactly this state. It is null before the first measurements.", EXAMPLE_ID
+    )

@@ -1,4 +1,4 @@
-"""One way to declare a field, so that none lacks its description, unit or example."""
+"""Declares a field together with its description, its unit and an example."""
 
 from typing import Any
 
@@ -8,5 +8,5 @@ NO_UNIT = "none"
 
 
 def about(description: str, example: Any, unit: str = NO_UNIT, **constraints: Any) -> Any:
-    """A Pydantic field. The unit appears in the OpenAPI document as `x-unit`."""
+    """Return a Pydantic field. Its unit appears in the OpenAPI document as `x-unit`."""
     return Field(description=description, examples=[example], json_schema_extra={"x-unit": unit}, **constraints)

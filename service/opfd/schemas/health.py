@@ -1,4 +1,4 @@
-"""What the probes answer."""
+"""The responses of the liveness and readiness probes."""
 
 from typing import Literal
 
@@ -14,8 +14,8 @@ class Health(BaseModel):
 
 
 class Readiness(BaseModel):
-    """The workers can solve now."""
+    """The service is ready to solve."""
 
-    status: Literal["ready"] = about("Always `ready`; a service that is not ready answers 503.", "ready")
-    workers: int = about("How many workers for synchronous solves are warm.", 2)
-    store: Literal["ok", "unavailable"] = about("Whether the store works. `/v1/solve` does not need it.", "ok")
+    status: Literal["ready"] = about("Always `ready`. A service that is not ready answers 503.", "ready")
+    workers: int = about("How many workers for synchronous solves have started and are able to solve.", 2)
+    store: Literal["ok", "unavailable"] = about("Whether the database works. `/v1/solve` does not need it.", "ok")

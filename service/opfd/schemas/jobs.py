@@ -22,16 +22,24 @@ class JobSummary(BaseModel):
     """A job without its result."""
 
     id: str = about("The job's id. Ids sort by the time of submission.", EXAMPLE_ID)
-    kind: JobKind = about("The route that it came by: `/v1/jobs`, `/v1/solve`, or a network's `/measurements`.", "job")
-    state: JobState = about("`done`, `failed` and `cancelled` are final.", "done")
+    kind: JobKind = about(
+        "The route that created it: `job` for `/v1/jobs`, `solve` for `/v1/solve`, or `measurements` for a "
+        "measurement post.",
+        "job",
+    )
+    state: JobState = about("How far the job has got. The states `done`, `failed` and `cancelled` are final.", "done")
     status: Status | None = about("The result's status, once the job is done.", "optimal")
-    network_id: str | None = about("As posted, cut to 256 characters.", "village")
-    submitted_at: datetime = about("When the service accepted it.", _EXAMPLE_TIME)
-    started_at: datetime | None = about("When a worker last took it; null for a synchronous solve.", _EXAMPLE_TIME)
-    finished_at: datetime | None = about("When it reached a final state.", _EXAMPLE_TIME)
-    attempts: int = about("How often a worker took it.", 1)
-    options: dict[str, Any] = about("The options that it is solved with, defaults included.", {"time_limit_s": 30})
-    error: ProblemDetails | None = about("Why it failed.", None)
+    network_id: str | None = about("The `network_id` of the input, cut to 256 characters.", "village")
+    submitted_at: datetime = about("When the service accepted the job.", _EXAMPLE_TIME)
+    started_at: datetime | None = about(
+        "When a worker last started the job. It is null for a synchronous solve.", _EXAMPLE_TIME
+    )
+    finished_at: datetime | None = about("When the job reached a final state.", _EXAMPLE_TIME)
+    attempts: int = about("How many times a worker has started the job.", 1)
+    options: dict[str, Any] = about(
+        "The options that the job is solved with, including defaults.", {"time_limit_s": 30}
+    )
+    error: ProblemDetails | None = about("Why the job failed, if it did.", None)
 
 
 class Job(JobSummary):
@@ -43,32 +51,36 @@ class Job(JobSummary):
 class JobPage(BaseModel):
     """One page of the list of jobs."""
 
-    jobs: list[JobSummary] = about("Newest first.", [])
-    next_cursor: str | None = about("The `cursor` of the next page; null on the last.", EXAMPLE_ID)
+    jobs: list[JobSummary] = about("The jobs, newest first.", [])
+    next_cursor: str | None = about("The `cursor` of the next page. It is null on the last page.", EXAMPLE_ID)
 
 
 class PageQuery(BaseModel):
-    """What every list takes."""
+    """The query parameters that page through a list."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    limit: int = about("The most entries on a page.", 50, default=50, ge=1, le=1000)
+    limit: int = about("The most entries that a page may have.", 50, default=50, ge=1, le=1000)
     cursor: str | None = about(
-        "The `next_cursor` of the page before.", None, default=None, max_length=256, pattern=NO_CONTROL_CHARACTERS
+        "The `next_cursor` of the previous page.", None, default=None, max_length=256, pattern=NO_CONTROL_CHARACTERS
     )
 
 
 class JobQuery(PageQuery):
-    """Which jobs to list."""
+    """The query parameters that filter the list of jobs."""
 
-    state: JobState | None = about("Only jobs in this state.", None, default=None)
-    kind: JobKind | None = about("Only jobs of this kind.", None, default=None)
-    network_id: str | None = about("Only jobs for this network.", None, default=None, pattern=NO_CONTROL_CHARACTERS)
+    state: JobState | None = about("List only the jobs in this state.", None, default=None)
+    kind: JobKind | None = about("List only the jobs of this kind.", None, default=None)
+    network_id: str | None = about(
+        "List only the jobs for this network.", None, default=None, pattern=NO_CONTROL_CHARACTERS
+    )
 
 
 class TableQuery(BaseModel):
-    """How to write a table."""
+    """The query parameter that chooses the format of a table."""
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
-    format: Literal["json", "csv"] | None = about("JSON, unless the `Accept` header asks for CSV.", None, default=None)
+    format: Literal["json", "csv"] | None = about(
+        "The format of the table. By default it is JSON, unless the `Accept` header asks for CSV.", None, default=None
+    )

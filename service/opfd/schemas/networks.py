@@ -1,4 +1,4 @@
-"""Stored networks, and what their measurement loop answers."""
+"""The options and responses of the routes for stored networks."""
 
 from datetime import datetime
 
@@ -25,17 +25,18 @@ NETWORK_ID = r"^[^/\x00-\x1f\x7f]{1,128}$"
 
 _EXAMPLE_TIME = "2026-06-21T12:00:00Z"
 _VALID_UNTIL = (
-    "When to stop trusting the setpoints: the readings' timestamp, or their arrival if that is earlier, plus "
-    "`valid_for_s`.",
+    "When the setpoints expire. It is `valid_for_s` after the readings' timestamp, or after their arrival if that is "
+    "earlier.",
     "2026-06-21T12:01:00Z",
 )
 
 
 class MeasurementOptions(Options):
-    """How to solve after a measurement post. `format`, `control` and `storage` play no part."""
+    """The options of a measurement post. `format`, `control` and `storage` have no effect."""
 
     max_age_s: float = about(
-        "An element whose last good reading is older gives a warning, and a meter's correction lapses.",
+        "How long a reading stays fresh. An element whose last good reading is older gets a warning, and a meter's "
+        "correction is dropped.",
         900,
         "s",
         default=900.0,
@@ -50,77 +51,88 @@ class MeasurementResult(Result):
 
 
 class _Latest(BaseModel):
-    id: str = about("The solve that gave them; `/v1/jobs/{id}` has its whole result.", EXAMPLE_ID)
-    network_id: str = about("The network.", "village")
-    timestamp: str = about("Of the measurements.", _EXAMPLE_TIME)
+    id: str = about("The id of the solve. `/v1/jobs/{id}` has its whole result.", EXAMPLE_ID)
+    network_id: str = about("The network's id.", "village")
+    timestamp: str = about("The timestamp of the latest measurements.", _EXAMPLE_TIME)
     valid_until: datetime = about(*_VALID_UNTIL)
     status: Status = about("The solve's status.", "optimal")
     within_limits: bool = about("Whether these setpoints keep every limit.", True)
     unserved_kw: float | None = about(*UNSERVED, default=None)
     violations: list[Violation] = about(
-        "The limits that are not kept, worst first. Of a horizon's later periods, only each limit's worst.",
+        "The limits that are not kept, worst first. For the later periods of a horizon, only the worst violation of "
+        "each limit is listed.",
         [],
         default_factory=list,
     )
-    warnings: list[Notice] = about("What to know about the readings and the answer.", [], default_factory=list)
+    warnings: list[Notice] = about("The warnings about the readings and the result.", [], default_factory=list)
 
 
 class LatestSetpoints(_Latest):
     """The setpoints for a network's latest measurements."""
 
-    setpoints: list[Setpoint] = about("One per device, in the order stored.", [])
-    taps: list[TapResult] | None = about("Only where opfd has set any: the setpoints need them.", [], default=None)
-    envelopes: list[Envelope] | None = about("Only after a post with `goal=envelopes`.", [], default=None)
+    setpoints: list[Setpoint] = about("The setpoint of each device, in the order of the stored network.", [])
+    taps: list[TapResult] | None = about(
+        "The positions of the taps that opfd has set, if any. The setpoints keep the limits only at these positions.",
+        [],
+        default=None,
+    )
+    envelopes: list[Envelope] | None = about(
+        "The envelope of each device, if the post had `goal=envelopes`.", [], default=None
+    )
 
 
 class LatestTaps(_Latest):
     """The tap positions for a network's latest measurements."""
 
-    taps: list[TapResult] = about("One for each tap that opfd has set.", [])
+    taps: list[TapResult] = about("The position of each tap that opfd has set.", [])
 
 
 class LatestEnvelopes(_Latest):
     """The operating envelopes for a network's latest measurements."""
 
-    envelopes: list[Envelope] = about("One per device, in the order stored.", [])
+    envelopes: list[Envelope] = about("The envelope of each device, in the order of the stored network.", [])
 
 
 class LatestPeriods(_Latest):
     """The grid in each period of a network's latest schedule."""
 
-    periods: list[Period] = about("One per period.", [])
+    periods: list[Period] = about("A summary of the grid in each period.", [])
 
 
 class LatestSchedule(LatestPeriods):
     """The schedule for a network's latest measurements. `valid_until` is that of its first period's setpoints."""
 
-    schedule: list[DeviceSchedule] = about("One per device, in the order stored.", [])
+    schedule: list[DeviceSchedule] = about("The schedule of each device, in the order of the stored network.", [])
 
 
 class StoredNetwork(Validation):
     """The answer to storing a network."""
 
-    id: str = about("The id that it is stored under.", "village")
+    id: str = about("The id that the network is stored under.", "village")
 
 
 class NetworkSummary(BaseModel):
     """A stored network without its tables. The fields from `status` on are null before its first measurements."""
 
-    id: str = about("The id that it is stored under.", "village")
+    id: str = about("The id that the network is stored under.", "village")
     buses: int = about("How many buses it has.", 15)
     devices: int = about("How many devices it has.", 8)
-    timestamp: str | None = about("Of its latest measurements, or else of its snapshot.", _EXAMPLE_TIME)
-    result_id: str | None = about("The solve of its latest measurements; null before the first.", EXAMPLE_ID)
+    timestamp: str | None = about(
+        "The timestamp of its latest measurements, or of its snapshot if it has had none.", _EXAMPLE_TIME
+    )
+    result_id: str | None = about(
+        "The id of the solve of its latest measurements. It is null before the first post.", EXAMPLE_ID
+    )
     stored_at: datetime = about("When its snapshot was stored.", _EXAMPLE_TIME)
     updated_at: datetime = about("When it last changed.", _EXAMPLE_TIME)
     status: Status | None = about(
-        "The status of its latest solve, also after that has expired.", "optimal", default=None
+        "The status of its latest solve, even if those setpoints have expired.", "optimal", default=None
     )
     within_limits: bool | None = about("Whether its latest setpoints keep every limit.", True, default=None)
     valid_until: datetime | None = about(*_VALID_UNTIL, default=None)
     unserved_kw: float | None = about(
-        "The load that is disconnected from every source; with a horizon, in the first period. It is also null, which "
-        "means unknown, if an earlier release answered the latest measurements.",
+        "The load that is disconnected from every source, in the first period if there is a horizon. It is also null, "
+        "which means unknown, if an earlier release answered the latest measurements.",
         0.0,
         "kW",
         default=None,
@@ -130,11 +142,11 @@ class NetworkSummary(BaseModel):
 
 
 class NetworkQuery(PageQuery):
-    """Which networks to list. One that has had no measurements passes neither filter."""
+    """The query parameters that filter the list of networks. A network without measurements passes no filter."""
 
-    status: Status | None = about("Only networks whose latest solve has this status.", None, default=None)
+    status: Status | None = about("List only the networks whose latest solve has this status.", None, default=None)
     expired: bool | None = about(
-        "Only networks whose setpoints have passed `valid_until` (true), or are still valid (false).",
+        "List only the networks whose `valid_until` has passed by the service's clock (true), or has not (false).",
         None,
         default=None,
     )
@@ -143,5 +155,5 @@ class NetworkQuery(PageQuery):
 class NetworkPage(BaseModel):
     """One page of the list of networks."""
 
-    networks: list[NetworkSummary] = about("In the order of their ids.", [])
-    next_cursor: str | None = about("The `cursor` of the next page; null on the last.", "village")
+    networks: list[NetworkSummary] = about("The networks, in the order of their ids.", [])
+    next_cursor: str | None = about("The `cursor` of the next page. It is null on the last page.", "village")

@@ -9,49 +9,58 @@ from opfd.schemas.fields import NO_UNIT, about
 from opfd.schemas.formats import FormatName
 
 VALID_FOR_S = 60.0
-_UNLESS_SET = "wherever the file sets none; for OpenDSS, in place of the script's."
+_UNLESS_SET = "wherever the file sets no such limit. For OpenDSS it overrides the script's limit."
 
 
-def _rare(description: str, example: Any, unit: str = NO_UNIT, *, default: Any = None, **constraints: Any) -> Any:
-    """An option that is stored only if it is used, so that a stored Idempotency-Key still matches its request."""
+def _omitted_at_default(
+    description: str, example: Any, unit: str = NO_UNIT, *, default: Any = None, **constraints: Any
+) -> Any:
+    """Declare an option that is left out of a job's record while it has its default.
+
+    An Idempotency-Key that was stored before the option existed then still matches its request.
+    """
     return about(description, example, unit, default=default, exclude_if=lambda value: value == default, **constraints)
 
 
 class ReadOptions(BaseModel):
-    """How to read the input."""
+    """The options that say how to read the input."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     format: Literal["auto", FormatName] = about(
-        "The input's format; `auto` tells it from the content.", "auto", default="auto"
+        "The format of the input. `auto` detects it from the content.", "auto", default="auto"
     )
     control: Literal["file", "sgens"] = about(
-        "For pandapower and OpenDSS: `file` controls what the file marks as controllable, or every `PVSystem`; `sgens` "
-        "makes every static generator or `Generator` a PV device with fair curtailment.",
+        "Which generators of a pandapower or OpenDSS file get a setpoint. `file` takes the elements marked as "
+        "controllable, or every `PVSystem`; `sgens` makes every static generator or `Generator` a PV device with fair "
+        "curtailment.",
         "file",
         default="file",
     )
-    storage: Literal["file", "devices"] = _rare(
-        "For OpenDSS: `file` leaves each `Storage` at its present power; `devices` makes it a store with a setpoint.",
+    storage: Literal["file", "devices"] = _omitted_at_default(
+        "How to treat each `Storage` of an OpenDSS feeder. `file` leaves it at its present power, and `devices` makes "
+        "it a storage device with a setpoint.",
         "file",
         default="file",
     )
-    master: str | None = _rare(
-        "For OpenDSS: the script of a ZIP to start from; by default the one that no other names.",
+    master: str | None = _omitted_at_default(
+        "The script to start from in a ZIP of an OpenDSS feeder. By default it is the `.dss` or `.txt` file that "
+        "leads to a circuit and that no other file names.",
         "Master.dss",
         min_length=1,
         max_length=1000,
     )
-    taps: Literal["file", "held", "optimised"] = _rare(
-        "`file` optimises those that are `tap_controllable`, and lets OpenDSS regulators settle at the file's own "
-        "operating point; `held` leaves every tap as typed; `optimised` optimises every tap that has a range.",
+    taps: Literal["file", "held", "optimised"] = _omitted_at_default(
+        "Which taps the solve sets. `file` optimises those that are `tap_controllable` and lets OpenDSS regulators "
+        "settle, `held` leaves every tap as it is given, and `optimised` optimises every tap that has a range.",
         "file",
         default="file",
     )
-    v_min_pu: float | None = _rare(f"The least voltage {_UNLESS_SET}", 0.9, "pu", ge=0, le=2)
-    v_max_pu: float | None = _rare(f"The greatest voltage {_UNLESS_SET}", 1.1, "pu", gt=0, le=10)
+    v_min_pu: float | None = _omitted_at_default(f"The lowest voltage allowed {_UNLESS_SET}", 0.9, "pu", ge=0, le=2)
+    v_max_pu: float | None = _omitted_at_default(f"The highest voltage allowed {_UNLESS_SET}", 1.1, "pu", gt=0, le=10)
 
     def band_or(self, least: float, most: float) -> tuple[float, float]:
+        """Return the voltage band of the options, with `least` or `most` for a limit that is not given."""
         return least if self.v_min_pu is None else self.v_min_pu, self.v_max_pu or most
 
     @field_validator("v_max_pu")
@@ -70,59 +79,76 @@ class ReadOptions(BaseModel):
 
 
 class Options(ReadOptions):
-    """How to read, solve and report."""
+    """The options that say how to read the input, solve it and report the result."""
 
-    goal: Literal["setpoints", "envelopes"] = _rare(
-        "`envelopes` answers what each device may export and import on its own, whatever the others do.",
+    goal: Literal["setpoints", "envelopes"] = _omitted_at_default(
+        "What to compute. `setpoints` gives each device a P and a Q, and `envelopes` gives it export and import "
+        "limits that are safe whatever the other devices do within theirs.",
         "setpoints",
         default="setpoints",
     )
-    load_margin_percent: float = _rare(
-        "For envelopes: they hold with each load anywhere within this much of its value.",
+    load_margin_percent: float = _omitted_at_default(
+        "How far each load may differ from its value while the envelopes stay safe. It applies only with "
+        "`goal=envelopes`.",
         0,
         "%",
         default=0.0,
         ge=0,
         le=100,
     )
-    valid_for_s: float | None = _rare(
-        "How long the setpoints may be in force: no store gets one that would empty or overfill it in that time, and "
-        "it sets a post's `valid_until`. By default 60, or on a service `OPFD_SETPOINTS_VALID_S`.",
+    valid_for_s: float | None = _omitted_at_default(
+        "How long the setpoints may stay in force: it sets a measurement post's `valid_until`, and no battery gets a "
+        "setpoint that would empty or overfill it in that time. By default it is 60 s, or `OPFD_SETPOINTS_VALID_S` on "
+        "a service.",
         60,
         "s",
         gt=0,
         le=86_400,
     )
     time_limit_s: float = about(
-        "The solve stops after this long and falls back to safe setpoints.", 30, "s", default=30.0, gt=0, le=3600
+        "The time after which the solve stops and returns fall-back setpoints. Time spent in the queue does not count.",
+        30,
+        "s",
+        default=30.0,
+        gt=0,
+        le=3600,
     )
     tolerance: float = about(
-        "The largest scaled residual of an optimum. Limits and power balance are never held to less than 1e-6.",
+        "The largest scaled residual that an optimum may have. The limits and the power balance are kept to 1e-6 even "
+        "if the tolerance is looser.",
         1e-6,
         "pu",
         default=1e-6,
         ge=1e-10,
         le=1e-2,
     )
-    max_iterations: int = about("The most multiplier updates in one run.", 100, default=100, ge=1, le=10_000)
-    rho_initial: float = about("The first penalty weight ρ.", 100, "pu", default=100.0, ge=1e-3, le=1e12)
-    rho_growth: float = about("The factor by which ρ rises at an update.", 10, default=10.0, ge=1, le=1e6)
-    multiplier_bound: float = about("λ̄: multipliers are clipped to ±λ̄.", 1e8, "pu", default=1e8, gt=0, le=1e15)
+    max_iterations: int = about(
+        "The most multiplier updates in one run of the method.", 100, default=100, ge=1, le=10_000
+    )
+    rho_initial: float = about(
+        "The penalty weight ρ at the start of a run.", 100, "pu", default=100.0, ge=1e-3, le=1e12
+    )
+    rho_growth: float = about("The factor by which ρ rises at a multiplier update.", 10, default=10.0, ge=1, le=1e6)
+    multiplier_bound: float = about(
+        "The bound λ̄ on the multipliers, which are clipped to ±λ̄.", 1e8, "pu", default=1e8, gt=0, le=1e15
+    )
     multiplier_tolerance: float = about(
-        "δ: the run stops once no multiplier changes by more than this, relative to its size if that is above 1. "
-        "Whether it has then reached the optimum is decided by the residuals.",
+        "The threshold δ: a run stops once no multiplier changes by more than this, relative to its size if that is "
+        "above 1. The residuals then decide whether the run has reached an optimum.",
         1e-12,
         default=1e-12,
         ge=0,
         le=1e6,
     )
     formulation: Literal["bus", "line_end"] = about(
-        "`bus` is the compiled solver. `line_end` is the slow reference with the published variables.",
+        "Which solver to use. `bus` is the compiled solver, and `line_end` is a slow reference implementation with "
+        "the variables of the published method.",
         "bus",
         default="bus",
     )
     detail: Literal["full", "setpoints"] = about(
-        "`setpoints` leaves out `buses`, `nodes`, `lines`, `transformers`, `sources` and `binding`.",
+        "How much the result contains. `setpoints` leaves out `buses`, `nodes`, `lines`, `transformers`, `sources` "
+        "and `binding`.",
         "full",
         default="full",
     )

@@ -1,4 +1,4 @@
-"""Refusals, as RFC 9457 problem documents."""
+"""The errors with which a request is refused, as RFC 9457 problem documents."""
 
 from collections.abc import Sequence
 from http import HTTPStatus
@@ -14,20 +14,24 @@ MAX_FAULTS = 50
 class Fault(BaseModel):
     """One thing that is wrong with the input."""
 
-    pointer: str = about("JSON pointer to the fault; empty for the input as a whole.", "/loads/1/bus", default="")
-    id: str | None = about("The id of the element at fault.", "house-7", default=None)
+    pointer: str = about(
+        "A JSON pointer to the faulty value. It is empty if the fault concerns the input as a whole.",
+        "/loads/1/bus",
+        default="",
+    )
+    id: str | None = about("The id of the element that has the fault.", "house-7", default=None)
     file: str | None = about(
-        "The file of an OpenDSS feeder that `line` is in; left out for other input.",
+        "The file of an OpenDSS feeder that `line` refers to. It is left out for other input.",
         "Lines.dss",
         default=None,
         exclude_if=lambda file: file is None,
     )
-    line: int | None = about("The line of the file, counted from 1, where it is known.", 42, default=None)
+    line: int | None = about("The line of the file, counted from 1, if it is known.", 42, default=None)
     message: str = about("What is wrong and what to change.", "There is no bus 'b77'. Did you mean 'b7'?")
 
 
 def place_of(fault: Fault) -> str:
-    """In words; empty for the input as a whole."""
+    """Describe where a fault is. The text is empty if the fault concerns the input as a whole."""
     line, element = f"line {fault.line}" if fault.line else "", f"({fault.id})" if fault.id else ""
     return " ".join(filter(None, [fault.file, line, fault.pointer, element]))
 
@@ -35,15 +39,20 @@ def place_of(fault: Fault) -> str:
 class ProblemDetails(BaseModel):
     """Why a request was refused."""
 
-    type: str = about("The kind of problem; `about:blank` means that the status says it.", "about:blank")
+    type: str = about(
+        "The kind of problem. `about:blank` means that the HTTP status says what kind it is.", "about:blank"
+    )
     title: str = about("The name of the HTTP status.", "Unprocessable Entity")
     status: int = about("The HTTP status.", 422)
     detail: str = about("The cause, in a sentence.", "The snapshot has 1 fault.")
-    errors: list[Fault] = about(f"Every fault found, up to {MAX_FAULTS}.", [])
+    errors: list[Fault] = about(f"The faults that were found, up to {MAX_FAULTS} of them.", [])
 
 
 class InputError(ValueError):
-    """Input that cannot be solved as it is. `status` is 400 (not parsed), 413 (too large) or 422 (wrong)."""
+    """The input cannot be solved as it is.
+
+    `status` is 400 if it cannot be parsed, 413 if it is too large, and 422 if its content is wrong.
+    """
 
     def __init__(self, status: int, detail: str, faults: Sequence[Fault] = ()) -> None:
         self.status = status
@@ -53,7 +62,7 @@ class InputError(ValueError):
 
     @classmethod
     def listing(cls, subject: str, faults: Sequence[Fault]) -> "InputError":
-        """A 422 for the faults of `subject`, such as "The snapshot"."""
+        """Return a 422 error that lists the faults of `subject`, such as "The snapshot"."""
         count = "1 fault" if len(faults) == 1 else f"{len(faults)} faults"
         capped = f"; the first {MAX_FAULTS} are listed" if len(faults) > MAX_FAULTS else ""
         return cls(422, f"{subject} has {count}{capped}.", faults)

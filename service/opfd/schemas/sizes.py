@@ -1,4 +1,4 @@
-"""The most that one input may hold."""
+"""The limits on the size of one input."""
 
 MAX_BYTES = 64 << 20
 MAX_BUSES = 200_000
@@ -6,6 +6,6 @@ MAX_DEVICES = 500_000  # sources included
 MAX_PERIODS = 2_016  # a week in steps of five minutes
 MAX_BUS_PERIODS = 300_000  # periods times the buses, or times the devices if those are more
 MAX_ELEMENT_PERIODS = 3_000_000  # periods times the elements of all tables
-UNBALANCED_BUS = 3  # a bus of an unbalanced grid counts as so many
+UNBALANCED_BUS = 3  # a bus of an unbalanced grid counts as this many buses
 
 TOO_MANY_BYTES = f"The input is larger than {MAX_BYTES >> 20} MiB"
