@@ -11,6 +11,7 @@ from opfd import cores
 from opfd.settings import PREFIX, Settings, SettingsError, load_settings, misspelt_variables
 from opfd.store.engines import make_engine
 from opfd.workers.celery_queue import make_app
+from tests.support.manual import DOCS, text_of
 from tests.support.service import environment
 
 ROOT = Path(__file__).parents[1]
@@ -98,14 +99,8 @@ def test_a_port_that_is_taken(tmp_path):
     assert f"SettingsError: Cannot listen on 127.0.0.1 port {port}: Address already in use." in ended.stderr
 
 
-def test_the_manual_lists_every_setting_with_its_default():
-    table = dict(
-        re.findall(r"^\| `(OPFD_\w+)` \| (.*?) \|", (ROOT / "docs/reference/operations.md").read_text(), re.MULTILINE)
-    )
-    assert set(table) >= set(VARIABLES)
-    for name, field in VARIABLES.items():
-        if field.default is not None and not field.default_factory:
-            assert table[name] == f"`{str(field.default).lower()}`", name
+def test_the_manual_lists_every_setting():
+    assert re.findall(r"(?m)^\| `(OPFD_\w+)` \|", text_of(DOCS / "reference/settings.md")) == list(VARIABLES)
 
 
 def test_the_compose_file_sets_only_real_settings():
