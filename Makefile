@@ -5,7 +5,7 @@ RUN := $(VENV)/bin/python -m
 INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
 PINNED := pyproject.toml constraints.txt
 
-.PHONY: demo serve adapter test lint bench openapi pins clean
+.PHONY: demo serve adapter test lint bench openapi docs docs-serve pins clean
 .NOTPARALLEL:
 
 demo: $(VENV)/has-opfd
@@ -34,6 +34,14 @@ openapi: $(VENV)/has-opfd
 	$(RUN) opfd.api.openapi > $(VENV)/openapi.json
 	mv $(VENV)/openapi.json openapi/openapi.json
 
+# Regenerates the reference's tables, and builds the manual into build/site. A broken link or anchor fails the build.
+docs: $(VENV)/with-docs
+	$(RUN) tools.reference_tables $(ARGS)
+	$(RUN) zensical build --clean --strict
+
+docs-serve: $(VENV)/with-docs
+	$(RUN) zensical serve $(ARGS)
+
 # Pins what pyproject.toml adds, for every platform and Python version. ARGS=--upgrade moves the other pins too.
 pins: $(VENV)/created
 	$(INSTALL) uv
@@ -41,7 +49,7 @@ pins: $(VENV)/created
 		--no-header --no-annotate --output-file constraints.txt $(ARGS)
 
 clean:
-	rm -rf .venv .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
+	rm -rf .venv .cache build/site .hypothesis .import_linter_cache .mypy_cache .pytest_cache .ruff_cache
 
 $(VENV)/created:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("opfd needs Python 3.11 or later: make PYTHON=...")'
