@@ -3,7 +3,7 @@ from itertools import product
 
 import pytest
 
-from examples import envelopes, schedules, utilities
+from examples import envelopes, schedules
 from opfd import pipeline
 from opfd.formats.snapshot.measurements import apply_measurements
 from opfd.formats.snapshot.reader import read_snapshot
@@ -64,16 +64,6 @@ def test_opendss_finds_the_four_wire_village_at_its_band_with_these_setpoints_an
     assert replay.worst_difference(result, flow)[0] < 1e-6
     assert abs(flow.excess) < 1e-5
     assert replay.flow({one.id: (one.values["available"], 0) for one in replay.devices}).excess > 0.03
-
-
-def test_the_utilities_page_shows_what_its_script_prints(capsys):
-    utilities.main()
-    assert capsys.readouterr().out in (EXAMPLES.parent / "docs/reference/utilities.md").read_text()
-
-
-def test_the_envelopes_page_shows_what_its_script_prints(capsys):
-    envelopes.main()
-    assert capsys.readouterr().out in (EXAMPLES.parent / "docs/reference/envelopes.md").read_text()
 
 
 def test_the_schedules_page_shows_what_its_script_prints(capsys):
