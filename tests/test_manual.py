@@ -121,9 +121,9 @@ def test_the_python_examples_run(name, first_line, capsys, monkeypatch):
 
 def test_the_posts_of_the_loop_fit_their_grids():
     village, farm = text_of(ROOT / "examples" / "village.json"), examples_of("reference/unbalanced.md", "json")[0]
-    planned, metered, by_phase = (
+    metered, by_phase, planned = (
         Loop(json.loads(grid)).post(**json.loads(post))
-        for grid, post in zip((village, village, farm), examples_of("reference/loop.md", "json"), strict=True)
+        for grid, post in zip((village, farm, village), examples_of("reference/loop.md", "json"), strict=True)
     )
     assert (planned.status, len(planned.periods)) == ("optimal", 3)
     assert (metered.status, by_phase.status) == ("optimal", "optimal")
