@@ -1,1 +1,4 @@
-"""opfd's own format: `reader` → `columns` → `to_network`. It alone takes `measurements`, and has a `writer`."""
+"""The snapshot, opfd's own format: `reader` → `columns` → `to_network`.
+
+It is the only format that takes `measurements` and has a `writer`.
+"""

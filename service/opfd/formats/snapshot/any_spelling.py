@@ -1,4 +1,4 @@
-"""The thorough way to read: value by value, in any accepted spelling, naming every fault."""
+"""The thorough reader, which goes value by value, takes any accepted spelling, and reports every error."""
 
 from collections.abc import Iterable
 from contextlib import suppress
@@ -16,7 +16,7 @@ from opfd.wording import quoted
 
 
 def read_thoroughly(data: Any, layout: Layout, faults: Faults) -> Posted:
-    """What cannot be read is added to `faults` and left out."""
+    """Read parsed JSON into columns. A value that cannot be read is left out, and its error is added to `faults`."""
     document = tidy(data, layout, faults)
     return Posted(
         texts={field.name: document.get(field.name) for field in layout.of_kind("text")},
@@ -26,7 +26,7 @@ def read_thoroughly(data: Any, layout: Layout, faults: Faults) -> Posted:
 
 
 def tidy(data: Any, layout: Layout, faults: Faults) -> dict[str, Any]:
-    """The parsed document as the schema spells it."""
+    """Return the parsed document in the schema's own spelling."""
     faults.parsed = data
     if not isinstance(data, dict):
         needed = " and ".join(field.name for field in layout.required)
@@ -36,7 +36,10 @@ def tidy(data: Any, layout: Layout, faults: Faults) -> dict[str, Any]:
 
 
 def tidy_part(data: Any, field: Field, faults: Faults) -> dict[str, Any]:
-    """Likewise for an object at the top of the document, which either way of reading has left as parsed."""
+    """Return one top-level object in the schema's own spelling.
+
+    This is for the horizon, which both readers leave as parsed.
+    """
     faults.parsed = faults.parsed or {field.name: data}
     if isinstance(data, dict):
         return _object(data, field.inner, (field.name,), None, faults)
@@ -45,6 +48,10 @@ def tidy_part(data: Any, field: Field, faults: Faults) -> dict[str, Any]:
 
 
 def _object(data: dict[str, Any], layout: Layout, path: Path, owner: str | None, faults: Faults) -> dict[str, Any]:
+    """Return an object in the schema's spelling, and report its unknown, repeated and missing fields.
+
+    `owner` is the id of the element that the errors belong to.
+    """
     tidied: dict[str, Any] = {}
     spelt: dict[str, str] = {}
     for key, value in _pairs(data):
@@ -70,6 +77,7 @@ def _object(data: dict[str, Any], layout: Layout, path: Path, owner: str | None,
 
 
 def _value(field: Field, value: Any, path: Path, owner: str | None, faults: Faults) -> Any:
+    """Return the value of a field of any kind, in the schema's spelling. Raises UnreadableError."""
     if field.kind == "horizon":
         return value
     if field.kind == "series":
@@ -89,7 +97,7 @@ def _value(field: Field, value: Any, path: Path, owner: str | None, faults: Faul
 
 
 def _list(field: Field, value: Any, path: Path, owner: str | None, faults: Faults) -> list[Any]:
-    """The first entry that is wrong is the list's fault, but for the fields of an object, which have their own."""
+    """Read a list. The first wrong entry raises UnreadableError, but an object's fields report their own errors."""
     item = field.item
     assert item
     if not isinstance(value, list):
@@ -115,6 +123,7 @@ def _plural(item: Field) -> str:
 
 
 def _element(data: Any, layout: Layout, path: Path, faults: Faults) -> dict[str, Any]:
+    """Return one element of a table in the schema's spelling."""
     if not isinstance(data, dict):
         faults.add_unread(path, None, f"This element is {quoted(data)}. Give an object with an id.")
         return {}
@@ -125,7 +134,7 @@ def _element(data: Any, layout: Layout, path: Path, faults: Faults) -> dict[str,
 
 
 def _peek(data: dict[str, Any], field: Field) -> Any:
-    """The field's value, or None if it is missing or wrong."""
+    """Return the field's value without reporting an error, or None if the value is missing or wrong."""
     key = field.name if field.name in data else next((key for key in data if key.strip().lower() == field.name), None)
     if key is not None:
         with suppress(UnreadableError):
@@ -136,6 +145,7 @@ def _peek(data: dict[str, Any], field: Field) -> Any:
 def _unknown_field(
     key: str, data: dict[str, Any], layout: Layout, path: Path, owner: str | None, faults: Faults
 ) -> None:
+    """Report a key that is not a field, with advice on what may have been meant."""
     if path[:1] == ("horizon",):
         faults.add((*path, key), owner, advise_on_series(key, layout, str(path[1]) if path[1:] else ""))
         return
@@ -144,7 +154,7 @@ def _unknown_field(
         faults.unread.add((*path, meant))
     sentences = [f"There is no field {quoted(key)}.", advice]
     if "quality" in layout.fields and not meant:
-        sentences.append("What a reading has no field for is changed by storing the network again.")
+        sentences.append("To change a value that a reading has no field for, store the network again.")
     elif "meta" in layout.fields:
         sentences.append("Data of your own goes in meta.")
     faults.add((*path, key), owner, " ".join(filter(None, sentences)))
@@ -155,6 +165,7 @@ def _pairs(data: dict[str, Any]) -> Iterable[tuple[str, Any]]:
 
 
 def _rows(elements: list[dict[str, Any]], layout: Layout) -> Rows:
+    """Convert the elements of a table to columns."""
     cells, given = np.full((len(layout.columns), len(elements)), ABSENT), set[str]().union(*elements)
     for at, (column, field) in enumerate(layout.columns.items()):
         outer, _, name = column.rpartition("/")

@@ -1,4 +1,4 @@
-"""The faults that no single value shows. A rule looks at whole columns, and is worded only if it is broken."""
+"""The checks that involve several values. A rule tests whole columns, and builds its message only if it is broken."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,10 +14,10 @@ from opfd.formats.snapshot.unbalanced.sources import is_ideal
 from opfd.grid.taps import MOST_POSITIONS
 from opfd.wording import quoted
 
-NO_SOURCE = "No source is in service. A grid needs one: the upstream grid, as an element of sources."
+NO_SOURCE = "No source is in service. A grid needs at least one, which stands for the upstream grid: add it to sources."
 
 _LEAST_TAP_FACTOR = 0.01
-_WHOLE = 1e-6  # a position this near to a whole one is that one
+_WHOLE = 1e-6  # a tap position this close to a whole number counts as that number
 _LEAST_SOURCE_PU = 0.1
 _LEAST_HIGH_VOLTAGE_KVA = 10_000  # of a transformer with a side above 100 kV
 _P_FIELDS = ("p_min_kw", "p_max_kw", "s_max_kva", "kind", "in_service")
@@ -25,13 +25,14 @@ _Q_FIELDS = ("q_min_kvar", "q_max_kvar", "pf_min")
 
 
 def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
-    """What no measurement can change."""
+    """Yield the rules that no measurement can affect: those of connections, nameplates and tap ranges."""
     levels = tables.buses["vn_kv"]
     for table in (tables.lines, tables.switches):
         if len(table):
             broken = rules.connection_faults(table.bus_rows["from_bus"], table.bus_rows["to_bus"], levels)
             if np.count_nonzero(broken):
-                broken[[nodes is not None for nodes in table.values("from_nodes")]] = 0  # any circuit, as it is typed
+                # Branches that are wired by node numbers may form any circuit, so they are exempt.
+                broken[[nodes is not None for nodes in table.values("from_nodes")]] = 0
                 yield _two_buses(table, broken, "from_bus", "to_bus")
                 yield _one_level(table, broken, levels)
     if len(table := tables.transformers):
@@ -47,7 +48,7 @@ def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
 
 
 def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
-    """What has to be checked again after every measurement."""
+    """Yield the rules that must be checked again after every post of measurements."""
     yield from rules_of_bands(tables)
     yield from _sources(tables.sources, tables.wiring is None)
     if len(tables.transformers):
@@ -63,6 +64,7 @@ def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
 
 
 def rules_of_bands(tables: SnapshotTables) -> Iterator[Rule]:
+    """Yield the rules that each voltage band has its limits in order."""
     low, high = tables.band
     yield _in_order(tables.buses, *BAND_FIELDS, (low, high))
     for table in (tables.loads, tables.devices) if tables.wiring else ():
@@ -75,6 +77,7 @@ def _has(broken: Indices, bit: int) -> Flags:
 
 
 def _in_order(table: Table, least: str, most: str, values: tuple[Floats, Floats] | None = None) -> Rule:
+    """Return the rule that the field `least` is not above the field `most`. `values` replaces their columns."""
     low, high = values or (table[least], table[most])
     return Rule(
         table,
@@ -85,11 +88,13 @@ def _in_order(table: Table, least: str, most: str, values: tuple[Floats, Floats]
 
 
 def _two_buses(table: Table, broken: Indices, one: str, other: str) -> Rule:
+    """Return the rule that a branch connects two different buses."""
     same = _has(broken, rules.SAME_BUS)
     return Rule(table, same, (other, one), lambda _: f"{one} and {other} are the same bus. Connect two buses.")
 
 
 def _one_level(table: Table, broken: Indices, levels: Floats) -> Rule:
+    """Return the rule that a line or switch stays within one voltage level."""
     start, end = levels[table.bus_rows["from_bus"]], levels[table.bus_rows["to_bus"]]
 
     def message(i: int) -> str:
@@ -102,12 +107,16 @@ def _one_level(table: Table, broken: Indices, levels: Floats) -> Rule:
 
 
 def _nameplates(table: Table) -> Iterator[Rule]:
+    """Yield the rules that a transformer's nameplate values are consistent."""
     vk, vkr, pfe, rating = table["vk_percent"], table["vkr_percent"], table["pfe_kw"], table["sn_kva"]
     yield Rule(
         table,
         vkr > vk,
         ("vkr_percent", "vk_percent"),
-        lambda i: f"vkr_percent is {vkr[i]:g}, above vk_percent of {vk[i]:g}, whose real part it is. Are they swapped?",
+        lambda i: (
+            f"vkr_percent is {vkr[i]:g}, above vk_percent of {vk[i]:g}, although it is the real part of vk_percent. "
+            "Are they swapped?"
+        ),
     )
     yield Rule(
         table,
@@ -118,6 +127,7 @@ def _nameplates(table: Table) -> Iterator[Rule]:
 
 
 def _windings(table: Table, broken: Indices, levels: Floats) -> Iterator[Rule]:
+    """Yield the rules that a transformer's two sides match the voltage levels of their buses."""
     high, low = levels[table.bus_rows["hv_bus"]], levels[table.bus_rows["lv_bus"]]
 
     def message(i: int) -> str:
@@ -132,6 +142,7 @@ def _windings(table: Table, broken: Indices, levels: Floats) -> Iterator[Rule]:
 
 
 def _winding(table: Table, field: str, bus: str, level: Floats, broken: Flags) -> Rule:
+    """Return the rule that a winding's rated voltage is near the nominal voltage of its bus."""
     rated = table[field]
 
     def message(i: int) -> str:
@@ -143,32 +154,35 @@ def _winding(table: Table, field: str, bus: str, level: Floats, broken: Flags) -
 
 
 def _tap(table: Table) -> Rule:
+    """Return the rule that the tap position leaves the winding a positive voltage."""
     position, step = table["tap_pos"], table["tap_step_percent"]
     return Rule(
         table,
         position * step < 100 * (_LEAST_TAP_FACTOR - 1),
         ("tap_pos", "tap_step_percent"),
         lambda i: (
-            f"tap_pos {position[i]:g} at {step[i]:g}% a step leaves the winding no voltage. Count the position from "
+            f"tap_pos {position[i]:g} at {step[i]:g}% per step leaves the winding no voltage. Count the position from "
             "neutral."
         ),
     )
 
 
 def whole_range(table: Table) -> tuple[Floats, Floats]:
-    """The lowest and the highest whole position of each tap."""
+    """Return the lowest and the highest whole position of each tap."""
     return np.ceil(table["tap_min"] - _WHOLE), np.floor(table["tap_max"] + _WHOLE)
 
 
 def rules_of_tap_ranges(table: Table, chosen: Flags) -> Iterator[Rule]:
-    """What a tap needs if the solve is to set it."""
+    """Yield the rules for the `chosen` taps, which the solver is to optimise."""
     least, most, step = table["tap_min"], table["tap_max"], table["tap_step_percent"]
     lowest, highest = whole_range(table)
     yield Rule(
         table,
         chosen & (step == 0),
         ("tap_step_percent", "tap_controllable"),
-        lambda _: "A tap_controllable transformer needs a tap_step_percent other than 0: what one step changes.",
+        lambda _: (
+            "A tap_controllable transformer needs a tap_step_percent other than 0. Give the voltage change per step."
+        ),
     )
     yield Rule(
         table,
@@ -190,6 +204,7 @@ def rules_of_tap_ranges(table: Table, chosen: Flags) -> Iterator[Rule]:
 
 
 def _end_of_range(table: Table, chosen: Flags, field: str, end: Floats) -> Iterator[Rule]:
+    """Yield the rules that one end of a tap's range is given, and leaves the winding a positive voltage."""
     step = table["tap_step_percent"]
     yield Rule(
         table,
@@ -201,11 +216,12 @@ def _end_of_range(table: Table, chosen: Flags, field: str, end: Floats) -> Itera
         table,
         chosen & (end * step < 100 * (_LEAST_TAP_FACTOR - 1)),
         (field, "tap_step_percent", "tap_controllable"),
-        lambda i: f"{field} {end[i]:g} at {step[i]:g}% a step leaves the winding no voltage. Count it from neutral.",
+        lambda i: f"{field} {end[i]:g} at {step[i]:g}% per step leaves the winding no voltage. Count it from neutral.",
     )
 
 
 def _sources(table: Table, is_balanced: bool) -> Iterator[Rule]:
+    """Yield the rules for the sources' power limits and voltages."""
     yield _in_order(table, "p_min_kw", "p_max_kw")
     yield _in_order(table, "q_min_kvar", "q_max_kvar")
     live, voltage, bus = table.flag("in_service"), table["vm_pu"], table.bus_rows["bus"]
@@ -233,6 +249,7 @@ def _sources(table: Table, is_balanced: bool) -> Iterator[Rule]:
 
 
 def _capabilities(table: Devices, broken: Indices) -> Iterator[Rule]:
+    """Yield the rules that each device's limits leave it a convex, non-empty range of P and Q."""
     s_max, p_range, q_range, _ = table.capability
     (p_min, p_max), (q_min, q_max) = p_range.T, q_range.T
     yield _in_order(table, "p_min_kw", "p_max_kw")._replace(broken=_has(broken, rules.P_CROSSED))
@@ -244,8 +261,8 @@ def _capabilities(table: Devices, broken: Indices) -> Iterator[Rule]:
         _has(broken, rules.NOT_CONVEX),
         ("pf_min", *_P_FIELDS),
         lambda i: (
-            f"pf_min below 1 with P from {p_min[i]:g} to {p_max[i]:g} kW, on both sides of zero, is not convex. Limit "
-            "Q with q_min_kvar and q_max_kvar instead, or keep P to one side."
+            f"pf_min is below 1 and P runs from {p_min[i]:g} to {p_max[i]:g} kW, on both sides of zero, so the "
+            "operating range is not convex. Limit Q with q_min_kvar and q_max_kvar instead, or keep P to one side."
         ),
     )
     least_q = np.maximum(np.maximum(q_min, -q_max), 0.0)
@@ -272,12 +289,13 @@ def _capabilities(table: Devices, broken: Indices) -> Iterator[Rule]:
 
 
 def _no_p_range(table: Devices, row: int) -> str:
+    """Return the message for a device whose limits leave no range of P."""
     s_max, low, high = table.capability.s_max[row], table["p_min_kw"][row], table["p_max_kw"][row]
     kind = table.layout.columns["kind"].from_cell(table["kind"][row])
     if low > s_max:
         return f"p_min_kw is {low:g}, above s_max_kva of {s_max:g}. Lower it."
     if high < -s_max:
-        return f"p_max_kw is {high:g}, which takes more than s_max_kva of {s_max:g}. Raise it."
+        return f"p_max_kw is {high:g}, so the device would have to draw more than s_max_kva of {s_max:g}. Raise it."
     if np.isnan(low):
         return f"p_max_kw is {high:g}, but p_min_kw is 0 for kind '{kind}'. Give 0 if no power is available."
     return (
@@ -286,6 +304,7 @@ def _no_p_range(table: Devices, row: int) -> str:
 
 
 def _utilities(table: Devices, broken: Indices) -> Iterator[Rule]:
+    """Yield the rules that each utility is concave, defined over the device's range of P, and not too steep."""
     capability, alpha = table.capability, table.alpha
     weight, offset = table["utility/weight"], table["utility/offset"]
     yield Rule(
@@ -301,8 +320,8 @@ def _utilities(table: Devices, broken: Indices) -> Iterator[Rule]:
         _has(broken, rules.UNDEFINED_UTILITY),
         ("utility", "utility/kind", "utility/offset", "utility/alpha", *_P_FIELDS),
         lambda i: (
-            f"A log or alpha_fair utility is undefined from P = {-offset[i] * capability.s_max[i]:g} kW down, and P "
-            f"may be {p_min[i]:g} kW. Give a linear or quadratic utility, or an offset above "
+            f"A log or alpha_fair utility is undefined at P = {-offset[i] * capability.s_max[i]:g} kW and below, but "
+            f"P may be as low as {p_min[i]:g} kW. Give a linear or quadratic utility, or an offset above "
             f"{offset[i] - lowest[i]:g}."
         ),
     )

@@ -1,4 +1,4 @@
-"""A snapshot as columns. Nothing here is changed once it is made: an update makes new tables."""
+"""A snapshot as tables of columns. A table is never changed after it is made: an update makes new tables."""
 
 import zlib
 from collections.abc import Callable
@@ -27,14 +27,14 @@ USUAL_BAND: Band = (Bus.model_fields["v_min_pu"].default, Bus.model_fields["v_ma
 ENERGY_FIELDS = (
     *("capacity_kwh", "energy_kwh", "energy_min_kwh", "energy_end_kwh"),
     *("charge_efficiency", "discharge_efficiency"),
-)  # neighbours among the columns
+)  # These are adjacent among the columns, so one slice selects them.
 
-_P_RANGE = {"storage": (-1.0, 1.0), "load": (-1.0, 0.0)}  # in ratings
+_P_RANGE = {"storage": (-1.0, 1.0), "load": (-1.0, 0.0)}  # as multiples of s_max_kva
 _DEFAULT_P_RANGE = np.array([_P_RANGE.get(kind, (0.0, 1.0)) for kind in get_args(DeviceKind)])
 
 
 class Ids:
-    """A table's ids, and the way back from an id to its row."""
+    """A table's ids, with a look-up from an id to its row."""
 
     def __init__(self, names: list[str]) -> None:
         self.names = names
@@ -48,20 +48,23 @@ class Ids:
         return zlib.crc32("\0".join(self.names).encode())
 
     def known_rows(self, names: list[str]) -> Indices | None:
-        """None if any name is not here."""
+        """Return the row of each name, or None if any name is unknown."""
         try:
             return np.fromiter(map(self.row_of.__getitem__, names), np.int64, len(names))
         except KeyError:
             return None
 
     def rows(self, names: list[str]) -> Indices:
-        """UNKNOWN for a name that is not here."""
+        """Return the row of each name, with UNKNOWN for a name that is not in the table."""
         return np.fromiter(map(self.row_of.get, names, repeat(UNKNOWN)), np.int64, len(names))
 
 
 @dataclass(eq=False)
 class Table:
-    """`table["p_kw"]` is a column, with defaults filled in. It holds NaN where there is neither value nor default."""
+    """One table of a snapshot, such as its loads.
+
+    `table["p_kw"]` is a column with the defaults filled in. It holds NaN where there is neither a value nor a default.
+    """
 
     name: str
     layout: Layout
@@ -82,31 +85,36 @@ class Table:
         return flags
 
     def has(self, column: str, choice: str) -> Flags:
+        """Return which rows have `choice` in a column of choices."""
         flags: Flags = self[column] == self.layout.columns[column].to_cell(choice)
         return flags
 
     def names(self, column: str) -> list[str]:
-        """A column of choices, spelt out."""
+        """Return a column of choices as strings."""
         return list(map(self.layout.columns[column].choices.__getitem__, self[column].astype(np.int64).tolist()))
 
     def values(self, name: str) -> list[Any]:
-        """Any field but an id or a bus, as plain values, with None where there is none."""
+        """Return any field other than an id or a bus as plain Python values, with None where a row has none."""
         if name in self.layout.columns:
             return list(map(self.layout.columns[name].from_cell, self[name].tolist()))
         return self.extras.get(name) or [None] * len(self)
 
 
 class Rule(NamedTuple):
+    """A check on a table: which rows break it, and the error message for each."""
+
     table: Table
     broken: Flags
-    fields: tuple[str, ...]  # what the rule depends on; the fault points at the first
-    message: Callable[[int], str]  # for a row
+    fields: tuple[str, ...]  # the fields that the rule depends on; the error points at the first
+    message: Callable[[int], str]  # returns the message for a row
 
 
 class Devices(Table):
+    """The table of devices, with the quantities that are derived from its columns."""
+
     @cached_property
     def energy_given(self) -> Flags:
-        """By each of ENERGY_FIELDS and each row: whether it has a value other than its default."""
+        """Whether each of ENERGY_FIELDS differs from its default, shaped (fields, rows)."""
         first = self.layout.position[ENERGY_FIELDS[0]]
         cells = self.cells[part := slice(first, first + len(ENERGY_FIELDS))]
         given: Flags = np.isfinite(cells) & (cells != self.layout.defaults[part])
@@ -126,7 +134,7 @@ class Devices(Table):
 
     @cached_property
     def alpha(self) -> Floats:
-        """α of each utility: 1 for `log`, and 0 for the kinds that are polynomials."""
+        """The exponent α of each utility: 1 for `log`, and 0 for the polynomial kinds."""
         return np.where(self.has("utility/kind", "alpha_fair"), self["utility/alpha"], self.has("utility/kind", "log"))
 
 
@@ -146,14 +154,14 @@ class SnapshotTables:
     devices: Devices
     text: bytes = field(repr=False)  # the snapshot as posted, in UTF-8
     measured: frozenset[tuple[str, str]] = frozenset()  # the (table, column) pairs that may differ from `text`
-    warnings: tuple[Notice, ...] = ()  # of the snapshot as read; a post has its own
-    wiring: Wiring | None = None  # of a grid that is solved conductor by conductor
-    default_band: Band = USUAL_BAND  # for the buses that give none, whose cells are NaN
+    warnings: tuple[Notice, ...] = ()  # from reading the snapshot; a post of measurements has its own
+    wiring: Wiring | None = None  # only for an unbalanced grid
+    default_band: Band = USUAL_BAND  # for the buses that give no voltage band, whose cells are NaN
     forecast: Forecast | None = None
 
     @cached_property
     def band(self) -> tuple[Floats, Floats]:
-        """The least and the most voltage of each bus."""
+        """The lower and the upper voltage limit of each bus."""
         low, high = self.buses["v_min_pu"], self.buses["v_max_pu"]
         if not np.count_nonzero(np.isnan(low + high)):
             return low, high
@@ -165,6 +173,6 @@ class SnapshotTables:
 
 
 def own_band(table: Table, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Of each load or device of an unbalanced grid, given that of each bus."""
+    """Return the voltage band of each load or device of an unbalanced grid. `low` and `high` are the buses' bands."""
     bus, least, most = table.bus_rows["bus"], table["v_min_pu"], table["v_max_pu"]
     return np.where(np.isnan(least), low[bus], least), np.where(np.isnan(most), high[bus], most)

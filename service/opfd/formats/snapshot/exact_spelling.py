@@ -1,9 +1,10 @@
-"""The fast way to read: msgspec decodes a document that is spelt as the schema spells it, and checks every bound.
+"""The fast reader: msgspec decodes a document that is spelt exactly as in the schema, and checks every bound.
 
-It reports nothing. What it is not sure of is left to `any_spelling`, which gives the same result or names the fault.
+It reports no errors. A document that it is not sure of is left to `any_spelling`, which gives the same result or
+reports the error.
 
-msgspec lets the last of a repeated key win, so repeats are found by counting. Each key and each string that was
-decoded accounts for two quotation marks of the text; if any are left over, something was dropped.
+msgspec keeps only the last of a repeated key, so repeats are found by counting quotation marks. Each decoded key and
+each decoded string accounts for two of them. If any are left over, a key was dropped.
 """
 
 import struct
@@ -22,11 +23,11 @@ from opfd.formats.text.json.parse import parse_keeping_faults
 _INTEGER_ID = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _ABSENT_CELL = struct.pack("d", ABSENT)
 _NOT_GIVEN = (ABSENT, None)
-_META_OF_DOCUMENT, _META_OF_ELEMENT = 1, 3  # levels of JSON around them
+_META_OF_DOCUMENT, _META_OF_ELEMENT = 1, 3  # the levels of JSON nesting around a `meta`
 
 
 def read_quickly(text: bytes, layout: Layout) -> Posted | None:
-    """`text` is valid UTF-8. None means that it has to be read thoroughly."""
+    """Read valid UTF-8 text into columns, or return None if it needs the thorough reader."""
     if b"\\" in text and b"\\u0000" in text:
         return None
     try:
@@ -52,6 +53,7 @@ class _TableReader:
         self._no_cells = np.empty((len(layout.columns), 0))
 
     def read(self, elements: list[Any]) -> tuple[Rows, int]:
+        """Return the elements as columns, and the number of keys and strings in them."""
         if not elements:
             return Rows({name: [] for name, _ in self._texts}, self._no_cells, {}), 0
         texts: dict[str, list[str]] = {}
@@ -64,7 +66,10 @@ class _TableReader:
     def _gather(
         self, elements: list[Any], texts: dict[str, list[str]], columns: list[bytes], extras: dict[str, list[Any]]
     ) -> int:
-        """Adds to the last three, and returns the number of strings met, other than the keys of the cells."""
+        """Add the elements' values to `texts`, `columns` and `extras`.
+
+        Returns the number of keys and strings found, not counting the keys of the values that went into `columns`.
+        """
         # Slicing one flat list and packing it with `struct` takes half the time of getting attributes into NumPy.
         flat: list[Any] = reduce(iadd, map(msgspec.structs.astuple, elements), [])
         count, strings = len(elements), 0
@@ -103,6 +108,8 @@ class _TableReader:
 
 
 class _DocumentReader:
+    """Decodes a whole document into columns, and gives up with None if the count of quotation marks is off."""
+
     def __init__(self, layout: Layout) -> None:
         self._decode = msgspec.json.Decoder(_struct(layout)).decode
         self._texts = [field.name for field in layout.of_kind("text")]
@@ -133,7 +140,7 @@ class _DocumentReader:
 
 
 def _quotes_of_meta(owners: Any, outer_depth: int) -> int:
-    """Leaves out those of a `meta` that is no object, so that the count fails."""
+    """Count the quotation marks in the owners' `meta`. One that is not an object is skipped, so the total fails."""
     texts = (bytes(owner.meta) for owner in owners if owner.meta is not ABSENT)
     quotes = 0
     for text in texts:
@@ -145,7 +152,7 @@ def _quotes_of_meta(owners: Any, outer_depth: int) -> int:
 
 
 def _as_text(values: list[Any]) -> tuple[list[str], int]:
-    """The values as strings, and how many strings they and their keys were."""
+    """Return the values as strings, and the number of JSON strings that they and their keys account for."""
     try:
         "".join(values)  # the quickest test that all are strings
     except TypeError:
@@ -156,7 +163,7 @@ def _as_text(values: list[Any]) -> tuple[list[str], int]:
 
 
 def _plain(field: Field, value: Any, strings: list[int]) -> Any:
-    """A word or a list as `any_spelling` gives it. Adds the strings in it to `strings[0]`."""
+    """Return a word or a list in the form that `any_spelling` gives. Adds the number of its strings to `strings[0]`."""
     if value is None:
         return None
     if field.kind in ("text", "word"):
@@ -177,11 +184,13 @@ def _document_reader(layout: Layout) -> _DocumentReader:
 
 
 def _codes(field: Field) -> dict[Any, float]:
+    """Return the cell value for each choice of a field, and for an absent or null value."""
     return {ABSENT: ABSENT, None: NULL} | {name: field.to_cell(name) for name in field.choices}
 
 
 @cache
 def _struct(layout: Layout) -> Any:
+    """Define the msgspec struct that decodes an object with this layout."""
     fields: list[Any] = [
         (field.name, _type(field)) if field.required and not field.unless else (field.name, _type(field), ABSENT)
         for field in layout.fields.values()
@@ -190,6 +199,7 @@ def _struct(layout: Layout) -> Any:
 
 
 def _type(field: Field) -> Any:
+    """Return the type annotation, with bounds, that msgspec checks a field against."""
     given: Any
     match field.kind:
         case "meta" | "horizon":

@@ -1,4 +1,4 @@
-"""A checked snapshot back to JSON data."""
+"""Converts a checked snapshot back to JSON data."""
 
 import math
 from typing import Any
@@ -16,7 +16,7 @@ from opfd.wording import written
 
 
 def to_document(tables: SnapshotTables) -> dict[str, Any]:
-    """The snapshot as posted, in the schema's own spelling, with the latest measurements and horizon in it."""
+    """Return the snapshot as posted, in the schema's own spelling, with the latest measurements and horizon."""
     document = tidy(parse_keeping_faults(tables.text), SNAPSHOT, Faults("The snapshot"))
     if tables.timestamp is not None:
         document["timestamp"] = tables.timestamp
@@ -36,7 +36,7 @@ def to_document(tables: SnapshotTables) -> dict[str, Any]:
 
 
 def _horizon(tables: SnapshotTables, forecast: Forecast) -> dict[str, Any]:
-    """Without the periods that have passed, and by the clock of the `timestamp`."""
+    """Return the horizon as JSON data, without the periods that have passed and on the clock of the `timestamp`."""
     horizon: dict[str, Any] = {"step_s": forecast.step_s}
     first = forecast.unspent.start
     if math.isfinite(start := forecast.start + first * forecast.step_s) and start != forecast.now:
@@ -53,7 +53,7 @@ def _horizon(tables: SnapshotTables, forecast: Forecast) -> dict[str, Any]:
 
 
 def with_options(tables: SnapshotTables, taps: str) -> dict[str, Any]:
-    """`to_document`, with the options' band and `taps` typed in, so that they outlast the request."""
+    """Return `to_document` with the options' voltage band and `taps` written in, so that they outlast the request."""
     document, table = to_document(tables), tables.transformers
     for row in np.flatnonzero(to_optimise(table, taps) != table.flag("tap_controllable")).tolist():
         document["transformers"][row]["tap_controllable"] = taps == "optimised"
@@ -65,7 +65,7 @@ def with_options(tables: SnapshotTables, taps: str) -> dict[str, Any]:
 
 
 def _writable(value: Any) -> Any:
-    """`meta` is free, so it may hold what a JSON writer refuses: NaN, half a surrogate pair, a huge integer."""
+    """Return a `meta` value without what a JSON writer refuses: NaN, half a surrogate pair, or a huge integer."""
     if isinstance(value, dict):
         return {_writable(key): _writable(inner) for key, inner in value.items()}
     if isinstance(value, list):

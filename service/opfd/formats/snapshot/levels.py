@@ -1,4 +1,4 @@
-"""Voltage levels that were typed in volts."""
+"""Detects nominal voltages that were given in volts instead of kV."""
 
 import math
 
@@ -9,22 +9,26 @@ from opfd.formats.snapshot.kernels.rules import RATED_VOLTAGE_RATIO
 from opfd.schemas.result import Notice
 from opfd.wording import name_some
 
-LEAST_VOLTS = 100  # of a low-voltage grid, and so the least vn_kv that may be meant as volts
-_HIGHEST_KV = 1500  # no grid is run above it
-_LEAST_AMPERES = 10  # a high-voltage grid carries more
+LEAST_VOLTS = 100  # the lowest voltage of a low-voltage grid, and so the lowest vn_kv that may be meant as volts
+_HIGHEST_KV = 1500  # no grid is operated above this
+_LEAST_AMPERES = 10  # a real high-voltage grid carries more current than this
 
 
 def in_kv(volts: float) -> str:
+    """Return a sentence that suggests the value in kV."""
     return f"If {volts:g} is in volts, give {volts / 1e3:g}."
 
 
 def is_in_volts(level: float, other_kv: float) -> bool:
-    """Whether the two are one voltage, of which `level` is in volts."""
+    """Tell whether `level`, read as volts, is about the same voltage as `other_kv`."""
     return 1 / RATED_VOLTAGE_RATIO <= level / 1e3 / other_kv <= RATED_VOLTAGE_RATIO
 
 
 def level_warnings(tables: SnapshotTables) -> list[Notice]:
-    """Such a grid solves, but as if its lines had no impedance and no rating."""
+    """Return a warning if a vn_kv seems to be in volts.
+
+    Such a grid can be solved, but it behaves as if its lines had no impedance and no rating.
+    """
     levels = tables.buses["vn_kv"]
     if levels.max() < LEAST_VOLTS:
         return []

@@ -1,4 +1,4 @@
-"""Applies a post of measurements to a checked snapshot, whole or not at all."""
+"""Applies a post of measurements to a checked snapshot, either completely or not at all."""
 
 import math
 from dataclasses import dataclass, replace
@@ -38,12 +38,14 @@ _PHASED = "measured_vm_pu"
 
 @dataclass(frozen=True, slots=True)
 class Applied:
+    """The result of applying a post of measurements."""
+
     tables: SnapshotTables
     timestamp: datetime  # in UTC
     warnings: list[Notice]
     network_id: str | None  # as posted
     heard: dict[str, Indices]  # by table, the rows that the post has a good value for
-    metered: dict[str, Floats]  # by field, such as `measured_vm_pu`: a value or NaN for each row of its table, or phase
+    metered: dict[str, Floats]  # by field, such as `measured_vm_pu`: a value or NaN for each row, or each phase
     taps_read: Indices  # the transformers that the post has a good tap_pos for
 
 
@@ -68,9 +70,9 @@ class _Readings:
 
 
 def apply_measurements(tables: SnapshotTables, body: bytes, now: float = math.inf) -> Applied:
-    """New tables, checked as a snapshot is; `tables` stays as it was. Raises InputError, with every fault.
+    """Apply a post, and return new tables that are checked like a snapshot. `tables` is not changed.
 
-    `now` is the time by the service's clock.
+    `now` is the time on the service's clock. Raises InputError, which lists every error.
     """
     text = to_utf8(body)
     check_size(text)
@@ -110,15 +112,18 @@ def apply_measurements(tables: SnapshotTables, body: bytes, now: float = math.in
 
 
 def _check_posted_horizon(tables: SnapshotTables, read: Read, faults: Faults) -> list[Notice]:
+    """Check the horizon that came with a post, and return its warnings."""
     return check_periods(tables, faults) + overruled(tables, current(tables), read) if tables.forecast else []
 
 
 def _taps_read(readings: dict[str, _Readings]) -> Indices:
+    """Return the rows of the transformers that have a good reading of tap_pos."""
     own = readings.get("transformers")
     return own.rows[own.good & np.isfinite(own["tap_pos"])] if own else np.zeros(0, np.int64)
 
 
 def _match(tables: SnapshotTables, table: Field, posted: Rows, faults: Faults) -> _Readings:
+    """Match one posted table to the snapshot's rows by id, and mark which readings are good."""
     name, layout = table.name, table.inner
     ids, known = posted.texts["id"], tables[name].ids
     rows = np.arange(len(ids)) if ids == known.names else known.rows(ids)
@@ -140,7 +145,10 @@ def _match(tables: SnapshotTables, table: Field, posted: Rows, faults: Faults) -
 def _apply(
     table: Table, readings: _Readings, metered: dict[str, Floats], faults: Faults
 ) -> tuple[Table, dict[str, Indices], Indices]:
-    """The new table, the rows that were set in each column, and the rows that were heard of. Adds to `metered`."""
+    """Apply the good readings to a copy of the table, and add the meters' values to `metered`.
+
+    Returns the new table, the rows that were set in each column, and the rows that had any good value.
+    """
     cells, columns, heard = table.cells.copy(), {}, np.zeros(len(readings.rows), np.bool_)
     repeats = np.bincount(readings.rows[readings.good], minlength=1).max() > 1
     for (column, field), values in zip(readings.layout.columns.items(), readings.posted.cells, strict=True):
@@ -163,7 +171,7 @@ def _apply(
 
 
 def _by_phase(phases: Flags, readings: _Readings, metered: dict[str, Floats], faults: Faults) -> Indices:
-    """Adds a voltage for each phase of each bus to `metered`, and returns the buses that were heard of."""
+    """Add the voltage of each phase of each bus to `metered`, and return the buses that had a reading."""
     voltages, given = np.full(phases.shape, np.nan), []
     for at, values in enumerate(readings.posted.extras[_PHASED]):
         if values and readings.good[at] and any(value is not None for value in values):
@@ -182,7 +190,7 @@ def _by_phase(phases: Flags, readings: _Readings, metered: dict[str, Floats], fa
 
 
 def _report_repeats(readings: _Readings, column: str, given: Indices, faults: Faults) -> None:
-    """An element may have several readings, each with its own quality, but only one good value for a field."""
+    """Report an element that has two good values for one field. It may otherwise have several readings."""
     first: dict[str, int] = {}
     for at in given.tolist():
         name = readings.ids[at]
@@ -192,6 +200,7 @@ def _report_repeats(readings: _Readings, column: str, given: Indices, faults: Fa
 
 
 def _warnings(readings: _Readings) -> list[Notice]:
+    """Return the warnings for the readings that are not used: invalid, stale, unknown, implausible or null."""
     layout, found = readings.layout, []
     kept = f"The last good values are kept for readings of {readings.name} that are"
     if not readings.good.all():
@@ -199,7 +208,13 @@ def _warnings(readings: _Readings) -> list[Notice]:
         for quality in ("invalid", "stale"):
             marked = readings["quality"] == layout.columns["quality"].to_cell(quality)
             found.append((f"{quality}_reading", f"{kept} marked {quality}", marked & ~unknown))
-        found.append(("unknown_id", f"Bad readings name {readings.name} that the stored network lacks", unknown))
+        found.append(
+            (
+                "unknown_id",
+                f"These invalid or stale readings are for {readings.name} that the stored network lacks",
+                unknown,
+            )
+        )
     if readings.doubt:
         found.append(("implausible_reading", f"{kept} {readings.doubt.why}", readings.doubt.which))
     nulls = np.isnan(readings.posted.cells)
@@ -212,7 +227,10 @@ def _warnings(readings: _Readings) -> list[Notice]:
 
 
 def _closed_by_null(before: Table, readings: _Readings) -> list[Notice]:
-    """`null` is how a person clears `open_end`, but also how some clients write a field that they did not set."""
+    """Return a warning if a null `open_end` closes a line that was open.
+
+    A person writes null to clear the field, but some clients also write null for a field that they did not set.
+    """
     if "open_end" not in readings.layout.position:
         return []
     is_null = np.isnan(readings["open_end"]) & readings.good
@@ -224,6 +242,7 @@ def _closed_by_null(before: Table, readings: _Readings) -> list[Notice]:
 
 
 def _check(tables: SnapshotTables, readings: dict[str, _Readings], faults: Faults) -> None:
+    """Report the rules that the updated tables break."""
     if not np.count_nonzero(tables.sources["in_service"]):
         faults.add(("sources",), None, NO_SOURCE)
     for rule in rules_of_state(tables):
@@ -232,19 +251,21 @@ def _check(tables: SnapshotTables, readings: dict[str, _Readings], faults: Fault
 
 
 def _report(rule: Rule, readings: _Readings, faults: Faults) -> None:
+    """Add an error for each row that breaks the rule, unless it follows from a value that could not be read."""
     for row in rule.broken.nonzero()[0].tolist():
         if not (faults.unread and any(faults.is_unread(path) for path, _ in _fields_of(rule, row, readings))):
             faults.add(_blame(rule, row, readings), rule.table.ids.names[row], rule.message(row))
 
 
 def _blame(rule: Rule, row: int, readings: _Readings | None) -> Path:
-    """The posted value that broke the rule, though the limit that it runs into may be a stored one."""
+    """Return the path of the posted value that broke the rule, even if the limit that it violates is a stored one."""
     if readings is None:
         return ()
     return next((path for path, cell in _fields_of(rule, row, readings) if cell < ABSENT), (readings.name,))
 
 
 def _fields_of(rule: Rule, row: int, readings: _Readings) -> list[tuple[Path, float]]:
+    """Return the path and the value of each field of the rule, in each good reading of this row."""
     own = ((readings.rows == row) & readings.good).nonzero()[0].tolist()
     names = [name for name in rule.fields if name in readings.layout.position]
     return [((readings.name, at, name), readings[name][at]) for name in names for at in own]

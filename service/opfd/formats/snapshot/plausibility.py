@@ -1,4 +1,4 @@
-"""Values that a meter cannot have meant: noise around zero, and readings that the grid could not have."""
+"""Handles measured values that cannot be right: noise around zero, and readings that are impossible in this grid."""
 
 import math
 from collections.abc import Callable
@@ -20,22 +20,28 @@ NOISE = 0.02  # of a device's rating
 MOST_OVERLOAD = 10
 
 Column = Callable[[str], Floats]
-"""A field's values as posted; not finite where there is none."""
+"""Returns a field's values as posted. A value that is not given is not finite."""
 
 
 class Doubt(NamedTuple):
-    which: Flags  # of the readings
+    """The readings that are implausible, and the reason, worded to go into a warning."""
+
+    which: Flags  # one flag for each reading
     why: str
 
 
 def without_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[Notice]]:
+    """Return the tables with meter noise removed from p_max_kw and energy_kwh, and the warnings about it."""
     tables, of_power = without_power_noise(tables)
     tables, of_energy = _without_energy_noise(tables)
     return tables, of_power + of_energy
 
 
 def without_power_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[Notice]]:
-    """An inverter at rest draws a little. Where P cannot be negative, that is no power available."""
+    """Set a slightly negative p_max_kw to zero, with a warning, for the devices whose P cannot be negative.
+
+    An inverter at zero output draws a little power, so such a reading means that no power is available.
+    """
     devices = tables.devices
     most, least = devices["p_max_kw"], devices["p_min_kw"]
     if not np.count_nonzero(most < 0):
@@ -52,6 +58,7 @@ def without_power_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[No
 
 
 def _without_energy_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[Notice]]:
+    """Clip an energy_kwh that is slightly below zero or above the capacity, with a warning."""
     devices = tables.devices
     if not devices.has_energy:
         return tables, []
@@ -67,7 +74,10 @@ def _without_energy_noise(tables: SnapshotTables) -> tuple[SnapshotTables, list[
 
 
 def _energies(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
-    """What a store says as it goes out of service is not judged, so that it does go."""
+    """Find the readings of energy_kwh that are outside the capacity.
+
+    A storage device that is out of service, or goes out with this reading, is exempt, so that the reading is applied.
+    """
     energy, why = posted("energy_kwh"), "of an energy_kwh outside 0 to capacity_kwh"
     if not np.count_nonzero(given := np.isfinite(energy)):
         return Doubt(given, why)
@@ -79,13 +89,17 @@ def _energies(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
 
 
 def _loads(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
+    """Find the load readings that are far above what the branches at their bus can carry."""
     p, q = (np.where(np.isfinite(posted(name)), posted(name), 0.0) for name in ("p_kw", "q_kvar"))
     most = np.minimum(MOST_OVERLOAD * _rated_kva(tables)[tables.loads.bus_rows["bus"][rows]], LARGEST)
     return Doubt(p * p + q * q > most * most, f"over {MOST_OVERLOAD} times what the branches at their bus can carry")
 
 
 def _rated_kva(tables: SnapshotTables) -> Floats:
-    """By bus, the branches at its busbar together. inf if one has no rating, or if power need not come through them."""
+    """Return, for each bus, the total rating of the branches at it and at the buses that closed switches join to it.
+
+    The total is infinite if a branch has no rating, or if the power need not come through the branches.
+    """
     levels, lines, transformers, switches = tables.buses["vn_kv"], tables.lines, tables.transformers, tables.switches
     line_kva = np.fmin(math.sqrt(3) * levels[lines.bus_rows["from_bus"]] * lines["i_max_a"], np.inf)
     rated = np.zeros(len(levels))
@@ -102,13 +116,14 @@ def _rated_kva(tables: SnapshotTables) -> Floats:
 
 
 def _by_conductor(wiring: Wiring, line_kva: Floats, kva: Floats) -> tuple[Floats, list[tuple[Indices, Floats]]]:
-    """The lines' ratings for the phases that they have, and the bus and the rating of each winding."""
+    """Return the lines' ratings scaled to their number of phases, and the bus and the rating of each winding."""
     windings = [(row, winding.bus) for row, one in enumerate(wiring.transformers) for winding in one.windings]
     rows, buses = np.array(windings, np.int64).reshape(-1, 2).T
     return line_kva * (wiring.line_phases / 3), [(buses, kva[rows])]
 
 
 def _taps(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
+    """Find the tap readings that are outside the tap's range."""
     table, position = tables.transformers, posted("tap_pos")
     field = table.layout.columns["tap_pos"]
     least, most = np.fmax(table["tap_min"][rows], field.least), np.fmin(table["tap_max"][rows], field.most)
@@ -120,4 +135,4 @@ JUDGES: dict[str, Callable[[SnapshotTables, Indices, Column], Doubt]] = {
     "transformers": _taps,
     "devices": _energies,
 }
-"""By table: which readings, for these rows of it, are to be treated as invalid."""
+"""By table, the function that finds which readings for the given rows are to be treated as invalid."""

@@ -1,4 +1,4 @@
-"""Posted bytes to a checked snapshot."""
+"""Reads posted bytes as a snapshot, and checks it."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -63,9 +63,9 @@ _IS_FOREIGN = np.array([[name not in UTILITY_PARAMETERS[kind] for kind in _UTILI
 
 
 def read_snapshot(body: bytes, options: ReadOptions | None = None, *, stored: bool = False) -> SnapshotTables:
-    """Reads a snapshot in any packing, encoding and accepted spelling. Raises InputError, with every fault.
+    """Read a snapshot in any packing, encoding and accepted spelling. Raises InputError, which lists every error.
 
-    One that is `stored` may have a timestamp that only an earlier release took.
+    The timestamp of a `stored` snapshot is not checked, because an earlier release may have accepted other forms.
     """
     text = to_utf8(body)
     _limit_buses(count_buses_ahead(text))
@@ -96,7 +96,7 @@ def read_snapshot(body: bytes, options: ReadOptions | None = None, *, stored: bo
 
 
 def with_band(tables: SnapshotTables, options: ReadOptions) -> SnapshotTables:
-    """With the options' band for the buses that give none. Raises InputError."""
+    """Return the tables with the options' voltage band for the buses that give none. Raises InputError."""
     if (band := _default_band(options)) != tables.default_band:
         tables, faults = replace(tables, default_band=band), Faults("The network, with the options' band,")
         _report(rules_of_bands(tables), faults)
@@ -112,6 +112,7 @@ def _default_band(options: ReadOptions | None) -> Band:
 
 
 def checked_instant(timestamp: str | None, faults: Faults) -> datetime | None:
+    """Return the timestamp as a time in UTC. Returns None if it is absent, or if it is wrong, which is reported."""
     try:
         return None if timestamp is None else read_timestamp(timestamp)
     except UnreadableError as error:
@@ -133,6 +134,7 @@ def _read_thoroughly(text: bytes, faults: Faults) -> Posted:
 
 
 def _tables(posted: Posted, whole: Layout, text: bytes, band: Band, faults: Faults) -> SnapshotTables:
+    """Build the tables from the posted columns: fill in the defaults, look up the buses, and report repeated ids."""
     buses = Ids(posted.tables["buses"].texts["id"])
     tables: dict[str, Any] = {}
     for name, rows in posted.tables.items():
@@ -150,7 +152,7 @@ def _tables(posted: Posted, whole: Layout, text: bytes, band: Band, faults: Faul
 
 @cache
 def _defaults(layout: Layout) -> Floats:
-    """The default band depends on the options, and is left open."""
+    """Return the default of each column. That of the voltage band is NaN, because it depends on the options."""
     return np.where([[column in BAND_FIELDS] for column in layout.columns], np.nan, layout.defaults)
 
 
@@ -158,11 +160,12 @@ def _report_repeated_ids(table: str, ids: list[str], faults: Faults) -> None:
     first: dict[str, int] = {}
     for row, name in enumerate(ids):
         if name and first.setdefault(name, row) != row:
-            message = f"The id {quoted(name)} is also that of /{table}/{first[name]}. Give each element its own."
+            message = f"The id {quoted(name)} is already used by /{table}/{first[name]}. Give each element its own id."
             faults.add((table, row, "id"), name, message)
 
 
 def _find_buses(table: str, field: str, rows: Rows, buses: Ids, faults: Faults) -> Indices:
+    """Return the row of the bus that `field` names in each element, and report the buses that do not exist."""
     names = rows.texts[field]
     if not faults.unread and (found := buses.known_rows(names)) is not None:
         return found
@@ -179,6 +182,7 @@ def _find_buses(table: str, field: str, rows: Rows, buses: Ids, faults: Faults) 
 
 
 def _check_whole(tables: SnapshotTables, faults: Faults) -> None:
+    """Report a grid that has no buses, or no source in service."""
     if not len(tables.buses) and not faults.is_unread(("buses",)):
         faults.add(("buses",), None, "buses is empty. A grid needs at least one bus.")
     if not np.count_nonzero(tables.sources["in_service"]) and not faults.is_unread(("sources",)):
@@ -186,9 +190,10 @@ def _check_whole(tables: SnapshotTables, faults: Faults) -> None:
 
 
 def _utility_parameters(devices: Table) -> Iterator[Rule]:
-    """A parameter of another kind of utility would be ignored, which its sender cannot have meant.
+    """Yield the rules that a utility has the parameters of its own kind, and no others.
 
-    One at its default passes, as generated clients write those out.
+    A parameter of another kind would be ignored, which the sender cannot have meant. It is accepted at its default
+    value, because generated clients write the defaults out.
     """
     kind = devices["utility/kind"].astype(np.int64)
     values = devices.cells.take(_PARAMETER_COLUMNS[devices.layout], axis=0)
@@ -208,11 +213,15 @@ def _utility_parameters(devices: Table) -> Iterator[Rule]:
         devices,
         devices.has("utility/kind", "alpha_fair") & np.isnan(devices["utility/alpha"]),
         ("utility/alpha",),
-        lambda _: "An alpha_fair utility needs alpha: 0 is most energy, 1 is log, and large is max-min.",
+        lambda _: (
+            "An alpha_fair utility needs alpha: 0 maximises the total energy, 1 is the log utility, and a large value "
+            "approaches max-min fairness."
+        ),
     )
 
 
 def _report(rules: Iterable[Rule], faults: Faults) -> None:
+    """Add an error for each row that breaks a rule, unless it follows from a value that could not be read."""
     for rule in rules:
         for row in np.flatnonzero(rule.broken).tolist() if np.count_nonzero(rule.broken) else ():
             paths: list[Path] = [(rule.table.name, row, *field.split("/")) for field in rule.fields]

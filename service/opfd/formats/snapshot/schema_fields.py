@@ -1,4 +1,4 @@
-"""The Pydantic schemas as plain descriptions of fields and columns, which drive both ways of reading."""
+"""The Pydantic schemas as plain descriptions of fields and columns, which both the fast and the thorough reader use."""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,10 +18,13 @@ from opfd.schemas.inputs import ByConductor
 Kind = Literal[
     "number", "integer", "flag", "choice", "text", "word", "list", "meta", "object", "table", "horizon", "series"
 ]
-"""A `text` names an element or a bus. A `word` is a text that few elements have, and is kept as a `list` is. A
-`horizon` and the values of its `series` are left to `horizon/reader.py`."""
+"""The kinds of field.
 
-# How a column of posted values marks a cell without one. No posted number is either.
+A `text` names an element or a bus. A `word` is a text that few elements have, and is stored like a `list`. A `horizon`
+and the values of its `series` are read by `horizon/reader.py`.
+"""
+
+# In a column of posted values, these mark a field that is left out or null. No posted number can equal either.
 ABSENT = math.inf
 NULL = math.nan
 
@@ -39,25 +42,28 @@ _KINDS: dict[Any, Kind] = {
 
 @dataclass(frozen=True, eq=False)
 class Field:
+    """One field of a schema, with its kind, default, unit and bounds."""
+
     name: str
     kind: Kind
     required: bool
     default: Any
     unit: str
-    least: float  # bounds a number, or the length of a text or a list
+    least: float  # the lower bound of a number, or of the length of a text or a list
     most: float
     choices: tuple[str, ...]
     inner: "Layout"  # of an object, or of a table's elements; else empty
     item: "Field | None"  # of a list
-    unless: str | None = None  # the field that makes a required one needless
+    unless: str | None = None  # another field that may be given instead of this required one
 
     def to_cell(self, value: Any) -> float:
-        """Numbers, flags and choices are all kept as floats: a choice as its position among `choices`."""
+        """Return a number, flag or choice as the float that a column stores. A choice becomes its index."""
         if value is None:
             return NULL
         return float(self.choices.index(value) if self.choices else value)
 
     def from_cell(self, cell: float) -> Any:
+        """Return the value that a cell stands for, or None for NaN."""
         if math.isnan(cell):
             return None
         if self.choices:
@@ -67,6 +73,8 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """The fields of one kind of object, and the columns in which a table stores them."""
+
     fields: dict[str, Field]
 
     def of_kind(self, *kinds: Kind) -> list[Field]:
@@ -78,14 +86,14 @@ class Layout:
 
     @cached_property
     def columns(self) -> dict[str, Field]:
-        """What a table keeps as floats, in order. An inner object's fields are named like `utility/kind`."""
+        """The fields that a table stores as floats, in order. An inner object's are named like `utility/kind`."""
         columns = {field.name: field for field in self.of_kind("number", "flag") + self.of_kind("choice")}
         for outer in self.of_kind("object"):
             columns |= {f"{outer.name}/{name}": field for name, field in outer.inner.columns.items()}
         return columns
 
     def filled(self, given: dict[str, Any]) -> dict[str, Any]:
-        """An object of a list, with its defaults."""
+        """Return an object from a list with its defaults filled in."""
         return {name: field.default if given.get(name) is None else given[name] for name, field in self.fields.items()}
 
     @cached_property
@@ -94,7 +102,7 @@ class Layout:
 
     @cached_property
     def defaults(self) -> Floats:
-        """Shaped (columns, 1); NaN where there is none."""
+        """The default of each column, shaped (columns, 1), with NaN where there is none."""
         return np.array([[field.to_cell(field.default)] for field in self.columns.values()])
 
 
@@ -109,7 +117,7 @@ class Rows:
 
 @dataclass(slots=True)
 class Posted:
-    """A document as posted, in which each value is right by itself or has been reported."""
+    """A document as posted. Each value has been checked on its own, and is either valid or has been reported."""
 
     texts: dict[str, str | None]
     tables: dict[str, Rows]  # every table of the layout
@@ -118,7 +126,10 @@ class Posted:
 
 @cache
 def layout_of(model: type[BaseModel], *, balanced: bool = False) -> Layout:
-    """The `balanced` layout lacks the fields that are by conductor, so that those cost a balanced grid no time."""
+    """Return the layout of a Pydantic model.
+
+    The `balanced` layout leaves out the per-conductor fields, so that they do not slow the reading of a balanced grid.
+    """
     mixin = next((base for base in model.__bases__ if issubclass(base, ByConductor)), ByConductor)
     fields = {name: _field(name, info, balanced) for name, info in model.model_fields.items()}
     is_element = "id" in fields
@@ -137,8 +148,9 @@ def layout_of(model: type[BaseModel], *, balanced: bool = False) -> Layout:
 
 
 def _field(name: str, info: FieldInfo, balanced: bool, unit: str = NO_UNIT) -> Field:
+    """Convert a Pydantic field to a `Field`."""
     annotation: Any = info.annotation
-    if get_origin(annotation) in (Union, UnionType):  # of a number and a list, a balanced grid has the number
+    if get_origin(annotation) in (Union, UnionType):  # A field that takes a number or a list is a number if balanced.
         annotation = [one for one in get_args(annotation) if one is not NoneType][0 if balanced else -1]
     bounds = info.metadata
     if get_origin(annotation) is Annotated:

@@ -1,4 +1,4 @@
-"""The devices of a snapshot that hold energy: their defaults, their faults and their model."""
+"""The storage devices of a snapshot: their defaults, their checks and their model."""
 
 from collections.abc import Iterator
 
@@ -12,9 +12,9 @@ NOISE = 0.02  # of the capacity
 
 
 def value_by_price(table: Devices, posted: Floats) -> None:
-    """A store that can charge has no use for the `log` utility, so one that gives none gets a linear one of weight 0.
+    """Give a linear utility of weight 0 to each storage device that can charge and has no utility of its own.
 
-    `posted` are the cells without their defaults.
+    The default `log` utility does not suit a device that charges. `posted` holds the cells without their defaults.
     """
     utility = [at for column, at in table.layout.position.items() if column.startswith("utility/")]
     charges = table.has("kind", "storage") | table.has("kind", "load") | (table["p_min_kw"] < 0)
@@ -24,12 +24,12 @@ def value_by_price(table: Devices, posted: Floats) -> None:
 
 
 def is_beyond(energy: Floats, capacity: Floats) -> Flags:
-    """Whether it is further below empty or above full than a meter errs."""
+    """Return where the energy is further below empty or above full than a meter's error explains."""
     return (capacity > 0) & ((energy < -NOISE * capacity) | (energy > (1 + NOISE) * capacity))
 
 
 def rules_of_stores(table: Devices) -> Iterator[Rule]:
-    """A store that is out of service may report any energy. Its row is checked when it comes back."""
+    """Yield the rules for storage devices. One out of service may report any energy, and is checked when it returns."""
     capacity, energy, live = table["capacity_kwh"], table["energy_kwh"], table.flag("in_service")
     if np.count_nonzero(lacking := table.energy_given[1:] & np.isnan(capacity)):
         yield from map(_needs_capacity, [table] * len(lacking), ENERGY_FIELDS[1:], lacking)
@@ -44,7 +44,7 @@ def rules_of_stores(table: Devices) -> Iterator[Rule]:
         table,
         live & np.isnan(energy),
         ("energy_kwh", "capacity_kwh", "in_service"),
-        lambda _: "A device with capacity_kwh needs energy_kwh: what it holds now.",
+        lambda _: "A device with capacity_kwh needs energy_kwh. Give the energy that it holds now.",
     )
     yield Rule(
         table,
@@ -72,7 +72,10 @@ def _within_capacity(table: Devices, field: str, live: Flags) -> Rule:
 
 
 def storage_of(table: Devices) -> Storage | None:
-    """In service or not, since a car may come home within the horizon."""
+    """Return the model of the storage devices, or None if there are none.
+
+    Those that are out of service are included, because an electric car may come home within the horizon.
+    """
     if not table.has_energy or not len(rows := np.flatnonzero(table["capacity_kwh"] > 0)):
         return None
     capacity, energy, least, at_end, charge, discharge = (table[field][rows] for field in ENERGY_FIELDS)

@@ -1,15 +1,17 @@
-"""The measured state of a stored network, as a record to keep beside the snapshot that was stored.
+"""Saves the measured state of a stored network as a binary record, which is kept beside the stored snapshot.
 
-It is a fixed head, an index in JSON, and then the columns and the notes that the index lists, as little-endian doubles:
+A record has a fixed header, an index in JSON, and then the columns and notes that the index lists, as little-endian
+doubles. The header is:
 
     "opfd" | version: u16 | length of the index: u32 | CRC-32 of all that follows: u32
 
 The index holds `timestamp`, `columns` as [table, field] pairs, and `ids`, a checksum of each listed table's ids. A
 flag is 0 or 1, a choice is its position in the schema's list, and NaN is a limit that is not given.
 
-Version 2 adds `notes`, as [name, length] pairs: what the loop remembers beside the tables. Version 1 has none.
-A horizon is the note `horizon` (periods, step, start, now, lead), and a note `series/{table}/{field}` for each
-field, whose rows are the elements' rows, their places in the posted horizon, and then a period each.
+Version 2 adds `notes` to the index, as [name, length] pairs. A note is an array that the measurement loop keeps in
+addition to the tables. A horizon is stored as the note `horizon` (periods, step, start, now, lead), and one note
+`series/{table}/{field}` for each field. The rows of such a note are the elements' rows in their table, their positions
+in the posted horizon, and then the values of each period.
 """
 
 import struct
@@ -32,7 +34,7 @@ _DOUBLE = np.dtype("<f8")
 
 
 def dump_readings(tables: SnapshotTables, notes: Mapping[str, Floats] | None = None) -> bytes:
-    """The timestamp, every column that a measurement has set since the snapshot was read, the horizon and the notes."""
+    """Return a record of the timestamp, every column that a measurement has set, the horizon and the notes."""
     columns, notes = sorted(tables.measured), {**(notes or {}), **_notes_of(tables.forecast)}
     ids = {name: tables[name].ids.checksum for name, _ in columns}
     lengths = [(name, len(values)) for name, values in notes.items()]
@@ -43,7 +45,7 @@ def dump_readings(tables: SnapshotTables, notes: Mapping[str, Floats] | None = N
 
 
 def with_readings(base_tables: SnapshotTables, blob: bytes) -> SnapshotTables:
-    """The tables that `blob` was dumped from. `base_tables` is the same snapshot, as read or in an earlier state.
+    """Restore the tables that `blob` was dumped from. `base_tables` is the same snapshot in any earlier state.
 
     Raises ValueError if the record is damaged, of another version, or of another network.
     """
@@ -51,7 +53,7 @@ def with_readings(base_tables: SnapshotTables, blob: bytes) -> SnapshotTables:
     changed: dict[str, Any] = {}
     for name, checksum in index["ids"].items():
         if base_tables[name].ids.checksum != checksum:
-            raise ValueError(f"The record of readings is of a network with other {name}.")
+            raise ValueError(f"The record of readings belongs to a network with other {name}.")
         changed[name] = replace(base_tables[name], cells=base_tables[name].cells.copy())
     for name, column in index["columns"]:
         values = changed[name][column]
@@ -63,7 +65,7 @@ def with_readings(base_tables: SnapshotTables, blob: bytes) -> SnapshotTables:
 
 
 def notes_in(blob: bytes) -> dict[str, Floats]:
-    """Raises ValueError as `with_readings` does."""
+    """Return the notes in a record. Raises ValueError if it is damaged or of another version."""
     notes, end = {}, len(blob)
     for name, length in reversed(_index(blob)[0].get("notes", [])):
         end -= length * _DOUBLE.itemsize
@@ -72,6 +74,7 @@ def notes_in(blob: bytes) -> dict[str, Floats]:
 
 
 def _notes_of(forecast: Forecast | None) -> dict[str, Floats]:
+    """Encode a forecast as notes."""
     if forecast is None:
         return {}
     series = {f"series/{name}/{field}": np.vstack(own).ravel() for (name, field), own in forecast.series.items()}
@@ -80,6 +83,7 @@ def _notes_of(forecast: Forecast | None) -> dict[str, Floats]:
 
 
 def _forecast_in(notes: Mapping[str, Floats]) -> Forecast | None:
+    """Decode the forecast from the notes, or return None if they have none."""
     if "horizon" not in notes:
         return None
     length, step_s, start, now, lead_s = notes["horizon"].tolist()
@@ -93,7 +97,7 @@ def _forecast_in(notes: Mapping[str, Floats]) -> Forecast | None:
 
 
 def _index(blob: bytes) -> tuple[dict[str, Any], int]:
-    """The index, and where the columns begin."""
+    """Check a record's header and checksum, and return its index and the offset at which the columns begin."""
     if len(blob) < _HEAD.size or blob[: len(_MAGIC)] != _MAGIC:
         raise ValueError("This is not a record of readings.")
     _, version, length, checksum = _HEAD.unpack_from(blob)

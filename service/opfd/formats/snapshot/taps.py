@@ -1,4 +1,4 @@
-"""Which of a snapshot's taps the solve is to set, and their transformers at each position."""
+"""Selects the taps of a snapshot that the solver optimises, and models their transformers at each position."""
 
 from collections.abc import Iterator
 
@@ -16,14 +16,14 @@ _NO_LINES = Lines(np.zeros(0, np.int64), np.zeros(0, np.int64), *(np.zeros(0) fo
 
 
 def to_optimise(table: Table, taps: str) -> Flags:
-    """In service or not. `taps` is the option."""
+    """Return which taps are to be optimised under the option `taps`, whether they are in service or not."""
     has_range = (table["tap_min"] < table["tap_max"]) & (table["tap_step_percent"] != 0) & ~table.flag("tap_manual")
     chosen: Flags = (table.flag("tap_controllable") & (taps != "held")) | (has_range & (taps == "optimised"))
     return chosen
 
 
 def tap_changers(tables: SnapshotTables, taps: str) -> list[TapChanger]:
-    """`taps` is the option. Raises InputError."""
+    """Return the tap changers in service that are to be optimised under the option `taps`. Raises InputError."""
     table = tables.transformers
     if taps == "held" or (taps == "file" and not np.count_nonzero(table["tap_controllable"])):
         return []
@@ -60,11 +60,13 @@ def _changers(tables: SnapshotTables, rows: Indices) -> Iterator[TapChanger]:
 
 
 def _sections(tables: SnapshotTables, row: int, positions: Floats) -> Sections:
+    """Return the π section of one transformer at each of the tap positions."""
     copies = Transformers(*(column[row].repeat(len(positions)) for column in nameplates(tables.transformers)))
     each = pi_sections(_NO_LINES, copies._replace(tap_pos=positions), tables.buses["vn_kv"])
     return Sections(each.ratio, each.impedance, each.shunt, each.rating)
 
 
 def nameplates(table: Table) -> Transformers:
+    """Return the transformers' nameplate columns in the form that `pi_sections` takes."""
     buses = table.bus_rows["hv_bus"], table.bus_rows["lv_bus"]
     return Transformers(*buses, table.has("tap_side", "lv"), *map(table.__getitem__, Transformers._fields[3:]))

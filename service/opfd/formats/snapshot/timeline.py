@@ -1,6 +1,6 @@
-"""When a stored network was last heard of: the order of its posts, and the age of each element's reading.
+"""Tracks the order of a stored network's posts, and the age of each element's last good reading.
 
-Times are seconds since 1970. A post that is ahead of the service's clock counts as taken when it arrived.
+Times are seconds since 1970. A post whose timestamp is ahead of the service's clock counts as measured on arrival.
 """
 
 import math
@@ -20,13 +20,18 @@ from opfd.wording import name_some, written
 
 
 class Timeline(NamedTuple):
+    """The times of a stored network's last post and of its elements' last good readings."""
+
     last: float  # the timestamp of the last post, or else of the snapshot
-    not_before: float  # an earlier post is old. No clock that is far ahead has a say in it
+    not_before: float  # an earlier post is refused as old; a timestamp far in the future does not move this
     heard: Mapping[str, Floats]  # by table: when each element last had a good reading; NaN for never
 
     @classmethod
     def inferred(cls, stored: SnapshotTables, tables: SnapshotTables, now: float) -> "Timeline":
-        """Where none was kept: what differs from the stored snapshot was measured, at the last timestamp."""
+        """Infer the timeline of a network for which none was saved.
+
+        Every element that differs from the stored snapshot counts as measured at the last timestamp.
+        """
         try:
             last = read_timestamp(tables.timestamp or "").timestamp()
         except UnreadableError:
@@ -38,9 +43,13 @@ class Timeline(NamedTuple):
         return cls(last, _vouched_for(last, now), heard)
 
     def after(self, applied: Applied, now: float) -> "Timeline":
-        """Raises the 409 for an old post. An equal timestamp passes, since readings are absolute values."""
+        """Return the timeline after a post. Raises InputError (409) if the post is older than the last one.
+
+        An equal timestamp is accepted, because readings are absolute values.
+        """
         posted = applied.timestamp.timestamp()
-        # A post that is nearer to the last than to the true time is from the same fast clock, and so has its order.
+        # A post that is closer to the last timestamp than to the true time comes from the same fast clock, so the two
+        # timestamps can be compared.
         if posted < self.not_before or 0 < self.last - posted < posted - now:
             raise _too_old(applied, self.not_before if posted < self.not_before else self.last)
         heard = dict(self.heard)
@@ -50,6 +59,7 @@ class Timeline(NamedTuple):
         return Timeline(posted, max(self.not_before, _vouched_for(posted, now)), heard)
 
     def warnings(self, tables: SnapshotTables, now: float, max_age_s: float) -> list[Notice]:
+        """Return the warnings for readings that are older than `max_age_s`, and for a timestamp in the future."""
         found = []
         for name in TABLE_NAMES:
             if name in self.heard and len(old := (self.heard[name] < min(self.last, now) - max_age_s).nonzero()[0]):
@@ -67,10 +77,13 @@ class Timeline(NamedTuple):
 
 
 def _vouched_for(timestamp: float, now: float) -> float:
+    """Return the timestamp, capped at `now`, or −inf if it is too far ahead of the service's clock to be trusted."""
     return min(timestamp, now) if timestamp <= now + CLOCK_TOLERANCE_S else -math.inf
 
 
 def _too_old(applied: Applied, last: float) -> InputError:
-    detail = f"The measurements of {applied.tables.timestamp} are older than the network's last, of {written(last)}."
+    detail = (
+        f"The measurements of {applied.tables.timestamp} are older than the network's last timestamp, {written(last)}."
+    )
     advice = "Nothing was applied. If that last timestamp was a mistake, store the network again."
     return InputError(409, detail, [Fault(pointer="/timestamp", message=f"{detail} {advice}")])

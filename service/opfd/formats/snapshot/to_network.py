@@ -18,7 +18,7 @@ from opfd.grid.injections import Demand, Injections
 from opfd.grid.model import Change, Grid, Horizon
 from opfd.schemas.options import ReadOptions
 
-_IN_A_CHANGE = {  # besides the devices' columns, other than their bands
+_IN_A_CHANGE = {  # The columns that a `Change` can express, besides every device column but the voltage band.
     "loads": {"p_kw", "q_kvar"},
     "sources": {"vm_pu", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "price"},
     "switches": {"closed"},
@@ -31,7 +31,7 @@ def network_from_snapshot(tables: SnapshotTables, options: ReadOptions | None = 
 
 
 class GridBuilder:
-    """Builds the grids of one snapshot as its values vary, each as a change to the one before where it can."""
+    """Builds the grids of one snapshot as its values vary, where possible by changing the previous grid."""
 
     def __init__(self) -> None:
         self._last: tuple[SnapshotTables, Grid] | None = None
@@ -50,6 +50,7 @@ class GridBuilder:
         return first
 
     def _period(self, tables: SnapshotTables, taps: str) -> Grid:
+        """Return the grid of one period."""
         if self._last and (change := _change_between(self._last[0], tables)):
             grid = self._last[1].changed(change)
         elif tables.wiring:
@@ -88,6 +89,7 @@ def _differing_columns(before: Table, after: Table) -> set[str]:
 
 
 def _network(tables: SnapshotTables) -> Network:
+    """Build the balanced network."""
     branches = _branches(tables)
     open_ends = _detach_open_ends(tables.lines, branches, len(tables.buses))
     live, switches, loads = tables.sources.flag("in_service"), tables.switches, _demand(tables.loads)
@@ -111,7 +113,7 @@ def _network(tables: SnapshotTables) -> Network:
 
 
 def _buses(tables: SnapshotTables, open_ends: Indices, loads: Demand) -> Buses:
-    """`open_ends` has, for each inner bus, the bus that it is detached from."""
+    """Return the buses, followed by an inner bus for each open line end. `open_ends` has the bus each was at."""
     table, sources = tables.buses, tables.sources
     count = len(table) + len(open_ends)
 
@@ -142,7 +144,7 @@ def _demand(table: Table) -> Demand:
 
 
 def _branches(tables: SnapshotTables) -> Branches:
-    """The lines, then the transformers."""
+    """Return the lines and then the transformers, as π sections."""
     lines, transformers = tables.lines, tables.transformers
     sections = pi_sections(
         Lines(lines.bus_rows["from_bus"], lines.bus_rows["to_bus"], *map(lines.__getitem__, Lines._fields[2:])),
@@ -158,7 +160,7 @@ def _branches(tables: SnapshotTables) -> Branches:
 
 
 def _detach_open_ends(lines: Table, branches: Branches, bus_count: int) -> Indices:
-    """Moves each open end to an inner bus of its own, and returns the buses that they were at."""
+    """Move each open line end to an inner bus of its own, and return the buses that the ends were at."""
     rows = (lines.flag("in_service") & ~lines.has("open_end", "none")).nonzero()[0]
     if not len(rows):
         return rows
@@ -171,7 +173,7 @@ def _detach_open_ends(lines: Table, branches: Branches, bus_count: int) -> Indic
 def _devices(table: Devices) -> Injections:
     capability, live = table.capability, table.flag("in_service")
     p_range, q_range = capability.p_range.copy(), capability.q_range.copy()
-    if np.count_nonzero(live) < len(live):  # their limits are not checked
+    if np.count_nonzero(live) < len(live):  # The limits of a device that is out of service have not been checked.
         p_range[~live] = q_range[~live] = 0.0
     parameters = (table[f"utility/{name}"] for name in Utilities._fields[2:])
     utilities = Utilities(table.has("utility/kind", "quadratic"), table.alpha, *parameters)

@@ -1,4 +1,4 @@
-"""What to tell of a key that is no field. A name that is merely alike may have another unit or another meaning."""
+"""Advice for a key that is not a field. A field with a similar name may have another unit or another meaning."""
 
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ _OTHER_UNITS = {
     "rad": ("deg", "multiply by 180 / π"),
     "degree": ("deg", ""),
 }
-"""By the last word of a key: the unit that a snapshot has for it, and the way there."""
+"""By the last word of a key: the unit that a snapshot uses instead, and how to convert to it."""
 _UNITS = {"pu", "percent", "ohm", "deg", "kv", *(ours for ours, _ in _OTHER_UNITS.values())}
 _LENGTHS = {"km", "m", "mile", "mi", "ft", "kft"}
 _SYNONYMS = {"vm": "v", "u": "v", "voltage": "v", "power": "p", "current": "i", "c": "b", "l": "x"}
@@ -31,7 +31,7 @@ _QUANTITIES = {"v", "p", "q", "s", "i", "pf", "loading"}
 _LIMITS = {"min", "max"}
 
 _AVAILABLE = "the power that a device has available is 'p_max_kw', in kW."
-_NOT_CONTROLLED = "Generation that takes no setpoint is a negative load."
+_NOT_CONTROLLED = "Give generation that takes no setpoint as a negative load."
 
 
 class Advice(NamedTuple):
@@ -40,7 +40,7 @@ class Advice(NamedTuple):
 
 
 class _Name(NamedTuple):
-    """A key or a field, word by word."""
+    """A key or a field name, split into its words and its unit."""
 
     words: frozenset[str]  # without the unit
     unit: str
@@ -59,11 +59,12 @@ class _Name(NamedTuple):
 
     @property
     def is_present_value(self) -> bool:
+        """Whether the name is that of a quantity's present value, such as `p_kw`, rather than of a limit."""
         return len(self.words & _QUANTITIES) == 1 and self.words <= _QUANTITIES | {"from", "to", "hv", "lv"}
 
 
 def advise(key: str, layout: Layout, table: str) -> Advice:
-    """`table` is the one that the key's element is in, if any."""
+    """Return advice on an unknown key. `table` names the table that the key's element is in, if any."""
     name = _Name.of(key)
     same = [field for field in layout.fields.values() if _Name.of(field.name).words == name.words]
     if same:
@@ -78,15 +79,15 @@ def advise(key: str, layout: Layout, table: str) -> Advice:
     possible = [other for other in layout.fields if not _is_the_other_limit(name, _Name.of(other))]
     if match := nearest(key, possible, _ALIKE):
         return Advice(_suggestion(name, layout.fields[match]), match)
-    return Advice(f"None is like it; the fields are {', '.join(layout.fields)}.")
+    return Advice(f"None is similar; the fields are {', '.join(layout.fields)}.")
 
 
 def advise_on_series(key: str, layout: Layout, table: str) -> str:
-    """The whole message for a key of a horizon. `table` is the one that the key's element is in, if any."""
+    """Return the whole message for an unknown key in a horizon. `table` names the element's table, if any."""
     name, models = key.strip().lower(), (Snapshot, Measurements) if table else ()
     if any(name in layout_of(model).fields[table].inner.fields for model in models):
         taken = ", ".join(field.name for field in layout.of_kind("series"))
-        return f"{name} cannot change within a horizon. Give it outside; {table} take series of {taken}."
+        return f"{name} cannot change within a horizon. Give it outside the horizon; {table} take series of {taken}."
     return f"There is no field {quoted(key)}. {advise(key, layout, '').text}"
 
 
@@ -95,10 +96,12 @@ def _has(layout: Layout, name: _Name) -> bool:
 
 
 def _is_the_other_limit(name: _Name, other: _Name) -> bool:
+    """Tell whether one name is a minimum and the other a maximum."""
     return len((name.words | other.words) & _LIMITS) > len(name.words & _LIMITS) > 0
 
 
 def _suggestion(name: _Name, field: Field) -> str:
+    """Return "Did you mean …?" for a field, with how to convert the value if its unit differs."""
     question, unit = f"Did you mean '{field.name}'?", _Name.of(field.name).unit
     steps = [name.conversion] if name.conversion and name.unit == unit else []
     if field.unit in (NO_UNIT, "any") or (name.unit == unit and not steps and not name.per_length):
@@ -110,11 +113,11 @@ def _suggestion(name: _Name, field: Field) -> str:
 
 
 def _where_it_is_measured(name: _Name, layout: Layout, table: str) -> str:
-    """A present value is never to be posted as the limit that is named like it."""
+    """Return advice on where a measured value goes, so that it is never posted as the limit with a similar name."""
     posted = layout_of(Measurements).fields[table].inner.fields
     meters = [other for other in posted if other.startswith(MEASURED) and name.words <= _Name.of(other).words]
     if not meters:
-        return f"No such present value is taken for {table}."
+        return f"opfd takes no such measured value for {table}."
     named = " or ".join(f"'{meter}'" for meter in meters) + f", in {posted[meters[0]].unit}"
     if "quality" in layout.fields:
         return f"A measured value is {named}."

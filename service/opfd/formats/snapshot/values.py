@@ -1,4 +1,4 @@
-"""One posted value, in any spelling that is accepted, to its plain form."""
+"""Reads one posted value, in any accepted spelling, as a plain Python value."""
 
 import math
 import re
@@ -21,17 +21,17 @@ _TRUTH: dict[Any, bool] = {"true": True, "false": False, "1": True, "0": False, 
 
 
 class UnreadableError(ValueError):
-    """Its message says what to change."""
+    """A value that cannot be read. The message says what to change."""
 
 
 def read_value(field: Field, value: Any) -> Any:
-    """`value` is not None, and `field` is no object, list or table. Raises UnreadableError."""
+    """Read a value that is not None, for a field that is not an object, list or table. Raises UnreadableError."""
     return _READERS[field.kind](field, value)
 
 
 def read_timestamp(text: str) -> datetime:
-    """The instant in UTC; a time without a zone is UTC already. Raises UnreadableError."""
-    if _DIGITS.fullmatch(text.strip()):  # Python takes any character for the T, and would read a date into them
+    """Return an ISO 8601 time in UTC. A time without a zone is taken as UTC. Raises UnreadableError."""
+    if _DIGITS.fullmatch(text.strip()):  # Python accepts any character as the T, and would read these as a date.
         raise _not_a_timestamp(text)
     try:
         instant = datetime.fromisoformat(text.strip().upper())
@@ -41,6 +41,7 @@ def read_timestamp(text: str) -> datetime:
 
 
 def _not_a_timestamp(value: Any) -> UnreadableError:
+    """Return the error for a wrong timestamp. For a Unix time, the message gives the ISO 8601 form."""
     advice = "Give a time in ISO 8601, such as '2026-06-21T12:00:00Z'."
     if (digits := _DIGITS.fullmatch(str(value).strip())) and (unit := _SINCE_1970.get(len(digits[1]))):
         instant = datetime.fromtimestamp(int(digits[1][:10]), UTC)

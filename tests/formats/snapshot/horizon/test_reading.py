@@ -190,7 +190,7 @@ def test_a_horizon_that_is_too_large_is_refused_with_its_limit():
     snapshot = house(*[1] * (MAX_BUS_PERIODS // 1000 + 1))
     snapshot["buses"] += [{"id": f"spare {count}", "vn_kv": 0.4} for count in range(995)]
     refusal = refusal_of(snapshot)
-    assert (refusal.status, f"1,000 buses may be {MAX_BUS_PERIODS:,}" in refusal.detail) == (413, True)
+    assert (refusal.status, f"1,000 buses may be at most {MAX_BUS_PERIODS:,}" in refusal.detail) == (413, True)
     snapshot["loads"][0]["phases"] = "a"
     snapshot["horizon"]["loads"][0]["p_kw"].pop()
     assert "unbalanced one counts as" in refusal_of(snapshot).detail

@@ -28,7 +28,7 @@ def faults_of(snapshot, table, row, fields):
     [
         ("lines", {"r0_ohm": None, "x0_ohm": None}, "r0_ohm", "because /devices/0 has phases"),
         ("lines", {"x0_ohm": None}, "x0_ohm", "no x0_ohm"),
-        ("lines", {"r0_ohm": 0, "x0_ohm": 0}, "r0_ohm", "next to nothing"),
+        ("lines", {"r0_ohm": 0, "x0_ohm": 0}, "r0_ohm", "almost zero"),
         ("lines", {"r_ohm": None}, "r_ohm", "required"),
         ("lines", TWO_WIRES | {"r0_ohm": 1}, "r0_ohm", "one of the two"),
         ("lines", TWO_WIRES | {"x_matrix_ohm": None}, "x_matrix_ohm", "required"),
@@ -45,12 +45,12 @@ def faults_of(snapshot, table, row, fields):
         ("transformers", {"vector_group": None}, "vector_group", "required"),
         ("transformers", {"vector_group": "Dyn"}, "vector_group", "clock number"),
         ("transformers", {"vector_group": "Dyn0"}, "vector_group", "odd"),
-        ("transformers", {"vector_group": "Yyn0"}, "vector_group", "zero sequence"),
+        ("transformers", {"vector_group": "Yyn0"}, "vector_group", "zero-sequence impedance"),
         ("transformers", {"vector_group": "YNyn6"}, "vector_group", "0, 4 and 8"),
         ("transformers", {"shift_deg": 30}, "shift_deg", "lags by 330°"),
-        ("transformers", {"x_percent": [4]}, "x_percent", "goes with windings"),
+        ("transformers", {"x_percent": [4]}, "x_percent", "used only with windings"),
         ("loads", {"phases": "an"}, "phases", "Give one of: a, b, c, ab"),
-        ("loads", {"connection": "delta"}, "phases", "between phases"),
+        ("loads", {"connection": "delta"}, "phases", "two or three phases"),
         ("loads", {"ports": [[1, 0]]}, "phases", "one of the two"),
         ("loads", {"ports": [[1, 0]], "phases": None}, "rated_kv", "required"),
         ("loads", {"ports": [[1, 0, 2]]}, "ports", "Give 2 integers"),
@@ -75,7 +75,7 @@ def winding(**fields):
 @pytest.mark.parametrize(
     ("fields", "pointer", "words"),
     [
-        (winding(coils=[[1, 2]]), "windings/1/coils", "one a limb"),
+        (winding(coils=[[1, 2]]), "windings/1/coils", "one coil per limb"),
         (winding(coils=[[1, 2], [2, 3]], bus="shoop"), "windings/1/bus", "'shop'"),
         (winding(), "windings/1/coils", "required"),
         ({"x_percent": [1, 2]}, "x_percent", "Give 1"),
@@ -102,7 +102,7 @@ def test_a_phase_that_no_line_brings():
 def test_a_phase_to_neutral_needs_a_star_point():
     faults = faults_of(lane(), "transformers", 0, {"vector_group": "Yd11"})
     assert len(faults) == 6
-    assert all("no way back" in message for _, message in faults)
+    assert all("no return path" in message for _, message in faults)
 
 
 def test_a_neutral_that_reaches_nothing():

@@ -1,7 +1,7 @@
 """A snapshot over several periods.
 
-forecast.py    the series as arrays, and which period it is now
-reader.py      a posted `horizon` to a forecast
-periods.py     the tables of each period, and their faults
-moving.py      what a post of measurements does to a stored one
+forecast.py    holds the series as arrays, and tells which period is the current one
+reader.py      reads a posted `horizon` as a forecast
+periods.py     builds and checks the tables of each period
+moving.py      updates a stored horizon when measurements are posted
 """

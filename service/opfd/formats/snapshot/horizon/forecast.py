@@ -1,4 +1,4 @@
-"""A horizon as arrays. It lies over a snapshot's tables, and changes none of their values."""
+"""A horizon as arrays. Its values override those of a snapshot's tables, which themselves stay unchanged."""
 
 import math
 from collections.abc import Mapping
@@ -13,15 +13,18 @@ _ROUNDING = 1e-9  # of a period
 
 
 class Series(NamedTuple):
-    """Of one field, for the elements that have one."""
+    """The values of one field in each period, for the elements that have a series of it."""
 
     rows: Indices  # in the snapshot's table
     posted_at: Indices  # in the horizon's table
-    values: Floats  # (periods, rows) as cells; NaN for the element's own value
+    values: Floats  # (periods, rows) as cells; NaN means that the element keeps its own value
 
 
 class Forecast(NamedTuple):
-    """Times are seconds since 1970, or NaN if nothing says. Periods that have passed are kept."""
+    """A horizon's series and times, including the periods that have passed.
+
+    Times are seconds since 1970, or NaN if they are not known.
+    """
 
     step_s: float
     start: float
@@ -35,6 +38,7 @@ class Forecast(NamedTuple):
 
     @property
     def is_ahead(self) -> bool:
+        """Whether the horizon has not begun yet."""
         return self.start > self.now + CLOCK_TOLERANCE_S
 
     @property
@@ -44,11 +48,12 @@ class Forecast(NamedTuple):
 
     @property
     def left(self) -> range:
-        """The current period and those after it; none before the start."""
+        """The current period and those after it. It is empty before the horizon begins."""
         return range(0) if self.is_ahead else self.unspent
 
     @property
     def first_s(self) -> float:
+        """The seconds that remain of the current period."""
         return min((self._passed + 1) * self.step_s - self._elapsed_s, self.step_s)
 
     @property

@@ -1,4 +1,4 @@
-"""The tables of each period that is left of a horizon, and what is wrong with them."""
+"""Builds and checks the tables of each remaining period of a horizon."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -16,10 +16,11 @@ from opfd.schemas.result import Notice
 from opfd.wording import quoted, written
 
 Blame = Callable[[Rule, int], Path]
-"""Where the input has the value that made a row break a rule."""
+"""Returns the path in the input of the value that made a row break a rule."""
 
 
 def in_period(tables: SnapshotTables, forecast: Forecast, period: int) -> tuple[SnapshotTables, list[Notice]]:
+    """Return the tables with the values of one period, and the warnings about noise in those values."""
     changed: dict[str, Any] = {}
     for (name, field), series in forecast.series.items():
         if name not in changed:
@@ -30,15 +31,16 @@ def in_period(tables: SnapshotTables, forecast: Forecast, period: int) -> tuple[
 
 
 def current(tables: SnapshotTables) -> SnapshotTables:
-    """The values that count now."""
+    """Return the tables with the values of the current period."""
     forecast = tables.forecast
     return in_period(tables, forecast, forecast.left.start)[0] if forecast and forecast.left else tables
 
 
 def check_periods(tables: SnapshotTables, faults: Faults, blame: Blame | None = None) -> list[Notice]:
-    """Names each fault and warning in the first period that has it. `tables` have no fault of their own.
+    """Check each remaining period, and return the warnings. `tables` themselves must already be valid.
 
-    `blame` is for a horizon that is not in the input, but was stored before.
+    Each error and warning is reported only for the first period that has it. `blame` locates the errors when the
+    horizon is a stored one, and so is not part of the input.
     """
     forecast, named, warnings = tables.forecast, set[Any](), dict[str, Notice]()
     assert forecast
@@ -65,6 +67,7 @@ def _broken(tables: SnapshotTables) -> Iterator[tuple[Rule, int]]:
 
 
 def _path(forecast: Forecast, rule: Rule, row: int, period: int) -> Path:
+    """Return the path of the series value that made a row break a rule in this period."""
     for field in rule.fields:
         if series := forecast.series.get((rule.table.name, field)):
             for at in series.posted_at[(series.rows == row) & ~np.isnan(series.values[period])].tolist():
@@ -73,7 +76,7 @@ def _path(forecast: Forecast, rule: Rule, row: int, period: int) -> Path:
 
 
 def refuse_tap_series(tables: SnapshotTables, set_by_solve: Flags) -> None:
-    """Raises InputError."""
+    """Raise InputError if a tap that the solver optimises also has a series of tap_pos."""
     faults = Faults("The horizon")
     if tables.forecast and (series := tables.forecast.series.get(("transformers", "tap_pos"))):
         both = set_by_solve[series.rows]
@@ -85,7 +88,7 @@ def refuse_tap_series(tables: SnapshotTables, set_by_solve: Flags) -> None:
 
 
 def out_of_time(forecast: Forecast) -> Notice:
-    """For a forecast of which no period is now."""
+    """Return the warning for a forecast that has not begun yet, or has ended."""
     alone = "so this instant is solved alone, with each element's own values"
     if forecast.is_ahead:
         message = f"The horizon does not begin until {written(forecast.start)}, {alone}. Check the clock and its zone."

@@ -1,4 +1,4 @@
-"""A posted `horizon`, in any accepted spelling, to a forecast for the tables that it names."""
+"""Reads a posted `horizon`, in any accepted spelling, as a forecast for the snapshot's tables."""
 
 import math
 from collections import Counter, defaultdict
@@ -22,7 +22,7 @@ _PLAIN = {float, int}
 
 
 class _Posted(NamedTuple):
-    """One series."""
+    """One posted series: the values of one field of one element."""
 
     table: str
     at: int
@@ -37,7 +37,7 @@ class _Posted(NamedTuple):
 
 
 def read_horizon(data: Any, tables: SnapshotTables, now: float, faults: Faults) -> Forecast:
-    """It means nothing if `faults` has any. Raises the InputError for a horizon that is too large."""
+    """Read a horizon as a forecast, which is valid only if `faults` is empty. Raises InputError if it is too large."""
     horizon = tidy_part(data, SNAPSHOT.fields["horizon"], faults)
     posted = [one for name in TABLE_NAMES for one in _match(horizon.get(name) or [], tables[name], faults)]
     _limit_size(max((len(one.values) for one in posted), default=0), tables)
@@ -57,12 +57,13 @@ def _start(text: str | None, default: float, faults: Faults) -> float:
 
 
 def _match(elements: list[dict[str, Any]], table: Table, faults: Faults) -> Iterator[_Posted]:
+    """Yield the series of one table's elements, and report unknown ids and repeated series."""
     first: dict[tuple[str, str], int] = {}
     for at, element in enumerate(elements):
         if not (name := element.get("id")):
             continue
         if (row := table.ids.row_of.get(name)) is None:
-            advice = did_you_mean(name, table.ids.row_of) or " A horizon adds no element."
+            advice = did_you_mean(name, table.ids.row_of) or " A horizon cannot add elements."
             message = f"There is no {quoted(name)} among the {table.name}.{advice}"
             faults.add(("horizon", table.name, at, "id"), name, message)
             continue
@@ -78,6 +79,7 @@ def _match(elements: list[dict[str, Any]], table: Table, faults: Faults) -> Iter
 
 
 def _limit_size(periods: int, tables: SnapshotTables) -> None:
+    """Raise InputError if the horizon has too many periods for a grid of this size."""
     buses, weight = len(tables.buses), UNBALANCED_BUS if tables.wiring else 1
     elements = sum(len(tables[name]) for name in TABLE_NAMES)
     each = f", of which an unbalanced one counts as {weight}," if tables.wiring else ""
@@ -89,13 +91,13 @@ def _limit_size(periods: int, tables: SnapshotTables) -> None:
     ]
     most, product, what = min((product // max(count, 1), product, what) for count, product, what in limits)
     if periods > most:
-        why = f" for this grid: periods times {what} may be {product:,}" if what else ""
+        why = f" for this grid: the number of periods times {what} may be at most {product:,}" if what else ""
         detail = f"The horizon has {periods:,} periods, and opfd takes at most {most:,}{why}."
         raise InputError(413, f"{detail} Take longer steps, or look less far ahead.")
 
 
 def _of_one_length(posted: list[_Posted], faults: Faults) -> Iterator[_Posted]:
-    """The length that most series have counts as the right one."""
+    """Yield the series that have the most common length, and report the others."""
     if not posted:
         return
     length = Counter(len(one.values) for one in posted).most_common(1)[0][0]
@@ -118,7 +120,7 @@ def _series(posted: list[_Posted], table: Table, faults: Faults) -> Series:
 
 
 def _cells(posted: _Posted, field: Field, faults: Faults) -> Floats:
-    """Only the first value that is wrong is reported."""
+    """Return the values of one series as cells. Only the first wrong value is reported."""
     if field.kind == "number" and set(map(type, posted.values)) <= _PLAIN:
         cells = np.array(posted.values, np.float64)
         if field.least <= cells.min() and cells.max() <= field.most:

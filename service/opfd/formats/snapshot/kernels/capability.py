@@ -1,4 +1,4 @@
-"""What devices can do, with the defaults of each kind applied and each box cut to its rating."""
+"""The devices' operating ranges, with the defaults of each kind applied and the P and Q limits cut to the rating."""
 
 import math
 from typing import NamedTuple
@@ -25,6 +25,8 @@ class Posted(NamedTuple):
 
 
 class Capability(NamedTuple):
+    """The operating range of each device: its rating, its limits of P and Q, and its greatest |Q| / |P|."""
+
     s_max: Floats
     p_range: Floats
     q_range: Floats
@@ -38,7 +40,7 @@ def _given(value: float, default: float) -> float:
 
 @kernel
 def capability_of(posted: Posted, default_p_range: Floats) -> Capability:
-    """`default_p_range` is in ratings, by kind."""
+    """Compute each device's operating range. `default_p_range` is by kind, in multiples of the rating."""
     k = len(posted.kind)
     out = Capability(np.empty(k), np.empty((k, 2)), np.empty((k, 2)), np.empty(k))
     for u in range(k):

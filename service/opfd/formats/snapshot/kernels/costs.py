@@ -1,4 +1,4 @@
-"""A snapshot's utilities and converter losses as the costs of `grid.network.Injections`."""
+"""Converts a snapshot's utilities and converter losses to the costs of `Injections`."""
 
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ class Costs(NamedTuple):
 
 @kernel
 def device_costs(utility: Utilities, eta: Floats, s_max: Floats, in_service: Flags) -> Costs:
+    """Compute the polynomial costs and the fairness terms of each device from its utility and its loss factor."""
     k = len(eta)
     out = Costs(np.zeros((k, 3)), np.zeros((k, 3)), np.empty(k), np.empty(k), np.empty(k))
     for u in range(k):

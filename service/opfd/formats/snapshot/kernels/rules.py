@@ -1,6 +1,6 @@
-"""The conditions that a snapshot's elements must meet. Each row gets a bit for each that it breaks.
+"""The conditions that a snapshot's elements must meet. Each row gets one bit for each condition that it breaks.
 
-`checks.py` words the faults. A value that could not be read is NaN, and breaks none.
+`checks.py` turns the bits into messages. A value that could not be read is NaN, and breaks no condition.
 """
 
 import math
@@ -12,7 +12,7 @@ from opfd.formats.snapshot.kernels.capability import Capability, Posted
 from opfd.jit.compiled import formula, in_place, kernel
 from opfd.solver.problem import HIGH, LOW
 
-ROUNDING = 1e-12  # relative: a point typed exactly on the circle or the cone is on it
+ROUNDING = 1e-12  # relative; lets a point that is given exactly on the rating circle or power factor cone pass
 SAME_LEVEL = 1e-6  # relative
 RATED_VOLTAGE_RATIO = 1.5  # the most that a winding's rated voltage may differ from its bus's
 MOST_UTILITY_DECADES = 100
@@ -29,7 +29,7 @@ def _level(level_kv: Floats, bus: int) -> float:
 
 @kernel
 def connection_faults(one: Indices, other: Indices, level_kv: Floats) -> Indices:
-    """Of lines or switches."""
+    """Return the error bits of each line or switch."""
     broken = np.empty(len(one), np.int64)
     for k in range(len(one)):
         start, end = _level(level_kv, one[k]), _level(level_kv, other[k])
@@ -39,6 +39,7 @@ def connection_faults(one: Indices, other: Indices, level_kv: Floats) -> Indices
 
 @kernel
 def winding_faults(hv_bus: Indices, lv_bus: Indices, hv_kv: Floats, lv_kv: Floats, level_kv: Floats) -> Indices:
+    """Return the error bits of each transformer."""
     broken = np.empty(len(hv_bus), np.int64)
     for k in range(len(hv_bus)):
         high, low = _level(level_kv, hv_bus[k]), _level(level_kv, lv_bus[k])
@@ -54,6 +55,7 @@ def winding_faults(hv_bus: Indices, lv_bus: Indices, hv_kv: Floats, lv_kv: Float
 
 @in_place
 def _first_capability_fault(posted: Posted, capability: Capability, u: int) -> int:
+    """Return the bit of the first error in the limits of device `u`, or 0 if there is none."""
     s, tan_phi = capability.s_max[u], capability.tan_phi[u]
     p_min, p_max = capability.p_range[u, LOW], capability.p_range[u, HIGH]
     if posted.p_min_kw[u] > posted.p_max_kw[u]:
@@ -68,7 +70,7 @@ def _first_capability_fault(posted: Posted, capability: Capability, u: int) -> i
     least_q = max(capability.q_range[u, LOW], -capability.q_range[u, HIGH], 0.0)
     if math.sqrt(least_p * least_p + least_q * least_q) > s * (1 + ROUNDING):
         return BEYOND_CIRCLE
-    # The circle and the box leave the most room for the cone at the least |Q|.
+    # The power factor limit is easiest to meet at the least |Q| and the greatest |P| that the other limits allow.
     most_p = min(max(p_max, -p_min), math.sqrt(max(s * s - least_q * least_q, 0.0)))
     return BEYOND_CONE if tan_phi < math.inf and least_q > tan_phi * most_p * (1 + ROUNDING) else 0
 
@@ -77,7 +79,7 @@ def _first_capability_fault(posted: Posted, capability: Capability, u: int) -> i
 def device_faults(
     posted: Posted, capability: Capability, in_service: Floats, alpha: Floats, weight: Floats, offset: Floats
 ) -> Indices:
-    """A device that is out of service may report any limits. Its row is checked when it comes back."""
+    """Return the error bits of each device. One out of service may have any limits, and is checked when it returns."""
     broken = np.empty(len(alpha), np.int64)
     for u in range(len(alpha)):
         broken[u] = _first_capability_fault(posted, capability, u) if in_service[u] == 1 else 0

@@ -1,8 +1,8 @@
-"""A snapshot that is solved conductor by conductor.
+"""An unbalanced snapshot, which is solved conductor by conductor.
 
-circuit.py       the way in: whether it is, and then its wiring, with every fault
-conductors.py    which nodes each bus has, and where neutrals meet the earth
-lines.py, transformers.py, sources.py, customers.py      one table each, checked and wired
-wiring.py        the outcome, which no reading changes
-to_feeder.py     wiring and present values to the model of the grid
+circuit.py       the entry point: decides whether a snapshot is unbalanced, and builds and checks its wiring
+conductors.py    finds which nodes each bus has, and where neutrals are earthed
+lines.py, transformers.py, sources.py, customers.py      check and wire the elements of each table
+wiring.py        holds the result, which no reading changes
+to_feeder.py     builds the grid model from the wiring and the present values
 """

@@ -1,4 +1,4 @@
-"""Whether a snapshot is unbalanced, and if so its wiring, with every fault of that."""
+"""Decides whether a snapshot is unbalanced, and if so builds and checks its wiring."""
 
 from functools import partial
 
@@ -19,11 +19,11 @@ _IDLE_IF_BALANCED = {
     *("r0_ohm", "x0_ohm", "b0_us", "vector_group", "connection"),
     *("unbalance_max_percent", "earthing_ohm", "earthing_ppm"),
 }
-"""These change nothing while the phases are alike. Any other field by conductor would be lost in a balanced solve."""
+"""The per-conductor fields that have no effect in a balanced grid. A balanced solve would lose any other."""
 
 
 def wire(tables: SnapshotTables, faults: Faults) -> Wiring | None:
-    """None for a balanced grid. The wiring is of no use if there are faults."""
+    """Return the wiring of an unbalanced grid, or None for a balanced one. It is valid only if `faults` is empty."""
     if not (why := _why_unbalanced(tables)):
         return None
     buses, sources, lines, transformers, switches, shunts, loads, devices = (
@@ -31,7 +31,7 @@ def wire(tables: SnapshotTables, faults: Faults) -> Wiring | None:
     )
     ids, conductors = tables.buses.ids, Conductors(buses.rows)
     for bus in buses.rows:
-        bus["vn_kv"] = bus["vn_kv"] or 1.0  # one that could not be read
+        bus["vn_kv"] = bus["vn_kv"] or 1.0  # a placeholder for a value that could not be read
     sources.each(partial(bring_source, conductors, ids))
     lines.each(partial(bring_line, conductors))
     transformers.each(partial(bring_transformer, conductors, ids, why))
@@ -56,6 +56,7 @@ def wire(tables: SnapshotTables, faults: Faults) -> Wiring | None:
 
 
 def _why_unbalanced(tables: SnapshotTables) -> str | None:
+    """Return a sentence that names a field that makes the grid unbalanced, or None if the grid is balanced."""
     for name in reversed(TABLE_NAMES):
         table, balanced = tables[name], BALANCED.fields[name].inner.fields
         for field in table.layout.fields.values():

@@ -1,4 +1,4 @@
-"""Where loads, devices and shunts are connected, and how a load goes with its voltage."""
+"""Where loads, devices and shunts are connected, and how a load varies with its voltage."""
 
 import math
 
@@ -16,11 +16,12 @@ _TERM = SNAPSHOT.fields["loads"].inner.fields["voltage_terms"].item
 
 
 def place_of(conductors: Conductors, element: Element) -> Place:
+    """Return the bus, ports and rated voltage of a load, device or shunt. Raises MiswiredError."""
     bus, kv = element["bus"], element["rated_kv"]
     not_both(element, "ports", "phases")
     if element["ports"] is not None:
         if kv is None:
-            raise MiswiredError("rated_kv is required with ports. Give the voltage across each.", "rated_kv")
+            raise MiswiredError("rated_kv is required with ports. Give the voltage across each port.", "rated_kv")
         return Place(bus, pairs(element["ports"]), kv)
 
     phases, level = element["phases"] or "abc", conductors.buses[bus]["vn_kv"]
@@ -28,19 +29,24 @@ def place_of(conductors: Conductors, element: Element) -> Place:
     if len(nodes) == 2:
         return Place(bus, ((nodes[0], nodes[1]),), kv or level)
     if element["connection"] == "delta" and len(nodes) == 1:
-        raise MiswiredError(f"A delta is between phases, and phases is '{phases}'. Give two, such as 'ab'.", "phases")
+        raise MiswiredError(
+            f"A delta connects two or three phases, but phases is '{phases}'. Give two, such as 'ab'.", "phases"
+        )
     if element["connection"] == "delta":
         return Place(bus, DELTA, kv or level)
     if conductors.has_return(bus):
         return Place(bus, tuple((node, conductors.neutral(bus)) for node in nodes), kv or level / math.sqrt(3))
     if len(nodes) == 1:
         advice = "Put it between two phases, such as 'ab', or correct the vector_group."
-        raise MiswiredError(f"No star point feeds its bus, so phase {phases} has no way back. {advice}", "phases")
+        raise MiswiredError(f"No star point feeds its bus, so phase {phases} has no return path. {advice}", "phases")
     return Place(bus, DELTA, kv * math.sqrt(3) if kv else level)
 
 
 def _present(conductors: Conductors, bus: int, phases: str) -> list[int]:
-    """A bus that nothing at all leads to is dead, as it is in a balanced grid."""
+    """Return the nodes of `phases`. Raises MiswiredError if the bus lacks one of them.
+
+    A bus with no conductors at all is not an error. It is de-energised, as it would be in a balanced grid.
+    """
     there = conductors.nodes[bus]
     missing = [letter for letter in phases if NODE_OF[letter] not in there]
     if missing and there and conductors.is_known:
@@ -54,6 +60,7 @@ def _present(conductors: Conductors, bus: int, phases: str) -> list[int]:
 
 
 def terms_of(load: Element) -> tuple[Term, ...]:
+    """Return the terms that describe how a load varies with its voltage. The default is constant power."""
     assert _TERM
     if load["voltage_terms"] is None:
         return CONSTANT

@@ -1,4 +1,4 @@
-"""A table row by row, for what is checked and wired one element at a time."""
+"""A table as a list of elements, for the checks and the wiring that take one element at a time."""
 
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -13,22 +13,24 @@ from opfd.wording import quoted
 
 NODE_OF = {"a": 1, "b": 2, "c": 3, "n": 4}
 NEUTRAL = NODE_OF["n"]
-MOST_CONDITION = 1e13  # of a matrix that counts as having an inverse
+MOST_CONDITION = 1e13  # the greatest condition number at which a matrix counts as invertible
 
 Element = dict[str, Any]
-"""Every field, with its default or None. A bus is its row."""
+"""An element's fields, with the default or None for those not given. A bus is given as its row number."""
 
 _Made = TypeVar("_Made")
 
 
 class MiswiredError(Exception):
+    """An input error in the wiring of one element."""
+
     def __init__(self, message: str, *path: str | int) -> None:
         super().__init__(message)
         self.path: Path = path  # inside the element
 
 
 class Elements:
-    """An element that has a fault is passed over from then on, and so is what might follow from it."""
+    """The elements of one table. An element with an error is skipped from then on, to avoid follow-up errors."""
 
     def __init__(self, table: Table, faults: Faults) -> None:
         self._table, self._faults = table, faults
@@ -44,10 +46,14 @@ class Elements:
 
     @property
     def is_whole(self) -> bool:
+        """Whether every element of the table is free of errors so far."""
         return not self._faulty and not self._is_unread
 
     def each(self, make: Callable[[Element], _Made]) -> list[_Made]:
-        """`make` may raise MiswiredError. The list is by row only if the table is whole."""
+        """Call `make` on each element that has no error, and report any MiswiredError that it raises.
+
+        The results line up with the table's rows only if `is_whole`.
+        """
         return list(self._each(make))
 
     def _each(self, make: Callable[[Element], _Made]) -> Iterator[_Made]:
@@ -68,6 +74,7 @@ def bus_row(buses: Ids, name: str, *path: str | int) -> int:
 
 
 def not_both(element: Element, field: str, *others: str) -> None:
+    """Raise MiswiredError if the element gives both `field` and one of `others`."""
     for other in others if element[field] is not None else ():
         if element[other] is not None:
             raise MiswiredError(f"{field} takes the place of {other}. Give one of the two.", other)
@@ -78,6 +85,7 @@ def pairs(given: list[list[int]]) -> tuple[tuple[int, int], ...]:
 
 
 def matrix(element: Element, field: str, size: int, *, symmetric: bool = True) -> Floats:
+    """Return a field as a square matrix of this size. Raises MiswiredError."""
     rows = element[field]
     if len(rows) != size or any(len(row) != size for row in rows):
         lengths = " or ".join(map(str, sorted({len(row) for row in rows})))
@@ -96,6 +104,7 @@ def matrix(element: Element, field: str, size: int, *, symmetric: bool = True) -
 
 
 def impedance_matrix(element: Element, size: int, *, symmetric: bool = True) -> Complexes:
+    """Return r_matrix_ohm + j x_matrix_ohm, which must be invertible or all zeros. Raises MiswiredError."""
     for field, other in (("r_matrix_ohm", "x_matrix_ohm"), ("x_matrix_ohm", "r_matrix_ohm")):
         if element[field] is None:
             raise MiswiredError(f"{field} is required with {other}. Add it.", field)
@@ -104,22 +113,24 @@ def impedance_matrix(element: Element, size: int, *, symmetric: bool = True) -> 
         raise MiswiredError("r_matrix_ohm is negative on its diagonal. Give 0 or more.", "r_matrix_ohm")
     impedance = without_traces(r + 1j * x)
     if size > 1 and impedance.any() and not np.linalg.cond(impedance) < MOST_CONDITION:
-        advice = "Give each conductor more impedance of its own than it shares, or all zeros for a switch."
+        advice = "Make each conductor's self impedance greater than the mutual ones, or give all zeros for a switch."
         raise MiswiredError(f"r_matrix_ohm and x_matrix_ohm together have no inverse. {advice}", "r_matrix_ohm")
     return impedance
 
 
 def from_sequences(positive: complex, zero: complex, size: int) -> Complexes:
-    """Of that many phases of a transposed three-phase element."""
+    """Return the phase matrix for `size` phases of a transposed three-phase element with these sequence values."""
     values = np.full((size, size), (zero - positive) / 3, np.complex128)
     values.flat[:: size + 1] += positive
     return values
 
 
 def check_sequences(positive: complex, zero: complex) -> None:
-    """Both are zero, or else the matrix that they make has an inverse."""
+    """Raise MiswiredError unless both sequence impedances are zero, or their phase matrix is invertible."""
     least, most = sorted((abs(positive), abs(zero)))
     if least * MOST_CONDITION < most:
         fields = "r_ohm and x_ohm" if abs(positive) < abs(zero) else "r0_ohm and x0_ohm"
-        message = f"{fields} are next to nothing, and the other sequence is not. Give both sequences an impedance."
+        message = (
+            f"{fields} are almost zero, but the other sequence's impedance is not. Give both sequences an impedance."
+        )
         raise MiswiredError(message, fields.partition(" ")[0])

@@ -21,6 +21,7 @@ _LEAST_NEUTRAL = 1e-6  # of a phase's impedance, for a line whose two sequences 
 
 
 def bring_line(conductors: Conductors, line: Element) -> None:
+    """Register the conductors that a line brings to its buses. Raises MiswiredError."""
     not_both(line, "from_nodes", "phases")
     not_both(line, "r_matrix_ohm", "r0_ohm", "x0_ohm", "b0_us")
     buses, by_hand = (line["from_bus"], line["to_bus"]), line["from_nodes"] is not None
@@ -41,6 +42,7 @@ def bring_line(conductors: Conductors, line: Element) -> None:
 
 
 def bring_switch(conductors: Conductors, switch: Element) -> None:
+    """Register the conductors that a switch brings to its buses, or shares between them."""
     buses = switch["from_bus"], switch["to_bus"]
     conductors.joined.append(buses)
     if switch["phases"] is None:
@@ -53,6 +55,7 @@ def bring_switch(conductors: Conductors, switch: Element) -> None:
 
 
 def wire_switch(conductors: Conductors, switch: Element) -> Line:
+    """Return a switch as a line with no impedance."""
     phases = switch["phases"]
     nodes = _lettered(phases) if phases else tuple(sorted(conductors.nodes[switch["from_bus"]])) or _lettered("abc")
     ends = End(switch["from_bus"], nodes), End(switch["to_bus"], nodes)
@@ -60,7 +63,7 @@ def wire_switch(conductors: Conductors, switch: Element) -> Line:
 
 
 def wire_line(conductors: Conductors, why: str, line: Element) -> Line:
-    """`why` says what has made the grid unbalanced."""
+    """Return the model of a line. `why` is the sentence for error messages that says why the grid is unbalanced."""
     start, end = _typed_nodes(line)
     phases = len(start)
     if "n" in (line["phases"] or ""):
@@ -84,24 +87,32 @@ def _lettered(phases: str) -> tuple[int, ...]:
 
 
 def _typed_nodes(line: Element) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the nodes at both ends of a line, as the snapshot gives them by number or by phase."""
     start = tuple(line["from_nodes"] or _lettered(line["phases"] or "abc"))
     return start, tuple(line["to_nodes"] or start)
 
 
 def _of_sequences(line: Element, phases: int, size: int, why: str) -> Complexes:
-    """With a neutral, the phases have Z₁ and it has (Z₀ − Z₁) / 3: between phase and neutral, that is the same line."""
+    """Return a line's impedance matrix from its sequence impedances.
+
+    With a neutral conductor, each phase gets Z₁ and the neutral gets (Z₀ − Z₁) / 3. That gives the same voltages
+    between phase and neutral.
+    """
     positive = complex(line["r_ohm"], line["x_ohm"])
     missing = [field for field in ("r0_ohm", "x0_ohm") if line[field] is None]
     if missing and positive:
         raise MiswiredError(
-            f"The line has no {' and no '.join(missing)}, and a guess would hide the neutral's rise. Give its zero "
-            f"sequence, or phases with r_matrix_ohm and x_matrix_ohm. {why}",
+            f"The line has no {' and no '.join(missing)}, and a guess would hide the neutral's voltage rise. Give its "
+            f"zero sequence, or phases with r_matrix_ohm and x_matrix_ohm. {why}",
             missing[0],
         )
     zero = complex(line["r0_ohm"] or 0, line["x0_ohm"] or 0)
     check_sequences(positive, zero)
     if phases > 3:
-        raise MiswiredError(f"Sequences are of three conductors, not of {phases}. Give the matrices.", "from_nodes")
+        raise MiswiredError(
+            f"Sequence impedances describe at most three conductors, not {phases}. Give r_matrix_ohm and x_matrix_ohm.",
+            "from_nodes",
+        )
     if size == phases:
         return from_sequences(positive, zero, size)
     neutral = max((zero - positive) / 3, _LEAST_NEUTRAL * positive, key=abs)
@@ -109,6 +120,7 @@ def _of_sequences(line: Element, phases: int, size: int, why: str) -> Complexes:
 
 
 def _shunt(line: Element, phases: int, size: int) -> Complexes | None:
+    """Return a line's shunt admittance matrix in siemens, or None if it has none."""
     if line["b_matrix_us"] is None and not (line["g_us"] or line["b_us"] or line["b0_us"]):
         return None
     shunt = np.zeros((size, size), np.complex128)
@@ -120,6 +132,7 @@ def _shunt(line: Element, phases: int, size: int) -> Complexes | None:
 
 
 def _open(line: Element, field: str, size: int) -> tuple[int, ...]:
+    """Return the conductors that are open at one end of a line, counted from 0."""
     if line[field] is None:
         return ()
     if max(line[field]) > size:

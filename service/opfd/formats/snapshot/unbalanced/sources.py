@@ -25,16 +25,17 @@ _SEQUENCES = ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm")
 
 
 def is_ideal(table: Table) -> Flags:
-    """Whether it holds the three phases of its bus."""
+    """Return which sources have neither an impedance nor `ports`, and so hold all three phase voltages of their bus."""
     others = zip(*map(table.values, (*_SEQUENCES, "r_matrix_ohm", "ports")), strict=True)
     return np.array([not any(values) for values in others], np.bool_)
 
 
 def bring_source(conductors: Conductors, buses: Ids, source: Element) -> None:
+    """Register the conductors and the star point that a source brings to its buses."""
     conductors.fed.add(source["bus"])
     if source["ports"] is None:
         if source["star_bus"] is not None:
-            raise MiswiredError("star_bus goes with ports. Add those, or leave it out.", "star_bus")
+            raise MiswiredError("star_bus is used only with ports. Add ports, or leave star_bus out.", "star_bus")
         conductors.bring(source["bus"], _PHASES)
         conductors.stars.add(source["bus"])
     else:
@@ -43,6 +44,7 @@ def bring_source(conductors: Conductors, buses: Ids, source: Element) -> None:
 
 
 def wire_source(conductors: Conductors, buses: Ids, source: Element) -> Source:
+    """Return the model of a source at 1 pu. Raises MiswiredError."""
     bus = source["bus"]
     live, star = _ends(buses, source) if source["ports"] else (End(bus, _PHASES), End(bus, (conductors.star(bus),) * 3))
     size = len(live.nodes)
@@ -55,11 +57,12 @@ def wire_source(conductors: Conductors, buses: Ids, source: Element) -> Source:
 
 
 def _ends(buses: Ids, source: Element) -> tuple[End, End]:
+    """Return the phase end and the star end of a source that gives `ports`."""
     bus = source["bus"]
     star_bus = bus if source["star_bus"] is None else bus_row(buses, source["star_bus"], "star_bus")
     first, second = zip(*source["ports"], strict=True)
     if EARTH in first or len(set(first)) < len(first):
-        raise MiswiredError("Begin each of ports at a node of its own, which is not the earth.", "ports")
+        raise MiswiredError("Each of the ports must begin at a different node, which is not the earth.", "ports")
     return End(bus, first), End(star_bus, second)
 
 
@@ -72,5 +75,8 @@ def _impedance(source: Element, size: int) -> Complexes:
     zero = complex(positive.real if r0 is None else r0, positive.imag if x0 is None else x0)
     check_sequences(positive, zero)
     if positive and size > 3:
-        raise MiswiredError(f"Sequences are of three ports, not of {size}. Give the matrices.", "ports")
+        raise MiswiredError(
+            f"Sequence impedances describe at most three ports, not {size}. Give r_matrix_ohm and x_matrix_ohm.",
+            "ports",
+        )
     return from_sequences(positive, zero, size)

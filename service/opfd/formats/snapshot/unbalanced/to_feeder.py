@@ -1,4 +1,4 @@
-"""An unbalanced snapshot's wiring and present values to the model of the grid. Matrices are shared, not copied."""
+"""Builds a `Feeder` from an unbalanced snapshot's wiring and present values. Matrices are shared, not copied."""
 
 import math
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from opfd.formats.snapshot.unbalanced.wiring import LoadTerms, Place, Wiring
 from opfd.grid.injections import Injections
 from opfd.grid.unbalanced.feeder import NO_BAND, Bus, Connection, End, Feeder, Line, Load, Source, Transformer
 
-NO_LIMIT_PU = 10.0  # the most that a band may be given
+NO_LIMIT_PU = 10.0  # the highest voltage limit that a snapshot accepts, which stands for no limit
 _NO_POWER_KVA = 1e-12
 
 
@@ -43,6 +43,7 @@ def to_feeder(tables: SnapshotTables, devices: Injections, sources: Injections) 
 
 
 def _limits(values: Floats) -> list[float]:
+    """Return upper limits as a list, with infinity for those not given."""
     limits: list[float] = np.fmin(values, np.inf).tolist()
     return limits
 
@@ -84,6 +85,7 @@ def _powers(table: Table) -> Iterator[tuple[str, complex, bool]]:
 
 
 def _shunts(table: Table, places: list[Place]) -> Iterator[Line]:
+    """Yield each shunt as a line with the impedance that draws its power at the rated voltage."""
     for (name, kva, in_service), (bus, ports, kv) in zip(_powers(table), places, strict=True):
         draws = abs(kva) > _NO_POWER_KVA
         ohms = 1e3 * kv * kv * len(ports) / kva.conjugate() if draws else 1 + 0j
@@ -94,6 +96,7 @@ def _shunts(table: Table, places: list[Place]) -> Iterator[Line]:
 
 
 def _transformers(table: Table, wired: list[Transformer]) -> Iterator[Transformer]:
+    """Yield the transformers with their present tap positions, loading limits and service states."""
     tap, share = 1 + table["tap_pos"] * table["tap_step_percent"] / 100, table["max_loading_percent"] / 100
     states = (column.tolist() for column in (tap, table.has("tap_side", "lv"), share, table.flag("in_service")))
     for one, factor, tapped, loading, in_service in zip(wired, *states, strict=True):
@@ -113,7 +116,7 @@ def load_powers(table: Table, terms: LoadTerms) -> Complexes:
 
 
 def _loads(table: Table, wiring: Wiring, connections: list[Connection]) -> list[Load]:
-    """Make a row for each term of each load. The load's band is held once, across its first term."""
+    """Return a `Load` for each term of each load. Only the first term carries the load's voltage band."""
     terms, names, live = wiring.load_terms, table.ids.names, table.flag("in_service").tolist()
     is_first, powers = np.diff(terms.load, prepend=-1) > 0, load_powers(table, terms).tolist()
     return [

@@ -1,4 +1,4 @@
-"""Transformers coil by coil, from a vector group or from their windings as typed."""
+"""Transformers coil by coil, built from a vector group or from a list of windings."""
 
 import math
 import re
@@ -27,8 +27,8 @@ _GROUP = re.compile(r"(d|yn?|zn?)(d|yn?|zn?)(1[01]|0?[0-9])")
 _MODELLED_AS = {
     **{kinds: kinds for kinds in product(("d",), ("d", "y", "yn"))},
     **{kinds: kinds for kinds in (("y", "d"), ("yn", "d"), ("yn", "yn"))},
-    ("y", "y"): ("d", "d"),  # alike at the terminals, and with no star points that float
-    ("y", "zn"): ("d", "yn"),  # alike but for the zero sequence, of which a zigzag has less
+    ("y", "y"): ("d", "d"),  # equivalent at the terminals, and has no floating star points
+    ("y", "zn"): ("d", "yn"),  # equivalent except that a zigzag has a lower zero-sequence impedance
 }
 _NAMEPLATE = ("vector_group", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent")
 _WINDING = SNAPSHOT.fields["transformers"].inner.fields["windings"].item
@@ -41,6 +41,7 @@ class _Group(NamedTuple):
 
 
 def bring_transformer(conductors: Conductors, buses: Ids, why: str, transformer: Element) -> None:
+    """Register the conductors and star points that a transformer brings to its buses."""
     if transformer["windings"] is not None:
         for winding in _typed_windings(buses, transformer):
             conductors.bring(winding.bus, (node for coil in winding.coils for node in coil), by_hand=True)
@@ -55,7 +56,7 @@ def bring_transformer(conductors: Conductors, buses: Ids, why: str, transformer:
 
 
 def wire_transformer(conductors: Conductors, buses: Ids, inner: dict[int, int], transformer: Element) -> Transformer:
-    """`inner` has, by bus, the last node that was given to a star point that is not brought out."""
+    """Return the model of a transformer. `inner` has, by bus, the last node given to an internal star point."""
     kva = transformer["sn_kva"]
     iron, no_load = 100 * transformer["pfe_kw"] / kva, transformer["i0_percent"]
     made = Transformer(
@@ -71,23 +72,28 @@ def wire_transformer(conductors: Conductors, buses: Ids, inner: dict[int, int], 
 
 
 def _other_side(hypotenuse: float, side: float) -> float:
+    """Return the other side of a right triangle, such as X from |Z| and R."""
     return math.sqrt(max((hypotenuse - side) * (hypotenuse + side), 0.0))
 
 
 def _vector_group(transformer: Element, why: str) -> _Group:
+    """Parse and check a transformer's vector group, and return the group that it is modelled as."""
+
     def fault(message: str) -> MiswiredError:
         return MiswiredError(f"vector_group is {quoted(text)}. {message}", "vector_group")
 
     if transformer["x_percent"] is not None:
-        raise MiswiredError("x_percent goes with windings. A nameplate has vk_percent instead.", "x_percent")
+        raise MiswiredError(
+            "x_percent is used only with windings. With nameplate data, give vk_percent instead.", "x_percent"
+        )
     if (text := transformer["vector_group"]) is None:
         raise MiswiredError(f"vector_group is required. Give the nameplate's, such as Dyn11. {why}", "vector_group")
     if not (parts := _GROUP.fullmatch(text.strip().lower())):
         raise fault("Give the two windings and the clock number, such as Dyn11 or YNd5.")
     if (kinds := _MODELLED_AS.get((parts[1], parts[2]))) is None:
         raise fault(
-            "Its zero sequence depends on the core or on a zigzag, and the nameplate does not give it. Give windings "
-            "instead, with a third in delta whose reactance is the measured one."
+            "Its zero-sequence impedance depends on the core or on a zigzag winding, and the nameplate does not give "
+            "it. Give windings instead, with a third winding in delta that has the measured reactance."
         )
     group = _Group(*kinds, int(parts[3]))
     if group.clock % 2 != (is_odd := kinds.count("d") == 1):
@@ -104,7 +110,10 @@ def _vector_group(transformer: Element, why: str) -> _Group:
 
 
 def _nameplate_windings(conductors: Conductors, inner: dict[int, int], transformer: Element) -> list[Winding]:
-    """A delta coil leads its first phase by 30°, or by 210° if it is turned round. A limb further on lags by 120°."""
+    """Return the two windings, with their coils connected so that they give the vector group's phase shift.
+
+    A delta coil leads its first phase by 30°, or by 210° if it is reversed. Moving on by one limb adds a lag of 120°.
+    """
     group = _vector_group(transformer, "")
     lead = 30 * ((group.lv == "d") - (group.hv == "d"))
     onward, turned = next(
@@ -131,6 +140,7 @@ def _nameplate_windings(conductors: Conductors, inner: dict[int, int], transform
 
 
 def _typed_windings(buses: Ids, transformer: Element) -> list[Winding]:
+    """Return the windings of a transformer that lists them in `windings`. Raises MiswiredError."""
     assert _WINDING
     not_both(transformer, "windings", *_NAMEPLATE)
     for field in ("hv_bus", "lv_bus", "shift_deg"):
@@ -140,7 +150,10 @@ def _typed_windings(buses: Ids, transformer: Element) -> list[Winding]:
     for at, given in enumerate(map(_WINDING.inner.filled, transformer["windings"])):
         bus, coils = bus_row(buses, given["bus"], "windings", at, "bus"), pairs(given["coils"])
         if windings and len(coils) != len(windings[0].coils):
-            message = f"The first winding has {len(windings[0].coils)} coils, and this {len(coils)}. Give one a limb."
+            message = (
+                f"The first winding has {len(windings[0].coils)} coils, and this one has {len(coils)}. Give each "
+                "winding one coil per limb."
+            )
             raise MiswiredError(message, "windings", at, "coils")
         most = given["i_max_a"] or math.inf
         windings.append(Winding(bus, coils, given["rated_kv"], given["r_percent"], given["ratio"], most))
@@ -148,6 +161,7 @@ def _typed_windings(buses: Ids, transformer: Element) -> list[Winding]:
 
 
 def _check_leakage(transformer: Transformer) -> None:
+    """Raise MiswiredError unless every pair of windings has a usable leakage impedance."""
     count = len(transformer.windings)
     if len(transformer.x_percent) != (wanted := count * (count - 1) // 2):
         message = f"x_percent has {len(transformer.x_percent)} values. Give {wanted}: one for each pair of windings."

@@ -9,7 +9,7 @@ from opfd.grid.unbalanced.feeder import Line, LoadModel, Pair, Source, Transform
 
 
 class Place(NamedTuple):
-    """A `Connection` without its band."""
+    """Where a load, device or shunt is connected: a `Connection` without its voltage band."""
 
     bus: int
     ports: tuple[Pair, ...]
@@ -17,6 +17,8 @@ class Place(NamedTuple):
 
 
 class Term(NamedTuple):
+    """A share of a load's P and Q, and how that share varies with the voltage."""
+
     p_share: float
     q_share: float
     model: LoadModel
@@ -38,7 +40,10 @@ class LoadTerms(NamedTuple):
 
 
 class Wiring(NamedTuple):
-    """By row of each table. All is in service and closed, at neutral taps, 100% loading and 1 pu."""
+    """The model of each table's elements, by row.
+
+    Everything is in service and closed, with taps at neutral, loading limits at 100% and sources at 1 pu.
+    """
 
     bus_phases: Flags  # (buses, 3) whether it has a, b and c
     lines: list[Line]

@@ -1,1 +1,1 @@
-"""The grid model as a snapshot."""
+"""Writes the grid model as a snapshot."""

@@ -1,4 +1,4 @@
-"""The branches of a Network as the lines, transformers and switches of a snapshot."""
+"""Writes the branches of a Network as the lines, transformers and switches of a snapshot."""
 
 import cmath
 import math
@@ -41,7 +41,7 @@ def write_branches(writer: Writer) -> None:
 
 
 def _controllable(writer: Writer, as_transformer: Flags) -> set[int]:
-    """The rows whose tap is to be optimised, and is the one on their nameplate."""
+    """Return the branches whose tap is to be optimised and is described by their nameplate. Warn of the other taps."""
     rows, others = set(), []
     for changer in writer.network.tap_changers:
         plate = _nameplate(writer, changer.row)
@@ -51,12 +51,13 @@ def _controllable(writer: Writer, as_transformer: Flags) -> set[int]:
         else:
             others.append(changer.id)
     if others:
-        message = "A snapshot has one tap, in equal steps of the voltage. So the tap stays where it is, on transformer"
+        message = "A snapshot has only one tap, with equal voltage steps, so the tap stays where it is on transformer"
         writer.findings.warn("tap_held", f"{message}: {name_some(others, bare=True)}.")
     return rows
 
 
 def _check(writer: Writer, no_transformer: Flags) -> None:
+    """Report the branches that a snapshot cannot express, and warn of those whose meaning changes."""
     branches = writer.network.branches
     ids, on, limited = branches.ids, branches.in_service, np.isfinite(branches.limit).any(axis=1)
     angled = (branches.angle_limit[:, 0] > -np.pi) | (branches.angle_limit[:, 1] < np.pi)
@@ -66,20 +67,24 @@ def _check(writer: Writer, no_transformer: Flags) -> None:
     writer.cannot("a negative resistance", "branch", ids, branches.impedance[:, 0].real < 0)
     writer.cannot("a transformer with a negative or no impedance", "branch", ids, no_transformer)
     if not writer.network.limits_current:
-        message = "The MVA limit becomes a limit of the current that carries it at 1 pu, on branch"
+        message = "The MVA limit becomes a current limit, equal to that power at 1 pu, on branch"
         writer.findings.warn_rows("limit_as_current", message, ids, on & limited)
     if varying := writer.details.tap_dependent:
-        message = "The impedance stays that of the present tap_pos, on transformer"
+        message = (
+            "The impedance no longer varies with the tap, and keeps its value at the present tap_pos, on transformer"
+        )
         writer.findings.warn("impedance_held", f"{message}: {name_some(varying, bare=True)}.")
     off_level = np.abs(branches.rating[:, 0] / branches.rating[:, 1] - 1) > _ROUNDING
     levels = [writer.details.nameplates.get(name, Nameplate(0, 1)).lv_level for name in ids]
     off_level |= np.abs(np.array(levels) - 1) > _ROUNDING
-    message = "The loading limit now counts on the rated current, not on that at the buses' vn_kv, for transformer"
+    message = (
+        "The loading limit now refers to the rated current, not to the current at the buses' vn_kv, for transformer"
+    )
     writer.findings.warn_rows("limit_on_rated_current", message, ids, limited & off_level & branches.is_transformer)
 
 
 def _move_shunts(writer: Writer, as_transformer: Flags) -> None:
-    """What a line's π or a transformer's T cannot hold becomes a shunt at each end."""
+    """Turn a shunt admittance that does not fit a line's π or a transformer's T circuit into a shunt at each end."""
     branches = writer.network.branches
     first, second = branches.shunt.T
     slack = _ROUNDING * np.abs(first)
@@ -95,11 +100,14 @@ def _move_shunts(writer: Writer, as_transformer: Flags) -> None:
             shunt = element(id=f"{owner} {end}", bus=place, p_kw=power.real, q_kvar=power.imag, in_service=on)
             writer.tables["shunts"].append(shunt)
     branches.shunt[misfit] = 0
-    message = "The admittance to earth becomes two shunts, whose current no longer counts towards the limit, of branch"
+    message = (
+        "The admittance to earth becomes two shunts, and their current no longer counts towards the limit of branch"
+    )
     writer.findings.warn_rows("admittance_as_shunts", message, branches.ids, misfit)
 
 
 def _line(writer: Writer, row: int) -> Element:
+    """Return the fields of a branch as a snapshot's line."""
     branches, buses = writer.network.branches, writer.network.buses
     ends, open_end = branches.ends[row].tolist(), None
     for at, end in enumerate(("from", "to")):
@@ -121,7 +129,7 @@ def _line(writer: Writer, row: int) -> Element:
 
 
 def _transformer(writer: Writer, row: int) -> Element:
-    """Turns the π back into the T circuit, and that into a nameplate."""
+    """Return the fields of a branch as a transformer, by converting its π circuit to a T, and that to a nameplate."""
     branches, levels = writer.network.branches, writer.network.buses.vn_kv
     (hv_bus, lv_bus), ratio, limit = branches.ends[row].tolist(), branches.ratio[row], branches.limit[row, 0]
     plate = _nameplate(writer, row)
@@ -154,12 +162,12 @@ def _transformer(writer: Writer, row: int) -> Element:
 
 
 def _nameplate(writer: Writer, row: int) -> Nameplate:
-    """Where the file has none, the off-nominal ratio is one step of a tap."""
+    """Return a branch's nameplate. If the file has none, make one up with the off-nominal ratio as one tap step."""
     branches = writer.network.branches
     if branches.is_transformer[row] and branches.ids[row] in writer.details.nameplates:
         return writer.details.nameplates[branches.ids[row]]
     step = round(100 * (abs(branches.ratio[row]) - 1), 11)
-    # A limit may stand for "none", and then makes a poor rating: the short-circuit voltage is kept to 100%.
+    # A huge limit may stand for "no limit" and is a poor rating, so cap the short-circuit voltage at 100%.
     kva = min(
         _UNRATED_KVA if np.isinf(branches.limit[row, 0]) else branches.limit[row, 0],
         1 / abs(branches.impedance[row, 0]),

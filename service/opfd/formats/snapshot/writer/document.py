@@ -25,7 +25,7 @@ _UNKNOWN_LEVEL_KV = 1.0
 
 @np.errstate(all="ignore")
 def write_snapshot(network: Grid) -> tuple[dict[str, Any], list[Notice]]:
-    """The snapshot, and a warning wherever its meaning is not quite the file's.
+    """Return the grid as a snapshot, with a warning wherever its meaning differs from the file's.
 
     Raises an InputError that names each thing that a snapshot cannot express.
     """
@@ -54,6 +54,7 @@ def _network_tables(network: Grid, findings: Findings) -> dict[str, list[Element
 
 
 def _fill_in_levels(writer: Writer) -> None:
+    """Give a nominal voltage to the buses that have none, with a warning."""
     buses = writer.network.buses
     unknown = np.isnan(buses.vn_kv)
     buses.vn_kv[unknown] = _UNKNOWN_LEVEL_KV
@@ -70,7 +71,7 @@ def _demand(writer: Writer, demand: Demand) -> list[Element]:
 
 
 def _buses(writer: Writer) -> list[Element]:
-    """A voltage that no source holds becomes a band of zero width."""
+    """Return the buses. A voltage that is held, but not by a source, becomes a band of zero width."""
     buses = writer.network.buses
     held = ~np.isnan(buses.v_held)
     held[writer.network.reference_bus] = False

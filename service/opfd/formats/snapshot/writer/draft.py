@@ -1,4 +1,4 @@
-"""What the parts of the writer share: the snapshot as it grows."""
+"""The snapshot under construction, which the parts of the writer share."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ Element = dict[str, Any]
 
 @dataclass(slots=True)
 class Writer:
-    """A snapshot in the making."""
+    """The network that is being converted, and the tables written so far."""
 
     network: Network
     details: Details
@@ -28,12 +28,15 @@ class Writer:
     inner_ids: dict[int, str] = field(default_factory=dict)  # the inner buses that have become buses of the snapshot
 
     def bus_id(self, row: int, owner: str = "") -> str:
-        """An inner bus is named after the first element that asks for it."""
+        """Return the id of a bus. An inner bus is named after the first `owner` that asks for it."""
         ids = self.network.buses.ids
         return ids[row] if row < len(ids) else self.inner_ids.setdefault(row, f"inside {owner}")
 
     def cannot(self, express: str, kind: str, ids: Sequence[str], rows: Flags) -> None:
-        """One fault for each kind of thing, so that a common one does not crowd out the others."""
+        """Report something that a snapshot cannot express, if any of `rows` has it.
+
+        All the rows share one error, so that a common problem does not crowd out the others.
+        """
         if rows.any():
             names = [ids[row] for row in np.flatnonzero(rows).tolist()]
             message = f"A snapshot cannot express {express}. That concerns {kind} {name_some(names, bare=True)}."
@@ -41,7 +44,10 @@ class Writer:
 
 
 def element(**fields: Any) -> Element:
-    """Leaves out what says nothing, and rounds off the last digits that the way through per unit has disturbed."""
+    """Return the fields as an element, without None, non-finite numbers and `in_service=True`.
+
+    Floats are rounded to 13 digits, which removes the rounding errors of the conversion through per unit.
+    """
     kept = {}
     for name, value in fields.items():
         if isinstance(value, float):

@@ -1,4 +1,4 @@
-"""A Feeder's buses, sources, loads and devices as those of a snapshot, by node numbers."""
+"""Writes a Feeder's buses, sources, loads and devices as those of a snapshot, connected by node numbers."""
 
 import cmath
 import math
@@ -24,6 +24,7 @@ _NEAR_ITS_LEVEL = (0.5, 1.5)  # pu
 
 
 def feeder_tables(feeder: Feeder, findings: Findings) -> dict[str, list[Element]]:
+    """Return the snapshot's tables for a feeder."""
     places = feeder.device_connections + [load.at for load in feeder.loads]
     usual = mode([at.band for at in places if at.band != NO_BAND] or [USUAL_BAND])
     bands = [usual if bus.band == NO_BAND else bus.band for bus in feeder.buses]
@@ -54,6 +55,7 @@ def feeder_tables(feeder: Feeder, findings: Findings) -> dict[str, list[Element]
 
 
 def _band(band: Band, default: Band) -> Element:
+    """Return the fields of a voltage band that differ from the default."""
     sides = zip(BAND_FIELDS, band, default, strict=True)
     return {field: min(value, NO_LIMIT_PU) for field, value, usual in sides if value != usual}
 
@@ -94,6 +96,7 @@ def _sources(feeder: Feeder) -> Iterator[Element]:
 
 
 def _load(parts: list[Load]) -> Element:
+    """Return the power and voltage terms of one load, from the parts that the feeder has for it."""
     p, q = [part.kva.real for part in parts], [part.kva.imag for part in parts]
     (p_kw, p_shares), (q_kvar, q_shares) = _shared(p, q), _shared(q, p)
     terms = list(map(_term, p_shares, q_shares, (part.model for part in parts)))
@@ -103,7 +106,10 @@ def _load(parts: list[Load]) -> Element:
 
 
 def _shared(own: list[float], other: list[float]) -> tuple[float, list[float]]:
-    """The power, and each part's share of it. No power is shared as the other is, in case a reading brings some."""
+    """Return a load's total P or Q, and each part's share of it.
+
+    If that power is zero, the shares are those of the `other` power, in case a later reading gives it a value.
+    """
     parts = own if any(own) else other if any(other) else [1.0] * len(own)
     largest = max(parts, key=abs)
     whole = sum(parts) if abs(sum(parts)) > 1e-2 * abs(largest) else largest
@@ -132,7 +138,7 @@ def _device(table: Injections, row: int) -> Element:
         utility = element(kind="quadratic", c1=-table.p_cost[row, 1], c2=table.p_cost[row, 2] - loss)
     q_range = np.where(
         table.q_range[row] * (-1, 1) < rating, table.q_range[row], np.inf
-    )  # the rating is no limit of Q's
+    )  # A Q limit at or beyond the rating is left out.
     return element(
         kind=table.kinds[row],
         s_max_kva=rating,

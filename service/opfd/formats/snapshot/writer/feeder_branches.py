@@ -1,4 +1,4 @@
-"""A Feeder's lines and transformers as those of a snapshot, by node numbers."""
+"""Writes a Feeder's lines and transformers as those of a snapshot, connected by node numbers."""
 
 import math
 from collections import Counter
@@ -23,7 +23,7 @@ def impedance_fields(impedance: Complexes) -> Element:
 
 
 def write_lines(feeder: Feeder) -> tuple[list[Element], list[Element]]:
-    """The lines, and the shunts: capacitors and reactors, so that a reading can switch or step them."""
+    """Return the lines and the shunts. Capacitors and reactors become shunts, so that a reading can switch them."""
     lines, shunts, seen = [], [], Counter(line.id for line in feeder.lines if line.is_listed)
     for line in feeder.lines:
         seen[line.id] += not line.is_listed
@@ -36,6 +36,7 @@ def write_lines(feeder: Feeder) -> tuple[list[Element], list[Element]]:
 
 
 def _shunt(feeder: Feeder, line: Line) -> Element | None:
+    """Return a line as a shunt if it models a capacitor or reactor bank, and otherwise None."""
     near, far = line.ends
     if line.is_listed or near.open or far.open or line.shunt is not None or line.i_max_a < math.inf:
         return None
@@ -55,7 +56,8 @@ def _shunt(feeder: Feeder, line: Line) -> Element | None:
 def _line(feeder: Feeder, line: Line) -> Element:
     near, far = line.ends
     opened = {"from": sorted(near.open), "to": sorted(far.open)}
-    is_off = all(len(conductors) == len(near.nodes) for conductors in opened.values())  # which a reading can undo
+    # A line that is fully open at both ends is written as out of service, which a reading can undo.
+    is_off = all(len(conductors) == len(near.nodes) for conductors in opened.values())
     opened = {} if is_off else opened
     whole = next((end for end, conductors in opened.items() if len(conductors) == len(near.nodes)), None)
     shunt = np.zeros((1, 1)) if line.shunt is None else 1e6 * line.shunt
@@ -83,7 +85,7 @@ def write_transformers(feeder: Feeder, findings: Findings) -> list[Element]:
         message = f"A snapshot has no regulators. These taps stay where they are until a reading has tap_pos: {named}."
         findings.warn("regulators_fixed", message)
     if odd := [one.id for one in feeder.transformers if not _has_plain_iron(one)]:
-        what = "a magnetising current that leads, or one that is not at the second winding"
+        what = "a capacitive magnetising current, or one that is not at the second winding"
         findings.add(Fault(message=f"A snapshot cannot express {what}. That concerns {name_some(odd)}."))
     return [
         _transformer(feeder, one, regulators.get(row)) | element(tap_controllable=row in controllable or None)
@@ -92,6 +94,7 @@ def write_transformers(feeder: Feeder, findings: Findings) -> list[Element]:
 
 
 def _has_plain_iron(transformer: Transformer) -> bool:
+    """Tell whether a snapshot can express the magnetising branch: none, or an inductive one at the second winding."""
     return not transformer.iron_percent or (transformer.iron_winding == 1 and transformer.iron_percent.imag >= 0)
 
 
@@ -113,7 +116,7 @@ def _tap(transformer: Transformer, regulator: Regulator | None) -> Element | Non
 
 
 def _transformer(feeder: Feeder, transformer: Transformer, regulator: Regulator | None) -> Element:
-    """Return a transformer whose tap a reading can move if it has a range. A reading of any other is set aside."""
+    """Return a transformer's fields. If its tap has no range, the range is 0 to 0, so tap readings are set aside."""
     windings = [
         element(
             bus=feeder.buses[winding.bus].id,

@@ -1,4 +1,4 @@
-"""The sources and devices of a Network as those of a snapshot, where a source holds its voltage and its angle."""
+"""Writes a Network's sources and devices as those of a snapshot, in which a source holds its voltage and angle."""
 
 import math
 
@@ -9,13 +9,16 @@ from opfd.formats.snapshot.columns import ENERGY_FIELDS
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
 from opfd.grid.injections import Injections
 
-_ROOM = 1.01  # keeps the circle of a made-up rating clear of the box's corners
+_ROOM = 1.01  # keeps a made-up rating above the apparent power at the corners of the P and Q limits
 _LIMITS = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
 _NO_POWER = dict.fromkeys(_LIMITS, 0.0)
 
 
 def write_injections(writer: Writer) -> None:
-    """Each reference bus gets a source: the file's own, else its first generator, else one that exchanges nothing."""
+    """Write the sources and devices.
+
+    Each reference bus gets a source: the file's own, or else its first generator, or else one that exchanges no power.
+    """
     network = writer.network
     sources, devices = network.sources, network.devices
     _fix_transfers(writer, devices)
@@ -32,24 +35,32 @@ def write_injections(writer: Writer) -> None:
         place = {"id": f"reference {writer.bus_id(bus)}", "bus": writer.bus_id(bus)}
         voltage = _held_voltage(writer, bus, 1.0)
         writer.tables["sources"].append(element(**place, vm_pu=voltage, va_deg=angles[bus], **_NO_POWER))
-    writer.findings.warn_rows("role_changed", "These hold no angle, and become devices", sources.ids, ~holds)
-    writer.findings.warn_rows("role_changed", "These hold an angle, and become sources", devices.ids, promoted)
+    writer.findings.warn_rows(
+        "role_changed", "These sources hold no voltage angle, so they become devices", sources.ids, ~holds
+    )
+    writer.findings.warn_rows(
+        "role_changed", "These devices hold a voltage angle, so they become sources", devices.ids, promoted
+    )
 
 
 def _fix_transfers(writer: Writer, devices: Injections) -> None:
-    """A snapshot cannot tie one device's power to another's, so a DC line carries what the file sets, at no cost."""
+    """Fix each DC line at the file's power and at no cost, as a snapshot cannot tie one device's power to another's."""
     for row, (other, factor, offset) in devices.transfers.items():
         power = np.clip(writer.details.set_power[row], *devices.p_range[row])
         devices.p_range[row], devices.p_range[other] = power, offset + factor * power
         devices.p_cost[row] = devices.q_cost[row] = 0
         for curves in (devices.p_curves, devices.q_curves):
             curves.pop(row, None)
-    message = "A snapshot cannot dispatch a DC line. It carries its p_mw, and its costs are left out, at"
+    message = (
+        "A snapshot cannot dispatch a DC line, so the line's power is fixed at p_mw and its costs are left out. This "
+        "applies to"
+    )
     tied = np.isin(np.arange(len(devices.ids)), list(devices.transfers))
     writer.findings.warn_rows("transfer_fixed", message, devices.ids, tied)
 
 
 def _write(writer: Writer, table: Injections, as_source: Flags, angles: dict[int, float]) -> None:
+    """Write each row of `table` as a source, as a device, or as both."""
     _check(writer, table)
     plenty = _plenty(writer)
     for row in range(len(table.ids)):
@@ -60,6 +71,8 @@ def _write(writer: Writer, table: Injections, as_source: Flags, angles: dict[int
 
 
 def _check(writer: Writer, table: Injections) -> None:
+    """Report the costs and limits that a snapshot cannot express, and warn of the costs that are left out."""
+
     def rows(keys: set[int]) -> Flags:
         return np.isin(np.arange(len(table.ids)), list(keys))
 
@@ -77,12 +90,12 @@ def _check(writer: Writer, table: Injections) -> None:
         message = f"A snapshot has no constant costs, so its welfare leaves out {constant:.12g} of them."
         writer.findings.warn("constant_cost", message)
     if writer.network.format == "matpower":
-        message = "No cost is kept for what is out of service: generator"
+        message = "These generators are out of service, so their costs are left out"
         writer.findings.warn_rows("cost_left_out", message, table.ids, ~table.in_service)
 
 
 def _plenty(writer: Writer) -> float:
-    """Stands for a missing limit, since a device needs a rating: ten times all the power that the grid names."""
+    """Return a stand-in for a missing limit, as a device needs a rating: ten times the sum of the grid's powers."""
     network = writer.network
     ranges = np.abs([*network.devices.p_range.flat, *network.devices.q_range.flat])
     named = np.abs(network.buses.load).sum() + np.abs(network.buses.shunt).sum() + ranges[np.isfinite(ranges)].sum()
@@ -90,12 +103,12 @@ def _plenty(writer: Writer) -> float:
 
 
 def _has_a_price(table: Injections, row: int) -> bool:
-    """Whether its cost is linear, which is all that a source can have."""
+    """Tell whether the cost is linear, which is the only kind that a source can have."""
     return not table.p_cost[row, 2] and not table.fair_weight[row]
 
 
 def _source(writer: Writer, table: Injections, row: int, angle: float) -> Element:
-    """With a quadratic cost, the power is a device's, and the source of the same id only holds the voltage."""
+    """Return a source. If its cost is quadratic, it only holds the voltage, and a device of its id has the power."""
     name, bus, on = table.ids[row], int(table.bus[row]), bool(table.in_service[row])
     wanted = writer.details.set_voltage.get(name, 1.0)
     priced = _has_a_price(table, row)
@@ -111,6 +124,7 @@ def _source(writer: Writer, table: Injections, row: int, angle: float) -> Elemen
 
 
 def _held_voltage(writer: Writer, bus: int, wanted: float) -> float:
+    """Return the voltage that a source holds at a bus. A free voltage is fixed at `wanted`, within the bus's band."""
     buses = writer.network.buses
     if np.isnan(buses.v_held[bus]):
         buses.v_held[bus] = min(max(wanted or 1.0, buses.v_min[bus]), buses.v_max[bus])
@@ -121,6 +135,7 @@ def _held_voltage(writer: Writer, bus: int, wanted: float) -> float:
 
 
 def _device(writer: Writer, table: Injections, row: int, plenty: float) -> Element:
+    """Return a device. If it has no rating, it gets one that is just above its limits."""
     name, rating, is_fair = table.ids[row], table.s_max[row], table.fair_weight[row] > 0
     p_range, q_range = table.p_range[row], table.q_range[row]
     if math.isinf(rating):
@@ -142,7 +157,7 @@ def _device(writer: Writer, table: Injections, row: int, plenty: float) -> Eleme
 
 
 def energy_fields(table: Injections, row: int) -> Element:
-    """Nothing for a device that is no store."""
+    """Return the energy fields of a storage device, or no fields for any other device."""
     if table.storage is None or row not in table.storage.row:
         return {}
     at = table.storage.row.searchsorted(row)
