@@ -137,7 +137,7 @@ def test_every_unknown_statement_is_refused_by_line_but_not_what_follows_from_it
         ("mpc.baseMVA = 0;", 422, "baseMVA"),
         ("x = [1 2", 400, "never closed"),
         ("if 1", 400, "no `end`"),
-        ("x = 3i;", 400, "Cannot read"),
+        ("x = 3i;", 400, "syntax error"),
         ("%{", 400, "never closed"),
     ],
 )

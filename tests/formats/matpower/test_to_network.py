@@ -68,7 +68,7 @@ def test_all_faults_come_at_once_with_line_pointer_and_id():
         ("mpc.bus(3, 12:13) = [0.9 1.1];", "above VMAX"),
         ("mpc.gen(:, 8) = 0;", "No generator"),
         ("mpc.branch(2, 3:4) = 0;", "needs an impedance"),
-        ("mpc.gencost(2, :) = [];", "one a generator"),
+        ("mpc.gencost(2, :) = [];", "one per generator"),
         ("mpc.gencost(1, 4) = 5;", "does not fit"),
         ("mpc.gencost(1, 1:8) = [1 0 0 2 50 0 10 9];", "rising power"),
         ("mpc.gen(1, 11:16) = [0 100 90 95 85 99];", "leaves no point"),

@@ -1,4 +1,4 @@
-"""From a case file to its tables, in the file's own units."""
+"""Reads a case file into its tables, in the file's own units."""
 
 import difflib
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ _CHANGE_THE_PROBLEM = {
 
 @dataclass
 class CaseTable:
-    """`table["PD"]` is a column. Those that the file leaves off at the right are zero."""
+    """One table of a case. `table["PD"]` is a column, and the columns that the file omits at the right are zero."""
 
     name: str
     names: Sequence[str]
@@ -49,12 +49,12 @@ class CaseTable:
         return self.values[:, at] if at < self.values.shape[1] else np.zeros(len(self))
 
     def finite(self, column: str) -> Floats:
-        """With 0 for what is no usable number, which only a row that is refused or out of service may hold."""
+        """Return a column with 0 in place of NaN and huge values, which only refused or out-of-service rows hold."""
         return np.where(np.abs(self[column]) < LARGEST, self[column], 0.0)
 
     @cached_property
     def ids(self) -> list[str]:
-        """A bus goes by its number, anything else by its row, from 1."""
+        """The id of each row: a bus's number, and otherwise the row number counted from 1."""
         if self.name == "bus":
             return [f"{number:.16g}" for number in self["BUS_I"].tolist()]
         return [str(row) for row in range(1, len(self) + 1)]
@@ -65,6 +65,8 @@ class CaseTable:
         return Fault(pointer=f"/{self.name}/{row}/{column}", id=self.ids[row], line=line, message=message)
 
     def refuse(self, wrong: NDArray[np.bool_], column: str, complaint: str) -> None:
+        """Add an error for each row that is `wrong`, with the column's value followed by `complaint`."""
+
         def describe(row: int) -> Fault:
             return self.fault(
                 row, column, f"{column} of {self.name} {self.ids[row]} is {self[column][row]:g}: {complaint}"
@@ -73,7 +75,7 @@ class CaseTable:
         self.findings.refuse_rows(wrong, describe)
 
     def require_numbers(self, rows: NDArray[np.bool_], finite: str, limits: str = "") -> None:
-        """`finite` and `limits` list columns. A limit may be infinite."""
+        """Refuse `rows` that lack a number in the listed columns. Those in `limits` may be infinite."""
         for column in finite.split():
             self.refuse(rows & ~(np.abs(self[column]) < LARGEST), column, f"it must be a number below {LARGEST:g}.")
         for column in limits.split():
@@ -97,7 +99,7 @@ def case_from_text(text: str) -> Case:
 
 
 def case_from_mat_file(data: bytes) -> Case:
-    """`savecase` calls the struct `mpc`. By hand it may be saved under any name."""
+    """Read the case in a .mat file. `savecase` names the struct `mpc`, but any other name is accepted too."""
     variables = read_variables(data)
     cases = [
         name for name, found in variables.items() if isinstance(found.value, Struct) and "bus" in found.value.fields
@@ -108,6 +110,7 @@ def case_from_mat_file(data: bytes) -> Case:
 
 
 def _case(name: str | None, variables: dict[str, Variable], outputs: list[str]) -> Case:
+    """Build the case from a file's variables. `outputs` names those that it returns. Raises InputError."""
     findings = Findings("The MATPOWER case")
     fields = _fields(variables, outputs, findings)
     _judge_other_fields(fields, findings)
@@ -125,7 +128,7 @@ def _case(name: str | None, variables: dict[str, Variable], outputs: list[str]) 
 
 
 def _fields(variables: dict[str, Variable], outputs: list[str], findings: Findings) -> dict[str, Variable]:
-    """The struct that the file returns; or, as in version 1, its separate variables."""
+    """Return the case's fields: those of the struct that the file returns, or the separate variables of version 1."""
     named = {name.lower(): variable for name, variable in variables.items()}
     if len(outputs) >= 4 and outputs[1].lower() in named:
         return _separate_outputs(named, [name.lower() for name in outputs], findings)
@@ -140,7 +143,10 @@ def _fields(variables: dict[str, Variable], outputs: list[str], findings: Findin
 
 
 def _separate_outputs(named: dict[str, Variable], outputs: list[str], findings: Findings) -> dict[str, Variable]:
-    """As in `loadcase`, the outputs of version 1 count by their place, and what is not among them is lost."""
+    """Return the fields of a version 1 case, which has one output for each.
+
+    As in `loadcase`, the outputs are identified by position, and a variable that is not an output is ignored.
+    """
     meant = dict(zip(_VERSION_1, outputs, strict=False)) | {name: name for name in _READ if name in outputs}
     meant["version"] = "version"
     lost = [name for name in _READ if name in named and name not in meant]
@@ -154,6 +160,7 @@ def _separate_outputs(named: dict[str, Variable], outputs: list[str], findings: 
 
 
 def _judge_other_fields(fields: dict[str, Variable], findings: Findings) -> None:
+    """Refuse the fields that would change the problem, and warn of the other fields that are not read."""
     unknown = []
     for name, variable in fields.items():
         if (
@@ -190,6 +197,7 @@ def _base_mva(fields: dict[str, Variable], findings: Findings) -> float:
 
 
 def _table(fields: dict[str, Variable], name: str, names: list[str], width: int, findings: Findings) -> CaseTable:
+    """Return one table of the case. It is reported if it is missing or has fewer than `width` columns."""
     origin = fields.get(name)
     values, complaint = np.zeros((0, width)), ""
     if origin is None:
@@ -211,6 +219,7 @@ def _table(fields: dict[str, Variable], name: str, names: list[str], width: int,
 
 
 def _is_version_1(fields: dict[str, Variable], gen: CaseTable, branch: CaseTable, findings: Findings) -> bool:
+    """Tell whether the case is in version 1 of the format, from `version` or else from the tables' widths."""
     if "version" not in fields:
         return bool(gen.values.shape[1] < 21 and branch.values.shape[1] != 13)
     value = fields["version"].value

@@ -24,7 +24,11 @@ def read(body: bytes, options: ReadOptions) -> Network:
     buses, (least, most) = network.buses, options.band_or(0.0, math.inf)
     buses.v_min[buses.v_min == 0], buses.v_max[buses.v_max == math.inf] = least, most
     if empty := buses.ids_of((buses.v_min > buses.v_max).nonzero()[0]):
-        raise InputError(422, f"With v_min_pu and v_max_pu, no voltage is left for bus {name_some(empty, bare=True)}.")
+        raise InputError(
+            422,
+            "With the options v_min_pu and v_max_pu, the lower voltage limit is above the upper one at bus "
+            f"{name_some(empty, bare=True)}.",
+        )
     return network
 
 
@@ -32,8 +36,8 @@ def _read(body: bytes) -> Network:
     """Read a `.mat` or `.m` file with its own voltage limits."""
     if is_mat_file(body):
         return compact(network_from_case(case_from_mat_file(body)))
-    # Only comments and names hold other letters than ASCII, and no solve needs them. In GBK, Big5 and Shift-JIS the
-    # second byte of a letter may be a bracket or a backslash, but is never a quote, a % or a line end.
+    # Undecodable bytes can be replaced, because only comments and names hold non-ASCII letters. In GBK, Big5 and
+    # Shift-JIS, a letter's second byte may be a bracket or a backslash, but never a quote, a % or a line end.
     text = decode_text(body, errors="replace")
     is_one_line = not re.search("[\r\n]", text.strip())
     if is_one_line and _ASSIGNMENT.search(text.partition("%")[2]):

@@ -34,21 +34,23 @@ def read_generators(case: Case, bus: Indices, connected: Flags) -> Injections:
 
 
 def _one_by_one(rows: Flags, what: str) -> list[int]:
+    """Return the rows to process in a Python loop. Raises InputError if there are too many."""
     if np.count_nonzero(rows) > _MAX_CURVES:
         raise InputError(413, f"The case has more than {_MAX_CURVES:,} {what}.")
     return [int(row) for row in np.flatnonzero(rows)]
 
 
 def _range(gen: CaseTable, on: Flags, low: str, high: str) -> Floats:
+    """Return the limits in two columns as a range in kW or kvar, and refuse the ranges that are empty."""
     usable = (gen[low] <= gen[high]) & (gen[low] < LARGEST) & (gen[high] > -LARGEST)
-    gen.refuse(on & ~usable & ~np.isnan(gen[high]), low, f"that leaves no power up to {high}.")
+    gen.refuse(on & ~usable & ~np.isnan(gen[high]), low, f"the range from it up to {high} is empty.")
     return np.where(usable[:, None], 1e3 * np.column_stack([gen[low], gen[high]]), 0.0)
 
 
 def _load_power_factors(gen: CaseTable, is_load: Flags) -> Floats:
-    """A dispatchable load keeps the power factor of PMIN and whichever Q limit is not zero."""
+    """Return Q / P of each dispatchable load, from PMIN and the Q limit that is not zero. Other rows get NaN."""
     has_min, has_max = gen["QMIN"] != 0, gen["QMAX"] != 0
-    # MATPOWER stops at these. PGLib has them, and means a plain box.
+    # MATPOWER refuses a load with two non-zero Q limits. PGLib has such loads, and means plain limits of P and Q.
     message = "With PMIN < 0 = PMAX but neither Q limit at 0, no power factor is held, only the limits, for generator"
     gen.findings.warn_rows("power_factor_free", message, gen.ids, is_load & has_min & has_max)
     reactive, slope = is_load & (has_min != has_max), (gen["QMIN"] + gen["QMAX"]) / gen["PMIN"]
@@ -58,7 +60,10 @@ def _load_power_factors(gen: CaseTable, is_load: Flags) -> Floats:
 
 
 def _add_capability_curves(gen: CaseTable, devices: Injections) -> None:
-    """Q stays under the line through (PC1, QC1MAX) and (PC2, QC2MAX), and over that through the two minima."""
+    """Add the capability curves to `devices` as linear constraints.
+
+    Q stays below the line through (PC1, QC1MAX) and (PC2, QC2MAX), and above the line through the two minima.
+    """
     flat = np.all([gen[name] == gen["QMIN"] for name in ("QMAX", "QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX")], axis=0)
     given = devices.in_service & ((gen["PC1"] != 0) | (gen["PC2"] != 0)) & ~flat
     gen.refuse(given & (gen["PC1"] >= gen["PC2"]), "PC1", "a capability curve needs PC1 below PC2.")
@@ -79,7 +84,7 @@ def _add_capability_curves(gen: CaseTable, devices: Injections) -> None:
 
 
 def _has_a_point(devices: Injections, row: int, lower: Floats, upper: Floats) -> bool:
-    """Whether at some P every lower bound on Q, as a (slope, intercept), is under every upper one."""
+    """Tell whether some P and Q satisfy the curve and the limits. `lower` and `upper` are (slope, intercept)."""
     (least, greatest), (q_min, q_max) = devices.p_range[row], devices.q_range[row]
     tied = [] if np.isnan(devices.q_per_p[row]) else [(devices.q_per_p[row], 0.0)]
     for below, above in product([tuple(lower), (0.0, q_min), *tied], [tuple(upper), (0.0, q_max), *tied]):
@@ -94,13 +99,16 @@ def _has_a_point(devices: Injections, row: int, lower: Floats, upper: Floats) ->
 
 
 def _add_costs(case: Case, devices: Injections) -> None:
+    """Add the costs in `gencost` to `devices`. Without that table, all generation costs the same."""
     cost, count = case.gencost, len(case.gen)
     if len(cost) == 0:
         case.findings.warn("no_costs", "The case has no `gencost`, so generation is minimised, at 1 per MW.")
         devices.p_cost[devices.in_service, 1] = 1e-3
         return
     if len(cost) not in (count, 2 * count):
-        message = f"`gencost` has {len(cost)} rows. It needs {count}, one a generator, or {2 * count} with costs of Q."
+        message = (
+            f"`gencost` has {len(cost)} rows. It needs {count}, one per generator, or {2 * count} with costs of Q."
+        )
         case.findings.add(Fault(pointer="/gencost", line=cost.origin.line, message=message))
         return
     usable = _usable_costs(cost, np.tile(devices.in_service, len(cost) // count))
@@ -116,6 +124,7 @@ def _add_costs(case: Case, devices: Injections) -> None:
 
 
 def _usable_costs(cost: CaseTable, on: Flags) -> Flags:
+    """Return which of the rows in service have a valid cost, and refuse the others."""
     model, terms = cost["MODEL"], cost["NCOST"]
     known = (model == _PIECEWISE) | (model == _POLYNOMIAL)
     cost.refuse(on & ~known, "MODEL", "use 1 (piecewise linear) or 2 (polynomial).")
@@ -132,7 +141,7 @@ def _usable_costs(cost: CaseTable, on: Flags) -> Flags:
 
 
 def _fill_polynomials(cost: CaseTable, chosen: Flags, coefficients: Floats) -> None:
-    """The file has the highest power first, for P in MW."""
+    """Fill `coefficients` with the lowest power first and for kW. The file has the highest first, and uses MW."""
     for power in range(_MAX_DEGREE + 1):
         rows = np.flatnonzero(chosen & (cost["NCOST"] > power))
         columns = _FIRST_COST + cost["NCOST"][rows].astype(np.int64) - 1 - power
@@ -140,6 +149,7 @@ def _fill_polynomials(cost: CaseTable, chosen: Flags, coefficients: Floats) -> N
 
 
 def _curves(cost: CaseTable, chosen: Flags) -> dict[int, Floats]:
+    """Return, by row, the (slope, intercept) of each segment of a piecewise-linear cost."""
     curves = {}
     unordered, concave = np.zeros((2, len(cost)), np.bool_)
     for row in _one_by_one(chosen, "piecewise-linear costs"):
@@ -150,6 +160,6 @@ def _curves(cost: CaseTable, chosen: Flags) -> dict[int, Floats]:
         curves[row] = segment_lines(1e3 * mw, value)
         concave[row] = not is_convex(curves[row])
     cost.refuse(unordered, "NCOST", "a piecewise-linear cost needs two or more points, in order of rising power.")
-    message = "A cost that is not convex is taken as the greatest of its segments' lines, as in MATPOWER; gencost row"
+    message = "As in MATPOWER, a cost that is not convex is taken as the maximum of its segments' lines, in gencost row"
     cost.findings.warn_rows("cost_not_convex", message, cost.ids, concave)
     return curves

@@ -1,4 +1,4 @@
-"""The variables in a binary .mat file of level 5, as `save -v6` and `save -v7` write it.
+"""Reads the variables in a binary .mat file of level 5, as `save -v6` and `save -v7` write it.
 
 SciPy's `loadmat` is not used: it trusts the types and sizes in a file, and one wrong byte can crash the process.
 """
@@ -36,7 +36,7 @@ def is_mat_file(data: bytes) -> bool:
 
 
 def read_variables(data: bytes) -> dict[str, Variable]:
-    """Matrices, texts, and structs of those. Any other content is None. Raises InputError."""
+    """Return the file's variables. Any that is not a matrix, text or struct has the value None. Raises InputError."""
     if data.startswith(b"MATLAB 7.3"):
         advice = "Save it again with `save('grid.mat', 'mpc', '-v7')`."
         raise InputError(400, f"The .mat file is of version 7.3, which opfd does not read. {advice}")
@@ -52,20 +52,21 @@ def read_variables(data: bytes) -> dict[str, Variable]:
 
 
 class _Reader:
-    """Makes nothing larger than the bytes at hand can fill, and counts what it unpacks and visits."""
+    """Reads a .mat file's elements. It allocates only what the bytes can fill, and limits what it unpacks and reads."""
 
     def __init__(self, order: str) -> None:
         self._order = order
         self._bytes = self._elements = self._cells = 0
 
     def elements(self, data: memoryview) -> Iterator[_Element]:
+        """Yield the type and the content of each data element in `data`."""
         at = 0
         while at < len(data):
             self._elements += 1
             if self._elements > MAX_ELEMENTS:
                 raise InputError(413, f"The .mat file has more than {MAX_ELEMENTS:,} parts. Save only the case.")
             kind, size = struct.unpack_from(f"{self._order}II", data, at)
-            if kind >> 16:  # up to four bytes stand in the tag itself
+            if kind >> 16:  # The small format holds up to four bytes in the tag itself.
                 kind, size, start, at = kind & 0xFFFF, kind >> 16, at + 4, at + 8
             else:
                 start, at = at + 8, at + 8 + size + (0 if kind == _COMPRESSED else -size % 8)
@@ -87,7 +88,7 @@ class _Reader:
         return inner
 
     def array(self, element: _Element, is_field: bool) -> tuple[str, Variable]:
-        """Its name and its value."""
+        """Return the name and the value of an array element."""
         if element[0] != _ARRAY:
             raise ValueError
         if not element[1]:

@@ -1,4 +1,4 @@
-"""A MATPOWER case as a Network, with the meaning that `runopf` gives it."""
+"""Converts a MATPOWER case to a Network, with the meaning that `runopf` gives it."""
 
 import numpy as np
 
@@ -57,6 +57,7 @@ def network_from_case(case: Case) -> Network:
 
 
 def _details(case: Case, buses: Buses) -> Details:
+    """Return what only the conversion to a snapshot needs: the shunts and the generators' voltage setpoints."""
     voltages = dict(zip(case.gen.ids, case.gen.finite("VG").tolist(), strict=True))
     return Details(shunts=[_demand(buses, buses.shunt.conj())], set_voltage=voltages)
 
@@ -94,6 +95,7 @@ def _buses(bus: CaseTable) -> Buses:
 
 
 def _bus_rows(case: Case, table: CaseTable, column: str) -> Indices:
+    """Return the row of the bus that each entry of a column names, and refuse unknown bus numbers."""
     numbers = case.bus["BUS_I"]
     order = np.argsort(numbers)
     rows: Indices = order[np.searchsorted(numbers[order], table[column]).clip(max=len(order) - 1)]
@@ -115,7 +117,7 @@ def _branches(case: Case, buses: Buses, connected: Flags) -> Branches:
     branch.refuse(on & (tap != 0) & (np.abs(tap) < _LEAST_TAP), "TAP", "a ratio is near 1, or 0 for a line.")
     branch.refuse(on & (impedance == 0) & (ratio != 1), "BR_X", "a branch with a tap or a shift needs an impedance.")
     crossed = (angle_limit[:, 0] > angle_limit[:, 1]) | (angle_limit[:, 0] > LARGEST) | (angle_limit[:, 1] < -LARGEST)
-    branch.refuse(crossed, "ANGMIN", "that leaves no angle up to ANGMAX.")
+    branch.refuse(crossed, "ANGMIN", "the range from it up to ANGMAX is empty.")
 
     rated = (branch["RATE_A"] != 0) & (branch["RATE_A"] < _UNLIMITED_MVA)
     limit = np.where(rated, 1e3 * np.abs(branch["RATE_A"]), np.inf)
@@ -137,7 +139,7 @@ def _branches(case: Case, buses: Buses, connected: Flags) -> Branches:
 
 
 def _angle_limits(branch: CaseTable, on: Flags) -> Floats:
-    """0 and 0 is no limit, and neither is ±360°. A single 0 beside another value is a limit."""
+    """Return the angle limits in radians. Two zeros or ±360° mean no limit, but a single zero is a limit."""
     low, high = branch["ANGMIN"], branch["ANGMAX"]
     limited = on & ((low != 0) | (high != 0)) & ((low > -360) | (high < 360))
     low, high = np.where(limited & (low >= -360), low, -np.inf), np.where(limited & (high <= 360), high, np.inf)
@@ -145,7 +147,10 @@ def _angle_limits(branch: CaseTable, on: Flags) -> Floats:
 
 
 def _references(case: Case, branches: Branches, devices: Injections) -> Indices:
-    """The reference buses of the islands that have a generator. One that lacks it gets its largest generator's bus."""
+    """Return the reference buses of the islands that have a generator.
+
+    An island without a reference bus gets the bus of its largest generator.
+    """
     bus, island = case.bus, components(len(case.bus), branches.ends[branches.in_service])
     running = np.flatnonzero(devices.in_service)
     by_size = devices.bus[running[np.argsort(-devices.p_range[running, 1], kind="stable")]]

@@ -1,4 +1,4 @@
-"""Evaluates the statements of a case file. It can compute with matrices and do nothing else."""
+"""Evaluates the statements of a case file. It computes with matrices, and can do nothing else."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
 class Variable:
     value: "Value"
     line: int | None  # where it was set as a whole; a .mat file has no lines
-    row_lines: Sequence[int] = ()  # while its rows are still those of a table in the file
+    row_lines: Sequence[int] = ()  # the line of each row, as long as the rows are those of a table in the file
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +27,7 @@ class Struct:
     fields: dict[str, Variable] = field(default_factory=dict)  # names in lower case
 
 
-Value = Matrix | str | Struct | None  # None is what no solve needs, such as a cell array or a table of names
+Value = Matrix | str | Struct | None  # None stands for a value that opfd does not need, such as a cell array
 
 
 class _FollowsFromFault(Exception):
@@ -35,11 +35,13 @@ class _FollowsFromFault(Exception):
 
 
 class _Return(Exception):
+    """Stops the evaluation, at a `return` or after too many errors."""
+
     pass
 
 
 def evaluate(statements: Sequence[Statement]) -> dict[str, Variable]:
-    """The variables that the statements leave. Raises an InputError that lists each statement it cannot evaluate."""
+    """Run the statements, and return the variables. Raises an InputError that lists those it cannot evaluate."""
     evaluator = _Evaluator()
     try:
         with np.errstate(all="ignore"):
@@ -55,6 +57,8 @@ def evaluate(statements: Sequence[Statement]) -> dict[str, Variable]:
 
 
 class _Evaluator:
+    """Runs statements, and keeps the variables and the first error of each line."""
+
     def __init__(self) -> None:
         self.variables: dict[str, Variable] = {}
         self.faults: dict[int, str] = {}
@@ -62,7 +66,7 @@ class _Evaluator:
         self._spellings: dict[str, str] = {}
         self._refused: set[str] = set()
         self._matrices = Matrices()
-        self._end: int | None = None  # what `end` means in the subscript at hand
+        self._end: int | None = None  # the value of `end` in the current subscript
 
     def run(self, statements: Sequence[Statement]) -> None:
         for statement in statements:
@@ -101,7 +105,7 @@ class _Evaluator:
             self._store(target, Variable(value, statement.line, _row_lines(expression, value)))
 
     def _command(self, expression: Node) -> None:
-        """A statement that assigns nothing. What is only printed is not evaluated."""
+        """Run a statement that assigns nothing. The arguments of a command that only prints are not evaluated."""
         callee, *arguments = expression.parts if expression.kind == "call" else (expression,)
         name = _called(callee)
         if name == "return":
@@ -115,6 +119,7 @@ class _Evaluator:
             self._value(expression)
 
     def _clear(self, words: list[str]) -> None:
+        """Delete the variables that the arguments of `clear` or `clearvars` select."""
         if any(word.startswith("-") and word not in ("-all", "-except") for word in words):
             raise NotEvaluated
         at = words.index("-except") if "-except" in words else len(words)
@@ -125,6 +130,7 @@ class _Evaluator:
                 del self.variables[name]
 
     def _assign_several(self, target: Node, expression: Node) -> None:
+        """Run `[a, b, …] = f`, where f is `size` or one of MATPOWER's `idx_*` functions."""
         names = [cell for row in target.parts for cell in row.parts]
         if _called(expression) in INDEX_FUNCTIONS:
             numbers = [CONSTANTS[name] for name in INDEX_FUNCTIONS[_called(expression)]]
@@ -138,6 +144,7 @@ class _Evaluator:
             self._store(name, Variable(scalar(float(number)), self.line))
 
     def _assign_cells(self, target: Node, expression: Node) -> None:
+        """Run an assignment to subscripts, such as `a(1, :) = b`. Assigning `[]` deletes."""
         place, *arguments = target.parts
         old = self._find(place) or Variable(np.zeros((0, 0)), self.line)
         matrix = _as_matrix(old.value)
@@ -149,6 +156,7 @@ class _Evaluator:
         self._store(place, Variable(new, old.line, old.row_lines if len(new) >= len(matrix) else ()))
 
     def _store(self, place: Node, variable: Variable) -> None:
+        """Assign to a variable or to a field of a struct."""
         self._matrices.spend(CELLS_PER_STEP)
         if place.kind == "name":
             self.variables[place.value] = variable
@@ -166,7 +174,7 @@ class _Evaluator:
             raise NotEvaluated
 
     def _spelling(self, name: str) -> str:
-        """Letter case tells names apart, as in MATLAB; but a name that is not set may be one in another case."""
+        """Return the name of the variable that is meant: the exact one if it is set, or else one in another case."""
         return name if name in self.variables else self._spellings.get(name.lower(), name)
 
     def _find(self, place: Node) -> Variable | None:
@@ -210,6 +218,7 @@ class _Evaluator:
         raise NotEvaluated
 
     def _call(self, callee: Node, arguments: Sequence[Node]) -> Value:
+        """Evaluate a name or a field, with any arguments, as a variable, a function or a MATPOWER constant."""
         name = _called(callee)
         if name == "end" and self._end is not None:
             return scalar(float(self._end))
@@ -236,7 +245,7 @@ class _Evaluator:
         raise NotEvaluated(f"`{callee.value[:40]}` is not known." if callee.kind in ("name", "field") else "")
 
     def _apply(self, name: str, arguments: Sequence[Node]) -> Value:
-        """A function or an operator. Names that are only rearranged stay what no solve needs."""
+        """Apply a function or an operator. Transposing or repeating text gives None, because opfd does not need it."""
         values = [self._value(argument) for argument in arguments]
         if name in ("'", "repmat") and values and isinstance(values[0], str | None):
             return None
@@ -258,6 +267,7 @@ class _Evaluator:
         return self._matrices.count(first, step[0] if step else 1.0, last)
 
     def _table(self, rows: Sequence[Node]) -> Matrix:
+        """Evaluate the rows in square brackets as one matrix, and report the rows whose width differs."""
         line, parts = self.line, []
         for row in rows:
             self.line = row.value
@@ -284,16 +294,18 @@ def _is_among(name: str, patterns: Sequence[str]) -> bool:
 
 
 def _called(node: Node) -> str:
-    """The name in `name` or `name()`, in lower case."""
+    """Return the name in `name` or `name()` in lower case, or "" for any other expression."""
     node = node.parts[0] if node.kind == "call" and len(node.parts) == 1 else node
     return str(node.value).lower() if node.kind == "name" else ""
 
 
 def _root(place: Node) -> str:
+    """Return the name of the variable that an expression such as `a.b(1)` starts from."""
     return _root(place.parts[0]) if place.kind in ("field", "call", "item") else _called(place)
 
 
 def _row_lines(expression: Node, value: Value) -> Sequence[int]:
+    """Return the line of each row if the expression is a table in square brackets."""
     if expression.kind == "table":
         lines: list[int] = expression.value.lines
         return lines

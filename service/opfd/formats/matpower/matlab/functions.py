@@ -54,7 +54,7 @@ _FILLS["eps"] = 2.0**-52
 
 
 def call(matrices: Matrices, name: str, arguments: Sequence[Matrix]) -> Matrix:
-    """A function or an operator, paid for from the budget of `matrices`."""
+    """Apply a function or an operator, and charge the work to the budget of `matrices`."""
     matrices.spend(sum(argument.size for argument in arguments))
     if name in _ARRANGING:
         counts, arrange = _ARRANGING[name]
@@ -79,6 +79,7 @@ def call(matrices: Matrices, name: str, arguments: Sequence[Matrix]) -> Matrix:
 
 
 def _combine(matrices: Matrices, name: str, left: Matrix, right: Matrix) -> Matrix:
+    """Apply a binary operator: a matrix product, or an element-wise operation with broadcasting."""
     if name == "*" and left.size != 1 != right.size and left.shape[1] == right.shape[0]:
         matrices.spend(len(left) * max(len(right), 1) * right.shape[1])
         return np.atleast_2d(left @ right)
@@ -92,7 +93,7 @@ def _combine(matrices: Matrices, name: str, left: Matrix, right: Matrix) -> Matr
 
 
 def _along_an_axis(matrices: Matrices, name: str, matrix: Matrix, *rest: Matrix) -> Matrix:
-    """As in `sum(x)`, `sum(x, 2)` and `max(x, [], 2)`."""
+    """Apply a function along one dimension, as in `sum(x)`, `sum(x, 2)` and `max(x, [], 2)`."""
     matrices.spend(sum(matrix.shape))
     if rest and (rest[-1].tolist() not in ([[1]], [[2]]) or any(between.size for between in rest[:-1])):
         raise NotEvaluated(f"`{name}` works along the dimension 1 or 2.")
@@ -104,12 +105,12 @@ def _along_an_axis(matrices: Matrices, name: str, matrix: Matrix, *rest: Matrix)
 
 
 def _lying_as(matrix: Matrix, values: Matrix) -> Matrix:
-    """A row if `matrix` is one, else a column."""
+    """Return `values` as a row if `matrix` is a row, and otherwise as a column."""
     return values.reshape((1, -1) if len(matrix) == 1 else (-1, 1))
 
 
 def _shape(matrices: Matrices, arguments: Sequence[Matrix], block: Sequence[int] = (1, 1)) -> tuple[int, int]:
-    """Rows and columns, given as `n`, `m, n` or `[m n]`. That many blocks are paid for."""
+    """Return the rows and columns given as `n`, `m, n` or `[m n]`, and charge that many blocks to the budget."""
     sizes = [float(size) for argument in arguments for size in argument.flat[:3]] or [1.0]
     if len(sizes) > 2 or not all(size >= 0 and size.is_integer() for size in sizes):
         raise NotEvaluated("A matrix has one or two sizes, each a whole number.")
@@ -126,7 +127,7 @@ def _repeat(matrices: Matrices, matrix: Matrix, *times: Matrix) -> Matrix:
 
 
 def _reshape(matrices: Matrices, matrix: Matrix, *sizes: Matrix) -> Matrix:
-    """One size may be `[]`, for as many as it takes."""
+    """Evaluate `reshape`. One size may be `[]`, and is then computed from the other."""
     given = [size.item() for size in sizes if size.size == 1]
     if len(given) == 1 and given[0]:
         sizes = tuple(size if size.size else np.array([[matrix.size / given[0]]]) for size in sizes)
@@ -148,7 +149,7 @@ def _kronecker(matrices: Matrices, left: Matrix, right: Matrix) -> Matrix:
     return np.kron(left.astype(float), right)
 
 
-# By name, the numbers of arguments and the function. Those that only move cells keep a mask a mask.
+# By name: the numbers of arguments allowed, and the function. Those that only move cells keep a boolean matrix boolean.
 _ARRANGING: dict[str, tuple[range, Callable[..., Matrix]]] = {
     **dict.fromkeys(("'", "transpose"), (range(1, 2), lambda _, matrix: matrix.T)),
     "horzcat": (range(1000), lambda matrices, *parts: matrices.join(parts, axis=1)),

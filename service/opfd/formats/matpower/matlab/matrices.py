@@ -16,7 +16,7 @@ CELLS_PER_STEP = 50  # what a step of the evaluator is charged, however small it
 
 
 class NotEvaluated(Exception):
-    """Why a statement cannot be evaluated."""
+    """A statement cannot be evaluated. The message, if there is one, says why."""
 
 
 def scalar(value: Any) -> Matrix:
@@ -24,17 +24,19 @@ def scalar(value: Any) -> Matrix:
 
 
 class Matrices:
-    """Every matrix is paid for before it is made, so that no file can take much time or memory."""
+    """Matrix operations that charge each result to a budget first, so that no file can take much time or memory."""
 
     def __init__(self) -> None:
         self._cells = 0.0
 
     def spend(self, cells: float) -> None:
+        """Charge cells to the budget. Raises InputError once it is used up."""
         self._cells += cells
         if not self._cells <= MAX_CELLS:
             raise InputError(413, f"The statements of the case compute more than {MAX_CELLS:,} numbers.")
 
     def count(self, first: float, step: float, last: float) -> Matrix:
+        """Return the range `first:step:last` as a row."""
         steps = np.floor(np.divide(last - first, step) + 1e-10) + 1 if step else 0.0
         self.spend(max(steps, 0))
         return (first + step * np.arange(int(max(steps, 0)), dtype=float)).reshape(1, -1)
@@ -47,6 +49,7 @@ class Matrices:
         return np.concatenate(parts, axis) if parts else np.zeros((0, 0))
 
     def pick(self, matrix: Matrix, subscripts: Sequence[Subscript]) -> Matrix:
+        """Return the cells that one or two subscripts select, in the shape that MATLAB gives them."""
         if len(subscripts) == 1:
             (where,), (subscript,) = self._positions([matrix.size], subscripts, inside=True), subscripts
             picked: Matrix = matrix.T.flat[where]
@@ -56,7 +59,7 @@ class Matrices:
         return matrix[np.ix_(*self._positions(matrix.shape, subscripts, inside=True))]
 
     def put(self, matrix: Matrix, subscripts: Sequence[Subscript], value: Matrix) -> Matrix:
-        """A copy of `matrix` with `value` at the subscripts, grown with zeros where they lie outside it."""
+        """Return a copy of `matrix` with `value` at the subscripts, padded with zeros if they lie outside it."""
         if len(subscripts) == 1:
             if min(matrix.shape) > 1:
                 self._positions([matrix.size], subscripts, inside=True)
@@ -86,6 +89,7 @@ class Matrices:
         return np.delete(matrix, self._positions(matrix.shape, subscripts, inside=True)[axis], axis)
 
     def _positions(self, shape: Sequence[int], subscripts: Sequence[Subscript], inside: bool) -> list[Matrix]:
+        """Return each subscript as indices from 0. With `inside`, they must lie within `shape`."""
         if len(subscripts) != len(shape):
             raise NotEvaluated("A table takes one or two subscripts.")
         positions = []

@@ -1,4 +1,4 @@
-"""The words of a case file. A table of plain numbers is taken in one piece, which is what makes large cases quick."""
+"""Splits a case file into tokens. A table of plain numbers is read in one piece, which makes large cases fast."""
 
 import re
 from typing import NamedTuple
@@ -21,7 +21,7 @@ _TOKEN = re.compile(
 _TEXT = re.compile(r"""'(?:[^'\n]++|'')*+'|"(?:[^"\n]++|"")*+\"""")
 _TABLE = re.compile(r"""(?:[^\]\[%#'"(]++|[%#][^\n]*+)*+\]""")
 _NAMES = re.compile(r"""(?:[\s,;0-9.+-]++|'[^'\n]*+'|"[^"\n]*+"|[%#][^\n]*+)*+\}""")
-# Numbers that are whole cells: each is followed by the start of another, so no operator can claim it.
+# A run of numbers that are whole cells. Each is followed by the start of another number, so it is not an operand.
 _RUN = re.compile(rf"(?:[+-]?{_NUMBER}[ \t,]++(?=[+-]?\.?\d)){{1,32}}", re.ASCII)
 _ARGUMENT = re.compile(r"""[ \t]++(?:[\w'"]|[-./~*]\S)""")
 _COMMAND = re.compile(r"""(?:[^\n;,%#'"]|'[^'\n]*+'|"[^"\n]*+"){0,1000}+""")
@@ -45,6 +45,7 @@ class Table(NamedTuple):
 
 
 def refusal(status: int, line: int, message: str) -> InputError:
+    """Return the InputError for one line of a case file."""
     return InputError(status, f"Line {line} of the MATPOWER case: {message}", [Fault(line=line, message=message)])
 
 
@@ -53,7 +54,7 @@ def to_number(text: str) -> float:
 
 
 class Scanner:
-    """`token` is the next word, and the text after it is still unread."""
+    """Reads a case file token by token. `token` is the current one, and the text after it is still unread."""
 
     def __init__(self, text: str) -> None:
         for written, meant in _LOOKALIKES.items():
@@ -68,7 +69,7 @@ class Scanner:
         self.advance()
 
     def advance(self) -> Token:
-        """Moves on by a word, and returns the one left behind."""
+        """Move to the next token, and return the one that was current."""
         last, before = self.token, self._position
         self._count += 1
         if self._count > MAX_TOKENS:
@@ -88,11 +89,11 @@ class Scanner:
         return self._text[self._position : self._position + 1] in (" ", "\t")
 
     def arguments_follow(self) -> bool:
-        """Whether the word at hand is a command with bare arguments."""
+        """Tell whether the current token is a command with unquoted arguments, as in `clear all`."""
         return _ARGUMENT.match(self._text, self._position) is not None
 
     def words_of_command(self) -> list[str]:
-        """At the first argument of a command such as `clear all`: its words, up to the end of the statement."""
+        """Read the arguments of a command such as `clear all`, from the current token to the end of the statement."""
         self._position = self.token.start
         match = self._take(_COMMAND)
         assert match
@@ -103,7 +104,7 @@ class Scanner:
         return self._text[start : start + 60].partition("\n")[0].strip()
 
     def plain_table(self) -> Table | None:
-        """At `[`: the table, if it holds nothing but numbers, in rows of one length."""
+        """Read the table at the current `[` if it has only numbers, in rows of equal length. Else return None."""
         match = _TABLE.match(self._text, self._position)
         if not match:
             return None
@@ -118,14 +119,14 @@ class Scanner:
         return table
 
     def plain_names(self) -> bool:
-        """At `{`: passes over the cell array, if it holds nothing but texts and numbers."""
+        """Skip the cell array at the current `{` if it has only texts and numbers, and tell whether it did."""
         found = self._take(_NAMES) is not None
         if found:
             self._leave_bracket("}")
         return found
 
     def plain_cells(self) -> list[float]:
-        """At the start of a cell: the plain numbers from here on, less the last, which may begin a sum."""
+        """Read the plain numbers from the current cell on, except the last, which may begin an expression."""
         match = _RUN.match(self._text, self.token.start)
         if not match:
             return []
@@ -151,6 +152,7 @@ class Scanner:
 
 
 def _read_rows(body: str, first_line: int) -> Table | None:
+    """Parse the text between square brackets as rows of numbers, or return None if it is anything else."""
     rows, lines = [], []
     for number, line in enumerate(body.split("\n"), first_line):
         for row in line.split(";"):
@@ -166,7 +168,7 @@ def _read_rows(body: str, first_line: int) -> Table | None:
 
 
 def _without_block_comments(text: str) -> str:
-    """Empties the lines from `%{` to `%}`. Such blocks nest."""
+    """Return the text with the lines from `%{` to `%}` emptied. Such blocks can be nested."""
     if "%{" not in text and "#{" not in text:
         return text
     kept, depth, start = [], 0, 0

@@ -1,4 +1,4 @@
-"""The part of MATLAB that case files use, parsed into a tree: assignments, `if`, `for` and matrix expressions."""
+"""Parses the part of MATLAB that case files use into a tree: assignments, `if`, `for` and matrix expressions."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ _PRECEDENCE = {
 _BLOCK_ENDS = ("end", "endif", "endfor", "endfunction", "else", "elseif", "function")
 _SEPARATORS = (";", ",", "\n")
 CLEARING = ("clear", "clearvars")
-# Commands that act on the screen or the session, and leave the variables alone.
+# Commands that affect only the screen or MATLAB's own settings, and leave the variables alone.
 WITHOUT_EFFECT = (
     *("addpath", "beep", "clc", "close", "diary", "disp", "display", "echo", "fflush", "format", "fprintf", "home"),
     *("more", "pause", "printf", "puts", "tic", "toc", "warning", "who", "whos"),
@@ -25,13 +25,19 @@ WITHOUT_EFFECT = (
 
 
 class Node(NamedTuple):
-    """An expression. By kind, `value` and `parts` are:
+    """A node of an expression tree. What `value` and `parts` hold depends on `kind`:
 
-    number, text, name: the value alone          table: a scanner.Table          cells: parts, for their faults only
-    numbers: a list of cells side by side        row: its line, and its cells    matrix: its rows
-    unary, binary: the sign, and the operands    range: its two or three terms   all: a lone colon
-    field: the field's name, and the struct      call: the thing called or indexed, then the arguments
-    item: a cell array, then its subscripts
+    number, text, name    `value` is the number or the string
+    numbers               `value` is a list of adjacent cells
+    table                 `value` is a scanner.Table
+    row                   `value` is its line, and `parts` are its cells
+    matrix, cells         `parts` are the rows; those of a cell array are evaluated only to find errors
+    unary, binary         `value` is the operator, and `parts` are the operands
+    range                 `parts` are its two or three terms
+    all                   a lone colon, which has neither
+    field                 `value` is the field's name, and `parts` holds the struct
+    call                  `parts` are what is called or indexed, and then the arguments
+    item                  `parts` are a cell array, and then its subscripts
     """
 
     kind: str
@@ -65,6 +71,8 @@ def unknown_statement(source: str) -> str:
 
 
 class _Parser:
+    """A recursive-descent parser for a case file."""
+
     def __init__(self, text: str) -> None:
         self.words = Scanner(text)
         self.depth = 0
@@ -82,6 +90,7 @@ class _Parser:
         return Script(name, outputs, statements)
 
     def _header(self) -> tuple[str | None, list[str]]:
+        """Parse the `function` line, and return the function's name and its outputs."""
         self.words.advance()
         outputs: list[str] = []
         names: list[str] = []
@@ -122,14 +131,14 @@ class _Parser:
         raise self._unexpected()
 
     def _command(self) -> Node:
-        """`clear a b` is `clear('a', 'b')`."""
+        """Parse a command, for which `clear a b` means `clear('a', 'b')`."""
         if not self.words.arguments_follow():
             return self._expression()
         name = Node("name", self.words.advance().text)
         return Node("call", None, (name, *(Node("text", word) for word in self.words.words_of_command())))
 
     def _compound(self, keyword: str, source: str) -> Statement:
-        """An `if`, `elseif` or `for`, up to its `end`."""
+        """Parse an `if`, `elseif` or `for`, up to its `end`."""
         self._descend()
         line, target = self.words.advance().line, None
         if keyword == "for":
@@ -145,7 +154,10 @@ class _Parser:
         return statement
 
     def _expression(self, weakest: int = 1, in_row: bool = False) -> Node:
-        """`in_row` says that this is a cell of a table, where blanks separate: [1 -2] has two cells, [1 - 2] one."""
+        """Parse an expression whose operators have a precedence of at least `weakest`.
+
+        `in_row` says that it is a cell of a table, where blanks separate cells: [1 -2] has two, and [1 - 2] has one.
+        """
         outer = self.depth
         self._descend()
         if self.words.token.text in ("-", "+", "~", "!"):
@@ -169,6 +181,7 @@ class _Parser:
         return left
 
     def _operand(self, in_row: bool) -> Node:
+        """Parse a primary expression with any subscripts, fields and transposes that follow it."""
         outer, node = self.depth, self._primary()
         while not (in_row and self.words.token.spaced):
             if self._accept("("):
@@ -253,12 +266,15 @@ class _Parser:
             self.words.advance()
 
     def _descend(self) -> None:
+        """Count one more level of nesting, and raise InputError beyond MAX_DEPTH."""
         self.depth += 1
         if self.depth > MAX_DEPTH:
-            raise refusal(400, self.words.token.line, f"This is nested or chained deeper than {MAX_DEPTH}.")
+            raise refusal(400, self.words.token.line, f"This is nested or chained deeper than {MAX_DEPTH} levels.")
 
     def _unexpected(self) -> InputError:
         token = self.words.token
         if token.text in ("", "\n"):
             return refusal(400, token.line, "The statement ends too early. Is the file cut short?")
-        return refusal(400, token.line, f"Cannot read on at {self.words.excerpt(token.start) or token.text!r}.")
+        return refusal(
+            400, token.line, f"There is a syntax error at {self.words.excerpt(token.start) or token.text!r}."
+        )
