@@ -14,7 +14,7 @@ _UNLIMITED_KVA = 1e13
 
 
 def plain_branches(ids: list[str], ends: Indices, in_service: Flags, impedance: Complexes) -> Branches:
-    """Series impedances with no limits, for the caller to fill in."""
+    """Return branches with only a series impedance and no limits. The caller fills in the rest."""
     count, impedance = len(ids), without_traces(impedance)
     return Branches(
         ids=ids,
@@ -31,13 +31,13 @@ def plain_branches(ids: list[str], ends: Indices, in_service: Flags, impedance: 
 
 
 def terminals(draft: Draft, frame: Frame, *columns: str) -> tuple[Indices, Flags]:
-    """The buses in these columns, and whether the element and each of them are in service."""
+    """Return the buses in these columns, and for each whether both it and the element are in service."""
     rows, live = zip(*(draft.place(frame, column) for column in columns), strict=True)
     return np.column_stack(rows), np.column_stack(live)
 
 
 def open_ends(draft: Draft, frame: Frame, ends: Indices) -> Flags:
-    """Which ends of these lines or transformers are behind an open switch."""
+    """Return which ends of these lines or transformers are behind an open switch."""
     switch = draft.net["switch"]
     opened = (_switch_kinds(switch) == _SWITCH_KINDS[frame.name]) & ~switch.flags("closed", True)
     element, (bus, _) = switch.rows_in(frame, "element", opened), draft.place(switch)
@@ -52,7 +52,7 @@ def open_ends(draft: Draft, frame: Frame, ends: Indices) -> Flags:
 
 
 def cut_loose(draft: Draft, branches: Branches, is_open: Flags, is_dead: Flags | bool = False) -> None:
-    """Gives each end that is open, or at a bus out of service, a bus of its own: the branch still charges."""
+    """Move each end that is open, or at a bus out of service, to a new bus, so that the branch is still charged."""
     if draft.options.neglect_open_switch_branches:
         branches.in_service &= ~is_open.any(axis=1)
     is_open = is_open | is_dead
@@ -62,7 +62,7 @@ def cut_loose(draft: Draft, branches: Branches, is_open: Flags, is_dead: Flags |
 
 
 def loading_limit(draft: Draft, frame: Frame, rating: Floats) -> Floats:
-    """At both ends. As in `runopp`, a limit of 0 is none."""
+    """Return the loading limit at both ends, in kVA. As in `runopp`, a limit of 0 means no limit."""
     percent = frame.limits("max_loading_percent", 100.0 if draft.control_sgens else np.inf)
     frame.refuse(percent < 0, "max_loading_percent", "it cannot be negative.")
     limit = percent / 100 * rating
@@ -93,7 +93,7 @@ def read_lines(draft: Draft) -> Branches:
 
 
 def _heating(draft: Draft, line: Frame) -> Floats | float:
-    """The factor on the resistance."""
+    """Return the factor by which each line's temperature changes its resistance."""
     if not draft.options.consider_line_temperature:
         return 1.0
     alpha = line.numbers("alpha", 0.0 if "alpha" in line else _USUAL_ALPHA)
@@ -124,7 +124,7 @@ def read_bus_switches(draft: Draft) -> tuple[Switches, Branches]:
     ends = np.column_stack([near, far])
     joins = between_buses & live & (far >= 0) & bus.in_service[far] & (near != far)
     ohm = switch.numbers("z_ohm", 0.0)
-    message = "As in pandapower, z_ohm counts only between two buses, so not for"
+    message = "As in pandapower, z_ohm counts only for a switch between two buses, so it is ignored for"
     switch.warn("ignored_column", message, ~between_buses & closed & (ohm > 0))
     resists = joins & (ohm > 0)
     kv = draft.buses.vn_kv[near[resists]]

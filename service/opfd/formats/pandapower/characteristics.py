@@ -1,4 +1,4 @@
-"""pandapower's `Characteristic` objects, evaluated from the points and settings that a file holds of them."""
+"""Evaluates pandapower's `Characteristic` objects from the points and settings that a file holds for them."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _KINDS = ("linear", "nearest", "nearest-up", "zero", "slinear", "quadratic", "cu
 
 
 def evaluate(frame: Frame, column: str, x: Floats, used: Flags, table: Frame, objects: str) -> Floats:
-    """For each row in use, the value at `x` of the curve in `table` that `column` refers to. Elsewhere NaN."""
+    """Return, for each `used` row, the value at `x` of the curve in `table` that `column` refers to. Others get NaN."""
     values = np.full(len(frame), np.nan)
     if not used.any():
         return values
@@ -47,7 +47,7 @@ def _curve_at(cell: Any, x: Floats) -> Floats:
 
 
 def _points(values: Any) -> Floats:
-    """From a list, an array or a pandas Series."""
+    """Return the points of a list, an array or a pandas Series as a vector."""
     points = np.array(values["data"] if isinstance(values, dict) else values, float)
     if points.ndim != 1:
         raise ValueError

@@ -1,4 +1,4 @@
-"""The cost tables of a pandapower file, put on its sources and devices."""
+"""Reads the cost tables of a pandapower file into its sources and devices."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -30,7 +30,7 @@ def add_costs(draft: Draft, *tables: Injections) -> None:
 
 
 class _Owners:
-    """Finds the element that a cost belongs to. PV has its fair utility instead of a cost."""
+    """Finds the element that a cost belongs to. PV devices are left out, since they have a fairness utility instead."""
 
     def __init__(self, tables: tuple[Injections, ...]) -> None:
         self._places = {
@@ -39,7 +39,7 @@ class _Owners:
         self._priced: set[tuple[str, str]] = set()
 
     def of(self, cost: Frame, powers: list[str]) -> Iterator[tuple[int, Injections, int, int]]:
-        """Each row of costs with its owner's table and row, and the sign that pandapower gives the cost."""
+        """Yield each cost row with its element's table and row, and the sign that pandapower gives the cost."""
         unused, repeated = np.zeros((2, len(cost)), np.bool_)
         rows = zip(cost.choices("et", _KINDS).tolist(), cost.numbers("element").tolist(), powers, strict=True)
         for at, (kind, number, letters) in enumerate(rows):
@@ -52,7 +52,11 @@ class _Owners:
                 if table.in_service[row]:
                     yield at, table, row, -1 if kind in _CONSUMERS else 1
         cost.refuse(repeated, "element", "that element has a cost already.")
-        cost.warn("ignored_cost", "These are for an element that is missing, or is not dispatched by cost", unused)
+        cost.warn(
+            "ignored_cost",
+            "These costs are ignored, because their element is missing or is not dispatched by cost",
+            unused,
+        )
 
 
 def _add_polynomials(cost: Frame, owners: _Owners) -> None:
@@ -90,13 +94,17 @@ def _add_curves(cost: Frame, owners: _Owners) -> None:
             curves[row] = lines
             concave[at], surprising[at] = not is_convex(lines), sign < 0
     cost.refuse(malformed, "points", "write [[p1, p2, slope], [p2, p3, slope], …], with p1 < p2 < p3.")
-    cost.warn("cost_not_convex", "As in runopp, a cost that is not convex is the greatest of its lines, in", concave)
-    message = "As in runopp, the breakpoints of a load, storage or dcline are of the power injected, not consumed, in"
+    cost.warn(
+        "cost_not_convex",
+        "As in runopp, a cost that is not convex is taken as the maximum of its segments' lines, in",
+        concave,
+    )
+    message = "As in runopp, the breakpoints of a load, storage or dcline refer to the power injected, not consumed, in"
     cost.warn("cost_sign", message, surprising)
 
 
 def _segments(cell: Any) -> Floats | None:
-    """Rows of (from, to, slope) that follow on each other."""
+    """Return a cell's points as rows of (from, to, slope), or None unless each segment begins where the last ends."""
     if not (isinstance(cell, list) and cell and all(isinstance(row, list) and len(row) == 3 for row in cell)):
         return None
     segments = np.array([[to_float(number) for number in row] for row in cell], float)

@@ -1,4 +1,4 @@
-"""The DC lines of a pandapower file, each as a device at either end."""
+"""The DC lines of a pandapower file, each modelled as a device at each of its ends."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ _ENDS = ("from", "to")
 
 
 def read_dclines(draft: Draft) -> Injections:
-    """The from ends, then the to ends. As in `runpp`, p_mw flows less the losses, and each end holds its voltage."""
+    """Return the devices at the from ends, and then those at the to ends.
+
+    As in `runpp`, a line carries p_mw minus its losses, and each end holds its voltage.
+    """
     line = draft.net["dcline"]
     asked = 1e3 * line.numbers("p_mw")
     arrives = np.abs(asked) * (1 - line.numbers("loss_percent", 0.0) / 100) - 1e3 * line.numbers("loss_mw", 0.0)
@@ -30,9 +33,9 @@ def read_dclines(draft: Draft) -> Injections:
 
 
 def add_transfers(draft: Draft, devices: Injections) -> None:
-    """As in `runopp`: sent = (1 + loss_percent / 100) · received + loss_mw, up to max_p_mw, the way that p_mw goes.
+    """Tie the powers at the two ends of each DC line together. The DC lines must be the last of `devices`.
 
-    The DC lines are the last of `devices`.
+    As in `runopp`, sent = (1 + loss_percent / 100) · received + loss_mw, up to max_p_mw, in the direction of p_mw.
     """
     line = draft.net["dcline"]
     if draft.is_power_flow or not len(line):
@@ -56,7 +59,9 @@ def add_transfers(draft: Draft, devices: Injections) -> None:
 
     message = "As in runopp, with p_mw at 0 the power can flow only from to_bus to from_bus, on"
     line.warn("one_way", message, on & (asked == 0))
-    message = "loss_percent is lost, where runopp gains it when the power flows from to_bus, on"
+    message = (
+        "When the power flows from to_bus, opfd counts loss_percent as a loss, but runopp as a gain. This applies to"
+    )
     line.warn("differs_from_runopp", message, on & ~forward & (markup != 1))
-    message = "loss_mw counts in MW, where runopp multiplies it by the net's sn_mva, on"
+    message = "opfd takes loss_mw in MW, but runopp multiplies it by the net's sn_mva. This applies to"
     line.warn("differs_from_runopp", message, on & (loss != 0) & (draft.net.number("sn_mva", 1.0) != 1))

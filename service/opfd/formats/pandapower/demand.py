@@ -32,6 +32,7 @@ def read_demand(draft: Draft) -> Demand:
 
 
 def _add(draft: Draft, to: list[Demand], frame: Frame, power: Complexes, chosen: Flags | None = None) -> None:
+    """Append the `chosen` rows of a table, or all of them, to `to` as a demand with this power."""
     bus, on = draft.place(frame)
     rows = np.ones(len(frame), np.bool_) if chosen is None else chosen
     to.append(Demand(select(frame.ids, rows), bus[rows], on[rows], power[rows]))
@@ -42,6 +43,7 @@ def _kva(frame: Frame, p_column: str, q_column: str) -> Complexes:
 
 
 def _loads(draft: Draft, load: Frame) -> None:
+    """Add the fixed loads. The share of a load that varies with the voltage becomes a shunt."""
     fixed = ~dispatched(draft, load)
     power = set_power(load, fixed)
     impedance, current = _share(load, "z"), _share(load, "i")
@@ -49,7 +51,7 @@ def _loads(draft: Draft, load: Frame) -> None:
     if not draft.options.voltage_depend_loads:
         load.warn("constant_power", f"{draft.options.origin}, the power does not vary with the voltage for", varies)
     elif varies.any():
-        # V ≈ (1 + V²) / 2, which is out by (V − 1)² / 2.
+        # V ≈ (1 + V²) / 2, with an error of (V − 1)² / 2.
         message = "The constant-current share is taken as half constant power, half constant impedance, for"
         load.warn("constant_current", message, current != 0)
         share = impedance + current / 2
@@ -60,12 +62,16 @@ def _loads(draft: Draft, load: Frame) -> None:
 
 
 def _share(load: Frame, kind: str) -> Complexes:
-    """Of P (real) and of Q (imaginary). Before 3.1, one column served both."""
+    """Return the constant-impedance ("z") or constant-current ("i") share of P (real) and of Q (imaginary).
+
+    Before pandapower 3.1, one column served both.
+    """
     parts = ("_p", "_q") if f"const_{kind}_p_percent" in load else ("", "")
     return load.complex(f"const_{kind}{parts[0]}_percent", f"const_{kind}{parts[1]}_percent", 0.0) / 100
 
 
 def _fixed_sgens(draft: Draft, sgen: Frame) -> None:
+    """Add the sgens that are not dispatched, as negative loads."""
     fixed = ~dispatched(draft, sgen)
     power = set_power(sgen, fixed)
     if draft.options.enforce_p_lims or draft.options.enforce_q_lims:
@@ -91,6 +97,7 @@ def _motor_power(motor: Frame) -> Complexes:
 
 
 def _shunt_power(draft: Draft, shunt: Frame) -> Complexes:
+    """Return the kVA that each shunt draws at its present step and at the nominal voltage of its bus."""
     power = _kva(shunt, "p_mw", "q_mvar") * shunt.numbers("step", 1.0)
     table, rows = look_up(draft, shunt, "step", "step")
     if (rows >= 0).any():

@@ -1,4 +1,4 @@
-"""What the parts of the pandapower conversion share: the buses as they grow, and what the file asks for."""
+"""The state that the parts of the pandapower conversion share: the buses so far, and what the file asks for."""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -24,15 +24,17 @@ Rows = TypeVar("Rows", Branches, Buses, Injections)
 
 
 class Draft:
+    """A pandapower network while it is being converted."""
+
     def __init__(self, net: Net, options: ReadOptions) -> None:
         self.net = net
         self.control_sgens = options.control == "sgens"
         self.optimises_taps = options.taps == "optimised"
-        self.tap_changers: list[TapChanger] = []  # as yet without their rows
+        self.tap_changers: list[TapChanger] = []  # Their `row` is set once all branches are known.
         self.buses = _buses(net, options.band_or(*_USUAL_BAND if self.control_sgens else _OPEN_BAND))
         self.details, self.loads = Details(), list[Demand]()
         self._bus_rows: dict[tuple[str, str], Indices] = {}
-        # With nothing to dispatch, a file means what `runpp` makes of it; else what `runopp` does.
+        # A file with nothing to dispatch is read as `runpp` reads it, and any other as `runopp` does.
         self.is_power_flow = not (self._has_controllables() or self._has_priced_exchange())
         self.options = options_of_runpp(net) if self.is_power_flow else options_of_runopp(net)
 
@@ -41,44 +43,56 @@ class Draft:
         return any((controllable(self.net[kind]) & self.place(self.net[kind])[1]).any() for kind in kinds)
 
     def _has_priced_exchange(self) -> bool:
-        """`runopp` dispatches ext_grids and dclines though they are not marked. A cost shows that this is meant."""
+        """Tell whether the file means its ext_grids or dclines to be dispatched.
+
+        `runopp` dispatches them even if they are not marked as controllable. A cost shows that this is intended.
+        """
         has_choice = self.place(self.net["ext_grid"])[1].sum() > 1 or self.net["dcline"].in_service.any()
         priced = {kind for name in ("poly_cost", "pwl_cost") for kind in self.net[name].words("et")}
         return bool(has_choice) and not priced.isdisjoint(("ext_grid", "dcline"))
 
     def place(self, frame: Frame, column: str = "bus") -> tuple[Indices, Flags]:
-        """Each element's bus, and whether both are in service."""
+        """Return each element's bus, and whether both the element and the bus are in service."""
         if (frame.name, column) not in self._bus_rows:
             self._bus_rows[frame.name, column] = frame.rows_in(self.net["bus"], column)
         rows = self._bus_rows[frame.name, column]
         return rows.clip(0), frame.in_service & (rows >= 0) & self.net["bus"].in_service[rows]
 
     def add_inner_buses(self, beside: Indices) -> Indices:
-        """New buses with no limits, at the voltage levels of those given."""
+        """Add buses with no voltage limits at the voltage levels of the buses `beside`, and return their rows."""
         first = len(self.buses.vn_kv)
         self.buses = concatenate([self.buses, _plain_buses([], self.buses.vn_kv[beside])])
         self.details.inner_beside += beside.tolist()
         return first + np.arange(len(beside))
 
     def hold_voltage(self, frame: Frame, column: str, bus: Indices, holds: Flags) -> None:
+        """Fix the buses of the elements in `holds` at the voltage in `column`, and refuse conflicting setpoints."""
         if not holds.any():
             return
         wanted, held = frame.numbers(column, np.nan, positive=True), self.buses.v_held
-        frame.refuse(holds & np.isnan(wanted), column, "it needs the voltage to hold.")
+        frame.refuse(holds & np.isnan(wanted), column, "it must be the voltage that the element holds.")
         new = holds & np.isnan(held[bus])
         held[bus[new][::-1]] = wanted[new][::-1]
-        frame.refuse(holds & (np.abs(held[bus] - wanted) > 1e-5), column, "another element holds its bus otherwise.")
+        frame.refuse(
+            holds & (np.abs(held[bus] - wanted) > 1e-5), column, "another element holds its bus at a different voltage."
+        )
 
 
 def controllable(frame: Frame) -> Flags:
-    """pandapower marks every gen as controllable by default, so a gen also needs a column of P limits to count."""
+    """Return which elements are controllable.
+
+    pandapower marks every gen as controllable by default, so a gen counts only if its table has a column of P limits.
+    """
     if frame.name != "gen":
         return frame.flags("controllable", False)
     return frame.flags("controllable", True) & ("min_p_mw" in frame or "max_p_mw" in frame)
 
 
 def look_up(draft: Draft, frame: Frame, dependency: str, position: str) -> tuple[Frame, Indices]:
-    """The characteristic table of transformers or shunts, and each one's row at its position; −1 if it uses none."""
+    """Return the characteristic table of transformers or shunts, and the row for each element's present position.
+
+    The row is −1 for an element that does not use the table.
+    """
     used = frame.flags(f"{dependency}_dependency_table", False) & frame.in_service
     if not used.any():
         return frame, np.full(len(frame), -1)
@@ -96,7 +110,7 @@ def select(ids: Sequence[str], chosen: Flags) -> list[str]:
 
 
 def concatenate(parts: Sequence[Rows]) -> Rows:
-    """Tables of one kind, end to end. Curves, cuts and transfers are to be added afterwards."""
+    """Join tables of one kind end to end. Curves, cuts and transfers are not carried over, so add them afterwards."""
     joined: dict[str, Any] = {}
     for name in (column.name for column in fields(parts[0])):
         columns = [getattr(part, name) for part in parts]

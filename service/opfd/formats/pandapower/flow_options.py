@@ -14,7 +14,7 @@ _CHOICES = {"trafo_model": ("t", "pi"), "trafo3w_losses": ("hv", "mv", "lv", "st
 
 @dataclass(frozen=True, slots=True)
 class FlowOptions:
-    """With the defaults of `runpp`."""
+    """The options that change the model, with the defaults of `runpp`."""
 
     calculate_voltage_angles: bool = True
     consider_line_temperature: bool = False
@@ -32,7 +32,7 @@ _DEFAULTS = {option.name: option.default for option in fields(FlowOptions) if op
 
 
 def options_of_runopp(net: Net) -> FlowOptions:
-    """It takes none from the file."""
+    """Return the options that `runopp` works with. It ignores those in the file, which gives a warning."""
     _warn_unused(net, "As in runopp, user_pf_options are not used", list(net.user_options()))
     return FlowOptions(enforce_p_lims=True, enforce_q_lims=True, voltage_depend_loads=False, origin="As in runopp")
 
@@ -40,7 +40,7 @@ def options_of_runopp(net: Net) -> FlowOptions:
 def options_of_runpp(net: Net) -> FlowOptions:
     given = net.user_options()
     if given.get("calculate_voltage_angles") == "auto":
-        given["calculate_voltage_angles"] = True  # from a file, `runpp` lets it choose only the start
+        given["calculate_voltage_angles"] = True  # When it comes from a file, "auto" affects only the start of `runpp`.
     _refuse_other_models(net, given)
     others = [name for name in given if name not in _DEFAULTS]
     _warn_unused(net, "These user_pf_options do not change the power flow, and are not used", others)
@@ -48,6 +48,7 @@ def options_of_runpp(net: Net) -> FlowOptions:
 
 
 def _checked(net: Net, name: str, value: Any) -> Any:
+    """Return the value of an option. A wrong value is reported, and replaced by the default."""
     if name in _CHOICES:
         if (word := str(value).lower()) in _CHOICES[name]:
             return word
@@ -65,6 +66,7 @@ def _checked(net: Net, name: str, value: Any) -> Any:
 
 
 def _refuse_other_models(net: Net, given: dict[str, Any]) -> None:
+    """Refuse the options that ask for a model that opfd does not have."""
     models = {
         "ac": (not given.get("ac", True), "DC power flow"),
         "mode": (given.get("mode", "pf") != "pf", "such mode"),
@@ -77,7 +79,7 @@ def _refuse_other_models(net: Net, given: dict[str, Any]) -> None:
 
 
 def _shares_slack(net: Net) -> bool:
-    """Whether the weights change anything: they do not if a single ext_grid has them all."""
+    """Tell whether the slack weights have any effect. They have none if a single ext_grid has all the weight."""
     weighted = [net[name].in_service & (net[name].numbers("slack_weight", 0.0) != 0) for name in ("gen", "xward")]
     return bool(net["ext_grid"].in_service.sum() != 1 or any(rows.any() for rows in weighted))
 

@@ -19,7 +19,10 @@ _NOT_GIVEN = ("", "none", "nan", "null", "<na>")
 
 @dataclass
 class Frame:
-    """Only rows in service are held to be right. A wrong cell is recorded and read as 1, so that reading goes on."""
+    """One table of a pandapower file. Only the rows in service have to be valid.
+
+    A wrong cell is reported and read as 1, so that the reading can go on.
+    """
 
     name: str
     index: list[int]
@@ -48,7 +51,7 @@ class Frame:
         return self.columns.get(column) or [None] * len(self)
 
     def numbers(self, column: str, default: float | Floats | None = None, *, positive: bool = False) -> Floats:
-        """`default` stands for an empty cell or a missing column; without it, they are faults."""
+        """Return a column of numbers. Without a `default`, an empty cell or a missing column is an error."""
         if default is None and self._lacks(column):
             return np.ones(len(self))
         if default is not None and column not in self:
@@ -68,7 +71,7 @@ class Frame:
         return np.asarray(self.numbers(real, default) + 1j * self.numbers(imaginary, default), np.complex128)
 
     def limits(self, column: str, default: float) -> Floats:
-        """Like `numbers`, but a limit may be infinite."""
+        """Return a column of limits. Unlike in `numbers`, a value may be infinite."""
         values = self._floats(column)
         return np.where(np.isnan(values), default, np.where(np.abs(values) < LARGEST, values, values * np.inf))
 
@@ -84,18 +87,18 @@ class Frame:
         return np.array([_TRUTH.get(word, default) for word in words], np.bool_)
 
     def words(self, column: str) -> list[str]:
-        """In lower case, and empty where not given."""
+        """Return a column as lower-case strings, with "" where no value is given."""
         words = ("" if cell is None else str(cell)[:40].strip().lower() for cell in self.cells(column))
         return ["" if word in _NOT_GIVEN else word for word in words]
 
     def choices(self, column: str, allowed: Sequence[str], default: str = "") -> NDArray[np.str_]:
-        """False counts as not given: converters have left it in empty cells."""
+        """Return a column whose values must be `allowed`. False counts as empty, as converters write it for that."""
         words = np.array([word if _TRUTH.get(word, bool(word)) else default for word in self.words(column)], str)
         self.refuse(~np.isin(words, allowed), column, f"use one of {', '.join(filter(None, allowed))}.")
         return words
 
     def rows_in(self, other: "Frame", column: str, concerned: Flags | None = None) -> NDArray[np.int64]:
-        """The rows of `other` that the column refers to; −1 where there is none."""
+        """Return the rows of `other` that the column refers to, with −1 where there is no such row."""
         if self._lacks(column):
             return np.full(len(self), -1)
         rows = np.array([other.row_of.get(number, -1) for number in self._floats(column).tolist()], np.int64)
@@ -104,6 +107,8 @@ class Frame:
         return rows
 
     def refuse(self, wrong: Flags, column: str, complaint: str, *, always: bool = False) -> None:
+        """Add an error for each `wrong` row in service. With `always`, rows out of service count too."""
+
         def describe(row: int) -> Fault:
             cell = self.columns[column][row] if column in self else None
             message = f"{column} of {self.ids[row]} is {'empty' if cell is None else repr(cell)[:40]}: {complaint}"
@@ -113,10 +118,12 @@ class Frame:
             self.findings.refuse_rows(wrong if always else wrong & self.in_service, describe)
 
     def warn(self, code: str, message: str, concerned: Flags) -> None:
+        """Add one warning that ends with the ids of the `concerned` rows in service, if there are any."""
         if concerned.any():
             self.findings.warn_rows(code, message, self.ids, concerned & self.in_service)
 
     def _lacks(self, column: str) -> bool:
+        """Tell whether the column is missing, and report that if any row is in service."""
         if column not in self and self.in_service.any():
             self.findings.add(Fault(pointer=f"/{self.name}", message=f"The table {self.name} has no column {column}."))
         return column not in self
@@ -134,7 +141,7 @@ class Frame:
 
 
 def to_float(cell: Any) -> float | None:
-    """NaN for an empty cell, and None for what is no number."""
+    """Return a cell as a float: NaN if it is empty, and None if it is not a number."""
     if cell is None or (isinstance(cell, str) and cell.strip().lower() in _NOT_GIVEN):
         return np.nan
     if isinstance(cell, bool) or (isinstance(cell, str) and "_" in cell):

@@ -1,4 +1,4 @@
-"""The sources and devices of a pandapower file: all whose power the solve decides."""
+"""The sources and devices of a pandapower file, which are the elements whose power the solver decides."""
 
 import numpy as np
 
@@ -12,19 +12,19 @@ from opfd.grid.injections import Injections
 
 _POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _CURVE_TABLES = ("q_capability_characteristic", "q_capability_curve_characteristic")  # the second in 3.0
-# Those of a snapshot's device.
+# The same as the defaults of a snapshot's device.
 _FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01
 
 
 def dispatched(draft: Draft, frame: Frame) -> Flags:
-    """Which sgens, loads or storage units are devices."""
+    """Return which sgens, loads or storage units become devices."""
     if frame.name == "sgen" and draft.control_sgens:
         return frame.numbers("p_mw") * frame.numbers("scaling", 1.0) >= 0
     return controllable(frame)
 
 
 def set_power(frame: Frame, needed: Flags) -> Complexes:
-    """The scaled p_mw and q_mvar, in kVA."""
+    """Return p_mw + j q_mvar times `scaling`, in kVA. The `needed` rows must have a p_mw."""
     active = frame.numbers("p_mw", np.nan)
     frame.refuse(needed & np.isnan(active), "p_mw", "it needs a number.")
     power: Complexes = np.nan_to_num(active) + 1j * frame.numbers("q_mvar", 0.0)
@@ -32,16 +32,16 @@ def set_power(frame: Frame, needed: Flags) -> Complexes:
 
 
 def power_ranges(draft: Draft, frame: Frame, needed: Flags) -> tuple[Floats, Floats]:
-    """The limits of P and Q in kW and kvar, in the file's own signs and unscaled."""
+    """Return the limits of P and Q in kW and kvar, unscaled and with the file's own signs."""
     return power_range(frame, "p_mw", needed), power_range(frame, "q_mvar", needed, _curve_limits(draft, frame))
 
 
 def power_range(frame: Frame, column: str, needed: Flags, overriding: Floats | float = np.nan) -> Floats:
-    """From the columns `min_…` and `max_…`, wherever `overriding` is NaN."""
+    """Return the range in the columns `min_…` and `max_…`, in kW or kvar. `overriding` wins where it is not NaN."""
     limits = np.column_stack([frame.limits(f"min_{column}", -np.inf), frame.limits(f"max_{column}", np.inf)])
     limits = 1e3 * np.where(np.isnan(overriding), limits, overriding)
     empty = (limits[:, 0] > limits[:, 1]) | (limits[:, 0] == np.inf) | (limits[:, 1] == -np.inf)
-    frame.refuse(needed & empty, f"min_{column}", f"that leaves no power up to max_{column}.")
+    frame.refuse(needed & empty, f"min_{column}", f"the range from it up to max_{column} is empty.")
     return np.where(empty[:, None], 0.0, limits)
 
 
@@ -54,7 +54,7 @@ def read_ext_grids(draft: Draft) -> Injections:
 
 
 def read_gens(draft: Draft) -> tuple[Injections, Injections]:
-    """Devices, and sources: in a power flow, a slack gen takes up the balance."""
+    """Return the gens as devices and as sources. A gen is a source only if it is the slack of a power flow."""
     gen = draft.net["gen"]
     (bus, on), free = draft.place(gen), controllable(gen)
     _require_limits(gen, on & free)
@@ -70,7 +70,7 @@ def read_gens(draft: Draft) -> tuple[Injections, Injections]:
         if draft.options.enforce_p_lims:
             power = (1e3 * gen.numbers("p_mw", 0.0)).clip(*p_range.T) * gen.numbers("scaling", 1.0)
         unlimited = balances | (not draft.options.enforce_q_lims)
-        message = "Nothing is controllable, so as in runpp the voltage is held whatever the Q limits of"
+        message = "Nothing is controllable, so as in runpp these gens hold their voltage regardless of their Q limits"
         gen.warn("ignored_limit", message, on & unlimited & np.isfinite(q_range).any(axis=1))
         q_range[unlimited] = p_range[balances] = (-np.inf, np.inf)
     else:
@@ -84,7 +84,7 @@ def read_gens(draft: Draft) -> tuple[Injections, Injections]:
 
 
 def read_flexible(draft: Draft, name: str) -> Injections:
-    """The controllable sgens, loads or storage units."""
+    """Return the controllable sgens, loads or storage units as devices."""
     frame = draft.net[name]
     (bus, on), chosen = draft.place(frame), dispatched(draft, frame)
     _require_limits(frame, on & chosen)
@@ -95,10 +95,13 @@ def read_flexible(draft: Draft, name: str) -> Injections:
 
 
 def read_sgens_as_pv(draft: Draft) -> Injections:
-    """What an sgen injects in the file is what it has available, and its rating is at least that."""
+    """Return the sgens as PV devices.
+
+    An sgen's power in the file is its available power, and its rating is at least that.
+    """
     sgen = draft.net["sgen"]
     (bus, on), chosen = draft.place(sgen), dispatched(draft, sgen)
-    sgen.warn("not_controllable", "These consume power, and stay as they are", on & ~chosen)
+    sgen.warn("not_controllable", "These sgens consume power, so they are not controlled", on & ~chosen)
     available = set_power(sgen, on).real
     rating = np.maximum(1e3 * sgen.numbers("sn_mva", 0.0), available)
     q_range = power_ranges(draft, sgen, on & chosen)[1]
@@ -113,20 +116,23 @@ def read_sgens_as_pv(draft: Draft) -> Injections:
 
 
 def read_xwards(draft: Draft) -> tuple[Injections, Branches]:
-    """Behind its impedance, an extended ward holds a voltage and exchanges no active power."""
+    """Return each extended ward as an impedance, and behind it a device that holds a voltage at zero active power."""
     xward = draft.net["xward"]
     bus, on = draft.place(xward)
     inner = draft.add_inner_buses(bus)
     draft.hold_voltage(xward, "vm_pu", inner, on)
     if not draft.is_power_flow:
-        xward.warn("differs_from_runopp", "As in runpp, and unlike in runopp, vm_pu is held inside", on)
+        xward.warn("differs_from_runopp", "As in runpp, and unlike in runopp, vm_pu is held at the internal bus of", on)
     impedance = xward.complex("r_ohm", "x_ohm") / (1e3 * draft.buses.vn_kv[bus] ** 2)
     branches = plain_branches(xward.ids, np.column_stack([bus, inner]), on, impedance)
     return voltage_holders(xward.ids, inner, on, np.zeros(len(xward))), branches
 
 
 def voltage_holders(ids: list[str], bus: Indices, on: Flags, power: Floats) -> Injections:
-    """Devices rather than sources, whose fixed power an infeasible result would be free to change."""
+    """Return devices with a fixed P and unlimited Q, for elements that hold a voltage.
+
+    They are not sources, because the result of an infeasible problem may change a source's fixed power.
+    """
     rows = Injections.unlimited(ids, ["generator"] * len(ids), bus)
     rows.in_service, rows.p_range[:] = on, power[:, None]
     return rows
@@ -140,22 +146,27 @@ def _rows(frame: Frame, kind: str, chosen: Flags, bus: Indices, on: Flags, p: Fl
 
 
 def _require_limits(frame: Frame, controlled: Flags) -> None:
+    """Refuse the controllable rows if the table lacks a column of P or Q limits."""
     if missing := [column for column in _POWER_LIMITS if column not in frame]:
         frame.refuse(controlled, "controllable", f"as for runopp, the table then needs {', '.join(missing)}.")
 
 
 def _narrow_bands(draft: Draft, gen: Frame, bus: Indices, chosen: Flags) -> None:
+    """Narrow the voltage band of each chosen gen's bus to the gen's own limits."""
     buses = draft.buses
     np.maximum.at(buses.v_min, bus[chosen], gen.numbers("min_vm_pu", 0.0)[chosen])
     np.minimum.at(buses.v_max, bus[chosen], gen.limits("max_vm_pu", np.inf)[chosen])
     empty = chosen & ((buses.v_min > buses.v_max) | (buses.v_max <= 0))[bus]
     for column in ("max_vm_pu", "min_vm_pu"):
         if column in gen:
-            gen.refuse(empty, column, "with the limits of its bus, that leaves no voltage.")
+            gen.refuse(empty, column, "together with the limits of its bus, that leaves no voltage allowed.")
 
 
 def _curve_limits(draft: Draft, frame: Frame) -> Floats | float:
-    """As in `runopp`, a curve sets the Q limits once, at the element's p_mw. Its table of points alone does nothing."""
+    """Return the Q limits that capability curves give, with NaN for an element that has no curve.
+
+    As in `runopp`, a curve is evaluated once, at the element's p_mw. A table of points alone has no effect.
+    """
     curved = frame.flags("reactive_capability_curve", False) & frame.in_service
     if frame.name not in ("gen", "sgen") or not curved.any():
         return np.nan

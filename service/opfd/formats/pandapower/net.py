@@ -1,5 +1,7 @@
-"""From the JSON that `pandapower.to_json` writes to its tables. Each table is JSON inside a string of the outer JSON,
-and is parsed only when it is asked for."""
+"""Reads the tables from the JSON that `pandapower.to_json` writes.
+
+Each table is JSON inside a string of the outer JSON, and is parsed only when it is asked for.
+"""
 
 import difflib
 import re
@@ -26,7 +28,7 @@ _POINT = re.compile(r"coordinates\W{1,8}\[([^,\]]{1,40}),([^,\]]{1,40})", re.IGN
 
 
 class Net:
-    """`net["line"]` is a table, which has no rows if the file lacks it."""
+    """A pandapower file. `net["line"]` is one of its tables, which has no rows if the file lacks it."""
 
     def __init__(self, document: Any) -> None:
         self.findings = Findings("The pandapower file")
@@ -67,7 +69,7 @@ class Net:
         return {name: _unwrap(value) for name, value in _lower_keys(self._entries.get("user_pf_options")).items()}
 
     def coordinates(self) -> Floats:
-        """(x, y) by bus. They serve only for drawing, so what cannot be read is NaN."""
+        """Return (x, y) of each bus. They are used only for drawing, so one that cannot be read is NaN."""
         bus = self["bus"]
         points: list[Any] = [_POINT.search(str(cell)) if cell else None for cell in bus.cells("geo")]
         points = [point.groups() if point else (None, None) for point in points]
@@ -80,11 +82,13 @@ class Net:
         return np.where(np.abs(values) < LARGEST, values, np.nan)
 
     def judge_the_rest(self) -> None:
-        """Refuses or warns of all that has not been asked for."""
+        """Refuse the converters that opfd does not model, and warn of controllers and of the tables not read."""
         for name in _CONVERTERS:
             frame = self[name]
             frame.refuse(frame.in_service, "in_service", f"opfd has no model of a {name}. Take it out of service.")
-        self["controller"].warn("ignored_controller", "As in runopp, these do not act", self["controller"].in_service)
+        self["controller"].warn(
+            "ignored_controller", "As in runopp, these controllers have no effect", self["controller"].in_service
+        )
         unread = [name for name in self._entries if name not in self._frames and not _DESCRIPTIVE.match(name)]
         if filled := [name for name in unread if _has_rows(self._entries[name])]:
             self.findings.warn(
@@ -132,12 +136,12 @@ class Net:
 
 
 def class_of(value: Any) -> str:
-    """In lower case, the class that a tagged object names."""
+    """Return the class that a tagged object names, in lower case."""
     return str(_lower_keys(value).get("_class")).lower()
 
 
 def plain(value: Any, depth: int = 0) -> Any:
-    """A tagged object as dicts, lists and numbers. Raises ValueError."""
+    """Return a tagged object as plain dicts, lists and numbers. Raises ValueError."""
     if depth > MAX_DEPTH:
         raise ValueError
     content = _unwrap(value)
@@ -149,7 +153,7 @@ def plain(value: Any, depth: int = 0) -> Any:
 
 
 def _column_names(names: list[Any]) -> list[str]:
-    """In lower case, unless another column is already so named: users add columns such as `Type` beside `type`."""
+    """Return the names in lower case, unless that name is taken: users add columns such as `Type` beside `type`."""
     written = [str(name) for name in names]
     taken = set(written)
     return [name if name.lower() in taken else name.lower() for name in written]
@@ -160,7 +164,7 @@ def _lower_keys(value: Any) -> dict[str, Any]:
 
 
 def _unwrap(value: Any) -> Any:
-    """The content of `{"_module": …, "_class": …, "_object": content}`."""
+    """Return the content of `{"_module": …, "_class": …, "_object": content}`, or any other value as it is."""
     return _lower_keys(value).get("_object", value)
 
 

@@ -1,4 +1,4 @@
-"""`enforce_q_lims`: in a power flow, what cannot hold its voltage within its Q limits stays at the limit instead."""
+"""`enforce_q_lims`: in a power flow, a device that cannot hold its voltage within its Q limits stays at the limit."""
 
 from dataclasses import replace
 
@@ -20,7 +20,11 @@ _ROUNDING_KVAR = 1e-4
 
 
 def let_go_of_voltages(network: Network, findings: Findings) -> None:
-    """In rounds and for good, as `runpp` does. Every device holds a voltage, and those at one node act as one."""
+    """Switch the devices that exceed a Q limit from holding their voltage to holding that limit (PV to PQ).
+
+    As in `runpp`, this goes in rounds, and a device never switches back. At the start every device holds a voltage, and
+    the devices at one node act as one.
+    """
     devices, topology = network.devices, find_topology(network, None)
     node = topology.node[devices.bus]
     live = devices.in_service & (node != DEAD)
@@ -49,7 +53,10 @@ def let_go_of_voltages(network: Network, findings: Findings) -> None:
 
 
 def _needed_to_hold(network: Network, holds: Flags) -> Floats | None:
-    """The devices' kvar if these had no Q limits. None where there is no power flow, which the solve will tell."""
+    """Return the devices' kvar if those in `holds` had no Q limits.
+
+    Returns None if the power flow has no solution, which the solver reports later.
+    """
     unlimited = np.where(holds[:, None], (-np.inf, np.inf), network.devices.q_range)
     case = NetworkCase.of(replace(network, devices=replace(network.devices, q_range=unlimited)))
     pattern = driver.order(case.problem)

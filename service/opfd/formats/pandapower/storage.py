@@ -1,4 +1,4 @@
-"""The energy of the storage units that are devices. pandapower's own solves ignore it, so none is a fault."""
+"""The energy of the storage units that are devices. pandapower's solvers ignore it, so no value is an input error."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _ROUNDING_PERCENT = 2
 
 
 def read_stores(draft: Draft, devices: Injections) -> Storage | None:
-    """Those whose capacity and state of charge are known. The file has no losses."""
+    """Return the storage devices whose capacity and state of charge are known. The file gives no losses for them."""
     storage = draft.net["storage"]
     if not (chosen := controllable(storage)).any():
         return None
@@ -31,5 +31,5 @@ def read_stores(draft: Draft, devices: Injections) -> Storage | None:
 
 
 def _known(storage: Frame, column: str) -> Floats:
-    """NaN for whatever is no number."""
+    """Return a column with NaN for every cell that is not a number."""
     return np.array([to_float(cell) for cell in storage.cells(column)], np.float64)

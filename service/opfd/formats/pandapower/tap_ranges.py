@@ -1,4 +1,4 @@
-"""`taps=optimised`: each transformer whose tap has a range, read again at every position."""
+"""`taps=optimised`: reads each transformer whose tap has a range again at every position."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -19,13 +19,15 @@ _TO_HOLD = "To hold a tap, give it no range."
 
 
 class Reading(NamedTuple):
-    """A table of transformers at its tap positions."""
+    """A table of transformers, read at its tap positions."""
 
-    legs: list[Branches]  # one, or that of each of three windings
-    changers: list[Changer]  # the first, and the second if the table can have one
+    legs: list[Branches]  # one, or one for each winding of a three-winding transformer
+    changers: list[Changer]  # the first tap changer, and the second if the table can have one
 
 
 class _Range(NamedTuple):
+    """The range of one tap changer, for each transformer of a table."""
+
     chosen: Flags
     neutral: Floats
     lowest: Floats  # from neutral
@@ -33,7 +35,10 @@ class _Range(NamedTuple):
 
 
 def tap_changers(trafo: Frame, posted: Reading, read: Callable[[Frame, Indices], Reading]) -> Iterator[TapChanger]:
-    """`read` takes a table, and the row of `trafo` that each of its rows is a copy of. Their `row` is left open."""
+    """Yield the tap changers to optimise. The caller sets their `row`.
+
+    `read` takes a table of copies, and for each copy the row of `trafo` that it was made from.
+    """
     ranges = [_range(trafo, prefix, one, posted) for prefix, one in zip(_PREFIXES, posted.changers, strict=False)]
     if len(ranges) > 1:
         both = ranges[0].chosen & ranges[1].chosen
@@ -46,12 +51,13 @@ def tap_changers(trafo: Frame, posted: Reading, read: Callable[[Frame, Indices],
 
 
 def _range(trafo: Frame, tap: str, changer: Changer, posted: Reading) -> _Range:
+    """Return which taps are optimised and their positions, and report the ranges that cannot be used."""
     ends = trafo.numbers(f"{tap}_min", np.nan), trafo.numbers(f"{tap}_max", np.nan)
     neutral = trafo.numbers(f"{tap}_neutral", 0.0)
     lowest, highest = np.ceil(np.minimum(*ends) - neutral), np.floor(np.maximum(*ends) - neutral)
     in_service = np.array([leg.in_service for leg in posted.legs])[_leg_of(changer, posted), np.arange(len(trafo))]
     ranged = in_service & (lowest < highest)
-    message = f"The tap has a range but no effect, and is not optimised: check {tap}_side, its step and its type, on"
+    message = f"The tap has a range but no effect, so it is not optimised. Check {tap}_side, its step and its type on"
     trafo.warn("ignored_tap", message, ranged & ~changer.acts)
     chosen = ranged & changer.acts
     trafo.refuse(chosen & (neutral % 1 != 0), f"{tap}_neutral", "taps=optimised needs a whole number.")
@@ -61,6 +67,7 @@ def _range(trafo: Frame, tap: str, changer: Changer, posted: Reading) -> _Range:
 
 
 def _leg_of(changer: Changer, reading: Reading) -> Indices:
+    """Return, for each transformer, the index of the leg that its tap is on."""
     if len(reading.legs) == 1:
         return np.zeros(len(changer.side), np.int64)
     legs: Indices = (changer.side[:, None] == SIDES).argmax(axis=1)
@@ -70,6 +77,7 @@ def _leg_of(changer: Changer, reading: Reading) -> Indices:
 def _changers(
     trafo: Frame, posted: Reading, which: int, own: _Range, read: Callable[[Frame, Indices], Reading]
 ) -> Iterator[TapChanger]:
+    """Yield the tap changers, by reading a table that has a copy of each transformer at each of its positions."""
     rows, first = np.arange(len(trafo)).repeat(own.sizes), own.sizes.cumsum() - own.sizes
     copies = _copies(trafo, rows.tolist())
     positions = (own.neutral + own.lowest - first)[rows] + np.arange(len(rows))

@@ -1,4 +1,4 @@
-"""The tap changers of a pandapower file, and what goes with their positions."""
+"""The tap changers of a pandapower file, and the values that depend on their positions."""
 
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ _MOST_STEPS = 1e4  # as in a snapshot
 
 
 class Changer(NamedTuple):
+    """One tap changer of each transformer in a table, at its present position."""
+
     side: np.typing.NDArray[np.str_]
     factor: Complexes
     steps: Floats
@@ -26,7 +28,7 @@ class Changer(NamedTuple):
 
 
 class Characteristics:
-    """What goes with the tap position: a row of `trafo_characteristic_table`, or the splines of 2.x."""
+    """The values that depend on the tap position, from `trafo_characteristic_table` or from the splines of 2.x."""
 
     def __init__(self, draft: Draft, trafo: Frame) -> None:
         self._net, self._trafo = draft.net, trafo
@@ -39,13 +41,14 @@ class Characteristics:
         self.used = self._rows >= 0
 
     def value(self, column: str, otherwise: Floats | float) -> Floats:
+        """Return a column of the characteristic table at each tap position, or `otherwise` where it has no value."""
         if not self.used.any():
             return np.zeros(len(self.used)) + otherwise
         found = np.where(self.used, self._table.numbers(column, np.nan)[self._rows], np.nan)
         return np.where(np.isnan(found), otherwise, found)
 
     def percent(self, column: str) -> Floats:
-        """A short-circuit voltage, at the tap position."""
+        """Return a short-circuit voltage at the tap position, in percent."""
         trafo, link = self._trafo, f"{column}_characteristic"
         plain = self.value(column, trafo.numbers(column))
         if not self.splined.any():
@@ -57,6 +60,7 @@ class Characteristics:
 
 
 def read_changer(trafo: Frame, tap: str, table: Characteristics | None) -> Changer:
+    """Read the tap changer whose columns begin with `tap`, which is "tap" or "tap2"."""
     side = trafo.choices(f"{tap}_side", ("", "hv", "lv") if trafo.name == "trafo" else ("", *SIDES))
     tabled = table.used if table else np.zeros(len(trafo), np.bool_)
     neutral = trafo.numbers(f"{tap}_neutral", np.where(tabled, 0.0, np.nan))
@@ -85,7 +89,11 @@ def read_changer(trafo: Frame, tap: str, table: Characteristics | None) -> Chang
 
 
 def three_winding_taps(trafo: Frame, table: Characteristics, changer: Changer, at_star: Flags) -> list[Complexes]:
-    """By winding. A changer at the star point acts inversely, on the winding's inner side, if it `acts`."""
+    """Return the tap factors at both ends of each of the three windings.
+
+    A tap changer at the star point acts inversely, on the winding's inner side. One that has no effect there is cleared
+    in `changer.acts`.
+    """
     idle = at_star & ~table.used & np.isnan(trafo.numbers("tap_step_degree", np.nan)) & ("tap_step_degree" in trafo)
     message = "As in pandapower, a tap at the star point has no effect while tap_step_degree is empty, on"
     trafo.warn("ignored_tap", message, idle & (changer.factor != 1))
@@ -100,7 +108,10 @@ def three_winding_taps(trafo: Frame, table: Characteristics, changer: Changer, a
 
 
 def note_taps(details: Details, trafo: Frame, ids: list[str], changer: Changer, chosen: Flags, side: str) -> None:
-    """Puts plain tap changers on the nameplates. No solve needs the range, so one that is no number is left out."""
+    """Record the plain tap changers on the nameplates, for the conversion to a snapshot.
+
+    The solver does not need their ranges, so a range that is not a number is left out.
+    """
     plates, neutral = details.nameplates, trafo.numbers("tap_neutral", np.nan)
     least, most = (np.array(list(map(to_float, trafo.cells(name))), float) - neutral for name in ("tap_min", "tap_max"))
     ranges = np.where(least > most, [most, least], [least, most]).T

@@ -1,4 +1,4 @@
-"""A pandapower file as a Network, with the meaning that `runopp` gives it, or `runpp` with nothing to dispatch."""
+"""Converts a pandapower file to a Network as `runopp` reads it, or as `runpp` does if nothing is dispatchable."""
 
 import numpy as np
 
@@ -83,12 +83,16 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
 
 
 def _placed(changers: list[TapChanger], branches: Branches) -> list[TapChanger]:
+    """Return the tap changers with the rows of their branches set, and in that order."""
     row_of = {branches.ids[row]: row for row in np.flatnonzero(branches.is_transformer).tolist()} if changers else {}
     return sorted((one._replace(row=row_of[one.id]) for one in changers), key=lambda one: one.row)
 
 
 def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:
-    """Ext_grids and slack gens. `runpp` holds the angles of them all, `runopp` only of the first bus in each island."""
+    """Return the reference buses and their angles, from the ext_grids and slack gens.
+
+    `runpp` holds the angles of all of them, and `runopp` only that of the first bus in each island.
+    """
     grid, gen = draft.net["ext_grid"], draft.net["gen"]
     (grid_bus, grid_on), (gen_bus, gen_on) = draft.place(grid), draft.place(gen)
     slack = gen_bus[gen_on & gen.flags("slack", False)]

@@ -17,7 +17,7 @@ from opfd.grid.injections import Demand
 
 @dataclass(slots=True)
 class _Windings:
-    """Two-winding transformers by their nameplates. Columns 0 and 1 are the high- and the low-voltage side."""
+    """Two-winding transformers as their nameplates give them. Column 0 is the high-voltage side, and 1 the low."""
 
     ids: list[str]
     ends: Indices
@@ -44,6 +44,7 @@ def read_transformers(draft: Draft) -> Branches:
 
 
 def _two_windings(draft: Draft, trafo: Frame, ends: Indices, live: Flags, details: Details) -> Reading:
+    """Read a table of two-winding transformers at its tap positions."""
     table = Characteristics(draft, trafo)
     kva, parallel = 1e3 * trafo.numbers("sn_mva", positive=True), trafo.numbers("parallel", 1.0, positive=True)
     changers = [read_changer(trafo, "tap", table), read_changer(trafo, "tap2", None)]
@@ -68,7 +69,7 @@ def _two_windings(draft: Draft, trafo: Frame, ends: Indices, live: Flags, detail
 
 
 def read_three_winding_transformers(draft: Draft) -> Branches:
-    """Each is three two-winding transformers that meet at a star point on the high-voltage level."""
+    """Return each three-winding transformer as three two-winding ones that meet at a high-voltage star point."""
     trafo = draft.net["trafo3w"]
     ends, live = terminals(draft, trafo, *(f"{side}_bus" for side in SIDES))
     is_open, star = open_ends(draft, trafo, ends), draft.add_inner_buses(ends[:, 0])
@@ -84,7 +85,7 @@ def read_three_winding_transformers(draft: Draft) -> Branches:
 
 
 def _three_windings(draft: Draft, trafo: Frame, ends: Indices, live: Flags, details: Details) -> Reading:
-    """The last column of `ends` is the star point."""
+    """Read a table of three-winding transformers at its tap positions. The last column of `ends` is the star point."""
     star = ends[:, -1]
     table = Characteristics(draft, trafo)
     kva = 1e3 * np.array([trafo.numbers(f"sn_{side}_mva", positive=True) for side in SIDES])
@@ -101,7 +102,7 @@ def _three_windings(draft: Draft, trafo: Frame, ends: Indices, live: Flags, deta
         power = (_magnetising(draft, trafo, kva[0]) * (draft.buses.vn_kv[star] / kv[0]) ** 2).conj()
         details.shunts.append(Demand(trafo.ids, star, trafo.in_service, power))
     else:
-        message = "As by pandapower's default, no iron loss is put at the star of"
+        message = "As with pandapower's default options, no iron loss is placed at the star point of"
         trafo.warn("ignored_column", message, loss_side == "star")
 
     parts = []
@@ -126,6 +127,7 @@ def _three_windings(draft: Draft, trafo: Frame, ends: Indices, live: Flags, deta
 
 
 def _branches(draft: Draft, trafo: Frame, windings: _Windings, derating: Floats, details: Details) -> Branches:
+    """Convert transformers from their nameplates to π sections, and record the nameplates in `details`."""
     level = windings.rated_kv / draft.buses.vn_kv[windings.ends]
     tapped = level * windings.tap
     ratio = (
@@ -160,6 +162,7 @@ def _branches(draft: Draft, trafo: Frame, windings: _Windings, derating: Floats,
 
 
 def _short_circuit(trafo: Frame, table: Characteristics, pair: str) -> Complexes:
+    """Return the short-circuit impedance between a pair of windings, in per unit of their rating."""
     names = (f"vk{pair}_percent", f"vkr{pair}_percent")
     whole, real = (table.percent(name) / 100 for name in names)
     trafo.refuse(np.abs(real) > np.abs(whole), names[1], f"it cannot be greater than {names[0]}.")
@@ -168,6 +171,7 @@ def _short_circuit(trafo: Frame, table: Characteristics, pair: str) -> Complexes
 
 
 def _magnetising(draft: Draft, trafo: Frame, kva: Floats) -> Complexes:
+    """Return the magnetising admittance, in kVA at the rated voltage."""
     iron, whole = trafo.numbers("pfe_kw", 0.0), trafo.numbers("i0_percent", 0.0) / 100 * kva
     # A negative i0_percent is capacitive in 2.x; later releases drop its sign.
     sign = np.sign(whole) if draft.net.version.startswith("2.") else 1
