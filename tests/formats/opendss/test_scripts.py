@@ -94,9 +94,9 @@ def test_clear_forgets_the_circuit():
         ("Reduce", "drops Open and LoadMult, and invents ratings of 400 A"),
         ("Set cktmodel=positive", "changes the circuit"),
         ("Open Line.first 3", "no terminal 3"),
-        ("Redirect lines.dss", "send a ZIP"),
+        ("Redirect lines.dss", "Send a ZIP"),
         ("BatchEdit Load.(a+)+$ kw=1", "could take very long"),
-        ("BatchEdit Load.(a kw=1", "no regular expression"),
+        ("BatchEdit Load.(a kw=1", "not a valid regular expression"),
     ],
 )
 def test_what_cannot_be_honoured_is_refused_with_its_line(line, words):

@@ -1,4 +1,4 @@
-"""The files of a feeder, from one script or a ZIP. Nothing else is ever opened."""
+"""The files of a feeder, which come as one script or as a ZIP. No other file is ever opened."""
 
 import io
 import posixpath
@@ -23,14 +23,17 @@ def is_zip(data: bytes) -> bool:
 
 
 class Bundle:
-    """Raises InputError. A member is unpacked only when it is asked for."""
+    """The files of a feeder, each under a key that is its normalised path.
+
+    A member of a ZIP is unpacked only when it is asked for. Raises InputError if the ZIP is damaged or too large.
+    """
 
     def __init__(self, body: bytes) -> None:
         self._body = body
         self._archive = _open(body) if is_zip(body) else None
         self._members: dict[str, list[zipfile.ZipInfo]] = {}
         self._names: dict[str, str] = {}
-        self._respelt: dict[str, str] = {}  # by any spelling of a file's or a folder's name, the one in the keys
+        self._respelt: dict[str, str] = {}  # maps any spelling of a file or folder name to the one in the keys
         for member in self._archive.infolist() if self._archive else ():
             names = spellings(member)
             parts, *others = (key_of(name).lstrip("/").split("/") for name in names)
@@ -44,7 +47,7 @@ class Bundle:
         self.keys = list(self._members) if self._archive else [ONE_SCRIPT]
 
     def name(self, key: str) -> str:
-        """As the bundle spells it."""
+        """Return the name of a file as the bundle spells it."""
         return self._names[key] if self._archive else ONE_SCRIPT
 
     def key(self, name: str, folder: str = "") -> str:
@@ -62,7 +65,7 @@ class Bundle:
         return next((found for found in (key, f"{key}.dss") if found in self._members), None)
 
     def folder(self, name: str, folder: str) -> str:
-        """Return the folder that `CD name` leads to. An absolute path that matches none leads nowhere new."""
+        """Return the folder that `CD name` leads to. An absolute path that matches no folder leaves it unchanged."""
         key = self.key(name, folder)[:1000]
         return (_by_ending(key, self._folder_endings) or folder) if is_absolute(key) else key
 
@@ -75,11 +78,12 @@ class Bundle:
         return _index_by_ending({posixpath.dirname(key) for key in self._members})
 
     def require(self, name: str, folder: str) -> str:
+        """Return the key of the file like `find`, but raise ScriptError with advice if the bundle lacks it."""
         if key := self.find(name, folder):
             return key
         leaf = posixpath.basename(self.key(name))
         if not self._archive:
-            advice = "A script came by itself: send a ZIP of the feeder's folder."
+            advice = "Only one script was sent. Send a ZIP of the feeder's folder."
         elif alike := [self.name(key) for key in self.keys if posixpath.basename(key) == leaf]:
             advice = f"The path does not lead to {name_some(alike)}: make it relative to the script."
         else:
@@ -114,11 +118,12 @@ def _index_by_ending(paths: set[str]) -> dict[str, str | None]:
 
 
 def _by_ending(path: str, index: dict[str, str | None]) -> str | None:
+    """Return the entry of `index` for the longest ending of `path` that it has."""
     return next((index[ending] for ending in endings(path) if ending in index), None)
 
 
 def _open(body: bytes) -> zipfile.ZipFile:
-    if body.count(b"PK\x01\x02") > MOST_MEMBERS:  # the mark of an entry, which is quicker to count than to read
+    if body.count(b"PK\x01\x02") > MOST_MEMBERS:  # Counting the entries' signatures is quicker than reading them.
         raise InputError(413, f"The ZIP has more than {MOST_MEMBERS:,} members. Pack the feeder's folder alone.")
     try:
         archive = zipfile.ZipFile(io.BytesIO(body))

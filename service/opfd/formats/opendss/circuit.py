@@ -37,6 +37,8 @@ _READERS: dict[type, Callable[[str], Any]] = {bool: flag, int: integer, float: n
 
 
 class Place(NamedTuple):
+    """A line of a script."""
+
     file: str
     line: int
 
@@ -49,22 +51,24 @@ class Place(NamedTuple):
 
 @dataclass(slots=True)
 class Circuit:
+    """The elements and settings that a script has defined so far."""
+
     bundle: Bundle
     work: Work
     hz: float
-    folder: str = ""  # where file names are counted from
+    folder: str = ""  # the folder that file names are relative to
     place: Place = Place("", 0)  # noqa: RUF009
     name: str | None = None
     elements: defaultdict[str, dict[str, "Element"]] = field(default_factory=lambda: defaultdict(dict))  # by class
     in_order: list["Element"] = field(default_factory=list)
     liked: "Element | None" = None  # the one that the last command has copied with `like=`
     earth_model: str = "deri"
-    last_earth_model: str = "deri"  # of the line that was last worked out from its conductors
+    last_earth_model: str = "deri"  # that of the last line whose impedance was computed from its conductors
     load_mult: float = 1.0
     gen_mult: float = 1.0
     year: int = 0
     controls_act: bool = True
-    controlled_solves: int = 0  # how often Solve has come while they did
+    controlled_solves: int = 0  # the number of Solve commands while the controls were on
     growth_percent: float = 2.5
     v_min: float = 0.9
     v_max: float = 1.1
@@ -78,13 +82,17 @@ class Circuit:
         return cast(Kind, self.named(kind.KIND, name))
 
     def named(self, kind: str, name: str) -> "Element":
+        """Return the element of this class and name. Raises ScriptError if it has not been defined yet."""
         known = self.elements[kind]
         if name not in known:
             raise ScriptError(f"There is no {clipped(kind)} {quoted(name)} so far.{did_you_mean(name, known)}")
         return known[name]
 
     def warn(self, code: str, message: str, about: str | None = None) -> None:
-        """One warning for each message, which ends with all that it is about; by default the line that is being run."""
+        """Add a warning about an element, or by default about the current line.
+
+        Warnings with the same message are merged into one, which ends with the list of what they are about.
+        """
         self._warnings.setdefault((code, message), {})[about or str(self.place)] = None
 
     def notices(self) -> list[Notice]:
@@ -97,7 +105,7 @@ class Circuit:
         """Return the value that a word means. One that means none counts as `otherwise`, with a warning."""
         if (name := choice.get(word)) is None:
             message = f"As in OpenDSS, {choice.what} that is not {' or '.join(choice.beginnings)} counts as {otherwise}"
-            self.warn("opendss_quirk", f"{message}, at")
+            self.warn("opendss_quirk", f"{message}. See")
         return name or otherwise
 
     def is_delta(self, word: str, was_delta: bool) -> bool:
@@ -107,9 +115,12 @@ class Circuit:
     def metres(self, unit: str) -> float:
         """Return the length of a unit in metres, or 0 for no unit."""
         if unit[:2] not in _METRES:
-            self.warn("unknown_unit", "As in OpenDSS, a unit other than mi, kft, km, m, ft, in, cm or mm is none, at")
+            self.warn(
+                "unknown_unit",
+                "As in OpenDSS, a unit other than mi, kft, km, m, ft, in, cm or mm counts as no unit. See",
+            )
         elif unit.startswith("mi") and not "miles".startswith(unit):
-            self.warn("opendss_quirk", "As in OpenDSS, every unit that begins with mi is the mile, at")
+            self.warn("opendss_quirk", "As in OpenDSS, every unit that begins with mi is the mile. See")
         return _METRES.get(unit[:2], 0.0)
 
     def file(self, name: str, folder: str) -> str:
@@ -123,12 +134,13 @@ class Circuit:
         return key
 
     def text(self, key: str) -> str:
+        """Return the text of a file, and charge it to the budget."""
         text = text_of(self.bundle.data(key))
         self.work.read(key, text)
         return text
 
     def numbers(self, array: str, folder: str | None = None) -> list[float]:
-        """An array as typed, or from the file that it names as `file=`, `sngfile=` or `dblfile=`."""
+        """Return the numbers of an array, or of the file that it names with `file=`, `sngfile=` or `dblfile=`."""
         if "=" not in array:
             self.work.spend("values", len(array) // 8)
             return [number(word) for word in words_of(array)]
@@ -176,6 +188,7 @@ class Element:
 
     @classmethod
     def _setter(cls, name: str) -> Setter:
+        """Return the function that sets a property from its text."""
         attribute = name.replace("%", "pct_").replace("-", "_")
         if setter := getattr(cls, f"set_{attribute}", None):
             return setter  # type: ignore[no-any-return]
@@ -186,10 +199,11 @@ class Element:
         self.circuit, self.name, self.id, self.place = circuit, name, f"{kind}.{name}", circuit.place
 
     def edit(self, pairs: Sequence[Pair]) -> None:
+        """Set the properties of one command. A value without a name goes to the property after the previous one."""
         position, setters = -1, self._setters
         for word, value in pairs:
             if not value:
-                self.circuit.warn("ignored_values", "As in OpenDSS, an empty value ends the command, at")
+                self.circuit.warn("ignored_values", "As in OpenDSS, an empty value ends the command. See")
                 break
             if not word:
                 if position + 1 == len(self._names.names):
@@ -215,6 +229,7 @@ class Element:
         """Add the element to the feeder. Raises ScriptError if opfd cannot model it."""
 
     def set_like(self, value: str) -> None:
+        """Copy the properties of another element, apart from its buses and the attributes in UNLIKE."""
         other = self.circuit.liked = self.circuit.find(type(self), value)
         own = {"circuit", "name", "id", "place", "buses", "opened", *self.UNLIKE.split()}
         kept = {name: held for name, held in vars(self).items() if name in own}

@@ -21,7 +21,8 @@ COMMANDS = Names(
     aggregateprofiles allpceatbus allpdeatbus totalpowers usermanual gis giscoords readefieldhdf check4updates firstobj
     nextobj countobj activeobj classmembers comhelp guids""",
 )
-# They change the circuit, or what later lines edit. Any other that `script` does not know only solves or reports.
+# These commands change the circuit, or which element later lines edit. Any other command that `script` does not run
+# only solves or reports, and is skipped.
 REFUSED_COMMANDS = {
     *("capacity", "clone", "doscmd", "estimate", "makeposseq", "newactor", "obfuscate", "reconductor", "reduce"),
     *("remove", "rephase", "setloadandgenkv", "firstobj", "nextobj"),

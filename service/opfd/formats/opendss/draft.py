@@ -25,7 +25,7 @@ _SOLID_OHM = 1e-6
 
 
 class Energy(NamedTuple):
-    """In kWh."""
+    """The energy of a storage device in kWh, and its efficiencies."""
 
     capacity: float
     now: float
@@ -35,17 +35,21 @@ class Energy(NamedTuple):
 
 
 class Device(NamedTuple):
+    """A PV system, generator or storage device whose power the solver decides."""
+
     id: str
     at: Connection
     kva: float
     available_kw: float
     kvar_range: tuple[float, float]
     tan_phi: float
-    energy: Energy | None = None  # of storage, which can draw as much power as it has available
+    energy: Energy | None = None  # only for a storage device, which can also charge at up to `available_kw`
 
 
 @dataclass(slots=True)
 class Draft:
+    """The parts of the feeder that the elements have added so far."""
+
     options: ReadOptions
     band: tuple[float, float]
     bus_rows: dict[str, int] = field(default_factory=dict)
@@ -61,13 +65,14 @@ class Draft:
     _spare_node: int = 100_000
 
     def end(self, bus: str, phases: int, conductors: int, opened: tuple[int, ...] = ()) -> End:
+        """Return the terminal for a bus such as `name.1.2`, and add the bus if it is new."""
         name, nodes = bus_and_nodes(bus, phases, conductors)
         if len(self.bus_rows) > MAX_BUSES:
             raise InputError(413, f"The grid has more than {MAX_BUSES:,} buses, the most that opfd takes.")
         return End(self.bus_rows.setdefault(name, len(self.bus_rows)), nodes, opened)
 
     def spare_node(self) -> int:
-        """A number that no script uses, for a conductor that is connected to nothing."""
+        """Return a node number that no script uses, for a conductor that is connected to nothing."""
         self._spare_node += 1
         return self._spare_node
 
@@ -79,7 +84,7 @@ class Draft:
             if is_open.all():
                 line.impedance, line.in_service = OPEN_OHM * np.eye(len(own), dtype=np.complex128), False
             elif is_open.any():
-                apart = own[~is_open].max() * np.eye(len(own))  # Any value serves, and this one keeps an inverse.
+                apart = own[~is_open].max() * np.eye(len(own))  # Any value will do that keeps it invertible.
                 line.impedance = np.where(is_open | is_open[:, None], apart, line.impedance)
                 near, far = (
                     end._replace(open=tuple(sorted({*end.open, *is_open.nonzero()[0].tolist()}))) for end in line.ends

@@ -22,7 +22,7 @@ from opfd.wording import quoted
 
 def read(body: bytes, options: ReadOptions) -> Feeder:
     """Read a script or a ZIP as a feeder, and settle its regulators unless taps are optimised. Raises InputError."""
-    from opfd.grid.unbalanced.no_load import no_load_kv  # no balanced grid waits for SciPy
+    from opfd.grid.unbalanced.no_load import no_load_kv  # imported late, so balanced grids do not load SciPy
     from opfd.grid.unbalanced.settling import settle
 
     circuit = read_circuit(body, options)
@@ -30,7 +30,7 @@ def read(body: bytes, options: ReadOptions) -> Feeder:
     with np.errstate(all="ignore"):
         set_levels(feeder, circuit, no_load_kv(feeder))
         if options.taps == "optimised":
-            settle(replace(feeder, regulators=[]), running)  # only the generators
+            settle(replace(feeder, regulators=[]), running)  # Settle only the generators' voltage controls.
             feeder.tap_changers = tap_changers(feeder)
         else:
             settle(feeder, running)
@@ -45,14 +45,18 @@ def read_circuit(body: bytes, options: ReadOptions) -> Circuit:
     script.run(master)
     source = script.circuit.elements[Vsource.KIND].get("source")
     hz = script.typed_hz or (source.frequency if isinstance(source, Vsource) and source.frequency >= 1 else USUAL_HZ)
-    if hz != script.circuit.hz:  # so that it counts from the start
+    if hz != script.circuit.hz:  # Run the script again, so that the frequency applies from the start.
         script = Script(bundle, hz)
         script.run(master)
         if script.typed_hz is None:
-            script.circuit.warn("late_frequency", "No base frequency is set, so the source's counts", f"{hz:g} Hz")
+            script.circuit.warn(
+                "late_frequency", "No base frequency is set, so the source's frequency is used", f"{hz:g} Hz"
+            )
     script.findings.raise_faults()
     if script.circuit.name is None:
-        raise InputError(422, f"{quoted(bundle.name(master))} makes no circuit. Start from the one with `New Circuit`.")
+        raise InputError(
+            422, f"{quoted(bundle.name(master))} defines no circuit. Start from the script that has `New Circuit`."
+        )
     return script.circuit
 
 

@@ -1,4 +1,4 @@
-"""A feeder on the caller's own disk, packed as the ZIP that the reader takes. No service runs this."""
+"""Packs a feeder on the caller's own disk as the ZIP that the reader takes. The service never runs this."""
 
 import errno
 import io
@@ -16,13 +16,16 @@ from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BYTES, TOO_MANY_BYTES
 
 _DATA_FILE = re.compile(r"""file[ \t]*+=[ \t]*+(?:"([^"\r\n]++)|'([^'\r\n]++)|([^\s,)\]}"']++))""", re.IGNORECASE)
-_MOST_DATA = MAX_BYTES // 2  # shapes can be large, and one instant seldom needs them
+_MOST_DATA = MAX_BYTES // 2  # Load shapes can be large, and a single instant seldom needs them.
 _BEYOND_THE_FOLDER = (*SCRIPT_SUFFIXES, ".csv", ".dat", ".sng", ".dbl")
 
 
 def gather(path: Path) -> bytes:
-    """A script, or a folder's scripts, with the files that they name. One that is missing is left to the reader to
-    name. Raises OSError and InputError."""
+    """Return a script, or a folder's scripts, as a ZIP together with the files that they name.
+
+    A script that names no files is returned as it is. A missing file is left for the reader to report. Raises OSError
+    and InputError.
+    """
     path = Path(os.path.abspath(path))
     is_folder = path.is_dir()
     scripts = _scripts_in(path) if is_folder else [path]
@@ -59,6 +62,8 @@ def _scripts_in(folder: Path) -> list[Path]:
 
 
 class _Disk:
+    """Finds and reads the files of a feeder whose folder is `home`, within the size limits."""
+
     def __init__(self, home: Path) -> None:
         self._home = home
         self._entries = cache(_entries)
@@ -68,8 +73,8 @@ class _Disk:
     def find(self, folder: Path, name: str) -> Path | None:
         """Return the file that a script in `folder` names, in any letter case.
 
-        Beyond the feeder's folder, only the kinds of file that feeders have are found, so that a stranger's script
-        cannot have a client send any file that it likes. Of an absolute path, the longest ending that fits counts.
+        Outside the feeder's folder, only the file types that feeders use are found, so that a stranger's script cannot
+        make a client send arbitrary files. For an absolute path, the longest ending that matches a file is used.
         """
         if is_absolute(name):
             tails = (ending for ending in endings(joined("", name)) if not is_absolute(ending))
@@ -101,6 +106,7 @@ class _Disk:
 
 
 def _entries(folder: Path) -> dict[str, list[str]]:
+    """Return the names in a folder, grouped by their `folded` spelling."""
     entries: dict[str, list[str]] = {}
     for name in sorted(os.listdir(folder)) if folder.is_dir() else ():
         entries.setdefault(folded(text_of(os.fsencode(name))), []).append(name)
@@ -108,7 +114,7 @@ def _entries(folder: Path) -> dict[str, list[str]]:
 
 
 def _zipped(files: dict[Path, bytes], master: Path | None) -> bytes:
-    """The same files give the same bytes, as an Idempotency-Key needs."""
+    """Pack the files as a ZIP. The same files always give the same bytes, which an Idempotency-Key relies on."""
     top, packed = os.path.commonpath([path.parent for path in files]), io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for path, content in files.items():

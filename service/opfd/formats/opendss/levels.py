@@ -1,4 +1,4 @@
-"""Each bus's nominal voltage, which a script does not type."""
+"""Finds each bus's nominal voltage, which a script does not state."""
 
 import math
 from collections import defaultdict
@@ -9,12 +9,15 @@ from opfd.arrays import Floats
 from opfd.formats.opendss.circuit import Circuit
 from opfd.grid.unbalanced.feeder import Feeder
 
-_NEAR = 0.25  # a base that is further than this from a bus's voltage is not meant for it
+_NEAR = 0.25  # relative; a voltage base further than this from a bus's voltage does not apply to it
 _LEAST_KV = 1e-4
 
 
 def set_levels(feeder: Feeder, circuit: Circuit, no_load_kv: Floats) -> None:
-    """Give each bus the nearest of the script's bases to its voltage at no load and neutral taps, or that itself."""
+    """Set each bus's nominal voltage to the script's base that is nearest to its voltage at no load and neutral taps.
+
+    If no base is near, that voltage itself is used.
+    """
     kv = np.where(no_load_kv > _LEAST_KV, no_load_kv, np.nan)
     if circuit.voltage_bases:
         bases = np.array(circuit.voltage_bases)
@@ -27,7 +30,7 @@ def set_levels(feeder: Feeder, circuit: Circuit, no_load_kv: Floats) -> None:
 
 
 def _guess_dead(feeder: Feeder) -> None:
-    """A bus without a voltage takes the level of one that lines lead to, or else of a winding or a load on them."""
+    """Give each de-energised bus the level of a bus that lines connect it to, or else of a winding or load there."""
     buses, neighbours = feeder.buses, defaultdict(list)
     for line in feeder.lines:
         near, far = line.ends[0].bus, line.ends[1].bus

@@ -24,19 +24,22 @@ _NEW_CIRCUIT = re.compile(r"""(?<![^\r\n])[ \t]*+new[ \t]++(?:\w++[ \t]*+=[ \t]*
 
 
 def is_script(head: str) -> bool:
-    """By the beginning of a file."""
+    """Tell whether the beginning of a file looks like an OpenDSS script."""
     return not head.lstrip().startswith(("{", "[", "<")) and bool(_SCRIPT.search(head))
 
 
 def named_files(text: str) -> Iterator[tuple[str, str]]:
-    """Each command that names a script or coordinates, and its path: absolute, or from the script's own folder."""
+    """Yield each command that names a script or a file of coordinates, with the path.
+
+    The path is absolute, or relative to the script's own folder.
+    """
     if not _NAMING.search(text.replace("\r", "\n")):
         return
-    folders = ["", ""]  # if an absolute CD is ignored, and if it is followed
+    folders = ["", ""]  # the current folder if an absolute CD is ignored, and if it is followed
     for _, line in statements(text):
         try:
             pairs = pairs_of(line) if _NAMING.match(line) else []
-        except ScriptError:  # running the script will say so
+        except ScriptError:  # Running the script reports the error.
             continue
         if len(pairs) < 2 or pairs[0][0]:
             continue
@@ -51,7 +54,7 @@ def named_files(text: str) -> Iterator[tuple[str, str]]:
 
 
 def choose_master(bundle: Bundle, wanted: str | None) -> str:
-    """Its key. Raises InputError."""
+    """Return the key of the script to start from: the `wanted` one, or else the only candidate. Raises InputError."""
     if not bundle.is_archive:
         return bundle.keys[0]
     if wanted:
@@ -70,7 +73,7 @@ def choose_master(bundle: Bundle, wanted: str | None) -> str:
 
 
 def _masters(bundle: Bundle) -> list[str]:
-    """The scripts that lead to a circuit, and that no other names."""
+    """Return the scripts that define a circuit, directly or through others, and that no other script calls."""
     named_by: dict[str, set[str]] = {}
     calling: dict[str, None] = {}
     leading, work = [], Work()

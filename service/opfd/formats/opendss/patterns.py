@@ -1,4 +1,4 @@
-"""BatchEdit's regular expressions. Only those are taken whose worst case can be counted beforehand."""
+"""BatchEdit's regular expressions. A pattern is accepted only if its worst-case cost can be bounded in advance."""
 
 import re
 from collections.abc import Collection
@@ -8,28 +8,28 @@ from opfd.formats.opendss.work import Work
 from opfd.wording import quoted
 
 _LONGEST = 2000
-_STEPS_A_NAME = 200  # what a search costs at the least
+_STEPS_A_NAME = 200  # the least that searching one name is charged
 _CLASS = re.compile(r"\\[^\d]|\[\^?(?:\\.|[^\[\]\\&|~-]|-(?!-))++\]")
 _UNBOUNDED = re.compile(r"[\\\[]|\)[*+{]|\(\?(?!:)")
 
 
 def matching(pattern: str, names: Collection[str], work: Work) -> list[str]:
-    """The names that have a match anywhere in them."""
+    """Return the names in which the pattern matches anywhere. Raises ScriptError if it is invalid or unsafe."""
     bare = _CLASS.sub("c", pattern[:_LONGEST])
     if len(pattern) > _LONGEST or _UNBOUNDED.search(bare):
         raise ScriptError(
             f"The pattern {quoted(pattern)} could take very long. "
             "Write it without repeated groups, look-arounds and back-references."
         )
-    if "|" not in bare:  # a search needs neither
+    if "|" not in bare:  # A search does not need a leading or trailing `.*`.
         pattern, bare = (re.sub(r"^\.\*(?![?+])", "", text) for text in (pattern, bare))
         if pattern.endswith(".*") and bare.endswith(".*"):
             pattern, bare = pattern[:-2], bare[:-2]
     try:
         search = re.compile(pattern, re.IGNORECASE).search
     except (re.error, RecursionError, OverflowError):
-        raise ScriptError(f"The pattern {quoted(pattern)} is no regular expression.") from None
-    # Each repeat, and the start, may be tried at every length; each choice multiplies that.
+        raise ScriptError(f"The pattern {quoted(pattern)} is not a valid regular expression.") from None
+    # The start and each repeat may be tried at every length, and each alternative multiplies the number of tries.
     bare = bare.replace("(?:", "(")
     free = 1 + sum(map(bare.count, "*+{"))
     choices = 2 ** bare.count("?") * (1 + bare.count("|")) ** max(1, bare.count("("))

@@ -23,7 +23,7 @@ from opfd.schemas.problem import MAX_FAULTS, InputError
 from opfd.wording import quoted
 
 SUBJECT = "The feeder"
-NOT_A_NUMBER = "Its values give no finite result: one is 0, negative or far out of range."
+NOT_A_NUMBER = "Its values give no finite result. Check for one that is 0, negative or far out of range."
 
 _DEEPEST = 32
 _LONGEST_VARIABLE = 1000
@@ -40,7 +40,10 @@ def _with_built_ins(circuit: Circuit) -> Circuit:
 
 
 class Script:
-    """`hz` is the base frequency that it is run with. The one that it asks for is `typed_hz` in the end."""
+    """Runs commands to build `circuit`.
+
+    `hz` is the base frequency to run with. After the run, `typed_hz` is the one that the script sets, if any.
+    """
 
     def __init__(self, bundle: Bundle, hz: float) -> None:
         self.circuit = _with_built_ins(Circuit(bundle, Work(), hz))
@@ -78,7 +81,7 @@ class Script:
         }
 
     def run(self, key: str) -> None:
-        """Raises InputError once it is no use going on; else leaves the faults in `findings`."""
+        """Run one file, and collect its errors in `findings`. Raises InputError if it is no use going on."""
         file, text = self.circuit.bundle.name(key), self.circuit.text(key)
         self.circuit.folder = posixpath.dirname(key)
         self._running.append(key)
@@ -100,11 +103,13 @@ class Script:
             self.findings.raise_faults()
 
     def _edited_id(self) -> str | None:
+        """Return the id of the element that the current line edits, if that is clear."""
         if self._active and self._active.name and (self._line[0] == "~" or self._active.id in self._line.lower()):
             return self._active.id
         return None
 
     def _pairs(self, line: str) -> list[Pair]:
+        """Split a line into names and values, and substitute the `@` variables."""
         pairs = pairs_of(line)
         self.circuit.work.spend("values", len(pairs) + len(line) // 16)
         if self._variables and "@" in line:
@@ -113,6 +118,7 @@ class Script:
         return pairs
 
     def _obey(self, pairs: list[Pair]) -> None:
+        """Run the command on one line."""
         if not pairs:
             return
         name, word = pairs[0]
@@ -128,6 +134,7 @@ class Script:
             raise unsupported(f"The command {command}", RUN_IT_YOURSELF)
 
     def _object(self, pairs: Sequence[Pair]) -> tuple[str, str]:
+        """Return the class and the name of the element that a command begins with."""
         kind, _, name = pairs[0][1].partition(".") if pairs and "object".startswith(pairs[0][0]) else ("", "", "")
         if not name:
             raise ScriptError("The command needs an element first, as class.name.")
@@ -150,12 +157,16 @@ class Script:
         elif isinstance(element, Connected):
             if self._allows_duplicates:
                 raise ScriptError("An element has this name already, and a result needs each id once. Rename one.")
-            circuit.warn("defined_twice", "A second New only edits the first element of that name, for", element.id)
+            circuit.warn(
+                "defined_twice",
+                "A second New with the same name only edits the first element. This applies to",
+                element.id,
+            )
         self._active = element
         element.edit(values)
 
     def _deselect(self) -> Element:
-        """If a command finds no element, the lines that continue it go nowhere, and give no faults of their own."""
+        """Make a dummy the active element, so that the lines that continue a failed command add no more errors."""
         self._active, self.circuit.liked = Unread(self.circuit, "", ""), None
         return self._active
 
@@ -169,7 +180,9 @@ class Script:
 
     def _edit(self, pairs: list[Pair]) -> None:
         if pairs and pairs[0][1].startswith("circuit."):
-            self.circuit.warn("no_effect", "As in OpenDSS, Edit Circuit edits nothing. Edit Vsource.source instead, at")
+            self.circuit.warn(
+                "no_effect", "As in OpenDSS, Edit Circuit edits nothing. Edit Vsource.source instead. See"
+            )
         else:
             self._select(pairs).edit(pairs[1:])
 
@@ -178,14 +191,16 @@ class Script:
             raise ScriptError("There is no element yet that this line could continue.")
         if self.circuit.liked:
             self._active, self.circuit.liked = self.circuit.liked, None
-            self.circuit.warn("opendss_quirk", "As in OpenDSS, a ~ after like= edits the original and not the copy, at")
+            self.circuit.warn(
+                "opendss_quirk", "As in OpenDSS, a ~ after like= edits the original and not the copy. See"
+            )
         self._active.edit(pairs)
 
     def _batch_edit(self, pairs: list[Pair]) -> None:
         kind, pattern = self._object(pairs)
         if ("", "where") in pairs:
             raise unsupported("BatchEdit with where", "Choose the elements by a pattern of their names.")
-        typed = pairs_of(self._line)[1][1].partition(".")[2]  # \D is not \d
+        typed = pairs_of(self._line)[1][1].partition(".")[2]  # in its original case, because \D is not \d
         known = self.circuit.elements[kind]
         names = matching(typed if typed.lower() == pattern else pattern, known, self.circuit.work)
         each = 1 + sum(1 + len(value) // 16 for _, value in pairs[1:])
@@ -216,6 +231,7 @@ class Script:
         element.switch_over(terminal or 1, conductor, closed=closed)
 
     def _redirect(self, pairs: list[Pair], *, comes_back: bool) -> None:
+        """Run another script. Redirect `comes_back` to the current folder afterwards, and Compile does not."""
         circuit, folder = self.circuit, self.circuit.folder
         try:
             key = circuit.file(pairs[0][1] if pairs else "", folder)
@@ -234,10 +250,11 @@ class Script:
 
     def _coordinates(self, pairs: list[Pair]) -> None:
         latitude_first = self._line[0] in "lL"
-        with contextlib.suppress(ScriptError):  # a map is not worth a refusal
+        with contextlib.suppress(ScriptError):  # Coordinates are only for drawing, so errors in them are ignored.
             settings.read_coordinates(self.circuit, pairs[0][1] if pairs else "", latitude_first=latitude_first)
 
     def _define(self, pairs: list[Pair]) -> None:
+        """Run `Var`, which defines `@` variables."""
         for name, value in pairs:
             if len(value) > _LONGEST_VARIABLE:
                 raise ScriptError(f"A variable holds at most {_LONGEST_VARIABLE:,} characters.")

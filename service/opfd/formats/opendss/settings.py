@@ -1,4 +1,4 @@
-"""The commands that set something of the circuit as a whole, or of its buses."""
+"""The commands that change the settings of the whole circuit or of its buses."""
 
 import math
 
@@ -23,15 +23,18 @@ _MOST_BASES = 100
 
 
 def base_frequency(circuit: Circuit, value: str, before: float | None) -> float:
+    """Return the base frequency that `value` sets, with a warning if it changes after New Circuit."""
     if not 1 <= (hz := number(value)) <= 1000:
         raise ScriptError("The base frequency must be from 1 to 1000 Hz.")
     if circuit.name is not None and hz != (before or USUAL_HZ):
-        circuit.warn("late_frequency", "The base frequency is set after New Circuit, but counts from the start, at")
+        circuit.warn(
+            "late_frequency", "The base frequency is set after New Circuit, but it applies from the start. See"
+        )
     return hz
 
 
 def set_option(circuit: Circuit, name: str, value: str, typed_hz: float | None) -> None:
-    """Options that are not named here bear only on how OpenDSS solves or reports."""
+    """Apply one option of `Set`. Those not named here affect only how OpenDSS solves or reports, and are ignored."""
     if name in _NUMBERS:
         setattr(circuit, _NUMBERS[name], number(value))
     elif name == "year":
@@ -50,7 +53,7 @@ def set_option(circuit: Circuit, name: str, value: str, typed_hz: float | None) 
     elif name == "mode":
         reset_switches(circuit)
         if not value.startswith("s"):
-            message = "The circuit is taken at one instant, without its shapes, in spite of the mode at"
+            message = "The script sets a mode, but opfd takes the circuit at one instant, without its shapes. See"
             circuit.warn("one_instant", message)
     elif (
         (name == "frequency" and number(value) not in (circuit.hz, typed_hz))
@@ -68,16 +71,18 @@ def _loads(circuit: Circuit) -> list[Load]:
 
 
 def refuse_allocation(circuit: Circuit) -> None:
+    """Refuse AllocateLoads if any load is given by xfkVA or kWh, which are the loads that it would change."""
     if any(load.given_by in ("xfkva", "kwh") for load in _loads(circuit)):
         raise unsupported("AllocateLoads", RUN_IT_YOURSELF)
 
 
 def warn_of_update(circuit: Circuit, pairs: list[Pair]) -> None:
     if pairs:
-        circuit.warn("no_effect", "Update is short for UpdateStorage and, as in OpenDSS, edits nothing, at")
+        circuit.warn("no_effect", "Update is short for UpdateStorage and, as in OpenDSS, edits nothing. See")
 
 
 def _by_name(pairs: list[Pair], *names: str) -> dict[str, str]:
+    """Return a command's values by the full parameter `names`, whether they are given by name or by position."""
     found = {}
     for position, (word, value) in enumerate(pairs[: len(names)]):
         found[next((name for name in names if word and name.startswith(word)), names[position])] = value
@@ -97,9 +102,9 @@ def set_bus_xy(circuit: Circuit, pairs: list[Pair]) -> None:
 
 
 def read_coordinates(circuit: Circuit, name: str, *, latitude_first: bool) -> None:
-    """A row is a bus and two numbers. Any other row, such as a heading, is passed over."""
+    """Read a file of bus coordinates. A row that is not a bus and two numbers, such as a heading, is skipped."""
     if (key := circuit.bundle.find(name, circuit.folder)) is None:
-        circuit.warn("no_coordinates", "The file of coordinates is not in the bundle, at")
+        circuit.warn("no_coordinates", "The file of coordinates is not in the bundle. See")
         return
     for _, line in statements(circuit.text(key).lower()):
         try:

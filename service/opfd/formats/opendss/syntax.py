@@ -1,4 +1,4 @@
-"""A script's text as lines of names and values."""
+"""Splits a script's text into lines of names and values."""
 
 import re
 from collections.abc import Iterator
@@ -9,7 +9,7 @@ from opfd.wording import quoted
 
 Pair = tuple[str, str]  # a name, which is empty for a value by position, and a value
 
-MOST_VALUES = 10_000  # on one line; an array is one
+MOST_VALUES = 10_000  # on one line; an array counts as one value
 
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _BARE = r"""(?!["'(\[{])(?:[^\s,=!/]++|/(?!/))*+"""
@@ -18,7 +18,7 @@ _PAIR = re.compile(rf"\s*+(?:(?:!|//).*|(?:({_BARE})\s*+=\s*+)?({_QUOTED}|{_BARE
 
 
 class ScriptError(Exception):
-    """What is wrong with one command or element. Whoever catches it knows the file and the line."""
+    """An error in one command or element. The code that catches it adds the file and the line."""
 
 
 def unsupported(what: str, advice: str = "") -> ScriptError:
@@ -27,7 +27,7 @@ def unsupported(what: str, advice: str = "") -> ScriptError:
 
 
 class Names:
-    """Names in OpenDSS's own order. A word that is none of them means the first that begins with it."""
+    """A list of names in OpenDSS's own order. An abbreviation means the first name that begins with it."""
 
     def __init__(self, what: str, names: str) -> None:
         self.what, self.names = what, names.split()
@@ -61,7 +61,7 @@ def lines_of(text: str) -> list[str]:
 
 
 def statements(text: str) -> Iterator[tuple[int, str]]:
-    """The lines that are neither empty nor comments, with their numbers."""
+    """Yield the number and the text of each line that is neither empty nor a comment."""
     in_comment = False
     for number, padded in enumerate(lines_of(text), 1):
         line = padded.strip(" \t\x1a\0")
@@ -72,7 +72,7 @@ def statements(text: str) -> Iterator[tuple[int, str]]:
 
 
 def pairs_of(line: str) -> list[Pair]:
-    """Values lose their quotes or brackets. A value that is left out, as between two commas, is empty."""
+    """Split a line into (name, value) pairs, without quotes or brackets. A value that is left out is empty."""
     if len(line) < MOST_VALUES:
         found: list[Pair] = _PAIR.findall(line)
     else:
@@ -89,6 +89,7 @@ def pairs_of(line: str) -> list[Pair]:
 
 
 def words_of(array: str) -> list[str]:
+    """Split the text of an array into its entries."""
     if any(quote in array for quote in _QUOTES):
         return [value for _, value in pairs_of(array) if value]
     return array.replace(",", " ").split()

@@ -1,4 +1,4 @@
-"""Regulators as tap changers for the solve to set."""
+"""Turns regulators into tap changers for the solver to optimise."""
 
 import math
 
@@ -13,7 +13,7 @@ _DIGITS = 6  # of a position
 
 
 def tap_changers(feeder: Feeder) -> list[TapChanger]:
-    """One for each transformer in service that has a regulator. Raises InputError."""
+    """Return a tap changer for each transformer in service that has a regulator. Raises InputError."""
     chosen: dict[int, Regulator] = {}
     for one in feeder.regulators:
         transformer = feeder.transformers[one.transformer]
@@ -24,7 +24,7 @@ def tap_changers(feeder: Feeder) -> list[TapChanger]:
 
 
 def _changer(feeder: Feeder, regulator: Regulator) -> TapChanger:
-    """Position 0 is the ratio 1."""
+    """Return the tap changer of a regulator. Its position 0 has the ratio 1."""
     transformer, winding = feeder.transformers[regulator.transformer], regulator.tap_winding
     ratios = (transformer.windings[winding].tap, *regulator.tap_range)
     posted, least, most = (round((ratio - 1) / regulator.tap_step, _DIGITS) for ratio in ratios)

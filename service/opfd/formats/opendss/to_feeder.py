@@ -1,4 +1,4 @@
-"""The circuit as a script has left it, to the model of the grid."""
+"""Builds a `Feeder` from the circuit that a script has defined."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -17,13 +17,16 @@ from opfd.grid.unbalanced.primitives import limb_primitives
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import MAX_FAULTS, InputError
 
-_FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01  # those of a snapshot's device
+_FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01  # the same as the defaults of a snapshot's device
 _WORST_CONDITION = 1e13
 _SINGULAR = "Its impedance matrix has no inverse, or is far out of range."
 
 
 def feeder_from_circuit(circuit: Circuit, options: ReadOptions) -> tuple[Feeder, list[Load]]:
-    """The feeder, as yet without its buses' levels, and its devices at the file's own output. Raises InputError."""
+    """Return the feeder, and its devices as loads at the script's own output. Raises InputError.
+
+    The buses have no nominal voltages yet.
+    """
     draft = _draft(circuit, options)
     check_counts(buses=len(draft.bus_rows), devices=len(draft.devices) + len(draft.sources))
     nowhere = (np.nan, np.nan)
@@ -57,6 +60,7 @@ def feeder_from_circuit(circuit: Circuit, options: ReadOptions) -> tuple[Feeder,
 
 
 def _draft(circuit: Circuit, options: ReadOptions) -> Draft:
+    """Add every element to a draft, the regulators last, and check the result. Raises InputError."""
     draft, findings = Draft(options, _band(circuit, options)), Findings(SUBJECT)
     with np.errstate(all="raise", under="ignore"):
         for element in sorted(circuit.in_order, key=lambda element: isinstance(element, RegControl)):
@@ -89,7 +93,7 @@ def _band(circuit: Circuit, options: ReadOptions) -> tuple[float, float]:
 
 
 def _out_of_range(draft: Draft) -> Iterator[tuple[str, str]]:
-    """The id of each element that no solve could use, and why."""
+    """Yield the id of each element whose values the solver could not use, and the reason."""
     matrices = [(line.id, line.impedance) for line in draft.lines]
     matrices += [(name, source.impedance) for name, _, source in draft.sources if source.impedance is not None]
     by_size = defaultdict(list)
@@ -116,6 +120,7 @@ def _out_of_range(draft: Draft) -> Iterator[tuple[str, str]]:
 
 
 def _are_usable(transformers: list[Transformer]) -> bool:
+    """Tell whether the admittances of all these transformers can be computed and are in range."""
     try:
         return all((abs(part.admittance) < LARGEST**2).all() for part in limb_primitives(transformers))
     except np.linalg.LinAlgError:

@@ -1,4 +1,4 @@
-"""Values as OpenDSS types them: numbers, reverse-Polish sums, words, matrices and buses."""
+"""Reads OpenDSS's values: numbers, reverse-Polish expressions, flags, matrices and buses."""
 
 import math
 import operator
@@ -43,7 +43,7 @@ _LONGEST_SUM = 1000
 
 
 def number(text: str, *, unbounded: bool = False) -> float:
-    """Read a number or a sum. One that is `unbounded` may be as large as 1e99, and then counts as LARGEST."""
+    """Read a number or an expression. An `unbounded` one may be as large as 1e99, and then counts as LARGEST."""
     try:
         value = float(text)
     except ValueError:
@@ -62,7 +62,7 @@ def unbounded(text: str) -> float:
 
 def _reverse_polish(text: str) -> float:
     if len(text) > _LONGEST_SUM:
-        raise ScriptError(f"A sum has at most {_LONGEST_SUM:,} characters.")
+        raise ScriptError(f"An expression may have at most {_LONGEST_SUM:,} characters.")
     stack: list[float] = []
     try:
         for word in words_of(text):
@@ -76,7 +76,9 @@ def _reverse_polish(text: str) -> float:
                 stack.append(math.pi if word == "pi" else float(word))
         return stack[-1]
     except (ValueError, IndexError, ArithmeticError):
-        raise ScriptError(f"{quoted(text)} is neither a number nor a reverse-Polish sum that gives one.") from None
+        raise ScriptError(
+            f"{quoted(text)} is neither a number nor a reverse-Polish expression that gives one."
+        ) from None
 
 
 def integer(text: str) -> int:
@@ -84,6 +86,7 @@ def integer(text: str) -> int:
 
 
 def counted(text: str, most: int = MOST_CONDUCTORS, least: int = 1) -> int:
+    """Read an integer that must be from `least` to `most`."""
     if not least <= (value := integer(text)) <= most:
         raise ScriptError(f"{quoted(text)} is not from {least} to {most}.")
     return value
@@ -98,20 +101,24 @@ def complex_number(text: str) -> complex:
 
 
 def symmetric_matrix(text: str, order: int) -> Floats:
-    """Rows end with `|`. Of two entries that mirror each other the later counts, and one that is left out is 0."""
+    """Read a symmetric matrix whose rows end with `|`. The lower triangle is used, and a missing entry is 0."""
     matrix = np.zeros((order, order))
     for i, row in enumerate(text.split("|", order)[:order]):
         entries = words_of(row)
         if len(entries) > order:
             raise ScriptError(
-                f"A row has {len(entries)} entries, for {order} phases. Set the phases first; part rows by |."
+                f"A row has {len(entries)} entries, for {order} phases. Set the phases first, and separate the rows "
+                "with |."
             )
         matrix[i, : i + 1][: len(entries)] = matrix[: i + 1, i][: len(entries)] = [*map(unbounded, entries[: i + 1])]
     return matrix
 
 
 def bus_and_nodes(text: str, phases: int, conductors: int) -> tuple[str, tuple[int, ...]]:
-    """Conductors that `name.1.2` does not place go to the nodes 1, 2, … for phases, and else to earth."""
+    """Split `name.1.2` into the bus's name and a node for each conductor.
+
+    A phase that is given no node goes to node 1, 2, … by its position, and any other conductor goes to earth.
+    """
     name, _, nodes = text.partition(".")
     if not name:
         raise ScriptError(f"The bus {quoted(text)} has no name.")

@@ -1,4 +1,4 @@
-"""Bounds on what a script may ask for, since a few lines can ask for much."""
+"""Limits on the work that a script may cause, because a few lines can cause a great deal."""
 
 from collections import Counter
 
@@ -15,21 +15,24 @@ MOST = {
     "edits by BatchEdit and the like": 2_000_000,
     "steps to match BatchEdit's patterns": 2_000_000_000,
 }
-_LEAST_REPEAT = 256  # characters that reading a file again counts for
+_LEAST_REPEAT = 256  # reading a file again is charged as at least this many characters
 
 
 class Work:
+    """The budget of a script: how much of each kind of work in MOST it has used."""
+
     def __init__(self) -> None:
         self._spent: Counter[str] = Counter()
         self._read: set[str] = set()
 
     def spend(self, what: str, amount: int) -> None:
-        """Call it before the work. Raises InputError."""
+        """Charge work to the budget before doing it. Raises InputError if that exceeds the limit."""
         self._spent[what] += amount
         if self._spent[what] > MOST[what]:
             raise InputError(413, f"The feeder takes more than {MOST[what]:,} {what}, the most that opfd reads.")
 
     def read(self, key: str, text: str) -> None:
+        """Charge the reading of a file to the budget."""
         if key in self._read:
             self.spend("characters in files that are read again", max(len(text), _LEAST_REPEAT))
         self._read.add(key)

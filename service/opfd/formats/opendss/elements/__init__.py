@@ -1,1 +1,1 @@
-"""OpenDSS's classes. Each takes its properties in the order typed, and in the end adds itself to the feeder."""
+"""OpenDSS's classes. Each takes its properties in the script's order, and finally adds itself to the feeder."""

@@ -1,4 +1,4 @@
-"""The impedance and admittance of a metre of line, from where its conductors hang or lie.
+"""Computes the impedance and admittance of a metre of line from the positions of its conductors.
 
     Z[i, j] = own resistance + jω μ₀ / 2π · ln(1 / distance) + the earth's return
 
@@ -18,6 +18,8 @@ _CARSON_DEPTH = 658.8530451057239  # times √(rho / hz), the depth in metres of
 
 
 class Screen(NamedTuple):
+    """A cable's concentric neutral or tape shield."""
+
     ohm: float  # per metre
     gmr: float
     radius: float
@@ -26,7 +28,7 @@ class Screen(NamedTuple):
 
 
 class Wire(NamedTuple):
-    """In metres, and Ω per metre."""
+    """A conductor's data, in metres and in Ω per metre."""
 
     r_ac: float
     r_dc: float
@@ -36,15 +38,17 @@ class Wire(NamedTuple):
 
 
 class Layout(NamedTuple):
+    """The conductors of a line, with their horizontal positions and heights in metres."""
+
     wires: tuple[Wire, ...]
     x: tuple[float, ...]
     h: tuple[float, ...]
     phases: int
-    kept: int  # the further conductors are at 0 V
+    kept: int  # how many conductors remain after the Kron reduction; the others are at 0 V
 
 
 def eliminate(matrix: Complexes, kept: list[int]) -> Complexes:
-    """Kron's reduction of an impedance matrix."""
+    """Return the Kron reduction of an impedance matrix to the conductors `kept`."""
     gone = [k for k in range(len(matrix)) if k not in kept]
     through = matrix[np.ix_(kept, gone)] @ np.linalg.solve(matrix[np.ix_(gone, gone)], matrix[np.ix_(gone, kept)])
     reduced: Complexes = matrix[np.ix_(kept, kept)] - through
@@ -52,7 +56,7 @@ def eliminate(matrix: Complexes, kept: list[int]) -> Complexes:
 
 
 def per_metre(layout: Layout, hz: float, rho: float, model: str) -> tuple[Complexes, Floats]:
-    """Ω and S. `rho` is the earth's resistivity."""
+    """Return the impedance (Ω) and susceptance (S) matrices of a metre of line. `rho` is the earth's resistivity."""
     wires, x, h, count = layout.wires, np.array(layout.x), np.array(layout.h), len(layout.wires)
     across = x[:, None] - x
     apart = np.hypot(across, h[:, None] - h)
@@ -85,8 +89,8 @@ def per_metre(layout: Layout, hz: float, rho: float, model: str) -> tuple[Comple
 
 
 def _resistance(wire: Wire, hz: float, model: str) -> float:
-    """Deri's model works out the skin effect of a round wire from its DC resistance."""
-    from scipy.special import ive  # which is slow to import, and only for wires
+    """Return a wire's AC resistance. Deri's model computes it from the DC resistance and the skin effect."""
+    from scipy.special import ive  # slow to import, and needed only for wires
 
     if model != "deri" or wire.r_dc == 0:
         return wire.r_ac
@@ -96,7 +100,10 @@ def _resistance(wire: Wire, hz: float, model: str) -> float:
 
 
 def _earth_return(across: Floats, to_image: Floats, hz: float, rho: float, model: str) -> Complexes:
-    """`across` and `to_image` are the two parts of the way from each conductor to each one's mirror image."""
+    """Return the impedance that the earth return adds to each entry, in the given earth model.
+
+    `across` and `to_image` are the horizontal and vertical distances from each conductor to each one's mirror image.
+    """
     scale = hz * _MU_0
     if model == "carson":
         return np.full(across.shape, scale * (math.pi / 4 + 1j * math.log(_CARSON_DEPTH * math.sqrt(rho / hz))))

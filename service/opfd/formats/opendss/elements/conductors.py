@@ -17,7 +17,7 @@ _FOOT = 0.3048
 
 
 class WireData(Element):
-    """A value that is not given is negative, and is filled in from its sister when that is typed."""
+    """A bare wire. A value that is not given is negative, until it is derived from a related one, as rac from rdc."""
 
     PROPERTIES = _WIRE
 
@@ -52,6 +52,7 @@ class WireData(Element):
             self.normamps = self.emergamps / 1.5
 
     def wire(self) -> Wire:
+        """Return the conductor's data in SI units. Raises ScriptError if a value is missing."""
         try:
             if min(self.rac, self.rdc) < 0:
                 raise ScriptError("rac or rdc must be given, and at least 0.")
@@ -63,6 +64,7 @@ class WireData(Element):
             raise ScriptError(f"In {clipped(self.id)}, {error}") from None
 
     def screen(self, size: float) -> Screen | None:
+        """Return a cable's screen, or None for a bare wire. `size` is the unit of the radii, in metres."""
         return None
 
 
@@ -73,13 +75,14 @@ class _Cable(WireData):
     inslayer = diains = diacable = -1.0
 
     def farad(self) -> float:
+        """Return the capacitance of the insulation per metre, in units of 2π ε₀."""
         if not 0 < 2 * self.inslayer < self.diains:
             raise ScriptError("inslayer must be above 0, and below half of diains.")
         return self.epsr / math.log(self.diains / (self.diains - 2 * self.inslayer))
 
 
 class CNData(_Cable):
-    """With a concentric neutral of k strands."""
+    """A cable with a concentric neutral of k strands."""
 
     PROPERTIES = f"k diastrand gmrstrand rstrand semiconlayer {_CABLE}"
 
@@ -104,7 +107,7 @@ class CNData(_Cable):
 
 
 class TSData(_Cable):
-    """With a tape shield."""
+    """A cable with a tape shield."""
 
     PROPERTIES = f"diashield tapelayer tapelap {_CABLE}"
 
@@ -143,6 +146,7 @@ class LineSpacing(Element):
         self.metres = self.circuit.metres(value) or 1.0
 
     def places(self) -> tuple[list[float], list[float]]:
+        """Return the horizontal position and the height of each conductor."""
         if not self.detailed:
             raise unsupported(f"In {clipped(self.id)}, detailed=no", "Give the conductors' places as x and h.")
         padding = [0.0] * self.nconds
@@ -168,7 +172,9 @@ def strung(
     after_cables = kind is WireData and len(found) < len(wires) and any(isinstance(one, _Cable) for one in wires)
     first = phases if after_cables else 0
     if first + len(found) > len(wires) or (kind is WireData and first + len(found) < len(wires)):
-        raise ScriptError(f"There are {max(len(wires) - first, 0)} places for these. Set nconds or the spacing first.")
+        raise ScriptError(
+            f"There are {max(len(wires) - first, 0)} places for these conductors. Set nconds or the spacing first."
+        )
     wires[first : first + len(found)] = found
 
 
@@ -180,9 +186,9 @@ class LineGeometry(Element):
     nphases = active = 0
     normamps = 0.0
     reduce = False
-    rho = 100.0  # the last that a line on it has typed
+    rho = 100.0  # the last value that a line with this geometry has set
     last_metres = _FOOT
-    earth_model = ""  # that it has been worked out with
+    earth_model = ""  # the model that its impedances have been computed with, if any
 
     def __init__(self, circuit: Circuit, kind: str, name: str) -> None:
         super().__init__(circuit, kind, name)
@@ -225,6 +231,7 @@ class LineGeometry(Element):
         self.take(spacing)
 
     def take(self, spacing: LineSpacing) -> None:
+        """Copy the conductors' positions from a spacing."""
         (self.x, self.h), self.last_metres = spacing.places(), spacing.metres
         self.metres = [spacing.metres] * spacing.nconds
 
@@ -258,7 +265,7 @@ class LineGeometry(Element):
 
     @property
     def conductors(self) -> int:
-        """Of a line on it."""
+        """The number of conductors of a line with this geometry."""
         return min(self.nphases, len(self.wires)) if self.reduce else len(self.wires)
 
     def layout(self) -> Layout:

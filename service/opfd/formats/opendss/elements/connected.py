@@ -36,17 +36,18 @@ class Connected(Element):
         self.phases = counted(value)
 
     def switch_over(self, terminal: int, conductor: int, *, closed: bool) -> None:
-        """Both are counted from 1, and conductor 0 means every phase."""
+        """Open or close a conductor at a terminal. Both are counted from 1, and conductor 0 means every phase."""
         if not (1 <= terminal <= self.terminals and 0 <= conductor <= self.phases):
             raise ScriptError(f"{clipped(self.id)} has no terminal {terminal} with a phase {max(conductor, 1)}.")
         chosen = {(terminal - 1, k) for k in ([conductor - 1] if conductor else range(self.phases))}
         self.opened = self.opened - chosen if closed else self.opened | chosen
 
     def open_at(self, terminal: int) -> tuple[int, ...]:
+        """Return the phases that are open at a terminal. Both are counted from 0."""
         return tuple(sorted(k for at, k in self.opened if at == terminal and k < self.phases)) if self.opened else ()
 
     def is_on(self) -> bool:
-        """For an element whose phases can only be opened together."""
+        """Tell whether the element is enabled and closed. Raises ScriptError if only some of its phases are open."""
         counts = [len(self.open_at(terminal)) for terminal in range(self.terminals)] if self.opened else []
         if self.enabled and self.phases not in counts and any(counts):
             raise ScriptError("Only some of its phases are open, which opfd does not model here. Open all or none.")
@@ -54,7 +55,7 @@ class Connected(Element):
 
 
 class Earthed(Connected):
-    """Its second terminal is the earth, unless that is given a bus."""
+    """An element whose second terminal is the earth, unless it is given a `bus2`."""
 
     has_bus2 = False
 

@@ -30,7 +30,7 @@ class RegControl(Element):
     bus, delay, maxtapchange = "", 15.0, 16
     reversible = cogen = idle = idlereverse = idleforward = False
     limb: int | Literal["max", "min"] = 0
-    acts_since: int | None = None  # the circuit's count of solves at the last edit, if that left it free to move
+    acts_since: int | None = None  # the count of solves at the last edit, if the regulator was then free to move
     has_acted = False
 
     def edited(self) -> None:
@@ -57,6 +57,7 @@ class RegControl(Element):
         transformer.change(self.tapwinding - 1, tap=min(max(tap, winding.mintap), winding.maxtap))
 
     def _controlled(self) -> Transformer:
+        """Return the transformer that it controls. Raises ScriptError if that, or the winding, is missing."""
         if self.transformer is None:
             raise ScriptError("It names no transformer so far.")
         if not all(1 <= k <= len(self.transformer.windings) for k in (self.winding, self.tapwinding)):
@@ -66,7 +67,10 @@ class RegControl(Element):
     def add_to(self, draft: Draft) -> None:
         is_set_by_solve = self.enabled and draft.options.taps == "optimised"
         if self.has_acted and self.acts_since is None and draft.options.taps != "held" and not is_set_by_solve:
-            message = "The tap stays as typed, not where Solve would have left it before the script stops"
+            message = (
+                "The script stops a regulator after a Solve. Its tap stays as typed, not where that Solve would have "
+                "left it. This applies to"
+            )
             self.circuit.warn("stopped_regulator", message, self.id)
         if (owner := self.transformer) and owner.name in draft.transformer_rows and self.tapwinding in (1, 2):
             draft.transformers[draft.transformer_rows[owner.name]].tap_range = owner.tap_range(self.tapwinding - 1)
@@ -84,7 +88,7 @@ class RegControl(Element):
         if (self.reversible or self.cogen) and draft.options.taps == "file":
             if self.idle or self.idlereverse or self.idleforward:
                 raise unsupported("A regulator that idles", _USE_HELD)
-            self.circuit.warn("forward_only", "Only the forward settings are followed, of", self.id)
+            self.circuit.warn("forward_only", "opfd follows only the forward settings of", self.id)
         remote, limb = None, self.limb
         if self.bus:
             if isinstance(limb, str) and transformer.phases > 1:
@@ -118,7 +122,7 @@ class RegControl(Element):
 
 
 class Unread(Element):
-    """Meters, shapes and the like. Of their properties only `enabled` is read."""
+    """A class that does not affect a power flow, such as a meter. Only its property `enabled` is read."""
 
     def edit(self, pairs: Sequence[Pair]) -> None:
         for name, value in pairs:
@@ -136,14 +140,18 @@ class DynamicExp(Unread):
 
 
 class Unfollowed(Unread):
-    """A control that would act on the solution."""
+    """A control that would act on the solution in OpenDSS. opfd ignores it, with a warning."""
 
     def add_to(self, draft: Draft) -> None:
         if self.enabled:
-            self.circuit.warn("ignored_control", "Elements stay as typed: opfd does not follow", self.id)
+            self.circuit.warn(
+                "ignored_control", "opfd does not follow these controls, so their elements stay as typed", self.id
+            )
 
 
 class Unmodelled(Unread):
+    """A circuit element that opfd has no model of. It is refused unless it is disabled."""
+
     def add_to(self, draft: Draft) -> None:
         if self.enabled:
             raise unsupported(f"The class {self.id.partition('.')[0]}", "Replace the element, or disable it.")

@@ -7,7 +7,7 @@ from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.opendss.values import flag
 from opfd.wording import clipped
 
-Typed = tuple[str, str]  # an array as typed, and the folder that a file in it is counted from
+Typed = tuple[str, str]  # an array's text, and the folder that a file name in it is relative to
 
 
 class XYCurve(Element):
@@ -38,7 +38,7 @@ class XYCurve(Element):
         self.set_points(f'dblfile="{value}"')
 
     def at(self, x: float) -> float:
-        """Straight between its points, and on beyond its ends."""
+        """Return y at `x`, by linear interpolation between the points and extrapolation beyond them."""
         count = min(len(self.xs), len(self.ys), self.npts or len(self.xs))
         if count < 1:
             raise ScriptError(f"{clipped(self.id)} has no points.")
@@ -49,7 +49,10 @@ class XYCurve(Element):
 
 
 class LoadShape(Element):
-    """One in actual kW gives its peak to each customer that names it. No other is read, so its files may be absent."""
+    """A load shape. One in actual kW gives its peak to each load or generator that names it.
+
+    The values of any other shape are never read, so its files may be missing.
+    """
 
     PROPERTIES = """npts interval mult -hour -mean -stddev csvfile sngfile dblfile action qmult useactual -pmax -qmax
         sinterval minterval -pbase -qbase pmult pqcsvfile -memorymapping -mode -interpolation like"""
@@ -76,7 +79,7 @@ class LoadShape(Element):
     set_minterval = set_sinterval
 
     def set_csvfile(self, value: str) -> None:
-        """Without an interval, the first column has the hours."""
+        """Take the values from a CSV file. If the interval is 0, the first column has the hours."""
         self.set_mult(f'file="{value}" column={1 if self.interval else 2}')
 
     def set_pqcsvfile(self, value: str) -> None:
@@ -100,7 +103,7 @@ class LoadShape(Element):
         self._peak = None
 
     def peak(self) -> complex:
-        """The greatest kW, and the kvar at that time."""
+        """Return the greatest kW, with the kvar at that time as the imaginary part."""
         if self._peak is None:
             p = self.circuit.numbers(*self.p)[self.stride - 1 :: self.stride][: self.npts or None] if self.p else []
             if not p:

@@ -17,21 +17,27 @@ _MOST_VOLTAGE_CONTROLS = 200  # Settling them takes some power flows for each.
 _STATES = Choice("a state", idling="i", charging="c", discharging="d")
 _DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode dynamiceq -dynout controlmode -amplimit -amplimitgain"
 _REST = "-spectrum basefreq enabled like"
-_A_THIRD = "As in OpenDSS, an impedance with phases=1 conn=delta has a third of its power. Type conn=wye for all, in"
-_ROOT_3_TARGET = "As in OpenDSS, model 3 with phases=1 conn=delta aims at √3 times vpu. Type conn=wye, in"
+_A_THIRD = (
+    "As in OpenDSS, a constant impedance with phases=1 conn=delta has a third of its power. Type conn=wye for the full "
+    "power. This applies to"
+)
+_ROOT_3_TARGET = "As in OpenDSS, model 3 with phases=1 conn=delta aims at √3 times vpu. Type conn=wye. This applies to"
 _STALE_KV = (
-    "As in OpenDSS, a kV that is typed before phases is out by √3, which changes the power. Type phases first, in"
+    "As in OpenDSS, a kV that is typed before phases is out by √3, which changes the power. Type phases first. This "
+    "applies to"
 )
 _NO_FALL_TO_A_THIRD = (
-    "Outside vminpu to vmaxpu, OpenDSS cuts the power of phases=1 conn=delta to a third, and opfd does not. With "
-    "conn=wye on the same nodes they agree, for"
+    "Outside vminpu to vmaxpu, OpenDSS cuts the power of phases=1 conn=delta to a third, and opfd does not. The two "
+    "agree with conn=wye on the same nodes. This applies to"
 )
 
 
 class _Injector(Customer):
+    """The base class of generators, PV systems and storage devices."""
+
     model = 1
     balanced = False
-    phases_at_kv = 3  # when the engine last worked out what counts as 1 pu
+    phases_at_kv = 3  # the number of phases when OpenDSS last computed the base voltage
 
     def set_dynamiceq(self, value: str) -> None:
         equations = self.circuit.elements[DynamicExp.KIND].get(value)
@@ -42,16 +48,20 @@ class _Injector(Customer):
             self.phases_at_kv = self.phases
 
     def load_model(self) -> LoadModel:
-        """Outside vminpu to vmaxpu, an impedance."""
+        """Return the voltage dependence: a constant impedance for model 2, and otherwise outside vminpu to vmaxpu."""
         least = max(self.vminpu, 0.0)
         return IMPEDANCE if self.model == 2 else LoadModel(least=least, most=max(self.vmaxpu, least))
 
     @property
     def is_lone_delta(self) -> bool:
-        """The engine divides a delta's admittance by 3, even where there is one phase and its kV is across that."""
+        """Whether it has one phase and is in delta.
+
+        OpenDSS divides a delta's admittance by 3 even then, although the kV is across that one phase.
+        """
         return self.delta and self.phases == 1
 
     def as_load(self, at: Connection, kva: complex, model: LoadModel) -> Load:
+        """Return an injection of `kva` as a negative load, with OpenDSS's quirks for its power and voltage."""
         share = 1 / 3 if self.is_lone_delta and model is IMPEDANCE else 1.0
         stale = math.sqrt(3) ** ((self.phases in (2, 3)) - (self.phases_at_kv in (2, 3)))
         if stale != 1 and self.is_on():
@@ -59,6 +69,7 @@ class _Injector(Customer):
         return Load(self.id, at._replace(kv=stale * at.kv), -kva * share, model, self.is_on())
 
     def add_fixed(self, draft: Draft, kva: complex, model: LoadModel) -> None:
+        """Add the element with a fixed output, as a negative load."""
         if self.balanced and self.phases == 3 and self.is_on():
             raise unsupported("balanced=yes", "In opfd, each phase injects an equal power.")
         if self.is_lone_delta and self.is_on() and kva:
@@ -78,10 +89,13 @@ class _Injector(Customer):
         tan_phi: float = math.inf,
         energy: Energy | None = None,
     ) -> None:
+        """Add the element as a device, if it is on. `own` is its output in the script."""
         if not self.is_on():
             return
         if self.balanced and self.phases == 3:
-            self.circuit.warn("equal_phases", "Each phase has an equal power, in spite of balanced=yes, in", self.id)
+            self.circuit.warn(
+                "equal_phases", "In spite of balanced=yes, opfd gives each phase an equal power in", self.id
+            )
         at = self.connection(draft, draft.band)
         draft.devices.append(Device(self.id, at, kva, available, kvar, tan_phi, energy))
         draft.running.append(self.as_load(at, own, self.load_model()))
@@ -135,7 +149,7 @@ class Generator(_Injector):
             self.add_voltage_control(draft, kva.real)
             return
         model = self.load_model()
-        if self.model in (4, 5):  # no multiplier changes their kvar
+        if self.model in (4, 5):  # No multiplier changes the kvar of these models.
             least, most = model.least, model.most
             reactive = IMPEDANCE if self.model == 5 else LoadModel(0.0, 0.0, 2.0, least, least, most)
             self.add_fixed(draft, complex(kva.real), model)
@@ -164,6 +178,8 @@ class Generator(_Injector):
 
 
 class _Inverter(_Injector):
+    """The base class of PV systems and storage devices, with the inverter's limits."""
+
     UNLIKE = "is_running by_pf kvar wattpriority pfpriority pct_pmpp pct_kwrated"
 
     kva, pf, kvar = 500.0, 1.0, 0.0
@@ -179,7 +195,7 @@ class _Inverter(_Injector):
 
     def set_controlmode(self, value: str) -> None:
         if value == "gfm":
-            raise unsupported("An inverter that forms the grid")
+            raise unsupported("A grid-forming inverter")
 
     def changed(self, name: str) -> None:
         super().changed(name)
@@ -191,7 +207,10 @@ class _Inverter(_Injector):
             self.kvarmaxabs = self.kvarmaxabs if "kvarmaxabs" in self.typed else self.kvarmax
 
     def follow(self, kw: float) -> None:
-        """Between a %cutin and a higher %cutout the engine turns on and off at every look. That counts as off."""
+        """Turn the inverter on or off for this power, by %cutin and %cutout.
+
+        Between a %cutin and a higher %cutout, OpenDSS toggles the inverter at every evaluation. That counts as off.
+        """
         self.is_running = kw >= self.kva * max(self.pct_cutout, 0.0 if self.is_running else self.pct_cutin) / 100
 
     def kvar_range(self) -> tuple[float, float]:
@@ -238,6 +257,7 @@ class PVSystem(_Inverter):
         self.p_tcurve = None if value == "none" else self.circuit.find(XYCurve, value)
 
     def panel_kw(self) -> float:
+        """Return the panels' DC power at the present irradiance and temperature."""
         return self.irradiance * self.pmpp * (self.p_tcurve.at(self.temperature) if self.p_tcurve else 1.0)
 
     def edited(self) -> None:
@@ -254,7 +274,7 @@ class PVSystem(_Inverter):
             self.circuit.warn("cut_out", "As in OpenDSS, no power is available below %cutout or %cutin, in", self.id)
         kvar = self.kvar_range()
         if self.pct_pminnovars > 0 and any(kvar):
-            self.circuit.warn("no_vars", "A setpoint may be below %PminNoVars, so Q is held at 0, in", self.id)
+            self.circuit.warn("no_vars", "A setpoint may be below %PminNoVars, so Q is held at 0 for", self.id)
         if self.pct_pminnovars > 0 or (self.varfollowinverter and not self.is_running):
             kvar = 0.0, 0.0
         full_from = self.pmpp * self.pct_pminkvarmax / 100
@@ -316,6 +336,7 @@ class Storage(_Inverter):
         self.add_fixed(draft, self.present_output(), self.load_model())
 
     def add_store(self, draft: Draft) -> None:
+        """Add the element as a storage device that the solver dispatches."""
         self.require_positive("kwhrated", "kwrated")
         efficiencies = self.pct_effcharge / 100, self.pct_effdischarge / 100
         if not all(_LEAST_EFFICIENCY <= share <= 1 for share in efficiencies):
@@ -326,7 +347,7 @@ class Storage(_Inverter):
         kvar = self.kvar_range()
         needs_power = self.varfollowinverter and max(self.pct_cutin, self.pct_cutout) > 0
         if any(kvar) and (needs_power or max(self.pct_pminnovars, self.pct_pminkvarmax) > 0):
-            self.circuit.warn("no_vars", "The limits of Q depend on the power, so Q is held at 0, in", self.id)
+            self.circuit.warn("no_vars", "The limits of Q depend on the active power, so Q is held at 0 for", self.id)
             kvar = 0.0, 0.0
         kw = min(self.kwrated * max(self.pct_kwrated, 0.0) / 100, self.kva)
         self.add_device(draft, self.kva, kw, kvar, self.present_output(), energy=energy)

@@ -1,4 +1,4 @@
-"""Lines and their codes. Impedances are per unit of length until the end."""
+"""Lines and line codes. Impedances are per unit of length until a line is added to the feeder."""
 
 import math
 from functools import lru_cache
@@ -33,13 +33,16 @@ def _from_sequence(phases: int, z1: complex, z0: complex, b1: float, b0: float) 
 
 
 class _Impedances(Element):
-    """By sequence or by matrix. A matrix replaces one part of what the sequence values last gave."""
+    """A line's impedances, given as sequence values or as matrices.
+
+    A matrix replaces only its own part (R, X or C) of what the sequence values last gave.
+    """
 
     r1, x1, r0, x0, c1, c0 = 0.058, 0.1206, 0.1784, 0.4047, 3.4, 1.6
     rg, xg, rho = 0.01805, 0.155081, 100.0
     basefreq = 60.0
-    normamps = 0.0  # none
-    metres = 0.0  # in the unit of length, if there is one
+    normamps = 0.0  # 0 means no rating
+    metres = 0.0  # the unit of length in metres, or 0 if there is none
     phases = 3
     by_sequence = True
     matrices: Matrices
@@ -49,6 +52,7 @@ class _Impedances(Element):
         return math.tau * self.basefreq * 1e-9
 
     def from_sequence(self) -> None:
+        """Rebuild the matrices from the sequence values."""
         z1, z0, scale = complex(self.r1, self.x1), complex(self.r0, self.x0), self.siemens_per_nf
         self.matrices = _from_sequence(self.phases, z1, z0, scale * self.c1, scale * self.c0)
 
@@ -125,8 +129,8 @@ class Line(_Impedances, Connected):
     stretch = 1.0  # the unit of `length` over the unit that the impedances are per
     code: LineCode | None = None
     geometry: LineGeometry | None = None
-    own_geometry = False  # made of its spacing and wires
-    is_stale = False  # sequence values have been typed since the matrices were made of them
+    own_geometry = False  # whether the geometry is made from the line's own spacing and wires
+    is_stale = False  # whether sequence values have changed since the matrices were built
     has_capacitance = has_rho = has_rating = False
 
     def __init__(self, circuit: Circuit, kind: str, name: str) -> None:
@@ -143,7 +147,9 @@ class Line(_Impedances, Connected):
     def set_phases(self, value: str) -> None:
         if (phases := counted(value)) != self.phases:
             if self.geometry or not self.by_sequence:
-                raise ScriptError(f"Its line code, geometry or matrix has {self.phases}.")
+                raise ScriptError(
+                    f"Its line code, geometry or matrix has {self.phases} phases, which cannot be changed here."
+                )
             self.phases = phases
             self.from_sequence()
 
@@ -184,6 +190,7 @@ class Line(_Impedances, Connected):
         self._hang(geometry, own=True)
 
     def _hang(self, geometry: LineGeometry, *, own: bool) -> None:
+        """Give the line a geometry, which replaces its line code and sequence values."""
         self.geometry, self.own_geometry, self.code, self.by_sequence, self.is_stale = geometry, own, None, False, False
         self.phases = max(geometry.conductors, 1)
         if not self.has_rating:
@@ -240,7 +247,7 @@ class Line(_Impedances, Connected):
             impedance, shunt = self._at_frequency()
             length = self.length * self.stretch
         if (count := self.phases) != len(impedance):
-            raise ScriptError(f"It has {count} phases, but its geometry has come to have {len(impedance)}.")
+            raise ScriptError(f"It has {count} phases, but its geometry has since been changed to {len(impedance)}.")
         near = draft.end(self.bus(0), count, count, self.open_at(0))
         far = draft.end(self.bus(1), count, count, self.open_at(1))
         amps = self.normamps if 0 < self.normamps < LARGEST else math.inf
@@ -259,18 +266,19 @@ class Line(_Impedances, Connected):
         return geometry.earth_model
 
     def _at_frequency(self) -> Matrices:
+        """Return the matrices per unit of length at the circuit's frequency."""
         if self.is_stale or len(self.matrices[0]) != self.phases:
             if not self.has_capacitance:  # the default is per 1000 ft
                 self.c1, self.c0 = (c * _ratio(self.metres, _KFT) for c in (self.c1, self.c0))
             self.from_sequence()
         if self.basefreq == self.circuit.hz:
             return self.matrices
-        # The earth's share of every entry, rg + j xg, goes with the frequency in its own way.
+        # The earth return's part of every entry, rg + j xg, varies with the frequency differently from the rest.
         (impedance, shunt), factor = self.matrices, self.circuit.hz / self.basefreq
         less = self.xg * math.log(factor) / (2 * math.log(658.5 * math.sqrt(self.rho / self.earth_hz)))
         return impedance + self.rg * (factor - 1) + 1j * (impedance.imag * (factor - 1) - less * factor), shunt * factor
 
 
 def _ratio(metres: float, other: float) -> float:
-    """Without two units, they are taken to be the same."""
+    """Return the ratio of two units of length, or 1 if either is not given."""
     return metres / other if metres and other else 1.0

@@ -15,7 +15,7 @@ IMPEDANCE = LoadModel(2.0, 2.0, 2.0)
 _STATUS = Choice("a status", variable="v", fixed="f", exempt="e")
 _GIVEN_BY = {"kw": "kw", "kvar": "kvar", "kva": "kva", "xfkva": "xfkva", "allocationfactor": "xfkva"}
 _GIVEN_BY |= dict.fromkeys(("kwh", "kwhdays", "cfactor"), "kwh")
-_CUT_OFF_WIDTH = 0.02  # in pu: so far above a ZIP load's cut-off, it draws all but 10⁻⁸ of its power
+_CUT_OFF_WIDTH = 0.02  # in pu; this far above its cut-off voltage, a ZIP load draws all but 10⁻⁸ of its power
 
 
 def kvar_at(kw: float, pf: float) -> float:
@@ -29,7 +29,7 @@ def pf_of(kw: float, kvar: float) -> float:
 
 
 class Customer(Connected):
-    """What draws or injects a power, in wye or in delta."""
+    """The base class of the elements that draw or inject power, in wye or in delta."""
 
     kv = 12.47
     delta = False
@@ -47,6 +47,7 @@ class Customer(Connected):
         self.status = self.circuit.choose(_STATUS, value, "variable")
 
     def connection(self, draft: Draft, band: tuple[float, float]) -> Connection:
+        """Return the element's bus, its ports and the rated voltage across each."""
         self.require_positive("kv", "vmaxpu")
         count = self.phases
         bus, nodes, _ = draft.end(self.bus(0), count, count if self.delta and count > 2 else count + 1)
@@ -93,6 +94,7 @@ class Load(Customer):
             self.allocate()
 
     def allocate(self) -> None:
+        """Compute the kW of a load that is given by xfkVA or by kWh."""
         if self.given_by == "xfkva" and self.xfkva > 0:
             self.kw = self.xfkva * self.allocationfactor * abs(self.pf)
         elif self.given_by == "kwh":
@@ -101,14 +103,14 @@ class Load(Customer):
 
     @property
     def follows_pf(self) -> bool:
-        """An allocation factor with no xfkVA to apply it to leaves the kvar as it is, unless a pf is typed."""
+        """Whether the kvar follows from the pf. With an allocation factor but no xfkVA, it does only if pf is given."""
         return self.given_by != "kvar" and (self.given_by != "xfkva" or self.xfkva > 0 or self.has_pf)
 
     def edited(self) -> None:
         if self.given_by == "kvar":
             self.kva = math.hypot(self.kw, self.kvar)
             self.pf = pf_of(self.kw, self.kvar) if self.kva else self.pf
-        elif self.follows_pf and 0 < abs(self.pf) <= 1:  # else a later command may mend it
+        elif self.follows_pf and 0 < abs(self.pf) <= 1:  # A later command may still correct a wrong pf.
             self.kw = self.kva * abs(self.pf) if self.given_by == "kva" else self.kw
             self.kvar = kvar_at(self.kw, self.pf)
             self.kva = math.hypot(self.kw, self.kvar)
@@ -124,10 +126,13 @@ class Load(Customer):
         for power, model in self._parts(kva, typed.imag, draft.band[0]):
             draft.loads.append(feeder.Load(self.id, at, power, model, is_on))
         if not self.delta and self.rneut >= 0 and at.ports[0][1]:
-            message = "As in OpenDSS, a load's rneut does not earth its neutral. Add a Reactor for that, at"
+            message = (
+                "As in OpenDSS, a load's rneut does not earth its neutral. Add a Reactor for that. This applies to"
+            )
             circuit.warn("opendss_quirk", message, self.id)
 
     def _parts(self, kva: complex, typed_kvar: float, v_min: float) -> list[tuple[complex, LoadModel]]:
+        """Split the load into parts, each with its power and voltage dependence, as its OpenDSS model requires."""
         low = max(self.vlowpu, 0.0)
         least = max(self.vminpu, low)
         most = max(self.vmaxpu, least)
@@ -145,12 +150,12 @@ class Load(Customer):
                 return [(kva, power._replace(p_exponent=self.cvrwatts, q_exponent=self.cvrvars))]
             case 5:
                 return [(kva, current)]
-            case 6 | 7:  # no multiplier changes their kvar
+            case 6 | 7:  # No multiplier changes the kvar of these models.
                 reactive = IMPEDANCE if self.model == 7 else LoadModel(0.0, 0.0, 2.0, least, least, most)
                 return [(complex(kva.real), power._replace(low=0.0)), (1j * typed_kvar, reactive)]
         if not self.zipv:
             raise ScriptError("Model 8 needs zipv.")
         if self.zipv[6] > 0 and self.zipv[6] > v_min - _CUT_OFF_WIDTH:
-            self.circuit.warn("ignored_cut_off", "The cut-off voltage in zipv is not followed, for", self.id)
+            self.circuit.warn("ignored_cut_off", "opfd ignores the cut-off voltage in zipv for", self.id)
         shares = (complex(kva.real * self.zipv[k], kva.imag * self.zipv[k + 3]) for k in range(3))
         return list(zip(shares, (IMPEDANCE, current, power), strict=True))

@@ -17,19 +17,21 @@ _REST = "-normamps -emergamps -faultrate -pctperm -repair basefreq enabled like"
 _MOST_STEPS = 100
 _CLOSED_DELTA = (
     "With phases after conn=delta, the delta is closed, as in EPRI's OpenDSS. DSS C-API leaves it open. Type phases "
-    "first, in"
+    "first. This applies to"
 )
 _OPEN_DELTA = (
     "A change of phases after conn=delta leaves the delta open, as in EPRI's OpenDSS. DSS C-API may close it. Type "
-    "phases first, in"
+    "phases first. This applies to"
 )
 
 
 class _Impedance(Earthed):
+    """The base class of capacitors, reactors and faults."""
+
     kv = 12.47
     delta = typed_as_delta = False
     is_open_delta = False  # whether `phases` has changed since `conn=delta`
-    has_late_phases = False  # whether it has been typed since then
+    has_late_phases = False  # whether `phases` has been set at all since `conn=delta`
 
     @property
     def _loose_end(self) -> str:
@@ -54,11 +56,12 @@ class _Impedance(Earthed):
         self.has_late_phases = self.delta
 
     def ohm_of(self, kvar: float) -> float:
-        """Of each phase, at the rated voltage."""
+        """Return the reactance of each phase that gives this total kvar at the rated voltage."""
         self.require_positive("kv")
         return 1e3 * self.kv**2 / (3 if self.phases in (2, 3) and not self.delta else 1) * self.phases / kvar
 
     def add_line(self, draft: Draft, impedance: Complexes, *, in_service: bool = True, listed: bool = False) -> None:
+        """Add the element as a line: between the phases if it is in delta, and otherwise between its terminals."""
         count = self.phases
         if len(impedance) != count:
             raise ScriptError(f"It has {count} phases, and a matrix for {len(impedance)}. Set the phases first.")
@@ -70,7 +73,10 @@ class _Impedance(Earthed):
             in_service &= self.is_on()
         else:
             if self.bus(1) == self._loose_end and not self.has_bus2:
-                message = "As in OpenDSS, conn=wye after delta leaves the star point open. Type bus1 after it, in"
+                message = (
+                    "As in OpenDSS, conn=wye after delta leaves the star point open. Type bus1 after conn. This "
+                    "applies to"
+                )
                 self.circuit.warn("opendss_quirk", message, self.id)
             near, far = (draft.end(self.bus(k), count, count, self.open_at(k)) for k in (0, 1))
             ends = near, far
@@ -79,7 +85,7 @@ class _Impedance(Earthed):
 
 
 class Capacitor(_Impedance):
-    """Its steps are in parallel. Each is a capacitance in series with a filter, r + j xl."""
+    """A capacitor bank whose steps are in parallel. Each step is a capacitance in series with a filter, r + j xl."""
 
     PROPERTIES = f"bus1 bus2 phases kvar kv conn cmatrix cuf r xl harm numsteps states {_REST}"
     UNLIKE = "has_bus2 typed_as_delta"
@@ -92,6 +98,7 @@ class Capacitor(_Impedance):
         self.kvar, self.cuf, self.r, self.xl, self.harm, self.states = [1200.0], [0.0], [0.0], [0.0], [0.0], [1.0]
 
     def _by_step(self, value: str, before: list[float]) -> list[float]:
+        """Read an array with a value for each step. Only `kvar` may leave some out, which keep their old values."""
         typed = self.circuit.numbers(value)[: len(before)]
         if len(typed) < len(before) and before is not self.kvar:
             raise ScriptError(f"It needs a value for each of the {len(before)} steps.")
@@ -120,7 +127,7 @@ class Capacitor(_Impedance):
         self.states = self._by_step(value, self.states)
 
     def set_numsteps(self, value: str) -> None:
-        """One step is split into a bank of the same size; one that is given in µF is repeated."""
+        """Set the number of steps. A bank given in kvar is divided among them, and one given in µF is repeated."""
         steps = counted(value, _MOST_STEPS)
         if steps != len(self.states) > 1:
             raise ScriptError(f"It has {len(self.states)} steps already.")
@@ -145,7 +152,10 @@ class Capacitor(_Impedance):
             return
         admittance = 0j
         if (self.delta and len(on) > 1) or (self.given_by == "kvar" and len(set(self.kvar)) > 1):
-            message = "As in OpenDSS, each step has the first one's kvar, and in delta counts with every later one, in"
+            message = (
+                "As in OpenDSS, each step has the first step's kvar, and in delta a step is counted again with every "
+                "later one. This applies to"
+            )
             self.circuit.warn("opendss_quirk", message, self.id)
         for position, step in enumerate(on):
             siemens = per_uf * self.cuf[step] if self.given_by == "cuf" else self.kvar[0] / self.ohm_of(1.0)

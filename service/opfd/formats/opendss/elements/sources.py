@@ -39,7 +39,10 @@ def sequence_matrix(phases: int, z0: complex, z1: complex, z2: complex) -> Compl
 
 
 class Vsource(Earthed):
-    """Its impedance is given by short-circuit power or current, or in Ω. After each command the others follow."""
+    """A voltage source, whose impedance is given by short-circuit power, by short-circuit current, or in Ω.
+
+    After each command, the other two forms are recomputed from the one that was given.
+    """
 
     PROPERTIES = """bus1 basekv pu angle frequency phases mvasc3 mvasc1 x1r1 x0r0 isc3 isc1 r1 x1 r0 x0 -scantype
         sequence bus2 z1 z0 z2 puz1 puz0 puz2 basemva -yearly -daily -duty model puzideal -spectrum basefreq enabled
@@ -119,13 +122,13 @@ class Vsource(Earthed):
             self._from_short_circuits()
 
     def _from_short_circuits(self) -> None:
-        """|Z1| = kV² / MVAsc3 and |2 Z1 + Z0| = 3 kV² / MVAsc1, each at its own X over R."""
+        """Compute the impedances from |Z1| = kV² / MVAsc3 and |2 Z1 + Z0| = 3 kV² / MVAsc1, and the X/R ratios."""
         self.require_positive("mvasc3", "mvasc1")
         self.r1 = self.r2 = self.basekv**2 / self.mvasc3 / math.hypot(1, self.x1r1)
         self.x1 = self.x2 = self.r1 * self.x1r1
         a, b = 1 + self.x0r0**2, 2 * (self.r1 + self.x1 * self.x0r0)
         c = 4 * (self.r1**2 + self.x1**2) - (3 * self.basekv**2 / self.mvasc1) ** 2
-        self.r0 = (math.sqrt(b * b - a * c) - b) / a if b * b >= a * c else math.nan  # a later command may mend it
+        self.r0 = (math.sqrt(b * b - a * c) - b) / a if b * b >= a * c else math.nan  # A later command may correct it.
         self.x0 = self.r0 * self.x0r0
 
     def add_to(self, draft: Draft) -> None:
@@ -135,7 +138,9 @@ class Vsource(Earthed):
         if self.is_ideal:
             impedance = self.puzideal * self.basekv**2 / self.basemva * np.eye(count, dtype=np.complex128)
         elif math.isnan(self.r0):
-            raise ScriptError("No zero-sequence impedance gives so large an mvasc1 or isc1 beside its mvasc3 or isc3.")
+            raise ScriptError(
+                "Its mvasc1 or isc1 is too large for its mvasc3 or isc3: no zero-sequence impedance gives both."
+            )
         else:
             z0, z1, z2 = complex(self.r0, self.x0), complex(self.r1, self.x1), complex(self.r2, self.x2)
             if abs(z1) >= OPEN_OHM:

@@ -20,19 +20,26 @@ Phases = frozenset[int]  # those that are open, counted from 0
 _STATES = Choice("a state", open="o t", closed="c")
 _TARGETS = "monitoredobj monitoredterm switchedobj switchedterm"
 _PUT_BACK = (
-    "As in OpenDSS, a control puts its element back into its own state when it is defined or edited, and into its "
-    "normal state at Reset or Set Mode. Type state and normal on the control, for"
+    "As in OpenDSS, a control puts its element back into the control's state when it is defined or edited, and into "
+    "its normal state at Reset or Set Mode. Type state and normal on the control. This applies to"
 )
 _NORMAL_ONLY = (
-    "As in EPRI's OpenDSS, normal does not move a switch. DSS C-API moves it at the next Solve. Type state as well, in"
+    "As in EPRI's OpenDSS, normal does not move a switch. DSS C-API moves it at the next Solve. Type state as well. "
+    "This applies to"
 )
-_UNNAMED_ACTION = "An action that is given by position counts, as in DSS C-API but not in EPRI's OpenDSS. Name it, in"
+_UNNAMED_ACTION = (
+    "An action that is given by position counts, as in DSS C-API but not in EPRI's OpenDSS. Type it as action=. This "
+    "applies to"
+)
 _NOT_AT_WORK = (
-    "As in EPRI's OpenDSS, the action counts although the control is locked or off. DSS C-API may not follow it, in"
+    "As in EPRI's OpenDSS, the action counts although the control is locked or off. DSS C-API may not follow it. This "
+    "applies to"
 )
 
 
 class _Switching(Unfollowed):
+    """The base class of the controls that open and close another element."""
+
     BY_POSITION: ClassVar[list[str]] = _TARGETS.split()
     READ: ClassVar[Names] = Names("property", f"{_TARGETS} action state normal like")  # All others are ignored.
 
@@ -58,6 +65,7 @@ class _Switching(Unfollowed):
                 yield name, value
 
     def read(self, name: str, value: str) -> None:
+        """Set one property, given by its full name."""
         if name in ("monitoredobj", "switchedobj"):
             self.element = value
         elif name in ("monitoredterm", "switchedterm"):
@@ -85,6 +93,7 @@ class _Switching(Unfollowed):
         return True
 
     def _open_phases(self, name: str, value: str, before: Phases) -> Phases:
+        """Return the phases that are open after the states in `value`. Phases that it omits stay as `before`."""
         words = words_of(value)[:MOST_CONDUCTORS]
         if len(words) == 1 and self.is_ganged(name):
             words *= MOST_CONDUCTORS
@@ -122,7 +131,7 @@ class _Switching(Unfollowed):
 
 
 class Relay(_Switching):
-    """It has no lock, and its `reset` is a time."""
+    """A relay. Unlike a recloser, it has no lock, and its `reset` is a time, which is ignored."""
 
 
 class Recloser(_Switching):

@@ -37,18 +37,23 @@ class Winding(NamedTuple):
 
 
 def _of_active(field: str, read: Callable[[str], Any] = number) -> Setter:
+    """Return a setter for one field of the active winding."""
     return lambda self, value: self.change(self.active, **{field: read(value)})
 
 
 def _of_each(field: str) -> Setter:
+    """Return a setter for one field of every winding, from an array."""
     return lambda self, value: self.change_each(field, self.circuit.numbers(value))
 
 
 def _reactance(which: int) -> Setter:
+    """Return a setter for xhl (0), xht (1) or xlt (2)."""
     return lambda self, value: self.change_reactance(which, number(value))
 
 
 class _Windings(Element):
+    """The properties that a Transformer and an XfmrCode share."""
+
     phases = 3
     active = 0
     normhkva = 1100.0
@@ -152,9 +157,12 @@ class Transformer(_Windings, Connected):
         return len(self.windings)
 
     def change_reactance(self, which: int, percent: float) -> None:
-        """Take 0 for the default, as OpenDSS does here but not in an XfmrCode or an xscarray."""
+        """Set a reactance. As in OpenDSS, 0 means the default here, but not in an XfmrCode or an xscarray."""
         if not percent and (which == 0 or len(self.windings) > 2):
-            message = "As in EPRI's OpenDSS, an xhl, xht or xlt of 0 counts as 7%, 35% or 30%. Type a small one, in"
+            message = (
+                "As in EPRI's OpenDSS, an xhl, xht or xlt of 0 counts as 7%, 35% or 30%. Type a small value instead. "
+                "This applies to"
+            )
             self.circuit.warn("opendss_quirk", message, self.id)
         super().change_reactance(which, percent or _DEFAULT_X[which])
 
@@ -177,7 +185,7 @@ class Transformer(_Windings, Connected):
         self.active = min(self.active, len(self.windings) - 1)
 
     def coils(self, winding: Winding, nodes: Sequence[int]) -> tuple[feeder.Pair, ...]:
-        """`nodes` has the phases and then the neutral."""
+        """Return the two nodes of each coil of a winding. `nodes` has the phases and then the neutral."""
         if self.phases == 1 or not winding.delta:
             return tuple((node, nodes[-1]) for node in nodes[:-1])
         # Which neighbour a delta's coil ends at decides whether the low voltage lags the high by 30°, or leads it.
