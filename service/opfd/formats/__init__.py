@@ -1,1 +1,1 @@
-"""Bytes to the grid model. Each format has a folder, and declares itself in that folder's `format.py`."""
+"""Readers that turn bytes into the grid model. Each format has a folder, and declares itself in its `format.py`."""

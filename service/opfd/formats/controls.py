@@ -1,4 +1,4 @@
-"""What the options ask of a grid in any format, beyond how it is read."""
+"""Checks of the `taps` option that apply to every format."""
 
 from opfd.formats.declaration import all_formats
 from opfd.grid.model import Grid
@@ -18,7 +18,7 @@ def tap_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
 
 
 def check_position_count(count: int) -> None:
-    """For a reader to call before it builds a branch for each."""
+    """Raise InputError if the taps have too many positions. Call it before building a branch for each position."""
     if count > MOST_TAP_POSITIONS:
-        message = f"The taps to optimise have {count:,} positions together; the most that opfd takes is"
+        message = f"The taps to optimise have {count:,} positions in total, and opfd takes at most"
         raise InputError(413, f"{message} {MOST_TAP_POSITIONS:,}. Narrow their ranges, or use taps=held.")

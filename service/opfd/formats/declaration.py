@@ -13,13 +13,13 @@ from opfd.schemas.options import ReadOptions
 
 @dataclass(frozen=True)
 class Format:
-    """An input format. Every format is asked about a file's bytes before any is asked about its text."""
+    """An input format. Detection tries every format's `recognises_bytes` before any format's `recognises_text`."""
 
     title: str  # completes the sentence "This option is for …"
     read: Callable[[bytes, ReadOptions], Grid]
     why_no_taps: str  # completes the sentence "taps=optimised has no effect: …"
     recognises_bytes: Callable[[bytes], object] = lambda _: False  # gets the unpacked file
-    recognises_text: Callable[[str], object] = lambda _: False  # gets its beginning, without leading white space
+    recognises_text: Callable[[str], object] = lambda _: False  # gets the file's start, left-stripped
     options: tuple[str, ...] = ()  # which of `control=sgens`, `master` and `storage=devices` it takes
     advice: Mapping[str, str] = field(default_factory=dict)  # what to do instead of an option that it does not take
 

@@ -1,4 +1,4 @@
-"""Tells the formats apart by how they begin, and names those that opfd does not read."""
+"""Detects a file's format from its beginning, and names the known formats that opfd does not read."""
 
 import re
 
@@ -13,7 +13,7 @@ _MAY_BE_SNAPSHOT = re.compile(r'"\s*(?:buses|meta)\s*"', re.IGNORECASE)
 
 _BY_PANDAPOWER = "Import it with pandapower's `{}`, and send what `pandapower.to_json` writes."
 _BY_EXPORT = "Export the grid as a MATPOWER case, a pandapower file or an OpenDSS script, or write it as a snapshot."
-# By a pattern of the file's beginning: what it is, and what to do.
+# Formats that are not read. A pattern of the file's beginning maps to what the file is, and what to do with it.
 _OTHER_JSON = {
     r'"(?:gen_bus|f_bus|bus_i)"\s*:': ("a PowerModels case", "Send what its `export_matpower` writes."),
     r'"caseid"\s*:': ("a PSS/E .rawx file", "Save it as .raw, and convert that with MATPOWER's `psse2mpc`."),
@@ -55,6 +55,7 @@ def detect_format(body: bytes) -> str:
 
 
 def _refuse_known(head: str, formats: dict[str, tuple[str, str]], status: int) -> None:
+    """Raise InputError if `head` begins like one of `formats`, which opfd does not read."""
     for pattern, (what, advice) in formats.items():
         if re.search(pattern, head, re.MULTILINE | re.IGNORECASE):
             raise InputError(status, f"The input is {what}, which opfd does not read. {advice}")

@@ -1,4 +1,4 @@
-"""Posted bytes, in any format, to the model of the grid, or to a snapshot."""
+"""Loads posted bytes in any format as a grid, or converts them to a snapshot."""
 
 from typing import Any
 
@@ -28,7 +28,7 @@ def load_network(body: bytes, options: ReadOptions) -> Grid:
 
 
 def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Notice]]:
-    """The file as a snapshot, and a warning wherever its meaning is not quite the file's. Raises InputError."""
+    """Return the file as a snapshot, with a warning wherever the two differ in meaning. Raises InputError."""
     network = load_network(body, options)
     if network.format == "snapshot":
         raise InputError(422, "This is a snapshot already. Give a MATPOWER, pandapower or OpenDSS file.")

@@ -1,1 +1,1 @@
-"""What the formats share: packing, encodings, JSON, and the list of faults."""
+"""What the formats share: decompression, encodings, JSON, and the lists of input errors."""

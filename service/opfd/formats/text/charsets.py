@@ -1,4 +1,4 @@
-"""Text in the code page that its sender names, to UTF-8."""
+"""Converts text to UTF-8 from the code page that its sender names."""
 
 import re
 from contextlib import suppress
@@ -10,7 +10,7 @@ from opfd.schemas.problem import InputError
 from opfd.wording import quoted
 
 _TOLD_FROM_THE_BYTES = re.compile(r"utf_(8|16|32)(_[lb]e)?|ascii|latin_1|cp1252")
-# Python's codecs include some that are no character set, and whose work is not linear.
+# Only these are accepted, because some of Python's codecs are not character sets and do not run in linear time.
 _CODE_PAGES = re.compile(r"cp\d{3,4}|iso8859_\d\d?|koi8_[ru]|mac_roman|gbk|gb18030|big5|euc_jp|tis_620")
 _AS_WINDOWS_WRITES_THEM = {
     "shift_jis": "cp932",
@@ -22,7 +22,7 @@ _AS_WINDOWS_WRITES_THEM = {
 
 
 def codec_for(charset: str) -> str | None:
-    """Python's name for it. None if the readers need not be told."""
+    """Return the name of Python's codec for a charset, or None if the readers detect that charset by themselves."""
     name = normalize_encoding(charset[:40].lower())
     name = aliases.aliases.get(name, name)
     return None if _TOLD_FROM_THE_BYTES.fullmatch(name) else _AS_WINDOWS_WRITES_THEM.get(name, name)

@@ -27,8 +27,8 @@ def decode(data: bytes, *code_pages: str, errors: Literal["strict", "replace"] =
 
     If no encoding fits, `strict` raises InputError, and `replace` puts U+FFFD for each byte that cannot be read.
     """
-    # This reads the byte-order mark, or the zeros of a first character in ASCII. It answers "utf-8" if there are none.
-    # Detectors that go by statistics are of no use here: one stray byte makes them misread every id in a file.
+    # `detect_encoding` reads the byte-order mark, or the zero bytes around a first ASCII character, and otherwise
+    # answers "utf-8". Statistical detectors are not used, because one stray byte makes them misread every id.
     detected = json.detect_encoding(data)
     *earlier, last = (detected, *code_pages) if detected == "utf-8" else (detected,)
     for encoding in earlier:

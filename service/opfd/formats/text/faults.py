@@ -1,4 +1,4 @@
-"""Collects the faults of one document, and words them without echoing much of it."""
+"""Collects the input errors of one document, and suggests the name that a misspelt one may mean."""
 
 import difflib
 import heapq
@@ -16,13 +16,16 @@ _COMPARED = 20
 
 
 class Faults:
-    """Faults in the order found. One more than can be listed ends the reading, so that junk costs little."""
+    """The input errors of a document, in the order found.
+
+    Once there are more than MAX_FAULTS, `add` raises InputError. That stops the reading, so junk input costs little.
+    """
 
     def __init__(self, subject: str) -> None:
         self._subject = subject
         self._found: list[Fault] = []
-        self.parsed: Any = None  # the document, if its keys may be spelt otherwise than the schema's
-        self.unread: set[Path] = set()  # values that could not be read: what follows from them is not reported
+        self.parsed: Any = None  # the parsed document, if its keys may be spelt differently from the schema's
+        self.unread: set[Path] = set()  # values that could not be read; errors that follow from them are left out
 
     def add(self, path: Path, element_id: str | None, message: str) -> None:
         if len(self._found) == MAX_FAULTS:
@@ -32,10 +35,12 @@ class Faults:
         self._found.append(Fault(pointer="".join(f"/{step}" for step in steps), id=element_id, message=message))
 
     def add_unread(self, path: Path, element_id: str | None, message: str) -> None:
+        """Add the error of a value that could not be read, and mark its path as unread."""
         self.unread.add(path)
         self.add(path, element_id, message)
 
     def is_unread(self, path: Path) -> bool:
+        """Tell whether the value at `path`, or anything that contains it, could not be read."""
         return any(path[:length] in self.unread for length in range(1, len(path) + 1))
 
     def raise_any(self) -> None:
@@ -43,7 +48,7 @@ class Faults:
             raise InputError.listing(self._subject, self._found)
 
     def _as_posted(self, path: Path) -> Iterator[str | int]:
-        """The path in the document's own letter case, so that the pointer leads somewhere."""
+        """Yield the steps of `path` in the document's own letter case, so that the JSON pointer resolves."""
         here = self.parsed
         for step in path:
             if isinstance(here, dict):
@@ -56,7 +61,7 @@ class Faults:
 
 
 def nearest(name: str, known: Collection[str], cutoff: float = 0.0) -> str | None:
-    """The known name most like `name`, letter case aside, if any is as alike as `cutoff` (0 to 1)."""
+    """Return the known name most similar to `name`, ignoring case. None if no similarity (0 to 1) reaches `cutoff`."""
     if len(known) > _MAX_CANDIDATES:
         return None
     folded = {other.lower()[:SHOWN]: other for other in known}
@@ -71,5 +76,6 @@ def nearest(name: str, known: Collection[str], cutoff: float = 0.0) -> str | Non
 
 
 def did_you_mean(name: str, known: Collection[str]) -> str:
+    """Return a sentence, with a leading space, that suggests a similar known name, or "" if there is none."""
     match = nearest(name, known, 0.75)
     return f" Did you mean {quoted(match)}?" if match else ""

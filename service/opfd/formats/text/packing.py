@@ -1,4 +1,4 @@
-"""Posted bytes, unpacked within a bound."""
+"""Unpacks gzipped input, up to a size limit."""
 
 import io
 
@@ -19,7 +19,7 @@ def unpack(body: bytes) -> bytes:
         if body.startswith(_GZIP):
             body = _gunzip(body)
     if body.startswith(_GZIP):
-        raise InputError(400, "The input is packed with gzip over and over. Pack it once.")
+        raise InputError(400, "The input is packed with gzip more than twice. Pack it once.")
     return body
 
 

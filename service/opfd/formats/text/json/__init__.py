@@ -1,1 +1,1 @@
-"""JSON text: measured before it is parsed, parsed with advice on its faults, and streamed when it is large."""
+"""JSON text: its size is checked before parsing, syntax errors come with advice, and large input is streamed."""

@@ -1,4 +1,4 @@
-"""Measures JSON text without building it, so that what is too deep or too large is refused in little memory."""
+"""Measures JSON text without parsing it, so that input that is too deep or too large is refused in little memory."""
 
 import re
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BUSES
 
 MAX_DEPTH = 64
-# More than 64 MiB of real grid data holds; parsed, each would take tens of bytes.
+# 64 MiB of real grid data stays below these counts. Each container or value takes tens of bytes once it is parsed.
 MAX_CONTAINERS = 2_000_000
 MAX_VALUES = 8_000_000
 
@@ -23,14 +23,14 @@ _NOT_MARKS = bytes(set(range(256)) - set(b'",[{]}'))
 
 
 def check_depth(text: bytes, outer: int = 0) -> None:
-    """Raises InputError if `text`, itself inside `outer` levels, nests too deeply."""
+    """Raise InputError if `text` is nested too deeply, counting the `outer` levels around it."""
     for _, depth in _structure(text):
         if outer + depth.max() > MAX_DEPTH:
             raise InputError(400, f"The JSON is nested deeper than {MAX_DEPTH} levels. Flatten it.")
 
 
 def check_size(text: bytes) -> None:
-    """Raises InputError if `text` holds more objects or values than any grid within the limits."""
+    """Raise InputError if `text` holds more objects or values than any grid within the size limits has."""
     if len(text) <= MAX_CONTAINERS:
         return
     if text.count(b"{") + text.count(b"[") <= MAX_CONTAINERS and text.count(b",") <= MAX_VALUES:
@@ -46,7 +46,10 @@ def check_size(text: bytes) -> None:
 
 
 def count_buses_ahead(text: bytes) -> int:
-    """The length of `buses` in a large snapshot, counted no further than needed to refuse it. Else 0."""
+    """Count the buses of a large snapshot without parsing it, stopping once there are too many.
+
+    Returns 0 if the text is small or has no list `buses`.
+    """
     found = _BUSES.search(text) if len(text) > CHEAP_TO_PARSE else None
     if found is None:
         return 0
@@ -61,7 +64,7 @@ def count_buses_ahead(text: bytes) -> int:
 
 
 def _structure(text: bytes, start: int = 0) -> Iterator[tuple[NDArray[np.uint8], NDArray[np.int32]]]:
-    """The brackets and commas outside strings, a piece at a time, with the depth after each."""
+    """Yield, chunk by chunk, the brackets and commas outside strings, and the nesting depth after each."""
     depth, in_string, carried = 0, False, b""
     for at in range(start, len(text), _CHUNK):
         piece = carried + text[at : at + _CHUNK]

@@ -1,4 +1,4 @@
-"""JSON text to Python data, or a refusal that says where the text goes wrong."""
+"""Parses JSON text. A syntax error says where the text goes wrong and how to correct it."""
 
 import json
 import re
@@ -13,7 +13,8 @@ from opfd.wording import quoted
 
 _OBJECT = re.compile(rb"\s*\{")
 _STRING_OR_CONSTANT = re.compile(r'"(?:[^"\\]++|\\.)*+"|(NaN|-?Infinity)')
-_CUT_VALUE = re.compile(r'[^\]},:"]{0,4}\s*')  # at the end of the text: the beginning of a word, number or escape
+_CUT_VALUE = re.compile(r'[^\]},:"]{0,4}\s*')  # the start of a word, number or escape at the very end of the text
+# Each row has a pattern of the text before the error, a pattern of the text after it, and the advice.
 _ADVICE = (
     (r",\s*\Z", r"[\]}]", "Remove the comma before the closing bracket."),
     (r"\d,\Z", r"\d", "Write numbers with a decimal point and without separators."),
@@ -35,22 +36,23 @@ class RepeatedKeys(dict[str, Any]):
 
 
 def parse_json(body: bytes, *, allow_nan: bool = False) -> Any:
-    """The data in `body`, in any packing and encoding. `allow_nan` lets NaN and Infinity through. Raises InputError."""
+    """Parse `body`, in any packing and encoding. `allow_nan` accepts NaN and Infinity. Raises InputError."""
     text = to_utf8(body)
     check_size(text)
     return _parse(text, _refuse_repeats, allow_nan)
 
 
 def parse_keeping_faults(text: bytes) -> Any:
-    """For a reader that reports faults by element: NaN and Infinity pass, and repeats come as `RepeatedKeys`.
+    """Parse JSON for a reader that reports errors element by element.
 
-    A large object comes as a `StreamedObject`, so a fault in its syntax is raised only once it is reached.
+    NaN and Infinity are accepted, and an object with repeated keys becomes a `RepeatedKeys`. A large object becomes a
+    `StreamedObject`, so a syntax error in it is raised only when the reader reaches it.
     """
     if len(text) <= CHEAP_TO_PARSE or not _OBJECT.match(text):
         return _parse(text, _keep_repeats, allow_nan=True)
 
     def fail() -> NoReturn:
-        _parse(text, lambda _: None, allow_nan=True)  # builds no object, and words the error
+        _parse(text, lambda _: None, allow_nan=True)  # This builds no objects, and raises the detailed error.
         raise InputError(400, "The input is not valid JSON.")
 
     check_depth(text)
@@ -75,7 +77,7 @@ def _parse(data: bytes, make_object: Any, allow_nan: bool) -> Any:
 
 
 def _integer(digits: str) -> int | float:
-    """Python refuses to convert integers of thousands of digits; no field has a use for them."""
+    """Convert a JSON integer. A very long one becomes a float, because Python refuses thousands of digits in an int."""
     return int(digits) if len(digits) <= 200 else float(digits)
 
 
@@ -93,6 +95,7 @@ def _refuse_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _syntax_error(error: json.JSONDecodeError) -> InputError:
+    """Return the InputError for a syntax error, with its line, its column and advice."""
     if error.msg.startswith("Illegal trailing comma"):  # Python 3.13 points at the comma, earlier ones at the bracket
         error = json.JSONDecodeError(error.msg, error.doc, len(error.doc) - len(error.doc[error.pos + 1 :].lstrip()))
     cause = error.msg.removesuffix(" at").removesuffix(" starting")
@@ -101,6 +104,7 @@ def _syntax_error(error: json.JSONDecodeError) -> InputError:
 
 
 def _advice(error: json.JSONDecodeError) -> str:
+    """Return advice on a syntax error, based on the text around it."""
     before, after = error.doc[max(error.pos - 200, 0) : error.pos], error.doc[error.pos : error.pos + 20]
     for ends, begins, advice in _ADVICE:
         if re.match(begins, after) and re.search(ends, before):

@@ -9,19 +9,21 @@ _SPACE = re.compile(r"[ \t\r\n]*")
 
 
 class _Cursor:
-    """`fail` raises the error for text that is not JSON."""
+    """A position in JSON text that moves forward token by token. `fail` raises the error for invalid JSON."""
 
     def __init__(self, text: str, decoder: json.JSONDecoder, fail: Callable[[], NoReturn]) -> None:
         self._text, self._decoder, self.fail = text, decoder, fail
         self._at = 0
 
     def peek(self) -> str:
+        """Skip white space, and return the next character without consuming it."""
         space = _SPACE.match(self._text, self._at)
         assert space
         self._at = space.end()
         return self._text[self._at : self._at + 1]
 
     def take(self, *marks: str) -> str:
+        """Consume and return the next character, which must be one of `marks`."""
         mark = self.peek()
         if mark not in marks:
             self.fail()
@@ -37,7 +39,7 @@ class _Cursor:
         return value
 
     def items(self, opening: str, closing: str) -> Iterator[None]:
-        """Stops before each item of a list or object."""
+        """Walk through a list or object, and yield before each item so that the caller can read it."""
         self.take(opening)
         if self.peek() == closing:
             self.take(closing)
@@ -48,7 +50,7 @@ class _Cursor:
 
 
 class StreamedList(list[Any]):
-    """Fills as it is iterated, which can be done once."""
+    """A list that is parsed as it is iterated. It can be iterated only once."""
 
     def __init__(self, cursor: _Cursor) -> None:
         self._rest = (cursor.value() for _ in cursor.items("[", "]"))
@@ -60,7 +62,7 @@ class StreamedList(list[Any]):
 
 
 class StreamedObject(dict[str, Any]):
-    """Fills as `pairs` is iterated, which can be done once. The lists directly inside it are streamed too."""
+    """An object that is parsed as `pairs` is iterated, which works only once. Lists directly in it are streamed too."""
 
     def __init__(self, text: str, decoder: json.JSONDecoder, fail: Callable[[], NoReturn]) -> None:
         self.pairs = self._parse(_Cursor(text, decoder, fail))
