@@ -1,6 +1,7 @@
 """Optimal power flow: a grid snapshot in, fair (P, Q) setpoints out.
 
-`solve` and `validate` need no server; `opfd.client` talks to one. The solver is imported when it is first used.
+`solve` and `validate` run in the caller's process, and `opfd.client` talks to a server. The solver is imported when it
+is first used.
 """
 
 from opfd.library import solve, validate

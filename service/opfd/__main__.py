@@ -1,4 +1,4 @@
-"""`python -m opfd`."""
+"""The entry point of `python -m opfd`."""
 
 import sys
 

@@ -1,4 +1,4 @@
-"""What a Python caller passes, turned into what a route is sent: a body and its options."""
+"""Converts a Python caller's arguments to the request body and the options that a route takes."""
 
 import difflib
 import json
@@ -30,16 +30,17 @@ _HEAD_BYTES = 1 << 16
 
 
 def body_of(grid: Grid) -> bytes:
-    """An OpenDSS script or folder is packed with the files that it names.
+    """Return the grid as a request body. An OpenDSS script or folder is packed with the files that it refers to.
 
-    Raises OSError if a file cannot be read, InputError if a feeder is too large, and TypeError for what is no grid.
+    Raises OSError if a file cannot be read, InputError if a feeder is too large, and TypeError if `grid` is not a path,
+    bytes or a mapping.
     """
     if isinstance(grid, bytes | bytearray | memoryview):
         return bytes(grid)
     if type(grid).__name__ == "pandapowerNet":
         raise TypeError("Pass a pandapower net as pandapower.to_json(net).encode().")
     if isinstance(grid, Mapping):
-        # Not orjson: it writes NaN as null, which would turn a limit that went missing into "no limit".
+        # orjson would write NaN as null, which turns a limit that is NaN by mistake into "no limit".
         return json.dumps(grid, default=_plain, separators=(",", ":")).encode()
     if isinstance(grid, str) and ("\n" in grid or grid.lstrip().startswith('{"')):
         raise TypeError("A str is taken as a path. Pass a file's content as bytes: text.encode().")
@@ -54,6 +55,7 @@ def body_of(grid: Grid) -> bytes:
 
 
 def _plain(value: Any) -> Any:
+    """Convert a value that `json` does not know to one that it can write."""
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, datetime):
@@ -66,7 +68,7 @@ def _plain(value: Any) -> Any:
 
 
 def options_of(model: type[Model], given: Mapping[str, Any]) -> Model:
-    """Raises InputError, with every fault."""
+    """Validate the given options against `model`. Raises an InputError that lists every fault."""
     try:
         return model.model_validate(given)
     except ValidationError as error:
@@ -75,6 +77,7 @@ def options_of(model: type[Model], given: Mapping[str, Any]) -> Model:
 
 
 def _explain(model: type[BaseModel], fault: Mapping[str, Any]) -> str:
+    """Return the message for one of Pydantic's errors, with a suggestion if the option's name is unknown."""
     name, known = str(fault["loc"][0]), list(model.model_fields)
     if name in known:
         return f"The option {name} is {fault['input']!r:.60}. {fault['msg'].replace('Input should', 'It should')}."

@@ -1,4 +1,4 @@
-"""The kinds of array that every layer passes on."""
+"""The array types that all layers share."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ Flags = NDArray[np.bool_]
 
 
 def filled(count: int, value: float) -> Floats:
-    """As np.full, in a third of its time for a short array."""
+    """Return an array of `count` copies of `value`. For a short array, this takes a third of the time of np.full."""
     column = np.empty(count)
     column.fill(value)
     return column

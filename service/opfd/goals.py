@@ -12,7 +12,10 @@ from opfd.studies.setpoints.study import find_setpoints
 
 
 def pursue(case: Case, job: Job, start: Start) -> tuple[list[Checked], float]:
-    """Return the checked outcomes for all periods, and the seconds until the last study ended. Raises InputError."""
+    """Run the studies for the job's goal, and check their outcomes. Raises InputError.
+
+    Returns the checked outcomes, which together cover all periods, and the seconds elapsed when the last study ended.
+    """
     ended_s = 0.0
 
     def checked(outcome: Outcome) -> Checked:
@@ -25,7 +28,7 @@ def pursue(case: Case, job: Job, start: Start) -> tuple[list[Checked], float]:
 
         return [checked(find_envelopes(period, job, start)) for period in case.periods], ended_s
     if job.options.load_margin_percent:
-        raise InputError(422, "load_margin_percent is for goal=envelopes. Add that, or leave it out.")
+        raise InputError(422, "load_margin_percent needs goal=envelopes. Set that goal, or leave the margin out.")
     study = find_schedule if case.grid.horizon else find_setpoints
     if not case.grid.tap_changers:
         return [checked(study(case, job, start))], ended_s
@@ -36,6 +39,6 @@ def pursue(case: Case, job: Job, start: Start) -> tuple[list[Checked], float]:
     if best.violations and (taps.positions != posted).any():
         held = checked(study(case.changed(Change(taps=posted)), job, Start()))
         if {one.of.key for one in best.violations} - {one.of.key for one in held.violations}:
-            best = held  # the taps would break a limit that can be kept without them
+            best = held  # moving the taps would violate a limit that the posted positions keep
     best.outcome.answer.runs[:0] = taps.runs
     return [best], ended_s

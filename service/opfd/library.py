@@ -1,4 +1,4 @@
-"""`opfd.solve` and `opfd.validate`: the service's pipeline, in the caller's process."""
+"""`opfd.solve` and `opfd.validate`, which run the service's pipeline in the caller's process."""
 
 import contextlib
 import logging
@@ -16,11 +16,11 @@ _warm = threading.Event()
 
 
 def solve(grid: Grid, **options: Any) -> Result:
-    """Solves a snapshot, MATPOWER case, pandapower file or OpenDSS feeder from a flat start.
+    """Solve a snapshot, MATPOWER case, pandapower file or OpenDSS feeder from a flat start.
 
     `grid` is a path, a file's content as bytes, or a snapshot as a mapping. `options` are the fields of `Options`.
-    A grid that has no optimum is an answer too: look at the result's `status` and `within_limits`.
-    Raises InputError for a grid or option that is wrong, and OSError for a file that cannot be read.
+    A result is returned even if no optimum was found, so check its `status` and `within_limits`.
+    Raises InputError for an invalid grid or option, and OSError for a file that cannot be read.
     """
     from opfd import pipeline
 
@@ -30,7 +30,10 @@ def solve(grid: Grid, **options: Any) -> Result:
 
 
 def validate(grid: Grid, **options: Any) -> Validation:
-    """Checks a grid without solving it, and raises what `solve` would. The options are those of `ReadOptions`."""
+    """Check a grid without solving it, and raise the same errors as `solve`.
+
+    `options` are the fields of `ReadOptions`.
+    """
     from opfd import pipeline
 
     checked, body = options_of(ReadOptions, options), body_of(grid)
@@ -39,7 +42,10 @@ def validate(grid: Grid, **options: Any) -> Validation:
 
 
 def warm_up(say: Callable[[str], object] = _log.warning) -> None:
-    """Loads or compiles the kernels once per process, so that this never counts against a time limit."""
+    """Load or compile the kernels once per process, so that this time never counts against a time limit.
+
+    `say` is called with a message for the user before compiling starts.
+    """
     from opfd import pipeline
     from opfd.jit import compiled
 

@@ -1,4 +1,4 @@
-"""Logs as one JSON object a line, on standard error."""
+"""Writes the log to standard error, as one JSON object per line."""
 
 import atexit
 import contextlib
@@ -18,12 +18,12 @@ from opfd.settings import Settings, misspelt_variables
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
 
-_BACKLOG = 20_000  # lines; beyond it the oldest are dropped
+_BACKLOG = 20_000  # most lines that may wait to be written; beyond that, the oldest are dropped
 _WRITE_EVERY_S = 0.1
 
 
 class _Log(logging.Handler):
-    """A thread does the writing, so that a slow reader of the log or a full disk holds up no request."""
+    """A log handler that writes from its own thread, so that a slow reader or a full disk delays no request."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -43,7 +43,7 @@ class _Log(logging.Handler):
         self._add(logging.ERROR, message, fields)
 
     def emit(self, record: logging.LogRecord) -> None:
-        """Takes what libraries log."""
+        """Add a record that a library has logged through the `logging` module."""
         self._add(record.levelno, self.format(record), {"logger": record.name})
 
     def _add(self, level: int, message: str, fields: dict[str, Any]) -> None:
@@ -55,10 +55,11 @@ class _Log(logging.Handler):
         self._lines.append(_as_line(entry | fields))
 
     def write_out(self) -> None:
+        """Write the waiting lines to standard error."""
         if not self._lines or not self._writing.acquire(timeout=1):
             return
         lines = [self._lines.popleft() for _ in range(len(self._lines))]
-        # A stream of its own: a thread that is stuck inside sys.stderr would keep the interpreter from ending.
+        # Use a separate stream, because a thread that is blocked in sys.stderr would keep the interpreter from exiting.
         with contextlib.suppress(OSError, ValueError), open(sys.stderr.fileno(), "wb", closefd=False) as stream:
             stream.write(b"".join(line + b"\n" for line in lines))
         self._writing.release()
@@ -87,6 +88,7 @@ log = _Log()
 
 
 def start_logging(settings: Settings) -> None:
+    """Start the log's thread, send libraries' logs and warnings to it, and warn of misspelt settings."""
     log.setLevel(settings.log_level.upper())
     logging.basicConfig(handlers=[log], level=max(log.level, logging.WARNING), format="%(message)s", force=True)
     logging.captureWarnings(True)

@@ -1,4 +1,7 @@
-"""The way from a grid to its result: read it, build its case, run the studies and report. A worker runs only this."""
+"""The steps from a grid to its result: read it, build its case, run the studies and report.
+
+Workers, the library and the command line all solve through this module.
+"""
 
 import time
 import uuid
@@ -32,10 +35,10 @@ from opfd.studies.outcome import TOO_MESHED, Job, Plan, Start
 
 Monitor = Callable[[Progress], None]
 """Called every few Newton steps with `iteration`, `newton_steps`, `residual` and `elapsed_s`. An exception that it
-raises ends the solve and reaches the caller: that is how a solve is cancelled."""
+raises ends the solve and reaches the caller, which is how a solve is cancelled."""
 
 _TOO_LARGE_FOR_LINE_END = (
-    f"formulation=line_end is a slow reference, for at most {line_end.MOST_NODES:,} buses, "
+    f"formulation=line_end is a slow reference method that takes at most {line_end.MOST_NODES:,} buses, "
     f"{line_end.MOST_BRANCHES:,} branches and {line_end.MOST_UNITS:,} devices and sources. Use formulation=bus."
 )
 _WARM_UP = {
@@ -59,7 +62,7 @@ class WarmStart:
     plan: Plan | None
 
     def for_case(self, case: Case) -> Start:
-        """A solution is in per unit, so it serves only on the same base power."""
+        """Return the start for `case`. Solutions are in per unit, so they are dropped if the base power differs."""
         if case.base_kva == self.case.base_kva:
             return Start(self.memory, self.plan)
         return Start(self.memory and self.memory._replace(solution=None))
@@ -67,6 +70,8 @@ class WarmStart:
 
 @dataclass(frozen=True, slots=True)
 class Solved:
+    """The result of a solve, the outcomes behind it, and the warm start for the next solve."""
+
     result: dict[str, Any]  # as schemas.result.Result describes it, in plain Python values
     checked: list[Checked]  # what the result was made from
     warm: WarmStart
@@ -86,24 +91,29 @@ def solve_network(grid: Grid, options: Options, *, warm: WarmStart | None = None
 
 
 def prepare(grid: Grid, options: Options, warm: WarmStart | None = None) -> Case:
-    """Build the case that is solved for these options, reusing the last one where it can. Raises InputError."""
+    """Build the case to solve for these options, reusing the warm start's case where possible. Raises InputError."""
     with np.errstate(all="ignore"):
         grid = within_energy(grid, options.valid_for_s or VALID_FOR_S, options.goal == "setpoints")
     return _case(grid, options, warm.case if warm else None)
 
 
-@np.errstate(all="ignore")  # missing limits and dead buses are infinite or NaN throughout
+@np.errstate(all="ignore")  # missing limits and de-energised buses give infinities and NaNs
 def _case(grid: Grid, options: ReadOptions, like: Case | None = None) -> Case:
+    """Build the case, and refuse a grid that is too large or does not suit the formulation."""
     is_line_end = isinstance(options, Options) and options.formulation == "line_end"
     if is_line_end and grid.horizon:
-        raise InputError(422, "formulation=line_end is for one instant, and this grid has a horizon. Leave it out.")
+        raise InputError(
+            422, "formulation=line_end is for one instant, but this grid has a horizon. Use formulation=bus."
+        )
     if (count := len(grid.devices.ids) + len(grid.sources.ids)) > MAX_DEVICES:
         raise InputError(
             413, f"The grid has {count:,} devices and sources; the most that opfd takes is {MAX_DEVICES:,}."
         )
     case = build_case(grid, like)
     if is_line_end and not isinstance(case.problem, Problem):
-        raise InputError(422, "formulation=line_end is for balanced grids, and this one is not. Leave it out.")
+        raise InputError(
+            422, "formulation=line_end is for balanced grids, but this one is unbalanced. Use formulation=bus."
+        )
     if is_line_end and isinstance(case.problem, Problem) and not line_end.fits(case.problem):
         raise InputError(413, _TOO_LARGE_FOR_LINE_END)
     return case
@@ -120,9 +130,10 @@ def solve_case(
     began: float | None = None,
     steady: bool = False,
 ) -> Solved:
-    """Run the studies and report. Raises InputError.
+    """Run the studies on a case and build the result. Raises InputError.
 
-    `began` is the `time.perf_counter()` at which reading began. If `steady`, a tap moves only for a clear gain.
+    `began` is the value of `time.perf_counter()` when reading the input began. With `steady`, a tap moves only for a
+    clear gain in welfare, as the measurement loop requires.
     """
     began = began or time.perf_counter()
     case.load_kernels()
@@ -147,7 +158,7 @@ def _settings(options: Options) -> Settings:
 
 
 def validate_network(grid: Grid, options: ReadOptions) -> dict[str, Any]:
-    """Describe a grid as schemas.result.Validation does, or raise the InputError that a solve of it would."""
+    """Return a grid's `schemas.result.Validation` as a dict, or raise the InputError that solving it would raise."""
     case = _case(grid, options)
     if isinstance(options, Options) and options.goal == "envelopes":
         from opfd.studies.envelopes.uncertainty import refuse_unsuited
@@ -165,6 +176,7 @@ def validate(body: bytes, options: ReadOptions) -> dict[str, Any]:
 
 
 def describe_file(body: bytes, options: ReadOptions) -> dict[str, Any]:
+    """Read a file in any format, and return the description that the web page draws."""
     return describe(load_network(body, options))
 
 
@@ -189,7 +201,10 @@ def warm_up() -> None:
 
 
 def warm_up_unbalanced() -> None:
-    """Do the same for the unbalanced model. A solve that needs its kernels loads them before its clock starts."""
+    """Load the unbalanced model's kernels, compiling them if need be.
+
+    Calling this is optional: a solve that needs these kernels loads them before its clock starts.
+    """
     from opfd.grid.unbalanced.case import FeederCase
 
     FeederCase.load_kernels()

@@ -1,10 +1,10 @@
-"""How a message shows users' text: short, printable, and only a few of many."""
+"""Formats users' text for messages: shortened, printable, and with long lists cut off."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-SHOWN = 60  # characters of a user's text
+SHOWN = 60  # most characters of a user's text that a message shows
 _NAMED, _NAMED_BARE = 5, 8
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _BEGINNING = datetime(1, 1, 1, tzinfo=UTC).timestamp()
@@ -12,7 +12,7 @@ _END_OF_TIME = datetime(9999, 12, 31, 23, 59, 59, tzinfo=UTC).timestamp()
 
 
 def quoted(value: Any) -> str:
-    """A short, printable form of a posted value."""
+    """Return a short, printable form of a posted value."""
     if isinstance(value, str):
         return f"'{clipped(value)}'"
     if isinstance(value, dict | list):
@@ -23,23 +23,27 @@ def quoted(value: Any) -> str:
 
 
 def clipped(text: str) -> str:
+    """Return the text with unprintable characters escaped, cut off after `SHOWN` characters."""
     shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text[: SHOWN + 1])
     return shown if len(shown) <= SHOWN else shown[:SHOWN] + "…"
 
 
 def name_some(names: Sequence[str], *, bare: bool = False) -> str:
-    """The first few, and how many more there are. `bare` is for what needs no quotes, such as a file's row numbers."""
+    """List the first few names, and say how many more there are.
+
+    `bare` leaves out the quotes, for example around a file's row numbers.
+    """
     count = _NAMED_BARE if bare else _NAMED
     return _listed(list(map(clipped if bare else quoted, names[:count])), len(names))
 
 
 def some_of(phrases: Sequence[str]) -> str:
-    """Likewise, for phrases that have quoted what they hold of a user's text."""
+    """List the first few phrases, and say how many more there are. Any user's text in them must be quoted already."""
     return _listed(phrases[:_NAMED], len(phrases))
 
 
 def written(seconds: float) -> str:
-    """A time since 1970, in ISO 8601."""
+    """Format a time in seconds since 1970 as ISO 8601, in UTC."""
     return (_EPOCH + timedelta(seconds=min(max(seconds, _BEGINNING), _END_OF_TIME))).isoformat().replace("+00:00", "Z")
 
 
