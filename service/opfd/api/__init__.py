@@ -1,1 +1,1 @@
-"""The HTTP service. It moves bytes between clients, workers and the store, and never reads a grid itself."""
+"""The HTTP service. It moves bytes between clients, workers and the database, and never parses a grid itself."""

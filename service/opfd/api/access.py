@@ -1,4 +1,4 @@
-"""Who may ask what."""
+"""Access control: decides whether a request is allowed."""
 
 from functools import lru_cache
 from urllib.parse import urlsplit
@@ -13,24 +13,26 @@ _READING = ("GET", "HEAD")
 
 
 class Access:
+    """Checks a request's API key or, if the service has no keys, its host name and origin."""
+
     def __init__(self, keys: Keys, any_host: bool) -> None:
         self._keys = keys
         self._any_host = any_host
 
     def check(self, method: str, path: str, headers: Headers) -> None:
-        """Raises RefusalError."""
+        """Raise a RefusalError if the request is not allowed."""
         if not path.startswith(_GUARDED):
             return
         if self._keys:
             self._check_key(method, headers)
             return
         # Without keys, a page in the operator's browser could reach the service: by a plain cross-site post, or by
-        # pointing its own name at 127.0.0.1.
+        # pointing its own host name at 127.0.0.1 (DNS rebinding).
         if not self._any_host and not _names_loopback(headers.get(b"host", b"localhost")):
             raise RefusalError(
                 403,
-                "Without API keys the service answers only to localhost and loopback addresses. To use another name, "
-                "set OPFD_API_KEYS, or OPFD_ALLOW_UNAUTHENTICATED=true.",
+                "Without API keys the service answers only to localhost and loopback addresses. To reach it under "
+                "another name, set OPFD_API_KEYS or OPFD_ALLOW_UNAUTHENTICATED=true.",
             )
         if method not in _READING and _comes_from_another_site(headers):
             raise RefusalError(403, "Without API keys the service refuses posts from another site's page.")
@@ -48,6 +50,7 @@ class Access:
 
 @lru_cache(maxsize=16)
 def _names_loopback(host: bytes) -> bool:
+    """Tell whether a Host header names localhost or a loopback address."""
     try:
         return is_loopback(urlsplit("//" + host.decode()).hostname or "")
     except ValueError:

@@ -18,7 +18,7 @@ ROUTERS = (solve.router, jobs.router, networks.router, page.router, health.route
 
 
 def make_app() -> FastAPI:
-    """It needs the Gateway in front of it."""
+    """Create the FastAPI application. It works only behind a `Gateway`."""
     app = FastAPIOffline(
         redoc_url=None,
         static_url="/docs/assets",
@@ -35,11 +35,12 @@ def make_app() -> FastAPI:
 
 
 async def _raise_again(_request: Request, error: Exception) -> Response:
-    """Leaves the answer to the Gateway."""
+    """Re-raise the error, so that the `Gateway` answers it."""
     raise error
 
 
 async def _no_route(request: Request, error: HTTPException) -> Response:
+    """Answer one of Starlette's own errors, such as an unknown route or method, with a problem document."""
     path = request.scope["path"]
     if error.status_code == 404:
         return problem_reply(RefusalError(404, f"There is no route {path[:100]!r}. /docs lists the routes."))
@@ -47,5 +48,5 @@ async def _no_route(request: Request, error: HTTPException) -> Response:
         routes = [route for router in ROUTERS for route in router.routes if isinstance(route, Route)]
         methods = {method for route in routes if route.path_regex.match(path) for method in route.methods or ()}
         allowed = ", ".join(sorted(methods) or ["GET"])
-        return problem_reply(RefusalError(405, f"This route takes {allowed}.", {"allow": allowed}))
+        return problem_reply(RefusalError(405, f"This route accepts only {allowed}.", {"allow": allowed}))
     return problem_reply(RefusalError(error.status_code, error.detail, error.headers))

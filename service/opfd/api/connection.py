@@ -1,4 +1,4 @@
-"""One HTTP connection: uvicorn's protocol, with a body that survives an offer to upgrade, and no endless wait."""
+"""Extends uvicorn's HTTP protocol with timeouts, and with support for requests that offer a protocol upgrade."""
 
 import asyncio
 from typing import Any
@@ -11,11 +11,13 @@ from opfd.api.problems import problem_reply
 
 
 class Connection(HttpToolsProtocol):
+    """One HTTP connection. It keeps the body of a request that offers an upgrade, and never waits without limit."""
+
     def __init__(self, *args: Any, upload_timeout_s: float, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._upload_timeout_s = upload_timeout_s
         self._head_due: float | None = None
-        self._plain_head = b""  # of a request that offers an upgrade, without the offer
+        self._plain_head = b""  # the head of a request that offers an upgrade, with the Upgrade header removed
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
@@ -34,10 +36,10 @@ class Connection(HttpToolsProtocol):
             self._start_clock()
 
     def _parse(self, data: bytes) -> bytes:
-        """Returns what is still to be parsed.
+        """Feed data to the parser, and return the bytes that still have to be parsed.
 
-        Java and `curl --http2` offer `Upgrade: h2c`, which a server may ignore. The parser takes all that follows
-        such a head for the other protocol, so a new one reads the request again without the offer.
+        Java and `curl --http2` offer `Upgrade: h2c`, which a server may ignore. The parser treats everything after such
+        a request head as the other protocol, so a new parser reads the request again without the offer.
         """
         try:
             self.parser.feed_data(data)
@@ -67,12 +69,17 @@ class Connection(HttpToolsProtocol):
             super().on_message_complete()
 
     def _expect_head(self) -> None:
+        """Set the deadline for the request line and headers, unless one is set already."""
         self._head_due = self._head_due or self.loop.time() + self._upload_timeout_s
 
     def _start_clock(self) -> None:
-        """uvicorn's runs only from an answer to the next byte. Ours runs whenever no request is being answered."""
+        """Start the timer that closes an idle connection or refuses a request whose headers are late.
+
+        uvicorn's own timer runs only from an answer to the next byte. This one runs whenever no request is being
+        answered.
+        """
         if self.cycle and not self.cycle.response_complete:
-            return  # the Intake times the body
+            return  # `Intake` applies the timeout for the body
         if self._head_due:
             self.timeout_keep_alive_task = self.loop.call_at(self._head_due, self._refuse_late_head)
         else:

@@ -1,4 +1,4 @@
-"""Parts of a stored result, as JSON or as CSV."""
+"""Exports parts of a stored result as JSON or as CSV."""
 
 import asyncio
 import csv
@@ -20,20 +20,23 @@ _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
 def field_of(result: bytes, name: str) -> bytes:
-    """One field of a result, or nothing, found without parsing the megabytes around it and holding up the event loop.
+    """Return the JSON text of one top-level field of a result, or empty bytes if the result lacks it.
 
-    Inside a JSON string every quote is escaped, so the marker can only be a key, and only the result has these keys.
+    The field is found by a text search, because parsing the megabytes around it would block the event loop. The search
+    is safe: every quote inside a JSON string is escaped, so a match can only be a key, and no nested object has the
+    keys that are asked for.
     """
     rest = result.partition(f',"{name}":'.encode())[2]
     return rest and rest[: json.JSONDecoder().raw_decode(rest.decode("latin-1"))[1]]
 
 
 def fields_of(document: bytes) -> dict[str, msgspec.Raw]:
-    """Each field's text. For a field that is itself megabytes long, this is quicker than `field_of`."""
+    """Return the JSON text of each top-level field. For a field of megabytes, this is faster than `field_of`."""
     return msgspec.json.decode(document, type=dict[str, msgspec.Raw])
 
 
 def wants_csv(request: Request) -> bool:
+    """Tell whether the request asks for CSV, by its `format` parameter or else by its Accept header."""
     wanted = query_of(request, TableQuery).format
     return wanted == "csv" or (wanted is None and "text/csv" in request.headers.get("accept", "").lower())
 
@@ -43,22 +46,22 @@ async def csv_reply(name: str, rows: list[dict[str, Any]], columns: Iterable[str
 
 
 def csv_file(name: str, content: bytes) -> Response:
-    """`name` is the file's, and holds no text of a user's."""
+    """Return a CSV download called `name`.csv. The name is not escaped, so it must not contain a user's text."""
     headers = VARIES | {"content-disposition": f'attachment; filename="{name}.csv"'}
     return Response(content, headers=headers, media_type="text/csv")
 
 
 def as_csv(rows: Iterable[dict[str, Any]], columns: Iterable[str]) -> bytes:
-    """Text is quoted, so that it stays one cell whatever a spreadsheet takes for the separator."""
+    """Format rows as CSV. Text is quoted, so that it stays in one cell whichever separator a spreadsheet expects."""
     names, text = list(columns), io.StringIO()
     csv.writer(text).writerow(names)
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([_inert(row[name]) for name in names] for row in rows)
-    # Excel reads UTF-8 only after a byte-order mark, which other programs trip over.
+    # Excel needs a byte-order mark to read UTF-8, but the mark confuses other programs, so ASCII text gets none.
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 
 
 def _inert(cell: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    """Return a value as a CSV cell, with an apostrophe before text that a spreadsheet could run as a formula."""
     if isinstance(cell, bool):
         return "true" if cell else "false"
     if isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_STARTS) or not cell[:1].isprintable()):

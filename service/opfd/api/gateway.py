@@ -1,4 +1,4 @@
-"""What every request passes through: its id, access, errors, the log line and the metrics. Plain ASGI, for speed."""
+"""The layer that every request passes through. It is plain ASGI, for speed."""
 
 import asyncio
 import itertools
@@ -17,13 +17,15 @@ from opfd.api.service import Service
 from opfd.logs import log, request_id
 
 _CLIENT_REQUEST_ID = re.compile(rb"[\w.:-]{1,128}")
-_POST = re.compile(POST_PATH.format(network_id="([^/\ufffd]+)"))  # an id that is not UTF-8 takes the usual way
-_CLIENT_HUNG_UP = 499  # as proxies log it; never sent
+_POST = re.compile(POST_PATH.format(network_id="([^/\ufffd]+)"))  # an id that is not UTF-8 goes through FastAPI
+_CLIENT_HUNG_UP = 499  # the status that proxies log for this case; it is never sent
 _METHODS = frozenset(("GET", "HEAD", "POST", "PUT", "DELETE"))
 _POLLED = frozenset(("/healthz", "/readyz", "/metrics"))
 
 
 class Gateway:
+    """Gives each request an id, checks its access, answers its errors, and records it in the log and the metrics."""
+
     def __init__(self, app: ASGIApp, service: Service, access: Access) -> None:
         self._app = app
         self._service = service
@@ -37,7 +39,7 @@ class Gateway:
         given = headers.get(b"x-request-id", b"")
         identifier = given if _CLIENT_REQUEST_ID.fullmatch(given) else next(self._ids)
         request_id.set(identifier.decode())
-        # The server looks at its own scope to leave out the body of an answer to HEAD.
+        # HEAD is routed as GET. The scope is copied, because uvicorn reads the original to leave out the answer's body.
         inner = {**scope, "opfd": self._service, "method": "GET" if scope["method"] == "HEAD" else scope["method"]}
 
         async def send_with_id(message: Message) -> None:
@@ -53,7 +55,7 @@ class Gateway:
         except ClientDisconnect:
             status = _CLIENT_HUNG_UP
         except (Exception, asyncio.CancelledError) as error:
-            # A request is cancelled when the time for draining is over.
+            # A request is cancelled if it is still running when the drain period of a shutdown ends.
             reply = problem_reply(error if isinstance(error, Exception) else try_later("The service is stopping."))
             if not status:
                 await reply(inner, receive, send_with_id)
@@ -61,7 +63,7 @@ class Gateway:
 
     async def _route(self, scope: Scope, headers: Headers, receive: Receive, send: Send) -> None:
         self._access.check(scope["method"], scope["path"], headers)
-        # The two routes that must be quick get the same handler as FastAPI would call, without its middleware.
+        # The two routes that must be fast call their handlers directly, which skips FastAPI's middleware.
         if scope["method"] == "POST" and scope["path"] == SOLVE_PATH:
             scope["quick_route"] = SOLVE_PATH
             await (await solve(Request(scope, receive)))(scope, receive, send)
@@ -72,6 +74,7 @@ class Gateway:
             await self._app(scope, receive, send)
 
     def _account(self, method: str, scope: Scope, status: int, seconds: float) -> None:
+        """Record a finished request in the metrics and the log."""
         path, route = scope["path"], scope.get("quick_route") or getattr(scope.get("route"), "path", "other")
         self._service.metrics.count_request(method if method in _METHODS else "other", route, status, seconds)
         write = log.debug if path in _POLLED else log.info

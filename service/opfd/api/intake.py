@@ -1,4 +1,4 @@
-"""Lets requests in while there is room for them, and reads their bodies within bounds."""
+"""Admits requests while the queue has space, and reads their bodies within the limits on size and time."""
 
 import asyncio
 import re
@@ -20,7 +20,10 @@ _WATCH_CLIENT_AFTER_S = 0.25
 
 
 class Intake:
-    """One for solves and one for measurement posts, so that neither can use up the other's room."""
+    """Limits the number and total size of the requests in progress.
+
+    Solves and measurement posts have one each, so that neither can use up the other's capacity.
+    """
 
     def __init__(self, settings: Settings, pool: Pool) -> None:
         self.requests = 0
@@ -32,10 +35,13 @@ class Intake:
 
     @asynccontextmanager
     async def admit(self, request: Request) -> AsyncIterator[bytes]:
-        """Yields the body, as it came unless its charset has to be undone, and holds a place in the queue meanwhile."""
+        """Read the request's body and yield it, holding a place in the queue until the block ends.
+
+        The body is unchanged, unless it has to be recoded from the charset that the request declares.
+        """
         _check_headers(request)
         codec = _codec_of(request)
-        self._check_room()  # before the upload, so that shedding is cheap
+        self._check_room()  # before the upload, so that refusing a request under overload is cheap
         chunks: list[bytes] = []
         size = 0
         try:
@@ -46,7 +52,7 @@ class Intake:
                 size += len(chunk)
                 self._bytes += len(chunk)
                 self._check_size(size)
-            self._check_room()  # a slow upload holds no place
+            self._check_room()  # again, because a request holds no place in the queue during its upload
             chunks = [b"".join(chunks)]
             self.requests += 1
             try:
@@ -66,16 +72,18 @@ class Intake:
         if size > MAX_BYTES:
             raise _too_large()
         if self._bytes > self._most_bytes:
-            raise try_later("The queue is full: it holds as many bytes as it may.")
+            raise try_later("The queue is full: its requests hold as many bytes as OPFD_QUEUE_MB allows.")
 
 
 def not_ready(pool: Pool) -> RefusalError:
+    """Return the 503 error for a request that arrives before the workers are ready."""
     if pool.compiling:
         return try_later("The solver's kernels are being compiled, which happens once and takes up to a minute.", 5)
     return try_later("The workers are starting.")
 
 
 def stalled(seconds: float) -> RefusalError:
+    """Return the 408 error for an upload that has stalled."""
     return RefusalError(408, f"The upload stalled for {seconds:g} s.", {"connection": "close"})
 
 
@@ -84,11 +92,12 @@ def _too_large() -> RefusalError:
 
 
 def _check_headers(request: Request) -> None:
+    """Refuse a body that is declared as too large, in an unsupported encoding, or as a multipart form."""
     for name, value in request.scope["headers"]:
         if name == b"content-length" and int(value) > MAX_BYTES:
             raise _too_large()
         if name == b"content-encoding" and (encoding := value.decode("latin-1").strip().lower()) not in _ENCODINGS:
-            detail = f"The content encoding {encoding[:40]!r} is not read. Send the input plain or with gzip."
+            detail = f"The content encoding {encoding[:40]!r} is not supported. Send the input plain or with gzip."
             raise RefusalError(415, detail, {"accept-encoding": "gzip"})
         if name == b"content-type" and value.lower().startswith(b"multipart/"):
             raise RefusalError(415, "The input is a form. Send the file itself, as `curl --data-binary @FILE` does.")
@@ -101,6 +110,7 @@ def _codec_of(request: Request) -> str | None:
 
 
 async def _next_chunk(request: Request, timeout_s: float) -> tuple[bytes, bool]:
+    """Return the next chunk of the body, and whether more follow."""
     try:
         async with asyncio.timeout(timeout_s):
             message = await request.receive()
@@ -112,7 +122,10 @@ async def _next_chunk(request: Request, timeout_s: float) -> tuple[bytes, bool]:
 
 
 class WhileClientWaits:
-    """Stops the work inside it once the client has hung up. A short solve is over before the watching begins."""
+    """A context manager that cancels the work inside it when the client disconnects.
+
+    It starts watching only after a delay, so a short solve does not pay for it.
+    """
 
     def __init__(self, request: Request) -> None:
         self._request = request

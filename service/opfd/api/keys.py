@@ -1,4 +1,4 @@
-"""API keys. Only their digests are kept."""
+"""API keys. Only their SHA-256 digests are kept in memory."""
 
 import hashlib
 import hmac
@@ -17,18 +17,20 @@ _SHORT = 16
 
 @dataclass(frozen=True, slots=True)
 class Keys:
+    """The service's API keys, each with whether it may write. It is false if there are no keys."""
+
     _may_write: dict[bytes, bool] = field(repr=False)
 
     @classmethod
     def from_settings(cls, settings: Settings) -> Self:
-        """Raises SettingsError, which never quotes a key."""
+        """Read the keys that the settings give. Raises SettingsError, whose message never quotes a key."""
         may_write: dict[bytes, bool] = {}
         for place, entry in _entries(settings):
             if not (match := _ENTRY.fullmatch(entry)):
                 raise SettingsError(f"{place} must be KEY, KEY:ro or KEY:rw, in ASCII without spaces or more colons.")
             writes = (match["right"] or "rw").lower() == "rw"
             if may_write.setdefault(_digest(match["key"].encode()), writes) != writes:
-                raise SettingsError(f"{place} repeats a key with other rights. Keep one.")
+                raise SettingsError(f"{place} repeats an earlier key with other rights. Remove one of the two.")
             if len(match["key"]) < _SHORT:
                 log.warning(f"{place} has fewer than {_SHORT} characters and may be guessed.")
         if not may_write and (settings.api_keys or settings.api_keys_file):
@@ -39,7 +41,10 @@ class Keys:
         return bool(self._may_write)
 
     def may_write(self, token: bytes) -> bool | None:
-        """None for a token that is no key. Every key is compared, each in constant time."""
+        """Tell whether the token's key may write, or return None if the token is not a key.
+
+        The token is compared with every key, each time in constant time.
+        """
         digest, found = _digest(token), None
         for known, writes in self._may_write.items():
             if hmac.compare_digest(digest, known):
@@ -52,6 +57,7 @@ def _digest(key: bytes) -> bytes:
 
 
 def _entries(settings: Settings) -> Iterator[tuple[str, str]]:
+    """Yield each configured key's entry, preceded by a phrase for messages that says where it was found."""
     if settings.api_keys:
         for number, entry in enumerate(settings.api_keys.get_secret_value().split(","), 1):
             if entry.strip():

@@ -1,4 +1,4 @@
-"""Runs the API on uvicorn, from the first request to the end of the drain."""
+"""Runs the API on uvicorn, from start-up until the last requests have finished at shutdown."""
 
 import asyncio
 import gc
@@ -22,10 +22,12 @@ from opfd.settings import Settings, SettingsError
 from opfd.workers.pool import Pool
 
 _KEEP_ALIVE_S = 75  # longer than any usual polling interval and than a proxy's own 60 s
-_SWITCH_INTERVAL_S = 0.0005  # how long a store thread may keep the event loop from the GIL
+_SWITCH_INTERVAL_S = 0.0005  # how long a database thread may hold the GIL while the event loop waits for it
 
 
 class _Server(uvicorn.Server):
+    """A uvicorn server that also starts and stops the `Service`."""
+
     def __init__(self, config: uvicorn.Config, service: Service, url: str) -> None:
         super().__init__(config)
         self._service = service
@@ -43,6 +45,7 @@ class _Server(uvicorn.Server):
 
 
 def run(settings: Settings, keys: Keys, pool: Pool, listener: socket.socket) -> None:
+    """Serve the API on `listener` until a signal stops it."""
     service = Service(settings, pool)
     gateway = Gateway(make_app(), service, Access(keys, any_host=settings.allow_unauthenticated))
     server = _Server(_configure(gateway, settings), service, _url(settings, listener))

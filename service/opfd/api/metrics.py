@@ -13,14 +13,14 @@ from opfd.schemas.result import Status
 from opfd.store.networks import Overview
 from opfd.workers.frames import Message
 
-MOST_WATCHED = 500  # networks with series of their own
+MOST_WATCHED = 500  # most networks that get time series of their own
 
 _NO_POST = "none"
 _SECONDS = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 120)
 
 
 class Metrics(Collector):
-    """Counts events itself, and asks `gauges` for the present state at each scrape."""
+    """The service's metrics. It counts requests and solves, and calls `gauges` for the current state at each scrape."""
 
     def __init__(self, gauges: Callable[[], Iterable[Metric]]) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -31,12 +31,16 @@ class Metrics(Collector):
         requests = Counter("opfd_requests", "HTTP requests.", ["method", "route", "code"], registry=registry)
         solves = Counter("opfd_solves", "Solves by the result's status.", ["kind", "status"], registry=registry)
         request_seconds = Histogram(
-            "opfd_request_seconds", "Whole requests.", ["method", "route"], registry=registry, buckets=_SECONDS
+            "opfd_request_seconds",
+            "Duration of whole requests.",
+            ["method", "route"],
+            registry=registry,
+            buckets=_SECONDS,
         )
         solve_seconds = Histogram(
-            "opfd_solve_seconds", "The solver's own time.", ["kind"], registry=registry, buckets=_SECONDS
+            "opfd_solve_seconds", "Time spent in the solver.", ["kind"], registry=registry, buckets=_SECONDS
         )
-        # Finding a series by its labels costs more than counting in it.
+        # The series are cached, because looking one up by its labels costs more than updating it.
         self._requests, self._request_seconds = cache(requests.labels), cache(request_seconds.labels)
         self._solves, self._solve_seconds = cache(solves.labels), cache(solve_seconds.labels)
 
@@ -53,17 +57,17 @@ class Metrics(Collector):
 
 
 def network_gauges(overview: Overview) -> Iterator[Metric]:
-    """They come from the store, so every replica has the same."""
+    """Yield the gauges of the stored networks. They come from the database, so every replica reports the same."""
 
     def gauge(name: str, text: str, *labels: str) -> GaugeMetricFamily:
         return GaugeMetricFamily(f"opfd_network_{name}", text, labels=["network", *labels])
 
-    age = gauge("post_age_seconds", "Since the last accepted post, or else since the network was stored.")
+    age = gauge("post_age_seconds", "Time since the last accepted post, or else since the network was stored.")
     status = gauge("status", "1 for the status of the last post.", "status")
     violations = gauge("violations", "Limits that the latest setpoints do not keep.")
     warnings = gauge("warnings", "Warnings of the last post.")
     unserved = gauge("unserved_kw", "Load that was disconnected from every source at the last post.")
-    valid = gauge("valid_seconds", "Until the latest setpoints expire; negative once they have.")
+    valid = gauge("valid_seconds", "Time until the latest setpoints expire; negative once they have expired.")
     now = time.time()
     for name, updated_at, outcome in overview.watched:
         age.add_metric([name], max(now - updated_at, 0.0))

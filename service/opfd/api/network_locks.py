@@ -1,4 +1,4 @@
-"""Posts to one network take turns. Between replicas, the store's compare-and-swap does the same job."""
+"""Serialises the measurement posts to each network. Between replicas, a compare-and-swap in the database does so."""
 
 import asyncio
 from collections import Counter
@@ -9,8 +9,10 @@ from opfd.api.problems import try_later
 
 
 class NetworkLocks:
+    """One lock for each network that has a post in progress."""
+
     def __init__(self, most_waiting: int, timeout_s: float) -> None:
-        """`most_waiting` is per network, so that one flooded network leaves room for the others."""
+        """Allow `most_waiting` posts to wait per network, so that one flooded network cannot crowd out the others."""
         self._most_waiting = most_waiting
         self._timeout_s = timeout_s
         self._locks: dict[str, asyncio.Lock] = {}
@@ -22,6 +24,7 @@ class NetworkLocks:
 
     @asynccontextmanager
     async def take(self, network_id: str) -> AsyncIterator[None]:
+        """Hold the network's lock. Raises a 503 error if too many posts are waiting or the wait takes too long."""
         if self._posts[network_id] > self._most_waiting:
             raise try_later("The queue of this network is full.")
         lock = self._locks.setdefault(network_id, asyncio.Lock())

@@ -16,13 +16,14 @@ from opfd.api.replies import BINARY, JSON
 _REFUSALS = {
     400: "The input cannot be parsed, or is nested deeper than 64.",
     401: "The API key is missing or not known.",
-    403: "The key is read-only; or, without keys, the request comes from another site's page or by another name.",
-    404: "There is no such thing.",
+    403: "The API key is read-only. Or the service has no keys, and the request comes from another site's page or "
+    "uses a host name other than localhost or a loopback address.",
+    404: "The job, the network or the requested part of it does not exist.",
     409: "The request conflicts with what is stored.",
-    413: "The input is over 64 MiB, packed or unpacked, has too many buses, devices or meshes, or asks too much.",
+    413: "The input is over 64 MiB, packed or unpacked, has too many buses, devices or meshes, or needs too much work.",
     415: "The content encoding is not gzip, or the input is a multipart form.",
-    422: "The input or the query is parsed but wrong. `errors` lists the faults.",
-    503: "A queue is full, or the workers or the store are not ready. Try again after `Retry-After` seconds.",
+    422: "The input or the query can be parsed but is invalid. `errors` lists the faults.",
+    503: "A queue is full, or the workers or the database are not ready. Try again after `Retry-After` seconds.",
 }
 
 
@@ -31,6 +32,7 @@ def reference(name: str) -> dict[str, str]:
 
 
 def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    """Return the OpenAPI responses for these error statuses."""
     content = {PROBLEM_JSON: {"schema": reference("ProblemDetails")}}
     return {status: {"description": _REFUSALS[status], "content": content} for status in sorted(statuses)}
 
@@ -41,7 +43,10 @@ GRID = {
     "ZIP of an OpenDSS feeder's folder. The content type is ignored.",
     "content": SNAPSHOT | {BINARY: {"schema": {"type": "string", "format": "binary"}}},
 }
-MEASUREMENTS = {"description": "What changed.", "content": {JSON: {"schema": reference("Measurements")}}}
+MEASUREMENTS = {
+    "description": "The readings and other values that have changed.",
+    "content": {JSON: {"schema": reference("Measurements")}},
+}
 
 
 def operation(
@@ -52,7 +57,10 @@ def operation(
     refuses: tuple[int, ...] = (),
     responses: dict[int | str, dict[str, Any]] | None = None,
 ) -> dict[str, Any]:
-    """Arguments for the decorator of a route under /v1. With a `query`, the route calls `query_of` itself."""
+    """Return the arguments for the decorator of a route under /v1.
+
+    A route that has a `query` must call `query_of` itself. Any other route refuses all query parameters.
+    """
     extra: dict[str, Any] = {"security": [{"key": []}, {}]}
     if query:
         extra["parameters"] = _parameters(query)
@@ -71,9 +79,10 @@ async def _takes_no_query(request: Request) -> None:
 
 
 def _parameters(model: type[BaseModel]) -> list[dict[str, Any]]:
+    """Return a model's fields as OpenAPI query parameters."""
     parameters = []
     for name, schema in model.model_json_schema()["properties"].items():
-        if "anyOf" in schema:  # a parameter is left out rather than null
+        if "anyOf" in schema:  # an optional parameter is left out, never sent as null
             schema |= schema.pop("anyOf")[0]
         schema = {key: value for key, value in schema.items() if value not in (None, [None])}
         parameters.append({"name": name, "in": "query", "description": schema.pop("description"), "schema": schema})

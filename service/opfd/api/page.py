@@ -1,4 +1,4 @@
-"""The page at /, its files, and the descriptions of grids that it draws."""
+"""Serves the web page at /, its files, and the descriptions of grids that it draws."""
 
 import hashlib
 from functools import cache
@@ -23,7 +23,7 @@ from opfd.workers.frames import Message
 router = APIRouter(tags=["page"])
 
 _PACKAGE = Path(__file__).parents[1]
-# pyproject.toml puts the same ones into the wheel.
+# pyproject.toml lists the same examples for the wheel.
 _EXAMPLES = ("village.json", "village-evening.json", "village-day.json", "four-wire.json", "four-wire.dss")
 _TYPES = {
     ".html": "text/html",
@@ -46,7 +46,7 @@ _HEADERS = {
 
 @cache
 def _files() -> dict[str, Path]:
-    """All that may be served. A name from a request is only ever looked up here."""
+    """Return every file that may be served, by name. A name from a request is only looked up here, never opened."""
     web = _PACKAGE / "web"
     examples = web / "examples" if (web / "examples").is_dir() else _PACKAGE.parents[1] / "examples"
     own = {path.relative_to(web).as_posix(): path for path in web.rglob("*") if path.suffix in _TYPES}
@@ -71,7 +71,7 @@ def page_file(request: Request, name: str) -> Response:
 
 @router.post("/v1/describe", **operation(Description, query=ReadOptions, body=GRID))
 async def describe(request: Request) -> Response:
-    """What it takes to draw the input: its buses, what connects them, and its devices' capabilities."""
+    """Return what is needed to draw the input: its buses, what connects them, and its devices' capabilities."""
     service, options = service_of(request), query_of(request, ReadOptions)
     async with service.solves.admit(request) as body:
         return await _described(service, body, options.model_dump_json())
@@ -79,7 +79,7 @@ async def describe(request: Request) -> Response:
 
 @router.get("/v1/jobs/{job_id}/description", **operation(Description, refuses=(404, 409)))
 async def describe_job(request: Request, job_id: JobId) -> Response:
-    """The description of the job's input. 409 for a measurement post, whose input is not a grid."""
+    """Return the description of the job's input. The answer is 409 for a measurement post, which is not a grid."""
     service = service_of(request)
     async with service.solves.admit(request):
         summary, body = await find_job(service, job_id, "input")
@@ -90,7 +90,7 @@ async def describe_job(request: Request, job_id: JobId) -> Response:
 
 @router.get("/v1/networks/{network_id}/description", **operation(NetworkDescription, refuses=(404,)))
 async def describe_network(request: Request, network_id: NetworkId) -> Response:
-    """The description of the network as it is now, with the id of the result that belongs to it."""
+    """Return the description of the network as it is now, with the id of the result for that state."""
     return json_reply((await run_on_network(request, network_id, "describe_network")).blobs[0])
 
 

@@ -1,4 +1,4 @@
-"""Every error as an RFC 9457 problem document."""
+"""Turns every error into an RFC 9457 problem document."""
 
 import traceback
 from collections.abc import Mapping
@@ -23,21 +23,24 @@ class RefusalError(InputError):
 
 
 def try_later(detail: str, seconds: int = 1) -> RefusalError:
+    """Return a 503 error that tells the client to try again after `seconds`."""
     return RefusalError(503, detail, {"retry-after": str(seconds)})
 
 
 def problem_reply(error: Exception) -> Response:
+    """Return the HTTP response for any exception."""
     refusal = _as_refusal(error)
     headers = refusal.headers if isinstance(refusal, RefusalError) else None
     return json_reply(refusal.problem(), refusal.status, headers, PROBLEM_JSON)
 
 
 def _as_refusal(error: Exception) -> InputError:
+    """Map an exception to the error that the client sees. An unexpected one is logged and becomes a 500."""
     match error:
         case InputError():
             return error
         case StoreUnavailableError():
-            return try_later(f"{str(error).rstrip('.')}. /v1/solve does not need it.", 5)
+            return try_later(f"{str(error).rstrip('.')}. /v1/solve works without the database.", 5)
         case NoWorkerError():
             return try_later(str(error))
         case WorkerLostError():

@@ -1,4 +1,4 @@
-"""Query parameters. An unknown one is refused: a misspelt option must never mean its default."""
+"""Parses query parameters. An unknown one is refused, so that a misspelt option never falls back to its default."""
 
 import difflib
 from functools import lru_cache
@@ -13,21 +13,24 @@ from opfd.schemas.problem import MAX_FAULTS, Fault, InputError
 
 Model = TypeVar("Model", bound=BaseModel)
 
-_QUOTED = 60  # characters of a name or value in a message
+_QUOTED = 60  # most characters of a name or value that a message quotes
 
 
 class NoQuery(BaseModel):
-    """For routes that take no parameter."""
+    """The query of a route that takes no parameters."""
 
 
 def query_of(request: Request, model: type[Model]) -> Model:
-    """Raises InputError."""
+    """Parse the request's query string into `model`. Raises InputError."""
     return cast(Model, _parse(request.scope["query_string"], model))
 
 
 @lru_cache(maxsize=256)
 def options_as_json(options: Options, valid_for_s: float = VALID_FOR_S) -> str:
-    """As a worker and the store take them. `valid_for_s` is the service's, for options that give none."""
+    """Return the options as the JSON that workers and the database take.
+
+    `valid_for_s` is the service's default, which applies if the options do not set it.
+    """
     if options.valid_for_s is None and valid_for_s != VALID_FOR_S:
         options = options.model_copy(update={"valid_for_s": valid_for_s})
     return options.model_dump_json(include=set(Options.model_fields))
@@ -57,6 +60,7 @@ def _parse(query: bytes, model: type[BaseModel]) -> BaseModel:
 
 
 def _unknown(name: str, known: list[str]) -> str:
+    """Return the message for an unknown parameter, with the nearest known name if there is one."""
     start = name[:_QUOTED].lower()
     nearest = [other for other in known if other.startswith(start)] or difflib.get_close_matches(start, known, n=1)
     advice = f"Did you mean {nearest[0]!r}?" if nearest else f"This route takes {', '.join(known) or 'none'}."

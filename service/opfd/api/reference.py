@@ -1,4 +1,4 @@
-"""The API's reference, which /openapi.json and /docs serve."""
+"""Builds the OpenAPI document, which /openapi.json and /docs serve."""
 
 from typing import Any
 
@@ -11,13 +11,13 @@ from opfd.schemas.problem import ProblemDetails
 _API_VERSION = "1"
 _DESCRIPTION = """Optimal power flow for distribution grids: post a snapshot, get fair (P, Q) setpoints.
 
-Every error is an RFC 9457 problem document. Every answer has an `X-Request-Id`, which is yours if you sent one.
-A field's unit is in its `x-unit`."""
-_KEY = {"type": "http", "scheme": "bearer", "description": "An API key; needed if the service has any."}
+Every error is an RFC 9457 problem document. Every answer has an `X-Request-Id` header, which repeats yours if you
+sent one. A field's unit is in its `x-unit`."""
+_KEY = {"type": "http", "scheme": "bearer", "description": "An API key. It is required if the service has any keys."}
 
 
 def build_document(app: FastAPI) -> dict[str, Any]:
-    # No request is read by these models, so a start does not wait for them to be built.
+    # These models only document the API. They are imported late, so that start-up does not wait for them to be built.
     from opfd.schemas.measurements import Measurements
     from opfd.schemas.snapshot import Snapshot
 

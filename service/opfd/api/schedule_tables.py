@@ -1,4 +1,4 @@
-"""A result's `schedule` and `periods` as flat tables, in which each row says when its period starts."""
+"""Exports a result's `schedule` and `periods` as flat tables, in which each row says when its period starts."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -17,8 +17,11 @@ Row = dict[str, Any]
 
 
 def schedule_csv(document: Mapping[str, Any], table: str, in_every_row: tuple[str, ...] = ()) -> bytes:
-    """`document` has `timestamp`, `periods`, the table itself and the fields that go `in_every_row`, unless a period
-    has its own."""
+    """Return the table `schedule` or `periods` as CSV.
+
+    `document` must have `timestamp`, `periods` and the table itself. Its fields that `in_every_row` names are repeated
+    in every row, except that in `periods` a period's own field of the same name takes precedence.
+    """
     common = {name: document[name] for name in in_every_row}
     periods = [common | one | {"start": _start(document["timestamp"], one)} for one in document["periods"]]
     if table == "periods":

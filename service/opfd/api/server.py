@@ -1,4 +1,4 @@
-"""`opfd serve`: checks the settings, takes the port and starts the workers, before the slow imports of the API."""
+"""`opfd serve`. It checks the settings, opens the port and starts the workers before the API's slow imports."""
 
 import socket
 
@@ -14,7 +14,10 @@ def serve(
     workers: int | None = None,
     allow_unauthenticated: bool | None = None,
 ) -> None:
-    """Serves until SIGTERM or Ctrl-C, then drains. None means the setting's value. Raises SettingsError."""
+    """Serve until SIGTERM or Ctrl-C, then let running work finish. Raises SettingsError.
+
+    An argument that is None takes its value from the settings.
+    """
     settings = load_settings(host=host, port=port, workers=workers, allow_unauthenticated=allow_unauthenticated)
     start_logging(settings)
     keys = Keys.from_settings(settings)
@@ -31,9 +34,10 @@ def serve(
 
 
 def _listen(settings: Settings, anywhere: bool) -> socket.socket:
+    """Open the listening socket. The address must be a loopback address unless `anywhere` is true."""
     host = settings.host.strip("[]") or "0.0.0.0"
     try:
-        # IPv4 first: that is where most clients look for "localhost".
+        # Prefer IPv4, because that is where most clients look for "localhost".
         family, *_, address = min(socket.getaddrinfo(host, settings.port, type=socket.SOCK_STREAM))
         if anywhere or is_loopback(str(address[0])):
             return socket.create_server(address, family=family, backlog=2048)
@@ -41,6 +45,6 @@ def _listen(settings: Settings, anywhere: bool) -> socket.socket:
         cause = str(getattr(error, "strerror", error)).partition(" (while")[0]
         raise SettingsError(f"Cannot listen on {host} port {settings.port}: {cause}.") from None
     raise SettingsError(
-        f"Without API keys the service listens on loopback only, and {host} is beyond it. Set OPFD_API_KEYS or "
+        f"Without API keys the service listens only on loopback addresses, and {host} is not one. Set OPFD_API_KEYS or "
         "OPFD_API_KEYS_FILE, or let anyone in with --allow-unauthenticated (OPFD_ALLOW_UNAUTHENTICATED=true)."
     )

@@ -1,4 +1,4 @@
-"""The parts of a running service, and the upkeep that goes on behind its routes."""
+"""The parts of a running service, and its periodic background tasks."""
 
 import asyncio
 import contextlib
@@ -38,8 +38,10 @@ _MOST_VERSIONS = 100_000
 
 
 class Service:
+    """What the routes share: the settings, the worker pool, the database, the queues and the metrics."""
+
     def __init__(self, settings: Settings, pool: Pool) -> None:
-        """Raises SettingsError."""
+        """Create the parts without starting them. Raises SettingsError."""
         self.settings = settings
         self.pool = pool
         self.database = Database(settings)
@@ -56,7 +58,7 @@ class Service:
         self._upkeep: list[asyncio.Task[None]] = []
 
     def settled(self, options: Options) -> str:
-        """The options of a solve, as JSON, with this service's defaults."""
+        """Return the options of a solve as JSON, with this service's defaults filled in."""
         return options_as_json(options, self.settings.setpoints_valid_s)
 
     def _make_job_queue(self) -> JobQueue:
@@ -85,21 +87,25 @@ class Service:
         self.database.close()
 
     def remember(self, network_id: str, version: networks.Version) -> None:
-        """Note the version that a post has written, unless other replicas are likely to write the next one."""
+        """Cache the version that a post has written, unless other replicas are likely to write the next one."""
         if self.database.is_a_file and len(self.versions) < _MOST_VERSIONS:
             self.versions[network_id] = version
 
     def record(self, job_id: str, kind: JobKind, options: str, body: bytes, answer: Message) -> None:
-        """Keeps a synchronous solve as the record of what was sent to the grid."""
+        """Count a synchronous solve, and queue it for the database as the record of what was sent to the grid."""
         network_id, status = answer.fields["network_id"], answer.fields["status"]
         self.recorder.add(jobs.Entry(job_id, kind, network_id, options, body, answer.blobs[0], status, time.time()))
         self.metrics.count_solve(kind, answer)
 
     async def _sweep(self) -> None:
-        """Finds the jobs that no announcement will bring: left from the last run, or lost with a runner or Redis."""
+        """Refresh the job counts, recover expired leases, and announce the queued jobs again.
+
+        This picks up jobs that would otherwise wait forever: those left from the service's last run, and those whose
+        runner or Redis message was lost.
+        """
         self._backlog = await self.database.read(jobs.backlog)
         self._outcomes = await self.database.read(jobs.outcomes, time.time() - _RECENT_S)
-        # While the store was away no runner could renew its lease: each gets the time to.
+        # No runner can renew its lease during a database outage, so wait for one lease period after an outage.
         if self._backlog.running and self.database.available_for(self.settings.job_lease_s):
             for job_id in await self.database.jot(leases.recover_expired, self.settings.job_attempts):
                 log.warning("The lease of a job ran out.", job_id=job_id)
@@ -109,6 +115,7 @@ class Service:
             await self.database.jot(touch)
 
     async def _watch(self) -> None:
+        """Refresh the overview of the stored networks that the metrics report."""
         self._networks = await self.database.read(networks.overview, MOST_WATCHED)
 
     def _gauges(self) -> Iterator[Metric]:
@@ -118,9 +125,21 @@ class Service:
         restarts = {reason: pool.restarts[reason] for reason in ("crash", "overrun", "start_failure")}
         for family, name, text, label, values in (
             (GaugeMetricFamily, "queue_depth", "Requests and jobs that wait for a worker.", "lane", depth),
-            (GaugeMetricFamily, "workers", "Warm workers.", "lane", {lane: pool.warm(lane) for lane in Lane}),
+            (
+                GaugeMetricFamily,
+                "workers",
+                "Workers that have started.",
+                "lane",
+                {lane: pool.warm(lane) for lane in Lane},
+            ),
             (GaugeMetricFamily, "workers_busy", "Workers with a task.", "lane", {x: pool.busy(x) for x in Lane}),
-            (GaugeMetricFamily, "jobs_ended", "Jobs of the last 5 minutes, on any machine.", "outcome", self._outcomes),
+            (
+                GaugeMetricFamily,
+                "jobs_ended",
+                "Jobs that ended in the last 5 minutes, on any machine.",
+                "outcome",
+                self._outcomes,
+            ),
             (CounterMetricFamily, "worker_restarts", "Workers that were replaced.", "reason", restarts),
         ):
             metric = family(f"opfd_{name}", text, labels=[label])
@@ -128,8 +147,10 @@ class Service:
                 metric.add_metric([str(key)], value)
             yield metric
         yield GaugeMetricFamily("opfd_jobs_running", "Jobs that run on any machine.", self._backlog.running)
-        yield GaugeMetricFamily("opfd_store_up", "1 unless the store is failing.", int(self.database.available))
-        yield CounterMetricFamily("opfd_records_dropped", "Records of solves never stored.", self.recorder.dropped)
+        yield GaugeMetricFamily("opfd_store_up", "1 unless the database is failing.", int(self.database.available))
+        yield CounterMetricFamily(
+            "opfd_records_dropped", "Records of solves that never reached the database.", self.recorder.dropped
+        )
         if self._networks:
             yield from network_gauges(self._networks)
 
@@ -140,11 +161,12 @@ def service_of(request: Request) -> Service:
 
 
 async def _repeat(chore: Callable[[], Awaitable[None]], every_s: float) -> None:
+    """Run a background task forever, with a pause of `every_s` between runs."""
     while True:
         try:
             await chore()
         except StoreUnavailableError:
             await asyncio.sleep(1)
-        except Exception:  # upkeep must go on for months
-            log.error("Upkeep met an internal error.", traceback=traceback.format_exc())
+        except Exception:  # one error must not end a task that has to run for months
+            log.error("A background task met an internal error.", traceback=traceback.format_exc())
         await asyncio.sleep(every_s)

@@ -1,4 +1,4 @@
-"""Probes and metrics. None of them waits for a worker or for the store."""
+"""Health probes and metrics. None of these routes waits for a worker or for the database."""
 
 from fastapi import APIRouter
 from prometheus_client import generate_latest
@@ -17,13 +17,13 @@ router = APIRouter(tags=["health"])
 
 @router.get("/healthz", response_model=Health)
 async def healthz() -> Response:
-    """Answers as long as the API process runs, however busy the workers are."""
+    """Answer 200 as long as the API process runs, however busy the workers are."""
     return json_reply({"status": "ok"})
 
 
 @router.get("/readyz", response_model=Readiness, responses=refusals(503))
 async def readyz(request: Request) -> Response:
-    """200 while a warm worker exists, busy or not."""
+    """Answer 200 while at least one worker has loaded the solver, whether or not it is busy."""
     service = service_of(request)
     if not service.pool.ready:
         raise not_ready(service.pool)
@@ -38,5 +38,5 @@ async def readyz(request: Request) -> Response:
     openapi_extra={"security": [{"key": []}, {}]},
 )
 async def metrics(request: Request) -> Response:
-    """This replica's metrics, in Prometheus' text format."""
+    """Return this replica's metrics in Prometheus' text format."""
     return Response(generate_latest(service_of(request).metrics.registry), media_type="text/plain; version=0.0.4")

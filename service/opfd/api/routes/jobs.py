@@ -1,4 +1,4 @@
-"""Jobs, and the records of synchronous solves."""
+"""Routes for jobs, and for the records of synchronous solves."""
 
 import asyncio
 import contextlib
@@ -33,7 +33,7 @@ from opfd.workers.frames import Message
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
 JobId = Annotated[str, Path(description="The `id` of a job or of any result.", examples=[EXAMPLE_ID])]
-_KEY = Header(description="A repeat of this request with the same key answers with the first one's job.")
+_KEY = Header(description="Repeating this request with the same key returns the first job and creates no new one.")
 
 _GZIP = b"\x1f\x8b"
 _RECENT_S = 60
@@ -41,7 +41,7 @@ _RECENT_S = 60
 
 @router.post("", status_code=202, **operation(JobSummary, query=Options, body=GRID, refuses=(409,)))
 async def submit_job(request: Request, idempotency_key: Annotated[str, _KEY] = "") -> Response:
-    """Checks the input and stores it as a job. `Location` is where to poll."""
+    """Check the input and queue it as a job. Poll the URL in the `Location` header for the result."""
     service, options = service_of(request), query_of(request, Options)
     async with service.solves.admit(request) as body:
         once = await asyncio.to_thread(_idempotency, idempotency_key, options, body) if idempotency_key else None
@@ -55,6 +55,7 @@ async def submit_job(request: Request, idempotency_key: Annotated[str, _KEY] = "
 
 
 async def _submit(service: Service, options: str, body: bytes, once: jobs.Idempotency | None) -> jobs.Submitted:
+    """Validate the input, write the job to the database and announce it. Raises a 503 error if the queue is full."""
     settings, backlog = service.settings, await service.database.read(jobs.backlog)
     if backlog.queued < settings.job_queue_size and backlog.size < settings.job_retention_mb * MIB:
         checked = await service.pool.run(Message("validate", {"options": options}, [body]))
@@ -66,32 +67,32 @@ async def _submit(service: Service, options: str, body: bytes, once: jobs.Idempo
 
 
 def _idempotency(key: str, options: Options, body: bytes) -> jobs.Idempotency:
-    """Of the request alone, whatever the service's defaults are."""
+    """Hash the key and the request. The service's defaults are left out, so they cannot change the fingerprint."""
     fingerprint = hashlib.sha256(options_as_json(options).encode())
-    fingerprint.update(memoryview(body)[10 if body.startswith(_GZIP) else 0 :])  # gzip's head has the time in it
+    fingerprint.update(memoryview(body)[10 if body.startswith(_GZIP) else 0 :])  # skip gzip's header with its timestamp
     return jobs.Idempotency(hashlib.sha256(key.encode()).hexdigest(), fingerprint.hexdigest())
 
 
 @router.get("", **operation(JobPage, query=JobQuery))
 async def list_jobs(request: Request) -> Response:
-    """Jobs and synchronous solves, newest first and without their results."""
+    """List jobs and synchronous solves, newest first and without their results."""
     service, wanted = service_of(request), query_of(request, JobQuery)
     if wanted.kind != "job" and service.database.available:
-        with contextlib.suppress(StoreUnavailableError):  # a full disk can still be listed
+        with contextlib.suppress(StoreUnavailableError):  # jobs can still be listed when the disk is full
             await service.recorder.flush()
     return page_reply("jobs", await service.database.read(jobs.page, wanted), wanted.limit)
 
 
 @router.get("/{job_id}", **operation(Job, refuses=(404,)))
 async def get_job(request: Request, job_id: JobId) -> Response:
-    """The job's state, with its result once it is done."""
+    """Return the job's state, and its result once it is done."""
     summary, result = await find_job(service_of(request), job_id, "result")
     return json_reply(summary | {"result": result and orjson.Fragment(result)})
 
 
 @router.delete("/{job_id}", **operation(JobSummary, refuses=(404, 409)))
 async def cancel_job(request: Request, job_id: JobId) -> Response:
-    """Cancels a job that is queued or running. One that is done or has failed stays as it is: 409."""
+    """Cancel a job that is queued or running. A job that is done or has failed stays so, and the answer is 409."""
     service = service_of(request)
     summary, _ = await find_job(service, job_id, "result")
     if summary["state"] in jobs.OPEN_STATES:
@@ -104,19 +105,22 @@ async def cancel_job(request: Request, job_id: JobId) -> Response:
 
 @router.get("/{job_id}/setpoints", **operation(list[Setpoint], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_setpoints(request: Request, job_id: JobId) -> Response:
-    """The result's `setpoints`. 409 unless the job is done."""
+    """Return the result's `setpoints`. The answer is 409 unless the job is done."""
     return await _table(request, job_id, "setpoints", Setpoint)
 
 
 @router.get("/{job_id}/taps", **operation(list[TapResult], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_taps(request: Request, job_id: JobId) -> Response:
-    """The result's `taps`; empty if opfd set none. 409 unless the job is done."""
+    """Return the result's `taps`, which is empty if opfd set no taps. The answer is 409 unless the job is done."""
     return await _table(request, job_id, "taps", TapResult)
 
 
 @router.get("/{job_id}/envelopes", **operation(list[Envelope], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_envelopes(request: Request, job_id: JobId) -> Response:
-    """The result's `envelopes`. 409 unless the job is done, and 404 unless it had `goal=envelopes`."""
+    """Return the result's `envelopes`.
+
+    The answer is 409 unless the job is done, and 404 unless it had `goal=envelopes`.
+    """
     return await _table(request, job_id, "envelopes", Envelope)
 
 
@@ -124,26 +128,28 @@ async def get_job_envelopes(request: Request, job_id: JobId) -> Response:
     "/{job_id}/schedule", **operation(list[DeviceSchedule], query=TableQuery, refuses=(404, 409), responses=AS_CSV)
 )
 async def get_job_schedule(request: Request, job_id: JobId) -> Response:
-    """The result's `schedule`; as CSV, a row per device and period. 409 unless the job is done, and 404 unless it had
-    a horizon."""
+    """Return the result's `schedule`. As CSV, it has one row per device and period.
+
+    The answer is 409 unless the job is done, and 404 unless it had a horizon.
+    """
     return await _over_the_horizon(request, job_id, "schedule")
 
 
 @router.get("/{job_id}/periods", **operation(list[Period], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_periods(request: Request, job_id: JobId) -> Response:
-    """The result's `periods`. 409 unless the job is done, and 404 unless it had a horizon."""
+    """Return the result's `periods`. The answer is 409 unless the job is done, and 404 unless it had a horizon."""
     return await _over_the_horizon(request, job_id, "periods")
 
 
 @router.get("/{job_id}/history", **operation(list[Iteration], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_history(request: Request, job_id: JobId) -> Response:
-    """The result's `history`. 409 unless the job is done."""
+    """Return the result's `history`. The answer is 409 unless the job is done."""
     return await _table(request, job_id, "history", Iteration)
 
 
 @router.get("/{job_id}/residuals", **operation(Residuals, refuses=(404, 409)))
 async def get_job_residuals(request: Request, job_id: JobId) -> Response:
-    """The result's `residuals`. 409 unless the job is done."""
+    """Return the result's `residuals`. The answer is 409 unless the job is done."""
     return json_reply(field_of(await _result(request, job_id), "residuals"))
 
 
@@ -153,7 +159,7 @@ async def get_job_residuals(request: Request, job_id: JobId) -> Response:
     **operation(None, refuses=(404,), responses={200: {"content": {BINARY: {}}}}),
 )
 async def get_job_input(request: Request, job_id: JobId) -> Response:
-    """The bytes that were posted, still gzipped if they came so."""
+    """Return the bytes that were posted. A gzipped input is returned gzipped."""
     _, body = await find_job(service_of(request), job_id, "input")
     return Response(body, media_type=BINARY)
 
@@ -161,12 +167,12 @@ async def get_job_input(request: Request, job_id: JobId) -> Response:
 async def find_job(
     service: Service, job_id: str, blob: Literal["input", "result"]
 ) -> tuple[jobs.Summary, bytes | None]:
-    """A job with one of its blobs. Raises the 404."""
+    """Return a job's summary with its input or its result. Raises a 404 error if there is no such job."""
     if entry := service.recorder.unwritten(job_id):
         return entry.summary(), getattr(entry, blob)
     if re.fullmatch(JOB_ID, job_id):
         query = jobs.get_with_input if blob == "input" else jobs.get_with_result
-        # The record of a solve that another replica has just answered may still be on its way to the store.
+        # The record of a solve that another replica has just answered may still be on its way to the database.
         looks = 4 if abs(time.time() - made_at(job_id)) < _RECENT_S else 1
         for look in range(looks):
             await asyncio.sleep(WRITE_EVERY_S if look else 0)
@@ -183,9 +189,10 @@ async def _result(request: Request, job_id: str) -> bytes:
 
 
 async def _table(request: Request, job_id: str, name: str, row: type[BaseModel]) -> Response:
+    """Return one table of a job's result as JSON or CSV."""
     is_csv, table = wants_csv(request), field_of(await _result(request, job_id), name)
     if not table and name == "envelopes":
-        raise RefusalError(404, "The job was solved for setpoints. Submit it with goal=envelopes.")
+        raise RefusalError(404, "The job has no envelopes. To get them, submit it with goal=envelopes.")
     table = table or b"[]"
     if is_csv:
         return await csv_reply(f"{name}-{job_id}", orjson.loads(table), row.model_fields)
@@ -193,9 +200,10 @@ async def _table(request: Request, job_id: str, name: str, row: type[BaseModel])
 
 
 async def _over_the_horizon(request: Request, job_id: str, name: str) -> Response:
+    """Return a job's `schedule` or `periods` as JSON or CSV."""
     is_csv, fields = wants_csv(request), fields_of(await _result(request, job_id))
     if name not in fields:
-        raise RefusalError(404, "The job was solved for one instant. Give its snapshot a horizon.")
+        raise RefusalError(404, "The job was solved for one instant. For a schedule, give its snapshot a horizon.")
     if not is_csv:
         return json_reply(bytes(fields[name]), headers=VARIES)
     document = {field: orjson.loads(bytes(fields[field])) for field in ("timestamp", "periods", name)}

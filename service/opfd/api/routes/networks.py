@@ -1,4 +1,4 @@
-"""Stored networks and the SCADA loop."""
+"""Routes for stored networks and the measurement loop."""
 
 import asyncio
 import random
@@ -48,14 +48,15 @@ POST_PATH = router.prefix + "/{network_id}/measurements"
 _ID_RULE = "1 to 128 characters, without a slash or a control character"
 _ID = Path(description=f"A name of your choice: {_ID_RULE}.", examples=["village"])
 
-_ROUNDS = 20  # of one post against others on other replicas
+_ROUNDS = 20  # most attempts at one post while other replicas keep changing the network
 _BACK_OFF_S = 0.002
 _IN_EVERY_ROW = ("valid_until", "status", "within_limits")
 
 
 async def _decoded(request: Request, network_id: Annotated[str, _ID]) -> str:
     """Return the id in the URL, read as UTF-8 or else as Latin-1."""
-    if "\ufffd" not in network_id:  # The server puts this for each byte that is not UTF-8, which makes ids alike.
+    # uvicorn replaces each byte that is not UTF-8 with U+FFFD, which would make different ids equal.
+    if "\ufffd" not in network_id:
         return network_id
     path = decode(unquote_to_bytes(request.scope["raw_path"]), "latin-1")
     return path.removeprefix(f"{router.prefix}/").partition("/")[0]
@@ -66,7 +67,7 @@ NetworkId = Annotated[str, Depends(_decoded)]
 
 @router.get("", **operation(NetworkPage, query=NetworkQuery))
 async def list_networks(request: Request) -> Response:
-    """The stored networks without their tables, each with the outcome of its latest measurements."""
+    """List the stored networks without their tables, each with the outcome of its latest measurements."""
     wanted = query_of(request, NetworkQuery)
     return page_reply("networks", await service_of(request).database.read(networks.page, wanted), wanted.limit)
 
@@ -78,11 +79,14 @@ async def list_networks(request: Request) -> Response:
         query=ReadOptions,
         body=GRID,
         refuses=(404,),
-        responses={200: {"description": "Replaced."}, 201: {"description": "New.", "model": StoredNetwork}},
+        responses={
+            200: {"description": "An existing network was replaced."},
+            201: {"description": "The network was created.", "model": StoredNetwork},
+        },
     ),
 )
 async def put_network(request: Request, network_id: NetworkId) -> Response:
-    """Checks and stores a network. It replaces the one with that id, and with it its readings and setpoints."""
+    """Check and store a network. This replaces any network with that id, and discards its readings and setpoints."""
     service, options = service_of(request), query_of(request, ReadOptions)
     if not re.fullmatch(NETWORK_ID, network_id):
         raise RefusalError(422, f"A network's id must have {_ID_RULE}.")
@@ -99,13 +103,13 @@ async def put_network(request: Request, network_id: NetworkId) -> Response:
 
 @router.get("/{network_id}", **operation(None, refuses=(404,), responses={200: {"content": SNAPSHOT}}))
 async def get_network(request: Request, network_id: NetworkId) -> Response:
-    """The network as a snapshot, with its latest measurements in it."""
+    """Return the network as a snapshot, with its latest measurements applied."""
     return json_reply((await run_on_network(request, network_id, "export_network")).blobs[0])
 
 
 @router.delete("/{network_id}", status_code=204, **operation(None, refuses=(404,)))
 async def delete_network(request: Request, network_id: NetworkId) -> Response:
-    """Deletes the network. The records of its solves stay."""
+    """Delete the network. The records of its solves are kept."""
     if not await service_of(request).database.write(networks.delete, _possible(network_id)):
         raise _not_found(network_id)
     return Response(status_code=204)
@@ -113,7 +117,7 @@ async def delete_network(request: Request, network_id: NetworkId) -> Response:
 
 @router.get("/{network_id}/setpoints", **operation(LatestSetpoints, query=TableQuery, refuses=(404,), responses=AS_CSV))
 async def get_network_setpoints(request: Request, network_id: NetworkId) -> Response:
-    """The setpoints for the latest measurements, expired or not: compare `valid_until` with your clock."""
+    """Return the setpoints for the latest measurements, even if expired. Compare `valid_until` with your clock."""
     as_csv, latest = wants_csv(request), await _latest(request, network_id)
     if as_csv:
         return await _as_csv(orjson.loads(latest), "setpoints", Setpoint)
@@ -122,14 +126,20 @@ async def get_network_setpoints(request: Request, network_id: NetworkId) -> Resp
 
 @router.get("/{network_id}/taps", **operation(LatestTaps, query=TableQuery, refuses=(404,), responses=AS_CSV))
 async def get_network_taps(request: Request, network_id: NetworkId) -> Response:
-    """The tap positions that the latest setpoints are for, expired or not. The table is empty if opfd set none."""
+    """Return the tap positions that go with the latest setpoints, even if expired.
+
+    The table is empty if opfd set no taps.
+    """
     as_csv, document = wants_csv(request), {"taps": []} | orjson.loads(await _latest(request, network_id))
     return await _as_csv(document, "taps", TapResult) if as_csv else _as_json(document, LatestTaps)
 
 
 @router.get("/{network_id}/envelopes", **operation(LatestEnvelopes, query=TableQuery, refuses=(404,), responses=AS_CSV))
 async def get_network_envelopes(request: Request, network_id: NetworkId) -> Response:
-    """The envelopes for the latest measurements, expired or not. 404 unless those came with `goal=envelopes`."""
+    """Return the envelopes for the latest measurements, even if expired.
+
+    The answer is 404 unless those measurements were posted with `goal=envelopes`.
+    """
     as_csv, document = wants_csv(request), orjson.loads(await _latest(request, network_id, "envelopes"))
     if "envelopes" not in document:
         message = f"The latest measurements of {network_id!r} were solved for setpoints. Post them with goal=envelopes."
@@ -139,18 +149,25 @@ async def get_network_envelopes(request: Request, network_id: NetworkId) -> Resp
 
 @router.get("/{network_id}/schedule", **operation(LatestSchedule, query=TableQuery, refuses=(404,), responses=AS_CSV))
 async def get_network_schedule(request: Request, network_id: NetworkId) -> Response:
-    """The schedule for the latest measurements, expired or not; as CSV, a row per device and period. 404 unless those
-    were solved with a horizon."""
+    """Return the schedule for the latest measurements, even if expired.
+
+    As CSV, it has one row per device and period. The answer is 404 unless those measurements were solved with a
+    horizon.
+    """
     return await _over_the_horizon(request, network_id, "schedule", LatestSchedule)
 
 
 @router.get("/{network_id}/periods", **operation(LatestPeriods, query=TableQuery, refuses=(404,), responses=AS_CSV))
 async def get_network_periods(request: Request, network_id: NetworkId) -> Response:
-    """The grid in each period of the latest schedule, expired or not. 404 unless there is one."""
+    """Return the grid's state in each period of the latest schedule, even if expired.
+
+    The answer is 404 if the network has no schedule.
+    """
     return await _over_the_horizon(request, network_id, "periods", LatestPeriods)
 
 
 async def _over_the_horizon(request: Request, network_id: str, table: str, model: type[BaseModel]) -> Response:
+    """Return a network's latest `schedule` or `periods` as JSON or CSV."""
     as_csv, latest = (
         wants_csv(request),
         await service_of(request).database.read(networks.schedule, _possible(network_id)),
@@ -167,6 +184,7 @@ async def _over_the_horizon(request: Request, network_id: str, table: str, model
 
 
 async def _latest(request: Request, network_id: str, wanted: str = "setpoints") -> bytes:
+    """Return the stored document of a network's latest setpoints. `wanted` is what the 404 error says is missing."""
     latest = await service_of(request).database.read(networks.setpoints, _possible(network_id))
     if latest is None:
         raise _not_found(network_id)
@@ -176,7 +194,7 @@ async def _latest(request: Request, network_id: str, wanted: str = "setpoints") 
 
 
 def _as_json(document: dict[str, Any], model: type[BaseModel]) -> Response:
-    """What an earlier release has stored lacks some fields."""
+    """Answer with the document's fields that `model` has. A document that an earlier release stored may lack some."""
     return json_reply({name: document[name] for name in model.model_fields if name in document}, headers=VARIES)
 
 
@@ -191,8 +209,11 @@ async def _as_csv(document: dict[str, Any], table: str, row: type[BaseModel]) ->
     **operation(MeasurementResult, query=MeasurementOptions, body=MEASUREMENTS, refuses=(404, 409)),
 )
 async def post_measurements(request: Request, network_id: NetworkId) -> Response:
-    """Applies the measurements, whole or not at all, and solves from the last solution. 409 if they are older than
-    the last ones; an equal timestamp passes, so a post is safe to repeat."""
+    """Apply the measurements, all or none, and solve from the last solution.
+
+    The answer is 409 if they are older than the last measurements. An equal timestamp is accepted, so a post is safe to
+    repeat.
+    """
     service, options = service_of(request), query_of(request, MeasurementOptions)
     async with service.measurements.admit(request) as post, service.locks.take(_possible(network_id)):
         assumed = service.versions.pop(network_id, None)
@@ -207,7 +228,7 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
                 service.record(job_id, "measurements", service.settled(options), post, answer)
                 return json_reply(result)
             await asyncio.sleep(random.uniform(0, _BACK_OFF_S * lost))
-    raise try_later("Other posts kept changing this network. Nothing of this one was applied.")
+    raise try_later("Other posts kept changing this network. This post was not applied, so send it again.")
 
 
 async def _measure(
@@ -218,10 +239,12 @@ async def _measure(
     post: bytes,
     assumed: networks.Version | None,
 ) -> tuple[networks.Version, Message]:
-    """Solve the post on top of the stored version. A worker is sent the network only if it says that it lacks it.
+    """Solve the post on top of the stored version, and return that version with the worker's answer.
+
+    A worker is sent the network only if it reports that it lacks it.
 
     An `assumed` version saves reading the stored one. If it is out of date, the commit fails and the post is solved
-    again. A refusal has no commit, so it stands only if the version was the stored one.
+    again. A refused post commits nothing, so its error is raised only if the version was indeed the stored one.
     """
     fields = {"id": job_id, "network": network_id, "options": service.settled(options), "max_age_s": options.max_age_s}
     version = assumed or await service.database.read(networks.version, network_id)
@@ -242,7 +265,10 @@ async def _measure(
 
 
 async def run_on_network(request: Request, network_id: str, kind: str) -> Message:
-    """Runs a task that gets the stored snapshot and readings, for `network_tasks.restore`. Raises the 404."""
+    """Run a worker task on a network's stored snapshot and readings, which `network_tasks.restore` takes.
+
+    Raises a 404 error if there is no such network.
+    """
     service = service_of(request)
     async with service.solves.admit(request):
         if not (state := await service.database.read(networks.state, _possible(network_id))):
@@ -252,6 +278,7 @@ async def run_on_network(request: Request, network_id: str, kind: str) -> Messag
 
 
 def _possible(network_id: str) -> str:
+    """Return the id if a network could have it, and raise a 404 error otherwise."""
     if not re.fullmatch(NETWORK_ID, network_id):
         raise _not_found(network_id)
     return network_id

@@ -1,4 +1,4 @@
-"""Solving and validating while the client waits."""
+"""Routes that solve or validate a grid while the client waits."""
 
 from fastapi import APIRouter
 from starlette.requests import Request
@@ -21,7 +21,7 @@ router = APIRouter(tags=["solve"])
 
 @router.post(SOLVE_PATH, **operation(Result, query=Options, body=GRID))
 async def solve(request: Request) -> Response:
-    """Solves from a flat start. The answer is 200 whatever the result's `status`."""
+    """Solve the grid from a flat start. The answer is 200 whatever the result's `status` is."""
     service, options = service_of(request), query_of(request, Options)
     async with service.solves.admit(request) as body:
         job_id = request.scope["job_id"] = new_id()
@@ -34,7 +34,7 @@ async def solve(request: Request) -> Response:
 
 @router.post("/v1/validate", **operation(Validation, query=Options, body=GRID))
 async def validate(request: Request) -> Response:
-    """Checks the input as a solve with these options would, and counts what is in it."""
+    """Check the input as a solve with these options would, and count its elements."""
     service, options = service_of(request), query_of(request, Options)
     async with service.solves.admit(request) as body:
         answer = await service.pool.run(Message("validate", {"options": options_as_json(options)}, [body]))
