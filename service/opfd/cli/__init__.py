@@ -12,9 +12,9 @@ from opfd.schemas.problem import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns the exit code."""
+    """Run the command that the arguments name, and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal that lacks an id's letters
+        sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's encoding may lack a character of an id
     args = make_parser().parse_args(argv)
     try:
         code = args.run(args)
@@ -31,6 +31,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("Interrupted.")
         return Exit.INTERRUPTED
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # else Python's last flush fails again
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python's flush at exit would fail too
         return Exit.PIPE_CLOSED
     return int(code)

@@ -32,17 +32,17 @@ def restore(name: str) -> None:
         contents, replaced, location = backup.restore(settings, path)
     say(f"Restored {_described(contents)} to {location}.")
     if replaced:
-        say(f"What the store held before is in {replaced}. Delete that once you no longer need it.")
+        say(f"What the database held before is in {replaced}. Delete that file once you no longer need it.")
 
 
 @contextlib.contextmanager
 def _as_a_file(name: str, settings: Settings, on_a_terminal: bool) -> Iterator[Path]:
-    """SQLite reads and writes no stream, so `-` passes through a file."""
+    """Yield the backup's path. For `-` this is a temporary file, because SQLite cannot read or write a stream."""
     try:
         if name != files.STANDARD_STREAM:
             yield Path(name)
         elif on_a_terminal:
-            raise CommandError("A backup cannot pass through a terminal. Redirect it, or name a file.")
+            raise CommandError("A backup is binary and cannot pass through a terminal. Redirect it, or name a file.")
         else:
             with backup.draft_in(backup.working_folder(settings)) as path:
                 yield path
@@ -51,8 +51,8 @@ def _as_a_file(name: str, settings: Settings, on_a_terminal: bool) -> Iterator[P
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise CommandError(f"Cannot pass the backup on: {error}.") from None
+        raise CommandError(f"Cannot transfer the backup: {error}.") from None
 
 
 def _described(contents: backup.Contents) -> str:
-    return f"the store (networks: {contents.networks:,}; jobs and records: {contents.jobs:,})"
+    return f"the database (networks: {contents.networks:,}; jobs and records: {contents.jobs:,})"

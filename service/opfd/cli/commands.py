@@ -1,6 +1,6 @@
-"""One function per subcommand; its docstring is its help.
+"""One function per subcommand. Each function's docstring is that command's help text.
 
-Each imports what it needs when it runs: `--help` is then quick, and `serve` never loads the solver.
+Each imports what it needs only when it runs, so that `--help` is quick and `serve` never loads the solver.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ def solve(args: Namespace) -> Exit:
     """Solve a snapshot, MATPOWER case, pandapower file or OpenDSS feeder. Needs no server."""
     options, body = _options(Options, args), files.read(args.file)
     if args.report == files.STANDARD_STREAM:
-        raise CommandError("--report needs a file's name: standard output carries the result.")
+        raise CommandError("--report needs a file name, because the result goes to standard output.")
     if args.csv == "envelopes" and options.goal != "envelopes":
         raise CommandError("--csv envelopes needs --goal envelopes.")
     if args.report:
@@ -100,7 +100,7 @@ def serve(args: Namespace) -> Exit:
 
 
 def worker(args: Namespace) -> Exit:
-    """Run jobs for services that share OPFD_BROKER_URL and OPFD_DATABASE_URL."""
+    """Run queued jobs for the services that have the same OPFD_BROKER_URL and OPFD_DATABASE_URL."""
     _refuse_on_windows("worker")
 
     from opfd.workers.celery_worker import run_worker
@@ -111,7 +111,7 @@ def worker(args: Namespace) -> Exit:
 
 
 def backup(args: Namespace) -> Exit:
-    """Write all that the store holds to one file. The service may be running."""
+    """Back up the whole database to one file. The service may be running."""
     from opfd.cli import backups
 
     with _explaining_settings():
@@ -120,7 +120,7 @@ def backup(args: Namespace) -> Exit:
 
 
 def restore(args: Namespace) -> Exit:
-    """Replace all that the store holds with a backup, and keep what it held. The service may be running."""
+    """Replace the database's contents with a backup, saving the old ones to a file. The service may be running."""
     from opfd.cli import backups
 
     with _explaining_settings():
@@ -129,19 +129,19 @@ def restore(args: Namespace) -> Exit:
 
 
 def compile_kernels(_args: Namespace) -> Exit:
-    """Compile the solver's kernels now, so that no later start waits for it."""
+    """Compile the solver's kernels now, so that no later start has to wait for that."""
     from opfd import pipeline
     from opfd.jit.compiled import CACHE_FOLDER, UNBALANCED, cache_is_complete
 
     beside = multiprocessing.get_context("spawn").Process(target=pipeline.warm_up_unbalanced, daemon=True)
-    if not cache_is_complete(UNBALANCED):  # on a second core, if there is one
+    if not cache_is_complete(UNBALANCED):  # compile these in parallel, on a second core if there is one
         beside.start()
     library.warm_up(say)
     if beside.pid:
         beside.join()
     pipeline.warm_up_unbalanced()
     if not pipeline.kernels_are_compiled():
-        raise CommandError(f"Cannot keep the kernels in {CACHE_FOLDER}. Set OPFD_CACHE_DIR to a writable folder.")
+        raise CommandError(f"Cannot save the kernels in {CACHE_FOLDER}. Set OPFD_CACHE_DIR to a writable folder.")
     show_lines([f"The compiled kernels are in {CACHE_FOLDER}"])
     return Exit.OK
 
@@ -172,6 +172,7 @@ def _options(model: type[Model], args: Namespace) -> Model:
 
 @contextlib.contextmanager
 def _explaining_settings() -> Iterator[None]:
+    """Turn a SettingsError into a CommandError, which is printed without a traceback."""
     from opfd.settings import SettingsError
 
     try:

@@ -1,4 +1,4 @@
-"""A horizon as lines to read: when each period starts, and what all of them add up to."""
+"""Formats a result with a horizon as text: when each period starts, and the totals over all periods."""
 
 from collections.abc import Iterator
 
@@ -10,7 +10,7 @@ _DAY_S = 86_400
 
 
 def start_of(result: Result, number: int) -> str:
-    """By the timestamp's own clock, or else as the time from now."""
+    """Format a period's start as a time in the timestamp's time zone, or as an offset if there is no timestamp."""
     periods = result.periods or []
     start_s, in_seconds = periods[number].start_s, periods[-1].duration_s % 60 != 0
     if time := time_after(result.timestamp, start_s):
@@ -20,6 +20,7 @@ def start_of(result: Result, number: int) -> str:
 
 
 def day_totals(result: Result) -> Iterator[str]:
+    """Yield the summary lines for the whole horizon."""
     periods, devices = result.periods or [], result.schedule or []
     hours = [one.duration_s / _HOUR_S for one in periods]
     lead = f"Over {len(periods):,} period{'s' * (len(periods) > 1)} and {sum(hours):.4g} h"
@@ -35,18 +36,21 @@ def day_totals(result: Result) -> Iterator[str]:
 
 
 def _range_of_totals(devices: list[DeviceSchedule], way: str) -> str:
+    """Format the lowest and highest total of the devices' envelopes over the periods, in one direction."""
     totals = [sum(kw) for kw in zip(*(getattr(one, way) for one in devices), strict=True)] or [0]
     return " to ".join(dict.fromkeys(f"{kw:z,.1f}" for kw in (min(totals), max(totals)))) + " kW"
 
 
 def _stores(devices: list[DeviceSchedule], hours: list[float]) -> Iterator[str]:
+    """Yield a line on the energy that the storage devices charge and discharge, if there are any."""
     if ends := [one.energy_kwh[-1] for one in devices if one.energy_kwh]:
         flows = [kw * h for one in devices if one.energy_kwh for kw, h in zip(one.p_kw, hours, strict=True)]
         taken, given = -sum(min(kwh, 0) for kwh in flows), sum(max(kwh, 0) for kwh in flows)
-        yield f"Stores take {taken:z,.1f} kWh, give {given:z,.1f} kWh and end with {sum(ends):z,.1f} kWh."
+        yield f"Batteries charge {taken:z,.1f} kWh, discharge {given:z,.1f} kWh and end with {sum(ends):z,.1f} kWh."
 
 
 def _grid(periods: list[Period], lead: str) -> Iterator[str]:
+    """Yield a line with the range of voltages and the highest loading over all periods."""
     voltages = [vm for one in periods for vm in (one.vm_min_pu, one.vm_max_pu) if vm is not None]
     loadings = [one.loading_percent for one in periods if one.loading_percent is not None]
     if voltages:

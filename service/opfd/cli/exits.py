@@ -1,4 +1,4 @@
-"""Exit codes. 1 is left to Python, for an internal error."""
+"""The exit codes. Code 1 is not among them, because Python uses it for an internal error."""
 
 from enum import IntEnum
 

@@ -21,7 +21,7 @@ def read(name: str) -> bytes:
 
 
 def check_target(name: str, source: str) -> None:
-    """Refuses, before any work is done, a place that is plainly wrong."""
+    """Refuse an output path that is clearly wrong, before any work is done."""
     if name == STANDARD_STREAM:
         return
     if os.path.isdir(name):
@@ -33,7 +33,7 @@ def check_target(name: str, source: str) -> None:
 
 
 def write(name: str, content: bytes) -> None:
-    """A file that exists is replaced whole or not at all."""
+    """Write to a file, or to standard output for `-`. An existing file is replaced atomically."""
     if name == STANDARD_STREAM:
         sys.stdout.buffer.write(content)
         return
@@ -58,7 +58,7 @@ def _replace(path: Path, content: bytes) -> None:
 
 
 def one_element_a_line(snapshot: dict[str, Any]) -> bytes:
-    """JSON that is easy to edit and to compare."""
+    """Format a snapshot as JSON with one element per line, which is easy to edit and to compare."""
 
     def written(value: Any) -> str:
         if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""The command line's grammar. The flags of a solve are the fields of `Options`."""
+"""The command line's parser. The flags of `opfd solve` are generated from the fields of `Options`."""
 
 import argparse
 from collections.abc import Callable
@@ -13,10 +13,10 @@ from opfd.schemas.fields import NO_UNIT
 from opfd.schemas.options import Options, ReadOptions
 
 _EXIT_CODES = (
-    f"Exit code: {Exit.OK} optimal, {Exit.REFUSED} refused, {Exit.INFEASIBLE} infeasible, "
+    f"Exit code: {Exit.OK} optimal, {Exit.REFUSED} input refused, {Exit.INFEASIBLE} infeasible, "
     f"{Exit.STOPPED_SHORT} stopped short of the optimum."
 )
-_WORKERS = "How many solver processes (OPFD_WORKERS; by default one per usable core, up to 8)."
+_WORKERS = "The number of solver processes (OPFD_WORKERS; by default one per usable core, up to 8)."
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -33,14 +33,14 @@ def make_parser() -> argparse.ArgumentParser:
 
     solve = _reading(command("solve", commands.solve), Options)
     output = solve.add_mutually_exclusive_group()
-    output.add_argument("--json", action="store_true", help="Print the result as /v1/solve answers it.")
+    output.add_argument("--json", action="store_true", help="Print the result as JSON, as /v1/solve returns it.")
     tables = [*commands.TABLES, *commands.HORIZON_TABLES]
     output.add_argument("--csv", choices=tables, type=str.lower, help="Print this table of the result as CSV.")
-    solve.add_argument("--report", metavar="OUT.html", help="Also write the web page's view as one file.")
+    solve.add_argument("--report", metavar="OUT.html", help="Also write the result as a self-contained web page.")
     solve.epilog = _EXIT_CODES
 
     validate = _reading(command("validate", commands.validate), ReadOptions)
-    validate.add_argument("--json", action="store_true", help="Print the answer as /v1/validate gives it.")
+    validate.add_argument("--json", action="store_true", help="Print the answer as JSON, as /v1/validate returns it.")
 
     convert = _reading(command("convert", commands.convert), ReadOptions)
     convert.add_argument("-o", "--output", metavar="OUT.json", help="Write to this file, not to standard output.")
@@ -50,15 +50,16 @@ def make_parser() -> argparse.ArgumentParser:
     backup, restore = command("backup", commands.backup), command("restore", commands.restore)
     backup.add_argument("file", metavar="FILE", help="The backup to write; - for standard output.")
     restore.add_argument("file", metavar="FILE", help="The backup to read; - for standard input.")
-    backup.epilog = restore.epilog = "The store is the one that OPFD_DATA_DIR or OPFD_DATABASE_URL names."
+    backup.epilog = restore.epilog = "The database is the one that OPFD_DATA_DIR or OPFD_DATABASE_URL names."
     command("compile", commands.compile_kernels)
     return parser
 
 
 def _reading(parser: argparse.ArgumentParser, model: type[BaseModel]) -> argparse.ArgumentParser:
-    about = "The grid, plain or gzipped; an OpenDSS master, folder or ZIP; or - for standard input."
+    """Add the FILE argument, and a flag for each field of `model`."""
+    about = "A grid file, plain or gzipped; an OpenDSS master script, folder or ZIP; or - for standard input."
     parser.add_argument("file", metavar="FILE", help=about)
-    group = parser.add_argument_group("the options of the HTTP routes")
+    group = parser.add_argument_group("options shared with the HTTP API")
     for name, field in model.model_fields.items():
         choices = get_args(field.annotation)
         unit = field.json_schema_extra.get("x-unit") if isinstance(field.json_schema_extra, dict) else NO_UNIT
@@ -76,6 +77,7 @@ def _reading(parser: argparse.ArgumentParser, model: type[BaseModel]) -> argpars
 
 
 def _serving(parser: argparse.ArgumentParser) -> None:
+    """Add the flags of `opfd serve`."""
     parser.add_argument("--host", help="The address to listen on (OPFD_HOST; by default 127.0.0.1).")
     parser.add_argument("--port", type=int, help="The port; 0 takes a free one (OPFD_PORT; by default 8000).")
     parser.add_argument("--workers", type=int, metavar="N", help=_WORKERS)
@@ -83,5 +85,5 @@ def _serving(parser: argparse.ArgumentParser) -> None:
         "--allow-unauthenticated",
         action="store_true",
         default=None,
-        help="Listen beyond loopback even without API keys (OPFD_ALLOW_UNAUTHENTICATED).",
+        help="Accept other machines' requests even without API keys (OPFD_ALLOW_UNAUTHENTICATED).",
     )

@@ -1,4 +1,4 @@
-"""A line on the terminal that shows how a long solve is getting on."""
+"""Shows the progress of a long solve on one line of the terminal."""
 
 import contextlib
 import sys
@@ -11,13 +11,13 @@ from rich.text import Text
 from opfd.pipeline import Monitor
 from opfd.solver.settings import Progress
 
-_QUIET_S = 0.3  # most solves are over sooner, and show nothing
+_QUIET_S = 0.3  # delay before the line appears; most solves end sooner
 _REDRAW_S = 0.1
 
 
 @contextlib.contextmanager
 def progress_line(time_limit_s: float) -> Iterator[Monitor | None]:
-    """A monitor for the pipeline, or None unless standard error is a terminal. The line is erased at the end."""
+    """Yield a monitor that draws the line, or None if standard error is not a terminal. Erase the line at the end."""
     if not sys.stderr.isatty():
         yield None
         return

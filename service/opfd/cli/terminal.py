@@ -1,4 +1,4 @@
-"""Text for a terminal. Ids and messages come from the input, so nothing in a line may act as a control code."""
+"""Writes text to a terminal. Ids and messages come from the input, so control codes in them are escaped."""
 
 import json
 import sys
@@ -18,7 +18,7 @@ class CommandError(Exception):
 
 
 def harmless(text: str) -> str:
-    """Escape codes, line breaks and marks that reverse the writing direction are spelt out, as in Python."""
+    """Escape control codes, line breaks and marks that reverse the writing direction, as Python's `ascii` does."""
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
@@ -29,12 +29,13 @@ def show_lines(lines: Iterable[str], stream: TextIO | None = None) -> None:
 
 
 def say(message: str) -> None:
+    """Write a message to standard error."""
     show_lines([message], sys.stderr)
 
 
 def show_json(document: Any) -> None:
     text = orjson.dumps(document, option=orjson.OPT_APPEND_NEWLINE)
-    if sys.stdout.isatty():  # indented, and in ASCII
+    if sys.stdout.isatty():  # a terminal gets indented JSON, in ASCII
         print(json.dumps(orjson.loads(text), indent=2))
     else:
         sys.stdout.buffer.write(text)
@@ -55,7 +56,7 @@ def show_refusal(error: InputError) -> None:
 
 
 def table(alignment: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> list[str]:
-    """`alignment` has a `<` or `>` for each column. No cell is ever cut."""
+    """Format a table as lines. `alignment` has a `<` or `>` for each column. Cells are never truncated."""
     cells = [[harmless(cell) for cell in row] for row in (header, *rows)]
     widths = [min(max(map(cell_len, column)), _WIDEST_COLUMN) for column in zip(*cells, strict=True)]
 

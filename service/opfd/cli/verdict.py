@@ -1,4 +1,4 @@
-"""A result or a validation as lines to read. The verdict comes last, where a terminal leaves it in view."""
+"""Formats a result or a validation as text. The verdict comes at the end, so that it stays visible in a terminal."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -8,9 +8,10 @@ from opfd.cli.day import day_totals, start_of
 from opfd.cli.terminal import table
 from opfd.schemas.result import Binding, Envelope, Notice, Result, Setpoint, TapResult, Validation, Violation
 
-_LISTED = 10  # rows of a table other than the setpoints
+_LISTED = 10  # most rows shown of the islands, the binding limits and the violations
 _CURTAILED_KW = 0.005  # less than this is printed as 0.00
-_PRINTED_SLACK = 0.01  # of the last digit: the solver stops a little short of a device's rating
+# Added before rounding down, in units of the last printed digit, because the solver stops just short of a rating.
+_PRINTED_SLACK = 0.01
 
 Limit = TypeVar("Limit", Binding, Violation)
 
@@ -24,6 +25,7 @@ _STOPS = {
 
 
 def describe_result(result: Result) -> Iterator[str]:
+    """Yield the lines that `opfd solve` prints."""
     if result.periods and result.setpoints:
         yield from (f"The first period, from {start_of(result, 0)}; --csv schedule lists them all.", "")
     yield from _setpoints(result.setpoints) if result.envelopes is None else _envelopes(result.envelopes)
@@ -39,13 +41,14 @@ def describe_result(result: Result) -> Iterator[str]:
 
 
 def caveats(result: Result) -> Iterator[str]:
-    """Yield what a single table does not tell: the warnings, and the verdict unless all is well."""
+    """Yield the lines that accompany a CSV table: the warnings, and the verdict unless all is well."""
     yield from (f"Warning ({one.code}): {one.message}" for one in result.warnings)
     if result.status != "optimal" or not result.within_limits or _unserved(result):
         yield _verdict(result)
 
 
 def describe_validation(validation: Validation) -> Iterator[str]:
+    """Yield the lines that `opfd validate` prints."""
     rows = [(name, f"{count:,}") for name, count in validation.counts.items() if count]
     yield from _section("Elements", table("<>", ("table", "count"), rows))
     islands = [
@@ -69,7 +72,7 @@ def _envelopes(envelopes: list[Envelope]) -> list[str]:
 
 
 def _rounded_down(kw: float) -> str:
-    """So that a limit as printed is safe."""
+    """Format a limit rounded down to two decimals, so that the printed value is safe to use."""
     return f"{math.floor(100 * kw + _PRINTED_SLACK) / 100:,.2f}"
 
 
@@ -80,13 +83,16 @@ def _taps(taps: list[TapResult]) -> list[str]:
 
 
 def _binding(result: Result) -> list[str]:
-    """A device's own limits, such as the sun that it has, are no news to an operator."""
+    """Return the table of binding grid limits.
+
+    A device's own limits, such as its available solar power, are left out because they tell an operator nothing new.
+    """
     of_grid = [one for one in result.binding or [] if one.table != "devices" or one.limit in ("v_min", "v_max")]
     rows = [
         (one.table, one.id, one.limit, f"{one.bound:z.6g} {one.unit}", f"{one.welfare_per_percent:,.2f}", *when)
         for one, when in _each_once(result, of_grid)
     ]
-    header = ("table", "id", "limit", "bound", "welfare per 1% more", *_when_header(result, "dearest"))
+    header = ("table", "id", "limit", "bound", "welfare per 1% more", *_when_header(result, "costliest"))
     what_they_do = "cost welfare" if result.envelopes is None else "bound the envelopes"
     return _shortened(f"Grid limits that {what_they_do}", "<<<".ljust(len(header), ">"), header, rows)
 
@@ -101,7 +107,11 @@ def _violations(result: Result) -> list[str]:
 
 
 def _each_once(result: Result, limits: list[Limit]) -> list[tuple[Limit, tuple[str, ...]]]:
-    """With a horizon, each limit's first row, with its period and in how many periods the limit has one."""
+    """Return each limit once, with its cells for the period columns.
+
+    With a horizon, a limit's first row stands for all its rows, and the cells give that row's period and the number of
+    periods in which the limit occurs. Without a horizon, there are no such cells.
+    """
     if not result.periods:
         return [(one, ()) for one in limits]
     groups: dict[tuple[str, str, str], list[Limit]] = {}
@@ -145,6 +155,7 @@ def _unserved(result: Result) -> str | None:
 
 
 def _limits(result: Result) -> str:
+    """Return the sentence that says whether the result keeps the limits."""
     if result.within_limits and result.envelopes is not None:
         return "Any mix of powers inside these envelopes keeps every limit."
     if result.periods and result.envelopes is None and result.within_limits:
@@ -161,6 +172,7 @@ def _limits(result: Result) -> str:
 
 
 def _broken_periods(result: Result) -> str:
+    """Return the sentence that says how many limits are violated, and in how many periods."""
     periods = result.periods or []
     what = "This schedule violates" if result.envelopes is None else "These envelopes violate"
     limits = _count(len(_each_once(result, result.violations)), "limit")
@@ -170,6 +182,7 @@ def _broken_periods(result: Result) -> str:
 
 
 def _totals(result: Result) -> Iterator[str]:
+    """Yield the summary lines for a result without a horizon."""
     if result.envelopes is not None:
         exported, imported = (sum(getattr(one, way) for one in result.envelopes) for way in ("export_kw", "import_kw"))
         yield f"Together the devices may export {exported:,.1f} kW and import {imported:,.1f} kW."
@@ -189,6 +202,7 @@ def _totals(result: Result) -> Iterator[str]:
 
 
 def _shortened(title: str, alignment: str, header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return a section with a table's first rows, and a note on how many more there are."""
     more = [f"  and {len(rows) - _LISTED:,} more; --json lists them all"] if len(rows) > _LISTED else []
     return _section(title, table(alignment, header, rows[:_LISTED]) + more) if rows else []
 
