@@ -139,7 +139,7 @@ def test_retry_after_is_honoured_as_seconds_and_as_a_date(client, wire, pauses):
 
 def test_a_wait_beyond_the_budget_is_not_begun(client, wire, pauses):
     wire.answers = [httpx.Response(503, headers={"retry-after": "31"}, text="<html>")]
-    with pytest.raises(RefusedError, match="503: Service Unavailable, not from opfd"):
+    with pytest.raises(RefusedError, match=r"503: Service Unavailable\. This answer is not from opfd"):
         client.solve(streets())
     assert not pauses
 
@@ -228,5 +228,5 @@ def test_the_key_is_a_bearer_token_and_is_never_quoted(service, wire):
     with Client(service.url, api_key="secret\n", transport=wire) as client:
         client.wait_until_ready()
     assert wire.sent[0].headers["authorization"] == "Bearer secret"
-    with pytest.raises(ValueError, match=r"^An API key is printable ASCII without spaces\.$"):
+    with pytest.raises(ValueError, match=r"^The API key must be printable ASCII without spaces\.$"):
         Client(api_key="sec\nret")

@@ -1,11 +1,11 @@
-"""What a call raises when it has no answer to return."""
+"""The exceptions that the client raises."""
 
 from opfd.schemas.jobs import Job
 from opfd.schemas.problem import InputError, ProblemDetails
 
 
 class ClientError(Exception):
-    """The base of the others, and itself raised for an answer that is not the service's."""
+    """The base class of the client's errors. It is raised itself for an answer that the client cannot parse."""
 
 
 class UnreachableError(ClientError):
@@ -13,7 +13,7 @@ class UnreachableError(ClientError):
 
 
 class RefusedError(ClientError):
-    """The answer was an error. `problem.errors` lists every fault."""
+    """The service answered with an error. `problem.errors` lists every fault."""
 
     def __init__(self, problem: ProblemDetails) -> None:
         super().__init__(problem)
@@ -25,7 +25,7 @@ class RefusedError(ClientError):
 
 
 class JobError(ClientError):
-    """The job that was waited for has no result. `job.state` says whether it failed, was cancelled or goes on."""
+    """The awaited job has no result. `job.state` says whether it failed, was cancelled or is still unfinished."""
 
     def __init__(self, job: Job) -> None:
         super().__init__(job)

@@ -1,4 +1,4 @@
-"""Sends a request until it is answered. Only for requests that are safe to repeat."""
+"""Retries a request until it is answered. Use this only for requests that are safe to repeat."""
 
 import random
 import re
@@ -24,9 +24,10 @@ _LONGEST_PAUSE_S = 2.0
 
 
 def send(http: httpx.Client, request: httpx.Request, retry_for_s: float, gone_if_repeated: bool = False) -> bytes:
-    """The body of a successful answer. No attempt begins later than `retry_for_s` after the first.
+    """Send the request, retrying temporary failures, and return the body of the successful answer.
 
-    With `gone_if_repeated`, a 404 to a repeat counts as success: an attempt whose answer was lost did the deleting.
+    No attempt begins later than `retry_for_s` after the first. With `gone_if_repeated`, a 404 on a retry counts as
+    success, because an earlier attempt whose answer was lost has already deleted the resource.
     """
     deadline, pause_s, repeated = time.monotonic() + retry_for_s, _FIRST_PAUSE_S, False
     place = request.url.netloc.decode()
@@ -42,7 +43,7 @@ def send(http: httpx.Client, request: httpx.Request, retry_for_s: float, gone_if
         if reply is not None and (reply.is_success or (gone_if_repeated and repeated and reply.status_code == 404)):
             return reply.content
         may_pass = isinstance(cause, _MAY_PASS) if reply is None else reply.status_code in _TRY_LATER
-        # At random, so that clients that were turned away together do not come back together.
+        # The pause is random, so that clients that were refused together do not retry together.
         wait_s = _retry_after_s(reply) + random.uniform(0.5, 1) * pause_s
         if not may_pass or time.monotonic() + wait_s > deadline:
             if reply is not None:
@@ -53,7 +54,7 @@ def send(http: httpx.Client, request: httpx.Request, retry_for_s: float, gone_if
 
 
 def _is_tls_mismatch(error: httpx.RequestError) -> bool:
-    """Tell whether TLS has failed in a way that no repeat can mend."""
+    """Tell whether TLS has failed in a way that retrying cannot fix."""
     inner: object = error
     while isinstance(inner, BaseException) and not isinstance(inner, ssl.SSLError):
         inner = inner.__cause__ or next(iter(inner.args), None)  # httpcore keeps the original error as an argument.
@@ -66,7 +67,7 @@ def _is_tls_mismatch(error: httpx.RequestError) -> bool:
 
 
 def _retry_after_s(reply: httpx.Response | None) -> float:
-    """The header is a count of seconds or a date."""
+    """Return the seconds to wait according to the Retry-After header, which holds either seconds or a date."""
     value = "" if reply is None else reply.headers.get("retry-after", "").strip()
     if value.isdecimal():
         return float(value)
@@ -78,10 +79,11 @@ def _retry_after_s(reply: httpx.Response | None) -> float:
 
 
 def _problem(reply: httpx.Response) -> ProblemDetails:
+    """Return the reply's problem document, or make one up for an error that came from something other than opfd."""
     try:
         return ProblemDetails.model_validate_json(reply.content)
     except ValidationError:
-        detail = f"{reply.reason_phrase or 'An error'}, not from opfd itself. Check the URL and any proxy on the way."
+        detail = f"{reply.reason_phrase or 'An error'}. This answer is not from opfd. Check the URL and any proxy."
         return ProblemDetails(
             type="about:blank", title=reply.reason_phrase, status=reply.status_code, detail=detail, errors=[]
         )

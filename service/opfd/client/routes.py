@@ -1,4 +1,4 @@
-"""One method per route."""
+"""The `Client` class, which has one method per route."""
 
 import math
 import re
@@ -34,7 +34,7 @@ from opfd.schemas.result import Result, Status, Validation
 Answer = TypeVar("Answer")
 
 _CONNECT_S = 5.0
-_BEYOND_TIME_LIMIT_S = 120.0  # for the queue, reading and the fall-back
+_BEYOND_TIME_LIMIT_S = 120.0  # allows for queueing, reading the input and the solver's fallback
 _FIRST_POLL_S = 0.02
 _SLOWEST_POLL_S = 1.0
 
@@ -42,11 +42,12 @@ _adapter_for: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
 class Client:
-    """Talks to one service, and may be shared between threads. `**options` are a route's query parameters.
+    """A client for one opfd service. It may be shared between threads.
 
-    A request that finds the service busy or away is repeated for up to `retry_for_s`, never sooner than `Retry-After`
-    asks. `timeout_s` is how long one attempt waits for the service; by default, well past the solve's time limit.
-    Further arguments, such as `verify`, go to `httpx.Client`.
+    A method's `**options` are its route's query parameters. If the service is busy or unreachable, a request is retried
+    for up to `retry_for_s`, but never sooner than `Retry-After` asks. `timeout_s` is how long one attempt waits for an
+    answer; the default is well beyond the solve's time limit. Further arguments, such as `verify`, are passed to
+    `httpx.Client`.
     """
 
     def __init__(
@@ -61,8 +62,8 @@ class Client:
         if not url.lower().startswith(("http://", "https://")):
             raise ValueError("The URL must begin with http:// or https://.")
         key = (api_key or "").strip()
-        if not re.fullmatch("[!-~]*", key):  # httpx would refuse it too, but quoting it
-            raise ValueError("An API key is printable ASCII without spaces.")
+        if not re.fullmatch("[!-~]*", key):  # httpx would refuse it too, but its message would quote the key
+            raise ValueError("The API key must be printable ASCII without spaces.")
         self._http = httpx.Client(base_url=url, **httpx_arguments)
         if key:
             self._http.headers["authorization"] = f"Bearer {key}"
@@ -78,27 +79,38 @@ class Client:
         self._http.close()
 
     def wait_until_ready(self, timeout_s: float = 120.0) -> Readiness:
-        """Returns once the workers can solve. A service's first start compiles the solver, for up to a minute."""
+        """Wait until the workers can solve. A service's first start compiles the solver, which takes up to a minute."""
         return _parsed(Readiness, send(self._http, self._request("GET", "/readyz"), timeout_s))
 
     def solve(self, grid: Grid, **options: Any) -> Result:
-        """The result, whatever its status. `grid` is a path, a file's content as bytes, or a mapping."""
+        """Solve a grid and return the result, whatever its status.
+
+        `grid` is a path, a file's content as bytes, or a snapshot as a mapping.
+        """
         return self._call(Result, "POST", "/v1/solve", grid, options)
 
     def validate(self, grid: Grid, **options: Any) -> Validation:
+        """Check a grid without solving it. Raises RefusedError if it is invalid."""
         return self._call(Validation, "POST", "/v1/validate", grid, options)
 
     def submit_job(self, grid: Grid, *, idempotency_key: str | None = None, **options: Any) -> JobSummary:
-        """One call makes one job, however often it is retried. With a key of your own, so do several calls."""
+        """Submit a grid to be solved in the background.
+
+        One call creates one job, however often the request is retried. Several calls with the same `idempotency_key`
+        also create only one job.
+        """
         headers = {"idempotency-key": idempotency_key or uuid.uuid4().hex}
         return self._call(JobSummary, "POST", "/v1/jobs", grid, options, headers)
 
     def get_job(self, job_id: str) -> Job:
-        """A job, or the record of any solve by its result's `id`."""
+        """Return a job, or the record of any solve, given its result's `id`."""
         return self._call(Job, "GET", _path("jobs", job_id))
 
     def wait_for_job(self, job_id: str, timeout_s: float = math.inf) -> Result:
-        """Raises JobError if the job fails, is cancelled, or is still unfinished after `timeout_s`."""
+        """Poll a job until it is done, and return its result.
+
+        Raises JobError if the job fails, is cancelled, or is still unfinished after `timeout_s`.
+        """
         deadline, pause_s = time.monotonic() + timeout_s, _FIRST_POLL_S
         while (job := self.get_job(job_id)).result is None:
             left_s = deadline - time.monotonic()
@@ -114,16 +126,16 @@ class Client:
     def list_jobs(
         self, *, state: JobState | None = None, kind: JobKind | None = None, network_id: str | None = None
     ) -> Iterator[JobSummary]:
-        """Newest first. Pages are fetched as they are needed."""
+        """List jobs and the records of solves, newest first. Pages are fetched as they are needed."""
         for page in self._pages(JobPage, "/v1/jobs", {"state": state, "kind": kind, "network_id": network_id}):
             yield from page.jobs
 
     def put_network(self, network_id: str, grid: Grid, **options: Any) -> StoredNetwork:
-        """Stores a network, in place of any with that id."""
+        """Store a network, replacing any network with that id."""
         return self._call(StoredNetwork, "PUT", _path("networks", network_id), grid, options)
 
     def get_network(self, network_id: str) -> dict[str, Any]:
-        """The network as a snapshot, with its latest measurements in it."""
+        """Return the network as a snapshot, with its latest measurements applied."""
         return self._call(dict[str, Any], "GET", _path("networks", network_id))
 
     def delete_network(self, network_id: str) -> None:
@@ -131,32 +143,38 @@ class Client:
         send(self._http, request, self._retry_for_s, gone_if_repeated=True)
 
     def list_networks(self, *, status: Status | None = None, expired: bool | None = None) -> Iterator[NetworkSummary]:
-        """List the networks in the order of their ids. One that has had no measurements passes neither filter."""
+        """List the networks in the order of their ids. Either filter leaves out networks without measurements."""
         for page in self._pages(NetworkPage, "/v1/networks", {"status": status, "expired": expired}):
             yield from page.networks
 
     def post_measurements(self, network_id: str, measurements: Grid, **options: Any) -> MeasurementResult:
-        """Applies a `timestamp` and tables of readings, and solves. A repeat has the same timestamp, and so either
-        changes nothing or is refused with 409 because newer readings have come.
+        """Apply measurements to a stored network, and solve it.
 
-        The result's `model_errors` says where measured voltages and currents differ from the model."""
+        `measurements` has a `timestamp` and tables of readings. A retry has the same timestamp, so it either changes
+        nothing or is refused with 409 because newer readings have arrived.
+
+        The result's `model_errors` says where measured voltages and currents differ from the model.
+        """
         path = f"{_path('networks', network_id)}/measurements"
         return self._call(MeasurementResult, "POST", path, measurements, options)
 
     def get_setpoints(self, network_id: str) -> LatestSetpoints:
-        """A network's latest setpoints, violations and warnings, expired or not: see `valid_until`."""
+        """Return a network's latest setpoints, violations and warnings, even if expired. Check `valid_until`."""
         return self._call(LatestSetpoints, "GET", f"{_path('networks', network_id)}/setpoints")
 
     def get_taps(self, network_id: str) -> LatestTaps:
-        """The tap positions that a network's latest setpoints are for."""
+        """Return the tap positions that go with a network's latest setpoints."""
         return self._call(LatestTaps, "GET", f"{_path('networks', network_id)}/taps")
 
     def get_envelopes(self, network_id: str) -> LatestEnvelopes:
-        """A network's envelopes, if its latest measurements came with `goal="envelopes"`: see `valid_until`."""
+        """Return a network's latest envelopes, even if expired. Check `valid_until`.
+
+        The latest measurements must have been posted with `goal="envelopes"`.
+        """
         return self._call(LatestEnvelopes, "GET", f"{_path('networks', network_id)}/envelopes")
 
     def get_schedule(self, network_id: str) -> LatestSchedule:
-        """A network's schedule and periods, if its latest measurements were solved with a horizon."""
+        """Return a network's schedule and periods. Its latest measurements must have been solved with a horizon."""
         return self._call(LatestSchedule, "GET", f"{_path('networks', network_id)}/schedule")
 
     def _pages(self, model: type[JobPage | NetworkPage], path: str, query: dict[str, Any]) -> Iterator[Any]:
@@ -191,14 +209,16 @@ class Client:
 
 
 def _time_limit_s(params: Mapping[str, Any]) -> float:
+    """Return the time limit that the query sets, or the default if it sets no valid one."""
     try:
         return Options(time_limit_s=params["time_limit_s"]).time_limit_s
-    except (KeyError, ValidationError):  # the service says what is wrong with it
+    except (KeyError, ValidationError):  # the service will report an invalid value
         return Options().time_limit_s
 
 
 def _path(collection: str, name: str) -> str:
-    # A server decodes %2F before it routes, so no encoding keeps a slash from naming another route.
+    """Return the URL path of a job or network. Raises ValueError for an invalid id."""
+    # A slash has to be refused: the server decodes %2F before routing, so even an encoded one would name another route.
     if not re.fullmatch(NETWORK_ID, name):
         raise ValueError(f"An id has 1 to 128 characters, without a slash or a control character: {name!r:.140}")
     segment = quote(name, safe="")
@@ -209,5 +229,7 @@ def _parsed(model: type[Answer], content: bytes) -> Answer:
     try:
         answer: Answer = _adapter_for(model).validate_json(content)
     except ValidationError as error:
-        raise ClientError("The answer is not one that this client knows. Check the URL and both versions.") from error
+        raise ClientError(
+            "The client cannot parse the answer. Check the URL, and the versions of the client and the service."
+        ) from error
     return answer
