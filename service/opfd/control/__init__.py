@@ -1,1 +1,1 @@
-"""The measurement loop: what a post does to a stored network, and what the loop remembers between posts."""
+"""The measurement loop: how a post changes a stored network, and what the loop remembers between posts."""

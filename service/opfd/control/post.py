@@ -1,4 +1,4 @@
-"""Answers one measurement post: from a network's state and the post to the result and the next state."""
+"""Answers one measurement post: takes a network's state and the post, and gives the result and the next state."""
 
 import math
 from typing import Any, NamedTuple
@@ -29,6 +29,8 @@ _WIRING = {"switches", "lines", "transformers", "sources"}
 
 
 class Request(NamedTuple):
+    """The ids, options and time of one measurement post."""
+
     network_id: str
     job_id: str
     options: Options
@@ -48,7 +50,7 @@ class Controller:
         self._warm: pipeline.WarmStart | None = None
 
     def answer(self, state: State, body: bytes, request: Request, **solving: Any) -> tuple[dict[str, Any], State]:
-        """Return the result and the next state. `solving` goes to `pipeline.solve_case`. Raises InputError."""
+        """Return the result and the next state. `solving` is passed to `pipeline.solve_case`. Raises InputError."""
         options, warm = request.options, self._warm
         applied = apply_measurements(with_band(state.tables, options), body, request.now)
         timeline, tables = state.timeline.after(applied, request.now), applied.tables
@@ -79,9 +81,10 @@ class Controller:
 
 
 def _name_warnings(posted: str | None, of_route: str, of_file: str | None) -> list[Notice]:
+    """Warn if the post names a network that is neither the one in the URL nor the one in the stored file."""
     if not posted or posted in (of_route, of_file):
         return []
-    message = f"The post names the network {quoted(posted)}, and was applied to {quoted(of_route)}. Check its route."
+    message = f"The post names the network {quoted(posted)}, but was applied to {quoted(of_route)}. Check the URL."
     return [Notice(code="network_id_differs", message=message)]
 
 
@@ -111,7 +114,10 @@ def _has_switched(before: SnapshotTables, after: SnapshotTables) -> bool:
 
 
 def _told(checked: list[Checked], transformers: Table, valid_until: float) -> Setpoints:
-    """Return what an answer tells the devices and taps. One that has stopped outside the limits is never valid."""
+    """Return the setpoints, tap positions and envelopes that an answer gives.
+
+    If the solver stopped outside the limits without finding the grid infeasible, they count as expired from the start.
+    """
     outcome, state = checked[0].outcome, checked[0].states[0]
     grid, count = outcome.cases[0].grid, len(outcome.cases[0].grid.devices.ids)
     is_valid = worst_status(checked) is Status.INFEASIBLE or not any(one.violations for one in checked)

@@ -1,4 +1,4 @@
-"""What the measurement loop remembers of a network, and its record in the database."""
+"""What the measurement loop remembers about a network, and how that is recorded in the database."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,22 +13,22 @@ from opfd.formats.snapshot.timeline import Timeline
 from opfd.studies.corrections.meters import Meters
 from opfd.studies.corrections.outputs import Setpoints
 
-_ADDED = ("taps", "export_kw", "import_kw")  # of the setpoints; a record of an earlier release lacks them
+_ADDED = ("taps", "export_kw", "import_kw")  # fields of Setpoints that an earlier release's record lacks
 
 
 @dataclass(frozen=True, slots=True)
 class State:
-    """All that one post leaves for the next, on any replica."""
+    """Everything that one post passes on to the next, which any replica may answer."""
 
     tables: SnapshotTables
     timeline: Timeline
     meters: Meters
     setpoints: Setpoints
-    earlier: Setpoints  # those that were in force at the last timestamp, for a post that repeats it
+    earlier: Setpoints  # the setpoints in force at the last timestamp, for a post that repeats that timestamp
     holds: TapHolds
 
     def dump(self) -> bytes:
-        """Return the record for the database. The names of its notes are part of its format."""
+        """Return the record for the database. The keys of `notes` are part of the stored format."""
         parts: dict[str, Mapping[str, Floats | float]] = {
             "order": {"last": self.timeline.last, "not_before": self.timeline.not_before},
             "heard": self.timeline.heard,
@@ -59,4 +59,5 @@ class State:
 
 
 def _part(notes: Mapping[str, Floats], part: str) -> dict[str, Floats]:
+    """Return the notes whose keys begin with `part/`, without that prefix."""
     return {name.partition("/")[2]: values for name, values in notes.items() if name.startswith(f"{part}/")}

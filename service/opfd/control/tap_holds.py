@@ -1,6 +1,7 @@
-"""A tap that goes to and fro is held for a while, and then moves only if the limits cannot be kept otherwise.
+"""Prevents tap hunting. A tap that reverses is held for a while, and moves only if a limit requires it.
 
-Asking for a clear gain is not enough. Where the best position is close to a limit, noise alone makes gains that large.
+Requiring a clear gain for each move is not enough. Where the best position is close to a limit, measurement noise alone
+produces gains that large.
 """
 
 from typing import NamedTuple
@@ -11,14 +12,14 @@ from opfd.arrays import Floats
 from opfd.grid.taps import TapChanger
 
 FIRST_HOLD_S, LONGEST_HOLD_S = 1800.0, 7200.0
-SOON_S = 3600.0  # after the last move and its hold
-_PROHIBITIVE = 1e12  # welfare per step
+SOON_S = 3600.0  # a reversal counts as quick within this time after the last move and its hold
+_PROHIBITIVE = 1e12  # the cost of moving a held tap, in welfare per step
 
 
 class TapHolds(NamedTuple):
-    """For each transformer, the last move that opfd asked for and was then told of. Empty until there has been one.
+    """For each transformer, the last tap move that opfd asked for and that a later post confirmed.
 
-    The fields' names are part of the stored record.
+    The arrays are empty until there has been such a move. The fields' names are part of the stored record.
     """
 
     direction: Floats  # ±1, or 0 for none
@@ -30,7 +31,10 @@ class TapHolds(NamedTuple):
         return cls(*np.empty((len(cls._fields), 0)))
 
     def after(self, before: Floats, now: Floats, told: Floats, time: float) -> "TapHolds":
-        """Note the moves between the positions before and after a post. Each quick reversal doubles the hold."""
+        """Return the holds after a post that changed the tap positions from `before` to `now`.
+
+        `told` has the positions that opfd last asked for. Each quick reversal doubles the hold.
+        """
         if not (len(told) or len(self.time)) or np.array_equal(before, now):
             return self
         last = self if len(self.time) else TapHolds(*np.zeros((len(self), len(now))))
