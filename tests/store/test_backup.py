@@ -153,7 +153,7 @@ def test_another_applications_tables_are_neither_copied_nor_replaced(run, databa
 
 
 def test_a_backup_needs_a_store_and_a_place(run):
-    assert "no such store" in run("sqlite:///store.db", "backup", "backup.db", code=2)
+    assert "no such database" in run("sqlite:///store.db", "backup", "backup.db", code=2)
     assert not list(Path().iterdir())
     url = filled("sqlite:///store.db")
     for name, cause in [("store.db", "own file"), ("store.db-wal", "own file"), (".", "folder"), ("a/b", "No such")]:

@@ -24,7 +24,7 @@ def solves_but_stores_nothing(service):
         ("PUT", "/v1/networks/new", streets()),
         ("POST", "/v1/networks/lane/measurements", POST),
     ]:
-        assert "store is unavailable" in problem(service.http.request(method, route, json=body), 503)
+        assert "database is unavailable" in problem(service.http.request(method, route, json=body), 503)
     result = service.http.post("/v1/solve", json=streets()).json()
     assert service.http.get(f"/v1/jobs/{result['id']}").json()["result"] == result
     assert service.http.get("/readyz").json()["store"] == "unavailable"

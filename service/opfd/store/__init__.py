@@ -1,1 +1,4 @@
-"""Jobs and networks in SQLite or PostgreSQL. Queries are plain functions of a connection; `Database` runs them."""
+"""The database of jobs and networks, in SQLite or PostgreSQL.
+
+Each query is a plain function that takes a connection, and `Database` runs it.
+"""

@@ -1,6 +1,6 @@
-"""Backups. Whichever kind the store is, a backup is one SQLite file, and itself a store.
+"""Backup and restore. A backup of SQLite or PostgreSQL is one SQLite file, which is itself a usable database.
 
-Both ways, the rows pass through one transaction on the store, so services may go on using it.
+Both operations copy the rows in one transaction on the database, so services may keep using it meanwhile.
 """
 
 import contextlib
@@ -22,39 +22,43 @@ from opfd.store.schema import SchemaError
 from opfd.store.sqlite_file import SqliteFile
 from opfd.store.tables import jobs, metadata, networks
 
-_ROWS_AT_ONCE = 8  # one may be as large as a request
+_ROWS_AT_ONCE = 8  # a single row may be as large as a request
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
 class BackupError(Exception):
-    """No backup was written, or none restored. The message says why."""
+    """The backup or the restore has failed. The message says why."""
 
 
 class Contents(NamedTuple):
+    """The numbers of networks and jobs in a database."""
+
     networks: int
     jobs: int
 
 
 class Restored(NamedTuple):
     contents: Contents
-    replaced: Path | None  # has what the store held before
-    location: str  # of the store
+    replaced: Path | None  # the file with the database's previous contents, if it had any
+    location: str  # of the database
 
 
 def back_up(settings: Settings, target: Path) -> Contents:
-    """The store as it is at one instant. A file that exists is replaced whole or not at all."""
+    """Write a consistent copy of the database to `target`. An existing file is replaced atomically."""
     with _opened(engines.make_engine(settings)) as engine:
         location, file = engines.location_of(engine), engines.file_of(engine)
         with _failing_as(f"Cannot back up {location} to {target}"):
             if file and not file.path.exists():
-                raise BackupError("there is no such store; set OPFD_DATA_DIR or OPFD_DATABASE_URL as for the service")
+                raise BackupError(
+                    "there is no such database; set OPFD_DATA_DIR or OPFD_DATABASE_URL as for the service"
+                )
             _check_target(target.resolve(), file)
             with engines.reading_one_instant(engine) as store:
                 return _export(store, target.resolve())
 
 
 def restore(settings: Settings, source: Path) -> Restored:
-    """Replaces all that the store holds, whole or not at all."""
+    """Replace the database's contents with a backup, atomically. The previous contents are saved to a file."""
     with (
         _opened(engines.make_engine(settings)) as engine,
         _failing_as(f"Cannot restore {source} to {engines.location_of(engine)}"),
@@ -64,15 +68,15 @@ def restore(settings: Settings, source: Path) -> Restored:
         _copy_file(source, draft)
         contents = _check_and_migrate(draft)
         if (file := engines.file_of(engine)) and _damage(engine):
-            if sys.platform == "win32":  # It lacks the locks that tell whether the file is in use.
+            if sys.platform == "win32":  # Windows lacks the locks that tell whether the file is in use.
                 raise BackupError(
-                    "the store is damaged, and replacing its file is not supported on Windows; move that file away, "
+                    "the database is damaged, and replacing its file is not supported on Windows; move that file away, "
                     "together with its -wal and -shm files, and restore again"
                 )
             engine.dispose()
             _sync(draft)
             if not file.exchange(draft, aside):
-                raise BackupError("the store is damaged, so its file has to be replaced; stop the service first")
+                raise BackupError("the database is damaged, so its file has to be replaced; stop the service first")
             _sync(aside.parent)
         else:
             with _private(draft) as copy, copy.connect() as rows, engines.writing(engine) as store:
@@ -81,7 +85,10 @@ def restore(settings: Settings, source: Path) -> Restored:
 
 
 def working_folder(settings: Settings) -> Path:
-    """Beside the store, since a container may have no other place to write."""
+    """Return the folder for temporary files: that of the SQLite file, or else the data folder.
+
+    A container may have no other writable folder.
+    """
     file = engines.file_of(engines.make_engine(settings))
     folder = file.path.resolve().parent if file else settings.data_dir.expanduser()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -90,7 +97,7 @@ def working_folder(settings: Settings) -> Path:
 
 @contextlib.contextmanager
 def draft_in(folder: Path) -> Iterator[Path]:
-    """An empty file that only its owner may read. Unless it is moved, it is deleted."""
+    """Yield an empty temporary file that only its owner may read. It is deleted afterwards unless it was moved."""
     with tempfile.TemporaryDirectory(prefix=".opfd-", dir=folder) as private:
         draft = Path(private, "backup")
         draft.touch(0o600)
@@ -99,20 +106,23 @@ def draft_in(folder: Path) -> Iterator[Path]:
 
 def _check_target(target: Path, store: SqliteFile | None) -> None:
     if store and target in (store.path.resolve(), *store.companions):
-        raise BackupError("that is the store's own file")
+        raise BackupError("the target is the database's own file")
     if target.exists() and not target.is_file():
-        raise BackupError("that is a folder or a device; name a file")
+        raise BackupError("the target is a folder or a device; name a file")
     if SqliteFile(target).has_a_log():
-        raise BackupError("that file is a database in use, or has the write-ahead log of one beside it")
+        raise BackupError("the target is a database in use, or has a database's write-ahead log beside it")
 
 
 def _check_and_migrate(draft: Path) -> Contents:
+    """Check a copy of the backup for damage, migrate it to the current schema, and count its contents."""
     size = draft.stat().st_size
     with _private(draft) as engine:
         if damage := _damage(engine):
-            raise BackupError(f"the backup is damaged, or is none ({damage})")
+            raise BackupError(f"the backup is damaged, or the file is not a backup ({damage})")
         with engines.writing(engine) as connection:
-            if size % connection.exec_driver_sql("PRAGMA page_size").scalar_one():  # SQLite would read on in zeros
+            if (
+                size % connection.exec_driver_sql("PRAGMA page_size").scalar_one()
+            ):  # SQLite would pad the last page with zeros
                 raise BackupError("the backup is damaged (its end is missing)")
             try:
                 _revision(connection)
@@ -123,6 +133,7 @@ def _check_and_migrate(draft: Path) -> Contents:
 
 
 def _replace_rows(store: sa.Connection, rows: sa.Connection, aside: Path) -> None:
+    """Save the contents of the database `store` to the file `aside`, then replace them with those of `rows`."""
     engines.wait_for_locks(store)
     schema.take_turns(store)
     if schema.revision(store):
@@ -133,12 +144,12 @@ def _replace_rows(store: sa.Connection, rows: sa.Connection, aside: Path) -> Non
         schema.migrate(store)
         _copy(rows, store, metadata)
     except BaseException:
-        aside.unlink(missing_ok=True)  # the store stays as it was, and the disk may be full
+        aside.unlink(missing_ok=True)  # the database stays as it was, and the disk may be full
         raise
 
 
 def _export(store: sa.Connection, target: Path) -> Contents:
-    """At the store's own revision, so that the release which wrote it can use the backup."""
+    """Copy the database to a SQLite file, keeping its schema revision so that the same release can use the backup."""
     revision, version_table = _revision(store), schema.version_table(store)
     with draft_in(target.parent) as draft:
         with _private(draft) as engine, engines.writing(engine) as copy:
@@ -159,11 +170,12 @@ def _revision(connection: sa.Connection) -> str:
 
 
 def _copy_file(source: Path, target: Path) -> None:
+    """Copy a SQLite file, including any commits that are still in its write-ahead log."""
     if not SqliteFile(source).has_a_log():
         with source.open("rb") as given, target.open("wb") as copy:
             shutil.copyfileobj(given, copy)
         return
-    # A store's own file, whose last commits are in the log beside it.
+    # The source is a service's own database file, whose last commits are in the write-ahead log beside it.
     with (
         contextlib.closing(sqlite3.connect(f"{source.resolve().as_uri()}?mode=ro", uri=True)) as database,
         contextlib.closing(sqlite3.connect(target)) as duplicate,
@@ -172,6 +184,7 @@ def _copy_file(source: Path, target: Path) -> None:
 
 
 def _copy(source: sa.Connection, target: sa.Connection, tables: sa.MetaData) -> None:
+    """Replace the rows of the tables in `target` with those in `source`."""
     for table in reversed(tables.sorted_tables):
         target.execute(table.delete())
     for table in tables.sorted_tables:
@@ -186,7 +199,7 @@ def _contents(connection: sa.Connection) -> Contents:
 
 
 def _damage(engine: sa.Engine) -> str | None:
-    """What is wrong with a SQLite file."""
+    """Return what is wrong with a SQLite file, or None if it passes the integrity check."""
     try:
         with engine.connect() as connection:
             verdict: str = connection.exec_driver_sql("PRAGMA integrity_check(1)").scalar_one()
@@ -198,7 +211,8 @@ def _damage(engine: sa.Engine) -> str | None:
 
 
 def _sync(path: Path) -> None:
-    with contextlib.suppress(OSError):  # not every file system can
+    """Flush a file or folder to disk."""
+    with contextlib.suppress(OSError):  # not every file system supports this
         descriptor = os.open(path, os.O_RDONLY)
         try:
             os.fsync(descriptor)
@@ -207,6 +221,7 @@ def _sync(path: Path) -> None:
 
 
 def _private(draft: Path) -> contextlib.AbstractContextManager[sa.Engine]:
+    """Open a temporary SQLite file that no other connection uses."""
     return _opened(engines.file_engine(draft, shared=False))
 
 
@@ -220,6 +235,7 @@ def _opened(engine: sa.Engine) -> Iterator[sa.Engine]:
 
 @contextlib.contextmanager
 def _failing_as(what: str) -> Iterator[None]:
+    """Turn file and database errors into a BackupError whose message begins with `what`."""
     try:
         yield
     except OSError as error:

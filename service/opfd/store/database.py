@@ -1,4 +1,4 @@
-"""Runs queries off the event loop, and turns every way in which storage can fail into one error."""
+"""Runs queries in threads, off the event loop, and reports every database failure as StoreUnavailableError."""
 
 import asyncio
 import contextlib
@@ -29,11 +29,14 @@ _RECOVERED_AFTER_S = 3.0
 
 
 class StoreUnavailableError(Exception):
-    """The store cannot be used now. A write that ends so may still have been committed."""
+    """The database cannot be used now. A write that raises this may still have been committed."""
 
 
 class Database:
-    """Connects and migrates at first use, and again after any failure, so it may come up later than the service."""
+    """The service's access to its database.
+
+    It connects and migrates at first use, and again after a failure, so the database may start later than the service.
+    """
 
     def __init__(self, settings: Settings) -> None:
         self.available = True
@@ -45,25 +48,25 @@ class Database:
         self._migrated = self._reopen = False
         self._migrating = threading.Lock()
         self._waiting = 0
-        # SQLite has one writer at a time, and a queue hands over faster than its busy handler does.
+        # SQLite allows one writer at a time, and writes wait less in one thread's queue than in SQLite's busy handler.
         writers = 1 if self._file else CONNECTIONS // 2
         self._writers = ThreadPoolExecutor(writers, "store-write")
         self._readers = ThreadPoolExecutor(CONNECTIONS - writers, "store-read")
 
     async def read(self, query: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """Each statement of `query` sees the store as it is at that moment."""
+        """Run a query without a transaction, so that each statement sees the database as it is at that moment."""
         return await self._call(lambda connection: query(connection, *args, **kwargs), None)
 
     async def write(self, query: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """One transaction, on disk when this returns."""
+        """Run a query in one transaction, which is on disk when this returns."""
         return await self._call(lambda connection: query(connection, *args, **kwargs), True)
 
     async def jot(self, query: Callable[Concatenate[sa.Connection, P], T], *args: P.args, **kwargs: P.kwargs) -> T:
-        """One transaction that does not wait for the disk, so that a power cut may undo it."""
+        """Run a query in one transaction without waiting for the disk. A power cut may undo it."""
         return await self._call(lambda connection: query(connection, *args, **kwargs), False)
 
     def available_for(self, seconds: float) -> bool:
-        """Whether no outage is known from the last `seconds`."""
+        """Tell whether the database has had no known outage in the last `seconds`."""
         return self.available and time.monotonic() > self._back_at + seconds
 
     def close(self) -> None:
@@ -74,8 +77,9 @@ class Database:
         self._engine.dispose()
 
     async def _call(self, query: Callable[[sa.Connection], T], durable: bool | None) -> T:
+        """Run a query with a timeout, and track whether the database is available. `durable` is None for a read."""
         if self._waiting >= _MAX_WAITING:
-            raise StoreUnavailableError("The store cannot keep up.")
+            raise StoreUnavailableError("The database is overloaded: too many queries are waiting.")
         self._waiting += 1
         try:
             async with asyncio.timeout(_TIMEOUT_S):
@@ -83,17 +87,21 @@ class Database:
         except (sa.exc.DBAPIError, OSError, SchemaError) as error:
             raise self._failed(error) from error
         except UnicodeEncodeError as error:
-            raise InputError(422, f"The store cannot take this: {engines.cause_of(error)}.") from error
+            raise InputError(422, f"The request cannot be stored: {engines.cause_of(error)}.") from error
         finally:
             self._waiting -= 1
-        # A full disk can still be read, and takes a small write between two large ones that fail.
+        # Only a write some time after the last failure shows recovery. A full disk can still be read, and may accept a
+        # small write between two large ones that fail.
         if not self.available and durable is not None and time.monotonic() > self._failed_at + _RECOVERED_AFTER_S:
             self.available, self._back_at = True, time.monotonic()
-            log.info("The store is available again.", store=self.location)
+            log.info("The database is available again.", store=self.location)
         return answer
 
     async def _outlast_locks(self, query: Callable[[sa.Connection], T], durable: bool | None) -> T:
-        """Waits outside the threads, which are then free for the tables that are not locked."""
+        """Run a query in a thread, and retry it while it meets a lock.
+
+        The waiting happens on the event loop, which leaves the threads free for tables that are not locked.
+        """
         threads = self._readers if durable is None else self._writers
         waits_s = iter(_WAITS_FOR_A_LOCK_S)
         while True:
@@ -105,16 +113,18 @@ class Database:
             await asyncio.sleep(wait_s)
 
     def _failed(self, error: Exception) -> StoreUnavailableError:
+        """Mark the database as unavailable, log the start of an outage, and return the error to raise."""
         cause = engines.cause_of(error) or f"no answer within {_TIMEOUT_S:g} s"
         if self.available:
-            log.error(f"The store is unavailable: {cause}", store=self.location)
+            log.error(f"The database is unavailable: {cause}", store=self.location)
         self.available, self._failed_at = False, time.monotonic()
-        # A new, empty database may be what answers next. A full disk keeps its tables, and stays readable.
+        # PostgreSQL may come back as a new, empty database, so it is migrated again. A SQLite file on a full disk keeps
+        # its tables and stays readable.
         if not self._file:
             self._migrated = False
         elif engines.sqlite_code(error) in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
             self._reopen = True
-        return StoreUnavailableError(f"The store is unavailable: {cause}")
+        return StoreUnavailableError(f"The database is unavailable: {cause}")
 
     def _run(self, query: Callable[[sa.Connection], T], durable: bool | None) -> T:
         if (self._file and self._file.is_replaced()) or self._reopen or not self._migrated:
@@ -123,9 +133,10 @@ class Database:
             return query(connection)
 
     def _prepare(self) -> None:
+        """Reopen the database if its file was replaced or was read-only, and migrate it if need be."""
         with self._migrating:
             self._let_go_of_a_replaced_file()
-            if self._file and self._reopen:  # a file that was opened for reading only stays so
+            if self._file and self._reopen:  # a connection that was opened read-only never becomes writable
                 self._migrated = self._reopen = False
                 self._engine.pool.dispose()
                 self._file.note_as_closed()
@@ -145,7 +156,7 @@ class Database:
             self._try_a_write()
 
     def _try_a_write(self) -> None:
-        """A store that is read-only is reported at once, and can still be read."""
+        """Make a test write, so that a read-only database is reported at once. It can still be read."""
         try:
             with engines.writing(self._engine, durable=False) as connection:
                 touch(connection)
@@ -155,7 +166,7 @@ class Database:
 
     def _let_go_of_a_replaced_file(self) -> None:
         if self._file and self._file.is_replaced():
-            log.error("The store's file was deleted or replaced; opening it anew.", store=self.location)
+            log.error("The database file was deleted or replaced; opening it again.", store=self.location)
             self._migrated = False
             self._file.forget()
             self._engine.dispose()

@@ -14,17 +14,17 @@ from opfd.store.engines import storable, upsert
 from opfd.store.tables import as_datetime, job_inputs, job_results, jobs, made_at
 
 OPEN_STATES = ("queued", "running")
-ROW_BYTES = 1024  # what a job's row and index entries count towards retention
+ROW_BYTES = 1024  # the size that retention assumes for a job's row and index entries
 
 _SUMMARY = [jobs.c[name] for name in JobSummary.model_fields]
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f]")
 
 Summary = dict[str, Any]
-"""As schemas.jobs.JobSummary describes it, ready for orjson."""
+"""A job's summary with the fields of `schemas.jobs.JobSummary`, ready for orjson."""
 
 
 class Entry(NamedTuple):
-    """A job as it enters the store: to be run, or, with a result, as the record of a synchronous solve."""
+    """A new row for the jobs table: a job to be run or, if it has a result, the record of a synchronous solve."""
 
     id: str
     kind: JobKind
@@ -58,6 +58,8 @@ class Entry(NamedTuple):
 
 
 class Idempotency(NamedTuple):
+    """The SHA-256 digests of an Idempotency-Key and of the request that came with it."""
+
     key: str
     fingerprint: str
 
@@ -68,6 +70,8 @@ class Submitted(NamedTuple):
 
 
 class Backlog(NamedTuple):
+    """The numbers of queued and running jobs, and their total size in bytes."""
+
     queued: int
     running: int
     size: int
@@ -83,7 +87,7 @@ def _summary(row: Any) -> Summary:
 
 
 def _row(connection: sa.Connection, entry: Entry) -> dict[str, Any]:
-    """In letters that the database holds, so that no name can block a batch."""
+    """Return the entry's row in characters that the database can hold, so that no name can make a batch fail."""
     row = entry.row()
     options = entry.options if entry.options.isascii() else json.dumps(json.loads(entry.options))
     return row | {"options": options, "network_id": row["network_id"] and storable(connection, row["network_id"])}
@@ -96,7 +100,7 @@ def backlog(connection: sa.Connection) -> Backlog:
 
 
 def outcomes(connection: sa.Connection, since: float) -> dict[str, int]:
-    """How many jobs have ended in each way: with a result's status, as `failed` or as `cancelled`."""
+    """Count the jobs that have ended since a time, by their result's status or as `failed` or `cancelled`."""
     outcome = sa.func.coalesce(jobs.c.status, jobs.c.state)
     query = sa.select(outcome, sa.func.count()).where(jobs.c.kind == "job", jobs.c.finished_at >= since)
     return {row[0]: row[1] for row in connection.execute(query.group_by(outcome))}
@@ -109,7 +113,10 @@ def find_by_key(connection: sa.Connection, key: str) -> Submitted | None:
 
 
 def submit(connection: sa.Connection, entry: Entry, once: Idempotency | None, most_queued: int) -> Submitted | None:
-    """The new job, or the one that has the key already. None if the queue is full."""
+    """Queue a job and return it, or return the job that already has its idempotency key.
+
+    Returns None if the queue is full.
+    """
     if backlog(connection).queued < most_queued:
         row = _row(connection, entry) | ({"idempotency_key": once.key, "fingerprint": once.fingerprint} if once else {})
         if connection.scalar(upsert(connection, jobs).on_conflict_do_nothing().returning(jobs.c.id), row):
@@ -119,7 +126,7 @@ def submit(connection: sa.Connection, entry: Entry, once: Idempotency | None, mo
 
 
 def record(connection: sa.Connection, entries: Sequence[Entry]) -> None:
-    """Safe to repeat."""
+    """Insert the records of synchronous solves. Existing records are skipped, so this is safe to repeat."""
     for table, rows in (
         (jobs, [_row(connection, entry) for entry in entries]),
         (job_inputs, [{"job_id": entry.id, "data": entry.input} for entry in entries]),
@@ -143,7 +150,7 @@ def _get_with(connection: sa.Connection, job_id: str, blobs: sa.Table) -> tuple[
 
 
 def page(connection: sa.Connection, wanted: JobQuery) -> list[Summary]:
-    """Up to one more than `wanted.limit`, to tell whether a page follows."""
+    """Return a page of jobs, newest first, with one more than `wanted.limit` if another page follows."""
     query = sa.select(*_SUMMARY).order_by(jobs.c.id.desc()).limit(wanted.limit + 1)
     if wanted.cursor:
         query = query.where(jobs.c.id < wanted.cursor)
@@ -152,7 +159,7 @@ def page(connection: sa.Connection, wanted: JobQuery) -> list[Summary]:
 
 
 def cancel(connection: sa.Connection, job_id: str) -> Summary | None:
-    """The job afterwards. Whoever runs it finds out when renewing its lease."""
+    """Cancel a job if it is unfinished, and return its summary. Its runner notices when it next renews the lease."""
     still_open = jobs.update().where(jobs.c.id == job_id, jobs.c.state.in_(OPEN_STATES))
     connection.execute(still_open.values(state="cancelled", claim=None, lease_until=None, finished_at=time.time()))
     row = connection.execute(sa.select(*_SUMMARY).where(jobs.c.id == job_id)).mappings().first()

@@ -1,4 +1,4 @@
-"""Stored networks: a snapshot, the readings since, and the latest setpoints and schedule."""
+"""Queries on stored networks. Each has a snapshot, the readings since then, and its latest setpoints and schedule."""
 
 import time
 from typing import Any, NamedTuple
@@ -21,7 +21,11 @@ _WITH_OUTCOMES = networks.outerjoin(network_outcomes)
 
 
 class Version(NamedTuple):
-    """Names one state of a network. Both parts are random, so no other state, stored or not, has the same name."""
+    """Identifies one state of a network.
+
+    Each PUT makes a new `edition`, and each measurement post a new `revision`. Both are random, so no other state has
+    the same pair, whether or not that state was ever committed.
+    """
 
     edition: str
     revision: str | None  # None until the first measurements
@@ -35,6 +39,8 @@ class State(NamedTuple):
 
 
 class Update(NamedTuple):
+    """What a measurement post writes to its network's row."""
+
     revision: str
     timestamp: str
     readings: bytes
@@ -43,7 +49,7 @@ class Update(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What the alarms and the list of networks show of a measurement post."""
+    """The summary of a measurement post that the alarms and the list of networks show."""
 
     status: str
     violations: int
@@ -54,6 +60,8 @@ class Outcome(NamedTuple):
 
 
 class Watched(NamedTuple):
+    """A network that has time series of its own in the metrics."""
+
     id: str
     updated_at: float
     outcome: Outcome | None  # None until the first measurements
@@ -66,7 +74,7 @@ class Overview(NamedTuple):
 
 
 def put(connection: sa.Connection, network_id: str, snapshot: bytes, timestamp: str | None, counts: Any) -> bool:
-    """Replaces all that is stored under the id. True if that was nothing."""
+    """Store a network, replacing everything under its id. Returns True if the id is new."""
     now = time.time()
     row = {"edition": new_id(), "timestamp": timestamp, "stored_at": now, "updated_at": now}
     row |= {table: counts.get(table, 0) for table in ("buses", "devices")}
@@ -90,6 +98,7 @@ def version(connection: sa.Connection, network_id: str) -> Version | None:
 
 
 def state(connection: sa.Connection, network_id: str, with_snapshot: bool = True) -> State | None:
+    """Return a network's version, readings and optionally its snapshot, or None if there is no such network."""
     query = _VERSION.add_columns(networks.c.readings)
     if with_snapshot:
         query = query.add_columns(network_snapshots.c.data).join(network_snapshots)
@@ -98,7 +107,7 @@ def state(connection: sa.Connection, network_id: str, with_snapshot: bool = True
 
 
 def advance(connection: sa.Connection, network_id: str, seen: Version, update: Update, outcome: Outcome) -> bool:
-    """Compare and swap: False, and nothing changes, unless the network is still at `seen`."""
+    """Write a post's update if the network is still at version `seen` (compare-and-swap), and tell whether it was."""
     condition = {"network": network_id, "old_edition": seen.edition, "old_revision": seen.revision}
     if not connection.execute(_ADVANCE, condition | update._asdict() | {"updated_at": time.time()}).rowcount:
         return False
@@ -108,7 +117,7 @@ def advance(connection: sa.Connection, network_id: str, seen: Version, update: U
 
 
 def overview(connection: sa.Connection, most_watched: int) -> Overview:
-    """Count all networks, and list the `most_watched` that are in the worst trouble."""
+    """Count all networks, and list up to `most_watched` of them, those that most need attention first."""
     own, is_expired = network_outcomes.c, _is_expired()
     urgency = sa.case(
         (own.status.is_(None), 5),
@@ -119,7 +128,7 @@ def overview(connection: sa.Connection, most_watched: int) -> Overview:
         else_=4,
     )
     query = sa.select(*networks.c["id", "updated_at"], *own[Outcome._fields]).select_from(_WITH_OUTCOMES)
-    # Of the expired, the one that has just fallen silent matters more than one that was given up long ago.
+    # Among networks with expired setpoints, one whose posts have just stopped matters more than one abandoned long ago.
     latest_first = sa.case((is_expired, -own.valid_until), else_=0)
     rows = connection.execute(query.order_by(urgency, latest_first, networks.c.id).limit(most_watched))
     watched = [Watched(row.id, row.updated_at, Outcome(*row[2:]) if row.status else None) for row in rows]
@@ -129,19 +138,19 @@ def overview(connection: sa.Connection, most_watched: int) -> Overview:
 
 
 def setpoints(connection: sa.Connection, network_id: str) -> bytes | None:
-    """None if there is no such network, and empty before its first measurements."""
+    """Return a network's latest setpoints: empty before its first measurements, and None for an unknown network."""
     row = connection.execute(sa.select(networks.c.setpoints).where(networks.c.id == network_id)).first()
     return (row.setpoints or b"") if row else None
 
 
 def schedule(connection: sa.Connection, network_id: str) -> bytes | None:
-    """None if there is no such network, and empty unless its latest measurements were solved with a horizon."""
+    """Return a network's latest schedule: empty unless its last solve had a horizon, None for an unknown network."""
     row = connection.execute(sa.select(networks.c.schedule).where(networks.c.id == network_id)).first()
     return (row.schedule or b"") if row else None
 
 
 def page(connection: sa.Connection, wanted: NetworkQuery) -> list[dict[str, Any]]:
-    """Return rows as `NetworkSummary` describes them, up to one more than the limit, to tell whether a page follows."""
+    """Return a page of `NetworkSummary` rows, with one more than the limit if another page follows."""
     times = ("stored_at", "updated_at", "valid_until")
     stored = networks.c["id", "buses", "devices", "timestamp", "stored_at", "updated_at"]
     columns = [*stored, networks.c.revision.label("result_id"), *network_outcomes.c[Outcome._fields]]

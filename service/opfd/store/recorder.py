@@ -1,4 +1,4 @@
-"""Writes the records of synchronous solves in batches, after their replies have gone."""
+"""Writes the records of synchronous solves to the database in batches, after their replies have been sent."""
 
 import asyncio
 
@@ -9,12 +9,12 @@ from opfd.store.database import Database, StoreUnavailableError
 from opfd.store.jobs import Entry
 
 WRITE_EVERY_S = 0.25
-_BATCH_BYTES = 4 * MIB  # the loop's commits wait behind one batch at most
+_BATCH_BYTES = 4 * MIB  # kept small, because a measurement post's commit may have to wait for one batch
 _BUFFER_BYTES = 64 * MIB
 
 
 class Recorder:
-    """While the store is slow or down, records wait in a bounded buffer that drops its oldest."""
+    """Buffers records until they are written. If the database falls too far behind, the oldest are dropped."""
 
     def __init__(self, database: Database, buffer_bytes: int = _BUFFER_BYTES) -> None:
         self.dropped = 0
@@ -34,13 +34,16 @@ class Recorder:
             self.dropped += 1
 
     def unwritten(self, job_id: str) -> Entry | None:
+        """Return the record with this id if it is still in the buffer."""
         return self._unwritten.get(job_id)
 
     async def flush(self) -> None:
-        """Writes what was added before this call. Raises StoreUnavailableError."""
+        """Write the records that were added before this call. Raises StoreUnavailableError."""
         due, failures = list(self._unwritten), self._failures
         async with self._writing:
-            if self._failures > failures:  # else each caller in the line would wait for a failure of its own
+            # If a write failed while this call waited for the lock, fail at once. Otherwise each waiting caller would
+            # have to sit through a failure of its own.
+            if self._failures > failures:
                 raise StoreUnavailableError(self._cause)
             try:
                 await self._write(due)
@@ -48,7 +51,10 @@ class Recorder:
                 self._failures, self._cause = failures + 1, str(error)
                 raise
         if self.dropped > self._reported and due:
-            log.warning("Records of solves were dropped: the store was behind.", count=self.dropped - self._reported)
+            log.warning(
+                "Records of solves were dropped because the database could not keep up.",
+                count=self.dropped - self._reported,
+            )
             self._reported = self.dropped
 
     async def _write(self, due: list[str]) -> None:

@@ -1,5 +1,8 @@
-"""Deletes finished jobs by age and size. Jobs and the records of synchronous solves have a budget each, so that a busy
-loop cannot push out a result that nobody has fetched yet."""
+"""Deletes finished jobs by age and total size.
+
+Jobs and the records of synchronous solves have separate size budgets, so that a busy measurement loop cannot push out a
+job's result that nobody has fetched yet.
+"""
 
 import time
 
@@ -10,12 +13,13 @@ from opfd.settings import MIB, Settings
 from opfd.store.database import Database
 from opfd.store.tables import jobs
 
-# One transaction deletes this much at most, because the loop's commits wait behind it.
+# One transaction deletes this much at most, because the commits of measurement posts have to wait for it.
 _BATCH_ROWS = 200
 _BATCH_BYTES = 8 * MIB
 
 
 async def prune(database: Database, settings: Settings) -> None:
+    """Delete the finished jobs and records that are too old, and the oldest of those that exceed their budget."""
     expired_before = time.time() - settings.retention_days * 86_400
     budgets: dict[tuple[JobKind, ...], float] = {
         ("job",): settings.job_retention_mb,
@@ -37,7 +41,7 @@ def _size(connection: sa.Connection, kinds: tuple[JobKind, ...]) -> int:
 
 
 def _surplus(connection: sa.Connection, kinds: tuple[JobKind, ...], excess: int, before: float) -> dict[str, int]:
-    """The next jobs to delete, with their sizes. For its size alone the newest is never one of them."""
+    """Return the next batch of jobs to delete, with their sizes. The newest job is deleted only for its age."""
     columns = sa.select(jobs.c.finished_at, jobs.c.id, jobs.c.size).order_by(jobs.c.finished_at).limit(_BATCH_ROWS)
     oldest = sorted(tuple(row) for kind in kinds for row in connection.execute(columns.where(_finished((kind,)))))
     surplus, freed = {}, 0

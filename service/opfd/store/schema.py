@@ -1,4 +1,4 @@
-"""Tells our tables from another application's, and brings them up to this release's."""
+"""Distinguishes opfd's tables from another application's, and migrates them to this release's schema."""
 
 import re
 from pathlib import Path
@@ -15,17 +15,20 @@ _FIRST_TABLES = {"jobs", "job_inputs", "job_results", "networks", "network_snaps
 
 
 class SchemaError(Exception):
-    """The database is not this release's to use. The message, a clause, says why."""
+    """This release cannot use the database. The message says why, as a clause that fits into a longer sentence."""
 
 
 def version_table(connection: sa.Connection) -> str:
-    """Alembic's default name, which other applications use too, counts only in a store that was made with it."""
+    """Return the name of the table that holds the schema revision.
+
+    Other applications use Alembic's default name too, so that name counts only in a database that opfd created with it.
+    """
     present = _tables(connection)
     return "alembic_version" if present >= _FIRST_TABLES and _OWN_VERSION_TABLE not in present else _OWN_VERSION_TABLE
 
 
 def revision(connection: sa.Connection) -> str | None:
-    """None if the database holds no store yet. Raises SchemaError."""
+    """Return the database's schema revision, or None if it has no opfd tables yet. Raises SchemaError."""
     table, present = version_table(connection), _tables(connection)
     if table == _OWN_VERSION_TABLE and table not in present:
         if taken := _ours(present):
@@ -35,14 +38,14 @@ def revision(connection: sa.Connection) -> str | None:
     if table in present:
         found += connection.scalars(sa.text(f"SELECT version_num FROM {table}"))
     if len(found) != 1 or not re.fullmatch(r"\d{4}", found[0]):
-        raise SchemaError(f"its table {table} does not hold the revision of opfd's tables, but {found}")
+        raise SchemaError(f"its table {table} should hold the revision of opfd's tables, but holds {found}")
     if found[0] > SCHEMA_REVISION:
-        raise SchemaError(f"its schema is at revision {found[0]}, and this opfd knows {SCHEMA_REVISION}")
+        raise SchemaError(f"its schema is at revision {found[0]}, but this opfd supports only up to {SCHEMA_REVISION}")
     return found[0]
 
 
 def migrate(connection: sa.Connection) -> None:
-    """Runs in a write transaction. Raises SchemaError."""
+    """Migrate the tables to this release's schema. Call it inside a write transaction. Raises SchemaError."""
     take_turns(connection)
     if revision(connection) != SCHEMA_REVISION:
         wait_for_locks(connection)
@@ -50,18 +53,19 @@ def migrate(connection: sa.Connection) -> None:
 
 
 def take_turns(connection: sa.Connection) -> None:
-    """Until the transaction ends, no other replica migrates. On SQLite, any write transaction sees to that."""
+    """Keep other replicas from migrating until this transaction ends. On SQLite, any write transaction does so."""
     if connection.dialect.name == "postgresql":
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(_MIGRATION_LOCK)))
 
 
 def shut_out_writers(connection: sa.Connection) -> None:
-    """Until the transaction ends. Readers go on, and see the tables as they were."""
+    """Block other writers until this transaction ends. Readers continue, and see the tables as they were."""
     if connection.dialect.name == "postgresql":
         connection.exec_driver_sql(f"LOCK {', '.join(_ours(_tables(connection)))} IN EXCLUSIVE MODE")
 
 
 def upgrade(connection: sa.Connection, wanted: str, noted_in: str | None = None) -> None:
+    """Run the migrations up to revision `wanted`. `noted_in` names the version table, if it is not the usual one."""
     # Alembic is slow to import, and most starts have nothing to migrate.
     from alembic import command
     from alembic.config import Config
@@ -72,7 +76,7 @@ def upgrade(connection: sa.Connection, wanted: str, noted_in: str | None = None)
 
 
 def touch(connection: sa.Connection) -> None:
-    """A write that changes nothing, to learn whether the store takes writes."""
+    """Make a write that changes nothing, to find out whether the database accepts writes."""
     connection.exec_driver_sql(f"UPDATE {version_table(connection)} SET version_num = version_num")
 
 

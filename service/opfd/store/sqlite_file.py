@@ -1,4 +1,4 @@
-"""A SQLite store is three files: the database, its write-ahead log and that log's index."""
+"""Handles the three files of a SQLite database: the main file, its write-ahead log and that log's index."""
 
 import contextlib
 import os
@@ -6,19 +6,22 @@ from pathlib import Path
 
 
 class SqliteFile:
+    """A SQLite database on disk. It remembers its files' inodes, to notice when they are deleted or replaced."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self._inodes: dict[Path, int | None] = {}
 
     @property
     def companions(self) -> list[Path]:
-        """The log and its index. They lie beside the file that a link leads to."""
+        """The paths of the write-ahead log and its index. For a symbolic link, they are beside the link's target."""
         return [Path(os.path.realpath(self.path) + ending) for ending in ("-wal", "-shm")]
 
     def has_a_log(self) -> bool:
         return self.companions[0].exists()
 
     def make_way(self) -> None:
+        """Create the folder for the database."""
         self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
 
     def note_as_open(self) -> None:
@@ -28,19 +31,22 @@ class SqliteFile:
         self._inodes = {}
 
     def is_replaced(self) -> bool:
-        """SQLite would go on writing to a deleted file, and all of it would be lost at the next start."""
+        """Tell whether the file has been deleted or replaced since it was opened.
+
+        SQLite would keep writing to the deleted file, and all those writes would be lost at the next start.
+        """
         noted = self._inodes.get(self.path)
         return noted is not None and noted != _inode(self.path)
 
     def forget(self) -> None:
-        """Deletes the replaced file's log, which SQLite would apply to the new one."""
+        """Delete the replaced file's write-ahead log and its index, which SQLite would apply to the new file."""
         for path in self.companions:
             if self._inodes.get(path) == _inode(path):
                 path.unlink(missing_ok=True)
         self.note_as_closed()
 
     def exchange(self, new: Path, aside: Path) -> bool:
-        """Puts `new` in this file's place, and this one `aside`. False if another process has it open."""
+        """Move this file to `aside` and put `new` in its place. Returns False if another process has the file open."""
         import fcntl
 
         path, status = self.path.resolve(), self.path.stat()
@@ -49,10 +55,10 @@ class SqliteFile:
             os.chown(new, status.st_uid, status.st_gid)
         with path.open("r+b") as file:
             try:
-                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)  # each connection holds a shared lock on a part
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)  # each connection holds a shared lock on a byte range
             except OSError:
                 return False
-            os.link(path, aside)  # so that the place is never empty
+            os.link(path, aside)  # a hard link, so that a file exists at `path` at every moment
             for companion, moved in zip(self.companions, SqliteFile(aside).companions, strict=True):
                 with contextlib.suppress(FileNotFoundError):
                     companion.rename(moved)
@@ -60,7 +66,10 @@ class SqliteFile:
         return True
 
     def share_mode(self) -> None:
-        """SQLite gives the companions of a read-only file its mode, and they keep it when the file's changes."""
+        """Give the write-ahead log and its index the main file's permissions, if only that file is writable.
+
+        SQLite creates them read-only for a read-only database, and they stay so when the main file is made writable.
+        """
         for path in self.companions:
             with contextlib.suppress(OSError):
                 if os.access(self.path, os.W_OK) and not os.access(path, os.W_OK):

@@ -24,10 +24,10 @@ jobs = sa.Table(
     sa.Column("started_at", sa.Double),
     sa.Column("finished_at", sa.Double),
     sa.Column("attempts", sa.Integer, nullable=False),
-    sa.Column("claim", sa.String(32)),  # names the attempt that alone may finish a running job
+    sa.Column("claim", sa.String(32)),  # identifies the only attempt that may finish a running job
     sa.Column("lease_until", sa.Double),  # by the database's clock
-    sa.Column("idempotency_key", sa.String(64)),  # its SHA-256
-    sa.Column("fingerprint", sa.String(64)),  # of the request that first came with that key
+    sa.Column("idempotency_key", sa.String(64)),  # the SHA-256 of the key
+    sa.Column("fingerprint", sa.String(64)),  # the SHA-256 of the first request that had that key
     sa.Column("size", sa.BigInteger, nullable=False),  # bytes, for retention
     sa.Index("jobs_by_state", "state", "id"),
     sa.Index("jobs_by_age", "kind", "finished_at", "size"),
@@ -36,7 +36,7 @@ jobs = sa.Table(
 
 
 def _job_blobs(name: str) -> sa.Table:
-    """Blobs have tables of their own, so that a change of state never rewrites one."""
+    """Define a table with one blob per job. Blobs are kept apart, so that changing a job's state never rewrites one."""
     job_id = sa.Column("job_id", sa.String(32), sa.ForeignKey("jobs.id", ondelete="CASCADE"), primary_key=True)
     return sa.Table(name, metadata, job_id, sa.Column("data", sa.LargeBinary, nullable=False))
 
@@ -57,7 +57,7 @@ networks = sa.Table(
     sa.Column("updated_at", sa.Double, nullable=False),
     sa.Column("setpoints", sa.LargeBinary),
     sa.Column("readings", sa.LargeBinary),  # all that measurements have changed since the PUT
-    sa.Column("schedule", sa.LargeBinary),  # apart from the setpoints, which are read far more often
+    sa.Column("schedule", sa.LargeBinary),  # kept separate from the setpoints, which are read far more often
 )
 
 network_snapshots = sa.Table(
@@ -67,8 +67,8 @@ network_snapshots = sa.Table(
     sa.Column("data", sa.LargeBinary, nullable=False),
 )
 
-# What the alarms and the list of networks need of each network's last post. It is read for all networks at once, so it
-# stands apart from the blobs.
+# The summary of each network's last post, for the alarms and the list of networks. It is read for all networks at once,
+# so it is kept separate from the blobs.
 network_outcomes = sa.Table(
     "network_outcomes",
     metadata,
@@ -83,11 +83,12 @@ network_outcomes = sa.Table(
 
 
 def new_id() -> str:
-    """Nanoseconds and 64 random bits, so that ids sort by age."""
+    """Return a new id, made of the time in nanoseconds and 64 random bits, so that ids sort by age."""
     return f"{time.time_ns():016x}{os.urandom(8).hex()}"
 
 
 def made_at(identifier: str) -> float:
+    """Return the time at which `new_id` made an id, in seconds since 1970."""
     return int(identifier[:16], 16) / 1e9
 
 

@@ -1,4 +1,4 @@
-"""Jobs and networks."""
+"""Create the tables of jobs and networks."""
 
 import sqlalchemy as sa
 from alembic import op
@@ -11,7 +11,8 @@ def upgrade() -> None:
     _create_jobs()
     _create_networks()
     if op.get_bind().dialect.name == "postgresql":
-        for column in ("setpoints", "readings"):  # rewritten at every post: compressing them would slow the loop
+        # Every measurement post rewrites these columns, so compressing them would slow the loop.
+        for column in ("setpoints", "readings"):
             op.execute(f"ALTER TABLE networks ALTER COLUMN {column} SET STORAGE EXTERNAL")
 
 

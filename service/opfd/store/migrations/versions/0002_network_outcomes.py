@@ -1,4 +1,4 @@
-"""The outcome of each network's last post, and the violations and warnings beside its latest setpoints."""
+"""Add the outcome of each network's last post, and add the violations and warnings to its latest setpoints."""
 
 from datetime import datetime
 from typing import Any
@@ -44,7 +44,7 @@ def upgrade() -> None:
 
 
 def _completed(setpoints: bytes, record: bytes | None) -> dict[str, Any]:
-    """From the record of their solve, if retention has left it."""
+    """Return the setpoints with the violations and warnings from their solve's record, if that still exists."""
     result = orjson.loads(record) if record else {"violations": [], "warnings": [_NOT_KEPT]}
     latest: dict[str, Any] = orjson.loads(setpoints)
     return latest | {name: result[name] for name in ("violations", "warnings")}

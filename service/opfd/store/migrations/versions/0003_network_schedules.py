@@ -1,4 +1,4 @@
-"""Each network's latest schedule."""
+"""Add each network's latest schedule."""
 
 import sqlalchemy as sa
 from alembic import op
