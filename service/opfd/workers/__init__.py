@@ -1,4 +1,4 @@
-"""Where solves run: a pool of worker processes, fed by the API or by Celery.
+"""The pool of worker processes that run the solves, fed by the API or by Celery.
 
-Only `process`, `tasks` and `network_tasks` run inside a worker process, and only they import the pipeline.
+Only `process` and the task modules run inside a worker process, and only they import the pipeline.
 """

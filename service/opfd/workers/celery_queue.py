@@ -1,7 +1,7 @@
 """Announces jobs to Celery workers over Redis.
 
-A message says only "there is work". Jobs, their order and their results stay in the store, so a message that is lost
-with Redis or delivered twice costs nothing.
+A message says only "there is work". Jobs, their order and their results stay in the database, so it does no harm if
+Redis loses a message or delivers it twice.
 """
 
 import asyncio
@@ -17,16 +17,16 @@ TASK = "opfd.run_queued_jobs"
 
 _MOST_MESSAGES = 64  # in the queue at once; each keeps a worker busy until no job is left
 _TIMEOUT_S = 3
-# A machine that is lost closes no connection, and the system's own defaults notice that after up to two hours.
+# A machine that goes down does not close its connections. With the system's defaults, noticing takes up to two hours.
 _KEEPALIVE = {"TCP_KEEPIDLE": 10, "TCP_KEEPINTVL": 2, "TCP_USER_TIMEOUT": 20_000}
 
 
 def make_app(settings: Settings) -> Any:
-    """Raises SettingsError."""
+    """Create the Celery application for the broker in the settings. Raises SettingsError."""
     if not settings.broker_url:
         raise SettingsError("A worker needs OPFD_BROKER_URL, such as redis://host:6379/0.")
     for name in [name for name in os.environ if name.startswith("CELERY_")]:
-        del os.environ[name]  # they are another application's, and Celery would put them before our settings
+        del os.environ[name]  # these belong to another application, and would override opfd's settings
     try:
         import redis  # noqa: F401
         from celery import Celery
@@ -44,7 +44,7 @@ def make_app(settings: Settings) -> Any:
         worker_cancel_long_running_tasks_on_connection_loss=False,
         broker_connection_retry_on_startup=True,
         broker_connection_max_retries=None,
-        broker_channel_error_retry=True,  # such as the refusals of a master that a failover has made a replica
+        broker_channel_error_retry=True,  # for example when a failover has turned the Redis master into a replica
         broker_transport_options={
             "visibility_timeout": 60,
             "socket_connect_timeout": _TIMEOUT_S,
@@ -79,9 +79,9 @@ class CeleryQueue:
             wanted, self._wanted = self._wanted, 0
             try:
                 await asyncio.to_thread(self._top_up, wanted)
-            except Exception as error:  # Celery, kombu and redis each have their own
+            except Exception as error:  # Celery, kombu and redis each have their own exception classes
                 if self._available:
-                    log.error(f"The broker is unavailable; jobs wait in the store. {error}")
+                    log.error(f"The broker is unavailable; jobs wait in the database. {error}")
                 self._available = False
                 return
             if not self._available:
@@ -89,6 +89,7 @@ class CeleryQueue:
             self._available = True
 
     def _top_up(self, wanted: int) -> None:
+        """Send messages until the broker's queue holds `wanted` of them."""
         options = {"socket_timeout": _TIMEOUT_S, "max_retries": 0}
         connection = self._connection or self._app.connection_for_write(transport_options=options)
         self._connection = None

@@ -17,14 +17,16 @@ from opfd.workers.pool import Lane, Pool
 
 
 def run_worker(workers: int | None = None) -> None:
-    """Returns after SIGTERM or Ctrl-C, once the running jobs are finished or handed back. Raises SettingsError."""
+    """Run jobs until SIGTERM or Ctrl-C, then finish or requeue those that are running. Raises SettingsError."""
     settings = load_settings(workers=workers)
     app = make_app(settings)
     database = Database(settings)
     start_logging(settings)
     log.info("Starting a worker for jobs.", workers=settings.workers, store=database.location)
     if database.location.startswith("sqlite"):
-        log.warning("With SQLite this worker sees only the jobs of an API on the same file. Set OPFD_DATABASE_URL.")
+        log.warning(
+            "With SQLite, this worker sees only the jobs of a service that uses the same file. Set OPFD_DATABASE_URL."
+        )
     pool = Pool(settings, {Lane.JOB: settings.workers}, eager=Lane.JOB)
     runner = JobRunner(settings, database, pool, settings.workers)
     loop, asked_to_stop = asyncio.new_event_loop(), threading.Event()
@@ -58,4 +60,4 @@ def run_worker(workers: int | None = None) -> None:
         asyncio.run_coroutine_threadsafe(close(), loop).result()
         log.info("Stopped.")
     if not asked_to_stop.is_set():
-        sys.exit(1)  # Celery has logged why, and a supervisor restarts only what has failed
+        sys.exit(1)  # Celery has logged the cause, and a failure code makes a supervisor restart the worker

@@ -9,11 +9,14 @@ from opfd.workers.task_messages import options_of
 
 
 def of_file(task: Message, _monitor: pipeline.Monitor) -> Message:
-    """`options`; the posted bytes."""
+    """Describe a posted grid. The task has the field `options`, and the posted bytes as its blob."""
     return Message("done", {}, [pipeline.to_json(pipeline.describe_file(task.blobs[0], options_of(task)))])
 
 
 def of_network(task: Message, _monitor: pipeline.Monitor) -> Message:
-    """`network`, `revision`; its snapshot and its readings."""
+    """Describe a stored network.
+
+    The task has the fields `network` and `revision`, and the stored snapshot and readings as its blobs.
+    """
     named = {"network_id": task.fields["network"], "result_id": task.fields["revision"]}
     return Message("done", {}, [pipeline.to_json(describe(network_from_snapshot(restore(*task.blobs))) | named)])

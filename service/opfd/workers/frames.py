@@ -1,4 +1,7 @@
-"""What a worker and its parent send each other: a small JSON head, then blobs that neither side has to copy into it."""
+"""The messages between a worker and its parent, and their framing on the socket.
+
+A message is a small JSON head followed by binary blobs, so that neither side has to copy large data into JSON.
+"""
 
 import socket
 import struct
@@ -7,16 +10,21 @@ from typing import Any, NamedTuple
 
 import orjson
 
-_SIZES = struct.Struct("<IQ")  # of the head, and of all that follows this prefix
+_SIZES = struct.Struct("<IQ")  # a message's prefix: the size of the head, and the size of the head and blobs together
 
 
 class Message(NamedTuple):
-    """To a worker, `kind` is a key of `tasks.TASKS` or `cancel`. From it: `compiling`, `ready`, or a task's outcome."""
+    """A message to or from a worker.
+
+    To a worker, `kind` is a key of `tasks.TASKS` or `cancel`. From a worker, it is a task's outcome or news of the
+    worker itself, such as `compiling` or `ready`.
+    """
 
     kind: str
     fields: dict[str, Any]
     blobs: Sequence[bytes] = ()
-    made_from: object = None  # not sent, but kept until the message has gone: freeing a result takes time too
+    # This is not sent. It keeps a result alive until the message has gone, so that freeing it does not delay the reply.
+    made_from: object = None
 
 
 def encode(message: Message) -> list[bytes]:
@@ -26,7 +34,7 @@ def encode(message: Message) -> list[bytes]:
 
 
 def send(channel: socket.socket, message: Message) -> None:
-    """Blocks until all is sent. A small message goes in one call, so that the other side wakes once."""
+    """Send a message, blocking until all of it is sent. A small one takes one call, so the receiver wakes only once."""
     parts = encode(message)
     sent = channel.sendmsg(parts)
     for part in parts:
@@ -36,7 +44,7 @@ def send(channel: socket.socket, message: Message) -> None:
 
 
 def receive(channel: socket.socket) -> Message:
-    """Blocks for one message and reads nothing beyond it. Raises EOFError once the other side is gone."""
+    """Wait for one message and read nothing beyond it. Raises EOFError if the other side has closed the socket."""
     head_size, _ = _SIZES.unpack(_read(channel, _SIZES.size))
     kind, fields, sizes = orjson.loads(_read(channel, head_size))
     return Message(kind, fields, [_read(channel, size) for size in sizes])
@@ -59,6 +67,7 @@ class Decoder:
         self._missing = _SIZES.size
 
     def feed(self, chunk: bytes) -> list[Message]:
+        """Add a chunk, and return the messages that it completes."""
         self._chunks.append(chunk)
         self._missing -= len(chunk)
         messages = []

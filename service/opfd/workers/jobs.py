@@ -1,4 +1,4 @@
-"""Takes jobs from the store and runs them on a pool: the same inside the API process and inside a Celery worker."""
+"""Takes jobs from the database and runs them on a pool, both in the API process and in a Celery worker."""
 
 import asyncio
 import contextlib
@@ -27,13 +27,13 @@ Outcome = Callable[[Connection], None]
 
 
 class JobQueue(Protocol):
-    """Tells runners that there is work. The store alone knows which, so a call may be lost or repeated."""
+    """Tells runners that there is work. Only the database knows which jobs, so a call may be lost or repeated."""
 
     def announce(self, waiting: int) -> None:
-        """Returns at once."""
+        """Tell the runners that `waiting` jobs are queued, without blocking."""
 
     async def drain(self) -> None:
-        """Takes no more jobs, and returns when none is left running in this process."""
+        """Stop taking jobs, and return when none is running in this process any more."""
 
 
 class JobRunner:
@@ -55,7 +55,7 @@ class JobRunner:
             self.start_runner()
 
     def start_runner(self) -> asyncio.Task[None]:
-        """The task ends when no job is left in the queue."""
+        """Start a task that runs queued jobs one after another, and ends when the queue is empty."""
         runner = asyncio.create_task(self._run_queued(), context=contextvars.Context())
         self._runners.add(runner)
         runner.add_done_callback(self._runners.discard)
@@ -80,6 +80,7 @@ class JobRunner:
                     return
 
     async def _run(self, claim: Claim) -> None:
+        """Solve a claimed job while renewing its lease, then write its outcome to the database."""
         solving = asyncio.create_task(self._solve(claim))
         try:
             while not (await asyncio.wait([solving], timeout=_RENEW_EVERY_S))[0]:
@@ -94,6 +95,7 @@ class JobRunner:
         await self._store(claim, solving.result())
 
     async def _solve(self, claim: Claim) -> Outcome:
+        """Solve the job on the pool, and return the query that records how it ended."""
         task = Message("solve", {"id": claim.job_id, "options": claim.options}, [claim.input])
         try:
             answer = await self._pool.run(task, Lane.JOB, orjson.loads(claim.options)["time_limit_s"])
@@ -109,13 +111,14 @@ class JobRunner:
         return partial(leases.finish, claim=claim, status=answer.fields["status"], result=answer.blobs[0])
 
     async def _still_ours(self, claim: Claim) -> bool:
+        """Renew the lease, and tell whether this runner still has the job."""
         try:
             return await self._database.jot(leases.renew, claim, self._settings.job_lease_s)
         except StoreUnavailableError:
-            return True  # the claim decides when the result is stored
+            return True  # carry on, since the claim is checked again when the result is written
 
     async def _store(self, claim: Claim, outcome: Outcome) -> None:
-        """Holds the outcome, and the lease with it, for as long as the store cannot take it."""
+        """Write the outcome to the database. While that fails, keep retrying and renewing the lease."""
         while True:
             with contextlib.suppress(StoreUnavailableError):
                 return await self._database.write(outcome)

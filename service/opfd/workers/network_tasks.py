@@ -1,4 +1,4 @@
-"""Tasks on stored networks, and what a worker keeps of a network from one measurement post to the next."""
+"""Tasks on stored networks, and a worker's cache of networks between measurement posts."""
 
 import time
 from collections import OrderedDict
@@ -27,7 +27,7 @@ _OVERHEAD_BYTES = 16 << 10
 
 @dataclass(slots=True)
 class _Held:
-    """`state` is the network at `revision`, whether or not the store went on to accept that revision."""
+    """A cached network. `state` is its state at `revision`, whether or not the database accepted that revision."""
 
     edition: str
     stored: SnapshotTables
@@ -40,13 +40,17 @@ _held: OrderedDict[str, _Held] = OrderedDict()
 
 
 def restore(snapshot: bytes, readings: bytes) -> SnapshotTables:
-    """A stored network as it is now."""
+    """Return a stored network's tables with its latest readings applied."""
     stored = read_snapshot(snapshot, stored=True)
     return with_readings(stored, readings) if readings else stored
 
 
 def check(task: Message, _monitor: pipeline.Monitor) -> Message:
-    """`network`, `options`; the posted bytes. Answers the validation, and the snapshot to store if that is not them."""
+    """Validate a network that is about to be stored.
+
+    The task has the fields `network` and `options`, and the posted bytes as its blob. The answer's blobs are the
+    validation and the snapshot to store. The latter is empty if the posted bytes can be stored as they are.
+    """
     network_id, options = task.fields["network"], options_of(task)
     body = unpack(task.blobs[0])
     converted, warnings = b"", list[Notice]()
@@ -68,15 +72,24 @@ def check(task: Message, _monitor: pipeline.Monitor) -> Message:
 
 
 def export(task: Message, _monitor: pipeline.Monitor) -> Message:
-    """`network`; its snapshot and its readings."""
+    """Return a stored network as a snapshot.
+
+    The task has the field `network`, and the stored snapshot and readings as its blobs.
+    """
     named = {"network_id": task.fields["network"]}
     return Message("done", {}, [pipeline.to_json(named | to_document(restore(*task.blobs)) | named)])
 
 
 def measure(task: Message, monitor: pipeline.Monitor) -> Message:
-    """`id`, `network`, `edition`, `revision`, `options`, `max_age_s`; the post, then the stored
-    readings and snapshot, which may be empty. Answers the result, the new readings, the latest setpoints and schedule,
-    with the `outcome` for the metrics and the list; or `missing`."""
+    """Apply a measurement post to a stored network, and solve it.
+
+    The task has the fields `id`, `network`, `edition`, `revision`, `options` and `max_age_s`. Its blobs are the post,
+    the stored readings and the stored snapshot. The last two may be empty, and the answer is `missing` if this worker
+    needs them.
+
+    Otherwise the answer's blobs are the result, the new readings, the latest setpoints and the latest schedule. Its
+    field `outcome` is for the metrics and the list of networks.
+    """
     began, fields = time.perf_counter(), task.fields
     post, readings, snapshot = task.blobs
     held = _hold(fields["network"], fields["edition"], snapshot)
@@ -103,6 +116,10 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
 
 
 def _hold(network_id: str, edition: str, snapshot: bytes) -> _Held | None:
+    """Return the cached network, reading it from `snapshot` if need be, or None if that is needed but empty.
+
+    When the cache is full, the least recently used networks are dropped.
+    """
     held = _held.get(network_id)
     if held is None or held.edition != edition:
         if not snapshot:

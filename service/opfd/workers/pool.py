@@ -1,4 +1,8 @@
-"""Worker processes behind three queues. A worker that dies or overruns is replaced and fails only its own task."""
+"""A pool of worker processes with three queues.
+
+A worker that dies or overruns its deadline is replaced, and only its own task fails. A worker is called warm once it
+has loaded the solver and can take tasks.
+"""
 
 import asyncio
 import contextvars
@@ -14,7 +18,7 @@ from opfd.settings import Settings
 from opfd.workers.frames import Message
 from opfd.workers.worker import Worker
 
-_JOB_NICENESS = 5  # on a contested core a job gets about a quarter
+_JOB_NICENESS = 5  # on a core that it shares with a solve, a job gets about a quarter of the time
 _PATIENCE_S = 0.02  # how long a task waits for the worker that holds its network while another is idle
 _LONGEST_PAUSE_S = 900
 _CANCEL_GRACE_S = 3.0
@@ -41,11 +45,13 @@ class WorkerLostError(Exception):
 
 
 class TaskError(Exception):
-    """The task raised something other than an InputError: a fault of ours."""
+    """The task raised something other than an InputError, which means a bug in opfd."""
 
 
 @dataclass(eq=False, slots=True)
 class _Ticket:
+    """A task that is queued or running, with the future for its answer."""
+
     task: Message
     lane: Lane
     time_limit_s: float
@@ -61,7 +67,7 @@ class _Ticket:
 
 @dataclass(eq=False, slots=True)
 class _Seat:
-    """A place for one worker, which outlives the processes that fill it."""
+    """A slot for one worker. When the worker's process dies, its replacement takes the same slot."""
 
     lane: Lane
     wanted: bool = False
@@ -69,14 +75,17 @@ class _Seat:
     warm: bool = False
     ticket: _Ticket | None = None
     deadline: float = 0.0
-    paused_at: float | None = None  # while it compiles in the middle of a task, which no time limit counts
+    paused_at: float | None = None  # set while the worker compiles during a task; that time extends the deadline
     overran: bool = False
     failed_starts: int = 0
     restart_at: float = 0.0
 
 
 class Pool:
-    """The workers of the `eager` lane start at once, before any event loop runs; the others when first needed."""
+    """Runs tasks on worker processes.
+
+    The workers of the `eager` lane start at once, before any event loop runs. The others start when first needed.
+    """
 
     def __init__(self, settings: Settings, sizes: dict[Lane, int], eager: Lane) -> None:
         self.restarts: Counter[str] = Counter()
@@ -122,7 +131,7 @@ class Pool:
         return len(self._queues[lane])
 
     def want(self, lane: Lane) -> None:
-        """Starts another of the lane's own workers, unless enough are idle or on their way."""
+        """Start another of the lane's own workers, unless enough are idle or already starting."""
         seats = [seat for seat in self._seats if seat.lane is lane]
         free = sum(seat.wanted and seat.ticket is None for seat in seats)
         if free < max(1, len(self._queues[lane])) and (seat := next((s for s in seats if not s.wanted), None)):
@@ -132,8 +141,11 @@ class Pool:
     async def run(
         self, task: Message, lane: Lane = Lane.SOLVE, time_limit_s: float = 0, network: str | None = None
     ) -> Message:
-        """The worker's answer. Tasks for one `network` stay with one worker where they can. Cancelling this call
-        stops the task. Raises InputError, NoWorkerError, WorkerLostError or TaskError."""
+        """Run a task on a worker and return its answer. Cancelling this call stops the task.
+
+        Tasks for the same `network` go to the same worker where possible. Raises InputError, NoWorkerError,
+        WorkerLostError or TaskError.
+        """
         ticket = _Ticket(task, lane, time_limit_s, network, asyncio.get_running_loop().create_future())
         self._queues[lane].append(ticket)
         if lane is not self._eager:
@@ -149,6 +161,7 @@ class Pool:
         return _checked(answer)
 
     def _dispatch(self) -> None:
+        """Assign queued tasks to idle workers, the most urgent lane first."""
         idle = [seat for seat in self._seats if seat.warm and seat.ticket is None]
         for queue in self._queues.values():
             for ticket in list(queue):
@@ -160,6 +173,7 @@ class Pool:
                     self._assign(ticket, seat)
 
     def _choose(self, ticket: _Ticket, idle: list[_Seat]) -> _Seat | None:
+        """Return an idle worker for the task, preferably the one that has its network cached, or None to wait."""
         if ticket.network and (holder := self._holders.get(ticket.network)) and holder.warm:
             if holder in idle:
                 return holder
@@ -180,6 +194,7 @@ class Pool:
                 self._holders.popitem(last=False)
 
     def _withdraw(self, ticket: _Ticket) -> None:
+        """Remove a cancelled task from its queue, or tell its worker to stop."""
         if ticket in self._queues[ticket.lane]:
             self._queues[ticket.lane].remove(ticket)
         for seat in self._seats:
@@ -201,7 +216,9 @@ class Pool:
             self._on_warm(seat)
         elif message.kind == "dying":
             cause = message.fields["traceback"].strip().rpartition("\n")[2]
-            log.error(f"A worker cannot {'go on' if seat.warm else 'start'}: {cause}", lane=seat.lane, **message.fields)
+            log.error(
+                f"A worker cannot {'continue' if seat.warm else 'start'}: {cause}", lane=seat.lane, **message.fields
+            )
         elif ticket := seat.ticket:
             seat.ticket = None
             if not ticket.answer.done():
@@ -217,6 +234,7 @@ class Pool:
             log.info("Ready.", after_s=round(time.monotonic() - self._began, 2))
 
     def _on_exit(self, seat: _Seat, how: str, left_unread: bool) -> None:
+        """Replace a worker that has exited. Its task fails, or is queued again if the worker never read it."""
         if self._closed:
             return
         ticket, overran = seat.ticket, seat.overran
@@ -241,6 +259,7 @@ class Pool:
         seat.failed_starts += 1
 
     def _fill(self, seat: _Seat) -> Worker:
+        """Start a worker process for the slot."""
         niceness = _JOB_NICENESS if seat.lane is Lane.JOB and self._eager is not Lane.JOB else 0
         seat.worker = Worker(niceness, partial(self._on_message, seat), partial(self._on_exit, seat))
         return seat.worker
@@ -254,12 +273,13 @@ class Pool:
             log.error(f"A worker cannot be started: {error}", lane=seat.lane)
             self._back_off(seat)
             return
-        # A context of its own: the worker outlives the request that happened to start it.
+        # Use a new context, because the worker outlives the request that happened to start it.
         connecting = asyncio.create_task(worker.connect(), context=contextvars.Context())
         self._background.add(connecting)
         connecting.add_done_callback(self._background.discard)
 
     async def _watch(self) -> None:
+        """Periodically restart missing workers, kill those past their deadline, and fail tasks that waited too long."""
         while True:
             await asyncio.sleep(_WATCH_EVERY_S)
             now = time.monotonic()
@@ -272,11 +292,12 @@ class Pool:
             timeout = self._settings.queue_timeout_s
             for queue in (self._queues[Lane.LOOP], self._queues[Lane.SOLVE]):
                 while queue and now - queue[0].queued_at > timeout:
-                    queue.popleft().fail(NoWorkerError(f"No worker came free within {timeout:g} s."))
+                    queue.popleft().fail(NoWorkerError(f"No worker became free within {timeout:g} s."))
             self._dispatch()
 
 
 def _checked(answer: Message) -> Message:
+    """Return a worker's answer, or raise the error that it reports."""
     fields = answer.fields
     if answer.kind == "refused":
         raise InputError(fields["status"], fields["detail"], [Fault(**fault) for fault in fields["errors"]])

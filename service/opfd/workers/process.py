@@ -1,4 +1,4 @@
-"""The inside of a worker process: warm up, then answer one task after another.
+"""The main program of a worker process, which loads the solver and then answers one task after another.
 
 Run as `python -m opfd.workers.process SOCKET PARENT NICENESS`.
 """
@@ -24,7 +24,7 @@ from opfd.workers.frames import Message, receive, send
 _PR_SET_PDEATHSIG = 1
 _LOOK_FOR_CANCEL_S = 0.02
 _TASKS_PER_FULL_COLLECTION = 512
-_LONG_TASK_S, _KEEP_MEMORY_S = 0.25, 5.0  # what a long task has freed is kept this long for the next
+_LONG_TASK_S, _KEEP_MEMORY_S = 0.25, 5.0  # memory that a long task has freed is kept this long for reuse
 
 
 class _CancelledError(Exception):
@@ -42,6 +42,7 @@ class _Process:
         self._leaving = False
 
     def serve(self, niceness: int) -> None:
+        """Load the solver, then answer tasks until the process is told to stop."""
         from opfd import pipeline
         from opfd.jit import compiled
         from opfd.workers.tasks import TASKS
@@ -50,7 +51,8 @@ class _Process:
             send(self._channel, Message("compiling", {}))
         pipeline.warm_up()
         compiled.while_compiling = self._off_the_clock
-        os.nice(niceness)  # only now: a job is waiting, and other workers may be waiting for the same kernels
+        # Lower the priority only after the warm-up, since a job and perhaps other workers are waiting for the kernels.
+        os.nice(niceness)
         # A result is thousands of short-lived dicts. Collecting while they are built finds nothing, so the
         # collector runs between tasks only, and never looks again at what the imports made.
         gc.disable()
@@ -60,7 +62,7 @@ class _Process:
         for count in itertools.count(1):
             task = self._next_task()
             if task.kind == "cancel":
-                continue  # the task that it meant has been answered
+                continue  # the task to be cancelled has already been answered
             self._busy = True
             self._looked_at = began = time.monotonic()
             send(self._channel, _outcome(lambda: TASKS[task.kind](task, self._stop_if_cancelled)))  # noqa: B023
@@ -72,6 +74,7 @@ class _Process:
                 self._keep_memory_until = time.monotonic() + _KEEP_MEMORY_S
 
     def _next_task(self) -> Message:
+        """Wait for the next task. Meanwhile, return freed memory to the system once it has been kept long enough."""
         left_s = self._keep_memory_until - time.monotonic()
         if left_s <= 0 or (left_s < math.inf and not self._poll.poll(left_s * 1e3)):
             hand_back_freed_blocks()
@@ -80,18 +83,22 @@ class _Process:
 
     @contextlib.contextmanager
     def _off_the_clock(self) -> Iterator[None]:
+        """Tell the parent not to count the time inside this block against the task's deadline."""
         send(self._channel, Message("pausing", {}))
         yield
         send(self._channel, Message("resuming", {}))
 
     def _leave(self, *_: object) -> None:
-        """An init system sends SIGTERM to every process of the service: the task at hand is still answered."""
+        """Handle SIGTERM by exiting, but only after the current task has been answered.
+
+        An init system sends SIGTERM to every process of the service, not only to the parent.
+        """
         self._leaving = True
         if not self._busy:
             os._exit(0)
 
     def _stop_if_cancelled(self, _progress: object) -> None:
-        """During a task the socket turns readable only for `cancel`, or because the parent is gone."""
+        """Raise _CancelledError if the socket is readable. During a task, that means `cancel` or a dead parent."""
         if (now := time.monotonic()) - self._looked_at > _LOOK_FOR_CANCEL_S:
             self._looked_at = now
             if self._poll.poll(0):
@@ -99,6 +106,7 @@ class _Process:
 
 
 def _outcome(run: Callable[[], Message]) -> Message:
+    """Run a task, and return its answer or a message that describes its error."""
     try:
         return run()
     except InputError as error:
@@ -115,7 +123,10 @@ def _described(error: Exception) -> dict[str, str]:
 
 
 def _die_with(parent: int) -> None:
-    """On Linux even in the middle of a kernel; elsewhere the closed socket ends the worker at its next look."""
+    """Make this process die when its parent does.
+
+    On Linux this works even in the middle of a kernel. Elsewhere the worker exits when it next finds the socket closed.
+    """
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != parent:

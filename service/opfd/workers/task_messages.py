@@ -1,4 +1,4 @@
-"""What the kinds of task share: how options arrive, and how a result leaves."""
+"""Helpers that all tasks share, for reading a task's options and for packing a result."""
 
 from functools import lru_cache
 from typing import Any
@@ -15,7 +15,7 @@ def options_of(task: Message) -> Options:
 
 
 def solved(result: dict[str, Any], *more: bytes) -> Message:
-    """Return the result's bytes, with what the parent needs to know of it without parsing them."""
+    """Return the answer for a result: its JSON, and as fields what the parent needs to know without parsing it."""
     fields = {name: result[name] for name in ("status", "network_id", "timestamp")}
     fields["solve_ms"] = result["timing"]["solve_ms"]
     return Message("done", fields, [pipeline.to_json(result), *more], made_from=result)

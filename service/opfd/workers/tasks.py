@@ -1,4 +1,4 @@
-"""What a worker can be asked to do. A new kind of task is a function and an entry in TASKS."""
+"""The tasks that a worker can run. To add one, write a function and enter it in TASKS."""
 
 from collections.abc import Callable
 
@@ -9,12 +9,12 @@ from opfd.workers.task_messages import options_of, solved
 
 
 def solve(task: Message, monitor: pipeline.Monitor) -> Message:
-    """`id`, `options`; the posted bytes."""
+    """Solve a posted grid. The task has the fields `id` and `options`, and the posted bytes as its blob."""
     return solved(pipeline.solve(task.blobs[0], options_of(task), job_id=task.fields["id"], monitor=monitor).result)
 
 
 def validate(task: Message, _monitor: pipeline.Monitor) -> Message:
-    """`options`; the posted bytes."""
+    """Validate a posted grid. The task has the field `options`, and the posted bytes as its blob."""
     validation = pipeline.validate(task.blobs[0], options_of(task))
     return Message("done", {"network_id": validation["network_id"]}, [pipeline.to_json(validation)])
 

@@ -17,12 +17,15 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 
 
 class Worker(asyncio.Protocol):
-    """Creating one starts the process, which needs no event loop; `connect` then listens to it."""
+    """The parent's handle on a worker process.
+
+    Creating it starts the process and needs no event loop. `connect` then starts listening to the process.
+    """
 
     def __init__(
         self, niceness: int, on_message: Callable[[Message], None], on_exit: Callable[[str, bool], None]
     ) -> None:
-        """`on_exit` gets how the process ended, and whether it left something unread that was sent to it."""
+        """Start the process. `on_exit` is told how it ended, and whether it left a message unread."""
         self._on_message, self._on_exit = on_message, on_exit
         self._decoder = Decoder()
         self._transport: asyncio.Transport | None = None
@@ -37,7 +40,7 @@ class Worker(asyncio.Protocol):
                 env=HUGE_PAGES | dict(os.environ) | _ONE_THREAD | {"PYTHONPATH": _import_path()},
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
-                process_group=0,  # Ctrl-C is for the parent, which drains
+                process_group=0,  # Ctrl-C must reach only the parent, which lets running tasks finish
             )
         self.pid = self._process.pid
 
@@ -54,7 +57,7 @@ class Worker(asyncio.Protocol):
         self._process.kill()
 
     def reap(self) -> str:
-        """Makes sure that the process is gone, and says how it ended."""
+        """Kill the process if it still runs, wait for it, and return a phrase that says how it ended."""
         self._process.kill()
         code = self._process.wait()
         return f"exited with code {code}" if code >= 0 else f"was ended by signal {-code} ({signal.strsignal(-code)})"
@@ -76,5 +79,5 @@ class Worker(asyncio.Protocol):
 
 
 def _import_path() -> str:
-    """The parent's, so that the worker runs the same opfd."""
+    """Return the parent's import path, so that the worker runs the same copy of opfd."""
     return os.pathsep.join(os.path.abspath(entry) for entry in sys.path)
