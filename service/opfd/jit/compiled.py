@@ -1,8 +1,8 @@
-"""How kernels are compiled, and where the machine code is kept.
+"""The decorators that compile kernels, and the cache of their machine code.
 
-Numba's own cache goes stale when a kernel changes in another file than its caller, and cannot be read from a
-read-only folder. Ours is a folder named after the content of every kernel file, and a folder that cannot be
-written, or a file that is damaged, costs only the compile time.
+Numba's own cache goes stale when a kernel and its caller are in different files and only the kernel changes. It also
+cannot be read from a read-only folder. opfd's cache is therefore a folder named after a hash of all kernel files. If
+the folder cannot be written or a file in it is damaged, the only cost is the time to compile again.
 """
 
 import contextlib
@@ -30,7 +30,7 @@ from opfd.jit.compilers import OfKernel, OfSubroutine, OfVectorLoop
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Neither "nnan" nor "ninf": missing limits are infinite, and a diverged step must show as NaN.
+# "nnan" and "ninf" are left out, because missing limits are infinite, and a diverged step must show as NaN.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
 _SUBROUTINE: dict[str, Any] = _OPTIONS | {"no_cfunc_wrapper": True, "pipeline_class": OfSubroutine}
 _IN_PLACE: dict[str, Any] = _SUBROUTINE | {"_nrt": False}
@@ -42,7 +42,7 @@ _IMPORT = re.compile(rb"^from opfd\.([\w.]+) import", re.MULTILINE)
 
 
 def _kernel_sources() -> dict[Path, bytes]:
-    """Every file that has a kernel, and every file that those take a name from."""
+    """Return the source of every file that defines a kernel, and of every file that those import from, recursively."""
     texts = {path: path.read_bytes() for path in _PACKAGE.rglob("*.py")}
     found = [path for path, text in texts.items() if _HAS_KERNELS.search(text)]
     for path in found:
@@ -52,6 +52,7 @@ def _kernel_sources() -> dict[Path, bytes]:
 
 
 def _cache_folder() -> Path:
+    """Return the cache folder for this Python, Numba, CPU and kernel source."""
     # The platform, the CPU's name and its features, after NUMBA_CPU_NAME and NUMBA_CPU_FEATURES. Numba looks up each
     # kernel by these, so a folder that is complete for one CPU would be of no use to another.
     processor = cpu_target.target_context.codegen().magic_tuple()
@@ -62,13 +63,15 @@ def _cache_folder() -> Path:
 
 
 CACHE_FOLDER = _cache_folder()
-BALANCED, UNBALANCED = "complete", "complete-unbalanced"  # the files that say a network model's kernels are all there
+BALANCED, UNBALANCED = "complete", "complete-unbalanced"  # marker files: all kernels of that network model are cached
 
 while_compiling: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
-"""A process may set this, to tell of the wait for the unbalanced model's kernels in the middle of its work."""
+"""A context that is entered while the unbalanced model's kernels compile. A process may set it to report the wait."""
 
 
 class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+    """Points Numba's cache at CACHE_FOLDER."""
+
     @classmethod
     def from_function(cls, py_func: Any, py_file: str) -> "_Locator":
         return cls(py_func, py_file)
@@ -88,6 +91,7 @@ class _Storage(caching.CompileResultCacheImpl):  # type: ignore[misc]
 
 
 def _intact_content(path: Path) -> bytes | None:
+    """Return a cache file's content, or None if the file is unreadable or fails its checksum."""
     try:
         return zlib.decompress(path.read_bytes())
     except (OSError, zlib.error):
@@ -95,7 +99,10 @@ def _intact_content(path: Path) -> bytes | None:
 
 
 class _KernelFile:
-    """One kernel's versions, with a checksum: machine code that a power cut has damaged must never be run."""
+    """The cache file with one kernel's compiled versions.
+
+    It has a checksum, because machine code that a power cut has damaged must never be run.
+    """
 
     def __init__(self, name: str) -> None:
         self._path = CACHE_FOLDER / f"{name}.kernel"
@@ -117,6 +124,8 @@ class _KernelFile:
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """Numba's function cache, changed to use a `_KernelFile` and to ignore a failure to write it."""
+
     _impl_class = _Storage
 
     def __init__(self, function: Any) -> None:
@@ -130,9 +139,9 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
 
 @contextlib.contextmanager
 def _jit_enabled() -> Iterator[None]:
-    """Suspends NUMBA_DISABLE_JIT, because the kernels use LLVM intrinsics and cannot run as plain Python."""
+    """Suspend NUMBA_DISABLE_JIT, because the kernels use LLVM intrinsics and cannot run as plain Python."""
     with global_compiler_lock:
-        numba.config.reload_config()  # or the compiler would read a changed environment, and undo the next line
+        numba.config.reload_config()  # otherwise the compiler could reload the config later and undo the next line
         before, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, False
         try:
             yield
@@ -141,7 +150,7 @@ def _jit_enabled() -> Iterator[None]:
 
 
 def _in_turn(function: Any, compile_or_load: Callable[[Any], Any], signature: Any) -> Any:
-    """A process waits for the version that another is compiling, rather than begin it anew."""
+    """Compile or load one version of a kernel under a file lock, so that processes do not compile it twice."""
     version = zlib.crc32(f"{function.__module__} {function.__name__} {signature}".encode())
     with contextlib.ExitStack() as held:
         if not all(os.path.exists(CACHE_FOLDER / part) for part in (BALANCED, UNBALANCED)):
@@ -153,44 +162,48 @@ def _in_turn(function: Any, compile_or_load: Callable[[Any], Any], signature: An
 
 @_jit_enabled()
 def _entry(function: Function, **options: Any) -> Function:
+    """Wrap a function as a kernel that Python can call, using opfd's cache."""
     dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True, pipeline_class=OfKernel, **options)(function)
     dispatcher._cache, dispatcher.compile = _Cache(function), partial(_in_turn, function, dispatcher.compile)
     return cast(Function, dispatcher)
 
 
 def kernel(function: Function) -> Function:
-    """Compiled code that Python calls."""
+    """Compile a function that Python calls."""
     return _entry(function)
 
 
 def in_place_kernel(function: Function) -> Function:
-    """A kernel that makes no array, and so is spared the counting of references to those it is given."""
+    """Compile a kernel that allocates no array, and so needs no reference counting for the arrays that it is given."""
     return _entry(function, _nrt=False)
 
 
 def subroutine(function: Function) -> Function:
-    """Compiled code that only kernels call, and that may make arrays."""
+    """Compile a function that only compiled code calls. It may allocate arrays."""
     return cast(Function, register_jitable(**_SUBROUTINE)(function))
 
 
 def in_place(function: Function) -> Function:
-    """A subroutine that makes no array."""
+    """Compile a subroutine that allocates no array."""
     return cast(Function, register_jitable(**_IN_PLACE)(function))
 
 
 def vectorised(function: Function) -> Function:
-    """Likewise, for loops over plain arrays, which then take several entries per machine instruction."""
+    """Compile a subroutine that allocates no array, with SIMD instructions for its loops over plain arrays."""
     return cast(Function, register_jitable(**_IN_PLACE | {"pipeline_class": OfVectorLoop})(function))
 
 
 @_jit_enabled()
 def inlined(function: Function) -> Function:
-    """A short driver. Each level of calls compiles all below it once more, and this is no level."""
+    """Inline a short function that mostly calls others into its caller.
+
+    Each level of calls compiles everything below it once more, and an inlined function adds no level.
+    """
     return cast(Function, numba.njit(inline="always")(function))
 
 
 def formula(function: Function) -> Function:
-    """A few lines of arithmetic, compiled into each caller."""
+    """Compile a few lines of arithmetic directly into each caller."""
     return cast(Function, register_jitable(**_IN_PLACE, forceinline=True)(function))
 
 
@@ -199,7 +212,7 @@ def _network_class(model_type: Any) -> type:
 
 
 def by_network_model(declared: Function) -> Function:
-    """Declares a subroutine that each network model implements. Its callers are compiled once for each model."""
+    """Declare a subroutine that each network model implements. Its callers are compiled once for each model."""
     versions: dict[type, Any] = {}
 
     def choose(model: Any, *_: Any) -> Any:
@@ -211,7 +224,7 @@ def by_network_model(declared: Function) -> Function:
 
 
 def implements(declared: Function, network: type) -> Callable[[Function], Function]:
-    """Marks one network model's version of what `by_network_model` has declared. It makes no array."""
+    """Register one network model's version of a `by_network_model` subroutine. It must not allocate arrays."""
 
     def register(function: Function) -> Function:
         _IMPLEMENTATIONS[declared][network] = function
@@ -225,11 +238,15 @@ def _damaged_files() -> list[Path]:
 
 
 def cache_is_complete(part: str = BALANCED) -> bool:
+    """Tell whether the cache has all kernels of a network model, and no damaged file."""
     return os.path.exists(CACHE_FOLDER / part) and not _damaged_files()
 
 
 def _resume_collecting() -> None:
-    """Compiling makes a million objects, which take seconds to look through. So they count as old from now on."""
+    """Turn the garbage collector back on, with all existing objects moved to the oldest generation.
+
+    Compiling creates a million objects, which would take seconds to scan.
+    """
     if not gc.get_freeze_count():
         gc.freeze()
         gc.unfreeze()
@@ -238,7 +255,7 @@ def _resume_collecting() -> None:
 
 @contextlib.contextmanager
 def filling_cache(part: str = BALANCED) -> Iterator[None]:
-    """Wraps the first call of every kernel, so that one process compiles and the others wait for its work."""
+    """Wrap the first calls of a model's kernels, so that one process compiles them and the others wait for it."""
     with contextlib.ExitStack() as held:
         if not cache_is_complete(part):
             if part == UNBALANCED:

@@ -1,8 +1,10 @@
-"""Named tuples of arrays that kernels take by address.
+"""Pinned tuples: named tuples of arrays that kernels take by address.
 
-Numba passes a tuple by value, and converts each of its arrays at every call from Python. For a model that is 300 words:
-a call costs as much as a small Newton step, and a third of the compile time. A pinned tuple is laid out once.
-Compiled code reads its fields as those of any named tuple. It must not return one of them to Python.
+Numba passes a tuple by value, and converts each of its arrays at every call from Python. The solver's model is 300
+machine words, so passing it costs as much as a small Newton step, and takes a third of the compile time. A pinned tuple
+is laid out in memory only once.
+
+Compiled code reads its fields like those of any named tuple, but must not return one of them to Python.
 """
 
 import zlib
@@ -30,10 +32,10 @@ Fields = TypeVar("Fields")
 
 
 class Pinned:
-    """In Python. It keeps alive all that the address leads to, and has the tuple's fields."""
+    """A pinned tuple as Python sees it. It has the tuple's fields, and keeps the memory behind the address alive."""
 
     def __init__(self, pin: tuple[tuple[int, "Address"], object], *kept: object, **known: Any) -> None:
-        """`pin` is what the compiled `pin` has answered. Fields that are not `known` are fetched at their first use."""
+        """Wrap what the compiled `pin` has returned. Fields that are not `known` are fetched at their first use."""
         (self.address, self._numba_type_), self._kept = pin[0], (pin, kept)
         self.__dict__ |= known
 
@@ -45,11 +47,12 @@ class Pinned:
 
 
 def pinned(fields: Fields) -> Fields:
+    """Return a pinned copy of a named tuple. The copy shares the tuple's arrays."""
     return cast(Fields, Pinned(_pin_from_python(fields)))
 
 
 class Address(types.Type):  # type: ignore[misc]
-    """In compiled code."""
+    """The Numba type of a pinned tuple in compiled code."""
 
     def __init__(self, of: Any) -> None:
         self.of = of
@@ -60,7 +63,7 @@ class Address(types.Type):  # type: ignore[misc]
         return self.of
 
     def field(self, name: str) -> Any:
-        """A named tuple within it is taken by address too."""
+        """Return a field's Numba type. A nested named tuple is taken by address too."""
         kind = self.of[self.of.fields.index(name)]
         return Address(kind) if isinstance(kind, types.BaseNamedTuple) else kind
 
@@ -81,14 +84,15 @@ class _FieldTypes(AttributeTemplate):  # type: ignore[misc]
 
 @lower_getattr_generic(Address)  # type: ignore[untyped-decorator]
 def _read_field(context: Any, builder: Any, address: Address, pointer: Any, name: str) -> Any:
+    """Generate the code that reads one field of a pinned tuple."""
     index = address.of.fields.index(name)
     whole = builder.bitcast(pointer, context.get_value_type(address.of).as_pointer())
     field, kind = cgutils.gep_inbounds(builder, whole, 0, index), address.of[index]
     if isinstance(kind, types.BaseNamedTuple):
         return builder.bitcast(field, cgutils.voidptr_t)
     value = builder.load(field)
-    value.set_metadata("invariant.load", builder.module.add_metadata([]))  # so that it leaves the loops
-    if isinstance(kind, types.Array):  # it is only borrowed, so there are no references to count
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))  # lets LLVM hoist the load out of loops
+    if isinstance(kind, types.Array):  # the array is only borrowed, so there are no references to count
         owner = context.data_model_manager[kind].get_field_position("meminfo")
         value = builder.insert_value(value, value.type.elements[owner](None), owner)
     return value
@@ -111,7 +115,10 @@ def _from_python(_address: Address, value: Any, c: Any) -> Any:
 
 
 def _pin(typing_context: Any, fields: Any) -> Any:
-    """The address of a copy of the tuple, and the owner of that copy. The same kernel may not read from it."""
+    """Copy a tuple to the heap, and return the copy's address and its owner.
+
+    The kernel that pins a tuple must not read from the copy.
+    """
     both = types.Tuple((Address(fields), types.MemInfoPointer(types.voidptr)))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -127,7 +134,7 @@ def _pin(typing_context: Any, fields: Any) -> Any:
 
 
 def _release(context: Any, module: Any, fields: Any) -> Any:
-    """The function that lets go of a copy's arrays, once nothing owns it."""
+    """Generate the destructor that releases a copy's arrays once nothing owns the copy."""
     kind = ir.FunctionType(ir.VoidType(), (cgutils.voidptr_t, cgutils.intp_t, cgutils.voidptr_t))
     function = ir.Function(module, kind, module.get_unique_name("release"))
     function.linkage, builder = "internal", ir.IRBuilder(function.append_basic_block())
@@ -141,6 +148,8 @@ def _whole(context: Any, builder: Any, fields: Any, pointer: Any) -> Any:
 
 
 def _unpin(typing_context: Any, address: Address) -> Any:
+    """Load the whole tuple at an address."""
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return impl_ret_borrowed(context, builder, address.of, _whole(context, builder, address.of, values[0]))
 
@@ -157,4 +166,5 @@ def _pin_from_python(fields: Any) -> Any:
 
 @kernel
 def fetch(fields: Any) -> Any:
+    """Return a pinned tuple as an ordinary named tuple."""
     return unpin(fields)

@@ -1,7 +1,7 @@
-"""Four numbers per machine instruction, where Numba does not find that by itself: above all, products of blocks.
+"""SIMD operations on four numbers at a time that Numba does not vectorise by itself, mainly products of 4×4 blocks.
 
 The operands are BLOCK or VECTOR records, which compiled code passes by address. A VECTOR counts as one column when
-it is `left`, and as one row when it is `out`. `out` may be an operand too: it is written last.
+it is `left`, and as one row when it is `out`. `out` may also be an operand, because it is written last.
 """
 
 from typing import Any
@@ -17,6 +17,7 @@ _FUSE = ("contract",)
 
 
 def _product_code(out: Any, left: Any, right: Any, subtract: bool) -> Any:
+    """Return the signature and the code generator for `_set_product` or, with `subtract`, `_subtract_product`."""
     height = out.size // 32
 
     def generate(context: Any, builder: Any, signature: Any, addresses: Any) -> Any:
@@ -45,17 +46,17 @@ def _product_code(out: Any, left: Any, right: Any, subtract: bool) -> Any:
 
 
 def _set_product(typing_context: Any, out: Any, left: Any, right: Any) -> Any:
-    """out = leftᵀ right"""
+    """Compute out = leftᵀ right."""
     return _product_code(out, left, right, subtract=False)
 
 
 def _subtract_product(typing_context: Any, out: Any, left: Any, right: Any) -> Any:
-    """out −= leftᵀ right"""
+    """Compute out −= leftᵀ right."""
     return _product_code(out, left, right, subtract=True)
 
 
 def _clear(typing_context: Any, record: Any) -> Any:
-    """record = 0"""
+    """Set every number of a record to zero."""
 
     def generate(context: Any, builder: Any, signature: Any, addresses: Any) -> Any:
         rows = builder.bitcast(addresses[0], _ROW.as_pointer())
@@ -67,7 +68,7 @@ def _clear(typing_context: Any, record: Any) -> Any:
 
 
 def _larger(typing_context: Any, a: Any, b: Any) -> Any:
-    """max(a, b) of two numbers that are not NaN. Unlike with `max`, a loop over it is done four at a time."""
+    """Return the larger of two numbers that are not NaN. Unlike `max`, this lets a loop be vectorised."""
 
     def generate(context: Any, builder: Any, signature: Any, numbers: Any) -> Any:
         maximum = builder.module.declare_intrinsic("llvm.maxnum", [_NUMBER], ir.FunctionType(_NUMBER, [_NUMBER] * 2))
