@@ -88,7 +88,7 @@ def test_envelopes_are_shown_against_the_ratings_and_downloaded(page, report):
 
 def test_envelopes_that_cannot_keep_a_limit_promise_nothing(page, report):
     report(village("village-evening"), goal="envelopes")
-    expect(page.locator(".sentence")).to_contain_text("Not even zero is safe.")
+    expect(page.locator(".sentence")).to_contain_text("Even zero output violates a limit.")
     expect(page.locator(".sentence")).not_to_contain_text(PROMISE)
     expect(page.locator(".warnings")).to_contain_text("get no room that way")
 

@@ -76,7 +76,7 @@ def test_a_folder_is_packed_whether_it_is_chosen_or_dropped_whole_or_file_by_fil
     expect(page.locator("#problem h2")).to_have_text("A set of 2 files was refused")
     expect(page.locator("#problem tbody tr").first).to_contain_text("Master.dss, line 3")
     page.set_input_files("#file", [folder / "xy.csv", folder / "study.pdf"])
-    expect(page.locator("#problem")).to_contain_text("here is no .dss script")
+    expect(page.locator("#problem")).to_contain_text("there is no .dss script")
 
 
 def test_the_master_the_band_and_the_taps_can_be_chosen_and_the_job_keeps_them(page, service):
@@ -143,7 +143,7 @@ def test_a_report_shows_regulators_and_a_split_phase_service_by_the_phase_that_f
     expect(page.locator("#taps tbody tr")).to_have_text(
         [f"{tap['id']}{tap['id'][-1]}{tap['tap_pos']:+}−16+16{tap['ratio']:.5f}" for tap in result["taps"]]
     )
-    expect(find(page, "transformer.regb")).to_contain_text("Besidetransformer.rega, transformer.regc")
+    expect(find(page, "transformer.regb")).to_contain_text("In paralleltransformer.rega, transformer.regc")
     expect(page.get_by_label("Layout").locator("option")).to_have_text(["Coordinates", "Feeder tree"])
     assert column(page, "phase") == ["ab, from c"]
     legs_kv = sum(node["v_kv"] for node in result["nodes"] if node["bus"] == "farm")

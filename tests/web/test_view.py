@@ -95,11 +95,11 @@ def test_a_dead_island_is_told_apart(page, report):
     grid = streets()
     grid["lines"][8]["in_service"] = False
     report(grid)
-    expect(page.locator(".figures")).to_contain_text("11 buses, 2 dead")
-    expect(page.locator("#grid .legend")).to_contain_text("Dead bus")
+    expect(page.locator(".figures")).to_contain_text("11 buses, 2 de-energised")
+    expect(page.locator("#grid .legend")).to_contain_text("De-energised bus")
     page.get_by_role("button", name="roof9").click()
     expect(page.locator(".why")).to_have_text("Its bus has no path to a source, so it gets zero.")
-    expect(page.locator(".chosen")).to_contain_text("dead: no path to a source")
+    expect(page.locator(".chosen")).to_contain_text("de-energised: no path to a source")
 
 
 def test_a_single_bus_without_devices_is_shown(page, report):

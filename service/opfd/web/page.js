@@ -26,7 +26,7 @@ const byId = (id) => document.getElementById(id);
 const [start, problem, view, busy] = ["start", "problem", "view", "busy"].map(byId);
 const [live, note] = [el("p.strip", { id: "live" }), el("p.strip", { id: "note" })];
 let running = new AbortController();
-let shown = null; // the view's functions, its `result`, and what `followNetwork` last said as `following`
+let shown = null; // the view's functions, its `result`, and as `following` the last report from `followNetwork`
 
 function reveal(...parts) {
   for (const part of [start, problem, view]) part.hidden = !parts.includes(part);
@@ -34,7 +34,7 @@ function reveal(...parts) {
   view.removeAttribute("aria-busy");
 }
 
-/** Ends what was going on, and runs `task` with a screen that is its own until the next one begins. */
+/** Aborts the current task and runs `task`, which controls the screen until the next task begins. */
 async function run(title, task, again = null) {
   running.abort();
   const { signal } = (running = new AbortController());
@@ -81,7 +81,7 @@ const hasStorageWithoutHorizon = ({ description, result }) =>
 
 const standing = () => ({ ...shown.following, now: currentTime() });
 
-/** Says whether the result on the screen still holds. It runs on a timer of its own, so no request can hold it up. */
+/** Shows whether the result on the screen is still valid. It runs on its own timer, so no request can delay it. */
 function review() {
   if (view.hidden) return;
   shown.review(standing());
@@ -115,7 +115,7 @@ function showStart(...above) {
   showLists(running.signal);
 }
 
-/** `read` gives the file's content as a Blob. */
+/** Solves a file and shows the result. `read` gives the file's content as a Blob. */
 function solveFile(title, read) {
   resetOptions();
   let body;
@@ -154,7 +154,7 @@ byId("pick-folder").addEventListener("click", () => byId("folder").click());
 for (const input of ["file", "folder"].map(byId)) {
   input.addEventListener("change", () => {
     take(chosen(input.files));
-    input.value = ""; // so that the same file, once mended, can be chosen again
+    input.value = ""; // so that the same file, once corrected, can be chosen again
   });
 }
 for (const kind of ["dragover", "dragleave", "drop"]) {

@@ -54,7 +54,7 @@ export function createView(root, ...extras) {
     ),
   );
 
-  /** A device brings its bus with it, and a bus its first device. */
+  /** Chooses an element. Choosing a device also chooses its bus, and choosing a bus also chooses its first device. */
   function choose(element) {
     state.chosen = element?.bus ?? (element?.table === "devices" ? null : element);
     const device = element?.table === "devices" ? element : element?.units?.find((unit) => unit.table === "devices");

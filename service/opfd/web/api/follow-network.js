@@ -7,8 +7,9 @@ import { askedFor, marginOf, noteSetpointsOnly, offerFullSolve } from "./open-re
 import { currentTime, get, jobPath, networkPath, nullIfGone, onWorker, pause } from "./requests.js";
 
 const POLL_S = 1;
-const LATE_S = 5; // what is shown is not up to date while a round takes longer than this
-const REST_FACTOR = 4; // a result that took long to load is followed by a rest, to leave the workers to the adapters
+const LATE_S = 5; // if a poll takes longer than this, the result is marked as not up to date
+// After loading a result, wait this many times as long as that took, to leave the workers free for measurement posts.
+const REST_FACTOR = 4;
 const LONGEST_REST_S = 20;
 
 export async function followNetwork(screen, id) {
@@ -92,12 +93,12 @@ function hasSameTroubles(...results) {
   return one === other;
 }
 
-/** A click is lost if what it began on is redrawn before it ends, so a new result waits a moment for that. */
+/** Waits briefly for a click to end, because a click is lost if its element is redrawn before the release. */
 async function buttonReleased(signal) {
   for (let waits = 0; waits < 10 && document.querySelector("#view :active"); waits++) await pause(0.1, signal);
 }
 
-/** The message of an error that may be over by the next round. Any other ends the following. */
+/** Returns the message of an error that may be gone by the next poll. Any other is thrown, which ends the polling. */
 function passing(error) {
   if (error.status === 0 || error.status >= 500) return error.message;
   throw error;

@@ -9,13 +9,13 @@ const ASKED_OF_A_NETWORK = ["taps", "goal", "load_margin_percent", "valid_for_s"
 
 export const marginOf = (job) => job?.options.load_margin_percent;
 
-/** The options with which to solve a stored network as it was solved for this result. `job` may be gone. */
+/** Returns the options that solve a stored network as it was solved for this result. `job` may be missing. */
 export function askedFor(result, job) {
   const asked = Object.entries(job?.options ?? {}).filter(([option]) => ASKED_OF_A_NETWORK.includes(option));
   return { ...(result.envelopes && { goal: "envelopes", taps: "held" }), ...Object.fromEntries(asked) };
 }
 
-/** `options` are the query parameters of the solve. */
+/** Solves a file and shows the result. `options` are the query parameters of the solve. */
 export async function openFile(screen, body, options, title) {
   screen.busy("Solving…");
   const reading = Object.entries(options).filter(([option]) => READ_OPTIONS.includes(option));
@@ -27,7 +27,7 @@ export async function openFile(screen, body, options, title) {
   screen.show({ title, description, result, margin: options.load_margin_percent });
 }
 
-/** Only a new solve can give the rest of a result, so it is shown as one, never mixed with the setpoints sent. */
+/** Makes a button that solves again in full. That result is shown as a new one, never mixed with the setpoints sent. */
 export function offerFullSolve(screen, title, path, options = {}, label = "Solve it again in full") {
   async function solve(next) {
     await openFile(next, await getFile(path, onWorker(next.asking)), options, title);
@@ -68,7 +68,7 @@ async function finished(screen, id) {
   }
 }
 
-/** The service keeps a network's latest state only, so an older result is drawn on that, if it still fits. */
+/** Shows a measurement post's result. It is drawn on the network's latest state, the only one kept, if it fits. */
 async function openMeasurements(screen, job) {
   const { result } = job;
   const now = await get(`${networkPath(result.network_id)}/description`, onWorker(screen.asking)).catch(nullIfGone);

@@ -103,7 +103,7 @@ export async function getFile(path, options) {
   return new Blob([await request(path, options)]);
 }
 
-/** For `catch`: what is not there is null. */
+/** A handler for `catch` that turns a 404 into null and throws any other error. */
 export function nullIfGone(error) {
   if (error.status !== 404) throw error;
   return null;

@@ -1,6 +1,9 @@
 // Builds the page's elements. A string always becomes a text node, so nothing from a file is ever read as markup.
 
-/** `spec` is a tag with classes, as "p.note". A function is a listener; null and false are left out. */
+/**
+ * Creates an element. `spec` is a tag with classes, such as "p.note". An attribute whose value is a function becomes an
+ * event listener, and one that is null or false is left out.
+ */
 export function el(spec, attributes = {}, ...children) {
   const [tag, ...classes] = spec.split(".");
   const node = document.createElement(tag);
@@ -24,7 +27,7 @@ export function focusKey(node, key) {
   [...node.querySelectorAll("[data-key]")].find((child) => child.dataset.key === key)?.focus({ preventScroll: true });
 }
 
-/** An id, set apart so that its writing direction cannot reorder the words around it. */
+/** Wraps an id, so that its writing direction cannot reorder the words around it. */
 export function name(id) {
   return el("bdi.name", {}, id);
 }
@@ -33,7 +36,7 @@ export function button(label, click, attributes = {}) {
   return el("button", { type: "button", click, ...attributes }, label);
 }
 
-/** A card with a heading. `explain` puts a reason in the place of its content, or with none brings that back. */
+/** Makes a card with a heading. `explain` shows a reason instead of the content, or the content if given no reason. */
 export function panel(id, title, tools, ...content) {
   const reason = el("p.missing", { hidden: true });
   const body = el("div.body", {}, content);
@@ -49,7 +52,7 @@ export function panel(id, title, tools, ...content) {
   return { node, explain };
 }
 
-/** `pairs` are [label, value]; one without a value is left out. */
+/** Makes a list of facts from [label, value] pairs. A pair without a value is left out. */
 export function facts(pairs) {
   const given = pairs.filter(([, value]) => value);
   return el(

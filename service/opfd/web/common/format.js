@@ -30,13 +30,13 @@ const LIMITS = {
   pf_min: "power factor limit",
   capability_curve: "capability curve",
   unbalance: "unbalance limit",
-  energy_min: "least energy",
+  energy_min: "minimum energy",
   energy_max: "capacity",
   energy_end: "end energy",
   power_balance: "power balance",
 };
 
-/** The word before an id. OpenDSS's ids, such as "load.mill", bring their own. */
+/** Returns the word to put before an id, such as "bus ". An OpenDSS id, such as "load.mill", needs none. */
 export const kindOf = (table, id) => (OPENDSS_ID.test(id) && table !== "buses" ? "" : `${TABLES[table]} `);
 export const limitName = (limit) => LIMITS[limit] ?? limit;
 export const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
@@ -57,7 +57,7 @@ export function significant(value, digits = 3) {
   return size >= 10 ** digits ? fixed(value, 0) : d3.format(`,.${digits}~r`)(value);
 }
 
-/** A value in one of the result's units; kW, kvar, kVA and kWh turn into mega when large. */
+/** Formats a value with its unit. Large values in kW, kvar, kVA and kWh are shown in MW, Mvar, MVA and MWh. */
 export function quantity(value, unit, digits = 4) {
   if (value == null) return null;
   if (["kW", "kvar", "kVA", "kWh"].includes(unit)) {
@@ -76,13 +76,13 @@ export function duration(ms) {
   return ms < 1000 ? `${significant(ms, 2)} ms` : `${significant(ms / 1000, 2)} s`;
 }
 
-/** As the service reads it: a time without a zone is in UTC. */
+/** Parses a timestamp as the service does, so a time without a zone is in UTC. */
 export function dateOf(timestamp) {
   const text = (timestamp ?? "").trim().toUpperCase().replace(" ", "T");
   return new Date(/T[\d:.]+$/.test(text) ? `${text}Z` : text);
 }
 
-/** In the reader's time zone, which it names. */
+/** Formats a timestamp in the reader's time zone, and names that zone. */
 export function moment(text) {
   const date = dateOf(text);
   return Number.isNaN(date.getTime()) ? text : date.toLocaleString("en-GB", { dateStyle: "medium", timeStyle: "long" });

@@ -51,7 +51,7 @@ export function convergencePanel(state) {
   return { node, render };
 }
 
-/** A search for taps takes too many to list, so those of one kind are then counted together. */
+/** Describes the solver's runs. If there are many, as after a tap search, runs of one kind are counted together. */
 function runsOf({ runs }) {
   const alike = (run, index) => (runs.length > MOST_RUNS ? `${run.purpose} ${run.stop}` : index);
   return d3.groups(runs, alike).map(([, group]) => {

@@ -8,7 +8,7 @@ import { allowance } from "../model/envelopes.js";
 import { whyNoDevices } from "../model/grid.js";
 import { phasesAt } from "../model/phases.js";
 
-const NOT_STORED = "What the devices were able to do at the time of this result is not stored.";
+const NOT_STORED = "The devices' capabilities at the time of this result are not stored.";
 
 export function capabilityPanel(state) {
   const [subject, legend, why] = [el("p.subject"), el("ul.legend"), el("p.why", { "aria-live": "polite" })];
@@ -23,7 +23,7 @@ export function capabilityPanel(state) {
     fill(
       legend,
       device.span ? key("envelope", "Envelope") : key("setpoint", "Setpoint"),
-      key("region", device.span ? "Able to now" : "Allowed now"),
+      key("region", device.span ? "Possible now" : "Allowed now"),
       device.s_max_kva && key("rating", `Rating ${quantity(device.s_max_kva, "kVA")}`),
     );
     fill(why, reasons(device).filter(Boolean).join(" "));
@@ -33,7 +33,7 @@ export function capabilityPanel(state) {
   return { node, render };
 }
 
-/** Each is [a, b, c], for a P + b Q ≤ c. */
+/** Returns a device's linear limits, each as [a, b, c] for a P + b Q ≤ c. */
 function halfPlanes(device) {
   const { p_min_kw: pMin, p_max_kw: pMax, q_min_kvar: qMin, q_max_kvar: qMax, tan_phi: tan, q_per_p: ratio } = device;
   const slope = pMin == null || pMin < 0 ? tan : -tan;
@@ -52,7 +52,7 @@ function halfPlanes(device) {
 
 const onCircle = (angles, radius) => angles.map((degrees) => d3.pointRadial((degrees * Math.PI) / 180, radius));
 
-/** The corners of the capability, which may be as thin as a line or a point. A side without a limit ends far out. */
+/** Returns the corners of the capability region, which may be a line or a point. An unlimited side ends far out. */
 function region(device) {
   const limits = [device.p_min_kw, device.p_max_kw, device.q_min_kvar, device.q_max_kvar, device.p_kw, device.q_kvar];
   const far = 1.25 * d3.max(limits, (limit) => Math.abs(limit)) || 1;
@@ -134,7 +134,7 @@ function reasons(device) {
       price != null &&
       `One more kW injected at its bus would ${price < 0 ? "cost" : "gain"} ${significant(Math.abs(price))} in welfare elsewhere.`,
     holding(device),
-    reached && `It is held by its own ${reached}.`,
+    reached && `It is limited by its own ${reached}.`,
     unlimited && "Where it has no limit, the region goes on beyond the drawing.",
   ];
 }

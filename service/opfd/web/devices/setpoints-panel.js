@@ -54,7 +54,7 @@ export function setpointsPanel(state) {
   }
 
   function row(device, [, ...columns]) {
-    const shown = state.model.byPhase ? device.id.replace(/^pvsystem\./, "") : device.id; // or all would begin alike
+    const shown = state.model.byPhase ? device.id.replace(/^pvsystem\./, "") : device.id; // a prefix that all share
     const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, name(shown));
     const cells = columns.map(({ key, text, of, show }) =>
       el(text ? "td" : "td.number", { "data-column": key }, show(of(device), device)),
@@ -80,7 +80,7 @@ export function setpointsPanel(state) {
   return { node, render };
 }
 
-/** What has no value goes last, in either direction. */
+/** Returns a comparator for a column. Rows without a value go last in either direction. */
 function ordering({ text, of }, descending) {
   const compare = text ? byText : d3.ascending;
   return (a, b) => (of(a) == null) - (of(b) == null) || (descending ? -1 : 1) * compare(of(a), of(b)) || 0;
@@ -147,7 +147,7 @@ function shareBar(share) {
     : el("span.share", {}, el("meter", { value: share, "aria-hidden": "true" }), fixed(100 * share, 0));
 }
 
-/** Every device, in the order posted and in full precision, whatever the table shows. */
+/** Downloads all devices as CSV, in the posted order and in full precision, whatever the table shows. */
 function download({ devices, result, byPhase, hasEnvelopes }) {
   const powers = hasEnvelopes ? ["export_kw", "import_kw"] : ["p_kw", "q_kvar", "curtailed_kw"];
   const columns = ["id", ...powers, "kind", "bus", ...(byPhase ? ["phases"] : [])];

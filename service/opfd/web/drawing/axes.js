@@ -2,14 +2,14 @@
 
 import { el } from "../common/dom.js";
 
-/** A box for a chart, which calls `render` when its size changes. */
+/** Makes a box for a chart, which calls `render` when its size changes. */
 export function chartBox(render, ...children) {
   const box = el("div.chart", {}, children);
   new ResizeObserver(() => box.clientWidth && render()).observe(box);
   return box;
 }
 
-/** The pixel ranges of the two axes in this box. */
+/** Returns the pixel ranges of the two axes in this box. */
 export function plotArea(box, rightMargin = 14) {
   return [
     [58, box.clientWidth - rightMargin],
@@ -17,7 +17,7 @@ export function plotArea(box, rightMargin = 14) {
   ];
 }
 
-/** Each axis is {scale, label}, and may have `ticks` and `format`. Returns a group beneath the grid, and one above. */
+/** Draws the axes, each given as {scale, label, ticks?, format?}. Returns a group beneath the grid and one above it. */
 export function drawAxes(box, summary, x, y) {
   d3.select(box).select("svg").remove();
   const svg = d3.select(box).insert("svg", ":first-child").attr("role", "img").attr("aria-label", summary);
@@ -45,7 +45,7 @@ export function drawAxes(box, summary, x, y) {
   return [beneath, svg.append("g")];
 }
 
-/** The ticks of a scale that counts. */
+/** Returns ticks at whole numbers only. */
 export function wholeTicks(scale) {
   const [left, right] = scale.range();
   return { ticks: scale.ticks(Math.max(2, (right - left) / 60)).filter(Number.isInteger), format: d3.format("d") };

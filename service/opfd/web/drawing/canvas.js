@@ -30,7 +30,7 @@ const TRIANGLE = [
 ];
 
 export function voltageScale(band) {
-  const narrowed = [Math.max(band[0] ?? 0, 0.9), Math.min(band[1] ?? 2, 1.1)]; // a wider band would leave all pale
+  const narrowed = [Math.max(band[0] ?? 0, 0.9), Math.min(band[1] ?? 2, 1.1)]; // a wider band makes all buses pale
   const [low, high] = narrowed[1] > narrowed[0] + 0.01 ? narrowed : [0.9, 1.1];
   const colours = ["#17508c", "#79b0dc", "#f4f1ea", "#f6ae54", "#b8440a"];
   return d3.scaleLinear(d3.quantize(d3.interpolate(low, high), colours.length), colours).clamp(true);
@@ -89,7 +89,7 @@ const marker = (colour, corners) => ({
   draw: (pen, at, r) => (corners ? polygon(pen, at, r, corners, colour) : dot(pen, at, r, colour, null)),
 });
 
-/** By the phase's number. Each has a shape of its own, and none has the colour of a violation. */
+/** The marker of each phase, by its number. Each has its own shape, and none has the colour of a violation. */
 export const PHASE_STYLES = {
   1: marker("#b5367a"),
   2: marker("#0072b2", square(0.9)),

@@ -45,7 +45,7 @@ function busFacts(bus) {
   const banded = bus.v_min_pu != null || bus.v_max_pu != null;
   const more = bus.units.length - MOST_UNITS;
   return [
-    ["State", bus.energised === false && "dead: no path to a source"],
+    ["State", bus.energised === false && "de-energised: no path to a source"],
     ["State", bus.lacksFlow && "no power flow"],
     ...(bus.phased?.length ? phaseFacts(bus) : [["Voltage", perUnit(bus.vm_pu)]]),
     ["Band", banded && `${significant(bus.v_min_pu ?? 0, 4)} to ${significant(bus.v_max_pu, 4)} pu`],
@@ -94,6 +94,6 @@ function branchFacts(branch) {
     ["Flow in", power(branch.p_from_kw ?? branch.p_hv_kw, branch.q_from_kvar ?? branch.q_hv_kvar)],
     ["Current", [...new Set(currents.map((amps) => quantity(amps, "A", 3)))].join(" and ")],
     ["Loss", quantity(branch.loss_kw, "kW", 3)],
-    ["Beside", beside.length > 0 && beside.map((other, index) => [index > 0 && ", ", name(other.id)])],
+    ["In parallel", beside.length > 0 && beside.map((other, index) => [index > 0 && ", ", name(other.id)])],
   ];
 }

@@ -6,13 +6,13 @@ import { details } from "./element-facts.js";
 
 const REACH_PX = 14;
 
-/** Of these elements, the one within reach that is nearest by `distance`. */
+/** Returns the element that is nearest by `distance`, or null if none is within reach. */
 export function nearest(elements, distance) {
   const found = d3.least(elements, distance);
   return found && distance(found) <= REACH_PX ? found : null;
 }
 
-/** `find` gives the element at a point of the canvas. `refresh` brings an open tooltip up to date. */
+/** Makes a canvas interactive. `find` gives the element at a point. The returned `refresh` updates an open tooltip. */
 export function explore(canvas, state, find) {
   const tooltip = el("div.tooltip", { role: "tooltip", hidden: true });
   let pointer = null;
@@ -39,7 +39,7 @@ export function explore(canvas, state, find) {
   return { tooltip, refresh: () => hover(pointer) };
 }
 
-/** With Shift, the arrows go round the branches at the bus instead. */
+/** Returns the element that an arrow key leads to. With Shift, the arrows cycle through the branches at the bus. */
 function step({ model, chosen }, { key, shiftKey }) {
   const bus = chosen?.table === "buses" ? chosen : (chosen?.pivot ?? chosen?.to);
   const branches = bus?.links.filter((link) => link.id != null) ?? [];

@@ -15,11 +15,11 @@ import { hasSource } from "../model/grid.js";
 import { writeLabels } from "./labels.js";
 
 const MOST_LABELLED = 70; // buses in sight
-const MOST_TRANSFORMERS = 80; // in sight, on a feeder that has one for every few houses
+const MOST_TRANSFORMERS = 80; // in sight; more would cover a feeder that has one for every few houses
 const MOST_URGENT = 5;
-const CROWDED = 300; // buses in sight, among which a ring alone is lost
+const CROWDED = 300; // with more buses in sight, the chosen one gets a crosshair as well as a ring
 
-/** The corners of a link on the screen. In a tree, a side run leaves its feeder at a right angle. */
+/** Returns the corners of a link on the screen. In a tree, a lateral leaves its feeder at a right angle. */
 export function pathOf(link, { at, squared }) {
   const [from, to] = [at[link.from.index], at[link.to.index]];
   const feeds = ({ uplink }) => uplink === link || link.bank?.includes(uplink);
@@ -28,13 +28,13 @@ export function pathOf(link, { at, squared }) {
   return [from, to];
 }
 
-/** The point that stands for a bus, a branch, a source or a device. */
+/** Returns the point that stands for a bus, a branch, a source or a device. */
 export function spotOf(element, scene) {
   if (!element.ends) return scene.at[(element.bus ?? element).index];
   return d3.interpolateArray(...pathOf(element, scene).slice(-2))(0.5);
 }
 
-/** `scene` has `size`, `at` (each bus's point on the screen) and `squared`. */
+/** Draws the grid. `scene` has `size`, `at` (each bus's point on the screen) and `squared`. */
 export function drawGrid(pen, scene, model, chosen) {
   const inSight = ([x, y]) => x > -20 && y > -20 && x < scene.size[0] + 20 && y < scene.size[1] + 20;
   const buses = model.buses.filter((bus) => inSight(scene.at[bus.index]));

@@ -6,7 +6,7 @@ const CELL = 3; // px
 const HEIGHT = 12;
 const LONGEST = 24;
 
-/** `labels` are {text, at, gap, urgent}, the most wanted first. An urgent one may cover lines and points. */
+/** Writes `labels`, each {text, at, gap, urgent}, in order of priority. An urgent one may cover lines and points. */
 export function writeLabels(pen, [width, height], labels, paths) {
   const [drawn, written] = [new Set(), new Set()];
   const inside = ([x, y]) => x >= 0 && y >= 0 && x <= width && y <= height;
@@ -41,7 +41,7 @@ function cells([x, y], width, height) {
   return d3.cross(span(x, width), span(y, height), cellAt);
 }
 
-/** The top left corners that a label may have: beside, above and below its point, then at the diagonals. */
+/** Returns a label's possible top left corners: beside, above and below its point, then at the diagonals. */
 function corners({ at: [x, y], gap }, length) {
   const [right, left, above, below] = [x + gap + 2, x - gap - 2 - length, y - gap - 2 - HEIGHT, y + gap + 2];
   const beside = [

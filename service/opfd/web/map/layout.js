@@ -5,7 +5,7 @@ const LONGEST_SERVICE = 6; // links
 
 const located = (bus) => bus.x != null && bus.y != null;
 
-/** The [name, label] of each layout that suits this grid, the best first. */
+/** Returns the [name, label] of each layout that suits this grid, the best first. */
 export function layoutsFor({ buses, points, forest, byPhase }) {
   const places = new Set(buses.filter(located).map((bus) => `${bus.x} ${bus.y}`));
   const placed = buses.filter(byPhase ? isNearLocated : located).length;
@@ -20,7 +20,7 @@ export function layoutsFor({ buses, points, forest, byPhase }) {
   ].filter(Boolean);
 }
 
-/** A utility's map often has the primary feeder alone, without the services that hang on it. */
+/** Tells whether a bus is a few links from one with coordinates. A utility's map often omits the service drops. */
 function isNearLocated(bus) {
   for (let links = 0; bus && links <= LONGEST_SERVICE; links++, bus = bus.parent) if (located(bus)) return true;
   return false;
@@ -30,7 +30,7 @@ export function layOut(model, layout) {
   return { coordinates: byCoordinates, mesh: asMesh, tree: asTree }[layout](model);
 }
 
-/** A point without coordinates, such as an open line end, goes a short step from a neighbour that has some. */
+/** Lays buses out by their coordinates. A point without any, such as an open line end, goes next to a neighbour. */
 function byCoordinates({ points, links, byPhase }) {
   const queue = points.filter(located);
   const places = points.map((bus) => (located(bus) ? [bus.x, -bus.y] : null));
@@ -51,7 +51,7 @@ function byCoordinates({ points, links, byPhase }) {
   return places.map((place) => place ?? [left + step * (strays++ % 50), bottom + step * (2 + Math.floor(strays / 50))]);
 }
 
-/** Each feeder's longest run is one row, and its side runs hang below it, as high as they fit. */
+/** Lays buses out as a tree. A feeder's longest run is one row, and its laterals hang below it, as high as they fit. */
 function asTree({ points, forest }) {
   const places = new Array(points.length);
   const freeRow = new Int32Array(d3.max(points, (bus) => bus.depth) + 1);

@@ -100,7 +100,7 @@ export function mapPanel(state) {
     });
   }
 
-  /** The layout and the zoom stay for as long as the wiring does, so that a followed network holds still. */
+  /** Lays the grid out. The layout and zoom are kept until the wiring changes, so a followed network holds still. */
   function arrange({ model }) {
     if (arranged?.model === model && arranged.layout === layout.value) return;
     offer(layout, layoutsFor(model));
@@ -137,13 +137,13 @@ export function mapPanel(state) {
   return { node, render };
 }
 
-/** A plain wheel and a single finger scroll the page. */
+/** Tells whether an event may zoom or pan the map. A plain wheel and a single finger scroll the page instead. */
 function mayZoom(event) {
   if (event.type === "wheel") return event.ctrlKey || event.metaKey;
   return event.type === "touchstart" ? event.touches.length > 1 : !event.button;
 }
 
-/** From a point to a segment. */
+/** Returns the distance from a point to a segment. */
 function distance([x, y], [x0, y0], [x1, y1]) {
   const [dx, dy] = [x1 - x0, y1 - y0];
   const along = Math.max(0, Math.min(1, ((x - x0) * dx + (y - y0) * dy) / (dx * dx + dy * dy || 1)));
@@ -164,7 +164,7 @@ function keys({ band, byPhase, hasFlow, unused, limits, devices, branches, buses
     branches.some((branch) => branch.table === "transformers") && symbolKey("transformer", "Transformer"),
     points.some(isOpenEnd) && symbolKey("open", "Open end"),
     buses.some((bus) => bus.lacksFlow) && symbolKey("unsolved", "No power flow"),
-    buses.some((bus) => !bus.energised) && symbolKey("dead", "Dead bus"),
+    buses.some((bus) => !bus.energised) && symbolKey("dead", "De-energised bus"),
     branches.some((branch) => !branch.in_service || !branch.from.energised) && symbolKey("off", "Not energised"),
   ];
 }

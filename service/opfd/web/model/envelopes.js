@@ -6,8 +6,8 @@ import { gauge } from "../tables/gauge.js";
 const WITHHELD_SHARE = 1e-3; // less than this is the solver's tolerance, not a decision
 
 /**
- * `span` is the envelope as [least, greatest] P, and `range` what the device could do now if it is known. For the
- * rest of the view, what lies between the two is what is curtailed.
+ * Adds its envelope to a device. `span` is the envelope as [least, greatest] P, and `range` is the P that the device
+ * could reach now, if that is known. The rest of the view treats the difference between the two as curtailment.
  */
 export function addEnvelope(device, { export_kw, import_kw }, exact) {
   Object.assign(device, { export_kw, import_kw, span: [-import_kw, export_kw], curtailed_kw: null });
@@ -21,7 +21,7 @@ export function addEnvelope(device, { export_kw, import_kw }, exact) {
   device.curtailed = device.curtailed_kw > Math.max(1e-3, WITHHELD_SHARE * (most - least));
 }
 
-/** At Q = 0. */
+/** Returns the [least, greatest] P that a device can reach at Q = 0. */
 function rangeOf({ p_min_kw, p_max_kw, s_max_kva, cuts }) {
   const ends = (sign) => cuts.filter(([a]) => sign * a > 0).map(([a, , c]) => c / a);
   const [least, most] = [
@@ -31,7 +31,7 @@ function rangeOf({ p_min_kw, p_max_kw, s_max_kva, cuts }) {
   return [least ?? 0, most ?? 0];
 }
 
-/** A limit is never shown as wider than it is. */
+/** Rounds down, so that a limit is never shown as wider than it is. */
 export const roundedDown = (value, digits) => Math.floor(value * 10 ** digits + 1e-6) / 10 ** digits;
 
 function limitText(kw) {
@@ -39,7 +39,7 @@ function limitText(kw) {
   return quantity(roundedDown(kw, digits), "kW", 4);
 }
 
-/** As it follows "may". */
+/** Describes an envelope as a phrase to follow "may", such as "export up to 5 kW". */
 export function allowance({ export_kw, import_kw }) {
   const ways = [
     export_kw >= 1e-3 && `export up to ${limitText(export_kw)}`,
@@ -53,7 +53,7 @@ export function totalOf(devices) {
   return { export_kw, import_kw, exportText: limitText(export_kw), importText: limitText(import_kw) };
 }
 
-/** The whole bar is the rating: to the right of zero, and also to the left if `bothWays`. */
+/** Draws an envelope as a bar from zero to the device's rating or, if `bothWays`, from minus the rating. */
 export function envelopeBar(device, bothWays) {
   const { rating, range, span } = device;
   if (!rating) return null;

@@ -4,7 +4,7 @@ const otherEnd = (link, bus) => (link.from === bus ? link.to : link.from);
 
 /**
  * Gives each bus `parent`, `uplink`, `children` (the longest feeder first), `depth` in links, and `hops` and `ohms`
- * from its source. `loops` counts the links in service that no tree uses, a bank of them as one.
+ * from its source. `loops` counts the links in service that no tree uses; parallel links count as one.
  */
 export function growForest(points) {
   const order = [];
@@ -48,7 +48,7 @@ function adopt(parent, uplink) {
   });
 }
 
-/** The bus that an arrow key leads to: left towards the source, right away from it, up and down across feeders. */
+/** Returns the bus for an arrow key: left towards the source, right away from it, up and down across feeders. */
 export function walk(forest, bus, key) {
   if (!bus) return forest.roots[0];
   if (key === "ArrowLeft") return bus.parent ?? bus;

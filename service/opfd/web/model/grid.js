@@ -11,8 +11,9 @@ const CURTAILED_SHARE = 1e-3; // less than this is the solver's tolerance, not a
 const NO_GRID = { buses: [], lines: [], transformers: [], switches: [], sources: [], devices: [] };
 
 /**
- * Either part may be null. `exact` is false where the description is of a later state than the result: its wiring
- * is then drawn, but not its capabilities. `margin` is the solve's load_margin_percent, if that is known.
+ * Builds the model that the panels draw. Either `description` or `result` may be null. `exact` is false if the
+ * description is of a later state than the result. Its wiring is then drawn, but not its capabilities. `margin` is the
+ * solve's load_margin_percent, if that is known.
  */
 export function buildModel({ description, result, exact = true, margin }) {
   const grid = description ?? NO_GRID;
@@ -79,7 +80,7 @@ export function buildModel({ description, result, exact = true, margin }) {
     errors: (result?.model_errors ?? []).map(withElement),
     taps,
     forest,
-    // The colours' range. A script's voltage bases may be far from what its customers are rated for.
+    // The colour scale's range. An OpenDSS script's voltage bases may be far from what its customers are rated for.
     band: byPhase && !(band[0] < 1 && band[1] > 1) ? [null, null] : band,
     unused: envelopes ? "withheld" : wordForUnused(devices),
     hasFlow,
@@ -87,12 +88,12 @@ export function buildModel({ description, result, exact = true, margin }) {
   };
 }
 
-/** A power station that is not needed is not curtailed. */
+/** Returns the word for available power that is not used. A power station that is not needed is not "curtailed". */
 function wordForUnused(devices) {
   return devices.length && devices.every((device) => device.kind === "generator") ? "unused" : "curtailed";
 }
 
-/** A link to each bus beyond the two that a transformer's `ends` name. */
+/** Returns a link for each winding of a transformer beyond the two that its `ends` name. */
 function furtherWindings({ ends, further_ends, in_service, loading_percent }) {
   return (further_ends ?? []).map((end) => ({ table: "windings", ends: [ends[0], end], in_service, loading_percent }));
 }
@@ -118,7 +119,10 @@ function addShares(device) {
   device.curtailed = device.share > CURTAILED_SHARE && device.curtailed_kw >= 1e-3;
 }
 
-/** Violations, worst first, and then what binds. An element's `mark` is the first of its own in the first period. */
+/**
+ * Links the limits to their elements, and returns the violations, worst first, and then the binding limits. An
+ * element's `mark` is the state of its first limit in the first period.
+ */
 function attachLimits(result, byKey) {
   const limits = [
     ...(result?.violations ?? []).map((limit) => ({ ...limit, state: "violated" })),
@@ -138,8 +142,8 @@ export const hasSource = (bus) => bus.units.some((unit) => unit.table === "sourc
 export const isVoltage = ({ limit }) => limit === "v_min" || limit === "v_max";
 
 /**
- * The [low, high] that most of these buses have; an edge that they lack is null. In an unbalanced grid, the
- * buses with no band at all, which are most of a feeder's, do not count.
+ * Returns the voltage band [low, high] that most of these buses have, with null for a missing edge. In an unbalanced
+ * grid, most buses have no band at all, and those do not count.
  */
 export function commonBand(buses) {
   const banded = buses.filter((bus) => !bus.customers || bus.band.some((edge) => edge != null));
@@ -147,7 +151,7 @@ export function commonBand(buses) {
   return d3.greatest(groups, (group) => group.length)?.[0].band ?? [null, null];
 }
 
-/** Why there is no result, or no more of it than a stored network's latest setpoints; else null. */
+/** Says why there is no full result, or returns null if there is one. A network may keep only its setpoints. */
 export function whyNoRecord({ result }) {
   if (!result) return "There is no result yet.";
   return result.history ? null : `Only the ${answerOf(result)} of this solve are still kept.`;
@@ -159,7 +163,7 @@ export function whyNoDevices({ result, devices }) {
   return devices.length ? null : "The grid has no controllable device.";
 }
 
-/** Why there are no voltages and flows to show, or null if there are. */
+/** Says why there are no voltages and flows to show, or returns null if there are some. */
 export function whyNoFlow({ result, hasFlow }) {
   if (!result?.history) return whyNoRecord({ result });
   if (!result.buses)

@@ -4,7 +4,7 @@ import { count, dateOf, significant } from "../common/format.js";
 
 const HOUR_S = 3600;
 
-/** Null for one instant. A period runs `from` and `to` so many hours after the result's timestamp. */
+/** Returns a result's horizon, or null if it has none. A period's `from` and `to` are hours after the timestamp. */
 export function horizonOf(result) {
   if (!result?.periods?.length) return null;
   const periods = result.periods.map((period) => ({
@@ -27,7 +27,7 @@ export function horizonOf(result) {
 
 export const startOf = ({ periods, timeAt }, period) => timeAt(periods[period ?? 0].from);
 
-/** In kWh, of a power that `of` gives for each period. */
+/** Returns the energy in kWh of a power that `of` gives for each period. */
 export const energyOf = ({ periods }, of) => d3.sum(periods, (period, index) => of(period, index) * period.hours);
 
 export function lengthOf({ hours }) {
@@ -36,8 +36,8 @@ export function lengthOf({ hours }) {
 }
 
 /**
- * Each limit's worst or dearest row, with the `times` that it has one. A binding limit's gain is then that of the mean
- * welfare, and the limits are ranked by it.
+ * Returns each limit's worst or costliest row, with the number of periods in which it occurs as `times`. A binding
+ * limit's gain becomes the gain in mean welfare over the horizon, and the binding limits are ranked by it.
  */
 export function eachOnce(limits, horizon) {
   const share = ({ period }) => horizon.periods[period ?? 0].hours / horizon.hours;
@@ -51,7 +51,7 @@ export function eachOnce(limits, horizon) {
   return [...inState("violated"), ...d3.sort(inState("binding"), (limit) => -limit.welfare_per_percent)];
 }
 
-/** When a limit binds or is violated, as it follows in a sentence. */
+/** Returns a phrase that says in which periods a limit binds or is violated. */
 export function during(horizon, { period, times }) {
   if (!horizon) return "";
   return ` in the period from ${startOf(horizon, period)}${times > 1 ? ` and ${count(times - 1, "other")}` : ""}`;

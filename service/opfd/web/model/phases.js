@@ -23,23 +23,23 @@ export function addPhases({ result, points, forest, loads, devices }) {
   }
 }
 
-/** The links between the same two buses are one `bank`, as a regulator for each phase is. */
+/** Groups the links between the same two buses into a `bank`, such as three single-phase regulators. */
 export function addBanks(links) {
   const banks = d3.group(links, ({ ends }) => String(d3.sort(ends)));
   for (const bank of banks.values()) for (const link of bank) link.bank = bank;
 }
 
-/** Behind a single-phase transformer, a bus's nodes are legs of that one phase, whatever their numbers. */
+/** Returns the phase that feeds a bus through a single-phase transformer. All the bus's nodes are legs of it. */
 function singlePhaseSupply({ uplink, parent }) {
   const bank = uplink?.bank.filter((link) => link.in_service) ?? [];
   const isSame = (link) => link.table === "transformers" && link.from === parent && link.phases === uplink.phases;
   return bank.length && bank.every(isSame) ? NUMBERS[uplink.phases] : undefined;
 }
 
-/** The number of the phase that supplies this node of the bus. */
+/** Returns the number of the phase that supplies this node of the bus. */
 export const supplyOf = (bus, { node }) => bus.fedFrom ?? node;
 
-/** Of its own rating, at the port that is furthest from the middle of its band. */
+/** Returns a customer's voltage in pu of its own rating, at the port that is furthest from the middle of its band. */
 function worstVoltage(customer) {
   const { ports, v_min_pu, v_max_pu } = customer;
   const across = ports.map((port) => portVoltage(customer, port)).filter((vm) => vm != null);
@@ -47,7 +47,7 @@ function worstVoltage(customer) {
   return d3.greatest(across, (vm) => Math.abs(vm - middle));
 }
 
-/** A node's `vm_pu` is taken wherever it is of this port, because only that has the meters' correction. */
+/** Returns the voltage across a port. It prefers a node's `vm_pu`, because only that has the meters' correction. */
 function portVoltage({ bus, rated_kv, rated_pu }, port) {
   const [first, second] = port.map((number) => (number ? bus.nodes.find(({ node }) => node === number) : EARTH));
   if (first?.v_kv == null || second?.v_kv == null) return null;
@@ -58,7 +58,7 @@ function portVoltage({ bus, rated_kv, rated_pu }, port) {
 
 export const neutralOf = ({ nodes }) => nodes.find(({ node, vm_pu }) => node >= 4 && vm_pu == null);
 
-/** Whether the bus's voltages are between phases. */
+/** Tells whether the bus's voltages are given between phases. */
 export const isUnearthed = ({ phase }) => /^[abc]{2}$/.test(phase);
 
 function narrow(bus, { v_min_pu, v_max_pu, rated_pu }) {
@@ -66,19 +66,19 @@ function narrow(bus, { v_min_pu, v_max_pu, rated_pu }) {
   bus.band = [d3.max([bus.band[0], low]) ?? null, d3.min([bus.band[1], high]) ?? null];
 }
 
-/** Phases at an element's place: "ab", or "ab, from c" behind a transformer on phase c. */
+/** Names an element's phases: "ab", or "ab, from c" behind a transformer on phase c. */
 export function phasesAt(element, phases = element.phases) {
   const supply = LETTERS[(element?.bus ?? element?.from ?? element)?.fedFrom];
   return phases && supply && supply !== phases ? `${phases}, from ${supply}` : phases;
 }
 
-/** For a sentence about a limit, or about a branch's fullest conductor. */
+/** Returns a phrase such as " on phase a", for a limit or for a branch's most loaded conductor. */
 export function onPhase(row) {
   if (row.phase === "n") return " on the neutral";
   return row.phase ? ` on phase\u00a0${phasesAt(row.element ?? row, row.phase)}` : "";
 }
 
-/** The node of its bus at which a limit of voltage is reached. */
+/** Returns the node of a bus at which a voltage limit is reached. */
 export function nodeAt({ phased }, { phase, limit }) {
   const numbers = /^[abc]+$/.test(phase) ? [...phase].map((letter) => NUMBERS[letter]) : phase.split(".").map(Number);
   const named = phased.filter(({ node }) => numbers.includes(node));

@@ -25,7 +25,7 @@ export function profilePanel(state) {
   const { node, explain } = panel("profile", "Voltage profile", [phase, level], box, legend, note);
   let [shown, spot, drawnFor] = [[], null, []];
 
-  /** What has a voltage that is drawn: a balanced grid's bus itself, or else its nodes. */
+  /** Returns the points to draw for a bus: the bus itself in a balanced grid, or else its nodes on the chosen phase. */
   function nodesOf(bus) {
     return bus.phased?.filter((node) => phase.value === "all" || String(supplyOf(bus, node)) === phase.value) ?? [bus];
   }
@@ -87,9 +87,9 @@ export function profilePanel(state) {
       model.busesWithoutFlow > 0 &&
         `Not drawn: ${count(model.busesWithoutFlow, "bus", "buses")} without a power flow. `,
       model.byPhase && bandRemarks(shown, band),
-      beyond.length > 0 && `The band goes on to ${beyond.join(" and ")} pu. `,
+      beyond.length > 0 && `The band extends to ${beyond.join(" and ")} pu. `,
       (dashed || shown.some(outsideByRight)) && "The band is that of most buses; others have their own. ",
-      dashed && "A short dash is such a limit.",
+      dashed && "A short dash marks such a limit.",
     );
     refresh();
   }
@@ -97,7 +97,7 @@ export function profilePanel(state) {
   return { node, render };
 }
 
-/** The [number, label] of each phase that supplies any of these buses. */
+/** Returns the [number, label] of each phase that supplies any of these buses. */
 function supplying(buses) {
   const numbers = new Set(buses.flatMap((bus) => bus.phased?.map((node) => String(supplyOf(bus, node))) ?? []));
   return Object.entries(LETTERS).flatMap(([number, letter]) =>
@@ -118,7 +118,7 @@ function levelsOf(buses) {
   return [["all", "All levels"], ...(levels.length > 1 ? levels : []).map((kv) => [String(kv), quantity(kv, "kV")])];
 }
 
-/** A snapshot has no lengths. Impedance stands in for them where all lines are radial and of one voltage level. */
+/** Returns the distance axis. A snapshot has no lengths, so a radial grid with lines at one voltage uses impedance. */
 function distanceAxis({ branches, forest, points }) {
   const levels = new Set(branches.filter((branch) => branch.table === "lines").map((line) => line.to.vn_kv));
   if (levels.size === 1 && !forest.loops && points.some((bus) => bus.ohms > 0)) {
@@ -127,7 +127,7 @@ function distanceAxis({ branches, forest, points }) {
   return { of: (bus) => bus.hops, label: "Branches from the source", whole: true };
 }
 
-/** All voltages, the common band, and any other limit that a bus is near. */
+/** Returns the range that covers all voltages, the common band, and any other limit that a bus is near. */
 function voltageRange(buses, voltages, band) {
   const near = buses.flatMap((bus) => bus.band.filter((edge) => Math.abs(edge - bus.vm_pu) < 0.03));
   const edges = band.filter((edge) => edge != null && Math.abs(edge - 1) <= WIDEST_BAND);
@@ -153,7 +153,7 @@ function drawBand([beneath, above], x, y, [low, high]) {
   }
 }
 
-/** True if there was any to draw. */
+/** Draws a dash for each bus limit that differs from the common band, and tells whether there was any. */
 function drawOwnLimits(pen, buses, band, spot, y) {
   const dashes = new Map();
   for (const bus of buses) {

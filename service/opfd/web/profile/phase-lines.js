@@ -7,7 +7,7 @@ import { nodeAt, supplyOf } from "../model/phases.js";
 
 const styleOf = (bus, node) => PHASE_STYLES[supplyOf(bus, node)] ?? PHASE_STYLES.other;
 
-/** `spot` takes a bus and one of its nodes. `nodesOf` gives those of a bus that are shown. */
+/** Draws the phases. `spot` gives the position of a bus's node, and `nodesOf` the nodes of a bus that are shown. */
 export function drawPhases(pen, buses, nodesOf, spot, { limits }) {
   const radius = buses.length > 1000 ? 1.2 : buses.length > 150 ? 2 : 3.5;
   const shown = new Set(buses);
@@ -15,7 +15,7 @@ export function drawPhases(pen, buses, nodesOf, spot, { limits }) {
     for (const node of nodesOf(bus)) {
       const before = feeding(bus, node);
       if (!before || !nodesOf(bus.parent).includes(before)) continue;
-      pen.globalAlpha = bus.fedFrom && radius < 2 ? 0.35 : 1; // thousands of services would hide their feeder
+      pen.globalAlpha = bus.fedFrom && radius < 2 ? 0.35 : 1; // service drops would hide their feeder
       segment(pen, spot(bus.parent, before), spot(bus, node), styleOf(bus, node).colour, Math.max(0.7, radius / 2.5));
     }
   }
@@ -33,7 +33,7 @@ function feeding(bus, { node }) {
   return bus.parent.phased.find((other) => other.node === number);
 }
 
-/** What to know about a `band` that is drawn for these buses. */
+/** Returns a remark on where the drawn `band` applies, or null if it is simply the buses' own. */
 export function bandRemarks(buses, band) {
   const holder = buses.find((bus) => String(bus.band) === String(band) && bus.customers.length);
   if (!holder || String([holder.v_min_pu, holder.v_max_pu]) === String(band)) return null;

@@ -8,7 +8,7 @@ const constant = ({ horizon }, value) => horizon.periods.map(() => value);
 const hasValues = ({ values }) => values?.some((value) => value != null);
 const negated = (values) => values.map((value) => -value);
 
-/** Of one of the schedule's lists, over these devices. */
+/** Returns the sum of one schedule field over these devices, for each period. */
 export function totals({ horizon }, devices, field) {
   return horizon.periods.map((_, index) => d3.sum(devices, (device) => device.schedule[field]?.[index]));
 }
@@ -40,7 +40,11 @@ export function powerChart(model) {
   return powers("Power", [
     { label: "Available", style: "unused", values: available, base: delivered },
     { label: "Delivered", style: "given", values: delivered, base: constant(model, 0) },
-    model.batteries.length && { label: "From stores", style: "third", values: totals(model, model.batteries, "p_kw") },
+    model.batteries.length && {
+      label: "From batteries",
+      style: "third",
+      values: totals(model, model.batteries, "p_kw"),
+    },
     { label: "From upstream", style: "ink", values: column(model, "source_kw") },
   ]);
 }
@@ -56,7 +60,7 @@ export function deviceChart(model, device) {
     model.hasEnvelopes
       ? [envelope(model, [device])]
       : [
-          isCut && { label: sign > 0 ? "Available" : "Wanted", style: "unused", values: wanted, base: p_kw },
+          isCut && { label: sign > 0 ? "Available" : "Demand", style: "unused", values: wanted, base: p_kw },
           { label: "P", style: "given", values: p_kw, base: constant(model, 0) },
           { label: "Q", style: "ink", values: q_kvar },
         ],
@@ -66,11 +70,11 @@ export function deviceChart(model, device) {
 }
 
 export function priceChart(model) {
-  const series = [{ label: "Of power from upstream", style: "first", values: column(model, "price") }];
+  const series = [{ label: "Price of power from upstream", style: "first", values: column(model, "price") }];
   return { ...chart("Price", "Per kWh", series, "No source is in service."), domain: [0] };
 }
 
-/** The band is drawn where it is the same for all buses, since the highest voltage may be at any of them. */
+/** Charts the voltage range. The band is drawn only if all buses share it, since the extremes may be at any bus. */
 export function voltageChart(model) {
   const fed = model.buses.filter((bus) => !bus.reference);
   const band = commonBand(fed);
@@ -85,7 +89,7 @@ export function voltageChart(model) {
 
 export function loadingChart(model) {
   const series = [
-    { label: "The fullest branch", style: "third", values: column(model, "loading_percent") },
+    { label: "The most loaded branch", style: "third", values: column(model, "loading_percent") },
     { label: "Rating", style: "limit", values: constant(model, 100) },
   ];
   return { ...chart("Highest loading", "%", series, "No branch has both a rating and a flow."), domain: [0] };

@@ -80,7 +80,7 @@ export function schedulePanel(state) {
   return { node, render };
 }
 
-/** One chart with its heading and legend. `point` takes a period's number, or null to stay, and may take a device. */
+/** Makes a chart with its heading and legend. `point` selects a period (null keeps it) and optionally a device. */
 function figure(chartOf, state, point) {
   const [heading, legend, missing] = [el("h4"), el("ul.legend"), el("p.missing")];
   const box = chartBox(render);

@@ -7,7 +7,7 @@ import { rampKey } from "../drawing/legend.js";
 import { drawFrame, seriesKey } from "./time-plot.js";
 
 const STYLES = ["first", "second", "third", "ink", "fifth dashed", "sixth dashed"];
-const TITLE = "Energy in the stores";
+const TITLE = "Energy in the batteries";
 
 const fullness = d3.scaleLinear([0, 0.5, 1], ["#f4f1ea", "#79b0dc", "#17508c"]).clamp(true);
 const SHADES = d3.quantize(fullness, 101).map((colour) => d3.rgb(colour));
@@ -17,7 +17,9 @@ export function energyChart(model, chosen) {
   const { batteries } = model;
   if (!batteries.length) return { title: TITLE, missing: "No device has a capacity." };
   if (batteries.length > STYLES.length) {
-    const keys = [rampKey(`${count(batteries.length, "store")}, a row each`, fullness, () => 9, ["empty", "full"])];
+    const keys = [
+      rampKey(`${count(batteries.length, "battery", "batteries")}, a row each`, fullness, () => 9, ["empty", "full"]),
+    ];
     return { title: TITLE, keys, draw: (box) => drawRows(box, model, chosen) };
   }
   const keys = batteries.map((battery, index) => seriesKey({ style: STYLES[index], label: name(battery.id) }));
@@ -39,7 +41,7 @@ function drawLines(box, { horizon, batteries, exact }, chosen) {
 }
 
 function drawRows(box, { horizon, batteries }, chosen) {
-  const frame = drawFrame(box, horizon, TITLE, { domain: [batteries.length, 0], label: "Store", ticks: [] });
+  const frame = drawFrame(box, horizon, TITLE, { domain: [batteries.length, 0], label: "Battery", ticks: [] });
   const [[left, right], [bottom, top]] = [frame.x.range(), frame.y.range()];
   const picture = pictureOf(batteries, horizon, Math.ceil(right - left));
   const area = { x: left, y: top, width: right - left, height: bottom - top };

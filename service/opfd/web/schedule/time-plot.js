@@ -6,7 +6,7 @@ import { drawAxes, padded, plotArea, shape } from "../drawing/axes.js";
 const HOUR_MS = 3_600_000;
 const TICK_PX = 70;
 
-/** In the reader's time zone, as the title is. */
+/** Returns the time axis, in the reader's time zone like the page's title. */
 function timeAxis(box, { periods, dateAt }) {
   const scale = d3.scaleLinear([periods[0].from, periods.at(-1).to], plotArea(box, 20)[0]);
   if (!dateAt) return { scale, label: "Hours from now" };
@@ -21,7 +21,7 @@ function timeAxis(box, { periods, dateAt }) {
   };
 }
 
-/** `y` is {domain, label}, and may have `ticks`. Returns the scales and the group to draw in. */
+/** Draws a chart's axes, and returns the scales and the group to draw in. `y` is {domain, label, ticks?}. */
 export function drawFrame(box, horizon, summary, { domain, ...y }) {
   const x = timeAxis(box, horizon);
   const scale = d3.scaleLinear(domain, plotArea(box)[1]);

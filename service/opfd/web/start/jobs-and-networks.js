@@ -5,7 +5,7 @@ import { button, el, fill, name } from "../common/dom.js";
 import { capital, count, moment, spaced } from "../common/format.js";
 import { troublesOf } from "../verdict/headline.js";
 
-// Asked for by kind, because a running loop would push all else out of one list within seconds.
+// Each kind is fetched separately, because a running loop would push everything else out of one list within seconds.
 const RECENT = { job: 6, solve: 6, measurements: 3 };
 const CAME_AS = { job: "job", solve: "solve", measurements: "measurement post" };
 

@@ -8,7 +8,7 @@ const { master, control, taps, goal, load_margin_percent: margin } = form.elemen
 const fields = [...form.querySelectorAll("[data-for]")];
 let [scripts, solveAgain] = [[], null];
 
-/** For a new file. Only the time limit stays. */
+/** Resets the form for a new file. Only the time limit is kept. */
 export function resetOptions() {
   const { value } = form.elements.time_limit_s;
   form.reset();
@@ -19,7 +19,7 @@ export function resetOptions() {
   offerMargin();
 }
 
-/** A file that is refused as it stands may pass with other options, so they are offered before the service is asked. */
+/** Offers the options for the format that a file seems to have, so that they are there even if the file is refused. */
 export async function offerByContent(body, signal) {
   const [inZip, beginning] = [await scriptsIn(body), await body.slice(0, 20_000).text()];
   signal.throwIfAborted();
@@ -29,7 +29,7 @@ export async function offerByContent(body, signal) {
   else if (inZip ? inZip.length : /^[ \t]*new\s.*circuit\./im.test(beginning)) offerFor("opendss");
 }
 
-/** `more` is "storage" for a grid that has storage devices and no horizon. */
+/** Shows the fields for a format. `more` is "storage" for a grid that has storage devices and no horizon. */
 export function offerFor(format, more) {
   for (const field of fields)
     field.hidden = !field.dataset.for.split(" ").some((one) => one === format || one === more);
@@ -37,14 +37,14 @@ export function offerFor(format, more) {
   taps.options[0].text = format === "opendss" ? "Settled" : "As in the file";
 }
 
-/** A field that is disabled is not sent. */
+/** Shows the load margin for envelopes only. Otherwise the field is also disabled, so that it is not sent. */
 function offerMargin() {
   margin.parentElement.hidden = margin.disabled = goal.value !== "envelopes";
 }
 
 export const offersMore = () => Boolean(goal.value) || fields.some((field) => !field.hidden);
 
-/** Those that a refusal names come first. */
+/** Fills the list of possible master scripts. Those that a refusal names come first. */
 export function offerMasters(refusal = "") {
   const group = (label, names) =>
     names.length > 0 &&
@@ -63,12 +63,12 @@ export function offerMasters(refusal = "") {
   );
 }
 
-/** As query parameters, without those left empty. */
+/** Returns the options as query parameters, without those left empty. */
 export function chosenOptions() {
   return Object.fromEntries([...new FormData(form)].filter(([, value]) => value));
 }
 
-/** The options belong to a file that the page holds, which `again` solves anew. */
+/** Moves the form into `parent`. `again` solves the page's file again; without it, the form is hidden. */
 export function placeOptions(parent, again) {
   [solveAgain, form.hidden] = [again, !again];
   parent.append(form);

@@ -12,7 +12,7 @@ const SCRIPT = /\.(dss|txt)$/i;
 const HIDDEN = /(^|\/)(\.|__macosx\/)/i;
 const NEVER_READ = /\.(pdf|docx?|xls[xmb]?|pptx?|png|jpe?g|gif|bmp|svg|zip|7z|gz|rar|exe|dll)$/i;
 
-/** Of a file input, which may be one for a folder. */
+/** Takes the files of a file input or a folder input. */
 export function chosen([...files]) {
   const folder = files[0]?.webkitRelativePath.split("/")[0];
   if (files.length === 1 && !folder) return { title: files[0].name, read: () => copy(files[0]) };
@@ -20,7 +20,7 @@ export function chosen([...files]) {
   return files.length ? { title: folder || `A set of ${files.length} files`, read: () => pack(members) } : null;
 }
 
-/** To be called while the drop's event lasts. */
+/** Takes dropped files or folders. It must be called during the drop event. */
 export function dropped({ items, files }) {
   const entries = [...items].map((item) => item.webkitGetAsEntry()).filter(Boolean);
   if (!entries.some((entry) => entry.isDirectory)) return chosen(files);
@@ -28,7 +28,7 @@ export function dropped({ items, files }) {
   return { title, read: async () => pack(await membersOf(entries)) };
 }
 
-/** The names of the scripts in a ZIP, or null if this is no ZIP. */
+/** Returns the names of the scripts in a ZIP, or null if the body is not a ZIP. */
 export async function scriptsIn(body) {
   if ((await body.slice(0, 4).text()) !== "PK\x03\x04") return null;
   const names = [];
@@ -44,13 +44,13 @@ export async function scriptsIn(body) {
   return names.filter((name) => SCRIPT.test(name) && !HIDDEN.test(name)).sort();
 }
 
-/** The browser refuses a file that has changed since it was chosen, so the page keeps its own. */
+/** Copies a file into memory, because the browser refuses to read one that has changed since it was chosen. */
 async function copy(file) {
   checkSize(file.size, MOST_MIB, "The file");
   return new Blob([await file.arrayBuffer()]);
 }
 
-/** The [path, file] of everything in these entries, and below them. */
+/** Returns [path, file] for every file in these entries and their subfolders. */
 async function membersOf(entries, members = []) {
   for (const entry of entries.filter(({ name }) => !name.startsWith("."))) {
     if (entry.isFile) {
@@ -66,7 +66,7 @@ async function membersOf(entries, members = []) {
 async function pack(members) {
   const kept = members.filter(([path]) => !HIDDEN.test(path.replace(/^[^/]*\//, "")) && !NEVER_READ.test(path));
   if (!kept.some(([path]) => SCRIPT.test(path))) {
-    const detail = "A folder or several files are read as an OpenDSS feeder, and here is no .dss script.";
+    const detail = "A folder or several files are read as an OpenDSS feeder, but there is no .dss script among them.";
     throw new Refusal({ status: 415, detail: `${detail} Open any other grid, or a ZIP, by itself.` });
   }
   checkCount(kept.length);

@@ -4,7 +4,7 @@ import { el } from "../common/dom.js";
 
 const FORMULA = /^(\s*[=+\-@＝＋－＠]|\p{C})/u;
 
-/** Text is quoted, so that it stays one cell, and a leading apostrophe keeps it from running as a formula. */
+/** Formats a cell. Quotes keep text in one cell, and a leading apostrophe keeps it from running as a formula. */
 function cell(value) {
   if (typeof value !== "string") return value ?? "";
   return `"${FORMULA.test(value) ? "'" : ""}${value.replaceAll('"', '""')}"`;

@@ -2,7 +2,7 @@
 
 import { el } from "../common/dom.js";
 
-/** Each part is [class, from, to] on the scale from `low` to `high`. One without `to` is a mark. */
+/** Draws a bar from `low` to `high`. Each part is [class, from, to], and one without `to` is drawn as a mark. */
 export function gauge([low, high], label, parts) {
   const at = d3.scaleLinear([low, high], [0, 100]).clamp(true);
   const drawn = parts.filter(Boolean).map(([kind, from, to]) => {

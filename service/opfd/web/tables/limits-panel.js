@@ -9,16 +9,19 @@ import { phasesAt } from "../model/phases.js";
 import { elementCell, elementRow, headings, tablePanel } from "./table.js";
 
 const NOTES = {
-  setpoints: { violated: "The worst comes first.", binding: "Gain: welfare won if the limit were 1% wider." },
+  setpoints: { violated: "The worst comes first.", binding: "Gain is the rise in welfare if the limit were 1% wider." },
   envelopes: {
-    violated: "Each at its own worst mix of powers. The worst comes first.",
-    binding: "Each is reached at its own worst mix of powers. Gain: what the fair shares win if it were 1% wider.",
+    violated: "Each is shown at its own worst mix of powers. The worst comes first.",
+    binding:
+      "Each is reached at its own worst mix of powers. Gain is the rise in the fairness objective if it were 1% wider.",
   },
 };
 
 const OVER_PERIODS = {
-  violated: " Each is listed in its worst period, with how many more it is violated in.",
-  binding: " That is the mean over the horizon. Each is listed in its dearest period, with how many more it binds in.",
+  violated: " Each is listed in its worst period, and +N counts the other periods in which it is violated.",
+  binding:
+    " That is the mean over the horizon. Each is listed in its costliest period, and +N counts the other periods in " +
+    "which it binds.",
 };
 
 export function limitsPanel(state) {

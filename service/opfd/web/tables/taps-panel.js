@@ -7,7 +7,7 @@ import { elementCell, elementRow, tablePanel } from "./table.js";
 
 const hasMoved = ({ posted, tap_pos }) => posted != null && Math.abs(posted - tap_pos) > 1e-6;
 
-/** In words, with as much as is known. */
+/** Describes a tap's position, with its range and its posted position if those are known. */
 export function tapPosition(tap) {
   const range = tap.tap_min == null ? "" : ` of ${signed(tap.tap_min)} to ${signed(tap.tap_max)}`;
   return signed(tap.tap_pos) + range + (hasMoved(tap) ? `, posted at ${signed(tap.posted)}` : "");
@@ -48,14 +48,14 @@ export function tapsPanel(state) {
     fill(
       note,
       `${count(taps.length, "tap")}, in steps from neutral. The whole result is for these positions.`,
-      arePosted && " A ring is where a tap was posted.",
+      arePosted && " A ring marks the posted position.",
     );
   }
 
   return { node, render };
 }
 
-/** A sentence for the verdict, if the result holds only once taps have moved. */
+/** Returns a sentence for the verdict if the result holds only after taps have moved. */
 export function tapMoves({ taps }) {
   const moved = taps.filter(hasMoved);
   if (moved.length !== 1) return moved.length > 0 && ` That is with ${count(moved.length, "tap")} moved.`;

@@ -8,7 +8,7 @@ const STATUS = {
   stalled: "Stalled",
 };
 
-/** Only the result of a measurement post has a `valid_until`. `now` is in milliseconds since 1970. */
+/** Tells whether a result has expired at `now`, in milliseconds since 1970. Only that of a measurement post can. */
 export const hasExpired = (result, now) => Date.parse(result?.valid_until) <= now;
 
 const disconnectsLater = ({ periods }) => periods?.some((period) => period.unserved_kw > 0);

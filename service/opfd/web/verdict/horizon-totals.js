@@ -11,13 +11,13 @@ function generated({ horizon }) {
   return ["available_kw", "delivered_kw"].map((field) => energyOf(horizon, (period) => period[field]));
 }
 
-/** The least and the greatest sum of the devices' envelopes in any period. */
+/** Returns the least and the greatest sum of the devices' envelopes in any period. */
 function narrowestAndWidest(model) {
   const [exports, imports] = ["export_kw", "import_kw"].map((way) => d3.extent(totals(model, model.devices, way)));
   return [0, 1].map((end) => totalOf([{ export_kw: exports[end], import_kw: imports[end] }]));
 }
 
-/** The verdict's opening. */
+/** Returns the opening clause of the verdict for a horizon. */
 export function overTheHorizon(model) {
   const lead = `Over ${lengthOf(model.horizon)}`;
   if (model.hasEnvelopes)
@@ -47,11 +47,11 @@ function energyFigures(model) {
   return [
     ["Delivered", kilowattHours(delivered), shareOfAvailable(delivered, available)],
     [capital(model.unused), kilowattHours(unused), `at ${fixed(cut, 0)} of ${count(devices.length, "device")}`],
-    batteries.length && ["Charged", kilowattHours(taken), `${kilowattHours(given)} given back`],
+    batteries.length && ["Charged", kilowattHours(taken), `${kilowattHours(given)} discharged`],
   ];
 }
 
-/** As [label, value, remark]. */
+/** Returns the main figures of a horizon, each as [label, value, remark]. */
 export function horizonFigures(model) {
   const { horizon } = model;
   const peak = (field) => d3.greatest(horizon.periods, (period) => period[field] ?? undefined);

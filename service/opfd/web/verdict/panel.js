@@ -62,7 +62,7 @@ export function verdictPanel(state) {
         ),
     );
     fill(corner, model.hasEnvelopes && model.hasFlow && AT_EXPORT_LIMITS);
-    // Of setpoints, the sentence has said all that the warning `infeasible` does.
+    // For setpoints, the warning `infeasible` would only repeat the verdict's sentence.
     const isSaid = ({ code }) => code === "infeasible" && result.violations?.length && !model.hasEnvelopes;
     const notices = (result?.warnings ?? []).filter((notice) => !isSaid(notice));
     fill(
@@ -90,7 +90,7 @@ function doubtOf({ model: { result }, expired, failure }) {
   return { tone, sign: "?", words: "Not up to date", reason: `${failure} There may be a newer result.` };
 }
 
-/** Says how much load is disconnected and when, as a sentence that others follow. */
+/** Returns a sentence on how much load is disconnected and when, with a trailing space for the next sentence. */
 function unserved({ result, horizon }) {
   const affected = (horizon?.periods ?? [result]).filter((one) => one.unserved_kw > 0);
   if (!affected.length) return null;
@@ -104,7 +104,7 @@ function unserved({ result, horizon }) {
     : `${amount} has no supply in ${share}, from ${start}. `;
 }
 
-/** Over PV, wind and generators. `available` is null if one of them has no upper limit. */
+/** Sums the power of PV, wind and generators. `available` is null if one of them has no upper limit. */
 function generation({ devices }) {
   const units = devices.filter((device) => device.generates);
   const available = units.some((unit) => unit.available == null) ? null : d3.sum(units, (unit) => unit.available);
@@ -136,6 +136,7 @@ function promise({ result, devices, margin }) {
   return ` Any mix of powers inside the envelopes keeps every limit${loads}.`;
 }
 
+/** Returns the end of the verdict's sentence, which names the worst violation or the costliest binding limit. */
 function tightest({ result, ranked: limits, buses, busesWithoutFlow: without, hasEnvelopes, horizon }) {
   const [first] = limits;
   const when = first && during(horizon, first);
@@ -144,11 +145,11 @@ function tightest({ result, ranked: limits, buses, busesWithoutFlow: without, ha
   if (first?.limit === "power_balance") {
     const lack = result.status === "infeasible" ? "no power flow exists" : "no power flow was found";
     const part = without && !horizon ? ` for ${fixed(without, 0)} of the ${count(buses.length, "bus", "buses")}` : "";
-    return [`, but ${lack}${part}${when}: the balance fails most at `, place, "."];
+    return [`, but ${lack}${part}${when}: the power mismatch is largest at `, place, "."];
   }
   if (first?.state === "violated") {
     const none = horizon ? " No schedule keeps every limit." : " No setpoints keep every limit.";
-    const least = result.status === "infeasible" && (hasEnvelopes ? " Not even zero is safe." : none);
+    const least = result.status === "infeasible" && (hasEnvelopes ? " Even zero output violates a limit." : none);
     const violated = limits.filter(({ state }) => state === "violated").length;
     if (first.limit === "energy_end") {
       const others = violated > 1 && ` That is the worst of ${count(violated, "limit")} that are violated.`;
@@ -229,7 +230,7 @@ function gridFigures(model) {
           "Voltage",
           voltageSpan(low, high),
           count(buses.length, "bus", "buses") +
-            (dead ? `, ${fixed(dead, 0)} dead` : "") +
+            (dead ? `, ${fixed(dead, 0)} de-energised` : "") +
             (without ? `, ${fixed(without, 0)} without a power flow` : ""),
         ]
       : ["Voltage", null, absent],
