@@ -25,7 +25,7 @@ from opfd.solver.problem import AnyProblem, Solution
 
 
 class LoadShares(NamedTuple):
-    """How the problem's `load_powers` are made of the rows of `Grid.demand()`."""
+    """The share of each row of `Grid.demand()` that goes to each entry of the problem's `load_powers`."""
 
     entry: Indices
     row: Indices
@@ -46,7 +46,8 @@ class Case(ABC):
     def of(cls, grid: Grid, like: Self | None = None, leeway: float = LEEWAY) -> Self:
         """Build the case of a grid and of its later periods. Raises InputError where sources contradict each other.
 
-        Whatever still holds of the case `like` is reused, and so is its base power while it suits within `leeway`.
+        The parts of the earlier case `like` that are still valid are reused. So is its base power, if that is within a
+        factor of `leeway` of the best one.
         """
         periods, known = grid.periods, {id(one.grid): one for one in like.later} if like else {}
         ratings = [one.devices.s_max[one.devices.in_service].sum() for one in periods] if grid.horizon else [0.0]
@@ -64,7 +65,10 @@ class Case(ABC):
         return cases[0]
 
     def _correct(self, errors: Floats, like: Self | None) -> None:
-        """Spread the meters' errors over all quantities and move the limits. Another tap position keeps them."""
+        """Spread the meters' errors over all quantities, and move the limits accordingly.
+
+        A case that has the same errors and islands as `like`, as after a tap has moved, reuses its corrections.
+        """
         if like and like.grid.corrections is errors and np.array_equal(like.islands, self.islands):
             correction = like.quantities.correction
         else:
@@ -81,7 +85,10 @@ class Case(ABC):
         return self.of(self.grid.changed(change), self, np.inf)
 
     def responding_to(self, point: Solution, memory: Memory | None) -> Self | None:
-        """Return the case after its generators have restored their voltages at these setpoints, if they would move."""
+        """Return the case after its voltage-controlling generators have responded to these setpoints.
+
+        Returns None if no generator would change its reactive power.
+        """
         return None
 
     @cached_property
@@ -119,7 +126,7 @@ class Case(ABC):
         return joined_solution(problem, [part for part, _ in found], [flow for _, flow in found])
 
     def slopes(self, point: Solution, pattern: Pattern) -> tuple[Floats, Floats]:
-        """Return the slopes of all quantities at a power flow, by each device's kW and by each device's kvar."""
+        """Return the slopes of all quantities at a power flow, with respect to each device's kW and kvar."""
         flow, live = PowerFlow(self.problem, pattern, point), self.units.live[: len(self.grid.devices.ids)]
         flow.move_to(point.power)
         by_p, by_q = (
@@ -129,7 +136,7 @@ class Case(ABC):
 
     @staticmethod  # noqa: B027
     def load_kernels() -> None:
-        """Load or compile the network model's kernels, so that this counts against no time limit."""
+        """Load or compile the network model's kernels now, so that this does not count against a time limit."""
 
     @abstractmethod
     def __init__(self, grid: Any, like: Any, leeway: float) -> None:
@@ -137,16 +144,17 @@ class Case(ABC):
 
     @abstractmethod
     def state(self, point: Solution, load_kva: Complexes | None = None) -> State:
-        """Work out what a solution means in the grid. `load_kva` replaces the loads, as it does in a `Change`."""
+        """Compute the voltages, flows and mismatches of a solution. `load_kva` replaces the loads, as in a `Change`."""
 
     @abstractmethod
-    def load_shares(self) -> LoadShares: ...
+    def load_shares(self) -> LoadShares:
+        """Return how the grid's loads are divided among the loads of the problem."""
 
     @abstractmethod
     def tap_slopes(self, positions: Indices, optimum: Solution) -> Floats:
         """Return the welfare that a step up of each tap gains, from the multipliers of an optimum at these positions.
 
-        That is the slope of the Lagrangian with the voltages as they are. Only the transformer's own terms change:
+        That is the slope of the Lagrangian at fixed voltages. Only the transformer's own terms change:
         the power that it takes at each end, at the price there, and its loading, at the price of its limit.
         """
 

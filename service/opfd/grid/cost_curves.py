@@ -4,20 +4,23 @@ import numpy as np
 
 from opfd.arrays import Floats
 
+# A slope may fall by this share of the steepest one and still count as convex, because files round their points.
+CONVEXITY_TOLERANCE = 1e-4
+
 
 def segment_lines(x: Floats, y: Floats) -> Floats:
-    """The (slope, intercept) of each segment between the points."""
+    """Return the (slope, intercept) of each segment between consecutive points."""
     slope = np.diff(y) / np.diff(x)
     return np.column_stack([slope, y[:-1] - slope * x[:-1]])
 
 
 def is_convex(lines: Floats) -> bool:
-    """Allows for the rounding of the points in a file."""
-    return bool((np.diff(lines[:, 0]) >= -1e-4 * np.abs(lines[:, 0]).max()).all())
+    """Tell whether the slopes of the segments never fall, apart from rounding."""
+    return bool((np.diff(lines[:, 0]) >= -CONVEXITY_TOLERANCE * np.abs(lines[:, 0]).max()).all())
 
 
 def segments(lines: Floats, low: float, high: float) -> list[tuple[float, float, float, float]]:
-    """(from, to, slope, intercept) of the greatest of these lines, from `low` to `high`."""
+    """Return the segments of the lines' maximum between `low` and `high`, each as (from, to, slope, intercept)."""
     hull: list[tuple[float, float, float]] = []  # from, slope, intercept
     for slope, intercept in sorted(map(tuple, lines.tolist())):
         begin = -np.inf

@@ -11,11 +11,12 @@ Table = list[dict[str, Any]]
 
 
 def from_columns(**columns: list[Any]) -> Table:
+    """Turn named columns into a list of rows."""
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def finite(column: Floats) -> list[float | None]:
-    """List a column, with None for every value that is missing or infinite."""
+    """Return a column as a list, with None for every value that is missing or infinite."""
     return [value if isfinite(value) else None for value in column.tolist()]
 
 

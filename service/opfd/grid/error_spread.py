@@ -1,4 +1,4 @@
-"""How the errors that meters have found carry over to the rest of the grid."""
+"""Estimates the model's error everywhere in the grid from its errors at the meters."""
 
 import numpy as np
 
@@ -8,13 +8,15 @@ from opfd.grid.quantities import Correction
 from opfd.solver.graph import components
 from opfd.solver.problem import FROM, HIGH, LOW, TO
 
-LEAST_LIMIT = 1e-3  # of itself: a correction never moves a current limit to zero
+# A correction leaves a current limit at least this share of its value, so that it never reaches zero.
+LEAST_LIMIT = 1e-3
 # An error in pu that all meters of a zone share begins to count as an offset at the first of these, and does so in
 # full at the second. A smaller one may well come from the loads of the metered feeder, and must not loosen the limits
 # of another. The gradual change keeps noise from causing jumps.
 OFFSET_FROM, OFFSET_IN_FULL = 0.035, 0.045
 _USUAL_BAND = (0.9, 1.1)
-_IMPEDANCE_SPAN = 1e9  # the least impedance that counts is the largest divided by this
+_LEAST_CURRENT_FACTOR = 0.5  # a voltage offset scales a current down to no less than this share
+_IMPEDANCE_SPAN = 1e9  # in the interpolation, no impedance counts as less than the largest divided by this
 
 
 def spread(points: MeterPoints, errors: Floats) -> Correction:
@@ -23,7 +25,7 @@ def spread(points: MeterPoints, errors: Floats) -> Correction:
     factor, added = np.ones(len(quantities.kind)), np.zeros(len(quantities.kind))
     voltages, pairs = errors[: points.voltage_count], errors[points.voltage_count :].reshape(-1, 2)
 
-    # An end without a meter is off by the same share of its rating as the other end.
+    # A branch end without a meter is given the other end's error, as a share of the rating.
     ends = np.where(np.isnan(pairs), (pairs / metering.rating)[:, ::-1] * metering.rating, pairs).ravel()
     most = (1 - LEAST_LIMIT) * quantities.bounds[rows, HIGH]
     added[rows] = np.minimum(np.nan_to_num(ends)[points.current_ends], most)
@@ -39,7 +41,10 @@ def spread(points: MeterPoints, errors: Floats) -> Correction:
 
 
 def common_error(errors: Floats, group: Indices, count: int) -> Floats:
-    """Return for each of `count` groups the error that all its meters have at least. It is 0 if their signs differ."""
+    """Return the error that all meters of a group share, for each of `count` groups.
+
+    That is the error nearest to zero, or 0 if the errors differ in sign.
+    """
     low, high = np.full((2, count), np.nan)
     np.fmin.at(low, group, errors)
     np.fmax.at(high, group, errors)
@@ -48,10 +53,10 @@ def common_error(errors: Floats, group: Indices, count: int) -> Floats:
 
 
 def _offsets(points: MeterPoints, errors: Floats) -> Floats:
-    """Return for each bus the error that its whole zone has, because a source or a tap is not as it is modelled.
+    """Return each bus's offset: the error of its whole zone, caused by a source or tap that differs from the model.
 
-    Such an error is there in full at the zone's busbar, and does not build up along the cables. One that the meters
-    of several zones share is the source's, and holds for the unmetered zones of their island too.
+    An offset is already there in full at the zone's busbar, and does not build up along the cables. If the meters of
+    several zones share one, it comes from the source, and applies to the unmetered zones of their island too.
     """
     island, zone = points.connections.islands(), points.connections.zones()
     bus = np.arange(len(errors)) // points.phases
@@ -64,20 +69,21 @@ def _offsets(points: MeterPoints, errors: Floats) -> Floats:
 
 
 def _current_factors(points: MeterPoints, offsets: Floats, errors: Floats) -> Floats:
-    """Return the real current over the model's at each branch end, for the same power at a voltage with an offset.
+    """Return the ratio of the real current to the model's at each branch end, where the voltage has an offset.
 
-    A transformer's other side has the offset too if a source is the cause, and does not if its own tap is. Where no
-    meter tells, that side takes all of an offset that raises its current, and half of one that lowers it.
+    The power is taken to be the same in both. The other side of a transformer has the offset too if a source causes it,
+    but not if the transformer's own tap does. Where no meter shows which, that side takes all of an offset that raises
+    its current, and half of one that lowers it.
     """
     zone, buses = points.connections.zones(), points.metering.branch_buses
     is_metered = np.isin(zone, zone[np.isfinite(errors).nonzero()[0] // points.phases])[buses]
     own, across = offsets[buses], offsets[buses[:, ::-1]]
     own = np.where(is_metered | (own != 0), own, np.minimum(across, across / 2))
-    return (1 - own / np.where(own > 0, _USUAL_BAND[HIGH], _USUAL_BAND[LOW])).clip(min=0.5).ravel()
+    return (1 - own / np.where(own > 0, _USUAL_BAND[HIGH], _USUAL_BAND[LOW])).clip(min=_LEAST_CURRENT_FACTOR).ravel()
 
 
 def _along_wires(points: MeterPoints, errors: Floats) -> Floats:
-    """Interpolate the errors at some voltage points, with NaN at the others, to all voltages among the quantities."""
+    """Interpolate the errors at the voltage meters to all voltages among the quantities. NaN means no meter."""
     metering, of_rows = points.metering, np.append(errors, np.nan)[points.of_rows.clip(max=len(errors))]
     if not (is_known := np.isfinite(of_rows)).any():
         return np.zeros(len(metering.nodes))
@@ -90,9 +96,9 @@ def _along_wires(points: MeterPoints, errors: Floats) -> Floats:
 def _interpolated(known: Floats, graph: Metering) -> Floats:
     """Replace each NaN by the mean of its neighbours, weighted by admittance.
 
-    That is linear between two meters and level beyond the last. A wire without any meter or source has no error.
+    The result is linear between two meters and constant beyond the last. A wire with no meter or source has no error.
     """
-    from scipy.sparse import csc_array  # a plain solve of a balanced grid does not wait for SciPy
+    from scipy.sparse import csc_array  # imported late, so that a plain balanced solve need not load SciPy
     from scipy.sparse.linalg import splu
 
     ends, impedance, wire = graph.ends, graph.impedance, components(len(known), graph.ends)

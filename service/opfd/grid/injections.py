@@ -32,16 +32,16 @@ class Demand(NamedTuple):
 
 
 class Storage(NamedTuple):
-    """The devices that hold energy, in kWh.
+    """A table of the storage devices, with energies in kWh.
 
-    An hour at P adds −P · charge_efficiency while P < 0, and takes P / discharge_efficiency while P > 0.
+    An hour of charging (P < 0) adds −P · charge_efficiency. An hour of discharging takes P / discharge_efficiency.
     """
 
     row: Indices  # among the devices, in rising order
     capacity: Floats  # above 0
     energy: Floats  # now, from 0 to `capacity`
-    least: Floats  # at the end of this period; at most `capacity`
-    at_end: Floats  # the least at the end of a horizon; at most `capacity`
+    least: Floats  # the minimum energy at the end of this period; at most `capacity`
+    at_end: Floats  # the minimum energy at the end of a horizon; at most `capacity`
     charge_efficiency: Floats  # above 0, and at most 1
     discharge_efficiency: Floats
 
@@ -66,7 +66,7 @@ class Injections:
     kinds: list[str]  # pv, wind, generator, storage, load or source
     in_service: Flags
     bus: Indices
-    p_range: Floats  # (k, 2) least and greatest, already cut to ±s_max
+    p_range: Floats  # (k, 2) minimum and maximum, already clipped to ±s_max
     q_range: Floats  # (k, 2)
     s_max: Floats
     tan_phi: Floats  # |Q| ≤ tan_phi |P|; finite only where p_range keeps to one side of zero, or where it is 0
@@ -76,13 +76,13 @@ class Injections:
     fair_weight: Floats  # 0 where there is no such term
     fair_offset: Floats
     fair_alpha: Floats
-    weight: Floats | None = None  # as typed, whatever the utility. Envelopes are shared by it
+    weight: Floats | None = None  # as given in the input, whatever the utility; envelopes are shared by it
     # By row, an (n, 2) array of (slope, intercept): a convex cost, the greatest of slope · P + intercept.
     p_curves: dict[int, Floats] = field(default_factory=dict)
     q_curves: dict[int, Floats] = field(default_factory=dict)
     # By row, an (n, 3) array of (a, b, c): a P + b Q ≤ c.
     cuts: dict[int, Floats] = field(default_factory=dict)
-    # By row, among devices only. The other row's P has no range or cost of its own that the solve heeds.
+    # By row, for devices only. The solve ignores the other row's own range and cost of P.
     transfers: dict[int, Transfer] = field(default_factory=dict)
     storage: Storage | None = None  # None if no device has a capacity
 

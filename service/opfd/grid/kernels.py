@@ -1,4 +1,4 @@
-"""Compiled loops that both network models use. On a small grid, the NumPy calls that they replace cost more."""
+"""Compiled loops that both network models use. On a small grid they are faster than the equivalent NumPy calls."""
 
 import math
 
@@ -11,9 +11,10 @@ from opfd.solver.problem import LOW, P, Q
 
 @kernel
 def power_factor_cuts(p_range: Floats, tan_phi: Floats, q_per_p: Floats, more: Indices) -> tuple[Indices, Floats]:
-    """Return Problem.cut_start and Problem.cuts, with space after each unit's own two for `more` of them.
+    """Return Problem.cut_start and Problem.cuts, with the two power factor cuts of each unit that has them.
 
-    A cone is ±q ≤ tan_phi |p|, and a locked power factor is ±(q − q_per_p · p) ≤ 0.
+    Unit u also gets `more[u]` empty rows, for the caller to fill. A minimum power factor is the cone ±q ≤ tan_phi |p|,
+    and a constant power factor is ±(q − q_per_p · p) ≤ 0.
     """
     start = np.zeros(len(more) + 1, np.int64)
     for u in range(len(more)):

@@ -1,4 +1,4 @@
-"""The points at which a meter can be."""
+"""The points of a grid at which a meter can measure a voltage or a current."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -20,10 +20,10 @@ MEASURED_CURRENTS = {
 
 
 class Metering(NamedTuple):
-    """What a network model has to say about its meters."""
+    """The data that a network model supplies about the points where meters can be."""
 
-    phases: int  # the voltage meters that a bus can have
-    band: Floats  # (buses, 2) that of the bus, or else that of its customers
+    phases: int  # the number of voltage meters that a bus can have
+    band: Floats  # (buses, 2) the bus's voltage band, or that of its customers if it has none
     rating: Floats  # (branches, 2) in A
     branch_buses: Indices  # (branches, 2)
 
@@ -33,11 +33,11 @@ class Metering(NamedTuple):
     impedance: Floats  # by link
     sources: Indices  # the nodes whose voltage is known unless a meter says otherwise
     nodes: Indices  # (voltages, 2) for each voltage among the quantities, or NONE
-    weights: Floats  # (voltages, 2) what it takes of the error at each of those nodes
+    weights: Floats  # (voltages, 2) the share that each voltage takes of the error at each of those nodes
 
 
 class MeterPoints:
-    """A point for each phase of each bus, in pu, and then one for each end of each branch, in A.
+    """Every point that can have a meter: each phase of each bus, in pu, and then each end of each branch, in A.
 
     No reading changes the points, and a network's stored readings refer to its meters by their position here.
     """
@@ -74,7 +74,7 @@ class MeterPoints:
 
     @property
     def is_modelled(self) -> Flags:
-        """Where the model has a value of its own."""
+        """Whether the model computes a value at each point. It does not at a dead bus, for example."""
         is_modelled: Flags = self.island != NONE
         return is_modelled
 
@@ -90,13 +90,13 @@ class MeterPoints:
         return values
 
     def read(self, values: Floats) -> Floats:
-        """Return what each meter shows at these values of the quantities. A current is that of the fullest phase."""
+        """Return what each meter would show at these values. A current meter shows the highest phase current."""
         shown = np.zeros(self.count)
         np.maximum.at(shown, self.of_rows, values[self.rows])
         return shown
 
     def name(self, point: int) -> tuple[Name, str]:
-        """Return a point's element, and the field that a post has for it."""
+        """Return the name of a point's element, and the field in which its measured value is posted."""
         ids, phases = self.quantities.ids, self.metering.phases
         if point < self.voltage_count:
             return Name("buses", ids[point // phases], "abc"[point % phases] if phases > 1 else None), MEASURED_VOLTAGE

@@ -1,4 +1,4 @@
-"""What a grid has in either network model, and the changes that can be made to it."""
+"""The data that a grid has in either network model, and the changes that can be made to it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,13 +15,13 @@ from opfd.schemas.result import Notice
 class Horizon(NamedTuple):
     """The periods that follow a grid, which is itself the first period.
 
-    Every period has the same elements in the same rows. Of their storage devices, only `least` may differ.
+    Every period has the same elements in the same rows. In their `Storage` tables, only `least` may differ.
     """
 
     later: "list[Grid]"
     step_s: float
     first_s: float  # what is left of the first period: above 0, and at most `step_s`
-    now_s: float  # when that rest begins, in seconds since 1970; NaN if the input does not say
+    now_s: float  # when that remainder begins, in seconds since 1970; NaN if the input does not say
 
 
 class Change(NamedTuple):
@@ -42,7 +42,7 @@ class Change(NamedTuple):
 
 @dataclass(slots=True, kw_only=True)
 class Grid(ABC):
-    """A grid as a reader has checked it: every index is valid, and every range and capability has a point in it."""
+    """A grid that a reader has checked: every index is valid, and no range or capability is empty."""
 
     format: str
     network_id: str | None
@@ -52,7 +52,7 @@ class Grid(ABC):
     counts: dict[str, int]  # elements by table, as a validation reports them
     warnings: list[Notice]
     tap_changers: list[TapChanger] = field(default_factory=list)  # the taps that opfd is to set
-    taps: list[Tap] = field(default_factory=list)  # the taps that it has set
+    taps: list[Tap] = field(default_factory=list)  # the taps that opfd has set
     corrections: Floats | None = None  # by meter point, how far the real grid is above the model; NaN if unmetered
     horizon: Horizon | None = None
 
@@ -84,4 +84,4 @@ class Grid(ABC):
 
     @abstractmethod
     def _apply(self, change: Change) -> None:
-        """Replace those parts of this new copy that the network model keeps in its own way."""
+        """Apply the parts of the change that depend on the network model to this new copy, in place."""

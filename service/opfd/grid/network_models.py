@@ -1,4 +1,4 @@
-"""The one place in which a grid picks its network model."""
+"""Chooses the network model for a grid. No other module makes that choice."""
 
 from typing import Any
 
@@ -10,10 +10,10 @@ from opfd.grid.model import Grid
 
 
 def build_case(grid: Grid, like: Case | None = None) -> Case:
-    """Make a grid ready to solve, reusing whatever still holds of an earlier case. Raises InputError."""
+    """Make a grid ready to solve, reusing the parts of an earlier case that are still valid. Raises InputError."""
     model: type[Case] = NetworkCase
     if not isinstance(grid, Network):
-        from opfd.grid.unbalanced.case import FeederCase  # no balanced grid waits for its SciPy
+        from opfd.grid.unbalanced.case import FeederCase  # late, so that balanced grids need not load SciPy
 
         model = FeederCase
     return model.of(grid, like if isinstance(like, model) else None)

@@ -27,7 +27,7 @@ class Name(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """What meters say of each quantity: the real grid has `factor` times the model's value, plus `added`."""
+    """The meters' correction of each quantity: the real grid has `factor` times the model's value, plus `added`."""
 
     factor: Floats
     added: Floats
@@ -42,15 +42,15 @@ class Quantities(NamedTuple):
     kind: Indices
     element: Indices
     end: Indices  # 1 at the far end of a branch, and otherwise 0
-    conductors: Indices  # (rows, 2) the numbers of the nodes that it is on or across; NONE if it has no phase
+    conductors: Indices  # (rows, 2) the node numbers that the quantity is on or across; NONE if it has no phase
     island: Indices  # NONE where the model has no value of its own, as at a dead bus or in a closed switch
     entries: Indices  # (rows, 2) the positions of its bounds among the problem's limits, or NONE
 
     bounds: Floats  # (rows, 2) infinite where there is no limit
     scale: Floats  # what counts as 100% of the limit
     rating: Floats  # what counts as 100% loading; infinite if there is no such thing
-    per_unit: Floats  # the problem's units for one of the result's
-    evaluate: Callable[[Solution], Floats]  # gives the model's own values
+    per_unit: Floats  # the factor that converts from the result's units to the problem's
+    evaluate: Callable[[Solution], Floats]  # computes the model's own values, without corrections
     correction: Correction | None = None
 
     def name(self, row: int) -> Name:
@@ -75,7 +75,7 @@ class Quantities(NamedTuple):
 
     @property
     def model_bounds(self) -> Floats:
-        """The bounds on the model's own values that keep the real grid inside `bounds`. A held voltage stays."""
+        """The bounds on the model's values that keep the real grid inside `bounds`. Held voltages are not moved."""
         if self.correction is None:
             return self.bounds
         moved = (self.bounds - self.correction.added[:, None]) / self.correction.factor[:, None]
@@ -95,7 +95,11 @@ class Quantities(NamedTuple):
 
 
 def phase_name(*numbers: int) -> str:
-    """Name node 1 `a`, also against a neutral or the earth, and two phases `ab`. Other nodes keep their numbers."""
+    """Return the name of the phase that these node numbers stand for.
+
+    Node 1 is `a`, alone or against a neutral or the earth, and nodes 1 and 2 are `ab`. Nodes above 4 keep their
+    numbers.
+    """
     named = [number for number in numbers if number]
     if len(named) == 2 and min(named) <= 3 < max(named):
         named = [min(named)]

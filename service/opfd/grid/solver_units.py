@@ -1,4 +1,7 @@
-"""Devices and sources as the solver's units: smooth costs, and a capability of box, circle and straight cuts."""
+"""Turns devices and sources into the solver's units.
+
+A unit has a smooth cost, and its capability is made of a box, a circle and straight cuts.
+"""
 
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
@@ -12,11 +15,11 @@ from opfd.grid.kernels import power_factor_cuts
 from opfd.grid.model import Grid
 from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, Q_MAX, WEIGHT, P, Q
 
-DEAD = -1  # the node of what no source reaches
+DEAD = -1  # the node number of an element that no source reaches
 
 
 class Link(NamedTuple):
-    """The unit also injects (by_p · p, by_q · q) at the node."""
+    """A second injection of a unit: it also injects (by_p · p, by_q · q) at `node`."""
 
     unit: int
     node: int
@@ -25,6 +28,8 @@ class Link(NamedTuple):
 
 
 class _Piece(NamedTuple):
+    """One segment of a piecewise-linear cost, which becomes a unit of its own."""
+
     row: int
     node: int
     axis: int
@@ -34,9 +39,9 @@ class _Piece(NamedTuple):
 
 @dataclass(slots=True)
 class Units:
-    """In kW. The devices come first, then the sources, then the further pieces of piecewise-linear costs.
+    """The table of units, in kW: the devices, then the sources, then the extra pieces of piecewise-linear costs.
 
-    One that is out of service or dead keeps its row, fixed at zero, so that a warm start still fits.
+    A unit that is out of service or dead keeps its row, fixed at zero, so that a warm start still fits.
     """
 
     owner: Indices  # the row, among devices and then sources, that each unit is a part of
@@ -54,7 +59,7 @@ class Units:
     last_piece: dict[tuple[int, int], int]  # (row, P_MAX or Q_MAX) to the unit that reaches that limit last
     links: list[Link]
     grid_nodes: int
-    node_count: int  # those, and then one for each device whose pieces stand behind a link
+    node_count: int  # the grid's nodes, plus one for each device whose pieces are behind a link
 
 
 def gather_units(grid: Grid, node: Indices, node_count: int) -> Units:
@@ -130,6 +135,7 @@ def _add_transfer(units: Units, row: int, transfer: Transfer) -> None:
 
 
 def _by_row(devices: Injections, sources: Injections, name: str) -> dict[int, Floats]:
+    """Merge one field of the devices and of the sources into a dictionary by row, with the sources last."""
     shifted = {len(devices.ids) + row: value for row, value in getattr(sources, name).items()}
     return {**getattr(devices, name), **shifted}
 
@@ -175,8 +181,11 @@ def _add_pieces_beside(units: Units, row: int, curves: dict[int, Floats], pieces
 
 
 def _add_pieces_behind_a_link(units: Units, row: int, curves: dict[int, Floats], pieces: list[_Piece]) -> None:
-    """A capability that ties Q to P needs the whole power in one unit. That unit draws it from a node of its own,
-    where the segments are. They reach beyond its range, so that only the unit's own limits bind."""
+    """Add the segments at a new node, from which the row's unit draws its power through a link.
+
+    A capability that ties Q to P needs the whole power in one unit. The segments extend beyond that unit's range, so
+    that only its own limits bind.
+    """
     node, units.node_count = units.node_count, units.node_count + 1
     units.links.append(Link(row, node, -float(P in curves), -float(Q in curves)))
     for axis, lines in curves.items():
@@ -189,7 +198,7 @@ def _add_pieces_behind_a_link(units: Units, row: int, curves: dict[int, Floats],
 
 
 def _fold_q_into_p(units: Units, row: int) -> None:
-    """At a locked power factor the range of q is a range of p, which is the one that the pieces share out."""
+    """Turn the range of q into a range of p, at a constant power factor. The pieces then divide the range of p."""
     low, high = sorted(units.q_range[row] / units.q_per_p[row])
     units.p_range[row] = np.clip(units.p_range[row], low, high)
     units.q_range[row, LOW], units.q_range[row, HIGH] = -np.inf, np.inf

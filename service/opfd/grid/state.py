@@ -1,4 +1,4 @@
-"""A solution in the grid's own terms. It is worked out by Ohm's and Kirchhoff's laws, apart from the solver."""
+"""The voltages and flows of a solution, computed from Ohm's and Kirchhoff's laws independently of the solver."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -13,29 +13,36 @@ from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW, P, Q, Solution
 from opfd.wording import name_some
 
-BALANCE_SLACK = 1e-5  # of the base power, at each node; down to a tenth of that where a source has a fine limit
-ROUNDING = 2e-14  # of the admittance at a node: the mismatch that rounding its voltage may cause
+# The mismatch that a node may have, as a share of the base power. Where a source has a small limit, it is scaled down
+# with `Problem.source_scale`, but by no more than the factor below.
+BALANCE_SLACK = 1e-5
+LEAST_SLACK_SCALE = 0.1
+ROUNDING = 2e-14  # the mismatch that rounding a node's voltage may cause, as a share of the admittance there
 
 
 class Columns(NamedTuple):
     """One of a result's tables of buses, conductors or branches."""
 
     ids: list[str]
-    numbers: Floats  # (columns, rows) those that every network model has, in the order of the result's fields
-    more: dict[str, Floats | list[Any]]  # those that this model adds
+    numbers: Floats  # (columns, rows) the columns that every network model has, in the order of the result's fields
+    more: dict[str, Floats | list[Any]]  # the columns that this network model adds
 
 
 class State(ABC):
-    """NaN marks what a dead bus does not have, and everything in an island whose voltages are no power flow."""
+    """The voltages, flows and mismatches of one solution.
+
+    A value is NaN at a dead bus, and throughout an island whose voltages are not a power flow solution.
+    """
 
     p: Floats  # the kW of the devices and then of the sources
     q: Floats
     values: Floats  # of the quantities, without their corrections
     mismatch: Floats  # in kVA, by node
-    failing: Indices  # the nodes at which that is too large, worst first
+    failing: Indices  # the nodes whose mismatch is too large, worst first
 
     @abstractmethod
-    def node_name(self, node: int) -> Name: ...
+    def node_name(self, node: int) -> Name:
+        """Name the element at a node of `mismatch`."""
 
     @abstractmethod
     def buses(self, optimum: Solution | None) -> Columns:
@@ -54,11 +61,12 @@ class State(ABC):
 
     @abstractmethod
     def likely_cause(self) -> str:
-        """Say why there is no power flow at the worst of the failing nodes."""
+        """Return the likely reason why there is no power flow, judged from the node with the largest mismatch."""
 
 
 def allowed_mismatch(base_kva: float, source_scale: float) -> float:
-    return BALANCE_SLACK * base_kva * max(source_scale, 0.1)
+    """Return the largest mismatch in kVA at which a node still counts as balanced."""
+    return BALANCE_SLACK * base_kva * max(source_scale, LEAST_SLACK_SCALE)
 
 
 def injected(grid: Grid, units: Units, base_kva: float, solution: Solution) -> tuple[Floats, Floats]:
@@ -79,7 +87,11 @@ def injected(grid: Grid, units: Units, base_kva: float, solution: Solution) -> t
 
 
 def overloaded(ids: list[str], size: Floats, rated: float, name: str) -> str:
-    """Explain an overload. `size` is each bus's load, and `rated` is the rating of the branches at the sources."""
+    """Return a message that says why the grid cannot carry its load.
+
+    `size` is each bus's load, `rated` is the rating of the branches at the sources, and `name` is the element with the
+    largest mismatch.
+    """
     largest = int(size.argmax())
     hint = "check its unit: a value typed in watts is 1,000 times too large."
     if size[largest] > size.sum() / 2 and np.count_nonzero(size) > 2:
@@ -94,8 +106,8 @@ def overloaded(ids: list[str], size: Floats, rated: float, name: str) -> str:
         )
     causes = "Check for powers typed in watts, impedances given per km or in mΩ, and wrong voltage levels."
     if not size.any():
-        return f"The grid has no load, and its balance fails most at {name[:60]!r}. {causes}"
+        return f"The grid has no load, and its power mismatch is largest at {name[:60]!r}. {causes}"
     return (
-        f"The grid cannot carry its load of {size.sum():.6g} kVA and its fixed generation, least of all at "
-        f"{name[:60]!r}. {causes}"
+        f"The grid cannot carry its load of {size.sum():.6g} kVA and its fixed generation. The power mismatch is "
+        f"largest at {name[:60]!r}. {causes}"
     )

@@ -1,4 +1,4 @@
-"""The power that its energy leaves a storage device, and the ledgers that count that energy over a horizon."""
+"""The limits that a battery's energy puts on its power, and the ledgers that track that energy over a horizon."""
 
 from dataclasses import replace
 
@@ -13,21 +13,21 @@ from opfd.solver.problem import HIGH, LOW
 from opfd.wording import name_some
 
 HOUR_S = 3600.0
-SHORTEST = 1e-3  # of a whole period: what is left of the first counts as at least this
+SHORTEST_FIRST_PERIOD = 1e-3  # what is left of the first period counts as at least this share of a whole period
 
 
 def durations_s(grid: Grid) -> Floats:
     """Return the length of each period of the grid's horizon."""
     assert grid.horizon is not None
     step_s = grid.horizon.step_s
-    return np.array([max(grid.horizon.first_s, SHORTEST * step_s)] + [step_s] * len(grid.horizon.later))
+    return np.array([max(grid.horizon.first_s, SHORTEST_FIRST_PERIOD * step_s)] + [step_s] * len(grid.horizon.later))
 
 
 def within_energy(grid: Grid, valid_for_s: float, is_scheduled: bool) -> Grid:
     """Narrow each battery's range so that no setpoint empties or overfills it while the setpoint is valid.
 
-    A schedule sees to that by itself for as long as its first period lasts. A range that leaves no other choice is
-    widened towards zero.
+    A schedule already ensures this for the length of its first period. If every power in a range would empty or
+    overfill the battery, the range is widened towards zero.
     """
     if (storage := grid.devices.storage) is None:
         return grid
@@ -36,7 +36,7 @@ def within_energy(grid: Grid, valid_for_s: float, is_scheduled: bool) -> Grid:
     posted, scheduled_s = ranges.copy(), 0.0
     if is_scheduled and grid.horizon:
         scheduled_s = durations_s(grid)[0]
-        _give_way(grid, storage, ranges)
+        _widen_forced_ranges(grid, storage, ranges)
     elif grid.horizon:
         valid_for_s = max(valid_for_s, grid.horizon.first_s)
     if valid_for_s > scheduled_s:
@@ -48,13 +48,16 @@ def within_energy(grid: Grid, valid_for_s: float, is_scheduled: bool) -> Grid:
     left = (ranges[..., LOW] < posted[..., LOW]) | (ranges[..., HIGH] > posted[..., HIGH])
     if left.any():
         named = name_some([grid.devices.ids[row] for row in storage.row[left.any(axis=0)].tolist()])
-        message = f"Their p_min_kw or p_max_kw would empty or overfill these stores, so they stop short of it: {named}."
+        message = (
+            "These storage devices run nearer to zero than their p_min_kw or p_max_kw allows, because they would "
+            f"otherwise run empty or overfill: {named}."
+        )
         periods[0] = replace(periods[0], warnings=[*grid.warnings, Notice(code="store_stops_short", message=message)])
     return replace(periods[0], horizon=grid.horizon._replace(later=periods[1:])) if grid.horizon else periods[0]
 
 
 def _allowed(storage: Storage, energy: Floats, least: Floats, seconds: float) -> Floats:
-    """Return the least and the most power that each battery can keep up for this long."""
+    """Return the minimum and maximum power that each battery can sustain for this many seconds."""
     headroom, spare = (storage.capacity - energy).clip(min=0), (energy - least).clip(min=0)
     hours = seconds / HOUR_S
     return np.stack(
@@ -63,11 +66,12 @@ def _allowed(storage: Storage, energy: Floats, least: Floats, seconds: float) ->
 
 
 def _least(periods: list[Grid]) -> Floats:
+    """Return each battery's minimum energy in each period, as the input gives it."""
     return np.stack([one.devices.storage.least for one in periods if one.devices.storage])
 
 
-def _give_way(grid: Grid, storage: Storage, ranges: Floats) -> None:
-    """Widen the `ranges` of the batteries that would be forced past a limit, so that they can stop there."""
+def _widen_forced_ranges(grid: Grid, storage: Storage, ranges: Floats) -> None:
+    """Widen, in place, the `ranges` that would force a battery past an energy limit, so that it can stop there."""
     if not ((ranges[..., LOW] > 0) | (ranges[..., HIGH] < 0)).any():
         return
     ledgers = ledgers_of(grid, ranges, 1.0)
@@ -81,11 +85,12 @@ def _give_way(grid: Grid, storage: Storage, ranges: Floats) -> None:
 
 
 def gained_kwh(storage: Storage, p_kw: Floats, seconds: float | Floats) -> Floats:
+    """Return the energy that each battery gains at this power in this time. It is negative for a discharge."""
     return -p_kw * np.where(p_kw < 0, storage.charge_efficiency, 1 / storage.discharge_efficiency) * (seconds / HOUR_S)
 
 
 def floors_kwh(grid: Grid) -> Floats:
-    """Return the least energy at the end of each period. A battery that is never in service is asked for none."""
+    """Return each battery's minimum energy at the end of each period. It is 0 for one that is never in service."""
     periods, storage = grid.periods, grid.devices.storage
     assert storage is not None
     least = _least(periods)

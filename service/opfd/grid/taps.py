@@ -1,4 +1,4 @@
-"""Tap changers that the solve is to set, in either model of a grid."""
+"""Tap changers whose positions opfd optimises, in either network model."""
 
 from typing import NamedTuple
 
@@ -7,30 +7,33 @@ import numpy as np
 from opfd.arrays import Complexes, Floats, Indices
 
 MOST_POSITIONS = 201
-NUDGE = np.array([1e-4, -1e-4])  # of a step, for a central difference
+DIFFERENCE_STEPS = np.array([1e-4, -1e-4])  # the two offsets of a central difference, as shares of a tap step
 
 
 class Sections(NamedTuple):
-    """A balanced branch at each position, as the columns of `Branches` of these names."""
+    """The π section of a balanced branch at each tap position. The fields are columns of `Branches`."""
 
     ratio: Complexes  # (p,)
     impedance: Complexes  # (p, 2)
     shunt: Complexes  # (p, 2)
-    rating: Floats  # (p, 2) its `limit` moves in proportion
+    rating: Floats  # (p, 2) the branch's `limit` changes in proportion to this
 
 
 class TapChanger(NamedTuple):
-    """The grid itself has the transformer as posted. Positions are whole steps from neutral."""
+    """A tap changer to be optimised. Its positions are whole steps from neutral.
+
+    The grid's own tables keep the transformer at its posted position.
+    """
 
     id: str  # the transformer's
     row: int  # of Network.branches, or of Feeder.transformers
-    posted: float  # it may be between two positions, or outside the range
+    posted: float  # the position in the input, which may be between two steps or outside the range
     lowest: int
     ratios: Floats  # at each position from `lowest` up: the factor on the tapped winding's rated voltage
     cost: float = 0.0  # the welfare lost for each step moved
-    sections: Sections | None = None  # of a balanced grid
-    winding: int = 0  # of a feeder, whose `Winding.tap` becomes the ratio
-    group: str | None = None  # the name of the taps that it moves with
+    sections: Sections | None = None  # only in a balanced grid
+    winding: int = 0  # only in a feeder: the winding whose `Winding.tap` is set to the ratio
+    group: str | None = None  # the name of the group of taps that it moves with
 
     @property
     def step(self) -> float:

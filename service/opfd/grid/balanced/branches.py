@@ -1,4 +1,4 @@
-"""Changes to branches that change no flow."""
+"""Changes to the data of branches that leave every flow as it is."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,12 +9,12 @@ from opfd.solver.problem import NO_IMPEDANCE
 
 
 def without_traces(impedance: NDArray[np.inexact]) -> Complexes:
-    """An impedance too small for its inverse to be squared counts as none."""
+    """Return the impedances with those below NO_IMPEDANCE set to zero, since their inverse cannot be squared."""
     return np.where(np.abs(impedance) < NO_IMPEDANCE, 0j, impedance)
 
 
 def turn_round(branches: Branches, rows: Flags) -> None:
-    """Swaps the ends of these branches and refers them to the other side, which changes no flow."""
+    """Swap the two ends of these branches in place, and refer their data to the other side. No flow changes."""
     square = np.abs(branches.ratio[rows, None]) ** 2
     for pairs in (branches.ends, branches.impedance, branches.shunt, branches.limit, branches.rating):
         pairs[rows] = pairs[rows, ::-1]

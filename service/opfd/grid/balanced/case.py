@@ -22,14 +22,16 @@ from opfd.grid.solver_units import DEAD, Units, gather_units
 from opfd.grid.supply import dead_island_warnings
 from opfd.solver.problem import FROM, HIGH, LOW, Problem, Solution
 
-CARRYING_ANGLE = 0.3  # a branch without a limit counts as carrying the power that this many radians drive
+CARRYING_ANGLE = 0.3  # in radians: a branch counts as able to carry at most the power that this angle drives
 
 
 class NetworkCase(Case):
+    """The `Case` of a balanced grid."""
+
     grid: Network
     problem: Problem
     topology: Topology
-    bus_band: Floats  # (buses, 2) as enforced
+    bus_band: Floats  # (buses, 2) the voltage bands that are enforced
     admittance: Complexes  # (branches, 4) in kVA; a fused branch has only its shunts
 
     def __init__(self, grid: Network, like: "NetworkCase | None", leeway: float) -> None:
@@ -102,7 +104,7 @@ class NetworkCase(Case):
 
 
 def _with_links(problem: Problem, units: Units) -> Problem:
-    """Add the links. A node that only a link reaches has nothing to solve for but its balance."""
+    """Add the units' links to the problem. A node that only a link reaches gets a fixed voltage and angle."""
     more = (0, units.node_count - len(problem.band))
     return problem._replace(
         band=np.pad(problem.band, (more, (0, 0)), constant_values=1.0),
@@ -116,10 +118,11 @@ def _with_links(problem: Problem, units: Units) -> Problem:
 
 
 def _ratings(network: Network, units: Units, demand: float) -> Floats:
-    """Return the sizes of the devices that have one.
+    """Return the size in kVA of each device that has one, for choosing the base power.
 
-    A range without a rating may be a stand-in for no limit. Such ranges share what the grid could take: its load,
-    and what devices and sources can draw through their buses' branches.
+    A device without a rating counts by its range of P, but a very wide range may only stand for "no limit". Such ranges
+    together count for no more than the grid could take: its load, plus what the devices and sources can draw through
+    the branches at their buses.
     """
     count = len(network.devices.ids)
     ratings = units.s_max[:count]
@@ -140,7 +143,7 @@ def _ratings(network: Network, units: Units, demand: float) -> Floats:
 
 
 def _regulating(network: Network, units: Units) -> Flags:
-    """Mark the devices that their file gives a voltage to hold."""
+    """Mark the devices for which the input gives a voltage setpoint."""
     regulates = np.zeros(len(units.node), np.bool_)
     if network.details is not None:
         regulates[: len(network.devices.ids)] = [name in network.details.set_voltage for name in network.devices.ids]

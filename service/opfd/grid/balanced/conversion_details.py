@@ -1,4 +1,4 @@
-"""What a file says beyond the model that is solved, and what writing it as a snapshot needs."""
+"""Data from a file that the solved model leaves out, but that is needed to convert the file to a snapshot."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -7,7 +7,7 @@ from opfd.grid.injections import Demand
 
 
 class Nameplate(NamedTuple):
-    """A transformer's data. The Network has only the ratio that the rated voltages and the tap give together."""
+    """A transformer's nameplate data. The `Network` keeps only the ratio that the rated voltages and the tap give."""
 
     kva: float
     lv_level: float  # the rated voltage of the low-voltage side, in pu of its bus
@@ -20,9 +20,11 @@ class Nameplate(NamedTuple):
 
 @dataclass(slots=True)
 class Details:
+    """The data that a reader keeps beside a `Network`, for converting it."""
+
     shunts: list[Demand] = field(default_factory=list)
     nameplates: dict[str, Nameplate] = field(default_factory=dict)  # by transformer
-    inner_beside: list[int] = field(default_factory=list)  # by inner bus, the file's bus that it stands beside
+    inner_beside: list[int] = field(default_factory=list)  # by inner bus, the file's bus that it is next to
     set_power: dict[int, float] = field(default_factory=dict)  # by the row of a transfer, the kW that the file sets
-    tap_dependent: list[str] = field(default_factory=list)  # transformers whose impedance goes with their tap
+    tap_dependent: list[str] = field(default_factory=list)  # transformers whose impedance depends on their tap
     set_voltage: dict[str, float] = field(default_factory=dict)  # in pu, by source or by machine that regulates it

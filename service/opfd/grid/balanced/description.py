@@ -11,7 +11,7 @@ from opfd.grid.description import Table, capabilities, finite, from_columns
 from opfd.grid.solver_units import DEAD
 from opfd.solver.problem import FROM, TO
 
-_OHMS = 1e3  # per unit on 1 kVA, at 1 kV
+_OHMS = 1e3  # the base impedance in Ω, on 1 kVA at 1 kV
 
 
 def describe_network(network: Network) -> dict[str, Any]:

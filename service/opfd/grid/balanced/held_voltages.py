@@ -1,4 +1,4 @@
-"""What sources hold: the voltage bands and reference angles of the nodes, and what is amiss with them."""
+"""The voltage bands and reference angles that follow from the sources, and the checks for conflicts among them."""
 
 import numpy as np
 
@@ -38,10 +38,11 @@ def reference_angles(network: Network, topology: Topology, bus_band: Floats) -> 
 
 
 def _refuse_conflicts(network: Network, clashing: Indices, what: str) -> None:
+    """Raise an InputError if any buses are `clashing`. `what` is "voltages" or "angles"."""
     if len(clashing):
         ids = network.buses.ids
         message = (
-            f"This bus is one with another, by a closed switch or a zero impedance, and the two are held at different "
+            "A closed switch or a zero impedance joins this bus to another, and the two are held at different "
             f"{what}. Give them the same value, or open the connection."
         )
         faults = [Fault(id=ids[bus] if bus < len(ids) else None, message=message) for bus in clashing]

@@ -22,8 +22,11 @@ from opfd.grid.taps import Sections
 
 @dataclass(slots=True)
 class Buses:
-    """The first `len(ids)` rows are the file's buses. Any further rows are inner points that are not reported: the
-    open end of a line, or the star point of a three-winding transformer."""
+    """The table of buses, of which the first `len(ids)` rows are the file's own.
+
+    Any further rows are inner points that are not reported: the open end of a line, or the star point of a
+    three-winding transformer.
+    """
 
     ids: list[str]
     vn_kv: Floats  # NaN where the file does not say; currents in A are then not reported
@@ -42,12 +45,14 @@ class Buses:
 
 @dataclass(slots=True)
 class Branches:
-    """π sections behind an ideal transformer at the from end. Columns 0 and 1 are the from and the to end:
+    """The table of lines and transformers. Each is a π section behind an ideal transformer at its from end.
+
+    Columns 0 and 1 are the from and the to end:
 
     I_from = ((V_from / ratio − V_to) / impedance[0] + shunt[0] V_from / ratio) / conj(ratio)
     I_to   =  (V_to − V_from / ratio) / impedance[1] + shunt[1] V_to
 
-    A transformer's from end is reported as its high-voltage side. A zero impedance makes the two buses one.
+    A transformer's from end is reported as its high-voltage side. A zero impedance merges the two buses.
     """
 
     ids: list[str]  # unique among the lines, and among the transformers
@@ -59,11 +64,11 @@ class Branches:
     ratio: Complexes  # off-nominal ratio times exp(j shift); 1 for a line
     limit: Floats  # (m, 2) kVA: on |S|, or on |I| at 1 pu, as Network.limits_current says
     rating: Floats  # (m, 2) what counts as 100% loading, in the terms of `limit`; inf if there is none
-    angle_limit: Floats  # (m, 2) least and greatest angle of the from bus less that of the to bus
+    angle_limit: Floats  # (m, 2) minimum and maximum of the from bus's angle minus the to bus's
 
 
 class Switches(NamedTuple):
-    """A closed switch makes its two buses one."""
+    """The table of switches. A closed switch merges its two buses into one node."""
 
     ids: list[str]
     ends: Indices  # (s, 2) rows of Buses
@@ -129,7 +134,7 @@ class Network(Grid):
 
 
 def compact(network: Network) -> Network:
-    """Make every column contiguous and writable, in place. A kernel would be compiled anew for any other array."""
+    """Make every column contiguous and writable, in place. Any other array would make the kernels compile again."""
     for part in (network, network.buses, network.branches, network.devices, network.sources):
         for column in fields(part):
             if isinstance(values := getattr(part, column.name), np.ndarray):

@@ -35,7 +35,7 @@ class Rows(NamedTuple):
 
 
 def lay_out_rows(network: Network, topology: Topology, problem: Problem) -> Rows:
-    """Make the rows. An inner point is named by a branch that ends there."""
+    """Build the columns that depend on the topology alone. An inner point is named after a branch that ends there."""
     branches, named, n, angled = network.branches, len(network.buses.ids), len(topology.node), _angled(network)
     m, limits = len(branches.ids), limit_entries(problem)
     element = np.concatenate((np.arange(n), named + np.arange(2 * m) // 2, named + angled))
@@ -62,7 +62,7 @@ def lay_out_rows(network: Network, topology: Topology, problem: Problem) -> Rows
 
 
 def fill_in(rows: Rows, case: "NetworkCase") -> Quantities:
-    """Add the columns that depend on the case's limits."""
+    """Return the complete table, with the columns that depend on the case's limits added to `rows`."""
     network, count, n = case.grid, len(rows.kind), len(case.bus_band)
     branches, unit = network.branches, flow_unit(network)
     of_flows, of_angles = slice(n, n + unit.size), slice(n + unit.size, None)
@@ -78,7 +78,7 @@ def fill_in(rows: Rows, case: "NetworkCase") -> Quantities:
 
 
 def flow_unit(network: Network) -> Floats:
-    """Return the A, or else the kVA, that a kVA of `Branches.limit` stands for at each end of each branch."""
+    """Return the factor from `Branches.limit` to the result's unit, A or kVA, at each end of each branch."""
     ends = network.branches.ends
     return AMPERES / network.buses.vn_kv[ends] if network.limits_current else np.ones(ends.shape)
 
@@ -101,7 +101,7 @@ def bus_voltages(topology: Topology, point: Solution) -> tuple[Floats, Floats]:
 
 
 def values_at(network: Network, vm: Floats, va_deg: Floats, flow: Floats) -> Floats:
-    """Arrange voltages and flows by row. `flow` is in the terms of `Branches.limit`."""
+    """Return these voltages and flows in the order of the quantities. `flow` is in the units of `Branches.limit`."""
     angles = va_deg[network.branches.ends[_angled(network)]]
     apart = (angles[:, FROM] - angles[:, TO] + 180) % 360 - 180
     return np.concatenate((vm, (flow * flow_unit(network)).ravel(), apart))
@@ -121,7 +121,7 @@ def _angled(network: Network) -> Indices:
 
 
 def metering(network: Network, topology: Topology) -> Metering:
-    """An error in the voltage builds up along the branches, and a bus has that of its node."""
+    """Return the network's meter data. Voltage errors build up along the branches, and each bus takes its node's."""
     buses, branches, named = network.buses, network.branches, len(network.buses.ids)
     weights = np.zeros((len(topology.node), 2))
     weights[:named, 0] = 1.0

@@ -1,4 +1,4 @@
-"""A solution of a balanced grid in its own terms: the numbers that a result returns, and the flows that follow."""
+"""The state of a balanced grid: the voltages and powers that a result returns, and the flows that follow from them."""
 
 from typing import TYPE_CHECKING
 
@@ -19,8 +19,10 @@ if TYPE_CHECKING:
 
 
 class NetworkState(State):
+    """The `State` of a balanced grid."""
+
     def __init__(self, case: "NetworkCase", point: Solution, load: Complexes) -> None:
-        """`load` is by bus."""
+        """Compute the flows and mismatches at `point`. `load` is the load at each bus, in kVA."""
         network, topology, branches = case.grid, case.topology, case.grid.branches
         vm, va_deg = bus_voltages(topology, point)
         self._case, (self.p, self.q) = case, injected(network, case.units, case.base_kva, point)
@@ -81,7 +83,7 @@ class NetworkState(State):
         if band[LOW] == band[HIGH] and not is_fed:
             return (
                 f"The voltage of {name[:60]!r} is held at {band[LOW]:.6g} pu, and the devices cannot "
-                "hold it within their limits. Widen its band, or their reactive range."
+                "hold it within their limits. Widen its voltage band, or the devices' range of reactive power."
             )
 
         at_source = np.isin(topology.node[branches.ends], topology.node[network.reference_bus]).any(axis=1)
@@ -91,7 +93,7 @@ class NetworkState(State):
 
 
 def _mismatch(case: "NetworkCase", shortfall: Complexes) -> tuple[Floats, Indices]:
-    """Sum what each bus lacks by node. Also return the nodes at which that is too much, worst first."""
+    """Return each node's mismatch from the buses' shortfalls, and the nodes where it is too large, worst first."""
     topology = case.topology
     if topology.node_count < len(shortfall):
         by_bus, shortfall = shortfall, np.zeros(topology.node_count + 1, np.complex128)
@@ -109,9 +111,9 @@ def _mismatch(case: "NetworkCase", shortfall: Complexes) -> tuple[Floats, Indice
 
 
 def _through_fused(network: Network, rows: Indices, surplus: Complexes) -> Complexes:
-    """Return what lines of zero impedance carry by Kirchhoff's current law, or NaN if a switch bridges the line.
+    """Return the flow in each line of zero impedance by Kirchhoff's current law, or NaN if a switch bridges it.
 
-    Round a loop of such lines the law leaves a choice, and the flows are those of equal impedances.
+    In a loop of such lines the law does not determine the flows, so they are computed as if the impedances were equal.
     """
     from scipy.sparse import coo_array, diags_array
     from scipy.sparse.linalg import spsolve

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from opfd.arrays import Floats, Indices
-from opfd.grid.taps import NUDGE, per_step
+from opfd.grid.taps import DIFFERENCE_STEPS, per_step
 from opfd.solver.limits import split_limits
 from opfd.solver.network_models import phasors
 from opfd.solver.problem import FROM, TO, Solution
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def tap_slopes(case: "NetworkCase", positions: Indices, point: Solution) -> Floats:
+    """Return the welfare that a step up of each tap gains, as `Case.tap_slopes` defines it."""
     network, voltages = case.grid, phasors(case.problem, point)
     branches, solved, slopes = network.branches, case.topology.solved, np.zeros(len(positions))
     flow_prices = split_limits(case.problem, point.limit_price).flow * case.base_kva
@@ -22,7 +23,9 @@ def tap_slopes(case: "NetworkCase", positions: Indices, point: Solution) -> Floa
         branch, step = int(solved.searchsorted(one.row)), int(positions[k]) - one.lowest
         if one.sections is None or branch == len(solved) or solved[branch] != one.row:
             continue
-        ratio, z, shunt, rating = (own[step] + np.multiply.outer(NUDGE, per_step(own, step)) for own in one.sections)
+        ratio, z, shunt, rating = (
+            own[step] + np.multiply.outer(DIFFERENCE_STEPS, per_step(own, step)) for own in one.sections
+        )
         nodes = case.problem.ends[branch]
         volts = voltages[nodes]
         inner = volts[FROM] / ratio
@@ -31,5 +34,5 @@ def tap_slopes(case: "NetworkCase", positions: Indices, point: Solution) -> Floa
         power, limit = volts * current.conj(), branches.limit[one.row] * rating.real / branches.rating[one.row]
         loading = np.nan_to_num(abs(current if network.limits_current else power) / limit)
         costs = (power @ (point.node_price[nodes] @ (1, -1j))).real + loading @ flow_prices[branch]
-        slopes[k] = (costs[1] - costs[0]) / (2 * NUDGE[0])
+        slopes[k] = (costs[1] - costs[0]) / (2 * DIFFERENCE_STEPS[0])
     return slopes

@@ -1,4 +1,4 @@
-"""Which buses are one electrical node, and which nodes a source reaches."""
+"""Finds which buses form one electrical node, and which nodes a source reaches."""
 
 from dataclasses import dataclass
 
@@ -13,20 +13,23 @@ from opfd.solver.problem import FROM, TO
 
 @dataclass(frozen=True, slots=True)
 class Topology:
-    wiring: tuple[bytes | int, ...]  # all that the rest follows from
+    """The nodes and islands of a balanced grid, and the part that each branch plays in the problem."""
+
+    # The inputs from which the other fields follow, to tell whether they are still valid.
+    wiring: tuple[bytes | int, ...]
     node_count: int
     node: Indices  # per bus: its node, or DEAD
     island: Indices  # per bus, dead ones included
-    site: Indices  # per bus: alike where only switches and zero impedances lie between, with or without a limit
+    site: Indices  # per bus: equal for buses joined by switches and zero impedances, with or without a limit
     energised: Flags  # per branch: in service, in an island with a source
-    fused: Flags  # per branch: energised, and no more than a closed switch
+    fused: Flags  # per branch: energised, and equivalent to a closed switch
     solved: Indices  # the energised branches between two nodes, which are the problem's branches
     looped: Indices  # the energised branches from a node to itself, which act as shunts
     ends: Indices  # the nodes of the solved branches
 
 
 def find_topology(network: Network, known: Topology | None = None) -> Topology:
-    """Find the nodes and islands of a network, or return `known` if that still holds.
+    """Find the nodes and islands of a network, or return `known` if that is still valid.
 
     A zero impedance with a flow limit stays a branch, of negligible impedance, so that the limit holds.
     """

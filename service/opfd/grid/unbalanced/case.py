@@ -26,11 +26,14 @@ from opfd.grid.unbalanced.warm_up import warm_up
 from opfd.solver.answer import Memory
 from opfd.solver.problem import HIGH, LOW, Solution, UnbalancedProblem
 
-MOST_KEPT = 4  # sets of equations, so that a tap's position and its neighbours need not be built at every post
+# This many sets of equations are cached, so that those of a tap position and its neighbours are not rebuilt at every
+# measurement post.
+CACHED_EQUATIONS = 4
+BAND_ROUNDING = 1e-9  # in pu: a source's voltage counts as inside a band if it is no further outside than this
 
 
 class _Kept(NamedTuple):
-    """A set of equations, and what is worked out from it on first use."""
+    """A cached set of equations, and the tables that are computed from it on first use."""
 
     equations: Equations
     quantities: Callable[[], Quantities]
@@ -38,6 +41,8 @@ class _Kept(NamedTuple):
 
 
 class FeederCase(Case):
+    """The `Case` of an unbalanced grid."""
+
     grid: Feeder
     problem: UnbalancedProblem
 
@@ -54,7 +59,7 @@ class FeederCase(Case):
         self.units = units = gather_units(
             grid, np.concatenate((equations.device_node, variables.of_source)), count + len(devices.ids)
         )
-        units.node[units.node < len(variables.origin)] = count - 1  # what is idle stands by a source
+        units.node[units.node < len(variables.origin)] = count - 1  # put dead and switched-off units at a source's node
         refuse_arbitrage(grid.sources, variables.of_source)
         self.source_factors = equations.source_factors(grid)
         fields = equations.fields(self.load_kva, self.source_factors)
@@ -62,17 +67,19 @@ class FeederCase(Case):
 
         held = equations.ports.held
         level = held.levels(np.append(variables.to_volts @ self.problem.no_load[:count], 0j))
-        outside = np.unique(held.bus[(level < held.band[:, LOW] - 1e-9) | (level > held.band[:, HIGH] + 1e-9)])
+        outside = np.unique(
+            held.bus[(level < held.band[:, LOW] - BAND_ROUNDING) | (level > held.band[:, HIGH] + BAND_ROUNDING)]
+        )
         of_sources = outside_band_warnings([grid.buses[bus].id for bus in outside.tolist()])
         self.warnings = [*grid.warnings, *equations.ports.warnings, *of_sources, *equations.dead_warnings]
 
     def _find_or_build(self) -> _Kept:
-        """Return equations that serve the grid, and put them first among those that related cases share."""
+        """Return cached equations that are valid for the grid, or build them. They move to the front of the cache."""
         found = next((one for one in self._all_kept if one.equations.serves(self.grid, self.base_kva)), None)
         if found is None:
             built = Equations(self.grid, self.base_kva)
             found = _Kept(built, cache(partial(quantities_of, built)), cache(partial(metering, built)))
-        self._all_kept[:] = [found, *(one for one in self._all_kept if one is not found)][:MOST_KEPT]
+        self._all_kept[:] = [found, *(one for one in self._all_kept if one is not found)][:CACHED_EQUATIONS]
         return found
 
     @staticmethod
@@ -95,6 +102,7 @@ class FeederCase(Case):
         """Return the case in which the generators hold their voltages at these outputs, or None if none is found."""
 
         def flow(load_kva: Complexes) -> Complexes:
+            """Return the nodes' voltages at these powers of the loads."""
             trial = self.changed(Change(load_kva=load_kva))
             return trial.equations.volts(trial.power_flow(outputs, memory))
 

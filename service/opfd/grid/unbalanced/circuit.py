@@ -1,7 +1,8 @@
 """A feeder's passive elements as sparse matrices, in volts and siemens.
 
 A *conductor* is a numbered node of a bus. A *node* is one voltage: conductors that closed switches join, or an inner
-point. The earth is the node after the last. A *pole* is where a current enters an element.
+point. The earth is the node after the last. A *pole* is a terminal, where a current enters an element. A *drop* is a
+voltage across a part of an element, which drives a current through its admittance (see `primitives.py`).
 """
 
 from collections import defaultdict
@@ -19,16 +20,20 @@ from opfd.grid.unbalanced.primitives import Primitive, limb_primitives, series_d
 from opfd.solver.graph import components
 from opfd.solver.problem import NO_IMPEDANCE
 
-NEGLIGIBLE = 1e-8  # of the voltage: what a line of zero impedance drops at its greatest current
+# A line of zero impedance is given a drop of this share of its voltage at its greatest current, so that its current can
+# be computed and reported.
+IDEAL_LINE_DROP = 1e-8
 _BUS = 32  # a conductor's key is its bus, shifted by this many bits, and its number
 
 Sparse = Any  # a csr_array
 
 
 class Poles(NamedTuple):
+    """A table with a row for each terminal of each line, transformer and source impedance."""
+
     element: Indices  # the lines, then the transformers, then the sources
     side: Indices  # the end, or the winding
-    number: Indices  # of its conductor at its bus
+    number: Indices  # the number of its conductor at its bus
     node: Indices
     i_max_a: Floats
     rated_a: Floats  # what counts as 100% loading
@@ -45,16 +50,18 @@ class Drives(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Circuit:
-    keys: Indices  # of the conductors, by bus and then by number
-    conductor_node: Indices  # and last, the earth
+    """The nodes of a feeder, and the matrices that give the currents into its poles from their voltages."""
+
+    keys: Indices  # of the conductors, sorted by bus and then by number
+    conductor_node: Indices  # the node of each conductor, followed by that of the earth
     base_volts: Floats  # by node: the highest rated voltage of a coil or source on its wire
     poles: Poles
     drop: Sparse  # (drops, poles)
     admittance: Sparse  # (drops, drops)
     is_series: Flags  # by drop
     drives: Drives
-    paths: Indices  # (p, 2) nodes with metal between them
-    is_tied: Flags  # by node, with the earth: whether metal leads from it to a coil, a source or the earth
+    paths: Indices  # (p, 2) the pairs of nodes that a conductor, a coil or a source joins
+    is_tied: Flags  # by node, with the earth: whether a conducting path leads to a coil, a source or the earth
 
     @property
     def earth(self) -> int:
@@ -75,13 +82,14 @@ class Circuit:
         return self.conductor_node[self.conductor_of(bus, number)]
 
     def drop_by_node(self) -> Sparse:
-        """Without the earth."""
+        """Return the matrix that turns the voltages of the nodes into the drops. It has no column for the earth."""
         poles = len(self.poles.node)
         nodes = csr_array((np.ones(poles), self.poles.node, np.arange(poles + 1)), (poles, self.earth + 1))
         return self.drop @ nodes[:, : self.earth]
 
 
 def build_circuit(feeder: Feeder) -> Circuit:
+    """Build the circuit of the feeder's lines, transformers and sources that are in service."""
     draft = _Draft(_conductor_keys(feeder))
     first_source = len(feeder.lines) + len(feeder.transformers)
     lines = {row: line for row, line in enumerate(feeder.lines) if line.in_service}
@@ -104,6 +112,7 @@ def build_circuit(feeder: Feeder) -> Circuit:
 
 
 def _alike(shapes: dict[int, Any]) -> Iterator[list[int]]:
+    """Group the rows that have the same shape, so that each group can be built as one array."""
     groups = defaultdict(list)
     for row, shape in shapes.items():
         groups[shape].append(row)
@@ -111,6 +120,7 @@ def _alike(shapes: dict[int, Any]) -> Iterator[list[int]]:
 
 
 def _conductor_keys(feeder: Feeder) -> Indices:
+    """Return the sorted keys of all conductors that some element is connected to."""
     ends: list[tuple[int, tuple[int, ...]]] = [end[:2] for line in feeder.lines for end in line.ends]
     ends += [(source.bus, source.nodes) for source in feeder.source_circuits]
     ends += [source.star[:2] for source in feeder.source_circuits if source.star]
@@ -122,24 +132,29 @@ def _conductor_keys(feeder: Feeder) -> Indices:
 
 
 def _rows(keys: Indices, bus: Any, number: Any) -> Indices:
-    """Among the conductors, with the earth after them."""
+    """Return the position of each conductor in `keys`. The earth comes after the last conductor."""
     bus, number = np.asarray(bus, np.int64), np.asarray(number, np.int64)
     return np.where(number == EARTH, len(keys), keys.searchsorted(bus << _BUS | number))
 
 
 def _most_va(feeder: Feeder) -> float:
+    """Return the most power that a branch could carry, in VA: the sum of all loads and device ratings."""
     ratings = feeder.devices.s_max[feeder.devices.s_max < np.inf]
     return 1e3 * (sum(abs(load.kva) for load in feeder.loads) + float(ratings.sum()) or 1.0)
 
 
 class _Draft:
-    """Counts points: the conductors, the earth, and then the inner points. Closed switches merge them at the end."""
+    """A circuit under construction.
+
+    It numbers *points*: the conductors, the earth, and then the inner points. `finished` merges the points that closed
+    switches join into nodes.
+    """
 
     def __init__(self, keys: Indices) -> None:
         self.keys, self.point_count, self.pole_count = keys, len(keys) + 1, 0
         self.poles: list[Poles] = []
         self.sections: list[tuple[Indices, Primitive, bool]] = []  # the poles, their matrices, and whether in series
-        self.ideal: list[Indices] = []  # the poles of lines of zero impedance that are to carry a known current
+        self.ideal: list[Indices] = []  # the poles of the lines of zero impedance whose current must be computed
         none = np.empty((0, 2), np.int64)
         self.switches, self.wires, self.paths, self.rated = [none], [none], [none], [(none, np.empty(0))]
 
@@ -147,11 +162,12 @@ class _Draft:
         return _rows(self.keys, bus, number)
 
     def rate(self, pairs: Indices, volts: Floats) -> None:
+        """Record that a coil or a source with this rated voltage lies between each pair of points."""
         self.rated.append((pairs, volts))
         self.paths.append(pairs)
 
     def add_lines(self, rows: list[int], lines: list[Line]) -> Indices:
-        """All with as many conductors. Returns their points, those of the from end first."""
+        """Add lines that all have the same number of conductors. Return their points, those of the from end first."""
         count = len(lines[0].ends[0].nodes)
         bus = np.array([(line.ends[0].bus, line.ends[1].bus) for line in lines])
         number = np.array([line.ends[0].nodes + line.ends[1].nodes for line in lines])
@@ -182,7 +198,10 @@ class _Draft:
         return points
 
     def add_transformers(self, feeder: Feeder, rows: list[int]) -> None:
-        """All with as many windings and limbs. The coils of a winding that meet at a node share a pole."""
+        """Add transformers that all have the same numbers of windings and limbs.
+
+        The coils of a winding that meet at a node share a pole.
+        """
         transformers = [feeder.transformers[row] for row in rows]
         number = np.array([[winding.coils for winding in one.windings] for one in transformers])
         each = [[(w.bus, w.kv, w.i_max_a, w.rated_a or w.i_max_a) for w in one.windings] for one in transformers]
@@ -202,12 +221,14 @@ class _Draft:
             self.sections.append((by_limb, Primitive(drop.repeat(limbs, 0), admittance.repeat(limbs, 0)), is_series))
 
     def _new_poles(self, *columns: Any) -> Indices:
+        """Add poles with these columns, which are broadcast together, and return their indices."""
         columns = np.broadcast_arrays(*columns)
         self.poles.append(Poles(*(column.ravel() for column in columns)))
         self.pole_count += columns[0].size
         return np.arange(self.pole_count - columns[0].size, self.pole_count).reshape(columns[0].shape)
 
     def finished(self, drives: Drives, most_va: float) -> Circuit:
+        """Merge the points into nodes, give each line of zero impedance a tiny one, and return the circuit."""
         node = components(self.point_count, np.concatenate(self.switches))
         earth, was_earth = int(node.max()), node[len(self.keys)]
         node = np.where(node == was_earth, earth, node - (node > was_earth))
@@ -217,7 +238,7 @@ class _Draft:
 
         ideal = np.concatenate([np.empty((0, 2), np.int64), *self.ideal])
         volts = np.r_[base, 1.0][poles.node[ideal]].max(axis=1)
-        siemens = np.minimum(poles.i_max_a[ideal[:, 0]], most_va / volts) / (NEGLIGIBLE * volts)
+        siemens = np.minimum(poles.i_max_a[ideal[:, 0]], most_va / volts) / (IDEAL_LINE_DROP * volts)
         self.sections.append((ideal, Primitive(series_drop(1), siemens[:, None, None] * (0.8 - 0.6j)), True))
         paths = node[np.concatenate(self.paths)]
         group = components(earth + 1, paths)
@@ -233,7 +254,10 @@ class _Draft:
         )
 
     def _base_volts(self, node: Indices, earth: int) -> Floats:
-        """A wire that touches no coil, such as a cable's screen, takes the highest base at its buses."""
+        """Return each node's base voltage: the highest rated voltage of a coil or source on its wire.
+
+        A wire that touches no coil, such as a cable's screen, takes the highest base at its buses.
+        """
         pairs = node[np.concatenate([wires.reshape(-1, 2) for wires in self.wires])]
         wire = components(earth + 1, pairs[(pairs != earth).all(axis=1)])
         base, at_bus = np.zeros(earth + 1), np.zeros((self.keys[-1] >> _BUS) + 1)
@@ -247,7 +271,7 @@ class _Draft:
 
 
 def _matrices(sections: list[tuple[Indices, Primitive, bool]], pole_count: int) -> tuple[Sparse, Sparse, Flags]:
-    """The primitives along the diagonals of one `drop` and one `admittance`."""
+    """Assemble the primitives into one `drop` and one `admittance` matrix, and mark the drops that are in series."""
     drops, admittances, is_series, count = [], [], [], 0
     for poles, (drop, admittance), series in sections:
         elements, size, _ = admittance.shape
@@ -260,5 +284,6 @@ def _matrices(sections: list[tuple[Indices, Primitive, bool]], pole_count: int) 
 
 
 def _sparse(parts: list[Any], shape: tuple[int, int]) -> Sparse:
+    """Build a sparse matrix from parts of (values, rows, columns), leaving out the zeros."""
     values, rows, columns = (np.concatenate([part[k][part[0] != 0] for part in parts]) for k in range(3))
     return csr_array((values, (rows, columns)), shape)

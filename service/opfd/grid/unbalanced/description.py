@@ -11,9 +11,7 @@ from opfd.grid.quantities import phase_name
 from opfd.grid.unbalanced.case import FeederCase
 from opfd.grid.unbalanced.equations import Equations
 from opfd.grid.unbalanced.feeder import EARTH, Connection, Feeder, Line, Pair, Transformer
-from opfd.grid.unbalanced.ports import NEUTRAL, ROOT_3
-
-_OPPOSITE_DEG = 150  # two phases further apart than this are the legs of a split-phase winding
+from opfd.grid.unbalanced.ports import NEUTRAL, OPPOSITE_DEG, ROOT_3
 
 
 def describe_feeder(feeder: Feeder) -> dict[str, Any]:
@@ -37,6 +35,7 @@ def describe_feeder(feeder: Feeder) -> dict[str, Any]:
 
 
 def _settled_taps(feeder: Feeder) -> Table:
+    """Describe the range of each tap that a regulator moves."""
     rows = []
     for row, one in {one.transformer: one for one in feeder.regulators}.items():
         least, most = (round((ratio - 1) / one.tap_step) for ratio in one.tap_range)
@@ -106,11 +105,13 @@ def _is_closed_switch(line: Line) -> bool:
 
 
 def _conductors(nodes: Iterable[int]) -> str:
+    """Name the conductors with these node numbers, such as `abcn`."""
     named = sorted(set(nodes) - {EARTH}) or [EARTH]
     return "".join(map(phase_name, named)) if named[-1] <= NEUTRAL else ".".join(map(str, named))
 
 
 def _phases(ports: tuple[Pair, ...]) -> str:
+    """Name the phases that these ports are connected to."""
     if len(ports) == 1:
         return phase_name(*ports[0])
     nodes = {node for port in ports for node in port}
@@ -126,7 +127,7 @@ def _customers(feeder: Feeder, equations: Equations) -> Table:
     apart = abs(np.angle(equations.idle.volts[nodes[:, 0]] * equations.idle.volts[nodes[:, 1]].conj(), deg=True))
     kv, nominal_kv = np.array([at.kv for at in places]), np.full(len(places), np.nan)
     kv[rows] = equations.ports.spans.volts[first] / 1e3
-    nominal_kv[rows] = np.where(is_between, np.where(apart > _OPPOSITE_DEG, 2 / ROOT_3, 1.0), 1 / ROOT_3)
+    nominal_kv[rows] = np.where(is_between, np.where(apart > OPPOSITE_DEG, 2 / ROOT_3, 1.0), 1 / ROOT_3)
     nominal_kv *= [feeder.buses[at.bus].vn_kv for at in places]
     return from_columns(
         bus_index=[at.bus for at in places],

@@ -1,4 +1,4 @@
-"""The part of a feeder's problem that takes long to build, and that most posts leave as it is."""
+"""The part of a feeder's problem that is slow to build, and that most measurement posts leave unchanged."""
 
 from functools import cached_property
 from typing import Any
@@ -18,19 +18,20 @@ from opfd.grid.unbalanced.no_load import NoLoad, at_no_load, difference, pinned_
 from opfd.grid.unbalanced.ports import Ports, gather_ports
 from opfd.solver.problem import BY_VOLTAGE, Feeds, Forms, Loads, Solution
 
-NEAREST, UNREACHED = 1e-9, 0.1  # pu of impedance to a source
-SOURCE_LEEWAY = 1.25  # the most by which a source's voltage may be scaled up or down without building anew
+LEAST_DISTANCE = 1e-9  # in pu: added to each impedance to a source, so that none is zero
+DEFAULT_DISTANCE = 0.1  # in pu: the impedance to a source that is assumed where no path is found
+SOURCE_LEEWAY = 1.25  # the equations are rebuilt if a source's voltage changes by more than this factor
 
 
 class Equations:
     """A feeder's matrices, ports and limits on one base power. The problem's nodes are the variables, then the devices.
 
-    They serve every feeder that differs from this one only in the power of its loads, in the capabilities and costs of
-    its devices and sources, and in the magnitudes of its sources' voltages.
+    They are valid for any feeder that differs from this one only in the power of its loads, in the capabilities and
+    costs of its devices and sources, and in the magnitudes of its sources' voltages.
     """
 
     def __init__(self, feeder: Feeder, base_kva: float) -> None:
-        """Raises InputError where sources contradict each other."""
+        """Build the equations. Raises InputError where sources contradict each other."""
         self.feeder, self.base_kva, self._wiring = feeder, base_kva, _wiring(feeder)
         self.idle = idle = at_no_load(feeder, base_kva)
         self.ports, self.sequences = ports, sequences = gather_ports(feeder, idle), three_phase_buses(feeder, idle)
@@ -55,11 +56,12 @@ class Equations:
         port_forms = (diags_array(1 / ports.volts) @ idle.across(ports.nodes)).tocsr()
         pairs, fed_entries = _pairs(admittance, port_forms, limits.forms), port_forms[feeds.port]
         fed = np.unique(feeds.node.repeat(np.diff(fed_entries.indptr)) * count + fed_entries.indices)
-        fed = np.r_[fed, (count + (self.device_node == DEAD).nonzero()[0]) * count + count - 1]  # so none is an island
+        # Join each dead device's node to a source's, so that it does not form an island.
+        fed = np.r_[fed, (count + (self.device_node == DEAD).nonzero()[0]) * count + count - 1]
         between = np.zeros((len(pairs) + len(fed), 2), np.complex128)
         if len(pairs):
             between[: len(pairs)] = np.c_[admittance[pairs[:, 0], pairs[:, 1]], admittance[pairs[:, 1], pairs[:, 0]]]
-        distance = np.r_[_distances(idle, base_kva), np.full(more, NEAREST)]
+        distance = np.r_[_distances(idle, base_kva), np.full(more, LEAST_DISTANCE)]
         np.maximum.at(distance, fed // count, distance[fed % count])
         self._fields: dict[str, Any] = {
             "no_load": np.r_[idle.x, np.zeros(more)],
@@ -91,14 +93,14 @@ class Equations:
         return _wiring(feeder) == self._wiring and (feeder.loads is own.loads or not self._depends_on_loads)
 
     def source_factors(self, feeder: Feeder) -> Floats:
-        """Return the voltage of each of this feeder's sources over the one that the equations were built for."""
+        """Return the ratio of each source's voltage in this feeder to the one that the equations were built for."""
         pairs = zip(feeder.source_circuits, self.feeder.source_circuits, strict=True)
         return np.array([one.vm_pu / own.vm_pu for one, own in pairs])
 
     def fields(self, load_kva: Complexes, source_factors: Floats) -> dict[str, Any]:
         """Return the problem's fields, other than those about units.
 
-        A source's variable is held at its factor, and its balance is scaled by that so as to stay one of power.
+        A source's variable is held at its factor, and its balance is scaled by that factor to remain a power balance.
         """
         power = load_kva[self.load_shares.row] * self.load_shares.share / self.base_kva
         fields: dict[str, Any] = self._fields | {"loads": self.loads._replace(power=power)}
@@ -134,7 +136,7 @@ class Equations:
 
 
 def _wiring(feeder: Feeder) -> tuple[Any, ...]:
-    """Return what must be the same in two feeders that have the same buses and lines, for them to share equations."""
+    """Return the data that must be equal for two feeders with the same buses and lines to share their equations."""
     loads, sources = [(one.at, one.model, one.in_service) for one in feeder.loads], feeder.source_circuits
     in_service = feeder.devices.in_service.tobytes(), feeder.sources.in_service.tobytes()
     return feeder.transformers, loads, feeder.device_connections, in_service, [one.kv.tobytes() for one in sources]
@@ -170,7 +172,7 @@ def _unfed_loads(feeder: Feeder, idle: NoLoad, ports: Ports) -> Sparse:
 
 
 def _pairs(admittance: Sparse, *forms: Sparse) -> Indices:
-    """Return every two variables that share a balance or a form."""
+    """Return every pair of variables that appear together in a balance or a form."""
 
     def ones(matrix: Sparse) -> Sparse:
         return csr_array((np.ones(len(matrix.data)), matrix.indices, matrix.indptr), matrix.shape)
@@ -181,7 +183,7 @@ def _pairs(admittance: Sparse, *forms: Sparse) -> Indices:
 
 
 def _distances(idle: NoLoad, base_kva: float) -> Floats:
-    """Return for each variable the least sum of impedances on a way to a source."""
+    """Return each variable's distance from a source: the smallest sum of impedances along a path, in pu."""
     circuit, origin = idle.circuit, idle.variables.origin
     drop = idle.drop @ diags_array(circuit.base_volts)
     steps = abs(drop.T @ circuit.admittance @ drop).tocsr()
@@ -189,5 +191,5 @@ def _distances(idle: NoLoad, base_kva: float) -> Floats:
     steps.data = 1e3 * base_kva / steps.data
     driven = circuit.drives.node[circuit.drives.node != circuit.earth]
     found = dijkstra(steps, indices=driven, min_only=True)[origin]
-    distances: Floats = np.pad(np.where(found < np.inf, found, UNREACHED), (0, len(idle.x) - len(origin)))
-    return distances + NEAREST
+    distances: Floats = np.pad(np.where(found < np.inf, found, DEFAULT_DISTANCE), (0, len(idle.x) - len(origin)))
+    return distances + LEAST_DISTANCE

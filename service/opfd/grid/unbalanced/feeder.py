@@ -1,4 +1,4 @@
-"""One model of an unbalanced grid, whatever format it came in: an object per element, in kV, Ω, S, A and kVA.
+"""The model of an unbalanced grid, whatever format it came in: an object per element, in kV, Ω, S, A and kVA.
 
 A bus has numbered nodes, one for each conductor that ends there: by custom 1, 2 and 3 for the phases and 4 for a
 neutral. Node 0 of every bus is the earth. Elements that are out of service keep their place, so that a result lists
@@ -20,7 +20,7 @@ from opfd.grid.model import Change, Grid
 EARTH = 0
 NO_BAND = (0.0, math.inf)
 
-Pair = tuple[int, int]  # two nodes of one bus: a voltage is that of the first less that of the second
+Pair = tuple[int, int]  # two nodes of one bus: a voltage is that of the first minus that of the second
 
 
 @dataclass(slots=True)
@@ -34,6 +34,8 @@ class Bus:
 
 
 class End(NamedTuple):
+    """One end of a line: its bus, and the node that each conductor is connected to."""
+
     bus: int  # a row of Feeder.buses
     nodes: tuple[int, ...]  # of each conductor
     open: tuple[int, ...] = ()  # the conductors, counted from 0, that are not connected at this end
@@ -41,12 +43,15 @@ class End(NamedTuple):
 
 @dataclass(slots=True)
 class Line:
-    """A π section of coupled conductors. Switches, reactors, capacitors and earthing rods are lines too: a shunt is one
-    whose far nodes are the earth, or other nodes of its own bus."""
+    """A π section of coupled conductors.
+
+    Switches, reactors, capacitors and earthing rods are lines too. A shunt is a line whose far nodes are the earth, or
+    other nodes of its own bus.
+    """
 
     id: str
     ends: tuple[End, End]
-    impedance: Complexes  # (k, k) in series: all zero for a closed switch, and else it has an inverse
+    impedance: Complexes  # (k, k) in series: all zero for a closed switch, and otherwise invertible
     shunt: Complexes | None = None  # (k, k) the admittance to earth, half of it at each end
     i_max_a: float = math.inf  # on every conductor, at both ends
     in_service: bool = True
@@ -60,6 +65,8 @@ class Line:
 
 @dataclass(slots=True)
 class Winding:
+    """One winding of a transformer."""
+
     bus: int
     coils: tuple[Pair, ...]  # one on each limb of the core
     kv: float  # rated, across one coil
@@ -80,14 +87,15 @@ class TapRange(NamedTuple):
 
 @dataclass(slots=True)
 class Transformer:
-    """Any number of windings on one or more limbs, which are not coupled to each other."""
+    """A transformer with any number of windings on one or more limbs. The limbs are not coupled to each other."""
 
     id: str
     windings: list[Winding]  # a result has the first as `hv` and the others together as `lv`
     kva: float  # of all limbs together
     x_percent: tuple[float, ...]  # between the windings 1–2, 1–3, … 1–n, 2–3, …
     iron_percent: complex = 0j  # the power consumed at no load, P + jQ
-    iron_winding: int | None = 1  # the winding that it is across; None for the middle of a two-winding T circuit
+    # The winding that the iron branch is across; None for the middle of a T circuit of two.
+    iron_winding: int | None = 1
     earth_ppm: float = 0.0  # of the rating: a reactance from each coil's ends to earth, so that no winding floats
     in_service: bool = True
     tap_range: TapRange | None = None  # as its file gives it, whether a regulator moves the tap or not
@@ -100,18 +108,18 @@ class Transformer:
 
 @dataclass(slots=True)
 class Source:
-    """Ideal voltages behind an impedance. Its power is that of the ideal part."""
+    """A source's circuit: ideal voltages behind an impedance. Its power is measured at the ideal voltages."""
 
     bus: int
     nodes: tuple[int, ...]
     kv: Complexes  # (k,) the phasor of each conductor
     impedance: Complexes | None = None  # (k, k)
-    star: End | None = None  # what each conductor's voltage is counted from; None for the earth
+    star: End | None = None  # the nodes that the conductors' voltages are measured from; None for the earth
     vm_pu: float = 1.0  # the factor on `kv`
 
 
 class Connection(NamedTuple):
-    """Where a load or a device is. Its power is shared equally among the ports."""
+    """Where a load or a device is connected. Its power is shared equally among the ports, which are pairs of nodes."""
 
     bus: int
     ports: tuple[Pair, ...]
@@ -138,8 +146,10 @@ class LoadModel(NamedTuple):
 
 @dataclass(slots=True)
 class Load:
-    """Or a generator that takes no setpoint, with a negative power. Several rows may share an id: the parts of a ZIP
-    load."""
+    """A load, or a generator that takes no setpoint, which has a negative power.
+
+    The parts of a ZIP load are several rows with the same id.
+    """
 
     id: str
     at: Connection
@@ -150,7 +160,7 @@ class Load:
 
 @dataclass(slots=True)
 class Regulator:
-    """Moves a tap until |V / pt_ratio − compensation · I / ct_a| is within `volts` ± `band` / 2.
+    """A voltage regulator, which moves a tap until |V / pt_ratio − compensation · I / ct_a| is `volts` ± `band` / 2.
 
     V is across a coil of the sensing winding, or across `remote`, and I is the current that leaves that coil's node.
     """
@@ -166,9 +176,9 @@ class Regulator:
     limb: int | Literal["max", "min"]
     tap_range: tuple[float, float]
     tap_step: float
-    most_steps: int  # at a time
-    delay_s: float  # of those that want to move, the quickest go first
-    most_volts: float = math.inf  # V / pt_ratio at the winding itself
+    most_steps: int  # in one move
+    delay_s: float  # of the regulators that need to move, those with the shortest delay go first
+    most_volts: float = math.inf  # the upper limit of V / pt_ratio at the winding itself
     remote: tuple[int, tuple[Pair, ...]] | None = None  # a bus, and a pair of its nodes for each limb
 
 
@@ -200,7 +210,7 @@ class Feeder(Grid):
         return Demand([one.id for one in loads], bus, live, np.array([one.kva for one in loads], np.complex128))
 
     def connections(self) -> Connections:
-        """The single-phase elements of a bank count as one branch, because they close no loop."""
+        """Return the graph of buses. The single-phase elements of a bank count as one branch, as they form no loop."""
         closed = [one for one in self.lines if one.is_closed]
         lines = _pairs([(one.ends[0].bus, one.ends[1].bus) for one in closed])
         windings = [(one, other) for one in self.transformers if one.in_service for other in one.windings[1:]]

@@ -1,4 +1,4 @@
-"""A feeder's limits on currents and on voltage unbalance, as forms of its variables."""
+"""A feeder's limits on currents and on voltage unbalance, as linear forms of its variables."""
 
 from typing import NamedTuple
 
@@ -15,19 +15,25 @@ _TURNS = np.exp(2j * np.pi / 3 * np.arange(3))
 
 
 class Sequences(NamedTuple):
-    """The buses that have three phases, and the factors on those that give three times each sequence."""
+    """The buses that have three phases, and the factors that turn their voltages into sequence components.
+
+    `positive` gives three times the positive sequence, and its conjugate three times the negative sequence.
+    """
 
     bus: Indices
     nodes: Indices  # (b, 3)
     positive: Complexes  # (b, 3)
 
     def unbalance_percent(self, volts: Complexes) -> Floats:
+        """Return each bus's negative-sequence voltage as a percentage of its positive-sequence voltage."""
         phases = volts[self.nodes]
         ratio: Floats = np.abs((phases * self.positive.conj()).sum(axis=1) / (phases * self.positive).sum(axis=1))
         return 100 * ratio
 
 
 class FlowLimits(NamedTuple):
+    """The limited currents and unbalances of a feeder. An unbalance is the ratio of a form to its `divisors`."""
+
     forms: Sparse  # a current in pu for each of `poles`, and then an unbalance in percent for each of `buses`
     divisors: Complexes
     limit: Floats
@@ -44,14 +50,15 @@ def three_phase_buses(feeder: Feeder, idle: NoLoad) -> Sequences:
     bus = (np.bincount(circuit.conductor_bus[rows], minlength=len(feeder.buses)) == 3).nonzero()[0]
     nodes = circuit.node_of(bus[:, None], np.arange(1, 4))
     forward, backward = abs(idle.volts[nodes] @ _TURNS), abs(idle.volts[nodes] @ _TURNS.conj())
-    kept = np.minimum(forward, backward) < np.maximum(forward, backward) / 2  # else they are no three phases
+    kept = np.minimum(forward, backward) < np.maximum(forward, backward) / 2  # otherwise it is no three-phase set
     return Sequences(bus[kept], nodes[kept], np.where((forward > backward)[kept, None], _TURNS, _TURNS.conj()))
 
 
 def flow_limits(feeder: Feeder, idle: NoLoad, sequences: Sequences, base_kva: float) -> FlowLimits:
+    """Build the linear form and the limit of every limited current and voltage unbalance."""
     circuit, poles = idle.circuit, idle.circuit.poles
     base = np.r_[circuit.base_volts, circuit.base_volts.min()][poles.node] / (1e3 * base_kva)  # pu for each ampere
-    # Without a shunt, a line's two ends carry one current.
+    # Without a shunt, both ends of a line carry the same current, so one limit is enough.
     shunts = ~circuit.is_series & (np.diff(circuit.admittance.indptr) > 0)
     is_line, is_shunted = poles.element < len(feeder.lines), abs(circuit.drop).T @ shunts > 0
     is_repeat = is_line & (poles.side == 1) & ~is_shunted

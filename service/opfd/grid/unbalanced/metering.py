@@ -1,4 +1,4 @@
-"""The meters of a feeder, which show each phase's voltage and the current of the fullest phase."""
+"""The meters of a feeder, which show each phase's voltage and the highest phase current at each branch end."""
 
 import math
 
@@ -12,7 +12,7 @@ from opfd.grid.unbalanced.feeder import NO_BAND, Transformer
 
 
 def metering(equations: Equations) -> Metering:
-    """An error in the voltage builds up along each phase by itself."""
+    """Return the feeder's meter data. A voltage error builds up along each phase separately."""
     feeder, idle, circuit = equations.feeder, equations.idle, equations.idle.circuit
     places = feeder.device_connections + [load.at for load in feeder.loads]
     of_customers = {at.bus: at.band for at in places if at.band != NO_BAND}
@@ -42,7 +42,10 @@ def metering(equations: Equations) -> Metering:
 
 
 def _weights(equations: Equations, is_phase: Flags) -> Floats:
-    """A span that is a phase of its bus has that phase's error, and any other has the mean of its phases' errors."""
+    """Return the share that each span takes of the errors at its two nodes.
+
+    A span that is a phase of its bus takes that phase's error. Any other span takes the mean error of its phases.
+    """
     spans, first = equations.ports.spans, len(equations.idle.customers.row)
     ends, idle_level, of_node = is_phase[spans.nodes], spans.levels(equations.idle.volts), np.ones(len(is_phase))
     of_node[spans.nodes[first:, 0]] = idle_level[first:]

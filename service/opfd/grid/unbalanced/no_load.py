@@ -1,4 +1,4 @@
-"""A feeder at no load: what a source reaches, what floats, and the voltages that a solve starts from."""
+"""Solves a feeder at no load, to find the energised nodes, the floating nodes and the voltages to start from."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -10,14 +10,22 @@ from scipy.sparse.linalg import splu
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.unbalanced.circuit import Circuit, Sparse, build_circuit
 from opfd.grid.unbalanced.feeder import Feeder
-from opfd.grid.unbalanced.variables import NOTHING, Variables, choose_variables
+from opfd.grid.unbalanced.variables import CANCELLED, Variables, choose_variables
 from opfd.solver.graph import components
 
-NODE_LEAK, PORT_LEAK = 1e-7, 1e-5  # pu, in this solve alone: they give a voltage to what has no other path
-TRICKLE = 3e-3  # of its power, or of the base: what a customer draws in it, so that an induced voltage collapses
-ENERGISED = 0.2  # of its base: a conductor below this is a neutral, or is dead
-FLOATING = 1e-3  # pu of admittance to earth
-USUAL_TAPS = (2 / 3, 1.5)  # A factor beyond these is no tap position, but a part of the turns ratio.
+# Small admittances in pu, from each node to earth and across each customer's port. They exist only in the no-load
+# solve, where they define the voltage of nodes that have no other path.
+NODE_LEAK, PORT_LEAK = 1e-7, 1e-5
+# In the no-load solve each customer draws this share of its power, or of the base power if that is less. A voltage that
+# is only induced on an open conductor then collapses.
+TEST_LOAD = 3e-3
+# A voltage below this share of its base is no working voltage: the conductor is a neutral, or is dead. A load with so
+# little voltage is modelled as an impedance, and has no band.
+ENERGISED = 0.2
+# A group of nodes floats if its stray admittance to earth is below this many pu, which is too little to determine its
+# voltage to earth. See `pinned_variables`.
+FLOATING = 1e-3
+USUAL_TAPS = (2 / 3, 1.5)  # a factor outside this range is part of the turns ratio, and not a tap position
 
 
 class Customers(NamedTuple):
@@ -28,12 +36,14 @@ class Customers(NamedTuple):
     numbers: Indices  # (c, 2)
     nodes: Indices  # (c, 2)
     share: Floats  # of its owner's power
-    volts: Floats  # 1 pu
+    volts: Floats  # the voltage that counts as 1 pu
     band: Floats  # (c, 2)
 
 
 @dataclass(frozen=True, slots=True)
 class NoLoad:
+    """A feeder's circuit and variables, and its solution at no load. Other modules call this object `idle`."""
+
     circuit: Circuit
     customers: Customers
     island: Indices  # by node
@@ -42,32 +52,34 @@ class NoLoad:
     drop: Sparse  # (drops, nodes)
     variable_drop: Sparse  # (drops, variables)
     admittance: Sparse  # (variables, variables) in pu, before the weights
-    x: Complexes
+    x: Complexes  # the variables at no load
     volts: Complexes  # by node, with the earth
 
     def is_energised(self, nodes: Indices) -> Flags:
-        """Whether there is a working voltage between each two."""
+        """Tell for each pair of nodes whether there is a working voltage between them."""
         base = np.r_[self.circuit.base_volts, np.inf][nodes].min(axis=1)
         energised: Flags = abs(self.volts[nodes[:, 0]] - self.volts[nodes[:, 1]]) >= ENERGISED * base
         return energised
 
     def live_buses(self, count: int) -> Flags:
+        """Mark the buses that have an earthed conductor, or one in an island with a source."""
         live = np.zeros(count, np.bool_)
         live[self.circuit.conductor_bus[np.r_[self.live, True][self.circuit.conductor_node[:-1]]]] = True
         return live
 
     def across(self, nodes: Indices) -> Sparse:
-        """The volts between each two, as forms of the variables."""
+        """Return the voltage between each pair of nodes, in volts, as linear forms of the variables."""
         return difference(nodes, self.circuit.earth) @ self.variables.to_volts
 
 
 def difference(nodes: Indices, earth: int) -> Sparse:
+    """Return the matrix that turns the voltages of the nodes into the voltage across each of these pairs."""
     signs = np.tile((1.0, -1.0), len(nodes))
     return csr_array((signs, nodes.ravel(), 2 * np.arange(len(nodes) + 1)), (len(nodes), earth + 1))[:, :earth]
 
 
-def at_no_load(feeder: Feeder, base_kva: float, trickle: float = TRICKLE) -> NoLoad:
-    """Raises InputError where sources contradict each other."""
+def at_no_load(feeder: Feeder, base_kva: float, test_load: float = TEST_LOAD) -> NoLoad:
+    """Build the feeder's circuit and solve it at no load. Raises InputError where sources contradict each other."""
     circuit, base_va = build_circuit(feeder), 1e3 * base_kva
     customers, drop = _customers(feeder, circuit), circuit.drop_by_node()
     island = _islands(circuit, customers)
@@ -77,12 +89,12 @@ def at_no_load(feeder: Feeder, base_kva: float, trickle: float = TRICKLE) -> NoL
     to_volts, free = variables.to_volts, len(variables.origin)
 
     variable_drop = drop @ to_volts
-    variable_drop = variable_drop.multiply(abs(variable_drop) > NOTHING * (abs(drop) @ abs(to_volts))).tocsr()
+    variable_drop = variable_drop.multiply(abs(variable_drop) > CANCELLED * (abs(drop) @ abs(to_volts))).tocsr()
     admittance = (variable_drop.conj().T @ circuit.admittance @ variable_drop).tocsr() / base_va
 
     nodes = diags_array(NODE_LEAK**0.5 / circuit.base_volts) @ to_volts
     kva = np.r_[[abs(load.kva) for load in feeder.loads], feeder.devices.s_max][customers.row] * customers.share
-    drawn = PORT_LEAK + trickle * np.minimum(kva / base_kva, 1.0)
+    drawn = PORT_LEAK + test_load * np.minimum(kva / base_kva, 1.0)
     ports = diags_array(drawn**0.5 / customers.volts) @ difference(customers.nodes, circuit.earth) @ to_volts
     leaky = (diags_array(variables.weight) @ (admittance + nodes.conj().T @ nodes + ports.conj().T @ ports)).tocsc()
     x = np.ones(len(variables.weight), np.complex128)
@@ -128,7 +140,7 @@ def _customers(feeder: Feeder, circuit: Circuit) -> Customers:
 
 
 def _islands(circuit: Circuit, customers: Customers) -> Indices:
-    """The nodes of one element are in one island. The earth joins none."""
+    """Label each node with its island. An element joins all its nodes, but the earth does not join islands."""
     earth, poles, drives = circuit.earth, circuit.poles, circuit.drives
     hubs = earth + 1 + int(poles.element.max(initial=0)) + 1
     pairs = np.r_[
@@ -141,10 +153,11 @@ def _islands(circuit: Circuit, customers: Customers) -> Indices:
 
 
 def pinned_variables(idle: NoLoad, ports: Indices, base_va: float) -> Indices:
-    """One of each group of nodes that floats, also by the `ports` that carry a current. It is held, and has no balance.
+    """Return one variable of each floating group of nodes. The solve holds it fixed, and drops its balance.
 
-    Behind an unearthed winding, nothing but stray admittance decides the voltage to earth, and no limit depends on
-    it. Where there is next to none, it is taken from the state of no load.
+    Behind an unearthed winding, only stray admittance decides the voltage to earth, and no limit depends on that
+    voltage. Where there is almost no such admittance, the voltage keeps its no-load value. The `ports` that carry a
+    current count as connections between nodes.
     """
     circuit, drop, variables, earth = idle.circuit, idle.drop, idle.variables, idle.circuit.earth
     group = components(earth + 1, np.concatenate((circuit.paths, ports)))

@@ -1,8 +1,8 @@
-"""Each passive element by itself, as drops across it and the admittance that they drive currents through.
+"""The primitive admittance of each passive element, as two factors: its voltage drops, and their admittance.
 
     currents into the terminals = dropᵀ · admittance · drop · volts at the terminals
 
-Kept apart, the two factors let the drop across a micro-ohm switch be worked out before it is multiplied by 10⁶ S.
+The factors are kept apart so that the drop across a micro-ohm switch is computed before it is multiplied by 10⁶ S.
 """
 
 from functools import cache
@@ -16,7 +16,7 @@ from opfd.grid.unbalanced.feeder import Transformer
 
 
 class Primitive(NamedTuple):
-    """Of one element, or with a further first axis of many that are alike in size."""
+    """The two factors of one element. With an extra first axis, they are those of many elements of the same size."""
 
     drop: Floats  # (drops, terminals)
     admittance: Complexes  # (drops, drops) in S
@@ -28,15 +28,15 @@ class Primitive(NamedTuple):
 
 @cache
 def series_drop(conductors: int) -> Floats:
-    """For the terminals of a line: its conductors at the from end, and then at the to end."""
+    """Return a line's `drop` matrix. Its terminals are the conductors at the from end, then those at the to end."""
     return np.hstack((np.eye(conductors), -np.eye(conductors)))
 
 
 def limb_primitives(transformers: list[Transformer]) -> tuple[Primitive, Primitive]:
-    """The leakage and the shunts of one limb of each of these, which all have as many windings.
+    """Return the leakage and the shunt primitives of one limb of each transformer.
 
-    A limb's terminals are the two ends of its coil in each winding, in turn. The leakage's drops are each further
-    coil's voltage less the first's, in volts of the first.
+    The transformers must all have the same number of windings. A limb's terminals are the two ends of its coil in each
+    winding, in turn. The leakage's drops are each further coil's voltage minus the first's, referred to the first.
     """
     count, windings = len(transformers), len(transformers[0].windings)
     rated, tap, r = np.array([[(1e3 * w.kv, w.tap, w.r_percent) for w in one.windings] for one in transformers]).T

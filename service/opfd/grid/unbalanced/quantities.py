@@ -12,7 +12,7 @@ from opfd.solver.problem import HIGH, LOW, Solution
 
 
 def quantities_of(equations: Equations) -> Quantities:
-    """Make the table. Its elements are the buses, lines, transformers, sources, loads and devices, in that order."""
+    """Build the table of quantities. Its elements are the buses, lines, transformers, sources, loads and devices."""
     feeder, idle, ports, limits = equations.feeder, equations.idle, equations.ports, equations.limits
     spans, poles, three_phase = ports.spans, idle.circuit.poles, equations.sequences.bus
     ids = [[one.id for one in table] for table in (feeder.buses, feeder.lines, feeder.transformers)]
@@ -60,7 +60,7 @@ def quantities_of(equations: Equations) -> Quantities:
 
 
 def values_at(equations: Equations, volts: Complexes, amperes: Complexes) -> Floats:
-    """Arrange by row what these voltages of the nodes and currents into the poles give."""
+    """Return the value of each quantity, from the voltages of the nodes and the currents into the poles."""
     levels, unbalance = equations.ports.spans.levels(volts), equations.sequences.unbalance_percent(volts)
     return np.concatenate((levels, np.abs(amperes), unbalance))
 
@@ -70,7 +70,7 @@ def _evaluate(equations: Equations, point: Solution) -> Floats:
 
 
 def _repeats_its_bus(equations: Equations) -> Flags:
-    """Mark the spans of customers whose band is just that of their bus, so that the bus alone is named."""
+    """Mark the customers' spans that have the same band as their bus, so that a result names only the bus."""
     spans, port, count = equations.ports.spans, equations.ports.port, len(equations.idle.customers.row)
     volts, of_bus = spans.band * spans.volts[:, None], np.full((len(equations.ports.volts) + 1, 2), np.nan)
     of_bus[port[count:]] = volts[count:]

@@ -8,8 +8,11 @@ from opfd.grid.unbalanced.feeder import Feeder, Regulator
 from opfd.schemas.result import Notice
 from opfd.wording import name_some
 
+TAP_ROUNDING = 1e-9  # a tap ratio within this of an end of its range is at that end
+
 
 def moving_warnings(feeder: Feeder, circuit: Circuit, volts: Complexes, currents: Complexes) -> list[Notice]:
+    """Return a warning if these voltages and currents would make a regulator move its tap."""
     if not feeder.taps or feeder.tap_changers or not (moves := wanted_moves(feeder, circuit, volts, currents)):
         return []
     message = (
@@ -20,6 +23,7 @@ def moving_warnings(feeder: Feeder, circuit: Circuit, volts: Complexes, currents
 
 
 def named(feeder: Feeder, moves: list[tuple[Regulator, int]]) -> str:
+    """List the transformers of these moves, for a message."""
     return name_some([feeder.transformers[one.transformer].id for one, _ in moves])
 
 
@@ -30,17 +34,20 @@ def tap_of(feeder: Feeder, regulator: Regulator) -> float:
 def wanted_moves(
     feeder: Feeder, circuit: Circuit, volts: Complexes, currents: Complexes
 ) -> list[tuple[Regulator, int]]:
-    """Return the regulators that can move and want to, with the steps that would take each to its target."""
+    """Return the regulators that would move, each with the number of steps that takes it to its target."""
     moves = []
     for one in feeder.regulators:
         if feeder.transformers[one.transformer].in_service and one.most_steps:
             steps, tap = _steps_wanted(feeder, one, circuit, volts, currents), tap_of(feeder, one)
-            if (steps > 0 and tap < one.tap_range[1] - 1e-9) or (steps < 0 and tap > one.tap_range[0] + 1e-9):
+            if (steps > 0 and tap < one.tap_range[1] - TAP_ROUNDING) or (
+                steps < 0 and tap > one.tap_range[0] + TAP_ROUNDING
+            ):
                 moves.append((one, steps))
     return moves
 
 
 def _steps_wanted(feeder: Feeder, one: Regulator, circuit: Circuit, volts: Complexes, currents: Complexes) -> int:
+    """Return the signed number of steps that takes a regulator to its target, or 0 if it is inside its band."""
     winding, poles = feeder.transformers[one.transformer].windings[one.sensing_winding], circuit.poles
     own, sensed = (
         volts[circuit.node_of(bus, pairs)] @ (1, -1) / one.pt_ratio

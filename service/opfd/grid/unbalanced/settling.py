@@ -1,4 +1,4 @@
-"""Finds where a feeder's voltage regulators come to rest: those of its taps, and those of its generators."""
+"""Finds the steady state of a feeder's voltage controls: its tap regulators and its voltage-controlling generators."""
 
 from dataclasses import replace
 
@@ -12,8 +12,8 @@ from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.solver.driver import order
 
-MOST_ROUNDS = 60
-CAUTION = 0.7  # as in OpenDSS, a tap goes this share of the way at a time
+MOST_ROUNDS = 60  # regulators that still move after this many rounds are reported as hunting
+MOVE_SHARE = 0.7  # as in OpenDSS, a tap moves this share of the way to its target in one round
 
 
 def settle(feeder: Feeder, running: list[Load]) -> None:
@@ -38,14 +38,17 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
             break
         taps = tuple(round(tap_of(feeder, one), 9) for one in feeder.regulators)
         if taps in seen or len(seen) == MOST_ROUNDS:
-            message = f"The regulators of {named(feeder, moves)} hunt, and stay where they were left. Widen their band."
+            message = (
+                f"The regulators of {named(feeder, moves)} hunt and do not settle, so their taps stay at the last "
+                "positions tried. Widen their band."
+            )
             feeder.warnings.append(Notice(code="regulators_unsettled", message=message))
             break
         seen.add(taps)
         soonest = min(one.delay_s for one, _ in moves)
         for one, steps in moves:
             if one.delay_s == soonest:
-                count = min(max(int(CAUTION * abs(steps)), 1), one.most_steps)
+                count = min(max(int(MOVE_SHARE * abs(steps)), 1), one.most_steps)
                 moved = tap_of(feeder, one) + (count if steps > 0 else -count) * one.tap_step
                 winding = feeder.transformers[one.transformer].windings[one.tap_winding]
                 winding.tap = min(max(moved, one.tap_range[0]), one.tap_range[1])
@@ -59,7 +62,7 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
 def _settle_generators(feeder: Feeder, case: FeederCase, memory: Memory | None) -> FeederCase:
     """Give the feeder's generators the reactive power at which they settle in this case, and return that case."""
     found = case.with_settled_generators(np.zeros(0, np.complex128), memory)
-    message = "The generators of model 3 did not settle at the file's own operating point."
+    message = "The voltage-controlling generators (model 3) did not settle at the file's own operating point."
     if found is None and (notice := Notice(code="regulators_unsettled", message=message)) not in feeder.warnings:
         feeder.warnings.append(notice)
     for one in feeder.voltage_controls:

@@ -1,4 +1,4 @@
-"""A solution of a feeder in its own terms: the voltages and powers of a result, and the currents that follow."""
+"""The state of a feeder: the voltages and powers that a result returns, and the currents that follow from them."""
 
 from typing import TYPE_CHECKING
 
@@ -21,11 +21,13 @@ from opfd.wording import name_some
 if TYPE_CHECKING:
     from opfd.grid.unbalanced.case import FeederCase
 
-ON_AN_EDGE = 1e-5  # pu
+ON_AN_EDGE = 1e-5  # in pu: a load this near to a jump in its model gets the warning `load_on_jump`
 _CONSTANT_POWER = (0, 0, 0, 0, 0, np.inf)
 
 
 class FeederState(State):
+    """The `State` of an unbalanced grid."""
+
     def __init__(self, case: "FeederCase", point: Solution, load_kva: Complexes) -> None:
         equations, idle, circuit = case.equations, case.equations.idle, case.equations.idle.circuit
         self._case, (self.p, self.q) = case, injected(case.grid, case.units, case.base_kva, point)
@@ -78,8 +80,8 @@ class FeederState(State):
         on_edge = (abs(loads.model[rows, LEAST_EDGE:] - level[:, None]) < ON_AN_EDGE).any(axis=1)
         if held := list(dict.fromkeys(feeder.loads[row].id for row in equations.load_shares.row[rows[on_edge]])):
             message = (
-                f"The voltage of {name_some(held)} is held just short of where the load's model jumps. On the other "
-                "side the grid may have a slightly different power flow."
+                f"The voltage of {name_some(held)} is held just short of a discontinuity in the load's model. On the "
+                "other side of it, the grid may have a slightly different power flow."
             )
             notices.append(Notice(code="load_on_jump", message=message))
         return notices
@@ -95,9 +97,10 @@ class FeederState(State):
 
 
 def _mismatch(case: "FeederCase", volts: Complexes, amperes: Complexes, load_kva: Complexes, kva: Complexes) -> Floats:
-    """Apply Kirchhoff's current law, and return what each node lacks in kVA at its base voltage.
+    """Return each node's mismatch by Kirchhoff's current law, in kVA at its base voltage.
 
-    A source gives what its nodes lack, and that must come to the power that `kva` says of it.
+    A source supplies the current that balances its nodes. The mismatch there is the difference between the power of
+    that current and the source's power in `kva`.
     """
     idle, circuit, across = case.equations.idle, case.equations.idle.circuit, case.equations.across_customers
     devices, lacking = len(case.grid.devices.ids), np.zeros(circuit.earth + 1, np.complex128)

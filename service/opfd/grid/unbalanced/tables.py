@@ -23,6 +23,7 @@ def _greatest(group: Indices, values: Floats, count: int) -> Indices:
 
 
 def _taken(values: Any, rows: Indices, padding: float = np.nan) -> Any:
+    """Return these rows of `values`, with `padding` for the row −1."""
     return np.append(values, padding)[rows]
 
 
@@ -34,7 +35,10 @@ def _phase_names(numbers: Indices, rows: Indices, known: Floats) -> list[str | N
 
 
 def buses(equations: Equations, volts: Complexes, values: Floats, prices: Complexes | None) -> Columns:
-    """Show each bus's phase that is furthest from the middle of its band, or from 1 pu. `prices` are of currents."""
+    """Return the table of buses, which shows the phase furthest from the middle of its band, or from 1 pu.
+
+    `prices` are the prices of current that `FeederCase.current_prices` returns.
+    """
     first, count, three_phase = len(equations.idle.customers.row), len(equations.feeder.buses), equations.sequences.bus
     bus, numbers, nodes, _, band = Spans._make(column[first:] for column in equations.ports.spans)
     levels, across = values[first : first + len(bus)], volts[nodes[:, 0]] - volts[nodes[:, 1]]
@@ -54,6 +58,7 @@ def buses(equations: Equations, volts: Complexes, values: Floats, prices: Comple
 
 
 def conductors(equations: Equations, volts: Complexes, values: Floats) -> Columns:
+    """Return the table of conductors, with each one's voltage to earth and its span's voltage in pu."""
     circuit, spans, first = equations.idle.circuit, equations.ports.spans, len(equations.idle.customers.row)
     volts, levels = volts[circuit.conductor_node[:-1]], np.full(len(circuit.keys), np.nan)
     levels[circuit.conductor_of(spans.bus[first:], spans.numbers[first:, 0])] = values[first : len(spans.bus)]
@@ -63,7 +68,10 @@ def conductors(equations: Equations, volts: Complexes, values: Floats) -> Column
 
 
 def branches(equations: Equations, volts: Complexes, amperes: Complexes, values: Floats) -> tuple[Columns, Flags]:
-    """A power is the sum over the conductors of one side, and a current is the greatest of them."""
+    """Return the table of branches, and which of its rows are transformers.
+
+    The power at one side is the sum over its conductors, and the current is the largest among them.
+    """
     feeder, poles = equations.feeder, equations.idle.circuit.poles
     count = len(feeder.lines) + len(feeder.transformers) + len(feeder.sources.ids)
     side, sizes = 2 * poles.element + (poles.side > 0), values[len(equations.ports.port) :][: len(amperes)]

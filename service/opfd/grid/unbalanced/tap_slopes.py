@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from opfd.arrays import Floats, Indices
-from opfd.grid.taps import NUDGE, per_step
+from opfd.grid.taps import DIFFERENCE_STEPS, per_step
 from opfd.grid.unbalanced.primitives import limb_primitives
 from opfd.solver.limits import split_limits
 from opfd.solver.problem import Solution
@@ -16,12 +16,14 @@ if TYPE_CHECKING:
 
 
 def tap_slopes(case: "FeederCase", positions: Indices, point: Solution) -> Floats:
+    """Return the welfare that a step up of each tap gains, as `Case.tap_slopes` defines it."""
     feeder, circuit, limited = case.grid, case.equations.idle.circuit, case.equations.limits.poles
     poles, volts = circuit.poles, case.equations.volts(point)
     node_prices, amperes = case.current_prices(point), case.equations.amperes(point)
     pole_prices = np.zeros(len(amperes))
     pole_prices[limited] = split_limits(case.problem, point.limit_price).flow[: len(limited), 0]
-    pole_prices *= case.base_kva * (abs(amperes) > NEAR * poles.i_max_a)  # further off, a limit is in no gradient
+    # The solver leaves a limit out of its gradients while the current is far below it.
+    pole_prices *= case.base_kva * (abs(amperes) > NEAR * poles.i_max_a)
     outward = np.nan_to_num(pole_prices * amperes / abs(amperes) / poles.i_max_a)
     slopes = np.zeros(len(positions))
     for k, one in enumerate(feeder.tap_changers):
@@ -34,10 +36,10 @@ def tap_slopes(case: "FeederCase", positions: Indices, point: Solution) -> Float
         )
         side, bus, number = ends.reshape(len(ends), -1, 2, 3).swapaxes(0, 1).reshape(-1, 2 * len(ends), 3).T
         nodes = circuit.node_of(bus, number)
-        taps = transformer.windings[one.winding].tap + NUDGE * by.real
+        taps = transformer.windings[one.winding].tap + DIFFERENCE_STEPS * by.real
         parts = limb_primitives([transformer.at_tap(one.winding, tap) for tap in taps.tolist()])
         above, below = sum(part.matrix() for part in parts) @ volts[nodes]
-        change = (above - below) / (2 * NUDGE[0])
+        change = (above - below) / (2 * DIFFERENCE_STEPS[0])
         slopes[k] = -(node_prices[nodes] * change).real.sum() / 1e3
         for pole in (poles.element == len(feeder.lines) + one.row).nonzero()[0]:
             through = change[(side == poles.side[pole]) & (number == poles.number[pole])].sum()

@@ -1,9 +1,11 @@
 """The variables that a feeder is solved in, and the nodes' voltages as linear forms of them.
 
-Most variables are a node's voltage, in pu of its base. A source takes one node's variable away for each conductor that
-it drives, and adds one that is held at 1. Behind a micro-ohm switch or a regulator, the drop over the impedance
-replaces a node's voltage: that is the current through it, whose limit is then no steeper than any other. No drop is
-ever found as the difference of two nearly equal voltages, so an impedance can be as small as it likes.
+Most variables are a node's voltage, in pu of its base. A source removes one node's variable for each conductor that it
+drives, and adds one variable that is held at 1.
+
+Behind a micro-ohm switch or a regulator, the current through the small impedance replaces a node's voltage as the
+variable. The limit on that current is then no steeper than any other. No drop is ever computed as the difference of two
+nearly equal voltages, so an impedance can be arbitrarily small and needs no padding.
 """
 
 from collections import defaultdict
@@ -18,24 +20,33 @@ from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.problem import Fault, InputError
 from opfd.wording import quoted
 
-STEEP = 3e4  # a drop whose admittance is this many times its current limit is replaced,
-STIFF = 1e8  # as is one whose admittance is this many pu
-LONGEST = 8  # terms of a node's voltage, and as many more for each power of ten by which a drop is tighter than that
-NOTHING = 1e-12  # of the terms of a sum: what rounding leaves when they cancel
-SAME_VOLTAGE = 1e-9
+# A drop is *tight* if it is too small to be computed from a difference of voltages, and then gets a variable of its
+# own. That is so if its admittance is more than STEEP times its current limit, which is a drop of about 3·10⁻⁵ pu at
+# that limit, or more than STIFF pu, which is a drop of 10⁻⁸ pu at the base power.
+STEEP = 3e4
+STIFF = 1e8
+# The most terms that the form of a node's voltage may have, which keeps the matrices sparse. A drop is allowed as many
+# again for each power of ten by which it is tighter than the thresholds above.
+MOST_TERMS = 8
+CANCELLED = 1e-12  # a sum below this share of its terms is only rounding, and counts as zero
+SAME_VOLTAGE = 1e-9  # two sources on one conductor agree if their voltages differ by less than this share
+# A pivot of the elimination must be at least this share of the largest coefficient, and at least this large.
+PIVOT_SHARE, LEAST_PIVOT = 0.3, 0.01
 
 Form = dict[int, complex]
 
 
 class Variables(NamedTuple):
+    """The variables of a feeder, and the matrix that turns them into the voltages of the nodes."""
+
     to_volts: Sparse  # (nodes, variables)
     origin: Indices  # the node that each variable stands for; those of the sources come last, and have none
-    weight: Floats  # the factor on each one's balance that makes it one of pu currents
+    weight: Floats  # the factor that turns each variable's balance into a balance of currents in pu
     of_source: Indices  # by source; −1 for one that is out of service
 
 
 def choose_variables(feeder: Feeder, circuit: Circuit, drop: Sparse, live: Flags, base_va: float) -> Variables:
-    """`drop` is by node. Raises InputError where sources contradict each other."""
+    """Choose the feeder's variables. `drop` is by node. Raises InputError where sources contradict each other."""
     base, count = circuit.base_volts, circuit.earth
     forms, weight = _Forms(count), np.ones(count + len(feeder.source_circuits))
     of_source = _hold_sources(feeder, circuit, forms)
@@ -59,7 +70,10 @@ def choose_variables(feeder: Feeder, circuit: Circuit, drop: Sparse, live: Flags
 
 
 def _hold_sources(feeder: Feeder, circuit: Circuit, forms: "_Forms") -> Indices:
-    """Returns each source's variable. Sources that drive the same nodes share one."""
+    """Eliminate the voltages that the sources fix, and return each source's variable.
+
+    Sources that drive the same nodes share one variable.
+    """
     base, earth = np.r_[circuit.base_volts, 0.0], circuit.earth
     of_source = np.full(len(feeder.source_circuits), -1)
     for source, node, star, volts in zip(*(column.tolist() for column in circuit.drives), strict=True):
@@ -83,7 +97,7 @@ def _hold_sources(feeder: Feeder, circuit: Circuit, forms: "_Forms") -> Indices:
 
 
 def _tight_drops(circuit: Circuit, per_unit: Sparse, base_va: float) -> list[tuple[int, float, float, float]]:
-    """The tightest first, each with its base volts, its admittance in pu and the terms that it is worth."""
+    """List the tight drops, tightest first, as (row, base volts, admittance in pu, most terms allowed)."""
     if not per_unit.nnz:
         return []
     volts = abs(per_unit).max(axis=1).toarray().ravel()
@@ -93,12 +107,12 @@ def _tight_drops(circuit: Circuit, per_unit: Sparse, base_va: float) -> list[tup
     tightness = np.maximum(steepness / STEEP, admittance / STIFF) * circuit.is_series
     rows = (tightness > 1).nonzero()[0]
     rows = rows[np.argsort(-tightness[rows], kind="stable")]
-    longest = LONGEST * (1 + np.log10(tightness[rows]))
+    longest = MOST_TERMS * (1 + np.log10(tightness[rows]))
     return list(zip(rows.tolist(), volts[rows].tolist(), admittance[rows].tolist(), longest.tolist(), strict=True))
 
 
 class _Forms:
-    """The voltages of the nodes that have lost their own variable, by Gaussian elimination."""
+    """The voltages of the eliminated nodes, as linear forms of the variables. It is built by Gaussian elimination."""
 
     def __init__(self, node_count: int) -> None:
         self.of_node: dict[int, Form] = {}
@@ -106,30 +120,31 @@ class _Forms:
         self._users: dict[int, set[int]] = defaultdict(set)
 
     def in_variables(self, of_nodes: Form) -> Form:
+        """Rewrite a linear form of the nodes' voltages as a form of the variables."""
         form, size = defaultdict[int, complex](complex), defaultdict[int, float](float)
         for node, by in of_nodes.items():
             for variable, factor in self.of_node.get(node, {node: 1.0}).items():
                 form[variable] += by * factor
                 size[variable] += abs(by * factor)
-        return {variable: by for variable, by in form.items() if abs(by) > NOTHING * size[variable]}
+        return {variable: by for variable, by in form.items() if abs(by) > CANCELLED * size[variable]}
 
     def replace(self, of_nodes: Form, scale: float, longest: float, more: Form | None = None) -> int | None:
         """Solve `of_nodes + more = scale · x` for the voltage of one node, whose variable becomes x.
 
-        Returns that node, or None if there is no suitable one. In a long chain x takes in the drops before it as well,
+        Returns that node, or None if there is no suitable one. In a long chain x also includes the drops before it,
         which keeps the forms short.
         """
         form = self.in_variables(of_nodes) | (more or {})
         free = {node: abs(by) for node, by in form.items() if node < self._node_count and node not in self.of_node}
-        least = max(0.3 * max(free.values(), default=0.0), 0.01)
+        least = max(PIVOT_SHARE * max(free.values(), default=0.0), LEAST_PIVOT)
         node = min((node for node in free if free[node] >= least), key=lambda one: len(self._users[one]), default=None)
         if node is None:
             return None
         users = self._users[node]
-        room = longest - max((len(self.of_node[user]) - 1 for user in users), default=0)
-        if len(form) > room:
+        spare_terms = longest - max((len(self.of_node[user]) - 1 for user in users), default=0)
+        if len(form) > spare_terms:
             form = {variable: by for variable, by in form.items() if variable not in self.of_node}
-        if len(form) > room:
+        if len(form) > spare_terms:
             return None
         pivot = form.pop(node)
         solved = {variable: -by / pivot for variable, by in form.items()} | ({node: scale / pivot} if scale else {})

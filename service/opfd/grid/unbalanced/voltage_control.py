@@ -1,7 +1,7 @@
 """Generators that hold their voltage with reactive power: where they settle, and whether a state would move them.
 
-Each has a mismatch, its target less its voltage. It has settled when that is zero, or when its reactive power is at the
-limit that the mismatch pushes it to.
+Each has a mismatch, its target minus its voltage. It has settled when that is zero, or when its reactive power is at
+the limit that the mismatch pushes it to.
 """
 
 from collections.abc import Callable
@@ -14,12 +14,14 @@ from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.result import Notice
 from opfd.wording import name_some
 
-SETTLED_PU = 1e-9
-RESPONDS_PU = 1e-7  # At a larger mismatch, the setpoints are sought again.
-WOULD_MOVE_PU = 1e-4  # A larger mismatch in a result is warned of.
-MOST_STEPS, STEPS_PER_JACOBIAN, MOST_HALVINGS = 60, 6, 10
-PROBE = 1e-3  # of a generator's size: the change of reactive power by which the Jacobian is measured
-LEAST_EIGENVALUE = 1e-6  # of the largest. Two generators at one bus make the Jacobian singular.
+SETTLED_PU = 1e-9  # the generators have settled once every mismatch is below this
+RESPONDS_PU = 1e-7  # at a larger mismatch, the setpoints are optimised again after the generators respond
+WOULD_MOVE_PU = 1e-4  # a larger mismatch in a result gives a warning
+MOST_STEPS = 60  # Newton steps before the generators count as not settling
+STEPS_PER_JACOBIAN = 6  # the Jacobian takes a power flow for each generator, so it is reused for this many steps
+MOST_HALVINGS = 10  # of a step that leads to a point without a power flow
+PROBE = 1e-3  # the change of reactive power that measures the Jacobian, as a share of the generator's size
+LEAST_EIGENVALUE = 1e-6  # as a share of the largest, because two generators at one bus make the Jacobian singular
 
 
 def settled_loads(
@@ -65,7 +67,7 @@ def _newton_step(jacobian: Floats, mismatch: Floats, kvar: Floats, low: Floats, 
     The Jacobian J is nearly symmetric and positive definite, so the step d minimises ½ dᵀ J d − mismatchᵀ d within the
     limits. That is a bounded least-squares problem in the square root of J.
     """
-    from scipy.optimize import lsq_linear  # which is slow to import, and only for such generators
+    from scipy.optimize import lsq_linear  # imported late, because it is slow to load and rarely needed
 
     values, vectors = np.linalg.eigh((jacobian + jacobian.T) / 2)
     roots = np.sqrt(np.maximum(abs(values), LEAST_EIGENVALUE * abs(values).max() + 1e-30))
@@ -75,7 +77,7 @@ def _newton_step(jacobian: Floats, mismatch: Floats, kvar: Floats, low: Floats, 
 
 
 def _mismatches(feeder: Feeder, circuit: Circuit, volts: Complexes) -> Floats:
-    """Return each generator's target less the mean voltage across its phases, per unit of the target."""
+    """Return each generator's target minus the mean voltage across its phases, per unit of the target."""
     places = [feeder.loads[one.load].at for one in feeder.voltage_controls]
     means = np.array([abs(volts[circuit.node_of(at.bus, at.ports)] @ (1, -1)).mean() for at in places])
     mismatches: Floats = 1 - means / [1e3 * one.kv for one in feeder.voltage_controls]
@@ -89,7 +91,7 @@ def _unmet(feeder: Feeder, kvar: Floats, mismatches: Floats) -> Floats:
 
 
 def unmet_pu(feeder: Feeder, circuit: Circuit, volts: Complexes) -> Floats:
-    """Return how far each generator would move its own voltage from these voltages, if it is free to."""
+    """Return each generator's voltage mismatch in pu, or 0 if its reactive power limit keeps it from responding."""
     kvar = np.array([-feeder.loads[one.load].kva.imag for one in feeder.voltage_controls])
     return np.nan_to_num(_unmet(feeder, kvar, _mismatches(feeder, circuit, volts)))
 

@@ -1,4 +1,4 @@
-"""The unbalanced model's kernels are loaded or compiled at their first use, so that no balanced grid waits for them."""
+"""Loads or compiles the unbalanced model's kernels on first use, so that balanced grids never wait for them."""
 
 import threading
 from collections.abc import Callable

@@ -1,1 +1,1 @@
-"""Compiled loops of the grid model. On a small grid each NumPy call that they replace costs more than its work."""
+"""Compiled loops of the balanced model. On a small grid, the overhead of NumPy calls would exceed the work itself."""

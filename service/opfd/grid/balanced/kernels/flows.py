@@ -1,4 +1,4 @@
-"""Flows from the voltages of a result. They share no arithmetic with the solver."""
+"""Computes the flows from a result's voltages. This code shares no arithmetic with the solver."""
 
 import math
 
@@ -8,14 +8,17 @@ from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.jit.compiled import kernel
 from opfd.solver.problem import FROM, TO
 
-AMPERES = 1 / math.sqrt(3)  # per kVA at 1 pu of 1 kV
+AMPERES = 1 / math.sqrt(3)  # the current in A of 1 kVA at 1 kV
 
 
 @kernel
 def flows(
     vm: Floats, va_deg: Floats, load: Complexes, shunt: Complexes, ends: Indices, in_service: Flags, y: Complexes
 ) -> tuple[Complexes, Floats, Complexes]:
-    """Return the power into each branch end, the current there as kVA at 1 pu, and what each bus gives off."""
+    """Return the power and the current into each branch end, and the power that leaves each bus.
+
+    A current is given as kVA at 1 pu. The power that leaves a bus goes to its load, its shunt and its branches.
+    """
     n, m = len(vm), len(ends)
     voltage, given = np.empty(n, np.complex128), np.empty(n, np.complex128)
     for i in range(n):

@@ -8,14 +8,15 @@ from opfd.arrays import Complexes, Floats, Indices
 from opfd.jit.compiled import kernel
 from opfd.solver.problem import HIGH, LOW
 
-SAME = 1e-9
+SAME = 1e-9  # two voltages in pu, or two angles, count as equal within this
 
 
 @kernel
 def enforced_bands(v_min: Floats, v_max: Floats, v_held: Floats, site: Indices) -> tuple[Floats, Indices, Indices]:
     """Return each bus's band as it is enforced. A held voltage is a measurement, so it replaces its site's bands.
 
-    Also return the buses whose band the held voltage is outside of, and those held at another voltage than their site.
+    A site is a set of buses with no impedance between them. Also return the buses whose band excludes the held
+    voltage, and the buses that are held at a different voltage from the rest of their site.
     """
     n = len(site)
     band, at_site, holder = np.empty((n, 2)), np.zeros(n), np.empty(n, np.int64)
@@ -26,7 +27,7 @@ def enforced_bands(v_min: Floats, v_max: Floats, v_held: Floats, site: Indices) 
     for i in range(n):
         held = at_site[site[i]]
         band[i, LOW], band[i, HIGH] = (v_min[i], v_max[i]) if held == 0 else (0.0, math.inf)
-        if held > 0 and holder[site[i]] == i:  # only one bus of a site, or no power could flow within it
+        if held > 0 and holder[site[i]] == i:  # hold only one bus of a site, or no power could flow within it
             band[i, LOW] = band[i, HIGH] = v_held[i]
         if held > 0 and not v_min[i] - SAME <= held <= v_max[i] + SAME:
             outside[outsiders] = i
@@ -51,7 +52,7 @@ def at_nodes(
             band[at, LOW], band[at, HIGH] = max(band[at, LOW], bus_band[i, LOW]), min(band[at, HIGH], bus_band[i, HIGH])
             loads[at] += load[i] * (1 / base)
             shunts[at] += shunt[i] * (1 / base)
-    for i in range(len(node)):  # bands that only touch hold no voltage
+    for i in range(len(node)):  # two bands that only touch must not count as a held voltage
         if node[i] >= 0 and band[node[i], LOW] == band[node[i], HIGH]:
             band[node[i], HIGH] += SAME
     for i in range(len(node)):

@@ -1,6 +1,6 @@
-"""Lines and transformers from their data sheets to π sections, and π sections to admittances.
+"""Converts the data of lines and transformers to π sections, and π sections to admittances.
 
-All is per unit on 1 kVA, as `grid.network.Branches` describes it.
+All values are per unit on 1 kVA, as `grid.balanced.network.Branches` describes them.
 """
 
 import math
@@ -13,8 +13,11 @@ from opfd.jit.compiled import formula, kernel, subroutine
 from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, NO_IMPEDANCE, TO, TO_FROM, TO_TO
 
 LEAST_DROP = 1e-8
-"""A branch that drops less than this many pu at the most it can carry is given that drop. Below it, the rounding
-of the voltages would swamp the flow that is computed from their difference."""
+"""A branch whose voltage drop at its largest possible flow is below this many pu is given that drop. With a smaller
+one, the rounding of the voltages would swamp the flow that is computed from their difference."""
+TRUE_IMPEDANCE_FACTOR = 30
+"""An impedance other than zero decides how a loop shares its current. So at the branch's own flow limit, its drop may
+be this many times smaller than LEAST_DROP before it is raised."""
 
 
 class Lines(NamedTuple):
@@ -62,6 +65,7 @@ def _inverse(z: complex) -> complex:
 
 @subroutine
 def _fill_lines(out: Sections, lines: Lines, level_kv: Floats) -> None:
+    """Write the π section of each line into the first rows of `out`."""
     for k in range(len(lines.from_bus)):
         kv = level_kv[lines.from_bus[k]]
         base_ohm = 1e3 * kv * kv
@@ -76,7 +80,10 @@ def _fill_lines(out: Sections, lines: Lines, level_kv: Floats) -> None:
 
 @subroutine
 def _fill_transformers(out: Sections, first: int, data: Transformers, level_kv: Floats) -> None:
-    """The T circuit lies on the low-voltage side of the ideal transformer, and is turned into its equivalent π."""
+    """Write the π section of each transformer into `out`, from row `first` on.
+
+    The T circuit lies on the low-voltage side of the ideal transformer, and is turned into its equivalent π.
+    """
     for t in range(len(data.hv_bus)):
         k, sn_kva, shift = first + t, data.sn_kva[t], math.radians(data.shift_deg[t])
         rated_hv, rated_lv = data.vn_hv_kv[t] / level_kv[data.hv_bus[t]], data.vn_lv_kv[t] / level_kv[data.lv_bus[t]]
@@ -98,7 +105,7 @@ def _fill_transformers(out: Sections, first: int, data: Transformers, level_kv: 
 
 @kernel
 def pi_sections(lines: Lines, transformers: Transformers, level_kv: Floats) -> Sections:
-    """The lines, then the transformers."""
+    """Return the π sections of the lines, followed by those of the transformers."""
     m = len(lines.from_bus) + len(transformers.hv_bus)
     out = Sections(
         np.empty((m, 2), np.int64),
@@ -120,13 +127,17 @@ def pi_sections(lines: Lines, transformers: Transformers, level_kv: Floats) -> S
 def admittances(
     impedance: Complexes, shunt: Complexes, ratio: Complexes, limit: Floats, fused: Flags, most_flow: float
 ) -> Complexes:
-    """(m, 4) as Problem.admittance. A fused branch has only its shunts."""
+    """Return the (m, 4) admittances of the branches, laid out as Problem.admittance.
+
+    A fused branch, whose buses are merged into one node, has only its shunts. `most_flow` is the most that any branch
+    could carry, in kVA.
+    """
     y = np.empty((len(ratio), 4), np.complex128)
     for k in range(len(ratio)):
         z = impedance[k, FROM]
         size, least = math.sqrt(z.real * z.real + z.imag * z.imag), LEAST_DROP / min(limit[k, FROM], most_flow)
-        if size > 0:  # a true impedance, which decides how a loop shares its current, is kept for longer
-            least = max(least / 30, LEAST_DROP / most_flow)
+        if size > 0:
+            least = max(least / TRUE_IMPEDANCE_FACTOR, LEAST_DROP / most_flow)
         if fused[k]:
             at_from = at_to = 0j
         elif size < least:  # an ideal connection loses nothing, so it becomes a reactance
