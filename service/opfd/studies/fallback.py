@@ -14,13 +14,16 @@ from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Stop
 from opfd.studies.relaxation import excesses
 
-TRIES = 5  # power flows on the way from the safest setpoints to the last iterate's
-CAUTION, BLIND_SHARE = 0.98, 0.7
+TRIES = 5  # the most power flows that are tried between the safest setpoints and those of the last iterate
+SAFETY_FACTOR = (
+    0.98  # a try goes this share of the way to the nearest limit, because that distance is a linear estimate
+)
+BACKTRACK_FACTOR = 0.7  # the factor on the distance where no such estimate can be made
 AT_A_LIMIT = {Stop.TIME_LIMIT: Status.TIME_LIMIT, Stop.ITERATION_LIMIT: Status.ITERATION_LIMIT}
 
 
 def stopped(driver: Driver, last: Run, safe: Solution | None) -> Answer:
-    """Return the answer of a solve that got no further than the run `last`."""
+    """Return the answer of a solve that stopped at the run `last`, with the fall-back's setpoints."""
     status = Status.TIME_LIMIT if driver.runs[-1].stop is Stop.TIME_LIMIT else AT_A_LIMIT.get(last.stop, Status.STALLED)
     return driver.answer(
         status, *fall_back(driver.problem, driver.pattern, last.solution, safe, driver.clock), last.accuracy
@@ -30,9 +33,10 @@ def stopped(driver: Driver, last: Run, safe: Solution | None) -> Answer:
 def fall_back(
     problem: AnyProblem, pattern: Pattern, last: Solution, safe: Solution | None, clock: Clock | None = None
 ) -> tuple[Solution, Origin]:
-    """Search the way from safe setpoints to the `last` iterate for the best power flow that keeps the limits.
+    """Return the best power flow that keeps the limits, on the line from safe setpoints to the `last` iterate.
 
-    `safe` is a point that is known to keep them. Without one, the way starts with every device nearest zero.
+    `safe` is a point that is known to keep the limits. Without one, the line starts with every device at its point
+    nearest zero, and that point is also returned if no power flow keeps the limits.
     """
 
     def flow(power: Floats, near: Solution | None) -> Flow:
@@ -59,12 +63,12 @@ def fall_back(
 
 
 def _share_that_keeps_limits(problem: AnyProblem, start: Flow, end: Flow) -> float:
-    """Estimate how much of the way between two power flows keeps the limits, taking each as linear along it."""
+    """Estimate the share of the way from `start` to `end` that keeps the limits, by linear interpolation."""
     if not (start.keeps_limits and end.converged):
-        return BLIND_SHARE
+        return BACKTRACK_FACTOR
     before, after = excesses(problem, start.solution), excesses(problem, end.solution)
     headroom, broken = (-before).clip(min=0), after > 0
-    return CAUTION * float((headroom[broken] / (headroom[broken] + after[broken])).min(initial=1.0))
+    return SAFETY_FACTOR * float((headroom[broken] / (headroom[broken] + after[broken])).min(initial=1.0))
 
 
 def retreat(problem: AnyProblem, answer: Answer) -> Answer:

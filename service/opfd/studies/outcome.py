@@ -15,8 +15,8 @@ from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Worst
 
 TOO_MESHED = (
-    "The grid is too densely meshed to factorise in bounded memory: more so than a square lattice of 27,000 buses. "
-    "Check for branches to the wrong buses."
+    "The grid is too densely meshed to solve: factorising it would take more memory than a square lattice of 27,000 "
+    "buses does. Check for branches to the wrong buses."
 )
 
 
@@ -48,7 +48,7 @@ class Plan(NamedTuple):
 
 
 class Start(NamedTuple):
-    """What an earlier solve on the same base power has left. Anything that does not fit is ignored."""
+    """The data from an earlier solve on the same base power, for a warm start. What does not fit is ignored."""
 
     memory: Memory | None = None
     plan: Plan | None = None
@@ -57,12 +57,14 @@ class Start(NamedTuple):
 class Coupling(NamedTuple):
     """What a study adds to its outcome when it solves several periods as one problem."""
 
-    energy_prices: Floats  # of the least and the most energy, by period and battery
+    energy_prices: Floats  # of the minimum and the maximum energy, by period and battery
     locate: Callable[[Worst], tuple[int, Worst]]  # finds the period of a residual, and its place there
     plan: Plan | None
 
 
 class Envelopes(NamedTuple):
+    """Each device's export and import limit, and the corners at which the check must verify them."""
+
     export_kw: Floats  # by device
     import_kw: Floats
     corners: list[tuple[Solution, Complexes | None]]  # power flows to be checked too, each with its loads

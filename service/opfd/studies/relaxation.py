@@ -11,16 +11,21 @@ from opfd.solver.limits import OUTWARDS, count_limits, split_limits
 from opfd.solver.network_models import angle_differences, banded_voltages, held_by_devices, limited_flows
 from opfd.solver.problem import HIGH, LOW, P_MIN, Q_MAX, AnyProblem, P, Q, Solution
 
-PLAUSIBLE = (0.3, 3.0)  # no power flow is sought outside these voltages; a grid collapses near 0.5 pu
-NO_VIOLATION = 3e-6
-MARGIN = 1e-6  # beyond the point, so that the relaxed problem has an interior
-MOST_IF_KEPT = 3.5e-6  # so that margin upon margin never adds up to a violation
-VOLTAGE_WEIGHT = 10  # 0.01 pu outside a band ranks with 10% over a flow limit
+# A voltage band that is removed is replaced by this one, in pu, so no power flow is sought outside it. A grid collapses
+# near 0.5 pu.
+PLAUSIBLE_VOLTAGES = (0.3, 3.0)
+NO_VIOLATION = 3e-6  # an excess up to this counts as keeping the limit; the independent check allows a little more
+MARGIN = 1e-6  # a relaxed limit lies this far beyond the point, so that the relaxed problem has an interior
+MOST_IF_KEPT = 3.5e-6  # the most that a kept limit is moved, so that repeated margins never add up to a violation
+# The factor that makes violations of different kinds comparable: a voltage 0.01 pu outside its band counts as much as a
+# flow 10% over its limit.
+VOLTAGE_WEIGHT = 10
 
 _NO_LIMIT = OUTWARDS * np.inf
 
 
 def is_held(problem: AnyProblem) -> Flags:
+    """Mark the voltages that are held, which are those whose band has zero width."""
     held: Flags = problem.band[:, LOW] == problem.band[:, HIGH]
     return held
 
@@ -40,7 +45,7 @@ def excesses(problem: AnyProblem, point: Solution) -> Floats:
 
 
 def source_sizes(problem: AnyProblem, point: Solution) -> Floats:
-    """Return the power that an excess over a source's range of P, and of Q, is a share of."""
+    """Return the powers that each source's excesses over its ranges of P and Q are measured against."""
     sizes: Floats = np.maximum(abs(point.power), problem.source_scale)
     return sizes
 
@@ -55,7 +60,7 @@ def ranked(problem: AnyProblem, excess: Floats) -> Floats:
 def relaxed_to(problem: AnyProblem, point: Solution, broken: Flags | bool = False, share: float = 0.0) -> AnyProblem:
     """Move the grid's limits out so that this point just keeps them.
 
-    Those that are `broken` move by their excess and this share more, and the others by no more than counts as kept.
+    A `broken` limit moves by its excess times 1 + `share`. Any other limit moves by at most MOST_IF_KEPT.
     """
     excess = excesses(problem, point)
     moved = np.where(broken, excess * (1 + share) + MARGIN, (excess + MARGIN).clip(max=MOST_IF_KEPT)).clip(min=0)
@@ -75,7 +80,7 @@ def without(problem: AnyProblem, limits: Flags) -> AnyProblem:
     gone = split_limits(problem, limits.astype(float))
     of_units = (gone.unit[:, P_MIN : Q_MAX + 1] * problem.is_source[:, None]).reshape(-1, 2, 2)
     return problem._replace(
-        band=np.where(gone.band * ~is_held(problem)[:, None], PLAUSIBLE, problem.band),
+        band=np.where(gone.band * ~is_held(problem)[:, None], PLAUSIBLE_VOLTAGES, problem.band),
         flow_limit=np.where(gone.flow, np.inf, problem.flow_limit),
         angle_limit=np.where(gone.angle, _NO_LIMIT, problem.angle_limit),
         p_range=np.where(of_units[:, P], _NO_LIMIT, problem.p_range),
@@ -87,7 +92,7 @@ def without_held_voltages(problem: AnyProblem, nodes: Flags | bool = True) -> An
     """Free the voltages that devices must hold at these nodes. Returns the same object if there are none."""
     if not (held := held_by_devices(problem)).any():
         return problem
-    return problem._replace(band=np.where((held & nodes)[:, None], PLAUSIBLE, problem.band))
+    return problem._replace(band=np.where((held & nodes)[:, None], PLAUSIBLE_VOLTAGES, problem.band))
 
 
 def without_grid_limits(problem: AnyProblem) -> AnyProblem:
@@ -95,7 +100,7 @@ def without_grid_limits(problem: AnyProblem) -> AnyProblem:
 
 
 def with_units_at(problem: AnyProblem, fixed: Flags, power: Floats) -> AnyProblem:
-    """Fix these units at this power. A battery that is fixed in every period has its energy limits eased."""
+    """Fix these units at this power. The energy limits of a battery that is fixed in every period are relaxed."""
     ranges = np.where(fixed[:, None], power.T[..., None], (problem.p_range, problem.q_range))
     if len(problem.ledger_size):
         battery, inside = batteries_of(problem), in_ledgers(problem)

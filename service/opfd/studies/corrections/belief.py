@@ -1,8 +1,9 @@
 """Decides whether a meter or the model is wrong, where the two are far apart.
 
 A meter that is far from the model is believed if another meter near it shows much the same error. It is also believed
-if there is no other meter to ask, and it shows a possible value beyond its limit. A meter that agrees with the model
-is not believed if all those around it show that the model is wrong.
+if it has no neighbour to compare with, and it shows a plausible value beyond its limit.
+
+A meter that agrees with the model is not believed if all the meters around it show that the model is wrong.
 """
 
 from functools import cached_property
@@ -17,11 +18,12 @@ from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW
 from opfd.wording import name_some, quoted, some_of
 
-MOST_VOLTAGE_ERROR = 0.05  # pu
-MOST_CURRENT_ERROR = 0.3  # of the rating
-BEARS_OUT = 0.5  # of those: a meter with this much error in the same direction bears out one that is further off
-POSSIBLE_VOLTAGES = (0.7, 1.3)  # pu; a value beyond these is in the wrong unit, out by √3, or from a failed link
-POSSIBLE_CURRENTS = (0.01, 3.0)  # of the rating, likewise
+# A meter whose error is larger than these is far from the model, and is not believed without further evidence.
+MOST_VOLTAGE_ERROR = 0.05  # in pu
+MOST_CURRENT_ERROR = 0.3  # as a share of the rating
+CONFIRMING_SHARE = 0.5  # a meter confirms one that is far off if it has this share of those errors, with the same sign
+POSSIBLE_VOLTAGES = (0.7, 1.3)  # in pu; a value outside is in the wrong unit, out by √3, or from a failed link
+POSSIBLE_CURRENTS = (0.01, 3.0)  # the same for currents, as shares of the rating
 
 
 class Verdict(NamedTuple):
@@ -30,15 +32,16 @@ class Verdict(NamedTuple):
 
 
 def most_error(points: MeterPoints) -> Floats:
-    """Return the error up to which a meter is believed without being borne out by another."""
+    """Return the largest error at each point for which a meter is believed without confirmation by another."""
     is_voltage = np.arange(points.count) < points.voltage_count
     return np.where(is_voltage, MOST_VOLTAGE_ERROR, MOST_CURRENT_ERROR * points.rating)
 
 
 def judge(points: MeterPoints, measured: Floats, modelled: Floats, earlier: Floats) -> Verdict:
-    """Judge a post's meters. `earlier` has each meter's last error that was believed and has not lapsed, or NaN.
+    """Decide which of a post's meters to believe, and warn of those that are far from the model.
 
-    A meter that this post leaves out still speaks through its earlier error.
+    `earlier` has each meter's last error that was believed and has not expired, or NaN. A meter that this post leaves
+    out still confirms or contradicts others with that error.
     """
     most, is_read = most_error(points), np.isfinite(measured)
     errors = np.where(is_read, measured - modelled, earlier)
@@ -53,15 +56,19 @@ def judge(points: MeterPoints, measured: Floats, modelled: Floats, earlier: Floa
     one, other = _neighbours(points, graph, is_possible, share)
 
     def any_neighbour(holds: Flags) -> Flags:
+        """Mark the meters that have a neighbour for which the condition holds. `holds` is by pair."""
         return np.bincount(one[holds], minlength=points.count) > 0
 
     agrees = abs(share[one] - share[other]) <= 1
-    is_borne_out = any_neighbour(agrees & (share[other] * np.sign(share[one]) >= BEARS_OUT))
-    is_borne_out |= _carried_elsewhere(points, errors, is_possible & ~is_voltage & (abs(share) >= BEARS_OUT))
+    is_confirmed = any_neighbour(agrees & (share[other] * np.sign(share[one]) >= CONFIRMING_SHARE))
+    is_confirmed |= _with_matching_current_error(
+        points, errors, is_possible & ~is_voltage & (abs(share) >= CONFIRMING_SHARE)
+    )
     is_alone = ~any_neighbour(graph.on_one_wire(one, other))
     is_beyond = (measured < points.bounds[:, LOW]) | (measured > points.bounds[:, HIGH])
-    continues = (abs(earlier) > most) & (abs(errors - earlier) <= most)  # it was believed, and has since been relieved
-    shows_model_wrong = is_far & is_possible & (is_borne_out | (is_alone & (is_beyond | continues)))
+    # This meter was believed before, and the setpoints may since have brought it inside its limit.
+    continues = (abs(earlier) > most) & (abs(errors - earlier) <= most)
+    shows_model_wrong = is_far & is_possible & (is_confirmed | (is_alone & (is_beyond | continues)))
 
     # An error can build up beyond a meter, so only one that is no further from the source can contradict it.
     contradicts = shows_model_wrong[other] & ~agrees
@@ -95,7 +102,7 @@ def meter_name(points: MeterPoints, point: int) -> str:
 
 
 def _neighbours(points: MeterPoints, graph: "_Graph", is_possible: Flags, share: Floats) -> tuple[Indices, Indices]:
-    """Return the pairs of meters that can bear each other out, each pair in both orders.
+    """Return the pairs of meters that can confirm each other, each pair in both orders.
 
     Those are voltage meters next to each other, or on either side of one that agrees with neither, and the current
     meters at the two ends of a branch.
@@ -111,8 +118,8 @@ def _neighbours(points: MeterPoints, graph: "_Graph", is_possible: Flags, share:
     return np.r_[pairs[0], ends, ends + 1], np.r_[pairs[1], ends + 1, ends]
 
 
-def _carried_elsewhere(points: MeterPoints, errors: Floats, candidates: Flags) -> Flags:
-    """Mark the current meters whose error another one in the island shares, as branches in series do."""
+def _with_matching_current_error(points: MeterPoints, errors: Floats, candidates: Flags) -> Flags:
+    """Mark the current meters whose error matches that of another in the island, as on branches in series."""
     at, shared = candidates.nonzero()[0], np.zeros(points.count, np.bool_)
     at = at[np.lexsort((errors[at], points.island[at]))]
     one, other = at[:-1], at[1:]
@@ -123,7 +130,7 @@ def _carried_elsewhere(points: MeterPoints, errors: Floats, candidates: Flags) -
 
 
 class _Graph:
-    """Where the voltage meters stand in relation to each other and to the sources, counted in lines."""
+    """The positions of the voltage meters relative to each other and to the sources. Distances count branches."""
 
     def __init__(self, points: MeterPoints) -> None:
         self._points, self._connections, sources = points, points.connections, points.grid.sources
@@ -132,7 +139,7 @@ class _Graph:
 
     def _search(self, links: Indices, starts: Indices) -> tuple[Floats, Indices]:
         """Return each bus's distance from the nearest of these buses, and which one that is."""
-        from scipy.sparse import csr_array  # a plain solve of a balanced grid does not wait for SciPy
+        from scipy.sparse import csr_array  # imported late, so that a plain balanced solve need not load SciPy
         from scipy.sparse.csgraph import dijkstra
 
         count = self._connections.bus_count
@@ -147,8 +154,9 @@ class _Graph:
     def neighbours(self, is_metered: Flags) -> tuple[Indices, Indices]:
         """Return the pairs of meters that are next to each other in one zone, each pair in both orders.
 
-        Two buses are next to each other if the parts of the grid that are nearest to each of them touch. That is asked
-        for the meters of each phase, and for all together. A zone's only metered bus has its own phases as neighbours.
+        Every bus is assigned to its nearest metered bus, and two metered buses are neighbours if their regions touch.
+        This is done for the meters of each phase, and for all meters together. If a zone has only one metered bus, the
+        phases of that bus are each other's neighbours.
         """
         phases = self._points.phases
         by_bus, pairs = is_metered[: self._points.voltage_count].reshape(-1, phases), [np.empty((0, 2), np.int64)]
@@ -168,7 +176,7 @@ class _Graph:
         return same
 
     def is_not_beyond(self, one: Indices, other: Indices) -> Flags:
-        """Tell for each pair of points whether the first is a voltage that is no further from a source."""
+        """Tell for each pair of points whether both are voltages, with the first no further from a source."""
         points = self._points
         depth = np.append(self._depth[: points.voltage_count // points.phases].repeat(points.phases), np.nan)
         nearer: Flags = depth[one.clip(max=len(depth) - 1)] <= depth[other.clip(max=len(depth) - 1)]
@@ -181,7 +189,10 @@ class _Graph:
         bus = np.arange(points.voltage_count) // points.phases
 
         def sharing(group: Indices) -> Flags:
-            return abs(common_error(errors, group[bus], len(group))[group[bus[at]]]) >= BEARS_OUT * MOST_VOLTAGE_ERROR
+            return (
+                abs(common_error(errors, group[bus], len(group))[group[bus[at]]])
+                >= CONFIRMING_SHARE * MOST_VOLTAGE_ERROR
+            )
 
         in_zone, ends = sharing(zones), connections.transformers
         fed = zones[np.where(self._depth[ends[:, 0]] > self._depth[ends[:, 1]], *ends.T)]

@@ -15,24 +15,30 @@ from opfd.schemas.result import Notice
 from opfd.studies.corrections.belief import judge, meter_name, most_error
 from opfd.wording import some_of
 
-LEAST_GAIN, MOST_GAIN = 0.1, 0.8
-GAIN_FALLS, GAIN_RISES = 0.5, 1.4
-NO_NOISE = 0.2
-"""Of the largest error that is believed: 0.01 pu, or 6% of a rating. A larger turn for the worse is followed by
-half at least, and a meter is stuck if it has not changed at all while the model moved by as much."""
+LEAST_GAIN, MOST_GAIN = 0.1, 0.8  # the range of the gain
+GAIN_FALLS, GAIN_RISES = 0.5, 1.4  # the factors on the gain when the difference changes sign, and when it does not
+URGENT_GAIN = 0.5  # the least gain for a change towards a limit that is too large to be noise
+NOISE_SHARE = 0.2
+"""The largest change that may be noise, as a share of `most_error`: 0.01 pu, or 6% of a rating. A meter counts as stuck
+if it has not changed at all while the model's value moved by more than this."""
 
 
 class When(NamedTuple):
+    """The time of a measurement post, and how long a correction stays valid."""
+
     time: float  # of the post, in seconds
     max_age_s: float
-    repeated: bool  # the post has the timestamp of the last
+    repeated: bool  # whether the post has the same timestamp as the one before
 
     def has_lapsed(self, time: Floats) -> Flags:
         return time < self.time - self.max_age_s
 
 
 class Meters(NamedTuple):
-    """A row for each point that has been metered, in their order. The fields' names are part of the stored record."""
+    """The state of each meter, with a row for each point that has been metered, in the order of the points.
+
+    The names of the fields are part of the stored record.
+    """
 
     point: Floats
     measured: Floats  # at the last comparison
@@ -54,6 +60,7 @@ class Meters(NamedTuple):
         return Meters(*(column[rows] for column in self))
 
     def in_use(self, points: MeterPoints, when: When) -> "Meters":
+        """Return the rows that have a correction which has not expired, at a point that the model has a value for."""
         return self.where(np.isfinite(self.correction) & ~when.has_lapsed(self.time) & points.is_modelled[self.points])
 
     def after_switching(self, points: MeterPoints) -> "Meters":
@@ -63,14 +70,16 @@ class Meters(NamedTuple):
 
 
 class Comparison(NamedTuple):
+    """The measured values of one post, and the model's values at the same points."""
+
     measured: Floats  # by point; NaN where the post has none
     modelled: Floats
-    certain: bool  # that the model had the devices' true outputs
+    certain: bool  # whether the model was computed at the devices' true outputs
     when: When
 
 
 def compared(known: Meters, points: MeterPoints, new: Comparison) -> tuple[Meters, list[Notice]]:
-    """Update the corrections with a post. A meter that is not believed keeps its correction until that lapses."""
+    """Update the corrections with a post. A meter that is not believed keeps its correction until that expires."""
     measured, earlier, last = new.measured, np.full(points.count, np.nan), known.in_use(points, new.when)
     if not new.certain:
         is_worse = _is_worse(points, np.arange(points.count), measured, new.modelled)
@@ -81,7 +90,7 @@ def compared(known: Meters, points: MeterPoints, new: Comparison) -> tuple[Meter
 
     meters = _including(known, at)
     rows = meters.points.searchsorted(at)
-    if new.when.repeated:  # it is no further evidence
+    if new.when.repeated:  # a repeated reading is no new evidence
         counted = (meters.measured[rows] == new.measured[at]) & np.isclose(meters.modelled[rows], new.modelled[at])
         at, rows = at[~counted], rows[~counted]
     for column, values in zip(meters, _stepped(meters.where(rows), points, at, new), strict=True):
@@ -97,7 +106,7 @@ def _is_worse(points: MeterPoints, at: Indices, measured: Floats, modelled: Floa
 
 
 def _including(known: Meters, at: Indices) -> Meters:
-    """Return a copy with a blank row for each point that is new."""
+    """Return a copy of the table with a blank row for each of these points that it does not have yet."""
     every = np.union1d(known.points, at)
     columns = np.full((len(known), len(every)), np.nan)
     columns[:, every.searchsorted(known.points)], columns[0] = known, every
@@ -106,37 +115,42 @@ def _including(known: Meters, at: Indices) -> Meters:
 
 def _stepped(old: Meters, points: MeterPoints, at: Indices, new: Comparison) -> Meters:
     """Move the corrections of these points towards their new errors."""
-    measured, modelled, no_noise = new.measured[at], new.modelled[at], NO_NOISE * most_error(points)[at]
+    measured, modelled, most_noise = new.measured[at], new.modelled[at], NOISE_SHARE * most_error(points)[at]
     difference = measured - modelled - old.correction
     gain = np.clip(abs(old.gain) * np.where(difference * old.gain > 0, GAIN_RISES, GAIN_FALLS), LEAST_GAIN, MOST_GAIN)
-    is_urgent = (abs(difference) > no_noise) & _is_worse(points, at, measured, modelled + old.correction)
-    gain = np.where(is_urgent, np.maximum(gain, 0.5), gain)
+    is_urgent = (abs(difference) > most_noise) & _is_worse(points, at, measured, modelled + old.correction)
+    gain = np.where(is_urgent, np.maximum(gain, URGENT_GAIN), gain)
     is_first = ~np.isfinite(difference * gain) | new.when.has_lapsed(old.time)
     correction = np.where(is_first, measured - modelled, old.correction + gain * difference)
-    correction = _at_least_to_the_limit(correction, points.bounds[at], measured, modelled, gain, no_noise)
+    correction = _at_least_to_the_limit(correction, points.bounds[at], measured, modelled, gain, most_noise)
     gain = np.where(is_first, np.copysign(1.0, correction), np.copysign(gain, difference))
 
     unchanged_from = np.where(measured == old.measured, old.unchanged_from, modelled)
-    is_stuck = abs(modelled - unchanged_from) > no_noise
+    is_stuck = abs(modelled - unchanged_from) > most_noise
     correction[is_stuck], unchanged_from[is_stuck] = np.nan, np.inf
     return Meters(old.point, measured, modelled, np.full(len(at), new.when.time), correction, gain, unchanged_from)
 
 
 def _at_least_to_the_limit(
-    correction: Floats, bounds: Floats, measured: Floats, modelled: Floats, gain: Floats, no_noise: Floats
+    correction: Floats, bounds: Floats, measured: Floats, modelled: Floats, gain: Floats, most_noise: Floats
 ) -> Floats:
     """Keep smoothing from hiding that a meter is beyond its limit, so that the solve relieves that or reports it.
 
-    The corrected value is beyond the limit by the gain's share of the excess, and by all of one that is no noise.
+    The returned correction puts the corrected value beyond the limit by at least the gain's share of the measured
+    excess, or by the whole excess if that is too large to be noise.
     """
     excess = measured - measured.clip(*bounds.T)
-    needed = measured - modelled - np.where(abs(excess) > no_noise, 0.0, (1 - gain) * excess)
+    needed = measured - modelled - np.where(abs(excess) > most_noise, 0.0, (1 - gain) * excess)
     return np.where((needed - correction) * excess > 0, needed, correction)
 
 
 def _stuck(points: MeterPoints, at: Indices) -> list[Notice]:
+    """Return a warning that names the meters at these points as stuck, if there are any."""
     if not len(at):
         return []
     named = some_of([meter_name(points, one) for one in at.tolist()])
-    message = f"A meter that stood still while the model's value moved is not used until it changes: {named}."
+    message = (
+        "These meters seem to be stuck, because their readings stayed the same while the model's values moved. "
+        f"They are not used until they change: {named}."
+    )
     return [Notice(code="meter_stuck", message=message)]

@@ -11,21 +11,21 @@ from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW
 from opfd.wording import name_some
 
-MOST_OUTPUT = 1.2  # of a device's rating: more is a fault of the meter, or a value in watts
-STANDBY = 0.05  # of its rating: what a generator may draw at rest, and what a load may seem to give
-FOLLOWS_WITHIN = 0.1  # of its rating
+MOST_OUTPUT = 1.2  # a measured output above this multiple of the rating is a meter fault, or a value in watts
+STANDBY = 0.05  # the share of its rating that a generator may draw on standby, or that a load may seem to inject
+FOLLOWS_WITHIN = 0.1  # a device follows its setpoint or envelope if it is within this share of its rating
 
 _NONE = np.zeros(0)
 
 
 class Setpoints(NamedTuple):
-    """What an answer told the devices and taps. The fields' names are part of the stored record."""
+    """The setpoints, tap positions and envelopes of a result. The field names are part of the stored record."""
 
-    p: Floats  # NaN before the first, and for a device that has an envelope
+    p: Floats  # NaN before the first result, and for a device that has an envelope
     q: Floats
     valid_until: float
-    taps: Floats = _NONE  # by transformer, the position that it was told or NaN; empty if none was
-    export_kw: Floats = _NONE  # empty unless they are envelopes
+    taps: Floats = _NONE  # by transformer, the position that was set, or NaN; empty if no tap was set
+    export_kw: Floats = _NONE  # empty unless the result has envelopes
     import_kw: Floats = _NONE
 
     @classmethod
@@ -34,16 +34,18 @@ class Setpoints(NamedTuple):
 
 
 class Outputs(NamedTuple):
+    """The devices' outputs at the time of a measurement post."""
+
     power: Complexes | None  # kVA by device; None if that is not known
-    certain: bool
+    certain: bool  # false if some output is assumed from a setpoint that has expired
     warnings: list[Notice]
 
 
 def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoints, time: float) -> Outputs:
-    """Return each device's measured output, or else its last setpoint as far as it can still follow that."""
+    """Return each device's measured output, or else its last setpoint clipped to its present range."""
     live, unknown = devices.in_service & (devices.s_max > 0), np.full(len(devices.ids), np.nan)
     p, q = (np.where(live, metered.get(name, unknown), 0.0) for name in ("measured_p_kw", "measured_q_kvar"))
-    absurd = _cannot_be(devices, p, q)
+    absurd = _implausible(devices, p, q)
     p[absurd] = q[absurd] = np.nan
 
     told_p = _within(last.p, devices.p_range[:, LOW], devices.p_range[:, HIGH])
@@ -60,7 +62,7 @@ def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoin
     return Outputs(None if np.isnan(p).any() else p + 1j * q, is_valid or not assumed.any(), warnings)
 
 
-def _cannot_be(devices: Injections, p: Floats, q: Floats) -> Flags:
+def _implausible(devices: Injections, p: Floats, q: Floats) -> Flags:
     """Mark the outputs that are beyond the rating, or in a direction that the kind of device cannot go."""
     kinds, standby = np.array(devices.kinds), STANDBY * devices.s_max
     only_gives = np.isin(kinds, GENERATING) & (devices.p_range[:, LOW] >= 0)
@@ -73,6 +75,7 @@ def _cannot_be(devices: Injections, p: Floats, q: Floats) -> Flags:
 
 
 def _within(value: Floats, low: Floats, high: Floats) -> Floats:
+    """Clip the values to their ranges. A range of zero width gives its value even where `value` is NaN."""
     return np.where(low == high, low, np.clip(value, low, high))
 
 
@@ -83,7 +86,7 @@ def _warnings(devices: Injections, absurd: Flags, astray: Flags, told: str) -> l
     )
     off = (
         f"The limits hold only if every device follows its {told}. "
-        f"These are off their last by over {FOLLOWS_WITHIN:.0%} of their rating"
+        f"These devices deviate from their last {told} by over {FOLLOWS_WITHIN:.0%} of their rating"
     )
     return [
         Notice(code=code, message=f"{what}: {name_some([devices.ids[row] for row in which.nonzero()[0].tolist()])}.")

@@ -14,31 +14,38 @@ from opfd.solver.answer import Memory
 from opfd.studies.corrections.meters import Comparison, Meters, When, compared
 from opfd.studies.corrections.outputs import Setpoints, outputs_at
 
-_POST_OUTPUTS = "Post measured_p_kw and measured_q_kvar with them"
-_NO_OUTPUTS = f"The measured values are not used, because there are no setpoints yet to compare at. {_POST_OUTPUTS}."
+_POST_OUTPUTS = "Post measured_p_kw and measured_q_kvar with the measured values"
+_NO_OUTPUTS = (
+    "The measured values are not used, because the devices have no setpoints yet, so their outputs are unknown. "
+    f"{_POST_OUTPUTS}."
+)
 _FREE_OUTPUTS = (
     "The measured values are not used, because a device may be anywhere inside its envelope. Post measured_p_kw for "
-    "every device with them."
+    "every device with the measured values."
 )
 _NO_FLOW = (
     "Measured values are not used in an island where the model has no power flow at the devices' outputs. "
-    "Check those and the loads."
+    "Check the outputs and the loads."
 )
 _DOUBTFUL_OUTPUTS = (
-    "The devices have no valid setpoints to compare at, so measured values are used only where they are worse than "
-    f"the model's. {_POST_OUTPUTS}, or give a valid_for_s that lasts until the next post."
+    "The devices have no valid setpoints, so their outputs are uncertain, and measured values are used only where they "
+    f"are worse than the model's. {_POST_OUTPUTS}, or give a valid_for_s that lasts until the next post."
 )
 
 
 class Post(NamedTuple):
+    """The parts of a measurement post that the corrections depend on."""
+
     metered: Mapping[str, Floats]  # by field, a value or NaN for each row of its table, or each phase of each bus
     devices: Injections  # as posted, before any battery's energy has narrowed its range
-    setpoints: Setpoints  # in force when they were taken
+    setpoints: Setpoints  # those in force when the measurements were taken
     when: When
-    switched: bool  # it has changed what is connected
+    switched: bool  # whether the post has changed what is connected
 
 
 class Corrected(NamedTuple):
+    """A case with the meters' corrections applied, and the new state of the meters."""
+
     case: Case  # with its corrections and their warnings
     meters: Meters  # for the next post
     in_use: Meters  # those that the corrections come from
@@ -61,6 +68,7 @@ def correct(case: Case, meters: Meters, post: Post, memory: Memory | None) -> Co
 
 
 def _compared(case: Case, meters: Meters, post: Post, memory: Memory | None) -> tuple[Meters, list[Notice]]:
+    """Solve the power flow at the devices' outputs, and update the meters from their differences to it."""
     outputs, certain, warnings = outputs_at(post.devices, post.metered, post.setpoints, post.when.time)
     points = case.meter_points
     if np.isnan(measured := points.measured(post.metered)).all():

@@ -1,1 +1,1 @@
-"""Choices among whole positions, which are found by walking from trial to trial along their slopes."""
+"""Optimises discrete choices, such as tap positions, by a local search that follows the slopes of each trial solve."""

@@ -1,4 +1,4 @@
-"""The best whole positions of a grid's tap changers."""
+"""Chooses the whole-number positions of a grid's tap changers."""
 
 from typing import NamedTuple
 
@@ -14,12 +14,14 @@ from opfd.studies.outcome import Job, Start
 
 _UNFINISHED = Notice(
     code="taps_unfinished",
-    message="The search for the taps' positions ran out of time, or found no solve to start from. All else in the "
-    "result holds for the positions in `taps`, but others may be better.",
+    message="The search for tap positions ran out of time, or found no positions with a solution to start from. The "
+    "result is valid for the positions in `taps`, but other positions may be better.",
 )
 
 
 class TapChoice(NamedTuple):
+    """The chosen tap positions, and the runs that it took to find them."""
+
     case: Case  # with the taps at the chosen positions
     positions: Indices
     start: Start  # for a solve of that case

@@ -1,4 +1,4 @@
-"""Taps that move together. Transformers in parallel at different positions would circulate reactive power."""
+"""Groups the taps that must move together. Parallel transformers on different taps would circulate reactive power."""
 
 from collections import defaultdict
 from collections.abc import Hashable
@@ -13,14 +13,14 @@ from opfd.wording import name_some, quoted
 
 
 class TapGroups(NamedTuple):
-    """The search sets one position for each group. Every array but `of_tap` has a row for each group."""
+    """The groups of taps, each of which gets one position. Every array but `of_tap` has a row for each group."""
 
-    of_tap: Indices
-    posted: Floats  # the mean of its taps
-    lowest: Indices  # the range that all its taps have
+    of_tap: Indices  # the group of each tap
+    posted: Floats  # the mean of its taps' posted positions
+    lowest: Indices  # with `highest`, the range that all its taps have in common
     highest: Indices
-    cost: Floats  # the welfare lost for a step of them all
-    bank: Indices  # alike for groups that join the same two zones, such as the single-phase regulators of one bank
+    cost: Floats  # the welfare lost when all its taps move one step
+    bank: Indices  # equal for groups that join the same two zones, such as the single-phase regulators of one bank
 
 
 def group_taps(grid: Grid) -> TapGroups:

@@ -1,8 +1,10 @@
-"""Walks from the posted tap positions to the best whole ones.
+"""A local search from the posted tap positions to the best whole-number positions.
 
 1. If the limits cannot be kept as posted, all taps step down the slope of the least violation until they can.
-2. All taps whose slope pays for a step take it together, again and again.
-3. Each neighbour is tried: one tap, a bank of them, or all, a step either way. A better one leads back to 2.
+2. All taps whose slope promises more than a step costs take that step together, for as long as that gains welfare.
+3. Each neighbour is tried: one step up or down of one tap, of a bank, or of all taps. A better one leads back to 2.
+
+The multipliers of one solve give the slopes of all taps, so many taps take few more solves than one.
 """
 
 from collections.abc import Callable
@@ -16,29 +18,38 @@ from opfd.solver.answer import Memory
 from opfd.solver.limits import split_limits
 from opfd.solver.problem import AnyProblem
 from opfd.studies.discrete.tap_groups import TapGroups
-from opfd.studies.discrete.trials import MANY, Trial, Trials
-from opfd.studies.infeasibility.diagnosis import SPREAD
-from opfd.studies.infeasibility.relief import WIDE
+from opfd.studies.discrete.trials import MANY_TAPS, Trial, Trials
+from opfd.studies.infeasibility.diagnosis import SPREAD_SHARE
+from opfd.studies.infeasibility.relief import WIDE_MARGIN
 from opfd.studies.infeasibility.unsolvable_islands import emptied, unsolvable_nodes
 from opfd.studies.outcome import Job
 from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked, relaxed_to, without
 
-EQUALLY_GOOD = 2e-6  # of the welfare: the least that a step costs,
-CLEAR_GAIN = 2e-3  # and that for a steady search, shared among the taps
-FEW = 4  # taps. Of more, only the neighbours that the slopes speak for are tried,
-ENOUGH_RUNS = 12  # and of more than MANY, only until the search has taken so many runs
-WORTH_A_STEP = 0.02  # of the steepest slope of a violation
-TIME_SHARE = 0.7  # of the time limit
+# A step costs at least this share of the welfare, so that the nearest of equally good positions wins.
+LEAST_STEP_COST = 2e-6
+# In the measurement loop a step costs at least this share of the welfare, divided among the taps, so that noise does
+# not make a tap hunt.
+LOOP_STEP_COST = 2e-3
+# Each neighbour takes a solve. So with more taps than this, only the neighbours whose slopes promise a gain are tried.
+FEW_TAPS = 4
+# With more than MANY_TAPS taps, neighbours are tried only until the whole search has taken this many runs.
+ENOUGH_RUNS = 12
+# A tap is moved to reduce a violation only if its slope is more than this share of the steepest tap's.
+LEAST_SLOPE_SHARE = 0.02
+# The search may use this share of the time limit, which leaves the rest for the solve at the chosen positions.
+TIME_SHARE = 0.7
 
 
 class Choice(NamedTuple):
+    """The result of a search, by group of taps."""
+
     positions: Indices
     memory: Memory  # for the solve at those positions
     is_finished: bool
 
 
 class Search:
-    """Here a tap stands for a group of taps that move together."""
+    """The search for tap positions. In this class, a "tap" is a group of taps that move together."""
 
     def __init__(self, groups: TapGroups, trials: Trials, job: Job) -> None:
         _, self._posted, self._lowest, self._highest, self._own_cost, self._banks = groups
@@ -47,13 +58,13 @@ class Search:
         self._start = self._posted.round().astype(np.int64).clip(self._lowest, self._highest)
 
     def best(self) -> Choice:
-        """Go through the steps above."""
+        """Return the best positions found by the steps in the module's docstring."""
         start = self._start
         here = self._trials.first(start)
         if here.score == -np.inf:
             here = self._trials.welfare(self._within_limits(start))
         if here.score > -np.inf:
-            share = max(CLEAR_GAIN / len(start) * self._steady, EQUALLY_GOOD)
+            share = max(LOOP_STEP_COST / len(start) * self._steady, LEAST_STEP_COST)
             self._cost = np.maximum(self._own_cost, share * abs(here.score) + 1e-9)
             here = self._climb(here, self._trials.welfare)
             while better := self._better_neighbour(here):
@@ -63,60 +74,66 @@ class Search:
     def _has_time(self) -> bool:
         return self._clock.elapsed_s() < self._limit_s
 
-    def _paid(self, positions: Indices) -> Floats:
+    def _move_costs(self, positions: Indices) -> Floats:
+        """Return each tap's cost of moving from its posted position to this one."""
         paid: Floats = self._cost * abs(positions - self._posted)
         return paid
 
     def _net(self, trial: Trial) -> float:
-        return trial.score - float(self._paid(trial.positions).sum())
+        """Return a trial's score minus the cost of its tap moves."""
+        return trial.score - float(self._move_costs(trial.positions).sum())
 
     def _gains(self, here: Trial, slopes: Floats, move: Indices) -> Floats:
         """Estimate from the slopes what each tap gains by this move, after its cost."""
         there = here.positions + move
-        gains: Floats = slopes * move - self._paid(there) + self._paid(here.positions)
+        gains: Floats = slopes * move - self._move_costs(there) + self._move_costs(here.positions)
         return np.where((there < self._lowest) | (there > self._highest), -np.inf, gains)
 
     def _climb(self, here: Trial, solve: Callable[[Indices, Trial | None], Trial]) -> Trial:
-        """Step all taps along their slopes. One that has overshot, or has broken a limit, is not taken there again."""
+        """Step all taps along their slopes until no step gains, and return the best trial.
+
+        A tap that has overshot or has broken a limit is not taken to that position again.
+        """
         of_violation, up = solve == self._trials.violation, np.ones(len(self._cost), np.int64)
         floor, ceiling = self._lowest.copy(), self._highest.copy()
         while self._has_time() and not (of_violation and here.score == 0):
             rising = np.where(here.positions < ceiling, self._gains(here, here.slopes, up), 0.0)
             falling = np.where(here.positions > floor, self._gains(here, here.slopes, -up), 0.0)
             gains = np.maximum(rising, falling)
-            moving = gains > (WORTH_A_STEP * abs(here.slopes).max() if of_violation else 0.0)
+            moving = gains > (LEAST_SLOPE_SHARE * abs(here.slopes).max() if of_violation else 0.0)
             if not moving.any():
                 break
             move = np.where(rising > falling, 1, -1) * moving
             there = solve(here.positions + move, here)
             is_better = self._net(there) > self._net(here)
-            regretted = moving & self._regretted(here, there, move)
-            if not (is_better or regretted.any()):
-                regretted = moving & (gains <= np.median(gains[moving]))
-            kept = np.where(regretted, here.positions, there.positions)
+            harmful = moving & self._harmful(here, there, move)
+            if not (is_better or harmful.any()):
+                harmful = moving & (gains <= np.median(gains[moving]))
+            kept = np.where(harmful, here.positions, there.positions)
             ceiling, floor = (
-                np.where(regretted & (move > 0), kept, ceiling),
-                np.where(regretted & (move < 0), kept, floor),
+                np.where(harmful & (move > 0), kept, ceiling),
+                np.where(harmful & (move < 0), kept, floor),
             )
             if is_better:
                 floor, ceiling = (
-                    np.where(~regretted & (move > 0), kept, floor),
-                    np.where(~regretted & (move < 0), kept, ceiling),
+                    np.where(~harmful & (move > 0), kept, floor),
+                    np.where(~harmful & (move < 0), kept, ceiling),
                 )
                 here = there
         return here
 
-    def _regretted(self, here: Trial, there: Trial, move: Indices) -> Flags:
+    def _harmful(self, here: Trial, there: Trial, move: Indices) -> Flags:
         """Mark the taps whose part in a move has turned out to do harm."""
         if there.score > -np.inf:
             return self._gains(here, (here.slopes + there.slopes) / 2, move) <= 0
         if np.count_nonzero(move) == 1:
             return move.astype(np.bool_)
         back = -move * self._trials.violation(there.positions).slopes
-        regretted: Flags = back > WORTH_A_STEP * back.max()
-        return regretted
+        harmful: Flags = back > LEAST_SLOPE_SHARE * back.max()
+        return harmful
 
     def _moves(self) -> list[Indices]:
+        """List the moves to neighbours: one tap, one bank or all taps. With up to two taps, list every combination."""
         count = len(self._cost)
         if count <= 2:
             return [np.array(move) for move in product((0, -1, 1), repeat=count)][1:]
@@ -124,10 +141,11 @@ class Search:
         return [sign * move for move in np.unique(sets.astype(np.int64), axis=0) for sign in (-1, 1)]
 
     def _better_neighbour(self, here: Trial) -> Trial | None:
+        """Try the neighbours, most promising first, and return the first that is better, or None."""
         promises = [(self._gains(here, here.slopes, move).sum(), move) for move in self._moves()]
-        least = 0.0 if self._steady or len(self._cost) > FEW else -np.inf
+        least = 0.0 if self._steady or len(self._cost) > FEW_TAPS else -np.inf
         for promise, move in sorted(promises, key=lambda one: -one[0]):
-            is_spent = len(self._cost) > MANY and len(self._trials.runs) >= ENOUGH_RUNS
+            is_spent = len(self._cost) > MANY_TAPS and len(self._trials.runs) >= ENOUGH_RUNS
             if promise <= least or is_spent or not self._has_time():
                 break
             if self._net(there := self._trials.welfare(here.positions + move, here)) > self._net(here):
@@ -137,8 +155,8 @@ class Search:
     def _within_limits(self, start: Indices) -> Indices:
         """Find positions at which the limits can be kept.
 
-        If there are none, later trials leave out the flow limits that stay broken, which a tap does little for, and
-        hold each voltage as near its band as the taps can bring it.
+        If there are none, later trials leave out the flow limits that stay broken, because a tap has little effect on
+        them. They hold each voltage as near its band as the taps can bring it.
         """
         if (first := self._trials.violation(start)).score == -np.inf:
             unsolvable = unsolvable_nodes(first.run.problem, self._clock)
@@ -151,7 +169,7 @@ class Search:
                 return best.positions
             problem = best.run.problem
             rank = ranked(problem, excesses(problem, best.run.solution))
-            of_flows = (rank > SPREAD * rank.max()) & _broken(posted)
+            of_flows = (rank > SPREAD_SHARE * rank.max()) & _broken(posted)
             split_limits(problem, of_flows).band[:] = False
             flow = split_limits(problem, of_flows).flow
             flow[:] = flow.any(axis=1, keepdims=True)
@@ -164,8 +182,9 @@ class Search:
         return best.positions
 
     def _least_violation(self, here: Trial) -> Trial:
+        """Return the trial with the least violation that the slopes and the neighbours lead to from `here`."""
         here = self._climb(here, self._trials.violation)
-        for move in self._moves() if len(self._cost) <= MANY else ():
+        for move in self._moves() if len(self._cost) <= MANY_TAPS else ():
             if -np.inf < here.score < 0 and self._gains(here, here.slopes, move).sum() > 0 and self._has_time():
                 there = self._trials.violation(here.positions + move)
                 if there.score > here.score:
@@ -173,20 +192,22 @@ class Search:
         return here
 
     def _step_back(self, best: Trial, posted: Trial) -> Indices:
-        """Return a step back for the taps that the violation still pulls on, or else for all that have moved."""
+        """Return a step towards the posted positions for the taps that affect the violation, or else for all."""
         back: Indices = np.sign(posted.positions - best.positions)
-        pulled = (back != 0) & (abs(best.slopes) > WORTH_A_STEP * abs(best.slopes).max())
+        pulled = (back != 0) & (abs(best.slopes) > LEAST_SLOPE_SHARE * abs(best.slopes).max())
         return back * pulled if pulled.any() else back
 
 
 def _broken(trial: Trial) -> Flags:
+    """Mark the limits that a trial breaks. A trial that has failed counts as breaking all of them."""
     broken: Flags = excesses(trial.run.problem, trial.run.solution) > NO_VIOLATION
     return broken | (trial.score == -np.inf)
 
 
 def _relaxed_like(problem: AnyProblem, trial: Trial) -> AnyProblem:
+    """Relax the problem's limits so that the violations of this trial are allowed."""
     own = trial.run.problem
-    moved = relaxed_to(own, trial.run.solution, _broken(trial), WIDE)
+    moved = relaxed_to(own, trial.run.solution, _broken(trial), WIDE_MARGIN)
     looser = np.where(own.flow_limit < np.inf, moved.flow_limit / own.flow_limit, 1.0)
     ranges = {name: getattr(moved, name) for name in ("band", "angle_limit", "p_range", "q_range")}
     return problem._replace(flow_limit=problem.flow_limit * looser, **ranges)

@@ -1,4 +1,4 @@
-"""Solves a grid at one set of tap positions after another, with no diagnosis."""
+"""Solves a grid at one set of tap positions after another. A solve that fails is not diagnosed."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,10 +18,14 @@ from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked
 from opfd.studies.schedules.periods import Periods
 from opfd.studies.setpoints.optimum import attempt
 
-MANY, THEIR_BARRIER = 12, 1e-3  # a step of more taps than this changes many limits, so its warm start begins at this μ
+# A step of more than MANY_TAPS taps changes which limits bind in many places. The warm start after it therefore begins
+# with this barrier parameter μ, and not with the last solve's tiny one.
+MANY_TAPS, MANY_TAPS_BARRIER = 12, 1e-3
 
 
 class Trial(NamedTuple):
+    """The result of one solve at one set of tap positions."""
+
     positions: Indices
     score: float  # the welfare, or minus the sum of the squared violations; −inf if the run has failed
     slopes: Floats  # of the welfare; for a violation, only their signs and proportions count
@@ -30,10 +34,10 @@ class Trial(NamedTuple):
 
 
 class Trials:
-    """Each trial is remembered. Over a horizon, its score is the mean welfare of the periods."""
+    """Runs trial solves and caches them. Over a horizon, a trial's score is the mean welfare of the periods."""
 
     def __init__(self, case: Case, group_of_tap: Indices, job: Job, memory: Memory | None) -> None:
-        """Positions and slopes are by group of taps."""
+        """Set up the trials of a case. All positions and slopes are by group of taps."""
         self._case, self._group_of_tap, self._job, self._memory = case, group_of_tap, job, memory
         self._changes: list[Callable[[AnyProblem], AnyProblem]] = []
         self._known: dict[tuple[bytes, bool], Trial] = {}
@@ -47,7 +51,7 @@ class Trials:
 
     def welfare(self, positions: Indices, near: Trial | None = None) -> Trial:
         """Solve for the most welfare, starting from the trial `near`."""
-        return self._trial(positions, False, near.memory if near else None, len(positions) > MANY)
+        return self._trial(positions, False, near.memory if near else None, len(positions) > MANY_TAPS)
 
     def first(self, positions: Indices) -> Trial:
         """Solve for the most welfare from the grid's last solve. A failure is not remembered, so it can be retried."""
@@ -61,12 +65,17 @@ class Trials:
         return self._trial(positions, True, None)
 
     def _may_retry(self, positions: Indices) -> bool:
-        """Once a first run has failed where the limits can be kept, no such failure is taken to mean they cannot."""
+        """Tell whether a failed run for welfare should be retried from a point that keeps the limits.
+
+        A failure is normally taken to mean that the limits cannot be kept. That ends once a run has failed at positions
+        where they can.
+        """
         known = self._known.get((positions.tobytes(), True))
         self._is_hard = self._is_hard or (known is not None and known.score == 0)
         return self._is_hard
 
     def _trial(self, positions: Indices, of_violation: bool, warm: Memory | None, is_far: bool = False) -> Trial:
+        """Solve at these positions for the most welfare or the least violation, unless that trial is cached."""
         if (key := (positions.tobytes(), of_violation)) in self._known:
             return self._known[key]
         by_tap = positions[self._group_of_tap]
@@ -77,7 +86,7 @@ class Trials:
             problem = change(problem)
         driver, start = self._job.driver(problem, warm or self._memory)
         driver.runs = self.runs
-        driver = driver.posing(problem, THEIR_BARRIER * is_far)
+        driver = driver.posing(problem, MANY_TAPS_BARRIER * is_far)
         run = (
             driver.run(Purpose.LEAST_VIOLATION, problem)
             if of_violation
@@ -111,5 +120,6 @@ def _as_one_problem(case: Case) -> tuple[AnyProblem, Callable[[Solution], list[S
 
 
 def _violation(problem: AnyProblem, run: Run) -> float:
+    """Return the sum of the squares of a run's weighted violations."""
     excess = excesses(problem, run.solution)
     return float((ranked(problem, excess)[excess > NO_VIOLATION] ** 2).sum())

@@ -1,4 +1,4 @@
-"""Which limits the envelopes may come near, and at which corners, from the slopes of all limits at one power flow."""
+"""Finds the limits that the envelopes may come near, and their corners, from all limits' slopes at one power flow."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -15,17 +15,20 @@ from opfd.studies.envelopes.corners import Corner, Corners, Cut
 from opfd.studies.envelopes.uncertainty import Ranges
 from opfd.studies.relaxation import excesses
 
-DOUBT = 0.12  # of what the devices and loads do to a limit: how far these slopes may be out over that distance
-APART = 0.15  # radians, between two corners of one current
+SLOPE_ERROR = 0.12  # the possible error of a prediction by these slopes, as a share of the devices' and loads' effect
+CORNER_SPACING = 0.15  # in radians: two corners of one current count as one if its phasors there are closer than this
 
 
 class Screen:
-    """The slopes of all limits at one power flow. Those by the loads are kept only as a sum, from the first screen."""
+    """The slopes of all limits at one power flow.
+
+    The slopes with respect to the loads are kept only as a sum of magnitudes, which is computed for the first screen.
+    """
 
     def __init__(
         self, problem: AnyProblem, corners: Corners, ranges: Ranges, moves: Floats, at: Corner, first: "Screen | None"
     ) -> None:
-        """`at` is the last flow of `corners`, with the devices at these `moves`."""
+        """Compute the slopes at `at`, which must be the last flow of `corners`, with the devices at `moves`."""
         count, self._moves, self._no_shifts = len(ranges.units), moves, 0 * at.shifts
         self._excess, self._entries = excesses(problem, at.flow), limit_entries(problem)
         per_limit = 1 / problem.flow_limit.ravel()
@@ -46,12 +49,15 @@ class Screen:
         self._others: list[int] = others.nonzero()[0].tolist()
 
     def cuts(self, reaches: Floats, known: set[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Cut]]:
-        """Yield the new cuts that may be near, keyed by limit and corner. Those of sources and angles lack slopes."""
+        """Yield the cuts that may be near their limits and are not yet `known`, keyed by limit and corner.
+
+        The cuts for the limits of sources and angles have no slopes yet.
+        """
         half, off = reaches.sum(axis=0) / 2, (reaches[0] - reaches[1]) / 2 - self._moves
         rise, spread = off.astype(np.float32) @ self._of_voltages, half.astype(np.float32) @ abs(self._of_voltages)
         for side, sign in enumerate((-1.0, 1.0)):
             value = self._excess[self._entries.band[:, side]] + sign * rise + spread + self._by_loads[0]
-            for row in (value + DOUBT * (2 * spread + self._by_loads[0]) > 0).nonzero()[0].tolist():
+            for row in (value + SLOPE_ERROR * (2 * spread + self._by_loads[0]) > 0).nonzero()[0].tolist():
                 if (key := (self._entries.band.item(row, side), 0)) not in known:
                     yield (
                         key,
@@ -64,11 +70,11 @@ class Screen:
             self._flows + off.astype(np.complex64) @ self._of_flows,
             half.astype(np.float32) @ abs(self._of_flows),
         )
-        for row in (abs(middle) + (1 + 2 * DOUBT) * (spread + self._by_loads[1]) > 1).nonzero()[0].tolist():
+        for row in (abs(middle) + (1 + 2 * SLOPE_ERROR) * (spread + self._by_loads[1]) > 1).nonzero()[0].tolist():
             slopes, by_loads = self._of_flows[:, row], self._by_loads[1][row]
-            doubt = by_loads + DOUBT * (2 * spread[row] + by_loads)
+            doubt = by_loads + SLOPE_ERROR * (2 * spread[row] + by_loads)
             for reached, outward in _furthest(middle[row], slopes * half, 1 - doubt):
-                if (key := (self._entries.flow.item(row), round(np.angle(reached) / APART))) not in known:
+                if (key := (self._entries.flow.item(row), round(np.angle(reached) / CORNER_SPACING))) not in known:
                     along = (slopes * abs(reached) / reached).real
                     cut = self._cut(key[0], along, abs(reached) + by_loads - 1, reaches, by_loads)
                     yield key, replace(cut, upwards=outward.astype(np.float64), turning=abs(slopes).astype(np.float64))
@@ -84,7 +90,7 @@ class Screen:
             reaches,
             self._no_shifts,
             (slopes > 0).astype(np.float64),
-            DOUBT,
+            SLOPE_ERROR,
             by_loads,
         )
 
@@ -102,4 +108,4 @@ def _furthest(middle: complex, swings: Complexes, least: float) -> Iterator[tupl
     sizes = abs(vertices)
     while sizes[k := int(sizes.argmax())] > max(least, 0.0):
         yield vertices[k], ((rank < k % len(walked)) == is_upper) == (k < len(walked))
-        sizes[abs(np.angle(vertices / vertices[k])) < APART] = 0.0
+        sizes[abs(np.angle(vertices / vertices[k])) < CORNER_SPACING] = 0.0

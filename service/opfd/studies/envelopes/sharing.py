@@ -1,4 +1,4 @@
-"""Fair shares under thousands of linear limits, of which few bind: only those that are broken enter the solve."""
+"""Shares headroom fairly under thousands of linear limits. Few of them bind, so they are added as they are broken."""
 
 from typing import NamedTuple
 
@@ -10,13 +10,16 @@ from opfd.solver.multipliers import Iteration, method_of_multipliers
 from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Accuracy, Stop
 
-INTERIOR = 1e-7  # of what all shares do to a limit: the least headroom, so that the barrier has some
-FEW = 100_000  # slopes, which are quicker solved all at once
-NEARLY = 0.9  # of its headroom: such a limit is taken along with those that are broken
-WHOLE = 1 - 1e-6
+# Each limit gets extra headroom of this share of the devices' total effect on it, as the barrier needs an interior.
+INTERIOR = 1e-7
+FEW_SLOPES = 100_000  # with no more slopes than this, it is quicker to include all limits from the start
+NEARLY_BROKEN = 0.9  # a limit that uses this share of its headroom is added together with the broken ones
+FULL_SHARE = 1 - 1e-6  # a share above this is rounded up to 1
 
 
 class Shares(NamedTuple):
+    """The share of its range that each reach gets, with the limits' prices and the runs that found them."""
+
     x: Floats
     prices: Floats  # by limit, for each unit of its headroom
     runs: list[tuple[Stop, list[Iteration]]]
@@ -29,14 +32,14 @@ def share_out(weight: Floats, offset: Floats, slopes: Floats, headroom: Floats, 
     headroom, prices, steepest = headroom + INTERIOR * size, np.zeros(len(headroom)), slopes.argmax(axis=1)
 
     def worst_broken(x: Floats) -> Flags:
-        """Pick one broken limit for each share, because the limits that it bears on most lie along one street."""
+        """Mark the worst broken limit for each share. The limits that one share affects most lie along one street."""
         share = np.where(taken, 0.0, slopes @ x / headroom)
         worst = np.zeros(len(x))
         np.fmax.at(worst, steepest, share)
-        broken: Flags = (share > NEARLY) & (share == worst[steepest]) & (worst.max() > 1)
+        broken: Flags = (share > NEARLY_BROKEN) & (share == worst[steepest]) & (worst.max() > 1)
         return broken
 
-    taken = (size > headroom) & (likely | (slopes.size <= FEW))
+    taken = (size > headroom) & (likely | (slopes.size <= FEW_SLOPES))
     more = np.zeros_like(taken) if taken.any() else worst_broken(np.ones(len(weight)))
     while True:
         taken |= more
@@ -45,4 +48,4 @@ def share_out(weight: Floats, offset: Floats, slopes: Floats, headroom: Floats, 
         runs.append((stop, [row._replace(welfare=row.welfare * scale) for row in history]))
         if stop is Stop.TIME_LIMIT or not (more := worst_broken(shares.x)).any():
             prices[taken] = shares.prices * scale / size[taken]
-            return Shares(np.where(shares.x > WHOLE, 1.0, np.nan_to_num(shares.x)), prices, runs, shares.accuracy)
+            return Shares(np.where(shares.x > FULL_SHARE, 1.0, np.nan_to_num(shares.x)), prices, runs, shares.accuracy)

@@ -1,8 +1,10 @@
-"""The widest fair envelopes in which every limit holds at its own worst corner.
+"""Finds the widest fair envelopes in which every limit holds at its own worst corner.
 
 1. Share out the headroom by the slopes at zero output.
-2. Run the exact power flow at the corner of each limit that may be near, and take its value and slopes again.
-3. Share out the headroom by those, and go back to 2, until the flows keep every limit just as was foreseen.
+2. Run the exact power flow at the corner of each limit that may be near, and update the limit's value and slopes.
+3. Share out the headroom by the new slopes, and go back to 2, until the flows keep every limit as predicted.
+
+`corners.py` defines the terms *reach*, *corner* and *cut*.
 """
 
 from dataclasses import replace
@@ -22,7 +24,7 @@ from opfd.solver.problem import AnyProblem, Solution, Status, joined_nodes
 from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Accuracy, Stop
 from opfd.studies.envelopes.corners import Corner, Corners, Cut
-from opfd.studies.envelopes.screening import DOUBT, Screen
+from opfd.studies.envelopes.screening import SLOPE_ERROR, Screen
 from opfd.studies.envelopes.sharing import share_out
 from opfd.studies.envelopes.uncertainty import OFFSET, Ranges, down_to_zero, margins_of, ranges_of, refuse_unsuited
 from opfd.studies.infeasibility.relief import EFFECTIVE
@@ -30,18 +32,24 @@ from opfd.studies.infeasibility.unsolvable_islands import emptied, unsolvable_no
 from opfd.studies.outcome import Envelopes, Job, Outcome, Start
 from opfd.studies.relaxation import NO_VIOLATION
 
-INSIDE = 5e-6  # how far inside each limit the envelopes aim
-PATIENT_ROUNDS = 6  # then a limit that is still broken gets a margin of its own,
-SHARED_ROUNDS, MOST_ROUNDS = 10, 18  # and after these, all envelopes shrink,
-LAST_RESORT = 0.002  # by twice as much each time
-FORESEEN = 2e-5
-NEAR = INSIDE + FORESEEN
-SHRINK = 0.7
-CHECKED = 8  # the tightest corners, which go to the independent check
-LEAST_PRICE = 1e-4
+INSIDE = 5e-6  # the envelopes aim this far inside each limit, so that a small error of the slopes does not break it
+# After this many rounds, a limit that is still broken gets an extra margin of its own.
+ROUNDS_BEFORE_MARGINS = 6
+# After this many rounds, all envelopes shrink together: first by FIRST_SHRINK, and then by twice as much each round.
+ROUNDS_BEFORE_SHRINKING = 10
+FIRST_SHRINK = 0.002
+MOST_ROUNDS = 18  # after this many rounds the study has stalled, and the envelopes are empty
+PREDICTION_TOLERANCE = 2e-5  # the rounds have converged once the cuts predict the power flows to within this
+NEAR = INSIDE + PREDICTION_TOLERANCE  # a cut this near to its limit may bind
+SHRINK = 0.7  # the factor on all envelopes when a corner has no power flow
+CHECKED_CORNERS = 8  # this many of the tightest corners go to the independent check
+LEAST_PRICE = 1e-4  # a limit with a higher price counts as binding
+FIRST_EXTRA_KEY = 1000  # the cuts that the screen did not find are numbered from here, above any corner of its own
 
 
 class _Found(NamedTuple):
+    """The envelopes in per unit, with the corners to be checked and the power flow at zero output."""
+
     answer: Answer  # with every device at its export limit, and the prices of the limits that bound the envelopes
     reaches: Floats  # (2, units) the exports and the imports
     corners: list[Corner]
@@ -76,7 +84,7 @@ def find_envelopes(posted: Case, job: Job, start: Start) -> Outcome:
 
 
 def _by_island(problem: AnyProblem, pattern: Pattern, ranges: Ranges, swings: Sparse, clock: Clock) -> _Found:
-    """Find the envelopes. An island without a power flow gets empty ones, and leaves the other islands theirs."""
+    """Find the envelopes. An island without a power flow gets empty ones, which does not affect the other islands."""
     moves, shifts, corners = (
         np.zeros(len(ranges.units)),
         np.zeros(swings.shape[1]),
@@ -98,6 +106,8 @@ def _by_island(problem: AnyProblem, pattern: Pattern, ranges: Ranges, swings: Sp
 
 
 class _Study:
+    """The search for the envelopes of a problem that has a power flow at zero output."""
+
     def __init__(
         self, problem: AnyProblem, pattern: Pattern, ranges: Ranges, corners: Corners, idle: Corner, clock: Clock
     ) -> None:
@@ -110,6 +120,7 @@ class _Study:
         self._prices, self._runs = np.zeros(len(idle.flow.limit_price)), list[Run]()
 
     def envelopes(self) -> _Found:
+        """Run the search and return its result. If the time runs out, the envelopes are empty."""
         try:
             status, reaches, doubt = self._search()
         except _OutOfTimeError:
@@ -133,6 +144,7 @@ class _Study:
         return _Found(answer, ends, self._at_fault + tightest, self._idle.flow)
 
     def _search(self) -> tuple[Status, Floats, Doubt | None]:
+        """Run the steps in the module's docstring, and return the status, the reaches and any doubt about them."""
         none = 0 * self._most
         screen = Screen(self._problem, self._corners, self._ranges, none[0], self._idle, None)
         if not self._set_aside_what_is_broken(screen):
@@ -143,28 +155,31 @@ class _Study:
             self._cuts = {key: cut for key, cut in self._cuts.items() if not cut.doubt}
             reaches = self._by_slopes_alone(screen, reaches)
         for count in range(MOST_ROUNDS):
-            worst, surprise = self._take_again(screen, reaches)
+            worst, prediction_error = self._refresh_cuts(screen, reaches)
             if worst == np.inf:  # no power flow
                 self._most, doubt = (SHRINK * reaches).clip(self._ranges.least, self._most), Doubt.UNSTABLE
-            elif worst <= NO_VIOLATION and (surprise <= FORESEEN or count >= PATIENT_ROUNDS):
+            elif worst <= NO_VIOLATION and (prediction_error <= PREDICTION_TOLERANCE or count >= ROUNDS_BEFORE_MARGINS):
                 return Status.STALLED if doubt else Status.OPTIMAL, reaches, doubt
-            elif count >= SHARED_ROUNDS:  # towards the least envelopes, which are safe
-                reaches = reaches + LAST_RESORT * 2 ** (count - SHARED_ROUNDS) * (self._ranges.least - reaches)
+            elif count >= ROUNDS_BEFORE_SHRINKING:  # shrink towards the smallest envelopes, which are safe
+                reaches = reaches + FIRST_SHRINK * 2 ** (count - ROUNDS_BEFORE_SHRINKING) * (
+                    self._ranges.least - reaches
+                )
                 continue
-            elif count >= PATIENT_ROUNDS:
+            elif count >= ROUNDS_BEFORE_MARGINS:
                 for cut in self._cuts.values():
                     cut.margin += 2 * max(cut.value_at(reaches), 0.0)
             reaches = self._shared()
         return Status.STALLED, none, doubt
 
     def _set_aside_what_is_broken(self, screen: Screen) -> bool:
-        """Set aside each limit that even the least envelopes break. Returns False if a corner has no power flow.
+        """Set aside each limit that even the smallest envelopes break. Returns False if a corner has no power flow.
 
-        The devices that would make such a limit worse get no more, and the others ignore it.
+        A device with a real effect on such a limit (see EFFECTIVE) gets no headroom in the direction that makes it
+        worse, and for a current in neither direction. The other devices ignore the limit.
         """
         least = self._ranges.least
         for _ in range(2 if len(self._idle.shifts) or least.any() else 1):  # the first round finds the corners
-            if self._take_again(screen, least)[0] == np.inf:
+            if self._refresh_cuts(screen, least)[0] == np.inf:
                 return False
         for cut in self._cuts.values():
             if cut.value > NO_VIOLATION:
@@ -172,17 +187,17 @@ class _Study:
                 effects = abs(cut.slopes) if self._is_flow(cut) else cut.by_reach
                 self._most = np.where(effects > EFFECTIVE * cut.steepest, least, self._most)
         self._at_fault = [corner for value, corner in self._tightest if value > NO_VIOLATION]
-        self._cuts = {key: cut for key, cut in self._cuts.items() if self._heeds(cut.limit)}
+        self._cuts = {key: cut for key, cut in self._cuts.items() if self._is_enforced(cut.limit)}
         return True
 
     def _is_flow(self, cut: Cut) -> bool:
         return locate_limit(self._problem, cut.limit)[0] == FLOW
 
-    def _heeds(self, limit: int) -> bool:
+    def _is_enforced(self, limit: int) -> bool:
         return limit not in self._broken
 
     def _by_slopes_alone(self, screen: Screen, reaches: Floats) -> Floats:
-        """Share out under the limits that these reaches come near, and repeat while the new reaches break another."""
+        """Share out the headroom under the cuts near these reaches, and repeat while that breaks a new cut."""
         self._add(screen, reaches)
         while self._add(screen, reaches := self._shared()) > 0:
             pass
@@ -190,22 +205,25 @@ class _Study:
 
     def _add(self, screen: Screen, reaches: Floats) -> float:
         """Add the cuts that may be near at these reaches, and return the greatest value of a new one."""
-        found = {key: cut for key, cut in screen.cuts(reaches, set(self._cuts)) if self._heeds(cut.limit)}
+        found = {key: cut for key, cut in screen.cuts(reaches, set(self._cuts)) if self._is_enforced(cut.limit)}
         self._cuts |= found
         return max((cut.value for cut in found.values()), default=0.0)
 
-    def _take_again(self, screen: Screen, reaches: Floats) -> tuple[float, float]:
-        """Run the power flows of step 2. Returns the greatest excess, and the greatest error of a cut that may bind."""
+    def _refresh_cuts(self, screen: Screen, reaches: Floats) -> tuple[float, float]:
+        """Run the power flows of step 2. Return the largest excess, and the largest error of a cut that may bind."""
         self._add(screen, reaches)
-        due = [cut for cut in self._cuts.values() if cut.bound_at(reaches, DOUBT) + cut.spread > -NEAR - cut.margin]
+        due = [
+            cut for cut in self._cuts.values() if cut.bound_at(reaches, SLOPE_ERROR) + cut.spread > -NEAR - cut.margin
+        ]
         due = [cut for cut in due if not cut.is_spent]
-        worst, surprise, self._tightest = -np.inf, 0.0, []
-        own: dict[int, float] = {}  # by limit, the most that its own cuts give
-        seen: dict[int, tuple[float, Floats, Floats]] = {}  # and the most at any corner, if that breaks it
+        worst, prediction_error, self._tightest = -np.inf, 0.0, []
+        own: dict[int, float] = {}  # by limit, the largest excess at its own corners
+        seen: dict[int, tuple[float, Floats, Floats]] = {}  # by broken limit, the largest excess at any corner
 
         def note(corner: Corner, upwards: Floats) -> None:
+            """Record in `seen` each limit that this corner breaks by more than any corner before."""
             for limit in (corner.excess > NO_VIOLATION).nonzero()[0].tolist():
-                if self._heeds(limit) and corner.excess[limit] > seen.get(limit, (0.0,))[0]:
+                if self._is_enforced(limit) and corner.excess[limit] > seen.get(limit, (0.0,))[0]:
                     seen[limit] = corner.excess[limit], upwards, corner.shifts
 
         for share, moves in ((1.0, reaches[0]), (0.0, -reaches[1])):
@@ -216,27 +234,32 @@ class _Study:
             for cut in sorted(due, key=lambda cut: cut.upwards.tobytes()):
                 if self._clock.expired_after(0, max(worst, 0.0)):
                     raise _OutOfTimeError
-                foreseen, upwards = cut.value_at(reaches), cut.upwards
-                if (corner := self._corners.take_again(cut, reaches)) is None:
+                predicted, upwards = cut.value_at(reaches), cut.upwards
+                if (corner := self._corners.refresh(cut, reaches)) is None:
                     return np.inf, np.inf
                 note(corner, upwards)
                 if self._is_flow(cut) and cut.value > NEAR and reaches is not self._ranges.least:
-                    self._cuts[cut.limit, 1000 + len(self._cuts)] = replace(cut, value=cut.value - NEAR, is_spent=True)
+                    self._cuts[cut.limit, FIRST_EXTRA_KEY + len(self._cuts)] = replace(
+                        cut, value=cut.value - NEAR, is_spent=True
+                    )
                 worst, own[cut.limit] = max(worst, cut.value), max(own.get(cut.limit, -np.inf), cut.value)
-                if max(foreseen, cut.value) > -NEAR:
-                    surprise = max(surprise, abs(cut.value - foreseen), cut.spread)
-                self._tightest = sorted([*self._tightest, (cut.value, corner)], key=lambda one: -one[0])[:CHECKED]
+                if max(predicted, cut.value) > -NEAR:
+                    prediction_error = max(prediction_error, abs(cut.value - predicted), cut.spread)
+                self._tightest = sorted([*self._tightest, (cut.value, corner)], key=lambda one: -one[0])[
+                    :CHECKED_CORNERS
+                ]
             due = []
-            for limit, (value, upwards, shifts) in seen.items():  # worse at another's corner, it gets that one too
+            # A limit that is worse at another limit's corner gets a cut at that corner too.
+            for limit, (value, upwards, shifts) in seen.items():
                 if value > own.get(limit, -np.inf) + INSIDE / 10:
                     own[limit] = value
                     due.append(Cut(limit, 0 * upwards, value, reaches, shifts, upwards, 0.0))
-                    self._cuts[limit, 1000 + len(self._cuts)] = due[-1]
+                    self._cuts[limit, FIRST_EXTRA_KEY + len(self._cuts)] = due[-1]
             if not due:
-                return worst, surprise
+                return worst, prediction_error
 
     def _shared(self) -> Floats:
-        """Return the fair reaches under the cuts as they are."""
+        """Return the fair reaches under the present cuts."""
         free, reaches, cuts = self._most > self._ranges.least, self._ranges.least.copy(), list(self._cuts.values())
         if not free.any():
             return reaches

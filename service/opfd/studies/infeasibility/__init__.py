@@ -1,1 +1,1 @@
-"""What follows a run that finds no optimum: whether the limits can be kept, and what to do if they cannot."""
+"""Handles a run that finds no optimum: decides whether the limits can be kept, and what to do if they cannot."""

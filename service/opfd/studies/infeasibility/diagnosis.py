@@ -30,10 +30,12 @@ from opfd.studies.relaxation import (
     without_held_voltages,
 )
 
-NO_MISMATCH = 1e-4
-CLEAR_VIOLATION = 1e-2
-SMALL_DEVICE = 0.1
-SPREAD = 0.25  # of the worst violation: a smaller one may only be what least squares has spread from it
+NO_MISMATCH = 1e-4  # in pu: a power flow exists if the least mismatch is no larger than this
+CLEAR_VIOLATION = 1e-2  # a run with softer limits proves infeasibility only if it leaves a violation this large
+SMALL_DEVICE = 0.1  # in pu: the least power that an overload is measured against; see `_elastic`
+# Least squares spreads a large violation onto other limits. So a violation below this share of the worst may not be
+# real, and those limits are made to hold if that is possible.
+SPREAD_SHARE = 0.25
 
 
 def diagnose(driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
@@ -52,7 +54,7 @@ def diagnose(driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
 
     safe = least.solution
     if excesses(posed, safe).max() > NO_VIOLATION:
-        least = least if len(least.problem.elasticity) else _gathered(driver, least)
+        least = least if len(least.problem.elasticity) else _concentrated(driver, least)
         found = relieve(driver, least.problem, least, idle.solution if idle.converged else least.solution)
         if excesses(posed, safe := found.run.solution).max() > NO_VIOLATION:
             return found
@@ -61,7 +63,7 @@ def diagnose(driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer:
 
 
 def retry(driver: Driver, posed: AnyProblem, safe: Solution) -> Run:
-    """Run for the most welfare from a point that keeps the limits."""
+    """Maximise the welfare again, starting from a point that keeps the limits."""
     return driver.run(Purpose.RETRY, relaxed_to(posed, safe), _without_prices(safe))
 
 
@@ -90,11 +92,11 @@ def _least_violation(driver: Driver, problem: AnyProblem, idle: Flow) -> Run:
     return driver.run(Purpose.LEAST_VIOLATION, problem)
 
 
-def _gathered(driver: Driver, least: Run) -> Run:
-    """Undo the small violations that least squares has spread from the large ones, if the large can stand alone."""
+def _concentrated(driver: Driver, least: Run) -> Run:
+    """Minimise the violation again with only the badly broken limits elastic. Return `least` if that fails."""
     excess = excesses(least.problem, least.solution)
     rank = ranked(least.problem, excess)
-    large = rank > SPREAD * rank.max()
+    large = rank > SPREAD_SHARE * rank.max()
     if not (excess[~large] > NO_VIOLATION).any():
         return least
     run = driver.run(Purpose.LEAST_VIOLATION, _elastic(least.problem, large, excess))
@@ -102,7 +104,7 @@ def _gathered(driver: Driver, least: Run) -> Run:
 
 
 def _elastic(problem: AnyProblem, limits: Flags, excess: Floats) -> AnyProblem:
-    """Let a least-violation run break these limits and no others.
+    """Return the problem in which a least-violation run may break these limits and no others.
 
     An overload counts as a share of the flow, or of a small device's power if that is more. As a share of a rating
     that is a thousand times too small, it would outweigh the power balance.
@@ -115,9 +117,9 @@ def _elastic(problem: AnyProblem, limits: Flags, excess: Floats) -> AnyProblem:
 
 
 def _without_power_flow(driver: Driver, run: Run, zero_output: Floats) -> Answer:
-    """Answer for a grid without a power flow, in which only the setpoints nearest zero are known to be safe.
+    """Return the answer for a grid without a power flow, with the devices at their points nearest zero.
 
-    Where the devices are all the generation there is, they stay where the mismatch is least.
+    Only those setpoints are known to be safe. In a grid without a source, the devices stay where the mismatch is least.
     """
     problem = driver.problem
     if not problem.is_source.any():

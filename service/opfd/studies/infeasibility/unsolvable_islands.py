@@ -1,4 +1,4 @@
-"""Islands that have no power flow at zero output. A study that needs one everywhere goes on with them emptied."""
+"""Finds the islands that have no power flow at zero output, and empties them so that a study can solve the rest."""
 
 from collections.abc import Callable
 

@@ -1,9 +1,9 @@
 """Finds out why a run has found no schedule, and what can be done instead.
 
-1. An island that can have no power flow in some period is left out of that period, and answered by itself.
+1. An island that can have no power flow in some period is left out of that period, and solved separately.
 2. The batteries are asked for no more energy than they hold when idle, and the grid is diagnosed as at one instant.
-3. With the devices that relieve a limit left where they are, the batteries come as near to their floors as they can.
-4. All are used as well as that allows.
+3. The devices that relieve a limit are fixed, and the batteries come as near to their minimum energy as they can.
+4. The welfare is maximised with that shortfall allowed.
 """
 
 from functools import partial
@@ -21,7 +21,7 @@ from opfd.solver.problem import LOW, AnyProblem, Solution, Status
 from opfd.solver.subproblem import Stop
 from opfd.studies.fallback import stopped
 from opfd.studies.infeasibility.diagnosis import NO_MISMATCH, retry
-from opfd.studies.infeasibility.relief import WIDE, WITHIN_TOLERANCE, unkeepable_at, weigh
+from opfd.studies.infeasibility.relief import WIDE_MARGIN, WITHIN_TOLERANCE, unkeepable_at, weigh
 from opfd.studies.infeasibility.unsolvable_islands import emptied, failing_nodes, unsolvable_nodes
 from opfd.studies.relaxation import (
     NO_VIOLATION,
@@ -35,13 +35,14 @@ from opfd.studies.relaxation import (
 from opfd.studies.schedules.periods import ENERGY_MARGIN, REACHED, Periods
 from opfd.studies.setpoints import optimum
 
-WIDER_MARGIN = 2e-3  # as ENERGY_MARGIN, for a second try
+WIDER_MARGIN = 2e-3  # replaces ENERGY_MARGIN in a second try, if the first fails
+LEAST_NEED = 0.01  # in the cost of a shortfall, a battery's need counts as at least this share of its size
 
 
 def without_optimum(
     periods: Periods, blocked: Flags, driver: Driver, posed: AnyProblem, cold: Run
 ) -> Found | Answer | None:
-    """Diagnose a schedule whose run has failed, in the steps above."""
+    """Diagnose a schedule whose run has failed, by the steps in the module's docstring."""
     loose, unsolvable = untied(driver.problem), _unsolvable_nodes(periods, blocked, driver)
     if not unsolvable.any():
         return _with_power_flows(periods, blocked, driver, posed, cold)
@@ -82,7 +83,7 @@ def _idle_energy(ledgers: Ledgers) -> Floats:
 
 
 def _without_targets(periods: Periods, blocked: Flags, driver: Driver) -> AnyProblem:
-    """Lower every battery's least energy to what it holds if it stays idle."""
+    """Return the problem with each battery's minimum energy lowered to what it holds if it stays idle."""
     if periods.ledgers is None:
         return driver.problem
     least = np.minimum(periods.reachable(), _idle_energy(periods.ledgers))
@@ -101,13 +102,13 @@ def _with_power_flows(
     answer = optimum.optimise(driver.posing(_without_targets(periods, blocked, driver)), None)
     if answer.status not in (Status.OPTIMAL, Status.INFEASIBLE):
         return answer
-    return _towards_the_floors(periods, blocked, driver, answer, least, (idle - least).clip(max=0))
+    return _towards_minimum_energy(periods, blocked, driver, answer, least, (idle - least).clip(max=0))
 
 
-def _towards_the_floors(
+def _towards_minimum_energy(
     periods: Periods, blocked: Flags, driver: Driver, answer: Answer, least: Floats, most_short: Floats
 ) -> Answer:
-    """Bring the batteries as near to their least energy as the grid allows, and then seek the most welfare."""
+    """Bring the batteries as near to their minimum energy as the grid allows, and then maximise the welfare."""
     assert periods.ledgers is not None
     point, capacity, problem = answer.solution, periods.ledgers.capacity, driver.problem
     unkeepable = unkeepable_at(problem, point, WITHIN_TOLERANCE)
@@ -140,14 +141,18 @@ def _towards_the_floors(
 
 
 def _retried(safe: Solution, driver: Driver, posed: AnyProblem, _failed: Run) -> Found | Answer:
+    """Retry from the point `safe`. With that argument bound, this is an `optimum.Diagnosis`."""
     run = retry(driver, posed, safe)
     return Found(Status.OPTIMAL, run) if run.stop is Stop.CONVERGED else stopped(driver, run, safe)
 
 
 def _least_shortfall(periods: Periods, problem: AnyProblem, ranges: Floats, most_short: Floats) -> AnyProblem:
-    """Make a shortfall s from a need n cost s + s² / n, so that the batteries that fall short share it alike."""
+    """Return the problem that minimises the batteries' shortfall from their minimum energy.
+
+    A shortfall s from a need n costs s + s² / n, so that batteries behind one cable fall short by equal shares.
+    """
     assert periods.ledgers is not None
-    is_short, little, terms = most_short < 0, 0.01 * periods.ledgers.size, np.zeros((2, *ranges.shape[:-1]))
+    is_short, little, terms = most_short < 0, LEAST_NEED * periods.ledgers.size, np.zeros((2, *ranges.shape[:-1]))
     ranges[SHORT, ..., LOW] = is_short * (most_short - little)
     terms[:, SHORT] = -1.0 * is_short, is_short / np.maximum(-most_short, little)
     return periods.costing(periods.with_ranges(problem, ranges), *terms)
@@ -161,7 +166,7 @@ def least_battery_use(periods: Periods, driver: Driver, point: Solution) -> Floa
     assert periods.ledgers is not None
     held = periods.ledger_powers(point)[KEPT] - ENERGY_MARGIN * periods.ledgers.capacity
     problem = periods.problem(np.minimum(periods.reachable(), held), periods.none_blocked())
-    problem = relaxed_to(problem, point, unkeepable_at(problem, point, WITHIN_TOLERANCE), WIDE)
+    problem = relaxed_to(problem, point, unkeepable_at(problem, point, WITHIN_TOLERANCE), WIDE_MARGIN)
     terms = np.zeros((2, 4, *held.shape))
     terms[0, CHARGE], terms[0, DISCHARGE] = -1.0, 1.0
     run = driver.run(Purpose.RELAXED, padded(periods.costing(problem, *terms)))

@@ -12,8 +12,9 @@ from opfd.solver.stacks import stacked
 from opfd.solver.subproblem import Place, Worst
 from opfd.studies.outcome import Plan
 
-REACHED = 1e-6  # of a capacity: a battery that comes so near to a limit can keep it
-ENERGY_MARGIN = 2e-5  # of a capacity: one that cannot is asked for this much less than it can reach
+REACHED = 1e-6  # a battery that comes within this share of its capacity of an energy limit counts as reaching it
+# A battery that cannot reach its minimum energy is asked for what it can reach, minus this share of its capacity.
+ENERGY_MARGIN = 2e-5
 
 _INTO_P_OR_Q = np.array([(-1.0, 0.0, 0.0), (0.0, 0.0, -1.0)])
 
@@ -29,14 +30,14 @@ class Periods:
         self._ends_s = grid.horizon.now_s + seconds.cumsum()
         parts = [_weighted(case.problem, self._share), *(one.problem for one in case.later)]
         self.ledgers, rows = None, np.zeros(0, np.int64) if storage is None else storage.row
-        self._order = _side_by_side(parts[0], rows)
+        self._order = _in_grid_order(parts[0], rows)
         if storage is not None:
             ledgers = ledgers_of(grid, np.stack([one.p_range[rows] for one in parts]), case.base_kva)
             self.ledgers = ledgers.in_order(self._order)
             parts.append(ledger_problem(parts[0], self.ledgers))
         self.stack = stack = stacked(parts)
-        self.units = stack.first_unit[: self.count, None] + rows[self._order]  # the batteries' own
-        self.of_ledgers = slice(stack.first_unit[self.count], None)  # and those of the ledgers
+        self.units = stack.first_unit[: self.count, None] + rows[self._order]  # the batteries' own units
+        self.of_ledgers = slice(stack.first_unit[self.count], None)  # the ledgers' units
         pair, side = np.divmod(np.arange(len(rows)), 2)
         terminals = stack.first_node[self.count] + (len(rows) + 1) // 2 * np.arange(self.count)[:, None] + pair
         self._problem = stack.problem._replace(
@@ -46,25 +47,27 @@ class Periods:
         )
 
     def none_blocked(self) -> Flags:
+        """Return flags by direction, period and battery in which neither charging nor discharging is blocked."""
         return np.zeros((KEPT, *self.units.shape), np.bool_)
 
     def reachable(self) -> Floats:
-        """Return each battery's least energy in each period, lowered to what its own power can reach."""
+        """Return each battery's minimum energy in each period, lowered to what its own power can reach."""
         if self.ledgers is None:
             return np.zeros(self.units.shape)
         least, most, capacity = self.ledgers.least, self.ledgers.reach()[1], self.ledgers.capacity
         return np.where(least > most + REACHED * capacity, most - ENERGY_MARGIN * capacity, np.minimum(least, most))
 
     def falls_short(self) -> bool:
-        """Tell whether some battery's own power cannot bring it to its least energy."""
+        """Tell whether some battery's own power cannot bring it to its minimum energy."""
         ledgers = self.ledgers
         return bool(ledgers and (self.reachable() < ledgers.least - REACHED * ledgers.capacity).any())
 
     def problem(self, least: Floats, blocked: Flags) -> AnyProblem:
-        """Pose the schedule with this least energy, and with these directions of power ruled out."""
+        """Return the problem with this minimum energy, and with the `blocked` directions of power ruled out."""
         return self.with_ranges(self._problem, self.ledgers.ranges(least, blocked)) if self.ledgers else self._problem
 
     def with_ranges(self, problem: AnyProblem, of_ledgers: Floats) -> AnyProblem:
+        """Return the problem with these ranges for the ledgers' units, as `Ledgers.ranges` gives them."""
         ranges = np.stack((problem.p_range, problem.q_range))
         for end in (LOW, HIGH):
             ranges[:, self.of_ledgers, end] = paired(of_ledgers[..., end]).T
@@ -77,6 +80,7 @@ class Periods:
         return problem._replace(p_cost=cost[P], q_cost=cost[Q], fair=fair)
 
     def _by_battery(self, by_pair: Floats, kinds: int) -> Floats:
+        """Reshape values that the ledgers keep by pair of batteries into an array by kind, period and battery."""
         return by_pair.reshape(kinds, self.count, -1)[..., : len(self._order)]
 
     def ledger_powers(self, solution: Solution) -> Floats:
@@ -88,13 +92,13 @@ class Periods:
         return self._by_battery(solution.node_price[self.stack.first_node[self.count] :], 2)
 
     def energy_prices(self, solution: Solution) -> Floats:
-        """Return the prices of the least and the most energy, by period and by battery in the devices' order."""
+        """Return the prices of the minimum and maximum energy, by period and by battery in the devices' order."""
         prices = split_limits(self._problem, solution.limit_price).unit[self.of_ledgers]
         ends = [self._by_battery(prices[:, columns], 4)[KEPT] for columns in ((P_MIN, Q_MIN), (P_MAX, Q_MAX))]
         return np.stack(ends, axis=-1)[:, self._order.argsort()]
 
     def locate(self, worst: Worst) -> tuple[int, Worst]:
-        """Return the period of a residual and its place there. One in the ledgers counts as its battery's."""
+        """Return the period of a residual and its place there. A residual in a ledger is assigned to its battery."""
         period, own = (0, worst) if worst.place is Place.NOWHERE else self.stack.find(worst)
         if period < self.count:
             return period, own
@@ -110,7 +114,10 @@ class Periods:
         return Plan(self.split(solution), ledgers, blocked, self._ends_s)
 
     def moved_on(self, plan: Plan) -> tuple[Solution | None, Flags]:
-        """Make a start from the plan's periods at the same times, or None if the plan is of another grid."""
+        """Return a warm start and the blocked directions, taken from the plan's periods at the same times.
+
+        The start is None if the plan belongs to another grid.
+        """
         middles = self._ends_s - np.diff(self._ends_s, prepend=self._ends_s[0]) / 2 - 1e-3
         then = plan.ends_s.searchsorted(middles) if np.isfinite(plan.ends_s[0] + middles[0]) else np.arange(self.count)
         then = then.clip(max=len(plan.periods) - 1)
@@ -122,6 +129,7 @@ class Periods:
         return self.stack.join([*parts, self._ledgers_at(plan, then)]), plan.blocked[:, then] & self.ledgers.is_two_way
 
     def _ledgers_at(self, plan: Plan, then: Indices) -> Solution:
+        """Return the plan's ledgers in the periods `then`, with the energy recomputed from its present value."""
         assert plan.ledgers is not None
         assert self.ledgers is not None
 
@@ -138,7 +146,7 @@ class Periods:
         return new
 
 
-def _side_by_side(problem: AnyProblem, units: Indices) -> Indices:
+def _in_grid_order(problem: AnyProblem, units: Indices) -> Indices:
     """Order these units so that neighbours are near each other in the grid. Each pair then adds little fill."""
     if len(units) <= 2:
         return np.arange(len(units))
@@ -155,10 +163,12 @@ def _side_by_side(problem: AnyProblem, units: Indices) -> Indices:
 
 
 def _weighted(problem: AnyProblem, weight: float) -> AnyProblem:
+    """Return the problem with its welfare multiplied by `weight`."""
     fair = problem.fair.copy()
     fair[:, WEIGHT] *= weight
     return problem._replace(p_cost=problem.p_cost * weight, q_cost=problem.q_cost * weight, fair=fair)
 
 
 def _priced(solution: Solution, by: float) -> Solution:
+    """Return the solution with all its prices multiplied by `by`."""
     return solution._replace(node_price=solution.node_price * by, limit_price=solution.limit_price * by)

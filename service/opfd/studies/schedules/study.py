@@ -26,20 +26,28 @@ from opfd.studies.schedules.diagnosis import least_battery_use, without_optimum
 from opfd.studies.schedules.periods import Periods
 from opfd.studies.setpoints import optimum
 
-OVERFULL, FAR_OVERFULL = 4e-6, 0.3  # of a capacity
-FAR_BARRIER = 1e-2  # the first μ of a run that follows one so far overfull
-WORTH_REVERSING = 1e-5  # of the welfare: a smaller gain ends the reversing
-IDLE, NEEDED = 1e-3, 1e-4  # of a battery's size
-SELECTIVE_ROUNDS = 3  # for this many solves, a direction is blocked only in the periods that waste energy
-REVERSING_ROUNDS = 6  # and for this many, a battery may reverse
+# A direction is blocked once a battery's net power would overfill it by this share of its capacity. That is just below
+# what the independent check allows.
+OVERFULL = 4e-6
+# After an overfill of more than this share, the next solution is far off, so its run starts with this barrier μ.
+FAR_OVERFULL, FAR_BARRIER = 0.3, 1e-2
+WORTH_REVERSING = 1e-5  # the reversing of batteries ends once a round gains less than this share of the welfare
+IDLE = 1e-3  # a power below this share of the battery's size counts as zero
+NEEDED = 1e-4  # a limit needs a direction if the least battery use has more than this share of the size in it
+# For this many solves, a direction is blocked only in the periods that waste energy. After that it is blocked in all
+# periods of a battery that overfills, so that the search ends.
+SELECTIVE_ROUNDS = 3
+REVERSING_ROUNDS = 6  # an idle battery may be reversed only during this many solves
 _SOLVED = (Status.OPTIMAL, Status.INFEASIBLE)
 TOO_TIED = (
-    "The stores tie the periods together too densely to factorise in bounded memory. Use longer periods, or join "
-    "stores that stand near each other."
+    "The schedule has too many storage devices and periods: factorising it would take too much memory. Use longer "
+    "periods, or combine storage devices that are near each other."
 )
 
 
 class Schedule(NamedTuple):
+    """An answer for all periods, the problem that it solves, and the plan for the next warm start."""
+
     answer: Answer
     problem: AnyProblem
     plan: Plan | None
@@ -63,9 +71,10 @@ def find_schedule(case: Case, job: Job, start: Start) -> Outcome:
 
 
 def _best_schedule(periods: Periods, job: Job, start: Start) -> Schedule:
+    """Solve the schedule, first with the directions that the last plan blocked, and with none if that fails."""
     moved, blocked = periods.moved_on(start.plan) if start.plan else (None, periods.none_blocked())
     driver, same = job.driver(periods.problem(periods.reachable(), blocked), start.memory, TOO_TIED)
-    if blocked.any():  # as the last schedule had it, if that still serves
+    if blocked.any():  # try the directions of the last schedule first
         answer = optimum.optimise(driver, moved, _given_up)
         if answer.status is Status.OPTIMAL or driver.runs[-1].stop is Stop.TIME_LIMIT:
             return _one_way_at_a_time(periods, driver, answer, blocked)
@@ -77,11 +86,12 @@ def _best_schedule(periods: Periods, job: Job, start: Start) -> Schedule:
 
 
 def _given_up(driver: Driver, _posed: AnyProblem, run: Run) -> Answer:
+    """Return a stalled answer. This is the `optimum.Diagnosis` for a run whose failure needs no explanation."""
     return driver.answer(Status.STALLED, run.solution, Origin.SOLVED, run.accuracy)
 
 
 def _one_way_at_a_time(periods: Periods, driver: Driver, answer: Answer, blocked: Flags) -> Schedule:
-    """Block and reverse directions until none is wasted, starting from the answer to the driver's problem."""
+    """Block and reverse directions until no battery wastes energy, starting from the driver's `answer`."""
     ledgers, first, best, best_welfare = periods.ledgers, answer, None, -np.inf
     for rounds in count(1):
         is_optimal, start = answer.status is Status.OPTIMAL, answer.memory.solution
@@ -135,7 +145,10 @@ def _overfill(periods: Periods, ledgers: Ledgers, solution: Solution) -> Floats:
 
 
 def _without_waste(periods: Periods, ledgers: Ledgers, solution: Solution, blocked: Flags, is_selective: bool) -> Flags:
-    """Block the direction against the net power of each battery that would overfill."""
+    """Return `blocked` with the direction opposite to the net power added, for each battery that would overfill.
+
+    If `is_selective`, that is done only in the periods where the battery wastes energy, provided that it has any.
+    """
     overfills = _overfill(periods, ledgers, solution) > OVERFULL
     power = periods.ledger_powers(solution)
     is_open = overfills & ledgers.is_two_way & ~blocked.any(axis=0)
@@ -149,7 +162,7 @@ def _without_waste(periods: Periods, ledgers: Ledgers, solution: Solution, block
 def _reversed(periods: Periods, ledgers: Ledgers, answer: Answer, blocked: Flags) -> Flags:
     """Reverse the batteries that are idle and would gain by going in their blocked direction."""
     prices = periods.ledger_prices(answer.solution)
-    worth = prices[TERMINALS] + ledgers.factors * prices[CONTENTS]  # of more power, by each of the two
+    worth = prices[TERMINALS] + ledgers.factors * prices[CONTENTS]  # of more power, by direction
     gains = blocked & (worth * np.array([-1, 1])[:, None, None] > answer.accuracy.least_price)
     is_idle = abs(answer.solution.power[periods.units, P]) < IDLE * ledgers.size
     changed: Flags = blocked ^ (gains.any(axis=0) & is_idle)
@@ -157,7 +170,7 @@ def _reversed(periods: Periods, ledgers: Ledgers, answer: Answer, blocked: Flags
 
 
 def _without_overflow(periods: Periods, problem: AnyProblem, answer: Answer, clock: Clock | None = None) -> Answer:
-    """Cut the setpoints of a solve that stopped short, so that no battery passes full or its least energy."""
+    """Clip the setpoints of an unfinished solve, so that no battery overfills or falls below its minimum energy."""
     if (ledgers := periods.ledgers) is None:
         return answer
     power, held = answer.solution.power.copy(), np.zeros(len(ledgers.full))

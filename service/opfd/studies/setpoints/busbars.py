@@ -1,4 +1,4 @@
-"""Busbars with a current limit, whose impedance is too small for their flow to be computed accurately.
+"""Handles busbars that have a current limit, but too little impedance for their flow to be computed accurately.
 
 A flow limit's gradient is the admittance over the limit, and its square enters the Newton system. Past 10⁶ it
 swamps everything else there. Such a branch is solved with a padded impedance, and the answer's voltages come from a
@@ -16,11 +16,14 @@ from opfd.solver.subproblem import Stop
 from opfd.studies.fallback import stopped
 from opfd.studies.relaxation import is_held
 
-SAME_FLOW = 2e-4  # of a limit
+SAME_FLOW = 2e-4  # two flows count as the same if they differ by less than this share of the limit or the flow
 
 
 def on_true_impedances(driver: Driver, found: Found) -> Answer | None:
-    """Turn what was found on the padded problem into an answer, or into None if the padding changed too much."""
+    """Turn a solution of the padded problem into an answer on the true impedances.
+
+    Returns None if the padding changed how a loop shares its current.
+    """
     run, optimal = found.run, found.status is Status.OPTIMAL
     solved = run.problem
     true = driver.problem if optimal else solved._replace(admittance=driver.problem.admittance)

@@ -18,10 +18,11 @@ from opfd.studies.setpoints.busbars import on_true_impedances
 from opfd.studies.setpoints.stability import instead_of, stable_flow
 
 Diagnosis = Callable[[Driver, AnyProblem, Run], Found | Answer | None]
-"""Takes over after a failed run. It returns None to have the islands solved apart."""
+"""A function that is called after a failed run. It returns None to have the islands solved separately."""
 
 
 def diagnosed(driver: Driver, posed: AnyProblem, cold: Run) -> Found | Answer | None:
+    """Diagnose a failed run on a single island. With several islands, return None to have them solved separately."""
     return diagnose(driver, posed, cold) if is_single_island(driver.problem) else None
 
 
@@ -63,7 +64,7 @@ def _together(
 
 
 def attempt(driver: Driver, posed: AnyProblem, previous: Solution | None, purpose: Purpose = Purpose.WARM) -> Run:
-    """Run for the most welfare from the previous solution, and from a flat start if that fails."""
+    """Maximise the welfare from the previous solution, and from a flat start if that fails."""
     if previous is not None and driver.settings.formulation == "bus":
         warm = _run(driver, purpose, posed, previous)
         if warm.stop in (Stop.CONVERGED, Stop.TIME_LIMIT):
@@ -75,7 +76,10 @@ def attempt(driver: Driver, posed: AnyProblem, previous: Solution | None, purpos
 
 
 def _run(driver: Driver, purpose: Purpose, posed: AnyProblem, start: Solution | None) -> Run:
-    """Make one run. If it fails next to its optimum, it may have hopped across a kink in a load's model."""
+    """Run the method once, and again on fixed pieces of the load models if it fails close to its optimum.
+
+    Such a failure may come from steps that hop back and forth across a kink in a load's model.
+    """
     is_jumping = jumps(posed)
     run = (
         piece_by_piece(driver, posed, is_jumping, start, purpose)

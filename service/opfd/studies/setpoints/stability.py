@@ -1,4 +1,4 @@
-"""Checks whether the grid would stay at a point that meets the conditions of an optimum."""
+"""Checks that an optimum is the power flow that the grid would really take, and not one beyond voltage collapse."""
 
 from opfd.solver.answer import Answer, Doubt, Found, Purpose, Run
 from opfd.solver.driver import Driver
@@ -7,7 +7,10 @@ from opfd.solver.power_flow import flow_at
 from opfd.solver.problem import AnyProblem, Solution, Status
 from opfd.studies.fallback import stopped
 
-FAR_FROM_NO_LOAD, ANOTHER_FLOW = 0.3, 1e-3  # pu
+# The second solution exists only far from no load. So an optimum must be confirmed by a power flow from the flat start
+# only if some voltage has moved this far from that start, in pu plus radians.
+FAR_FROM_NO_LOAD = 0.3
+ANOTHER_FLOW = 1e-3  # in pu: that power flow is a different solution if some voltage in it is higher by this much
 
 
 def stable_flow(driver: Driver, run: Run) -> Solution | None:
@@ -26,7 +29,10 @@ def stable_flow(driver: Driver, run: Run) -> Solution | None:
 
 
 def instead_of(driver: Driver, posed: AnyProblem, found: Found, stable: Solution) -> Answer:
-    """Replace a point beyond voltage collapse. An optimum there gives way to setpoints that are known to be safe."""
+    """Return an answer to replace a point beyond voltage collapse.
+
+    An optimum is replaced by setpoints that are known to be safe. Any other point is replaced by its `stable` flow.
+    """
     if found.status is not Status.OPTIMAL:
         return driver.answer_with(found, stable)
     safe = driver.run(Purpose.LEAST_VIOLATION, posed).solution
