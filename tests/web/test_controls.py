@@ -90,7 +90,7 @@ def test_envelopes_that_cannot_keep_a_limit_promise_nothing(page, report):
     report(village("village-evening"), goal="envelopes")
     expect(page.locator(".sentence")).to_contain_text("Not even zero is safe.")
     expect(page.locator(".sentence")).not_to_contain_text(PROMISE)
-    expect(page.locator(".warnings")).to_contain_text("get no room that way")
+    expect(page.locator(".warnings")).to_contain_text("get no headroom in that direction")
 
 
 def test_the_goal_the_margin_and_the_taps_can_be_chosen_and_a_refusal_mended(page, service):

@@ -1,4 +1,4 @@
-"""The limits that cost welfare, from the multipliers of an optimum."""
+"""Lists the binding limits of an optimum, with the welfare that each costs according to its multiplier."""
 
 import math
 from collections.abc import Iterator
@@ -19,9 +19,10 @@ from opfd.solver.problem import HIGH, Solution
 
 
 def binding(checked: Checked) -> Table:
-    """List the limits with a price: those of the grid and then those of devices, each with the dearest first.
+    """List the limits that have a price: the grid's first and then the devices', each by falling price.
 
-    An envelope's limit binds at its own corner and not at the state that is shown, so there any limit may count.
+    With envelopes, a limit binds at its own corner and not in the state that the result shows. It is then listed even
+    if that state does not reach it.
     """
     outcome, rows = checked.outcome, list[dict[str, Any]]()
     least, anywhere = outcome.answer.accuracy.least_price, outcome.envelopes is not None
@@ -43,11 +44,11 @@ def _row(limit: Limit, price: float, size: float) -> dict[str, Any]:
 def _of_grid(
     case: Case, state: State, optimum: Solution, least: float, anywhere: bool
 ) -> list[tuple[Limit, float, float]]:
-    """Return the priced limits of the quantities, each with the welfare per unit of its bound and with its scale.
+    """Return the grid's limits that have a price, each with the welfare per unit of its bound and with its scale.
 
-    Quantities that share one limit of the problem, such as the buses of a node, give its price to the first that
-    reaches it. An element's limit is relaxed at both ends and on all phases at once, so those prices add up. The
-    tighter end is named, or the dearest phase.
+    Where several quantities share one limit of the problem, as the buses of a node do, the first that reaches it gets
+    its price. An element's limit is relaxed at both ends and on all phases at once, so those prices add up. The row
+    names the tighter end, or the phase with the highest price.
     """
     quantities, excess = case.quantities, grid_excesses(case, state)[1]
     prices = optimum.limit_price[quantities.entries]
@@ -60,7 +61,7 @@ def _of_grid(
     order = np.argsort(-excess[rows, sides], kind="stable") if anywhere else np.arange(len(rows))
     first = order[np.unique(quantities.entries[rows, sides][order], return_index=True)[1]]
     rows, sides = rows[first], sides[first]
-    is_flow = (quantities.kind[rows] != VOLTAGE) & (quantities.kind[rows] != ANGLE)  # its price is per share
+    is_flow = (quantities.kind[rows] != VOLTAGE) & (quantities.kind[rows] != ANGLE)  # priced per share of the limit
     moved = quantities.bounds[rows, sides] - (quantities.correction.added[rows] if quantities.correction else 0.0)
     worth = prices[rows, sides] * quantities.scale[rows] * np.where(is_flow, 1 / moved, quantities.per_unit[rows])
 

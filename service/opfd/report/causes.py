@@ -1,4 +1,4 @@
-"""Why there is no optimum, in words. No result says only that it did not converge."""
+"""Explains in words why there is no optimum. No result says only that the solve did not converge."""
 
 from collections.abc import Sequence
 
@@ -18,9 +18,9 @@ _NO_FLOW_AT_A_CORNER = (
     "No power flow was found at a corner of the envelopes. Look for a branch that is too weak for the power behind it, "
     "and give it a current limit, or lower load_margin_percent."
 )
-_AS_NEAR = "The store comes as near to that as its own power and the grid's limits allow."
+_AS_NEAR = "The storage device comes as near to that energy as its own power and the grid's limits allow."
 _IF_FINISHED = {
-    True: "The devices that have an effect on it relieve it, and the others are used as their own limits allow.",
+    True: "The devices that affect this limit relieve it, and the rest are used as the other limits allow.",
     False: "The search for the best use of the devices did not finish, so some may give less than they could.",
 }
 
@@ -41,7 +41,7 @@ def explain(options: Options, checked: Checked) -> list[Notice]:
     elif answer.status is not Status.INFEASIBLE:
         message = f"{_stopped(options, answer, refuted)} {_IF_NEAREST_ZERO[answer.origin is Origin.NEAREST_ZERO]}"
         if answer.origin is not Origin.NEAREST_ZERO and violations and _is_energy(violations[0]):
-            message += f" That holds for the grid, and not for {_worst(violations)}."
+            message += f" They keep the grid's limits, but not {_worst(violations)}."
         notices.append(Notice(code=answer.status.value, message=message))
     elif broken := [violation for violation in violations if violation.of.limit != "power_balance"]:
         is_energy = answer.doubt is None and _is_energy(broken[0])
@@ -63,12 +63,14 @@ def explain(options: Options, checked: Checked) -> list[Notice]:
 def _of_envelopes(
     options: Options, answer: Answer, violations: Sequence[Violation], refuted: Sequence[Violation]
 ) -> list[Notice]:
+    """Return the warning that says why envelopes are not optimal, and whether they can still be used."""
     if answer.status is Status.INFEASIBLE:
         if not (broken := [violation for violation in violations if violation.of.limit != "power_balance"]):
             return []
         message = (
             f"A limit is broken with every device at its point nearest zero; the worst is {_worst(broken)}. The "
-            "devices that would make it worse get no room that way, and the others' envelopes keep all other limits."
+            "devices that would make it worse get no headroom in that direction, and the other devices' envelopes keep "
+            "all other limits."
         )
     else:
         cause = _NO_FLOW_AT_A_CORNER if answer.doubt is Doubt.UNSTABLE else _stopped(options, answer, refuted)
@@ -99,9 +101,9 @@ def _stopped(options: Options, answer: Answer, refuted: Sequence[Violation]) -> 
             "Look for a branch that is too weak for the power behind it, and give it a current limit."
         )
     if answer.status is Status.TIME_LIMIT:
-        return f"The solve passed time_limit_s of {options.time_limit_s:g}."
+        return f"The solve ran out of time: time_limit_s is {options.time_limit_s:g}."
     if answer.status is Status.ITERATION_LIMIT:
-        return f"The solve used all of max_iterations, {options.max_iterations}, before it reached the optimum."
+        return f"The solve ran out of iterations: max_iterations is {options.max_iterations}."
     if any(run.stop is Stop.MULTIPLIERS_SETTLED for run in answer.runs):
         return (
             "The multipliers stopped changing before the residuals met the tolerance. Lower multiplier_tolerance, or "

@@ -16,20 +16,29 @@ from opfd.solver.problem import Status
 from opfd.studies.outcome import Outcome
 from opfd.studies.relaxation import VOLTAGE_WEIGHT
 
-GRID_SLACK = 5e-6  # pu of voltage, or the share of a limit, by which it still counts as kept
-DEVICE_SLACK = 1e-9  # of the device's size
-MOST_MISMATCHES = 10  # nodes that are named
+# A limit of the grid counts as kept if it is exceeded by no more than this. The unit is pu for a voltage, and a share
+# of the limit for a flow. For a battery's energy it is a share of the usable capacity, and for a source a share of its
+# power or of the sources' smallest limit, whichever is more. The solver holds the limits to 10⁻⁶, so an optimum passes.
+GRID_SLACK = 5e-6
+# A device's capability counts as kept within this share of its rating. Setpoints always stay inside the capability, so
+# this allows only for rounding.
+DEVICE_SLACK = 1e-9
+MOST_MISMATCHES = 10  # the most nodes that are listed as violating the power balance
 
 _RESIDUAL_OF = {"v_min": "voltage", "v_max": "voltage", "ampacity": "ampacity", "apparent_power": "ampacity"}
 
 
 class Violation(NamedTuple):
+    """A limit that is broken, with the value that breaks it."""
+
     of: Limit
     value: float
     rank: float  # its excess, weighted so that different kinds can be compared
 
 
 class Residual(NamedTuple):
+    """The largest error of one kind, and the element that has it."""
+
     value: float | None
     name: Name | None = None
 
@@ -42,7 +51,7 @@ class Checked(NamedTuple):
     energy: Energy | None
     violations: list[Violation]  # the worst first
     residuals: dict[str, Residual]  # power_balance, ampacity, voltage and capability
-    refuted: Sequence[Violation] = ()  # what an optimum violated that was given up for this outcome
+    refuted: Sequence[Violation] = ()  # the violations of the optimum that this outcome replaces, if there was one
 
     @property
     def is_optimum(self) -> bool:
@@ -58,12 +67,15 @@ def check_or_retreat(outcome: Outcome) -> Checked:
 
 
 def has_no_voltage(case: Case, state: State) -> bool:
-    """Tell whether no island at all has a power flow."""
+    """Tell whether every island is without a power flow."""
     return bool(len(state.failing) and np.isnan(state.values[case.quantities.kind == VOLTAGE]).all())
 
 
 def _check(outcome: Outcome) -> Checked:
-    """An element that breaks a limit on several phases, or at several corners, is named once, with the worst."""
+    """Compute the state of each period, and collect its violations and residuals.
+
+    An element that breaks a limit on several phases, or at several corners, is listed once, with the worst value.
+    """
     states = [case.state(solution) for case, solution in zip(outcome.cases, outcome.solutions, strict=True)]
     residuals, found = dict[str, Residual](), list[Violation]()
     for period, (case, state) in enumerate(zip(outcome.cases, states, strict=True)):
@@ -88,7 +100,7 @@ def _check(outcome: Outcome) -> Checked:
 
 
 def _violations(case: Case, state: State, residuals: dict[str, Residual]) -> Iterator[Violation]:
-    """Yield all that one state breaks, and raise the `residuals` to any excess that it has."""
+    """Yield every violation in one state, and update `residuals` in place with any larger excess."""
     for node in state.failing[:MOST_MISMATCHES].tolist():
         yield Violation(Limit(state.node_name(node), "power_balance", 0.0, "kVA"), state.mismatch.item(node), np.inf)
 
@@ -110,7 +122,7 @@ def _violations(case: Case, state: State, residuals: dict[str, Residual]) -> Ite
 
 
 def keep_largest(residuals: dict[str, Residual], **others: Residual) -> None:
-    """Replace each residual by the other one of its name, if that is larger."""
+    """Update `residuals` in place with each of the `others` that is larger than the residual of the same name."""
     for name, other in others.items():
         if name not in residuals or (other.value or 0.0) > (residuals[name].value or 0.0):
             residuals[name] = other

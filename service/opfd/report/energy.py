@@ -1,4 +1,4 @@
-"""What the batteries hold in a schedule, counted again from the net powers that are returned."""
+"""Recomputes the batteries' energy in a schedule from the net powers that the result returns."""
 
 from collections.abc import Iterator
 
@@ -10,14 +10,14 @@ from opfd.grid.quantities import Name
 from opfd.grid.storage import HOUR_S, durations_s, floors_kwh, gained_kwh, usable_kwh
 from opfd.report.limits import Limit
 
-NEAR = 1e-4  # of a capacity
+NEAR = 1e-4  # an energy limit counts as reached within this share of the usable capacity
 
 
 class Energy:
-    """Its arrays have a row for each period and a column for each battery."""
+    """The batteries' energy and its limits. The arrays have a row for each period and a column for each battery."""
 
     def __init__(self, grid: Grid, p_kw: Floats) -> None:
-        """`p_kw` has a column for each device."""
+        """Compute the energy from `p_kw`, which has a row for each period and a column for each device."""
         assert grid.devices.storage is not None
         self._grid, self._periods, self.storage = grid, grid.periods, grid.devices.storage
         gained = gained_kwh(self.storage, p_kw[:, self.storage.row], durations_s(grid)[:, None])

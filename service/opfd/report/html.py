@@ -1,4 +1,4 @@
-"""The page's view of one result, as a single file that needs no server and no network."""
+"""Renders the web page's view of one result as a single HTML file that needs no server and no network."""
 
 import base64
 import hashlib
@@ -55,11 +55,15 @@ def _read(name: str) -> str:
 
 
 def _digest(text: str) -> str:
+    """Return the hash by which a Content Security Policy allows an inline script or style."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"
 
 
 def _bundle(entry: str) -> str:
-    """One script of a module and all that it imports, each in a scope of its own: a file:// page cannot import."""
+    """Join a module and all that it imports into one script, because a file:// page cannot import modules.
+
+    Each module gets a scope of its own.
+    """
     scopes: dict[str, str] = {}
 
     def add(name: str) -> None:

@@ -15,14 +15,17 @@ from opfd.solver.problem import HIGH, LOW
 REACHED = np.dtype([("kind", "i8"), ("row", "i8"), ("value", "f8"), ("bound", "f8"), ("size", "f8"), ("excess", "f8")])
 P_MIN, P_MAX, Q_MIN, Q_MAX, S_MAX, PF_MIN, CURVE = range(7)
 
-NEAR = 1e-4  # a limit counts as reached within this share, times `reach`
+NEAR = 1e-4  # a limit counts as reached within this share of its size, times the argument `reach`
 
 
 @in_place
 def _note(
     out: Any, reach: float, count: int, kind: int, row: int, value: float, bound: float, size: float, excess: float
 ) -> int:
-    """List a limit if it is reached or broken. A missing one has an excess of −inf or NaN, and never is."""
+    """Append a limit to `out` if it is reached or broken, and return the new count.
+
+    A missing limit has an excess of −inf or NaN, so it is never appended.
+    """
     if not excess > -reach * NEAR:
         return count
     entry = out[count]
@@ -34,6 +37,7 @@ def _note(
 def _note_range(
     out: Any, reach: float, count: int, lower: int, row: int, value: float, low: float, high: float, size: float
 ) -> int:
+    """Call `_note` for both ends of a range. `lower` is the kind of the lower limit."""
     count = _note(out, reach, count, lower, row, value, low, size, (low - value) / size)
     return _note(out, reach, count, lower + 1, row, value, high, size, (value - high) / size)
 

@@ -13,7 +13,7 @@ from opfd.report import kernels
 from opfd.solver.limits import OUTWARDS
 from opfd.solver.problem import HIGH, LOW
 
-VOLTAGE_NEAR = 1e-5  # pu; every other limit counts as reached within kernels.NEAR
+VOLTAGE_NEAR = 1e-5  # a voltage limit counts as reached within this many pu, and any other within kernels.NEAR
 OF_QUANTITIES = (  # by kind: the names of the lower and the upper limit, and their unit
     ("v_min", "v_max", "pu"),
     ("", "ampacity", "A"),
@@ -47,7 +47,7 @@ class Limit(NamedTuple):
 
     @property
     def key(self) -> tuple[str, str, str, int | None]:
-        """What the phases and the ends of one element's limit have in common."""
+        """The key that is the same for all phases and both ends of one element's limit."""
         return self.name.table, self.name.id, self.limit, self.period
 
 
@@ -61,23 +61,24 @@ def grid_excesses(case: Case, state: State) -> tuple[Floats, Floats]:
 
 
 def is_reached(case: Case, excess: Floats) -> Flags:
+    """Mark the bounds of the quantities that are reached or broken."""
     reached: Flags = excess > -np.where(case.quantities.kind == VOLTAGE, VOLTAGE_NEAR, kernels.NEAR)[:, None]
     return reached
 
 
 def grid_limit(case: Case, row: int, side: int) -> Limit:
-    """Name the lower or the upper bound of a quantity."""
+    """Return the lower or the upper bound of a quantity as a `Limit`."""
     quantities = case.quantities
     names, (low, high) = OF_QUANTITIES[quantities.kind[row]], quantities.bounds[row].tolist()
     bound, correction = high if side else low, 0.0
     if quantities.correction and low < high:
         factor, added = (column.item(row) for column in quantities.correction)
-        correction = (added + bound * (factor - 1)) / factor  # the bound less the one on the model's value
+        correction = (added + bound * (factor - 1)) / factor  # the real bound minus the model's bound
     return Limit(quantities.name(row), names[side], bound, names[-1], correction)
 
 
 def injection_limits(case: Case, state: State, table: str, reach: float = 1.0) -> list[Reached]:
-    """List what the `devices` or the `sources` reach or break. With an endless `reach`, list all their limits."""
+    """List the limits that the `devices` or the `sources` reach or break. With an infinite `reach`, list all."""
     count, base_kva = len(case.grid.devices.ids), case.base_kva
     rows: Injections = getattr(case.grid, table)
     own, base_kva = (

@@ -9,7 +9,7 @@ from opfd.studies.corrections.meters import Meters
 
 
 def model_errors(meters: Meters, points: MeterPoints, time: float) -> Table:
-    """Return rows as schemas.result.ModelError describes them. The first is the nearest to not being believed."""
+    """Return the rows of schemas.result.ModelError, with the largest error relative to `most_error` first."""
     size = abs(meters.measured - meters.modelled)
     meters, rows = meters.where(np.lexsort((-size, -size / most_error(points)[meters.points]))), []
     columns = (meters.points, meters.measured, meters.modelled, meters.correction, np.maximum(time - meters.time, 0.0))

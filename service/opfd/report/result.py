@@ -43,6 +43,7 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
     grid, outcome = case.grid, first.outcome
 
     def joined(tables: list[Table]) -> Table:
+        """Join the outcomes' tables into one, and add the period to each row if they were solved separately."""
         if not grid.horizon or outcome.coupling:
             return tables[0]
         return [row | {"period": period} for period, rows in enumerate(tables) for row in rows]
@@ -80,12 +81,13 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
 
 
 def _notices(checked: Checked, options: Options) -> list[Notice]:
+    """Return the warnings of one outcome: those of its periods, those of the study, and the explanation."""
     each = [case.warnings + state.warnings() for case, state in zip(checked.outcome.cases, checked.states, strict=True)]
     return [*_once(each), *checked.outcome.warnings, *explain(options, checked)]
 
 
 def _once(by_period: list[list[Notice]]) -> list[Notice]:
-    """Keep the first period's warnings, and the first of each further kind."""
+    """Return all of the first period's warnings, and each later period's warnings whose code is new."""
     codes, notices = {one.code for one in by_period[0]}, list(by_period[0])
     for period, own in enumerate(by_period[1:], 1):
         notices += [
@@ -111,6 +113,7 @@ def _residuals(checked: list[Checked]) -> dict[str, Any]:
 
 
 def _placed(outcome: Outcome, worst: Worst) -> Residual:
+    """Turn one of the solver's residuals into a `Residual` that names its element."""
     period, own = outcome.coupling.locate(worst) if outcome.coupling else (0, worst)
     return Residual(own.value if abs(own.value) < np.inf else None, _name(outcome.cases[period], own))
 

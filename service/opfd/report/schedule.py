@@ -1,4 +1,4 @@
-"""The tables that a result gains from a horizon."""
+"""The two tables that a result has only with a horizon: `schedule` and `periods`."""
 
 from typing import Any
 
@@ -35,7 +35,7 @@ def schedule_table(checked: list[Checked], periods: list[tuple[Case, State]]) ->
 
 
 def period_table(periods: list[tuple[Case, State]], welfares: list[float], broken: set[int]) -> Table:
-    """Return a row for each period, which sums up the grid in it."""
+    """Return a row for each period, with a summary of the grid in that period."""
     seconds, devices = durations_s(periods[0][0].grid), periods[0][0].grid.devices
     generates, count, rows = np.isin(devices.kinds, GENERATING), len(devices.ids), []
     for period, (start_s, (case, state)) in enumerate(zip((seconds.cumsum() - seconds).tolist(), periods, strict=True)):

@@ -14,6 +14,7 @@ from opfd.grid.state import Columns, State
 from opfd.report.limits import Limit
 from opfd.solver.problem import HIGH, LOW, Solution
 
+_SHARE_ROUNDING = 1e-9  # a load is fully served if its shares add up to 1 within this
 _TRANSFORMER = ("id", "p_hv_kw", "q_hv_kvar", "p_lv_kw", "q_lv_kvar", "i_hv_a", "i_lv_a", "loading_percent", "loss_kw")
 
 
@@ -43,7 +44,7 @@ def unserved_kw(case: Case) -> float:
     """Sum the load that no source reaches. Generation that is given as a negative load does not offset it."""
     loads, shares, lost = case.grid.demand(), case.load_shares(), defaultdict[str, float](float)
     cut_off = loads.in_service - np.bincount(shares.row, shares.share, len(loads.ids))
-    for row in (cut_off > 1e-9).nonzero()[0].tolist():
+    for row in (cut_off > _SHARE_ROUNDING).nonzero()[0].tolist():
         lost[loads.ids[row]] += cut_off.item(row) * loads.power.item(row).real
     return sum((kw for kw in lost.values() if kw > 0), 0.0)
 

@@ -1,4 +1,4 @@
-"""What a validation answers about input that can be solved."""
+"""Builds the answer to a validation request, for input that has no errors."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""The welfare of given injections."""
+"""Computes the welfare of the devices' and sources' powers."""
 
 import numpy as np
 
