@@ -25,7 +25,10 @@ from opfd.solver.newton.units import expand_units
 
 @in_place
 def _assemble_nodes(model: Model, shift: float) -> None:
-    """A node's own block follows from what it draws: the cross terms are what is left of that without `own`."""
+    """Fill each node's diagonal block.
+
+    The block follows from the sums in `drawn`: subtracting the node's `own` term from them leaves the cross terms.
+    """
     gain, give = model.rows.gain, model.control[0].balance_give
     for i in range(len(model.nodes)):
         node, x, drawn, block = model.nodes[i], model.state[i], model.network.drawn[i], model.blocks[i]
@@ -40,6 +43,7 @@ def _assemble_nodes(model: Model, shift: float) -> None:
 
 @in_place
 def _assemble_branches(branches: Records, state: Records, blocks: Records) -> None:
+    """Add each branch's derivatives to the off-diagonal block between its two nodes."""
     for k in range(len(branches)):
         b = branches[k]
         v, w, priced = state[b.near].v, state[b.far].v, priced_cross(b, state[b.near], state[b.far])

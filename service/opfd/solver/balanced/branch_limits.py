@@ -13,8 +13,11 @@ from opfd.solver.newton.phasors import dot, times
 
 
 class Flow(NamedTuple):
-    """What is limited at one end of a branch, and its derivatives by that end's voltage (v), the other end's (w) and
-    the angle between them (a). Those by ww, va and aa follow from these."""
+    """The limited current or power at one end of a branch, with its first derivatives.
+
+    They are with respect to that end's voltage (v), the other end's voltage (w) and the angle between them (a). The
+    second derivatives ww, va and aa follow from these.
+    """
 
     value: complex
     v: complex
@@ -23,6 +26,8 @@ class Flow(NamedTuple):
 
 
 class Curvature(NamedTuple):
+    """The second derivatives with respect to the variables v, w and a of `Flow`."""
+
     vv: float
     vw: float
     ww: float
@@ -33,7 +38,7 @@ class Curvature(NamedTuple):
 
 @formula
 def _flow(own: complex, cross: complex, v: float, w: float, is_current: bool) -> Flow:
-    """The current, or else the power, as equations.py defines them."""
+    """Return the current or the power at one end, as equations.py defines them, with its derivatives."""
     driven = times(cross, w)
     current, by_angle = times(own, v) + driven, complex(-driven.imag, driven.real)
     if is_current:
@@ -43,7 +48,7 @@ def _flow(own: complex, cross: complex, v: float, w: float, is_current: bool) ->
 
 @formula
 def _row(flow: Flow, scale: float) -> tuple[float, float, float, float]:
-    """g, and its derivatives by v, w and a."""
+    """Return the value g of a flow limit's row, and its derivatives with respect to v, w and a."""
     size = math.sqrt(dot(flow.value, flow.value) * scale + FLOW_ROUNDING**2)
     outward = times(flow.value, scale / size)
     return size - FLOW_AT_LIMIT, dot(outward, flow.v), dot(outward, flow.w), dot(outward, flow.a)
@@ -51,7 +56,7 @@ def _row(flow: Flow, scale: float) -> tuple[float, float, float, float]:
 
 @formula
 def _add_gradient(near: Record, far: Record, limit: Record, of_near: float, of_far: float) -> None:
-    """Of a flow limit's two rows, times these factors."""
+    """Add the gradients of a flow limit's two rows, times `of_near` and `of_far`, to the vectors of its nodes."""
     by_near = of_near * limit.near_by_near + of_far * limit.far_by_near
     by_far = of_near * limit.near_by_far + of_far * limit.far_by_far
     by_angle = of_near * limit.near_by_angle + of_far * limit.far_by_angle
@@ -61,6 +66,7 @@ def _add_gradient(near: Record, far: Record, limit: Record, of_near: float, of_f
 
 @in_place
 def evaluate_limits(model: Model) -> None:
+    """Compute the values and gradients of the flow and angle rows, and add their terms to the residuals."""
     grid, state, residual, rows = model.network, model.state, model.residual, model.rows
     is_current = model.control[0].limits_current
     for k in range(len(grid.flow_limits)):
@@ -96,7 +102,7 @@ def _curvature(
     j: int,
     g: tuple[float, float, float],
 ) -> Curvature:
-    """The Lagrangian's, from the flow row j with the gradient g, that row condensed.
+    """Return the curvature that the flow row j, with the gradient g, adds to the Lagrangian once it is condensed.
 
     z g has the curvature (z / size) (scale (∇flow·∇flow + flow·∇²flow) − ∇g ∇gᵀ), where size = g + FLOW_AT_LIMIT.
     """
@@ -120,7 +126,7 @@ def _curvature(
 
 @formula
 def _add_curvature(blocks: Records, b: Record, h: Curvature) -> None:
-    """`h` is as seen from the near end."""
+    """Add the curvature `h`, as seen from the near end, to the three blocks of a branch."""
     near, far, between = blocks[b.near], blocks[b.far], blocks[b.block]
     near.vv, near.va, near.aa = near.vv + h.vv, near.va + h.va, near.aa + h.aa
     far.vv, far.va, far.aa = far.vv + h.ww, far.va - h.wa, far.aa + h.aa
@@ -130,6 +136,7 @@ def _add_curvature(blocks: Records, b: Record, h: Curvature) -> None:
 
 @in_place
 def assemble_limits(model: Model) -> None:
+    """Add the curvature of every flow and angle limit to the blocks."""
     grid, state, rows, is_current = model.network, model.state, model.rows, model.control[0].limits_current
     for k in range(len(grid.flow_limits)):
         limit = grid.flow_limits[k]
@@ -149,6 +156,7 @@ def assemble_limits(model: Model) -> None:
 
 @in_place
 def push_limits(grid: Balanced, push: Floats, step: Records) -> None:
+    """Subtract each flow and angle row's gradient, times its push, from the right-hand side in `step`."""
     for k in range(len(grid.flow_limits)):
         limit = grid.flow_limits[k]
         b = grid.branches[limit.branch]
@@ -162,6 +170,7 @@ def push_limits(grid: Balanced, push: Floats, step: Records) -> None:
 
 @in_place
 def expand_limits(grid: Balanced, step: Records, change: Floats) -> None:
+    """Write into `change` how much the solved `step` changes each flow and angle row, to first order."""
     for k in range(len(grid.flow_limits)):
         limit = grid.flow_limits[k]
         b = grid.branches[limit.branch]

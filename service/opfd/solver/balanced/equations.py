@@ -3,7 +3,7 @@
 A branch's quantities depend on three variables: the voltage V at this end, the voltage W at the other, and the angle
 between them. With conjugated admittances, and cross = mutual · exp(j (φ_own − φ_other)),
 
-    current = own · V + cross · W        conj(I), turned by φ_own
+    current = own · V + cross · W        conj(I), rotated by φ_own
     power   = V · current                S = E conj(I), into the branch
 
 At the prices y of its two ends, the branch adds to the Lagrangian
@@ -21,11 +21,13 @@ from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.model import Model
 from opfd.solver.newton.phasors import dot, times
 
+SMALL_ANGLE = 0.1  # in radians: up to here the series in `turn_by` is exact to rounding
+
 
 @formula
 def turn_by(angle: float) -> complex:
-    """exp(j angle). The series is exact to rounding for the small angles across most branches, and far quicker."""
-    if abs(angle) > 0.1:
+    """Return exp(j angle). The small angles across most branches use a series, which is far quicker."""
+    if abs(angle) > SMALL_ANGLE:
         return complex(math.cos(angle), math.sin(angle))
     x = angle * angle
     cos = 1 + x * (-1 / 2 + x * (1 / 24 + x * (-1 / 720 + x * (1 / 40320))))
@@ -34,12 +36,16 @@ def turn_by(angle: float) -> complex:
 
 @formula
 def priced_cross(b: Record, near: Record, far: Record) -> complex:
+    """Return a branch's term `priced`, as the module's docstring defines it."""
     return complex(complex(near.p, -near.q) * b.near_cross + complex(far.p, far.q) * b.far_cross.conjugate())
 
 
 @formula
 def _draw(drawn: Record, x: Record, own: complex, cross: complex, priced: complex, w: float) -> None:
-    """The own and the cross term nearly cancel, so each branch's are added up before they join the node's sum."""
+    """Add one branch end's current and the slopes of its priced power to its node's sums in `drawn`.
+
+    The own and the cross term nearly cancel, so they are added to each other before they join the node's sum.
+    """
     current = times(own, x.v) + times(cross, w)
     by_voltage = 2 * x.v * dot(own, complex(x.p, x.q)) + priced.real * w
     drawn.v += by_voltage
@@ -50,6 +56,7 @@ def _draw(drawn: Record, x: Record, own: complex, cross: complex, priced: comple
 
 @in_place
 def _evaluate_branches(branches: Records, state: Records, drawn: Records) -> None:
+    """Update each branch's cross terms at the iterate, and add both of its ends to `drawn`."""
     for k in range(len(branches)):
         b = branches[k]
         near, far = state[b.near], state[b.far]

@@ -1,4 +1,8 @@
-"""The flat start: the voltages at which no current flows, which follow the transformers' ratios and phase shifts."""
+"""The flat start: the voltages at which no current flows, which follow the transformers' ratios and phase shifts.
+
+A start at 1 pu and 0° would be far off, since 150° is a usual shift. A power flow as the start would save a step or two
+on a small grid, and cost as many.
+"""
 
 import math
 
@@ -15,7 +19,8 @@ from opfd.solver.newton.phasors import magnitude
 from opfd.solver.problem import FROM, FROM_TO, HIGH, LOW, TO, Problem
 
 BAND_PULL = 1.0  # an admittance that draws voltages towards their bands where no source holds them
-NO_MISMATCH = 1e-9
+NO_MISMATCH = 1e-9  # voltages that agree within this, around loops and with held values, need no smoothing
+MOST_BAND_MARGIN = 0.05  # in pu: the start keeps a quarter of a band's width from its edges, but no more than this
 
 
 @formula
@@ -27,15 +32,15 @@ def _polar(ratio: complex) -> tuple[float, float]:
 
 @formula
 def _nominal(problem: Problem, i: int) -> float:
-    """1 pu, moved into the middle half of the band."""
+    """Return the voltage nearest to 1 pu that lies well inside node i's band."""
     low, high = problem.band[i, LOW], problem.band[i, HIGH]
-    margin = min((high - low) / 4, 0.05)
+    margin = min((high - low) / 4, MOST_BAND_MARGIN)
     return float(min(max(1.0, low + margin), high - margin))
 
 
 @subroutine
 def _spread(problem: Problem, pattern: Pattern, state: Records) -> Floats:
-    """Carries each reference's voltage outwards. Returns the impedance of the path that reached each node."""
+    """Carry each reference's voltage outwards through the branches. Return the impedance of the path to each node."""
     n, position = len(problem.band), pattern.position
     start, branch = incidence(n, problem.ends)
     path, queue, queued = np.empty(n), np.empty(n, np.int64), 0
@@ -63,7 +68,7 @@ def _spread(problem: Problem, pattern: Pattern, state: Records) -> Floats:
 
 @formula
 def _mismatch(problem: Problem, pattern: Pattern, state: Records, k: int) -> tuple[float, float]:
-    """What drives a current through branch k: the share by which its voltages differ, and their angle."""
+    """Return the relative voltage difference and the angle across branch k, after its ratio and phase shift."""
     one, other = state[pattern.position[problem.ends[k, FROM]]], state[pattern.position[problem.ends[k, TO]]]
     ratio, shift = _polar(problem.ratio[k])
     angle = one.a - other.a - shift
@@ -74,7 +79,7 @@ def _mismatch(problem: Problem, pattern: Pattern, state: Records, k: int) -> tup
 
 @in_place
 def _smooth(problem: Problem, pattern: Pattern, state: Records, pull: float, blocks: Records, change: Records) -> None:
-    """Where loops or held voltages disagree, shares the mismatch out by least squares, weighted by admittance."""
+    """Spread the mismatch of loops and held voltages over the branches, by least squares weighted by admittance."""
     for i in range(len(blocks)):
         clear(blocks[i])
     for i in range(len(state)):
@@ -105,7 +110,7 @@ def _smooth(problem: Problem, pattern: Pattern, state: Records, pull: float, blo
 
 @inlined
 def flat_start(problem: Problem, pattern: Pattern, state: Records, blocks: Records, scratch: Records) -> Floats:
-    """Sets V and φ in `state`. Returns each node's impedance to its reference, in the problem's order."""
+    """Set V and φ in `state`, and return each node's impedance to its reference, in the problem's order."""
     path = _spread(problem, pattern, state)
     pull = worst = 0.0
     for i in range(len(state)):

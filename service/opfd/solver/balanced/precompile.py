@@ -1,4 +1,4 @@
-"""Compiles the Newton steps on a second core, while the first is still at the kernels that lead to them.
+"""Compiles the Newton steps on a second core, while the first core compiles the kernels that run before them.
 
 Run as a module, it fills the cache. The kernels are compiled for the type of a model without nodes, so nothing has to
 be read or presolved first. The first solve waits for the kernel that is under way, and compiles any that is
@@ -45,6 +45,8 @@ FURTHER_ARGUMENTS: dict[Any, tuple[Any, ...]] = {
 
 
 def _model_type() -> Address:
+    """Return the Numba type that the kernels take for a balanced model, built from an empty model."""
+
     def each(value: Any, names: str) -> dict[str, Any]:
         return dict.fromkeys(names.split(), value)
 
@@ -72,7 +74,10 @@ def _model_type() -> Address:
 
 
 def compile_steps(last_first: bool = False) -> None:
-    """Or loads them, if they are in the cache. Two processes that begin at opposite ends wait for each other least."""
+    """Compile the kernels of the Newton steps, or load them if they are in the cache.
+
+    `last_first` reverses the order, because two processes that begin at opposite ends wait least for each other.
+    """
     find_pattern(0, _TABLE.astype(np.int64), 0)
     model = _model_type()
     for kernel, further in list(FURTHER_ARGUMENTS.items())[:: -1 if last_first else 1]:
@@ -81,6 +86,7 @@ def compile_steps(last_first: bool = False) -> None:
 
 @contextlib.contextmanager
 def on_a_second_core() -> Iterator[None]:
+    """Compile the Newton steps in a child process during this context, if they are not cached and a core is spare."""
     with contextlib.ExitStack() as held:
         if not cache_is_complete() and os.access(CACHE_FOLDER, os.W_OK) and usable_cores() > 1:
             environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
@@ -93,6 +99,7 @@ def on_a_second_core() -> Iterator[None]:
 
 
 def _end_with_parent() -> None:
+    """Exit this process as soon as the parent closes its standard input."""
     os.read(sys.stdin.fileno(), 1)
     os._exit(0)
 

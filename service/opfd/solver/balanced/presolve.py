@@ -1,4 +1,4 @@
-"""A problem to the model that the Newton steps work on, with each node and limit scaled to its own size."""
+"""Turns a problem into the model that the Newton steps work on, with each node and limit scaled to its own size."""
 
 import math
 
@@ -19,14 +19,18 @@ from opfd.solver.newton.phasors import magnitude
 from opfd.solver.newton.presolve import add_row
 from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, HIGH, LOW, TO, TO_FROM, TO_TO, Problem
 
-ANGLE_SOFTNESS = 0.1
+ANGLE_SOFTNESS = 0.1  # the softness of an angle limit's row, as VOLTAGE_SOFTNESS is that of a band's
+MOST_STIFFNESS = 100  # a node's stiffness counts as at most this many times the admittance of its path to a reference
 
 
 @in_place
 def _add_nodes(
     problem: Problem, pattern: Pattern, goal: int, path: Floats, nodes: Records, rows: Rows, origins: Records
 ) -> int:
-    """Expects `own`, `stiffness` and `gradient_noise` to hold the sums over each node's branches."""
+    """Fill the nodes' records and the rows of their voltage bands, and return the number of those rows.
+
+    `own`, `stiffness` and `gradient_noise` must already hold the sums over each node's branches.
+    """
     for at in range(len(nodes)):
         i, node = pattern.order[at], nodes[at]
         low, high = problem.band[i, LOW], problem.band[i, HIGH]
@@ -39,13 +43,14 @@ def _add_nodes(
         node.size = min(size, problem.source_scale)
         node.noise = ROUNDING * node.stiffness
         node.gradient_noise = ROUNDING * (node.gradient_noise + node.stiffness)
-        node.stiffness = min(node.stiffness, 100 / path[i]) + size
+        node.stiffness = min(node.stiffness, MOST_STIFFNESS / path[i]) + size
         add_band(rows, origins, 2 * at, goal, size, 2 * i)
     return 2 * len(nodes)
 
 
 @in_place
 def _add_branches(problem: Problem, pattern: Pattern, nodes: Records, branches: Records) -> None:
+    """Fill the branches' records, and add their own admittances to their nodes."""
     for k in range(len(branches)):
         b, y = branches[k], problem.admittance
         near = FROM if pattern.position[problem.ends[k, FROM]] < pattern.position[problem.ends[k, TO]] else TO
@@ -64,7 +69,7 @@ def _add_branches(problem: Problem, pattern: Pattern, nodes: Records, branches: 
 def _add_limits(
     problem: Problem, pattern: Pattern, goal: int, nodes: Records, branches: Records, rows: Rows, origins: Records
 ) -> tuple[Records, Records, int]:
-    """The flow limits, the angle limits, and the number of the network's rows."""
+    """Add the rows of the branches' limits. Return the flow limits, the angle limits and the network's row count."""
     j, m, spare = 2 * len(nodes), len(branches), never_binding(problem, pattern)
     flow_limits, angle_limits, flows, angles = np.empty(m, FLOW_LIMIT), np.empty(m, ANGLE_LIMIT), 0, 0
     for k in range(m):
@@ -76,7 +81,7 @@ def _add_limits(
             flow.branch, flow.row = k, j
             flow.near_scale, flow.far_scale = 1 / problem.flow_limit[k, near] ** 2, 1 / problem.flow_limit[k, far] ** 2
             steepness = magnitude(b.near_mutual) / most
-            for node in (nodes[b.near], nodes[b.far]):  # rounding turns the flow, and with it this row's gradient
+            for node in (nodes[b.near], nodes[b.far]):  # rounding rotates the flow, and so this row's gradient
                 node.gradient_noise += steepness * steepness * most
             for end in (near, far):
                 j = add_flow_limit(rows, origins, j, goal, most, steepness, 2 * len(nodes) + 2 * k + end)
@@ -92,7 +97,7 @@ def _add_limits(
 
 @kernel
 def build_model(problem: Problem, pattern: Pattern, goal: int) -> Built:
-    """The model at the flat start, before its slacks are set."""
+    """Build the model at the flat start. Its slacks are not set yet."""
     n, m = len(problem.band), len(problem.ends)
     nodes, branches = np.zeros(n, NODE), np.empty(m, BRANCH)
     state, scratch, blocks = np.zeros(n, VECTOR), np.empty(n, VECTOR), np.empty(n + len(pattern.column) + 1, BLOCK)

@@ -1,4 +1,8 @@
-"""Flow limits that can never bind, as on the spur to a single house. Leaving them out changes no solution."""
+"""Finds the flow limits that can never bind, as on the spur to a single house. Leaving them out changes no solution.
+
+All other limits are in the problem from the start. Adding them only as they come near would make the Newton steps
+cheaper, but would take more of them.
+"""
 
 import math
 
@@ -10,12 +14,12 @@ from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.phasors import magnitude
 from opfd.solver.problem import FROM, HIGH, LOW, TO, Problem
 
-HEADROOM = 0.99
+MOST_LOADING = 0.99  # a limit is left out only if the largest possible flow stays below this share of it
 
 
 @subroutine
 def _most_current(problem: Problem) -> Floats:
-    """The most that a node's own load, shunt and units can draw or feed, within its band."""
+    """Return the largest current that each node's load, shunt and units can draw or inject within its band."""
     most = np.empty(len(problem.band))
     for i in range(len(most)):
         most[i] = (
@@ -31,13 +35,15 @@ def _most_current(problem: Problem) -> Floats:
 
 @subroutine
 def never_binding(problem: Problem, pattern: Pattern) -> Flags:
-    """Per branch. By Kirchhoff's law, the one branch into a subtree carries no more than all within it can draw.
+    """Mark the branches whose flow limit can never bind.
 
-    A missing band makes a bound infinite or NaN, and either keeps the limit.
+    By Kirchhoff's law, the only branch into a subtree carries no more than everything in that subtree can draw. A
+    missing voltage band makes this bound infinite or NaN, and in both cases the limit stays.
     """
     n, ends, y = len(problem.band), problem.ends, problem.admittance
     most, slack = _most_current(problem), np.zeros(len(ends), np.bool_)
-    count, total = np.zeros(n, np.int64), np.zeros(n, np.int64)  # of each node's branches not yet bounded, by number
+    # For each node, the number of its branches that have no bound yet, and the sum of their indices.
+    count, total = np.zeros(n, np.int64), np.zeros(n, np.int64)
     for k in range(len(ends)):
         for end in range(2):
             count[ends[k, end]] += 1
@@ -57,5 +63,7 @@ def never_binding(problem: Problem, pattern: Pattern) -> Flags:
         count[i], count[j], total[j] = 0, count[j] - 1, total[j] - k
         if not problem.limits_current:
             at_near, at_far = at_near * problem.band[i, HIGH], at_far * problem.band[j, HIGH]
-        slack[k] = at_near < HEADROOM * problem.flow_limit[k, near] and at_far < HEADROOM * problem.flow_limit[k, far]
+        slack[k] = (
+            at_near < MOST_LOADING * problem.flow_limit[k, near] and at_far < MOST_LOADING * problem.flow_limit[k, far]
+        )
     return slack

@@ -1,4 +1,4 @@
-"""How large a step, a swing and a price are in polar voltages."""
+"""Measures the largest voltage step, the largest swing from the flat start and the largest price, in polar voltages."""
 
 import math
 
