@@ -6,15 +6,16 @@
     inequalities.py  h ≥ 0: voltage bands, the signs of the slacks, and capability
     cost.py          the negative of welfare
     newton.py        the augmented Lagrangian and a Newton step on it
-    subproblem.py    what the method of multipliers calls
+    subproblem.py    the interface that the method of multipliers calls
 
-Importing this file loads none of them, and so no SciPy.
+Importing this file loads none of those modules, so it does not load SciPy.
 """
 
 from opfd.solver.problem import Problem
 
-MOST_NODES, MOST_BRANCHES, MOST_UNITS = 1000, 1500, 2000
+MOST_NODES, MOST_BRANCHES, MOST_UNITS = 1000, 1500, 2000  # the largest problem that this formulation accepts
 
 
 def fits(problem: Problem) -> bool:
+    """Tell whether the problem is small enough for this formulation."""
     return len(problem.band) <= MOST_NODES and len(problem.ends) <= MOST_BRANCHES and len(problem.fair) <= MOST_UNITS

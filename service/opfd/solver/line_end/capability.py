@@ -11,14 +11,16 @@ import numpy as np
 from opfd.arrays import Floats
 from opfd.solver.problem import HIGH, LOW, Problem
 
-REACH = 15.0  # a wider range is started and weighted as if it ended this far from its point nearest zero
-ROUNDING = 1e-13
-NO_WIDTH = 1e-10  # of the distance from zero
+REACH = 15.0  # for the start and the barrier's weights, a range ends at most this far from its point nearest zero
+ROUNDING = 1e-13  # the relative error that is allowed in the position of a corner
+NO_WIDTH = 1e-10  # a capability has no width in a direction if that is below this share of its distance from zero
 
 _BOX_NORMALS = np.array([(-1.0, 0.0), (1.0, 0.0), (0.0, -1.0), (0.0, 1.0)])
 
 
 class Shape(NamedTuple):
+    """A unit's capability: its sides and corners, a point inside it, and the directions in which it can move."""
+
     sides: Floats  # (4 + cuts, 3): a p + b q ≤ c, the box first
     corners: Floats  # (·, 2), with some points of the circle among them
     centre: Floats
@@ -28,11 +30,12 @@ class Shape(NamedTuple):
         return float(np.ptp(self.corners @ direction))
 
     def extent(self) -> list[float]:
-        """How far it can move in p and in q."""
+        """Return how far the unit can move in p and in q."""
         return [self.width(axis) if (abs(self.directions @ axis) > NO_WIDTH).any() else 0.0 for axis in np.eye(2)]
 
 
 def shape_of(problem: Problem, unit: int) -> Shape:
+    """Return the shape of one unit's capability."""
     box = np.array([problem.p_range[unit], problem.q_range[unit]])
     cuts = problem.cuts[problem.cut_start[unit] : problem.cut_start[unit + 1]]
     nearest = np.clip(0.0, box[:, LOW], box[:, HIGH])[:, None]
@@ -53,7 +56,7 @@ def _sides(box: Floats, cuts: Floats) -> Floats:
 
 
 def _corners(sides: Floats, radius: float) -> Floats:
-    """The points where two edges meet and no other edge forbids it."""
+    """Return the corners of a capability: the points where two edges meet that lie inside all other edges."""
     length = np.hypot(sides[:, 0], sides[:, 1])
     real = np.isfinite(sides[:, 2]) & (length > 0)
     sides = sides[real] / length[real, None]

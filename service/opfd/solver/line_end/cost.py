@@ -11,12 +11,16 @@ from opfd.solver.problem import ALPHA, OFFSET, WEIGHT, P, Q
 
 
 class Costs(NamedTuple):
-    value: Floats  # (k,) but for a constant, which at a large α would swamp every change
+    """Each unit's cost at one point, with its first and second derivatives."""
+
+    value: Floats  # (k,) without a constant term, which at a large α would swamp every change
     slope: Floats  # (k, 2) by p and q
     curve: Floats  # (k, 2)
 
 
 class Cost:
+    """The units' cost function. It is divided by `unit`, the weighted geometric mean of their first marginal costs."""
+
     def __init__(self, at: Variables, start: Floats) -> None:
         problem = at.problem
         self._at, self._fair = at, np.flatnonzero(problem.fair[:, WEIGHT])
@@ -37,7 +41,7 @@ class Cost:
         return Costs((value[:, P] + value[:, Q]) / self.unit, slope / self.unit, curve / self.unit)
 
     def _utility(self, p: Floats) -> tuple[Floats, Floats, Floats]:
-        """weight · s · (offset + p / s)^(1−α) / (1 − α), a logarithm at α = 1, and its two derivatives."""
+        """Return weight · s · (offset + p / s)^(1−α) / (1 − α), a logarithm at α = 1, and its two derivatives."""
         problem = self._at.problem
         s = problem.s_max[self._fair]
         weight, offset, alpha = (problem.fair[self._fair, column] for column in (WEIGHT, OFFSET, ALPHA))
@@ -47,11 +51,12 @@ class Cost:
         return weight * s * level, slope, np.where(alpha == 0, 0.0, -alpha * slope / (s * share))
 
     def marginal(self, x: Floats) -> Floats:
-        """The scale of each unit's marginal cost near x. What a fixed p would be worth plays no part in it."""
+        """Return the size of each unit's marginal cost near x. A p or q that cannot move does not count."""
         (_, slope, curve), extent = self.at(x), self._at.unit_extent
         scale: Floats = abs(slope).sum(axis=1, where=extent > 0) + abs(curve[:, Q]) * extent[:, Q] / 4
         return scale
 
     def welfare(self, x: Floats) -> float:
+        """Return the total welfare at x, in the problem's own units."""
         at_zero = self._utility(np.zeros(len(self._fair)))[0]
         return float(-self.unit * self.at(x).value.sum() - at_zero.sum())

@@ -1,4 +1,4 @@
-"""c = g + A x + b = 0 (5.57). Every row is scaled to a power, so that one ρ suits them all.
+"""The equalities c = g + A x + b = 0 (5.57). Every row is scaled to a power, so that one ρ suits them all.
 
     |Y| (|E_end| − V_node)                                    = 0    voltage consistency (5.45)
     |Y| (arg E_end − φ_node)                                  = 0    voltage consistency (5.46)
@@ -18,7 +18,7 @@ from opfd.solver.line_end.variables import Matrix, Numbering, Variables, matrix
 from opfd.solver.problem import FROM, FROM_FROM, FROM_TO, TO, TO_FROM, TO_TO, P, Q
 
 LEAST_COUPLING = 10.0  # the least |Y| in a row of voltage consistency
-FIRST_SLACK = 0.05  # at least, as a share of the row's size
+FIRST_SLACK = 0.05  # a slack starts at no less than this share of its row's size
 
 # What a branch end's flow depends on: the magnitudes at this end and the other, then their angles.
 _OWN, _OTHER, _ANGLE = np.eye(4)[0], np.eye(4)[1], np.array([0.0, 0.0, 1.0, -1.0])
@@ -33,11 +33,14 @@ class Flows(NamedTuple):
 
 
 def _both_ways(one: Floats | Complexes, other: Floats | Complexes) -> Complexes:
+    """Return the outer product of two vectors plus its transpose."""
     product = np.multiply(one[..., :, None], other[..., None, :], dtype=np.complex128)
     return product + product.swapaxes(-1, -2)
 
 
 class Equalities:
+    """The rows of c, with their values and derivatives."""
+
     def __init__(self, variables: Variables) -> None:
         self._at, self._problem = at, problem = variables, variables.problem
         rows = Numbering()
@@ -60,6 +63,7 @@ class Equalities:
         self._linear, self._constant = self._linear_part()
 
     def _linear_part(self) -> tuple[Matrix, Floats]:
+        """Return the matrix A and the constant b."""
         at, problem = self._at, self._problem
         branch, side = at.limited_angle.nonzero()
         sign = 2.0 * side - 1
@@ -81,13 +85,16 @@ class Equalities:
         return linear, constant
 
     def set_slacks(self, x: Floats) -> None:
-        """Gives slacks that are zero the values that meet their rows, but keeps them off their bounds."""
+        """Set the slacks in x, which must be zero, to the values that satisfy their rows, but away from zero."""
         rows = np.concatenate((self._flow, self._angle))
         slacks = np.concatenate((self._at.flow_slack, self._at.angle_slack))
         x[slacks] = np.maximum(-self.values(x)[rows], FIRST_SLACK * self.size[rows])
 
     def _currents(self, x: Floats) -> tuple[Complexes, Complexes]:
-        """conj(I) at each end, turned by that end's angle so that S = |E| · it; and its slope by the other |E|."""
+        """Return conj(I) at each branch end, and its slope with respect to the other end's |E|.
+
+        The current is rotated by its own end's angle, so that the power S is |E| times it.
+        """
         vm, va = x[self._at.end_vm], x[self._at.end_va]
         cross = self._mutual * np.exp(1j * (va - va[:, ::-1]))
         return self._own * vm + cross * vm[:, ::-1], cross
@@ -106,7 +113,7 @@ class Equalities:
         return c
 
     def _flows(self, x: Floats) -> tuple[Flows, Flows]:
-        """The current and the power."""
+        """Return the current and the power at both ends of every branch, with their derivatives."""
         value, cross = self._currents(x)
         vm = x[self._at.end_vm]
         driven = cross * vm[:, ::-1]
@@ -118,7 +125,7 @@ class Equalities:
         return Flows(value, gradient, hessian), Flows(vm * value, power_gradient, power_hessian)
 
     def derivatives(self, x: Floats, multipliers: Floats) -> tuple[Matrix, Matrix]:
-        """The Jacobian of c, and the Hessian of multipliers · c."""
+        """Return the Jacobian of c, and the Hessian of multipliers · c."""
         at, problem, inputs = self._at, self._problem, self._inputs
         current, power = self._flows(x)
         flow = Flows(*(part[at.limited_flow] for part in (current if problem.limits_current else power)))

@@ -1,4 +1,4 @@
-"""h ≥ 0 (5.58): the voltage bands (5.50), the signs of the slacks (5.55) and the units' capabilities (5.53).
+"""The inequalities h ≥ 0 (5.58): voltage bands (5.50), the signs of the slacks (5.55) and capabilities (5.53).
 
 Every row is a straight side, bound − a · x, or a circle, (s² − p² − q²) / 2s. The circles come last.
 """
@@ -15,21 +15,25 @@ from opfd.solver.newton.presolve import FENCE, TILT
 from opfd.solver.problem import HIGH, LOW, Q_MAX, S_MAX, Q
 from opfd.solver.subproblem import Place
 
-PARALLEL = 1e-9  # a unit cannot move across a side at a smaller angle to it
-RESOLUTION = 1e-13  # of its bound: no row is driven nearer to zero, where rounding would swamp it
+PARALLEL = 1e-9  # a side gets no row if the unit can only move at a smaller angle to it than this
+RESOLUTION = 1e-13  # no row is driven nearer to zero than this share of its bound, where rounding would swamp it
 
 
 class Row(NamedTuple):
+    """One inequality, which depends on at most two variables."""
+
     places: tuple[int, int]  # the two variables that it depends on
     slopes: tuple[float, float]  # a; zero for a circle
     bound: float  # or the radius
     weight: float  # h times its dual is driven to weight · μ
     limit: int  # where its price stands in Solution.limit_price
-    price_scale: float  # from its dual to that price
+    price_scale: float  # the factor that turns its dual into that price
     owner: tuple[Place, int]
 
 
 class Inequalities:
+    """The rows of h, with their values and derivatives."""
+
     def __init__(self, at: Variables, equalities: Equalities) -> None:
         self._limit_count = count_limits(at.problem)
         limits = split_limits(at.problem, np.arange(self._limit_count, dtype=np.float64))
@@ -52,7 +56,7 @@ class Inequalities:
         return h
 
     def derivatives(self, x: Floats, duals: Floats) -> tuple[Matrix, Matrix]:
-        """The Jacobian of h, and the Hessian of duals · h."""
+        """Return the Jacobian of h, and the Hessian of duals · h."""
         powers, radius = self._places[self._round], self._bound[self._round, None]
         slopes = self._slopes.copy()
         slopes[self._round] = x[powers] / radius
@@ -60,7 +64,7 @@ class Inequalities:
         return jacobian, matrix((len(x), len(x)), (powers, powers, -duals[self._round, None] / radius))
 
     def prices(self, duals: Floats) -> Floats:
-        """As Solution.limit_price."""
+        """Return the limits' prices from the duals, laid out as Solution.limit_price."""
         prices = np.zeros(self._limit_count)
         prices[self._limit] = self._price_scale * duals
         return prices
@@ -89,6 +93,7 @@ def _slack_signs(at: Variables, equalities: Equalities, limits: Limits) -> list[
 
 
 def _sides(at: Variables, limits: Limits) -> list[Row]:
+    """Return a row for each straight side of a capability that its unit could cross."""
     problem, rows = at.problem, []
     for u, shape in enumerate(at.shapes):
         priced = (*limits.unit[u, :S_MAX], *limits.cut[problem.cut_start[u] : problem.cut_start[u + 1]])
@@ -96,7 +101,8 @@ def _sides(at: Variables, limits: Limits) -> list[Row]:
             length = np.hypot(*side[:2])
             crossed = abs(shape.directions @ side[:2]).max(initial=0) > PARALLEL * length
             normal, bound = side[:2] / length, min(side[2] / length, FENCE * problem.s_max[u])
-            # The circle implies a side beyond it. One stays, so that the barrier is never the same for q as for −q.
+            # A side outside the circle is redundant. That of the maximum q is kept all the same, so that the barrier is
+            # never symmetric in q.
             if crossed and bound < (np.inf if limit == limits.unit[u, Q_MAX] else problem.s_max[u]):
                 weight = min(shape.width(normal) * (1 + TILT * normal[Q]), 1.0 if problem.is_source[u] else np.inf)
                 rows.append(Row(tuple(at.power[u]), tuple(normal), bound, weight, limit, 1 / length, (Place.UNIT, u)))

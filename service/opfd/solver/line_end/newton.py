@@ -1,6 +1,6 @@
 """The augmented Lagrangian (5.59) with a barrier on h, and primal-dual Newton steps on it.
 
-With signs turned so as to minimise,   L = cost + λᵀc + (ρ/2) Σ c² / size − μ Σ weight · ln h.
+With the signs changed to minimise,   L = cost + λᵀc + (ρ/2) Σ c² / size − μ Σ weight · ln h.
 
 A step carries y, which tends to λ + ρc / size, and the duals z of h. With J and G the Jacobians of c and h:
 
@@ -24,15 +24,20 @@ from opfd.solver.problem import Problem, Solution
 
 BOUNDARY_SHARE = 0.99  # no step goes further than this towards a zero h or z
 VOLTAGE_STEP = 0.3  # no step changes a line end's voltage or angle by more
+# The shift is the multiple of the identity that is added to a curvature that is not positive. It starts at the last one
+# that was needed divided by SHIFT_DOWN, or at FIRST_SHIFT if that is more, and grows by the factor SHIFT_UP.
 FIRST_SHIFT, LARGEST_SHIFT, SHIFT_DOWN, SHIFT_UP = 1e-4, 1e16, 4.0, 8.0
-SUFFICIENT_DECREASE, HALVINGS, CORRECTIONS = 1e-4, 25, 3
-COST_ROUNDING = 1e-14
-LANCZOS_STEPS, LANCZOS_ROUNDING = 30, 1e-8
-DUAL_SPREAD = 1e10  # no z falls further than this below μ weight / h
+SUFFICIENT_DECREASE = 1e-4  # a step must lower L by this share of what its slope predicts (Armijo's rule)
+HALVINGS = 25  # the most step lengths that the line search tries
+CORRECTIONS = 3  # the second-order corrections that are tried at each length
+COST_ROUNDING = 1e-14  # the relative rounding error of the cost
+LANCZOS_STEPS = 30  # the most solves that the test for convexity takes
+LANCZOS_ROUNDING = 1e-8  # a negative eigenvalue within this share of the largest counts as zero
+DUAL_SPREAD = 1e10  # no z falls below μ weight / h by more than this factor
 
 
 class Aim(NamedTuple):
-    """What makes one subproblem of the problem."""
+    """The parameters that define one subproblem."""
 
     multipliers: Floats  # λ
     give: Floats  # size / ρ
@@ -55,20 +60,25 @@ class Point(NamedTuple):
 
 
 class Step(NamedTuple):
+    """A Newton step, with the factors that it was solved from."""
+
     dx: Floats
     dy: Floats
     factors: Any  # of the Newton matrix
 
 
 class Lagrangian:
+    """The augmented Lagrangian of one problem, which computes each iterate from the one before."""
+
     def __init__(self, problem: Problem) -> None:
         self.variables = Variables(problem)
         self.equalities = Equalities(self.variables)
         self.inequalities = Inequalities(self.variables, self.equalities)
         self.cost = Cost(self.variables, self.variables.start(None))
-        self._shift = 0.0  # the last that was needed
+        self._shift = 0.0  # the last shift that was needed
 
     def first_point(self, barrier: float, near: Solution | None) -> Point:
+        """Return the first iterate: close to `near` if that keeps the inequalities, and otherwise the flat start."""
         x = self.variables.start(near)
         if not (self.inequalities.values(x) >= 0).all():
             x = self.variables.start(None)
@@ -87,7 +97,7 @@ class Lagrangian:
         return Point(x, y, z, c, h, noise, gradient, c_jacobian, h_jacobian, hessian)
 
     def next_point(self, point: Point, aim: Aim) -> Point | None:
-        """None if no step lowers L."""
+        """Take one Newton step with a backtracking line search. Returns None if no step lowers L."""
         target = np.maximum(aim.barrier * self.inequalities.weight, self.inequalities.least * point.z)
         gradient = point.cost_gradient - point.h_jacobian.T @ (target / point.h)
         step = self._newton_step(point, aim, gradient)
@@ -109,7 +119,10 @@ class Lagrangian:
         return None
 
     def _newton_step(self, point: Point, aim: Aim, gradient: Floats) -> Step | None:
-        """Adds a multiple of the identity to the curvature until it is positive along the step and for the units."""
+        """Solve the Newton system, or return None if no shift makes it usable.
+
+        A multiple of the identity is added to the curvature until that is positive along the step and for the units.
+        """
         basis, free = self.variables.basis, self.variables.basis.shape[1]
         barrier = point.h_jacobian.T @ sparse.diags_array(point.z / point.h) @ point.h_jacobian
         curvature, jacobian = basis.T @ (point.hessian + barrier) @ basis, point.c_jacobian @ basis
@@ -133,9 +146,10 @@ class Lagrangian:
         return None
 
     def _trials(self, point: Point, step: Step, length: float) -> Iterator[Floats]:
-        """The point at this length of the step, then the same moved back to the c and h that the step promised.
+        """Yield the point at this length of the step, and then its second-order corrections.
 
-        Their curvature would otherwise allow only very short steps, at a large ρ or along a circle.
+        Each correction moves the point back towards the c and h that the step predicted. Their curvature would
+        otherwise allow only very short steps, at a large ρ or along a circle.
         """
         basis, free, dx = self.variables.basis, self.variables.basis.shape[1], length * step.dx
         x, c, h = point.x + dx, point.c + point.c_jacobian @ dx, point.h + point.h_jacobian @ dx
@@ -149,7 +163,10 @@ class Lagrangian:
             yield x
 
     def _rise(self, point: Point, x: Floats, aim: Aim, target: Floats) -> float:
-        """L(x) − L(point.x) beyond what rounding explains, summed from differences so that no large term hides it."""
+        """Return L(x) − L(point.x), minus what rounding could explain.
+
+        It is summed from differences, so that no large term hides it.
+        """
         h, c = self.inequalities.values(x), self.equalities.values(x)
         if not (h > (1 - BOUNDARY_SHARE) / 2 * point.h).all():
             return np.inf
@@ -160,12 +177,12 @@ class Lagrangian:
 
 
 def _longest(positive: Floats, change: Floats) -> float:
-    """The share of the change that leaves every value positive."""
+    """Return the largest share of the change, at most 1, that keeps every value safely positive."""
     return BOUNDARY_SHARE / float((-change / positive).max(initial=BOUNDARY_SHARE))
 
 
 def _factorise(system: Matrix) -> Any:
-    """None if it is singular."""
+    """Return the LU factors of the system, or None if it is singular."""
     try:
         return splu(system)
     except RuntimeError:
@@ -173,15 +190,16 @@ def _factorise(system: Matrix) -> Any:
 
 
 def _is_convex(factors: Any, directions: Indices) -> bool:
-    """Whether L curves upwards in all these directions, once the other variables follow; else steps end on saddles.
+    """Tell whether L curves upwards in all these directions when the other variables follow.
 
-    SciPy's sparse factors do not tell their inertia. But this part of the matrix's inverse is the inverse of that
-    curvature, and Lanczos's method finds its extreme eigenvalues in a few solves.
+    Without this test the steps could end on a saddle. SciPy's sparse factors do not give their inertia. But this part
+    of the matrix's inverse is the inverse of that curvature, and Lanczos's method finds its extreme eigenvalues in a
+    few solves.
     """
     probes, images = np.zeros((2, min(len(directions), LANCZOS_STEPS), len(directions)))
     right, probe = np.zeros(factors.shape[0]), np.random.default_rng(0).normal(size=len(directions))
     for k in range(len(probes)):
-        for _ in range(2):  # once leaves rounding errors that grow
+        for _ in range(2):  # orthogonalise twice, because one pass leaves rounding errors that grow
             probe = probe - probes.T @ (probes @ probe)
         right[directions] = probes[k] = probe / (np.linalg.norm(probe) or 1.0)
         probe = images[k] = factors.solve(right)[directions]

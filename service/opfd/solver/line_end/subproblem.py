@@ -11,14 +11,17 @@ from opfd.solver.problem import Problem, Solution
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
 
-INNER_TOLERANCE = 10.0  # times μ: a subproblem counts as solved at this error
+# A subproblem counts as solved once its error is below this multiple of μ. The printed method solves it exactly.
+INNER_TOLERANCE = 10.0
+# The errors are measured against a price level, so that a unit with a small price is solved as well as the others. The
+# level is PRICE_HEADROOM times the lowest price of a unit, kept between LEAST_PRICE_LEVEL and 1.
 PRICE_HEADROOM, LEAST_PRICE_LEVEL = 10.0, 1e-5
-PRICE_RESOLUTION = 100.0  # times the tolerance
+PRICE_RESOLUTION = 100.0  # a price below this multiple of the tolerance, at the price level, counts as zero
 CANCELLING = 0.01  # the share of Jᵀy's terms, which mostly cancel, that a gradient is measured against
 
 
 class Errors(NamedTuple):
-    """Each relative to the size and the price where it is taken."""
+    """The errors in the optimality conditions, each relative to the size and the price at its own place."""
 
     residual: float
     stationarity: Floats  # per direction of Variables.basis
@@ -27,13 +30,16 @@ class Errors(NamedTuple):
 
 
 class LineEndSubproblem:
+    """The subproblem of the method of multipliers, in the formulation with a voltage at each line end."""
+
     def __init__(self, problem: Problem, settings: Settings, start: Solution | None = None) -> None:
         self._problem, self._settings, self._lagrangian = problem, settings, Lagrangian(problem)
         self._point = self._lagrangian.first_point(settings.barrier_initial, start)
-        # Those of h count too: where sources fix every price, λ settles long before the optimum.
+        # The duals of h count as multipliers too: where sources fix every price, λ settles long before the optimum.
         self.multipliers: Floats = np.zeros(len(self._point.y) + len(self._point.z))
 
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
+        """Take Newton steps until the subproblem for this ρ and μ is solved, or the run has to stop."""
         aim = Aim(self.multipliers[: len(self._point.y)], self._lagrangian.equalities.size / rho, barrier)
         stop: Stop | None = None
         steps, solved = 0, False
@@ -73,19 +79,26 @@ class LineEndSubproblem:
         )
 
     def _largest(self, c: Floats) -> float:
+        """Return the largest entry of c beyond its rounding noise, relative to its row's size."""
         return float(((abs(c) - self._point.noise) / self._lagrangian.equalities.size).max(initial=0.0))
 
     def _inner_error(self, errors: Errors, aim: Aim) -> float:
+        """Return how far the iterate is from solving the present subproblem."""
         missed = self._largest(self._point.c - aim.give * (self._point.y - aim.multipliers))
         off_centre = errors.complementarity.max(initial=0.0) * errors.price_level - aim.barrier
         return float(max(missed, errors.stationarity.max(initial=0.0), off_centre))
 
     def _is_optimal(self, errors: Errors) -> bool:
-        """A node's balance, as its own voltage gives it, gathers the residuals of all its line ends: hence a tenth."""
+        """Tell whether the iterate meets the optimality conditions within the tolerances.
+
+        The residual is held to a tenth of its tolerance, because a node's mismatch at its own voltage adds up the
+        residuals of all its line ends.
+        """
         worst = max(errors.stationarity.max(initial=0.0), errors.complementarity.max(initial=0.0))
         return errors.residual <= self._settings.feasibility_tolerance / 10 and bool(worst <= self._settings.tolerance)
 
     def outcome(self) -> tuple[Solution, Accuracy]:
+        """Return the iterate as a solution, with its remaining errors."""
         point, lagrangian, errors = self._point, self._lagrangian, self._errors()
         at, equalities, inequalities = lagrangian.variables, lagrangian.equalities, lagrangian.inequalities
         unit = lagrangian.cost.unit
@@ -101,7 +114,7 @@ class LineEndSubproblem:
         )
 
     def _owners(self) -> dict[int, tuple[Place, int]]:
-        """The element that each variable belongs to."""
+        """Return the element that each variable belongs to."""
         at = self._lagrangian.variables
         tables = (Place.NODE, at.vm), (Place.NODE, at.va), (Place.BRANCH, at.end_vm), (Place.BRANCH, at.end_va)
         owners = {

@@ -15,19 +15,20 @@ Matrix: TypeAlias = Any  # a SciPy sparse array
 Entries: TypeAlias = tuple[ArrayLike, ArrayLike, ArrayLike]  # rows, columns and values, which broadcast together
 
 WEAK_FEEDER = 0.1  # a node's size is at most the power that moves its voltage by this much
-ROUNDING = 1e-15
+ROUNDING = 1e-15  # the relative rounding error of a variable
 INWARDS = 1e-3  # a given start moves this share of the way to the flat start, off its bounds
+MOST_BAND_MARGIN = 0.01  # in pu: the start keeps a tenth of a band's width from its edges, but no more than this
 
 
 def matrix(shape: tuple[int, int], *parts: Entries) -> Matrix:
-    """Entries at the same place add up."""
+    """Build a sparse matrix from parts of (rows, columns, values). Entries at the same place add up."""
     flat = [[array.ravel() for array in np.broadcast_arrays(*part)] for part in parts]
     rows, columns, values = (np.concatenate(arrays) for arrays in zip(*flat, strict=True))
     return sparse.csr_array((values, (rows.astype(np.int64), columns.astype(np.int64))), shape)
 
 
 def rounding_in(derivative: Matrix, x: Floats) -> Floats:
-    """The error in a function that the rounding of x alone may cause."""
+    """Return the error in a function that the rounding of x alone may cause."""
     error: Floats = ROUNDING * (abs(derivative) @ abs(x))
     return error
 
@@ -45,7 +46,7 @@ class Numbering:
 
 
 class Variables:
-    """Where each variable stands. The line-end voltages are y, and all others x."""
+    """The position of each variable in the vector. The paper calls the line-end voltages y, and all others x."""
 
     def __init__(self, problem: Problem) -> None:
         nodes, branches, units = len(problem.band), len(problem.ends), len(problem.unit_node)
@@ -65,13 +66,16 @@ class Variables:
         self.unit_size: Floats = self.unit_extent.max(axis=1)
         self.vm_moves = problem.band[:, LOW] < problem.band[:, HIGH]
         self._idle_vm, self._idle_va, path = _without_current(problem)
-        # The power that counts as large there.
+        # The power that counts as large at each node.
         self.node_size: Floats = (WEAK_FEEDER / np.maximum(path, WEAK_FEEDER)).clip(max=problem.source_scale)
         self.basis, self.owner = self._directions()
         self.unit_directions = np.flatnonzero(np.isin(self.owner, self.power))
 
     def _directions(self) -> tuple[Matrix, Indices]:
-        """A column per direction, and a variable that each moves. What is held or fixed has none."""
+        """Return a matrix with a column for each free direction, and one variable that each direction moves.
+
+        A variable that is held or fixed has no direction.
+        """
         free_angle = np.isnan(self.problem.reference_angle)
         alone = (self.vm[self.vm_moves], self.va[free_angle], self.end_vm, self.end_va)
         single = np.concatenate((*alone, self.flow_slack, self.angle_slack), axis=None)
@@ -84,10 +88,13 @@ class Variables:
         return basis, np.concatenate((single, of_units[:, 0]))
 
     def start(self, near: Solution | None) -> Floats:
-        """The flat start, or a point near a solution: strictly inside every band and capability, and without slacks."""
+        """Return the flat start, or a point close to the solution `near`.
+
+        The point is strictly inside every band and capability, and its slacks are zero.
+        """
         problem, x = self.problem, np.zeros(self.count)
         low, high = problem.band.T
-        margin = np.minimum((high - low) / 10, 0.01)
+        margin = np.minimum((high - low) / 10, MOST_BAND_MARGIN)
         x[self.vm], x[self.va] = self._idle_vm.clip(low + margin, high - margin), self._idle_va
         x[self.power] = np.reshape([shape.centre for shape in self.shapes], (-1, 2))
         if near is None:  # no branch carries a current, even where that takes its ends away from their nodes
@@ -108,7 +115,10 @@ class Variables:
 
 
 def _without_current(problem: Problem) -> tuple[Floats, Floats, Floats]:
-    """Each node's voltage and angle, carried from a reference along the path of least impedance, and that impedance."""
+    """Return each node's voltage and angle at no load, and its impedance to a reference.
+
+    The voltages are carried outwards from the references along the paths of least impedance.
+    """
     neighbours: list[list[tuple[int, float, complex]]] = [[] for _ in problem.band]
     for ends, mutual, ratio in zip(problem.ends.tolist(), problem.admittance[:, FROM_TO], problem.ratio, strict=True):
         neighbours[ends[FROM]].append((ends[TO], 1 / abs(mutual), 1 / ratio))
