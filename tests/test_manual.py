@@ -25,8 +25,7 @@ each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.rel
 def anchors_of(page):
     """Return the anchors as GitHub makes them."""
     titles = re.findall(r"(?m)^#+ (.*)", prose_of(page))
-    explicit = re.findall(r'<a id="(.*?)">', prose_of(page))
-    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles} | set(explicit)
+    return {re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles}
 
 
 def links_of(page):

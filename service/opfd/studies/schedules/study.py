@@ -40,8 +40,8 @@ SELECTIVE_ROUNDS = 3
 REVERSING_ROUNDS = 6  # an idle battery may be reversed only during this many solves
 _SOLVED = (Status.OPTIMAL, Status.INFEASIBLE)
 TOO_TIED = (
-    "The schedule has too many storage devices and periods: factorising it would take too much memory. Use longer "
-    "periods, or combine storage devices that are near each other."
+    "Factorising the schedule would take too much memory. It has too many storage devices and periods, or its grid is "
+    "too densely meshed. Use longer periods, or combine storage devices that are near each other."
 )
 
 
