@@ -38,6 +38,7 @@ ELEMENTS = [
     f"{GEOMETRY}cond=1 cncable=concentric x=0 h=-4 cond=2 cncable=concentric x=.5 h=-4 cond=3 wire=neutral x=1 h=-4\n"
     f"{LINE}geometry=g units=mi",
     f"New LineGeometry.g nconds=4 nphases=3 spacing=arm wires=[phase phase phase neutral]\n{LINE}geometry=g units=km",
+    f"Set EarthModel=carson\nNew LineGeometry.g like=pole\n{LINE}geometry=g units=km",
     f"New LineGeometry.g like=pole cond=4 wire=phase\n{LINE}geometry=g units=km earthmodel=fullcarson",
     *(f"{TRANSFORMER}conns=[{a} {b}] leadlag={c}" for a in ("wye", "ll") for b in ("y", "d") for c in ("lag", "euro")),
     "New Transformer.x buses=[b a] kvs=[.4 11] conns=[wye delta] %noloadloss=.3 %imag=1 taps=[1.05 .98]",

@@ -258,7 +258,8 @@ class LineGeometry(Element):
 
     def changed(self, name: str) -> None:
         if name not in ("nphases", "cond", "normamps", "emergamps"):
-            self.earth_model = ""
+            # OpenDSS computes a copy's matrices at once, with the earth model that it used last.
+            self.earth_model = self.circuit.last_earth_model if name == "like" else ""
         is_strung = name.startswith(("wire", "cncable", "tscable", "conductors"))
         if is_strung and not self.normamps and self.wires and self.wires[0]:
             self.normamps = max(self.wires[0].normamps, 0.0)
