@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: the method of multipliers and its kernels."""
+"""The method of multipliers and its compiled kernels. They take per-unit arrays and return per-unit arrays."""

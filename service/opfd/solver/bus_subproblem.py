@@ -1,4 +1,7 @@
-"""The default formulation: voltage consistency substituted out, two variables a node, compiled Newton steps."""
+"""The subproblem of the default formulation, which has two variables for each node and compiled Newton steps.
+
+The line ends have no voltages of their own, because the bus voltages are substituted for them.
+"""
 
 import math
 import sys
@@ -17,16 +20,21 @@ from opfd.solver.problem import AnyProblem, Problem, Solution, count_nodes
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Maximum, Place, Stop, Worst
 
+# In a least-violation run, the penalty on the limits that may be broken is the objective. It must stay far below the
+# penalty on the constraints that have to hold, so it is this share of ρ, up to this largest value.
 ELASTIC_RHO_SHARE, ELASTIC_RHO_LARGEST = 1e-3, 1e5
-"""For the least violation, the elastic rows' penalty is the objective: it stays far below that of the others."""
 
-NEARLY_SOLVED = 1e-2
-PRICE_RESOLUTION = 100.0  # times the tolerance
+NEARLY_SOLVED = 1e-2  # the steps can count as cycling only once the subproblem's error is below this
+SAME_ERROR = 1e-4  # two errors with at most this relative difference count as a repetition
+PRICE_RESOLUTION = 100.0  # a price below this many times the tolerance cannot be told from zero
 
+# How each verdict of the Newton steps ends the run. After a solved subproblem, the run goes on.
 _STOPS = {newton.SOLVED: None, newton.OPTIMAL: Stop.CONVERGED, newton.FAILED: Stop.STEPS_FAILED}
 
 
 class BusSubproblem:
+    """The `Subproblem` of a balanced or an unbalanced grid. It holds the compiled model, and with it the iterate."""
+
     __slots__ = (
         "_elastic_rho",
         "_model",
@@ -56,6 +64,7 @@ class BusSubproblem:
         begin(model, self.multipliers, settings.barrier_initial, *tolerances, settings.stride)
 
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
+        """Take Newton steps until the subproblem is solved or the run must stop, reading the clock between batches."""
         rho, barrier = float(rho), float(barrier)
         elastic_rho = self._elastic_rho = self._next_elastic_rho(rho)
         steps = 0
@@ -72,7 +81,7 @@ class BusSubproblem:
                 stop: Stop | None = Stop.TIME_LIMIT
             elif verdict != newton.UNFINISHED:
                 stop = _STOPS[verdict]
-            elif steps >= self._settings.subproblem_steps or self._goes_round(errors):
+            elif steps >= self._settings.subproblem_steps or self._is_cycling(errors):
                 stop = Stop.STEPS_FAILED
             else:
                 continue
@@ -86,14 +95,18 @@ class BusSubproblem:
         price = float(np.abs(self.multipliers[: 2 * len(self._model.nodes)]).max())
         return min(nominal, self._elastic_rho * largest / price) if price > 0 else nominal
 
-    def _goes_round(self, errors: list[float]) -> bool:
-        """Whether the steps hop across a kink in a load's model: the error comes back, to four digits."""
+    def _is_cycling(self, errors: list[float]) -> bool:
+        """Record the present error, and tell whether the steps oscillate across a kink in a load's model.
+
+        The sign of that is a small error that repeats one of the last four.
+        """
         if isinstance(self._problem, Problem) or self._model.control["goal"][0] != WELFARE:
             return False
         errors.append(last := float(self._model.control["inner_error"][0]))
-        return last < NEARLY_SOLVED and any(math.isclose(last, one, rel_tol=1e-4) for one in errors[-5:-1])
+        return last < NEARLY_SOLVED and any(math.isclose(last, one, rel_tol=SAME_ERROR) for one in errors[-5:-1])
 
     def outcome(self) -> tuple[Solution, Accuracy]:
+        """Return the iterate, with every device inside its capability, and its accuracy."""
         problem, nodes = self._problem, count_nodes(self._problem)
         solution, stationarity, at, complementarity, limit, price, swing = solutions.extract(
             self._model, count_limits(problem)

@@ -1,4 +1,4 @@
-"""The grid as a graph."""
+"""The connected components of a grid, and the branches at each of its nodes."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from opfd.solver.problem import FROM, TO
 
 @formula
 def _root(parent: Indices, node: int) -> int:
+    """Return the root of a node's tree in a union-find forest, and shorten the path to it."""
     while parent[node] != node:
         parent[node] = parent[parent[node]]
         node = parent[node]
@@ -17,7 +18,7 @@ def _root(parent: Indices, node: int) -> int:
 
 @kernel
 def components(count: int, pairs: Indices) -> Indices:
-    """Labels the nodes that the pairs connect alike: 0, 1, … in the order of each group's first node."""
+    """Return the number of each node's connected component. Components are numbered in order of their first nodes."""
     parent, label = np.empty(count, np.int64), np.empty(count, np.int64)
     for i in range(count):
         parent[i] = i
@@ -37,7 +38,7 @@ def components(count: int, pairs: Indices) -> Indices:
 
 @subroutine
 def incidence(count: int, ends: Indices) -> tuple[Indices, Indices]:
-    """The branches at node i are branch[start[i]:start[i + 1]]."""
+    """Return `start` and `branch`, such that the branches at node i are branch[start[i]:start[i + 1]]."""
     start, branch = np.zeros(count + 2, np.int64), np.empty(2 * len(ends), np.int64)
     for k in range(len(ends)):
         start[ends[k, FROM] + 2] += 1

@@ -1,4 +1,7 @@
-"""The islands of a problem, which are solved as one system until that fails, and then in halves."""
+"""Splits a problem into its islands, and joins their answers.
+
+All islands are solved as one system. If that fails, each half of them is solved separately.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -24,6 +27,7 @@ from opfd.solver.problem import (
 )
 from opfd.solver.subproblem import Place, Worst
 
+# The status of the whole is the first of these that any part has.
 WORST_FIRST = (Status.TIME_LIMIT, Status.ITERATION_LIMIT, Status.STALLED, Status.INFEASIBLE, Status.OPTIMAL)
 
 Result = TypeVar("Result")
@@ -41,19 +45,22 @@ class Part(NamedTuple):
 
     @classmethod
     def whole(cls, problem: AnyProblem) -> "Part":
+        """Return the part that consists of all islands."""
         counts = count_nodes(problem), len(problem.band), len(problem.flow_limit), len(problem.unit_node)
         return cls(problem, *(np.arange(count) for count in (*counts, count_limits(problem))))
 
     @property
     def rows(self) -> tuple[Indices, ...]:
-        """Its rows in each field of a solution."""
+        """The part's rows in each field of the whole problem's solution."""
         return self.nodes, self.units, self.nodes, self.limits
 
     def of(self, whole: Solution) -> Solution:
+        """Return this part's share of the whole problem's solution."""
         return Solution(*(values[at] for values, at in zip(whole, self.rows, strict=True)))
 
 
 def island_of_nodes(problem: AnyProblem) -> Indices:
+    """Return the number of each node's island."""
     return components(count_nodes(problem), joined_nodes(problem))
 
 
@@ -107,10 +114,12 @@ def part_of(whole: AnyProblem, nodes: Flags) -> Part:
 
 
 def _taken(whole: Any, rows: Flags, names: str) -> dict[str, Any]:
+    """Return these rows of each of the named fields."""
     return {name: getattr(whole, name)[rows] for name in names.split()}
 
 
 def _of_balanced(whole: Problem, nodes: Flags, branches: Flags, units: Flags) -> dict[str, Any]:
+    """Return a part's values of the fields that only a balanced problem has."""
     return {
         **_taken(whole, nodes, "band reference_angle load shunt"),
         **_taken(whole, branches, "ratio flow_limit angle_limit"),
@@ -119,6 +128,7 @@ def _of_balanced(whole: Problem, nodes: Flags, branches: Flags, units: Flags) ->
 
 
 def _of_unbalanced(whole: UnbalancedProblem, nodes: Flags, ports: Flags, currents: Flags) -> dict[str, Any]:
+    """Return a part's values of the fields that only an unbalanced problem has."""
     node, port, loads, feeds = _numbers(nodes), _numbers(ports), ports[whole.loads.port], ports[whole.feeds.port]
 
     def some(forms: Forms, rows: Flags) -> Forms:
@@ -139,6 +149,7 @@ def _of_unbalanced(whole: UnbalancedProblem, nodes: Flags, ports: Flags, current
 
 
 def _numbers(kept: Flags) -> Indices:
+    """Return the index that each kept row has among the kept rows."""
     numbers: Indices = kept.cumsum() - 1
     return numbers
 
@@ -175,6 +186,7 @@ def joined(whole: AnyProblem, parts: Sequence[Part], answers: Sequence[Answer]) 
 
 
 def _in_whole(worst: Worst, part: Part) -> Worst:
+    """Translate the place of a part's worst residual to its row in the whole problem."""
     rows = {Place.NODE: part.nodes, Place.PORT: part.ports, Place.BRANCH: part.branches, Place.UNIT: part.units}
     if worst.place not in rows or not len(rows[worst.place]):
         return Worst(worst.value)

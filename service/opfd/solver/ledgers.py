@@ -1,13 +1,17 @@
-"""What ties the periods of a schedule together: for each period and battery, two balances and four variables.
+"""The energy balances of the batteries, which tie the periods of a schedule together.
 
-    terminals    charge + discharge = p                 charge ≤ 0 ≤ discharge; p is the battery's own unit, by a link
-    contents     held = held before − share · (η charge + discharge / η′)                       held = kept + short
+A battery's *ledger* has two balances and four variables in each period:
 
-Energy is counted from what the battery holds now, in pu times whole periods. `kept` has the battery's limits, and
-`short` is zero unless a run asks by how much they must be missed. Arrays are by period and then by battery.
+    terminals    charge + discharge = p                                       charge ≤ 0 ≤ discharge
+    contents     held = held before − share · (η charge + discharge / η′)     held = kept + short
 
-The balances are those of nodes without branches, and the variables are units. Two batteries share them, one as P and
-one as Q: the fill between the periods is dense in these nodes, so half as many take an eighth of the work.
+p is the net power of the battery's own unit in the grid, which a link brings to the ledger. Energy is counted from what
+the battery holds now, in pu times whole periods. `kept` is bounded by the battery's energy limits. `short` is zero
+unless a run asks by how much those must be missed. Arrays are indexed by period and then by battery.
+
+The solver sees the balances as nodes without branches, and the variables as units, so a schedule takes the same Newton
+steps, ordering and diagnosis as a snapshot. Two batteries share each node and unit, one as its P and one as its Q. The
+fill-in between the periods is dense in these nodes, so half as many of them take an eighth of the work.
 """
 
 from typing import Any, NamedTuple
@@ -18,47 +22,55 @@ from opfd.arrays import Flags, Floats, Indices
 from opfd.solver.graph import components
 from opfd.solver.problem import HIGH, LOW, AnyProblem, Feeds, Forms, Loads, P, Problem, Q, count_nodes, joined_nodes
 
-CHARGE, DISCHARGE, KEPT, SHORT = range(4)  # the units, in the shape (4, periods, pairs)
-TERMINALS, CONTENTS = range(2)  # likewise the nodes
-SLACK = 0.25  # of a battery's size: how far out a bound is put that must not bind
-NO_BATTERY = -1
+CHARGE, DISCHARGE, KEPT, SHORT = range(4)  # the ledgers' units, which have the shape (4, periods, pairs)
+TERMINALS, CONTENTS = range(2)  # the ledgers' nodes, which have the shape (2, periods, pairs)
+BOUND_MARGIN = 0.25  # a bound that must not bind is moved out by this share of the battery's size
+NO_BATTERY = -1  # in the result of `batteries_of`, a power that belongs to no battery
+NO_DISTANCE = 1e-9  # a ledger node's impedance to a source, which is not zero because presolve divides by it
 
 
 class Ledgers(NamedTuple):
+    """The power ranges, efficiencies and energy limits of a schedule's batteries."""
+
     p_range: Floats  # (periods, batteries, 2)
-    share: Floats  # (periods, 1) of a whole period
-    charging: Floats  # η
-    discharging: Floats  # η′
-    empty: Floats  # at most 0
-    full: Floats  # at least 0
-    least: Floats  # at the end of each period
-    capacity: Floats  # as far as the horizon can use it
+    share: Floats  # (periods, 1) each period's length, as a share of a whole period
+    charging: Floats  # η, the efficiency of charging
+    discharging: Floats  # η′, the efficiency of discharging
+    empty: Floats  # the energy of an empty battery, which is at most 0
+    full: Floats  # the energy of a full battery, which is at least 0
+    least: Floats  # the least energy that it must hold at the end of each period
+    capacity: Floats  # the part of the capacity that the horizon can use
 
     @property
     def size(self) -> Floats:
-        """What each can move in a period."""
+        """The energy that each battery can move in one period, or its capacity if it can move none."""
         most = abs(self.p_range).max(axis=(0, 2))
         return np.where(most > 0, np.minimum(most, self.capacity), self.capacity)
 
     @property
     def is_two_way(self) -> Flags:
+        """Whether each battery may both charge and discharge in each period."""
         return (self.p_range[..., LOW] < 0) & (self.p_range[..., HIGH] > 0)
 
     @property
     def factors(self) -> Floats:
-        """The energy that a unit of charge and of discharge takes out."""
+        """The energy that leaves a battery for each unit of `charge`, and for each unit of `discharge`."""
         return np.stack((self.share * self.charging, self.share / self.discharging))
 
     def in_order(self, order: Indices) -> "Ledgers":
+        """Return the same ledgers with the batteries in this order."""
         of_batteries = (self.charging, self.discharging, self.empty, self.full, self.least, self.capacity)
         return Ledgers(self.p_range[:, order], self.share, *(values[..., order] for values in of_batteries))
 
     def gain(self, p: Floats) -> Floats:
-        """In each period, by the net power alone."""
+        """Return the energy that each battery gains in each period, if it only charges or only discharges at p."""
         return -p * np.where(p < 0, *self.factors)
 
     def reach(self) -> tuple[Floats, Floats]:
-        """The least and the most that each could hold, if it might pass empty or full in that period alone."""
+        """Return the least and the most energy that each battery could hold at the end of each period.
+
+        The limits of empty and full apply to all earlier periods, but not to that period itself.
+        """
         low, high = self.gain(self.p_range[..., HIGH]), self.gain(self.p_range[..., LOW])
         for t in range(1, len(low)):
             low[t] += np.maximum(low[t - 1], self.empty)
@@ -66,28 +78,31 @@ class Ledgers(NamedTuple):
         return low, high
 
     def ranges(self, least: Floats, blocked: Flags) -> Floats:
-        """Of the four units. `blocked` is for the first two.
+        """Return the ranges of the four variables. `blocked` marks each charge and discharge that is fixed at zero.
 
-        A bound that the battery's own range of power implies is moved out of the way: a barrier needs an interior.
+        A bound that the battery's own power range implies is moved out of the way, because a barrier needs an interior.
         """
         low, high = np.moveaxis(self.p_range, -1, 0)
         most = np.stack((low.clip(max=0), high.clip(min=0))) * ~blocked
         ranges = np.zeros((4, *self.p_range.shape))
-        ranges[:KEPT] = np.sort(np.stack(((1 + SLACK) * most, -SLACK * most * ~self.is_two_way), axis=-1))
-        (low, high), slack = self.reach(), SLACK * self.size
+        ranges[:KEPT] = np.sort(np.stack(((1 + BOUND_MARGIN) * most, -BOUND_MARGIN * most * ~self.is_two_way), axis=-1))
+        (low, high), slack = self.reach(), BOUND_MARGIN * self.size
         ranges[KEPT, ..., LOW] = np.where(low >= least, low - slack, least)
         ranges[KEPT, ..., HIGH] = np.where(high <= self.full, high + slack, self.full)
         return ranges
 
 
 def paired(by_battery: Floats, spare: float = 0.0) -> Floats:
-    """From (…, batteries) to a row of P and Q for each pair."""
+    """Reshape (…, batteries) to a row of P and Q for each pair. `spare` completes the pair of an odd last battery."""
     odd = np.full((*by_battery.shape[:-1], by_battery.shape[-1] % 2), spare)
     return np.concatenate((by_battery, odd), axis=-1).reshape(-1, 2)
 
 
 def ledger_problem(like: AnyProblem, ledgers: Ledgers) -> AnyProblem:
-    """With its units fixed at zero, and without the links from the batteries' own units."""
+    """Build the ledgers as a problem in the same network model as `like`.
+
+    Its units are still fixed at zero, and the links from the batteries' own units are still missing.
+    """
     periods, pairs = len(ledgers.least), (len(ledgers.full) + 1) // 2
     node, unit = (np.arange(count * periods * pairs).reshape(count, periods, pairs) for count in (2, 4))
     onwards = unit[KEPT:, :-1]
@@ -110,7 +125,7 @@ def ledger_problem(like: AnyProblem, ledgers: Ledgers) -> AnyProblem:
 
 
 def _bare_nodes(like: AnyProblem, count: int, units: int) -> dict[str, Any]:
-    """Held, and with nothing at them."""
+    """Return the network's fields for `count` nodes that have a fixed voltage, and no branch or load."""
 
     def none(whole: Any, names: str) -> dict[str, Any]:
         return {name: getattr(whole, name)[:0] for name in names.split()}
@@ -123,23 +138,27 @@ def _bare_nodes(like: AnyProblem, count: int, units: int) -> dict[str, Any]:
     return (
         fields
         | none(like, "band divisors")
-        | {"no_load": zeros, "own": zeros, "is_held": ones > 0, "weight": ones, "distance": 1e-9 * ones}
+        | {"no_load": zeros, "own": zeros, "is_held": ones > 0, "weight": ones, "distance": NO_DISTANCE * ones}
         | {"ports": forms, "currents": forms}
         | {"loads": Loads._make(one[:0] for one in like.loads), "feeds": Feeds._make(one[:0] for one in like.feeds)}
     )
 
 
 def first_ledger(problem: AnyProblem) -> int:
+    """Return the index of the first ledger node. These nodes come after all those of the grid."""
     return count_nodes(problem) - len(problem.ledger_size)
 
 
 def in_ledgers(problem: AnyProblem) -> Flags:
-    """By unit."""
+    """Tell for each unit whether it is a variable of a ledger."""
     return problem.unit_node >= first_ledger(problem)
 
 
 def batteries_of(problem: AnyProblem) -> Indices:
-    """By unit and for P and Q, a number that a battery has in all periods and in its ledger; or NO_BATTERY."""
+    """Return the battery that each unit's P and Q belong to, or NO_BATTERY.
+
+    A battery has the same number in all periods and in its ledger.
+    """
     first, battery = first_ledger(problem), np.full((len(problem.unit_node), 2), NO_BATTERY)
     if len(problem.ledger_size):
         ends = joined_nodes(problem) - first
@@ -153,7 +172,7 @@ def batteries_of(problem: AnyProblem) -> Indices:
 
 
 def untied(problem: AnyProblem) -> AnyProblem:
-    """Without the links to ledgers, so that each period is an island."""
+    """Return the problem without its links to the ledgers, so that each period is an island."""
     kept = problem.link_node < first_ledger(problem)
     return problem._replace(
         link_unit=problem.link_unit[kept], link_node=problem.link_node[kept], link_factor=problem.link_factor[kept]

@@ -19,13 +19,14 @@ class Limits(NamedTuple):
     """Views of a flat array, one for each kind of limit."""
 
     band: NDArray[Any]  # shaped as Problem.band
-    flow: NDArray[Any]  # shaped as Problem.flow_limit; a price is per share of the limit
+    flow: NDArray[Any]  # shaped as Problem.flow_limit; its prices refer to a relative change of the limit
     angle: NDArray[Any]  # shaped as Problem.angle_limit
     unit: NDArray[Any]  # (units, 5), with the columns P_MIN to S_MAX
     cut: NDArray[Any]  # (cuts,)
 
 
 def _shapes(problem: AnyProblem) -> tuple[tuple[int, ...], ...]:
+    """Return the numbers of rows and columns of each kind of limit."""
     of_grid = problem.band.shape, problem.flow_limit.shape, problem.angle_limit.shape
     return *of_grid, (len(problem.unit_node), 5), (len(problem.cuts), 1)
 

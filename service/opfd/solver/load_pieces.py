@@ -1,7 +1,8 @@
-"""Loads whose model changes at a voltage, with a jump or a kink that Newton steps would cross for ever.
+"""Solves grids with loads whose model has a jump or a kink, across which Newton steps would oscillate for ever.
 
-Each such load follows one piece of its model for a whole run. One that ends up on another piece follows that in the
-next run. If they keep changing, the last run holds each load's voltage on its piece.
+The voltages at which a model changes are its *edges*, and they divide it into *pieces*. Each such load follows one
+piece for a whole run. If its voltage ends on another piece, it follows that one in the next run. If the pieces keep
+changing, the last run holds each load's voltage on its piece.
 """
 
 import numpy as np
@@ -25,7 +26,9 @@ from opfd.solver.problem import (
 )
 from opfd.solver.subproblem import Stop
 
-CLEAR = 3e-6  # pu: how far from an edge a voltage is held
+# A voltage is held this many pu short of an edge. That is more than the tolerance of a limit, so it stays on its piece.
+EDGE_MARGIN = 3e-6
+FREE_RUNS = 3  # the runs in which a voltage may leave its piece, before a last run holds it there
 
 
 def jumps(problem: AnyProblem) -> Flags:
@@ -43,19 +46,26 @@ def has_edges(problem: AnyProblem) -> Flags:
     if not isinstance(problem, UnbalancedProblem):
         return np.empty(0, np.bool_)
     edges, band = _edges(problem)[:, 1:-1], problem.band[problem.loads.port]
-    inside: Flags = (edges > band[:, :1] - CLEAR) & (edges < band[:, 1:] + CLEAR) & (edges > 0) & (edges < np.inf)
+    inside: Flags = (
+        (edges > band[:, :1] - EDGE_MARGIN) & (edges < band[:, 1:] + EDGE_MARGIN) & (edges > 0) & (edges < np.inf)
+    )
     return inside.any(axis=1)  # type: ignore[return-value]
 
 
 def piece_by_piece(
-    driver: Driver, problem: AnyProblem, loads: Flags, start: Solution | None, first: Purpose, free_runs: int = 3
+    driver: Driver,
+    problem: AnyProblem,
+    loads: Flags,
+    start: Solution | None,
+    first: Purpose,
+    free_runs: int = FREE_RUNS,
 ) -> Run:
     """Solve until each of these loads is on the piece of its model that it has followed, and return the last run."""
     assert isinstance(problem, UnbalancedProblem)
     edges, port = _edges(problem), problem.loads.port
     band = problem.band[port]
-    # A voltage that is held to an edge of its band stays on the inner side of an edge of the model there.
-    allowed = [_piece(edges, band[:, LOW] + CLEAR), _piece(edges, band[:, HIGH] - CLEAR)]
+    # Where an edge of the model coincides with a limit of the band, only the piece inside the band is allowed.
+    allowed = [_piece(edges, band[:, LOW] + EDGE_MARGIN), _piece(edges, band[:, HIGH] - EDGE_MARGIN)]
     piece = np.full(len(port), OWN_LAW) if start is None else _piece(edges, banded_voltages(problem, start)[port])
     for count in range(free_runs + 1):
         piece = piece.clip(*allowed)
@@ -81,12 +91,14 @@ def _edges(problem: UnbalancedProblem) -> Floats:
 
 
 def _piece(edges: Floats, voltage: Floats) -> Indices:
+    """Return the piece that each load's voltage lies on."""
     piece: Indices = (voltage[:, None] > edges[:, 1:-1]).sum(axis=1)
     return piece
 
 
 def _held(problem: UnbalancedProblem, loads: Flags, low: Floats, high: Floats) -> UnbalancedProblem:
+    """Return the problem with the bands of these loads narrowed to just inside `low` and `high`."""
     band, port = problem.band.copy(), problem.loads.port[loads]
-    np.maximum.at(band[:, LOW], port, low[loads] + CLEAR)
-    np.minimum.at(band[:, HIGH], port, high[loads] - CLEAR)
+    np.maximum.at(band[:, LOW], port, low[loads] + EDGE_MARGIN)
+    np.minimum.at(band[:, HIGH], port, high[loads] - EDGE_MARGIN)
     return problem._replace(band=band)

@@ -6,8 +6,13 @@ from opfd.solver.newton.steps import update_multipliers
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Maximiser, Maximum, Stop
 
+GOOD_FALL = 10  # an ample ρ stays as it is if the last iteration has divided the residual by this
+WELL_WITHIN = 100  # it also stays if μ has reached the tolerance and the residual is this many times below its own
+
 
 class Iteration(NamedTuple):
+    """The record of one iteration, which is one subproblem and one update of the multipliers."""
+
     welfare: float
     rho: float
     residual: float
@@ -17,6 +22,7 @@ class Iteration(NamedTuple):
 
 
 def method_of_multipliers(subproblem: Maximiser, settings: Settings, clock: Clock) -> tuple[Stop, list[Iteration]]:
+    """Run the method, and return why it stopped and the record of its iterations."""
     rho, barrier = settings.rho_initial, settings.barrier_initial
     history: list[Iteration] = []
     for _ in range(settings.max_iterations):
@@ -41,16 +47,18 @@ def method_of_multipliers(subproblem: Maximiser, settings: Settings, clock: Cloc
 
 
 def _next_rho(history: list[Iteration], barrier: float, settings: Settings) -> float:
+    """Return the next penalty weight. An ample one grows only while the residual is large and falls too slowly."""
     rho, residual = history[-1].rho, history[-1].residual
     if rho >= settings.rho_ample:
         before = history[-2].residual if len(history) > 1 else 0.0
-        blur = barrier if barrier > settings.tolerance else settings.feasibility_tolerance / 100
-        if residual <= max(before / 10, blur):
+        negligible = barrier if barrier > settings.tolerance else settings.feasibility_tolerance / WELL_WITHIN
+        if residual <= max(before / GOOD_FALL, negligible):
             return rho
     return max(rho, min(rho * settings.rho_growth, settings.rho_largest))
 
 
 def _next_barrier(barrier: float, found: Maximum, settings: Settings) -> float:
+    """Return the next barrier weight, which is lower unless the residual is still large against it."""
     if found.residual > max(settings.barrier_waits * barrier, settings.residual_small):
         return barrier
     lowered: float = min(settings.barrier_shrink * barrier, barrier**settings.barrier_power)
@@ -58,8 +66,11 @@ def _next_barrier(barrier: float, found: Maximum, settings: Settings) -> float:
 
 
 def _stuck(history: list[Iteration], settings: Settings) -> bool:
-    """A residual that two updates at a large ρ do not halve: the limits may be impossible to keep. Or one that has
-    long met its tolerance while the other conditions have not."""
+    """Tell whether the run has stopped making progress.
+
+    That is so if two updates at a large ρ have not halved the residual, in which case the limits may be impossible to
+    keep. It is also so if the residual has long met its tolerance while the other conditions have not.
+    """
     last = history[-1]
     if last.rho < settings.rho_ample and last.rho < settings.rho_hopeless:
         return False

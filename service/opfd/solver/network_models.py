@@ -1,4 +1,4 @@
-"""What the rest of opfd asks of a problem whose answer depends on the network model."""
+"""The operations on a problem that differ between the balanced and the unbalanced network model."""
 
 from typing import Any, cast
 
@@ -31,7 +31,9 @@ from opfd.solver.unbalanced import forms
 from opfd.solver.unbalanced import presolve as unbalanced
 from opfd.solver.unbalanced import sizes as _unbalanced_sizes  # noqa: F401
 
-STEEPEST = 1e6  # the largest admittance over a flow limit that the Newton system can take
+# The largest ratio of a branch's admittance to its flow limit that the Newton system can take. A branch above it is
+# solved with the impedance that drops 10⁻⁶ pu at its limit.
+STEEPEST = 1e6
 
 
 def build_model(problem: AnyProblem, pattern: Pattern, goal: int) -> Model:
@@ -66,6 +68,7 @@ def limited_phasors(problem: AnyProblem, point: Solution) -> Complexes:
 
 
 def limited_flows(problem: AnyProblem, point: Solution) -> Floats:
+    """Return the magnitudes that `flow_limit` bounds."""
     return np.abs(limited_phasors(problem, point))
 
 
@@ -88,6 +91,7 @@ def load_nodes(problem: AnyProblem) -> Indices:
 
 
 def with_load_powers(problem: AnyProblem, power: Complexes) -> AnyProblem:
+    """Return the problem with other `load_powers`."""
     if isinstance(problem, Problem):
         return problem._replace(load=power)
     return problem._replace(loads=problem.loads._replace(power=power))
@@ -114,7 +118,7 @@ def as_operated(problem: AnyProblem, solved: AnyProblem, point: Solution) -> Any
     """Return the problem whose power flow the real grid takes at a point that was found for `solved`.
 
     A machine that regulates its voltage holds the one at the point. A load stays on the piece of its model that it
-    followed, because the far side of a jump is another power flow but no voltage collapse.
+    followed, because a second power flow solution on the far side of a jump is not a voltage collapse.
     """
     if not isinstance(problem, Problem):
         return solved

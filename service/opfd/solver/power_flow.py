@@ -1,4 +1,4 @@
-"""The power flow that given setpoints cause, and its slopes."""
+"""The power flow that given setpoints cause, and its sensitivities to changes of power."""
 
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -17,14 +17,19 @@ from opfd.solver.problem import BY_VOLTAGE, AnyProblem, Problem, Solution
 from opfd.solver.settings import Clock
 from opfd.solver.source_sharing import shared_evenly
 
-KEPT = 1e-6  # the mismatch, and the excess over a limit, that still count as none
-USUAL_STEPS, MOST_STEPS = 3, 30  # factorisations
-PERTURBATION = 1e-4  # pu of power, for a finite difference
+FLOW_TOLERANCE = 1e-6  # a mismatch, or an excess over a limit, up to this size counts as none
+# A power flow may make the usual number of factorisations even when the clock is overdue, because a solve cannot answer
+# without one. It gives up after the larger number.
+USUAL_STEPS, MOST_STEPS = 3, 30
+PERTURBATION = 1e-4  # the change of power for a finite difference, in pu
+LEAST_LOADING = 1e-9  # a flow counts as at least this share of its limit, which avoids a division by zero
 
-Sparse = Any  # a csr_array
+Sparse = Any  # SciPy's csr_array
 
 
 class Flow(NamedTuple):
+    """The result of one power flow."""
+
     solution: Solution
     converged: bool
     keeps_limits: bool
@@ -42,12 +47,12 @@ def flow_at(
 
 
 class PowerFlow:
-    """The power flows of one problem. Each begins where the last one ended, and slopes are taken at the last one."""
+    """Solves power flows of one problem. Each starts from the last one, and slopes are taken at the last one."""
 
     def __init__(
         self, problem: AnyProblem, pattern: Pattern, start: Solution | None = None, clock: Clock | None = None
     ) -> None:
-        """The first flow begins at `start`, or else at no load. One that drags on ends when the clock is overdue."""
+        """Prepare a first flow from `start`, or else from no load. A slow flow is cut off when `clock` is overdue."""
         self._problem, self._pattern, self._clock = problem, pattern, clock
         self._model = build_model(problem, pattern, LEAST_VIOLATION)
         self._start: Any = None
@@ -67,17 +72,22 @@ class PowerFlow:
                 break
         mismatch, excess, welfare = power_flow.settle(model)
         solution = solutions.extract(model, count_limits(self._problem))[0]
-        converged = mismatch <= KEPT and bool(np.isfinite(solution.variables).all())
-        return Flow(solution, converged, converged and excess <= KEPT, welfare)
+        converged = mismatch <= FLOW_TOLERANCE and bool(np.isfinite(solution.variables).all())
+        return Flow(solution, converged, converged and excess <= FLOW_TOLERANCE, welfare)
 
     def search(self, power: Floats, loads: Complexes | None = None) -> Solution | None:
-        """Solve at other `load_powers` too, and try further starts after a failure. Returns None if all fail."""
+        """Solve a power flow, with other `load_powers` if they are given, and try other starts if it fails.
+
+        Returns None if all starts fail.
+        """
         model, is_balanced = self._model, isinstance(self._problem, Problem)
         self._start = model.state.copy() if self._start is None else self._start
         if loads is not None and is_balanced:
             model.nodes["load"] = loads[self._pattern.order]
         elif loads is not None:
             model.network.loads["power"] = loads
+        # Start from the last flow, and then from the state at the first search. An unbalanced grid gets two more
+        # attempts, which first keep each load on one piece of its model.
         for attempt in range(2 if is_balanced else 4):
             if attempt == 1:
                 model.state[:] = self._start
@@ -88,7 +98,10 @@ class PowerFlow:
         return None
 
     def _settle_on_present_pieces(self, power: Floats) -> None:
-        """Newton steps may hop for ever across a jump in a load's model, but not along one piece of it."""
+        """Solve a power flow in which each load stays on the piece of its model that it is on now.
+
+        Newton steps may oscillate for ever across a jump in a load's model, but not along one piece of it.
+        """
         self.move_to(power)
         loads, ports = self._model.network.loads, self._model.network.ports
         level = ports["size"][loads["port"]] * loads["scale"]
@@ -97,24 +110,26 @@ class PowerFlow:
         loads["piece"] = BY_VOLTAGE
 
     def effects_on(self, limits: Flags) -> tuple[Floats, Floats]:
-        """Return the steepest slope of each of these limits by a unit of power anywhere.
+        """Return each marked limit's steepest slope with respect to power at any place, and the units' effects.
 
-        Also return, for each unit and each kind of move, the most that it relieves any of them, as a share of that.
+        The effects have a row for each unit and a column for each kind of move, as in newton/sensitivity.py. Each is
+        the most that the move relieves any of the limits, as a share of that limit's steepest slope.
         """
         steepest, shares = np.zeros(len(limits)), np.zeros((len(self._problem.unit_node), 3))
         find_effects(self._model, limits, steepest, shares)
         return steepest, shares
 
     def slopes_of(self, limit: int, excess: float, swings: Sparse) -> tuple[Floats, Floats, float]:
-        """Return one limit's slopes by each unit's P and by each swing, and its steepest by a unit of power anywhere.
+        """Return one limit's slopes with respect to each unit's P and to each swing, and its steepest slope anywhere.
 
-        Each column of `swings` is a change of the `load_powers`. The slopes are those of the limit's excess, or for a
-        source's limit those of its power.
+        A *swing* is a change of the `load_powers`, and each column of `swings` is one. The slopes are those of the
+        limit's excess, or for a source's limit those of its power.
         """
         model, wanted, scale = self._model, np.zeros(count_limits(self._problem), np.bool_), 1.0
         kind, row, _ = locate_limit(self._problem, limit)
         if kind == FLOW:
-            scale = np.hypot(1 + excess, FLOW_ROUNDING) / max(1 + excess, 1e-9)
+            # Convert the slope of the smoothed limit to that of the flow's magnitude.
+            scale = np.hypot(1 + excess, FLOW_ROUNDING) / max(1 + excess, LEAST_LOADING)
             if not isinstance(self._problem, Problem):
                 model.network.currents["is_near"][row] = True
         wanted[limit], by_swing = True, np.empty(0)
@@ -124,9 +139,10 @@ class PowerFlow:
         return scale * model.units["gradient_p"], scale * by_swing, scale * steepest
 
     def responses(self, point: Solution, units: Indices, swings: Sparse = None, kva: complex = 1) -> Iterator[Solution]:
-        """Yield the last flow, which is `point`, as it is to first order after each of several small changes.
+        """Yield the first-order estimate of the power flow after each of several small changes.
 
-        The changes are PERTURBATION times `kva` at each of these units, and then PERTURBATION times each swing.
+        `point` must be the last flow. The changes are PERTURBATION times `kva` at each of these units, and then
+        PERTURBATION times each swing.
         """
         self.effects_on(np.zeros(len(point.limit_price), np.bool_))  # this factorises the Jacobian
         step, position = self._model.step, self._pattern.position
@@ -144,7 +160,7 @@ class PowerFlow:
 
     def _at_nodes(self, swings: Sparse) -> Sparse:
         """Return what each swing adds to the balance of each node, as if the loads were of constant power."""
-        from scipy.sparse import csr_array  # a plain solve of a balanced grid does not wait for SciPy
+        from scipy.sparse import csr_array  # imported late, because a plain balanced solve does not need SciPy
 
         problem = self._problem
         if isinstance(problem, Problem):

@@ -30,12 +30,16 @@ FROM_FROM, FROM_TO, TO_FROM, TO_TO = 0, 1, 2, 3  # columns of Problem.admittance
 WEIGHT, OFFSET, ALPHA = 0, 1, 2  # columns of Problem.fair
 P_MIN, P_MAX, Q_MIN, Q_MAX, S_MAX = 0, 1, 2, 3, 4  # columns of Limits.unit
 P_EXPONENT, Q_EXPONENT, EDGE_EXPONENT, LOW_EDGE, LEAST_EDGE, MOST_EDGE = range(6)  # columns of Loads.model
-BY_VOLTAGE, COLLAPSED, SAGGING, OWN_LAW, RAISED = range(-1, 4)  # pieces of a load's model, from low voltages to high
-NO_IMPEDANCE = 1e-30  # anything less counts as zero, so that its inverse stays finite when squared
+# The pieces of a load's model, from low voltages to high. BY_VOLTAGE means whichever piece the voltage lies on.
+BY_VOLTAGE, COLLAPSED, SAGGING, OWN_LAW, RAISED = range(-1, 4)
+NO_IMPEDANCE = 1e-30  # a smaller impedance counts as zero, so that the square of an admittance stays finite
 
 
 class Problem(NamedTuple):
-    """Every node has a path to a reference. A missing limit is ±inf. A unit is a device or a source."""
+    """The problem of a balanced grid with n nodes, m branches and k units. A unit is a device or a source.
+
+    Every node has a path to an angle reference. A missing limit is ±inf.
+    """
 
     band: Floats  # (n, 2); of zero width where the voltage is held
     reference_angle: Floats  # (n,) NaN where the angle is free
@@ -46,26 +50,26 @@ class Problem(NamedTuple):
     ratio: Complexes  # (m,) E_from / E_to when no current flows
     flow_limit: Floats  # (m, 2)
     angle_limit: Floats  # (m, 2)
-    limits_current: bool
+    limits_current: bool  # whether `flow_limit` bounds the current, and not the apparent power
     unit_node: Indices  # (k,)
-    is_source: Flags  # (k,) a source's ranges are limits of the grid: a least-violation solve may leave them
-    regulates: Flags  # (k,) a machine that is run to its node's voltage, and not to its q
+    is_source: Flags  # (k,) a source's ranges are limits of the grid, so a least-violation run may break them
+    regulates: Flags  # (k,) whether it is a machine that holds its node's voltage in operation, and not its q
     p_range: Floats  # (k, 2)
     q_range: Floats  # (k, 2)
     s_max: Floats  # (k,)
     p_cost: Floats  # (k, d) coefficients of 1, p, p², …
     q_cost: Floats  # (k, d)
-    fair: Floats  # (k, 3)
+    fair: Floats  # (k, 3) the weight, offset and α of the utility
     cut_start: Indices  # (k + 1,) unit u has the cuts from cut_start[u] up to cut_start[u + 1]
-    cuts: Floats  # (c, 3) a, b, c
+    cuts: Floats  # (c, 3) a, b and c of the straight limits a p + b q ≤ c, such as those of a power factor
     link_unit: Indices = np.empty(0, np.int64)  # (l,)
-    link_node: Indices = np.empty(0, np.int64)  # (l,) not the unit's own
+    link_node: Indices = np.empty(0, np.int64)  # (l,) the second node, which is never the unit's own
     link_factor: Floats = np.empty((0, 3))  # (l, 3) by_p, by_q, across
-    source_scale: float = 1.0  # at most 1: the power that counts as large against the sources' finest limit
-    # For a least violation, laid out as Solution.limit_price: 0 where a limit of the grid must hold, else how many
-    # times softer than usual it is. Empty for all as usual.
+    source_scale: float = 1.0  # the power that is large compared with the smallest limit of a source; at most 1
+    # For a least-violation run, in the layout of Solution.limit_price: 0 where a limit of the grid must hold, and
+    # otherwise the factor by which its violation weighs less than usual. An empty array means 1 for every limit.
     elasticity: Floats = np.empty(0)
-    ledger_size: Floats = np.empty(0)  # (j,) the last j nodes are ledgers, and this is what counts as large in each
+    ledger_size: Floats = np.empty(0)  # (j,) the last j nodes are ledgers; this is what counts as large in each
 
 
 class Forms(NamedTuple):
@@ -77,15 +81,17 @@ class Forms(NamedTuple):
 
 
 class Loads(NamedTuple):
+    """The loads of an unbalanced grid. Each is connected across a port."""
+
     port: Indices
     power: Complexes  # consumed at 1 pu
-    scale: Floats  # the load's own pu, for each of its port's
+    scale: Floats  # converts the port's voltage in pu to the load's own pu
     model: Floats  # (l, 6) as grid.unbalanced.feeder.LoadModel
     piece: Indices  # the piece of its model that it follows at any voltage, or BY_VOLTAGE
 
 
 class Feeds(NamedTuple):
-    """A port takes this share of a device's power, which is conj(x) of the device's node."""
+    """The devices' connections. Each port takes a share of a device's power, which is conj(x) of the device's node."""
 
     port: Indices
     node: Indices
@@ -93,29 +99,35 @@ class Feeds(NamedTuple):
 
 
 class UnbalancedProblem(NamedTuple):
-    """Each node has one complex variable x and one complex balance, and only ports are not linear:
+    """The problem of an unbalanced grid, in which each node has one complex variable x and one complex balance.
+
+    A *port* is a pair of terminals with the voltage u, across which loads and devices draw the power S. Only the ports
+    are nonlinear:
 
         conj(Σ_j A_ij x_j) + weight_i Σ_ports by_i S / u − Σ_units (p + jq) = 0           at every node
         u = Σ_j by_j x_j,    S = Σ_loads power(|u|) − Σ_feeds share · conj(x)             at every port
         |u| within band,    |current| ≤ flow_limit
 
-    At most nodes x is a conductor's voltage, and the balance is of currents. Behind next to no impedance, x is the
-    current through that. A source's node is held at 1, and balances its power. A device's node has A_ii = 1.
+    At most nodes, x is a conductor's voltage and the balance is one of currents. Behind an element with almost no
+    impedance, x stands for the current through that element. A source's node is held at x = 1, and balances the
+    source's power. A device has a node of its own with A_ii = 1, whose multiplier is the price that the device sees.
     """
 
-    no_load: Complexes  # (n,) x
-    is_held: Flags  # (n,)
+    no_load: Complexes  # (n,) x at no load, which is where a cold run starts
+    is_held: Flags  # (n,) whether x is fixed
     own: Complexes  # (n,) A_ii
-    weight: Floats  # (n,)
+    weight: Floats  # (n,) the factor on the ports' currents in the node's balance
     distance: Floats  # (n,) roughly the impedance to a source
-    ends: Indices  # (e, 2) every two nodes that share a balance, a port, a feed or a current, once
+    ends: Indices  # (e, 2) each pair of nodes that share a balance, a port, a feed or a current, listed once
     admittance: Complexes  # (e, 2) A_from,to and A_to,from
     ports: Forms
     band: Floats  # (ports, 2)
     loads: Loads
     feeds: Feeds
     currents: Forms
-    divisors: Complexes  # a second `by` for the last entries: those forms are ratios, such as a voltage unbalance
+    # A second `by` for the last entries of `currents`. Those forms are ratios, such as a voltage unbalance, and these
+    # coefficients give their denominators.
+    divisors: Complexes
     flow_limit: Floats  # (currents, 1)
     unit_node: Indices  # from here on as in Problem
     is_source: Flags
@@ -133,7 +145,7 @@ class UnbalancedProblem(NamedTuple):
     source_scale: float = 1.0
     elasticity: Floats = np.empty(0)
     ledger_size: Floats = np.empty(0)
-    angle_limit: Floats = np.empty((0, 2))  # it has none
+    angle_limit: Floats = np.empty((0, 2))  # always empty, because an unbalanced grid has no angle limits
 
 
 AnyProblem = Problem | UnbalancedProblem
@@ -160,6 +172,8 @@ def joined_nodes(problem: AnyProblem) -> Indices:
 
 
 class Status(Enum):
+    """How a solve ended."""
+
     OPTIMAL = "optimal"
     INFEASIBLE = "infeasible"
     TIME_LIMIT = "time_limit"

@@ -1,5 +1,7 @@
-"""Sources on one node. Nothing in the physics decides how they share its power, so they share it as evenly as their
-ranges allow."""
+"""Shares a node's power among the sources on it.
+
+Nothing in the physics decides their shares, so these are made as even as the sources' ranges allow.
+"""
 
 from collections import defaultdict
 
@@ -10,7 +12,11 @@ from opfd.solver.problem import HIGH, LOW, AnyProblem, P, Q
 
 
 def shared_evenly(problem: AnyProblem, power: Floats, whatever_the_cost: bool = False) -> Floats:
-    """The same array if no two sources share a node. Unless told, only sources of one cost trade power."""
+    """Return the units' powers, with the sources on each node sharing evenly.
+
+    Only sources with the same linear cost share, unless `whatever_the_cost` is set. If none do, the result is the array
+    `power` itself.
+    """
     sources = problem.is_source.nonzero()[0].tolist()
     if len(set(map(problem.unit_node.item, sources))) == len(sources):
         return power
@@ -23,12 +29,12 @@ def shared_evenly(problem: AnyProblem, power: Floats, whatever_the_cost: bool = 
         for group in groups.values():
             if len(group) > 1:
                 shared = power.copy() if shared is power else shared
-                shared[group, axis] = _level(power[group, axis].sum(), ranges[group, LOW], ranges[group, HIGH])
+                shared[group, axis] = _equal_shares(power[group, axis].sum(), ranges[group, LOW], ranges[group, HIGH])
     return shared
 
 
-def _level(total: float, low: Floats, high: Floats) -> Floats:
-    """Equal shares, each cut to its range. What the ranges cannot take is spread over all."""
+def _equal_shares(total: float, low: Floats, high: Floats) -> Floats:
+    """Split `total` into shares that are as equal as their ranges allow, and spread any remainder over all of them."""
     if max(low.tolist()) <= total / len(low) <= min(high.tolist()):
         return filled(len(low), total / len(low))
     bounds = np.concatenate((low, high))

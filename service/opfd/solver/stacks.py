@@ -1,4 +1,4 @@
-"""Several problems as the islands of one, and the solutions of each."""
+"""Stacks several problems as the islands of one, and splits its solution into theirs."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,22 +12,26 @@ from opfd.solver.subproblem import Place, Worst
 
 
 class Stack(NamedTuple):
-    """Part i has the nodes from first_node[i] up to first_node[i + 1], and likewise the units and the bands."""
+    """Several problems as one, with the place of each part in it.
+
+    Part i has the nodes from first_node[i] up to first_node[i + 1], and likewise the units and the bands.
+    """
 
     problem: AnyProblem
     first_node: Indices
     first_unit: Indices
     first_band: Indices
-    branches: list[Indices]  # by part, its rows of `flow_limit`
-    limits: list[Indices]  # and its entries of Solution.limit_price
+    branches: list[Indices]  # each part's rows of `flow_limit`
+    limits: list[Indices]  # each part's entries of Solution.limit_price
 
     def split(self, whole: Solution) -> list[Solution]:
+        """Split a solution of the whole problem into one for each part."""
         of_nodes = (np.split(values, self.first_node[1:-1]) for values in (whole.variables, whole.node_price))
         parts = zip(*of_nodes, np.split(whole.power, self.first_unit[1:-1]), self.limits, strict=True)
         return [Solution(x, power, price, whole.limit_price[at]) for x, price, power, at in parts]
 
     def join(self, parts: Sequence[Solution]) -> Solution | None:
-        """None unless each fits its part."""
+        """Join the parts' solutions into one, or return None if one of them does not have its part's size."""
         sizes = zip(np.diff(self.first_node), np.diff(self.first_unit), map(len, self.limits), strict=True)
         if [(len(one.variables), len(one.power), len(one.limit_price)) for one in parts] != list(sizes):
             return None
@@ -36,7 +40,7 @@ class Stack(NamedTuple):
         return whole
 
     def find(self, worst: Worst) -> tuple[int, Worst]:
-        """The part that it is in, and its place there."""
+        """Return the part that a worst residual lies in, and the residual with its row in that part."""
         if worst.place is Place.BRANCH:
             part = next(part for part, rows in enumerate(self.branches) if worst.row in rows)
             return part, worst._replace(row=int(self.branches[part].searchsorted(worst.row)))
@@ -46,7 +50,7 @@ class Stack(NamedTuple):
 
 
 def stacked(parts: Sequence[AnyProblem]) -> Stack:
-    """The parts are of one kind and on one base."""
+    """Stack problems that have the same network model and the same base power."""
     first_node = _firsts([count_nodes(one) for one in parts])
     first_unit, first_band, first_flow = (
         _firsts([len(getattr(one, name)) for one in parts]) for name in ("unit_node", "band", "flow_limit")
@@ -76,23 +80,28 @@ def stacked(parts: Sequence[AnyProblem]) -> Stack:
 
 
 def _firsts(counts: Sequence[int] | Indices) -> Indices:
+    """Return the index at which each of these counts of rows begins, followed by their total."""
     return np.concatenate(([0], np.cumsum(counts, dtype=np.int64)))
 
 
 def _joined(parts: Sequence[Any], name: str, first: Indices | None = None) -> Any:
-    """Numbers of rows are counted on from each part's `first`."""
+    """Concatenate one field of all parts. If the field holds indices, `first` gives each part's offset."""
     each = [getattr(one, name) for one in parts]
     return np.concatenate(each if first is None else [own + by for own, by in zip(each, first, strict=False)])
 
 
 def _starts(starts: Sequence[Indices]) -> Indices:
+    """Join the parts' arrays of start indices, such as `cut_start`, into one."""
     return _firsts(np.concatenate([np.diff(start) for start in starts]))
 
 
 def _of_unbalanced(
     parts: Sequence[UnbalancedProblem], first_node: Indices, first_port: Indices
 ) -> tuple[dict[str, Any], Indices]:
-    """The fields, and where each part's currents have gone: the ratios of all parts stand last."""
+    """Return the stacked fields that only an unbalanced problem has, and the new row of each current.
+
+    The currents are reordered, because the ratios of all parts must come last.
+    """
 
     def forms(each: list[Forms]) -> Forms:
         return Forms(_starts([one.start for one in each]), _joined(each, "node", first_node), _joined(each, "by"))
@@ -116,6 +125,7 @@ def _of_unbalanced(
 
 
 def _limits(whole: AnyProblem, parts: Sequence[AnyProblem], branches: list[Indices]) -> list[Indices]:
+    """Return each part's entries in the whole problem's flat array of limits."""
     entry = limit_entries(whole)
     kinds = ((entry.band, "band"), (entry.angle, "angle_limit"), (entry.unit, "unit_node"), (entry.cut, "cuts"))
     bands, angles, units, cuts = (

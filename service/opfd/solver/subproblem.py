@@ -1,4 +1,4 @@
-"""What the method of multipliers asks of a formulation."""
+"""The interface between the method of multipliers and a formulation of its subproblem."""
 
 from enum import Enum
 from typing import NamedTuple, Protocol
@@ -12,9 +12,9 @@ class Stop(Enum):
     """Why a run of the method ended."""
 
     CONVERGED = "converged"  # the residuals meet the tolerance
-    MULTIPLIERS_SETTLED = "multipliers_settled"
-    RESIDUAL_STUCK = "residual_stuck"
-    STEPS_FAILED = "steps_failed"
+    MULTIPLIERS_SETTLED = "multipliers_settled"  # no multiplier has changed by as much as δ
+    RESIDUAL_STUCK = "residual_stuck"  # further iterations bring no progress
+    STEPS_FAILED = "steps_failed"  # the Newton steps did not solve a subproblem
     ITERATION_LIMIT = "iteration_limit"
     TIME_LIMIT = "time_limit"
 
@@ -22,8 +22,8 @@ class Stop(Enum):
 class Maximum(NamedTuple):
     """Where the Newton steps on one subproblem ended. Every number is finite."""
 
-    stop: Stop | None  # None: the subproblem is solved, but not yet the problem
-    estimate: Floats  # λ + ρc, as the Newton steps carry it
+    stop: Stop | None  # None if the subproblem is solved, but not yet the problem
+    estimate: Floats  # the Newton steps' estimate of the next multipliers, λ + ρc
     welfare: float
     residual: float  # the largest |c|
     newton_steps: int
@@ -31,14 +31,18 @@ class Maximum(NamedTuple):
 
 
 class Place(Enum):
+    """The kind of element at which a residual is worst."""
+
     NOWHERE = 0
     NODE = 1
-    BRANCH = 2  # of an unbalanced problem, a current
+    BRANCH = 2  # in an unbalanced problem, a limited current
     UNIT = 3
     PORT = 4
 
 
 class Worst(NamedTuple):
+    """The largest value of a residual, and where it occurs."""
+
     value: float  # NaN where it was not measured
     place: Place = Place.NOWHERE
     row: int = 0  # in the problem's order
@@ -51,21 +55,21 @@ class Accuracy(NamedTuple):
     complementarity: Worst = Worst(float("nan"))
     voltage_consistency: Worst = Worst(0.0)
     least_price: float = 0.0  # a price below this cannot be told from zero
-    swing: float = float("inf")  # at least the most that a voltage has moved from the flat start, in pu plus radians
+    swing: float = float("inf")  # an upper bound on any voltage's move from the flat start, in pu plus radians
     prices_resolved: bool = True  # false if some unit's price is too far below the others' to be solved for
 
 
 class Maximiser(Protocol):
-    """Holds the iterate, which each call of `maximise` carries further."""
+    """A subproblem. It holds the iterate, and each call of `maximise` continues from there."""
 
     multipliers: Floats  # λ, which the outer loop updates in place
 
     def maximise(self, rho: float, barrier: float, clock: Clock) -> Maximum:
-        """Maximises f − λᵀc − (ρ/2) ‖c‖² over h ≥ 0, with the barrier μ on h, in at least one Newton step."""
+        """Maximise f − λᵀc − (ρ/2) ‖c‖² over h ≥ 0, with the barrier μ on h, in at least one Newton step."""
 
 
 class Subproblem(Maximiser, Protocol):
-    """That of a grid."""
+    """The subproblem of a grid, which can also return its iterate as a solution."""
 
     def outcome(self) -> tuple[Solution, Accuracy]:
-        """The iterate, with every device inside its capability."""
+        """Return the iterate, with every device inside its capability, and its accuracy."""
