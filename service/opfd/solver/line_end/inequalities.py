@@ -11,7 +11,7 @@ from opfd.arrays import Floats
 from opfd.solver.limits import Limits, count_limits, split_limits
 from opfd.solver.line_end.equalities import Equalities
 from opfd.solver.line_end.variables import Matrix, Variables, matrix
-from opfd.solver.newton.presolve import FENCE, TILT
+from opfd.solver.newton.presolve import FENCE, Q_ASYMMETRY
 from opfd.solver.problem import HIGH, LOW, Q_MAX, S_MAX, Q
 from opfd.solver.subproblem import Place
 
@@ -104,7 +104,9 @@ def _sides(at: Variables, limits: Limits) -> list[Row]:
             # A side outside the circle is redundant. That of the maximum q is kept all the same, so that the barrier is
             # never symmetric in q.
             if crossed and bound < (np.inf if limit == limits.unit[u, Q_MAX] else problem.s_max[u]):
-                weight = min(shape.width(normal) * (1 + TILT * normal[Q]), 1.0 if problem.is_source[u] else np.inf)
+                weight = min(
+                    shape.width(normal) * (1 + Q_ASYMMETRY * normal[Q]), 1.0 if problem.is_source[u] else np.inf
+                )
                 rows.append(Row(tuple(at.power[u]), tuple(normal), bound, weight, limit, 1 / length, (Place.UNIT, u)))
     return rows
 

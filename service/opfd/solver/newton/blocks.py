@@ -6,10 +6,12 @@ balances). A diagonal block is
           v    a     p     q
     v  [ vv   va    vp    vq ]       [ H    Jᵀ ]    H: curvature of the Lagrangian, limits condensed into it
     a  [      aa    ap    aq ]   =   [         ]    J: the power balance's derivatives
-    p  [            pp    pq ]       [ J   −N  ]    N: 1/ρ, plus how far the node's units give way to a price
+    p  [            pp    pq ]       [ J   −N  ]    N: 1/ρ, plus how far the node's units respond to a price
     q  [                  qq ]
 
-of which only the upper triangle is read. Block i is node i's; block n + e is the e-th above the diagonal, row by row.
+Only its upper triangle is read. Block i is the diagonal block of node i, and block n + e is the e-th block above the
+diagonal, counted row by row. The *inertia* is the number of negative eigenvalues, which is two for each node if the
+step leads to a minimum.
 """
 
 import math
@@ -21,13 +23,13 @@ from opfd.jit.compiled import formula, in_place
 from opfd.jit.simd import set_product, subtract_product
 from opfd.solver.newton.ordering import Pattern
 
-VECTOR = np.dtype([(name, "f8") for name in "vapq"])
-BLOCK = np.dtype([(row + column, "f8") for row in "vapq" for column in "vapq"])
+VECTOR = np.dtype([(name, "f8") for name in "vapq"])  # one node's part of a vector
+BLOCK = np.dtype([(row + column, "f8") for row in "vapq" for column in "vapq"])  # one 4×4 block, row by row
 
-MENDED = 0.03  # of a downward curvature: how far up it is turned
+CONVEXIFIED_SHARE = 0.03  # `_convexify` replaces a negative curvature by a positive one of this share of its size
 
 Record = Any  # one element of a structured array; its fields are attributes in compiled code
-Records = Any
+Records = Any  # a structured array
 
 
 @formula
@@ -37,9 +39,9 @@ def is_finite(vector: Record) -> bool:
 
 @formula
 def invert(block: Record) -> int:
-    """Replaces a diagonal block by its inverse, and returns how many of its eigenvalues are negative.
+    """Replace a diagonal block by its inverse, and return how many of its eigenvalues are negative.
 
-    Written in 2×2 adjugates with one division, so it needs no pivot and holds as N or H goes to zero.
+    The formulas use 2×2 adjugates and one division, so they need no pivoting and stay valid as N or H goes to zero.
     """
     h_vv, h_va, h_aa = block.vv, block.va, block.aa
     p_v, p_a, q_v, q_a = block.vp, block.ap, block.vq, block.aq
@@ -74,18 +76,19 @@ def invert(block: Record) -> int:
 
 
 @in_place
-def _mend(inverse: Record) -> int:
-    """Turns the curvature of a pivot's voltage upwards wherever it is downwards, and returns in how many directions.
+def _convexify(inverse: Record) -> int:
+    """Make each negative curvature of an inverted pivot's voltage slightly positive, and return how many there were.
 
-    The inverse's corner is that of the Schur complement. For its eigenvalue τ < 0 along u, the inverse loses
-    (1 + 1 / MENDED) w wᵀ / τ, with w its product with u. That is the inverse of the block with more H along u alone.
+    The inverse's upper left corner is the inverse of the Schur complement. For each eigenvalue τ < 0 of that corner,
+    with the eigenvector u, the inverse loses (1 + 1 / CONVEXIFIED_SHARE) w wᵀ / τ, where w is its product with u. The
+    result is the inverse of a block whose H is larger along u alone.
     """
-    mean, half, mixed, turned = (inverse.vv + inverse.aa) / 2, (inverse.vv - inverse.aa) / 2, inverse.va, 0
+    mean, half, mixed, corrected = (inverse.vv + inverse.aa) / 2, (inverse.vv - inverse.aa) / 2, inverse.va, 0
     spread = math.sqrt(half * half + mixed * mixed)
     x, y = (-mixed, half + spread) if half > 0 else (half - spread, mixed)
     for tau in (mean - spread, mean + spread):
         if tau < 0:
-            share = (1 + 1 / MENDED) / (tau * (x * x + y * y))
+            share = (1 + 1 / CONVEXIFIED_SHARE) / (tau * (x * x + y * y))
             v, a = inverse.vv * x + inverse.va * y, inverse.av * x + inverse.aa * y
             p, q = inverse.pv * x + inverse.pa * y, inverse.qv * x + inverse.qa * y
             inverse.vv -= share * v * v
@@ -98,16 +101,17 @@ def _mend(inverse: Record) -> int:
             inverse.ap = inverse.pa = inverse.ap - share * a * p
             inverse.aq = inverse.qa = inverse.aq - share * a * q
             inverse.pq = inverse.qp = inverse.pq - share * p * q
-            turned += 1
+            corrected += 1
         x, y = -y, x
-    return turned
+    return corrected
 
 
 @in_place
-def factorise(pattern: Pattern, blocks: Records, mends: bool) -> int:
-    """Block LDLᵀ in place. Leaves D⁻¹ on the diagonal and Lᵀ above it; returns the number of negative eigenvalues.
+def factorise(pattern: Pattern, blocks: Records, convexifies: bool) -> int:
+    """Compute the block LDLᵀ factors in place, and return the number of negative eigenvalues.
 
-    If it `mends`, these are the factors of a convex matrix near this one. The last block is scratch space.
+    This leaves D⁻¹ on the diagonal and Lᵀ above it. With `convexifies`, the factors are those of a nearby matrix whose
+    curvature is convex. The last block is scratch space.
     """
     n, start, target = len(pattern.order), pattern.start, pattern.target
     scaled = blocks[len(blocks) - 1]
@@ -115,7 +119,7 @@ def factorise(pattern: Pattern, blocks: Records, mends: bool) -> int:
     for i in range(n):
         pivot = blocks[i]
         count = invert(pivot)
-        negative += count - (_mend(pivot) if mends and count > 2 else 0)
+        negative += count - (_convexify(pivot) if convexifies and count > 2 else 0)
         end = n + np.int64(start[i + 1])
         for left in range(n + np.int64(start[i]), end):  # the updates of one row stand side by side in memory
             above = blocks[np.uint64(left)]
@@ -129,7 +133,7 @@ def factorise(pattern: Pattern, blocks: Records, mends: bool) -> int:
 
 @in_place
 def solve(pattern: Pattern, factors: Records, vector: Records) -> None:
-    """Replaces a right-hand side by the solution."""
+    """Replace a right-hand side by the solution, using the factors from `factorise`."""
     n, start, column = len(pattern.order), pattern.start, pattern.column
     for i in range(n):
         here = vector[i]
@@ -139,7 +143,7 @@ def solve(pattern: Pattern, factors: Records, vector: Records) -> None:
     for i in range(n - 1, -1, -1):
         here = vector[i]
         v, a, p, q = here.v, here.a, here.p, here.q
-        for e in range(np.int64(start[i + 1]) - 1, np.int64(start[i]) - 1, -1):  # backwards through memory throughout
+        for e in range(np.int64(start[i + 1]) - 1, np.int64(start[i]) - 1, -1):  # one backward pass through memory
             by, x = factors[np.uint64(n + e)], vector[column[np.uint64(e)]]
             v -= by.vv * x.v + by.va * x.a + by.vp * x.p + by.vq * x.q
             a -= by.av * x.v + by.aa * x.a + by.ap * x.p + by.aq * x.q

@@ -1,4 +1,4 @@
-"""What presolve does alike for every network model, before and after that has added its own rows."""
+"""The parts of building a model that both network models share: the table of rows, the units and the links."""
 
 from typing import Any
 
@@ -14,20 +14,22 @@ from opfd.solver.problem import AnyProblem
 
 Built = tuple[Any, Records, Floats]  # the model, pinned, and the two of its fields that every run reads in Python
 
-ROW_COLUMNS = len(Rows._fields)
+ROW_COLUMNS = len(Rows._fields)  # the table of rows has a column for each field of Rows
 
 
 @inlined
 def new_rows(problem: AnyProblem, of_network: int) -> tuple[Floats, Rows, Records]:
-    """A table with room for so many rows and those of the units, the rows as views of it, and their origins."""
+    """Allocate `of_network` rows and those of the units. Return the table, its views as Rows, and the rows' origins."""
     most = of_network + 5 * len(problem.unit_node) + len(problem.cuts)
-    cache_lines = (most // 8 + 1) | 1  # of each column: an odd number, so that columns do not evict each other
+    # Each column takes an odd number of cache lines, so that the columns do not evict each other from the cache.
+    cache_lines = (most // 8 + 1) | 1
     table = np.empty((ROW_COLUMNS, 8 * cache_lines))
     return table, rows_of(table, most), np.empty(most, ORIGIN)
 
 
 @inlined
 def _add_links(problem: AnyProblem, pattern: Pattern, nodes: Records, links: Records) -> None:
+    """Fill the links' records, and set the sizes of the ledgers' nodes."""
     for i in range(len(links)):
         link = links[i]
         link.unit, link.node = problem.link_unit[i], pattern.position[problem.link_node[i]]
@@ -55,6 +57,7 @@ def with_units(
     origins: Records,
     network_rows: int,
 ) -> Model:
+    """Complete a model whose network is ready: add the units, their rows and the links, and scale the costs."""
     least_violation, n, k = goal != WELFARE, len(nodes), len(problem.unit_node)
     units, sides, control = np.zeros(k, UNIT), np.empty(4 * k + len(problem.cuts), SIDE), np.zeros(1, CONTROL)
     count = add_units(problem, least_violation, units, sides, rows_of(table, len(origins)), origins, network_rows)
@@ -63,7 +66,7 @@ def with_units(
         make_elastic(rows, origins, problem.elasticity)
     for u in range(k):
         units[u].node = pattern.position[problem.unit_node[u]]
-        # A ledger is linear, and a shift there would only hold back the energy's way through the periods.
+        # A ledger is linear and needs no shift, which would only slow the transfer of energy between periods.
         units[u].per_shift = 1 / units[u].size if problem.unit_node[u] < n - len(problem.ledger_size) else 0.0
     links = np.empty(len(problem.link_unit), LINK)
     _add_links(problem, pattern, nodes, links)

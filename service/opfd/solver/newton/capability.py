@@ -8,7 +8,7 @@ from opfd.solver.problem import HIGH, LOW, AnyProblem
 
 @in_place
 def p_interval(problem: AnyProblem, u: int) -> tuple[float, float]:
-    """The values of p for which some q is allowed."""
+    """Return the range of p in which the unit has some allowed q."""
     q_low, q_high, s = problem.q_range[u, LOW], problem.q_range[u, HIGH], problem.s_max[u]
     least_q = max(q_low, -q_high, 0.0)
     reach = math.sqrt(max(s * s - least_q * least_q, 0.0))
@@ -17,7 +17,7 @@ def p_interval(problem: AnyProblem, u: int) -> tuple[float, float]:
     for i in range(first, last):
         a, b, c = cuts[i, 0], cuts[i, 1], cuts[i, 2]
         for j in range(i, last):
-            # q is eliminated between this cut and the box, or a cut from the other side: slope · p ≤ bound.
+            # Eliminating q between this cut and the box, or an opposite cut, leaves slope · p ≤ bound.
             if j == i:
                 slope, bound = a, (c if b == 0 else c - b * (q_low if b > 0 else q_high))
             elif b * cuts[j, 1] < 0:
@@ -34,7 +34,7 @@ def p_interval(problem: AnyProblem, u: int) -> tuple[float, float]:
 
 @in_place
 def q_interval(problem: AnyProblem, u: int, p: float) -> tuple[float, float]:
-    """The values of q that are allowed at this p."""
+    """Return the range of q that the unit allows at this p."""
     s, cuts = problem.s_max[u], problem.cuts
     reach = math.sqrt(max((s - p) * (s + p), 0.0))
     low, high = -reach, reach
@@ -49,7 +49,7 @@ def q_interval(problem: AnyProblem, u: int, p: float) -> tuple[float, float]:
 
 @in_place
 def pull_inside(problem: AnyProblem, u: int, p: float, q: float) -> tuple[float, float]:
-    """A point of the capability near this one. From zero, it is the point nearest zero."""
+    """Return a point of the unit's capability near (p, q). For (0, 0), it is the point nearest to zero."""
     if not math.isfinite(p + q):
         p = q = 0.0
     shrink = problem.s_max[u] / math.sqrt(p * p + q * q)

@@ -1,4 +1,4 @@
-"""The units' costs and limits at the iterate: values and derivatives."""
+"""Computes the values and derivatives of the units' costs and limits at the iterate."""
 
 import math
 
@@ -7,12 +7,12 @@ from opfd.jit.compiled import formula, in_place
 from opfd.solver.newton.blocks import Record
 from opfd.solver.newton.model import FIXED, LINE, NO_ROW, Model
 
-MULTIPLIED = 8
+LARGEST_WHOLE_EXPONENT = 8  # whole exponents up to this are computed by multiplication, which is faster than pow
 
 
 @formula
 def polynomial(coefficients: Floats, u: int, x: float) -> tuple[float, float, float]:
-    """Value, slope and curvature, by Horner's rule."""
+    """Return the value, slope and curvature of unit u's polynomial at x, by Horner's rule."""
     value = slope = curve = 0.0
     for power in range(coefficients.shape[1] - 1, -1, -1):
         value, slope, curve = value * x + coefficients[u, power], slope * x + value, curve * x + 2 * slope
@@ -21,8 +21,8 @@ def polynomial(coefficients: Floats, u: int, x: float) -> tuple[float, float, fl
 
 @formula
 def _power(x: float, exponent: float) -> float:
-    """The usual exponents are small and whole, and then multiplying is many times quicker."""
-    if not (1 <= exponent <= MULTIPLIED and exponent == int(exponent)):
+    """Return x ** exponent. The usual exponents are small and whole, and for those multiplying is many times faster."""
+    if not (1 <= exponent <= LARGEST_WHOLE_EXPONENT and exponent == int(exponent)):
         return math.pow(x, exponent)
     product = x
     for _ in range(1, int(exponent)):
@@ -32,7 +32,7 @@ def _power(x: float, exponent: float) -> float:
 
 @formula
 def fair_slope(unit: Record) -> tuple[float, float]:
-    """The slope of the α-fair utility, and how fast it falls."""
+    """Return the slope of the unit's α-fair utility, and the rate at which that slope falls."""
     if unit.fair_weight == 0:
         return 0.0, 0.0
     inverse = 1 / (unit.fair_offset * unit.s_max + unit.p)
@@ -43,13 +43,14 @@ def fair_slope(unit: Record) -> tuple[float, float]:
 
 @formula
 def own_price(unit: Record, p_slope: float, q_slope: float, p_curve: float, q_curve: float) -> float:
-    """The scale of a unit's marginal cost, in the directions that it can move in."""
+    """Return the order of magnitude of a unit's marginal cost, in the directions in which it can move."""
     of_p, of_q = abs(p_slope) + abs(p_curve) * unit.size / 4, abs(q_slope) + abs(q_curve) * unit.size / 4
     return float(of_p * abs(unit.along_p) + of_q * abs(unit.along_q) if unit.freedom == LINE else of_p + of_q)
 
 
 @in_place
 def evaluate_units(model: Model) -> None:
+    """Subtract the units' powers from the mismatches, and compute their gradients, curvatures and rows' values."""
     rows, scale = model.rows, model.control[0].cost_scale
     for u in range(len(model.units)):
         unit = model.units[u]
@@ -79,7 +80,7 @@ def evaluate_units(model: Model) -> None:
 
 @in_place
 def total_cost(model: Model) -> float:
-    """The negative of welfare, unscaled."""
+    """Return the total cost, which is the negative of the welfare, without the solver's scaling."""
     problem, total = model.problem, 0.0
     for u in range(len(model.units)):
         unit = model.units[u]

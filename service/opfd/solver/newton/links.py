@@ -1,6 +1,6 @@
-"""What a unit that injects at a second node adds to each part of a Newton step. Most grids have none.
+"""The terms that links add to a Newton step. A link lets a unit inject at a second node, and most grids have none.
 
-It injects D (p, q) there, and answers to the price y_own + Dᵀ y_other. Its give G enters N as
+The unit injects D (p, q) there, and responds to the price y_own + Dᵀ y_other. Its give G enters N as
 
     [  G     G Dᵀ  ]        D = [  by_p     0   ]
     [ D G   D G Dᵀ ]            [ across   by_q ]
@@ -13,6 +13,7 @@ from opfd.solver.newton.units import answer_to, give_in_p_and_q, into_frame, out
 
 @in_place
 def evaluate_links(links: Records, units: Records, state: Records, residual: Records) -> None:
+    """Add each link's injection to the second node's balance, and that node's price to the unit's gradient."""
     for k in range(len(links)):
         link = links[k]
         unit, price, r = units[link.unit], state[link.node], residual[link.node]
@@ -24,6 +25,7 @@ def evaluate_links(links: Records, units: Records, state: Records, residual: Rec
 
 @in_place
 def assemble_links(links: Records, units: Records, blocks: Records) -> None:
+    """Add each linked unit's give to the second node's block, and to the block between the two nodes."""
     for k in range(len(links)):
         link = links[k]
         unit, other, between = units[link.unit], blocks[link.node], blocks[link.block]
@@ -42,6 +44,7 @@ def assemble_links(links: Records, units: Records, blocks: Records) -> None:
 
 @in_place
 def push_links(links: Records, units: Records, step: Records) -> None:
+    """Add each linked unit's move at unchanged prices to the second node's right-hand side."""
     for k in range(len(links)):
         link = links[k]
         unit = units[link.unit]
@@ -52,6 +55,7 @@ def push_links(links: Records, units: Records, step: Records) -> None:
 
 @in_place
 def expand_links(links: Records, units: Records, step: Records) -> None:
+    """Add each linked unit's response to the second node's change of price to the unit's step."""
     for k in range(len(links)):
         link = links[k]
         unit = units[link.unit]

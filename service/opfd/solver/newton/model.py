@@ -1,4 +1,4 @@
-"""The layout of a problem while it is solved: what presolve makes of it, and the iterate.
+"""The *model*, which is a problem in the form that the Newton steps work on, together with the iterate.
 
 The kernels minimise cost, the negative of welfare, divided by `Control.cost_unit`. Nodes stand in the order of
 elimination. Every inequality g ≤ 0 is a row, with g + slack = 0 and slack > 0. The network's rows come first, then each
@@ -30,23 +30,24 @@ from opfd.solver.problem import AnyProblem
 
 
 def record(**fields: str) -> np.dtype[np.void]:
+    """Return an aligned structured type with these fields."""
     return np.dtype(list(fields.items()), align=True)
 
 
-HELD = 1e30
+HELD = 1e30  # a diagonal term this large keeps its variable from moving
 
-NO_ROW = 0
+NO_ROW = 0  # the `circle_row` of a unit without one. Row 0 belongs to the network, so it is never a circle
 
 UNIT = record(
     p="f8",
     q="f8",
-    d_along="f8",  # the step, along that direction and across it
+    d_along="f8",  # the unit's step, along the direction below and across it
     d_across="f8",
-    along_p="f8",  # a direction: of the line that the unit moves on, or along the limit that holds it hardest
+    along_p="f8",  # the direction of the line that the unit moves on, or else of its most strongly binding limit
     along_q="f8",
     s_max="f8",
-    size="f8",
-    per_shift="f8",  # the curvature that it takes of a shift
+    size="f8",  # the larger of its extents in p and in q
+    per_shift="f8",  # the curvature that a shift of 1 adds to this unit
     fair_weight="f8",
     fair_offset="f8",
     fair_alpha="f8",
@@ -60,11 +61,11 @@ UNIT = record(
     give_across="f8",
     node="u4",
     freedom="u4",  # FIXED, LINE or PLANE
-    first_side="u4",
+    first_side="u4",  # it has the sides from first_side up to end_side
     end_side="u4",
     circle_row="u4",
 )
-FIXED, LINE, PLANE = 0, 1, 2
+FIXED, LINE, PLANE = 0, 1, 2  # whether a unit's capability is a point, a line segment or an area
 
 SIDE = record(a="f8", b="f8", c="f8", row="u4")  # a p + b q ≤ c, with a² + b² = 1
 
@@ -76,36 +77,39 @@ CONTROL = record(
     # The problem.
     goal="i8",
     limits_current="?",
-    may_flatten="?",  # whether a wrong inertia is mended by less `bend` before any `shift`
-    cost_unit="f8",
+    may_flatten="?",  # whether a wrong inertia is corrected by less `bend` before any `shift`
+    cost_unit="f8",  # the cost that the kernels count as 1
     cost_scale="f8",  # 1 / cost_unit, or 0 when only the violation counts
     tolerance="f8",
     feasibility_tolerance="f8",
-    stride="f8",  # see steps.py
+    stride="f8",  # as Settings.stride
     is_warm="?",  # whether the run began next to an optimum, at the final barrier
     # The subproblem.
     balance_give="f8",  # 1 / ρ of the power balance
     barrier="f8",  # μ
     # Measured at the iterate.
-    imbalance="f8",
-    excess="f8",  # of the rows that must hold
-    violation="f8",  # of the elastic rows
+    imbalance="f8",  # the largest mismatch, relative to its node's size
+    excess="f8",  # the largest excess of a row that must hold
+    violation="f8",  # the largest excess of an elastic row
     stationarity="f8",
     complementarity="f8",
-    inner_error="f8",
+    inner_error="f8",  # the largest error in the subproblem's own optimality conditions
     price_level="f8",  # at most 1: the lowest price that some unit's setpoint depends on
     worst_gradient="i8",  # where stationarity is worst: a node, or the number of nodes plus a unit
     # Kept from step to step.
-    shift="f8",  # the last multiple of the identity that mended the inertia
+    shift="f8",  # the last multiple of the identity that corrected the inertia
     bend="f8",
-    still_shifting="?",  # whether the last step needed more than its first try
-    inner_steps="i8",
+    still_shifting="?",  # whether the last step needed a larger shift than it tried first
+    inner_steps="i8",  # the steps taken on the present subproblem
 )
-WELFARE, LEAST_VIOLATION, LEAST_IMBALANCE = 0, 1, 2  # goals
+WELFARE, LEAST_VIOLATION, LEAST_IMBALANCE = 0, 1, 2  # the goals, which are the objectives that a run can have
+# The watchdog compares a step with the worst of this many merit values, so a single step may worsen it.
 MERIT_MEMORY = 6
 
 
 class Rows(NamedTuple):
+    """The inequality constraints, as arrays with one entry for each row."""
+
     value: Floats  # g
     slack: Floats
     dual: Floats  # z
@@ -113,7 +117,7 @@ class Rows(NamedTuple):
     size: Floats  # what counts as a large g
     softness: Floats  # 0 for a device's own limits
     elastic: Floats  # 1 where the square of the row's violation is the objective, and 0 where the row must hold
-    least_give: Floats  # of a steep row, whose slope² / give would swamp all other curvature
+    least_give: Floats  # a floor on the give of a steep row, whose slope² / give would swamp all other curvature
     give: Floats  # softness / ρ: g + slack may miss zero by give · (z − λ)
     gain: Floats  # in a Newton step, dz = push + gain · dg
     push: Floats
@@ -123,12 +127,12 @@ class Rows(NamedTuple):
 
 
 class Model(NamedTuple):
-    """Kernels take it pinned."""
+    """Everything that the kernels work on. They take it pinned, as jit/pinning.py describes."""
 
     control: Records  # one CONTROL
     problem: AnyProblem
     pattern: Pattern
-    nodes: Records  # of the network model's own kind; residuals.py reads their sizes, noise and holds
+    nodes: Records  # the network model's own records; the shared code reads their sizes, noise and holds
     network: Any  # the network model's own named tuple, whose class picks its equations
     units: Records
     sides: Records
@@ -136,8 +140,8 @@ class Model(NamedTuple):
     rows: Rows
     origins: Records
     state: Records  # a VECTOR per node: V, φ and the multipliers of its balance
-    residual: Records  # the Lagrangian's gradient by V and φ, and the imbalance in P and Q
+    residual: Records  # the Lagrangian's gradient with respect to V and φ, and the mismatch in P and Q
     step: Records
     blocks: Records
-    estimate: Floats  # y, two a node, then z: what λ + ρc is at the subproblem's solution
+    estimate: Floats  # the next multipliers λ + ρc: first y, with two entries for each node, and then z
     merits: Floats  # the last MERIT_MEMORY values of the merit function

@@ -1,8 +1,8 @@
-"""The order in which nodes are eliminated, and the blocks that this fills in.
+"""Finds the order in which the nodes are eliminated, and the blocks that the elimination fills in.
 
-Always a node of least degree, and among those the one that has waited longest. A radial feeder is thus peeled from
-its leaves inwards, with no fill, and neighbours in the order seldom wait for each other's results. A large grid
-is then taken subtree by subtree, which changes no block, and keeps the work in the processor's cache.
+The next node is always one of least degree, and among those the one that has waited longest. A radial feeder is thus
+eliminated from its leaves inwards without fill-in, and consecutive nodes seldom have to wait for each other's results.
+A large grid is then reordered subtree by subtree, which changes no block but keeps the work in the processor's cache.
 """
 
 from typing import NamedTuple
@@ -17,27 +17,32 @@ from opfd.solver.problem import FROM, TO
 
 Counts = NDArray[np.uint32]
 
-IN_CACHE = 512  # nodes
+IN_CACHE = 512  # the nodes in one batch of a large grid, which are few enough to stay in the processor's cache
+WORK_BETWEEN_POLLS = 10_000  # this many pivots and block updates take about a millisecond
 
 
 class Pattern(NamedTuple):
-    """All but `order` and `position` count nodes by their position."""
+    """The order of elimination and the sparsity pattern of the factors.
+
+    Except in `order` and `position`, a node is identified by its position in that order.
+    """
 
     order: Counts  # (n,) the node at each position
     position: Counts  # (n,) the position of each node
     start: Counts  # (n + 1,) row i has the blocks n + start[i] up to n + start[i + 1] above the diagonal
     column: Counts  # the column of each of those blocks, rising within a row
-    target: Counts  # the block that each update of the factorisation lands on, in its order
+    target: Counts  # the block that each update of the factorisation changes, in the order of the updates
     branch_block: Counts  # (m,) the block between the two ends of each branch
 
 
 def steps_between_polls(pattern: Pattern) -> int:
-    """About a millisecond's worth of factorisations, between two looks at the clock."""
-    return 1 + 10_000 // (len(pattern.order) + len(pattern.target))
+    """Return how many steps to take between two readings of the clock: about a millisecond's worth, and at least 1."""
+    return 1 + WORK_BETWEEN_POLLS // (len(pattern.order) + len(pattern.target))
 
 
 @subroutine
-def _with_room(pool: Indices, used: int, more: int) -> Indices:
+def _with_capacity(pool: Indices, used: int, more: int) -> Indices:
+    """Return the pool, or a larger copy of it if `more` entries do not fit after those that are used."""
     if used + more <= len(pool):
         return pool
     larger = np.empty(2 * (used + more), np.int64)
@@ -59,7 +64,10 @@ def _dequeue(after: Indices, before: Indices, node: int) -> None:
 
 @subroutine
 def _eliminate(n: int, ends: Indices, work_limit: int, order: Counts) -> tuple[Indices, Indices, Indices, bool]:
-    """Fills `order`. Node i's neighbours when it goes are pool[first[i]:first[i] + length[i]]."""
+    """Fill `order` by minimum degree. Return `pool`, `first`, `length`, and whether the work stayed within its limit.
+
+    When node i is eliminated, its neighbours are pool[first[i]:first[i] + length[i]].
+    """
     first, pool = incidence(n, ends)
     length, room, degree = np.zeros(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
     seen = np.zeros(n, np.int64)  # the stamp of the last list that had the node; −1 once it is eliminated
@@ -88,13 +96,13 @@ def _eliminate(n: int, ends: Indices, work_limit: int, order: Counts) -> tuple[I
         for e in range(first[i], first[i] + length[i]):
             j = pool[e]
             degree[j] -= 1
-            if length[i] > 1:  # i's neighbours become each other's
+            if length[i] > 1:  # eliminating i joins all its neighbours to each other
                 stamp += 1
                 work += length[j] + length[i]
                 length[j] = _compact(pool, first[j], length[j], seen, stamp)
                 if length[j] + length[i] > room[j]:
                     room[j] = 2 * (length[j] + length[i])
-                    pool = _with_room(pool, used, room[j])
+                    pool = _with_capacity(pool, used, room[j])
                     for k in range(length[j]):
                         pool[used + k] = pool[first[j] + k]
                     first[j], used = used, used + room[j]
@@ -113,7 +121,7 @@ def _eliminate(n: int, ends: Indices, work_limit: int, order: Counts) -> tuple[I
 
 @in_place
 def _compact(pool: Indices, first: int, length: int, seen: Indices, stamp: int) -> int:
-    """Drops eliminated nodes from a list, stamps the others, and returns its new length."""
+    """Drop the eliminated nodes from a list of neighbours, stamp the others, and return the list's new length."""
     kept = 0
     for e in range(first, first + length):
         if seen[pool[e]] >= 0:
@@ -124,7 +132,10 @@ def _compact(pool: Indices, first: int, length: int, seen: Indices, stamp: int) 
 
 @subroutine
 def _subtree_by_subtree(order: Counts, pool: Indices, first: Indices, length: Indices) -> None:
-    """Cuts a post-order of the elimination tree into batches, within each of which the nodes keep their order."""
+    """Rearrange `order` into batches that fit the cache.
+
+    The batches are cut from a post-order of the elimination tree, and within each the nodes keep their order.
+    """
     n = len(order)
     position, parent, size = np.empty(n, np.int64), np.empty(n, np.int64), np.zeros(n + 1, np.int64)
     for at in range(n):
@@ -150,6 +161,7 @@ def _subtree_by_subtree(order: Counts, pool: Indices, first: Indices, length: In
 
 @in_place
 def block_at(start: Counts, column: Counts, row: int, wanted: int) -> int:
+    """Return the index of the block in this row and the column `wanted`, which must be in the pattern."""
     e = np.int64(start[row])
     while column[e] != wanted:
         e += 1
@@ -158,7 +170,10 @@ def block_at(start: Counts, column: Counts, row: int, wanted: int) -> int:
 
 @kernel
 def find_pattern(n: int, ends: Indices, work_limit: int) -> tuple[Pattern, bool]:
-    """The second value is false if the grid is so densely meshed that ordering it passed `work_limit` operations."""
+    """Return the pattern of a grid, and whether it is valid.
+
+    It is not valid if the grid is so densely meshed that ordering it takes more than `work_limit` operations.
+    """
     order, position, start = np.empty(n, np.uint32), np.empty(n, np.uint32), np.zeros(n + 1, np.uint32)
     pool, first, length, finished = _eliminate(n, ends, work_limit, order)
     if not finished:
@@ -173,7 +188,7 @@ def find_pattern(n: int, ends: Indices, work_limit: int) -> tuple[Pattern, bool]
 
     column = np.empty(np.int64(start[n]), np.uint32)
     for i in range(n):
-        for k in range(length[order[i]]):  # an insertion sort: rows are short
+        for k in range(length[order[i]]):  # an insertion sort, because the rows are short
             e, j = start[i] + k, position[pool[first[order[i]] + k]]
             while e > start[i] and column[e - 1] > j:
                 column[e] = column[e - 1]

@@ -1,4 +1,4 @@
-"""Complex arithmetic, spelt out so that it compiles to no more than it needs."""
+"""Complex arithmetic, written out in real and imaginary parts so that it compiles to the fewest operations."""
 
 import math
 
@@ -7,6 +7,7 @@ from opfd.jit.compiled import formula
 
 @formula
 def dot(a: complex, b: complex) -> float:
+    """Return the dot product of a and b as vectors in the plane, which is Re(conj(a) · b)."""
     return a.real * b.real + a.imag * b.imag
 
 

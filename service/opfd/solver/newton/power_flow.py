@@ -1,4 +1,4 @@
-"""The power flow that given setpoints cause: Newton's method on the power balance alone, on the same blocks."""
+"""Solves the power flow for given setpoints by Newton's method, with the same blocks as the optimisation uses."""
 
 import math
 
@@ -12,13 +12,16 @@ from opfd.solver.newton.network import assemble_network, evaluate
 from opfd.solver.newton.steps import longest_step
 from opfd.solver.problem import P, Q
 
-BALANCED = 1e-9
-OLD_FACTORS = 0.2  # the factors are used again for as long as each step leaves no more than this of the imbalance
+MISMATCH_TOLERANCE = 1e-9  # the steps end when no mismatch is above this share of its node's size
+REUSE_SHARE = 0.2  # the factors are reused for as long as each step leaves less than this share of the mismatch
 
 
 @in_place_kernel
 def place_units(model: Model, power: Floats) -> None:
-    """Puts the devices at these powers, pulled inside their capabilities, on a model whose goal is not welfare."""
+    """Put the units at these powers, with each device pulled inside its capability, and clear the rows' duals.
+
+    The model's goal must not be WELFARE.
+    """
     problem = model.problem
     for u in range(len(model.units)):
         unit = model.units[u]
@@ -30,12 +33,13 @@ def place_units(model: Model, power: Floats) -> None:
 
 @formula
 def takes_up(node: Record) -> tuple[bool, bool]:
-    """A reference holds its voltage and takes up P and Q; any other held voltage takes up Q."""
+    """Tell whether a node takes up the mismatch in P and in Q. A reference takes both, and a held voltage only Q."""
     return node.a_hold != 0, node.a_hold != 0 or node.v_hold != 0
 
 
 @inlined
 def factorise_jacobian(model: Model) -> None:
+    """Factorise the power flow's Jacobian, leaving out each balance whose mismatch its node takes up."""
     assemble_network(model, 0.0)
     for i in range(len(model.nodes)):
         block, (takes_p, takes_q) = model.blocks[i], takes_up(model.nodes[i])
@@ -48,7 +52,7 @@ def factorise_jacobian(model: Model) -> None:
 
 @in_place_kernel
 def balance(model: Model, most: int) -> bool:
-    """Newton steps, with at most this many factorisations. True once there is no more to do, for better or worse."""
+    """Take Newton steps with at most `most` factorisations. Return True if they converged or a step was not finite."""
     before = 0.0
     while True:
         evaluate(model)
@@ -58,9 +62,9 @@ def balance(model: Model, most: int) -> bool:
             takes_p, takes_q = takes_up(node)
             d.v, d.a, d.p, d.q = 0.0, 0.0, 0.0 if takes_p else -r.p, 0.0 if takes_q else -r.q
             worst = max(worst, (max(abs(d.p), abs(d.q)) - node.noise) / node.size)
-        if worst <= BALANCED:
+        if worst <= MISMATCH_TOLERANCE:
             return True
-        if not worst < OLD_FACTORS * before:
+        if not worst < REUSE_SHARE * before:
             if most == 0:
                 return False
             factorise_jacobian(model)
@@ -77,7 +81,10 @@ def balance(model: Model, most: int) -> bool:
 
 @in_place
 def _take_up(model: Model) -> None:
-    """A node's sources share what it lacks equally. Without one, its devices take up what they can, in turn."""
+    """Let each node's sources share its mismatch equally.
+
+    At a held node without a source, the devices take up as much of it as they can, one after the other.
+    """
     problem, count = model.problem, model.step
     for i in range(len(count)):
         count[i].v = 0.0
@@ -96,9 +103,9 @@ def _take_up(model: Model) -> None:
 
 @in_place_kernel
 def settle(model: Model) -> tuple[float, float, float]:
-    """Lets the units at held nodes take up the rest. Returns the largest imbalance and excess, and the welfare.
+    """Let the units at held nodes take up the mismatch. Return the largest mismatch and excess, and the welfare.
 
-    A power flow is of the grid alone: the ledgers need not balance.
+    A power flow concerns only the grid, so the ledgers' mismatches do not count.
     """
     for _ in range(2 if len(model.links) else 1):  # what a linked unit takes up is then missing at its other node
         evaluate(model)

@@ -1,4 +1,4 @@
-"""The units of a model: only the variables that can move and the rows that can bind.
+"""Sets up the units of a model, keeping only the variables that can move and the rows that can bind.
 
 A barrier needs an interior. A capability without one, as of PV at night or at unity power factor, becomes a point
 or a line first. Each of a unit's rows is weighted by the unit's own extent, so that one watt at dawn and a wind
@@ -15,18 +15,22 @@ from opfd.solver.newton.costs import fair_slope, own_price, polynomial
 from opfd.solver.newton.model import FIXED, LINE, PLANE, Rows
 from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, P_MIN, Q_MAX, Q_MIN, S_MAX, WEIGHT, AnyProblem
 
-NO_WIDTH = 1e-9  # a range narrower than this share of the unit's size is a point
-WIDEST = 30.0  # a wider range is started and weighted as if it were this wide
-ENDLESS = 100.0  # a wider one stands for no limit, and is started within 1 of zero
-TYPICAL_PRICE = 2.0  # costs are scaled to this
-FENCE = 1.25
-TILT = 0.05
-"""The barrier is this much stronger on a unit's most q, and weaker on its least. Where a problem is the same for q as
-for −q, the steps would otherwise stay on the saddle at q = 0."""
+NO_WIDTH = 1e-9  # a range narrower than this share of the unit's size is treated as a point
+LEAST_SIZE = 1e-6  # in that test, a size counts as at least this, so that a tiny range at zero is a point too
+LARGEST_WIDTH = 30.0  # a wider range gets its start and its barrier weight as if it had this width
+UNLIMITED_WIDTH = 100.0  # a range this wide stands for no limit, and starts near zero, at least 1 inside its bounds
+PARALLEL = 1e-6  # a side at an angle below this to a unit's line can never stop the unit, and is left out
+CIRCLE_ROUNDING = 1e-12  # a corner within this share of s² counts as on the circle, which allows for rounding
+TYPICAL_PRICE = 2.0  # the costs are scaled to this mean marginal cost, so that ρ and μ suit any currency or weight
+FENCE = 1.25  # a side that the circle implies is put at this many times the rating, where it only stops an overshoot
+Q_ASYMMETRY = 0.05
+"""The barrier is stronger by this share on a unit's upper limit of q, and weaker on its lower limit. If a problem is
+symmetric in q, the steps would otherwise stay on the saddle point at q = 0."""
 
 
 @formula
 def add_row(rows: Rows, origins: Records, j: int, weight: float, softness: float, limit: int, scale: float) -> int:
+    """Set up row j for the limit with the index `limit`, and return the next free row."""
     rows.weight[j], rows.softness[j], rows.least_give[j], rows.elastic[j] = weight, softness, 0.0, 0.0
     rows.size[j], rows.slack[j], rows.dual[j] = 1.0 if softness > 0 else weight, 1.0, 0.0
     origins[j].limit, origins[j].scale = limit, scale
@@ -35,22 +39,22 @@ def add_row(rows: Rows, origins: Records, j: int, weight: float, softness: float
 
 @formula
 def _inside(low: float, high: float) -> float:
-    """The middle of a range; in a very wide one, a point near zero."""
+    """Return a starting point in a range: its middle, or a point near zero if the range is very wide."""
     if low == high:
         return low
-    margin = min(high - low, WIDEST) / 2 if high - low < ENDLESS else 1.0
+    margin = min(high - low, LARGEST_WIDTH) / 2 if high - low < UNLIMITED_WIDTH else 1.0
     return min(max(0.0, low + margin), high - margin)
 
 
 @in_place
 def _shape(problem: AnyProblem, u: int, unit: Record) -> tuple[float, float]:
-    """Sets a unit's freedom and a start inside its capability. Returns its extent in p and in q."""
+    """Set a unit's freedom and a start inside its capability, and return its extents in p and in q."""
     p_low, p_high = p_interval(problem, u)
     unit.p = _inside(p_low, p_high)
     q_low, q_high = q_interval(problem, u, unit.p)
     unit.q = _inside(q_low, q_high)
-    p_width, q_width = min(p_high - p_low, WIDEST), min(q_high - q_low, WIDEST)
-    least = NO_WIDTH * max(abs(unit.p), abs(unit.q), p_width, q_width, 1e-6)
+    p_width, q_width = min(p_high - p_low, LARGEST_WIDTH), min(q_high - q_low, LARGEST_WIDTH)
+    least = NO_WIDTH * max(abs(unit.p), abs(unit.q), p_width, q_width, LEAST_SIZE)
     if p_width > least and q_width > least:
         unit.freedom = PLANE
     elif q_width > least:
@@ -68,7 +72,7 @@ def _shape(problem: AnyProblem, u: int, unit: Record) -> tuple[float, float]:
 
 @in_place
 def _side(problem: AnyProblem, u: int, number: int) -> tuple[float, float, float]:
-    """The unit's straight limits as a p + b q ≤ c: the box, then the cuts."""
+    """Return a, b and c of one of the unit's straight limits a p + b q ≤ c. The box comes first, and then the cuts."""
     if number == P_MIN:
         return -1.0, 0.0, -problem.p_range[u, LOW]
     if number == P_MAX:
@@ -85,6 +89,10 @@ def _side(problem: AnyProblem, u: int, number: int) -> tuple[float, float, float
 def add_units(
     problem: AnyProblem, soft_sources: bool, units: Records, sides: Records, rows: Rows, origins: Records, j: int
 ) -> int:
+    """Fill the units' records, add their rows from row j on, and return the total number of rows.
+
+    With `soft_sources`, the sources may leave their ranges at a penalty.
+    """
     first_limit, count = problem.band.size + problem.flow_limit.size + problem.angle_limit.size, 0
     for u in range(len(units)):
         unit = units[u]
@@ -103,9 +111,10 @@ def add_units(
         for number in range(S_MAX + cuts):
             a, b, c = _side(problem, u, number)
             norm = math.sqrt(a * a + b * b)
-            parallel = unit.freedom == LINE and abs(a * unit.along_p + b * unit.along_q) <= 1e-6 * norm
-            # A step may overshoot the circle, but never a side. So a side that the circle implies stays as a fence
-            # beyond it, unless it keeps a utility defined or a cone does its job.
+            parallel = unit.freedom == LINE and abs(a * unit.along_p + b * unit.along_q) <= PARALLEL * norm
+            # A step may overshoot the circle, but never a side. So a side that the circle implies is moved outside it
+            # and kept as a fence. The lower limit of p stays in place if a utility is undefined beyond it, and a limit
+            # of q is dropped if cuts do its job.
             if c >= norm * unit.s_max and not (number == P_MIN and unit.fair_weight != 0):
                 c = math.inf if b != 0 and cuts >= 2 else FENCE * norm * unit.s_max
             if parallel or c == math.inf or (b == 0 and c == 0 and _is_cone(problem, u)):
@@ -113,9 +122,9 @@ def add_units(
             side = sides[count]
             side.a, side.b, side.c, side.row = a / norm, b / norm, c / norm, j
             limit = 5 * u + number if number < S_MAX else 5 * len(units) + problem.cut_start[u] + number - S_MAX
-            weight = (abs(side.a) * p_width + abs(side.b) * q_width) * (1 + TILT * side.b)
+            weight = (abs(side.a) * p_width + abs(side.b) * q_width) * (1 + Q_ASYMMETRY * side.b)
             large = max(abs(c), problem.source_scale)
-            if problem.is_source[u]:  # its range may be endless
+            if problem.is_source[u]:  # a source's range may be unlimited
                 weight = min(weight, large)
             j = add_row(rows, origins, j, weight, large if soft else 0.0, first_limit + limit, 1 / norm)
             rows.size[j - 1] = weight
@@ -129,7 +138,7 @@ def add_units(
 
 @formula
 def _is_cone(problem: AnyProblem, u: int) -> bool:
-    """Whether the unit's first cuts are ±q ≤ tan φ · |p|, which keep p to one side of zero by themselves."""
+    """Tell whether the unit's first two cuts are ±q ≤ tan φ · |p|, which already keep p on one side of zero."""
     first, cuts = problem.cut_start[u], problem.cuts
     if problem.cut_start[u + 1] - first < 2 or cuts[first, 2] != 0 or cuts[first + 1, 2] != 0:
         return False
@@ -138,7 +147,10 @@ def _is_cone(problem: AnyProblem, u: int) -> bool:
 
 @formula
 def _meets_circle(problem: AnyProblem, u: int) -> bool:
-    """Whether the circle can bind. The corners of a box or a cone lie at the ends of the range of p."""
+    """Tell whether the circle can bind.
+
+    The corners of a box or a cone lie at the ends of the range of p, so only those ends are tested.
+    """
     s = problem.s_max[u]
     if s == math.inf:
         return False
@@ -146,14 +158,14 @@ def _meets_circle(problem: AnyProblem, u: int) -> bool:
         return True
     for p in p_interval(problem, u):
         low, high = q_interval(problem, u, p)
-        if p * p + max(low * low, high * high) >= s * s * (1 - 1e-12):
+        if p * p + max(low * low, high * high) >= s * s * (1 - CIRCLE_ROUNDING):
             return True
     return False
 
 
 @in_place
 def typical_price(problem: AnyProblem, units: Records) -> float:
-    """The geometric mean, by size, of the units' marginal costs at the start."""
+    """Return the geometric mean of the units' marginal costs at their present powers, weighted by their sizes."""
     total = size = 0.0
     for u in range(len(units)):
         unit = units[u]
@@ -167,6 +179,7 @@ def typical_price(problem: AnyProblem, units: Records) -> float:
 
 @in_place
 def make_elastic(rows: Rows, origins: Records, elasticity: Floats) -> None:
+    """Mark the grid's limits that a least-violation run may break, and scale their softness by `elasticity`."""
     for j in range(len(rows.value)):
         factor = elasticity[origins[j].limit] if len(elasticity) else 1.0
         if rows.softness[j] > 0 and factor > 0:
@@ -175,6 +188,7 @@ def make_elastic(rows: Rows, origins: Records, elasticity: Floats) -> None:
 
 @subroutine
 def rows_of(table: Floats, count: int) -> Rows:
+    """Return the first `count` rows of the table, as views."""
     return Rows(
         table[0, :count],
         table[1, :count],

@@ -1,4 +1,4 @@
-"""How far the iterate is from the subproblem's solution, and from the optimum."""
+"""Measures how far the iterate is from the subproblem's solution, and from the optimum."""
 
 import math
 
@@ -8,14 +8,17 @@ from opfd.jit.simd import larger
 from opfd.solver.newton.blocks import is_finite
 from opfd.solver.newton.model import FIXED, LINE, Model, Rows
 
-LEAST_PRICE_LEVEL = 1e-7
-PRICE_HEADROOM = 10.0  # a price this far below the typical one needs no tighter tolerance
+LEAST_PRICE_LEVEL = 1e-7  # a small price tightens the tolerance and the final μ, but by no more than this factor
+PRICE_HEADROOM = 10.0  # a price up to this many times below the typical one needs no tighter tolerance
 
 
 @vectorised
 def _row_errors(rows: Rows, multipliers: Floats, barrier: float, tolerance: float) -> tuple[float, float, float, float]:
-    """Within the tolerance on either side, a limit counts as reached whatever its price. The two ends of a short
-    line may be nearer to each other than that, and share one multiplier."""
+    """Return the rows' largest excess, elastic violation, complementarity error and error in the subproblem.
+
+    A limit within the tolerance on either side counts as reached, whatever its price. The reason is that the two ends
+    of a short line may be nearer to each other than that, and then share one multiplier.
+    """
     excess = violation = complementarity = inner = 0.0
     for j in range(len(rows.value)):
         g, s, z, size, weight = rows.value[j], rows.slack[j], rows.dual[j], rows.size[j], rows.weight[j]
@@ -31,6 +34,7 @@ def _row_errors(rows: Rows, multipliers: Floats, barrier: float, tolerance: floa
 
 @in_place
 def _price_level(model: Model) -> float:
+    """Return the factor, at most 1, by which the unit with the lowest price tightens the tolerance."""
     level = 1.0
     for u in range(len(model.units)):
         unit = model.units[u]
@@ -42,9 +46,9 @@ def _price_level(model: Model) -> float:
 
 @in_place
 def measure(model: Model, multipliers: Floats) -> None:
-    """Fills the control's measures, each relative to the size and the price where it is taken.
+    """Compute the residuals in `model.control`, each relative to the size and the price at its own place.
 
-    `inner_error` is NaN once the iterate is.
+    `inner_error` becomes NaN if the iterate is not finite.
     """
     control, n, level = model.control[0], len(model.nodes), _price_level(model)
     imbalance = inner = stationarity = 0.0

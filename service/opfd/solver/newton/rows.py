@@ -5,16 +5,21 @@ from opfd.jit.compiled import vectorised
 from opfd.jit.simd import larger
 from opfd.solver.newton.model import Rows
 
-LEAST_SLACK = 1e-11  # of a row's size: no slack is driven to where rounding would swamp it
-DUAL_SPREAD = 1e10  # no dual falls further than this below weight · μ / slack
-RESET_DOWN, RESET_UP = 0.3, 10.0
-SLACK_OVERSHOOT, FREE_SLACK, BINDING_DUAL = 0.005, 0.003, 0.1  # the first two of a row's size
-OWN_SHARE = 0.9  # of the way to zero, for what stops short of a step by itself
-STEEP_RHO = 1e9  # past this, a steep row stiffens with ρ again
+LEAST_SLACK = 1e-11  # no slack is driven below this share of its row's size, where rounding would swamp it
+DUAL_SPREAD = 1e10  # a dual stays above weight · μ / slack divided by this, so that it never reaches zero
+RESET_DOWN, RESET_UP = 0.3, 10.0  # `reset_slacks` changes a slack only by a factor between these two
+# The first steps of a warm run may cross bounds. See `crossing_lengths`.
+SLACK_OVERSHOOT = 0.005  # a slack may pass zero by this share of its row's size
+FREE_SLACK = 0.003  # a row that ceases to bind gets a slack of at least this share of its size
+BINDING_DUAL = 0.1  # a row that begins to bind gets at least this dual, and a dual may pass zero by as much
+ZERO_SLACK_RATIO = 100  # a slack this many times below LEAST_SLACK counts as having reached zero
+STOP_SHORT_SHARE = 0.9  # in a long step, a unit, slack or dual goes at most this share of the way to its bound
+STEEP_RHO = 1e9  # past this ρ, a steep row's `least_give` shrinks, so that its penalty grows with ρ again
 
 
 @vectorised
 def set_give(rows: Rows, rho: float, elastic_rho: float) -> None:
+    """Set each row's give for these penalty weights."""
     fading = min(1.0, STEEP_RHO / rho)
     for j in range(len(rows.value)):
         over = 1 / elastic_rho if rows.elastic[j] else 1 / rho
@@ -23,7 +28,7 @@ def set_give(rows: Rows, rho: float, elastic_rho: float) -> None:
 
 @vectorised
 def condense_rows(rows: Rows, multipliers: Floats, barrier: float) -> None:
-    """Sets each row's target, gain and push."""
+    """Set each row's target, gain and push, which eliminates its slack and its dual from the Newton system."""
     for j in range(len(rows.value)):
         z, soft = rows.dual[j], rows.give[j]
         target = larger(barrier * rows.weight[j], LEAST_SLACK * rows.size[j] * z)
@@ -34,7 +39,7 @@ def condense_rows(rows: Rows, multipliers: Floats, barrier: float) -> None:
 
 @vectorised
 def step_rows(rows: Rows) -> tuple[float, float]:
-    """Works out ds and dz from dg. Returns the largest share by which a full step shrinks a slack, and a dual."""
+    """Compute ds and dz from dg. Return the largest shares by which a full step shrinks a slack and a dual."""
     primal = dual = 0.0
     for j in range(len(rows.value)):
         s, z = rows.slack[j], rows.dual[j]
@@ -55,16 +60,17 @@ def move_slacks(rows: Rows, length: float) -> None:
 
 @vectorised
 def move_duals(rows: Rows, length: float) -> None:
+    """Move the duals along the step, but no nearer to zero than DUAL_SPREAD allows."""
     for j in range(len(rows.value)):
         rows.dual[j] = larger(rows.dual[j] + length * rows.d_dual[j], rows.target[j] / (DUAL_SPREAD * rows.slack[j]))
 
 
 @vectorised
 def crossing_lengths(rows: Rows) -> tuple[float, float]:
-    """Primal and dual step lengths that let a row pass its bound by a little.
+    """Return the primal and dual step lengths that let a row pass its bound by a little.
 
     After a small change in the data, a few limits begin or cease to bind. A step that stops at each bound finds them
-    one at a time; these steps, and `cross_duals`, find them together.
+    one at a time. These steps, followed by `cross_duals`, find them together.
     """
     primal = dual = 1.0
     for j in range(len(rows.value)):
@@ -75,10 +81,10 @@ def crossing_lengths(rows: Rows) -> tuple[float, float]:
 
 @vectorised
 def cross_duals(rows: Rows, length: float) -> None:
-    """Moves the duals. A row whose slack has passed zero goes on as binding, and one whose dual has as free."""
+    """Move the duals. A row becomes binding if its slack has passed zero, and free if its dual has."""
     for j in range(len(rows.value)):
         s, z = rows.slack[j], rows.dual[j] + length * rows.d_dual[j]
-        if s <= LEAST_SLACK * rows.size[j] / 100:
+        if s <= LEAST_SLACK * rows.size[j] / ZERO_SLACK_RATIO:
             z = larger(z, BINDING_DUAL)
             s = rows.target[j] / z
         elif z * s <= rows.target[j] / DUAL_SPREAD:
@@ -89,16 +95,18 @@ def cross_duals(rows: Rows, length: float) -> None:
 
 @vectorised
 def stop_rows_short(rows: Rows, primal: float, dual: float) -> None:
-    """Shortens the step of each slack and dual that a step of these lengths would take too near to zero."""
+    """Shorten the step of each slack and dual that a step of these lengths would take too near to zero."""
     for j in range(len(rows.value)):
-        rows.d_slack[j] = larger(rows.d_slack[j], -OWN_SHARE / primal * rows.slack[j])
-        rows.d_dual[j] = larger(rows.d_dual[j], -OWN_SHARE / dual * rows.dual[j])
+        rows.d_slack[j] = larger(rows.d_slack[j], -STOP_SHORT_SHARE / primal * rows.slack[j])
+        rows.d_dual[j] = larger(rows.d_dual[j], -STOP_SHORT_SHARE / dual * rows.dual[j])
 
 
 @vectorised
 def reset_slacks(rows: Rows, multipliers: Floats) -> None:
-    """Gives a slack the value that makes its row exact, where that is near. It spares the steps that would only
-    chase the curvature of limits that are far from binding."""
+    """Give each slack the value that satisfies its row exactly, if that is near its present value.
+
+    This saves the steps that would only follow the curvature of limits that are far from binding.
+    """
     for j in range(len(rows.value)):
         s = rows.slack[j]
         exact = rows.give[j] * (rows.dual[j] - multipliers[j]) - rows.value[j]
@@ -107,6 +115,6 @@ def reset_slacks(rows: Rows, multipliers: Floats) -> None:
 
 @vectorised
 def estimate_rows(rows: Rows, estimate: Floats) -> None:
-    """An elastic row has no multiplier."""
+    """Write the rows' next multipliers to `estimate`. They are the duals, except that an elastic row has none."""
     for j in range(len(rows.value)):
         estimate[j] = 0.0 if rows.elastic[j] else rows.dual[j]

@@ -1,8 +1,8 @@
-"""The watchdog, and the line search behind it.
+"""The watchdog, which is a line search that begins only when a subproblem takes many steps.
 
-Most subproblems take a few full Newton steps, and a test of each would only cost time. When one has taken
-`PATIENCE` steps, the watchdog starts to demand that each step leaves the merit function below the highest of its
-last few values, and halves the step until it does. The merit function is the subproblem's own objective.
+Most subproblems take a few full Newton steps, and testing each would only cost time. After `WATCHDOG_STEPS` steps, the
+watchdog starts to record the merit function, which is the subproblem's own objective. Each step must then leave it
+below the highest of its last few values, and is halved until it does.
 """
 
 import math
@@ -15,13 +15,14 @@ from opfd.solver.newton.network import evaluate
 from opfd.solver.newton.rows import move_slacks
 from opfd.solver.newton.units import out_of_frame
 
-PATIENCE = 30
-HALVINGS = 6
-MERIT_ROUNDING = 1e-11
+WATCHDOG_STEPS = 30  # the watchdog begins after this many steps on one subproblem, which few subproblems need
+HALVINGS = 6  # the most times that a step is halved; if none of them helps, the whole step is taken
+MERIT_ROUNDING = 1e-11  # a relative rise of the merit function up to this is put down to rounding
 
 
 @in_place
 def move_primal(model: Model, length: float) -> None:
+    """Move the voltages, the units' powers and the slacks along the step by `length`."""
     for i in range(len(model.nodes)):
         model.state[i].v += length * model.step[i].v
         model.state[i].a += length * model.step[i].a
@@ -35,7 +36,10 @@ def move_primal(model: Model, length: float) -> None:
 
 @in_place
 def merit(model: Model, multipliers: Floats) -> float:
-    """cost + λᵀc + (ρ/2) ‖c‖² − μ Σ weight · ln(slack). A row that is not soft counts with its dual times |c|."""
+    """Return the merit function, cost + λᵀc + (ρ/2) ‖c‖² − μ Σ weight · ln(slack).
+
+    A row without a penalty, such as a device's own limit, contributes its dual times |c| instead.
+    """
     control, rows, n = model.control[0], model.rows, len(model.nodes)
     total = control.cost_scale * total_cost(model)
     for i in range(n):
@@ -43,7 +47,7 @@ def merit(model: Model, multipliers: Floats) -> float:
         total += multipliers[2 * i] * r.p + multipliers[2 * i + 1] * r.q + (r.p * r.p + r.q * r.q) / (2 * give)
     for j in range(len(rows.value)):
         s, give = rows.slack[j], rows.give[j]
-        if give > 0:  # at the slack that suits this g best, so that a far limit's curvature costs nothing
+        if give > 0:  # use the best slack for this g, so that the curvature of a distant limit costs nothing
             b = rows.value[j] + give * multipliers[2 * n + j]
             pull = give * control.barrier * rows.weight[j]
             root = math.sqrt(b * b + 4 * pull)
@@ -58,8 +62,8 @@ def merit(model: Model, multipliers: Floats) -> float:
 
 @inlined
 def safe_move(model: Model, multipliers: Floats, length: float) -> None:
-    """Moves the voltages, powers and slacks along the step, by `length` or less."""
-    watched = model.control[0].inner_steps - PATIENCE
+    """Move the voltages, powers and slacks along the step by `length`, or by less if the watchdog demands it."""
+    watched = model.control[0].inner_steps - WATCHDOG_STEPS
     if watched < 0:
         move_primal(model, length)
         return
@@ -79,4 +83,4 @@ def safe_move(model: Model, multipliers: Floats, length: float) -> None:
             return
         gone /= 2
         move_primal(model, -gone)
-    move_primal(model, length - gone)  # no short step helps either, and standing still would be for good
+    move_primal(model, length - gone)  # no shorter step helps, so take the whole one and do not stall here

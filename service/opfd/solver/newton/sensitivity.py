@@ -1,4 +1,4 @@
-"""How much a kVA at each place does to a limit: one adjoint solve a limit, on the power flow's Jacobian."""
+"""Computes the slopes of limits with respect to power at each place, by one adjoint solve for each limit."""
 
 import math
 
@@ -11,12 +11,12 @@ from opfd.solver.newton.model import HELD, LINE, Model
 from opfd.solver.newton.network import evaluate, largest_price, push_rows
 from opfd.solver.newton.power_flow import factorise_jacobian, takes_up
 
-ANY_MOVE, LESS_P, MORE_P = 0, 1, 2  # columns of the shares
+ANY_MOVE, LESS_P, MORE_P = 0, 1, 2  # the kinds of move of a unit, which are the columns of `shares`
 
 
 @in_place
 def _gradient(model: Model, row: int) -> None:
-    """Fills `step` with the negative of the row's gradient. A source's own row depends on what its node takes up."""
+    """Fill `step` with the negative of the row's gradient. A source's own row depends on what its node takes up."""
     for j in range(len(model.rows.push)):
         model.rows.push[j] = 1.0 if j == row else 0.0
     for i in range(len(model.nodes)):
@@ -33,9 +33,10 @@ def _gradient(model: Model, row: int) -> None:
 
 @in_place_kernel
 def find_effects(model: Model, wanted: Flags, best: Floats, shares: Floats) -> None:
-    """For each wanted limit, `best` gets the most that a unit of power anywhere does to it.
+    """Set `best` to each wanted limit's steepest slope with respect to power at any place.
 
-    `shares` gets the most that each kind of move of each unit does to relieve any of them, as a share of that.
+    Set `shares` to the most that each kind of move of each unit relieves any of those limits, as a share of that
+    limit's steepest slope. The units' gradients are left with the slopes of the last wanted row.
     """
     evaluate(model)
     factorise_jacobian(model)
@@ -59,5 +60,5 @@ def find_effects(model: Model, wanted: Flags, best: Floats, shares: Floats) -> N
 
 @in_place_kernel
 def respond(model: Model) -> None:
-    """With the factors that `find_effects` has left, turns the powers injected in `step` into the voltages' moves."""
+    """Replace the injections in `step` by the voltage changes that they cause, using the factors of `find_effects`."""
     solve(model.pattern, model.blocks, model.step)

@@ -1,4 +1,4 @@
-"""Between a model and a Solution: starting from one, and handing one over."""
+"""Starts a model from a Solution, and extracts a Solution from a model."""
 
 import math
 
@@ -11,16 +11,18 @@ from opfd.solver.newton.network import voltage_swing
 from opfd.solver.newton.presolve import TYPICAL_PRICE, typical_price
 from opfd.solver.problem import HIGH, LOW, P, Q, Solution
 
-FAR_DEARER = 1e3  # a steep utility, deeply curtailed: the costs are then scaled anew, for the prices at the start
+# The costs are scaled anew if the marginal costs at a restored start are this many times those at the flat start. That
+# happens when a device with a steep utility is deeply curtailed.
+RESCALE_RATIO = 1e3
 
 
 @in_place_kernel
 def restore(model: Model, previous: Solution) -> None:
-    """Replaces the flat start by a solution of a like problem, as far as held voltages and fixed powers allow."""
+    """Replace the flat start by the solution of a similar problem, as far as held voltages and fixed powers allow."""
     problem = model.problem
     for u in range(len(model.units)):
         unit, p, q = model.units[u], previous.power[u, P], previous.power[u, Q]
-        if unit.fair_weight != 0:  # its utility may be undefined further down
+        if unit.fair_weight != 0:  # its utility may be undefined below its range
             p = max(p, min(problem.p_range[u, LOW], problem.p_range[u, HIGH]))
         if unit.freedom == PLANE:
             unit.p, unit.q = p, q
@@ -28,7 +30,7 @@ def restore(model: Model, previous: Solution) -> None:
             along = (p - unit.p) * unit.along_p + (q - unit.q) * unit.along_q
             unit.p, unit.q = unit.p + along * unit.along_p, unit.q + along * unit.along_q
     control, unit_there = model.control[0], typical_price(problem, model.units) / TYPICAL_PRICE
-    if control.cost_scale * unit_there > FAR_DEARER:
+    if control.cost_scale * unit_there > RESCALE_RATIO:
         control.cost_unit, control.cost_scale = unit_there, 1 / unit_there
     scale = control.cost_scale
     for at in range(len(model.nodes)):
@@ -42,11 +44,14 @@ def restore(model: Model, previous: Solution) -> None:
 
 @kernel
 def extract(model: Model, limits: int) -> tuple[Solution, float, int, float, int, float, float]:
-    """The iterate, with every device pulled inside its capability.
+    """Return the iterate as a solution, with every device pulled inside its capability, and its accuracy.
 
-    Then the stationarity and where it is worst, as a node or the number of nodes plus a unit; the complementarity
-    and its worst limit; the price that the tolerance is relative to; and how far a voltage has moved from the flat
-    start.
+    The values after the solution are, in order:
+
+    - the stationarity error, and where it is worst, as a node or as the number of nodes plus a unit
+    - the complementarity error, and the limit at which it is worst
+    - the price that the tolerance is relative to
+    - how far a voltage has moved from the flat start
     """
     control, n, k = model.control[0], len(model.nodes), len(model.units)
     problem, rows, unit_cost = model.problem, model.rows, control.cost_unit

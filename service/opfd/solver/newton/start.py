@@ -1,4 +1,4 @@
-"""The slacks, duals and multipliers that a run begins with."""
+"""Sets the slacks, duals and multipliers that a run begins with."""
 
 import math
 
@@ -8,18 +8,22 @@ from opfd.solver.newton.model import Model
 from opfd.solver.newton.network import evaluate
 from opfd.solver.newton.rows import BINDING_DUAL
 
-BROKEN = 1e-4  # of a row's size
-COLD_SLACK = 0.03  # times sqrt(softness · weight): the least first slack of a limit that the flat start breaks
+BROKEN_SHARE = 1e-4  # a limit that a warm start exceeds by more than this share of its row's size is taken to bind
+# The barrier needs a positive slack even where the flat start breaks a limit. A row without a dual therefore starts
+# with a slack of at least this times sqrt(softness · weight).
+COLD_SLACK = 0.03
 
 
 @in_place
 def _set_slacks(model: Model, barrier: float) -> None:
-    """Every slack and dual off its bound, with their product at least weight · μ. A dual that is set is kept, and a
-    limit that a warm start breaks is taken to bind."""
+    """Make every slack and dual positive, with a product of at least weight · μ.
+
+    A restored dual is never lowered, and a limit that a warm start breaks is taken to bind.
+    """
     rows = model.rows
     for j in range(len(rows.value)):
         target, z = barrier * rows.weight[j], rows.dual[j]
-        if model.control[0].is_warm and rows.value[j] > BROKEN * rows.size[j]:
+        if model.control[0].is_warm and rows.value[j] > BROKEN_SHARE * rows.size[j]:
             z = max(z, BINDING_DUAL)
         if z > 0:
             least = min(target / z, math.sqrt(barrier) * rows.size[j])
@@ -35,7 +39,7 @@ def _set_slacks(model: Model, barrier: float) -> None:
 def begin(
     model: Model, multipliers: Floats, barrier: float, tolerance: float, feasibility_tolerance: float, stride: float
 ) -> None:
-    """Readies the model for its first step. The first multipliers are 0 from a flat start, else those restored."""
+    """Prepare the model for its first step. The first multipliers are the restored ones, or 0 from a flat start."""
     control, n = model.control[0], len(model.nodes)
     control.tolerance, control.feasibility_tolerance, control.price_level = tolerance, feasibility_tolerance, 1.0
     control.stride, control.is_warm = stride, stride > 1 and barrier <= tolerance
