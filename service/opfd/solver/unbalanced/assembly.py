@@ -1,4 +1,4 @@
-"""The Newton system of an unbalanced grid: that of balanced/assembly.py, with one 4×4 block a conductor.
+"""Assembles the Newton system of an unbalanced grid. It is like the balanced one, with a 4×4 block per conductor.
 
 Each 2×2 quarter of a block is a real-linear map of a complex number, z ↦ plain · z + mirrored · conj(z).
 """
@@ -17,6 +17,7 @@ from opfd.solver.unbalanced.records import Unbalanced
 
 @formula
 def _add_curvature(block: Record, plain: complex, mirrored: complex) -> None:
+    """Add a map to the block's second derivatives with respect to the two nodes' variables."""
     block.vv += plain.real + mirrored.real
     block.va += mirrored.imag - plain.imag
     block.av += mirrored.imag + plain.imag
@@ -25,7 +26,7 @@ def _add_curvature(block: Record, plain: complex, mirrored: complex) -> None:
 
 @formula
 def _add_slope(block: Record, plain: complex, mirrored: complex) -> None:
-    """Of the row node's balance, by the column node's variable."""
+    """Add a map to the derivative of the row node's balance with respect to the column node's variable."""
     block.pv += plain.real + mirrored.real
     block.pa += mirrored.imag - plain.imag
     block.qv += mirrored.imag + plain.imag
@@ -34,7 +35,7 @@ def _add_slope(block: Record, plain: complex, mirrored: complex) -> None:
 
 @formula
 def _add_slope_back(block: Record, plain: complex, mirrored: complex) -> None:
-    """Of the column node's balance, by the row node's variable."""
+    """Add a map to the derivative of the column node's balance with respect to the row node's variable."""
     block.vp += plain.real + mirrored.real
     block.ap += mirrored.imag - plain.imag
     block.vq += mirrored.imag + plain.imag
@@ -43,7 +44,7 @@ def _add_slope_back(block: Record, plain: complex, mirrored: complex) -> None:
 
 @formula
 def _spread(form: Record, grid: Unbalanced, blocks: Records, plain: float, mirrored: complex) -> None:
-    """From the curvature by a form to that by its variables."""
+    """Add a curvature with respect to a form's value to the blocks of the form's variables, by the chain rule."""
     at, entries = form.first_block, grid.entries
     for j in range(form.first, form.end):
         back = entries[j].by.conjugate()
@@ -56,12 +57,13 @@ def _spread(form: Record, grid: Unbalanced, blocks: Records, plain: float, mirro
 
 @in_place
 def _assemble_ports(grid: Unbalanced, rows: Rows, blocks: Records, bend: float) -> None:
+    """Add the derivatives of the currents that the ports draw, and the curvature of their voltage bands."""
     entries = grid.entries
     for i in range(len(grid.ports)):
         port = grid.ports[i]
         along, price, over = direction(port), times(port.price, bend), 1 / port.size
         turn, both = along * along, price.conjugate() * (2 * port.slope + port.curve)
-        # A band has its gain along the voltage, and its dual over the voltage's size across it.
+        # A band's curvature is its gain along the voltage, and its dual divided by |u| across the voltage.
         gain, across = rows.gain[2 * i] + rows.gain[2 * i + 1], (rows.dual[2 * i + 1] - rows.dual[2 * i]) * over
         plain = 2 * dot(along, both) * over + (gain + across) / 2
         mirrored = times((price * port.curve.conjugate() * turn + both) * along, over) + times(turn, gain - across) / 2
@@ -80,6 +82,7 @@ def _assemble_ports(grid: Unbalanced, rows: Rows, blocks: Records, bend: float) 
 
 @in_place
 def _assemble_feeds(grid: Unbalanced, blocks: Records, bend: float) -> None:
+    """Add the terms that couple each device's power to the voltages of its ports."""
     for k in range(len(grid.feeds)):
         feed = grid.feeds[k]
         port = grid.ports[feed.port]
@@ -98,6 +101,7 @@ def _assemble_feeds(grid: Unbalanced, blocks: Records, bend: float) -> None:
 
 @in_place
 def _assemble_currents(grid: Unbalanced, rows: Rows, blocks: Records) -> None:
+    """Add the curvature of each current limit that has come near to binding."""
     for k in range(len(grid.currents)):
         form, j = grid.currents[k], 2 * len(grid.ports) + k
         if not form.is_near:

@@ -1,6 +1,7 @@
-"""The current balance and the grid's limits at the iterate: values and first derivatives.
+"""Computes the values and first derivatives of the current balances and the grid's limits at the iterate.
 
-The gradient g of a real function by a complex x is complex too: the function changes by dot(g, dx). A port draws
+The gradient g of a real function with respect to a complex x is complex too, and the function changes by dot(g, dx).
+With K = S / |u|², what a port draws and its differential are
 
     S / u = K conj(u),    d(S / u) = slope · conj(u) / u · du + (K + slope) · conj(du)
 """
@@ -18,7 +19,9 @@ from opfd.solver.newton.phasors import dot, magnitude, times
 from opfd.solver.unbalanced.loads import add_load, add_power
 from opfd.solver.unbalanced.records import Unbalanced
 
-NEAR = 0.5  # of a current limit
+# A current limit enters the Newton system once its current has passed this share of it, and then stays there. Until
+# then it is far from binding, and its blocks need not be assembled.
+NEAR = 0.5
 
 
 @formula
@@ -33,6 +36,7 @@ def multiplier(x: Record) -> complex:
 
 @formula
 def value_of(form: Record, entries: Records, vector: Records) -> complex:
+    """Return the value of a linear form for the variables in `vector`."""
     value = 0j
     for e in range(form.first, form.end):
         value += entries[e].by * variable(vector[entries[e].node])
@@ -41,6 +45,7 @@ def value_of(form: Record, entries: Records, vector: Records) -> complex:
 
 @formula
 def price_at(port: Record, entries: Records, vector: Records) -> complex:
+    """Return the price of what a port draws, from its nodes' multipliers in `vector`."""
     price = 0j
     for e in range(port.first, port.end):
         entry = entries[e]
@@ -50,24 +55,27 @@ def price_at(port: Record, entries: Records, vector: Records) -> complex:
 
 @formula
 def add_gradient(form: Record, entries: Records, gradient: complex, vector: Records) -> None:
-    """From a gradient by the form to that by its variables."""
+    """Add a gradient with respect to a form's value to the gradients of the form's variables, by the chain rule."""
     for e in range(form.first, form.end):
-        _add(vector[entries[e].node], entries[e].by.conjugate() * gradient)
+        _to_gradient(vector[entries[e].node], entries[e].by.conjugate() * gradient)
 
 
 @formula
 def direction(port: Record) -> complex:
+    """Return u / |u|, the unit phasor of the port's voltage."""
     return times(port.voltage, 1 / port.size)
 
 
 @formula
-def _add(r: Record, gradient: complex) -> None:
+def _to_gradient(r: Record, gradient: complex) -> None:
+    """Add to the gradient in a node's residual."""
     r.v += gradient.real
     r.a += gradient.imag
 
 
 @formula
-def _draw(r: Record, balance: complex) -> None:
+def _to_balance(r: Record, balance: complex) -> None:
+    """Add to the mismatch in a node's residual."""
     r.p += balance.real
     r.q += balance.imag
 
@@ -76,6 +84,7 @@ def _draw(r: Record, balance: complex) -> None:
 def _evaluate_admittances(
     pattern: Pattern, nodes: Records, couplings: Records, state: Records, residual: Records
 ) -> None:
+    """Set the residuals to the terms of the linear network: its currents, and their share of the gradient."""
     for i in range(len(nodes)):
         clear(residual[i])
     for i in range(len(nodes)):
@@ -84,14 +93,15 @@ def _evaluate_admittances(
         for e in range(pattern.start[i], pattern.start[i + 1]):
             out, back, far = couplings[e].near_by_far, couplings[e].far_by_near, pattern.column[e]
             current, gradient = current + out * variable(state[far]), gradient + back * multiplier(state[far])
-            _add(residual[far], (out * y).conjugate())
-            _draw(residual[far], (back * x).conjugate())
-        _add(residual[i], gradient.conjugate())
-        _draw(residual[i], current.conjugate())
+            _to_gradient(residual[far], (out * y).conjugate())
+            _to_balance(residual[far], (back * x).conjugate())
+        _to_gradient(residual[i], gradient.conjugate())
+        _to_balance(residual[i], current.conjugate())
 
 
 @in_place
 def _evaluate_ports(grid: Unbalanced, state: Records, rows: Rows, residual: Records) -> None:
+    """Compute each port's voltage and its band's rows, and add what its loads and devices draw to the residuals."""
     entries, ports = grid.entries, grid.ports
     for i in range(len(ports)):
         port = ports[i]
@@ -105,7 +115,7 @@ def _evaluate_ports(grid: Unbalanced, state: Records, rows: Rows, residual: Reco
         feed = grid.feeds[k]
         port = ports[feed.port]
         add_power(port, times(variable(state[feed.node]).conjugate(), -feed.share), 0.0)
-        _add(residual[feed.node], times((port.price * port.voltage).conjugate(), -feed.share / port.size**2))
+        _to_gradient(residual[feed.node], times((port.price * port.voltage).conjugate(), -feed.share / port.size**2))
     for i in range(len(ports)):
         port = ports[i]
         along, drawn = direction(port), port.draw * port.voltage.conjugate()
@@ -113,12 +123,15 @@ def _evaluate_ports(grid: Unbalanced, state: Records, rows: Rows, residual: Reco
         gradient += port.price.conjugate() * (port.draw + port.slope)
         add_gradient(port, entries, gradient + times(along, rows.dual[2 * i + 1] - rows.dual[2 * i]), residual)
         for e in range(port.first, port.end):
-            _draw(residual[entries[e].node], times(entries[e].by, entries[e].weight) * drawn)
+            _to_balance(residual[entries[e].node], times(entries[e].by, entries[e].weight) * drawn)
 
 
 @in_place
 def _ratio_of(form: Record, entries: Records, ratios: Records, state: Records) -> complex:
-    """Sets its entries to its slopes. Its own curvature is left out: that is smaller than its row's by the ratio."""
+    """Return the value of a ratio of two forms, and set its entries to the ratio's slopes at the iterate.
+
+    The ratio's own curvature is left out. It is smaller than that of its row by a factor equal to the ratio.
+    """
     above = below = 0j
     before = len(entries) - len(ratios)
     for e in range(form.first, form.end):
@@ -132,6 +145,7 @@ def _ratio_of(form: Record, entries: Records, ratios: Records, state: Records) -
 
 @in_place
 def _evaluate_currents(grid: Unbalanced, state: Records, rows: Rows, residual: Records) -> None:
+    """Compute the rows of the current limits, and add the gradients of those that have come near to the residuals."""
     entries, first_ratio = grid.entries, len(grid.entries) - len(grid.ratios)
     for k in range(len(grid.currents)):
         form, j = grid.currents[k], 2 * len(grid.ports) + k

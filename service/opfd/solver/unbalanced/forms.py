@@ -1,4 +1,4 @@
-"""The values of linear forms, outside the kernels."""
+"""Evaluates linear forms with NumPy, for the code outside the kernels."""
 
 import numpy as np
 
@@ -7,7 +7,10 @@ from opfd.solver.problem import Forms
 
 
 def values(forms: Forms, x: Complexes, divisors: Complexes | None = None) -> Complexes:
-    """Every form has an entry."""
+    """Return the value of each form at x. Every form must have at least one entry.
+
+    With `divisors`, the last forms are ratios, as in `UnbalancedProblem`.
+    """
     first = forms.start[:-1]
     found: Complexes = np.add.reduceat(forms.by * x[forms.node], first)
     if divisors is not None and len(divisors):

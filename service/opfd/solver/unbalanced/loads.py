@@ -8,7 +8,7 @@ from opfd.solver.problem import BY_VOLTAGE, COLLAPSED, OWN_LAW, RAISED, SAGGING
 
 @formula
 def add_power(port: Record, power: complex, exponent: float) -> None:
-    """A power that goes with |u| ** exponent."""
+    """Add a power that is proportional to |u| ** exponent to what the port draws, with its derivatives."""
     draw, half = times(power, 1 / (port.size * port.size)), exponent / 2 - 1
     port.draw += draw
     port.slope += times(draw, half)
@@ -17,6 +17,7 @@ def add_power(port: Record, power: complex, exponent: float) -> None:
 
 @formula
 def add_load(port: Record, load: Record) -> None:
+    """Add a load to what its port draws, by the piece of its model that it is fixed to or that its voltage lies on."""
     m, power = port.size * load.scale, load.power
     piece = load.piece
     if piece == BY_VOLTAGE:

@@ -1,4 +1,4 @@
-"""An unbalanced problem to the model that the Newton steps work on, with each node and limit scaled to its own size."""
+"""Turns an unbalanced problem into the model for the Newton steps, with each node and limit scaled to its own size."""
 
 import numpy as np
 
@@ -29,14 +29,18 @@ from opfd.solver.problem import (
 from opfd.solver.unbalanced.equations import value_of
 from opfd.solver.unbalanced.records import COUPLING, CURRENT, ENTRY, FEED, LOAD, NODE, PORT, RATIO, Unbalanced
 
+MOST_STIFFNESS = 100  # a node's stiffness counts as at most this many times the admittance of its path to a source
+
 
 @formula
 def _block(pattern: Pattern, one: int, other: int) -> int:
+    """Return the index of the block between the nodes at these two positions."""
     return np.int64(one) if one == other else block_at(pattern.start, pattern.column, min(one, other), max(one, other))  # type: ignore[return-value]
 
 
 @in_place
 def _count_blocks(forms: Forms) -> int:
+    """Count the pairs of entries within each form, including each entry with itself."""
     count = 0
     for i in range(len(forms.start) - 1):
         length = forms.start[i + 1] - forms.start[i]
@@ -48,13 +52,16 @@ def _count_blocks(forms: Forms) -> int:
 def _add_nodes(
     problem: UnbalancedProblem, pattern: Pattern, nodes: Records, couplings: Records, state: Records
 ) -> None:
-    """Leaves in `noise` and `gradient_noise` the sums of each node's row and column."""
+    """Fill the records of the nodes and the couplings, and set the state to that of no load.
+
+    `noise` and `gradient_noise` are left with the sums of the magnitudes in each node's row and column of A.
+    """
     for at in range(len(nodes)):
         i, node = pattern.order[at], nodes[at]
         node.own, node.size = problem.own[i], min(weak_size(problem.distance[i]), problem.source_scale)
         node.v_hold = node.a_hold = HELD if problem.is_held[i] else 0.0
         node.noise = node.gradient_noise = own = magnitude(node.own)
-        node.stiffness = min(own, 100 / problem.distance[i]) + weak_size(problem.distance[i])
+        node.stiffness = min(own, MOST_STIFFNESS / problem.distance[i]) + weak_size(problem.distance[i])
         state[at].v, state[at].a = problem.no_load[i].real, problem.no_load[i].imag
     for k in range(len(problem.ends)):
         c = couplings[pattern.branch_block[k] - len(nodes)]
@@ -73,7 +80,10 @@ def _add_nodes(
 def _add_form(
     problem: UnbalancedProblem, pattern: Pattern, forms: Forms, i: int, scale: float, form: Record, grid: Unbalanced
 ) -> int:
-    """Expects `first` and `first_block` to be set. Returns the next form's first block."""
+    """Fill the entries and the blocks of form i, and return the next form's first block.
+
+    The form's `first` and `first_block` must already be set.
+    """
     entries, first, last = grid.entries, forms.start[i], forms.start[i + 1]
     form.end = form.first + last - first
     for e in range(first, last):
@@ -90,7 +100,7 @@ def _add_form(
 
 @formula
 def _rank(pattern: Pattern, forms: Forms, i: int, e: int) -> int:
-    """Of an entry within its form, in the order of elimination."""
+    """Return the position of entry e within form i, when the form's entries are in the order of elimination."""
     rank = 0
     for other in range(forms.start[i], forms.start[i + 1]):
         rank += pattern.position[forms.node[other]] < pattern.position[forms.node[e]]
@@ -101,6 +111,7 @@ def _rank(pattern: Pattern, forms: Forms, i: int, e: int) -> int:
 def _add_ports(
     problem: UnbalancedProblem, pattern: Pattern, goal: int, grid: Unbalanced, rows: Rows, origins: Records
 ) -> int:
+    """Fill the records of the ports and the feeds, add the bands' rows, and return the next free entry of `blocks`."""
     at = 0
     for i in range(len(grid.ports)):
         port, distance = grid.ports[i], 0.0
@@ -143,6 +154,7 @@ def _add_currents(
     origins: Records,
     at: int,
 ) -> None:
+    """Fill the records of the limited currents, each scaled to be 1 at its limit, and add their rows."""
     forms, first_row, after_ports = problem.currents, 2 * len(grid.ports), len(problem.ports.node)
     for k in range(len(grid.currents)):
         form, limit, steepness = grid.currents[k], problem.flow_limit[k, 0], 0.0
@@ -151,13 +163,14 @@ def _add_currents(
         _add_divisors(pattern, forms, k, problem.divisors, 1 / limit, grid.ratios)
         for e in range(form.first, form.end):
             steepness = max(steepness, magnitude(grid.entries[e].by))
-        for e in range(form.first, form.end):  # rounding turns the current, and with it this row's gradient
+        for e in range(form.first, form.end):  # rounding rotates the current, and so this row's gradient
             nodes[grid.entries[e].node].gradient_noise += steepness * steepness * min(limit, FAR)
         add_flow_limit(rows, origins, first_row + k, goal, limit, steepness, first_row + k)
 
 
 @in_place
 def _add_divisors(pattern: Pattern, forms: Forms, k: int, divisors: Complexes, scale: float, ratios: Records) -> None:
+    """Fill in the numerator and the denominator of form k, if it is a ratio."""
     before = len(forms.node) - len(divisors)
     for e in range(max(forms.start[k], before), forms.start[k + 1]):
         ratio = ratios[forms.start[k] - before + _rank(pattern, forms, k, e)]
@@ -166,7 +179,7 @@ def _add_divisors(pattern: Pattern, forms: Forms, k: int, divisors: Complexes, s
 
 @kernel
 def build_model(problem: UnbalancedProblem, pattern: Pattern, goal: int) -> Built:
-    """The model at the voltages of no load, before its slacks are set."""
+    """Build the model at the voltages of no load. Its slacks are not set yet."""
     n, ports, currents, feeds = len(problem.own), problem.ports, problem.currents, problem.feeds
     block_count = _count_blocks(ports) + _count_blocks(currents)
     for port in feeds.port:

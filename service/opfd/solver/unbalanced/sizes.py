@@ -1,4 +1,7 @@
-"""How large a step, a swing and a price are. All are taken at the ports: a neutral's own voltage is no measure."""
+"""Measures the size of a step, of the voltages' swing from no load, and of a price.
+
+All three are taken at the ports, because a neutral's own voltage is near zero and gives no scale.
+"""
 
 import math
 
