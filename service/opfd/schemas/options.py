@@ -106,7 +106,8 @@ class Options(ReadOptions):
         le=86_400,
     )
     time_limit_s: float = about(
-        "The time after which the solve stops and returns fall-back setpoints. Time spent in the queue does not count.",
+        "The time after which the solve stops and returns the best safe setpoints that it knows. Time spent in the "
+        "queue does not count.",
         30,
         "s",
         default=30.0,
