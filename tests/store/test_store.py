@@ -53,7 +53,7 @@ def test_a_database_that_is_not_utf8_takes_every_job(postgres, encoding, name):
 def test_an_id_that_the_databases_encoding_lacks_is_refused_by_name(postgres):
     with Store(postgres.new_database("LATIN1") + "?client_encoding=utf8") as store:
         assert store(networks.put, "Zürich", b"snapshot", None, {})
-        with pytest.raises(InputError, match="not UTF-8, and cannot hold 'Ł'"):
+        with pytest.raises(InputError, match="not UTF-8 and cannot hold 'Ł'"):
             store(networks.put, "Łódź", b"snapshot", None, {})
         assert store.database.available
 
