@@ -17,7 +17,9 @@ serve: $(VENV)/has-opfd
 adapter: $(VENV)/with-examples
 	$(RUN) examples.modbus $(ARGS)
 
+# The tests start hundreds of processes, which would each compile the sources if PYTHONDONTWRITEBYTECODE is set.
 test: $(VENV)/with-dev
+	$(RUN) compileall -q service
 	$(RUN) opfd compile
 	$(RUN) pytest --numprocesses 3 --dist worksteal -ra $(ARGS)
 
