@@ -8,6 +8,8 @@ from typing import NamedTuple, Self
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.connections import Connections
 from opfd.grid.injections import Demand, Injections
+from opfd.grid.profiles import Profiles
+from opfd.grid.readings import Readings
 from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
 
@@ -55,6 +57,8 @@ class Grid(ABC):
     taps: list[Tap] = field(default_factory=list)  # the taps that opfd has set
     corrections: Floats | None = None  # by meter point, how far the real grid is above the model; NaN if unmetered
     horizon: Horizon | None = None
+    profiles: Profiles | None = None  # None for the formats that have no standard deviations
+    readings: Readings | None = None  # the meters of a snapshot that is solved once; None if it has none
 
     @property
     def periods(self) -> "list[Grid]":

@@ -81,9 +81,10 @@ class ReadOptions(BaseModel):
 class Options(ReadOptions):
     """The options that say how to read the input, solve it and report the result."""
 
-    goal: Literal["setpoints", "envelopes"] = _omitted_at_default(
+    goal: Literal["setpoints", "envelopes", "state"] = _omitted_at_default(
         "What to compute. `setpoints` gives each device a P and a Q, and `envelopes` gives it export and import "
-        "limits that are safe whatever the other devices do within theirs.",
+        "limits that are safe whatever the other devices do within theirs. `state` optimises nothing, and returns the "
+        "present state of the grid.",
         "setpoints",
         default="setpoints",
     )
@@ -95,6 +96,32 @@ class Options(ReadOptions):
         default=0.0,
         ge=0,
         le=100,
+    )
+    load_std_percent: float = _omitted_at_default(
+        "The standard deviation of every load that has none of its own, as a percentage of its P and of its Q.",
+        30,
+        "%",
+        default=0.0,
+        ge=0,
+        le=1000,
+    )
+    drift_percent: float = _omitted_at_default(
+        "How far each load may move while the setpoints are in force, as a standard deviation. The loads of a group "
+        "move together. Meters cannot reduce this uncertainty.",
+        5,
+        "%",
+        default=0.0,
+        ge=0,
+        le=1000,
+    )
+    confidence_percent: float = _omitted_at_default(
+        "The probability with which each limit must hold, if loads or source voltages are uncertain. At 50, the "
+        "limits get no margin.",
+        99,
+        "%",
+        default=95.0,
+        ge=50,
+        le=99.9999,
     )
     valid_for_s: float | None = _omitted_at_default(
         "How long the setpoints may stay in force: it sets a measurement post's `valid_until`, and no battery gets a "
@@ -148,8 +175,8 @@ class Options(ReadOptions):
         default="bus",
     )
     detail: Literal["full", "setpoints"] = about(
-        "How much the result contains. `setpoints` leaves out `buses`, `nodes`, `lines`, `transformers`, `sources` "
-        "and `binding`.",
+        "How much the result contains. `setpoints` leaves out `buses`, `nodes`, `lines`, `transformers`, `sources`, "
+        "`loads` and `binding`.",
         "full",
         default="full",
     )

@@ -17,6 +17,9 @@ _CORRECTION = (
     "The amount by which the real value is taken to exceed the model's. It is given only if measured values have "
     "moved the limit."
 )
+_ESTIMATED = "It is given only if something in the grid is uncertain, or with `goal=state`."
+_VM_STD = (f"The standard deviation of `vm_pu`. {_ESTIMATED}", 0.0014, "pu")
+_LOADING_STD = (f"The standard deviation of `loading_percent`, in percentage points. {_ESTIMATED}", 1.2, "%")
 _PERIOD = "The period, counted from 0. It is given only with a horizon."
 _UNBALANCED = "It is given only for an unbalanced grid."
 _PHASE = "It is given only for an unbalanced grid, as `a`, `b`, `c`, `n`, a pair such as `ab`, or node numbers."
@@ -119,6 +122,7 @@ class BusResult(BaseModel):
         -0.4,
         "welfare/kvar",
     )
+    vm_std_pu: float | None = about(*_VM_STD, default=None)
     phase: str | None = about(f"The worst phase, whose voltage this row shows. {_PHASE}", "b", default=None)
     unbalance_percent: float | None = about(
         "The ratio of negative-sequence to positive-sequence voltage. It is given only for a bus with three phases in "
@@ -144,6 +148,7 @@ class NodeResult(BaseModel):
         1.05,
         "pu",
     )
+    vm_std_pu: float | None = about(*_VM_STD, default=None)
 
 
 class TapResult(BaseModel):
@@ -168,6 +173,7 @@ class LineResult(BaseModel):
         "The loading of the more loaded end, or null if the line has no rating.", 23.1, "%"
     )
     loss_kw: float | None = about("The active power that is lost.", 0.2, "kW")
+    loading_std_percent: float | None = about(*_LOADING_STD, default=None)
     phase: str | None = about(f"The most loaded conductor. {_PHASE}", "b", default=None)
 
 
@@ -189,6 +195,7 @@ class TransformerResult(BaseModel):
         "The loading of the more loaded side, or null if the transformer has no rating.", 100.0, "%"
     )
     loss_kw: float | None = about("The active power that is lost.", 2.7, "kW")
+    loading_std_percent: float | None = about(*_LOADING_STD, default=None)
     phase: str | None = about(f"The most loaded conductor. {_PHASE}", "b", default=None)
 
 
@@ -198,6 +205,16 @@ class SourceResult(BaseModel):
     id: str = about("The source's id.", "grid")
     p_kw: float | None = about("The active power drawn from upstream. Export is negative.", -148.0, "kW")
     q_kvar: float | None = about("The reactive power drawn from upstream.", 60.2, "kvar")
+
+
+class LoadResult(BaseModel):
+    """The most likely power of one load, given its profile and the meters. Consumption is positive."""
+
+    id: str = about("The load's id.", "dairy")
+    p_kw: float = about("The active power. For a load that depends on its voltage, it is that at 1 pu.", 4.6, "kW")
+    q_kvar: float = about("The reactive power, on the same terms as `p_kw`.", 1.1, "kvar")
+    p_std_kw: float = about("The standard deviation of `p_kw`.", 0.9, "kW")
+    q_std_kvar: float = about("The standard deviation of `q_kvar`.", 0.3, "kvar")
 
 
 class Binding(BaseModel):
@@ -219,6 +236,13 @@ class Binding(BaseModel):
     )
     phase: str | None = about(f"The phase with the highest shadow price. {_PHASE}", "b", default=None)
     correction: float | None = about(_CORRECTION, 0.004, "see unit", default=None)
+    margin: float | None = about(
+        "How far the expected value is kept inside `bound`, so that the limit holds with the confidence that was "
+        "asked for. It is given only if the value is uncertain.",
+        0.003,
+        "see unit",
+        default=None,
+    )
     period: int | None = about(_PERIOD, 12, default=None)
 
 
@@ -384,6 +408,9 @@ class Result(BaseModel):
     sources: list[SourceResult] | None = about(
         "The power drawn from each source, in the order of the input.", [], default=None
     )
+    loads: list[LoadResult] | None = about(
+        f"The estimate of each load, in the order of the input. {_ESTIMATED}", [], default=None
+    )
     binding: list[Binding] | None = about(
         "The limits that cost welfare. The grid's limits come before the devices' own, and within each group the most "
         "costly come first.",
@@ -393,7 +420,7 @@ class Result(BaseModel):
     violations: list[Violation] = about("The limits that are not kept, worst first.", [])
     model_errors: list[ModelError] | None = about(
         "The meters that correct the limits, with the largest error first. They are given only after a measurement "
-        "post.",
+        "post, or for a snapshot with meters.",
         [],
         default=None,
     )

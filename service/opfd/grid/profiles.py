@@ -1,0 +1,21 @@
+"""The values that a grid's loads and source voltages are expected to have, and how far off those may be."""
+
+from typing import NamedTuple
+
+from opfd.arrays import Complexes, Floats, Indices
+
+
+class Profiles(NamedTuple):
+    """The loads of a snapshot with their standard deviations, and those of its sources' voltages.
+
+    A complex column holds the value for P in its real part, and the value for Q in its imaginary part.
+    """
+
+    load_ids: list[str]
+    load_kva: Complexes  # by load
+    load_std: Complexes  # by load, in kW and kvar; 0 where none is given
+    load_group: Indices  # by load, a position in `group_std`, or −1
+    group_std: Floats  # by group, as a share of each load's power
+    source_std: Floats  # by source, in pu
+    load_of_part: Indices  # by row of `Grid.demand()`, the load that it is a part of
+    share_of_part: Complexes  # by row of `Grid.demand()`, its shares of that load's P and Q
