@@ -28,6 +28,7 @@ from opfd.schemas.sizes import MAX_DEVICES
 from opfd.solver import driver, line_end
 from opfd.solver.answer import Memory
 from opfd.solver.balanced import precompile
+from opfd.solver.estimation.precompile import compile_estimator
 from opfd.solver.problem import Problem
 from opfd.solver.settings import Clock, Progress, Settings
 from opfd.studies.discrete.tap_groups import group_taps
@@ -194,6 +195,7 @@ def warm_up() -> None:
     with filling_cache(), precompile.on_a_second_core():
         grid = load_network(to_json(_WARM_UP), ReadOptions())
         warm = solve_network(grid, Options(time_limit_s=3600)).warm
+        compile_estimator()
         precompile.compile_steps(last_first=True)
         solve_network(grid, Options(time_limit_s=3600), warm=warm)
         solve_network(grid, Options(time_limit_s=3600, max_iterations=1))

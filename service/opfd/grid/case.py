@@ -1,6 +1,9 @@
 """A grid that is ready to solve, in either network model."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -11,7 +14,8 @@ from opfd.grid.base_power import LEEWAY
 from opfd.grid.error_spread import spread
 from opfd.grid.metering import Metering, MeterPoints
 from opfd.grid.model import Change, Grid
-from opfd.grid.quantities import Name, Quantities
+from opfd.grid.phasors import Phasors
+from opfd.grid.quantities import Correction, Margins, Name, Quantities
 from opfd.grid.solver_units import Units
 from opfd.grid.state import State
 from opfd.schemas.problem import InputError
@@ -19,9 +23,10 @@ from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.solver.driver import recall
 from opfd.solver.islands import Part, joined_solution, search_islands
+from opfd.solver.limits import OUTWARDS
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.power_flow import PowerFlow, flow_at
-from opfd.solver.problem import AnyProblem, Solution
+from opfd.solver.problem import P_MIN, AnyProblem, P, Q, Solution
 
 
 class LoadShares(NamedTuple):
@@ -40,6 +45,7 @@ class Case(ABC):
     base_kva: float
     units: Units
     warnings: list[Notice]
+    _posed: AnyProblem  # before corrections and margins have moved its limits
     later: "tuple[Self, ...]" = ()  # the other periods of a horizon, on the same base
 
     @classmethod
@@ -52,29 +58,47 @@ class Case(ABC):
         periods, known = grid.periods, {id(one.grid): one for one in like.later} if like else {}
         ratings = [one.devices.s_max[one.devices.in_service].sum() for one in periods] if grid.horizon else [0.0]
         largest = ratings.index(max(ratings))  # this period decides the base power
-        cases = {largest: (last := cls(periods[largest], like, leeway))}
+        cases = {largest: (last := cls(periods[largest], like, leeway)._adjusted(like))}
         for at, period in enumerate(periods):
             try:
                 if at != largest:
-                    cases[at] = last = known.get(id(period)) or cls(period, last, np.inf)
+                    cases[at] = last = known.get(id(period)) or cls(period, last, np.inf)._adjusted(like)
             except InputError as error:
                 raise InputError(error.status, f"In period {at}: {error.detail}", error.faults) from None
         cases[0].later = tuple(cases[at] for at in range(1, len(periods)))
-        if grid.corrections is not None:
-            cases[0]._correct(grid.corrections, like)
         return cases[0]
 
-    def _correct(self, errors: Floats, like: Self | None) -> None:
-        """Spread the meters' errors over all quantities, and move the limits accordingly.
+    def _adjusted(self, like: Self | None) -> Self:
+        """Move the limits of this new case by its grid's corrections and margins, in place."""
+        grid, self._posed = self.grid, self.problem
+        if grid.corrections is not None or grid.calibration or grid.margins:
+            self.quantities = self.quantities._replace(correction=self._correction(like))
+            self._move_limits()
+        return self
+
+    def _correction(self, like: Self | None) -> Correction | None:
+        """Spread the meters' errors over all quantities, on top of the grid's calibration.
 
         A case that has the same errors and islands as `like`, as after a tap has moved, reuses its corrections.
         """
+        errors, calibration = self.grid.corrections, self.grid.calibration
+        if errors is None:
+            return calibration
         if like and like.grid.corrections is errors and np.array_equal(like.islands, self.islands):
-            correction = like.quantities.correction
-        else:
-            correction = spread(self.meter_points, errors)
-        self.quantities = self.quantities._replace(correction=correction)
-        self.problem = self.quantities.with_moved_limits(self.problem)
+            return like.quantities.correction
+        return spread(self.meter_points, errors).after(calibration)
+
+    def _move_limits(self) -> None:
+        """Set the problem to the one that was posed, with the limits that keep the real grid inside its own."""
+        margins, first = self.grid.margins, len(self.grid.devices.ids)
+        self.quantities = self.quantities._replace(margin=margins and margins.of_quantities)
+        self.problem = self.quantities.with_moved_limits(self._posed)
+        if margins and margins.of_sources.any():
+            ranges = np.stack((self.problem.p_range, self.problem.q_range))
+            for source, axis, side in np.argwhere(margins.of_sources).tolist():
+                unit = self.units.last_piece.get((first + source, P_MIN + 2 * axis + side), first + source)
+                ranges[axis, unit, side] -= OUTWARDS[side] * margins.of_sources[source, axis, side] / self.base_kva
+            self.problem = self.problem._replace(p_range=ranges[P], q_range=ranges[Q])
 
     @property
     def periods(self) -> "tuple[Self, ...]":
@@ -83,6 +107,22 @@ class Case(ABC):
     def changed(self, change: Change) -> Self:
         """Return the case with other loads, devices, corrections, taps or switch states, on the same base power."""
         return self.of(self.grid.changed(change), self, np.inf)
+
+    def changed_by_period(self, changes: Sequence[Change]) -> Self:
+        """Return the case with a change of its own in each period."""
+        first, *later = (one.changed(change) for one, change in zip(self.grid.periods, changes, strict=True))
+        first.horizon = first.horizon and first.horizon._replace(later=later)
+        return self.of(first, self, np.inf)
+
+    def with_margins(self, by_period: Sequence[Margins]) -> Self:
+        """Return the case with these margins in place of any others. Nothing else is rebuilt."""
+        first, *later = cases = [copy(one) for one in self.periods]
+        for case, margins in zip(cases, by_period, strict=True):
+            case.grid = replace(case.grid, margins=margins)
+            case._move_limits()
+        first.later, horizon = tuple(later), first.grid.horizon
+        first.grid.horizon = horizon and horizon._replace(later=[one.grid for one in later])
+        return first
 
     def responding_to(self, point: Solution, memory: Memory | None) -> Self | None:
         """Return the case after its voltage-controlling generators have responded to these setpoints.
@@ -149,6 +189,10 @@ class Case(ABC):
     @abstractmethod
     def load_shares(self) -> LoadShares:
         """Return how the grid's loads are divided among the loads of the problem."""
+
+    @abstractmethod
+    def phasors(self, problem: AnyProblem) -> Phasors:
+        """Return the quantities as linear forms. `problem` is this case's own, perhaps with `padded` impedances."""
 
     @abstractmethod
     def tap_slopes(self, positions: Indices, optimum: Solution) -> Floats:

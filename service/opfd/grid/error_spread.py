@@ -33,10 +33,10 @@ def spread(points: MeterPoints, errors: Floats) -> Correction:
     if (abs(voltages) > OFFSET_FROM).any():
         by_bus = _offsets(points, voltages)
         offsets = by_bus[: len(metering.band)].repeat(points.phases)
-        added[: len(metering.nodes)] = _along_wires(points, np.where(offsets != 0, offsets, 0 * voltages))
+        added[: len(metering.nodes)] = along_wires(points, np.where(offsets != 0, offsets, 0 * voltages))
         factor[rows] = np.where(np.isnan(ends), _current_factors(points, by_bus, voltages), 1.0)[points.current_ends]
         voltages = voltages - offsets
-    added[: len(metering.nodes)] += _along_wires(points, voltages)
+    added[: len(metering.nodes)] += along_wires(points, voltages)
     return Correction(factor, added)
 
 
@@ -82,7 +82,7 @@ def _current_factors(points: MeterPoints, offsets: Floats, errors: Floats) -> Fl
     return (1 - own / np.where(own > 0, _USUAL_BAND[HIGH], _USUAL_BAND[LOW])).clip(min=_LEAST_CURRENT_FACTOR).ravel()
 
 
-def _along_wires(points: MeterPoints, errors: Floats) -> Floats:
+def along_wires(points: MeterPoints, errors: Floats) -> Floats:
     """Interpolate the errors at the voltage meters to all voltages among the quantities. NaN means no meter."""
     metering, of_rows = points.metering, np.append(errors, np.nan)[points.of_rows.clip(max=len(errors))]
     if not (is_known := np.isfinite(of_rows)).any():

@@ -9,6 +9,7 @@ from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.connections import Connections
 from opfd.grid.injections import Demand, Injections
 from opfd.grid.profiles import Profiles
+from opfd.grid.quantities import Correction, Margins
 from opfd.grid.readings import Readings
 from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
@@ -39,6 +40,7 @@ class Change(NamedTuple):
     closed: Flags | None = None  # by switch
     taps: Indices | None = None  # the position of each of `Grid.tap_changers`
     corrections: Floats | None = None  # as `Grid.corrections`
+    calibration: Correction | None = None  # as `Grid.calibration`
     warnings: Sequence[Notice] = ()  # these are added to the grid's own
 
 
@@ -56,6 +58,8 @@ class Grid(ABC):
     tap_changers: list[TapChanger] = field(default_factory=list)  # the taps that opfd is to set
     taps: list[Tap] = field(default_factory=list)  # the taps that opfd has set
     corrections: Floats | None = None  # by meter point, how far the real grid is above the model; NaN if unmetered
+    calibration: Correction | None = None  # by quantity, for errors of the model that an estimate has found
+    margins: Margins | None = None  # how far inside each limit the expected values must stay
     horizon: Horizon | None = None
     profiles: Profiles | None = None  # None for the formats that have no standard deviations
     readings: Readings | None = None  # the meters of a snapshot that is solved once; None if it has none
@@ -69,6 +73,7 @@ class Grid(ABC):
         grid = replace(self, devices=change.devices or self.devices, sources=change.sources or self.sources)
         grid.warnings = [*self.warnings, *change.warnings]
         grid.corrections = self.corrections if change.corrections is None else change.corrections
+        grid.calibration = change.calibration or self.calibration
         if change.taps is not None:
             moved = zip(self.tap_changers, change.taps.tolist(), strict=True)
             grid.taps = [*self.taps, *(Tap(one.id, at, one.ratios.item(at - one.lowest)) for one, at in moved)]
@@ -81,6 +86,10 @@ class Grid(ABC):
     @abstractmethod
     def demand(self) -> Demand:
         """Return the loads as a table. The parts of one load have a row each, and share its id."""
+
+    @abstractmethod
+    def source_voltages(self) -> Floats:
+        """Return the voltage that each source in service is set to, in pu."""
 
     @abstractmethod
     def connections(self) -> Connections:

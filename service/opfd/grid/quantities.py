@@ -32,6 +32,17 @@ class Correction(NamedTuple):
     factor: Floats
     added: Floats
 
+    def after(self, first: "Correction | None") -> "Correction":
+        """Return the correction that applies `first`, and then this one."""
+        return Correction(self.factor * first.factor, self.factor * first.added + self.added) if first else self
+
+
+class Margins(NamedTuple):
+    """How far inside each limit of the grid the expected value must stay, in the units of a result."""
+
+    of_quantities: Floats  # (quantities, 2) for the lower and the upper bound
+    of_sources: Floats  # (sources, 2, 2) for the bounds of P and of Q
+
 
 class Quantities(NamedTuple):
     """A row for each voltage, flow, angle and unbalance, in the units of a result. The voltages come first."""
@@ -52,6 +63,7 @@ class Quantities(NamedTuple):
     per_unit: Floats  # the factor that converts from the result's units to the problem's
     evaluate: Callable[[Solution], Floats]  # computes the model's own values, without corrections
     correction: Correction | None = None
+    margin: Floats | None = None  # (rows, 2) how far inside each bound the expected value must stay
 
     def name(self, row: int) -> Name:
         element, numbers = self.element.item(row), self.conductors[row].tolist()
@@ -75,14 +87,17 @@ class Quantities(NamedTuple):
 
     @property
     def model_bounds(self) -> Floats:
-        """The bounds on the model's values that keep the real grid inside `bounds`. Held voltages are not moved."""
-        if self.correction is None:
-            return self.bounds
-        moved = (self.bounds - self.correction.added[:, None]) / self.correction.factor[:, None]
+        """The bounds on the model's values that keep the real grid inside `bounds`, by its margins if it has any.
+
+        Held voltages are not moved.
+        """
+        moved = self.bounds if self.margin is None else self.bounds - OUTWARDS * self.margin
+        if self.correction:
+            moved = (moved - self.correction.added[:, None]) / self.correction.factor[:, None]
         return np.where(self.bounds[:, :1] < self.bounds[:, 1:], moved, self.bounds)
 
     def with_moved_limits(self, problem: AnyProblem) -> AnyProblem:
-        """Move the problem's limits so that the corrected values keep the bounds."""
+        """Move the problem's limits so that the corrected values keep the bounds and their margins."""
 
         def tightest(bounds: Floats) -> Floats:
             found = np.full(count_limits(problem) + 1, np.inf)
@@ -91,7 +106,11 @@ class Quantities(NamedTuple):
 
         moves = tightest(self.model_bounds) - tightest(self.bounds)
         by = split_limits(problem, np.where(np.isnan(moves), 0.0, moves))
-        return problem._replace(band=problem.band + OUTWARDS * by.band, flow_limit=problem.flow_limit + by.flow)
+        return problem._replace(
+            band=problem.band + OUTWARDS * by.band,
+            flow_limit=problem.flow_limit + by.flow,
+            angle_limit=problem.angle_limit + OUTWARDS * by.angle,
+        )
 
 
 def phase_name(*numbers: int) -> str:

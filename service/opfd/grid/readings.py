@@ -79,6 +79,11 @@ class Readings(NamedTuple):
         return measured
 
     @property
+    def is_power(self) -> Flags:
+        is_power: Flags = (self.measures == ACTIVE_POWER) | (self.measures == REACTIVE_POWER)
+        return is_power
+
+    @property
     def end(self) -> Indices:
         ends: Indices = _END[self.field]
         return ends

@@ -9,6 +9,7 @@ from opfd.jit.pinning import Pinned, pinned
 from opfd.solver.balanced import assembly as _balanced_assembly  # noqa: F401  (these implement newton.network)
 from opfd.solver.balanced import presolve as balanced
 from opfd.solver.balanced import sizes as _balanced_sizes  # noqa: F401
+from opfd.solver.sparse_rows import single, spans, starts
 from opfd.solver.newton.model import Model
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.problem import (
@@ -23,6 +24,7 @@ from opfd.solver.problem import (
     TO_FROM,
     TO_TO,
     AnyProblem,
+    Forms,
     Problem,
     Solution,
 )
@@ -49,6 +51,13 @@ def phasors(problem: AnyProblem, point: Solution) -> Complexes:
     first, second = point.variables.T
     values: Complexes = first * np.exp(1j * second) if isinstance(problem, Problem) else first + 1j * second
     return values
+
+
+def tangents(problem: AnyProblem, point: Solution, x: Complexes) -> Complexes:
+    """Return the derivatives of the `phasors` x with respect to each node's two variables."""
+    if isinstance(problem, Problem):
+        return np.column_stack((x / point.variables[:, MAGNITUDE], 1j * x))
+    return np.tile((1, 1j), (len(x), 1))
 
 
 def banded_voltages(problem: AnyProblem, point: Solution) -> Floats:
@@ -97,6 +106,46 @@ def with_load_powers(problem: AnyProblem, power: Complexes) -> AnyProblem:
     return problem._replace(loads=problem.loads._replace(power=power))
 
 
+def set_load_powers(problem: AnyProblem, model: Model, power: Complexes) -> None:
+    """Give a model of the problem other `load_powers`, in place."""
+    if isinstance(problem, Problem):
+        model.nodes["load"] = power[model.pattern.order]
+    else:
+        model.network.loads["power"] = power
+
+
+def load_entries(problem: AnyProblem) -> Forms:
+    """Return what each of the `load_powers` adds to the nodes' balances, apart from its `load_factors`."""
+    if isinstance(problem, Problem):
+        return single(np.arange(len(problem.load)))
+    (start, node, by), port = problem.ports, problem.loads.port
+    entry = spans(start[port], start[port + 1])[1]
+    return Forms(starts(start[port + 1] - start[port]), node[entry], by[entry] * problem.weight[node[entry]])
+
+
+def load_factors(problem: AnyProblem, point: Solution) -> tuple[Complexes, Complexes] | None:
+    """Return 1 / u for the voltage u across each load, and the shares of its P and Q that it draws there.
+
+    A balanced grid has neither, because its balances are of powers and its loads are constant.
+    """
+    if isinstance(problem, Problem):
+        return None
+    across = forms.values(problem.ports, phasors(problem, point))[problem.loads.port]
+    m, (p_exponent, q_exponent, edge, low, least, most) = abs(across) * problem.loads.scale, problem.loads.model.T
+    shares = m**p_exponent + 1j * m**q_exponent
+    if (is_outside := (m > most) | (m <= np.maximum(low, least))).any():
+        sagging = m * (low + (least ** (edge - 1) - low) * (m - low) / (least - low))
+        shares[is_outside] = (1 + 1j) * np.select((m > most, m <= low), (most ** (edge - 2) * m * m, m * m), sagging)[is_outside]
+    return 1 / across, shares
+
+
+def source_nodes(problem: AnyProblem) -> Indices:
+    """Return the nodes at which a source holds the voltage and takes up the mismatch, in rising order."""
+    nodes = np.unique(problem.unit_node[problem.is_source])
+    is_held = ~np.isnan(problem.reference_angle) if isinstance(problem, Problem) else problem.is_held
+    return nodes[is_held[nodes]]
+
+
 def held_by_devices(problem: AnyProblem) -> Flags:
     """Tell for each band whether it is a voltage that devices must hold. Only a balanced grid has any."""
     if not isinstance(problem, Problem):
@@ -127,19 +176,20 @@ def as_operated(problem: AnyProblem, solved: AnyProblem, point: Solution) -> Any
     return problem._replace(band=band)
 
 
-def padded(problem: AnyProblem) -> AnyProblem:
+def padded(problem: AnyProblem, most: Floats | None = None) -> AnyProblem:
     """Raise the impedance of each branch that has too little of it for its flow limit to be solved.
 
     Returns the same object if there is no such branch, or no source to take up the difference in losses. In an
-    unbalanced grid the current through such a branch is a variable, so it needs no padding.
+    unbalanced grid the current through such a branch is a variable, so it needs no padding. `most` replaces the largest
+    admittance that each branch may have.
     """
     if not isinstance(problem, Problem):
         return problem
-    steepness = abs(problem.admittance[:, FROM_TO]) / problem.flow_limit[:, FROM]
-    steep = (steepness > STEEPEST).nonzero()[0]
+    excess = abs(problem.admittance[:, FROM_TO]) / (STEEPEST * problem.flow_limit[:, FROM] if most is None else most)
+    steep = (excess > 1).nonzero()[0]
     if not len(steep) or not problem.is_source.any():
         return problem
-    y, ratio, removed = problem.admittance.copy(), problem.ratio[steep], 1 - STEEPEST / steepness[steep]
+    y, ratio, removed = problem.admittance.copy(), problem.ratio[steep], 1 - 1 / excess[steep]
     y[steep, FROM_FROM] += removed * y[steep, FROM_TO] / ratio
     y[steep, TO_TO] += removed * y[steep, TO_FROM] * ratio
     y[steep, FROM_TO] *= 1 - removed

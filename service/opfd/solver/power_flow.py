@@ -7,7 +7,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.solver.limits import FLOW, count_limits, locate_limit
-from opfd.solver.network_models import build_model
+from opfd.solver.network_models import build_model, set_load_powers
 from opfd.solver.newton import power_flow, solutions
 from opfd.solver.newton.grid_limits import FLOW_ROUNDING
 from opfd.solver.newton.model import LEAST_VIOLATION
@@ -82,10 +82,8 @@ class PowerFlow:
         """
         model, is_balanced = self._model, isinstance(self._problem, Problem)
         self._start = model.state.copy() if self._start is None else self._start
-        if loads is not None and is_balanced:
-            model.nodes["load"] = loads[self._pattern.order]
-        elif loads is not None:
-            model.network.loads["power"] = loads
+        if loads is not None:
+            set_load_powers(self._problem, model, loads)
         # Start from the last flow, and then from the state at the first search. An unbalanced grid gets two more
         # attempts, which first keep each load on one piece of its model.
         for attempt in range(2 if is_balanced else 4):

@@ -70,6 +70,15 @@ class Envelopes(NamedTuple):
     corners: list[tuple[Solution, Complexes | None]]  # power flows to be checked too, each with its loads
 
 
+class Estimated(NamedTuple):
+    """What a result shows of the estimate. A complex value has that of P as its real part, and that of Q as the other."""
+
+    load_ids: list[str]
+    load_kva: Complexes
+    load_std: Complexes
+    deviations: Floats  # by quantity of the first period; any further entries are ignored
+
+
 class Outcome(NamedTuple):
     """The answer of a study for one period or for several. It has not been checked yet."""
 
@@ -80,6 +89,7 @@ class Outcome(NamedTuple):
     coupling: Coupling | None = None
     envelopes: Envelopes | None = None
     warnings: Sequence[Notice] = ()
+    estimated: Estimated | None = None
 
     @property
     def start(self) -> Start:

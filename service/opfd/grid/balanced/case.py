@@ -11,16 +11,18 @@ from opfd.grid.balanced.held_voltages import bus_bands, reference_angles
 from opfd.grid.balanced.kernels.nodes import at_nodes
 from opfd.grid.balanced.kernels.sections import admittances
 from opfd.grid.balanced.network import Network
+from opfd.grid.balanced.phasors import phasors_of
 from opfd.grid.balanced.state import NetworkState
 from opfd.grid.balanced.tap_slopes import tap_slopes
 from opfd.grid.balanced.topology import Topology, find_topology
 from opfd.grid.base_power import base_power, unit_fields
 from opfd.grid.case import Case, LoadShares
 from opfd.grid.metering import Metering
+from opfd.grid.phasors import Phasors
 from opfd.grid.quantities import Name, Quantities
 from opfd.grid.solver_units import DEAD, Units, gather_units
 from opfd.grid.supply import dead_island_warnings
-from opfd.solver.problem import FROM, HIGH, LOW, Problem, Solution
+from opfd.solver.problem import FROM, HIGH, LOW, AnyProblem, Problem, Solution
 
 CARRYING_ANGLE = 0.3  # in radians: a branch counts as able to carry at most the power that this angle drives
 
@@ -84,6 +86,11 @@ class NetworkCase(Case):
         node = self.topology.node[self.grid.loads.bus]
         rows = (self.grid.loads.in_service & (node != DEAD)).nonzero()[0]
         return LoadShares(node[rows], rows, np.ones(len(rows)))
+
+    def phasors(self, problem: AnyProblem) -> Phasors:
+        admittance, solved = self.admittance.copy(), self.topology.solved
+        admittance[solved] = problem.admittance * self.base_kva
+        return phasors_of(self.grid, self.topology, self.islands, admittance)
 
     def tap_slopes(self, positions: Indices, optimum: Solution) -> Floats:
         return tap_slopes(self, positions, optimum)

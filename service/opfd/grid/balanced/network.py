@@ -96,6 +96,9 @@ class Network(Grid):
     def demand(self) -> Demand:
         return self.loads
 
+    def source_voltages(self) -> Floats:
+        return self.buses.v_held[self.sources.bus]
+
     def connections(self) -> Connections:
         branches, changers, ends = self.branches, self.tap_changers, self.branches.ends
         is_line, rows = branches.in_service & ~branches.is_transformer, branches.in_service & branches.is_transformer

@@ -36,7 +36,7 @@ class Rows(NamedTuple):
 
 def lay_out_rows(network: Network, topology: Topology, problem: Problem) -> Rows:
     """Build the columns that depend on the topology alone. An inner point is named after a branch that ends there."""
-    branches, named, n, angled = network.branches, len(network.buses.ids), len(topology.node), _angled(network)
+    branches, named, n, angled = network.branches, len(network.buses.ids), len(topology.node), angled_branches(network)
     m, limits = len(branches.ids), limit_entries(problem)
     element = np.concatenate((np.arange(n), named + np.arange(2 * m) // 2, named + angled))
     end, entries = np.zeros(len(element), np.int64), np.full((len(element), 2), NONE)
@@ -71,7 +71,7 @@ def fill_in(rows: Rows, case: "NetworkCase") -> Quantities:
     bounds[of_flows, HIGH] = scale[of_flows] = (branches.limit * unit).ravel()
     rating[of_flows], per_unit[of_flows] = (branches.rating * unit).ravel(), 1 / (unit.ravel() * case.base_kva)
     if count > of_flows.stop:
-        bounds[of_angles] = branches.angle_limit[_angled(network)] * RADIAN
+        bounds[of_angles] = branches.angle_limit[angled_branches(network)] * RADIAN
         scale[of_angles], per_unit[of_angles] = RADIAN, 1 / RADIAN
     evaluate = partial(_evaluate, network, case.topology, case.admittance)
     return Quantities(*rows, bounds, scale, rating, per_unit, evaluate)
@@ -102,7 +102,7 @@ def bus_voltages(topology: Topology, point: Solution) -> tuple[Floats, Floats]:
 
 def values_at(network: Network, vm: Floats, va_deg: Floats, flow: Floats) -> Floats:
     """Return these voltages and flows in the order of the quantities. `flow` is in the units of `Branches.limit`."""
-    angles = va_deg[network.branches.ends[_angled(network)]]
+    angles = va_deg[network.branches.ends[angled_branches(network)]]
     apart = (angles[:, FROM] - angles[:, TO] + 180) % 360 - 180
     return np.concatenate((vm, (flow * flow_unit(network)).ravel(), apart))
 
@@ -114,7 +114,7 @@ def _evaluate(network: Network, topology: Topology, admittance: Complexes, point
     return values_at(network, vm, va_deg, current if network.limits_current else abs(power) + 0 * current)
 
 
-def _angled(network: Network) -> Indices:
+def angled_branches(network: Network) -> Indices:
     """Return the branches in service that have a limit on their angle."""
     limit = network.branches.angle_limit
     return (((limit[:, LOW] > -np.inf) | (limit[:, HIGH] < np.inf)) & network.branches.in_service).nonzero()[0]

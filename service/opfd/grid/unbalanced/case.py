@@ -11,6 +11,7 @@ from opfd.grid.base_power import base_power, unit_fields
 from opfd.grid.case import Case, LoadShares
 from opfd.grid.metering import Metering
 from opfd.grid.model import Change
+from opfd.grid.phasors import Phasors
 from opfd.grid.quantities import Name, Quantities
 from opfd.grid.solver_units import gather_units
 from opfd.grid.state import injected
@@ -18,13 +19,14 @@ from opfd.grid.supply import outside_band_warnings, refuse_arbitrage
 from opfd.grid.unbalanced.equations import Equations
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.grid.unbalanced.metering import metering
+from opfd.grid.unbalanced.phasors import phasors_of
 from opfd.grid.unbalanced.quantities import conductor_name, quantities_of
 from opfd.grid.unbalanced.state import FeederState
 from opfd.grid.unbalanced.tap_slopes import tap_slopes
 from opfd.grid.unbalanced.voltage_control import RESPONDS_PU, settled_loads, unmet_pu
 from opfd.grid.unbalanced.warm_up import warm_up
 from opfd.solver.answer import Memory
-from opfd.solver.problem import HIGH, LOW, Solution, UnbalancedProblem
+from opfd.solver.problem import HIGH, LOW, AnyProblem, Solution, UnbalancedProblem
 
 # This many sets of equations are cached, so that those of a tap position and its neighbours are not rebuilt at every
 # measurement post.
@@ -38,6 +40,7 @@ class _Kept(NamedTuple):
     equations: Equations
     quantities: Callable[[], Quantities]
     metering: Callable[[], Metering]
+    phasors: Callable[[], Phasors]
 
 
 class FeederCase(Case):
@@ -78,7 +81,7 @@ class FeederCase(Case):
         found = next((one for one in self._all_kept if one.equations.serves(self.grid, self.base_kva)), None)
         if found is None:
             built = Equations(self.grid, self.base_kva)
-            found = _Kept(built, cache(partial(quantities_of, built)), cache(partial(metering, built)))
+            found = _Kept(built, *(cache(partial(table, built)) for table in (quantities_of, metering, phasors_of)))
         self._all_kept[:] = [found, *(one for one in self._all_kept if one is not found)][:CACHED_EQUATIONS]
         return found
 
@@ -111,6 +114,9 @@ class FeederCase(Case):
 
     def load_shares(self) -> LoadShares:
         return self.equations.load_shares
+
+    def phasors(self, problem: AnyProblem) -> Phasors:
+        return self._kept.phasors()
 
     def tap_slopes(self, positions: Indices, optimum: Solution) -> Floats:
         return tap_slopes(self, positions, optimum)

@@ -71,10 +71,10 @@ class Equations:
             "distance": distance,
             "ends": np.ascontiguousarray(np.r_[pairs, np.c_[fed % count, fed // count]]),
             "admittance": between,
-            "ports": _forms(port_forms),
+            "ports": as_forms(port_forms),
             "band": ports.band,
             "feeds": feeds,
-            "currents": _forms(limits.forms),
+            "currents": as_forms(limits.forms),
             "divisors": limits.divisors,
             "flow_limit": limits.limit.reshape(-1, 1),
         }
@@ -119,14 +119,15 @@ class Equations:
 
     def amperes(self, point: Solution) -> Complexes:
         """Return the current into each pole of the circuit."""
-        currents: Complexes = self._to_amperes @ self._variables(point)
+        currents: Complexes = self.to_amperes @ self._variables(point)
         return currents
 
     def _variables(self, point: Solution) -> Complexes:
         return point.variables[: len(self.idle.x)].view(np.complex128)[:, 0]
 
     @cached_property
-    def _to_amperes(self) -> Sparse:
+    def to_amperes(self) -> Sparse:
+        """The matrix that turns the variables into the current into each pole."""
         return (self.idle.circuit.drop.T @ (self.idle.circuit.admittance @ self.idle.variable_drop)).tocsr()
 
     @cached_property
@@ -142,7 +143,7 @@ def _wiring(feeder: Feeder) -> tuple[Any, ...]:
     return feeder.transformers, loads, feeder.device_connections, in_service, [one.kv.tobytes() for one in sources]
 
 
-def _forms(matrix: Sparse) -> Forms:
+def as_forms(matrix: Sparse) -> Forms:
     return Forms(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64), matrix.data.astype(np.complex128))
 
 

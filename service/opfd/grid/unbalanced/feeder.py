@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Complexes, Indices
+from opfd.arrays import Complexes, Floats, Indices
 from opfd.grid.connections import JUMPER_OHM, Connections
 from opfd.grid.injections import Demand
 from opfd.grid.model import Change, Grid
@@ -208,6 +208,9 @@ class Feeder(Grid):
         loads = self.loads
         bus, live = np.array([one.at.bus for one in loads], np.int64), np.array([one.in_service for one in loads], bool)
         return Demand([one.id for one in loads], bus, live, np.array([one.kva for one in loads], np.complex128))
+
+    def source_voltages(self) -> Floats:
+        return np.array([one.vm_pu for one in self.source_circuits], np.float64)
 
     def connections(self) -> Connections:
         """Return the graph of buses. The single-phase elements of a bank count as one branch, as they form no loop."""

@@ -13,6 +13,7 @@ from opfd.solver.answer import Purpose
 from opfd.solver.driver import Driver, order
 from opfd.solver.network_models import build_model
 from opfd.solver.newton.model import WELFARE
+from opfd.solver.newton.power_flow import linearise
 from opfd.solver.newton.sensitivity import respond
 from opfd.solver.power_flow import PowerFlow
 from opfd.solver.problem import UnbalancedProblem
@@ -58,4 +59,5 @@ def _call_every_kernel(problem: UnbalancedProblem) -> None:
     flow.solve(point.power)
     flow.effects_on(point.limit_price > 0)
     respond(model := build_model(problem, pattern, WELFARE))
+    linearise(model)
     fetch(model)

@@ -37,6 +37,7 @@ FURTHER_ARGUMENTS: dict[Any, tuple[Any, ...]] = {
     power_flow.place_units: (_TABLE,),
     power_flow.balance: (0,),
     power_flow.settle: (),
+    power_flow.linearise: (),
     sensitivity.find_effects: (_FLAGS, _LIST, _TABLE),
     sensitivity.respond: (),
     fetch: (),

@@ -51,6 +51,13 @@ def factorise_jacobian(model: Model) -> None:
 
 
 @in_place_kernel
+def linearise(model: Model) -> None:
+    """Compute the mismatches and the blocks of the Jacobian at the iterate, without factorising them."""
+    evaluate(model)
+    assemble_network(model, 0.0)
+
+
+@in_place_kernel
 def balance(model: Model, most: int) -> bool:
     """Take Newton steps with at most `most` factorisations. Return True if they converged or a step was not finite."""
     before = 0.0

@@ -1,0 +1,1 @@
+"""Estimates the present state of a grid from its load profiles and its meters, and says how uncertain that is."""

@@ -1,0 +1,82 @@
+"""What the measurement loop remembers of each meter, so that one which reports seldom still counts between its reports.
+
+The setpoints and the profiles change from post to post, so an old value is no longer what the meter would show. Its
+difference from the model changes far more slowly. That difference is what is carried over.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.quantities import LOADS
+from opfd.grid.readings import METER_FIELDS, WHOLE, Readings
+from opfd.studies.corrections.meters import When
+
+# What became of a reading. A meter that is believed disagrees with the model, and the model is taken to be wrong.
+LEFT_OUT, USED, BELIEVED = 0.0, 1.0, 2.0
+
+
+class History(NamedTuple):
+    """The last reading of each meter. The names of the fields are part of the stored record."""
+
+    field: Floats  # this column and the next four are as in `Readings`
+    row: Floats
+    phase: Floats
+    value: Floats
+    std: Floats
+    time: Floats  # in seconds since 1970
+    expected: Floats  # the value that the profiles gave at that time; NaN until it is known
+    unchanged_from: Floats  # `expected` when the value last changed; inf once the meter is stuck
+    verdict: Floats
+
+    @classmethod
+    def none(cls) -> "History":
+        return cls(*np.empty((len(cls._fields), 0)))
+
+    def where(self, rows: Flags | Indices) -> "History":
+        return History._make(column[rows] for column in self)
+
+    def readings(self, time: float) -> Readings:
+        """Return the readings with their ages at this time."""
+        field, row, phase = (column.astype(np.int64) for column in self[:3])
+        return Readings(field, row, phase, self.value, self.std, (time - self.time).clip(min=0))
+
+    def still_valid(self, when: When, switched: bool) -> "History":
+        """Drop the readings that have expired, and after a switching those that depend on the topology."""
+        is_kept = ~when.has_lapsed(self.time)
+        return self.where(is_kept & (self.readings(when.time).table == LOADS) if switched else is_kept)
+
+    def with_posted(self, posted: Readings, time: float) -> "History":
+        """Add a post's readings. Each replaces the last one of its meter, unless it is older or the very same."""
+        blank = np.full(len(posted.row), np.nan)
+        new = History(*(column + 0.0 for column in posted[:5]), time - posted.age_s, blank, blank, np.full(len(blank), USED))
+        if not len(self.row):
+            return new
+        keys, order = _keys(self), _keys(self).argsort()
+        match = order[keys[order].searchsorted(_keys(new)).clip(max=len(keys) - 1)]
+        old, is_known = self.where(match), keys[match] == _keys(new)
+        is_same = is_known & (old.value == new.value)
+        counts = ~is_known | (new.time > old.time) | ((new.time == old.time) & (~is_same | (posted.age_s == 0)))
+        new = new._replace(
+            unchanged_from=np.where(is_same, old.unchanged_from, np.nan),
+            verdict=np.where(is_known & (old.verdict == BELIEVED), BELIEVED, USED),
+        )
+        stays = np.ones(len(keys), np.bool_)
+        stays[match[is_known & counts]] = False
+        return History._make(map(np.concatenate, zip(new.where(counts), self.where(stays), strict=True)))
+
+    def compared_with(self, expected: Floats, most_movement: Floats) -> "History":
+        """Record the model's value for each new reading, and mark the meters that are stuck.
+
+        A meter is stuck if its value has not changed at all while the model's has moved by more than `most_movement`.
+        """
+        is_new = np.isnan(self.expected)
+        unchanged_from = np.where(np.isnan(self.unchanged_from), expected, self.unchanged_from)
+        unchanged_from[is_new & (abs(expected - unchanged_from) > most_movement)] = np.inf
+        return self._replace(expected=np.where(is_new, expected, self.expected), unchanged_from=unchanged_from)
+
+
+def _keys(history: History) -> Floats:
+    keys: Floats = (history.row * len(METER_FIELDS) + history.field) * 4 + history.phase - WHOLE
+    return keys

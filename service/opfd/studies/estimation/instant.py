@@ -1,0 +1,84 @@
+"""A case at one power flow, as the estimator sees it: its equations, and a probe for each of its quantities."""
+
+from functools import cached_property
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.case import Case
+from opfd.grid.profiles import Profiles
+from opfd.grid.quantities import ANGLE, APPARENT_POWER, NONE
+from opfd.schemas.problem import InputError
+from opfd.solver.answer import Memory
+from opfd.solver.driver import recall
+from opfd.solver.estimation.equations import Equations
+from opfd.solver.estimation.probes import DEGREES, IMAGINARY, LARGEST, ONE, REAL, Probes
+from opfd.solver.limits import count_limits, split_limits
+from opfd.solver.network_models import as_operated, limited_flows, padded, source_nodes
+from opfd.solver.problem import HIGH, AnyProblem, Solution, count_nodes
+from opfd.solver.sparse_rows import single, stacked
+from opfd.studies.estimation.inputs import effects_of
+from opfd.studies.outcome import TOO_MESHED
+
+# The slopes of a flow are its branch's admittance, and their squares enter the system. So that they do not swamp it,
+# a branch is given at least the impedance that drops this many pu at its flow, or the second if it has a meter.
+LEAST_DROP, LEAST_METERED_DROP = 1e-7, 1e-5
+
+_NO_ROWS = np.zeros(0, np.int64)
+
+
+class Instant:
+    """The equations of a case around one power flow, and the forms that its probes refer to."""
+
+    def __init__(
+        self,
+        case: Case,
+        point: Solution,
+        profiles: Profiles,
+        uncertain: Flags,
+        memory: Memory | None,
+        metered: Indices = _NO_ROWS,
+    ) -> None:
+        """Prepare for changes of the `uncertain` inputs, and for meters on these quantities. Raises InputError."""
+        operated = as_operated(case.problem, case.problem, point)
+        problem = _well_conditioned(case, operated, point, metered)
+        if (pattern := recall(problem, memory)[0]) is None:
+            raise InputError(413, TOO_MESHED)
+        self.case, self.is_padded, self.phasors = case, problem is not operated, case.phasors(problem)
+        held, first = source_nodes(problem), len(case.grid.devices.ids)
+        forms = stacked(self.phasors.forms, single(count_nodes(problem) + np.arange(len(held))))
+        self.equations = Equations(problem, pattern, point, effects_of(case, point, profiles, uncertain), forms)
+
+        # A source's power is `source_factor` · Phasors.source_voltage · conj(`source_power`).
+        of_sources = slice(first, first + len(case.grid.sources.ids))
+        node, voltage = problem.unit_node[of_sources], self.phasors.source_voltage
+        is_free = case.units.live[of_sources] & np.isin(node, held)
+        self.source_power = np.where(is_free, len(self.phasors.forms.start) - 1 + held.searchsorted(node), NONE)
+        level = np.where(voltage == ONE, 1.0, self.equations.point.variables[node, 0])
+        self.source_factor: Floats = np.where(is_free, case.base_kva / level / np.bincount(node, is_free)[node], 0.0)
+
+    @cached_property
+    def limited(self) -> Probes:
+        """A probe for each quantity, and then for the P and the Q of each source."""
+        kind, phasors = self.case.quantities.kind, self.phasors
+        own, is_power, is_angle = np.arange(len(kind)), kind == APPARENT_POWER, kind == ANGLE
+        factor = np.where(is_power, phasors.to_unit, 1.0)
+        if correction := self.case.quantities.correction:
+            factor *= correction.factor
+        kinds = np.concatenate((np.where(is_angle, DEGREES, LARGEST), np.tile((REAL, IMAGINARY), len(self.source_power))))
+        return Probes(
+            kinds,
+            np.arange(len(kinds) + 1),
+            np.concatenate((own, phasors.source_voltage.repeat(2))),
+            np.concatenate((np.where(is_power | is_angle, phasors.terminal, ONE), self.source_power.repeat(2))),
+            np.concatenate((factor, self.source_factor.repeat(2))),
+        )
+
+
+def _well_conditioned(case: Case, problem: AnyProblem, point: Solution, metered: Indices) -> AnyProblem:
+    """Return the problem with enough impedance in each branch for the slopes of its flow to be squared."""
+    drop = np.full(count_limits(problem) + 1, LEAST_DROP)
+    drop[case.quantities.entries[metered, HIGH]] = LEAST_METERED_DROP
+    least = split_limits(problem, drop).flow
+    flows = np.nan_to_num(limited_flows(problem, point)[:, 0])
+    return padded(problem, (flows + 1) / np.maximum(least[:, 0], least[:, -1]))

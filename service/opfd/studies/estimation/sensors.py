@@ -1,0 +1,190 @@
+"""Turns readings into the estimator's meters: what each one measures, how accurate it is, and which limit it watches."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.case import Case
+from opfd.grid.profiles import Profiles
+from opfd.grid.quantities import BUSES, CURRENT, LOADS, NONE, SOURCES, TRANSFORMERS, VOLTAGE
+from opfd.grid.readings import (
+    ACTIVE_POWER,
+    CURRENT_A,
+    METER_FIELDS,
+    REACTIVE_POWER,
+    VOLTAGE_KV,
+    VOLTAGE_PU,
+    WHOLE,
+    Readings,
+)
+from opfd.solver.estimation.fit import NOT_AN_INPUT
+from opfd.solver.estimation.probes import IMAGINARY, LARGEST, ONE, REAL, Probes, read_probes
+from opfd.solver.network_models import phasors as node_phasors
+from opfd.solver.network_models import tangents
+from opfd.solver.problem import HIGH, Solution
+from opfd.solver.sparse_rows import spans, starts
+from opfd.studies.estimation.instant import Instant
+from opfd.wording import quoted
+
+# The deviation of a meter for which none is given. That of a power or a current is the sum of two shares.
+VOLTAGE_STD = 0.005  # in pu
+SHARE_OF_FLOW, SHARE_OF_RATING = 0.01, 0.002
+SMALLEST_STD = 0.001  # in kW or A
+# No meter counts as more exact than this share of its value, because the power flow is no more exact.
+FINEST_SHARE = 1e-5
+_NEUTRAL_NUMBERS = (0, 4)
+_IN_PER_UNIT = [one.measures for one in METER_FIELDS].index(VOLTAGE_PU)
+_SHIFT_DIGITS = 9  # rounding errors must not make a stuck meter seem to move
+
+
+class Places(NamedTuple):
+    """The quantities that readings of buses and branches measure. A total has one for each conductor."""
+
+    reading: Indices  # in rising order
+    quantity: Indices
+
+
+class Sensors(NamedTuple):
+    """What the estimator needs to know about each reading."""
+
+    probes: Probes
+    input: Indices  # the input that it measures directly, or NOT_AN_INPUT
+    quantity: Indices  # one of the quantities that it measures, or NONE
+    unit: Floats  # how much of its unit makes 1 pu of a voltage, or 1 kVA of a flow at 1 pu
+    rating: Floats  # of its branch, in its own unit; infinite if there is none
+    limit: Floats  # likewise
+    is_connected: Flags  # whether the model has a value for it
+
+    def deviations(self, readings: Readings, expected: Floats) -> Floats:
+        """Return each meter's standard deviation in its own unit. `expected` is the model's value at each."""
+        is_voltage, size = readings.table == BUSES, np.fmax(abs(readings.value), abs(expected))
+        is_power = readings.is_power
+        if (is_power & np.isnan(readings.std)).any():  # P and Q have the same error, which follows from both
+            meter = ((readings.row * (LOADS + 1) + readings.table) * 2 + readings.end) * 4 + readings.phase - WHOLE
+            same = np.unique(meter[is_power], return_inverse=True)[1]
+            size[is_power] = np.sqrt(np.bincount(same, np.fmin(size, self.rating)[is_power] ** 2))[same]
+        usual = SHARE_OF_FLOW * size + SHARE_OF_RATING * np.where(self.rating < np.inf, self.rating, 0.0) + SMALLEST_STD
+        std = np.where(np.isnan(readings.std), np.where(is_voltage, VOLTAGE_STD, usual), readings.std)
+        finest = FINEST_SHARE * np.where(is_voltage, 1.0, np.fmax(abs(expected), 1.0))
+        return np.maximum(std, finest) * np.where(is_voltage, self.unit, 1.0)
+
+
+def places_of(case: Case, readings: Readings) -> Places:
+    """Find the energised quantities that each reading of a bus or a branch measures."""
+    quantities, table, measures = case.quantities, readings.table, readings.measures
+    number, of_table = quantities.conductors[:, 0], quantities.table[quantities.element]
+    is_voltage = (quantities.kind == VOLTAGE) & (of_table == BUSES)
+    rows = ((is_voltage | (quantities.kind == CURRENT)) & (quantities.island != NONE)).nonzero()[0]
+    keys = 2 * quantities.element[rows] + quantities.end[rows]
+    rows, keys = rows[order := keys.argsort(kind="stable")], keys[order]
+
+    own = (table <= TRANSFORMERS).nonzero()[0]
+    wanted = 2 * (quantities.table.searchsorted(table[own]) + readings.row[own]) + readings.end[own]
+    at, found = spans(keys.searchsorted(wanted), keys.searchsorted(wanted, "right"))
+    reading, quantity = own[at], rows[found]
+    is_of_neutral = (measures[reading] == CURRENT_A) & np.isin(number[quantity], _NEUTRAL_NUMBERS)
+    kept = np.where(readings.phase[reading] == WHOLE, ~is_of_neutral, number[quantity] == readings.phase[reading] + 1)
+    return Places(reading[kept], quantity[kept])
+
+
+def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places: Places) -> Sensors:
+    """Build the probes of the readings, which must not be those of devices."""
+    case, phasors, count, (reading, quantity) = instant.case, instant.phasors, len(readings.row), places
+    measures, is_of_load = readings.measures, readings.table == LOADS
+    columns = zip(_terms_of_places(instant, readings, places), _terms_of_sources(instant, readings), strict=True)
+    owner, *terms = map(np.concatenate, columns)
+    order, lengths = owner.argsort(kind="stable"), np.bincount(owner, minlength=count)
+    kind = np.select((measures == ACTIVE_POWER, measures == REACTIVE_POWER), (REAL, IMAGINARY), LARGEST)
+
+    one, unit = np.full(count, NONE), np.ones(count)
+    one[reading[::-1]] = quantity[::-1]
+    unit[measures == VOLTAGE_KV] = phasors.nominal[one[measures == VOLTAGE_KV]]
+    unit[measures == CURRENT_A] = 1 / phasors.nominal[one[measures == CURRENT_A]]
+
+    def in_own_unit(amperes: Floats) -> Floats:
+        """Convert a current of each quantity for each reading. A total power counts that of every phase."""
+        is_phase = ~np.isin(case.quantities.conductors[quantity, 0], _NEUTRAL_NUMBERS)
+        kva = np.bincount(reading, np.where(is_phase, (amperes * phasors.nominal)[quantity], 0.0), count)
+        return np.where((one == NONE) | (readings.table == BUSES), np.inf, np.where(kind == LARGEST, amperes[one], kva))
+
+    is_served = np.zeros(len(profiles.load_ids), np.bool_)
+    is_served[profiles.load_of_part[case.load_shares().row]] = True
+    is_connected = lengths > 0
+    is_connected[is_of_load] = is_served[readings.row[is_of_load]]
+    return Sensors(
+        Probes(kind, starts(lengths), *(column[order] for column in terms)),
+        np.where(is_of_load, readings.row + len(is_served) * (measures == REACTIVE_POWER), NOT_AN_INPUT),
+        one,
+        unit,
+        in_own_unit(case.quantities.rating),
+        in_own_unit(case.quantities.bounds[:, HIGH]),
+        is_connected,
+    )
+
+
+Terms = tuple[Indices, Indices, Indices, Floats]  # the reading, and the columns of `Probes` that are by term
+
+
+def _terms_of_places(instant: Instant, readings: Readings, places: Places) -> Terms:
+    """Return the terms of the readings of buses and branches. The power of one phase is measured against the neutral."""
+    (reading, own), phasors = places, instant.phasors
+    measures, neutral = readings.measures[reading], phasors.neutral[own]
+    is_plain, is_power = np.isin(measures, (VOLTAGE_PU, CURRENT_A)), np.isin(measures, (ACTIVE_POWER, REACTIVE_POWER))
+    more = is_power & (readings.phase[reading] != WHOLE) & (neutral != NONE)
+    return (
+        np.concatenate((reading, reading[more])),
+        np.concatenate((np.where(is_plain, own, phasors.terminal[own]), neutral[more])),
+        np.concatenate((np.where(is_power, own, ONE), own[more])),
+        np.concatenate((np.where(is_plain, 1.0, phasors.to_unit[own]), -phasors.to_unit[own[more]])),
+    )
+
+
+def _terms_of_sources(instant: Instant, readings: Readings) -> Terms:
+    """Return the terms of the readings of sources.
+
+    The power of one phase is that into its branches, plus an equal share of what is connected to the source directly.
+    """
+    phases, terms = instant.phasors.source_phases, []
+    for at in (readings.table == SOURCES).nonzero()[0].tolist():
+        source, number = readings.row[at], readings.phase[at] + 1
+        own = (phases.source == source).nonzero()[0] if number else ()
+        if instant.source_power[source] == NONE or (number and number not in phases.number[own]):
+            continue
+        share, voltage = 1 / max(len(own), 1), instant.phasors.source_voltage[source]
+        terms.append((at, voltage, instant.source_power[source], share * instant.source_factor[source]))
+        terms += [(at, phases.voltage[k], phases.current[k], (phases.number[k] == number) - share) for k in own]
+    *whole, factor = np.array(terms, np.float64).reshape(-1, 4).T
+    reading, first, second = (column.astype(np.int64) for column in whole)
+    return reading, first, second, factor
+
+
+def in_per_unit(case: Case, flow: Solution, readings: Readings) -> Readings:
+    """Replace each reading in kV by the one in pu that is as far from this power flow.
+
+    The two need not be in proportion, because a value in kV is to earth, and one in pu may be to a neutral.
+    """
+    if not (in_kv := readings.measures == VOLTAGE_KV).any():
+        return readings
+    at, own = places_of(case, readings.where(in_kv))
+    at, phasors, x = in_kv.nonzero()[0][at], case.phasors(case.problem), node_phasors(case.problem, flow)
+    probes = Probes(0 * own + LARGEST, np.arange(len(own) + 1), phasors.terminal[own], 0 * own + ONE, phasors.to_unit[own])
+    kv = read_probes(probes, phasors.forms, x, tangents(case.problem, flow, x))[0]
+    shift = (case.quantities.evaluate(flow)[own] - kv / phasors.nominal[own]).round(_SHIFT_DIGITS)
+    field, value = readings.field.copy(), readings.value.copy()
+    field[at], value[at] = _IN_PER_UNIT, value[at] / phasors.nominal[own] + np.nan_to_num(shift)
+    return readings._replace(field=field, value=value)
+
+
+def element_of(case: Case, profiles: Profiles, readings: Readings, at: int) -> str:
+    """Return the quoted id of a reading's element."""
+    table, row, quantities = METER_FIELDS[readings.field[at]].table, readings.row.item(at), case.quantities
+    if table <= TRANSFORMERS:
+        return quoted(quantities.ids[quantities.table.searchsorted(table) + row])
+    return quoted((case.grid.sources.ids if table == SOURCES else profiles.load_ids)[row])
+
+
+def field_of(readings: Readings, at: int) -> str:
+    """Return the field of a reading, with its phase if it has one."""
+    phase = readings.phase.item(at)
+    return METER_FIELDS[readings.field[at]].name + ("" if phase == WHOLE else f" on phase {'abc'[phase]}")
