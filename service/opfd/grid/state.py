@@ -26,6 +26,7 @@ class Columns(NamedTuple):
     ids: list[str]
     numbers: Floats  # (columns, rows) the columns that every network model has, in the order of the result's fields
     more: dict[str, Floats | list[Any]]  # the columns that this network model adds
+    shown: Indices  # the quantity whose voltage or loading each row shows, or NONE
 
 
 class State(ABC):

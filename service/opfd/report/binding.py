@@ -28,7 +28,7 @@ def binding(checked: Checked) -> Table:
     least, anywhere = outcome.answer.accuracy.least_price, outcome.envelopes is not None
     for period, parts in enumerate(zip(outcome.cases, checked.states, outcome.solutions, strict=True)):
         own = [_row(*one) for one in _of_grid(*parts, least, anywhere)]
-        own += _of_injections(*parts, least, "sources", np.inf if anywhere else 1.0)
+        own += _of_injections(*parts, least, "sources", np.inf if anywhere or outcome.cases[0].grid.margins else 1.0)
         own += _of_injections(*parts, least, "devices", 1.0)
         rows += [row | {"period": period} for row in own] if outcome.coupling else own
     if checked.energy and outcome.coupling:
@@ -37,20 +37,23 @@ def binding(checked: Checked) -> Table:
     return sorted(rows, key=lambda row: row["table"] == "devices" and "phase" not in row)
 
 
-def _row(limit: Limit, price: float, size: float) -> dict[str, Any]:
-    return limit_row(limit) | {"shadow_price": price, "welfare_per_percent": price * size / 100}
+def _row(limit: Limit, price: float, size: float, margin: float = 0.0) -> dict[str, Any]:
+    row = limit_row(limit) | {"shadow_price": price, "welfare_per_percent": price * size / 100}
+    return row | {"margin": margin} if margin else row
 
 
 def _of_grid(
     case: Case, state: State, optimum: Solution, least: float, anywhere: bool
-) -> list[tuple[Limit, float, float]]:
-    """Return the grid's limits that have a price, each with the welfare per unit of its bound and with its scale.
+) -> list[tuple[Limit, float, float, float]]:
+    """Return the grid's limits that have a price, each with the welfare per unit of its bound, its scale and margin.
 
     Where several quantities share one limit of the problem, as the buses of a node do, the first that reaches it gets
     its price. An element's limit is relaxed at both ends and on all phases at once, so those prices add up. The row
     names the tighter end, or the phase with the highest price.
     """
     quantities, excess = case.quantities, grid_excesses(case, state)[1]
+    margin = np.zeros(excess.shape) if quantities.margin is None else quantities.margin
+    excess += margin / quantities.scale[:, None]
     prices = optimum.limit_price[quantities.entries]
     far = ((quantities.end == 1) & (quantities.conductors[:, 0] == NONE)).nonzero()[0]
     prices[far] = prices[far - 1] = prices[far] + prices[far - 1]
@@ -62,14 +65,16 @@ def _of_grid(
     first = order[np.unique(quantities.entries[rows, sides][order], return_index=True)[1]]
     rows, sides = rows[first], sides[first]
     is_flow = (quantities.kind[rows] != VOLTAGE) & (quantities.kind[rows] != ANGLE)  # priced per share of the limit
-    moved = quantities.bounds[rows, sides] - (quantities.correction.added[rows] if quantities.correction else 0.0)
+    moved = (quantities.bounds - margin)[rows, sides]
+    moved -= quantities.correction.added[rows] if quantities.correction else 0.0
     worth = prices[rows, sides] * quantities.scale[rows] * np.where(is_flow, 1 / moved, quantities.per_unit[rows])
 
-    merged: dict[object, tuple[Limit, float, float]] = {}
+    merged: dict[object, tuple[Limit, float, float, float]] = {}
     for at in np.argsort(-worth, kind="stable")[: np.count_nonzero(worth > least)].tolist():
         limit = grid_limit(case, rows.item(at), sides.item(at))
-        limit, price, size = merged.get(limit.key, (limit, 0.0, quantities.scale.item(rows[at])))
-        merged[limit.key] = limit, price + worth.item(at) * case.base_kva / size, size
+        new = limit, 0.0, quantities.scale.item(rows[at]), margin.item(rows[at], sides[at])
+        limit, price, size, own_margin = merged.get(limit.key, new)
+        merged[limit.key] = limit, price + worth.item(at) * case.base_kva / size, size, own_margin
     return list(merged.values())
 
 
@@ -79,6 +84,7 @@ def _of_injections(
     """Yield the rows of the priced limits of the `devices` or the `sources`."""
     prices, base, start = split_limits(case.problem, optimum.limit_price), case.base_kva, case.problem.cut_start
     ids, first = getattr(case.grid, table).ids, 0 if table == "devices" else len(case.grid.devices.ids)
+    margins = case.grid.margins if table == "sources" else None
     for kind, row, _, bound, size, _ in injection_limits(case, state, table, reach):
         unit = first + row
         if kind <= kernels.S_MAX:  # these kinds are the columns of Limits.unit
@@ -97,4 +103,5 @@ def _of_injections(
             continue
         if price * size > least * governed:
             name, unit_name = OF_INJECTIONS[kind]
-            yield _row(Limit(Name(table, ids[row]), name, bound, unit_name), price, size)
+            margin = margins.of_sources[row].item(kind) if margins and kind < kernels.S_MAX else 0.0
+            yield _row(Limit(Name(table, ids[row]), name, bound, unit_name), price, size, margin)

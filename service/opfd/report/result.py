@@ -68,7 +68,7 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         result["schedule"] = schedule_table(checked, periods)
         result["periods"] = period_table(periods, welfares, {row["period"] for row in violations})
     if options.detail == "full":
-        result |= grid_tables(case, state, outcome.solutions[0] if first.is_optimum else None)
+        result |= grid_tables(case, state, outcome.solutions[0] if first.is_optimum else None, outcome.estimated)
         result["binding"] = joined([binding(one) if one.is_optimum else [] for one in checked])
     notices = _once([_notices(one, options) for one in checked])
     return result | {

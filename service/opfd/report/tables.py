@@ -13,6 +13,7 @@ from opfd.grid.injections import Injections
 from opfd.grid.state import Columns, State
 from opfd.report.limits import Limit
 from opfd.solver.problem import HIGH, LOW, Solution
+from opfd.studies.outcome import Estimated
 
 _SHARE_ROUNDING = 1e-9  # a load is fully served if its shares add up to 1 within this
 _TRANSFORMER = ("id", "p_hv_kw", "q_hv_kvar", "p_lv_kw", "q_lv_kvar", "i_hv_a", "i_lv_a", "loading_percent", "loss_kw")
@@ -55,16 +56,30 @@ def setpoint_table(devices: Injections, state: State) -> Table:
     return [{"id": name, "p_kw": p, "q_kvar": q, "curtailed_kw": curtailed} for name, p, q, curtailed in rows]
 
 
-def grid_tables(case: Case, state: State, optimum: Solution | None) -> dict[str, Table]:
-    """Return the tables of buses, conductors, branches and sources. Only an optimum has prices."""
-    buses, count = state.buses(optimum), len(case.grid.devices.ids)
+def grid_tables(case: Case, state: State, optimum: Solution | None, estimated: Estimated | None) -> dict[str, Table]:
+    """Return the tables of buses, conductors, branches and sources, and of any estimated loads.
+
+    Only an optimum has prices.
+    """
+    deviations = estimated and np.append(estimated.deviations[: len(state.values)], np.nan)
+
+    def with_deviations(columns: Columns, field: str, value: int, per_unit: Floats | float = 1.0) -> Columns:
+        """Add the deviation of the column `value`, which is null wherever that is."""
+        if deviations is None:
+            return columns
+        own = (deviations * per_unit)[columns.shown] + 0 * columns.numbers[value]
+        return columns._replace(more=columns.more | {field: own})
+
+    buses, count = with_deviations(state.buses(optimum), "vm_std_pu", 0), len(case.grid.devices.ids)
     rows = [{"id": name, "vm_pu": vm, "va_deg": va, "price_p": p, "price_q": q} for name, vm, va, p, q in _rows(buses)]
     tables = {"buses": _with_more(rows, buses)}
     if conductors := state.conductors():
         rows = [{"bus": bus, "node": 0, "v_kv": kv, "va_deg": va, "vm_pu": vm} for bus, kv, va, vm in _rows(conductors)]
-        tables["nodes"] = _with_more(rows, conductors)
+        tables["nodes"] = _with_more(rows, with_deviations(conductors, "vm_std_pu", 2))
 
     branches, is_transformer = state.branches()
+    if estimated:
+        branches = with_deviations(branches, "loading_std_percent", 6, np.append(100 / case.quantities.rating, 0.0))
     rows = [
         dict(zip(_TRANSFORMER, (name, p_from, q_from, p_to, q_to, i_from, i_to, percent, loss), strict=True))
         if transforms
@@ -86,7 +101,16 @@ def grid_tables(case: Case, state: State, optimum: Solution | None) -> dict[str,
     tables["lines"] = list(compress(_with_more(rows, branches), (~is_transformer).tolist()))
     tables["transformers"] = [rows[row] for row in is_transformer.nonzero()[0].tolist()]
     sources = zip(case.grid.sources.ids, *cells((state.p[count:], state.q[count:])), strict=True)
-    return tables | {"sources": [{"id": name, "p_kw": p, "q_kvar": q} for name, p, q in sources]}
+    tables["sources"] = [{"id": name, "p_kw": p, "q_kvar": q} for name, p, q in sources]
+    return tables | {"loads": _load_table(estimated)} if estimated else tables
+
+
+def _load_table(estimated: Estimated) -> Table:
+    kva, std = estimated.load_kva, estimated.load_std
+    rows = zip(estimated.load_ids, *np.nan_to_num((kva.real, kva.imag, std.real, std.imag)).tolist(), strict=True)
+    return [
+        {"id": name, "p_kw": p, "q_kvar": q, "p_std_kw": p_std, "q_std_kvar": q_std} for name, p, q, p_std, q_std in rows
+    ]
 
 
 def _rows(columns: Columns, *more: list[Any]) -> "zip[tuple[Any, ...]]":

@@ -54,16 +54,19 @@ class NetworkState(State):
         case, count = self._case, len(self._va_deg)
         price = per_bus(optimum.node_price, case.topology) if optimum else np.full((count, 2), np.nan)
         vm = case.quantities.corrected(self.values)[:count]
-        return Columns(case.grid.buses.ids, np.vstack((vm, self._va_deg, price.T))[:, : len(case.grid.buses.ids)], {})
+        ids = case.grid.buses.ids
+        return Columns(ids, np.vstack((vm, self._va_deg, price.T))[:, : len(ids)], {}, np.arange(len(ids)))
 
     def branches(self) -> tuple[Columns, Flags]:
         network, branches, current = self._case.grid, self._case.grid.branches, self._current
-        if network.corrections is not None:
+        if self._case.quantities.correction:
             amperes = self._case.quantities.corrected(self.values)[len(self._va_deg) :][: current.size]
             current = amperes.reshape(-1, 2) / flow_unit(network)
         flow = current if network.limits_current else np.abs(self._power)
         numbers = branch_columns(self._power, current, flow, branches.rating, branches.ends, network.buses.vn_kv)
-        return Columns(branches.ids, numbers, {}), branches.is_transformer
+        loading = flow / branches.rating
+        shown = len(self._va_deg) + 2 * np.arange(len(flow)) + (loading[:, TO] > loading[:, FROM])
+        return Columns(branches.ids, numbers, {}, shown), branches.is_transformer
 
     def likely_cause(self) -> str:
         case, worst = self._case, int(self.failing[0])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
-from opfd.grid.quantities import phase_name
+from opfd.grid.quantities import NONE, phase_name
 from opfd.grid.state import Columns
 from opfd.grid.unbalanced.equations import Equations
 from opfd.grid.unbalanced.ports import Spans
@@ -54,17 +54,18 @@ def buses(equations: Equations, volts: Complexes, values: Floats, prices: Comple
         [one.id for one in equations.feeder.buses],
         np.array((vm, _taken(np.angle(across, deg=True), worst), price.real, price.imag)),
         {"phase": _phase_names(numbers, worst, vm), "unbalance_percent": unbalance},
+        np.where(worst < 0, NONE, first + worst),
     )
 
 
 def conductors(equations: Equations, volts: Complexes, values: Floats) -> Columns:
     """Return the table of conductors, with each one's voltage to earth and its span's voltage in pu."""
     circuit, spans, first = equations.idle.circuit, equations.ports.spans, len(equations.idle.customers.row)
-    volts, levels = volts[circuit.conductor_node[:-1]], np.full(len(circuit.keys), np.nan)
-    levels[circuit.conductor_of(spans.bus[first:], spans.numbers[first:, 0])] = values[first : len(spans.bus)]
+    volts, shown = volts[circuit.conductor_node[:-1]], np.full(len(circuit.keys), NONE)
+    shown[circuit.conductor_of(spans.bus[first:], spans.numbers[first:, 0])] = np.arange(first, len(spans.bus))
     ids = [equations.feeder.buses[bus].id for bus in circuit.conductor_bus.tolist()]
-    numbers = np.array((np.abs(volts) / 1e3, np.angle(volts, deg=True), levels))
-    return Columns(ids, numbers, {"node": circuit.conductor_number.tolist()})
+    numbers = np.array((np.abs(volts) / 1e3, np.angle(volts, deg=True), _taken(values, shown)))
+    return Columns(ids, numbers, {"node": circuit.conductor_number.tolist()}, shown)
 
 
 def branches(equations: Equations, volts: Complexes, amperes: Complexes, values: Floats) -> tuple[Columns, Flags]:
@@ -89,4 +90,5 @@ def branches(equations: Equations, volts: Complexes, amperes: Complexes, values:
     carried = _taken(sizes, worst[rows])
     phases = _phase_names(poles.number[:, None], worst[rows], np.where(carried > 0, carried, np.nan))
     numbers = np.array((p[0], q[0], p[1], q[1], *most, _taken(loading, worst), p[0] + p[1]))[:, rows]
-    return Columns(list(listed.values()), numbers, {"phase": phases}), rows >= len(feeder.lines)
+    shown = np.where(worst[rows] < 0, NONE, len(equations.ports.port) + worst[rows])
+    return Columns(list(listed.values()), numbers, {"phase": phases}, shown), rows >= len(feeder.lines)

@@ -1,0 +1,186 @@
+"""Keeps each limit with the confidence that was asked for, by tightening it by its own margin.
+
+A limit's margin is a number of standard deviations of its value at the new setpoints. The deviations depend on the
+setpoints a little, so the study is solved again if they turn out to differ from those that it was solved with.
+"""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.grid.case import Case
+from opfd.report.check import GRID_SLACK, Checked
+from opfd.report.limits import OF_INJECTIONS, grid_limit
+from opfd.report.result import worst_status
+from opfd.schemas.result import Notice
+from opfd.solver.problem import Status
+from opfd.studies.estimation.estimate import Estimate
+from opfd.studies.estimation.margins import Limits
+from opfd.studies.outcome import Job, Start
+from opfd.wording import quoted
+
+MOST_ROUNDS = 4
+TOLERANCE = 0.02  # a margin is right if it is within this share of the one that its deviation calls for
+# A margin that cannot be kept is set to what was reached, less one of these shares of it, so that the problem has an
+# interior. The first is tried first.
+GIVEN_UP = (0.02, 0.2)
+BISECTIONS = 3  # if margins stand in each other's way, this many solves find the share of them that can be kept
+
+Solve = Callable[[Case, Start], list[Checked]]
+ByPeriod = list[Floats]
+
+
+class _Round(NamedTuple):
+    """One solve, with the margins that it had and the slack that it leaves at each limit."""
+
+    checked: list[Checked]
+    margins: ByPeriod
+    slack: ByPeriod
+
+    @property
+    def is_optimal(self) -> bool:
+        return worst_status(self.checked) is Status.OPTIMAL
+
+    @property
+    def violated(self) -> set[object]:
+        return {(at, one.of.key) for at, checked in enumerate(self.checked) for one in checked.violations}
+
+
+def with_confidence(case: Case, estimate: Estimate, job: Job, start: Start, solve: Solve) -> list[Checked]:
+    """Solve a case with margins, and add the estimate and any warning about the confidence to the first outcome."""
+    search = _Search(case, estimate, job, start, solve)
+    last, deviations = search.of_state() if job.options.goal == "state" else search.with_margins()
+    first, warnings = last.checked[0].outcome, search.warnings(last, deviations) if last.is_optimal else []
+    first.answer.runs[:0] = [run for one in search.rounds if one is not last for run in one.checked[0].outcome.answer.runs]
+    first = first._replace(warnings=[*first.warnings, *warnings], estimated=estimate.reported(deviations[0]))
+    return [last.checked[0]._replace(outcome=first), *last.checked[1:]]
+
+
+class _Search:
+    """The rounds of one request."""
+
+    def __init__(self, case: Case, estimate: Estimate, job: Job, start: Start, solve: Solve) -> None:
+        self._case, self._estimate, self._job, self._start, self._solve = case, estimate, job, start, solve
+        self._limits = [Limits(one) for one in case.periods]
+        self._factor = NormalDist().inv_cdf(job.options.confidence_percent / 100)
+        self._none = [np.zeros(limits.bounds.shape) for limits in self._limits]
+        self.rounds: list[_Round] = []
+
+    def of_state(self) -> tuple[_Round, ByPeriod]:
+        """Solve the present state, which has no margins, and return it with its deviations."""
+        return self._round(self._none), [self._estimate.present_deviations()]
+
+    def with_margins(self) -> tuple[_Round, ByPeriod]:
+        """Solve with margins that fit their own setpoints, and return that round with its deviations."""
+        last = self._round([*self._needed([self._estimate.present_deviations()]), *self._none[1:]])
+        deviations = self._deviations(last)
+        for _ in range(MOST_ROUNDS - 1):
+            needed = self._needed(deviations)
+            if self._job.options.goal == "envelopes":  # only some of their corners are known, so no margin shrinks
+                needed = list(map(np.maximum, needed, last.margins))
+            if self._is_out_of_time(last) or self._is_settled(last, needed):
+                break
+            if self._is_out_of_time(then := self._round(needed)) and last.is_optimal:
+                return last, deviations
+            last, deviations = then, self._deviations(then)
+        if not self._is_out_of_time(last) and any(one.any() for one in self._missed(last)):
+            kept = self._as_much_as_possible(last)
+            return kept, deviations if kept is last else self._deviations(kept)
+        return last, deviations
+
+    def _round(self, margins: ByPeriod) -> _Round:
+        case = self._case
+        if any(one.any() for one in margins):
+            case = case.with_margins([limits.as_margins(own) for limits, own in zip(self._limits, margins, strict=True)])
+        checked, slack = self._solve(case, self._start), []
+        for one in checked:
+            corners = one.outcome.envelopes.corners if one.outcome.envelopes else []
+            for own, state in zip(one.outcome.cases, one.states, strict=True):
+                slack.append(self._limits[len(slack)].slack(own, [state, *(own.state(*corner) for corner in corners)]))
+        self.rounds.append(_Round(checked, margins, slack))
+        if self.rounds[-1].is_optimal:
+            self._start = checked[0].outcome.start
+        return self.rounds[-1]
+
+    def _deviations(self, solved: _Round) -> ByPeriod:
+        """Return the deviations at a round's setpoints. With envelopes, each is the largest at any corner."""
+        found: ByPeriod = []
+        for outcome in (one.outcome for one in solved.checked):
+            corners = {id(flow): flow for flow, _ in outcome.envelopes.corners}.values() if outcome.envelopes else ()
+            for case, point in zip(outcome.cases, outcome.solutions, strict=True):
+                found.append(np.fmax.reduce([self._estimate.deviations(case, at, len(found)) for at in (point, *corners)]))
+        return found
+
+    def _needed(self, deviations: ByPeriod) -> ByPeriod:
+        return [one.possible(one.wanted(own, self._factor)) for one, own in zip(self._limits, deviations, strict=False)]
+
+    def _is_settled(self, solved: _Round, needed: ByPeriod) -> bool:
+        """Tell whether no margin is too small for a limit that is near, or too large for one that binds."""
+        for limits, used, slack, wanted in zip(self._limits, solved.margins, solved.slack, needed, strict=True):
+            leeway = TOLERANCE * wanted + GRID_SLACK * limits.scale
+            is_near = (slack < wanted - leeway) | (self._job.options.goal == "envelopes")
+            if ((is_near & (used < wanted - leeway)) | ((slack < used + leeway) & (used > wanted + leeway))).any():
+                return False
+        return True
+
+    def _missed(self, solved: _Round) -> ByPeriod:
+        """Mark the margins that a round has had, and has not kept."""
+        each = zip(self._limits, solved.margins, solved.slack, strict=True)
+        return [(used > 0) & (slack < used - 2 * GRID_SLACK * limits.scale) for limits, used, slack in each]
+
+    def _is_out_of_time(self, solved: _Round) -> bool:
+        return worst_status(solved.checked) is Status.TIME_LIMIT
+
+    def _as_much_as_possible(self, full: _Round) -> _Round:
+        """Return a round that keeps the limits if they can be kept, and as much of the margins of `full` as it can.
+
+        That round has relieved the tightened limits as far as it could, so its slack is what they can have.
+        """
+        reduced = full
+        for share in GIVEN_UP:
+            each = zip(self._missed(full), full.margins, full.slack, strict=True)
+            reduced = self._round([np.where(missed, (slack - share * used).clip(min=0), used) for missed, used, slack in each])
+            if reduced.is_optimal or self._is_out_of_time(reduced):
+                return reduced
+            if reduced.violated:
+                break
+        best = plain = self._round(self._none)
+        if not plain.is_optimal:
+            return reduced if reduced.violated and reduced.violated <= plain.violated else plain
+        low, high = 0.0, 1.0
+        for _ in range(BISECTIONS):
+            share = (low + high) / 2
+            tried = self._round([share * used for used in full.margins])
+            best, low, high = (tried, share, high) if tried.is_optimal else (best, low, share)
+        return best
+
+    def warnings(self, solved: _Round, deviations: ByPeriod) -> list[Notice]:
+        """Return a warning if some limit holds with less than the confidence that was asked for."""
+        shares = []
+        for limits, slack, own in zip(self._limits, solved.slack, deviations, strict=False):
+            wanted = limits.wanted(own, self._factor)
+            is_short = slack < (1 - 2 * TOLERANCE) * wanted - 2 * GRID_SLACK * limits.scale
+            shares.append(np.where(is_short, slack.clip(min=0) / wanted, np.inf))
+        period = int(np.argmin([one.min() for one in shares]))
+        if not (count := sum(np.count_nonzero(one < np.inf) for one in shares)):
+            return []
+        row, side = divmod(int(shares[period].argmin()), 2)
+        reached = 100 * NormalDist().cdf(self._factor * shares[period][row, side])
+        where = self._described(period, row, side) + (f" in period {period}" if len(shares) > 1 else "")
+        message = (
+            f"The expected values keep the limits, but {count:,} of the limits "
+            f"{'holds' if count == 1 else 'hold'} with less than {self._job.options.confidence_percent:g}% "
+            f"confidence. The least certain is {where}, with {reached:.1f}%. More meters near it would help."
+        )
+        return [Notice(code="confidence_not_reached", message=message)]
+
+    def _described(self, period: int, row: int, side: int) -> str:
+        case, count = self._case.periods[period], self._limits[period].count
+        if row >= count:
+            source, axis = divmod(row - count, 2)
+            return f"{OF_INJECTIONS[2 * axis + side][0]} of the source {quoted(case.grid.sources.ids[source])}"
+        limit = grid_limit(case, row, side)
+        return f"{limit.limit} of {quoted(limit.name.id)}" + (f" on phase {limit.name.phase}" if limit.name.phase else "")
