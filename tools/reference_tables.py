@@ -20,9 +20,10 @@ from typing import Any, get_args
 from cogapp import Cog
 from pydantic import BaseModel
 
+from opfd.schemas.estimation import MEASURED, Timestamped
 from opfd.schemas.fields import NO_UNIT
 from opfd.schemas.inputs import LARGEST, Strict
-from opfd.schemas.measurements import MEASURED, Measurements, Reading
+from opfd.schemas.measurements import Measurements, Reading
 from opfd.schemas.warning_codes import CATALOGUE
 from opfd.settings import PREFIX, Settings
 
@@ -64,13 +65,13 @@ def changeable_fields(model: str) -> None:
     """Print which fields of the snapshot each table of a measurement post or of a horizon can change."""
     rows = []
     for table, element in _tables(_model(model)).items():
-        names = [name for name in element.model_fields if name not in Reading.model_fields]
+        names = [name for name in element.model_fields if name not in Reading.model_fields | Timestamped.model_fields]
         rows.append((f"`{table}`", ", ".join(f"`{name}`" for name in names if not name.startswith(MEASURED))))
     _print_table(("Table", "Fields"), rows)
 
 
 def meter_fields() -> None:
-    """Print the fields of a measurement post that hold a meter's value."""
+    """Print the meters' fields, which snapshots and measurement posts share."""
     rows = [
         (f"`{table}`", f"`{name}`", _values(schema, LARGEST), schema["description"])
         for table, element in _tables(Measurements).items()

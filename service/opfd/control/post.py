@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opfd import pipeline
+from opfd.control.available_power import ratchet_warnings
 from opfd.control.state import State
 from opfd.formats.controls import tap_warnings
 from opfd.formats.snapshot.columns import SnapshotTables, Table
@@ -64,11 +65,11 @@ class Controller:
         grid.warnings += applied.warnings + timeline.warnings(tables, request.now, request.max_age_s)
         grid.warnings += tap_warnings(grid, options)
         grid.warnings += _name_warnings(applied.network_id, request.network_id, tables.network_id)
-        grid.warnings += _tap_warnings(applied, in_force)
+        grid.warnings += _tap_warnings(applied, in_force) + ratchet_warnings(state.tables, applied, in_force)
         if len(holds.time):
             grid.tap_changers = holds.applied_to(grid.tap_changers, tables.transformers.ids.row_of, when.time)
 
-        post = Post(applied.metered, grid.devices, in_force, when, _has_switched(state.tables, tables))
+        post = Post(applied.readings, grid.devices, in_force, when, _has_switched(state.tables, tables))
         case, meters, in_use = correct(
             pipeline.prepare(grid, options, warm), state.meters, post, warm.memory if warm else None
         )
@@ -94,7 +95,7 @@ def _tap_warnings(applied: Applied, last: Setpoints) -> list[Notice]:
         return []
     table = applied.tables.transformers
     unheard = np.isfinite(last.taps) & (last.taps != table["tap_pos"]) & table.flag("in_service")
-    unheard[applied.taps_read] = False
+    unheard[applied.read.get(("transformers", "tap_pos"), [])] = False
     if not unheard.any():
         return []
     message = (

@@ -85,6 +85,7 @@ class Injections:
     # By row, for devices only. The solve ignores the other row's own range and cost of P.
     transfers: dict[int, Transfer] = field(default_factory=dict)
     storage: Storage | None = None  # None if no device has a capacity
+    p_max_known: Flags | None = None  # false where a setpoint is only a cap; None if the format cannot say so
 
     @classmethod
     def unlimited(cls, ids: list[str], kinds: list[str], bus: Indices, degree: int = 2) -> "Injections":

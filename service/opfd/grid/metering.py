@@ -1,6 +1,5 @@
 """The points of a grid at which a meter can measure a voltage or a current."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.connections import Connections
 from opfd.grid.model import Grid
 from opfd.grid.quantities import BUSES, CURRENT, LINES, NONE, TABLES, TRANSFORMERS, VOLTAGE, Name, Quantities
+from opfd.grid.readings import CURRENT_A, VOLTAGE_PU, Readings
 from opfd.solver.problem import HIGH
 
 MEASURED_VOLTAGE = "measured_vm_pu"
@@ -78,15 +78,18 @@ class MeterPoints:
         is_modelled: Flags = self.island != NONE
         return is_modelled
 
-    def measured(self, metered: Mapping[str, Floats]) -> Floats:
-        """Arrange a post's values by point, with NaN where it has none. The sign of a current is dropped."""
+    def measured(self, readings: Readings) -> Floats:
+        """Arrange the voltages in pu and the currents by point, with NaN where there is none.
+
+        Of a current that is given by phase, the largest phase counts.
+        """
         values, tables = np.full(self.count, np.nan), self.quantities.table[len(self.metering.band) :]
-        values[: self.voltage_count] = np.ravel(metered.get(MEASURED_VOLTAGE, np.nan))
-        for table, fields in MEASURED_CURRENTS.items():
-            for end, field in enumerate(fields):
-                if field in metered:
-                    rows = (tables == table).nonzero()[0][: len(metered[field])]
-                    values[self.voltage_count + 2 * rows + end] = abs(metered[field])
+        voltages = readings.where(readings.measures == VOLTAGE_PU)
+        values[self.phases * voltages.row + voltages.phase.clip(min=0)] = voltages.value
+        for table in MEASURED_CURRENTS:
+            currents = readings.where((readings.measures == CURRENT_A) & (readings.table == table))
+            branches = (tables == table).nonzero()[0][currents.row]
+            np.fmax.at(values, self.voltage_count + 2 * branches + currents.end, currents.value)
         return values
 
     def read(self, values: Floats) -> Floats:

@@ -44,6 +44,7 @@ class SourceSeries(EquipmentSeries):
     q_min_kvar: Numbers = _series("The least reactive power that may be drawn", [-80, -40], "kvar")
     q_max_kvar: Numbers = _series("The most reactive power that may be drawn", [80, 40], "kvar")
     price: Numbers = _series("The cost of each kW drawn", [0.1, 0.3], "1/kW")
+    vm_std_pu: Numbers = _series("The standard deviation of the voltage", [0.005, 0.01], "pu")
 
 
 class LineSeries(EquipmentSeries):
@@ -80,6 +81,10 @@ class LoadSeries(EquipmentSeries):
 
     p_kw: Numbers = _series("The active power consumed", [1.8, 3.1], "kW")
     q_kvar: Numbers = _series("The reactive power consumed", [0.4, 0.7], "kvar")
+    p_std_kw: Numbers = _series("The standard deviation of the load's own error in the active power", [0.9, 1.5], "kW")
+    q_std_kvar: Numbers = _series(
+        "The standard deviation of the load's own error in the reactive power", [0.3, 0.5], "kvar"
+    )
 
 
 class DeviceSeries(EquipmentSeries):

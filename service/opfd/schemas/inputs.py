@@ -35,6 +35,9 @@ class Strict(BaseModel):
 
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True)
 
+    usual_meters: ClassVar[tuple[str, ...]] = ()
+    """The meters' fields that are common in inputs without any other field of state estimation."""
+
 
 class ByConductor(Strict):
     """The base of the models that hold a table's fields for unbalanced grids."""

@@ -1,9 +1,10 @@
 """A measurement post, which says what changed on a stored network. A field that is left out keeps its last value."""
 
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, Field
 
+from opfd.schemas import estimation
 from opfd.schemas.fields import about
 from opfd.schemas.horizon import Horizon
 from opfd.schemas.inputs import MAX_ID_LENGTH, Strict
@@ -14,6 +15,7 @@ from opfd.schemas.snapshot import (
     Equipment,
     Line,
     Load,
+    LoadGroup,
     OpenEnd,
     Shunt,
     Source,
@@ -21,23 +23,11 @@ from opfd.schemas.snapshot import (
     Transformer,
 )
 
-# The prefix of the fields that hold a meter's value. Such a value corrects the limits, and does not change the model.
-MEASURED = "measured_"
-
-# These bounds are wide, so that a failed meter's 65535 or 3.4e38 gets a warning and the post is still accepted.
-_ANY = {"ge": -1e100, "le": 1e100}
-_MeterValue = Annotated[float, Field(**_ANY)]
-_ByPhase = Annotated[list[_MeterValue | None], Field(min_length=1, max_length=3)]
-
-
-def _meter(description: str, example: float, unit: str) -> Any:
-    return about(description, example, unit, default=None, **_ANY)
-
 
 def _unbounded(model: type[BaseModel], name: str) -> Any:
     """Copy a field of the snapshot without its bounds, so that an implausible value gets a warning, not a refusal."""
     field = _as_in(model, name)
-    field.metadata = Field(**_ANY).metadata  # type: ignore[call-overload]
+    field.metadata = Field(**estimation.ANY_SIZE).metadata  # type: ignore[call-overload]
     return field
 
 
@@ -70,22 +60,17 @@ class EquipmentReading(Reading):
     in_service: bool | None = _as_in(Equipment, "in_service")
 
 
-class BusReading(Reading):
+class BusReading(estimation.BusMeters, Reading):
     """A bus's voltage band, and its measured voltage."""
+
+    usual_meters = ("measured_vm_pu",)
 
     v_min_pu: float | None = _as_in(Bus, "v_min_pu")
     v_max_pu: float | None = _as_in(Bus, "v_max_pu")
-    measured_vm_pu: _MeterValue | _ByPhase | None = about(
-        "The measured voltage. In an unbalanced grid it is a list for the phases a, b and c, with null for a phase "
-        "that has no meter.",
-        1.052,
-        "pu",
-        default=None,
-    )
 
 
-class SourceReading(EquipmentReading):
-    """The upstream voltage, limits and price."""
+class SourceReading(estimation.DemandMeters, EquipmentReading):
+    """The upstream voltage, limits and price, and the measured power."""
 
     vm_pu: float | None = _as_in(Source, "vm_pu")
     va_deg: float | None = _as_in(Source, "va_deg")
@@ -94,50 +79,61 @@ class SourceReading(EquipmentReading):
     q_min_kvar: float | None = _as_in(Source, "q_min_kvar")
     q_max_kvar: float | None = _as_in(Source, "q_max_kvar")
     price: float | None = _as_in(Source, "price")
+    vm_std_pu: float | None = _as_in(Source, "vm_std_pu")
 
 
-class LineReading(EquipmentReading):
-    """A line's switching state, present rating and measured currents."""
+class LineReading(estimation.LineMeters, EquipmentReading):
+    """A line's switching state, present rating and measured flows."""
+
+    usual_meters = ("measured_i_from_a", "measured_i_to_a")
 
     i_max_a: float | None = _as_in(Line, "i_max_a")
     open_end: OpenEnd | None = about(
         "The end that is open. Both `none` and `null` close both ends.", "to", default=None
     )
-    measured_i_from_a: float | None = _meter("The measured current at the from end.", 131, "A")
-    measured_i_to_a: float | None = _meter("The measured current at the to end.", 131, "A")
 
 
-class TransformerReading(EquipmentReading):
-    """A transformer's tap, present rating and measured currents."""
+class TransformerReading(estimation.TransformerMeters, EquipmentReading):
+    """A transformer's tap, present rating and measured flows."""
+
+    usual_meters = ("measured_i_hv_a", "measured_i_lv_a")
 
     tap_pos: float | None = _unbounded(Transformer, "tap_pos")
     max_loading_percent: float | None = _as_in(Transformer, "max_loading_percent")
-    measured_i_hv_a: float | None = _meter("The measured current on the high-voltage side.", 2.6, "A")
-    measured_i_lv_a: float | None = _meter("The measured current on the low-voltage side.", 130, "A")
 
 
-class SwitchReading(Reading):
+class SwitchReading(estimation.Timestamped, Reading):
     """A switch's position."""
 
     closed: bool | None = _as_in(Switch, "closed")
 
 
-class ShuntReading(EquipmentReading):
+class ShuntReading(estimation.Timestamped, EquipmentReading):
     """A shunt's present power."""
 
     p_kw: float | None = _as_in(Shunt, "p_kw")
     q_kvar: float | None = _as_in(Shunt, "q_kvar")
 
 
-class LoadReading(EquipmentReading):
-    """A load's present power."""
+class LoadReading(estimation.DemandMeters, EquipmentReading):
+    """A load's present power, how far off that may be, and its measured power."""
 
     p_kw: float | None = _unbounded(Load, "p_kw")
     q_kvar: float | None = _unbounded(Load, "q_kvar")
+    p_std_kw: float | None = _as_in(Load, "p_std_kw")
+    q_std_kvar: float | None = _as_in(Load, "q_std_kvar")
 
 
-class DeviceReading(EquipmentReading):
+class LoadGroupReading(Reading):
+    """How far off the loads of a group may be together."""
+
+    std_percent: float | None = _as_in(LoadGroup, "std_percent")
+
+
+class DeviceReading(estimation.DeviceMeters, EquipmentReading):
     """What a device can do now, and what it is doing."""
+
+    usual_meters = ("measured_p_kw", "measured_q_kvar")
 
     s_max_kva: float | None = _as_in(Device, "s_max_kva")
     p_min_kw: float | None = _as_in(Device, "p_min_kw")
@@ -149,16 +145,11 @@ class DeviceReading(EquipmentReading):
     energy_kwh: float | None = _unbounded(Device, "energy_kwh")
     energy_min_kwh: float | None = _as_in(Device, "energy_min_kwh")
     energy_end_kwh: float | None = _as_in(Device, "energy_end_kwh")
-    measured_p_kw: float | None = _meter(
-        "The measured active power that the device injects. By default its last setpoint is assumed.", 88, "kW"
-    )
-    measured_q_kvar: float | None = _meter(
-        "The measured reactive power that the device injects. By default its last setpoint is assumed.", -42, "kvar"
-    )
+    p_max_known: bool | None = _as_in(Device, "p_max_known")
 
 
 class Measurements(Strict):
-    """Readings that were taken at one instant. Either the whole post is applied, or none of it is."""
+    """The readings of a network at one time. Either the whole post is applied, or none of it is."""
 
     timestamp: str = about(
         "The time of the readings, in ISO 8601. A time without a zone is taken as UTC.",
@@ -188,6 +179,9 @@ class Measurements(Strict):
         "The readings of shunts.", [{"id": "bank", "in_service": False}], default=None
     )
     loads: list[LoadReading] | None = about("The readings of loads.", [{"id": "dairy", "p_kw": 5.2}], default=None)
+    load_groups: list[LoadGroupReading] | None = about(
+        "The readings of load groups.", [{"id": "homes", "std_percent": 30}], default=None
+    )
     devices: list[DeviceReading] | None = about(
         "The readings of devices.", [{"id": "barn", "p_max_kw": 96}], default=None
     )

@@ -3,6 +3,7 @@
 MAX_BYTES = 64 << 20
 MAX_BUSES = 200_000
 MAX_DEVICES = 500_000  # sources included
+MAX_LOAD_GROUPS = 100
 MAX_PERIODS = 2_016  # a week in steps of five minutes
 MAX_BUS_PERIODS = 300_000  # periods times the buses, or times the devices if those are more
 MAX_ELEMENT_PERIODS = 3_000_000  # periods times the elements of all tables

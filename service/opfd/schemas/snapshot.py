@@ -1,16 +1,16 @@
 """The snapshot: a grid at one instant, in the units that SCADA reports.
 
 The readers take every name, default and bound from these models. `null` means "not given". The fields for unbalanced
-grids are in `conductors`.
+grids are in `conductors`, and those for state estimation are in `estimation`.
 """
 
 from typing import Any, Literal
 
-from opfd.schemas import conductors
+from opfd.schemas import conductors, estimation
 from opfd.schemas.fields import about
 from opfd.schemas.horizon import Horizon
 from opfd.schemas.inputs import MAX_ID_LENGTH, Strict, by_replacement, limit, name, number
-from opfd.schemas.sizes import MAX_BUSES
+from opfd.schemas.sizes import MAX_BUSES, MAX_LOAD_GROUPS
 
 DeviceKind = Literal["pv", "wind", "generator", "storage", "load"]
 UtilityKind = Literal["log", "alpha_fair", "linear", "quadratic"]
@@ -37,7 +37,7 @@ class Equipment(Element):
     in_service: bool | None = about("Whether the element is connected to the grid.", True, default=True)
 
 
-class Bus(conductors.BusConductors, Element):
+class Bus(estimation.BusMeters, conductors.BusConductors, Element):
     """A point of the grid with one voltage."""
 
     vn_kv: float = number("The nominal voltage, line to line.", 0.4, "kV", ge=1e-3, le=1e4)
@@ -49,7 +49,7 @@ class Bus(conductors.BusConductors, Element):
     y: float | None = number("The position to the north, in the same unit as `x`.", 45, "any", default=None)
 
 
-class Source(conductors.SourceConductors, Equipment):
+class Source(estimation.UncertainSource, conductors.SourceConductors, Equipment):
     """The upstream grid. It holds the voltage of its bus, and power drawn from it is positive."""
 
     bus: str = name("The bus that the source feeds.", "mv")
@@ -68,7 +68,7 @@ class Source(conductors.SourceConductors, Equipment):
     )
 
 
-class Line(conductors.LineConductors, Equipment):
+class Line(estimation.LineMeters, conductors.LineConductors, Equipment):
     """A cable or overhead line, modelled as a π section. A line of zero impedance merges its two buses."""
 
     from_bus: str = name("The bus at one end.", "north-2")
@@ -87,7 +87,7 @@ class Line(conductors.LineConductors, Equipment):
     )
 
 
-class Transformer(conductors.TransformerConductors, Equipment):
+class Transformer(estimation.TransformerMeters, conductors.TransformerConductors, Equipment):
     """A two-winding transformer, modelled as a T circuit."""
 
     hv_bus: str = name("The bus on the high-voltage side.", "mv")
@@ -168,12 +168,20 @@ class Shunt(conductors.Connected, Equipment):
     )
 
 
-class Load(conductors.LoadConductors, Equipment):
+class Load(estimation.UncertainLoad, conductors.LoadConductors, Equipment):
     """A demand that opfd cannot control. Consumption is positive, and is by default independent of the voltage."""
 
     bus: str = name("The bus that the load is connected to.", "north-3")
     p_kw: float = number("The active power consumed.", 1.8, "kW")
     q_kvar: float | None = number("The reactive power consumed.", 0.4, "kvar", default=0.0)
+
+
+class LoadGroup(Element):
+    """Loads whose powers are all off by one common factor, as with temperature or cloud."""
+
+    std_percent: float = number(
+        "The standard deviation of the common error, as a percentage of each load's power.", 20, "%", ge=0, le=1e3
+    )
 
 
 class Utility(Strict):
@@ -209,7 +217,7 @@ class Utility(Strict):
     c2: float | None = number("The coefficient of P² in a `quadratic` utility.", 0.01, "1/kW²", default=0.0, ge=0)
 
 
-class Device(conductors.Customer, Equipment):
+class Device(estimation.UncertainDevice, conductors.Customer, Equipment):
     """A generator, battery or flexible load that opfd gives a setpoint. Injection is positive."""
 
     bus: str = name("The bus that the device is connected to.", "north-3")
@@ -310,6 +318,12 @@ class Snapshot(Strict):
     )
     loads: list[Load] | None = about(
         "The loads that opfd cannot control.", [{"id": "dairy", "bus": "farm", "p_kw": 4}], default=None
+    )
+    load_groups: list[LoadGroup] | None = about(
+        f"The groups of loads that share an error. There may be up to {MAX_LOAD_GROUPS}.",
+        [{"id": "homes", "std_percent": 20}],
+        default=None,
+        max_length=MAX_LOAD_GROUPS,
     )
     devices: list[Device] | None = about(
         "The generators, batteries and flexible loads that get a setpoint.",

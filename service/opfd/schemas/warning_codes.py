@@ -209,6 +209,12 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "still assume that it follows.",
             "To plan around the device, post `p_min_kw` and `p_max_kw` at its present output.",
         ),
+        "p_max_repeats_output": Explanation(
+            "A posted `p_max_kw` has fallen to the output at which the device was curtailed. It is applied, so the "
+            "device's setpoint cannot rise again.",
+            "Post the power that is available without curtailment. If that is not known, post the rating, with "
+            "`p_max_known` false.",
+        ),
     },
     "matpower and pandapower": {
         "no_costs": Explanation(

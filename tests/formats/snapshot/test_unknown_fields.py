@@ -18,19 +18,25 @@ IN_A_SNAPSHOT = [
     ("buses", "vn_v", "'vn_kv'? That is in kV: divide by 1,000."),
     ("buses", "max_vm_pu", "'v_max_pu'? Data"),
     ("buses", "v_max_kv", "'v_max_pu'? That is in pu."),
-    ("buses", "vm_pu", "posted to a stored network, as 'measured_vm_pu'"),
-    ("buses", "measured_vm_pu", "posted to a stored network"),
+    ("buses", "vm_pu", "Did you mean 'measured_vm_pu'?"),
+    ("loads", "measured_p_mw", "'measured_p_kw'? That is in kW: multiply by 1,000."),
+    ("lines", "p_kw", "'measured_p_from_kw' or 'measured_p_to_kw', in kW"),
+    ("lines", "zzz", "i_max_a, open_end"),
     ("sources", "va_rad", "'va_deg'? That is in deg: multiply by 180 / π."),
-    ("sources", "p_kw", "no such measured value"),
+    ("sources", "p_kw", "Did you mean 'measured_p_kw'?"),
     ("transformers", "sn_mva", "'sn_kva'? That is in kVA: multiply by 1,000."),
     ("devices", "sn_mva", "'s_max_kva'? That is in kVA: multiply by 1,000."),
     ("devices", "min_p_mw", "'p_min_kw'? That is in kW: multiply by 1,000."),
-    ("devices", "p_kw", "as 'measured_p_kw', in kW; the power that a device has available is 'p_max_kw'"),
+    (
+        "devices",
+        "p_kw",
+        "'measured_p_kw'? That is what it delivers; the power that a device has available is 'p_max_kw'",
+    ),
     ("devices", "p_mx_kw", "'p_max_kw'? Data"),
 ]
 IN_A_POST = [
     ("buses", "vm_pu", "Did you mean 'measured_vm_pu'?"),
-    ("buses", "voltage_v", "'measured_vm_pu'? That is in pu."),
+    ("buses", "voltage_v", "'measured_v_kv'? That is in kV: divide by 1,000."),
     ("devices", "p_kw", "'measured_p_kw'? That is what it delivers; the power that a device has available"),
     ("devices", "q_mvar", "'measured_q_kvar'? That is in kvar: multiply by 1,000."),
     ("lines", "i_a", "'measured_i_from_a' or 'measured_i_to_a', in A"),
@@ -38,7 +44,7 @@ IN_A_POST = [
     ("transformers", "loading_percent", "no such measured value"),
     ("transformers", "tap_max", "'tap_max'. To change a value that a reading has no field for"),
     ("sources", "measured_vm_pu", "Did you mean 'vm_pu'?"),
-    ("loads", "measured_p_kw", "Did you mean 'p_kw'?"),
+    ("shunts", "measured_p_kw", "Did you mean 'p_kw'?"),
 ]
 
 

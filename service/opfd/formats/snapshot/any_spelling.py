@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,8 @@ def _value(field: Field, value: Any, path: Path, owner: str | None, faults: Faul
         if not isinstance(value, dict):
             raise UnreadableError(f'{field.name} is {quoted(value)}. Give an object, such as {{"kind": "log"}}.')
         return _object(value, field.inner, (*path, field.name), owner, faults)
+    if field.kind == "meter" and field.item and not isinstance(value, list):
+        return read_value(replace(field.item, name=field.name), value)
     return _list(field, value, (*path, field.name), owner, faults) if field.item else read_value(field, value)
 
 
@@ -173,5 +176,9 @@ def _rows(elements: list[dict[str, Any]], layout: Layout) -> Rows:
             owners = [element.get(outer) or {} for element in elements] if outer else elements
             cells[at] = [field.to_cell(owner[name]) if name in owner else ABSENT for owner in owners]
     texts = {field.name: [element.get(field.name) or "" for element in elements] for field in layout.of_kind("text")}
-    names = [field.name for field in layout.of_kind("word", "list") if field.name in given]
-    return Rows(texts, cells, {name: [element.get(name) for element in elements] for name in names})
+    extras = {
+        field.name: [element.get(field.name, ABSENT if field.kind == "meter" else None) for element in elements]
+        for field in layout.of_kind("word", "list", "meter")
+        if field.name in given
+    }
+    return Rows(texts, cells, extras)

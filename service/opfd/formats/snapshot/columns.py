@@ -14,11 +14,13 @@ from opfd.formats.snapshot.horizon.forecast import Forecast
 from opfd.formats.snapshot.kernels.capability import Capability, Posted, capability_of
 from opfd.formats.snapshot.schema_fields import Layout, layout_of
 from opfd.formats.snapshot.unbalanced.wiring import Wiring
+from opfd.grid.readings import Readings
 from opfd.schemas.result import Notice
 from opfd.schemas.snapshot import Bus, DeviceKind, Snapshot
 
 SNAPSHOT, BALANCED = layout_of(Snapshot), layout_of(Snapshot, balanced=True)
-TABLE_NAMES = tuple(table.name for table in SNAPSHOT.of_kind("table"))
+# The tables of the grid's elements.
+TABLE_NAMES = tuple(table.name for table in SNAPSHOT.of_kind("table") if table.name != "load_groups")
 UNKNOWN = -1
 
 Band = tuple[float, float]
@@ -151,6 +153,7 @@ class SnapshotTables:
     switches: Table
     shunts: Table
     loads: Table
+    load_groups: Table
     devices: Devices
     text: bytes = field(repr=False)  # the snapshot as posted, in UTF-8
     measured: frozenset[tuple[str, str]] = frozenset()  # the (table, column) pairs that may differ from `text`
@@ -158,6 +161,9 @@ class SnapshotTables:
     wiring: Wiring | None = None  # only for an unbalanced grid
     default_band: Band = USUAL_BAND  # for the buses that give no voltage band, whose cells are NaN
     forecast: Forecast | None = None
+    load_group: Indices | None = None  # by load, a row of `load_groups` or UNKNOWN; None if no load names a group
+    readings: Readings | None = None  # the measured values in `text`; None if it has none, or once `is_updated`
+    is_updated: bool = False  # whether a post has been applied
 
     @cached_property
     def band(self) -> tuple[Floats, Floats]:

@@ -5,6 +5,9 @@ reports the error.
 
 msgspec keeps only the last of a repeated key, so repeats are found by counting quotation marks. Each decoded key and
 each decoded string accounts for two of them. If any are left over, a key was dropped.
+
+Every field of a struct costs time for every element, even if no element has it. A document is therefore first decoded
+without the rare fields, and again with them only if it turns out to have one.
 """
 
 import struct
@@ -19,6 +22,7 @@ import numpy as np
 from opfd.formats.snapshot.schema_fields import ABSENT, NULL, Field, Layout, Posted, Rows
 from opfd.formats.text.json.outline import MAX_DEPTH, check_depth
 from opfd.formats.text.json.parse import parse_keeping_faults
+from opfd.schemas.estimation import ESTIMATION_FIELDS
 
 _INTEGER_ID = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _ABSENT_CELL = struct.pack("d", ABSENT)
@@ -30,25 +34,30 @@ def read_quickly(text: bytes, layout: Layout) -> Posted | None:
     """Read valid UTF-8 text into columns, or return None if it needs the thorough reader."""
     if b"\\" in text and b"\\u0000" in text:
         return None
-    try:
-        return _document_reader(layout).read(text)
-    except (msgspec.DecodeError, RecursionError):
-        return None
+    for with_rare in (False, True):
+        try:
+            return _document_reader(layout, with_rare).read(text)
+        except (msgspec.DecodeError, RecursionError) as error:
+            if str(error).partition("unknown field `")[2].partition("`")[0] not in ESTIMATION_FIELDS:
+                break
+    return None
 
 
 class _TableReader:
     """Turns decoded elements into columns, and counts the keys and strings that they were made from."""
 
-    def __init__(self, layout: Layout) -> None:
-        width = len(layout.fields)
-        part = {name: slice(at, None, width) for at, name in enumerate(layout.fields)}
+    def __init__(self, layout: Layout, with_rare: bool) -> None:
+        fields = _decoded_fields(layout, with_rare)
+        part = {field.name: slice(at, None, len(fields)) for at, field in enumerate(fields)}
         self._texts = [(field.name, part[field.name]) for field in layout.of_kind("text")]
-        self._numbers = [part[field.name] for field in layout.of_kind("number", "flag")]
+        self._numbers = [part.get(field.name) for field in layout.of_kind("number", "flag")]
         self._choices = [(part[field.name], _codes(field)) for field in layout.of_kind("choice")]
         self._objects = [
-            (part[field.name], _struct(field.inner)(), _TableReader(field.inner)) for field in layout.of_kind("object")
+            (part[field.name], _struct(field.inner, with_rare)(), _TableReader(field.inner, with_rare))
+            for field in layout.of_kind("object")
         ]
-        self._extras = [(field, part[field.name]) for field in layout.of_kind("word", "list")]
+        self._extras = [(field, part[field.name]) for field in fields if field.kind in ("word", "list")]
+        self._meters = [(field.name, part[field.name]) for field in fields if field.kind == "meter"]
         self._either = [(part[field.name], part[field.unless]) for field in layout.required if field.unless]
         self._no_cells = np.empty((len(layout.columns), 0))
 
@@ -77,8 +86,11 @@ class _TableReader:
         for name, part in self._texts:
             texts[name], met = _as_text(flat[part])
             strings += met
-        for part in self._numbers:
-            values = flat[part]
+        for decoded in self._numbers:
+            if decoded is None:
+                columns.append(none_given)
+                continue
+            values = flat[decoded]
             try:
                 columns.append(none_given if values == all_absent else pack(*values))
             except struct.error:
@@ -101,6 +113,10 @@ class _TableReader:
             if values != all_absent:
                 extras[field.name] = [None if value is ABSENT else _plain(field, value, inside) for value in values]
                 strings += inside[0] + sum(value is not ABSENT for value in values)
+        for name, part in self._meters:
+            if (values := flat[part]) != all_absent:
+                extras[name] = values
+                strings += count - values.count(ABSENT)
         for own, other in self._either:
             if any(one in _NOT_GIVEN and two in _NOT_GIVEN for one, two in zip(flat[own], flat[other], strict=True)):
                 raise msgspec.ValidationError
@@ -110,10 +126,10 @@ class _TableReader:
 class _DocumentReader:
     """Decodes a whole document into columns, and gives up with None if the count of quotation marks is off."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._decode = msgspec.json.Decoder(_struct(layout)).decode
+    def __init__(self, layout: Layout, with_rare: bool) -> None:
+        self._decode = msgspec.json.Decoder(_struct(layout, with_rare)).decode
         self._texts = [field.name for field in layout.of_kind("text")]
-        self._tables = {field.name: _TableReader(field.inner) for field in layout.of_kind("table")}
+        self._tables = {field.name: _TableReader(field.inner, with_rare) for field in layout.of_kind("table")}
 
     def read(self, text: bytes) -> Posted | None:
         document = self._decode(text)
@@ -179,8 +195,12 @@ def _plain(field: Field, value: Any, strings: list[int]) -> Any:
 
 
 @cache
-def _document_reader(layout: Layout) -> _DocumentReader:
-    return _DocumentReader(layout)
+def _document_reader(layout: Layout, with_rare: bool) -> _DocumentReader:
+    return _DocumentReader(layout, with_rare)
+
+
+def _decoded_fields(layout: Layout, with_rare: bool) -> list[Field]:
+    return [field for field in layout.fields.values() if with_rare or not field.is_rare]
 
 
 def _codes(field: Field) -> dict[Any, float]:
@@ -189,16 +209,16 @@ def _codes(field: Field) -> dict[Any, float]:
 
 
 @cache
-def _struct(layout: Layout) -> Any:
+def _struct(layout: Layout, with_rare: bool) -> Any:
     """Define the msgspec struct that decodes an object with this layout."""
     fields: list[Any] = [
-        (field.name, _type(field)) if field.required and not field.unless else (field.name, _type(field), ABSENT)
-        for field in layout.fields.values()
+        (field.name, _type(field, with_rare), msgspec.NODEFAULT if field.required and not field.unless else ABSENT)
+        for field in _decoded_fields(layout, with_rare)
     ]
     return msgspec.defstruct("Element", fields, kw_only=True, forbid_unknown_fields=True, gc=False)
 
 
-def _type(field: Field) -> Any:
+def _type(field: Field, with_rare: bool) -> Any:
     """Return the type annotation, with bounds, that msgspec checks a field against."""
     given: Any
     match field.kind:
@@ -208,10 +228,12 @@ def _type(field: Field) -> Any:
             given = Annotated[float, msgspec.Meta(ge=field.least, le=field.most)]
         case "integer":
             given = Annotated[int, msgspec.Meta(ge=field.least, le=field.most)]
-        case "list":
+        case "list" | "meter":
             assert field.item
             length = msgspec.Meta(min_length=int(field.least), max_length=int(field.most))
-            given = Annotated[list.__class_getitem__(_type(field.item)), length]
+            given = Annotated[list.__class_getitem__(_type(field.item, with_rare)), length]
+            if field.kind == "meter":
+                given |= _type(field.item, with_rare)
         case "flag":
             given = bool
         case "choice":
@@ -221,7 +243,7 @@ def _type(field: Field) -> Any:
             if field.name != "timestamp":
                 given |= _INTEGER_ID
         case "object":
-            given = _struct(field.inner)
+            given = _struct(field.inner, with_rare)
         case "table":
-            given = list.__class_getitem__(_struct(field.inner))
+            given = list.__class_getitem__(_struct(field.inner, with_rare))
     return given if field.required and not field.unless else given | None

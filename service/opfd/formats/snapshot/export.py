@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from opfd.formats.snapshot.any_spelling import tidy
-from opfd.formats.snapshot.columns import BAND_FIELDS, SNAPSHOT, TABLE_NAMES, USUAL_BAND, SnapshotTables
+from opfd.formats.snapshot.columns import BAND_FIELDS, SNAPSHOT, USUAL_BAND, SnapshotTables
 from opfd.formats.snapshot.horizon.forecast import Forecast
+from opfd.formats.snapshot.meters import OF_ONE_TIME
 from opfd.formats.snapshot.taps import to_optimise
 from opfd.formats.snapshot.values import read_timestamp
 from opfd.formats.text.faults import Faults
@@ -16,7 +17,10 @@ from opfd.wording import written
 
 
 def to_document(tables: SnapshotTables) -> dict[str, Any]:
-    """Return the snapshot as posted, in the schema's own spelling, with the latest measurements and horizon."""
+    """Return the snapshot as posted, in the schema's own spelling, with the latest measurements and horizon.
+
+    A post makes the snapshot's own measured values out of date, so they are then left out with their timestamps.
+    """
     document = tidy(parse_keeping_faults(tables.text), SNAPSHOT, Faults("The snapshot"))
     if tables.timestamp is not None:
         document["timestamp"] = tables.timestamp
@@ -26,10 +30,14 @@ def to_document(tables: SnapshotTables) -> dict[str, Any]:
             value = field.from_cell(cell)
             if value != (None if column in BAND_FIELDS else field.default) or element.get(column) is not None:
                 element[column] = value
+    elements = [element for table in SNAPSHOT.of_kind("table") for element in document.get(table.name) or ()]
+    for element in elements if tables.is_updated else ():
+        for name in OF_ONE_TIME.intersection(element):
+            del element[name]
     document.pop("horizon", None)
     if tables.forecast and tables.forecast.unspent:
         document["horizon"] = _horizon(tables, tables.forecast)
-    for owner in (document, *(element for name in TABLE_NAMES for element in document.get(name) or ())):
+    for owner in (document, *elements):
         if owner.get("meta"):
             owner["meta"] = _writable(owner["meta"])
     return document

@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Flags, Floats, Indices, filled
+from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.any_spelling import read_thoroughly
 from opfd.formats.snapshot.checks import NO_SOURCE, rules_of_state
 from opfd.formats.snapshot.columns import UNKNOWN, Rule, SnapshotTables, Table
@@ -18,6 +18,7 @@ from opfd.formats.snapshot.horizon.moving import Read, begun, moved_on, overrule
 from opfd.formats.snapshot.horizon.periods import check_periods, current
 from opfd.formats.snapshot.horizon.reader import read_horizon
 from opfd.formats.snapshot.levels import level_warnings
+from opfd.formats.snapshot.meters import Entries, own_times, read_meters
 from opfd.formats.snapshot.plausibility import JUDGES, Doubt, without_noise
 from opfd.formats.snapshot.reader import checked_instant
 from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, Rows, layout_of
@@ -26,14 +27,23 @@ from opfd.formats.text.encodings import to_utf8
 from opfd.formats.text.faults import Faults, Path, did_you_mean
 from opfd.formats.text.json.outline import check_size
 from opfd.formats.text.json.parse import parse_keeping_faults
-from opfd.schemas.measurements import MEASURED, Measurements
+from opfd.grid.readings import Readings
+from opfd.schemas.estimation import ESTIMATION_FIELDS
+from opfd.schemas.measurements import Measurements
 from opfd.schemas.result import Notice
 from opfd.wording import name_some, quoted
 
 __all__ = ["Applied", "apply_measurements", "dump_readings", "to_document", "with_readings"]
 
-MEASUREMENTS, BY_PHASE = layout_of(Measurements, balanced=True), layout_of(Measurements)
-_PHASED = "measured_vm_pu"
+MEASUREMENTS = layout_of(Measurements)
+_LASTING = ESTIMATION_FIELDS | {"std_percent"}  # These columns describe an element, so they do not grow old.
+
+
+class Heard(NamedTuple):
+    """The elements of one table for which a post has a good value that changes the model."""
+
+    rows: Indices
+    age_s: Floats | float  # how much older than the post each element's newest such reading is
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,9 +54,9 @@ class Applied:
     timestamp: datetime  # in UTC
     warnings: list[Notice]
     network_id: str | None  # as posted
-    heard: dict[str, Indices]  # by table, the rows that the post has a good value for
-    metered: dict[str, Floats]  # by field, such as `measured_vm_pu`: a value or NaN for each row, or each phase
-    taps_read: Indices  # the transformers that the post has a good tap_pos for
+    read: Read
+    heard: dict[str, Heard]  # by table
+    readings: Readings  # the measured values
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,26 +87,29 @@ def apply_measurements(tables: SnapshotTables, body: bytes, now: float = math.in
     text = to_utf8(body)
     check_size(text)
     faults = Faults("The post of measurements")
-    layout = BY_PHASE if tables.wiring else MEASUREMENTS
-    posted = read_quickly(text, layout) or read_thoroughly(parse_keeping_faults(text), layout, faults)
+    posted = read_quickly(text, MEASUREMENTS) or read_thoroughly(parse_keeping_faults(text), MEASUREMENTS, faults)
     timestamp = checked_instant(posted.texts["timestamp"], faults)
+    time = timestamp.timestamp() if timestamp else math.nan
     readings = {
-        name: _match(tables, layout.fields[name], rows, faults)
+        name: _match(tables, MEASUREMENTS.fields[name], rows, faults)
         for name, rows in posted.tables.items()
         if rows.texts["id"]
     }
-    changed: dict[str, Any] = {}
-    read, warnings, heard, metered = dict[tuple[str, str], Indices](), [], {}, dict[str, Floats]()
+    changed: dict[str, Any] = {"timestamp": posted.texts["timestamp"], "warnings": (), "readings": None}
+    read, warnings, heard, metered = dict[tuple[str, str], Indices](), [], {}, list[Entries]()
     for name, part in readings.items():
-        changed[name], columns, heard[name] = _apply(tables[name], part, metered, faults)
-        if tables.wiring and _PHASED in part.posted.extras:
-            heard[name] = np.union1d(heard[name], _by_phase(tables.wiring.bus_phases, part, metered, faults))
+        repeats = np.bincount(part.rows[part.good], minlength=1).max() > 1
+        times = own_times(name, part.posted, part.good, faults)
+        changed[name], columns, changing = _apply(tables[name], part, repeats, faults)
+        if len(changing):
+            heard[name] = _heard(part.rows[changing], None if times is None else time - times[changing])
+        if part.posted.extras:
+            metered.append(Entries(name, part.posted, part.rows, part.good, repeats, times))
         read |= {(name, column): rows for column, rows in columns.items()}
         warnings += _warnings(part) + _closed_by_null(tables[name], part)
-    changed |= {"timestamp": posted.texts["timestamp"], "measured": tables.measured.union(read), "warnings": ()}
-    updated, noise = without_noise(replace(tables, **changed))
+    updated, noise = without_noise(replace(tables, measured=tables.measured.union(read), is_updated=True, **changed))
+    measured = read_meters(updated, metered, time, faults)
     _check(updated, readings, faults)
-    time = timestamp.timestamp() if timestamp else math.nan
     forecast = None if posted.horizon is None else read_horizon(posted.horizon, tables, time, faults)
     faults.raise_any()
     assert timestamp is not None
@@ -108,18 +121,12 @@ def apply_measurements(tables: SnapshotTables, body: bytes, now: float = math.in
         check_periods(updated, faults, lambda rule, row: _blame(rule, row, readings.get(rule.table.name)))
     faults.raise_any()
     warnings += noise + level_warnings(updated)
-    return Applied(updated, timestamp, warnings, posted.texts["network_id"], heard, metered, _taps_read(readings))
+    return Applied(updated, timestamp, warnings, posted.texts["network_id"], read, heard, measured)
 
 
 def _check_posted_horizon(tables: SnapshotTables, read: Read, faults: Faults) -> list[Notice]:
     """Check the horizon that came with a post, and return its warnings."""
     return check_periods(tables, faults) + overruled(tables, current(tables), read) if tables.forecast else []
-
-
-def _taps_read(readings: dict[str, _Readings]) -> Indices:
-    """Return the rows of the transformers that have a good reading of tap_pos."""
-    own = readings.get("transformers")
-    return own.rows[own.good & np.isfinite(own["tap_pos"])] if own else np.zeros(0, np.int64)
 
 
 def _match(tables: SnapshotTables, table: Field, posted: Rows, faults: Faults) -> _Readings:
@@ -143,50 +150,41 @@ def _match(tables: SnapshotTables, table: Field, posted: Rows, faults: Faults) -
 
 
 def _apply(
-    table: Table, readings: _Readings, metered: dict[str, Floats], faults: Faults
+    table: Table, readings: _Readings, repeats: bool, faults: Faults
 ) -> tuple[Table, dict[str, Indices], Indices]:
-    """Apply the good readings to a copy of the table, and add the meters' values to `metered`.
+    """Apply the good readings to a copy of the table. `repeats` says whether any element has several of them.
 
-    Returns the new table, the rows that were set in each column, and the rows that had any good value.
+    Returns the new table, the rows that were set in each column, and the readings that change the model.
     """
-    cells, columns, heard = table.cells.copy(), {}, np.zeros(len(readings.rows), np.bool_)
-    repeats = np.bincount(readings.rows[readings.good], minlength=1).max() > 1
-    for (column, field), values in zip(readings.layout.columns.items(), readings.posted.cells, strict=True):
+    posted, layout = readings.posted.cells, readings.layout
+    if (at := layout.position.get("open_end")) is not None:
+        posted = posted.copy()
+        posted[at, np.isnan(posted[at])] = layout.columns["open_end"].to_cell("none")
+    is_given = np.isfinite(posted) & readings.good
+    cells, columns, changing = table.cells.copy(), {}, np.zeros(len(readings.rows), np.bool_)
+    for column, at in compress(layout.position.items(), np.logical_or.reduce(is_given, axis=1).tolist()):
         if column == "quality":
             continue
-        if column == "open_end":
-            values = np.where(np.isnan(values), field.to_cell("none"), values)
-        given = (np.isfinite(values) & readings.good).nonzero()[0]
-        if not len(given):
-            continue
-        if column.startswith(MEASURED):
-            target = metered[column] = filled(len(table), np.nan)
-        else:
-            target = cells[table.layout.position[column]]
-            columns[column] = readings.rows[given]
-        target[readings.rows[given]], heard[given] = values[given], True
-        if repeats:
+        given = is_given[at].nonzero()[0]
+        rows = columns[column] = readings.rows[given]
+        target, values = cells[table.layout.position[column]], posted[at][given]
+        target[rows] = values
+        if column not in _LASTING:
+            changing[given] = True
+        # Each reading of a meter may repeat its standard deviation, as long as they agree.
+        if repeats and (column not in _LASTING or (target[rows] != values).any()):
             _report_repeats(readings, column, given, faults)
-    return replace(table, cells=cells), columns, readings.rows[heard]
+    return replace(table, cells=cells) if columns else table, columns, changing.nonzero()[0]
 
 
-def _by_phase(phases: Flags, readings: _Readings, metered: dict[str, Floats], faults: Faults) -> Indices:
-    """Add the voltage of each phase of each bus to `metered`, and return the buses that had a reading."""
-    voltages, given = np.full(phases.shape, np.nan), []
-    for at, values in enumerate(readings.posted.extras[_PHASED]):
-        if values and readings.good[at] and any(value is not None for value in values):
-            has, own = phases[readings.rows[at]], voltages[readings.rows[at]]
-            if len(values) in (3, has.sum()):
-                own[has | (len(values) == 3)] = np.array(values, np.float64)
-            if np.isnan(own).all() or not np.isnan(own[~has]).all():
-                there = "".join(compress("abc", has)) or "none of them"
-                message = f"Give {_PHASED} for a, b and c, with null where there is none. This bus has {there}."
-                faults.add((readings.name, at, _PHASED), readings.ids[at], message)
-            given.append(at)
-    if given:
-        metered[_PHASED] = voltages
-        _report_repeats(readings, _PHASED, np.array(given), faults)
-    return readings.rows[given]
+def _heard(rows: Indices, age_s: Floats | None) -> Heard:
+    """Return each element once, with the age of its newest reading. An age of NaN counts as 0."""
+    if age_s is None:
+        return Heard(rows, 0.0)
+    age_s = np.fmax(age_s, 0.0)
+    newest_first = age_s.argsort()
+    elements, first = np.unique(rows[newest_first], return_index=True)
+    return Heard(elements, age_s[newest_first[first]])
 
 
 def _report_repeats(readings: _Readings, column: str, given: Indices, faults: Faults) -> None:
@@ -218,9 +216,11 @@ def _warnings(readings: _Readings) -> list[Notice]:
     if readings.doubt:
         found.append(("implausible_reading", f"{kept} {readings.doubt.why}", readings.doubt.which))
     nulls = np.isnan(readings.posted.cells)
-    if nulls.any():
+    meters = [own for name, own in readings.posted.extras.items() if name != "timestamp" and None in own]
+    if meters or nulls.any():
         values = [at for column, at in layout.position.items() if column not in ("quality", "open_end")]
-        found.append(("null_reading", f"{kept} null", nulls[values].any(axis=0) & readings.good))
+        is_null = np.any([*nulls[values], *([value is None for value in own] for own in meters)], axis=0)
+        found.append(("null_reading", f"{kept} null", is_null & readings.good))
     return [
         Notice(code=code, message=f"{what}: {_named(readings, which)}.") for code, what, which in found if which.any()
     ]

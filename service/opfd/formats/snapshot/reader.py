@@ -30,7 +30,9 @@ from opfd.formats.snapshot.exact_spelling import read_quickly
 from opfd.formats.snapshot.horizon.periods import check_periods
 from opfd.formats.snapshot.horizon.reader import read_horizon
 from opfd.formats.snapshot.levels import level_warnings
+from opfd.formats.snapshot.meters import OF_ONE_TIME, Entries, own_times, read_meters
 from opfd.formats.snapshot.plausibility import without_noise
+from opfd.formats.snapshot.profiles import find_groups
 from opfd.formats.snapshot.schema_fields import Layout, Posted, Rows
 from opfd.formats.snapshot.storage import value_by_price
 from opfd.formats.snapshot.unbalanced.circuit import wire
@@ -82,9 +84,10 @@ def read_snapshot(body: bytes, options: ReadOptions | None = None, *, stored: bo
     if layout is SNAPSHOT and len(tables.buses):
         tables = replace(tables, wiring=wire(tables, faults))
     _report(chain(_utility_parameters(tables.devices), rules_of_state(tables)), faults)
+    time = instant.timestamp() if instant else math.nan
+    tables = _with_meters(tables, posted, time, faults)
     if posted.horizon is not None:
-        forecast = read_horizon(posted.horizon, tables, instant.timestamp() if instant else math.nan, faults)
-        tables = replace(tables, forecast=forecast)
+        tables = replace(tables, forecast=read_horizon(posted.horizon, tables, time, faults))
     faults.raise_any()
     if tables.forecast:
         if not tables.forecast.series:
@@ -144,10 +147,25 @@ def _tables(posted: Posted, whole: Layout, text: bytes, band: Band, faults: Faul
             _report_repeated_ids(name, ids.names, faults)
         bus_rows = {field: _find_buses(name, field, rows, buses, faults) for field in rows.texts if field != "id"}
         cells = np.where(np.isfinite(rows.cells), rows.cells, _defaults(layout)) if ids.names else rows.cells
-        tables[name] = (Devices if name == "devices" else Table)(name, layout, ids, bus_rows, cells, rows.extras)
+        extras = rows.extras and {field: own for field, own in rows.extras.items() if field not in OF_ONE_TIME}
+        tables[name] = (Devices if name == "devices" else Table)(name, layout, ids, bus_rows, cells, extras)
     if tables["devices"].has_energy:
         value_by_price(tables["devices"], posted.tables["devices"].cells)
+    tables["load_group"] = find_groups(tables["loads"], tables["load_groups"], faults)
     return SnapshotTables(posted.texts["network_id"], posted.texts["timestamp"], text=text, default_band=band, **tables)
+
+
+def _with_meters(tables: SnapshotTables, posted: Posted, time: float, faults: Faults) -> SnapshotTables:
+    """Return the tables with the measured values that the snapshot has, and report the errors in those."""
+    is_wired, given = not (tables.wiring and faults.count), []
+    for name, rows in posted.tables.items():
+        if rows.extras and not OF_ONE_TIME.isdisjoint(rows.extras):
+            every = np.ones(len(tables[name]), np.bool_)
+            given.append(Entries(name, rows, every.nonzero()[0], every, False, own_times(name, rows, every, faults)))
+    if not given or not is_wired:
+        return tables
+    readings = read_meters(tables, given, time, faults)
+    return replace(tables, readings=readings) if len(readings.value) else tables
 
 
 @cache

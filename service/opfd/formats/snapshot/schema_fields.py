@@ -7,21 +7,22 @@ from types import NoneType, UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 import numpy as np
-from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from opfd.arrays import Floats
+from opfd.schemas.estimation import ESTIMATION_FIELDS
 from opfd.schemas.fields import NO_UNIT
 from opfd.schemas.horizon import Horizon, Series
-from opfd.schemas.inputs import ByConductor
+from opfd.schemas.inputs import ByConductor, Strict
 
 Kind = Literal[
-    "number", "integer", "flag", "choice", "text", "word", "list", "meta", "object", "table", "horizon", "series"
-]
+    "number", "integer", "flag", "choice", "text", "word", "list", "meter",
+    "meta", "object", "table", "horizon", "series",
+]  # fmt: skip
 """The kinds of field.
 
-A `text` names an element or a bus. A `word` is a text that few elements have, and is stored like a `list`. A `horizon`
-and the values of its `series` are read by `horizon/reader.py`.
+A `text` names an element or a bus. A `word` is a text that few elements have, and is stored like a `list`. A `meter`
+is a number or a list of numbers. A `horizon` and the values of its `series` are read by `horizon/reader.py`.
 """
 
 # In a column of posted values, these mark a field that is left out or null. No posted number can equal either.
@@ -53,8 +54,9 @@ class Field:
     most: float
     choices: tuple[str, ...]
     inner: "Layout"  # of an object, or of a table's elements; else empty
-    item: "Field | None"  # of a list
+    item: "Field | None"  # of a list or a meter
     unless: str | None = None  # another field that may be given instead of this required one
+    is_rare: bool = False  # whether only the inputs that use state estimation have it
 
     def to_cell(self, value: Any) -> float:
         """Return a number, flag or choice as the float that a column stores. A choice becomes its index."""
@@ -112,7 +114,8 @@ class Rows:
 
     texts: dict[str, list[str]]  # ids and bus names; "" where one could not be read
     cells: Floats  # (columns, rows), with ABSENT and NULL
-    extras: dict[str, list[Any]]  # the words and lists that any row has, with None for the other rows
+    # The words, lists and meters that any row has. The other rows have None, or ABSENT if they leave out a meter.
+    extras: dict[str, list[Any]]
 
 
 @dataclass(slots=True)
@@ -125,7 +128,7 @@ class Posted:
 
 
 @cache
-def layout_of(model: type[BaseModel], *, balanced: bool = False) -> Layout:
+def layout_of(model: type[Strict], *, balanced: bool = False) -> Layout:
     """Return the layout of a Pydantic model.
 
     The `balanced` layout leaves out the per-conductor fields, so that they do not slow the reading of a balanced grid.
@@ -139,6 +142,8 @@ def layout_of(model: type[BaseModel], *, balanced: bool = False) -> Layout:
     for other, names in mixin.replaces.items():
         fields |= {name: replace(fields[name], required=True, unless=None if balanced else other) for name in names}
     fields |= {} if balanced else more
+    for name in [name for name in fields if is_element and name in ESTIMATION_FIELDS]:
+        fields[name] = replace(fields.pop(name), is_rare=name not in model.usual_meters)  # This moves it to the end.
     words = [
         name
         for name, one in fields.items()
@@ -150,8 +155,10 @@ def layout_of(model: type[BaseModel], *, balanced: bool = False) -> Layout:
 def _field(name: str, info: FieldInfo, balanced: bool, unit: str = NO_UNIT) -> Field:
     """Convert a Pydantic field to a `Field`."""
     annotation: Any = info.annotation
-    if get_origin(annotation) in (Union, UnionType):  # A field that takes a number or a list is a number if balanced.
-        annotation = [one for one in get_args(annotation) if one is not NoneType][0 if balanced else -1]
+    forms = [annotation]
+    if get_origin(annotation) in (Union, UnionType):
+        forms = [one for one in get_args(annotation) if one is not NoneType]
+    annotation = forms[-1]  # Only a meter has two forms, a number and then a list.
     bounds = info.metadata
     if get_origin(annotation) is Annotated:
         bounds, annotation = FieldInfo.from_annotation(annotation).metadata, get_args(annotation)[0]
@@ -168,7 +175,7 @@ def _field(name: str, info: FieldInfo, balanced: bool, unit: str = NO_UNIT) -> F
             item = replace(item, required=NoneType not in get_args(inside))
     return Field(
         name=name,
-        kind=kind,
+        kind="meter" if len(forms) > 1 else kind,
         required=info.is_required(),
         default=None if info.is_required() else info.default,
         unit=unit,

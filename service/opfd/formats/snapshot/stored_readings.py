@@ -61,7 +61,8 @@ def with_readings(base_tables: SnapshotTables, blob: bytes) -> SnapshotTables:
         at += values.nbytes
     measured = base_tables.measured.union(map(tuple, index["columns"]))
     forecast = _forecast_in(notes_in(blob))
-    return replace(base_tables, timestamp=index["timestamp"], measured=measured, forecast=forecast, **changed)
+    changed |= {"timestamp": index["timestamp"], "measured": measured, "forecast": forecast}
+    return replace(base_tables, readings=None, is_updated=True, **changed)
 
 
 def notes_in(blob: bytes) -> dict[str, Floats]:

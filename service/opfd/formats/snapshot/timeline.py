@@ -14,6 +14,7 @@ from opfd.formats.snapshot.columns import TABLE_NAMES, SnapshotTables
 from opfd.formats.snapshot.horizon.forecast import CLOCK_TOLERANCE_S
 from opfd.formats.snapshot.measurements import Applied
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
+from opfd.grid.quantities import TABLES
 from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.result import Notice
 from opfd.wording import name_some, written
@@ -52,10 +53,15 @@ class Timeline(NamedTuple):
         # timestamps can be compared.
         if posted < self.not_before or 0 < self.last - posted < posted - now:
             raise _too_old(applied, self.not_before if posted < self.not_before else self.last)
-        heard = dict(self.heard)
-        for name, rows in applied.heard.items():
+        heard, time, meters = dict(self.heard), min(posted, now), applied.readings
+        of_meters = meters.table
+        metered = {TABLES[table]: of_meters == table for table in set(of_meters.tolist())}
+        for name in sorted(metered.keys() | applied.heard.keys()):
             heard[name] = heard[name].copy() if name in heard else filled(len(applied.tables[name]), np.nan)
-            heard[name][rows] = min(posted, now)
+        for name, own in metered.items():
+            np.fmax.at(heard[name], meters.row[own], time - meters.age_s[own])
+        for name, (rows, age_s) in applied.heard.items():  # These values are now the model's, however old they are.
+            heard[name][rows] = time - age_s
         return Timeline(posted, max(self.not_before, _vouched_for(posted, now)), heard)
 
     def warnings(self, tables: SnapshotTables, now: float, max_age_s: float) -> list[Notice]:

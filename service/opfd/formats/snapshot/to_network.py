@@ -9,6 +9,7 @@ from opfd.arrays import Floats, Indices, filled
 from opfd.formats.snapshot.columns import BAND_FIELDS, TABLE_NAMES, Devices, SnapshotTables, Table
 from opfd.formats.snapshot.horizon.periods import in_period, out_of_time, refuse_tap_series
 from opfd.formats.snapshot.kernels.costs import Utilities, device_costs
+from opfd.formats.snapshot.profiles import profiles_of
 from opfd.formats.snapshot.storage import storage_of
 from opfd.formats.snapshot.taps import nameplates, tap_changers, to_optimise
 from opfd.formats.snapshot.unbalanced.to_feeder import load_powers, to_feeder
@@ -16,6 +17,8 @@ from opfd.grid.balanced.kernels.sections import Lines, pi_sections
 from opfd.grid.balanced.network import Branches, Buses, Network, Switches
 from opfd.grid.injections import Demand, Injections
 from opfd.grid.model import Change, Grid, Horizon
+from opfd.grid.profiles import Profiles
+from opfd.schemas.estimation import ESTIMATION_FIELDS
 from opfd.schemas.options import ReadOptions
 
 _IN_A_CHANGE = {  # The columns that a `Change` can express, besides every device column but the voltage band.
@@ -35,6 +38,7 @@ class GridBuilder:
 
     def __init__(self) -> None:
         self._last: tuple[SnapshotTables, Grid] | None = None
+        self._profiles: Profiles | None = None
 
     def build(self, tables: SnapshotTables, options: ReadOptions | None = None) -> Grid:
         """Return the grid of the current period, with the later periods as its horizon. Raises InputError."""
@@ -46,6 +50,7 @@ class GridBuilder:
         refuse_tap_series(tables, to_optimise(tables.transformers, taps))
         first, *later = (self._period(in_period(tables, forecast, period)[0], taps) for period in forecast.left)
         first.warnings += tables.warnings
+        first.readings = tables.readings
         first.horizon = Horizon(later, forecast.step_s, forecast.first_s, forecast.now)
         return first
 
@@ -57,14 +62,23 @@ class GridBuilder:
             grid = to_feeder(tables, _devices(tables.devices), _sources(tables.sources))
         else:
             grid = _network(tables)
-        self._last, changers = (tables, grid), tap_changers(tables, taps)
-        return replace(grid, timestamp=tables.timestamp, warnings=list(tables.warnings), tap_changers=changers)
+        self._last, self._profiles = (tables, grid), profiles_of(tables, self._profiles)
+        return replace(
+            grid,
+            timestamp=tables.timestamp,
+            warnings=list(tables.warnings),
+            tap_changers=tap_changers(tables, taps),
+            profiles=self._profiles,
+            readings=tables.readings,
+        )
 
 
 def _change_between(before: SnapshotTables, after: SnapshotTables) -> Change | None:
     """Return what differs between two states of a snapshot, or None if a `Change` cannot express it."""
     differing = {name: _differing_columns(before[name], after[name]) for name in TABLE_NAMES}
     devices = differing.pop("devices")
+    for columns in differing.values():
+        columns -= ESTIMATION_FIELDS  # Only the profiles and the readings depend on these.
     if before.default_band != after.default_band or not devices.isdisjoint(BAND_FIELDS):
         return None
     if not all(columns.issubset(_IN_A_CHANGE.get(name, ())) for name, columns in differing.items()):
@@ -189,6 +203,7 @@ def _devices(table: Devices) -> Injections:
         q_per_p=filled(len(table), np.nan),
         weight=table["utility/weight"].copy(),
         storage=storage_of(table),
+        p_max_known=table.flag("p_max_known"),
         **device_costs(utilities, table["eta"], capability.s_max, live)._asdict(),
     )
 

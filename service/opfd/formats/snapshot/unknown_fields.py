@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from opfd.formats.snapshot.schema_fields import Field, Layout, layout_of
 from opfd.formats.text.faults import nearest
+from opfd.schemas.estimation import MEASURED
 from opfd.schemas.fields import NO_UNIT
-from opfd.schemas.measurements import MEASURED, Measurements
+from opfd.schemas.measurements import Measurements
 from opfd.schemas.snapshot import Snapshot
 from opfd.wording import SHOWN, quoted
 
@@ -68,8 +69,16 @@ def advise(key: str, layout: Layout, table: str) -> Advice:
     name = _Name.of(key)
     same = [field for field in layout.fields.values() if _Name.of(field.name).words == name.words]
     if same:
-        also = f" That is what it delivers; {_AVAILABLE}" if same[0].name == f"{MEASURED}p_kw" else ""
-        return Advice(_suggestion(name, same[0]) + also, same[0].name)
+        is_meter = key.strip().lower().startswith(MEASURED)
+        field = max(
+            same, key=lambda one: (one.name.startswith(MEASURED) == is_meter, _Name.of(one.name).unit == name.unit)
+        )
+        also = ""
+        if (table, field.name) == ("devices", f"{MEASURED}p_kw"):
+            also = f" That is what it delivers; {_AVAILABLE}" + (
+                "" if "quality" in layout.fields else f" {_NOT_CONTROLLED}"
+            )
+        return Advice(_suggestion(name, field) + also, field.name)
     if name.is_present_value and table:
         return Advice(_where_it_is_measured(name, layout, table))
     if table == "lines" and "length" in name.words:
@@ -79,7 +88,16 @@ def advise(key: str, layout: Layout, table: str) -> Advice:
     possible = [other for other in layout.fields if not _is_the_other_limit(name, _Name.of(other))]
     if match := nearest(key, possible, _ALIKE):
         return Advice(_suggestion(name, layout.fields[match]), match)
-    return Advice(f"None is similar; the fields are {', '.join(layout.fields)}.")
+    return Advice(f"None is similar; the fields are {_usual_fields(layout, table)}.")
+
+
+def _usual_fields(layout: Layout, table: str) -> str:
+    """List the fields, but only count those for unbalanced grids and state estimation, which are many."""
+    is_of_snapshot = table and "quality" not in layout.fields
+    balanced = layout_of(Snapshot, balanced=True).fields[table].inner if is_of_snapshot else layout
+    usual = [field.name for field in balanced.fields.values() if not field.is_rare]
+    others = len(layout.fields) - len(usual)
+    return ", ".join(usual) + (f" and {others} more in the reference" if others else "")
 
 
 def advise_on_series(key: str, layout: Layout, table: str) -> str:
@@ -114,12 +132,8 @@ def _suggestion(name: _Name, field: Field) -> str:
 
 def _where_it_is_measured(name: _Name, layout: Layout, table: str) -> str:
     """Return advice on where a measured value goes, so that it is never posted as the limit with a similar name."""
-    posted = layout_of(Measurements).fields[table].inner.fields
-    meters = [other for other in posted if other.startswith(MEASURED) and name.words <= _Name.of(other).words]
+    meters = [field for field in layout.of_kind("meter") if name.words <= _Name.of(field.name).words]
     if not meters:
         return f"opfd takes no such measured value for {table}."
-    named = " or ".join(f"'{meter}'" for meter in meters) + f", in {posted[meters[0]].unit}"
-    if "quality" in layout.fields:
-        return f"A measured value is {named}."
-    advice = f"A measured value is posted to a stored network, as {named}"
-    return f"{advice}; {_AVAILABLE} {_NOT_CONTROLLED}" if meters == [f"{MEASURED}p_kw"] else f"{advice}."
+    named = " or ".join(f"'{meter.name}'" for meter in meters)
+    return f"A measured value is {named}, in {meters[0].unit}."

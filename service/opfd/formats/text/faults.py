@@ -43,6 +43,10 @@ class Faults:
         """Tell whether the value at `path`, or anything that contains it, could not be read."""
         return any(path[:length] in self.unread for length in range(1, len(path) + 1))
 
+    @property
+    def count(self) -> int:
+        return len(self._found)
+
     def raise_any(self) -> None:
         if self._found:
             raise InputError.listing(self._subject, self._found)

@@ -1,12 +1,13 @@
 """Works out what the devices were doing when the meters were read, from their meters or their last setpoints."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats
 from opfd.grid.injections import GENERATING, Injections
+from opfd.grid.quantities import DEVICES
+from opfd.grid.readings import ACTIVE_POWER, Readings
 from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW
 from opfd.wording import name_some
@@ -14,6 +15,7 @@ from opfd.wording import name_some
 MOST_OUTPUT = 1.2  # a measured output above this multiple of the rating is a meter fault, or a value in watts
 STANDBY = 0.05  # the share of its rating that a generator may draw on standby, or that a load may seem to inject
 FOLLOWS_WITHIN = 0.1  # a device follows its setpoint or envelope if it is within this share of its rating
+NEGLIGIBLE = 1e-3  # a cap below this share of the rating leaves no doubt about the output
 
 _NONE = np.zeros(0)
 
@@ -37,14 +39,22 @@ class Outputs(NamedTuple):
     """The devices' outputs at the time of a measurement post."""
 
     power: Complexes | None  # kVA by device; None if that is not known
-    certain: bool  # false if some output is assumed from a setpoint that has expired
+    certain: bool  # false if some output is assumed from a setpoint that has expired, or that is only a cap
+    capped: Flags  # by device, whether its P is assumed to be at a cap, although it may be anywhere from 0 to there
     warnings: list[Notice]
 
 
-def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoints, time: float) -> Outputs:
+def measured_outputs(readings: Readings, count: int) -> Floats:
+    """Return the measured P and Q of `count` devices, shaped (2, count), with NaN where there is no reading."""
+    outputs, own = np.full((2, count), np.nan), readings.where(readings.table == DEVICES)
+    outputs[own.measures - ACTIVE_POWER, own.row] = own.value
+    return outputs
+
+
+def outputs_at(devices: Injections, readings: Readings, last: Setpoints, time: float) -> Outputs:
     """Return each device's measured output, or else its last setpoint clipped to its present range."""
-    live, unknown = devices.in_service & (devices.s_max > 0), np.full(len(devices.ids), np.nan)
-    p, q = (np.where(live, metered.get(name, unknown), 0.0) for name in ("measured_p_kw", "measured_q_kvar"))
+    live = devices.in_service & (devices.s_max > 0)
+    p, q = np.where(live, measured_outputs(readings, len(live)), 0.0)
     absurd = _implausible(devices, p, q)
     p[absurd] = q[absurd] = np.nan
 
@@ -54,12 +64,18 @@ def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoin
     told_q = _within(last.q, q_low, q_high)
     assumed = (np.isnan(p) & (devices.p_range[:, LOW] < devices.p_range[:, HIGH])) | (np.isnan(q) & (q_low < q_high))
     is_valid = time <= last.valid_until
-    p_off = np.fmax(p - last.export_kw, -p - last.import_kw) if len(last.export_kw) else abs(p - told_p)
+    is_cap = np.zeros_like(live) if devices.p_max_known is None else ~devices.p_max_known
+    capped = is_cap & np.isnan(p) & (abs(told_p) > NEGLIGIBLE * devices.s_max)
+    if len(last.export_kw):
+        p_off = np.fmax(p - last.export_kw, -p - last.import_kw)
+    else:
+        p_off = np.where(is_cap, np.maximum(p - told_p.clip(min=0), told_p.clip(max=0) - p), abs(p - told_p))
     astray = live & is_valid & (np.fmax(p_off, abs(q - told_q)) > FOLLOWS_WITHIN * devices.s_max)
 
     p, q = np.where(np.isnan(p), told_p, p), np.where(np.isnan(q), np.nan_to_num(told_q), q)
     warnings = _warnings(devices, absurd, astray, "envelope" if len(last.export_kw) else "setpoint")
-    return Outputs(None if np.isnan(p).any() else p + 1j * q, is_valid or not assumed.any(), warnings)
+    certain = (is_valid or not assumed.any()) and not capped.any()
+    return Outputs(None if np.isnan(p).any() else p + 1j * q, certain, capped, warnings)
 
 
 def _implausible(devices: Injections, p: Floats, q: Floats) -> Flags:

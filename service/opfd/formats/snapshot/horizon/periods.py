@@ -27,7 +27,7 @@ def in_period(tables: SnapshotTables, forecast: Forecast, period: int) -> tuple[
             changed[name] = replace(tables[name], cells=tables[name].cells.copy())
         column, values = changed[name][field], series.values[period]
         column[series.rows] = np.where(np.isnan(values), column[series.rows], values)
-    return without_power_noise(replace(tables, forecast=None, warnings=(), **changed))
+    return without_power_noise(replace(tables, forecast=None, warnings=(), readings=None, **changed))
 
 
 def current(tables: SnapshotTables) -> SnapshotTables:

@@ -34,7 +34,8 @@ class Elements:
 
     def __init__(self, table: Table, faults: Faults) -> None:
         self._table, self._faults = table, faults
-        names = [name for name, field in table.layout.fields.items() if field.kind not in ("text", "meta", "object")]
+        fields = table.layout.fields.values()
+        names = [field.name for field in fields if field.kind not in ("text", "meta", "object") and not field.is_rare]
         columns = {name: table.values(name) for name in names}
         columns |= {name: rows.tolist() for name, rows in table.bus_rows.items()} | {"id": table.ids.names}
         self.rows: list[Element] = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
