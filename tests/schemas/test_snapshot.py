@@ -49,7 +49,8 @@ def test_the_reference_names_every_field():
 
 
 def test_the_examples_in_the_reference_are_accepted():
-    snapshot, post, horizon = examples_of("reference/snapshot.md", "json")[:3]
+    snapshot, uncertain, post, horizon = examples_of("reference/snapshot.md", "json")[:4]
+    assert network_of(json.loads(snapshot) | json.loads(uncertain)).profiles.group_std.tolist() == [0.2]
     assert len(network_of(json.loads(snapshot) | {"horizon": json.loads(horizon)}).horizon.later) == 2
     applied = apply_measurements(read_snapshot(snapshot.encode()), post.encode())
     assert [warning.code for warning in applied.warnings] == ["stale_reading"]
