@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, Posted, Rows
+from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, MeterColumn, Posted, Rows
 from opfd.formats.snapshot.unknown_fields import advise, advise_on_series
 from opfd.formats.snapshot.values import UnreadableError, read_value
 from opfd.formats.text.faults import Faults, Path
@@ -176,9 +176,8 @@ def _rows(elements: list[dict[str, Any]], layout: Layout) -> Rows:
             owners = [element.get(outer) or {} for element in elements] if outer else elements
             cells[at] = [field.to_cell(owner[name]) if name in owner else ABSENT for owner in owners]
     texts = {field.name: [element.get(field.name) or "" for element in elements] for field in layout.of_kind("text")}
-    extras = {
-        field.name: [element.get(field.name, ABSENT if field.kind == "meter" else None) for element in elements]
-        for field in layout.of_kind("word", "list", "meter")
-        if field.name in given
-    }
-    return Rows(texts, cells, extras)
+    names = [field.name for field in layout.of_kind("word", "list") if field.name in given]
+    extras = {name: [element.get(name) for element in elements] for name in names}
+    names = [field.name for field in layout.of_kind("meter") if field.name in given]
+    meters = {name: MeterColumn.of([element.get(name, ABSENT) for element in elements]) for name in names}
+    return Rows(texts, cells, extras, meters)

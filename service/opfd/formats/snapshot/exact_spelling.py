@@ -19,7 +19,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 import numpy as np
 
-from opfd.formats.snapshot.schema_fields import ABSENT, NULL, Field, Layout, Posted, Rows
+from opfd.formats.snapshot.schema_fields import ABSENT, NULL, Field, Layout, MeterColumn, Posted, Rows
 from opfd.formats.text.json.outline import MAX_DEPTH, check_depth
 from opfd.formats.text.json.parse import parse_keeping_faults
 from opfd.schemas.estimation import ESTIMATION_FIELDS
@@ -64,18 +64,15 @@ class _TableReader:
     def read(self, elements: list[Any]) -> tuple[Rows, int]:
         """Return the elements as columns, and the number of keys and strings in them."""
         if not elements:
-            return Rows({name: [] for name, _ in self._texts}, self._no_cells, {}), 0
-        texts: dict[str, list[str]] = {}
+            return Rows({name: [] for name, _ in self._texts}, self._no_cells, {}, {}), 0
+        rows = Rows({}, self._no_cells, {}, {})
         columns: list[bytes] = []
-        extras: dict[str, list[Any]] = {}
-        strings = self._gather(elements, texts, columns, extras)
-        cells = np.frombuffer(b"".join(columns)).reshape(len(columns), len(elements))
-        return Rows(texts, cells, extras), strings + int(np.count_nonzero(cells != ABSENT))
+        strings = self._gather(elements, rows, columns)
+        rows.cells = np.frombuffer(b"".join(columns)).reshape(len(columns), len(elements))
+        return rows, strings + int(np.count_nonzero(rows.cells != ABSENT))
 
-    def _gather(
-        self, elements: list[Any], texts: dict[str, list[str]], columns: list[bytes], extras: dict[str, list[Any]]
-    ) -> int:
-        """Add the elements' values to `texts`, `columns` and `extras`.
+    def _gather(self, elements: list[Any], rows: Rows, columns: list[bytes]) -> int:
+        """Add the elements' cells to `columns`, and their other values to `rows`.
 
         Returns the number of keys and strings found, not counting the keys of the values that went into `columns`.
         """
@@ -84,7 +81,7 @@ class _TableReader:
         count, strings = len(elements), 0
         pack, all_absent, none_given = struct.Struct(f"{count}d").pack, [ABSENT] * count, _ABSENT_CELL * count
         for name, part in self._texts:
-            texts[name], met = _as_text(flat[part])
+            rows.texts[name], met = _as_text(flat[part])
             strings += met
         for decoded in self._numbers:
             if decoded is None:
@@ -105,18 +102,18 @@ class _TableReader:
         for part, blank, reader in self._objects:
             values = flat[part]
             strings += count - list(map(type, values)).count(float)
-            strings += reader._gather(
-                [blank if value is ABSENT else value or blank for value in values], {}, columns, {}
-            )
+            strings += reader._gather([blank if value is ABSENT else value or blank for value in values], rows, columns)
         for field, part in self._extras:
             values, inside = flat[part], [0]
             if values != all_absent:
-                extras[field.name] = [None if value is ABSENT else _plain(field, value, inside) for value in values]
+                rows.extras[field.name] = [
+                    None if value is ABSENT else _plain(field, value, inside) for value in values
+                ]
                 strings += inside[0] + sum(value is not ABSENT for value in values)
         for name, part in self._meters:
             if (values := flat[part]) != all_absent:
-                extras[name] = values
-                strings += count - values.count(ABSENT)
+                meter = rows.meters[name] = MeterColumn.of(values)
+                strings += int(np.count_nonzero(meter.numbers != ABSENT)) + len(meter.lists)
         for own, other in self._either:
             if any(one in _NOT_GIVEN and two in _NOT_GIVEN for one, two in zip(flat[own], flat[other], strict=True)):
                 raise msgspec.ValidationError

@@ -8,12 +8,14 @@ import numpy as np
 from opfd.formats.snapshot.any_spelling import tidy
 from opfd.formats.snapshot.columns import BAND_FIELDS, SNAPSHOT, USUAL_BAND, SnapshotTables
 from opfd.formats.snapshot.horizon.forecast import Forecast
-from opfd.formats.snapshot.meters import OF_ONE_TIME
 from opfd.formats.snapshot.taps import to_optimise
 from opfd.formats.snapshot.values import read_timestamp
 from opfd.formats.text.faults import Faults
 from opfd.formats.text.json.parse import parse_keeping_faults
+from opfd.grid.readings import METER_FIELDS
 from opfd.wording import written
+
+_OF_ONE_TIME = {"timestamp", *(field.name for field in METER_FIELDS)}  # the fields of an element that are not kept
 
 
 def to_document(tables: SnapshotTables) -> dict[str, Any]:
@@ -32,7 +34,7 @@ def to_document(tables: SnapshotTables) -> dict[str, Any]:
                 element[column] = value
     elements = [element for table in SNAPSHOT.of_kind("table") for element in document.get(table.name) or ()]
     for element in elements if tables.is_updated else ():
-        for name in OF_ONE_TIME.intersection(element):
+        for name in _OF_ONE_TIME.intersection(element):
             del element[name]
     document.pop("horizon", None)
     if tables.forecast and tables.forecast.unspent:

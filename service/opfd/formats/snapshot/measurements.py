@@ -103,7 +103,7 @@ def apply_measurements(tables: SnapshotTables, body: bytes, now: float = math.in
         changed[name], columns, changing = _apply(tables[name], part, repeats, faults)
         if len(changing):
             heard[name] = _heard(part.rows[changing], None if times is None else time - times[changing])
-        if part.posted.extras:
+        if part.posted.meters:
             metered.append(Entries(name, part.posted, part.rows, part.good, repeats, times))
         read |= {(name, column): rows for column, rows in columns.items()}
         warnings += _warnings(part) + _closed_by_null(tables[name], part)
@@ -216,11 +216,10 @@ def _warnings(readings: _Readings) -> list[Notice]:
     if readings.doubt:
         found.append(("implausible_reading", f"{kept} {readings.doubt.why}", readings.doubt.which))
     nulls = np.isnan(readings.posted.cells)
-    meters = [own for name, own in readings.posted.extras.items() if name != "timestamp" and None in own]
-    if meters or nulls.any():
+    of_meters = [np.isnan(meter.numbers) for meter in readings.posted.meters.values()]
+    if any(map(np.count_nonzero, (nulls, *of_meters))):
         values = [at for column, at in layout.position.items() if column not in ("quality", "open_end")]
-        is_null = np.any([*nulls[values], *([value is None for value in own] for own in meters)], axis=0)
-        found.append(("null_reading", f"{kept} null", is_null & readings.good))
+        found.append(("null_reading", f"{kept} null", np.any([*nulls[values], *of_meters], axis=0) & readings.good))
     return [
         Notice(code=code, message=f"{what}: {_named(readings, which)}.") for code, what, which in found if which.any()
     ]

@@ -9,16 +9,13 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.columns import SnapshotTables
-from opfd.formats.snapshot.schema_fields import ABSENT, Rows
+from opfd.formats.snapshot.schema_fields import Rows
 from opfd.formats.snapshot.unbalanced.wiring import Wiring
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
 from opfd.formats.text.faults import Faults
 from opfd.grid.quantities import BUSES, DEVICES, LINES, LOADS, SOURCES, TABLES, TRANSFORMERS
 from opfd.grid.readings import CURRENT_A, METER_FIELDS, WHOLE, MeterField, Readings
 from opfd.wording import quoted
-
-OF_ONE_TIME = frozenset(("timestamp", *(field.name for field in METER_FIELDS)))
-"""The fields of an element that count only for their own snapshot or post, and that the tables do not keep."""
 
 _FIELDS_OF = {
     name: [(number, field) for number, field in enumerate(METER_FIELDS) if field.table == table]
@@ -81,7 +78,7 @@ def read_meters(tables: SnapshotTables, given: Iterable[Entries], time: float, f
         found = [
             (number, field, _values(entries, field, tables.wiring, faults))
             for number, field in _FIELDS_OF.get(entries.name, ())
-            if field.name in entries.posted.extras
+            if field.name in entries.posted.meters
         ]
         if entries.repeats or (entries.name == "buses" and len(found) > 1):
             _report_repeats(entries, [(field, values) for _, field, values in found], faults)
@@ -107,11 +104,8 @@ def _block(tables: SnapshotTables, entries: Entries, number: int, values: _Value
 
 def _values(entries: Entries, field: MeterField, wiring: Wiring | None, faults: Faults) -> _Values:
     """Return the values of one field, and report those whose form does not fit the grid."""
-    posted, lists = entries.posted.extras[field.name], dict[int, list[Any]]()
-    if list in set(map(type, posted)):
-        lists = {at: one for at, one in enumerate(posted) if isinstance(one, list) and entries.good[at]}
-        posted = [ABSENT if isinstance(one, list) else one for one in posted]
-    numbers = np.array(posted, np.float64)
+    numbers, lists = entries.posted.meters[field.name]
+    lists = lists and {at: one for at, one in lists.items() if entries.good[at]}
     single = (np.isfinite(numbers) & entries.good).nonzero()[0]
     if wiring is None:
         for at in lists:

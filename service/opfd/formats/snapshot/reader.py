@@ -30,7 +30,7 @@ from opfd.formats.snapshot.exact_spelling import read_quickly
 from opfd.formats.snapshot.horizon.periods import check_periods
 from opfd.formats.snapshot.horizon.reader import read_horizon
 from opfd.formats.snapshot.levels import level_warnings
-from opfd.formats.snapshot.meters import OF_ONE_TIME, Entries, own_times, read_meters
+from opfd.formats.snapshot.meters import Entries, own_times, read_meters
 from opfd.formats.snapshot.plausibility import without_noise
 from opfd.formats.snapshot.profiles import find_groups
 from opfd.formats.snapshot.schema_fields import Layout, Posted, Rows
@@ -53,6 +53,7 @@ _NO_SERIES = (
     'The horizon has no series, and so no length. Give one, such as "sources": [{"id": …, "price": [0.1, 0.3]}].'
 )
 
+_NO_ROWS = np.zeros(0, np.int64)
 _DEVICE = BALANCED.fields["devices"].inner
 _UTILITY_KINDS = _DEVICE.columns["utility/kind"].choices
 _PARAMETERS = [field.name for field in _DEVICE.fields["utility"].inner.of_kind("number")]
@@ -147,7 +148,7 @@ def _tables(posted: Posted, whole: Layout, text: bytes, band: Band, faults: Faul
             _report_repeated_ids(name, ids.names, faults)
         bus_rows = {field: _find_buses(name, field, rows, buses, faults) for field in rows.texts if field != "id"}
         cells = np.where(np.isfinite(rows.cells), rows.cells, _defaults(layout)) if ids.names else rows.cells
-        extras = rows.extras and {field: own for field, own in rows.extras.items() if field not in OF_ONE_TIME}
+        extras = rows.extras and {field: own for field, own in rows.extras.items() if field != "timestamp"}
         tables[name] = (Devices if name == "devices" else Table)(name, layout, ids, bus_rows, cells, extras)
     if tables["devices"].has_energy:
         value_by_price(tables["devices"], posted.tables["devices"].cells)
@@ -159,7 +160,7 @@ def _with_meters(tables: SnapshotTables, posted: Posted, time: float, faults: Fa
     """Return the tables with the measured values that the snapshot has, and report the errors in those."""
     is_wired, given = not (tables.wiring and faults.count), []
     for name, rows in posted.tables.items():
-        if rows.extras and not OF_ONE_TIME.isdisjoint(rows.extras):
+        if rows.meters or "timestamp" in rows.extras:
             every = np.ones(len(tables[name]), np.bool_)
             given.append(Entries(name, rows, every.nonzero()[0], every, False, own_times(name, rows, every, faults)))
     if not given or not is_wired:
@@ -184,7 +185,8 @@ def _report_repeated_ids(table: str, ids: list[str], faults: Faults) -> None:
 
 def _find_buses(table: str, field: str, rows: Rows, buses: Ids, faults: Faults) -> Indices:
     """Return the row of the bus that `field` names in each element, and report the buses that do not exist."""
-    names = rows.texts[field]
+    if not (names := rows.texts[field]):
+        return _NO_ROWS
     if not faults.unread and (found := buses.known_rows(names)) is not None:
         return found
     found = buses.rows(names)

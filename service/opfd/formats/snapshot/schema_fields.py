@@ -1,10 +1,11 @@
 """The Pydantic schemas as plain descriptions of fields and columns, which both the fast and the thorough reader use."""
 
 import math
+import struct
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin
+from typing import Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin
 
 import numpy as np
 from pydantic.fields import FieldInfo
@@ -108,14 +109,30 @@ class Layout:
         return np.array([[field.to_cell(field.default)] for field in self.columns.values()])
 
 
+class MeterColumn(NamedTuple):
+    """The values of one meter field as posted."""
+
+    numbers: Floats  # with ABSENT and NULL; a row that has a list is ABSENT
+    lists: dict[int, list[float | None]]  # by row
+
+    @classmethod
+    def of(cls, values: list[Any]) -> "MeterColumn":
+        """Split values of which each is a number, ABSENT, None or a list."""
+        try:
+            return cls(np.frombuffer(struct.pack(f"{len(values)}d", *values)), {})
+        except struct.error:
+            lists = {row: value for row, value in enumerate(values) if isinstance(value, list)}
+            return cls(np.array([ABSENT if isinstance(value, list) else value for value in values], np.float64), lists)
+
+
 @dataclass(slots=True)
 class Rows:
     """A table as posted."""
 
     texts: dict[str, list[str]]  # ids and bus names; "" where one could not be read
     cells: Floats  # (columns, rows), with ABSENT and NULL
-    # The words, lists and meters that any row has. The other rows have None, or ABSENT if they leave out a meter.
-    extras: dict[str, list[Any]]
+    extras: dict[str, list[Any]]  # the words and lists that any row has, with None for the other rows
+    meters: dict[str, MeterColumn]  # those that any row has
 
 
 @dataclass(slots=True)
