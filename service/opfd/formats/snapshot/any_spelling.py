@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, Posted, Rows
+from opfd.formats.snapshot.schema_fields import ABSENT, Field, Layout, MeterColumn, Posted, Rows
 from opfd.formats.snapshot.unknown_fields import advise, advise_on_series
 from opfd.formats.snapshot.values import UnreadableError, read_value
 from opfd.formats.text.faults import Faults, Path
@@ -93,6 +94,8 @@ def _value(field: Field, value: Any, path: Path, owner: str | None, faults: Faul
         if not isinstance(value, dict):
             raise UnreadableError(f'{field.name} is {quoted(value)}. Give an object, such as {{"kind": "log"}}.')
         return _object(value, field.inner, (*path, field.name), owner, faults)
+    if field.kind == "meter" and field.item and not isinstance(value, list):
+        return read_value(replace(field.item, name=field.name), value)
     return _list(field, value, (*path, field.name), owner, faults) if field.item else read_value(field, value)
 
 
@@ -174,4 +177,7 @@ def _rows(elements: list[dict[str, Any]], layout: Layout) -> Rows:
             cells[at] = [field.to_cell(owner[name]) if name in owner else ABSENT for owner in owners]
     texts = {field.name: [element.get(field.name) or "" for element in elements] for field in layout.of_kind("text")}
     names = [field.name for field in layout.of_kind("word", "list") if field.name in given]
-    return Rows(texts, cells, {name: [element.get(name) for element in elements] for name in names})
+    extras = {name: [element.get(name) for element in elements] for name in names}
+    names = [field.name for field in layout.of_kind("meter") if field.name in given]
+    meters = {name: MeterColumn.of([element.get(name, ABSENT) for element in elements]) for name in names}
+    return Rows(texts, cells, extras, meters)

@@ -5,6 +5,9 @@ reports the error.
 
 msgspec keeps only the last of a repeated key, so repeats are found by counting quotation marks. Each decoded key and
 each decoded string accounts for two of them. If any are left over, a key was dropped.
+
+Every field of a struct costs time for every element, even if no element has it. A document is therefore first decoded
+without the rare fields, and again with them only if it turns out to have one.
 """
 
 import struct
@@ -16,9 +19,10 @@ from typing import Annotated, Any, Literal
 import msgspec
 import numpy as np
 
-from opfd.formats.snapshot.schema_fields import ABSENT, NULL, Field, Layout, Posted, Rows
+from opfd.formats.snapshot.schema_fields import ABSENT, NULL, Field, Layout, MeterColumn, Posted, Rows
 from opfd.formats.text.json.outline import MAX_DEPTH, check_depth
 from opfd.formats.text.json.parse import parse_keeping_faults
+from opfd.schemas.estimation import ESTIMATION_FIELDS
 
 _INTEGER_ID = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _ABSENT_CELL = struct.pack("d", ABSENT)
@@ -30,43 +34,45 @@ def read_quickly(text: bytes, layout: Layout) -> Posted | None:
     """Read valid UTF-8 text into columns, or return None if it needs the thorough reader."""
     if b"\\" in text and b"\\u0000" in text:
         return None
-    try:
-        return _document_reader(layout).read(text)
-    except (msgspec.DecodeError, RecursionError):
-        return None
+    for with_rare in (False, True):
+        try:
+            return _document_reader(layout, with_rare).read(text)
+        except (msgspec.DecodeError, RecursionError) as error:
+            if str(error).partition("unknown field `")[2].partition("`")[0] not in ESTIMATION_FIELDS:
+                break
+    return None
 
 
 class _TableReader:
     """Turns decoded elements into columns, and counts the keys and strings that they were made from."""
 
-    def __init__(self, layout: Layout) -> None:
-        width = len(layout.fields)
-        part = {name: slice(at, None, width) for at, name in enumerate(layout.fields)}
+    def __init__(self, layout: Layout, with_rare: bool) -> None:
+        fields = _decoded_fields(layout, with_rare)
+        part = {field.name: slice(at, None, len(fields)) for at, field in enumerate(fields)}
         self._texts = [(field.name, part[field.name]) for field in layout.of_kind("text")]
-        self._numbers = [part[field.name] for field in layout.of_kind("number", "flag")]
+        self._numbers = [part.get(field.name) for field in layout.of_kind("number", "flag")]
         self._choices = [(part[field.name], _codes(field)) for field in layout.of_kind("choice")]
         self._objects = [
-            (part[field.name], _struct(field.inner)(), _TableReader(field.inner)) for field in layout.of_kind("object")
+            (part[field.name], _struct(field.inner, with_rare)(), _TableReader(field.inner, with_rare))
+            for field in layout.of_kind("object")
         ]
-        self._extras = [(field, part[field.name]) for field in layout.of_kind("word", "list")]
+        self._extras = [(field, part[field.name]) for field in fields if field.kind in ("word", "list")]
+        self._meters = [(field.name, part[field.name]) for field in fields if field.kind == "meter"]
         self._either = [(part[field.name], part[field.unless]) for field in layout.required if field.unless]
         self._no_cells = np.empty((len(layout.columns), 0))
 
     def read(self, elements: list[Any]) -> tuple[Rows, int]:
         """Return the elements as columns, and the number of keys and strings in them."""
         if not elements:
-            return Rows({name: [] for name, _ in self._texts}, self._no_cells, {}), 0
-        texts: dict[str, list[str]] = {}
+            return Rows({name: [] for name, _ in self._texts}, self._no_cells, {}, {}), 0
+        rows = Rows({}, self._no_cells, {}, {})
         columns: list[bytes] = []
-        extras: dict[str, list[Any]] = {}
-        strings = self._gather(elements, texts, columns, extras)
-        cells = np.frombuffer(b"".join(columns)).reshape(len(columns), len(elements))
-        return Rows(texts, cells, extras), strings + int(np.count_nonzero(cells != ABSENT))
+        strings = self._gather(elements, rows, columns)
+        rows.cells = np.frombuffer(b"".join(columns)).reshape(len(columns), len(elements))
+        return rows, strings + int(np.count_nonzero(rows.cells != ABSENT))
 
-    def _gather(
-        self, elements: list[Any], texts: dict[str, list[str]], columns: list[bytes], extras: dict[str, list[Any]]
-    ) -> int:
-        """Add the elements' values to `texts`, `columns` and `extras`.
+    def _gather(self, elements: list[Any], rows: Rows, columns: list[bytes]) -> int:
+        """Add the elements' cells to `columns`, and their other values to `rows`.
 
         Returns the number of keys and strings found, not counting the keys of the values that went into `columns`.
         """
@@ -75,10 +81,13 @@ class _TableReader:
         count, strings = len(elements), 0
         pack, all_absent, none_given = struct.Struct(f"{count}d").pack, [ABSENT] * count, _ABSENT_CELL * count
         for name, part in self._texts:
-            texts[name], met = _as_text(flat[part])
+            rows.texts[name], met = _as_text(flat[part])
             strings += met
-        for part in self._numbers:
-            values = flat[part]
+        for decoded in self._numbers:
+            if decoded is None:
+                columns.append(none_given)
+                continue
+            values = flat[decoded]
             try:
                 columns.append(none_given if values == all_absent else pack(*values))
             except struct.error:
@@ -93,14 +102,18 @@ class _TableReader:
         for part, blank, reader in self._objects:
             values = flat[part]
             strings += count - list(map(type, values)).count(float)
-            strings += reader._gather(
-                [blank if value is ABSENT else value or blank for value in values], {}, columns, {}
-            )
+            strings += reader._gather([blank if value is ABSENT else value or blank for value in values], rows, columns)
         for field, part in self._extras:
             values, inside = flat[part], [0]
             if values != all_absent:
-                extras[field.name] = [None if value is ABSENT else _plain(field, value, inside) for value in values]
+                rows.extras[field.name] = [
+                    None if value is ABSENT else _plain(field, value, inside) for value in values
+                ]
                 strings += inside[0] + sum(value is not ABSENT for value in values)
+        for name, part in self._meters:
+            if (values := flat[part]) != all_absent:
+                meter = rows.meters[name] = MeterColumn.of(values)
+                strings += int(np.count_nonzero(meter.numbers != ABSENT)) + len(meter.lists)
         for own, other in self._either:
             if any(one in _NOT_GIVEN and two in _NOT_GIVEN for one, two in zip(flat[own], flat[other], strict=True)):
                 raise msgspec.ValidationError
@@ -110,10 +123,10 @@ class _TableReader:
 class _DocumentReader:
     """Decodes a whole document into columns, and gives up with None if the count of quotation marks is off."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._decode = msgspec.json.Decoder(_struct(layout)).decode
+    def __init__(self, layout: Layout, with_rare: bool) -> None:
+        self._decode = msgspec.json.Decoder(_struct(layout, with_rare)).decode
         self._texts = [field.name for field in layout.of_kind("text")]
-        self._tables = {field.name: _TableReader(field.inner) for field in layout.of_kind("table")}
+        self._tables = {field.name: _TableReader(field.inner, with_rare) for field in layout.of_kind("table")}
 
     def read(self, text: bytes) -> Posted | None:
         document = self._decode(text)
@@ -179,8 +192,12 @@ def _plain(field: Field, value: Any, strings: list[int]) -> Any:
 
 
 @cache
-def _document_reader(layout: Layout) -> _DocumentReader:
-    return _DocumentReader(layout)
+def _document_reader(layout: Layout, with_rare: bool) -> _DocumentReader:
+    return _DocumentReader(layout, with_rare)
+
+
+def _decoded_fields(layout: Layout, with_rare: bool) -> list[Field]:
+    return [field for field in layout.fields.values() if with_rare or not field.is_rare]
 
 
 def _codes(field: Field) -> dict[Any, float]:
@@ -189,16 +206,16 @@ def _codes(field: Field) -> dict[Any, float]:
 
 
 @cache
-def _struct(layout: Layout) -> Any:
+def _struct(layout: Layout, with_rare: bool) -> Any:
     """Define the msgspec struct that decodes an object with this layout."""
     fields: list[Any] = [
-        (field.name, _type(field)) if field.required and not field.unless else (field.name, _type(field), ABSENT)
-        for field in layout.fields.values()
+        (field.name, _type(field, with_rare), msgspec.NODEFAULT if field.required and not field.unless else ABSENT)
+        for field in _decoded_fields(layout, with_rare)
     ]
     return msgspec.defstruct("Element", fields, kw_only=True, forbid_unknown_fields=True, gc=False)
 
 
-def _type(field: Field) -> Any:
+def _type(field: Field, with_rare: bool) -> Any:
     """Return the type annotation, with bounds, that msgspec checks a field against."""
     given: Any
     match field.kind:
@@ -208,10 +225,12 @@ def _type(field: Field) -> Any:
             given = Annotated[float, msgspec.Meta(ge=field.least, le=field.most)]
         case "integer":
             given = Annotated[int, msgspec.Meta(ge=field.least, le=field.most)]
-        case "list":
+        case "list" | "meter":
             assert field.item
             length = msgspec.Meta(min_length=int(field.least), max_length=int(field.most))
-            given = Annotated[list.__class_getitem__(_type(field.item)), length]
+            given = Annotated[list.__class_getitem__(_type(field.item, with_rare)), length]
+            if field.kind == "meter":
+                given |= _type(field.item, with_rare)
         case "flag":
             given = bool
         case "choice":
@@ -221,7 +240,7 @@ def _type(field: Field) -> Any:
             if field.name != "timestamp":
                 given |= _INTEGER_ID
         case "object":
-            given = _struct(field.inner)
+            given = _struct(field.inner, with_rare)
         case "table":
-            given = list.__class_getitem__(_struct(field.inner))
+            given = list.__class_getitem__(_struct(field.inner, with_rare))
     return given if field.required and not field.unless else given | None
