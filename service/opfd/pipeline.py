@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import orjson
 
+from opfd.arrays import Complexes
 from opfd.formats.load import load_network
-from opfd.goals import pursue
+from opfd.goals import pursue, refuse_load_margin
 from opfd.grid.case import Case
 from opfd.grid.model import Grid
 from opfd.grid.network_models import build_case, describe
@@ -92,8 +93,9 @@ def solve_network(grid: Grid, options: Options, *, warm: WarmStart | None = None
 
 def prepare(grid: Grid, options: Options, warm: WarmStart | None = None) -> Case:
     """Build the case to solve for these options, reusing the warm start's case where possible. Raises InputError."""
-    with np.errstate(all="ignore"):
-        grid = within_energy(grid, options.valid_for_s or VALID_FOR_S, options.goal == "setpoints")
+    if options.goal != "state":
+        with np.errstate(all="ignore"):
+            grid = within_energy(grid, options.valid_for_s or VALID_FOR_S, options.goal == "setpoints")
     return _case(grid, options, warm.case if warm else None)
 
 
@@ -129,19 +131,22 @@ def solve_case(
     monitor: Monitor | None = None,
     began: float | None = None,
     steady: bool = False,
+    outputs: Complexes | None = None,
 ) -> Solved:
     """Run the studies on a case and build the result. Raises InputError.
 
     `began` is the value of `time.perf_counter()` when reading the input began. With `steady`, a tap moves only for a
-    clear gain in welfare, as the measurement loop requires.
+    clear gain in welfare, as the measurement loop requires. `outputs` are the devices' present kVA, for `goal=state`.
     """
     began = began or time.perf_counter()
     case.load_kernels()
-    job = Job(options, _settings(options), Clock(options.time_limit_s, monitor), steady)
-    checked, solve_s = pursue(case, job, warm.for_case(case) if warm else Start())
+    job = Job(options, _settings(options), Clock(options.time_limit_s, monitor), steady, outputs)
+    checked, solve_s = pursue(case, job, start := warm.for_case(case) if warm else Start())
+    if not (warm and options.goal == "state"):  # a state has no optimum to start from, so the last one is kept
+        start = checked[0].outcome.start
     result = build_result(checked, options, job_id or uuid.uuid4().hex)
     result["timing"] = {"solve_ms": solve_s * 1e3, "total_ms": (time.perf_counter() - began) * 1e3}
-    return Solved(result, checked, WarmStart(case.periods[-1], *checked[0].outcome.start))
+    return Solved(result, checked, WarmStart(case.periods[-1], *start))
 
 
 def _settings(options: Options) -> Settings:
@@ -164,7 +169,9 @@ def validate_network(grid: Grid, options: ReadOptions) -> dict[str, Any]:
         from opfd.studies.envelopes.uncertainty import refuse_unsuited
 
         refuse_unsuited(case, options.formulation)
-    if grid.tap_changers:
+    if isinstance(options, Options) and options.goal == "state":
+        refuse_load_margin(options)
+    elif grid.tap_changers:
         group_taps(grid)
     if driver.order(case.problem) is None:
         raise InputError(413, TOO_MESHED)

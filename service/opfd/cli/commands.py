@@ -19,9 +19,14 @@ from opfd.cli.exits import Exit, exit_for
 from opfd.cli.terminal import CommandError, say, show_csv, show_json, show_lines
 from opfd.cli.verdict import caveats, describe_result, describe_validation
 from opfd.schemas.options import Options, ReadOptions
-from opfd.schemas.result import Envelope, Result, Setpoint, TapResult, Validation
+from opfd.schemas.result import Envelope, LoadResult, Result, Setpoint, TapResult, Validation
 
-TABLES: dict[str, type[BaseModel]] = {"setpoints": Setpoint, "taps": TapResult, "envelopes": Envelope}
+TABLES: dict[str, type[BaseModel]] = {
+    "setpoints": Setpoint,
+    "taps": TapResult,
+    "envelopes": Envelope,
+    "loads": LoadResult,
+}
 HORIZON_TABLES = ("schedule", "periods")
 
 
@@ -49,7 +54,7 @@ def solve(args: Namespace) -> Exit:
             show_csv(_as_csv(document, args.csv))
             show_lines(caveats(result), sys.stderr)
         else:
-            show_lines(describe_result(result))
+            show_lines(describe_result(result, options.confidence_percent))
     finally:  # the report is wanted even if standard output has been closed
         if args.report:
             from opfd.report.html import render_report
@@ -159,6 +164,8 @@ def _as_csv(document: dict[str, Any], table: str) -> bytes:
     from opfd.api.exports import as_csv
     from opfd.api.schedule_tables import schedule_csv
 
+    if table == "loads" and table not in document:
+        raise CommandError("--csv loads needs --detail full, and either --goal state or loads that are uncertain.")
     if table in TABLES:
         return as_csv(document.get(table, []), TABLES[table].model_fields)
     if table not in document:

@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 from opfd.cli.day import day_totals, start_of
+from opfd.cli.estimate import estimate_totals, state_totals
 from opfd.cli.terminal import table
-from opfd.schemas.result import Binding, Envelope, Notice, Result, Setpoint, TapResult, Validation, Violation
+from opfd.schemas.options import Options
+from opfd.schemas.result import Binding, Envelope, Notice, Result, TapResult, Validation, Violation
 
 _LISTED = 10  # most rows shown of the islands, the binding limits and the violations
 _CURTAILED_KW = 0.005  # less than this is printed as 0.00
@@ -24,17 +26,23 @@ _STOPS = {
 }
 
 
-def describe_result(result: Result) -> Iterator[str]:
-    """Yield the lines that `opfd solve` prints."""
+def describe_result(result: Result, confidence_percent: float = Options().confidence_percent) -> Iterator[str]:
+    """Yield the lines that `opfd solve` prints. `confidence_percent` is the option that the solve had."""
     if result.periods and result.setpoints:
         yield from (f"The first period, from {start_of(result, 0)}; --csv schedule lists them all.", "")
-    yield from _setpoints(result.setpoints) if result.envelopes is None else _envelopes(result.envelopes)
+    yield from _setpoints(result) if result.envelopes is None else _envelopes(result.envelopes)
     yield from _taps(result.taps or [])
     yield from _binding(result)
     yield from _violations(result)
     yield from _warnings(result.warnings)
     yield _verdict(result)
+    if result.goal == "state":
+        yield from _device_totals(result)
+        yield from state_totals(result)
+        yield f"Nothing was optimised. The state took {result.timing.solve_ms:,.1f} ms."
+        return
     yield from day_totals(result) if result.periods else _totals(result)
+    yield from estimate_totals(result, confidence_percent)
     steps = _count(sum(run.newton_steps for run in result.runs), "Newton step")
     welfare = "Mean welfare" if result.periods else "Welfare"
     yield f"{welfare} {result.welfare:,.2f} after {steps}, in {result.timing.solve_ms:,.1f} ms."
@@ -60,10 +68,11 @@ def describe_validation(validation: Validation) -> Iterator[str]:
     yield f"Valid. The format is {validation.format}."
 
 
-def _setpoints(setpoints: list[Setpoint]) -> list[str]:
+def _setpoints(result: Result) -> list[str]:
+    setpoints, title = result.setpoints, "Outputs" if result.goal == "state" else "Setpoints"
     rows = [(one.id, f"{one.p_kw:z,.2f}", f"{one.q_kvar:z,.2f}", f"{one.curtailed_kw:z,.2f}") for one in setpoints]
     lines = table("<>>>", ("device", "P kW", "Q kvar", "curtailed kW"), rows)
-    return _section("Setpoints (injection is positive)", lines) if rows else []
+    return _section(f"{title} (injection is positive)", lines) if rows else []
 
 
 def _envelopes(envelopes: list[Envelope]) -> list[str]:
@@ -88,11 +97,25 @@ def _binding(result: Result) -> list[str]:
     A device's own limits, such as its available solar power, are left out because they tell an operator nothing new.
     """
     of_grid = [one for one in result.binding or [] if one.table != "devices" or one.limit in ("v_min", "v_max")]
+    has_margins = any(one.margin is not None for one in of_grid)
+
+    def bound(one: Binding) -> list[str]:
+        margin = "" if one.margin is None else f"{one.margin:z.3g} {one.unit}"
+        return [f"{one.bound:z.6g} {one.unit}", *[margin] * has_margins]
+
     rows = [
-        (one.table, one.id, one.limit, f"{one.bound:z.6g} {one.unit}", f"{one.welfare_per_percent:,.2f}", *when)
+        (one.table, one.id, one.limit, *bound(one), f"{one.welfare_per_percent:,.2f}", *when)
         for one, when in _each_once(result, of_grid)
     ]
-    header = ("table", "id", "limit", "bound", "welfare per 1% more", *_when_header(result, "costliest"))
+    header = (
+        "table",
+        "id",
+        "limit",
+        "bound",
+        *["margin"] * has_margins,
+        "welfare per 1% more",
+        *_when_header(result, "costliest"),
+    )
     what_they_do = "cost welfare" if result.envelopes is None else "bound the envelopes"
     return _shortened(f"Grid limits that {what_they_do}", "<<<".ljust(len(header), ">"), header, rows)
 
@@ -132,10 +155,25 @@ def _warnings(warnings: list[Notice]) -> list[str]:
 
 
 def _verdict(result: Result) -> str:
+    if result.goal == "state":
+        return _state_verdict(result)
     status = _STOPS[result.status]
     if unserved := _unserved(result):
         status += f", {'but' if result.status == 'optimal' else 'and'} {unserved}"
     return f"{status}. {_limits(result)}"
+
+
+def _state_verdict(result: Result) -> str:
+    """Return the verdict for `goal=state`, which says whether the grid keeps its limits now."""
+    broken = [one for one in result.violations if one.limit != "power_balance"]
+    sentences = [f"The present state violates {_count(len(broken), 'limit')}."] * bool(broken)
+    if len(broken) < len(result.violations):
+        in_part = any(bus.vm_pu is not None for bus in result.buses or [])
+        sentences.append(f"No power flow was found at these outputs{' in one island or more' * in_part}.")
+    sentences = sentences or ["The present state keeps every limit."]
+    if unserved := _unserved(result):
+        sentences.append(f"{unserved}.")
+    return " ".join(sentences)
 
 
 def _unserved(result: Result) -> str | None:
@@ -181,8 +219,8 @@ def _broken_periods(result: Result) -> str:
     return f"{what} {limits}, in {broken}." + f" No power flow was found in {len(flowless):,}." * bool(flowless)
 
 
-def _totals(result: Result) -> Iterator[str]:
-    """Yield the summary lines for a result without a horizon."""
+def _device_totals(result: Result) -> Iterator[str]:
+    """Yield the line that sums up the devices' powers or envelopes."""
     if result.envelopes is not None:
         exported, imported = (sum(getattr(one, way) for one in result.envelopes) for way in ("export_kw", "import_kw"))
         yield f"Together the devices may export {exported:,.1f} kW and import {imported:,.1f} kW."
@@ -192,6 +230,11 @@ def _totals(result: Result) -> Iterator[str]:
         draw = f" and draw {drawn:,.1f} kW" if round(drawn, 1) else ""
         cut = f"{sum(curtailed):,.1f} kW is left unused at {len(curtailed):,} of {len(points):,}" if curtailed else ""
         yield f"The devices inject {injected:,.1f} kW{draw}; {cut or 'none is left unused'}."
+
+
+def _totals(result: Result) -> Iterator[str]:
+    """Yield the summary lines for a result without a horizon."""
+    yield from _device_totals(result)
     voltages = [bus.vm_pu for bus in result.nodes or result.buses or [] if bus.vm_pu is not None]
     loadings = [one.loading_percent for ones in (result.lines, result.transformers) for one in ones or []]
     highest = max((loading for loading in loadings if loading is not None), default=None)

@@ -1,6 +1,7 @@
 """Answers one measurement post: takes a network's state and the post, and gives the result and the next state."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from opfd.formats.snapshot.horizon.periods import current
 from opfd.formats.snapshot.measurements import Applied, apply_measurements
 from opfd.formats.snapshot.reader import with_band
 from opfd.formats.snapshot.to_network import GridBuilder
+from opfd.grid.default_outputs import default_outputs
 from opfd.report.check import Checked
 from opfd.report.model_errors import model_errors
 from opfd.report.result import worst_status
@@ -20,7 +22,7 @@ from opfd.schemas.options import VALID_FOR_S, Options
 from opfd.schemas.result import Notice
 from opfd.solver.problem import Status
 from opfd.studies.corrections.meters import When
-from opfd.studies.corrections.outputs import Setpoints
+from opfd.studies.corrections.outputs import Setpoints, outputs_at
 from opfd.studies.corrections.study import Post, correct
 from opfd.wording import name_some, quoted, written
 
@@ -55,7 +57,7 @@ class Controller:
         applied = apply_measurements(with_band(state.tables, options), body, request.now)
         timeline, tables = state.timeline.after(applied, request.now), applied.tables
         when = When(min(timeline.last, request.now), request.max_age_s, timeline.last == state.timeline.last)
-        in_force = state.earlier if when.repeated else state.setpoints
+        in_force = state.in_force(timeline.last)
         positions = state.tables.transformers["tap_pos"], tables.transformers["tap_pos"]
         holds = state.holds.after(*positions, state.setpoints.taps, when.time)
 
@@ -72,12 +74,17 @@ class Controller:
         case, meters, in_use = correct(
             pipeline.prepare(grid, options, warm), state.meters, post, warm.memory if warm else None
         )
+        if is_state := options.goal == "state":
+            present = outputs_at(grid.devices, applied.metered, in_force, when.time, default_outputs(grid.devices))
+            solving["outputs"] = present.power
         solved = pipeline.solve_case(case, options, job_id=request.job_id, warm=warm, steady=True, **solving)
-        self._warm, valid_until = solved.warm, when.time + (options.valid_for_s or VALID_FOR_S)
+        self._warm, valid_until = solved.warm, when.time + (0.0 if is_state else options.valid_for_s or VALID_FOR_S)
         errors = model_errors(in_use, case.meter_points, when.time) if len(in_use.point) else []
         result = solved.result | {"valid_until": written(valid_until), "model_errors": errors}
+        if is_state:
+            return result, replace(state, tables=tables, timeline=timeline, meters=meters, holds=holds)
         told = _told(solved.checked, tables.transformers, valid_until)
-        return result, State(tables, timeline, meters, told, in_force, holds)
+        return result, State(tables, timeline, meters, told, in_force, holds, timeline.last)
 
 
 def _name_warnings(posted: str | None, of_route: str, of_file: str | None) -> list[Notice]:

@@ -24,13 +24,18 @@ class State:
     timeline: Timeline
     meters: Meters
     setpoints: Setpoints
-    earlier: Setpoints  # the setpoints in force at the last timestamp, for a post that repeats that timestamp
+    earlier: Setpoints  # the setpoints in force at `told_at`, for a post that repeats that timestamp
     holds: TapHolds
+    told_at: float  # the timestamp of the post that gave `setpoints`; posts with goal=state may have followed it
+
+    def in_force(self, timestamp: float) -> Setpoints:
+        """Return the setpoints that the devices had when the readings with this timestamp were taken."""
+        return self.earlier if timestamp == self.told_at else self.setpoints
 
     def dump(self) -> bytes:
         """Return the record for the database. The keys of `notes` are part of the stored format."""
         parts: dict[str, Mapping[str, Floats | float]] = {
-            "order": {"last": self.timeline.last, "not_before": self.timeline.not_before},
+            "order": {"last": self.timeline.last, "not_before": self.timeline.not_before, "told_at": self.told_at},
             "heard": self.timeline.heard,
             "meters": self.meters._asdict(),
             "setpoints": self.setpoints._asdict(),
@@ -45,8 +50,8 @@ class State:
         """Rebuild the state from a snapshot and its record, which is empty before the first post."""
         tables, notes = (with_readings(stored, readings), notes_in(readings)) if readings else (stored, {})
         if not notes:
-            nothing = Setpoints.none(len(tables.devices))
-            return cls(tables, Timeline.inferred(stored, tables, now), Meters.none(), nothing, nothing, TapHolds.none())
+            nothing, timeline = Setpoints.none(len(tables.devices)), Timeline.inferred(stored, tables, now)
+            return cls(tables, timeline, Meters.none(), nothing, nothing, TapHolds.none(), timeline.last)
         order = _part(notes, "order")
         timeline = Timeline(order["last"].item(), order["not_before"].item(), _part(notes, "heard"))
         none = np.zeros(0)
@@ -55,7 +60,8 @@ class State:
             for own in (_part(notes, "setpoints"), _part(notes, "earlier"))
         )
         holds = TapHolds.none()._replace(**_part(notes, "rests"))
-        return cls(tables, timeline, Meters(**_part(notes, "meters")), setpoints, earlier, holds)
+        told_at = order.get("told_at", order["last"]).item()  # an earlier release gave setpoints at every post
+        return cls(tables, timeline, Meters(**_part(notes, "meters")), setpoints, earlier, holds, told_at)
 
 
 def _part(notes: Mapping[str, Floats], part: str) -> dict[str, Floats]:

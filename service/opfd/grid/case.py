@@ -84,6 +84,14 @@ class Case(ABC):
         """Return the case with other loads, devices, corrections, taps or switch states, on the same base power."""
         return self.of(self.grid.changed(change), self, np.inf)
 
+    def as_operated(self) -> Self:
+        """Return the present period as a plain power flow sees it, on the same base power and with the same nodes.
+
+        The devices' capabilities do not constrain its problem, and each device and source is one unit. The machines of
+        a MATPOWER or pandapower file hold their set voltages, and a slack generator takes the balance.
+        """
+        return self if self.grid.is_operated else self.of(self.grid.as_operated(), self, np.inf)
+
     def responding_to(self, point: Solution, memory: Memory | None) -> Self | None:
         """Return the case after its voltage-controlling generators have responded to these setpoints.
 
@@ -104,18 +112,32 @@ class Case(ABC):
         """The island of each quantity. It is negative where the model has no value of its own."""
         return self.quantities.island
 
+    @cached_property
+    def balancing(self) -> Flags:
+        """Which P and which Q of each unit a power flow decides. All others are given."""
+        return self.problem.is_source[:, None].repeat(2, axis=1)
+
+    def fixed_at(self, outputs: Complexes) -> tuple[AnyProblem, Floats]:
+        """Return the problem with each device fixed at this output in kVA, and the units' powers in per unit."""
+        problem, power = self.problem, np.zeros((len(self.units.live), 2))
+        power[: len(outputs)] = np.column_stack((outputs.real, outputs.imag)) / self.base_kva
+        power[~self.units.live] = 0.0
+        p_range, q_range = np.where(self.balancing.T[..., None], (problem.p_range, problem.q_range), power.T[..., None])
+        fixed = problem._replace(p_range=p_range, q_range=q_range, s_max=np.full(len(power), np.inf))
+        fixed = fixed._replace(cut_start=0 * problem.cut_start, cuts=problem.cuts[:0], fair=problem.fair * (0, 1, 1))
+        return fixed, power
+
+    def shared_out(self, point: Solution) -> Solution:
+        """Return the power flow with each node's reactive power shared among the machines that hold its voltage."""
+        return point
+
     def power_flow(self, outputs: Complexes, memory: Memory | None = None) -> Solution:
         """Solve the power flow with each device at this output in kVA, even outside its capability.
 
         The solution is NaN in every island that has no power flow. `memory` only saves time.
         """
         self.load_kernels()
-        problem, power = self.problem, np.zeros((len(self.units.live), 2))
-        power[: len(outputs)] = np.column_stack((outputs.real, outputs.imag)) / self.base_kva
-        power[~self.units.live] = 0.0
-        p_range, q_range = np.where(problem.is_source[:, None], (problem.p_range, problem.q_range), power.T[..., None])
-        fixed = problem._replace(p_range=p_range, q_range=q_range, s_max=np.full(len(power), np.inf))
-        fixed = fixed._replace(cut_start=0 * problem.cut_start, cuts=problem.cuts[:0], fair=problem.fair * (0, 1, 1))
+        fixed, power = self.fixed_at(outputs)
 
         def attempt(part: Part) -> Solution | None:
             pattern = recall(part.problem, memory)[0]
@@ -123,7 +145,7 @@ class Case(ABC):
             return flow.solution if flow and flow.converged else None
 
         found = [(part, flow) for part, flow in search_islands(Part.whole(fixed), attempt) if flow]
-        return joined_solution(problem, [part for part, _ in found], [flow for _, flow in found])
+        return self.shared_out(joined_solution(fixed, [part for part, _ in found], [flow for _, flow in found]))
 
     def slopes(self, point: Solution, pattern: Pattern) -> tuple[Floats, Floats]:
         """Return the slopes of all quantities at a power flow, with respect to each device's kW and kvar."""

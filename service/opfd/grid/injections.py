@@ -1,6 +1,6 @@
 """The elements that both network models keep in the same tables: devices, sources, storage and loads."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -85,6 +85,13 @@ class Injections:
     # By row, for devices only. The solve ignores the other row's own range and cost of P.
     transfers: dict[int, Transfer] = field(default_factory=dict)
     storage: Storage | None = None  # None if no device has a capacity
+    # The operating point in the file of another tool. A snapshot has none, and a row without one is NaN.
+    output: Complexes | None = None  # in kVA
+    vm_set: Floats | None = None  # in pu: the voltage that the row holds at its bus in a plain power flow
+
+    def without_limits(self) -> "Injections":
+        """Return the same rows with no limit, no cost and no tie between them."""
+        return replace(self.unlimited(self.ids, self.kinds, self.bus), in_service=self.in_service)
 
     @classmethod
     def unlimited(cls, ids: list[str], kinds: list[str], bus: Indices, degree: int = 2) -> "Injections":
@@ -105,4 +112,6 @@ class Injections:
             fair_weight=np.zeros(count),
             fair_offset=filled(count, 1.0),
             fair_alpha=filled(count, 1.0),
+            output=np.full(count, complex(np.nan)),
+            vm_set=filled(count, np.nan),
         )

@@ -57,12 +57,17 @@ class Grid(ABC):
     taps: list[Tap] = field(default_factory=list)  # the taps that opfd has set
     corrections: Floats | None = None  # by meter point, how far the real grid is above the model; NaN if unmetered
     horizon: Horizon | None = None
+    is_operated: bool = False  # whether the devices' outputs are given and not chosen; see `Case.as_operated`
     profiles: Profiles | None = None  # None for the formats that have no standard deviations
     readings: Readings | None = None  # the meters of a snapshot that is solved once; None if it has none
 
     @property
     def periods(self) -> "list[Grid]":
         return [self, *self.horizon.later] if self.horizon else [self]
+
+    def as_operated(self) -> Self:
+        """Return the present period as a plain power flow sees it."""
+        return replace(self, is_operated=True, horizon=None)
 
     def changed(self, change: Change) -> Self:
         """Return a copy with the change applied. The copy shares everything else with this grid."""

@@ -3,7 +3,7 @@
 A unit has a smooth cost, and its capability is made of a box, a circle and straight cuts.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,7 +64,7 @@ class Units:
 
 def gather_units(grid: Grid, node: Indices, node_count: int) -> Units:
     """Make the units of a grid. `node` is the node of each device and then of each source, or DEAD."""
-    devices, sources = grid.devices, grid.sources
+    devices, sources = _as_solved(grid)
 
     def column(name: str) -> Any:
         return np.concatenate((getattr(devices, name), getattr(sources, name)))
@@ -109,7 +109,7 @@ def gather_units(grid: Grid, node: Indices, node_count: int) -> Units:
 
 def gather_cuts(grid: Grid, units: Units) -> tuple[Indices, Floats]:
     """Return Problem.cut_start and the cuts in kW. A unit's first two are its power-factor limit, if it has one."""
-    extra = {row: cuts for row, cuts in _by_row(grid.devices, grid.sources, "cuts").items() if units.live[row]}
+    extra = {row: cuts for row, cuts in _by_row(*_as_solved(grid), "cuts").items() if units.live[row]}
     count = np.zeros(len(units.node), np.int64)
     for row, more in extra.items():
         count[row] = len(more)
@@ -117,6 +117,13 @@ def gather_cuts(grid: Grid, units: Units) -> tuple[Indices, Floats]:
     for row, more in extra.items():
         cuts[start[row + 1] - len(more) : start[row + 1]] = more
     return start, cuts
+
+
+def _as_solved(grid: Grid) -> tuple[Injections, Injections]:
+    """Return the devices and sources as the solver sees them. In an operated grid, each is one plain unit."""
+    if grid.is_operated:
+        return grid.devices.without_limits(), replace(grid.sources, p_curves={}, q_curves={})
+    return grid.devices, grid.sources
 
 
 def _add_transfer(units: Units, row: int, transfer: Transfer) -> None:

@@ -73,6 +73,8 @@ def injected(grid: Grid, units: Units, base_kva: float, solution: Solution) -> t
     """Return the kW and kvar of the devices and then of the sources."""
     devices, count = grid.devices, len(grid.devices.ids) + len(grid.sources.ids)
     p, q = solution.power[:, P] * base_kva, solution.power[:, Q] * base_kva
+    if grid.is_operated:
+        return p + 0.0, q + 0.0
     if len(p) > count:
         on_grid = units.node < units.grid_nodes
         p, q = (np.bincount(units.owner, power * on_grid, count).astype(float) for power in (p, q))

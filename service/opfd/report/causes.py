@@ -44,11 +44,7 @@ def explain(options: Options, checked: Checked) -> list[Notice]:
             message += f" They keep the grid's limits, but not {_worst(violations)}."
         notices.append(Notice(code=answer.status.value, message=message))
     elif broken := [violation for violation in violations if violation.of.limit != "power_balance"]:
-        is_energy = answer.doubt is None and _is_energy(broken[0])
-        outcome = _AS_NEAR if is_energy else _IF_FINISHED[answer.doubt is None]
-        subject = "schedule keeps" if checked.outcome.coupling else "setpoints keep"
-        message = f"No {subject} every limit; the worst is {_worst(broken)}. {outcome}"
-        notices.append(Notice(code="infeasible", message=message))
+        notices.append(Notice(code="infeasible", message=_not_kept(options, checked, broken)))
     period = violations[0].of.period if violations else None
     case, state = checked.outcome.cases[period or 0], checked.states[period or 0]
     if len(state.failing):
@@ -58,6 +54,16 @@ def explain(options: Options, checked: Checked) -> list[Notice]:
         opening += "" if period is None else f" in period {period}"
         notices.append(Notice(code="no_power_flow", message=f"{opening}. {state.likely_cause()}"))
     return notices
+
+
+def _not_kept(options: Options, checked: Checked, broken: Sequence[Violation]) -> str:
+    """Say which limit an infeasible outcome breaks most, and what its setpoints do about it."""
+    if options.goal == "state":
+        return f"The present state does not keep every limit; the worst is {_worst(broken)}."
+    is_finished = checked.outcome.answer.doubt is None
+    outcome = _AS_NEAR if is_finished and _is_energy(broken[0]) else _IF_FINISHED[is_finished]
+    subject = "schedule keeps" if checked.outcome.coupling else "setpoints keep"
+    return f"No {subject} every limit; the worst is {_worst(broken)}. {outcome}"
 
 
 def _of_envelopes(

@@ -12,7 +12,7 @@ from opfd.grid.state import State
 from opfd.report.energy import Energy
 from opfd.report.limits import OF_INJECTIONS, Limit, grid_excesses, grid_limit, injection_limits
 from opfd.solver.answer import Origin
-from opfd.solver.problem import Status
+from opfd.solver.problem import P, Q, Status
 from opfd.studies.outcome import Outcome
 from opfd.studies.relaxation import VOLTAGE_WEIGHT
 
@@ -55,7 +55,8 @@ class Checked(NamedTuple):
 
     @property
     def is_optimum(self) -> bool:
-        return self.outcome.answer.status is Status.OPTIMAL and not self.violations
+        is_optimised = not self.outcome.cases[0].grid.is_operated
+        return is_optimised and self.outcome.answer.status is Status.OPTIMAL and not self.violations
 
 
 def check_or_retreat(outcome: Outcome) -> Checked:
@@ -96,6 +97,8 @@ def _check(outcome: Outcome) -> Checked:
     if (answer := outcome.answer).status is Status.INFEASIBLE and not found:  # the violation is within the slack
         status = Status.OPTIMAL if answer.origin is Origin.RELAXED else Status.STALLED
         outcome = outcome._replace(answer=answer._replace(status=status, origin=Origin.KEPT))
+    elif grid.is_operated and found:
+        outcome = outcome._replace(answer=answer._replace(status=Status.INFEASIBLE))
     return Checked(outcome, states, energy, list(worst_of.values()), residuals)
 
 
@@ -114,11 +117,22 @@ def _violations(case: Case, state: State, residuals: dict[str, Residual]) -> Ite
 
     for table, slack in (("sources", GRID_SLACK), ("devices", DEVICE_SLACK)):
         for kind, row, value, bound, _, excess in injection_limits(case, state, table, reach=0.0):
+            if table == "devices" and case.grid.is_operated and not _limits_a_balance(case, state, kind, row):
+                continue
             name, (limit_name, unit) = Name(table, getattr(case.grid, table).ids[row]), OF_INJECTIONS[kind]
             if table == "devices":
                 keep_largest(residuals, capability=Residual(excess, name))
             if excess > slack:
                 yield Violation(Limit(name, limit_name, bound, unit), value, excess)
+
+
+def _limits_a_balance(case: Case, state: State, kind: int, row: int) -> bool:
+    """Tell whether a device's limit is on a power that the power flow has decided, such as a slack generator's.
+
+    An output that was given is a fact, and no violation even if it is outside the device's capability.
+    """
+    axis = {"kW": P, "kvar": Q}.get(OF_INJECTIONS[kind][1])
+    return axis is not None and bool(case.balancing[row, axis]) and not len(state.failing)
 
 
 def keep_largest(residuals: dict[str, Residual], **others: Residual) -> None:

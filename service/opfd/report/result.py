@@ -59,6 +59,8 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         "welfare": sum(welfares) / len(welfares),
         "setpoints": setpoint_table(grid.devices, state),
     }
+    if options.goal == "state":
+        result["goal"] = options.goal
     if grid.taps:
         result["taps"] = [{"id": tap.id, "tap_pos": tap.position, "ratio": tap.ratio} for tap in grid.taps]
     if envelopes := outcome.envelopes:

@@ -12,7 +12,10 @@ from opfd.report.kernels import smooth_welfare
 def welfare(case: Case, state: State) -> float:
     """Sum the welfare of the devices, and of the sources whose power is known."""
     count, live, p, q = len(case.grid.devices.ids), case.units.live[: len(state.p)], state.p, state.q
-    total = _welfare(case.grid.devices, live[:count], p[:count], q[:count])
+    devices = case.grid.devices
+    if case.grid.is_operated:  # a given output may be outside the range in which a fair utility is defined
+        p = np.append(np.where(devices.fair_weight != 0, p[:count].clip(*devices.p_range.T), p[:count]), p[count:])
+    total = _welfare(devices, live[:count], p[:count], q[:count])
     return total + _welfare(case.grid.sources, live[count:] & ~np.isnan(p[count:]), p[count:], q[count:])
 
 

@@ -47,7 +47,10 @@ class MeasurementOptions(Options):
 class MeasurementResult(Result):
     """The answer to a measurement post."""
 
-    valid_until: datetime = about(*_VALID_UNTIL)
+    valid_until: datetime = about(
+        f"{_VALID_UNTIL[0]} With `goal=state`, `valid_for_s` counts as 0, because nothing is to be followed.",
+        _VALID_UNTIL[1],
+    )
 
 
 class _Latest(BaseModel):
@@ -126,7 +129,10 @@ class NetworkSummary(BaseModel):
     stored_at: datetime = about("When its snapshot was stored.", _EXAMPLE_TIME)
     updated_at: datetime = about("When it last changed.", _EXAMPLE_TIME)
     status: Status | None = about(
-        "The status of its latest solve, even if those setpoints have expired.", "optimal", default=None
+        "The status of its latest setpoints, even if they have expired. A post with `goal=state` changes neither this "
+        "field nor those after it.",
+        "optimal",
+        default=None,
     )
     within_limits: bool | None = about("Whether its latest setpoints keep every limit.", True, default=None)
     valid_until: datetime | None = about(*_VALID_UNTIL, default=None)

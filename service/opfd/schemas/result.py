@@ -380,6 +380,12 @@ class Result(BaseModel):
         "The welfare of the setpoints. With a horizon it is the mean over the periods.", 1724.2, "welfare"
     )
     setpoints: list[Setpoint] = about("The setpoint of each device, in the order of the input.", [])
+    goal: Literal["state"] | None = about(
+        "It is given only with `goal=state`. `setpoints` then has the devices' present outputs, which are not to be "
+        "sent to them.",
+        None,
+        default=None,
+    )
     envelopes: list[Envelope] | None = about(
         "The export and import limits of each device. They are given only with `goal=envelopes`.", [], default=None
     )

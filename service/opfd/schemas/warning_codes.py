@@ -16,7 +16,8 @@ class Explanation(NamedTuple):
 CATALOGUE: dict[str, dict[str, Explanation]] = {
     "solve": {
         "infeasible": Explanation(
-            "No setpoints keep every limit. The message names the worst violation.",
+            "No setpoints keep every limit, or with `goal=state` the present state does not. The message names the "
+            "worst violation.",
             "Read `violations`. Relax the limit, or give the devices more range.",
         ),
         "time_limit": Explanation(

@@ -44,7 +44,7 @@ class Update(NamedTuple):
     revision: str
     timestamp: str
     readings: bytes
-    setpoints: bytes
+    setpoints: bytes | None = None  # None leaves the stored setpoints and schedule as they are
     schedule: bytes = b""  # empty without a horizon
 
 
@@ -106,12 +106,18 @@ def state(connection: sa.Connection, network_id: str, with_snapshot: bool = True
     return State(Version(*row[:3]), row.readings or b"", row.data if with_snapshot else b"") if row else None
 
 
-def advance(connection: sa.Connection, network_id: str, seen: Version, update: Update, outcome: Outcome) -> bool:
-    """Write a post's update if the network is still at version `seen` (compare-and-swap), and tell whether it was."""
+def advance(connection: sa.Connection, network_id: str, seen: Version, update: Update, outcome: Outcome | None) -> bool:
+    """Write a post's update if the network is still at version `seen` (compare-and-swap), and tell whether it was.
+
+    A post that gives no setpoints has no `outcome`, and the stored one remains.
+    """
+    values = update._asdict() | {"updated_at": time.time()}
+    if update.setpoints is None:
+        del values["setpoints"], values["schedule"]
     condition = {"network": network_id, "old_edition": seen.edition, "old_revision": seen.revision}
-    if not connection.execute(_ADVANCE, condition | update._asdict() | {"updated_at": time.time()}).rowcount:
+    if not connection.execute(_ADVANCE, condition | values).rowcount:
         return False
-    if not connection.execute(_SET_OUTCOME, {"network": network_id} | outcome._asdict()).rowcount:
+    if outcome and not connection.execute(_SET_OUTCOME, {"network": network_id} | outcome._asdict()).rowcount:
         connection.execute(network_outcomes.insert(), {"network_id": network_id} | outcome._asdict())
     return True
 

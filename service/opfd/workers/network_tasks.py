@@ -88,7 +88,8 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
     needs them.
 
     Otherwise the answer's blobs are the result, the new readings, the latest setpoints and the latest schedule. Its
-    field `outcome` is for the metrics and the list of networks.
+    field `outcome` is for the metrics and the list of networks. With `goal=state`, it has only the first two blobs and
+    no `outcome`.
     """
     began, fields = time.perf_counter(), task.fields
     post, readings, snapshot = task.blobs
@@ -103,6 +104,8 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
     request = Request(fields["network"], fields["id"], options_of(task), fields["max_age_s"], now)
     result, held.state = held.controller.answer(held.state, post, request, monitor=monitor, began=began)
     held.revision = fields["id"]
+    if request.options.goal == "state":
+        return solved(result, held.state.dump())
     answer = solved(result, held.state.dump(), *latest_of(result))
     answer.fields["outcome"] = {
         "status": result["status"],

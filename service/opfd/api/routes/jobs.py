@@ -22,7 +22,7 @@ from opfd.api.schedule_tables import schedule_csv
 from opfd.api.service import Service, service_of
 from opfd.schemas.jobs import EXAMPLE_ID, JOB_ID, Job, JobPage, JobQuery, JobSummary, TableQuery
 from opfd.schemas.options import Options
-from opfd.schemas.result import DeviceSchedule, Envelope, Iteration, Period, Residuals, Setpoint, TapResult
+from opfd.schemas.result import DeviceSchedule, Envelope, Iteration, LoadResult, Period, Residuals, Setpoint, TapResult
 from opfd.settings import MIB
 from opfd.store import jobs
 from opfd.store.database import StoreUnavailableError
@@ -37,6 +37,7 @@ _KEY = Header(description="Repeating this request with the same key returns the 
 
 _GZIP = b"\x1f\x8b"
 _RECENT_S = 60
+_NEEDS = {"envelopes": "goal=envelopes", "loads": "detail=full, and with goal=state or uncertain loads"}
 
 
 @router.post("", status_code=202, **operation(JobSummary, query=Options, body=GRID, refuses=(409,)))
@@ -124,6 +125,15 @@ async def get_job_envelopes(request: Request, job_id: JobId) -> Response:
     return await _table(request, job_id, "envelopes", Envelope)
 
 
+@router.get("/{job_id}/loads", **operation(list[LoadResult], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_loads(request: Request, job_id: JobId) -> Response:
+    """Return the result's `loads`.
+
+    The answer is 409 unless the job is done, and 404 unless its result has an estimate of the loads.
+    """
+    return await _table(request, job_id, "loads", LoadResult)
+
+
 @router.get(
     "/{job_id}/schedule", **operation(list[DeviceSchedule], query=TableQuery, refuses=(404, 409), responses=AS_CSV)
 )
@@ -191,8 +201,8 @@ async def _result(request: Request, job_id: str) -> bytes:
 async def _table(request: Request, job_id: str, name: str, row: type[BaseModel]) -> Response:
     """Return one table of a job's result as JSON or CSV."""
     is_csv, table = wants_csv(request), field_of(await _result(request, job_id), name)
-    if not table and name == "envelopes":
-        raise RefusalError(404, "The job has no envelopes. To get them, submit it with goal=envelopes.")
+    if not table and name in _NEEDS:
+        raise RefusalError(404, f"The job has no {name}. To get them, submit it with {_NEEDS[name]}.")
     table = table or b"[]"
     if is_csv:
         return await csv_reply(f"{name}-{job_id}", orjson.loads(table), row.model_fields)

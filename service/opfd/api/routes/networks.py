@@ -189,7 +189,8 @@ async def _latest(request: Request, network_id: str, wanted: str = "setpoints") 
     if latest is None:
         raise _not_found(network_id)
     if not latest:
-        raise RefusalError(404, f"The network {network_id!r} has no {wanted} yet. Post measurements to it first.")
+        advice = f"Post measurements to it first, with goal={wanted}."
+        raise RefusalError(404, f"The network {network_id!r} has no {wanted} yet. {advice}")
     return latest
 
 
@@ -212,7 +213,7 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
     """Apply the measurements, all or none, and solve from the last solution.
 
     The answer is 409 if they are older than the last measurements. An equal timestamp is accepted, so a post is safe to
-    repeat.
+    repeat. A post with `goal=state` leaves the network's setpoints and its status as they are.
     """
     service, options = service_of(request), query_of(request, MeasurementOptions)
     async with service.measurements.admit(request) as post, service.locks.take(_possible(network_id)):
@@ -222,7 +223,7 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
             version, answer = await _measure(service, network_id, job_id, options, post, None if lost else assumed)
             result, *kept = answer.blobs
             update = networks.Update(job_id, answer.fields["timestamp"], *kept)
-            outcome = networks.Outcome(**answer.fields["outcome"])
+            outcome = networks.Outcome(**answer.fields["outcome"]) if "outcome" in answer.fields else None
             if await service.database.write(networks.advance, network_id, version, update, outcome):
                 service.remember(network_id, networks.Version(version.edition, job_id, update.timestamp))
                 service.record(job_id, "measurements", service.settled(options), post, answer)

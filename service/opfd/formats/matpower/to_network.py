@@ -13,7 +13,7 @@ from opfd.grid.injections import Demand, Injections
 from opfd.schemas.problem import Fault
 from opfd.solver.graph import components
 
-_REFERENCE, _ISOLATED = 3, 4
+_PV, _REFERENCE, _ISOLATED = 2, 3, 4
 _UNLIMITED_MVA = 1e10
 _LEAST_TAP = 1e-6
 
@@ -28,7 +28,12 @@ def network_from_case(case: Case) -> Network:
     if not devices.in_service.any():
         case.findings.add(Fault(pointer="/gen", message="No generator is in service on a connected bus."))
     case.findings.raise_faults()
-    reference = _references(case, branches, devices)
+    island = components(len(case.bus), branches.ends[branches.in_service])
+    reference = _references(case, island, devices)
+    slack = _slack_buses(case, island, devices)
+    regulates = (case.bus["BUS_TYPE"][at] == _PV) | np.isin(at, slack)
+    set_voltage = case.gen.finite("VG")
+    devices.vm_set = np.where(regulates, np.where(set_voltage > 0, set_voltage, 1.0), np.nan)
     transformers = int(branches.is_transformer.sum())
     return Network(
         format="matpower",
@@ -52,14 +57,15 @@ def network_from_case(case: Case) -> Network:
             "devices": len(case.gen),
         },
         warnings=case.findings.warnings,
-        details=_details(case, buses),
+        details=_details(case, buses, slack),
     )
 
 
-def _details(case: Case, buses: Buses) -> Details:
-    """Return what only the conversion to a snapshot needs: the shunts and the generators' voltage setpoints."""
+def _details(case: Case, buses: Buses, slack: Indices) -> Details:
+    """Return what the optimisation does not need: the shunts, the voltage setpoints and the slack buses."""
     voltages = dict(zip(case.gen.ids, case.gen.finite("VG").tolist(), strict=True))
-    return Details(shunts=[_demand(buses, buses.shunt.conj())], set_voltage=voltages)
+    angles = np.radians(case.bus["VA"][slack])
+    return Details(shunts=[_demand(buses, buses.shunt.conj())], set_voltage=voltages, slack=(slack, angles))
 
 
 def _demand(buses: Buses, power: Complexes) -> Demand:
@@ -146,13 +152,23 @@ def _angle_limits(branch: CaseTable, on: Flags) -> Floats:
     return np.radians(np.column_stack([low, high]))
 
 
-def _references(case: Case, branches: Branches, devices: Injections) -> Indices:
+def _slack_buses(case: Case, island: Indices, devices: Injections) -> Indices:
+    """Return the buses that take the balance in `runpf`, which are the reference buses that have a generator.
+
+    An island without one gets its first PV bus with a generator, or else its first bus with a generator.
+    """
+    fed = np.unique(devices.bus[devices.in_service])
+    kind = case.bus["BUS_TYPE"][fed]
+    by_kind = fed[np.argsort(-kind, kind="stable")]
+    return np.union1d(fed[kind == _REFERENCE], by_kind[np.unique(island[by_kind], return_index=True)[1]])
+
+
+def _references(case: Case, island: Indices, devices: Injections) -> Indices:
     """Return the reference buses of the islands that have a generator.
 
     An island without a reference bus gets the bus of its largest generator.
     """
-    bus, island = case.bus, components(len(case.bus), branches.ends[branches.in_service])
-    running = np.flatnonzero(devices.in_service)
+    bus, running = case.bus, np.flatnonzero(devices.in_service)
     by_size = devices.bus[running[np.argsort(-devices.p_range[running, 1], kind="stable")]]
     live, first = np.unique(island[by_size], return_index=True)
     given = (bus["BUS_TYPE"] == _REFERENCE) & np.isin(island, live)

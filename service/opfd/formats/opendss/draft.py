@@ -43,6 +43,7 @@ class Device(NamedTuple):
     available_kw: float
     kvar_range: tuple[float, float]
     tan_phi: float
+    output: complex  # the kVA that the script gives it
     energy: Energy | None = None  # only for a storage device, which can also charge at up to `available_kw`
 
 

@@ -134,6 +134,7 @@ def _devices(rows: list[Device]) -> Injections:
     devices.p_range[:, 0], devices.p_range[:, 1] = 0.0, [row.available_kw for row in rows]
     devices.q_range[:] = np.reshape([row.kvar_range for row in rows], (-1, 2))
     devices.tan_phi[:] = [row.tan_phi for row in rows]
+    devices.output = np.array([row.output for row in rows], np.complex128)
     devices.p_cost[:, 2] = devices.q_cost[:, 2] = _CONVERTER_LOSS / devices.s_max
     devices.fair_weight[:], devices.fair_offset[:] = 1.0, _FAIR_OFFSET
     if held := {at: row.energy for at, row in enumerate(rows) if row.energy}:

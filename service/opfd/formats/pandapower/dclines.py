@@ -21,7 +21,7 @@ def read_dclines(draft: Draft) -> Injections:
     for end, sends in zip(_ENDS, (asked > 0, asked <= 0), strict=True):
         bus, on = draft.place(line, f"{end}_bus")
         ids = [f"{name} {end}" for name in line.ids]
-        ends.append(voltage_holders(ids, bus, on, np.where(sends, -np.abs(asked), arrives)))
+        ends.append(voltage_holders(line, f"vm_{end}_pu", ids, bus, on, np.where(sends, -np.abs(asked), arrives)))
         if draft.options.enforce_q_lims:
             ends[-1].q_range = power_range(line, f"q_{end}_mvar", on)
         if draft.is_power_flow:
@@ -56,6 +56,8 @@ def add_transfers(draft: Draft, devices: Injections) -> None:
     factor, offset = np.where(forward, [-1 / markup, -loss / markup], [-markup, -loss])
     for row in np.flatnonzero(on).tolist():
         devices.transfers[int(start[row])] = Transfer(int(end[row]), float(factor[row]), float(offset[row]))
+    if draft.follows_runpp:
+        return
 
     message = "As in runopp, with p_mw at 0 the power can flow only from to_bus to from_bus, on"
     line.warn("one_way", message, on & (asked == 0))

@@ -15,7 +15,7 @@ from opfd.grid.balanced.conversion_details import Details
 from opfd.grid.balanced.network import Branches, Buses
 from opfd.grid.injections import Demand, Injections
 from opfd.grid.taps import TapChanger
-from opfd.schemas.options import ReadOptions
+from opfd.schemas.options import Options, ReadOptions
 from opfd.schemas.problem import InputError
 
 _OPEN_BAND, _USUAL_BAND = (0.0, 2.0), (0.9, 1.1)
@@ -36,7 +36,9 @@ class Draft:
         self._bus_rows: dict[tuple[str, str], Indices] = {}
         # A file with nothing to dispatch is read as `runpp` reads it, and any other as `runopp` does.
         self.is_power_flow = not (self._has_controllables() or self._has_priced_exchange())
-        self.options = options_of_runpp(net) if self.is_power_flow else options_of_runopp(net)
+        # With goal=state such a file keeps its devices, but the rest of the model is that of `runpp`.
+        self.follows_runpp = self.is_power_flow or (isinstance(options, Options) and options.goal == "state")
+        self.options = options_of_runpp(net) if self.follows_runpp else options_of_runopp(net)
 
     def _has_controllables(self) -> bool:
         kinds = ("ext_grid", "gen", "load", "storage", *(() if self.control_sgens else ("sgen",)))

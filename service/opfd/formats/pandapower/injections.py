@@ -6,7 +6,7 @@ from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.formats.pandapower.branches import plain_branches
 from opfd.formats.pandapower.characteristics import evaluate
 from opfd.formats.pandapower.draft import Draft, controllable, select
-from opfd.formats.pandapower.frame import Frame
+from opfd.formats.pandapower.frame import Frame, to_float
 from opfd.grid.balanced.network import Branches
 from opfd.grid.injections import Injections
 
@@ -50,7 +50,9 @@ def read_ext_grids(draft: Draft) -> Injections:
     bus, on = draft.place(grid)
     draft.hold_voltage(grid, "vm_pu", bus, on & ~controllable(grid))
     draft.details.set_voltage.update(zip(grid.ids, grid.numbers("vm_pu", 1.0).tolist(), strict=True))
-    return _rows(grid, "source", np.ones(len(grid), np.bool_), bus, on, *power_ranges(draft, grid, on))
+    sources = _rows(grid, "source", np.ones(len(grid), np.bool_), bus, on, *power_ranges(draft, grid, on))
+    sources.vm_set = _set_voltages(grid, "vm_pu")
+    return sources
 
 
 def read_gens(draft: Draft) -> tuple[Injections, Injections]:
@@ -66,20 +68,23 @@ def read_gens(draft: Draft) -> tuple[Injections, Injections]:
     p_range = power_range(gen, "p_mw", on & ~balances & draft.options.enforce_p_lims)
     q_range = power_range(gen, "q_mvar", on & ~balances & draft.options.enforce_q_lims, _curve_limits(draft, gen))
     power = set_power(gen, on & ~free & ~balances).real
+    if draft.follows_runpp and draft.options.enforce_p_lims:
+        power = (1e3 * gen.numbers("p_mw", 0.0)).clip(*p_range.T) * gen.numbers("scaling", 1.0)
+    output = power.astype(np.complex128)
     if draft.is_power_flow:
-        if draft.options.enforce_p_lims:
-            power = (1e3 * gen.numbers("p_mw", 0.0)).clip(*p_range.T) * gen.numbers("scaling", 1.0)
         unlimited = balances | (not draft.options.enforce_q_lims)
         message = "Nothing is controllable, so as in runpp these gens hold their voltage regardless of their Q limits"
         gen.warn("ignored_limit", message, on & unlimited & np.isfinite(q_range).any(axis=1))
         q_range[unlimited] = p_range[balances] = (-np.inf, np.inf)
     else:
-        unscaled = 1e3 * gen.numbers("p_mw", 0.0)
-        gen.warn("ignored_column", "As in runopp, scaling is not applied to", on & ~free & (power != unscaled))
-        power = unscaled
+        if not draft.follows_runpp:
+            unscaled = 1e3 * gen.numbers("p_mw", 0.0)
+            gen.warn("ignored_column", "As in runopp, scaling is not applied to", on & ~free & (power != unscaled))
+            power = unscaled
         _narrow_bands(draft, gen, bus, on & free)
     p_range = np.where((free | balances)[:, None], p_range, power[:, None])
     devices = _rows(gen, "generator", ~balances, bus, on, p_range, q_range)
+    devices.output, devices.vm_set = output[~balances], _set_voltages(gen, "vm_pu")[~balances]
     return devices, _rows(gen, "source", balances, bus, on, p_range, q_range)
 
 
@@ -91,7 +96,9 @@ def read_flexible(draft: Draft, name: str) -> Injections:
     p_range, q_range = power_ranges(draft, frame, on & chosen)
     if name != "sgen":
         p_range, q_range = -p_range[:, ::-1], -q_range[:, ::-1]
-    return _rows(frame, "generator" if name == "sgen" else name, chosen, bus, on, p_range, q_range)
+    devices = _rows(frame, "generator" if name == "sgen" else name, chosen, bus, on, p_range, q_range)
+    devices.output = (1 if name == "sgen" else -1) * set_power(frame, np.zeros_like(on))[chosen]
+    return devices
 
 
 def read_sgens_as_pv(draft: Draft) -> Injections:
@@ -102,7 +109,8 @@ def read_sgens_as_pv(draft: Draft) -> Injections:
     sgen = draft.net["sgen"]
     (bus, on), chosen = draft.place(sgen), dispatched(draft, sgen)
     sgen.warn("not_controllable", "These sgens consume power, so they are not controlled", on & ~chosen)
-    available = set_power(sgen, on).real
+    output = set_power(sgen, on)
+    available = output.real
     rating = np.maximum(1e3 * sgen.numbers("sn_mva", 0.0), available)
     q_range = power_ranges(draft, sgen, on & chosen)[1]
     outside = (q_range[:, 0] > rating) | (q_range[:, 1] < -rating)
@@ -112,6 +120,7 @@ def read_sgens_as_pv(draft: Draft) -> Injections:
     devices.s_max = np.where(rating > 1e-9, rating, 1.0)[chosen]
     devices.p_cost[:, 2] = devices.q_cost[:, 2] = _CONVERTER_LOSS / devices.s_max
     devices.fair_weight[:], devices.fair_offset[:] = 1.0, _FAIR_OFFSET
+    devices.output = output[chosen]
     return devices
 
 
@@ -121,21 +130,28 @@ def read_xwards(draft: Draft) -> tuple[Injections, Branches]:
     bus, on = draft.place(xward)
     inner = draft.add_inner_buses(bus)
     draft.hold_voltage(xward, "vm_pu", inner, on)
-    if not draft.is_power_flow:
+    if not draft.follows_runpp:
         xward.warn("differs_from_runopp", "As in runpp, and unlike in runopp, vm_pu is held at the internal bus of", on)
     impedance = xward.complex("r_ohm", "x_ohm") / (1e3 * draft.buses.vn_kv[bus] ** 2)
     branches = plain_branches(xward.ids, np.column_stack([bus, inner]), on, impedance)
-    return voltage_holders(xward.ids, inner, on, np.zeros(len(xward))), branches
+    return voltage_holders(xward, "vm_pu", xward.ids, inner, on, np.zeros(len(xward))), branches
 
 
-def voltage_holders(ids: list[str], bus: Indices, on: Flags, power: Floats) -> Injections:
-    """Return devices with a fixed P and unlimited Q, for elements that hold a voltage.
+def voltage_holders(frame: Frame, column: str, ids: list[str], bus: Indices, on: Flags, power: Floats) -> Injections:
+    """Return devices with a fixed P and unlimited Q, for elements that hold the voltage in `column`.
 
     They are not sources, because the result of an infeasible problem may change a source's fixed power.
     """
     rows = Injections.unlimited(ids, ["generator"] * len(ids), bus)
     rows.in_service, rows.p_range[:] = on, power[:, None]
+    rows.output, rows.vm_set = power.astype(np.complex128), _set_voltages(frame, column)
     return rows
+
+
+def _set_voltages(frame: Frame, column: str) -> Floats:
+    """Return the voltages that the elements hold in a power flow. One that is missing or not positive counts as 1."""
+    given = np.array([to_float(cell) for cell in frame.cells(column)], np.float64)
+    return np.where((given > 0) & (given < np.inf), given, 1.0)
 
 
 def _rows(frame: Frame, kind: str, chosen: Flags, bus: Indices, on: Flags, p: Floats, q: Floats) -> Injections:

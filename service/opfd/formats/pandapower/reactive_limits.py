@@ -48,6 +48,8 @@ def let_go_of_voltages(network: Network, findings: Findings) -> None:
         )
         network.buses.v_held[np.isin(topology.node, node[under | over])] = np.nan
         holds &= ~(under | over)
+        if devices.output is not None and devices.vm_set is not None:
+            devices.output.imag[under | over], devices.vm_set[under | over] = devices.q_range[under | over, LOW], np.nan
     message = "As enforce_q_lims asks, these stay at a Q limit and do not hold their voltage"
     findings.warn_rows("cut_to_limits", message, devices.ids, can_let_go & ~holds)
 

@@ -79,6 +79,9 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
     compact(network)
     if draft.is_power_flow and draft.options.enforce_q_lims and not draft.control_sgens:
         let_go_of_voltages(network, net.findings)
+    elif draft.follows_runpp and draft.options.enforce_q_lims and not draft.is_power_flow:
+        message = "enforce_q_lims is not used, because the file has controllable elements. Each gen holds its voltage."
+        net.findings.warn("ignored_option", message)
     return network
 
 
@@ -110,6 +113,9 @@ def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:
     message = "As in runopp, an island has one angle reference, so the angle is free at bus"
     if draft.is_power_flow:
         message = "No ext_grid has a cost, so as in runpp none is dispatched, and the angle is held also at bus"
+    elif draft.follows_runpp:
+        message = "As in runpp, every slack holds its angle, so the angle is held also at bus"
     draft.net.findings.warn_rows("several_references", message, [draft.buses.ids[bus] for bus in buses], further)
+    draft.details.slack = buses, np.radians(angles)
     kept = ~further | draft.is_power_flow
     return buses[kept], np.radians(angles[kept])

@@ -1,7 +1,7 @@
 """A balanced grid that is ready to solve."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from opfd.grid.balanced import quantities
 from opfd.grid.balanced.held_voltages import bus_bands, reference_angles
 from opfd.grid.balanced.kernels.nodes import at_nodes
 from opfd.grid.balanced.kernels.sections import admittances
+from opfd.grid.balanced.machines import balancing_machines, hold_set_voltages, shared_by_range
 from opfd.grid.balanced.network import Network
 from opfd.grid.balanced.state import NetworkState
 from opfd.grid.balanced.tap_slopes import tap_slopes
@@ -20,7 +21,7 @@ from opfd.grid.metering import Metering
 from opfd.grid.quantities import Name, Quantities
 from opfd.grid.solver_units import DEAD, Units, gather_units
 from opfd.grid.supply import dead_island_warnings
-from opfd.solver.problem import FROM, HIGH, LOW, Problem, Solution
+from opfd.solver.problem import FROM, HIGH, LOW, Problem, Q, Solution
 
 CARRYING_ANGLE = 0.3  # in radians: a branch counts as able to carry at most the power that this angle drives
 
@@ -52,6 +53,8 @@ class NetworkCase(Case):
         band, load, shunt = at_nodes(node, topology.node_count, self.bus_band, buses.load, buses.shunt, base)
         if len(topology.looped):
             _add_loops(grid, topology, self.admittance, base, band, shunt)
+        if grid.is_operated:
+            hold_set_voltages(grid, topology, band)
 
         problem = Problem(
             band=band,
@@ -74,6 +77,21 @@ class NetworkCase(Case):
             self._rows = like._rows
         else:
             self._rows = cache(partial(quantities.lay_out_rows, grid, topology, self.problem))
+
+    @cached_property
+    def balancing(self) -> Flags:
+        marked, vm_set = super().balancing, self.grid.devices.vm_set
+        if self.grid.is_operated and vm_set is not None:
+            marked[: len(vm_set)] = balancing_machines(vm_set, self.units.live[: len(vm_set)], self.problem)
+        return marked
+
+    def shared_out(self, point: Solution) -> Solution:
+        devices = self.grid.devices
+        if not len(rows := np.flatnonzero(self.balancing[: len(devices.ids), Q])):
+            return point
+        power = point.power.copy()
+        power[rows, Q] = shared_by_range(power[rows, Q], devices.q_range[rows] / self.base_kva, self.units.node[rows])
+        return point._replace(power=power)
 
     def state(self, point: Solution, load_kva: Complexes | None = None) -> NetworkState:
         loads, buses = self.grid.loads, self.grid.buses

@@ -1,8 +1,9 @@
-"""Data from a file that the solved model leaves out, but that is needed to convert the file to a snapshot."""
+"""Data from a file that the solved model leaves out, but that a conversion or a plain power flow needs."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from opfd.arrays import Floats, Indices
 from opfd.grid.injections import Demand
 
 
@@ -20,7 +21,7 @@ class Nameplate(NamedTuple):
 
 @dataclass(slots=True)
 class Details:
-    """The data that a reader keeps beside a `Network`, for converting it."""
+    """The data that a reader keeps beside a `Network`."""
 
     shunts: list[Demand] = field(default_factory=list)
     nameplates: dict[str, Nameplate] = field(default_factory=dict)  # by transformer
@@ -28,3 +29,4 @@ class Details:
     set_power: dict[int, float] = field(default_factory=dict)  # by the row of a transfer, the kW that the file sets
     tap_dependent: list[str] = field(default_factory=list)  # transformers whose impedance depends on their tap
     set_voltage: dict[str, float] = field(default_factory=dict)  # in pu, by source or by machine that regulates it
+    slack: tuple[Indices, Floats] | None = None  # the reference buses of the tool's own power flow, and their angles

@@ -8,7 +8,7 @@ admittances are per unit on a base of 1 kVA, so an admittance is the kVA that it
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -92,6 +92,12 @@ class Network(Grid):
     def couplings(self) -> Indices:
         """The two buses of each closed switch."""
         return self.switches.ends[self.switches.closed]
+
+    def as_operated(self) -> Self:
+        grid = Grid.as_operated(self)
+        if self.details and self.details.slack:
+            grid.reference_bus, grid.reference_angle = self.details.slack
+        return grid
 
     def demand(self) -> Demand:
         return self.loads

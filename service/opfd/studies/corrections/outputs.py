@@ -41,8 +41,13 @@ class Outputs(NamedTuple):
     warnings: list[Notice]
 
 
-def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoints, time: float) -> Outputs:
-    """Return each device's measured output, or else its last setpoint clipped to its present range."""
+def outputs_at(
+    devices: Injections, metered: Mapping[str, Floats], last: Setpoints, time: float, default: Complexes | None = None
+) -> Outputs:
+    """Return each device's measured output, or else its last setpoint clipped to its present range.
+
+    A device that has neither is at its `default` output, if that is given, within its last envelope.
+    """
     live, unknown = devices.in_service & (devices.s_max > 0), np.full(len(devices.ids), np.nan)
     p, q = (np.where(live, metered.get(name, unknown), 0.0) for name in ("measured_p_kw", "measured_q_kvar"))
     absurd = _implausible(devices, p, q)
@@ -57,6 +62,9 @@ def outputs_at(devices: Injections, metered: Mapping[str, Floats], last: Setpoin
     p_off = np.fmax(p - last.export_kw, -p - last.import_kw) if len(last.export_kw) else abs(p - told_p)
     astray = live & is_valid & (np.fmax(p_off, abs(q - told_q)) > FOLLOWS_WITHIN * devices.s_max)
 
+    if default is not None:
+        allowed = default.real.clip(-last.import_kw, last.export_kw) if len(last.export_kw) else default.real
+        told_p, told_q = np.where(np.isnan(told_p), allowed, told_p), np.where(np.isnan(told_q), default.imag, told_q)
     p, q = np.where(np.isnan(p), told_p, p), np.where(np.isnan(q), np.nan_to_num(told_q), q)
     warnings = _warnings(devices, absurd, astray, "envelope" if len(last.export_kw) else "setpoint")
     return Outputs(None if np.isnan(p).any() else p + 1j * q, is_valid or not assumed.any(), warnings)

@@ -1,7 +1,7 @@
 // Follows a stored network, and shows each new result with the state of the grid that it was solved for.
 
 import { button } from "../common/dom.js";
-import { answerOf } from "../common/format.js";
+import { answerOf, isState } from "../common/format.js";
 import { troublesOf } from "../verdict/headline.js";
 import { askedFor, marginOf, noteSetpointsOnly, offerFullSolve } from "./open-result.js";
 import { currentTime, get, jobPath, networkPath, nullIfGone, onWorker, pause } from "./requests.js";
@@ -30,13 +30,18 @@ export async function followNetwork(screen, id) {
 
   async function load(latest, options) {
     const description = await get(`${path}/description`, onWorker(options));
-    const job = description.result_id && (await get(jobPath(description.result_id), options).catch(nullIfGone));
+    const recordOf = (jobId) => jobId && get(jobPath(jobId), options).catch(nullIfGone);
+    let job = await recordOf(description.result_id);
+    // A post with goal=state leaves the setpoints in force. They stay on show, so that their expiry is not hidden.
+    const exact = !latest || latest.id === description.result_id || Boolean(job && !isState(job.result));
+    if (!exact) job = await recordOf(latest.id);
     // Records are kept for a limited time, and the latest setpoints for as long as the network.
-    const result = job?.result ?? (latest?.id === description.result_id ? await withSchedule(latest, options) : null);
+    const result = job?.result ?? (latest && (await withSchedule(latest, options)));
     await buttonReleased(asking.signal);
     if (paused || (description.result_id && !result && shown)) return;
+    if (result && result.id === shown?.result?.id) return;
     if (!result && JSON.stringify(description) === JSON.stringify(shown?.description)) return;
-    shown = { title: id, description, result, margin: marginOf(job) };
+    shown = { title: id, description, result, exact, margin: marginOf(job) };
     screen.show(shown);
     if (!result)
       screen.note(
@@ -49,6 +54,7 @@ export async function followNetwork(screen, id) {
         offerFullSolve(screen, id, path, askedFor(result)),
       );
     else if (!result.buses) noteSetpointsOnly(screen, result, id, path, askedFor(result, job));
+    else if (!exact) screen.note("These are the latest setpoints. Later posts have asked only for the state.");
     else screen.note();
   }
 

@@ -5,7 +5,8 @@ import { answerOf } from "../common/format.js";
 import { Refusal, get, getFile, jobPath, networkPath, nullIfGone, onWorker, pause } from "./requests.js";
 
 const READ_OPTIONS = ["format", "control", "master", "taps", "v_min_pu", "v_max_pu"];
-const ASKED_OF_A_NETWORK = ["taps", "goal", "load_margin_percent", "valid_for_s"];
+const OF_UNCERTAINTY = ["load_std_percent", "drift_percent", "confidence_percent"];
+const ASKED_OF_A_NETWORK = ["taps", "goal", "load_margin_percent", "valid_for_s", ...OF_UNCERTAINTY];
 
 export const marginOf = (job) => job?.options.load_margin_percent;
 
@@ -31,8 +32,12 @@ export async function openFile(screen, body, options, title) {
 export function offerFullSolve(screen, title, path, options = {}, label = "Solve it again in full") {
   async function solve(next) {
     await openFile(next, await getFile(path, onWorker(next.asking)), options, title);
+    const sent =
+      options.goal === "state"
+        ? "Each device is at its default output."
+        : `Its ${options.goal ?? "setpoints"} were sent to no device.`;
     next.note(
-      `This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. Its ${options.goal ?? "setpoints"} were sent to no device.`,
+      `This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. ${sent}`,
       button("Back", next.reopen),
     );
   }

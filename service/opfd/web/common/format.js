@@ -47,7 +47,8 @@ export const perUnit = (value) => (value == null ? null : `${fixed(value, 3)} pu
 export const voltageSpan = (low, high) => `${fixed(low, 3)}–${fixed(high, 3)} pu`;
 export const shareOfAvailable = (part, whole) => whole > 0 && `${percent((100 * part) / whole)} of available`;
 export const signed = (steps) => (steps ? d3.format("+.2~f")(steps) : "0");
-export const answerOf = (result) => (result?.envelopes ? "envelopes" : "setpoints");
+export const isState = (result) => result?.goal === "state";
+export const answerOf = (result) => (isState(result) ? "outputs" : result?.envelopes ? "envelopes" : "setpoints");
 export const count = (number, one, many = `${one}s`) => `${fixed(number, 0)} ${number === 1 ? one : many}`;
 
 export function significant(value, digits = 3) {
@@ -67,6 +68,9 @@ export function quantity(value, unit, digits = 4) {
   }
   return significant(value, digits) + ({ none: "", degree: "°", "%": "%" }[unit] ?? `\u00a0${unit}`);
 }
+
+/** Formats a standard deviation to follow its value, or returns "" if the value is certain. */
+export const plusMinus = (deviation, unit) => (deviation > 0 ? ` ±\u00a0${quantity(deviation, unit, 2)}` : "");
 
 export function power(p, q) {
   return p == null ? null : `${quantity(p, "kW", 3)}, ${quantity(q, "kvar", 3)}`;

@@ -1,7 +1,7 @@
 // Shows how the method of multipliers converged, and the residuals of its answer.
 
 import { el, fill, name, panel } from "../common/dom.js";
-import { capital, count, kindOf, significant, spaced } from "../common/format.js";
+import { capital, count, isState, kindOf, significant, spaced } from "../common/format.js";
 import { chartBox, drawAxes, padded, plotArea, shape, wholeTicks } from "../drawing/axes.js";
 import { BLUE, INK, ORANGE } from "../drawing/canvas.js";
 import { whyNoRecord } from "../model/grid.js";
@@ -37,7 +37,8 @@ export function convergencePanel(state) {
 
   function render() {
     const { result } = state.model;
-    if (explain(whyNoRecord(state.model) ?? (!result.history.length && "The solve made no multiplier update."))) return;
+    const whyEmpty = isState(result) ? "Nothing was optimised." : "The solve made no multiplier update.";
+    if (explain(whyNoRecord(state.model) ?? (!result.history.length && whyEmpty))) return;
     draw(box, result.history);
     const runs = runsOf(result);
     const zeros = result.history.some((row) => SERIES.some(({ field }) => row[field] === 0));

@@ -9,6 +9,7 @@ import {
   limitName,
   percent,
   perUnit,
+  plusMinus,
   power,
   quantity,
   significant,
@@ -36,6 +37,7 @@ export function details(element) {
         limitName(limit.limit),
         limit.element.ports && [" of ", name(limit.id)],
         `${onPhase(limit)}, ${quantity(limit.bound, limit.unit)}`,
+        limit.margin != null && `, with a margin of ${quantity(limit.margin, limit.unit, 2)}`,
       ],
     ]);
   return [el("p.subject", {}, title(element)), facts([...own, ...limits])];
@@ -43,11 +45,12 @@ export function details(element) {
 
 function busFacts(bus) {
   const banded = bus.v_min_pu != null || bus.v_max_pu != null;
+  const voltage = bus.vm_pu != null && perUnit(bus.vm_pu) + plusMinus(bus.vm_std_pu, "pu");
   const more = bus.units.length - MOST_UNITS;
   return [
     ["State", bus.energised === false && "de-energised: no path to a source"],
     ["State", bus.lacksFlow && "no power flow"],
-    ...(bus.phased?.length ? phaseFacts(bus) : [["Voltage", perUnit(bus.vm_pu)]]),
+    ...(bus.phased?.length ? phaseFacts(bus) : [["Voltage", voltage]]),
     ["Band", banded && `${significant(bus.v_min_pu ?? 0, 4)} to ${significant(bus.v_max_pu, 4)} pu`],
     ["Level", quantity(bus.vn_kv, "kV")],
     ["Load", (bus.load_kw || bus.load_kvar) && power(bus.load_kw, bus.load_kvar)],
@@ -63,8 +66,9 @@ function phaseFacts(bus) {
   const label = (node) => (phased.length === 1 ? bus.phase : (LETTERS[node] ?? `node ${node}`) + next(node));
   const neutral = neutralOf(bus);
   const most = unbalance_max_percent ? `, of at most ${quantity(unbalance_max_percent, "%")}` : "";
+  const voltage = ({ node, vm_pu, vm_std_pu }) => `${label(node)}\u00a0${fixed(vm_pu, 3)}${plusMinus(vm_std_pu, "none")}`;
   return [
-    ["Voltage", `${phased.map(({ node, vm_pu }) => `${label(node)}\u00a0${fixed(vm_pu, 3)}`).join(", ")} pu`],
+    ["Voltage", `${phased.map(voltage).join(", ")} pu`],
     ["Fed from", fedFrom && `phase ${LETTERS[fedFrom]}`],
     ["Neutral", neutral?.v_kv != null && `${fixed(1000 * neutral.v_kv, 1)} V to earth`],
     ["Unbalance", unbalance_percent != null && `${fixed(unbalance_percent, 2)}%${most}`],
@@ -84,13 +88,14 @@ function unitFact(unit) {
 function branchFacts(branch) {
   const end = (bus) => (bus.id == null ? "an open end or inner point" : name(bus.id));
   const currents = [branch.i_from_a ?? branch.i_hv_a, branch.i_to_a ?? branch.i_lv_a].filter((amps) => amps != null);
+  const deviation = plusMinus(branch.loading_std_percent, "%");
   const beside = (branch.bank ?? []).filter((other) => other !== branch && other.id != null).slice(0, MOST_UNITS);
   return [
     ["From", branch.from && [end(branch.from), " to ", end(branch.to)]],
     ["State", branch.in_service === false && "out of service"],
     ["Phases", branch.phases],
     ["Tap", branch.tap && `${tapPosition(branch.tap)}, a ratio of ${fixed(branch.tap.ratio, 5)}`],
-    ["Loading", branch.loading_percent != null && percent(branch.loading_percent) + onPhase(branch)],
+    ["Loading", branch.loading_percent != null && percent(branch.loading_percent) + deviation + onPhase(branch)],
     ["Flow in", power(branch.p_from_kw ?? branch.p_hv_kw, branch.q_from_kvar ?? branch.q_hv_kvar)],
     ["Current", [...new Set(currents.map((amps) => quantity(amps, "A", 3)))].join(" and ")],
     ["Loss", quantity(branch.loss_kw, "kW", 3)],

@@ -20,7 +20,9 @@ export function buildModel({ description, result, exact = true, margin }) {
   const byKey = new Map();
 
   function join(table) {
-    const solved = new Map(result?.[table === "devices" ? "setpoints" : table]?.map((row) => [row.id, row]));
+    // A description has a row for each part of a load, so the result's totals do not belong in those rows.
+    const rows = table === "loads" ? [] : result?.[table === "devices" ? "setpoints" : table];
+    const solved = new Map(rows?.map((row) => [row.id, row]));
     return (description ? (grid[table] ?? []) : [...solved.values()]).map((row, index) => {
       const key = row.id == null ? `${table}#${index}` : `${table}/${row.id}`;
       const element = { ...row, ...solved.get(row.id), table, key, index, limits: [] };

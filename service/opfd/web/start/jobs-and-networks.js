@@ -7,6 +7,8 @@ import { troublesOf } from "../verdict/headline.js";
 
 // Each kind is fetched separately, because a running loop would push everything else out of one list within seconds.
 const RECENT = { job: 6, solve: 6, measurements: 3 };
+const FOR_GOAL = { envelopes: " for envelopes", state: " for the state" };
+const STATE_STATUS = { optimal: "within limits", infeasible: "outside limits" };
 const CAME_AS = { job: "job", solve: "solve", measurements: "measurement post" };
 
 export function showLists(signal) {
@@ -53,8 +55,9 @@ async function recentJobs(signal) {
   );
   const jobs = pages.flatMap((page) => page.jobs).sort((a, b) => d3.descending(a.id, b.id));
   return jobs.map((job) => {
-    const kind = CAME_AS[job.kind] + (job.options.goal === "envelopes" ? " for envelopes" : "");
-    const remark = `${capital(spaced(job.status ?? job.state))} · ${kind} · ${moment(job.submitted_at)}`;
+    const kind = CAME_AS[job.kind] + (FOR_GOAL[job.options.goal] ?? "");
+    const status = (job.options.goal === "state" && STATE_STATUS[job.status]) || job.status;
+    const remark = `${capital(spaced(status ?? job.state))} · ${kind} · ${moment(job.submitted_at)}`;
     return entry({ job: job.id }, job.network_id ?? "Unnamed grid", remark);
   });
 }

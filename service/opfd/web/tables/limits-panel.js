@@ -1,7 +1,7 @@
 // Lists the limits of the grid that are violated or, if there are none, those that cost welfare.
 
 import { el, fill } from "../common/dom.js";
-import { NOTHING, answerOf, capital, limitName, quantity, significant } from "../common/format.js";
+import { NOTHING, answerOf, capital, isState, limitName, quantity, significant } from "../common/format.js";
 import { symbol } from "../drawing/legend.js";
 import { whyNoFlow, whyNoRecord } from "../model/grid.js";
 import { startOf } from "../model/horizon.js";
@@ -9,6 +9,7 @@ import { phasesAt } from "../model/phases.js";
 import { elementCell, elementRow, headings, tablePanel } from "./table.js";
 
 const NOTES = {
+  outputs: { violated: "The worst comes first." },
   setpoints: { violated: "The worst comes first.", binding: "Gain is the rise in welfare if the limit were 1% wider." },
   envelopes: {
     violated: "Each is shown at its own worst mix of powers. The worst comes first.",
@@ -16,6 +17,8 @@ const NOTES = {
       "Each is reached at its own worst mix of powers. Gain is the rise in the fairness objective if it were 1% wider.",
   },
 };
+
+const MARGIN = " The margin is how far the expected value stays inside the limit, because the state is uncertain.";
 
 const OVER_PERIODS = {
   violated: " Each is listed in its worst period, and +N counts the other periods in which it is violated.",
@@ -27,7 +30,7 @@ const OVER_PERIODS = {
 export function limitsPanel(state) {
   const { node, explain, note, showRows } = tablePanel("limits", "Where the grid is tight", 5, render);
 
-  function row(limit, byPhase) {
+  function row(limit, byPhase, hasMargins) {
     const violated = limit.state === "violated";
     return elementRow(
       state,
@@ -37,6 +40,7 @@ export function limitsPanel(state) {
       byPhase && el("td", {}, limit.phase ? phasesAt(limit.element, limit.phase) : NOTHING),
       state.model.horizon && periodCell(state.model.horizon, limit),
       el("td.number", {}, quantity(limit.bound, limit.unit)),
+      hasMargins && el("td.number", {}, quantity(limit.margin, limit.unit, 2) ?? NOTHING),
       el("td.number", {}, violated ? quantity(limit.value, limit.unit, 5) : significant(limit.welfare_per_percent)),
     );
   }
@@ -47,12 +51,13 @@ export function limitsPanel(state) {
     const limits = ranked.filter((limit) => limit.state === ranked[0].state);
     if (explain(!limits.length && whyNone(state.model))) return;
     const byPhase = limits.some((limit) => limit.phase);
+    const hasMargins = limits.some((limit) => limit.margin != null);
     const head = [
       headings([violated ? "Violated" : "Binding", "Where", byPhase && "Phase", horizon && "From"]),
-      headings(["Limit", violated ? "Reached" : "Gain"], "th.number"),
+      headings(["Limit", hasMargins && "Margin", violated ? "Reached" : "Gain"], "th.number"),
     ];
-    showRows(head, limits, (limit) => row(limit, byPhase));
-    fill(note, NOTES[answerOf(result)][limits[0].state], horizon && OVER_PERIODS[limits[0].state]);
+    showRows(head, limits, (limit) => row(limit, byPhase, hasMargins));
+    fill(note, NOTES[answerOf(result)][limits[0].state], horizon && OVER_PERIODS[limits[0].state], hasMargins && MARGIN);
   }
 
   return { node, render };
@@ -65,6 +70,7 @@ function periodCell(horizon, { period, times }) {
 
 function whyNone(model) {
   if (!model.result?.within_limits) return whyNoRecord(model);
+  if (isState(model.result)) return "No limit is violated.";
   if (model.result.status !== "optimal") return "No limit is violated. What a limit costs is known only at an optimum.";
   return model.result.binding
     ? `No limit of the grid is violated or ${model.hasEnvelopes ? "narrows the envelopes" : "costs welfare"}.`

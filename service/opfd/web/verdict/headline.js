@@ -1,5 +1,7 @@
 // Sums up a result in a few words, for the verdict, the tab's title and the list of networks.
 
+import { isState } from "../common/format.js";
+
 const STATUS = {
   optimal: "Optimal",
   infeasible: "Infeasible",
@@ -7,9 +9,15 @@ const STATUS = {
   iteration_limit: "Stopped at the iteration limit",
   stalled: "Stalled",
 };
+const OF_A_STATE = { optimal: "Within limits", infeasible: "Outside limits" };
 
-/** Tells whether a result has expired at `now`, in milliseconds since 1970. Only that of a measurement post can. */
-export const hasExpired = (result, now) => Date.parse(result?.valid_until) <= now;
+function statusOf(result) {
+  if (!isState(result)) return STATUS[result.status];
+  return result.violations[0]?.limit === "power_balance" ? "No power flow" : OF_A_STATE[result.status];
+}
+
+/** Tells whether a result has expired at `now`, in milliseconds since 1970. Only a post's setpoints or envelopes can. */
+export const hasExpired = (result, now) => !isState(result) && Date.parse(result?.valid_until) <= now;
 
 const disconnectsLater = ({ periods }) => periods?.some((period) => period.unserved_kw > 0);
 
@@ -21,7 +29,7 @@ export function headlineOf(result) {
     optimal && !result.within_limits && "a limit is violated",
     result.unserved_kw > 0 ? "load is disconnected" : disconnectsLater(result) && "load will be disconnected",
   ].filter(Boolean);
-  const words = STATUS[result.status] + (caveats.length ? `, ${optimal ? "but" : "and"} ${caveats.join(" and ")}` : "");
+  const words = statusOf(result) + (caveats.length ? `, ${optimal ? "but" : "and"} ${caveats.join(" and ")}` : "");
   const tone = !result.within_limits || result.unserved_kw > 0 ? "bad" : optimal && !caveats.length ? "good" : "short";
   return { tone, sign: result.status === "infeasible" ? "✕" : tone === "good" ? "✓" : "!", words };
 }
@@ -32,7 +40,7 @@ export function troublesOf(result, now) {
   return [
     hasExpired(result, now) && "Expired",
     result.unserved_kw > 0 ? "Load disconnected" : disconnectsLater(result) && "Load disconnected later",
-    result.status !== "optimal" && STATUS[result.status],
+    result.status !== "optimal" && statusOf(result),
     result.status !== "infeasible" && !result.within_limits && "Limit violated",
   ].filter(Boolean);
 }

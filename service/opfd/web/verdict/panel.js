@@ -8,10 +8,12 @@ import {
   count,
   duration,
   fixed,
+  isState,
   kindOf,
   limitName,
   moment,
   percent,
+  plusMinus,
   quantity,
   shareOfAvailable,
   voltageSpan,
@@ -115,6 +117,7 @@ const kilowatts = (value) => quantity(value, "kW", 4);
 const lacksBalance = ({ limits }) => limits[0]?.limit === "power_balance";
 
 function opening(model) {
+  if (isState(model.result)) return "This is the present state of the grid, in which nothing is optimised";
   if (!model.devices.length) return "There is no device to control";
   if (model.horizon) return overTheHorizon(model);
   return model.hasEnvelopes ? `Together the devices may ${allowance(totalOf(model.devices))}` : delivery(model);
@@ -149,7 +152,8 @@ function tightest({ result, ranked: limits, buses, busesWithoutFlow: without, ha
   }
   if (first?.state === "violated") {
     const none = horizon ? " No schedule keeps every limit." : " No setpoints keep every limit.";
-    const least = result.status === "infeasible" && (hasEnvelopes ? " Even zero output violates a limit." : none);
+    const isProven = result.status === "infeasible" && !isState(result);
+    const least = isProven && (hasEnvelopes ? " Even zero output violates a limit." : none);
     const violated = limits.filter(({ state }) => state === "violated").length;
     if (first.limit === "energy_end") {
       const others = violated > 1 && ` That is the worst of ${count(violated, "limit")} that are violated.`;
@@ -170,6 +174,7 @@ function tightest({ result, ranked: limits, buses, busesWithoutFlow: without, ha
     return [`, and the grid limit that ${does} most is the ${limitName(first.limit)} of `, place, tail];
   }
   if (!result.within_limits) return ", and not every limit is kept.";
+  if (isState(result)) return ".";
   if (hasEnvelopes && result.status !== "optimal") return ", which may be less than the grid allows.";
   if (hasEnvelopes) return result.binding ? ", and no limit of the grid narrows the envelopes." : ".";
   if (result.status !== "optimal") return ". These setpoints keep every limit, but are not the optimum.";
@@ -204,9 +209,11 @@ function deviceFigures(model) {
 function figuresOf(model) {
   const { result, hasEnvelopes, horizon } = model;
   const steps = d3.sum(result.runs ?? [], (run) => run.newton_steps);
+  const loads = result.loads && ["Load", kilowatts(d3.sum(result.loads, (load) => load.p_kw)), "most likely total"];
+  if (isState(result)) return [...deviceFigures(model), ...gridFigures(model), loads].filter(Boolean);
   const meaning = horizon ? "the mean over the periods" : "of these setpoints";
   return [
-    ...(horizon ? horizonFigures(model) : [...deviceFigures(model), ...gridFigures(model)]),
+    ...(horizon ? horizonFigures(model) : [...deviceFigures(model), ...gridFigures(model), loads]),
     result.timing &&
       !hasEnvelopes && ["Welfare", fixed(result.welfare, Math.abs(result.welfare) < 100 ? 3 : 1), meaning],
     result.timing && ["Solve time", duration(result.timing.solve_ms), count(steps, "Newton step")],
@@ -237,7 +244,7 @@ function gridFigures(model) {
     skewed && ["Worst unbalance", `${fixed(skewed.unbalance_percent, 2)}%`, ["bus ", name(skewed.id)]],
     [
       "Highest loading",
-      percent(fullest?.loading_percent),
+      fullest && percent(fullest.loading_percent) + plusMinus(fullest.loading_std_percent, "%"),
       fullest ? [kindOf(fullest.table, fullest.id), name(fullest.id), onPhase(fullest), allowed] : absent,
     ],
   ];

@@ -97,7 +97,7 @@ class _Injector(Customer):
                 "equal_phases", "In spite of balanced=yes, opfd gives each phase an equal power in", self.id
             )
         at = self.connection(draft, draft.band)
-        draft.devices.append(Device(self.id, at, kva, available, kvar, tan_phi, energy))
+        draft.devices.append(Device(self.id, at, kva, available, kvar, tan_phi, own, energy))
         draft.running.append(self.as_load(at, own, self.load_model()))
 
 
