@@ -72,6 +72,9 @@ def outputs_at(devices: Injections, readings: Readings, last: Setpoints, time: f
         p_off = np.where(is_cap, np.maximum(p - told_p.clip(min=0), told_p.clip(max=0) - p), abs(p - told_p))
     astray = live & is_valid & (np.fmax(p_off, abs(q - told_q)) > FOLLOWS_WITHIN * devices.s_max)
 
+    if default is not None:
+        allowed = default.real.clip(-last.import_kw, last.export_kw) if len(last.export_kw) else default.real
+        told_p, told_q = np.where(np.isnan(told_p), allowed, told_p), np.where(np.isnan(told_q), default.imag, told_q)
     p, q = np.where(np.isnan(p), told_p, p), np.where(np.isnan(q), np.nan_to_num(told_q), q)
     warnings = _warnings(devices, absurd, astray, "envelope" if len(last.export_kw) else "setpoint")
     certain = (is_valid or not assumed.any()) and not capped.any()
