@@ -54,7 +54,9 @@ def with_confidence(case: Case, estimate: Estimate, job: Job, start: Start, solv
     search = _Search(case, estimate, job, start, solve)
     last, deviations = search.of_state() if job.options.goal == "state" else search.with_margins()
     first, warnings = last.checked[0].outcome, search.warnings(last, deviations) if last.is_optimal else []
-    first.answer.runs[:0] = [run for one in search.rounds if one is not last for run in one.checked[0].outcome.answer.runs]
+    first.answer.runs[:0] = [
+        run for one in search.rounds if one is not last for run in one.checked[0].outcome.answer.runs
+    ]
     first = first._replace(warnings=[*first.warnings, *warnings], estimated=estimate.reported(deviations[0]))
     return [last.checked[0]._replace(outcome=first), *last.checked[1:]]
 
@@ -94,7 +96,9 @@ class _Search:
     def _round(self, margins: ByPeriod) -> _Round:
         case = self._case
         if any(one.any() for one in margins):
-            case = case.with_margins([limits.as_margins(own) for limits, own in zip(self._limits, margins, strict=True)])
+            case = case.with_margins(
+                [limits.as_margins(own) for limits, own in zip(self._limits, margins, strict=True)]
+            )
         checked, slack = self._solve(case, self._start), []
         for one in checked:
             corners = one.outcome.envelopes.corners if one.outcome.envelopes else []
@@ -111,7 +115,9 @@ class _Search:
         for outcome in (one.outcome for one in solved.checked):
             corners = {id(flow): flow for flow, _ in outcome.envelopes.corners}.values() if outcome.envelopes else ()
             for case, point in zip(outcome.cases, outcome.solutions, strict=True):
-                found.append(np.fmax.reduce([self._estimate.deviations(case, at, len(found)) for at in (point, *corners)]))
+                found.append(
+                    np.fmax.reduce([self._estimate.deviations(case, at, len(found)) for at in (point, *corners)])
+                )
         return found
 
     def _needed(self, deviations: ByPeriod) -> ByPeriod:
@@ -142,7 +148,9 @@ class _Search:
         reduced = full
         for share in GIVEN_UP:
             each = zip(self._missed(full), full.margins, full.slack, strict=True)
-            reduced = self._round([np.where(missed, (slack - share * used).clip(min=0), used) for missed, used, slack in each])
+            reduced = self._round(
+                [np.where(missed, (slack - share * used).clip(min=0), used) for missed, used, slack in each]
+            )
             if reduced.is_optimal or self._is_out_of_time(reduced):
                 return reduced
             if reduced.violated:
@@ -183,4 +191,6 @@ class _Search:
             source, axis = divmod(row - count, 2)
             return f"{OF_INJECTIONS[2 * axis + side][0]} of the source {quoted(case.grid.sources.ids[source])}"
         limit = grid_limit(case, row, side)
-        return f"{limit.limit} of {quoted(limit.name.id)}" + (f" on phase {limit.name.phase}" if limit.name.phase else "")
+        return f"{limit.limit} of {quoted(limit.name.id)}" + (
+            f" on phase {limit.name.phase}" if limit.name.phase else ""
+        )

@@ -1,5 +1,8 @@
 """Runs the studies that a request's `goal` calls for, and checks what they return."""
 
+from collections.abc import Callable
+
+from opfd.confidence import with_confidence
 from opfd.grid.case import Case
 from opfd.grid.model import Change
 from opfd.grid.taps import nearest_posted
@@ -7,34 +10,48 @@ from opfd.report.check import Checked, check_or_retreat
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
 from opfd.studies.discrete.study import choose_taps
+from opfd.studies.estimation.inputs import exact_loads
+from opfd.studies.observation import Observed
 from opfd.studies.outcome import Job, Outcome, Start
 from opfd.studies.schedules.study import find_schedule
 from opfd.studies.setpoints.study import find_setpoints
 from opfd.studies.state.study import find_state
 
 
-def pursue(case: Case, job: Job, start: Start) -> tuple[list[Checked], float]:
+def pursue(observed: Observed, job: Job, start: Start) -> tuple[list[Checked], float]:
     """Run the studies for the job's goal, and check their outcomes. Raises InputError.
 
     Returns the checked outcomes, which together cover all periods, and the seconds elapsed when the last study ended.
     """
-    ended_s = 0.0
+    ended_s, goal = 0.0, job.options.goal
 
     def checked(outcome: Outcome) -> Checked:
         nonlocal ended_s
         ended_s = job.clock.elapsed_s()
         return check_or_retreat(outcome)
 
-    if job.options.goal == "envelopes":
-        from opfd.studies.envelopes.study import find_envelopes  # only envelopes need SciPy's dense algebra
+    def solve(case: Case, start: Start) -> list[Checked]:
+        if goal == "envelopes":
+            from opfd.studies.envelopes.study import find_envelopes  # only envelopes need SciPy's dense algebra
 
-        return [checked(find_envelopes(period, job, start)) for period in case.periods], ended_s
-    refuse_load_margin(job.options)
-    if job.options.goal == "state":
-        return [checked(find_state(case, job, start, job.outputs))], ended_s
+            return [checked(find_envelopes(period, job, start)) for period in case.periods]
+        if goal == "state":
+            state = find_state(case, job, start, observed.outputs)
+            return [checked(state if observed.estimate else state._replace(estimated=exact_loads(case)))]
+        return [_best_setpoints(case, job, start, checked)]
+
+    if goal != "envelopes":
+        refuse_load_margin(job.options)
+    if observed.estimate:
+        return with_confidence(observed.case, observed.estimate, job, start, solve), job.clock.elapsed_s()
+    return solve(observed.case, start), ended_s
+
+
+def _best_setpoints(case: Case, job: Job, start: Start, checked: Callable[[Outcome], Checked]) -> Checked:
+    """Find the setpoints or the schedule, together with the positions of the taps."""
     study = find_schedule if case.grid.horizon else find_setpoints
     if not case.grid.tap_changers:
-        return [checked(study(case, job, start))], ended_s
+        return checked(study(case, job, start))
 
     taps, posted = choose_taps(case, job, start), nearest_posted(case.grid.tap_changers)
     best = checked(study(taps.case, job, taps.start))
@@ -44,7 +61,7 @@ def pursue(case: Case, job: Job, start: Start) -> tuple[list[Checked], float]:
         if {one.of.key for one in best.violations} - {one.of.key for one in held.violations}:
             best = held  # moving the taps would violate a limit that the posted positions keep
     best.outcome.answer.runs[:0] = taps.runs
-    return [best], ended_s
+    return best
 
 
 def refuse_load_margin(options: Options) -> None:

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import orjson
 
-from opfd.arrays import Complexes
 from opfd.formats.load import load_network
 from opfd.goals import pursue, refuse_load_margin
 from opfd.grid.case import Case
@@ -21,6 +20,7 @@ from opfd.grid.network_models import build_case, describe
 from opfd.grid.storage import within_energy
 from opfd.jit.compiled import cache_is_complete, filling_cache
 from opfd.report.check import Checked
+from opfd.report.model_errors import model_errors
 from opfd.report.result import build_result
 from opfd.report.validation import build_validation
 from opfd.schemas.options import VALID_FOR_S, Options, ReadOptions
@@ -32,7 +32,9 @@ from opfd.solver.balanced import precompile
 from opfd.solver.estimation.precompile import compile_estimator
 from opfd.solver.problem import Problem
 from opfd.solver.settings import Clock, Progress, Settings
+from opfd.studies.corrections.study import Post
 from opfd.studies.discrete.tap_groups import group_taps
+from opfd.studies.observation import Known, observe, snapshot_post
 from opfd.studies.outcome import TOO_MESHED, Job, Plan, Start
 
 Monitor = Callable[[Progress], None]
@@ -77,6 +79,7 @@ class Solved:
     result: dict[str, Any]  # as schemas.result.Result describes it, in plain Python values
     checked: list[Checked]  # what the result was made from
     warm: WarmStart
+    known: Known  # what the meters have shown, for the next post
 
 
 def solve(body: bytes, options: Options, *, job_id: str | None = None, monitor: Monitor | None = None) -> Solved:
@@ -132,22 +135,29 @@ def solve_case(
     monitor: Monitor | None = None,
     began: float | None = None,
     steady: bool = False,
-    outputs: Complexes | None = None,
+    loop: tuple[Post, Known] | None = None,
 ) -> Solved:
     """Run the studies on a case and build the result. Raises InputError.
 
     `began` is the value of `time.perf_counter()` when reading the input began. With `steady`, a tap moves only for a
-    clear gain in welfare, as the measurement loop requires. `outputs` are the devices' present kVA, for `goal=state`.
+    clear gain in welfare, as the measurement loop requires. `loop` has a post and what the earlier ones have shown.
     """
     began = began or time.perf_counter()
     case.load_kernels()
-    job = Job(options, _settings(options), Clock(options.time_limit_s, monitor), steady, outputs)
-    checked, solve_s = pursue(case, job, start := warm.for_case(case) if warm else Start())
+    job = Job(options, _settings(options), Clock(options.time_limit_s, monitor), steady)
+    start, (post, known) = warm.for_case(case) if warm else Start(), loop or (snapshot_post(case.grid), Known.none())
+    observed = observe(case, known, post, job, start.memory)
+    checked, solve_s = pursue(observed, job, start)
     if not (warm and options.goal == "state"):  # a state has no optimum to start from, so the last one is kept
         start = checked[0].outcome.start
     result = build_result(checked, options, job_id or uuid.uuid4().hex)
+    if loop or len(post.readings.row):
+        in_use = observed.in_use
+        result["model_errors"] = (
+            model_errors(in_use, observed.case.meter_points, post.when.time) if len(in_use.point) else []
+        )
     result["timing"] = {"solve_ms": solve_s * 1e3, "total_ms": (time.perf_counter() - began) * 1e3}
-    return Solved(result, checked, WarmStart(case.periods[-1], *start))
+    return Solved(result, checked, WarmStart(case.periods[-1], *start), observed.known)
 
 
 def _settings(options: Options) -> Settings:

@@ -15,16 +15,14 @@ from opfd.formats.snapshot.horizon.periods import current
 from opfd.formats.snapshot.measurements import Applied, apply_measurements
 from opfd.formats.snapshot.reader import with_band
 from opfd.formats.snapshot.to_network import GridBuilder
-from opfd.grid.default_outputs import default_outputs
 from opfd.report.check import Checked
-from opfd.report.model_errors import model_errors
 from opfd.report.result import worst_status
 from opfd.schemas.options import VALID_FOR_S, Options
 from opfd.schemas.result import Notice
 from opfd.solver.problem import Status
 from opfd.studies.corrections.meters import When
-from opfd.studies.corrections.outputs import Setpoints, outputs_at
-from opfd.studies.corrections.study import Post, correct
+from opfd.studies.corrections.outputs import Setpoints
+from opfd.studies.corrections.study import Post
 from opfd.wording import name_some, quoted, written
 
 _SWITCHING = {"closed", "open_end", "in_service"}
@@ -72,20 +70,16 @@ class Controller:
             grid.tap_changers = holds.applied_to(grid.tap_changers, tables.transformers.ids.row_of, when.time)
 
         post = Post(applied.readings, grid.devices, in_force, when, _has_switched(state.tables, tables))
-        case, meters, in_use = correct(
-            pipeline.prepare(grid, options, warm), state.meters, post, warm.memory if warm else None
+        case, is_state = pipeline.prepare(grid, options, warm), options.goal == "state"
+        solved = pipeline.solve_case(
+            case, options, job_id=request.job_id, warm=warm, steady=True, loop=(post, state.known), **solving
         )
-        if is_state := options.goal == "state":
-            present = outputs_at(grid.devices, applied.metered, in_force, when.time, default_outputs(grid.devices))
-            solving["outputs"] = present.power
-        solved = pipeline.solve_case(case, options, job_id=request.job_id, warm=warm, steady=True, **solving)
         self._warm, valid_until = solved.warm, when.time + (0.0 if is_state else options.valid_for_s or VALID_FOR_S)
-        errors = model_errors(in_use, case.meter_points, when.time) if len(in_use.point) else []
-        result = solved.result | {"valid_until": written(valid_until), "model_errors": errors}
+        result = solved.result | {"valid_until": written(valid_until)}
         if is_state:
-            return result, replace(state, tables=tables, timeline=timeline, meters=meters, holds=holds)
+            return result, replace(state, tables=tables, timeline=timeline, known=solved.known, holds=holds)
         told = _told(solved.checked, tables.transformers, valid_until)
-        return result, State(tables, timeline, meters, told, in_force, holds, timeline.last)
+        return result, State(tables, timeline, solved.known, told, in_force, holds, timeline.last)
 
 
 def _name_warnings(posted: str | None, of_route: str, of_file: str | None) -> list[Notice]:

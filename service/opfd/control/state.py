@@ -10,8 +10,8 @@ from opfd.control.tap_holds import TapHolds
 from opfd.formats.snapshot.columns import SnapshotTables
 from opfd.formats.snapshot.stored_readings import dump_readings, notes_in, with_readings
 from opfd.formats.snapshot.timeline import Timeline
-from opfd.studies.corrections.meters import Meters
 from opfd.studies.corrections.outputs import Setpoints
+from opfd.studies.observation import Known
 
 _ADDED = ("taps", "export_kw", "import_kw")  # fields of Setpoints that an earlier release's record lacks
 
@@ -22,7 +22,7 @@ class State:
 
     tables: SnapshotTables
     timeline: Timeline
-    meters: Meters
+    known: Known
     setpoints: Setpoints
     earlier: Setpoints  # the setpoints in force at `told_at`, for a post that repeats that timestamp
     holds: TapHolds
@@ -37,7 +37,11 @@ class State:
         parts: dict[str, Mapping[str, Floats | float]] = {
             "order": {"last": self.timeline.last, "not_before": self.timeline.not_before, "told_at": self.told_at},
             "heard": self.timeline.heard,
-            "meters": self.meters._asdict(),
+            **{
+                part: table._asdict()
+                for part, table in self.known._asdict().items()
+                if part == "meters" or len(table[0])
+            },
             "setpoints": self.setpoints._asdict(),
             "earlier": self.earlier._asdict(),
             "rests": self.holds._asdict(),
@@ -51,7 +55,7 @@ class State:
         tables, notes = (with_readings(stored, readings), notes_in(readings)) if readings else (stored, {})
         if not notes:
             nothing, timeline = Setpoints.none(len(tables.devices)), Timeline.inferred(stored, tables, now)
-            return cls(tables, timeline, Meters.none(), nothing, nothing, TapHolds.none(), timeline.last)
+            return cls(tables, timeline, Known.none(), nothing, nothing, TapHolds.none(), timeline.last)
         order = _part(notes, "order")
         timeline = Timeline(order["last"].item(), order["not_before"].item(), _part(notes, "heard"))
         none = np.zeros(0)
@@ -61,7 +65,8 @@ class State:
         )
         holds = TapHolds.none()._replace(**_part(notes, "rests"))
         told_at = order.get("told_at", order["last"]).item()  # an earlier release gave setpoints at every post
-        return cls(tables, timeline, Meters(**_part(notes, "meters")), setpoints, earlier, holds, told_at)
+        known = Known._make(table._replace(**_part(notes, part)) for part, table in Known.none()._asdict().items())
+        return cls(tables, timeline, known, setpoints, earlier, holds, told_at)
 
 
 def _part(notes: Mapping[str, Floats], part: str) -> dict[str, Floats]:

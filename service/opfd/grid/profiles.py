@@ -19,3 +19,9 @@ class Profiles(NamedTuple):
     source_std: Floats  # by source, in pu
     load_of_part: Indices  # by row of `Grid.demand()`, the load that it is a part of
     share_of_part: Complexes  # by row of `Grid.demand()`, its shares of that load's P and Q
+
+    @property
+    def is_uncertain(self) -> bool:
+        return bool(
+            self.load_std.any() or self.source_std.any() or self.group_std[self.load_group[self.load_group >= 0]].any()
+        )

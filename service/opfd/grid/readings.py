@@ -45,6 +45,7 @@ METER_FIELDS = (
     *_of_powers(LOADS),
     *_of_powers(DEVICES),
 )
+_IN_PER_UNIT = [one.measures for one in METER_FIELDS].index(VOLTAGE_PU)
 _TABLE, _MEASURES, _END = np.array([(one.table, one.measures, one.end) for one in METER_FIELDS]).T
 
 
@@ -67,6 +68,10 @@ class Readings(NamedTuple):
 
     def where(self, rows: Flags | Indices) -> "Readings":
         return Readings._make(column[rows] for column in self)
+
+    def as_if_in_per_unit(self) -> "Readings":
+        """Return the readings with the field in pu in place of that in kV. The values stay as they are."""
+        return self._replace(field=np.where(self.measures == VOLTAGE_KV, _IN_PER_UNIT, self.field))
 
     @property
     def table(self) -> Indices:

@@ -109,7 +109,8 @@ def _load_table(estimated: Estimated) -> Table:
     kva, std = estimated.load_kva, estimated.load_std
     rows = zip(estimated.load_ids, *np.nan_to_num((kva.real, kva.imag, std.real, std.imag)).tolist(), strict=True)
     return [
-        {"id": name, "p_kw": p, "q_kvar": q, "p_std_kw": p_std, "q_std_kvar": q_std} for name, p, q, p_std, q_std in rows
+        {"id": name, "p_kw": p, "q_kvar": q, "p_std_kw": p_std, "q_std_kvar": q_std}
+        for name, p, q, p_std, q_std in rows
     ]
 
 

@@ -6,7 +6,7 @@ from pydantic import BaseModel
 
 from opfd.schemas.fields import about
 from opfd.schemas.jobs import EXAMPLE_ID, PageQuery
-from opfd.schemas.options import Options
+from opfd.schemas.options import MAX_AGE_S, Options
 from opfd.schemas.result import (
     UNSERVED,
     DeviceSchedule,
@@ -39,7 +39,7 @@ class MeasurementOptions(Options):
         "correction is dropped.",
         900,
         "s",
-        default=900.0,
+        default=MAX_AGE_S,
         gt=0,
     )
 

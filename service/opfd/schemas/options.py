@@ -9,6 +9,7 @@ from opfd.schemas.fields import NO_UNIT, about
 from opfd.schemas.formats import FormatName
 
 VALID_FOR_S = 60.0
+MAX_AGE_S = 900.0
 _UNLESS_SET = "wherever the file sets no such limit. For OpenDSS it overrides the script's limit."
 
 

@@ -41,6 +41,11 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "typical one. Its setpoint keeps the limits, but may not be optimal.",
             "Lower `alpha`, or bring the weights closer together.",
         ),
+        "confidence_not_reached": Explanation(
+            "The expected values keep the limits, but some limit holds with less than `confidence_percent`. The "
+            "message names the least certain one.",
+            "Add meters near that limit, or improve the profiles of the loads there.",
+        ),
         "taps_unfinished": Explanation(
             "The search for the tap positions ran out of time, or had no solution to start from. The result holds for "
             "the positions in `taps`, but others may be better.",
@@ -195,6 +200,11 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "A meter's value is ignored, because it is impossible or is far from the model with nothing to confirm "
             "it. For a device's output, the last setpoint is used instead.",
             "Check the meter's unit, its sign and its link.",
+        ),
+        "meter_rejected": Explanation(
+            "A meter is left out of the estimate, because it is more than five standard deviations from what the "
+            "profiles and the other meters say, or its value is impossible.",
+            "Check the meter's sign and unit. If it is right, give it or the loads near it a larger deviation.",
         ),
         "meter_stuck": Explanation(
             "A meter's value has not changed at all while the model's has. It corrects nothing until it changes.",

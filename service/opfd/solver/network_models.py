@@ -9,7 +9,6 @@ from opfd.jit.pinning import Pinned, pinned
 from opfd.solver.balanced import assembly as _balanced_assembly  # noqa: F401  (these implement newton.network)
 from opfd.solver.balanced import presolve as balanced
 from opfd.solver.balanced import sizes as _balanced_sizes  # noqa: F401
-from opfd.solver.sparse_rows import single, spans, starts
 from opfd.solver.newton.model import Model
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.problem import (
@@ -28,6 +27,7 @@ from opfd.solver.problem import (
     Problem,
     Solution,
 )
+from opfd.solver.sparse_rows import single, spans, starts
 from opfd.solver.unbalanced import assembly as _unbalanced_assembly  # noqa: F401
 from opfd.solver.unbalanced import forms
 from opfd.solver.unbalanced import presolve as unbalanced
@@ -135,7 +135,9 @@ def load_factors(problem: AnyProblem, point: Solution) -> tuple[Complexes, Compl
     shares = m**p_exponent + 1j * m**q_exponent
     if (is_outside := (m > most) | (m <= np.maximum(low, least))).any():
         sagging = m * (low + (least ** (edge - 1) - low) * (m - low) / (least - low))
-        shares[is_outside] = (1 + 1j) * np.select((m > most, m <= low), (most ** (edge - 2) * m * m, m * m), sagging)[is_outside]
+        shares[is_outside] = (1 + 1j) * np.select((m > most, m <= low), (most ** (edge - 2) * m * m, m * m), sagging)[
+            is_outside
+        ]
     return 1 / across, shares
 
 

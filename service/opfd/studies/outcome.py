@@ -27,7 +27,6 @@ class Job(NamedTuple):
     settings: Settings
     clock: Clock
     steady: bool = False  # whether a tap moves only for a clear gain, as it must in the measurement loop
-    outputs: Complexes | None = None  # each device's present kVA, for goal=state; None means their default outputs
 
     def driver(
         self, problem: AnyProblem, memory: Memory | None, refusal: str = TOO_MESHED

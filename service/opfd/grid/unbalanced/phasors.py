@@ -59,5 +59,7 @@ def _negative_sequences(equations: Equations) -> Sparse:
     """Return each three-phase bus's negative-sequence voltage, in percent of its positive sequence at no load."""
     idle, (_, nodes, positive) = equations.idle, equations.sequences
     factors = 100 * positive.conj() / abs((idle.volts[nodes] * positive).sum(axis=1, keepdims=True))
-    of_nodes = csr_array((factors.ravel(), nodes.ravel(), 3 * np.arange(len(nodes) + 1)), (len(nodes), idle.circuit.earth))
+    of_nodes = csr_array(
+        (factors.ravel(), nodes.ravel(), 3 * np.arange(len(nodes) + 1)), (len(nodes), idle.circuit.earth)
+    )
     return of_nodes @ idle.variables.to_volts

@@ -175,7 +175,10 @@ def _after_direct_meters(priors: Priors, meters: Meters, drawn: Floats) -> Poste
     shift, loading, information, pull = np.zeros(len(variance)), priors.loading.copy(), np.ones(count), np.zeros(count)
     if len(used):
         at = meters.input[used]
-        noise, difference = 1 / (meters.weight[used] * drawn[at] ** 2), meters.value[used] / drawn[at] - meters.mean[used]
+        noise, difference = (
+            1 / (meters.weight[used] * drawn[at] ** 2),
+            meters.value[used] / drawn[at] - meters.mean[used],
+        )
         per_total = 1 / (variance[at] + noise)
         if priors.groups:
             information += np.bincount(priors.group[at], loading[at] ** 2 * per_total, count)

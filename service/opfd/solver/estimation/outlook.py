@@ -35,7 +35,9 @@ class Later(NamedTuple):
         return self.carried * (fit.change - priors.loading * of_group) + self.loading * of_group
 
 
-def variances_later(first: Equations, fit: Fit, second: Equations, later: Later, probes: Probes, bias: Floats) -> Floats:
+def variances_later(
+    first: Equations, fit: Fit, second: Equations, later: Later, probes: Probes, bias: Floats
+) -> Floats:
     """Return the variances of the probes at the second equations' power flow. `bias` is as in `Fit.variances`."""
     priors, posterior, known, offset = fit.priors, fit.posterior, len(fit.shared), first.count
     at = second.linearised(second.point.variables)

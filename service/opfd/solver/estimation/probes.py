@@ -83,7 +83,10 @@ def read_probes(probes: Probes, forms: Forms, x: Complexes, tangents: Complexes)
         if kind == LARGEST:
             values[i] = size
         elif kind == DEGREES:
-            values[i], turn = math.degrees(math.atan2(total.imag, total.real)), times(-1j * turn, math.degrees(1 / size))
+            values[i], turn = (
+                math.degrees(math.atan2(total.imag, total.real)),
+                times(-1j * turn, math.degrees(1 / size)),
+            )
         else:
             values[i], turn = (total.real, 1 + 0j) if kind == REAL else (total.imag, -1j)
         for t in range(probes.start[i], probes.start[i + 1]):

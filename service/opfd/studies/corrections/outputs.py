@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats
+from opfd.grid.default_outputs import default_outputs
 from opfd.grid.injections import GENERATING, Injections
 from opfd.grid.quantities import DEVICES
 from opfd.grid.readings import ACTIVE_POWER, Readings
@@ -38,9 +39,11 @@ class Setpoints(NamedTuple):
 class Outputs(NamedTuple):
     """The devices' outputs at the time of a measurement post."""
 
-    power: Complexes | None  # kVA by device; None if that is not known
+    power: Complexes  # kVA by device
+    is_known: bool  # false if some device has neither a meter nor a setpoint, so that its default output is assumed
     certain: bool  # false if some output is assumed from a setpoint that has expired, or that is only a cap
     capped: Flags  # by device, whether its P is assumed to be at a cap, although it may be anywhere from 0 to there
+    doubt: Complexes  # the standard deviations of the P and the Q that are not certain: half of their range
     warnings: list[Notice]
 
 
@@ -51,8 +54,14 @@ def measured_outputs(readings: Readings, count: int) -> Floats:
     return outputs
 
 
-def outputs_at(devices: Injections, readings: Readings, last: Setpoints, time: float) -> Outputs:
-    """Return each device's measured output, or else its last setpoint clipped to its present range."""
+def outputs_at(
+    devices: Injections, readings: Readings, last: Setpoints, time: float, is_given: bool = False
+) -> Outputs:
+    """Return each device's measured output, or else its last setpoint clipped to its present range.
+
+    A device that has neither is at its default output, within its last envelope. With `is_given`, every output counts
+    as known and certain.
+    """
     live = devices.in_service & (devices.s_max > 0)
     p, q = np.where(live, measured_outputs(readings, len(live)), 0.0)
     absurd = _implausible(devices, p, q)
@@ -62,7 +71,8 @@ def outputs_at(devices: Injections, readings: Readings, last: Setpoints, time: f
     cone = np.where(np.isfinite(devices.tan_phi), devices.tan_phi * abs(np.where(np.isnan(p), told_p, p)), np.inf)
     q_low, q_high = np.fmax(devices.q_range[:, LOW], -cone), np.fmin(devices.q_range[:, HIGH], cone)
     told_q = _within(last.q, q_low, q_high)
-    assumed = (np.isnan(p) & (devices.p_range[:, LOW] < devices.p_range[:, HIGH])) | (np.isnan(q) & (q_low < q_high))
+    p_width = np.where(np.isnan(p), devices.p_range[:, HIGH] - devices.p_range[:, LOW], 0.0)
+    q_width = np.where(np.isnan(q), np.fmin(q_high, devices.s_max) - np.fmax(q_low, -devices.s_max), 0.0)
     is_valid = time <= last.valid_until
     is_cap = np.zeros_like(live) if devices.p_max_known is None else ~devices.p_max_known
     capped = is_cap & np.isnan(p) & (abs(told_p) > NEGLIGIBLE * devices.s_max)
@@ -71,14 +81,17 @@ def outputs_at(devices: Injections, readings: Readings, last: Setpoints, time: f
     else:
         p_off = np.where(is_cap, np.maximum(p - told_p.clip(min=0), told_p.clip(max=0) - p), abs(p - told_p))
     astray = live & is_valid & (np.fmax(p_off, abs(q - told_q)) > FOLLOWS_WITHIN * devices.s_max)
-
-    if default is not None:
-        allowed = default.real.clip(-last.import_kw, last.export_kw) if len(last.export_kw) else default.real
-        told_p, told_q = np.where(np.isnan(told_p), allowed, told_p), np.where(np.isnan(told_q), default.imag, told_q)
-    p, q = np.where(np.isnan(p), told_p, p), np.where(np.isnan(q), np.nan_to_num(told_q), q)
     warnings = _warnings(devices, absurd, astray, "envelope" if len(last.export_kw) else "setpoint")
-    certain = (is_valid or not assumed.any()) and not capped.any()
-    return Outputs(None if np.isnan(p).any() else p + 1j * q, certain, capped, warnings)
+
+    p, q = np.where(np.isnan(p), told_p, p), np.where(np.isnan(q), told_q, q)
+    p_doubt = np.where(np.isnan(p) | (not is_valid), p_width, np.where(capped, abs(told_p), 0.0))
+    doubt = np.nan_to_num(p_doubt / 2 + 0.5j * np.where(np.isnan(q) | (not is_valid), q_width, 0.0), posinf=0.0)
+    is_known, certain = not np.isnan(p).any(), (is_valid or not (p_width + q_width > 0).any()) and not capped.any()
+    if np.isnan(p + q).any():
+        default = default_outputs(devices)
+        allowed = default.real.clip(-last.import_kw, last.export_kw) if len(last.export_kw) else default.real
+        p, q = np.where(np.isnan(p), allowed, p), np.where(np.isnan(q), default.imag, q)
+    return Outputs(p + 1j * q, is_known or is_given, certain or is_given, capped, doubt * (not is_given), warnings)
 
 
 def _implausible(devices: Injections, p: Floats, q: Floats) -> Flags:

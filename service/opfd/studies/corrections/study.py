@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from opfd.arrays import Floats
 from opfd.grid.case import Case
 from opfd.grid.injections import Injections
 from opfd.grid.model import Change
+from opfd.grid.places import in_per_unit
+from opfd.grid.quantities import DEVICES
 from opfd.grid.readings import Readings
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.studies.corrections.meters import Comparison, Meters, When, compared
-from opfd.studies.corrections.outputs import Setpoints, outputs_at
+from opfd.studies.corrections.outputs import Outputs, Setpoints
 
 _POST_OUTPUTS = "Post measured_p_kw and measured_q_kvar with the measured values"
 _NO_OUTPUTS = (
@@ -34,6 +37,11 @@ _CAPPED_OUTPUTS = (
     "A device whose p_max_known is false may give less than its setpoint, so measured values are used only where they "
     f"are worse than the model's. {_POST_OUTPUTS}."
 )
+_NOTHING_UNCERTAIN = (
+    "Measured powers of branches and sources are not used, because every load is taken as exact. Give the loads a "
+    "p_std_kw or a group, or set load_std_percent."
+)
+_TOO_OLD = "Some measured values are not used, because their own timestamps are older than max_age_s."
 
 
 class Post(NamedTuple):
@@ -54,35 +62,58 @@ class Corrected(NamedTuple):
     in_use: Meters  # those that the corrections come from
 
 
-@np.errstate(all="ignore")  # what is not measured or not rated is NaN or infinite throughout
-def correct(case: Case, meters: Meters, post: Post, memory: Memory | None) -> Corrected:
+def correct(case: Case, meters: Meters, post: Post, outputs: Outputs, memory: Memory | None) -> Corrected:
     """Update the meters' corrections with a post, and apply them to the case. `memory` only saves time."""
-    if not len(post.readings.value) and not len(meters.point):
+    readings, warnings, corrections = post.readings, list(outputs.warnings), None
+    if not len(readings.value) and not len(meters.point):
         return Corrected(case, meters, meters)
-    points, warnings, corrections = case.meter_points, list[Notice](), None
-    if post.switched:
-        meters = meters.after_switching(points)
-    if len(post.readings.value):
-        meters, warnings = _compared(case, meters, post, memory)
+    points, is_of_grid = case.meter_points, readings.table != DEVICES
+    unused = ((_NOTHING_UNCERTAIN, readings.is_power), (_TOO_OLD, readings.age_s > post.when.max_age_s))
+    for message, which in unused:
+        warnings += [Notice(code="meters_not_used", message=message)] if (is_of_grid & which).any() else []
+        is_of_grid &= ~which
+    if is_of_grid.any():
+        meters, more = _compared(case, meters, post._replace(readings=readings.where(is_of_grid)), outputs, memory)
+        warnings += more
     if len((in_use := meters.in_use(points, post.when)).point):
         corrections = np.full(points.count, np.nan)
         corrections[in_use.points] = in_use.correction
     return Corrected(case.changed(Change(corrections=corrections, warnings=warnings)), meters, in_use)
 
 
-def _compared(case: Case, meters: Meters, post: Post, memory: Memory | None) -> tuple[Meters, list[Notice]]:
+def _compared(
+    case: Case, meters: Meters, post: Post, outputs: Outputs, memory: Memory | None
+) -> tuple[Meters, list[Notice]]:
     """Solve the power flow at the devices' outputs, and update the meters from their differences to it."""
-    outputs, certain, capped, warnings = outputs_at(post.devices, post.readings, post.setpoints, post.when.time)
-    points = case.meter_points
-    if np.isnan(measured := points.measured(post.readings)).all():
-        return meters, warnings
-    if outputs is None:
+    if not outputs.is_known:
         message = _FREE_OUTPUTS if len(post.setpoints.export_kw) else _NO_OUTPUTS
-        return meters, [*warnings, Notice(code="meters_not_used", message=message)]
-    modelled = points.read(case.quantities.values(case.power_flow(outputs, memory)))
+        return meters, [Notice(code="meters_not_used", message=message)]
+    points, flow = case.meter_points, case.power_flow(outputs.power, memory)
+    measured, modelled = (
+        points.measured(in_per_unit(case, flow, post.readings)),
+        points.read(case.quantities.values(flow)),
+    )
     without_flow = np.isfinite(measured) & np.isnan(modelled)
     measured[without_flow] = np.nan
-    doubts = ((_NO_FLOW, without_flow.any()), (_CAPPED_OUTPUTS if capped.any() else _DOUBTFUL_OUTPUTS, not certain))
-    warnings += [Notice(code="meters_not_used", message=message) for message, holds in doubts if holds]
-    meters, more = compared(meters, points, Comparison(measured, modelled, certain, post.when))
+    of_outputs = _CAPPED_OUTPUTS if outputs.capped.any() else _DOUBTFUL_OUTPUTS
+    doubts = ((_NO_FLOW, without_flow.any()), (of_outputs, not outputs.certain))
+    warnings = [Notice(code="meters_not_used", message=message) for message, holds in doubts if holds]
+    meters, more = compared(meters, points, Comparison(measured, modelled, outputs.certain, post.when))
     return meters, warnings + more
+
+
+def correct_remainder(
+    case: Case, meters: Meters, measured: Readings, estimated: Floats, off: Readings, when: When
+) -> tuple[Case, Meters]:
+    """Correct an estimated case at the meters that are `off`, and return it with the meters that correct it.
+
+    `measured` has all the voltages and currents of a post, in pu and A. At the others of them, the estimate stands.
+    """
+    points = case.meter_points
+    values, modelled = points.measured(measured), points.measured(measured._replace(value=estimated))
+    meters, warnings = compared(meters, points, Comparison(values, modelled, True, when))
+    in_use = meters.in_use(points, when)
+    in_use = in_use.where(np.isfinite(points.measured(off.as_if_in_per_unit()))[in_use.points])
+    corrections = 0 * values
+    corrections[in_use.points] = in_use.correction
+    return case.changed(Change(corrections=corrections, warnings=warnings)), in_use

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Complexes, Flags, Floats
+from opfd.arrays import Complexes, Floats
 from opfd.grid.case import Case
+from opfd.grid.places import in_per_unit, places_of
 from opfd.grid.quantities import BUSES, LOADS
 from opfd.grid.readings import REACTIVE_POWER, Readings
 from opfd.grid.storage import durations_s
@@ -22,7 +23,7 @@ from opfd.studies.estimation.history import BELIEVED, LEFT_OUT, USED, History
 from opfd.studies.estimation.inputs import Inputs, as_change, inputs_of
 from opfd.studies.estimation.instant import Instant
 from opfd.studies.estimation.screening import NOTABLE, TIME_SHARE, Screening
-from opfd.studies.estimation.sensors import in_per_unit, places_of, sensors_of
+from opfd.studies.estimation.sensors import sensors_of
 from opfd.studies.estimation.zones import Suspects
 from opfd.studies.outcome import Estimated, Job
 
@@ -44,14 +45,7 @@ class Evidence(NamedTuple):
     history: History  # with this post's readings
     suspects: Suspects
     when: When
-
-
-class Residuals(NamedTuple):
-    """The present readings of voltages and currents, in pu and A, and what the estimate says about each."""
-
-    measured: Readings
-    estimated: Floats
-    is_significant: Flags  # whether the difference is more than noise
+    warnings: list[Notice]  # about the outputs
 
 
 class Estimate:
@@ -61,7 +55,6 @@ class Estimate:
     outputs: Complexes  # the devices' most likely outputs
     history: History
     suspects: Suspects
-    residuals: Residuals
 
     def __init__(self, case: Case, evidence: Evidence, job: Job, memory: Memory | None) -> None:
         """Estimate the state of the case's present period. Raises InputError."""
@@ -82,7 +75,9 @@ class Estimate:
 
         expected, level = screening.expected(), abs(readings.value) / sensors.unit
         is_voltage, (lowest, highest) = readings.table == BUSES, POSSIBLE_VOLTAGES
-        is_possible = np.where(is_voltage, (readings.value > 0) & (level > lowest) & (level < highest), level <= most_kva)
+        is_possible = np.where(
+            is_voltage, (readings.value > 0) & (level > lowest) & (level < highest), level <= most_kva
+        )
         std = sensors.deviations(readings._replace(value=np.where(is_possible, readings.value, 0.0)), expected)
         history = evidence.history.compared_with(expected, self._most_movement(readings, std))
         is_new, is_stuck = np.isnan(evidence.history.expected), np.isinf(history.unchanged_from)
@@ -90,7 +85,11 @@ class Estimate:
         usable = sensors.is_connected & ~no_flow & is_possible & ~is_stuck & (history.verdict != LEFT_OUT)
         value = np.where(usable, readings.value + expected - history.expected, 0.0)
 
-        zones = list(dict.fromkeys(screening.zones.of_bus[evidence.suspects.bus.astype(np.int64)].tolist())) if len(evidence.suspects.bus) else []
+        zones = (
+            list(dict.fromkeys(screening.zones.of_bus[evidence.suspects.bus.astype(np.int64)].tolist()))
+            if len(evidence.suspects.bus)
+            else []
+        )
         trusted, half_time = history.verdict == BELIEVED, TIME_SHARE * job.options.time_limit_s
         self._fit = fit = screening.run(
             value, self._aged(readings, std), usable, trusted, zones, lambda: job.clock.elapsed_s() > half_time
@@ -99,11 +98,13 @@ class Estimate:
         is_heard = screening.used | screening.believed
         is_compared = is_heard & (readings.age_s == 0) & (sensors.quantity >= 0) & ~readings.is_power
         is_significant = is_compared & (abs(fit.residual) > np.where(trusted, 1.0, NOTABLE) * std)
-        verdict = np.where(screening.believed | is_significant, BELIEVED, np.where(is_heard, USED, LEFT_OUT))
+        self._is_compared = is_compared
+        verdict = np.where(
+            screening.believed | is_significant | (trusted & is_heard & ~is_new),
+            BELIEVED,
+            np.where(is_heard, USED, LEFT_OUT),
+        )
         self.history = history._replace(verdict=verdict)
-        measured = in_per_unit(operated, flow._replace(variables=fit.variables), readings.where(is_compared))
-        errors = (fit.residual / np.where(is_voltage, sensors.unit, 1.0))[is_compared]
-        self.residuals = Residuals(measured, measured.value - errors, is_significant[is_compared])
 
         estimated = np.where(usable, readings.value - fit.residual, expected)
         is_dead = ~sensors.is_connected & (abs(readings.value) > STUCK_DEVIATIONS * std)
@@ -112,7 +113,15 @@ class Estimate:
         warnings = warnings_of(case, inputs.profiles, readings, estimated, Findings(*flags))
         self.suspects, of_zones = screening.suspects_after(fit, evidence.suspects, evidence.when.time)
         self.outputs = evidence.outputs + inputs.of_devices(fit.change)
-        self.case = self._with_estimate(case, warnings + of_zones)
+        self.case = self._with_estimate(case, evidence.warnings + warnings + of_zones)
+
+    def residuals(self) -> tuple[Readings, Floats]:
+        """Return the post's own voltages and currents that count, in pu and A, and the estimate of each."""
+        readings, instant = self.history.readings(self._when.time), self._instant
+        errors = self._fit.residual / np.where(readings.table == BUSES, self._sensors.unit, 1.0)
+        point = instant.equations.point._replace(variables=self._fit.variables)
+        measured = in_per_unit(instant.case, point, readings.where(self._is_compared))
+        return measured, measured.value - errors[self._is_compared]
 
     def _most_movement(self, readings: Readings, std: Floats) -> Floats:
         """Return how far the model may move while a meter does not. A load may well be steady, or be off."""
@@ -155,7 +164,9 @@ class Estimate:
         carried[inputs.devices] = self._options.goal == "state"
         fresh = np.sqrt((then.std**2 - (carried * now.std) ** 2).clip(min=0))
         fresh[inputs.devices] = 0.0
-        shared = then.by_group(np.sqrt(1 - kept**2) * then.loading, then.groups) if kept < 1 else np.zeros((0, len(fresh)))
+        shared = (
+            then.by_group(np.sqrt(1 - kept**2) * then.loading, then.groups) if kept < 1 else np.zeros((0, len(fresh)))
+        )
         later = Later(carried, kept * then.loading, fresh, shared)
         if not self._options.drift_percent:
             return later

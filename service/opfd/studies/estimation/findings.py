@@ -36,9 +36,13 @@ def warnings_of(case: Case, profiles: Profiles, readings: Readings, estimated: F
         by_element.setdefault((table, readings.row.item(at)), []).append(at)
     elements, warnings = list(by_element.values()), []
     for own in elements[:MOST_WARNINGS]:
-        values = some_of([f"{field_of(readings, k)} is {readings.value[k]:.5g} against {estimated[k]:.5g}" for k in own])
+        values = some_of(
+            [f"{field_of(readings, k)} is {readings.value[k]:.5g} against {estimated[k]:.5g}" for k in own]
+        )
         is_reversed = abs(readings.value[own] + estimated[own]) < _REVERSED_WITHIN * abs(estimated[own])
-        advice = "Its sign seems to be reversed." if is_reversed.any() else "Check the meter, its unit and its deviation."
+        advice = (
+            "Its sign seems to be reversed." if is_reversed.any() else "Check the meter, its unit and its deviation."
+        )
         message = (
             f"The meter of {element_of(case, profiles, readings, own[0])} is left out, because it is too far from what "
             f"the profiles and the other meters say: {values}. {advice}"
@@ -53,7 +57,9 @@ def warnings_of(case: Case, profiles: Profiles, readings: Readings, estimated: F
         ("meters_not_used", found.dead, _DEAD),
         ("meters_not_used", found.without_flow, _WITHOUT_FLOW),
     )
-    return warnings + [Notice(code=code, message=text.format(names(which))) for code, which, text in others if which.any()]
+    return warnings + [
+        Notice(code=code, message=text.format(names(which))) for code, which, text in others if which.any()
+    ]
 
 
 _BELIEVED = (

@@ -50,7 +50,9 @@ class History(NamedTuple):
     def with_posted(self, posted: Readings, time: float) -> "History":
         """Add a post's readings. Each replaces the last one of its meter, unless it is older or the very same."""
         blank = np.full(len(posted.row), np.nan)
-        new = History(*(column + 0.0 for column in posted[:5]), time - posted.age_s, blank, blank, np.full(len(blank), USED))
+        new = History(
+            *(column + 0.0 for column in posted[:5]), time - posted.age_s, blank, blank, np.full(len(blank), USED)
+        )
         if not len(self.row):
             return new
         keys, order = _keys(self), _keys(self).argsort()

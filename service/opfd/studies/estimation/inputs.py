@@ -15,6 +15,7 @@ from opfd.solver.estimation.fit import Priors
 from opfd.solver.network_models import load_powers, source_nodes
 from opfd.solver.problem import Forms, Solution
 from opfd.solver.sparse_rows import from_entries
+from opfd.studies.outcome import Estimated
 
 
 class Inputs(NamedTuple):
@@ -81,6 +82,12 @@ def inputs_of(case: Case, load_std_percent: float, output_std: Complexes | None 
     group = np.concatenate((profiles.load_group, profiles.load_group, others.astype(np.int64) - 1))
     loading = mean * np.append(profiles.group_std, 0.0)[group]
     return Inputs(profiles, mean, Priors(own, loading, group.clip(min=0), len(profiles.group_std)))
+
+
+def exact_loads(case: Case) -> Estimated:
+    """Return what a result shows of a case in which nothing is uncertain."""
+    profiles = profiles_of(case.grid)
+    return Estimated(profiles.load_ids, profiles.load_kva, 0 * profiles.load_kva, np.zeros(len(case.quantities.kind)))
 
 
 def _leading_sources(case: Case) -> Indices:

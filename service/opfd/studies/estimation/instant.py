@@ -65,7 +65,9 @@ class Instant:
         factor = np.where(is_power, phasors.to_unit, 1.0)
         if correction := self.case.quantities.correction:
             factor *= correction.factor
-        kinds = np.concatenate((np.where(is_angle, DEGREES, LARGEST), np.tile((REAL, IMAGINARY), len(self.source_power))))
+        kinds = np.concatenate(
+            (np.where(is_angle, DEGREES, LARGEST), np.tile((REAL, IMAGINARY), len(self.source_power)))
+        )
         return Probes(
             kinds,
             np.arange(len(kinds) + 1),

@@ -15,7 +15,7 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.quantities import BUSES, LOADS, NONE, SOURCES, Correction
-from opfd.grid.readings import ACTIVE_POWER, REACTIVE_POWER, WHOLE, Readings
+from opfd.grid.readings import ACTIVE_POWER, WHOLE, Readings
 from opfd.schemas.result import Notice
 from opfd.solver.estimation.fit import NOT_AN_INPUT, Fit, Meters, Priors, fit
 from opfd.solver.estimation.system import pattern_of
@@ -48,7 +48,9 @@ class Screening:
         equations, none = instant.equations, np.zeros(len(readings.row))
         self._meters = Meters(sensors.probes, sensors.input, mean[sensors.input], none, none, np.zeros((0, len(none))))
         self._at = equations.linearised(equations.point.variables)
-        self.slopes, of_limits = (self._at.read(probes, equations.forms)[1] for probes in (sensors.probes, instant.limited))
+        self.slopes, of_limits = (
+            self._at.read(probes, equations.forms)[1] for probes in (sensors.probes, instant.limited)
+        )
         self._pattern = pattern_of(equations.count, [equations.pairs], self.slopes, equations.by_input, of_limits)
         if instant.is_padded:
             equations.point = equations.point._replace(variables=self._without_meters.variables)
@@ -57,7 +59,9 @@ class Screening:
 
     @cached_property
     def _without_meters(self) -> Fit:
-        return fit(self._instant.equations, self._pattern, self._priors, self._meters._replace(weight=0 * self._meters.mean))
+        return fit(
+            self._instant.equations, self._pattern, self._priors, self._meters._replace(weight=0 * self._meters.mean)
+        )
 
     @cached_property
     def prior_variances(self) -> Floats:
@@ -73,7 +77,15 @@ class Screening:
         values, direct = self._at.read(self._sensors.probes, self._instant.equations.forms)[0], self._sensors.input
         return np.where(direct == NOT_AN_INPUT, values, self._meters.mean * self._at.drawn[direct])
 
-    def run(self, value: Floats, std: Floats, usable: Flags, trusted: Flags, suspects: list[int], is_overdue: Callable[[], bool]) -> Fit:
+    def run(
+        self,
+        value: Floats,
+        std: Floats,
+        usable: Flags,
+        trusted: Flags,
+        suspects: list[int],
+        is_overdue: Callable[[], bool],
+    ) -> Fit:
         """Fit the usable meters, and return the last fit. It sets `used`, `believed`, and `suspects`.
 
         The `trusted` meters were believed at the last post, and the `suspects` are the zones that were wrong then.
@@ -117,7 +129,11 @@ class Screening:
 
     def suspects_after(self, found: Fit, before: Suspects, time: float) -> tuple[Suspects, list[Notice]]:
         """Return the zones that the next post is to suspect, and a warning for each that is clearly wrong in a fit."""
-        last = dict(zip(self.zones.of_bus[before.bus.astype(np.int64)].tolist(), before.time, strict=True)) if self.suspects else {}
+        last = (
+            dict(zip(self.zones.of_bus[before.bus.astype(np.int64)].tolist(), before.time, strict=True))
+            if self.suspects
+            else {}
+        )
         warnings = []
         for k, zone in enumerate(self.suspects):
             own = slice(found.priors.groups + 2 * k, found.priors.groups + 2 * k + 2)
@@ -178,7 +194,9 @@ class Screening:
         # The phases of one bus share a meter, so together they count as one rival where other buses have meters too.
         by_bus = np.bincount(bus, scores[voltages] ** 2) * (len(np.unique(bus)) > 1)
         best, least = None, max(MODEL_IS_WRONG**2, max((scores[is_open] ** 2).max(), by_bus.max()) + CLEARLY_BETTER)
-        for one, square in sorted(zip(tested, evidence.tolist(), strict=True), key=lambda pair: -len(self.zones.path(pair[0]))):
+        for one, square in sorted(
+            zip(tested, evidence.tolist(), strict=True), key=lambda pair: -len(self.zones.path(pair[0]))
+        ):
             if square > least:
                 best, least = one, square + CLEARLY_BETTER
         return best
@@ -226,7 +244,9 @@ class Screening:
         for k in ((readings.table == SOURCES) & (readings.phase == WHOLE)).nonzero()[0].tolist():
             low, high = (sources.p_range if readings.measures[k] == ACTIVE_POWER else sources.q_range)[readings.row[k]]
             bound = min(max(value[k], low), high)
-            is_beyond[k] = 0 < abs(value[k] - bound) < POSSIBLE_CURRENTS[HIGH] * max(abs(bound), self._instant.case.base_kva)
+            is_beyond[k] = (
+                0 < abs(value[k] - bound) < POSSIBLE_CURRENTS[HIGH] * max(abs(bound), self._instant.case.base_kva)
+            )
         return is_beyond
 
     def _is_supported(self, found: Fit, at: Indices, scores: Floats) -> Flags:

@@ -6,8 +6,9 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.case import Case
+from opfd.grid.places import NEUTRAL_NUMBERS, Places
 from opfd.grid.profiles import Profiles
-from opfd.grid.quantities import BUSES, CURRENT, LOADS, NONE, SOURCES, TRANSFORMERS, VOLTAGE
+from opfd.grid.quantities import BUSES, LOADS, NONE, SOURCES, TRANSFORMERS
 from opfd.grid.readings import (
     ACTIVE_POWER,
     CURRENT_A,
@@ -19,11 +20,9 @@ from opfd.grid.readings import (
     Readings,
 )
 from opfd.solver.estimation.fit import NOT_AN_INPUT
-from opfd.solver.estimation.probes import IMAGINARY, LARGEST, ONE, REAL, Probes, read_probes
-from opfd.solver.network_models import phasors as node_phasors
-from opfd.solver.network_models import tangents
-from opfd.solver.problem import HIGH, Solution
-from opfd.solver.sparse_rows import spans, starts
+from opfd.solver.estimation.probes import IMAGINARY, LARGEST, ONE, REAL, Probes
+from opfd.solver.problem import HIGH
+from opfd.solver.sparse_rows import starts
 from opfd.studies.estimation.instant import Instant
 from opfd.wording import quoted
 
@@ -33,16 +32,6 @@ SHARE_OF_FLOW, SHARE_OF_RATING = 0.01, 0.002
 SMALLEST_STD = 0.001  # in kW or A
 # No meter counts as more exact than this share of its value, because the power flow is no more exact.
 FINEST_SHARE = 1e-5
-_NEUTRAL_NUMBERS = (0, 4)
-_IN_PER_UNIT = [one.measures for one in METER_FIELDS].index(VOLTAGE_PU)
-_SHIFT_DIGITS = 9  # rounding errors must not make a stuck meter seem to move
-
-
-class Places(NamedTuple):
-    """The quantities that readings of buses and branches measure. A total has one for each conductor."""
-
-    reading: Indices  # in rising order
-    quantity: Indices
 
 
 class Sensors(NamedTuple):
@@ -70,24 +59,6 @@ class Sensors(NamedTuple):
         return np.maximum(std, finest) * np.where(is_voltage, self.unit, 1.0)
 
 
-def places_of(case: Case, readings: Readings) -> Places:
-    """Find the energised quantities that each reading of a bus or a branch measures."""
-    quantities, table, measures = case.quantities, readings.table, readings.measures
-    number, of_table = quantities.conductors[:, 0], quantities.table[quantities.element]
-    is_voltage = (quantities.kind == VOLTAGE) & (of_table == BUSES)
-    rows = ((is_voltage | (quantities.kind == CURRENT)) & (quantities.island != NONE)).nonzero()[0]
-    keys = 2 * quantities.element[rows] + quantities.end[rows]
-    rows, keys = rows[order := keys.argsort(kind="stable")], keys[order]
-
-    own = (table <= TRANSFORMERS).nonzero()[0]
-    wanted = 2 * (quantities.table.searchsorted(table[own]) + readings.row[own]) + readings.end[own]
-    at, found = spans(keys.searchsorted(wanted), keys.searchsorted(wanted, "right"))
-    reading, quantity = own[at], rows[found]
-    is_of_neutral = (measures[reading] == CURRENT_A) & np.isin(number[quantity], _NEUTRAL_NUMBERS)
-    kept = np.where(readings.phase[reading] == WHOLE, ~is_of_neutral, number[quantity] == readings.phase[reading] + 1)
-    return Places(reading[kept], quantity[kept])
-
-
 def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places: Places) -> Sensors:
     """Build the probes of the readings, which must not be those of devices."""
     case, phasors, count, (reading, quantity) = instant.case, instant.phasors, len(readings.row), places
@@ -104,7 +75,7 @@ def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places:
 
     def in_own_unit(amperes: Floats) -> Floats:
         """Convert a current of each quantity for each reading. A total power counts that of every phase."""
-        is_phase = ~np.isin(case.quantities.conductors[quantity, 0], _NEUTRAL_NUMBERS)
+        is_phase = ~np.isin(case.quantities.conductors[quantity, 0], NEUTRAL_NUMBERS)
         kva = np.bincount(reading, np.where(is_phase, (amperes * phasors.nominal)[quantity], 0.0), count)
         return np.where((one == NONE) | (readings.table == BUSES), np.inf, np.where(kind == LARGEST, amperes[one], kva))
 
@@ -157,23 +128,6 @@ def _terms_of_sources(instant: Instant, readings: Readings) -> Terms:
     *whole, factor = np.array(terms, np.float64).reshape(-1, 4).T
     reading, first, second = (column.astype(np.int64) for column in whole)
     return reading, first, second, factor
-
-
-def in_per_unit(case: Case, flow: Solution, readings: Readings) -> Readings:
-    """Replace each reading in kV by the one in pu that is as far from this power flow.
-
-    The two need not be in proportion, because a value in kV is to earth, and one in pu may be to a neutral.
-    """
-    if not (in_kv := readings.measures == VOLTAGE_KV).any():
-        return readings
-    at, own = places_of(case, readings.where(in_kv))
-    at, phasors, x = in_kv.nonzero()[0][at], case.phasors(case.problem), node_phasors(case.problem, flow)
-    probes = Probes(0 * own + LARGEST, np.arange(len(own) + 1), phasors.terminal[own], 0 * own + ONE, phasors.to_unit[own])
-    kv = read_probes(probes, phasors.forms, x, tangents(case.problem, flow, x))[0]
-    shift = (case.quantities.evaluate(flow)[own] - kv / phasors.nominal[own]).round(_SHIFT_DIGITS)
-    field, value = readings.field.copy(), readings.value.copy()
-    field[at], value[at] = _IN_PER_UNIT, value[at] / phasors.nominal[own] + np.nan_to_num(shift)
-    return readings._replace(field=field, value=value)
 
 
 def element_of(case: Case, profiles: Profiles, readings: Readings, at: int) -> str:

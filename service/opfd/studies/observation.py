@@ -1,0 +1,113 @@
+"""Brings a case into line with its meters, before any other study runs.
+
+Where loads or source voltages are uncertain, the meters give an estimate of them, and what then remains at a meter
+becomes a correction. Where nothing is uncertain, the whole difference between a meter and the model does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Complexes
+from opfd.grid.case import Case
+from opfd.grid.model import Grid
+from opfd.grid.quantities import DEVICES, LOADS
+from opfd.grid.readings import Readings
+from opfd.schemas.options import MAX_AGE_S
+from opfd.schemas.problem import InputError
+from opfd.solver.answer import Memory
+from opfd.solver.estimation.system import TooMeshedError
+from opfd.studies.corrections.meters import Meters, When
+from opfd.studies.corrections.outputs import Outputs, Setpoints, measured_outputs, outputs_at
+from opfd.studies.corrections.study import Post, correct, correct_remainder
+from opfd.studies.estimation.estimate import AGEING_S, Estimate, Evidence
+from opfd.studies.estimation.history import BELIEVED, History
+from opfd.studies.estimation.zones import Suspects
+from opfd.studies.outcome import TOO_MESHED, Job
+
+OUTPUT_WANDER = 0.3  # the deviation of a measured output after AGEING_S, as a share of the device's rating
+
+
+class Known(NamedTuple):
+    """What the earlier posts have shown about a network's meters and its model."""
+
+    meters: Meters
+    history: History
+    suspects: Suspects
+
+    @classmethod
+    def none(cls) -> "Known":
+        return _NOTHING
+
+
+_NOTHING = Known(Meters.none(), History.none(), Suspects.none())
+
+
+class Observed(NamedTuple):
+    """A case as its meters show it."""
+
+    case: Case
+    outputs: Complexes | None  # the devices' present kVA; None if no study needs them
+    estimate: Estimate | None  # None if nothing is uncertain
+    known: Known  # for the next post
+    in_use: Meters  # those that the case's corrections come from
+
+
+def snapshot_post(grid: Grid) -> Post:
+    """Return the meters of a grid that is solved once, as if they were its first post."""
+    readings = Readings.none() if grid.readings is None else grid.readings
+    return Post(readings, grid.devices, Setpoints.none(len(grid.devices.ids)), When(0.0, MAX_AGE_S, False), False)
+
+
+def observe(case: Case, known: Known, post: Post, job: Job, memory: Memory | None) -> Observed:
+    """Apply a post's meters to a case. `memory` only saves time. Raises InputError."""
+    options, readings, when = job.options, post.readings, post.when
+    is_state, has_history = options.goal == "state", len(readings.row) + len(known.history.row) > 0
+    is_uncertain = bool(options.load_std_percent) or any(
+        one.profiles and one.profiles.is_uncertain for one in case.grid.periods
+    )
+    if not (has_history or len(known.meters.point) or is_uncertain or is_state or options.drift_percent):
+        return Observed(case, None, None, known, known.meters)
+
+    outputs = outputs_at(post.devices, readings, post.setpoints, when.time, is_state)
+    history, is_of_device = known.history.still_valid(when, post.switched), readings.table == DEVICES
+    history = history.with_posted(readings.where(~is_of_device), when.time)
+    is_uncertain |= bool((history.readings(when.time).table == LOADS).any() or (readings.std[is_of_device] > 0).any())
+    meters = (
+        known.meters.after_switching(case.meter_points) if post.switched and len(known.meters.point) else known.meters
+    )
+    if not is_uncertain:
+        case, meters, in_use = correct(case, meters, post, outputs, memory)
+        if not options.drift_percent:
+            return Observed(case, outputs.power, None, _NOTHING._replace(meters=meters), in_use)
+        nothing = Evidence(outputs.power, 0 * outputs.power, _NOTHING.history, _NOTHING.suspects, when, [])
+        estimate = _estimate(case, nothing, job, memory)
+        return Observed(estimate.case, outputs.power, estimate, _NOTHING._replace(meters=meters), in_use)
+
+    suspects = Suspects(*(column[~when.has_lapsed(known.suspects.time)] for column in known.suspects))
+    output_std = _output_deviations(post, outputs) * (len(history.row) > 0 or is_state)
+    estimate = _estimate(
+        case, Evidence(outputs.power, output_std, history, suspects, when, outputs.warnings), job, memory
+    )
+    case, in_use = estimate.case, _NOTHING.meters
+    if (is_off := (estimate.history.verdict == BELIEVED) & ~history.readings(when.time).is_power).any():
+        off = history.where(is_off).readings(when.time)
+        case, in_use = correct_remainder(case, meters, *estimate.residuals(), off, when)
+    return Observed(case, estimate.outputs, estimate, Known(in_use, estimate.history, estimate.suspects), in_use)
+
+
+def _estimate(case: Case, evidence: Evidence, job: Job, memory: Memory | None) -> Estimate:
+    try:
+        return Estimate(case, evidence, job, memory)
+    except TooMeshedError:
+        raise InputError(413, TOO_MESHED) from None
+
+
+def _output_deviations(post: Post, outputs: Outputs) -> Complexes:
+    """Return the deviation of each device's P and Q: that of its meter, with its age, or else of the assumed output."""
+    readings, count = post.readings, len(outputs.power)
+    std, age_s = (measured_outputs(readings._replace(value=column), count) for column in (readings.std, readings.age_s))
+    rating = np.where(post.devices.s_max < np.inf, post.devices.s_max, abs(outputs.power))
+    p, q = np.hypot(np.nan_to_num(std), OUTPUT_WANDER * rating * np.sqrt(np.nan_to_num(age_s) / AGEING_S))
+    deviations: Complexes = np.hypot(p, outputs.doubt.real) + 1j * np.hypot(q, outputs.doubt.imag)
+    return deviations * post.devices.in_service
