@@ -16,6 +16,7 @@ from tests.support.pandapower_nets import feeder, saved
 from tests.support.phases import SCRIPT
 from tests.support.service import problem, wait_until
 from tests.support.street import streets
+from tests.support.street_day import street_day
 
 VILLAGE = Path(__file__).parents[2] / "examples" / "village.json"
 
@@ -351,3 +352,24 @@ def test_a_band_from_the_options_is_stored_with_a_put_and_passes_with_a_post(ser
     assert {bus["v_max_pu"] for bus in loop.stored()["buses"]} == {1.04}
     assert highest(2, v_max_pu=1.08) == pytest.approx(1.04, abs=1e-5)
     assert loop.post(at(3), params={"v_min_pu": 1.05}).status_code == 422
+
+
+def test_a_post_for_the_state_leaves_the_stored_setpoints_alone(http, network_id):
+    loop, state = Loop(http, network_id, street_day(timestamp=at(0))), {"goal": "state", "confidence_percent": 99}
+
+    def kept():
+        rows = http.get("/v1/networks", params={"limit": 1000}).json()["networks"]
+        row = next(row for row in rows if row["id"] == network_id)
+        tables = [http.get(f"{loop.route}/{table}") for table in ("setpoints", "schedule", "taps")]
+        return row["status"], row["valid_until"], [reply.is_success and reply.json() for reply in tables]
+
+    assert loop.post(at(1), params=state).json()["goal"] == "state"
+    assert kept() == (None, None, [False] * 3)
+    assert loop.post(at(1)).is_success
+    before, load = kept(), loop.stored()["loads"][0]["id"]
+    assert all(before[2])
+    result = loop.post(at(2), params=state, loads=[{"id": load, "q_kvar": 15_000}]).json()
+    assert (result["status"], result["valid_until"]) == ("infeasible", at(2))
+    assert kept() == before
+    assert loop.post(at(1)).status_code == 409
+    problem(http.get(f"/v1/jobs/{before[2][0]['id']}/loads"), 404)

@@ -11,9 +11,11 @@ from types import SimpleNamespace
 import pytest
 
 import opfd
+from opfd import pipeline
 from opfd.cli import main
 from opfd.jit import compiled
 from tests.promises import combinations
+from tests.support.estimates import with_estimate
 from tests.support.matpower_cases import THREE_BUSES
 from tests.support.service import environment
 from tests.support.street import SLOW, streets
@@ -203,6 +205,7 @@ def test_a_long_solve_shows_progress_on_a_terminal_and_stops_at_ctrl_c(tmp_path)
 ON_WINDOWS = """
 import sys
 sys.modules.update(dict.fromkeys(["fcntl", "termios", "resource", "pwd", "grp", "uvloop", "opfd.api", "opfd.workers"]))
+from opfd import pipeline
 from opfd.cli import main
 sys.platform = "win32"
 sys.exit(main())
@@ -305,3 +308,26 @@ def test_the_verdict_states_load_that_only_a_later_period_disconnects(run):
     as_csv = run("solve", "-", "--csv=periods", stdin=grid)
     assert verdict in as_csv.err
     assert [line.rpartition(",")[2] for line in as_csv.out.splitlines()] == ["unserved_kw", "0.0", "6.0", "9.0"]
+
+
+def test_the_verdict_on_a_state_does_not_speak_of_setpoints(run):
+    shown = run("solve", VILLAGE, "--goal", "state")
+    assert shown.code == 3
+    assert "The present state violates 13 limits." in shown.out
+    assert not {"setpoints", "optimal", "welfare"} & set(shown.out.lower().replace(".", " ").split())
+    assert "--csv loads needs" in run("solve", VILLAGE, "--csv", "loads").err
+
+
+def test_an_estimate_is_printed_with_its_deviations_and_margins(run, monkeypatch):
+    build = pipeline.build_result
+    opfd.solve(VILLAGE)
+    monkeypatch.setattr(pipeline, "build_result", lambda *given: with_estimate(build(*given)))
+    shown = run("solve", VILLAGE, "--confidence-percent", "99")
+    assert ["buses", "church-8", "v_max", "1.05", "pu", "0.0035", "pu"] in [row[:7] for row in shown.rows]
+    assert "estimated load is 12.0 kW and 2.0 kvar in total, and the largest standard deviation" in shown.out
+    assert "a confidence of 99%" in shown.out
+    state = run("solve", VILLAGE, "--goal", "state").out
+    assert "1.077 ± 0.0021 pu" in state
+    assert "112.0 ± 1.5%" in state
+    table = run("solve", VILLAGE, "--csv", "loads").out.splitlines()
+    assert table[:2] == ["id,p_kw,q_kvar,p_std_kw,q_std_kvar", '"a",4,1.0,0.5,0.25']

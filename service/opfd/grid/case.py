@@ -145,7 +145,7 @@ class Case(ABC):
             return flow.solution if flow and flow.converged else None
 
         found = [(part, flow) for part, flow in search_islands(Part.whole(fixed), attempt) if flow]
-        return self.shared_out(joined_solution(fixed, [part for part, _ in found], [flow for _, flow in found]))
+        return self.shared_out(joined_solution(self.problem, [part for part, _ in found], [flow for _, flow in found]))
 
     def slopes(self, point: Solution, pattern: Pattern) -> tuple[Floats, Floats]:
         """Return the slopes of all quantities at a power flow, with respect to each device's kW and kvar."""

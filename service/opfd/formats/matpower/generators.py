@@ -28,7 +28,7 @@ def read_generators(case: Case, bus: Indices, connected: Flags) -> Injections:
     devices.p_range = _range(gen, on, "PMIN", "PMAX")
     devices.q_range = _range(gen, on, "QMIN", "QMAX")
     devices.q_per_p = _load_power_factors(gen, on & is_load)
-    devices.output = 1e3 * (gen.finite("PG") + 1j * gen.finite("QG"))
+    devices.output = np.asarray(1e3 * (gen.finite("PG") + 1j * gen.finite("QG")), np.complex128)
     _add_capability_curves(gen, devices)
     _add_costs(case, devices)
     return devices

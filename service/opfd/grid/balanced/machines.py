@@ -3,6 +3,7 @@
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.balanced.kernels.nodes import SAME
 from opfd.grid.balanced.network import Network
 from opfd.grid.balanced.topology import Topology
 from opfd.grid.solver_units import DEAD
@@ -12,8 +13,13 @@ from opfd.solver.problem import HIGH, LOW, P, Problem, Q
 def hold_set_voltages(network: Network, topology: Topology, band: Floats) -> None:
     """Narrow the band of each node at which a machine or a source regulates to its set voltage, in place.
 
-    Only one node of a site is held, or no power could flow within the site. A reference bus comes first.
+    Only one node of a site is held, or no power could flow within the site. A reference bus comes first. A band of
+    zero width that nothing holds is merely a limit, so it is widened.
     """
+    is_limit = band[:, LOW] == band[:, HIGH]
+    is_limit[topology.node[(network.buses.v_held > 0) & (topology.node != DEAD)]] = False
+    band[is_limit] += (-SAME, SAME)
+
     voltages = np.full(len(topology.node), np.nan)
     for rows in (network.devices, network.sources):
         if rows.vm_set is not None:

@@ -1,7 +1,7 @@
 // Draws the chosen device's setpoint or envelope inside its P-Q capability, and says why it lies there.
 
 import { el, fill, name, panel } from "../common/dom.js";
-import { KINDS, limitName, percent, power, quantity, significant } from "../common/format.js";
+import { KINDS, isState, limitName, percent, power, quantity, significant } from "../common/format.js";
 import { chartBox, drawAxes, padded, plotArea, shape } from "../drawing/axes.js";
 import { square } from "../drawing/canvas.js";
 import { allowance } from "../model/envelopes.js";
@@ -22,11 +22,11 @@ export function capabilityPanel(state) {
     fill(subject, `${KINDS[device.kind]} `, name(device.id), device.phases && ` on phase ${phasesAt(device)}`);
     fill(
       legend,
-      device.span ? key("envelope", "Envelope") : key("setpoint", "Setpoint"),
+      device.span ? key("envelope", "Envelope") : key("setpoint", isState(model.result) ? "Output" : "Setpoint"),
       key("region", device.span ? "Possible now" : "Allowed now"),
       device.s_max_kva && key("rating", `Rating ${quantity(device.s_max_kva, "kVA")}`),
     );
-    fill(why, reasons(device).filter(Boolean).join(" "));
+    fill(why, !isState(model.result) && reasons(device).filter(Boolean).join(" "));
     draw(box, device);
   }
 
