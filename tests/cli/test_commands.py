@@ -205,7 +205,6 @@ def test_a_long_solve_shows_progress_on_a_terminal_and_stops_at_ctrl_c(tmp_path)
 ON_WINDOWS = """
 import sys
 sys.modules.update(dict.fromkeys(["fcntl", "termios", "resource", "pwd", "grp", "uvloop", "opfd.api", "opfd.workers"]))
-from opfd import pipeline
 from opfd.cli import main
 sys.platform = "win32"
 sys.exit(main())
