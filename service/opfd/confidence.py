@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Floats
+from opfd.arrays import Flags, Floats
 from opfd.grid.case import Case
 from opfd.report.check import GRID_SLACK, Checked
 from opfd.report.limits import OF_INJECTIONS, grid_limit
@@ -99,7 +99,7 @@ class _Search:
             case = case.with_margins(
                 [limits.as_margins(own) for limits, own in zip(self._limits, margins, strict=True)]
             )
-        checked, slack = self._solve(case, self._start), []
+        checked, slack = self._solve(case, self._start), list[Floats]()
         for one in checked:
             corners = one.outcome.envelopes.corners if one.outcome.envelopes else []
             for own, state in zip(one.outcome.cases, one.states, strict=True):
@@ -132,7 +132,7 @@ class _Search:
                 return False
         return True
 
-    def _missed(self, solved: _Round) -> ByPeriod:
+    def _missed(self, solved: _Round) -> list[Flags]:
         """Mark the margins that a round has had, and has not kept."""
         each = zip(self._limits, solved.margins, solved.slack, strict=True)
         return [(used > 0) & (slack < used - 2 * GRID_SLACK * limits.scale) for limits, used, slack in each]

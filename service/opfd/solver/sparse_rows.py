@@ -28,7 +28,9 @@ def owners(rows: Forms) -> Indices:
 def from_entries(count: int, row: Indices, node: Indices, by: Complexes | Floats) -> Forms:
     """Build `count` rows from entries in any order."""
     order = row.argsort(kind="stable")
-    return Forms(starts(np.bincount(row, minlength=count)), node[order].astype(np.int64), by[order] + 0j)
+    return Forms(
+        starts(np.bincount(row, minlength=count)), node[order].astype(np.int64), by[order].astype(np.complex128)
+    )
 
 
 def single(node: Indices, by: complex = 1) -> Forms:

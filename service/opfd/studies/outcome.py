@@ -71,7 +71,7 @@ class Envelopes(NamedTuple):
 
 
 class Estimated(NamedTuple):
-    """What a result shows of the estimate. A complex value has that of P as its real part, and that of Q as the other."""
+    """What a result shows of the estimate. A complex value stands for P + jQ."""
 
     load_ids: list[str]
     load_kva: Complexes

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -81,7 +81,8 @@ class FeederCase(Case):
         found = next((one for one in self._all_kept if one.equations.serves(self.grid, self.base_kva)), None)
         if found is None:
             built = Equations(self.grid, self.base_kva)
-            found = _Kept(built, *(cache(partial(table, built)) for table in (quantities_of, metering, phasors_of)))
+            tables: list[Any] = [cache(partial(table, built)) for table in (quantities_of, metering, phasors_of)]
+            found = _Kept(built, *tables)
         self._all_kept[:] = [found, *(one for one in self._all_kept if one is not found)][:CACHED_EQUATIONS]
         return found
 

@@ -160,14 +160,14 @@ def invert_on_pattern(pattern: Pattern, factors: Floats, inverse: Records, cells
     n, start, update = len(pattern.order), pattern.start, len(pattern.target)
     factor, other = len(inverse) - 1, len(inverse) - 2
     for i in range(n - 1, -1, -1):
-        first, end = n + np.int64(start[i]), n + np.int64(start[i + 1])
+        first, end = n + int(np.int64(start[i])), n + int(np.int64(start[i + 1]))
         update -= (end - first) * (end - first + 1) // 2
         for left in range(first, end):
             clear(inverse[left])
         at = update
         for left in range(first, end):
             for right in range(left, end):
-                between = np.int64(pattern.target[at])
+                between = int(np.int64(pattern.target[at]))
                 at += 1
                 _transpose(cells, factor, factors, left)
                 subtract_product(inverse[right], inverse[factor], inverse[between])

@@ -61,7 +61,7 @@ class System:
         self._responses = self.border.copy()
         kernels.solve_each(self.pattern, kernels.as_blocks(self.cells), self._responses)
         reduced = corner - _flat(self.border) @ _flat(self._responses).T
-        self.covariance: Floats = np.linalg.inv(reduced) if np.isfinite(reduced).all() else reduced  # of g
+        self.covariance = np.asarray(np.linalg.inv(reduced) if np.isfinite(reduced).all() else reduced, float)  # of g
 
     def solve(self, vectors: Floats, of_shared: Floats) -> Floats:
         """Replace each right-hand side in `vectors` by its dx and y, and return its g."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Floats
 from opfd.grid.case import Case
+from opfd.grid.model import Change
 from opfd.grid.places import in_per_unit, places_of
 from opfd.grid.quantities import BUSES, LOADS
 from opfd.grid.readings import REACTIVE_POWER, Readings
@@ -139,7 +140,7 @@ class Estimate:
 
     def _with_estimate(self, case: Case, warnings: list[Notice]) -> Case:
         """Return the case with the estimate in each period, as far as it carries over to that period."""
-        calibration, changes, self._later = self._screening.calibration(self._fit), [], []
+        calibration, changes, self._later = self._screening.calibration(self._fit), list[Change](), list[Later]()
         lengths = durations_s(case.grid) if case.grid.horizon else np.zeros(1)
         for period, start_s in zip(case.periods, (lengths.cumsum() - lengths).tolist(), strict=True):
             inputs = inputs_of(period, self._options.load_std_percent) if changes else self._inputs

@@ -50,9 +50,8 @@ class History(NamedTuple):
     def with_posted(self, posted: Readings, time: float) -> "History":
         """Add a post's readings. Each replaces the last one of its meter, unless it is older or the very same."""
         blank = np.full(len(posted.row), np.nan)
-        new = History(
-            *(column + 0.0 for column in posted[:5]), time - posted.age_s, blank, blank, np.full(len(blank), USED)
-        )
+        columns = (*posted[:5], time - posted.age_s, blank, blank, np.full(len(blank), USED))
+        new = History._make(column.astype(np.float64) for column in columns)
         if not len(self.row):
             return new
         keys, order = _keys(self), _keys(self).argsort()

@@ -117,7 +117,7 @@ class Screening:
         return found
 
     def effects_at(self, values: Floats) -> Floats:
-        """Return what one deviation of each of the suspects' errors adds to the quantities, if they have these values."""
+        """Return what one deviation of each of the suspects' errors adds to quantities that have these values."""
         return self.zones.on_all_voltages(np.concatenate([self.zones.effects(zone, values) for zone in self.suspects]))
 
     def calibration(self, found: Fit) -> Correction | None:

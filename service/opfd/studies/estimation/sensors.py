@@ -1,4 +1,4 @@
-"""Turns readings into the estimator's meters: what each one measures, how accurate it is, and which limit it watches."""
+"""Turns readings into the estimator's meters: what each measures, how accurate it is, and which limit it watches."""
 
 from typing import NamedTuple
 
@@ -64,7 +64,7 @@ def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places:
     case, phasors, count, (reading, quantity) = instant.case, instant.phasors, len(readings.row), places
     measures, is_of_load = readings.measures, readings.table == LOADS
     columns = zip(_terms_of_places(instant, readings, places), _terms_of_sources(instant, readings), strict=True)
-    owner, *terms = map(np.concatenate, columns)
+    owner, first, second, factor = map(np.concatenate, columns)
     order, lengths = owner.argsort(kind="stable"), np.bincount(owner, minlength=count)
     kind = np.select((measures == ACTIVE_POWER, measures == REACTIVE_POWER), (REAL, IMAGINARY), LARGEST)
 
@@ -84,7 +84,7 @@ def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places:
     is_connected = lengths > 0
     is_connected[is_of_load] = is_served[readings.row[is_of_load]]
     return Sensors(
-        Probes(kind, starts(lengths), *(column[order] for column in terms)),
+        Probes(kind, starts(lengths), first[order], second[order], factor[order]),
         np.where(is_of_load, readings.row + len(is_served) * (measures == REACTIVE_POWER), NOT_AN_INPUT),
         one,
         unit,
@@ -98,7 +98,7 @@ Terms = tuple[Indices, Indices, Indices, Floats]  # the reading, and the columns
 
 
 def _terms_of_places(instant: Instant, readings: Readings, places: Places) -> Terms:
-    """Return the terms of the readings of buses and branches. The power of one phase is measured against the neutral."""
+    """Return the terms of the readings of buses and branches. One phase's power is measured against the neutral."""
     (reading, own), phasors = places, instant.phasors
     measures, neutral = readings.measures[reading], phasors.neutral[own]
     is_plain, is_power = np.isin(measures, (VOLTAGE_PU, CURRENT_A)), np.isin(measures, (ACTIVE_POWER, REACTIVE_POWER))
@@ -141,4 +141,4 @@ def element_of(case: Case, profiles: Profiles, readings: Readings, at: int) -> s
 def field_of(readings: Readings, at: int) -> str:
     """Return the field of a reading, with its phase if it has one."""
     phase = readings.phase.item(at)
-    return METER_FIELDS[readings.field[at]].name + ("" if phase == WHOLE else f" on phase {'abc'[phase]}")
+    return METER_FIELDS[int(readings.field[at])].name + ("" if phase == WHOLE else f" on phase {'abc'[phase]}")

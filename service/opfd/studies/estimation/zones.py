@@ -62,10 +62,11 @@ class Zones:
         for fed in self._levels:
             feeder = self._feeder[fed]
             of_zone[fed] = of_zone[self.of_bus[feeder]] + _mean_of_phases(effect[feeder])
-        return np.nan_to_num(effect) + of_zone[self.of_bus, None]
+        everywhere: Floats = np.nan_to_num(effect) + of_zone[self.of_bus, None]
+        return everywhere
 
     def effects(self, zone: int, values: Floats) -> Floats:
-        """Return what one deviation of each of a zone's two errors adds to the voltages of the buses and to the currents.
+        """Return what one deviation of each of a zone's two errors adds to the buses' voltages and to the currents.
 
         `values` has those of all quantities, and so has each of the two rows of the result.
         """
@@ -79,7 +80,8 @@ class Zones:
         effects[OFFSET, rows], effects[IMPEDANCE, rows] = offset.ravel()[at], self._carried_on(zone, drop).ravel()[at]
         is_current = self._case.quantities.kind == CURRENT  # the same power takes less current at a higher voltage
         effects[OFFSET, is_current] = -np.nan_to_num(values[is_current]) * offset[self._bus[is_current], 0]
-        return effects * np.array(PRIOR_STD)[:, None]
+        effects *= np.array(PRIOR_STD)[:, None]
+        return effects
 
     def on_all_voltages(self, effects: Floats) -> Floats:
         """Extend `effects` from the buses' voltages to those across the loads and the devices."""
@@ -116,7 +118,7 @@ class Zones:
         causes.append(f"the vm_pu of the source {name_some([sources.ids[row] for row in is_upstream.nonzero()[0]])}")
         findings = (
             f"all voltages are {abs(offset):.3f} pu {'higher' if offset > 0 else 'lower'} than in the model",
-            f"the voltage changes {abs(share):.0%} {'more' if share > 0 else 'less'} along the cables than in the model",
+            f"the voltage changes {abs(share):.0%} {'more' if share > 0 else 'less'} along the cables than modelled",
         )
         checks = (" and ".join(causes), "the impedances of the lines")
         found, advice = (" and ".join(np.compress(is_clear, words)) for words in (findings, checks))
