@@ -24,6 +24,7 @@ from opfd.solver.answer import Memory
 from opfd.solver.driver import recall
 from opfd.solver.islands import Part, joined_solution, search_islands
 from opfd.solver.limits import OUTWARDS
+from opfd.solver.network_models import held_by_devices
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.power_flow import PowerFlow, flow_at
 from opfd.solver.problem import P_MIN, AnyProblem, P, Q, Solution
@@ -123,6 +124,12 @@ class Case(ABC):
         first.later, horizon = tuple(later), first.grid.horizon
         first.grid.horizon = horizon and horizon._replace(later=[one.grid for one in later])
         return first
+
+    @property
+    def is_passive(self) -> bool:
+        """Whether only sources hold voltages and each device is one unit, so that `as_operated` has the same flows."""
+        is_plain = self.grid.devices.vm_set is None and not self.units.links and not self.units.last_piece
+        return is_plain and not held_by_devices(self.problem).any()
 
     def as_operated(self) -> Self:
         """Return the present period as a plain power flow sees it, on the same base power and with the same nodes.

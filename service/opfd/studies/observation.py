@@ -20,9 +20,10 @@ from opfd.solver.estimation.system import TooMeshedError
 from opfd.studies.corrections.meters import Meters, When
 from opfd.studies.corrections.outputs import Outputs, Setpoints, measured_outputs, outputs_at
 from opfd.studies.corrections.study import Post, correct, correct_remainder
-from opfd.studies.estimation.estimate import AGEING_S, Estimate, Evidence
-from opfd.studies.estimation.history import BELIEVED, History
-from opfd.studies.estimation.zones import Suspects
+from opfd.studies.estimation.estimate import Estimate
+from opfd.studies.estimation.history import History
+from opfd.studies.estimation.present import AGEING_S, Evidence
+from opfd.studies.estimation.suspects import Suspects
 from opfd.studies.outcome import TOO_MESHED, Job
 
 OUTPUT_WANDER = 0.3  # the deviation of a measured output after AGEING_S, as a share of the device's rating
@@ -90,10 +91,10 @@ def observe(case: Case, known: Known, post: Post, job: Job, memory: Memory | Non
         case, Evidence(outputs.power, output_std, history, suspects, when, outputs.warnings), job, memory
     )
     case, in_use = estimate.case, _NOTHING.meters
-    if (is_off := (estimate.history.verdict == BELIEVED) & ~history.readings(when.time).is_power).any():
-        off = history.where(is_off).readings(when.time)
-        case, in_use = correct_remainder(case, meters, *estimate.residuals(), off, when)
-    return Observed(case, estimate.outputs, estimate, Known(in_use, estimate.history, estimate.suspects), in_use)
+    if len(meters.point) or estimate.present.has_remainder:
+        case, in_use = correct_remainder(case, meters, estimate.present.remainder(), when)
+    known = Known(in_use, estimate.present.history, estimate.present.suspects)
+    return Observed(case, estimate.outputs, estimate, known, in_use)
 
 
 def _estimate(case: Case, evidence: Evidence, job: Job, memory: Memory | None) -> Estimate:

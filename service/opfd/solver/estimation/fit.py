@@ -84,6 +84,14 @@ class Fit(NamedTuple):
         """Return the variances of probes with these slopes, and with this bias from each error of the model."""
         return self.system.inverse_forms(slopes, VARIABLES, _after_groups(self.priors, bias)).clip(min=0)
 
+    def of_groups(self, loading: Floats) -> Floats:
+        """Return what the groups' errors add to inputs that have this loading."""
+        return loading * self.shared[self.priors.group] if self.priors.groups else 0 * loading
+
+    def own_errors(self) -> Floats:
+        """Return each input's change without the part that its group causes."""
+        return self.change - self.of_groups(self.priors.loading)
+
     def input_variances(self, own_error: bool = False) -> Floats:
         """Return the variance of each input, or of its own error alone, without that of its group."""
         variance, loading = self.posterior.variance, self.posterior.loading - own_error * self.priors.loading
@@ -117,10 +125,13 @@ class Fit(NamedTuple):
         return _add_meters(system, self.priors, self.meters, self.slopes, self.posterior)
 
 
-def fit(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters) -> Fit:
-    """Return the most likely inputs. If the steps do not settle, as after a gross error, return the first step."""
+def fit(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters, start: Linearised) -> Fit:
+    """Return the most likely inputs. `start` is the linearisation at the equations' own power flow.
+
+    If the steps do not settle, as after a gross error, the result is the first step.
+    """
     variables, change = equations.point.variables, np.zeros(len(priors.std))
-    first = last = _step(equations, pattern, priors, meters, variables, change)
+    first = last = _step(equations, pattern, priors, meters, start, variables, change)
     size, share, before = np.hypot(priors.std, priors.loading), 1.0, change
     per_size = np.divide(1.0, size, out=np.zeros(len(size)), where=size > 0)
     for _ in range(MOST_STEPS):
@@ -133,15 +144,21 @@ def fit(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters) 
         if share * abs(move).max(initial=0.0) < SETTLED and share * swing < SETTLED_PU:
             return last
         variables, change = variables + length * (last.variables - variables), change + length * (last.change - change)
-        last = _step(equations, pattern, priors, meters, variables, change)
+        last = _step(equations, pattern, priors, meters, equations.linearised(variables, change), variables, change)
     return first
 
 
 def _step(
-    equations: Equations, pattern: Pattern, priors: Priors, meters: Meters, variables: Floats, change: Floats
+    equations: Equations,
+    pattern: Pattern,
+    priors: Priors,
+    meters: Meters,
+    at: Linearised,
+    variables: Floats,
+    change: Floats,
 ) -> Fit:
-    """Linearise at one point, and solve the least-squares problem there."""
-    at, is_direct = equations.linearised(variables, change), meters.input != NOT_AN_INPUT
+    """Solve the least-squares problem that is linearised `at` these variables and this change of the inputs."""
+    is_direct = meters.input != NOT_AN_INPUT
     values, slopes = at.read(meters.probes, equations.forms)
     posterior, innovation = _after_direct_meters(priors, meters, at.drawn), meters.value - values
     bias = _after_groups(priors, meters.bias)

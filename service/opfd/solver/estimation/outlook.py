@@ -30,9 +30,7 @@ class Later(NamedTuple):
 
     def change(self, fit: Fit) -> Floats:
         """Return the expected difference between each input and its mean at the second instant."""
-        priors = fit.priors
-        of_group = fit.shared[priors.group] if priors.groups else 0.0
-        return self.carried * (fit.change - priors.loading * of_group) + self.loading * of_group
+        return self.carried * fit.own_errors() + fit.of_groups(self.loading)
 
 
 def variances_later(

@@ -16,6 +16,8 @@ from opfd.solver.answer import Memory
 from opfd.studies.corrections.meters import Comparison, Meters, When, compared
 from opfd.studies.corrections.outputs import Outputs, Setpoints
 
+NOISE_DEVIATIONS = 3.0  # a meter that is this many of its deviations from an estimate corrects it
+
 _POST_OUTPUTS = "Post measured_p_kw and measured_q_kvar with the measured values"
 _NO_OUTPUTS = (
     "The measured values are not used, because the devices have no setpoints yet, so their outputs are unknown. "
@@ -52,6 +54,13 @@ class Post(NamedTuple):
     setpoints: Setpoints  # those in force when the measurements were taken
     when: When
     switched: bool  # whether the post has changed what is connected
+
+
+class Remainder(NamedTuple):
+    """A post's voltages and currents in pu and A, and an estimate of each. A meter that is believed has no noise."""
+
+    measured: Readings
+    estimated: Floats
 
 
 class Corrected(NamedTuple):
@@ -102,18 +111,22 @@ def _compared(
     return meters, warnings + more
 
 
-def correct_remainder(
-    case: Case, meters: Meters, measured: Readings, estimated: Floats, off: Readings, when: When
-) -> tuple[Case, Meters]:
-    """Correct an estimated case at the meters that are `off`, and return it with the meters that correct it.
+def correct_remainder(case: Case, meters: Meters, remainder: Remainder, when: When) -> tuple[Case, Meters]:
+    """Correct an estimated case where meters still differ from it, and return it with the meters that correct it.
 
-    `measured` has all the voltages and currents of a post, in pu and A. At the others of them, the estimate stands.
+    A first correction is the part of the difference beyond NOISE_DEVIATIONS, so that noise makes only a tiny one. If
+    the difference lasts, the correction follows all of it, until it has fallen below one deviation.
     """
-    points = case.meter_points
-    values, modelled = points.measured(measured), points.measured(measured._replace(value=estimated))
-    meters, warnings = compared(meters, points, Comparison(values, modelled, True, when))
-    in_use = meters.in_use(points, when)
-    in_use = in_use.where(np.isfinite(points.measured(off.as_if_in_per_unit()))[in_use.points])
-    corrections = 0 * values
-    corrections[in_use.points] = in_use.correction
-    return case.changed(Change(corrections=corrections, warnings=warnings)), in_use
+    readings, points = remainder.measured, case.meter_points
+    columns = readings.value, remainder.estimated, readings.std
+    measured, modelled, std = (points.measured(readings._replace(value=column)) for column in columns)
+    earlier = meters.in_use(points, when).points
+    meters, warnings = compared(meters, points, Comparison(measured, modelled, True, when))
+    meters = meters.in_use(points, when)
+    noise, is_first = np.nan_to_num(std[meters.points]), ~np.isin(meters.points, earlier)
+    size = abs(meters.correction) - is_first * NOISE_DEVIATIONS * noise
+    is_kept = (abs(meters.measured - meters.modelled) > NOISE_DEVIATIONS * noise) | (~is_first & (size > noise))
+    meters = meters._replace(correction=np.sign(meters.correction) * size).where(is_kept)
+    corrections = 0 * measured  # at the other meters the estimate stands
+    corrections[meters.points] = meters.correction
+    return case.changed(Change(corrections=corrections if is_kept.any() else None, warnings=warnings)), meters

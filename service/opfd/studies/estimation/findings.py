@@ -15,8 +15,9 @@ _REVERSED_WITHIN = 0.25  # a meter's sign is suspected if its negative is within
 
 
 class Findings(NamedTuple):
-    """What the estimate has found, with a flag for each reading."""
+    """What the estimate has found about each reading."""
 
+    estimated: Floats  # what the model and the other meters say
     rejected: Flags
     believed: Flags  # although it is far from the profiles
     stuck: Flags
@@ -24,8 +25,9 @@ class Findings(NamedTuple):
     without_flow: Flags
 
 
-def warnings_of(case: Case, profiles: Profiles, readings: Readings, estimated: Floats, found: Findings) -> list[Notice]:
-    """Return the warnings. `estimated` is what the model and the other meters say about each reading."""
+def warnings_of(case: Case, profiles: Profiles, readings: Readings, found: Findings) -> list[Notice]:
+    """Return a warning for each element with a rejected meter, and one for each other kind of finding."""
+    estimated = found.estimated
 
     def names(which: Flags) -> str:
         rows = which.nonzero()[0].tolist()

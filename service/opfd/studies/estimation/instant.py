@@ -12,6 +12,7 @@ from opfd.schemas.problem import InputError
 from opfd.solver.answer import Memory
 from opfd.solver.driver import recall
 from opfd.solver.estimation.equations import Equations
+from opfd.solver.estimation.fit import Fit
 from opfd.solver.estimation.probes import DEGREES, IMAGINARY, LARGEST, ONE, REAL, Probes
 from opfd.solver.limits import count_limits, split_limits
 from opfd.solver.network_models import as_operated, limited_flows, padded, source_nodes
@@ -56,6 +57,10 @@ class Instant:
         self.source_power = np.where(is_free, len(self.phasors.forms.start) - 1 + held.searchsorted(node), NONE)
         level = np.where(voltage == ONE, 1.0, self.equations.point.variables[node, 0])
         self.source_factor: Floats = np.where(is_free, case.base_kva / level / np.bincount(node, is_free)[node], 0.0)
+
+    def values(self, fit: Fit) -> Floats:
+        """Return the values of the quantities in a fit of these equations."""
+        return fit.at.read(self.limited, self.equations.forms)[0][: len(self.case.quantities.kind)]
 
     @cached_property
     def limited(self) -> Probes:

@@ -1,6 +1,6 @@
 """Turns readings into the estimator's meters: what each measures, how accurate it is, and which limit it watches."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from opfd.solver.estimation.fit import NOT_AN_INPUT
 from opfd.solver.estimation.probes import IMAGINARY, LARGEST, ONE, REAL, Probes
 from opfd.solver.problem import HIGH
 from opfd.solver.sparse_rows import starts
+from opfd.studies.corrections.belief import POSSIBLE_VOLTAGES
 from opfd.studies.estimation.instant import Instant
 from opfd.wording import quoted
 
@@ -45,6 +46,11 @@ class Sensors(NamedTuple):
     limit: Floats  # likewise
     is_connected: Flags  # whether the model has a value for it
 
+    def is_possible(self, readings: Readings, most_kva: float) -> Flags:
+        """Mark the values that a working meter could show, in a grid where at most this much can flow."""
+        level, (low, high) = readings.value / self.unit, POSSIBLE_VOLTAGES
+        return np.where(readings.table == BUSES, (low < level) & (level < high), abs(level) <= most_kva)
+
     def deviations(self, readings: Readings, expected: Floats) -> Floats:
         """Return each meter's standard deviation in its own unit. `expected` is the model's value at each."""
         is_voltage, size = readings.table == BUSES, np.fmax(abs(readings.value), abs(expected))
@@ -64,7 +70,7 @@ def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places:
     case, phasors, count, (reading, quantity) = instant.case, instant.phasors, len(readings.row), places
     measures, is_of_load = readings.measures, readings.table == LOADS
     columns = zip(_terms_of_places(instant, readings, places), _terms_of_sources(instant, readings), strict=True)
-    owner, first, second, factor = map(np.concatenate, columns)
+    owner, first, second, factor = (np.concatenate(list[Any](pair)) for pair in columns)
     order, lengths = owner.argsort(kind="stable"), np.bincount(owner, minlength=count)
     kind = np.select((measures == ACTIVE_POWER, measures == REACTIVE_POWER), (REAL, IMAGINARY), LARGEST)
 

@@ -1,0 +1,116 @@
+"""Finds the zones whose voltage meters agree with each other and not with the model.
+
+The two errors of such a zone become unknowns of the estimate. See `zones.py`.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.quantities import BUSES, NONE, Correction
+from opfd.grid.readings import Readings
+from opfd.schemas.result import Notice
+from opfd.solver.estimation.fit import Fit
+from opfd.studies.estimation.fits import CLEARLY_BETTER, NOTABLE, Fits, Scored
+from opfd.studies.estimation.zones import Zones
+
+MODEL_IS_WRONG = 4.0  # the score above which a zone's errors become unknowns
+# An exact score takes a solve, so only a few zones are tested in a round, together with those that feed them. A zone
+# qualifies if its meters' common offset, taken as independent, has this score, or if one of them has a NOTABLE one.
+ROUGH_SCORE, MOST_TESTED = 1.5, 3
+
+
+class Suspects(NamedTuple):
+    """The zones whose model the meters have shown to be wrong. The field names are part of the stored record."""
+
+    bus: Floats  # the busbar of each
+    time: Floats  # when the meters last showed it, in seconds since 1970
+
+    @classmethod
+    def none(cls) -> "Suspects":
+        return cls(np.zeros(0), np.zeros(0))
+
+
+class ModelErrors:
+    """The errors of the model that the fits of one post have as unknowns."""
+
+    def __init__(self, fits: Fits, readings: Readings, before: Suspects) -> None:
+        """Begin with the zones that the last posts have shown to be wrong."""
+        self._instant, self._readings, sensors = fits.instant, readings, fits.sensors
+        self._quantity, self._is_voltage = sensors.quantity, readings.table == BUSES
+        self._unit = np.where(self._is_voltage, sensors.unit, 1.0) * ((sensors.quantity != NONE) & ~readings.is_power)
+        self._times: dict[int, float] = {}
+        if len(before.bus):
+            known = zip(self._zones.of_bus[before.bus.astype(np.int64)].tolist(), before.time.tolist(), strict=True)
+            self._times = {zone: time for zone, time in known if self._zones.path(zone)}
+        self.zones = list(self._times)
+
+    @cached_property
+    def _zones(self) -> Zones:
+        return Zones(self._instant.case, self._instant.phasors.bus)
+
+    def bias(self, last: Fit | None) -> Floats:
+        """Return what one deviation of each error adds to each reading, at the voltages of the last fit."""
+        if last is None or not self.zones:
+            return np.zeros((0, len(self._unit)))
+        self._values = self._instant.values(last)
+        bias: Floats = self._zones.effects(self.zones, self._values, self._quantity) * self._unit
+        return bias
+
+    def add_wrong_zone(self, found: Scored, is_open: Flags) -> bool:
+        """Add a zone whose errors explain the open meters' residuals clearly better than any one faulty meter does."""
+        voltages = (is_open & self._is_voltage).nonzero()[0]
+        if len(voltages) < 2 or not (tested := self._worth_testing(found, voltages)):
+            return False
+        effects = self._zones.effects(tested, self._instant.values(found.fit), self._quantity) * self._unit
+        squares = (found.fit.evidence_for(effects) ** 2).reshape(-1, 2).max(axis=1)
+        # The phases of one bus share a meter, so together they count as one rival where other buses have meters too.
+        bus = self._readings.row[voltages]
+        by_bus = np.bincount(bus, found.scores[voltages] ** 2) * (bus.min() < bus.max())
+        best, least = [], max(MODEL_IS_WRONG**2, max((found.scores[is_open] ** 2).max(), by_bus.max()) + CLEARLY_BETTER)
+        for zone, square in zip(tested, squares.tolist(), strict=True):
+            if square > least:
+                best, least = [zone], square + CLEARLY_BETTER
+        self.zones += best
+        return bool(best)
+
+    def _worth_testing(self, found: Scored, voltages: Indices) -> list[int]:
+        """Return the zones that may be wrong, beginning with those that are furthest from a source."""
+        zone, unit = self._zones.of_bus[self._readings.row[voltages]], self._unit[voltages]
+        weight, scores = found.fit.meters.weight[voltages] * unit, abs(found.scores[voltages])
+        pull = abs(np.bincount(zone, weight * found.fit.residual[voltages]))
+        rough = pull / np.sqrt(np.bincount(zone, (weight * found.spread[voltages]) ** 2))
+        # An offset's score is no higher than it would be if the estimates at a zone's meters were fully correlated.
+        unexplained = (
+            np.bincount(zone, weight * unit) - np.bincount(zone, weight * np.sqrt(found.variance[voltages])) ** 2
+        )
+        rough = np.where((pull > 0) & (pull**2 > NOTABLE**2 * unexplained), rough, 0.0)
+        np.maximum.at(rough, zone, scores * (ROUGH_SCORE / NOTABLE))
+        likely = [one for one in np.argsort(-rough)[:MOST_TESTED].tolist() if rough[one] > ROUGH_SCORE]
+        tested = {one for zone in likely for one in self._zones.path(zone)}.difference(self.zones)
+        return sorted(tested, key=lambda one: (-len(self._zones.path(one)), one))
+
+    def all_effects(self, values: Floats) -> Floats:
+        """Return what one deviation of each error adds to quantities that have these values."""
+        return self._zones.all_effects(self.zones, values)
+
+    def calibration(self, fit: Fit) -> Correction | None:
+        """Return the correction for the errors in the last fit, or None if it has none."""
+        return (
+            self._zones.calibration(self.zones, fit.shared[fit.priors.groups :], self._values) if self.zones else None
+        )
+
+    def findings(self, fit: Fit, time: float) -> tuple[Suspects, list[Notice]]:
+        """Return the zones that the next post is to begin with, and a warning for each that is clearly wrong now."""
+        if not self.zones:
+            return Suspects.none(), []
+        times, warnings = dict(self._times), []
+        for k, zone in enumerate(self.zones):
+            own = slice(fit.priors.groups + 2 * k, fit.priors.groups + 2 * k + 2)
+            errors, covariance = fit.shared[own], fit.system.covariance[own, own]
+            if zone not in times or errors @ np.linalg.pinv(np.eye(2) - covariance, 1e-6) @ errors > NOTABLE**2:
+                times[zone], is_clear = time, errors**2 > CLEARLY_BETTER * covariance.diagonal()
+                warnings.append(Notice(code="model_far_off", message=self._zones.described(zone, errors, is_clear)))
+        return Suspects(self._zones.busbar[list(times)].astype(np.float64), np.array(list(times.values()))), warnings
