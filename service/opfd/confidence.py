@@ -66,7 +66,7 @@ class _Search:
 
     def __init__(self, case: Case, estimate: Estimate, job: Job, start: Start, solve: Solve) -> None:
         self._case, self._estimate, self._job, self._start, self._solve = case, estimate, job, start, solve
-        self._limits = [Limits(one) for one in case.periods]
+        self._limits = [Limits(one, estimate.allowance(one)) for one in case.periods]
         self._factor = NormalDist().inv_cdf(job.options.confidence_percent / 100)
         self._none = [np.zeros(limits.bounds.shape) for limits in self._limits]
         self.rounds: list[_Round] = []

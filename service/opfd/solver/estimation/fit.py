@@ -92,6 +92,11 @@ class Fit(NamedTuple):
         """Return each input's change without the part that its group causes."""
         return self.change - self.of_groups(self.priors.loading)
 
+    def residual_of_model(self) -> Floats:
+        """Return the residuals without the part that the errors of the model explain."""
+        residual: Floats = self.residual + self.shared[self.priors.groups :] @ self.meters.bias
+        return residual
+
     def input_variances(self, own_error: bool = False) -> Floats:
         """Return the variance of each input, or of its own error alone, without that of its group."""
         variance, loading = self.posterior.variance, self.posterior.loading - own_error * self.priors.loading

@@ -38,12 +38,19 @@ class Estimate:
             inputs = inputs_of(period, self._options.load_std_percent) if changes else self._inputs
             self._later.append(later := self._carried_to(inputs, start_s))
             change = as_change(period, inputs, later.change(self._fit))
-            changes.append(change._replace(calibration=calibration) if self._has_same_rows(period) else change)
+            changes.append(
+                change._replace(calibration=calibration) if calibration and self._has_same_rows(period) else change
+            )
         changes[0] = changes[0]._replace(warnings=warnings)
         return case.changed_by_period(changes)
 
     def _has_same_rows(self, case: Case) -> bool:
-        return bool(self.present.errors.zones) and np.array_equal(case.islands, self._instant.case.islands)
+        return np.array_equal(case.islands, self._instant.case.islands)
+
+    def allowance(self, case: Case) -> Floats | None:
+        """Return the margins that one period's quantities need beyond those for their deviations, if any."""
+        allowance = self.present.allowance
+        return allowance if allowance is not None and self._has_same_rows(case) else None
 
     def _carried_to(self, inputs: Inputs, start_s: float) -> Later:
         """Return how the errors of a period follow from the present ones.
@@ -91,7 +98,7 @@ class Estimate:
     def _bias(self, instant: Instant, point: Solution) -> Floats:
         """Return what one deviation of each error of the model adds to each of `Instant.limited`."""
         bias = np.zeros((len(self._fit.meters.bias), len(instant.limited.kind)))
-        if self._has_same_rows(instant.case):
+        if len(bias) and self._has_same_rows(instant.case):
             values = instant.case.quantities.evaluate(point)
             bias[:, : len(values)] = self.present.errors.all_effects(values)
         return bias

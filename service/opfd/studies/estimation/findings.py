@@ -19,6 +19,7 @@ class Findings(NamedTuple):
 
     estimated: Floats  # what the model and the other meters say
     rejected: Flags
+    heeded: Flags  # rejected, but the limits are kept in case it is right
     believed: Flags  # although it is far from the profiles
     stuck: Flags
     dead: Flags  # it shows a value where the model has none
@@ -45,6 +46,7 @@ def warnings_of(case: Case, profiles: Profiles, readings: Readings, found: Findi
         advice = (
             "Its sign seems to be reversed." if is_reversed.any() else "Check the meter, its unit and its deviation."
         )
+        advice = _HEEDED if found.heeded[own].any() else advice
         message = (
             f"The meter of {element_of(case, profiles, readings, own[0])} is left out, because it is too far from what "
             f"the profiles and the other meters say: {values}. {advice}"
@@ -64,6 +66,10 @@ def warnings_of(case: Case, profiles: Profiles, readings: Readings, found: Findi
     ]
 
 
+_HEEDED = (
+    "No other voltage meter can check it, so the limits are kept for its value too. Check the meter and the tap_pos, "
+    "or give the source a vm_std_pu."
+)
 _BELIEVED = (
     "These meters are far from the model, and are believed, because they show a violation or other readings support "
     "them: {}. Check the loads near them, with their phases and deviations, and the impedances."

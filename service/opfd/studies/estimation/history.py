@@ -15,6 +15,7 @@ from opfd.studies.corrections.meters import When
 
 # What became of a reading. A meter that is believed disagrees with the model, and the model is taken to be wrong.
 LEFT_OUT, USED, BELIEVED = 0.0, 1.0, 2.0
+AVERAGING = 0.15  # the weight of each new residual in the moving average
 
 
 class History(NamedTuple):
@@ -29,6 +30,8 @@ class History(NamedTuple):
     expected: Floats  # the value that the profiles gave at that time; NaN until it is known
     unchanged_from: Floats  # `expected` when the value last changed; inf once the meter is stuck
     verdict: Floats
+    residual: Floats  # in the meter's deviations, if the model is taken to be right; 0 if the reading was left out
+    lasting: Floats  # the moving average of the residuals of the readings before this one
 
     @classmethod
     def none(cls) -> "History":
@@ -49,8 +52,8 @@ class History(NamedTuple):
 
     def with_posted(self, posted: Readings, time: float) -> "History":
         """Add a post's readings. Each replaces the last one of its meter, unless it is older or the very same."""
-        blank = np.full(len(posted.row), np.nan)
-        columns = (*posted[:5], time - posted.age_s, blank, blank, np.full(len(blank), USED))
+        blank, none = np.full(len(posted.row), np.nan), np.zeros(len(posted.row))
+        columns = (*posted[:5], time - posted.age_s, blank, blank, none + USED, none, none)
         new = History._make(column.astype(np.float64) for column in columns)
         if not len(self.row):
             return new
@@ -62,6 +65,7 @@ class History(NamedTuple):
         new = new._replace(
             unchanged_from=np.where(is_same, old.unchanged_from, np.nan),
             verdict=np.where(is_known & (old.verdict == BELIEVED), BELIEVED, USED),
+            lasting=is_known * (old.lasting + (new.time > old.time) * AVERAGING * (old.residual - old.lasting)),
         )
         stays = np.ones(len(keys), np.bool_)
         stays[match[is_known & counts]] = False

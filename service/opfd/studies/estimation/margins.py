@@ -21,7 +21,8 @@ MOST_MARGIN = 0.9  # margins take at most this share of a band, or of a flow's l
 class Limits:
     """The limits of a case that has no margins."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, allowance: Floats | None) -> None:
+        """List the limits. `allowance` is what the quantities need in addition to the margins for their deviations."""
         quantities, sources = case.quantities, case.grid.sources
         self.count, (low, high) = len(quantities.kind), quantities.bounds.T
         is_live = case.units.live[len(case.grid.devices.ids) :][: len(sources.ids)]
@@ -30,13 +31,16 @@ class Limits:
         is_enforced = (quantities.entries != NONE) & (low < high)[:, None]
         self.is_enforced = np.isfinite(self.bounds) & np.concatenate((is_enforced, is_live.repeat(4).reshape(-1, 2)))
         self.scale = np.concatenate((quantities.scale, np.full(len(of_sources), case.base_kva)))[:, None]
+        self._allowance = 0.0 if allowance is None else np.concatenate((allowance, np.zeros(of_sources.shape)))
         has_band = (quantities.kind == VOLTAGE) | (quantities.kind == ANGLE)
         room = np.where(has_band, (high - low) / 2, quantities.model_bounds[:, HIGH])
         self._most = MOST_MARGIN * np.concatenate((room, (of_sources[:, HIGH] - of_sources[:, LOW]) / 2))[:, None]
 
     def wanted(self, deviations: Floats, factor: float) -> Floats:
         """Return the margins of so many deviations."""
-        return np.where(self.is_enforced, factor * np.nan_to_num(deviations, posinf=0.0)[:, None], 0.0)
+        return np.where(
+            self.is_enforced, factor * np.nan_to_num(deviations, posinf=0.0)[:, None] + self._allowance, 0.0
+        )
 
     def possible(self, margins: Floats) -> Floats:
         """Reduce the margins that would leave no range between the limits."""

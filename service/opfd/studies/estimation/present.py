@@ -53,6 +53,7 @@ class Present:
     history: History  # for the next post
     suspects: Suspects
     warnings: list[Notice]
+    allowance: Floats | None  # (quantities, 2) further margins, for a rejected meter that may yet be right
 
     def __init__(self, case: Case, evidence: Evidence, job: Job, memory: Memory | None) -> None:
         """Fit the case's present period. Raises InputError."""
@@ -69,7 +70,7 @@ class Present:
         self.instant = Instant(operated, flow, inputs.profiles, self.is_uncertain, memory, of_branches)
         self._sensors = sensors_of(self.instant, inputs.profiles, readings, places)
         self._fits = Fits(self.instant, priors, inputs.mean, self._sensors)
-        self.errors = ModelErrors(self._fits, readings, evidence.suspects)
+        self.errors = ModelErrors(self._fits, readings, evidence.suspects, evidence.history.lasting)
         found = self._fit_readings(evidence, self._sensors.is_possible(readings, most_kva), job)
 
         self.suspects, of_zones = self.errors.findings(self.fit, evidence.when.time)
@@ -93,11 +94,16 @@ class Present:
         )
 
         counts = used | self._believed
-        self.history = history._replace(verdict=np.where(self._believed, BELIEVED, np.where(used, USED, LEFT_OUT)))
+        self.history = history._replace(
+            verdict=np.where(self._believed, BELIEVED, np.where(used, USED, LEFT_OUT)),
+            residual=np.where(is_new, used * self.fit.residual_of_model() / self._std, history.residual),
+        )
         self._is_compared = counts & is_new & ~readings.is_power
+        self.allowance, is_heeded = self.errors.allowance(self.fit, usable & ~counts)
         return Findings(
             estimated=np.where(usable, readings.value - self.fit.residual, expected),
             rejected=is_new & is_working & ~counts,
+            heeded=is_new & is_heeded,
             believed=is_new & self._believed,
             stuck=is_new & is_stuck,
             dead=is_new & ~sensors.is_connected & (abs(readings.value) > STUCK_DEVIATIONS * std),

@@ -59,6 +59,8 @@ def screen(
             kept = believed_among(worst, fits, readings, found, trusted)
             used[worst], believed[kept] = False, True
             used[kept] = readings.table[kept] != BUSES
+            lone = errors.add_zones_of_lone(kept, is_open)
+            used[lone], believed[lone] = True, False
             _widen_priors(fits, readings, kept[readings.table[kept] == LOADS])
         elif (fits_now := may_return & ~used & ~believed & (size < GROSS)).any():
             used, may_return = used | fits_now, may_return & ~fits_now

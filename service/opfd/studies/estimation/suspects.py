@@ -13,13 +13,18 @@ from opfd.grid.quantities import BUSES, NONE, Correction
 from opfd.grid.readings import Readings
 from opfd.schemas.result import Notice
 from opfd.solver.estimation.fit import Fit
+from opfd.solver.limits import OUTWARDS
 from opfd.studies.estimation.fits import CLEARLY_BETTER, NOTABLE, Fits, Scored
-from opfd.studies.estimation.zones import Zones
+from opfd.studies.estimation.zones import OFFSET, PRIOR_STD, Zones
 
 MODEL_IS_WRONG = 4.0  # the score above which a zone's errors become unknowns
 # An exact score takes a solve, so only a few zones are tested in a round, together with those that feed them. A zone
 # qualifies if its meters' common offset, taken as independent, has this score, or if one of them has a NOTABLE one.
 ROUGH_SCORE, MOST_TESTED = 1.5, 3
+# A zone is also suspected if the moving averages of its meters' residuals have this score. Noise alone gives them a
+# deviation of 0.28. Each zone costs two solves in every fit, so only a few are suspected for this reason.
+LASTING_SCORE, MOST_LASTING = 1.0, 8
+MOST_TAP_ERROR = 0.08  # in pu: a larger error of a lone meter is taken to be its own
 
 
 class Suspects(NamedTuple):
@@ -36,8 +41,8 @@ class Suspects(NamedTuple):
 class ModelErrors:
     """The errors of the model that the fits of one post have as unknowns."""
 
-    def __init__(self, fits: Fits, readings: Readings, before: Suspects) -> None:
-        """Begin with the zones that the last posts have shown to be wrong."""
+    def __init__(self, fits: Fits, readings: Readings, before: Suspects, lasting: Floats) -> None:
+        """Begin with the zones that the last posts have shown to be wrong, at once or by their `lasting` residuals."""
         self._instant, self._readings, sensors = fits.instant, readings, fits.sensors
         self._quantity, self._is_voltage = sensors.quantity, readings.table == BUSES
         self._unit = np.where(self._is_voltage, sensors.unit, 1.0) * ((sensors.quantity != NONE) & ~readings.is_power)
@@ -45,11 +50,58 @@ class ModelErrors:
         if len(before.bus):
             known = zip(self._zones.of_bus[before.bus.astype(np.int64)].tolist(), before.time.tolist(), strict=True)
             self._times = {zone: time for zone, time in known if self._zones.path(zone)}
-        self.zones = list(self._times)
+        self._lasting = self._with_lasting_error(lasting)
+        self.zones = list(dict.fromkeys([*self._times, *self._lasting]))
 
     @cached_property
     def _zones(self) -> Zones:
         return Zones(self._instant.case, self._instant.phasors.bus)
+
+    def _with_lasting_error(self, lasting: Floats) -> list[int]:
+        """Return the zones whose voltage meters keep leaning one way, by too little to show in any one post."""
+        if not (lasting := lasting[self._is_voltage]).any():
+            return []
+        zone = self._zones.of_bus[self._readings.row[self._is_voltage]]
+        size = abs(np.bincount(zone, lasting)) / np.sqrt(np.bincount(zone).clip(min=1))
+        found = [one for one in np.argsort(-size)[:MOST_LASTING].tolist() if size[one] > LASTING_SCORE]
+        return [
+            one for one in found if self._zones.path(one) and (one in self._times or len(self._times) < MOST_LASTING)
+        ]
+
+    def _lone(self, at: Indices, checking: Flags) -> tuple[Indices, Indices]:
+        """Return those of some readings that are voltages which no meter at another bus can check, and their zones."""
+        bus = self._readings.row
+        if not len(at := at[self._is_voltage[at]]):
+            return at, at
+        others = np.unique(self._zones.of_bus[bus[checking & self._is_voltage & ~np.isin(bus, bus[at])]])
+        checked = [one for zone in others.tolist() for one in self._zones.path(zone)]
+        at = at[~np.isin(self._zones.of_bus[bus[at]], checked + self.zones)]
+        return at, self._zones.of_bus[bus[at]]
+
+    def add_zones_of_lone(self, believed: Indices, is_open: Flags) -> Indices:
+        """Add the zone of each believed voltage that no other meter can check, and return those readings."""
+        lone, zones = self._lone(believed, is_open)
+        self.zones += np.unique(zones).tolist()
+        return lone
+
+    def allowance(self, fit: Fit, rejected: Flags) -> tuple[Floats | None, Flags]:
+        """Return further margins for the quantities, and the rejected meters that they are for.
+
+        If a zone's only voltage meter is rejected, nothing tells a faulty meter from a wrong tap. The limits are
+        therefore kept in either case, provided that the error is one that a tap could cause.
+        """
+        error, is_heeded = fit.residual / self._unit, np.zeros(len(rejected), np.bool_)
+        lone, zones = self._lone((rejected & (abs(error) < MOST_TAP_ERROR)).nonzero()[0], fit.meters.weight > 0)
+        if not len(lone):
+            return None, is_heeded
+        values, margins, is_heeded[lone] = self._instant.values(fit), 0.0, True
+        for zone in np.unique(zones).tolist():
+            own, effect = (
+                error[lone[zones == zone]],
+                self._zones.all_effects([zone], values)[OFFSET] / PRIOR_STD[OFFSET],
+            )
+            margins = np.maximum(margins, (OUTWARDS * effect[:, None] * own[:, None, None]).max(axis=0))
+        return np.asarray(margins), is_heeded
 
     def bias(self, last: Fit | None) -> Floats:
         """Return what one deviation of each error adds to each reading, at the voltages of the last fit."""
@@ -110,7 +162,10 @@ class ModelErrors:
         for k, zone in enumerate(self.zones):
             own = slice(fit.priors.groups + 2 * k, fit.priors.groups + 2 * k + 2)
             errors, covariance = fit.shared[own], fit.system.covariance[own, own]
-            if zone not in times or errors @ np.linalg.pinv(np.eye(2) - covariance, 1e-6) @ errors > NOTABLE**2:
-                times[zone], is_clear = time, errors**2 > CLEARLY_BETTER * covariance.diagonal()
+            square = errors @ np.linalg.pinv(covariance - covariance @ covariance, 1e-9) @ errors
+            if zone in self._lasting or zone not in times or square > NOTABLE**2:
+                times[zone] = time
+            if square > MODEL_IS_WRONG**2:
+                is_clear = errors**2 > CLEARLY_BETTER * covariance.diagonal()
                 warnings.append(Notice(code="model_far_off", message=self._zones.described(zone, errors, is_clear)))
         return Suspects(self._zones.busbar[list(times)].astype(np.float64), np.array(list(times.values()))), warnings

@@ -137,4 +137,4 @@ class Zones:
         checks, named = (", ".join(causes), "the impedances of the lines"), is_clear | ~is_clear.any()
         found, advice = (" and ".join(np.compress(named, words)) for words in (findings, checks))
         where = quoted(connections.bus_ids[min(self.busbar[zone], len(connections.bus_ids) - 1)])
-        return f"The voltage meters behind bus {where} agree that {found}. They are believed. Check {advice}."
+        return f"The voltage readings behind bus {where} show that {found}. They are believed. Check {advice}."
