@@ -110,7 +110,7 @@ class Equations:
         problem, model, effects, order = self.problem, self._model, self._effects, self._pattern.order
         loads, units = len(load_powers(problem)), len(self._power)
         added = np.zeros(loads + 2 * units, np.complex128)
-        if change is not None:
+        if change is not None and change.any():
             np.add.at(added, effects.node, effects.by * change[self._input])
         set_load_powers(problem, model, load_powers(problem) + added[:loads])
         power = self._power + added[loads : loads + units]

@@ -66,6 +66,18 @@ class Posterior(NamedTuple):
     pull: Floats  # by shared error, what those meters add to the right-hand side
 
 
+class Point(NamedTuple):
+    """The variables and the change of the inputs that a step starts from, and the equations there."""
+
+    variables: Floats
+    change: Floats
+    at: Linearised
+
+    @classmethod
+    def of(cls, equations: Equations, variables: Floats, change: Floats) -> "Point":
+        return cls(variables, change, equations.linearised(variables, change))
+
+
 class Fit(NamedTuple):
     """The result of one Gauss-Newton step, with the system that gave it."""
 
@@ -130,14 +142,14 @@ class Fit(NamedTuple):
         return _add_meters(system, self.priors, self.meters, self.slopes, self.posterior)
 
 
-def fit(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters, start: Linearised) -> Fit:
-    """Return the most likely inputs. `start` is the linearisation at the equations' own power flow.
+def fit(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters, start: Point) -> Fit:
+    """Return the most likely inputs.
 
     If the steps do not settle, as after a gross error, the result is the first step.
     """
-    variables, change = equations.point.variables, np.zeros(len(priors.std))
-    first = last = _step(equations, pattern, priors, meters, start, variables, change)
-    size, share, before = np.hypot(priors.std, priors.loading), 1.0, change
+    first = last = _step(equations, pattern, priors, meters, start)
+    (variables, change, _), size = start, np.hypot(priors.std, priors.loading)
+    share, before = 1.0, np.zeros(len(size))
     per_size = np.divide(1.0, size, out=np.zeros(len(size)), where=size > 0)
     for _ in range(MOST_STEPS):
         move, swing = (last.change - change) * per_size, equations.voltage_change(variables, last.variables)
@@ -149,21 +161,13 @@ def fit(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters, 
         if share * abs(move).max(initial=0.0) < SETTLED and share * swing < SETTLED_PU:
             return last
         variables, change = variables + length * (last.variables - variables), change + length * (last.change - change)
-        last = _step(equations, pattern, priors, meters, equations.linearised(variables, change), variables, change)
+        last = _step(equations, pattern, priors, meters, Point.of(equations, variables, change))
     return first
 
 
-def _step(
-    equations: Equations,
-    pattern: Pattern,
-    priors: Priors,
-    meters: Meters,
-    at: Linearised,
-    variables: Floats,
-    change: Floats,
-) -> Fit:
-    """Solve the least-squares problem that is linearised `at` these variables and this change of the inputs."""
-    is_direct = meters.input != NOT_AN_INPUT
+def _step(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters, point: Point) -> Fit:
+    """Solve the least-squares problem that is linearised at a point."""
+    (variables, change, at), is_direct = point, meters.input != NOT_AN_INPUT
     values, slopes = at.read(meters.probes, equations.forms)
     posterior, innovation = _after_direct_meters(priors, meters, at.drawn), meters.value - values
     bias = _after_groups(priors, meters.bias)

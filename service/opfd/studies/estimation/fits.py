@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.solver.estimation.fit import NOT_AN_INPUT, Fit, Meters, Priors, fit
+from opfd.solver.estimation.fit import NOT_AN_INPUT, Fit, Meters, Point, Priors, fit
 from opfd.solver.estimation.system import pattern_of
 from opfd.solver.sparse_rows import owners
 from opfd.studies.estimation.instant import Instant
@@ -16,6 +16,9 @@ from opfd.studies.estimation.sensors import Sensors
 NOTABLE = 3.0
 CLEARLY_BETTER = 4.0  # one explanation beats another if the square of its score is higher by this much
 LEAST_REDUNDANCY = 1e-7  # the variance of a residual counts as at least this share of its meter's, because of rounding
+# A measured current has a known direction if the logarithm of the odds for it is at least this. Otherwise its deviation
+# grows by the share below of its value, so that the opposite direction remains possible.
+SURE_DIRECTION, UNSURE_SHARE = 5.0, 1.5
 
 
 class Scored(NamedTuple):
@@ -41,19 +44,18 @@ class Fits:
         self.instant, self.priors, self.sensors, equations = instant, priors, sensors, instant.equations
         none = np.zeros(len(sensors.input))
         self._meters = Meters(sensors.probes, sensors.input, mean[sensors.input], none, none, np.zeros((0, len(none))))
-        self._at = equations.linearised(equations.point.variables)
-        self._values, self._slopes = self._at.read(sensors.probes, equations.forms)
+        self._start = Point.of(equations, equations.point.variables, 0 * mean)
+        self._values, self._slopes = self._start.at.read(sensors.probes, equations.forms)
         self._pattern = pattern_of(
             equations.count, [equations.pairs], self._slopes, equations.by_input, equations.forms
         )
         if instant.is_padded:  # the power flow was solved on the true impedances
-            equations.point = equations.point._replace(variables=self._without_meters.variables)
-            self._at = equations.linearised(equations.point.variables)
-            self._values = self._at.read(sensors.probes, equations.forms)[0]
+            self._start = Point.of(equations, self._without_meters.variables, 0 * mean)
+            self._values = self._start.at.read(sensors.probes, equations.forms)[0]
 
     @cached_property
     def _without_meters(self) -> Fit:
-        return fit(self.instant.equations, self._pattern, self.priors, self._meters, self._at)
+        return fit(self.instant.equations, self._pattern, self.priors, self._meters, self._start)
 
     @cached_property
     def prior_variances(self) -> Floats:
@@ -63,7 +65,7 @@ class Fits:
     def expected(self) -> Floats:
         """Return what each meter would show if every input had its mean."""
         direct = self.sensors.input
-        return np.where(direct == NOT_AN_INPUT, self._values, self._meters.mean * self._at.drawn[direct])
+        return np.where(direct == NOT_AN_INPUT, self._values, self._meters.mean * self._start.at.drawn[direct])
 
     def is_without_flow(self) -> Flags:
         """Mark the meters in an island that has no power flow."""
@@ -72,8 +74,18 @@ class Fits:
 
     def scored(self, value: Floats, std: Floats, used: Flags, bias: Floats) -> Scored:
         """Fit the `used` meters. `bias` is what one deviation of each error of the model adds to each reading."""
-        meters = self._meters._replace(value=value, weight=np.where(used, 1 / std**2, 0.0), bias=bias)
-        found = fit(self.instant.equations, self._pattern, self.priors, meters, self._at)
+        equations, start, is_current = self.instant.equations, self._start, used & self.sensors.is_current
+
+        def fitted(these: Flags) -> Fit:
+            meters = self._meters._replace(value=value, weight=np.where(these, 1 / std**2, 0.0), bias=bias)
+            return fit(equations, self._pattern, self.priors, meters, start)
+
+        if is_current.any():  # a magnitude has no direction, so the other meters must find that first
+            rough = fitted(used & ~is_current)
+            log_odds = 2 * value * (value - rough.residual) / (rough.meter_variances() + std**2)
+            std = np.where(is_current & (log_odds < SURE_DIRECTION), np.hypot(std, UNSURE_SHARE * value), std)
+            start = Point.of(equations, rough.variables, rough.change)
+        found = fitted(used)
         own, variance = std**2, found.meter_variances()
         spread = np.sqrt(np.where(used, np.maximum(own - variance, LEAST_REDUNDANCY * own), own + variance))
         return Scored(found, std, variance, spread, found.residual / spread)

@@ -87,9 +87,9 @@ class Present:
         usable = is_working & is_possible & (history.verdict != LEFT_OUT)
         value = np.where(usable, readings.value + expected - history.expected, 0.0)
 
-        self._std, most_s = self._aged(std), TIME_SHARE * job.options.time_limit_s
-        carried, trusted = readings._replace(value=value, std=self._std), history.verdict == BELIEVED
-        self.fit, used, self._believed = screen(
+        most_s = TIME_SHARE * job.options.time_limit_s
+        carried, trusted = readings._replace(value=value, std=self._aged(std)), history.verdict == BELIEVED
+        self.fit, self._std, used, self._believed = screen(
             fits, self.errors, carried, usable, trusted, lambda: job.clock.elapsed_s() > most_s
         )
 

@@ -32,6 +32,7 @@ class Screened(NamedTuple):
     """A consistent fit, and what has become of each meter."""
 
     fit: Fit
+    std: Floats  # that each meter has in the fit
     used: Flags
     believed: Flags  # although it stands out; such a voltage is not used, and corrects the limits instead
 
@@ -65,11 +66,11 @@ def screen(
         elif (fits_now := may_return & ~used & ~believed & (size < GROSS)).any():
             used, may_return = used | fits_now, may_return & ~fits_now
         else:
-            return Screened(found.fit, used, believed | (trusted & used & (size > NOTABLE)))
+            return Screened(found.fit, found.std, used, believed | (trusted & used & (size > NOTABLE)))
         found = fitted(found)
         if is_late:
             break
-    return Screened(found.fit, used, believed)
+    return Screened(found.fit, found.std, used, believed)
 
 
 def _worst(readings: Readings, found: Scored, is_gross: Flags, done: int) -> Indices:

@@ -45,6 +45,7 @@ class Sensors(NamedTuple):
     rating: Floats  # of its branch, in its own unit; infinite if there is none
     limit: Floats  # likewise
     is_connected: Flags  # whether the model has a value for it
+    is_current: Flags
 
     def is_possible(self, readings: Readings, most_kva: float) -> Flags:
         """Mark the values that a working meter could show, in a grid where at most this much can flow."""
@@ -97,6 +98,7 @@ def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places:
         in_own_unit(case.quantities.rating),
         in_own_unit(case.quantities.bounds[:, HIGH]),
         is_connected,
+        measures == CURRENT_A,
     )
 
 
