@@ -8,7 +8,18 @@ import numpy as np
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.connections import Connections
 from opfd.grid.model import Grid
-from opfd.grid.quantities import BUSES, CURRENT, LINES, NONE, TABLES, TRANSFORMERS, VOLTAGE, Name, Quantities
+from opfd.grid.quantities import (
+    BUSES,
+    CURRENT,
+    LINES,
+    NONE,
+    TABLES,
+    TRANSFORMERS,
+    VOLTAGE,
+    Name,
+    Quantities,
+    is_neutral,
+)
 from opfd.grid.readings import CURRENT_A, VOLTAGE_PU, Readings
 from opfd.solver.problem import HIGH
 
@@ -60,7 +71,7 @@ class MeterPoints:
         point = np.where((kind == VOLTAGE) & (quantities.table[element] == BUSES) & (number <= 3), 0, NONE)
         point += (point == 0) * (metering.phases * element + (number - 1).clip(min=0))
         self.current_ends = 2 * (element[self.current_rows] - buses) + quantities.end[self.current_rows]
-        point[self.current_rows] = np.where(np.isin(number[self.current_rows], (0, 4)), NONE, first + self.current_ends)
+        point[self.current_rows] = np.where(is_neutral(number[self.current_rows]), NONE, first + self.current_ends)
         self.rows = ((point != NONE) & (quantities.island != NONE)).nonzero()[0]
         self.of_rows = point[self.rows]
         self.island = np.full(self.count, NONE)

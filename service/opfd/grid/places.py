@@ -6,7 +6,7 @@ import numpy as np
 
 from opfd.arrays import Indices
 from opfd.grid.case import Case
-from opfd.grid.quantities import BUSES, CURRENT, NONE, TRANSFORMERS, VOLTAGE
+from opfd.grid.quantities import BUSES, CURRENT, NONE, TRANSFORMERS, VOLTAGE, is_neutral
 from opfd.grid.readings import CURRENT_A, VOLTAGE_KV, WHOLE, Readings
 from opfd.solver.estimation.probes import LARGEST, ONE, Probes, read_probes
 from opfd.solver.network_models import phasors as node_phasors
@@ -14,7 +14,6 @@ from opfd.solver.network_models import tangents
 from opfd.solver.problem import Solution
 from opfd.solver.sparse_rows import spans
 
-NEUTRAL_NUMBERS = (0, 4)  # the conductors that a meter of the phases leaves out
 _SHIFT_DIGITS = 9  # rounding errors must not make a stuck meter seem to move
 
 
@@ -38,7 +37,7 @@ def places_of(case: Case, readings: Readings) -> Places:
     wanted = 2 * (quantities.table.searchsorted(table[own]) + readings.row[own]) + readings.end[own]
     at, found = spans(keys.searchsorted(wanted), keys.searchsorted(wanted, "right"))
     reading, quantity = own[at], rows[found]
-    is_of_neutral = (measures[reading] == CURRENT_A) & np.isin(number[quantity], NEUTRAL_NUMBERS)
+    is_of_neutral = (measures[reading] == CURRENT_A) & is_neutral(number[quantity])
     kept = np.where(readings.phase[reading] == WHOLE, ~is_of_neutral, number[quantity] == readings.phase[reading] + 1)
     return Places(reading[kept], quantity[kept])
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Floats, Indices
+from opfd.arrays import Flags, Floats, Indices
 from opfd.solver.limits import OUTWARDS, count_limits, split_limits
 from opfd.solver.power_flow import PERTURBATION
 from opfd.solver.problem import AnyProblem, Solution
@@ -111,6 +111,12 @@ class Quantities(NamedTuple):
             flow_limit=problem.flow_limit + by.flow,
             angle_limit=problem.angle_limit + OUTWARDS * by.angle,
         )
+
+
+def is_neutral(numbers: Indices) -> Flags:
+    """Mark the node numbers of the earth and the neutral, which a meter of the phases leaves out."""
+    marked: Flags = (numbers == 0) | (numbers == 4)
+    return marked
 
 
 def phase_name(*numbers: int) -> str:

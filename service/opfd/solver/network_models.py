@@ -26,6 +26,7 @@ from opfd.solver.problem import (
     Forms,
     Problem,
     Solution,
+    count_nodes,
 )
 from opfd.solver.sparse_rows import single, spans, starts
 from opfd.solver.unbalanced import assembly as _unbalanced_assembly  # noqa: F401
@@ -141,11 +142,12 @@ def load_factors(problem: AnyProblem, point: Solution) -> tuple[Complexes, Compl
     return 1 / across, shares
 
 
-def source_nodes(problem: AnyProblem) -> Indices:
-    """Return the nodes at which a source holds the voltage and takes up the mismatch, in rising order."""
-    nodes = np.unique(problem.unit_node[problem.is_source])
-    is_held = ~np.isnan(problem.reference_angle) if isinstance(problem, Problem) else problem.is_held
-    return nodes[is_held[nodes]]
+def source_nodes(problem: AnyProblem) -> Flags:
+    """Mark the nodes at which a source holds the voltage and takes up the mismatch."""
+    is_fed = np.zeros(count_nodes(problem), np.bool_)
+    is_fed[problem.unit_node[problem.is_source]] = True
+    is_fed &= ~np.isnan(problem.reference_angle) if isinstance(problem, Problem) else problem.is_held
+    return is_fed
 
 
 def held_by_devices(problem: AnyProblem) -> Flags:

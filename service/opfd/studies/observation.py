@@ -70,6 +70,7 @@ def observe(case: Case, known: Known, post: Post, job: Job, memory: Memory | Non
     if not (has_history or len(known.meters.point) or is_uncertain or is_state or options.drift_percent):
         return Observed(case, None, None, known, known.meters)
 
+    case = case.as_operated() if is_state else case
     outputs = outputs_at(post.devices, readings, post.setpoints, when.time, is_state)
     history, is_of_device = known.history.still_valid(when, post.switched), readings.table == DEVICES
     history = history.with_posted(readings.where(~is_of_device), when.time)

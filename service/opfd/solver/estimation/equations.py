@@ -28,7 +28,7 @@ from opfd.solver.newton import power_flow
 from opfd.solver.newton.blocks import Records
 from opfd.solver.newton.model import HELD, LEAST_VIOLATION
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.problem import AnyProblem, Forms, Solution, count_nodes
+from opfd.solver.problem import AnyProblem, Forms, P, Q, Solution, count_nodes
 
 _OF_POWER = np.array([1, -1j])  # the tangents of an extra node, whose phasor is conj(P + jQ)
 
@@ -62,7 +62,7 @@ class Equations:
         """
         self.problem, self.forms, self._pattern = problem, forms, pattern
         self._model, self._effects = build_model(problem, pattern, LEAST_VIOLATION), effects
-        count, self._held = count_nodes(problem), source_nodes(problem)
+        count, self._held = count_nodes(problem), source_nodes(problem).nonzero()[0]
         self.count, self._extra = count + len(self._held), count + np.arange(len(self._held))
         balance = np.arange(count)
         balance[self._held] = self._extra
@@ -75,11 +75,10 @@ class Equations:
         self.point = point
 
         # A node without a source may take up its mismatch too, as in newton/power_flow.py.
-        holds = self._model.nodes[["v_hold", "a_hold"]][pattern.position]
-        is_plain = balance < count
-        self._takes_p = ((holds["a_hold"] != 0) & is_plain).nonzero()[0]
-        self._takes_q = ((holds["a_hold"] + holds["v_hold"] != 0) & is_plain).nonzero()[0]
-        self._power = point.power @ (1, 1j) * (is_plain[problem.unit_node] | ~problem.is_source)
+        nodes, is_plain = self._model.nodes, balance < count
+        holding = (pattern.order[hold.nonzero()[0]] for hold in (nodes["a_hold"], nodes["a_hold"] + nodes["v_hold"]))
+        self._takes_p, self._takes_q = (own[is_plain[own]] for own in holding)
+        self._power = (point.power[:, P] + 1j * point.power[:, Q]) * (is_plain[problem.unit_node] | ~problem.is_source)
 
         of_loads = load_entries(problem)
         targets = rows.stacked(

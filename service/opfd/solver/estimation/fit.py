@@ -39,9 +39,7 @@ class Priors(NamedTuple):
 
     def by_group(self, values: Floats, count: int) -> Floats:
         """Spread a value for each input over an array with the shape (count, inputs), each in its group's row."""
-        spread = np.zeros((count, len(values)))
-        if self.groups:
-            spread[self.group, np.arange(len(values))] = values
+        spread: Floats = (np.arange(count)[:, None] == self.group) * values
         return spread
 
 
@@ -155,7 +153,7 @@ def fit(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters, 
         move, swing = (last.change - change) * per_size, equations.voltage_change(variables, last.variables)
         if not np.isfinite(swing):
             break
-        if move @ before < 0 and move @ move > LEAST_PROGRESS**2 * (before @ before):
+        if (move * before).sum() < 0 and (move**2).sum() > LEAST_PROGRESS**2 * (before**2).sum():
             share /= 2
         length, before = min(share, LONGEST_STEP_PU / max(swing, SETTLED_PU)), move
         if share * abs(move).max(initial=0.0) < SETTLED and share * swing < SETTLED_PU:

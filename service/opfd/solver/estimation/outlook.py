@@ -10,7 +10,7 @@ import numpy as np
 
 from opfd.arrays import Floats
 from opfd.solver import sparse_rows as rows
-from opfd.solver.estimation.equations import Equations
+from opfd.solver.estimation.equations import Equations, Linearised
 from opfd.solver.estimation.fit import Fit
 from opfd.solver.estimation.kernels import EQUATIONS, VARIABLES, add_rows
 from opfd.solver.estimation.probes import Probes
@@ -34,11 +34,11 @@ class Later(NamedTuple):
 
 
 def variances_later(
-    first: Equations, fit: Fit, second: Equations, later: Later, probes: Probes, bias: Floats
+    equations: tuple[Equations, Equations], fit: Fit, at: Linearised, later: Later, probes: Probes, bias: Floats
 ) -> Floats:
-    """Return the variances of the probes at the second equations' power flow. `bias` is as in `Fit.variances`."""
-    priors, posterior, known, offset = fit.priors, fit.posterior, len(fit.shared), first.count
-    at = second.linearised(second.point.variables)
+    """Return the variances of the probes `at` a point of the second equations. `bias` is as in `Fit.variances`."""
+    (first, second), priors, posterior, known = equations, fit.priors, fit.posterior, len(fit.shared)
+    offset = first.count
     slopes, before = rows.shifted(at.read(probes, second.forms)[1], offset), fit.at.by_input
     after = rows.shifted(at.by_input, offset)
     of_before, of_after = rows.owners(before), rows.owners(after)

@@ -82,24 +82,27 @@ class Estimate:
         point = instant.equations.point._replace(variables=fit.variables)
         if self._options.drift_percent or (self._inputs.is_uncertain & (later.carried != 1)).any():
             return self.deviations(instant.case, point, 0)
-        slopes = fit.at.read(instant.limited, instant.equations.forms)[1]
-        return np.sqrt(fit.variances(slopes, self._bias(instant, point)))
+        probes = instant.corrected_probes(self.case)
+        slopes = fit.at.read(probes, instant.equations.forms)[1]
+        return np.sqrt(fit.variances(slopes, self._bias(instant.case, point, len(probes.kind))))
 
     def deviations(self, case: Case, point: Solution, period: int) -> Floats:
         """Return the deviations of `Instant.limited` at a solution of one period's case."""
-        later = self._later[period]
-        uncertain = (
-            (self.present.is_uncertain & (later.carried != 0)) | (later.fresh != 0) | later.fresh_shared.any(axis=0)
-        )
-        second = Instant(case, point, self._inputs.profiles, uncertain | (later.loading != 0), self._memory)
-        first, bias = self._instant.equations, self._bias(second, point)
-        return np.sqrt(variances_later(first, self._fit, second.equations, later, second.limited, bias))
+        second, change = self._instant, self._fit.change
+        if period or not second.serves(case, point):
+            is_load = np.arange(len(change)) < 2 * self._inputs.load_count
+            uncertain = is_load | self.present.is_uncertain | (self._later[period].fresh != 0)
+            second, change = Instant(case, point, self._inputs.profiles, uncertain, self._memory), 0 * change
+            point = second.equations.point
+        at, probes = second.equations.linearised(point.variables, change), second.corrected_probes(case)
+        first, bias = self._instant.equations, self._bias(case, point, len(probes.kind))
+        return np.sqrt(variances_later((first, second.equations), self._fit, at, self._later[period], probes, bias))
 
-    def _bias(self, instant: Instant, point: Solution) -> Floats:
-        """Return what one deviation of each error of the model adds to each of `Instant.limited`."""
-        bias = np.zeros((len(self._fit.meters.bias), len(instant.limited.kind)))
-        if len(bias) and self._has_same_rows(instant.case):
-            values = instant.case.quantities.evaluate(point)
+    def _bias(self, case: Case, point: Solution, count: int) -> Floats:
+        """Return what one deviation of each error of the model adds to the `count` probes of `Instant.limited`."""
+        bias = np.zeros((len(self._fit.meters.bias), count))
+        if len(bias) and self._has_same_rows(case):
+            values = case.quantities.evaluate(point)
             bias[:, : len(values)] = self.present.errors.all_effects(values)
         return bias
 

@@ -97,7 +97,7 @@ def _leading_sources(case: Case) -> Indices:
     if len(own) == 1:
         return own
     node = case.problem.unit_node[first + own]
-    holds = case.units.live[first + own] & np.isin(node, source_nodes(case.problem))
+    holds = case.units.live[first + own] & source_nodes(case.problem)[node]
     busbar = case.grid.connections().busbars()[sources.bus]
     leader = np.full(busbar.max(initial=0) + 1, -1)
     leader[busbar[holds][::-1]] = own[holds][::-1]
@@ -121,7 +121,7 @@ def effects_of(case: Case, point: Solution, profiles: Profiles, wanted: Flags) -
     load, by, first = profiles.load_of_part[part], share / case.base_kva, len(load_powers(problem))
     of_sources, per_kva = len(devices) + np.arange(sources), case.units.live[devices] / case.base_kva
     node = problem.unit_node[of_sources]
-    is_held = case.units.live[of_sources] & np.isin(node, source_nodes(problem))
+    is_held = case.units.live[of_sources] & source_nodes(problem)[node]
     per_pu = np.where(is_held, np.nan_to_num(point.variables[node, 0] / grid.source_voltages()), 0.0)
 
     row = np.concatenate((load, loads + load, 2 * loads + np.arange(2 * len(devices) + sources)))

@@ -16,7 +16,7 @@ from opfd.solver.estimation.fit import Fit
 from opfd.solver.estimation.probes import DEGREES, IMAGINARY, LARGEST, ONE, REAL, Probes
 from opfd.solver.limits import count_limits, split_limits
 from opfd.solver.network_models import as_operated, limited_flows, padded, source_nodes
-from opfd.solver.problem import HIGH, AnyProblem, Solution, count_nodes
+from opfd.solver.problem import FROM_TO, HIGH, AnyProblem, Solution, count_nodes
 from opfd.solver.sparse_rows import single, stacked
 from opfd.studies.estimation.inputs import effects_of
 from opfd.studies.outcome import TOO_MESHED
@@ -46,17 +46,33 @@ class Instant:
         if (pattern := recall(problem, memory)[0]) is None:
             raise InputError(413, TOO_MESHED)
         self.case, self.is_padded, self.phasors = case, problem is not operated, case.phasors(problem)
-        held, first = source_nodes(problem), len(case.grid.devices.ids)
+        held, first = (is_held := source_nodes(problem)).nonzero()[0], len(case.grid.devices.ids)
         forms = stacked(self.phasors.forms, single(count_nodes(problem) + np.arange(len(held))))
         self.equations = Equations(problem, pattern, point, effects_of(case, point, profiles, uncertain), forms)
 
         # A source's power is `source_factor` · Phasors.source_voltage · conj(`source_power`).
         of_sources = slice(first, first + len(case.grid.sources.ids))
         node, voltage = problem.unit_node[of_sources], self.phasors.source_voltage
-        is_free = case.units.live[of_sources] & np.isin(node, held)
+        is_free = case.units.live[of_sources] & is_held[node]
         self.source_power = np.where(is_free, len(self.phasors.forms.start) - 1 + held.searchsorted(node), NONE)
         level = np.where(voltage == ONE, 1.0, self.equations.point.variables[node, 0])
         self.source_factor: Floats = np.where(is_free, case.base_kva / level / np.bincount(node, is_free)[node], 0.0)
+
+    def serves(self, case: Case, point: Solution) -> bool:
+        """Tell whether these equations also hold at a solution of the same period, which may have other taps."""
+        if not (
+            case is self.case
+            or (case.is_passive and np.array_equal(case.problem.admittance, self.case.problem.admittance))
+        ):
+            return False
+        return bool(np.isfinite(point.variables).all() and not self.equations.unsolved.any())
+
+    def corrected_probes(self, case: Case) -> Probes:
+        """Return the `limited` probes, scaled by the corrections of a case with the same quantities."""
+        probes, correction = self.limited, case.quantities.correction
+        if correction is None or len(correction.factor) != len(self.case.quantities.kind):
+            return probes
+        return probes._replace(factor=probes.factor * np.append(correction.factor, np.ones(2 * len(self.source_power))))
 
     def values(self, fit: Fit) -> Floats:
         """Return the values of the quantities in a fit of these equations."""
@@ -68,8 +84,6 @@ class Instant:
         kind, phasors = self.case.quantities.kind, self.phasors
         own, is_power, is_angle = np.arange(len(kind)), kind == APPARENT_POWER, kind == ANGLE
         factor = np.where(is_power, phasors.to_unit, 1.0)
-        if correction := self.case.quantities.correction:
-            factor *= correction.factor
         kinds = np.concatenate(
             (np.where(is_angle, DEGREES, LARGEST), np.tile((REAL, IMAGINARY), len(self.source_power)))
         )
@@ -84,6 +98,8 @@ class Instant:
 
 def _well_conditioned(case: Case, problem: AnyProblem, point: Solution, metered: Indices) -> AnyProblem:
     """Return the problem with enough impedance in each branch for the slopes of its flow to be squared."""
+    if abs(problem.admittance[:, FROM_TO]).max(initial=0.0) * (LEAST_METERED_DROP if len(metered) else LEAST_DROP) <= 1:
+        return problem
     drop = np.full(count_limits(problem) + 1, LEAST_DROP)
     drop[case.quantities.entries[metered, HIGH]] = LEAST_METERED_DROP
     least = split_limits(problem, drop).flow

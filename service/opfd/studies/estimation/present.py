@@ -67,7 +67,8 @@ class Present:
         operated = case if case.is_passive else case.as_operated()
         flow, places = operated.power_flow(evidence.outputs, memory), places_of(operated, readings)
         of_branches = places.quantity[readings.table[places.reading] != BUSES]
-        self.instant = Instant(operated, flow, inputs.profiles, self.is_uncertain, memory, of_branches)
+        may_change = self.is_uncertain | (inputs.mean * job.options.drift_percent != 0)
+        self.instant = Instant(operated, flow, inputs.profiles, may_change, memory, of_branches)
         self._sensors = sensors_of(self.instant, inputs.profiles, readings, places)
         self._fits = Fits(self.instant, priors, inputs.mean, self._sensors)
         self.errors = ModelErrors(self._fits, readings, evidence.suspects, evidence.history.lasting)

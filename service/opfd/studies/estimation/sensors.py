@@ -6,9 +6,9 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.case import Case
-from opfd.grid.places import NEUTRAL_NUMBERS, Places
+from opfd.grid.places import Places
 from opfd.grid.profiles import Profiles
-from opfd.grid.quantities import BUSES, LOADS, NONE, SOURCES, TRANSFORMERS
+from opfd.grid.quantities import BUSES, LOADS, NONE, SOURCES, TRANSFORMERS, is_neutral
 from opfd.grid.readings import (
     ACTIVE_POWER,
     CURRENT_A,
@@ -80,10 +80,11 @@ def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places:
     unit[measures == VOLTAGE_KV] = phasors.nominal[one[measures == VOLTAGE_KV]]
     unit[measures == CURRENT_A] = 1 / phasors.nominal[one[measures == CURRENT_A]]
 
+    is_phase = ~is_neutral(case.quantities.conductors[quantity, 0])
+
     def in_own_unit(amperes: Floats) -> Floats:
         """Convert a current of each quantity for each reading. A total power counts that of every phase."""
-        is_phase = ~np.isin(case.quantities.conductors[quantity, 0], NEUTRAL_NUMBERS)
-        kva = np.bincount(reading, np.where(is_phase, (amperes * phasors.nominal)[quantity], 0.0), count)
+        kva = np.bincount(reading, np.where(is_phase, amperes[quantity] * phasors.nominal[quantity], 0.0), count)
         return np.where((one == NONE) | (readings.table == BUSES), np.inf, np.where(kind == LARGEST, amperes[one], kva))
 
     is_served = np.zeros(len(profiles.load_ids), np.bool_)
@@ -109,7 +110,7 @@ def _terms_of_places(instant: Instant, readings: Readings, places: Places) -> Te
     """Return the terms of the readings of buses and branches. One phase's power is measured against the neutral."""
     (reading, own), phasors = places, instant.phasors
     measures, neutral = readings.measures[reading], phasors.neutral[own]
-    is_plain, is_power = np.isin(measures, (VOLTAGE_PU, CURRENT_A)), np.isin(measures, (ACTIVE_POWER, REACTIVE_POWER))
+    is_plain, is_power = (measures == VOLTAGE_PU) | (measures == CURRENT_A), readings.is_power[reading]
     more = is_power & (readings.phase[reading] != WHOLE) & (neutral != NONE)
     return (
         np.concatenate((reading, reading[more])),
