@@ -19,6 +19,7 @@ class Replay(NamedTuple):
     va_deg: dict
     drawn: dict  # by source: kW
     excess: dict  # by (table, id, limit): pu beyond a band, else a share of the limit or rating; negative inside
+    net: pandapower.pandapowerNet  # with its result tables
 
     @property
     def worst(self):
@@ -35,11 +36,12 @@ def replay(snapshot, setpoints):
     A machine that holds a voltage may be run to its Q or to that voltage. An optimum can lie at the nose of either
     power flow, where the last digit of a setpoint moves it far, so the one that keeps the limits better counts.
     """
-    flows = [_replay(snapshot, setpoints, regulating) for regulating in sorted({False, bool(_regulated(snapshot))})]
+    flows = [replay_once(snapshot, setpoints, holds) for holds in sorted({False, bool(_regulated(snapshot))})]
     return min(filter(None, flows), key=lambda flow: flow.worst, default=None)
 
 
-def _replay(snapshot, setpoints, regulating):
+def replay_once(snapshot, setpoints, regulating):
+    """Return one power flow, in which machines hold their voltages if `regulating`, or None if there is none."""
     net, angles = to_pandapower(snapshot, setpoints, regulating), contract.idle_angles(snapshot)
     kv, ohm = net.bus.vn_kv[net.line.from_bus].to_numpy(), abs(net.line.r_ohm_per_km + 1j * net.line.x_ohm_per_km)
     rounding = 1e-14 * max(kv**2 / ohm, default=0)
@@ -65,7 +67,7 @@ def _replay(snapshot, setpoints, regulating):
         p, q = setpoints.get(device["id"], (0, 0))
         beyond = contract.capability(device).excess(p, q) if device["bus"] in vm else math.hypot(p, q)
         excess["devices", device["id"], "capability"] = beyond / (device["s_max_kva"] or 1)
-    return Replay(vm, va, drawn, excess)
+    return Replay(vm, va, drawn, excess, net)
 
 
 def _by_name(table, values):
