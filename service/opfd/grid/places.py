@@ -39,6 +39,12 @@ def places_of(case: Case, readings: Readings) -> Places:
     reading, quantity = own[at], rows[found]
     is_of_neutral = (measures[reading] == CURRENT_A) & is_neutral(number[quantity])
     kept = np.where(readings.phase[reading] == WHOLE, ~is_of_neutral, number[quantity] == readings.phase[reading] + 1)
+    # In an unearthed system, only stray admittance decides the voltage to earth.
+    kept &= (
+        (measures[reading] != VOLTAGE_KV)
+        | (quantities.conductors[quantity, 1] <= 0)
+        | (quantities.conductors[quantity, 1] > 3)
+    )
     return Places(reading[kept], quantity[kept])
 
 

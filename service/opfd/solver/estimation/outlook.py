@@ -13,8 +13,8 @@ from opfd.solver import sparse_rows as rows
 from opfd.solver.estimation.equations import Equations, Linearised
 from opfd.solver.estimation.fit import Fit
 from opfd.solver.estimation.kernels import EQUATIONS, VARIABLES, add_rows
-from opfd.solver.estimation.probes import Probes
 from opfd.solver.estimation.system import System, pattern_of
+from opfd.solver.problem import Forms
 
 
 class Later(NamedTuple):
@@ -34,12 +34,12 @@ class Later(NamedTuple):
 
 
 def variances_later(
-    equations: tuple[Equations, Equations], fit: Fit, at: Linearised, later: Later, probes: Probes, bias: Floats
+    equations: tuple[Equations, Equations], fit: Fit, at: Linearised, later: Later, slopes: Forms, bias: Floats
 ) -> Floats:
-    """Return the variances of the probes `at` a point of the second equations. `bias` is as in `Fit.variances`."""
+    """Return the variances of probes with these slopes `at` a point of the second equations."""
     (first, second), priors, posterior, known = equations, fit.priors, fit.posterior, len(fit.shared)
     offset = first.count
-    slopes, before = rows.shifted(at.read(probes, second.forms)[1], offset), fit.at.by_input
+    slopes, before = rows.shifted(slopes, offset), fit.at.by_input
     after = rows.shifted(at.by_input, offset)
     of_before, of_after = rows.owners(before), rows.owners(after)
     both = rows.from_entries(
@@ -58,7 +58,7 @@ def variances_later(
     loading = later.loading + later.carried * (posterior.loading - priors.loading)
     add_rows(before, EQUATIONS, priors.by_group(posterior.loading, known), system.border[:known])
     add_rows(after, EQUATIONS, np.concatenate((priors.by_group(loading, known), later.fresh_shared)), system.border)
-    corner, of_shared = np.eye(len(system.border)), np.zeros((len(system.border), len(probes.kind)))
+    corner, of_shared = np.eye(len(system.border)), np.zeros((len(system.border), len(slopes.start) - 1))
     corner[:known, :known], of_shared[priors.groups : known] = fit.add_meters_to(system), bias
     system.factorise(corner)
     return system.inverse_forms(slopes, VARIABLES, of_shared).clip(min=0)

@@ -15,8 +15,9 @@ from opfd.jit.compiled import formula, kernel
 from opfd.solver.newton.phasors import magnitude, times
 from opfd.solver.problem import Forms
 
-# The kinds of probe: the largest magnitude of any term, and the real part, imaginary part and angle of their sum.
-LARGEST, REAL, IMAGINARY, DEGREES = range(4)
+# The kinds of probe: the largest magnitude of any term, and the real part, imaginary part and angle of their sum. The
+# last kind has the sum's magnitude as its value, but the slopes of the part at right angles to the sum.
+LARGEST, REAL, IMAGINARY, DEGREES, ACROSS = range(5)
 ONE = -1  # in place of a form, the constant 1
 
 
@@ -82,6 +83,8 @@ def read_probes(probes: Probes, forms: Forms, x: Complexes, tangents: Complexes)
         turn = times(total.conjugate(), 1 / size) if size > 0 else 1 + 0j
         if kind == LARGEST:
             values[i] = size
+        elif kind == ACROSS:
+            values[i], turn = size, -1j * turn
         elif kind == DEGREES:
             values[i], turn = (
                 math.degrees(math.atan2(total.imag, total.real)),

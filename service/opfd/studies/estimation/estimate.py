@@ -1,5 +1,8 @@
 """The most likely state of a grid, and the uncertainty that it leaves now and at other setpoints."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from opfd.arrays import Complexes, Floats
@@ -8,8 +11,9 @@ from opfd.grid.model import Change
 from opfd.grid.storage import durations_s
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
+from opfd.solver.estimation.equations import Linearised
 from opfd.solver.estimation.outlook import Later, variances_later
-from opfd.solver.problem import Solution
+from opfd.solver.problem import Forms, Solution
 from opfd.studies.estimation.inputs import Inputs, as_change, inputs_of
 from opfd.studies.estimation.instant import Instant
 from opfd.studies.estimation.present import Evidence, Present
@@ -77,34 +81,47 @@ class Estimate:
         return later._replace(fresh=np.hypot(fresh, drift - together), fresh_shared=shared)
 
     def present_deviations(self) -> Floats:
-        """Return the deviations of `Instant.limited` in the first period, with the devices at their present outputs."""
+        """Return the `Instant.deviations` in the first period, with the devices at their present outputs."""
         instant, fit, later = self._instant, self._fit, self._later[0]
         point = instant.equations.point._replace(variables=fit.variables)
         if self._options.drift_percent or (self._inputs.is_uncertain & (later.carried != 1)).any():
             return self.deviations(instant.case, point, 0)
-        probes = instant.corrected_probes(self.case)
-        slopes = fit.at.read(probes, instant.equations.forms)[1]
-        return np.sqrt(fit.variances(slopes, self._bias(instant.case, point, len(probes.kind))))
+        return self._deviations(instant, self.case, point, fit.at, fit.variances)
 
     def deviations(self, case: Case, point: Solution, period: int) -> Floats:
-        """Return the deviations of `Instant.limited` at a solution of one period's case."""
+        """Return the `Instant.deviations` at a solution of one period's case."""
         second, change = self._instant, self._fit.change
         if period or not second.serves(case, point):
             is_load = np.arange(len(change)) < 2 * self._inputs.load_count
             uncertain = is_load | self.present.is_uncertain | (self._later[period].fresh != 0)
             second, change = Instant(case, point, self._inputs.profiles, uncertain, self._memory), 0 * change
             point = second.equations.point
-        at, probes = second.equations.linearised(point.variables, change), second.corrected_probes(case)
-        first, bias = self._instant.equations, self._bias(case, point, len(probes.kind))
-        return np.sqrt(variances_later((first, second.equations), self._fit, at, self._later[period], probes, bias))
+        at, both = second.equations.linearised(point.variables, change), (self._instant.equations, second.equations)
+        return self._deviations(
+            second, case, point, at, partial(variances_later, both, self._fit, at, self._later[period])
+        )
 
-    def _bias(self, case: Case, point: Solution, count: int) -> Floats:
-        """Return what one deviation of each error of the model adds to the `count` probes of `Instant.limited`."""
-        bias = np.zeros((len(self._fit.meters.bias), count))
-        if len(bias) and self._has_same_rows(case):
-            values = case.quantities.evaluate(point)
-            bias[:, : len(values)] = self.present.errors.all_effects(values)
-        return bias
+    def _deviations(
+        self,
+        instant: Instant,
+        case: Case,
+        point: Solution,
+        at: Linearised,
+        variances: Callable[[Forms, Floats], Floats],
+    ) -> Floats:
+        """Return the deviations of a case's real values, with what its corrections and the model's errors add."""
+        quantities = case.quantities
+        factor = quantities.correction.factor if quantities.correction else 1.0
+
+        def variances_of(slopes: Forms) -> Floats:
+            bias = np.zeros((len(self._fit.meters.bias), len(slopes.start) - 1))
+            if len(bias) and self._has_same_rows(case):
+                bias[:, : len(quantities.kind)] = self.present.errors.all_effects(quantities.evaluate(point)) / factor
+            return variances(slopes, bias)
+
+        deviations = instant.deviations(at, variances_of)
+        deviations[: len(quantities.kind)] *= factor
+        return deviations
 
     def reported(self, deviations: Floats) -> Estimated:
         """Return what a result shows of the estimate, given the first period's deviations."""

@@ -79,8 +79,8 @@ _STUCK = (
     "not used until they change: {}."
 )
 _DEAD = (
-    "These meters are not used, because the model has no value for them: {}. Their element is out of service, has no "
-    "path to a source, or is a line with neither impedance nor limit. Check the switch states."
+    "These meters are not used, because the model has no value for them: {}. Their element is out of service or has no "
+    "path to a source, is a line with neither impedance nor limit, or is an unearthed bus that is measured in kV."
 )
 _WITHOUT_FLOW = (
     "These meters are not used, because the model has no power flow in their island at the profiles and the devices' "

@@ -1,5 +1,6 @@
 """A case at one power flow, as the estimator sees it: its equations, and a probe for each of its quantities."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -7,16 +8,16 @@ import numpy as np
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.case import Case
 from opfd.grid.profiles import Profiles
-from opfd.grid.quantities import ANGLE, APPARENT_POWER, NONE
+from opfd.grid.quantities import ANGLE, APPARENT_POWER, NONE, VOLTAGE
 from opfd.schemas.problem import InputError
 from opfd.solver.answer import Memory
 from opfd.solver.driver import recall
-from opfd.solver.estimation.equations import Equations
+from opfd.solver.estimation.equations import Equations, Linearised
 from opfd.solver.estimation.fit import Fit
-from opfd.solver.estimation.probes import DEGREES, IMAGINARY, LARGEST, ONE, REAL, Probes
+from opfd.solver.estimation.probes import ACROSS, DEGREES, IMAGINARY, LARGEST, ONE, REAL, Probes
 from opfd.solver.limits import count_limits, split_limits
 from opfd.solver.network_models import as_operated, limited_flows, padded, source_nodes
-from opfd.solver.problem import FROM_TO, HIGH, AnyProblem, Solution, count_nodes
+from opfd.solver.problem import FROM_TO, HIGH, AnyProblem, Forms, Solution, count_nodes
 from opfd.solver.sparse_rows import single, stacked
 from opfd.studies.estimation.inputs import effects_of
 from opfd.studies.outcome import TOO_MESHED
@@ -67,32 +68,44 @@ class Instant:
             return False
         return bool(np.isfinite(point.variables).all() and not self.equations.unsolved.any())
 
-    def corrected_probes(self, case: Case) -> Probes:
-        """Return the `limited` probes, scaled by the corrections of a case with the same quantities."""
-        probes, correction = self.limited, case.quantities.correction
-        if correction is None or len(correction.factor) != len(self.case.quantities.kind):
-            return probes
-        return probes._replace(factor=probes.factor * np.append(correction.factor, np.ones(2 * len(self.source_power))))
-
     def values(self, fit: Fit) -> Floats:
         """Return the values of the quantities in a fit of these equations."""
-        return fit.at.read(self.limited, self.equations.forms)[0][: len(self.case.quantities.kind)]
+        return fit.at.read(self._probes, self.equations.forms)[0][: len(self.case.quantities.kind)]
+
+    def deviations(self, at: Linearised, variances_of: Callable[[Forms], Floats]) -> Floats:
+        """Return the deviation of each quantity, and then those of the P and the Q of each source.
+
+        `variances_of` takes slopes, of which the first are those of the quantities. A flow's magnitude also grows with
+        an error at right angles to it. That matters where the flow is small, or where only its P is metered.
+        """
+        values, slopes = at.read(self._probes, self.equations.forms)
+        variances, count = variances_of(slopes), len(values) - len(self._flows)
+        across, variances = 3 * variances[count:], variances[:count]
+        variances[self._flows] += np.divide(
+            across**2 / 3, 4 * values[count:] ** 2 + across, out=0 * across, where=across > 0
+        )
+        return np.sqrt(variances)
 
     @cached_property
-    def limited(self) -> Probes:
-        """A probe for each quantity, and then for the P and the Q of each source."""
-        kind, phasors = self.case.quantities.kind, self.phasors
-        own, is_power, is_angle = np.arange(len(kind)), kind == APPARENT_POWER, kind == ANGLE
-        factor = np.where(is_power, phasors.to_unit, 1.0)
-        kinds = np.concatenate(
-            (np.where(is_angle, DEGREES, LARGEST), np.tile((REAL, IMAGINARY), len(self.source_power)))
-        )
+    def _flows(self) -> Indices:
+        """The quantities that are the magnitude of a phasor that may be near zero."""
+        kind = self.case.quantities.kind
+        return np.flatnonzero((kind != VOLTAGE) & (kind != ANGLE))
+
+    @cached_property
+    def _probes(self) -> Probes:
+        """A probe for each quantity, for the P and the Q of each source, and across each of the `_flows`."""
+        kind, phasors, flows = self.case.quantities.kind, self.phasors, self._flows
+        is_power, is_angle = kind == APPARENT_POWER, kind == ANGLE
+        second, factor = np.where(is_power | is_angle, phasors.terminal, ONE), np.where(is_power, phasors.to_unit, 1.0)
+        of_sources = np.tile((REAL, IMAGINARY), len(self.source_power))
+        kinds = np.concatenate((np.where(is_angle, DEGREES, LARGEST), of_sources, np.full(len(flows), ACROSS)))
         return Probes(
             kinds,
             np.arange(len(kinds) + 1),
-            np.concatenate((own, phasors.source_voltage.repeat(2))),
-            np.concatenate((np.where(is_power | is_angle, phasors.terminal, ONE), self.source_power.repeat(2))),
-            np.concatenate((factor, self.source_factor.repeat(2))),
+            np.concatenate((np.arange(len(kind)), phasors.source_voltage.repeat(2), flows)),
+            np.concatenate((second, self.source_power.repeat(2), second[flows])),
+            np.concatenate((factor, self.source_factor.repeat(2), factor[flows])),
         )
 
 

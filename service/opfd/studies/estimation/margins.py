@@ -1,6 +1,6 @@
 """The limits of one period as a single table, and the margins that their uncertainty calls for.
 
-The rows are those of `Instant.limited`: the quantities, and then the P and the Q of each source. Every array has a
+The rows are those of `Instant.deviations`: the quantities, and then the P and the Q of each source. Every array has a
 column for the lower and one for the upper bound.
 """
 
