@@ -10,15 +10,13 @@ from opfd.solver.estimation.fit import NOT_AN_INPUT, Fit, Meters, Point, Priors,
 from opfd.solver.estimation.system import pattern_of
 from opfd.solver.sparse_rows import owners
 from opfd.studies.estimation.instant import Instant
+from opfd.studies.estimation.magnitudes import doubts_of_currents
 from opfd.studies.estimation.sensors import Sensors
 
 # A score is normally distributed if nothing is wrong. One above NOTABLE is evidence, although not enough to act on.
 NOTABLE = 3.0
 CLEARLY_BETTER = 4.0  # one explanation beats another if the square of its score is higher by this much
 LEAST_REDUNDANCY = 1e-7  # the variance of a residual counts as at least this share of its meter's, because of rounding
-# A measured current has a known direction if the logarithm of the odds for it is at least this. Otherwise its deviation
-# grows by the share below of its value, so that the opposite direction remains possible.
-SURE_DIRECTION, UNSURE_SHARE = 5.0, 1.5
 
 
 class Scored(NamedTuple):
@@ -82,8 +80,7 @@ class Fits:
 
         if is_current.any():  # a magnitude has no direction, so the other meters must find that first
             rough = fitted(used & ~is_current)
-            log_odds = 2 * value * (value - rough.residual) / (rough.meter_variances() + std**2)
-            std = np.where(is_current & (log_odds < SURE_DIRECTION), np.hypot(std, UNSURE_SHARE * value), std)
+            std = np.hypot(std, doubts_of_currents(rough, equations.forms, is_current, value, std))
             start = Point.of(equations, rough.variables, rough.change)
         found = fitted(used)
         own, variance = std**2, found.meter_variances()
