@@ -32,7 +32,7 @@ from benchmarks import speed_grids as grids
 from benchmarks import speed_service as http
 from benchmarks import speed_solvers as solvers
 from benchmarks.speed_compile import FIRST_RELEASE, compile_s
-from benchmarks.speed_power_flow import by_phase, time_power_flow
+from benchmarks.speed_power_flow import time_power_flow
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
 from opfd import pipeline
 from opfd.arguments import body_of
@@ -43,6 +43,7 @@ from tests.support import contract
 from tests.support.circuit import circuit_of
 from tests.support.ipopt import Program
 from tests.support.ipopt_days import DayProgram, mean_welfare
+from tests.support.pgm_grids import by_phase
 from tests.support.street import streets
 from tests.support.street_day import street_day
 
