@@ -12,6 +12,7 @@ mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
 controls   ninety tap changers against one cold solve; envelopes for 39 to 1,014 devices
 schedules  days with stores, beside Ipopt; growth from 96 to 960 periods; 200 stores
+estimates  an estimate beside power-grid-model's; a post with and without one; growth with ten times the meters
 workers    requests per second with two workers, against one
 """
 
@@ -27,11 +28,13 @@ from pathlib import Path
 
 import orjson
 
+from benchmarks import speed_estimates as estimates
 from benchmarks import speed_feeders as feeders
 from benchmarks import speed_grids as grids
 from benchmarks import speed_service as http
 from benchmarks import speed_solvers as solvers
 from benchmarks.speed_compile import FIRST_RELEASE, compile_s
+from benchmarks.speed_meters import METERINGS, metered
 from benchmarks.speed_power_flow import time_power_flow
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
 from opfd import pipeline
@@ -49,7 +52,7 @@ from tests.support.street_day import street_day
 
 PARTS = (
     *("simbench", "flows", "compile", "pglib", "loop", "growth"),
-    *("mesh", "feeders", "controls", "schedules", "workers"),
+    *("mesh", "feeders", "controls", "schedules", "estimates", "workers"),
 )
 SAME_VOLTAGE = 1e-3  # pu
 DAYS = (("lv-97", 24, 8), ("mv-99", 24, 12), ("mv-111", 48, 12), ("lv-129", 96, 28))  # periods, stores
@@ -261,6 +264,17 @@ class Benchmark:
         )
         bodies = {days * periods: orjson.dumps(grids.day(name, periods, few, days)) for days in (1, 10)}
         return self._over_ipopt("Schedules", 5) + self._growth(bodies, "periods", orjson.dumps(street_day(batteries=4)))
+
+    def estimates(self) -> list[Target]:
+        pipeline.warm_up_unbalanced()
+        names = estimates.GRIDS[: 1 if self.quick else None]
+        targets = estimates.against_power_grid_model(names) + estimates.in_the_loop(names)
+        for metering in METERINGS:
+            snapshots = [metered(names[-1], metering, copies=copies) for copies in (1, 10)]
+            bodies = {len(snapshot["buses"]): orjson.dumps(snapshot) for snapshot in snapshots}
+            unit, first = f"buses, {metering}", orjson.dumps(metered(names[0], metering))
+            targets += estimates.growth(bodies, unit) + self._growth(bodies, unit, first)
+        return targets
 
     def _own_feeders(self) -> dict[str, bytes]:
         return {path.name: body_of(path) for path in self.feeder_files}

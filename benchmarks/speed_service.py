@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import orjson
 
@@ -18,6 +18,8 @@ from tests.support.service import Service, start_service, wait_until
 
 CLIENTS_PER_WORKER = 3
 SAMPLE_EVERY_S = 0.002
+
+Figures = TypeVar("Figures", bound=tuple)  # a named tuple of numbers
 
 
 class Answered(NamedTuple):
@@ -49,9 +51,15 @@ def serving(workers: int = 1) -> Iterator[Service]:
 def post(service: Service, path: str, body: bytes) -> Answered:
     began = time.perf_counter()
     reply = service.http.post(path, content=body)
-    seconds, result = time.perf_counter() - began, orjson.loads(reply.raise_for_status().content)
+    seconds = time.perf_counter() - began
+    return answered(path, seconds, reply.raise_for_status().content)
+
+
+def answered(asked: str, seconds: float, content: bytes) -> Answered:
+    """Divide the time of an answer into its parts. Raises RuntimeError unless the result is optimal."""
+    result = orjson.loads(content)
     if result["status"] != "optimal":
-        raise RuntimeError(f"{path} answered {result['status']}: {result['warnings']}")
+        raise RuntimeError(f"{asked} answered {result['status']}: {result['warnings']}")
     steps = sum(run["newton_steps"] for run in result["runs"])
     solving, pipeline = result["timing"]["solve_ms"] / 1e3, result["timing"]["total_ms"] / 1e3
     return Answered(seconds, steps, solving, pipeline - solving, seconds - pipeline)
@@ -62,35 +70,48 @@ def medians(rows: Iterable[Iterable[float]]) -> list[float]:
     return [statistics.median(column) for column in zip(*rows, strict=True)]
 
 
-def in_turns(asks: list[Callable[[], Answered]], times: int) -> list[Answered]:
+def in_turns(asks: list[Callable[[], Figures]], times: int) -> list[Figures]:
     """The median of each. They take turns, so that a slow minute costs all alike. The first turn does not count."""
     turns = [[ask() for ask in asks] for _ in range(times + 1)][1:]
-    return [Answered(*medians(answers)) for answers in zip(*turns, strict=True)]
+    return [answers[0]._make(medians(answers)) for answers in zip(*turns, strict=True)]
 
 
 def cold_request(service: Service, body: bytes, times: int, query: str = "") -> Answered:
     return in_turns([lambda: post(service, f"/v1/solve{query}", body)], times)[0]
 
 
-def measurement_update(service: Service, snapshot: dict, times: int) -> Answered:
-    """Each post moves every load and every available power by up to 2%."""
-    service.http.put("/v1/networks/bench", content=orjson.dumps(snapshot)).raise_for_status()
-    post(service, "/v1/networks/bench/measurements", orjson.dumps({"timestamp": datetime.now(UTC).isoformat()}))
+def stamped(readings: dict) -> bytes:
+    return orjson.dumps(readings | {"timestamp": datetime.now(UTC).isoformat()})
+
+
+def poster(service: Service, name: str, snapshot: dict, posts: Iterator[dict]) -> Callable[[], Answered]:
+    """Store a network and solve it once. Return a function that sends it the next of the posts."""
+    service.http.put(f"/v1/networks/{name}", content=orjson.dumps(snapshot)).raise_for_status()
+    post(service, f"/v1/networks/{name}/measurements", stamped({}))
     wait_until(lambda: service.workers("loop"), 120, "the loop's own worker, whose start would slow the posts")
+    return lambda: post(service, f"/v1/networks/{name}/measurements?detail=setpoints", stamped(next(posts)))
+
+
+def drifting(snapshot: dict) -> Iterator[dict]:
+    """Yield posts, each of which moves every load and every available power by up to 2%."""
     rng, measured = random.Random(0), {"loads": ("p_kw", "q_kvar"), "devices": ("p_max_kw",)}
     readings = {
         table: [{key: row[key] for key in ("id", *fields)} for row in snapshot[table]]
         for table, fields in measured.items()
     }
+    while True:
+        readings = {
+            table: [
+                row | {field: round(row[field] * rng.uniform(0.98, 1.02), 6) for field in fields}
+                for row in readings[table]
+            ]
+            for table, fields in measured.items()
+        }
+        yield readings
 
-    def ask() -> Answered:
-        for table, fields in measured.items():
-            for row in readings[table]:
-                row |= {field: round(row[field] * rng.uniform(0.98, 1.02), 6) for field in fields}
-        body = orjson.dumps(readings | {"timestamp": datetime.now(UTC).isoformat()})
-        return post(service, "/v1/networks/bench/measurements?detail=setpoints", body)
 
-    return in_turns([ask], times)[0]
+def measurement_update(service: Service, snapshot: dict, times: int) -> Answered:
+    return in_turns([poster(service, "bench", snapshot, drifting(snapshot))], times)[0]
 
 
 def footprint(service: Service, body: bytes) -> Footprint:
@@ -116,13 +137,13 @@ def footprint(service: Service, body: bytes) -> Footprint:
 
 def requests_per_second(workers: int, bodies: list[bytes], seconds: float) -> float:
     async def keep_asking(client: Client, until: float) -> int:
-        answered = 0
+        count = 0
         while time.perf_counter() < until:
-            status, _, content = await client.ask("POST", "/v1/solve", bodies[answered % len(bodies)])
+            status, _, content = await client.ask("POST", "/v1/solve", bodies[count % len(bodies)])
             if status != 200:
                 raise RuntimeError(f"{status}: {content[:200]!r}")
-            answered += 1
-        return answered
+            count += 1
+        return count
 
     async def rate(url: str, seconds: float) -> float:
         began = time.perf_counter()
