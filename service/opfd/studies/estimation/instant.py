@@ -17,14 +17,15 @@ from opfd.solver.estimation.fit import Fit
 from opfd.solver.estimation.probes import ACROSS, DEGREES, IMAGINARY, LARGEST, ONE, REAL, Probes
 from opfd.solver.limits import count_limits, split_limits
 from opfd.solver.network_models import as_operated, limited_flows, padded, source_nodes
-from opfd.solver.problem import FROM_TO, HIGH, AnyProblem, Forms, Solution, count_nodes
+from opfd.solver.problem import FROM, FROM_TO, HIGH, AnyProblem, Forms, Problem, Solution, count_nodes
 from opfd.solver.sparse_rows import single, stacked
 from opfd.studies.estimation.inputs import effects_of
 from opfd.studies.outcome import TOO_MESHED
 
 # The slopes of a flow are its branch's admittance, and their squares enter the system. So that they do not swamp it,
 # a branch is given at least the impedance that drops this many pu at its flow, or the second if it has a meter.
-LEAST_DROP, LEAST_METERED_DROP = 1e-7, 1e-5
+LEAST_DROP, LEAST_METERED_DROP = 1e-6, 1e-5
+SMALL_FLOW = 0.1  # for that purpose, this share of its limit is added to its flow, but no more than the base power
 
 _NO_ROWS = np.zeros(0, np.int64)
 
@@ -111,10 +112,12 @@ class Instant:
 
 def _well_conditioned(case: Case, problem: AnyProblem, point: Solution, metered: Indices) -> AnyProblem:
     """Return the problem with enough impedance in each branch for the slopes of its flow to be squared."""
-    if abs(problem.admittance[:, FROM_TO]).max(initial=0.0) * (LEAST_METERED_DROP if len(metered) else LEAST_DROP) <= 1:
-        return problem
+    if not isinstance(problem, Problem):
+        return problem  # the current through a small impedance is itself a variable
     drop = np.full(count_limits(problem) + 1, LEAST_DROP)
     drop[case.quantities.entries[metered, HIGH]] = LEAST_METERED_DROP
-    least = split_limits(problem, drop).flow
-    flows = np.nan_to_num(limited_flows(problem, point)[:, 0])
-    return padded(problem, (flows + 1) / np.maximum(least[:, 0], least[:, -1]))
+    least = np.maximum(*split_limits(problem, drop).flow.T)
+    small = np.minimum(SMALL_FLOW * problem.flow_limit[:, FROM], 1.0)
+    if (abs(problem.admittance[:, FROM_TO]) * least <= small).all():
+        return problem
+    return padded(problem, (np.nan_to_num(limited_flows(problem, point)[:, FROM]) + small) / least)
