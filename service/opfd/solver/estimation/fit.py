@@ -127,13 +127,26 @@ class Fit(NamedTuple):
 
         For a bias of one meter alone, the score is that meter's normalised residual.
         """
+        weighted = bias * self.meters.weight
+        scores: Floats = weighted @ self.residual / np.sqrt((weighted * self._residuals_from(bias)).sum(axis=1))
+        return np.nan_to_num(scores, posinf=0.0, neginf=0.0)
+
+    def share_of_priors(self, meter: int) -> float:
+        """Return the share of the variance of a meter's normalised residual that is due to the inputs' errors.
+
+        The rest is due to the noise of the grid's meters. Where they check each other, the share is small.
+        """
+        weight, residuals = self.meters.weight, self._residuals_from(np.eye(1, len(self.residual), meter))[0]
+        return float(1 - (weight * residuals**2).sum() / (weight[meter] * residuals[meter]))
+
+    def _residuals_from(self, bias: Floats) -> Floats:
+        """Return what each row of errors at the grid's meters would add to their residuals."""
         weighted, vectors = bias * self.meters.weight, self.system.vectors(len(bias))
         add_rows(self.slopes, VARIABLES, weighted, vectors)
         own = _after_groups(self.priors, self.meters.bias)
         shared = self.system.solve(vectors, weighted @ own.T)
-        unexplained = bias - products(self.slopes, VARIABLES, vectors) - shared @ own
-        scores: Floats = weighted @ self.residual / np.sqrt((weighted * unexplained).sum(axis=1))
-        return np.nan_to_num(scores, posinf=0.0, neginf=0.0)
+        residuals: Floats = bias - products(self.slopes, VARIABLES, vectors) - shared @ own
+        return residuals
 
     def add_meters_to(self, system: System) -> Floats:
         """Add the meters to a system whose first nodes and shared errors are this fit's, and return its corner D."""

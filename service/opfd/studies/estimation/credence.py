@@ -19,8 +19,9 @@ from opfd.solver.problem import HIGH, LOW
 from opfd.studies.corrections.belief import POSSIBLE_CURRENTS
 from opfd.studies.estimation.fits import CLEARLY_BETTER, NOTABLE, Fits, Scored
 
-# No other meter contradicts one whose value they leave with more than this share of its prior variance.
-UNCHECKED_SHARE = 0.25
+# Other meters of the grid contradict a flow if less than this share of its score's variance is due to the loads.
+LEAST_SHARE_OF_PRIORS = 0.25
+LEAST_OPEN_SHARE = 0.02  # so do smart meters, if they leave it less than this share of its prior variance
 
 
 def is_reversed(readings: Readings, found: Scored) -> Flags:
@@ -29,28 +30,36 @@ def is_reversed(readings: Readings, found: Scored) -> Flags:
     return is_opposite & readings.is_power
 
 
-def believed_among(at: Indices, fits: Fits, readings: Readings, found: Scored, trusted: Flags) -> Indices:
-    """Return the meters to believe, of those `at`, which begin with the worst. `trusted` marks those of the last post.
-
-    The other phases of a meter may be among them.
-    """
+def has_reason(at: Indices, fits: Fits, readings: Readings, found: Scored, trusted: Flags) -> Flags:
+    """Tell for some meters whether their own values or support speak for them. `trusted` marks those last believed."""
     case, sensors, own = fits.instant.case, fits.sensors, readings.where(at)
-    is_voltage, is_load = own.table == BUSES, own.table == LOADS
-    is_flow, believed = ~is_voltage & ~is_load & ~is_reversed(readings, found)[at], [at[:0]]
-    if is_voltage.any():
+    is_beyond = (abs(own.value) > sensors.limit[at]) | _shows_source_beyond(case, own)
+    reason: Flags = (trusted[at] | is_beyond) & _is_possible(at, fits, readings, found)
+    if (is_voltage := own.table == BUSES).any():
         band, level = case.meter_points.metering.band[own.row[is_voltage]], (own.value / sensors.unit[at])[is_voltage]
-        believed.append(at[is_voltage][trusted[at[is_voltage]] | (level < band[:, LOW]) | (level > band[:, HIGH])])
-    if is_load.any():
-        believed.append(at[is_load][_is_supported(at[is_load], fits, found)])
-    if is_flow.any():
-        is_flow &= (found.doubt**2 - found.std**2 > UNCHECKED_SHARE * fits.prior_variances)[at]
-        is_flow &= abs(own.value) < POSSIBLE_CURRENTS[HIGH] * sensors.limit[at]
-        believed.append(
-            at[is_flow & (trusted[at] | (abs(own.value) > sensors.limit[at]) | _shows_source_beyond(case, own))]
-        )
-    if is_flow[0]:
-        believed.append(_swapped_phases(at[0], readings, found))
-    return np.unique(np.concatenate(believed))
+        reason[is_voltage] |= (level < band[:, LOW]) | (level > band[:, HIGH])
+    if (is_load := own.table == LOADS).any():
+        reason[is_load] = _is_supported(at[is_load], fits, found)
+    return reason
+
+
+def believed_with(at: int, is_backed: bool, fits: Fits, readings: Readings, found: Scored) -> Indices:
+    """Return the worst meter if it is to be believed, with its other phases if they are too, and otherwise none."""
+    alone = np.array([at])
+    if readings.table[at] in (BUSES, LOADS):
+        return alone[: int(is_backed)]
+    of_others = found.doubt[at] ** 2 - found.std[at] ** 2
+    if not _is_possible(alone, fits, readings, found)[0] or found.fit.share_of_priors(at) < LEAST_SHARE_OF_PRIORS:
+        return alone[:0]
+    if of_others < LEAST_OPEN_SHARE * fits.prior_variances[at]:
+        return alone[:0]
+    return np.union1d(alone[: int(is_backed)], _swapped_phases(at, readings, found))
+
+
+def _is_possible(at: Indices, fits: Fits, readings: Readings, found: Scored) -> Flags:
+    """Tell whether these readings are not too large to be true, and are not explained by a reversed sign."""
+    is_possible: Flags = abs(readings.value[at]) < POSSIBLE_CURRENTS[HIGH] * fits.sensors.limit[at]
+    return is_possible & ~is_reversed(readings, found)[at]
 
 
 def _shows_source_beyond(case: Case, readings: Readings) -> Flags:

@@ -16,7 +16,7 @@ from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.quantities import BUSES, LOADS
 from opfd.grid.readings import Readings
 from opfd.solver.estimation.fit import Fit
-from opfd.studies.estimation.credence import believed_among, is_reversed
+from opfd.studies.estimation.credence import believed_with, has_reason, is_reversed
 from opfd.studies.estimation.fits import NOTABLE, Fits, Scored
 from opfd.studies.estimation.suspects import ModelErrors
 
@@ -56,9 +56,11 @@ def screen(
             found = fitted(found)  # the effects of its errors depend on the voltages, which this improves
         elif (is_gross := is_open & (size > GROSS)).any():
             done = int(np.count_nonzero(usable & ~is_open))
-            worst = is_gross.nonzero()[0] if is_late else _worst(readings, found, is_gross, done)
-            kept = believed_among(worst, fits, readings, found, trusted)
-            used[worst], believed[kept] = False, True
+            worst = _worst(readings, found, is_gross, done, is_late)
+            is_backed = has_reason(worst, fits, readings, found, trusted)
+            kept = believed_with(worst[0], is_backed[0], fits, readings, found)
+            # The worst meter may be what backs another, so that one waits for a later round.
+            used[worst[0]], used[worst[~is_backed]], believed[kept] = False, False, True
             used[kept] = readings.table[kept] != BUSES
             lone = errors.add_zones_of_lone(kept, is_open)
             used[lone], believed[lone] = True, False
@@ -73,10 +75,11 @@ def screen(
     return Screened(found.fit, found.std, used, believed)
 
 
-def _worst(readings: Readings, found: Scored, is_gross: Flags, done: int) -> Indices:
-    """Return the meters to deal with in this round, worst first. None has less than half the score of the worst."""
+def _worst(readings: Readings, found: Scored, is_gross: Flags, done: int, takes_all: bool) -> Indices:
+    """Return the meters to deal with in this round, worst first."""
     rank: Floats = np.where(is_gross, found.scores**2 + REVERSED_BONUS * is_reversed(readings, found), 0.0)
-    return np.argsort(-rank)[: min(1 if done < ONE_AT_A_TIME else done, np.count_nonzero(rank > rank.max() / 4))]
+    count = min(1 if done < ONE_AT_A_TIME else done, int(np.count_nonzero(rank > rank.max() / 4)))
+    return np.argsort(-rank)[: np.count_nonzero(is_gross) if takes_all else count]
 
 
 def _widen_priors(fits: Fits, readings: Readings, believed: Indices) -> None:
