@@ -3,11 +3,12 @@
 import argparse
 from collections import Counter
 from datetime import timedelta
-from pathlib import Path
 
+from examples.day_plots import plot_path
 from examples.local_service import local_service
-from examples.modbus.day import CYCLE, MIDNIGHT, play, village
+from examples.modbus.day import CYCLE, play, village
 from examples.modbus.plot import plot
+from examples.summer_day import MIDNIGHT
 
 CUT_FROM, CUT_UNTIL = MIDNIGHT + timedelta(hours=12), MIDNIGHT + timedelta(hours=12, minutes=45)
 CLEARLY_OVER_PU = 0.002
@@ -15,10 +16,8 @@ CLEARLY_OVER_PU = 0.002
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m examples.modbus", description=__doc__)
-    parser.add_argument("--plot", type=Path, default=Path("day.png"), help="Where to write it. Default: day.png.")
+    parser.add_argument("--plot", type=plot_path, default="day.png", help="Where to write it. Default: day.png.")
     target = parser.parse_args().plot
-    if not target.parent.is_dir():
-        parser.error(f"there is no folder {target.parent}")
 
     times = [MIDNIGHT + n * CYCLE for n in range(timedelta(days=1) // CYCLE)]
     cut = f"with the link cut from {CUT_FROM:%H:%M} to {CUT_UNTIL:%H:%M}"

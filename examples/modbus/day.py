@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,10 +12,9 @@ from pymodbus.client import ModbusTcpClient
 from examples.modbus.adapter import Adapter, Mode
 from examples.modbus.feeder import Feeder, modbus_server
 from examples.modbus.power_flow import State
+from examples.summer_day import MIDNIGHT
 from opfd.client import Client
 
-# In the past, because the service counts `valid_until` from a reading's timestamp only if that is not in the future.
-MIDNIGHT = datetime(2025, 6, 21, tzinfo=UTC)
 CYCLE = timedelta(minutes=1)
 VALID_FOR = timedelta(minutes=5)
 

@@ -5,10 +5,11 @@ from pymodbus.client import ModbusTcpClient
 
 import opfd
 from examples.modbus.adapter import FALL_BACK_SHARE, Adapter
-from examples.modbus.day import CYCLE, MIDNIGHT, play, village
+from examples.modbus.day import CYCLE, play, village
 from examples.modbus.feeder import REVERT_SHARE, Feeder, modbus_server
 from examples.modbus.plot import plot
 from examples.modbus.power_flow import PowerFlow
+from examples.summer_day import MIDNIGHT
 from opfd.client import Client
 
 NOON = MIDNIGHT + timedelta(hours=12)
