@@ -373,3 +373,12 @@ def test_a_post_for_the_state_leaves_the_stored_setpoints_alone(http, network_id
     assert kept() == before
     assert loop.post(at(1)).status_code == 409
     problem(http.get(f"/v1/jobs/{before[2][0]['id']}/loads"), 404)
+
+
+def test_the_estimated_loads_of_a_post_are_a_table_of_their_own(http, network_id):
+    loop = Loop(http, network_id, json.loads(VILLAGE.with_name("street-estimate.json").read_bytes()))
+    result = loop.post(at(1), loads=[{"id": "inn", "measured_p_kw": 7.5, "measured_std_kw": 0.01}]).json()
+    route = f"/v1/jobs/{result['id']}/loads"
+    assert http.get(route).json() == result["loads"]
+    inn = next(csv.DictReader(io.StringIO(http.get(route, headers={"Accept": "text/csv"}).text)))
+    assert (inn["id"], float(inn["p_kw"])) == ("inn", pytest.approx(7.5, abs=0.01))

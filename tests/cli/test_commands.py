@@ -11,11 +11,9 @@ from types import SimpleNamespace
 import pytest
 
 import opfd
-from opfd import pipeline
 from opfd.cli import main
 from opfd.jit import compiled
 from tests.promises import combinations
-from tests.support.estimates import with_estimate
 from tests.support.matpower_cases import THREE_BUSES
 from tests.support.service import environment
 from tests.support.street import SLOW, streets
@@ -317,16 +315,17 @@ def test_the_verdict_on_a_state_does_not_speak_of_setpoints(run):
     assert "--csv loads needs" in run("solve", VILLAGE, "--csv", "loads").err
 
 
-def test_an_estimate_is_printed_with_its_deviations_and_margins(run, monkeypatch):
-    build = pipeline.build_result
-    opfd.solve(VILLAGE)
-    monkeypatch.setattr(pipeline, "build_result", lambda *given: with_estimate(build(*given)))
-    shown = run("solve", VILLAGE, "--confidence-percent", "99")
-    assert ["buses", "church-8", "v_max", "1.05", "pu", "0.0035", "pu"] in [row[:7] for row in shown.rows]
-    assert "estimated load is 12.0 kW and 2.0 kvar in total, and the largest standard deviation" in shown.out
+def test_an_estimate_is_printed_with_its_deviations_and_margins(run):
+    street = EXAMPLES / "street-estimate.json"
+    result, state = opfd.solve(street, confidence_percent=99), opfd.solve(street, goal="state")
+    shown, margin = run("solve", street, "--confidence-percent", "99"), result.binding[0].margin
+    assert ["buses", "farm", "v_max", "1.05", "pu", f"{margin:.3g}", "pu"] in [row[:7] for row in shown.rows]
+    loads = [one.p_kw for one in result.loads]
+    assert f"estimated load is {sum(loads):.1f} kW" in shown.out
+    assert f"net of {-sum(loads[-2:]):.1f} kW of generation" in shown.out
     assert "a confidence of 99%" in shown.out
-    state = run("solve", VILLAGE, "--goal", "state").out
-    assert "1.077 ± 0.0021 pu" in state
-    assert "112.0 ± 1.5%" in state
-    table = run("solve", VILLAGE, "--csv", "loads").out.splitlines()
-    assert table[:2] == ["id,p_kw,q_kvar,p_std_kw,q_std_kvar", '"a",4,1.0,0.5,0.25']
+    farm = state.buses[-1]
+    assert f"{farm.vm_pu:.3f} ± {farm.vm_std_pu:.4f} pu" in run("solve", street, "--goal", "state").out
+    table = run("solve", street, "--csv", "loads").out.splitlines()
+    assert table[0] == "id,p_kw,q_kvar,p_std_kw,q_std_kvar"
+    assert [float(row.split(",")[1]) for row in table[1:]] == pytest.approx(loads)

@@ -69,8 +69,9 @@ def test_meters_narrow_the_margins_but_not_their_part_for_drift(model):
     snapshot, key = field.snapshot(), ("s1", "ampacity")
     blind, metered = margins(solved(field.model))[key], margins(solved(snapshot))[key]
     assert metered < blind / 3
-    # Nine roofs of 1.95 kW and nine homes of 1 kW move by 10% in two groups. A phase has a third of each.
-    moved_a = 1.645 * 0.1 * np.hypot(9 * 1.95, 9) / (3**0.5 * 0.4 * 1.02)
+    # Nine roofs of 1.95 kW and nine homes of 1 kW move by 10%. They share 1/2 and 4/13 of their variances.
+    moved_kw = 0.1 * np.sqrt(sum(kw**2 * (81 * share + 9 * (1 - share)) for kw, share in ((1.95, 1 / 2), (1, 4 / 13))))
+    moved_a = 1.645 * moved_kw / (3**0.5 * 0.4 * 1.02)
     assert margins(solved(snapshot, drift_percent=10))[key] == pytest.approx(np.hypot(metered, moved_a), rel=0.2)
 
 

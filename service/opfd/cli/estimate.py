@@ -9,7 +9,7 @@ def state_totals(result: Result) -> Iterator[str]:
     """Yield the summary lines for `goal=state`."""
     voltages, branches = _voltages(result), _loadings(result)
     if result.loads:
-        yield f"{_total_load(result)}."
+        yield f"{_total_load(result)}. Add --csv loads to list each load."
     if voltages:
         low, high = (_voltage(*extreme(voltages, key=lambda one: one[0])) for extreme in (min, max))
         yield f"Voltages are {low} to {high} pu."
@@ -26,16 +26,19 @@ def estimate_totals(result: Result, confidence_percent: float) -> Iterator[str]:
     if result.loads is None:
         return
     largest = max((row.vm_std_pu or 0.0 for _, row in _voltages(result)), default=0.0)
-    deviation = f", and the largest standard deviation of a voltage is {largest:.4f} pu" if largest else ""
-    yield f"{_total_load(result)}{deviation}."
+    deviation = f" The largest standard deviation of a voltage is {largest:.4f} pu." if largest else ""
+    yield f"{_total_load(result)}."
+    yield f"These are expected values.{deviation}"
     yield f"The margins aim to keep each limit with a confidence of {confidence_percent:g}%."
 
 
 def _total_load(result: Result) -> str:
     loads = result.loads or []
     p, q = sum(one.p_kw for one in loads), sum(one.q_kvar for one in loads)
+    generated = -sum(min(one.p_kw, 0.0) for one in loads)
+    net = f", net of {generated:,.1f} kW of generation" if round(generated, 1) else ""
     is_estimated = any(one.p_std_kw or one.q_std_kvar for one in loads)
-    return f"The {'estimated ' * is_estimated}load is {p:z,.1f} kW and {q:z,.1f} kvar in total"
+    return f"The {'estimated ' * is_estimated}load is {p:z,.1f} kW and {q:z,.1f} kvar in total{net}"
 
 
 def _voltages(result: Result) -> list[tuple[float, BusResult | NodeResult]]:

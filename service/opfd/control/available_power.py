@@ -36,9 +36,10 @@ def ratchet_warnings(before: SnapshotTables, applied: Applied, last: Setpoints) 
     found = [row for row in rows[suspect & repeats].tolist() if live[row] and kinds[row] in GENERATING]
     if not found:
         return []
+    names = [devices.ids.names[row] for row in found]
     message = (
-        "p_max_kw has fallen to the curtailed output of these devices, so their setpoints cannot rise again: "
-        f"{name_some([devices.ids.names[row] for row in found])}. Post the power that is available without "
-        "curtailment. If that is not known, post the rating, with p_max_known false."
+        f"p_max_kw has fallen to the curtailed output of these devices: {name_some(names)}. If it only repeats their "
+        "output, their setpoints cannot rise again. Post the power that is available without curtailment. If that is "
+        "not known, post the rating, with p_max_known false."
     )
     return [Notice(code="p_max_repeats_output", message=message)]

@@ -76,9 +76,9 @@ class Estimate:
             return later
         drift = self._options.drift_percent / 100 * (inputs.mean + later.change(self._fit))
         drift[2 * inputs.load_count :] = 0.0
-        together = inputs.is_grouped * drift
-        shared = np.concatenate((shared, then.by_group(together, then.groups)))
-        return later._replace(fresh=np.hypot(fresh, drift - together), fresh_shared=shared)
+        of_group = inputs.share_of_group
+        shared = np.concatenate((shared, then.by_group(np.sqrt(of_group) * drift, then.groups)))
+        return later._replace(fresh=np.hypot(fresh, np.sqrt(1 - of_group) * drift), fresh_shared=shared)
 
     def present_deviations(self) -> Floats:
         """Return the `Instant.deviations` in the first period, with the devices at their present outputs."""

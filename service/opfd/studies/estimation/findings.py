@@ -39,9 +39,7 @@ def warnings_of(case: Case, profiles: Profiles, readings: Readings, found: Findi
         by_element.setdefault((table, readings.row.item(at)), []).append(at)
     elements, warnings = list(by_element.values()), []
     for own in elements[:MOST_WARNINGS]:
-        values = some_of(
-            [f"{field_of(readings, k)} is {readings.value[k]:.5g} against {estimated[k]:.5g}" for k in own]
-        )
+        values = some_of([_COMPARED.format(field_of(readings, k), readings.value[k], estimated[k]) for k in own])
         is_reversed = abs(readings.value[own] + estimated[own]) < _REVERSED_WITHIN * abs(estimated[own])
         advice = (
             "Its sign seems to be reversed." if is_reversed.any() else "Check the meter, its unit and its deviation."
@@ -66,6 +64,7 @@ def warnings_of(case: Case, profiles: Profiles, readings: Readings, found: Findi
     ]
 
 
+_COMPARED = "{} is {:.5g} against an estimate of {:.4g}"
 _HEEDED = (
     "No other voltage meter can check it, so the limits are kept for its value too. Check the meter and the tap_pos, "
     "or give the source a vm_std_pu."

@@ -39,8 +39,11 @@ class Inputs(NamedTuple):
         return slice(2 * self.load_count, len(self.mean) - len(self.profiles.source_std))
 
     @property
-    def is_grouped(self) -> Flags:
-        return np.pad(np.tile(self.profiles.load_group >= 0, 2), (0, len(self.mean) - 2 * self.load_count))
+    def share_of_group(self) -> Floats:
+        """The share of each input's variance that it has in common with its group."""
+        common = self.priors.loading**2
+        share: Floats = np.divide(common, common + self.priors.std**2, out=0 * common, where=common > 0)
+        return share
 
     def of_loads(self, values: Floats) -> Complexes:
         """Return the loads' part of a value for each input, as P + jQ."""
