@@ -22,6 +22,8 @@ from opfd.formats.load import load_network
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.grid.model import Grid
 from opfd.schemas.options import MAX_AGE_S, Options
+from opfd.solver.estimation.fit import Point, fit
+from opfd.solver.estimation.system import pattern_of
 from opfd.solver.settings import Clock, Settings
 from opfd.studies.observation import Known, Observed, observe, snapshot_post
 from opfd.studies.outcome import Job
@@ -51,7 +53,7 @@ def against_power_grid_model(names: tuple[str, ...]) -> list[Target]:
         grid, result = load_network(body, STATE), pipeline.solve(body, STATE).result
         peer = _Peer(snapshot, result["setpoints"])
         try:
-            ours, theirs = http.in_turns([_timed(grid), peer.estimate], TURNS)
+            ours, squares, theirs = http.in_turns([_timed(grid), _least_squares(grid), peer.estimate], TURNS)
         except PowerGridError as error:
             [ours], comparison = http.in_turns([_timed(grid)], TURNS), f"fails with {type(error).__name__}"
         else:
@@ -59,7 +61,8 @@ def against_power_grid_model(names: tuple[str, ...]) -> list[Target]:
             state = power_flow(with_readings(snapshot, {"loads": result["loads"]}), result["setpoints"])
             apart[model].append(float(abs(state["buses", "vm_pu"] - peer.voltages).max()))
             comparison = f"{theirs.seconds * 1e3:8.2f} ms, {apart[model][-1]:.1e} pu apart"
-            targets.append(Target(f"{title}: an estimate / power-grid-model's", ours.seconds / theirs.seconds, 1, True))
+            for what, took in (("an estimate", ours), ("its least squares", squares)):
+                targets.append(Target(f"{title}: {what} / power-grid-model's", took.seconds / theirs.seconds, 1, True))
         times = f"opfd {ours.seconds * 1e3:8.2f} ms, power-grid-model {comparison}"
         remarks = sorted({warning["code"] for warning in result["warnings"]} - {"infeasible"})
         remarks += [f"corrections: {len(result['model_errors'])}"] if result["model_errors"] else []
@@ -117,6 +120,21 @@ def _timed(grid: Grid) -> Callable[[], Took]:
     def ask() -> Took:
         estimate, began = _prepared(grid), time.perf_counter()
         estimate()
+        return Took(time.perf_counter() - began)
+
+    return ask
+
+
+def _least_squares(grid: Grid) -> Callable[[], Took]:
+    """Time the ordering and the Gauss-Newton steps alone, without the start, the tests of meters and the variances."""
+    present = _prepared(grid)().estimate.present
+    equations, last = present.instant.equations, present.fit
+
+    def ask() -> Took:
+        began = time.perf_counter()
+        start = Point.of(equations, equations.point.variables, 0 * last.change)
+        pattern = pattern_of(equations.count, [equations.pairs], last.slopes, equations.by_input, equations.forms)
+        fit(equations, pattern, last.priors, last.meters, start)
         return Took(time.perf_counter() - began)
 
     return ask
