@@ -5,8 +5,9 @@ import pytest
 from opfd.control.post import Controller
 from opfd.schemas.problem import InputError
 from opfd.wording import written
-from tests.support.solving import by_id, powers, solved
-from tests.support.sunny_lanes import MODELS, STATION, Field, codes, lanes, reading_of
+from tests.support.metering import voltage_meter
+from tests.support.solving import by_id, changed, powers, solved
+from tests.support.sunny_lanes import BUS, MODELS, STATION, VOLTAGES, Field, codes, lanes, reading_of
 
 pytestmark = pytest.mark.parametrize("model", MODELS)
 
@@ -81,3 +82,58 @@ def test_a_refused_post_changes_nothing(model):
         field.post(readings)
     assert [fault.pointer for fault in refusal.value.faults] == ["/lines/1/measured_std_kw"]
     assert field.loop.record == record
+
+
+def test_a_rejected_lone_meter_protects_the_grid_until_its_reading_expires(model):
+    field = Field(lanes(model), [*STATION, voltage_meter(BUS["busbar"], 0.001)])
+    field.real["sources"][0]["vm_pu"] = 1.025
+    readings = field.readings()
+    if model == "by phase":
+        readings["buses"][0]["measured_vm_pu"][1:] = None, None
+    field.post(readings)
+    assert (codes(field.post(outputs_only(field))), field.over_pu < 0) == (["meter_rejected"], True)
+
+
+def corrected_tap(field):
+    field.real["transformers"][0]["tap_pos"] = 1
+    return {"transformers": [{"id": "station", "tap_pos": 1}]}
+
+
+def corrected_source(field):
+    field.real["sources"][0]["vm_pu"] = 0.98
+    return {"sources": [{"id": "grid", "vm_pu": 0.98}]}
+
+
+def corrected_profiles(field):
+    roofs = [load for load in field.real["loads"] if load["group"] == "roof"]
+    for roof in roofs:
+        roof["p_kw"] = -0.7
+    return {"loads": [{"id": roof["id"], "p_kw": -0.7} for roof in roofs]}
+
+
+@pytest.mark.parametrize("correct", [corrected_tap, corrected_source, corrected_profiles])
+def test_old_readings_do_not_repeat_an_error_that_a_post_has_corrected(model, correct):
+    field = Field(changed(lanes(model), "sources", vm_std_pu=0.015))
+    correction = correct(field)
+    field.post()
+    for post in (correction, {}):
+        field.post(outputs_only(field) | post, 5)
+        assert max(field.over_pu, field.over_share) < 0
+
+
+def test_a_load_s_old_reading_is_not_added_to_a_profile_that_repeats_it(model):
+    field, name = Field(lanes(model), []), "home-n4-0"
+    field.post({"loads": [{"id": name, "measured_p_kw": 2.0, "measured_std_kw": 0.01}]}, goal="state")
+    load = by_id(field.post({"loads": [{"id": name, "p_kw": 2.0}]}, 5, goal="state")["loads"])[name]
+    assert abs(load["p_kw"] - 2.0) < load["p_std_kw"] < 0.5
+
+
+def test_a_fresh_meter_tells_a_real_change_of_the_profiles_from_a_correction(model):
+    field = Field(lanes(model), [*STATION, *VOLTAGES])
+    before = by_id(field.post()["buses"])["n4"]["vm_std_pu"]
+    profiles = [{"id": load["id"], "p_kw": -0.7} for load in field.model["loads"] if load["group"] == "roof"]
+    for load in field.real["loads"]:
+        load["p_kw"] += 0.8 * (load["group"] == "roof")
+    field.meters = STATION[:1]
+    assert by_id(field.post(field.readings() | {"loads": profiles}, 5)["buses"])["n4"]["vm_std_pu"] < 1.3 * before
+    assert -0.004 < field.over_pu < 0

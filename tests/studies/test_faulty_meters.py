@@ -1,11 +1,14 @@
 """An estimate tells a faulty meter from a wrong model, and the real grid keeps its limits with either."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pytest
 
 from tests.support.metering import current_meter, power_meter, voltage_meter
 from tests.support.solving import by_id, changed, solved, warnings_of
-from tests.support.sunny_lanes import BUS, LINE, MODELS, STATION, VOLTAGES, Field, codes, lanes, reading_of
+from tests.support.sunny_lanes import BUS, LINE, MODELS, STATION, V_MAX, VOLTAGES, Field, codes, lanes, reading_of
 
 in_both_models = pytest.mark.parametrize("model", MODELS)
 OHMS = ("r_ohm", "x_ohm", "r0_ohm", "x0_ohm")
@@ -119,7 +122,7 @@ def test_a_rejected_lone_voltage_meter_still_protects_the_grid(model):
     snapshot = field.snapshot()
     if model == "by phase":
         reading_of(snapshot, "buses", "busbar")["measured_vm_pu"][1:] = None, None
-    assert "the limits are kept for its value too" in warnings_of(field.solve(snapshot))["meter_rejected"]
+    assert "the limits are kept in either case" in warnings_of(field.solve(snapshot))["meter_rejected"]
     assert is_safe(field)
 
 
@@ -224,3 +227,48 @@ def test_a_meter_on_a_breaker_works_as_one_on_the_cable_behind_it(model, ohm):
         assert by_id(result["lines"])["breaker"][key] == pytest.approx(by_id(clean["lines"])["s1"][key], rel=0.01)
     scale(breaker, "measured_p_from_kw", -1)
     assert "'breaker'" in warnings_of(solved(snapshot, goal="state"))["meter_rejected"]
+
+
+@in_both_models
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rejected_meter_at_a_feeder_s_end_protects_against_wrong_cables(model, seed):
+    field = Field(lanes(model), [*STATION, *(voltage_meter(BUS[bus], 0.001) for bus in ("busbar", "n4"))], seed)
+    field.outputs = [{"p_kw": 10.0, "q_kvar": 0.0}] * 4
+    with_cables(field, 1.3)
+    assert "in either case" in warnings_of(field.solve())["meter_rejected"]
+    assert -0.02 < field.over_pu < 0
+
+
+@in_both_models
+def test_a_wrong_zone_stays_corrected_in_periods_with_another_topology(model):
+    field = Field(lanes(model))
+    field.real["sources"][0]["vm_pu"] = 1.02
+    horizon = {"step_s": 300, "lines": [{"id": "s3", "in_service": [True, False]}]}
+    result = solved(field.snapshot() | {"horizon": horizon}, confidence_percent=99)
+    field.outputs = [{"p_kw": row["p_kw"][1], "q_kvar": row["q_kvar"][1]} for row in result["schedule"]]
+    field.real["lines"][LINE["s3"]]["in_service"] = False
+    assert -0.005 < np.nanmax(field.state["buses", "vm_pu"]) - V_MAX < 0
+
+
+@in_both_models
+def test_a_voltage_far_beyond_its_limit_and_its_neighbours_has_one_verdict(model):
+    field = Field(lanes(model))
+    snapshot = field.snapshot()
+    reading_of(snapshot, "buses", "n2")["measured_vm_pu"] = 1.25 if model == "balanced" else [1.25, None, None]
+    assert list(warnings_of(field.solve(snapshot))) == ["implausible_meter"]
+
+
+@in_both_models
+def test_the_output_of_a_device_that_is_out_of_service_is_named(model):
+    field = Field(lanes(model))
+    snapshot = field.snapshot()
+    reading_of(snapshot, "devices", "s2")["in_service"] = False
+    assert "out of service" in warnings_of(field.solve(snapshot))["meters_not_used"]
+
+
+def test_an_estimate_that_does_not_converge_says_so():
+    street = json.loads((Path(__file__).parents[2] / "examples" / "street-estimate.json").read_bytes())
+    for load in street["loads"]:
+        load["p_std_kw"] = 1000
+    messages = [warning["message"] for warning in solved(street, goal="state")["warnings"]]
+    assert any("has not converged" in message for message in messages)

@@ -22,7 +22,7 @@ from opfd.schemas.result import Notice
 from opfd.solver.problem import Status
 from opfd.studies.corrections.meters import When
 from opfd.studies.corrections.outputs import Setpoints
-from opfd.studies.corrections.study import Post
+from opfd.studies.corrections.study import Post, Revision
 from opfd.wording import name_some, quoted, written
 
 _SWITCHING = {"closed", "open_end", "in_service"}
@@ -69,7 +69,8 @@ class Controller:
         if len(holds.time):
             grid.tap_changers = holds.applied_to(grid.tap_changers, tables.transformers.ids.row_of, when.time)
 
-        post = Post(applied.readings, grid.devices, in_force, when, _has_switched(state.tables, tables))
+        revision = _revision(state.tables, tables, in_force) if len(state.known.history.row) else None
+        post = Post(applied.readings, grid.devices, in_force, when, _has_switched(state.tables, tables), revision)
         case, is_state = pipeline.prepare(grid, options, warm), options.goal == "state"
         solved = pipeline.solve_case(
             case, options, job_id=request.job_id, warm=warm, steady=True, loop=(post, state.known), **solving
@@ -113,6 +114,16 @@ def _has_switched(before: SnapshotTables, after: SnapshotTables) -> bool:
     if columns:
         before, after = current(before), current(after)
     return not all(np.array_equal(before[table][column], after[table][column]) for table, column in columns)
+
+
+def _revision(before: SnapshotTables, after: SnapshotTables, told: Setpoints) -> Revision:
+    """Return what a post, or the start of a new period, has changed in the loads, the sources and the taps."""
+    before, after = current(before), current(after)
+    columns = ("loads", "p_kw"), ("loads", "q_kvar"), ("sources", "vm_pu"), ("transformers", "tap_pos")
+    p, q, vm_pu, steps = (np.nan_to_num(after[table][column] - before[table][column]) for table, column in columns)
+    if len(told.taps):
+        steps[after.transformers["tap_pos"] == told.taps] = 0
+    return Revision(p + 1j * q, vm_pu, bool(steps.any()))
 
 
 def _told(checked: list[Checked], transformers: Table, valid_until: float) -> Setpoints:

@@ -108,7 +108,7 @@ class Options(ReadOptions):
     )
     drift_percent: float = _omitted_at_default(
         "How far each load may move while the setpoints are in force, as a standard deviation. The loads of a group "
-        "move together. Meters cannot reduce this uncertainty.",
+        "move together as far as they share their error. Meters cannot reduce this uncertainty.",
         5,
         "%",
         default=0.0,

@@ -43,7 +43,7 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
         ),
         "confidence_not_reached": Explanation(
             "The expected values keep the limits, but some limit holds with less than `confidence_percent`. The "
-            "message names the least certain one.",
+            "message names the least certain one, or says that the estimate has not converged.",
             "Add meters near that limit, or improve the profiles of the loads there.",
         ),
         "taps_unfinished": Explanation(

@@ -72,7 +72,8 @@ def observe(case: Case, known: Known, post: Post, job: Job, memory: Memory | Non
 
     case = case.as_operated() if is_state else case
     outputs = outputs_at(post.devices, readings, post.setpoints, when.time, is_state)
-    history, is_of_device = known.history.still_valid(when, post.switched), readings.table == DEVICES
+    is_rewired = post.switched or bool(post.revision and post.revision.has_moved_tap)
+    history, is_of_device = known.history.still_valid(when, is_rewired), readings.table == DEVICES
     history = history.with_posted(readings.where(~is_of_device), when.time)
     is_uncertain |= bool((history.readings(when.time).table == LOADS).any() or (readings.std[is_of_device] > 0).any())
     meters = (
@@ -82,15 +83,14 @@ def observe(case: Case, known: Known, post: Post, job: Job, memory: Memory | Non
         case, meters, in_use = correct(case, meters, post, outputs, memory)
         if not options.drift_percent:
             return Observed(case, outputs.power, None, _NOTHING._replace(meters=meters), in_use)
-        nothing = Evidence(outputs.power, 0 * outputs.power, _NOTHING.history, _NOTHING.suspects, when, [])
+        nothing = Evidence(outputs.power, 0 * outputs.power, _NOTHING.history, _NOTHING.suspects, when, None, [])
         estimate = _estimate(case, nothing, job, memory)
         return Observed(estimate.case, outputs.power, estimate, _NOTHING._replace(meters=meters), in_use)
 
     suspects = Suspects(*(column[~when.has_lapsed(known.suspects.time)] for column in known.suspects))
     output_std = _output_deviations(post, outputs) * (len(history.row) > 0 or is_state)
-    estimate = _estimate(
-        case, Evidence(outputs.power, output_std, history, suspects, when, outputs.warnings), job, memory
-    )
+    evidence = Evidence(outputs.power, output_std, history, suspects, when, post.revision, outputs.warnings)
+    estimate = _estimate(case, evidence, job, memory)
     case, in_use = estimate.case, _NOTHING.meters
     if len(meters.point) or estimate.present.has_remainder:
         case, in_use = correct_remainder(case, meters, estimate.present.remainder(), when)

@@ -89,6 +89,7 @@ class Fit(NamedTuple):
     change: Floats  # of each input from its mean
     shared: Floats  # g
     residual: Floats  # by meter, its value minus the estimate of it
+    is_settled: bool = True
 
     def variances(self, slopes: Forms, bias: Floats) -> Floats:
         """Return the variances of probes with these slopes, and with this bias from each error of the model."""
@@ -128,7 +129,7 @@ class Fit(NamedTuple):
         For a bias of one meter alone, the score is that meter's normalised residual.
         """
         weighted = bias * self.meters.weight
-        scores: Floats = weighted @ self.residual / np.sqrt((weighted * self._residuals_from(bias)).sum(axis=1))
+        scores: Floats = weighted @ self.residual / np.sqrt((weighted * self.residuals_from(bias)).sum(axis=1))
         return np.nan_to_num(scores, posinf=0.0, neginf=0.0)
 
     def share_of_priors(self, meter: int) -> float:
@@ -136,10 +137,10 @@ class Fit(NamedTuple):
 
         The rest is due to the noise of the grid's meters. Where they check each other, the share is small.
         """
-        weight, residuals = self.meters.weight, self._residuals_from(np.eye(1, len(self.residual), meter))[0]
+        weight, residuals = self.meters.weight, self.residuals_from(np.eye(1, len(self.residual), meter))[0]
         return float(1 - (weight * residuals**2).sum() / (weight[meter] * residuals[meter]))
 
-    def _residuals_from(self, bias: Floats) -> Floats:
+    def residuals_from(self, bias: Floats) -> Floats:
         """Return what each row of errors at the grid's meters would add to their residuals."""
         weighted, vectors = bias * self.meters.weight, self.system.vectors(len(bias))
         add_rows(self.slopes, VARIABLES, weighted, vectors)
@@ -147,6 +148,14 @@ class Fit(NamedTuple):
         shared = self.system.solve(vectors, weighted @ own.T)
         residuals: Floats = bias - products(self.slopes, VARIABLES, vectors) - shared @ own
         return residuals
+
+    def responses_to(self, change: Floats) -> Floats:
+        """Return what this change of the inputs adds to each meter of the grid, in a fit that uses no meter."""
+        vectors = self.system.vectors(1)
+        add_rows(self.at.by_input, EQUATIONS, -change[None], vectors)
+        self.system.solve(vectors, np.zeros((1, len(self.shared))))
+        added: Floats = products(self.slopes, VARIABLES, vectors)[0]
+        return added
 
     def add_meters_to(self, system: System) -> Floats:
         """Add the meters to a system whose first nodes and shared errors are this fit's, and return its corner D."""
@@ -173,7 +182,7 @@ def fit(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters, 
             return last
         variables, change = variables + length * (last.variables - variables), change + length * (last.change - change)
         last = _step(equations, pattern, priors, meters, Point.of(equations, variables, change))
-    return first
+    return first._replace(is_settled=False)
 
 
 def _step(equations: Equations, pattern: Pattern, priors: Priors, meters: Meters, point: Point) -> Fit:

@@ -63,7 +63,9 @@ def outputs_at(
     as known and certain.
     """
     live = devices.in_service & (devices.s_max > 0)
-    p, q = np.where(live, measured_outputs(readings, len(live)), 0.0)
+    measured = measured_outputs(readings, len(live))
+    p, q = np.where(live, measured, 0.0)
+    is_running = ~devices.in_service & (abs(measured) > STANDBY * devices.s_max).any(axis=0)
     absurd = _implausible(devices, p, q)
     p[absurd] = q[absurd] = np.nan
 
@@ -81,7 +83,7 @@ def outputs_at(
     else:
         p_off = np.where(is_cap, np.maximum(p - told_p.clip(min=0), told_p.clip(max=0) - p), abs(p - told_p))
     astray = live & is_valid & (np.fmax(p_off, abs(q - told_q)) > FOLLOWS_WITHIN * devices.s_max)
-    warnings = _warnings(devices, absurd, astray, "envelope" if len(last.export_kw) else "setpoint")
+    warnings = _warnings(devices, absurd, astray, is_running, "envelope" if len(last.export_kw) else "setpoint")
 
     p, q = np.where(np.isnan(p), told_p, p), np.where(np.isnan(q), told_q, q)
     p_doubt = np.where(np.isnan(p) | (not is_valid), p_width, np.where(capped, abs(told_p), 0.0))
@@ -111,7 +113,7 @@ def _within(value: Floats, low: Floats, high: Floats) -> Floats:
     return np.where(low == high, low, np.clip(value, low, high))
 
 
-def _warnings(devices: Injections, absurd: Flags, astray: Flags, told: str) -> list[Notice]:
+def _warnings(devices: Injections, absurd: Flags, astray: Flags, is_running: Flags, told: str) -> list[Notice]:
     too_much = (
         f"A measured output is not used if it is over {MOST_OUTPUT:g} times the rating, or has a sign that the device "
         "cannot have. Injection is positive. Check the unit and the sign of"
@@ -120,8 +122,14 @@ def _warnings(devices: Injections, absurd: Flags, astray: Flags, told: str) -> l
         f"The limits hold only if every device follows its {told}. "
         f"These devices deviate from their last {told} by over {FOLLOWS_WITHIN:.0%} of their rating"
     )
+    running = "These devices are out of service, so their measured outputs are not used, although they are not zero"
+    findings = (
+        ("implausible_meter", too_much, absurd),
+        ("setpoint_not_followed", off, astray),
+        ("meters_not_used", running, is_running),
+    )
     return [
         Notice(code=code, message=f"{what}: {name_some([devices.ids[row] for row in which.nonzero()[0].tolist()])}.")
-        for code, what, which in (("implausible_meter", too_much, absurd), ("setpoint_not_followed", off, astray))
+        for code, what, which in findings
         if which.any()
     ]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Floats
+from opfd.arrays import Complexes, Floats
 from opfd.grid.case import Case
 from opfd.grid.injections import Injections
 from opfd.grid.model import Change
@@ -46,6 +46,14 @@ _NOTHING_UNCERTAIN = (
 _TOO_OLD = "Some measured values are not used, because their own timestamps are older than max_age_s."
 
 
+class Revision(NamedTuple):
+    """What a post changes in the model. Each change may be a real one, or may correct an error of the model."""
+
+    load_kva: Complexes  # by load
+    source_vm_pu: Floats
+    has_moved_tap: bool  # other than to a position that opfd had set
+
+
 class Post(NamedTuple):
     """The parts of a measurement post that the corrections depend on."""
 
@@ -54,6 +62,7 @@ class Post(NamedTuple):
     setpoints: Setpoints  # those in force when the measurements were taken
     when: When
     switched: bool  # whether the post has changed what is connected
+    revision: Revision | None = None  # None for a snapshot
 
 
 class Remainder(NamedTuple):

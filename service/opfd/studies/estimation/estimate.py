@@ -36,25 +36,19 @@ class Estimate:
 
     def _with_estimate(self, case: Case, warnings: list[Notice]) -> Case:
         """Return the case with the estimate in each period, as far as it carries over to that period."""
-        calibration, changes, self._later = self.present.errors.calibration(self._fit), list[Change](), list[Later]()
+        changes, self._later = list[Change](), list[Later]()
         lengths = durations_s(case.grid) if case.grid.horizon else np.zeros(1)
         for period, start_s in zip(case.periods, (lengths.cumsum() - lengths).tolist(), strict=True):
             inputs = inputs_of(period, self._options.load_std_percent) if changes else self._inputs
             self._later.append(later := self._carried_to(inputs, start_s))
             change = as_change(period, inputs, later.change(self._fit))
-            changes.append(
-                change._replace(calibration=calibration) if calibration and self._has_same_rows(period) else change
-            )
+            changes.append(change._replace(calibration=self.present.in_periods.calibration(period)))
         changes[0] = changes[0]._replace(warnings=warnings)
         return case.changed_by_period(changes)
 
-    def _has_same_rows(self, case: Case) -> bool:
-        return np.array_equal(case.islands, self._instant.case.islands)
-
     def allowance(self, case: Case) -> Floats | None:
         """Return the margins that one period's quantities need beyond those for their deviations, if any."""
-        allowance = self.present.allowance
-        return allowance if allowance is not None and self._has_same_rows(case) else None
+        return self.present.in_periods.allowance(case)
 
     def _carried_to(self, inputs: Inputs, start_s: float) -> Later:
         """Return how the errors of a period follow from the present ones.
@@ -115,8 +109,9 @@ class Estimate:
 
         def variances_of(slopes: Forms) -> Floats:
             bias = np.zeros((len(self._fit.meters.bias), len(slopes.start) - 1))
-            if len(bias) and self._has_same_rows(case):
-                bias[:, : len(quantities.kind)] = self.present.errors.all_effects(quantities.evaluate(point)) / factor
+            if len(bias):
+                effects = self.present.in_periods.effects(case, quantities.evaluate(point))
+                bias[: len(effects), : len(quantities.kind)] = effects / factor
             return variances(slopes, bias)
 
         deviations = instant.deviations(at, variances_of)

@@ -24,6 +24,7 @@ class Findings(NamedTuple):
     stuck: Flags
     dead: Flags  # it shows a value where the model has none
     without_flow: Flags
+    is_settled: bool  # whether the fit has converged
 
 
 def warnings_of(case: Case, profiles: Profiles, readings: Readings, found: Findings) -> list[Notice]:
@@ -53,6 +54,8 @@ def warnings_of(case: Case, profiles: Profiles, readings: Readings, found: Findi
     if more := [element_of(case, profiles, readings, own[0]) for own in elements[MOST_WARNINGS:]]:
         message = f"The meters of these elements are left out as well: {some_of(more)}."
         warnings.append(Notice(code="meter_rejected", message=message))
+    if not found.is_settled:
+        warnings.append(Notice(code="confidence_not_reached", message=_NOT_SETTLED))
     others = (
         ("model_far_off", found.believed, _BELIEVED),
         ("meter_stuck", found.stuck, _STUCK),
@@ -66,8 +69,12 @@ def warnings_of(case: Case, profiles: Profiles, readings: Readings, found: Findi
 
 _COMPARED = "{} is {:.5g} against an estimate of {:.4g}"
 _HEEDED = (
-    "No other voltage meter can check it, so the limits are kept for its value too. Check the meter and the tap_pos, "
-    "or give the source a vm_std_pu."
+    "An error of the model would explain it too, so the limits are kept in either case. Check the meter, the tap_pos "
+    "and the impedances, or give the source a vm_std_pu."
+)
+_NOT_SETTLED = (
+    "The estimate has not converged, so neither its values nor its margins can be relied on. Check for deviations that "
+    "are far larger than the grid could carry, and for meters in the wrong unit."
 )
 _BELIEVED = (
     "These meters are far from the model, and are believed, because they show a violation or other readings support "

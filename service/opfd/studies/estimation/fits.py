@@ -65,6 +65,13 @@ class Fits:
         direct = self.sensors.input
         return np.where(direct == NOT_AN_INPUT, self._values, self._meters.mean * self._start.at.drawn[direct])
 
+    def responses_to(self, change: Floats) -> Floats:
+        """Return what this change of the inputs' means adds to what each meter would show."""
+        if not change.any():
+            return np.zeros(len(self._values))
+        direct, of_grid = self.sensors.input, np.nan_to_num(self._without_meters.responses_to(change))
+        return np.where(direct == NOT_AN_INPUT, of_grid, change[direct])
+
     def is_without_flow(self) -> Flags:
         """Mark the meters in an island that has no power flow."""
         is_unsolved = self.instant.equations.unsolved[self._slopes.node]

@@ -2,6 +2,9 @@
 
 The setpoints and the profiles change from post to post, so an old value is no longer what the meter would show. Its
 difference from the model changes far more slowly. That difference is what is carried over.
+
+A new profile or source voltage may also be a correction, which has already removed that difference. So it is uncertain
+whether an old reading has moved with such a *revision*.
 """
 
 from typing import NamedTuple
@@ -32,6 +35,7 @@ class History(NamedTuple):
     verdict: Floats
     residual: Floats  # in the meter's deviations, if the model is taken to be right; 0 if the reading was left out
     lasting: Floats  # the moving average of the residuals of the readings before this one
+    revised: Floats  # how far the revisions since that time have moved the model's value
 
     @classmethod
     def none(cls) -> "History":
@@ -45,15 +49,15 @@ class History(NamedTuple):
         field, row, phase = (column.astype(np.int64) for column in self[:3])
         return Readings(field, row, phase, self.value, self.std, (time - self.time).clip(min=0))
 
-    def still_valid(self, when: When, switched: bool) -> "History":
-        """Drop the readings that have expired, and after a switching those that depend on the topology."""
+    def still_valid(self, when: When, is_rewired: bool) -> "History":
+        """Drop the readings that have expired, and those of the grid if its topology or its taps have changed."""
         is_kept = ~when.has_lapsed(self.time)
-        return self.where(is_kept & (self.readings(when.time).table == LOADS) if switched else is_kept)
+        return self.where(is_kept & (self.readings(when.time).table == LOADS) if is_rewired else is_kept)
 
     def with_posted(self, posted: Readings, time: float) -> "History":
         """Add a post's readings. Each replaces the last one of its meter, unless it is older or the very same."""
         blank, none = np.full(len(posted.row), np.nan), np.zeros(len(posted.row))
-        columns = (*posted[:5], time - posted.age_s, blank, blank, none + USED, none, none)
+        columns = (*posted[:5], time - posted.age_s, blank, blank, none + USED, none, none, none)
         new = History._make(column.astype(np.float64) for column in columns)
         if not len(self.row):
             return new
@@ -71,15 +75,16 @@ class History(NamedTuple):
         stays[match[is_known & counts]] = False
         return History._make(map(np.concatenate, zip(new.where(counts), self.where(stays), strict=True)))
 
-    def compared_with(self, expected: Floats, most_movement: Floats) -> "History":
-        """Record the model's value for each new reading, and mark the meters that are stuck.
+    def compared_with(self, expected: Floats, revised: Floats, most_movement: Floats) -> "History":
+        """Record the model's value for each new reading and its revision for each old one, and mark the stuck meters.
 
         A meter is stuck if its value has not changed at all while the model's has moved by more than `most_movement`.
         """
         is_new = np.isnan(self.expected)
         unchanged_from = np.where(np.isnan(self.unchanged_from), expected, self.unchanged_from)
         unchanged_from[is_new & (abs(expected - unchanged_from) > most_movement)] = np.inf
-        return self._replace(expected=np.where(is_new, expected, self.expected), unchanged_from=unchanged_from)
+        expected, revised = np.where(is_new, expected, self.expected), np.where(is_new, 0.0, self.revised + revised)
+        return self._replace(expected=expected, revised=revised, unchanged_from=unchanged_from)
 
 
 def _keys(history: History) -> Floats:

@@ -15,6 +15,7 @@ from opfd.solver.estimation.fit import Priors
 from opfd.solver.network_models import load_powers, source_nodes
 from opfd.solver.problem import Forms, Solution
 from opfd.solver.sparse_rows import from_entries
+from opfd.studies.corrections.study import Revision
 from opfd.studies.outcome import Estimated
 
 
@@ -54,6 +55,14 @@ class Inputs(NamedTuple):
         p, q = values[self.devices].reshape(2, -1)
         power: Complexes = p + 1j * q
         return power
+
+    def revised_by(self, revision: Revision | None) -> Floats:
+        """Return how far a post has moved each input's mean."""
+        change = np.zeros(len(self.mean))
+        if revision:
+            change[: 2 * self.load_count] = np.concatenate((revision.load_kva.real, revision.load_kva.imag))
+            change[self.devices.stop :] = revision.source_vm_pu
+        return change
 
     def of_sources(self, values: Floats) -> Floats:
         return values[self.devices.stop :]

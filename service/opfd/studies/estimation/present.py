@@ -13,14 +13,16 @@ from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.solver.problem import count_nodes
+from opfd.studies.corrections.belief import MOST_VOLTAGE_ERROR
 from opfd.studies.corrections.meters import When
-from opfd.studies.corrections.study import NOISE_DEVIATIONS, Remainder
+from opfd.studies.corrections.study import NOISE_DEVIATIONS, Remainder, Revision
 from opfd.studies.estimation.findings import Findings, warnings_of
 from opfd.studies.estimation.fits import Fits
 from opfd.studies.estimation.history import BELIEVED, LEFT_OUT, USED, History
 from opfd.studies.estimation.inputs import Inputs, inputs_of
 from opfd.studies.estimation.instant import Instant
-from opfd.studies.estimation.screening import screen
+from opfd.studies.estimation.periods import Periods
+from opfd.studies.estimation.screening import Given, screen
 from opfd.studies.estimation.sensors import sensors_of
 from opfd.studies.estimation.suspects import ModelErrors, Suspects
 from opfd.studies.outcome import Job
@@ -44,6 +46,7 @@ class Evidence(NamedTuple):
     history: History  # with this post's readings
     suspects: Suspects
     when: When
+    revision: Revision | None
     warnings: list[Notice]  # about the outputs
 
 
@@ -53,7 +56,7 @@ class Present:
     history: History  # for the next post
     suspects: Suspects
     warnings: list[Notice]
-    allowance: Floats | None  # (quantities, 2) further margins, for a rejected meter that may yet be right
+    in_periods: Periods
 
     def __init__(self, case: Case, evidence: Evidence, job: Job, memory: Memory | None) -> None:
         """Fit the case's present period. Raises InputError."""
@@ -67,7 +70,8 @@ class Present:
         operated = case if case.is_passive else case.as_operated()
         flow, places = operated.power_flow(evidence.outputs, memory), places_of(operated, readings)
         of_branches = places.quantity[readings.table[places.reading] != BUSES]
-        may_change = self.is_uncertain | (inputs.mean * job.options.drift_percent != 0)
+        self._revised = inputs.revised_by(evidence.revision) * (not np.isnan(evidence.history.expected).all())
+        may_change = self.is_uncertain | (inputs.mean * job.options.drift_percent != 0) | (self._revised != 0)
         self.instant = Instant(operated, flow, inputs.profiles, may_change, memory, of_branches)
         self._sensors = sensors_of(self.instant, inputs.profiles, readings, places)
         self._fits = Fits(self.instant, priors, inputs.mean, self._sensors)
@@ -82,16 +86,20 @@ class Present:
         readings, sensors, fits = self._readings, self._sensors, self._fits
         expected, is_new = fits.expected(), np.isnan(evidence.history.expected)
         std = sensors.deviations(readings._replace(value=np.where(is_possible, readings.value, 0.0)), expected)
-        history = evidence.history.compared_with(expected, self._most_movement(std))
+        history = evidence.history.compared_with(expected, fits.responses_to(self._revised), self._most_movement(std))
         is_stuck, without_flow = np.isinf(history.unchanged_from), fits.is_without_flow()
         is_working = sensors.is_connected & ~without_flow & ~is_stuck
-        usable = is_working & is_possible & (history.verdict != LEFT_OUT)
-        value = np.where(usable, readings.value + expected - history.expected, 0.0)
+        is_sound = is_working & is_possible
+        value = np.where(is_sound, readings.value + expected - history.expected, 0.0)
 
-        most_s = TIME_SHARE * job.options.time_limit_s
-        carried, trusted = readings._replace(value=value, std=self._aged(std)), history.verdict == BELIEVED
+        # The meter of a load is not part of the sparse system, and so cannot share an error with the others.
+        of_loads = (readings.table == LOADS) * history.revised
+        carried = readings._replace(value=value, std=np.hypot(self._aged(std), of_loads))
+        shared, most_s = (history.revised - of_loads)[None], TIME_SHARE * job.options.time_limit_s
+        usable, trusted = is_sound & (history.verdict != LEFT_OUT), history.verdict == BELIEVED
+        given = Given(carried, usable, trusted, shared[: int(shared.any())])
         self.fit, self._std, used, self._believed = screen(
-            fits, self.errors, carried, usable, trusted, lambda: job.clock.elapsed_s() > most_s
+            fits, self.errors, given, lambda: job.clock.elapsed_s() > most_s
         )
 
         counts = used | self._believed
@@ -100,15 +108,19 @@ class Present:
             residual=np.where(is_new, used * self.fit.residual_of_model() / self._std, history.residual),
         )
         self._is_compared = counts & is_new & ~readings.is_power
-        self.allowance, is_heeded = self.errors.allowance(self.fit, usable & ~counts)
+        possible, is_heeded = self.errors.possible(self.fit, is_sound & ~counts)
+        self.in_periods = Periods(self.errors.estimated(self.fit), possible, evidence.outputs)
+        # The corrections give their own verdict on a voltage that is this far off.
+        is_far = (readings.table == BUSES) & (abs(self.fit.residual) > MOST_VOLTAGE_ERROR * sensors.unit)
         return Findings(
-            estimated=np.where(usable, readings.value - self.fit.residual, expected),
-            rejected=is_new & is_working & ~counts,
-            heeded=is_new & is_heeded,
-            believed=is_new & self._believed,
+            estimated=np.where(is_sound, readings.value - self.fit.residual, expected),
+            rejected=is_heeded | (is_new & is_working & ~counts),
+            heeded=is_heeded,
+            believed=is_new & self._believed & ~is_far,
             stuck=is_new & is_stuck,
             dead=is_new & ~sensors.is_connected & (abs(readings.value) > STUCK_DEVIATIONS * std),
             without_flow=is_new & without_flow,
+            is_settled=self.fit.is_settled,
         )
 
     @property

@@ -37,17 +37,25 @@ class Screened(NamedTuple):
     believed: Flags  # although it stands out; such a voltage is not used, and corrects the limits instead
 
 
-def screen(
-    fits: Fits, errors: ModelErrors, readings: Readings, usable: Flags, trusted: Flags, is_overdue: Callable[[], bool]
-) -> Screened:
-    """Fit the usable readings, whose `std` is in their own unit. `trusted` marks those that were last believed.
+class Given(NamedTuple):
+    """The readings to fit, with each `std` in the reading's own unit."""
+
+    readings: Readings
+    usable: Flags
+    trusted: Flags  # those that were last believed
+    shared: Floats  # (0 or 1, readings) one deviation of an error that they have in common
+
+
+def screen(fits: Fits, errors: ModelErrors, given: Given, is_overdue: Callable[[], bool]) -> Screened:
+    """Fit the usable readings.
 
     Once the time `is_overdue`, one last round deals with every meter that stands out.
     """
+    readings, usable, trusted, shared = given
     used, believed, may_return = usable.copy(), np.zeros(len(usable), np.bool_), usable.copy()
 
     def fitted(last: Scored | None) -> Scored:
-        return fits.scored(readings.value, readings.std, used, errors.bias(last and last.fit))
+        return fits.scored(readings.value, readings.std, used, np.concatenate((errors.bias(last and last.fit), shared)))
 
     found = fitted(fitted(fitted(None))) if errors.zones else fitted(None)
     for _ in range(MOST_ROUNDS):

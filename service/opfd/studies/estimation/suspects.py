@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.grid.quantities import BUSES, NONE, Correction
+from opfd.grid.quantities import BUSES, NONE
 from opfd.grid.readings import Readings
 from opfd.schemas.result import Notice
 from opfd.solver.estimation.fit import Fit
-from opfd.solver.limits import OUTWARDS
 from opfd.studies.estimation.fits import CLEARLY_BETTER, NOTABLE, Fits, Scored
-from opfd.studies.estimation.zones import OFFSET, PRIOR_STD, Zones
+from opfd.studies.estimation.periods import Errors
+from opfd.studies.estimation.zones import PRIOR_STD, Zones
 
 MODEL_IS_WRONG = 4.0  # the score above which a zone's errors become unknowns
 # An exact score takes a solve, so only a few zones are tested in a round, together with those that feed them. A zone
@@ -24,7 +24,7 @@ ROUGH_SCORE, MOST_TESTED = 1.5, 3
 # A zone is also suspected if the moving averages of its meters' residuals have this score. Noise alone gives them a
 # deviation of 0.28. Each zone costs two solves in every fit, so only a few are suspected for this reason.
 LASTING_SCORE, MOST_LASTING = 1.0, 8
-MOST_TAP_ERROR = 0.08  # in pu: a larger error of a lone meter is taken to be its own
+MOST_ERRORS = np.array([0.08, 0.6])  # a meter that calls for a larger offset in pu, or share of impedance, is faulty
 
 
 class Suspects(NamedTuple):
@@ -68,40 +68,38 @@ class ModelErrors:
             one for one in found if self._zones.path(one) and (one in self._times or len(self._times) < MOST_LASTING)
         ]
 
-    def _lone(self, at: Indices, checking: Flags) -> tuple[Indices, Indices]:
-        """Return those of some readings that are voltages which no meter at another bus can check, and their zones."""
-        bus = self._readings.row
-        if not len(at := at[self._is_voltage[at]]):
-            return at, at
-        others = np.unique(self._zones.of_bus[bus[checking & self._is_voltage & ~np.isin(bus, bus[at])]])
-        checked = [one for zone in others.tolist() for one in self._zones.path(zone)]
-        at = at[~np.isin(self._zones.of_bus[bus[at]], checked + self.zones)]
-        return at, self._zones.of_bus[bus[at]]
-
     def add_zones_of_lone(self, believed: Indices, is_open: Flags) -> Indices:
-        """Add the zone of each believed voltage that no other meter can check, and return those readings."""
-        lone, zones = self._lone(believed, is_open)
-        self.zones += np.unique(zones).tolist()
+        """Add the zone of each believed voltage that no meter at another bus can check, and return those readings."""
+        bus = self._readings.row
+        at: Indices = believed[self._is_voltage[believed]]
+        if not len(at):
+            return at
+        others = np.unique(self._zones.of_bus[bus[is_open & self._is_voltage & ~np.isin(bus, bus[at])]])
+        checked = [one for zone in others.tolist() for one in self._zones.path(zone)]
+        lone: Indices = at[~np.isin(self._zones.of_bus[bus[at]], checked + self.zones)]
+        self.zones += np.unique(self._zones.of_bus[bus[lone]]).tolist()
         return lone
 
-    def allowance(self, fit: Fit, rejected: Flags) -> tuple[Floats | None, Flags]:
-        """Return further margins for the quantities, and the rejected meters that they are for.
+    def possible(self, fit: Fit, rejected: Flags) -> tuple[list[Errors], Flags]:
+        """Return the errors of the model that would explain a rejected voltage meter, and mark those meters.
 
-        If a zone's only voltage meter is rejected, nothing tells a faulty meter from a wrong tap. The limits are
-        therefore kept in either case, provided that the error is one that a tap could cause.
+        Nothing tells a faulty meter from a wrong model if the error is plausible and no meter in use rules it out.
+        That is so with a wrong tap and a zone's only meter, or with wrong cables and the only meter far along them.
         """
-        error, is_heeded = fit.residual / self._unit, np.zeros(len(rejected), np.bool_)
-        lone, zones = self._lone((rejected & (abs(error) < MOST_TAP_ERROR)).nonzero()[0], fit.meters.weight > 0)
-        if not len(lone):
-            return None, is_heeded
-        values, margins, is_heeded[lone] = self._instant.values(fit), 0.0, True
-        for zone in np.unique(zones).tolist():
-            own, effect = (
-                error[lone[zones == zone]],
-                self._zones.all_effects([zone], values)[OFFSET] / PRIOR_STD[OFFSET],
-            )
-            margins = np.maximum(margins, (OUTWARDS * effect[:, None] * own[:, None, None]).max(axis=0))
-        return np.asarray(margins), is_heeded
+        found, is_heeded = list[Errors](), np.zeros(len(rejected), np.bool_)
+        if not len(at := (rejected & self._is_voltage).nonzero()[0]):
+            return found, is_heeded
+        zone, values = self._zones.of_bus[self._readings.row[at]], self._instant.values(fit)
+        for one in sorted(set(zone.tolist()).difference(self.zones)):
+            own, effects = at[zone == one], self._zones.effects([one], values, self._quantity) * self._unit
+            seen, weighted = fit.residuals_from(effects), effects * fit.meters.weight
+            size = (fit.residual[own] / seen[:, own]).T  # (meters, 2) in deviations
+            cost = size**2 * (weighted * seen).sum(axis=1) - 2 * size * (weighted @ fit.residual)
+            explains = (abs(size * PRIOR_STD) < MOST_ERRORS) & (cost < NOTABLE**2)
+            is_heeded[own], size = explains.any(axis=1), np.where(explains, size, 0.0)
+            extremes = np.concatenate((np.diag(size.min(axis=0)), np.diag(size.max(axis=0))))
+            found += [Errors(self._zones, values, [one], errors) for errors in extremes if errors.any()]
+        return found, is_heeded
 
     def bias(self, last: Fit | None) -> Floats:
         """Return what one deviation of each error adds to each reading, at the voltages of the last fit."""
@@ -144,15 +142,10 @@ class ModelErrors:
         tested = {one for zone in likely for one in self._zones.path(zone)}.difference(self.zones)
         return sorted(tested, key=lambda one: (-len(self._zones.path(one)), one))
 
-    def all_effects(self, values: Floats) -> Floats:
-        """Return what one deviation of each error adds to quantities that have these values."""
-        return self._zones.all_effects(self.zones, values)
-
-    def calibration(self, fit: Fit) -> Correction | None:
-        """Return the correction for the errors in the last fit, or None if it has none."""
-        return (
-            self._zones.calibration(self.zones, fit.shared[fit.priors.groups :], self._values) if self.zones else None
-        )
+    def estimated(self, fit: Fit) -> Errors | None:
+        """Return the errors in the last fit, or None if it has none."""
+        errors = fit.shared[fit.priors.groups :][: 2 * len(self.zones)]
+        return Errors(self._zones, self._values, self.zones, errors) if self.zones else None
 
     def findings(self, fit: Fit, time: float) -> tuple[Suspects, list[Notice]]:
         """Return the zones that the next post is to begin with, and a warning for each that is clearly wrong now."""

@@ -23,12 +23,21 @@ PRIOR_STD = np.array([0.05, 0.3])  # of an offset in pu, and of the impedances a
 LEAST_FACTOR = 0.3  # no correction shrinks the effect of the setpoints on a quantity below this share
 
 
+def topology_of(case: Case) -> bytes:
+    """Return a key that is the same for two cases of one grid if they have the same islands and zones."""
+    return case.islands.tobytes() + case.grid.connections().zones().tobytes()
+
+
 class Zones:
     """The tree of a grid's zones, with a source's zone at each root."""
 
     def __init__(self, case: Case, bus_of_quantity: Indices) -> None:
         self._case, self._bus, self._connections = case, bus_of_quantity, case.grid.connections()
         self.of_bus = self._connections.zones()
+
+    @cached_property
+    def topology(self) -> bytes:
+        return topology_of(self._case)
 
     @cached_property
     def _tree(self) -> tuple[Indices, Indices, list[Indices]]:
