@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices, filled
+from opfd.grid.inverters import Behaviour
 
 GENERATING = ("pv", "wind", "generator")  # the kinds of device whose power is available or curtailed
 _UNLIMITED = np.array([[-np.inf, np.inf]])
@@ -86,6 +87,8 @@ class Injections:
     transfers: dict[int, Transfer] = field(default_factory=dict)
     storage: Storage | None = None  # None if no device has a capacity
     p_max_known: Flags | None = None  # false where a setpoint is only a cap; None if the format cannot say so
+    behaviours: dict[int, Behaviour] = field(default_factory=dict)  # by row, for the devices that have any
+    step: Floats | None = None  # the one of its `p_steps` that opfd has chosen for each device, or NaN
     # The operating point in the file of another tool. A snapshot has none, and a row without one is NaN.
     output: Complexes | None = None  # in kVA
     vm_set: Floats | None = None  # in pu: the voltage that the row holds at its bus in a plain power flow

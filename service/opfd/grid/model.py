@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.grid.banks import Bank, SetBank
 from opfd.grid.connections import Connections
 from opfd.grid.injections import Demand, Injections
 from opfd.grid.profiles import Profiles
@@ -30,7 +31,7 @@ class Horizon(NamedTuple):
 class Change(NamedTuple):
     """New values for some of a grid's columns. A field that is None leaves its column as it is.
 
-    Tap positions hold for every period of a horizon, and everything else for the first period alone.
+    Taps and banks hold for every period of a horizon, and everything else for the first period alone.
     """
 
     load_kva: Complexes | None = None  # by row of `Grid.demand()`
@@ -39,6 +40,7 @@ class Change(NamedTuple):
     source_vm_pu: Floats | None = None  # by source
     closed: Flags | None = None  # by switch
     taps: Indices | None = None  # the position of each of `Grid.tap_changers`
+    bank_steps: Indices | None = None  # the step of each of `Grid.banks`
     corrections: Floats | None = None  # as `Grid.corrections`
     calibration: Correction | None = None  # as `Grid.calibration`
     warnings: Sequence[Notice] = ()  # these are added to the grid's own
@@ -57,6 +59,8 @@ class Grid(ABC):
     warnings: list[Notice]
     tap_changers: list[TapChanger] = field(default_factory=list)  # the taps that opfd is to set
     taps: list[Tap] = field(default_factory=list)  # the taps that opfd has set
+    banks: list[Bank] = field(default_factory=list)  # the banks that opfd is to set
+    set_banks: list[SetBank] = field(default_factory=list)  # the banks that opfd has set
     corrections: Floats | None = None  # by meter point, how far the real grid is above the model; NaN if unmetered
     calibration: Correction | None = None  # by quantity, for errors of the model that an estimate has found
     margins: Margins | None = None  # how far inside each limit the expected values must stay
@@ -82,9 +86,11 @@ class Grid(ABC):
         if change.taps is not None:
             moved = zip(self.tap_changers, change.taps.tolist(), strict=True)
             grid.taps = [*self.taps, *(Tap(one.id, at, one.ratios.item(at - one.lowest)) for one, at in moved)]
-            if self.horizon:
-                later = [one.changed(Change(taps=change.taps)) for one in self.horizon.later]
-                grid.horizon = self.horizon._replace(later=later)
+        if change.bank_steps is not None:
+            grid.set_banks = list(map(SetBank, (one.id for one in self.banks), change.bank_steps.tolist()))
+        if self.horizon and not (change.taps is None and change.bank_steps is None):
+            lasting = Change(taps=change.taps, bank_steps=change.bank_steps)
+            grid.horizon = self.horizon._replace(later=[one.changed(lasting) for one in self.horizon.later])
         grid._apply(change)
         return grid
 
