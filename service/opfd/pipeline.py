@@ -34,6 +34,7 @@ from opfd.solver.problem import Problem
 from opfd.solver.settings import Clock, Progress, Settings
 from opfd.studies.corrections.study import Post
 from opfd.studies.discrete.tap_groups import group_taps
+from opfd.studies.hunting import hunting_warnings
 from opfd.studies.observation import Known, observe, snapshot_post
 from opfd.studies.outcome import TOO_MESHED, Job, Plan, Start
 
@@ -120,6 +121,8 @@ def _case(grid: Grid, options: ReadOptions, like: Case | None = None) -> Case:
         raise InputError(
             422, "formulation=line_end is for balanced grids, but this one is unbalanced. Use formulation=bus."
         )
+    if is_line_end and len(case.problem.curves.unit):
+        raise InputError(422, "formulation=line_end does not take devices with curves. Use formulation=bus.")
     if is_line_end and isinstance(case.problem, Problem) and not line_end.fits(case.problem):
         raise InputError(413, _TOO_LARGE_FOR_LINE_END)
     return case
@@ -150,7 +153,7 @@ def solve_case(
     checked, solve_s = pursue(observed, job, start)
     if not (warm and options.goal == "state"):  # a state has no optimum to start from, so the last one is kept
         start = checked[0].outcome.start
-    result = build_result(checked, options, job_id or uuid.uuid4().hex)
+    result = build_result([_with_hunting(one) for one in checked], options, job_id or uuid.uuid4().hex)
     if loop or len(post.readings.row):
         in_use = observed.in_use
         result["model_errors"] = (
@@ -158,6 +161,17 @@ def solve_case(
         )
     result["timing"] = {"solve_ms": solve_s * 1e3, "total_ms": (time.perf_counter() - began) * 1e3}
     return Solved(result, checked, WarmStart(case.periods[-1], *start), observed.known)
+
+
+def _with_hunting(checked: Checked) -> Checked:
+    """Add a warning for the first period in which the devices' curves may make them oscillate."""
+    outcome = checked.outcome
+    each = (
+        hunting_warnings(*period, outcome.answer.memory)
+        for period in zip(outcome.cases, outcome.solutions, strict=True)
+    )
+    found = next(filter(None, each), None)
+    return checked._replace(outcome=outcome._replace(warnings=[*outcome.warnings, *found])) if found else checked
 
 
 def _settings(options: Options) -> Settings:

@@ -11,6 +11,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.base_power import LEEWAY
+from opfd.grid.curves import Sensing, corrected, curves_of, following
 from opfd.grid.error_spread import spread
 from opfd.grid.metering import Metering, MeterPoints
 from opfd.grid.model import Change, Grid
@@ -27,7 +28,7 @@ from opfd.solver.limits import OUTWARDS
 from opfd.solver.network_models import held_by_devices
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.power_flow import PowerFlow, flow_at
-from opfd.solver.problem import P_MIN, AnyProblem, P, Q, Solution
+from opfd.solver.problem import NO_CURVES, P_MIN, AnyProblem, Curves, P, Q, Solution
 
 
 class LoadShares(NamedTuple):
@@ -70,12 +71,31 @@ class Case(ABC):
         return cases[0]
 
     def _adjusted(self, like: Self | None) -> Self:
-        """Move the limits of this new case by its grid's corrections and margins, in place."""
-        grid, self._posed = self.grid, self.problem
-        if grid.corrections is not None or grid.calibration or grid.margins:
+        """Give this new case its curves, and move its limits by its grid's corrections and margins, in place."""
+        grid = self.grid
+        if is_moved := bool(grid.corrections is not None or grid.calibration or grid.margins):
             self.quantities = self.quantities._replace(correction=self._correction(like))
+        if grid.devices.behaviours:
+            self.problem = self.problem._replace(curves=self._curves(grid.is_operated))
+        self._posed = self.problem
+        if is_moved:
             self._move_limits()
         return self
+
+    def _curves(self, at_meters: bool) -> Curves:
+        """Return the devices' curves. With `at_meters`, a power that is measured does not follow them."""
+        devices = self.grid.devices
+        if not (groups := following(devices, self.units.live, at_meters)):
+            return NO_CURVES
+        sensing = self.sensing(np.sort(np.concatenate([rows for _, rows in groups])))
+        correction = corrected(devices, sensing, self.quantities.correction)
+        return curves_of(groups, devices.s_max / self.base_kva, sensing, correction)
+
+    def sensed_voltages(self, values: Floats) -> Floats:
+        """Return the voltage that each device with curves senses at these uncorrected values of the quantities."""
+        devices, sensing = self.grid.devices, self.sensing(self.problem.curves.unit)
+        factor, added = corrected(devices, sensing, self.quantities.correction)
+        return sensing.voltages(factor * values[sensing.quantity] + added, len(devices.ids))
 
     def _correction(self, like: Self | None) -> Correction | None:
         """Spread the meters' errors over all quantities, on top of the grid's calibration.
@@ -129,6 +149,7 @@ class Case(ABC):
     def is_passive(self) -> bool:
         """Whether only sources hold voltages and each device is one unit, so that `as_operated` has the same flows."""
         is_plain = self.grid.devices.vm_set is None and not self.units.links and not self.units.last_piece
+        is_plain &= not self.grid.devices.behaviours
         return is_plain and not held_by_devices(self.problem).any()
 
     def as_operated(self) -> Self:
@@ -165,13 +186,18 @@ class Case(ABC):
         return self.problem.is_source[:, None].repeat(2, axis=1)
 
     def fixed_at(self, outputs: Complexes) -> tuple[AnyProblem, Floats]:
-        """Return the problem with each device fixed at this output in kVA, and the units' powers in per unit."""
+        """Return the problem with each device fixed at this output in kVA, and the units' powers in per unit.
+
+        A device with curves is only capped there, unless its output is measured.
+        """
         problem, power = self.problem, np.zeros((len(self.units.live), 2))
         power[: len(outputs)] = np.column_stack((outputs.real, outputs.imag)) / self.base_kva
         power[~self.units.live] = 0.0
         p_range, q_range = np.where(self.balancing.T[..., None], (problem.p_range, problem.q_range), power.T[..., None])
         fixed = problem._replace(p_range=p_range, q_range=q_range, s_max=np.full(len(power), np.inf))
         fixed = fixed._replace(cut_start=0 * problem.cut_start, cuts=problem.cuts[:0], fair=problem.fair * (0, 1, 1))
+        if self.grid.devices.is_measured is not None and not self.grid.is_operated:
+            fixed = fixed._replace(curves=self._curves(at_meters=True))
         return fixed, power
 
     def shared_out(self, point: Solution) -> Solution:
@@ -218,6 +244,10 @@ class Case(ABC):
     @abstractmethod
     def load_shares(self) -> LoadShares:
         """Return how the grid's loads are divided among the loads of the problem."""
+
+    @abstractmethod
+    def sensing(self, devices: Indices) -> Sensing:
+        """Return the voltages across the phases of these devices, which must be live and in rising order."""
 
     @abstractmethod
     def phasors(self, problem: AnyProblem) -> Phasors:

@@ -88,6 +88,7 @@ class Injections:
     storage: Storage | None = None  # None if no device has a capacity
     p_max_known: Flags | None = None  # false where a setpoint is only a cap; None if the format cannot say so
     behaviours: dict[int, Behaviour] = field(default_factory=dict)  # by row, for the devices that have any
+    is_measured: Flags | None = None  # (k, 2) whether the present P and Q are; None if none is, or no device has curves
     step: Floats | None = None  # the one of its `p_steps` that opfd has chosen for each device, or NaN
     # The operating point in the file of another tool. A snapshot has none, and a row without one is NaN.
     output: Complexes | None = None  # in kVA

@@ -11,6 +11,7 @@ import numpy as np
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.cost_curves import segments
 from opfd.grid.injections import Injections, Transfer
+from opfd.grid.installed import as_installed
 from opfd.grid.kernels import power_factor_cuts
 from opfd.grid.model import Grid
 from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, Q_MAX, WEIGHT, P, Q
@@ -123,7 +124,7 @@ def _as_solved(grid: Grid) -> tuple[Injections, Injections]:
     """Return the devices and sources as the solver sees them. In an operated grid, each is one plain unit."""
     if grid.is_operated:
         return grid.devices.without_limits(), replace(grid.sources, p_curves={}, q_curves={})
-    return grid.devices, grid.sources
+    return as_installed(grid.devices), grid.sources
 
 
 def _add_transfer(units: Units, row: int, transfer: Transfer) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
+from opfd.grid.installed import as_reachable
 from opfd.grid.model import Grid
 from opfd.grid.quantities import Name
 from opfd.grid.solver_units import Units
@@ -72,7 +73,7 @@ def allowed_mismatch(base_kva: float, source_scale: float) -> float:
 
 def injected(grid: Grid, units: Units, base_kva: float, solution: Solution) -> tuple[Floats, Floats]:
     """Return the kW and kvar of the devices and then of the sources."""
-    devices, count = grid.devices, len(grid.devices.ids) + len(grid.sources.ids)
+    devices, count = as_reachable(grid.devices), len(grid.devices.ids) + len(grid.sources.ids)
     p, q = solution.power[:, P] * base_kva, solution.power[:, Q] * base_kva
     if grid.is_operated:
         return p + 0.0, q + 0.0

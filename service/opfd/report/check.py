@@ -9,6 +9,7 @@ import numpy as np
 from opfd.grid.case import Case
 from opfd.grid.quantities import VOLTAGE, Name
 from opfd.grid.state import State
+from opfd.report.behaviour import departures
 from opfd.report.energy import Energy
 from opfd.report.limits import OF_INJECTIONS, Limit, grid_excesses, grid_limit, injection_limits
 from opfd.solver.answer import Origin
@@ -84,7 +85,8 @@ def _check(outcome: Outcome) -> Checked:
         keep_largest(residuals, power_balance=Residual(state.mismatch.item(worst), state.node_name(worst)))
         keep_largest(residuals, ampacity=none, voltage=none, capability=Residual(0.0))
         corners = [case.state(*corner) for corner in outcome.envelopes.corners] if outcome.envelopes else []
-        for one in (violation for own in (state, *corners) for violation in _violations(case, own, residuals)):
+        has_setpoints = not (outcome.envelopes or case.grid.is_operated)
+        for one in (each for own in (state, *corners) for each in _violations(case, own, residuals, has_setpoints)):
             found.append(one._replace(of=one.of._replace(period=period)) if outcome.coupling else one)
     grid, energy = outcome.cases[0].grid, None
     if outcome.coupling and grid.devices.storage:
@@ -102,7 +104,7 @@ def _check(outcome: Outcome) -> Checked:
     return Checked(outcome, states, energy, list(worst_of.values()), residuals)
 
 
-def _violations(case: Case, state: State, residuals: dict[str, Residual]) -> Iterator[Violation]:
+def _violations(case: Case, state: State, residuals: dict[str, Residual], has_setpoints: bool) -> Iterator[Violation]:
     """Yield every violation in one state, and update `residuals` in place with any larger excess."""
     for node in state.failing[:MOST_MISMATCHES].tolist():
         yield Violation(Limit(state.node_name(node), "power_balance", 0.0, "kVA"), state.mismatch.item(node), np.inf)
@@ -124,6 +126,10 @@ def _violations(case: Case, state: State, residuals: dict[str, Residual]) -> Ite
                 keep_largest(residuals, capability=Residual(excess, name))
             if excess > slack:
                 yield Violation(Limit(name, limit_name, bound, unit), value, excess)
+    for row, limit_name, distance in departures(case, state, has_setpoints) if not len(state.failing) else ():
+        name, excess = Name("devices", case.grid.devices.ids[row]), distance / case.grid.devices.s_max.item(row)
+        keep_largest(residuals, capability=Residual(excess, name))
+        yield Violation(Limit(name, limit_name, 0.0, "kVA"), distance, excess)
 
 
 def _limits_a_balance(case: Case, state: State, kind: int, row: int) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats
 from opfd.grid.case import Case
-from opfd.grid.injections import Injections
+from opfd.grid.installed import as_reachable
 from opfd.grid.quantities import VOLTAGE, Name
 from opfd.grid.state import State
 from opfd.report import kernels
@@ -80,7 +80,7 @@ def grid_limit(case: Case, row: int, side: int) -> Limit:
 def injection_limits(case: Case, state: State, table: str, reach: float = 1.0) -> list[Reached]:
     """List the limits that the `devices` or the `sources` reach or break. With an infinite `reach`, list all."""
     count, base_kva = len(case.grid.devices.ids), case.base_kva
-    rows: Injections = getattr(case.grid, table)
+    rows = as_reachable(getattr(case.grid, table))
     own, base_kva = (
         (slice(count), base_kva) if table == "devices" else (slice(count, None), base_kva * case.problem.source_scale)
     )

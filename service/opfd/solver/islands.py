@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from opfd.arrays import Flags, Indices
+from opfd.solver import curve_tables
 from opfd.solver.answer import Answer, Origin
 from opfd.solver.graph import components
 from opfd.solver.limits import count_limits, limit_entries
@@ -100,6 +101,7 @@ def part_of(whole: AnyProblem, nodes: Flags) -> Part:
         "link_unit": _numbers(units)[whole.link_unit[links]],
         "link_node": node[whole.link_node[links]],
         "link_factor": whole.link_factor[links],
+        "curves": curve_tables.of_units(whole.curves, units, node),
         "ledger_size": whole.ledger_size[nodes[len(nodes) - len(whole.ledger_size) :]],
     }
     if isinstance(whole, Problem):

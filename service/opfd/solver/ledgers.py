@@ -20,7 +20,20 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.solver.graph import components
-from opfd.solver.problem import HIGH, LOW, AnyProblem, Feeds, Forms, Loads, P, Problem, Q, count_nodes, joined_nodes
+from opfd.solver.problem import (
+    HIGH,
+    LOW,
+    NO_CURVES,
+    AnyProblem,
+    Feeds,
+    Forms,
+    Loads,
+    P,
+    Problem,
+    Q,
+    count_nodes,
+    joined_nodes,
+)
 
 CHARGE, DISCHARGE, KEPT, SHORT = range(4)  # the ledgers' units, which have the shape (4, periods, pairs)
 TERMINALS, CONTENTS = range(2)  # the ledgers' nodes, which have the shape (2, periods, pairs)
@@ -119,6 +132,7 @@ def ledger_problem(like: AnyProblem, ledgers: Ledgers) -> AnyProblem:
         "link_unit": np.concatenate((unit[:KEPT], onwards), axis=None),
         "link_node": np.concatenate([node[CONTENTS]] * 2 + [node[CONTENTS, 1:]] * 2, axis=None),
         "link_factor": np.pad(factors, ((0, 0), (0, 1))),
+        "curves": NO_CURVES,
         "ledger_size": np.tile(size.min(axis=1).clip(max=1), 2 * periods),
     }
     return like._replace(**fields, **_bare_nodes(like, node.size, unit.size))

@@ -10,10 +10,10 @@ from opfd.solver.limits import FLOW, count_limits, locate_limit
 from opfd.solver.network_models import build_model, set_load_powers
 from opfd.solver.newton import power_flow, solutions
 from opfd.solver.newton.grid_limits import FLOW_ROUNDING
-from opfd.solver.newton.model import LEAST_VIOLATION
+from opfd.solver.newton.model import LEAST_VIOLATION, Q_BY_P, Q_BY_VOLTAGE
 from opfd.solver.newton.ordering import Pattern, steps_between_polls
 from opfd.solver.newton.sensitivity import find_effects, respond
-from opfd.solver.problem import BY_VOLTAGE, AnyProblem, Problem, Solution
+from opfd.solver.problem import BY_VOLTAGE, NO_CURVES, AnyProblem, Problem, Solution
 from opfd.solver.settings import Clock
 from opfd.solver.source_sharing import shared_evenly
 
@@ -23,6 +23,11 @@ FLOW_TOLERANCE = 1e-6  # a mismatch, or an excess over a limit, up to this size 
 USUAL_STEPS, MOST_STEPS = 3, 30
 PERTURBATION = 1e-4  # the change of power for a finite difference, in pu
 LEAST_LOADING = 1e-9  # a flow counts as at least this share of its limit, which avoids a division by zero
+
+# The setpoint of a device that its curve holds back has no effect. It counts with this share of the usual one, so that
+# its slope still tells which way it would act.
+HELD_BACK_SHARE = 0.05
+GAIN_ROUNDS = 6
 
 Sparse = Any  # SciPy's csr_array
 
@@ -134,7 +139,8 @@ class PowerFlow:
         steepest = self.effects_on(wanted)[0].item(limit)
         if swings.shape[1]:
             by_swing = ((model.step["p"] - 1j * model.step["q"]) @ self._at_nodes(swings)).real
-        return scale * model.units["gradient_p"], scale * by_swing, scale * steepest
+        by_unit = (model.units["gradient_p"] - 1j * model.units["gradient_q"]) * self._outputs_for(1)
+        return scale * by_unit.real, scale * by_swing, scale * steepest
 
     def responses(self, point: Solution, units: Indices, swings: Sparse = None, kva: complex = 1) -> Iterator[Solution]:
         """Yield the first-order estimate of the power flow after each of several small changes.
@@ -144,7 +150,9 @@ class PowerFlow:
         """
         self.effects_on(np.zeros(len(point.limit_price), np.bool_))  # this factorises the Jacobian
         step, position = self._model.step, self._pattern.position
-        changes: Iterable[tuple[Any, Any]] = (([node], kva) for node in self._model.units["node"][units])
+        changes: Iterable[tuple[Any, Any]] = zip(
+            self._model.units["node"][units], self._outputs_for(kva)[units], strict=True
+        )
         if swings is not None and swings.shape[1]:
             loads = self._at_nodes(swings).tocsc()
             spans = zip(loads.indptr, loads.indptr[1:], strict=False)
@@ -155,6 +163,49 @@ class PowerFlow:
             respond(self._model)
             moves = np.column_stack((step["v"], step["a"]))[position]
             yield point._replace(variables=point.variables + PERTURBATION * moves)
+
+    def _outputs_for(self, kva: complex) -> Complexes:
+        """Return how each unit's output follows a small change of its setpoint, at unchanged voltages."""
+        outputs = np.full(len(self._problem.unit_node), kva, np.complex128)
+        if len(unit := self._problem.curves.unit):
+            curves, laws, ties = (
+                self._model.following.curves,
+                self._model.following.laws,
+                self._model.units["ties"][unit],
+            )
+            is_held_back = abs(curves["cap"] - laws["value"][::2]) > self._problem.curves.rounding * curves["rating"]
+            p = kva.real * np.where(is_held_back, HELD_BACK_SHARE, 1.0)
+            by_p = p * laws["slope"][1::2] / curves["rating"]
+            outputs[unit] = p + 1j * np.select((ties & Q_BY_P > 0, ties & Q_BY_VOLTAGE > 0), (by_p, 0.0), kva.imag)
+        return outputs
+
+    def loop_gain(self, point: Solution) -> tuple[float, Floats]:
+        """Return the curves' loop gain at the last flow, and how much each of their units' power would swing.
+
+        `point` must be that flow. The gain is found by power iteration on the grid without its curves.
+        """
+        problem, curves = self._problem, self._problem.curves
+        power_flow.linearise(self._model)
+        of_p, of_q = self._model.following.laws["slope"].reshape(-1, 2).T
+        by_p = self._model.units["ties"][curves.unit] & Q_BY_P > 0
+        slopes = of_p + 1j * np.where(by_p, of_q * of_p / curves.rating, of_q)
+        gain, change, senses = 0.0, np.ones(len(slopes)), self._model.following.senses
+        if not slopes.any():
+            return gain, abs(slopes)
+        plain = PowerFlow(problem._replace(curves=NO_CURVES), self._pattern, point)
+        plain.move_to(point.power)
+        plain.effects_on(np.zeros(len(point.limit_price), np.bool_))  # this factorises the Jacobian
+        step, node = plain._model.step, self._model.units["node"][curves.unit]
+        for _ in range(GAIN_ROUNDS):
+            step[:] = 0
+            np.add.at(step["p"], node, slopes.real * change)
+            np.add.at(step["q"], node, slopes.imag * change)
+            respond(plain._model)
+            rises = senses["slope"].real * step["v"][senses["node"]] + senses["slope"].imag * step["a"][senses["node"]]
+            change = np.add.reduceat(rises, curves.sensed.start[curves.phases[:-1]])
+            gain = float(abs(change).max())
+            change /= gain or 1.0
+        return gain, abs(slopes * change)
 
     def _at_nodes(self, swings: Sparse) -> Sparse:
         """Return what each swing adds to the balance of each node, as if the loads were of constant power."""

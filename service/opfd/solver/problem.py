@@ -8,6 +8,8 @@ subject to  load + conj(shunt) V² + Σ S_end − Σ (p + jq) = 0             at
             φ_from − φ_to within angle_limit,   V within band,   φ = reference_angle where that is given
             p within p_range,   q within q_range,   p² + q² ≤ s²,   a p + b q ≤ c for each cut
 
+A unit with `Curves` also has q = f(V) or q = w(p), and p ≤ g(V).
+
 A unit with a link, such as one end of a DC line, also injects (by_p p, by_q q + across p) at a second node.
 
 The periods of a schedule are islands of one problem. Nodes without branches tie them together: see `ledgers.py`.
@@ -32,7 +34,45 @@ P_MIN, P_MAX, Q_MIN, Q_MAX, S_MAX = 0, 1, 2, 3, 4  # columns of Limits.unit
 P_EXPONENT, Q_EXPONENT, EDGE_EXPONENT, LOW_EDGE, LEAST_EDGE, MOST_EDGE = range(6)  # columns of Loads.model
 # The pieces of a load's model, from low voltages to high. BY_VOLTAGE means whichever piece the voltage lies on.
 BY_VOLTAGE, COLLAPSED, SAGGING, OWN_LAW, RAISED = range(-1, 4)
+# The columns of Curves.table: q by the voltage, q by p, and the most p by the voltage. The last two are the most that
+# the unit can give and take by the voltage, if its q has priority.
+VOLT_VAR, WATT_VAR, VOLT_WATT, GIVES, TAKES = range(5)
+NO_TABLE = -1
 NO_IMPEDANCE = 1e-30  # a smaller impedance counts as zero, so that the square of an admittance stays finite
+
+
+class Forms(NamedTuple):
+    """Linear forms of the variables: form i is Σ by[e] · x[node[e]], for e from start[i] up to start[i + 1]."""
+
+    start: Indices
+    node: Indices
+    by: Complexes
+
+
+class Curves(NamedTuple):
+    """The c units that follow curves of their own. The tables hold shares of the rating, and units may share them.
+
+    A unit with a curve for q has no other limit of q. A unit whose p is fixed is only capped there.
+    """
+
+    unit: Indices  # (c,)
+    rating: Floats  # (c,)
+    table: Indices  # (c, 5) with the columns VOLT_VAR to TAKES, or NO_TABLE
+    start: Indices  # table t has the points from start[t] up to start[t + 1]
+    points: Floats  # (points, 2) x and y
+    # Unit i senses the voltage offset[i] + Σ |form|, over the forms from phases[i] up to phases[i + 1]. In a balanced
+    # grid, these are forms of the voltages' magnitudes.
+    offset: Floats
+    phases: Indices
+    sensed: Forms
+    rounding: float = 5e-4  # a corner is rounded by at most this share of the rating, and over this much on each side
+
+
+_NO_ROWS, _ONE_START = np.empty(0, np.int64), np.zeros(1, np.int64)
+NO_CURVES = Curves(
+    *(_NO_ROWS, np.empty(0), np.empty((0, 5), np.int64), _ONE_START, np.empty((0, 2)), np.empty(0), _ONE_START),
+    Forms(_ONE_START, _NO_ROWS, np.empty(0, np.complex128)),
+)
 
 
 class Problem(NamedTuple):
@@ -70,14 +110,7 @@ class Problem(NamedTuple):
     # otherwise the factor by which its violation weighs less than usual. An empty array means 1 for every limit.
     elasticity: Floats = np.empty(0)
     ledger_size: Floats = np.empty(0)  # (j,) the last j nodes are ledgers; this is what counts as large in each
-
-
-class Forms(NamedTuple):
-    """Linear forms of the variables: form i is Σ by[e] · x[node[e]], for e from start[i] up to start[i + 1]."""
-
-    start: Indices
-    node: Indices
-    by: Complexes
+    curves: Curves = NO_CURVES
 
 
 class Loads(NamedTuple):
@@ -145,6 +178,7 @@ class UnbalancedProblem(NamedTuple):
     source_scale: float = 1.0
     elasticity: Floats = np.empty(0)
     ledger_size: Floats = np.empty(0)
+    curves: Curves = NO_CURVES
     angle_limit: Floats = np.empty((0, 2))  # always empty, because an unbalanced grid has no angle limits
 
 
@@ -165,10 +199,25 @@ def count_nodes(problem: AnyProblem) -> int:
 
 
 def joined_nodes(problem: AnyProblem) -> Indices:
-    """Return the two nodes of each branch, and then those of each link."""
-    if not len(problem.link_unit):
-        return problem.ends
-    return np.vstack((problem.ends, np.column_stack((problem.unit_node[problem.link_unit], problem.link_node))))
+    """Return the two nodes of each branch, then those of each link, and then those that only a curve ties together."""
+    pairs = [problem.ends]
+    if len(problem.link_unit):
+        pairs.append(np.column_stack((problem.unit_node[problem.link_unit], problem.link_node)))
+    if len(problem.curves.unit) and not isinstance(problem, Problem):
+        pairs += _tied_by_curves(problem)
+    return np.vstack(pairs) if len(pairs) > 1 else problem.ends
+
+
+def _tied_by_curves(problem: AnyProblem) -> list[Indices]:
+    """Pair the nodes that each curve senses with each other, and with the node of its unit's link."""
+    curves, linked = problem.curves, np.full(len(problem.unit_node), -1)
+    lengths, linked[problem.link_unit] = np.diff(curves.sensed.start[curves.phases]), problem.link_node
+    unit, node = curves.unit.repeat(lengths), curves.sensed.node
+    pairs = [np.column_stack((node, linked[unit]))[linked[unit] >= 0]]
+    for apart in range(1, lengths.max()):
+        one, other = node[:-apart], node[apart:]
+        pairs.append(np.column_stack((one, other))[(unit[:-apart] == unit[apart:]) & (one != other)])
+    return pairs
 
 
 class Status(Enum):

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opfd.arrays import Indices
+from opfd.solver import curve_tables
 from opfd.solver.limits import limit_entries
 from opfd.solver.problem import AnyProblem, Feeds, Forms, Loads, Problem, Solution, UnbalancedProblem, count_nodes
 from opfd.solver.subproblem import Place, Worst
@@ -70,6 +71,7 @@ def stacked(parts: Sequence[AnyProblem]) -> Stack:
     fields |= {name: _joined(parts, name, first_node) for name in ("ends", "unit_node", "link_node")}
     fields["link_unit"] = _joined(parts, "link_unit", first_unit)
     fields["cut_start"] = _starts([one.cut_start for one in parts])
+    fields["curves"] = curve_tables.joined([one.curves for one in parts], first_unit, first_node)
     fields["source_scale"] = min(one.source_scale for one in parts)
     flow_row = np.arange(first_flow[-1])
     if not isinstance(parts[0], Problem):

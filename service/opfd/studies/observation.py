@@ -4,13 +4,14 @@ Where loads or source voltages are uncertain, the meters give an estimate of the
 becomes a correction. Where nothing is uncertain, the whole difference between a meter and the model does.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Complexes
 from opfd.grid.case import Case
-from opfd.grid.model import Grid
+from opfd.grid.model import Change, Grid
 from opfd.grid.quantities import DEVICES, LOADS
 from opfd.grid.readings import Readings
 from opfd.schemas.options import MAX_AGE_S
@@ -70,6 +71,8 @@ def observe(case: Case, known: Known, post: Post, job: Job, memory: Memory | Non
     if not (has_history or len(known.meters.point) or is_uncertain or is_state or options.drift_percent):
         return Observed(case, None, None, known, known.meters)
 
+    if case.grid.devices.behaviours:
+        case = case.changed_by_period([_with_measured(one.grid, readings) for one in case.periods])
     case = case.as_operated() if is_state else case
     outputs = outputs_at(post.devices, readings, post.setpoints, when.time, is_state)
     is_rewired = post.switched or bool(post.revision and post.revision.has_moved_tap)
@@ -96,6 +99,12 @@ def observe(case: Case, known: Known, post: Post, job: Job, memory: Memory | Non
         case, in_use = correct_remainder(case, meters, estimate.present.remainder(), when)
     known = Known(in_use, estimate.present.history, estimate.present.suspects)
     return Observed(case, estimate.outputs, estimate, known, in_use)
+
+
+def _with_measured(grid: Grid, readings: Readings) -> Change:
+    """Return the change that tells a grid which of its devices' outputs are measured."""
+    is_measured = np.isfinite(measured_outputs(readings, len(grid.devices.ids))).T
+    return Change(devices=replace(grid.devices, is_measured=is_measured))
 
 
 def _estimate(case: Case, evidence: Evidence, job: Job, memory: Memory | None) -> Estimate:

@@ -18,12 +18,14 @@ from opfd.grid.balanced.tap_slopes import tap_slopes
 from opfd.grid.balanced.topology import Topology, find_topology
 from opfd.grid.base_power import base_power, unit_fields
 from opfd.grid.case import Case, LoadShares
+from opfd.grid.curves import Sensing
 from opfd.grid.metering import Metering
 from opfd.grid.phasors import Phasors
 from opfd.grid.quantities import Name, Quantities
 from opfd.grid.solver_units import DEAD, Units, gather_units
 from opfd.grid.supply import dead_island_warnings
 from opfd.solver.problem import FROM, HIGH, LOW, AnyProblem, Problem, Q, Solution
+from opfd.solver.sparse_rows import single
 
 CARRYING_ANGLE = 0.3  # in radians: a branch counts as able to carry at most the power that this angle drives
 
@@ -104,6 +106,10 @@ class NetworkCase(Case):
         node = self.topology.node[self.grid.loads.bus]
         rows = (self.grid.loads.in_service & (node != DEAD)).nonzero()[0]
         return LoadShares(node[rows], rows, np.ones(len(rows)))
+
+    def sensing(self, devices: Indices) -> Sensing:
+        bus = self.grid.devices.bus[devices]
+        return Sensing(devices, bus, single(self.topology.node[bus]))
 
     def phasors(self, problem: AnyProblem) -> Phasors:
         admittance, solved = self.admittance.copy(), self.topology.solved

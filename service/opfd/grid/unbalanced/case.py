@@ -9,6 +9,7 @@ import numpy as np
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.base_power import base_power, unit_fields
 from opfd.grid.case import Case, LoadShares
+from opfd.grid.curves import Sensing
 from opfd.grid.metering import Metering
 from opfd.grid.model import Change
 from opfd.grid.phasors import Phasors
@@ -26,7 +27,8 @@ from opfd.grid.unbalanced.tap_slopes import tap_slopes
 from opfd.grid.unbalanced.voltage_control import RESPONDS_PU, settled_loads, unmet_pu
 from opfd.grid.unbalanced.warm_up import warm_up
 from opfd.solver.answer import Memory
-from opfd.solver.problem import HIGH, LOW, AnyProblem, Solution, UnbalancedProblem
+from opfd.solver.problem import HIGH, LOW, AnyProblem, Forms, Solution, UnbalancedProblem
+from opfd.solver.sparse_rows import spans, starts
 
 # This many sets of equations are cached, so that those of a tap position and its neighbours are not rebuilt at every
 # measurement post.
@@ -115,6 +117,15 @@ class FeederCase(Case):
 
     def load_shares(self) -> LoadShares:
         return self.equations.load_shares
+
+    def sensing(self, devices: Indices) -> Sensing:
+        ports, device = self.equations.ports, self.equations.idle.customers.row - len(self.grid.loads)
+        span = np.isin(device, devices).nonzero()[0]
+        span = span[device[span].argsort(kind="stable")]
+        port, (start, node, by) = ports.port[span], self.problem.ports
+        owner, entry = spans(start[port], start[port + 1])
+        in_own_pu = by[entry] * (ports.volts[port] / ports.spans.volts[span])[owner]
+        return Sensing(device[span], span, Forms(starts(start[port + 1] - start[port]), node[entry], in_own_pu))
 
     def phasors(self, problem: AnyProblem) -> Phasors:
         return self._kept.phasors()

@@ -24,7 +24,20 @@ from opfd.solver.balanced import assembly, sizes  # noqa: F401  (these implement
 from opfd.solver.balanced.records import ANGLE_LIMIT, BRANCH, FLOW_LIMIT, NODE, Balanced
 from opfd.solver.newton import power_flow, sensitivity, solutions, start, steps
 from opfd.solver.newton.blocks import BLOCK, VECTOR
-from opfd.solver.newton.model import CONTROL, LINK, ORIGIN, SIDE, UNIT, Model, Rows
+from opfd.solver.newton.model import (
+    CONTROL,
+    CORNER,
+    CURVE,
+    LAW,
+    LINK,
+    ORIGIN,
+    SENSE,
+    SIDE,
+    UNIT,
+    Following,
+    Model,
+    Rows,
+)
 from opfd.solver.newton.ordering import Pattern, find_pattern
 from opfd.solver.problem import Problem, Solution
 
@@ -69,6 +82,7 @@ def _model_type() -> Address:
         problem=pinned(problem),
         pattern=pinned(Pattern._make([np.empty(0, np.uint32)] * len(Pattern._fields))),
         network=Balanced(*(np.empty(0, kind) for kind in (BRANCH, FLOW_LIMIT, ANGLE_LIMIT, VECTOR))),
+        following=Following(*(np.empty(0, kind) for kind in (CURVE, LAW, CORNER, SENSE))),
         rows=Rows._make([_LIST] * len(Rows._fields)),
     )
     return Address(typeof(model))

@@ -111,5 +111,5 @@ def build_model(problem: Problem, pattern: Pattern, goal: int) -> Built:
         nodes[i].v_start, nodes[i].a_start = state[i].v, state[i].a
     network = Balanced(branches, flow_limits, angle_limits, scratch)
     model = with_units(problem, pattern, goal, nodes, network, state, blocks, table, origins, count)
-    model.control[0].limits_current = problem.limits_current
+    model.control[0].limits_current, model.control[0].is_polar = problem.limits_current, True
     return pin(model), model.control, model.estimate

@@ -30,6 +30,8 @@ def _most_current(problem: Problem) -> Floats:
         q = max(-problem.q_range[u, LOW], problem.q_range[u, HIGH])
         i = problem.unit_node[u]
         most[i] += min(problem.s_max[u], math.sqrt(p * p + q * q)) / problem.band[i, LOW]
+    for u in problem.curves.unit:  # its q is not inside its range
+        most[problem.unit_node[u]] += problem.s_max[u] / problem.band[problem.unit_node[u], LOW]
     return most
 
 

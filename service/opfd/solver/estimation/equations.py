@@ -59,6 +59,7 @@ class Equations:
         """Prepare the equations. `forms` are the voltages and currents that probes refer to.
 
         An island in which `point` is NaN has no power flow. It is linearised at no load, and counts as balanced there.
+        A unit with curves follows them, and its P in `point` is its cap.
         """
         self.problem, self.forms, self._pattern = problem, forms, pattern
         self._model, self._effects = build_model(problem, pattern, LEAST_VIOLATION), effects
@@ -73,6 +74,7 @@ class Equations:
             variables = np.where(self.unsolved[:count, None], at_no_load, point.variables)
             point = point._replace(variables=variables, power=np.nan_to_num(point.power))
         self.point = point
+        power_flow.place_units(self._model, point.power)
 
         # A node without a source may take up its mismatch too, as in newton/power_flow.py.
         nodes, is_plain = self._model.nodes, balance < count
@@ -112,13 +114,13 @@ class Equations:
         if change is not None and change.any():
             np.add.at(added, effects.node, effects.by * change[self._input])
         set_load_powers(problem, model, load_powers(problem) + added[:loads])
-        power = self._power + added[loads : loads + units]
-        model.units["p"], model.units["q"] = power.real, power.imag
+        model.units["p"], model.units["q"] = self._power.real, self._power.imag
         _halves(model.state)[:, : kernels.EQUATIONS] = variables.take(order, axis=0)
         power_flow.linearise(model)
 
         mismatch, held = np.zeros((self.count, 2)), self._held
         mismatch[: len(order)] = _halves(model.residual).take(self._pattern.position, axis=0)[:, kernels.EQUATIONS :]
+        np.subtract.at(mismatch, problem.unit_node, added[loads : loads + units, None].view(np.float64))
         supplied, mismatch[held] = mismatch[held], variables[held] - self.point.variables[held]
         np.subtract.at(mismatch[:, 0], problem.unit_node, added[loads + units :].real)
         mismatch[self._takes_p, 0] = mismatch[self._takes_q, 1] = mismatch[self.unsolved] = 0.0

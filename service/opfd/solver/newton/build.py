@@ -7,6 +7,7 @@ import numpy as np
 from opfd.arrays import Floats
 from opfd.jit.compiled import inlined
 from opfd.solver.newton.blocks import VECTOR, Records
+from opfd.solver.newton.curve_setup import add_curves, join_curves
 from opfd.solver.newton.model import CONTROL, LINK, MERIT_MEMORY, ORIGIN, SIDE, UNIT, WELFARE, Model, Rows
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.newton.presolve import TYPICAL_PRICE, add_units, make_elastic, rows_of, typical_price
@@ -60,6 +61,7 @@ def with_units(
     """Complete a model whose network is ready: add the units, their rows and the links, and scale the costs."""
     least_violation, n, k = goal != WELFARE, len(nodes), len(problem.unit_node)
     units, sides, control = np.zeros(k, UNIT), np.empty(4 * k + len(problem.cuts), SIDE), np.zeros(1, CONTROL)
+    following = add_curves(problem, pattern, units)
     count = add_units(problem, least_violation, units, sides, rows_of(table, len(origins)), origins, network_rows)
     rows = rows_of(table, count)
     if least_violation:
@@ -70,6 +72,7 @@ def with_units(
         units[u].per_shift = 1 / units[u].size if problem.unit_node[u] < n - len(problem.ledger_size) else 0.0
     links = np.empty(len(problem.link_unit), LINK)
     _add_links(problem, pattern, nodes, links)
+    join_curves(following, units, sides, links, rows)
     control[0].goal, control[0].bend = goal, 1.0
     control[0].cost_unit = 1.0 if least_violation else typical_price(problem, units) / TYPICAL_PRICE
     control[0].cost_scale = 0.0 if least_violation else 1 / control[0].cost_unit
@@ -82,6 +85,7 @@ def with_units(
         units,
         sides,
         links,
+        following,
         rows,
         origins,
         state,

@@ -64,12 +64,35 @@ UNIT = record(
     first_side="u4",  # it has the sides from first_side up to end_side
     end_side="u4",
     circle_row="u4",
+    ties="u4",  # a sum of the flags below
 )
+HAS_CURVES, Q_BY_VOLTAGE, Q_BY_P, P_BY_VOLTAGE = 1, 2, 4, 8  # the last three say which power a curve decides
 FIXED, LINE, PLANE = 0, 1, 2  # whether a unit's capability is a point, a line segment or an area
 
 SIDE = record(a="f8", b="f8", c="f8", row="u4")  # a p + b q ≤ c, with a² + b² = 1
 
 LINK = record(by_p="f8", by_q="f8", across="f8", unit="u4", node="u4", block="u4")  # see links.py
+
+# The records of the curves. See curves.py and laws.py.
+CURVE = record(
+    rating="f8",
+    offset="f8",
+    cap="f8",  # the most P that the unit is told, or the P that it is told to take
+    **{f"{name}_{power}": "f8" for name in ("missed", "dual", "d_dual", "gain", "push", "pull") for power in "pq"},
+    curvature="f8",  # of the priced laws, by the voltage
+    along="f8",  # the unit's move for a rise of the voltage, in its frame
+    across="f8",
+    rise="f8",  # of the voltage in this step
+    unit="i8",
+    first="i8",  # it senses the entries from `first` up to `end`
+    end="i8",
+    side="i8",  # the side that is its cap on P, or NOWHERE
+    link="i8",  # its unit's link, or NOWHERE
+)
+NOWHERE = -1
+LAW = record(base="f8", x="f8", last_x="f8", value="f8", slope="f8", first="i8", end="i8")
+CORNER = record(at="f8", bend="f8", width="f8", side="f8", turn="f8")  # `turn` is the slope of `side` by x
+SENSE = record(by="c16", slope="c16", node="i8", end="i8")  # one term of a phase, whose terms end before `end`
 
 ORIGIN = record(limit="i8", scale="f8")  # a row's dual, times scale, is Solution.limit_price[limit]
 
@@ -77,6 +100,8 @@ CONTROL = record(
     # The problem.
     goal="i8",
     limits_current="?",
+    is_polar="?",  # whether a node's variables are a magnitude and an angle
+    is_flow="?",  # whether the units follow their curves from given setpoints, and are not optimised
     may_flatten="?",  # whether a wrong inertia is corrected by less `bend` before any `shift`
     cost_unit="f8",  # the cost that the kernels count as 1
     cost_scale="f8",  # 1 / cost_unit, or 0 when only the violation counts
@@ -126,6 +151,15 @@ class Rows(NamedTuple):
     d_dual: Floats  # holds dg until the step in the rows is worked out
 
 
+class Following(NamedTuple):
+    """The records of the units that follow curves. Curve c has the laws 2c for its P and 2c + 1 for its Q."""
+
+    curves: Records
+    laws: Records
+    corners: Records
+    senses: Records
+
+
 class Model(NamedTuple):
     """Everything that the kernels work on. They take it pinned, as jit/pinning.py describes."""
 
@@ -137,6 +171,7 @@ class Model(NamedTuple):
     units: Records
     sides: Records
     links: Records
+    following: Following
     rows: Rows
     origins: Records
     state: Records  # a VECTOR per node: V, φ and the multipliers of its balance

@@ -2,6 +2,7 @@
 
 from opfd.jit.compiled import by_network_model, inlined
 from opfd.solver.newton.costs import evaluate_units
+from opfd.solver.newton.curves import evaluate_curves, price_ties
 from opfd.solver.newton.links import evaluate_links
 from opfd.solver.newton.model import Model
 
@@ -48,5 +49,7 @@ def largest_price(model: Model) -> float:
 def evaluate(model: Model) -> None:
     """Compute the residuals, the rows' values and the units' gradients at the iterate."""
     evaluate_network(model)
+    evaluate_curves(model)
     evaluate_units(model)
+    price_ties(model.following, model.units)
     evaluate_links(model.links, model.units, model.state, model.residual)

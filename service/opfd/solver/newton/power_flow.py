@@ -7,6 +7,8 @@ from opfd.jit.compiled import formula, in_place, in_place_kernel, inlined
 from opfd.solver.newton.blocks import Record, factorise, solve
 from opfd.solver.newton.capability import pull_inside
 from opfd.solver.newton.costs import total_cost
+from opfd.solver.newton.curve_setup import follow_from_here
+from opfd.solver.newton.curves import assemble_followers
 from opfd.solver.newton.model import HELD, Model
 from opfd.solver.newton.network import assemble_network, evaluate
 from opfd.solver.newton.steps import longest_step
@@ -14,19 +16,22 @@ from opfd.solver.problem import P, Q
 
 MISMATCH_TOLERANCE = 1e-9  # the steps end when no mismatch is above this share of its node's size
 REUSE_SHARE = 0.2  # the factors are reused for as long as each step leaves less than this share of the mismatch
+# With curves, a step that leaves more than the first share of the mismatch halves the next, down to the second share.
+HOPPING_SHARE, LEAST_SHARE = 0.9, 0.1
 
 
 @in_place_kernel
 def place_units(model: Model, power: Floats) -> None:
     """Put the units at these powers, with each device pulled inside its capability, and clear the rows' duals.
 
-    The model's goal must not be WELFARE.
+    A device with curves follows them from then on, with this P as a cap. The model's goal must not be WELFARE.
     """
     problem = model.problem
     for u in range(len(model.units)):
         unit = model.units[u]
         p, q = power[u, P], power[u, Q]
         unit.p, unit.q = (p, q) if problem.is_source[u] else pull_inside(problem, u, p, q)
+    follow_from_here(model)
     for j in range(len(model.rows.dual)):
         model.rows.gain[j] = model.rows.dual[j] = 0.0
 
@@ -41,6 +46,7 @@ def takes_up(node: Record) -> tuple[bool, bool]:
 def factorise_jacobian(model: Model) -> None:
     """Factorise the power flow's Jacobian, leaving out each balance whose mismatch its node takes up."""
     assemble_network(model, 0.0)
+    assemble_followers(model)
     for i in range(len(model.nodes)):
         block, (takes_p, takes_q) = model.blocks[i], takes_up(model.nodes[i])
         if takes_p:
@@ -55,12 +61,13 @@ def linearise(model: Model) -> None:
     """Compute the mismatches and the blocks of the Jacobian at the iterate, without factorising them."""
     evaluate(model)
     assemble_network(model, 0.0)
+    assemble_followers(model)
 
 
 @in_place_kernel
 def balance(model: Model, most: int) -> bool:
     """Take Newton steps with at most `most` factorisations. Return True if they converged or a step was not finite."""
-    before = 0.0
+    before, share = 0.0, 1.0
     while True:
         evaluate(model)
         worst = 0.0
@@ -76,9 +83,11 @@ def balance(model: Model, most: int) -> bool:
                 return False
             factorise_jacobian(model)
             most -= 1
+        if len(model.following.curves) and before > 0:  # full steps can hop across a curve's steep part for ever
+            share = share / 2 if worst > HOPPING_SHARE * before else min(2 * share, 1.0)
         before = worst
         solve(model.pattern, model.blocks, model.step)
-        length = longest_step(model)
+        length = max(share, LEAST_SHARE) * longest_step(model)
         if math.isnan(length):
             return True
         for i in range(len(model.nodes)):

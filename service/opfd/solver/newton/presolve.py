@@ -12,7 +12,7 @@ from opfd.jit.compiled import formula, in_place, subroutine
 from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.capability import p_interval, q_interval
 from opfd.solver.newton.costs import fair_slope, own_price, polynomial
-from opfd.solver.newton.model import FIXED, LINE, PLANE, Rows
+from opfd.solver.newton.model import FIXED, LINE, P_BY_VOLTAGE, PLANE, Q_BY_P, Q_BY_VOLTAGE, Rows
 from opfd.solver.problem import ALPHA, HIGH, LOW, OFFSET, P_MAX, P_MIN, Q_MAX, Q_MIN, S_MAX, WEIGHT, AnyProblem
 
 NO_WIDTH = 1e-9  # a range narrower than this share of the unit's size is treated as a point
@@ -23,6 +23,7 @@ PARALLEL = 1e-6  # a side at an angle below this to a unit's line can never stop
 CIRCLE_ROUNDING = 1e-12  # a corner within this share of s² counts as on the circle, which allows for rounding
 TYPICAL_PRICE = 2.0  # the costs are scaled to this mean marginal cost, so that ρ and μ suit any currency or weight
 FENCE = 1.25  # a side that the circle implies is put at this many times the rating, where it only stops an overshoot
+BELOW_ZERO = 0.5  # a P that a curve decides may step below zero by this share of the way to its utility's pole
 Q_ASYMMETRY = 0.05
 """The barrier is stronger by this share on a unit's upper limit of q, and weaker on its lower limit. If a problem is
 symmetric in q, the steps would otherwise stay on the saddle point at q = 0."""
@@ -70,6 +71,19 @@ def _shape(problem: AnyProblem, u: int, unit: Record) -> tuple[float, float]:
     return p_width, q_width
 
 
+@formula
+def _opened(unit: Record, p_width: float, q_width: float) -> tuple[float, float]:
+    """Free the powers that the unit's curves decide by the voltage, and return its extents in p and in q."""
+    p_moves = bool(unit.ties & P_BY_VOLTAGE) or unit.freedom == PLANE or (unit.freedom == LINE and unit.along_p != 0)
+    q_moves = bool(unit.ties & Q_BY_VOLTAGE) or unit.freedom == PLANE or (unit.freedom == LINE and unit.along_p == 0)
+    if p_moves and q_moves:
+        unit.freedom = PLANE
+    elif p_moves or q_moves:
+        unit.freedom, unit.along_p, unit.along_q = LINE, 1.0 * p_moves, 1.0 * q_moves
+    p_width = abs(unit.p) if unit.ties & P_BY_VOLTAGE else p_width
+    return p_width, min(unit.s_max, LARGEST_WIDTH) if unit.ties & Q_BY_VOLTAGE else q_width
+
+
 @in_place
 def _side(problem: AnyProblem, u: int, number: int) -> tuple[float, float, float]:
     """Return a, b and c of one of the unit's straight limits a p + b q ≤ c. The box comes first, and then the cuts."""
@@ -100,6 +114,8 @@ def add_units(
         unit.fair_weight, unit.fair_offset = problem.fair[u, WEIGHT], problem.fair[u, OFFSET]
         unit.fair_alpha = problem.fair[u, ALPHA]
         p_width, q_width = _shape(problem, u, unit)
+        if unit.ties & (P_BY_VOLTAGE | Q_BY_VOLTAGE):
+            p_width, q_width = _opened(unit, p_width, q_width)
         soft = soft_sources and problem.is_source[u]
         if soft:
             unit.freedom, p_width, q_width = PLANE, 1.0, 1.0
@@ -117,6 +133,10 @@ def add_units(
             # of q is dropped if cuts do its job.
             if c >= norm * unit.s_max and not (number == P_MIN and unit.fair_weight != 0):
                 c = math.inf if b != 0 and cuts >= 2 else FENCE * norm * unit.s_max
+            if unit.ties & P_BY_VOLTAGE and number <= P_MAX:
+                c = BELOW_ZERO * unit.fair_offset * unit.s_max if number == P_MIN and unit.fair_weight else math.inf
+            if unit.ties & (Q_BY_VOLTAGE | Q_BY_P) and b != 0:
+                continue
             if parallel or c == math.inf or (b == 0 and c == 0 and _is_cone(problem, u)):
                 continue
             side = sides[count]
@@ -130,7 +150,7 @@ def add_units(
             rows.size[j - 1] = weight
             count += 1
         unit.end_side = count
-        if _meets_circle(problem, u):
+        if _meets_circle(problem, u, unit):
             unit.circle_row = j
             j = add_row(rows, origins, j, unit.size, 0.0, first_limit + 5 * u + S_MAX, 1.0)
     return j
@@ -146,14 +166,16 @@ def _is_cone(problem: AnyProblem, u: int) -> bool:
 
 
 @formula
-def _meets_circle(problem: AnyProblem, u: int) -> bool:
+def _meets_circle(problem: AnyProblem, u: int, unit: Record) -> bool:
     """Tell whether the circle can bind.
 
     The corners of a box or a cone lie at the ends of the range of p, so only those ends are tested.
     """
     s = problem.s_max[u]
-    if s == math.inf:
-        return False
+    if s == math.inf or (unit.ties & P_BY_VOLTAGE and (unit.ties & Q_BY_VOLTAGE or unit.freedom == LINE)):
+        return False  # curves that decide both powers stay inside it
+    if unit.ties & Q_BY_VOLTAGE:
+        return bool(unit.freedom == PLANE and problem.p_range[u, LOW] < problem.p_range[u, HIGH])
     if problem.cut_start[u + 1] - problem.cut_start[u] > 2:
         return True
     for p in p_interval(problem, u):

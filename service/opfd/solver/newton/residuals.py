@@ -6,6 +6,7 @@ from opfd.arrays import Floats
 from opfd.jit.compiled import in_place, vectorised
 from opfd.jit.simd import larger
 from opfd.solver.newton.blocks import is_finite
+from opfd.solver.newton.curves import missed_ties
 from opfd.solver.newton.model import FIXED, LINE, Model, Rows
 
 LEAST_PRICE_LEVEL = 1e-7  # a small price tightens the tolerance and the final μ, but by no more than this factor
@@ -80,6 +81,8 @@ def measure(model: Model, multipliers: Floats) -> None:
     excess, control.violation, complementarity, in_rows = _row_errors(
         model.rows, multipliers[2 * n :], control.barrier, control.feasibility_tolerance
     )
+    missed = missed_ties(model.following)[0]
+    excess, inner = max(excess, missed), max(inner, missed)
     control.imbalance, control.excess, control.price_level = imbalance, excess, level
     control.stationarity, control.worst_gradient, control.complementarity = stationarity, worst, complementarity / level
     control.inner_error = max(inner, in_rows, stationarity) if finite else math.nan

@@ -10,6 +10,7 @@ import math
 from opfd.arrays import Floats
 from opfd.jit.compiled import in_place, inlined
 from opfd.solver.newton.costs import total_cost
+from opfd.solver.newton.curves import missed_ties
 from opfd.solver.newton.model import MERIT_MEMORY, Model
 from opfd.solver.newton.network import evaluate
 from opfd.solver.newton.rows import move_slacks
@@ -41,7 +42,7 @@ def merit(model: Model, multipliers: Floats) -> float:
     A row without a penalty, such as a device's own limit, contributes its dual times |c| instead.
     """
     control, rows, n = model.control[0], model.rows, len(model.nodes)
-    total = control.cost_scale * total_cost(model)
+    total = control.cost_scale * total_cost(model) + missed_ties(model.following)[1]
     for i in range(n):
         r, give = model.residual[i], control.balance_give * model.nodes[i].size
         total += multipliers[2 * i] * r.p + multipliers[2 * i + 1] * r.q + (r.p * r.p + r.q * r.q) / (2 * give)

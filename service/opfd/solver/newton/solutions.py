@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from opfd.jit.compiled import in_place_kernel, kernel
-from opfd.solver.newton.capability import pull_inside
-from opfd.solver.newton.model import LINE, PLANE, Model
+from opfd.jit.compiled import formula, in_place_kernel, kernel
+from opfd.solver.newton.blocks import Record
+from opfd.solver.newton.capability import pull_inside, q_interval
+from opfd.solver.newton.model import LINE, P_BY_VOLTAGE, PLANE, Q_BY_P, Q_BY_VOLTAGE, Model
 from opfd.solver.newton.network import voltage_swing
 from opfd.solver.newton.presolve import TYPICAL_PRICE, typical_price
 from opfd.solver.problem import HIGH, LOW, P, Q, Solution
@@ -22,7 +23,7 @@ def restore(model: Model, previous: Solution) -> None:
     problem = model.problem
     for u in range(len(model.units)):
         unit, p, q = model.units[u], previous.power[u, P], previous.power[u, Q]
-        if unit.fair_weight != 0:  # its utility may be undefined below its range
+        if unit.fair_weight != 0 and not unit.ties & P_BY_VOLTAGE:  # its utility may be undefined below its range
             p = max(p, min(problem.p_range[u, LOW], problem.p_range[u, HIGH]))
         if unit.freedom == PLANE:
             unit.p, unit.q = p, q
@@ -40,6 +41,25 @@ def restore(model: Model, previous: Solution) -> None:
         x.p, x.q = scale * previous.node_price[i, P], scale * previous.node_price[i, Q]
     for j in range(len(model.rows.dual)):
         model.rows.dual[j] = scale * previous.limit_price[model.origins[j].limit] / model.origins[j].scale
+
+
+@formula
+def _on_curves(model: Model, curve: Record) -> tuple[float, float]:
+    """Return the power of a unit that follows curves, inside its rating and its cap."""
+    unit = model.units[curve.unit]
+    p, q = unit.p, unit.q
+    if not math.isfinite(p + q):
+        p = q = 0.0
+    if model.control[0].is_flow or unit.ties & P_BY_VOLTAGE:
+        p = min(max(p, min(curve.cap, 0.0)), max(curve.cap, 0.0))
+    else:
+        p = pull_inside(model.problem, curve.unit, p, 0.0)[0]
+    if not unit.ties & (Q_BY_VOLTAGE | Q_BY_P):
+        low, high = q_interval(model.problem, curve.unit, p)
+        return p, min(max(q, low), high)
+    q = min(max(q, -curve.rating), curve.rating)
+    most = math.sqrt(curve.rating**2 - q * q)
+    return min(max(p, -most), most), q
 
 
 @kernel
@@ -63,6 +83,9 @@ def extract(model: Model, limits: int) -> tuple[Solution, float, int, float, int
     for u in range(k):
         p, q = model.units[u].p, model.units[u].q
         solution.power[u, P], solution.power[u, Q] = (p, q) if problem.is_source[u] else pull_inside(problem, u, p, q)
+    for c in range(len(model.following.curves)):
+        u = model.following.curves[c].unit
+        solution.power[u, P], solution.power[u, Q] = _on_curves(model, model.following.curves[c])
     worst, worst_limit = -math.inf, 0
     for j in range(len(model.rows.dual)):
         origin, product = model.origins[j], -rows.value[j] * rows.dual[j] / rows.weight[j]

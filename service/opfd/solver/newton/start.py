@@ -4,6 +4,7 @@ import math
 
 from opfd.arrays import Floats
 from opfd.jit.compiled import in_place, in_place_kernel
+from opfd.solver.newton.curves import start_ties
 from opfd.solver.newton.model import Model
 from opfd.solver.newton.network import evaluate
 from opfd.solver.newton.rows import BINDING_DUAL
@@ -50,3 +51,6 @@ def begin(
     evaluate(model)
     _set_slacks(model, barrier)
     evaluate(model)
+    if len(model.following.curves):
+        start_ties(model.following, model.units)
+        evaluate(model)

@@ -6,6 +6,7 @@ from opfd.arrays import Floats
 from opfd.jit.compiled import in_place, in_place_kernel, inlined
 from opfd.solver.newton.blocks import factorise, is_finite, solve
 from opfd.solver.newton.costs import total_cost
+from opfd.solver.newton.curves import assemble_curves, condense_curves, expand_curves, move_ties, push_curves, step_ties
 from opfd.solver.newton.links import assemble_links, expand_links, push_links
 from opfd.solver.newton.model import LEAST_IMBALANCE, WELFARE, Model
 from opfd.solver.newton.network import assemble_network, evaluate, expand_step, largest_voltage_step, push_rows
@@ -79,6 +80,7 @@ def _factorise_convex(model: Model) -> bool:
         assemble_network(model, shift)
         assemble_units(model.units, model.sides, model.rows, model.blocks, shift)
         assemble_links(model.links, model.units, model.blocks)
+        assemble_curves(model)
         saddles = factorise(model.pattern, model.blocks, convexifies) - 2 * len(model.nodes)
         if saddles == 0:
             control.shift, control.still_shifting = shift if shift > 0 else control.shift, shift > first
@@ -113,6 +115,7 @@ def _right_hand_side(model: Model, multipliers: Floats) -> None:
     push_rows(model)
     push_units(model.units, model.sides, model.rows.push, model.step)
     push_links(model.links, model.units, model.step)
+    push_curves(model.following, model.units, model.step)
 
 
 @inlined
@@ -120,6 +123,7 @@ def _step(model: Model, multipliers: Floats) -> bool:
     """Take one Newton step. Return False if the system cannot be factorised or the step is not finite."""
     control, rows, of_rows = model.control[0], model.rows, multipliers[2 * len(model.nodes) :]
     condense_rows(rows, of_rows, control.barrier)
+    condense_curves(model)
     if not _factorise_convex(model):
         return False
     _right_hand_side(model, multipliers)
@@ -128,7 +132,9 @@ def _step(model: Model, multipliers: Floats) -> bool:
     if math.isnan(longest):
         return False
     expand_links(model.links, model.units, model.step)
+    expand_curves(model.following, model.units, model.step)
     expand_step(model)
+    step_ties(model)
     slack_shrink, dual_shrink = step_rows(rows)
 
     reach = max(BOUNDARY_SHARE, 1 - control.barrier)
@@ -145,6 +151,7 @@ def _step(model: Model, multipliers: Floats) -> bool:
     for i in range(len(model.nodes)):
         model.state[i].p += dual * model.step[i].p
         model.state[i].q += dual * model.step[i].q
+    move_ties(model.following, dual)
     if crosses:
         cross_duals(rows, dual)
     else:

@@ -62,7 +62,7 @@ def _plus_outer(h: Symmetric, unit: Record, gain: float, p: float, q: float) -> 
 @formula
 def _follow_hardest_limit(unit: Record, sides: Records, gain: Floats) -> None:
     """Align the unit's frame with the limit that adds the most curvature."""
-    hardest, a, b = 0.0, 0.0, 1.0
+    hardest, a, b = unit.curve_q if unit.ties else 0.0, 0.0, 1.0
     for k in range(unit.first_side, unit.end_side):
         side, harder = sides[k], gain[sides[k].row] > hardest
         side_a, side_b = side.a, side.b

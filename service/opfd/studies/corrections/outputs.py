@@ -7,10 +7,11 @@ import numpy as np
 from opfd.arrays import Complexes, Flags, Floats
 from opfd.grid.default_outputs import default_outputs
 from opfd.grid.injections import GENERATING, Injections
+from opfd.grid.installed import as_installed, by_behaviour
 from opfd.grid.quantities import DEVICES
 from opfd.grid.readings import ACTIVE_POWER, Readings
 from opfd.schemas.result import Notice
-from opfd.solver.problem import HIGH, LOW
+from opfd.solver.problem import HIGH, LOW, P, Q
 from opfd.wording import name_some
 
 MOST_OUTPUT = 1.2  # a measured output above this multiple of the rating is a meter fault, or a value in watts
@@ -62,7 +63,8 @@ def outputs_at(
     A device that has neither is at its default output, within its last envelope. With `is_given`, every output counts
     as known and certain.
     """
-    live = devices.in_service & (devices.s_max > 0)
+    own_p, own_q = _decided_by_curves(devices)
+    devices, live = as_installed(devices), devices.in_service & (devices.s_max > 0)
     measured = measured_outputs(readings, len(live))
     p, q = np.where(live, measured, 0.0)
     is_running = ~devices.in_service & (abs(measured) > STANDBY * devices.s_max).any(axis=0)
@@ -81,8 +83,8 @@ def outputs_at(
     if len(last.export_kw):
         p_off = np.fmax(p - last.export_kw, -p - last.import_kw)
     else:
-        p_off = np.where(is_cap, np.maximum(p - told_p.clip(min=0), told_p.clip(max=0) - p), abs(p - told_p))
-    astray = live & is_valid & (np.fmax(p_off, abs(q - told_q)) > FOLLOWS_WITHIN * devices.s_max)
+        p_off = np.where(is_cap | own_p, np.maximum(p - told_p.clip(min=0), told_p.clip(max=0) - p), abs(p - told_p))
+    astray = live & is_valid & (np.fmax(p_off, abs(q - told_q) * ~own_q) > FOLLOWS_WITHIN * devices.s_max)
     warnings = _warnings(devices, absurd, astray, is_running, "envelope" if len(last.export_kw) else "setpoint")
 
     p, q = np.where(np.isnan(p), told_p, p), np.where(np.isnan(q), told_q, q)
@@ -94,6 +96,15 @@ def outputs_at(
         allowed = default.real.clip(-last.import_kw, last.export_kw) if len(last.export_kw) else default.real
         p, q = np.where(np.isnan(p), allowed, p), np.where(np.isnan(q), default.imag, q)
     return Outputs(p + 1j * q, is_known or is_given, certain or is_given, capped, doubt * (not is_given), warnings)
+
+
+def _decided_by_curves(devices: Injections) -> Flags:
+    """Mark the devices whose P may be below its setpoint of their own accord, and those whose Q has no setpoint."""
+    marked = np.zeros((2, len(devices.ids)), np.bool_)
+    for own, rows in by_behaviour(devices):
+        marked[P, rows] = bool(own.volt_var or own.volt_watt or not own.controllable)
+        marked[Q, rows] = bool(own.volt_var or own.watt_var)
+    return marked
 
 
 def _implausible(devices: Injections, p: Floats, q: Floats) -> Flags:

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from opfd.arrays import Complexes, Floats, Indices
 from opfd.grid.case import Case
+from opfd.grid.installed import as_installed
 from opfd.grid.model import Change
 from opfd.schemas.problem import InputError
 from opfd.solver.network_models import held_by_devices, load_powers
@@ -56,15 +57,17 @@ def margins_of(case: Case, percent: float) -> Margins:
 
 def down_to_zero(case: Case) -> Case:
     """Widen every device's range to include zero, because its owner may switch it off."""
-    devices = case.grid.devices
+    devices = as_installed(case.grid.devices)
     widened = np.c_[devices.p_range[:, LOW].clip(max=0), devices.p_range[:, HIGH].clip(min=0)]
     is_same = np.array_equal(devices.p_range, widened)
-    return case if is_same else case.changed(Change(devices=replace(devices, p_range=widened)))
+    free = {own: own._replace(controllable=True) for own in set(devices.behaviours.values())}
+    behaviours = {row: free[own] for row, own in devices.behaviours.items()}
+    return case if is_same else case.changed(Change(devices=replace(devices, p_range=widened, behaviours=behaviours)))
 
 
 def ranges_of(posted: Case, widened: Case) -> Ranges:
     """Return the ranges of the devices that can move. A weight that is not above 0 counts as 1. Raises InputError."""
-    problem, devices, base_kva = widened.problem, posted.grid.devices, posted.base_kva
+    problem, devices, base_kva = widened.problem, as_installed(posted.grid.devices), posted.base_kva
     most, weights = problem.p_range.T[::-1] * ((1,), (-1,)), devices.weight
     units = (~problem.is_source & (most > 0).any(axis=0)).nonzero()[0]
     least = (devices.p_range[units].T * ((1,), (-1,))).clip(min=0) / base_kva
@@ -80,7 +83,7 @@ def ranges_of(posted: Case, widened: Case) -> Ranges:
 
 def refuse_unsuited(case: Case, formulation: str) -> None:
     """Raise an InputError if envelopes cannot be computed for this case."""
-    problem, devices, cause = case.problem, case.grid.devices, None
+    problem, devices, cause = case.problem, as_installed(case.grid.devices), None
     if case.grid.tap_changers:
         cause = "cannot be combined with taps that are optimised. Add taps=held"
     elif formulation != "bus":

@@ -69,6 +69,8 @@ class Present:
 
         operated = case if case.is_passive else case.as_operated()
         flow, places = operated.power_flow(evidence.outputs, memory), places_of(operated, readings)
+        if len(operated.problem.curves.unit):  # their outputs are caps
+            flow = flow._replace(power=np.where(operated.balancing, flow.power, operated.fixed_at(evidence.outputs)[1]))
         of_branches = places.quantity[readings.table[places.reading] != BUSES]
         self._revised = inputs.revised_by(evidence.revision) * (not np.isnan(evidence.history.expected).all())
         may_change = self.is_uncertain | (inputs.mean * job.options.drift_percent != 0) | (self._revised != 0)
