@@ -109,10 +109,11 @@ class SwitchReading(estimation.Timestamped, Reading):
 
 
 class ShuntReading(estimation.Timestamped, EquipmentReading):
-    """A shunt's present power."""
+    """A shunt's present step, and its power with all steps switched in."""
 
     p_kw: float | None = _as_in(Shunt, "p_kw")
     q_kvar: float | None = _as_in(Shunt, "q_kvar")
+    step: float | None = _unbounded(Shunt, "step")
 
 
 class LoadReading(estimation.DemandMeters, EquipmentReading):
@@ -146,6 +147,7 @@ class DeviceReading(estimation.DeviceMeters, EquipmentReading):
     energy_min_kwh: float | None = _as_in(Device, "energy_min_kwh")
     energy_end_kwh: float | None = _as_in(Device, "energy_end_kwh")
     p_max_known: bool | None = _as_in(Device, "p_max_known")
+    controllable: bool | None = _as_in(Device, "controllable")
 
 
 class Measurements(Strict):

@@ -10,3 +10,4 @@ MAX_ELEMENT_PERIODS = 3_000_000  # periods times the elements of all tables
 UNBALANCED_BUS = 3  # a bus of an unbalanced grid counts as this many buses
 
 TOO_MANY_BYTES = f"The input is larger than {MAX_BYTES >> 20} MiB"
+MAX_BANK_STEPS = 100

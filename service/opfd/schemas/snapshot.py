@@ -6,11 +6,11 @@ grids are in `conductors`, and those for state estimation are in `estimation`.
 
 from typing import Any, Literal
 
-from opfd.schemas import conductors, estimation
+from opfd.schemas import conductors, estimation, inverters
 from opfd.schemas.fields import about
 from opfd.schemas.horizon import Horizon
 from opfd.schemas.inputs import MAX_ID_LENGTH, Strict, by_replacement, limit, name, number
-from opfd.schemas.sizes import MAX_BUSES, MAX_LOAD_GROUPS
+from opfd.schemas.sizes import MAX_BANK_STEPS, MAX_BUSES, MAX_LOAD_GROUPS
 
 DeviceKind = Literal["pv", "wind", "generator", "storage", "load"]
 UtilityKind = Literal["log", "alpha_fair", "linear", "quadratic"]
@@ -159,12 +159,29 @@ class Switch(conductors.SwitchConductors, Element):
 
 
 class Shunt(conductors.Connected, Equipment):
-    """A constant admittance to earth, such as a capacitor bank."""
+    """A constant admittance to earth, such as a capacitor bank. Its power is that with all its steps switched in."""
 
     bus: str = name("The bus that the shunt is connected to.", "busbar")
     p_kw: float | None = number("The active power consumed at a voltage of 1 pu.", 0, "kW", default=0.0)
     q_kvar: float | None = number(
         "The reactive power consumed at a voltage of 1 pu. It is negative for a capacitor.", -25, "kvar", default=0.0
+    )
+    steps: float | None = number(
+        "The number of equal steps that the bank has.", 4, "steps", default=1.0, ge=1, le=MAX_BANK_STEPS
+    )
+    step: float | None = number(
+        "The number of steps that are switched in. By default all are.",
+        2,
+        "steps",
+        default=None,
+        ge=0,
+        le=MAX_BANK_STEPS,
+    )
+    step_controllable: bool | None = about(
+        "Whether the solve chooses the step, as a whole number from 0 to `steps`.", True, default=False
+    )
+    step_cost: float | None = number(
+        "The welfare lost for each step that the solve moves the bank from `step`.", 0.5, "1/step", default=0.0, ge=0
     )
 
 
@@ -217,7 +234,7 @@ class Utility(Strict):
     c2: float | None = number("The coefficient of P² in a `quadratic` utility.", 0.01, "1/kW²", default=0.0, ge=0)
 
 
-class Device(estimation.UncertainDevice, conductors.Customer, Equipment):
+class Device(estimation.UncertainDevice, inverters.Inverter, conductors.Customer, Equipment):
     """A generator, battery or flexible load that opfd gives a setpoint. Injection is positive."""
 
     bus: str = name("The bus that the device is connected to.", "north-3")

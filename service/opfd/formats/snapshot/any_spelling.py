@@ -94,6 +94,8 @@ def _value(field: Field, value: Any, path: Path, owner: str | None, faults: Faul
         if not isinstance(value, dict):
             raise UnreadableError(f'{field.name} is {quoted(value)}. Give an object, such as {{"kind": "log"}}.')
         return _object(value, field.inner, (*path, field.name), owner, faults)
+    if field.takes_name and isinstance(value, str):
+        return value
     if field.kind == "meter" and field.item and not isinstance(value, list):
         return read_value(replace(field.item, name=field.name), value)
     return _list(field, value, (*path, field.name), owner, faults) if field.item else read_value(field, value)

@@ -6,7 +6,9 @@ from functools import partial
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.snapshot.banks import rules_of_steps
 from opfd.formats.snapshot.columns import BAND_FIELDS, UNKNOWN, Devices, Rule, SnapshotTables, Table, own_band
+from opfd.formats.snapshot.inverters import rules_of_inverters
 from opfd.formats.snapshot.kernels import rules
 from opfd.formats.snapshot.levels import LEAST_VOLTS, in_kv, is_in_volts
 from opfd.formats.snapshot.storage import rules_of_stores
@@ -35,6 +37,8 @@ def rules_of_wiring(tables: SnapshotTables) -> Iterator[Rule]:
                 broken[[nodes is not None for nodes in table.values("from_nodes")]] = 0
                 yield _two_buses(table, broken, "from_bus", "to_bus")
                 yield _one_level(table, broken, levels)
+    if len(tables.shunts):
+        yield from rules_of_steps(tables.shunts)
     if len(table := tables.transformers):
         yield from _nameplates(table)
         yield _in_order(table, "tap_min", "tap_max")
@@ -61,6 +65,7 @@ def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
             yield from _utilities(devices, broken)
         if devices.has_energy:
             yield from rules_of_stores(devices)
+        yield from rules_of_inverters(devices)
 
 
 def rules_of_bands(tables: SnapshotTables) -> Iterator[Rule]:

@@ -14,6 +14,7 @@ from opfd.formats.snapshot.horizon.forecast import Forecast
 from opfd.formats.snapshot.kernels.capability import Capability, Posted, capability_of
 from opfd.formats.snapshot.schema_fields import Layout, layout_of
 from opfd.formats.snapshot.unbalanced.wiring import Wiring
+from opfd.grid.inverters import Behaviour
 from opfd.grid.readings import Readings
 from opfd.schemas.result import Notice
 from opfd.schemas.snapshot import Bus, DeviceKind, Snapshot
@@ -111,8 +112,19 @@ class Rule(NamedTuple):
     message: Callable[[int], str]  # returns the message for a row
 
 
+class Settings(NamedTuple):
+    """The curves and output steps of the devices, which no measurement changes. Powers are shares of the rating."""
+
+    behaviours: dict[int, Behaviour]  # by row, for those that have any; the column `controllable` is not yet applied
+    least_cap: Floats  # the lowest point of each `volt_watt`, or NaN
+    top_step: Floats  # the highest of each `p_steps`, or NaN
+
+
+@dataclass(eq=False)
 class Devices(Table):
     """The table of devices, with the quantities that are derived from its columns."""
+
+    settings: Settings | None = None  # None if no device has a curve or steps
 
     @cached_property
     def energy_given(self) -> Flags:

@@ -19,10 +19,9 @@ from typing import Annotated, Any, Literal
 import msgspec
 import numpy as np
 
-from opfd.formats.snapshot.schema_fields import ABSENT, NULL, Field, Layout, MeterColumn, Posted, Rows
+from opfd.formats.snapshot.schema_fields import ABSENT, NULL, RARE_FIELDS, Field, Layout, MeterColumn, Posted, Rows
 from opfd.formats.text.json.outline import MAX_DEPTH, check_depth
 from opfd.formats.text.json.parse import parse_keeping_faults
-from opfd.schemas.estimation import ESTIMATION_FIELDS
 
 _INTEGER_ID = Annotated[int, msgspec.Meta(ge=-(2**63), le=2**63 - 1)]
 _ABSENT_CELL = struct.pack("d", ABSENT)
@@ -38,7 +37,7 @@ def read_quickly(text: bytes, layout: Layout) -> Posted | None:
         try:
             return _document_reader(layout, with_rare).read(text)
         except (msgspec.DecodeError, RecursionError) as error:
-            if str(error).partition("unknown field `")[2].partition("`")[0] not in ESTIMATION_FIELDS:
+            if str(error).partition("unknown field `")[2].partition("`")[0] not in RARE_FIELDS:
                 break
     return None
 
@@ -179,7 +178,7 @@ def _plain(field: Field, value: Any, strings: list[int]) -> Any:
     """Return a word or a list in the form that `any_spelling` gives. Adds the number of its strings to `strings[0]`."""
     if value is None:
         return None
-    if field.kind in ("text", "word"):
+    if field.kind in ("text", "word") or isinstance(value, str):
         strings[0] += isinstance(value, str)
         return str(value)
     if field.kind == "object":
@@ -231,6 +230,8 @@ def _type(field: Field, with_rare: bool) -> Any:
             given = Annotated[list.__class_getitem__(_type(field.item, with_rare)), length]
             if field.kind == "meter":
                 given |= _type(field.item, with_rare)
+            if field.takes_name:
+                given |= str
         case "flag":
             given = bool
         case "choice":

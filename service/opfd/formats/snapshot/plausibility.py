@@ -130,9 +130,16 @@ def _taps(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
     return Doubt(np.isfinite(position) & ((position < least) | (position > most)), "outside the range of their tap")
 
 
+def _steps(tables: SnapshotTables, rows: Indices, posted: Column) -> Doubt:
+    """Find the readings of a step that the bank does not have."""
+    step = np.where(np.isfinite(posted("step")), posted("step"), 0.0)
+    return Doubt((step < 0) | (step > tables.shunts["steps"][rows]) | (step % 1 > 0), "not a step of their bank")
+
+
 JUDGES: dict[str, Callable[[SnapshotTables, Indices, Column], Doubt]] = {
     "loads": _loads,
     "transformers": _taps,
+    "shunts": _steps,
     "devices": _energies,
 }
 """By table, the function that finds which readings for the given rows are to be treated as invalid."""

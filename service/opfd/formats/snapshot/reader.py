@@ -29,6 +29,7 @@ from opfd.formats.snapshot.columns import (
 from opfd.formats.snapshot.exact_spelling import read_quickly
 from opfd.formats.snapshot.horizon.periods import check_periods
 from opfd.formats.snapshot.horizon.reader import read_horizon
+from opfd.formats.snapshot.inverters import read_settings
 from opfd.formats.snapshot.levels import level_warnings
 from opfd.formats.snapshot.meters import Entries, own_times, read_meters
 from opfd.formats.snapshot.plausibility import without_noise
@@ -152,6 +153,7 @@ def _tables(posted: Posted, whole: Layout, text: bytes, band: Band, faults: Faul
         tables[name] = (Devices if name == "devices" else Table)(name, layout, ids, bus_rows, cells, extras)
     if tables["devices"].has_energy:
         value_by_price(tables["devices"], posted.tables["devices"].cells)
+    tables["devices"].settings = read_settings(tables["devices"], faults)
     tables["load_group"] = find_groups(tables["loads"], tables["load_groups"], faults)
     return SnapshotTables(posted.texts["network_id"], posted.texts["timestamp"], text=text, default_band=band, **tables)
 

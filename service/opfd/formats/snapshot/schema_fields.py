@@ -15,6 +15,7 @@ from opfd.schemas.estimation import ESTIMATION_FIELDS
 from opfd.schemas.fields import NO_UNIT
 from opfd.schemas.horizon import Horizon, Series
 from opfd.schemas.inputs import ByConductor, Strict
+from opfd.schemas.inverters import Inverter
 
 Kind = Literal[
     "number", "integer", "flag", "choice", "text", "word", "list", "meter",
@@ -29,6 +30,9 @@ is a number or a list of numbers. A `horizon` and the values of its `series` are
 # In a column of posted values, these mark a field that is left out or null. No posted number can equal either.
 ABSENT = math.inf
 NULL = math.nan
+
+RARE_FIELDS = ESTIMATION_FIELDS.union(Inverter.model_fields)
+"""The fields of elements that most inputs do not have, and that must not slow the reading of those."""
 
 _KINDS: dict[Any, Kind] = {
     float: "number",
@@ -57,7 +61,8 @@ class Field:
     inner: "Layout"  # of an object, or of a table's elements; else empty
     item: "Field | None"  # of a list or a meter
     unless: str | None = None  # another field that may be given instead of this required one
-    is_rare: bool = False  # whether only the inputs that use state estimation have it
+    is_rare: bool = False  # whether it is one of RARE_FIELDS, and not a usual meter
+    takes_name: bool = False  # whether a name may be given in place of this list
 
     def to_cell(self, value: Any) -> float:
         """Return a number, flag or choice as the float that a column stores. A choice becomes its index."""
@@ -159,7 +164,7 @@ def layout_of(model: type[Strict], *, balanced: bool = False) -> Layout:
     for other, names in mixin.replaces.items():
         fields |= {name: replace(fields[name], required=True, unless=None if balanced else other) for name in names}
     fields |= {} if balanced else more
-    for name in [name for name in fields if is_element and name in ESTIMATION_FIELDS]:
+    for name in [name for name in fields if is_element and name in RARE_FIELDS]:
         fields[name] = replace(fields.pop(name), is_rare=name not in model.usual_meters)  # This moves it to the end.
     words = [
         name
@@ -175,7 +180,8 @@ def _field(name: str, info: FieldInfo, balanced: bool, unit: str = NO_UNIT) -> F
     forms = [annotation]
     if get_origin(annotation) in (Union, UnionType):
         forms = [one for one in get_args(annotation) if one is not NoneType]
-    annotation = forms[-1]  # Only a meter has two forms, a number and then a list.
+    annotation = forms[-1]  # A list may have another form before it: a number for a meter, or a name for a curve.
+    takes_name = len(forms) > 1 and forms[0] is str
     bounds = info.metadata
     if get_origin(annotation) is Annotated:
         bounds, annotation = FieldInfo.from_annotation(annotation).metadata, get_args(annotation)[0]
@@ -192,7 +198,7 @@ def _field(name: str, info: FieldInfo, balanced: bool, unit: str = NO_UNIT) -> F
             item = replace(item, required=NoneType not in get_args(inside))
     return Field(
         name=name,
-        kind="meter" if len(forms) > 1 else kind,
+        kind="meter" if len(forms) > 1 and not takes_name else kind,
         required=info.is_required(),
         default=None if info.is_required() else info.default,
         unit=unit,
@@ -201,6 +207,7 @@ def _field(name: str, info: FieldInfo, balanced: bool, unit: str = NO_UNIT) -> F
         choices=get_args(annotation) if kind == "choice" else (),
         inner=layout_of(model, balanced=balanced) if model else Layout({}),
         item=item,
+        takes_name=takes_name,
     )
 
 

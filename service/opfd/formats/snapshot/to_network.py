@@ -5,9 +5,11 @@ from itertools import compress
 
 import numpy as np
 
-from opfd.arrays import Floats, Indices, filled
+from opfd.arrays import Flags, Floats, Indices, filled
+from opfd.formats.snapshot.banks import banks_of, shunt_powers, to_set
 from opfd.formats.snapshot.columns import BAND_FIELDS, TABLE_NAMES, Devices, SnapshotTables, Table
 from opfd.formats.snapshot.horizon.periods import in_period, out_of_time, refuse_tap_series
+from opfd.formats.snapshot.inverters import behaviours_of
 from opfd.formats.snapshot.kernels.costs import Utilities, device_costs
 from opfd.formats.snapshot.profiles import profiles_of
 from opfd.formats.snapshot.storage import storage_of
@@ -44,18 +46,21 @@ class GridBuilder:
         """Return the grid of the current period, with the later periods as its horizon. Raises InputError."""
         forecast, taps = tables.forecast, options.taps if options else "file"
         if not forecast:
-            return self._period(tables, taps)
+            return self._period(tables, taps, to_set([tables]))
         if not forecast.left:
-            return self._period(replace(tables, warnings=(*tables.warnings, out_of_time(forecast))), taps)
+            alone = replace(tables, warnings=(*tables.warnings, out_of_time(forecast)))
+            return self._period(alone, taps, to_set([tables]))
         refuse_tap_series(tables, to_optimise(tables.transformers, taps))
-        first, *later = (self._period(in_period(tables, forecast, period)[0], taps) for period in forecast.left)
+        periods = [in_period(tables, forecast, period)[0] for period in forecast.left]
+        banks = to_set(periods)
+        first, *later = (self._period(own, taps, banks) for own in periods)
         first.warnings += tables.warnings
         first.readings = tables.readings
         first.horizon = Horizon(later, forecast.step_s, forecast.first_s, forecast.now)
         return first
 
-    def _period(self, tables: SnapshotTables, taps: str) -> Grid:
-        """Return the grid of one period."""
+    def _period(self, tables: SnapshotTables, taps: str, banks: Flags | None) -> Grid:
+        """Return the grid of one period. `banks` marks the shunts that the solve sets."""
         if self._last and (change := _change_between(self._last[0], tables)):
             grid = self._last[1].changed(change)
         elif tables.wiring:
@@ -68,6 +73,7 @@ class GridBuilder:
             timestamp=tables.timestamp,
             warnings=list(tables.warnings),
             tap_changers=tap_changers(tables, taps),
+            banks=[] if banks is None else banks_of(tables, banks),
             profiles=self._profiles,
             readings=tables.readings,
         )
@@ -146,7 +152,7 @@ def _buses(tables: SnapshotTables, open_ends: Indices, loads: Demand) -> Buses:
         v_max=column(v_max, np.inf),
         v_held=v_held,
         load=loads.by_bus(count),
-        shunt=_demand(tables.shunts).by_bus(count).conj(),
+        shunt=_demand(tables.shunts)._replace(power=shunt_powers(tables.shunts)).by_bus(count).conj(),
         x=column(table["x"], np.nan),
         y=column(table["y"], np.nan),
     )
@@ -203,6 +209,7 @@ def _devices(table: Devices) -> Injections:
         q_per_p=filled(len(table), np.nan),
         weight=table["utility/weight"].copy(),
         storage=storage_of(table),
+        behaviours=behaviours_of(table),
         p_max_known=table.flag("p_max_known"),
         **device_costs(utilities, table["eta"], capability.s_max, live)._asdict(),
     )

@@ -87,6 +87,7 @@ class Network(Grid):
     reference_bus: Indices  # where an angle is held; an island without one is dead
     reference_angle: Floats
     details: Details | None = None  # None for a snapshot, which needs no converting
+    posted_shunt: Complexes | None = None  # `Buses.shunt` with the banks at their posted steps, once any are set
 
     @property
     def couplings(self) -> Indices:
@@ -140,6 +141,11 @@ class Network(Grid):
             is_rated = np.isfinite(posted.rating)
             moved.limit[is_rated] *= moved.rating[is_rated] / posted.rating[is_rated]
             self.branches = moved
+        if change.bank_steps is not None:
+            self.posted_shunt = self.buses.shunt if self.posted_shunt is None else self.posted_shunt
+            self.buses = replace(self.buses, shunt=self.posted_shunt.copy())
+            for bank, step in zip(self.banks, change.bank_steps.tolist(), strict=True):
+                self.buses.shunt[bank.row] += bank.admittance * (step - bank.posted) / bank.steps
 
 
 def compact(network: Network) -> Network:

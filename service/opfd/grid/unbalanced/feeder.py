@@ -13,12 +13,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from opfd.arrays import Complexes, Floats, Indices
+from opfd.grid.banks import Bank
 from opfd.grid.connections import JUMPER_OHM, Connections
 from opfd.grid.injections import Demand
 from opfd.grid.model import Change, Grid
 
 EARTH = 0
 NO_BAND = (0.0, math.inf)
+KEPT_STEPS = 8  # for how many settings of the banks a feeder remembers its lines
 
 Pair = tuple[int, int]  # two nodes of one bus: a voltage is that of the first minus that of the second
 
@@ -61,6 +63,13 @@ class Line:
     def is_closed(self) -> bool:
         """Whether it is in service, with at least one conductor connected at each end."""
         return self.in_service and all(len(end.open) < len(end.nodes) for end in self.ends)
+
+
+def at_step(line: Line, bank: Bank, step: int) -> Line:
+    """Return the line of a bank with this many steps switched in. With none, it is out of service."""
+    if not (admittance := bank.admittance * step / bank.steps):
+        return replace(line, in_service=False)
+    return replace(line, impedance=np.diag(np.full(len(line.impedance), 1 / admittance, complex)), in_service=True)
 
 
 @dataclass(slots=True)
@@ -203,6 +212,10 @@ class Feeder(Grid):
     switch_rows: range = range(0)  # the rows of `lines` that are switches
     regulators: list[Regulator] = field(default_factory=list)
     voltage_controls: list[VoltageControl] = field(default_factory=list)
+    # The latest results of `_lines_at`, each after its arguments. All copies of a feeder share this list.
+    stepped_lines: list[tuple[list[Line], list[tuple[Bank, int]], list[Line]]] = field(
+        default_factory=list, repr=False, compare=False
+    )
 
     def demand(self) -> Demand:
         loads = self.loads
@@ -248,6 +261,23 @@ class Feeder(Grid):
             for one, position in zip(self.tap_changers, change.taps.tolist(), strict=True):
                 ratio = one.ratios.item(position - one.lowest)
                 self.transformers[one.row] = self.transformers[one.row].at_tap(one.winding, ratio)
+        if change.bank_steps is not None and self.banks:
+            self.lines = self._lines_at(list(zip(self.banks, change.bank_steps.tolist(), strict=True)))
+
+    def _lines_at(self, steps: list[tuple[Bank, int]]) -> list[Line]:
+        """Return the lines with each bank at its step.
+
+        Feeders share their equations only if they have the very same list of lines. Equal steps therefore give the same
+        list, so that the periods of a horizon and successive posts do not each build the equations again.
+        """
+        for before, known, after in self.stepped_lines:
+            if before is self.lines and known == steps:
+                return after
+        lines = self.lines.copy()
+        for bank, step in steps:
+            lines[bank.row] = at_step(lines[bank.row], bank, step)
+        self.stepped_lines[:] = [(self.lines, steps, lines), *self.stepped_lines[: KEPT_STEPS - 1]]
+        return lines
 
 
 def _pairs(buses: Sequence[tuple[int, ...]]) -> Indices:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from opfd.arrays import Complexes, Floats
+from opfd.formats.snapshot.banks import shunt_powers
 from opfd.formats.snapshot.columns import TABLE_NAMES, SnapshotTables, Table, own_band
 from opfd.formats.snapshot.unbalanced.wiring import LoadTerms, Place, Wiring
 from opfd.grid.injections import Injections
@@ -80,8 +81,7 @@ def _switches(table: Table, wired: list[Line]) -> list[Line]:
 
 
 def _powers(table: Table) -> Iterator[tuple[str, complex, bool]]:
-    kva = table["p_kw"] + 1j * table["q_kvar"]
-    return zip(table.ids.names, kva.tolist(), table.flag("in_service").tolist(), strict=True)
+    return zip(table.ids.names, shunt_powers(table).tolist(), table.flag("in_service").tolist(), strict=True)
 
 
 def _shunts(table: Table, places: list[Place]) -> Iterator[Line]:

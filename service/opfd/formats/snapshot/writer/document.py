@@ -6,6 +6,7 @@ import numpy as np
 import orjson
 
 from opfd.formats.snapshot.reader import read_snapshot
+from opfd.formats.snapshot.writer.banks import stepped_banks
 from opfd.formats.snapshot.writer.branches import write_branches
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
 from opfd.formats.snapshot.writer.feeder import feeder_tables
@@ -48,6 +49,9 @@ def _network_tables(network: Grid, findings: Findings) -> dict[str, list[Element
     write_injections(writer)
     for table, demands in (("loads", [network.loads]), ("shunts", writer.details.shunts)):
         writer.tables[table] += [row for demand in demands for row in _demand(writer, demand)]
+    shunts = {shunt["id"]: shunt for shunt in writer.tables["shunts"]}
+    for bank, steps in stepped_banks(network):
+        shunts[bank.id] |= element(p_kw=bank.admittance.real, q_kvar=-bank.admittance.imag) | steps
     write_branches(writer)
     writer.tables["buses"] = _buses(writer)
     return writer.tables

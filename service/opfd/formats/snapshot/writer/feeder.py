@@ -13,7 +13,7 @@ from opfd.formats.snapshot.unbalanced.sources import ANGLES_DEG
 from opfd.formats.snapshot.unbalanced.to_feeder import NO_LIMIT_PU
 from opfd.formats.snapshot.writer.draft import Element, element
 from opfd.formats.snapshot.writer.feeder_branches import impedance_fields, write_lines, write_transformers
-from opfd.formats.snapshot.writer.injections import energy_fields, power_limits
+from opfd.formats.snapshot.writer.injections import behaviour_fields, energy_fields, power_limits
 from opfd.formats.text.findings import Findings
 from opfd.grid.injections import Injections
 from opfd.grid.unbalanced.feeder import EARTH, NO_BAND, Bus, Connection, End, Feeder, Load, LoadModel
@@ -147,5 +147,6 @@ def _device(table: Injections, row: int) -> Element:
         eta=loss * rating,
         utility=utility,
         **energy_fields(table, row),
+        **behaviour_fields(table, row),
         in_service=bool(table.in_service[row]),
     )

@@ -2,13 +2,16 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from opfd.arrays import Complexes
+from opfd.formats.snapshot.writer.banks import stepped_banks
 from opfd.formats.snapshot.writer.draft import Element, element
 from opfd.formats.text.findings import Findings
-from opfd.grid.unbalanced.feeder import Feeder, Line, Regulator, TapRange, Transformer
+from opfd.grid.banks import Bank
+from opfd.grid.unbalanced.feeder import Feeder, Line, Regulator, TapRange, Transformer, at_step
 from opfd.schemas.problem import Fault
 from opfd.wording import name_some
 
@@ -25,14 +28,22 @@ def impedance_fields(impedance: Complexes) -> Element:
 def write_lines(feeder: Feeder) -> tuple[list[Element], list[Element]]:
     """Return the lines and the shunts. Capacitors and reactors become shunts, so that a reading can switch them."""
     lines, shunts, seen = [], [], Counter(line.id for line in feeder.lines if line.is_listed)
-    for line in feeder.lines:
+    banks = {bank.row: (bank, steps) for bank, steps in stepped_banks(feeder)}
+    for row, line in enumerate(feeder.lines):
         seen[line.id] += not line.is_listed
         name = line.id if line.is_listed or seen[line.id] == 1 else f"{line.id} {seen[line.id]}"
-        if shunt := _shunt(feeder, line):
+        if shunt := (row in banks and _bank(feeder, line, *banks[row])) or _shunt(feeder, line):
             shunts.append({"id": name} | shunt)
         else:
             lines.append({"id": name} | _line(feeder, line))
     return lines, shunts
+
+
+def _bank(feeder: Feeder, line: Line, bank: Bank, steps: Element) -> Element | None:
+    """Return the line of a bank as a shunt with steps, or None if it is not connected as a shunt is."""
+    whole = replace(at_step(line, bank, bank.steps), in_service=line.in_service or not bank.posted)
+    shunt = _shunt(feeder, whole)
+    return shunt and shunt | steps
 
 
 def _shunt(feeder: Feeder, line: Line) -> Element | None:

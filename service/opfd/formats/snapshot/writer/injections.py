@@ -6,6 +6,7 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats
 from opfd.formats.snapshot.columns import ENERGY_FIELDS
+from opfd.formats.snapshot.inverters import CURVES
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
 from opfd.grid.injections import Injections
 
@@ -152,6 +153,7 @@ def _device(writer: Writer, table: Injections, row: int, plenty: float) -> Eleme
         **power_limits(p_range, q_range),
         **({} if is_fair else {"eta": 0.0, "utility": cost}),
         **energy_fields(table, row),
+        **behaviour_fields(table, row),
         in_service=bool(table.in_service[row]),
     )
 
@@ -165,6 +167,14 @@ def energy_fields(table: Injections, row: int) -> Element:
     if fields["energy_end_kwh"] == fields["energy_kwh"]:
         del fields["energy_end_kwh"]
     return fields
+
+
+def behaviour_fields(table: Injections, row: int) -> Element:
+    """Return the fields for a device's curves and steps, and `controllable` if it is false."""
+    if (own := table.behaviours.get(row)) is None:
+        return {}
+    fields = {name: np.array(getattr(own, name), np.float64).tolist() or None for name in (*CURVES, "p_steps")}
+    return element(**fields, controllable=None if own.controllable else False)
 
 
 def power_limits(p_range: Floats, q_range: Floats) -> Element:
