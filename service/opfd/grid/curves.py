@@ -14,6 +14,7 @@ from opfd.grid.quantities import Correction
 from opfd.solver import sparse_rows
 from opfd.solver.problem import NO_TABLE, Curves, Forms
 
+ROUNDING = 5e-4  # a corner is rounded over at most this on either side, and by at most this share of the rating
 CHORD_ANGLE = 0.02  # in radians: chords this long stand for the rating's circle, and stay within 5·10⁻⁵ of it
 
 
@@ -69,7 +70,9 @@ def curves_of(
 ) -> Curves:
     """Build the curves of these groups of devices, which `sensing` must cover. `ratings` are by device, in pu."""
     table, tables = np.full((len(ratings), 5), NO_TABLE), list[Floats]()
+    width = np.zeros(len(ratings))
     for own, rows in groups:
+        width[rows] = _width(*own[:3])
         for column, points in enumerate(_tables(*own[:3])):
             if len(points):
                 table[rows, column] = len(tables)
@@ -79,6 +82,7 @@ def curves_of(
     return Curves(
         unit=unit,
         rating=ratings[unit],
+        width=width[unit],
         table=table[unit],
         start=sparse_rows.starts(np.array(list(map(len, tables)))),
         points=np.concatenate(tables),
@@ -94,6 +98,17 @@ def _tables(volt_var: Points, watt_var: Points, volt_watt: Points) -> list[Float
     left = _left_by(volt_var)
     gives = _lesser(left, volt_watt) if left and volt_watt else left or volt_watt
     return [np.array(one, np.float64).reshape(-1, 2) for one in (volt_var, watt_var, volt_watt, gives, left)]
+
+
+@lru_cache(maxsize=256)
+def _width(volt_var: Points, watt_var: Points, volt_watt: Points) -> float:
+    """Return the distance over which all corners of a device are rounded.
+
+    With one distance, the rounded curves are moving averages of the given ones, and so stay inside the rating too.
+    """
+    tables = [one for one in _tables(volt_var, watt_var, volt_watt) if len(one)]
+    slopes = [np.pad(np.diff(one[:, 1]) / np.diff(one[:, 0]), 1) for one in tables]
+    return ROUNDING * 4 / max(4.0, *(float(np.ptp(one)) for one in slopes))
 
 
 def _left_by(volt_var: Points) -> Points:

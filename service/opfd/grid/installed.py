@@ -16,7 +16,9 @@ _SAMPLES = np.linspace(0, 1, 1001)
 
 def along(points: Points, x: Floats) -> Floats:
     """Return the values of a curve."""
-    return np.interp(x, *zip(*points, strict=True))
+    table = np.array(points)
+    values: Floats = np.interp(x, table[:, 0], table[:, 1])
+    return values
 
 
 def by_behaviour(devices: Injections) -> list[tuple[Behaviour, Indices]]:

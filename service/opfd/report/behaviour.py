@@ -40,7 +40,8 @@ def departures(case: Case, state: State, has_setpoints: bool) -> Iterator[tuple[
 
     def missed(cap: Floats) -> Floats:
         """Return how far each P is from what the device gives under this cap."""
-        return abs(p - cap.clip(least, most))
+        distance: Floats = abs(p - cap.clip(least, most))
+        return distance
 
     if has_setpoints:
         off = np.where(low == high, np.maximum(off, missed(high)), off)

@@ -14,10 +14,11 @@ def of_units(curves: Curves, units: Flags, number_of_node: Indices) -> Curves:
     if not (kept := units[curves.unit]).any():
         return NO_CURVES
     phases, lengths = kept.repeat(np.diff(curves.phases)), np.diff(curves.sensed.start)
-    node, by = (column[phases.repeat(lengths)] for column in curves.sensed[1:])
+    node, by = curves.sensed.node[phases.repeat(lengths)], curves.sensed.by[phases.repeat(lengths)]
     return curves._replace(
         unit=units.cumsum()[curves.unit[kept]] - 1,
         rating=curves.rating[kept],
+        width=curves.width[kept],
         table=curves.table[kept],
         offset=curves.offset[kept],
         phases=rows.starts(np.diff(curves.phases)[kept]),
@@ -36,6 +37,7 @@ def joined(parts: Sequence[Curves], first_unit: Indices, first_node: Indices) ->
     return Curves(
         unit=np.concatenate([one.unit + at for one, at in zip(parts, first_unit, strict=False)]),
         rating=np.concatenate([one.rating for one in parts]),
+        width=np.concatenate([one.width for one in parts]),
         table=np.concatenate(tables),
         start=rows.starts(np.concatenate([np.diff(one.start) for one in parts])),
         points=np.concatenate([one.points for one in parts]),

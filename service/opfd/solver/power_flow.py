@@ -25,8 +25,8 @@ PERTURBATION = 1e-4  # the change of power for a finite difference, in pu
 LEAST_LOADING = 1e-9  # a flow counts as at least this share of its limit, which avoids a division by zero
 
 # The setpoint of a device that its curve holds back has no effect. It counts with this share of the usual one, so that
-# its slope still tells which way it would act.
-HELD_BACK_SHARE = 0.05
+# its slope still tells which way it would act. A device is held back if it is the second share of its rating short.
+HELD_BACK_SHARE, HELD_BACK_FROM = 0.05, 1e-3
 GAIN_ROUNDS = 6
 
 Sparse = Any  # SciPy's csr_array
@@ -173,7 +173,7 @@ class PowerFlow:
                 self._model.following.laws,
                 self._model.units["ties"][unit],
             )
-            is_held_back = abs(curves["cap"] - laws["value"][::2]) > self._problem.curves.rounding * curves["rating"]
+            is_held_back = abs(curves["cap"] - laws["value"][::2]) > HELD_BACK_FROM * curves["rating"]
             p = kva.real * np.where(is_held_back, HELD_BACK_SHARE, 1.0)
             by_p = p * laws["slope"][1::2] / curves["rating"]
             outputs[unit] = p + 1j * np.select((ties & Q_BY_P > 0, ties & Q_BY_VOLTAGE > 0), (by_p, 0.0), kva.imag)

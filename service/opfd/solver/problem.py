@@ -57,6 +57,7 @@ class Curves(NamedTuple):
 
     unit: Indices  # (c,)
     rating: Floats  # (c,)
+    width: Floats  # (c,) each corner is a parabola over this distance on either side
     table: Indices  # (c, 5) with the columns VOLT_VAR to TAKES, or NO_TABLE
     start: Indices  # table t has the points from start[t] up to start[t + 1]
     points: Floats  # (points, 2) x and y
@@ -65,13 +66,19 @@ class Curves(NamedTuple):
     offset: Floats
     phases: Indices
     sensed: Forms
-    rounding: float = 5e-4  # a corner is rounded by at most this share of the rating, and over this much on each side
 
 
-_NO_ROWS, _ONE_START = np.empty(0, np.int64), np.zeros(1, np.int64)
+_NO_ROWS, _NO_VALUES, _ONE_START = np.empty(0, np.int64), np.empty(0), np.zeros(1, np.int64)
 NO_CURVES = Curves(
-    *(_NO_ROWS, np.empty(0), np.empty((0, 5), np.int64), _ONE_START, np.empty((0, 2)), np.empty(0), _ONE_START),
-    Forms(_ONE_START, _NO_ROWS, np.empty(0, np.complex128)),
+    unit=_NO_ROWS,
+    rating=_NO_VALUES,
+    width=_NO_VALUES,
+    table=np.empty((0, 5), np.int64),
+    start=_ONE_START,
+    points=np.empty((0, 2)),
+    offset=_NO_VALUES,
+    phases=_ONE_START,
+    sensed=Forms(_ONE_START, _NO_ROWS, np.empty(0, np.complex128)),
 )
 
 

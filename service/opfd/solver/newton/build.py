@@ -72,7 +72,7 @@ def with_units(
         units[u].per_shift = 1 / units[u].size if problem.unit_node[u] < n - len(problem.ledger_size) else 0.0
     links = np.empty(len(problem.link_unit), LINK)
     _add_links(problem, pattern, nodes, links)
-    join_curves(following, units, sides, links, rows)
+    join_curves(following, units, sides, links)
     control[0].goal, control[0].bend = goal, 1.0
     control[0].cost_unit = 1.0 if least_violation else typical_price(problem, units) / TYPICAL_PRICE
     control[0].cost_scale = 0.0 if least_violation else 1 / control[0].cost_unit

@@ -20,13 +20,11 @@ from opfd.solver.newton.model import (
     SENSE,
     Following,
     Model,
-    Rows,
 )
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.problem import GIVES, NO_TABLE, TAKES, VOLT_VAR, VOLT_WATT, WATT_VAR, AnyProblem, Curves
 
 NO_POWER = 1e-9  # a power or a range below this share of the rating counts as none
-CAP_GIVE = 1e-9  # the least give of a cap that follows the voltage, as a share of the rating
 
 
 @formula
@@ -71,6 +69,7 @@ def _add_curve(
     curve.unit, curve.rating, curve.offset = curves.unit[c], rating, curves.offset[c]
     curve.first, curve.end = curves.sensed.start[curves.phases[c]], curves.sensed.start[curves.phases[c + 1]]
     curve.side = curve.link = NOWHERE
+    of_p.width = of_q.width = curves.width[c]
     set_law(of_q, corners, curves, max(table[c, VOLT_VAR], table[c, WATT_VAR]), math.inf, rating)
     unit.ties = HAS_CURVES + Q_BY_VOLTAGE * (table[c, VOLT_VAR] != NO_TABLE) + Q_BY_P * (table[c, WATT_VAR] != NO_TABLE)
     low, high = p_interval(problem, curve.unit)
@@ -83,7 +82,7 @@ def _add_curve(
 
 
 @in_place
-def join_curves(own: Following, units: Records, sides: Records, links: Records, rows: Rows) -> None:
+def join_curves(own: Following, units: Records, sides: Records, links: Records) -> None:
     """Find each curve's link, and the side that is its cap on P. The units and the links must be complete."""
     for k in range(len(links) if len(own.curves) else 0):
         units[links[k].unit].d_along = k + 1  # no step has been taken yet, so the field is free
@@ -94,7 +93,7 @@ def join_curves(own: Following, units: Records, sides: Records, links: Records, 
         if not unit.ties & P_BY_VOLTAGE and (law.end > law.first or law.base < curve.cap - NO_POWER * curve.rating):
             for k in range(unit.first_side, unit.end_side):
                 if curve.side == NOWHERE and sides[k].a > 0 and sides[k].b == 0:
-                    curve.side, rows.least_give[sides[k].row] = k, CAP_GIVE * curve.rating
+                    curve.side = k
     for k in range(len(links)):
         units[links[k].unit].d_along = 0.0
 

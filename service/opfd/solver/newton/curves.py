@@ -22,7 +22,7 @@ from opfd.solver.newton.ordering import block_at
 from opfd.solver.newton.phasors import magnitude, times
 from opfd.solver.newton.units import answer_to, into_frame, out_of_frame
 
-STIFFNESS = 1e8  # the gain of an equality times the unit's size; a step leaves its inverse of the multiplier's change
+STIFFNESS = 1e8  # an equality's gain is this many times the unit's largest price over its size, so it hardly gives
 
 
 @formula
@@ -111,8 +111,9 @@ def condense_curves(model: Model) -> None:
             unit.curve_p += curvature_for_step(of_q, own.corners, unit.gradient_q) / curve.rating**2
         else:
             curve.curvature += curvature_for_step(of_q, own.corners, -curve.dual_q)
-        curve.gain_p = STIFFNESS / unit.size if unit.ties & P_BY_VOLTAGE else 0.0
-        curve.gain_q = STIFFNESS / unit.size if unit.ties & Q_BY_VOLTAGE else 0.0
+        gain = STIFFNESS * max(1.0, unit.own_price, abs(curve.dual_p), abs(curve.dual_q)) / unit.size
+        curve.gain_p = gain if unit.ties & P_BY_VOLTAGE else 0.0
+        curve.gain_q = gain if unit.ties & Q_BY_VOLTAGE else 0.0
         curve.push_p, curve.push_q = curve.gain_p * curve.missed_p, curve.gain_q * curve.missed_q
         unit.curve_p, unit.curve_q = unit.curve_p + curve.gain_p, unit.curve_q + curve.gain_q
         unit.gradient_p, unit.gradient_q = unit.gradient_p + curve.push_p, unit.gradient_q + curve.push_q

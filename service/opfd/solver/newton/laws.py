@@ -1,6 +1,6 @@
 """Piecewise-linear laws with rounded corners, such as a device's Q by its voltage.
 
-A law is a constant plus a hinge for each corner. Within its `width` on either side, a hinge is a parabola.
+A law is a constant plus a hinge for each corner. Within `width` of its corner, a hinge is a parabola.
 
 An optimum often lies in a corner. Newton steps would hop across it for ever, because they see no curvature on either
 side. Each corner therefore keeps the `side` that the last step expected to land on, from −1 to 1. If the step landed on
@@ -18,11 +18,10 @@ LEAST_BEND = 1e-9  # a smaller change of slope is no corner
 
 
 @formula
-def _add_corner(law: Record, corners: Records, at: float, bend: float, scale: float, rounding: float) -> None:
-    """Append a corner. It is rounded over at most `rounding` on either side, and by at most that share of `scale`."""
+def _add_corner(law: Record, corners: Records, at: float, bend: float, scale: float) -> None:
     if abs(bend) > LEAST_BEND:
         corner = corners[law.end]
-        corner.at, corner.bend, corner.width = at, bend * scale, rounding * min(1.0, 4 / abs(bend))
+        corner.at, corner.bend = at, bend * scale
         law.end += 1
 
 
@@ -39,11 +38,11 @@ def set_law(law: Record, corners: Records, curves: Curves, table: int, cap: floa
         rise = (following - y) / (points[k + 1, 0] - x) if k < last else 0.0
         is_below = y < cap or (y == cap and rise < 0)
         slope = rise if is_below else 0.0
-        _add_corner(law, corners, x, slope - before, scale, curves.rounding)
+        _add_corner(law, corners, x, slope - before, scale)
         before = slope
         if min(y, following) < cap < max(y, following):
             before = rise - slope
-            _add_corner(law, corners, x + (cap - y) / rise, before - slope, scale, curves.rounding)
+            _add_corner(law, corners, x + (cap - y) / rise, before - slope, scale)
 
 
 @in_place
@@ -53,11 +52,11 @@ def evaluate_law(law: Record, corners: Records, x: float) -> None:
     for k in range(law.first, law.end):
         corner = corners[k]
         past = x - corner.at
-        if past >= corner.width:
+        if past >= law.width:
             value, slope = value + corner.bend * past, slope + corner.bend
-        elif past > -corner.width:
-            share = (past + corner.width) / (2 * corner.width)
-            value, slope = value + corner.bend * corner.width * share * share, slope + corner.bend * share
+        elif past > -law.width:
+            share = (past + law.width) / (2 * law.width)
+            value, slope = value + corner.bend * law.width * share * share, slope + corner.bend * share
     law.x, law.value, law.slope = x, value, slope
 
 
@@ -68,7 +67,7 @@ def curvature_for_step(law: Record, corners: Records, price: float) -> float:
     for k in range(law.first, law.end):
         corner = corners[k]
         past = law.x - corner.at
-        distance = max(abs(past), corner.width)
+        distance = max(abs(past), law.width)
         side = expected = past / distance
         if not math.isnan(law.last_x):
             expected = min(max(corner.side + corner.turn * (law.x - law.last_x), -1.0), 1.0)

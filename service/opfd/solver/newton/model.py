@@ -90,8 +90,8 @@ CURVE = record(
     link="i8",  # its unit's link, or NOWHERE
 )
 NOWHERE = -1
-LAW = record(base="f8", x="f8", last_x="f8", value="f8", slope="f8", first="i8", end="i8")
-CORNER = record(at="f8", bend="f8", width="f8", side="f8", turn="f8")  # `turn` is the slope of `side` by x
+LAW = record(base="f8", width="f8", x="f8", last_x="f8", value="f8", slope="f8", first="i8", end="i8")
+CORNER = record(at="f8", bend="f8", side="f8", turn="f8")  # `turn` is the slope of `side` by x
 SENSE = record(by="c16", slope="c16", node="i8", end="i8")  # one term of a phase, whose terms end before `end`
 
 ORIGIN = record(limit="i8", scale="f8")  # a row's dual, times scale, is Solution.limit_price[limit]
