@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import msgspec
+from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
@@ -16,6 +17,8 @@ from opfd.schemas.jobs import TableQuery
 
 AS_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
 VARIES = {"vary": "accept"}
+# The fields that only some devices have, and the cell of a device without one.
+_OF_SOME_DEVICES = {"controllable": True, "step": None}
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
@@ -41,6 +44,14 @@ def wants_csv(request: Request) -> bool:
     return wanted == "csv" or (wanted is None and "text/csv" in request.headers.get("accept", "").lower())
 
 
+def columns_of(rows: list[dict[str, Any]], model: type[BaseModel], *more: str) -> list[str]:
+    """Return the model's fields and `more`. A field that only some devices have comes last, and only if a row has it."""
+    fields = model.model_fields
+    optional = [name for name in _OF_SOME_DEVICES if name in fields and not fields[name].is_required()]
+    given = [name for name in optional if any(name in row for row in rows)]
+    return [*(name for name in fields if name not in optional), *more, *given]
+
+
 async def csv_reply(name: str, rows: list[dict[str, Any]], columns: Iterable[str]) -> Response:
     return csv_file(name, await asyncio.to_thread(as_csv, rows, columns))
 
@@ -55,7 +66,8 @@ def as_csv(rows: Iterable[dict[str, Any]], columns: Iterable[str]) -> bytes:
     """Format rows as CSV. Text is quoted, so that it stays in one cell whichever separator a spreadsheet expects."""
     names, text = list(columns), io.StringIO()
     csv.writer(text).writerow(names)
-    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows([_inert(row[name]) for name in names] for row in rows)
+    cells = ([_inert(row[name] if name in row else _OF_SOME_DEVICES[name]) for name in names] for row in rows)
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(cells)
     # Excel needs a byte-order mark to read UTF-8, but the mark confuses other programs, so ASCII text gets none.
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
 

@@ -31,7 +31,8 @@ def schedule_csv(document: Mapping[str, Any], table: str, in_every_row: tuple[st
     has_envelopes = any(device.get("export_kw") for device in devices)
     series = (*_POWERS, "export_kw", "import_kw") if has_envelopes else (*_POWERS, "energy_kwh")
     whens = [{name: period[name] for name in _WHEN} | common for period in periods]
-    return as_csv(_by_device_and_period(devices, whens, series), ("id", *_WHEN, *series, *common))
+    of_some = [name for name in ("controllable", "step") if any(name in device for device in devices)]
+    return as_csv(_by_device_and_period(devices, whens, (*series, "step")), ("id", *_WHEN, *series, *common, *of_some))
 
 
 def _start(timestamp: str | None, period: Row) -> str | None:
@@ -42,5 +43,6 @@ def _start(timestamp: str | None, period: Row) -> str | None:
 def _by_device_and_period(devices: list[Row], whens: list[Row], series: tuple[str, ...]) -> Iterator[Row]:
     for device in devices:
         columns = [device.get(name) or [None] * len(whens) for name in series]
+        own = {"id": device["id"], "controllable": device.get("controllable", True)}
         for when, *values in zip(whens, *columns, strict=True):
-            yield {"id": device["id"], **when, **dict(zip(series, values, strict=True))}
+            yield {**own, **when, **dict(zip(series, values, strict=True))}

@@ -19,11 +19,12 @@ from opfd.cli.exits import Exit, exit_for
 from opfd.cli.terminal import CommandError, say, show_csv, show_json, show_lines
 from opfd.cli.verdict import caveats, describe_result, describe_validation
 from opfd.schemas.options import Options, ReadOptions
-from opfd.schemas.result import Envelope, LoadResult, Result, Setpoint, TapResult, Validation
+from opfd.schemas.result import Envelope, LoadResult, Result, Setpoint, ShuntResult, TapResult, Validation
 
 TABLES: dict[str, type[BaseModel]] = {
     "setpoints": Setpoint,
     "taps": TapResult,
+    "shunts": ShuntResult,
     "envelopes": Envelope,
     "loads": LoadResult,
 }
@@ -161,13 +162,14 @@ def _refuse_on_windows(command: str) -> None:
 
 
 def _as_csv(document: dict[str, Any], table: str) -> bytes:
-    from opfd.api.exports import as_csv
+    from opfd.api.exports import as_csv, columns_of
     from opfd.api.schedule_tables import schedule_csv
 
     if table == "loads" and table not in document:
         raise CommandError("--csv loads needs --detail full, and either --goal state or loads that are uncertain.")
     if table in TABLES:
-        return as_csv(document.get(table, []), TABLES[table].model_fields)
+        rows = document.get(table, [])
+        return as_csv(rows, columns_of(rows, TABLES[table]))
     if table not in document:
         raise CommandError(f"--csv {table} needs a snapshot with a horizon.")
     return schedule_csv(document, table)

@@ -8,7 +8,17 @@ from opfd.cli.day import day_totals, start_of
 from opfd.cli.estimate import estimate_totals, state_totals
 from opfd.cli.terminal import table
 from opfd.schemas.options import Options
-from opfd.schemas.result import Binding, Envelope, Notice, Result, TapResult, Validation, Violation
+from opfd.schemas.result import (
+    Binding,
+    Envelope,
+    Notice,
+    Result,
+    Setpoint,
+    ShuntResult,
+    TapResult,
+    Validation,
+    Violation,
+)
 
 _LISTED = 10  # most rows shown of the islands, the binding limits and the violations
 _CURTAILED_KW = 0.005  # less than this is printed as 0.00
@@ -32,6 +42,7 @@ def describe_result(result: Result, confidence_percent: float = Options().confid
         yield from (f"The first period, from {start_of(result, 0)}; --csv schedule lists them all.", "")
     yield from _setpoints(result) if result.envelopes is None else _envelopes(result.envelopes)
     yield from _taps(result.taps or [])
+    yield from _shunts(result.shunts or [])
     yield from _binding(result)
     yield from _violations(result)
     yield from _warnings(result.warnings)
@@ -71,13 +82,31 @@ def describe_validation(validation: Validation) -> Iterator[str]:
 def _setpoints(result: Result) -> list[str]:
     setpoints, title = result.setpoints, "Outputs" if result.goal == "state" else "Setpoints"
     rows = [(one.id, f"{one.p_kw:z,.2f}", f"{one.q_kvar:z,.2f}", f"{one.curtailed_kw:z,.2f}") for one in setpoints]
-    lines = table("<>>>", ("device", "P kW", "Q kvar", "curtailed kW"), rows)
+    lines = _device_table(("device", "P kW", "Q kvar", "curtailed kW"), rows, setpoints)
     return _section(f"{title} (injection is positive)", lines) if rows else []
 
 
 def _envelopes(envelopes: list[Envelope]) -> list[str]:
     rows = [(one.id, _rounded_down(one.export_kw), _rounded_down(one.import_kw)) for one in envelopes]
-    return _section("Envelopes (at Q = 0)", table("<>>", ("device", "export kW", "import kW"), rows)) if rows else []
+    lines = _device_table(("device", "export kW", "import kW"), rows, envelopes)
+    return _section("Envelopes (at Q = 0)", lines) if rows else []
+
+
+def _device_table(
+    header: tuple[str, ...], rows: Sequence[tuple[str, ...]], devices: Sequence[Setpoint | Envelope]
+) -> list[str]:
+    """Lay out a row for each device. If any device has a step or takes no setpoint, a last column says so."""
+    alignment, notes = "<".ljust(len(header), ">"), list(map(_control, devices))
+    if not any(notes):
+        return list(table(alignment, header, rows))
+    noted = [(*row, note) for row, note in zip(rows, notes, strict=True)]
+    return list(table(f"{alignment}<", (*header, "control"), noted))
+
+
+def _control(device: Setpoint | Envelope) -> str:
+    if device.controllable is False:
+        return "not controllable"
+    return f"step {100 * device.step:g}%" if isinstance(device, Setpoint) and device.step is not None else ""
 
 
 def _rounded_down(kw: float) -> str:
@@ -89,6 +118,11 @@ def _taps(taps: list[TapResult]) -> list[str]:
     rows = [(one.id, str(one.tap_pos), f"{one.ratio:.5f}") for one in taps]
     lines = table("<>>", ("transformer", "position", "ratio"), rows)
     return _section("Taps (in steps from neutral)", lines) if rows else []
+
+
+def _shunts(shunts: list[ShuntResult]) -> list[str]:
+    rows = [(one.id, str(one.step), str(one.steps)) for one in shunts]
+    return _section("Banks", table("<>>", ("shunt", "steps in", "of"), rows)) if rows else []
 
 
 def _binding(result: Result) -> list[str]:

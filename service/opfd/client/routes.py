@@ -22,6 +22,7 @@ from opfd.schemas.networks import (
     LatestEnvelopes,
     LatestSchedule,
     LatestSetpoints,
+    LatestShunts,
     LatestTaps,
     MeasurementResult,
     NetworkPage,
@@ -165,6 +166,10 @@ class Client:
     def get_taps(self, network_id: str) -> LatestTaps:
         """Return the tap positions that go with a network's latest setpoints."""
         return self._call(LatestTaps, "GET", f"{_path('networks', network_id)}/taps")
+
+    def get_shunts(self, network_id: str) -> LatestShunts:
+        """Return the steps of the banks that go with a network's latest setpoints."""
+        return self._call(LatestShunts, "GET", f"{_path('networks', network_id)}/shunts")
 
     def get_envelopes(self, network_id: str) -> LatestEnvelopes:
         """Return a network's latest envelopes, even if expired. Check `valid_until`.

@@ -10,7 +10,15 @@ from opfd.report.binding import binding
 from opfd.report.causes import explain
 from opfd.report.check import Checked, Residual, keep_largest
 from opfd.report.schedule import period_table, schedule_table
-from opfd.report.tables import Table, grid_tables, limit_row, setpoint_table, unserved_kw
+from opfd.report.tables import (
+    Table,
+    grid_tables,
+    limit_row,
+    mark_uncontrollable,
+    setpoint_table,
+    shunt_table,
+    unserved_kw,
+)
 from opfd.report.welfare import welfare
 from opfd.schemas.options import Options
 from opfd.schemas.result import Notice, Residuals
@@ -63,9 +71,12 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         result["goal"] = options.goal
     if grid.taps:
         result["taps"] = [{"id": tap.id, "tap_pos": tap.position, "ratio": tap.ratio} for tap in grid.taps]
+    if grid.set_banks:
+        result["shunts"] = shunt_table(grid)
     if envelopes := outcome.envelopes:
         rows = zip(grid.devices.ids, envelopes.export_kw.tolist(), envelopes.import_kw.tolist(), strict=True)
         result["envelopes"] = [{"id": name, "export_kw": export, "import_kw": drawn} for name, export, drawn in rows]
+        mark_uncontrollable(result["envelopes"], grid.devices)
     if grid.horizon:
         result["schedule"] = schedule_table(checked, periods)
         result["periods"] = period_table(periods, welfares, {row["period"] for row in violations})

@@ -10,7 +10,7 @@ from opfd.grid.quantities import BUSES, VOLTAGE
 from opfd.grid.state import State
 from opfd.grid.storage import durations_s
 from opfd.report.check import Checked
-from opfd.report.tables import Table, cells, curtailed_kw, unserved_kw
+from opfd.report.tables import Table, cells, curtailed_kw, mark_uncontrollable, unserved_kw
 
 
 def schedule_table(checked: list[Checked], periods: list[tuple[Case, State]]) -> Table:
@@ -31,6 +31,12 @@ def schedule_table(checked: list[Checked], periods: list[tuple[Case, State]]) ->
     if energy := checked[0].energy:
         for row, kwh in zip(energy.storage.row.tolist(), energy.kwh.T.tolist(), strict=True):
             rows[row]["energy_kwh"] = kwh
+    mark_uncontrollable(rows, periods[0][0].grid.devices)
+    chosen = [case.grid.devices.step for case, _ in periods]
+    if any(step is not None for step in chosen):
+        steps = np.transpose([np.full(len(ids), np.nan) if step is None else step for step in chosen])
+        for row in np.flatnonzero(~np.isnan(steps).all(axis=1)).tolist():
+            rows[row]["step"] = cells(steps[row])
     return rows
 
 

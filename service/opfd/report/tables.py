@@ -10,6 +10,7 @@ from opfd.arrays import Floats
 from opfd.grid.case import Case
 from opfd.grid.description import Table as Table
 from opfd.grid.injections import Injections
+from opfd.grid.model import Grid
 from opfd.grid.state import Columns, State
 from opfd.report.limits import Limit
 from opfd.solver.problem import HIGH, LOW, Solution
@@ -53,7 +54,24 @@ def unserved_kw(case: Case) -> float:
 def setpoint_table(devices: Injections, state: State) -> Table:
     unused = curtailed_kw(devices, state.p[: len(devices.ids)])
     rows = zip(devices.ids, state.p.tolist(), state.q.tolist(), unused.tolist(), strict=False)
-    return [{"id": name, "p_kw": p, "q_kvar": q, "curtailed_kw": curtailed} for name, p, q, curtailed in rows]
+    table = [{"id": name, "p_kw": p, "q_kvar": q, "curtailed_kw": curtailed} for name, p, q, curtailed in rows]
+    mark_uncontrollable(table, devices)
+    if devices.step is not None:
+        for row in np.flatnonzero(~np.isnan(devices.step)).tolist():
+            table[row]["step"] = devices.step.item(row)
+    return table
+
+
+def mark_uncontrollable(table: Table, devices: Injections) -> None:
+    """Add `controllable` to the rows of the devices that take no setpoint, in a table with a row for each device."""
+    for row, behaviour in devices.behaviours.items():
+        if not behaviour.controllable:
+            table[row]["controllable"] = False
+
+
+def shunt_table(grid: Grid) -> Table:
+    steps = {bank.id: bank.steps for bank in grid.banks}
+    return [{"id": bank.id, "step": bank.step, "steps": steps[bank.id]} for bank in grid.set_banks]
 
 
 def grid_tables(case: Case, state: State, optimum: Solution | None, estimated: Estimated | None) -> dict[str, Table]:

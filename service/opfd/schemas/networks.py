@@ -15,6 +15,7 @@ from opfd.schemas.result import (
     Period,
     Result,
     Setpoint,
+    ShuntResult,
     Status,
     TapResult,
     Validation,
@@ -79,6 +80,11 @@ class LatestSetpoints(_Latest):
         [],
         default=None,
     )
+    shunts: list[ShuntResult] | None = about(
+        "The steps of the banks that opfd has set, if any. The setpoints keep the limits only at these steps.",
+        [],
+        default=None,
+    )
     envelopes: list[Envelope] | None = about(
         "The envelope of each device, if the post had `goal=envelopes`.", [], default=None
     )
@@ -88,6 +94,12 @@ class LatestTaps(_Latest):
     """The tap positions for a network's latest measurements."""
 
     taps: list[TapResult] = about("The position of each tap that opfd has set.", [])
+
+
+class LatestShunts(_Latest):
+    """The steps of the banks for a network's latest measurements."""
+
+    shunts: list[ShuntResult] = about("The step of each bank that opfd has set.", [])
 
 
 class LatestEnvelopes(_Latest):

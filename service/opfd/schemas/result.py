@@ -23,6 +23,11 @@ _LOADING_STD = (f"The standard deviation of `loading_percent`, in percentage poi
 _PERIOD = "The period, counted from 0. It is given only with a horizon."
 _UNBALANCED = "It is given only for an unbalanced grid."
 _PHASE = "It is given only for an unbalanced grid, as `a`, `b`, `c`, `n`, a pair such as `ab`, or node numbers."
+_CONTROLLABLE = (
+    "It is false for a device that takes no setpoint, whose row is what opfd expects of it. It is not given for other "
+    "devices.",
+    False,
+)
 UNSERVED = (
     "The load that is disconnected from every source. It is null only if an earlier release stored the result.",
     0.0,
@@ -42,6 +47,13 @@ class Setpoint(BaseModel):
         1.1,
         "kW",
     )
+    controllable: bool | None = about(*_CONTROLLABLE, default=None)
+    step: float | None = about(
+        "The cap to send, which is one of the device's `p_steps`. It is not given for other devices.",
+        0.6,
+        "pu",
+        default=None,
+    )
 
 
 class Envelope(BaseModel):
@@ -50,6 +62,7 @@ class Envelope(BaseModel):
     id: str = about("The device's id.", "roof-7")
     export_kw: float = about("The most active power that the device may inject. It is never negative.", 3.1, "kW")
     import_kw: float = about("The most active power that the device may draw. It is never negative.", 0.0, "kW")
+    controllable: bool | None = about(*_CONTROLLABLE, default=None)
 
 
 class DeviceSchedule(BaseModel):
@@ -78,6 +91,13 @@ class DeviceSchedule(BaseModel):
         "The most that the device may draw in each period. It is given only with envelopes.",
         [3.0, 3.0],
         "kW",
+        default=None,
+    )
+    controllable: bool | None = about(*_CONTROLLABLE, default=None)
+    step: list[float | None] | None = about(
+        "The cap to send in each period, or null if none was chosen. It is given only for a device with `p_steps`.",
+        [0.6, 1.0],
+        "pu",
         default=None,
     )
 
@@ -157,6 +177,14 @@ class TapResult(BaseModel):
     id: str = about("The transformer's id.", "transformer.reg1")
     tap_pos: int = about("The position, in whole steps from neutral.", 6, "steps")
     ratio: float = about("The factor by which the tap multiplies its winding's rated voltage.", 1.0375)
+
+
+class ShuntResult(BaseModel):
+    """The step of a bank that opfd has set. The rest of the result assumes this step."""
+
+    id: str = about("The shunt's id.", "bank")
+    step: int = about("The number of steps to switch in.", 2, "steps")
+    steps: int = about("The number of steps that the bank has.", 4, "steps")
 
 
 class LineResult(BaseModel):
@@ -400,6 +428,9 @@ class Result(BaseModel):
     )
     taps: list[TapResult] | None = about(
         "The positions of the taps that opfd has set, if there are any.", [], default=None
+    )
+    shunts: list[ShuntResult] | None = about(
+        "The steps of the banks that opfd has set, if there are any.", [], default=None
     )
     buses: list[BusResult] | None = about(
         "The voltage and prices at each bus, in the order of the input.", [], default=None

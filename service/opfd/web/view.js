@@ -9,6 +9,7 @@ import { mapPanel } from "./map/panel.js";
 import { buildModel } from "./model/grid.js";
 import { profilePanel } from "./profile/panel.js";
 import { schedulePanel } from "./schedule/panel.js";
+import { banksPanel } from "./tables/banks-panel.js";
 import { limitsPanel } from "./tables/limits-panel.js";
 import { metersPanel } from "./tables/meters-panel.js";
 import { tapsPanel } from "./tables/taps-panel.js";
@@ -24,6 +25,7 @@ const PANELS = [
   setpointsPanel,
   capabilityPanel,
   tapsPanel,
+  banksPanel,
   convergencePanel,
   residualsPanel,
 ];

@@ -13,7 +13,7 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from opfd.api.exports import AS_CSV, VARIES, csv_file, csv_reply, field_of, fields_of, wants_csv
+from opfd.api.exports import AS_CSV, VARIES, columns_of, csv_file, csv_reply, field_of, fields_of, wants_csv
 from opfd.api.operations import GRID, operation
 from opfd.api.problems import RefusalError, try_later
 from opfd.api.query import options_as_json, query_of
@@ -22,7 +22,17 @@ from opfd.api.schedule_tables import schedule_csv
 from opfd.api.service import Service, service_of
 from opfd.schemas.jobs import EXAMPLE_ID, JOB_ID, Job, JobPage, JobQuery, JobSummary, TableQuery
 from opfd.schemas.options import Options
-from opfd.schemas.result import DeviceSchedule, Envelope, Iteration, LoadResult, Period, Residuals, Setpoint, TapResult
+from opfd.schemas.result import (
+    DeviceSchedule,
+    Envelope,
+    Iteration,
+    LoadResult,
+    Period,
+    Residuals,
+    Setpoint,
+    ShuntResult,
+    TapResult,
+)
 from opfd.settings import MIB
 from opfd.store import jobs
 from opfd.store.database import StoreUnavailableError
@@ -116,6 +126,12 @@ async def get_job_taps(request: Request, job_id: JobId) -> Response:
     return await _table(request, job_id, "taps", TapResult)
 
 
+@router.get("/{job_id}/shunts", **operation(list[ShuntResult], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_shunts(request: Request, job_id: JobId) -> Response:
+    """Return the result's `shunts`, which is empty if opfd set no banks. The answer is 409 unless the job is done."""
+    return await _table(request, job_id, "shunts", ShuntResult)
+
+
 @router.get("/{job_id}/envelopes", **operation(list[Envelope], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
 async def get_job_envelopes(request: Request, job_id: JobId) -> Response:
     """Return the result's `envelopes`.
@@ -205,7 +221,8 @@ async def _table(request: Request, job_id: str, name: str, row: type[BaseModel])
         raise RefusalError(404, f"The job has no {name}. To get them, submit it with {_NEEDS[name]}.")
     table = table or b"[]"
     if is_csv:
-        return await csv_reply(f"{name}-{job_id}", orjson.loads(table), row.model_fields)
+        rows = orjson.loads(table)
+        return await csv_reply(f"{name}-{job_id}", rows, columns_of(rows, row))
     return json_reply(table, headers=VARIES)
 
 

@@ -12,7 +12,7 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from opfd.api.exports import AS_CSV, VARIES, csv_file, csv_reply, fields_of, wants_csv
+from opfd.api.exports import AS_CSV, VARIES, columns_of, csv_file, csv_reply, fields_of, wants_csv
 from opfd.api.operations import GRID, MEASUREMENTS, SNAPSHOT, operation
 from opfd.api.problems import RefusalError, try_later
 from opfd.api.query import query_of
@@ -27,6 +27,7 @@ from opfd.schemas.networks import (
     LatestPeriods,
     LatestSchedule,
     LatestSetpoints,
+    LatestShunts,
     LatestTaps,
     MeasurementOptions,
     MeasurementResult,
@@ -36,7 +37,7 @@ from opfd.schemas.networks import (
 )
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
-from opfd.schemas.result import Envelope, Setpoint, TapResult
+from opfd.schemas.result import Envelope, Setpoint, ShuntResult, TapResult
 from opfd.store import networks
 from opfd.store.tables import new_id
 from opfd.workers.frames import Message
@@ -134,6 +135,16 @@ async def get_network_taps(request: Request, network_id: NetworkId) -> Response:
     return await _as_csv(document, "taps", TapResult) if as_csv else _as_json(document, LatestTaps)
 
 
+@router.get("/{network_id}/shunts", **operation(LatestShunts, query=TableQuery, refuses=(404,), responses=AS_CSV))
+async def get_network_shunts(request: Request, network_id: NetworkId) -> Response:
+    """Return the steps of the banks that go with the latest setpoints, even if expired.
+
+    The table is empty if opfd set no banks.
+    """
+    as_csv, document = wants_csv(request), {"shunts": []} | orjson.loads(await _latest(request, network_id))
+    return await _as_csv(document, "shunts", ShuntResult) if as_csv else _as_json(document, LatestShunts)
+
+
 @router.get("/{network_id}/envelopes", **operation(LatestEnvelopes, query=TableQuery, refuses=(404,), responses=AS_CSV))
 async def get_network_envelopes(request: Request, network_id: NetworkId) -> Response:
     """Return the envelopes for the latest measurements, even if expired.
@@ -202,7 +213,7 @@ def _as_json(document: dict[str, Any], model: type[BaseModel]) -> Response:
 async def _as_csv(document: dict[str, Any], table: str, row: type[BaseModel]) -> Response:
     common = {name: document[name] for name in _IN_EVERY_ROW}
     rows = [one | common for one in document[table]]
-    return await csv_reply(f"{table}-{document['id']}", rows, (*row.model_fields, *common))
+    return await csv_reply(f"{table}-{document['id']}", rows, columns_of(rows, row, *common))
 
 
 @router.post(

@@ -32,7 +32,7 @@ _QUANTITIES = {"v", "p", "q", "s", "i", "pf", "loading"}
 _LIMITS = {"min", "max"}
 
 _AVAILABLE = "the power that a device has available is 'p_max_kw', in kW."
-_NOT_CONTROLLED = "Give generation that takes no setpoint as a negative load."
+_NOT_CONTROLLED = "For a device that takes no setpoint, also set controllable to false."
 
 
 class Advice(NamedTuple):

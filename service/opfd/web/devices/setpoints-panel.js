@@ -1,7 +1,7 @@
 // Lists the setpoints or envelopes in a table that can be sorted, filtered and downloaded.
 
 import { button, el, fill, focusKey, name } from "../common/dom.js";
-import { KINDS, NOTHING, answerOf, capital, count, fixed } from "../common/format.js";
+import { KINDS, NOTHING, answerOf, capital, count, fixed, significant } from "../common/format.js";
 import { envelopeBar, roundedDown } from "../model/envelopes.js";
 import { whyNoDevices } from "../model/grid.js";
 import { phasesAt } from "../model/phases.js";
@@ -108,9 +108,16 @@ function columnsFor(model) {
     description && { label: "Bus", text: true, of: (device) => device.bus.id, show: (id) => name(id ?? NOTHING) },
     byPhase && { label: "Phase", text: true, of: phasesAt, show: (phases) => phases },
     ...(hasEnvelopes ? envelopeColumns(model, power, limit) : setpointColumns(model, power)),
+    devices.some(controlOf) && { label: "Control", text: true, of: controlOf, show: (text) => text ?? NOTHING },
   ]
     .filter(Boolean)
     .map((column) => ({ key: column.label.toLowerCase(), ...column }));
+}
+
+/** Describes a device that takes no setpoint, or only a step. Returns null for any other. */
+function controlOf({ controllable, step }) {
+  if (controllable === false) return "Not controllable";
+  return step == null ? null : `Step ${significant(100 * step)}%`;
 }
 
 function setpointColumns({ description, byPhase, hasFlow, unused }, power) {
@@ -150,7 +157,9 @@ function shareBar(share) {
 /** Downloads all devices as CSV, in the posted order and in full precision, whatever the table shows. */
 function download({ devices, result, byPhase, hasEnvelopes }) {
   const powers = hasEnvelopes ? ["export_kw", "import_kw"] : ["p_kw", "q_kvar", "curtailed_kw"];
-  const columns = ["id", ...powers, "kind", "bus", ...(byPhase ? ["phases"] : [])];
-  const rows = devices.map((device) => columns.map((column) => (column === "bus" ? device.bus?.id : device[column])));
+  const ofSome = ["controllable", "step"].filter((column) => devices.some((device) => device[column] != null));
+  const columns = ["id", ...powers, "kind", "bus", ...(byPhase ? ["phases"] : []), ...ofSome];
+  const flat = devices.map((device) => ({ controllable: true, ...device, bus: device.bus?.id }));
+  const rows = flat.map((device) => columns.map((column) => device[column]));
   downloadCsv(`${answerOf(result)}-${result.id}.csv`, columns, rows);
 }

@@ -21,6 +21,7 @@ import {
 import { allowance, totalOf } from "../model/envelopes.js";
 import { during, startOf } from "../model/horizon.js";
 import { onPhase } from "../model/phases.js";
+import { bankSteps } from "../tables/banks-panel.js";
 import { tapMoves } from "../tables/taps-panel.js";
 import { headlineOf } from "./headline.js";
 import { horizonFigures, overTheHorizon } from "./horizon-totals.js";
@@ -52,7 +53,13 @@ export function verdictPanel(state) {
     node.dataset.tone = (doubt ?? headline).tone;
     node.classList.toggle("outdated", Boolean(doubt));
     const rest = result
-      ? [unserved(model), opening(model), tightest(model), model.hasEnvelopes ? promise(model) : tapMoves(model)]
+      ? [
+          unserved(model),
+          opening(model),
+          tightest(model),
+          model.hasEnvelopes ? promise(model) : tapMoves(model),
+          bankSteps(model),
+        ]
       : "The network is stored, and no measurements have been posted to it.";
     if (doubtChanged) fill(notice, doubt && el("div.sentence", {}, statement(doubt, doubt.reason)));
     fill(sentence, doubt ? el("p", {}, `The last verdict was: ${headline.words}. `, rest) : statement(headline, rest));
