@@ -60,3 +60,18 @@ def test_a_stored_network_gives_its_latest_envelopes(client, http, network_id):
     client.wait_for_job(job.id)
     of_job = [float(row["export_kw"]) for row in rows_of(http, f"/v1/jobs/{job.id}/envelopes")]
     assert of_job == pytest.approx([one.export_kw for one in result.envelopes], abs=1e-3)
+
+
+def test_the_banks_and_the_uncontrollable_devices_are_on_the_routes(client, http, network_id):
+    route, village = f"/v1/networks/{network_id}", tapped_village(tap_controllable=False)
+    village["devices"][0] |= {"controllable": False, "p_max_kw": 0}
+    village["shunts"] = [{"id": "bank", "bus": "busbar", "q_kvar": 20, "steps": 2, "step_controllable": True}]
+    client.put_network(network_id, village)
+    result = client.post_measurements(network_id, NOON | {"shunts": [{"id": "bank", "step": 1}]})
+    assert client.get_network(network_id)["shunts"][0]["step"] == 1
+    for table in (f"{route}/setpoints", f"/v1/jobs/{result.id}/setpoints"):
+        assert [row["controllable"] for row in rows_of(http, table)[:2]] == ["false", "true"]
+    latest, (row,) = client.get_shunts(network_id), rows_of(http, f"{route}/shunts")
+    assert latest.shunts == result.shunts == client.get_setpoints(network_id).shunts
+    assert (row["id"], row["step"], row["steps"]) == ("bank", str(result.shunts[0].step), "2")
+    assert rows_of(http, f"/v1/jobs/{result.id}/shunts")[0].items() < row.items()

@@ -45,7 +45,7 @@ def wants_csv(request: Request) -> bool:
 
 
 def columns_of(rows: list[dict[str, Any]], model: type[BaseModel], *more: str) -> list[str]:
-    """Return the model's fields and `more`. A field that only some devices have comes last, and only if a row has it."""
+    """Return the model's fields and `more`. One that only some devices have comes last, and only if a row has it."""
     fields = model.model_fields
     optional = [name for name in _OF_SOME_DEVICES if name in fields and not fields[name].is_required()]
     given = [name for name in optional if any(name in row for row in rows)]

@@ -48,7 +48,8 @@ def read_settings(table: Devices, faults: Faults) -> Settings | None:
         for error in errors:
             faults.add((table.name, row, *error.path), table.ids.names[row] or None, str(error))
         if any(values) and not errors:
-            own = Behaviour(**dict(zip(_FIELDS, values, strict=True)))
+            volt_var, watt_var, volt_watt, p_steps = values
+            own = Behaviour(volt_var, watt_var, volt_watt, p_steps=p_steps)
             settings.behaviours[row] = shared.setdefault(own, own)
             if own.volt_watt:
                 settings.least_cap[row] = min(y for _, y in own.volt_watt)

@@ -32,7 +32,7 @@ _QUANTITIES = {"v", "p", "q", "s", "i", "pf", "loading"}
 _LIMITS = {"min", "max"}
 
 _AVAILABLE = "the power that a device has available is 'p_max_kw', in kW."
-_NOT_CONTROLLED = "For a device that takes no setpoint, also set controllable to false."
+_NOT_CONTROLLED = "If it takes no setpoint, set 'controllable' to false."
 
 
 class Advice(NamedTuple):
