@@ -15,6 +15,7 @@ from opfd.solver import sparse_rows
 from opfd.solver.problem import NO_TABLE, Curves, Forms
 
 ROUNDING = 5e-4  # a corner is rounded over at most this on either side, and by at most this share of the rating
+LEAST_RANGE = 1e-5  # volt-watt leaves a setpoint this share of the rating, because a barrier needs an interior
 CHORD_ANGLE = 0.02  # in radians: chords this long stand for the rating's circle, and stay within 5·10⁻⁵ of it
 
 
@@ -97,7 +98,8 @@ def _tables(volt_var: Points, watt_var: Points, volt_watt: Points) -> list[Float
     """Return the points of each column of `Curves.table`, which are empty where there is no table."""
     left = _left_by(volt_var)
     gives = _lesser(left, volt_watt) if left and volt_watt else left or volt_watt
-    return [np.array(one, np.float64).reshape(-1, 2) for one in (volt_var, watt_var, volt_watt, gives, left)]
+    most = tuple((x, y + LEAST_RANGE * (1 - y)) for x, y in volt_watt)
+    return [np.array(one, np.float64).reshape(-1, 2) for one in (volt_var, watt_var, most, gives, left)]
 
 
 @lru_cache(maxsize=256)

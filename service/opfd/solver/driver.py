@@ -12,6 +12,9 @@ from opfd.solver.problem import AnyProblem, Problem, Solution, Status, count_nod
 from opfd.solver.settings import Clock, Settings
 from opfd.solver.subproblem import Accuracy, Stop, Subproblem
 
+# After a failure with curves, their corners are rounded over each of these distances in turn. Each run but the first
+# starts from the last one, at this barrier.
+WIDE_CORNERS, SHARPENING_BARRIER = (0.02, 0.005, 0.001), 1e-4
 # A grid whose ordering takes more operations than this is too densely meshed to factorise. A square lattice of 27,000
 # buses takes this many, and a 10,000-bus transmission grid takes 1% of them.
 ORDERING_WORK = 200_000_000
@@ -127,6 +130,8 @@ class Driver:
         if start is None and isinstance(problem, Problem) and count_nodes(problem) < MANY_NODES:
             settings = settings._replace(stride=1.0)
         run = self._run(purpose, problem, settings, start)
+        if run.stop is Stop.STEPS_FAILED and len(problem.curves.unit) and purpose is not Purpose.WARM:
+            run = self._by_sharpening(purpose, problem, settings, start) or run
         if run.stop in _STALLED and purpose is Purpose.LEAST_VIOLATION:
             return self._run(purpose, problem, settings._replace(largest_price=SCALED_PRICE), start)
         if run.stop not in _STALLED or purpose not in _REPEATED_AS:
@@ -136,6 +141,25 @@ class Driver:
             return run
         repeated = self._run(_REPEATED_AS[purpose], problem, _with_small_rho(settings), run.solution)
         return repeated if repeated.stop in (Stop.CONVERGED, Stop.TIME_LIMIT) else run
+
+    def _by_sharpening(
+        self, purpose: Purpose, problem: AnyProblem, settings: Settings, start: Solution | None
+    ) -> Run | None:
+        """Solve with widely rounded curves, and sharpen them run by run. Returns None if the last run fails.
+
+        That helps where the steps hop across a steep part of a curve.
+        """
+        for width in (*WIDE_CORNERS, 0.0):
+            curves = problem.curves._replace(width=problem.curves.width.clip(min=width))
+            run = self._run(purpose, problem._replace(curves=curves) if width else problem, settings, start)
+            if run.stop is Stop.TIME_LIMIT:
+                return run._replace(problem=problem)
+            if run.stop is Stop.CONVERGED:
+                start, barrier = run.solution, min(settings.barrier_initial, SHARPENING_BARRIER)
+                settings = settings._replace(
+                    barrier_initial=barrier, rho_initial=max(settings.rho_initial, 1 / barrier)
+                )
+        return None if run.stop is Stop.STEPS_FAILED else run
 
     def _run(self, purpose: Purpose, problem: AnyProblem, settings: Settings, start: Solution | None) -> Run:
         """Run the method once with exactly these settings, and add the run to the list."""

@@ -104,5 +104,6 @@ def follow_from_here(model: Model) -> None:
     own = model.following
     model.control[0].is_flow = True
     for c in range(len(own.curves)):
-        own.curves[c].cap = model.units[own.curves[c].unit].p
-        _cap_at(model.problem.curves, c, own.curves[c].cap, own.laws[2 * c], own.corners)
+        curve = own.curves[c]
+        curve.cap, curve.told_q = model.units[curve.unit].p, model.units[curve.unit].q
+        _cap_at(model.problem.curves, c, curve.cap, own.laws[2 * c], own.corners)

@@ -16,6 +16,7 @@ import math
 
 from opfd.jit.compiled import formula, in_place
 from opfd.solver.newton.blocks import Record, Records
+from opfd.solver.newton.capability import q_interval
 from opfd.solver.newton.laws import curvature_for_step, evaluate_law
 from opfd.solver.newton.model import LINE, NOWHERE, P_BY_VOLTAGE, Q_BY_P, Q_BY_VOLTAGE, Following, Model
 from opfd.solver.newton.ordering import block_at
@@ -69,6 +70,10 @@ def evaluate_curves(model: Model) -> None:
             unit.along_q = unit.along_p * of_q.slope / curve.rating
         if unit.ties & Q_BY_P or (control.is_flow and unit.ties & Q_BY_VOLTAGE):
             unit.q = of_q.value
+        elif control.is_flow:  # a limit of the power factor takes Q down with P
+            low, high = q_interval(model.problem, curve.unit, unit.p)
+            unit.q = min(max(curve.told_q, low), high)
+            of_q.slope = of_p.slope * unit.q / unit.p if unit.q != curve.told_q and unit.p != 0 else 0.0
         if control.is_flow:
             continue
         curve.missed_p = unit.p - of_p.value if unit.ties & P_BY_VOLTAGE else 0.0

@@ -78,6 +78,7 @@ CURVE = record(
     rating="f8",
     offset="f8",
     cap="f8",  # the most P that the unit is told, or the P that it is told to take
+    told_q="f8",  # in a power flow, the Q that it is told
     **{f"{name}_{power}": "f8" for name in ("missed", "dual", "d_dual", "gain", "push", "pull") for power in "pq"},
     curvature="f8",  # of the priced laws, by the voltage
     along="f8",  # the unit's move for a rise of the voltage, in its frame
