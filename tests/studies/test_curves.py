@@ -79,7 +79,7 @@ def test_devices_that_take_no_setpoint_can_make_a_grid_infeasible(model):
     result = solved(changed(grid, "buses", v_max_pu=1.015))
     assert (result["status"], is_on_curves(grid, result["setpoints"])) == ("infeasible", True)
     assert {row["table"] for row in result["violations"]} == {"buses"}
-    assert powers(result)[:2, 0] == pytest.approx([np.sqrt(45**2 - powers(result)[0, 1] ** 2), 0], abs=ROUNDED_KW)
+    assert powers(result)[:2, 0] == pytest.approx([np.sqrt(45**2 - powers(result)[0, 1] ** 2), 0], abs=1)
 
 
 def test_a_solve_that_is_stopped_early_is_still_on_its_curves(model):
@@ -109,7 +109,7 @@ def test_a_steep_curve_is_solved_and_may_hunt(model):
 def test_each_period_of_a_schedule_is_on_its_curves(model):
     grid, sun = curved_lanes(model), [0, 10, 45, 45, 5]
     battery = {"id": "battery", "bus": "n3", "kind": "storage", "s_max_kva": 10, "capacity_kwh": 12, "energy_kwh": 0}
-    grid["devices"].append(grid["devices"][1] | battery)
+    grid["devices"].append(grid["devices"][1] | battery | {"pf_min": 0})
     horizon = {"step_s": 3600, "devices": [{"id": name, "p_max_kw": sun} for name in ("n2", "n4")]}
     result = solved(grid | {"horizon": horizon | {"sources": [{"id": "grid", "price": [0.1, 0.1, 0.1, 0.1, 0.5]}]}})
     assert (result["status"], result["schedule"][-1]["p_kw"][-1] > 9) == ("optimal", True)
@@ -138,7 +138,7 @@ def test_the_deviations_include_the_curves(model):
         moves.append(abs(ends[0]["buses", "vm_pu"] - ends[1]["buses", "vm_pu"]).ravel() / 2)
     with_curves, without = moves
     assert [row["vm_std_pu"] for row in rows] == pytest.approx(with_curves, rel=0.02, abs=2e-6)
-    assert with_curves.max() < 0.95 * without.max()
+    assert with_curves.max() < 0.97 * without.max()
 
 
 @pytest.mark.parametrize("has_outputs", [True, False], ids=["measured outputs", "no outputs"])

@@ -34,7 +34,7 @@ def _length(curves: Curves, table: int) -> int:
 
 @formula
 def _cap_at(curves: Curves, c: int, p: float, law: Record, corners: Records) -> None:
-    """Set the law of P to what the device gives if it is told p."""
+    """Set the law of P to what the device gives if it is told p, which may be infinite."""
     scale = math.copysign(curves.rating[c], p)
     set_law(law, corners, curves, curves.table[c, GIVES if scale > 0 else TAKES], p / scale, scale)
 
@@ -73,8 +73,8 @@ def _add_curve(
     set_law(of_q, corners, curves, max(table[c, VOLT_VAR], table[c, WATT_VAR]), math.inf, rating)
     unit.ties = HAS_CURVES + Q_BY_VOLTAGE * (table[c, VOLT_VAR] != NO_TABLE) + Q_BY_P * (table[c, WATT_VAR] != NO_TABLE)
     low, high = p_interval(problem, curve.unit)
-    curve.cap = high
-    if high - low > NO_POWER * rating:
+    curve.cap, curve.is_chosen = high, high - low > NO_POWER * rating
+    if curve.is_chosen:
         set_law(of_p, corners, curves, table[c, VOLT_WATT], high / rating, rating)
     else:
         _cap_at(curves, c, high, of_p, corners)
@@ -106,4 +106,6 @@ def follow_from_here(model: Model) -> None:
     for c in range(len(own.curves)):
         curve = own.curves[c]
         curve.cap, curve.told_q = model.units[curve.unit].p, model.units[curve.unit].q
-        _cap_at(model.problem.curves, c, curve.cap, own.laws[2 * c], own.corners)
+        # A setpoint that was chosen lies under the rounded curve already, so its own corner is left sharp.
+        rounded_at = math.copysign(math.inf, curve.cap) if curve.is_chosen else curve.cap
+        _cap_at(model.problem.curves, c, rounded_at, own.laws[2 * c], own.corners)

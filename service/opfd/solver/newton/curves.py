@@ -63,7 +63,10 @@ def evaluate_curves(model: Model) -> None:
         curve, of_p, of_q = own.curves[c], own.laws[2 * c], own.laws[2 * c + 1]
         unit, voltage = model.units[curve.unit], _sense(curve, own.senses, model.state, control.is_polar)
         evaluate_law(of_p, own.corners, voltage)
-        unit.p = of_p.value if control.is_flow else unit.p
+        if control.is_flow:
+            if abs(of_p.value) > abs(curve.cap):
+                of_p.value, of_p.slope = curve.cap, 0.0
+            unit.p = of_p.value
         evaluate_law(of_q, own.corners, unit.p / curve.rating if unit.ties & Q_BY_P else voltage)
         if unit.ties & Q_BY_P and unit.freedom == LINE:
             unit.along_p = 1 / math.sqrt(1 + (of_q.slope / curve.rating) ** 2)

@@ -89,6 +89,7 @@ CURVE = record(
     end="i8",
     side="i8",  # the side that is its cap on P, or NOWHERE
     link="i8",  # its unit's link, or NOWHERE
+    is_chosen="?",  # whether its P has a range
 )
 NOWHERE = -1
 LAW = record(base="f8", width="f8", x="f8", last_x="f8", value="f8", slope="f8", first="i8", end="i8")
