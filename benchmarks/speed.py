@@ -11,6 +11,7 @@ growth     time and memory of a request, from 10,000 to 100,000 radial buses
 mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
 controls   ninety tap changers against one cold solve; envelopes for 39 to 1,014 devices
+inverters  cold solves with a curve on every device against those without, balanced and by phase
 schedules  days with stores, beside Ipopt; growth from 96 to 960 periods; 200 stores
 estimates  an estimate beside power-grid-model's; a post with and without one; growth with ten times the meters
 workers    requests per second with two workers, against one
@@ -28,6 +29,7 @@ from pathlib import Path
 
 import orjson
 
+from benchmarks import speed_curves as curves
 from benchmarks import speed_estimates as estimates
 from benchmarks import speed_feeders as feeders
 from benchmarks import speed_grids as grids
@@ -52,7 +54,7 @@ from tests.support.street_day import street_day
 
 PARTS = (
     *("simbench", "flows", "compile", "pglib", "loop", "growth"),
-    *("mesh", "feeders", "controls", "schedules", "estimates", "workers"),
+    *("mesh", "feeders", "controls", "inverters", "schedules", "estimates", "workers"),
 )
 SAME_VOLTAGE = 1e-3  # pu
 DAYS = (("lv-97", 24, 8), ("mv-99", 24, 12), ("mv-111", 48, 12), ("lv-129", 96, 28))  # periods, stores
@@ -248,6 +250,10 @@ class Benchmark:
             bound = 1 if len(result["envelopes"]) < 100 else Options().time_limit_s
             targets.append(Target(what, result["timing"]["total_ms"] / 1e3, bound, True))
         return targets
+
+    def inverters(self) -> list[Target]:
+        pipeline.warm_up_unbalanced()
+        return curves.against_no_curves(curves.GRIDS[: 1 if self.quick else None])
 
     def schedules(self) -> list[Target]:
         for name, periods, stores in DAYS[: 1 if self.quick else None]:

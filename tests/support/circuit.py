@@ -8,6 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from tests.support import contract
+from tests.support.rounded_curves import Inverter, inverter_of
 
 
 @dataclass
@@ -40,6 +41,7 @@ class Unit(NamedTuple):
     node: int
     able: contract.Capability
     worth: Callable  # of kW, kvar and the logarithm to use
+    inverter: Inverter | None = None
 
 
 @dataclass
@@ -72,7 +74,7 @@ def circuit_of(snapshot, base_kva=None):
     for row in live("devices"):
         if row["s_max_kva"]:
             able, worth = contract.capability(row), partial(contract.worth, row)
-            circuit.units.append(Unit("devices", row["id"], node_of[row["bus"]], able, worth))
+            circuit.units.append(Unit("devices", row["id"], node_of[row["bus"]], able, worth, inverter_of(row)))
     for row in live("sources"):
         node, paid = circuit.nodes[node_of[row["bus"]]], partial(_paid, row.get("price", 0))
         node.v_min = node.v_max = row.get("vm_pu", 1.0)

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+CURVES = ("volt_var", "watt_var", "volt_watt")
+
 
 class Capability(NamedTuple):
     """In kW and kvar. `cone` is the most |Q| / |P|."""
@@ -36,12 +38,24 @@ def source_range(source):
     return Capability(*(source.get(key, -math.inf if "min" in key else math.inf) for key in keys))
 
 
+def has_q_curve(device):
+    return "volt_var" in device or "watt_var" in device
+
+
+def acts_by_itself(device):
+    """Tell whether the device has a curve or takes no setpoint."""
+    return any(name in device for name in CURVES) or not device.get("controllable", True)
+
+
 def capability(device):
+    """Return the device's ranges. A curve for Q replaces every limit of Q but the rating."""
     s, kind, pf = device["s_max_kva"], device.get("kind", "pv"), device.get("pf_min", 0)
     p_min = device.get("p_min_kw", -s if kind in ("storage", "load") else 0)
     p_max = device.get("p_max_kw", 0 if kind == "load" else s)
     q_min, q_max = device.get("q_min_kvar", -s), device.get("q_max_kvar", s)
     cone = math.sqrt(1 - pf * pf) / pf if pf else math.inf
+    if has_q_curve(device):
+        q_min, q_max, cone = -s, s, math.inf
     return Capability(max(p_min, -s), min(p_max, s), max(q_min, -s), min(q_max, s), s, cone)
 
 

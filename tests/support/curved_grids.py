@@ -18,12 +18,16 @@ UNBALANCED_EVERY = 3  # every third seed gives an unbalanced feeder
 def curved_grid(seed):
     """Return a snapshot in which most generating devices have curves, and some take no setpoint."""
     rng = random.Random(f"curves {seed}")
-    snapshot = random_snapshot(seed) if seed % UNBALANCED_EVERY else _converted(random_feeder(seed))
+    snapshot = _converted(random_feeder(seed)) if is_unbalanced(seed) else random_snapshot(seed)
     settings, deaf_share = [_settings(rng) for _ in range(rng.choice((1, 2, 5)))], rng.choice((0, 0.1, 0.3, 0.6))
     for device in snapshot.get("devices", []):
         if device.get("kind") == "pv" and not device.get("p_min_kw") and rng.random() < 0.85:
             device |= rng.choice(settings) | ({"controllable": False} if rng.random() < deaf_share else {})
     return snapshot
+
+
+def is_unbalanced(seed):
+    return seed % UNBALANCED_EVERY == 0
 
 
 def _converted(feeder):
@@ -54,5 +58,7 @@ def output_of(device, vm_pu, p_kw, q_kvar):
     for _ in range(60):
         q_kvar = curve("watt_var", p_kw / rating, curve("volt_var", vm_pu, q_kvar))
         excess = np.hypot(p_kw, q_kvar) - rating
-        p_kw -= max(excess, 0) * 0.7
+        if excess <= 1e-13 * rating:
+            break
+        p_kw -= excess * 0.7
     return p_kw, q_kvar

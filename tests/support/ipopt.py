@@ -26,9 +26,11 @@ class Optimum(NamedTuple):
         return self.verdict in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
 
-def optimum(snapshot, **settings):
-    """`settings` are Ipopt's options."""
-    return Program(circuit_of(snapshot)).solver(**{"tol": 1e-9} | settings)()
+def optimum(snapshot, confined=None, **settings):
+    """`confined` is as for `Program.confine`, and `settings` are Ipopt's options."""
+    program = Program(circuit_of(snapshot))
+    program.confine(confined or {})
+    return program.solver(**{"tol": 1e-9} | settings)()
 
 
 def least_violation(snapshot):
@@ -89,7 +91,7 @@ class Program:
 
     def add_units(self):
         units, base = self.circuit.units, self.circuit.base_kva
-        able = np.array([unit.able for unit in units], float)
+        able = np.array([_ranges(unit) for unit in units], float)
         (p_min, p_max, q_min, q_max, s_max), cone = able[:, :5].T / base, able[:, 5]
         with np.errstate(invalid="ignore"):  # where the cone leaves no room, Ipopt is better off with a fixed Q
             reach = np.where(cone < np.inf, cone * np.maximum(-p_min, p_max), np.inf)
@@ -105,6 +107,18 @@ class Program:
         edge = np.where(coned, np.copysign(cone, p_min + 1e-300), 0) * p
         for side in (q, -q):
             self.require((side - edge) / np.where(coned, reach, 1), -np.inf, np.where(coned, 0, np.inf))
+        for k, unit in enumerate(units):
+            if unit.inverter:
+                size = unit.inverter.rating / base
+                for tie in unit.inverter.ties(self.vm[unit.node], p[k] / size, q[k] / size):
+                    self.require(*tie)
+
+    def confine(self, surroundings):
+        """Keep some devices near given setpoints. `surroundings` maps their ids to kW, kvar and a distance in kVA."""
+        for k, unit in enumerate(self.circuit.units):
+            if unit.table == "devices" and unit.id in surroundings:
+                p, q, reach = (value / self.circuit.base_kva for value in surroundings[unit.id])
+                self.require(casadi.vertcat(self.p[k] - p, self.q[k] - q) / reach, -1, 1)
 
     def add_branches(self, branches, stiff):
         first, second, impedance, shunt, ratio, *bounds = map(np.array, zip(*branches, strict=True))
@@ -166,6 +180,15 @@ class Program:
             )
 
         return solve
+
+
+def _ranges(unit):
+    """Return the unit's capability, without the limits that its curves stand for."""
+    if not (inverter := unit.inverter):
+        return unit.able
+    box = (inverter.rating * share for share in (*inverter.p_range, *inverter.q_range))
+    cone = unit.able.cone if inverter.is_controllable else np.inf
+    return *box, inverter.rating if inverter.needs_circle else np.inf, cone
 
 
 def _times(constant, phasor):

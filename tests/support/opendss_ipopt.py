@@ -64,7 +64,10 @@ def _drawn(customer, m, load_mult):
 
 
 class Program:
-    def __init__(self, replay):
+    """`inverters` maps the ids of the devices that act by themselves to their `Inverter`."""
+
+    def __init__(self, replay, inverters=None):
+        inverters = inverters or {}
         self.devices = devices = replay.devices
         owners = [one for one in replay.customers for _ in one.ports]
         ports, count = np.concatenate([one.ports for one in replay.customers]), len(replay.nodes)
@@ -94,8 +97,10 @@ class Program:
             (casadi.vertcat(e * re + f * im - wanted[0], f * re - e * im - wanted[1]), 0, 0),
             (square[banded], replay.band[0] ** 2, replay.band[1] ** 2),
             (c * c + d * d, -np.inf, 1),
-            (p * p + q * q, -np.inf, 1),
         ]
+        if circled := [k for k, one in enumerate(devices) if one.id not in inverters or inverters[one.id].needs_circle]:
+            rows.append(((p * p + q * q)[circled], -np.inf, 1))
+        rows += self._ties(owners, inverters, square, p, q)
         self.kva = np.array([one.values["kva"] for one in devices])
         setpoints = {one.id: (p[k] * self.kva[k], q[k] * self.kva[k]) for k, one in enumerate(devices)}
         cost = -welfare(devices, setpoints, casadi.log) / self.kva.mean()
@@ -103,8 +108,26 @@ class Program:
         most_p, most_q = (np.array([one.values[key] for one in devices]) / self.kva for key in ("available", "kvarmax"))
         self.free = np.full(2 * len(owners), np.inf)
         self.bounds = {"lbx": np.r_[-self.free, 0 * most_p, -most_q], "ubx": np.r_[self.free, most_p, most_q]}
+        self.first_p = most_p / 10
+        for k, one in enumerate(devices):
+            if inverter := inverters.get(one.id):
+                for at, limits in ((k, inverter.p_range), (len(devices) + k, inverter.q_range)):
+                    self.bounds["lbx"][len(self.free) + at], self.bounds["ubx"][len(self.free) + at] = limits
         for side, name in ((1, "lbg"), (2, "ubg")):
             self.bounds[name] = np.concatenate([np.full(row[0].shape[0], row[side]) for row in rows])
+
+    def _ties(self, owners, inverters, *arguments):
+        """Return the rows of the inverters' curves. `arguments` are the squares of the ports' voltages, P and Q."""
+        square, p, q = symbols = [casadi.SX.sym("x", one.shape[0]) for one in arguments]
+        ties = []
+        for k, device in enumerate(self.devices):
+            if device.id in inverters:
+                ports = [number for number, one in enumerate(owners) if one.id == device.id]
+                ties += inverters[device.id].ties(casadi.sum1(casadi.sqrt(square[ports])) / len(ports), p[k], q[k])
+        if not ties:
+            return []
+        values, low, high = zip(*ties, strict=True)
+        return [(casadi.Function("ties", symbols, [casadi.vertcat(*values)])(*arguments), low, high)]
 
     def _wanted(self, owners, kva, load_mult):
         """The P and Q that each port draws, on its base, from the squares of the voltages and from the setpoints."""
@@ -122,7 +145,7 @@ class Program:
     def solve(self, around=None, within=np.inf, **settings):
         """`around` are setpoints to stay near, `within` a share of each rating. `settings` are Ipopt's options."""
         bounds, start = dict(self.bounds), np.zeros(len(self.bounds["lbx"]))
-        start[len(self.free) :] = np.r_[bounds["ubx"][len(self.free) :][: len(self.kva)] / 10, 0 * self.kva]
+        start[len(self.free) :] = np.r_[self.first_p, 0 * self.kva]
         if around:
             start[len(self.free) :] = (np.array([around[one.id] for one in self.devices]).T / self.kva).ravel()
             reach = np.r_[self.free, np.full(2 * len(self.kva), within)]

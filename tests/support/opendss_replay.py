@@ -112,10 +112,11 @@ class Replay:
             flow = self._flow({name: (share * kw, kvar) for name, (kw, kvar) in setpoints.items()})
         return flow
 
-    def flow_from(self, result):
+    def flow_from(self, result, outputs=None):
         """The engine's iteration, begun at the result's voltages. It confirms a power flow that it does not reach from
         afar: one of two beside a load's jump, or one that this fixed-point iteration is driven away from."""
-        return self._flow({row["id"]: (row["p_kw"], row["q_kvar"]) for row in result["setpoints"]}, self._given(result))
+        outputs = outputs or {row["id"]: (row["p_kw"], row["q_kvar"]) for row in result["setpoints"]}
+        return self._flow(outputs, self._given(result))
 
     def _flow(self, setpoints, start=None):
         for name, (kw, kvar) in setpoints.items():
@@ -127,10 +128,19 @@ class Replay:
                 self.engine.YMatrix.GetVPointer()[0 : 2 * len(start)] = start.view(float).tolist()
             self._command(f"solve tolerance={tolerance}")
             if self.circuit.Solution.Converged and np.isfinite(volts := self._volts()).all():
-                pu = np.concatenate([abs(volts[one.ports] @ (1, -1)) / one.volts for one in self.banded])
-                over = (abs(self.loading @ volts).max() - 1) / 10
-                return Flow(volts, max(pu.max() - self.band[1], self.band[0] - pu.min(), over))
+                outside, over = self.excesses(volts)
+                return Flow(volts, max(outside, over / 10))
         return None
+
+    def excesses(self, volts):
+        """Return the worst excess over the band in pu, and the worst over a current limit as a share of it."""
+        pu = np.concatenate([abs(volts[one.ports] @ (1, -1)) / one.volts for one in self.banded])
+        return max(pu.max() - self.band[1], self.band[0] - pu.min()), abs(self.loading @ volts).max() - 1
+
+    def sensed(self, name, volts):
+        """Return the mean voltage across the phases of a PV system, in pu."""
+        one = next(one for one in self.devices if one.id == name)
+        return float(abs(volts[one.ports] @ (1, -1)).mean() / one.volts)
 
     def worst_difference(self, result, flow):
         """Across any customer, in pu, between the result's voltages and the engine's; and whose that is."""

@@ -4,6 +4,7 @@ from opfd import pipeline
 from opfd.schemas.options import Options
 from tests.support.opendss_ipopt import Program, welfare
 from tests.support.opendss_replay import Replay
+from tests.support.rounded_curves import CURVE_LENIENCY, Inverter
 from tests.support.verdicts import KEPT, NEAR, SAME, Kind, Verdict
 
 SECOND_TRIES = ({"mu_strategy": "adaptive"}, {"tol": 1e-6, "mu_init": 1e-3})
@@ -15,8 +16,13 @@ def solved(feeder):
 
 
 def judge(feeder, result):
-    replay = Replay(feeder.script, feeder.band, result.get("taps") or ())
-    program = Program(replay)
+    return judge_in(Replay(feeder.script, feeder.band, result.get("taps") or ()), result)
+
+
+def judge_in(replay, result, acting=()):
+    """Judge a result for the feeder in this engine. `acting` are a snapshot's devices that act by themselves."""
+    inverters = {device["id"]: Inverter(device) for device in acting}
+    program = Program(replay, inverters)
     for settings in ({}, *SECOND_TRIES):
         if (peer := program.solve(**settings)).verdict in ("Solve_Succeeded", "Infeasible_Problem_Detected"):
             break
@@ -28,7 +34,7 @@ def judge(feeder, result):
     if flow is None or (any(one["code"] == "load_on_jump" for one in result["warnings"]) and flow.excess > KEPT):
         flow = replay.flow_from(result)
     is_confirmed = theirs is not None and theirs.excess <= KEPT
-    if mismatch := flow and _misreported(replay, result, ours, flow):
+    if mismatch := flow and _misreported(replay, result, ours, flow, inverters):
         return Verdict(Kind.WRONG_REPORT, mismatch)
     if result["status"] == "infeasible":
         if is_confirmed or (flow and flow.excess < -KEPT):
@@ -41,7 +47,7 @@ def judge(feeder, result):
     return _compare(replay, program, ours, peer.setpoints)
 
 
-def _misreported(replay, result, ours, flow):
+def _misreported(replay, result, ours, flow, inverters):
     error, where = replay.worst_difference(result, flow)
     if error > KEPT:
         return f"the voltage across {where} is out by {error:.1e} pu"
@@ -49,7 +55,12 @@ def _misreported(replay, result, ours, flow):
         return "the welfare is not that of the setpoints"
     for one in replay.devices:
         p, q = ours[one.id]
-        if max(p - one.values["available"], abs(q) - one.values["kvarmax"], abs(p + 1j * q) - one.values["kva"]) > 1e-6:
+        if one.id in inverters:
+            if (off := inverters[one.id].distance(replay.sensed(one.id, flow.volts), p, q)) > CURVE_LENIENCY * KEPT:
+                return f"{one.id} is {off:.1e} of its rating off its curves"
+        elif (
+            max(p - one.values["available"], abs(q) - one.values["kvarmax"], abs(p + 1j * q) - one.values["kva"]) > 1e-6
+        ):
             return f"{one.id} is outside its capability"
     is_settled = all(warning["code"] != "regulators_unsettled" for warning in result["warnings"])
     return f"the engine would move the taps of {replay.moving}" if replay.moving and is_settled else None

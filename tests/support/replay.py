@@ -10,6 +10,7 @@ from typing import NamedTuple
 import pandapower
 
 from tests.support import contract
+from tests.support.rounded_curves import CURVE_LENIENCY, inverter_of
 
 IDEAL_OHM_PER_KV = 1e-7  # stands in for zero impedance, which pandapower cannot take
 
@@ -54,6 +55,11 @@ def replay_once(snapshot, setpoints, regulating):
                 break
         else:
             return None
+    return flow_in(net, snapshot, setpoints)
+
+
+def flow_in(net, snapshot, setpoints):
+    """Return the power flow that pandapower has found in this net, with the limits that it exceeds."""
     vm, va = (_by_name(net.bus, net.res_bus[column]) for column in ("vm_pu", "va_degree"))
     drawn, drawn_kvar = (_by_name(net.ext_grid, 1e3 * net.res_ext_grid[column]) for column in ("p_mw", "q_mvar"))
     excess = _grid_excess(snapshot, net, vm)
@@ -66,6 +72,10 @@ def replay_once(snapshot, setpoints, regulating):
     for device in contract.rows(snapshot, "devices"):
         p, q = setpoints.get(device["id"], (0, 0))
         beyond = contract.capability(device).excess(p, q) if device["bus"] in vm else math.hypot(p, q)
+        if device["bus"] in vm and device["s_max_kva"] and (inverter := inverter_of(device)):
+            off_curve = inverter.distance(vm[device["bus"]], p, q) / CURVE_LENIENCY
+            excess["devices", device["id"], "curve"] = off_curve
+            beyond = -math.inf if inverter.is_fixed or inverter.has_q_curve else beyond
         excess["devices", device["id"], "capability"] = beyond / (device["s_max_kva"] or 1)
     return Replay(vm, va, drawn, excess, net)
 

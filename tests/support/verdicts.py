@@ -35,20 +35,21 @@ class Verdict(NamedTuple):
     evidence: str
 
 
-def peer_answer(snapshot):
+def peer_answer(snapshot, confined=None):
     """Ipopt's optimum, with other settings where its defaults reach no verdict."""
     for settings in ({}, *SECOND_TRIES):
-        found = ipopt.optimum(snapshot, **settings)
+        found = ipopt.optimum(snapshot, confined, **settings)
         if found.verdict in ("Solve_Succeeded", "Infeasible_Problem_Detected"):
             break
     return found
 
 
-def judge(snapshot, result, peer):
+def judge(snapshot, result, peer, flow=None):
+    """`flow` is the replay of the result's setpoints, if the caller has it already."""
     if result["status"] not in ("optimal", "infeasible"):
         runs = ", ".join(f"{run['purpose']} {run['stop']}" for run in result["runs"])
         return Verdict(Kind.STALLED, f"{result['status']} after {runs}; Ipopt: {peer.verdict}")
-    flow = replay(snapshot, setpoints_of(result))
+    flow = flow or replay(snapshot, setpoints_of(result))
     if result["status"] == "infeasible":
         return _judge_infeasible(snapshot, result, peer, flow)
     if flow is None or flow.worst > KEPT:
@@ -118,13 +119,15 @@ def _compare(snapshot, result, peer):
 
 def _gain_nearby(snapshot, ours, drawn, near):
     """What Ipopt gains over these setpoints when each device is confined to their surroundings."""
-    confined = []
+    confined, on_curves = [], {}
     for device in contract.rows(snapshot, "devices"):
         (p, q), able, reach = ours[device["id"]], contract.capability(device), near * device["s_max_kva"]
         box = {"p_min_kw": max(able.p_min, p - reach), "p_max_kw": min(able.p_max, p + reach)}
         box |= {"q_min_kvar": max(able.q_min, q - reach), "q_max_kvar": min(able.q_max, q + reach)}
+        if contract.acts_by_itself(device):  # another range would change its curves
+            on_curves[device["id"]], box = (p, q, reach), {}
         confined.append(device | box)
-    local = peer_answer(snapshot | {"devices": confined})
+    local = peer_answer(snapshot | {"devices": confined}, on_curves)
     if not local.converged:
         return math.inf
     return contract.welfare(snapshot, local.setpoints, local.drawn, (ours, drawn)) / contract.stake(snapshot, ours)
