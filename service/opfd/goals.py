@@ -4,12 +4,10 @@ from collections.abc import Callable
 
 from opfd.confidence import with_confidence
 from opfd.grid.case import Case
-from opfd.grid.model import Change
-from opfd.grid.taps import nearest_posted
 from opfd.report.check import Checked, check_or_retreat
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
-from opfd.studies.discrete.study import choose_taps
+from opfd.studies.discrete.study import Chosen, choose, choose_as_posted, has_choices, on_steps
 from opfd.studies.estimation.inputs import exact_loads
 from opfd.studies.observation import Observed
 from opfd.studies.outcome import Job, Outcome, Start
@@ -34,7 +32,7 @@ def pursue(observed: Observed, job: Job, start: Start) -> tuple[list[Checked], f
         if goal == "envelopes":
             from opfd.studies.envelopes.study import find_envelopes  # only envelopes need SciPy's dense algebra
 
-            return [checked(find_envelopes(period, job, start)) for period in case.periods]
+            return [checked(on_steps(find_envelopes(period, job, start), period.grid)) for period in case.periods]
         if goal == "state":
             state = find_state(case, job, start, observed.outputs)
             return [checked(state if observed.estimate else state._replace(estimated=exact_loads(case)))]
@@ -48,19 +46,22 @@ def pursue(observed: Observed, job: Job, start: Start) -> tuple[list[Checked], f
 
 
 def _best_setpoints(case: Case, job: Job, start: Start, checked: Callable[[Outcome], Checked]) -> Checked:
-    """Find the setpoints or the schedule, together with the positions of the taps."""
+    """Find the setpoints or the schedule, together with the positions of the taps and banks and the output steps."""
     study = find_schedule if case.grid.horizon else find_setpoints
-    if not case.grid.tap_changers:
+    if not has_choices(case.grid):
         return checked(study(case, job, start))
 
-    taps, posted = choose_taps(case, job, start), nearest_posted(case.grid.tap_changers)
-    best = checked(study(taps.case, job, taps.start))
-    best = best._replace(outcome=best.outcome._replace(warnings=taps.warnings))
-    if best.violations and (taps.positions != posted).any():
-        held = checked(study(case.changed(Change(taps=posted)), job, Start()))
+    def solved(chosen: Chosen) -> Checked:
+        return checked(chosen.reported(study(chosen.case, job, chosen.start)))
+
+    chosen = choose(case, job, start)
+    best = solved(chosen)
+    best = best._replace(outcome=best.outcome._replace(warnings=[*best.outcome.warnings, *chosen.warnings]))
+    if best.violations and chosen.has_moved:
+        held = solved(choose_as_posted(case, job))
         if {one.of.key for one in best.violations} - {one.of.key for one in held.violations}:
-            best = held  # moving the taps would violate a limit that the posted positions keep
-    best.outcome.answer.runs[:0] = taps.runs
+            best = held  # moving the taps or banks would violate a limit that the posted positions keep
+    best.outcome.answer.runs[:0] = chosen.runs
     return best
 
 

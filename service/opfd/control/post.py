@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opfd import pipeline
+from opfd.arrays import Floats
 from opfd.control.available_power import ratchet_warnings
 from opfd.control.state import State
+from opfd.control.step_memory import ToldSteps, bank_steps
 from opfd.formats.controls import tap_warnings
 from opfd.formats.snapshot.columns import SnapshotTables, Table
 from opfd.formats.snapshot.horizon.periods import current
 from opfd.formats.snapshot.measurements import Applied, apply_measurements
 from opfd.formats.snapshot.reader import with_band
 from opfd.formats.snapshot.to_network import GridBuilder
+from opfd.grid.injections import Injections
 from opfd.report.check import Checked
 from opfd.report.result import worst_status
 from opfd.schemas.options import VALID_FOR_S, Options
@@ -59,6 +62,7 @@ class Controller:
         in_force = state.in_force(timeline.last)
         positions = state.tables.transformers["tap_pos"], tables.transformers["tap_pos"]
         holds = state.holds.after(*positions, state.setpoints.taps, when.time)
+        steps = state.steps.after_post(state.tables.shunts, tables.shunts, when.time)
 
         grid = self._grids.build(tables, options)
         grid.network_id = request.network_id
@@ -66,21 +70,37 @@ class Controller:
         grid.warnings += tap_warnings(grid, options)
         grid.warnings += _name_warnings(applied.network_id, request.network_id, tables.network_id)
         grid.warnings += _tap_warnings(applied, in_force) + ratchet_warnings(state.tables, applied, in_force)
-        if len(holds.time):
+        if timeline.last != state.told_at:  # a post that repeats a timestamp was measured before the last answer
+            grid.warnings += _bank_warnings(applied, steps.told.banks)
+        if grid.tap_changers:
             grid.tap_changers = holds.applied_to(grid.tap_changers, tables.transformers.ids.row_of, when.time)
+        if grid.banks:
+            grid.banks = steps.bank_holds.applied_to(grid.banks, tables.shunts.ids.row_of, when.time)
 
         revision = _revision(state.tables, tables, in_force) if len(state.known.history.row) else None
         post = Post(applied.readings, grid.devices, in_force, when, _has_switched(state.tables, tables), revision)
-        case, is_state = pipeline.prepare(grid, options, warm), options.goal == "state"
-        solved = pipeline.solve_case(
-            case, options, job_id=request.job_id, warm=warm, steady=True, loop=(post, state.known), **solving
-        )
+
+        def solve(devices: Injections) -> pipeline.Solved:
+            case = pipeline.prepare(grid if devices is grid.devices else replace(grid, devices=devices), options, warm)
+            return pipeline.solve_case(
+                case, options, job_id=request.job_id, warm=warm, steady=True, loop=(post, state.known), **solving
+            )
+
+        free = held = grid.devices
+        if options.goal == "setpoints":
+            held = steps.without_steps_up(free := steps.on_last_steps(free), when.time)
+        solved, is_state = solve(held), options.goal == "state"
+        if held is not free and worst_status(solved.checked) is Status.INFEASIBLE:  # a limit may need a step up
+            solved = solve(free)
         self._warm, valid_until = solved.warm, when.time + (0.0 if is_state else options.valid_for_s or VALID_FOR_S)
         result = solved.result | {"valid_until": written(valid_until)}
         if is_state:
-            return result, replace(state, tables=tables, timeline=timeline, known=solved.known, holds=holds)
+            return result, replace(
+                state, tables=tables, timeline=timeline, known=solved.known, holds=holds, steps=steps
+            )
         told = _told(solved.checked, tables.transformers, valid_until)
-        return result, State(tables, timeline, solved.known, told, in_force, holds, timeline.last)
+        steps = steps.after_answer(ToldSteps.of(solved.checked[0].outcome.cases[0].grid, tables.shunts), when.time)
+        return result, State(tables, timeline, solved.known, told, in_force, holds, timeline.last, steps)
 
 
 def _name_warnings(posted: str | None, of_route: str, of_file: str | None) -> list[Notice]:
@@ -103,6 +123,22 @@ def _tap_warnings(applied: Applied, last: Setpoints) -> list[Notice]:
     message = (
         "The last answer moved these taps, and this post has no tap_pos for them, so they count as not moved: "
         f"{name_some([table.ids.names[row] for row in np.flatnonzero(unheard).tolist()])}. Post each tap's position."
+    )
+    return [Notice(code="tap_not_confirmed", message=message)]
+
+
+def _bank_warnings(applied: Applied, told: Floats) -> list[Notice]:
+    """Warn of the banks that the last answer moved and whose step this post does not confirm."""
+    if not len(told):
+        return []
+    table = applied.tables.shunts
+    unheard = np.isfinite(told) & (told != bank_steps(table)) & table.flag("in_service")
+    unheard[applied.read.get(("shunts", "step"), [])] = False
+    if not unheard.any():
+        return []
+    message = (
+        "The last answer moved these banks, and this post has no step for them, so they count as not moved: "
+        f"{name_some([table.ids.names[row] for row in np.flatnonzero(unheard).tolist()])}. Post each bank's step."
     )
     return [Notice(code="tap_not_confirmed", message=message)]
 

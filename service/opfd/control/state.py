@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from opfd.arrays import Floats
+from opfd.control.step_memory import StepMemory
 from opfd.control.tap_holds import TapHolds
 from opfd.formats.snapshot.columns import SnapshotTables
 from opfd.formats.snapshot.stored_readings import dump_readings, notes_in, with_readings
@@ -14,6 +15,7 @@ from opfd.studies.corrections.outputs import Setpoints
 from opfd.studies.observation import Known
 
 _ADDED = ("taps", "export_kw", "import_kw")  # fields of Setpoints that an earlier release's record lacks
+_NO_STEPS = StepMemory()
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,6 +29,7 @@ class State:
     earlier: Setpoints  # the setpoints in force at `told_at`, for a post that repeats that timestamp
     holds: TapHolds
     told_at: float  # the timestamp of the post that gave `setpoints`; posts with goal=state may have followed it
+    steps: StepMemory = _NO_STEPS
 
     def in_force(self, timestamp: float) -> Setpoints:
         """Return the setpoints that the devices had when the readings with this timestamp were taken."""
@@ -45,6 +48,7 @@ class State:
             "setpoints": self.setpoints._asdict(),
             "earlier": self.earlier._asdict(),
             "rests": self.holds._asdict(),
+            **{f"steps.{part}": own._asdict() for part, own in self.steps._asdict().items() if any(map(len, own))},
         }
         notes = {f"{part}/{name}": np.atleast_1d(own[name]) for part, own in parts.items() for name in own}
         return dump_readings(self.tables, notes)
@@ -66,7 +70,8 @@ class State:
         holds = TapHolds.none()._replace(**_part(notes, "rests"))
         told_at = order.get("told_at", order["last"]).item()  # an earlier release gave setpoints at every post
         known = Known._make(table._replace(**_part(notes, part)) for part, table in Known.none()._asdict().items())
-        return cls(tables, timeline, known, setpoints, earlier, holds, told_at)
+        steps = (own._replace(**_part(notes, f"steps.{part}")) for part, own in _NO_STEPS._asdict().items())
+        return cls(tables, timeline, known, setpoints, earlier, holds, told_at, StepMemory._make(steps))
 
 
 def _part(notes: Mapping[str, Floats], part: str) -> dict[str, Floats]:

@@ -1,23 +1,26 @@
 """Prevents tap hunting. A tap that reverses is held for a while, and moves only if a limit requires it.
 
 Requiring a clear gain for each move is not enough. Where the best position is close to a limit, measurement noise alone
-produces gains that large.
+produces gains that large. Banks and output steps are held by the same rule.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from opfd.arrays import Floats
+from opfd.arrays import Flags, Floats
+from opfd.grid.banks import Bank
 from opfd.grid.taps import TapChanger
 
 FIRST_HOLD_S, LONGEST_HOLD_S = 1800.0, 7200.0
 SOON_S = 3600.0  # a reversal counts as quick within this time after the last move and its hold
 _PROHIBITIVE = 1e12  # the cost of moving a held tap, in welfare per step
 
+_Movable = TypeVar("_Movable", TapChanger, Bank)
+
 
 class TapHolds(NamedTuple):
-    """For each transformer, the last tap move that opfd asked for and that a later post confirmed.
+    """For each transformer, shunt or device, the last move that opfd asked for and that a later post confirmed.
 
     The arrays are empty until there has been such a move. The fields' names are part of the stored record.
     """
@@ -46,7 +49,12 @@ class TapHolds(NamedTuple):
         moved = TapHolds(direction * was_told, np.full(len(now), time), rest_s)
         return TapHolds(*np.where(direction != 0, moved, last))
 
-    def applied_to(self, changers: list[TapChanger], row_of: dict[str, int], time: float) -> list[TapChanger]:
-        """Give each tap that is held at this time a prohibitive cost."""
-        is_held = time < self.time + self.rest_s
+    def are_held(self, time: float) -> Flags:
+        """Mark the rows that are held at this time."""
+        return time < self.time + self.rest_s
+
+    def applied_to(self, changers: list[_Movable], row_of: dict[str, int], time: float) -> list[_Movable]:
+        """Give each tap or bank that is held at this time a prohibitive cost."""
+        if not len(is_held := self.are_held(time)):
+            return changers
         return [one._replace(cost=_PROHIBITIVE) if is_held[row_of[one.id]] else one for one in changers]

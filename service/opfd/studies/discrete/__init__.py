@@ -1,1 +1,1 @@
-"""Optimises discrete choices, such as tap positions, by a local search that follows the slopes of each trial solve."""
+"""Optimises discrete choices (taps, banks and output steps) by a search that follows the slopes of each trial solve."""

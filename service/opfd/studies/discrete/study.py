@@ -1,40 +1,80 @@
-"""Chooses the whole-number positions of a grid's tap changers."""
+"""Chooses the positions of a grid's taps and banks, and the steps of its stepped devices."""
 
 from typing import NamedTuple
 
-from opfd.arrays import Indices
+import numpy as np
+
 from opfd.grid.case import Case
-from opfd.grid.model import Change
+from opfd.grid.model import Grid
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Run
-from opfd.studies.discrete.tap_groups import group_taps
-from opfd.studies.discrete.tap_search import Search
+from opfd.studies.discrete.choices import as_posted, change_to, choices_of
+from opfd.studies.discrete.output_steps import OutputSteps, stepped_rows
+from opfd.studies.discrete.search import Search
 from opfd.studies.discrete.trials import Trials
-from opfd.studies.outcome import Job, Start
+from opfd.studies.outcome import Job, Outcome, Start
 
-_UNFINISHED = Notice(
+_TAPS_UNFINISHED = Notice(
     code="taps_unfinished",
     message="The search for tap positions ran out of time, or found no positions with a solution to start from. The "
     "result is valid for the positions in `taps`, but other positions may be better.",
 )
+_STEPS_UNFINISHED = Notice(
+    code="taps_unfinished",
+    message="The search for the steps of devices, banks and taps ran out of time, or found no steps with a solution to "
+    "start from. The result is valid for the steps that it gives, but other steps may be better.",
+)
 
 
-class TapChoice(NamedTuple):
-    """The chosen tap positions, and the runs that it took to find them."""
+class Chosen(NamedTuple):
+    """The chosen positions and steps, and the runs that it took to find them."""
 
-    case: Case  # with the taps at the chosen positions
-    positions: Indices
+    case: Case  # at those positions and steps
     start: Start  # for a solve of that case
     runs: list[Run]
     warnings: list[Notice]
+    steps: OutputSteps | None
+    has_moved: bool  # whether some tap or bank is not where it was posted
+
+    def reported(self, outcome: Outcome) -> Outcome:
+        """Return an outcome of the chosen case as the result is to show it."""
+        return self.steps.reported(outcome) if self.steps else outcome
 
 
-def choose_taps(case: Case, job: Job, start: Start) -> TapChoice:
-    """Find the positions that give the most welfare. Over a horizon, each tap keeps one position. Raises InputError."""
-    groups = group_taps(case.grid)
-    trials = Trials(case, groups.of_tap, job, start.memory)
-    by_group, memory, is_finished = Search(groups, trials, job).best()
-    positions, warnings = by_group[groups.of_tap], [] if is_finished else [_UNFINISHED]
-    return TapChoice(
-        case.changed(Change(taps=positions)), positions, start._replace(memory=memory), trials.runs, warnings
+def has_choices(grid: Grid) -> bool:
+    """Tell whether opfd is to set any tap, bank or output step."""
+    return bool(grid.tap_changers or grid.banks or stepped_rows(grid))
+
+
+def choose(case: Case, job: Job, start: Start) -> Chosen:
+    """Find the positions and steps that give the most welfare. Raises InputError.
+
+    Over a horizon, each tap and bank keeps one position, and each stepped device has a step for each period.
+    """
+    grid, choices = case.grid, choices_of(case.grid)
+    steps = OutputSteps(grid) if stepped_rows(grid) else None
+    trials = Trials(case, choices.of_tap, job, start.memory, steps)
+    positions, levels, memory, is_finished = Search(choices, trials, job).best()
+    warnings = [] if is_finished else [_STEPS_UNFINISHED if steps or grid.banks else _TAPS_UNFINISHED]
+    chosen, posted = change_to(grid, choices.of_tap, positions), as_posted(grid)
+    has_moved = bool(np.any(chosen.taps != posted.taps) or np.any(chosen.bank_steps != posted.bank_steps))
+    return Chosen(
+        trials.case_at(positions, levels), start._replace(memory=memory), trials.runs, warnings, steps, has_moved
     )
+
+
+def choose_as_posted(case: Case, job: Job) -> Chosen:
+    """Leave the taps and banks where they were posted, and choose only the output steps. Raises InputError."""
+    posted = case.changed(as_posted(case.grid))
+    if not stepped_rows(case.grid):
+        return Chosen(posted, Start(), [], [], None, False)
+    steps, choices = OutputSteps(case.grid), choices_of(case.grid)
+    fixed = choices.posted.round().astype(np.int64).clip(choices.lowest, choices.highest)
+    trials = Trials(case, choices.of_tap, job, None, steps)
+    levels = Search(choices._replace(lowest=fixed, highest=fixed), trials, job).best().levels
+    return Chosen(steps.applied(posted, levels), Start(), trials.runs, [], steps, False)
+
+
+def on_steps(envelopes: Outcome, grid: Grid) -> Outcome:
+    """Round the export limits of one period's stepped devices down to their steps."""
+    return OutputSteps(grid.as_operated()).enveloped(envelopes) if stepped_rows(grid) else envelopes

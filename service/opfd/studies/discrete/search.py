@@ -1,8 +1,13 @@
-"""A local search from the posted tap positions to the best whole-number positions.
+"""A local search from the posted positions of the taps and banks to the best ones, and to the best output steps.
+
+A bank is treated as a tap throughout. The powers of stepped devices are continuous until stage 4.
 
 1. If the limits cannot be kept as posted, all taps step down the slope of the least violation until they can.
 2. All taps whose slope promises more than a step costs take that step together, for as long as that gains welfare.
-3. Each neighbour is tried: one step up or down of one tap, of a bank, or of all taps. A better one leads back to 2.
+3. Each neighbour is tried: one step up or down of one tap, of a family, or of all taps. A better one leads back to 2.
+4. The powers are rounded to steps. With few stepped devices, other steps are tried for as long as the multipliers of
+   all trials so far leave room for a gain.
+5. Stage 4 is repeated at each neighbour whose continuous optimum is better than the best steps so far.
 
 The multipliers of one solve give the slopes of all taps, so many taps take few more solves than one.
 """
@@ -17,7 +22,9 @@ from opfd.arrays import Flags, Floats, Indices
 from opfd.solver.answer import Memory
 from opfd.solver.limits import split_limits
 from opfd.solver.problem import AnyProblem
-from opfd.studies.discrete.tap_groups import TapGroups
+from opfd.studies.discrete.choices import Choices
+from opfd.studies.discrete.output_steps import CONTINUOUS, OutputSteps
+from opfd.studies.discrete.step_moves import StepMoves
 from opfd.studies.discrete.trials import MANY_TAPS, Trial, Trials
 from opfd.studies.infeasibility.diagnosis import SPREAD_SHARE
 from opfd.studies.infeasibility.relief import WIDE_MARGIN
@@ -36,40 +43,124 @@ FEW_TAPS = 4
 ENOUGH_RUNS = 12
 # A tap is moved to reduce a violation only if its slope is more than this share of the steepest tap's.
 LEAST_SLOPE_SHARE = 0.02
+# With at most this many output steps to choose, up to MOST_STEP_TRIALS others are tried after the rounding. That number
+# is scaled down for a grid with more than SMALL_GRID nodes.
+FEW_STEPS, MOST_STEP_TRIALS, SMALL_GRID = 48, 60, 50
+WORTH_A_TRIAL = 2e-5  # other output steps are tried only if they may gain this share of the welfare
+MOST_ROUNDINGS = 12  # the most positions of the taps at which the powers are rounded
 # The search may use this share of the time limit, which leaves the rest for the solve at the chosen positions.
 TIME_SHARE = 0.7
 
 
 class Choice(NamedTuple):
-    """The result of a search, by group of taps."""
+    """The result of a search."""
 
     positions: Indices
+    levels: Indices
     memory: Memory  # for the solve at those positions
     is_finished: bool
 
 
 class Search:
-    """The search for tap positions. In this class, a "tap" is a group of taps that move together."""
+    """The search for discrete choices. In this class, a "tap" is a bank, or a group of taps that move together."""
 
-    def __init__(self, groups: TapGroups, trials: Trials, job: Job) -> None:
-        _, self._posted, self._lowest, self._highest, self._own_cost, self._banks = groups
+    def __init__(self, choices: Choices, trials: Trials, job: Job) -> None:
+        _, self._posted, self._lowest, self._highest, self._own_cost, self._families = choices
         self._trials, self._clock, self._steady = trials, job.clock, job.steady
         self._limit_s, self._cost = TIME_SHARE * job.options.time_limit_s, np.zeros(len(self._posted))
+        self._level_costs = np.zeros(trials.steps.kw.shape if trials.steps else (0, 0, 0))  # of leaving a step
         self._start = self._posted.round().astype(np.int64).clip(self._lowest, self._highest)
 
     def best(self) -> Choice:
-        """Return the best positions found by the steps in the module's docstring."""
+        """Return the best positions found by the stages in the module's docstring."""
         start = self._start
         here = self._trials.first(start)
         if here.score == -np.inf:
             here = self._trials.welfare(self._within_limits(start))
         if here.score > -np.inf:
-            share = max(LOOP_STEP_COST / len(start) * self._steady, LEAST_STEP_COST)
+            share = max(LOOP_STEP_COST / max(len(start), 1) * self._steady, LEAST_STEP_COST)
             self._cost = np.maximum(self._own_cost, share * abs(here.score) + 1e-9)
             here = self._climb(here, self._trials.welfare)
             while better := self._better_neighbour(here):
                 here = self._climb(better, self._trials.welfare)
-        return Choice(here.positions, here.memory, here.score > -np.inf and self._has_time())
+        is_solved, levels = here.score > -np.inf, here.levels
+        if (steps := self._trials.steps) and is_solved:
+            here = self._best_on_steps(steps, here)
+            levels = here.levels
+        elif steps:
+            levels = steps.lowest
+        return Choice(here.positions, levels, here.memory, is_solved and self._has_time())
+
+    def _best_on_steps(self, steps: OutputSteps, continuous: Trial) -> Trial:
+        """Run stages 4 and 5 from the best trial with continuous powers."""
+        if self._steady:
+            has_moved = np.arange(steps.kw.shape[2]) != steps.present[:, None]
+            cost = LOOP_STEP_COST / steps.lowest.size * abs(continuous.score)
+            self._level_costs[0] = cost * (has_moved & (steps.present != CONTINUOUS)[:, None])
+        best, seen = self._on_steps(steps, continuous), {continuous.positions.tobytes()}
+        waiting = [continuous] if len(self._cost) <= FEW_TAPS and steps.lowest.size <= FEW_STEPS else []
+        for _ in range(MOST_ROUNDINGS):
+            if not waiting or not self._has_time():
+                break
+            here = waiting.pop()
+            if here is not continuous:
+                best = max(best, self._on_steps(steps, here, self._to_beat(best)), key=self._net)
+            for move in self._moves():
+                there = here.positions + move
+                if there.tobytes() not in seen and self._gains(here, here.slopes, move).sum() > -np.inf:
+                    seen.add(there.tobytes())
+                    waiting.append(self._trials.welfare(there, here))
+            waiting = sorted((one for one in waiting if self._net(one) > self._to_beat(best)), key=self._net)
+        return best
+
+    def _on_steps(self, steps: OutputSteps, continuous: Trial, to_beat: float = -np.inf) -> Trial:
+        """Return the best trial on steps at the positions of a continuous optimum. It has failed if all of them do."""
+        moves, positions = StepMoves(steps, continuous, self._level_costs), continuous.positions
+        tried: list[Trial] = []
+        violations: list[Trial] = []
+
+        def keeps_limits(levels: Indices, is_likely: bool = True) -> bool:
+            """Try these levels. Unless they are likely to keep the limits, a least violation is the cheaper test."""
+            if is_likely or (least := self._trials.violation(positions, None, levels)).score == 0:
+                tried.append(self._trials.welfare(positions, continuous, levels))
+                if tried[-1].score > -np.inf:
+                    return True
+                if (least := self._trials.violation(positions, None, levels)).score == 0 and is_likely:
+                    self._trials.forget(tried[-1])
+                    return keeps_limits(levels, False)
+            violations.append(least)
+            return False
+
+        rounded = moves.rounded(self._has_time)
+        kept = np.vstack((np.where(steps.present == CONTINUOUS, rounded[0], steps.present), rounded[1:]))
+        is_safe = keeps_limits(rounded)
+        may_stay = steps.present.max() != CONTINUOUS and (is_safe if (kept == rounded).all() else keeps_limits(kept))
+        if not (is_safe or may_stay or keeps_limits(moves.rounded_down(), False)):
+            keeps_limits(steps.lowest, False)
+        if moves.count <= FEW_STEPS and (moves.has_continuous_devices or not may_stay):
+            moves.learn(continuous, False)
+            learnt = 0, 0
+            nodes = len(continuous.run.solution.variables)
+            for _ in range(MOST_STEP_TRIALS * SMALL_GRID // max(nodes, SMALL_GRID)):
+                for one in tried[learnt[0] :]:
+                    moves.learn(one, False)
+                for one in violations[learnt[1] :]:
+                    moves.learn(one, True)
+                learnt = len(tried), len(violations)
+                least = max(to_beat, *map(self._to_beat, tried)) + float(self._move_costs(positions).sum())
+                if not self._has_time() or (levels := moves.most_promising(least)) is None:
+                    break
+                keeps_limits(levels, False)
+        if (best := max(tried, key=self._net)).score > -np.inf:
+            return best
+        # No steps keep the limits. The lowest are the safest, unless others break less and break nothing else.
+        lowest = self._trials.violation(positions, None, steps.lowest)
+        fair = [one for one in violations if not (_broken(one) & ~_broken(lowest)).any()]
+        return max([lowest, *fair], key=lambda one: one.score)._replace(score=-np.inf)
+
+    def _to_beat(self, trial: Trial) -> float:
+        """Return the net score above which other output steps are worth a trial."""
+        return self._net(trial) + WORTH_A_TRIAL * abs(trial.score) if trial.score > -np.inf else -np.inf
 
     def _has_time(self) -> bool:
         return self._clock.elapsed_s() < self._limit_s
@@ -80,8 +171,11 @@ class Search:
         return paid
 
     def _net(self, trial: Trial) -> float:
-        """Return a trial's score minus the cost of its tap moves."""
-        return trial.score - float(self._move_costs(trial.positions).sum())
+        """Return a trial's score minus the cost of its moves."""
+        net = trial.score - float(self._move_costs(trial.positions).sum())
+        if trial.levels.size and trial.levels.min() != CONTINUOUS:
+            net -= float(np.take_along_axis(self._level_costs, trial.levels[..., None], 2).sum())
+        return net
 
     def _gains(self, here: Trial, slopes: Floats, move: Indices) -> Floats:
         """Estimate from the slopes what each tap gains by this move, after its cost."""
@@ -100,7 +194,7 @@ class Search:
             rising = np.where(here.positions < ceiling, self._gains(here, here.slopes, up), 0.0)
             falling = np.where(here.positions > floor, self._gains(here, here.slopes, -up), 0.0)
             gains = np.maximum(rising, falling)
-            moving = gains > (LEAST_SLOPE_SHARE * abs(here.slopes).max() if of_violation else 0.0)
+            moving = gains > (LEAST_SLOPE_SHARE * abs(here.slopes).max(initial=0) if of_violation else 0.0)
             if not moving.any():
                 break
             move = np.where(rising > falling, 1, -1) * moving
@@ -133,11 +227,11 @@ class Search:
         return harmful
 
     def _moves(self) -> list[Indices]:
-        """List the moves to neighbours: one tap, one bank or all taps. With up to two taps, list every combination."""
+        """List the moves to neighbours: one tap, one family or all taps. With up to two, list every combination."""
         count = len(self._cost)
         if count <= 2:
             return [np.array(move) for move in product((0, -1, 1), repeat=count)][1:]
-        sets = np.r_[np.eye(count), self._banks == np.unique(self._banks)[:, None], np.ones((1, count))]
+        sets = np.r_[np.eye(count), self._families == np.unique(self._families)[:, None], np.ones((1, count))]
         return [sign * move for move in np.unique(sets.astype(np.int64), axis=0) for sign in (-1, 1)]
 
     def _better_neighbour(self, here: Trial) -> Trial | None:
