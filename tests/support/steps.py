@@ -43,6 +43,9 @@ def stepped_grid(seed, most_choices=400):
         "loads": [{"id": f"h{k}", "bus": f"b{k}", "p_kw": rng.uniform(0, 3), "q_kvar": 0.5} for k in range(count)],
         "devices": [],
     }
+    if by_phase:
+        grid["transformers"][0] |= {"vector_group": "Dyn5"}
+        grid["lines"] = [one | {"r0_ohm": 3 * one["r_ohm"], "x0_ohm": 3 * one["x_ohm"]} for one in grid["lines"]]
     if extra == "bank":
         grid["shunts"] = [{"id": "bank", "bus": f"b{count - 1}", "q_kvar": rng.choice([-20.0, 20.0]).item()}]
         grid["shunts"][0] |= {"steps": 2, "step": 1, "step_controllable": True}

@@ -27,9 +27,9 @@ class Planes:
         """Add the plane of an optimum with this welfare, where each level promises these gains."""
         self._of_welfare.append(gains - self._costs + welfare / len(gains))
 
-    def add_violation(self, violation: float, relief: Floats) -> None:
-        """Add the plane of a priced violation, which each level relieves by this much."""
-        plane = relief + LEEWAY * abs(relief) - violation / len(relief)
+    def add_violation(self, relief: Floats) -> None:
+        """Add the plane of a violation, which each level relieves by this share."""
+        plane = relief + LEEWAY * abs(relief) - 1 / len(relief)
         self._of_headroom.append(np.where(self._costs < np.inf, plane, -np.inf))
 
     def exclude(self, levels: Indices) -> None:
@@ -45,11 +45,12 @@ class Planes:
         spans = np.where(losses > -np.inf, -losses, 0.0).max(axis=1)
         order = (-spans[:, count:].sum(axis=1) if self._of_headroom else -spans[:, 0]).argsort(kind="stable")
         bounds, levels = best.sum(axis=0)[None], np.zeros((1, len(planes)), np.int64)
-        for device in order.tolist():
+        levels[0] = planes[..., 0].argmax(axis=1)
+        for device in order[np.count_nonzero(planes[order, :, 0] > -np.inf, axis=1) > 1].tolist():
             longer = bounds[:, None] + losses[device]
             partial, level = (longer > needed).all(axis=2).nonzero()
             bounds = longer[partial, level]
             kept = (-bounds[:, :count].min(axis=1)).argsort(kind="stable")[:BEAM]
             bounds, levels = bounds[kept], levels[partial[kept]]
             levels[:, device] = level[kept]
-        return next((one for one in levels if one.tobytes() not in self._tried), None)
+        return next((one for one in levels[(bounds > needed).all(axis=1)] if one.tobytes() not in self._tried), None)

@@ -13,17 +13,21 @@ from opfd.arrays import Floats, Indices
 from opfd.solver.limits import OUTWARDS, count_limits, split_limits
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.power_flow import PowerFlow
-from opfd.solver.problem import P_MIN, Q_MAX, AnyProblem, Solution
+from opfd.solver.problem import P_MIN, Q_MAX, AnyProblem, P, Q, Solution
 from opfd.studies.discrete.exchanges import Exchanges
 from opfd.studies.discrete.step_values import Stepped
-from opfd.studies.relaxation import MARGIN, VOLTAGE_WEIGHT, excesses, ranked, source_sizes
+from opfd.studies.relaxation import VOLTAGE_WEIGHT, excesses, ranked, source_sizes
 
+ROUNDING = 1e-8  # the excess that rounding errors may give a limit
 BINDING = 1e-4  # a limit of the optimum counts as binding within this distance
+LEAST_PRICE_SHARE = 1e-3  # and only if its price is at least this share of the highest
 MOST_BINDING = 300  # the most binding limits whose slopes are taken, those with the highest prices first
 NEW_LIMITS = 16  # each round adds this many of the worst broken limits, and as many from all over the grid
 MOST_ROUNDS = 14
 EXCHANGE_ROUNDS = 3  # exchanges are tried in this many rounds; after them, a broken limit gets a growing margin
-MOST_EXCHANGES = 120  # in each of those rounds
+# Each of those rounds tries this many exchanges, divided by the number of devices. With hundreds of devices, single
+# moves leave little to gain.
+EXCHANGE_WORK = 20_000
 # In the measurement loop, a change of steps that no limit needs must leave this share of a flow limit unused, or a
 # tenth of it in pu of voltage. Otherwise noise would soon take the step back.
 LOOP_HEADROOM = 0.002 * VOLTAGE_WEIGHT
@@ -34,10 +38,8 @@ class _Flow(PowerFlow):
 
     def slopes(self, limit: int, excess: float) -> Floats:
         """Return the slopes of a limit by unit, in the columns P and Q."""
-        by_p, _, _ = self.slopes_of(limit, excess, np.empty((0, 0)))
-        raw = np.column_stack((self._model.units["gradient_p"], self._model.units["gradient_q"]))
-        steepest = abs(by_p).argmax()
-        return raw * (by_p[steepest] / raw[steepest, 0] if by_p[steepest] else 1.0)  # type: ignore[no-any-return]
+        self.slopes_of(limit, excess, np.empty((0, 0)))
+        return np.column_stack((self._model.units["gradient_p"], self._model.units["gradient_q"]))
 
 
 def limit_sizes(problem: AnyProblem, point: Solution) -> Floats:
@@ -52,18 +54,19 @@ class Rounding:
 
     def __init__(self, stepped: Stepped, pattern: Pattern, optimum: Solution, allowed: Floats) -> None:
         """Take the slopes at the optimum. `allowed` is the excess that each limit may have."""
-        self._problem, self._units, self._optimum, self._allowed = stepped.problem, stepped.units, optimum, allowed
+        self._problem, self._units, self._optimum = stepped.problem, stepped.units, optimum
         problem, self._all = self._problem, np.arange(len(stepped.units))
         self._powers = np.stack(stepped.with_same_q(optimum), axis=-1)
         self._promise = stepped.gains(optimum, *np.moveaxis(self._powers, -1, 0))
         self._weights, self._sizes = ranked(problem, np.ones(len(allowed))), limit_sizes(problem, optimum)
-        self._limits, self._uses = np.zeros(0, np.int64), np.zeros((*stepped.p.shape, 0))
+        self._limits, self._uses = np.zeros(0, np.int64), np.zeros((0, *stepped.p.shape))
         self._flow = _Flow(problem, pattern, optimum)
-        self._flow.solve(optimum.power)
+        self._allowed = np.fmax(allowed, excesses(problem, self._flow.solve(optimum.power).solution)) + ROUNDING
         excess, prices = excesses(problem, optimum), optimum.limit_price * self._sizes / self._weights
-        binding = (excess - allowed > -BINDING).nonzero()[0]
+        is_near = excess - allowed > -BINDING
+        binding = (is_near & (prices > LEAST_PRICE_SHARE * prices.max(where=is_near, initial=0))).nonzero()[0]
         self._add(binding[(-prices[binding]).argsort(kind="stable")[:MOST_BINDING]], excess)
-        self._gains = self._promise + self._uses @ prices[self._limits]
+        self._gains = self._promise + np.tensordot(prices[self._limits], self._uses, 1)
 
     def levels(self, costs: Floats, present: Indices | None, has_time: Callable[[], bool]) -> Indices:
         """Return the best levels that keep the limits, or else the last that were tried.
@@ -73,12 +76,12 @@ class Rounding:
         """
         gains, promise = self._gains - costs, self._promise - costs
         levels = promise.argmax(axis=1) if present is None else present
-        best, best_gain, allowed, margins = None, -np.inf, self._allowed + MARGIN, np.zeros(len(self._allowed))
+        best, best_gain, allowed, margins = None, -np.inf, self._allowed, np.zeros(len(self._allowed))
         for count in range(MOST_ROUNDS):
             if (excess := self._excess_at(levels)) is None:
                 break
             if count == 0 and present is not None and (excess <= allowed).all():
-                allowed = np.maximum(allowed - LOOP_HEADROOM / self._weights, excess + MARGIN).clip(max=allowed)
+                allowed = np.maximum(allowed - LOOP_HEADROOM / self._weights, excess + ROUNDING).clip(max=allowed)
             over = np.nan_to_num((excess - allowed) * self._weights, nan=-np.inf)
             if (over <= 0).all() and (gain := gains[self._all, levels].sum()) > best_gain:
                 best, best_gain = levels, gain
@@ -88,10 +91,10 @@ class Rounding:
                 self._add(self._newly_broken(over), excess)
             if count >= EXCHANGE_ROUNDS:
                 margins[self._limits] += over[self._limits].clip(min=0) * (count - EXCHANGE_ROUNDS) / 2
-            bounds = self._uses[self._all, levels].sum(axis=0) - (over + margins)[self._limits]
-            exchanges = MOST_EXCHANGES if count < EXCHANGE_ROUNDS else 0
+            bounds = self._uses[:, self._all, levels].sum(axis=1) - (over + margins)[self._limits]
+            exchanges = EXCHANGE_WORK // len(levels) if count < EXCHANGE_ROUNDS else 0
             tried, levels = levels, Exchanges(gains, self._uses, bounds).improved(levels, promise, exchanges)
-            if np.array_equal(tried, levels):
+            if np.array_equal(tried, levels) and (best is not None or count > EXCHANGE_ROUNDS):
                 break
         return levels if best is None else best
 
@@ -115,5 +118,6 @@ class Rounding:
         factors = self._weights / self._sizes
         split_limits(self._problem, factors).unit[:, P_MIN : Q_MAX + 1] *= np.tile(OUTWARDS, 2)
         slopes = np.array([self._flow.slopes(one, excess.item(one))[self._units] for one in limits.tolist()])
-        uses = (self._powers - self._optimum.power[self._units, None]) @ slopes.transpose(1, 2, 0) * factors[limits]
-        self._limits, self._uses = np.append(self._limits, limits), np.concatenate((self._uses, uses), axis=2)
+        moves, slopes = self._powers - self._optimum.power[self._units, None], slopes * factors[limits, None, None]
+        uses = slopes[..., P, None] * moves[..., P] + slopes[..., Q, None] * moves[..., Q]
+        self._limits, self._uses = np.append(self._limits, limits), np.concatenate((self._uses, uses))

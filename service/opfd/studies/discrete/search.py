@@ -24,13 +24,13 @@ from opfd.solver.limits import split_limits
 from opfd.solver.problem import AnyProblem
 from opfd.studies.discrete.choices import Choices
 from opfd.studies.discrete.output_steps import CONTINUOUS, OutputSteps
-from opfd.studies.discrete.step_moves import StepMoves
+from opfd.studies.discrete.step_moves import FEW_STEPS, StepMoves
 from opfd.studies.discrete.trials import MANY_TAPS, Trial, Trials
 from opfd.studies.infeasibility.diagnosis import SPREAD_SHARE
 from opfd.studies.infeasibility.relief import WIDE_MARGIN
 from opfd.studies.infeasibility.unsolvable_islands import emptied, unsolvable_nodes
 from opfd.studies.outcome import Job
-from opfd.studies.relaxation import NO_VIOLATION, excesses, ranked, relaxed_to, without
+from opfd.studies.relaxation import excesses, ranked, relaxed_to, without
 
 # A step costs at least this share of the welfare, so that the nearest of equally good positions wins.
 LEAST_STEP_COST = 2e-6
@@ -43,9 +43,6 @@ FEW_TAPS = 4
 ENOUGH_RUNS = 12
 # A tap is moved to reduce a violation only if its slope is more than this share of the steepest tap's.
 LEAST_SLOPE_SHARE = 0.02
-# With at most this many output steps to choose, up to MOST_STEP_TRIALS others are tried after the rounding. That number
-# is scaled down for a grid with more than SMALL_GRID nodes.
-FEW_STEPS, MOST_STEP_TRIALS, SMALL_GRID = 48, 60, 50
 WORTH_A_TRIAL = 2e-5  # other output steps are tried only if they may gain this share of the welfare
 MOST_ROUNDINGS = 12  # the most positions of the taps at which the powers are rounded
 # The search may use this share of the time limit, which leaves the rest for the solve at the chosen positions.
@@ -114,49 +111,22 @@ class Search:
         return best
 
     def _on_steps(self, steps: OutputSteps, continuous: Trial, to_beat: float = -np.inf) -> Trial:
-        """Return the best trial on steps at the positions of a continuous optimum. It has failed if all of them do."""
-        moves, positions = StepMoves(steps, continuous, self._level_costs), continuous.positions
-        tried: list[Trial] = []
-        violations: list[Trial] = []
-
-        def keeps_limits(levels: Indices, is_likely: bool = True) -> bool:
-            """Try these levels. Unless they are likely to keep the limits, a least violation is the cheaper test."""
-            if is_likely or (least := self._trials.violation(positions, None, levels)).score == 0:
-                tried.append(self._trials.welfare(positions, continuous, levels))
-                if tried[-1].score > -np.inf:
-                    return True
-                if (least := self._trials.violation(positions, None, levels)).score == 0 and is_likely:
-                    self._trials.forget(tried[-1])
-                    return keeps_limits(levels, False)
-            violations.append(least)
-            return False
-
+        """Run stage 4 at the positions of a continuous optimum. `to_beat` is a net score that is known already."""
+        moves = StepMoves(steps, self._trials, continuous, self._level_costs)
         rounded = moves.rounded(self._has_time)
+        is_safe = moves.keeps_limits(rounded, is_likely=True)
         kept = np.vstack((np.where(steps.present == CONTINUOUS, rounded[0], steps.present), rounded[1:]))
-        is_safe = keeps_limits(rounded)
-        may_stay = steps.present.max() != CONTINUOUS and (is_safe if (kept == rounded).all() else keeps_limits(kept))
-        if not (is_safe or may_stay or keeps_limits(moves.rounded_down(), False)):
-            keeps_limits(steps.lowest, False)
-        if moves.count <= FEW_STEPS and (moves.has_continuous_devices or not may_stay):
-            moves.learn(continuous, False)
-            learnt = 0, 0
-            nodes = len(continuous.run.solution.variables)
-            for _ in range(MOST_STEP_TRIALS * SMALL_GRID // max(nodes, SMALL_GRID)):
-                for one in tried[learnt[0] :]:
-                    moves.learn(one, False)
-                for one in violations[learnt[1] :]:
-                    moves.learn(one, True)
-                learnt = len(tried), len(violations)
-                least = max(to_beat, *map(self._to_beat, tried)) + float(self._move_costs(positions).sum())
+        may_stay = steps.present.max() != CONTINUOUS and moves.keeps_limits(kept)
+        if not (is_safe or may_stay or moves.keeps_limits(moves.rounded_down())):
+            moves.keeps_limits(steps.lowest)
+        if moves.has_continuous_devices or not may_stay:  # otherwise, only the rounding leaves headroom for noise
+            paid = float(self._move_costs(continuous.positions).sum())
+            for _ in range(moves.most_trials):
+                least = max([to_beat, *map(self._to_beat, moves.optima)]) + paid
                 if not self._has_time() or (levels := moves.most_promising(least)) is None:
                     break
-                keeps_limits(levels, False)
-        if (best := max(tried, key=self._net)).score > -np.inf:
-            return best
-        # No steps keep the limits. The lowest are the safest, unless others break less and break nothing else.
-        lowest = self._trials.violation(positions, None, steps.lowest)
-        fair = [one for one in violations if not (_broken(one) & ~_broken(lowest)).any()]
-        return max([lowest, *fair], key=lambda one: one.score)._replace(score=-np.inf)
+                moves.keeps_limits(levels)
+        return max(moves.optima, key=self._net) if moves.optima else moves.least_harmful()
 
     def _to_beat(self, trial: Trial) -> float:
         """Return the net score above which other output steps are worth a trial."""
@@ -263,14 +233,14 @@ class Search:
                 return best.positions
             problem = best.run.problem
             rank = ranked(problem, excesses(problem, best.run.solution))
-            of_flows = (rank > SPREAD_SHARE * rank.max()) & _broken(posted)
+            of_flows = (rank > SPREAD_SHARE * rank.max()) & posted.broken
             split_limits(problem, of_flows).band[:] = False
             flow = split_limits(problem, of_flows).flow
             flow[:] = flow.any(axis=1, keepdims=True)
             if not (of_flows.any() and self._has_time()):
                 break
             self._trials.change_limits(lambda one, gone=of_flows: without(one, gone))  # type: ignore[misc]
-        while (_broken(best) & ~_broken(posted)).any():  # no limit is broken to relieve another
+        while (best.broken & ~posted.broken).any():  # no limit is broken to relieve another
             best = self._trials.violation(best.positions + self._step_back(best, posted))
         self._trials.change_limits(lambda one: _relaxed_like(one, best))
         return best.positions
@@ -292,16 +262,10 @@ class Search:
         return back * pulled if pulled.any() else back
 
 
-def _broken(trial: Trial) -> Flags:
-    """Mark the limits that a trial breaks. A trial that has failed counts as breaking all of them."""
-    broken: Flags = excesses(trial.run.problem, trial.run.solution) > NO_VIOLATION
-    return broken | (trial.score == -np.inf)
-
-
 def _relaxed_like(problem: AnyProblem, trial: Trial) -> AnyProblem:
     """Relax the problem's limits so that the violations of this trial are allowed."""
     own = trial.run.problem
-    moved = relaxed_to(own, trial.run.solution, _broken(trial), WIDE_MARGIN)
+    moved = relaxed_to(own, trial.run.solution, trial.broken, WIDE_MARGIN)
     looser = np.where(own.flow_limit < np.inf, moved.flow_limit / own.flow_limit, 1.0)
     ranges = {name: getattr(moved, name) for name in ("band", "angle_limit", "p_range", "q_range")}
     return problem._replace(flow_limit=problem.flow_limit * looser, **ranges)

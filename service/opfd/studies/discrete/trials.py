@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Floats, Indices
+from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.bank_slopes import bank_slopes
 from opfd.grid.case import Case
 from opfd.solver.answer import Memory, Purpose, Run
@@ -36,6 +36,12 @@ class Trial(NamedTuple):
     memory: Memory
     case: Case  # with `periods`, what was solved if the powers of stepped devices were left continuous
     periods: Periods | None
+
+    @property
+    def broken(self) -> Flags:
+        """The limits that a trial for the least violation breaks. One that has failed breaks all of them."""
+        broken: Flags = excesses(self.run.problem, self.run.solution) > NO_VIOLATION
+        return broken | (self.score == -np.inf)
 
 
 class Trials:
@@ -76,21 +82,17 @@ class Trials:
             self._known.clear()
         return trial
 
-    def forget(self, trial: Trial) -> None:
-        """Drop a failed solve for welfare from the cache, so that it can be retried."""
-        self._known.pop((trial.positions.tobytes(), trial.levels.tobytes(), False), None)
-
     def violation(self, positions: Indices, _near: Trial | None = None, levels: Indices | None = None) -> Trial:
         """Solve for the least violation. The score is 0 if the limits can be kept."""
         return self._trial(positions, levels, True, None)
 
-    def _may_retry(self, positions: Indices, levels: Indices) -> bool:
+    def _may_retry(self, positions: Indices) -> bool:
         """Tell whether a failed run for welfare should be retried from a point that keeps the limits.
 
         A failure is normally taken to mean that the limits cannot be kept. That ends once a run has failed at positions
         where they can.
         """
-        known = self._known.get((positions.tobytes(), levels.tobytes(), True))
+        known = self._known.get((positions.tobytes(), self._continuous.tobytes(), True))
         self._is_hard = self._is_hard or (known is not None and known.score == 0)
         return self._is_hard
 
@@ -114,7 +116,8 @@ class Trials:
             if of_violation
             else attempt(driver, problem, start if warm else None)
         )
-        if run.stop is not Stop.CONVERGED and not of_violation and self._may_retry(positions, levels):
+        has_failed = run.stop is not Stop.CONVERGED and not of_violation
+        if has_failed and (levels is not self._continuous or self._may_retry(positions)):
             least = self.violation(positions, None, levels)
             run = retry(driver, problem, least.run.solution) if least.score == 0 else run
         score, slopes = -np.inf, np.zeros(len(positions))
