@@ -29,7 +29,7 @@ class Exchanges:
         left. The exchanges are tried in the order of the `promise` of their first move.
         """
         if not len(self._bounds):
-            return self._gains.reshape(-1, self._count).argmax(axis=1)
+            return np.asarray(self._gains.reshape(-1, self._count).argmax(axis=1))
         taken, promise = self._first + levels, promise.ravel()
         over = self._uses[:, taken].sum(axis=1) - self._bounds
         self._repair(taken, over, NO_DEVICE)
@@ -47,7 +47,7 @@ class Exchanges:
                 if self._rank(tried, tried_over, LEAST_GAIN) > self._rank(taken, over):
                     taken, over = tried, tried_over
             most_exchanges = 0 if taken is before else most_exchanges - len(moves)
-        return taken - self._first
+        return np.asarray(taken - self._first)
 
     def _rank(self, taken: Indices, over: Floats, handicap: float = 0.0) -> tuple[float, float]:
         return -float(np.maximum(over, 0).sum()), float(self._gains[taken].sum()) - handicap

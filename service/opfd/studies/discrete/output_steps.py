@@ -80,7 +80,7 @@ class OutputSteps:
         own = fits.any(axis=1).nonzero()[0]
         levels, step = fits[own].cumsum(axis=1).argmax(axis=1), np.full(len(export_kw), np.nan)
         export_kw[self.rows[own]], step[self.rows[own]] = self.kw[0, own, levels].clip(min=0), self.shares[own, levels]
-        flow = case.power_flow(export_kw + 0j, outcome.answer.memory)
+        flow = case.power_flow(export_kw.astype(np.complex128), outcome.answer.memory)
         point = point._replace(variables=flow.variables, power=flow.power)
         return outcome._replace(
             answer=outcome.answer._replace(solution=point),

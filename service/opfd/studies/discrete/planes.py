@@ -10,7 +10,7 @@ import numpy as np
 from opfd.arrays import Floats, Indices
 
 # The grid is not convex, so a plane may be a little too low. Each term of a violation's plane is raised by this share.
-LEEWAY = 0.03
+LEEWAY = 0.15
 BEAM = 1500  # the most partial choices that are followed at once; with fewer than this, the search is exact
 
 
