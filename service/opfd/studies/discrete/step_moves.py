@@ -74,7 +74,9 @@ class StepMoves:
         trial = self._continuous
         power = trial.run.solution.power[self._units, P].reshape(self._steps.lowest.shape)
         fits = (self._costs < np.inf) & (self._p <= power[..., None] + CAPPED)
-        return np.where(fits.any(axis=2), fits.cumsum(axis=2).argmax(axis=2), (self._costs < np.inf).argmax(axis=2))
+        lowest = (self._costs < np.inf).argmax(axis=2)
+        levels: Indices = np.where(fits.any(axis=2), fits.cumsum(axis=2).argmax(axis=2), lowest)
+        return levels
 
     def keeps_limits(self, levels: Indices, is_likely: bool = False) -> bool:
         """Solve at these levels, and learn from the multipliers.
