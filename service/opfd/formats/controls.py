@@ -1,10 +1,12 @@
-"""Checks of the `taps` option that apply to every format."""
+"""Checks of the options `taps` and `controls` that apply to every format."""
 
 from opfd.formats.declaration import all_formats
 from opfd.grid.model import Grid
+from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
+from opfd.wording import name_some
 
 MOST_TAP_POSITIONS = 100_000  # of all taps together
 
@@ -15,6 +17,26 @@ def tap_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
         return []
     reason = all_formats()[network.format].why_no_taps
     return [Notice(code="ignored_option", message=f"taps=optimised has no effect: {reason}.")]
+
+
+def control_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
+    """Return a warning if the options ask to follow controls and the file has none that opfd can follow."""
+    if options.controls != "followed":
+        return []
+    has_curves = network.format != "snapshot" and network.devices.behaviours
+    if has_curves or (isinstance(network, Feeder) and network.capacitor_controls):
+        return []
+    reason = all_formats()[network.format].why_no_controls
+    return [Notice(code="ignored_option", message=f"controls=followed has no effect: {reason}.")]
+
+
+def fixed_bank_warnings(network: Grid) -> list[Notice]:
+    """Return a warning if a snapshot of this grid would lose the controls of its capacitor banks."""
+    if not (isinstance(network, Feeder) and network.capacitor_controls):
+        return []
+    names = name_some([network.lines[one.line].id for one in network.capacitor_controls])
+    message = f"A snapshot has no capacitor controls. These banks keep the step at which they settled: {names}."
+    return [Notice(code="regulators_fixed", message=message)]
 
 
 def check_position_count(count: int) -> None:

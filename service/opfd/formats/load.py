@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from opfd.formats.controls import tap_warnings
+from opfd.formats.controls import control_warnings, fixed_bank_warnings, tap_warnings
 from opfd.formats.declaration import all_formats
 from opfd.formats.detect import detect_format
 from opfd.formats.snapshot.writer.document import write_snapshot
@@ -18,7 +18,7 @@ def load_network(body: bytes, options: ReadOptions) -> Grid:
     """Read a grid in any format. Raises InputError."""
     body = unpack(body)
     network = all_formats()[choose_format(body, options)].read(body, options)
-    network.warnings += tap_warnings(network, options)
+    network.warnings += tap_warnings(network, options) + control_warnings(network, options)
     if isinstance(network, Network):
         for name, bounds in (("v_min_pu", network.buses.v_min), ("v_max_pu", network.buses.v_max)):
             if (value := getattr(options, name)) is not None and value not in bounds:
@@ -32,7 +32,8 @@ def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Not
     network = load_network(body, options)
     if network.format == "snapshot":
         raise InputError(422, "This is a snapshot already. Give a MATPOWER, pandapower or OpenDSS file.")
-    return write_snapshot(network)
+    document, warnings = write_snapshot(network)
+    return document, warnings + fixed_bank_warnings(network)
 
 
 def choose_format(body: bytes, options: ReadOptions) -> str:

@@ -57,6 +57,13 @@ class ReadOptions(BaseModel):
         "file",
         default="file",
     )
+    controls: Literal["held", "followed"] = _omitted_at_default(
+        "Whether the local controls in an OpenDSS or pandapower file act. `held` leaves their elements as they are "
+        "given. `followed` makes an `InvControl` or a `DERController` the curves of its devices, and lets a "
+        "`CapControl` settle.",
+        "held",
+        default="held",
+    )
     v_min_pu: float | None = _omitted_at_default(f"The lowest voltage allowed {_UNLESS_SET}", 0.9, "pu", ge=0, le=2)
     v_max_pu: float | None = _omitted_at_default(f"The highest voltage allowed {_UNLESS_SET}", 1.1, "pu", gt=0, le=10)
 
@@ -72,7 +79,16 @@ class ReadOptions(BaseModel):
         return value
 
     @field_validator(
-        "format", "control", "storage", "taps", "goal", "formulation", "detail", mode="before", check_fields=False
+        "format",
+        "control",
+        "storage",
+        "taps",
+        "controls",
+        "goal",
+        "formulation",
+        "detail",
+        mode="before",
+        check_fields=False,
     )
     @classmethod
     def _any_letter_case(cls, value: Any) -> Any:

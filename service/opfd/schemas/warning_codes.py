@@ -52,8 +52,9 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "If time ran out, raise `time_limit_s`.",
         ),
         "ignored_option": Explanation(
-            "An option has no effect: `taps=optimised` found no tap with a range, every bus of a balanced grid "
-            "overrides `v_min_pu` or `v_max_pu`, or an entry of pandapower's `user_pf_options` is not used.",
+            "An option has no effect: `taps=optimised` found no tap with a range, `controls=followed` found no "
+            "control to follow, every bus of a balanced grid overrides `v_min_pu` or `v_max_pu`, or an entry of "
+            "pandapower's `user_pf_options` is not used.",
             "Leave the option out, or change the file so that it applies.",
         ),
     },
@@ -112,14 +113,24 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Usually nothing. To remove the warning, make the load's model continuous.",
         ),
         "regulator_would_move": Explanation(
-            "The setpoints would make a regulator move its tap, or make an OpenDSS generator that holds its voltage "
-            "change its reactive power.",
+            "The setpoints would make a regulator move its tap, a `CapControl` switch its bank, or an OpenDSS "
+            "generator that holds its voltage change its reactive power.",
             "Expect the real voltages to differ. With `taps=optimised`, opfd sets the regulators' taps itself.",
         ),
         "regulators_unsettled": Explanation(
-            "At the file's own operating point the regulators hunt, or no power flow is found at which they and the "
-            "generators settle.",
-            "Widen the regulators' band, or type the taps and use `taps=held`.",
+            "At the file's own operating point the regulators or the capacitor controls hunt, or no power flow is "
+            "found at which they and the generators settle.",
+            "Widen the controls' bands, or type the taps and states and use `taps=held` and `controls=held`.",
+        ),
+        "curve_may_hunt": Explanation(
+            "The devices' curves are so steep for this grid that their loop gain is near 1 or above, so the real "
+            "inverters may oscillate.",
+            "Flatten the curves, or slow the inverters' response.",
+        ),
+        "control_approximated": Explanation(
+            "With `controls=followed`, a control of the file has a setting that opfd ignores or can only approximate. "
+            "The message names the setting and the elements.",
+            "Check that your study does not depend on it. To give the exact curves, convert the file and edit them.",
         ),
     },
     "readings": {
@@ -262,7 +273,8 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
         ),
         "ignored_controller": Explanation(
             "The file's controllers do not act, as in `runopp`.",
-            "Run them in pandapower before you save the file. For taps, use `taps=optimised`.",
+            "Run them in pandapower before you save the file. For taps, use `taps=optimised`, and for a "
+            "`DERController`, `controls=followed`.",
         ),
         "ignored_column": Explanation(
             "A column has no effect, or its name looks like a misspelt limit.",
@@ -323,7 +335,8 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
         "ignored_control": Explanation(
             "The controls and protective devices that the message names are not simulated, so their elements stay as "
             "typed.",
-            "Type the state that those elements should have.",
+            "Use `controls=followed` for an `InvControl` or a `CapControl`. Otherwise, type the state that those "
+            "elements should have.",
         ),
         "late_frequency": Explanation(
             "The base frequency is set after `New Circuit`, or only as the source's `frequency`. opfd applies it from "
@@ -451,9 +464,9 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Give such a device a utility before you put it in service.",
         ),
         "regulators_fixed": Explanation(
-            "An OpenDSS regulator keeps the tap at which it settled, or a generator of model 3 keeps the reactive "
-            "power at which it settled.",
-            "Post `tap_pos`, or the generator's `q_kvar`, whenever it changes.",
+            "An OpenDSS regulator keeps the tap at which it settled, a bank with a `CapControl` keeps its step, or a "
+            "generator of model 3 keeps its reactive power.",
+            "Post `tap_pos`, or the generator's `q_kvar`, whenever it changes. Store a bank's new `step`.",
         ),
     },
 }

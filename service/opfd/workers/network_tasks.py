@@ -9,7 +9,7 @@ from opfd import pipeline
 from opfd.control.post import Controller, Request
 from opfd.control.state import State
 from opfd.control.stored_setpoints import latest_of
-from opfd.formats.controls import tap_warnings
+from opfd.formats.controls import control_warnings, tap_warnings
 from opfd.formats.load import choose_format, convert
 from opfd.formats.snapshot.columns import SnapshotTables
 from opfd.formats.snapshot.export import with_options
@@ -65,7 +65,9 @@ def check(task: Message, _monitor: pipeline.Monitor) -> Message:
         message = f"The file calls the network {tables.network_id!r}; it is stored and reported as {network_id!r}."
         warnings.append(Notice(code="network_id_replaced", message=message))
     network = network_from_snapshot(replace(tables, network_id=network_id))
-    network.warnings += warnings + (tap_warnings(network, options) if found == "snapshot" else [])
+    network.warnings += warnings
+    if found == "snapshot":
+        network.warnings += tap_warnings(network, options) + control_warnings(network, options)
     validation = {"id": network_id} | pipeline.validate_network(network, options) | {"format": found}
     fields = {"timestamp": tables.timestamp, "counts": validation["counts"]}
     return Message("done", fields, [pipeline.to_json(validation), converted])

@@ -1,11 +1,15 @@
 """The feeder while its elements are being added."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from opfd.formats.opendss.inverter_curves import Settings
 from opfd.formats.opendss.values import OPEN_OHM, bus_and_nodes
+from opfd.grid.inverters import Behaviour
+from opfd.grid.unbalanced.capacitor_control import CapacitorControl
 from opfd.grid.unbalanced.feeder import (
     EARTH,
     Connection,
@@ -22,6 +26,10 @@ from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BUSES
 
 _SOLID_OHM = 1e-6
+
+
+# Takes the kW at which a device with a volt-watt curve has settled. Returns its curves and its own kVA at that power.
+Retune = Callable[[float], tuple[Behaviour, complex]]
 
 
 class Energy(NamedTuple):
@@ -45,6 +53,8 @@ class Device(NamedTuple):
     tan_phi: float
     output: complex  # the kVA that the script gives it
     energy: Energy | None = None  # only for a storage device, which can also charge at up to `available_kw`
+    behaviour: Behaviour | None = None
+    is_fixed_storage: bool = False  # a storage device that keeps its own power, and is a device only for its curves
 
 
 @dataclass(slots=True)
@@ -63,6 +73,10 @@ class Draft:
     sources: list[tuple[str, bool, Source]] = field(default_factory=list)  # with id, and whether in service
     regulators: list[Regulator] = field(default_factory=list)
     voltage_controls: list[VoltageControl] = field(default_factory=list)
+    capacitor_controls: list[CapacitorControl] = field(default_factory=list)
+    inverter_settings: dict[str, Settings] = field(default_factory=dict)  # by the id of the inverter
+    retunes: dict[int, Retune] = field(default_factory=dict)  # by row of `devices`
+    line_rows: dict[str, int] = field(default_factory=dict)
     _spare_node: int = 100_000
 
     def end(self, bus: str, phases: int, conductors: int, opened: tuple[int, ...] = ()) -> End:
@@ -91,6 +105,7 @@ class Draft:
                     end._replace(open=tuple(sorted({*end.open, *is_open.nonzero()[0].tolist()}))) for end in line.ends
                 )
                 line.ends = near, far
+        self.line_rows[line.id] = len(self.lines)
         self.lines.append(line)
 
     def earth_neutral(self, name: str, bus: int, node: int, ohm: complex, in_service: bool) -> None:

@@ -7,6 +7,8 @@ import numpy as np
 from opfd.formats.declaration import Format
 from opfd.formats.opendss.bundle import Bundle, is_zip
 from opfd.formats.opendss.circuit import Circuit
+from opfd.formats.opendss.draft import Retune
+from opfd.formats.opendss.elements.classes import CLASSES, WITH_CONTROLS
 from opfd.formats.opendss.elements.sources import Vsource
 from opfd.formats.opendss.levels import set_levels
 from opfd.formats.opendss.master import choose_master, is_script
@@ -21,19 +23,21 @@ from opfd.wording import quoted
 
 
 def read(body: bytes, options: ReadOptions) -> Feeder:
-    """Read a script or a ZIP as a feeder, and settle its regulators unless taps are optimised. Raises InputError."""
-    from opfd.grid.unbalanced.no_load import no_load_kv  # imported late, so balanced grids do not load SciPy
-    from opfd.grid.unbalanced.settling import settle
+    """Read a script or a ZIP as a feeder, and settle the controls that it is to follow. Raises InputError."""
+    # These are imported late, so balanced grids do not load SciPy.
+    from opfd.formats.opendss.operating_point import settle_with_curves
+    from opfd.grid.unbalanced.no_load import no_load_kv
 
     circuit = read_circuit(body, options)
-    feeder, running = feeder_from_circuit(circuit, options)
+    retunes: dict[int, Retune] = {}
+    feeder, running = feeder_from_circuit(circuit, options, retunes)
     with np.errstate(all="ignore"):
         set_levels(feeder, circuit, no_load_kv(feeder))
         if options.taps == "optimised":
-            settle(replace(feeder, regulators=[]), running)  # Settle only the generators' voltage controls.
+            settle_with_curves(replace(feeder, regulators=[]), running, retunes)  # Settle only the other controls.
             feeder.tap_changers = tap_changers(feeder)
         else:
-            settle(feeder, running)
+            settle_with_curves(feeder, running, retunes)
     return feeder
 
 
@@ -41,12 +45,13 @@ def read_circuit(body: bytes, options: ReadOptions) -> Circuit:
     """Run the master script, and return the circuit that it defines. Raises InputError."""
     bundle = Bundle(body)
     master = choose_master(bundle, options.master)
-    script = Script(bundle, USUAL_HZ)
+    classes = WITH_CONTROLS if options.controls == "followed" else CLASSES
+    script = Script(bundle, USUAL_HZ, classes)
     script.run(master)
     source = script.circuit.elements[Vsource.KIND].get("source")
     hz = script.typed_hz or (source.frequency if isinstance(source, Vsource) and source.frequency >= 1 else USUAL_HZ)
     if hz != script.circuit.hz:  # Run the script again, so that the frequency applies from the start.
-        script = Script(bundle, hz)
+        script = Script(bundle, hz, classes)
         script.run(master)
         if script.typed_hz is None:
             script.circuit.warn(
@@ -64,6 +69,7 @@ FORMAT = Format(
     title="OpenDSS",
     read=read,
     why_no_taps="no transformer in service has a RegControl that is enabled",
+    why_no_controls="the script has no InvControl or CapControl that opfd can follow",
     recognises_bytes=is_zip,
     recognises_text=is_script,
     options=("control=sgens", "master", "storage=devices"),

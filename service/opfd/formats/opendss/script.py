@@ -3,7 +3,7 @@
 import contextlib
 import posixpath
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from opfd.formats.opendss import settings
 from opfd.formats.opendss.bundle import Bundle
@@ -45,7 +45,8 @@ class Script:
     `hz` is the base frequency to run with. After the run, `typed_hz` is the one that the script sets, if any.
     """
 
-    def __init__(self, bundle: Bundle, hz: float) -> None:
+    def __init__(self, bundle: Bundle, hz: float, classes: Mapping[str, type[Element]] = CLASSES) -> None:
+        self._classes = classes
         self.circuit = _with_built_ins(Circuit(bundle, Work(), hz))
         self.findings = Findings(SUBJECT)
         self.typed_hz: float | None = None
@@ -152,7 +153,7 @@ class Script:
             circuit.name, kind, name, values = name, "vsource", "source", [("bus1", "sourcebus"), *values]
         if (element := circuit.elements[kind].get(name)) is None:
             circuit.work.spend("elements", 1)
-            element = circuit.elements[kind][name] = CLASSES[kind](circuit, kind, name)
+            element = circuit.elements[kind][name] = self._classes[kind](circuit, kind, name)
             circuit.in_order.append(element)
         elif isinstance(element, Connected):
             if self._allows_duplicates:

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from opfd.formats.opendss.circuit import Circuit
-from opfd.formats.opendss.draft import Device, Draft
+from opfd.formats.opendss.draft import Device, Draft, Retune
+from opfd.formats.opendss.elements.capacitor_controls import CapControl
 from opfd.formats.opendss.elements.controls import RegControl
+from opfd.formats.opendss.elements.inverter_controls import InvControl
 from opfd.formats.opendss.script import NOT_A_NUMBER, SUBJECT
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.text.findings import LARGEST, Findings, check_counts
@@ -19,15 +21,20 @@ from opfd.schemas.problem import MAX_FAULTS, InputError
 
 _FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01  # the same as the defaults of a snapshot's device
 _WORST_CONDITION = 1e13
+_TURNS: dict[type, int] = {InvControl: -1, RegControl: 1, CapControl: 1}  # Every other class has the turn 0.
 _SINGULAR = "Its impedance matrix has no inverse, or is far out of range."
 
 
-def feeder_from_circuit(circuit: Circuit, options: ReadOptions) -> tuple[Feeder, list[Load]]:
+def feeder_from_circuit(
+    circuit: Circuit, options: ReadOptions, retunes: dict[int, Retune] | None = None
+) -> tuple[Feeder, list[Load]]:
     """Return the feeder, and its devices as loads at the script's own output. Raises InputError.
 
-    The buses have no nominal voltages yet.
+    The buses have no nominal voltages yet. `retunes` receives a function for each device with a volt-watt curve.
     """
     draft = _draft(circuit, options)
+    if retunes is not None:
+        retunes.update(draft.retunes)
     check_counts(buses=len(draft.bus_rows), devices=len(draft.devices) + len(draft.sources))
     nowhere = (np.nan, np.nan)
     buses = [
@@ -54,16 +61,17 @@ def feeder_from_circuit(circuit: Circuit, options: ReadOptions) -> tuple[Feeder,
         counts=counts | {"devices": len(draft.devices), "sources": len(ids)},
         warnings=circuit.notices(),
         regulators=draft.regulators,
+        capacitor_controls=draft.capacitor_controls,
         voltage_controls=draft.voltage_controls,
     )
     return feeder, draft.running
 
 
 def _draft(circuit: Circuit, options: ReadOptions) -> Draft:
-    """Add every element to a draft, the regulators last, and check the result. Raises InputError."""
+    """Add every element to a draft, each control before or after its elements, and check the result. Raises InputError."""
     draft, findings = Draft(options, _band(circuit, options)), Findings(SUBJECT)
     with np.errstate(all="raise", under="ignore"):
-        for element in sorted(circuit.in_order, key=lambda element: isinstance(element, RegControl)):
+        for element in sorted(circuit.in_order, key=lambda element: _TURNS.get(type(element), 0)):
             try:
                 element.add_to(draft)
             except InputError:
@@ -129,7 +137,8 @@ def _are_usable(transformers: list[Transformer]) -> bool:
 
 def _devices(rows: list[Device]) -> Injections:
     bus = np.array([row.at.bus for row in rows], np.int64)
-    devices = Injections.unlimited([row.id for row in rows], ["storage" if row.energy else "pv" for row in rows], bus)
+    kinds = ["storage" if row.energy or row.is_fixed_storage else "pv" for row in rows]
+    devices = Injections.unlimited([row.id for row in rows], kinds, bus)
     devices.s_max[:] = [row.kva for row in rows]
     devices.p_range[:, 0], devices.p_range[:, 1] = 0.0, [row.available_kw for row in rows]
     devices.q_range[:] = np.reshape([row.kvar_range for row in rows], (-1, 2))
@@ -137,6 +146,10 @@ def _devices(rows: list[Device]) -> Injections:
     devices.output = np.array([row.output for row in rows], np.complex128)
     devices.p_cost[:, 2] = devices.q_cost[:, 2] = _CONVERTER_LOSS / devices.s_max
     devices.fair_weight[:], devices.fair_offset[:] = 1.0, _FAIR_OFFSET
+    devices.behaviours = {at: row.behaviour for at, row in enumerate(rows) if row.behaviour}
+    for at, row in enumerate(rows):
+        if row.is_fixed_storage:
+            devices.p_range[at, 0], devices.fair_weight[at] = min(row.available_kw, 0.0), 0.0
     if held := {at: row.energy for at, row in enumerate(rows) if row.energy}:
         stores = np.array(list(held), np.int64)
         capacity, now, reserve, charge, discharge = np.array(list(held.values())).T.copy()

@@ -17,6 +17,7 @@ def read(body: bytes, options: ReadOptions) -> Grid:
 FORMAT = Format(
     title="snapshots",
     read=read,
+    why_no_controls="a snapshot's devices follow their curves without it",
     why_no_taps="no transformer in service has tap_min, a higher tap_max and tap_step_percent, and is not tap_manual",
     recognises_bytes=re.compile(rb'\{\s*"(?:buses|network_id|timestamp)"').match,
 )

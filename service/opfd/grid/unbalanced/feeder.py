@@ -16,6 +16,7 @@ from opfd.arrays import Complexes, Floats, Indices
 from opfd.grid.connections import JUMPER_OHM, Connections
 from opfd.grid.injections import Demand
 from opfd.grid.model import Change, Grid
+from opfd.grid.unbalanced.capacitor_control import CapacitorControl
 
 EARTH = 0
 NO_BAND = (0.0, math.inf)
@@ -202,6 +203,7 @@ class Feeder(Grid):
     source_circuits: list[Source]  # by row of `sources`
     switch_rows: range = range(0)  # the rows of `lines` that are switches
     regulators: list[Regulator] = field(default_factory=list)
+    capacitor_controls: list[CapacitorControl] = field(default_factory=list)
     voltage_controls: list[VoltageControl] = field(default_factory=list)
 
     def demand(self) -> Demand:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from opfd.arrays import Complexes
+from opfd.grid.unbalanced.capacitor_switching import switching_warnings
 from opfd.grid.unbalanced.circuit import Circuit
 from opfd.grid.unbalanced.feeder import Feeder, Regulator
 from opfd.schemas.result import Notice
@@ -12,14 +13,15 @@ TAP_ROUNDING = 1e-9  # a tap ratio within this of an end of its range is at that
 
 
 def moving_warnings(feeder: Feeder, circuit: Circuit, volts: Complexes, currents: Complexes) -> list[Notice]:
-    """Return a warning if these voltages and currents would make a regulator move its tap."""
+    """Return warnings if these voltages and currents would make a regulator move its tap, or a bank switch."""
+    of_banks = switching_warnings(feeder, circuit, volts, currents)
     if not feeder.taps or feeder.tap_changers or not (moves := wanted_moves(feeder, circuit, volts, currents)):
-        return []
+        return of_banks
     message = (
         f"With these setpoints the regulators of {named(feeder, moves)} would move. The result holds for the "
         "positions in `taps`; solve again once they have moved."
     )
-    return [Notice(code="regulator_would_move", message=message)]
+    return [Notice(code="regulator_would_move", message=message), *of_banks]
 
 
 def named(feeder: Feeder, moves: list[tuple[Regulator, int]]) -> str:

@@ -1,12 +1,15 @@
-"""Finds the steady state of a feeder's voltage controls: its tap regulators and its voltage-controlling generators."""
+"""Finds the steady state of a feeder's regulators, capacitor controls and voltage-controlling generators."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from opfd.arrays import Complexes
+from opfd.grid.default_outputs import default_outputs
 from opfd.grid.taps import Tap
+from opfd.grid.unbalanced.capacitor_switching import Switching, banks_named, delay_of, switch, wanted_switchings
 from opfd.grid.unbalanced.case import FeederCase
-from opfd.grid.unbalanced.feeder import Feeder, Load
+from opfd.grid.unbalanced.feeder import Feeder, Load, Regulator
 from opfd.grid.unbalanced.regulators import named, tap_of, wanted_moves
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
@@ -16,36 +19,52 @@ MOST_ROUNDS = 60  # regulators that still move after this many rounds are report
 MOVE_SHARE = 0.7  # as in OpenDSS, a tap moves this share of the way to its target in one round
 
 
+def as_running(feeder: Feeder, running: list[Load]) -> tuple[Feeder, Complexes]:
+    """Return the feeder at its file's own operating point, and the outputs of its devices for a power flow.
+
+    `running` has a load for each device, which takes its place unless the device has curves.
+    """
+    devices = feeder.devices
+    has_curves = np.isin(np.arange(len(devices.ids)), list(devices.behaviours))
+    devices = replace(devices, in_service=devices.in_service & has_curves)
+    loads = feeder.loads + [load for row, load in enumerate(running) if row not in devices.behaviours]
+    return replace(feeder, loads=loads, devices=devices), default_outputs(devices)
+
+
 def settle(feeder: Feeder, running: list[Load]) -> None:
-    """Move the taps as OpenDSS would, with `running` in place of the devices, and list them in `feeder.taps`."""
-    if not (feeder.regulators or feeder.voltage_controls):
+    """Move the taps and switch the banks as OpenDSS would, and list the taps in `feeder.taps`."""
+    if not (feeder.regulators or feeder.voltage_controls or feeder.capacitor_controls):
         return
-    idle = replace(feeder.devices, in_service=np.zeros_like(feeder.devices.in_service))
-    at_work, memory = replace(feeder, loads=feeder.loads + running, devices=idle), None
+    (at_work, outputs), memory = as_running(feeder, running), None
+    most_rounds = MOST_ROUNDS + sum(len(one.impedances) for one in feeder.capacitor_controls)
     seen: set[tuple[float, ...]] = set()
     while True:
         case = FeederCase.of(at_work)
         memory = memory or ((pattern := order(case.problem)) and Memory(case.problem.ends, pattern, None))
         if feeder.voltage_controls:
-            case = _settle_generators(feeder, case, memory)
-        flow = case.power_flow(np.zeros(0, np.complex128), memory)
+            case = _settle_generators(feeder, case, outputs, memory)
+        flow = case.power_flow(outputs, memory)
         volts, amperes = case.equations.volts(flow), case.equations.amperes(flow)
         if np.isnan(volts).any():
             message = "No power flow was found at the file's own operating point, so the regulators did not settle."
             feeder.warnings.append(Notice(code="regulators_unsettled", message=message))
             break
-        if not (moves := wanted_moves(feeder, case.equations.idle.circuit, volts, amperes)):
+        state = case.equations.idle.circuit, volts, amperes
+        moves, switchings = wanted_moves(feeder, *state), wanted_switchings(feeder, *state)
+        if not (moves or switchings):
             break
-        taps = tuple(round(tap_of(feeder, one), 9) for one in feeder.regulators)
-        if taps in seen or len(seen) == MOST_ROUNDS:
-            message = (
-                f"The regulators of {named(feeder, moves)} hunt and do not settle, so their taps stay at the last "
-                "positions tried. Widen their band."
-            )
-            feeder.warnings.append(Notice(code="regulators_unsettled", message=message))
+        positions = (
+            *(round(tap_of(feeder, one), 9) for one in feeder.regulators),
+            *(one.step - one.has_opened for one in feeder.capacitor_controls),
+        )
+        if positions in seen or len(seen) == most_rounds:
+            feeder.warnings += _hunting_warnings(feeder, moves, switchings)
             break
-        seen.add(taps)
-        soonest = min(one.delay_s for one, _ in moves)
+        seen.add(positions)
+        soonest = min([one.delay_s for one, _ in moves] + list(map(delay_of, switchings)))
+        for switching in switchings:
+            if delay_of(switching) == soonest:
+                switch(feeder, switching)
         for one, steps in moves:
             if one.delay_s == soonest:
                 count = min(max(int(MOVE_SHARE * abs(steps)), 1), one.most_steps)
@@ -59,9 +78,24 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
     ]
 
 
-def _settle_generators(feeder: Feeder, case: FeederCase, memory: Memory | None) -> FeederCase:
+def _hunting_warnings(feeder: Feeder, moves: list[tuple[Regulator, int]], switchings: list[Switching]) -> list[Notice]:
+    messages = []
+    if moves:
+        messages.append(
+            f"The regulators of {named(feeder, moves)} hunt and do not settle, so their taps stay at the last "
+            "positions tried. Widen their band."
+        )
+    if switchings:
+        messages.append(
+            f"The controls of {banks_named(feeder, switchings)} hunt and do not settle, so their banks stay at the "
+            "last steps tried. Move their on and off settings further apart."
+        )
+    return [Notice(code="regulators_unsettled", message=message) for message in messages]
+
+
+def _settle_generators(feeder: Feeder, case: FeederCase, outputs: Complexes, memory: Memory | None) -> FeederCase:
     """Give the feeder's generators the reactive power at which they settle in this case, and return that case."""
-    found = case.with_settled_generators(np.zeros(0, np.complex128), memory)
+    found = case.with_settled_generators(outputs, memory)
     message = "The voltage-controlling generators (model 3) did not settle at the file's own operating point."
     if found is None and (notice := Notice(code="regulators_unsettled", message=message)) not in feeder.warnings:
         feeder.warnings.append(notice)

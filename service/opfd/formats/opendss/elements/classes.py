@@ -1,10 +1,12 @@
 """Every class of OpenDSS, by its name."""
 
 from opfd.formats.opendss.circuit import Element
+from opfd.formats.opendss.elements.capacitor_controls import CapControl
 from opfd.formats.opendss.elements.conductors import CNData, LineGeometry, LineSpacing, TSData, WireData
-from opfd.formats.opendss.elements.controls import DynamicExp, RegControl, Unfollowed, Unmodelled, Unread
+from opfd.formats.opendss.elements.controls import DynamicExp, Held, RegControl, Unfollowed, Unmodelled, Unread
 from opfd.formats.opendss.elements.curves import LoadShape, XYCurve
 from opfd.formats.opendss.elements.generation import Generator, PVSystem, Storage
+from opfd.formats.opendss.elements.inverter_controls import InvControl
 from opfd.formats.opendss.elements.lines import Line, LineCode
 from opfd.formats.opendss.elements.loads import Load
 from opfd.formats.opendss.elements.shunts import Capacitor, Fault, Reactor
@@ -19,13 +21,15 @@ _READ: tuple[type[Element], ...] = (
 )
 _OTHERS: dict[type[Element], str] = {
     Unread: "tshape priceshape growthshape tcc_curve spectrum monitor energymeter sensor fmonitor",
-    Unfollowed: "capcontrol invcontrol expcontrol storagecontroller gendispatcher upfccontrol espvlcontrol pycontrol",
+    Held: "capcontrol invcontrol",
+    Unfollowed: "expcontrol storagecontroller gendispatcher upfccontrol espvlcontrol pycontrol",
     Unmodelled: "isource vccs upfc indmach012 autotrans gicsource gicline gictransformer vsconverter windgen generic5",
 }
 
 CLASSES = {kind.KIND: kind for kind in _READ} | {
     name: kind for kind, names in _OTHERS.items() for name in names.split()
 }
+WITH_CONTROLS = CLASSES | {kind.KIND: kind for kind in (CapControl, InvControl)}  # for controls=followed
 
 # The objects that every circuit has from the start, by class.
 BUILT_IN = {

@@ -149,6 +149,15 @@ class Unfollowed(Unread):
             )
 
 
+class Held(Unread):
+    """A control that opfd follows only with `controls=followed`, as it is read without that option."""
+
+    def add_to(self, draft: Draft) -> None:
+        if self.enabled:
+            message = "Without controls=followed, opfd does not follow these controls, so their elements stay as typed"
+            self.circuit.warn("ignored_control", message, self.id)
+
+
 class Unmodelled(Unread):
     """A circuit element that opfd has no model of. It is refused unless it is disabled."""
 

@@ -6,14 +6,18 @@ from opfd.formats.opendss.draft import Device, Draft, Energy
 from opfd.formats.opendss.elements.controls import DynamicExp
 from opfd.formats.opendss.elements.curves import XYCurve, actual_peak
 from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf_of
+from opfd.formats.opendss.inverter_curves import Inverter, behaviour_of
 from opfd.formats.opendss.syntax import Choice, ScriptError, unsupported
 from opfd.formats.opendss.values import number
 from opfd.formats.text.findings import LARGEST
-from opfd.grid.unbalanced.feeder import NO_BAND, Connection, Load, LoadModel, VoltageControl
+from opfd.grid.inverters import Behaviour
+from opfd.grid.unbalanced.feeder import EARTH, NO_BAND, Connection, Load, LoadModel, VoltageControl
 from opfd.schemas.problem import InputError
 
 _LEAST_EFFICIENCY = 0.01
 _MOST_VOLTAGE_CONTROLS = 200  # Settling them takes some power flows for each.
+_WORK_OF_CURVES = 200  # Making the curves of a device is charged as reading this many values.
+_CURTAILED = 1e-6  # a power that is this share of the rating below the script's own counts as curtailed
 _STATES = Choice("a state", idling="i", charging="c", discharging="d")
 _DYNAMICS = "-kvdc -kp -pitol -safevoltage -safemode dynamiceq -dynout controlmode -amplimit -amplimitgain"
 _REST = "-spectrum basefreq enabled like"
@@ -29,6 +33,10 @@ _STALE_KV = (
 _NO_FALL_TO_A_THIRD = (
     "Outside vminpu to vmaxpu, OpenDSS cuts the power of phases=1 conn=delta to a third, and opfd does not. The two "
     "agree with conn=wye on the same nodes. This applies to"
+)
+_SENSES_TO_EARTH = (
+    "OpenDSS's InvControl senses the voltage from each phase to earth, and opfd senses it across the inverter. The "
+    "two differ for"
 )
 
 
@@ -242,6 +250,55 @@ class _Inverter(_Injector):
         second = math.copysign(math.sqrt(self.kva**2 - first**2), second)
         return complex(first, second) if self.wattpriority else complex(second, first)
 
+    def add_curves(self, draft: Draft, kw: float, panel_kw: float, rated_kw: float, percent: float) -> None:
+        """Give the device that it has just added the curves of its InvControls, if it has any.
+
+        `kw` is its power before any curve acts, and `percent` is the part of `rated_kw` that it may give.
+        """
+        if (settings := draft.inverter_settings.get(self.id)) is None:
+            return
+        self.circuit.work.spend("values", _WORK_OF_CURVES)
+        device = draft.devices[-1]
+        inverter = Inverter(
+            kva=self.kva,
+            kw=min(kw, self.kva),
+            panel_kw=panel_kw,
+            rated_kw=rated_kw,
+            allowed=percent / 100,
+            kvar_max=abs(self.kvarmax),
+            kvar_max_abs=abs(self.kvarmaxabs),
+            no_vars_below=rated_kw * self.pct_pminnovars / 100,
+            full_vars_from=rated_kw * self.pct_pminkvarmax / 100,
+            has_vars=self.is_running or not self.varfollowinverter,
+            watt_priority=self.wattpriority or (device.is_fixed_storage and kw < 0),
+            pf_priority=self.pfpriority and not self.wattpriority,
+        )
+
+        def warn(message: str) -> None:
+            self.circuit.warn("control_approximated", message, self.id)
+
+        def retune(settled_kw: float) -> tuple[Behaviour, complex]:
+            """Return its curves and its own output if a volt-watt curve holds it at this power."""
+            found = behaviour_of(settings, inverter, settled_kw, warn)
+            found = found._replace(controllable=not device.is_fixed_storage)
+            if settings.sets_q:
+                return found, complex(inverter.kw)
+            is_curtailed = settled_kw < device.output.real - _CURTAILED * self.kva
+            kvar = self.output(settled_kw, rated_kw).imag if is_curtailed else device.output.imag
+            return found, complex(device.output.real, kvar)
+
+        if (settings.volt_var or settings.volt_watt) and any(second != EARTH for _, second in device.at.ports):
+            warn(_SENSES_TO_EARTH)
+        behaviour, output = retune(inverter.kw)
+        if settings.sets_q:
+            device = device._replace(kvar_range=self.kvar_range(), tan_phi=math.inf)
+        draft.devices[-1] = device._replace(behaviour=behaviour, output=output)
+        if settings.volt_watt and kw > 0:
+            draft.retunes[len(draft.devices) - 1] = retune
+
+    def has_curve_for_q(self, draft: Draft) -> bool:
+        return self.id in draft.inverter_settings and draft.inverter_settings[self.id].sets_q
+
 
 class PVSystem(_Inverter):
     PROPERTIES = f"""phases bus1 kv irradiance pmpp %pmpp temperature pf conn kvar kva %cutin %cutout effcurve p-tcurve
@@ -273,13 +330,14 @@ class PVSystem(_Inverter):
         if panel > 0 and not self.is_running:
             self.circuit.warn("cut_out", "As in OpenDSS, no power is available below %cutout or %cutin, in", self.id)
         kvar = self.kvar_range()
-        if self.pct_pminnovars > 0 and any(kvar):
+        if self.pct_pminnovars > 0 and any(kvar) and not self.has_curve_for_q(draft):
             self.circuit.warn("no_vars", "A setpoint may be below %PminNoVars, so Q is held at 0 for", self.id)
         if self.pct_pminnovars > 0 or (self.varfollowinverter and not self.is_running):
             kvar = 0.0, 0.0
         full_from = self.pmpp * self.pct_pminkvarmax / 100
         tan_phi = min(abs(self.kvarmax), abs(self.kvarmaxabs)) / full_from if full_from > 0 else math.inf
         self.add_device(draft, self.kva, min(kw, self.kva), kvar, self.output(kw, self.pmpp), tan_phi)
+        self.add_curves(draft, kw, max(panel * self.efficiency(panel), 0.0) * self.is_running, self.pmpp, self.pct_pmpp)
 
 
 class Storage(_Inverter):
@@ -333,7 +391,17 @@ class Storage(_Inverter):
         triggered = self.dispmode.startswith(("l", "p")) and (self.dischargetrigger or self.chargetrigger)
         if self.is_on() and (triggered or self.limitcurrent or self.model not in (1, 2)):
             raise unsupported("Storage with a user model, limitcurrent or dispatch by load level or price")
-        self.add_fixed(draft, self.present_output(), self.load_model())
+        if self.is_on() and self.id in draft.inverter_settings:
+            self.add_with_curves(draft)
+        else:
+            self.add_fixed(draft, self.present_output(), self.load_model())
+
+    def add_with_curves(self, draft: Draft) -> None:
+        """Add the element as a device that takes no setpoint, and that keeps its present power under its curves."""
+        own = self.present_output()
+        self.add_device(draft, self.kva, own.real, (own.imag, own.imag), own)
+        draft.devices[-1] = draft.devices[-1]._replace(is_fixed_storage=True)
+        self.add_curves(draft, own.real, max(own.real, 0.0) or self.kwrated, self.kwrated, self.pct_kwrated)
 
     def add_store(self, draft: Draft) -> None:
         """Add the element as a storage device that the solver dispatches."""
@@ -346,11 +414,13 @@ class Storage(_Inverter):
         energy = Energy(self.kwhrated, self.kwhstored, self.kwhrated * (self.pct_reserve / 100), *efficiencies)
         kvar = self.kvar_range()
         needs_power = self.varfollowinverter and max(self.pct_cutin, self.pct_cutout) > 0
-        if any(kvar) and (needs_power or max(self.pct_pminnovars, self.pct_pminkvarmax) > 0):
+        depends = needs_power or max(self.pct_pminnovars, self.pct_pminkvarmax) > 0
+        if any(kvar) and depends and not self.has_curve_for_q(draft):
             self.circuit.warn("no_vars", "The limits of Q depend on the active power, so Q is held at 0 for", self.id)
             kvar = 0.0, 0.0
         kw = min(self.kwrated * max(self.pct_kwrated, 0.0) / 100, self.kva)
-        self.add_device(draft, self.kva, kw, kvar, self.present_output(), energy=energy)
+        self.add_device(draft, self.kva, kw, kvar, own := self.present_output(), energy=energy)
+        self.add_curves(draft, own.real, kw, self.kwrated, self.pct_kwrated)
 
     def wanted_kw(self) -> float:
         """Return the active power that its state asks for. While it idles, that is its losses."""

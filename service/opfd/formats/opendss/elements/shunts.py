@@ -140,16 +140,27 @@ class Capacitor(_Impedance):
             )
             self.cuf, self.harm, self.states = self.cuf * steps, self.harm * steps, [1.0] * steps
 
+    def total_kvar(self) -> float:
+        """Return the rating of all steps together. As in OpenDSS, it is 0 for a cmatrix and per phase for µF."""
+        if self.given_by == "cuf":
+            kv_squared = self.kv**2 / (3 if self.phases in (2, 3) and not self.delta else 1)
+            return 1e-3 * math.tau * self.basefreq * sum(self.cuf) * kv_squared
+        return sum(self.kvar) if self.given_by == "kvar" else 0.0
+
     def add_to(self, draft: Draft) -> None:
+        impedance = self.impedance([step for step, state in enumerate(self.states) if state == 1])
+        unit = np.eye(self.phases, dtype=np.complex128)
+        self.add_line(draft, unit if impedance is None else impedance, in_service=impedance is not None)
+
+    def impedance(self, on: list[int]) -> Complexes | None:
+        """Return the bank's impedance while these steps are on, or None if it then carries no current."""
         factor, unit = self.circuit.hz / self.basefreq, np.eye(self.phases, dtype=np.complex128)
         per_uf = 1e-6 * math.tau * self.basefreq
-        on = [step for step, state in enumerate(self.states) if state == 1]
         if self.given_by == "cmatrix":
             if self.delta or any(self.r + self.xl + self.harm):
                 raise ScriptError("opfd takes a cmatrix only in wye and without a filter.")
             impedance = np.linalg.inv(1j * per_uf * factor * max(len(on), 1) * self.cmatrix).astype(np.complex128)
-            self.add_line(draft, impedance, in_service=bool(on))
-            return
+            return impedance if on else None
         admittance = 0j
         if (self.delta and len(on) > 1) or (self.given_by == "kvar" and len(set(self.kvar)) > 1):
             message = (
@@ -166,7 +177,7 @@ class Capacitor(_Impedance):
                     raise ScriptError("opfd takes a filter in delta only with one step and three phases, typed first.")
                 in_series = complex(r, xl * factor) * (3 if self.delta else 1)  # the filter is outside a delta
                 admittance += (len(on) - position if self.delta else 1) / (in_series - 1j / (siemens * factor))
-        self.add_line(draft, unit / (admittance or 1), in_service=bool(admittance))
+        return unit / admittance if admittance else None
 
 
 class Reactor(_Impedance):

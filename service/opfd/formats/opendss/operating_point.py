@@ -1,0 +1,64 @@
+"""Finds a script's own operating point, at which its controls have settled and its curves get their size."""
+
+import numpy as np
+
+from opfd.arrays import Floats
+from opfd.formats.opendss.draft import Retune
+from opfd.grid.state import injected
+from opfd.grid.unbalanced.case import FeederCase
+from opfd.grid.unbalanced.feeder import Feeder, Load
+from opfd.grid.unbalanced.settling import as_running, settle
+from opfd.schemas.result import Notice
+
+MOST_ROUNDS = 30
+SETTLED = 1e-6  # the curves have their size once no device's power is further than this share of its rating from it
+FIRST_SHARE = 0.7  # a round moves the power that a curve is sized for this share of the way, until a slope is known
+
+
+def settle_with_curves(feeder: Feeder, running: list[Load], retunes: dict[int, Retune]) -> None:
+    """Settle the feeder's controls, in place.
+
+    In OpenDSS, an inverter's Q may depend on the P that its volt-watt curve leaves it: through its power factor, or
+    through the size of its volt-var curve. Such a device is retuned until it agrees with the power flow.
+    """
+    _retune(feeder, running, retunes)
+    for _ in range(MOST_ROUNDS):
+        count = len(feeder.warnings)
+        settle(feeder, running)
+        if len(feeder.warnings) > count or not _retune(feeder, running, retunes):
+            return
+
+
+def _retune(feeder: Feeder, running: list[Load], retunes: dict[int, Retune]) -> bool:
+    """Size the curves for the powers that they lead to, and tell whether that has changed the power flow."""
+    devices = feeder.devices
+    rows = [row for row, retune in retunes.items() if retune(0.0) != retune(devices.p_range.item(row, 1))]
+    if not rows or devices.output is None:
+        return False
+    rating, sized_for = devices.s_max[rows], _powers(feeder, running)[rows]
+    first, last = sized_for, None
+    for _ in range(MOST_ROUNDS):
+        if np.isnan(sized_for).any():
+            return False
+        for row, kw in zip(rows, sized_for.tolist(), strict=True):
+            devices.behaviours[row], devices.output[row] = retunes[row](kw)
+        miss = _powers(feeder, running)[rows] - sized_for
+        if (abs(miss) < SETTLED * rating).all():
+            return bool((abs(sized_for - first) > SETTLED * rating).any())
+        share = np.full(len(rows), FIRST_SHARE)
+        if last is not None:  # the secant method, for each device by itself
+            share = np.nan_to_num((sized_for - last[0]) / (last[1] - miss), nan=FIRST_SHARE).clip(0.1, 2.0)
+        last, sized_for = (sized_for, miss), sized_for + share * miss
+    message = (
+        "The reactive power of the inverters with a volt-watt curve did not settle at the file's own operating point."
+    )
+    if (notice := Notice(code="regulators_unsettled", message=message)) not in feeder.warnings:
+        feeder.warnings.append(notice)
+    return False
+
+
+def _powers(feeder: Feeder, running: list[Load]) -> Floats:
+    """Return the kW of each device with curves at the script's own operating point."""
+    at_work, outputs = as_running(feeder, running)
+    case = FeederCase.of(at_work)
+    return injected(at_work, case.units, case.base_kva, case.power_flow(outputs))[0]
