@@ -1,5 +1,7 @@
 """Checks of the options `taps` and `controls` that apply to every format."""
 
+from typing import Any
+
 from opfd.formats.declaration import all_formats
 from opfd.grid.model import Grid
 from opfd.grid.unbalanced.feeder import Feeder
@@ -30,13 +32,18 @@ def control_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
     return [Notice(code="ignored_option", message=f"controls=followed has no effect: {reason}.")]
 
 
-def fixed_bank_warnings(network: Grid) -> list[Notice]:
-    """Return a warning if a snapshot of this grid would lose the controls of its capacitor banks."""
-    if not (isinstance(network, Feeder) and network.capacitor_controls):
-        return []
-    names = name_some([network.lines[one.line].id for one in network.capacitor_controls])
-    message = f"A snapshot has no capacitor controls. These banks keep the step at which they settled: {names}."
-    return [Notice(code="regulators_fixed", message=message)]
+def bank_warnings(network: Grid, snapshot: dict[str, Any]) -> list[Notice]:
+    """Return warnings if the snapshot of this grid has lost the controls or the steps of its banks."""
+    notices = []
+    if isinstance(network, Feeder) and network.capacitor_controls:
+        names = name_some([network.lines[one.line].id for one in network.capacitor_controls])
+        message = f"A snapshot has no capacitor controls. These banks keep the step at which they settled: {names}."
+        notices.append(Notice(code="regulators_fixed", message=message))
+    stepped = {shunt["id"] for shunt in snapshot.get("shunts", ()) if "steps" in shunt}
+    if lost := network.uneven_banks + [bank.id for bank in network.held_banks if bank.id not in stepped]:
+        message = "A snapshot has steps only for a shunt whose steps are equal. These keep only their present power"
+        notices.append(Notice(code="steps_left_out", message=f"{message}: {name_some(lost)}."))
+    return notices
 
 
 def check_position_count(count: int) -> None:

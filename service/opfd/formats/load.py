@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from opfd.formats.controls import control_warnings, fixed_bank_warnings, tap_warnings
+from opfd.formats.controls import bank_warnings, control_warnings, tap_warnings
 from opfd.formats.declaration import all_formats
 from opfd.formats.detect import detect_format
 from opfd.formats.snapshot.writer.document import write_snapshot
@@ -33,7 +33,7 @@ def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Not
     if network.format == "snapshot":
         raise InputError(422, "This is a snapshot already. Give a MATPOWER, pandapower or OpenDSS file.")
     document, warnings = write_snapshot(network)
-    return document, warnings + fixed_bank_warnings(network)
+    return document, warnings + bank_warnings(network, document)
 
 
 def choose_format(body: bytes, options: ReadOptions) -> str:

@@ -62,6 +62,7 @@ class Grid(ABC):
     banks: list[Bank] = field(default_factory=list)  # the banks that opfd is to set
     set_banks: list[SetBank] = field(default_factory=list)  # the banks that opfd has set
     held_banks: list[Bank] = field(default_factory=list)  # a file's other banks with steps, for a conversion
+    uneven_banks: list[str] = field(default_factory=list)  # the ids of those whose steps a `Bank` cannot describe
     corrections: Floats | None = None  # by meter point, how far the real grid is above the model; NaN if unmetered
     calibration: Correction | None = None  # by quantity, for errors of the model that an estimate has found
     margins: Margins | None = None  # how far inside each limit the expected values must stay

@@ -463,6 +463,11 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "The costs of generators that are out of service are left out.",
             "Give such a device a utility before you put it in service.",
         ),
+        "steps_left_out": Explanation(
+            "A bank's steps are unequal or too many, or it is not connected as a shunt, so the snapshot has only its "
+            "present power.",
+            "If opfd is to set the bank, give each step a shunt of its own.",
+        ),
         "regulators_fixed": Explanation(
             "An OpenDSS regulator keeps the tap at which it settled, a bank with a `CapControl` keeps its step, or a "
             "generator of model 3 keeps its reactive power.",

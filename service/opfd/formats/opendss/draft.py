@@ -8,6 +8,7 @@ import numpy as np
 
 from opfd.formats.opendss.inverter_curves import Settings
 from opfd.formats.opendss.values import OPEN_OHM, bus_and_nodes
+from opfd.grid.banks import Bank
 from opfd.grid.inverters import Behaviour
 from opfd.grid.unbalanced.capacitor_control import CapacitorControl
 from opfd.grid.unbalanced.feeder import (
@@ -76,6 +77,8 @@ class Draft:
     capacitor_controls: list[CapacitorControl] = field(default_factory=list)
     inverter_settings: dict[str, Settings] = field(default_factory=dict)  # by the id of the inverter
     retunes: dict[int, Retune] = field(default_factory=dict)  # by row of `devices`
+    banks: list[Bank] = field(default_factory=list)
+    uneven_banks: list[str] = field(default_factory=list)
     line_rows: dict[str, int] = field(default_factory=dict)
     _spare_node: int = 100_000
 

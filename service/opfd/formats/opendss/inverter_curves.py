@@ -20,7 +20,8 @@ _LEAST_PF = 1e-6
 _TOO_MANY_POINTS = "A curve may have 20 points, so it is off by more than 0.2% of the rating in places, for"
 _SCALED = (
     "With RefReactivePower=VARAVAL or WattPriority, the size of the volt-var curve depends on P. It is fixed at the "
-    "script's own operating point, so a curtailed inverter may give more reactive power than opfd expects. This applies to"
+    "script's own operating point, so a curtailed inverter may give more reactive power than opfd expects. This "
+    "applies to"
 )
 _LIMITED = "The limits from %PminNoVars and %PminkvarMax are fixed at the script's own power in the volt-var curve of"
 _STRETCHED = (

@@ -61,6 +61,8 @@ def feeder_from_circuit(
         counts=counts | {"devices": len(draft.devices), "sources": len(ids)},
         warnings=circuit.notices(),
         regulators=draft.regulators,
+        held_banks=draft.banks,
+        uneven_banks=draft.uneven_banks,
         capacitor_controls=draft.capacitor_controls,
         voltage_controls=draft.voltage_controls,
     )
@@ -68,7 +70,7 @@ def feeder_from_circuit(
 
 
 def _draft(circuit: Circuit, options: ReadOptions) -> Draft:
-    """Add every element to a draft, each control before or after its elements, and check the result. Raises InputError."""
+    """Add every element to a draft, in the order of _TURNS, and check the result. Raises InputError."""
     draft, findings = Draft(options, _band(circuit, options)), Findings(SUBJECT)
     with np.errstate(all="raise", under="ignore"):
         for element in sorted(circuit.in_order, key=lambda element: _TURNS.get(type(element), 0)):

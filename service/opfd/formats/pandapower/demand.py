@@ -72,7 +72,7 @@ def _share(load: Frame, kind: str) -> Complexes:
 
 def _fixed_sgens(draft: Draft, sgen: Frame) -> None:
     """Add the sgens that are not dispatched, as negative loads."""
-    fixed = ~dispatched(draft, sgen)
+    fixed = ~dispatched(draft, sgen) & ~draft.following
     power = set_power(sgen, fixed)
     if draft.options.enforce_p_lims or draft.options.enforce_q_lims:
         # `runopp` cuts even a fixed sgen to its limits, before scaling.

@@ -25,6 +25,7 @@ FORMAT = Format(
     title="pandapower files",
     read=read,
     why_no_taps="no transformer in service has a tap changer with tap_min and a higher tap_max",
+    why_no_controls="the file has no DERController that opfd can follow",
     recognises_text=_BEGINNING.match,
     options=("control=sgens",),
     advice={"storage=devices": "Mark its storage as controllable."},

@@ -82,13 +82,10 @@ class Net:
         return np.where(np.abs(values) < LARGEST, values, np.nan)
 
     def judge_the_rest(self) -> None:
-        """Refuse the converters that opfd does not model, and warn of controllers and of the tables not read."""
+        """Refuse the converters that opfd does not model, and warn of the tables not read."""
         for name in _CONVERTERS:
             frame = self[name]
             frame.refuse(frame.in_service, "in_service", f"opfd has no model of a {name}. Take it out of service.")
-        self["controller"].warn(
-            "ignored_controller", "As in runopp, these controllers have no effect", self["controller"].in_service
-        )
         unread = [name for name in self._entries if name not in self._frames and not _DESCRIPTIVE.match(name)]
         if filled := [name for name in unread if _has_rows(self._entries[name])]:
             self.findings.warn(

@@ -3,7 +3,9 @@
 import numpy as np
 
 from opfd.arrays import Floats, Indices
+from opfd.formats.pandapower.banks import read_banks
 from opfd.formats.pandapower.branches import read_bus_switches, read_impedances, read_lines
+from opfd.formats.pandapower.controllers import add_curves, read_controlled_sgens, read_controllers, warn_of_controllers
 from opfd.formats.pandapower.costs import add_costs
 from opfd.formats.pandapower.dclines import add_transfers, read_dclines
 from opfd.formats.pandapower.demand import read_demand
@@ -35,16 +37,22 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
     sources = concatenate([ext_grids, slack_gens])
     sgens = read_sgens_as_pv(draft) if draft.control_sgens else read_flexible(draft, "sgen")
     flexible = [read_flexible(draft, name) for name in ("storage", "load")]
-    devices = concatenate([gens, sgens, *flexible, xwards, read_dclines(draft)])
+    controllers = read_controllers(draft) if options.controls == "followed" else {}
+    devices = concatenate(
+        [gens, sgens, read_controlled_sgens(draft, controllers), *flexible, xwards, read_dclines(draft)]
+    )
     check_counts(devices=len(devices.ids) + len(sources.ids))
     devices.storage = read_stores(draft, devices)
     add_transfers(draft, devices)
     add_costs(draft, sources, devices)
+    add_curves(draft, controllers, devices)
     switches, resisting = read_bus_switches(draft)
     readers = (read_lines, read_impedances, read_transformers, read_three_winding_transformers)
     branches = concatenate([*(read(draft) for read in readers), resisting, xward_branches])
     loads, couplings = read_demand(draft), switches.ends[switches.closed]
     reference_bus, reference_angle = _references(draft, np.vstack([branches.ends[branches.in_service], couplings]))
+    banks, uneven_banks = read_banks(draft)
+    warn_of_controllers(net["controller"], followed=options.controls == "followed")
     net.judge_the_rest()
     net.findings.raise_faults()
 
@@ -74,6 +82,8 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
         },
         warnings=net.findings.warnings,
         details=draft.details,
+        held_banks=banks,
+        uneven_banks=uneven_banks,
         tap_changers=_placed(draft.tap_changers, branches),
     )
     compact(network)

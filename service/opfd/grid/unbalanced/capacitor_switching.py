@@ -41,6 +41,9 @@ def switch(feeder: Feeder, switching: Switching) -> None:
     one, direction = switching
     one.step += direction
     one.has_opened = one.step == 0
+    feeder.held_banks[:] = [
+        bank._replace(posted=one.step) if bank.row == one.line else bank for bank in feeder.held_banks
+    ]
     line, impedance = feeder.lines[one.line], one.impedances[one.step]
     if impedance is None:
         feeder.lines[one.line] = replace(line, in_service=False)

@@ -82,8 +82,8 @@ class InvControl(Element):
                 self._approximate("MonVoltageCalc is ignored, and the mean voltage of the phases is used, by")
             if earlier := draft.inverter_settings.get(member.id):
                 self._approximate(
-                    "Several InvControls act on one inverter. It follows the last curve for P and the last for Q, while "
-                    "in OpenDSS the controls may undo each other. This applies to",
+                    "Several InvControls act on one inverter. It follows the last curve for P and the last for Q, "
+                    "while in OpenDSS the controls may undo each other. This applies to",
                     member.id,
                 )
                 for_q, for_p = own if own.sets_q else earlier, own if own.volt_watt else earlier

@@ -11,6 +11,7 @@ from opfd.formats.opendss.elements.connected import Earthed
 from opfd.formats.opendss.elements.sources import sequence_matrix
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.opendss.values import complex_number, counted, number, symmetric_matrix
+from opfd.grid.banks import Bank
 from opfd.grid.unbalanced.feeder import End, Line
 
 _REST = "-normamps -emergamps -faultrate -pctperm -repair basefreq enabled like"
@@ -151,6 +152,17 @@ class Capacitor(_Impedance):
         impedance = self.impedance([step for step, state in enumerate(self.states) if state == 1])
         unit = np.eye(self.phases, dtype=np.complex128)
         self.add_line(draft, unit if impedance is None else impedance, in_service=impedance is not None)
+        if len(self.states) > 1 and self.enabled:
+            self._add_steps(draft)
+
+    def _add_steps(self, draft: Draft) -> None:
+        """Record its steps for a conversion. In delta they are never equal, because of how OpenDSS adds them."""
+        steps, row = len(self.states), len(draft.lines) - 1
+        is_even = len(set(zip(self.cuf, self.r, self.xl, self.harm, strict=True))) == 1 and self.given_by != "cmatrix"
+        if is_even and not self.delta and self.kv > 0 and (whole := self.impedance(list(range(steps)))) is not None:
+            draft.banks.append(Bank(self.id, self.states.count(1), steps, row=row, admittance=1 / whole.item(0)))
+        else:
+            draft.uneven_banks.append(self.id)
 
     def impedance(self, on: list[int]) -> Complexes | None:
         """Return the bank's impedance while these steps are on, or None if it then carries no current."""
