@@ -50,10 +50,14 @@ def compare(script: str) -> tuple[str, float, list[str]]:
     warnings = [one["message"] for one in result["warnings"] if one["code"] in codes]
     if (reference := engine_voltages(script)) is None:
         return "the engine does not settle", 0.0, warnings
-    if not result.get("nodes"):
-        return "opfd finds no state", 0.0, warnings
-    error = difference(result, reference)
-    return "agrees" if error < AGREES_PU else f"differs with{'' if warnings else 'out'} a warning", error, warnings
+    if (error := difference(result, reference)) < AGREES_PU:
+        return "agrees", error, warnings
+    held = engine_voltages(script, "off")
+    if held and difference(state_of(script, taps="held", format="opendss"), held) > AGREES_PU:
+        return "differs also without controls", error, warnings
+    # Every result with the default reference for Q has a warning about it, which concerns only other operating points.
+    is_warned = any("VARAVAL" not in message for message in warnings)
+    return f"differs with{'' if is_warned else 'out'} a warning", error, warnings
 
 
 def main() -> int:
@@ -72,7 +76,7 @@ def main() -> int:
             print(f"{name}: {outcome}, by {error:.1e} pu. {' '.join(warnings)}", flush=True)
     for outcome, count in tally.most_common():
         print(f"{count:5}  {outcome}" + (f", by at most {largest[outcome]:.1e} pu" if largest[outcome] else ""))
-    return int(bool(tally["differs without a warning"] or tally["opfd finds no state"]))
+    return int(bool(tally["differs without a warning"]))
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 import random
 import re
+from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 from dss import DSS, DSSException
@@ -22,16 +24,14 @@ New XYCurve.wv npts=3 xarray=[0 0.4 1] yarray=[0 0 -0.35]
 New XYCurve.wp npts=3 xarray=[0 0.4 1] yarray=[-1 -1 -0.92]
 """
 USES_CURVES = f"vvc_curve1=vv voltwatt_curve=vw wattvar_curve=wv wattpf_curve=wp {PATIENT}"
-_TO_EARTH = re.compile(
-    r"New PVSystem\.(\w+) (?:phases=\d )?bus1=\w+(?:\.\d|\.[23]\.3(?= kv=0.4 kva))? kv=[\d.]+ (?:conn=wye )?kva"
-)
+_TO_EARTH = re.compile(r"New PVSystem\.(\w+) (?:phases=\d )?bus1=\w+(?:\.\d)? kv=[\d.]+ (?:conn=wye )?kva")
 
 
 def controlled_feeder(seed):
     """Return a random feeder whose PV systems to earth have InvControls, and which may have a switched bank."""
     script, chance = random_feeder(seed).script, random.Random(seed)
     lines = [script, CURVES, "BatchEdit PVSystem..* vminpu=0.5 vmaxpu=1.5"]
-    for name in [name for name in _TO_EARTH.findall(script) if not re.search(rf"{name} phases=1 \S+\.\d\.\d", script)]:
+    for name in _TO_EARTH.findall(script):
         lines.append(f"Edit PVSystem.{name} {chance.choice(['pf=1', 'pf=1', 'pf=-0.95', 'wattpriority=yes'])}")
         words = f"refreactivepower={chance.choice(['varaval', 'varmax'])} {USES_CURVES}"
         words += f" voltwattyaxis={chance.choice(['pmpppu', 'pavailablepu', 'pctpmpppu', 'kvaratingpu'])}"
@@ -63,21 +63,19 @@ def _switched_bank(chance, line, bus, kv):
     ]
 
 
-def engine_voltages(script):
-    """Return the kV to earth of each node with the controls on, or None if the engine does not settle."""
-    engine = DSS.NewContext()
-    engine.AllowEditor = engine.AllowChangeDir = engine.AllowForms = False
-    solve = "solve mode=snap controlmode=static tolerance=1e-10 maxiterations=500 maxcontroliter=1000"
-    for line in ("set defaultbasefrequency=60", *script.splitlines()):
-        engine.Text.Command = line
-    try:
-        engine.Text.Command = solve
-    except DSSException:
-        return None
-    circuit = engine.ActiveCircuit
-    if not circuit.Solution.Converged:
-        return None
-    return dict(zip(circuit.AllNodeNames, np.array(circuit.AllBusVmag) / 1e3, strict=True))
+def engine_voltages(script, mode="static"):
+    """Return the phasor of each node in kV with the controls in this mode, or None if the engine does not settle."""
+    for tolerance in (1e-10, 1e-7):  # A switch of a micro-ohm leaves more noise than the first allows.
+        engine = DSS.NewContext()
+        engine.AllowEditor = engine.AllowChangeDir = engine.AllowForms = False
+        for line in ("set defaultbasefrequency=60", *script.splitlines()):
+            engine.Text.Command = line
+        engine.Text.Command = f"set mode=snap controlmode={mode} maxiterations=500 maxcontroliter=1000"
+        with suppress(DSSException):
+            engine.Text.Command = f"solve tolerance={tolerance}"
+            if (circuit := engine.ActiveCircuit).Solution.Converged:
+                return dict(zip(circuit.AllNodeNames, np.array(circuit.AllBusVolts).view(complex) / 1e3, strict=True))
+    return None
 
 
 def state_of(document, **options):
@@ -85,14 +83,20 @@ def state_of(document, **options):
 
 
 def voltages_of(result):
-    return {f"{row['bus']}.{row['node']}": row["v_kv"] for row in result["nodes"]}
+    rows = result["nodes"]
+    return {f"{row['bus']}.{row['node']}": (row["v_kv"] or 0) * np.exp(1j * np.radians(row["va_deg"] or 0)) for row in rows}
 
 
 def difference(result, reference):
-    """Return the largest difference of a node's voltage, as a share of the highest voltage at its bus."""
-    highest = {}
+    """Return the largest difference of a voltage between two nodes of a bus, as a share of the highest there.
+
+    The voltage to earth counts only at a bus with one node, because in a grid without an earth it means nothing.
+    """
+    ours, by_bus, largest = voltages_of(result), defaultdict(list), 0.0
     for node, kv in reference.items():
-        bus = node.partition(".")[0]
-        highest[bus] = max(highest.get(bus, 1e-3), kv)
-    ours = voltages_of(result)
-    return max(abs((ours[node] or 0) - kv) / highest[node.partition(".")[0]] for node, kv in reference.items())
+        by_bus[node.partition(".")[0]].append((ours[node], kv))
+    for pairs in by_bus.values():
+        phasors = np.array(pairs + [(0, 0)] * (len(pairs) == 1))
+        sizes = abs(phasors[:, None] - phasors)
+        largest = max(largest, abs(sizes[..., 0] - sizes[..., 1]).max() / max(sizes.max(), 1e-3))
+    return largest
