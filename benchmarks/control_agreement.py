@@ -46,18 +46,19 @@ def compare(script: str) -> tuple[str, float, list[str]]:
         result = state_of(script, controls="followed", format="opendss")
     except InputError as error:
         return "refused", 0.0, [str(error)]
-    codes = ("control_approximated", "ignored_control", "regulators_unsettled", "curve_may_hunt")
+    codes = ("control_approximated", "ignored_control", "regulators_unsettled")
     warnings = [one["message"] for one in result["warnings"] if one["code"] in codes]
     if (reference := engine_voltages(script)) is None:
         return "the engine does not settle", 0.0, warnings
     if (error := difference(result, reference)) < AGREES_PU:
         return "agrees", error, warnings
+    # Every result with the default reference for Q has a warning about it, which concerns only other operating points.
+    if any("VARAVAL" not in message for message in warnings):
+        return "differs with a warning", error, warnings
     held = engine_voltages(script, "off")
     if held and difference(state_of(script, taps="held", format="opendss"), held) > AGREES_PU:
         return "differs also without controls", error, warnings
-    # Every result with the default reference for Q has a warning about it, which concerns only other operating points.
-    is_warned = any("VARAVAL" not in message for message in warnings)
-    return f"differs with{'' if is_warned else 'out'} a warning", error, warnings
+    return "differs without a warning", error, warnings
 
 
 def main() -> int:

@@ -84,7 +84,9 @@ def state_of(document, **options):
 
 def voltages_of(result):
     rows = result["nodes"]
-    return {f"{row['bus']}.{row['node']}": (row["v_kv"] or 0) * np.exp(1j * np.radians(row["va_deg"] or 0)) for row in rows}
+    return {
+        f"{row['bus']}.{row['node']}": (row["v_kv"] or 0) * np.exp(1j * np.radians(row["va_deg"] or 0)) for row in rows
+    }
 
 
 def difference(result, reference):

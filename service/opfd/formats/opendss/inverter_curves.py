@@ -28,7 +28,10 @@ _STRETCHED = (
     "OpenDSS reads a watt-pf or watt-var curve at the panels' power, which is not the inverter's here. The curve is "
     "stretched to agree at the available power, for"
 )
-_POWER_DIFFERS = "OpenDSS changes P in watt-var mode if Q reaches its limit or %Pmpp is set, and opfd does not, for"
+_POWER_DIFFERS = (
+    "In watt-var mode, OpenDSS finds P in its own way if Q reaches its limit, %Pmpp is set or the panels give more than "
+    "kVA or Pmpp. opfd keeps to the curve, for"
+)
 
 
 class Table(NamedTuple):
@@ -156,7 +159,8 @@ def _watt_var(curve: Table, of_available_kvar: bool, inverter: Inverter, warn: W
         return wanted(share).clip(*inverter._replace(watt_priority=False).kvar_limits(share * inverter.kva))
 
     own = np.array([inverter.kw / inverter.kva])
-    if inverter.allowed != 1 or inverter.panel_kw > inverter.rated_kw or given(own) != wanted(own):
+    is_at_limit = given(own) != wanted(own) or abs(curve.at(own * per_share)) >= 1
+    if inverter.allowed != 1 or inverter.panel_kw > min(inverter.kva, inverter.rated_kw) or is_at_limit:
         warn(_POWER_DIFFERS)
     return sampled_points(lambda share: given(share) / inverter.kva, curve.xs / (per_share or 1.0), own.tolist())
 

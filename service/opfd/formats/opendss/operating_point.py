@@ -4,7 +4,6 @@ import numpy as np
 
 from opfd.arrays import Floats
 from opfd.formats.opendss.draft import Retune
-from opfd.grid.state import injected
 from opfd.grid.unbalanced.case import FeederCase
 from opfd.grid.unbalanced.feeder import Feeder, Load
 from opfd.grid.unbalanced.settling import as_running, settle
@@ -32,17 +31,17 @@ def settle_with_curves(feeder: Feeder, running: list[Load], retunes: dict[int, R
 def _retune(feeder: Feeder, running: list[Load], retunes: dict[int, Retune]) -> bool:
     """Size the curves for the powers that they lead to, and tell whether that has changed the power flow."""
     devices = feeder.devices
-    rows = [row for row, retune in retunes.items() if retune(0.0) != retune(devices.p_range.item(row, 1))]
+    rows = [row for row, retune in retunes.items() if _depends_on_power(retune, devices.p_range.item(row, 1))]
     if not rows or devices.output is None:
         return False
-    rating, sized_for = devices.s_max[rows], _powers(feeder, running)[rows]
+    rating, sized_for = devices.s_max[rows], _powers(feeder, running, rows)
     first, last = sized_for, None
     for _ in range(MOST_ROUNDS):
         if np.isnan(sized_for).any():
             return False
         for row, kw in zip(rows, sized_for.tolist(), strict=True):
             devices.behaviours[row], devices.output[row] = retunes[row](kw)
-        miss = _powers(feeder, running)[rows] - sized_for
+        miss = _powers(feeder, running, rows) - sized_for
         if (abs(miss) < SETTLED * rating).all():
             return bool((abs(sized_for - first) > SETTLED * rating).any())
         share = np.full(len(rows), FIRST_SHARE)
@@ -57,8 +56,18 @@ def _retune(feeder: Feeder, running: list[Load], retunes: dict[int, Retune]) -> 
     return False
 
 
-def _powers(feeder: Feeder, running: list[Load]) -> Floats:
-    """Return the kW of each device with curves at the script's own operating point."""
+def _depends_on_power(retune: Retune, most_kw: float) -> bool:
+    return len({retune(share * most_kw) for share in (0.0, 0.5, 1.0)}) > 1
+
+
+def _powers(feeder: Feeder, running: list[Load], rows: list[int]) -> Floats:
+    """Return the kW that their volt-watt curves leave these devices at the script's own operating point."""
     at_work, outputs = as_running(feeder, running)
-    case = FeederCase.of(at_work)
-    return injected(at_work, case.units, case.base_kva, case.power_flow(outputs))[0]
+    case, devices = FeederCase.of(at_work), feeder.devices
+    volts, circuit = case.equations.volts(case.power_flow(outputs)), case.equations.idle.circuit
+    shares = []
+    for row in rows:
+        at = feeder.device_connections[row]
+        level = abs(volts[circuit.node_of(at.bus, at.ports)] @ (1, -1)).mean() / (1e3 * at.kv)
+        shares.append(np.interp(level, *np.array(devices.behaviours[row].volt_watt).T))
+    return np.asarray(np.minimum(outputs[rows].real, devices.s_max[rows] * shares))

@@ -19,6 +19,8 @@ _COMBINED_MODES = Choice("a combined mode", vv_vw="vv_v", vv_drc="vv_d")
 _WATT_BASES = Choice("a base", pavailablepu="pa", pmpppu="pm", pctpmpppu="pc", kvaratingpu="k")
 _KVAR_BASES = Choice("a reference", varaval="vara", varmax="varm")
 _KINDS = (PVSystem.KIND, Storage.KIND)
+# The width of x that a jump of a curve is given. That of a power factor is narrower, because it may pass through 0.
+_JUMP, _JUMP_OF_PF = 1e-3, 1e-6
 _MOST_POINTS = 1000  # of an XYCurve that a control uses
 
 
@@ -125,9 +127,11 @@ class InvControl(Element):
         if not all(names.values()):
             self._ignore("An InvControl that lacks a curve for its mode is not followed. This applies to")
             return None
-        tables = {field: self._table(name) for field, name in names.items()}
+        tables = {
+            field: self._table(name, _JUMP_OF_PF if field == "watt_pf" else _JUMP) for field, name in names.items()
+        }
         if None in tables.values():
-            self._ignore("An InvControl is not followed if the x of its curve does not rise. This applies to")
+            self._ignore("An InvControl is not followed if the x of its curve falls. This applies to")
             return None
         return Settings(
             volt_var=tables.get("volt_var"),
@@ -138,14 +142,20 @@ class InvControl(Element):
             watt_base=self.voltwattyaxis,
         )
 
-    def _table(self, name: str) -> Table | None:
-        """Return the points of a curve without repeats, or None if x does not rise. Raises ScriptError."""
+    def _table(self, name: str, jump: float) -> Table | None:
+        """Return the points of a curve without repeats, or None if x falls. Raises ScriptError."""
         curve = self.circuit.find(XYCurve, name)
         points = list(islice(zip(curve.xs, curve.ys, strict=False), min(max(curve.npts, 0), _MOST_POINTS + 1) or None))
         if not 0 < len(points) <= _MOST_POINTS:
             raise ScriptError(f"{clipped(curve.id)} must have from 1 to {_MOST_POINTS:,} points.")
         xs, ys = np.array(list(dict.fromkeys(points))).T
-        return Table(xs, ys) if (np.diff(xs) > 0).all() else None
+        if (np.diff(xs) < 0).any():
+            return None
+        if not np.diff(xs).all():
+            self._approximate("A curve has two points at one x, and opfd joins them with a steep slope, in")
+            for k in range(1, len(xs)):
+                xs[k] = xs[k] if xs[k] > xs[k - 1] else xs[k - 1] + jump
+        return Table(xs, ys) if np.diff(xs).all() else None
 
     def _warn_of_ignored_properties(self, settings: Settings) -> None:
         senses = bool(settings.volt_var or settings.volt_watt)
