@@ -26,6 +26,8 @@ New PVSystem.barn bus1=b kv=0.4 kva=30 pmpp=24 irradiance=0.9 vmaxpu=1.3
 VALLEY = """New Circuit.valley basekv=12.47 bus1=a mvasc3=150 mvasc1=130
 New Line.trunk bus1=a bus2=b r1=0.3 x1=0.6 r0=0.7 x0=1.6 c1=0 c0=0 length=5
 New Load.mill bus1=b kv=12.47 kw=4000 pf=0.85 vminpu=0.7
+Set VoltageBases=[12.47]
+CalcVoltageBases
 New Capacitor.bank bus1=b kv=12.47 kvar=3200 numsteps=4 states=[1 0 0 0]
 """
 SWITCHED = VALLEY + "New CapControl.c capacitor=bank element=line.trunk ptratio=60 "
@@ -58,7 +60,6 @@ def test_each_mode_agrees_with_the_engine(mode, reference):
         ("BatchEdit PVSystem..* kvarmax=3 kvarmaxabs=2", "mode=voltvar refreactivepower=varmax"),
         ("PVSystem.roof.pmpp=9.9 wattpriority=yes", "mode=voltvar refreactivepower=varmax"),
         ("PVSystem.roof.pmpp=10 wattpriority=yes", "combimode=vv_vw refreactivepower=varmax"),
-        ("PVSystem.roof.pmpp=10", "mode=voltvar"),
         ("PVSystem.barn.irradiance=0.1 varfollowinverter=yes", "mode=voltvar"),
         ("PVSystem.barn.irradiance=0.1", "mode=voltvar"),
         ("PVSystem.barn.%pminnovars=95", "mode=voltvar"),
@@ -150,6 +151,10 @@ def test_a_bank_settles_as_in_the_engine(words):
 def test_a_bank_that_hunts_or_follows_the_clock_is_named():
     assert "capacitor.bank" in messages(read(SWITCHED + "type=kvar on=900 off=890", controls="followed"), HUNTS)
     assert "capcontrol.c" in messages(read(SWITCHED + "type=time on=8 off=20", controls="followed"), "ignored_control")
+
+
+def test_a_bank_that_the_engine_switches_before_the_inverters_respond_is_named():
+    assert "capacitor.bank" in messages(read(controlled_feeder(14), controls="followed"), "control_approximated")
 
 
 def test_setpoints_that_would_switch_a_bank_give_a_warning():

@@ -1,13 +1,17 @@
 """Finds a script's own operating point, at which its controls have settled and its curves get their size."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from opfd.arrays import Floats
 from opfd.formats.opendss.draft import Retune
+from opfd.grid.unbalanced.capacitor_switching import Switching, wanted_switchings
 from opfd.grid.unbalanced.case import FeederCase
 from opfd.grid.unbalanced.feeder import Feeder, Load
 from opfd.grid.unbalanced.settling import as_running, settle
 from opfd.schemas.result import Notice
+from opfd.wording import name_some
 
 MOST_ROUNDS = 30
 SETTLED = 1e-6  # the curves have their size once no device's power is further than this share of its rating from it
@@ -20,12 +24,30 @@ def settle_with_curves(feeder: Feeder, running: list[Load], retunes: dict[int, R
     In OpenDSS, an inverter's Q may depend on the P that its volt-watt curve leaves it: through its power factor, or
     through the size of its volt-var curve. Such a device is retuned until it agrees with the power flow.
     """
+    early = [(one, one.step) for one, _ in _switchings_before_the_curves(feeder, running)]
     _retune(feeder, running, retunes)
     for _ in range(MOST_ROUNDS):
         count = len(feeder.warnings)
         settle(feeder, running)
         if len(feeder.warnings) > count or not _retune(feeder, running, retunes):
-            return
+            break
+    if unmoved := [feeder.lines[one.line].id for one, step in early if one.step == step]:
+        message = (
+            "A CapControl would switch before the inverters respond, but not afterwards. opfd lets the inverters go "
+            f"first, while OpenDSS may switch the bank. This applies to: {name_some(unmoved, bare=True)}."
+        )
+        feeder.warnings.append(Notice(code="control_approximated", message=message))
+
+
+def _switchings_before_the_curves(feeder: Feeder, running: list[Load]) -> list[Switching]:
+    """Return what the controls want while the inverters are as typed. OpenDSS takes back only a voltage control's."""
+    if not (feeder.devices.behaviours and any(one.kind != "voltage" for one in feeder.capacitor_controls)):
+        return []
+    typed, outputs = as_running(replace(feeder, devices=replace(feeder.devices, behaviours={})), running)
+    case = FeederCase.of(typed)
+    flow, equations = case.power_flow(outputs), case.equations
+    found = wanted_switchings(feeder, equations.idle.circuit, equations.volts(flow), equations.amperes(flow))
+    return [(one, direction) for one, direction in found if one.kind != "voltage"]
 
 
 def _retune(feeder: Feeder, running: list[Load], retunes: dict[int, Retune]) -> bool:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.formats.curve_points import NOTICEABLE, VOLTAGES, clipped_points, sampled_points
+from opfd.formats.curve_points import NOTICEABLE, VOLTAGES, clipped_points, sampled_points, within_rating
 from opfd.formats.pandapower.draft import Draft, select
 from opfd.formats.pandapower.frame import Frame
 from opfd.formats.pandapower.injections import dispatched, set_power
@@ -112,6 +112,9 @@ def add_curves(draft: Draft, controllers: dict[int, Controller], devices: Inject
         row, one = row_of[sgen.ids[at]], one._replace(saturation_kva=one.saturation_kva * scaling[at])
         found, is_cut[at], error = _behaviour(one, devices, row, base.item(at), power.item(at))
         devices.behaviours[row] = found._replace(controllable=not draft.following[at])
+        if devices.output is not None:
+            rating = devices.s_max.item(row)
+            devices.output[row] = rating * within_rating(found.watt_var, min(power.item(at) / rating, 1.0))
         is_rough[at] = error > NOTICEABLE
         has_p_priority = not (one.q_has_priority or math.isnan(one.saturation_kva))
         is_fixed[at] = one.model.is_cos_phi_of_voltage or (one.model.follows_voltage and has_p_priority)
@@ -156,5 +159,3 @@ def _set_rating(devices: Injections, row: int, rating: float) -> None:
     devices.s_max[row] = rating
     for limits in (devices.p_range, devices.q_range):
         limits[row] = limits[row].clip(-rating, rating)
-    if devices.output is not None:
-        devices.output[row] = min(devices.output[row].real, rating)

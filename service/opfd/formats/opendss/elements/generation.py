@@ -2,6 +2,7 @@
 
 import math
 
+from opfd.formats.curve_points import within_rating
 from opfd.formats.opendss.draft import Device, Draft, Energy
 from opfd.formats.opendss.elements.controls import DynamicExp
 from opfd.formats.opendss.elements.curves import XYCurve, actual_peak
@@ -282,7 +283,7 @@ class _Inverter(_Injector):
             found = behaviour_of(settings, inverter, settled_kw, warn)
             found = found._replace(controllable=not device.is_fixed_storage)
             if settings.sets_q:
-                return found, complex(inverter.kw)
+                return found, complex(self.kva * within_rating(found.watt_var, inverter.kw / self.kva))
             is_curtailed = settled_kw < device.output.real - _CURTAILED * self.kva
             kvar = self.output(settled_kw, rated_kw).imag if is_curtailed else device.output.imag
             return found, complex(device.output.real, kvar)
