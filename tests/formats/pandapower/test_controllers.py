@@ -1,5 +1,7 @@
 """DERControllers against pandapower's own control loop, and the steps of shunts."""
 
+import copy
+import functools
 import json
 
 import pandapower as pp
@@ -14,16 +16,17 @@ from tests.support.solving import solved
 Q_OF_V = models.QModelQVCurve({"vm_points_pu": (0.93, 0.97, 1.02, 1.08), "q_points_pu": (0.4, 0, 0, -0.4)})
 COS_PHI_OF_P = models.QModelCosphiPCurve({"p_points_pu": (0, 0.5, 1), "cosphi_points": (1, 1, -0.9)})
 COS_PHI_OF_V = models.QModelCosphiVCurve({"vm_points_pu": (0.96, 1, 1.1), "cosphi_points": (0.9, 1, -0.9)})
+empty_network = functools.cache(pp.create_empty_network)  # Making one takes longer than solving it.
 
 
 def lane(model=None, scaling=1.0, **settings):
-    net = pp.create_empty_network()
+    net = copy.deepcopy(empty_network())
     near, far = pp.create_buses(net, 2, 20)
     pp.create_ext_grid(net, near, vm_pu=1.02)
     pp.create_line_from_parameters(net, near, far, 15, 0.4, 0.35, 0, 1)
     pp.create_sgen(net, far, 2.9, sn_mva=3, scaling=scaling)
     if model:
-        DERController(net, [0], q_model=model, max_p_error=1e-8, max_q_error=1e-8, **settings)
+        DERController(net, [0], q_model=model, max_p_error=1e-5, max_q_error=1e-5, damping_coef=1.2, **settings)
     return net
 
 

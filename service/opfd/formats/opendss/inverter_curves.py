@@ -29,8 +29,8 @@ _STRETCHED = (
     "stretched to agree at the available power, for"
 )
 _POWER_DIFFERS = (
-    "In watt-var mode, OpenDSS finds P in its own way if Q reaches its limit, %Pmpp is set or the panels give more than "
-    "kVA or Pmpp. opfd keeps to the curve, for"
+    "In watt-var mode, OpenDSS finds P in its own way if Q reaches its limit, %Pmpp is set or the panels give more "
+    "than kVA or Pmpp. opfd keeps to the curve, for"
 )
 
 
@@ -82,7 +82,7 @@ class Inverter(NamedTuple):
 
     def headroom(self, kw: Floats) -> Floats:
         """Return the reactive power that the rating leaves at these active powers."""
-        return np.sqrt((self.kva**2 - kw**2).clip(min=0))
+        return np.asarray(np.sqrt((self.kva**2 - kw**2).clip(min=0)))
 
     def kvar_limits(self, kw: Floats) -> tuple[Floats, Floats]:
         """Return the least and the most reactive power at these active powers."""
@@ -153,7 +153,7 @@ def _watt_var(curve: Table, of_available_kvar: bool, inverter: Inverter, warn: W
 
     def wanted(share: Floats) -> Floats:
         y, (absorbed, injected) = curve.at(share * per_share), _bases(of_available_kvar, inverter, share * inverter.kva)
-        return y.clip(-1, 1) * np.where(y < 0, -absorbed, injected)
+        return np.asarray(y.clip(-1, 1) * np.where(y < 0, -absorbed, injected))
 
     def given(share: Floats) -> Floats:
         return wanted(share).clip(*inverter._replace(watt_priority=False).kvar_limits(share * inverter.kva))

@@ -6,7 +6,7 @@ from opfd.arrays import Floats
 from opfd.formats.pandapower.draft import Draft, select
 from opfd.formats.pandapower.frame import Frame, to_float
 from opfd.grid.banks import Bank
-from opfd.schemas.snapshot import MAX_BANK_STEPS
+from opfd.schemas.sizes import MAX_BANK_STEPS
 
 
 def read_banks(draft: Draft) -> tuple[list[Bank], list[str]]:

@@ -130,7 +130,7 @@ def _behaviour(one: Controller, devices: Injections, row: int, base: float, kw: 
     most_kw = max(kw, devices.p_range.item(row, 1)) if devices.p_range[row, 1] < np.inf else max(kw, base)
     volts = np.unique(np.append(model.corners, VOLTAGES).clip(*VOLTAGES))
     if model.is_cos_phi_of_voltage:
-        volts = np.union1d(volts, np.linspace(*model.corners[[0, -1]].clip(*VOLTAGES), _SAMPLES))
+        volts = np.union1d(volts, np.linspace(model.corners[0], model.corners[-1], _SAMPLES).clip(*VOLTAGES))
     powers = np.full_like(volts, kw) if model.follows_voltage else np.linspace(0, most_kw, _SAMPLES)
     kvar = base * model.q_at(volts, powers / base)
     rating = one.saturation_kva if is_saturated else max(base, _ROOM * math.hypot(most_kw, abs(kvar).max()))

@@ -65,4 +65,4 @@ def _points(curve: Any, *names: str) -> tuple[Floats, Floats]:
 def _tan_phi(x: Floats, xs: Floats, cos_phi: Floats) -> Floats:
     """Return Q / P at `x`. As in pandapower, a power factor that changes its sign passes through 1."""
     between = np.interp(x, xs, np.where(cos_phi < 0, cos_phi + 2, cos_phi))
-    return np.tan(np.arccos(np.where(between > 1, between - 2, between).clip(-1, 1)))
+    return np.asarray(np.tan(np.arccos(np.where(between > 1, between - 2, between).clip(-1, 1))))

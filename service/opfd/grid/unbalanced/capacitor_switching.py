@@ -101,7 +101,7 @@ def _voltage(one: CapacitorControl, circuit: Circuit, volts: Complexes) -> float
     if one.is_delta and isinstance(one.pt_phase, int):
         following = one.pt_phase + 1 if one.pt_phase + 1 < min(one.phases, len(nodes)) else 0
         phasors = phasors - phasors[following]
-    return _of_phase(abs(phasors), one.pt_phase) / one.pt_ratio
+    return _of_phase(np.abs(phasors), one.pt_phase) / one.pt_ratio
 
 
 def _of_phase(sizes: Floats, phase: Phase) -> float:
