@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.formats.curve_points import NOTICEABLE, VOLTAGES, clipped_points, sampled_points
+from opfd.grid.curve_points import NOTICEABLE, VOLTAGES, clipped_points, sampled_points
 from opfd.grid.inverters import Behaviour, Points
 
 Warn = Callable[[str], None]  # takes a sentence that the device's id will follow

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats
-from opfd.formats.curve_points import NOTICEABLE, VOLTAGES, clipped_points, sampled_points, within_rating
 from opfd.formats.pandapower.draft import Draft, select
 from opfd.formats.pandapower.frame import Frame
 from opfd.formats.pandapower.injections import dispatched, set_power
 from opfd.formats.pandapower.net import class_of, plain
 from opfd.formats.pandapower.q_models import QModel, read_q_model
+from opfd.grid.curve_points import NOTICEABLE, VOLTAGES, clipped_points, sampled_points, within_rating
 from opfd.grid.injections import Injections
 from opfd.grid.inverters import Behaviour
 from opfd.schemas.problem import InputError

@@ -2,7 +2,6 @@
 
 import math
 
-from opfd.formats.curve_points import within_rating
 from opfd.formats.opendss.draft import Device, Draft, Energy
 from opfd.formats.opendss.elements.controls import DynamicExp
 from opfd.formats.opendss.elements.curves import XYCurve, actual_peak
@@ -11,6 +10,7 @@ from opfd.formats.opendss.inverter_curves import Inverter, behaviour_of
 from opfd.formats.opendss.syntax import Choice, ScriptError, unsupported
 from opfd.formats.opendss.values import number
 from opfd.formats.text.findings import LARGEST
+from opfd.grid.curve_points import within_rating
 from opfd.grid.inverters import Behaviour
 from opfd.grid.unbalanced.feeder import EARTH, NO_BAND, Connection, Load, LoadModel, VoltageControl
 from opfd.schemas.problem import InputError
