@@ -14,7 +14,7 @@ from opfd.arrays import Floats
 from opfd.grid.curve_points import NOTICEABLE, VOLTAGES, clipped_points, sampled_points
 from opfd.grid.inverters import Behaviour, Points
 
-Warn = Callable[[str], None]  # takes a sentence that the device's id will follow
+Note = Callable[[str], None]  # takes a sentence that the device's id will follow
 
 _LEAST_PF = 1e-6
 _TOO_MANY_POINTS = "A curve may have 20 points, so it is off by more than 0.2% of the rating in places, for"
@@ -93,25 +93,25 @@ class Inverter(NamedTuple):
         return -np.minimum(share * self.kvar_max_abs, most), np.minimum(share * self.kvar_max, most)
 
 
-def behaviour_of(settings: Settings, inverter: Inverter, kw: float, warn: Warn) -> Behaviour:
+def behaviour_of(settings: Settings, inverter: Inverter, kw: float, note: Note) -> Behaviour:
     """Return the inverter's curves. Where the size of a curve depends on the active power, it is that at `kw`."""
 
     def checked(points: Points, error: float) -> Points:
         if error > NOTICEABLE:
-            warn(_TOO_MANY_POINTS)
+            note(_TOO_MANY_POINTS)
         return points
 
     found = Behaviour()
     if settings.volt_var:
         if settings.of_available_kvar or inverter.watt_priority:
-            warn(_SCALED)
+            note(_SCALED)
         if inverter.no_vars_below > 0 or inverter.full_vars_from > 0:
-            warn(_LIMITED)
+            note(_LIMITED)
         found = Behaviour(volt_var=checked(*_volt_var(settings.volt_var, settings.of_available_kvar, inverter, kw)))
     elif settings.watt_var:
-        found = Behaviour(watt_var=checked(*_watt_var(settings.watt_var, settings.of_available_kvar, inverter, warn)))
+        found = Behaviour(watt_var=checked(*_watt_var(settings.watt_var, settings.of_available_kvar, inverter, note)))
     elif settings.watt_pf:
-        found = Behaviour(watt_var=checked(*_watt_pf(settings.watt_pf, inverter, warn)))
+        found = Behaviour(watt_var=checked(*_watt_pf(settings.watt_pf, inverter, note)))
     if settings.volt_watt:
         found = found._replace(volt_watt=checked(*_volt_watt(settings.volt_watt, settings.watt_base, inverter)))
     return found
@@ -148,7 +148,7 @@ def _volt_watt(curve: Table, base: str, inverter: Inverter) -> tuple[Points, flo
     return clipped_points(xs, ys * share, 0.0, min(max(share, 0.0), 1.0))
 
 
-def _watt_var(curve: Table, of_available_kvar: bool, inverter: Inverter, warn: Warn) -> tuple[Points, float]:
+def _watt_var(curve: Table, of_available_kvar: bool, inverter: Inverter, note: Note) -> tuple[Points, float]:
     per_share = inverter.kva * inverter.allowed / min(inverter.kva, inverter.rated_kw)  # the curve's x at the rating
 
     def wanted(share: Floats) -> Floats:
@@ -161,11 +161,11 @@ def _watt_var(curve: Table, of_available_kvar: bool, inverter: Inverter, warn: W
     own = np.array([inverter.kw / inverter.kva])
     is_at_limit = given(own) != wanted(own) or abs(curve.at(own * per_share)) >= 1
     if inverter.allowed != 1 or inverter.panel_kw > min(inverter.kva, inverter.rated_kw) or is_at_limit:
-        warn(_POWER_DIFFERS)
+        note(_POWER_DIFFERS)
     return sampled_points(lambda share: given(share) / inverter.kva, curve.xs / (per_share or 1.0), own.tolist())
 
 
-def _watt_pf(curve: Table, inverter: Inverter, warn: Warn) -> tuple[Points, float]:
+def _watt_pf(curve: Table, inverter: Inverter, note: Note) -> tuple[Points, float]:
     """Return Q by P. It passes through the point at which OpenDSS operates with the whole available power."""
 
     def tan_phi(panel_kw: Floats) -> Floats:
@@ -182,7 +182,7 @@ def _watt_pf(curve: Table, inverter: Inverter, warn: Warn) -> tuple[Points, floa
     kw = np.minimum(kw, inverter.headroom(kvar(kw, panel)))
     stretch = inverter.panel_kw / kw.item() if kw.item() > 0 else 1.0
     if not math.isclose(stretch, 1) or inverter.allowed != 1:
-        warn(_STRETCHED)
+        note(_STRETCHED)
     corners = curve.xs * inverter.rated_kw / (inverter.kva * stretch * inverter.allowed or 1.0)
     return sampled_points(
         lambda share: kvar(share * inverter.kva, share * inverter.kva * stretch) / inverter.kva,

@@ -275,12 +275,12 @@ class _Inverter(_Injector):
             pf_priority=self.pfpriority and not self.wattpriority,
         )
 
-        def warn(message: str) -> None:
+        def note(message: str) -> None:
             self.circuit.warn("control_approximated", message, self.id)
 
         def retune(settled_kw: float) -> tuple[Behaviour, complex]:
             """Return its curves and its own output if a volt-watt curve holds it at this power."""
-            found = behaviour_of(settings, inverter, settled_kw, warn)
+            found = behaviour_of(settings, inverter, settled_kw, note)
             found = found._replace(controllable=not device.is_fixed_storage)
             if settings.sets_q:
                 return found, complex(self.kva * within_rating(found.watt_var, inverter.kw / self.kva))
@@ -289,7 +289,7 @@ class _Inverter(_Injector):
             return found, complex(device.output.real, kvar)
 
         if (settings.volt_var or settings.volt_watt) and any(second != EARTH for _, second in device.at.ports):
-            warn(_SENSES_TO_EARTH)
+            note(_SENSES_TO_EARTH)
         behaviour, output = retune(inverter.kw)
         if settings.sets_q:
             device = device._replace(kvar_range=self.kvar_range(), tan_phi=math.inf)
