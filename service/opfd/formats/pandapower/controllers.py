@@ -118,10 +118,15 @@ def add_curves(draft: Draft, controllers: dict[int, Controller], devices: Inject
         is_rough[at] = error > NOTICEABLE
         has_p_priority = not (one.q_has_priority or math.isnan(one.saturation_kva))
         is_fixed[at] = one.model.is_cos_phi_of_voltage or (one.model.follows_voltage and has_p_priority)
-    code = "control_approximated"
-    sgen.warn(code, "The size of the Q(V) curve depends on P, and is fixed at the file's p_mw for", is_fixed)
-    sgen.warn(code, "Unlike in pandapower, the controller's curve is cut to the Q limits of", is_cut)
-    sgen.warn(code, "A curve may have 20 points, so it is off by more than 0.2% of the rating in places, for", is_rough)
+    sgen.warn(
+        "control_approximated", "The size of the Q(V) curve depends on P, and is fixed at the file's p_mw for", is_fixed
+    )
+    sgen.warn("control_approximated", "Unlike in pandapower, the controller's curve is cut to the Q limits of", is_cut)
+    sgen.warn(
+        "control_approximated",
+        "A curve may have 20 points, so it is off by more than 0.2% of the rating in places, for",
+        is_rough,
+    )
 
 
 def _behaviour(one: Controller, devices: Injections, row: int, base: float, kw: float) -> tuple[Behaviour, bool, float]:
