@@ -1,10 +1,14 @@
-"""Checks of the `taps` option that apply to every format."""
+"""Checks of the options `taps` and `controls` that apply to every format."""
+
+from typing import Any
 
 from opfd.formats.declaration import all_formats
 from opfd.grid.model import Grid
+from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
+from opfd.wording import name_some
 
 MOST_TAP_POSITIONS = 100_000  # of all taps together
 
@@ -15,6 +19,31 @@ def tap_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
         return []
     reason = all_formats()[network.format].why_no_taps
     return [Notice(code="ignored_option", message=f"taps=optimised has no effect: {reason}.")]
+
+
+def control_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
+    """Return a warning if the options ask to follow controls and the file has none that opfd can follow."""
+    if options.controls != "followed":
+        return []
+    has_curves = network.format != "snapshot" and network.devices.behaviours
+    if has_curves or (isinstance(network, Feeder) and network.capacitor_controls):
+        return []
+    reason = all_formats()[network.format].why_no_controls
+    return [Notice(code="ignored_option", message=f"controls=followed has no effect: {reason}.")]
+
+
+def bank_warnings(network: Grid, snapshot: dict[str, Any]) -> list[Notice]:
+    """Return warnings if the snapshot of this grid has lost the controls or the steps of its banks."""
+    notices = []
+    if isinstance(network, Feeder) and network.capacitor_controls:
+        names = name_some([network.lines[one.line].id for one in network.capacitor_controls])
+        message = f"A snapshot has no capacitor controls. These banks keep the step at which they settled: {names}."
+        notices.append(Notice(code="regulators_fixed", message=message))
+    stepped = {shunt["id"] for shunt in snapshot.get("shunts", ()) if "steps" in shunt}
+    if lost := network.uneven_banks + [bank.id for bank in network.held_banks if bank.id not in stepped]:
+        message = "A snapshot has steps only for a shunt whose steps are equal. These keep only their present power"
+        notices.append(Notice(code="steps_left_out", message=f"{message}: {name_some(lost)}."))
+    return notices
 
 
 def check_position_count(count: int) -> None:

@@ -17,6 +17,7 @@ from opfd.grid.banks import Bank
 from opfd.grid.connections import JUMPER_OHM, Connections
 from opfd.grid.injections import Demand
 from opfd.grid.model import Change, Grid
+from opfd.grid.unbalanced.capacitor_control import CapacitorControl
 
 EARTH = 0
 NO_BAND = (0.0, math.inf)
@@ -211,6 +212,7 @@ class Feeder(Grid):
     source_circuits: list[Source]  # by row of `sources`
     switch_rows: range = range(0)  # the rows of `lines` that are switches
     regulators: list[Regulator] = field(default_factory=list)
+    capacitor_controls: list[CapacitorControl] = field(default_factory=list)
     voltage_controls: list[VoltageControl] = field(default_factory=list)
     # The latest results of `_lines_at`, each after its arguments. All copies of a feeder share this list.
     stepped_lines: list[tuple[list[Line], list[tuple[Bank, int]], list[Line]]] = field(
