@@ -11,7 +11,7 @@ growth     time and memory of a request, from 10,000 to 100,000 radial buses
 mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
 controls   ninety tap changers against one cold solve; envelopes for 39 to 1,014 devices
-inverters  cold solves with a curve on every device against those without, balanced and by phase
+inverters  cold solves with a curve on every device against those without, balanced and by phase; steps on every device
 schedules  days with stores, beside Ipopt; growth from 96 to 960 periods; 200 stores
 estimates  an estimate beside power-grid-model's; a post with and without one; growth with ten times the meters
 workers    requests per second with two workers, against one
@@ -39,6 +39,7 @@ from benchmarks.speed_compile import FIRST_RELEASE, compile_s
 from benchmarks.speed_meters import METERINGS, metered
 from benchmarks.speed_power_flow import time_power_flow
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
+from benchmarks.speed_steps import steps_on_every_device
 from opfd import pipeline
 from opfd.arguments import body_of
 from opfd.formats.load import convert, load_network
@@ -253,7 +254,8 @@ class Benchmark:
 
     def inverters(self) -> list[Target]:
         pipeline.warm_up_unbalanced()
-        return curves.against_no_curves(curves.GRIDS[: 1 if self.quick else None])
+        names = curves.GRIDS[: 1 if self.quick else None]
+        return curves.against_no_curves(names) + steps_on_every_device(names[-1])
 
     def schedules(self) -> list[Target]:
         for name, periods, stores in DAYS[: 1 if self.quick else None]:

@@ -142,8 +142,9 @@ def solve_case(
 ) -> Solved:
     """Run the studies on a case and build the result. Raises InputError.
 
-    `began` is the value of `time.perf_counter()` when reading the input began. With `steady`, a tap moves only for a
-    clear gain in welfare, as the measurement loop requires. `loop` has a post and what the earlier ones have shown.
+    `began` is the value of `time.perf_counter()` when reading the input began. With `steady`, a tap, a bank or an
+    output step moves only for a clear gain in welfare, as the measurement loop requires. `loop` has a post and what the
+    earlier ones have shown.
     """
     began = began or time.perf_counter()
     case.load_kernels()

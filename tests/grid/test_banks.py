@@ -12,7 +12,6 @@ from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.formats.snapshot.writer.document import write_snapshot
 from opfd.grid.balanced.conversion_details import Details
-from opfd.grid.bank_slopes import bank_slopes
 from opfd.grid.banks import Bank
 from opfd.grid.injections import Demand
 from opfd.grid.model import Change
@@ -74,7 +73,7 @@ def test_the_slope_is_that_of_the_welfare(phases, step):
     here, next_one, third = (welfare(at(grid, step + more)) for more in range(3))
     case = build_case(at(grid, step))
     optimum = solve_held(case.grid).checked[0].outcome.solutions[0]
-    assert bank_slopes(case, optimum) == pytest.approx([2 * next_one - 1.5 * here - 0.5 * third], rel=2e-3)
+    assert case.bank_slopes(optimum) == pytest.approx([2 * next_one - 1.5 * here - 0.5 * third], rel=2e-3)
 
 
 def test_equal_steps_share_a_feeders_equations_and_other_steps_do_not():

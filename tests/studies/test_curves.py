@@ -66,6 +66,13 @@ def test_a_measured_output_is_a_fact(model):
     assert outputs["s2"]["q_kvar"] == pytest.approx(-0.33 * 0.6 * 45)
 
 
+def test_a_measured_power_ends_where_its_curve_for_q_reaches_the_rating(model):
+    result = solved(changed(curved_lanes(model), "devices", "s2", measured_p_kw=45), goal="state")
+    output = by_id(result["setpoints"])["s2"]
+    assert "no_power_flow" not in codes(result)
+    assert np.hypot(output["p_kw"], output["q_kvar"]) == pytest.approx(45)
+
+
 def test_an_optimum_in_a_corner_takes_few_steps(model):
     """The far device is curtailed to just where the curve of the near one, which is worth more, begins to cut."""
     grid = changed(curved_lanes(model), "devices", "n2", volt_watt=[[1.03, 1 / 3], [1.04, 0]], utility={"weight": 9})

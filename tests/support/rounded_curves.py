@@ -13,10 +13,10 @@ import numpy as np
 from tests.support import contract
 
 ROUNDING = 5e-4  # a corner is a parabola over this distance on either side
-SHARP_BEND = 4  # a corner whose slope changes by more than this is rounded over a distance that much shorter
+SHARP_BEND = 4  # if a device's slopes differ by more than this, its corners are that much narrower
 CHORD_ANGLE = 0.02  # in radians: where Q takes priority over a fixed P, chords this long stand for the rating's circle
 CURVE_LENIENCY = 5  # a steep curve magnifies a replay's error in a voltage, so a distance from it counts this much less
-GIVE = 1e-8  # keeps the range of P open where volt-watt reaches zero, as an interior-point method needs
+GIVE = 1e-5  # of what volt-watt takes away stays, so that P has a range where that curve reaches zero
 
 
 class Tie(NamedTuple):
@@ -36,10 +36,13 @@ class Inverter:
             self.cap = min(self.cap, _meets_circle(self.watt_var))
         self.is_controllable, self.has_q_curve = device.get("controllable", True), contract.has_q_curve(device)
         self.is_fixed = not self.is_controllable or least >= self.cap
-        ceilings = [self.volt_watt] if self.volt_watt else []
+        give = 0 if self.is_fixed else GIVE
+        ceilings = [[(x, y + give * (1 - y)) for x, y in self.volt_watt]] if self.volt_watt else []
         if self.is_fixed and self.volt_var:
             ceilings.append(_left_by(self.volt_var))
         self.ceiling = _lowest([*ceilings, [(1.0, self.cap)]]) if ceilings and self.cap > 0 else None
+        curves = (self.volt_var, self.watt_var, self.volt_watt, self.volt_var and _left_by(self.volt_var))
+        self.width = ROUNDING * SHARP_BEND / max([SHARP_BEND, *(np.ptp(_slopes(one)) for one in curves if one)])
         if not self.is_fixed:
             self.p_range = least, self.cap
         elif self.ceiling:  # an equality sets P, so these bounds only keep the utility defined
@@ -60,9 +63,9 @@ class Inverter:
         """Return the constraints that the curves put on the mean voltage in pu and on the powers."""
         ties = []
         if self.has_q_curve:
-            ties.append(Tie(q - (rounded(self.volt_var, vm) if self.volt_var else rounded(self.watt_var, p)), 0, 0))
+            ties.append(Tie(q - rounded(self.volt_var or self.watt_var, vm if self.volt_var else p, self.width), 0, 0))
         if self.ceiling:
-            ties.append(Tie(p - rounded(self.ceiling, vm), *((0, 0) if self.is_fixed else (-math.inf, GIVE))))
+            ties.append(Tie(p - rounded(self.ceiling, vm, self.width), 0 if self.is_fixed else -math.inf, 0))
         return ties
 
     def distance(self, vm, p_kw, q_kvar):
@@ -78,16 +81,18 @@ def inverter_of(device):
     return Inverter(device) if contract.acts_by_itself(device) else None
 
 
-def rounded(points, x):
+def rounded(points, x, width):
     """Return the value at x of the curve through these points, with a parabola in each corner."""
-    slopes = [0, *((y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pairwise(points)), 0]
     value = points[0][1]
-    for (at, _), bend in zip(points, np.diff(slopes).tolist(), strict=True):
+    for (at, _), bend in zip(points, np.diff(_slopes(points)).tolist(), strict=True):
         if abs(bend) > 1e-9:
-            width = ROUNDING * min(1, SHARP_BEND / abs(bend))
             entered = casadi.fmin(casadi.fmax(x - at + width, 0), 2 * width)
             value = value + bend * (entered**2 / (4 * width) + casadi.fmax(x - at - width, 0))
     return value
+
+
+def _slopes(points):
+    return [0, *((y1 - y0) / (x1 - x0) for (x0, y0), (x1, y1) in pairwise(points)), 0]
 
 
 def exact(points, x):

@@ -229,6 +229,15 @@ class Case(ABC):
         )
         return by_p * live[:, None] / self.base_kva, by_q * live[:, None] / self.base_kva
 
+    def bank_slopes(self, optimum: Solution) -> Floats:
+        """Return the welfare that a step up of each of `Grid.banks` gains, from the multipliers of an optimum.
+
+        That is the slope of the Lagrangian at fixed voltages: the power that one step takes, at the prices there.
+        """
+        steps = np.array([bank.admittance / bank.steps for bank in self.grid.banks])
+        slopes: Floats = -(steps * self._costs_at_banks(optimum)).real
+        return slopes
+
     @staticmethod  # noqa: B027
     def load_kernels() -> None:
         """Load or compile the network model's kernels now, so that this does not count against a time limit."""
@@ -268,6 +277,10 @@ class Case(ABC):
     @abstractmethod
     def energised_buses(self) -> Flags:
         """Tell for each bus and inner point whether a source reaches it."""
+
+    @abstractmethod
+    def _costs_at_banks(self, optimum: Solution) -> Complexes:
+        """Return c for each bank, such that an admittance y in its place costs Re(c · y)."""
 
     @abstractmethod
     def _quantities(self) -> Quantities: ...

@@ -12,7 +12,6 @@ VOLTAGES = (0.0, 2.0)  # in pu: the range over which a curve of the voltage is k
 EXACT = 1e-9  # a curve that is nowhere further than this share of the rating from its points needs no more of them
 NOTICEABLE = 2e-3  # a reader warns if the points are further than this share of the rating from the curve
 _SAMPLES = 401  # of a curve that is not linear between its points
-_PASSES = 4  # of the search for the rating, each of which narrows it by the number of samples
 _DIGITS = 9  # of an x, so that two which differ only by rounding become one
 
 
@@ -35,19 +34,6 @@ def sampled_points(
     """
     x = np.unique(np.concatenate((np.linspace(0, 1, _SAMPLES), corners, kept)).clip(0, 1).round(_DIGITS))
     return _fewest(x, share_at(x).clip(-1, 1), [int(abs(x - one).argmin()) for one in kept])
-
-
-def within_rating(watt_var: Points, share: float) -> float:
-    """Return the most P up to `share` at which a device on this curve of Q by P has not yet passed its rating."""
-    if not watt_var or share <= 0:
-        return share
-    inside, outside = 0.0, share
-    for _ in range(_PASSES):
-        p = np.linspace(inside, outside, _SAMPLES)
-        if not (is_outside := np.hypot(p, np.interp(p, *np.array(watt_var).T)) > 1).any():
-            return outside
-        inside, outside = p.item(max(int(is_outside.argmax()) - 1, 0)), p.item(int(is_outside.argmax()))
-    return inside
 
 
 def _fewest(x: Floats, y: Floats, kept: list[int]) -> tuple[Points, float]:

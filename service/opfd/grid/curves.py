@@ -8,7 +8,7 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.injections import Injections
-from opfd.grid.installed import along, by_behaviour
+from opfd.grid.installed import along, by_behaviour, within_rating
 from opfd.grid.inverters import Behaviour, Points
 from opfd.grid.quantities import Correction
 from opfd.solver import sparse_rows
@@ -96,10 +96,12 @@ def curves_of(
 @lru_cache(maxsize=256)
 def _tables(volt_var: Points, watt_var: Points, volt_watt: Points) -> list[Floats]:
     """Return the points of each column of `Curves.table`, which are empty where there is no table."""
-    left = _left_by(volt_var)
-    gives = _lesser(left, volt_watt) if left and volt_watt else left or volt_watt
+    takes = gives = _left_by(volt_var)
+    if watt_var:
+        takes, gives = (((1.0, abs(end)),) for end in within_rating(watt_var))
+    gives = _lesser(gives, volt_watt) if gives and volt_watt else gives or volt_watt
     most = tuple((x, y + LEAST_RANGE * (1 - y)) for x, y in volt_watt)
-    return [np.array(one, np.float64).reshape(-1, 2) for one in (volt_var, watt_var, most, gives, left)]
+    return [np.array(one, np.float64).reshape(-1, 2) for one in (volt_var, watt_var, most, gives, takes)]
 
 
 @lru_cache(maxsize=256)

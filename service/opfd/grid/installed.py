@@ -50,7 +50,7 @@ def as_installed(devices: Injections) -> Injections:
             q[rows], tan_phi[rows], q_per_p[rows] = 0.0, np.inf, np.nan
             cuts = {row: cuts[row] for row in cuts.keys() - rows.tolist()} if cuts else cuts
         if own.watt_var:
-            p[rows] = p[rows].clip(*np.outer(_within_rating(own.watt_var), devices.s_max[rows])[..., None])
+            p[rows] = p[rows].clip(*np.outer(within_rating(own.watt_var), devices.s_max[rows])[..., None])
     devices = replace(devices, p_range=p, q_range=q, tan_phi=tan_phi, q_per_p=q_per_p, cuts=cuts)
     if free := [row for row, own in devices.behaviours.items() if not own.controllable]:
         outputs = default_outputs(devices)[free, None]
@@ -71,7 +71,7 @@ def as_reachable(devices: Injections) -> Injections:
 
 
 @lru_cache(maxsize=256)
-def _within_rating(watt_var: Points) -> tuple[float, float]:
+def within_rating(watt_var: Points) -> tuple[float, float]:
     """Return the least and the most P, as shares of the rating, between which a curve of Q by P stays inside it."""
 
     def reach(sign: float) -> float:

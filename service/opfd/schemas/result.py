@@ -280,7 +280,9 @@ class Violation(BaseModel):
     table: str = about("The table that the element is in.", "buses")
     id: str = about("The element's id.", "b7")
     limit: str = about(
-        "The kind of limit, named as in `binding`. It is `power_balance` if no power flow solution exists.", "v_min"
+        "The kind of limit, named as in `binding`. It is `power_balance` if no power flow solution exists, and "
+        "`curve` or `step` for a device that is off its curves or steps.",
+        "v_min",
     )
     value: float = about("The value that is reached. For `power_balance` it is the power mismatch.", 0.87, "see unit")
     bound: float = about("The value of the limit.", 0.9, "see unit")

@@ -47,8 +47,8 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Add meters near that limit, or improve the profiles of the loads there.",
         ),
         "taps_unfinished": Explanation(
-            "The search for the tap positions ran out of time, or had no solution to start from. The result holds for "
-            "the positions in `taps`, but others may be better.",
+            "The search for the taps, banks and output steps ran out of time, or had no solution to start from. The "
+            "result holds for the positions and steps that it has, but others may be better.",
             "If time ran out, raise `time_limit_s`.",
         ),
         "ignored_option": Explanation(
@@ -179,8 +179,8 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Check both clocks, and the timestamp's time zone.",
         ),
         "tap_not_confirmed": Explanation(
-            "The last result moved a tap, and this post does not say where the tap is now.",
-            "Post `tap_pos` for every controllable tap in every cycle.",
+            "The last result moved a tap or a bank, and this post does not say where it is now.",
+            "Post `tap_pos` for every controllable tap, and `step` for every controllable bank, in every cycle.",
         ),
         "details_not_kept": Explanation(
             "An earlier release stored these setpoints without their violations and warnings, and the record of the "

@@ -139,8 +139,18 @@ class PowerFlow:
         steepest = self.effects_on(wanted)[0].item(limit)
         if swings.shape[1]:
             by_swing = ((model.step["p"] - 1j * model.step["q"]) @ self._at_nodes(swings)).real
-        by_unit = (model.units["gradient_p"] - 1j * model.units["gradient_q"]) * self._outputs_for(1)
-        return scale * by_unit.real, scale * by_swing, scale * steepest
+        return scale * self._through_curves(1), scale * by_swing, scale * steepest
+
+    def slopes_by_setpoint(self, limit: int, excess: float) -> Floats:
+        """Return the slopes of one limit's row with respect to each unit's setpoint, in the columns P and Q."""
+        self.slopes_of(limit, excess, np.empty((0, 0)))
+        return np.column_stack((self._through_curves(1), self._through_curves(1j)))
+
+    def _through_curves(self, kva: complex) -> Floats:
+        """Return the slopes of the last row of `effects_on` with respect to this change of each unit's setpoint."""
+        units = self._model.units
+        slopes: Floats = ((units["gradient_p"] - 1j * units["gradient_q"]) * self._outputs_for(kva)).real
+        return slopes
 
     def responses(self, point: Solution, units: Indices, swings: Sparse = None, kva: complex = 1) -> Iterator[Solution]:
         """Yield the first-order estimate of the power flow after each of several small changes.

@@ -26,7 +26,7 @@ class Job(NamedTuple):
     options: Options
     settings: Settings
     clock: Clock
-    steady: bool = False  # whether a tap moves only for a clear gain, as it must in the measurement loop
+    steady: bool = False  # whether a tap or a step moves only for a clear gain, as in the measurement loop
 
     def driver(
         self, problem: AnyProblem, memory: Memory | None, refusal: str = TOO_MESHED

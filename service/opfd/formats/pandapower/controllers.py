@@ -11,7 +11,7 @@ from opfd.formats.pandapower.frame import Frame
 from opfd.formats.pandapower.injections import dispatched, set_power
 from opfd.formats.pandapower.net import class_of, plain
 from opfd.formats.pandapower.q_models import QModel, read_q_model
-from opfd.grid.curve_points import NOTICEABLE, VOLTAGES, clipped_points, sampled_points, within_rating
+from opfd.grid.curve_points import NOTICEABLE, VOLTAGES, clipped_points, sampled_points
 from opfd.grid.injections import Injections
 from opfd.grid.inverters import Behaviour
 from opfd.schemas.problem import InputError
@@ -114,7 +114,7 @@ def add_curves(draft: Draft, controllers: dict[int, Controller], devices: Inject
         devices.behaviours[row] = found._replace(controllable=not draft.following[at])
         if devices.output is not None:
             rating = devices.s_max.item(row)
-            devices.output[row] = rating * within_rating(found.watt_var, min(power.item(at) / rating, 1.0))
+            devices.output[row] = min(power.item(at), rating)
         is_rough[at] = error > NOTICEABLE
         has_p_priority = not (one.q_has_priority or math.isnan(one.saturation_kva))
         is_fixed[at] = one.model.is_cos_phi_of_voltage or (one.model.follows_voltage and has_p_priority)

@@ -24,7 +24,7 @@ from opfd.grid.phasors import Phasors
 from opfd.grid.quantities import Name, Quantities
 from opfd.grid.solver_units import DEAD, Units, gather_units
 from opfd.grid.supply import dead_island_warnings
-from opfd.solver.problem import FROM, HIGH, LOW, AnyProblem, Problem, Q, Solution
+from opfd.solver.problem import FROM, HIGH, LOW, MAGNITUDE, AnyProblem, Problem, Q, Solution
 from opfd.solver.sparse_rows import single
 
 CARRYING_ANGLE = 0.3  # in radians: a branch counts as able to carry at most the power that this angle drives
@@ -126,6 +126,12 @@ class NetworkCase(Case):
     def energised_buses(self) -> Flags:
         energised: Flags = self.topology.node != DEAD
         return energised
+
+    def _costs_at_banks(self, optimum: Solution) -> Complexes:
+        nodes = self.topology.node[[bank.row for bank in self.grid.banks]]
+        return np.where(
+            nodes == DEAD, 0j, optimum.variables[nodes, MAGNITUDE] ** 2 * (optimum.node_price[nodes] @ (1, 1j))
+        )
 
     def _quantities(self) -> Quantities:
         return quantities.fill_in(self._rows(), self)

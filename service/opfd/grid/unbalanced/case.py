@@ -148,6 +148,20 @@ class FeederCase(Case):
     def energised_buses(self) -> Flags:
         return self.equations.live_buses
 
+    def _costs_at_banks(self, optimum: Solution) -> Complexes:
+        circuit, volts, prices = (
+            self.equations.idle.circuit,
+            self.equations.volts(optimum),
+            self.current_prices(optimum),
+        )
+        costs = []
+        for bank in self.grid.banks:
+            near, far = (
+                circuit.node_of(np.array(end.bus), np.array(end.nodes)) for end in self.grid.lines[bank.row].ends
+            )
+            costs.append((prices[near] - prices[far]) @ (volts[near] - volts[far]) / 1e3)
+        return np.array(costs)
+
     def _quantities(self) -> Quantities:
         return self._kept.quantities()
 

@@ -33,15 +33,6 @@ EXCHANGE_WORK = 20_000
 LOOP_HEADROOM = 0.002 * VOLTAGE_WEIGHT
 
 
-class _Flow(PowerFlow):
-    """A power flow that gives a limit's slopes with respect to both P and Q."""
-
-    def slopes(self, limit: int, excess: float) -> Floats:
-        """Return the slopes of a limit by unit, in the columns P and Q."""
-        self.slopes_of(limit, excess, np.empty((0, 0)))
-        return np.column_stack((self._model.units["gradient_p"], self._model.units["gradient_q"]))
-
-
 def limit_sizes(problem: AnyProblem, point: Solution) -> Floats:
     """Return the factor from each limit's excess to the unit that its price refers to."""
     sizes = np.ones(count_limits(problem))
@@ -60,7 +51,7 @@ class Rounding:
         self._promise = stepped.gains(optimum, *np.moveaxis(self._powers, -1, 0))
         self._weights, self._sizes = ranked(problem, np.ones(len(allowed))), limit_sizes(problem, optimum)
         self._limits, self._uses = np.zeros(0, np.int64), np.zeros((0, *stepped.p.shape))
-        self._flow = _Flow(problem, pattern, optimum)
+        self._flow = PowerFlow(problem, pattern, optimum)
         self._allowed = np.fmax(allowed, excesses(problem, self._flow.solve(optimum.power).solution)) + ROUNDING
         excess, prices = excesses(problem, optimum), optimum.limit_price * self._sizes / self._weights
         is_near = excess - allowed > -BINDING
@@ -117,7 +108,9 @@ class Rounding:
             return
         factors = self._weights / self._sizes
         split_limits(self._problem, factors).unit[:, P_MIN : Q_MAX + 1] *= np.tile(OUTWARDS, 2)
-        slopes = np.array([self._flow.slopes(one, excess.item(one))[self._units] for one in limits.tolist()])
+        slopes = np.array(
+            [self._flow.slopes_by_setpoint(one, excess.item(one))[self._units] for one in limits.tolist()]
+        )
         moves, slopes = self._powers - self._optimum.power[self._units, None], slopes * factors[limits, None, None]
         uses = slopes[..., P, None] * moves[..., P] + slopes[..., Q, None] * moves[..., Q]
         self._limits, self._uses = np.append(self._limits, limits), np.concatenate((self._uses, uses))

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.grid.bank_slopes import bank_slopes
 from opfd.grid.case import Case
 from opfd.solver.answer import Memory, Purpose, Run
 from opfd.solver.network_models import padded
@@ -146,7 +145,7 @@ class Trials:
         if len(by_tap := positions[self._group_of_tap]):
             np.add.at(slopes, self._group_of_tap, np.mean([one.tap_slopes(by_tap, own) for one, own in each], axis=0))
         if banks:
-            slopes[-len(banks) :] = np.mean([bank_slopes(one, own) for one, own in each], axis=0)
+            slopes[-len(banks) :] = np.mean([one.bank_slopes(own) for one, own in each], axis=0)
         return slopes
 
 

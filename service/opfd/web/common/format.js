@@ -29,6 +29,8 @@ const LIMITS = {
   s_max: "rating",
   pf_min: "power factor limit",
   capability_curve: "capability curve",
+  curve: "own curve",
+  step: "output step",
   unbalance: "unbalance limit",
   energy_min: "minimum energy",
   energy_max: "capacity",

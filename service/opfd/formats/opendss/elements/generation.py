@@ -10,7 +10,6 @@ from opfd.formats.opendss.inverter_curves import Inverter, behaviour_of
 from opfd.formats.opendss.syntax import Choice, ScriptError, unsupported
 from opfd.formats.opendss.values import number
 from opfd.formats.text.findings import LARGEST
-from opfd.grid.curve_points import within_rating
 from opfd.grid.inverters import Behaviour
 from opfd.grid.unbalanced.feeder import EARTH, NO_BAND, Connection, Load, LoadModel, VoltageControl
 from opfd.schemas.problem import InputError
@@ -283,7 +282,7 @@ class _Inverter(_Injector):
             found = behaviour_of(settings, inverter, settled_kw, note)
             found = found._replace(controllable=not device.is_fixed_storage)
             if settings.sets_q:
-                return found, complex(self.kva * within_rating(found.watt_var, inverter.kw / self.kva))
+                return found, complex(inverter.kw)
             is_curtailed = settled_kw < device.output.real - _CURTAILED * self.kva
             kvar = self.output(settled_kw, rated_kw).imag if is_curtailed else device.output.imag
             return found, complex(device.output.real, kvar)
