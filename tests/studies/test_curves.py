@@ -171,3 +171,37 @@ def test_a_post_starts_from_the_last_solution(model):
 def test_the_line_end_formulation_refuses_curves(model):
     with pytest.raises(InputError, match="Use formulation=bus"):
         solved(curved_lanes(model), formulation="line_end")
+
+
+def test_a_curve_may_take_a_device_below_its_lowest_step(model):
+    grid = changed(curved_lanes(model), "devices", "n4", volt_watt=VOLT_WATT, p_steps=[0.9, 1])
+    for name in ("s2", "s3"):
+        grid = changed(grid, "devices", name, p_steps=[0, 0.3, 0.6, 1])
+    result = solved(changed(grid, "buses", v_max_pu=1.06))
+    assert (result["status"], "taps_unfinished" in codes(result)) == ("optimal", False)
+    assert (powers(result)[2:, 0].min() > 13, is_on_curves(grid, result["setpoints"])) == (True, True)
+
+
+def test_an_envelope_is_no_lower_than_the_lowest_step(model):
+    result = solved(changed(curved_lanes(model), "devices", "n4", p_steps=[0.9, 1]), goal="envelopes")
+    assert (result["status"], by_id(result["envelopes"])["n4"]["export_kw"]) == ("infeasible", pytest.approx(40.5))
+
+
+def test_the_present_state_has_a_device_at_most_on_its_highest_step(model):
+    result = solved(changed(curved_lanes(model), "devices", "s2", p_steps=[0, 0.3]), goal="state")
+    assert by_id(result["setpoints"])["s2"]["p_kw"] == pytest.approx(13.5)
+
+
+def test_a_stepped_device_whose_link_is_lost_gives_all_that_it_can(model):
+    field = CurvedField(changed(curved_lanes(model), "devices", "n4", p_steps=[0, 0.3], p_max_kw=20), [])
+    assert by_id(field.post({})["setpoints"])["n4"]["step"] == 0.3
+    row = by_id(field.post({"devices": [{"id": "n4", "controllable": False}]})["setpoints"])["n4"]
+    assert (row["p_kw"], row["controllable"], "step" in row) == (pytest.approx(20), False, False)
+
+
+@pytest.mark.parametrize("step", [0, 2])
+def test_a_bank_is_set_together_with_margins(model, step):
+    bank = {"id": "bank", "bus": "n3", "q_kvar": -20, "steps": 4, "step": step, "step_controllable": True}
+    result = solved(curved_lanes(model) | {"shunts": [bank]}, load_std_percent=30)
+    assert (result["status"], result["shunts"][0]["step"]) == ("optimal", 0)
+    assert all(row["margin"] > 0 for row in result["binding"] if row["table"] != "devices")

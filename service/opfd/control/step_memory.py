@@ -55,7 +55,14 @@ class StepMemory(NamedTuple):
 
     def on_last_steps(self, devices: Injections) -> Injections:
         """Return the devices with the steps that they are on, which the search leaves only for a reason."""
-        return replace(devices, step=self.told.outputs) if len(self.told.outputs) else devices
+        if not len(self.told.outputs):
+            return devices
+        step, rows = (
+            np.full(len(devices.ids), np.nan),
+            [row for row, one in devices.behaviours.items() if one.is_stepped],
+        )
+        step[rows] = self.told.outputs[rows]
+        return replace(devices, step=step)
 
     def without_steps_up(self, devices: Injections, time: float) -> Injections:
         """Take the higher steps from each device that is held after a step down. Returns `devices` if none is."""

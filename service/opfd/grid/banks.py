@@ -12,6 +12,10 @@ Here `kva` and `ohms` are the values with all steps in. `feeder.at_step(line, ba
 
 from typing import NamedTuple
 
+# A bank that opfd sets keeps this share of its power at step 0. A feeder then has the same quantities at every step,
+# as margins and corrections need.
+LEAST_SHARE = 1e-9
+
 
 class Bank(NamedTuple):
     """A bank with equal steps. The grid's own tables keep it at its posted step."""

@@ -1,5 +1,6 @@
 """The ranges that devices have in practice, given their own curves and whether they take a setpoint."""
 
+import math
 from dataclasses import replace
 from functools import lru_cache
 
@@ -51,11 +52,30 @@ def as_installed(devices: Injections) -> Injections:
             cuts = {row: cuts[row] for row in cuts.keys() - rows.tolist()} if cuts else cuts
         if own.watt_var:
             p[rows] = p[rows].clip(*np.outer(within_rating(own.watt_var), devices.s_max[rows])[..., None])
+        if own.is_stepped:
+            p[rows, HIGH] = p[rows, HIGH].clip(p[rows, LOW], own.p_steps[-1] * devices.s_max[rows])
+            free = rows[p[rows, LOW] < p[rows, HIGH]]  # its curves may take it below its lowest step
+            p[free, LOW] = np.minimum(p[free, LOW], _least_left(own) * devices.s_max[free])
     devices = replace(devices, p_range=p, q_range=q, tan_phi=tan_phi, q_per_p=q_per_p, cuts=cuts)
-    if free := [row for row, own in devices.behaviours.items() if not own.controllable]:
-        outputs = default_outputs(devices)[free, None]
-        p[free], q[free] = outputs.real, np.where(np.isnan(q_per_p[free, None]), outputs.imag, q[free])
+    if deaf := [row for row, own in devices.behaviours.items() if not own.controllable]:
+        outputs = default_outputs(devices)[deaf, None]
+        p[deaf], q[deaf] = outputs.real, np.where(np.isnan(q_per_p[deaf, None]), outputs.imag, q[deaf])
     return devices
+
+
+def _least_left(own: Behaviour) -> float:
+    """Return the least share of its rating that a device's curves leave it at any voltage."""
+    return min([1.0, *(p for _, p in own.volt_watt), *(math.sqrt(1 - q * q) for _, q in own.volt_var)])
+
+
+def least_caps(devices: Injections) -> Floats:
+    """Return the lowest cap on P that each device accepts, in kW. It is negative if the device can be made to draw."""
+    low, high = as_installed(devices).p_range.T
+    lowest = low.copy()
+    for own, rows in by_behaviour(devices):
+        if own.is_stepped:
+            lowest[rows] = (own.p_steps[0] * devices.s_max[rows]).clip(low[rows], high[rows])
+    return lowest
 
 
 def as_reachable(devices: Injections) -> Injections:

@@ -16,3 +16,8 @@ class Behaviour(NamedTuple):
     volt_watt: Points = ()  # the most P by the voltage
     controllable: bool = True  # if false, it gives all that it can under its curves
     p_steps: tuple[float, ...] = ()  # the only caps on P that it accepts, in rising order
+
+    @property
+    def is_stepped(self) -> bool:
+        """Whether it is on one of its steps. A device that cannot be told a step gives all that it can."""
+        return bool(self.p_steps) and self.controllable

@@ -50,7 +50,7 @@ def departures(case: Case, state: State, has_setpoints: bool) -> Iterator[tuple[
         step, is_offered = np.full(count, np.nan) if devices.step is None else devices.step, np.ones(count, np.bool_)
         off = np.zeros(count)
         for own, rows in by_behaviour(devices):
-            if own.p_steps:
+            if own.is_stepped:
                 is_offered[rows], off[rows] = np.isin(step[rows], own.p_steps), missed(np.fmin(step, high))[rows]
         yield from _beyond(case, "step", np.where(is_offered, off, 1.0) * live, slack)
 

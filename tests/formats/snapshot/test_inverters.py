@@ -70,7 +70,6 @@ def test_both_readers_agree():
         ({"p_steps": []}, "p_steps", "1 to 21"),
         ({"p_steps": [0, 0.5, 0.5]}, "p_steps/2", "more than once"),
         ({"p_steps": [0, 60]}, "p_steps/1", "give 0.6"),
-        ({"p_steps": [0, 1], "controllable": False}, "p_steps", "controllable"),
         ({"p_steps": [0, 1], "kind": "storage", "utility": {"kind": "linear"}}, "p_steps", "kinds"),
         ({"p_steps": [0, 0.3], "p_min_kw": 4}, "p_steps", "p_min_kw"),
         ({"volt_watt": FALLING, "p_min_kw": 3}, "volt_watt", "p_min_kw"),

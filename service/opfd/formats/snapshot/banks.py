@@ -6,7 +6,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats
 from opfd.formats.snapshot.columns import Rule, SnapshotTables, Table
-from opfd.grid.banks import Bank
+from opfd.grid.banks import LEAST_SHARE, Bank
 
 
 def rules_of_steps(table: Table) -> Iterator[Rule]:
@@ -27,7 +27,8 @@ def _step(table: Table) -> Floats:
 
 def shunt_powers(table: Table) -> Complexes:
     """Return the power that each shunt consumes at 1 pu, at its posted step."""
-    return np.asarray((table["p_kw"] + 1j * table["q_kvar"]) * (_step(table) / table["steps"]), np.complex128)
+    share = np.maximum(_step(table) / table["steps"], LEAST_SHARE * table["step_controllable"])
+    return np.asarray((table["p_kw"] + 1j * table["q_kvar"]) * share, np.complex128)
 
 
 def to_set(periods: list[SnapshotTables]) -> Flags | None:

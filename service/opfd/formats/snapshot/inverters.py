@@ -136,15 +136,6 @@ def rules_of_inverters(table: Devices) -> Iterator[Rule]:
     s_max, (p_min, p_max) = table.capability.s_max, table.capability.p_range.T
     yield Rule(
         table,
-        is_stepped & ~table.flag("controllable"),
-        ("p_steps", "controllable"),
-        lambda _: (
-            "p_steps are caps that opfd chooses from, but controllable is false. Leave one of the two out, and give a "
-            "cap that stays as p_max_kw."
-        ),
-    )
-    yield Rule(
-        table,
         is_stepped & ~np.any([table.has("kind", kind) for kind in GENERATING], axis=0),
         ("p_steps", "kind"),
         lambda _: f"p_steps is for a device of one of these kinds: {', '.join(GENERATING)}. Leave it out.",

@@ -13,7 +13,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from opfd.arrays import Complexes, Floats, Indices
-from opfd.grid.banks import Bank
+from opfd.grid.banks import LEAST_SHARE, Bank
 from opfd.grid.connections import JUMPER_OHM, Connections
 from opfd.grid.injections import Demand
 from opfd.grid.model import Change, Grid
@@ -67,8 +67,8 @@ class Line:
 
 
 def at_step(line: Line, bank: Bank, step: int) -> Line:
-    """Return the line of a bank with this many steps switched in. With none, it is out of service."""
-    if not (admittance := bank.admittance * step / bank.steps):
+    """Return the line of a bank with this many steps switched in."""
+    if not (admittance := bank.admittance * max(step / bank.steps, LEAST_SHARE)):
         return replace(line, in_service=False)
     return replace(line, impedance=np.diag(np.full(len(line.impedance), 1 / admittance, complex)), in_service=True)
 

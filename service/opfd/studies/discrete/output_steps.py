@@ -17,7 +17,7 @@ ROUNDING = 1e-9  # two powers are the same if they differ by at most this share 
 
 def stepped_rows(grid: Grid) -> list[int]:
     """Return the rows of the devices whose step opfd chooses."""
-    return sorted(row for row, one in grid.devices.behaviours.items() if one.p_steps and one.controllable)
+    return sorted(row for row, one in grid.devices.behaviours.items() if one.is_stepped)
 
 
 class OutputSteps:

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 
 from opfd.arrays import Complexes, Floats, Indices
 from opfd.grid.case import Case
-from opfd.grid.installed import as_installed
+from opfd.grid.installed import as_installed, least_caps
 from opfd.grid.model import Change
 from opfd.schemas.problem import InputError
 from opfd.solver.network_models import held_by_devices, load_powers
@@ -60,7 +60,10 @@ def down_to_zero(case: Case) -> Case:
     devices = as_installed(case.grid.devices)
     widened = np.c_[devices.p_range[:, LOW].clip(max=0), devices.p_range[:, HIGH].clip(min=0)]
     is_same = np.array_equal(devices.p_range, widened)
-    free = {own: own._replace(controllable=True) for own in set(devices.behaviours.values())}
+    free = {
+        own: own._replace(controllable=True, p_steps=own.p_steps * own.controllable)
+        for own in set(devices.behaviours.values())
+    }
     behaviours = {row: free[own] for row, own in devices.behaviours.items()}
     return case if is_same else case.changed(Change(devices=replace(devices, p_range=widened, behaviours=behaviours)))
 
@@ -70,7 +73,7 @@ def ranges_of(posted: Case, widened: Case) -> Ranges:
     problem, devices, base_kva = widened.problem, as_installed(posted.grid.devices), posted.base_kva
     most, weights = problem.p_range.T[::-1] * ((1,), (-1,)), devices.weight
     units = (~problem.is_source & (most > 0).any(axis=0)).nonzero()[0]
-    least = (devices.p_range[units].T * ((1,), (-1,))).clip(min=0) / base_kva
+    least = np.array((least_caps(posted.grid.devices), -devices.p_range[:, HIGH]))[:, units].clip(min=0) / base_kva
     if not np.isfinite(most[:, units]).all():
         raise InputError(422, "Envelopes need a minimum and a maximum power, or a rating, for every device.")
     if len(units) * (limits := len(problem.band) + problem.flow_limit.size) > MOST_SLOPES:
