@@ -16,7 +16,7 @@ BODY = json.dumps(streets(network_id="lane", timestamp="2026-06-21T12:00:00Z")).
 def test_a_solve_answers_with_the_whole_result(http):
     reply = http.post("/v1/solve", content=BODY)
     assert (reply.status_code, reply.headers["content-type"]) == (200, "application/json")
-    on_request = {"model_errors", "nodes", "taps", "envelopes", "schedule", "periods"}
+    on_request = {"model_errors", "nodes", "taps", "envelopes", "schedule", "periods", "goal", "loads", "shunts"}
     assert set(reply.json()) == set(Result.model_fields) - on_request
     result = Result.model_validate_json(reply.content)
     assert (result.status, result.within_limits) == ("optimal", True)

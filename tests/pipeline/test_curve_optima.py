@@ -38,8 +38,8 @@ def test_the_judge_refuses_an_optimum_on_other_curves(seed, fault):
 
 def test_the_reference_rounds_only_the_corners():
     beside = np.array([0.9, 0.95, 1, 1.0194, 1.0206, 1.1])
-    assert [rounded(VOLT_VAR, vm) for vm in beside] == pytest.approx(exact(VOLT_VAR, beside), abs=1e-12)
-    assert rounded(VOLT_VAR, 1.02) == pytest.approx(-5e-4)
+    assert [rounded(VOLT_VAR, vm, 3e-4) for vm in beside] == pytest.approx(exact(VOLT_VAR, beside), abs=1e-12)
+    assert rounded(VOLT_VAR, 1.02, 3e-4) == pytest.approx(-5.5e-4)
 
 
 def test_a_device_settles_where_an_undamped_one_would_hunt():

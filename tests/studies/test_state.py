@@ -11,10 +11,15 @@ from opfd import pipeline
 from opfd.formats.load import load_network
 from opfd.formats.matpower.case import case_from_text
 from opfd.grid.default_outputs import default_outputs
+from opfd.report.check import check_or_retreat
+from opfd.report.result import build_result
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
 from opfd.solver.driver import order
 from opfd.solver.power_flow import PowerFlow
+from opfd.solver.settings import Clock, Settings
+from opfd.studies.outcome import Job, Start
+from opfd.studies.state.study import find_state
 from tests.support import pandapower_nets as nets
 from tests.support.loop import START, Loop, warned
 from tests.support.matpower_cases import MATPOWER, THREE_BUSES
@@ -46,10 +51,19 @@ def outputs(result):
     return np.array([row["p_kw"] + 1j * row["q_kvar"] for row in rows])
 
 
+def state_at(grid, kva):
+    """Return the state of a grid that has been read, with its devices at these outputs."""
+    options = Options(**STATE)
+    job = Job(options, Settings(), Clock(options.time_limit_s, None), False)
+    with np.errstate(all="ignore"):
+        outcome = find_state(pipeline.prepare(grid, options), job, Start(), kva)
+        return build_result([check_or_retreat(outcome)], options, "job")
+
+
 @BOTH_MODELS
 def test_the_state_at_the_optimal_setpoints_is_the_optimum_without_its_prices(grid):
-    best, options = solved(grid()), Options(**STATE)
-    state = pipeline.solve_case(pipeline.prepare(network_of(grid()), options), options, outputs=outputs(best)).result
+    best = solved(grid())
+    state = state_at(network_of(grid()), outputs(best))
     assert (state["status"], state["goal"], state["welfare"]) == ("optimal", "state", pytest.approx(best["welfare"]))
     assert phasors(state) == pytest.approx(phasors(best), abs=1e-6, nan_ok=True)
     assert state["binding"] == state["history"] == state["runs"] == []
@@ -78,10 +92,8 @@ def test_a_band_of_zero_width_is_a_limit_and_holds_no_voltage():
 
 @BOTH_MODELS
 def test_an_output_outside_the_capability_is_shown_and_is_no_violation(grid):
-    options = Options(**STATE)
-    case = pipeline.prepare(network_of(grid()), options)
-    given = -0.03 * case.grid.devices.s_max * (1 - 1j)
-    result = pipeline.solve_case(case, options, outputs=given).result
+    network = network_of(grid())
+    result = state_at(network, given := -0.03 * network.devices.s_max * (1 - 1j))
     assert outputs(result) == pytest.approx(given)
     assert not [one for one in result["violations"] if one["unit"] in ("kW", "kvar", "none")]
     assert np.isfinite(result["welfare"])
@@ -232,9 +244,8 @@ def test_an_opendss_feeder_gives_the_power_flow_of_the_engine(options):
 
 
 def test_a_voltage_controlling_generator_responds_to_the_outputs():
-    options = Options(**STATE)
-    case = pipeline.prepare(load_network((FEEDER + REGULATING).encode(), options), options)
-    result = pipeline.solve_case(case, options, outputs=np.zeros(2, complex)).result
+    warm_up()
+    result = state_at(load_network((FEEDER + REGULATING).encode(), Options(**STATE)), np.zeros(2, complex))
     assert np.mean([row["vm_pu"] for row in result["nodes"] if row["bus"] == "c"]) == pytest.approx(1.005)
 
 

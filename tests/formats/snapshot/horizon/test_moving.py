@@ -133,8 +133,8 @@ def test_a_post_that_leaves_a_period_wrong_is_refused_whole(post, parts, pointer
 
 
 def test_corrections_leave_the_later_periods_alone(monkeypatch):
-    cases, solve = [], pipeline.solve_case
-    monkeypatch.setattr(pipeline, "solve_case", lambda one, *a, **k: cases.append(one) or solve(one, *a, **k))
+    cases, pursue = [], pipeline.pursue
+    monkeypatch.setattr(pipeline, "pursue", lambda one, *given: cases.append(one.case) or pursue(one, *given))
     loop = stored(START, sun(5, 1))
     loop.post()
     assert loop.post(buses=[{"id": "2", "measured_vm_pu": 1.07}]).model_errors

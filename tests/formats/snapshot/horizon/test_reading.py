@@ -79,7 +79,7 @@ def test_a_series_is_taken_for_all_that_a_reading_may_change():
     for table in TABLE_NAMES:
         read = {name for name in MEASUREMENTS.fields[table].inner.fields if not name.startswith("measured_")}
         series = SNAPSHOT.fields["horizon"].inner.fields[table].inner.fields
-        read -= {"quality", "meta", "timestamp", "p_max_known"}
+        read -= {"quality", "meta", "timestamp", "p_max_known", "controllable", "step"}
         assert set(series) == read - {"capacity_kwh", "energy_kwh", "energy_end_kwh"}
         assert all(field.unit == SNAPSHOT.fields[table].inner.fields[name].unit for name, field in series.items())
 
