@@ -3,32 +3,21 @@
 import asyncio
 import random
 import re
-from typing import Annotated, Any
+from typing import Annotated
 from urllib.parse import quote, unquote_to_bytes
 
-import orjson
 from fastapi import APIRouter, Depends, Path
-from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from opfd.api.exports import AS_CSV, VARIES, columns_of, csv_file, csv_reply, fields_of, wants_csv
 from opfd.api.operations import GRID, MEASUREMENTS, SNAPSHOT, operation
 from opfd.api.problems import RefusalError, try_later
 from opfd.api.query import query_of
 from opfd.api.replies import json_reply, page_reply
-from opfd.api.schedule_tables import schedule_csv
 from opfd.api.service import Service, service_of
 from opfd.formats.text.encodings import decode
-from opfd.schemas.jobs import TableQuery
 from opfd.schemas.networks import (
     NETWORK_ID,
-    LatestEnvelopes,
-    LatestPeriods,
-    LatestSchedule,
-    LatestSetpoints,
-    LatestShunts,
-    LatestTaps,
     MeasurementOptions,
     MeasurementResult,
     NetworkPage,
@@ -37,7 +26,6 @@ from opfd.schemas.networks import (
 )
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
-from opfd.schemas.result import Envelope, Setpoint, ShuntResult, TapResult
 from opfd.store import networks
 from opfd.store.tables import new_id
 from opfd.workers.frames import Message
@@ -51,7 +39,6 @@ _ID = Path(description=f"A name of your choice: {_ID_RULE}.", examples=["village
 
 _ROUNDS = 20  # most attempts at one post while other replicas keep changing the network
 _BACK_OFF_S = 0.002
-_IN_EVERY_ROW = ("valid_until", "status", "within_limits")
 
 
 async def _decoded(request: Request, network_id: Annotated[str, _ID]) -> str:
@@ -111,109 +98,9 @@ async def get_network(request: Request, network_id: NetworkId) -> Response:
 @router.delete("/{network_id}", status_code=204, **operation(None, refuses=(404,)))
 async def delete_network(request: Request, network_id: NetworkId) -> Response:
     """Delete the network. The records of its solves are kept."""
-    if not await service_of(request).database.write(networks.delete, _possible(network_id)):
-        raise _not_found(network_id)
+    if not await service_of(request).database.write(networks.delete, possible_id(network_id)):
+        raise not_found(network_id)
     return Response(status_code=204)
-
-
-@router.get("/{network_id}/setpoints", **operation(LatestSetpoints, query=TableQuery, refuses=(404,), responses=AS_CSV))
-async def get_network_setpoints(request: Request, network_id: NetworkId) -> Response:
-    """Return the setpoints for the latest measurements, even if expired. Compare `valid_until` with your clock."""
-    as_csv, latest = wants_csv(request), await _latest(request, network_id)
-    if as_csv:
-        return await _as_csv(orjson.loads(latest), "setpoints", Setpoint)
-    return json_reply(latest, headers=VARIES)
-
-
-@router.get("/{network_id}/taps", **operation(LatestTaps, query=TableQuery, refuses=(404,), responses=AS_CSV))
-async def get_network_taps(request: Request, network_id: NetworkId) -> Response:
-    """Return the tap positions that go with the latest setpoints, even if expired.
-
-    The table is empty if opfd set no taps.
-    """
-    as_csv, document = wants_csv(request), {"taps": []} | orjson.loads(await _latest(request, network_id))
-    return await _as_csv(document, "taps", TapResult) if as_csv else _as_json(document, LatestTaps)
-
-
-@router.get("/{network_id}/shunts", **operation(LatestShunts, query=TableQuery, refuses=(404,), responses=AS_CSV))
-async def get_network_shunts(request: Request, network_id: NetworkId) -> Response:
-    """Return the steps of the banks that go with the latest setpoints, even if expired.
-
-    The table is empty if opfd set no banks.
-    """
-    as_csv, document = wants_csv(request), {"shunts": []} | orjson.loads(await _latest(request, network_id))
-    return await _as_csv(document, "shunts", ShuntResult) if as_csv else _as_json(document, LatestShunts)
-
-
-@router.get("/{network_id}/envelopes", **operation(LatestEnvelopes, query=TableQuery, refuses=(404,), responses=AS_CSV))
-async def get_network_envelopes(request: Request, network_id: NetworkId) -> Response:
-    """Return the envelopes for the latest measurements, even if expired.
-
-    The answer is 404 unless those measurements were posted with `goal=envelopes`.
-    """
-    as_csv, document = wants_csv(request), orjson.loads(await _latest(request, network_id, "envelopes"))
-    if "envelopes" not in document:
-        message = f"The latest measurements of {network_id!r} were solved for setpoints. Post them with goal=envelopes."
-        raise RefusalError(404, message)
-    return await _as_csv(document, "envelopes", Envelope) if as_csv else _as_json(document, LatestEnvelopes)
-
-
-@router.get("/{network_id}/schedule", **operation(LatestSchedule, query=TableQuery, refuses=(404,), responses=AS_CSV))
-async def get_network_schedule(request: Request, network_id: NetworkId) -> Response:
-    """Return the schedule for the latest measurements, even if expired.
-
-    As CSV, it has one row per device and period. The answer is 404 unless those measurements were solved with a
-    horizon.
-    """
-    return await _over_the_horizon(request, network_id, "schedule", LatestSchedule)
-
-
-@router.get("/{network_id}/periods", **operation(LatestPeriods, query=TableQuery, refuses=(404,), responses=AS_CSV))
-async def get_network_periods(request: Request, network_id: NetworkId) -> Response:
-    """Return the grid's state in each period of the latest schedule, even if expired.
-
-    The answer is 404 if the network has no schedule.
-    """
-    return await _over_the_horizon(request, network_id, "periods", LatestPeriods)
-
-
-async def _over_the_horizon(request: Request, network_id: str, table: str, model: type[BaseModel]) -> Response:
-    """Return a network's latest `schedule` or `periods` as JSON or CSV."""
-    as_csv, latest = (
-        wants_csv(request),
-        await service_of(request).database.read(networks.schedule, _possible(network_id)),
-    )
-    if latest is None:
-        raise _not_found(network_id)
-    if not latest:
-        raise RefusalError(404, f"The network {network_id!r} has no schedule. Post measurements with a horizon to it.")
-    fields = {name: bytes(text) for name, text in fields_of(latest).items() if name in model.model_fields}
-    if not as_csv:
-        return _as_json({name: orjson.Fragment(text) for name, text in fields.items()}, model)
-    document = {name: orjson.loads(text) for name, text in fields.items()}
-    return csv_file(f"{table}-{document['id']}", await asyncio.to_thread(schedule_csv, document, table, _IN_EVERY_ROW))
-
-
-async def _latest(request: Request, network_id: str, wanted: str = "setpoints") -> bytes:
-    """Return the stored document of a network's latest setpoints. `wanted` is what the 404 error says is missing."""
-    latest = await service_of(request).database.read(networks.setpoints, _possible(network_id))
-    if latest is None:
-        raise _not_found(network_id)
-    if not latest:
-        advice = f"Post measurements to it first, with goal={wanted}."
-        raise RefusalError(404, f"The network {network_id!r} has no {wanted} yet. {advice}")
-    return latest
-
-
-def _as_json(document: dict[str, Any], model: type[BaseModel]) -> Response:
-    """Answer with the document's fields that `model` has. A document that an earlier release stored may lack some."""
-    return json_reply({name: document[name] for name in model.model_fields if name in document}, headers=VARIES)
-
-
-async def _as_csv(document: dict[str, Any], table: str, row: type[BaseModel]) -> Response:
-    common = {name: document[name] for name in _IN_EVERY_ROW}
-    rows = [one | common for one in document[table]]
-    return await csv_reply(f"{table}-{document['id']}", rows, columns_of(rows, row, *common))
 
 
 @router.post(
@@ -227,7 +114,7 @@ async def post_measurements(request: Request, network_id: NetworkId) -> Response
     repeat. A post with `goal=state` leaves the network's setpoints and its status as they are.
     """
     service, options = service_of(request), query_of(request, MeasurementOptions)
-    async with service.measurements.admit(request) as post, service.locks.take(_possible(network_id)):
+    async with service.measurements.admit(request) as post, service.locks.take(possible_id(network_id)):
         assumed = service.versions.pop(network_id, None)
         for lost in range(_ROUNDS):
             job_id = request.scope["job_id"] = new_id()
@@ -273,7 +160,7 @@ async def _measure(
                 return state.version, answer
             with_snapshot |= answer.fields["snapshot"]
         state = await service.database.read(networks.state, network_id, with_snapshot)
-    raise _not_found(network_id)
+    raise not_found(network_id)
 
 
 async def run_on_network(request: Request, network_id: str, kind: str) -> Message:
@@ -283,18 +170,18 @@ async def run_on_network(request: Request, network_id: str, kind: str) -> Messag
     """
     service = service_of(request)
     async with service.solves.admit(request):
-        if not (state := await service.database.read(networks.state, _possible(network_id))):
-            raise _not_found(network_id)
+        if not (state := await service.database.read(networks.state, possible_id(network_id))):
+            raise not_found(network_id)
         fields = {"network": network_id, "revision": state.version.revision}
         return await service.pool.run(Message(kind, fields, [state.snapshot, state.readings]))
 
 
-def _possible(network_id: str) -> str:
+def possible_id(network_id: str) -> str:
     """Return the id if a network could have it, and raise a 404 error otherwise."""
     if not re.fullmatch(NETWORK_ID, network_id):
-        raise _not_found(network_id)
+        raise not_found(network_id)
     return network_id
 
 
-def _not_found(network_id: str) -> RefusalError:
+def not_found(network_id: str) -> RefusalError:
     return RefusalError(404, f"There is no network {network_id[:128]!r}. Store it with PUT first.")

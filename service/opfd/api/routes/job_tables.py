@@ -1,0 +1,128 @@
+"""Routes that return the parts of a job's result."""
+
+import asyncio
+
+import orjson
+from fastapi import APIRouter
+from pydantic import BaseModel
+from starlette.requests import Request
+from starlette.responses import Response
+
+from opfd.api.exports import AS_CSV, VARIES, columns_of, csv_file, csv_reply, field_of, fields_of, wants_csv
+from opfd.api.operations import operation
+from opfd.api.problems import RefusalError
+from opfd.api.replies import json_reply
+from opfd.api.routes.jobs import JobId, find_job
+from opfd.api.schedule_tables import schedule_csv
+from opfd.api.service import service_of
+from opfd.schemas.jobs import TableQuery
+from opfd.schemas.result import (
+    DeviceSchedule,
+    Envelope,
+    Iteration,
+    LoadResult,
+    Period,
+    Residuals,
+    Setpoint,
+    ShuntResult,
+    TapResult,
+)
+
+router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
+
+_NEEDS = {"envelopes": "goal=envelopes", "loads": "detail=full, and with goal=state or uncertain loads"}
+
+
+@router.get("/{job_id}/setpoints", **operation(list[Setpoint], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_setpoints(request: Request, job_id: JobId) -> Response:
+    """Return the result's `setpoints`. The answer is 409 unless the job is done."""
+    return await _table(request, job_id, "setpoints", Setpoint)
+
+
+@router.get("/{job_id}/taps", **operation(list[TapResult], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_taps(request: Request, job_id: JobId) -> Response:
+    """Return the result's `taps`, which is empty if opfd set no taps. The answer is 409 unless the job is done."""
+    return await _table(request, job_id, "taps", TapResult)
+
+
+@router.get("/{job_id}/shunts", **operation(list[ShuntResult], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_shunts(request: Request, job_id: JobId) -> Response:
+    """Return the result's `shunts`, which is empty if opfd set no banks. The answer is 409 unless the job is done."""
+    return await _table(request, job_id, "shunts", ShuntResult)
+
+
+@router.get("/{job_id}/envelopes", **operation(list[Envelope], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_envelopes(request: Request, job_id: JobId) -> Response:
+    """Return the result's `envelopes`.
+
+    The answer is 409 unless the job is done, and 404 unless it had `goal=envelopes`.
+    """
+    return await _table(request, job_id, "envelopes", Envelope)
+
+
+@router.get("/{job_id}/loads", **operation(list[LoadResult], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_loads(request: Request, job_id: JobId) -> Response:
+    """Return the result's `loads`.
+
+    The answer is 409 unless the job is done, and 404 unless its result has an estimate of the loads.
+    """
+    return await _table(request, job_id, "loads", LoadResult)
+
+
+@router.get(
+    "/{job_id}/schedule", **operation(list[DeviceSchedule], query=TableQuery, refuses=(404, 409), responses=AS_CSV)
+)
+async def get_job_schedule(request: Request, job_id: JobId) -> Response:
+    """Return the result's `schedule`. As CSV, it has one row per device and period.
+
+    The answer is 409 unless the job is done, and 404 unless it had a horizon.
+    """
+    return await _over_the_horizon(request, job_id, "schedule")
+
+
+@router.get("/{job_id}/periods", **operation(list[Period], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_periods(request: Request, job_id: JobId) -> Response:
+    """Return the result's `periods`. The answer is 409 unless the job is done, and 404 unless it had a horizon."""
+    return await _over_the_horizon(request, job_id, "periods")
+
+
+@router.get("/{job_id}/history", **operation(list[Iteration], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+async def get_job_history(request: Request, job_id: JobId) -> Response:
+    """Return the result's `history`. The answer is 409 unless the job is done."""
+    return await _table(request, job_id, "history", Iteration)
+
+
+@router.get("/{job_id}/residuals", **operation(Residuals, refuses=(404, 409)))
+async def get_job_residuals(request: Request, job_id: JobId) -> Response:
+    """Return the result's `residuals`. The answer is 409 unless the job is done."""
+    return json_reply(field_of(await _result(request, job_id), "residuals"))
+
+
+async def _result(request: Request, job_id: str) -> bytes:
+    summary, result = await find_job(service_of(request), job_id, "result")
+    if not result:
+        raise RefusalError(409, f"The job has no result: its state is {summary['state']}.")
+    return result
+
+
+async def _table(request: Request, job_id: str, name: str, row: type[BaseModel]) -> Response:
+    """Return one table of a job's result as JSON or CSV."""
+    is_csv, table = wants_csv(request), field_of(await _result(request, job_id), name)
+    if not table and name in _NEEDS:
+        raise RefusalError(404, f"The job has no {name}. To get them, submit it with {_NEEDS[name]}.")
+    table = table or b"[]"
+    if is_csv:
+        rows = orjson.loads(table)
+        return await csv_reply(f"{name}-{job_id}", rows, columns_of(rows, row))
+    return json_reply(table, headers=VARIES)
+
+
+async def _over_the_horizon(request: Request, job_id: str, name: str) -> Response:
+    """Return a job's `schedule` or `periods` as JSON or CSV."""
+    is_csv, fields = wants_csv(request), fields_of(await _result(request, job_id))
+    if name not in fields:
+        raise RefusalError(404, "The job was solved for one instant. For a schedule, give its snapshot a horizon.")
+    if not is_csv:
+        return json_reply(bytes(fields[name]), headers=VARIES)
+    document = {field: orjson.loads(bytes(fields[field])) for field in ("timestamp", "periods", name)}
+    return csv_file(f"{name}-{job_id}", await asyncio.to_thread(schedule_csv, document, name))
