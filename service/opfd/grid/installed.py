@@ -71,7 +71,7 @@ def _least_left(own: Behaviour) -> float:
 def least_caps(devices: Injections) -> Floats:
     """Return the lowest cap on P that each device accepts, in kW. It is negative if the device can be made to draw."""
     low, high = as_installed(devices).p_range.T
-    lowest = low.copy()
+    lowest: Floats = low.copy()
     for own, rows in by_behaviour(devices):
         if own.is_stepped:
             lowest[rows] = (own.p_steps[0] * devices.s_max[rows]).clip(low[rows], high[rows])
