@@ -12,9 +12,9 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats
 from opfd.grid.case import Case
+from opfd.grid.sites import DIRECTIONS
 from opfd.report.check import GRID_SLACK, Checked
 from opfd.report.limits import OF_INJECTIONS, grid_limit
-from opfd.report.result import worst_status
 from opfd.schemas.result import Notice
 from opfd.solver.problem import Status
 from opfd.studies.estimation.estimate import Estimate
@@ -28,45 +28,54 @@ TOLERANCE = 0.02  # a margin is right if it is within this share of the one that
 # interior. The first is tried first.
 GIVEN_UP = (0.02, 0.2)
 BISECTIONS = 3  # if margins stand in each other's way, this many solves find the share of them that can be kept
+CORNERS = 4  # the deviations of envelopes are the largest at this many of their corners
 
-Solve = Callable[[Case, Start], list[Checked]]
+Solve = Callable[[Case, Start], Checked]
 ByPeriod = list[Floats]
 
 
 class _Round(NamedTuple):
     """One solve, with the margins that it had and the slack that it leaves at each limit."""
 
-    checked: list[Checked]
+    checked: Checked
     margins: ByPeriod
     slack: ByPeriod
 
     @property
     def is_optimal(self) -> bool:
-        return worst_status(self.checked) is Status.OPTIMAL
+        return self.checked.outcome.answer.status is Status.OPTIMAL
 
     @property
     def violated(self) -> set[object]:
-        return {(at, one.of.key) for at, checked in enumerate(self.checked) for one in checked.violations}
+        return {one.of.key for one in self.checked.violations}
 
 
-def with_confidence(case: Case, estimate: Estimate, job: Job, start: Start, solve: Solve) -> list[Checked]:
-    """Solve a case with margins, and add the estimate and any warning about the confidence to the first outcome."""
-    search = _Search(case, estimate, job, start, solve)
-    last, deviations = search.of_state() if job.options.goal == "state" else search.with_margins()
-    first, warnings = last.checked[0].outcome, search.warnings(last, deviations) if last.is_optimal else []
-    first.answer.runs[:0] = [
-        run for one in search.rounds if one is not last for run in one.checked[0].outcome.answer.runs
+def with_confidence(
+    case: Case, estimate: Estimate, job: Job, start: Start, solve: Solve, first: int = 0, likely: Floats | None = None
+) -> tuple[Checked, Floats]:
+    """Solve a case with margins, and add the estimate and any warning about the confidence to its outcome.
+
+    `first` is the number of the case's first period, and `likely` is a guess at that period's deviations. The second
+    value returned is what they have turned out to be.
+    """
+    search = _Search(case, estimate, job, start, solve, first)
+    last, deviations = search.of_state() if job.options.goal == "state" else search.with_margins(likely)
+    outcome, warnings = last.checked.outcome, search.warnings(last, deviations) if last.is_optimal else []
+    outcome.answer.runs[:0] = [
+        run for one in search.rounds if one is not last for run in one.checked.outcome.answer.runs
     ]
-    first = first._replace(warnings=[*first.warnings, *warnings], estimated=estimate.reported(deviations[0]))
-    return [last.checked[0]._replace(outcome=first), *last.checked[1:]]
+    estimated = None if first else estimate.reported(deviations[0])
+    outcome = outcome._replace(warnings=[*outcome.warnings, *warnings], estimated=estimated)
+    return last.checked._replace(outcome=outcome), deviations[0]
 
 
 class _Search:
     """The rounds of one request."""
 
-    def __init__(self, case: Case, estimate: Estimate, job: Job, start: Start, solve: Solve) -> None:
+    def __init__(self, case: Case, estimate: Estimate, job: Job, start: Start, solve: Solve, first: int) -> None:
         self._case, self._estimate, self._job, self._start, self._solve = case, estimate, job, start, solve
-        self._limits = [Limits(one, estimate.allowance(one)) for one in case.periods]
+        self._first, self._of_envelopes = first, job.options.goal == "envelopes"
+        self._limits = [Limits(one, estimate.allowance(one), self._of_envelopes) for one in case.periods]
         self._factor = NormalDist().inv_cdf(job.options.confidence_percent / 100)
         self._none = [np.zeros(limits.bounds.shape) for limits in self._limits]
         self.rounds: list[_Round] = []
@@ -75,20 +84,24 @@ class _Search:
         """Solve the present state, which has no margins, and return it with its deviations."""
         return self._round(self._none), [self._estimate.present_deviations()]
 
-    def with_margins(self) -> tuple[_Round, ByPeriod]:
+    def with_margins(self, likely: Floats | None) -> tuple[_Round, ByPeriod]:
         """Solve with margins that fit their own setpoints, and return that round with its deviations."""
-        last = self._round([*self._needed([self._estimate.present_deviations()]), *self._none[1:]])
+        likely = self._estimate.present_deviations() if likely is None else likely
+        guess = self._needed([likely]) if len(likely) == len(self._none[0]) else self._none[:1]
+        last = self._round([*guess, *self._none[1:]])
         deviations = self._deviations(last)
         for _ in range(MOST_ROUNDS - 1):
             needed = self._needed(deviations)
-            if self._job.options.goal == "envelopes":  # only some of their corners are known, so no margin shrinks
+            if self._of_envelopes:  # only some of their corners are known, so no margin shrinks
                 needed = list(map(np.maximum, needed, last.margins))
             if self._is_out_of_time(last) or self._is_settled(last, needed):
                 break
             if self._is_out_of_time(then := self._round(needed)) and last.is_optimal:
                 return last, deviations
             last, deviations = then, self._deviations(then)
-        if not self._is_out_of_time(last) and any(one.any() for one in self._missed(last)):
+        # The margins of sites widen the smallest envelopes, which may then break a limit that has no margin itself.
+        is_too_wide = self._of_envelopes and last.violated and last.margins[0][self._limits[0].first_site :].any()
+        if not self._is_out_of_time(last) and (is_too_wide or any(one.any() for one in self._missed(last))):
             kept = self._as_much_as_possible(last)
             return kept, deviations if kept is last else self._deviations(kept)
         return last, deviations
@@ -99,25 +112,25 @@ class _Search:
             case = case.with_margins(
                 [limits.as_margins(own) for limits, own in zip(self._limits, margins, strict=True)]
             )
-        checked, slack = self._solve(case, self._start), list[Floats]()
-        for one in checked:
-            corners = one.outcome.envelopes.corners if one.outcome.envelopes else []
-            for own, state in zip(one.outcome.cases, one.states, strict=True):
-                slack.append(self._limits[len(slack)].slack(own, [state, *(own.state(*corner) for corner in corners)]))
+        checked = self._solve(case, self._start)
+        each = zip(self._limits, checked.outcome.cases, checked.states, strict=True)
+        slack = [limits.slack(own, state, checked.outcome.envelopes, [*checked.corners]) for limits, own, state in each]
         self.rounds.append(_Round(checked, margins, slack))
         if self.rounds[-1].is_optimal:
-            self._start = checked[0].outcome.start
+            self._start = checked.outcome.start
         return self.rounds[-1]
 
     def _deviations(self, solved: _Round) -> ByPeriod:
         """Return the deviations at a round's setpoints. With envelopes, each is the largest at any corner."""
-        found: ByPeriod = []
-        for outcome in (one.outcome for one in solved.checked):
-            corners = {id(flow): flow for flow, _ in outcome.envelopes.corners}.values() if outcome.envelopes else ()
-            for case, point in zip(outcome.cases, outcome.solutions, strict=True):
-                found.append(
-                    np.fmax.reduce([self._estimate.deviations(case, at, len(found)) for at in (point, *corners)])
-                )
+        outcome, deviations = solved.checked.outcome, self._estimate.deviations
+        periods = enumerate(zip(outcome.cases, outcome.solutions, strict=True), self._first)
+        found = [deviations(case, point, number) for number, (case, point) in periods]
+        if envelopes := outcome.envelopes:  # the errors of the sites' own P are inside their envelopes
+            case, of_grid = envelopes.case, found[0][: self._limits[0].first_site]
+            of_grid *= envelopes.sites is None
+            for flow, _ in envelopes.corners[envelopes.sites is None : CORNERS]:
+                own, of_sources = np.split(deviations(case, flow, self._first), [len(case.quantities.kind)])
+                np.fmax(of_grid, np.append(own[case.former_rows], of_sources), out=of_grid)
         return found
 
     def _needed(self, deviations: ByPeriod) -> ByPeriod:
@@ -127,7 +140,7 @@ class _Search:
         """Tell whether no margin is too small for a limit that is near, or too large for one that binds."""
         for limits, used, slack, wanted in zip(self._limits, solved.margins, solved.slack, needed, strict=True):
             leeway = TOLERANCE * wanted + GRID_SLACK * limits.scale
-            is_near = (slack < wanted - leeway) | (self._job.options.goal == "envelopes")
+            is_near = (slack < wanted - leeway) | self._of_envelopes
             if ((is_near & (used < wanted - leeway)) | ((slack < used + leeway) & (used > wanted + leeway))).any():
                 return False
         return True
@@ -138,7 +151,7 @@ class _Search:
         return [(used > 0) & (slack < used - 2 * GRID_SLACK * limits.scale) for limits, used, slack in each]
 
     def _is_out_of_time(self, solved: _Round) -> bool:
-        return worst_status(solved.checked) is Status.TIME_LIMIT
+        return solved.checked.outcome.answer.status is Status.TIME_LIMIT
 
     def _as_much_as_possible(self, full: _Round) -> _Round:
         """Return a round that keeps the limits if they can be kept, and as much of the margins of `full` as it can.
@@ -187,6 +200,9 @@ class _Search:
 
     def _described(self, period: int, row: int, side: int) -> str:
         case, count = self._case.periods[period], self._limits[period].count
+        if case.grid.sites and (site := row - self._limits[period].first_site) >= 0:
+            kind = "envelope" if self._of_envelopes else "limit"
+            return f"the {DIRECTIONS[1 - side]} {kind} of the site {quoted(case.grid.sites.ids[site])}"
         if row >= count:
             source, axis = divmod(row - count, 2)
             return f"{OF_INJECTIONS[2 * axis + side][0]} of the source {quoted(case.grid.sources.ids[source])}"

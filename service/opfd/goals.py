@@ -1,13 +1,15 @@
 """Runs the studies that a request's `goal` calls for, and checks what they return."""
 
 from collections.abc import Callable
+from functools import partial
 
 from opfd.confidence import with_confidence
 from opfd.grid.case import Case
+from opfd.guarantees import with_guarantees
 from opfd.report.check import Checked, check_or_retreat
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
-from opfd.studies.discrete.study import Chosen, choose, choose_as_posted, has_choices, on_steps
+from opfd.studies.discrete.study import Chosen, choose, choose_as_posted, has_choices
 from opfd.studies.estimation.inputs import exact_loads
 from opfd.studies.observation import Observed
 from opfd.studies.outcome import Job, Outcome, Start
@@ -21,31 +23,30 @@ def pursue(observed: Observed, job: Job, start: Start) -> tuple[list[Checked], f
 
     Returns the checked outcomes, which together cover all periods, and the seconds elapsed when the last study ended.
     """
-    ended_s, goal = 0.0, job.options.goal
+    if job.options.goal == "envelopes":
+        from opfd.envelopes import find_all_envelopes  # only envelopes need SciPy's dense algebra
+
+        return find_all_envelopes(observed, job, start), job.clock.elapsed_s()
+    refuse_load_margin(job.options)
+    ended_s = 0.0
 
     def checked(outcome: Outcome) -> Checked:
         nonlocal ended_s
         ended_s = job.clock.elapsed_s()
         return check_or_retreat(outcome)
 
-    def solve(case: Case, start: Start) -> list[Checked]:
-        if goal == "envelopes":
-            from opfd.studies.envelopes.study import find_envelopes  # only envelopes need SciPy's dense algebra
-
-            return [checked(on_steps(find_envelopes(period, job, start), period.grid)) for period in case.periods]
-        if goal == "state":
+    def solve(case: Case, start: Start) -> Checked:
+        if job.options.goal == "state":
             state = find_state(case, job, start, observed.outputs)
-            return [checked(state if observed.estimate else state._replace(estimated=exact_loads(case)))]
-        return [_best_setpoints(case, job, start, checked)]
+            return checked(state if observed.estimate else state._replace(estimated=exact_loads(case)))
+        return with_guarantees(case, start, partial(_best_setpoints, job, checked))
 
-    if goal != "envelopes":
-        refuse_load_margin(job.options)
     if observed.estimate:
-        return with_confidence(observed.case, observed.estimate, job, start, solve), job.clock.elapsed_s()
-    return solve(observed.case, start), ended_s
+        return [with_confidence(observed.case, observed.estimate, job, start, solve)[0]], job.clock.elapsed_s()
+    return [solve(observed.case, start)], ended_s
 
 
-def _best_setpoints(case: Case, job: Job, start: Start, checked: Callable[[Outcome], Checked]) -> Checked:
+def _best_setpoints(job: Job, checked: Callable[[Outcome], Checked], case: Case, start: Start) -> Checked:
     """Find the setpoints or the schedule, together with the positions of the taps and banks and the output steps."""
     study = find_schedule if case.grid.horizon else find_setpoints
     if not has_choices(case.grid):

@@ -192,7 +192,7 @@ def validate_network(grid: Grid, options: ReadOptions) -> dict[str, Any]:
     """Return a grid's `schemas.result.Validation` as a dict, or raise the InputError that solving it would raise."""
     case = _case(grid, options)
     if isinstance(options, Options) and options.goal == "envelopes":
-        from opfd.studies.envelopes.uncertainty import refuse_unsuited
+        from opfd.studies.envelopes.study import refuse_unsuited
 
         refuse_unsuited(case, options.formulation)
     if isinstance(options, Options) and options.goal == "state":

@@ -15,7 +15,7 @@ from opfd.schemas.problem import InputError
 from opfd.solver.fair_shares import SETTINGS, FairShares
 from opfd.solver.multipliers import method_of_multipliers
 from opfd.solver.settings import Clock
-from opfd.studies.envelopes import study
+from opfd.studies.envelopes import search
 from tests.support import feeders
 from tests.support.envelopes import ends_of, every_corner, sampled, worst_in_opendss, worst_in_pandapower
 from tests.support.grids import random_snapshot
@@ -183,18 +183,16 @@ def test_no_power_flow_and_no_time_give_empty_envelopes():
 
 
 def test_envelopes_that_fail_the_check_are_given_up(monkeypatch):
-    monkeypatch.setattr(study, "INSIDE", -1e-3)
-    monkeypatch.setattr(study, "NO_VIOLATION", 2e-3)
+    monkeypatch.setattr(search, "INSIDE", -1e-3)
+    monkeypatch.setattr(search, "NO_VIOLATION", 2e-3)
     result = solved(street(), goal="envelopes")
     assert (result["status"], result["within_limits"], set(exports(result).values())) == ("stalled", True, {0})
     assert "independent check" in warnings_of(result)["stalled"]
 
 
 def test_what_is_refused():
-    tapped = changed(street(), "transformers", tap_controllable=True, tap_min=-1, tap_max=1, tap_step_percent=2)
     held = changed(street(), "buses", "n3", v_min_pu=1.02, v_max_pu=1.02)
     for grid, options, words in (
-        (tapped, {}, "taps=held"),
         (changed(street(), "devices", "pv-n1", q_max_kvar=-1), {}, "outside the range of 'pv-n1'"),
         (held, {}, "hold a voltage"),
         (street(), {"formulation": "line_end"}, "line_end"),
@@ -203,7 +201,6 @@ def test_what_is_refused():
     ):
         with pytest.raises(InputError, match=words):
             solved(copy.deepcopy(grid), **{"goal": "envelopes"} | options)
-    assert solved(tapped, goal="envelopes", taps="held")["status"] == "optimal"
 
 
 @pytest.mark.parametrize("limits", [3, 30])

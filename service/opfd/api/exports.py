@@ -13,6 +13,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from opfd.api.query import query_of
+from opfd.schemas.csip import EnvelopeQuery
 from opfd.schemas.jobs import TableQuery
 
 AS_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
@@ -38,10 +39,20 @@ def fields_of(document: bytes) -> dict[str, msgspec.Raw]:
     return msgspec.json.decode(document, type=dict[str, msgspec.Raw])
 
 
+def parsed_fields(document: bytes, names: Iterable[str]) -> dict[str, Any]:
+    """Parse only these top-level fields of a document, as far as it has them."""
+    fields = fields_of(document)
+    return {name: msgspec.json.decode(fields[name]) for name in names if name in fields}
+
+
+def format_of(request: Request, query: type[TableQuery | EnvelopeQuery] = TableQuery) -> str:
+    """Return the format that the request asks for, by its `format` parameter or else by its Accept header."""
+    wanted: str | None = query_of(request, query).format
+    return wanted or ("csv" if "text/csv" in request.headers.get("accept", "").lower() else "json")
+
+
 def wants_csv(request: Request) -> bool:
-    """Tell whether the request asks for CSV, by its `format` parameter or else by its Accept header."""
-    wanted = query_of(request, TableQuery).format
-    return wanted == "csv" or (wanted is None and "text/csv" in request.headers.get("accept", "").lower())
+    return format_of(request) == "csv"
 
 
 def columns_of(rows: list[dict[str, Any]], model: type[BaseModel], *more: str) -> list[str]:

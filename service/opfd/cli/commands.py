@@ -8,6 +8,7 @@ import multiprocessing
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from datetime import UTC, datetime
 from typing import Any
 
 from pydantic import BaseModel
@@ -18,7 +19,7 @@ from opfd.cli import files
 from opfd.cli.exits import Exit, exit_for
 from opfd.cli.terminal import CommandError, say, show_csv, show_json, show_lines
 from opfd.cli.verdict import caveats, describe_result, describe_validation
-from opfd.schemas.options import Options, ReadOptions
+from opfd.schemas.options import VALID_FOR_S, Options, ReadOptions
 from opfd.schemas.result import Envelope, LoadResult, Result, Setpoint, ShuntResult, TapResult, Validation
 
 TABLES: dict[str, type[BaseModel]] = {
@@ -36,8 +37,8 @@ def solve(args: Namespace) -> Exit:
     options, body = _options(Options, args), files.read(args.file)
     if args.report == files.STANDARD_STREAM:
         raise CommandError("--report needs a file name, because the result goes to standard output.")
-    if args.csv == "envelopes" and options.goal != "envelopes":
-        raise CommandError("--csv envelopes needs --goal envelopes.")
+    if (args.csip or args.csv in ("envelopes", "site_envelopes")) and options.goal != "envelopes":
+        raise CommandError(f"{'--csip' if args.csip else f'--csv {args.csv}'} needs --goal envelopes.")
     if args.report:
         files.check_target(args.report, args.file)
 
@@ -51,8 +52,8 @@ def solve(args: Namespace) -> Exit:
     try:
         if args.json:
             show_json(document)
-        elif args.csv:
-            show_csv(_as_csv(document, args.csv))
+        elif args.csv or args.csip:
+            _export(document, args.csv, options)
             show_lines(caveats(result), sys.stderr)
         else:
             show_lines(describe_result(result, options.confidence_percent))
@@ -159,6 +160,18 @@ def _refuse_on_windows(command: str) -> None:
             f"`opfd {command}` is not supported on Windows. Run it on Linux, for example in WSL or in the container "
             "image. `opfd solve` needs no service, and the Python client can use one on another machine."
         )
+
+
+def _export(document: dict[str, Any], table: str | None, options: Options) -> None:
+    """Print a table of the result as CSV, or with no table the sites' controls."""
+    from opfd.api.site_controls import NO_SITES, site_controls, site_envelopes_csv
+
+    if table in (None, "site_envelopes") and "site_envelopes" not in document:
+        raise CommandError(NO_SITES)
+    if table is None:
+        show_json(site_controls(document, datetime.now(UTC), options.valid_for_s or VALID_FOR_S))
+    else:
+        show_csv(site_envelopes_csv(document) if table == "site_envelopes" else _as_csv(document, table))
 
 
 def _as_csv(document: dict[str, Any], table: str) -> bytes:

@@ -1,8 +1,8 @@
 """Formats a result with a horizon as text: when each period starts, and the totals over all periods."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
-from opfd.schemas.result import DeviceSchedule, Period, Result
+from opfd.schemas.result import DeviceSchedule, Period, Result, SiteSchedule
 from opfd.schemas.times import time_after
 
 _HOUR_S = 3600
@@ -25,8 +25,9 @@ def day_totals(result: Result) -> Iterator[str]:
     hours = [one.duration_s / _HOUR_S for one in periods]
     lead = f"Over {len(periods):,} period{'s' * (len(periods) > 1)} and {sum(hours):.4g} h"
     if result.envelopes is not None:
-        exported, imported = (_range_of_totals(devices, way) for way in ("export_kw", "import_kw"))
-        yield f"{lead}, the devices together may export {exported} and import {imported}."
+        who, rows = ("sites", result.site_schedule) if result.site_schedule else ("devices", devices)
+        exported, imported = (_range_of_totals(rows, way) for way in ("export_kw", "import_kw"))
+        yield f"{lead}, the {who} together may export {exported} and import {imported}."
     else:
         available = sum(one.available_kw * h for one, h in zip(periods, hours, strict=True))
         delivered = sum(one.delivered_kw * h for one, h in zip(periods, hours, strict=True))
@@ -35,9 +36,9 @@ def day_totals(result: Result) -> Iterator[str]:
     yield from _grid(periods, "Voltages" if result.envelopes is None else "With all at their export limit, voltages")
 
 
-def _range_of_totals(devices: list[DeviceSchedule], way: str) -> str:
-    """Format the lowest and highest total of the devices' envelopes over the periods, in one direction."""
-    totals = [sum(kw) for kw in zip(*(getattr(one, way) for one in devices), strict=True)] or [0]
+def _range_of_totals(rows: Sequence[DeviceSchedule | SiteSchedule], way: str) -> str:
+    """Format the lowest and highest total of some envelopes over the periods, in one direction."""
+    totals = [sum(kw) for kw in zip(*(getattr(one, way) for one in rows), strict=True)] or [0]
     return " to ".join(dict.fromkeys(f"{kw:z,.1f}" for kw in (min(totals), max(totals)))) + " kW"
 
 

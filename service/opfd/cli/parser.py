@@ -34,8 +34,9 @@ def make_parser() -> argparse.ArgumentParser:
     solve = _reading(command("solve", commands.solve), Options)
     output = solve.add_mutually_exclusive_group()
     output.add_argument("--json", action="store_true", help="Print the result as JSON, as /v1/solve returns it.")
-    tables = [*commands.TABLES, *commands.HORIZON_TABLES]
+    tables = [*commands.TABLES, "site_envelopes", *commands.HORIZON_TABLES]
     output.add_argument("--csv", choices=tables, type=str.lower, help="Print this table of the result as CSV.")
+    output.add_argument("--csip", action="store_true", help="Print the sites' envelopes as controls for CSIP-AUS.")
     solve.add_argument("--report", metavar="OUT.html", help="Also write the result as a self-contained web page.")
     solve.epilog = _EXIT_CODES
 

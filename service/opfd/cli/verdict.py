@@ -15,6 +15,7 @@ from opfd.schemas.result import (
     Result,
     Setpoint,
     ShuntResult,
+    SiteEnvelope,
     TapResult,
     Validation,
     Violation,
@@ -38,9 +39,11 @@ _STOPS = {
 
 def describe_result(result: Result, confidence_percent: float = Options().confidence_percent) -> Iterator[str]:
     """Yield the lines that `opfd solve` prints. `confidence_percent` is the option that the solve had."""
-    if result.periods and result.setpoints:
-        yield from (f"The first period, from {start_of(result, 0)}; --csv schedule lists them all.", "")
+    if result.periods and (result.setpoints or result.site_envelopes):
+        name = "site_envelopes" if result.site_envelopes else "schedule"
+        yield from (f"The first period, from {start_of(result, 0)}; --csv {name} lists them all.", "")
     yield from _setpoints(result) if result.envelopes is None else _envelopes(result.envelopes)
+    yield from _site_envelopes(result.site_envelopes or [])
     yield from _taps(result.taps or [])
     yield from _shunts(result.shunts or [])
     yield from _binding(result)
@@ -90,6 +93,12 @@ def _envelopes(envelopes: list[Envelope]) -> list[str]:
     rows = [(one.id, _rounded_down(one.export_kw), _rounded_down(one.import_kw)) for one in envelopes]
     lines = _device_table(("device", "export kW", "import kW"), rows, envelopes)
     return _section("Envelopes (at Q = 0)", lines) if rows else []
+
+
+def _site_envelopes(sites: list[SiteEnvelope]) -> list[str]:
+    rows = [(one.id, _rounded_down(one.export_kw), _rounded_down(one.import_kw)) for one in sites]
+    lines = table("<>>", ("site", "export kW", "import kW"), rows)
+    return _section("Envelopes of the sites' net power", lines) if rows else []
 
 
 def _device_table(
@@ -232,6 +241,10 @@ def _limits(result: Result) -> str:
         return "Any mix of powers inside these envelopes keeps every limit."
     if result.periods and result.envelopes is None and result.within_limits:
         return "This schedule keeps every limit in every period."
+    if not result.within_limits and not result.violations:
+        unsolved = sum(one.solved is False for one in result.periods or [])
+        where = f" in {_count(unsolved, 'period')}" if unsolved else ""
+        return f"The envelopes{where} have not been checked against the limits."
     if result.periods and not result.within_limits:
         return _broken_periods(result)
     if result.within_limits:
@@ -256,8 +269,9 @@ def _broken_periods(result: Result) -> str:
 def _device_totals(result: Result) -> Iterator[str]:
     """Yield the line that sums up the devices' powers or envelopes."""
     if result.envelopes is not None:
-        exported, imported = (sum(getattr(one, way) for one in result.envelopes) for way in ("export_kw", "import_kw"))
-        yield f"Together the devices may export {exported:,.1f} kW and import {imported:,.1f} kW."
+        who, rows = ("sites", result.site_envelopes) if result.site_envelopes else ("devices", result.envelopes)
+        exported, imported = (sum(getattr(one, way) for one in rows) for way in ("export_kw", "import_kw"))
+        yield f"Together the {who} may export {exported:,.1f} kW and import {imported:,.1f} kW."
     elif points := result.setpoints:
         injected, drawn = sum(max(one.p_kw, 0) for one in points), sum(max(-one.p_kw, 0) for one in points)
         curtailed = [one.curtailed_kw for one in points if one.curtailed_kw >= max(_CURTAILED_KW, 1e-3 * abs(one.p_kw))]

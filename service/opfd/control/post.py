@@ -18,13 +18,14 @@ from opfd.formats.snapshot.measurements import Applied, apply_measurements
 from opfd.formats.snapshot.reader import with_band
 from opfd.formats.snapshot.to_network import GridBuilder
 from opfd.grid.injections import Injections
+from opfd.grid.sites import EXPORT, IMPORT, NO_SITE
 from opfd.report.check import Checked
 from opfd.report.result import worst_status
 from opfd.schemas.options import VALID_FOR_S, Options
 from opfd.schemas.result import Notice
 from opfd.solver.problem import Status
 from opfd.studies.corrections.meters import When
-from opfd.studies.corrections.outputs import Setpoints
+from opfd.studies.corrections.outputs import Setpoints, site_warnings
 from opfd.studies.corrections.study import Post, Revision
 from opfd.wording import name_some, quoted, written
 
@@ -69,9 +70,12 @@ class Controller:
         grid.warnings += applied.warnings + timeline.warnings(tables, request.now, request.max_age_s)
         grid.warnings += tap_warnings(grid, options)
         grid.warnings += _name_warnings(applied.network_id, request.network_id, tables.network_id)
-        grid.warnings += _tap_warnings(applied, in_force) + ratchet_warnings(state.tables, applied, in_force)
-        if timeline.last != state.told_at:  # a post that repeats a timestamp was measured before the last answer
-            grid.warnings += _bank_warnings(applied, steps.told.banks)
+        grid.warnings += _unconfirmed(applied, tables.transformers, "tap_pos", in_force.taps, positions[1])
+        grid.warnings += ratchet_warnings(state.tables, applied, in_force)
+        grid.warnings += site_warnings(tables.sites.ids.names, applied.readings, in_force, when.time)
+        # A post that repeats a timestamp was measured before the last answer.
+        if timeline.last != state.told_at and len(steps.told.banks):
+            grid.warnings += _unconfirmed(applied, tables.shunts, "step", steps.told.banks, bank_steps(tables.shunts))
         if grid.tap_changers:
             grid.tap_changers = holds.applied_to(grid.tap_changers, tables.transformers.ids.row_of, when.time)
         if grid.banks:
@@ -111,34 +115,18 @@ def _name_warnings(posted: str | None, of_route: str, of_file: str | None) -> li
     return [Notice(code="network_id_differs", message=message)]
 
 
-def _tap_warnings(applied: Applied, last: Setpoints) -> list[Notice]:
-    """Warn of the taps that the last answer moved and whose position this post does not confirm."""
-    if not len(last.taps):
-        return []
-    table = applied.tables.transformers
-    unheard = np.isfinite(last.taps) & (last.taps != table["tap_pos"]) & table.flag("in_service")
-    unheard[applied.read.get(("transformers", "tap_pos"), [])] = False
-    if not unheard.any():
-        return []
-    message = (
-        "The last answer moved these taps, and this post has no tap_pos for them, so they count as not moved: "
-        f"{name_some([table.ids.names[row] for row in np.flatnonzero(unheard).tolist()])}. Post each tap's position."
-    )
-    return [Notice(code="tap_not_confirmed", message=message)]
-
-
-def _bank_warnings(applied: Applied, told: Floats) -> list[Notice]:
-    """Warn of the banks that the last answer moved and whose step this post does not confirm."""
+def _unconfirmed(applied: Applied, table: Table, field: str, told: Floats, posted: Floats) -> list[Notice]:
+    """Warn of the taps or banks that the last answer moved, and whose `field` this post does not confirm."""
     if not len(told):
         return []
-    table = applied.tables.shunts
-    unheard = np.isfinite(told) & (told != bank_steps(table)) & table.flag("in_service")
-    unheard[applied.read.get(("shunts", "step"), [])] = False
+    unheard = np.isfinite(told) & (told != posted) & table.flag("in_service")
+    unheard[applied.read.get((table.name, field), [])] = False
     if not unheard.any():
         return []
+    noun, what = ("tap", "position") if field == "tap_pos" else ("bank", "step")
     message = (
-        "The last answer moved these banks, and this post has no step for them, so they count as not moved: "
-        f"{name_some([table.ids.names[row] for row in np.flatnonzero(unheard).tolist()])}. Post each bank's step."
+        f"The last answer moved these {noun}s, and this post has no {field} for them, so they count as not moved: "
+        f"{name_some([table.ids.names[row] for row in np.flatnonzero(unheard).tolist()])}. Post each {noun}'s {what}."
     )
     return [Notice(code="tap_not_confirmed", message=message)]
 
@@ -169,11 +157,16 @@ def _told(checked: list[Checked], transformers: Table, valid_until: float) -> Se
     """
     outcome, state = checked[0].outcome, checked[0].states[0]
     grid, count = outcome.cases[0].grid, len(outcome.cases[0].grid.devices.ids)
-    is_valid = worst_status(checked) is Status.INFEASIBLE or not any(one.violations for one in checked)
+    is_kept = checked[0].is_verified and not any(one.violations for one in checked)
+    is_valid = worst_status(checked) is Status.INFEASIBLE or is_kept
     told = Setpoints(state.p[:count], state.q[:count], valid_until if is_valid else -math.inf)
     if grid.taps and is_valid:
         told = told._replace(taps=np.full(len(transformers), np.nan))
         told.taps[transformers.ids.rows([tap.id for tap in grid.taps])] = [tap.position for tap in grid.taps]
     if envelopes := outcome.envelopes:
-        told = told._replace(p=np.full(count, np.nan), export_kw=envelopes.export_kw, import_kw=envelopes.import_kw)
+        kw = np.array((envelopes.export_kw, envelopes.import_kw))
+        if grid.sites and envelopes.sites:  # only the net power of a site's devices is limited
+            kw[:, grid.sites.of_device != NO_SITE] = np.inf
+            told = told._replace(site_kw=envelopes.sites.kw.ravel())
+        told = told._replace(p=np.full(count, np.nan), export_kw=kw[EXPORT], import_kw=kw[IMPORT])
     return told

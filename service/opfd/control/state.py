@@ -14,7 +14,7 @@ from opfd.formats.snapshot.timeline import Timeline
 from opfd.studies.corrections.outputs import Setpoints
 from opfd.studies.observation import Known
 
-_ADDED = ("taps", "export_kw", "import_kw")  # fields of Setpoints that an earlier release's record lacks
+_ADDED = ("taps", "export_kw", "import_kw", "site_kw")  # fields of Setpoints that an earlier release's record lacks
 _NO_STEPS = StepMemory()
 
 

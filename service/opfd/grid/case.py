@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -14,14 +14,16 @@ from opfd.grid.base_power import LEEWAY
 from opfd.grid.curves import Sensing, corrected, curves_of, following
 from opfd.grid.error_spread import spread
 from opfd.grid.metering import Metering, MeterPoints
-from opfd.grid.model import Change, Grid
+from opfd.grid.model import Change, Grid, Horizon
 from opfd.grid.phasors import Phasors
 from opfd.grid.quantities import Correction, Margins, Name, Quantities
+from opfd.grid.sites import SIGNS
 from opfd.grid.solver_units import Units
 from opfd.grid.state import State
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
+from opfd.solver.bare_nodes import with_limited_sums
 from opfd.solver.driver import recall
 from opfd.solver.islands import Part, joined_solution, search_islands
 from opfd.solver.limits import OUTWARDS
@@ -29,6 +31,9 @@ from opfd.solver.network_models import held_by_devices
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.power_flow import PowerFlow, flow_at
 from opfd.solver.problem import NO_CURVES, P_MIN, AnyProblem, Curves, P, Q, Solution
+from opfd.solver.slopes import Slopes
+
+Posed = TypeVar("Posed", bound=AnyProblem)
 
 
 class LoadShares(NamedTuple):
@@ -47,6 +52,9 @@ class Case(ABC):
     base_kva: float
     units: Units
     warnings: list[Notice]
+    limited_sites: Indices = np.zeros(0, np.int64)  # those whose maxima are the ranges of the problem's last units
+    former_rows: Flags | slice = slice(None)  # of the quantities, those that it had before it was `extended`
+    _spread: Correction | None = None  # the grid's corrections in full, by quantity
     _posed: AnyProblem  # before corrections and margins have moved its limits
     later: "tuple[Self, ...]" = ()  # the other periods of a horizon, on the same base
 
@@ -64,7 +72,7 @@ class Case(ABC):
         for at, period in enumerate(periods):
             try:
                 if at != largest:
-                    cases[at] = last = known.get(id(period)) or cls(period, last, np.inf)._adjusted(like)
+                    cases[at] = last = known.get(id(period)) or cls(period, last, np.inf)._adjusted(last)
             except InputError as error:
                 raise InputError(error.status, f"In period {at}: {error.detail}", error.faults) from None
         cases[0].later = tuple(cases[at] for at in range(1, len(periods)))
@@ -105,9 +113,22 @@ class Case(ABC):
         errors, calibration = self.grid.corrections, self.grid.calibration
         if errors is None:
             return calibration
-        if like and like.grid.corrections is errors and np.array_equal(like.islands, self.islands):
-            return like.quantities.correction
-        return spread(self.meter_points, errors).after(calibration)
+        if like and like._spread and like.grid.corrections is errors and np.array_equal(like.islands, self.islands):
+            self._spread = like._spread
+        else:
+            self._spread = spread(self.meter_points, np.where(self.meter_points.is_modelled, errors, np.nan))
+        return self._spread.faded(self.grid.correction_share).after(calibration)
+
+    def _with_sites(self, problem: Posed) -> Posed:
+        """Add the maxima of the sites that have devices to a new problem. The case must have its units and loads."""
+        if (sites := self.grid.sites) is None or self.grid.is_operated:
+            return problem
+        has_devices = sites.sum_of_devices(np.ones(len(sites.of_device))) > 0
+        self.limited_sites = rows = ((sites.most_kw < np.inf).any(axis=0) & has_devices).nonzero()[0]
+        if not len(members := np.isin(sites.of_device, rows).nonzero()[0]):
+            return problem
+        ranges = (SIGNS * sites.most_kw + self.site_loads_kw)[::-1, rows].T / self.base_kva
+        return cast(Posed, with_limited_sums(problem, members, rows.searchsorted(sites.of_device[members]), ranges))
 
     def _move_limits(self) -> None:
         """Set the problem to the one that was posed, with the limits that keep the real grid inside its own."""
@@ -120,6 +141,10 @@ class Case(ABC):
                 unit = self.units.last_piece.get((first + source, P_MIN + 2 * axis + side), first + source)
                 ranges[axis, unit, side] -= OUTWARDS[side] * margins.of_sources[source, axis, side] / self.base_kva
             self.problem = self.problem._replace(p_range=ranges[P], q_range=ranges[Q])
+        if margins and len(self.limited_sites):
+            p_range = self.problem.p_range.copy()
+            p_range[len(self.units.node) :] -= OUTWARDS * margins.of_sites[:, self.limited_sites].T / self.base_kva
+            self.problem = self.problem._replace(p_range=p_range)
 
     @property
     def periods(self) -> "tuple[Self, ...]":
@@ -135,6 +160,27 @@ class Case(ABC):
         first.horizon = first.horizon and first.horizon._replace(later=later)
         return self.of(first, self, np.inf)
 
+    def extended(self, grid: Grid) -> Self:
+        """Return the case of a grid that is this period's with further devices, as `with_devices_like` adds them.
+
+        Those may bring quantities of their own, which get no calibration and no margin.
+        """
+        case = type(self)(grid, self, np.inf)
+        case.former_rows = rows = case.quantities.element < len(self.quantities.ids)
+
+        def spread_out(values: Floats, default: float) -> Floats:
+            whole = np.full((len(rows), *values.shape[1:]), default)
+            whole[rows] = values
+            return whole
+
+        if calibration := grid.calibration:
+            grid.calibration = Correction(spread_out(calibration.factor, 1.0), spread_out(calibration.added, 0.0))
+        if margins := grid.margins:
+            grid.margins = margins._replace(of_quantities=spread_out(margins.of_quantities, 0.0))
+        if self._spread:
+            case._spread = Correction(spread_out(self._spread.factor, 1.0), spread_out(self._spread.added, 0.0))
+        return case._adjusted(case)
+
     def with_margins(self, by_period: Sequence[Margins]) -> Self:
         """Return the case with these margins in place of any others. Nothing else is rebuilt."""
         first, *later = cases = [copy(one) for one in self.periods]
@@ -144,6 +190,48 @@ class Case(ABC):
         first.later, horizon = tuple(later), first.grid.horizon
         first.grid.horizon = horizon and horizon._replace(later=[one.grid for one in later])
         return first
+
+    def showing(self, **columns: Any) -> Self:
+        """Return a copy of a solved case whose devices show other columns. Its problem stays as it was solved."""
+        shown = copy(self)
+        shown.grid = replace(self.grid, devices=replace(self.grid.devices, **columns))
+        return shown
+
+    def within(self, horizon: Horizon | None) -> Self:
+        """Return a copy of this period without the later cases, whose grid has this horizon."""
+        alone = copy(self)
+        alone.grid, alone.later = replace(self.grid, horizon=horizon), ()
+        return alone
+
+    @cached_property
+    def served(self) -> Floats:
+        """The share of each row of `Grid.demand()` that is in service and reached by a source."""
+        shares = self.load_shares()
+        return np.bincount(shares.row, shares.share, len(self.grid.demand().ids)).astype(np.float64)
+
+    @cached_property
+    def site_loads_kw(self) -> Floats:
+        """What the loads of each site draw, at a voltage of 1 pu."""
+        sites = self.grid.sites
+        return sites.sum_of_loads(self.served * self.grid.demand().power.real) if sites else np.zeros(0)
+
+    def site_exports_kw(self, p_kw: Floats) -> Floats:
+        """Return each site's net export if the devices inject these powers. Any further entries are ignored."""
+        sites = self.grid.sites
+        return sites.sum_of_devices(p_kw[: len(sites.of_device)]) - self.site_loads_kw if sites else np.zeros(0)
+
+    def site_sizes_kw(self, net_kw: Floats) -> Floats:
+        """Return the power that each site's excess over a maximum is measured against, at this net power."""
+        sizes: Floats = np.maximum(abs(net_kw) + abs(self.site_loads_kw), self.base_kva * self.problem.source_scale)
+        return sizes
+
+    def unit_name(self, unit: int) -> Name:
+        """Name the device, source or site that a unit of the problem stands for."""
+        grid, count = self.grid, len(self.grid.devices.ids)
+        if grid.sites and unit >= len(self.units.node):
+            return Name("sites", grid.sites.ids[self.limited_sites[unit - len(self.units.node)]])
+        row = self.units.owner.item(unit)
+        return Name("devices", grid.devices.ids[row]) if row < count else Name("sources", grid.sources.ids[row - count])
 
     @property
     def is_passive(self) -> bool:
@@ -190,9 +278,9 @@ class Case(ABC):
 
         A device with curves is only capped there, unless its output is measured.
         """
-        problem, power = self.problem, np.zeros((len(self.units.live), 2))
+        problem, power = self.problem, np.zeros((len(self.problem.unit_node), 2))
         power[: len(outputs)] = np.column_stack((outputs.real, outputs.imag)) / self.base_kva
-        power[~self.units.live] = 0.0
+        power[: len(self.units.live)][~self.units.live] = 0.0
         p_range, q_range = np.where(self.balancing.T[..., None], (problem.p_range, problem.q_range), power.T[..., None])
         fixed = problem._replace(p_range=p_range, q_range=q_range, s_max=np.full(len(power), np.inf))
         fixed = fixed._replace(cut_start=0 * problem.cut_start, cuts=problem.cuts[:0], fair=problem.fair * (0, 1, 1))
@@ -225,7 +313,8 @@ class Case(ABC):
         flow, live = PowerFlow(self.problem, pattern, point), self.units.live[: len(self.grid.devices.ids)]
         flow.move_to(point.power)
         by_p, by_q = (
-            self.quantities.slopes(point, flow.responses(point, np.arange(len(live)), kva=kva)) for kva in (1, 1j)
+            self.quantities.slopes(point, Slopes(flow).responses(point, np.arange(len(live)), kva=kva))
+            for kva in (1, 1j)
         )
         return by_p * live[:, None] / self.base_kva, by_q * live[:, None] / self.base_kva
 

@@ -1,7 +1,7 @@
 """The elements that both network models keep in the same tables: devices, sources, storage and loads."""
 
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -97,6 +97,17 @@ class Injections:
     def without_limits(self) -> "Injections":
         """Return the same rows with no limit, no cost and no tie between them."""
         return replace(self.unlimited(self.ids, self.kinds, self.bus), in_service=self.in_service)
+
+    def with_unlimited(self, bus: Indices) -> "Injections":
+        """Return the table with a further nameless row at each of these buses. Those have no limit and no cost."""
+        more = self.unlimited([""] * len(bus), ["storage"] * len(bus), bus, self.p_cost.shape[1] - 1)
+        joined: dict[str, Any] = {"ids": self.ids + more.ids, "kinds": self.kinds + more.kinds}
+        for name, own in ((column.name, getattr(self, column.name)) for column in fields(self)):
+            if isinstance(own, np.ndarray):
+                added = getattr(more, name)
+                added = np.zeros((len(bus), *own.shape[1:]), own.dtype) if added is None else added
+                joined[name] = np.concatenate((own, added))
+        return replace(self, **joined)
 
     @classmethod
     def unlimited(cls, ids: list[str], kinds: list[str], bus: Indices, degree: int = 2) -> "Injections":

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
+import numpy as np
+
 from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.banks import Bank, SetBank
 from opfd.grid.connections import Connections
@@ -12,6 +14,7 @@ from opfd.grid.injections import Demand, Injections
 from opfd.grid.profiles import Profiles
 from opfd.grid.quantities import Correction, Margins
 from opfd.grid.readings import Readings
+from opfd.grid.sites import Sites
 from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
 
@@ -42,6 +45,7 @@ class Change(NamedTuple):
     taps: Indices | None = None  # the position of each of `Grid.tap_changers`
     bank_steps: Indices | None = None  # the step of each of `Grid.banks`
     corrections: Floats | None = None  # as `Grid.corrections`
+    correction_share: float | None = None  # as `Grid.correction_share`
     calibration: Correction | None = None  # as `Grid.calibration`
     warnings: Sequence[Notice] = ()  # these are added to the grid's own
 
@@ -64,11 +68,13 @@ class Grid(ABC):
     held_banks: list[Bank] = field(default_factory=list)  # a file's other banks with steps, for a conversion
     uneven_banks: list[str] = field(default_factory=list)  # the ids of those whose steps a `Bank` cannot describe
     corrections: Floats | None = None  # by meter point, how far the real grid is above the model; NaN if unmetered
+    correction_share: float = 1.0  # how much of the corrections applies, which is less in a far period
     calibration: Correction | None = None  # by quantity, for errors of the model that an estimate has found
     margins: Margins | None = None  # how far inside each limit the expected values must stay
     horizon: Horizon | None = None
     is_operated: bool = False  # whether the devices' outputs are given and not chosen; see `Case.as_operated`
     profiles: Profiles | None = None  # None for the formats that have no standard deviations
+    sites: Sites | None = None
     readings: Readings | None = None  # the meters of a snapshot that is solved once; None if it has none
 
     @property
@@ -84,6 +90,7 @@ class Grid(ABC):
         grid = replace(self, devices=change.devices or self.devices, sources=change.sources or self.sources)
         grid.warnings = [*self.warnings, *change.warnings]
         grid.corrections = self.corrections if change.corrections is None else change.corrections
+        grid.correction_share = self.correction_share if change.correction_share is None else change.correction_share
         grid.calibration = change.calibration or self.calibration
         if change.taps is not None:
             moved = zip(self.tap_changers, change.taps.tolist(), strict=True)
@@ -95,6 +102,17 @@ class Grid(ABC):
             grid.horizon = self.horizon._replace(later=[one.changed(lasting) for one in self.horizon.later])
         grid._apply(change)
         return grid
+
+    def with_devices_like(self, customers: Indices) -> Self:
+        """Return a copy with further devices that have no limit and no cost, each connected as one of these customers.
+
+        The *customers* are the rows of `demand()`, followed by the devices.
+        """
+        return replace(self, devices=self.devices.with_unlimited(Grid.places(self)[customers]))
+
+    def places(self) -> Indices:
+        """Return a number for each of the customers, which is the same for those that are connected alike."""
+        return np.concatenate((self.demand().bus, self.devices.bus))
 
     @abstractmethod
     def demand(self) -> Demand:

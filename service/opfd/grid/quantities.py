@@ -7,12 +7,12 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.solver.limits import OUTWARDS, count_limits, split_limits
-from opfd.solver.power_flow import PERTURBATION
 from opfd.solver.problem import AnyProblem, Solution
+from opfd.solver.slopes import PERTURBATION
 
 VOLTAGE, CURRENT, APPARENT_POWER, ANGLE, UNBALANCE = range(5)  # in pu, A, kVA, degrees and percent
-TABLES = ("buses", "lines", "transformers", "sources", "loads", "devices")
-BUSES, LINES, TRANSFORMERS, SOURCES, LOADS, DEVICES = range(len(TABLES))
+TABLES = ("buses", "lines", "transformers", "sources", "loads", "devices", "sites")
+BUSES, LINES, TRANSFORMERS, SOURCES, LOADS, DEVICES, SITES = range(len(TABLES))
 NONE = -1
 
 _LETTERS = {0: "", 1: "a", 2: "b", 3: "c", 4: "n"}
@@ -36,12 +36,17 @@ class Correction(NamedTuple):
         """Return the correction that applies `first`, and then this one."""
         return Correction(self.factor * first.factor, self.factor * first.added + self.added) if first else self
 
+    def faded(self, share: float) -> "Correction":
+        """Return this share of the correction."""
+        return self if share == 1 else Correction(1 + share * (self.factor - 1), share * self.added)
+
 
 class Margins(NamedTuple):
     """How far inside each limit of the grid the expected value must stay, in the units of a result."""
 
     of_quantities: Floats  # (quantities, 2) for the lower and the upper bound
     of_sources: Floats  # (sources, 2, 2) for the bounds of P and of Q
+    of_sites: Floats  # (2, sites) for the export and the import
 
 
 class Quantities(NamedTuple):
@@ -81,7 +86,7 @@ class Quantities(NamedTuple):
         return np.where(self.kind == CURRENT, values.clip(min=0), values)
 
     def slopes(self, point: Solution, responses: Iterable[Solution]) -> Floats:
-        """Return the slopes of all values for each of the small changes that `PowerFlow.responses` yields."""
+        """Return the slopes of all values for each of the small changes that `Slopes.responses` returns."""
         values = self.evaluate(point)
         return np.reshape([self.evaluate(moved) - values for moved in responses], (-1, len(values))) / PERTURBATION
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.grid.quantities import BUSES, DEVICES, LINES, LOADS, SOURCES, TRANSFORMERS
+from opfd.grid.quantities import BUSES, DEVICES, LINES, LOADS, SITES, SOURCES, TRANSFORMERS
 
 VOLTAGE_PU, VOLTAGE_KV, ACTIVE_POWER, REACTIVE_POWER, CURRENT_A = range(5)  # what a meter can measure
 WHOLE = -1  # the phase of a value that is one number: any value of a balanced grid, a total power or a largest current
@@ -44,6 +44,7 @@ METER_FIELDS = (
     *_of_powers(SOURCES),
     *_of_powers(LOADS),
     *_of_powers(DEVICES),
+    *_of_powers(SITES),
 )
 _IN_PER_UNIT = [one.measures for one in METER_FIELDS].index(VOLTAGE_PU)
 _TABLE, _MEASURES, _END = np.array([(one.table, one.measures, one.end) for one in METER_FIELDS]).T
@@ -52,7 +53,7 @@ _TABLE, _MEASURES, _END = np.array([(one.table, one.measures, one.end) for one i
 class Readings(NamedTuple):
     """A table with a row for each measured value. No two rows have the same field, element and phase.
 
-    A load or device has only WHOLE values, because the model shares its power equally among its phases.
+    A load, device or site has only WHOLE values, because the model shares a power equally among its phases.
     """
 
     field: Indices  # a position in METER_FIELDS
@@ -87,6 +88,12 @@ class Readings(NamedTuple):
     def is_power(self) -> Flags:
         is_power: Flags = (self.measures == ACTIVE_POWER) | (self.measures == REACTIVE_POWER)
         return is_power
+
+    @property
+    def is_of_customer(self) -> Flags:
+        """Whether each reading is that of a load or a site, which does not depend on how the grid is switched."""
+        is_of_customer: Flags = (self.table == LOADS) | (self.table == SITES)
+        return is_of_customer
 
     @property
     def end(self) -> Indices:

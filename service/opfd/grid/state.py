@@ -1,14 +1,14 @@
 """The voltages and flows of a solution, computed from Ohm's and Kirchhoff's laws independently of the solver."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.installed import as_reachable
 from opfd.grid.model import Grid
-from opfd.grid.quantities import Name
+from opfd.grid.quantities import Name, Quantities
 from opfd.grid.solver_units import Units
 from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW, P, Q, Solution
@@ -66,6 +66,20 @@ class State(ABC):
         """Return the likely reason why there is no power flow, judged from the node with the largest mismatch."""
 
 
+class UnknownState(State):
+    """The state of a period for which no power flow was run. The devices are at zero, and all else is NaN."""
+
+    def __init__(self, grid: Grid, quantities: Quantities) -> None:
+        self.p = self.q = np.append(np.zeros(len(grid.devices.ids)), np.full(len(grid.sources.ids), np.nan))
+        self.values = np.broadcast_to(np.nan, len(quantities.kind))
+        self.mismatch, self.failing = np.zeros(0), np.zeros(0, np.int64)
+
+    def _unknown(self, *_: object, **__: object) -> NoReturn:
+        raise LookupError("Only the first period has tables, and that is always solved.")
+
+    node_name = buses = branches = likely_cause = _unknown
+
+
 def allowed_mismatch(base_kva: float, source_scale: float) -> float:
     """Return the largest mismatch in kVA at which a node still counts as balanced."""
     return BALANCE_SLACK * base_kva * max(source_scale, LEAST_SLACK_SCALE)
@@ -74,7 +88,7 @@ def allowed_mismatch(base_kva: float, source_scale: float) -> float:
 def injected(grid: Grid, units: Units, base_kva: float, solution: Solution) -> tuple[Floats, Floats]:
     """Return the kW and kvar of the devices and then of the sources."""
     devices, count = as_reachable(grid.devices), len(grid.devices.ids) + len(grid.sources.ids)
-    p, q = solution.power[:, P] * base_kva, solution.power[:, Q] * base_kva
+    p, q = solution.power[: len(units.node), P] * base_kva, solution.power[: len(units.node), Q] * base_kva
     if grid.is_operated:
         return p + 0.0, q + 0.0
     if len(p) > count:

@@ -9,9 +9,24 @@ from opfd.grid.case import Case
 from opfd.grid.curves import following
 from opfd.grid.installed import along, as_installed, by_behaviour
 from opfd.grid.state import State
+from opfd.solver.problem import HIGH, LOW
 
 CURVE_SLACK = 2e-3  # of the rating: room for rounded corners, of which a few may coincide
 STEP_SLACK = 1e-9
+
+
+def range_on_curves(case: Case, state: State) -> Floats:
+    """Return the least and the most kW that each device's curves allow it in this state."""
+    devices, ends = case.grid.devices, np.ones((2, len(case.grid.devices.ids)))
+    if len(case.problem.curves.unit):
+        voltage, q = case.sensed_voltages(state.values), state.q[: len(devices.ids)] / devices.s_max
+        for own, rows in following(devices, case.units.live, case.grid.is_operated):
+            if own.volt_var:
+                ends[:, rows] = np.sqrt(1 - q[rows] ** 2)
+            if own.volt_watt:
+                ends[HIGH, rows] = np.minimum(ends[HIGH, rows], along(own.volt_watt, voltage[rows]))
+    ends[LOW] *= -1
+    return ends * devices.s_max
 
 
 def departures(case: Case, state: State, has_setpoints: bool) -> Iterator[tuple[int, str, float]]:
@@ -24,18 +39,15 @@ def departures(case: Case, state: State, has_setpoints: bool) -> Iterator[tuple[
         return
     live, (low, high) = case.units.live[:count], as_installed(devices).p_range.T / devices.s_max
     p, q, slack = state.p[:count] / devices.s_max, state.q[:count] / devices.s_max, np.full(count, STEP_SLACK)
-    most, least, off = np.ones(count), -np.ones(count), np.zeros(count)
+    (least, most), off = range_on_curves(case, state) / devices.s_max, np.zeros(count)
     voltage = case.sensed_voltages(state.values)
     for own, rows in following(devices, live, case.grid.is_operated):
         slack[rows] = CURVE_SLACK
         if own.volt_var:
-            wanted = along(own.volt_var, voltage[rows])
-            off[rows], most[rows] = abs(q[rows] - wanted), np.sqrt(1 - q[rows] ** 2)
-            least[rows] = -most[rows]
+            off[rows] = abs(q[rows] - along(own.volt_var, voltage[rows]))
         if own.watt_var:
             off[rows] = abs(q[rows] - along(own.watt_var, p[rows]))
         if own.volt_watt:
-            most[rows] = np.minimum(most[rows], along(own.volt_watt, voltage[rows]))
             off[rows] = np.maximum(off[rows], p[rows] - most[rows])
 
     def missed(cap: Floats) -> Floats:

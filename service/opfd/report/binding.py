@@ -13,6 +13,7 @@ from opfd.grid.state import State
 from opfd.report import kernels
 from opfd.report.check import Checked
 from opfd.report.limits import OF_INJECTIONS, Limit, grid_excesses, grid_limit, injection_limits, is_reached
+from opfd.report.sites import priced_limits
 from opfd.report.tables import Table, limit_row
 from opfd.solver.limits import split_limits
 from opfd.solver.problem import HIGH, Solution
@@ -26,8 +27,11 @@ def binding(checked: Checked) -> Table:
     """
     outcome, rows = checked.outcome, list[dict[str, Any]]()
     least, anywhere = outcome.answer.accuracy.least_price, outcome.envelopes is not None
-    for period, parts in enumerate(zip(outcome.cases, checked.states, outcome.solutions, strict=True)):
-        own = [_row(*one) for one in _of_grid(*parts, least, anywhere)]
+    periods = list(zip(outcome.cases, checked.states, outcome.solutions, strict=True))
+    if (envelopes := outcome.envelopes) and envelopes.sites:
+        periods = [(envelopes.case, envelopes.case.state(envelopes.priced), envelopes.priced)]
+    for period, parts in enumerate(periods):
+        own = [_row(*one) for one in (*_of_grid(*parts, least, anywhere), *priced_limits(*parts, least))]
         own += _of_injections(*parts, least, "sources", np.inf if anywhere or outcome.cases[0].grid.margins else 1.0)
         own += _of_injections(*parts, least, "devices", 1.0)
         rows += [row | {"period": period} for row in own] if outcome.coupling else own

@@ -8,7 +8,7 @@ from opfd.schemas.result import Notice
 from opfd.solver.answer import Answer, Doubt, Origin
 from opfd.solver.problem import Status
 from opfd.solver.subproblem import Stop
-from opfd.wording import quoted
+from opfd.wording import name_some, quoted
 
 _IF_NEAREST_ZERO = {
     False: "The setpoints are the best known to keep the limits.",
@@ -18,6 +18,7 @@ _NO_FLOW_AT_A_CORNER = (
     "No power flow was found at a corner of the envelopes. Look for a branch that is too weak for the power behind it, "
     "and give it a current limit, or lower load_margin_percent."
 )
+_GUARANTEES = ("export_min", "import_min")
 _AS_NEAR = "The storage device comes as near to that energy as its own power and the grid's limits allow."
 _IF_FINISHED = {
     True: "The devices that affect this limit relieve it, and the rest are used as the other limits allow.",
@@ -29,7 +30,7 @@ def explain(options: Options, checked: Checked) -> list[Notice]:
     """Return the warnings that say why an outcome is not simply optimal, and what its setpoints are."""
     answer, violations, refuted, notices = checked.outcome.answer, checked.violations, checked.refuted, []
     if options.goal == "envelopes" and answer.status is not Status.OPTIMAL:
-        notices += _of_envelopes(options, answer, violations, refuted)
+        notices += _of_envelopes(options, checked)
     elif answer.status is Status.OPTIMAL:
         if not answer.accuracy.prices_resolved:
             message = (
@@ -56,6 +57,25 @@ def explain(options: Options, checked: Checked) -> list[Notice]:
     return notices
 
 
+def with_unsolved_counted(options: Options, checked: Sequence[Checked], notices: list[Notice]) -> list[Notice]:
+    """Return the warnings of all periods, with one that counts the periods of envelopes that there was no time for."""
+    late = [number for number, one in enumerate(checked) if one.outcome.answer.status is Status.TIME_LIMIT]
+    if len(checked) == 1 or not late:
+        return notices
+    message = (
+        f"The solve ran out of time: time_limit_s is {options.time_limit_s:g}. {len(late):,} of the {len(checked):,} "
+        f"periods {'is' if len(late) == 1 else 'are'} not solved, from period {late[0]} on. {_empty(checked[0])}"
+    )
+    return [*(one for one in notices if one.code != "time_limit"), Notice(code="time_limit", message=message)]
+
+
+def _empty(checked: Checked) -> str:
+    """Say what the envelopes are where none have been found."""
+    if checked.outcome.cases[0].grid.sites:
+        return "The sites' envelopes there are their guarantees, which have not been checked, and all others are empty."
+    return "The envelopes are empty."
+
+
 def _not_kept(options: Options, checked: Checked, broken: Sequence[Violation]) -> str:
     """Say which limit an infeasible outcome breaks most, and what its setpoints do about it."""
     if options.goal == "state":
@@ -66,23 +86,38 @@ def _not_kept(options: Options, checked: Checked, broken: Sequence[Violation]) -
     return f"No {subject} every limit; the worst is {_worst(broken)}. {outcome}"
 
 
-def _of_envelopes(
-    options: Options, answer: Answer, violations: Sequence[Violation], refuted: Sequence[Violation]
-) -> list[Notice]:
-    """Return the warning that says why envelopes are not optimal, and whether they can still be used."""
-    if answer.status is Status.INFEASIBLE:
-        if not (broken := [violation for violation in violations if violation.of.limit != "power_balance"]):
-            return []
-        message = (
-            f"A limit is broken with every device at its point nearest zero; the worst is {_worst(broken)}. The "
-            "devices that would make it worse get no headroom in that direction, and the other devices' envelopes keep "
-            "all other limits."
+def _of_envelopes(options: Options, checked: Checked) -> list[Notice]:
+    """Return the warnings that say why envelopes are not optimal, and whether they can still be used."""
+    answer, violations = checked.outcome.answer, checked.violations
+    if answer.status is not Status.INFEASIBLE:
+        cause = _NO_FLOW_AT_A_CORNER if answer.doubt is Doubt.UNSTABLE else _stopped(options, answer, checked.refuted)
+        outcome = (
+            _empty(checked)
+            if answer.origin is Origin.NEAREST_ZERO
+            else "The envelopes are safe, but may be too narrow."
         )
-    else:
-        cause = _NO_FLOW_AT_A_CORNER if answer.doubt is Doubt.UNSTABLE else _stopped(options, answer, refuted)
-        kept = answer.origin is not Origin.NEAREST_ZERO
-        message = f"{cause} {'The envelopes are safe, but may be too narrow.' if kept else 'The envelopes are empty.'}"
-    return [Notice(code=answer.status.value, message=message)]
+        return [Notice(code=answer.status.value, message=f"{cause} {outcome}")]
+    guarantees = [one for one in violations if one.of.limit in _GUARANTEES]
+    if not (broken := [one for one in violations if one.of.limit not in ("power_balance", *_GUARANTEES)]):
+        return []
+    smallest = (
+        "even inside the smallest envelopes"
+        if checked.outcome.cases[0].grid.sites
+        else "with every device at its point nearest zero"
+    )
+    message = (
+        f"A limit is broken {smallest}; the worst is {_worst(broken)}. Those that would make it worse get no headroom "
+        "in that direction, and the other envelopes keep all other limits."
+    )
+    notices = [Notice(code="infeasible", message=message)]
+    if guarantees:
+        named = name_some(list(dict.fromkeys(one.of.name.id for one in guarantees)))
+        message = (
+            f"The grid cannot keep the guarantees of {named}. Their envelopes still include them. `violations` lists "
+            "each, with roughly the power that the grid could give."
+        )
+        notices.append(Notice(code="guarantee_not_kept", message=message))
+    return notices
 
 
 def _is_energy(violation: Violation) -> bool:

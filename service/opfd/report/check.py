@@ -8,13 +8,15 @@ import numpy as np
 
 from opfd.grid.case import Case
 from opfd.grid.quantities import VOLTAGE, Name
-from opfd.grid.state import State
+from opfd.grid.sites import SIGNS
+from opfd.grid.state import State, UnknownState
 from opfd.report.behaviour import departures
 from opfd.report.energy import Energy
 from opfd.report.limits import OF_INJECTIONS, Limit, grid_excesses, grid_limit, injection_limits
+from opfd.report.sites import beyond_maxima, unkept_guarantees
 from opfd.solver.answer import Origin
 from opfd.solver.problem import P, Q, Status
-from opfd.studies.outcome import Outcome
+from opfd.studies.outcome import Envelopes, Outcome
 from opfd.studies.relaxation import VOLTAGE_WEIGHT
 
 # A limit of the grid counts as kept if it is exceeded by no more than this. The unit is pu for a voltage, and a share
@@ -53,6 +55,17 @@ class Checked(NamedTuple):
     violations: list[Violation]  # the worst first
     residuals: dict[str, Residual]  # power_balance, ampacity, voltage and capability
     refuted: Sequence[Violation] = ()  # the violations of the optimum that this outcome replaces, if there was one
+    corners: Sequence[State] = ()  # of the envelopes, in their own case
+
+    @property
+    def is_verified(self) -> bool:
+        """Whether power flows show that the outcome has no other violations than those listed."""
+        return self.outcome.envelopes is None or self.outcome.envelopes.is_verified
+
+    def without_corners(self) -> "Checked":
+        """Return a copy without the power flows at the corners of its envelopes, which take much memory."""
+        envelopes = self.outcome.envelopes and self.outcome.envelopes._replace(corners=[])
+        return self._replace(outcome=self.outcome._replace(envelopes=envelopes, retreat=None), corners=())
 
     @property
     def is_optimum(self) -> bool:
@@ -68,6 +81,11 @@ def check_or_retreat(outcome: Outcome) -> Checked:
     return checked
 
 
+def unchecked(outcome: Outcome) -> Checked:
+    """Return an outcome that has no power flow as it is, with every device at zero."""
+    return Checked(outcome, [UnknownState(case.grid, case.quantities) for case in outcome.cases], None, [], {})
+
+
 def has_no_voltage(case: Case, state: State) -> bool:
     """Tell whether every island is without a power flow."""
     return bool(len(state.failing) and np.isnan(state.values[case.quantities.kind == VOLTAGE]).all())
@@ -79,15 +97,19 @@ def _check(outcome: Outcome) -> Checked:
     An element that breaks a limit on several phases, or at several corners, is listed once, with the worst value.
     """
     states = [case.state(solution) for case, solution in zip(outcome.cases, outcome.solutions, strict=True)]
-    residuals, found = dict[str, Residual](), list[Violation]()
+    residuals, found, envelopes, corners = dict[str, Residual](), list[Violation](), outcome.envelopes, list[State]()
     for period, (case, state) in enumerate(zip(outcome.cases, states, strict=True)):
         worst, none = int(state.mismatch.argmax()), Residual(None if has_no_voltage(case, state) else 0.0)
         keep_largest(residuals, power_balance=Residual(state.mismatch.item(worst), state.node_name(worst)))
         keep_largest(residuals, ampacity=none, voltage=none, capability=Residual(0.0))
-        corners = [case.state(*corner) for corner in outcome.envelopes.corners] if outcome.envelopes else []
-        has_setpoints = not (outcome.envelopes or case.grid.is_operated)
-        for one in (each for own in (state, *corners) for each in _violations(case, own, residuals, has_setpoints)):
+        has_setpoints = not (envelopes or case.grid.is_operated)
+        for one in (*_violations(case, state, residuals, has_setpoints), *_of_sites(case, state, envelopes)):
             found.append(one._replace(of=one.of._replace(period=period)) if outcome.coupling else one)
+    if envelopes:
+        for flow, load_kva in envelopes.corners:
+            is_shown = flow.variables is outcome.solutions[0].variables  # and so has been checked already
+            corners.append(states[0] if is_shown else envelopes.case.state(flow, load_kva))
+            found += () if is_shown else _violations(envelopes.case, corners[-1], residuals, False)
     grid, energy = outcome.cases[0].grid, None
     if outcome.coupling and grid.devices.storage:
         energy = Energy(grid, np.stack([state.p for state in states]))
@@ -99,9 +121,30 @@ def _check(outcome: Outcome) -> Checked:
     if (answer := outcome.answer).status is Status.INFEASIBLE and not found:  # the violation is within the slack
         status = Status.OPTIMAL if answer.origin is Origin.RELAXED else Status.STALLED
         outcome = outcome._replace(answer=answer._replace(status=status, origin=Origin.KEPT))
-    elif grid.is_operated and found:
+    elif found and answer.status is Status.OPTIMAL and all(_is_given(outcome, one.of) for one in found):
         outcome = outcome._replace(answer=answer._replace(status=Status.INFEASIBLE))
-    return Checked(outcome, states, energy, list(worst_of.values()), residuals)
+    return Checked(outcome, states, energy, list(worst_of.values()), residuals, corners=corners)
+
+
+def _is_given(outcome: Outcome, limit: Limit) -> bool:
+    """Tell whether the study had no means of keeping a limit, as in a present state or at a site without devices."""
+    case = outcome.cases[limit.period or 0]
+    if case.grid.sites and limit.name.table == "sites":
+        return bool(outcome.envelopes) or case.grid.sites.ids.index(limit.name.id) not in case.limited_sites
+    return case.grid.is_operated
+
+
+def _of_sites(case: Case, state: State, envelopes: Envelopes | None) -> Iterator[Violation]:
+    """Yield the sites' maxima that a state or the envelopes break, and the guarantees that the grid cannot keep."""
+    if case.grid.sites is None:
+        return
+    of_sites = envelopes and envelopes.sites
+    yield from map(
+        Violation._make,
+        beyond_maxima(case, of_sites.kw if of_sites else SIGNS * case.site_exports_kw(state.p), GRID_SLACK),
+    )
+    if of_sites:
+        yield from map(Violation._make, unkept_guarantees(case.grid.sites, of_sites))
 
 
 def _violations(case: Case, state: State, residuals: dict[str, Residual], has_setpoints: bool) -> Iterator[Violation]:

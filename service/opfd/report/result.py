@@ -7,9 +7,10 @@ import numpy as np
 from opfd.grid.case import Case
 from opfd.grid.quantities import Name
 from opfd.report.binding import binding
-from opfd.report.causes import explain
+from opfd.report.causes import explain, with_unsolved_counted
 from opfd.report.check import Checked, Residual, keep_largest
 from opfd.report.schedule import period_table, schedule_table
+from opfd.report.sites import site_envelope_table, site_table
 from opfd.report.tables import (
     Table,
     grid_tables,
@@ -62,7 +63,7 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         "network_id": grid.network_id,
         "timestamp": grid.timestamp,
         "status": worst_status(checked).value,
-        "within_limits": not violations,
+        "within_limits": not violations and all(one.is_verified for one in checked),
         "unserved_kw": unserved_kw(case),
         "welfare": sum(welfares) / len(welfares),
         "setpoints": setpoint_table(grid.devices, state),
@@ -77,13 +78,18 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         rows = zip(grid.devices.ids, envelopes.export_kw.tolist(), envelopes.import_kw.tolist(), strict=True)
         result["envelopes"] = [{"id": name, "export_kw": export, "import_kw": drawn} for name, export, drawn in rows]
         mark_uncontrollable(result["envelopes"], grid.devices)
+    if grid.sites and (of_sites := [own.sites.kw for one in checked if (own := one.outcome.envelopes) and own.sites]):
+        result["site_envelopes"] = site_envelope_table(grid.sites, of_sites[0])
+        if grid.horizon:
+            result["site_schedule"] = site_envelope_table(grid.sites, np.stack(of_sites, axis=-1))
     if grid.horizon:
         result["schedule"] = schedule_table(checked, periods)
-        result["periods"] = period_table(periods, welfares, {row["period"] for row in violations})
+        result["periods"] = period_table(checked, periods, welfares, {row["period"] for row in violations})
     if options.detail == "full":
         result |= grid_tables(case, state, outcome.solutions[0] if first.is_optimum else None, outcome.estimated)
+        result |= {"sites": site_table(case, state)} if grid.sites else {}
         result["binding"] = joined([binding(one) if one.is_optimum else [] for one in checked])
-    notices = _once([_notices(one, options) for one in checked])
+    notices = with_unsolved_counted(options, checked, _once([_notices(one, options) for one in checked]))
     return result | {
         "violations": violations,
         "residuals": _residuals(checked),
@@ -134,12 +140,7 @@ def _placed(outcome: Outcome, worst: Worst) -> Residual:
 def _name(case: Case, worst: Worst) -> Name | None:
     """Name the element at a place in the case's problem."""
     if worst.place is Place.UNIT:
-        row, devices = case.units.owner.item(worst.row), case.grid.devices.ids
-        return (
-            Name("devices", devices[row])
-            if row < len(devices)
-            else Name("sources", case.grid.sources.ids[row - len(devices)])
-        )
+        return case.unit_name(worst.row)
     if worst.place in (Place.NODE, Place.NOWHERE):
         return case.node_name(worst.row) if worst.place is Place.NODE else None
     entries = limit_entries(case.problem)

@@ -11,6 +11,7 @@ from opfd.grid.state import State
 from opfd.grid.storage import durations_s
 from opfd.report.check import Checked
 from opfd.report.tables import Table, cells, curtailed_kw, mark_uncontrollable, unserved_kw
+from opfd.solver.problem import Status
 
 
 def schedule_table(checked: list[Checked], periods: list[tuple[Case, State]]) -> Table:
@@ -40,7 +41,9 @@ def schedule_table(checked: list[Checked], periods: list[tuple[Case, State]]) ->
     return rows
 
 
-def period_table(periods: list[tuple[Case, State]], welfares: list[float], broken: set[int]) -> Table:
+def period_table(
+    checked: list[Checked], periods: list[tuple[Case, State]], welfares: list[float], broken: set[int]
+) -> Table:
     """Return a row for each period, with a summary of the grid in that period."""
     seconds, devices = durations_s(periods[0][0].grid), periods[0][0].grid.devices
     generates, count, rows = np.isin(devices.kinds, GENERATING), len(devices.ids), []
@@ -61,6 +64,9 @@ def period_table(periods: list[tuple[Case, State]], welfares: list[float], broke
             }
             | _extremes(case, state)
         )
+    for row, one in zip(rows, checked if checked[0].outcome.envelopes else (), strict=False):
+        row["solved"] = one.outcome.answer.status is not Status.TIME_LIMIT
+        row["within_limits"] = row["within_limits"] and one.is_verified
     return rows
 
 

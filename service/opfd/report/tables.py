@@ -44,8 +44,8 @@ def curtailed_kw(devices: Injections, p: Floats) -> Floats:
 
 def unserved_kw(case: Case) -> float:
     """Sum the load that no source reaches. Generation that is given as a negative load does not offset it."""
-    loads, shares, lost = case.grid.demand(), case.load_shares(), defaultdict[str, float](float)
-    cut_off = loads.in_service - np.bincount(shares.row, shares.share, len(loads.ids))
+    loads, lost = case.grid.demand(), defaultdict[str, float](float)
+    cut_off = loads.in_service - case.served
     for row in (cut_off > _SHARE_ROUNDING).nonzero()[0].tolist():
         lost[loads.ids[row]] += cut_off.item(row) * loads.power.item(row).real
     return sum((kw for kw in lost.values() if kw > 0), 0.0)

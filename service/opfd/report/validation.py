@@ -28,7 +28,7 @@ def build_validation(case: Case) -> dict[str, Any]:
     return {
         "network_id": grid.network_id,
         "format": grid.format,
-        "counts": grid.counts,
+        "counts": grid.counts | ({"sites": len(grid.sites.ids)} if grid.sites else {}),
         "islands": [
             {
                 "first_bus": ids[bus],

@@ -110,6 +110,14 @@ class DeviceMeters(Timestamped):
     measured_std_kw: float | None = _deviation(f"{_OF_POWERS} By default the measured output is exact.", 0.5, "kW")
 
 
+class SiteMeters(Timestamped):
+    """The meter at a site's connection point, which shows its loads less the output of its devices."""
+
+    measured_p_kw: MeterValue = _meter("The measured active power that the site draws. Export is negative.", -3.1, "kW")
+    measured_q_kvar: MeterValue = _meter("The measured reactive power that the site draws.", 0.9, "kvar")
+    measured_std_kw: float | None = _deviation(f"{_OF_POWERS} By default it is 1% of the power.", 0.05, "kW")
+
+
 class UncertainSource(DemandMeters):
     """How far off a source's voltage may be."""
 

@@ -99,6 +99,15 @@ class DeviceSeries(EquipmentSeries):
     energy_min_kwh: Numbers = _series("The energy below which a storage device must not be discharged", [2, 8], "kWh")
 
 
+class SiteSeries(Series):
+    """A site's limits and guarantees over time."""
+
+    export_max_kw: Numbers = _series("The most net power that the site may feed into the grid", [10, 5], "kW")
+    import_max_kw: Numbers = _series("The most net power that the site may draw from the grid", [14, 14], "kW")
+    export_min_kw: Numbers = _series("The export that is guaranteed", [1.5, 1.5], "kW")
+    import_min_kw: Numbers = _series("The import that is guaranteed", [4.2, 7], "kW")
+
+
 class Horizon(Strict):
     """A forecast, made of series that have one value for each period.
 
@@ -133,4 +142,7 @@ class Horizon(Strict):
     loads: list[LoadSeries] | None = about("The series of loads.", [{"id": "dairy", "p_kw": [4, 9]}], default=None)
     devices: list[DeviceSeries] | None = about(
         "The series of devices.", [{"id": "barn", "p_max_kw": [96, 30]}], default=None
+    )
+    sites: list[SiteSeries] | None = about(
+        "The series of sites.", [{"id": "farm", "export_max_kw": [100, 60]}], default=None
     )

@@ -18,6 +18,7 @@ from opfd.schemas.snapshot import (
     LoadGroup,
     OpenEnd,
     Shunt,
+    Site,
     Source,
     Switch,
     Transformer,
@@ -150,6 +151,15 @@ class DeviceReading(estimation.DeviceMeters, EquipmentReading):
     controllable: bool | None = _as_in(Device, "controllable")
 
 
+class SiteReading(estimation.SiteMeters, Reading):
+    """A site's present limits and guarantees, and its measured power."""
+
+    export_max_kw: float | None = _as_in(Site, "export_max_kw")
+    import_max_kw: float | None = _as_in(Site, "import_max_kw")
+    export_min_kw: float | None = _as_in(Site, "export_min_kw")
+    import_min_kw: float | None = _as_in(Site, "import_min_kw")
+
+
 class Measurements(Strict):
     """The readings of a network at one time. Either the whole post is applied, or none of it is."""
 
@@ -186,6 +196,9 @@ class Measurements(Strict):
     )
     devices: list[DeviceReading] | None = about(
         "The readings of devices.", [{"id": "barn", "p_max_kw": 96}], default=None
+    )
+    sites: list[SiteReading] | None = about(
+        "The readings of sites.", [{"id": "farm", "export_max_kw": 80}], default=None
     )
     horizon: Horizon | None = about(
         "A new forecast, which replaces the stored one. A horizon without any series deletes the stored one, and if "

@@ -16,6 +16,8 @@ from opfd.schemas.result import (
     Result,
     Setpoint,
     ShuntResult,
+    SiteEnvelope,
+    SiteSchedule,
     Status,
     TapResult,
     Validation,
@@ -30,6 +32,10 @@ _VALID_UNTIL = (
     "earlier.",
     "2026-06-21T12:01:00Z",
 )
+_TAPS = "The positions of the taps that opfd has set, if any. The limits are kept only at these positions."
+_SHUNTS = "The steps of the banks that opfd has set, if any. The limits are kept only at these steps."
+_SITE_ENVELOPES = "The envelope of each site, if the post had `goal=envelopes` and the network has sites."
+_SITE_SCHEDULE = "The sites' envelopes in each period, if there are any."
 
 
 class MeasurementOptions(Options):
@@ -75,19 +81,12 @@ class LatestSetpoints(_Latest):
     """The setpoints for a network's latest measurements."""
 
     setpoints: list[Setpoint] = about("The setpoint of each device, in the order of the stored network.", [])
-    taps: list[TapResult] | None = about(
-        "The positions of the taps that opfd has set, if any. The setpoints keep the limits only at these positions.",
-        [],
-        default=None,
-    )
-    shunts: list[ShuntResult] | None = about(
-        "The steps of the banks that opfd has set, if any. The setpoints keep the limits only at these steps.",
-        [],
-        default=None,
-    )
+    taps: list[TapResult] | None = about(_TAPS, [], default=None)
+    shunts: list[ShuntResult] | None = about(_SHUNTS, [], default=None)
     envelopes: list[Envelope] | None = about(
         "The envelope of each device, if the post had `goal=envelopes`.", [], default=None
     )
+    site_envelopes: list[SiteEnvelope] | None = about(_SITE_ENVELOPES, [], default=None)
 
 
 class LatestTaps(_Latest):
@@ -106,6 +105,21 @@ class LatestEnvelopes(_Latest):
     """The operating envelopes for a network's latest measurements."""
 
     envelopes: list[Envelope] = about("The envelope of each device, in the order of the stored network.", [])
+    site_envelopes: list[SiteEnvelope] | None = about(_SITE_ENVELOPES, [], default=None)
+    taps: list[TapResult] | None = about(_TAPS, [], default=None)
+    shunts: list[ShuntResult] | None = about(_SHUNTS, [], default=None)
+
+
+class LatestSiteEnvelopes(_Latest):
+    """The envelopes of the sites for a network's latest measurements."""
+
+    site_envelopes: list[SiteEnvelope] = about("The envelope of each site, in the order of the stored network.", [])
+    site_schedule: list[SiteSchedule] | None = about(_SITE_SCHEDULE, [], default=None)
+    periods: list[Period] | None = about(
+        "A summary of the grid in each period, if there is a horizon.", [], default=None
+    )
+    taps: list[TapResult] | None = about(_TAPS, [], default=None)
+    shunts: list[ShuntResult] | None = about(_SHUNTS, [], default=None)
 
 
 class LatestPeriods(_Latest):
@@ -118,6 +132,7 @@ class LatestSchedule(LatestPeriods):
     """The schedule for a network's latest measurements. `valid_until` is that of its first period's setpoints."""
 
     schedule: list[DeviceSchedule] = about("The schedule of each device, in the order of the stored network.", [])
+    site_schedule: list[SiteSchedule] | None = about(_SITE_SCHEDULE, [], default=None)
 
 
 class StoredNetwork(Validation):

@@ -99,9 +99,9 @@ class Options(ReadOptions):
     """The options that say how to read the input, solve it and report the result."""
 
     goal: Literal["setpoints", "envelopes", "state"] = _omitted_at_default(
-        "What to compute. `setpoints` gives each device a P and a Q, and `envelopes` gives it export and import "
-        "limits that are safe whatever the other devices do within theirs. `state` optimises nothing, and returns the "
-        "present state of the grid.",
+        "What to compute. `setpoints` gives each device a P and a Q, and `envelopes` gives each device and site "
+        "export and import limits that are safe whatever the others do within theirs. `state` optimises nothing, and "
+        "returns the present state of the grid.",
         "setpoints",
         default="setpoints",
     )
@@ -193,7 +193,7 @@ class Options(ReadOptions):
     )
     detail: Literal["full", "setpoints"] = about(
         "How much the result contains. `setpoints` leaves out `buses`, `nodes`, `lines`, `transformers`, `sources`, "
-        "`loads` and `binding`.",
+        "`sites`, `loads` and `binding`.",
         "full",
         default="full",
     )

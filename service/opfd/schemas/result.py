@@ -11,7 +11,8 @@ Status = Literal["optimal", "infeasible", "time_limit", "iteration_limit", "stal
 
 _LIMITS = (
     "`v_min`, `v_max`, `ampacity`, `apparent_power`, `angle_min`, `angle_max`, `p_min`, `p_max`, `q_min`, `q_max`, "
-    "`s_max`, `pf_min`, `capability_curve`, `unbalance`, `energy_min`, `energy_max` and `energy_end`"
+    "`s_max`, `pf_min`, `capability_curve`, `unbalance`, `energy_min`, `energy_max`, `energy_end`, `export_max`, "
+    "`import_max`, `export_min` and `import_min`"
 )
 _CORRECTION = (
     "The amount by which the real value is taken to exceed the model's. It is given only if measured values have "
@@ -28,6 +29,7 @@ _CONTROLLABLE = (
     "devices.",
     False,
 )
+_CSIP_GROUP = ("The site's `csip_group_id`, if the input has one.", 17)
 UNSERVED = (
     "The load that is disconnected from every source. It is null only if an earlier release stored the result.",
     0.0,
@@ -57,12 +59,30 @@ class Setpoint(BaseModel):
 
 
 class Envelope(BaseModel):
-    """One device's export and import limits at Q = 0. Any mix of powers inside the envelopes keeps every limit."""
+    """One device's export and import limits. Any mix of powers inside the envelopes keeps every limit."""
 
     id: str = about("The device's id.", "roof-7")
     export_kw: float = about("The most active power that the device may inject. It is never negative.", 3.1, "kW")
     import_kw: float = about("The most active power that the device may draw. It is never negative.", 0.0, "kW")
     controllable: bool | None = about(*_CONTROLLABLE, default=None)
+
+
+class SiteEnvelope(BaseModel):
+    """The limits on one site's net power. Any mix of net powers inside the envelopes keeps every limit."""
+
+    id: str = about("The site's id.", "house-7")
+    export_kw: float = about("The most that the site may feed into the grid. It is never negative.", 3.1, "kW")
+    import_kw: float = about("The most that the site may draw from the grid. It is never negative.", 9.4, "kW")
+    csip_group_id: int | None = about(*_CSIP_GROUP, default=None)
+
+
+class SiteSchedule(BaseModel):
+    """One site's envelope in each period."""
+
+    id: str = about("The site's id.", "house-7")
+    export_kw: list[float] = about("The most that the site may feed into the grid in each period.", [3.1, 2.0], "kW")
+    import_kw: list[float] = about("The most that the site may draw from the grid in each period.", [9.4, 9.9], "kW")
+    csip_group_id: int | None = about(*_CSIP_GROUP, default=None)
 
 
 class DeviceSchedule(BaseModel):
@@ -112,7 +132,7 @@ class Period(BaseModel):
         3600,
         "s",
     )
-    within_limits: bool = about("Whether every limit is kept in this period.", True)
+    within_limits: bool = about("Whether every limit is known to be kept in this period.", True)
     unserved_kw: float | None = about(*UNSERVED, default=None)
     welfare: float = about("The welfare in this period.", 24.4, "welfare")
     price: float | None = about("The price of the first source that is in service.", 0.2, "1/kW")
@@ -124,6 +144,11 @@ class Period(BaseModel):
     vm_min_pu: float | None = about("The lowest voltage among the buses that no source holds.", 1.01, "pu")
     vm_max_pu: float | None = about("The highest voltage among the buses that no source holds.", 1.05, "pu")
     loading_percent: float | None = about("The loading of the most loaded line or transformer.", 84.0, "%")
+    solved: bool | None = about(
+        "Whether the period's envelopes were computed before the time limit. It is given only with `goal=envelopes`.",
+        True,
+        default=None,
+    )
 
 
 class BusResult(BaseModel):
@@ -243,6 +268,13 @@ class LoadResult(BaseModel):
     q_kvar: float = about("The reactive power, on the same terms as `p_kw`.", 1.1, "kvar")
     p_std_kw: float = about("The standard deviation of `p_kw`.", 0.9, "kW")
     q_std_kvar: float = about("The standard deviation of `q_kvar`.", 0.3, "kvar")
+
+
+class SiteResult(BaseModel):
+    """The net power of one site."""
+
+    id: str = about("The site's id.", "house-7")
+    p_kw: float = about("The active power that the site draws from the grid. Export is negative.", -3.1, "kW")
 
 
 class Binding(BaseModel):
@@ -419,6 +451,16 @@ class Result(BaseModel):
     envelopes: list[Envelope] | None = about(
         "The export and import limits of each device. They are given only with `goal=envelopes`.", [], default=None
     )
+    site_envelopes: list[SiteEnvelope] | None = about(
+        "The export and import limits of each site. They are given with `goal=envelopes` if the grid has sites.",
+        [],
+        default=None,
+    )
+    site_schedule: list[SiteSchedule] | None = about(
+        "The sites' envelopes in each period. It is given with `site_envelopes` if there is a horizon.",
+        [],
+        default=None,
+    )
     schedule: list[DeviceSchedule] | None = about(
         "The schedule of each device, if there is a horizon. `setpoints` and the grid's tables then describe the "
         "first period.",
@@ -446,6 +488,11 @@ class Result(BaseModel):
     )
     sources: list[SourceResult] | None = about(
         "The power drawn from each source, in the order of the input.", [], default=None
+    )
+    sites: list[SiteResult] | None = about(
+        "The net power of each site, in the order of the input. It is given only if the grid has sites.",
+        [],
+        default=None,
     )
     loads: list[LoadResult] | None = about(
         f"The estimate of each load, in the order of the input. {_ESTIMATED}", [], default=None

@@ -185,7 +185,32 @@ class Shunt(conductors.Connected, Equipment):
     )
 
 
-class Load(estimation.UncertainLoad, conductors.LoadConductors, Equipment):
+class Site(estimation.SiteMeters, Element):
+    """One customer's connection point. Its limits apply to the net power of the loads and devices behind it."""
+
+    export_max_kw: float | None = limit("The most net power that the site may feed into the grid.", 10, "kW", ge=0)
+    import_max_kw: float | None = limit("The most net power that the site may draw from the grid.", 14, "kW", ge=0)
+    export_min_kw: float | None = number(
+        "The export that is guaranteed, below which the site is not curtailed.", 1.5, "kW", default=0.0, ge=0
+    )
+    import_min_kw: float | None = number(
+        "The import that is guaranteed, below which the site is not curtailed.", 4.2, "kW", default=0.0, ge=0
+    )
+    csip_group_id: float | None = number(
+        "The id of the site group that stands for this site on a CSIP-AUS server. It is used only by `format=csip`.",
+        17,
+        default=None,
+        ge=0,
+    )
+
+
+class SiteMember(Strict):
+    """A load or a device, which may be behind a site's connection point."""
+
+    site: str | None = name("The id of its site in `sites`.", "farm", default=None)
+
+
+class Load(estimation.UncertainLoad, conductors.LoadConductors, SiteMember, Equipment):
     """A demand that opfd cannot control. Consumption is positive, and is by default independent of the voltage."""
 
     bus: str = name("The bus that the load is connected to.", "north-3")
@@ -234,7 +259,7 @@ class Utility(Strict):
     c2: float | None = number("The coefficient of P² in a `quadratic` utility.", 0.01, "1/kW²", default=0.0, ge=0)
 
 
-class Device(estimation.UncertainDevice, inverters.Inverter, conductors.Customer, Equipment):
+class Device(estimation.UncertainDevice, inverters.Inverter, conductors.Customer, SiteMember, Equipment):
     """A generator, battery or flexible load that opfd gives a setpoint. Injection is positive."""
 
     bus: str = name("The bus that the device is connected to.", "north-3")
@@ -334,7 +359,7 @@ class Snapshot(Strict):
         "The capacitors and reactors.", [{"id": "bank", "bus": "busbar", "q_kvar": -10}], default=None
     )
     loads: list[Load] | None = about(
-        "The loads that opfd cannot control.", [{"id": "dairy", "bus": "farm", "p_kw": 4}], default=None
+        "The loads that opfd cannot control.", [{"id": "dairy", "bus": "farm", "p_kw": 4, "site": "farm"}], default=None
     )
     load_groups: list[LoadGroup] | None = about(
         f"The groups of loads that share an error. There may be up to {MAX_LOAD_GROUPS}.",
@@ -344,7 +369,12 @@ class Snapshot(Strict):
     )
     devices: list[Device] | None = about(
         "The generators, batteries and flexible loads that get a setpoint.",
-        [{"id": "barn", "bus": "farm", "s_max_kva": 120, "pf_min": 0.9}],
+        [{"id": "barn", "bus": "farm", "s_max_kva": 120, "pf_min": 0.9, "site": "farm"}],
+        default=None,
+    )
+    sites: list[Site] | None = about(
+        "The connection points that have limits or guarantees of their own.",
+        [{"id": "farm", "export_max_kw": 100, "import_min_kw": 4.2}],
         default=None,
     )
     horizon: Horizon | None = about(

@@ -21,7 +21,8 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Read `violations`. Relax the limit, or give the devices more range.",
         ),
         "time_limit": Explanation(
-            "The solve reached `time_limit_s`. The message says which setpoints it returned.",
+            "The solve reached `time_limit_s`. The message says which setpoints it returned, or how many periods of "
+            "envelopes are not solved.",
             "Check `within_limits` before you use the setpoints, and allow more time.",
         ),
         "iteration_limit": Explanation(
@@ -45,6 +46,11 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "The expected values keep the limits, but some limit holds with less than `confidence_percent`. The "
             "message names the least certain one, or says that the estimate has not converged.",
             "Add meters near that limit, or improve the profiles of the loads there.",
+        ),
+        "guarantee_not_kept": Explanation(
+            "Setpoints curtail a site below its guarantee, or the guaranteed envelopes break a limit of the grid. The "
+            "message names the sites.",
+            "Read `binding` or `violations` for the limit that is in the way. Relax it, or lower the guarantees.",
         ),
         "taps_unfinished": Explanation(
             "The search for the taps, banks and output steps ran out of time, or had no solution to start from. The "
@@ -227,8 +233,8 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Post `measured_p_kw` and `measured_q_kvar` for the devices.",
         ),
         "setpoint_not_followed": Explanation(
-            "A device is off its setpoint, or outside its envelope, by more than 10% of its rating. The new setpoints "
-            "still assume that it follows.",
+            "A device is off its setpoint, or outside its envelope, by more than 10% of its rating, or a site's meter "
+            "is outside its envelope. The new answer still assumes that it follows.",
             "To plan around the device, post `p_min_kw` and `p_max_kw` at its present output.",
         ),
         "p_max_repeats_output": Explanation(

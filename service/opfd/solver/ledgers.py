@@ -14,32 +14,19 @@ steps, ordering and diagnosis as a snapshot. Two batteries share each node and u
 fill-in between the periods is dense in these nodes, so half as many of them take an eighth of the work.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
+from opfd.solver.bare_nodes import bare_problem
 from opfd.solver.graph import components
-from opfd.solver.problem import (
-    HIGH,
-    LOW,
-    NO_CURVES,
-    AnyProblem,
-    Feeds,
-    Forms,
-    Loads,
-    P,
-    Problem,
-    Q,
-    count_nodes,
-    joined_nodes,
-)
+from opfd.solver.problem import HIGH, LOW, AnyProblem, P, Q, count_nodes, joined_nodes
 
 CHARGE, DISCHARGE, KEPT, SHORT = range(4)  # the ledgers' units, which have the shape (4, periods, pairs)
 TERMINALS, CONTENTS = range(2)  # the ledgers' nodes, which have the shape (2, periods, pairs)
 BOUND_MARGIN = 0.25  # a bound that must not bind is moved out by this share of the battery's size
 NO_BATTERY = -1  # in the result of `batteries_of`, a power that belongs to no battery
-NO_DISTANCE = 1e-9  # a ledger node's impedance to a source, which is not zero because presolve divides by it
 
 
 class Ledgers(NamedTuple):
@@ -121,40 +108,11 @@ def ledger_problem(like: AnyProblem, ledgers: Ledgers) -> AnyProblem:
     onwards = unit[KEPT:, :-1]
     factors = np.r_[paired(ledgers.factors), -np.ones((onwards.size, 2))]
     size = paired(np.minimum(ledgers.size, ledgers.capacity / periods), 1.0)  # the residuals of all periods add up
-    fields: dict[str, Any] = {
-        "unit_node": node[[TERMINALS, TERMINALS, CONTENTS, CONTENTS]].ravel(),
-        "is_source": np.zeros(unit.size, np.bool_),
-        **dict.fromkeys(("p_range", "q_range", "p_cost", "q_cost"), np.zeros((unit.size, 2))),
-        "s_max": np.full(unit.size, np.inf),
-        "fair": np.tile((0.0, 1.0, 1.0), (unit.size, 1)),
-        "cut_start": np.zeros(unit.size + 1, np.int64),
-        "cuts": np.empty((0, 3)),
-        "link_unit": np.concatenate((unit[:KEPT], onwards), axis=None),
-        "link_node": np.concatenate([node[CONTENTS]] * 2 + [node[CONTENTS, 1:]] * 2, axis=None),
-        "link_factor": np.pad(factors, ((0, 0), (0, 1))),
-        "curves": NO_CURVES,
-        "ledger_size": np.tile(size.min(axis=1).clip(max=1), 2 * periods),
-    }
-    return like._replace(**fields, **_bare_nodes(like, node.size, unit.size))
-
-
-def _bare_nodes(like: AnyProblem, count: int, units: int) -> dict[str, Any]:
-    """Return the network's fields for `count` nodes that have a fixed voltage, and no branch or load."""
-
-    def none(whole: Any, names: str) -> dict[str, Any]:
-        return {name: getattr(whole, name)[:0] for name in names.split()}
-
-    zeros, fields = np.zeros(count, np.complex128), none(like, "ends admittance flow_limit angle_limit")
-    if isinstance(like, Problem):
-        held = {"band": np.ones((count, 2)), "reference_angle": np.zeros(count), "ratio": like.ratio[:0]}
-        return fields | held | {"load": zeros, "shunt": zeros, "regulates": np.zeros(units, np.bool_)}
-    forms, ones = Forms(like.ports.start[:1], **none(like.ports, "node by")), np.ones(count)
-    return (
-        fields
-        | none(like, "band divisors")
-        | {"no_load": zeros, "own": zeros, "is_held": ones > 0, "weight": ones, "distance": NO_DISTANCE * ones}
-        | {"ports": forms, "currents": forms}
-        | {"loads": Loads._make(one[:0] for one in like.loads), "feeds": Feeds._make(one[:0] for one in like.feeds)}
+    return bare_problem(like, node.size, node[[TERMINALS, TERMINALS, CONTENTS, CONTENTS]].ravel())._replace(
+        link_unit=np.concatenate((unit[:KEPT], onwards), axis=None),
+        link_node=np.concatenate([node[CONTENTS]] * 2 + [node[CONTENTS, 1:]] * 2, axis=None),
+        link_factor=np.pad(factors, ((0, 0), (0, 1))),
+        ledger_size=np.tile(size.min(axis=1).clip(max=1), 2 * periods),
     )
 
 

@@ -10,7 +10,8 @@ subject to  load + conj(shunt) V² + Σ S_end − Σ (p + jq) = 0             at
 
 A unit with `Curves` also has q = f(V) or q = w(p), and p ≤ g(V).
 
-A unit with a link, such as one end of a DC line, also injects (by_p p, by_q q + across p) at a second node.
+A unit with a link, such as one end of a DC line, also injects (by_p p, by_q q + across p) at a second node. A unit has
+at most two links. The devices of a site are linked to a node without branches, whose source has the site's limits.
 
 The periods of a schedule are islands of one problem. Nodes without branches tie them together: see `ledgers.py`.
 
@@ -206,21 +207,25 @@ def count_nodes(problem: AnyProblem) -> int:
 
 
 def joined_nodes(problem: AnyProblem) -> Indices:
-    """Return the two nodes of each branch, then those of each link, and then those that only a curve ties together."""
+    """Return the two nodes of each branch, then those of each link, and then those that only a unit ties together."""
     pairs = [problem.ends]
     if len(problem.link_unit):
         pairs.append(np.column_stack((problem.unit_node[problem.link_unit], problem.link_node)))
+        order = problem.link_unit.argsort(kind="stable")
+        linked = problem.link_node[order]
+        pairs.append(np.column_stack((linked[:-1], linked[1:]))[np.diff(problem.link_unit[order]) == 0])
     if len(problem.curves.unit) and not isinstance(problem, Problem):
         pairs += _tied_by_curves(problem)
     return np.vstack(pairs) if len(pairs) > 1 else problem.ends
 
 
 def _tied_by_curves(problem: AnyProblem) -> list[Indices]:
-    """Pair the nodes that each curve senses with each other, and with the node of its unit's link."""
-    curves, linked = problem.curves, np.full(len(problem.unit_node), -1)
-    lengths, linked[problem.link_unit] = np.diff(curves.sensed.start[curves.phases]), problem.link_node
+    """Pair the nodes that each curve senses with each other, and with the nodes of its unit's links."""
+    curves, linked = problem.curves, np.full((2, len(problem.unit_node)), -1)
+    linked[0, problem.link_unit], linked[1, problem.link_unit[::-1]] = problem.link_node, problem.link_node[::-1]
+    lengths = np.diff(curves.sensed.start[curves.phases])
     unit, node = curves.unit.repeat(lengths), curves.sensed.node
-    pairs = [np.column_stack((node, linked[unit]))[linked[unit] >= 0]]
+    pairs = [np.column_stack((node, own[unit]))[own[unit] >= 0] for own in linked]
     for apart in range(1, lengths.max()):
         one, other = node[:-apart], node[apart:]
         pairs.append(np.column_stack((one, other))[(unit[:-apart] == unit[apart:]) & (one != other)])

@@ -12,6 +12,7 @@ from opfd.solver.answer import Memory
 from opfd.solver.driver import recall
 from opfd.solver.power_flow import PowerFlow
 from opfd.solver.problem import Solution
+from opfd.solver.slopes import Slopes
 from opfd.wording import name_some
 
 NEAR_ONE = 0.9
@@ -26,7 +27,7 @@ def hunting_warnings(case: Case, point: Solution, memory: Memory) -> list[Notice
         return []
     flow = PowerFlow(problem, pattern, point)
     flow.move_to(point.power)
-    gain, swing = flow.loop_gain(point)
+    gain, swing = Slopes(flow).loop_gain(point)
     if not gain >= NEAR_ONE:
         return []
     order = np.argsort(-swing, kind="stable")[: np.count_nonzero(swing > swing.max() / 2)]

@@ -12,7 +12,7 @@ import numpy as np
 from opfd.arrays import Complexes
 from opfd.grid.case import Case
 from opfd.grid.model import Change, Grid
-from opfd.grid.quantities import DEVICES, LOADS
+from opfd.grid.quantities import DEVICES
 from opfd.grid.readings import Readings
 from opfd.schemas.options import MAX_AGE_S
 from opfd.schemas.problem import InputError
@@ -78,7 +78,7 @@ def observe(case: Case, known: Known, post: Post, job: Job, memory: Memory | Non
     is_rewired = post.switched or bool(post.revision and post.revision.has_moved_tap)
     history, is_of_device = known.history.still_valid(when, is_rewired), readings.table == DEVICES
     history = history.with_posted(readings.where(~is_of_device), when.time)
-    is_uncertain |= bool((history.readings(when.time).table == LOADS).any() or (readings.std[is_of_device] > 0).any())
+    is_uncertain |= bool(history.readings(when.time).is_of_customer.any() or (readings.std[is_of_device] > 0).any())
     meters = (
         known.meters.after_switching(case.meter_points) if post.switched and len(known.meters.point) else known.meters
     )

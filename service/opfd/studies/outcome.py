@@ -62,12 +62,24 @@ class Coupling(NamedTuple):
     plan: Plan | None
 
 
+class SiteEnvelopes(NamedTuple):
+    """The envelopes of the sites. Each array is by direction and site."""
+
+    kw: Floats
+    spare_kw: Floats  # how far they reach beyond what each site cannot curtail
+    possible_kw: Floats  # roughly how much of each guarantee the grid can keep, if that is less than all of it
+
+
 class Envelopes(NamedTuple):
-    """Each device's export and import limit, and the corners at which the check must verify them."""
+    """Each device's and site's export and import limit, and the corners at which the check must verify them."""
 
     export_kw: Floats  # by device
     import_kw: Floats
+    case: Case  # that the following power flows belong to; if there are sites, it has stand-ins for their net power
+    priced: Solution  # with all exporting, and with the prices of the limits that bound the envelopes
     corners: list[tuple[Solution, Complexes | None]]  # power flows to be checked too, each with its loads
+    sites: SiteEnvelopes | None
+    is_verified: bool  # false if no power flow shows whether they keep the limits
 
 
 class Estimated(NamedTuple):

@@ -50,6 +50,13 @@ def source_sizes(problem: AnyProblem, point: Solution) -> Floats:
     return sizes
 
 
+def limit_sizes(problem: AnyProblem, point: Solution) -> Floats:
+    """Return the factor from each limit's excess to the unit that its price refers to."""
+    sizes = np.ones(count_limits(problem))
+    split_limits(problem, sizes).unit[:, P_MIN : Q_MAX + 1] = source_sizes(problem, point).repeat(2, axis=1)
+    return sizes
+
+
 def ranked(problem: AnyProblem, excess: Floats) -> Floats:
     """Weight the excesses so that those of different kinds can be compared."""
     weighted = excess.copy()

@@ -8,14 +8,28 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from opfd.api.exports import AS_CSV, VARIES, columns_of, csv_file, csv_reply, field_of, fields_of, wants_csv
+from opfd.api import site_controls
+from opfd.api.exports import (
+    AS_CSV,
+    VARIES,
+    columns_of,
+    csv_file,
+    csv_reply,
+    field_of,
+    fields_of,
+    format_of,
+    parsed_fields,
+    wants_csv,
+)
 from opfd.api.operations import operation
 from opfd.api.problems import RefusalError
 from opfd.api.replies import json_reply
 from opfd.api.routes.jobs import JobId, find_job
 from opfd.api.schedule_tables import schedule_csv
 from opfd.api.service import service_of
+from opfd.schemas.csip import EnvelopeQuery, SiteControl
 from opfd.schemas.jobs import TableQuery
+from opfd.schemas.options import VALID_FOR_S
 from opfd.schemas.result import (
     DeviceSchedule,
     Envelope,
@@ -25,8 +39,10 @@ from opfd.schemas.result import (
     Residuals,
     Setpoint,
     ShuntResult,
+    SiteEnvelope,
     TapResult,
 )
+from opfd.store.jobs import Summary
 
 router = APIRouter(prefix="/v1/jobs", tags=["jobs"])
 
@@ -51,13 +67,41 @@ async def get_job_shunts(request: Request, job_id: JobId) -> Response:
     return await _table(request, job_id, "shunts", ShuntResult)
 
 
-@router.get("/{job_id}/envelopes", **operation(list[Envelope], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
+@router.get(
+    "/{job_id}/envelopes", **operation(list[Envelope], query=EnvelopeQuery, refuses=(404, 409), responses=AS_CSV)
+)
 async def get_job_envelopes(request: Request, job_id: JobId) -> Response:
-    """Return the result's `envelopes`.
+    """Return the result's `envelopes`, or with `format=csip` a `SiteControl` for each site and period.
 
     The answer is 409 unless the job is done, and 404 unless it had `goal=envelopes`.
     """
-    return await _table(request, job_id, "envelopes", Envelope)
+    if (wanted := format_of(request, EnvelopeQuery)) == "csip":
+        return await get_job_site_envelopes(request, job_id)
+    return await _table(request, job_id, "envelopes", Envelope, wanted)
+
+
+@router.get(
+    "/{job_id}/site_envelopes",
+    **operation(list[SiteEnvelope] | list[SiteControl], query=EnvelopeQuery, refuses=(404, 409), responses=AS_CSV),
+)
+async def get_job_site_envelopes(request: Request, job_id: JobId) -> Response:
+    """Return the result's `site_envelopes`. As CSV or with `format=csip`, the answer covers every period.
+
+    The answer is 409 unless the job is done, and 404 unless it had `goal=envelopes` and sites.
+    """
+    wanted, (summary, result) = format_of(request, EnvelopeQuery), await _done(request, job_id)
+    document = await asyncio.to_thread(parsed_fields, result, site_controls.FIELDS)
+    if "site_envelopes" not in document:
+        raise RefusalError(
+            404, "The job has no site_envelopes. To get them, submit a grid with sites and goal=envelopes."
+        )
+    if wanted == "csv":
+        return csv_file(f"site_envelopes-{job_id}", await asyncio.to_thread(site_controls.site_envelopes_csv, document))
+    if wanted == "json":
+        return json_reply(document["site_envelopes"], headers=VARIES)
+    valid_for_s = orjson.loads(orjson.dumps(summary["options"])).get("valid_for_s") or VALID_FOR_S
+    controls = await asyncio.to_thread(site_controls.site_controls, document, summary["submitted_at"], valid_for_s)
+    return json_reply(controls, headers=VARIES)
 
 
 @router.get("/{job_id}/loads", **operation(list[LoadResult], query=TableQuery, refuses=(404, 409), responses=AS_CSV))
@@ -99,15 +143,20 @@ async def get_job_residuals(request: Request, job_id: JobId) -> Response:
 
 
 async def _result(request: Request, job_id: str) -> bytes:
+    return (await _done(request, job_id))[1]
+
+
+async def _done(request: Request, job_id: str) -> tuple[Summary, bytes]:
+    """Return a job's summary and its result. Raises a 409 error if it has none."""
     summary, result = await find_job(service_of(request), job_id, "result")
     if not result:
         raise RefusalError(409, f"The job has no result: its state is {summary['state']}.")
-    return result
+    return summary, result
 
 
-async def _table(request: Request, job_id: str, name: str, row: type[BaseModel]) -> Response:
+async def _table(request: Request, job_id: str, name: str, row: type[BaseModel], wanted: str | None = None) -> Response:
     """Return one table of a job's result as JSON or CSV."""
-    is_csv, table = wants_csv(request), field_of(await _result(request, job_id), name)
+    is_csv, table = (wanted or format_of(request)) == "csv", field_of(await _result(request, job_id), name)
     if not table and name in _NEEDS:
         raise RefusalError(404, f"The job has no {name}. To get them, submit it with {_NEEDS[name]}.")
     table = table or b"[]"

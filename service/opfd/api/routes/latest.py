@@ -1,6 +1,7 @@
 """Routes that return the parts of a stored network's latest answer."""
 
 import asyncio
+from datetime import UTC, datetime
 from typing import Any
 
 import orjson
@@ -9,13 +10,25 @@ from pydantic import BaseModel
 from starlette.requests import Request
 from starlette.responses import Response
 
-from opfd.api.exports import AS_CSV, VARIES, columns_of, csv_file, csv_reply, fields_of, wants_csv
+from opfd.api import site_controls
+from opfd.api.exports import (
+    AS_CSV,
+    VARIES,
+    columns_of,
+    csv_file,
+    csv_reply,
+    fields_of,
+    format_of,
+    parsed_fields,
+    wants_csv,
+)
 from opfd.api.operations import operation
-from opfd.api.problems import RefusalError
+from opfd.api.problems import RefusalError, try_later
 from opfd.api.replies import json_reply
 from opfd.api.routes.networks import NetworkId, not_found, possible_id
 from opfd.api.schedule_tables import schedule_csv
 from opfd.api.service import service_of
+from opfd.schemas.csip import EnvelopeQuery, SiteControl
 from opfd.schemas.jobs import TableQuery
 from opfd.schemas.networks import (
     LatestEnvelopes,
@@ -23,8 +36,10 @@ from opfd.schemas.networks import (
     LatestSchedule,
     LatestSetpoints,
     LatestShunts,
+    LatestSiteEnvelopes,
     LatestTaps,
 )
+from opfd.schemas.options import VALID_FOR_S
 from opfd.schemas.result import Envelope, Setpoint, ShuntResult, TapResult
 from opfd.store import networks
 
@@ -62,17 +77,54 @@ async def get_network_shunts(request: Request, network_id: NetworkId) -> Respons
     return await _as_csv(document, "shunts", ShuntResult) if as_csv else _as_json(document, LatestShunts)
 
 
-@router.get("/{network_id}/envelopes", **operation(LatestEnvelopes, query=TableQuery, refuses=(404,), responses=AS_CSV))
+@router.get(
+    "/{network_id}/envelopes", **operation(LatestEnvelopes, query=EnvelopeQuery, refuses=(404, 409), responses=AS_CSV)
+)
 async def get_network_envelopes(request: Request, network_id: NetworkId) -> Response:
     """Return the envelopes for the latest measurements, even if expired.
 
-    The answer is 404 unless those measurements were posted with `goal=envelopes`.
+    As CSV they are those of the devices, and with `format=csip` a `SiteControl` for each site and period. The answer is
+    404 unless those measurements were posted with `goal=envelopes`.
     """
-    as_csv, document = wants_csv(request), orjson.loads(await _latest(request, network_id, "envelopes"))
+    if (wanted := format_of(request, EnvelopeQuery)) == "csip":
+        return await get_network_site_envelopes(request, network_id)
+    document = await _with_envelopes(request, network_id)
+    return await _as_csv(document, "envelopes", Envelope) if wanted == "csv" else _as_json(document, LatestEnvelopes)
+
+
+@router.get(
+    "/{network_id}/site_envelopes",
+    **operation(LatestSiteEnvelopes | list[SiteControl], query=EnvelopeQuery, refuses=(404, 409), responses=AS_CSV),
+)
+async def get_network_site_envelopes(request: Request, network_id: NetworkId) -> Response:
+    """Return the sites' envelopes for the latest measurements and for every period after them, even if expired.
+
+    The answer is 404 unless the network has sites, and those measurements were posted with `goal=envelopes`.
+    """
+    wanted, document = format_of(request, EnvelopeQuery), await _with_envelopes(request, network_id)
+    if "site_envelopes" not in document:
+        raise RefusalError(404, site_controls.NO_SITES)
+    if schedule := await service_of(request).database.read(networks.schedule, network_id):
+        later = await asyncio.to_thread(parsed_fields, schedule, ("id", "site_schedule", "periods"))
+        if later["id"] != document["id"]:
+            raise try_later("A new post arrived while the envelopes were being read. Ask again.")
+        document |= later
+    if wanted == "json":
+        return _as_json(document, LatestSiteEnvelopes)
+    if wanted == "csv":
+        content = await asyncio.to_thread(site_controls.site_envelopes_csv, document, _IN_EVERY_ROW)
+        return csv_file(f"site_envelopes-{document['id']}", content)
+    controls = await asyncio.to_thread(site_controls.site_controls, document, datetime.now(UTC), VALID_FOR_S)
+    return json_reply(controls, headers=VARIES)
+
+
+async def _with_envelopes(request: Request, network_id: str) -> dict[str, Any]:
+    """Return the stored document of a network's latest answer. Raises a 404 error unless that has envelopes."""
+    document: dict[str, Any] = orjson.loads(await _latest(request, network_id, "envelopes"))
     if "envelopes" not in document:
         message = f"The latest measurements of {network_id!r} were solved for setpoints. Post them with goal=envelopes."
         raise RefusalError(404, message)
-    return await _as_csv(document, "envelopes", Envelope) if as_csv else _as_json(document, LatestEnvelopes)
+    return document
 
 
 @router.get("/{network_id}/schedule", **operation(LatestSchedule, query=TableQuery, refuses=(404,), responses=AS_CSV))

@@ -11,6 +11,7 @@ from opfd.formats.snapshot.columns import BAND_FIELDS, UNKNOWN, Devices, Rule, S
 from opfd.formats.snapshot.inverters import rules_of_inverters
 from opfd.formats.snapshot.kernels import rules
 from opfd.formats.snapshot.levels import LEAST_VOLTS, in_kv, is_in_volts
+from opfd.formats.snapshot.sites import rules_of_sites
 from opfd.formats.snapshot.storage import rules_of_stores
 from opfd.formats.snapshot.unbalanced.sources import is_ideal
 from opfd.grid.taps import MOST_POSITIONS
@@ -66,6 +67,8 @@ def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
         if devices.has_energy:
             yield from rules_of_stores(devices)
         yield from rules_of_inverters(devices)
+    if len(tables.sites):
+        yield from rules_of_sites(tables.sites)
 
 
 def rules_of_bands(tables: SnapshotTables) -> Iterator[Rule]:

@@ -21,7 +21,8 @@ from opfd.schemas.snapshot import Bus, DeviceKind, Snapshot
 
 SNAPSHOT, BALANCED = layout_of(Snapshot), layout_of(Snapshot, balanced=True)
 # The tables of the grid's elements.
-TABLE_NAMES = tuple(table.name for table in SNAPSHOT.of_kind("table") if table.name != "load_groups")
+TABLE_NAMES = tuple(table.name for table in SNAPSHOT.of_kind("table") if table.name not in ("load_groups", "sites"))
+CHANGING_TABLES = (*TABLE_NAMES, "sites")  # these may have series, and readings that grow old
 UNKNOWN = -1
 
 Band = tuple[float, float]
@@ -112,6 +113,13 @@ class Rule(NamedTuple):
     message: Callable[[int], str]  # returns the message for a row
 
 
+class Members(NamedTuple):
+    """The row of `sites` that each load and each device belongs to, or UNKNOWN."""
+
+    loads: Indices
+    devices: Indices
+
+
 class Settings(NamedTuple):
     """The curves and output steps of the devices, which no measurement changes. Powers are shares of the rating."""
 
@@ -167,6 +175,7 @@ class SnapshotTables:
     loads: Table
     load_groups: Table
     devices: Devices
+    sites: Table
     text: bytes = field(repr=False)  # the snapshot as posted, in UTF-8
     measured: frozenset[tuple[str, str]] = frozenset()  # the (table, column) pairs that may differ from `text`
     warnings: tuple[Notice, ...] = ()  # from reading the snapshot; a post of measurements has its own
@@ -174,6 +183,7 @@ class SnapshotTables:
     default_band: Band = USUAL_BAND  # for the buses that give no voltage band, whose cells are NaN
     forecast: Forecast | None = None
     load_group: Indices | None = None  # by load, a row of `load_groups` or UNKNOWN; None if no load names a group
+    members: Members | None = None  # None if there are no sites
     readings: Readings | None = None  # the measured values in `text`; None if it has none, or once `is_updated`
     is_updated: bool = False  # whether a post has been applied
 

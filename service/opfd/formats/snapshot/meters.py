@@ -1,6 +1,7 @@
 """Checks the measured values of a snapshot or a post, and gathers them into one table of `Readings`."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from itertools import compress
 from typing import Any, NamedTuple
@@ -10,10 +11,9 @@ import numpy as np
 from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.columns import SnapshotTables
 from opfd.formats.snapshot.schema_fields import Rows
-from opfd.formats.snapshot.unbalanced.wiring import Wiring
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
 from opfd.formats.text.faults import Faults
-from opfd.grid.quantities import BUSES, DEVICES, LINES, LOADS, SOURCES, TABLES, TRANSFORMERS
+from opfd.grid.quantities import BUSES, DEVICES, LINES, LOADS, SITES, SOURCES, TABLES, TRANSFORMERS
 from opfd.grid.readings import CURRENT_A, METER_FIELDS, WHOLE, MeterField, Readings
 from opfd.wording import quoted
 
@@ -28,6 +28,7 @@ _OWNERS = {
     SOURCES: "This source",
     LOADS: "This load",
     DEVICES: "This device",
+    SITES: "This site",
 }
 _NO_READINGS = Readings.none()
 
@@ -76,7 +77,7 @@ def read_meters(tables: SnapshotTables, given: Iterable[Entries], time: float, f
     blocks = []
     for entries in given:
         found = [
-            (number, field, _values(entries, field, tables.wiring, faults))
+            (number, field, _values(entries, field, tables, faults))
             for number, field in _FIELDS_OF.get(entries.name, ())
             if field.name in entries.posted.meters
         ]
@@ -102,9 +103,9 @@ def _block(tables: SnapshotTables, entries: Entries, number: int, values: _Value
     return block
 
 
-def _values(entries: Entries, field: MeterField, wiring: Wiring | None, faults: Faults) -> _Values:
+def _values(entries: Entries, field: MeterField, tables: SnapshotTables, faults: Faults) -> _Values:
     """Return the values of one field, and report those whose form does not fit the grid."""
-    numbers, lists = entries.posted.meters[field.name]
+    (numbers, lists), wiring = entries.posted.meters[field.name], tables.wiring
     lists = lists and {at: one for at, one in lists.items() if entries.good[at]}
     single = (np.isfinite(numbers) & entries.good).nonzero()[0]
     if wiring is None:
@@ -118,17 +119,17 @@ def _values(entries: Entries, field: MeterField, wiring: Wiring | None, faults: 
         single = single[:0]
     if wiring is None or not lists:
         return _Values(single, WHOLE, numbers[single])
-    listed = _by_phase(entries, field, lists, wiring, faults)
+    listed = _by_phase(entries, field, lists, tables, faults)
     whole = _Values(single, np.full(len(single), WHOLE), numbers[single], np.ones(len(single)))
     return _Values._make(map(np.concatenate, zip(whole, listed, strict=True)))
 
 
 def _by_phase(
-    entries: Entries, field: MeterField, lists: dict[int, list[Any]], wiring: Wiring, faults: Faults
+    entries: Entries, field: MeterField, lists: dict[int, list[Any]], tables: SnapshotTables, faults: Faults
 ) -> _Values:
-    """Return the values that are given as lists, by entry. A load's or device's list becomes one total."""
+    """Return the values that are given as lists, by entry. That of a load, device or site becomes a total."""
     entry = np.fromiter(lists, np.int64, len(lists))
-    has = _phases(wiring, field, entries.rows[entry].tolist())
+    has = _phases(tables, field, entries.rows[entry].tolist())
     padded = list(map(_padded, lists.values(), has.tolist()))
     values = np.array([one or [None] * 3 for one in padded], np.float64)
     given = ~np.isnan(values)
@@ -140,7 +141,7 @@ def _by_phase(
         advice = f"Give it for a, b and c, with null where there is no meter. {_OWNERS[field.table]} has {there}."
         _report(entries, entry.item(at), field, f"{field.name} has {found}. {advice}", faults)
     given &= has
-    if field.table not in (LOADS, DEVICES):
+    if field.table not in (LOADS, DEVICES, SITES):
         which, phase = given.nonzero()
         return _Values(entry[which], phase, values[given], np.ones(len(which)))
     which = np.flatnonzero(given.any(axis=1))
@@ -159,9 +160,11 @@ def _padded(values: list[Any], has: list[bool]) -> list[Any] | None:
     return [next(remaining) if is_there else None for is_there in has]
 
 
-def _phases(wiring: Wiring, field: MeterField, rows: list[int]) -> Flags:
+def _phases(tables: SnapshotTables, field: MeterField, rows: list[int]) -> Flags:
     """Return whether each of these elements has the phases a, b and c at the place of the field's meter."""
     nodes: list[Any]
+    wiring = tables.wiring
+    assert wiring is not None
     if field.table == BUSES:
         return wiring.bus_phases[rows]
     if field.table == LINES:
@@ -172,6 +175,11 @@ def _phases(wiring: Wiring, field: MeterField, rows: list[int]) -> Flags:
         nodes = [{node for one in own for coil in one.coils for node in coil} for own in windings]
     elif field.table == SOURCES:
         nodes = [wiring.sources[row].nodes for row in rows]
+    elif tables.members and field.table == SITES:
+        of_sites = defaultdict[int, set[int]](set)
+        for site, place in zip(np.concatenate(tables.members).tolist(), wiring.loads + wiring.devices, strict=True):
+            of_sites[site].update(*place.ports)
+        nodes = [of_sites[row] for row in rows]
     else:
         places = wiring.loads if field.table == LOADS else wiring.devices
         nodes = [sum(places[row].ports, ()) for row in rows]

@@ -4,10 +4,10 @@ import numpy as np
 
 from opfd.arrays import Complexes, Floats, Indices
 from opfd.formats.snapshot.columns import UNKNOWN, SnapshotTables, Table
-from opfd.formats.text.faults import Faults, did_you_mean
+from opfd.formats.snapshot.references import find_rows
+from opfd.formats.text.faults import Faults
 from opfd.grid.profiles import Profiles
 from opfd.schemas.sizes import MAX_LOAD_GROUPS
-from opfd.wording import quoted
 
 _NO_GROUP, _WHOLE_LOAD = np.array([UNKNOWN]), np.array([1 + 1j])
 
@@ -18,16 +18,7 @@ def find_groups(loads: Table, groups: Table, faults: Faults) -> Indices | None:
         advice = "Join the groups whose loads vary together, and give other loads their own p_std_kw."
         message = f"There are {len(groups):,} load groups, and opfd takes at most {MAX_LOAD_GROUPS}. {advice}"
         faults.add(("load_groups",), None, message)
-    if (names := loads.extras.get("group")) is None:
-        return None
-    found = groups.ids.rows(names)
-    if "" not in groups.ids.row_of and not faults.is_unread(("load_groups",)):  # An unreadable id may be the one meant.
-        for row in (found == UNKNOWN).nonzero()[0].tolist():
-            if names[row] is not None:
-                advice = did_you_mean(names[row], groups.ids.row_of) or " Add it to load_groups, or correct the name."
-                message = f"There is no load group {quoted(names[row])}.{advice}"
-                faults.add(("loads", row, "group"), loads.ids.names[row] or None, message)
-    return found
+    return find_rows(loads, "group", groups, "load group", faults)
 
 
 def profiles_of(tables: SnapshotTables, earlier: Profiles | None) -> Profiles:

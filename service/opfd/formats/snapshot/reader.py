@@ -35,6 +35,7 @@ from opfd.formats.snapshot.meters import Entries, own_times, read_meters
 from opfd.formats.snapshot.plausibility import without_noise
 from opfd.formats.snapshot.profiles import find_groups
 from opfd.formats.snapshot.schema_fields import Layout, Posted, Rows
+from opfd.formats.snapshot.sites import find_members
 from opfd.formats.snapshot.storage import value_by_price
 from opfd.formats.snapshot.unbalanced.circuit import wire
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
@@ -155,6 +156,7 @@ def _tables(posted: Posted, whole: Layout, text: bytes, band: Band, faults: Faul
         value_by_price(tables["devices"], posted.tables["devices"].cells)
     tables["devices"].settings = read_settings(tables["devices"], faults)
     tables["load_group"] = find_groups(tables["loads"], tables["load_groups"], faults)
+    tables["members"] = find_members(tables["sites"], tables["loads"], tables["devices"], faults)
     return SnapshotTables(posted.texts["network_id"], posted.texts["timestamp"], text=text, default_band=band, **tables)
 
 

@@ -16,6 +16,7 @@ from opfd.schemas.fields import NO_UNIT
 from opfd.schemas.horizon import Horizon, Series
 from opfd.schemas.inputs import ByConductor, Strict
 from opfd.schemas.inverters import Inverter
+from opfd.schemas.snapshot import SiteMember
 
 Kind = Literal[
     "number", "integer", "flag", "choice", "text", "word", "list", "meter",
@@ -31,7 +32,7 @@ is a number or a list of numbers. A `horizon` and the values of its `series` are
 ABSENT = math.inf
 NULL = math.nan
 
-RARE_FIELDS = ESTIMATION_FIELDS.union(Inverter.model_fields)
+RARE_FIELDS = ESTIMATION_FIELDS.union(Inverter.model_fields, SiteMember.model_fields)
 """The fields of elements that most inputs do not have, and that must not slow the reading of those."""
 
 _KINDS: dict[Any, Kind] = {

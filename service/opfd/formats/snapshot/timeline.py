@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Floats, filled
-from opfd.formats.snapshot.columns import TABLE_NAMES, SnapshotTables
+from opfd.formats.snapshot.columns import CHANGING_TABLES, SnapshotTables
 from opfd.formats.snapshot.horizon.forecast import CLOCK_TOLERANCE_S
 from opfd.formats.snapshot.measurements import Applied
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp
@@ -67,7 +67,7 @@ class Timeline(NamedTuple):
     def warnings(self, tables: SnapshotTables, now: float, max_age_s: float) -> list[Notice]:
         """Return the warnings for readings that are older than `max_age_s`, and for a timestamp in the future."""
         found = []
-        for name in TABLE_NAMES:
+        for name in CHANGING_TABLES:
             if name in self.heard and len(old := (self.heard[name] < min(self.last, now) - max_age_s).nonzero()[0]):
                 oldest_first = old[self.heard[name][old].argsort(kind="stable")].tolist()
                 named = name_some([tables[name].ids.names[row] for row in oldest_first])

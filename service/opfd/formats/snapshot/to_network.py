@@ -12,6 +12,7 @@ from opfd.formats.snapshot.horizon.periods import in_period, out_of_time, refuse
 from opfd.formats.snapshot.inverters import behaviours_of
 from opfd.formats.snapshot.kernels.costs import Utilities, device_costs
 from opfd.formats.snapshot.profiles import profiles_of
+from opfd.formats.snapshot.sites import sites_of
 from opfd.formats.snapshot.storage import storage_of
 from opfd.formats.snapshot.taps import nameplates, tap_changers, to_optimise
 from opfd.formats.snapshot.unbalanced.to_feeder import load_powers, to_feeder
@@ -75,6 +76,7 @@ class GridBuilder:
             tap_changers=tap_changers(tables, taps),
             banks=[] if banks is None else banks_of(tables, banks),
             profiles=self._profiles,
+            sites=sites_of(tables),
             readings=tables.readings,
         )
 

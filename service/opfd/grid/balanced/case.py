@@ -74,10 +74,11 @@ class NetworkCase(Case):
             regulates=_regulating(grid, units),
             **unit_fields(grid, units, base, demand, ratings),
         )
-        self.problem = _with_links(problem, units) if units.links else problem
+        self.problem = self._with_sites(_with_links(problem, units) if units.links else problem)
         self.warnings = [*grid.warnings, *warnings, *dead_island_warnings(buses.ids_of((node == DEAD).nonzero()[0]))]
         self._rows: Callable[[], quantities.Rows]
-        if like and like.topology is topology and like.grid.branches.ids is branches.ids:
+        is_alike = like and like.topology is topology and len(like.problem.band) == len(self.problem.band)
+        if like and is_alike and like.grid.branches.ids is branches.ids:
             self._rows = like._rows
         else:
             self._rows = cache(partial(quantities.lay_out_rows, grid, topology, self.problem))

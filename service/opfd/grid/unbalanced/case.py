@@ -68,7 +68,7 @@ class FeederCase(Case):
         refuse_arbitrage(grid.sources, variables.of_source)
         self.source_factors = equations.source_factors(grid)
         fields = equations.fields(self.load_kva, self.source_factors)
-        self.problem = UnbalancedProblem(**fields, **unit_fields(grid, units, base, demand, ratings))
+        self.problem = self._with_sites(UnbalancedProblem(**fields, **unit_fields(grid, units, base, demand, ratings)))
 
         held = equations.ports.held
         level = held.levels(np.append(variables.to_volts @ self.problem.no_load[:count], 0j))
@@ -142,7 +142,7 @@ class FeederCase(Case):
     def node_name(self, node: int) -> Name | None:
         count, origin = len(self.equations.idle.x), self.equations.idle.variables.origin
         if node >= count:
-            return Name("devices", self.grid.devices.ids[node - count])
+            return self.unit_name(node - count) if node - count < len(self.grid.devices.ids) else None
         return conductor_name(self.equations, self.quantities, origin.item(node)) if node < len(origin) else None
 
     def energised_buses(self) -> Flags:

@@ -8,7 +8,7 @@ everything in the order posted.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -223,6 +223,15 @@ class Feeder(Grid):
         loads = self.loads
         bus, live = np.array([one.at.bus for one in loads], np.int64), np.array([one.in_service for one in loads], bool)
         return Demand([one.id for one in loads], bus, live, np.array([one.kva for one in loads], np.complex128))
+
+    def with_devices_like(self, customers: Indices) -> Self:
+        grid, known = Grid.with_devices_like(self, customers), [one.at for one in self.loads] + self.device_connections
+        grid.device_connections = self.device_connections + [known[row]._replace(band=NO_BAND) for row in customers]
+        return grid
+
+    def places(self) -> Indices:
+        numbers, known = dict[object, int](), [one.at for one in self.loads] + self.device_connections
+        return np.array([numbers.setdefault((one.bus, one.ports), len(numbers)) for one in known], np.int64)
 
     def source_voltages(self) -> Floats:
         return np.array([one.vm_pu for one in self.source_circuits], np.float64)

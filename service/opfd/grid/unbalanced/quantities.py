@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats
-from opfd.grid.quantities import CURRENT, NONE, TABLES, UNBALANCE, VOLTAGE, Name, Quantities, phase_name
+from opfd.grid.quantities import CURRENT, NONE, UNBALANCE, VOLTAGE, Name, Quantities, phase_name
 from opfd.grid.unbalanced.equations import Equations
 from opfd.grid.unbalanced.ports import NO_PORT
 from opfd.solver.problem import HIGH, LOW, Solution
@@ -44,7 +44,7 @@ def quantities_of(equations: Equations) -> Quantities:
     island = np.append(np.where(idle.live, idle.island, NONE), NONE)
     return Quantities(
         ids=[name for table in ids for name in table],
-        table=np.arange(len(TABLES)).repeat(sizes),
+        table=np.arange(len(sizes)).repeat(sizes),
         kind=np.repeat((VOLTAGE, CURRENT, UNBALANCE), counts),
         element=np.concatenate((owners, sizes[0] + poles.element, three_phase)),
         end=np.concatenate((np.zeros_like(owners), poles.side > 0, np.zeros_like(three_phase))),

@@ -14,10 +14,10 @@ from opfd.solver.driver import Driver, order
 from opfd.solver.network_models import build_model
 from opfd.solver.newton.model import WELFARE
 from opfd.solver.newton.power_flow import linearise
-from opfd.solver.newton.sensitivity import respond
 from opfd.solver.power_flow import PowerFlow
 from opfd.solver.problem import UnbalancedProblem
 from opfd.solver.settings import Clock, Settings
+from opfd.solver.slopes import Slopes
 
 _warming, _warm = threading.Lock(), threading.Event()
 
@@ -57,7 +57,7 @@ def _call_every_kernel(problem: UnbalancedProblem) -> None:
     point = Driver(problem, pattern, Settings(), Clock(np.inf)).run(Purpose.COLD, problem).solution
     flow = PowerFlow(problem, pattern, point)
     flow.solve(point.power)
-    flow.effects_on(point.limit_price > 0)
-    respond(model := build_model(problem, pattern, WELFARE))
-    linearise(model)
+    Slopes(flow).effects_on(point.limit_price > 0)
+    Slopes(flow).responses(point, np.zeros(1, np.int64))
+    linearise(model := build_model(problem, pattern, WELFARE))
     fetch(model)

@@ -39,7 +39,7 @@ from opfd.solver.newton.model import (
     Rows,
 )
 from opfd.solver.newton.ordering import Pattern, find_pattern
-from opfd.solver.problem import Problem, Solution
+from opfd.solver.problem import NO_CURVES, Problem, Solution
 
 _LIST, _TABLE, _FLAGS, _INDICES = np.empty(0), np.empty((0, 2)), np.empty(0, np.bool_), np.empty(0, np.int64)
 
@@ -52,7 +52,8 @@ FURTHER_ARGUMENTS: dict[Any, tuple[Any, ...]] = {
     power_flow.settle: (),
     power_flow.linearise: (),
     sensitivity.find_effects: (_FLAGS, _LIST, _TABLE),
-    sensitivity.respond: (),
+    sensitivity.find_prices: (_INDICES, _TABLE + 0j, _LIST),
+    sensitivity.respond: (NO_CURVES.sensed, NO_CURVES.sensed, _TABLE.astype(np.float32)),
     fetch: (),
     solutions.extract: (0,),  # the first process needs it next, and would only wait
 }

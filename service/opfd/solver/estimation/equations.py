@@ -3,6 +3,8 @@
 The solver's own model gives the mismatches and the Jacobian. One change is made to them. A source's node would take up
 any mismatch, so its power would be no variable and would have no variance. Here that node's equations hold its voltage
 instead, and its balance moves to an extra node whose variables are the source's P and Q.
+
+Further extra nodes stand for *sums* of inputs, such as a site's net power. Each has that sum as its equation.
 """
 
 from typing import NamedTuple
@@ -33,6 +35,13 @@ from opfd.solver.problem import AnyProblem, Forms, P, Q, Solution, count_nodes
 _OF_POWER = np.array([1, -1j])  # the tangents of an extra node, whose phasor is conj(P + jQ)
 
 
+class Sums(NamedTuple):
+    """How many sums of inputs there are, and the value that each input has at the equations' own power flow."""
+
+    size: int
+    values: Floats
+
+
 class Linearised(NamedTuple):
     """The equations at one point."""
 
@@ -52,10 +61,12 @@ class Equations:
     """The equations around one power flow.
 
     `effects` has a row for each input, which says what a change of 1 in it adds to some *targets*. The targets are the
-    problem's `load_powers`, then each unit's power, and then the held voltage at each unit's node.
+    problem's `load_powers`, then each unit's power, then the held voltage at each unit's node, and then the sums.
     """
 
-    def __init__(self, problem: AnyProblem, pattern: Pattern, point: Solution, effects: Forms, forms: Forms) -> None:
+    def __init__(
+        self, problem: AnyProblem, pattern: Pattern, point: Solution, effects: Forms, forms: Forms, sums: Sums
+    ) -> None:
         """Prepare the equations. `forms` are the voltages and currents that probes refer to.
 
         An island in which `point` is NaN has no power flow. It is linearised at no load, and counts as balanced there.
@@ -64,11 +75,13 @@ class Equations:
         self.problem, self.forms, self._pattern = problem, forms, pattern
         self._model, self._effects = build_model(problem, pattern, LEAST_VIOLATION), effects
         count, self._held = count_nodes(problem), source_nodes(problem).nonzero()[0]
-        self.count, self._extra = count + len(self._held), count + np.arange(len(self._held))
-        balance = np.arange(count)
-        balance[self._held] = self._extra
+        self.count, self._sums = count + len(self._held) + sums.size, sums
+        self._extra, balance = np.arange(count, self.count), np.arange(count)
+        balance[self._held] = self._extra[: len(self._held)]
         self._lay_out_jacobian(balance)
-        self.unsolved = ~np.isfinite(point.variables[np.concatenate((np.arange(count), self._held)), 0])
+        self.unsolved = np.pad(
+            ~np.isfinite(point.variables[np.append(np.arange(count), self._held), 0]), (0, sums.size)
+        )
         if self.unsolved.any():
             at_no_load = _halves(self._model.state)[pattern.position, : kernels.EQUATIONS]
             variables = np.where(self.unsolved[:count, None], at_no_load, point.variables)
@@ -87,6 +100,7 @@ class Equations:
             of_loads._replace(node=balance[of_loads.node]),
             rows.single(balance[problem.unit_node], -1),
             rows.single(problem.unit_node, -1),
+            rows.single(self._extra[len(self._held) :]),
         )
         self._input = rows.owners(effects)
         self._effect, entry = rows.spans(targets.start[effects.node], targets.start[effects.node + 1])
@@ -110,7 +124,7 @@ class Equations:
         """Linearise at these variables of the problem's nodes, with the inputs changed from those of `point`."""
         problem, model, effects, order = self.problem, self._model, self._effects, self._pattern.order
         loads, units = len(load_powers(problem)), len(self._power)
-        added = np.zeros(loads + 2 * units, np.complex128)
+        added = np.zeros((first_sum := loads + 2 * units) + self._sums.size, np.complex128)
         if change is not None and change.any():
             np.add.at(added, effects.node, effects.by * change[self._input])
         set_load_powers(problem, model, load_powers(problem) + added[:loads])
@@ -122,19 +136,21 @@ class Equations:
         mismatch[: len(order)] = _halves(model.residual).take(self._pattern.position, axis=0)[:, kernels.EQUATIONS :]
         np.subtract.at(mismatch, problem.unit_node, added[loads : loads + units, None].view(np.float64))
         supplied, mismatch[held] = mismatch[held], variables[held] - self.point.variables[held]
-        np.subtract.at(mismatch[:, 0], problem.unit_node, added[loads + units :].real)
+        np.subtract.at(mismatch[:, 0], problem.unit_node, added[loads + units : first_sum].real)
         mismatch[self._takes_p, 0] = mismatch[self._takes_q, 1] = mismatch[self.unsolved] = 0.0
 
         point = self.point._replace(variables=variables)
-        x = np.concatenate((phasors(problem, point), supplied @ _OF_POWER))
-        by, drawn = self._by_effect(point, len(added))
+        (by, drawn), sums = self._by_effect(point, len(added)), np.zeros(len(added), np.complex128)
+        if self._sums.size:
+            np.add.at(sums, effects.node, by * (self._sums.values + (0 if change is None else change))[self._input])
+        x = np.concatenate((phasors(problem, point), supplied @ _OF_POWER, sums[first_sum:].conj()))
         return Linearised(
             mismatch,
             model.blocks.view(np.float64).reshape(-1, 4, 4).copy(),
             self.by_input._replace(by=self.by_input.by * by[self._effect]),
             drawn,
             x,
-            np.concatenate((tangents(problem, point, x[: len(order)]), np.tile(_OF_POWER, (len(held), 1)))),
+            np.concatenate((tangents(problem, point, x[: len(order)]), np.tile(_OF_POWER, (len(self._extra), 1)))),
         )
 
     def _by_effect(self, point: Solution, targets: int) -> tuple[Complexes, Floats]:
@@ -145,8 +161,12 @@ class Equations:
         per_power, law = np.ones(targets, np.complex128), np.full(targets, 1 + 1j)
         per_power[: len(factors[0])], law[: len(factors[0])] = factors
         by = effects.by.real * law.real[effects.node] + 1j * effects.by.imag * law.imag[effects.node]
-        now, at_one_pu = (np.bincount(self._input, part.real + part.imag, count) for part in (by, effects.by))
-        return by * per_power[effects.node], np.divide(now, at_one_pu, out=np.ones(count), where=at_one_pu != 0)
+        of_grid = effects.node < targets - self._sums.size
+        now, at_one_pu = (
+            np.bincount(self._input, (part.real + part.imag) * of_grid, count) for part in (by, effects.by)
+        )
+        drawn = np.divide(now, at_one_pu, out=np.ones(count), where=at_one_pu != 0)
+        return by * np.where(of_grid, per_power[effects.node], drawn[self._input]), drawn
 
     def add_jacobian(self, pattern: Pattern, cells: Floats, at: Linearised, first: int = 0) -> None:
         """Add the Jacobian to a matrix in which this grid's nodes are numbered from `first`."""

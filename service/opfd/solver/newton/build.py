@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from opfd.arrays import Floats
+from opfd.arrays import Floats, Indices
 from opfd.jit.compiled import inlined
 from opfd.solver.newton.blocks import VECTOR, Records
 from opfd.solver.newton.curve_setup import add_curves, join_curves
-from opfd.solver.newton.model import CONTROL, LINK, MERIT_MEMORY, ORIGIN, SIDE, UNIT, WELFARE, Model, Rows
-from opfd.solver.newton.ordering import Pattern
+from opfd.solver.newton.model import CONTROL, LINK, MERIT_MEMORY, NOWHERE, ORIGIN, SIDE, UNIT, WELFARE, Model, Rows
+from opfd.solver.newton.ordering import Pattern, block_at
 from opfd.solver.newton.presolve import TYPICAL_PRICE, add_units, make_elastic, rows_of, typical_price
 from opfd.solver.problem import AnyProblem
 
@@ -29,8 +29,14 @@ def new_rows(problem: AnyProblem, of_network: int) -> tuple[Floats, Rows, Record
 
 
 @inlined
-def _add_links(problem: AnyProblem, pattern: Pattern, nodes: Records, links: Records) -> None:
-    """Fill the links' records, and set the sizes of the ledgers' nodes."""
+def _add_links(problem: AnyProblem, pattern: Pattern, nodes: Records, links: Records) -> Indices:
+    """Fill the links' records, and set the sizes of the ledgers' nodes.
+
+    Returns each unit's last link, or an empty array if there are no links.
+    """
+    last = np.empty(len(problem.unit_node) if len(links) else 0, np.int64)
+    for u in range(len(last)):
+        last[u] = NOWHERE
     for i in range(len(links)):
         link = links[i]
         link.unit, link.node = problem.link_unit[i], pattern.position[problem.link_node[i]]
@@ -40,9 +46,14 @@ def _add_links(problem: AnyProblem, pattern: Pattern, nodes: Records, links: Rec
             problem.link_factor[i, 1],
             problem.link_factor[i, 2],
         )
+        link.earlier, last[link.unit] = last[link.unit], i
+        if link.earlier != NOWHERE:
+            one, other = link.node, links[link.earlier].node
+            link.shared_block = block_at(pattern.start, pattern.column, min(one, other), max(one, other))
     first_ledger = len(nodes) - len(problem.ledger_size)
     for i in range(first_ledger, len(nodes)):
         nodes[pattern.position[i]].size = problem.ledger_size[i - first_ledger]
+    return last
 
 
 @inlined
@@ -71,8 +82,7 @@ def with_units(
         # A ledger is linear and needs no shift, which would only slow the transfer of energy between periods.
         units[u].per_shift = 1 / units[u].size if problem.unit_node[u] < n - len(problem.ledger_size) else 0.0
     links = np.empty(len(problem.link_unit), LINK)
-    _add_links(problem, pattern, nodes, links)
-    join_curves(following, units, sides, links)
+    join_curves(following, units, sides, _add_links(problem, pattern, nodes, links))
     control[0].goal, control[0].bend = goal, 1.0
     control[0].cost_unit = 1.0 if least_violation else typical_price(problem, units) / TYPICAL_PRICE
     control[0].cost_scale = 0.0 if least_violation else 1 / control[0].cost_unit

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from opfd.arrays import Indices
 from opfd.jit.compiled import formula, in_place, subroutine
 from opfd.solver.newton.blocks import Record, Records
 from opfd.solver.newton.capability import p_interval
@@ -82,20 +83,16 @@ def _add_curve(
 
 
 @in_place
-def join_curves(own: Following, units: Records, sides: Records, links: Records) -> None:
-    """Find each curve's link, and the side that is its cap on P. The units and the links must be complete."""
-    for k in range(len(links) if len(own.curves) else 0):
-        units[links[k].unit].d_along = k + 1  # no step has been taken yet, so the field is free
+def join_curves(own: Following, units: Records, sides: Records, last_links: Indices) -> None:
+    """Give each curve its unit's last link, and the side that is its cap on P. The units must be complete."""
     for c in range(len(own.curves)):
         curve, law = own.curves[c], own.laws[2 * c]
         unit = units[curve.unit]
-        curve.link = np.int64(unit.d_along) - 1
+        curve.link = last_links[curve.unit] if len(last_links) else NOWHERE
         if not unit.ties & P_BY_VOLTAGE and (law.end > law.first or law.base < curve.cap - NO_POWER * curve.rating):
             for k in range(unit.first_side, unit.end_side):
                 if curve.side == NOWHERE and sides[k].a > 0 and sides[k].b == 0:
                     curve.side = k
-    for k in range(len(links)):
-        units[links[k].unit].d_along = 0.0
 
 
 @in_place

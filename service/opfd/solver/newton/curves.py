@@ -181,9 +181,11 @@ def assemble_curves(model: Model) -> None:
         curve.along, curve.across = answer_to(unit, along, across)
         p, q = out_of_frame(unit, curve.along, curve.across)
         _add_response(model, curve, int(unit.node), p, q)
-        if curve.link != NOWHERE:
-            link = model.links[curve.link]
+        at = curve.link
+        while at != NOWHERE:
+            link = model.links[at]
             _add_response(model, curve, int(link.node), link.by_p * p, link.by_q * q + link.across * p)
+            at = link.earlier
         held_back = curve.pull_p * (own.laws[2 * c].slope - p) + curve.pull_q * (own.laws[2 * c + 1].slope - q)
         curvature = curve.curvature + max(held_back, 0.0)
         for e in range(curve.first, curve.end):

@@ -4,10 +4,13 @@ The unit injects D (p, q) there, and responds to the price y_own + Dᵀ y_other.
 
     [  G     G Dᵀ  ]        D = [  by_p     0   ]
     [ D G   D G Dᵀ ]            [ across   by_q ]
+
+A unit may have two links, as a battery has to its site and to its ledger. D₁ G D₂ᵀ then joins their two nodes.
 """
 
-from opfd.jit.compiled import in_place
-from opfd.solver.newton.blocks import Records
+from opfd.jit.compiled import formula, in_place
+from opfd.solver.newton.blocks import Record, Records
+from opfd.solver.newton.model import NOWHERE
 from opfd.solver.newton.units import answer_to, give_in_p_and_q, into_frame, out_of_frame
 
 
@@ -23,23 +26,32 @@ def evaluate_links(links: Records, units: Records, state: Records, residual: Rec
         unit.gradient_q -= link.by_q * price.q
 
 
+@formula
+def _join(block: Record, is_upright: bool, pp: float, pq: float, qp: float, qq: float) -> None:
+    """Subtract a 2×2 matrix from the block between two nodes, whose rows are those of the node eliminated first."""
+    block.pp -= pp
+    block.pq -= pq if is_upright else qp
+    block.qp -= qp if is_upright else pq
+    block.qq -= qq
+
+
 @in_place
 def assemble_links(links: Records, units: Records, blocks: Records) -> None:
-    """Add each linked unit's give to the second node's block, and to the block between the two nodes."""
+    """Add each linked unit's give to the second node's block, and to the blocks between its nodes."""
     for k in range(len(links)):
         link = links[k]
-        unit, other, between = units[link.unit], blocks[link.node], blocks[link.block]
+        unit, other = units[link.unit], blocks[link.node]
         pp, pq, qq = give_in_p_and_q(unit)
         p_by_p, p_by_q = pp * link.by_p, pp * link.across + pq * link.by_q  # G Dᵀ
         q_by_p, q_by_q = pq * link.by_p, pq * link.across + qq * link.by_q
         other.pp -= link.by_p * p_by_p
         other.pq -= link.by_p * p_by_q
         other.qq -= link.across * p_by_q + link.by_q * q_by_q
-        own_first = unit.node < link.node  # the rows of `between` are those of the node that is eliminated first
-        between.pp -= p_by_p
-        between.pq -= p_by_q if own_first else q_by_p
-        between.qp -= q_by_p if own_first else p_by_q
-        between.qq -= q_by_q
+        _join(blocks[link.block], unit.node < link.node, p_by_p, p_by_q, q_by_p, q_by_q)
+        if link.earlier != NOWHERE:
+            first = links[link.earlier]
+            qp, qq = first.across * p_by_p + first.by_q * q_by_p, first.across * p_by_q + first.by_q * q_by_q
+            _join(blocks[link.shared_block], first.node < link.node, first.by_p * p_by_p, first.by_p * p_by_q, qp, qq)
 
 
 @in_place

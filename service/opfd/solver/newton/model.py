@@ -71,7 +71,16 @@ FIXED, LINE, PLANE = 0, 1, 2  # whether a unit's capability is a point, a line s
 
 SIDE = record(a="f8", b="f8", c="f8", row="u4")  # a p + b q ≤ c, with a² + b² = 1
 
-LINK = record(by_p="f8", by_q="f8", across="f8", unit="u4", node="u4", block="u4")  # see links.py
+LINK = record(  # see links.py
+    by_p="f8",
+    by_q="f8",
+    across="f8",
+    earlier="i8",  # the other link of the same unit if that comes before this one, or else NOWHERE
+    unit="u4",
+    node="u4",
+    block="u4",  # between its node and the unit's own
+    shared_block="u4",  # between its node and that of the earlier link
+)
 
 # The records of the curves. See curves.py and laws.py.
 CURVE = record(
@@ -88,7 +97,7 @@ CURVE = record(
     first="i8",  # it senses the entries from `first` up to `end`
     end="i8",
     side="i8",  # the side that is its cap on P, or NOWHERE
-    link="i8",  # its unit's link, or NOWHERE
+    link="i8",  # its unit's last link, or NOWHERE
     is_chosen="?",  # whether its P has a range
 )
 NOWHERE = -1

@@ -11,6 +11,8 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.metering import MeterPoints
+from opfd.grid.model import Grid
+from opfd.grid.storage import durations_s
 from opfd.schemas.result import Notice
 from opfd.studies.corrections.belief import judge, meter_name, most_error
 from opfd.wording import some_of
@@ -32,6 +34,15 @@ class When(NamedTuple):
 
     def has_lapsed(self, time: Floats) -> Flags:
         return time < self.time - self.max_age_s
+
+    def lasting_shares(self, grid: Grid) -> list[float]:
+        """Return how much of what the meters show now still applies in each period of a grid.
+
+        That is all of it in a period that begins within `max_age_s`. After that it fades with the same time constant.
+        """
+        lengths = durations_s(grid) if grid.horizon else np.zeros(1)
+        shares: list[float] = np.exp(-((lengths.cumsum() - lengths) / self.max_age_s - 1).clip(min=0)).tolist()
+        return shares
 
 
 class Meters(NamedTuple):

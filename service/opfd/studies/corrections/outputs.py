@@ -8,8 +8,9 @@ from opfd.arrays import Complexes, Flags, Floats
 from opfd.grid.default_outputs import default_outputs
 from opfd.grid.injections import GENERATING, Injections
 from opfd.grid.installed import as_installed, by_behaviour
-from opfd.grid.quantities import DEVICES
+from opfd.grid.quantities import DEVICES, SITES
 from opfd.grid.readings import ACTIVE_POWER, Readings
+from opfd.grid.sites import EXPORT, IMPORT
 from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW, P, Q
 from opfd.wording import name_some
@@ -17,6 +18,7 @@ from opfd.wording import name_some
 MOST_OUTPUT = 1.2  # a measured output above this multiple of the rating is a meter fault, or a value in watts
 STANDBY = 0.05  # the share of its rating that a generator may draw on standby, or that a load may seem to inject
 FOLLOWS_WITHIN = 0.1  # a device follows its setpoint or envelope if it is within this share of its rating
+LEAST_SITE_KW = 1.0  # for a site, that share is of its envelope, or of this power if that is more
 NEGLIGIBLE = 1e-3  # a cap below this share of the rating leaves no doubt about the output
 
 _NONE = np.zeros(0)
@@ -31,6 +33,7 @@ class Setpoints(NamedTuple):
     taps: Floats = _NONE  # by transformer, the position that was set, or NaN; empty if no tap was set
     export_kw: Floats = _NONE  # empty unless the result has envelopes
     import_kw: Floats = _NONE
+    site_kw: Floats = _NONE  # the export limit of each site, and then the import limit of each
 
     @classmethod
     def none(cls, count: int) -> "Setpoints":
@@ -96,6 +99,21 @@ def outputs_at(
         allowed = default.real.clip(-last.import_kw, last.export_kw) if len(last.export_kw) else default.real
         p, q = np.where(np.isnan(p), allowed, p), np.where(np.isnan(q), default.imag, q)
     return Outputs(p + 1j * q, is_known or is_given, certain or is_given, capped, doubt * (not is_given), warnings)
+
+
+def site_warnings(ids: list[str], readings: Readings, last: Setpoints, time: float) -> list[Notice]:
+    """Return a warning for the sites whose meters show a power outside their last envelope."""
+    if not len(last.site_kw) or time > last.valid_until:
+        return []
+    own = readings.where((readings.table == SITES) & (readings.measures == ACTIVE_POWER))
+    limit = last.site_kw.reshape(2, -1)[np.where(own.value < 0, EXPORT, IMPORT), own.row]
+    if not len(rows := own.row[abs(own.value) > limit + FOLLOWS_WITHIN * np.maximum(limit, LEAST_SITE_KW)]):
+        return []
+    message = (
+        "The limits hold only if every site stays inside its envelope. The meters of these sites are outside their "
+        f"last envelope by over {FOLLOWS_WITHIN:.0%}: {name_some([ids[row] for row in rows.tolist()])}."
+    )
+    return [Notice(code="setpoint_not_followed", message=message)]
 
 
 def _decided_by_curves(devices: Injections) -> Flags:

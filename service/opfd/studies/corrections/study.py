@@ -17,6 +17,7 @@ from opfd.studies.corrections.meters import Comparison, Meters, When, compared
 from opfd.studies.corrections.outputs import Outputs, Setpoints
 
 NOISE_DEVIATIONS = 3.0  # a meter that is this many of its deviations from an estimate corrects it
+FADED = 0.01  # a correction no longer applies once this share of it is left
 
 _POST_OUTPUTS = "Post measured_p_kw and measured_q_kvar with the measured values"
 _NO_OUTPUTS = (
@@ -96,7 +97,7 @@ def correct(case: Case, meters: Meters, post: Post, outputs: Outputs, memory: Me
     if len((in_use := meters.in_use(points, post.when)).point):
         corrections = np.full(points.count, np.nan)
         corrections[in_use.points] = in_use.correction
-    return Corrected(case.changed(Change(corrections=corrections, warnings=warnings)), meters, in_use)
+    return Corrected(_corrected(case, corrections, warnings, post.when), meters, in_use)
 
 
 def _compared(
@@ -138,4 +139,15 @@ def correct_remainder(case: Case, meters: Meters, remainder: Remainder, when: Wh
     meters = meters._replace(correction=np.sign(meters.correction) * size).where(is_kept)
     corrections = 0 * measured  # at the other meters the estimate stands
     corrections[meters.points] = meters.correction
-    return case.changed(Change(corrections=corrections if is_kept.any() else None, warnings=warnings)), meters
+    return _corrected(case, corrections if is_kept.any() else None, warnings, when), meters
+
+
+def _corrected(case: Case, corrections: Floats | None, warnings: list[Notice], when: When) -> Case:
+    """Return the case with these corrections in every period that they last until."""
+    if corrections is None:
+        return case.changed(Change(warnings=warnings))
+    first, *later = (
+        Change(corrections=corrections, correction_share=share) if share > FADED else Change()
+        for share in when.lasting_shares(case.grid)
+    )
+    return case.changed_by_period([first._replace(warnings=warnings), *later])

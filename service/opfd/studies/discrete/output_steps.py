@@ -1,6 +1,5 @@
 """The devices that accept only a few caps on their power, and the powers that those steps give."""
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -67,7 +66,7 @@ class OutputSteps:
     def reported(self, outcome: Outcome) -> Outcome:
         """Give an outcome's devices their own ranges back, so that the result shows the power that is available."""
         each = zip(outcome.cases, self._tables, strict=True)
-        cases = [_with_columns(case, own.p_range, case.grid.devices.step) for case, own in each]
+        cases = [case.showing(p_range=own.p_range) for case, own in each]
         retreat = outcome.retreat
         return outcome._replace(cases=cases, retreat=retreat and (lambda: self.reported(retreat())))
 
@@ -84,15 +83,8 @@ class OutputSteps:
         point = point._replace(variables=flow.variables, power=flow.power)
         return outcome._replace(
             answer=outcome.answer._replace(solution=point),
-            cases=[_with_columns(case, devices.p_range, step)],
+            cases=[case.showing(step=step)],
             solutions=[point],
             envelopes=outcome.envelopes._replace(export_kw=export_kw),
             retreat=retreat and (lambda: self.enveloped(retreat())),
         )
-
-
-def _with_columns(case: Case, p_range: Floats, step: Floats | None) -> Case:
-    """Return a copy of a solved case whose devices show these ranges and steps. Its problem stays as it was solved."""
-    shown = copy(case)
-    shown.grid = replace(case.grid, devices=replace(case.grid.devices, p_range=p_range, step=step))
-    return shown

@@ -10,13 +10,13 @@ from collections.abc import Callable
 import numpy as np
 
 from opfd.arrays import Floats, Indices
-from opfd.solver.limits import OUTWARDS, count_limits, split_limits
 from opfd.solver.newton.ordering import Pattern
 from opfd.solver.power_flow import PowerFlow
-from opfd.solver.problem import P_MIN, Q_MAX, AnyProblem, P, Q, Solution
+from opfd.solver.problem import P, Q, Solution
+from opfd.solver.slopes import Slopes
 from opfd.studies.discrete.exchanges import Exchanges
 from opfd.studies.discrete.step_values import Stepped
-from opfd.studies.relaxation import VOLTAGE_WEIGHT, excesses, ranked, source_sizes
+from opfd.studies.relaxation import VOLTAGE_WEIGHT, excesses, limit_sizes, ranked
 
 ROUNDING = 1e-8  # the excess that rounding errors may give a limit
 BINDING = 1e-4  # a limit of the optimum counts as binding within this distance
@@ -31,13 +31,6 @@ EXCHANGE_WORK = 20_000
 # In the measurement loop, a change of steps that no limit needs must leave this share of a flow limit unused, or a
 # tenth of it in pu of voltage. Otherwise noise would soon take the step back.
 LOOP_HEADROOM = 0.002 * VOLTAGE_WEIGHT
-
-
-def limit_sizes(problem: AnyProblem, point: Solution) -> Floats:
-    """Return the factor from each limit's excess to the unit that its price refers to."""
-    sizes = np.ones(count_limits(problem))
-    split_limits(problem, sizes).unit[:, P_MIN : Q_MAX + 1] = source_sizes(problem, point).repeat(2, axis=1)
-    return sizes
 
 
 class Rounding:
@@ -106,11 +99,8 @@ class Rounding:
         """Add how much of these limits each level uses, from their slopes at the last power flow."""
         if not len(limits):
             return
-        factors = self._weights / self._sizes
-        split_limits(self._problem, factors).unit[:, P_MIN : Q_MAX + 1] *= np.tile(OUTWARDS, 2)
-        slopes = np.array(
-            [self._flow.slopes_by_setpoint(one, excess.item(one))[self._units] for one in limits.tolist()]
-        )
-        moves, slopes = self._powers - self._optimum.power[self._units, None], slopes * factors[limits, None, None]
-        uses = slopes[..., P, None] * moves[..., P] + slopes[..., Q, None] * moves[..., Q]
+        slopes, factors = Slopes(self._flow), (self._weights / self._sizes)[limits, None]
+        prices, moves = slopes.prices(limits, excess[limits]), self._powers - self._optimum.power[self._units, None]
+        by_p, by_q = (factors * slopes.by_setpoint(prices, self._units, kva) for kva in (1, 1j))
+        uses = by_p[..., None] * moves[..., P] + by_q[..., None] * moves[..., Q]
         self._limits, self._uses = np.append(self._limits, limits), np.concatenate((self._uses, uses))

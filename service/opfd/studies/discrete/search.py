@@ -61,10 +61,10 @@ class Choice(NamedTuple):
 class Search:
     """The search for discrete choices. In this class, a "tap" is a bank, or a group of taps that move together."""
 
-    def __init__(self, choices: Choices, trials: Trials, job: Job) -> None:
+    def __init__(self, choices: Choices, trials: Trials, job: Job, time_share: float | None = None) -> None:
         _, self._posted, self._lowest, self._highest, self._own_cost, self._families = choices
         self._trials, self._clock, self._steady = trials, job.clock, job.steady
-        self._limit_s, self._cost = TIME_SHARE * job.options.time_limit_s, np.zeros(len(self._posted))
+        self._limit_s, self._cost = (time_share or TIME_SHARE) * job.options.time_limit_s, np.zeros(len(self._posted))
         self._level_costs = np.zeros(trials.steps.kw.shape if trials.steps else (0, 0, 0))  # of leaving a step
         self._start = self._posted.round().astype(np.int64).clip(self._lowest, self._highest)
 

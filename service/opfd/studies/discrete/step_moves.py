@@ -11,10 +11,10 @@ from opfd.solver.network_models import padded
 from opfd.solver.problem import HIGH, LOW, P, count_nodes, joined_nodes
 from opfd.studies.discrete.output_steps import CONTINUOUS, OutputSteps
 from opfd.studies.discrete.planes import Planes
-from opfd.studies.discrete.rounding import Rounding, limit_sizes
+from opfd.studies.discrete.rounding import Rounding
 from opfd.studies.discrete.step_values import CAPPED, Stepped
 from opfd.studies.discrete.trials import Trial, Trials
-from opfd.studies.relaxation import excesses
+from opfd.studies.relaxation import excesses, limit_sizes
 
 # With at most FEW_STEPS steps to choose, up to MOST_TRIALS others are tried after the rounding. That number is scaled
 # down for a problem with more than SMALL_GRID nodes.

@@ -1,9 +1,11 @@
 """Chooses the positions of a grid's taps and banks, and the steps of its stepped devices."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from opfd.arrays import Indices
 from opfd.grid.case import Case
 from opfd.grid.model import Grid
 from opfd.schemas.result import Notice
@@ -51,16 +53,24 @@ def choose(case: Case, job: Job, start: Start) -> Chosen:
 
     Over a horizon, each tap and bank keeps one position, and each stepped device has a step for each period.
     """
+    steps = OutputSteps(case.grid) if stepped_rows(case.grid) else None
+    chosen = choose_for(case, job, lambda of_tap: Trials(case, of_tap, job, start.memory, steps))
+    return chosen._replace(start=start._replace(memory=chosen.start.memory))
+
+
+def choose_for(case: Case, job: Job, trials_of: Callable[[Indices], Trials], time_share: float | None = None) -> Chosen:
+    """Find the positions and steps with the best score in some kind of trial. Raises InputError.
+
+    `trials_of` sets up the trials, given the choice that sets each tap. `time_share` replaces the usual share of the
+    time limit that the search may take.
+    """
     grid, choices = case.grid, choices_of(case.grid)
-    steps = OutputSteps(grid) if stepped_rows(grid) else None
-    trials = Trials(case, choices.of_tap, job, start.memory, steps)
-    positions, levels, memory, is_finished = Search(choices, trials, job).best()
+    steps = (trials := trials_of(choices.of_tap)).steps
+    positions, levels, memory, is_finished = Search(choices, trials, job, time_share).best()
     warnings = [] if is_finished else [_STEPS_UNFINISHED if steps or grid.banks else _TAPS_UNFINISHED]
     chosen, posted = change_to(grid, choices.of_tap, positions), as_posted(grid)
     has_moved = bool(np.any(chosen.taps != posted.taps) or np.any(chosen.bank_steps != posted.bank_steps))
-    return Chosen(
-        trials.case_at(positions, levels), start._replace(memory=memory), trials.runs, warnings, steps, has_moved
-    )
+    return Chosen(trials.case_at(positions, levels), Start(memory), trials.runs, warnings, steps, has_moved)
 
 
 def choose_as_posted(case: Case, job: Job) -> Chosen:

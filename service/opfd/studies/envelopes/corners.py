@@ -1,134 +1,187 @@
-"""Evaluates each limit at its worst corner of the envelopes.
+"""Runs the exact power flows at the corners of the envelopes, and brings the cuts up to date with them.
 
-A device's two *reaches* are the export and the import that its envelope allows. A *corner* has every device at one end
-of its envelope, and every load at one end of its margin. The signs of a limit's slopes pick its worst corner, and a
-move to another corner is a *flip*. A *cut* is a limit at its corner, linearised in the devices' reaches.
-
+The signs of a cut's slopes pick its worst corner. If its slopes there point to another corner, it *flips* to that one.
 A voltage can also be highest between corners: the more the others export, the more reactive power the grid takes. Such
 a limit is concave, so its tangent at a point in between bounds it on all the envelopes.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Floats
-from opfd.solver.limits import UNIT, locate_limit
-from opfd.solver.network_models import load_powers
+from opfd.arrays import Complexes, Floats, Indices
+from opfd.solver.limits import limit_entries, split_limits
+from opfd.solver.network_models import limited_phasors, load_powers
 from opfd.solver.newton.ordering import Pattern
-from opfd.solver.power_flow import PowerFlow, Sparse
-from opfd.solver.problem import AnyProblem, P, Solution
-from opfd.studies.envelopes.uncertainty import Ranges
-from opfd.studies.relaxation import excesses, source_sizes
+from opfd.solver.power_flow import PowerFlow
+from opfd.solver.problem import P_MIN, Q_MAX, AnyProblem, P, Solution
+from opfd.solver.slopes import Prices, Slopes, Sparse
+from opfd.studies.envelopes.cuts import NO_CORNER, SLOPE_ERROR, Cuts
+from opfd.studies.envelopes.grouping import NO_LOSS, SHARED_LOSS, grouped, needs_sharing
+from opfd.studies.envelopes.parties import Parties
+from opfd.studies.relaxation import excesses, limit_sizes
 
 MOST_FLIPS = 3  # a cut moves to another corner at most this many times
 # A flip has passed a maximum if flipping back then promises more than this share of what the flip promised.
 OVERSHOT = 0.2
-# A few small slopes with the wrong sign add at most this share of the devices' total effect on a limit.
+# A few small slopes with the wrong sign add at most this share of the total effect on a limit.
 WRONG_CORNER = 0.02
 FAR_INSIDE = 1e-4  # a cut that is surely this far inside its limit keeps its old slopes
 LEAST_FLIP_GAIN = 1e-7  # a cut flips only if its excess would be larger by this much at the other corner
+SHARED_FLIP_GAIN = 1.5 * SHARED_LOSS  # and where corners are shared, by this share of the total effect on it
+LEAST_WIDTH = 1e-3  # a unit counts with this share of its largest range, so that it has a direction if its range grows
+ALL_EXPORT, ALL_IMPORT = 0, 1  # the first two aims
 
 
 class Corner(NamedTuple):
-    """The power flow at one corner, with the loads' shifts there and the excess over every limit."""
+    """The power flow at one corner, and the excess over every limit there."""
 
     flow: Solution
-    shifts: Floats
-    excess: Floats  # of every limit
+    powers: Floats  # that the parties' units were told
+    shifts: Floats  # of the loads
+    excess: Floats
 
 
-@dataclass(slots=True)
-class Cut:
-    """One limit at one corner, as a linear function of the devices' reaches."""
+class Aims:
+    """The corners, each described so that it can be found for any reaches."""
 
-    limit: int  # its entry among the limits
-    slopes: Floats  # of its excess, with respect to each device's P
-    value: float  # the largest excess that the slopes predict inside `reaches`
-    reaches: Floats
-    shifts: Floats  # of the loads at its corner
-    upwards: Floats  # by device: 1 at the top of its envelope, and 0 at the bottom
-    doubt: float  # the possible error of `value`, as a share of the devices' and loads' effect on it
-    spread: float = 0.0  # the loads' effect on the excess, or the gain that a pending flip promises
-    steepest: float = 0.0  # the slope per kVA at the most effective place in the grid
-    flips: int = 0
-    before: tuple[Floats, float] | None = None  # `upwards` before its last flip, and the gain that the flip promised
-    margin: float = 0.0  # an extra distance from the limit, for a cut that does not converge
-    is_spent: bool = False  # a current's tangent from an earlier round, which still holds because currents are convex
-    turning: Floats | None = None  # for a current: the magnitude of each device's complex slope
+    def __init__(self, units: int, loads: int) -> None:
+        # A row of slopes, by unit and by load, for which the corner is the worst.
+        self.directions: Floats = np.pad(np.ones((2, units)) * ((1,), (-1,)), ((0, 0), (0, loads)))
+        self.between: dict[int, tuple[int, int, float]] = {}  # for a point between two aims, those and its place
+        self.is_shared = False
 
-    @property
-    def by_reach(self) -> Floats:
-        """The slopes of the worst excess with respect to each device's export (row 0) and import (row 1)."""
-        return np.array([self.slopes, -self.slopes]).clip(min=0)
+    def powers(self, aims: Indices, parties: Parties, reaches: Floats) -> Floats:
+        """Return the units' powers at these aims."""
+        powers = parties.worst(self.directions[aims, : len(parties.units)], reaches)
+        for at, aim in enumerate(aims.tolist() if self.between else ()):
+            if aim in self.between:
+                *ends, share = self.between[aim]
+                powers[at] = (1 - share, share) @ self.powers(np.array(ends), parties, reaches)
+        return powers
 
-    def value_at(self, reaches: Floats) -> float:
-        """Return the worst excess that the slopes predict at these reaches."""
-        return self.value + float((self.by_reach * (reaches - self.reaches)).sum())
+    def shifts(self, aim: int, parties: Parties) -> Floats:
+        return np.sign(self.directions[aim, len(parties.units) :])
 
-    def bound_at(self, reaches: Floats, curvature: float) -> float:
-        """Return an upper bound on the excess at these reaches."""
-        size = abs(self.slopes)
-        unknown = self.doubt * (size @ reaches.sum(axis=0) + self.spread)
-        moved = abs(reaches - self.reaches).sum(axis=0)
-        turned = 0.0 if self.turning is None else self.turning @ moved
-        return self.value_at(reaches) + float(unknown + curvature * (size @ moved + turned) + turned**2)
+    def add_between(self, one: int, other: int, share: float) -> int:
+        """Add the point that lies this share of the way from one aim to another, and return its row."""
+        self.between[len(self.directions)] = one, other, share
+        self.directions = np.vstack((self.directions, self.directions[one]))
+        return len(self.directions) - 1
+
+    def place(self, cuts: Cuts, due: Indices, parties: Parties, widths: Floats) -> None:
+        """Give a corner to each of the `due` cuts that has none."""
+        if not len(rows := due[cuts.corner[due] == NO_CORNER]):
+            return
+        widths = np.maximum(widths, LEAST_WIDTH * np.ptp(parties.box(parties.most), axis=0))
+        widths, slopes = np.append(widths, np.full(cuts.by_load.shape[1], 2.0)), np.hstack((cuts.slopes, cuts.by_load))
+        self.is_shared = self.is_shared or needs_sharing(slopes[due] * widths)
+        usable = np.setdiff1d(np.append(cuts.corner, (ALL_EXPORT, ALL_IMPORT)), [NO_CORNER, *self.between])
+        # The signs of the slopes do not describe a composite party's corner, so a cut that has flipped gets a new one.
+        exact = (cuts.flips[rows] > 0) & bool(len(parties.members))
+        for own, known in (
+            (rows[~exact], self.directions[usable]),
+            (rows[exact], np.zeros((len(usable), len(widths)))),
+        ):
+            if len(own):
+                corner, new = grouped(slopes[own], widths, known, SHARED_LOSS if self.is_shared else NO_LOSS)
+                cuts.corner[own] = np.append(usable, len(self.directions) + np.arange(len(new)))[corner]
+                self.directions = np.vstack((self.directions, new))
+
+    def only_for(self, cuts: Cuts) -> "Aims":
+        """Return only the aims that these cuts are at, without the points between. The cuts are renumbered in place."""
+        cuts.corner[np.isin(cuts.corner, list(self.between))] = NO_CORNER
+        used = np.union1d(cuts.corner[cuts.corner != NO_CORNER], (ALL_EXPORT, ALL_IMPORT))
+        cuts.corner = np.where(cuts.corner == NO_CORNER, NO_CORNER, used.searchsorted(cuts.corner))
+        kept = Aims(0, 0)
+        kept.directions, kept.is_shared = self.directions[used], self.is_shared
+        return kept
 
 
 class Corners:
-    """Solves the power flows of one problem at Q = 0, for different outputs and loads."""
+    """Solves the power flows of one problem, for different powers of the parties and different loads."""
 
-    def __init__(self, problem: AnyProblem, pattern: Pattern, ranges: Ranges, swings: Sparse) -> None:
-        self._problem, self.flows, self._ranges, self.swings = problem, PowerFlow(problem, pattern), ranges, swings
+    def __init__(
+        self, problem: AnyProblem, pattern: Pattern, parties: Parties, swings: Sparse, start: Solution | None = None
+    ) -> None:
+        self.problem, self.pattern, self.parties, self.swings = problem, pattern, parties, swings
+        self._flows = PowerFlow(problem, pattern, start)
+        self.slopes, self.no_shifts = Slopes(self._flows), np.zeros(swings.shape[1])
         self._last: tuple[bytes | None, Corner | None] = (None, None)
 
-    def at(self, moves: Floats, shifts: Floats) -> Corner | None:
-        """Solve the power flow with the movable devices at these P. Returns None if there is none."""
-        if (key := moves.tobytes() + shifts.tobytes()) != self._last[0]:
-            power = np.zeros((len(self._problem.unit_node), 2))
-            power[self._ranges.units, P] = moves
-            flow = self.flows.search(power, load_powers(self._problem) + self.swings @ shifts if len(shifts) else None)
-            self._last = key, flow and Corner(flow, shifts, excesses(self._problem, flow))
+    def at(self, powers: Floats, shifts: Floats | None = None) -> Corner | None:
+        """Solve the power flow with the parties' units at these P. Returns None if there is none."""
+        shifts = self.no_shifts if shifts is None else shifts
+        if (key := (powers + 0.0).tobytes() + shifts.tobytes()) != self._last[0]:
+            power = np.zeros((len(self.problem.unit_node), 2))
+            power[self.parties.units, P] = powers
+            flow = self._flows.search(power, load_powers(self.problem) + self.swings @ shifts if len(shifts) else None)
+            self._last = key, flow and Corner(flow, powers, shifts, excesses(self.problem, flow))
         return self._last[1]
 
-    def refresh(self, cut: Cut, reaches: Floats) -> Corner | None:
-        """Update the cut's value and slopes from an exact power flow at its corner, and return that corner.
-
-        Returns None if there is no power flow. If the new slopes point to another corner, the value includes what
-        moving there would add.
-        """
-        width = reaches.sum(axis=0)
-        moves = cut.upwards * width - reaches[1]
-        if (corner := self.at(moves, cut.shifts)) is None:
-            return None
-        excess = corner.excess
-        further = WRONG_CORNER * abs(cut.slopes) @ width + cut.spread
-        if further and excess[cut.limit] + further < -FAR_INSIDE:  # its slopes are good enough as they are
-            cut.value, cut.reaches, cut.doubt = excess[cut.limit], reaches, min(cut.doubt, WRONG_CORNER)
-            return corner
-        by_unit, by_load, steepest = self.flows.slopes_of(cut.limit, excess[cut.limit], self.swings)
-        scale = 1 / self._size(cut.limit, corner.flow)
-        slopes, by_load, cut.steepest = scale * by_unit[self._ranges.units], scale * by_load, scale * steepest
-        before, cut.before = cut.before, None
-        if before and (back := slopes @ ((before[0] - cut.upwards) * width)) > OVERSHOT * before[1]:
-            cut.upwards = cut.upwards + (before[0] - cut.upwards) * back / (back + before[1])
-            cut.flips = MOST_FLIPS
-            return self.refresh(cut, reaches)
-        further = slopes @ (((slopes > 0) - cut.upwards) * width) + abs(by_load).sum() - by_load @ cut.shifts
-        cut.slopes, cut.value, cut.reaches, cut.doubt, cut.spread = (
-            slopes,
-            excess[cut.limit] + further,
-            reaches,
-            0.0,
-            0.0,
+    def phasors(self, corner: Corner) -> Complexes:
+        """Return the flow at each limit as a share of that limit, with 0 at the limits of other kinds."""
+        phasors = np.zeros(len(corner.excess), np.complex128)
+        split_limits(self.problem, phasors).flow[:] = (
+            limited_phasors(self.problem, corner.flow) / self.problem.flow_limit
         )
-        if further > LEAST_FLIP_GAIN and cut.flips < MOST_FLIPS:
-            cut.before, cut.spread, cut.flips = (cut.upwards, further), further, cut.flips + 1
-            cut.upwards, cut.shifts = np.heaviside(slopes, 0.0), np.sign(by_load)
-        return corner
+        return phasors
 
-    def _size(self, limit: int, point: Solution) -> float:
-        """Return the power that a source's excess is a share of, and 1 for any other limit."""
-        kind, unit, column = locate_limit(self._problem, limit)
-        return float(source_sizes(self._problem, point)[unit, column // 2]) if kind == UNIT else 1.0
+    def prices(self, limits: Indices, corner: Corner) -> Prices:
+        """Return the prices for the excesses of some different limits at a corner, which must be the last one."""
+        prices = self.slopes.prices(limits, corner.excess[limits])
+        if limits.max() < limit_entries(self.problem).unit[0, P_MIN : Q_MAX + 1].min():
+            return prices
+        sizes = limit_sizes(self.problem, corner.flow)[limits]
+        return Prices(prices.at_nodes / sizes[:, None], prices.steepest / sizes)
+
+    def refresh(self, cuts: Cuts, rows: Indices, corner: Corner, aims: Aims, reaches: Floats) -> Indices:
+        """Update some cuts from the power flow at their corner, which must be the last one.
+
+        Returns those whose last flip has passed a maximum. They now need a power flow at a point in between.
+        """
+        own, parties = cuts.where(rows), self.parties
+        excess, effects = corner.excess[own.limit], own.effects(np.ptp(parties.box(reaches), axis=0))
+        cuts.base[rows] = excess - own.slopes @ corner.powers + own.of_loads() - own.by_load @ corner.shifts
+        cuts.drift[rows] = cuts.turned[rows] = cuts.promised[rows] = 0.0
+        cuts.doubt[rows], cuts.before[rows] = own.doubt.clip(max=WRONG_CORNER), NO_CORNER
+        own.base = cuts.base[rows]
+        if not (is_near := own.values(parties, reaches) + WRONG_CORNER * effects > -FAR_INSIDE).any():
+            return rows[:0]
+        rows, own, excess = rows[is_near], own.where(is_near), excess[is_near]
+        self._linearise(cuts, rows, corner)
+        slopes, by_load = cuts.slopes[rows], cuts.by_load[rows]
+        of_loads = abs(by_load).sum(axis=1) - by_load @ corner.shifts
+        further = np.einsum("ij,ij->i", slopes, parties.worst(slopes, reaches) - corner.powers) + of_loads
+
+        has_overshot = own.before != NO_CORNER
+        for at in has_overshot.nonzero()[0].tolist():
+            back = slopes[at] @ (aims.powers(own.before[[at]], parties, reaches)[0] - corner.powers)
+            if (overshot := back > OVERSHOT * own.promised[at]) and own.promised[at] > 0:
+                place = back / (back + own.promised[at])
+                cuts.corner[rows[at]] = aims.add_between(own.corner[at], own.before[at], place)
+                cuts.flips[rows[at]] = MOST_FLIPS
+            has_overshot[at] = overshot
+        least_gain = np.maximum(LEAST_FLIP_GAIN, aims.is_shared * SHARED_FLIP_GAIN * effects[is_near])
+        flips = (further > least_gain) & (cuts.flips[rows] < MOST_FLIPS)
+        flipping = rows[flips]
+        cuts.before[flipping], cuts.promised[flipping] = own.corner[flips], further[flips]
+        cuts.corner[flipping], cuts.flips[flipping] = NO_CORNER, own.flips[flips] + 1
+        # A cut that stays short of its worst corner also takes the error that its slopes may have on the way there.
+        is_short = ~flips & ~np.isin(own.corner, list(aims.between))
+        cuts.base[rows] = excess - slopes @ corner.powers + of_loads + is_short * SLOPE_ERROR * further.clip(min=0)
+        again: Indices = rows[has_overshot]
+        return again
+
+    def _linearise(self, cuts: Cuts, rows: Indices, corner: Corner) -> None:
+        """Give some cuts the slopes that their limits have at the last corner."""
+        limits, place = np.unique(cuts.limit[rows], return_inverse=True)
+        prices = self.prices(limits, corner)
+        cuts.slopes[rows] = self.slopes.by_setpoint(prices, self.parties.units)[place]
+        cuts.by_load[rows], cuts.steepest[rows] = (
+            self.slopes.by_swing(prices, self.swings)[place],
+            prices.steepest[place],
+        )
+        cuts.doubt[rows] = cuts.unseen[rows] = 0.0
+        if len(flows := rows[np.isin(cuts.limit[rows], limit_entries(self.problem).flow, kind="table")]):
+            cuts.outward[flows] = np.exp(1j * np.angle(self.phasors(corner)[cuts.limit[flows]]))

@@ -1,111 +1,135 @@
-"""Finds the limits that the envelopes may come near, and their corners, from all limits' slopes at one power flow."""
-
-from collections.abc import Iterator
-from dataclasses import replace
+"""Finds the limits that the envelopes may come near, from the slopes of all limits at one power flow."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from opfd.arrays import Complexes, Flags, Floats
-from opfd.solver.limits import limit_entries, split_limits
-from opfd.solver.network_models import banded_voltages, limited_phasors
-from opfd.solver.power_flow import PERTURBATION
-from opfd.solver.problem import AnyProblem
-from opfd.studies.envelopes.corners import Corner, Corners, Cut
-from opfd.studies.envelopes.uncertainty import Ranges
-from opfd.studies.relaxation import excesses
+from opfd.arrays import Complexes, Floats, Indices
+from opfd.solver.limits import limit_entries
+from opfd.solver.linear_limits import linear_limits
+from opfd.solver.network_models import banded_voltages
+from opfd.studies.envelopes.corners import Corner, Corners
+from opfd.studies.envelopes.cuts import SLOPE_ERROR, Cuts
 
-SLOPE_ERROR = 0.12  # the possible error of a prediction by these slopes, as a share of the devices' and loads' effect
-CORNER_SPACING = 0.15  # in radians: two corners of one current count as one if its phasors there are closer than this
+# The slopes serve until some voltage differs by this many pu from where they were taken, or by the second with curves.
+STALE_PU, STALE_WITH_CURVES_PU = 0.015, 0.005
+STALE_SWING = 2.0  # or until the margin of some load has grown by this factor
+DIRECTIONS = 24  # a flow is tested in this many directions of its phasor
+SAME_DIRECTION = 0.2  # in radians: two cuts of one flow count as one if their directions are closer than this
+ROWS_AT_ONCE = 64  # this many flows are tested together, which bounds the memory
+
+_OUTWARDS = np.exp(2j * np.pi * np.arange(DIRECTIONS) / DIRECTIONS)
+_AXES = np.stack((_OUTWARDS.real, _OUTWARDS.imag))[:, : DIRECTIONS // 2].astype(np.float32)
 
 
 class Screen:
-    """The slopes of all limits at one power flow.
+    """The slopes of all voltages and flows. Those with respect to the loads are kept only as sums of magnitudes."""
 
-    The slopes with respect to the loads are kept only as a sum of magnitudes, which is computed for the first screen.
-    """
+    def __init__(self, corners: Corners, at: Corner) -> None:
+        """Take the slopes at `at`, which must be the last flow of `corners`."""
+        problem, count = corners.problem, len(corners.parties.units)
+        self._levels, self._swings = banded_voltages(problem, at.flow), abs(corners.swings).sum(axis=0)
+        self._bands, self._limited = len(problem.band), (problem.flow_limit.ravel() < np.inf).nonzero()[0]
+        rows = linear_limits(problem, at.flow, self._limited)
+        slopes = corners.slopes.of_rows(rows, corners.parties.units)
+        self._of_voltages, self._of_flows = slopes[:, : self._bands], _as_phasors(slopes[:, self._bands :])
+        self._sizes = self._magnitudes(slopes)
+        self._by_loads = np.zeros(self._sizes.shape[1])
+        for first in range(0, corners.swings.shape[1], max(count, ROWS_AT_ONCE)):
+            swings = corners.swings[:, first : first + max(count, ROWS_AT_ONCE)]
+            self._by_loads += self._magnitudes(corners.slopes.of_rows(rows, corners.parties.units[:0], swings)).sum(
+                axis=0
+            )
 
-    def __init__(
-        self, problem: AnyProblem, corners: Corners, ranges: Ranges, moves: Floats, at: Corner, first: "Screen | None"
-    ) -> None:
-        """Compute the slopes at `at`, which must be the last flow of `corners`, with the devices at `moves`."""
-        count, self._moves, self._no_shifts = len(ranges.units), moves, 0 * at.shifts
-        self._excess, self._entries = excesses(problem, at.flow), limit_entries(problem)
-        per_limit = 1 / problem.flow_limit.ravel()
-        self._flows = limited_phasors(problem, at.flow).ravel() * per_limit
-        self._of_voltages = np.empty((count, len(problem.band)), np.float32)
-        self._of_flows = np.empty((count, len(per_limit)), np.complex64)
-        self._by_loads: tuple[Floats, Floats] = first._by_loads if first else (0.0 * problem.band[:, 0], 0 * per_limit)
-        levels, phasors = banded_voltages(problem, at.flow), limited_phasors(problem, at.flow)
-        for k, moved in enumerate(corners.flows.responses(at.flow, ranges.units, None if first else corners.swings)):
-            voltages = (banded_voltages(problem, moved) - levels) / PERTURBATION
-            flows = (limited_phasors(problem, moved) - phasors).ravel() / PERTURBATION
-            if k < count:
-                self._of_voltages[k], self._of_flows[k] = voltages, flows * per_limit
-            else:
-                self._by_loads = self._by_loads[0] + abs(voltages), self._by_loads[1] + abs(flows) * per_limit
-        others = self._excess > -np.inf
-        split_limits(problem, others).band[:] = split_limits(problem, others).flow[:] = False
-        self._others: list[int] = others.nonzero()[0].tolist()
+    def _magnitudes(self, slopes: NDArray[np.float32]) -> NDArray[np.float32]:
+        return np.hstack((abs(slopes[:, : self._bands]), abs(_as_phasors(slopes[:, self._bands :]))))
 
-    def cuts(self, reaches: Floats, known: set[tuple[int, int]]) -> Iterator[tuple[tuple[int, int], Cut]]:
-        """Yield the cuts that may be near their limits and are not yet `known`, keyed by limit and corner.
+    def serves(self, corners: Corners, at: Corner) -> bool:
+        """Tell whether the slopes are good enough around another power flow, perhaps of another period."""
+        problem = corners.problem
+        most = STALE_WITH_CURVES_PU if len(problem.curves.unit) else STALE_PU
+        is_near = abs(banded_voltages(problem, at.flow) - self._levels).max(initial=0.0) <= most
+        is_alike = np.array_equal((problem.flow_limit.ravel() < np.inf).nonzero()[0], self._limited)
+        return bool(is_near and is_alike and self._load_factor(corners) <= STALE_SWING)
+
+    def _load_factor(self, corners: Corners) -> float:
+        """Return the largest factor by which the margin of a load has grown since the slopes were taken."""
+        if not len(self._swings):
+            return 1.0
+        swings = abs(corners.swings).sum(axis=0)
+        return float((swings / self._swings).max(where=swings > 0, initial=0.0))
+
+    def cuts(self, corners: Corners, around: Corner, reaches: Floats, known: Cuts) -> Cuts:
+        """Return the cuts that may be near their limits and are not `known`, predicted from the flow `around`.
 
         The cuts for the limits of sources and angles have no slopes yet.
         """
-        half, off = reaches.sum(axis=0) / 2, (reaches[0] - reaches[1]) / 2 - self._moves
-        rise, spread = off.astype(np.float32) @ self._of_voltages, half.astype(np.float32) @ abs(self._of_voltages)
-        for side, sign in enumerate((-1.0, 1.0)):
-            value = self._excess[self._entries.band[:, side]] + sign * rise + spread + self._by_loads[0]
-            for row in (value + SLOPE_ERROR * (2 * spread + self._by_loads[0]) > 0).nonzero()[0].tolist():
-                if (key := (self._entries.band.item(row, side), 0)) not in known:
-                    yield (
-                        key,
-                        self._cut(
-                            key[0], sign * self._of_voltages[:, row], value[row], reaches, self._by_loads[0][row]
-                        ),
-                    )
-
-        middle, spread = (
-            self._flows + off.astype(np.complex64) @ self._of_flows,
-            half.astype(np.float32) @ abs(self._of_flows),
+        problem, (low, high), bands = corners.problem, corners.parties.box(reaches), self._bands
+        half, off = ((high - low) / 2).astype(np.float32), ((high + low) / 2 - around.powers).astype(np.float32)
+        entries, loads, per_limit = limit_entries(problem), len(corners.no_shifts), 1 / problem.flow_limit.ravel()
+        scale, by_loads = (
+            np.append(np.ones(bands), per_limit[self._limited]),
+            self._load_factor(corners) * self._by_loads,
         )
-        for row in (abs(middle) + (1 + 2 * SLOPE_ERROR) * (spread + self._by_loads[1]) > 1).nonzero()[0].tolist():
-            slopes, by_loads = self._of_flows[:, row], self._by_loads[1][row]
-            doubt = by_loads + SLOPE_ERROR * (2 * spread[row] + by_loads)
-            for reached, outward in _furthest(middle[row], slopes * half, 1 - doubt):
-                if (key := (self._entries.flow.item(row), round(np.angle(reached) / CORNER_SPACING))) not in known:
-                    along = (slopes * abs(reached) / reached).real
-                    cut = self._cut(key[0], along, abs(reached) + by_loads - 1, reaches, by_loads)
-                    yield key, replace(cut, upwards=outward.astype(np.float64), turning=abs(slopes).astype(np.float64))
-        for limit in self._others:
-            if (limit, 0) not in known:
-                yield (limit, 0), self._cut(limit, 0 * half, 0.0, reaches, 1.0)
+        by_loads, (spread, extrapolated) = scale * by_loads, scale * (np.stack((half, abs(off))) @ self._sizes)
+        unknown = by_loads + SLOPE_ERROR * (2 * spread + extrapolated + by_loads)
+        is_known = np.zeros(len(around.excess), np.bool_)
+        is_known[known.limit] = True
 
-    def _cut(self, limit: int, slopes: NDArray[np.floating], value: float, reaches: Floats, by_loads: float) -> Cut:
-        return Cut(
-            limit,
-            slopes.astype(np.float64),
-            float(value),
-            reaches,
-            self._no_shifts,
-            (slopes > 0).astype(np.float64),
-            SLOPE_ERROR,
-            by_loads,
-        )
+        def found(limit: Indices, row: Indices, slopes: Floats, excess: Floats, **more: Floats | Complexes) -> Cuts:
+            base, doubt = excess - slopes @ around.powers + by_loads[row], np.full(len(row), SLOPE_ERROR)
+            return Cuts.new(
+                limit, slopes, loads, base=base, unseen=by_loads[row], doubt=doubt, drift=extrapolated[row], **more
+            )
+
+        rise = np.multiply.outer(off @ self._of_voltages, (-1, 1))
+        is_near = around.excess[entries.band] + rise + (spread + unknown)[:bands, None] > 0
+        row, side = (is_near & ~is_known[entries.band]).nonzero()
+        limit = entries.band[row, side]
+        cuts = found(limit, row, self._of_voltages[:, row].T * (2.0 * side[:, None] - 1), around.excess[limit])
+
+        limits, per_limit = entries.flow.ravel()[self._limited], scale[bands:]
+        there = corners.phasors(around)[limits]
+        middle, least = there + per_limit * (off @ self._of_flows), 1 - unknown[bands:]
+        near = (abs(middle) + spread[bands:] > least).nonzero()[0]
+        for first in range(0, len(near), ROWS_AT_ONCE):
+            rows = near[first : first + ROWS_AT_ONCE]
+            slopes = self._of_flows[:, rows].T * per_limit[rows, None].astype(np.float32)
+            at, outward = _furthest(middle[rows], slopes * half, least[rows])
+            is_new = ~_is_among(limits[rows[at]], outward, known)
+            at, outward, row = at[is_new], outward[is_new], rows[at[is_new]]
+            along, excess = (slopes[at] * outward.conj()[:, None]).real, (there[row] * outward.conj()).real - 1
+            cuts = cuts.joined(
+                found(
+                    limits[row], bands + row, along, excess, outward=outward, turning=abs(slopes[at]).astype(np.float64)
+                )
+            )
+
+        is_other = (around.excess > -np.inf) & ~is_known
+        is_other[: problem.band.size + problem.flow_limit.size] = False
+        others = is_other.nonzero()[0]
+        return cuts.joined(Cuts.new(others, np.zeros((len(others), len(half))), loads, unseen=np.ones(len(others))))
 
 
-def _furthest(middle: complex, swings: Complexes, least: float) -> Iterator[tuple[complex, Flags]]:
-    """Yield the furthest vertices beyond `least` of the polygon middle + Σ ±swings, each with its signs.
+def _as_phasors(pairs: NDArray[np.float32]) -> NDArray[np.complex64]:
+    return pairs.view(np.complex64)
 
-    A current has no single slope: it can be large as an export, as an import, or in a neutral for each phase.
+
+def _furthest(middle: Complexes, swings: NDArray[np.complex64], least: Floats) -> tuple[Indices, Complexes]:
+    """Return the row and the direction of each vertex of middle + Σ ±swings that is a peak beyond `least`.
+
+    A flow has no single slope: it can be large as an export, as an import, or in a neutral for each phase.
     """
-    is_upper = np.angle(swings) >= 0
-    edges = np.where(is_upper, swings, -swings)
-    rank = np.argsort(np.argsort(np.angle(edges)))
-    walked = 2 * np.r_[0, edges[np.argsort(rank)].cumsum()] - edges.sum()
-    vertices = middle + np.r_[walked, -walked]
-    sizes = abs(vertices)
-    while sizes[k := int(sizes.argmax())] > max(least, 0.0):
-        yield vertices[k], ((rank < k % len(walked)) == is_upper) == (k < len(walked))
-        sizes[abs(np.angle(vertices / vertices[k])) < CORNER_SPACING] = 0.0
+    along = np.ascontiguousarray(swings).view(np.float32).reshape(*swings.shape, 2) @ _AXES
+    reach = (middle[:, None] * _OUTWARDS.conj()).real + np.tile(abs(along).sum(axis=1), 2)
+    is_peak = (reach > np.roll(reach, 1, axis=1)) & (reach >= np.roll(reach, -1, axis=1))
+    row, direction = (is_peak & (reach > np.cos(np.pi / DIRECTIONS) * least[:, None])).nonzero()
+    signs = np.sign((swings[row] * _OUTWARDS[direction, None].conj()).real)
+    return row, np.exp(1j * np.angle(middle[row] + (signs * swings[row]).sum(axis=1)))
+
+
+def _is_among(limit: Indices, outward: Complexes, known: Cuts) -> NDArray[np.bool_]:
+    """Tell for some directions of flows whether a cut that is not spent has nearly the same."""
+    rows = ((known.outward != 0) & ~known.is_spent).nonzero()[0]
+    is_same = (limit[:, None] == known.limit[rows]) & (abs(outward[:, None] - known.outward[rows]) < SAME_DIRECTION)
+    among: NDArray[np.bool_] = is_same.any(axis=1)
+    return among

@@ -1,280 +1,203 @@
-"""Finds the widest fair envelopes in which every limit holds at its own worst corner.
+"""The envelopes of one period."""
 
-1. Share out the headroom by the slopes at zero output.
-2. Run the exact power flow at the corner of each limit that may be near, and update the limit's value and slopes.
-3. Share out the headroom by the new slopes, and go back to 2, until the flows keep every limit as predicted.
-
-`corners.py` defines the terms *reach*, *corner* and *cut*.
-"""
-
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from opfd.arrays import Floats
 from opfd.grid.case import Case
+from opfd.grid.installed import as_installed
 from opfd.schemas.problem import InputError
-from opfd.solver.answer import Answer, Doubt, Memory, Origin, Purpose, Run
-from opfd.solver.limits import FLOW, locate_limit
-from opfd.solver.network_models import load_nodes
-from opfd.solver.newton.ordering import Pattern
-from opfd.solver.power_flow import Sparse
-from opfd.solver.problem import AnyProblem, Solution, Status, joined_nodes
-from opfd.solver.settings import Clock
-from opfd.solver.subproblem import Accuracy, Stop
-from opfd.studies.envelopes.corners import Corner, Corners, Cut
-from opfd.studies.envelopes.screening import SLOPE_ERROR, Screen
-from opfd.studies.envelopes.sharing import share_out
-from opfd.studies.envelopes.uncertainty import OFFSET, Ranges, down_to_zero, margins_of, ranges_of, refuse_unsuited
+from opfd.solver.answer import Answer, Doubt, Memory, Origin
+from opfd.solver.driver import recall
+from opfd.solver.network_models import held_by_devices, load_nodes
+from opfd.solver.problem import Solution, Status, joined_nodes
+from opfd.solver.subproblem import Accuracy
+from opfd.studies.envelopes.corners import Corner, Corners
+from opfd.studies.envelopes.load_margins import LoadMargins, load_margins
+from opfd.studies.envelopes.netting import Netting
+from opfd.studies.envelopes.score import Score, score_of
+from opfd.studies.envelopes.search import LEAST_PRICE, Neighbour, OutOfTimeError, Search
 from opfd.studies.infeasibility.relief import EFFECTIVE
 from opfd.studies.infeasibility.unsolvable_islands import emptied, unsolvable_nodes
-from opfd.studies.outcome import Envelopes, Job, Outcome, Start
-from opfd.studies.relaxation import NO_VIOLATION
+from opfd.studies.outcome import Envelopes, Job, Outcome, SiteEnvelopes
+from opfd.wording import name_some
 
-INSIDE = 5e-6  # the envelopes aim this far inside each limit, so that a small error of the slopes does not break it
-# After this many rounds, a limit that is still broken gets an extra margin of its own.
-ROUNDS_BEFORE_MARGINS = 6
-# After this many rounds, all envelopes shrink together: first by FIRST_SHRINK, and then by twice as much each round.
-ROUNDS_BEFORE_SHRINKING = 10
-FIRST_SHRINK = 0.002
-MOST_ROUNDS = 18  # after this many rounds the study has stalled, and the envelopes are empty
-PREDICTION_TOLERANCE = 2e-5  # the rounds have converged once the cuts predict the power flows to within this
-NEAR = INSIDE + PREDICTION_TOLERANCE  # a cut this near to its limit may bind
-SHRINK = 0.7  # the factor on all envelopes when a corner has no power flow
-CHECKED_CORNERS = 8  # this many of the tightest corners go to the independent check
-LEAST_PRICE = 1e-4  # a limit with a higher price counts as binding
-FIRST_EXTRA_KEY = 1000  # the cuts that the screen did not find are numbered from here, above any corner of its own
+MOST_SLOPES = 40_000_000  # the most parties times limits, because the screen keeps a slope for each pair in memory
+
+_NO_FLOW = Solution._make([np.full((1, 2), np.nan)] * len(Solution._fields))
 
 
-class _Found(NamedTuple):
-    """The envelopes in per unit, with the corners to be checked and the power flow at zero output."""
+class Known(NamedTuple):
+    """What the envelopes of another period or tap position can reuse. What does not fit is ignored."""
 
-    answer: Answer  # with every device at its export limit, and the prices of the limits that bound the envelopes
-    reaches: Floats  # (2, units) the exports and the imports
-    corners: list[Corner]
-    at_zero: Solution
-
-
-class _OutOfTimeError(Exception):
-    pass
+    memory: Memory | None = None  # of the case as it is shown
+    netted: Memory | None = None
+    neighbour: Neighbour | None = None
 
 
-def find_envelopes(posted: Case, job: Job, start: Start) -> Outcome:
-    """Compute the envelopes of one period. Raises InputError."""
+class Found(NamedTuple):
+    """One period's envelopes, how good they are, and what a similar period can start from."""
+
+    outcome: Outcome
+    score: Score
+    known: Known
+
+
+def find_envelopes(posted: Case, job: Job, known: Known) -> Found:
+    """Compute the envelopes of a case that has one period. Raises InputError."""
     refuse_unsuited(posted, job.options.formulation)
-    case = down_to_zero(posted)
-    ranges, margins = ranges_of(posted, case), margins_of(case, job.options.load_margin_percent)
-    found = _by_island(
-        case.problem, job.driver(case.problem, start.memory)[0].pattern, ranges, margins.swings, job.clock
+    neighbour = known.neighbour
+    netting = Netting(posted, job.options.load_margin_percent, neighbour.parties.units if neighbour else None)
+    problem, parties = netting.case.problem, netting.parties
+    if len(parties.units) * (limits := len(problem.band) + problem.flow_limit.size) > MOST_SLOPES:
+        message = f"For envelopes, the number of devices and sites times that of limits may be at most {MOST_SLOPES:,}"
+        raise InputError(
+            413, f"{message}. This grid has {len(parties.units):,} times {limits:,}. Send each feeder by itself."
+        )
+    pattern = job.driver(problem, known.netted or known.memory)[0].pattern
+    margins = load_margins(netting.case, job.options.load_margin_percent)
+    neighbour = neighbour if neighbour and neighbour.suits(problem, parties) else None
+    period = _Period(
+        netting,
+        margins,
+        Corners(problem, pattern, parties, margins.swings, neighbour and neighbour.middle.flow),
+        job,
+        known,
     )
-
-    def outcome(answer: Answer, reaches: Floats, corners: list[Corner]) -> Outcome:
-        most = case.grid.devices.p_range[:, ::-1].T * ((1,), (-1,))  # this undoes the rounding of the change of units
-        export_kw, import_kw = np.minimum(case.base_kva * reaches[:, : most.shape[1]], most) + 0.0
-        checked = [(one.flow, margins.load_kva(one.shifts)) for one in corners]
-        return Outcome(answer, [case], [answer.solution], envelopes=Envelopes(export_kw, import_kw, checked))
-
-    empty = found.answer._replace(
-        status=Status.STALLED, solution=found.at_zero, origin=Origin.NEAREST_ZERO, doubt=Doubt.FAILED_CHECK
-    )
-    return outcome(found.answer, found.reaches, found.corners)._replace(
-        retreat=lambda: outcome(empty, 0 * found.reaches, [])
-    )
+    return period.found(neighbour)
 
 
-def _by_island(problem: AnyProblem, pattern: Pattern, ranges: Ranges, swings: Sparse, clock: Clock) -> _Found:
-    """Find the envelopes. An island without a power flow gets empty ones, which does not affect the other islands."""
-    moves, shifts, corners = (
-        np.zeros(len(ranges.units)),
-        np.zeros(swings.shape[1]),
-        Corners(problem, pattern, ranges, swings),
-    )
-    if idle := corners.at(moves, shifts):
-        return _Study(problem, pattern, ranges, corners, idle, clock).envelopes()
-    unsolvable = unsolvable_nodes(problem, clock)
-    unsolvable |= not unsolvable.any()
-    can_move = ~unsolvable[problem.unit_node[ranges.units]]
-    swings, problem = swings.multiply(~unsolvable[load_nodes(problem), None]).tocsr(), emptied(problem, unsolvable)
-    ranges = ranges._replace(least=ranges.least * can_move, most=ranges.most * can_move)
-    corners = Corners(problem, pattern, ranges, swings)
-    if (idle := corners.at(moves, shifts)) is None:
-        raise InputError(422, "The grid has no power flow even without its loads. Check its sources and transformers.")
-    found = _Study(problem, pattern, ranges, corners, idle, clock).envelopes()
-    status = Status.INFEASIBLE if found.answer.status is Status.OPTIMAL else found.answer.status
-    return found._replace(answer=found.answer._replace(status=status))
+class _Period:
+    """The search of one period, and the outcome that is made from it."""
 
+    def __init__(self, netting: Netting, margins: LoadMargins, corners: Corners, job: Job, known: Known) -> None:
+        self._netting, self._margins, self._corners, self._clock = netting, margins, corners, job.clock
+        self._search, self._has_all_islands = Search(corners, job.clock), True
+        self._netted = self._memory = Memory(joined_nodes(corners.problem), corners.pattern, None)
+        if netting.shown is not netting.case and (pattern := recall(netting.shown.problem, known.memory)[0]):
+            self._memory = Memory(joined_nodes(netting.shown.problem), pattern, None)
 
-class _Study:
-    """The search for the envelopes of a problem that has a power flow at zero output."""
-
-    def __init__(
-        self, problem: AnyProblem, pattern: Pattern, ranges: Ranges, corners: Corners, idle: Corner, clock: Clock
-    ) -> None:
-        self._problem, self._pattern, self._ranges, self._corners = problem, pattern, ranges, corners
-        self._idle, self._clock, self._most = idle, clock, ranges.most.copy()
-        self._cuts: dict[tuple[int, int], Cut] = {}
-        self._broken: set[int] = set()  # the limits that are not kept at zero output
-        self._at_fault: list[Corner] = []
-        self._tightest: list[tuple[float, Corner]] = []
-        self._prices, self._runs = np.zeros(len(idle.flow.limit_price)), list[Run]()
-
-    def envelopes(self) -> _Found:
-        """Run the search and return its result. If the time runs out, the envelopes are empty."""
+    def found(self, neighbour: Neighbour | None) -> Found:
+        """Run the search, warm if there is a neighbour, and return its outcome."""
+        status, doubt = Status.OPTIMAL, None
         try:
-            status, reaches, doubt = self._search()
-        except _OutOfTimeError:
-            status, reaches, doubt = Status.TIME_LIMIT, 0 * self._most, None
-        exporting = self._corners.at(reaches[0], self._idle.shifts) or self._idle
-        solution = exporting.flow._replace(limit_price=self._prices, node_price=np.nan * exporting.flow.node_price)
-        accuracy = self._runs[-1].accuracy if self._runs else Accuracy()
-        answer = Answer(
-            Status.INFEASIBLE if self._broken and status is Status.OPTIMAL else status,
-            solution,
-            Origin.SOLVED if reaches.any() else Origin.NEAREST_ZERO,
-            accuracy._replace(least_price=LEAST_PRICE),
-            self._runs[-1].history if self._runs else [],
-            self._runs,
-            Memory(joined_nodes(self._problem), self._pattern, None),
-            doubt,
+            reaches = self._search.warm(neighbour) if neighbour else None
+            if reaches is None:
+                idle = self._idle(is_fresh=neighbour is not None)
+                status, reaches, doubt = self._search.cold(idle)
+        except OutOfTimeError:
+            status, reaches = Status.TIME_LIMIT, None
+        search = self._search
+        if status is Status.OPTIMAL and (len(search.broken.limit) or not self._has_all_islands):
+            status = Status.INFEASIBLE
+        if reaches is None:
+            outcome = self._empty(status, doubt)
+        else:
+            outcome = self._outcome(status, reaches, [*search.checked, *search.at_fault], doubt)
+            outcome = outcome._replace(retreat=partial(self._empty, Status.STALLED, Doubt.FAILED_CHECK))
+        neighbour = search.neighbour(reaches) if reaches is not None and status is Status.OPTIMAL else None
+        score = score_of(self._netting.case, self._corners, search, reaches)
+        return Found(outcome, score, Known(self._memory, self._netted, neighbour))
+
+    def _idle(self, is_fresh: bool = False) -> Corner:
+        """Return the power flow at zero output. An island without one is emptied, so that the others get envelopes."""
+        problem, pattern, parties, swings = (
+            self._corners.problem,
+            self._corners.pattern,
+            self._corners.parties,
+            self._corners.swings,
         )
-        ends = np.zeros((2, len(self._problem.unit_node)))
-        ends[:, self._ranges.units] = reaches
-        tightest = [corner for _, corner in self._tightest] if reaches.any() else []
-        return _Found(answer, ends, self._at_fault + tightest, self._idle.flow)
+        if is_fresh:  # a neighbour's voltages might lead to another solution than the flat start does
+            self._start_again(Corners(problem, pattern, parties, swings))
+        if idle := self._corners.at(np.zeros(len(parties.units))):
+            return idle
+        unsolvable = unsolvable_nodes(problem, self._clock)
+        unsolvable |= not unsolvable.any()
+        swings = swings.multiply(~unsolvable[load_nodes(problem), None]).tocsr()
+        parties = parties.only_with(~unsolvable[problem.unit_node[parties.units]])
+        self._start_again(Corners(emptied(problem, unsolvable), pattern, parties, swings))
+        if (idle := self._corners.at(np.zeros(len(parties.units)))) is None:
+            raise InputError(
+                422, "The grid has no power flow even without its loads. Check its sources and transformers."
+            )
+        self._has_all_islands = False
+        return idle
 
-    def _search(self) -> tuple[Status, Floats, Doubt | None]:
-        """Run the steps in the module's docstring, and return the status, the reaches and any doubt about them."""
-        none = 0 * self._most
-        screen = Screen(self._problem, self._corners, self._ranges, none[0], self._idle, None)
-        if not self._set_aside_what_is_broken(screen):
-            return Status.STALLED, none, Doubt.UNSTABLE
-        reaches, doubt = self._by_slopes_alone(screen, self._most), None
-        if middle := self._corners.at(moves := (reaches[0] - reaches[1]) / 2, self._idle.shifts):
-            screen = Screen(self._problem, self._corners, self._ranges, moves, middle, screen)
-            self._cuts = {key: cut for key, cut in self._cuts.items() if not cut.doubt}
-            reaches = self._by_slopes_alone(screen, reaches)
-        for count in range(MOST_ROUNDS):
-            worst, prediction_error = self._refresh_cuts(screen, reaches)
-            if worst == np.inf:  # no power flow
-                self._most, doubt = (SHRINK * reaches).clip(self._ranges.least, self._most), Doubt.UNSTABLE
-            elif worst <= NO_VIOLATION and (prediction_error <= PREDICTION_TOLERANCE or count >= ROUNDS_BEFORE_MARGINS):
-                return Status.STALLED if doubt else Status.OPTIMAL, reaches, doubt
-            elif count >= ROUNDS_BEFORE_SHRINKING:  # shrink towards the smallest envelopes, which are safe
-                reaches = reaches + FIRST_SHRINK * 2 ** (count - ROUNDS_BEFORE_SHRINKING) * (
-                    self._ranges.least - reaches
-                )
-                continue
-            elif count >= ROUNDS_BEFORE_MARGINS:
-                for cut in self._cuts.values():
-                    cut.margin += 2 * max(cut.value_at(reaches), 0.0)
-            reaches = self._shared()
-        return Status.STALLED, none, doubt
+    def _start_again(self, corners: Corners) -> None:
+        self._corners, self._search = corners, Search(corners, self._clock)
 
-    def _set_aside_what_is_broken(self, screen: Screen) -> bool:
-        """Set aside each limit that even the smallest envelopes break. Returns False if a corner has no power flow.
+    def _empty(self, status: Status, doubt: Doubt | None) -> Outcome:
+        """Return envelopes with no headroom, for a search that has found none that are known to be safe."""
+        at_fault = self._search.at_fault
+        return self._outcome(status, None, [self._idle(), *at_fault], doubt)
 
-        A device with a real effect on such a limit (see EFFECTIVE) gets no headroom in the direction that makes it
-        worse, and for a current in neither direction. The other devices ignore the limit.
+    def _outcome(self, status: Status, reaches: Floats | None, corners: list[Corner], doubt: Doubt | None) -> Outcome:
+        """Build the outcome. The first corner has every party at its export limit."""
+        netting, search, runs = self._netting, self._search, self._search.runs
+        flow, is_found = corners[0].flow, reaches is not None
+        prices = search.prices if is_found and len(search.prices) else 0 * flow.limit_price
+        priced = flow._replace(limit_price=prices, node_price=np.nan * flow.node_price)
+        reaches = 0 * netting.parties.most if reaches is None else reaches
+        sites = None
+        if netting.shown.grid.sites:
+            site_kw = netting.site_envelopes_kw(reaches)
+            sites = SiteEnvelopes(site_kw, netting.spare_kw(site_kw), self._possible_kw())
+        export_kw, import_kw = netting.device_envelopes_kw(reaches, sites.kw if sites and is_found else None)
+        shown = self._shown_flow(export_kw) if sites else priced
+        accuracy = (runs[-1].accuracy if runs else Accuracy())._replace(least_price=LEAST_PRICE)
+        origin = Origin.SOLVED if reaches.any() else Origin.NEAREST_ZERO
+        answer = Answer(status, shown, origin, accuracy, runs[-1].history if runs else [], runs, self._memory, doubt)
+        checked = [(one.flow, self._margins.load_kva(one.shifts)) for one in {id(one): one for one in corners}.values()]
+        envelopes = Envelopes(export_kw, import_kw, netting.case, priced, checked, sites, is_found or not sites)
+        return Outcome(answer, [netting.shown], [shown], envelopes=envelopes)
+
+    def _shown_flow(self, export_kw: Floats) -> Solution:
+        """Return the power flow of the grid as posted, with each device at its export limit."""
+        flow = self._netting.shown.power_flow(export_kw.astype(np.complex128), self._memory)
+        return flow._replace(node_price=np.nan * flow.node_price, power=np.nan_to_num(flow.power))
+
+    def _possible_kw(self) -> Floats:
+        """Estimate how much of each guarantee the grid could keep, if all that break a limit were cut by one share.
+
+        It is infinite for a guarantee that has no real effect on a broken limit.
         """
-        least = self._ranges.least
-        for _ in range(2 if len(self._idle.shifts) or least.any() else 1):  # the first round finds the corners
-            if self._refresh_cuts(screen, least)[0] == np.inf:
-                return False
-        for cut in self._cuts.values():
-            if cut.value > NO_VIOLATION:
-                self._broken.add(cut.limit)
-                effects = abs(cut.slopes) if self._is_flow(cut) else cut.by_reach
-                self._most = np.where(effects > EFFECTIVE * cut.steepest, least, self._most)
-        self._at_fault = [corner for value, corner in self._tightest if value > NO_VIOLATION]
-        self._cuts = {key: cut for key, cut in self._cuts.items() if self._is_enforced(cut.limit)}
-        return True
+        netting, broken, parties = self._netting, self._search.broken, self._corners.parties
+        sites = netting.shown.grid.sites
+        assert sites is not None
+        possible, base_kva = np.full(sites.most_kw.shape, np.inf), netting.case.base_kva
+        optional = np.minimum(netting.spare_kw(sites.guaranteed_kw), sites.guaranteed_kw).clip(min=0)
+        least = base_kva * netting.of_sites(parties.least)
+        each = zip(parties.by_reach(broken.slopes, parties.least), broken.values(parties, parties.least), strict=True)
+        for (by_reach, excess), steepest in zip(each, broken.steepest, strict=True):
+            slopes = np.nan_to_num(netting.of_sites(by_reach * parties.least) / least)
+            at_fault = optional * (base_kva * slopes > EFFECTIVE * steepest)
+            share = min(excess / (slopes * at_fault).sum(), 1.0)
+            possible = np.where(at_fault > 0, np.minimum(possible, sites.guaranteed_kw - share * at_fault), possible)
+        return possible
 
-    def _is_flow(self, cut: Cut) -> bool:
-        return locate_limit(self._problem, cut.limit)[0] == FLOW
 
-    def _is_enforced(self, limit: int) -> bool:
-        return limit not in self._broken
+def unsolved(posted: Case) -> Outcome:
+    """Return the outcome of a period that there was no time for. The sites get their guarantees, and nothing else."""
+    sites, none = posted.grid.sites, np.zeros(len(posted.grid.devices.ids))
+    of_sites = sites and SiteEnvelopes(sites.guaranteed_kw, 0 * sites.guaranteed_kw, sites.guaranteed_kw)
+    answer = Answer(Status.TIME_LIMIT, _NO_FLOW, Origin.NEAREST_ZERO, Accuracy(), [], [], None)  # type: ignore[arg-type]
+    return Outcome(answer, [posted], [_NO_FLOW], envelopes=Envelopes(none, none, posted, _NO_FLOW, [], of_sites, False))
 
-    def _by_slopes_alone(self, screen: Screen, reaches: Floats) -> Floats:
-        """Share out the headroom under the cuts near these reaches, and repeat while that breaks a new cut."""
-        self._add(screen, reaches)
-        while self._add(screen, reaches := self._shared()) > 0:
-            pass
-        return reaches
 
-    def _add(self, screen: Screen, reaches: Floats) -> float:
-        """Add the cuts that may be near at these reaches, and return the greatest value of a new one."""
-        found = {key: cut for key, cut in screen.cuts(reaches, set(self._cuts)) if self._is_enforced(cut.limit)}
-        self._cuts |= found
-        return max((cut.value for cut in found.values()), default=0.0)
-
-    def _refresh_cuts(self, screen: Screen, reaches: Floats) -> tuple[float, float]:
-        """Run the power flows of step 2. Return the largest excess, and the largest error of a cut that may bind."""
-        self._add(screen, reaches)
-        due = [
-            cut for cut in self._cuts.values() if cut.bound_at(reaches, SLOPE_ERROR) + cut.spread > -NEAR - cut.margin
-        ]
-        due = [cut for cut in due if not cut.is_spent]
-        worst, prediction_error, self._tightest = -np.inf, 0.0, []
-        own: dict[int, float] = {}  # by limit, the largest excess at its own corners
-        seen: dict[int, tuple[float, Floats, Floats]] = {}  # by broken limit, the largest excess at any corner
-
-        def note(corner: Corner, upwards: Floats) -> None:
-            """Record in `seen` each limit that this corner breaks by more than any corner before."""
-            for limit in (corner.excess > NO_VIOLATION).nonzero()[0].tolist():
-                if self._is_enforced(limit) and corner.excess[limit] > seen.get(limit, (0.0,))[0]:
-                    seen[limit] = corner.excess[limit], upwards, corner.shifts
-
-        for share, moves in ((1.0, reaches[0]), (0.0, -reaches[1])):
-            if (corner := self._corners.at(moves, self._idle.shifts)) is None:
-                return np.inf, np.inf
-            note(corner, np.full(len(moves), share))
-        while True:
-            for cut in sorted(due, key=lambda cut: cut.upwards.tobytes()):
-                if self._clock.expired_after(0, max(worst, 0.0)):
-                    raise _OutOfTimeError
-                predicted, upwards = cut.value_at(reaches), cut.upwards
-                if (corner := self._corners.refresh(cut, reaches)) is None:
-                    return np.inf, np.inf
-                note(corner, upwards)
-                if self._is_flow(cut) and cut.value > NEAR and reaches is not self._ranges.least:
-                    self._cuts[cut.limit, FIRST_EXTRA_KEY + len(self._cuts)] = replace(
-                        cut, value=cut.value - NEAR, is_spent=True
-                    )
-                worst, own[cut.limit] = max(worst, cut.value), max(own.get(cut.limit, -np.inf), cut.value)
-                if max(predicted, cut.value) > -NEAR:
-                    prediction_error = max(prediction_error, abs(cut.value - predicted), cut.spread)
-                self._tightest = sorted([*self._tightest, (cut.value, corner)], key=lambda one: -one[0])[
-                    :CHECKED_CORNERS
-                ]
-            due = []
-            # A limit that is worse at another limit's corner gets a cut at that corner too.
-            for limit, (value, upwards, shifts) in seen.items():
-                if value > own.get(limit, -np.inf) + INSIDE / 10:
-                    own[limit] = value
-                    due.append(Cut(limit, 0 * upwards, value, reaches, shifts, upwards, 0.0))
-                    self._cuts[limit, FIRST_EXTRA_KEY + len(self._cuts)] = due[-1]
-            if not due:
-                return worst, prediction_error
-
-    def _shared(self) -> Floats:
-        """Return the fair reaches under the present cuts."""
-        free, reaches, cuts = self._most > self._ranges.least, self._ranges.least.copy(), list(self._cuts.values())
-        if not free.any():
-            return reaches
-        device = free.nonzero()[1]
-        most, offset = (self._most - reaches)[free], OFFSET * self._ranges.rating[device] + reaches[free]
-        weight = (self._ranges.weight * self._ranges.rating)[device]
-        slopes = np.array([cut.by_reach[free] * most for cut in cuts]).reshape(len(cuts), len(most))
-        headroom, limits = (
-            np.array([max(-cut.value_at(reaches) - INSIDE - cut.margin, 0.0) for cut in cuts]),
-            [cut.limit for cut in cuts],
-        )
-        shares = share_out(weight, offset / most, slopes, headroom, self._prices[limits] > LEAST_PRICE, self._clock)
-        self._runs += [Run(Purpose.COLD, self._problem, *run, self._idle.flow, shares.accuracy) for run in shares.runs]
-        if self._runs[-1].stop is Stop.TIME_LIMIT:
-            raise _OutOfTimeError
-        self._prices = np.bincount(np.array(limits, np.int64), shares.prices, len(self._prices)).astype(np.float64)
-        reaches[free] += shares.x * most
-        return reaches
+def refuse_unsuited(case: Case, formulation: str) -> None:
+    """Raise an InputError if envelopes cannot be computed for this case."""
+    problem, devices, cause = case.problem, as_installed(case.grid.devices), None
+    if formulation != "bus":
+        cause = f"cannot be computed with formulation={formulation}. Leave that option out"
+    elif not problem.is_source.any():
+        cause = "need a source that balances whatever the devices do, and this grid has only generators"
+    elif devices.transfers or devices.p_curves or devices.q_curves:
+        cause = "cannot be computed for DC lines, or for devices with piecewise-linear costs. Use goal=setpoints"
+    elif len(rows := (devices.in_service & (devices.q_range * (1, -1) > 0).any(axis=1)).nonzero()[0]):
+        cause = f"assume Q = 0, which is outside the range of {name_some([devices.ids[row] for row in rows])}"
+    elif held_by_devices(problem).any():
+        cause = "assume Q = 0, so no device can hold a voltage. Give every bus a band of some width"
+    if cause:
+        raise InputError(422, f"Envelopes {cause}.")

@@ -3,7 +3,7 @@
 Leaving out a good meter is not harmless: what it shows may be a real violation. So such a meter is believed if
 
 - it shows a value beyond a limit, or did so at an earlier post and has stood out ever since
-- it is the meter of a load, and the other meters side with it against the load's profile
+- it is the meter of a load or a site, and the other meters side with it against the profile
 - what one of its phases has too much, the others have too little, as when customers are on another phase.
 
 A flow must also be possible, must not be explained by a reversed sign, and must not be contradicted by other meters.
@@ -13,8 +13,9 @@ import numpy as np
 
 from opfd.arrays import Flags, Indices
 from opfd.grid.case import Case
-from opfd.grid.quantities import BUSES, LOADS, SOURCES
+from opfd.grid.quantities import BUSES, LOADS, SITES, SOURCES
 from opfd.grid.readings import ACTIVE_POWER, WHOLE, Readings
+from opfd.solver.estimation.fit import NOT_AN_INPUT
 from opfd.solver.problem import HIGH, LOW
 from opfd.studies.corrections.belief import POSSIBLE_CURRENTS
 from opfd.studies.estimation.fits import CLEARLY_BETTER, NOTABLE, Fits, Scored
@@ -38,7 +39,7 @@ def has_reason(at: Indices, fits: Fits, readings: Readings, found: Scored, trust
     if (is_voltage := own.table == BUSES).any():
         band, level = case.meter_points.metering.band[own.row[is_voltage]], (own.value / sensors.unit[at])[is_voltage]
         reason[is_voltage] |= (level < band[:, LOW]) | (level > band[:, HIGH])
-    if (is_load := own.table == LOADS).any():
+    if (is_load := own.is_of_customer).any():
         reason[is_load] = _is_supported(at[is_load], fits, found)
     return reason
 
@@ -46,7 +47,7 @@ def has_reason(at: Indices, fits: Fits, readings: Readings, found: Scored, trust
 def believed_with(at: int, is_backed: bool, fits: Fits, readings: Readings, found: Scored) -> Indices:
     """Return the worst meter if it is to be believed, with its other phases if they are too, and otherwise none."""
     alone = np.array([at])
-    if readings.table[at] in (BUSES, LOADS):
+    if readings.table[at] in (BUSES, LOADS, SITES):
         return alone[: int(is_backed)]
     of_others = found.doubt[at] ** 2 - found.std[at] ** 2
     if not _is_possible(alone, fits, readings, found)[0] or found.fit.share_of_priors(at) < LEAST_SHARE_OF_PRIORS:
@@ -73,10 +74,11 @@ def _shows_source_beyond(case: Case, readings: Readings) -> Flags:
 
 
 def _is_supported(at: Indices, fits: Fits, found: Scored) -> Flags:
-    """Tell for some meters of loads whether a wrong profile explains the readings clearly better than a wrong meter."""
-    own, fit = fits.sensors.input[at], found.fit
+    """Tell for some loads' or sites' meters whether a wrong profile is clearly more likely than a wrong meter."""
+    own, fit = fits.sensors.likely_input[at], found.fit
     learnt = fit.priors.std[own] ** 2 - fit.input_variances(own_error=True)[own]
     is_supported: Flags = fit.own_errors()[own] ** 2 / learnt > found.scores[at] ** 2 + CLEARLY_BETTER
+    is_supported &= own != NOT_AN_INPUT
     return is_supported
 
 

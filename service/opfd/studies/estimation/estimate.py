@@ -8,7 +8,6 @@ import numpy as np
 from opfd.arrays import Complexes, Floats
 from opfd.grid.case import Case
 from opfd.grid.model import Change
-from opfd.grid.storage import durations_s
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.solver.estimation.equations import Linearised
@@ -37,10 +36,9 @@ class Estimate:
     def _with_estimate(self, case: Case, warnings: list[Notice]) -> Case:
         """Return the case with the estimate in each period, as far as it carries over to that period."""
         changes, self._later = list[Change](), list[Later]()
-        lengths = durations_s(case.grid) if case.grid.horizon else np.zeros(1)
-        for period, start_s in zip(case.periods, (lengths.cumsum() - lengths).tolist(), strict=True):
+        for period, kept in zip(case.periods, self._when.lasting_shares(case.grid), strict=True):
             inputs = inputs_of(period, self._options.load_std_percent) if changes else self._inputs
-            self._later.append(later := self._carried_to(inputs, start_s))
+            self._later.append(later := self._carried_to(inputs, kept))
             change = as_change(period, inputs, later.change(self._fit))
             changes.append(change._replace(calibration=self.present.in_periods.calibration(period)))
         changes[0] = changes[0]._replace(warnings=warnings)
@@ -50,13 +48,12 @@ class Estimate:
         """Return the margins that one period's quantities need beyond those for their deviations, if any."""
         return self.present.in_periods.allowance(case)
 
-    def _carried_to(self, inputs: Inputs, start_s: float) -> Later:
+    def _carried_to(self, inputs: Inputs, kept: float) -> Later:
         """Return how the errors of a period follow from the present ones.
 
-        They stay the same in a period that begins within `max_age_s`, and are replaced by new ones after that. A device
-        will be at its setpoint, whatever its present output is.
+        The share `kept` of them stays the same, and the rest is replaced by new ones. A device will be at its setpoint,
+        whatever its present output is.
         """
-        kept = float(np.exp(-max(start_s / self._when.max_age_s - 1, 0.0)))
         now, then = self._inputs.priors, inputs.priors
         carried = kept * np.divide(then.std, now.std, out=np.ones(len(now.std)), where=now.std > 0)
         carried[inputs.devices] = self._options.goal == "state"
@@ -88,7 +85,10 @@ class Estimate:
         if period or not second.serves(case, point):
             is_load = np.arange(len(change)) < 2 * self._inputs.load_count
             uncertain = is_load | self.present.is_uncertain | (self._later[period].fresh != 0)
-            second, change = Instant(case, point, self._inputs.profiles, uncertain, self._memory), 0 * change
+            second, change = (
+                Instant(case, point, case.grid.profiles or self._inputs.profiles, uncertain, self._memory),
+                0 * change,
+            )
             point = second.equations.point
         at, both = second.equations.linearised(point.variables, change), (self._instant.equations, second.equations)
         return self._deviations(

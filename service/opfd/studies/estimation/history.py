@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.grid.quantities import LOADS
 from opfd.grid.readings import METER_FIELDS, WHOLE, Readings
 from opfd.studies.corrections.meters import When
 
@@ -52,7 +51,7 @@ class History(NamedTuple):
     def still_valid(self, when: When, is_rewired: bool) -> "History":
         """Drop the readings that have expired, and those of the grid if its topology or its taps have changed."""
         is_kept = ~when.has_lapsed(self.time)
-        return self.where(is_kept & (self.readings(when.time).table == LOADS) if is_rewired else is_kept)
+        return self.where(is_kept & (self.readings(when.time).is_of_customer) if is_rewired else is_kept)
 
     def with_posted(self, posted: Readings, time: float) -> "History":
         """Add a post's readings. Each replaces the last one of its meter, unless it is older or the very same."""

@@ -11,6 +11,7 @@ from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.case import Case
 from opfd.grid.model import Change, Grid
 from opfd.grid.profiles import Profiles
+from opfd.grid.sites import NO_SITE
 from opfd.solver.estimation.fit import Priors
 from opfd.solver.network_models import load_powers, source_nodes
 from opfd.solver.problem import Forms, Solution
@@ -96,6 +97,14 @@ def inputs_of(case: Case, load_std_percent: float, output_std: Complexes | None 
     return Inputs(profiles, mean, Priors(own, loading, group.clip(min=0), len(profiles.group_std)))
 
 
+def sites_of_inputs(grid: Grid, profiles: Profiles) -> Indices:
+    """Return the site that each input belongs to, or NO_SITE."""
+    of_loads, of_devices = np.full(len(profiles.load_ids), NO_SITE), np.full(len(grid.devices.ids), NO_SITE)
+    if grid.sites:
+        of_loads[profiles.load_of_part], of_devices = grid.sites.of_load, grid.sites.of_device
+    return np.concatenate((of_loads, of_loads, of_devices, of_devices, np.full(len(grid.sources.ids), NO_SITE)))
+
+
 def exact_loads(case: Case) -> Estimated:
     """Return what a result shows of a case in which nothing is uncertain."""
     profiles = profiles_of(case.grid)
@@ -127,11 +136,15 @@ def _source_deviations(case: Case, profiles: Profiles) -> Floats:
 
 
 def effects_of(case: Case, point: Solution, profiles: Profiles, wanted: Flags) -> Forms:
-    """Return what a change of 1 in each `wanted` input does to the case's problem, as `Equations` takes it."""
+    """Return what a change of 1 in each `wanted` input does to the case's problem, as `Equations` takes it.
+
+    The sums are the powers that the sites draw. All inputs count towards them, whether they are wanted or not.
+    """
     (entry, part, share), problem, grid = case.load_shares(), case.problem, case.grid
-    loads, devices, sources = len(profiles.load_ids), np.arange(len(grid.devices.ids)), len(grid.sources.ids)
+    loads, sources = len(profiles.load_ids), len(grid.sources.ids)
+    devices = np.arange((len(wanted) - sources) // 2 - loads)  # a stand-in for a site has no inputs
     load, by, first = profiles.load_of_part[part], share / case.base_kva, len(load_powers(problem))
-    of_sources, per_kva = len(devices) + np.arange(sources), case.units.live[devices] / case.base_kva
+    of_sources, per_kva = len(grid.devices.ids) + np.arange(sources), case.units.live[devices] / case.base_kva
     node = problem.unit_node[of_sources]
     is_held = case.units.live[of_sources] & source_nodes(problem)[node]
     per_pu = np.where(is_held, np.nan_to_num(point.variables[node, 0] / grid.source_voltages()), 0.0)
@@ -141,6 +154,11 @@ def effects_of(case: Case, point: Solution, profiles: Profiles, wanted: Flags) -
     shares = profiles.share_of_part[part]
     effect = np.concatenate((by * shares.real, 1j * by * shares.imag, per_kva, 1j * per_kva, per_pu))
     kept = wanted[row] & (effect != 0)
+    if grid.sites:
+        site = np.concatenate((*[grid.sites.of_load[part]] * 2, *[grid.sites.of_device] * 2))
+        signs, first_sum = np.where(row[: len(site)] < 2 * loads, 1, -1), first + 2 * len(point.power)
+        row, target = np.append(row, row[: len(site)]), np.append(target, first_sum + site)
+        kept, effect = np.append(kept, site != NO_SITE), np.append(effect, signs * effect[: len(site)])
     return from_entries(len(wanted), row[kept], target[kept], effect[kept])
 
 

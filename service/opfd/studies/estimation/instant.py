@@ -12,7 +12,7 @@ from opfd.grid.quantities import ANGLE, APPARENT_POWER, NONE, VOLTAGE
 from opfd.schemas.problem import InputError
 from opfd.solver.answer import Memory
 from opfd.solver.driver import recall
-from opfd.solver.estimation.equations import Equations, Linearised
+from opfd.solver.estimation.equations import Equations, Linearised, Sums
 from opfd.solver.estimation.fit import Fit
 from opfd.solver.estimation.probes import ACROSS, DEGREES, IMAGINARY, LARGEST, ONE, REAL, Probes
 from opfd.solver.limits import count_limits, split_limits
@@ -41,16 +41,25 @@ class Instant:
         uncertain: Flags,
         memory: Memory | None,
         metered: Indices = _NO_ROWS,
+        inputs: Floats | None = None,
     ) -> None:
-        """Prepare for changes of the `uncertain` inputs, and for meters on these quantities. Raises InputError."""
+        """Prepare for changes of the `uncertain` inputs, and for meters on these quantities. Raises InputError.
+
+        `inputs` has the value of each input at the point. Only the sites' powers depend on it.
+        """
         operated = as_operated(case.problem, case.problem, point)
         problem = _well_conditioned(case, operated, point, metered)
         if (pattern := recall(problem, memory)[0]) is None:
             raise InputError(413, TOO_MESHED)
         self.case, self.is_padded, self.phasors = case, problem is not operated, case.phasors(problem)
         held, first = (is_held := source_nodes(problem)).nonzero()[0], len(case.grid.devices.ids)
-        forms = stacked(self.phasors.forms, single(count_nodes(problem) + np.arange(len(held))))
-        self.equations = Equations(problem, pattern, point, effects_of(case, point, profiles, uncertain), forms)
+        sums = Sums(
+            len(case.grid.sites.ids) if case.grid.sites else 0, np.zeros(len(uncertain)) if inputs is None else inputs
+        )
+        forms = stacked(self.phasors.forms, single(count_nodes(problem) + np.arange(len(held) + sums.size)))
+        self.equations = Equations(problem, pattern, point, effects_of(case, point, profiles, uncertain), forms, sums)
+        # A site draws the base power times the conjugate of its form.
+        self.site_power = len(forms.start) - 1 - sums.size + np.arange(sums.size)
 
         # A source's power is `source_factor` · Phasors.source_voltage · conj(`source_power`).
         of_sources = slice(first, first + len(case.grid.sources.ids))
@@ -62,9 +71,10 @@ class Instant:
 
     def serves(self, case: Case, point: Solution) -> bool:
         """Tell whether these equations also hold at a solution of the same period, which may have other taps."""
+        is_alike = case.is_passive and len(case.problem.unit_node) == len(self.case.problem.unit_node)
+        is_alike &= (case.grid.sites is None) == (self.case.grid.sites is None)
         if not (
-            case is self.case
-            or (case.is_passive and np.array_equal(case.problem.admittance, self.case.problem.admittance))
+            case is self.case or (is_alike and np.array_equal(case.problem.admittance, self.case.problem.admittance))
         ):
             return False
         return bool(np.isfinite(point.variables).all() and not self.equations.unsolved.any())
@@ -74,7 +84,7 @@ class Instant:
         return fit.at.read(self._probes, self.equations.forms)[0][: len(self.case.quantities.kind)]
 
     def deviations(self, at: Linearised, variances_of: Callable[[Forms], Floats]) -> Floats:
-        """Return the deviation of each quantity, and then those of the P and the Q of each source.
+        """Return the deviations of the quantities, of the P and the Q of each source, and of each site's P.
 
         `variances_of` takes slopes, of which the first are those of the quantities. A flow's magnitude also grows with
         an error at right angles to it. That matters where the flow is small, or where only its P is metered.
@@ -95,18 +105,18 @@ class Instant:
 
     @cached_property
     def _probes(self) -> Probes:
-        """A probe for each quantity, for the P and the Q of each source, and across each of the `_flows`."""
+        """A probe for each quantity, for the P and the Q of each source, for each site's P, and across each flow."""
         kind, phasors, flows = self.case.quantities.kind, self.phasors, self._flows
         is_power, is_angle = kind == APPARENT_POWER, kind == ANGLE
         second, factor = np.where(is_power | is_angle, phasors.terminal, ONE), np.where(is_power, phasors.to_unit, 1.0)
-        of_sources = np.tile((REAL, IMAGINARY), len(self.source_power))
-        kinds = np.concatenate((np.where(is_angle, DEGREES, LARGEST), of_sources, np.full(len(flows), ACROSS)))
+        of_sources, sites = np.tile((REAL, IMAGINARY), len(self.source_power)), 0 * self.site_power
+        kinds = np.concatenate((np.where(is_angle, DEGREES, LARGEST), of_sources, sites + REAL, 0 * flows + ACROSS))
         return Probes(
             kinds,
             np.arange(len(kinds) + 1),
-            np.concatenate((np.arange(len(kind)), phasors.source_voltage.repeat(2), flows)),
-            np.concatenate((second, self.source_power.repeat(2), second[flows])),
-            np.concatenate((factor, self.source_factor.repeat(2), factor[flows])),
+            np.concatenate((np.arange(len(kind)), phasors.source_voltage.repeat(2), sites + ONE, flows)),
+            np.concatenate((second, self.source_power.repeat(2), self.site_power, second[flows])),
+            np.concatenate((factor, self.source_factor.repeat(2), sites + self.case.base_kva, factor[flows])),
         )
 
 

@@ -4,14 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Complexes, Flags, Floats
+from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.case import Case
 from opfd.grid.places import in_per_unit, places_of
-from opfd.grid.quantities import BUSES, LOADS
-from opfd.grid.readings import REACTIVE_POWER, Readings
+from opfd.grid.quantities import BUSES, LOADS, SITES
+from opfd.grid.readings import Readings
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
+from opfd.solver.estimation.fit import NOT_AN_INPUT
 from opfd.solver.problem import count_nodes
 from opfd.studies.corrections.belief import MOST_VOLTAGE_ERROR
 from opfd.studies.corrections.meters import When
@@ -19,11 +20,11 @@ from opfd.studies.corrections.study import NOISE_DEVIATIONS, Remainder, Revision
 from opfd.studies.estimation.findings import Findings, warnings_of
 from opfd.studies.estimation.fits import Fits
 from opfd.studies.estimation.history import BELIEVED, LEFT_OUT, USED, History
-from opfd.studies.estimation.inputs import Inputs, inputs_of
+from opfd.studies.estimation.inputs import Inputs, inputs_of, sites_of_inputs
 from opfd.studies.estimation.instant import Instant
 from opfd.studies.estimation.periods import Periods
 from opfd.studies.estimation.screening import Given, screen
-from opfd.studies.estimation.sensors import sensors_of
+from opfd.studies.estimation.sensors import likely_inputs, sensors_of
 from opfd.studies.estimation.suspects import ModelErrors, Suspects
 from opfd.studies.outcome import Job
 
@@ -64,18 +65,23 @@ class Present:
         _refuse_many_groups(case, inputs)
         self._readings = readings = evidence.history.readings(evidence.when.time)
         most_kva = IMPOSSIBLE_FACTOR * _size_kva(inputs, evidence.outputs, readings)
-        priors = inputs.priors._replace(std=_with_metered_loads(inputs, readings, most_kva))
+        likely = likely_inputs(case.grid, inputs, readings)
+        priors = inputs.priors._replace(std=_with_metered_loads(inputs, readings, likely, most_kva))
         self.is_uncertain = inputs._replace(priors=priors).is_uncertain
 
         operated = case if case.is_passive else case.as_operated()
         flow, places = operated.power_flow(evidence.outputs, memory), places_of(operated, readings)
+        values, outputs = inputs.mean.copy(), flow.power[: len(evidence.outputs)].T
+        values[inputs.devices] = np.nan_to_num(outputs).ravel() * case.base_kva
         if len(operated.problem.curves.unit):  # their outputs are caps
             flow = flow._replace(power=np.where(operated.balancing, flow.power, operated.fixed_at(evidence.outputs)[1]))
         of_branches = places.quantity[readings.table[places.reading] != BUSES]
         self._revised = inputs.revised_by(evidence.revision) * (not np.isnan(evidence.history.expected).all())
         may_change = self.is_uncertain | (inputs.mean * job.options.drift_percent != 0) | (self._revised != 0)
-        self.instant = Instant(operated, flow, inputs.profiles, may_change, memory, of_branches)
-        self._sensors = sensors_of(self.instant, inputs.profiles, readings, places)
+        if case.grid.sites:  # what an exact load draws at its voltage counts at its site's meter too
+            may_change |= np.isin(sites_of_inputs(case.grid, inputs.profiles), readings.row[readings.table == SITES])
+        self.instant = Instant(operated, flow, inputs.profiles, may_change, memory, of_branches, values)
+        self._sensors = sensors_of(self.instant, inputs.profiles, readings, places, likely)
         self._fits = Fits(self.instant, priors, inputs.mean, self._sensors)
         self.errors = ModelErrors(self._fits, readings, evidence.suspects, evidence.history.lasting)
         found = self._fit_readings(evidence, self._sensors.is_possible(readings, most_kva), job)
@@ -142,15 +148,15 @@ class Present:
     def _most_movement(self, std: Floats) -> Floats:
         """Return how far the model may move while a meter does not. A load may well be steady, or be off."""
         readings = self._readings
-        of_loads = np.where(readings.value == 0, np.inf, self.inputs.priors.std[self._sensors.input])
-        return np.maximum(STUCK_DEVIATIONS * std, np.where(readings.table == LOADS, of_loads, 0.0))
+        of_loads = np.where(readings.value == 0, np.inf, self.inputs.priors.std[self._sensors.likely_input])
+        return np.maximum(STUCK_DEVIATIONS * std, np.where(readings.is_of_customer, of_loads, 0.0))
 
     def _aged(self, std: Floats) -> Floats:
         """Return the meters' deviations with what the age of each reading adds."""
         if not (readings := self._readings).age_s.any():
             return std
-        variances, at = self._fits.prior_variances, self._sensors.input
-        is_unknown = (readings.table == LOADS) & ~self.inputs.is_uncertain[at]
+        variances, at = self._fits.prior_variances, self._sensors.likely_input
+        is_unknown = readings.is_of_customer & ~self.inputs.is_uncertain[at]
         variances = np.where(is_unknown, (USUAL_SHARE / UNKNOWN_LOAD) ** 2 * variances, variances)
         return np.sqrt(std**2 + variances * readings.age_s / AGEING_S)
 
@@ -168,10 +174,10 @@ def _size_kva(inputs: Inputs, outputs: Complexes, readings: Readings) -> float:
     return float(abs(inputs.mean).sum() + inputs.priors.std.sum() + abs(outputs).sum() + of_meters + 1.0)
 
 
-def _with_metered_loads(inputs: Inputs, readings: Readings, most_kva: float) -> Floats:
-    """Return the inputs' own deviations, with a wide one for each load that has a meter and would be exact."""
-    std, own = inputs.priors.std.copy(), readings.where((readings.table == LOADS) & (abs(readings.value) <= most_kva))
-    at = own.row + inputs.load_count * (own.measures == REACTIVE_POWER)
+def _with_metered_loads(inputs: Inputs, readings: Readings, likely: Indices, most_kva: float) -> Floats:
+    """Return the inputs' own deviations, with a wide one for each load that would be exact behind a meter."""
+    is_metered = (likely != NOT_AN_INPUT) & (abs(readings.value) <= most_kva)
+    std, own, at = inputs.priors.std.copy(), readings.where(is_metered), likely[is_metered]
     wide = UNKNOWN_LOAD * np.maximum(abs(own.value), abs(inputs.mean[at])) + np.nan_to_num(own.std)
     std[at] = np.where(inputs.is_uncertain[at], std[at], wide)
     return std

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.grid.quantities import BUSES, LOADS
+from opfd.grid.quantities import BUSES
 from opfd.grid.readings import Readings
 from opfd.solver.estimation.fit import Fit
 from opfd.studies.estimation.credence import believed_with, has_reason, is_reversed
@@ -72,7 +72,7 @@ def screen(fits: Fits, errors: ModelErrors, given: Given, is_overdue: Callable[[
             used[kept] = readings.table[kept] != BUSES
             lone = errors.add_zones_of_lone(kept, is_open)
             used[lone], believed[lone] = True, False
-            _widen_priors(fits, readings, kept[readings.table[kept] == LOADS])
+            _widen_priors(fits, readings, kept[readings.is_of_customer[kept]])
         elif (fits_now := may_return & ~used & ~believed & (size < GROSS)).any():
             used, may_return = used | fits_now, may_return & ~fits_now
         else:
@@ -93,6 +93,6 @@ def _worst(readings: Readings, found: Scored, is_gross: Flags, done: int, takes_
 def _widen_priors(fits: Fits, readings: Readings, believed: Indices) -> None:
     """Widen the priors of the loads whose meters are believed, so that those no longer pull on their groups."""
     if len(believed):
-        std, at = fits.priors.std.copy(), fits.sensors.input[believed]
+        std, at = fits.priors.std.copy(), fits.sensors.likely_input[believed]
         std[at] = np.hypot(std[at], (readings.value - fits.expected())[believed])
         fits.priors = fits.priors._replace(std=std)

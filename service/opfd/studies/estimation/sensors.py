@@ -6,9 +6,10 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.case import Case
+from opfd.grid.model import Grid
 from opfd.grid.places import Places
 from opfd.grid.profiles import Profiles
-from opfd.grid.quantities import BUSES, LOADS, NONE, SOURCES, TRANSFORMERS, is_neutral
+from opfd.grid.quantities import BUSES, LOADS, NONE, SITES, SOURCES, TABLES, TRANSFORMERS, is_neutral
 from opfd.grid.readings import (
     ACTIVE_POWER,
     CURRENT_A,
@@ -19,11 +20,13 @@ from opfd.grid.readings import (
     WHOLE,
     Readings,
 )
+from opfd.grid.sites import NO_SITE
 from opfd.solver.estimation.fit import NOT_AN_INPUT
 from opfd.solver.estimation.probes import IMAGINARY, LARGEST, ONE, REAL, Probes
 from opfd.solver.problem import HIGH
 from opfd.solver.sparse_rows import starts
 from opfd.studies.corrections.belief import POSSIBLE_VOLTAGES
+from opfd.studies.estimation.inputs import Inputs, sites_of_inputs
 from opfd.studies.estimation.instant import Instant
 from opfd.wording import quoted
 
@@ -40,6 +43,7 @@ class Sensors(NamedTuple):
 
     probes: Probes
     input: Indices  # the input that it measures directly, or NOT_AN_INPUT
+    likely_input: Indices  # for a load or a site, the input that most likely explains a surprise; or NOT_AN_INPUT
     quantity: Indices  # one of the quantities that it measures, or NONE
     unit: Floats  # how much of its unit makes 1 pu of a voltage, or 1 kVA of a flow at 1 pu
     rating: Floats  # of its branch, in its own unit; infinite if there is none
@@ -57,7 +61,7 @@ class Sensors(NamedTuple):
         is_voltage, size = readings.table == BUSES, np.fmax(abs(readings.value), abs(expected))
         is_power = readings.is_power
         if (is_power & np.isnan(readings.std)).any():  # P and Q have the same error, which follows from both
-            meter = ((readings.row * (LOADS + 1) + readings.table) * 2 + readings.end) * 4 + readings.phase - WHOLE
+            meter = ((readings.row * len(TABLES) + readings.table) * 2 + readings.end) * 4 + readings.phase - WHOLE
             same = np.unique(meter[is_power], return_inverse=True)[1]
             size[is_power] = np.sqrt(np.bincount(same, np.fmin(size, self.rating)[is_power] ** 2))[same]
         usual = SHARE_OF_FLOW * size + SHARE_OF_RATING * np.where(self.rating < np.inf, self.rating, 0.0) + SMALLEST_STD
@@ -66,11 +70,12 @@ class Sensors(NamedTuple):
         return np.maximum(std, finest) * np.where(is_voltage, self.unit, 1.0)
 
 
-def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places: Places) -> Sensors:
-    """Build the probes of the readings, which must not be those of devices."""
+def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places: Places, likely: Indices) -> Sensors:
+    """Build the probes of the readings, which must not be those of devices. `likely` is `Sensors.likely_input`."""
     case, phasors, count, (reading, quantity) = instant.case, instant.phasors, len(readings.row), places
     measures, is_of_load = readings.measures, readings.table == LOADS
-    columns = zip(_terms_of_places(instant, readings, places), _terms_of_sources(instant, readings), strict=True)
+    terms = _terms_of_places(instant, readings, places), _terms_of_sources(instant, readings)
+    columns = zip(*terms, _terms_of_sites(instant, readings), strict=True)
     owner, first, second, factor = (np.concatenate(list[Any](pair)) for pair in columns)
     order, lengths = owner.argsort(kind="stable"), np.bincount(owner, minlength=count)
     kind = np.select((measures == ACTIVE_POWER, measures == REACTIVE_POWER), (REAL, IMAGINARY), LARGEST)
@@ -93,7 +98,8 @@ def sensors_of(instant: Instant, profiles: Profiles, readings: Readings, places:
     is_connected[is_of_load] = is_served[readings.row[is_of_load]]
     return Sensors(
         Probes(kind, starts(lengths), first[order], second[order], factor[order]),
-        np.where(is_of_load, readings.row + len(is_served) * (measures == REACTIVE_POWER), NOT_AN_INPUT),
+        np.where(is_of_load, likely, NOT_AN_INPUT),
+        likely,
         one,
         unit,
         in_own_unit(case.quantities.rating),
@@ -139,11 +145,34 @@ def _terms_of_sources(instant: Instant, readings: Readings) -> Terms:
     return reading, first, second, factor
 
 
+def _terms_of_sites(instant: Instant, readings: Readings) -> Terms:
+    at = (readings.table == SITES).nonzero()[0]
+    return at, 0 * at + ONE, instant.site_power[readings.row[at]], np.full(len(at), instant.case.base_kva)
+
+
+def likely_inputs(grid: Grid, inputs: Inputs, readings: Readings) -> Indices:
+    """Return `Sensors.likely_input`. That of a site is its most uncertain input, or else its first load."""
+    is_q, loads = readings.measures == REACTIVE_POWER, inputs.load_count
+    likely = np.where(readings.table == LOADS, readings.row + loads * is_q, NOT_AN_INPUT)
+    if grid.sites and len(at := (readings.table == SITES).nonzero()[0]):
+        site, priors = sites_of_inputs(grid, inputs.profiles), inputs.priors
+        axis = np.repeat((0, 1, 0, 1, 0), (loads, loads, *[len(grid.devices.ids)] * 2, len(grid.sources.ids)))
+        size = np.hypot(priors.std, priors.loading)
+        rows = ((site != NO_SITE) & ((size > 0) | (np.arange(len(site)) < 2 * loads))).nonzero()[0][::-1]
+        order = rows[size[rows].argsort(kind="stable")]
+        best = np.full((len(grid.sites.ids), 2), NOT_AN_INPUT)
+        best[site[order], axis[order]] = order
+        likely[at] = best[readings.row[at], 1 * is_q[at]]
+    return likely
+
+
 def element_of(case: Case, profiles: Profiles, readings: Readings, at: int) -> str:
     """Return the quoted id of a reading's element."""
     table, row, quantities = METER_FIELDS[readings.field[at]].table, readings.row.item(at), case.quantities
     if table <= TRANSFORMERS:
         return quoted(quantities.ids[quantities.table.searchsorted(table) + row])
+    if case.grid.sites and table == SITES:
+        return quoted(case.grid.sites.ids[row])
     return quoted((case.grid.sources.ids if table == SOURCES else profiles.load_ids)[row])
 
 

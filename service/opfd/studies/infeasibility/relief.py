@@ -28,6 +28,7 @@ from opfd.solver.network_models import balancing_units
 from opfd.solver.newton.sensitivity import ANY_MOVE, LESS_P, MORE_P
 from opfd.solver.power_flow import PowerFlow
 from opfd.solver.problem import P_MIN, Q_MAX, AnyProblem, P, Solution, Status
+from opfd.solver.slopes import Slopes
 from opfd.solver.subproblem import Stop
 from opfd.studies.relaxation import (
     NO_VIOLATION,
@@ -185,7 +186,7 @@ def _effects(problem: AnyProblem, idle: Solution, limits: Flags, rank: Floats) -
         chosen, flow = np.zeros(len(part.limits), np.bool_), PowerFlow(part.problem, pattern, part.of(idle))
         chosen[rows[:: 1 + len(rows) // count]] = chosen[rank[part.limits].argmax()] = True
         flow.move_to(idle.power[part.units])
-        best[part.limits], shares[part.units] = flow.effects_on(chosen)
+        best[part.limits], shares[part.units] = Slopes(flow).effects_on(chosen)
         return True
 
     list(search_islands(Part.whole(problem), weigh_part))

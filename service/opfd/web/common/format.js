@@ -11,6 +11,7 @@ const TABLES = {
   sources: "source",
   devices: "device",
   loads: "load",
+  sites: "site",
 };
 
 export const KINDS = { pv: "PV", wind: "Wind", generator: "Generator", storage: "Storage", load: "Load" };
@@ -35,6 +36,10 @@ const LIMITS = {
   energy_min: "minimum energy",
   energy_max: "capacity",
   energy_end: "end energy",
+  export_max: "export limit",
+  import_max: "import limit",
+  export_min: "guaranteed export",
+  import_min: "guaranteed import",
   power_balance: "power balance",
 };
 

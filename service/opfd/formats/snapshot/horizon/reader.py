@@ -9,7 +9,7 @@ import numpy as np
 
 from opfd.arrays import Floats
 from opfd.formats.snapshot.any_spelling import tidy_part
-from opfd.formats.snapshot.columns import SNAPSHOT, TABLE_NAMES, SnapshotTables, Table
+from opfd.formats.snapshot.columns import CHANGING_TABLES, SNAPSHOT, SnapshotTables, Table
 from opfd.formats.snapshot.horizon.forecast import Forecast, Series
 from opfd.formats.snapshot.schema_fields import Field
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp, read_value
@@ -39,7 +39,7 @@ class _Posted(NamedTuple):
 def read_horizon(data: Any, tables: SnapshotTables, now: float, faults: Faults) -> Forecast:
     """Read a horizon as a forecast, which is valid only if `faults` is empty. Raises InputError if it is too large."""
     horizon = tidy_part(data, SNAPSHOT.fields["horizon"], faults)
-    posted = [one for name in TABLE_NAMES for one in _match(horizon.get(name) or [], tables[name], faults)]
+    posted = [one for name in CHANGING_TABLES for one in _match(horizon.get(name) or [], tables[name], faults)]
     _limit_size(max((len(one.values) for one in posted), default=0), tables)
     by_field = defaultdict[tuple[str, str], list[_Posted]](list)
     for one in _of_one_length(posted, faults):
@@ -81,7 +81,7 @@ def _match(elements: list[dict[str, Any]], table: Table, faults: Faults) -> Iter
 def _limit_size(periods: int, tables: SnapshotTables) -> None:
     """Raise InputError if the horizon has too many periods for a grid of this size."""
     buses, weight = len(tables.buses), UNBALANCED_BUS if tables.wiring else 1
-    elements = sum(len(tables[name]) for name in TABLE_NAMES)
+    elements = sum(len(tables[name]) for name in CHANGING_TABLES)
     each = f", of which an unbalanced one counts as {weight}," if tables.wiring else ""
     limits = [
         (1, MAX_PERIODS, ""),
