@@ -6,7 +6,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Floats
 from opfd.solver.limits import count_limits
-from opfd.solver.network_models import build_model, set_load_powers
+from opfd.solver.network_models import build_model, load_powers, set_load_powers, with_load_powers
 from opfd.solver.newton import power_flow, solutions
 from opfd.solver.newton.model import LEAST_VIOLATION
 from opfd.solver.newton.ordering import Pattern, steps_between_polls
@@ -18,6 +18,7 @@ FLOW_TOLERANCE = 1e-6  # a mismatch, or an excess over a limit, up to this size 
 # A power flow may make the usual number of factorisations even when the clock is overdue, because a solve cannot answer
 # without one. It gives up after the larger number.
 USUAL_STEPS, MOST_STEPS = 3, 30
+WIDE_CORNERS = (0.05, 0.015, 0.005, 0.0015, 0.0005)  # in pu: the distances over which those stages round the corners
 
 
 class Flow(NamedTuple):
@@ -49,6 +50,7 @@ class PowerFlow:
         self.problem, self.pattern, self._clock = problem, pattern, clock
         self.model = build_model(problem, pattern, LEAST_VIOLATION)
         self._start: Any = None
+        self._loads = load_powers(problem)
         if start is not None:
             solutions.restore(self.model, start)
 
@@ -57,7 +59,27 @@ class PowerFlow:
         power_flow.place_units(self.model, power)
 
     def solve(self, power: Floats) -> Flow:
-        """Find the voltages for these powers of the units, by Newton's method."""
+        """Find the voltages for these powers of the units, by Newton's method.
+
+        Its steps can hop across a steep part of a curve for ever. They then start again from the power flow with widely
+        rounded curves, which are sharpened in stages.
+        """
+        curves = self.problem.curves
+        start = self.model.state.copy() if len(curves.unit) else None
+        flow = self._newton(power)
+        if flow.converged or start is None or (self._clock and self._clock.is_overdue()):
+            return flow
+        for width in WIDE_CORNERS:
+            problem = with_load_powers(self.problem, self._loads)._replace(
+                curves=curves._replace(width=curves.width.clip(min=width))
+            )
+            rounded = PowerFlow(problem, self.pattern, clock=self._clock)
+            rounded.model.state[:] = start
+            start = rounded.model.state if rounded._newton(power).converged else start
+        self.model.state[:] = start
+        return self._newton(power)
+
+    def _newton(self, power: Floats) -> Flow:
         self.move_to(power)
         model, clock, at_once = self.model, self._clock, min(steps_between_polls(self.pattern), MOST_STEPS)
         for done in range(at_once, MOST_STEPS + at_once, at_once):
@@ -68,18 +90,19 @@ class PowerFlow:
         converged = mismatch <= FLOW_TOLERANCE and bool(np.isfinite(solution.variables).all())
         return Flow(solution, converged, converged and excess <= FLOW_TOLERANCE, welfare)
 
-    def search(self, power: Floats, loads: Complexes | None = None) -> Solution | None:
+    def search(self, power: Floats, loads: Complexes | None = None, afresh: bool = False) -> Solution | None:
         """Solve a power flow, with other `load_powers` if they are given, and try other starts if it fails.
 
-        Returns None if all starts fail.
+        Returns None if all starts fail. With `afresh`, the last flow is not one of them.
         """
         model, is_balanced = self.model, isinstance(self.problem, Problem)
         self._start = model.state.copy() if self._start is None else self._start
         if loads is not None:
             set_load_powers(self.problem, model, loads)
+            self._loads = loads
         # Start from the last flow, and then from the state at the first search. An unbalanced grid gets two more
         # attempts, which first keep each load on one piece of its model.
-        for attempt in range(2 if is_balanced else 4):
+        for attempt in range(int(afresh), 2 if is_balanced else 4):
             if attempt == 1:
                 model.state[:] = self._start
             elif attempt > 1:

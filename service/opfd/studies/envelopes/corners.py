@@ -29,6 +29,9 @@ WRONG_CORNER = 0.02
 FAR_INSIDE = 1e-4  # a cut that is surely this far inside its limit keeps its old slopes
 LEAST_FLIP_GAIN = 1e-7  # a cut flips only if its excess would be larger by this much at the other corner
 SHARED_FLIP_GAIN = 1.5 * SHARED_LOSS  # and where corners are shared, by this share of the total effect on it
+# A voltage this far outside its band may belong to the solution beyond voltage collapse, which a start from the last
+# corner can lead to. The flow is then solved again from the first start.
+FAR_OUTSIDE = 0.15
 LEAST_WIDTH = 1e-3  # a unit counts with this share of its largest range, so that it has a direction if its range grows
 ALL_EXPORT, ALL_IMPORT = 0, 1  # the first two aims
 
@@ -115,8 +118,12 @@ class Corners:
         if (key := (powers + 0.0).tobytes() + shifts.tobytes()) != self._last[0]:
             power = np.zeros((len(self.problem.unit_node), 2))
             power[self.parties.units, P] = powers
-            flow = self._flows.search(power, load_powers(self.problem) + self.swings @ shifts if len(shifts) else None)
-            self._last = key, flow and Corner(flow, powers, shifts, excesses(self.problem, flow))
+            loads = load_powers(self.problem) + self.swings @ shifts if len(shifts) else None
+            for afresh in (False, True):
+                flow = self._flows.search(power, loads, afresh)
+                self._last = key, (corner := flow and Corner(flow, powers, shifts, excesses(self.problem, flow)))
+                if corner is None or corner.excess[: self.problem.band.size].max(initial=0.0) < FAR_OUTSIDE:
+                    break
         return self._last[1]
 
     def phasors(self, corner: Corner) -> Complexes:

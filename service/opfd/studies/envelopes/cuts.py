@@ -31,7 +31,7 @@ class Cuts:
     before: Indices  # its corner before its last flip, until it has had a power flow at the new one
     promised: Floats  # what that flip promised to add to its excess
     flips: Indices
-    is_spent: Flags  # a flow's tangent from an earlier round, which still holds because flows are convex
+    is_spent: Flags  # whether it is a tangent from an earlier round, which gets no more power flows
 
     @classmethod
     def new(cls, limit: Indices, slopes: Floats, loads: int, **columns: Floats | Complexes | Indices) -> "Cuts":

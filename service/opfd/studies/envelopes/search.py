@@ -29,6 +29,9 @@ PREDICTION_TOLERANCE = 2e-5  # the rounds have converged once the cuts predict t
 # effect on a limit. The envelopes aim half as much further inside, which saves most periods a second round.
 SHARED_TOLERANCE, WARM_TOLERANCE = 1e-3, 3e-3
 NEAR = INSIDE + PREDICTION_TOLERANCE  # a cut this near to its limit may bind
+# The tangent of a broken flow limit is kept for good, because flows are convex. After this many rounds, so is that of
+# any other limit, which keeps the reaches from swinging between two of its corners.
+ROUNDS_BEFORE_TANGENTS = 4
 # After this many rounds, a limit that is still broken gets a margin of its own. A warm start is given up instead.
 ROUNDS_BEFORE_MARGINS = 6
 # After this many rounds, all envelopes shrink together: first by FIRST_SHRINK, and then by twice as much each round.
@@ -181,7 +184,7 @@ class Search:
         """Repeat steps 3 and 4 of the module's docstring."""
         least, doubt = self._parties.least, None
         for count in range(ROUNDS_BEFORE_MARGINS if self._is_warm else MOST_ROUNDS):
-            worst, is_as_predicted = self._refresh_cuts(reaches)
+            worst, is_as_predicted = self._refresh_cuts(reaches, count)
             if worst <= NO_VIOLATION and (is_as_predicted or count >= ROUNDS_BEFORE_MARGINS):
                 return Status.STALLED if doubt else Status.OPTIMAL, reaches, doubt
             if self._is_warm and (worst == np.inf or self.cuts.values(self._parties, least).max() > NO_VIOLATION):
@@ -205,7 +208,7 @@ class Search:
         parties, least = self._parties, self._parties.least
         self._add(least)
         for _ in range(2 if len(self._corners.no_shifts) or np.ptp(self._box, axis=0).any() else 1):
-            if self._refresh_cuts(least, keeps_tangents=False)[0] == np.inf:  # the first round finds the corners
+            if self._refresh_cuts(least, None)[0] == np.inf:  # the first round finds the corners
                 return False
         is_broken = self.cuts.values(parties, least) > NO_VIOLATION
         self.broken = broken = self.cuts.where(is_broken)
@@ -254,8 +257,11 @@ class Search:
         tolerances: Floats = share * (abs(self.cuts.slopes) @ np.ptp(self._box, axis=0))
         return tolerances
 
-    def _refresh_cuts(self, reaches: Floats, keeps_tangents: bool = True) -> tuple[float, bool]:
-        """Run the power flows of step 3. Return the largest excess, and whether the cuts near it were as predicted."""
+    def _refresh_cuts(self, reaches: Floats, round_number: int | None) -> tuple[float, bool]:
+        """Run the power flows of step 3. Return the largest excess, and whether the cuts near it were as predicted.
+
+        The smallest envelopes are tested with no `round_number`.
+        """
         self._add(reaches) if self._has_moved(reaches) else self._move_to(reaches)
         cuts, tolerances = self.cuts, self._tolerances()
         predicted, near = cuts.values(self._parties, reaches), -NEAR - cuts.margin - tolerances
@@ -272,8 +278,9 @@ class Search:
         errors = np.maximum(abs(values[:count] - predicted), cuts.promised[:count])
         is_off = is_due & (np.maximum(values[:count], predicted) > near) & (errors > PREDICTION_TOLERANCE + tolerances)
         self.checked = self._tightest(refreshed[np.argsort(-values[refreshed])], values, evaluated)
-        if keeps_tangents:
-            spent = cuts.where(refreshed[(cuts.outward[refreshed] != 0) & (values[refreshed] > NEAR)])
+        if round_number is not None:
+            is_kept = (cuts.outward[refreshed] != 0) | (round_number >= ROUNDS_BEFORE_TANGENTS)
+            spent = cuts.where(refreshed[is_kept & (values[refreshed] > NEAR)])
             spent.base, spent.is_spent[:], spent.corner[:] = spent.base - NEAR, True, NO_CORNER
             self.cuts = cuts.joined(spent)
         return float(values[refreshed].max(initial=-np.inf)), not is_off.any()
