@@ -11,6 +11,7 @@ growth     time and memory of a request, from 10,000 to 100,000 radial buses
 mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
 controls   ninety tap changers against one cold solve; envelopes for 39 to 1,014 devices
+envelopes  a day of sites' envelopes against one period; growth with ten times the sites
 inverters  cold solves with a curve on every device against those without, balanced and by phase; steps on every device
 schedules  days with stores, beside Ipopt; growth from 96 to 960 periods; 200 stores
 estimates  an estimate beside power-grid-model's; a post with and without one; growth with ten times the meters
@@ -36,6 +37,7 @@ from benchmarks import speed_grids as grids
 from benchmarks import speed_service as http
 from benchmarks import speed_solvers as solvers
 from benchmarks.speed_compile import FIRST_RELEASE, compile_s
+from benchmarks.speed_envelopes import days_and_sites
 from benchmarks.speed_meters import METERINGS, metered
 from benchmarks.speed_power_flow import time_power_flow
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
@@ -55,7 +57,7 @@ from tests.support.street_day import street_day
 
 PARTS = (
     *("simbench", "flows", "compile", "pglib", "loop", "growth"),
-    *("mesh", "feeders", "controls", "inverters", "schedules", "estimates", "workers"),
+    *("mesh", "feeders", "controls", "envelopes", "inverters", "schedules", "estimates", "workers"),
 )
 SAME_VOLTAGE = 1e-3  # pu
 DAYS = (("lv-97", 24, 8), ("mv-99", 24, 12), ("mv-111", 48, 12), ("lv-129", 96, 28))  # periods, stores
@@ -251,6 +253,10 @@ class Benchmark:
             bound = 1 if len(result["envelopes"]) < 100 else Options().time_limit_s
             targets.append(Target(what, result["timing"]["total_ms"] / 1e3, bound, True))
         return targets
+
+    def envelopes(self) -> list[Target]:
+        pipeline.warm_up_unbalanced()
+        return days_and_sites(self.quick)
 
     def inverters(self) -> list[Target]:
         pipeline.warm_up_unbalanced()

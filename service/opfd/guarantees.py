@@ -24,6 +24,7 @@ from opfd.grid.state import State
 from opfd.report.behaviour import range_on_curves
 from opfd.report.check import Checked
 from opfd.schemas.result import Notice
+from opfd.solver.answer import Origin
 from opfd.solver.problem import HIGH, LOW, Status
 from opfd.studies.outcome import Start
 from opfd.wording import name_some
@@ -58,7 +59,7 @@ def with_guarantees(case: Case, start: Start, solve: Callable[[Case, Start], Che
     runs += nearest.outcome.answer.runs
     if _status(nearest) in _SOLVED:
         each = zip(periods, floors, nearest.states, strict=True)
-        changes = [_with_floors(one.devices, own.kw, state) for one, own, state in each]
+        changes = [_with_floors(one.devices, own.kw, state, case.base_kva) for one, own, state in each]
         last = solve(case.changed_by_period(changes), best.outcome.start)
         runs += last.outcome.answer.runs
     is_finished = last is not nearest and _is_no_worse(last, best)
@@ -66,7 +67,8 @@ def with_guarantees(case: Case, start: Start, solve: Callable[[Case, Start], Che
         shown = [own.showing(p_range=one.devices.p_range) for own, one in zip(last.outcome.cases, periods, strict=True)]
         best = last._replace(outcome=last.outcome._replace(cases=shown))
     outcome, answer = best.outcome, best.outcome.answer._replace(runs=runs)
-    warnings = [*outcome.warnings, *_warnings(case.grid.sites.ids, _floors_at(best), is_finished)]
+    is_certain = is_finished and (_status(best) is Status.INFEASIBLE or nearest.outcome.answer.origin is Origin.SOLVED)
+    warnings = [*outcome.warnings, *_warnings(case.grid.sites.ids, _floors_at(best), is_certain)]
     return best._replace(outcome=outcome._replace(answer=answer, warnings=warnings))
 
 
@@ -132,10 +134,10 @@ def _aiming_at(devices: Injections, sources: Injections, floors: Floats) -> Chan
     return Change(devices=aiming, sources=replace(sources, p_cost=0 * sources.p_cost))
 
 
-def _with_floors(devices: Injections, floors: Floats, nearest: State) -> Change:
+def _with_floors(devices: Injections, floors: Floats, nearest: State, base_kva: float) -> Change:
     """Return the change that keeps each device at or above as much of its floor as it has in the state `nearest`."""
     reached = np.minimum((SIGNS * nearest.p[: len(devices.ids)]).clip(min=0), floors)
-    is_reached = reached > floors - KEPT_WITHIN * devices.s_max
+    is_reached = reached > floors - KEPT_WITHIN * devices.s_max.clip(min=base_kva)  # as exactly as a solve can tell
     kept = np.where(is_reached, (1 - INTERIOR) * reached, reached - INTERIOR_IF_SHORT * floors)
     is_free = np.diff(as_installed(devices).p_range)[:, 0] > 0
     bounds = np.where((kept > KEPT_WITHIN * devices.s_max) & is_free, kept, -np.inf) * SIGNS
@@ -149,12 +151,12 @@ def _is_no_worse(checked: Checked, than: Checked) -> bool:
     return is_finished and all(one.rank <= SAME_VIOLATION * before.get(one.of.key, 0.0) for one in checked.violations)
 
 
-def _warnings(ids: list[str], floors: list[_Floors], is_finished: bool) -> list[Notice]:
+def _warnings(ids: list[str], floors: list[_Floors], is_certain: bool) -> list[Notice]:
     """Return a warning that names the sites which are curtailed below their guarantee, worst first."""
     short = np.max([one.short_kw for one in floors], axis=0)
     if not (count := np.count_nonzero(short)):
         return []
-    cause = "The grid's limits leave no other way." if is_finished else "The search for a way to keep them failed."
+    cause = "The grid's limits leave no other way." if is_certain else "The search for a way to keep them failed."
     named = name_some([ids[row] for row in np.argsort(-short, kind="stable")[:count].tolist()])
     message = f"These sites are curtailed below their guarantees, by up to {short.max():.3g} kW: {named}. {cause}"
     return [Notice(code="guarantee_not_kept", message=message)]

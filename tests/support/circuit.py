@@ -51,6 +51,7 @@ class Circuit:
     nodes: list[Node] = field(default_factory=list)
     branches: list[Branch] = field(default_factory=list)
     units: list[Unit] = field(default_factory=list)
+    sums: list[contract.Sum] = field(default_factory=list)
 
 
 def circuit_of(snapshot, base_kva=None):
@@ -80,6 +81,7 @@ def circuit_of(snapshot, base_kva=None):
         node.v_min = node.v_max = row.get("vm_pu", 1.0)
         node.is_reference = True
         circuit.units.append(Unit("sources", row["id"], node_of[row["bus"]], contract.source_range(row), paid))
+    circuit.sums += contract.site_sums(snapshot)
     return circuit
 
 

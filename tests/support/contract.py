@@ -23,6 +23,16 @@ class Capability(NamedTuple):
         return max(box, math.hypot(p, q) - self.s_max, beyond_cone)
 
 
+class Sum(NamedTuple):
+    """A range in kW for the total P of some of a site's devices."""
+
+    site: str
+    name: str
+    devices: list
+    low: float
+    high: float
+
+
 def rows(snapshot, table):
     """The elements in service, each without the fields that are null."""
     stated = [{key: value for key, value in row.items() if value is not None} for row in snapshot.get(table) or []]
@@ -57,6 +67,37 @@ def capability(device):
     if has_q_curve(device):
         q_min, q_max, cone = -s, s, math.inf
     return Capability(max(p_min, -s), min(p_max, s), max(q_min, -s), min(q_max, s), s, cone)
+
+
+def members(snapshot, site):
+    """Return a site's loads and devices."""
+    return [[one for one in rows(snapshot, table) if one.get("site") == site] for table in ("loads", "devices")]
+
+
+def site_sums(snapshot):
+    """Yield what the sites' maxima and guarantees ask of their devices."""
+    live = idle_angles(snapshot) if snapshot.get("sites") else {}
+    for site in rows(snapshot, "sites"):
+        loads, devices = ([one for one in own if one["bus"] in live] for own in members(snapshot, site["id"]))
+        drawn, able = sum(load["p_kw"] for load in loads), {one["id"]: capability(one) for one in devices}
+        ends = drawn - site.get("import_max_kw", math.inf), drawn + site.get("export_max_kw", math.inf)
+        yield Sum(site["id"], "maximum", list(able), *ends)
+        made = {one["id"]: max(able[one["id"]].p_max, 0) for one in devices if _wants(one, 1)}
+        used = {one["id"]: min(able[one["id"]].p_min, 0) for one in devices if _wants(one, -1)}
+        fixed = sum(own.p_max for name, own in able.items() if own.p_min == own.p_max and name not in made | used)
+        uncurtailed = sum(made.values()) + sum(used.values()) + fixed - drawn
+        least = sum(made.values()) - max(uncurtailed - site.get("export_min_kw", 0), 0)
+        most = sum(used.values()) + max(-uncurtailed - site.get("import_min_kw", 0), 0)
+        yield Sum(site["id"], "export guarantee", list(made), least if least > 0 else -math.inf, math.inf)
+        yield Sum(site["id"], "import guarantee", list(used), -math.inf, most if most < 0 else math.inf)
+
+
+def _wants(device, sign):
+    """Tell whether a generator (1) or a flexible load (-1) gains from its first kW. Storage wants nothing."""
+    kind, step = device.get("kind", "pv"), sign * 1e-9 * device["s_max_kva"]
+    is_of_kind = kind == "load" if sign < 0 else kind not in ("load", "storage")
+    lossless = device | {"eta": 0}
+    return is_of_kind and step and "capacity_kwh" not in device and worth(lossless, step, 0) > worth(lossless, 0, 0)
 
 
 def worth(device, p, q, log=math.log):

@@ -43,26 +43,32 @@ def judge(seed, snapshot, result):
     """Judge a result for `snapshot`, which is the `curved_grid` of this seed."""
     devices = [one for one in contract.rows(snapshot, "devices") if one["s_max_kva"] and contract.acts_by_itself(one)]
     if is_unbalanced(seed):
-        feeder = random_feeder(seed)
-        taps = opendss_verdicts.solved(feeder).get("taps") if "regulator" in feeder.oddities else None
-        engine = Replay(feeder.script, feeder.band, taps or ())
-        engine.moving = []  # a snapshot holds its taps where the script's regulators left them
+        engine = engine_of(seed)
         verdict = opendss_verdicts.judge_in(engine, result, devices)
-        real_excess = partial(_in_engine, engine)
+        real_excess = partial(settled_in_engine, engine, devices, result)
     else:
         flow = replay(snapshot, setpoints_of(result)) if result["status"] == "optimal" else None
         verdict = verdicts.judge(snapshot, result, verdicts.peer_answer(snapshot), flow)
-        real_excess = partial(_in_pandapower, snapshot, flow)
+        real_excess = partial(settled_in_pandapower, snapshot, flow, devices)
     if result["status"] != "optimal" or verdict.kind in (Kind.FALSE_OPTIMAL, Kind.WRONG_REPORT):
         return Judged(*verdict, None)
-    if (excess := real_excess(devices, result)) is None:
+    if (excess := real_excess(setpoints_of(result))) is None:
         return Judged(Kind.FALSE_OPTIMAL, "the devices do not settle on their exact curves", None)
     if max(excess) > REALLY_KEPT:
         return Judged(Kind.FALSE_OPTIMAL, f"on the exact curves, a limit is passed by {max(excess):.1e}", excess)
     return Judged(*verdict, excess)
 
 
-def _in_pandapower(snapshot, first, devices, result):
+def engine_of(seed):
+    """Return the OpenDSS engine with the feeder behind an unbalanced `curved_grid`."""
+    feeder = random_feeder(seed)
+    taps = opendss_verdicts.solved(feeder).get("taps") if "regulator" in feeder.oddities else None
+    engine = Replay(feeder.script, feeder.band, taps or ())
+    engine.moving = []  # a snapshot holds its taps where the script's regulators left them
+    return engine
+
+
+def settled_in_pandapower(snapshot, first, devices, setpoints):
     """Return the excess once the devices have settled, starting from the replay `first`, or None if they do not."""
     net, live = first.net, [one for one in devices if one["bus"] in first.vm_pu]
     buses = [net.bus.name.tolist().index(one["bus"]) for one in live]
@@ -76,16 +82,16 @@ def _in_pandapower(snapshot, first, devices, result):
                 return None
         return net.res_bus.vm_pu.to_numpy()[buses]
 
-    if (outputs := settle(live, setpoints_of(result), voltages_at)) is None:
+    if (outputs := settle(live, setpoints, voltages_at)) is None:
         return None
     worst = {True: -math.inf, False: -math.inf}
     for (table, _, limit), excess in flow_in(net, snapshot, outputs).excess.items():
-        if table != "devices":
+        if table not in ("devices", "sites"):
             worst[limit.startswith("v_")] = max(worst[limit.startswith("v_")], excess)
     return Excess(worst[True], worst[False])
 
 
-def _in_engine(engine, devices, result):
+def settled_in_engine(engine, devices, result, setpoints):
     """Return the excess once the devices have settled in the OpenDSS engine, or None if they do not."""
     flows = []
 
@@ -93,6 +99,6 @@ def _in_engine(engine, devices, result):
         flows.append(engine.flow(outputs) or engine.flow_from(result, outputs))
         return flows[-1] and [engine.sensed(one["id"], flows[-1].volts) for one in devices]
 
-    if settle(devices, setpoints_of(result), voltages_at) is None:
+    if settle(devices, setpoints, voltages_at) is None:
         return None
     return Excess(*engine.excesses(flows[-1].volts))

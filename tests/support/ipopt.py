@@ -58,6 +58,7 @@ class Program:
         load, shunt = np.array([(node.load, node.shunt) for node in nodes]).T
         self.demand = [load.real + shunt.real * self.vm**2, load.imag + shunt.imag * self.vm**2]
         self.add_units()
+        self.add_sums()
         for stiff in (False, True):
             if branches := [branch for branch in circuit.branches if (abs(branch.impedance) < STIFF) == stiff]:
                 self.add_branches(branches, stiff)
@@ -112,6 +113,15 @@ class Program:
                 size = unit.inverter.rating / base
                 for tie in unit.inverter.ties(self.vm[unit.node], p[k] / size, q[k] / size):
                     self.require(*tie)
+
+    def add_sums(self):
+        place = {unit.id: k for k, unit in enumerate(self.circuit.units) if unit.table == "devices"}
+        for one in self.circuit.sums:
+            total = sum((self.p[place[name]] for name in one.devices if name in place), casadi.SX(0))
+            low, high = np.array((one.low, one.high)) / self.circuit.base_kva
+            slack = 1e-9 if one.name == "maximum" else 1e-7  # a guarantee often leaves a single point
+            if not total.is_constant() or not low <= 0 <= high:
+                (self.give_way if self.soft else self.require)(total, low - slack, high + slack)
 
     def confine(self, surroundings):
         """Keep some devices near given setpoints. `surroundings` maps their ids to kW, kvar and a distance in kVA."""

@@ -13,6 +13,7 @@ from tests.support import contract
 from tests.support.rounded_curves import CURVE_LENIENCY, inverter_of
 
 IDEAL_OHM_PER_KV = 1e-7  # stands in for zero impedance, which pandapower cannot take
+GUARANTEE_LENIENCY = 10  # a guarantee is kept less exactly than a limit, by this factor
 
 
 class Replay(NamedTuple):
@@ -77,6 +78,11 @@ def flow_in(net, snapshot, setpoints):
             excess["devices", device["id"], "curve"] = off_curve
             beyond = -math.inf if inverter.is_fixed or inverter.has_q_curve else beyond
         excess["devices", device["id"], "capability"] = beyond / (device["s_max_kva"] or 1)
+    for one in contract.site_sums(snapshot):
+        total = sum(setpoints.get(name, (0, 0))[0] for name in one.devices)
+        size = max(1.0, 1e3 * net.sgen.sn_mva[net.sgen.name.isin(one.devices)].sum())
+        size *= 1 if one.name == "maximum" else GUARANTEE_LENIENCY
+        excess["sites", one.site, one.name] = max(one.low - total, total - one.high, -size) / size
     return Replay(vm, va, drawn, excess, net)
 
 

@@ -114,6 +114,10 @@ class Grid(ABC):
         """Return a number for each of the customers, which is the same for those that are connected alike."""
         return np.concatenate((self.demand().bus, self.devices.bus))
 
+    def load_extremes(self) -> Floats:
+        """Return for each row of `demand()` the shares of its P that it draws at both ends of its voltage band."""
+        return np.ones((2, len(self.demand().ids)))
+
     @abstractmethod
     def demand(self) -> Demand:
         """Return the loads as a table. The parts of one load have a row each, and share its id."""

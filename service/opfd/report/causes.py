@@ -105,10 +105,13 @@ def _of_envelopes(options: Options, checked: Checked) -> list[Notice]:
         if checked.outcome.cases[0].grid.sites
         else "with every device at its point nearest zero"
     )
-    message = (
-        f"A limit is broken {smallest}; the worst is {_worst(broken)}. Those that would make it worse get no headroom "
-        "in that direction, and the other envelopes keep all other limits."
+    outcome = (
+        "At their full size, the grid has no power flow, so no envelope has any headroom."
+        if answer.doubt is Doubt.UNSTABLE
+        else "Those that would make it worse get no headroom in that direction, and the other envelopes keep all other "
+        "limits."
     )
+    message = f"A limit is broken {smallest}; the worst is {_worst(broken)}. {outcome}"
     notices = [Notice(code="infeasible", message=message)]
     if guarantees:
         named = name_some(list(dict.fromkeys(one.of.name.id for one in guarantees)))

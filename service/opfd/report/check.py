@@ -76,7 +76,7 @@ class Checked(NamedTuple):
 def check_or_retreat(outcome: Outcome) -> Checked:
     """Check an outcome. If it claims to be optimal and fails, check the study's safe outcome in its place."""
     checked = _check(outcome)
-    if outcome.answer.status is Status.OPTIMAL and checked.violations and outcome.retreat:
+    if checked.outcome.answer.status is Status.OPTIMAL and checked.violations and outcome.retreat:
         return _check(outcome.retreat())._replace(refuted=checked.violations)
     return checked
 

@@ -21,6 +21,7 @@ from opfd.grid.unbalanced.capacitor_control import CapacitorControl
 
 EARTH = 0
 NO_BAND = (0.0, math.inf)
+USUAL_BAND = (0.9, 1.1)
 KEPT_STEPS = 8  # for how many settings of the banks a feeder remembers its lines
 
 Pair = tuple[int, int]  # two nodes of one bus: a voltage is that of the first minus that of the second
@@ -223,6 +224,12 @@ class Feeder(Grid):
         loads = self.loads
         bus, live = np.array([one.at.bus for one in loads], np.int64), np.array([one.in_service for one in loads], bool)
         return Demand([one.id for one in loads], bus, live, np.array([one.kva for one in loads], np.complex128))
+
+    def load_extremes(self) -> Floats:
+        levels = np.reshape([one.at.band for one in self.loads], (-1, 2)).T.clip(*USUAL_BAND)
+        exponent, _, at_edges, _, least, most = np.reshape([one.model for one in self.loads], (-1, 6)).T
+        inside = levels.clip(least, most)
+        return np.where(levels == inside, levels**exponent, inside**at_edges * (levels / inside) ** 2)
 
     def with_devices_like(self, customers: Indices) -> Self:
         grid, known = Grid.with_devices_like(self, customers), [one.at for one in self.loads] + self.device_connections

@@ -55,6 +55,7 @@ class Netting:
     def __init__(self, posted: Case, margin_percent: float, known: Indices | None = None) -> None:
         """Net a case. The devices among the `known` units stay parties even if they cannot move. Raises InputError."""
         devices, sites = posted.grid.devices, posted.grid.sites
+        self.behaviours = devices.behaviours  # as posted
         widened, live = _down_to_zero(devices), posted.units.live[: len(devices.ids)]
         self._of_devices, self._base_kva = _device_ranges(devices, widened, live), posted.base_kva
         is_party = self._of_devices.most.sum(axis=0) > 0
@@ -77,8 +78,13 @@ class Netting:
         of_loads = margin * abs(drawn) - SIGNS * drawn  # the most that each load exports and imports
         self._of_loads, self._least_of_devices = sites.sum_of_loads(of_loads), sites.sum_of_devices(of_devices.least)
         self._uncertain = grid.margins.of_sites if grid.margins else 0 * self._of_loads
-        self._reached = (self._of_loads + sites.sum_of_devices(of_devices.most)).clip(min=0)
-        least, most, rating = self._site_ranges(sites)
+        by_voltage = (SIGNS[:, None] * drawn * (1 - grid.load_extremes())).max(axis=1, initial=0.0)
+        self._reserve = self._uncertain + sites.sum_of_loads(by_voltage)  # what the devices leave for the loads
+        able = self._of_loads + sites.sum_of_devices(of_devices.most)
+        least, most, rating = self._site_ranges(sites, able)
+        # Every envelope includes zero. Where the devices cannot get a site there, its loads must be able to.
+        self._reached, against = able.clip(min=0), (-of_loads).clip(min=0)
+        of_loads = of_loads + against * np.where(able < 0, -able / sites.sum_of_loads(against), 0.0)[:, sites.of_load]
         curved = _with_curves(grid.devices, sites)
         plain = of_devices.most * ~np.isin(np.arange(len(live)), curved)
         at = _connections(grid, sites, np.concatenate((shown.served > 0, live)), np.hstack((of_loads, plain)))
@@ -108,13 +114,16 @@ class Netting:
         positions = np.where(members == NO_UNIT, NO_UNIT, len(units) - len(inside) + members)
         self.parties = self._parties(units, parts, positions, padded_ends)
 
-    def _site_ranges(self, sites: Sites) -> _Ranges:
-        """Return the ranges of the sites. The smallest envelope also covers all that a site cannot curtail."""
+    def _site_ranges(self, sites: Sites, able: Floats) -> _Ranges:
+        """Return the ranges of sites whose loads and devices are `able` to reach these powers.
+
+        The smallest envelope also covers all that a site cannot curtail.
+        """
         needed = self._of_loads + self._least_of_devices
         least = np.max((sites.guaranteed_kw, needed, np.minimum(needed + self._uncertain, sites.most_kw)), axis=0)
         is_given, (_, most, rating) = sites.most_kw < np.inf, self._of_devices
-        most, rated = np.where(is_given, sites.most_kw, self._reached), sites.sum_of_devices(rating * (most > 0))
-        most = np.maximum(most, least)
+        rated = sites.sum_of_devices(rating * (most > 0))
+        most = np.maximum(np.where(is_given, sites.most_kw, able + self._reserve), least)
         return _Ranges(least, most, np.where(is_given, most, np.maximum(most, rated)))
 
     def _parties(self, units: Indices, of_sites: list[tuple[Floats, ...]], members: Indices, ends: Floats) -> Parties:
@@ -156,7 +165,7 @@ class Netting:
         (least, most, _), kw = self._of_devices, np.zeros(self._of_devices.most.shape)
         if self._sites is not None and site_kw is not None:
             free = self._sites.sum_of_devices(most - least)
-            share = np.where(free > 0, (self.spare_kw(site_kw) - self._uncertain) / free, 0.0).clip(0, 1)
+            share = np.where(free > 0, (self.spare_kw(site_kw) - self._reserve) / free, 0.0).clip(0, 1)
             kw = least + self._sites.at_devices(share) * (most - least)
         kw[:, self._alone] = self._base_kva * reaches[:, : len(self._alone)]
         return np.minimum(kw, most) + 0.0  # this undoes the rounding of the change of units

@@ -38,7 +38,7 @@ ROUNDS_BEFORE_MARGINS = 6
 ROUNDS_BEFORE_SHRINKING = 10
 FIRST_SHRINK = 0.002
 MOST_ROUNDS = 18  # after this many rounds the search has stalled
-SHRINK = 0.7  # the factor on all envelopes when a corner has no power flow
+SHRINK, MOST_SHRINKS = 0.7, 8  # the factor on all envelopes when a corner has no power flow, and how often it is used
 PROBE = 0.1  # the first guess of the reaches comes from power flows at this share of the largest
 SCREEN_AGAIN = 0.02  # the limits are screened again once the ranges have moved by this share of their widths
 MOST_TANGENTS, SETTLED = 8, 1e-3  # composite parties are linearised again until their reaches move by less than this
@@ -104,7 +104,7 @@ class Search:
         self._middle = middle = self._at_middle(reaches) or self._corners.at(idle.powers) or idle
         self._screen, self._middle = Screen(self._corners, middle), idle
         if not self._set_aside_what_is_broken():
-            return Status.STALLED, None, Doubt.UNSTABLE
+            return (Status.INFEASIBLE if len(self.broken.limit) else Status.STALLED), None, Doubt.UNSTABLE
         self._middle = middle
         reaches = self._by_slopes_alone(reaches, self._parties.least)
         if better := self._at_middle(reaches):
@@ -206,11 +206,11 @@ class Search:
         worse, and for a flow in neither direction. The other parties ignore the limit.
         """
         parties, least = self._parties, self._parties.least
-        self._add(least)
-        for _ in range(2 if len(self._corners.no_shifts) or np.ptp(self._box, axis=0).any() else 1):
-            if self._refresh_cuts(least, None)[0] == np.inf:  # the first round finds the corners
-                return False
-        is_broken = self.cuts.values(parties, least) > NO_VIOLATION
+        # If the smallest envelopes are beyond voltage collapse, a share of them shows which limits they break.
+        tried = (SHRINK**count * least for count in range(MOST_SHRINKS if least.any() else 1))
+        if (tested := next(filter(self._has_flows, tried), None)) is None:
+            return False
+        is_broken = self.cuts.values(parties, tested) > NO_VIOLATION
         self.broken = broken = self.cuts.where(is_broken)
         effects = parties.by_reach(broken.slopes, least)
         effects = np.where((broken.outward != 0)[:, None, None], effects.max(axis=1, keepdims=True), effects)
@@ -219,7 +219,13 @@ class Search:
         self.cuts = self.cuts.where(self._is_enforced(self.cuts.limit) & (self.cuts.doubt == 0))
         self.cuts.corner[:], self.cuts.before[:], self.cuts.flips[:] = NO_CORNER, NO_CORNER, 0
         self._aims.is_shared = False
-        return True
+        return np.array_equal(tested, least)
+
+    def _has_flows(self, reaches: Floats) -> bool:
+        """Bring the cuts to their worst corners inside these reaches, and tell whether each has a power flow."""
+        self._add(reaches)
+        rounds = 2 if len(self._corners.no_shifts) or np.ptp(self._box, axis=0).any() else 1  # the first finds corners
+        return all(self._refresh_cuts(reaches, None)[0] < np.inf for _ in range(rounds))
 
     def _is_enforced(self, limits: Indices) -> Flags:
         return ~np.isin(limits, self.broken.limit) if len(self.broken.limit) else limits >= 0
@@ -348,6 +354,9 @@ class Search:
         most, offset = (self._most - reaches)[free], (OFFSET * parties.rating + parties.below + reaches)[free]
         by_reach = parties.by_reach(cuts.slopes, tangent_at)[:, free]
         at_least = cuts.values(parties, tangent_at) - by_reach @ (tangent_at - reaches)[free]
+        if len(parties.members) and (is_flat := at_least > 0).any():  # no reaches would meet these tangents
+            by_reach[is_flat] = parties.by_reach(cuts.slopes[is_flat], reaches)[:, free]
+            at_least[is_flat] = cuts.where(is_flat).values(parties, reaches)
         headroom = (-at_least - INSIDE - cuts.margin - self._tolerances() / 2).clip(min=0)
         is_likely = self.prices[cuts.limit] > LEAST_PRICE if len(self.prices) else cuts.limit < 0
         weight = (parties.weight * parties.rating)[free]

@@ -151,7 +151,7 @@ class _Period:
         answer = Answer(status, shown, origin, accuracy, runs[-1].history if runs else [], runs, self._memory, doubt)
         checked = [(one.flow, self._margins.load_kva(one.shifts)) for one in {id(one): one for one in corners}.values()]
         envelopes = Envelopes(export_kw, import_kw, netting.case, priced, checked, sites, is_found or not sites)
-        return Outcome(answer, [netting.shown], [shown], envelopes=envelopes)
+        return Outcome(answer, [netting.shown.showing(behaviours=netting.behaviours)], [shown], envelopes=envelopes)
 
     def _shown_flow(self, export_kw: Floats) -> Solution:
         """Return the power flow of the grid as posted, with each device at its export limit."""
