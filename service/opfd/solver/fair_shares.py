@@ -16,6 +16,8 @@ from opfd.solver.subproblem import Accuracy, Maximum, Stop, Worst
 
 # The problem is convex and x = 0 keeps its limits, so ρ may start large and grow far before the run gives up.
 SETTINGS = Settings(tolerance=1e-8, rho_initial=1e4, rho_ample=1e10, rho_hopeless=1e12, multiplier_tolerance=0.0)
+WARM_SETTINGS = SETTINGS._replace(barrier_initial=1e-3, rho_initial=1e7)
+WARM_INSIDE = 0.01  # a warm start keeps this share of each range or headroom away from its end
 INNER_TOLERANCE = 10.0  # a subproblem counts as solved when its error is at most this many times μ
 LEAST_START = 0.01  # the shares and the slacks start at least this far from zero, where the barrier is infinite
 REGULARISATION = 1e-13  # the diagonal grows by this share, so that rows which repeat each other can be factorised
@@ -32,6 +34,15 @@ class FairShares:
         self._share = np.r_[np.ones(len(room)), weight, weight]
         self._dual = SETTINGS.barrier_initial * self._share / self._slack
         self.multipliers, self.accuracy = np.zeros(len(room)), Accuracy()
+
+    def start_near(self, x: Floats, prices: Floats) -> None:
+        """Start from the solution of a similar problem. The run must then use WARM_SETTINGS."""
+        self.x = x.clip(WARM_INSIDE * self._offset.clip(max=0.5), 1 - WARM_INSIDE)
+        slack = np.maximum(self._room - self._slopes @ self.x, WARM_INSIDE * self._room.clip(min=LEAST_START))
+        self._slack = np.r_[slack, self.x, 1 - self.x]
+        net = prices @ self._slopes - self._weight / (self._offset + self.x)
+        self._dual = np.maximum(np.r_[prices, net, -net], WARM_SETTINGS.barrier_initial * self._share / self._slack)
+        self.multipliers = prices.copy()
 
     @property
     def prices(self) -> Floats:

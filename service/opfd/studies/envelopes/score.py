@@ -11,7 +11,8 @@ from opfd.grid.case import Case
 from opfd.solver.problem import Solution
 from opfd.studies.envelopes.corners import Corners
 from opfd.studies.envelopes.cuts import NO_CORNER, Cuts
-from opfd.studies.envelopes.search import LEAST_PRICE, Search
+from opfd.studies.envelopes.search import Search
+from opfd.studies.envelopes.sharing import LEAST_PRICE
 
 # Breaking any voltage limit costs as much as the widest envelopes are worth, and so does breaking any other limit. Each
 # pu by which a voltage limit is broken costs this many times as much again, which leads the taps back into the band.

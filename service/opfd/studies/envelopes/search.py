@@ -19,7 +19,7 @@ from opfd.studies.envelopes.corners import ALL_EXPORT, ALL_IMPORT, Aims, Corner,
 from opfd.studies.envelopes.cuts import NO_CORNER, SLOPE_ERROR, Cuts
 from opfd.studies.envelopes.parties import OFFSET, Parties
 from opfd.studies.envelopes.screening import Screen
-from opfd.studies.envelopes.sharing import share_out
+from opfd.studies.envelopes.sharing import Guess, share_out
 from opfd.studies.infeasibility.relief import EFFECTIVE
 from opfd.studies.relaxation import NO_VIOLATION
 
@@ -42,8 +42,8 @@ SHRINK, MOST_SHRINKS = 0.7, 8  # the factor on all envelopes when a corner has n
 PROBE = 0.1  # the first guess of the reaches comes from power flows at this share of the largest
 SCREEN_AGAIN = 0.02  # the limits are screened again once the ranges have moved by this share of their widths
 MOST_TANGENTS, SETTLED = 8, 1e-3  # composite parties are linearised again until their reaches move by less than this
-CHECKED_CORNERS = 6  # this many of the tightest corners go to the independent check
-LEAST_PRICE = 1e-4  # a limit with a higher price counts as binding
+# This many of the tightest corners go to the independent check, and this many in a period that starts warm.
+CHECKED_CORNERS, CHECKED_IF_WARM = 6, 3
 
 
 class OutOfTimeError(Exception):
@@ -336,7 +336,7 @@ class Search:
         )
         aims = np.where(cuts.corner[rows] == NO_CORNER, cuts.before[rows], cuts.corner[rows]).tolist()
         corners = {id(evaluated[aim]): evaluated[aim] for aim in (ALL_EXPORT, ALL_IMPORT, *aims)}
-        return list(corners.values())[: 2 + CHECKED_CORNERS]
+        return list(corners.values())[: 2 + (CHECKED_IF_WARM if self._is_warm else CHECKED_CORNERS)]
 
     def _shared(self, reaches: Floats) -> Floats:
         """Return the fair reaches under the present cuts, starting from their tangents at these reaches."""
@@ -358,9 +358,12 @@ class Search:
             by_reach[is_flat] = parties.by_reach(cuts.slopes[is_flat], reaches)[:, free]
             at_least[is_flat] = cuts.where(is_flat).values(parties, reaches)
         headroom = (-at_least - INSIDE - cuts.margin - self._tolerances() / 2).clip(min=0)
-        is_likely = self.prices[cuts.limit] > LEAST_PRICE if len(self.prices) else cuts.limit < 0
+        alike = np.bincount(cuts.limit)[cuts.limit]  # the cuts of one limit share its price
+        last = Guess(
+            (tangent_at - reaches)[free] / most, self.prices[cuts.limit] / alike if len(self.prices) else 0.0 * alike
+        )
         weight = (parties.weight * parties.rating)[free]
-        shares = share_out(weight, offset / most, by_reach * most, headroom, is_likely, self._clock)
+        shares = share_out(weight, offset / most, by_reach * most, headroom, last, self._clock)
         self.runs += [Run(Purpose.COLD, problem, *run, self._middle.flow, shares.accuracy) for run in shares.runs]
         if self.runs[-1].stop is Stop.TIME_LIMIT:
             raise OutOfTimeError

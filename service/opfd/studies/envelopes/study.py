@@ -18,7 +18,8 @@ from opfd.studies.envelopes.corners import Corner, Corners
 from opfd.studies.envelopes.load_margins import LoadMargins, load_margins
 from opfd.studies.envelopes.netting import Netting
 from opfd.studies.envelopes.score import Score, score_of
-from opfd.studies.envelopes.search import LEAST_PRICE, Neighbour, OutOfTimeError, Search
+from opfd.studies.envelopes.search import Neighbour, OutOfTimeError, Search
+from opfd.studies.envelopes.sharing import LEAST_PRICE
 from opfd.studies.infeasibility.relief import EFFECTIVE
 from opfd.studies.infeasibility.unsolvable_islands import emptied, unsolvable_nodes
 from opfd.studies.outcome import Envelopes, Job, Outcome, SiteEnvelopes
