@@ -86,7 +86,10 @@ class _Search:
 
     def with_margins(self, likely: Floats | None) -> tuple[_Round, ByPeriod]:
         """Solve with margins that fit their own setpoints, and return that round with its deviations."""
-        likely = self._estimate.present_deviations() if likely is None else likely
+        if likely is None:
+            likely = self._estimate.present_deviations()
+            if self._of_envelopes and self._case.grid.sites:  # those include the errors of the sites' own P
+                likely = likely * (np.arange(len(likely)) >= self._limits[0].first_site)
         guess = self._needed([likely]) if len(likely) == len(self._none[0]) else self._none[:1]
         last = self._round([*guess, *self._none[1:]])
         deviations = self._deviations(last)

@@ -42,7 +42,7 @@ def describe_result(result: Result, confidence_percent: float = Options().confid
     if result.periods and (result.setpoints or result.site_envelopes):
         name = "site_envelopes" if result.site_envelopes else "schedule"
         yield from (f"The first period, from {start_of(result, 0)}; --csv {name} lists them all.", "")
-    yield from _setpoints(result) if result.envelopes is None else _envelopes(result.envelopes)
+    yield from _setpoints(result) if result.envelopes is None else _envelopes(result.envelopes, result.setpoints)
     yield from _site_envelopes(result.site_envelopes or [])
     yield from _taps(result.taps or [])
     yield from _shunts(result.shunts or [])
@@ -89,10 +89,11 @@ def _setpoints(result: Result) -> list[str]:
     return _section(f"{title} (injection is positive)", lines) if rows else []
 
 
-def _envelopes(envelopes: list[Envelope]) -> list[str]:
+def _envelopes(envelopes: list[Envelope], setpoints: list[Setpoint]) -> list[str]:
     rows = [(one.id, _rounded_down(one.export_kw), _rounded_down(one.import_kw)) for one in envelopes]
     lines = _device_table(("device", "export kW", "import kW"), rows, envelopes)
-    return _section("Envelopes (at Q = 0)", lines) if rows else []
+    q = "Q follows the curves" if any(one.q_kvar for one in setpoints) else "at Q = 0"
+    return _section(f"Envelopes ({q})", lines) if rows else []
 
 
 def _site_envelopes(sites: list[SiteEnvelope]) -> list[str]:

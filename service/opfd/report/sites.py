@@ -50,7 +50,8 @@ def priced_limits(
     of_maxima, of_guarantees = np.zeros((2, *sites.most_kw.shape))
     of_maxima[:, case.limited_sites] = prices[:, len(case.units.node) :]
     # A guarantee is kept by a bound on each device's P, which the ranges in the result do not show.
-    headroom = SIGNS * (state.p[: len(devices.ids)] - devices.p_range.T)
+    p = state.p[: len(devices.ids)]
+    headroom = np.minimum(SIGNS * (p - devices.p_range.T), SIGNS * p)
     is_held = (headroom > INSIDE_RANGE * devices.s_max) & (sites.of_device != NO_SITE) & (devices.step is None)
     direction, row = is_held.nonzero()
     np.maximum.at(of_guarantees, (direction, sites.of_device[row]), prices[direction, row])

@@ -29,16 +29,18 @@ PREDICTION_TOLERANCE = 2e-5  # the rounds have converged once the cuts predict t
 # effect on a limit. The envelopes aim half as much further inside, which saves most periods a second round.
 SHARED_TOLERANCE, WARM_TOLERANCE = 1e-3, 3e-3
 NEAR = INSIDE + PREDICTION_TOLERANCE  # a cut this near to its limit may bind
-# The tangent of a broken flow limit is kept for good, because flows are convex. After this many rounds, so is that of
-# any other limit, which keeps the reaches from swinging between two of its corners.
-ROUNDS_BEFORE_TANGENTS = 4
+# Where curves bend the limits, the reaches can swing between two corners. So once a round after the first breaks a limit
+# by more than MISSED, the next adds at most FIRST_GROWTH to a reach. Each further round multiplies that by SLOWING.
+MISSED, FIRST_GROWTH, SLOWING = 1e-3, 0.3, 0.5
+LEAST_GROWTH = 0.1  # for that growth, a reach counts as larger by this share of its largest
 # After this many rounds, a limit that is still broken gets a margin of its own. A warm start is given up instead.
 ROUNDS_BEFORE_MARGINS = 6
 # After this many rounds, all envelopes shrink together: first by FIRST_SHRINK, and then by twice as much each round.
 ROUNDS_BEFORE_SHRINKING = 10
 FIRST_SHRINK = 0.002
 MOST_ROUNDS = 18  # after this many rounds the search has stalled
-SHRINK, MOST_SHRINKS = 0.7, 8  # the factor on all envelopes when a corner has no power flow, and how often it is used
+SHRINK = 0.7  # the factor on all envelopes when a corner has no power flow
+MOST_HALVINGS = 12  # if the smallest envelopes have none, they are halved up to this many times
 PROBE = 0.1  # the first guess of the reaches comes from power flows at this share of the largest
 SCREEN_AGAIN = 0.02  # the limits are screened again once the ranges have moved by this share of their widths
 MOST_TANGENTS, SETTLED = 8, 1e-3  # composite parties are linearised again until their reaches move by less than this
@@ -94,6 +96,7 @@ class Search:
         self.at_fault: list[Corner] = []  # the corners at which the smallest envelopes break a limit
         self.checked: list[Corner] = []  # of the last round: all exporting, all importing, and the tightest
         self._aims, self._most, self._is_warm = Aims(units, loads), self._parties.most.copy(), False
+        self._damped = self._most  # the most that the reaches may be after this round
         self._box = self._screened = self._parties.box(self._parties.least)
 
     def cold(self, idle: Corner) -> tuple[Status, Floats | None, Doubt | None]:
@@ -182,9 +185,9 @@ class Search:
 
     def _rounds(self, reaches: Floats) -> tuple[Status, Floats | None, Doubt | None]:
         """Repeat steps 3 and 4 of the module's docstring."""
-        least, doubt = self._parties.least, None
+        least, doubt, growth = self._parties.least, None, 0.0
         for count in range(ROUNDS_BEFORE_MARGINS if self._is_warm else MOST_ROUNDS):
-            worst, is_as_predicted = self._refresh_cuts(reaches, count)
+            worst, is_as_predicted = self._refresh_cuts(reaches, keeps_tangents=True)
             if worst <= NO_VIOLATION and (is_as_predicted or count >= ROUNDS_BEFORE_MARGINS):
                 return Status.STALLED if doubt else Status.OPTIMAL, reaches, doubt
             if self._is_warm and (worst == np.inf or self.cuts.values(self._parties, least).max() > NO_VIOLATION):
@@ -196,6 +199,8 @@ class Search:
                 continue
             elif count >= ROUNDS_BEFORE_MARGINS:
                 self.cuts.margin += 2 * self.cuts.values(self._parties, reaches).clip(min=0)
+            if growth := SLOWING * growth or FIRST_GROWTH * (count > 0 and worst > MISSED):
+                self._damped = reaches + growth * (reaches + LEAST_GROWTH * self._most)
             reaches = self._shared(reaches)
         return Status.STALLED, None, doubt
 
@@ -207,7 +212,7 @@ class Search:
         """
         parties, least = self._parties, self._parties.least
         # If the smallest envelopes are beyond voltage collapse, a share of them shows which limits they break.
-        tried = (SHRINK**count * least for count in range(MOST_SHRINKS if least.any() else 1))
+        tried = (least / 2**count for count in range(MOST_HALVINGS if least.any() else 1))
         if (tested := next(filter(self._has_flows, tried), None)) is None:
             return False
         is_broken = self.cuts.values(parties, tested) > NO_VIOLATION
@@ -225,7 +230,7 @@ class Search:
         """Bring the cuts to their worst corners inside these reaches, and tell whether each has a power flow."""
         self._add(reaches)
         rounds = 2 if len(self._corners.no_shifts) or np.ptp(self._box, axis=0).any() else 1  # the first finds corners
-        return all(self._refresh_cuts(reaches, None)[0] < np.inf for _ in range(rounds))
+        return all(self._refresh_cuts(reaches, keeps_tangents=False)[0] < np.inf for _ in range(rounds))
 
     def _is_enforced(self, limits: Indices) -> Flags:
         return ~np.isin(limits, self.broken.limit) if len(self.broken.limit) else limits >= 0
@@ -263,11 +268,8 @@ class Search:
         tolerances: Floats = share * (abs(self.cuts.slopes) @ np.ptp(self._box, axis=0))
         return tolerances
 
-    def _refresh_cuts(self, reaches: Floats, round_number: int | None) -> tuple[float, bool]:
-        """Run the power flows of step 3. Return the largest excess, and whether the cuts near it were as predicted.
-
-        The smallest envelopes are tested with no `round_number`.
-        """
+    def _refresh_cuts(self, reaches: Floats, keeps_tangents: bool) -> tuple[float, bool]:
+        """Run the power flows of step 3. Return the largest excess, and whether the cuts near it were as predicted."""
         self._add(reaches) if self._has_moved(reaches) else self._move_to(reaches)
         cuts, tolerances = self.cuts, self._tolerances()
         predicted, near = cuts.values(self._parties, reaches), -NEAR - cuts.margin - tolerances
@@ -284,9 +286,8 @@ class Search:
         errors = np.maximum(abs(values[:count] - predicted), cuts.promised[:count])
         is_off = is_due & (np.maximum(values[:count], predicted) > near) & (errors > PREDICTION_TOLERANCE + tolerances)
         self.checked = self._tightest(refreshed[np.argsort(-values[refreshed])], values, evaluated)
-        if round_number is not None:
-            is_kept = (cuts.outward[refreshed] != 0) | (round_number >= ROUNDS_BEFORE_TANGENTS)
-            spent = cuts.where(refreshed[is_kept & (values[refreshed] > NEAR)])
+        if keeps_tangents:  # that of a broken flow limit holds for good, because flows are convex
+            spent = cuts.where(refreshed[(cuts.outward[refreshed] != 0) & (values[refreshed] > NEAR)])
             spent.base, spent.is_spent[:], spent.corner[:] = spent.base - NEAR, True, NO_CORNER
             self.cuts = cuts.joined(spent)
         return float(values[refreshed].max(initial=-np.inf)), not is_off.any()
@@ -348,10 +349,11 @@ class Search:
 
     def _shared_once(self, tangent_at: Floats) -> Floats:
         parties, cuts, problem = self._parties, self.cuts, self._corners.problem
-        free, reaches = self._most > parties.least, parties.least.copy()
+        most = np.minimum(self._most, self._damped)
+        free, reaches = most > parties.least, parties.least.copy()
         if not free.any():
             return reaches
-        most, offset = (self._most - reaches)[free], (OFFSET * parties.rating + parties.below + reaches)[free]
+        most, offset = (most - reaches)[free], (OFFSET * parties.rating + parties.below + reaches)[free]
         by_reach = parties.by_reach(cuts.slopes, tangent_at)[:, free]
         at_least = cuts.values(parties, tangent_at) - by_reach @ (tangent_at - reaches)[free]
         if len(parties.members) and (is_flat := at_least > 0).any():  # no reaches would meet these tangents
