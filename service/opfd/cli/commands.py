@@ -8,6 +8,7 @@ import multiprocessing
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
@@ -113,6 +114,27 @@ def worker(args: Namespace) -> Exit:
 
     with _explaining_settings():
         run_worker(args.workers)
+    return Exit.OK
+
+
+def gateway(args: Namespace) -> Exit:
+    """Run the measurement loop between the service and a control system, over MQTT, IEC 104 or Modbus TCP."""
+    try:
+        from opfd.gateway import command
+    except ModuleNotFoundError as error:
+        raise CommandError(f"{error}. The gateway needs the extra `gateway`: pip install '.[gateway]'") from None
+    from opfd.gateway.faults import SiteError
+
+    try:
+        if args.check:
+            show_lines(command.check(Path(args.site)))
+        else:
+            with _explaining_settings():
+                command.run(Path(args.site), args.dry_run)
+    except SiteError as error:
+        count = "1 fault" if len(error.faults) == 1 else f"{len(error.faults)} faults"
+        show_lines([f"opfd: The site has {count}.", *(f"  {fault}" for fault in error.faults)], sys.stderr)
+        return Exit.REFUSED
     return Exit.OK
 
 

@@ -47,6 +47,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     _serving(command("serve", commands.serve))
     command("worker", commands.worker).add_argument("--workers", type=int, metavar="N", help=_WORKERS)
+    _gateway(command("gateway", commands.gateway))
     backup, restore = command("backup", commands.backup), command("restore", commands.restore)
     backup.add_argument("file", metavar="FILE", help="The backup to write; - for standard output.")
     restore.add_argument("file", metavar="FILE", help="The backup to read; - for standard input.")
@@ -74,6 +75,14 @@ def _reading(parser: argparse.ArgumentParser, model: type[BaseModel]) -> argpars
             help=text.replace("%", "%%").replace("`", ""),
         )
     return parser
+
+
+def _gateway(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `opfd gateway`."""
+    parser.add_argument("site", metavar="SITE.toml", help="The file that names the service, the links and the points.")
+    mode = parser.add_mutually_exclusive_group()
+    mode.add_argument("--check", action="store_true", help="Only list the faults of the site and its point table.")
+    mode.add_argument("--dry-run", action="store_true", help="Read and post, but write nothing to the devices.")
 
 
 def _serving(parser: argparse.ArgumentParser) -> None:
