@@ -5,7 +5,7 @@ RUN := $(VENV)/bin/python -m
 INSTALL := $(RUN) pip install --quiet --disable-pip-version-check
 PINNED := pyproject.toml constraints.txt
 
-.PHONY: demo serve adapter estimation test lint bench openapi docs docs-serve pins clean
+.PHONY: demo serve adapter gateway estimation test lint bench openapi docs docs-serve pins clean
 .NOTPARALLEL:
 
 demo: $(VENV)/has-opfd
@@ -16,6 +16,9 @@ serve: $(VENV)/has-opfd
 
 adapter: $(VENV)/with-examples
 	$(RUN) examples.modbus $(ARGS)
+
+gateway: $(VENV)/with-gateway
+	$(RUN) examples.iec104 $(ARGS)
 
 estimation: $(VENV)/with-examples
 	$(RUN) examples.estimation $(ARGS)

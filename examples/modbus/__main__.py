@@ -23,9 +23,7 @@ def main() -> None:
     cut = f"with the link cut from {CUT_FROM:%H:%M} to {CUT_UNTIL:%H:%M}"
     print(f"Playing {len(times):,} cycles, without and with meters, {cut}.", flush=True)
     with local_service() as url:
-        blind, samples = (
-            list(play(url, times, lambda now: CUT_FROM <= now < CUT_UNTIL, metered)) for metered in (False, True)
-        )
+        blind, samples = (play(url, times, lambda now: CUT_FROM <= now < CUT_UNTIL, one) for one in (False, True))
 
     print(*(f"{count:,} {mode}" for mode, count in Counter(sample.mode for sample in samples).items()), sep=", ")
     v_max_pu = min(bus["v_max_pu"] for bus in village()["buses"] if "v_max_pu" in bus)

@@ -1,19 +1,11 @@
-"""The simulated village, and the Modbus TCP server through which alone the adapter knows it."""
+"""The simulated village, with its inverters and its meters."""
 
-import asyncio
-import contextlib
 import math
 import random
-import threading
-from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import Any
 
-from pymodbus.constants import ExcCodes
-from pymodbus.server import ModbusTcpServer
-from pymodbus.simulator import DataType, SimData, SimDevice
-
-from examples.modbus import registers
+from examples.modbus.points import commanded_signals, measured_signals, metered_lines
 from examples.modbus.power_flow import PowerFlow, State
 from examples.modbus.weather import conditions_at
 
@@ -24,29 +16,38 @@ LONGER = 1.3
 """The real cables are this much longer than the snapshot says."""
 
 _VOLTAGE_NOISE_PU, _CURRENT_NOISE_A = 0.0005, 0.5  # standard deviations
-_READ_INPUTS = 4  # the Modbus function code
 
 
 class Feeder:
     def __init__(self, snapshot: dict[str, Any], now: datetime) -> None:
         lines = [line | {name: LONGER * line[name] for name in ("r_ohm", "x_ohm")} for line in snapshot["lines"]]
         self._snapshot, self.physics = snapshot, PowerFlow(snapshot | {"lines": lines})
-        self._command: list[complex] = []
+        self.measured, self.commanded = measured_signals(snapshot), commanded_signals(snapshot)
+        self.renewals = 0  # how often the inverters' timer has been set
+        self._command = [0.0] * 2 * len(snapshot["devices"])  # kW and kvar for each inverter
         self._command_ends = now
         self.move_to(now)
 
     def move_to(self, now: datetime) -> None:
         self.now = now
         self.conditions = conditions_at(now.hour + now.minute / 60 + now.second / 3600, self._snapshot)
+        self._shown: list[float] = []
 
-    def take_command(self, holds_for_s: float, powers_kva: list[complex]) -> None:
-        self._command, self._command_ends = powers_kva, self.now + timedelta(seconds=holds_for_s)
+    def take_command(self, number: int, value: float) -> None:
+        """Take the value of one of the `commanded` signals."""
+        self._shown = []
+        if number < len(self._command):
+            self._command[number] = value
+        else:
+            self._command_ends = self.now + timedelta(seconds=value)
+            self.renewals += 1
 
     def outputs_kva(self) -> list[complex]:
         """What the inverters make of their command: no more than the sun gives and their power factor allows."""
         devices = self._snapshot["devices"]
         reverted = [complex(REVERT_SHARE * device["s_max_kva"]) for device in devices]
-        wanted = self._command if self.now < self._command_ends else reverted
+        commanded = list(map(complex, self._command[::2], self._command[1::2]))
+        wanted = commanded if self.now < self._command_ends else reverted
         outputs = []
         for device, power, available in zip(devices, wanted, self.conditions.available_kw, strict=True):
             p = min(max(power.real, 0), available)
@@ -60,64 +61,19 @@ class Feeder:
         injections = [(element["bus"], power) for element, power in zip(elements, powers, strict=True)]
         return self.physics.solve(self.conditions.source_pu, injections)
 
-    def measurements(self, address: int) -> list[float]:
-        """The block of input registers that begins there."""
-        if address in (registers.VOLTAGES, registers.CURRENTS):
-            state, noisy = self.state(self.outputs_kva()), random.Random(f"{self.now} {address}").gauss
-            if address == registers.VOLTAGES:
-                return [noisy(state.voltage_pu[one["bus"]], _VOLTAGE_NOISE_PU) for one in self._snapshot["devices"]]
-            lines = registers.metered_lines(self._snapshot)
-            return [noisy(state.current_a[line["to_bus"]], _CURRENT_NOISE_A) for line in lines]
-        return {
-            registers.SOURCE_VOLTAGE: [self.conditions.source_pu],
-            registers.LOADS: registers.flatten(self.conditions.loads_kva),
-            registers.AVAILABLE: self.conditions.available_kw,
-            registers.OUTPUTS: registers.flatten(self.outputs_kva()),
-        }.get(address, [])
+    def measurements(self) -> list[float]:
+        """Return the values of the `measured` signals."""
+        self._shown = self._shown or self._measure()
+        return self._shown
 
-
-@contextlib.contextmanager
-def modbus_server(feeder: Feeder) -> Iterator[int]:
-    """Serves the feeder's registers on a free loopback port, which it yields."""
-
-    async def start() -> ModbusTcpServer:
-        server = ModbusTcpServer(_rtu(feeder), address=("127.0.0.1", 0))
-        await server.serve_forever(background=True)
-        return server
-
-    loop = asyncio.new_event_loop()
-    server: Any = loop.run_until_complete(start())
-    port = server.transport.sockets[0].getsockname()[1]
-    thread = threading.Thread(target=loop.run_forever)
-    thread.start()
-    try:
-        yield port
-    finally:
-        loop.call_soon_threadsafe(loop.stop)
-        thread.join()
-        loop.run_until_complete(server.shutdown())
-        loop.close()
-
-
-def _rtu(feeder: Feeder) -> SimDevice:
-    inverters = len(feeder.conditions.available_kw)
-    command_words = registers.WORDS * (1 + 2 * inverters)
-
-    async def on_request(
-        function: int, _start: int, address: int, count: int, words: list[int], written: Any
-    ) -> ExcCodes | None:
-        if function == _READ_INPUTS:
-            if not (values := feeder.measurements(address)):
-                return ExcCodes.ILLEGAL_ADDRESS
-            words[address : address + registers.WORDS * len(values)] = registers.to_words(values)
-        elif written:
-            if (address, count) != (registers.COMMAND, command_words):
-                return ExcCodes.ILLEGAL_ADDRESS
-            holds_for_s, *powers = registers.to_values(written)
-            feeder.take_command(holds_for_s, registers.pair_up(powers))
-        return None
-
-    no_bits = [SimData(0, values=False, datatype=DataType.BITS)]
-    holding = [SimData(0, count=command_words, datatype=DataType.REGISTERS)]
-    inputs = [SimData(0, count=registers.END, datatype=DataType.REGISTERS)]
-    return SimDevice(id=1, simdata=(no_bits, no_bits, holding, inputs), action=on_request)
+    def _measure(self) -> list[float]:
+        outputs, noisy = self.outputs_kva(), random.Random(str(self.now)).gauss
+        state, buses = self.state(outputs), [signal.id for signal in self.measured if signal.table == "buses"]
+        return [
+            self.conditions.source_pu,
+            *(part for power in self.conditions.loads_kva for part in (power.real, power.imag)),
+            *self.conditions.available_kw,
+            *(part for power in outputs for part in (power.real, power.imag)),
+            *(noisy(state.voltage_pu[bus], _VOLTAGE_NOISE_PU) for bus in buses),
+            *(noisy(state.current_a[line["to_bus"]], _CURRENT_NOISE_A) for line in metered_lines(self._snapshot)),
+        ]

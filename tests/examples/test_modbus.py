@@ -1,16 +1,14 @@
 from datetime import timedelta
 
 import pytest
-from pymodbus.client import ModbusTcpClient
 
 import opfd
-from examples.modbus.adapter import FALL_BACK_SHARE, Adapter
 from examples.modbus.day import CYCLE, play, village
-from examples.modbus.feeder import REVERT_SHARE, Feeder, modbus_server
+from examples.modbus.feeder import REVERT_SHARE, Feeder
 from examples.modbus.plot import plot
+from examples.modbus.points import FALL_BACK_SHARE
 from examples.modbus.power_flow import PowerFlow
 from examples.summer_day import MIDNIGHT
-from opfd.client import Client
 
 NOON = MIDNIGHT + timedelta(hours=12)
 
@@ -19,7 +17,7 @@ NOON = MIDNIGHT + timedelta(hours=12)
 def stretch(service):
     """Twelve cycles at noon, with the link cut from the fourth to the tenth."""
     times = [NOON + n * CYCLE for n in range(12)]
-    return list(play(service.url, times, lambda now: now in times[3:10]))
+    return play(service.url, times, lambda now: now in times[3:10])
 
 
 def capped(share):
@@ -39,17 +37,16 @@ def test_meters_bring_the_feeder_to_a_limit_that_the_model_alone_would_break(str
     assert max(sample.controlled.highest_loading_percent for sample in stretch) < 100.5
 
 
-def test_setpoints_that_cannot_keep_a_limit_are_written_and_the_cause_is_logged_once(service, caplog):
+def test_a_feeder_with_more_loads_than_one_request_can_read_is_controlled(service):
     snapshot = village()
-    snapshot["buses"][1]["v_min_pu"] = 1.049
-    feeder = Feeder(snapshot, NOON)
-    with modbus_server(feeder) as port, ModbusTcpClient("127.0.0.1", port=port) as rtu, Client(service.url) as client:
-        adapter = Adapter(snapshot, rtu, client, 60, metered=False)
-        assert [adapter.cycle(lambda: NOON) for _ in range(2)] == ["fresh", "fresh"]
-        latest = client.get_setpoints(snapshot["network_id"])
-    assert latest.status == "infeasible"
-    assert [s.real for s in feeder.outputs_kva()] == pytest.approx([one.p_kw for one in latest.setpoints], abs=1e-4)
-    assert caplog.text.count(latest.warnings[0].message[:30]) == 1
+    snapshot["loads"] = [
+        load | {"id": f"{load['id']}-{flat}", "p_kw": load["p_kw"] / 4, "q_kvar": load["q_kvar"] / 4}
+        for load in snapshot["loads"]
+        for flat in range(4)
+    ]
+    *_, last = play(service.url, [NOON + n * CYCLE for n in range(4)], lambda _: False, snapshot=snapshot)
+    assert last.mode == "fresh"
+    assert last.controlled.highest_voltage_pu == pytest.approx(1.05, abs=3e-3)
 
 
 def test_the_fall_back_reaches_the_inverters(stretch):
@@ -64,9 +61,10 @@ def test_the_fall_back_is_safe_with_no_load(share):
     assert state.highest_loading_percent <= 100
 
 
-def test_the_inverters_revert_when_the_adapter_falls_silent():
+def test_the_inverters_revert_when_the_gateway_falls_silent():
     feeder = Feeder(village(), NOON)
-    feeder.take_command(90, [1 + 0j] * len(village()["devices"]))
+    for number, value in enumerate([1, 0] * len(village()["devices"]) + [90]):
+        feeder.take_command(number, value)
     feeder.move_to(NOON + CYCLE)
     assert set(feeder.outputs_kva()) == {1}
     feeder.move_to(NOON + 2 * CYCLE)
