@@ -119,10 +119,7 @@ def worker(args: Namespace) -> Exit:
 
 def gateway(args: Namespace) -> Exit:
     """Run the measurement loop between the service and a control system, over MQTT, IEC 104 or Modbus TCP."""
-    try:
-        from opfd.gateway import command
-    except ModuleNotFoundError as error:
-        raise CommandError(f"{error}. The gateway needs the extra `gateway`: pip install '.[gateway]'") from None
+    from opfd.gateway import command
     from opfd.gateway.faults import SiteError
 
     try:

@@ -18,6 +18,7 @@ Element = Mapping[str, Any]
 class Comparison(NamedTuple):
     faults: list[str]
     self_set: frozenset[Key]  # the commands that need no point, because the device arrives at the value by itself
+    idle: frozenset[Key]  # the other commands that need no point, which is true only while they are zero
 
 
 def compare(points: Sequence[Point], snapshot: Mapping[str, Any], options: MeasurementOptions, file: str) -> Comparison:
@@ -26,7 +27,9 @@ def compare(points: Sequence[Point], snapshot: Mapping[str, Any], options: Measu
     faults = [f"{file}, line {point.line}: {fault}" for point in points for fault in network.faults_of(point)]
     faults += [f"{file}, network {quoted(points[0].network)}: {fault}" for fault in network.gaps()]
     return Comparison(
-        faults, frozenset(key for key, element in network.commands() if network.sets_itself(key, element))
+        faults,
+        frozenset(key for key, element in network.commands() if network.sets_itself(key, element)),
+        frozenset(key for key, element in network.commands() if not network.is_needed(key, element)),
     )
 
 
@@ -91,7 +94,7 @@ class _Network:
         if not self._written:  # The network is only watched, or something else writes its setpoints.
             return
         for key, element in self.commands():
-            if not is_written(key, self._written) and self._is_needed(key, element):
+            if not is_written(key, self._written) and self.is_needed(key, element):
                 yield f"No point writes {key}, and the other commands would depend on it."
 
     def commands(self) -> Iterator[tuple[Key, Element]]:
@@ -112,7 +115,7 @@ class _Network:
             return (least.link, least.address, least.factor) == (most.link, most.address, most.factor)
         return not least and not most and len(set(_power_range(element))) == 1
 
-    def _is_needed(self, key: Key, element: Element) -> bool:
+    def is_needed(self, key: Key, element: Element) -> bool:
         output = OUTPUTS[key.table]
 
         def stays(field: str, value: Any) -> bool:

@@ -19,6 +19,7 @@ class Devices:
         self.uncontrolled: frozenset[str] = frozenset()  # the ids of the devices that take no command at present
         self._links, self._metrics, self._clock, self._dry_run = links, metrics, clock, dry_run
         self._fallbacks = {point: point.raw_of(point.fallback) for point in points if point.fallback is not None}
+        self._sent_to: dict[Point, float] = {}  # the last position that was sent to each tap and bank
 
     async def follow(self, plan: Plan) -> Failures:
         """Write a plan's commands, and stop at the first that fails. Raises UnusableError before anything is written.
@@ -26,8 +27,10 @@ class Devices:
         The devices' timers are renewed last, so that they never prolong an old command.
         """
         controlled = [point for point in self.points if not is_for(point, self.uncontrolled)]
-        control_values(controlled, -self._clock().since(plan.expiry))
-        if failures := await self._write(plan.commands, plan.expiry):
+        control_values(controlled, -self._clock().since(plan.expiry))  # only to find out whether they fit
+        # A tap that was sent elsewhere may not have set out yet, so that command has to be revoked.
+        recalled = {point: raw for point, raw in plan.stays.items() if self._sent_to.get(point, raw) != raw}
+        if failures := await self._write(recalled, plan.expiry) or await self._write(plan.commands, plan.expiry):
             return failures
         return await self._write(control_values(controlled, -self._clock().since(plan.expiry)), plan.expiry)
 
@@ -58,4 +61,6 @@ class Devices:
         for (name, some), failed in zip(by_link.items(), outcomes, strict=True):
             self._metrics.writes.labels(name, "written").inc(len(some) - len(failed))
             self._metrics.writes.labels(name, "failed").inc(len(failed))
-        return {point: why for failed in outcomes for point, why in failed.items()}
+        failures = {point: why for failed in outcomes for point, why in failed.items()}
+        self._sent_to |= {point: raw for point, raw in values.items() if point.is_position and point not in failures}
+        return failures

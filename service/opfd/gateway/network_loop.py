@@ -23,9 +23,17 @@ from opfd.wording import some_of
 Mode = Literal["fresh", "held", "fall-back", "watching"]
 
 COMPARE_EVERY_S = 600.0  # how often the points are compared with the stored network, which may have been replaced
+COMPARE_FAULTY_S = 60.0  # the same while they do not fit
 
 # A state post applies the readings, but lets the service's setpoints expire along with those of the devices.
 _STATE_ONLY = {"goal": "state", "load_margin_percent": 0}
+
+_MESSAGES: dict[Mode, str] = {
+    "fresh": "The devices get new commands.",
+    "held": "The devices keep their last commands.",
+    "fall-back": "The devices get their fall-back.",
+    "watching": "The network is only watched.",
+}
 
 
 class NetworkLoop:
@@ -81,12 +89,12 @@ class NetworkLoop:
 
     @property
     def is_overdue(self) -> bool:
-        return bool(self._devices.points) and not self._writing.locked() and self._has_come(self._fall_back_at)
+        return bool(self._devices.points) and self._has_come(self._fall_back_at)
 
     async def expire(self) -> None:
-        """Write the fall-back if it is overdue. This does not wait for a cycle that is held up."""
-        if self.is_overdue:
-            async with self._writing:
+        """Write the fall-back if it is overdue. This does not wait for a post that is held up."""
+        async with self._writing:
+            if self.is_overdue:
                 await self._fall_back(self._why or "No new commands came in time.")
 
     async def stop(self) -> None:
@@ -116,13 +124,16 @@ class NetworkLoop:
         expiry = expiry_of(result, now, self._options)
         if self._has_come(expiry):
             raise UnusableError("The result had expired when it arrived. Compare the clocks of gateway and service.")
-        return make_plan(result, self._devices.points, self._options.goal, comparison.self_set, readings.good, expiry)
+        return make_plan(result, self._devices.points, self._options.goal, comparison, readings.good, expiry)
 
     async def _compare(self) -> Comparison:
         if self._comparison is None or self._has_come(self._compare_at):
-            snapshot = await self._service.ask(lambda client: client.get_network(self.name))
-            self._comparison = compare(self._points, snapshot, self._options, self._site.points.name)
-            self._compare_at = self._clock().after(0 if self._comparison.faults else COMPARE_EVERY_S)
+            self._comparison = await self._service.ask(
+                lambda client: compare(
+                    self._points, client.get_network(self.name), self._options, self._site.points.name
+                )
+            )
+            self._compare_at = self._clock().after(COMPARE_FAULTY_S if self._comparison.faults else COMPARE_EVERY_S)
         return self._comparison
 
     def _read(self, now: Instant) -> Readings:
@@ -198,14 +209,6 @@ class NetworkLoop:
 
     def _has_come(self, instant: Instant) -> bool:
         return self._clock().since(instant) >= 0
-
-
-_MESSAGES: dict[Mode, str] = {
-    "fresh": "The devices get new commands.",
-    "held": "The devices keep their last commands.",
-    "fall-back": "The devices get their fall-back.",
-    "watching": "The network is only watched.",
-}
 
 
 def _listed(failures: Failures) -> str:

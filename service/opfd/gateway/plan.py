@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from opfd.gateway.check import is_written
+from opfd.gateway.check import Comparison, is_written
 from opfd.gateway.clock import Instant
 from opfd.gateway.point import Key, Point
 from opfd.gateway.tables import CONTROL, OUTPUTS
@@ -25,6 +25,7 @@ class Plan(NamedTuple):
     commands: dict[Point, float]  # the raw setpoints or limits
     positions: dict[Key, float]  # the readings of taps and banks at which the commands are safe
     moves: dict[Point, float]  # the raw positions of the taps and banks that are not there yet
+    stays: dict[Point, float]  # the raw positions of the others
 
     def holds_at(self, readings: Mapping[Key, float]) -> bool:
         """Tell whether no tap or bank is known to be away from its position."""
@@ -53,7 +54,7 @@ def make_plan(
     result: MeasurementResult,
     points: Sequence[Point],
     goal: str,
-    self_set: frozenset[Key],
+    comparison: Comparison,
     readings: Mapping[Key, float],
     expiry: Instant,
 ) -> Plan:
@@ -66,8 +67,8 @@ def make_plan(
         for row in getattr(result, table) or ()
         if getattr(row, "controllable", None) is not False
     }
-    plan, uncontrolled = Plan(expiry, {}, {}, {}), uncontrolled_in(result)
-    _refuse_if_incomplete(rows, {point.key for point in points}, self_set)
+    plan, uncontrolled = Plan(expiry, {}, {}, {}, {}), uncontrolled_in(result)
+    _refuse_if_incomplete(rows, {point.key for point in points}, comparison)
     for point in points:
         (table, id, field), row = point.key, rows.get(point.key[:2])
         if table == CONTROL or is_for(point, uncontrolled) or (point.is_position and row is None):
@@ -77,8 +78,7 @@ def make_plan(
         if point.is_position:
             present = Key(OUTPUTS[table].elements, id, field)
             plan.positions[present] = value
-            if readings.get(present) != value:
-                plan.moves[point] = _raw(point, value)
+            (plan.stays if readings.get(present) == value else plan.moves)[point] = _raw(point, value)
         else:
             plan.commands[point] = _raw(point, value)
     return plan
@@ -102,21 +102,17 @@ def _refuse_if_unsafe(result: MeasurementResult) -> None:
             raise UnusableError(f"The service has solved with an old value in place of a reading. {warning.message}")
 
 
-def _refuse_if_incomplete(rows: Mapping[tuple[str, str], Any], written: set[Key], self_set: frozenset[Key]) -> None:
+def _refuse_if_incomplete(rows: Mapping[tuple[str, str], Any], written: set[Key], comparison: Comparison) -> None:
     """Refuse a result with a command that no point writes, because the others are safe only together with it."""
     lacking = [
         str(key)
         for (table, id), row in rows.items()
         for field in OUTPUTS[table].commands
-        if not is_written(key := Key(table, id, field), written) and key not in self_set
-        if OUTPUTS[table].position_if or not _is_idle(row, field)
+        if not is_written(key := Key(table, id, field), written) and key not in comparison.self_set
+        if OUTPUTS[table].position_if or key not in comparison.idle or abs(getattr(row, field)) > _NEGLIGIBLE
     ]
     if lacking:
         raise UnusableError(f"No point writes {some_of(lacking)}. Run opfd gateway --check.")
-
-
-def _is_idle(row: Any, field: str) -> bool:
-    return bool(abs(getattr(row, field)) < _NEGLIGIBLE)
 
 
 def _raw(point: Point, value: float) -> float:

@@ -9,7 +9,7 @@ from opfd.gateway.tables import OUTPUTS
 from opfd.wording import quoted
 
 PHASES = ("a", "b", "c")
-_ROUNDING_ERROR = 1e-6  # in steps of an integer
+_SOLVER_ERROR = 1e-4  # in opfd's unit, so that 11.99999 kW is rounded to 12 kW and not down to 11 kW
 
 
 class Range(NamedTuple):
@@ -94,7 +94,7 @@ class Point:
         least, most, whole = self.address.range
         raw = (value - self.offset) / self.factor
         if whole and math.isfinite(raw):
-            if abs(raw - round(raw)) <= _ROUNDING_ERROR:
+            if abs(self.value_of(round(raw)) - value) <= _SOLVER_ERROR:
                 raw = round(raw)
             elif self.key.field.endswith("_kw"):
                 raw = min(math.floor(raw), math.ceil(raw), key=lambda one: abs(self.value_of(one)))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 from opfd.gateway.faults import unknown
-from opfd.gateway.links import PROTOCOLS
+from opfd.gateway.links import link_class
 from opfd.gateway.point import PHASES, Key, Point
 from opfd.gateway.site import Site
 from opfd.gateway.spreadsheet import Row, read_rows
@@ -65,7 +65,7 @@ class _RowReader:
         link = self._choice("link", row.text("link"), site.links)
         direction = self._choice("direction", row.word("direction"), ("read", "write"))
         writes, network = direction == "write", row.text("network")
-        address = self._attempt(PROTOCOLS[site.links[link].protocol].address_of, row, writes) if link else None
+        address = self._attempt(link_class(site.links[link].protocol).address_of, row, writes) if link else None
         self._require(bool(re.fullmatch(NETWORK_ID, network)), "The network needs an id without a slash.")
         key = self._key(writes, network) if direction else None
         scale, offset, fallback, stale_after_s = (
@@ -153,7 +153,7 @@ def _clashes(points: Sequence[Point], site: Site) -> Iterator[tuple[Point, str]]
         phases = () if point.writes else (point.phase,) if point.phase else PHASES
         for other in {givers.setdefault((point.network, point.key, phase), point) for phase in phases} - {point}:
             yield point, f"Line {other.line} already gives {point.key} in the network {quoted(point.network)}."
-        protocol = PROTOCOLS[site.links[point.link].protocol]
+        protocol = link_class(site.links[point.link].protocol)
         first = areas.setdefault((point.link, point.address.area), point)
         if not protocol.mixes_types and first.address.type != point.address.type:
             yield point, f"Line {first.line} has the same address with the type {first.address.type}."

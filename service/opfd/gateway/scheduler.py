@@ -4,11 +4,12 @@ import asyncio
 import math
 import traceback
 from collections.abc import Coroutine, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from opfd.client import Client
 from opfd.gateway.clock import Clock, system_clock
-from opfd.gateway.links import PROTOCOLS
+from opfd.gateway.links import link_class
 from opfd.gateway.metrics import Metrics
 from opfd.gateway.network_loop import NetworkLoop
 from opfd.gateway.point import Point
@@ -31,7 +32,7 @@ class Gateway:
         for point in table.points:
             by_link.setdefault(point.link, []).append(point)
         self._links = {
-            name: PROTOCOLS[site.links[name].protocol](name, site.links[name], points, clock)
+            name: link_class(site.links[name].protocol)(name, site.links[name], points, clock)
             for name, points in by_link.items()
         }
         for name, link in self._links.items():
@@ -46,6 +47,8 @@ class Gateway:
     async def run(self, stop: asyncio.Event) -> None:
         """Run a cycle every `cycle_s` until `stop` is set, and then write the fall-back."""
         loop = asyncio.get_running_loop()
+        # Connecting takes a thread, and peers that are down must not use up the threads of the others.
+        loop.set_default_executor(ThreadPoolExecutor(2 * len(self._links), "connect"))
         next_cycle = loop.time()
         try:
             while not stop.is_set():
@@ -66,7 +69,7 @@ class Gateway:
     async def close(self) -> None:
         """Write the fall-back, and close the links."""
         for link in self._links.values():
-            link.allow_connecting()
+            link.allow_retries()
         await asyncio.gather(*(_logging_errors(network.stop()) for network in self.networks.values()))
         for task in self._tasks.values():
             task.cancel()

@@ -7,7 +7,7 @@ import struct
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 from opfd.gateway.clock import Clock, Instant
 from opfd.gateway.point import Address, Point, Sample
@@ -19,6 +19,9 @@ Batch = Sequence[Point]
 """Points of one station that are read or written in one exchange."""
 
 Failures = dict[Point, str]
+"""The points that could not be read or written, with the reason."""
+
+_Purpose = Literal["poll", "command", "fall-back"]
 
 
 class Link(ABC):
@@ -37,6 +40,8 @@ class Link(ABC):
         self._samples: dict[Address, Sample] = {}
         self._turn = asyncio.Lock()
         self._cannot_connect: str | None = None  # why the last attempt failed, until the next one is allowed
+        # The stations that have not answered since then, so that each costs one time-out and not one for each batch.
+        self._silent: dict[tuple[int, _Purpose], str] = {}
         self._answers: dict[int, bool] = {}  # whether each station answered its last exchange
         self._was_up: bool | None = None
 
@@ -56,16 +61,17 @@ class Link(ABC):
     def sample(self, point: Point) -> Sample | None:
         return self._samples.get(point.address)
 
-    def allow_connecting(self) -> None:
-        """Allow another attempt to connect. Until then, everything fails at once after an attempt that has failed."""
+    def allow_retries(self) -> None:
+        """Allow another attempt at what has got no answer. Until then, it fails at once."""
         self._cannot_connect = None
+        self._silent.clear()
 
     async def poll(self) -> None:
         """Bring the samples up to date. Those that cannot be read become stale."""
-        self.allow_connecting()
-        failures = await self._exchange_all(self._read_batches(), self._read, None)
-        for point, why in failures.items():
-            self._samples[point.address] = Sample(math.nan, self._clock(), "stale", why)
+        self.allow_retries()
+        for batch in self._read_batches():
+            for point, why in (await self._exchange(batch, "poll", self._read, None)).items():
+                self._samples[point.address] = Sample(math.nan, self._clock(), "stale", why)
 
     async def write(self, values: Mapping[Point, float], expiry: Instant | None) -> Failures:
         """Write raw values, and return the points for which the peer has not confirmed that.
@@ -73,43 +79,36 @@ class Link(ABC):
         Values with an expiry belong together, so the first failure ends the attempt. Those without are a fall-back, of
         which as much as possible is written.
         """
-        batches = self._write_batches(list(values))
-        return await self._exchange_all(batches, lambda batch: self._write(batch, values, expiry), expiry)
-
-    async def _exchange_all(
-        self, batches: Iterable[Batch], exchange: Callable[[Batch], Awaitable[Failures]], expiry: Instant | None
-    ) -> Failures:
+        purpose: _Purpose = "command" if expiry else "fall-back"
         failures: Failures = {}
-        silent: dict[int, str] = {}  # so that a dead station costs one time-out, and not one for each batch
-        for batch in batches:
-            station = batch[0].address.station
+        for batch in self._write_batches(list(values)):
             if expiry and failures:
                 failures |= dict.fromkeys(batch, "it was not sent after that failure")
-                continue
-            if station not in silent:
-                try:
-                    failures |= await self._exchange(batch, exchange, expiry)
-                except OSError as error:
-                    silent[station] = f"link {self._name}: {self._describe(error)}"
-                self._note(station, silent.get(station))
-            if station in silent:
-                failures |= dict.fromkeys(batch, silent[station])
+            else:
+                failures |= await self._exchange(batch, purpose, lambda some: self._write(some, values, expiry), expiry)
         return failures
 
     async def _exchange(
-        self, batch: Batch, exchange: Callable[[Batch], Awaitable[Failures]], expiry: Instant | None
+        self, batch: Batch, purpose: _Purpose, exchange: Callable[[Batch], Awaitable[Failures]], expiry: Instant | None
     ) -> Failures:
+        station = batch[0].address.station
         async with self._turn:
-            await self._connect()
-            left_s = -self._clock().since(expiry) if expiry else math.inf
-            if left_s <= 0:
-                return dict.fromkeys(batch, "it expired before it could be sent")
+            if (station, purpose) in self._silent:
+                return dict.fromkeys(batch, self._silent[station, purpose])
             try:
+                await self._connect()
+                left_s = -self._clock().since(expiry) if expiry else math.inf
+                if left_s <= 0:
+                    return dict.fromkeys(batch, "it expired before it could be sent")
                 async with asyncio.timeout(min(self._common.timeout_s, left_s)):
-                    return await exchange(batch)
-            except BaseException:
+                    failures = await exchange(batch)
+            except OSError as error:
                 await self.close()  # so that what is still on its way cannot arrive later
-                raise
+                why = self._silent[station, purpose] = f"link {self._name}: {self._describe(error)}"
+                self._note(station, why)
+                return dict.fromkeys(batch, why)
+            self._note(station, None)
+            return failures
 
     async def _connect(self) -> None:
         if self._is_open():
@@ -121,7 +120,6 @@ class Link(ABC):
             async with asyncio.timeout(self._common.timeout_s):
                 await self._open()
         except OSError as error:
-            await self.close()
             self._cannot_connect = f"cannot connect to {self._common.host}:{self._common.port}: {self._describe(error)}"
             raise ConnectionError(self._cannot_connect) from None
 
