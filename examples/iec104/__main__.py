@@ -63,8 +63,8 @@ async def control(feeder: Feeder, url: str, folder: Path, cycles: int) -> None:
             gateway = await asyncio.create_subprocess_exec(sys.executable, *command, stderr=log)
         try:
             for cycle in range(1, cycles + 1):
-                renewals, deadline = feeder.renewals, time.monotonic() + PATIENCE_S
-                while feeder.renewals == renewals:
+                deadline = time.monotonic() + PATIENCE_S
+                while feeder.controlled_cycles < cycle:
                     if gateway.returncode is not None or time.monotonic() > deadline:
                         sys.exit(f"The gateway sends no commands. See {folder / 'gateway.log'}.")
                     await asyncio.sleep(0.01)

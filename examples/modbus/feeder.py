@@ -23,7 +23,7 @@ class Feeder:
         lines = [line | {name: LONGER * line[name] for name in ("r_ohm", "x_ohm")} for line in snapshot["lines"]]
         self._snapshot, self.physics = snapshot, PowerFlow(snapshot | {"lines": lines})
         self.measured, self.commanded = measured_signals(snapshot), commanded_signals(snapshot)
-        self.renewals = 0  # how often the inverters' timer has been set
+        self.controlled_cycles = 0  # how often the gateway has written setpoints, and not its fall-back
         self._command = [0.0] * 2 * len(snapshot["devices"])  # kW and kvar for each inverter
         self._command_ends = now
         self.move_to(now)
@@ -38,9 +38,10 @@ class Feeder:
         self._shown = []
         if number < len(self._command):
             self._command[number] = value
-        else:
+        elif self.commanded[number].field == "valid_for_s":
             self._command_ends = self.now + timedelta(seconds=value)
-            self.renewals += 1
+        elif value:
+            self.controlled_cycles += 1
 
     def outputs_kva(self) -> list[complex]:
         """What the inverters make of their command: no more than the sun gives and their power factor allows."""

@@ -30,7 +30,7 @@ def plot(samples: Sequence[Sample], blind: Sequence[Sample], v_max_pu: float, pa
     if cut := [hour for hour, sample in zip(hours, samples, strict=True) if sample.mode != "fresh"]:
         for panel in panels:
             panel.axvspan(cut[0], cut[-1], color=SHADE, zorder=0, linewidth=0)
-        note = "link cut: the setpoints expire,\nand the gateway falls back"
+        note = "link cut: the setpoints expire,\nand the adapter falls back"
         power.text(cut[-1] + 0.15, 20, note, fontsize=9, color=INK)
     voltage.legend(loc="upper right", frameon=False)
     label_hours(power, 0, 24, 3)

@@ -35,13 +35,13 @@ def measured_signals(snapshot: dict[str, Any]) -> list[Signal]:
 
 
 def commanded_signals(snapshot: dict[str, Any]) -> list[Signal]:
-    """Return the commands that the RTU takes, in the order of its addresses. The last is the inverters' timer."""
+    """Return the commands that the RTU takes, in the order of its addresses. The last two serve all inverters."""
     powers = [
         Signal("setpoints", device["id"], field, round(share * device["s_max_kva"], 2))
         for device in snapshot["devices"]
         for field, share in (("p_kw", FALL_BACK_SHARE), ("q_kvar", 0))
     ]
-    return [*powers, Signal("control", "", "valid_for_s", 300)]
+    return [*powers, Signal("control", "", "valid_for_s", 300), Signal("control", "", "active", 0)]
 
 
 def write_point_table(
