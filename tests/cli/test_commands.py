@@ -16,6 +16,7 @@ from opfd.jit import compiled
 from tests.promises import combinations
 from tests.support.matpower_cases import THREE_BUSES
 from tests.support.service import environment
+from tests.support.sites import street_of_sites
 from tests.support.street import SLOW, streets
 from tests.support.street_day import street_day
 from tests.support.tap_day import tapped_village
@@ -239,6 +240,17 @@ def test_taps_are_printed_also_as_csv(run):
     assert ["station", str(tap.tap_pos), f"{tap.ratio:.5f}"] in run("solve", "-", stdin=tapped_village()).rows
     as_csv = run("solve", "-", "--csv", "taps", stdin=tapped_village()).out
     assert as_csv.splitlines() == ["id,tap_pos,ratio", f'"station",{tap.tap_pos},{tap.ratio}']
+
+
+def test_the_envelopes_of_sites_are_printed_as_a_table_and_as_controls(run):
+    grid = json.dumps(street_of_sites() | {"timestamp": "2026-06-21T12:00:00Z"}).encode()
+    sites = opfd.solve(json.loads(grid), goal="envelopes").site_envelopes
+    lines = run("solve", "-", "--goal=envelopes", "--csv=site_envelopes", stdin=grid).out.splitlines()
+    assert lines == ["id,export_kw,import_kw", *(f'"{one.id}",{one.export_kw},{one.import_kw}' for one in sites)]
+    controls = json.loads(run("solve", "-", "--goal=envelopes", "--csip", stdin=grid).out)
+    assert [one["export_limit_watts"] for one in controls] == [int(1e3 * one.export_kw + 1e-6) for one in sites]
+    assert "--goal envelopes" in run("solve", "-", "--csip", stdin=grid).err
+    assert "sites" in run("solve", VILLAGE, "--goal=envelopes", "--csip").err
 
 
 def test_envelopes_are_printed_rounded_down_and_as_csv(run):

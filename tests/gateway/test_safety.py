@@ -209,6 +209,13 @@ def test_envelopes_are_written_rounded_down(run, device):
     assert site.metric("posts_total", outcome="state") == 1
 
 
+def test_a_sites_envelope_stands_for_those_of_its_devices(run, device):
+    limit = "rtu,holding 100,uint16,write,NET,site_envelopes,farm,export_kw,5"
+    grid = farm({"site": "farm"}, sites=[{"id": "farm", "export_max_kw": 12}])
+    assert run(SUN, limit, grid=grid, settings='[options]\ngoal = "envelopes"').cycle() == "fresh"
+    assert device.words(100) == [12]
+
+
 def test_a_network_without_commands_is_only_watched(run):
     site = run(SUN, settings='[options]\ngoal = "state"')
     assert (site.cycle(), site.metric("posts_total", outcome="state")) == ("watching", 1)

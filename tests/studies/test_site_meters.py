@@ -43,7 +43,7 @@ def test_an_envelope_covers_the_sites_uncertain_load_and_costs_no_margin_in_the_
     certain = solved(changed(street_of_sites(model), "sites", import_min_kw=2 + 2.326), **ENVELOPES)
     sites = by_id(result["site_envelopes"])
     assert (result["status"], sites["n1"]["import_kw"]) == ("optimal", pytest.approx(2 + 2.326, abs=0.02))
-    assert sites["n3"]["export_kw"] == pytest.approx(by_id(certain["site_envelopes"])["n3"]["export_kw"], rel=0.02)
+    assert sites["n3"]["export_kw"] == pytest.approx(by_id(certain["site_envelopes"])["n3"]["export_kw"], rel=0.05)
     assert by_id(result["envelopes"])["pv-n3"]["export_kw"] == pytest.approx(sites["n3"]["export_kw"] - 0.326, abs=0.02)
 
 

@@ -2,15 +2,16 @@
 
 import numpy as np
 
+from opfd.schemas.problem import InputError
 from tests.support import contract, days, verdicts
-from tests.support.curve_verdicts import REALLY_KEPT, engine_of, settled_in_engine, settled_in_pandapower
+from tests.support.curve_verdicts import engine_of, settled_in_engine, settled_in_pandapower
 from tests.support.curved_grids import curved_grid, is_unbalanced
 from tests.support.grids import random_snapshot
 from tests.support.ipopt_days import DayProgram, judge_day
 from tests.support.replay import replay
 from tests.support.sites import corner_of, with_sites
 from tests.support.solving import solved, warnings_of
-from tests.support.verdicts import KEPT, Kind, Verdict
+from tests.support.verdicts import Kind, Verdict
 
 EXPORTING = (1, 0, 0.5, 0.5, 0.8, 0.2)  # the chance that a party exports, at each sampled corner
 
@@ -45,7 +46,7 @@ def envelope_grid(seed):
 
 
 def worst_at_corners(seed, grid, result):
-    """Return the worst excess over a limit at some corners of the envelopes, as a share of what is tolerated."""
+    """Return the worst excess over a limit at some corners of the envelopes, in pu or as a share of the limit."""
     rng = np.random.default_rng(seed)
     acting = [one for one in contract.rows(grid, "devices") if one["s_max_kva"] and contract.acts_by_itself(one)]
     acting = [one | {"controllable": True} for one in acting]  # each may give anything up to its most
@@ -56,4 +57,14 @@ def worst_at_corners(seed, grid, result):
         else:
             excess = (first := replay(real, setpoints)) and settled_in_pandapower(real, first, acting, setpoints)
         worst = max(worst, max(excess) if excess else -np.inf)
-    return worst / (REALLY_KEPT if seed % 2 else KEPT)
+    return worst
+
+
+def judge_envelopes(seed):
+    """Return what became of one grid's envelopes, and for optimal ones the value of `worst_at_corners`."""
+    try:
+        result = solved(grid := envelope_grid(seed), goal="envelopes", taps="held")
+    except InputError:
+        return "refused", None
+    is_judged = result["status"] == "optimal" and grid["sites"]
+    return result["status"], worst_at_corners(seed, grid, result) if is_judged else None

@@ -105,7 +105,14 @@ class _Network:
                     yield from ((Key(table, id, field), element) for field in output.commands)
 
     def sets_itself(self, key: Key, element: Element) -> bool:
-        """Tell whether a device follows a curve for this value, or has a power that is fixed or only measured."""
+        """Tell whether a device follows a curve for this value, or has a power that is fixed or only measured.
+
+        A site is limited either at its connection point or at its devices, so each excuses the other.
+        """
+        if key.table == "site_envelopes":
+            return True
+        if key.table == "envelopes" and Key("site_envelopes", element.get("site", ""), key.field) in self._written:
+            return True
         if OUTPUTS[key.table].elements != "devices":
             return False
         if key.field == "q_kvar":

@@ -22,6 +22,7 @@ class Output(NamedTuple):
 OUTPUTS = {
     "setpoints": Output("devices", ("setpoints",), ("p_kw", "q_kvar")),
     "envelopes": Output("devices", ("envelopes",), ("export_kw", "import_kw")),
+    "site_envelopes": Output("sites", ("envelopes",), ("export_kw", "import_kw")),
     "taps": Output("transformers", ("setpoints", "envelopes"), ("tap_pos",), position_if="tap_controllable"),
     "shunts": Output("shunts", ("setpoints", "envelopes"), ("step",), position_if="step_controllable"),
 }
