@@ -29,7 +29,7 @@ PREDICTION_TOLERANCE = 2e-5  # the rounds have converged once the cuts predict t
 # effect on a limit. The envelopes aim half as much further inside, which saves most periods a second round.
 SHARED_TOLERANCE, WARM_TOLERANCE = 1e-3, 3e-3
 NEAR = INSIDE + PREDICTION_TOLERANCE  # a cut this near to its limit may bind
-# Where curves bend the limits, the reaches can swing between two corners. So once a round after the first breaks a limit
+# Where curves bend the limits, the reaches can swing between two corners. Once a round after the first breaks a limit
 # by more than MISSED, the next adds at most FIRST_GROWTH to a reach. Each further round multiplies that by SLOWING.
 MISSED, FIRST_GROWTH, SLOWING = 1e-3, 0.3, 0.5
 LEAST_GROWTH = 0.1  # for that growth, a reach counts as larger by this share of its largest
