@@ -20,6 +20,7 @@ from opfd.formats.snapshot.to_network import GridBuilder
 from opfd.grid.injections import Injections
 from opfd.report.check import Checked
 from opfd.report.result import worst_status
+from opfd.report.schedule import extremes
 from opfd.schemas.options import VALID_FOR_S, Options
 from opfd.schemas.result import Notice
 from opfd.solver.problem import Status
@@ -51,11 +52,12 @@ class Controller:
 
     def __init__(self) -> None:
         self._grids = GridBuilder()
-        self._warm: pipeline.WarmStart | None = None
+        self.warm: pipeline.WarmStart | None = None
+        self.extremes: dict[str, Any] = {}  # the voltage range and highest loading of the last answer's first period
 
     def answer(self, state: State, body: bytes, request: Request, **solving: Any) -> tuple[dict[str, Any], State]:
         """Return the result and the next state. `solving` is passed to `pipeline.solve_case`. Raises InputError."""
-        options, warm = request.options, self._warm
+        options, warm = request.options, self.warm
         applied = apply_measurements(with_band(state.tables, options), body, request.now)
         timeline, tables = state.timeline.after(applied, request.now), applied.tables
         when = When(min(timeline.last, request.now), request.max_age_s, timeline.last == state.timeline.last)
@@ -92,8 +94,9 @@ class Controller:
         solved, is_state = solve(held), options.goal == "state"
         if held is not free and worst_status(solved.checked) is Status.INFEASIBLE:  # a limit may need a step up
             solved = solve(free)
-        self._warm, valid_until = solved.warm, when.time + (0.0 if is_state else options.valid_for_s or VALID_FOR_S)
+        self.warm, valid_until = solved.warm, when.time + (0.0 if is_state else options.valid_for_s or VALID_FOR_S)
         result = solved.result | {"valid_until": written(valid_until)}
+        self.extremes = extremes(solved.checked[0].outcome.cases[0], solved.checked[0].states[0])
         if is_state:
             return result, replace(
                 state, tables=tables, timeline=timeline, known=solved.known, holds=holds, steps=steps

@@ -59,20 +59,21 @@ def period_table(periods: list[tuple[Case, State]], welfares: list[float], broke
                 "available_kw": delivered + float(curtailed_kw(case.grid.devices, p)[generates].sum()),
                 "delivered_kw": delivered,
             }
-            | _extremes(case, state)
+            | {"source_kw": cells((state.p[count:].sum(),))[0]}
+            | extremes(case, state)
         )
     return rows
 
 
-def _extremes(case: Case, state: State) -> dict[str, Any]:
-    """Return the sources' power, the range of the voltages at buses that no source holds, and the highest loading."""
+def extremes(case: Case, state: State) -> dict[str, Any]:
+    """Return the range of the voltages at buses that no source holds, and the highest loading."""
     quantities, sources = case.quantities, case.grid.sources
     values, element = quantities.corrected(state.values), quantities.element
-    is_free = (quantities.kind == VOLTAGE) & (quantities.table[element] == BUSES)
-    voltages = values[is_free & ~np.isin(element, sources.bus[sources.in_service])]
+    is_free_bus = quantities.table == BUSES
+    is_free_bus[sources.bus[sources.in_service]] = False
+    voltages = values[(quantities.kind == VOLTAGE) & is_free_bus[element]]
     loadings = 100 * (values / quantities.rating)[quantities.rating < np.inf]
     found = {
-        "source_kw": state.p[len(case.grid.devices.ids) :].sum(),
         "vm_min_pu": np.fmin.reduce(voltages, initial=np.nan),
         "vm_max_pu": np.fmax.reduce(voltages, initial=np.nan),
         "loading_percent": np.fmax.reduce(loadings, initial=np.nan),
