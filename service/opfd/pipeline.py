@@ -37,6 +37,7 @@ from opfd.studies.discrete.tap_groups import group_taps
 from opfd.studies.hunting import hunting_warnings
 from opfd.studies.observation import Known, observe, snapshot_post
 from opfd.studies.outcome import TOO_MESHED, Job, Plan, Start
+from opfd.studies.schedules.memory import refuse_large_schedule
 
 Monitor = Callable[[Progress], None]
 """Called every few Newton steps with `iteration`, `newton_steps`, `residual` and `elapsed_s`. An exception that it
@@ -125,6 +126,8 @@ def _case(grid: Grid, options: ReadOptions, like: Case | None = None) -> Case:
         raise InputError(422, "formulation=line_end does not take devices with curves. Use formulation=bus.")
     if is_line_end and isinstance(case.problem, Problem) and not line_end.fits(case.problem):
         raise InputError(413, _TOO_LARGE_FOR_LINE_END)
+    if grid.horizon and isinstance(options, Options) and options.goal == "setpoints":
+        refuse_large_schedule(case)
     return case
 
 

@@ -69,17 +69,46 @@ class Settings(BaseSettings):
     job_workers: int = Field(
         default=1, ge=1, le=256, description="The number of jobs that a service without a broker runs at once."
     )
+    slow_workers: int | None = Field(
+        default=None,
+        ge=1,
+        le=256,
+        description="The most workers for slow measurement posts, which start when they are first needed. By default "
+        "it is `OPFD_WORKERS`.",
+    )
+    quick_post_s: float = Field(
+        default=0.5,
+        gt=0,
+        description="The CPU time beyond which a measurement post counts as slow, and gives way to other requests.",
+    )
+    kept_models_mb: int = Field(
+        default=512,
+        ge=0,
+        description="The MiB that each worker may use to keep the models and last solutions of stored networks.",
+    )
+    schedule_mb: int = Field(
+        default=1024,
+        ge=1,
+        description="The MiB that solving one schedule may take, as estimated from its buses, batteries and periods. "
+        "A larger one gets 413.",
+    )
     queue_size: int = Field(
         default=64,
         ge=0,
-        description="The number of requests that may wait for a worker. Solves and measurement posts each have a "
-        "queue of this size.",
+        description="The number of requests that may wait for a worker. Solves, batches and slow measurement posts "
+        "each have a queue of this size.",
+    )
+    post_queue_size: int | None = Field(
+        default=None,
+        ge=0,
+        description="The number of single measurement posts that may wait for a worker. By default it is 32 times "
+        "`OPFD_QUEUE_SIZE`.",
     )
     queue_mb: int = Field(
         default=512,
         ge=64,
-        description="The MiB of request bodies that may wait in the queue of solves, and again in the queue of "
-        "measurement posts.",
+        description="The MiB of request bodies that may wait in each of the queues of solves, of measurement posts "
+        "and of batches.",
     )
     queue_timeout_s: float = Field(
         default=30, gt=0, description="How long a request may wait for a worker before it gets 503."
@@ -136,6 +165,17 @@ class Settings(BaseSettings):
     job_retention_mb: float = Field(
         default=1024, gt=0, description="The MiB of finished jobs to keep. Unfinished jobs may take as much again."
     )
+    post_records: Literal["all", "trouble", "severe"] = Field(
+        default="all",
+        description="Which measurement posts leave a full record. `severe` keeps those that are not `optimal`, break "
+        "a limit or have disconnected load, and `trouble` also keeps those with a warning.",
+    )
+    history_posts: int = Field(
+        default=1440,
+        ge=0,
+        le=1_000_000_000,
+        description="How many of each network's latest posts its short history keeps.",
+    )
     solve_retention_mb: float = Field(
         default=1024, gt=0, description="The MiB of records of synchronous solves and measurement posts to keep."
     )
@@ -151,7 +191,7 @@ class Settings(BaseSettings):
     def _unless_a_link(cls, value: Any) -> Any:
         return cls.model_fields["port"].default if _is_link(value) else value
 
-    @field_validator("log_level", mode="before")
+    @field_validator("log_level", "post_records", mode="before")
     @classmethod
     def _any_letter_case(cls, value: Any) -> Any:
         return value.lower() if isinstance(value, str) else value

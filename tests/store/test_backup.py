@@ -20,7 +20,7 @@ from opfd.schemas.networks import NetworkQuery
 from opfd.store import jobs, networks, tables
 from tests.promises import releases
 from tests.support.service import start_service, wait_until
-from tests.support.store import Store, execute, solved
+from tests.support.store import Store, advance, execute, solved
 from tests.support.street import streets
 
 
@@ -45,7 +45,7 @@ def filled(url, name="Łódź"):
     with Store(url) as store:
         store(networks.put, name, bytes(range(256)), None, {})
         update, outcome = networks.Update("1", "", b"", b"{}"), networks.Outcome("optimal", 0, 1, 60.0, True, 4.5)
-        store(networks.advance, name, store(networks.version, name), update, outcome)
+        store(advance, name, store(networks.version, name), update, outcome)
         store(jobs.record, [solved(3000) for _ in range(20)])
         store.submit()
     return url

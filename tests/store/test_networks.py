@@ -9,6 +9,7 @@ from opfd.settings import Settings
 from opfd.store import jobs, networks, tables
 from opfd.store.engines import make_engine
 from opfd.store.schema import migrate, upgrade
+from tests.support.store import advance
 
 FINE = networks.Outcome("optimal", 0, 0, 1e12, True, 0.0)
 
@@ -37,13 +38,13 @@ def test_the_networks_in_trouble_are_watched_first_and_all_are_counted(connectio
         networks.put(connection, name, b"", None, {})
         for revision in ("1", "2") if outcome else ():
             update, now = networks.Update(revision, "", b"", b""), outcome if revision == "2" else FINE
-            networks.advance(connection, name, networks.version(connection, name), update, now)
+            advance(connection, name, networks.version(connection, name), update, now)
     assert [(one.id, one.outcome) for one in networks.overview(connection, 9).watched] == [*outcomes.items()][::-1]
     watched, by_status, expired = networks.overview(connection, 2)
     assert (len(watched), by_status, expired) == (2, {None: 1, "optimal": 5, "infeasible": 1}, 2)
 
     over_a_limit, update = FINE._replace(within_limits=False), networks.Update("3", "", b"", b"")
-    networks.advance(connection, "b fine", networks.version(connection, "b fine"), update, over_a_limit)
+    advance(connection, "b fine", networks.version(connection, "b fine"), update, over_a_limit)
     assert [one.id for one in networks.overview(connection, 3).watched] == ["g cut off", "b fine", "f infeasible"]
 
     networks.put(connection, "f infeasible", b"", None, {})

@@ -13,7 +13,7 @@ from opfd.store import jobs, leases, networks, tables
 from opfd.store.database import Database
 from opfd.store.recorder import Recorder
 from opfd.store.retention import prune
-from tests.support.store import Store, execute, solved
+from tests.support.store import Store, advance, execute, solved
 
 
 @pytest.fixture
@@ -93,10 +93,10 @@ def test_a_network_advances_only_from_the_version_that_was_seen(store):
     seen = store(networks.version, "a")
     updates = [networks.Update(name, "2025-06-21", name.encode(), b"{}") for name in ("first", "second")]
     outcome = networks.Outcome("optimal", 0, 0, 0.0, True, 0.0)
-    assert [store(networks.advance, "a", seen, update, outcome) for update in updates] == [True, False]
+    assert [store(advance, "a", seen, update, outcome) for update in updates] == [True, False]
     assert store(networks.state, "a")[1:] == (b"first", b"snapshot")
     store(networks.put, "a", b"other", None, {})
-    assert not store(networks.advance, "a", seen, updates[1], outcome)
+    assert not store(advance, "a", seen, updates[1], outcome)
     assert store(networks.delete, "a")
     assert store.count(tables.network_snapshots) == 0
 
@@ -112,7 +112,7 @@ def test_a_write_sees_what_another_replica_commits_whatever_the_servers_default_
             seen = networks.version(connection, "a")
             other(networks.put, "a", b"other", None, {})
             update = networks.Update("late", "2025-06-21", b"", b"{}")
-            return networks.advance(connection, "a", seen, update, networks.Outcome("optimal", 0, 0, 0.0, True, 0.0))
+            return advance(connection, "a", seen, update, networks.Outcome("optimal", 0, 0, 0.0, True, 0.0))
 
         assert store(lose_a_race) is False
         reading = store.database.read(

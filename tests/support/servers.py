@@ -64,6 +64,10 @@ class _Server:
         wait_until(lambda: self._process.poll() is not None or answers(), what=command[0])
         assert self._process.poll() is None, (self.folder / "log").read_text()
 
+    @property
+    def pid(self):
+        return self._process.pid
+
     def crash(self):
         self._process.send_signal(self.STOP)
         self._process.wait()
@@ -72,7 +76,8 @@ class _Server:
 class Postgres(_Server):
     STOP = signal.SIGQUIT  # ends every backend at once, without a checkpoint
 
-    def __init__(self):
+    def __init__(self, fsync=False):
+        self._fsync = "on" if fsync else "off"
         self._psycopg = _module("psycopg")
         initdb = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=None) or shutil.which("initdb")
         self._initdb = Path(initdb or missing("PostgreSQL")).resolve()
@@ -88,7 +93,8 @@ class Postgres(_Server):
         where = ["-D", "data", "-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
         # An administrator may choose this default, so every test checks that opfd does not depend on the usual one.
         strict = ["-c", "default_transaction_isolation=serializable"]
-        self._launch([self._initdb.with_name("postgres"), *where, *strict, "-F"], self._answers, user=self._user)
+        command = [self._initdb.with_name("postgres"), *where, *strict, "-c", f"fsync={self._fsync}"]
+        self._launch(command, self._answers, user=self._user)
 
     def new_database(self, encoding="UTF8"):
         """Its URL."""

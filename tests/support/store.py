@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from opfd.schemas.jobs import JobQuery
 from opfd.settings import Settings
-from opfd.store import jobs, tables
+from opfd.store import jobs, networks, tables
 from opfd.store.database import Database
 
 
@@ -41,6 +41,18 @@ class Store:
 
 def solved(size=1, kind="solve", age_s=0):
     return jobs.Entry(tables.new_id(), kind, None, "{}", b"i", b"r" * size, "optimal", time.time() - age_s)
+
+
+def post(name, seen, update, outcome):
+    """Return what a measurement post writes."""
+    entry = {"id": update.revision, "measured_at": 0.0, "goal": "setpoints", "curtailed_kw": 0.0, "recorded": True}
+    entry |= {"status": "optimal", "within_limits": True, "violations": 0, "warnings": 0, "unserved_kw": 0.0}
+    return networks.Advance(name, seen, update, outcome, entry)
+
+
+def advance(connection, *arguments):
+    """Write one post, and tell whether it was written."""
+    return networks.advance(connection, [post(*arguments)], history_length=10)[0]
 
 
 def execute(url, script):

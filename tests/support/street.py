@@ -22,5 +22,15 @@ def streets(houses=10, **top_level):
     return snapshot | top_level
 
 
+def four_wire_streets(houses=10):
+    """The same streets as an unbalanced grid, with each house and its PV on one phase."""
+    snapshot = streets(houses)
+    for line in snapshot["lines"]:
+        line |= {"phases": "abcn", "r0_ohm": 4 * line["r_ohm"], "x0_ohm": 4 * line["x_ohm"]}
+    for n, (load, device) in enumerate(zip(snapshot["loads"], snapshot["devices"], strict=True)):
+        load["phases"] = device["phases"] = "abc"[n % 3]
+    return snapshot
+
+
 def _bus(name):
     return {"id": name, "vn_kv": 0.4, "v_min_pu": 0.95, "v_max_pu": 1.05}

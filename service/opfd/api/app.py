@@ -12,9 +12,18 @@ from starlette.routing import Route
 from opfd.api import page
 from opfd.api.problems import RefusalError, problem_reply
 from opfd.api.reference import build_document
-from opfd.api.routes import health, job_tables, jobs, latest, networks, solve
+from opfd.api.routes import batches, health, job_tables, jobs, latest, networks, solve
 
-ROUTERS = (solve.router, jobs.router, job_tables.router, networks.router, latest.router, page.router, health.router)
+ROUTERS = (
+    solve.router,
+    jobs.router,
+    job_tables.router,
+    networks.router,
+    batches.router,
+    latest.router,
+    page.router,
+    health.router,
+)
 
 
 def make_app() -> FastAPI:

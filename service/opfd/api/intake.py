@@ -8,7 +8,7 @@ from types import TracebackType
 
 from starlette.requests import ClientDisconnect, Request
 
-from opfd.api.problems import RefusalError, try_later
+from opfd.api.problems import RefusalError, overloaded, try_later
 from opfd.formats.text.charsets import codec_for, recoded
 from opfd.schemas.sizes import MAX_BYTES, TOO_MANY_BYTES
 from opfd.settings import MIB, Settings
@@ -22,12 +22,12 @@ _WATCH_CLIENT_AFTER_S = 0.25
 class Intake:
     """Limits the number and total size of the requests in progress.
 
-    Solves and measurement posts have one each, so that neither can use up the other's capacity.
+    Solves, measurement posts and batches have one each, so that none can use up another's capacity.
     """
 
-    def __init__(self, settings: Settings, pool: Pool) -> None:
+    def __init__(self, settings: Settings, pool: Pool, queue_size: int) -> None:
         self.requests = 0
-        self.capacity = settings.workers + settings.queue_size
+        self.capacity = settings.workers + queue_size
         self._bytes = 0
         self._most_bytes = settings.queue_mb * MIB
         self._upload_timeout_s = settings.upload_timeout_s
@@ -66,13 +66,13 @@ class Intake:
         if not self._pool.warmed_up:
             raise not_ready(self._pool)
         if self.requests >= self.capacity:
-            raise try_later("The queue is full.")
+            raise overloaded("The queue is full.")
 
     def _check_size(self, size: int) -> None:
         if size > MAX_BYTES:
             raise _too_large()
         if self._bytes > self._most_bytes:
-            raise try_later("The queue is full: its requests hold as many bytes as OPFD_QUEUE_MB allows.")
+            raise overloaded("The queue is full: its requests hold as many bytes as OPFD_QUEUE_MB allows.")
 
 
 def not_ready(pool: Pool) -> RefusalError:

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from opfd.api.problems import try_later
+from opfd.api.problems import overloaded
 
 
 class NetworkLocks:
@@ -26,7 +26,7 @@ class NetworkLocks:
     async def take(self, network_id: str) -> AsyncIterator[None]:
         """Hold the network's lock. Raises a 503 error if too many posts are waiting or the wait takes too long."""
         if self._posts[network_id] > self._most_waiting:
-            raise try_later("The queue of this network is full.")
+            raise overloaded("The queue of this network is full.")
         lock = self._locks.setdefault(network_id, asyncio.Lock())
         self._posts[network_id] += 1
         try:
@@ -45,4 +45,4 @@ class NetworkLocks:
             async with asyncio.timeout(self._timeout_s):
                 await lock.acquire()
         except TimeoutError:
-            raise try_later(f"Earlier posts to this network took more than {self._timeout_s:g} s.") from None
+            raise overloaded(f"Earlier posts to this network took more than {self._timeout_s:g} s.") from None

@@ -12,6 +12,7 @@ from starlette.requests import Request
 from opfd.api.problems import PROBLEM_JSON
 from opfd.api.query import NoQuery, query_of
 from opfd.api.replies import BINARY, JSON
+from opfd.schemas.sizes import MAX_POSTS
 
 _REFUSALS = {
     400: "The input cannot be parsed, or is nested deeper than 64.",
@@ -20,7 +21,8 @@ _REFUSALS = {
     "uses a host name other than localhost or a loopback address.",
     404: "The job, the network or the requested part of it does not exist.",
     409: "The request conflicts with what is stored.",
-    413: "The input is over 64 MiB, packed or unpacked, has too many buses, devices or meshes, or needs too much work.",
+    413: "The input is over 64 MiB, packed or unpacked, has too many buses, devices, meshes or posts, or needs too "
+    "much work or memory.",
     415: "The content encoding is not gzip, or the input is a multipart form.",
     422: "The input or the query can be parsed but is invalid. `errors` lists the faults.",
     503: "A queue is full, or the workers or the database are not ready. Try again after `Retry-After` seconds.",
@@ -46,6 +48,20 @@ GRID = {
 MEASUREMENTS = {
     "description": "The readings and other values that have changed.",
     "content": {JSON: {"schema": reference("Measurements")}},
+}
+_POSTS = {"type": "array", "items": reference("Measurements"), "maxItems": MAX_POSTS}
+BATCH = {
+    "description": f"Up to {MAX_POSTS:,} measurement posts, each with the `network_id` of a stored network.",
+    "content": {
+        JSON: {
+            "schema": {
+                "type": "object",
+                "properties": {"posts": _POSTS},
+                "required": ["posts"],
+                "additionalProperties": False,
+            }
+        }
+    },
 }
 
 

@@ -1,11 +1,14 @@
 """`opfd serve`. It checks the settings, opens the port and starts the workers before the API's slow imports."""
 
+import contextlib
+import resource
 import socket
 
 from opfd.api.keys import Keys, is_loopback
 from opfd.logs import log, start_logging
 from opfd.settings import Settings, SettingsError, load_settings
-from opfd.workers.pool import Lane, Pool
+from opfd.workers.pool import Pool
+from opfd.workers.queues import Lane
 
 
 def serve(
@@ -21,8 +24,10 @@ def serve(
     settings = load_settings(host=host, port=port, workers=workers, allow_unauthenticated=allow_unauthenticated)
     start_logging(settings)
     keys = Keys.from_settings(settings)
+    _allow_many_connections()
     with _listen(settings, anywhere=bool(keys) or settings.allow_unauthenticated) as listener:
         sizes = {Lane.SOLVE: settings.workers, Lane.LOOP: 1, Lane.JOB: settings.job_workers}
+        sizes[Lane.SLOW] = settings.slow_workers or settings.workers
         pool = Pool(settings, sizes, eager=Lane.SOLVE)
         try:
             from opfd.api.lifecycle import run
@@ -31,6 +36,13 @@ def serve(
         finally:
             pool.close()
     log.info("Stopped.")
+
+
+def _allow_many_connections() -> None:
+    """Raise the limit on open files as far as the system allows. It is often 1,024, and each waiting post needs one."""
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def _listen(settings: Settings, anywhere: bool) -> socket.socket:

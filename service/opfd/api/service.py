@@ -11,9 +11,10 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from starlette.requests import Request
 
+from opfd.api.batches import Batches
 from opfd.api.intake import Intake
 from opfd.api.metrics import MOST_WATCHED, Metrics, network_gauges
-from opfd.api.network_locks import NetworkLocks
+from opfd.api.posts import Post, Posts, Solved
 from opfd.api.query import options_as_json
 from opfd.logs import log
 from opfd.schemas.jobs import JobKind
@@ -27,14 +28,16 @@ from opfd.store.schema import touch
 from opfd.workers.celery_queue import CeleryQueue
 from opfd.workers.frames import Message
 from opfd.workers.jobs import JobQueue, JobRunner
-from opfd.workers.pool import Lane, Pool
+from opfd.workers.pool import Pool
+from opfd.workers.queues import Lane
 
 _SWEEP_EVERY_S = 1.0
 _PRUNE_EVERY_S = 2.0
 _WATCH_EVERY_S = 1.0
 _LAST_FLUSH_S = 3.0
 _RECENT_S = 300
-_MOST_VERSIONS = 100_000
+_POSTS_PER_SOLVE = 32  # how many times as long the queue of posts is, by default, as that of solves
+_WATCH_REST_FACTOR, _LONGEST_WATCH_REST_S = 20, 9.0
 
 
 class Service:
@@ -47,10 +50,13 @@ class Service:
         self.database = Database(settings)
         self.recorder = Recorder(self.database)
         self.metrics = Metrics(self._gauges)
-        self.solves = Intake(settings, pool)
-        self.measurements = Intake(settings, pool)
-        self.locks = NetworkLocks(max(1, self.measurements.capacity // 2), settings.queue_timeout_s)
-        self.versions: dict[str, networks.Version] = {}
+        self.solves = Intake(settings, pool, settings.queue_size)
+        most_posts = settings.post_queue_size
+        most_posts = _POSTS_PER_SOLVE * settings.queue_size if most_posts is None else most_posts
+        self.post_intake = Intake(settings, pool, most_posts)
+        self.batch_intake = Intake(settings, pool, settings.queue_size)
+        self.posts = Posts(settings, pool, self.database, self._on_post)
+        self.batches = Batches(self.posts, pool, settings.queue_timeout_s)
         self.job_queue = self._make_job_queue()
         self._backlog = jobs.Backlog(0, 0, 0)
         self._outcomes: dict[str, int] = {}
@@ -86,16 +92,17 @@ class Service:
         self.pool.close()
         self.database.close()
 
-    def remember(self, network_id: str, version: networks.Version) -> None:
-        """Cache the version that a post has written, unless other replicas are likely to write the next one."""
-        if self.database.is_a_file and len(self.versions) < _MOST_VERSIONS:
-            self.versions[network_id] = version
-
     def record(self, job_id: str, kind: JobKind, options: str, body: bytes, answer: Message) -> None:
         """Count a synchronous solve, and queue it for the database as the record of what was sent to the grid."""
         network_id, status = answer.fields["network_id"], answer.fields["status"]
         self.recorder.add(jobs.Entry(job_id, kind, network_id, options, body, answer.blobs[0], status, time.time()))
         self.metrics.count_solve(kind, answer)
+
+    def _on_post(self, post: Post, solved: Solved, recorded: bool) -> None:
+        if recorded:
+            self.record(solved.id, "measurements", self.settled(post.options), post.body, solved.answer)
+        else:
+            self.metrics.count_solve("measurements", solved.answer)
 
     async def _sweep(self) -> None:
         """Refresh the job counts, recover expired leases, and announce the queued jobs again.
@@ -115,13 +122,19 @@ class Service:
             await self.database.jot(touch)
 
     async def _watch(self) -> None:
-        """Refresh the overview of the stored networks that the metrics report."""
+        """Refresh the overview of the stored networks that the metrics report.
+
+        This reads every network, so the more there are, the longer it rests afterwards.
+        """
+        began = time.monotonic()
         self._networks = await self.database.read(networks.overview, MOST_WATCHED)
+        if sum(self._networks.by_status.values()) > MOST_WATCHED:
+            await asyncio.sleep(min(_WATCH_REST_FACTOR * (time.monotonic() - began), _LONGEST_WATCH_REST_S))
 
     def _gauges(self) -> Iterator[Metric]:
         pool = self.pool
-        depth = {Lane.SOLVE: pool.waiting(Lane.SOLVE), Lane.LOOP: pool.waiting(Lane.LOOP) + self.locks.waiting}
-        depth[Lane.JOB] = self._backlog.queued
+        depth = {lane: pool.waiting(lane) for lane in Lane} | {Lane.JOB: self._backlog.queued}
+        depth[Lane.LOOP] += self.posts.locks.waiting
         restarts = {reason: pool.restarts[reason] for reason in ("crash", "overrun", "start_failure")}
         for family, name, text, label, values in (
             (GaugeMetricFamily, "queue_depth", "Requests and jobs that wait for a worker.", "lane", depth),

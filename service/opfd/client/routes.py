@@ -1,10 +1,11 @@
 """The `Client` class, which has one method per route."""
 
 import math
+import random
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
@@ -15,7 +16,9 @@ from pydantic import TypeAdapter, ValidationError
 from opfd.arguments import Grid, body_of
 from opfd.client.errors import ClientError, JobError
 from opfd.client.retries import send
+from opfd.schemas.batches import BatchResult, PostAnswer
 from opfd.schemas.health import Readiness
+from opfd.schemas.history import HistoryEntry, HistoryPage
 from opfd.schemas.jobs import Job, JobKind, JobPage, JobState, JobSummary
 from opfd.schemas.networks import (
     NETWORK_ID,
@@ -159,6 +162,33 @@ class Client:
         path = f"{_path('networks', network_id)}/measurements"
         return self._call(MeasurementResult, "POST", path, measurements, options)
 
+    def post_batch(self, posts: Iterable[Mapping[str, Any]], **options: Any) -> list[PostAnswer]:
+        """Apply and solve up to 5,000 measurement posts in one request, and return the answer to each, in their order.
+
+        Each post has the `network_id` of a stored network. A post that is refused raises no error, so read each
+        answer's `code`. Posts that get 503 are sent again for up to `retry_for_s`.
+        """
+        posts, deadline = list(posts), time.monotonic() + self._retry_for_s
+        answers = self._call(BatchResult, "POST", "/v1/measurements", {"posts": posts}, options).results
+        while again := [at for at, answer in enumerate(answers) if answer.code == 503]:
+            wait_s = random.choice([answers[at].retry_after_s or 1 for at in again])
+            if (left_s := deadline - time.monotonic() - wait_s) < 0:
+                break
+            time.sleep(wait_s)
+            request = self._request("POST", "/v1/measurements", {"posts": [posts[at] for at in again]}, options)
+            try:
+                repeated = _parsed(BatchResult, send(self._http, request, left_s)).results
+            except ClientError:  # raising it would lose the results of the posts that have been applied
+                break
+            for at, answer in zip(again, repeated, strict=True):
+                answers[at] = answer
+        return answers
+
+    def list_history(self, network_id: str) -> Iterator[HistoryEntry]:
+        """List the summaries of a network's latest posts, newest first. Pages are fetched as they are needed."""
+        for page in self._pages(HistoryPage, f"{_path('networks', network_id)}/history", {"limit": 500}):
+            yield from page.history
+
     def get_setpoints(self, network_id: str) -> LatestSetpoints:
         """Return a network's latest setpoints, violations and warnings, even if expired. Check `valid_until`."""
         return self._call(LatestSetpoints, "GET", f"{_path('networks', network_id)}/setpoints")
@@ -182,7 +212,9 @@ class Client:
         """Return a network's schedule and periods. Its latest measurements must have been solved with a horizon."""
         return self._call(LatestSchedule, "GET", f"{_path('networks', network_id)}/schedule")
 
-    def _pages(self, model: type[JobPage | NetworkPage], path: str, query: dict[str, Any]) -> Iterator[Any]:
+    def _pages(
+        self, model: type[JobPage | NetworkPage | HistoryPage], path: str, query: dict[str, Any]
+    ) -> Iterator[Any]:
         while True:
             page = self._call(model, "GET", path, None, query)
             yield page

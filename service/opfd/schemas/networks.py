@@ -55,7 +55,7 @@ class MeasurementResult(Result):
 
 
 class _Latest(BaseModel):
-    id: str = about("The id of the solve. `/v1/jobs/{id}` has its whole result.", EXAMPLE_ID)
+    id: str = about("The id of the solve. `/v1/jobs/{id}` has its whole result, if that is kept.", EXAMPLE_ID)
     network_id: str = about("The network's id.", "village")
     timestamp: str = about("The timestamp of the latest measurements.", _EXAMPLE_TIME)
     valid_until: datetime = about(*_VALID_UNTIL)

@@ -20,9 +20,10 @@ from opfd.settings import Settings
 from opfd.store import engines, schema
 from opfd.store.schema import SchemaError
 from opfd.store.sqlite_file import SqliteFile
-from opfd.store.tables import jobs, metadata, networks
+from opfd.store.tables import jobs, metadata, network_history, networks
 
 _ROWS_AT_ONCE = 8  # a single row may be as large as a request
+_SHORT_ROWS_AT_ONCE = 2000
 _DAMAGED = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
 
 
@@ -188,7 +189,8 @@ def _copy(source: sa.Connection, target: sa.Connection, tables: sa.MetaData) -> 
     for table in reversed(tables.sorted_tables):
         target.execute(table.delete())
     for table in tables.sorted_tables:
-        with source.execute(table.select().execution_options(yield_per=_ROWS_AT_ONCE)) as result:
+        at_once = _SHORT_ROWS_AT_ONCE if table.name == network_history.name else _ROWS_AT_ONCE
+        with source.execute(table.select().execution_options(yield_per=at_once)) as result:
             for rows in result.partitions():
                 target.execute(table.insert(), [row._asdict() for row in rows])
 

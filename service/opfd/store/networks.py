@@ -1,20 +1,37 @@
 """Queries on stored networks. Each has a snapshot, the readings since then, and its latest setpoints and schedule."""
 
 import time
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
 from opfd.schemas.networks import NetworkQuery
+from opfd.store import history
 from opfd.store.engines import upsert
 from opfd.store.tables import as_datetime, network_outcomes, network_snapshots, networks, new_id
 
 _ID = sa.bindparam("network", type_=sa.Text)
 _VERSION = sa.select(networks.c.edition, networks.c.revision, networks.c.timestamp).where(networks.c.id == _ID)
-_ADVANCE = networks.update().where(
-    networks.c.id == _ID,
-    networks.c.edition == sa.bindparam("old_edition"),
-    networks.c.revision.is_not_distinct_from(sa.bindparam("old_revision")),
+_VERSIONS = sa.select(*networks.c["id", "edition", "revision", "timestamp"]).where(
+    networks.c.id.in_(sa.bindparam("networks", expanding=True))
+)
+# A row that another transaction is changing counts as changed. Waiting for it would hold up the other posts of the same
+# commit, and two replicas could wait for each other. SQLite has one writer at a time, and ignores the clause.
+_SAME = networks.alias()
+_UNLESS_LOCKED = sa.select(_SAME.c.id).where(_SAME.c.id == _ID).with_for_update(key_share=True, skip_locked=True)
+_ADVANCE = (
+    networks.update()
+    .where(
+        networks.c.id == _UNLESS_LOCKED.scalar_subquery(),
+        networks.c.edition == sa.bindparam("old_edition"),
+        networks.c.revision.is_not_distinct_from(sa.bindparam("old_revision")),
+    )
+    .values(
+        setpoints=sa.func.coalesce(sa.bindparam("new_setpoints", type_=sa.LargeBinary), networks.c.setpoints),
+        schedule=sa.func.coalesce(sa.bindparam("new_schedule", type_=sa.LargeBinary), networks.c.schedule),
+    )
 )
 _SET_OUTCOME = network_outcomes.update().where(network_outcomes.c.network_id == _ID)
 _WITH_OUTCOMES = networks.outerjoin(network_outcomes)
@@ -59,6 +76,16 @@ class Outcome(NamedTuple):
     unserved_kw: float | None  # None if an earlier release answered the post
 
 
+class Advance(NamedTuple):
+    """Everything that one measurement post writes, and the version of its network that it started from."""
+
+    network_id: str
+    seen: Version
+    update: Update
+    outcome: Outcome | None  # None for a post that gives no setpoints, which leaves the stored outcome as it is
+    entry: history.Entry
+
+
 class Watched(NamedTuple):
     """A network that has time series of its own in the metrics."""
 
@@ -97,6 +124,12 @@ def version(connection: sa.Connection, network_id: str) -> Version | None:
     return Version(*row) if row else None
 
 
+def versions(connection: sa.Connection, network_ids: Sequence[str]) -> list[Version | None]:
+    """Return the version of each network, or None for an unknown one."""
+    found = {row.id: Version(*row[1:]) for row in connection.execute(_VERSIONS, {"networks": network_ids})}
+    return [found.get(network_id) for network_id in network_ids]
+
+
 def state(connection: sa.Connection, network_id: str, with_snapshot: bool = True) -> State | None:
     """Return a network's version, readings and optionally its snapshot, or None if there is no such network."""
     query = _VERSION.add_columns(networks.c.readings)
@@ -106,20 +139,42 @@ def state(connection: sa.Connection, network_id: str, with_snapshot: bool = True
     return State(Version(*row[:3]), row.readings or b"", row.data if with_snapshot else b"") if row else None
 
 
-def advance(connection: sa.Connection, network_id: str, seen: Version, update: Update, outcome: Outcome | None) -> bool:
-    """Write a post's update if the network is still at version `seen` (compare-and-swap), and tell whether it was.
+def advance(connection: sa.Connection, posts: Sequence[Advance], history_length: int) -> list[bool]:
+    """Write each post whose network is still at the version that it has seen, and tell for each whether it was.
 
-    A post that gives no setpoints has no `outcome`, and the stored one remains.
+    This is a compare-and-swap. The posts must be to different networks.
     """
-    values = update._asdict() | {"updated_at": time.time()}
-    if update.setpoints is None:
-        del values["setpoints"], values["schedule"]
-    condition = {"network": network_id, "old_edition": seen.edition, "old_revision": seen.revision}
-    if not connection.execute(_ADVANCE, condition | values).rowcount:
-        return False
-    if outcome and not connection.execute(_SET_OUTCOME, {"network": network_id} | outcome._asdict()).rowcount:
-        connection.execute(network_outcomes.insert(), {"network_id": network_id} | outcome._asdict())
-    return True
+    written = [True] * len(posts)
+    if connection.execute(_ADVANCE, [_parameters(post) for post in posts]).rowcount != len(posts):
+        now = zip(posts, versions(connection, [post.network_id for post in posts]), strict=True)
+        written = [found is not None and found.revision == post.update.revision for post, found in now]
+    if posts := list(compress(posts, written)):
+        _set_outcomes(connection, {post.network_id: post.outcome for post in posts if post.outcome})
+        history.append(connection, [(post.network_id, post.entry) for post in posts], history_length)
+    return written
+
+
+def _parameters(post: Advance) -> dict[str, Any]:
+    revision, timestamp, readings, setpoints, schedule = post.update
+    return {
+        "network": post.network_id,
+        "old_edition": post.seen.edition,
+        "old_revision": post.seen.revision,
+        "revision": revision,
+        "timestamp": timestamp,
+        "updated_at": time.time(),
+        "readings": readings,
+        "new_setpoints": setpoints,
+        "new_schedule": None if setpoints is None else schedule,
+    }
+
+
+def _set_outcomes(connection: sa.Connection, outcomes: dict[str, Outcome]) -> None:
+    """Store the networks' outcomes. An update is tried first, because SQLAlchemy compiles an upsert at every use."""
+    rows = [{"network": network_id} | outcome._asdict() for network_id, outcome in outcomes.items()]
+    if rows and connection.execute(_SET_OUTCOME, rows).rowcount != len(rows):
+        insert = upsert(connection, network_outcomes).values(network_id=_ID)
+        connection.execute(insert.on_conflict_do_nothing(), rows)
 
 
 def overview(connection: sa.Connection, most_watched: int) -> Overview:

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
-SCHEMA_REVISION = "0004"
+SCHEMA_REVISION = "0005"
 
 metadata = sa.MetaData()
 
@@ -79,6 +79,27 @@ network_outcomes = sa.Table(
     sa.Column("valid_until", sa.Double, nullable=False),
     sa.Column("within_limits", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("unserved_kw", sa.Double),  # null if an earlier release answered the post
+)
+
+# The latest posts of each network. `schemas/history.py` describes the columns, whose order here wastes no padding.
+network_history = sa.Table(
+    "network_history",
+    metadata,
+    sa.Column("network_id", sa.Text, sa.ForeignKey("networks.id", ondelete="CASCADE"), primary_key=True),
+    sa.Column("number", sa.BigInteger, primary_key=True, autoincrement=False),  # counts the network's posts
+    sa.Column("measured_at", sa.Double, nullable=False),
+    sa.Column("unserved_kw", sa.Double, nullable=False),
+    sa.Column("curtailed_kw", sa.Double, nullable=False),
+    sa.Column("vm_min_pu", sa.Double),
+    sa.Column("vm_max_pu", sa.Double),
+    sa.Column("loading_percent", sa.Double),
+    sa.Column("violations", sa.Integer, nullable=False),
+    sa.Column("warnings", sa.Integer, nullable=False),
+    sa.Column("within_limits", sa.Boolean, nullable=False),
+    sa.Column("recorded", sa.Boolean, nullable=False),
+    sa.Column("id", sa.String(32), nullable=False),
+    sa.Column("goal", sa.String(16), nullable=False),
+    sa.Column("status", sa.String(16), nullable=False),
 )
 
 

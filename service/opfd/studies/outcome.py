@@ -16,7 +16,7 @@ from opfd.solver.subproblem import Worst
 
 TOO_MESHED = (
     "The grid is too densely meshed to solve: factorising it would take more memory than a square lattice of 27,000 "
-    "buses does. Check for branches to the wrong buses."
+    "buses does, or one of 2,400 buses with four wires. Check for branches to the wrong buses."
 )
 
 

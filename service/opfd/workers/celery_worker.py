@@ -13,7 +13,8 @@ from opfd.settings import load_settings
 from opfd.store.database import Database
 from opfd.workers.celery_queue import TASK, make_app
 from opfd.workers.jobs import JobRunner
-from opfd.workers.pool import Lane, Pool
+from opfd.workers.pool import Pool
+from opfd.workers.queues import Lane
 
 
 def run_worker(workers: int | None = None) -> None:

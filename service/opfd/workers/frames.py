@@ -5,7 +5,7 @@ A message is a small JSON head followed by binary blobs, so that neither side ha
 
 import socket
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import orjson
@@ -17,7 +17,7 @@ class Message(NamedTuple):
     """A message to or from a worker.
 
     To a worker, `kind` is a key of `tasks.TASKS` or `cancel`. From a worker, it is a task's outcome or news of the
-    worker itself, such as `compiling` or `ready`.
+    worker itself, such as `compiling` or `ready`. In either direction, `several` is a bundle of messages.
     """
 
     kind: str
@@ -31,6 +31,14 @@ def encode(message: Message) -> list[bytes]:
     sizes = [len(blob) for blob in message.blobs]
     head = orjson.dumps((message.kind, message.fields, sizes))
     return [_SIZES.pack(len(head), len(head) + sum(sizes)) + head, *message.blobs]
+
+
+def bundle(messages: Iterable[Message]) -> Message:
+    return Message("several", {}, [b"".join(encode(message)) for message in messages])
+
+
+def unbundle(several: Message) -> list[Message]:
+    return [_decode(blob, _SIZES.unpack_from(blob)[0]) for blob in several.blobs]
 
 
 def send(channel: socket.socket, message: Message) -> None:

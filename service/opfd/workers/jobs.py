@@ -17,7 +17,8 @@ from opfd.store import leases
 from opfd.store.database import Database, StoreUnavailableError
 from opfd.store.leases import Claim
 from opfd.workers.frames import Message
-from opfd.workers.pool import Lane, Pool, TaskError, WorkerLostError
+from opfd.workers.pool import Pool, TaskError, WorkerLostError
+from opfd.workers.queues import Lane
 
 _RENEW_EVERY_S = 0.25  # also how soon a cancellation is noticed
 _STORE_RETRY_S = 0.5

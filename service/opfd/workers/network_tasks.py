@@ -1,14 +1,16 @@
-"""Tasks on stored networks, and a worker's cache of networks between measurement posts."""
+"""Tasks on stored networks."""
 
 import time
-from collections import OrderedDict
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import datetime
+from functools import cache
+from itertools import accumulate
 
 from opfd import pipeline
-from opfd.control.post import Controller, Request
+from opfd.control.post import Request
 from opfd.control.state import State
 from opfd.control.stored_setpoints import latest_of
+from opfd.formats.batches import split_batch
 from opfd.formats.controls import control_warnings, tap_warnings
 from opfd.formats.load import choose_format, convert
 from opfd.formats.snapshot.columns import SnapshotTables
@@ -17,26 +19,14 @@ from opfd.formats.snapshot.measurements import to_document, with_readings
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.formats.text.packing import unpack
+from opfd.schemas.options import ReadOptions
 from opfd.schemas.result import Notice
 from opfd.workers.frames import Message
+from opfd.workers.kept_models import KeptModels
+from opfd.workers.task_clock import task_clock
 from opfd.workers.task_messages import options_of, solved
 
-_KEPT_BYTES = 64 << 20  # of snapshot text; tables and warm starts take a few times as much
-_OVERHEAD_BYTES = 16 << 10
-
-
-@dataclass(slots=True)
-class _Held:
-    """A cached network. `state` is its state at `revision`, whether or not the database accepted that revision."""
-
-    edition: str
-    stored: SnapshotTables
-    state: State | None = None
-    revision: str | None = None
-    controller: Controller = field(default_factory=Controller)
-
-
-_held: OrderedDict[str, _Held] = OrderedDict()
+kept = KeptModels()
 
 
 def restore(snapshot: bytes, readings: bytes) -> SnapshotTables:
@@ -51,7 +41,7 @@ def check(task: Message, _monitor: pipeline.Monitor) -> Message:
     The task has the fields `network` and `options`, and the posted bytes as its blob. The answer's blobs are the
     validation and the snapshot to store. The latter is empty if the posted bytes can be stored as they are.
     """
-    network_id, options = task.fields["network"], options_of(task)
+    network_id, options = task.fields["network"], ReadOptions.model_validate_json(task.fields["options"])
     body = unpack(task.blobs[0])
     converted, warnings = b"", list[Notice]()
     found = choose_format(body, options)
@@ -82,6 +72,17 @@ def export(task: Message, _monitor: pipeline.Monitor) -> Message:
     return Message("done", {}, [pipeline.to_json(named | to_document(restore(*task.blobs)) | named)])
 
 
+def split(task: Message, _monitor: pipeline.Monitor) -> Message:
+    """Cut a batch, which is the task's blob, into its posts.
+
+    The answer's blob has the posts one after another. Its fields say where each of them `ends`, and what `networks`
+    they name.
+    """
+    posts = split_batch(task.blobs[0])
+    fields = {"networks": [post.network_id for post in posts], "ends": [*accumulate(len(post.text) for post in posts)]}
+    return Message("done", fields, [b"".join(post.text for post in posts)])
+
+
 def measure(task: Message, monitor: pipeline.Monitor) -> Message:
     """Apply a measurement post to a stored network, and solve it.
 
@@ -89,26 +90,30 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
     the stored readings and the stored snapshot. The last two may be empty, and the answer is `missing` if this worker
     needs them.
 
-    Otherwise the answer's blobs are the result, the new readings, the latest setpoints and the latest schedule. Its
-    field `outcome` is for the metrics and the list of networks. With `goal=state`, it has only the first two blobs and
-    no `outcome`.
+    Otherwise the answer's blobs are the result, the new readings, the latest setpoints and the latest schedule. With
+    `goal=state`, it has only the first two. Its field `outcome` is for the metrics and the list of networks, and
+    `figures` has what the network's history keeps besides.
     """
     began, fields = time.perf_counter(), task.fields
     post, readings, snapshot = task.blobs
-    held = _hold(fields["network"], fields["edition"], snapshot)
-    if held is None:
+    model = kept.find(fields["network"], fields["edition"])
+    if model is None and not snapshot:
         return Message("missing", {"snapshot": True})
+    model = model or kept.add(fields["network"], fields["edition"], read_snapshot(snapshot, stored=True))
+    if model.stored.wiring:
+        _load_unbalanced_kernels()
     now = time.time()
-    if held.state is None or held.revision != fields["revision"]:
+    if model.state is None or model.revision != fields["revision"]:
         if fields["revision"] and not readings:
             return Message("missing", {"snapshot": False})
-        held.state, held.revision = State.restore(held.stored, readings, now), fields["revision"]
+        model.state, model.revision = State.restore(model.stored, readings, now), fields["revision"]
     request = Request(fields["network"], fields["id"], options_of(task), fields["max_age_s"], now)
-    result, held.state = held.controller.answer(held.state, post, request, monitor=monitor, began=began)
-    held.revision = fields["id"]
-    if request.options.goal == "state":
-        return solved(result, held.state.dump())
-    answer = solved(result, held.state.dump(), *latest_of(result))
+    try:
+        result, model.state = model.controller.answer(model.state, post, request, monitor=monitor, began=began)
+    finally:
+        kept.weigh(model)
+    model.revision = fields["id"]
+    answer = solved(result, model.state.dump(), *(() if request.options.goal == "state" else latest_of(result)))
     answer.fields["outcome"] = {
         "status": result["status"],
         "violations": len(result["violations"]),
@@ -117,23 +122,15 @@ def measure(task: Message, monitor: pipeline.Monitor) -> Message:
         "within_limits": result["within_limits"],
         "unserved_kw": result["unserved_kw"],
     }
+    answer.fields["figures"] = model.controller.extremes | {
+        "measured_at": min(model.state.timeline.last, now),
+        "curtailed_kw": sum(setpoint["curtailed_kw"] for setpoint in result["setpoints"]),
+    }
     return answer
 
 
-def _hold(network_id: str, edition: str, snapshot: bytes) -> _Held | None:
-    """Return the cached network, reading it from `snapshot` if need be, or None if that is needed but empty.
-
-    When the cache is full, the least recently used networks are dropped.
-    """
-    held = _held.get(network_id)
-    if held is None or held.edition != edition:
-        if not snapshot:
-            return None
-        stored = read_snapshot(snapshot, stored=True)
-        _held.pop(network_id, None)
-        size = sum(len(other.stored.text) + _OVERHEAD_BYTES for other in _held.values()) + len(stored.text)
-        while _held and size > _KEPT_BYTES:
-            size -= len(_held.popitem(last=False)[1].stored.text) + _OVERHEAD_BYTES
-        held = _held[network_id] = _Held(edition, stored)
-    _held.move_to_end(network_id)
-    return held
+@cache
+def _load_unbalanced_kernels() -> None:
+    """Load the kernels once, in such a way that the post that first needs them does not count as slow."""
+    pipeline.warm_up_unbalanced()
+    task_clock.restart()

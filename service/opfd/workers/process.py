@@ -1,12 +1,11 @@
 """The main program of a worker process, which loads the solver and then answers one task after another.
 
-Run as `python -m opfd.workers.process SOCKET PARENT NICENESS`.
+Run as `python -m opfd.workers.process SOCKET PARENT NICENESS KEPT_MODELS_MB SCHEDULE_MB`.
 """
 
 import contextlib
 import ctypes
 import gc
-import itertools
 import math
 import os
 import select
@@ -19,11 +18,13 @@ from collections.abc import Callable, Iterator
 
 from opfd.allocator import hand_back_freed_blocks, keep_freed_blocks
 from opfd.schemas.problem import InputError
-from opfd.workers.frames import Message, receive, send
+from opfd.workers.frames import Message, bundle, receive, send, unbundle
+from opfd.workers.task_clock import task_clock
 
 _PR_SET_PDEATHSIG = 1
 _LOOK_FOR_CANCEL_S = 0.02
-_TASKS_PER_FULL_COLLECTION = 512
+_TIME_PER_FULL_COLLECTION = 200  # the time between full collections, as a multiple of the time that one takes
+_BUNDLE_S = 0.02  # no task of a bundle is begun later than this, so that other requests wait no longer
 _LONG_TASK_S, _KEEP_MEMORY_S = 0.25, 5.0  # memory that a long task has freed is kept this long for reuse
 
 
@@ -38,19 +39,24 @@ class _Process:
         self._poll.register(channel, select.POLLIN)
         self._looked_at = 0.0
         self._keep_memory_until = math.inf
+        self._collect_at = 0.0
+        self._quick_s = 0.0
         self._busy = False
         self._leaving = False
 
-    def serve(self, niceness: int) -> None:
+    def serve(self, niceness: int, kept_models_mb: int, schedule_mb: int) -> None:
         """Load the solver, then answer tasks until the process is told to stop."""
         from opfd import pipeline
         from opfd.jit import compiled
+        from opfd.studies.schedules import memory
+        from opfd.workers import network_tasks
         from opfd.workers.tasks import TASKS
 
         if not pipeline.kernels_are_compiled():
             send(self._channel, Message("compiling", {}))
         pipeline.warm_up()
-        compiled.while_compiling = self._off_the_clock
+        self._tasks, compiled.while_compiling = TASKS, self._off_the_clock
+        network_tasks.kept.most_bytes, memory.most_mb = kept_models_mb << 20, schedule_mb
         # Lower the priority only after the warm-up, since a job and perhaps other workers are waiting for the kernels.
         os.nice(niceness)
         # A result is thousands of short-lived dicts. Collecting while they are built finds nothing, so the
@@ -59,19 +65,42 @@ class _Process:
         gc.freeze()
         signal.signal(signal.SIGTERM, self._leave)
         send(self._channel, Message("ready", {}))
-        for count in itertools.count(1):
+        while True:
             task = self._next_task()
             if task.kind == "cancel":
                 continue  # the task to be cancelled has already been answered
             self._busy = True
             self._looked_at = began = time.monotonic()
-            send(self._channel, _outcome(lambda: TASKS[task.kind](task, self._stop_if_cancelled)))  # noqa: B023
+            send(self._channel, bundle(self._answer_some(task)) if task.kind == "several" else self._answer(task))
             self._busy = False
             if self._leaving:
                 return
-            gc.collect(1 if count % _TASKS_PER_FULL_COLLECTION else 2)
+            self._collect_garbage()
             if time.monotonic() - began > _LONG_TASK_S:
                 self._keep_memory_until = time.monotonic() + _KEEP_MEMORY_S
+
+    def _answer(self, task: Message) -> Message:
+        task_clock.restart()
+        self._quick_s = task.fields.get("quick_s", 0.0)
+        answer = _outcome(lambda: self._tasks[task.kind](task, self._stop_if_cancelled))
+        answer.fields["cpu_s"] = task_clock.cpu_s()
+        return answer
+
+    def _answer_some(self, several: Message) -> Iterator[Message]:
+        """Answer the first tasks of a bundle. The parent queues the others again."""
+        until = time.monotonic() + _BUNDLE_S
+        for task in unbundle(several):
+            yield self._answer(task)
+            if time.monotonic() > until:
+                return
+
+    def _collect_garbage(self) -> None:
+        """Collect what the last task has left. A full collection visits every kept model, so it is done less often."""
+        if (began := time.monotonic()) < self._collect_at:
+            gc.collect(1)
+        else:
+            gc.collect()
+            self._collect_at = began + _TIME_PER_FULL_COLLECTION * (time.monotonic() - began)
 
     def _next_task(self) -> Message:
         """Wait for the next task. Meanwhile, return freed memory to the system once it has been kept long enough."""
@@ -98,10 +127,13 @@ class _Process:
             os._exit(0)
 
     def _stop_if_cancelled(self, _progress: object) -> None:
-        """Raise _CancelledError if the socket is readable. During a task, that means `cancel` or a dead parent."""
+        """Raise _CancelledError if the socket is readable. During a task, that means `cancel` or a dead parent.
+
+        A task with the field `quick_s` first gets that much CPU time.
+        """
         if (now := time.monotonic()) - self._looked_at > _LOOK_FOR_CANCEL_S:
             self._looked_at = now
-            if self._poll.poll(0):
+            if (not self._quick_s or task_clock.cpu_s() > self._quick_s) and self._poll.poll(0):
                 raise _CancelledError
 
 
@@ -134,12 +166,12 @@ def _die_with(parent: int) -> None:
 
 
 def main() -> None:
-    descriptor, parent, niceness = map(int, sys.argv[1:])
+    descriptor, parent, *arguments = map(int, sys.argv[1:])
     _die_with(parent)
     keep_freed_blocks(each_mib=32, in_all_mib=1024)
     channel = socket.socket(fileno=descriptor)
     try:
-        _Process(channel).serve(niceness)
+        _Process(channel).serve(*arguments)
     except Exception as error:
         with contextlib.suppress(OSError):  # the error may be that the parent is gone
             send(channel, Message("dying", _described(error)))

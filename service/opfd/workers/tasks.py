@@ -26,5 +26,6 @@ TASKS: dict[str, Callable[[Message, pipeline.Monitor], Message]] = {
     "export_network": network_tasks.export,
     "describe": describe_tasks.of_file,
     "describe_network": describe_tasks.of_network,
+    "split": network_tasks.split,
     "measure": network_tasks.measure,
 }

@@ -6,7 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import cast
 
 from opfd.allocator import HUGE_PAGES
@@ -23,9 +23,12 @@ class Worker(asyncio.Protocol):
     """
 
     def __init__(
-        self, niceness: int, on_message: Callable[[Message], None], on_exit: Callable[[str, bool], None]
+        self, arguments: Sequence[int], on_message: Callable[[Message], None], on_exit: Callable[[str, bool], None]
     ) -> None:
-        """Start the process. `on_exit` is told how it ended, and whether it left a message unread."""
+        """Start the process with the `arguments` that `process.py` takes after SOCKET and PARENT.
+
+        `on_exit` is told how the process ended, and whether it left a message unread.
+        """
         self._on_message, self._on_exit = on_message, on_exit
         self._decoder = Decoder()
         self._transport: asyncio.Transport | None = None
@@ -34,9 +37,9 @@ class Worker(asyncio.Protocol):
         with theirs:
             for end in (self._socket, theirs):
                 end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BUFFER)
-            arguments = map(str, (theirs.fileno(), os.getpid(), niceness))
+            words = map(str, (theirs.fileno(), os.getpid(), *arguments))
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-m", "opfd.workers.process", *arguments],
+                [sys.executable, "-P", "-m", "opfd.workers.process", *words],
                 env=HUGE_PAGES | dict(os.environ) | _ONE_THREAD | {"PYTHONPATH": _import_path()},
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],

@@ -10,7 +10,7 @@ from opfd.api.operations import refusals
 from opfd.api.replies import json_reply
 from opfd.api.service import service_of
 from opfd.schemas.health import Health, Readiness
-from opfd.workers.pool import Lane
+from opfd.workers.queues import Lane
 
 router = APIRouter(tags=["health"])
 

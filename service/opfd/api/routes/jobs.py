@@ -13,7 +13,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 
 from opfd.api.operations import GRID, operation
-from opfd.api.problems import RefusalError, try_later
+from opfd.api.problems import RefusalError, overloaded
 from opfd.api.query import options_as_json, query_of
 from opfd.api.replies import BINARY, json_reply, page_reply
 from opfd.api.service import Service, service_of
@@ -59,7 +59,7 @@ async def _submit(service: Service, options: str, body: bytes, once: jobs.Idempo
         if job := await service.database.write(jobs.submit, entry, once, settings.job_queue_size):
             service.job_queue.announce(backlog.queued + 1)
             return job
-    raise try_later("The queue of jobs is full.", 5)
+    raise overloaded("The queue of jobs is full.", 5)
 
 
 def _idempotency(key: str, options: Options, body: bytes) -> jobs.Idempotency:
@@ -124,4 +124,7 @@ async def find_job(
             await asyncio.sleep(WRITE_EVERY_S if look else 0)
             if found := await service.database.read(query, job_id):
                 return found
-    raise RefusalError(404, f"There is no job {job_id[:64]!r}. Finished jobs are kept for a limited time.")
+    detail = f"There is no job {job_id[:64]!r}. Finished jobs are kept for a limited time."
+    if service.settings.post_records != "all":
+        detail += " This service keeps the record of a measurement post only if it had trouble (OPFD_POST_RECORDS)."
+    raise RefusalError(404, detail)
