@@ -39,7 +39,7 @@ def controls_of(http, route):
 
 def test_a_day_becomes_one_control_for_each_site_and_period(client, http):
     route = job_of(client, SITES | {"timestamp": NOON.isoformat(), "horizon": HORIZON})
-    site = http.get(f"{route}/result").json()["site_schedule"][2]
+    site = http.get(route).json()["result"]["site_schedule"][2]
     controls = controls_of(http, f"{route}/site_envelopes")
     assert controls == controls_of(http, f"{route}/envelopes")
     assert [(one.site_group_id, one.start_time, one.duration_seconds) for one in controls] == [

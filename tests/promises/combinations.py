@@ -68,10 +68,10 @@ def posts(features):
         yield {"timestamp": f"2026-06-21T12:0{count + 1}:00Z"} | tables
 
 
-def answers(http, combination):
+def answers(http, combination, **options):
     """Stores the grid, sends the posts, and returns what is repeatable of each answer."""
     features, route = combination.split("+"), f"/v1/networks/{combination}"
-    options = {"goal": "envelopes", "load_margin_percent": 10} if "envelopes" in features else {}
+    options |= {"goal": "envelopes", "load_margin_percent": 10} if "envelopes" in features else {}
     http.put(route, json=network(features)).raise_for_status()
     replies = [http.post(f"{route}/measurements", json=body, params=options) for body in posts(features)]
     return [repeatable(reply.json()) | {"code": reply.status_code} for reply in replies]

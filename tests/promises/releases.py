@@ -37,21 +37,23 @@ def write(release, name, content):
     (FOLDER / release / f"{name}.gz").write_bytes(gzip.compress(content, mtime=0))
 
 
-def differences(got, want, where=""):
+def differences(got, want, where="", looser=1):
     """Lists where a new solve's answer differs from a released one by more than the solver's tolerance allows.
 
-    The answer may have gained fields, and the wording of its messages may have changed.
+    The answer may have gained fields, and the wording of its messages may have changed. `looser` multiplies the
+    tolerances.
     """
     if isinstance(want, dict):
         names = [name for name in want if name not in ("message", "detail")]
-        return [one for name in names for one in differences(got.get(name), want[name], f"{where}/{name}")]
+        return [one for name in names for one in differences(got.get(name), want[name], f"{where}/{name}", looser)]
     if isinstance(want, list) and isinstance(got, list) and len(got) == len(want):
         pairs = zip(got, want, strict=True)
         if where.endswith(("/binding", "/violations")):  # rows of equal rank come in any order
             pairs = zip(sorted(got, key=_limit_of), sorted(want, key=_limit_of), strict=True)
-        return [one for at, pair in enumerate(pairs) for one in differences(*pair, f"{where}/{at}")]
+        return [one for at, pair in enumerate(pairs) for one in differences(*pair, f"{where}/{at}", looser)]
     if isinstance(want, float) and isinstance(got, float):
-        is_same = math.isclose(got, want, rel_tol=1e-4, abs_tol=2e-5 if where.endswith(("_pu", "_kv")) else 2e-3)
+        least = 2e-5 if where.endswith(("_pu", "_kv")) else 2e-3
+        is_same = math.isclose(got, want, rel_tol=1e-4 * looser, abs_tol=least * looser)
     else:
         is_same = got == want
     return [] if is_same else [f"{where}: {got} was {want}"]

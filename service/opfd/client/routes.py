@@ -17,8 +17,8 @@ from opfd.arguments import Grid, body_of
 from opfd.client.errors import ClientError, JobError
 from opfd.client.retries import send
 from opfd.schemas.batches import BatchResult, PostAnswer
-from opfd.schemas.health import Readiness
 from opfd.schemas.csip import SiteControl
+from opfd.schemas.health import Readiness
 from opfd.schemas.history import HistoryEntry, HistoryPage
 from opfd.schemas.jobs import Job, JobKind, JobPage, JobState, JobSummary
 from opfd.schemas.networks import (

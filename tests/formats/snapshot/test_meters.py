@@ -87,10 +87,10 @@ def test_the_schemas_have_exactly_the_meter_fields():
 
 def test_every_field_becomes_a_reading_with_its_deviation_and_age(read):
     for field in METER_FIELDS:
-        table = TABLES[field.table]
-        entry = {"id": hamlet()[table][-1]["id"], field.name: 1.5, field.std_name: 0.25, "timestamp": EARLIER}
-        readings = read(hamlet(), table, entry)
-        assert rows_of(readings) == [(field.name, len(hamlet()[table]) - 1, WHOLE, 1.5, 0.25, 900)]
+        table, grid = TABLES[field.table], edited("loads", 0, site="home") | {"sites": [{"id": "home"}]}
+        entry = {"id": grid[table][-1]["id"], field.name: 1.5, field.std_name: 0.25, "timestamp": EARLIER}
+        readings = read(grid, table, entry)
+        assert rows_of(readings) == [(field.name, len(grid[table]) - 1, WHOLE, 1.5, 0.25, 900)]
         assert (readings.table.tolist(), readings.row.dtype) == ([field.table], "int64")
 
 

@@ -229,7 +229,9 @@ class Feeder(Grid):
         levels = np.reshape([one.at.band for one in self.loads], (-1, 2)).T.clip(*USUAL_BAND)
         exponent, _, at_edges, _, least, most = np.reshape([one.model for one in self.loads], (-1, 6)).T
         inside = levels.clip(least, most)
-        return np.where(levels == inside, levels**exponent, inside**at_edges * (levels / inside) ** 2)
+        outside: Floats = inside**at_edges * (levels / inside) ** 2
+        extremes: Floats = np.where(levels == inside, levels**exponent, outside)
+        return extremes
 
     def with_devices_like(self, customers: Indices) -> Self:
         grid, known = Grid.with_devices_like(self, customers), [one.at for one in self.loads] + self.device_connections

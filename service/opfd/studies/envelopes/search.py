@@ -361,9 +361,8 @@ class Search:
             at_least[is_flat] = cuts.where(is_flat).values(parties, reaches)
         headroom = (-at_least - INSIDE - cuts.margin - self._tolerances() / 2).clip(min=0)
         alike = np.bincount(cuts.limit)[cuts.limit]  # the cuts of one limit share its price
-        last = Guess(
-            (tangent_at - reaches)[free] / most, self.prices[cuts.limit] / alike if len(self.prices) else 0.0 * alike
-        )
+        prices: Floats = self.prices[cuts.limit] / alike if len(self.prices) else np.zeros(len(alike))
+        last = Guess((tangent_at - reaches)[free] / most, prices)
         weight = (parties.weight * parties.rating)[free]
         shares = share_out(weight, offset / most, by_reach * most, headroom, last, self._clock)
         self.runs += [Run(Purpose.COLD, problem, *run, self._middle.flow, shares.accuracy) for run in shares.runs]

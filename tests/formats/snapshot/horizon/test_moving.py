@@ -1,5 +1,7 @@
 """A horizon in the measurement loop, where every post starts from the stored record."""
 
+import math
+
 import pytest
 
 from opfd import pipeline
@@ -132,11 +134,12 @@ def test_a_post_that_leaves_a_period_wrong_is_refused_whole(post, parts, pointer
     assert post(loop)[0] == [5, 1]
 
 
-def test_corrections_leave_the_later_periods_alone(monkeypatch):
+def test_corrections_last_for_the_largest_age_and_then_fade(monkeypatch):
     cases, pursue = [], pipeline.pursue
     monkeypatch.setattr(pipeline, "pursue", lambda one, *given: cases.append(one.case) or pursue(one, *given))
-    loop = stored(START, sun(5, 1))
-    loop.post()
-    assert loop.post(buses=[{"id": "2", "measured_vm_pu": 1.07}]).model_errors
-    assert cases[-1].problem.band[2, 1] != 1.1
-    assert cases[-1].later[0].problem.band[2, 1] == 1.1
+    loop = stored(START, sun(5, 1, 1))
+    loop.post(0)
+    assert loop.post(100, buses=[{"id": "2", "measured_vm_pu": 1.07}], max_age_s=850).model_errors
+    first, second, third = (1.1 - one.problem.band[2, 1] for one in (cases[-1], *cases[-1].later))
+    assert first > 0.001
+    assert (second, third) == pytest.approx((first, first / math.e))
