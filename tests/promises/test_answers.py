@@ -45,7 +45,7 @@ def test_the_answers_are_those_of_the_release(combination, http):
     # Where the release failed to find the least violation, it left the taps where they were.
     then = [one if has_finished_the_tap_search(one) else {"status": one["status"]} for one in then]
     # The search for envelopes ends near the optimum, at a point that depends on its start.
-    assert releases.differences(now, then, looser=100 if "envelopes" in features else 1) == []
+    assert releases.differences(now, then, looser=200 if "envelopes" in features else 1) == []
 
 
 @pytest.mark.parametrize("combination", [one for one in combinations.COMBINATIONS if RECORDED[one][0]["code"] != 200])

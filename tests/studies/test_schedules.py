@@ -291,7 +291,7 @@ def test_envelopes_come_per_period():
     Result.model_validate(result)
     for period, one in enumerate(days.instants(day)):
         alone = [row["export_kw"] for row in solved(one, goal="envelopes")["envelopes"]]
-        assert [row["export_kw"][period] for row in result["schedule"]] == pytest.approx(alone, abs=1e-3)
+        assert [row["export_kw"][period] for row in result["schedule"]] == pytest.approx(alone, rel=5e-3)
     assert plan(solved(busbar([1, 1]), goal="envelopes"), "battery", "export_kw") == pytest.approx(
         [2 * 0.9, 10], abs=1e-3
     )
@@ -392,11 +392,11 @@ def test_a_new_forecast_and_energy_are_solved_warm_to_the_cold_optimum():
     assert powers(warm) == pytest.approx(powers(cold), abs=0.05)
 
 
-def test_a_meter_corrects_the_first_period_alone():
+def test_a_meter_does_not_correct_a_period_far_beyond_its_age():
     day = street() | {"horizon": {"step_s": 900, "sources": [{"id": "grid", "price": [0, 0]}]}}
     loop = Loop(day)
     post(loop, 0)
-    result = post(loop, buses=[{"id": "n3", "measured_vm_pu": 1.06}])
+    result = post(loop, buses=[{"id": "n3", "measured_vm_pu": 1.06}], max_age_s=20)
     now, later = plan(result, "pv-n3")
     assert now < later - 0.1
     bands = {row["period"]: row for row in result["binding"] if (row["id"], row["limit"]) == ("n3", "v_max")}

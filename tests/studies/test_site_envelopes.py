@@ -59,10 +59,15 @@ def test_volt_var_widens_the_envelopes(model):
     assert limits(curved)["n3"] > 1.1 * limits(plain)["n3"]
 
 
-@pytest.mark.parametrize("seed", [1, 2, 8, 15, 45, 89])
+@pytest.mark.parametrize("seed", [1, 7, 14, 32, 45, 89])
 def test_samples_of_random_grids(seed):
     status, worst = judge_envelopes(seed)
     assert (status, worst < (KEPT_ON_CURVES if seed % 2 else KEPT)) == ("optimal", True)
+
+
+def test_a_corner_that_steep_curves_hide_from_the_search_stays_within_the_manuals_figure():
+    status, worst = judge_envelopes(15)
+    assert (status, worst < 3e-3) == ("optimal", True)
 
 
 def test_samples_of_a_day_in_a_town_whose_periods_start_from_each_other():

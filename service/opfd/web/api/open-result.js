@@ -13,7 +13,7 @@ export const marginOf = (job) => job?.options.load_margin_percent;
 /** Returns the options that solve a stored network as it was solved for this result. `job` may be missing. */
 export function askedFor(result, job) {
   const asked = Object.entries(job?.options ?? {}).filter(([option]) => ASKED_OF_A_NETWORK.includes(option));
-  return { ...(result.envelopes && { goal: "envelopes", taps: "held" }), ...Object.fromEntries(asked) };
+  return { ...(result.envelopes && { goal: "envelopes" }), ...Object.fromEntries(asked) };
 }
 
 /** Solves a file and shows the result. `options` are the query parameters of the solve. */
