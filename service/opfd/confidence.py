@@ -69,6 +69,23 @@ def with_confidence(
     return last.checked._replace(outcome=outcome), deviations[0]
 
 
+def with_present_margins(case: Case, estimate: Estimate, job: Job) -> Case:
+    """Return the case with the margins that its limits need at the devices' present outputs, without optimising."""
+    factor, margins = _factor(job), []
+    for number, period in enumerate(case.periods):
+        flow, limits = period.power_flow(estimate.outputs), Limits(period, estimate.allowance(period))
+        if not np.isfinite(flow.variables).all():
+            return case
+        deviations = estimate.deviations(period, flow, number)
+        margins.append(limits.as_margins(limits.possible(limits.wanted(deviations, factor))))
+    return case.with_margins(margins)
+
+
+def _factor(job: Job) -> float:
+    """Return the number of standard deviations that a margin has."""
+    return NormalDist().inv_cdf(job.options.confidence_percent / 100)
+
+
 class _Search:
     """The rounds of one request."""
 
@@ -76,7 +93,7 @@ class _Search:
         self._case, self._estimate, self._job, self._start, self._solve = case, estimate, job, start, solve
         self._first, self._of_envelopes = first, job.options.goal == "envelopes"
         self._limits = [Limits(one, estimate.allowance(one), self._of_envelopes) for one in case.periods]
-        self._factor = NormalDist().inv_cdf(job.options.confidence_percent / 100)
+        self._factor = _factor(job)
         self._none = [np.zeros(limits.bounds.shape) for limits in self._limits]
         self.rounds: list[_Round] = []
 

@@ -6,13 +6,14 @@ the time limit leaves over are reported as not solved.
 
 import numpy as np
 
-from opfd.arrays import Floats
+from opfd.arrays import Floats, Indices
 from opfd.confidence import with_confidence
 from opfd.grid.case import Case
 from opfd.grid.installed import as_installed
 from opfd.report.check import Checked, check_or_retreat, unchecked
 from opfd.solver.problem import HIGH, LOW, Status
-from opfd.studies.discrete.study import choose_for, on_steps
+from opfd.studies.discrete.search import TIME_SHARE
+from opfd.studies.discrete.study import Chosen, choose_for, on_steps
 from opfd.studies.envelopes.study import Found, Known, find_envelopes, unsolved
 from opfd.studies.envelopes.taps import EnvelopeTrials
 from opfd.studies.observation import Observed
@@ -34,6 +35,11 @@ def find_all_envelopes(observed: Observed, job: Job, start: Start) -> list[Check
     return [checked[0]._replace(outcome=outcome._replace(cases=[first])), *checked[1:]]
 
 
+def choose_on_sample(observed: Observed, job: Job, time_share: float) -> Chosen:
+    """Choose the taps and banks by the envelopes of a sample of the periods. Raises InputError."""
+    return _Periods(observed, job, Known(None)).choose(observed.case, _sample(observed.case), time_share)
+
+
 class _Periods:
     """Solves single periods of one request, and carries what each has found over to the next."""
 
@@ -49,10 +55,18 @@ class _Periods:
             checked.append(unchecked(unsolved(period)) if is_late else self._one(period, number)[0].without_corners())
         return checked
 
-    def some(self, case: Case, numbers: list[int]) -> list[Found]:
-        """Solve these periods for a trial of the taps."""
-        self._known = self._known._replace(neighbour=None)
-        return [self._one(case.periods[number], number)[1] for number in numbers]
+    def choose(self, case: Case, sample: list[int], time_share: float) -> Chosen:
+        """Search for the positions of the taps and banks, with trials that solve the periods of this sample."""
+
+        def trials_of(own: Case, of_tap: Indices, period: int | None = None) -> EnvelopeTrials:
+            def solve(at: Case) -> list[Found]:
+                self._known = self._known._replace(neighbour=None)
+                cases = [(at.periods[number], number) for number in sample] if period is None else [(at, period)]
+                return [self._one(*one)[1] for one in cases]
+
+            return EnvelopeTrials(own, of_tap, self._job, solve)
+
+        return choose_for(case, self._job, trials_of, time_share)
 
     def _one(self, period: Case, number: int) -> tuple[Checked, Found]:
         """Solve one period, with the margins that its uncertainty calls for."""
@@ -76,11 +90,9 @@ class _Periods:
 def _with_taps(case: Case, periods: _Periods, job: Job) -> list[Checked]:
     """Choose the positions on a sample of the periods, and solve all periods at them."""
     sample, best = _sample(case), list[Checked]()
-    share = SEARCH_TIME_SHARE if len(sample) < len(case.periods) else None
+    share = SEARCH_TIME_SHARE if len(sample) < len(case.periods) else TIME_SHARE
     for _ in range(MOST_SEARCHES):
-        chosen = choose_for(
-            case, job, lambda of_tap: EnvelopeTrials(case, of_tap, job, lambda at: periods.some(at, sample)), share
-        )
+        chosen = periods.choose(case, sample, share)
         checked = periods.every(chosen.case)
         outcome = checked[0].outcome
         checked[0] = checked[0]._replace(outcome=outcome._replace(warnings=[*outcome.warnings, *chosen.warnings]))

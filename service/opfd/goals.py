@@ -6,6 +6,7 @@ from functools import partial
 from opfd.confidence import with_confidence
 from opfd.grid.case import Case
 from opfd.guarantees import with_guarantees
+from opfd.reconfiguration import with_switching
 from opfd.report.check import Checked, check_or_retreat
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
@@ -23,6 +24,9 @@ def pursue(observed: Observed, job: Job, start: Start) -> tuple[list[Checked], f
 
     Returns the checked outcomes, which together cover all periods, and the seconds elapsed when the last study ended.
     """
+    if observed.case.grid.switchables and job.options.goal != "state":
+        checked = with_switching(observed, job, start, lambda own, start: pursue(own, job, start)[0])
+        return checked, job.clock.elapsed_s()
     if job.options.goal == "envelopes":
         from opfd.envelopes import find_all_envelopes  # only envelopes need SciPy's dense algebra
 
@@ -30,7 +34,7 @@ def pursue(observed: Observed, job: Job, start: Start) -> tuple[list[Checked], f
     refuse_load_margin(job.options)
     ended_s = 0.0
 
-    def checked(outcome: Outcome) -> Checked:
+    def check(outcome: Outcome) -> Checked:
         nonlocal ended_s
         ended_s = job.clock.elapsed_s()
         return check_or_retreat(outcome)
@@ -38,8 +42,8 @@ def pursue(observed: Observed, job: Job, start: Start) -> tuple[list[Checked], f
     def solve(case: Case, start: Start) -> Checked:
         if job.options.goal == "state":
             state = find_state(case, job, start, observed.outputs)
-            return checked(state if observed.estimate else state._replace(estimated=exact_loads(case)))
-        return with_guarantees(case, start, partial(_best_setpoints, job, checked))
+            return check(state if observed.estimate else state._replace(estimated=exact_loads(case)))
+        return with_guarantees(case, start, partial(_best_setpoints, job, check))
 
     if observed.estimate:
         return [with_confidence(observed.case, observed.estimate, job, start, solve)[0]], job.clock.elapsed_s()

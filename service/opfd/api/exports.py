@@ -18,8 +18,8 @@ from opfd.schemas.jobs import TableQuery
 
 AS_CSV: dict[int | str, dict[str, Any]] = {200: {"content": {"text/csv": {"schema": {"type": "string"}}}}}
 VARIES = {"vary": "accept"}
-# The fields that only some devices have, and the cell of a device without one.
-_OF_SOME_DEVICES = {"controllable": True, "step": None}
+# The fields that only some rows have, and the cell of a row without one.
+_OF_SOME_ROWS = {"controllable": True, "step": None, "schedule": None}
 _FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
@@ -56,9 +56,9 @@ def wants_csv(request: Request) -> bool:
 
 
 def columns_of(rows: list[dict[str, Any]], model: type[BaseModel], *more: str) -> list[str]:
-    """Return the model's fields and `more`. One that only some devices have comes last, and only if a row has it."""
+    """Return the model's fields and `more`. One that only some rows have comes last, and only if a row has it."""
     fields = model.model_fields
-    optional = [name for name in _OF_SOME_DEVICES if name in fields and not fields[name].is_required()]
+    optional = [name for name in _OF_SOME_ROWS if name in fields and not fields[name].is_required()]
     given = [name for name in optional if any(name in row for row in rows)]
     return [*(name for name in fields if name not in optional), *more, *given]
 
@@ -77,7 +77,7 @@ def as_csv(rows: Iterable[dict[str, Any]], columns: Iterable[str]) -> bytes:
     """Format rows as CSV. Text is quoted, so that it stays in one cell whichever separator a spreadsheet expects."""
     names, text = list(columns), io.StringIO()
     csv.writer(text).writerow(names)
-    cells = ([_inert(row[name] if name in row else _OF_SOME_DEVICES[name]) for name in names] for row in rows)
+    cells = ([_inert(row[name] if name in row else _OF_SOME_ROWS[name]) for name in names] for row in rows)
     csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(cells)
     # Excel needs a byte-order mark to read UTF-8, but the mark confuses other programs, so ASCII text gets none.
     return text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
@@ -85,6 +85,8 @@ def as_csv(rows: Iterable[dict[str, Any]], columns: Iterable[str]) -> bytes:
 
 def _inert(cell: Any) -> Any:
     """Return a value as a CSV cell, with an apostrophe before text that a spreadsheet could run as a formula."""
+    if isinstance(cell, list):  # a tap's positions
+        return _inert(" ".join(map(str, cell)))
     if isinstance(cell, bool):
         return "true" if cell else "false"
     if isinstance(cell, str) and (cell.lstrip().startswith(_FORMULA_STARTS) or not cell[:1].isprintable()):

@@ -21,12 +21,22 @@ from opfd.cli.exits import Exit, exit_for
 from opfd.cli.terminal import CommandError, say, show_csv, show_json, show_lines
 from opfd.cli.verdict import caveats, describe_result, describe_validation
 from opfd.schemas.options import VALID_FOR_S, Options, ReadOptions
-from opfd.schemas.result import Envelope, LoadResult, Result, Setpoint, ShuntResult, TapResult, Validation
+from opfd.schemas.result import (
+    Envelope,
+    LoadResult,
+    Result,
+    Setpoint,
+    ShuntResult,
+    SwitchingResult,
+    TapResult,
+    Validation,
+)
 
 TABLES: dict[str, type[BaseModel]] = {
     "setpoints": Setpoint,
     "taps": TapResult,
     "shunts": ShuntResult,
+    "switching": SwitchingResult,
     "envelopes": Envelope,
     "loads": LoadResult,
 }

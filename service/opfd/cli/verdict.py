@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import TypeVar
 
 from opfd.cli.day import day_totals, start_of
@@ -16,6 +17,7 @@ from opfd.schemas.result import (
     Setpoint,
     ShuntResult,
     SiteEnvelope,
+    SwitchingResult,
     TapResult,
     Validation,
     Violation,
@@ -46,6 +48,7 @@ def describe_result(result: Result, confidence_percent: float = Options().confid
     yield from _site_envelopes(result.site_envelopes or [])
     yield from _taps(result.taps or [])
     yield from _shunts(result.shunts or [])
+    yield from _switching(result.switching or [])
     yield from _binding(result)
     yield from _violations(result)
     yield from _warnings(result.warnings)
@@ -65,7 +68,7 @@ def describe_result(result: Result, confidence_percent: float = Options().confid
 def caveats(result: Result) -> Iterator[str]:
     """Yield the lines that accompany a CSV table: the warnings, and the verdict unless all is well."""
     yield from (f"Warning ({one.code}): {one.message}" for one in result.warnings)
-    if result.status != "optimal" or not result.within_limits or _unserved(result):
+    if result.status != "optimal" or not result.within_limits or _unserved(result) or result.switching:
         yield _verdict(result)
 
 
@@ -127,7 +130,22 @@ def _rounded_down(kw: float) -> str:
 def _taps(taps: list[TapResult]) -> list[str]:
     rows = [(one.id, str(one.tap_pos), f"{one.ratio:.5f}") for one in taps]
     lines = table("<>>", ("transformer", "position", "ratio"), rows)
+    if any(one.schedule for one in taps):
+        moves = [(*row, _moves(one.schedule or [])) for row, one in zip(rows, taps, strict=True)]
+        lines = table("<>><", ("transformer", "position", "ratio", "later moves"), moves)
     return _section("Taps (in steps from neutral)", lines) if rows else []
+
+
+def _moves(schedule: list[int]) -> str:
+    changes = [(period, now) for period, (before, now) in enumerate(pairwise(schedule), 1) if now != before]
+    return ", ".join(f"to {position} in period {period}" for period, position in changes) or "none"
+
+
+def _switching(operations: list[SwitchingResult]) -> list[str]:
+    rows = [
+        (str(number), "close" if one.closed else "open", one.table, one.id) for number, one in enumerate(operations, 1)
+    ]
+    return _section("Switching, in this order", table("><<<", ("step", "action", "table", "id"), rows)) if rows else []
 
 
 def _shunts(shunts: list[ShuntResult]) -> list[str]:
@@ -204,7 +222,10 @@ def _verdict(result: Result) -> str:
     status = _STOPS[result.status]
     if unserved := _unserved(result):
         status += f", {'but' if result.status == 'optimal' else 'and'} {unserved}"
-    return f"{status}. {_limits(result)}"
+    first = (
+        f" This holds only after {_count(len(result.switching), 'switching operation')}." if result.switching else ""
+    )
+    return f"{status}. {_limits(result)}{first}"
 
 
 def _state_verdict(result: Result) -> str:

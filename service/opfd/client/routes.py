@@ -28,6 +28,7 @@ from opfd.schemas.networks import (
     LatestSetpoints,
     LatestShunts,
     LatestSiteEnvelopes,
+    LatestSwitching,
     LatestTaps,
     MeasurementResult,
     NetworkPage,
@@ -202,6 +203,10 @@ class Client:
     def get_shunts(self, network_id: str) -> LatestShunts:
         """Return the steps of the banks that go with a network's latest setpoints."""
         return self._call(LatestShunts, "GET", f"{_path('networks', network_id)}/shunts")
+
+    def get_switching(self, network_id: str) -> LatestSwitching:
+        """Return the operations of lines and switches that go with a network's latest setpoints, in order."""
+        return self._call(LatestSwitching, "GET", f"{_path('networks', network_id)}/switching")
 
     def get_envelopes(self, network_id: str) -> LatestEnvelopes:
         """Return a network's latest envelopes, even if expired. Check `valid_until`.

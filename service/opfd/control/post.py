@@ -10,12 +10,13 @@ from opfd import pipeline
 from opfd.arrays import Floats
 from opfd.control.available_power import ratchet_warnings
 from opfd.control.state import State
-from opfd.control.step_memory import ToldSteps, bank_steps
-from opfd.formats.controls import tap_warnings
+from opfd.control.step_memory import ToldSteps, bank_steps, switch_states
+from opfd.formats.controls import switch_warnings, tap_warnings
 from opfd.formats.snapshot.columns import SnapshotTables, Table
 from opfd.formats.snapshot.horizon.periods import current
 from opfd.formats.snapshot.measurements import Applied, apply_measurements
 from opfd.formats.snapshot.reader import with_band
+from opfd.formats.snapshot.switching import STATE_FIELDS
 from opfd.formats.snapshot.to_network import GridBuilder
 from opfd.grid.injections import Injections
 from opfd.grid.sites import EXPORT, IMPORT, NO_SITE
@@ -65,12 +66,12 @@ class Controller:
         in_force = state.in_force(timeline.last)
         positions = state.tables.transformers["tap_pos"], tables.transformers["tap_pos"]
         holds = state.holds.after(*positions, state.setpoints.taps, when.time)
-        steps = state.steps.after_post(state.tables.shunts, tables.shunts, when.time)
+        steps = state.steps.after_post(state.tables, tables, when.time)
 
         grid = self._grids.build(tables, options)
         grid.network_id = request.network_id
         grid.warnings += applied.warnings + timeline.warnings(tables, request.now, request.max_age_s)
-        grid.warnings += tap_warnings(grid, options)
+        grid.warnings += tap_warnings(grid, options) + switch_warnings(grid, options)
         grid.warnings += _name_warnings(applied.network_id, request.network_id, tables.network_id)
         grid.warnings += _unconfirmed(applied, tables.transformers, "tap_pos", in_force.taps, positions[1])
         grid.warnings += ratchet_warnings(state.tables, applied, in_force)
@@ -78,6 +79,9 @@ class Controller:
         # A post that repeats a timestamp was measured before the last answer.
         if timeline.last != state.told_at and len(steps.told.banks):
             grid.warnings += _unconfirmed(applied, tables.shunts, "step", steps.told.banks, bank_steps(tables.shunts))
+        if timeline.last != state.told_at and len(steps.told.switches):
+            grid.warnings += _unconfirmed_switching(applied, steps.told.switches)
+        grid.switchables = steps.on_switchables(grid.switchables, tables, when.time)
         if grid.tap_changers:
             grid.tap_changers = holds.applied_to(grid.tap_changers, tables.transformers.ids.row_of, when.time)
         if grid.banks:
@@ -106,7 +110,7 @@ class Controller:
                 state, tables=tables, timeline=timeline, known=solved.known, holds=holds, steps=steps
             )
         told = _told(solved.checked, tables.transformers, valid_until)
-        steps = steps.after_answer(ToldSteps.of(solved.checked[0].outcome.cases[0].grid, tables.shunts), when.time)
+        steps = steps.after_answer(ToldSteps.of(solved.checked[0].outcome.cases[0].grid, tables), when.time)
         return result, State(tables, timeline, solved.known, told, in_force, holds, timeline.last, steps)
 
 
@@ -132,6 +136,20 @@ def _unconfirmed(applied: Applied, table: Table, field: str, told: Floats, poste
         f"{name_some([table.ids.names[row] for row in np.flatnonzero(unheard).tolist()])}. Post each {noun}'s {what}."
     )
     return [Notice(code="tap_not_confirmed", message=message)]
+
+
+def _unconfirmed_switching(applied: Applied, told: Floats) -> list[Notice]:
+    """Warn of the lines and switches that the last answer operated, and whose state this post does not give."""
+    tables, names = applied.tables, list[str]()
+    is_pending = np.isfinite(told) & (told != switch_states(tables))
+    for (name, field), unheard in zip(STATE_FIELDS.items(), np.split(is_pending, [len(tables.lines)]), strict=True):
+        unheard[applied.read.get((name, field), [])] = False
+        names += [tables[name].ids.names[row] for row in np.flatnonzero(unheard).tolist()]
+    message = (
+        "The last answer opened or closed these lines and switches, and this post has no open_end or closed for them, "
+        f"so they count as not operated: {name_some(names)}. Post the state of each."
+    )
+    return [Notice(code="switching_not_confirmed", message=message)] if names else []
 
 
 def _has_switched(before: SnapshotTables, after: SnapshotTables) -> bool:

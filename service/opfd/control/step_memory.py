@@ -1,4 +1,4 @@
-"""What the measurement loop remembers of banks and output steps, so that neither hunts on noise."""
+"""What the measurement loop remembers of banks, output steps and switches, so that none of them hunts on noise."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.control.tap_holds import TapHolds
-from opfd.formats.snapshot.columns import Table
+from opfd.control.tap_holds import PROHIBITIVE, TapHolds
+from opfd.formats.snapshot.columns import SnapshotTables, Table
+from opfd.formats.snapshot.switching import are_closed
 from opfd.grid.injections import Injections
 from opfd.grid.model import Grid
+from opfd.grid.switching import Switchable
 
 _NONE = np.zeros(0)
 
@@ -19,30 +21,48 @@ class ToldSteps(NamedTuple):
 
     banks: Floats = _NONE  # by shunt; empty if no bank was set
     outputs: Floats = _NONE  # by device, as a share of its rating; empty if no output step was set
+    switches: Floats = _NONE  # by line and then by switch, 1 to close and 0 to open; empty if none was to be operated
 
     @classmethod
-    def of(cls, solved: Grid, shunts: Table) -> "ToldSteps":
-        """Return the steps that a solved grid has."""
+    def of(cls, solved: Grid, tables: SnapshotTables) -> "ToldSteps":
+        """Return the steps and the operations that a solved grid has."""
+        shunts, switches = tables.shunts, np.full(len(switch_states(tables)) if solved.switching else 0, np.nan)
+        for table, name, closed in solved.switching or ():
+            switches[_place(tables, table, name)] = closed
         banks = np.full(len(shunts) if solved.set_banks else 0, np.nan)
         for one in solved.set_banks:
             banks[shunts.ids.row_of[one.id]] = one.step
-        return cls(banks, _NONE if solved.devices.step is None else solved.devices.step)
+        return cls(banks, _NONE if solved.devices.step is None else solved.devices.step, switches)
 
 
 class StepMemory(NamedTuple):
-    """The last steps, and the holds of the banks and devices that have reversed."""
+    """The last steps, and the holds of the banks, devices and switches that have reversed."""
 
     told: ToldSteps = ToldSteps()
     bank_holds: TapHolds = TapHolds.none()
     output_holds: TapHolds = TapHolds.none()
+    switch_holds: TapHolds = TapHolds.none()
 
-    def after_post(self, before: Table, now: Table, time: float) -> "StepMemory":
-        """Return the memory after a post that has changed the table of shunts from `before` to `now`."""
-        if not (len(self.told.banks) or len(self.bank_holds.time)):
-            return self
-        return self._replace(
-            bank_holds=self.bank_holds.after(bank_steps(before), bank_steps(now), self.told.banks, time)
-        )
+    def after_post(self, before: SnapshotTables, now: SnapshotTables, time: float) -> "StepMemory":
+        """Return the memory after a post that has changed the tables from `before` to `now`."""
+        banks, switches, told = self.bank_holds, self.switch_holds, self.told
+        if len(told.banks) or len(banks.time):
+            banks = banks.after(bank_steps(before.shunts), bank_steps(now.shunts), told.banks, time)
+        if len(told.switches) or len(switches.time):
+            switches = switches.after(switch_states(before), switch_states(now), told.switches, time)
+        return self._replace(bank_holds=banks, switch_holds=switches)
+
+    def on_switchables(self, switchables: list[Switchable], tables: SnapshotTables, time: float) -> list[Switchable]:
+        """Give each line and switch that is held a prohibitive cost, and mark those that opfd has had closed."""
+        if not len(is_held := self.switch_holds.are_held(time)):
+            return switchables
+        places = [_place(tables, one.table, one.id) for one in switchables]
+        return [
+            one._replace(
+                cost=PROHIBITIVE if is_held[at] else one.cost, is_temporary=self.switch_holds.direction[at] > 0
+            )
+            for one, at in zip(switchables, places, strict=True)
+        ]
 
     def after_answer(self, told: ToldSteps, time: float) -> "StepMemory":
         """Return the memory after an answer with these steps. A device is taken to follow its step."""
@@ -73,6 +93,16 @@ class StepMemory(NamedTuple):
                 if one and last in one.p_steps[:-1] and last * devices.s_max[row] >= devices.p_range[row, 0]:
                     behaviours[row] = one._replace(p_steps=one.p_steps[: one.p_steps.index(last) + 1])
         return replace(devices, behaviours=devices.behaviours | behaviours) if behaviours else devices
+
+
+def switch_states(tables: SnapshotTables) -> Floats:
+    """Return 1 for each line and then each switch that is closed, and 0 for one that is open."""
+    return np.concatenate((are_closed(tables.lines), are_closed(tables.switches)), dtype=np.float64)
+
+
+def _place(tables: SnapshotTables, table: str, name: str) -> int:
+    """Return the position of a line or a switch in `switch_states`."""
+    return tables[table].ids.row_of[name] + len(tables.lines) * (table == "switches")
 
 
 def bank_steps(shunts: Table) -> Floats:

@@ -1,7 +1,7 @@
 """Prevents tap hunting. A tap that reverses is held for a while, and moves only if a limit requires it.
 
 Requiring a clear gain for each move is not enough. Where the best position is close to a limit, measurement noise alone
-produces gains that large. Banks and output steps are held by the same rule.
+produces gains that large. Banks, output steps and switches are held by the same rule.
 """
 
 from typing import NamedTuple, TypeVar
@@ -14,13 +14,13 @@ from opfd.grid.taps import TapChanger
 
 FIRST_HOLD_S, LONGEST_HOLD_S = 1800.0, 7200.0
 SOON_S = 3600.0  # a reversal counts as quick within this time after the last move and its hold
-_PROHIBITIVE = 1e12  # the cost of moving a held tap, in welfare per step
+PROHIBITIVE = 1e12  # the cost of moving a held tap, in welfare per step
 
 _Movable = TypeVar("_Movable", TapChanger, Bank)
 
 
 class TapHolds(NamedTuple):
-    """For each transformer, shunt or device, the last move that opfd asked for and that a later post confirmed.
+    """For each transformer, shunt, device or switch, the last move that opfd asked for and that a later post confirmed.
 
     The arrays are empty until there has been such a move. The fields' names are part of the stored record.
     """
@@ -57,4 +57,4 @@ class TapHolds(NamedTuple):
         """Give each tap or bank that is held at this time a prohibitive cost."""
         if not len(is_held := self.are_held(time)):
             return changers
-        return [one._replace(cost=_PROHIBITIVE) if is_held[row_of[one.id]] else one for one in changers]
+        return [one._replace(cost=PROHIBITIVE) if is_held[row_of[one.id]] else one for one in changers]

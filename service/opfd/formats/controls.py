@@ -1,4 +1,4 @@
-"""Checks of the options `taps` and `controls` that apply to every format."""
+"""Checks of the options `taps`, `switches` and `controls` that apply to every format."""
 
 from typing import Any
 
@@ -11,14 +11,30 @@ from opfd.schemas.result import Notice
 from opfd.wording import name_some
 
 MOST_TAP_POSITIONS = 100_000  # of all taps together
+MOST_SWITCHABLES, MOST_OPEN_SWITCHABLES = 20_000, 1_000
 
 
 def tap_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
     """Return a warning if the options ask to optimise taps and the grid has no tap changer."""
-    if options.taps != "optimised" or network.tap_changers:
+    if not options.optimises_taps or network.tap_changers:
         return []
     reason = all_formats()[network.format].why_no_taps
-    return [Notice(code="ignored_option", message=f"taps=optimised has no effect: {reason}.")]
+    return [Notice(code="ignored_option", message=f"taps={options.taps} has no effect: {reason}.")]
+
+
+def switch_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
+    """Return a warning if `switches=optimised` finds nothing to switch. Raises InputError if there is too much."""
+    count, opened = len(network.switchables), sum(not one.posted for one in network.switchables)
+    if count > MOST_SWITCHABLES or opened > MOST_OPEN_SWITCHABLES:
+        message = (
+            f"{count:,} lines and switches are switchable, of which {opened:,} are open. opfd takes at most "
+            f"{MOST_SWITCHABLES:,} and {MOST_OPEN_SWITCHABLES:,}. Mark fewer as switchable, or use switches=held."
+        )
+        raise InputError(413, message)
+    if options.switches != "optimised" or count:
+        return []
+    reason = all_formats()[network.format].why_no_switches
+    return [Notice(code="ignored_option", message=f"switches=optimised has no effect: {reason}.")]
 
 
 def control_warnings(network: Grid, options: ReadOptions) -> list[Notice]:

@@ -18,6 +18,7 @@ class Format:
     title: str  # completes the sentence "This option is for …"
     read: Callable[[bytes, ReadOptions], Grid]
     why_no_taps: str  # completes the sentence "taps=optimised has no effect: …"
+    why_no_switches: str = "the grid has no line or switch in service"  # likewise for switches=optimised
     why_no_controls: str = "the format has no local controls"  # likewise for controls=followed
     recognises_bytes: Callable[[bytes], object] = lambda _: False  # gets the unpacked file
     recognises_text: Callable[[str], object] = lambda _: False  # gets the file's start, left-stripped

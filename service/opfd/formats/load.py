@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from opfd.formats.controls import bank_warnings, control_warnings, tap_warnings
+from opfd.formats.controls import bank_warnings, control_warnings, switch_warnings, tap_warnings
 from opfd.formats.declaration import all_formats
 from opfd.formats.detect import detect_format
 from opfd.formats.snapshot.writer.document import write_snapshot
@@ -18,7 +18,9 @@ def load_network(body: bytes, options: ReadOptions) -> Grid:
     """Read a grid in any format. Raises InputError."""
     body = unpack(body)
     network = all_formats()[choose_format(body, options)].read(body, options)
-    network.warnings += tap_warnings(network, options) + control_warnings(network, options)
+    network.warnings += (
+        tap_warnings(network, options) + switch_warnings(network, options) + control_warnings(network, options)
+    )
     if isinstance(network, Network):
         for name, bounds in (("v_min_pu", network.buses.v_min), ("v_max_pu", network.buses.v_max)):
             if (value := getattr(options, name)) is not None and value not in bounds:

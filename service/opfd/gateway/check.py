@@ -145,7 +145,7 @@ class _Network:
     def _is_moved(self, output: Output, element: Element) -> bool:
         if output.elements == "transformers" and self._options.taps != "file":
             has_range = element.get("tap_max", 0) > element.get("tap_min", 0) and not element.get("tap_manual")
-            return self._options.taps == "optimised" and has_range
+            return self._options.optimises_taps and has_range
         return bool(element.get(output.position_if or ""))
 
     def _position_faults(self, point: Point, element: Element) -> Iterator[str]:

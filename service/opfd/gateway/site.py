@@ -167,6 +167,7 @@ class Site(_Section):
             "valid_for_s": _DEFAULT_CYCLES * self.cycle_s,
             "time_limit_s": min(self.cycle_s / 2, _LONGEST_DEFAULT_SOLVE_S),
             "detail": "setpoints",
+            "switches": "held",
         }
         return options_of(MeasurementOptions, defaults | self.options | self.networks.get(network or "", {}))
 
@@ -196,6 +197,7 @@ def _option_faults(site: Site, network: str | None) -> list[str]:
         "valid_for_s must be at least twice cycle_s, or setpoints could expire before the next ones arrive.": (
             options.valid_for_s >= 2 * site.cycle_s
         ),
+        'The gateway operates no lines or switches, so switches must be "held".': options.switches == "held",
         "time_limit_s must be less than service.timeout_s.": options.time_limit_s < site.service.timeout_s,
         'load_margin_percent needs goal = "envelopes".': options.goal == "envelopes" or not options.load_margin_percent,
     }

@@ -108,12 +108,13 @@ class Case(ABC):
     def _correction(self, like: Self | None) -> Correction | None:
         """Spread the meters' errors over all quantities, on top of the grid's calibration.
 
-        A case that has the same errors and islands as `like`, as after a tap has moved, reuses its corrections.
+        A case that has the same errors and topology as `like`, as after a tap has moved, reuses its corrections.
         """
         errors, calibration = self.grid.corrections, self.grid.calibration
         if errors is None:
             return calibration
-        if like and like._spread and like.grid.corrections is errors and np.array_equal(like.islands, self.islands):
+        is_alike = like and like.grid.corrections is errors and like.grid.switching == self.grid.switching
+        if like and like._spread and is_alike and np.array_equal(like.islands, self.islands):
             self._spread = like._spread
         else:
             self._spread = spread(self.meter_points, np.where(self.meter_points.is_modelled, errors, np.nan))

@@ -15,6 +15,7 @@ from opfd.grid.profiles import Profiles
 from opfd.grid.quantities import Correction, Margins
 from opfd.grid.readings import Readings
 from opfd.grid.sites import Sites
+from opfd.grid.switching import Edges, Operation, Switchable
 from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
 
@@ -34,7 +35,7 @@ class Horizon(NamedTuple):
 class Change(NamedTuple):
     """New values for some of a grid's columns. A field that is None leaves its column as it is.
 
-    Taps and banks hold for every period of a horizon, and everything else for the first period alone.
+    Taps, banks and operations hold for every period of a horizon, and everything else for the first period alone.
     """
 
     load_kva: Complexes | None = None  # by row of `Grid.demand()`
@@ -44,6 +45,7 @@ class Change(NamedTuple):
     closed: Flags | None = None  # by switch
     taps: Indices | None = None  # the position of each of `Grid.tap_changers`
     bank_steps: Indices | None = None  # the step of each of `Grid.banks`
+    operations: Indices | None = None  # the rows of `Grid.switchables` to operate, in order; the others become fixed
     corrections: Floats | None = None  # as `Grid.corrections`
     correction_share: float | None = None  # as `Grid.correction_share`
     calibration: Correction | None = None  # as `Grid.calibration`
@@ -67,6 +69,8 @@ class Grid(ABC):
     set_banks: list[SetBank] = field(default_factory=list)  # the banks that opfd has set
     held_banks: list[Bank] = field(default_factory=list)  # a file's other banks with steps, for a conversion
     uneven_banks: list[str] = field(default_factory=list)  # the ids of those whose steps a `Bank` cannot describe
+    switchables: list[Switchable] = field(default_factory=list)  # the lines and switches that opfd is to set
+    switching: list[Operation] | None = None  # once it has set them, the operations that it takes
     corrections: Floats | None = None  # by meter point, how far the real grid is above the model; NaN if unmetered
     correction_share: float = 1.0  # how much of the corrections applies, which is less in a far period
     calibration: Correction | None = None  # by quantity, for errors of the model that an estimate has found
@@ -97,8 +101,14 @@ class Grid(ABC):
             grid.taps = [*self.taps, *(Tap(one.id, at, one.ratios.item(at - one.lowest)) for one, at in moved)]
         if change.bank_steps is not None:
             grid.set_banks = list(map(SetBank, (one.id for one in self.banks), change.bank_steps.tolist()))
-        if self.horizon and not (change.taps is None and change.bank_steps is None):
-            lasting = Change(taps=change.taps, bank_steps=change.bank_steps)
+        if change.operations is not None:
+            operated, grid.switchables = [self.switchables[row] for row in change.operations.tolist()], []
+            grid.switching = [Operation(one.table, one.id, not one.posted) for one in operated]
+            if operated:
+                grid.calibration = grid.margins = None  # these belong to the quantities of the posted topology
+                grid._operate(operated)
+        if self.horizon and not (change.taps is None and change.bank_steps is None and change.operations is None):
+            lasting = Change(taps=change.taps, bank_steps=change.bank_steps, operations=change.operations)
             grid.horizon = self.horizon._replace(later=[one.changed(lasting) for one in self.horizon.later])
         grid._apply(change)
         return grid
@@ -129,6 +139,14 @@ class Grid(ABC):
     @abstractmethod
     def connections(self) -> Connections:
         """Return the buses and the elements that join them."""
+
+    @abstractmethod
+    def edges(self) -> Edges:
+        """Return the graph in which the switchable lines and switches are chosen."""
+
+    @abstractmethod
+    def _operate(self, operated: list[Switchable]) -> None:
+        """Put these lines and switches of this new copy into the opposite of their posted states, in place."""
 
     @abstractmethod
     def _apply(self, change: Change) -> None:

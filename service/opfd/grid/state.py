@@ -58,6 +58,11 @@ class State(ABC):
         """Return the voltage of each conductor, if the model has conductors."""
         return None
 
+    def bus_angles(self) -> Floats:
+        """Return the angle of each bus's voltage in degrees, or NaN. With conductors, it is that of phase a."""
+        angles: Floats = self.buses(None).numbers[1]
+        return angles
+
     def warnings(self) -> list[Notice]:
         return []
 

@@ -72,6 +72,11 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         result["goal"] = options.goal
     if grid.taps:
         result["taps"] = [{"id": tap.id, "tap_pos": tap.position, "ratio": tap.ratio} for tap in grid.taps]
+    if options.taps == "scheduled" and grid.horizon and grid.tap_changers and grid.taps:
+        for row, tap in enumerate(result["taps"]):
+            tap["schedule"] = [own.grid.taps[row].position for own, _ in periods]
+    if grid.switching is not None:
+        result["switching"] = [one._asdict() for one in grid.switching]
     if grid.set_banks:
         result["shunts"] = shunt_table(grid)
     if envelopes := outcome.envelopes:

@@ -19,6 +19,7 @@ from opfd.schemas.result import (
     SiteEnvelope,
     SiteSchedule,
     Status,
+    SwitchingResult,
     TapResult,
     Validation,
     Violation,
@@ -33,6 +34,7 @@ _VALID_UNTIL = (
     "2026-06-21T12:01:00Z",
 )
 _TAPS = "The positions of the taps that opfd has set, if any. The limits are kept only at these positions."
+_SWITCHING = "The lines and switches to operate, in order, if any are switchable. The limits are kept only after that."
 _SHUNTS = "The steps of the banks that opfd has set, if any. The limits are kept only at these steps."
 _SITE_ENVELOPES = "The envelope of each site, if the post had `goal=envelopes` and the network has sites."
 _SITE_SCHEDULE = "The sites' envelopes in each period, if there are any."
@@ -83,6 +85,7 @@ class LatestSetpoints(_Latest):
     setpoints: list[Setpoint] = about("The setpoint of each device, in the order of the stored network.", [])
     taps: list[TapResult] | None = about(_TAPS, [], default=None)
     shunts: list[ShuntResult] | None = about(_SHUNTS, [], default=None)
+    switching: list[SwitchingResult] | None = about(_SWITCHING, [], default=None)
     envelopes: list[Envelope] | None = about(
         "The envelope of each device, if the post had `goal=envelopes`.", [], default=None
     )
@@ -101,6 +104,12 @@ class LatestShunts(_Latest):
     shunts: list[ShuntResult] = about("The step of each bank that opfd has set.", [])
 
 
+class LatestSwitching(_Latest):
+    """The operations of lines and switches for a network's latest measurements."""
+
+    switching: list[SwitchingResult] = about("The operations to make, in an order that never interrupts supply.", [])
+
+
 class LatestEnvelopes(_Latest):
     """The operating envelopes for a network's latest measurements."""
 
@@ -108,6 +117,7 @@ class LatestEnvelopes(_Latest):
     site_envelopes: list[SiteEnvelope] | None = about(_SITE_ENVELOPES, [], default=None)
     taps: list[TapResult] | None = about(_TAPS, [], default=None)
     shunts: list[ShuntResult] | None = about(_SHUNTS, [], default=None)
+    switching: list[SwitchingResult] | None = about(_SWITCHING, [], default=None)
 
 
 class LatestSiteEnvelopes(_Latest):
@@ -120,6 +130,7 @@ class LatestSiteEnvelopes(_Latest):
     )
     taps: list[TapResult] | None = about(_TAPS, [], default=None)
     shunts: list[ShuntResult] | None = about(_SHUNTS, [], default=None)
+    switching: list[SwitchingResult] | None = about(_SWITCHING, [], default=None)
 
 
 class LatestPeriods(_Latest):
@@ -132,6 +143,7 @@ class LatestSchedule(LatestPeriods):
     """The schedule for a network's latest measurements. `valid_until` is that of its first period's setpoints."""
 
     schedule: list[DeviceSchedule] = about("The schedule of each device, in the order of the stored network.", [])
+    switching: list[SwitchingResult] | None = about(_SWITCHING, [], default=None)
     site_schedule: list[SiteSchedule] | None = about(_SITE_SCHEDULE, [], default=None)
 
 

@@ -51,9 +51,16 @@ class ReadOptions(BaseModel):
         min_length=1,
         max_length=1000,
     )
-    taps: Literal["file", "held", "optimised"] = _omitted_at_default(
+    taps: Literal["file", "held", "optimised", "scheduled"] = _omitted_at_default(
         "Which taps the solve sets. `file` optimises those that are `tap_controllable` and lets OpenDSS regulators "
-        "settle, `held` leaves every tap as it is given, and `optimised` optimises every tap that has a range.",
+        "settle, `held` leaves every tap as it is given, and `optimised` optimises every tap that has a range. "
+        "`scheduled` does so too, but lets a tap have another position in each period of a horizon.",
+        "file",
+        default="file",
+    )
+    switches: Literal["file", "held", "optimised"] = _omitted_at_default(
+        "Which lines and switches the solve may open and close. `file` takes those that are `switchable`, `held` "
+        "leaves all as they are given, and `optimised` takes every one that the file can switch.",
         "file",
         default="file",
     )
@@ -66,6 +73,11 @@ class ReadOptions(BaseModel):
     )
     v_min_pu: float | None = _omitted_at_default(f"The lowest voltage allowed {_UNLESS_SET}", 0.9, "pu", ge=0, le=2)
     v_max_pu: float | None = _omitted_at_default(f"The highest voltage allowed {_UNLESS_SET}", 1.1, "pu", gt=0, le=10)
+
+    @property
+    def optimises_taps(self) -> bool:
+        """Whether the solve sets every tap that has a range."""
+        return self.taps in ("optimised", "scheduled")
 
     def band_or(self, least: float, most: float) -> tuple[float, float]:
         """Return the voltage band of the options, with `least` or `most` for a limit that is not given."""
@@ -83,6 +95,7 @@ class ReadOptions(BaseModel):
         "control",
         "storage",
         "taps",
+        "switches",
         "controls",
         "goal",
         "formulation",

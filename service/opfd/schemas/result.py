@@ -202,6 +202,20 @@ class TapResult(BaseModel):
     id: str = about("The transformer's id.", "transformer.reg1")
     tap_pos: int = about("The position, in whole steps from neutral.", 6, "steps")
     ratio: float = about("The factor by which the tap multiplies its winding's rated voltage.", 1.0375)
+    schedule: list[int] | None = about(
+        "The position in each period. It is given with `taps=scheduled` if there is a horizon.",
+        [6, 6, 4],
+        "steps",
+        default=None,
+    )
+
+
+class SwitchingResult(BaseModel):
+    """A line or a switch to open or close. The rest of the result assumes that all these operations have been made."""
+
+    table: Literal["lines", "switches"] = about("The table that the element is in.", "lines")
+    id: str = about("The element's id.", "tie-north")
+    closed: bool = about("True if the element is to be closed, and false if it is to be opened.", True)
 
 
 class ShuntResult(BaseModel):
@@ -472,6 +486,12 @@ class Result(BaseModel):
     )
     taps: list[TapResult] | None = about(
         "The positions of the taps that opfd has set, if there are any.", [], default=None
+    )
+    switching: list[SwitchingResult] | None = about(
+        "The operations to make, in an order that never interrupts supply. It is given if the grid has switchable "
+        "lines or switches.",
+        [],
+        default=None,
     )
     shunts: list[ShuntResult] | None = about(
         "The steps of the banks that opfd has set, if there are any.", [], default=None

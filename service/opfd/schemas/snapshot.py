@@ -23,6 +23,8 @@ UTILITY_PARAMETERS: dict[str, tuple[str, ...]] = {
     "quadratic": ("c1", "c2"),
 }
 
+_SWITCH_COST = "The welfare lost if the solve opens or closes it."
+
 
 class Element(Strict):
     """The fields that every element has."""
@@ -85,6 +87,10 @@ class Line(estimation.LineMeters, conductors.LineConductors, Equipment):
     open_end: OpenEnd | None = about(
         "The end that is switched open. The line stays energised from its other end.", "to", default="none"
     )
+    switchable: bool | None = about(
+        "Whether the solve may open the line at its `to` end, or close it.", True, default=False
+    )
+    switch_cost: float | None = number(_SWITCH_COST, 2, "1/operation", default=0.0, ge=0)
 
 
 class Transformer(estimation.TransformerMeters, conductors.TransformerConductors, Equipment):
@@ -156,6 +162,8 @@ class Switch(conductors.SwitchConductors, Element):
     from_bus: str = name("The bus on one side.", "north-7")
     to_bus: str = name("The bus on the other side, on the same voltage level.", "east-6")
     closed: bool | None = about("Whether the switch is closed.", False, default=True)
+    switchable: bool | None = about("Whether the solve may open or close the switch.", True, default=False)
+    switch_cost: float | None = number(_SWITCH_COST, 2, "1/operation", default=0.0, ge=0)
 
 
 class Shunt(conductors.Connected, Equipment):

@@ -57,10 +57,20 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "result holds for the positions and steps that it has, but others may be better.",
             "If time ran out, raise `time_limit_s`.",
         ),
+        "switching_unfinished": Explanation(
+            "The search for the states of the lines and switches ran out of time, or found no states with a power "
+            "flow. The result holds after its operations and is no worse than the posted states, but others may be "
+            "better.",
+            "If time ran out, raise `time_limit_s`.",
+        ),
+        "tie_out_of_phase": Explanation(
+            "The voltages on the two sides of an open line or switch are more than 20° apart, so it is never closed.",
+            "Check the transformers' vector groups and the sources' angles, or do not mark it as `switchable`.",
+        ),
         "ignored_option": Explanation(
-            "An option has no effect: `taps=optimised` found no tap with a range, `controls=followed` found no "
-            "control to follow, every bus of a balanced grid overrides `v_min_pu` or `v_max_pu`, or an entry of "
-            "pandapower's `user_pf_options` is not used.",
+            "An option has no effect: `taps` found no tap with a range, `switches` found nothing to switch, "
+            "`controls=followed` found no control to follow, every bus of a balanced grid overrides `v_min_pu` or "
+            "`v_max_pu`, or an entry of pandapower's `user_pf_options` is not used.",
             "Leave the option out, or change the file so that it applies.",
         ),
     },
@@ -187,6 +197,11 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
         "tap_not_confirmed": Explanation(
             "The last result moved a tap or a bank, and this post does not say where it is now.",
             "Post `tap_pos` for every controllable tap, and `step` for every controllable bank, in every cycle.",
+        ),
+        "switching_not_confirmed": Explanation(
+            "The last result asked for a line or a switch to be operated, and this post does not say what state it is "
+            "in now. It counts as not operated.",
+            "Post `closed` for every switchable switch, and `open_end` for every switchable line, in every cycle.",
         ),
         "details_not_kept": Explanation(
             "An earlier release stored these setpoints without their violations and warnings, and the record of the "

@@ -54,6 +54,27 @@ class Observed(NamedTuple):
     known: Known  # for the next post
     in_use: Meters  # those that the case's corrections come from
 
+    def after_switching(self, case: Case) -> "Observed":
+        """Return what the meters show of the observed case after operations that have not been made yet.
+
+        An estimated error of the model stays with its zone. A correction stays only if it tightens a limit.
+        """
+        errors = self.estimate and self.estimate.present.in_periods
+        if not case.grid.switching or not (len(self.in_use.point) or (errors and errors.are_estimated)):
+            return self._replace(case=case)
+        corrections = case.grid.corrections
+        if corrections is not None:
+            corrections = corrections.copy()
+            corrections[self.in_use.points] = self.in_use.after_switching(self.case.meter_points).correction
+        changes = [
+            Change(
+                corrections=None if one.grid.corrections is None else corrections,
+                calibration=errors.calibration(one) if errors else None,
+            )
+            for one in case.periods
+        ]
+        return self._replace(case=case.changed_by_period(changes))
+
 
 def snapshot_post(grid: Grid) -> Post:
     """Return the meters of a grid that is solved once, as if they were its first post."""

@@ -40,6 +40,7 @@ from opfd.schemas.result import (
     Setpoint,
     ShuntResult,
     SiteEnvelope,
+    SwitchingResult,
     TapResult,
 )
 from opfd.store.jobs import Summary
@@ -65,6 +66,14 @@ async def get_job_taps(request: Request, job_id: JobId) -> Response:
 async def get_job_shunts(request: Request, job_id: JobId) -> Response:
     """Return the result's `shunts`, which is empty if opfd set no banks. The answer is 409 unless the job is done."""
     return await _table(request, job_id, "shunts", ShuntResult)
+
+
+@router.get(
+    "/{job_id}/switching", **operation(list[SwitchingResult], query=TableQuery, refuses=(404, 409), responses=AS_CSV)
+)
+async def get_job_switching(request: Request, job_id: JobId) -> Response:
+    """Return the result's `switching`, which may be empty. The answer is 409 unless the job is done."""
+    return await _table(request, job_id, "switching", SwitchingResult)
 
 
 @router.get(

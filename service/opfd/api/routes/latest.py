@@ -37,10 +37,11 @@ from opfd.schemas.networks import (
     LatestSetpoints,
     LatestShunts,
     LatestSiteEnvelopes,
+    LatestSwitching,
     LatestTaps,
 )
 from opfd.schemas.options import VALID_FOR_S
-from opfd.schemas.result import Envelope, Setpoint, ShuntResult, TapResult
+from opfd.schemas.result import Envelope, Setpoint, ShuntResult, SwitchingResult, TapResult
 from opfd.store import networks
 
 router = APIRouter(prefix="/v1/networks", tags=["networks"])
@@ -75,6 +76,16 @@ async def get_network_shunts(request: Request, network_id: NetworkId) -> Respons
     """
     as_csv, document = wants_csv(request), {"shunts": []} | orjson.loads(await _latest(request, network_id))
     return await _as_csv(document, "shunts", ShuntResult) if as_csv else _as_json(document, LatestShunts)
+
+
+@router.get("/{network_id}/switching", **operation(LatestSwitching, query=TableQuery, refuses=(404,), responses=AS_CSV))
+async def get_network_switching(request: Request, network_id: NetworkId) -> Response:
+    """Return the operations of lines and switches that go with the latest setpoints, in order, even if expired.
+
+    The table is empty if nothing is to be operated.
+    """
+    as_csv, document = wants_csv(request), {"switching": []} | orjson.loads(await _latest(request, network_id))
+    return await _as_csv(document, "switching", SwitchingResult) if as_csv else _as_json(document, LatestSwitching)
 
 
 @router.get(

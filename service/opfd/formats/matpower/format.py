@@ -20,7 +20,7 @@ _ON_ONE_LINE = "The case is all on one line, as `curl -d` leaves a file. Send it
 
 def read(body: bytes, options: ReadOptions) -> Network:
     """Read a case, and give the options' band to buses whose VMIN is 0 or whose VMAX is Inf. Raises InputError."""
-    network = _read(body)
+    network = _read(body, options.switches == "optimised")
     buses, (least, most) = network.buses, options.band_or(0.0, math.inf)
     buses.v_min[buses.v_min == 0], buses.v_max[buses.v_max == math.inf] = least, most
     if empty := buses.ids_of((buses.v_min > buses.v_max).nonzero()[0]):
@@ -32,10 +32,10 @@ def read(body: bytes, options: ReadOptions) -> Network:
     return network
 
 
-def _read(body: bytes) -> Network:
+def _read(body: bytes, optimises_switches: bool) -> Network:
     """Read a `.mat` or `.m` file with its own voltage limits."""
     if is_mat_file(body):
-        return compact(network_from_case(case_from_mat_file(body)))
+        return compact(network_from_case(case_from_mat_file(body), optimises_switches))
     # Undecodable bytes can be replaced, because only comments and names hold non-ASCII letters. In GBK, Big5 and
     # Shift-JIS, a letter's second byte may be a bracket or a backslash, but never a quote, a % or a line end.
     text = decode_text(body, errors="replace")
@@ -43,7 +43,7 @@ def _read(body: bytes) -> Network:
     if is_one_line and _ASSIGNMENT.search(text.partition("%")[2]):
         raise InputError(422, f"A comment hides the statements after it. {_ON_ONE_LINE}")
     try:
-        return compact(network_from_case(case_from_text(text)))
+        return compact(network_from_case(case_from_text(text), optimises_switches))
     except InputError as error:
         if is_one_line:
             raise InputError(error.status, f"{error.detail} {_ON_ONE_LINE}", error.faults) from None

@@ -10,6 +10,7 @@ from opfd.grid.balanced.branches import turn_round, without_traces
 from opfd.grid.balanced.conversion_details import Details
 from opfd.grid.balanced.network import Branches, Buses, Network, Switches
 from opfd.grid.injections import Demand, Injections
+from opfd.grid.switching import Switchable
 from opfd.schemas.problem import Fault
 from opfd.solver.graph import components
 
@@ -19,7 +20,7 @@ _LEAST_TAP = 1e-6
 
 
 @np.errstate(all="ignore")
-def network_from_case(case: Case) -> Network:
+def network_from_case(case: Case, optimises_switches: bool = False) -> Network:
     buses = _buses(case.bus)
     connected = case.bus["BUS_TYPE"] != _ISOLATED
     branches = _branches(case, buses, connected)
@@ -58,7 +59,20 @@ def network_from_case(case: Case) -> Network:
         },
         warnings=case.findings.warnings,
         details=_details(case, buses, slack),
+        switchables=_switchables(case, branches, connected) if optimises_switches else [],
     )
+
+
+def _switchables(case: Case, branches: Branches, connected: Flags) -> list[Switchable]:
+    """Return every line as switchable. A case can open a line only by its status, so one with status 0 is a tie."""
+    is_line = ~branches.is_transformer & connected[branches.ends].all(axis=1)
+    case.branch.require_numbers(is_line, "BR_R BR_X BR_B", limits="RATE_A")
+    case.findings.raise_faults()
+    ends, closed = branches.ends.tolist(), branches.in_service.tolist()
+    return [
+        Switchable("lines", branches.ids[row], row, tuple(ends[row]), closed[row], opens_at=None)
+        for row in np.flatnonzero(is_line).tolist()
+    ]
 
 
 def _details(case: Case, buses: Buses, slack: Indices) -> Details:

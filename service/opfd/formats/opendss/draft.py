@@ -77,6 +77,8 @@ class Draft:
     capacitor_controls: list[CapacitorControl] = field(default_factory=list)
     inverter_settings: dict[str, Settings] = field(default_factory=dict)  # by the id of the inverter
     retunes: dict[int, Retune] = field(default_factory=dict)  # by row of `devices`
+    # By the id of an element that has a switch, the end that it is at, or None if it is locked.
+    switched: dict[str, int | None] = field(default_factory=dict)
     banks: list[Bank] = field(default_factory=list)
     uneven_banks: list[str] = field(default_factory=list)
     line_rows: dict[str, int] = field(default_factory=dict)

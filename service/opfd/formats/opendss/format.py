@@ -33,7 +33,7 @@ def read(body: bytes, options: ReadOptions) -> Feeder:
     feeder, running = feeder_from_circuit(circuit, options, retunes)
     with np.errstate(all="ignore"):
         set_levels(feeder, circuit, no_load_kv(feeder))
-        if options.taps == "optimised":
+        if options.optimises_taps:
             settle_with_curves(replace(feeder, regulators=[]), running, retunes)  # Settle only the other controls.
             feeder.tap_changers = tap_changers(feeder)
         else:
@@ -69,6 +69,7 @@ FORMAT = Format(
     title="OpenDSS",
     read=read,
     why_no_taps="no transformer in service has a RegControl that is enabled",
+    why_no_switches="no line that is enabled has switch=yes, has a SwtControl, Recloser or Relay, or has been opened",
     why_no_controls="the script has no InvControl or CapControl that opfd can follow",
     recognises_bytes=is_zip,
     recognises_text=is_script,

@@ -14,10 +14,12 @@ from opfd.formats.opendss.script import NOT_A_NUMBER, SUBJECT
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.text.findings import LARGEST, Findings, check_counts
 from opfd.grid.injections import Injections, Storage
+from opfd.grid.switching import Switchable
 from opfd.grid.unbalanced.feeder import Bus, Feeder, Load, Transformer
 from opfd.grid.unbalanced.primitives import limb_primitives
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import MAX_FAULTS, InputError
+from opfd.solver.problem import FROM, TO
 
 _FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01  # the same as the defaults of a snapshot's device
 _WORST_CONDITION = 1e13
@@ -61,12 +63,22 @@ def feeder_from_circuit(
         counts=counts | {"devices": len(draft.devices), "sources": len(ids)},
         warnings=circuit.notices(),
         regulators=draft.regulators,
+        switchables=list(_switchables(draft)) if options.switches == "optimised" else [],
         held_banks=draft.banks,
         uneven_banks=draft.uneven_banks,
         capacitor_controls=draft.capacitor_controls,
         voltage_controls=draft.voltage_controls,
     )
     return feeder, draft.running
+
+
+def _switchables(draft: Draft) -> Iterator[Switchable]:
+    """Yield the enabled lines that have a switch, unless only some of their conductors are open."""
+    for row, line in enumerate(draft.lines):
+        near, far = line.ends
+        is_whole = all(len(end.open) in (0, len(end.nodes)) for end in line.ends)
+        if line.is_listed and line.in_service and is_whole and (end := draft.switched.get(line.id)) in (FROM, TO):
+            yield Switchable("lines", line.id, row, (near.bus, far.bus), line.is_closed, opens_at=end)
 
 
 def _draft(circuit: Circuit, options: ReadOptions) -> Draft:

@@ -7,6 +7,8 @@ from opfd.formats.pandapower.draft import Draft, select
 from opfd.formats.pandapower.frame import Frame
 from opfd.grid.balanced.branches import without_traces
 from opfd.grid.balanced.network import Branches, Switches
+from opfd.grid.switching import Switchable
+from opfd.solver.problem import FROM, TO
 
 _SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 _USUAL_ALPHA, _NAMEPLATE_CELSIUS = 4e-3, 20
@@ -38,8 +40,13 @@ def terminals(draft: Draft, frame: Frame, *columns: str) -> tuple[Indices, Flags
 
 def open_ends(draft: Draft, frame: Frame, ends: Indices) -> Flags:
     """Return which ends of these lines or transformers are behind an open switch."""
+    return _ends_at(draft, frame, ends, ~draft.net["switch"].flags("closed", True))
+
+
+def _ends_at(draft: Draft, frame: Frame, ends: Indices, switches: Flags) -> Flags:
+    """Return which ends of these lines or transformers have one of these switches."""
     switch = draft.net["switch"]
-    opened = (_switch_kinds(switch) == _SWITCH_KINDS[frame.name]) & ~switch.flags("closed", True)
+    opened = (_switch_kinds(switch) == _SWITCH_KINDS[frame.name]) & switches
     element, (bus, _) = switch.rows_in(frame, "element", opened), draft.place(switch)
     rows = np.flatnonzero(opened & (element >= 0))
     at_end = ends[element[rows]] == bus[rows, None]
@@ -88,7 +95,14 @@ def read_lines(draft: Draft) -> Branches:
     lines.shunt[:] = (siemens * base_ohm / 2)[:, None]
     lines.rating[:] = rating[:, None]
     lines.limit = loading_limit(draft, line, rating)
-    cut_loose(draft, lines, open_ends(draft, line, ends), ~live)
+    is_open = open_ends(draft, line, ends)
+    if draft.optimises_switches:
+        has_switch = _ends_at(draft, line, ends, np.ones(len(draft.net["switch"]), np.bool_))
+        for row in np.flatnonzero(has_switch.any(axis=1) & live.all(axis=1)).tolist():
+            at = None if draft.options.neglect_open_switch_branches else TO if has_switch[row, TO] else FROM
+            pair, is_closed = (ends.item(row, FROM), ends.item(row, TO)), not is_open[row].any()
+            draft.switchables.append(Switchable("lines", lines.ids[row], row, pair, is_closed, opens_at=at))
+    cut_loose(draft, lines, is_open, ~live)
     return lines
 
 
@@ -132,6 +146,12 @@ def read_bus_switches(draft: Draft) -> tuple[Switches, Branches]:
     impedance = ohm[resists] * direction / abs(direction) / (1e3 * kv**2)
     branches = plain_branches(select(switch.ids, resists), ends[resists], (joins & closed)[resists], impedance)
     plain = joins & ~resists
+    for table, rows in (("switches", plain), ("lines", resists)) if draft.optimises_switches else ():
+        each = zip(select(switch.ids, rows), map(tuple, ends[rows].tolist()), closed[rows].tolist(), strict=True)
+        draft.switchables += [
+            Switchable(table, name, row, pair, is_closed, opens_at=None)
+            for row, (name, pair, is_closed) in enumerate(each)
+        ]
     return Switches(select(switch.ids, plain), ends[plain], closed[plain]), branches
 
 

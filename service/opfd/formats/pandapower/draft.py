@@ -14,6 +14,7 @@ from opfd.formats.text.findings import check_counts
 from opfd.grid.balanced.conversion_details import Details
 from opfd.grid.balanced.network import Branches, Buses
 from opfd.grid.injections import Demand, Injections
+from opfd.grid.switching import Switchable
 from opfd.grid.taps import TapChanger
 from opfd.schemas.options import Options, ReadOptions
 from opfd.schemas.problem import InputError
@@ -29,8 +30,10 @@ class Draft:
     def __init__(self, net: Net, options: ReadOptions) -> None:
         self.net = net
         self.control_sgens = options.control == "sgens"
-        self.optimises_taps = options.taps == "optimised"
+        self.optimises_taps = options.optimises_taps
+        self.optimises_switches = options.switches == "optimised"
         self.tap_changers: list[TapChanger] = []  # Their `row` is set once all branches are known.
+        self.switchables: list[Switchable] = []  # So is that of the lines among these.
         self.buses = _buses(net, options.band_or(*_USUAL_BAND if self.control_sgens else _OPEN_BAND))
         self.details, self.loads = Details(), list[Demand]()
         self.following = np.zeros(len(net["sgen"]), np.bool_)  # the sgens that are devices only for their controller
@@ -64,7 +67,7 @@ class Draft:
     def add_inner_buses(self, beside: Indices) -> Indices:
         """Add buses with no voltage limits at the voltage levels of the buses `beside`, and return their rows."""
         first = len(self.buses.vn_kv)
-        self.buses = concatenate([self.buses, _plain_buses([], self.buses.vn_kv[beside])])
+        self.buses = self.buses.with_inner_points(beside)
         self.details.inner_beside += beside.tolist()
         return first + np.arange(len(beside))
 

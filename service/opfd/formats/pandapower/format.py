@@ -25,6 +25,7 @@ FORMAT = Format(
     title="pandapower files",
     read=read,
     why_no_taps="no transformer in service has a tap changer with tap_min and a higher tap_max",
+    why_no_switches="the file has no switch between two buses, and none at a line that is in service",
     why_no_controls="the file has no DERController that opfd can follow",
     recognises_text=_BEGINNING.match,
     options=("control=sgens",),

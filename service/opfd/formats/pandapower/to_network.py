@@ -23,6 +23,7 @@ from opfd.formats.pandapower.storage import read_stores
 from opfd.formats.pandapower.transformers import read_three_winding_transformers, read_transformers
 from opfd.formats.text.findings import check_counts
 from opfd.grid.balanced.network import Branches, Network, compact
+from opfd.grid.switching import Switchable
 from opfd.grid.taps import TapChanger
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import Fault
@@ -85,6 +86,7 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
         held_banks=banks,
         uneven_banks=uneven_banks,
         tap_changers=_placed(draft.tap_changers, branches),
+        switchables=_with_rows(draft.switchables, branches),
     )
     compact(network)
     if draft.is_power_flow and draft.options.enforce_q_lims and not draft.control_sgens:
@@ -99,6 +101,14 @@ def _placed(changers: list[TapChanger], branches: Branches) -> list[TapChanger]:
     """Return the tap changers with the rows of their branches set, and in that order."""
     row_of = {branches.ids[row]: row for row in np.flatnonzero(branches.is_transformer).tolist()} if changers else {}
     return sorted((one._replace(row=row_of[one.id]) for one in changers), key=lambda one: one.row)
+
+
+def _with_rows(switchables: list[Switchable], branches: Branches) -> list[Switchable]:
+    """Return the switchable elements with the rows of their branches set."""
+    row_of = (
+        {branches.ids[row]: row for row in np.flatnonzero(~branches.is_transformer).tolist()} if switchables else {}
+    )
+    return [one._replace(row=row_of[one.id]) if one.table == "lines" else one for one in switchables]
 
 
 def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:

@@ -8,11 +8,13 @@ import numpy as np
 from opfd.formats.snapshot.any_spelling import tidy
 from opfd.formats.snapshot.columns import BAND_FIELDS, SNAPSHOT, USUAL_BAND, SnapshotTables
 from opfd.formats.snapshot.horizon.forecast import Forecast
+from opfd.formats.snapshot.switching import to_switch
 from opfd.formats.snapshot.taps import to_optimise
 from opfd.formats.snapshot.values import read_timestamp
 from opfd.formats.text.faults import Faults
 from opfd.formats.text.json.parse import parse_keeping_faults
 from opfd.grid.readings import METER_FIELDS
+from opfd.schemas.options import ReadOptions
 from opfd.wording import written
 
 _OF_ONE_TIME = {"timestamp", *(field.name for field in METER_FIELDS)}  # the fields of an element that are not kept
@@ -62,11 +64,14 @@ def _horizon(tables: SnapshotTables, forecast: Forecast) -> dict[str, Any]:
     return horizon
 
 
-def with_options(tables: SnapshotTables, taps: str) -> dict[str, Any]:
-    """Return `to_document` with the options' voltage band and `taps` written in, so that they outlast the request."""
+def with_options(tables: SnapshotTables, options: ReadOptions) -> dict[str, Any]:
+    """Return `to_document` with the options' band, `taps` and `switches` written in, to outlast the request."""
     document, table = to_document(tables), tables.transformers
-    for row in np.flatnonzero(to_optimise(table, taps) != table.flag("tap_controllable")).tolist():
-        document["transformers"][row]["tap_controllable"] = taps == "optimised"
+    for row in np.flatnonzero(to_optimise(table, options.taps) != table.flag("tap_controllable")).tolist():
+        document["transformers"][row]["tap_controllable"] = options.optimises_taps
+    for name, chosen in to_switch(tables, options.switches).items():
+        for row in np.flatnonzero(chosen != tables[name].flag("switchable")).tolist():
+            document[name][row]["switchable"] = bool(chosen[row])
     for field, value, usual in zip(BAND_FIELDS, tables.default_band, USUAL_BAND, strict=True):
         for bus in document["buses"]:
             if bus.get(field) is None and value != usual:

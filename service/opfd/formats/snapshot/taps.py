@@ -18,7 +18,7 @@ _NO_LINES = Lines(np.zeros(0, np.int64), np.zeros(0, np.int64), *(np.zeros(0) fo
 def to_optimise(table: Table, taps: str) -> Flags:
     """Return which taps are to be optimised under the option `taps`, whether they are in service or not."""
     has_range = (table["tap_min"] < table["tap_max"]) & (table["tap_step_percent"] != 0) & ~table.flag("tap_manual")
-    chosen: Flags = (table.flag("tap_controllable") & (taps != "held")) | (has_range & (taps == "optimised"))
+    chosen: Flags = (table.flag("tap_controllable") & (taps != "held")) | (has_range & (taps not in ("file", "held")))
     return chosen
 
 
@@ -28,13 +28,13 @@ def tap_changers(tables: SnapshotTables, taps: str) -> list[TapChanger]:
     if taps == "held" or (taps == "file" and not np.count_nonzero(table["tap_controllable"])):
         return []
     chosen = to_optimise(table, taps) & table.flag("in_service")
-    if taps == "optimised":
-        _check(table, chosen)
+    if taps != "file":
+        _check(table, chosen, taps)
     return list(_changers(tables, np.flatnonzero(chosen)))
 
 
-def _check(table: Table, chosen: Flags) -> None:
-    faults = Faults("The snapshot, with taps=optimised,")
+def _check(table: Table, chosen: Flags, taps: str) -> None:
+    faults = Faults(f"The snapshot, with taps={taps},")
     for rule in rules_of_tap_ranges(table, chosen):
         for row in np.flatnonzero(rule.broken).tolist():
             faults.add((table.name, row, rule.fields[0]), table.ids.names[row], rule.message(row))

@@ -14,6 +14,7 @@ from opfd.formats.snapshot.kernels.costs import Utilities, device_costs
 from opfd.formats.snapshot.profiles import profiles_of
 from opfd.formats.snapshot.sites import sites_of
 from opfd.formats.snapshot.storage import storage_of
+from opfd.formats.snapshot.switching import refuse_switching_series, switchables_of
 from opfd.formats.snapshot.taps import nameplates, tap_changers, to_optimise
 from opfd.formats.snapshot.unbalanced.to_feeder import load_powers, to_feeder
 from opfd.grid.balanced.kernels.sections import Lines, pi_sections
@@ -24,6 +25,7 @@ from opfd.grid.profiles import Profiles
 from opfd.schemas.estimation import ESTIMATION_FIELDS
 from opfd.schemas.options import ReadOptions
 
+_AS_IN_THE_FILE = ReadOptions()
 _IN_A_CHANGE = {  # The columns that a `Change` can express, besides every device column but the voltage band.
     "loads": {"p_kw", "q_kvar"},
     "sources": {"vm_pu", "p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar", "price"},
@@ -45,22 +47,23 @@ class GridBuilder:
 
     def build(self, tables: SnapshotTables, options: ReadOptions | None = None) -> Grid:
         """Return the grid of the current period, with the later periods as its horizon. Raises InputError."""
-        forecast, taps = tables.forecast, options.taps if options else "file"
+        forecast, options = tables.forecast, options or _AS_IN_THE_FILE
         if not forecast:
-            return self._period(tables, taps, to_set([tables]))
+            return self._period(tables, options, to_set([tables]))
         if not forecast.left:
             alone = replace(tables, warnings=(*tables.warnings, out_of_time(forecast)))
-            return self._period(alone, taps, to_set([tables]))
-        refuse_tap_series(tables, to_optimise(tables.transformers, taps))
+            return self._period(alone, options, to_set([tables]))
+        refuse_tap_series(tables, to_optimise(tables.transformers, options.taps))
+        refuse_switching_series(tables, options.switches)
         periods = [in_period(tables, forecast, period)[0] for period in forecast.left]
         banks = to_set(periods)
-        first, *later = (self._period(own, taps, banks) for own in periods)
+        first, *later = (self._period(own, options, banks) for own in periods)
         first.warnings += tables.warnings
         first.readings = tables.readings
         first.horizon = Horizon(later, forecast.step_s, forecast.first_s, forecast.now)
         return first
 
-    def _period(self, tables: SnapshotTables, taps: str, banks: Flags | None) -> Grid:
+    def _period(self, tables: SnapshotTables, options: ReadOptions, banks: Flags | None) -> Grid:
         """Return the grid of one period. `banks` marks the shunts that the solve sets."""
         if self._last and (change := _change_between(self._last[0], tables)):
             grid = self._last[1].changed(change)
@@ -73,7 +76,8 @@ class GridBuilder:
             grid,
             timestamp=tables.timestamp,
             warnings=list(tables.warnings),
-            tap_changers=tap_changers(tables, taps),
+            tap_changers=tap_changers(tables, options.taps),
+            switchables=switchables_of(tables, options.switches),
             banks=[] if banks is None else banks_of(tables, banks),
             profiles=self._profiles,
             sites=sites_of(tables),

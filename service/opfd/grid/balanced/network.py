@@ -17,7 +17,10 @@ from opfd.grid.balanced.conversion_details import Details
 from opfd.grid.connections import JUMPER_OHM, Connections
 from opfd.grid.injections import Demand
 from opfd.grid.model import Change, Grid
+from opfd.grid.quantities import NONE
+from opfd.grid.switching import Edges, Switchable
 from opfd.grid.taps import Sections
+from opfd.solver.problem import FROM
 
 
 @dataclass(slots=True)
@@ -41,6 +44,12 @@ class Buses:
     def ids_of(self, rows: Iterable[int]) -> list[str]:
         """Return the ids of these rows, and leave out the inner points."""
         return [self.ids[row] for row in rows if row < len(self.ids)]
+
+    def with_inner_points(self, beside: Indices) -> Self:
+        """Return a copy with an inner point, which has no limits, at the voltage level of each of these buses."""
+        fills = {"v_min": 0.0, "v_max": np.inf, "v_held": np.nan, "load": 0j, "shunt": 0j, "x": np.nan, "y": np.nan}
+        more = {name: np.full(len(beside), fill) for name, fill in fills.items()} | {"vn_kv": self.vn_kv[beside]}
+        return replace(self, **{name: np.concatenate((getattr(self, name), own)) for name, own in more.items()})
 
 
 @dataclass(slots=True)
@@ -122,6 +131,38 @@ class Network(Grid):
             tapped=ends[[one.row for one in changers]],
             tap_actions=[one.sections and abs(one.sections.ratio[-1]) > abs(one.sections.ratio[0]) for one in changers],
         )
+
+    def edges(self) -> Edges:
+        branches, switches, first_switch = self.branches, self.switches, len(self.branches.ids)
+        chosen = np.array([one.row + first_switch * (one.table == "switches") for one in self.switchables], np.int64)
+        is_fixed = np.concatenate((branches.in_service, switches.closed))
+        is_fixed[chosen] = False
+        rows = np.concatenate((chosen, is_fixed.nonzero()[0]))
+        ends, is_branch = np.concatenate((branches.ends, switches.ends))[rows], rows < first_switch
+        ends[: len(chosen)] = [one.ends for one in self.switchables]
+        return Edges(
+            bus_count=len(self.buses.load),
+            ends=ends,
+            impedance=np.append(branches.impedance[:, FROM], 0j)[rows.clip(max=first_switch)],
+            element=np.where(is_branch, len(self.buses.ids) + rows, NONE),
+            transformers=np.append(branches.is_transformer, False)[rows.clip(max=first_switch)].nonzero()[0],
+            roots=self.reference_bus,
+        )
+
+    def _operate(self, operated: list[Switchable]) -> None:
+        ends, in_service = self.branches.ends.copy(), self.branches.in_service.copy()
+        closed, beside = self.switches.closed.copy(), list[int]()
+        for one in operated:
+            if one.table == "switches":
+                closed[one.row] = not one.posted
+            elif not one.posted or one.opens_at is None:
+                ends[one.row], in_service[one.row] = one.ends, not one.posted
+            else:  # the line stays charged from its other end
+                ends[one.row, one.opens_at] = len(self.buses.load) + len(beside)
+                beside.append(one.ends[one.opens_at])
+        self.buses = self.buses.with_inner_points(np.array(beside, np.int64))
+        self.branches = replace(self.branches, ends=ends, in_service=in_service)
+        self.switches = self.switches._replace(closed=closed)
 
     def _apply(self, change: Change) -> None:
         if change.load_kva is not None:

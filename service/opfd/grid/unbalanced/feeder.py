@@ -6,9 +6,9 @@ everything in the order posted.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from opfd.grid.banks import LEAST_SHARE, Bank
 from opfd.grid.connections import JUMPER_OHM, Connections
 from opfd.grid.injections import Demand
 from opfd.grid.model import Change, Grid
+from opfd.grid.switching import Edges, Switchable
 from opfd.grid.unbalanced.capacitor_control import CapacitorControl
 
 EARTH = 0
 NO_BAND = (0.0, math.inf)
 USUAL_BAND = (0.9, 1.1)
-KEPT_STEPS = 8  # for how many settings of the banks a feeder remembers its lines
+KEPT_SETTINGS = 8  # for how many settings of the banks and switches a feeder remembers its lines
 
 Pair = tuple[int, int]  # two nodes of one bus: a voltage is that of the first minus that of the second
 
@@ -65,6 +66,17 @@ class Line:
     def is_closed(self) -> bool:
         """Whether it is in service, with at least one conductor connected at each end."""
         return self.in_service and all(len(end.open) < len(end.nodes) for end in self.ends)
+
+
+def toggled(line: Line, one: Switchable) -> Line:
+    """Return the line of a switchable element in the opposite of its posted state."""
+    if one.table == "switches" or one.opens_at is None:
+        return replace(line, in_service=not one.posted)
+    near, far = (
+        end._replace(open=tuple(range(len(end.nodes))) if one.posted and side == one.opens_at else ())
+        for side, end in enumerate(line.ends)
+    )
+    return replace(line, ends=(near, far))
 
 
 def at_step(line: Line, bank: Bank, step: int) -> Line:
@@ -215,10 +227,8 @@ class Feeder(Grid):
     regulators: list[Regulator] = field(default_factory=list)
     capacitor_controls: list[CapacitorControl] = field(default_factory=list)
     voltage_controls: list[VoltageControl] = field(default_factory=list)
-    # The latest results of `_lines_at`, each after its arguments. All copies of a feeder share this list.
-    stepped_lines: list[tuple[list[Line], list[tuple[Bank, int]], list[Line]]] = field(
-        default_factory=list, repr=False, compare=False
-    )
+    # The latest results of `_lines_with`, each after its lines and settings. All copies of a feeder share this list.
+    set_lines: list[tuple[list[Line], list[Any], list[Line]]] = field(default_factory=list, repr=False, compare=False)
 
     def demand(self) -> Demand:
         loads = self.loads
@@ -265,6 +275,32 @@ class Feeder(Grid):
             tap_actions=[(frozenset(own[1].coils), (one.step > 0) == (one.winding == 0)) for one, own in tapped],
         )
 
+    def edges(self) -> Edges:
+        chosen = dict.fromkeys(one.row for one in self.switchables)
+        rows = [*chosen, *(row for row, one in enumerate(self.lines) if one.is_closed and row not in chosen)]
+        ends = [(self.lines[row].ends[0].bus, self.lines[row].ends[1].bus) for row in rows]
+        impedance = [
+            _positive_sequence(self.lines[row].impedance) / (1e3 * self.buses[bus].vn_kv ** 2)
+            for row, (bus, _) in zip(rows, ends, strict=True)
+        ]
+        first_transformer = len(rows)
+        for row, one in enumerate(self.transformers, len(self.lines)):
+            for other, x_percent in zip(one.windings[1:] if one.in_service else (), one.x_percent, strict=False):
+                rows.append(row)
+                ends.append((one.windings[0].bus, other.bus))
+                impedance.append(complex(one.windings[0].r_percent + other.r_percent, x_percent) / 100 / one.kva)
+        return Edges(
+            bus_count=len(self.buses),
+            ends=_pairs(ends),
+            impedance=np.nan_to_num(np.array(impedance, np.complex128)),
+            element=len(self.buses) + np.array(rows, np.int64),
+            transformers=np.arange(first_transformer, len(rows)),
+            roots=self.sources.bus[self.sources.in_service],
+        )
+
+    def _operate(self, operated: list[Switchable]) -> None:
+        self.lines = self._lines_with(toggled, [(one,) for one in operated])
+
     def _apply(self, change: Change) -> None:
         if change.load_kva is not None:
             powers = zip(self.loads, change.load_kva.tolist(), strict=True)
@@ -282,22 +318,30 @@ class Feeder(Grid):
                 ratio = one.ratios.item(position - one.lowest)
                 self.transformers[one.row] = self.transformers[one.row].at_tap(one.winding, ratio)
         if change.bank_steps is not None and self.banks:
-            self.lines = self._lines_at(list(zip(self.banks, change.bank_steps.tolist(), strict=True)))
+            self.lines = self._lines_with(at_step, list(zip(self.banks, change.bank_steps.tolist(), strict=True)))
 
-    def _lines_at(self, steps: list[tuple[Bank, int]]) -> list[Line]:
-        """Return the lines with each bank at its step.
+    def _lines_with(self, changed: Callable[..., Line], settings: list[Any]) -> list[Line]:
+        """Return the lines with some of them `changed` by settings, each of which begins with a bank or a switchable.
 
-        Feeders share their equations only if they have the very same list of lines. Equal steps therefore give the same
-        list, so that the periods of a horizon and successive posts do not each build the equations again.
+        Feeders share their equations only if they have the very same list of lines. Equal settings therefore give the
+        same list, so that the periods of a horizon and successive posts do not each build the equations again.
         """
-        for before, known, after in self.stepped_lines:
-            if before is self.lines and known == steps:
+        for before, known, after in self.set_lines:
+            if before is self.lines and known == settings:
                 return after
         lines = self.lines.copy()
-        for bank, step in steps:
-            lines[bank.row] = at_step(lines[bank.row], bank, step)
-        self.stepped_lines[:] = [(self.lines, steps, lines), *self.stepped_lines[: KEPT_STEPS - 1]]
+        for setting in settings:
+            lines[setting[0].row] = changed(lines[setting[0].row], *setting)
+        self.set_lines[:] = [(self.lines, settings, lines), *self.set_lines[: KEPT_SETTINGS - 1]]
         return lines
+
+
+def _positive_sequence(impedance: Complexes) -> complex:
+    """Return roughly the impedance of the three-phase line that has the same losses at the same power."""
+    phases = min(len(impedance), 3)
+    own = impedance[:phases, :phases].trace() / phases
+    mutual = (impedance[:phases, :phases].sum() / phases - own) / max(phases - 1, 1)
+    return complex((own - mutual) * 3 / phases)
 
 
 def _pairs(buses: Sequence[tuple[int, ...]]) -> Indices:

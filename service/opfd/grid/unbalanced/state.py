@@ -60,6 +60,14 @@ class FeederState(State):
     def conductors(self) -> Columns:
         return tables.conductors(self._case.equations, self._volts, self._corrected())
 
+    def bus_angles(self) -> Floats:
+        circuit, angles = self._case.equations.idle.circuit, np.full(len(self._case.grid.buses), np.nan)
+        for number in (3, 2, 1):  # a bus without phase a shows where that would be
+            rows = (circuit.conductor_number == number).nonzero()[0]
+            own = np.angle(self._volts[circuit.conductor_node[rows]], deg=True) + 120 * (number - 1)
+            angles[circuit.conductor_bus[rows][np.isfinite(own)]] = own[np.isfinite(own)]
+        return angles
+
     def branches(self) -> tuple[Columns, Flags]:
         return tables.branches(self._case.equations, self._volts, self._amperes, self._corrected())
 

@@ -22,11 +22,9 @@ class Choices(NamedTuple):
 
 
 def choices_of(grid: Grid) -> Choices:
-    """List the choices of a grid. Raises InputError."""
-    none = np.zeros(0, np.int64)
-    taps = (
-        Choices(*group_taps(grid)) if grid.tap_changers else Choices(none, np.zeros(0), none, none, np.zeros(0), none)
-    )
+    """List the choices of a grid, without taps that are set already. Raises InputError."""
+    none, has_taps = np.zeros(0, np.int64), grid.tap_changers and not grid.taps
+    taps = Choices(*group_taps(grid)) if has_taps else Choices(none, np.zeros(0), none, none, np.zeros(0), none)
     if not (banks := grid.banks):
         return taps
     return Choices(
@@ -42,7 +40,7 @@ def choices_of(grid: Grid) -> Choices:
 def change_to(grid: Grid, of_tap: Indices, positions: Indices) -> Change:
     """Return the change that puts the grid's taps and banks at these positions of its choices."""
     return Change(
-        taps=positions[of_tap] if grid.tap_changers else None,
+        taps=positions[of_tap] if len(of_tap) else None,
         bank_steps=positions[-len(grid.banks) :] if grid.banks else None,
     )
 

@@ -19,7 +19,6 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.solver.answer import Memory
 from opfd.solver.limits import split_limits
 from opfd.solver.problem import AnyProblem
 from opfd.studies.discrete.choices import Choices
@@ -52,21 +51,30 @@ TIME_SHARE = 0.7
 class Choice(NamedTuple):
     """The result of a search."""
 
-    positions: Indices
+    trial: Trial  # at the chosen positions; its memory serves the solve there
     levels: Indices
-    memory: Memory  # for the solve at those positions
+    net: float  # the trial's score minus the cost of its moves
+    limiting: Trial  # the trial for the least violation if the limits cannot be kept, and otherwise `trial`
     is_finished: bool
+
+    @property
+    def violation(self) -> float:
+        """The least violation that the search has found, which is 0 if the limits can be kept."""
+        if self.limiting is not self.trial:
+            return -self.limiting.score
+        return self.trial.violation if self.trial.score > -np.inf else np.inf
 
 
 class Search:
     """The search for discrete choices. In this class, a "tap" is a bank, or a group of taps that move together."""
 
-    def __init__(self, choices: Choices, trials: Trials, job: Job, time_share: float | None = None) -> None:
+    def __init__(self, choices: Choices, trials: Trials, job: Job, time_share: float = TIME_SHARE) -> None:
         _, self._posted, self._lowest, self._highest, self._own_cost, self._families = choices
         self._trials, self._clock, self._steady = trials, job.clock, job.steady
-        self._limit_s, self._cost = (time_share or TIME_SHARE) * job.options.time_limit_s, np.zeros(len(self._posted))
+        self._limit_s, self._cost = time_share * job.options.time_limit_s, np.zeros(len(self._posted))
         self._level_costs = np.zeros(trials.steps.kw.shape if trials.steps else (0, 0, 0))  # of leaving a step
         self._start = self._posted.round().astype(np.int64).clip(self._lowest, self._highest)
+        self._limiting: Trial | None = None  # the least violation of the limits as they were posted, if there is any
 
     def best(self) -> Choice:
         """Return the best positions found by the stages in the module's docstring."""
@@ -86,7 +94,7 @@ class Search:
             levels = here.levels
         elif steps:
             levels = steps.lowest
-        return Choice(here.positions, levels, here.memory, is_solved and self._has_time())
+        return Choice(here, levels, self._net(here), self._limiting or here, is_solved and self._has_time())
 
     def _best_on_steps(self, steps: OutputSteps, continuous: Trial) -> Trial:
         """Run stages 4 and 5 from the best trial with continuous powers."""
@@ -225,12 +233,14 @@ class Search:
         if (first := self._trials.violation(start)).score == -np.inf:
             unsolvable = unsolvable_nodes(first.run.problem, self._clock)
             if unsolvable.any() and not unsolvable.all():
+                self._limiting = first
                 self._trials.change_limits(lambda one: emptied(one, unsolvable))
         while True:
             posted = self._trials.violation(start)
             best = self._least_violation(posted)
             if best.score in (0, -np.inf):
                 return best.positions
+            self._limiting = self._limiting or best
             problem = best.run.problem
             rank = ranked(problem, excesses(problem, best.run.solution))
             of_flows = (rank > SPREAD_SHARE * rank.max()) & posted.broken

@@ -1,7 +1,7 @@
 """Solves a grid at one set of positions and output steps after another. A solve that fails is not diagnosed."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -35,12 +35,21 @@ class Trial(NamedTuple):
     memory: Memory
     case: Case  # with `periods`, what was solved if the powers of stepped devices were left continuous
     periods: Periods | None
+    violation: float = 0.0  # for a kind of trial that has a score even if it breaks limits, how badly it does
 
     @property
     def broken(self) -> Flags:
         """The limits that a trial for the least violation breaks. One that has failed breaks all of them."""
         broken: Flags = excesses(self.run.problem, self.run.solution) > NO_VIOLATION
         return broken | (self.score == -np.inf)
+
+
+class Priced(NamedTuple):
+    """A solution of one period with its multipliers, and the share of a trial's score that they stand for."""
+
+    case: Case
+    solution: Solution
+    share: float
 
 
 class Trials:
@@ -84,6 +93,14 @@ class Trials:
     def violation(self, positions: Indices, _near: Trial | None = None, levels: Indices | None = None) -> Trial:
         """Solve for the least violation. The score is 0 if the limits can be kept."""
         return self._trial(positions, levels, True, None)
+
+    def priced(self, trial: Trial) -> list[Priced]:
+        """Return the solution of each period of a trial, or nothing if it has failed."""
+        if trial.score == -np.inf:
+            return []
+        case, whole = self.case_at(trial.positions, trial.levels), trial.run.solution
+        solutions = Periods(case).stack.split(whole) if case.grid.horizon else [whole]
+        return [Priced(one, own, 1 / len(case.periods)) for one, own in zip(case.periods, solutions, strict=False)]
 
     def _may_retry(self, positions: Indices) -> bool:
         """Tell whether a failed run for welfare should be retried from a point that keeps the limits.
@@ -147,6 +164,12 @@ class Trials:
         if banks:
             slopes[-len(banks) :] = np.mean([one.bank_slopes(own) for one, own in each], axis=0)
         return slopes
+
+
+class TrialsOf(Protocol):
+    """Sets up the trials of a case, given the choice that sets each tap. A case may be one `period` of a horizon."""
+
+    def __call__(self, case: Case, of_tap: Indices, /, period: int | None = None) -> Trials: ...
 
 
 def _violation(problem: AnyProblem, run: Run) -> float:

@@ -24,6 +24,7 @@ class Score(NamedTuple):
     """The utility of the envelopes, less a cost for the limits that are broken."""
 
     value: float
+    violation: float  # that cost as a share of what the widest envelopes are worth; infinite if there are no envelopes
     case: Case
     optima: Callable[[], Iterator[Solution]]  # power flows with multipliers, whose slopes add up to those of `value`
 
@@ -33,7 +34,7 @@ def score_of(case: Case, corners: Corners, search: Search, reaches: Floats | Non
     parties, broken = corners.parties, search.broken
     stake = max(parties.worth(parties.most), 1.0)
     if reaches is None:
-        return Score(-FAILURE_COST * stake * case.base_kva, case, lambda: iter(()))
+        return Score(-FAILURE_COST * stake * case.base_kva, np.inf, case, lambda: iter(()))
     is_voltage = broken.limit < corners.problem.band.size
     prices = np.where(is_voltage, COST_PER_PU * stake, 0.0)
     cost = stake * (int(is_voltage.any()) + int(not is_voltage.all())) + prices @ broken.values(parties, parties.least)
@@ -43,7 +44,7 @@ def score_of(case: Case, corners: Corners, search: Search, reaches: Floats | Non
         yield from at_corners(search.cuts.where(np.arange(len(search.cut_prices))), search.cut_prices, reaches)
         yield from at_corners(broken, prices, parties.least)
 
-    return Score(float(parties.worth(reaches) - cost) * case.base_kva, case, optima)
+    return Score(float(parties.worth(reaches) - cost) * case.base_kva, float(cost / stake), case, optima)
 
 
 def _priced_corners(

@@ -73,6 +73,7 @@ class Instant:
         """Tell whether these equations also hold at a solution of the same period, which may have other taps."""
         is_alike = case.is_passive and len(case.problem.unit_node) == len(self.case.problem.unit_node)
         is_alike &= (case.grid.sites is None) == (self.case.grid.sites is None)
+        is_alike &= not case.grid.switching
         if not (
             case is self.case or (is_alike and np.array_equal(case.problem.admittance, self.case.problem.admittance))
         ):

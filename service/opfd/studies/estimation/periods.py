@@ -27,6 +27,10 @@ class Periods:
         self._estimated, self._possible, self._outputs = estimated, possible, outputs
         self._by_topology: dict[bytes, tuple[Zones, Floats]] = {}
 
+    @property
+    def are_estimated(self) -> bool:
+        return self._estimated is not None
+
     def calibration(self, case: Case) -> Correction | None:
         """Return the correction of a period's quantities for the estimated errors, if there are any."""
         if not self._estimated:

@@ -24,8 +24,8 @@ LEAST_FACTOR = 0.3  # no correction shrinks the effect of the setpoints on a qua
 
 
 def topology_of(case: Case) -> bytes:
-    """Return a key that is the same for two cases of one grid if they have the same islands and zones."""
-    return case.islands.tobytes() + case.grid.connections().zones().tobytes()
+    """Return a key that is the same for two cases of one grid if they have the same quantities and zones."""
+    return case.islands.tobytes() + case.quantities.element.tobytes() + case.grid.connections().zones().tobytes()
 
 
 class Zones:

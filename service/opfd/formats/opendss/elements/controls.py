@@ -65,7 +65,7 @@ class RegControl(Element):
         return self.transformer
 
     def add_to(self, draft: Draft) -> None:
-        is_set_by_solve = self.enabled and draft.options.taps == "optimised"
+        is_set_by_solve = self.enabled and draft.options.optimises_taps
         if self.has_acted and self.acts_since is None and draft.options.taps != "held" and not is_set_by_solve:
             message = (
                 "The script stops a regulator after a Solve. Its tap stays as typed, not where that Solve would have "

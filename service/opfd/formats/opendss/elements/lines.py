@@ -16,6 +16,7 @@ from opfd.formats.opendss.syntax import ScriptError, unsupported
 from opfd.formats.opendss.values import counted, flag, number, symmetric_matrix
 from opfd.formats.text.findings import LARGEST
 from opfd.grid.unbalanced import feeder
+from opfd.solver.problem import TO
 
 Matrices = tuple[Complexes, Floats]  # Ω in series, and S to earth, at the element's base frequency
 
@@ -131,7 +132,7 @@ class Line(_Impedances, Connected):
     geometry: LineGeometry | None = None
     own_geometry = False  # whether the geometry is made from the line's own spacing and wires
     is_stale = False  # whether sequence values have changed since the matrices were built
-    has_capacitance = has_rho = has_rating = False
+    has_capacitance = has_rho = has_rating = is_switch = False
 
     def __init__(self, circuit: Circuit, kind: str, name: str) -> None:
         super().__init__(circuit, kind, name)
@@ -171,7 +172,8 @@ class Line(_Impedances, Connected):
         )
 
     def set_switch(self, value: str) -> None:
-        if flag(value):
+        self.is_switch = flag(value)
+        if self.is_switch:
             self.r1 = self.x1 = self.r0 = self.x0 = self.c0 = 1.0
             self.c1, self.length, self.is_stale = 1.1, 0.001, True
             self.geometry, self.metres, self.stretch = None, 0.0, 1.0  # A later unit is still converted to its code's.
@@ -251,6 +253,8 @@ class Line(_Impedances, Connected):
         near = draft.end(self.bus(0), count, count, self.open_at(0))
         far = draft.end(self.bus(1), count, count, self.open_at(1))
         amps = self.normamps if 0 < self.normamps < LARGEST else math.inf
+        if self.is_switch or self.opened:
+            draft.switched.setdefault(self.id, TO)
         draft.add_line(
             feeder.Line(
                 self.id, (near, far), impedance * length, shunt * np.complex128(1j * length), amps, self.enabled

@@ -43,6 +43,8 @@ class _Switching(Unfollowed):
     BY_POSITION: ClassVar[list[str]] = _TARGETS.split()
     READ: ClassVar[Names] = Names("property", f"{_TARGETS} action state normal like")  # All others are ignored.
 
+    IS_REMOTE: ClassVar[bool] = True  # whether a control room can operate it
+
     element, terminal = "", 1
     present: Phases = frozenset()
     normal: Phases = frozenset()
@@ -108,6 +110,11 @@ class _Switching(Unfollowed):
             self.present = self.normal
             self._switch(is_asked=False)
 
+    def add_to(self, draft: Draft) -> None:
+        super().add_to(draft)
+        if self.IS_REMOTE and (element := self.switched()):
+            draft.switched[element.id] = None if self.is_locked else self.terminal - 1
+
     def switched(self) -> Connected | None:
         """Return the element that it switches. Raises ScriptError if there is none, and it should be open."""
         kind, _, name = self.element.partition(".")
@@ -139,6 +146,7 @@ class Recloser(_Switching):
 
 
 class Fuse(_Switching):
+    IS_REMOTE = False
     has_one_state = False
 
     def is_ganged(self, name: str) -> bool:

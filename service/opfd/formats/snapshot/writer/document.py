@@ -33,12 +33,24 @@ def write_snapshot(network: Grid) -> tuple[dict[str, Any], list[Notice]]:
     findings = Findings("The conversion to a snapshot")
     tables = feeder_tables(network, findings) if isinstance(network, Feeder) else _network_tables(network, findings)
     findings.raise_faults()
+    _mark_switchable(network, tables)
     snapshot = element(network_id=network.network_id) | {name: tables[name] for name in _TABLES if tables.get(name)}
     try:
         read_snapshot(orjson.dumps(snapshot))
     except InputError as error:
         raise InputError(error.status, f"The file does not fit into a snapshot. {error.detail}", error.faults) from None
     return snapshot, network.warnings + findings.warnings
+
+
+def _mark_switchable(network: Grid, tables: dict[str, list[Element]]) -> None:
+    """Mark the switchable elements. An open line gets an open end, because one that is out of service stays out."""
+    chosen = {(one.table, one.id): one for one in network.switchables}
+    for table in ("lines", "switches") if chosen else ():
+        for row in tables.get(table, ()):
+            if one := chosen.get((table, row["id"])):
+                row["switchable"] = True
+                if table == "lines" and not one.posted and not row.pop("in_service", True):
+                    row["open_end"] = "to"
 
 
 def _network_tables(network: Grid, findings: Findings) -> dict[str, list[Element]]:
