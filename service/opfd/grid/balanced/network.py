@@ -49,7 +49,7 @@ class Buses:
         """Return a copy with an inner point, which has no limits, at the voltage level of each of these buses."""
         fills = {"v_min": 0.0, "v_max": np.inf, "v_held": np.nan, "load": 0j, "shunt": 0j, "x": np.nan, "y": np.nan}
         more = {name: np.full(len(beside), fill) for name, fill in fills.items()} | {"vn_kv": self.vn_kv[beside]}
-        return replace(self, **{name: np.concatenate((getattr(self, name), own)) for name, own in more.items()})
+        return type(self)(self.ids, **{name: np.concatenate((getattr(self, name), own)) for name, own in more.items()})
 
 
 @dataclass(slots=True)

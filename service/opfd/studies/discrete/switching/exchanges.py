@@ -45,23 +45,23 @@ class Loops:
         meshed = [edge for chord in tree.chords for edge, _ in graph.loop(tree, chord)]
         self._can_open = (self._edge < graph.count) & ~np.isin(self._edge, meshed)
         self._tie, self._cost = self._edge.searchsorted(ties), costs.take(self._edge, mode="clip")
-        self._slopes = own = Slopes(*(column[self._edge] for column in slopes))
+        self._slopes = own = slopes.of(self._edge)
         self._least = LEAST_GAIN * abs(own.impedance[:, None] * own.current * own.adjoint).sum() + 1e-12
 
     def _copy(self, loops: Indices | None = None) -> Self:
         """Return a copy that can be changed, with only these loops and their edges."""
         part, loops = copy(self), np.arange(len(self._tie)) if loops is None else loops
-        columns = self._signs[loops].any(axis=0).nonzero()[0]
+        columns = np.flatnonzero(self._signs[loops].any(axis=0))
         part._signs, part._tie = self._signs[np.ix_(loops, columns)], columns.searchsorted(self._tie[loops])
         part._edge, part._can_open, part._cost = self._edge[columns], self._can_open[columns], self._cost[columns]
-        part._slopes = Slopes(*(column[columns] for column in self._slopes))
+        part._slopes = self._slopes.of(columns)
         return part
 
     def singles(self) -> Singles:
         """Return every exchange with its predicted gain, after the cost of its operations."""
         loop, column = self._signs.nonzero()
         sign, first = self._signs[loop, column][:, None], loop.searchsorted(np.arange(len(self._tie)))
-        z, current, adjoint, boost, toll = (one[column] for one in self._slopes)
+        z, current, adjoint, boost, toll = self._slopes.of(column)
         of_current, of_adjoint, of_both = (
             np.add.reduceat(one, first)[loop]
             for one in (sign * (z[:, None] * adjoint + toll), sign * (z[:, None] * current + boost), z[:, None])
@@ -96,7 +96,7 @@ class Loops:
 
         Returns the sequence of all detours that gain. The list has the others that start here, by falling gain.
         """
-        whole, gained, others = self._copy(), (), dict[frozenset[int], tuple[float, Move]]()
+        whole, gained, others = self._copy(), Move(), dict[frozenset[int], tuple[float, Move]]()
         for _ in range(MOST_PASSES):
             count = len(gained)
             for loop in range(len(self._tie)):
@@ -130,7 +130,7 @@ class Loops:
 
     def _descend(self, held: int = -1, has_time: Callable[[], bool] = lambda: True) -> tuple[float, Move]:
         """Make the best exchange for as long as one gains, but none in the loop `held`. Return their gain and them."""
-        total, move = 0.0, ()
+        total, move = 0.0, Move()
         while has_time() and len((singles := self.singles()).gain):
             best = np.where(singles.loop == held, -np.inf, singles.gain).argmax()
             if singles.gain[best] <= self._least or singles.loop[best] == held:

@@ -34,7 +34,7 @@ class Restoration:
         """List the ways to supply more, with the most load first. An area without customers is left as it is."""
         graph, supplied = self._graph, self._graph.supplied(state)
         live, found = graph.at_ends(supplied), list[tuple[float, float, Extension]]()
-        area, island = graph.islands(~live.any(axis=1)), graph.islands(state)
+        area, island = graph.islands(~(live[:, 0] | live[:, 1])), graph.islands(state)
         for edge in np.flatnonzero(live[:, 0] != live[:, 1]).tolist():
             bus = graph.ends[edge, int(live[edge, 0])]
             if not self._has_customer[area == area[bus]].any():

@@ -83,7 +83,7 @@ class SwitchSearch:
         graph, start = self._graph, self._safety.without_temporary_loops()
         self._safety.compare_with(*(self._solved(start.tobytes()).priced(kind) for kind in (True, False)))
         here = posted = self._judge(start)
-        ties = max(np.count_nonzero(~start), 1)
+        ties = max(int((~start).sum()), 1)
         share = max(LOOP_STEP_COST / (2 * ties) * self._job.steady, LEAST_OPERATION_COST)
         self._costs = np.maximum(self._costs, share * abs(np.nan_to_num(posted.score, neginf=0.0)) + 1e-9)
         if posted.violation:
@@ -203,7 +203,7 @@ class SwitchSearch:
 
         def neighbours() -> Iterator[Flags]:
             yield from judged(here, _shortened(loops.descent(self._has_time)))
-            yield from judged(here, promising[: max(patience, np.count_nonzero(~here.state))])
+            yield from judged(here, promising[: max(patience, int((~here.state).sum()))])
             if self._is_allowed(here):
                 yield from (state for kw, state in self._restoration.withdrawals(here.state) if not kw)
             gained, detours = loops.detours(self._has_time)
