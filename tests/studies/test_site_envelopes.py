@@ -59,7 +59,7 @@ def test_volt_var_widens_the_envelopes(model):
     assert limits(curved)["n3"] > 1.1 * limits(plain)["n3"]
 
 
-@pytest.mark.parametrize("seed", [1, 7, 14, 32, 45, 89])
+@pytest.mark.parametrize("seed", [1, 7, 14, 32, 45, 89, 257])
 def test_samples_of_random_grids(seed):
     status, worst = judge_envelopes(seed)
     assert (status, worst < (KEPT_ON_CURVES if seed % 2 else KEPT)) == ("optimal", True)

@@ -8,7 +8,7 @@ admittances are per unit on a base of 1 kVA, so an admittance is the kVA that it
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from itertools import compress
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -48,8 +48,10 @@ class Buses:
     def with_inner_points(self, beside: Indices) -> Self:
         """Return a copy with an inner point, which has no limits, at the voltage level of each of these buses."""
         fills = {"v_min": 0.0, "v_max": np.inf, "v_held": np.nan, "load": 0j, "shunt": 0j, "x": np.nan, "y": np.nan}
-        more = {name: np.full(len(beside), fill) for name, fill in fills.items()} | {"vn_kv": self.vn_kv[beside]}
-        return type(self)(self.ids, **{name: np.concatenate((getattr(self, name), own)) for name, own in more.items()})
+        more: dict[str, Any] = {name: np.full(len(beside), fill) for name, fill in fills.items()}
+        more["vn_kv"] = self.vn_kv[beside]
+        columns: dict[str, Any] = {name: np.concatenate((getattr(self, name), own)) for name, own in more.items()}
+        return replace(self, **columns)
 
 
 @dataclass(slots=True)

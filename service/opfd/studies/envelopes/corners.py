@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Complexes, Floats, Indices
+from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.solver.limits import limit_entries, split_limits
 from opfd.solver.network_models import limited_phasors, load_powers
 from opfd.solver.newton.ordering import Pattern
@@ -33,7 +33,9 @@ SHARED_FLIP_GAIN = 1.5 * SHARED_LOSS  # and where corners are shared, by this sh
 # corner can lead to. The flow is then solved again from the first start.
 FAR_OUTSIDE = 0.15
 LEAST_WIDTH = 1e-3  # a unit counts with this share of its largest range, so that it has a direction if its range grows
-ALL_EXPORT, ALL_IMPORT = 0, 1  # the first two aims
+# The first aims, whose power flows are run in every round. In the last two, a site's devices with curves give or take
+# all that they can before its others do. Slopes cannot lead there from where those curves are flat.
+STANDING_AIMS = ALL_EXPORT, ALL_IMPORT, CURVES_EXPORT, CURVES_IMPORT = range(4)
 
 
 class Corner(NamedTuple):
@@ -48,9 +50,11 @@ class Corner(NamedTuple):
 class Aims:
     """The corners, each described so that it can be found for any reaches."""
 
-    def __init__(self, units: int, loads: int) -> None:
+    def __init__(self, has_curves: Flags, loads: int) -> None:
+        """Start with the standing aims. `has_curves` is by unit of the parties."""
         # A row of slopes, by unit and by load, for which the corner is the worst.
-        self.directions: Floats = np.pad(np.ones((2, units)) * ((1,), (-1,)), ((0, 0), (0, loads)))
+        by_unit = np.outer((1, -1, 1, -1), np.ones(len(has_curves))) + np.outer((0, 0, 1, -1), has_curves)
+        self.directions: Floats = np.pad(by_unit, ((0, 0), (0, loads)))
         self.between: dict[int, tuple[int, int, float]] = {}  # for a point between two aims, those and its place
         self.is_shared = False
 
@@ -94,9 +98,9 @@ class Aims:
     def only_for(self, cuts: Cuts) -> "Aims":
         """Return only the aims that these cuts are at, without the points between. The cuts are renumbered in place."""
         cuts.corner[np.isin(cuts.corner, list(self.between))] = NO_CORNER
-        used = np.union1d(cuts.corner[cuts.corner != NO_CORNER], (ALL_EXPORT, ALL_IMPORT))
+        used = np.union1d(cuts.corner[cuts.corner != NO_CORNER], STANDING_AIMS)
         cuts.corner = np.where(cuts.corner == NO_CORNER, NO_CORNER, used.searchsorted(cuts.corner))
-        kept = Aims(0, 0)
+        kept = Aims(np.zeros(0, np.bool_), 0)
         kept.directions, kept.is_shared = self.directions[used], self.is_shared
         return kept
 

@@ -15,7 +15,7 @@ from opfd.solver.answer import Doubt, Purpose, Run
 from opfd.solver.problem import AnyProblem, Status, joined_nodes
 from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Stop
-from opfd.studies.envelopes.corners import ALL_EXPORT, ALL_IMPORT, Aims, Corner, Corners
+from opfd.studies.envelopes.corners import ALL_EXPORT, ALL_IMPORT, STANDING_AIMS, Aims, Corner, Corners
 from opfd.studies.envelopes.cuts import NO_CORNER, SLOPE_ERROR, Cuts
 from opfd.studies.envelopes.parties import OFFSET, Parties
 from opfd.studies.envelopes.screening import Screen
@@ -95,7 +95,8 @@ class Search:
         self.cut_prices, self.prices = np.zeros(0), np.zeros(0)
         self.at_fault: list[Corner] = []  # the corners at which the smallest envelopes break a limit
         self.checked: list[Corner] = []  # of the last round: all exporting, all importing, and the tightest
-        self._aims, self._most, self._is_warm = Aims(units, loads), self._parties.most.copy(), False
+        self._aims = Aims(np.isin(self._parties.units, self._corners.problem.curves.unit), loads)
+        self._most, self._is_warm = self._parties.most.copy(), False
         self._damped = self._most  # the most that the reaches may be after this round
         self._box = self._screened = self._parties.box(self._parties.least)
 
@@ -299,8 +300,9 @@ class Search:
         """
         cuts, parties = self.cuts, self._parties
         self._aims.place(cuts, due, parties, np.ptp(self._box, axis=0))
-        own = cuts.corner[due]
-        aims = np.unique(own if evaluated else np.append(own, (ALL_EXPORT, ALL_IMPORT)))
+        own, has_choice = cuts.corner[due], len(parties.members) and len(self._corners.problem.curves.unit)
+        standing = STANDING_AIMS if has_choice else (ALL_EXPORT, ALL_IMPORT)
+        aims = np.unique(own if evaluated else np.append(own, standing))
         alike: dict[bytes, tuple[Floats, Floats, list[int]]] = {}
         for aim, powers in zip(aims.tolist(), self._aims.powers(aims, parties, reaches), strict=True):
             shifts = self._aims.shifts(aim, parties)

@@ -98,8 +98,10 @@ def _at_buses(graph: Graph, priced: Priced, share: float) -> _AtBuses:
         vm=np.divide(total, phases, out=np.ones(size), where=phases > 0),
         price=np.pad(share * (price_p + 1j * price_q), (0, size - len(price_p))),
         drawn=_loads(case, size) - _by_bus(devices.bus, output, size),
-        voltage_price=np.bincount(_buses_of_elements(case, graph.root)[element], of_voltages, size) + 0.0,
-        flow_price=np.bincount(element, worth * is_flow, len(quantities.ids) + 1)[graph.edges.element] + 0.0,
+        voltage_price=np.bincount(_buses_of_elements(case, graph.root)[element], of_voltages, size).astype(np.float64),
+        flow_price=np.bincount(element, worth * is_flow, len(quantities.ids) + 1)[graph.edges.element].astype(
+            np.float64
+        ),
     )
 
 
