@@ -4,6 +4,7 @@ import numpy as np
 
 from opfd.arrays import Flags, Indices
 from opfd.grid.case import Case
+from opfd.grid.model import Grid
 from opfd.grid.quantities import NONE
 from opfd.studies.discrete.switching.graph import Graph, toggled
 from opfd.studies.discrete.trials import Priced
@@ -20,10 +21,9 @@ class Safety:
     def __init__(self, graph: Graph, posted: Case) -> None:
         self._graph, self._posted, self._broken = graph, posted, set[tuple[int, int, int]]()
         self._is_out_of_phase = np.zeros(graph.count, np.bool_)
-        # The graph has the edges of the first period, which rule out new loops there.
-        loops = [_count_loops(one) for one in posted.periods] if posted.later else []
-        wirings = {one.islands.tobytes() for one in posted.periods}
-        self._loops = loops if len(wirings) > 1 or len(set(loops)) > 1 else []
+        # No move makes a new loop in the first period's graph, but a horizon may connect more in another period.
+        wirings = {_wiring(one.grid): one.grid for one in reversed(posted.periods)} if posted.later else {}
+        self._other_graphs = [Graph(grid) for grid in wirings.values() if grid is not posted.grid]
 
     def compare_with(self, of_violation: list[Priced], of_score: list[Priced]) -> None:
         """Note which limits are broken, and which ties are out of phase, in the state to start from."""
@@ -54,15 +54,16 @@ class Safety:
         graph, tree = self._graph, self._graph.tree(state)
         return sorted({edge for chord in tree.chords for edge, _ in graph.loop(tree, chord) if edge < graph.count})
 
-    def allows(self, case: Case) -> bool:
-        """Tell whether a switched case leaves every customer's phases supplied, and makes no new loop in any period."""
+    def allows(self, state: Flags, case: Case) -> bool:
+        """Tell whether a state and its case leave each customer's phases supplied, and make no loop in any period."""
         count = len(case.grid.devices.ids)
         for own, posted in zip(case.periods, self._posted.periods, strict=True):
             if (own.served < posted.served - SHARE_ROUNDING).any() or (posted.units.live > own.units.live)[
                 :count
             ].any():
                 return False
-        return all(_count_loops(one) <= most for one, most in zip(case.periods, self._loops, strict=False))
+        closed = np.flatnonzero(state & ~self._graph.posted).tolist()
+        return not any(graph.is_on_loop(state, edge) for graph in self._other_graphs for edge in closed)
 
     def breaks_more(self, of_violation: list[Priced]) -> bool:
         """Tell whether these solutions break a limit that the posted state keeps."""
@@ -90,10 +91,7 @@ def _broken_limits(priced: list[Priced]) -> set[tuple[int, int, int]]:
     return broken
 
 
-def _count_loops(case: Case) -> int:
-    """Count the independent loops of one period, with all sources joined."""
-    connections, sources = case.grid.connections(), case.grid.sources
-    island, roots = connections.islands(), np.unique(sources.bus[sources.in_service])
-    pairs = np.concatenate((connections.couplings, connections.branches))
-    count = np.count_nonzero(pairs[:, 0] != pairs[:, 1]) - connections.bus_count + island.max() + 1
-    return int(count + len(roots) - len(np.unique(island[roots])))
+def _wiring(grid: Grid) -> tuple[bytes, ...]:
+    """Return a key that is the same for two periods in which the same buses are joined."""
+    connections = grid.connections()
+    return connections.couplings.tobytes(), connections.branches.tobytes(), grid.sources.in_service.tobytes()

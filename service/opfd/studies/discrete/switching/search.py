@@ -110,7 +110,7 @@ class SwitchSearch:
     def _judge(self, state: Flags) -> Verdict:
         if (key := state.tobytes()) not in self._verdicts:
             chosen = self._solved(key)
-            violation = chosen.violation if self._safety.allows(chosen.case) else np.inf
+            violation = chosen.violation if self._safety.allows(state, chosen.case) else np.inf
             breaks_more = 0 < violation < np.inf and self._safety.breaks_more(chosen.priced(True))
             self._verdicts[key] = Verdict(state, violation, breaks_more, _unserved_kw(chosen.case), chosen.net)
         return self._verdicts[key]
