@@ -12,6 +12,7 @@ mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
 controls   ninety tap changers against one cold solve; envelopes for 39 to 1,014 devices
 envelopes  a day of sites' envelopes against one period; growth with ten times the sites
+switching  the 118-bus feeder; growth with ten times the buses and switches
 inverters  cold solves with a curve on every device against those without, balanced and by phase; steps on every device
 schedules  days with stores, beside Ipopt; growth from 96 to 960 periods; 200 stores
 estimates  an estimate beside power-grid-model's; a post with and without one; growth with ten times the meters
@@ -42,6 +43,7 @@ from benchmarks.speed_meters import METERINGS, metered
 from benchmarks.speed_power_flow import time_power_flow
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
 from benchmarks.speed_steps import steps_on_every_device
+from benchmarks.speed_switching import one_and_ten
 from opfd import pipeline
 from opfd.arguments import body_of
 from opfd.formats.load import convert, load_network
@@ -57,7 +59,7 @@ from tests.support.street_day import street_day
 
 PARTS = (
     *("simbench", "flows", "compile", "pglib", "loop", "growth"),
-    *("mesh", "feeders", "controls", "envelopes", "inverters", "schedules", "estimates", "workers"),
+    *("mesh", "feeders", "controls", "envelopes", "switching", "inverters", "schedules", "estimates", "workers"),
 )
 SAME_VOLTAGE = 1e-3  # pu
 DAYS = (("lv-97", 24, 8), ("mv-99", 24, 12), ("mv-111", 48, 12), ("lv-129", 96, 28))  # periods, stores
@@ -257,6 +259,9 @@ class Benchmark:
     def envelopes(self) -> list[Target]:
         pipeline.warm_up_unbalanced()
         return days_and_sites(self.quick)
+
+    def switching(self) -> list[Target]:
+        return one_and_ten(self.quick)
 
     def inverters(self) -> list[Target]:
         pipeline.warm_up_unbalanced()

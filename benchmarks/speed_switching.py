@@ -33,7 +33,7 @@ def several(grid: dict, count: int) -> dict:
     return whole
 
 
-def feeders(quick: bool) -> list[Target]:
+def one_and_ten(quick: bool) -> list[Target]:
     one, copies = literature_feeder("case118zh"), 2 if quick else 10
     bodies = [orjson.dumps(grid) for grid in (one, several(one, copies))]
     turns = [[pipeline.solve(body, OPTIONS).result for body in bodies] for _ in range(TURNS)]

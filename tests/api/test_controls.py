@@ -7,6 +7,7 @@ import pytest
 
 from opfd.client import Client
 from tests.support.service import problem
+from tests.support.switched_grids import after, ring
 from tests.support.tap_day import tapped_village
 
 NOON = {"timestamp": "2025-06-21T12:00:00Z"}
@@ -60,6 +61,17 @@ def test_a_stored_network_gives_its_latest_envelopes(client, http, network_id):
     client.wait_for_job(job.id)
     of_job = [float(row["export_kw"]) for row in rows_of(http, f"/v1/jobs/{job.id}/envelopes")]
     assert of_job == pytest.approx([one.export_kw for one in result.envelopes], abs=1e-3)
+
+
+def test_a_network_stored_with_switches_optimised_has_its_operations_on_the_routes(client, http, network_id):
+    client.put_network(network_id, after(ring(), []), switches="optimised")
+    result = client.post_measurements(network_id, NOON)
+    assert client.get_switching(network_id).switching == result.switching == client.get_setpoints(network_id).switching
+    for route in (f"/v1/networks/{network_id}/switching", f"/v1/jobs/{result.id}/switching"):
+        rows = [(row["table"], row["id"], row["closed"]) for row in rows_of(http, route)]
+        assert rows == [("switches", "tie", "true"), ("lines", "a2-a3", "false")]
+    client.post_measurements(network_id, NOON, switches="held")
+    assert client.get_switching(network_id).switching == []
 
 
 def test_the_banks_and_the_uncontrollable_devices_are_on_the_routes(client, http, network_id):

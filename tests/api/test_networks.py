@@ -174,7 +174,7 @@ def test_posts_add_up_and_solve_as_the_whole_snapshot_does(loop):
         assert [s["p_kw"] for s in result["setpoints"]] == powers(loop.http.post("/v1/solve", json=expected).json())
     assert [s["p_kw"] for s in result["setpoints"]] == powers(loop.http.post("/v1/solve", json=loop.stored()).json())
     assert MeasurementResult(**result).timestamp == loop.stored()["timestamp"] == at(4)
-    fields = LatestSetpoints.model_fields.keys() - {"taps", "shunts", "envelopes", "site_envelopes"}
+    fields = LatestSetpoints.model_fields.keys() - {"taps", "shunts", "envelopes", "site_envelopes", "switching"}
     assert loop.http.get(f"{loop.route}/setpoints").json() == {key: result[key] for key in fields}
     record = loop.http.get(f"/v1/jobs/{result['id']}").json()
     assert (record["kind"], record["network_id"], record["result"]) == ("measurements", loop.id, result)

@@ -242,6 +242,13 @@ def test_taps_are_printed_also_as_csv(run):
     assert as_csv.splitlines() == ["id,tap_pos,ratio", f'"station",{tap.tap_pos},{tap.ratio}']
 
 
+def test_a_taps_schedule_is_one_cell(run):
+    day = EXAMPLES / "village-day.json"
+    (tap,) = opfd.solve(day, taps="scheduled").taps
+    header, row = run("solve", day, "--taps=scheduled", "--csv=taps").out.splitlines()
+    assert (header, row.split(",")[-1]) == ("id,tap_pos,ratio,schedule", f'"{" ".join(map(str, tap.schedule))}"')
+
+
 def test_the_envelopes_of_sites_are_printed_as_a_table_and_as_controls(run):
     grid = json.dumps(street_of_sites() | {"timestamp": "2026-06-21T12:00:00Z"}).encode()
     sites = opfd.solve(json.loads(grid), goal="envelopes").site_envelopes

@@ -172,6 +172,7 @@ def test_the_check_fails_if_it_cannot_reach_the_service(tmp_path, capsys):
         ("[options]\nvalid_for_s = 40", "at least twice cycle_s"),
         ("[options]\ngoals = 'state'", "Did you mean 'goal'?"),
         ("[networks.farm]\nload_margin_percent = 5", "networks.farm: load_margin_percent needs"),
+        ('[networks.farm]\nswitches = "file"', "networks.farm: The gateway operates no lines or switches"),
         ("[service]\napi_key = 'not-for-the-log'", "service.api_key: Keep the secret out of this file"),
         ("[service]\napi_key = { env = 'NO_SUCH_VARIABLE' }", "NO_SUCH_VARIABLE has no value"),
         ("[service]\napi_key = { file = 'no-such' }", "Cannot read"),

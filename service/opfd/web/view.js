@@ -10,6 +10,7 @@ import { buildModel } from "./model/grid.js";
 import { profilePanel } from "./profile/panel.js";
 import { schedulePanel } from "./schedule/panel.js";
 import { banksPanel } from "./tables/banks-panel.js";
+import { switchingPanel } from "./tables/switching-panel.js";
 import { limitsPanel } from "./tables/limits-panel.js";
 import { metersPanel } from "./tables/meters-panel.js";
 import { tapsPanel } from "./tables/taps-panel.js";
@@ -26,6 +27,7 @@ const PANELS = [
   capabilityPanel,
   tapsPanel,
   banksPanel,
+  switchingPanel,
   convergencePanel,
   residualsPanel,
 ];

@@ -4,7 +4,7 @@ import { el, fill } from "../common/dom.js";
 import { scriptsIn } from "./upload.js";
 
 const form = document.getElementById("options");
-const { master, control, taps, goal, load_margin_percent: margin } = form.elements;
+const { master, control, taps, switches, goal, load_margin_percent: margin } = form.elements;
 const fields = [...form.querySelectorAll("[data-for]")];
 let [scripts, solveAgain] = [[], null];
 
@@ -79,4 +79,5 @@ form.addEventListener("submit", (event) => {
   solveAgain();
 });
 goal.addEventListener("change", offerMargin);
-for (const field of [control, master, taps, goal]) field.addEventListener("change", () => form.requestSubmit());
+for (const field of [control, master, taps, switches, goal])
+  field.addEventListener("change", () => form.requestSubmit());

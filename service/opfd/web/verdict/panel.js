@@ -22,6 +22,7 @@ import { allowance, totalOf } from "../model/envelopes.js";
 import { during, startOf } from "../model/horizon.js";
 import { onPhase } from "../model/phases.js";
 import { bankSteps } from "../tables/banks-panel.js";
+import { switchingNeeded } from "../tables/switching-panel.js";
 import { tapMoves } from "../tables/taps-panel.js";
 import { headlineOf } from "./headline.js";
 import { horizonFigures, overTheHorizon } from "./horizon-totals.js";
@@ -57,8 +58,10 @@ export function verdictPanel(state) {
           unserved(model),
           opening(model),
           tightest(model),
-          model.hasEnvelopes ? promise(model) : tapMoves(model),
+          model.hasEnvelopes && promise(model),
+          tapMoves(model),
           bankSteps(model),
+          switchingNeeded(model),
         ]
       : "The network is stored, and no measurements have been posted to it.";
     if (doubtChanged) fill(notice, doubt && el("div.sentence", {}, statement(doubt, doubt.reason)));
