@@ -11,7 +11,6 @@ A linear network from the multipliers of the last solve proposes the exchanges, 
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import lru_cache
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.case import Case
-from opfd.grid.model import Change
 from opfd.solver.answer import Run
 from opfd.solver.problem import count_nodes
 from opfd.studies.discrete.search import LOOP_STEP_COST
@@ -29,6 +27,7 @@ from opfd.studies.discrete.switching.graph import Graph, toggled
 from opfd.studies.discrete.switching.restoration import Restoration
 from opfd.studies.discrete.switching.safety import Safety
 from opfd.studies.discrete.switching.slopes import slopes_of
+from opfd.studies.discrete.switching.verdicts import Verdict, Verdicts
 from opfd.studies.outcome import Job
 
 # An operation costs at least this share of the score, so that the nearest of equally good states wins.
@@ -36,21 +35,11 @@ LEAST_OPERATION_COST = 2e-7
 # The search gives up on a kind of move after so many have failed that they add up to this many nodes, but after no
 # fewer and no more moves than the two bounds.
 PATIENCE_NODES, LEAST_PATIENCE, MOST_PATIENCE = 4000, 8, 60
+REGROWING_PATIENCE = 5  # giving up restored load for other load may judge this many times as many states
 SECOND_EXCHANGES = 4  # a second exchange is tried after this many of the best first ones that have failed
 LESS_VIOLATION = 0.999  # a move must shrink a violation by this factor, and all moves together by the next, to count
 CLEARLY_LESS_VIOLATION = 0.8
 SAME_KW = 1e-6
-KEPT_SOLVES = 2 * SECOND_EXCHANGES
-
-
-class Verdict(NamedTuple):
-    """How good one state is."""
-
-    state: Flags
-    violation: float  # infinite if the state has no power flow or is not allowed
-    breaks_more: bool  # whether it breaks a limit that holds as posted
-    unserved_kw: float
-    score: float  # before the cost of the operations
 
 
 class Switched(NamedTuple):
@@ -68,10 +57,9 @@ class SwitchSearch:
 
     def __init__(self, case: Case, job: Job, choose: Callable[[Case], Chosen], limit_s: float) -> None:
         """Set up a search that ends `limit_s` after the job's start. `choose` judges the case at one state."""
-        self._case, self._job, self._choose, self._limit_s = case, job, choose, limit_s
-        self._graph = Graph(case.grid)
-        self._safety, self._verdicts, self._runs = Safety(self._graph, case), dict[bytes, Verdict](), list[Run]()
-        self._solved = lru_cache(KEPT_SOLVES)(self._solve)
+        self._job, self._limit_s, self._graph = job, limit_s, Graph(case.grid)
+        self._safety = Safety(self._graph, case)
+        self._verdicts = Verdicts(case, self._safety, choose)
         self._costs = np.array([one.cost for one in case.grid.switchables])
         self._restoration = Restoration(self._graph, case, self._costs)
         nodes = count_nodes(case.problem) * len(case.periods)
@@ -81,39 +69,26 @@ class SwitchSearch:
     def best(self) -> Switched:
         """Return the best state found by the stages in the module's docstring."""
         graph, start = self._graph, self._safety.without_temporary_loops()
-        self._safety.compare_with(*(self._solved(start.tobytes()).priced(kind) for kind in (True, False)))
-        here = posted = self._judge(start)
+        self._safety.compare_with(*(self._verdicts.solved(start).priced(kind) for kind in (True, False)))
+        here = posted = self._verdicts.of(start)
         ties = max(int((~start).sum()), 1)
         share = max(LOOP_STEP_COST / (2 * ties) * self._job.steady, LEAST_OPERATION_COST)
         self._costs = np.maximum(self._costs, share * abs(np.nan_to_num(posted.score, neginf=0.0)) + 1e-9)
         if posted.violation:
-            self._relieved(posted, self._patience)
-            here = min((one for one in self._verdicts.values() if not one.breaks_more), key=lambda one: one.violation)
+            self._relieved(posted)
+            here = min(
+                (one for one in self._verdicts.known.values() if not one.breaks_more), key=lambda one: one.violation
+            )
             here = here if here.violation < CLEARLY_LESS_VIOLATION * posted.violation else posted
         if here.violation < np.inf:
             self._allowed = SAME_VIOLATION * here.violation
             here = self._improved(self._restored(here))
         cost = self._cost_of(here.state) if np.array_equal(start, graph.posted) else -np.inf
         is_finished = self._has_time() and here.violation < np.inf
-        return Switched(graph.in_order(here.state), cost, self._runs, is_finished, self._safety.out_of_phase())
+        return Switched(graph.in_order(here.state), cost, self._verdicts.runs, is_finished, self._safety.out_of_phase())
 
     def _has_time(self) -> bool:
         return self._job.clock.elapsed_s() < self._limit_s
-
-    def _solve(self, state: bytes) -> Chosen:
-        operations = np.flatnonzero(np.frombuffer(state, np.bool_) != self._graph.posted)
-        chosen = self._choose(self._case.changed(Change(operations=operations)))
-        like = (self._runs or chosen.runs)[0]  # a result needs only the histories, and the rest takes much memory
-        self._runs += [run._replace(problem=like.problem, solution=like.solution) for run in chosen.runs]
-        return chosen
-
-    def _judge(self, state: Flags) -> Verdict:
-        if (key := state.tobytes()) not in self._verdicts:
-            chosen = self._solved(key)
-            violation = chosen.violation if self._safety.allows(state, chosen.case) else np.inf
-            breaks_more = 0 < violation < np.inf and self._safety.breaks_more(chosen.priced(True))
-            self._verdicts[key] = Verdict(state, violation, breaks_more, _unserved_kw(chosen.case), chosen.net)
-        return self._verdicts[key]
 
     def _cost_of(self, state: Flags) -> float:
         return float(self._costs @ (state != self._graph.posted))
@@ -124,14 +99,14 @@ class SwitchSearch:
     def _net(self, verdict: Verdict) -> float:
         return verdict.score - self._cost_of(verdict.state) if self._is_allowed(verdict) else -np.inf
 
-    def _relieved(self, here: Verdict, patience: int) -> Verdict:
+    def _relieved(self, here: Verdict, is_thorough: bool = True) -> Verdict:
         """Make exchanges that reduce the violation, until it is allowed or none does."""
 
         def is_better(other: Verdict) -> bool:
             return other.violation < LESS_VIOLATION * here.violation
 
         while not self._is_allowed(here):
-            if not (better := self._better(here, is_better, patience, set())):
+            if not (better := self._better(here, is_better, set(), is_thorough)):
                 break
             here = better
         return here
@@ -143,7 +118,7 @@ class SwitchSearch:
         def is_better(other: Verdict) -> bool:
             return self._net(other) > self._net(here) and other.unserved_kw < here.unserved_kw + SAME_KW
 
-        while better := self._better(here, is_better, self._patience, failed):
+        while better := self._better(here, is_better, failed):
             here = better
         return here
 
@@ -155,10 +130,11 @@ class SwitchSearch:
 
         if np.array_equal(everything := self._restoration.with_everything(here.state), here.state):
             return here
-        if self._is_allowed(whole := self._relieved(self._judge(everything), self._patience)):
+        if self._is_allowed(whole := self._relieved(self._verdicts.of(everything))):
             return whole
         here = self._extended(here)
-        while better := self._first(self._regrown(here), is_better):
+        most_states = len(self._verdicts.known) + REGROWING_PATIENCE * self._patience
+        while better := self._first(self._regrown(here, most_states), is_better):
             here = better
         return here
 
@@ -171,29 +147,34 @@ class SwitchSearch:
                 break
             failed.add(extension[1:])
             if barred is None or not (self._graph.supplied(extension.state) & barred).all(where=barred):
-                there = self._judge(extension.state)
-                there = there if extension.is_whole else self._relieved(there, LEAST_PATIENCE)
+                there = self._verdicts.of(extension.state)
+                there = there if extension.is_whole else self._relieved(there, is_thorough=False)
                 here = there if self._is_allowed(there) else here
         return here
 
-    def _regrown(self, here: Verdict) -> Iterator[Flags]:
+    def _regrown(self, here: Verdict, most_states: int) -> Iterator[Flags]:
         """Yield the states that result if some restored load is given up, and the supply is extended elsewhere."""
         supplied, withdrawals = self._graph.supplied(here.state), self._restoration.withdrawals(here.state)
-        for _, state in sorted(withdrawals, key=lambda one: one[0])[: self._patience // 2]:
-            if self._is_allowed(smaller := self._judge(state)):
+        for _, state in sorted(withdrawals, key=lambda one: one[0]):
+            if len(self._verdicts.known) > most_states:
+                break
+            if self._is_allowed(smaller := self._verdicts.of(state)):
                 yield self._extended(self._extended(smaller, supplied & ~self._graph.supplied(state))).state
 
     def _better(
-        self, here: Verdict, is_better: Callable[[Verdict], bool], patience: int, failed: set[Move]
+        self, here: Verdict, is_better: Callable[[Verdict], bool], failed: set[Move], is_thorough: bool = True
     ) -> Verdict | None:
-        """Return the first neighbour that is better. The moves in `failed` have failed before, and are tried last."""
-        tried = list[Verdict]()
+        """Return the first neighbour that is better. The moves in `failed` have failed before, and are tried last.
+
+        Unless it `is_thorough`, the search tries only the few exchanges that promise the most.
+        """
+        tried, patience = list[Verdict](), self._patience
 
         def judged(start: Verdict, moves: Iterable[Move]) -> Iterator[Flags]:
             for move in moves:
                 yield (state := toggled(start.state, *move))
                 failed.add(move)
-                tried.append(self._judge(state))
+                tried.append(self._verdicts.of(state))
 
         if not self._has_time():
             return None
@@ -203,6 +184,9 @@ class SwitchSearch:
 
         def neighbours() -> Iterator[Flags]:
             yield from judged(here, _shortened(loops.descent(self._has_time)))
+            if not is_thorough:
+                yield from judged(here, promising[:LEAST_PATIENCE])
+                return
             yield from judged(here, promising[: max(patience, int((~here.state).sum()))])
             if self._is_allowed(here):
                 yield from (state for kw, state in self._restoration.withdrawals(here.state) if not kw)
@@ -222,13 +206,13 @@ class SwitchSearch:
     def _first(self, states: Iterator[Flags], is_better: Callable[[Verdict], bool]) -> Verdict | None:
         """Judge states for as long as there is time, and return the first that is better."""
         while self._has_time() and (state := next(states, None)) is not None:
-            if is_better(verdict := self._judge(state)):
+            if is_better(verdict := self._verdicts.of(state)):
                 return verdict
         return None
 
     def _loops(self, here: Verdict) -> Loops:
         """Return the loops of a state, with the slopes of its score, or of its violation if that is too large."""
-        graph, chosen, is_allowed = self._graph, self._solved(here.state.tobytes()), self._is_allowed(here)
+        graph, chosen, is_allowed = self._graph, self._verdicts.solved(here.state), self._is_allowed(here)
         tree, priced = graph.tree(here.state), chosen.priced(not is_allowed)
         costs: Floats = np.where(here.state == graph.posted, self._costs, -self._costs) * is_allowed
         return Loops(
@@ -241,9 +225,3 @@ def _shortened(move: Move) -> Iterator[Move]:
     while move:
         yield move
         move = move[: len(move) // 4 * 2]
-
-
-def _unserved_kw(case: Case) -> float:
-    """Return the mean load of the periods that no source reaches."""
-    loads = [(one.grid.demand(), one.served) for one in case.periods]
-    return float(np.mean([own.power.real.clip(min=0) @ (own.in_service - served) for own, served in loads]))
