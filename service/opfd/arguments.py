@@ -15,11 +15,15 @@ from opfd.formats.opendss.file_names import text_of
 from opfd.formats.opendss.gather import gather
 from opfd.formats.opendss.master import is_script
 from opfd.formats.text.encodings import is_binary
+from opfd.formats.text.spreadsheet import CsvFile
 from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.sizes import MAX_BYTES
 
 Grid = str | os.PathLike[str] | bytes | Mapping[str, Any]
 """The path of a file or of an OpenDSS feeder's folder, a file's content, or a snapshot as a mapping."""
+
+Csv = str | os.PathLike[str] | bytes
+"""The path or the content of a table in CSV."""
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -52,6 +56,20 @@ def body_of(grid: Grid) -> bytes:
         body = file.read(READ_AT_MOST)
     is_master = os.path.isfile(grid) and not is_binary(body) and is_script(text_of(body[:_HEAD_BYTES]))
     return gather(Path(grid)) if is_master else body
+
+
+def tables_of(**given: Csv | None) -> dict[str, CsvFile]:
+    """Read the tables that are given beside a grid. Raises OSError, or TypeError for neither a path nor bytes."""
+    tables = {}
+    for kind, table in given.items():
+        if isinstance(table, bytes | bytearray | memoryview):
+            tables[kind] = CsvFile(kind, bytes(table))
+        elif isinstance(table, os.PathLike) or (isinstance(table, str) and "\n" not in table):
+            with open(table, "rb") as file:
+                tables[kind] = CsvFile(os.fspath(table), file.read(READ_AT_MOST))
+        elif table is not None:
+            raise TypeError(f"{kind} takes the path of a CSV file, or its content as bytes: text.encode().")
+    return tables
 
 
 def _plain(value: Any) -> Any:

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from opfd.arguments import Grid, body_of, options_of
+from opfd.arguments import Csv, Grid, body_of, options_of, tables_of
 from opfd.schemas.options import Options, ReadOptions
 from opfd.schemas.result import Result, Validation
 
@@ -15,21 +15,23 @@ _warming = threading.Lock()
 _warm = threading.Event()
 
 
-def solve(grid: Grid, **options: Any) -> Result:
+def solve(grid: Grid, *, horizon: Csv | None = None, readings: Csv | None = None, **options: Any) -> Result:
     """Solve a snapshot, MATPOWER case, pandapower file or OpenDSS feeder from a flat start.
 
     `grid` is a path, a file's content as bytes, or a snapshot as a mapping. `options` are the fields of `Options`.
+    `horizon` and `readings` are tables in CSV, each as a path or as bytes.
     A result is returned even if no optimum was found, so check its `status` and `within_limits`.
     Raises InputError for an invalid grid or option, and OSError for a file that cannot be read.
     """
     from opfd import pipeline
 
     checked, body = options_of(Options, options), body_of(grid)
+    beside = tables_of(horizon=horizon, readings=readings)
     warm_up()
-    return Result.model_validate(pipeline.solve(body, checked).result)
+    return Result.model_validate(pipeline.solve(body, checked, beside=beside).result)
 
 
-def validate(grid: Grid, **options: Any) -> Validation:
+def validate(grid: Grid, *, horizon: Csv | None = None, readings: Csv | None = None, **options: Any) -> Validation:
     """Check a grid without solving it, and raise the same errors as `solve`.
 
     `options` are the fields of `ReadOptions`.
@@ -37,8 +39,9 @@ def validate(grid: Grid, **options: Any) -> Validation:
     from opfd import pipeline
 
     checked, body = options_of(ReadOptions, options), body_of(grid)
+    beside = tables_of(horizon=horizon, readings=readings)
     warm_up()
-    return Validation.model_validate(pipeline.validate(body, checked))
+    return Validation.model_validate(pipeline.validate(body, checked, beside))
 
 
 def warm_up(say: Callable[[str], object] = _log.warning) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-from opfd.formats.load import load_network
+from opfd.formats.beside import Beside, load_network
 from opfd.goals import pursue, refuse_load_margin
 from opfd.grid.case import Case
 from opfd.grid.model import Grid
@@ -84,11 +84,18 @@ class Solved:
     known: Known  # what the meters have shown, for the next post
 
 
-def solve(body: bytes, options: Options, *, job_id: str | None = None, monitor: Monitor | None = None) -> Solved:
+def solve(
+    body: bytes,
+    options: Options,
+    *,
+    job_id: str | None = None,
+    monitor: Monitor | None = None,
+    beside: Beside | None = None,
+) -> Solved:
     """Solve a file in any format from a flat start. Raises InputError."""
     began = time.perf_counter()
     return solve_case(
-        prepare(load_network(body, options), options), options, job_id=job_id, monitor=monitor, began=began
+        prepare(load_network(body, options, beside), options), options, job_id=job_id, monitor=monitor, began=began
     )
 
 
@@ -207,13 +214,13 @@ def validate_network(grid: Grid, options: ReadOptions) -> dict[str, Any]:
     return build_validation(case)
 
 
-def validate(body: bytes, options: ReadOptions) -> dict[str, Any]:
-    return validate_network(load_network(body, options), options)
+def validate(body: bytes, options: ReadOptions, beside: Beside | None = None) -> dict[str, Any]:
+    return validate_network(load_network(body, options, beside), options)
 
 
-def describe_file(body: bytes, options: ReadOptions) -> dict[str, Any]:
+def describe_file(body: bytes, options: ReadOptions, beside: Beside | None = None) -> dict[str, Any]:
     """Read a file in any format, and return the description that the web page draws."""
-    return describe(load_network(body, options))
+    return describe(load_network(body, options, beside))
 
 
 def to_json(document: Any) -> bytes:

@@ -46,8 +46,9 @@ GRID = {
     "content": SNAPSHOT | {BINARY: {"schema": {"type": "string", "format": "binary"}}},
 }
 MEASUREMENTS = {
-    "description": "The readings and other values that have changed.",
-    "content": {JSON: {"schema": reference("Measurements")}},
+    "description": "The readings and other values that have changed, or a table of readings or a horizon in CSV. The "
+    "format is detected from the content.",
+    "content": {JSON: {"schema": reference("Measurements")}, "text/csv": {"schema": {"type": "string"}}},
 }
 _POSTS = {"type": "array", "items": reference("Measurements"), "maxItems": MAX_POSTS}
 BATCH = {

@@ -29,6 +29,7 @@ from opfd.workers.queues import MOST_REMEMBERED_NETWORKS, Cohort, Lane, Ticket
 
 _ROUNDS = 20  # most attempts at one post while other replicas keep changing the network
 _BACK_OFF_S = 0.002
+_HEADER_BYTES = 4096
 # A commit waits this long for each post that is still queued, so that more posts share it.
 _GATHER_S, _LONGEST_GATHER_S = 0.0002, 0.04
 
@@ -122,7 +123,7 @@ class Posts:
             return Message("measure", fields | stored._asdict(), [body, readings, snapshot])
 
         # Other options, another snapshot or a new horizon can make a network slow that has always been quick.
-        kind = hash((fields["options"], version.edition, b'"horizon"' in body))
+        kind = hash((fields["options"], version.edition, _may_have_horizon(body)))
         while True:
             lane = Lane.SLOW if self._paces.is_slow(network_id, options.goal) else Lane.LOOP
             fields["quick_s"] = self._settings.quick_post_s if lane is Lane.LOOP else 0.0
@@ -187,6 +188,11 @@ class Posts:
             self._written[post.network_id] = networks.Version(solved.version.edition, solved.id, update.timestamp)
         self._on_applied(post, solved, recorded)
         return True
+
+
+def _may_have_horizon(body: bytes) -> bool:
+    """Tell, without parsing it, whether a post in JSON or CSV may bring a horizon."""
+    return b'"horizon"' in body or (not body.startswith(b"{") and b"start" in body[:_HEADER_BYTES].lower())
 
 
 def _deserves_record(outcome: networks.Outcome, wanted: str) -> bool:

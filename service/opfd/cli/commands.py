@@ -45,20 +45,20 @@ HORIZON_TABLES = ("schedule", "periods")
 
 def solve(args: Namespace) -> Exit:
     """Solve a snapshot, MATPOWER case, pandapower file or OpenDSS feeder. Needs no server."""
-    options, body = _options(Options, args), files.read(args.file)
+    options, (body, beside) = _options(Options, args), files.read_inputs(args.file, args.horizon, args.readings)
     if args.report == files.STANDARD_STREAM:
         raise CommandError("--report needs a file name, because the result goes to standard output.")
     if (args.csip or args.csv in ("envelopes", "site_envelopes")) and options.goal != "envelopes":
         raise CommandError(f"{'--csip' if args.csip else f'--csv {args.csv}'} needs --goal envelopes.")
     if args.report:
-        files.check_target(args.report, args.file)
+        files.check_target(args.report, args.file, *(table.name for table in beside.values()))
 
     from opfd import pipeline
     from opfd.cli.progress import progress_line
 
     library.warm_up(say)
     with progress_line(options.time_limit_s) as monitor:
-        document = pipeline.solve(body, options, monitor=monitor).result
+        document = pipeline.solve(body, options, monitor=monitor, beside=beside).result
     result = Result.model_validate(document)
     try:
         if args.json:
@@ -72,18 +72,19 @@ def solve(args: Namespace) -> Exit:
         if args.report:
             from opfd.report.html import render_report
 
-            files.write(args.report, render_report(pipeline.describe_file(body, options), options, document).encode())
+            description = pipeline.describe_file(body, options, beside)
+            files.write(args.report, render_report(description, options, document).encode())
     return exit_for(result)
 
 
 def validate(args: Namespace) -> Exit:
     """Check a file without solving it, and list every fault."""
-    options, body = _options(ReadOptions, args), files.read(args.file)
+    options, (body, beside) = _options(ReadOptions, args), files.read_inputs(args.file, args.horizon, args.readings)
 
     from opfd import pipeline
 
     library.warm_up(say)
-    document = pipeline.validate(body, options)
+    document = pipeline.validate(body, options, beside)
     if args.json:
         show_json(document)
     else:
@@ -93,13 +94,13 @@ def validate(args: Namespace) -> Exit:
 
 def convert(args: Namespace) -> Exit:
     """Write a MATPOWER case, pandapower file or OpenDSS feeder as a snapshot."""
-    options, body = _options(ReadOptions, args), files.read(args.file)
+    options, (body, beside) = _options(ReadOptions, args), files.read_inputs(args.file, args.horizon, args.readings)
     output = args.output or files.STANDARD_STREAM
-    files.check_target(output, args.file)
+    files.check_target(output, args.file, *(table.name for table in beside.values()))
 
-    from opfd.formats import load
+    from opfd.formats.beside import convert
 
-    snapshot, warnings = load.convert(body, options)
+    snapshot, warnings = convert(body, options, beside)
     files.write(output, files.one_element_a_line(snapshot))
     for warning in warnings:
         say(f"Warning ({warning.code}): {warning.message}")
@@ -213,7 +214,7 @@ def _as_csv(document: dict[str, Any], table: str) -> bytes:
         rows = document.get(table, [])
         return as_csv(rows, columns_of(rows, TABLES[table]))
     if table not in document:
-        raise CommandError(f"--csv {table} needs a snapshot with a horizon.")
+        raise CommandError(f"--csv {table} needs a snapshot with a horizon, or --horizon.")
     return schedule_csv(document, table)
 
 

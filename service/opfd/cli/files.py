@@ -9,6 +9,7 @@ from typing import Any
 
 from opfd.arguments import READ_AT_MOST, body_of
 from opfd.cli.terminal import CommandError
+from opfd.formats.text.spreadsheet import CsvFile
 
 STANDARD_STREAM = "-"
 
@@ -20,7 +21,15 @@ def read(name: str) -> bytes:
         raise CommandError(f"Cannot read {name}: {error.strerror}.") from None
 
 
-def check_target(name: str, source: str) -> None:
+def read_inputs(grid: str, horizon: str | None, readings: str | None) -> tuple[bytes, dict[str, CsvFile]]:
+    """Read a grid, and the tables in CSV that are given beside it."""
+    if (grid, horizon, readings).count(STANDARD_STREAM) > 1:
+        raise CommandError("Only one file can come from standard input.")
+    names = {"horizon": horizon, "readings": readings}
+    return read(grid), {kind: CsvFile(name, read(name)) for kind, name in names.items() if name is not None}
+
+
+def check_target(name: str, *sources: str) -> None:
     """Refuse an output path that is clearly wrong, before any work is done."""
     if name == STANDARD_STREAM:
         return
@@ -28,7 +37,7 @@ def check_target(name: str, source: str) -> None:
         raise CommandError(f"Cannot write {name}: it is a folder.")
     if not os.path.isdir(Path(name).parent):
         raise CommandError(f"Cannot write {name}: there is no folder {Path(name).parent}.")
-    if os.path.exists(name) and os.path.exists(source) and os.path.samefile(name, source):
+    if os.path.exists(name) and any(os.path.exists(one) and os.path.samefile(name, one) for one in sources):
         raise CommandError(f"{name} is the input, and would be overwritten. Choose another name.")
 
 

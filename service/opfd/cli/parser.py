@@ -58,9 +58,11 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _reading(parser: argparse.ArgumentParser, model: type[BaseModel]) -> argparse.ArgumentParser:
-    """Add the FILE argument, and a flag for each field of `model`."""
+    """Add the FILE argument, the tables beside it, and a flag for each field of `model`."""
     about = "A grid file, plain or gzipped; an OpenDSS master script, folder or ZIP; or - for standard input."
     parser.add_argument("file", metavar="FILE", help=about)
+    parser.add_argument("--horizon", metavar="FILE.csv", help="A forecast for the grid, as a table in CSV.")
+    parser.add_argument("--readings", metavar="FILE.csv", help="Readings to apply to the grid, as a table in CSV.")
     group = parser.add_argument_group("options shared with the HTTP API")
     for name, field in model.model_fields.items():
         choices = get_args(field.annotation)

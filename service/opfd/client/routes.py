@@ -157,8 +157,9 @@ class Client:
     def post_measurements(self, network_id: str, measurements: Grid, **options: Any) -> MeasurementResult:
         """Apply measurements to a stored network, and solve it.
 
-        `measurements` has a `timestamp` and tables of readings. A retry has the same timestamp, so it either changes
-        nothing or is refused with 409 because newer readings have arrived.
+        `measurements` has a `timestamp` and tables of readings. It may also be the path or the bytes of a CSV file
+        with readings or a horizon. A retry has the same timestamp, so it either changes nothing or is refused with 409
+        because newer readings have arrived.
 
         The result's `model_errors` says where measured voltages and currents differ from the model.
         """

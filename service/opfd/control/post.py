@@ -9,6 +9,7 @@ import numpy as np
 from opfd import pipeline
 from opfd.arrays import Floats
 from opfd.control.available_power import ratchet_warnings
+from opfd.control.csv_posts import as_json
 from opfd.control.state import State
 from opfd.control.step_memory import ToldSteps, bank_steps, switch_states
 from opfd.formats.controls import switch_warnings, tap_warnings
@@ -59,6 +60,12 @@ class Controller:
 
     def answer(self, state: State, body: bytes, request: Request, **solving: Any) -> tuple[dict[str, Any], State]:
         """Return the result and the next state. `solving` is passed to `pipeline.solve_case`. Raises InputError."""
+        with as_json(body, state, request.now) as (post, warnings):
+            return self._answer(state, post, warnings, request, **solving)
+
+    def _answer(
+        self, state: State, body: bytes, warnings: list[Notice], request: Request, **solving: Any
+    ) -> tuple[dict[str, Any], State]:
         options, warm = request.options, self.warm
         applied = apply_measurements(with_band(state.tables, options), body, request.now)
         timeline, tables = state.timeline.after(applied, request.now), applied.tables
@@ -70,7 +77,7 @@ class Controller:
 
         grid = self._grids.build(tables, options)
         grid.network_id = request.network_id
-        grid.warnings += applied.warnings + timeline.warnings(tables, request.now, request.max_age_s)
+        grid.warnings += warnings + applied.warnings + timeline.warnings(tables, request.now, request.max_age_s)
         grid.warnings += tap_warnings(grid, options) + switch_warnings(grid, options)
         grid.warnings += _name_warnings(applied.network_id, request.network_id, tables.network_id)
         grid.warnings += _unconfirmed(applied, tables.transformers, "tap_pos", in_force.taps, positions[1])

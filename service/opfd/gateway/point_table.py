@@ -2,15 +2,17 @@
 
 import re
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
-from opfd.gateway.faults import unknown
+from opfd.formats.text.spreadsheet import OWN_COLUMNS, Row, Sheet, name_of
+from opfd.gateway.faults import SiteError, read_text, unknown
 from opfd.gateway.links import link_class
 from opfd.gateway.point import PHASES, Key, Point
 from opfd.gateway.site import Site
-from opfd.gateway.spreadsheet import Row, read_rows
 from opfd.gateway.tables import CONTROL, OUTPUTS, inputs, outputs
 from opfd.schemas.networks import NETWORK_ID
+from opfd.schemas.problem import InputError
 from opfd.wording import quoted
 
 REQUIRED_COLUMNS = ("link", "address", "type", "direction", "network", "table", "id", "field")
@@ -36,7 +38,7 @@ class PointTable(NamedTuple):
 def read_point_table(site: Site) -> PointTable:
     """Read a site's point table. Raises SiteError if not even its rows can be read."""
     table, name, networks = PointTable([], []), site.points.name, set()
-    for row in read_rows(site.points, REQUIRED_COLUMNS, OPTIONAL_COLUMNS, table.faults):
+    for row in _rows(site.points, table.faults):
         reader = _RowReader(row, site)
         if point := reader.point():
             table.points.append(point)
@@ -51,6 +53,27 @@ def read_point_table(site: Site) -> PointTable:
         if network not in networks
     )
     return table
+
+
+def _rows(path: Path, faults: list[str]) -> Iterator[Row]:
+    """Yield the rows below the header, and add the faults of single rows to `faults`. Raises SiteError."""
+    sheet, known = Sheet.of(read_text(path), REQUIRED_COLUMNS.__contains__), REQUIRED_COLUMNS + OPTIONAL_COLUMNS
+    columns = list(map(name_of, sheet.titles))
+    named = [column for column in columns if column and not column.startswith("#")]
+    wrong = [f"The column {column} is missing." for column in REQUIRED_COLUMNS if column not in named]
+    wrong += [f"The column {column} appears twice." for column in known if named.count(column) > 1]
+    wrong += [f"{unknown('column', column, known)} {OWN_COLUMNS}" for column in named if column not in known]
+    if wrong:
+        raise SiteError([f"{path.name}, line {sheet.header_line}: {fault}" for fault in wrong])
+
+    def report(line: int, fault: str) -> None:
+        faults.append(f"{path.name}, line {line}: {fault}")
+
+    try:
+        for line, cells in sheet.rows(lambda cell: cell.startswith("#"), report):
+            yield Row(line, dict(zip(columns, cells, strict=True)), sheet.decimal_mark())
+    except InputError as error:
+        raise SiteError([f"{path.name}, line {fault.line}: {fault.message}" for fault in error.faults]) from None
 
 
 class _RowReader:

@@ -21,18 +21,25 @@ class Fault(BaseModel):
     )
     id: str | None = about("The id of the element that has the fault.", "house-7", default=None)
     file: str | None = about(
-        "The file of an OpenDSS feeder that `line` refers to. It is left out for other input.",
+        "The file that `line` refers to, if the input has several. It is left out otherwise.",
         "Lines.dss",
         default=None,
         exclude_if=lambda file: file is None,
     )
     line: int | None = about("The line of the file, counted from 1, if it is known.", 42, default=None)
+    column: str | None = about(
+        "The title of the column in a CSV table. It is left out for other input.",
+        "p_kw",
+        default=None,
+        exclude_if=lambda column: column is None,
+    )
     message: str = about("What is wrong and what to change.", "There is no bus 'b77'. Did you mean 'b7'?")
 
 
 def place_of(fault: Fault) -> str:
     """Describe where a fault is. The text is empty if the fault concerns the input as a whole."""
     line, element = f"line {fault.line}" if fault.line else "", f"({fault.id})" if fault.id else ""
+    line += f", column {fault.column}" if fault.column else ""
     return " ".join(filter(None, [fault.file, line, fault.pointer, element]))
 
 

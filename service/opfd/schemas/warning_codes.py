@@ -175,6 +175,10 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "An `invalid` or `stale` reading names an element that the network does not have, and is skipped.",
             "Correct the id. A good reading with that id would make the whole post fail.",
         ),
+        "time_zone_assumed": Explanation(
+            "A table in CSV has times without a zone, so they are taken as UTC.",
+            "Name the zone in the column's title, as in `timestamp (UTC)` or `start (Europe/Berlin)`.",
+        ),
         "line_closed": Explanation(
             "A reading with `open_end` set to `null` has closed an end that was open.",
             "Post `none` to close a line without this warning.",

@@ -12,12 +12,12 @@ from zoneinfo import ZoneInfo
 
 from hat.drivers import iec104, net
 
+from opfd.formats.text.spreadsheet import Row
 from opfd.gateway.clock import Clock, Instant
 from opfd.gateway.faults import unknown
 from opfd.gateway.links.link import Batch, Failures, Link, discard_on_close
 from opfd.gateway.point import BIT, FLOAT32, Address, Point, Range, Sample
 from opfd.gateway.site import Iec104Settings
-from opfd.gateway.spreadsheet import Row
 from opfd.logs import log
 
 # The link reports its failures once, while the library would log every one with a traceback.

@@ -9,10 +9,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
+from opfd.formats.text.spreadsheet import Row
 from opfd.gateway.clock import Clock, Instant
 from opfd.gateway.point import Address, Point, Sample
 from opfd.gateway.site import LinkSettings
-from opfd.gateway.spreadsheet import Row
 from opfd.logs import log
 
 Batch = Sequence[Point]

@@ -10,12 +10,12 @@ from pymodbus import ModbusException
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.pdu import ModbusPDU
 
+from opfd.formats.text.spreadsheet import Row
 from opfd.gateway.clock import Clock, Instant
 from opfd.gateway.faults import unknown
 from opfd.gateway.links.link import Batch, Failures, Link, discard_on_close
 from opfd.gateway.point import BIT, FLOAT32, FLOAT64, Address, Point, Range, Sample
 from opfd.gateway.site import ModbusSettings
-from opfd.gateway.spreadsheet import Row
 from opfd.wording import quoted
 
 # The link reports its failures once, while pymodbus would log every attempt.

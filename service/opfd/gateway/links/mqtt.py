@@ -16,13 +16,13 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
+from opfd.formats.text.spreadsheet import Row
 from opfd.gateway.clock import Clock, Instant
 from opfd.gateway.faults import unknown
 from opfd.gateway.links.link import Batch, Failures, Link, discard_on_close
 from opfd.gateway.links.mqtt_payloads import sample_of
 from opfd.gateway.point import FLOAT64, Address, Point
 from opfd.gateway.site import MqttSettings
-from opfd.gateway.spreadsheet import Row
 from opfd.logs import log
 from opfd.wording import quoted, written
 
