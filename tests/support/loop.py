@@ -24,7 +24,9 @@ class Loop:
 
     def post(self, after_s=10, *, ahead_s=0, max_age_s=900, options=None, **parts):
         self.now += after_s
-        body = as_body({"timestamp": written(self.now + ahead_s)} | parts)
+        return self.send(as_body({"timestamp": written(self.now + ahead_s)} | parts), max_age_s, options)
+
+    def send(self, body, max_age_s=900, options=None):
         request = Request("route", "job", Options(**options or {}), max_age_s, self.now)
         result, state = self.controller.answer(State.restore(self.stored, self.record, self.now), body, request)
         self.record = state.dump()

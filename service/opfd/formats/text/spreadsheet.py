@@ -73,7 +73,7 @@ class Sheet:
 
         It is None if the cells show both marks, or if nothing tells.
         """
-        marks = {mark for text in numbers for mark in ".," if mark in text and _is_plain(text.replace("−", "-"))}
+        marks = set(filter(None, map(_decimal_mark_in, numbers)))
         return _DECIMAL_MARKS.get(self.delimiter) if not marks else marks.pop() if len(marks) == 1 else None
 
 
@@ -126,9 +126,13 @@ def read_number(text: str, what: str, decimal_mark: str | None) -> float:
     return value
 
 
-def _is_plain(text: str) -> bool:
-    """Tell whether the text is a number that cannot have a thousands separator."""
-    return bool(_NUMBER.fullmatch(text)) and not _MAYBE_THOUSANDS.fullmatch(text)
+def _decimal_mark_in(text: str) -> str | None:
+    """Return the decimal mark that a cell shows beyond doubt, if it is a number and shows one."""
+    if _MAYBE_THOUSANDS.fullmatch(text := text.lstrip("−")):
+        return None
+    if (grouped := _GROUPED.fullmatch(text)) and grouped[1] in ".,":
+        return "," if grouped[1] == "." else "."
+    return next((mark for mark in ".," if mark in text), None) if grouped or _NUMBER.fullmatch(text) else None
 
 
 def _records(text: str, delimiter: str, strict: bool = False) -> Iterator[Record]:

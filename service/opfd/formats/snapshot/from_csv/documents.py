@@ -15,7 +15,7 @@ from opfd.formats.text.packing import unpack
 from opfd.formats.text.spreadsheet import DELIMITERS
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
-from opfd.schemas.sizes import MAX_CELLS
+from opfd.schemas.sizes import MAX_CELLS, MAX_PERIODS
 from opfd.wording import quoted, written
 
 _HEAD_BYTES = 4096
@@ -49,7 +49,8 @@ def translate(
     """
     if is_binary(data := unpack(body)) or data.startswith(_WORKBOOKS):
         raise InputError(400, "The table is not a text file. Save a spreadsheet as CSV.")
-    text = decode_text(data)
+    if (text := decode_text(data)).lstrip().startswith("{"):
+        raise InputError(400, "The table is JSON. Give a table in CSV, or put its content into the snapshot.")
     if max(map(text.count, DELIMITERS)) + max(map(text.count, "\r\n")) > MAX_CELLS:
         raise InputError(413, TOO_MANY_CELLS)
     header = read_header(text, tables, places)
@@ -120,6 +121,9 @@ def _readings(cells: Cells) -> Translation:
 def _horizon(cells: Cells) -> Translation:
     """Return the post that has this horizon. Its rows may come in any order."""
     places, key = cells.places, "start" if "start" in cells.header.keys else "timestamp"
+    if (count := len({cells.key(row, key) for _, row in cells.rows} - {""})) > MAX_PERIODS:
+        detail = f"The horizon has {count:,} different times, and opfd takes at most {MAX_PERIODS:,} periods."
+        raise InputError(413, f"{detail} Take longer steps, or look less far ahead.")
     post = _timestamp(cells, cells.times("timestamp", cells.rows)) if key == "start" else {}
     times = cells.times(key, cells.rows)
     for line, row in cells.rows:
@@ -172,6 +176,7 @@ def _step_s(cells: Cells, key: str, times: dict[int, datetime]) -> float:
 def _timestamp(cells: Cells, times: dict[int, datetime]) -> dict[str, Any]:
     """Return a post that has only the newest of these times, or nothing if there are none."""
     if not times:
+        cells.places.of_pointer["/timestamp"] = Place(cells.header.sheet.header_line, "timestamp")
         return {}
     line = max(times, key=times.__getitem__)
     cells.places.of_pointer["/timestamp"] = cells.place(line, "timestamp")

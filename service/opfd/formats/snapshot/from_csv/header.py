@@ -13,6 +13,8 @@ from opfd.formats.snapshot.measurements import MEASUREMENTS
 from opfd.formats.snapshot.schema_fields import Layout
 from opfd.formats.text.faults import did_you_mean
 from opfd.formats.text.spreadsheet import OWN_COLUMNS, Sheet, name_of
+from opfd.schemas.problem import InputError
+from opfd.schemas.sizes import MAX_COLUMNS
 from opfd.wording import quoted
 
 READINGS = {table.name: table.inner for table in MEASUREMENTS.of_kind("table")}
@@ -21,8 +23,12 @@ PHASES = {name: at for at, names in enumerate(zip("abc", "123", ("l1", "l2", "l3
 
 _TIMES = ("timestamp", "start")
 _KEYS = (*_TIMES, "table", "id", "field", "value", "phase", "quality")
+_NOTES = ("comment", "comments", "description", "name", "note", "notes", "remark", "remarks")  # These are ignored.
 _FIELDS = {name for layout in READINGS.values() for name in layout.fields} - {"meta", *_KEYS}
-_ONE_TIME = " Put the date and the time into one column, called timestamp for readings or start for a horizon."
+_ONE_TIME = (
+    " Put the date and the time into one column. Call it timestamp for readings or start for a horizon, with any time "
+    "zone in brackets, as in 'start (UTC)'."
+)
 _WITH_HINTS = re.compile(r"(\w+)\s*[(\[]([^()\[\]]*)[)\]]")
 
 
@@ -49,6 +55,8 @@ class Header(NamedTuple):
 def read_header(text: str, tables: SnapshotTables, places: Places) -> Header:
     """Find and read the header. Raises InputError."""
     sheet = Sheet.of(text, _is_known)
+    if len(sheet.titles) > MAX_COLUMNS:
+        raise InputError(413, f"The table has more than {MAX_COLUMNS:,} columns. Give it a row for each element.")
     header, line = Header(sheet, {}, {}, []), sheet.header_line
     if not any(_is_known(name_of(title)) for title in sheet.titles):
         example = "'timestamp,id,p_kw' for readings, or 'start,id,p_kw' for a horizon"
@@ -63,7 +71,7 @@ def read_header(text: str, tables: SnapshotTables, places: Places) -> Header:
             places.add(Place(line, title), f"The column {name} appears twice. Keep one.")
         elif name in _KEYS:
             header.keys[name], header.hints[name] = at, hints
-        elif title and not title.startswith("#"):
+        elif title and not title.startswith("#") and name not in _NOTES:
             others.append(at)
     for at in others:
         try:
@@ -90,7 +98,8 @@ def _column(at: int, title: str, has_ids: bool, tables: SnapshotTables) -> Colum
     if phase:
         owner, _, field = owner.rpartition(".")
     owner, field = owner.strip(), name_of(field)
-    if not owner and (hint := did_you_mean(field, _KEYS) if field not in ("time", "date") else _ONE_TIME):
+    is_time = field.startswith(("time", "date", "start"))
+    if not owner and field not in _FIELDS and (hint := _ONE_TIME if is_time else did_you_mean(field, _KEYS)):
         raise ValueError(f"There is no column {quoted(title)}.{hint} {OWN_COLUMNS}")
     if has_ids:
         if owner and name_of(owner) not in READINGS:

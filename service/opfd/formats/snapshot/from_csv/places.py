@@ -54,7 +54,7 @@ class Places:
 
     def _located(self, fault: Fault) -> Fault:
         if not (place := self._find(fault.pointer)):
-            return fault.model_copy(update={"file": fault.file or self._file, "pointer": ""})
+            return fault if fault.pointer else fault.model_copy(update={"file": self._file})
         message = _OTHER_ENTRY.sub(self._on_line, fault.message)
         for old, new in _FOR_A_TABLE.items():
             message = message.replace(old, new)
@@ -71,5 +71,5 @@ class Places:
         return self.of_pointer.get(pointer) or (self._find(outer) if outer else None)
 
     def _fault(self, place: Place, message: str, element_id: str | None) -> Fault:
-        column, element_id = (text and clipped(text) for text in (place.column, element_id))
+        column = place.column and clipped(place.column)
         return Fault(file=self._file, line=place.line, column=column, id=element_id, message=message)

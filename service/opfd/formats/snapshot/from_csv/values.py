@@ -1,5 +1,6 @@
 """Matches each cell of a table to a field of one of the grid's elements, and reads its value."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from datetime import datetime
@@ -26,6 +27,7 @@ _TRUE = ("true", "yes", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar
 _FALSE = ("false", "no", "falsch", "faux", "falso", "onwaar", "falskt", "usann", "falsk", "fałsz")
 _FLAGS = dict.fromkeys(_TRUE, True) | dict.fromkeys(_FALSE, False)
 _QUALITY = READINGS["loads"].fields["quality"]
+_MOST_MISFITS = 500  # The advice for each takes time, even if its fault has been reported.
 _NOT_VALUES = ("id", "quality", "timestamp", "meta")
 
 
@@ -57,7 +59,7 @@ class Cells:
         self._tables, self._is_horizon = tables, is_horizon
         self._layouts: Mapping[str, Layout] = SERIES if is_horizon else READINGS
         self._targets: dict[tuple[str, ...], Target | None] = {}
-        self._reported: set[tuple[str | None, ...]] = set()
+        self._reported: Counter[tuple[str | None, str]] = Counter()
         self.rows: list[Record] = []
         # An id may begin with #, and so does an error such as #N/A. A comment therefore needs a space after it.
         for row in header.sheet.rows(lambda cell: cell[:2] in ("#", "# "), self._misshapen):
@@ -138,23 +140,29 @@ class Cells:
         )
 
     def _target(self, line: int, cells: list[str], column: Column) -> Target | None:
-        """Return what a cell is for, or report why it is for nothing. A wrong title is reported only once."""
+        """Return what a cell is for, or report why it is for nothing."""
         if (keys := self._keys(cells, column)) not in self._targets:
             try:
                 self._targets[keys] = self._match(*keys)
             except _MisfitError as error:
-                self._targets[keys], (key, message) = None, error.args
-                place = Place(self.header.sheet.header_line, self.header.sheet.titles[column.at])
-                if key in self.header.keys and not getattr(column, key):
-                    place = self.place(line, key)
-                elif key == "field":
-                    message = f"{message} {OWN_COLUMNS}"
-                elif not column.id:
-                    place = Place(line, place.column)
-                if (fault := (place.column, message)) not in self._reported:
-                    self._reported.add(fault)
-                    self.places.add(place, message)
+                self._targets[keys] = None
+                self._report(line, column, *error.args)
         return self._targets[keys]
+
+    def _report(self, line: int, column: Column, key: str, message: str) -> None:
+        """Report a wrong key at the cell or the title that gives it, unless that has been done already."""
+        place = Place(line, self.header.sheet.titles[column.at])
+        if key in self.header.keys and not getattr(column, key):
+            place = self.place(line, key)
+        elif key == "field":
+            place, message = place._replace(line=self.header.sheet.header_line), f"{message} {OWN_COLUMNS}"
+        elif column.id or getattr(column, key):
+            place = place._replace(line=self.header.sheet.header_line)
+        self._reported[place.column, message] += 1
+        if self._reported[place.column, message] == 1:
+            self.places.add(place, message)
+        elif self._reported.total() > _MOST_MISFITS:
+            self.places.raise_any()
 
     def _match(self, table: str, name: str, field: str, phase: str) -> Target:
         """Raises _MisfitError."""
