@@ -79,6 +79,12 @@ def test_readings_without_a_time_apply_to_a_matpower_case(tmp_path, capsys):
     assert opfd.solve(case, readings=readings).welfare > opfd.solve(case).welfare
 
 
+@pytest.mark.parametrize("options", [{"v_max_pu": 1.08}, {"switches": "optimised"}, {"goal": "envelopes"}])
+def test_readings_that_change_nothing_leave_the_result_of_any_options(options):
+    alone, joined = (opfd.solve(FEEDER, **options, **more) for more in ({}, {"readings": b"id,in_service\nload.inn,1"}))
+    assert (powers(joined), joined.warnings) == (pytest.approx(powers(alone), abs=1e-4), alone.warnings)
+
+
 def test_the_command_names_the_file_of_a_fault_and_never_overwrites_a_table(tmp_path, capsys):
     village, path = str(EXAMPLES / "village.json"), tmp_path / "forecast.csv"
     path.write_text((EXAMPLES / "village-forecast.csv").read_text().replace("17.5", "-17.5"))

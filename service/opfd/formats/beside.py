@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from opfd.formats import load
-from opfd.formats.controls import control_warnings, tap_warnings
+from opfd.formats.controls import control_warnings, switch_warnings, tap_warnings
 from opfd.formats.snapshot.columns import SnapshotTables
 from opfd.formats.snapshot.export import to_document
 from opfd.formats.snapshot.from_csv.documents import Translation, translate
@@ -61,7 +61,7 @@ def _join(body: bytes, options: ReadOptions, beside: Beside) -> _Joined:
     body, warnings, post = unpack(body), list[Notice](), dict[str, Any]()
     if (found := load.choose_format(body, options)) != "snapshot":
         document, warnings = load.convert(body, options)
-        body = orjson.dumps(document)
+        body, options = orjson.dumps(document), ReadOptions()  # The conversion has applied the options.
     tables = read_snapshot(body, options)
     of_horizon = Places(beside["horizon"].name if "horizon" in beside else None)
     if "horizon" in beside:
@@ -79,8 +79,7 @@ def _join(body: bytes, options: ReadOptions, beside: Beside) -> _Joined:
         tables = replace(applied.tables, timestamp=timestamp, readings=readings)
     with of_horizon.locating() if "horizon" in beside else nullcontext():
         grid = network_from_snapshot(tables, options)
-    if found == "snapshot":
-        warnings += tap_warnings(grid, options) + control_warnings(grid, options)
+    warnings += tap_warnings(grid, options) + switch_warnings(grid, options) + control_warnings(grid, options)
     grid.format = found
     grid.warnings = list({(one.code, one.message): one for one in warnings + grid.warnings}.values())
     return _Joined(tables, grid, post)
