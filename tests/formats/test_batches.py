@@ -51,6 +51,7 @@ def test_a_post_keeps_its_text_with_any_faults(text, network_id):
         ('{"posts": [{}]} {}', 400, "nothing after it"),
         ('{"posts": [' + "[" * 5000, 400, "nested deeper"),
         ('{"posts": [], "posts": [{"network_id": "a"}]}', 422, "more than once"),
+        ("network_id;timestamp\nvillage;21.06.2026", 400, "Post a table in CSV to"),
         ("[{}]", 422, '{"posts": [...]}'),
         ('{"posts": {}}', 422, "a list"),
         ('{"posts": [{}], "detail": "full"}', 422, "no other field"),

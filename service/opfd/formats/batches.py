@@ -19,6 +19,7 @@ from opfd.schemas.sizes import MAX_POSTS
 _OPENING = re.compile(r'\s*\{\s*"posts"\s*:\s*\[\s*', re.IGNORECASE | re.ASCII)
 _COMMA = re.compile(r"\s*,\s*", re.ASCII)
 _CLOSING = re.compile(r"\s*\]\s*\}\s*\Z", re.ASCII)
+_FIRST_ROW = re.compile(rb'"?\w[^{\[\n]{0,200}[,;\t]')
 _LONGEST_NAME = 256
 _TOO_MANY = f"The batch has more than {MAX_POSTS:,} posts. Send them in several batches."
 _Item = TypeVar("_Item")
@@ -92,5 +93,7 @@ def _network_of(pairs: list[tuple[str, Any]]) -> str | None:
 
 def _refuse(data: bytes) -> NoReturn:
     """Raise the InputError for text that is not JSON, or else for JSON that is not a batch."""
+    if _FIRST_ROW.match(data):
+        raise InputError(400, "A batch must be JSON. Post a table in CSV to /v1/networks/{id}/measurements.")
     parse_json(data, allow_nan=True)
     raise InputError(422, 'A batch must be {"posts": [...]}, with a list of measurement posts and no other field.')

@@ -62,6 +62,11 @@ def test_likewise_in_a_post(table, key, words):
     assert words in caught.value.faults[0].message
 
 
+def test_a_batch_that_is_posted_to_one_network_is_told_its_route():
+    with pytest.raises(InputError, match="Send a batch of posts to /v1/measurements"):
+        apply_measurements(read_snapshot(as_body(hamlet())), as_body({"posts": []}))
+
+
 @pytest.mark.parametrize("key", ["", "_", "km", "_km", "per_km", "measured_", "_per_km", "a" * 9999])
 def test_a_key_of_any_shape_gets_an_answer(key):
     assert "There is no field" in refusal_of(edited("lines", 0, **{key: 1})).faults[0].message

@@ -67,6 +67,8 @@ class _Name(NamedTuple):
 def advise(key: str, layout: Layout, table: str) -> Advice:
     """Return advice on an unknown key. `table` names the table that the key's element is in, if any."""
     name = _Name.of(key)
+    if name.words == {"posts"} and "horizon" in layout.fields:
+        return Advice("Send a batch of posts to /v1/measurements.")
     same = [field for field in layout.fields.values() if _Name.of(field.name).words == name.words]
     if same:
         is_meter = key.strip().lower().startswith(MEASURED)
