@@ -1,4 +1,4 @@
-"""Times opfd beside Ipopt and pandapower's `runopp`, then whole requests, and prints each figure beside its target.
+"""Times opfd beside Ipopt, Uno and pandapower's `runopp`, then whole requests, and prints each figure and its target.
 
 python -m benchmarks.speed [PART ...] [--quick] [--plot [FILE]] [--feeder FILE ...]
 
@@ -26,6 +26,7 @@ import os
 import platform
 import statistics
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -63,7 +64,7 @@ PARTS = (
 )
 SAME_VOLTAGE = 1e-3  # pu
 DAYS = (("lv-97", 24, 8), ("mv-99", 24, 12), ("mv-111", 48, 12), ("lv-129", 96, 28))  # periods, stores
-SETTINGS_RACED_ON = 5  # the first PGLib cases try all of Ipopt's settings, and the rest begin with their winner
+SETTINGS_RACED_ON = 5  # the first PGLib cases try Uno and all of Ipopt's settings, and the rest Ipopt's winner
 RUNOPP_FAILURES = 4  # after so many in a row, runopp is not given the larger PGLib cases
 
 
@@ -83,6 +84,8 @@ class Benchmark:
     def _over_ipopt(self, family: str, bound: float) -> list[Target]:
         races = self.races[family]
         ratios = [ratio for race in races if (ratio := race.ratio("Ipopt"))]
+        if of_uno := [ratio for race in races if "Uno" in race.runs and (ratio := race.ratio("Uno"))]:
+            print(f"{family}: Uno / cold solve, geometric mean of {len(of_uno)}: {_geometric_mean(of_uno):.1f}")
         solved = sum(race.runs["opfd"].converged for race in races)
         return [
             Target(f"{family}: grids that opfd solves", solved, len(races)),
@@ -128,7 +131,8 @@ class Benchmark:
         snapshot = grids.midday(name)
         runs = {
             "opfd": solvers.time_opfd(orjson.dumps(snapshot)),
-            "Ipopt": _ipopt_on(snapshot),
+            "Ipopt": _peer_on(snapshot),
+            "Uno": _peer_on(snapshot, solvers.time_uno),
             "runopp": solvers.runopp_on_snapshot(snapshot, self.runopp_limit_s),
         }
         return Race(name, len(snapshot["buses"]), runs)
@@ -137,11 +141,13 @@ class Benchmark:
         wins, failures = Counter(), 0
         for path in grids.pglib_files()[: 1 if self.quick else None]:
             case, favourite = grids.pglib_tables(path), None
+            program = Program(grids.pglib_circuit(case))
             if wins.total() >= SETTINGS_RACED_ON:
                 [(favourite, _)] = wins.most_common(1)
             runs = {
                 "opfd": solvers.time_opfd(path.read_bytes()),
-                "Ipopt": solvers.time_ipopt(Program(grids.pglib_circuit(case)), lambda x: x.objective, favourite),
+                "Ipopt": solvers.time_ipopt(program, lambda x: x.objective, favourite),
+                "Uno": solvers.NOT_TRIED if favourite else solvers.time_uno(program, lambda x: x.objective),
                 "runopp": solvers.NOT_TRIED,
             }
             if failures < RUNOPP_FAILURES:
@@ -166,7 +172,7 @@ class Benchmark:
                 print(f"{name:<16}{times}; Ipopt / post {ratios[kind][-1]:.1f}")
 
             for name in ("lv-129", "mv-144", "mvlv-5481")[: 1 if self.quick else None]:
-                compare("Balanced", name, snapshot := grids.midday(name), _ipopt_on(snapshot).seconds)
+                compare("Balanced", name, snapshot := grids.midday(name), _peer_on(snapshot).seconds)
             for stations in (1,) if self.quick else (1, 3, 10, 30):
                 body = feeders.town(stations)
                 compare("Unbalanced", f"town-{stations}", convert(body, Options())[0], _ipopt_on_feeder(body).seconds)
@@ -312,9 +318,9 @@ def _median_result(body: bytes, **options) -> dict:
     return sorted(results, key=lambda result: result["timing"]["total_ms"])[1]
 
 
-def _ipopt_on(snapshot: dict) -> solvers.Timed:
+def _peer_on(snapshot: dict, time_peer: Callable = solvers.time_ipopt) -> solvers.Timed:
     program = Program(circuit_of(snapshot))
-    return solvers.time_ipopt(program, lambda found: contract.welfare(snapshot, found.setpoints, found.drawn))
+    return time_peer(program, lambda found: contract.welfare(snapshot, found.setpoints, found.drawn))
 
 
 def _ipopt_on_feeder(body: bytes) -> solvers.Timed:

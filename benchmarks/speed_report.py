@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.speed_solvers import NOT_TRIED, Timed
 
-SOLVERS = {"opfd": ("#0072b2", "o"), "Ipopt": ("#d55e00", "s"), "runopp": ("#555555", "^")}  # colour and marker
+# The colour and the marker of each solver.
+SOLVERS = {"opfd": ("#0072b2", "o"), "Ipopt": ("#d55e00", "s"), "Uno": ("#009e73", "D"), "runopp": ("#555555", "^")}
 HEADING = f"{'grid':<16}{'buses':>6}  {'solver':<7}{'ms':>11}{'steps':>7}{'welfare':>15}{'/ opfd':>8}  outcome"
 
 

@@ -1,4 +1,4 @@
-"""opfd, Ipopt and pandapower's `runopp` on one grid. No time includes reading the grid or building a peer's model."""
+"""opfd, Ipopt, Uno and pandapower's `runopp` on one grid. No time includes reading it or building a peer's model."""
 
 import contextlib
 import copy
@@ -27,6 +27,8 @@ IPOPT_SETTINGS = {
     "adaptive": {"mu_strategy": "adaptive"},
     "monotone": {},
 }
+UNO_SETTINGS = {"interior point": {"preset": "ipopt"}, "filter SQP": {"preset": "filtersqp"}}
+MOST_VARIABLES_FOR_SQP = 2000  # its subproblems take minutes beyond this, and do not heed the time limit
 IPOPT_LIMIT_S = 60.0
 RUNOPP_SETTINGS = {
     "from a power flow": {"init": "pf"},
@@ -75,8 +77,26 @@ def time_opfd(body: bytes) -> Timed:
 def time_ipopt(program: Program, welfare_of: Callable, favourite: str | None = None) -> Timed:
     """With the fastest of its settings, at opfd's tolerance. If a `favourite` converges, no other is tried."""
 
+    def solver(name: str, limit_s: float) -> Callable:
+        return program.solver(tol=1e-6, max_wall_time=limit_s, **IPOPT_SETTINGS[name])
+
+    return _time_settings(solver, sorted(IPOPT_SETTINGS, key=lambda name: name != favourite), welfare_of, favourite)
+
+
+def time_uno(program: Program, welfare_of: Callable) -> Timed:
+    """With the faster of its presets, on the same model as Ipopt and at the same tolerance."""
+
+    def solver(name: str, limit_s: float) -> Callable:
+        tolerances = {"primal_tolerance": 1e-6, "dual_tolerance": 1e-6}
+        return program.solver("uno", time_limit=limit_s, **tolerances, **UNO_SETTINGS[name])
+
+    is_small = sum(part[0].numel() for part in program.variables) <= MOST_VARIABLES_FOR_SQP
+    return _time_settings(solver, list(UNO_SETTINGS)[: None if is_small else 1], welfare_of)
+
+
+def _time_settings(solver: Callable, names: list[str], welfare_of: Callable, favourite: str | None = None) -> Timed:
     def runner(name: str, limit_s: float) -> Callable[[], Timed]:
-        solve = program.solver(tol=1e-6, max_wall_time=limit_s, **IPOPT_SETTINGS[name])
+        solve = solver(name, limit_s)
 
         def run() -> Timed:
             found = solve()
@@ -87,7 +107,7 @@ def time_ipopt(program: Program, welfare_of: Callable, favourite: str | None = N
         return run
 
     tried: list[Timed] = []
-    for name in sorted(IPOPT_SETTINGS, key=lambda name: name != favourite):
+    for name in names:
         to_beat = min((timed.seconds for timed in tried if timed.converged), default=IPOPT_LIMIT_S)
         run = runner(name, max(to_beat, ENOUGH_S))
         tried.append(median_run(run, run(), ENOUGH_S / 2))

@@ -11,6 +11,7 @@ from tests.support.circuit import circuit_of
 STIFF = 1e-6  # below this impedance in pu a branch's current is a variable, since 1 / impedance would swamp the rest
 VOLTAGE_WEIGHT = 10  # in the violation, 0.01 pu outside a band counts as much as 10% over a flow limit
 QUIET = {"print_level": 0, "sb": "yes", "bound_relax_factor": 0, "max_iter": 500}
+QUIET_UNO = {"logger": "SILENT", "max_iterations": 500}
 
 
 class Optimum(NamedTuple):
@@ -162,23 +163,25 @@ class Program:
         powers = zip(units, casadi.vertsplit(self.p * base), casadi.vertsplit(self.q * base), strict=True)
         return self.violation if self.soft else -sum(unit.worth(p, q, casadi.log) for unit, p, q in powers) / base
 
-    def solver(self, **settings):
-        """A function that solves from a flat start. Building the model is not in its `seconds`."""
+    def solver(self, peer="ipopt", **settings):
+        """A function that solves from a flat start, by Ipopt or by Uno. Building the model is not in its `seconds`."""
         units, base, cost = self.circuit.units, self.circuit.base_kva, self.cost()
         (x, *x_data), (g, *g_data) = (zip(*parts, strict=True) for parts in (self.variables, self.constraints))
         x = casadi.vertcat(*x)
-        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "ipopt": QUIET | settings}
-        ipopt = casadi.nlpsol("opf", "ipopt", {"x": x, "f": cost, "g": casadi.vertcat(*g)}, options | self.derivatives)
-        self.derivatives = {name: ipopt.get_function(f"nlp_{name}") for name in ("grad_f", "jac_g")}
-        self.derivatives["hess_lag"] = ipopt.get_function("nlp_hess_l")
+        options = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
+        options |= {"ipopt": QUIET | settings} | self.derivatives if peer == "ipopt" else {"uno": QUIET_UNO | settings}
+        nlp = casadi.nlpsol("opf", peer, {"x": x, "f": cost, "g": casadi.vertcat(*g)}, options)
+        if peer == "ipopt":
+            self.derivatives = {name: nlp.get_function(f"nlp_{name}") for name in ("grad_f", "jac_g")}
+            self.derivatives["hess_lag"] = nlp.get_function("nlp_hess_l")
         names, data = ("lbx", "ubx", "x0", "lbg", "ubg"), (*x_data, *g_data)
         arguments = {name: casadi.DM(np.concatenate(parts)) for name, parts in zip(names, data, strict=True)}
         powers_at = casadi.Function("powers", [x], [casadi.horzcat(self.p, self.q) * base])
 
         def solve():
             began = time.perf_counter()
-            found = ipopt(**arguments)
-            seconds, stats = time.perf_counter() - began, ipopt.stats()
+            found = nlp(**arguments)
+            seconds, stats = time.perf_counter() - began, nlp.stats()
             power = list(zip(units, powers_at(found["x"]).full().tolist(), strict=True))
             return Optimum(
                 verdict=stats["return_status"],
