@@ -42,7 +42,8 @@ def read(given, **options):
 def as_typed(script, **options):
     """The feeder before anything is solved, and its devices at the script's own output."""
     chosen = ReadOptions(**options)
-    return feeder_from_circuit(read_circuit(body_of(script), chosen), chosen)
+    feeder, draft = feeder_from_circuit(read_circuit(body_of(script), chosen), chosen)
+    return feeder, draft.running
 
 
 def refusal(given, status=422, **options):

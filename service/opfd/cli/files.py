@@ -69,9 +69,12 @@ def _replace(path: Path, content: bytes) -> None:
 def one_element_a_line(snapshot: dict[str, Any]) -> bytes:
     """Format a snapshot as JSON with one element per line, which is easy to edit and to compare."""
 
-    def written(value: Any) -> str:
+    def written(value: Any, margin: str) -> str:
+        inner = f"{margin}  "
         if isinstance(value, list):
-            return "[\n    " + ",\n    ".join(map(json.dumps, value)) + "\n  ]"
+            return "[" + ",".join(inner + json.dumps(one) for one in value) + margin + "]"
+        if isinstance(value, dict):
+            return "{" + ",".join(f'{inner}"{key}": {written(one, inner)}' for key, one in value.items()) + margin + "}"
         return json.dumps(value)
 
-    return ("{\n" + ",\n".join(f'  "{name}": {written(value)}' for name, value in snapshot.items()) + "\n}\n").encode()
+    return (written(snapshot, "\n") + "\n").encode()

@@ -70,7 +70,7 @@ def _reading(parser: argparse.ArgumentParser, model: type[BaseModel]) -> argpars
         default = f"{field.default:g}" if isinstance(field.default, float) else str(field.default)
         text = f"{field.description} Default: {default}{'' if unit == NO_UNIT else f' {unit}'}."
         text = str(field.description) if field.default is None else text
-        free = "NAME" if str in choices else "N"
+        free = "NAME" if str in choices else "TIME" if name.endswith("_time") else "N"
         group.add_argument(
             f"--{name.replace('_', '-')}",
             default=argparse.SUPPRESS,

@@ -22,7 +22,7 @@ class Format:
     why_no_controls: str = "the format has no local controls"  # likewise for controls=followed
     recognises_bytes: Callable[[bytes], object] = lambda _: False  # gets the unpacked file
     recognises_text: Callable[[str], object] = lambda _: False  # gets the file's start, left-stripped
-    options: tuple[str, ...] = ()  # which of `control=sgens`, `master` and `storage=devices` it takes
+    options: tuple[str, ...] = ()  # which of `control=sgens`, `master`, `storage=devices` and `shapes` it takes
     advice: Mapping[str, str] = field(default_factory=dict)  # what to do instead of an option that it does not take
 
 

@@ -46,6 +46,7 @@ def choose_format(body: bytes, options: ReadOptions) -> str:
         "control=sgens": options.control == "sgens",
         "master": options.master is not None,
         "storage=devices": options.storage == "devices",
+        "shapes": options.shapes != "ignored",
     }
     for option, is_given in given.items():
         if is_given and option not in formats[name].options:

@@ -2,7 +2,8 @@
 
 from datetime import datetime
 
-from pydantic import BaseModel
+from pydantic import BaseModel, field_validator
+from pydantic_core import PydanticCustomError
 
 from opfd.schemas.fields import about
 from opfd.schemas.jobs import EXAMPLE_ID, PageQuery
@@ -51,6 +52,13 @@ class MeasurementOptions(Options):
         default=MAX_AGE_S,
         gt=0,
     )
+
+    @field_validator("shapes")
+    @classmethod
+    def _no_shapes(cls, value: str) -> str:
+        if value != "ignored":
+            raise PydanticCustomError("shapes", "It should be given when the feeder is stored, and not with a post")
+        return value
 
 
 class MeasurementResult(Result):

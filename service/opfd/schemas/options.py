@@ -2,11 +2,12 @@
 
 from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
+from pydantic import AwareDatetime, BaseModel, ConfigDict, ValidationInfo, field_validator
 from pydantic_core import PydanticCustomError
 
 from opfd.schemas.fields import NO_UNIT, about
 from opfd.schemas.formats import FormatName
+from opfd.schemas.sizes import MAX_PERIODS
 
 VALID_FOR_S = 60.0
 MAX_AGE_S = 900.0
@@ -71,6 +72,31 @@ class ReadOptions(BaseModel):
         "held",
         default="held",
     )
+    shapes: Literal["ignored", "daily", "yearly", "duty"] = _omitted_at_default(
+        "Which shapes of an OpenDSS feeder become a horizon. `ignored` takes the feeder at one instant, and the other "
+        "values follow the shapes as the OpenDSS mode of that name does.",
+        "ignored",
+        default="ignored",
+    )
+    start_h: float | None = _omitted_at_default(
+        "The hour of the shapes at which the first period begins. By default it is 0, or else the hour of the day of "
+        "`start_time`, which with `shapes=yearly` is its hour of the year.",
+        None,
+        "h",
+        ge=0,
+        le=1e6,
+    )
+    start_time: AwareDatetime | None = _omitted_at_default(
+        "The date and time at which the first period of the shapes begins, in ISO 8601 with the zone of the shapes. "
+        "Without it, the periods have no clock time, and those of a stored network begin at its first post.",
+        None,
+    )
+    step_s: float | None = _omitted_at_default(
+        "The length of a period of the shapes. By default it is an hour.", None, "s", ge=1, le=604_800
+    )
+    periods: int | None = _omitted_at_default(
+        "The number of periods of the shapes. By default they cover a day.", None, ge=1, le=MAX_PERIODS
+    )
     v_min_pu: float | None = _omitted_at_default(f"The lowest voltage allowed {_UNLESS_SET}", 0.9, "pu", ge=0, le=2)
     v_max_pu: float | None = _omitted_at_default(f"The highest voltage allowed {_UNLESS_SET}", 1.1, "pu", gt=0, le=10)
 
@@ -90,8 +116,16 @@ class ReadOptions(BaseModel):
             raise PydanticCustomError("band", "It should be above v_min_pu")
         return value
 
+    @field_validator("start_h", "start_time", "step_s", "periods")
+    @classmethod
+    def _with_shapes(cls, value: Any, info: ValidationInfo) -> Any:
+        if value is not None and info.data.get("shapes") == "ignored":
+            raise PydanticCustomError("shapes", "It should come with shapes=daily, shapes=yearly or shapes=duty")
+        return value
+
     @field_validator(
         "format",
+        "shapes",
         "control",
         "storage",
         "taps",

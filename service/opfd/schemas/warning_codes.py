@@ -369,8 +369,23 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Set the base frequency before `New Circuit`.",
         ),
         "one_instant": Explanation(
-            "The script sets a mode such as `daily`, but opfd solves one instant and does not follow load shapes.",
-            "For a schedule, convert the feeder and add a horizon.",
+            "The script sets a mode such as `daily`, but without the option `shapes` opfd solves one instant.",
+            "For a schedule, use `shapes=daily`, `shapes=yearly` or `shapes=duty`.",
+        ),
+        "ignored_shape": Explanation(
+            "With the option `shapes`, an element stays constant because its shape is for another mode, no element "
+            "follows a shape, or opfd does not follow a price shape, a `CVRcurve` or the shape of a storage device.",
+            "Choose the mode that the script is written for.",
+        ),
+        "shape_approximated": Explanation(
+            "The periods are longer than a shape's interval, so some of its values are skipped. Or a shape has no "
+            "`npts`, so OpenDSS would ignore the values that opfd follows.",
+            "Use a shorter `step_s`, or type `npts` before the values.",
+        ),
+        "controls_move": Explanation(
+            "With the option `shapes`, a regulator or a capacitor control settles at different positions in "
+            "different periods. The limits of each period are kept at the positions of that period.",
+            "`opfd convert` writes the positions as series. With `taps=held` or `taps=optimised`, no regulator acts.",
         ),
         "cut_out": Explanation(
             "A PV system is below its `%Cutout`, so it has no power available.",

@@ -76,6 +76,7 @@ class Circuit:
     bus_kv: dict[str, float] = field(default_factory=dict)
     coordinates: dict[str, tuple[float, float]] = field(default_factory=dict)
     _absolute_paths: dict[str, str] = field(default_factory=dict)  # by the key of the file that each has led to
+    _table: tuple[str, list[list[str]]] | None = None
     _warnings: dict[tuple[str, str], dict[str, None]] = field(default_factory=dict)
 
     def find(self, kind: type[Kind], name: str) -> Kind:
@@ -152,10 +153,18 @@ class Circuit:
             return [number(str(x)) for x in np.frombuffer(data, dtype, len(data) // size).tolist()]
         column = next((counted(value, 10_000) for name, value in rest if name.startswith("c")), 1)
         header = any(name.startswith("h") and flag(value) for name, value in rest)
-        rows = [words for line in lines_of(self.text(key))[header:] if (words := words_of(line))]
+        rows = [row for row in self._rows(key)[header:] if row]
         if any(len(row) < column for row in rows):
             raise ScriptError(f"A row of {quoted(name)} has no column {column}.")
         return [number(row[column - 1]) for row in rows]
+
+    def _rows(self, key: str) -> list[list[str]]:
+        """Return the words on each line of a file. The last table is kept, since many shapes take a column of one."""
+        if self._table and self._table[0] == key:
+            self.work.spend("values", len(self._table[1]))
+        else:
+            self._table = key, [words_of(line) for line in lines_of(self.text(key))]
+        return self._table[1]
 
 
 class Element:

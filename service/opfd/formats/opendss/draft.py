@@ -33,6 +33,15 @@ _SOLID_OHM = 1e-6
 Retune = Callable[[float], tuple[Behaviour, complex]]
 
 
+class Moment(NamedTuple):
+    """A time at which the shapes are read."""
+
+    mode: str  # daily, yearly or duty
+    hour: float
+    step_h: float  # the length of the period that ends at `hour`
+    checked: set[str]  # the ids of the shapes that have been followed so far. All periods share it.
+
+
 class Energy(NamedTuple):
     """The energy of a storage device in kWh, and its efficiencies."""
 
@@ -64,6 +73,7 @@ class Draft:
 
     options: ReadOptions
     band: tuple[float, float]
+    moment: Moment | None = None  # None if the shapes are not followed
     bus_rows: dict[str, int] = field(default_factory=dict)
     lines: list[Line] = field(default_factory=list)
     transformers: list[Transformer] = field(default_factory=list)

@@ -8,15 +8,16 @@ from opfd.formats.declaration import Format
 from opfd.formats.opendss.bundle import Bundle, is_zip
 from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.draft import Retune
-from opfd.formats.opendss.elements.classes import CLASSES, WITH_CONTROLS
+from opfd.formats.opendss.elements.classes import CLASSES, FOR_SHAPES, WITH_CONTROLS
 from opfd.formats.opendss.elements.sources import Vsource
+from opfd.formats.opendss.horizon import with_horizon
 from opfd.formats.opendss.levels import set_levels
 from opfd.formats.opendss.master import choose_master, is_script
 from opfd.formats.opendss.script import Script
 from opfd.formats.opendss.settings import USUAL_HZ
 from opfd.formats.opendss.taps import tap_changers
 from opfd.formats.opendss.to_feeder import feeder_from_circuit
-from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.unbalanced.feeder import Feeder, Load
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.wording import quoted
@@ -28,16 +29,20 @@ def read(body: bytes, options: ReadOptions) -> Feeder:
     from opfd.formats.opendss.operating_point import settle_with_curves
     from opfd.grid.unbalanced.no_load import no_load_kv
 
-    circuit = read_circuit(body, options)
-    retunes: dict[int, Retune] = {}
-    feeder, running = feeder_from_circuit(circuit, options, retunes)
-    with np.errstate(all="ignore"):
-        set_levels(feeder, circuit, no_load_kv(feeder))
+    def settle(feeder: Feeder, running: list[Load], retunes: dict[int, Retune]) -> None:
         if options.optimises_taps:
             settle_with_curves(replace(feeder, regulators=[]), running, retunes)  # Settle only the other controls.
             feeder.tap_changers = tap_changers(feeder)
         else:
             settle_with_curves(feeder, running, retunes)
+
+    circuit = read_circuit(body, options)
+    feeder, draft = feeder_from_circuit(circuit, options)
+    with np.errstate(all="ignore"):
+        set_levels(feeder, circuit, no_load_kv(feeder))
+        if options.shapes != "ignored":
+            return with_horizon(feeder, draft, circuit, settle)
+        settle(feeder, draft.running, draft.retunes)
     return feeder
 
 
@@ -46,6 +51,7 @@ def read_circuit(body: bytes, options: ReadOptions) -> Circuit:
     bundle = Bundle(body)
     master = choose_master(bundle, options.master)
     classes = WITH_CONTROLS if options.controls == "followed" else CLASSES
+    classes = classes if options.shapes == "ignored" else classes | FOR_SHAPES
     script = Script(bundle, USUAL_HZ, classes)
     script.run(master)
     source = script.circuit.elements[Vsource.KIND].get("source")
@@ -73,5 +79,5 @@ FORMAT = Format(
     why_no_controls="the script has no InvControl or CapControl that opfd can follow",
     recognises_bytes=is_zip,
     recognises_text=is_script,
-    options=("control=sgens", "master", "storage=devices"),
+    options=("control=sgens", "master", "storage=devices", "shapes"),
 )

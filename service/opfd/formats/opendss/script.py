@@ -12,6 +12,7 @@ from opfd.formats.opendss.commands import COMMANDS, OPTIONS, REFUSED_COMMANDS, R
 from opfd.formats.opendss.elements.classes import BUILT_IN, CLASSES
 from opfd.formats.opendss.elements.connected import Connected
 from opfd.formats.opendss.elements.controls import Unread
+from opfd.formats.opendss.elements.shapes import DEFAULT_DAY
 from opfd.formats.opendss.elements.switches import reset_switches
 from opfd.formats.opendss.patterns import matching
 from opfd.formats.opendss.syntax import Pair, ScriptError, pairs_of, statements, unsupported
@@ -35,7 +36,7 @@ def _with_built_ins(circuit: Circuit) -> Circuit:
     for kind, names in BUILT_IN.items():
         circuit.work.spend("elements", len(names.split()))
         circuit.elements[kind] = {name: CLASSES[kind](circuit, kind, name) for name in names.split()}
-    circuit.named("loadshape", "default").edit([("mult", "1")])  # Only its peak counts at one instant.
+    circuit.named("loadshape", "default").edit([("npts", "24"), ("mult", DEFAULT_DAY)])
     return circuit
 
 

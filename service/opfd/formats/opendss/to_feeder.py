@@ -5,17 +5,18 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from opfd.formats.opendss.circuit import Circuit
-from opfd.formats.opendss.draft import Device, Draft, Retune
+from opfd.formats.opendss.circuit import Circuit, Element
+from opfd.formats.opendss.draft import Device, Draft, Moment
 from opfd.formats.opendss.elements.capacitor_controls import CapControl
 from opfd.formats.opendss.elements.controls import RegControl
 from opfd.formats.opendss.elements.inverter_controls import InvControl
+from opfd.formats.opendss.elements.shapes import Shaped
 from opfd.formats.opendss.script import NOT_A_NUMBER, SUBJECT
 from opfd.formats.opendss.syntax import ScriptError
 from opfd.formats.text.findings import LARGEST, Findings, check_counts
 from opfd.grid.injections import Injections, Storage
 from opfd.grid.switching import Switchable
-from opfd.grid.unbalanced.feeder import Bus, Feeder, Load, Transformer
+from opfd.grid.unbalanced.feeder import Bus, Feeder, Transformer
 from opfd.grid.unbalanced.primitives import limb_primitives
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import MAX_FAULTS, InputError
@@ -27,16 +28,12 @@ _TURNS: dict[type, int] = {InvControl: -1, RegControl: 1, CapControl: 1}  # Ever
 _SINGULAR = "Its impedance matrix has no inverse, or is far out of range."
 
 
-def feeder_from_circuit(
-    circuit: Circuit, options: ReadOptions, retunes: dict[int, Retune] | None = None
-) -> tuple[Feeder, list[Load]]:
-    """Return the feeder, and its devices as loads at the script's own output. Raises InputError.
+def feeder_from_circuit(circuit: Circuit, options: ReadOptions) -> tuple[Feeder, Draft]:
+    """Return the feeder, and the draft that it was made from. Its buses have no nominal voltages yet.
 
-    The buses have no nominal voltages yet. `retunes` receives a function for each device with a volt-watt curve.
+    Raises InputError.
     """
     draft = _draft(circuit, options)
-    if retunes is not None:
-        retunes.update(draft.retunes)
     check_counts(buses=len(draft.bus_rows), devices=len(draft.devices) + len(draft.sources))
     nowhere = (np.nan, np.nan)
     buses = [
@@ -56,7 +53,7 @@ def feeder_from_circuit(
         lines=draft.lines,
         transformers=draft.transformers,
         loads=draft.loads,
-        devices=_devices(draft.devices),
+        devices=devices_of(draft.devices),
         device_connections=[device.at for device in draft.devices],
         sources=sources,
         source_circuits=list(circuits),
@@ -69,7 +66,17 @@ def feeder_from_circuit(
         capacitor_controls=draft.capacitor_controls,
         voltage_controls=draft.voltage_controls,
     )
-    return feeder, draft.running
+    return feeder, draft
+
+
+def draft_at(moment: Moment, circuit: Circuit, typed: Draft) -> Draft:
+    """Return a draft of only the elements that can follow a shape, in the same rows as in `typed`. Raises InputError.
+
+    The moments must come in order, because inverters and storage devices remember their state.
+    """
+    draft = Draft(typed.options, typed.band, moment, typed.bus_rows, inverter_settings=typed.inverter_settings)
+    _add([element for element in circuit.in_order if isinstance(element, Shaped)], draft)
+    return draft
 
 
 def _switchables(draft: Draft) -> Iterator[Switchable]:
@@ -82,10 +89,19 @@ def _switchables(draft: Draft) -> Iterator[Switchable]:
 
 
 def _draft(circuit: Circuit, options: ReadOptions) -> Draft:
-    """Add every element to a draft, in the order of _TURNS, and check the result. Raises InputError."""
-    draft, findings = Draft(options, _band(circuit, options)), Findings(SUBJECT)
+    """Add every element to a draft, in the order of _TURNS. Raises InputError."""
+    draft = Draft(options, _band(circuit, options))
+    _add(sorted(circuit.in_order, key=lambda element: _TURNS.get(type(element), 0)), draft)
+    if not any(in_service for _, in_service, _ in draft.sources):
+        raise InputError(422, "The feeder has no Vsource that is enabled and closed.")
+    return draft
+
+
+def _add(elements: list[Element], draft: Draft) -> None:
+    """Add the elements to the draft, and check the result. Raises InputError."""
+    findings = Findings(SUBJECT)
     with np.errstate(all="raise", under="ignore"):
-        for element in sorted(circuit.in_order, key=lambda element: _TURNS.get(type(element), 0)):
+        for element in elements:
             try:
                 element.add_to(draft)
             except InputError:
@@ -98,13 +114,10 @@ def _draft(circuit: Circuit, options: ReadOptions) -> Draft:
     findings.raise_faults()
     with np.errstate(all="ignore"):
         wrong = dict(_out_of_range(draft))
-    for element in circuit.in_order if wrong else ():
+    for element in elements if wrong else ():
         if element.id in wrong:
             findings.add(element.place.fault(wrong[element.id], element.id))
     findings.raise_faults()
-    if not any(in_service for _, in_service, _ in draft.sources):
-        raise InputError(422, "The feeder has no Vsource that is enabled and closed.")
-    return draft
 
 
 def _band(circuit: Circuit, options: ReadOptions) -> tuple[float, float]:
@@ -149,7 +162,8 @@ def _are_usable(transformers: list[Transformer]) -> bool:
         return False
 
 
-def _devices(rows: list[Device]) -> Injections:
+def devices_of(rows: list[Device]) -> Injections:
+    """Return the table of these devices."""
     bus = np.array([row.at.bus for row in rows], np.int64)
     kinds = ["storage" if row.energy or row.is_fixed_storage else "pv" for row in rows]
     devices = Injections.unlimited([row.id for row in rows], kinds, bus)

@@ -14,6 +14,7 @@ MOST = {
     "characters in files that are read again": 4 << 20,
     "edits by BatchEdit and the like": 2_000_000,
     "steps to match BatchEdit's patterns": 2_000_000_000,
+    "periods of loads, generators and inverters": 1_000_000,
 }
 _LEAST_REPEAT = 256  # reading a file again is charged as at least this many characters
 

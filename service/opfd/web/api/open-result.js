@@ -4,7 +4,7 @@ import { button } from "../common/dom.js";
 import { answerOf } from "../common/format.js";
 import { Refusal, get, getFile, jobPath, networkPath, nullIfGone, onWorker, pause } from "./requests.js";
 
-const READ_OPTIONS = ["format", "control", "master", "taps", "switches", "controls", "v_min_pu", "v_max_pu"];
+const READ_OPTIONS = ["format", "control", "master", "taps", "switches", "controls", "v_min_pu", "v_max_pu", "shapes"];
 const OF_UNCERTAINTY = ["load_std_percent", "drift_percent", "confidence_percent"];
 const ASKED_OF_A_NETWORK = ["taps", "switches", "goal", "load_margin_percent", "valid_for_s", ...OF_UNCERTAINTY];
 

@@ -2,10 +2,11 @@
 
 import math
 
-from opfd.formats.opendss.draft import Device, Draft, Energy
+from opfd.formats.opendss.draft import Device, Draft, Energy, Moment
 from opfd.formats.opendss.elements.controls import DynamicExp
-from opfd.formats.opendss.elements.curves import XYCurve, actual_peak
+from opfd.formats.opendss.elements.curves import XYCurve
 from opfd.formats.opendss.elements.loads import IMPEDANCE, Customer, kvar_at, pf_of
+from opfd.formats.opendss.elements.shapes import KINDS, LoadShape, TShape, actual_peak
 from opfd.formats.opendss.inverter_curves import Inverter, behaviour_of
 from opfd.formats.opendss.syntax import Choice, ScriptError, unsupported
 from opfd.formats.opendss.values import number
@@ -15,6 +16,7 @@ from opfd.grid.unbalanced.feeder import EARTH, NO_BAND, Connection, Load, LoadMo
 from opfd.schemas.problem import InputError
 
 _LEAST_EFFICIENCY = 0.01
+_EFFICIENCY_ROUNDS = 10
 _MOST_VOLTAGE_CONTROLS = 200  # Settling them takes some power flows for each.
 _WORK_OF_CURVES = 200  # Making the curves of a device is charged as reading this many values.
 _CURTAILED = 1e-6  # a power that is this share of the rating below the script's own counts as curtailed
@@ -112,25 +114,20 @@ class _Injector(Customer):
 class Generator(_Injector):
     PROPERTIES = f"""phases bus1 kv kw pf kvar model vminpu vmaxpu yearly daily duty dispmode dispvalue conn rneut
         xneut status -class vpu maxkvar minkvar -pvfactor forceon kva mva -xd -xdp -xdpp -h -d -usermodel -userdata
-        -shaftmodel -shaftdata -dutystart -debugtrace balanced -xrdp -usefuel -fuelkwh -%fuel -%reserve -refuel
+        -shaftmodel -shaftdata dutystart -debugtrace balanced -xrdp usefuel -fuelkwh -%fuel -%reserve -refuel
         dynamiceq -dynout {_REST}"""
+    FALL_BACK_TO_DAILY = ("duty",)
 
     kw, pf, kvar = 1000.0, 0.88, 60.0
     vpu, maxkvar, minkvar = 1.0, 120.0, -120.0
     kva = 0.0  # not typed
     dispmode, dispvalue, forceon = "default", 0.0, False
+    usefuel, dutystart = False, "0"
 
     def set_rneut(self, value: str) -> None:
         self.circuit.warn("no_effect", "As in OpenDSS, a generator's rneut and xneut have no effect, in", self.id)
 
     set_xneut = set_rneut
-
-    def set_yearly(self, value: str) -> None:
-        if (peak := actual_peak(self.circuit, value)) is not None:
-            self.kw, self.kvar = peak.real, peak.imag
-            self.changed("kvar")
-
-    set_daily = set_duty = set_yearly
 
     def set_mva(self, value: str) -> None:
         self.kva = 1e3 * number(value)
@@ -144,12 +141,30 @@ class Generator(_Injector):
         elif name == "kvar":
             self.pf = pf_of(self.kw, self.kvar) if self.kw or self.kvar else 1.0
             self.maxkvar, self.minkvar = 2 * self.kvar, -2 * self.kvar
+        elif name in KINDS and (peak := actual_peak(self.circuit, getattr(self, name))) is not None:
+            self.kw, self.kvar = peak.real, peak.imag
+            self.changed("kvar")
+
+    def _following(self, moment: Moment, kva: complex) -> complex:
+        """Return the power at this moment of a generator that injects `kva` without its shape."""
+        if self.usefuel and self.enabled:
+            self.circuit.warn("ignored_limit", "In opfd, these generators never run out of fuel", self.id)
+        if self.status == "fixed" or (shape := self.shape(LoadShape, moment)) is None:
+            return kva
+        is_delayed = moment.mode == "duty" and shape.name == self.duty
+        value = shape.at(moment.hour + (number(self.dutystart) if is_delayed else 0.0))
+        return value if shape.useactual else complex(kva.real * value.real, kva.imag * value.imag)
 
     def add_to(self, draft: Draft) -> None:
         kva = complex(self.kw, self.kvar) * (1.0 if self.status == "fixed" else self.circuit.gen_mult)
         if self.is_on() and self.dispvalue > 0 and self.dispmode.startswith(("l", "p")) and not self.forceon:
             raise unsupported("Dispatch by load level or price", "Set forceon=yes, or enabled=no.")
-        if draft.options.control == "sgens" and kva.real > 0:
+        is_device = draft.options.control == "sgens" and kva.real > 0
+        if draft.moment:
+            kva = self._following(draft.moment, kva)
+        if is_device:
+            if kva.real < 0:
+                raise ScriptError("Its shape makes it draw power, which a PV device cannot. Leave out control=sgens.")
             rating = max(self.kva or 1.2 * self.kw, kva.real)
             self.add_device(draft, rating, kva.real, (-rating, rating), kva)
             return
@@ -302,20 +317,28 @@ class _Inverter(_Injector):
 
 class PVSystem(_Inverter):
     PROPERTIES = f"""phases bus1 kv irradiance pmpp %pmpp temperature pf conn kvar kva %cutin %cutout effcurve p-tcurve
-        -%r -%x model vminpu vmaxpu balanced limitcurrent -yearly -daily -duty -tyearly -tdaily -tduty -class -usermodel
-        -userdata -debugtrace varfollowinverter -dutystart wattpriority pfpriority %pminnovars %pminkvarmax kvarmax
+        -%r -%x model vminpu vmaxpu balanced limitcurrent yearly daily duty tyearly tdaily tduty -class -usermodel
+        -userdata -debugtrace varfollowinverter dutystart wattpriority pfpriority %pminnovars %pminkvarmax kvarmax
         kvarmaxabs {_DYNAMICS} {_REST}"""
 
     irradiance, pmpp, pct_pmpp, temperature = 1.0, 500.0, 100.0, 25.0
     pct_cutin = pct_cutout = 20.0
     p_tcurve: XYCurve | None = None
+    tyearly = tdaily = tduty = ""
+    dutystart = "0"
 
     def set_p_tcurve(self, value: str) -> None:
         self.p_tcurve = None if value == "none" else self.circuit.find(XYCurve, value)
 
-    def panel_kw(self) -> float:
-        """Return the panels' DC power at the present irradiance and temperature."""
-        return self.irradiance * self.pmpp * (self.p_tcurve.at(self.temperature) if self.p_tcurve else 1.0)
+    def panel_kw(self, moment: Moment | None = None) -> float:
+        """Return the panels' DC power at the irradiance and temperature of this moment, or at the typed ones."""
+        irradiance, temperature = self.irradiance, self.temperature
+        if moment and (shape := self.shape(LoadShape, moment)):
+            is_delayed = moment.mode != "daily" and shape.name == getattr(self, moment.mode)
+            irradiance *= shape.at(moment.hour + (number(self.dutystart) if is_delayed else 0.0)).real
+        if moment and self.p_tcurve and (temperatures := self.shape(TShape, moment, "t")):
+            temperature = temperatures.at(moment.hour)
+        return irradiance * self.pmpp * (self.p_tcurve.at(temperature) if self.p_tcurve else 1.0)
 
     def edited(self) -> None:
         self.phases_at_kv = self.phases
@@ -325,9 +348,9 @@ class PVSystem(_Inverter):
         if not self.is_on():
             return
         self.require_positive("kva")
-        self.follow(panel := self.panel_kw())
+        self.follow(panel := self.panel_kw(draft.moment))
         kw = max(min(panel * self.efficiency(panel), self.pmpp * self.pct_pmpp / 100), 0.0) * self.is_running
-        if panel > 0 and not self.is_running:
+        if panel > 0 and not self.is_running and not draft.moment:
             self.circuit.warn("cut_out", "As in OpenDSS, no power is available below %cutout or %cutin, in", self.id)
         kvar = self.kvar_range()
         if self.pct_pminnovars > 0 and any(kvar) and not self.has_curve_for_q(draft):
@@ -344,7 +367,7 @@ class Storage(_Inverter):
     PROPERTIES = f"""phases bus1 kv conn kw kvar pf kva %cutin %cutout effcurve varfollowinverter kvarmax kvarmaxabs
         wattpriority pfpriority %pminnovars %pminkvarmax kwrated %kwrated kwhrated kwhstored %stored %reserve state
         %discharge %charge %effcharge %effdischarge %idlingkw -%idlingkvar -%r -%x model vminpu vmaxpu balanced
-        limitcurrent -yearly -daily -duty dispmode dischargetrigger chargetrigger -timechargetrig -class -dynadll
+        limitcurrent yearly daily duty dispmode dischargetrigger chargetrigger timechargetrig -class -dynadll
         -dynadata -usermodel -userdata -debugtrace {_DYNAMICS} {_REST}"""
 
     kva = kvarmax = kvarmaxabs = kwrated = 25.0
@@ -354,6 +377,8 @@ class Storage(_Inverter):
     pct_reserve, reserve_kwh, pct_idlingkw = 20.0, 0.0, 1.0
     state, dispmode = "idling", "default"
     dischargetrigger = chargetrigger = 0.0
+    timechargetrig = "2"
+    level = 1.0  # the present value of its shape
 
     def set_kw(self, value: str) -> None:
         percent = 100 * number(value) / self.kwrated
@@ -386,19 +411,58 @@ class Storage(_Inverter):
     def add_to(self, draft: Draft) -> None:
         self.require_positive("kva")
         if draft.options.storage == "devices" and self.is_on():
+            if draft.moment and (self.daily or self.yearly or self.duty):
+                self.circuit.warn("ignored_shape", "With storage=devices, opfd and not a shape dispatches", self.id)
             self.add_store(draft)
             return
         triggered = self.dispmode.startswith(("l", "p")) and (self.dischargetrigger or self.chargetrigger)
         if self.is_on() and (triggered or self.limitcurrent or self.model not in (1, 2)):
             raise unsupported("Storage with a user model, limitcurrent or dispatch by load level or price")
-        if self.is_on() and self.id in draft.inverter_settings:
-            self.add_with_curves(draft)
-        else:
-            self.add_fixed(draft, self.present_output(), self.load_model())
-
-    def add_with_curves(self, draft: Draft) -> None:
-        """Add the element as a device that takes no setpoint, and that keeps its present power under its curves."""
+        if draft.moment:
+            self.dispatch(draft.moment)
         own = self.present_output()
+        if self.is_on() and self.id in draft.inverter_settings:
+            self.add_with_curves(draft, own)
+        else:
+            self.add_fixed(draft, own, self.load_model())
+        if draft.moment:
+            self.run_for(draft.moment.step_h, own.real)
+
+    def dispatch(self, moment: Moment) -> None:
+        """Set the state that the shape and the triggers ask for at this moment."""
+        is_following, has_triggers = self.dispmode.startswith("f"), self.dischargetrigger or self.chargetrigger
+        if not (is_following or (has_triggers and self.dispmode.startswith("d"))):
+            return
+        shape = self.shape(LoadShape, moment)
+        self.level = level = shape.at(moment.hour).real if shape else 1.0
+        if is_following:
+            self.state = "discharging" if level > 0 else "charging" if level < 0 else "idling"
+            self.pct_charge = self.pct_discharge = 100.0
+            return
+        low, high = self.chargetrigger or math.nan, self.dischargetrigger or math.nan  # 0 turns a trigger off
+        if (self.state == "charging" and level > low) or (self.state == "discharging" and level < high):
+            self.state = "idling"
+        if self.state == "idling":
+            at = number(self.timechargetrig)
+            if (at > 0 and abs(moment.hour % 24 - at) < moment.step_h) or (level < low and not level > high):
+                self.state = "charging"
+            elif level > high:
+                self.state = "discharging"
+
+    def run_for(self, hours: float, kw: float) -> None:
+        """Update the stored energy after injecting this power. As in OpenDSS, idling takes none of it."""
+        if self.state == "idling":
+            return
+        dc_kw = kw
+        for _ in range(_EFFICIENCY_ROUNDS if self.effcurve else 0):  # The efficiency depends on the DC power.
+            dc_kw = kw / self.efficiency(dc_kw) if kw > 0 else kw * self.efficiency(-dc_kw)
+        drawn = dc_kw + self.kwrated * self.pct_idlingkw / 100
+        self.kwhstored -= hours * drawn * (100 / self.pct_effdischarge if drawn > 0 else self.pct_effcharge / 100)
+        self.kwhstored = max(self.kwhstored, self.reserve_kwh) if drawn > 0 else min(self.kwhstored, self.kwhrated)
+        self.edited()
+
+    def add_with_curves(self, draft: Draft, own: complex) -> None:
+        """Add the element as a device that takes no setpoint, and that keeps its `own` power under its curves."""
         self.add_device(draft, self.kva, own.real, (own.imag, own.imag), own)
         draft.devices[-1] = draft.devices[-1]._replace(is_fixed_storage=True)
         self.add_curves(draft, own.real, max(own.real, 0.0) or self.kwrated, self.kwrated, self.pct_kwrated)
@@ -427,8 +491,8 @@ class Storage(_Inverter):
         if self.state == "idling":
             return -self.kwrated * self.pct_idlingkw / 100
         percent = self.pct_discharge if self.state == "discharging" else -self.pct_charge
-        if percent and self.dispmode.startswith("f"):  # it follows a shape, which is 1 at one instant
-            percent = math.copysign(100.0, percent)
+        if percent and self.dispmode.startswith("f"):  # it follows a shape
+            percent = math.copysign(100.0 * self.level, percent)
         return self.kwrated * percent / 100
 
     def present_output(self) -> complex:

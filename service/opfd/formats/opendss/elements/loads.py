@@ -2,9 +2,9 @@
 
 import math
 
-from opfd.formats.opendss.draft import Draft
+from opfd.formats.opendss.draft import Draft, Moment
 from opfd.formats.opendss.elements.connected import Connected
-from opfd.formats.opendss.elements.curves import actual_peak
+from opfd.formats.opendss.elements.shapes import KINDS, LoadShape, Shaped, actual_peak
 from opfd.formats.opendss.syntax import Choice, ScriptError
 from opfd.formats.opendss.values import counted
 from opfd.grid.unbalanced import feeder
@@ -28,7 +28,7 @@ def pf_of(kw: float, kvar: float) -> float:
     return kw / math.hypot(kw, kvar) * (-1 if kw * kvar < 0 else 1)
 
 
-class Customer(Connected):
+class Customer(Connected, Shaped):
     """The base class of the elements that draw or inject power, in wye or in delta."""
 
     kv = 12.47
@@ -60,8 +60,9 @@ class Customer(Connected):
 class Load(Customer):
     PROPERTIES = """phases bus1 kv kw pf model yearly daily duty growth conn kvar rneut -xneut status -class vminpu
         vmaxpu -vminnorm -vminemerg xfkva allocationfactor kva -%mean -%stddev cvrwatts cvrvars kwh kwhdays cfactor
-        -cvrcurve -numcust zipv -%seriesrl -relweight vlowpu -puxharm -xrharm -spectrum basefreq enabled like"""
+        cvrcurve -numcust zipv -%seriesrl -relweight vlowpu -puxharm -xrharm -spectrum basefreq enabled like"""
     UNLIKE = "kwh kwhdays cfactor has_pf"
+    FALL_BACK_TO_DAILY = ("duty",)  # The first daily shape becomes the yearly one when it is set.
 
     kw, pf, kvar, kva = 10.0, 0.88, kvar_at(10.0, 0.88), 10 / 0.88
     xfkva, allocationfactor, kwh, kwhdays, cfactor = 0.0, 0.5, 0.0, 30.0, 4.0
@@ -69,7 +70,7 @@ class Load(Customer):
     cvrwatts, cvrvars = 1.0, 2.0
     rneut = -1.0
     model = 1
-    growth = ""
+    growth = cvrcurve = ""
     zipv: tuple[float, ...] = ()
     given_by = "kw"
     has_pf = False
@@ -80,15 +81,13 @@ class Load(Customer):
     def set_zipv(self, value: str) -> None:
         self.zipv = (*self.circuit.numbers(value), *[0.0] * 7)[:7]
 
-    def set_yearly(self, value: str) -> None:
-        if (peak := actual_peak(self.circuit, value)) is not None:
-            self.kw, self.kvar, self.given_by = peak.real, peak.imag, "kw" if self.has_pf else "kvar"
-
-    set_daily = set_duty = set_yearly
-
     def changed(self, name: str) -> None:
         if name in ("pf", "kvar"):
             self.has_pf = name == "pf"
+        elif name in KINDS:
+            self.yearly = self.yearly or self.daily
+            if (peak := actual_peak(self.circuit, getattr(self, name))) is not None:
+                self.kw, self.kvar, self.given_by = peak.real, peak.imag, "kw" if self.has_pf else "kvar"
         if name in _GIVEN_BY:
             self.given_by = _GIVEN_BY[name]
             self.allocate()
@@ -118,11 +117,16 @@ class Load(Customer):
     def add_to(self, draft: Draft) -> None:
         circuit, at, is_on = self.circuit, self.connection(draft, draft.band), self.is_on()
         typed = complex(self.kw, kvar_at(self.kw, self.pf) if self.follows_pf else self.kvar)
-        kva = typed * (circuit.load_mult if self.status == "variable" else 1.0)
+        is_yearly = draft.moment is not None and draft.moment.mode == "yearly"  # OpenDSS then exempts no load.
+        kva = typed * (
+            circuit.load_mult if self.status == "variable" or (self.status == "exempt" and is_yearly) else 1.0
+        )
         if circuit.year:
             if self.growth:
                 raise ScriptError("opfd does not follow a growth shape. Set year=0, and scale with loadmult.")
             kva *= math.pow(1 + circuit.growth_percent / 100, circuit.year - 1)
+        if draft.moment and self.status != "fixed":
+            kva = self._following(draft.moment, kva)
         for power, model in self._parts(kva, typed.imag, draft.band[0]):
             draft.loads.append(feeder.Load(self.id, at, power, model, is_on))
         if not self.delta and self.rneut >= 0 and at.ports[0][1]:
@@ -130,6 +134,17 @@ class Load(Customer):
                 "As in OpenDSS, a load's rneut does not earth its neutral. Add a Reactor for that. This applies to"
             )
             circuit.warn("opendss_quirk", message, self.id)
+
+    def _following(self, moment: Moment, kva: complex) -> complex:
+        """Return the power at this moment of a load that draws `kva` without its shape."""
+        if self.cvrcurve and self.model == 4 and moment.mode == "yearly":
+            self.circuit.warn("ignored_shape", "opfd ignores cvrcurve, and keeps cvrwatts and cvrvars for", self.id)
+        if (shape := self.shape(LoadShape, moment)) is None:
+            return kva
+        value = shape.at(moment.hour)
+        if not shape.useactual:
+            return complex(kva.real * value.real, kva.imag * value.imag)
+        return complex(value.real, kvar_at(value.real, self.pf)) if self.has_pf and not value.imag else value
 
     def _parts(self, kva: complex, typed_kvar: float, v_min: float) -> list[tuple[complex, LoadModel]]:
         """Split the load into parts, each with its power and voltage dependence, as its OpenDSS model requires."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from opfd.arrays import Complexes
 from opfd.formats.opendss.circuit import Circuit
-from opfd.formats.opendss.draft import Draft
+from opfd.formats.opendss.draft import Draft, Moment
 from opfd.formats.opendss.elements.connected import Earthed
+from opfd.formats.opendss.elements.shapes import LoadShape, Shaped
 from opfd.formats.opendss.syntax import Choice, ScriptError, agrees
 from opfd.formats.opendss.values import OPEN_OHM, complex_number
 from opfd.grid.unbalanced.feeder import Source
@@ -38,14 +39,14 @@ def sequence_matrix(phases: int, z0: complex, z1: complex, z2: complex) -> Compl
     return matrix
 
 
-class Vsource(Earthed):
+class Vsource(Earthed, Shaped):
     """A voltage source, whose impedance is given by short-circuit power, by short-circuit current, or in Ω.
 
     After each command, the other two forms are recomputed from the one that was given.
     """
 
     PROPERTIES = """bus1 basekv pu angle frequency phases mvasc3 mvasc1 x1r1 x0r0 isc3 isc1 r1 x1 r0 x0 -scantype
-        sequence bus2 z1 z0 z2 puz1 puz0 puz2 basemva -yearly -daily -duty model puzideal -spectrum basefreq enabled
+        sequence bus2 z1 z0 z2 puz1 puz0 puz2 basemva yearly daily duty model puzideal -spectrum basefreq enabled
         like"""
 
     basekv, pu, angle, basemva, frequency = 115.0, 1.0, 0.0, 100.0, 60.0
@@ -131,6 +132,15 @@ class Vsource(Earthed):
         self.r0 = (math.sqrt(b * b - a * c) - b) / a if b * b >= a * c else math.nan  # A later command may correct it.
         self.x0 = self.r0 * self.x0r0
 
+    def _phase_kv(self, moment: Moment | None) -> float:
+        """Return the voltage of each phase. A shape takes the place of `pu`, or gives these kV themselves."""
+        to_phase = 2 * math.sin(math.pi / self.phases) if self.phases > 1 else 1
+        if not (moment and (shape := self.shape(LoadShape, moment))):
+            return self.pu * self.basekv / to_phase
+        if (value := shape.at(moment.hour).real) <= 0:
+            raise ScriptError(f"Its shape is {value:g} at hour {moment.hour:g}, but a voltage must be above 0.")
+        return value if shape.useactual else value * self.basekv / to_phase
+
     def add_to(self, draft: Draft) -> None:
         count, hz, is_on = self.phases, self.circuit.hz, self.is_on()
         if is_on and self.frequency != hz:
@@ -147,7 +157,7 @@ class Vsource(Earthed):
                 z0, z1, z2, is_on = OPEN_OHM, OPEN_OHM, OPEN_OHM, False
             impedance = sequence_matrix(count, z0, z1, z2)
             impedance.imag *= hz / self.basefreq
-        size = self.pu * self.basekv / (2 * math.sin(math.pi / count) if count > 1 else 1)
+        size = self._phase_kv(draft.moment)
         step = {"positive": -1, "negative": 1, "zero": 0}[self.sequence] * 360 / count
         kv = np.array([cmath.rect(size, math.radians(self.angle + step * k)) for k in range(count)])
         (bus, nodes, _), star = (draft.end(self.bus(terminal), count, count) for terminal in (0, 1))

@@ -11,11 +11,10 @@ from opfd.arrays import Floats
 from opfd.formats.snapshot.any_spelling import tidy_part
 from opfd.formats.snapshot.columns import CHANGING_TABLES, SNAPSHOT, SnapshotTables, Table
 from opfd.formats.snapshot.horizon.forecast import Forecast, Series
+from opfd.formats.snapshot.horizon.size import limit_periods
 from opfd.formats.snapshot.schema_fields import Field
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp, read_value
 from opfd.formats.text.faults import Faults, Path, did_you_mean
-from opfd.schemas.problem import InputError
-from opfd.schemas.sizes import MAX_BUS_PERIODS, MAX_ELEMENT_PERIODS, MAX_PERIODS, UNBALANCED_BUS
 from opfd.wording import quoted
 
 _PLAIN = {float, int}
@@ -40,7 +39,8 @@ def read_horizon(data: Any, tables: SnapshotTables, now: float, faults: Faults) 
     """Read a horizon as a forecast, which is valid only if `faults` is empty. Raises InputError if it is too large."""
     horizon = tidy_part(data, SNAPSHOT.fields["horizon"], faults)
     posted = [one for name in CHANGING_TABLES for one in _match(horizon.get(name) or [], tables[name], faults)]
-    _limit_size(max((len(one.values) for one in posted), default=0), tables)
+    periods = max((len(one.values) for one in posted), default=0)
+    limit_periods(periods, {name: len(tables[name]) for name in CHANGING_TABLES}, is_unbalanced=bool(tables.wiring))
     by_field = defaultdict[tuple[str, str], list[_Posted]](list)
     for one in _of_one_length(posted, faults):
         by_field[one.table, one.field].append(one)
@@ -76,24 +76,6 @@ def _match(elements: list[dict[str, Any]], table: Table, faults: Faults) -> Iter
             else:
                 message = f"{field} of {quoted(name)} is also given in /horizon/{table.name}/{other}. Keep one."
                 faults.add(one.path, name, message)
-
-
-def _limit_size(periods: int, tables: SnapshotTables) -> None:
-    """Raise InputError if the horizon has too many periods for a grid of this size."""
-    buses, weight = len(tables.buses), UNBALANCED_BUS if tables.wiring else 1
-    elements = sum(len(tables[name]) for name in CHANGING_TABLES)
-    each = f", of which an unbalanced one counts as {weight}," if tables.wiring else ""
-    limits = [
-        (1, MAX_PERIODS, ""),
-        (buses * weight, MAX_BUS_PERIODS, f"its {buses:,} buses{each}"),
-        (len(tables.devices), MAX_BUS_PERIODS, f"its {len(tables.devices):,} devices"),
-        (elements, MAX_ELEMENT_PERIODS, f"its {elements:,} elements"),
-    ]
-    most, product, what = min((product // max(count, 1), product, what) for count, product, what in limits)
-    if periods > most:
-        why = f" for this grid: the number of periods times {what} may be at most {product:,}" if what else ""
-        detail = f"The horizon has {periods:,} periods, and opfd takes at most {most:,}{why}."
-        raise InputError(413, f"{detail} Take longer steps, or look less far ahead.")
 
 
 def _of_one_length(posted: list[_Posted], faults: Faults) -> Iterator[_Posted]:

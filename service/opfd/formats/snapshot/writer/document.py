@@ -10,6 +10,7 @@ from opfd.formats.snapshot.writer.banks import stepped_banks
 from opfd.formats.snapshot.writer.branches import write_branches
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
 from opfd.formats.snapshot.writer.feeder import feeder_tables
+from opfd.formats.snapshot.writer.horizon import tables_with_horizon
 from opfd.formats.snapshot.writer.injections import write_injections
 from opfd.formats.text.findings import Findings
 from opfd.grid.balanced.network import Network
@@ -31,10 +32,17 @@ def write_snapshot(network: Grid) -> tuple[dict[str, Any], list[Notice]]:
     Raises an InputError that names each thing that a snapshot cannot express.
     """
     findings = Findings("The conversion to a snapshot")
-    tables = feeder_tables(network, findings) if isinstance(network, Feeder) else _network_tables(network, findings)
+    if not isinstance(network, Feeder):
+        tables, horizon = _network_tables(network, findings), None
+    elif network.horizon:
+        tables, horizon = tables_with_horizon(network, findings)
+    else:
+        tables, horizon = feeder_tables(network, findings), None
     findings.raise_faults()
     _mark_switchable(network, tables)
     snapshot = element(network_id=network.network_id) | {name: tables[name] for name in _TABLES if tables.get(name)}
+    if horizon:
+        snapshot = element(network_id=network.network_id, timestamp=network.timestamp) | snapshot | {"horizon": horizon}
     try:
         read_snapshot(orjson.dumps(snapshot))
     except InputError as error:

@@ -36,19 +36,16 @@ def feeder_tables(feeder: Feeder, findings: Findings) -> dict[str, list[Element]
     if generators := [feeder.loads[one.load].id for one in feeder.voltage_controls]:
         message = "A snapshot has no regulators. These generators keep their reactive power until a reading has q_kvar"
         findings.warn("regulators_fixed", f"{message}: {name_some(generators)}.")
-    parts = defaultdict(list)
-    for load in feeder.loads:
-        parts[load.id].append(load)
     lines, shunts = write_lines(feeder)
     return {
         "buses": list(map(_bus, feeder.buses, bands)),
-        "sources": list(_sources(feeder)),
+        "sources": list(write_sources(feeder)),
         "lines": lines,
         "transformers": write_transformers(feeder, findings),
         "shunts": shunts,
-        "loads": [{"id": name} | place(own[0].at) | _load(own) for name, own in parts.items()],
+        "loads": [{"id": name} | place(own[0].at) | load_fields(own) for name, own in parts_by_id(feeder).items()],
         "devices": [
-            {"id": feeder.devices.ids[row]} | place(at) | _device(feeder.devices, row)
+            {"id": feeder.devices.ids[row]} | place(at) | device_fields(feeder.devices, row)
             for row, at in enumerate(feeder.device_connections)
         ],
     }
@@ -72,7 +69,7 @@ def _bus(bus: Bus, band: Band) -> Element:
     )
 
 
-def _sources(feeder: Feeder) -> Iterator[Element]:
+def write_sources(feeder: Feeder) -> Iterator[Element]:
     table = feeder.sources
     for row, source in enumerate(feeder.source_circuits):
         star, first = source.star or End(source.bus, (EARTH,) * len(source.nodes)), source.vm_pu * source.kv.item(0)
@@ -95,7 +92,15 @@ def _sources(feeder: Feeder) -> Iterator[Element]:
         )
 
 
-def _load(parts: list[Load]) -> Element:
+def parts_by_id(feeder: Feeder) -> dict[str, list[Load]]:
+    """Return the rows that the feeder has for each load."""
+    parts = defaultdict(list)
+    for load in feeder.loads:
+        parts[load.id].append(load)
+    return parts
+
+
+def load_fields(parts: list[Load]) -> Element:
     """Return the power and voltage terms of one load, from the parts that the feeder has for it."""
     p, q = [part.kva.real for part in parts], [part.kva.imag for part in parts]
     (p_kw, p_shares), (q_kvar, q_shares) = _shared(p, q), _shared(q, p)
@@ -129,7 +134,7 @@ def _term(p_share: float, q_share: float, model: LoadModel) -> Element:
     )
 
 
-def _device(table: Injections, row: int) -> Element:
+def device_fields(table: Injections, row: int) -> Element:
     rating, loss = table.s_max[row], table.q_cost[row, 2]
     if alpha := table.fair_alpha[row] * (table.fair_weight[row] > 0):
         utility = element(kind="log" if alpha == 1 else "alpha_fair", alpha=None if alpha == 1 else alpha)

@@ -93,7 +93,8 @@ def write_transformers(feeder: Feeder, findings: Findings) -> list[Element]:
     controllable = {changer.row for changer in feeder.tap_changers if changer.winding < 2}
     if fixed := [row for row in regulators if row not in controllable]:
         named = name_some([feeder.transformers[row].id for row in fixed])
-        message = f"A snapshot has no regulators. These taps stay where they are until a reading has tap_pos: {named}."
+        what = "follow the horizon" if feeder.horizon else "stay where they are"
+        message = f"A snapshot has no regulators. These taps {what} until a reading has tap_pos: {named}."
         findings.warn("regulators_fixed", message)
     if odd := [one.id for one in feeder.transformers if not _has_plain_iron(one)]:
         what = "a capacitive magnetising current, or one that is not at the second winding"
