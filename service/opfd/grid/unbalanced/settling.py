@@ -11,6 +11,7 @@ from opfd.grid.unbalanced.capacitor_switching import Switching, banks_named, del
 from opfd.grid.unbalanced.case import FeederCase
 from opfd.grid.unbalanced.feeder import Feeder, Load, Regulator
 from opfd.grid.unbalanced.regulators import named, tap_of, wanted_moves
+from opfd.grid.unbalanced.tap_flows import TapFlows
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.solver.driver import order
@@ -35,21 +36,20 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
     """Move the taps and switch the banks as OpenDSS would, and list the taps in `feeder.taps`."""
     if not (feeder.regulators or feeder.voltage_controls or feeder.capacitor_controls):
         return
-    (at_work, outputs), memory = as_running(feeder, running), None
+    (at_work, outputs), flows = as_running(feeder, running), None
     most_rounds = MOST_ROUNDS + sum(len(one.impedances) for one in feeder.capacitor_controls)
     seen: set[tuple[float, ...]] = set()
     while True:
-        case = FeederCase.of(at_work)
-        memory = memory or ((pattern := order(case.problem)) and Memory(case.problem.ends, pattern, None))
-        if feeder.voltage_controls:
-            case = _settle_generators(feeder, case, outputs, memory)
-        flow = case.power_flow(outputs, memory)
-        volts, amperes = case.equations.volts(flow), case.equations.amperes(flow)
+        flows = flows or TapFlows(_settle_generators(feeder, FeederCase.of(at_work), outputs))
+        volts, amperes = flows.solve(outputs)
+        if np.isnan(volts).any() and flows.has_moved:  # Try again with equations that are built for these taps.
+            flows = None
+            continue
         if np.isnan(volts).any():
             message = "No power flow was found at the file's own operating point, so the regulators did not settle."
             feeder.warnings.append(Notice(code="regulators_unsettled", message=message))
             break
-        state = case.equations.idle.circuit, volts, amperes
+        state = flows.case.equations.idle.circuit, volts, amperes
         moves, switchings = wanted_moves(feeder, *state), wanted_switchings(feeder, *state)
         if not (moves or switchings):
             break
@@ -71,6 +71,8 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
                 moved = tap_of(feeder, one) + (count if steps > 0 else -count) * one.tap_step
                 winding = feeder.transformers[one.transformer].windings[one.tap_winding]
                 winding.tap = min(max(moved, one.tap_range[0]), one.tap_range[1])
+        if feeder.voltage_controls or soonest in map(delay_of, switchings):  # More than the taps will have changed.
+            flows = None
     by_transformer = {one.transformer: one for one in feeder.regulators}
     feeder.taps = [
         Tap(feeder.transformers[row].id, round((tap_of(feeder, one) - 1) / one.tap_step), tap_of(feeder, one))
@@ -93,9 +95,12 @@ def _hunting_warnings(feeder: Feeder, moves: list[tuple[Regulator, int]], switch
     return [Notice(code="regulators_unsettled", message=message) for message in messages]
 
 
-def _settle_generators(feeder: Feeder, case: FeederCase, outputs: Complexes, memory: Memory | None) -> FeederCase:
+def _settle_generators(feeder: Feeder, case: FeederCase, outputs: Complexes) -> FeederCase:
     """Give the feeder's generators the reactive power at which they settle in this case, and return that case."""
-    found = case.with_settled_generators(outputs, memory)
+    if not feeder.voltage_controls:
+        return case
+    pattern = order(case.problem)
+    found = case.with_settled_generators(outputs, pattern and Memory(case.problem.ends, pattern, None))
     message = "The voltage-controlling generators (model 3) did not settle at the file's own operating point."
     if found is None and (notice := Notice(code="regulators_unsettled", message=message)) not in feeder.warnings:
         feeder.warnings.append(notice)
