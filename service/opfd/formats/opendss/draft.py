@@ -108,8 +108,8 @@ class Draft:
 
     def add_line(self, line: Line) -> None:
         """Add a line, and open each conductor whose impedance is so large that it carries no current."""
-        own = abs(line.impedance.diagonal())
-        if own.max() >= OPEN_OHM:
+        if max(map(abs, line.impedance.diagonal().tolist())) >= OPEN_OHM:
+            own = abs(line.impedance.diagonal())
             is_open = abs(np.linalg.inv(line.impedance)).max(axis=1) <= 1 / OPEN_OHM
             if is_open.all():
                 line.impedance, line.in_service = OPEN_OHM * np.eye(len(own), dtype=np.complex128), False

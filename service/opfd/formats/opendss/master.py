@@ -19,7 +19,7 @@ _SCRIPT = re.compile(
     r"""(?<![^\r\n])[ \t]*+(?:new[ \t]++(?:object[ \t]*+=[ \t]*+)?["']?\w++\.|(?:redirect|compile)[ \t]++[^\s=])""",
     re.IGNORECASE,
 )
-_NAMING = re.compile(r"^[ \t]*+(?:red|com?|cd|bus|lat)", re.IGNORECASE | re.MULTILINE)
+_NAMING = re.compile(r"\n[ \t]*+(?:red|com?|cd|bus|lat)", re.IGNORECASE)  # A search is quicker for \n than for ^.
 _NEW_CIRCUIT = re.compile(r"""(?<![^\r\n])[ \t]*+new[ \t]++(?:\w++[ \t]*+=[ \t]*+)?["']?circuit\.""", re.IGNORECASE)
 
 
@@ -28,17 +28,21 @@ def is_script(head: str) -> bool:
     return not head.lstrip().startswith(("{", "[", "<")) and bool(_SCRIPT.search(head))
 
 
+def _may_name_files(text: str) -> bool:
+    return bool(_NAMING.search("\n" + text.replace("\r", "\n")))
+
+
 def named_files(text: str) -> Iterator[tuple[str, str]]:
     """Yield each command that names a script or a file of coordinates, with the path.
 
     The path is absolute, or relative to the script's own folder.
     """
-    if not _NAMING.search(text.replace("\r", "\n")):
+    if not _may_name_files(text):
         return
     folders = ["", ""]  # the current folder if an absolute CD is ignored, and if it is followed
     for _, line in statements(text):
         try:
-            pairs = pairs_of(line) if _NAMING.match(line) else []
+            pairs = pairs_of(line) if _NAMING.match(f"\n{line}") else []
         except ScriptError:  # Running the script reports the error.
             continue
         if len(pairs) < 2 or pairs[0][0]:
@@ -86,8 +90,9 @@ def _masters(bundle: Bundle) -> list[str]:
             leading.append(key)
         if "red" not in lowered and "co" not in lowered:  # a quick way past long columns of numbers
             continue
-        if _NAMING.search(text.replace("\r", "\n")):
-            work.read(key, text)
+        if not _may_name_files(text):
+            continue
+        work.read(key, text)
         for command, path in named_files(text):
             work.spend("look-ups of files", 1)
             if command not in NAMES_A_SCRIPT:

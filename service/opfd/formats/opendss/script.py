@@ -52,6 +52,7 @@ class Script:
         self.findings = Findings(SUBJECT)
         self.typed_hz: float | None = None
         self._active: Element | None = None
+        self._dummy = Unread(self.circuit, "", "")
         self._running: list[str] = []
         self._variables: dict[str, str] = {}
         self._allows_duplicates = False
@@ -169,7 +170,7 @@ class Script:
 
     def _deselect(self) -> Element:
         """Make a dummy the active element, so that the lines that continue a failed command add no more errors."""
-        self._active, self.circuit.liked = Unread(self.circuit, "", ""), None
+        self._active, self.circuit.liked = self._dummy, None
         return self._active
 
     def _select(self, pairs: Sequence[Pair]) -> Element:

@@ -12,6 +12,7 @@ Pair = tuple[str, str]  # a name, which is empty for a value by position, and a 
 MOST_VALUES = 10_000  # on one line; an array counts as one value
 
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+_ANY_QUOTE = re.compile(r"""["'(\[{]""")
 _BARE = r"""(?!["'(\[{])(?:[^\s,=!/]++|/(?!/))*+"""
 _QUOTED = r""""[^"]*+"?|'[^']*+'?|\([^)]*+\)?|\[[^\]]*+\]?|\{[^}]*+\}?"""
 _PAIR = re.compile(rf"\s*+(?:(?:!|//).*|(?:({_BARE})\s*+=\s*+)?({_QUOTED}|{_BARE})\s*+[,=]?)")
@@ -48,7 +49,10 @@ class Choice:
 
     def get(self, word: str) -> str | None:
         """Return the value that a word means, if any."""
-        return next((name for name, beginnings in self.beginnings.items() if word.startswith(beginnings)), None)
+        for name, beginnings in self.beginnings.items():
+            if word.startswith(beginnings):
+                return name
+        return None
 
 
 def agrees(word: str, *names: str) -> bool:
@@ -74,15 +78,16 @@ def statements(text: str) -> Iterator[tuple[int, str]]:
 def pairs_of(line: str) -> list[Pair]:
     """Split a line into (name, value) pairs, without quotes or brackets. A value that is left out is empty."""
     if len(line) < MOST_VALUES:
-        found: list[Pair] = _PAIR.findall(line)
+        pairs: list[Pair] = _PAIR.findall(line)
     else:
-        found = [(match[1] or "", match[2] or "") for match in islice(_PAIR.finditer(line), MOST_VALUES + 2)]
-        if len(found) > MOST_VALUES + 1:
+        pairs = [(match[1] or "", match[2] or "") for match in islice(_PAIR.finditer(line), MOST_VALUES + 2)]
+        if len(pairs) > MOST_VALUES + 1:
             raise ScriptError(f"The line has more than {MOST_VALUES:,} values.")
-    pairs = [
-        (pair[0], value[1:].removesuffix(_QUOTES[value[0]]).strip()) if (value := pair[1])[:1] in _QUOTES else pair
-        for pair in found
-    ]
+    if _ANY_QUOTE.search(line):
+        pairs = [
+            (pair[0], value[1:].removesuffix(_QUOTES[value[0]]).strip()) if (value := pair[1])[:1] in _QUOTES else pair
+            for pair in pairs
+        ]
     while pairs and not pairs[-1][1]:
         pairs.pop()
     return pairs
@@ -90,6 +95,6 @@ def pairs_of(line: str) -> list[Pair]:
 
 def words_of(array: str) -> list[str]:
     """Split the text of an array into its entries."""
-    if any(quote in array for quote in _QUOTES):
+    if _ANY_QUOTE.search(array):
         return [value for _, value in pairs_of(array) if value]
     return array.replace(",", " ").split()

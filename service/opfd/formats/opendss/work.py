@@ -1,7 +1,5 @@
 """Limits on the work that a script may cause, because a few lines can cause a great deal."""
 
-from collections import Counter
-
 from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BYTES
 
@@ -20,16 +18,16 @@ _LEAST_REPEAT = 256  # reading a file again is charged as at least this many cha
 
 
 class Work:
-    """The budget of a script: how much of each kind of work in MOST it has used."""
+    """The budget of a script: how much of each kind of work in MOST it has left."""
 
     def __init__(self) -> None:
-        self._spent: Counter[str] = Counter()
+        self._left = MOST.copy()
         self._read: set[str] = set()
 
     def spend(self, what: str, amount: int) -> None:
         """Charge work to the budget before doing it. Raises InputError if that exceeds the limit."""
-        self._spent[what] += amount
-        if self._spent[what] > MOST[what]:
+        self._left[what] -= amount
+        if self._left[what] < 0:
             raise InputError(413, f"The feeder takes more than {MOST[what]:,} {what}, the most that opfd reads.")
 
     def read(self, key: str, text: str) -> None:

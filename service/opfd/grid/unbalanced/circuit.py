@@ -121,14 +121,16 @@ def _alike(shapes: dict[int, Any]) -> Iterator[list[int]]:
 
 def _conductor_keys(feeder: Feeder) -> Indices:
     """Return the sorted keys of all conductors that some element is connected to."""
-    ends: list[tuple[int, tuple[int, ...]]] = [end[:2] for line in feeder.lines for end in line.ends]
+    ends = [(bus, nodes) for line in feeder.lines for bus, nodes, _ in line.ends]
     ends += [(source.bus, source.nodes) for source in feeder.source_circuits]
     ends += [source.star[:2] for source in feeder.source_circuits if source.star]
     ends += [(winding.bus, coil) for one in feeder.transformers for winding in one.windings for coil in winding.coils]
     customers = chain((load.at for load in feeder.loads), feeder.device_connections)
     ends += [(at.bus, port) for at in customers for port in at.ports]
-    keys = {bus << _BUS | number for bus, numbers in set(ends) for number in numbers if number != EARTH}
-    return np.sort(np.fromiter(keys, np.int64, len(keys)))
+    buses, numbers = zip(*ends, strict=True)
+    number = np.fromiter(chain.from_iterable(numbers), np.int64)
+    keys: Indices = np.unique((np.repeat(buses, list(map(len, numbers))) << _BUS | number)[number != EARTH])
+    return keys
 
 
 def _rows(keys: Indices, bus: Any, number: Any) -> Indices:
@@ -172,9 +174,10 @@ class _Draft:
         bus = np.array([(line.ends[0].bus, line.ends[1].bus) for line in lines])
         number = np.array([line.ends[0].nodes + line.ends[1].nodes for line in lines])
         points = self.rows(bus.repeat(count, axis=1), number)
-        for k, line in enumerate(lines):
-            for column in (*line.ends[0].open, *(count + conductor for conductor in line.ends[1].open)):
-                points[k, column], self.point_count = self.point_count, self.point_count + 1
+        for k, (near, far) in enumerate(line.ends for line in lines):
+            if near.open or far.open:
+                for column in (*near.open, *(count + conductor for conductor in far.open)):
+                    points[k, column], self.point_count = self.point_count, self.point_count + 1
         pairs = np.stack((points[:, :count], points[:, count:]), axis=2)
         self.paths.append(pairs.reshape(-1, 2))
         self.wires.append(pairs[(bus[:, 0] != bus[:, 1]) | (number[:, :count] == number[:, count:]).all(axis=1)])
@@ -285,5 +288,6 @@ def _matrices(sections: list[tuple[Indices, Primitive, bool]], pole_count: int) 
 
 def _sparse(parts: list[Any], shape: tuple[int, int]) -> Sparse:
     """Build a sparse matrix from parts of (values, rows, columns), leaving out the zeros."""
-    values, rows, columns = (np.concatenate([part[k][part[0] != 0] for part in parts]) for k in range(3))
+    kept = [(part, part[0] != 0) for part in parts]
+    values, rows, columns = (np.concatenate([part[k][nonzero] for part, nonzero in kept]) for k in range(3))
     return csr_array((values, (rows, columns)), shape)

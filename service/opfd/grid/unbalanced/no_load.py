@@ -110,12 +110,11 @@ def no_load_kv(feeder: Feeder) -> Floats:
 
     That is near the bus's nominal voltage. Taps that make up for the drop under load would raise it far above that.
     """
-    neutral = [
-        replace(
-            one, windings=[replace(w, tap=1.0) if USUAL_TAPS[0] < w.tap < USUAL_TAPS[1] else w for w in one.windings]
-        )
-        for one in feeder.transformers
-    ]
+    neutral = feeder.transformers.copy()
+    for row, one in enumerate(feeder.transformers):
+        for at, winding in enumerate(one.windings):
+            if winding.tap != 1 and USUAL_TAPS[0] < winding.tap < USUAL_TAPS[1]:
+                neutral[row] = neutral[row].at_tap(at, 1.0)
     base_kva = sum(abs(load.kva) for load in feeder.loads) / max(len(feeder.loads), 1) or 1.0
     idle = at_no_load(replace(feeder, transformers=neutral), base_kva, 0.0)
     node, kv = idle.circuit.conductor_node[:-1], np.full(len(feeder.buses), np.nan)

@@ -48,7 +48,9 @@ class Connected(Element):
 
     def is_on(self) -> bool:
         """Tell whether the element is enabled and closed. Raises ScriptError if only some of its phases are open."""
-        counts = [len(self.open_at(terminal)) for terminal in range(self.terminals)] if self.opened else []
+        if not self.opened:
+            return self.enabled
+        counts = [len(self.open_at(terminal)) for terminal in range(self.terminals)]
         if self.enabled and self.phases not in counts and any(counts):
             raise ScriptError("Only some of its phases are open, which opfd does not model here. Open all or none.")
         return self.enabled and not any(counts)

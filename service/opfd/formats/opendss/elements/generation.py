@@ -76,7 +76,7 @@ class _Injector(Customer):
         stale = math.sqrt(3) ** ((self.phases in (2, 3)) - (self.phases_at_kv in (2, 3)))
         if stale != 1 and self.is_on():
             self.circuit.warn("opendss_quirk", _STALE_KV, self.id)
-        return Load(self.id, at._replace(kv=stale * at.kv), -kva * share, model, self.is_on())
+        return Load(self.id, at if stale == 1 else at._replace(kv=stale * at.kv), -kva * share, model, self.is_on())
 
     def add_fixed(self, draft: Draft, kva: complex, model: LoadModel) -> None:
         """Add the element with a fixed output, as a negative load."""

@@ -1,6 +1,7 @@
 """Loads."""
 
 import math
+from functools import lru_cache
 
 from opfd.formats.opendss.draft import Draft, Moment
 from opfd.formats.opendss.elements.connected import Connected
@@ -28,6 +29,19 @@ def pf_of(kw: float, kvar: float) -> float:
     return kw / math.hypot(kw, kvar) * (-1 if kw * kvar < 0 else 1)
 
 
+@lru_cache(maxsize=1024)
+def _ports(nodes: tuple[int, ...], phases: int, is_delta: bool) -> tuple[tuple[feeder.Pair, ...], bool]:
+    """Return the two nodes of each phase, and whether any phase has the same node at both ends."""
+    ports = tuple((nodes[k], nodes[(k + 1) % len(nodes)] if is_delta else nodes[-1]) for k in range(phases))
+    return ports, any(first == second for first, second in ports)
+
+
+@lru_cache(maxsize=1024)
+def _power_and_current(low: float, least: float, most: float) -> tuple[LoadModel, LoadModel]:
+    """Return the models of constant power and of constant current between these voltages."""
+    return LoadModel(0.0, 0.0, 0.0, low, least, most), LoadModel(1.0, 1.0, 1.0, low, least, most)
+
+
 class Customer(Connected, Shaped):
     """The base class of the elements that draw or inject power, in wye or in delta."""
 
@@ -51,8 +65,8 @@ class Customer(Connected, Shaped):
         self.require_positive("kv", "vmaxpu")
         count = self.phases
         bus, nodes, _ = draft.end(self.bus(0), count, count if self.delta and count > 2 else count + 1)
-        ports = tuple((nodes[k], nodes[(k + 1) % len(nodes)] if self.delta else nodes[-1]) for k in range(count))
-        if self.enabled and any(first == second for first, second in ports):
+        ports, is_shorted = _ports(nodes, count, self.delta)
+        if self.enabled and is_shorted:
             self.circuit.warn("shorted_phase", "A phase begins and ends at one node, and so has no power, in", self.id)
         return Connection(bus, ports, self.kv / math.sqrt(3) if count in (2, 3) and not self.delta else self.kv, band)
 
@@ -151,7 +165,7 @@ class Load(Customer):
         low = max(self.vlowpu, 0.0)
         least = max(self.vminpu, low)
         most = max(self.vmaxpu, least)
-        power, current = LoadModel(0.0, 0.0, 0.0, low, least, most), LoadModel(1.0, 1.0, 1.0, low, least, most)
+        power, current = _power_and_current(low, least, most)
         match self.model:
             case 1:
                 return [(kva, power)]

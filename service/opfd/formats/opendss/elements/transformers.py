@@ -203,6 +203,8 @@ class Transformer(_Windings, Connected):
 
         If both have one, that of a winding off its neutral tap comes first, and then one that is not the default.
         """
+        if not (self.windings[0].has_range or self.windings[1].has_range):
+            return None
         usual = Winding()
         ranks = [
             (one.tap != 1, (one.mintap, one.maxtap, one.numtaps) != (usual.mintap, usual.maxtap, usual.numtaps), k)
@@ -217,11 +219,12 @@ class Transformer(_Windings, Connected):
         factor, phases, windings = self.circuit.hz / self.basefreq, self.phases, []
         for k, winding in enumerate(self.windings):
             bus, nodes, opened = draft.end(self.bus(k), phases, phases + 1, self.open_at(k))
-            nodes = tuple(draft.spare_node() if at in opened else node for at, node in enumerate(nodes))
+            if opened:
+                nodes = tuple(draft.spare_node() if at in opened else node for at, node in enumerate(nodes))
             kv = winding.kv / math.sqrt(3) if phases in (2, 3) and not winding.delta else winding.kv
             r = winding.r * factor if self.xrconst else winding.r
             windings.append(feeder.Winding(bus, self.coils(winding, nodes), kv, r, winding.tap))
-            if not winding.delta:
+            if not winding.delta and winding.rneut >= 0:
                 ohm = complex(winding.rneut, winding.xneut * factor)
                 draft.earth_neutral(f"{self.id}.neutral{k + 1}", bus, nodes[-1], ohm, self.enabled)
         if 0 < self.normhkva < LARGEST:
