@@ -10,6 +10,7 @@ loop       a whole measurement post to a stored network, balanced and unbalanced
 growth     time and memory of a request, from 10,000 to 100,000 radial buses
 mesh       how far a solve of a 20,000-bus lattice runs over its time limit
 feeders    cold solves of unbalanced feeders; reading and solving a large one; growth from 10,000 to 100,000 nodes
+reading    the first read of OpenDSS feeders against their solves
 controls   ninety tap changers against one cold solve; envelopes for 39 to 1,014 devices
 envelopes  a day of sites' envelopes against one period; growth with ten times the sites
 switching  the 118-bus feeder; growth with ten times the buses and switches
@@ -42,6 +43,7 @@ from benchmarks.speed_compile import FIRST_RELEASE, compile_s
 from benchmarks.speed_envelopes import days_and_sites
 from benchmarks.speed_meters import METERINGS, metered
 from benchmarks.speed_power_flow import time_power_flow
+from benchmarks.speed_reading import reads_and_solves, regulated_town
 from benchmarks.speed_report import HEADING, Race, Target, plot, print_race
 from benchmarks.speed_steps import steps_on_every_device
 from benchmarks.speed_switching import one_and_ten
@@ -59,8 +61,8 @@ from tests.support.street import streets
 from tests.support.street_day import street_day
 
 PARTS = (
-    *("simbench", "flows", "compile", "pglib", "loop", "growth"),
-    *("mesh", "feeders", "controls", "envelopes", "switching", "inverters", "schedules", "estimates", "workers"),
+    *("simbench", "flows", "compile", "pglib", "loop", "growth", "mesh", "feeders", "reading"),
+    *("controls", "envelopes", "switching", "inverters", "schedules", "estimates", "workers"),
 )
 SAME_VOLTAGE = 1e-3  # pu
 DAYS = (("lv-97", 24, 8), ("mv-99", 24, 12), ("mv-111", 48, 12), ("lv-129", 96, 28))  # periods, stores
@@ -241,6 +243,11 @@ class Benchmark:
             targets.append(Target(what, result["timing"]["total_ms"] / 1e3, 2, True))
         towns = {163 * stations + 3: feeders.town(stations) for stations in (small, 10 * small)}
         return targets + self._growth(towns, "nodes", feeders.town(1))
+
+    def reading(self) -> list[Target]:
+        stations = 1 if self.quick else 30
+        towns = {"town": feeders.town(stations), "regulated town": regulated_town(stations)}
+        return reads_and_solves(towns | self._own_feeders())
 
     def controls(self) -> list[Target]:
         name = "lv-97" if self.quick else "mvlv-5481"

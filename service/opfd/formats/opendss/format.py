@@ -1,5 +1,8 @@
 """How an OpenDSS script or ZIP is recognised and read."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +26,19 @@ from opfd.schemas.problem import InputError
 from opfd.wording import quoted
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Pause the garbage collector, which would scan a feeder's many new objects again and again and find nothing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_without_collecting()
 def read(body: bytes, options: ReadOptions) -> Feeder:
     """Read a script or a ZIP as a feeder, and settle the controls that it is to follow. Raises InputError."""
     # These are imported late, so balanced grids do not load SciPy.
