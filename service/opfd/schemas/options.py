@@ -116,6 +116,13 @@ class ReadOptions(BaseModel):
             raise PydanticCustomError("band", "It should be above v_min_pu")
         return value
 
+    @field_validator("start_time", mode="before")
+    @classmethod
+    def _no_number(cls, value: Any) -> Any:
+        if str(value).strip().replace(".", "").isdecimal():  # Pydantic would take it as seconds since 1970.
+            raise PydanticCustomError("time", "It should be a time such as 2027-06-21T06:00Z. For an hour, use start_h")
+        return value
+
     @field_validator("start_h", "start_time", "step_s", "periods")
     @classmethod
     def _with_shapes(cls, value: Any, info: ValidationInfo) -> Any:

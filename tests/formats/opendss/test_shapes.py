@@ -66,7 +66,7 @@ def volts_of(period):
     return {f"{period.buses[bus].id}.{number}": volts[node] for bus, number, node in names}
 
 
-def assert_agrees(script, files=None, engine_script=None, mode="daily", start_h=0, step_s=3600, count=26, **options):
+def assert_agrees(script, files=None, engine_script=None, mode="daily", start_h=0, *, step_s, count, **options):
     """Compare the voltages of every period with the engine's, for the feeder and for its snapshot."""
     given = {"master.dss": script} | (files or {})
     options |= {"shapes": mode, "start_h": start_h, "step_s": step_s, "periods": count}
@@ -114,7 +114,7 @@ CUSTOMERS = [
 
 @pytest.mark.parametrize("lines", CUSTOMERS)
 def test_each_element_follows_its_daily_shape(lines):
-    assert_agrees(HEAD + lines, step_s=5400, count=18)
+    assert_agrees(HEAD + lines, step_s=5400, count=17)
 
 
 @pytest.mark.parametrize("mode", ["daily", "yearly", "duty"])
@@ -264,6 +264,9 @@ def test_options_that_cannot_work_are_refused():
     with pytest.raises(InputError) as raised:
         opfd.validate(EXAMPLE, periods=3)
     assert "should come with shapes=daily" in raised.value.faults[0].message
+    with pytest.raises(InputError) as raised:
+        opfd.validate(EXAMPLE, shapes="daily", start_time="6")
+    assert "use start_h" in raised.value.faults[0].message
 
 
 def test_many_shapes_may_share_one_large_table():

@@ -10,9 +10,9 @@ import numpy as np
 from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.draft import Draft, Moment, Retune
 from opfd.formats.opendss.to_feeder import devices_of, draft_at
-from opfd.formats.snapshot.horizon.size import limit_periods
 from opfd.grid.model import Change, Horizon
 from opfd.grid.unbalanced.feeder import Feeder, Load
+from opfd.schemas.horizon_size import limit_periods
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.result import Notice
 from opfd.wording import name_some, written
@@ -50,7 +50,7 @@ def with_horizon(feeder: Feeder, typed: Draft, circuit: Circuit, settle: Settle)
         message = f"No element follows a shape with shapes={options.shapes}, so the loads are the same in every period."
         first.warnings.append(Notice(code="ignored_shape", message=message))
     first.timestamp = written(start_s) if options.start_time else None
-    first.horizon = Horizon(periods[1:], step_s, step_s, start_s)
+    first.horizon = Horizon([*periods[1:]], step_s, step_s, start_s)
     return first
 
 

@@ -38,6 +38,7 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
         return
     (at_work, outputs), flows = as_running(feeder, running), None
     most_rounds = MOST_ROUNDS + sum(len(one.impedances) for one in feeder.capacitor_controls)
+    senses_to_earth = feeder.capacitor_controls or any(one.remote for one in feeder.regulators)
     seen: set[tuple[float, ...]] = set()
     while True:
         flows = flows or TapFlows(_settle_generators(feeder, FeederCase.of(at_work), outputs))
@@ -71,7 +72,8 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
                 moved = tap_of(feeder, one) + (count if steps > 0 else -count) * one.tap_step
                 winding = feeder.transformers[one.transformer].windings[one.tap_winding]
                 winding.tap = min(max(moved, one.tap_range[0]), one.tap_range[1])
-        if feeder.voltage_controls or soonest in map(delay_of, switchings):  # More than the taps will have changed.
+        changes_more_than_taps = feeder.voltage_controls or soonest in map(delay_of, switchings)
+        if changes_more_than_taps or (senses_to_earth and flows.has_floating_nodes):
             flows = None
     by_transformer = {one.transformer: one for one in feeder.regulators}
     feeder.taps = [

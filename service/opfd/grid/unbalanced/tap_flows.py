@@ -61,7 +61,7 @@ class TapFlows:
         self.case, self._regulated = case, [_Regulated.of(case, row) for row in rows]
         # Each pair of variables at a transformer needs a row in `ends`. Some have none, since their terms cancelled.
         pairs = {pair for one in self._regulated for pair in combinations(one.variables.tolist(), 2)}
-        near = np.isin(ends, list(pairs)).all(axis=1).nonzero()[0]
+        near = np.flatnonzero(np.isin(ends, list(pairs)).all(axis=1))
         self._row_of = dict(zip(map(tuple, ends[near].tolist()), near.tolist(), strict=True))
         missing = sorted(pairs - self._row_of.keys())
         self._row_of |= {pair: row for row, pair in enumerate(missing, len(ends))}
@@ -75,6 +75,11 @@ class TapFlows:
     @property
     def has_moved(self) -> bool:
         return any(_taps(one.transformer) != one.built_taps for one in self._regulated)
+
+    @property
+    def has_floating_nodes(self) -> bool:
+        """Whether some nodes have no path to earth. After a move, only the voltages between them are right."""
+        return not self._problem.weight.all()
 
     def solve(self, outputs: Complexes) -> tuple[Complexes, Complexes]:
         """Return the voltages of the nodes and the currents into the poles, at the present taps and these outputs.

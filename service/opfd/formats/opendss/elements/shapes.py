@@ -6,7 +6,7 @@ A shape's values are read only when they are first needed, so the files of a sha
 import math
 from bisect import bisect_right
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import ClassVar, NamedTuple, TypeVar
 
 from opfd.formats.opendss.circuit import Circuit, Element
 from opfd.formats.opendss.draft import Moment
@@ -223,7 +223,7 @@ def actual_peak(circuit: Circuit, name: str) -> complex | None:
 class Shaped(Element):
     """An element that can name a shape for each of OpenDSS's modes."""
 
-    FALL_BACK_TO_DAILY = ("yearly", "duty")  # the modes that take the daily shape if they have none
+    FALL_BACK_TO_DAILY: ClassVar[tuple[str, ...]] = ("yearly", "duty")  # these modes do so if they have no shape
 
     daily = yearly = duty = ""
 

@@ -11,10 +11,10 @@ from opfd.arrays import Floats
 from opfd.formats.snapshot.any_spelling import tidy_part
 from opfd.formats.snapshot.columns import CHANGING_TABLES, SNAPSHOT, SnapshotTables, Table
 from opfd.formats.snapshot.horizon.forecast import Forecast, Series
-from opfd.formats.snapshot.horizon.size import limit_periods
 from opfd.formats.snapshot.schema_fields import Field
 from opfd.formats.snapshot.values import UnreadableError, read_timestamp, read_value
 from opfd.formats.text.faults import Faults, Path, did_you_mean
+from opfd.schemas.horizon_size import limit_periods
 from opfd.wording import quoted
 
 _PLAIN = {float, int}
