@@ -72,7 +72,8 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         result["goal"] = options.goal
     if grid.taps:
         result["taps"] = [{"id": tap.id, "tap_pos": tap.position, "ratio": tap.ratio} for tap in grid.taps]
-    if options.taps == "scheduled" and grid.horizon and grid.tap_changers and grid.taps:
+    taps_vary = options.taps == "scheduled" if grid.tap_changers else options.shapes != "ignored"
+    if taps_vary and grid.horizon and grid.taps:
         for row, tap in enumerate(result["taps"]):
             tap["schedule"] = [own.grid.taps[row].position for own, _ in periods]
     if grid.switching is not None:

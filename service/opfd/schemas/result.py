@@ -203,7 +203,8 @@ class TapResult(BaseModel):
     tap_pos: int = about("The position, in whole steps from neutral.", 6, "steps")
     ratio: float = about("The factor by which the tap multiplies its winding's rated voltage.", 1.0375)
     schedule: list[int] | None = about(
-        "The position in each period. It is given with `taps=scheduled` if there is a horizon.",
+        "The position in each period. It is given with `taps=scheduled` if there is a horizon, and for a regulator "
+        "that settles in each period of an OpenDSS feeder's `shapes`.",
         [6, 6, 4],
         "steps",
         default=None,

@@ -385,7 +385,7 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
         "controls_move": Explanation(
             "With the option `shapes`, a regulator or a capacitor control settles at different positions in "
             "different periods. The limits of each period are kept at the positions of that period.",
-            "`opfd convert` writes the positions as series. With `taps=held` or `taps=optimised`, no regulator acts.",
+            "The rows of `taps` have the positions in `schedule`. Use `taps=scheduled` to let opfd choose them.",
         ),
         "cut_out": Explanation(
             "A PV system is below its `%Cutout`, so it has no power available.",

@@ -172,8 +172,12 @@ def test_regulators_and_banks_settle_in_each_period():
     assert "transformer.t, capacitor.k" in next(one.message for one in feeder.warnings if one.code == "controls_move")
 
 
-def test_held_and_optimised_taps_have_one_position():
+def test_the_option_taps_decides_how_a_tap_moves():
     script = (HEAD + REGULATED).encode()
+    settled = [period.taps[0].position for period in read(script.decode(), shapes="daily", step_s=14_400).periods]
+    assert opfd.solve(script, shapes="daily", step_s=14_400).taps[0].schedule == settled
+    chosen = opfd.solve(script, shapes="daily", step_s=14_400, taps="scheduled", v_min_pu=0.975, v_max_pu=0.99)
+    assert chosen.taps[0].schedule[0] < chosen.taps[0].schedule[2]
     assert not any(period.taps for period in read(script.decode(), shapes="daily", taps="held").periods)
     result = opfd.solve(script, shapes="daily", step_s=14_400, taps="optimised", v_min_pu=0.97, v_max_pu=1.03)
     assert (result.status, len(result.periods), len(result.taps)) == ("optimal", 6, 1)
