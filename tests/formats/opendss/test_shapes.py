@@ -66,7 +66,7 @@ def volts_of(period):
     return {f"{period.buses[bus].id}.{number}": volts[node] for bus, number, node in names}
 
 
-def assert_agrees(script, files=None, engine_script=None, mode="daily", start_h=0, *, step_s, count, **options):
+def assert_agrees(script, files=None, engine_script=None, mode="daily", start_h=0, *, step_s=3600, count, **options):
     """Compare the voltages of every period with the engine's, for the feeder and for its snapshot."""
     given = {"master.dss": script} | (files or {})
     options |= {"shapes": mode, "start_h": start_h, "step_s": step_s, "periods": count}

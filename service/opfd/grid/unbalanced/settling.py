@@ -63,18 +63,17 @@ def settle(feeder: Feeder, running: list[Load]) -> None:
             break
         seen.add(positions)
         soonest = min([one.delay_s for one, _ in moves] + list(map(delay_of, switchings)))
-        for switching in switchings:
-            if delay_of(switching) == soonest:
-                switch(feeder, switching)
+        due = [switching for switching in switchings if delay_of(switching) == soonest]
+        for switching in due:
+            switch(feeder, switching)
         for one, steps in moves:
             if one.delay_s == soonest:
                 count = min(max(int(MOVE_SHARE * abs(steps)), 1), one.most_steps)
                 moved = tap_of(feeder, one) + (count if steps > 0 else -count) * one.tap_step
                 winding = feeder.transformers[one.transformer].windings[one.tap_winding]
                 winding.tap = min(max(moved, one.tap_range[0]), one.tap_range[1])
-        changes_more_than_taps = feeder.voltage_controls or soonest in map(delay_of, switchings)
-        if changes_more_than_taps or (senses_to_earth and flows.has_floating_nodes):
-            flows = None
+        if due or feeder.voltage_controls or (senses_to_earth and flows.has_floating_nodes):
+            flows = None  # The equations must be built again.
     by_transformer = {one.transformer: one for one in feeder.regulators}
     feeder.taps = [
         Tap(feeder.transformers[row].id, round((tap_of(feeder, one) - 1) / one.tap_step), tap_of(feeder, one))
