@@ -46,9 +46,10 @@ def tables_with_horizon(feeder: Feeder, findings: Findings) -> tuple[Tables, dic
     if horizon.keys().isdisjoint(_SERIES):  # A horizon has its length from its series, so it needs one.
         horizon["sources"] = [{"id": tables["sources"][0]["id"], "vm_pu": [None] * len(periods)}]
     _warn_of_curves(periods, findings)
-    later = {notice.message: notice.code for one in periods[1:] for notice in one.warnings}
-    for message, code in later.items():
-        findings.warn(code, f"In a later period: {message}")
+    later = {notice.message: notice for one in periods[1:] for notice in one.warnings}
+    findings.warnings += [
+        one.model_copy(update={"message": f"In a later period: {text}"}) for text, one in later.items()
+    ]
     return tables, horizon
 
 
