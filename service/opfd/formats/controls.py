@@ -53,7 +53,8 @@ def bank_warnings(network: Grid, snapshot: dict[str, Any]) -> list[Notice]:
     notices = []
     if isinstance(network, Feeder) and network.capacitor_controls:
         names = name_some([network.lines[one.line].id for one in network.capacitor_controls])
-        message = f"A snapshot has no capacitor controls. These banks keep the step at which they settled: {names}."
+        what = "follow the horizon" if network.horizon else "keep the step at which they settled"
+        message = f"A snapshot has no capacitor controls. These banks {what}: {names}."
         notices.append(Notice(code="regulators_fixed", message=message))
     stepped = {shunt["id"] for shunt in snapshot.get("shunts", ()) if "steps" in shunt}
     if lost := network.uneven_banks + [bank.id for bank in network.held_banks if bank.id not in stepped]:
