@@ -22,6 +22,7 @@ from opfd.formats.text.spreadsheet import CsvFile
 from opfd.grid.model import Grid
 from opfd.grid.readings import METER_FIELDS
 from opfd.schemas.options import ReadOptions
+from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 from opfd.wording import written
 
@@ -58,6 +59,10 @@ def convert(body: bytes, options: ReadOptions, beside: Beside | None) -> tuple[d
 
 def _join(body: bytes, options: ReadOptions, beside: Beside) -> _Joined:
     """Convert the grid to a snapshot, give it the horizon, and then apply the readings as a later post."""
+    if "horizon" in beside and options.shapes != "ignored":
+        raise InputError(
+            422, f"shapes={options.shapes} and the table each give a whole horizon. Leave out one of them."
+        )
     body, warnings, post = unpack(body), list[Notice](), dict[str, Any]()
     if (found := load.choose_format(body, options)) != "snapshot":
         document, warnings = load.convert(body, options)

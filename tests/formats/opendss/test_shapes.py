@@ -273,6 +273,12 @@ def test_options_that_cannot_work_are_refused():
     assert "use start_h" in raised.value.faults[0].message
 
 
+def test_a_table_does_not_silently_replace_the_shapes(tmp_path, capsys):
+    (tmp_path / "day.csv").write_text("time,load.far.p_kw\n2027-06-21T00:00Z,1\n2027-06-21T01:00Z,2\n")
+    assert main(["convert", str(EXAMPLE), "--shapes=daily", f"--horizon={tmp_path / 'day.csv'}"]) != 0
+    assert "each give a whole horizon" in capsys.readouterr().err
+
+
 def test_many_shapes_may_share_one_large_table():
     chance = random.Random(0)
     table = "\n".join(",".join(f"{chance.random():.9f}" for _ in range(60)) for _ in range(200))
