@@ -67,7 +67,7 @@ def test_samples_of_random_grids(seed):
 
 def test_a_corner_that_steep_curves_hide_from_the_search_stays_within_the_manuals_figure():
     status, worst = judge_envelopes(15)
-    assert (status, worst < 3e-3) == ("optimal", True)
+    assert (status, worst < 1e-3) == ("optimal", True)
 
 
 def test_samples_of_a_day_in_a_town_whose_periods_start_from_each_other():

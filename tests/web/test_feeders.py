@@ -98,7 +98,7 @@ def test_the_master_the_band_and_the_taps_can_be_chosen_and_the_job_keeps_them(p
 
     choose_file(page, streets())
     expect(page.locator(".title")).to_contain_text("Snapshot of 11 buses")
-    expect(page.locator("#options").locator("input:visible, select:visible")).to_have_count(3)
+    expect(page.locator("#options").locator("input:visible, select:visible")).to_have_count(4)
 
 
 def test_the_four_wire_village_opens_in_both_forms_and_as_a_stored_network(page, service, http):
