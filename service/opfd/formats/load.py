@@ -9,6 +9,7 @@ from opfd.formats.snapshot.writer.document import write_snapshot
 from opfd.formats.text.packing import unpack
 from opfd.grid.balanced.network import Network
 from opfd.grid.model import Grid
+from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
@@ -21,8 +22,8 @@ def load_network(body: bytes, options: ReadOptions) -> Grid:
     network.warnings += (
         tap_warnings(network, options) + switch_warnings(network, options) + control_warnings(network, options)
     )
-    if isinstance(network, Network):
-        for name, bounds in (("v_min_pu", network.buses.v_min), ("v_max_pu", network.buses.v_max)):
+    if isinstance(balanced := _origin(network), Network):
+        for name, bounds in (("v_min_pu", balanced.buses.v_min), ("v_max_pu", balanced.buses.v_max)):
             if (value := getattr(options, name)) is not None and value not in bounds:
                 message = f"{name} has no effect: the file sets that limit for every bus."
                 network.warnings.append(Notice(code="ignored_option", message=message))
@@ -35,7 +36,12 @@ def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Not
     if network.format == "snapshot":
         raise InputError(422, "This is a snapshot already. Give a MATPOWER, pandapower or OpenDSS file.")
     document, warnings = write_snapshot(network)
-    return document, warnings + bank_warnings(network, document)
+    return document, warnings + bank_warnings(_origin(network), document)
+
+
+def _origin(grid: Grid) -> Grid:
+    """Return the balanced grid that a feeder was derived from, or else the grid itself."""
+    return (grid.positive_sequence if isinstance(grid, Feeder) else None) or grid
 
 
 def choose_format(body: bytes, options: ReadOptions) -> str:

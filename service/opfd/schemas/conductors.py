@@ -20,6 +20,7 @@ Node = Annotated[int, Field(ge=0, le=MAX_NODE)]
 Pair = Annotated[list[Node], Field(min_length=2, max_length=2)]
 Conductor = Annotated[int, Field(ge=1, le=MAX_CONDUCTORS)]
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+Impedance = Annotated[list[Number], Field(min_length=2, max_length=2)]
 Matrix = list[Annotated[list[Number], Field(min_length=1, max_length=MAX_CONDUCTORS)]]
 
 Phases = Literal["a", "b", "c", "ab", "bc", "ca", "abc"]
@@ -147,6 +148,14 @@ class TransformerConductors(ByConductor):
         [2.04],
         "%",
         max_length=MAX_WINDINGS * (MAX_WINDINGS - 1) // 2,
+    )
+    z0_percent: list[Impedance] | None = _list(
+        "The zero sequence as a T circuit, on the base `sn_kva`: [R, X] of the high-voltage leg, of the low-voltage "
+        "leg, and optionally of the magnetising branch. With it, `vector_group` may be any, and needs no clock number.",
+        [[1.1, 3.4], [0.1, 0.4], [0, 40]],
+        "%",
+        min_length=2,
+        max_length=3,
     )
     earthing_ppm: float | None = number(
         "The size of a reactor from each coil to earth, in millionths of `sn_kva`. It keeps an unearthed winding from "

@@ -343,8 +343,15 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Nothing, unless its voltage is far from 1 pu.",
         ),
         "phases_summed": Explanation(
-            "An asymmetric load or sgen counts as the sum of its phases, because the solve is balanced.",
-            "To study the phases, use an unbalanced snapshot.",
+            "The limits are not checked by phase. The net lacks zero-sequence data or has an element without a model "
+            "by phase, so each asymmetric load or sgen counts as the sum of its phases.",
+            "Add the data or replace the elements that the message names. Until then, one phase may be far beyond a "
+            "limit that the result keeps.",
+        ),
+        "zero_sequence_assumed": Explanation(
+            "In a net that is solved by phase, an element out of service lacks zero-sequence data, or the zero "
+            "sequence of a Yzn transformer depends on the net's `sn_mva`, as it does in `runpp_3ph`.",
+            "Add the data before you put the element in service. For a Yzn, set the net's `sn_mva` to 1.",
         ),
         "cost_sign": Explanation(
             "The cost of a load, storage or dcline has the sign that `runopp` gives it, which may be the opposite of "
@@ -470,7 +477,8 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Look for the element in its new table.",
         ),
         "voltage_held": Explanation(
-            "A reference bus whose voltage was free is now held at the generator's setpoint.",
+            "A reference bus whose voltage was free is now held at the generator's setpoint. The same happens to a "
+            "controllable ext_grid in a solve by phase.",
             "Check the source's `vm_pu`.",
         ),
         "level_assumed": Explanation(
@@ -492,8 +500,8 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
         ),
         "tap_held": Explanation(
             "With `taps=optimised`, a tap stays fixed if it shifts the phase, follows a table, is a second tap "
-            "changer or is at a star point.",
-            "To optimise that tap, solve the original file.",
+            "changer or is at a star point. A solve by phase holds a tap that changes the shift or the impedance.",
+            "After a conversion, solve the original file to optimise that tap.",
         ),
         "constant_cost": Explanation(
             "Constant costs are left out. This changes the welfare, but not the setpoints.",

@@ -3,6 +3,7 @@
 import numpy as np
 
 from opfd.arrays import Complexes, Flags
+from opfd.formats.pandapower.asymmetric import TABLES, are_controlled, read_parts
 from opfd.formats.pandapower.draft import Draft, look_up, select
 from opfd.formats.pandapower.frame import Frame
 from opfd.formats.pandapower.injections import dispatched, power_ranges, set_power
@@ -20,10 +21,10 @@ def read_demand(draft: Draft) -> Demand:
     for ward in (net["ward"], net["xward"]):
         _add(draft, draft.loads, ward, _kva(ward, "ps_mw", "qs_mvar"))
         _add(draft, draft.details.shunts, ward, _kva(ward, "pz_mw", "qz_mvar"))
-    for frame, sign in ((net["asymmetric_load"], 1), (net["asymmetric_sgen"], -1)):
-        power = np.sum([_kva(frame, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"], axis=0)
-        _add(draft, draft.loads, frame, sign * power * frame.numbers("scaling", 1.0))
-        frame.warn("phases_summed", "The solve is balanced, so it takes the sum of the phases of", frame.in_service)
+    drawing, sgens = (read_parts(draft, net[name]) for name in TABLES)
+    draft.loads.append(Demand(drawing.ids, drawing.bus, drawing.in_service, drawing.kva))
+    fixed = ~are_controlled(draft, sgens)
+    draft.loads.append(Demand(select(sgens.ids, fixed), sgens.bus[fixed], sgens.in_service[fixed], -sgens.kva[fixed]))
     _add(draft, draft.details.shunts, net["shunt"], _shunt_power(draft, net["shunt"]))
 
     loads, count = Demand.joined(draft.loads), len(draft.buses.load)
@@ -48,8 +49,9 @@ def _loads(draft: Draft, load: Frame) -> None:
     power = set_power(load, fixed)
     impedance, current = _share(load, "z"), _share(load, "i")
     varies = (impedance != 0) | (current != 0)
-    if not draft.options.voltage_depend_loads:
-        load.warn("constant_power", f"{draft.options.origin}, the power does not vary with the voltage for", varies)
+    if draft.by_phase or not draft.options.voltage_depend_loads:
+        origin = "As in runpp_3ph" if draft.by_phase else draft.options.origin
+        load.warn("constant_power", f"{origin}, the power does not vary with the voltage for", varies)
     elif varies.any():
         # V ≈ (1 + V²) / 2, with an error of (V − 1)² / 2.
         message = "The constant-current share is taken as half constant power, half constant impedance, for"

@@ -27,8 +27,8 @@ Rows = TypeVar("Rows", Branches, Buses, Injections)
 class Draft:
     """A pandapower network while it is being converted."""
 
-    def __init__(self, net: Net, options: ReadOptions) -> None:
-        self.net = net
+    def __init__(self, net: Net, options: ReadOptions, *, by_phase: bool = False) -> None:
+        self.net, self.by_phase = net, by_phase
         self.control_sgens = options.control == "sgens"
         self.optimises_taps = options.optimises_taps
         self.optimises_switches = options.switches == "optimised"
@@ -39,7 +39,7 @@ class Draft:
         self.following = np.zeros(len(net["sgen"]), np.bool_)  # the sgens that are devices only for their controller
         self._bus_rows: dict[tuple[str, str], Indices] = {}
         # A file with nothing to dispatch is read as `runpp` reads it, and any other as `runopp` does.
-        self.is_power_flow = not (self._has_controllables() or self._has_priced_exchange())
+        self.is_power_flow = not (self._has_controllables() or self.has_priced_exchange())
         # With goal=state such a file keeps its devices, but the rest of the model is that of `runpp`.
         self.follows_runpp = self.is_power_flow or (isinstance(options, Options) and options.goal == "state")
         self.options = options_of_runpp(net) if self.follows_runpp else options_of_runopp(net)
@@ -48,7 +48,7 @@ class Draft:
         kinds = ("ext_grid", "gen", "load", "storage", *(() if self.control_sgens else ("sgen",)))
         return any((controllable(self.net[kind]) & self.place(self.net[kind])[1]).any() for kind in kinds)
 
-    def _has_priced_exchange(self) -> bool:
+    def has_priced_exchange(self) -> bool:
         """Tell whether the file means its ext_grids or dclines to be dispatched.
 
         `runopp` dispatches them even if they are not marked as controllable. A cost shows that this is intended.

@@ -2,12 +2,19 @@
 
 import re
 
+import numpy as np
+
 from opfd.formats.declaration import Format
+from opfd.formats.pandapower.asymmetric import asymmetric_ids
+from opfd.formats.pandapower.draft import Draft
 from opfd.formats.pandapower.net import Net
-from opfd.formats.pandapower.to_network import network_from_net
+from opfd.formats.pandapower.obstacles import NotByPhaseError
+from opfd.formats.pandapower.to_feeder import to_feeder
+from opfd.formats.pandapower.to_network import read_network
 from opfd.formats.text.json.parse import parse_json
-from opfd.grid.balanced.network import Network
+from opfd.grid.model import Grid
 from opfd.schemas.options import ReadOptions
+from opfd.wording import name_some
 
 # pandapower wraps the network in a tagged object. Up to early 2.x it wrote the tables at the top, at first untagged.
 _BEGINNING = re.compile(
@@ -16,9 +23,23 @@ _BEGINNING = re.compile(
 )
 
 
-def read(body: bytes, options: ReadOptions) -> Network:
-    """Read what `pandapower.to_json` writes. Raises InputError."""
-    return network_from_net(Net(parse_json(body, allow_nan=True)), options)
+@np.errstate(all="ignore")
+def read(body: bytes, options: ReadOptions) -> Grid:
+    """Read what `pandapower.to_json` writes, by phase if it has asymmetric elements. Raises InputError."""
+    document = parse_json(body, allow_nan=True)
+    net = Net(document)
+    if uneven := asymmetric_ids(net):
+        draft = Draft(net, options, by_phase=True)
+        try:
+            return to_feeder(draft, read_network(draft, options))
+        except NotByPhaseError as reasons:
+            net = Net(document)
+            message = (
+                "The limits are not checked by phase, so one phase may be far beyond a limit that this result keeps. "
+                f"The solve is balanced, and takes the sum of the phases of {name_some(uneven, bare=True)}. {reasons}"
+            )
+            net.findings.warn("phases_summed", message)
+    return read_network(Draft(net, options), options)
 
 
 FORMAT = Format(

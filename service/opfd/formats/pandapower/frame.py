@@ -67,6 +67,11 @@ class Frame:
             self.refuse(empty, column, "it needs a number.")
         return np.where(wrong, 1.0, np.where(empty, 1.0 if default is None else default, values))
 
+    def known(self, column: str) -> Floats:
+        """Return a column that a solve can do without, with NaN for every cell that is not a usable number."""
+        values = np.array([to_float(cell) for cell in self.cells(column)], np.float64)
+        return np.where(np.abs(values) < LARGEST, values, np.nan)
+
     def complex(self, real: str, imaginary: str, default: float | None = None) -> NDArray[np.complex128]:
         return np.asarray(self.numbers(real, default) + 1j * self.numbers(imaginary, default), np.complex128)
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.formats.pandapower.asymmetric import are_controlled, read_parts
 from opfd.formats.pandapower.branches import plain_branches
 from opfd.formats.pandapower.characteristics import evaluate
-from opfd.formats.pandapower.draft import Draft, controllable, select
+from opfd.formats.pandapower.draft import Draft, concatenate, controllable, select
 from opfd.formats.pandapower.frame import Frame, to_float
 from opfd.grid.balanced.network import Branches
 from opfd.grid.injections import Injections
@@ -14,6 +15,7 @@ _POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _CURVE_TABLES = ("q_capability_characteristic", "q_capability_curve_characteristic")  # the second in 3.0
 # The same as the defaults of a snapshot's device.
 _FAIR_OFFSET, _CONVERTER_LOSS = 0.01, 0.01
+_CONSUMING = "These sgens consume power, so they are not controlled"
 
 
 def dispatched(draft: Draft, frame: Frame) -> Flags:
@@ -102,25 +104,39 @@ def read_flexible(draft: Draft, name: str) -> Injections:
 
 
 def read_sgens_as_pv(draft: Draft) -> Injections:
-    """Return the sgens as PV devices.
+    """Return the sgens, and then the asymmetric sgens, as PV devices.
 
     An sgen's power in the file is its available power, and its rating is at least that.
     """
     sgen = draft.net["sgen"]
     (bus, on), chosen = draft.place(sgen), dispatched(draft, sgen)
-    sgen.warn("not_controllable", "These sgens consume power, so they are not controlled", on & ~chosen)
+    sgen.warn("not_controllable", _CONSUMING, on & ~chosen)
     output = set_power(sgen, on)
-    available = output.real
-    rating = np.maximum(1e3 * sgen.numbers("sn_mva", 0.0), available)
+    rating = np.maximum(1e3 * sgen.numbers("sn_mva", 0.0), output.real)
     q_range = power_ranges(draft, sgen, on & chosen)[1]
     outside = (q_range[:, 0] > rating) | (q_range[:, 1] < -rating)
     sgen.refuse(on & chosen & outside, "sn_mva", "its Q limits lie outside this rating.")
-    p_range = np.column_stack([np.zeros(len(sgen)), available])
-    devices = _rows(sgen, "pv", chosen, bus, on, p_range, q_range.clip(-rating[:, None], rating[:, None]))
-    devices.s_max = np.where(rating > 1e-9, rating, 1.0)[chosen]
+    balanced = _pv(select(sgen.ids, chosen), *(column[chosen] for column in (bus, on, output, rating, q_range)))
+
+    parts = read_parts(draft, draft.net["asymmetric_sgen"])
+    chosen = are_controlled(draft, parts)
+    draft.net.findings.warn_rows("not_controllable", _CONSUMING, parts.ids, parts.in_service & ~chosen)
+    rating = np.maximum(parts.rating, parts.kva.real)
+    columns = parts.bus, parts.in_service, parts.kva, rating, np.column_stack([-rating, rating])
+    return concatenate([balanced, _pv(select(parts.ids, chosen), *(column[chosen] for column in columns))])
+
+
+def _pv(ids: list[str], bus: Indices, on: Flags, output: Complexes, rating: Floats, q_range: Floats) -> Injections:
+    """Return PV devices with the defaults of a snapshot, whose available power is that of `output`."""
+    devices = Injections.unlimited(ids, ["pv"] * len(ids), bus)
+    devices.in_service, devices.output = on, output
+    devices.p_range[:, 0], devices.p_range[:, 1] = 0.0, output.real
+    devices.q_range, devices.s_max = (
+        q_range.clip(-rating[:, None], rating[:, None]),
+        np.where(rating > 1e-9, rating, 1.0),
+    )
     devices.p_cost[:, 2] = devices.q_cost[:, 2] = _CONVERTER_LOSS / devices.s_max
     devices.fair_weight[:], devices.fair_offset[:] = 1.0, _FAIR_OFFSET
-    devices.output = output[chosen]
     return devices
 
 

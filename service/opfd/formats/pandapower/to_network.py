@@ -17,7 +17,6 @@ from opfd.formats.pandapower.injections import (
     read_sgens_as_pv,
     read_xwards,
 )
-from opfd.formats.pandapower.net import Net
 from opfd.formats.pandapower.reactive_limits import let_go_of_voltages
 from opfd.formats.pandapower.storage import read_stores
 from opfd.formats.pandapower.transformers import read_three_winding_transformers, read_transformers
@@ -30,9 +29,8 @@ from opfd.schemas.problem import Fault
 from opfd.solver.graph import components
 
 
-@np.errstate(all="ignore")
-def network_from_net(net: Net, options: ReadOptions) -> Network:
-    draft = Draft(net, options)
+def read_network(draft: Draft, options: ReadOptions) -> Network:
+    net = draft.net
     ext_grids, (gens, slack_gens) = read_ext_grids(draft), read_gens(draft)
     xwards, xward_branches = read_xwards(draft)
     sources = concatenate([ext_grids, slack_gens])
@@ -89,6 +87,8 @@ def network_from_net(net: Net, options: ReadOptions) -> Network:
         switchables=_with_rows(draft.switchables, branches),
     )
     compact(network)
+    if draft.by_phase:  # no gen holds a voltage then
+        return network
     if draft.is_power_flow and draft.options.enforce_q_lims and not draft.control_sgens:
         let_go_of_voltages(network, net.findings)
     elif draft.follows_runpp and draft.options.enforce_q_lims and not draft.is_power_flow:
@@ -131,7 +131,9 @@ def _references(draft: Draft, links: Indices) -> tuple[Indices, Floats]:
     further = np.ones(len(buses), np.bool_)
     further[np.unique(components(len(draft.buses.vn_kv), links)[buses], return_index=True)[1]] = False
     message = "As in runopp, an island has one angle reference, so the angle is free at bus"
-    if draft.is_power_flow:
+    if draft.by_phase:
+        message = "As in runpp_3ph, every ext_grid holds its angle, so the angle is held also at bus"
+    elif draft.is_power_flow:
         message = "No ext_grid has a cost, so as in runpp none is dispatched, and the angle is held also at bus"
     elif draft.follows_runpp:
         message = "As in runpp, every slack holds its angle, so the angle is held also at bus"

@@ -156,7 +156,7 @@ def _branches(draft: Draft, trafo: Frame, windings: _Windings, derating: Floats,
     # pandapower reports the loading on the rated current, but limits the current at the buses' nominal voltage.
     branches.rating = (windings.kva * derating)[:, None] / level
     branches.limit = loading_limit(draft, trafo, windings.kva * derating)
-    plates = map(Nameplate, windings.kva.tolist(), level[:, 1].tolist())
+    plates = map(Nameplate, windings.kva.tolist(), level[:, 1].tolist(), abs(windings.tap[:, 1]).tolist())
     details.nameplates.update(zip(windings.ids, plates, strict=True))
     return branches
 

@@ -12,6 +12,7 @@ class Nameplate(NamedTuple):
 
     kva: float
     lv_level: float  # the rated voltage of the low-voltage side, in pu of its bus
+    lv_tap: float = 1.0  # the factor by which all tap changers together change that voltage
     tap_side: str = "hv"
     tap_pos: float = 0.0
     tap_step_percent: float = 0.0

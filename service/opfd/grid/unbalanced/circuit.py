@@ -106,7 +106,8 @@ def build_circuit(feeder: Feeder) -> Circuit:
     for rows in _alike({row: len(line.ends[0].nodes) for row, line in lines.items()}):
         draft.add_lines(rows, [lines[row] for row in rows])
     working = {row: one for row, one in enumerate(feeder.transformers) if one.in_service}
-    for rows in _alike({row: (len(one.windings), len(one.windings[0].coils)) for row, one in working.items()}):
+    shapes = {row: (len(one.windings), len(one.windings[0].coils), one.sections) for row, one in working.items()}
+    for rows in _alike(shapes):
         draft.add_transformers(feeder, rows)
     return draft.finished(Drives(*map(np.concatenate, zip(*drives, strict=True))), _most_va(feeder))
 
@@ -182,10 +183,10 @@ class _Draft:
         self.paths.append(pairs.reshape(-1, 2))
         self.wires.append(pairs[(bus[:, 0] != bus[:, 1]) | (number[:, :count] == number[:, count:]).all(axis=1)])
 
-        limit = np.array([line.i_max_a for line in lines])
+        limit, rated = np.array([(line.i_max_a, line.rated_a or line.i_max_a) for line in lines]).T
         impedance = np.array([line.impedance for line in lines], np.complex128)
         poles = self._new_poles(
-            np.array(rows)[:, None], np.repeat((0, 1), count), number, points, *[limit[:, None]] * 2
+            np.array(rows)[:, None], np.repeat((0, 1), count), number, points, limit[:, None], rated[:, None]
         )
         is_ideal = (abs(impedance) < NO_IMPEDANCE).all(axis=(1, 2))
         admittance = np.linalg.inv(impedance[~is_ideal]).astype(np.complex128)
@@ -201,7 +202,7 @@ class _Draft:
         return points
 
     def add_transformers(self, feeder: Feeder, rows: list[int]) -> None:
-        """Add transformers that all have the same numbers of windings and limbs.
+        """Add transformers that all have the same numbers of windings, limbs and sections.
 
         The coils of a winding that meet at a node share a pole.
         """
@@ -219,9 +220,10 @@ class _Draft:
         element, side = len(feeder.lines) + np.array(rows)[winding[first] // windings], winding[first] % windings
         limits = (np.where(begins, column.T.ravel()[winding[first]], np.inf) for column in amperes)
         poles = self._new_poles(element, side, number.ravel()[first], points.ravel()[first], *limits)[pole]
-        by_limb = poles.reshape(number.shape).swapaxes(1, 2).reshape(count * limbs, -1)
+        parts = transformers[0].sections
+        by_part = poles.reshape(number.shape).swapaxes(1, 2).reshape(count * parts, -1)
         for (drop, admittance), is_series in zip(limb_primitives(transformers), (True, False), strict=True):
-            self.sections.append((by_limb, Primitive(drop.repeat(limbs, 0), admittance.repeat(limbs, 0)), is_series))
+            self.sections.append((by_part, Primitive(drop.repeat(parts, 0), admittance.repeat(parts, 0)), is_series))
 
     def _new_poles(self, *columns: Any) -> Indices:
         """Add poles with these columns, which are broadcast together, and return their indices."""

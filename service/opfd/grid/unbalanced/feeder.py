@@ -19,6 +19,7 @@ from opfd.grid.injections import Demand
 from opfd.grid.model import Change, Grid
 from opfd.grid.switching import Edges, Switchable
 from opfd.grid.unbalanced.capacitor_control import CapacitorControl
+from opfd.grid.unbalanced.sequence_circuits import SequenceCircuits
 
 EARTH = 0
 NO_BAND = (0.0, math.inf)
@@ -61,6 +62,7 @@ class Line:
     i_max_a: float = math.inf  # on every conductor, at both ends
     in_service: bool = True
     is_listed: bool = True  # whether a result has it under `lines`; a shunt or a snapshot's switch has no row
+    rated_a: float | None = None  # what counts as 100% loading, if that is not `i_max_a`
 
     @property
     def is_closed(self) -> bool:
@@ -110,7 +112,7 @@ class TapRange(NamedTuple):
 
 @dataclass(slots=True)
 class Transformer:
-    """A transformer with any number of windings on one or more limbs. The limbs are not coupled to each other."""
+    """A transformer with any number of windings on one or more limbs. Only `sequences` couples the limbs."""
 
     id: str
     windings: list[Winding]  # a result has the first as `hv` and the others together as `lv`
@@ -122,6 +124,12 @@ class Transformer:
     earth_ppm: float = 0.0  # of the rating: a reactance from each coil's ends to earth, so that no winding floats
     in_service: bool = True
     tap_range: TapRange | None = None  # as its file gives it, whether a regulator moves the tap or not
+    sequences: SequenceCircuits | None = None  # only with two windings on three limbs
+
+    @property
+    def sections(self) -> int:
+        """The number of equal parts that are not coupled to each other."""
+        return 1 if self.sequences else len(self.windings[0].coils)
 
     def at_tap(self, winding: int, tap: float) -> "Transformer":
         """Return a copy in which one winding has this tap."""
@@ -227,6 +235,8 @@ class Feeder(Grid):
     regulators: list[Regulator] = field(default_factory=list)
     capacitor_controls: list[CapacitorControl] = field(default_factory=list)
     voltage_controls: list[VoltageControl] = field(default_factory=list)
+    # The balanced grid that this feeder was derived from, if any. A conversion to a snapshot starts from it.
+    positive_sequence: Grid | None = None
     # The latest results of `_lines_with`, each after its lines and settings. All copies of a feeder share this list.
     set_lines: list[tuple[list[Line], list[Any], list[Line]]] = field(default_factory=list, repr=False, compare=False)
 

@@ -19,7 +19,8 @@ def metering(equations: Equations) -> Metering:
     bands = [
         of_customers.get(row, NO_BAND) if bus.band == NO_BAND else bus.band for row, bus in enumerate(feeder.buses)
     ]
-    rating = [(line.i_max_a, line.i_max_a) for line in feeder.lines] + list(map(_rated_amperes, feeder.transformers))
+    rating = [(line.rated_a or line.i_max_a, line.rated_a or line.i_max_a) for line in feeder.lines]
+    rating += map(_rated_amperes, feeder.transformers)
     buses = [(line.ends[0].bus, line.ends[1].bus) for line in feeder.lines]
     buses += [(one.windings[0].bus, one.windings[1].bus) for one in feeder.transformers]
 

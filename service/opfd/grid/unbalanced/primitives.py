@@ -13,6 +13,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Floats
 from opfd.grid.unbalanced.feeder import Transformer
+from opfd.grid.unbalanced.sequence_circuits import SequenceCircuits, phase_matrix
 
 
 class Primitive(NamedTuple):
@@ -37,6 +38,7 @@ def limb_primitives(transformers: list[Transformer]) -> tuple[Primitive, Primiti
 
     The transformers must all have the same number of windings. A limb's terminals are the two ends of its coil in each
     winding, in turn. The leakage's drops are each further coil's voltage minus the first's, referred to the first.
+    For transformers with sequence circuits, the primitives are those of all three limbs, one limb after the other.
     """
     count, windings = len(transformers), len(transformers[0].windings)
     rated, tap, r = np.array([[(1e3 * w.kv, w.tap, w.r_percent) for w in one.windings] for one in transformers]).T
@@ -60,8 +62,27 @@ def limb_primitives(transformers: list[Transformer]) -> tuple[Primitive, Primiti
 
     per_volt = np.kron(np.eye(windings), (1.0, -1.0)) * (volts[:, :1] / volts)[..., None]
     siemens = (va / volts[:, 0] ** 2)[:, None, None]
-    leakage = Primitive(per_volt[:, 1:] - per_volt[:, :1], np.linalg.inv(impedance) * siemens)
-    shunts = Primitive(per_volt, across[..., None] * np.eye(windings) * siemens).matrix()
+    leakage, shunts = np.linalg.inv(impedance), across[..., None] * np.eye(windings)
+    drop = per_volt[:, 1:] - per_volt[:, :1]
     earthing = np.array([one.earth_ppm for one in transformers])[:, None] * 1e-6 * va[:, None] / rated**2 / 2
-    shunts -= 1j * earthing.repeat(2, axis=1)[..., None] * np.eye(2 * windings)
-    return leakage, Primitive(np.broadcast_to(np.eye(2 * windings), shunts.shape), shunts)
+    if circuits := [one.sequences for one in transformers if one.sequences]:
+        per_volt, earthing = np.kron(np.eye(3), per_volt), np.tile(earthing, 3)
+        drop, leakage, shunts = _coupled(circuits, per_volt, leakage[:, 0, 0], across)
+    to_earth = Primitive(per_volt, shunts * siemens).matrix()
+    to_earth -= 1j * earthing.repeat(2, axis=1)[..., None] * np.eye(to_earth.shape[1])
+    every_terminal = np.broadcast_to(np.eye(to_earth.shape[1]), to_earth.shape)
+    return Primitive(drop, leakage * siemens), Primitive(every_terminal, to_earth)
+
+
+def _coupled(
+    circuits: list[SequenceCircuits], coils: Floats, series: Complexes, across: Complexes
+) -> tuple[Floats, Complexes, Complexes]:
+    """Return the leakage's drops, their admittance, and the admittance across the coils, for three coupled limbs.
+
+    `coils` gives the six coil voltages from the terminals. `series` and `across` are the positive sequence's π, in pu.
+    """
+    zero, turn = np.array([one.zero_sequence() for one in circuits]), np.array([one.turn() for one in circuits])
+    shunts = np.zeros((len(circuits), 6, 6), np.complex128)
+    for side in (0, 1):
+        shunts[:, side::2, side::2] = phase_matrix(zero[:, 1 + side], across[:, side], across[:, side])
+    return coils[:, 1::2] - turn @ coils[:, ::2], phase_matrix(zero[:, 0], series, series), shunts

@@ -34,7 +34,7 @@ def tap_slopes(case: "FeederCase", positions: Indices, point: Solution) -> Float
                 for w, winding in enumerate(transformer.windings)
             ]
         )
-        side, bus, number = ends.reshape(len(ends), -1, 2, 3).swapaxes(0, 1).reshape(-1, 2 * len(ends), 3).T
+        side, bus, number = ends.reshape(len(ends), -1, 2, 3).swapaxes(0, 1).reshape(transformer.sections, -1, 3).T
         nodes = circuit.node_of(bus, number)
         taps = transformer.windings[one.winding].tap + DIFFERENCE_STEPS * by.real
         parts = limb_primitives([transformer.at_tap(one.winding, tap) for tap in taps.tolist()])

@@ -17,7 +17,7 @@ from opfd.grid.unbalanced.feeder import EARTH
 
 _IDLE_IF_BALANCED = {
     *("r0_ohm", "x0_ohm", "b0_us", "vector_group", "connection"),
-    *("unbalance_max_percent", "earthing_ohm", "earthing_ppm"),
+    *("unbalance_max_percent", "earthing_ohm", "earthing_ppm", "z0_percent"),
 }
 """The per-conductor fields that have no effect in a balanced grid. A balanced solve would lose any other."""
 

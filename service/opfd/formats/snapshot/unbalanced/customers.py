@@ -7,9 +7,9 @@ from opfd.formats.snapshot.unbalanced.conductors import Conductors
 from opfd.formats.snapshot.unbalanced.elements import NODE_OF, Element, MiswiredError, not_both, pairs
 from opfd.formats.snapshot.unbalanced.wiring import Place, Term
 from opfd.grid.unbalanced.feeder import LoadModel
+from opfd.grid.unbalanced.sequence_circuits import DELTA
 from opfd.wording import quoted
 
-DELTA = ((1, 2), (2, 3), (3, 1))
 CONSTANT = (Term(1.0, 1.0, LoadModel()),)
 
 _TERM = SNAPSHOT.fields["loads"].inner.fields["voltage_terms"].item

@@ -1,7 +1,6 @@
 """Transformers coil by coil, built from a vector group or from a list of windings."""
 
 import math
-import re
 from itertools import product
 from typing import NamedTuple
 
@@ -20,17 +19,17 @@ from opfd.formats.snapshot.unbalanced.elements import (
 )
 from opfd.grid.unbalanced.feeder import Pair, Transformer, Winding
 from opfd.grid.unbalanced.primitives import limb_primitives
+from opfd.grid.unbalanced.sequence_circuits import EARTHED, SequenceCircuits, parse_vector_group
 from opfd.wording import quoted
 
 _PHASES = (1, 2, 3)
-_GROUP = re.compile(r"(d|yn?|zn?)(d|yn?|zn?)(1[01]|0?[0-9])")
 _MODELLED_AS = {
     **{kinds: kinds for kinds in product(("d",), ("d", "y", "yn"))},
     **{kinds: kinds for kinds in (("y", "d"), ("yn", "d"), ("yn", "yn"))},
     ("y", "y"): ("d", "d"),  # equivalent at the terminals, and has no floating star points
     ("y", "zn"): ("d", "yn"),  # equivalent except that a zigzag has a lower zero-sequence impedance
 }
-_NAMEPLATE = ("vector_group", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent")
+_NAMEPLATE = ("vector_group", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "z0_percent")
 _WINDING = SNAPSHOT.fields["transformers"].inner.fields["windings"].item
 
 
@@ -38,6 +37,7 @@ class _Group(NamedTuple):
     hv: str  # d, y or yn
     lv: str
     clock: int
+    sequences: SequenceCircuits | None = None  # only with `z0_percent`
 
 
 def bring_transformer(conductors: Conductors, buses: Ids, why: str, transformer: Element) -> None:
@@ -51,7 +51,7 @@ def bring_transformer(conductors: Conductors, buses: Ids, why: str, transformer:
     for bus, kind in ((transformer["hv_bus"], group.hv), (transformer["lv_bus"], group.lv)):
         conductors.bring(bus, _PHASES)
         conductors.fed.add(bus)
-        if kind == "yn":
+        if kind in EARTHED:
             conductors.stars.add(bus)
 
 
@@ -63,7 +63,9 @@ def wire_transformer(conductors: Conductors, buses: Ids, inner: dict[int, int], 
         transformer["id"], [], kva, (), complex(iron, _other_side(no_load, iron)), earth_ppm=transformer["earthing_ppm"]
     )
     if transformer["windings"] is None:
-        made.windings, made.iron_winding = _nameplate_windings(conductors, inner, transformer), None
+        group = _vector_group(transformer, "")
+        made.windings, made.iron_winding = _nameplate_windings(conductors, inner, transformer, group), None
+        made.sequences = group.sequences
         made.x_percent = (_other_side(transformer["vk_percent"], transformer["vkr_percent"]),)
     else:
         made.windings, made.x_percent = _typed_windings(buses, transformer), tuple(transformer["x_percent"] or ())
@@ -88,41 +90,68 @@ def _vector_group(transformer: Element, why: str) -> _Group:
         )
     if (text := transformer["vector_group"]) is None:
         raise MiswiredError(f"vector_group is required. Give the nameplate's, such as Dyn11. {why}", "vector_group")
-    if not (parts := _GROUP.fullmatch(text.strip().lower())):
+    parts = parse_vector_group(text)
+    if parts and transformer["z0_percent"] is not None:
+        return _Group(*parts[:2], 0, _sequence_circuits(transformer, *parts))
+    if not parts or parts[2] is None:
         raise fault("Give the two windings and the clock number, such as Dyn11 or YNd5.")
-    if (kinds := _MODELLED_AS.get((parts[1], parts[2]))) is None:
+    if (kinds := _MODELLED_AS.get(parts[:2])) is None:
         raise fault(
             "Its zero-sequence impedance depends on the core or on a zigzag winding, and the nameplate does not give "
-            "it. Give windings instead, with a third winding in delta that has the measured reactance."
+            "it. Give z0_percent, or windings with a third winding in delta that has the measured reactance."
         )
-    group = _Group(*kinds, int(parts[3]))
+    group = _Group(*kinds, parts[2])
     if group.clock % 2 != (is_odd := kinds.count("d") == 1):
         raise fault(f"Such windings have an {'odd' if is_odd else 'even'} clock number.")
     if "d" not in kinds and group.clock % 4:
         raise fault("Of YNyn, only the clock numbers 0, 4 and 8 are modelled. Give windings instead.")
-    shift = transformer["shift_deg"]
-    if shift and abs(math.remainder(shift - 30 * group.clock, 360)) > 1e-6:
-        message = (
-            f"shift_deg is {shift:g}, but {quoted(text)} lags by {30 * group.clock}°. Correct one, or omit shift_deg."
-        )
-        raise MiswiredError(message, "shift_deg")
+    _check_shift(transformer, group.clock)
     return group
 
 
-def _nameplate_windings(conductors: Conductors, inner: dict[int, int], transformer: Element) -> list[Winding]:
+def _check_shift(transformer: Element, clock: int) -> None:
+    shift, text = transformer["shift_deg"], quoted(transformer["vector_group"])
+    if shift and abs(math.remainder(shift - 30 * clock, 360)) > 1e-6:
+        message = f"shift_deg is {shift:g}, but {text} lags by {30 * clock}°. Correct one, or omit shift_deg."
+        raise MiswiredError(message, "shift_deg")
+
+
+def _sequence_circuits(transformer: Element, hv: str, lv: str, clock: int | None) -> SequenceCircuits:
+    """Return the sequence circuits of a transformer with `z0_percent`. Raises MiswiredError."""
+    if clock is not None:
+        _check_shift(transformer, clock)
+    first, second, *magnetising = parts = [complex(*pair) for pair in transformer["z0_percent"]]
+    shift = transformer["shift_deg"] if clock is None else 30 * clock
+    circuits = SequenceCircuits((hv, lv), shift, (first, second), *magnetising)
+    if any(part.real < 0 for part in parts):
+        raise MiswiredError("z0_percent has a negative resistance. Give 0 or more.", "z0_percent")
+    if not circuits.is_usable():
+        message = (
+            "z0_percent gives an earthed winding a zero-sequence impedance of zero, or no path. Give its leg an "
+            "impedance, and add the magnetising branch if the other winding is an unearthed star or a zigzag."
+        )
+        raise MiswiredError(message, "z0_percent")
+    return circuits
+
+
+def _nameplate_windings(
+    conductors: Conductors, inner: dict[int, int], transformer: Element, group: _Group
+) -> list[Winding]:
     """Return the two windings, with their coils connected so that they give the vector group's phase shift.
 
     A delta coil leads its first phase by 30°, or by 210° if it is reversed. Moving on by one limb adds a lag of 120°.
+    Sequence circuits give the shift themselves, and take every unearthed winding as a delta.
     """
-    group = _vector_group(transformer, "")
-    lead = 30 * ((group.lv == "d") - (group.hv == "d"))
+    kinds, lead = (group.hv, group.lv), 30 * ((group.lv == "d") - (group.hv == "d"))
+    if group.sequences:
+        kinds, lead = ("yn" if group.hv in EARTHED else "d", "yn" if group.lv in EARTHED else "d"), 0
     onward, turned = next(
         (onward, turned)
         for onward, turned in product(range(3), (False, True))
         if (lead - 120 * onward + 180 * turned) % 360 == 30 * group.clock
     )
     windings = []
-    for side, kind in (("hv", group.hv), ("lv", group.lv)):
+    for side, kind in zip(("hv", "lv"), kinds, strict=True):
         bus, kv = transformer[f"{side}_bus"], transformer[f"vn_{side}_kv"]
         phases = _PHASES if side == "hv" else _PHASES[onward:] + _PHASES[:onward]
         coils: list[Pair]

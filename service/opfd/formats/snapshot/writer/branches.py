@@ -172,4 +172,4 @@ def _nameplate(writer: Writer, row: int) -> Nameplate:
         _UNRATED_KVA if np.isinf(branches.limit[row, 0]) else branches.limit[row, 0],
         1 / abs(branches.impedance[row, 0]),
     )
-    return Nameplate(kva, 1.0, "hv", float(np.sign(step)), abs(step))
+    return Nameplate(kva, 1.0, tap_pos=float(np.sign(step)), tap_step_percent=abs(step))

@@ -12,6 +12,7 @@ from opfd.formats.snapshot.writer.draft import Element, Writer, element
 from opfd.formats.snapshot.writer.feeder import feeder_tables
 from opfd.formats.snapshot.writer.horizon import tables_with_horizon
 from opfd.formats.snapshot.writer.injections import write_injections
+from opfd.formats.snapshot.writer.phases import add_phases
 from opfd.formats.text.findings import Findings
 from opfd.grid.balanced.network import Network
 from opfd.grid.injections import Demand
@@ -34,6 +35,9 @@ def write_snapshot(network: Grid) -> tuple[dict[str, Any], list[Notice]]:
     findings = Findings("The conversion to a snapshot")
     if not isinstance(network, Feeder):
         tables, horizon = _network_tables(network, findings), None
+    elif network.positive_sequence:
+        tables, horizon = _network_tables(network.positive_sequence, findings), None
+        add_phases(tables, network)
     elif network.horizon:
         tables, horizon = tables_with_horizon(network, findings)
     else:
