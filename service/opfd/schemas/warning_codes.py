@@ -518,7 +518,7 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
         ),
         "regulators_fixed": Explanation(
             "An OpenDSS regulator keeps the tap at which it settled, a bank with a `CapControl` keeps its step, or a "
-            "generator of model 3 keeps its reactive power.",
+            "generator of model 3, or a gen of a three-phase pandapower net, keeps its reactive power.",
             "Post `tap_pos`, or the generator's `q_kvar`, whenever it changes. Store a bank's new `step`.",
         ),
     },

@@ -10,7 +10,7 @@ from opfd.formats.pandapower import asymmetric
 from opfd.formats.pandapower.draft import Draft
 from opfd.formats.pandapower.obstacles import Obstacles
 from opfd.grid.balanced.network import Network
-from opfd.grid.unbalanced.feeder import NO_BAND, Connection, Feeder, Load, Pair
+from opfd.grid.unbalanced.feeder import Connection, Feeder, Load, Pair
 from opfd.grid.unbalanced.sequence_circuits import DELTA, EARTHED, WYE
 from opfd.solver.graph import components
 
@@ -20,7 +20,7 @@ def connect_customers(draft: Draft, network: Network, feeder: Feeder, obstacles:
 
     Where no star point is earthed, an element on three phases is put in delta, which draws the same balanced power.
     """
-    loads, devices = network.loads, network.devices
+    loads, devices = network.loads, feeder.devices
     ids, buses = loads.ids + devices.ids, np.concatenate((loads.bus, devices.bus))
     given, floats = _ports(draft), _unearthed(feeder)[buses]
     ports = [given.get(name, WYE) for name in ids]
@@ -30,7 +30,8 @@ def connect_customers(draft: Draft, network: Network, feeder: Feeder, obstacles:
     places = []
     for bus, own, is_floating in zip(buses.tolist(), ports, floats.tolist(), strict=True):
         own = DELTA if is_floating and own == WYE else own
-        places.append(Connection(bus, own, feeder.buses[bus].vn_kv / (math.sqrt(3) if own[0] in WYE else 1), NO_BAND))
+        kv = feeder.buses[bus].vn_kv / (math.sqrt(3) if own[0] in WYE else 1)
+        places.append(Connection(bus, own, kv, feeder.buses[bus].band))
     rows = zip(loads.ids, places, loads.power.tolist(), loads.in_service.tolist(), strict=False)
     feeder.loads = [Load(name, at, kva, in_service=on) for name, at, kva, on in rows]
     feeder.device_connections = places[len(loads.ids) :]

@@ -37,6 +37,7 @@ class Draft:
         self.buses = _buses(net, options.band_or(*_USUAL_BAND if self.control_sgens else _OPEN_BAND))
         self.details, self.loads = Details(), list[Demand]()
         self.following = np.zeros(len(net["sgen"]), np.bool_)  # the sgens that are devices only for their controller
+        self.regulating = Injections.unlimited([], [], np.zeros(0, np.int64))  # the gens that are the first `loads`
         self._bus_rows: dict[tuple[str, str], Indices] = {}
         # A file with nothing to dispatch is read as `runpp` reads it, and any other as `runopp` does.
         self.is_power_flow = not (self._has_controllables() or self.has_priced_exchange())

@@ -9,7 +9,7 @@ from opfd.formats.pandapower.characteristics import evaluate
 from opfd.formats.pandapower.draft import Draft, concatenate, controllable, select
 from opfd.formats.pandapower.frame import Frame, to_float
 from opfd.grid.balanced.network import Branches
-from opfd.grid.injections import Injections
+from opfd.grid.injections import Demand, Injections
 
 _POWER_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _CURVE_TABLES = ("q_capability_characteristic", "q_capability_curve_characteristic")  # the second in 3.0
@@ -58,7 +58,10 @@ def read_ext_grids(draft: Draft) -> Injections:
 
 
 def read_gens(draft: Draft) -> tuple[Injections, Injections]:
-    """Return the gens as devices and as sources. A gen is a source only if it is the slack of a power flow."""
+    """Return the gens as devices and as sources. A gen is a source only if it is the slack of a power flow.
+
+    In a solve by phase, a gen that holds its voltage is neither, and is added to `draft.regulating`.
+    """
     gen = draft.net["gen"]
     (bus, on), free = draft.place(gen), controllable(gen)
     _require_limits(gen, on & free)
@@ -85,9 +88,16 @@ def read_gens(draft: Draft) -> tuple[Injections, Injections]:
             power = unscaled
         _narrow_bands(draft, gen, bus, on & free)
     p_range = np.where((free | balances)[:, None], p_range, power[:, None])
-    devices = _rows(gen, "generator", ~balances, bus, on, p_range, q_range)
-    devices.output, devices.vm_set = output[~balances], _set_voltages(gen, "vm_pu")[~balances]
-    return devices, _rows(gen, "source", balances, bus, on, p_range, q_range)
+
+    def generators(chosen: Flags) -> Injections:
+        rows = _rows(gen, "generator", chosen, bus, on, p_range, q_range)
+        rows.output, rows.vm_set = output[chosen], _set_voltages(gen, "vm_pu")[chosen]
+        return rows
+
+    regulates = draft.by_phase & ~balances & (~free | draft.follows_runpp)
+    draft.regulating = generators(regulates)
+    draft.loads.append(Demand(draft.regulating.ids, bus[regulates], on[regulates], -power[regulates].astype(complex)))
+    return generators(~balances & ~regulates), _rows(gen, "source", balances, bus, on, p_range, q_range)
 
 
 def read_flexible(draft: Draft, name: str) -> Injections:
@@ -116,25 +126,23 @@ def read_sgens_as_pv(draft: Draft) -> Injections:
     q_range = power_ranges(draft, sgen, on & chosen)[1]
     outside = (q_range[:, 0] > rating) | (q_range[:, 1] < -rating)
     sgen.refuse(on & chosen & outside, "sn_mva", "its Q limits lie outside this rating.")
-    balanced = _pv(select(sgen.ids, chosen), *(column[chosen] for column in (bus, on, output, rating, q_range)))
+    balanced = _pv(select(sgen.ids, chosen), bus[chosen], on[chosen], output[chosen], rating[chosen])
+    balanced.q_range = q_range[chosen].clip(*balanced.q_range.T[..., None])
 
     parts = read_parts(draft, draft.net["asymmetric_sgen"])
     chosen = are_controlled(draft, parts)
     draft.net.findings.warn_rows("not_controllable", _CONSUMING, parts.ids, parts.in_service & ~chosen)
-    rating = np.maximum(parts.rating, parts.kva.real)
-    columns = parts.bus, parts.in_service, parts.kva, rating, np.column_stack([-rating, rating])
-    return concatenate([balanced, _pv(select(parts.ids, chosen), *(column[chosen] for column in columns))])
+    output, rating = parts.kva[chosen], np.maximum(parts.rating, parts.kva.real)[chosen]
+    uneven = _pv(select(parts.ids, chosen), parts.bus[chosen], parts.in_service[chosen], output, rating)
+    return concatenate([balanced, uneven])
 
 
-def _pv(ids: list[str], bus: Indices, on: Flags, output: Complexes, rating: Floats, q_range: Floats) -> Injections:
+def _pv(ids: list[str], bus: Indices, on: Flags, output: Complexes, rating: Floats) -> Injections:
     """Return PV devices with the defaults of a snapshot, whose available power is that of `output`."""
     devices = Injections.unlimited(ids, ["pv"] * len(ids), bus)
     devices.in_service, devices.output = on, output
     devices.p_range[:, 0], devices.p_range[:, 1] = 0.0, output.real
-    devices.q_range, devices.s_max = (
-        q_range.clip(-rating[:, None], rating[:, None]),
-        np.where(rating > 1e-9, rating, 1.0),
-    )
+    devices.q_range, devices.s_max = np.column_stack([-rating, rating]), np.where(rating > 1e-9, rating, 1.0)
     devices.p_cost[:, 2] = devices.q_cost[:, 2] = _CONVERTER_LOSS / devices.s_max
     devices.fair_weight[:], devices.fair_offset[:] = 1.0, _FAIR_OFFSET
     return devices

@@ -7,7 +7,12 @@ import numpy as np
 from opfd.arrays import Flags
 from opfd.formats.pandapower.draft import Draft, select
 from opfd.grid.balanced.network import Network
+from opfd.grid.unbalanced.feeder import Feeder
+from opfd.grid.unbalanced.no_load import no_load_kv
 from opfd.wording import name_some
+
+_SAME_LEVEL = 1e-6
+_TRANSMISSION_KV, _MOST_AT_NO_LOAD_PU = 100, 1.15
 
 
 class NotByPhaseError(Exception):
@@ -40,28 +45,43 @@ class Obstacles:
 
 def find_obstacles(draft: Draft, network: Network) -> Obstacles:
     """Return the obstacles that the balanced model shows: the elements that have no model by phase."""
-    obstacles, branches, switches, kv = Obstacles(draft), network.branches, network.switches, network.buses.vn_kv
-    trafo3w, grid = draft.net["trafo3w"], draft.net["ext_grid"]
-    obstacles.add("As in runpp_3ph, three windings have no model by phase", trafo3w.ids, trafo3w.in_service)
-    for table, first in ((network.devices, 0), (network.sources, len(grid))):
-        holds = table.in_service & ~np.isnan(network.buses.v_held[table.bus])
-        if table.vm_set is not None:
-            holds = table.in_service & ~np.isnan(table.vm_set) & (holds | draft.follows_runpp)
-        holds[:first] = False
-        obstacles.add("Only an ext_grid can hold a voltage or an angle by phase, and these cannot", table.ids, holds)
-    gen = draft.net["gen"]
-    is_slack = draft.place(gen)[1] & gen.flags("slack", False) & (not draft.is_power_flow)
-    obstacles.add("A gen cannot be the slack by phase", gen.ids, is_slack)
-    assert network.details
-    assert network.details.slack
-    is_dispatched = draft.place(grid)[1] & (len(network.details.slack[0]) > len(network.reference_bus))
+    obstacles, net, devices = Obstacles(draft), draft.net, network.devices
+    for frame in (net["trafo3w"], net["xward"], net["dcline"]):
+        obstacles.add("These have no model by phase", frame.ids, frame.in_service)
+    gen, grid = net["gen"], net["ext_grid"]
+    obstacles.add("A gen cannot be the slack by phase", gen.ids, draft.place(gen)[1] & gen.flags("slack", False))
+    has_free_angle = not np.isin(network.sources.bus[network.sources.in_service], network.reference_bus).all()
     reason = "Every ext_grid holds its angle by phase, so costs cannot share the power among"
-    obstacles.add(reason, grid.ids, is_dispatched & draft.has_priced_exchange())
+    obstacles.add(reason, grid.ids, draft.place(grid)[1] & (has_free_angle and draft.has_priced_exchange()))
+    has_segments = np.isin(np.arange(len(devices.ids)), [*devices.p_curves, *devices.q_curves])
+    reason = "These have both a DERController and a piecewise-linear cost"
+    obstacles.add(reason, devices.ids, has_segments & (devices.s_max < np.inf))
 
-    is_line = branches.in_service & ~branches.is_transformer
+    branches, switches, kv = network.branches, network.switches, network.buses.vn_kv
+    is_line, is_coupler = may_carry(network, "lines") & ~branches.is_transformer, may_carry(network, "switches")
     names = [f"line {name}" if name.isdigit() else name for name in branches.ids]
     is_uneven = (branches.impedance[:, 0] != branches.impedance[:, 1]) | (branches.shunt[:, 0] != branches.shunt[:, 1])
     obstacles.add("These differ between their two directions", names, is_line & is_uneven)
-    for ids, ends, on in ((names, branches.ends, is_line), (switches.ids, switches.ends, switches.closed)):
-        obstacles.add("These join buses with different vn_kv", ids, on & ~np.isclose(*kv[ends].T, rtol=1e-6, atol=0))
+    for ids, ends, on in ((names, branches.ends, is_line), (switches.ids, switches.ends, is_coupler)):
+        differs = abs(kv[ends[:, 0]] / kv[ends[:, 1]] - 1) > _SAME_LEVEL
+        obstacles.add("These join buses with different vn_kv", ids, on & differs)
     return obstacles
+
+
+def check_charging(feeder: Feeder, obstacles: Obstacles) -> None:
+    """Add an obstacle for a transmission grid. A solve by phase starts at no load, which is far from its power flow."""
+    kv = np.array([bus.vn_kv for bus in feeder.buses])
+    if np.count_nonzero(is_high := kv >= _TRANSMISSION_KV) > 1:
+        reason = (
+            "A solve by phase is for distribution grids, and here the charging of the lines would raise the voltage at "
+            f"no load above {_MOST_AT_NO_LOAD_PU} pu, at bus"
+        )
+        ids = [bus.id for bus in feeder.buses]
+        obstacles.add(reason, ids, is_high & (no_load_kv(feeder) > _MOST_AT_NO_LOAD_PU * kv))
+
+
+def may_carry(network: Network, table: str) -> Flags:
+    """Mark the branches (`lines`) or the `switches` that are in service, or that the solve may put in service."""
+    marked = (network.branches.in_service if table == "lines" else network.switches.closed).copy()
+    marked[[one.row for one in network.switchables if one.table == table]] = True
+    return marked

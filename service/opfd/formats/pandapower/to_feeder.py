@@ -15,7 +15,8 @@ from opfd.arrays import Complexes, Indices
 from opfd.formats.pandapower import zero_sequence
 from opfd.formats.pandapower.connections import connect_customers
 from opfd.formats.pandapower.draft import Draft
-from opfd.formats.pandapower.obstacles import Obstacles, find_obstacles
+from opfd.formats.pandapower.obstacles import Obstacles, check_charging, find_obstacles, may_carry
+from opfd.formats.pandapower.regulating_gens import add_voltage_controls
 from opfd.grid.balanced.network import Network
 from opfd.grid.injections import Demand
 from opfd.grid.taps import TapChanger
@@ -67,7 +68,7 @@ def to_feeder(draft: Draft, network: Network) -> Feeder:
         lines=[*lines, *_switches(network), *_shunts(network, Demand.joined(network.details.shunts))],
         transformers=transformers,
         loads=[],
-        devices=replace(network.devices, vm_set=None),
+        devices=replace(network.devices, bus=_beside(network, network.devices.bus), vm_set=None),
         device_connections=[],
         sources=network.sources,
         source_circuits=sources,
@@ -77,8 +78,15 @@ def to_feeder(draft: Draft, network: Network) -> Feeder:
         positive_sequence=network,
     )
     connect_customers(draft, network, feeder, obstacles)
+    check_charging(feeder, obstacles)
     obstacles.raise_any()
     feeder.tap_changers = _tap_changers(draft, network, transformers)
+    line_row = (~network.branches.is_transformer).cumsum() - 1
+    feeder.switchables = [
+        one._replace(row=line_row.item(one.row) if one.table == "lines" else switch_rows[one.row])
+        for one in network.switchables
+    ]
+    add_voltage_controls(draft, network, feeder)
     return feeder
 
 
@@ -91,11 +99,13 @@ def _hold_sources(draft: Draft, network: Network) -> None:
     assert network.details
     assert network.details.slack
     network.reference_bus, network.reference_angle = network.details.slack
-    is_free = sources.in_service & np.isnan(buses.v_held[sources.bus])
+    bus = sources.bus[: len(grid)]
+    is_free = sources.in_service[: len(grid)] & np.isnan(buses.v_held[bus])
     grid.warn("voltage_held", "As in runpp_3ph, these hold vm_pu although they are controllable", is_free)
-    asked = np.nan_to_num(grid.known("vm_pu"), nan=1.0).clip(buses.v_min[sources.bus], buses.v_max[sources.bus])
-    buses.v_held[sources.bus[is_free]] = asked[is_free]
+    asked = np.nan_to_num(grid.known("vm_pu"), nan=1.0).clip(buses.v_min[bus], buses.v_max[bus])
+    buses.v_held[bus[is_free]] = asked[is_free]
 
+    buses.v_held[~np.isin(np.arange(len(buses.v_held)), network.reference_bus)] = np.nan  # gens regulate instead
     busbar, held = components(len(buses.vn_kv), network.couplings), np.full(len(buses.vn_kv), np.nan)
     held[busbar[network.reference_bus]] = buses.v_held[network.reference_bus]
     too_low, too_high = held[busbar] < buses.v_min + _AT_LIMIT_PU, held[busbar] > buses.v_max - _AT_LIMIT_PU
@@ -110,17 +120,22 @@ def _buses(network: Network) -> tuple[list[Bus], Indices]:
     An inner point stays only where a transformer in service is open. Any other gives way to the bus beside it.
     """
     table, branches, count = network.buses, network.branches, len(network.buses.ids)
-    assert network.details
     bands = zip(table.v_min.tolist(), table.v_max.tolist(), strict=True)
     rows = zip(table.ids, table.vn_kv.tolist(), bands, table.x.tolist(), table.y.tolist(), strict=False)
     buses = [Bus(name, kv, band, x=x, y=y) for name, kv, band, x, y in rows]
-    beside = np.array([*range(count), *network.details.inner_beside])
-    ends = beside[beside[branches.ends]]  # the open end at a star point is two steps from a bus
+    ends = _beside(network, branches.ends)
     is_open = (branches.ends >= count) & (branches.is_transformer & branches.in_service)[:, None]
     for row, side in np.argwhere(is_open).tolist():
         buses.append(Bus(f"inside transformer {branches.ids[row]}", buses[ends[row, side]].vn_kv))
         ends[row, side] = len(buses) - 1
     return buses, ends
+
+
+def _beside(network: Network, buses: Indices) -> Indices:
+    """Return these buses, with each inner point replaced by the file's bus that it is next to."""
+    assert network.details
+    beside = np.array([*range(len(network.buses.ids)), *network.details.inner_beside], np.int64)
+    return beside[beside[buses]]  # an open end at a star point is two steps from a bus
 
 
 def _lines(draft: Draft, network: Network, ends: Indices, obstacles: Obstacles) -> Iterator[Line]:
@@ -136,12 +151,15 @@ def _lines(draft: Draft, network: Network, ends: Indices, obstacles: Obstacles) 
         own, first = slice(first, first + len(frame)), first + len(frame)
         impedance[ohms[own] == 0] = 0
         is_usable = zero_sequence.are_comparable(impedance, ohms[own]) & ~np.isnan(susceptance)
-        obstacles.lack(columns, frame.ids, ~is_usable, on[own])
+        obstacles.lack(columns, frame.ids, ~is_usable, may_carry(network, "lines")[rows[own]])
         zero_ohms[own][is_usable], zero_siemens.imag[own][is_usable] = impedance[is_usable], susceptance[is_usable]
 
     series, shunts = phase_matrix(zero_ohms, ohms, ohms), phase_matrix(zero_siemens, siemens, siemens)
     most, rated = (column[rows, 0] / (_ROOT_3 * kv) for column in (branches.limit, branches.rating))
-    is_open, is_charged = branches.ends[rows] >= len(network.buses.ids), shunts.any(axis=(1, 2))
+    is_open, is_charged = branches.ends[rows] >= len(network.buses.ids), (siemens != 0) | (zero_siemens != 0)
+    # A line that the solve may close stays in service, also while both of its ends are open.
+    is_spare = ~on & np.isin(rows, [one.row for one in network.switchables if one.opens_at is not None])
+    is_open, on = is_open | is_spare[:, None], on | is_spare
     for at, row in enumerate(rows.tolist()):
         near, far = (End(ends.item(row, side), _PHASES, (0, 1, 2) if is_open[at, side] else ()) for side in (0, 1))
         shunt = shunts[at] if is_charged[at] else None
@@ -175,7 +193,9 @@ def _transformers(draft: Draft, network: Network, ends: Indices, obstacles: Obst
     impedance, shunt = branches.impedance[rows, 0], branches.shunt[rows].mean(axis=1)
     t_to_pi = 1 + impedance * shunt / 2
     percent, iron = 100 * impedance / t_to_pi * kva / lv_level**2, 200 * shunt * t_to_pi * lv_level**2 / kva
-    most, rated = (column[rows] / (_ROOT_3 * bus_kv) for column in (branches.limit, branches.rating))
+    # The limit is a share of the rated current, as `runpp_3ph` reports the loading, and not of that at `vn_kv`.
+    rated = branches.rating[rows] / (_ROOT_3 * bus_kv)
+    most = rated * (branches.limit[rows, 1] / branches.rating[rows, 1] / [one.lv_level for one in plates])[:, None]
 
     found = zero_sequence.of_transformers(draft, kv[: len(trafo)] ** 2 / trafo.known("sn_mva")[:, None])
     obstacles.lack(_TRAFO_COLUMNS, trafo.ids, np.array([one is None for one in found], np.bool_), on[: len(trafo)])

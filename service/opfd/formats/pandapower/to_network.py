@@ -87,7 +87,7 @@ def read_network(draft: Draft, options: ReadOptions) -> Network:
         switchables=_with_rows(draft.switchables, branches),
     )
     compact(network)
-    if draft.by_phase:  # no gen holds a voltage then
+    if draft.by_phase:  # the gens then keep their Q limits in every solve
         return network
     if draft.is_power_flow and draft.options.enforce_q_lims and not draft.control_sgens:
         let_go_of_voltages(network, net.findings)

@@ -47,7 +47,8 @@ def of_impedances(draft: Draft) -> tuple[Complexes, Floats]:
     base_ohm = draft.buses.vn_kv[draft.place(frame, "from_bus")[0]] ** 2 / frame.known("sn_mva")
     there, back = (_complex(frame, f"r{way}0_pu", f"x{way}0_pu") for way in ("ft", "tf"))
     susceptance = np.nan_to_num(frame.known("bf0_pu")) + np.nan_to_num(frame.known("bt0_pu"))
-    return np.where(np.isnan(back) | (back == there), there, np.nan) * base_ohm, susceptance / base_ohm
+    there[~np.isnan(back) & (back != there)] = np.nan
+    return np.asarray(there * base_ohm, np.complex128), susceptance / base_ohm
 
 
 def of_ext_grids(draft: Draft) -> tuple[Complexes, Complexes]:

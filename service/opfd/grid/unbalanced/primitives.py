@@ -62,7 +62,7 @@ def limb_primitives(transformers: list[Transformer]) -> tuple[Primitive, Primiti
 
     per_volt = np.kron(np.eye(windings), (1.0, -1.0)) * (volts[:, :1] / volts)[..., None]
     siemens = (va / volts[:, 0] ** 2)[:, None, None]
-    leakage, shunts = np.linalg.inv(impedance), across[..., None] * np.eye(windings)
+    leakage, shunts = np.linalg.inv(impedance).astype(np.complex128), across[..., None] * np.eye(windings)
     drop = per_volt[:, 1:] - per_volt[:, :1]
     earthing = np.array([one.earth_ppm for one in transformers])[:, None] * 1e-6 * va[:, None] / rated**2 / 2
     if circuits := [one.sequences for one in transformers if one.sequences]:

@@ -57,7 +57,7 @@ class SequenceCircuits(NamedTuple):
         with np.errstate(all="ignore"):
             middle = np.complex128(0) if self.magnetising is None else 100 / np.complex128(self.magnetising)
             if "yn" in self.kinds and {*self.kinds} <= {"d", "yn"}:
-                return np.array([1, *(legs[::-1] * middle)]) / (legs.sum() + legs.prod() * middle)
+                return np.asarray(np.append(1, legs[::-1] * middle) / (legs.sum() + legs.prod() * middle))
             shunts = np.select((kinds == "yn", kinds == "zn"), (1 / (legs + 1 / middle), 1 / legs), 0j)
         return np.array([0, *shunts])
 

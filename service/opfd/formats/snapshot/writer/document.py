@@ -9,7 +9,7 @@ from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.writer.banks import stepped_banks
 from opfd.formats.snapshot.writer.branches import write_branches
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
-from opfd.formats.snapshot.writer.feeder import feeder_tables
+from opfd.formats.snapshot.writer.feeder import feeder_tables, warn_of_voltage_controls
 from opfd.formats.snapshot.writer.horizon import tables_with_horizon
 from opfd.formats.snapshot.writer.injections import write_injections
 from opfd.formats.snapshot.writer.phases import add_phases
@@ -38,6 +38,7 @@ def write_snapshot(network: Grid) -> tuple[dict[str, Any], list[Notice]]:
     elif network.positive_sequence:
         tables, horizon = _network_tables(network.positive_sequence, findings), None
         add_phases(tables, network)
+        warn_of_voltage_controls(network, findings)
     elif network.horizon:
         tables, horizon = tables_with_horizon(network, findings)
     else:

@@ -33,9 +33,7 @@ def feeder_tables(feeder: Feeder, findings: Findings) -> dict[str, list[Element]
         ports = [list(port) for port in at.ports]
         return element(bus=feeder.buses[at.bus].id, ports=ports, rated_kv=at.kv, **_band(at.band, bands[at.bus]))
 
-    if generators := [feeder.loads[one.load].id for one in feeder.voltage_controls]:
-        message = "A snapshot has no regulators. These generators keep their reactive power until a reading has q_kvar"
-        findings.warn("regulators_fixed", f"{message}: {name_some(generators)}.")
+    warn_of_voltage_controls(feeder, findings)
     lines, shunts = write_lines(feeder)
     return {
         "buses": list(map(_bus, feeder.buses, bands)),
@@ -49,6 +47,12 @@ def feeder_tables(feeder: Feeder, findings: Findings) -> dict[str, list[Element]
             for row, at in enumerate(feeder.device_connections)
         ],
     }
+
+
+def warn_of_voltage_controls(feeder: Feeder, findings: Findings) -> None:
+    if generators := [feeder.loads[one.load].id for one in feeder.voltage_controls]:
+        message = "A snapshot has no regulators. These generators keep their reactive power until a reading has q_kvar"
+        findings.warn("regulators_fixed", f"{message}: {name_some(generators)}.")
 
 
 def _band(band: Band, default: Band) -> Element:
