@@ -348,10 +348,12 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Add the data or replace the elements that the message names. Until then, one phase may be far beyond a "
             "limit that the result keeps.",
         ),
-        "zero_sequence_assumed": Explanation(
-            "In a net that is solved by phase, an element out of service lacks zero-sequence data, or the zero "
-            "sequence of a Yzn transformer depends on the net's `sn_mva`, as it does in `runpp_3ph`.",
-            "Add the data before you put the element in service. For a Yzn, set the net's `sn_mva` to 1.",
+        "phase_data_assumed": Explanation(
+            "In a net that is solved by phase, an element out of service lacks zero-sequence data, or an asymmetric "
+            "element does not show its phase. Or the zero sequence of a Yzn transformer depends on the net's "
+            "`sn_mva`, as it does in `runpp_3ph`.",
+            "Add the data, or a rating such as `sn_b_mva`, before you store the net. For a Yzn, set the net's "
+            "`sn_mva` to 1.",
         ),
         "cost_sign": Explanation(
             "The cost of a load, storage or dcline has the sign that `runopp` gives it, which may be the opposite of "

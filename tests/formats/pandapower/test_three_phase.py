@@ -137,14 +137,14 @@ def test_the_loading_limit_is_a_share_of_the_rated_current():
 
 def test_controllable_elements_follow_their_costs_up_to_the_limit_of_one_phase():
     net = street()
-    net.bus["max_vm_pu"] = 1.143
+    net.bus["max_vm_pu"] = 1.16
     limits = {"controllable": True, "min_p_mw": 0, "max_p_mw": 0.05, "min_q_mvar": 0, "max_q_mvar": 0}
-    pp.create_pwl_cost(net, pp.create_sgen(net, 3, 0, **limits), "sgen", [[0, 0.01, 5], [0.01, 0.05, 10]])
+    pp.create_pwl_cost(net, pp.create_sgen(net, 3, 0, type="wye", **limits), "sgen", [[0, 0.01, 5], [0.01, 0.05, 10]])
     pp.create_poly_cost(net, 0, "ext_grid", 50)
     result = solved(net)
     assert result["status"] == "optimal"
     assert 1 < result["setpoints"][0]["p_kw"] < 49
-    assert abs(run_3ph(replayed(net, result))).max() == pytest.approx(1.143, abs=1e-5)
+    assert abs(run_3ph(replayed(net, result))).max() == pytest.approx(1.16, abs=1e-5)
 
 
 @pytest.mark.parametrize("both_ends", [False, True])
@@ -280,9 +280,18 @@ def test_elements_out_of_service_are_no_obstacle():
     pp.create_line(net, 1, 3, 0.1, "NAYY 4x50 SE", in_service=False)
     pp.create_transformer(net, 0, 1, "0.4 MVA 20/0.4 kV", in_service=False)
     result, want = solved(net), run_3ph(street())
-    assert "line 3" in message(result, "zero_sequence_assumed")
+    assert "line 3" in message(result, "phase_data_assumed")
     for own in (result, solve(converted(net), Options()).result):
         np.testing.assert_allclose(voltages(net, own)[:4], want, atol=2e-6)
+
+
+def test_an_idle_element_is_on_the_phase_that_has_a_rating():
+    net = street()
+    pp.create_asymmetric_sgen(net, 2, sn_c_mva=0.005)
+    pp.create_asymmetric_sgen(net, 2, sn_mva=0.005)
+    devices = json.loads(converted(net, control="sgens"))["devices"]
+    assert [(row["phases"], row["s_max_kva"]) for row in devices] == [("b", 15), ("c", 5), ("abc", 5)]
+    assert message(solved(net), "phase_data_assumed").endswith("asymmetric_sgen 2.")
 
 
 def test_the_description_has_the_phases_and_the_coordinates():

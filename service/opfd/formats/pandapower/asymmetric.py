@@ -40,7 +40,10 @@ def read_parts(draft: Draft, frame: Frame) -> Parts:
     asked = 1e3 * np.column_stack([frame.complex(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in PHASES])
     rated = 1e3 * np.column_stack([_rating(frame, f"sn_{phase}_mva") for phase in PHASES])
     is_used = (asked != 0) | (rated > 0)
-    is_used[~is_used.any(axis=1)] = True
+    is_idle = ~is_used.any(axis=1)
+    message = "These have neither a power nor a rating on any one phase, so a later reading is shared by all three"
+    frame.warn("phase_data_assumed", message, is_idle & draft.by_phase)
+    is_used[is_idle] = True
     size = np.where(asked.any(axis=1, keepdims=True), abs(asked), is_used)
     rated = np.where(rated > 0, rated, 1e3 * _rating(frame, "sn_mva")[:, None] * size / size.sum(axis=1)[:, None])
 

@@ -36,7 +36,7 @@ class Obstacles:
             f"These are out of service and lack usable values of {columns}. If a reading puts one in service, its "
             "zero sequence is a guess"
         )
-        self._findings.warn_rows("zero_sequence_assumed", message, ids, lacking & ~in_service)
+        self._findings.warn_rows("phase_data_assumed", message, ids, lacking & ~in_service)
 
     def raise_any(self) -> None:
         if self._reasons:

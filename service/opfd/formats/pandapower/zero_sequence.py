@@ -84,7 +84,7 @@ def of_transformers(draft: Draft, base_ohm: Floats) -> list[SequenceCircuits | N
     message = (
         f"As in runpp_3ph, the zero-sequence impedance of a Yzn is divided by the net's sn_mva of {base_mva:g}, for"
     )
-    trafo.warn("zero_sequence_assumed", message, is_scaled)
+    trafo.warn("phase_data_assumed", message, is_scaled)
     return found
 
 
