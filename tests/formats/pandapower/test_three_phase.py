@@ -302,7 +302,8 @@ def test_the_description_has_the_phases_and_the_coordinates():
 
 def test_a_stored_net_is_driven_by_measurements(http, network_id):
     path = f"/v1/networks/{network_id}"
-    assert http.put(path, content=saved(net := street()), params={"control": "sgens"}).status_code == 201
+    net = street()
+    assert http.put(path, content=saved(net), params={"control": "sgens"}).status_code == 201
     post = {
         "loads": [{"id": "asymmetric_load 0 a", "p_kw": 9}],
         "devices": [{"id": "asymmetric_sgen 0", "p_max_kw": 14}],
