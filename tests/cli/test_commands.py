@@ -14,7 +14,9 @@ import opfd
 from opfd.cli import main
 from opfd.jit import compiled
 from tests.promises import combinations
+from tests.support import three_phase_nets
 from tests.support.matpower_cases import THREE_BUSES
+from tests.support.pandapower_nets import saved
 from tests.support.service import environment
 from tests.support.sites import street_of_sites
 from tests.support.street import SLOW, streets
@@ -48,6 +50,15 @@ def test_solve_prints_every_setpoint_the_binding_limits_and_the_verdict(run):
         assert [one.id, f"{one.p_kw:z.2f}", f"{one.q_kvar:z.2f}", f"{one.curtailed_kw:z.2f}"] in shown.rows
     assert ["lines", "busbar_mill-1", "ampacity", "142", "A"] in [row[:5] for row in shown.rows]
     assert "Optimal. These setpoints keep every limit." in shown.out
+
+
+@pytest.mark.parametrize("goal", ["setpoints", "state"])
+def test_the_verdict_says_that_summed_phases_are_not_checked(run, tmp_path, goal):
+    (net := three_phase_nets.street()).line.pop("r0_ohm_per_km")
+    (tmp_path / "net.json").write_bytes(saved(net))
+    assert (
+        "every limit. The limits are not checked by phase." in run("solve", tmp_path / "net.json", "--goal", goal).out
+    )
 
 
 def test_an_infeasible_grid_shows_its_violations(run):

@@ -12,7 +12,9 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.promises import combinations, releases
+from tests.support import three_phase_nets
 from tests.support.browser import choose_file
+from tests.support.pandapower_nets import saved
 from tests.support.service import frozen, wait_until
 from tests.support.street import streets
 
@@ -188,3 +190,14 @@ def test_a_releases_results_open_and_the_start_screen_names_trouble(page, start,
         page.get_by_role("button", name="Periods as CSV").click()
     header, first, *_ = download.value.path().read_text().splitlines()
     assert (header.endswith(",loading_percent,unserved_kw"), first.endswith(",")) == (True, True)
+
+
+def test_a_three_phase_net_shows_its_worst_phase_or_says_that_it_cannot(page, service):
+    (net := three_phase_nets.street()).bus["max_vm_pu"] = 1.1
+    page.goto(service.url)
+    choose_file(page, saved(net))
+    expect(page.locator("#verdict")).to_contain_text("phase b")
+    net.line.pop("r0_ohm_per_km")
+    page.goto(service.url)
+    choose_file(page, saved(net))
+    expect(page.locator("#verdict")).to_contain_text("The limits are not checked by phase.")

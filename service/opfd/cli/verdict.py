@@ -225,7 +225,12 @@ def _verdict(result: Result) -> str:
     first = (
         f" This holds only after {_count(len(result.switching), 'switching operation')}." if result.switching else ""
     )
-    return f"{status}. {_limits(result)}{first}"
+    return f"{status}. {_limits(result)}{first}{_unchecked_phases(result)}"
+
+
+def _unchecked_phases(result: Result) -> str:
+    """Return a sentence, after a space, if the result comes from the sum of phases that differ."""
+    return " The limits are not checked by phase." * any(one.code == "phases_summed" for one in result.warnings)
 
 
 def _state_verdict(result: Result) -> str:
@@ -238,7 +243,7 @@ def _state_verdict(result: Result) -> str:
     sentences = sentences or ["The present state keeps every limit."]
     if unserved := _unserved(result):
         sentences.append(f"{unserved}.")
-    return " ".join(sentences)
+    return " ".join(sentences) + _unchecked_phases(result)
 
 
 def _unserved(result: Result) -> str | None:

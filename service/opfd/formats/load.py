@@ -1,5 +1,6 @@
 """Loads posted bytes in any format as a grid, or converts them to a snapshot."""
 
+from collections.abc import Collection, Iterable
 from typing import Any
 
 from opfd.formats.controls import bank_warnings, control_warnings, switch_warnings, tap_warnings
@@ -22,12 +23,21 @@ def load_network(body: bytes, options: ReadOptions) -> Grid:
     network.warnings += (
         tap_warnings(network, options) + switch_warnings(network, options) + control_warnings(network, options)
     )
-    if isinstance(balanced := _origin(network), Network):
-        for name, bounds in (("v_min_pu", balanced.buses.v_min), ("v_max_pu", balanced.buses.v_max)):
-            if (value := getattr(options, name)) is not None and value not in bounds:
-                message = f"{name} has no effect: the file sets that limit for every bus."
-                network.warnings.append(Notice(code="ignored_option", message=message))
+    for name, bounds in zip(("v_min_pu", "v_max_pu"), _voltage_limits(network), strict=False):
+        if (value := getattr(options, name)) is not None and value not in bounds:
+            message = f"{name} has no effect: the file sets that limit for every bus."
+            network.warnings.append(Notice(code="ignored_option", message=message))
     return network
+
+
+def _voltage_limits(grid: Grid) -> Iterable[Collection[float]]:
+    """Return the lower and then the upper voltage limits, or nothing if the options override those of the file."""
+    if isinstance(grid, Network):
+        return grid.buses.v_min, grid.buses.v_max
+    if not isinstance(grid, Feeder) or grid.format == "opendss":
+        return ()
+    places = grid.device_connections + [load.at for load in grid.loads]
+    return zip(*(bus.band for bus in grid.buses), *(place.band for place in places), strict=True)
 
 
 def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Notice]]:
@@ -36,12 +46,8 @@ def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Not
     if network.format == "snapshot":
         raise InputError(422, "This is a snapshot already. Give a MATPOWER, pandapower or OpenDSS file.")
     document, warnings = write_snapshot(network)
-    return document, warnings + bank_warnings(_origin(network), document)
-
-
-def _origin(grid: Grid) -> Grid:
-    """Return the balanced grid that a feeder was derived from, or else the grid itself."""
-    return (grid.positive_sequence if isinstance(grid, Feeder) else None) or grid
+    origin = network.positive_sequence if isinstance(network, Feeder) else None
+    return document, warnings + bank_warnings(origin or network, document)
 
 
 def choose_format(body: bytes, options: ReadOptions) -> str:

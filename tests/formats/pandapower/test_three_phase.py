@@ -91,6 +91,9 @@ def test_one_phase_beyond_its_limit_is_infeasible():
     result = solved(street(), v_max_pu=1.1)
     assert result["status"] == "infeasible"
     assert {row["phase"] for row in result["violations"]} == {"b"}
+    assert "v_max_pu has no effect" in message(
+        solve(converted(street()), Options(v_max_pu=1.1)).result, "ignored_option"
+    )
 
 
 @pytest.mark.parametrize("taps", ["file", "optimised"])

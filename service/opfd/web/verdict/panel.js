@@ -62,6 +62,7 @@ export function verdictPanel(state) {
           tapMoves(model),
           bankSteps(model),
           switchingNeeded(model),
+          result.warnings?.some(({ code }) => code === "phases_summed") && " The limits are not checked by phase.",
         ]
       : "The network is stored, and no measurements have been posted to it.";
     if (doubtChanged) fill(notice, doubt && el("div.sentence", {}, statement(doubt, doubt.reason)));
