@@ -8,8 +8,9 @@ from pandapower import networks
 from pandapower.converter.pypower import to_ppc
 
 from tests.support.case_circuit import circuit_of_case
-from tests.support.pandapower_nets import QUIET, assert_as_runpp, saved
+from tests.support.pandapower_nets import QUIET, assert_as_runpp, saved, solved
 from tests.support.shipped import SAME_COST, SLOW, Infeasible, assert_ipopt_agrees, cases, outcome
+from tests.support.three_phase_nets import run_3ph, voltages
 
 pytestmark = QUIET
 
@@ -62,7 +63,7 @@ INFEASIBLE = {
 }
 
 # The others have nothing to dispatch.
-POWER_FLOWS = [name for name in MAKERS if name not in COSTS | INFEASIBLE]
+POWER_FLOWS = [name for name in MAKERS if name not in {*COSTS, *INFEASIBLE, "ieee_european_lv_asymmetric"}]
 VARIANTS = [
     *(("create_cigre_network_mv", {"with_der": der}) for der in ("pv_wind", "all")),
     *(
@@ -77,7 +78,6 @@ VARIANTS = [
         )
         for case in ("good", "average", "bad")
     ),
-    *(("ieee_european_lv_asymmetric", {"scenario": time}) for time in ("off_peak_1", "off_peak_1440")),
     ("lv_schutterwald", {"include_heat_pumps": True}),
     ("mv_oberrhein", {"scenario": "generation"}),
     ("mv_oberrhein", {"include_substations": True}),
@@ -98,6 +98,14 @@ def test_the_power_flow_is_runpps(name):
 @pytest.mark.parametrize(("name", "arguments"), VARIANTS, ids=str)
 def test_the_power_flow_of_a_variant_is_runpps(name, arguments):
     assert_as_runpp(MAKERS[name](**arguments))
+
+
+@pytest.mark.parametrize(
+    "scenario", cases(["on_peak_566", "off_peak_1", "off_peak_1440"], lambda name: name.startswith("off"))
+)
+def test_the_european_feeder_is_runpp_3phs(scenario):
+    net = networks.ieee_european_lv_asymmetric(scenario)
+    np.testing.assert_allclose(voltages(net, solved(net)), run_3ph(net), atol=1e-5)
 
 
 @pytest.mark.parametrize("name", cases(COSTS, is_large))
