@@ -49,6 +49,12 @@ class Bus(estimation.BusMeters, conductors.BusConductors, Element):
         "The position to the east, in any unit. It is used only for drawing.", 120, "any", default=None
     )
     y: float | None = number("The position to the north, in the same unit as `x`.", 45, "any", default=None)
+    phases_summed: bool | None = about(
+        "Whether an element at this bus stands for the sum of unequal phases. Every result then warns that the limits "
+        "are not checked by phase.",
+        False,
+        default=False,
+    )
 
 
 class Source(estimation.UncertainSource, conductors.SourceConductors, Equipment):

@@ -10,6 +10,7 @@ import pytest
 from opfd.formats.load import convert
 from opfd.pipeline import describe_file, solve
 from opfd.schemas.options import Options, ReadOptions
+from tests.support.loop import Loop
 from tests.support.pandapower_nets import QUIET, put, saved, solved, warned
 from tests.support.three_phase_nets import CABLE, GRID, TRAFO, random_net, replayed, run_3ph, street, voltages
 
@@ -263,6 +264,12 @@ def test_what_cannot_be_solved_by_phase_is_summed_with_a_warning(change, named):
     assert (result["status"], result.get("nodes")) == ("optimal", None)
     assert message(result, "phases_summed").startswith("The limits are not checked by phase")
     assert named in message(result, "phases_summed")
+
+
+def test_a_summed_net_warns_in_every_result_of_the_loop():
+    three_windings(net := street())
+    loop = Loop(convert(saved(net), ReadOptions())[0])
+    assert all("phases_summed" in [one.code for one in loop.post().warnings] for _ in range(2))
 
 
 def test_a_summed_sgen_is_controlled_as_one_device():

@@ -30,6 +30,12 @@ def asymmetric_ids(net: Net) -> list[str]:
     return [name for table in TABLES for name in select(net[table].ids, net[table].in_service)]
 
 
+def asymmetric_buses(draft: Draft) -> set[int]:
+    """Return the buses that have an asymmetric element in service."""
+    places = (draft.place(draft.net[table]) for table in TABLES)
+    return {row for bus, on in places for row in bus[on].tolist()}
+
+
 def read_parts(draft: Draft, frame: Frame) -> Parts:
     """Return the parts of a table's elements.
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from opfd.formats.declaration import Format
-from opfd.formats.pandapower.asymmetric import asymmetric_ids
+from opfd.formats.pandapower.asymmetric import asymmetric_buses, asymmetric_ids
 from opfd.formats.pandapower.draft import Draft
 from opfd.formats.pandapower.net import Net
 from opfd.formats.pandapower.obstacles import NotByPhaseError
@@ -39,7 +39,9 @@ def read(body: bytes, options: ReadOptions) -> Grid:
                 f"The solve is balanced, and takes the sum of the phases of {name_some(uneven, bare=True)}. {reasons}"
             )
             net.findings.warn("phases_summed", message)
-    return read_network(Draft(net, options), options)
+    draft = Draft(net, options)
+    draft.details.summed_buses = asymmetric_buses(draft) if uneven else set()
+    return read_network(draft, options)
 
 
 FORMAT = Format(

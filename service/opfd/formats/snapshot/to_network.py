@@ -24,6 +24,8 @@ from opfd.grid.model import Change, Grid, Horizon
 from opfd.grid.profiles import Profiles
 from opfd.schemas.estimation import ESTIMATION_FIELDS
 from opfd.schemas.options import ReadOptions
+from opfd.schemas.result import Notice
+from opfd.wording import name_some
 
 _AS_IN_THE_FILE = ReadOptions()
 _IN_A_CHANGE = {  # The columns that a `Change` can express, besides every device column but the voltage band.
@@ -75,7 +77,7 @@ class GridBuilder:
         return replace(
             grid,
             timestamp=tables.timestamp,
-            warnings=list(tables.warnings),
+            warnings=[*tables.warnings, *_summed_phases(tables.buses)],
             tap_changers=tap_changers(tables, options.taps),
             switchables=switchables_of(tables, options.switches),
             banks=[] if banks is None else banks_of(tables, banks),
@@ -83,6 +85,17 @@ class GridBuilder:
             sites=sites_of(tables),
             readings=tables.readings,
         )
+
+
+def _summed_phases(buses: Table) -> list[Notice]:
+    if not np.count_nonzero(buses["phases_summed"]):
+        return []
+    named = name_some(list(compress(buses.ids.names, buses["phases_summed"])))
+    message = (
+        "The limits are not checked by phase, so one phase may be far beyond a limit that this result keeps. The "
+        f"snapshot has only the sum of the phases at bus {named}."
+    )
+    return [Notice(code="phases_summed", message=message)]
 
 
 def _change_between(before: SnapshotTables, after: SnapshotTables) -> Change | None:

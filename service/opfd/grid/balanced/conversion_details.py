@@ -28,6 +28,7 @@ class Details:
     nameplates: dict[str, Nameplate] = field(default_factory=dict)  # by transformer
     inner_beside: list[int] = field(default_factory=list)  # by inner bus, the file's bus that it is next to
     set_power: dict[int, float] = field(default_factory=dict)  # by the row of a transfer, the kW that the file sets
+    summed_buses: set[int] = field(default_factory=set)  # those with an element whose unequal phases are summed
     tap_dependent: list[str] = field(default_factory=list)  # transformers whose impedance depends on their tap
     set_voltage: dict[str, float] = field(default_factory=dict)  # in pu, by source or by machine that regulates it
     slack: tuple[Indices, Floats] | None = None  # the reference buses of the tool's own power flow, and their angles

@@ -114,6 +114,7 @@ def _buses(writer: Writer) -> list[Element]:
             v_max_pu=greatest[row],
             x=buses.x[row],
             y=buses.y[row],
+            phases_summed=row in writer.details.summed_buses or None,
         )
         for row in [*range(len(buses.ids)), *sorted(writer.inner_ids)]
     ]
