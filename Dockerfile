@@ -16,7 +16,7 @@ COPY pyproject.toml constraints.txt README.md LICENSE ./
 COPY examples examples
 COPY service service
 RUN python3 -m venv /opt/opfd/venv \
-    && /opt/opfd/venv/bin/pip install --no-cache-dir --constraint constraints.txt ".[celery,gateway,postgres]" \
+    && /opt/opfd/venv/bin/pip install --no-cache-dir --constraint constraints.txt ".[celery,cim,gateway,postgres]" \
     && opfd compile
 COPY container/healthcheck.py /opt/opfd/
 RUN chmod -R a+rX /opt/opfd

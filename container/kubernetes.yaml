@@ -54,7 +54,10 @@ spec:
             capabilities: { drop: [ALL] }
           volumeMounts:
             - { name: data, mountPath: /data }
+            - { name: tmp, mountPath: /tmp } # PowSyBl unpacks its sparse solver here
       volumes:
+        - name: tmp
+          emptyDir: {}
         - name: data
           persistentVolumeClaim: { claimName: opfd }
 ---

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import get_args
 
 from opfd.grid.model import Grid
-from opfd.schemas.formats import FormatName
+from opfd.schemas.formats import FormatName, PowsyblFormat
 from opfd.schemas.options import ReadOptions
 
 
@@ -29,4 +29,9 @@ class Format:
 @cache
 def all_formats() -> dict[str, Format]:
     """Import the declaration of every format in the registry, and return them by name."""
-    return {name: import_module(f"opfd.formats.{name}.format").FORMAT for name in get_args(FormatName)}
+    return {
+        name: import_module("opfd.formats.powsybl.format").FORMATS[name]
+        if name in get_args(PowsyblFormat)
+        else import_module(f"opfd.formats.{name}.format").FORMAT
+        for name in get_args(FormatName)
+    }

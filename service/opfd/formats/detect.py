@@ -11,26 +11,16 @@ _FORMATS = list(reversed(all_formats().items()))
 _HEAD_BYTES = 1 << 16
 _MAY_BE_SNAPSHOT = re.compile(r'"\s*(?:buses|meta)\s*"', re.IGNORECASE)
 
-_BY_PANDAPOWER = "Import it with pandapower's `{}`, and send what `pandapower.to_json` writes."
 _BY_EXPORT = "Export the grid as a MATPOWER case, a pandapower file or an OpenDSS script, or write it as a snapshot."
 # Formats that are not read. A pattern of the file's beginning maps to what the file is, and what to do with it.
 _OTHER_JSON = {
     r'"(?:gen_bus|f_bus|bus_i)"\s*:': ("a PowerModels case", "Send what its `export_matpower` writes."),
-    r'"caseid"\s*:': ("a PSS/E .rawx file", "Save it as .raw, and convert that with MATPOWER's `psse2mpc`."),
     r'"u_rated"\s*[:,\]]': ("a power-grid-model file", _BY_EXPORT),
 }
 _OTHER_TEXT = {
-    r"\A[01][ \t,]++100+\.0*+(?:[ \t,/]|$)|\A@! *+IC\b|^ *+0 *+/ *+END OF [\w -]+ DATA": (
-        "a PSS/E .raw file",
-        "Convert it in MATPOWER with `psse2mpc('grid.raw', 'grid.m')`, and send grid.m.",
-    ),
     r"^BUS DATA FOLLOWS": ("in the IEEE Common Data Format", "Convert it with MATPOWER's `cdf2mpc`."),
     r"\A# Created by Octave": ("in Octave's text format", "Save the case with `save -v7`, or as a .m file."),
     r"^def \w+\(.*\):": ("a Python script", "Save a PYPOWER case with `savecase('grid.mat', ppc)`, and send that."),
-    r"\A<[^\0]*?xmlns:cim\b": ("a CIM or CGMES file", _BY_PANDAPOWER.format("from_cim")),
-    r"\A<[^\0]*?xmlns:iidm\b": ("a PowSyBl file", "Save it in PowSyBl's format MATPOWER, and send the .mat file."),
-    r"\A##[CN]\b": ("a UCTE-DEF file", _BY_PANDAPOWER.format("from_ucte")),
-    r"^\$\$General;": ("a PowerFactory DGS file", "Export the project with pandapower's PowerFactory converter."),
 }
 
 

@@ -44,7 +44,7 @@ def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Not
     """Return the file as a snapshot, with a warning wherever the two differ in meaning. Raises InputError."""
     network = load_network(body, options)
     if network.format == "snapshot":
-        raise InputError(422, "This is a snapshot already. Give a MATPOWER, pandapower or OpenDSS file.")
+        raise InputError(422, "This is a snapshot already. Give a file of another tool.")
     document, warnings = write_snapshot(network)
     origin = network.positive_sequence if isinstance(network, Feeder) else None
     return document, warnings + bank_warnings(origin or network, document)
@@ -62,7 +62,7 @@ def choose_format(body: bytes, options: ReadOptions) -> str:
     }
     for option, is_given in given.items():
         if is_given and option not in formats[name].options:
-            takers = " and ".join(other.title for other in formats.values() if option in other.options)
+            takers = " and ".join(dict.fromkeys(other.title for other in formats.values() if option in other.options))
             advice = formats[name].advice.get(option, "Leave it out.")
             raise InputError(422, f"{option} is for {takers}, and this is read as {name}. {advice}")
     return name

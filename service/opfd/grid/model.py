@@ -19,6 +19,9 @@ from opfd.grid.switching import Edges, Operation, Switchable
 from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
 
+Names = dict[str, dict[str, str]]
+"""The names that a file gives its elements beside their ids, by table and then by id."""
+
 
 class Horizon(NamedTuple):
     """The periods that follow a grid, which is itself the first period.
@@ -79,6 +82,7 @@ class Grid(ABC):
     is_operated: bool = False  # whether the devices' outputs are given and not chosen; see `Case.as_operated`
     profiles: Profiles | None = None  # None for the formats that have no standard deviations
     sites: Sites | None = None
+    names: Names = field(default_factory=dict)
     readings: Readings | None = None  # the meters of a snapshot that is solved once; None if it has none
 
     @property

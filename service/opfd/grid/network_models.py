@@ -27,6 +27,10 @@ def describe(grid: Any) -> dict[str, Any]:
         from opfd.grid.unbalanced.description import describe_feeder
 
         described = describe_feeder(grid)
+    for table, names in grid.names.items():
+        for row in described.get(table, ()):
+            if row.get("id") in names:
+                row["name"] = names[row["id"]]
     taps = described.pop("taps", []) + [
         {"id": one.id, "tap_min": int(one.lowest), "tap_max": int(one.highest), "posted": float(one.posted)}
         for one in grid.tap_changers

@@ -10,12 +10,14 @@ from opfd.schemas.formats import FormatName
 from opfd.schemas.jobs import EXAMPLE_ID
 
 _UNBALANCED = "It is given only for an unbalanced grid."
+_NAME = "The name that the file gives it beside its id. It is given only if there is one."
 
 
 class DescribedBus(BaseModel):
     """A bus, or an inner point that no result lists: an open line end, or a transformer's star point."""
 
     id: str | None = about("The bus's id, or null for an inner point.", "b7")
+    name: str | None = about(_NAME, "Mill Lane 7", default=None)
     vn_kv: float | None = about("The nominal voltage, or null if the file does not give one.", 0.4, "kV")
     v_min_pu: float | None = about("The lowest voltage allowed, or null if there is no limit.", 0.95, "pu")
     v_max_pu: float | None = about("The highest voltage allowed, or null if there is no limit.", 1.05, "pu")
@@ -40,6 +42,7 @@ class DescribedBranch(BaseModel):
     """A line or a transformer."""
 
     id: str = about("The branch's id.", "cable-3")
+    name: str | None = about(_NAME, "Mill Lane", default=None)
     ends: tuple[int, int] = about("The positions in `buses` of its from (high-voltage) end and its to end.", [1, 2])
     in_service: bool = about("Whether it is in service.", True)
     impedance_ohm: float | None = about(
@@ -59,6 +62,7 @@ class DescribedInjection(BaseModel):
     """A device or a source, with its capability. A limit that it does not have is null."""
 
     id: str = about("The id of the device or source.", "roof-7")
+    name: str | None = about(_NAME, "Roof of the mill", default=None)
     kind: str = about("One of `pv`, `wind`, `generator`, `storage`, `load` and `source`.", "pv")
     bus_index: int = about("The position of its bus in `buses`.", 7)
     in_service: bool = about("Whether it is in service.", True)
@@ -115,6 +119,7 @@ class DescribedLoad(DescribedCustomer):
     """A fixed load. Its power is counted at its bus."""
 
     id: str = about("The load's id.", "house-7")
+    name: str | None = about(_NAME, "The mill", default=None)
     bus_index: int = about("The position of its bus in `buses`.", 7)
     in_service: bool = about("Whether it is in service.", True)
 

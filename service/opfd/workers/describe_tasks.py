@@ -1,6 +1,7 @@
 """Tasks that describe a grid for drawing."""
 
 from opfd import pipeline
+from opfd.formats.snapshot.names import read_names
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.grid.network_models import describe
 from opfd.workers.frames import Message
@@ -19,4 +20,7 @@ def of_network(task: Message, _monitor: pipeline.Monitor) -> Message:
     The task has the fields `network` and `revision`, and the stored snapshot and readings as its blobs.
     """
     named = {"network_id": task.fields["network"], "result_id": task.fields["revision"]}
-    return Message("done", {}, [pipeline.to_json(describe(network_from_snapshot(restore(*task.blobs))) | named)])
+    tables = restore(*task.blobs)
+    grid = network_from_snapshot(tables)
+    grid.names = read_names(tables)
+    return Message("done", {}, [pipeline.to_json(describe(grid) | named)])

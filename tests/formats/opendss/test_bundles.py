@@ -10,7 +10,8 @@ import zipfile
 import pytest
 
 from opfd.arguments import body_of
-from opfd.formats.opendss import bundle, work
+from opfd.formats.opendss import work
+from opfd.formats.text import archives
 from tests.support.opendss_scripts import CABLES, HEAD, HOUSES, LANE, codes, read, refusal, zipped
 
 FILES = {
@@ -132,9 +133,9 @@ def test_a_zip_that_is_damaged_or_packed_otherwise_is_refused():
 def test_members_unpacked_size_and_edits_are_bounded(monkeypatch):
     monkeypatch.setitem(work.MOST, "edits by BatchEdit and the like", 100)
     assert refusal(LANE + "BatchEdit Load..* kw=1\n" * 60, 413).faults[0].line == 56
-    monkeypatch.setattr(bundle, "MOST_UNPACKED", 100)
+    monkeypatch.setattr(archives, "MOST_UNPACKED", 100)
     assert "unpacked" in refusal(FILES, 413).detail
-    monkeypatch.setattr(bundle, "MOST_MEMBERS", 4)
+    monkeypatch.setattr(archives, "MOST_MEMBERS", 4)
     assert "members" in refusal(FILES, 413).detail
 
 

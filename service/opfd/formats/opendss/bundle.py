@@ -1,25 +1,16 @@
 """The files of a feeder, which come as one script or as a ZIP. No other file is ever opened."""
 
-import io
 import posixpath
 import zipfile
-import zlib
 from functools import cached_property
 
 from opfd.formats.opendss.file_names import endings, is_absolute, key_of, spellings
 from opfd.formats.opendss.syntax import ScriptError
+from opfd.formats.text.archives import Allowance, is_zip, read_member
 from opfd.schemas.problem import InputError
 from opfd.wording import name_some, quoted
 
-MOST_MEMBERS = 20_000
-MOST_UNPACKED = 256 << 20
 ONE_SCRIPT = "script"  # the name of a script that comes by itself
-
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, ValueError, NotImplementedError, OverflowError, IndexError)
-
-
-def is_zip(data: bytes) -> bool:
-    return data.startswith((b"PK\x03\x04", b"PK\x05\x06"))
 
 
 class Bundle:
@@ -30,7 +21,7 @@ class Bundle:
 
     def __init__(self, body: bytes) -> None:
         self._body = body
-        self._archive = _open(body) if is_zip(body) else None
+        self._archive = Allowance().open(body) if is_zip(body) else None
         self._members: dict[str, list[zipfile.ZipInfo]] = {}
         self._names: dict[str, str] = {}
         self._respelt: dict[str, str] = {}  # maps any spelling of a file or folder name to the one in the keys
@@ -100,13 +91,7 @@ class Bundle:
         name = quoted(self.name(key))
         if any(twin.CRC != member.CRC for twin in twins):
             raise InputError(422, f"The ZIP has several files named {name}, letter case aside. Keep one.")
-        if member.flag_bits & 1 or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise InputError(400, f"In the ZIP, {name} has a password or is not packed with Deflate. Pack it again.")
-        try:
-            with self._archive.open(member) as file:
-                return file.read(member.file_size + 1)
-        except _DAMAGE:
-            raise InputError(400, f"In the ZIP, {name} is damaged. Pack it again, and send it as binary.") from None
+        return read_member(self._archive, member, name)
 
 
 def _index_by_ending(paths: set[str]) -> dict[str, str | None]:
@@ -120,15 +105,3 @@ def _index_by_ending(paths: set[str]) -> dict[str, str | None]:
 def _by_ending(path: str, index: dict[str, str | None]) -> str | None:
     """Return the entry of `index` for the longest ending of `path` that it has."""
     return next((index[ending] for ending in endings(path) if ending in index), None)
-
-
-def _open(body: bytes) -> zipfile.ZipFile:
-    if body.count(b"PK\x01\x02") > MOST_MEMBERS:  # Counting the entries' signatures is quicker than reading them.
-        raise InputError(413, f"The ZIP has more than {MOST_MEMBERS:,} members. Pack the feeder's folder alone.")
-    try:
-        archive = zipfile.ZipFile(io.BytesIO(body))
-    except _DAMAGE:
-        raise InputError(400, "The ZIP is damaged or cut short. Pack it again, and send it as binary.") from None
-    if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED:
-        raise InputError(413, f"The ZIP is larger than {MOST_UNPACKED >> 20} MiB when unpacked.")
-    return archive

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from opfd.formats.declaration import Format
-from opfd.formats.opendss.bundle import Bundle, is_zip
+from opfd.formats.opendss.bundle import Bundle
 from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.draft import Retune
 from opfd.formats.opendss.elements.classes import CLASSES, FOR_SHAPES, WITH_CONTROLS
@@ -20,6 +20,7 @@ from opfd.formats.opendss.script import Script
 from opfd.formats.opendss.settings import USUAL_HZ
 from opfd.formats.opendss.taps import tap_changers
 from opfd.formats.opendss.to_feeder import feeder_from_circuit
+from opfd.formats.text.archives import is_zip
 from opfd.grid.unbalanced.feeder import Feeder, Load
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from opfd.formats.opendss.bundle import MOST_MEMBERS
 from opfd.formats.opendss.file_names import endings, folded, is_absolute, joined, text_of
 from opfd.formats.opendss.master import NAMES_A_SCRIPT, SCRIPT_SUFFIXES, named_files
+from opfd.formats.text.archives import MOST_MEMBERS
 from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BYTES, TOO_MANY_BYTES
 

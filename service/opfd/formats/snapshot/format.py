@@ -3,6 +3,7 @@
 import re
 
 from opfd.formats.declaration import Format
+from opfd.formats.snapshot.names import read_names
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.grid.model import Grid
@@ -11,7 +12,10 @@ from opfd.schemas.options import ReadOptions
 
 def read(body: bytes, options: ReadOptions) -> Grid:
     """Read a snapshot as a balanced or an unbalanced grid. Raises InputError."""
-    return network_from_snapshot(read_snapshot(body, options), options)
+    tables = read_snapshot(body, options)
+    grid = network_from_snapshot(tables, options)
+    grid.names = read_names(tables)
+    return grid
 
 
 FORMAT = Format(

@@ -18,6 +18,7 @@ class Nameplate(NamedTuple):
     tap_step_percent: float = 0.0
     tap_min: float | None = None  # counted from neutral, as tap_pos is
     tap_max: float | None = None
+    max_loading_percent: float | None = None  # only if the file's limit is on the rated current, as a snapshot's is
 
 
 @dataclass(slots=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from opfd.arrays import Flags
 from opfd.formats.snapshot.writer.draft import Element, Writer, element
+from opfd.formats.snapshot.writer.star_legs import make_inductive, write_capacitor
 from opfd.grid.balanced.branches import turn_round
 from opfd.grid.balanced.conversion_details import Nameplate
 from opfd.wording import name_some
@@ -20,6 +21,7 @@ def write_branches(writer: Writer) -> None:
     branches, levels = writer.network.branches, writer.network.buses.vn_kv
     from_kv, to_kv = levels[branches.ends].T
     turn_round(branches, from_kv < to_kv)
+    capacitors = make_inductive(writer)
     # A line joins buses of one level, and a transformer has an inductance. Where either would do, the file decides.
     inductive = (branches.impedance[:, 0].imag >= 0) & (branches.impedance[:, 0] != 0)
     as_transformer = (from_kv != to_kv) | (branches.ratio != 1) | (branches.is_transformer & inductive)
@@ -32,6 +34,8 @@ def write_branches(writer: Writer) -> None:
             name = f"line {name}" if is_transformer else f"trafo {name}"
         write = _transformer if is_transformer else _line
         fields = write(writer, row) | {"in_service": bool(branches.in_service[row])}
+        if row in capacitors:
+            write_capacitor(writer, row, fields, capacitors[row])
         fields["tap_controllable"] = row in controllable or None
         writer.tables["transformers" if is_transformer else "lines"].append(element(id=name, **fields))
     writer.tables["switches"] = [
@@ -75,8 +79,9 @@ def _check(writer: Writer, no_transformer: Flags) -> None:
         )
         writer.findings.warn("impedance_held", f"{message}: {name_some(varying, bare=True)}.")
     off_level = np.abs(branches.rating[:, 0] / branches.rating[:, 1] - 1) > _ROUNDING
-    levels = [writer.details.nameplates.get(name, Nameplate(0, 1)).lv_level for name in ids]
-    off_level |= np.abs(np.array(levels) - 1) > _ROUNDING
+    plates = [writer.details.nameplates.get(name, Nameplate(0, 1)) for name in ids]
+    off_level |= np.abs(np.array([plate.lv_level for plate in plates]) - 1) > _ROUNDING
+    off_level &= np.array([plate.max_loading_percent is None for plate in plates], np.bool_)
     message = (
         "The loading limit now refers to the rated current, not to the current at the buses' vn_kv, for transformer"
     )
@@ -157,7 +162,7 @@ def _transformer(writer: Writer, row: int) -> Element:
         "tap_min": plate.tap_min,
         "tap_max": plate.tap_max,
         "tap_step_percent": plate.tap_step_percent,
-        "max_loading_percent": min(100 * limit / plate.kva, _NO_LOADING_LIMIT),
+        "max_loading_percent": min(plate.max_loading_percent or 100 * limit / plate.kva, _NO_LOADING_LIMIT),
     }
 
 

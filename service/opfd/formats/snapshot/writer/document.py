@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import orjson
 
+from opfd.formats.snapshot.names import write_names
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.writer.banks import stepped_banks
 from opfd.formats.snapshot.writer.branches import write_branches
@@ -45,6 +46,7 @@ def write_snapshot(network: Grid) -> tuple[dict[str, Any], list[Notice]]:
         tables, horizon = feeder_tables(network, findings), None
     findings.raise_faults()
     _mark_switchable(network, tables)
+    write_names(network.names, tables)
     snapshot = element(network_id=network.network_id) | {name: tables[name] for name in _TABLES if tables.get(name)}
     if horizon:
         snapshot = element(network_id=network.network_id, timestamp=network.timestamp) | snapshot | {"horizon": horizon}
@@ -78,7 +80,7 @@ def _network_tables(network: Grid, findings: Findings) -> dict[str, list[Element
     for bank, steps in stepped_banks(network):
         shunts[bank.id] |= element(p_kw=bank.admittance.real, q_kvar=-bank.admittance.imag) | steps
     write_branches(writer)
-    writer.tables["buses"] = _buses(writer)
+    writer.tables["buses"][:0] = _buses(writer)
     return writer.tables
 
 
