@@ -14,13 +14,15 @@ from pydantic import BaseModel, ValidationError
 from opfd.formats.opendss.file_names import text_of
 from opfd.formats.opendss.gather import gather
 from opfd.formats.opendss.master import is_script
+from opfd.formats.powsybl.files import KINDS, is_zip_of
+from opfd.formats.powsybl.gather import gather_profiles, profiles_in
 from opfd.formats.text.encodings import is_binary
 from opfd.formats.text.spreadsheet import CsvFile
 from opfd.schemas.problem import Fault, InputError
 from opfd.schemas.sizes import MAX_BYTES
 
 Grid = str | os.PathLike[str] | bytes | Mapping[str, Any]
-"""The path of a file or of an OpenDSS feeder's folder, a file's content, or a snapshot as a mapping."""
+"""The path of a file or of a folder (OpenDSS or CGMES), a file's content, or a snapshot as a mapping."""
 
 Csv = str | os.PathLike[str] | bytes
 """The path or the content of a table in CSV."""
@@ -51,7 +53,7 @@ def body_of(grid: Grid) -> bytes:
     if not isinstance(grid, str | os.PathLike):
         raise TypeError(f"Expected a path, bytes or a mapping, not {type(grid).__name__}.")
     if os.path.isdir(grid):
-        return gather(Path(grid))
+        return _folder(Path(grid))
     with open(grid, "rb") as file:
         body = file.read(READ_AT_MOST)
     is_master = os.path.isfile(grid) and not is_binary(body) and is_script(text_of(body[:_HEAD_BYTES]))
@@ -70,6 +72,12 @@ def tables_of(**given: Csv | None) -> dict[str, CsvFile]:
         elif table is not None:
             raise TypeError(f"{kind} takes the path of a CSV file, or its content as bytes: text.encode().")
     return tables
+
+
+def _folder(path: Path) -> bytes:
+    """Pack a folder as CGMES profiles if it has any, and otherwise as an OpenDSS feeder."""
+    packed = gather_profiles(profiles_in(path))
+    return packed if any(is_zip_of(kind, packed) for kind in KINDS) else gather(path)
 
 
 def _plain(value: Any) -> Any:

@@ -16,7 +16,7 @@ _warm = threading.Event()
 
 
 def solve(grid: Grid, *, horizon: Csv | None = None, readings: Csv | None = None, **options: Any) -> Result:
-    """Solve a snapshot, MATPOWER case, pandapower file or OpenDSS feeder from a flat start.
+    """Solve a snapshot, or a file of OpenDSS, MATPOWER, pandapower, CGMES or another tool, from a flat start.
 
     `grid` is a path, a file's content as bytes, or a snapshot as a mapping. `options` are the fields of `Options`.
     `horizon` and `readings` are tables in CSV, each as a path or as bytes.

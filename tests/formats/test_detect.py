@@ -29,6 +29,15 @@ from tests.support.matpower_cases import MATPOWER, refusal
         ('{"bus": {"name": {"0": "a"}}}', "pandapower"),
         ('{"bus": {"name": "a"}}', "snapshot"),
         ('{"meta": {"gen_bus": 1}}', "snapshot"),
+        ("0,   100.00, 33, 0, 1, 50.00     / PSS(R)E-33\r\nA grid\r\n", "psse"),
+        ("0, 10, 33, 0, 1, 50.00\nA grid\n", "psse"),
+        ("0 100.0\nA grid\n", "psse"),
+        ("@!IC, SBASE,REV,XFRRAT,NXFRAT,BASFRQ\n0, 100.00, 35, 0, 1, 60.00\n", "psse"),
+        ('{"network": {"caseid": {"fields": ["ic"]}}}', "psse"),
+        ('<?xml version="1.0"?>\n<rdf:RDF xmlns:cim="x">', "cgmes"),
+        ('<?xml version="1.0"?>\n<iidm:network xmlns:iidm="x">', "xiidm"),
+        ("##C 2007.05.01\n##N\n", "ucte"),
+        ("*\n$$General;ID(a:40);Descr(a:40)\n", "dgs"),
     ],
 )
 def test_the_content_tells_the_format(text, expected, encoding):
@@ -39,17 +48,9 @@ def test_the_content_tells_the_format(text, expected, encoding):
 @pytest.mark.parametrize(
     ("text", "status", "words"),
     [
-        ("0,   100.00, 33, 0, 1, 50.00     / PSS(R)E-33\r\nA grid\r\n", 400, "psse2mpc"),
-        ("0 100.0\nA grid\n", 400, "psse2mpc"),
-        ("@!IC, SBASE,REV,XFRRAT,NXFRAT,BASFRQ\n0, 100.00, 35, 0, 1, 60.00\n", 400, "psse2mpc"),
-        ('{"network": {"caseid": {"fields": ["ic"]}}}', 422, "PSS/E .rawx"),
         (" 01/01/26 SOMEWHERE 100.0\nBUS DATA FOLLOWS   3 ITEMS\n", 400, "cdf2mpc"),
         ("# Created by Octave 7.3.0\n# name: mpc\n", 400, "save -v7"),
         ('from numpy import array\n\ndef lane():\n    ppc = {"version": "2"}\n', 400, "PYPOWER"),
-        ('<?xml version="1.0"?>\n<rdf:RDF xmlns:cim="x">', 400, "from_cim"),
-        ('<?xml version="1.0"?>\n<iidm:network xmlns:iidm="x">', 400, "PowSyBl"),
-        ("##C 2007.05.01\n##N\n", 400, "from_ucte"),
-        ("*\n$$General;ID(a:40);Descr(a:40)\n", 400, "PowerFactory"),
         ('{"bus": {"1": {"bus_i": 1}}}', 422, "PowerModels"),
         ('{"version": "1.0", "data": {"node": [{"id": 1, "u_rated": 400}]}}', 422, "power-grid-model"),
         ("1,2.5\n2,3.5\n", 400, "not valid JSON"),
@@ -59,8 +60,8 @@ def test_another_grid_format_is_named_with_what_to_do(text, status, words):
     assert words in refusal(text, status).detail
 
 
-def test_the_raw_files_of_matpowers_tests_are_named():
+def test_the_raw_files_of_matpowers_tests_are_recognised():
     paths = list(MATPOWER.rglob("*.raw"))
     assert paths
     for path in paths:
-        assert "PSS/E .raw" in refusal(path.read_bytes(), 400).detail
+        assert detect_format(path.read_bytes()) == "psse"

@@ -41,8 +41,8 @@ def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
 
 SNAPSHOT = {JSON: {"schema": reference("Snapshot")}}
 GRID = {
-    "description": "A snapshot, a MATPOWER case, a pandapower JSON file or an OpenDSS script, plain or gzipped; or a "
-    "ZIP of an OpenDSS feeder's folder. The content type is ignored.",
+    "description": "A snapshot, or a file of MATPOWER, pandapower, OpenDSS, PSS/E, UCTE-DEF, DGS or XIIDM, plain or "
+    "gzipped; or a ZIP of an OpenDSS feeder's folder or of CGMES profiles. The content type is ignored.",
     "content": SNAPSHOT | {BINARY: {"schema": {"type": "string", "format": "binary"}}},
 }
 MEASUREMENTS = {

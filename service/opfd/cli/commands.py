@@ -18,6 +18,7 @@ from opfd import library
 from opfd.arguments import Model, options_of
 from opfd.cli import files
 from opfd.cli.exits import Exit, exit_for
+from opfd.cli.names import with_names
 from opfd.cli.terminal import CommandError, say, show_csv, show_json, show_lines
 from opfd.cli.verdict import caveats, describe_result, describe_validation
 from opfd.schemas.options import VALID_FOR_S, Options, ReadOptions
@@ -44,7 +45,7 @@ HORIZON_TABLES = ("schedule", "periods")
 
 
 def solve(args: Namespace) -> Exit:
-    """Solve a snapshot, MATPOWER case, pandapower file or OpenDSS feeder. Needs no server."""
+    """Solve a snapshot, or a file of OpenDSS, MATPOWER, pandapower, CGMES or another tool. Needs no server."""
     options, (body, beside) = _options(Options, args), files.read_inputs(args.file, args.horizon, args.readings)
     if args.report == files.STANDARD_STREAM:
         raise CommandError("--report needs a file name, because the result goes to standard output.")
@@ -58,7 +59,8 @@ def solve(args: Namespace) -> Exit:
 
     library.warm_up(say)
     with progress_line(options.time_limit_s) as monitor:
-        document = pipeline.solve(body, options, monitor=monitor, beside=beside).result
+        solved = pipeline.solve(body, options, monitor=monitor, beside=beside)
+    document, names = solved.result, solved.checked[0].outcome.cases[0].grid.names
     result = Result.model_validate(document)
     try:
         if args.json:
@@ -67,7 +69,7 @@ def solve(args: Namespace) -> Exit:
             _export(document, args.csv, options)
             show_lines(caveats(result), sys.stderr)
         else:
-            show_lines(describe_result(result, options.confidence_percent))
+            show_lines(describe_result(with_names(result, names), options.confidence_percent))
     finally:  # the report is wanted even if standard output has been closed
         if args.report:
             from opfd.report.html import render_report
@@ -93,7 +95,7 @@ def validate(args: Namespace) -> Exit:
 
 
 def convert(args: Namespace) -> Exit:
-    """Write a MATPOWER case, pandapower file or OpenDSS feeder as a snapshot."""
+    """Write a file of OpenDSS, MATPOWER, pandapower, CGMES or another tool as a snapshot."""
     options, (body, beside) = _options(ReadOptions, args), files.read_inputs(args.file, args.horizon, args.readings)
     output = args.output or files.STANDARD_STREAM
     files.check_target(output, args.file, *(table.name for table in beside.values()))

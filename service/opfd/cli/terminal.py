@@ -10,7 +10,7 @@ from rich.cells import cell_len
 
 from opfd.schemas.problem import InputError, place_of
 
-_WIDEST_COLUMN = 40  # one very long id sticks out rather than widening every row
+_WIDEST_COLUMN = 72  # a UUID and a name fit, and a longer id sticks out rather than widening every row
 
 
 class CommandError(Exception):

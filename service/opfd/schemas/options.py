@@ -33,8 +33,8 @@ class ReadOptions(BaseModel):
         "The format of the input. `auto` detects it from the content.", "auto", default="auto"
     )
     control: Literal["file", "sgens"] = about(
-        "Which generators of a pandapower or OpenDSS file get a setpoint. `file` takes the elements marked as "
-        "controllable, or every `PVSystem`; `sgens` makes every static generator or `Generator` a PV device with fair "
+        "Which generators of another tool's file get a setpoint. `file` takes the elements marked as controllable, or "
+        "every `PVSystem`; `sgens` makes every static generator, `Generator`, or solar or wind unit a device with fair "
         "curtailment.",
         "file",
         default="file",

@@ -365,6 +365,16 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "Expect a difference if you compare the result with `runopp`'s.",
         ),
     },
+    "cgmes": {
+        "regulation_held": Explanation(
+            "A tap changer, a shunt or a generator's control of another bus regulates in the file, but not in opfd.",
+            "For a ratio tap changer, use `taps=optimised`. Otherwise, check that the present state is the right one.",
+        ),
+        "kind_assumed": Explanation(
+            "The file marks no unit as solar or wind, so `control=sgens` takes the generators of no stated kind.",
+            "Check that these generators can be curtailed.",
+        ),
+    },
     "opendss": {
         "ignored_control": Explanation(
             "The controls and protective devices that the message names are not simulated, so their elements stay as "
@@ -466,6 +476,10 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
         ),
     },
     "conversion": {
+        "resistance_left_out": Explanation(
+            "A leg of a three-winding transformer has a negative resistance, which is 0 in the snapshot.",
+            "Expect slightly higher losses than in the file.",
+        ),
         "limit_as_current": Explanation(
             "A limit in MVA becomes the current that carries that power at 1 pu.",
             "Adjust the limit if the voltage is far from 1 pu.",

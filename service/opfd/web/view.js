@@ -36,6 +36,11 @@ const FORMATS = {
   matpower: "MATPOWER case",
   pandapower: "pandapower file",
   opendss: "OpenDSS feeder",
+  cgmes: "CGMES model",
+  psse: "PSS/E case",
+  ucte: "UCTE-DEF file",
+  dgs: "PowerFactory DGS file",
+  xiidm: "XIIDM file",
 };
 
 const unusedBy = ({ schedule, curtailed_kw }) => (schedule ? d3.sum(schedule.curtailed_kw) : (curtailed_kw ?? 0));

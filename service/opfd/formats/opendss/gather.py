@@ -57,7 +57,7 @@ def _scripts_in(folder: Path) -> list[Path]:
             yield from (Path(parent, name) for name in names if name.lower().endswith(SCRIPT_SUFFIXES))
 
     if not (scripts := sorted(path for path in walk() if path.is_file())):
-        raise IsADirectoryError(errno.EISDIR, "It is a folder without an OpenDSS script", str(folder))
+        raise IsADirectoryError(errno.EISDIR, "It is a folder without an OpenDSS script or CGMES profiles", str(folder))
     return scripts
 
 

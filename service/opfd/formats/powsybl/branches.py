@@ -66,7 +66,7 @@ def read_branches(draft: Draft) -> tuple[Branches, list[TapChanger]]:
 
 
 def _with_open_end(draft: Draft, branch: _Branch) -> tuple[int, int]:
-    """Return a branch's buses. If just one end is disconnected, it gets an inner bus, so the branch is still charged."""
+    """Return a branch's buses. A single open end gets an inner bus, so that the branch is still charged."""
     (near, far), (near_on, far_on) = branch.ends, branch.connected
     if near_on == far_on:
         return near, far

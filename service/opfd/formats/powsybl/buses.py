@@ -25,7 +25,7 @@ def read_topology(draft: Draft) -> tuple[Switches, list[Row]]:
             draft.bus_at[bus["id"]] = draft.add_bus(bus, level["nominal_v"], level)
         if bus["fictitious_p0"] or bus["fictitious_q0"]:
             draft.refuse("bus", bus, "has a fictitious injection. Make it a load")
-    switches, stand_ins, busbars = [], defaultdict(list), defaultdict(list)
+    switches, stand_ins, busbars = list[Row](), defaultdict[str, list[Row]](list), defaultdict(list)
     for switch in imported.table("switches"):
         is_stand_in = imported.kind.name == "cgmes" and switch.get(_OF_TERMINAL) and switch["node1"] >= 0
         (stand_ins[switch["voltage_level_id"]] if is_stand_in else switches).append(switch)

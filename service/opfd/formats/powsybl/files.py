@@ -28,13 +28,14 @@ class Kind(NamedTuple):
 
 
 _PSSE = (
-    r"(?:@!.*+\n)*+ *+[01][ \t,]++(?:100+\.0*+(?:[ \t,/]|$)|\d++\.?\d*+[ \t,]++[23]\d[ \t,]++\d[ \t]*+,)"
+    r"[01][ \t,]++(?:100+\.0*+(?:[ \t,/]|$)|\d++\.?\d*+[ \t,]++[23]\d[ \t,]++\d[ \t]*+,)"
+    r"|[01][ \t,](?s:.*?)^ *+0 *+/ *+END OF [\w -]+ DATA"
     r'|@! *+IC\b|\{\s*+"(?:network|general)"(?s:.*?)"caseid"\s*+:'
 )
 KINDS = (
     Kind("cgmes", "CGMES", (".xml", ".rdf"), re.compile(r"<[^\0]*?(?:xmlns:cim\b|//iec\.ch/TC57/)")),
     Kind("xiidm", "XIIDM", (".xiidm", ".iidm", ".xml"), re.compile(r"<[^\0]*?(?:xmlns:iidm\b|/schema/iidm/)")),
-    Kind("psse", "PSS/E", (".raw", ".rawx"), re.compile(_PSSE, re.MULTILINE)),
+    Kind("psse", "PSS/E", (".raw", ".rawx"), re.compile(_PSSE, re.MULTILINE | re.IGNORECASE)),
     Kind("ucte", "UCTE-DEF", (".uct", ".ucte"), re.compile(r"##[CN]\b")),
     Kind("dgs", "PowerFactory DGS", (".dgs",), re.compile(r"(?:\*.*+\s++)*+\$\$\w++;"), "latin-1"),
 )

@@ -4,6 +4,8 @@ import io
 import logging
 import re
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from types import ModuleType
@@ -65,8 +67,9 @@ def powsybl() -> ModuleType:
     return module
 
 
-def import_grid(kind: Kind, body: bytes) -> Imported:
-    """Import a file of this kind, or a ZIP that has it. Raises InputError."""
+@contextmanager
+def imported_grid(kind: Kind, body: bytes) -> Iterator[Imported]:
+    """Import a file of this kind, or a ZIP that has it. Raises InputError, also if PowSyBl fails in the block."""
     try:
         library = powsybl()
     except ImportError:
@@ -75,11 +78,17 @@ def import_grid(kind: Kind, body: bytes) -> Imported:
     inventory = Inventory()
     packed = _packed(_prepared(kind, files_of(kind, body), inventory))
     try:
-        return Imported(kind, library.network.load_from_binary_buffer(packed, _PARAMETERS), inventory)
+        yield Imported(kind, library.network.load_from_binary_buffer(packed, _PARAMETERS), inventory)
     except library.PyPowsyblError as error:
-        reason = " ".join(_JAVA_CLASS.sub("", str(error)[: 2 * _LONGEST_REASON]).split())[:_LONGEST_REASON]
-    reason = "".join(filter(str.isprintable, reason)).rstrip(".") or "it gives no reason"
-    raise InputError(422, f"PowSyBl cannot read the input as {kind.title}: {reason}.{_ADVICE.get(kind.name, '')}")
+        message = f"PowSyBl cannot read the input as {kind.title}: {_reason(str(error))}."
+        raise InputError(422, message + _ADVICE.get(kind.name, "")) from None
+
+
+def _reason(error: str) -> str:
+    """Return the message of a Java exception as one short line."""
+    line = " ".join(_JAVA_CLASS.sub("", error[: 2 * _LONGEST_REASON]).split())[:_LONGEST_REASON]
+    is_blank = not line or line.startswith("Stack trace is imprecise")  # which is all that a null pointer says
+    return "an element is incomplete" if is_blank else "".join(filter(str.isprintable, line)).rstrip(".")
 
 
 def _prepared(kind: Kind, files: list[File], inventory: Inventory) -> list[File]:

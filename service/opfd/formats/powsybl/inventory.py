@@ -31,6 +31,7 @@ _KEPT = {
     *NODES,
     "IdentifiedObject.name",
     "Equipment.inService",
+    "Switch.locked",
     "Terminal.ConductingEquipment",
     "Terminal.phases",
     "OperationalLimit.OperationalLimitSet",

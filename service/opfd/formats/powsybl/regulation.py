@@ -9,7 +9,7 @@ import os
 from functools import cache
 
 from opfd.formats.powsybl.draft import KILO, Draft
-from opfd.formats.powsybl.importer import powsybl
+from opfd.formats.powsybl.importer import Row, powsybl
 from opfd.formats.powsybl.units import Unit
 
 _STANDARD_ERROR = 2
@@ -25,42 +25,45 @@ _SETTINGS = {
 
 def settle(draft: Draft, sources: list[Unit], devices: list[Unit], others: list[Unit]) -> None:
     """Give the `sources` and the `others` their local voltage or their fixed power, in place."""
-    held = {unit.row.get("bus_id") for unit in sources} - {None}
     regulating = [unit for unit in others if unit.regulates and unit.row.get("bus_id")]
-    remote = [unit for unit in sources + regulating if unit.regulated]
+    remote = [unit for unit in sources if unit.regulated]
     if not (regulating or remote):
         return
-    volts = _power_flow(draft, sources, devices)
     levels = {level["id"]: level["nominal_v"] for level in draft.imported.table("voltage_levels")}
-    pu = {bus["id"]: bus["v_mag"] / levels[bus["voltage_level_id"]] for bus in volts}
-    q = {
-        row["id"]: -KILO * row["q"]
-        for table in {unit.table for unit in regulating}
-        for row in draft.imported.table(table)
-    }
-    limited, unsettled = [], []
-    for unit in [unit for unit in sources if unit.regulated] + regulating:
-        own, is_source = unit.row["bus_id"], unit.row["id"] not in q or any(unit is one for one in sources)
-        if not math.isfinite(pu.get(own, math.nan)):
-            unsettled.append(unit.row)
-            unit.target_pu = math.nan if own in held and not is_source else unit.target_pu
-            continue
-        if not is_source:
-            unit.power = complex(unit.power.real, q[unit.row["id"]] if math.isfinite(q[unit.row["id"]]) else 0.0)
-        low, high = unit.q_range
-        is_at_target = abs(pu.get(unit.regulated or own, math.nan) - unit.target_pu) < _AT_TARGET_PU
-        holds = is_at_target and low + _AT_LIMIT_KVAR < unit.power.imag < high - _AT_LIMIT_KVAR
-        unit.target_pu = round(pu[own], 10) if is_source or (holds and own not in held) else math.nan
-        limited += [unit.row] * (not is_source and not holds)
+    pu = {bus["id"]: bus["v_mag"] / levels[bus["voltage_level_id"]] for bus in _power_flow(draft, sources, devices)}
+    tables = {unit.table for unit in regulating}
+    kvar = {row["id"]: -KILO * row["q"] for table in tables for row in draft.imported.table(table)}
+    held, limited = {unit.row.get("bus_id") for unit in sources}, []
+    for unit in remote:
+        unit.target_pu = pu.get(unit.row["bus_id"], unit.target_pu)
+    for unit in regulating:
+        own, q = unit.row["bus_id"], kvar[unit.row["id"]]
+        if own in pu and math.isfinite(q):
+            unit.power = complex(unit.power.real, q)
+            holds = _holds(unit, pu.get(unit.regulated or own, math.nan))
+            unit.target_pu = pu[own] if holds else math.nan
+            limited += [unit.row] * (not holds)
+        if own in held:  # A source holds this voltage already.
+            unit.target_pu = math.nan
+    settled = [
+        unit.row for unit in remote + regulating if unit.regulated and unit.regulates and unit.row["bus_id"] in pu
+    ]
     message = "These regulate another bus, and hold the voltage at their own bus that does so at the file's powers"
-    draft.warn("regulation_held", message, (unit.row for unit in remote if unit.regulates))
+    draft.warn("regulation_held", message, settled)
     message = "At the file's powers these do not hold their voltage, so they keep a fixed reactive power"
     draft.warn("cut_to_limits", message, limited)
     message = "PowSyBl finds no power flow at the file's powers, so these hold their target in pu at their own bus"
-    draft.warn("regulation_held", message, unsettled)
+    draft.warn("regulation_held", message, (unit.row for unit in remote + regulating if unit.row["bus_id"] not in pu))
 
 
-def _power_flow(draft: Draft, sources: list[Unit], devices: list[Unit]) -> list[dict]:
+def _holds(unit: Unit, regulated_pu: float) -> bool:
+    """Tell whether a settled unit has reached its target inside its range of reactive power."""
+    low, high = unit.q_range
+    is_inside = low + _AT_LIMIT_KVAR < unit.power.imag < high - _AT_LIMIT_KVAR
+    return is_inside and abs(regulated_pu - unit.target_pu) < _AT_TARGET_PU
+
+
+def _power_flow(draft: Draft, sources: list[Unit], devices: list[Unit]) -> list[Row]:
     """Run PowSyBl's power flow with opfd's sources as slacks. Return the buses of the islands that it has solved."""
     library, network = powsybl(), draft.imported.network
     slacks = [unit for unit in sources if unit.table == "generators"]

@@ -74,7 +74,7 @@ def read_ratio_taps(draft: Draft) -> dict[tuple[str, int], RatioTap]:
     if draft.options.taps == "file":
         message = "These tap changers regulate in the file, but stay at their present position"
         draft.warn("regulation_held", message, (one for one in changers + shifters if one["regulating"]))
-    elif draft.options.taps != "held":
+    elif draft.options.optimises_taps:
         draft.warn("regulation_held", "A phase tap changer is not optimised, so the angle stays as it is on", shifters)
     return taps
 
@@ -111,7 +111,7 @@ def describe_tap(draft: Draft, transformer: str, plate: Nameplate, tap: RatioTap
 
 def tap_changers(draft: Draft, branches: Branches, taps: dict[int, RatioTap]) -> list[TapChanger]:
     """Return the tap changers that the options ask to optimise. `taps` has them by the row of their branch."""
-    if draft.options.taps in ("file", "held"):
+    if not draft.options.optimises_taps:
         return []
     check_position_count(sum(len(tap.steps) for tap in taps.values()))
     changers = []

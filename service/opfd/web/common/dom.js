@@ -32,6 +32,11 @@ export function name(id) {
   return el("bdi.name", {}, id);
 }
 
+/** Shows an element's id, after its name if the file gives it one. */
+export function named(element, id = element.id) {
+  return element.name ? el("bdi.name", {}, el("bdi", {}, element.name), " ", el("bdi.id", {}, id)) : name(id);
+}
+
 export function button(label, click, attributes = {}) {
   return el("button", { type: "button", click, ...attributes }, label);
 }

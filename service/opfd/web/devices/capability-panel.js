@@ -1,6 +1,6 @@
 // Draws the chosen device's setpoint or envelope inside its P-Q capability, and says why it lies there.
 
-import { el, fill, name, panel } from "../common/dom.js";
+import { el, fill, named, panel } from "../common/dom.js";
 import { KINDS, isState, limitName, percent, power, quantity, significant } from "../common/format.js";
 import { chartBox, drawAxes, padded, plotArea, shape } from "../drawing/axes.js";
 import { square } from "../drawing/canvas.js";
@@ -19,7 +19,7 @@ export function capabilityPanel(state) {
     const { device, model } = state;
     if (explain(whyNoDevices(model) ?? (!model.exact && NOT_STORED))) return;
     const key = (kind, label) => el("li", {}, el(`span.key.${kind}`), label);
-    fill(subject, `${KINDS[device.kind]} `, name(device.id), device.phases && ` on phase ${phasesAt(device)}`);
+    fill(subject, `${KINDS[device.kind]} `, named(device), device.phases && ` on phase ${phasesAt(device)}`);
     fill(
       legend,
       device.span ? key("envelope", "Envelope") : key("setpoint", isState(model.result) ? "Output" : "Setpoint"),

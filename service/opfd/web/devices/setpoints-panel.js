@@ -1,6 +1,6 @@
 // Lists the setpoints or envelopes in a table that can be sorted, filtered and downloaded.
 
-import { button, el, fill, focusKey, name } from "../common/dom.js";
+import { button, el, fill, focusKey, named } from "../common/dom.js";
 import { KINDS, NOTHING, answerOf, capital, count, fixed, significant } from "../common/format.js";
 import { envelopeBar, roundedDown } from "../model/envelopes.js";
 import { whyNoDevices } from "../model/grid.js";
@@ -55,7 +55,7 @@ export function setpointsPanel(state) {
 
   function row(device, [, ...columns]) {
     const shown = state.model.byPhase ? device.id.replace(/^pvsystem\./, "") : device.id; // a prefix that all share
-    const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, name(shown));
+    const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, named(device, shown));
     const cells = columns.map(({ key, text, of, show }) =>
       el(text ? "td" : "td.number", { "data-column": key }, show(of(device), device)),
     );
@@ -105,7 +105,7 @@ function columnsFor(model) {
     { label: "Device", text: true, of: (device) => device.id },
     description &&
       !isOfOneKind && { label: "Kind", text: true, of: (device) => KINDS[device.kind], show: (kind) => kind },
-    description && { label: "Bus", text: true, of: (device) => device.bus.id, show: (id) => name(id ?? NOTHING) },
+    description && { label: "Bus", text: true, of: (device) => device.bus.id, show: (id, device) => named(device.bus, id ?? NOTHING) },
     byPhase && { label: "Phase", text: true, of: phasesAt, show: (phases) => phases },
     ...(hasEnvelopes ? envelopeColumns(model, power, limit) : setpointColumns(model, power)),
     devices.some(controlOf) && { label: "Control", text: true, of: controlOf, show: (text) => text ?? NOTHING },

@@ -1,6 +1,6 @@
 // Lists the facts about a bus or a branch, which are shown on hover and when it is chosen.
 
-import { el, facts, name } from "../common/dom.js";
+import { el, facts, name, named } from "../common/dom.js";
 import {
   capital,
   count,
@@ -23,7 +23,7 @@ const MOST_UNITS = 4;
 
 function title(element) {
   const { table, id } = element;
-  return id == null ? "Open line end or inner point" : [capital(kindOf(table, id)), name(id)];
+  return id == null ? "Open line end or inner point" : [capital(kindOf(table, id)), named(element)];
 }
 
 export function details(element) {
@@ -55,7 +55,7 @@ function busFacts(bus) {
     ["Level", quantity(bus.vn_kv, "kV")],
     ["Load", (bus.load_kw || bus.load_kvar) && power(bus.load_kw, bus.load_kvar)],
     [bus.phased?.length > 1 ? "Mean price" : "Price", bus.price_p != null && `${significant(bus.price_p)} welfare/kW`],
-    ...bus.units.slice(0, MOST_UNITS).map((unit) => [name(unit.id), unitFact(unit)]),
+    ...bus.units.slice(0, MOST_UNITS).map((unit) => [named(unit), unitFact(unit)]),
     ["And", more > 0 && count(more, "more device")],
   ];
 }
@@ -86,7 +86,7 @@ function unitFact(unit) {
 }
 
 function branchFacts(branch) {
-  const end = (bus) => (bus.id == null ? "an open end or inner point" : name(bus.id));
+  const end = (bus) => (bus.id == null ? "an open end or inner point" : named(bus));
   const currents = [branch.i_from_a ?? branch.i_hv_a, branch.i_to_a ?? branch.i_lv_a].filter((amps) => amps != null);
   const deviation = plusMinus(branch.loading_std_percent, "%");
   const beside = (branch.bank ?? []).filter((other) => other !== branch && other.id != null).slice(0, MOST_UNITS);
@@ -99,6 +99,6 @@ function branchFacts(branch) {
     ["Flow in", power(branch.p_from_kw ?? branch.p_hv_kw, branch.q_from_kvar ?? branch.q_hv_kvar)],
     ["Current", [...new Set(currents.map((amps) => quantity(amps, "A", 3)))].join(" and ")],
     ["Loss", quantity(branch.loss_kw, "kW", 3)],
-    ["In parallel", beside.length > 0 && beside.map((other, index) => [index > 0 && ", ", name(other.id)])],
+    ["In parallel", beside.length > 0 && beside.map((other, index) => [index > 0 && ", ", named(other)])],
   ];
 }

@@ -85,7 +85,7 @@ function labelGrid(pen, scene, { buses, marked, chosen, radius }) {
   const label = (element, urgent) => {
     const hasSymbol = element.mark || element.reference || element.customers?.some((one) => marked.includes(one));
     const gap = element === chosen ? 1.3 * radius + 9 : hasSymbol ? 1.3 * radius + 4 : radius + 1;
-    return { text: element.id, at: spotOf(element, scene), gap, urgent };
+    return { text: element.name ?? element.id, at: spotOf(element, scene), gap, urgent };
   };
   const worst = marked.slice(0, MOST_URGENT).map((element) => (element.ports ? element.bus : element));
   const urgent = new Set([chosen, ...worst].filter((element) => element?.id != null));

@@ -66,11 +66,13 @@ export function mapPanel(state) {
   function find(event) {
     const wanted = search.value.trim().toLowerCase();
     if (event.key !== "Enter" || !wanted) return;
-    const named = [...state.model.byKey.values()].filter((element) => element.id?.toLowerCase().includes(wanted));
+    const named = [...state.model.byKey.values()].filter(({ id, name }) =>
+      [id, name].some((text) => text?.toLowerCase().includes(wanted)),
+    );
     named.sort((a, b) => a.id.length - b.id.length);
     const found = named[searches++ % named.length]; // Enter again goes on to the next match
     if (found) state.choose(found);
-    else fill(chosen, el("p.hint", {}, `No id contains “${search.value}”.`));
+    else fill(chosen, el("p.hint", {}, `No id or name contains “${search.value}”.`));
   }
 
   function elementAt(point) {

@@ -1,6 +1,6 @@
 // Chooses the series that time-plot.js draws. A chart that has nothing to show gives the reason in `missing`.
 
-import { name } from "../common/dom.js";
+import { named } from "../common/dom.js";
 import { commonBand } from "../model/grid.js";
 
 const column = ({ horizon }, field) => horizon.periods.map((period) => period[field]);
@@ -66,7 +66,7 @@ export function deviceChart(model, device) {
         ],
   );
   const label = model.hasEnvelopes ? drawn.label : `${drawn.label}, ${drawn.label[0]}var`;
-  return { ...drawn, label, heading: ["Device ", name(device.id)] };
+  return { ...drawn, label, heading: ["Device ", named(device)] };
 }
 
 export function priceChart(model) {

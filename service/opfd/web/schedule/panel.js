@@ -1,6 +1,6 @@
 // Shows a schedule as charts, with the figures of the period under the pointer, and offers its tables as CSV.
 
-import { button, el, facts, fill, name, panel } from "../common/dom.js";
+import { button, el, facts, fill, named, panel } from "../common/dom.js";
 import { count, percent, power, quantity, significant, voltageSpan } from "../common/format.js";
 import { chartBox } from "../drawing/axes.js";
 import { allowance } from "../model/envelopes.js";
@@ -136,7 +136,7 @@ function periodFacts({ horizon, hasEnvelopes }, index, device) {
       ["Price", !hasEnvelopes && period.price != null && significant(period.price)],
       ["Voltage", period.vm_max_pu != null && voltageSpan(period.vm_min_pu, period.vm_max_pu)],
       ["Loading", percent(period.loading_percent)],
-      device ? [name(device.id), deviceFact(device, index)] : [],
+      device ? [named(device), deviceFact(device, index)] : [],
     ]),
   ];
 }

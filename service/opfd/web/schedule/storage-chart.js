@@ -1,6 +1,6 @@
 // Plots the energy of each storage device over a horizon, as a line if there are few and otherwise as a shaded row.
 
-import { el, name } from "../common/dom.js";
+import { el, named } from "../common/dom.js";
 import { count } from "../common/format.js";
 import { padded, shape } from "../drawing/axes.js";
 import { rampKey } from "../drawing/legend.js";
@@ -22,7 +22,7 @@ export function energyChart(model, chosen) {
     ];
     return { title: TITLE, keys, draw: (box) => drawRows(box, model, chosen) };
   }
-  const keys = batteries.map((battery, index) => seriesKey({ style: STYLES[index], label: name(battery.id) }));
+  const keys = batteries.map((battery, index) => seriesKey({ style: STYLES[index], label: named(battery) }));
   return { title: TITLE, keys, draw: (box) => drawLines(box, model, chosen) };
 }
 

@@ -3,6 +3,8 @@
 import { el, fill } from "../common/dom.js";
 import { scriptsIn } from "./upload.js";
 
+const BY_POWSYBL = ["cgmes", "psse", "ucte", "dgs", "xiidm"];
+
 const form = document.getElementById("options");
 const { master, control, taps, switches, goal, load_margin_percent: margin } = form.elements;
 const fields = [...form.querySelectorAll("[data-for]")];
@@ -31,8 +33,9 @@ export async function offerByContent(body, signal) {
 
 /** Shows the fields for a format. `more` is "storage" for a grid that has storage devices and no horizon. */
 export function offerFor(format, more) {
+  const kind = BY_POWSYBL.includes(format) ? "powsybl" : format;
   for (const field of fields)
-    field.hidden = !field.dataset.for.split(" ").some((one) => one === format || one === more);
+    field.hidden = !field.dataset.for.split(" ").some((one) => one === kind || one === more);
   if (scripts.length < 2) master.parentElement.hidden = true;
   taps.options[0].text = format === "opendss" ? "Settled" : "As in the file";
 }

@@ -9,6 +9,7 @@ const MOST_UNPACKED_MIB = 256;
 const MOST_MEMBERS = 20_000;
 
 const SCRIPT = /\.(dss|txt)$/i;
+const PROFILE = /\.(xml|rdf|zip)$/i;
 const HIDDEN = /(^|\/)(\.|__macosx\/)/i;
 const NEVER_READ = /\.(pdf|docx?|xls[xmb]?|pptx?|png|jpe?g|gif|bmp|svg|zip|7z|gz|rar|exe|dll)$/i;
 
@@ -64,10 +65,13 @@ async function membersOf(entries, members = []) {
 }
 
 async function pack(members) {
-  const kept = members.filter(([path]) => !HIDDEN.test(path.replace(/^[^/]*\//, "")) && !NEVER_READ.test(path));
-  if (!kept.some(([path]) => SCRIPT.test(path))) {
-    const detail = "A folder or several files are read as an OpenDSS feeder, but there is no .dss script among them.";
-    throw new Refusal({ status: 415, detail: `${detail} Open any other grid, or a ZIP, by itself.` });
+  const visible = members.filter(([path]) => !HIDDEN.test(path.replace(/^[^/]*\//, "")));
+  const has = (pattern) => visible.some(([path]) => pattern.test(path));
+  const isCgmes = has(PROFILE) && !has(/\.dss$/i);
+  const kept = visible.filter(([path]) => (isCgmes && PROFILE.test(path)) || !NEVER_READ.test(path));
+  if (!isCgmes && !has(SCRIPT)) {
+    const detail = "A folder or several files are read as OpenDSS or CGMES, but there is no .dss script among them,";
+    throw new Refusal({ status: 415, detail: `${detail} and no XML profile. Open any other grid by itself.` });
   }
   checkCount(kept.length);
   checkSize(

@@ -1,6 +1,6 @@
 // Builds the parts that the tables share: headings, rows that choose an element, and a panel with pages.
 
-import { button, el, fill, name, panel } from "../common/dom.js";
+import { button, el, fill, named, panel } from "../common/dom.js";
 import { capital, fixed, kindOf } from "../common/format.js";
 
 /** Makes a column's heading of each label that is given. */
@@ -46,7 +46,7 @@ function pager(size, render) {
 
 /** Makes a cell with a link that chooses a row's element. `aspect` tells that element's rows apart. */
 export function elementCell(state, { table, id, element }, aspect) {
-  const link = button(name(id), () => state.choose(element), {
+  const link = button(named(element ?? { id }), () => state.choose(element), {
     class: "link",
     "data-key": `${table}/${id}/${aspect}`,
     title: id,

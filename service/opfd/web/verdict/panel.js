@@ -1,6 +1,6 @@
 // States the answer in one sentence, followed by its main figures and the result's warnings.
 
-import { el, fill, name } from "../common/dom.js";
+import { el, fill, named } from "../common/dom.js";
 import {
   NOTHING,
   answerOf,
@@ -154,7 +154,7 @@ function promise({ result, devices, margin }) {
 function tightest({ result, ranked: limits, buses, busesWithoutFlow: without, hasEnvelopes, horizon }) {
   const [first] = limits;
   const when = first && during(horizon, first);
-  const place = first && [kindOf(first.table, first.id), name(first.id), onPhase(first)];
+  const place = first && [kindOf(first.table, first.id), named(first.element ?? first), onPhase(first)];
   const bound = first && quantity(first.bound, first.unit);
   if (first?.limit === "power_balance") {
     const lack = result.status === "infeasible" ? "no power flow exists" : "no power flow was found";
@@ -252,11 +252,11 @@ function gridFigures(model) {
             (without ? `, ${fixed(without, 0)} without a power flow` : ""),
         ]
       : ["Voltage", null, absent],
-    skewed && ["Worst unbalance", `${fixed(skewed.unbalance_percent, 2)}%`, ["bus ", name(skewed.id)]],
+    skewed && ["Worst unbalance", `${fixed(skewed.unbalance_percent, 2)}%`, ["bus ", named(skewed)]],
     [
       "Highest loading",
       fullest && percent(fullest.loading_percent) + plusMinus(fullest.loading_std_percent, "%"),
-      fullest ? [kindOf(fullest.table, fullest.id), name(fullest.id), onPhase(fullest), allowed] : absent,
+      fullest ? [kindOf(fullest.table, fullest.id), named(fullest), onPhase(fullest), allowed] : absent,
     ],
   ];
 }
