@@ -38,10 +38,11 @@ def test_the_manifest_fits_the_schema_of_kubernetes(version):
 def test_the_manifest_fits_the_image_and_the_service(http):
     pod, defaults = POD["spec"], Settings.model_fields
     image = {keyword: argument for _, keyword, argument in dockerfile.instructions()}
-    (container,), (volume,) = pod["containers"], pod["volumes"]
-    (port,), (mount,) = container["ports"], container["volumeMounts"]
+    (container,), (scratch, volume) = pod["containers"], pod["volumes"]
+    (port,), (mount, tmp) = container["ports"], container["volumeMounts"]
     assert port["containerPort"] == int(image["EXPOSE"]) == defaults["port"].default
     assert (mount["name"], mount["mountPath"]) == (volume["name"], image["VOLUME"])
+    assert (tmp["name"], tmp["mountPath"]) == (scratch["name"], "/tmp")
     assert volume["persistentVolumeClaim"]["claimName"] == OBJECTS["PersistentVolumeClaim"]["metadata"]["name"]
     assert "{runAsUser}:{fsGroup}".format(**pod["securityContext"]) == image["USER"]
     command, pause_s = container["lifecycle"]["preStop"]["exec"]["command"]

@@ -16,7 +16,7 @@ KV = {"HV": 110.0, "MV": 20.0, "LV": 0.4, "AUX": 10.0}
 TAP_STEP = 0.015
 
 
-def town(sun_mw=6.0):
+def town(sun_mw=6.0, main_tap=1):
     """A 110 kV supply, a three-winding transformer with a tap, an open 20 kV ring, and a 0.4 kV station."""
     net = powsybl().network.create_empty("town")
     net.create_substations(id="S")
@@ -36,13 +36,15 @@ def town(sun_mw=6.0):
     )
     station = {"rated_u1": 0.41, "rated_u2": 20.5, "rated_s": 0.63, "r": 6.0, "x": 36.0, "g": 0.0, "b": 0.0}
     net.create_2_windings_transformers(id="station", name="Mill", **at("lv", 1), **at("east", 2), **station)
-    _add_tap(net, "main", side="ONE")
-    _add_tap(net, "station")
+    _add_tap(net, "main", main_tap, side="ONE")
+    _add_tap(net, "station", 1)
     for name, near, far, ohm in (("l1", "mv", "east", 4.0), ("l2", "mv", "west", 1.0), ("l3", "west", "end", 0.5)):
         shunts = {"g1": 0.0, "g2": 0.0, "b1": 1e-4, "b2": 1e-4}
         net.create_lines(id=name, name=f"Cable {name}", **at(near, 1), **at(far, 2), r=ohm, x=ohm / 2, **shunts)
         limit(net, name, 300.0)
-    net.create_switches(id="tie", voltage_level_id="MV", bus1_id="end", bus2_id="east", kind="BREAKER", open=True)
+    net.create_switches(
+        id="tie", name="Ring tie", voltage_level_id="MV", bus1_id="end", bus2_id="east", kind="BREAKER", open=True
+    )
     for bus, mw in (("west", 2.0), ("lv", 0.3), ("aux", 1.0)):
         net.create_loads(id=f"load-{bus}", name=f"Homes {bus}", **at(bus), p0=mw, q0=mw / 4)
     supply = {"min_p": -100.0, "max_p": 100.0, "target_p": 0.0, "target_v": 112.2, "voltage_regulator_on": True}
@@ -55,10 +57,10 @@ def town(sun_mw=6.0):
     return net
 
 
-def _add_tap(net, transformer, **side):
+def _add_tap(net, transformer, position, **side):
     import pandas
 
-    changer = {"id": transformer, "tap": 5, "low_tap": 0, "oltc": True, **side}
+    changer = {"id": transformer, "tap": 4 + position, "low_tap": 0, "oltc": True, **side}
     changer |= {"regulating": False, "target_v": 20.0, "target_deadband": 0.0, "regulated_side": "TWO"}
     steps = [
         {"id": transformer, "rho": 1 / (1 + TAP_STEP * step), "r": 0.0, "x": 0.0, "g": 0.0, "b": 0.0}
@@ -130,12 +132,12 @@ def refusal(body, status=422, **options):
     return str(raised.value)
 
 
-def reference(net, slack="grid"):
+def reference(net, *slacks):
     """Run PowSyBl's power flow, and return the voltage of each bus in pu."""
     flow = powsybl().loadflow
-    settings = {"slackBusSelectionMode": "NAME", "slackBusesIds": net.get_generators().bus_id[slack]}
+    settings = {"slackBusSelectionMode": "NAME", "slackBusesIds": ",".join(net.get_generators().bus_id[[*slacks] or ["grid"]])}
     parameters = flow.Parameters(
-        distributed_slack=False,
+        distributed_slack=False, component_mode=flow.ComponentMode.ALL_CONNECTED,
         read_slack_bus=False,
         provider_parameters=settings | {"newtonRaphsonConvEpsPerEq": "1e-10"},
     )

@@ -9,6 +9,8 @@ _TABLES = {
     "setpoints": "devices",
     "envelopes": "devices",
     "site_envelopes": "sites",
+    "lines": "lines",
+    "transformers": "transformers",
     "taps": "transformers",
     "shunts": "shunts",
     "switching": None,

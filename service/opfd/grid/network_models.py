@@ -31,6 +31,8 @@ def describe(grid: Any) -> dict[str, Any]:
         for row in described.get(table, ()):
             if row.get("id") in names:
                 row["name"] = names[row["id"]]
+    if grid.names.get("switches"):
+        described["switch_names"] = grid.names["switches"]
     taps = described.pop("taps", []) + [
         {"id": one.id, "tap_min": int(one.lowest), "tap_max": int(one.highest), "posted": float(one.posted)}
         for one in grid.tap_changers

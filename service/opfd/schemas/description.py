@@ -144,6 +144,9 @@ class Description(BaseModel):
     lines: list[DescribedBranch] = about("The lines.", [])
     transformers: list[DescribedBranch] = about("The transformers.", [])
     switches: list[DescribedSwitch] = about("The closed switches between buses.", [])
+    switch_names: dict[str, str] | None = about(
+        "The names of the switches by id, if the file gives any.", {"tie": "Mill Lane tie"}, default=None
+    )
     sources: list[DescribedInjection] = about("The sources.", [])
     devices: list[DescribedDevice] = about("The devices.", [])
     loads: list[DescribedLoad] | None = about(f"The fixed loads. {_UNBALANCED}", [], default=None)

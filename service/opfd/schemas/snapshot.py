@@ -30,7 +30,11 @@ class Element(Strict):
     """The fields that every element has."""
 
     id: str = name("The element's name, which is unique within its table. An integer is read as text.", "north-3")
-    meta: dict[str, Any] | None = about("Any data of your own. The solve ignores it.", {"asset": 4711}, default=None)
+    meta: dict[str, Any] | None = about(
+        "Any data of your own. The solve ignores it, and a `name` in it is shown beside the id.",
+        {"asset": 4711},
+        default=None,
+    )
 
 
 class Equipment(Element):

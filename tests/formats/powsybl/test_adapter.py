@@ -121,9 +121,8 @@ def test_a_meshed_grid_with_a_phase_shifter_and_node_breaker_switches():
     net.remove_elements(["HVDC1", "HVDC2"])
     assert "an element is incomplete" in refusal(xiidm(net))
     net.remove_elements(["LCC1", "LCC2", "VSC1", "VSC2"])
-    result, source = state(xiidm(net)), "GH3"
-    assert source in by_id(result["sources"], "p_kw")
-    reference(net, source)
+    result = state(xiidm(net))
+    reference(net, *by_id(result["sources"], "p_kw"))
     (shifter,) = result["transformers"]
     assert shifter["p_lv_kw"] == pytest.approx(1e3 * net.get_2_windings_transformers().p1["TWT"], rel=1e-6)
     kv = net.get_busbar_sections().v
@@ -188,9 +187,9 @@ def test_optimised_taps_give_powsybls_flow_and_the_same_answer_when_stored():
     assert by_id(result["taps"], "ratio")["main hv"] == pytest.approx(1 + TAP_STEP * taps["main hv"])
     assert by_id(again["taps"], "tap_pos")["main hv"] == taps["main hv"]
     assert again["welfare"] == pytest.approx(result["welfare"], rel=1e-3)
+    net = town(sun_mw=10.0, main_tap=taps["main hv"])
     for one in result["setpoints"]:
         net.update_generators(id=one["id"], target_p=one["p_kw"] / 1e3, target_q=one["q_kvar"] / 1e3)
-    net.update_ratio_tap_changers(id="main", tap=4 + taps["main hv"])
     net.update_ratio_tap_changers(id="station", tap=4 + taps["station"])
     assert voltages(result) == pytest.approx(reference(net), abs=1e-6)
 

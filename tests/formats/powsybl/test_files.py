@@ -121,4 +121,4 @@ def test_a_stored_model_keeps_its_names_and_follows_measurements(http, network_i
     assert {one["id"]: one["p_kw"] for one in result["setpoints"]}["sun"] == pytest.approx(1234, rel=1e-4)
     description = http.get(f"{route}/description").json()
     assert {one["id"]: one["name"] for one in description["devices"]} == {"sun": "The sun", "mill": "The mill"}
-    assert len(description["switches"]) == 1
+    assert (len(description["switches"]), description["switch_names"]) == (1, {"tie": "Ring tie"})

@@ -41,7 +41,7 @@ def read_branches(draft: Draft) -> tuple[Branches, list[TapChanger]]:
     parts += [_two_windings(draft, row, limits, taps) for row in imported.table("2_windings_transformers")]
     for row in imported.table("3_windings_transformers"):
         parts += _three_windings(draft, row, limits, taps)
-    limits.warn()
+    limits.report()
 
     def pairs(values: list[tuple[float, float]] | list[tuple[int, int]], kind: type) -> np.ndarray:
         ordered = [pair[::-1] if one.is_turned else pair for pair, one in zip(values, parts, strict=True)]

@@ -59,7 +59,15 @@ def is_zip_of(kind: Kind, data: bytes) -> bool:
     """Tell whether `data` is a ZIP with a file of this kind. One that also has an OpenDSS script counts as OpenDSS."""
     if not is_zip(data):
         return False
-    return not any(map(_is_script, _members(data, Allowance()))) and any(_members_of(kind, data))
+    members = list(_members(data, Allowance()))
+
+    def ending_with(*suffixes: str) -> list[_Member]:
+        return [member for member in members if member.name.lower().endswith(suffixes)]
+
+    if ending_with(".dss") or not ending_with(*kind.suffixes, ".zip", ".gz"):
+        return False
+    has_script = any(_NEW_CIRCUIT.search(text_of(member.read())) for member in ending_with(".txt"))
+    return not has_script and any(_members_of(kind, data))
 
 
 def files_of(kind: Kind, body: bytes) -> list[File]:
@@ -78,11 +86,6 @@ def text_of(data: bytes, *code_pages: str) -> str:
     """Return the text of a file, with plain line ends. Latin-1 fits any bytes."""
     text = decode(data, *code_pages, "windows-1252", "latin-1", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff")
-
-
-def _is_script(member: _Member) -> bool:
-    name = member.name.lower()
-    return name.endswith(".dss") or (name.endswith(".txt") and bool(_NEW_CIRCUIT.search(text_of(member.read()))))
 
 
 def _members_of(kind: Kind, data: bytes) -> Iterator[_Member]:

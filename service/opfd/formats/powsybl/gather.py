@@ -14,8 +14,8 @@ _SUFFIXES = (".xml", ".rdf", ".zip")
 def profiles_in(folder: Path) -> list[Path]:
     """Return the XML and ZIP files of a folder, unless it has an OpenDSS script."""
     paths = sorted(path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
-    has_script = any(path.suffix.lower() == ".dss" for path in paths)
-    return [] if has_script else [path for path in paths if path.suffix.lower() in _SUFFIXES]
+    profiles = [path for path in paths if path.suffix.lower() in _SUFFIXES]
+    return [] if not profiles or any(folder.rglob("*.[dD][sS][sS]")) else profiles
 
 
 def gather_profiles(paths: list[Path]) -> bytes:

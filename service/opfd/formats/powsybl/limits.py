@@ -36,7 +36,7 @@ class Limits:
         self._on_power += [element] * is_power
         return float(kva)
 
-    def warn(self) -> None:
+    def report(self) -> None:
         """Warn of the limits that have changed their meaning, and of those that have no effect."""
         draft, inventory = self._draft, self._draft.imported.inventory
         message = "The limit in MVA or MW becomes a current limit, equal to that power at 1 pu, on"

@@ -12,7 +12,7 @@ _DGS_CLASSES = "Asmsc|Filter|Iac|Lodlv|Pvsys|Rec|Recmono|Scap|Sfilt|Sind|Svs|Tr4
 _TABLES = {
     "dgs": re.compile(rf"^\$\$(Elm(?:{_DGS_CLASSES})|RelFuse);.*+\n(?:\*.*+\n|\n)*+ *+[^$*\s]", re.MULTILINE),
     "psse": re.compile(
-        r"BEGIN (MULTI-TERMINAL DC|GNE|INDUCTION MACHINE)[ A-Z]{0,30}+\n(?:@!.*+\n)*+ *+(?![0Q]\s*+(?:/|$))\S"
+        r"BEGIN (MULTI-TERMINAL DC|GNE|INDUCTION MACHINE)[ A-Z]{0,30}+\n(?:@!.*+\n){0,20}+ *+(?![0Q]\s*+(?:/|$))\S"
         r'|"(ntermdc|gne|indmach)"\s*+:\s*+\{[^{}]*?"data"\s*+:\s*+\[\s*+\[',
         re.MULTILINE | re.IGNORECASE,
     ),

@@ -1,6 +1,6 @@
 // Lists the lines and switches to operate, in their order.
 
-import { el, fill, name } from "../common/dom.js";
+import { el, fill, named } from "../common/dom.js";
 import { count } from "../common/format.js";
 import { headings, tablePanel } from "./table.js";
 
@@ -10,7 +10,10 @@ export function switchingPanel(state) {
   const { node, note, showRows } = tablePanel("switching", "Switching", 8, render);
 
   function row({ step, table, id, closed }) {
-    const element = el("th", { scope: "row", title: id }, `${NOUNS[table]} `, name(id));
+    const { byKey, description } = state.model;
+    const names = description?.switch_names ?? {};
+    const name = table === "lines" ? byKey.get(`lines/${id}`)?.name : Object.hasOwn(names, id) && names[id];
+    const element = el("th", { scope: "row", title: id }, `${NOUNS[table]} `, named({ id, name }));
     return el("tr", {}, el("td", {}, String(step)), el("td", {}, closed ? "Close" : "Open"), element);
   }
 
