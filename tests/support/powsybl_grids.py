@@ -135,9 +135,13 @@ def refusal(body, status=422, **options):
 def reference(net, *slacks):
     """Run PowSyBl's power flow, and return the voltage of each bus in pu."""
     flow = powsybl().loadflow
-    settings = {"slackBusSelectionMode": "NAME", "slackBusesIds": ",".join(net.get_generators().bus_id[[*slacks] or ["grid"]])}
+    settings = {
+        "slackBusSelectionMode": "NAME",
+        "slackBusesIds": ",".join(net.get_generators().bus_id[[*slacks] or ["grid"]]),
+    }
     parameters = flow.Parameters(
-        distributed_slack=False, component_mode=flow.ComponentMode.ALL_CONNECTED,
+        distributed_slack=False,
+        component_mode=flow.ComponentMode.ALL_CONNECTED,
         read_slack_bus=False,
         provider_parameters=settings | {"newtonRaphsonConvEpsPerEq": "1e-10"},
     )

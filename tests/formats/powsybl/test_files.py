@@ -1,6 +1,7 @@
 """The ways in which these files arrive, and the limits on them."""
 
 import gzip
+import re
 import socket
 import sys
 
@@ -107,6 +108,9 @@ def test_the_command_takes_a_folder_and_shows_names(tmp_path, capsys):
     assert detect_format(body_of(tmp_path)) == "cgmes"
     assert main(["solve", str(tmp_path), "--control", "sgens"]) == 0
     assert "sun (The sun)" in capsys.readouterr().out
+    (readings := tmp_path / "now.csv").write_text("id,p_max_kw\nsun,1234\n")
+    assert main(["solve", str(tmp_path), "--control", "sgens", "--readings", str(readings)]) == 0
+    assert re.search(r"sun \(The sun\) +1,234.00", capsys.readouterr().out)
 
 
 def test_a_stored_model_keeps_its_names_and_follows_measurements(http, network_id):
