@@ -55,7 +55,8 @@ export function setpointsPanel(state) {
 
   function row(device, [, ...columns]) {
     const shown = state.model.byPhase ? device.id.replace(/^pvsystem\./, "") : device.id; // a prefix that all share
-    const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, named(device, shown));
+    const label = named(device, shown);
+    const control = el("button.link", { type: "button", "data-key": device.key, title: device.id }, label);
     const cells = columns.map(({ key, text, of, show }) =>
       el(text ? "td" : "td.number", { "data-column": key }, show(of(device), device)),
     );
@@ -105,7 +106,12 @@ function columnsFor(model) {
     { label: "Device", text: true, of: (device) => device.id },
     description &&
       !isOfOneKind && { label: "Kind", text: true, of: (device) => KINDS[device.kind], show: (kind) => kind },
-    description && { label: "Bus", text: true, of: (device) => device.bus.id, show: (id, device) => named(device.bus, id ?? NOTHING) },
+    description && {
+      label: "Bus",
+      text: true,
+      of: (device) => device.bus.id,
+      show: (id, device) => named(device.bus, id ?? NOTHING),
+    },
     byPhase && { label: "Phase", text: true, of: phasesAt, show: (phases) => phases },
     ...(hasEnvelopes ? envelopeColumns(model, power, limit) : setpointColumns(model, power)),
     devices.some(controlOf) && { label: "Control", text: true, of: controlOf, show: (text) => text ?? NOTHING },
