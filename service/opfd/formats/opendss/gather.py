@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from opfd.formats.opendss.bundle import MOST_MEMBERS
 from opfd.formats.opendss.file_names import endings, folded, is_absolute, joined, text_of
 from opfd.formats.opendss.master import NAMES_A_SCRIPT, SCRIPT_SUFFIXES, named_files
+from opfd.formats.text.archives import MOST_MEMBERS
 from opfd.schemas.problem import InputError
 from opfd.schemas.sizes import MAX_BYTES, TOO_MANY_BYTES
 
@@ -57,7 +57,7 @@ def _scripts_in(folder: Path) -> list[Path]:
             yield from (Path(parent, name) for name in names if name.lower().endswith(SCRIPT_SUFFIXES))
 
     if not (scripts := sorted(path for path in walk() if path.is_file())):
-        raise IsADirectoryError(errno.EISDIR, "It is a folder without an OpenDSS script", str(folder))
+        raise IsADirectoryError(errno.EISDIR, "It is a folder without an OpenDSS script or CGMES profiles", str(folder))
     return scripts
 
 
