@@ -198,6 +198,11 @@ def test_the_option_takes_every_element_of_a_snapshot_that_marks_none():
     unmarked = after(ring(), [])
     assert "switching" not in solved(unmarked)
     assert solved(unmarked, switches="optimised")["switching"] == solved(ring())["switching"]
+    unmarked["switches"].append(unmarked["switches"][0] | {"id": "isolator", "to_bus": "busbar"})
+    assert ("isolator", True) in operations(solved(unmarked, switches="optimised"))
+    marked = changed(changed(unmarked, "lines", switchable=True), "switches", "tie", switchable=True)
+    assert ("isolator", True) not in operations(solved(marked, switches="optimised"))
+    del unmarked["switches"][-1]
     one_line = changed(unmarked, "lines", "a1-a2", switchable=True)
     assert set(operations(solved(one_line, switches="optimised"))) <= {("tie", True), ("a1-a2", False)}
 

@@ -14,14 +14,14 @@ STATE_FIELDS = {"lines": "open_end", "switches": "closed"}
 def to_switch(tables: SnapshotTables, switches: str) -> dict[str, Flags]:
     """Mark the rows of each table that are switchable under the option `switches`, whether in service or not.
 
-    `optimised` adds every switch. If nothing at all is marked, the snapshot does not say where its switchgear is, and
-    every line is added too.
+    `optimised` takes every switch unless some are marked, since the others may be disconnectors. If nothing at all is
+    marked, the snapshot does not say where its switchgear is, and every line is taken too.
     """
     marked = {name: tables[name].flag("switchable") & (switches != "held") for name in STATE_FIELDS}
     if switches != "optimised":
         return marked
-    is_unmarked = not any(map(np.any, marked.values()))
-    return {"lines": marked["lines"] | is_unmarked, "switches": np.ones(len(tables.switches), np.bool_)}
+    lines, switches_marked = marked["lines"], marked["switches"].any()
+    return {"lines": lines | ~(lines.any() | switches_marked), "switches": marked["switches"] | ~switches_marked}
 
 
 def are_closed(table: Table) -> Flags:
