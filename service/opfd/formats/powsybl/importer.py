@@ -73,7 +73,7 @@ def imported_grid(kind: Kind, body: bytes) -> Iterator[Imported]:
     try:
         library = powsybl()
     except ImportError:
-        message = f"To read {kind.title} files, opfd needs pypowsybl. Install it with `pip install 'opfd[cim]'`."
+        message = f"To read {kind.title} files, opfd needs its extra `cim`. In its folder, run `pip install '.[cim]'`."
         raise InputError(422, message) from None
     inventory = Inventory()
     packed = _packed(_prepared(kind, files_of(kind, body), inventory))
