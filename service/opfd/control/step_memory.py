@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Floats
-from opfd.control.tap_holds import PROHIBITIVE, TapHolds
+from opfd.control.tap_holds import PROHIBITIVE, SOON_S, TapHolds
 from opfd.formats.snapshot.columns import SnapshotTables, Table
 from opfd.formats.snapshot.switching import are_closed
 from opfd.grid.injections import Injections
@@ -22,6 +22,7 @@ class ToldSteps(NamedTuple):
     banks: Floats = _NONE  # by shunt; empty if no bank was set
     outputs: Floats = _NONE  # by device, as a share of its rating; empty if no output step was set
     switches: Floats = _NONE  # by line and then by switch, 1 to close and 0 to open; empty if none was to be operated
+    closings: Floats = _NONE  # in the same order, when any answer last asked to close each; empty if none has
 
     @classmethod
     def of(cls, solved: Grid, tables: SnapshotTables) -> "ToldSteps":
@@ -33,6 +34,20 @@ class ToldSteps(NamedTuple):
         for one in solved.set_banks:
             banks[shunts.ids.row_of[one.id]] = one.step
         return cls(banks, _NONE if solved.devices.step is None else solved.devices.step, switches)
+
+    def following(self, earlier: "ToldSteps", time: float) -> "ToldSteps":
+        """Return the steps of an answer at this time, with the closings that it and the earlier ones asked for."""
+        if not len(self.switches):
+            return self._replace(closings=earlier.closings)
+        before = earlier.closings if len(earlier.closings) else np.nan
+        return self._replace(closings=np.where(self.switches == 1, time, before))
+
+    def expected_switches(self, time: float) -> Floats:
+        """Return `switches` with the recent closings, which may be made after later answers have dropped them."""
+        if not len(self.closings):
+            return self.switches
+        recent = np.where(time < self.closings + SOON_S, 1.0, np.nan)
+        return np.where(np.isnan(self.switches), recent, self.switches) if len(self.switches) else recent
 
 
 class StepMemory(NamedTuple):
@@ -48,8 +63,8 @@ class StepMemory(NamedTuple):
         banks, switches, told = self.bank_holds, self.switch_holds, self.told
         if len(told.banks) or len(banks.time):
             banks = banks.after(bank_steps(before.shunts), bank_steps(now.shunts), told.banks, time)
-        if len(told.switches) or len(switches.time):
-            switches = switches.after(switch_states(before), switch_states(now), told.switches, time)
+        if len(expected := told.expected_switches(time)) or len(switches.time):
+            switches = switches.after(switch_states(before), switch_states(now), expected, time)
         return self._replace(bank_holds=banks, switch_holds=switches)
 
     def on_switchables(self, switchables: list[Switchable], tables: SnapshotTables, time: float) -> list[Switchable]:
@@ -66,6 +81,7 @@ class StepMemory(NamedTuple):
 
     def after_answer(self, told: ToldSteps, time: float) -> "StepMemory":
         """Return the memory after an answer with these steps. A device is taken to follow its step."""
+        told = told.following(self.told, time)
         before, now = self.told.outputs, told.outputs
         if not (len(before) and len(now)):
             return self._replace(told=told)
