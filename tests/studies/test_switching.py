@@ -100,8 +100,11 @@ def test_an_overload_is_relieved_whatever_switching_costs(model):
 
 
 @each_model
-def test_a_tie_between_transformers_of_different_vector_groups_stays_open(model):
+@pytest.mark.parametrize("has_power_flow", [True, False])
+def test_a_tie_between_transformers_of_different_vector_groups_stays_open(model, has_power_flow):
     grid = ring(model)
+    if not has_power_flow:  # the other street could carry this load
+        grid = changed(changed(grid | {"devices": []}, "lines", "a2-a3", r_ohm=2), "loads", "a3", p_kw=30)
     grid["buses"].append({"id": "other", "vn_kv": 0.4})
     turned = {"shift_deg": 30} if model == "balanced" else {"vector_group": "Dyn1"}
     grid["transformers"].append(grid["transformers"][0] | {"id": "second", "lv_bus": "other"} | turned)
@@ -111,6 +114,13 @@ def test_a_tie_between_transformers_of_different_vector_groups_stays_open(model)
 
 def test_a_tie_with_fewer_phases_takes_over_no_load():
     assert solved(changed(ring("unbalanced"), "switches", phases="an"))["switching"] == []
+
+
+def test_no_phase_loses_supply_on_the_way():
+    grid = ring("unbalanced")
+    grid["lines"].append(by_id(grid["lines"])["a2-a3"] | {"id": "one-phase", "phases": "an"})
+    order = operations(solved(grid))
+    assert order.index(("tie", True)) < order.index(("a2-a3", False))
 
 
 def test_a_posted_loop_may_stay_and_no_new_one_is_made():
@@ -266,6 +276,12 @@ def test_an_opendss_script_is_switched_at_its_switches():
     assert "switch=yes" in warnings_of(solved_file(without, switches="optimised"))["ignored_option"]
 
 
+@pytest.mark.parametrize("ends", ["bus1=b1.2.3.1 bus2=a3", "bus1=b1.1.3.2 bus2=a3"])
+def test_a_tie_that_joins_different_phases_stays_open(ends):
+    result = solved_file(SCRIPT.replace("bus1=b1 bus2=a3", ends), switches="optimised")
+    assert (result["switching"], "'line.tie'" in warnings_of(result)["tie_out_of_phase"]) == ([], True)
+
+
 def asked(result):
     return [(row.id, row.closed) for row in result.switching]
 
@@ -281,6 +297,15 @@ def test_the_loop_asks_again_until_each_operation_is_confirmed(model):
     assert (asked(half), "switching_not_confirmed" in warned(half)) == (both[1:], False)
     assert asked(loop.post(lines=lines)) == both[1:]
     assert asked(loop.post(lines=[{"id": "a2-a3", "open_end": "to"}])) == []
+
+
+@pytest.mark.parametrize(("after_s", "count"), [(60, 1), (4000, 0)])
+def test_a_tie_that_closes_after_the_answer_has_changed_does_not_leave_a_loop(after_s, count):
+    loop = Loop(ring())
+    assert asked(loop.post())[0] == ("tie", True)
+    assert asked(loop.post(devices=[{"id": row["id"], "p_max_kw": 0} for row in ring()["devices"]])) == []
+    result = loop.post(after_s, switches=[{"id": "tie", "closed": True}])
+    assert [closed for _, closed in asked(result)] == [False] * count
 
 
 def count_moves(posts):

@@ -10,6 +10,7 @@ from opfd.grid.installed import as_reachable
 from opfd.grid.model import Grid
 from opfd.grid.quantities import Name, Quantities
 from opfd.grid.solver_units import Units
+from opfd.grid.switching import Switchable
 from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW, P, Q, Solution
 from opfd.wording import name_some
@@ -58,10 +59,11 @@ class State(ABC):
         """Return the voltage of each conductor, if the model has conductors."""
         return None
 
-    def bus_angles(self) -> Floats:
-        """Return the angle of each bus's voltage in degrees, or NaN. With conductors, it is that of phase a."""
-        angles: Floats = self.buses(None).numbers[1]
-        return angles
+    def degrees_across(self, switchables: list[Switchable]) -> Floats:
+        """Return the angle between the voltages that each line or switch would join, or NaN where one is unknown."""
+        ends = self.buses(None).numbers[1][np.array([one.ends for one in switchables])]
+        apart: Floats = abs((ends[:, 1] - ends[:, 0] + 180) % 360 - 180)
+        return apart
 
     def warnings(self) -> list[Notice]:
         return []

@@ -39,3 +39,4 @@ class Edges(NamedTuple):
     element: Indices  # of `Quantities`, or NONE for a switch that merges its buses
     transformers: Indices  # the edges that are transformers
     roots: Indices  # the buses that supply the others
+    has_conductors: bool = False  # whether an edge may carry only some of the phases of its buses

@@ -306,6 +306,7 @@ class Feeder(Grid):
             element=len(self.buses) + np.array(rows, np.int64),
             transformers=np.arange(first_transformer, len(rows)),
             roots=self.sources.bus[self.sources.in_service],
+            has_conductors=True,
         )
 
     def _operate(self, operated: list[Switchable]) -> None:

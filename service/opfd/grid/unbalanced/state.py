@@ -7,6 +7,7 @@ import numpy as np
 from opfd.arrays import Complexes, Flags, Floats
 from opfd.grid.quantities import Name
 from opfd.grid.state import ROUNDING, Columns, State, allowed_mismatch, injected, overloaded
+from opfd.grid.switching import Switchable
 from opfd.grid.unbalanced import tables
 from opfd.grid.unbalanced.equations import Equations
 from opfd.grid.unbalanced.no_load import FLOATING
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from opfd.grid.unbalanced.case import FeederCase
 
 ON_AN_EDGE = 1e-5  # in pu: a load this near to a jump in its model gets the warning `load_on_jump`
+LEAST_PHASE_VOLTAGE = 0.2  # as a share of `vn_kv`: a conductor below this is a neutral, whose angle means nothing
 _CONSTANT_POWER = (0, 0, 0, 0, 0, np.inf)
 
 
@@ -60,13 +62,19 @@ class FeederState(State):
     def conductors(self) -> Columns:
         return tables.conductors(self._case.equations, self._volts, self._corrected())
 
-    def bus_angles(self) -> Floats:
-        circuit, angles = self._case.equations.idle.circuit, np.full(len(self._case.grid.buses), np.nan)
-        for number in (3, 2, 1):  # a bus without phase a shows where that would be
-            rows = (circuit.conductor_number == number).nonzero()[0]
-            own = np.angle(self._volts[circuit.conductor_node[rows]], deg=True) + 120 * (number - 1)
-            angles[circuit.conductor_bus[rows][np.isfinite(own)]] = own[np.isfinite(own)]
-        return angles
+    def degrees_across(self, switchables: list[Switchable]) -> Floats:
+        """Compare conductor by conductor, as a tie may join different phases, and return the largest angle of each."""
+        feeder, circuit = self._case.grid, self._case.equations.idle.circuit
+        conductors = zip(circuit.conductor_bus.tolist(), circuit.conductor_number.tolist(), strict=True)
+        volts = dict(zip(conductors, self._volts[circuit.conductor_node[:-1]].tolist(), strict=True))
+        degrees = np.full(len(switchables), np.nan)
+        for at, (near, far) in enumerate(feeder.lines[one.row].ends for one in switchables):
+            least = LEAST_PHASE_VOLTAGE * 1e3 * feeder.buses[near.bus].vn_kv
+            for one, other in zip(near.nodes, far.nodes, strict=True):
+                here, there = volts.get((near.bus, one), np.nan), volts.get((far.bus, other), np.nan)
+                if abs(here) > least and abs(there) > least:
+                    degrees[at] = np.fmax(degrees[at], abs(np.angle(here / there, deg=True)))
+        return degrees
 
     def branches(self) -> tuple[Columns, Flags]:
         return tables.branches(self._case.equations, self._volts, self._amperes, self._corrected())

@@ -5,7 +5,7 @@ a flag for each switchable edge, which is true if that is closed. A *section* is
 can part, and a *tie* is an open switchable edge with supply at both ends.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,12 @@ class Graph:
         """Return the flags of the two buses of each switchable edge."""
         return by_bus[self.ends[: self.count]]
 
+    def ties(self, state: Flags) -> Flags:
+        """Mark the open switchable edges between two buses with supply."""
+        near, far = self.ends[: self.count].T
+        marked: Flags = ~state & self.at_ends(self.supplied(state)).all(axis=1) & (near != far)
+        return marked
+
     def is_on_loop(self, state: Flags, edge: int) -> bool:
         """Tell whether something else than this edge joins its two buses."""
         one, other = self.islands(toggled(state, edge) if state[edge] else state)[self.ends[edge]]
@@ -90,11 +96,12 @@ class Graph:
                 yield tree.edge[before], 1 if self.pairs[tree.edge[before]][1] == before else -1
                 before = tree.parent[before]
 
-    def in_order(self, state: Flags) -> Indices:
+    def in_order(self, state: Flags, keeps_supply: Callable[[Flags], bool]) -> Indices:
         """Return the edges that differ from the posted state, in an order that never interrupts any supply.
 
         An edge is opened as soon as no supply depends on it. Loads are moved between feeders before any supply is
-        restored, and a section without supply is arranged before it is energised.
+        restored, and a section without supply is arranged before it is energised. The graph knows only buses, so
+        `keeps_supply` is asked whether a state also supplies each of their phases.
         """
         label = self.islands(state & self.posted)
         sides, root = label[self.ends[: self.count]], label[self.root]
@@ -109,7 +116,8 @@ class Graph:
         while True:
             live = supplied(now)
             for edge in np.flatnonzero(opening & now).tolist():
-                if np.array_equal(supplied(without := toggled(now, edge)), live):
+                without = toggled(now, edge)
+                if np.array_equal(supplied(without), live) and keeps_supply(without | (state & self.posted)):
                     now = without
                     order.append(edge)
             if not len(waiting := np.flatnonzero(closing & ~now)):

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from opfd.arrays import Flags, Indices
+from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.case import Case
-from opfd.grid.model import Grid
+from opfd.grid.model import Change, Grid
 from opfd.grid.quantities import NONE
 from opfd.studies.discrete.switching.graph import Graph, toggled
 from opfd.studies.discrete.trials import Priced
@@ -20,18 +20,18 @@ class Safety:
 
     def __init__(self, graph: Graph, posted: Case) -> None:
         self._graph, self._posted, self._broken = graph, posted, set[tuple[int, int, int]]()
-        self._is_out_of_phase = np.zeros(graph.count, np.bool_)
+        self._degrees = np.zeros(graph.count)  # across each tie of the state to start from
         # No move makes a new loop in the first period's graph, but a horizon may connect more in another period.
         wirings = {_wiring(one.grid): one.grid for one in reversed(posted.periods)} if posted.later else {}
         self._other_graphs = [Graph(grid) for grid in wirings.values() if grid is not posted.grid]
 
-    def compare_with(self, of_violation: list[Priced], of_score: list[Priced]) -> None:
-        """Note which limits are broken, and which ties are out of phase, in the state to start from."""
+    def compare_with(self, state: Flags, of_violation: list[Priced], of_score: list[Priced]) -> None:
+        """Note which limits are broken, and the angle across each tie, in the state to start from."""
         self._broken = _broken_limits(of_violation)
-        self._is_out_of_phase = self._across_too_large_angle(of_score or of_violation)
+        self._degrees = self._degrees_across(state, of_score or of_violation)
 
     def out_of_phase(self) -> list[str]:
-        return [self._posted.grid.switchables[edge].id for edge in np.flatnonzero(self._is_out_of_phase).tolist()]
+        return [self._posted.grid.switchables[edge].id for edge in np.flatnonzero(self._degrees > MOST_DEGREES)]
 
     def without_temporary_loops(self) -> Flags:
         """Return the posted state, without the edges that opfd has had closed and that are still part of a loop."""
@@ -42,12 +42,11 @@ class Safety:
         return state
 
     def ties(self, state: Flags, priced: list[Priced]) -> Indices:
-        """Return the open edges that an exchange may close."""
-        is_tie = ~state & self._graph.at_ends(self._graph.supplied(state)).all(axis=1) & ~self._is_out_of_phase
-        if (self._graph.supplied(state) != self._graph.supplied(self._graph.posted)).any():
-            is_tie &= ~self._across_too_large_angle(priced) if priced else False
-        ends = self._graph.ends[: self._graph.count]
-        return np.flatnonzero(is_tie & (ends[:, 0] != ends[:, 1]))
+        """Return the open edges that an exchange may close. Their two sides are known to be in phase."""
+        graph = self._graph
+        has_restored = (graph.supplied(state) != graph.supplied(graph.posted)).any()
+        degrees = self._degrees_across(state, priced) if has_restored else self._degrees
+        return np.flatnonzero(graph.ties(state) & (degrees <= MOST_DEGREES))
 
     def on_posted_loops(self, state: Flags) -> list[int]:
         """Return the closed switchable edges that are part of a loop with supply."""
@@ -56,12 +55,8 @@ class Safety:
 
     def allows(self, state: Flags, case: Case) -> bool:
         """Tell whether a state and its case leave each customer's phases supplied, and make no loop in any period."""
-        count = len(case.grid.devices.ids)
-        for own, posted in zip(case.periods, self._posted.periods, strict=True):
-            if (own.served < posted.served - SHARE_ROUNDING).any() or (posted.units.live > own.units.live)[
-                :count
-            ].any():
-                return False
+        if not all(map(_keeps_supply, case.periods, self._posted.periods)):
+            return False
         closed = np.flatnonzero(state & ~self._graph.posted).tolist()
         return not any(graph.is_on_loop(state, edge) for graph in self._other_graphs for edge in closed)
 
@@ -69,16 +64,36 @@ class Safety:
         """Tell whether these solutions break a limit that the posted state keeps."""
         return not _broken_limits(of_violation) <= self._broken
 
-    def _across_too_large_angle(self, priced: list[Priced]) -> Flags:
-        """Mark the switchable edges whose buses are out of phase in the first of these solutions."""
-        graph = self._graph
-        degrees = np.full(graph.root + 1, np.nan)
+    def keeps_supply(self, state: Flags) -> bool:
+        """Tell whether a state on the way to another, in which every bus keeps its supply, also keeps each phase's."""
+        return not self._graph.edges.has_conductors or _keeps_supply(self._at(state), self._posted)
+
+    def _at(self, state: Flags) -> Case:
+        """Return the first period at a state."""
+        return self._posted.within(None).changed(Change(operations=np.flatnonzero(state != self._graph.posted)))
+
+    def _degrees_across(self, state: Flags, priced: list[Priced]) -> Floats:
+        """Return the angle across each tie in the first of these solutions, and 0 for every other switchable edge.
+
+        Where there is no power flow, the angle is that without any load, and if there is none either, it is NaN.
+        """
+        switchables, is_tie = self._posted.grid.switchables, self._graph.ties(state)
+        degrees = np.full(len(is_tie), np.nan)
         if priced:
-            own = priced[0].case.state(priced[0].solution).bus_angles()
-            degrees[: len(own)] = own
-        apart = (np.diff(degrees[graph.ends[: graph.count]])[:, 0] + 180) % 360 - 180
-        marked: Flags = (abs(apart) > MOST_DEGREES) & ~graph.posted
-        return marked
+            degrees = priced[0].case.state(priced[0].solution).degrees_across(switchables)
+        if np.isnan(degrees[is_tie]).any():
+            idle = self._at(state)
+            idle = idle.changed(Change(load_kva=0 * idle.grid.demand().power)).as_operated()
+            flow = idle.power_flow(np.zeros(len(idle.grid.devices.ids), np.complex128))
+            degrees = np.where(np.isnan(degrees), idle.state(flow).degrees_across(switchables), degrees)
+        return np.where(is_tie, degrees, 0.0)
+
+
+def _keeps_supply(own: Case, posted: Case) -> bool:
+    """Tell whether one period supplies every load and device that it supplies as posted, on each phase."""
+    count = len(own.grid.devices.ids)
+    loses_device = (posted.units.live[:count] > own.units.live[:count]).any()
+    return not (loses_device or (own.served < posted.served - SHARE_ROUNDING).any())
 
 
 def _broken_limits(priced: list[Priced]) -> set[tuple[int, int, int]]:

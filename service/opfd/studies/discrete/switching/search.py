@@ -69,7 +69,7 @@ class SwitchSearch:
     def best(self) -> Switched:
         """Return the best state found by the stages in the module's docstring."""
         graph, start = self._graph, self._safety.without_temporary_loops()
-        self._safety.compare_with(*(self._verdicts.solved(start).priced(kind) for kind in (True, False)))
+        self._safety.compare_with(start, *(self._verdicts.solved(start).priced(kind) for kind in (True, False)))
         here = posted = self._verdicts.of(start)
         ties = max(int((~start).sum()), 1)
         share = max(LOOP_STEP_COST / (2 * ties) * self._job.steady, LEAST_OPERATION_COST)
@@ -85,7 +85,8 @@ class SwitchSearch:
             here = self._improved(self._restored(here))
         cost = self._cost_of(here.state) if np.array_equal(start, graph.posted) else -np.inf
         is_finished = self._has_time() and here.violation < np.inf
-        return Switched(graph.in_order(here.state), cost, self._verdicts.runs, is_finished, self._safety.out_of_phase())
+        operations = graph.in_order(here.state, self._safety.keeps_supply)
+        return Switched(operations, cost, self._verdicts.runs, is_finished, self._safety.out_of_phase())
 
     def _has_time(self) -> bool:
         return self._job.clock.elapsed_s() < self._limit_s
