@@ -3,12 +3,13 @@
 from collections.abc import Collection, Iterable
 from typing import Any
 
+from opfd.formats.band import refuse_empty_bands, replaced_band
 from opfd.formats.controls import bank_warnings, control_warnings, switch_warnings, tap_warnings
 from opfd.formats.declaration import all_formats
 from opfd.formats.detect import detect_format
 from opfd.formats.snapshot.writer.document import write_snapshot
 from opfd.formats.text.packing import unpack
-from opfd.grid.balanced.network import Network
+from opfd.grid.balanced.network import Buses, Network
 from opfd.grid.model import Grid
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.options import ReadOptions
@@ -23,9 +24,13 @@ def load_network(body: bytes, options: ReadOptions) -> Grid:
     network.warnings += (
         tap_warnings(network, options) + switch_warnings(network, options) + control_warnings(network, options)
     )
+    # A snapshot's tables replace the band themselves, because a measurement post does not come this way.
+    if options.band == "replaced" and isinstance(network, Network) and network.format != "snapshot":
+        _replace_band(network.buses, options)
     for name, bounds in zip(("v_min_pu", "v_max_pu"), _voltage_limits(network), strict=False):
         if (value := getattr(options, name)) is not None and value not in bounds:
             message = f"{name} has no effect: the file sets that limit for every bus."
+            message += " To override it, use band=replaced." if options.band == "file" else ""
             network.warnings.append(Notice(code="ignored_option", message=message))
     return network
 
@@ -38,6 +43,13 @@ def _voltage_limits(grid: Grid) -> Iterable[Collection[float]]:
         return ()
     places = grid.device_connections + [load.at for load in grid.loads]
     return zip(*(bus.band for bus in grid.buses), *(place.band for place in places), strict=True)
+
+
+def _replace_band(buses: Buses, options: ReadOptions) -> None:
+    """Give the file's buses the options' voltage limits in place of their own. Raises InputError."""
+    own = slice(len(buses.ids))
+    buses.v_min[own], buses.v_max[own] = replaced_band(buses.v_min[own], buses.v_max[own], options.band_replacement)
+    refuse_empty_bands(buses)
 
 
 def convert(body: bytes, options: ReadOptions) -> tuple[dict[str, Any], list[Notice]]:

@@ -99,6 +99,12 @@ class ReadOptions(BaseModel):
     )
     v_min_pu: float | None = _omitted_at_default(f"The lowest voltage allowed {_UNLESS_SET}", 0.9, "pu", ge=0, le=2)
     v_max_pu: float | None = _omitted_at_default(f"The highest voltage allowed {_UNLESS_SET}", 1.1, "pu", gt=0, le=10)
+    band: Literal["file", "replaced"] = _omitted_at_default(
+        "Whether the file's own voltage limits stay. `file` keeps them, and `replaced` puts `v_min_pu` and `v_max_pu` "
+        "in their place everywhere, except where a band of zero width holds the voltage.",
+        "file",
+        default="file",
+    )
 
     @property
     def optimises_taps(self) -> bool:
@@ -108,6 +114,19 @@ class ReadOptions(BaseModel):
     def band_or(self, least: float, most: float) -> tuple[float, float]:
         """Return the voltage band of the options, with `least` or `most` for a limit that is not given."""
         return least if self.v_min_pu is None else self.v_min_pu, self.v_max_pu or most
+
+    @property
+    def band_replacement(self) -> tuple[float | None, float | None]:
+        """The lower and the upper voltage limit that replace the file's own, each None if that stays."""
+        return (self.v_min_pu, self.v_max_pu) if self.band == "replaced" else (None, None)
+
+    @field_validator("band")
+    @classmethod
+    def _with_a_limit(cls, value: str, info: ValidationInfo) -> str:
+        # A limit that is missing from `data` was given, and has an error of its own.
+        if value == "replaced" and all(info.data.get(name, 0) is None for name in ("v_min_pu", "v_max_pu")):
+            raise PydanticCustomError("band", "It should come with v_min_pu, v_max_pu or both")
+        return value
 
     @field_validator("v_max_pu")
     @classmethod
@@ -138,6 +157,7 @@ class ReadOptions(BaseModel):
         "taps",
         "switches",
         "controls",
+        "band",
         "goal",
         "formulation",
         "detail",

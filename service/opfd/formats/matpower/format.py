@@ -3,6 +3,7 @@
 import math
 import re
 
+from opfd.formats.band import refuse_empty_bands
 from opfd.formats.declaration import Format
 from opfd.formats.matpower.case import case_from_mat_file, case_from_text
 from opfd.formats.matpower.mat_file import is_mat_file
@@ -11,7 +12,6 @@ from opfd.formats.text.encodings import decode_text
 from opfd.grid.balanced.network import Network, compact
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
-from opfd.wording import name_some
 
 _MATLAB = re.compile(r"^[ \t]*+(?:%|function\b|\w++\.\w++[ \t]*+=)|\bbaseMVA[ \t]*+=", re.MULTILINE)
 _ASSIGNMENT = re.compile(r"[\w)][ \t]*+=")
@@ -23,12 +23,7 @@ def read(body: bytes, options: ReadOptions) -> Network:
     network = _read(body, options.switches == "optimised")
     buses, (least, most) = network.buses, options.band_or(0.0, math.inf)
     buses.v_min[buses.v_min == 0], buses.v_max[buses.v_max == math.inf] = least, most
-    if empty := buses.ids_of((buses.v_min > buses.v_max).nonzero()[0]):
-        raise InputError(
-            422,
-            "With the options v_min_pu and v_max_pu, the lower voltage limit is above the upper one at bus "
-            f"{name_some(empty, bare=True)}.",
-        )
+    refuse_empty_bands(buses)
     return network
 
 

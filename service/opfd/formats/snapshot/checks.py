@@ -7,7 +7,7 @@ import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.formats.snapshot.banks import rules_of_steps
-from opfd.formats.snapshot.columns import BAND_FIELDS, UNKNOWN, Devices, Rule, SnapshotTables, Table, own_band
+from opfd.formats.snapshot.columns import BAND_FIELDS, UNKNOWN, Devices, Rule, SnapshotTables, Table
 from opfd.formats.snapshot.inverters import rules_of_inverters
 from opfd.formats.snapshot.kernels import rules
 from opfd.formats.snapshot.levels import LEAST_VOLTS, in_kv, is_in_volts
@@ -73,10 +73,9 @@ def rules_of_state(tables: SnapshotTables) -> Iterator[Rule]:
 
 def rules_of_bands(tables: SnapshotTables) -> Iterator[Rule]:
     """Yield the rules that each voltage band has its limits in order."""
-    low, high = tables.band
-    yield _in_order(tables.buses, *BAND_FIELDS, (low, high))
+    yield _in_order(tables.buses, *BAND_FIELDS, tables.band)
     for table in (tables.loads, tables.devices) if tables.wiring else ():
-        yield _in_order(table, *BAND_FIELDS, own_band(table, low, high))
+        yield _in_order(table, *BAND_FIELDS, tables.band_across(table))
 
 
 def _has(broken: Indices, bit: int) -> Flags:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
+from opfd.formats.band import NO_REPLACEMENT, Replacement, replaced_band
 from opfd.formats.snapshot.horizon.forecast import Forecast
 from opfd.formats.snapshot.kernels.capability import Capability, Posted, capability_of
 from opfd.formats.snapshot.schema_fields import Layout, layout_of
@@ -181,6 +182,7 @@ class SnapshotTables:
     warnings: tuple[Notice, ...] = ()  # from reading the snapshot; a post of measurements has its own
     wiring: Wiring | None = None  # only for an unbalanced grid
     default_band: Band = USUAL_BAND  # for the buses that give no voltage band, whose cells are NaN
+    band_replacement: Replacement = NO_REPLACEMENT  # overrides the cells, which keep the file's own band
     forecast: Forecast | None = None
     load_group: Indices | None = None  # by load, a row of `load_groups` or UNKNOWN; None if no load names a group
     members: Members | None = None  # None if there are no sites
@@ -190,17 +192,17 @@ class SnapshotTables:
     @cached_property
     def band(self) -> tuple[Floats, Floats]:
         """The lower and the upper voltage limit of each bus."""
-        low, high = self.buses["v_min_pu"], self.buses["v_max_pu"]
+        low, high = replaced_band(self.buses["v_min_pu"], self.buses["v_max_pu"], self.band_replacement)
         if not np.count_nonzero(np.isnan(low + high)):
             return low, high
         return np.where(np.isnan(low), self.default_band[0], low), np.where(np.isnan(high), self.default_band[1], high)
 
+    def band_across(self, table: Table) -> tuple[Floats, Floats]:
+        """Return the voltage band of each load or device of an unbalanced grid, which by default is its bus's."""
+        (low, high), bus, least, most = self.band, table.bus_rows["bus"], table["v_min_pu"], table["v_max_pu"]
+        least, most = np.where(np.isnan(least), low[bus], least), np.where(np.isnan(most), high[bus], most)
+        return replaced_band(least, most, self.band_replacement)
+
     def __getitem__(self, name: str) -> Table:
         table: Table = getattr(self, name)
         return table
-
-
-def own_band(table: Table, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Return the voltage band of each load or device of an unbalanced grid. `low` and `high` are the buses' bands."""
-    bus, least, most = table.bus_rows["bus"], table["v_min_pu"], table["v_max_pu"]
-    return np.where(np.isnan(least), low[bus], least), np.where(np.isnan(most), high[bus], most)

@@ -76,7 +76,25 @@ def with_options(tables: SnapshotTables, options: ReadOptions) -> dict[str, Any]
         for bus in document["buses"]:
             if bus.get(field) is None and value != usual:
                 bus[field] = value
+    _write_replaced_band(document, tables)
     return document
+
+
+def _write_replaced_band(document: dict[str, Any], tables: SnapshotTables) -> None:
+    """Write the limits of `band=replaced` over those of the buses, the loads, the devices and the horizon."""
+    for side, (field, limit) in enumerate(zip(BAND_FIELDS, tables.band_replacement, strict=True)):
+        if limit is None:
+            continue
+        for name in ("buses", "loads", "devices") if tables.wiring else ("buses",):
+            band = tables.band if name == "buses" else tables.band_across(tables[name])
+            for element, value in zip(document.get(name) or (), band[side].tolist(), strict=True):
+                if element.get(field) is not None or name == "buses":
+                    element[field] = value
+        for bus in document.get("horizon", {}).get("buses", ()):
+            if field in bus:
+                own = document["buses"][tables.buses.ids.row_of[bus["id"]]]
+                low, high = (np.array(bus.get(name, own.get(name)), float) for name in BAND_FIELDS)
+                bus[field] = np.where(low == high, bus[field], limit).tolist()
 
 
 def _writable(value: Any) -> Any:

@@ -81,6 +81,8 @@ def read_snapshot(body: bytes, options: ReadOptions | None = None, *, stored: bo
         layout, posted = SNAPSHOT, read_quickly(text, SNAPSHOT) or _read_thoroughly(text, faults)
     _limit_buses(len(posted.tables["buses"].texts["id"]))
     tables, warnings = without_noise(_tables(posted, layout, text, _default_band(options), faults))
+    if options and options.band == "replaced":
+        tables = replace(tables, band_replacement=options.band_replacement)
     instant = checked_instant(tables.timestamp, Faults("") if stored else faults)
     _check_whole(tables, faults)
     _report(rules_of_wiring(tables), faults)
@@ -102,9 +104,11 @@ def read_snapshot(body: bytes, options: ReadOptions | None = None, *, stored: bo
 
 
 def with_band(tables: SnapshotTables, options: ReadOptions) -> SnapshotTables:
-    """Return the tables with the options' voltage band for the buses that give none. Raises InputError."""
-    if (band := _default_band(options)) != tables.default_band:
-        tables, faults = replace(tables, default_band=band), Faults("The network, with the options' band,")
+    """Return the tables with the options' voltage band. Raises InputError."""
+    band, replacement = _default_band(options), options.band_replacement
+    if (band, replacement) != (tables.default_band, tables.band_replacement):
+        tables = replace(tables, default_band=band, band_replacement=replacement)
+        faults = Faults("The network, with the options' band,")
         _report(rules_of_bands(tables), faults)
         faults.raise_any()
     return tables

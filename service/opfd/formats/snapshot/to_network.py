@@ -104,7 +104,8 @@ def _change_between(before: SnapshotTables, after: SnapshotTables) -> Change | N
     devices = differing.pop("devices")
     for columns in differing.values():
         columns -= ESTIMATION_FIELDS  # Only the profiles and the readings depend on these.
-    if before.default_band != after.default_band or not devices.isdisjoint(BAND_FIELDS):
+    is_same_band = (before.default_band, before.band_replacement) == (after.default_band, after.band_replacement)
+    if not is_same_band or not devices.isdisjoint(BAND_FIELDS):
         return None
     if not all(columns.issubset(_IN_A_CHANGE.get(name, ())) for name, columns in differing.items()):
         return None

@@ -8,7 +8,7 @@ import numpy as np
 
 from opfd.arrays import Complexes, Floats
 from opfd.formats.snapshot.banks import shunt_powers
-from opfd.formats.snapshot.columns import TABLE_NAMES, SnapshotTables, Table, own_band
+from opfd.formats.snapshot.columns import TABLE_NAMES, SnapshotTables, Table
 from opfd.formats.snapshot.unbalanced.wiring import LoadTerms, Place, Wiring
 from opfd.grid.injections import Injections
 from opfd.grid.unbalanced.feeder import NO_BAND, Bus, Connection, End, Feeder, Line, Load, Source, Transformer
@@ -18,13 +18,13 @@ _NO_POWER_KVA = 1e-12
 
 
 def to_feeder(tables: SnapshotTables, devices: Injections, sources: Injections) -> Feeder:
-    wiring, band = tables.wiring, tables.band
+    wiring = tables.wiring
     assert wiring
     return Feeder(
         format="snapshot",
         network_id=tables.network_id,
         timestamp=tables.timestamp,
-        buses=_buses(tables.buses, *band),
+        buses=_buses(tables.buses, *tables.band),
         lines=[
             *_lines(tables.lines, wiring.lines),
             *_switches(tables.switches, wiring.switches),
@@ -32,9 +32,9 @@ def to_feeder(tables: SnapshotTables, devices: Injections, sources: Injections) 
             *map(replace, wiring.earthing),
         ],
         transformers=list(_transformers(tables.transformers, wiring.transformers)),
-        loads=_loads(tables.loads, wiring, _connections(tables.loads, wiring.loads, band)),
+        loads=_loads(tables.loads, wiring, _connections(wiring.loads, tables.band_across(tables.loads))),
         devices=devices,
-        device_connections=_connections(tables.devices, wiring.devices, band),
+        device_connections=_connections(wiring.devices, tables.band_across(tables.devices)),
         sources=sources,
         source_circuits=_sources(tables.sources, wiring.sources),
         switch_rows=range(len(wiring.lines), len(wiring.lines) + len(wiring.switches)),
@@ -105,8 +105,8 @@ def _transformers(table: Table, wired: list[Transformer]) -> Iterator[Transforme
         yield replace(one, windings=windings, in_service=in_service)
 
 
-def _connections(table: Table, places: list[Place], band: tuple[Floats, Floats]) -> list[Connection]:
-    return [Connection(*place, own) for place, own in zip(places, _bands(*own_band(table, *band)), strict=True)]
+def _connections(places: list[Place], band: tuple[Floats, Floats]) -> list[Connection]:
+    return [Connection(*place, own) for place, own in zip(places, _bands(*band), strict=True)]
 
 
 def load_powers(table: Table, terms: LoadTerms) -> Complexes:
