@@ -17,7 +17,7 @@ import sqlalchemy as sa
 
 from opfd.cli import main
 from opfd.schemas.networks import NetworkQuery
-from opfd.store import jobs, networks, tables
+from opfd.store import fleet, jobs, networks, tables
 from tests.promises import releases
 from tests.support.service import start_service, wait_until
 from tests.support.store import Store, advance, execute, solved
@@ -103,7 +103,8 @@ def test_a_releases_store_is_migrated_by_a_restore_over_it_and_can_be_brought_ba
     assert rows(database_url) == rows("sqlite:///new.db")
     run(database_url, "restore", replaced(said))
     with Store(database_url) as store:
-        found = {row["id"]: (row["within_limits"], row["unserved_kw"]) for row in store(networks.page, NetworkQuery())}
+        listed = store(fleet.page, NetworkQuery())["networks"]
+        found = {row["id"]: (row["within_limits"], row["unserved_kw"]) for row in listed}
     assert found == {row["id"]: (True if row["result_id"] else None, None) for row in listed}
 
 

@@ -6,7 +6,7 @@ import sqlalchemy as sa
 
 from opfd.schemas.networks import NetworkQuery
 from opfd.settings import Settings
-from opfd.store import jobs, networks, tables
+from opfd.store import fleet, jobs, networks, tables
 from opfd.store.engines import make_engine
 from opfd.store.schema import migrate, upgrade
 from tests.support.store import advance
@@ -39,17 +39,17 @@ def test_the_networks_in_trouble_are_watched_first_and_all_are_counted(connectio
         for revision in ("1", "2") if outcome else ():
             update, now = networks.Update(revision, "", b"", b""), outcome if revision == "2" else FINE
             advance(connection, name, networks.version(connection, name), update, now)
-    assert [(one.id, one.outcome) for one in networks.overview(connection, 9).watched] == [*outcomes.items()][::-1]
-    watched, by_status, expired = networks.overview(connection, 2)
+    assert [(one.id, one.outcome) for one in fleet.overview(connection, 9).watched] == [*outcomes.items()][::-1]
+    watched, by_status, expired = fleet.overview(connection, 2)
     assert (len(watched), by_status, expired) == (2, {None: 1, "optimal": 5, "infeasible": 1}, 2)
 
     over_a_limit, update = FINE._replace(within_limits=False), networks.Update("3", "", b"", b"")
     advance(connection, "b fine", networks.version(connection, "b fine"), update, over_a_limit)
-    assert [one.id for one in networks.overview(connection, 3).watched] == ["g cut off", "b fine", "f infeasible"]
+    assert [one.id for one in fleet.overview(connection, 3).watched] == ["g cut off", "b fine", "f infeasible"]
 
     networks.put(connection, "f infeasible", b"", None, {})
     networks.delete(connection, "e silent")
-    assert networks.overview(connection, 0)[1:] == ({None: 2, "optimal": 4}, 1)
+    assert fleet.overview(connection, 0)[1:] == ({None: 2, "optimal": 4}, 1)
 
 
 def test_setpoints_of_revision_0001_gain_the_violations_and_warnings_of_their_record(connection):
@@ -70,7 +70,7 @@ def test_setpoints_of_revision_0001_gain_the_violations_and_warnings_of_their_re
     kept, pruned = (orjson.loads(networks.setpoints(connection, name)) for name in ("kept", "pruned"))
     assert kept == latest | found
     assert (pruned["violations"], pruned["warnings"][0]["code"]) == ([], "details_not_kept")
-    assert {one.id: one.outcome for one in networks.overview(connection, 9).watched} == {
+    assert {one.id: one.outcome for one in fleet.overview(connection, 9).watched} == {
         "kept": ("infeasible", 2, 1, 60, False, None),
         "pruned": ("infeasible", 1, 1, 60, False, None),
         "unmeasured": None,
@@ -85,6 +85,6 @@ def test_an_outcome_of_revision_0003_is_listed_no_calmer_than_it_was(connection)
         connection.exec_driver_sql(f"INSERT INTO network_outcomes VALUES {(name, *outcome, 60)}")
 
     migrate(connection)
-    rows = networks.page(connection, NetworkQuery(expired=True))
+    rows = fleet.page(connection, NetworkQuery(expired=True))["networks"]
     assert {row["id"]: (row["status"], row["violations"], row["warnings"]) for row in rows} == before
     assert [(row["within_limits"], row["unserved_kw"]) for row in rows] == [(True, None), (False, None), (True, None)]

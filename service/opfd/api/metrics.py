@@ -10,7 +10,7 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from opfd.schemas.result import Status
-from opfd.store.networks import Overview
+from opfd.store.fleet import Overview
 from opfd.workers.frames import Message
 
 MOST_WATCHED = 500  # most networks that get time series of their own

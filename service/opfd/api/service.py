@@ -20,7 +20,7 @@ from opfd.logs import log
 from opfd.schemas.jobs import JobKind
 from opfd.schemas.options import Options
 from opfd.settings import Settings
-from opfd.store import jobs, leases, networks
+from opfd.store import fleet, jobs, leases
 from opfd.store.database import Database, StoreUnavailableError
 from opfd.store.recorder import WRITE_EVERY_S, Recorder
 from opfd.store.retention import prune
@@ -60,7 +60,7 @@ class Service:
         self.job_queue = self._make_job_queue()
         self._backlog = jobs.Backlog(0, 0, 0)
         self._outcomes: dict[str, int] = {}
-        self._networks: networks.Overview | None = None
+        self._networks: fleet.Overview | None = None
         self._upkeep: list[asyncio.Task[None]] = []
 
     def settled(self, options: Options) -> str:
@@ -127,7 +127,7 @@ class Service:
         This reads every network, so the more there are, the longer it rests afterwards.
         """
         began = time.monotonic()
-        self._networks = await self.database.read(networks.overview, MOST_WATCHED)
+        self._networks = await self.database.read(fleet.overview, MOST_WATCHED)
         if sum(self._networks.by_status.values()) > MOST_WATCHED:
             await asyncio.sleep(min(_WATCH_REST_FACTOR * (time.monotonic() - began), _LONGEST_WATCH_REST_S))
 

@@ -7,7 +7,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -149,9 +149,20 @@ class Client:
         request = self._request("DELETE", _path("networks", network_id))
         send(self._http, request, self._retry_for_s, gone_if_repeated=True)
 
-    def list_networks(self, *, status: Status | None = None, expired: bool | None = None) -> Iterator[NetworkSummary]:
-        """List the networks in the order of their ids. Either filter leaves out networks without measurements."""
-        for page in self._pages(NetworkPage, "/v1/networks", {"status": status, "expired": expired}):
+    def list_networks(
+        self,
+        *,
+        status: Status | None = None,
+        expired: bool | None = None,
+        name: str | None = None,
+        order: Literal["id", "trouble"] | None = None,
+    ) -> Iterator[NetworkSummary]:
+        """List the networks whose id contains `name`, by default in the order of their ids.
+
+        The filters `status` and `expired` leave out networks without measurements.
+        """
+        query = {"status": status, "expired": expired, "name": name, "order": order}
+        for page in self._pages(NetworkPage, "/v1/networks", query):
             yield from page.networks
 
     def post_measurements(self, network_id: str, measurements: Grid, **options: Any) -> MeasurementResult:

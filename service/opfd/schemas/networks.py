@@ -1,12 +1,14 @@
 """The options and responses of the routes for stored networks."""
 
+import re
 from datetime import datetime
+from typing import Literal
 
-from pydantic import BaseModel, field_validator
+from pydantic import BaseModel, ValidationInfo, field_validator
 from pydantic_core import PydanticCustomError
 
 from opfd.schemas.fields import about
-from opfd.schemas.jobs import EXAMPLE_ID, PageQuery
+from opfd.schemas.jobs import EXAMPLE_ID, NO_CONTROL_CHARACTERS, PageQuery
 from opfd.schemas.options import MAX_AGE_S, Options
 from opfd.schemas.result import (
     UNSERVED,
@@ -195,7 +197,10 @@ class NetworkSummary(BaseModel):
 
 
 class NetworkQuery(PageQuery):
-    """The query parameters that filter the list of networks. A network without measurements passes no filter."""
+    """The query parameters that filter and sort the list of networks.
+
+    A network without measurements passes neither `status` nor `expired`.
+    """
 
     status: Status | None = about("List only the networks whose latest solve has this status.", None, default=None)
     expired: bool | None = about(
@@ -203,10 +208,44 @@ class NetworkQuery(PageQuery):
         None,
         default=None,
     )
+    name: str | None = about(
+        "List only the networks whose id contains this text, in any letter case.",
+        None,
+        default=None,
+        max_length=128,
+        pattern=NO_CONTROL_CHARACTERS,
+    )
+    order: Literal["id", "trouble"] = about(
+        "The order of the list. `trouble` puts the networks that most need attention first, and its `cursor` is the "
+        "number of networks to skip.",
+        "id",
+        default="id",
+    )
+    counts: bool = about("Whether the answer also has `counts`.", False, default=False)
+
+    @field_validator("order")
+    @classmethod
+    def _fits_the_cursor(cls, value: str, info: ValidationInfo) -> str:
+        if value == "trouble" and not re.fullmatch("[0-9]{0,9}", info.data.get("cursor") or ""):
+            raise PydanticCustomError("cursor", "It should come with the next_cursor of a page in that order")
+        return value
+
+
+class NetworkCounts(BaseModel):
+    """The numbers of stored networks. Only `matching` depends on the filters."""
+
+    total: int = about("How many networks are stored.", 1000)
+    matching: int = about("How many pass the filters, on all pages together.", 1000)
+    without_result: int = about("How many have had no setpoints or envelopes yet.", 0)
+    by_status: dict[Status, int] = about(
+        "How many have each `status`. A status that none has is left out.", {"optimal": 999, "infeasible": 1}
+    )
+    expired: int = about("How many have passed their `valid_until`.", 1)
 
 
 class NetworkPage(BaseModel):
     """One page of the list of networks."""
 
-    networks: list[NetworkSummary] = about("The networks, in the order of their ids.", [])
+    networks: list[NetworkSummary] = about("The networks, in the `order` that was asked for.", [])
     next_cursor: str | None = about("The `cursor` of the next page. It is null on the last page.", "village")
+    counts: NetworkCounts | None = about("The numbers of networks, only with `counts=true`.", None, default=None)

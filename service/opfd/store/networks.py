@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import sqlalchemy as sa
 
-from opfd.schemas.networks import NetworkQuery
 from opfd.store import history
 from opfd.store.engines import upsert
-from opfd.store.tables import as_datetime, network_outcomes, network_snapshots, networks, new_id
+from opfd.store.tables import network_outcomes, network_snapshots, networks, new_id
 
 _ID = sa.bindparam("network", type_=sa.Text)
 _VERSION = sa.select(networks.c.edition, networks.c.revision, networks.c.timestamp).where(networks.c.id == _ID)
@@ -34,7 +33,6 @@ _ADVANCE = (
     )
 )
 _SET_OUTCOME = network_outcomes.update().where(network_outcomes.c.network_id == _ID)
-_WITH_OUTCOMES = networks.outerjoin(network_outcomes)
 
 
 class Version(NamedTuple):
@@ -84,20 +82,6 @@ class Advance(NamedTuple):
     update: Update
     outcome: Outcome | None  # None for a post that gives no setpoints, which leaves the stored outcome as it is
     entry: history.Entry
-
-
-class Watched(NamedTuple):
-    """A network that has time series of its own in the metrics."""
-
-    id: str
-    updated_at: float
-    outcome: Outcome | None  # None until the first measurements
-
-
-class Overview(NamedTuple):
-    watched: list[Watched]
-    by_status: dict[str | None, int]  # of all networks
-    expired: int
 
 
 def put(connection: sa.Connection, network_id: str, snapshot: bytes, timestamp: str | None, counts: Any) -> bool:
@@ -177,27 +161,6 @@ def _set_outcomes(connection: sa.Connection, outcomes: dict[str, Outcome]) -> No
         connection.execute(insert.on_conflict_do_nothing(), rows)
 
 
-def overview(connection: sa.Connection, most_watched: int) -> Overview:
-    """Count all networks, and list up to `most_watched` of them, those that most need attention first."""
-    own, is_expired = network_outcomes.c, _is_expired()
-    urgency = sa.case(
-        (own.status.is_(None), 5),
-        (is_expired, 2),
-        (own.unserved_kw > 0, 0),
-        ((own.status != "optimal") | ~own.within_limits, 1),
-        (own.warnings > 0, 3),
-        else_=4,
-    )
-    query = sa.select(*networks.c["id", "updated_at"], *own[Outcome._fields]).select_from(_WITH_OUTCOMES)
-    # Among networks with expired setpoints, one whose posts have just stopped matters more than one abandoned long ago.
-    latest_first = sa.case((is_expired, -own.valid_until), else_=0)
-    rows = connection.execute(query.order_by(urgency, latest_first, networks.c.id).limit(most_watched))
-    watched = [Watched(row.id, row.updated_at, Outcome(*row[2:]) if row.status else None) for row in rows]
-    counting = sa.select(own.status, sa.func.count(), sa.func.count().filter(is_expired)).select_from(_WITH_OUTCOMES)
-    counts = connection.execute(counting.group_by(own.status)).all()
-    return Overview(watched, {status: count for status, count, _ in counts}, sum(row[2] for row in counts))
-
-
 def setpoints(connection: sa.Connection, network_id: str) -> bytes | None:
     """Return a network's latest setpoints: empty before its first measurements, and None for an unknown network."""
     row = connection.execute(sa.select(networks.c.setpoints).where(networks.c.id == network_id)).first()
@@ -208,24 +171,3 @@ def schedule(connection: sa.Connection, network_id: str) -> bytes | None:
     """Return a network's latest schedule: empty unless its last solve had a horizon, None for an unknown network."""
     row = connection.execute(sa.select(networks.c.schedule).where(networks.c.id == network_id)).first()
     return (row.schedule or b"") if row else None
-
-
-def page(connection: sa.Connection, wanted: NetworkQuery) -> list[dict[str, Any]]:
-    """Return a page of `NetworkSummary` rows, with one more than the limit if another page follows."""
-    times = ("stored_at", "updated_at", "valid_until")
-    stored = networks.c["id", "buses", "devices", "timestamp", "stored_at", "updated_at"]
-    columns = [*stored, networks.c.revision.label("result_id"), *network_outcomes.c[Outcome._fields]]
-    query = sa.select(*columns).select_from(_WITH_OUTCOMES).order_by(networks.c.id).limit(wanted.limit + 1)
-    if wanted.cursor:
-        query = query.where(networks.c.id > wanted.cursor)
-    if wanted.status:
-        query = query.where(network_outcomes.c.status == wanted.status)
-    if wanted.expired is not None:
-        query = query.where(_is_expired() if wanted.expired else ~_is_expired())
-    rows = connection.execute(query).mappings()
-    return [{str(name): as_datetime(value) if name in times else value for name, value in row.items()} for row in rows]
-
-
-def _is_expired() -> sa.ColumnElement[bool]:
-    """Return the condition that a network's setpoints have expired. Without setpoints, it is neither true nor false."""
-    return network_outcomes.c.valid_until < time.time()

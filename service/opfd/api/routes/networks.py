@@ -12,7 +12,7 @@ from opfd.api.operations import GRID, MEASUREMENTS, SNAPSHOT, operation
 from opfd.api.posts import Post, not_found, possible_id
 from opfd.api.problems import RefusalError
 from opfd.api.query import query_of
-from opfd.api.replies import json_reply, page_reply
+from opfd.api.replies import json_reply
 from opfd.api.service import service_of
 from opfd.formats.text.encodings import decode
 from opfd.schemas.history import HistoryPage, HistoryQuery
@@ -25,7 +25,7 @@ from opfd.schemas.networks import (
     StoredNetwork,
 )
 from opfd.schemas.options import ReadOptions
-from opfd.store import history, networks
+from opfd.store import fleet, history, networks
 from opfd.workers.frames import Message
 
 __all__ = ["POST_PATH", "NetworkId", "not_found", "possible_id", "post_measurements", "router", "run_on_network"]
@@ -52,8 +52,7 @@ NetworkId = Annotated[str, Depends(_decoded)]
 @router.get("", **operation(NetworkPage, query=NetworkQuery))
 async def list_networks(request: Request) -> Response:
     """List the stored networks without their tables, each with the outcome of its latest measurements."""
-    wanted = query_of(request, NetworkQuery)
-    return page_reply("networks", await service_of(request).database.read(networks.page, wanted), wanted.limit)
+    return json_reply(await service_of(request).database.read(fleet.page, query_of(request, NetworkQuery)))
 
 
 @router.put(
