@@ -71,3 +71,11 @@ def downloaded_csv(page):
     with page.expect_download() as download:
         page.get_by_role("button", name="Download CSV").click()
     return download.value.path().read_bytes().decode()
+
+
+def drop(page, *paths):
+    """As from a file manager: no script can make the entry of a folder."""
+    browser = page.context.new_cdp_session(page)
+    data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
+    for kind in ("dragEnter", "dragOver", "drop"):
+        browser.send("Input.dispatchDragEvent", {"type": kind, "x": 300, "y": 200, "data": data})

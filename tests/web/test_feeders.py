@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 import pytest
 from playwright.sync_api import expect
 
-from tests.support.browser import choose_file, column, downloaded_csv, pixels
+from tests.support.browser import choose_file, column, downloaded_csv, drop, pixels
 from tests.support.rural import FOLDER, RURAL
 from tests.support.snapshots import EXAMPLES
 from tests.support.street import streets
@@ -40,14 +40,6 @@ def find(page, wanted):
 
 def result_id(page):
     return page.locator(".title .hint").inner_text().split()[-1]
-
-
-def drop(page, *paths):
-    """As from a file manager: no script can make the entry of a folder."""
-    browser = page.context.new_cdp_session(page)
-    data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
-    for kind in ("dragEnter", "dragOver", "drop"):
-        browser.send("Input.dispatchDragEvent", {"type": kind, "x": 300, "y": 200, "data": data})
 
 
 @pytest.fixture
@@ -98,17 +90,19 @@ def test_the_master_the_band_and_the_taps_can_be_chosen_and_the_job_keeps_them(p
 
     choose_file(page, streets())
     expect(page.locator(".title")).to_contain_text("Snapshot of 11 buses")
-    expect(page.locator("#options").locator("input:visible, select:visible")).to_have_count(4)
+    expect(page.get_by_role("combobox", name="Master")).to_be_hidden()
+    expect(page.get_by_label("Highest voltage")).to_have_value("")
 
 
-def test_the_four_wire_village_opens_in_both_forms_and_as_a_stored_network(page, service, http):
-    network_id = "0-four-wire"  # the page lists the first 15 by id, and other tests store theirs in this service
+def test_the_four_wire_village_opens_in_both_forms_and_as_a_stored_network(page, service, http, network_id):
     http.put(f"/v1/networks/{network_id}", content=(EXAMPLES / "four-wire.dss").read_bytes()).raise_for_status()
     post = {"timestamp": datetime.now(UTC).isoformat(), "devices": [{"id": "pvsystem.mill", "p_max_kw": 9}]}
     http.post(f"/v1/networks/{network_id}/measurements", json=post).raise_for_status()
     page.goto(service.url)
     for link, place in (("from OpenDSS", "pvsystem.mill"), ("as a snapshot", "bus mill-4"), (network_id, "mill")):
-        page.locator("#examples, #networks").get_by_role("link", name=link).click()
+        if link == network_id:
+            page.goto(f"{service.url}/#view=networks&name={network_id}")
+        page.locator("#examples, #overview").get_by_role("link", name=link).click()
         expect(page.locator(".sentence")).to_contain_text(f"{place} on phase a (1.1 pu)")
         assert phases_drawn(page) == "abc"
         page.go_back()

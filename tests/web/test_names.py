@@ -10,7 +10,7 @@ def test_profiles_are_opened_together_and_names_stay_text(page, service):
     files = [{"name": f"{name}.xml", "mimeType": "text/xml", "buffer": text.encode()} for name, text in texts.items()]
     page.set_input_files("#file", files)
     page.get_by_text("CGMES model of 7 buses").wait_for()
-    page.check("#sgens")
+    page.get_by_label("Static generators").select_option("sgens")
     page.locator("#setpoints tbody tr").first.wait_for()
     assert sorted(column(page, "device")) == ["<b>Sun sun", "The mill mill"]
     page.get_by_placeholder("Find an id").fill("cable l2")

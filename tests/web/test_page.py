@@ -40,7 +40,7 @@ def test_a_dropped_case_is_solved_and_can_be_given_another_time_limit(page, serv
     page.goto(service.url)
     page.evaluate(DROP, THREE_BUSES)
     expect(page.locator(".title")).to_contain_text("case.mMATPOWER case of 3 buses")
-    expect(page.locator("#sgens")).to_be_hidden()
+    expect(page.get_by_label("Static generators")).to_be_hidden()
     page.get_by_label("Time limit").fill("0.000001")
     page.keyboard.press("Enter")
     expect(page.locator(".sentence strong")).to_have_text("Stopped at the time limit.")
@@ -54,7 +54,7 @@ def test_a_pandapower_file_offers_to_control_its_static_generators(page, service
     row = page.locator("#setpoints tr", has_text=f"sgen {added}")
     expect(page.locator(".sentence")).to_be_visible()
     expect(row).to_have_count(0)
-    page.get_by_label("control=sgens").check()
+    page.get_by_label("Static generators").select_option("sgens")
     expect(row).to_contain_text("PV")
 
 

@@ -1,20 +1,14 @@
 // Starts the live page, and decides what it shows from the address, a dropped file and the options.
 
 import { followNetwork } from "./api/follow-network.js";
-import { openFile, openJob } from "./api/open-result.js";
-import { Refusal, currentTime, getFile } from "./api/requests.js";
+import { openJob } from "./api/open-result.js";
+import { Refusal, currentTime } from "./api/requests.js";
 import { el, fill } from "./common/dom.js";
 import { answerOf, moment } from "./common/format.js";
+import { showOverview } from "./networks/overview.js";
 import { showLists } from "./start/jobs-and-networks.js";
-import {
-  chosenOptions,
-  offerByContent,
-  offerFor,
-  offerMasters,
-  offersMore,
-  placeOptions,
-  resetOptions,
-} from "./start/options-form.js";
+import { openExample, openFile, reopenFile } from "./start/open-file.js";
+import { offerMasters, placeOptions } from "./start/options-form.js";
 import { showRefusal } from "./start/refusal.js";
 import { chosen, dropped } from "./start/upload.js";
 import { hasExpired } from "./verdict/headline.js";
@@ -23,18 +17,24 @@ import { createView } from "./view.js";
 const REVIEW_MS = 1000;
 
 const byId = (id) => document.getElementById(id);
-const [start, problem, view, busy] = ["start", "problem", "view", "busy"].map(byId);
+const [start, problem, overview, view, busy] = ["start", "problem", "overview", "view", "busy"].map(byId);
 const [live, note] = [el("p.strip", { id: "live" }), el("p.strip", { id: "note" })];
+const aside = el("p.strip", { id: "aside", role: "status" }); // for the outcome of what the user has just done
 let running = new AbortController();
-let shown = null; // the view's functions, its `result`, and as `following` the last report from `followNetwork`
+// The view's functions, its `result`, its file's `again`, and as `following` the last report from `followNetwork`.
+let shown = null;
+let lastInput = byId("file"); // which of the two inputs gave the open file
 
 function reveal(...parts) {
-  for (const part of [start, problem, view]) part.hidden = !parts.includes(part);
+  for (const part of [start, problem, overview, view]) part.hidden = !parts.includes(part);
   busy.textContent = "";
   view.removeAttribute("aria-busy");
 }
 
-/** Aborts the current task and runs `task`, which controls the screen until the next task begins. */
+/**
+ * Aborts the current task and runs `task`, which controls the screen until the next task begins. If the task solves a
+ * file, `again` solves it anew.
+ */
 async function run(title, task, again = null) {
   running.abort();
   const { signal } = (running = new AbortController());
@@ -48,7 +48,10 @@ async function run(title, task, again = null) {
   const screen = {
     run,
     reopen: route,
+    reveal: whileCurrent(reveal),
     busy: whileCurrent(showBusy),
+    aside: whileCurrent((content, isWarning = false) => fill(aside, content).classList.toggle("warning", isWarning)),
+    addPanel: whileCurrent((node) => byId("verdict").after(node)),
     asking: { signal, onWait: whileCurrent((why) => showBusy(`Waiting. ${why}`)) },
     note: whileCurrent((text, action) => fill(note, text && el("span", {}, text), action)),
     live: whileCurrent((following) => {
@@ -59,8 +62,7 @@ async function run(title, task, again = null) {
       if (first) beginView(again);
       shown.result = subject.result;
       shown.show(subject, standing());
-      if (again) offerFor(subject.description.format, hasStorageWithoutHorizon(subject) && "storage");
-      if (first) view.querySelector("h2").focus();
+      if (first && !view.contains(document.activeElement)) view.querySelector("h2").focus();
       first = false;
     }),
   };
@@ -69,15 +71,13 @@ async function run(title, task, again = null) {
   } catch (error) {
     if (signal.aborted) return;
     if (!(error instanceof Refusal)) console.error(error);
-    showRefusal(problem, title, error, () => run(title, task, again));
+    const retry = () => run(title, task, again);
+    showRefusal(problem, title, error, retry, () => lastInput.click());
     offerMasters(error.message);
-    placeOptions(problem, offersMore() ? again : null);
+    placeOptions(problem, again);
     showStart(problem);
   }
 }
-
-const hasStorageWithoutHorizon = ({ description, result }) =>
-  !result.periods && description.devices.some((device) => device.capacity_kwh);
 
 const standing = () => ({ ...shown.following, now: currentTime() });
 
@@ -87,9 +87,10 @@ function review() {
   shown.review(standing());
   if (!shown.following) return;
   const { result, following } = shown;
-  const { failure, paused, toggle } = following;
+  const { failure, paused, isSkipping, toggle } = following;
   const expired = hasExpired(result, currentTime());
-  const state = failure ? `Not up to date. ${failure}` : paused ? "Paused." : "Following new results.";
+  const pace = isSkipping ? "A newer result waits, because this grid is slow to load." : "Following new results.";
+  const state = failure ? `Not up to date. ${failure}` : paused ? "Paused." : pace;
   const validity =
     result && ` These ${answerOf(result)} ${expired ? "expired at" : "are valid until"} ${moment(result.valid_until)}.`;
   const text = state + (validity ?? "");
@@ -102,9 +103,10 @@ function showBusy(text) {
   view.setAttribute("aria-busy", "true");
 }
 
+/** Shows the view. That of a file is kept from one solve to the next, with its filter, sorting and selection. */
 function beginView(again) {
   reveal(view);
-  shown = createView(view, fill(live), fill(note));
+  if (!again || shown?.again !== again) shown = { ...createView(view, fill(live), fill(note), fill(aside)), again };
   placeOptions(view.querySelector(".title"), again);
 }
 
@@ -115,37 +117,20 @@ function showStart(...above) {
   showLists(running.signal);
 }
 
-/** Solves a file and shows the result. `read` gives the file's content as a Blob. */
-function solveFile(title, read) {
-  resetOptions();
-  let body;
-
-  async function solve(screen) {
-    if (!body) {
-      screen.busy("Reading…");
-      body = await read(screen);
-      await offerByContent(body, screen.asking.signal);
-    }
-    await openFile(screen, body, chosenOptions(), title);
-  }
-
-  const again = () => run(title, solve, again);
-  again();
-}
-
-function take(given) {
+function take(given, input) {
   if (!given) return;
-  if (location.hash !== "#file") history.pushState(null, "", "#file");
-  solveFile(given.title, given.read);
+  lastInput = input;
+  openFile(run, given);
 }
 
 function route() {
-  const { example, job, network } = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
-  const file = example?.includes(".") ? example : `${example}.json`;
-  const readExample = (screen) => getFile(`static/examples/${encodeURIComponent(file)}`, screen.asking);
-  if (example) solveFile(file, readExample);
+  const address = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+  const { example, file, job, network } = address;
+  if (example) openExample(run, address);
+  else if (file) reopenFile(run, address);
   else if (job) run(`Job ${job}`, (screen) => openJob(screen, job));
   else if (network) run(network, (screen) => followNetwork(screen, network));
+  else if (address.view === "networks") run("The list of networks", (screen) => showOverview(screen, address));
   else run("The start", () => showStart());
 }
 
@@ -153,7 +138,7 @@ byId("pick").addEventListener("click", () => byId("file").click());
 byId("pick-folder").addEventListener("click", () => byId("folder").click());
 for (const input of ["file", "folder"].map(byId)) {
   input.addEventListener("change", () => {
-    take(chosen(input.files));
+    take(chosen(input.files), input);
     input.value = ""; // so that the same file, once corrected, can be chosen again
   });
 }
@@ -162,10 +147,12 @@ for (const kind of ["dragover", "dragleave", "drop"]) {
     if (!event.dataTransfer.types.includes("Files")) return;
     event.preventDefault();
     document.body.classList.toggle("dragging", kind === "dragover");
-    if (kind === "drop") take(dropped(event.dataTransfer));
+    if (kind === "drop") take(dropped(event.dataTransfer), byId("file"));
   });
 }
 window.addEventListener("hashchange", route);
+// A link to the present address changes no hash, but must still lead there from a refusal.
+document.addEventListener("click", ({ target }) => target.closest("a")?.href === location.href && route());
 document.addEventListener("visibilitychange", review); // A browser slows the timers of a hidden tab.
 setInterval(review, REVIEW_MS);
 route();

@@ -2,30 +2,39 @@
 
 import { button } from "../common/dom.js";
 import { answerOf, isState } from "../common/format.js";
+import { historyPanel } from "../networks/history-panel.js";
 import { troublesOf } from "../verdict/headline.js";
 import { askedFor, marginOf, noteSetpointsOnly, offerFullSolve } from "./open-result.js";
+import { keepPolling } from "./polling.js";
 import { currentTime, get, jobPath, networkPath, nullIfGone, onWorker, pause } from "./requests.js";
 
 const POLL_S = 1;
-const LATE_S = 5; // if a poll takes longer than this, the result is marked as not up to date
-// After loading a result, wait this many times as long as that took, to leave the workers free for measurement posts.
+// After loading a result, wait this many times as long as that takes, to leave the workers free for measurement posts.
 const REST_FACTOR = 4;
 const LONGEST_REST_S = 20;
 
 export async function followNetwork(screen, id) {
-  const [path, asking] = [networkPath(id), { signal: screen.asking.signal }];
-  let [shown, paused, failure, newest, restUntil] = [null, false, null, null, 0];
+  const [path, { signal }] = [networkPath(id), screen.asking];
+  let [shown, paused, failure, newest] = [null, false, null, null];
+  let [lastLoadMs, restUntil, isSkipping] = [0, 0, false];
 
   async function refresh(options) {
     const latest = await get(`${path}/setpoints`, options).catch(nullIfGone);
     const isShown = latest && latest.id === shown?.result?.id;
     // A hidden tab needs only its title, and the setpoints give that without the help of a worker.
     newest = document.hidden && shown && !isShown ? latest : null;
+    isSkipping = false;
     if (isShown || newest) return;
     const began = performance.now();
-    if (began < restUntil && hasSameTroubles(latest, shown.result)) return;
-    await load(latest, options);
-    restUntil = performance.now() + Math.min(REST_FACTOR * (performance.now() - began), 1000 * LONGEST_REST_S);
+    if (began < restUntil && hasSameTroubles(latest, shown.result)) {
+      isSkipping = Boolean(latest);
+      return;
+    }
+    await load(latest, { ...options, firstByteS: undefined });
+    // One slow load says nothing about the grid's size. It may have waited for a key, or for a service that is starting.
+    const tookMs = performance.now() - began;
+    restUntil = performance.now() + Math.min(REST_FACTOR * Math.min(tookMs, lastLoadMs), 1000 * LONGEST_REST_S);
+    lastLoadMs = tookMs;
   }
 
   async function load(latest, options) {
@@ -37,7 +46,7 @@ export async function followNetwork(screen, id) {
     if (!exact) job = await recordOf(latest.id);
     // Records are kept for a limited time, and the latest setpoints for as long as the network.
     const result = job?.result ?? (latest && (await withSchedule(latest, options)));
-    await buttonReleased(asking.signal);
+    await buttonReleased(signal);
     if (paused || (description.result_id && !result && shown)) return;
     if (result && result.id === shown?.result?.id) return;
     if (!result && JSON.stringify(description) === JSON.stringify(shown?.description)) return;
@@ -63,11 +72,10 @@ export async function followNetwork(screen, id) {
     return scheduled?.id === latest.id ? { ...latest, ...scheduled } : latest;
   }
 
-  const report = () => screen.live({ failure, paused, newest, toggle });
-
-  function reportLate() {
-    failure ??= "The service is slow to answer.";
-    if (!asking.signal.aborted) report();
+  function report(reason) {
+    failure = reason;
+    if (failure) [lastLoadMs, restUntil] = [0, 0];
+    screen.live({ failure, paused, isSkipping, newest, toggle });
   }
 
   const toggle = button(
@@ -75,22 +83,16 @@ export async function followNetwork(screen, id) {
     () => {
       paused = !paused;
       toggle.textContent = paused ? "Resume" : "Pause";
-      report();
+      report(failure);
     },
     { "data-key": "pause" },
   );
 
   screen.busy("Loading…");
   await refresh(screen.asking);
-  for (;;) {
-    report();
-    await pause(POLL_S, asking.signal);
-    if (paused) continue;
-    const late = setTimeout(reportLate, 1000 * LATE_S);
-    failure = await refresh(asking)
-      .then(() => null, passing)
-      .finally(() => clearTimeout(late));
-  }
+  screen.addPanel(historyPanel(id, signal, () => paused || document.hidden));
+  report(null);
+  await keepPolling({ signal, everyS: POLL_S, refresh, report, isPaused: () => paused });
 }
 
 /** Compares a network's latest setpoints with a result. The setpoints have no `periods`, so those are left out. */
@@ -102,10 +104,4 @@ function hasSameTroubles(...results) {
 /** Waits briefly for a click to end, because a click is lost if its element is redrawn before the release. */
 async function buttonReleased(signal) {
   for (let waits = 0; waits < 10 && document.querySelector("#view :active"); waits++) await pause(0.1, signal);
-}
-
-/** Returns the message of an error that may be gone by the next poll. Any other is thrown, which ends the polling. */
-function passing(error) {
-  if (error.status === 0 || error.status >= 500) return error.message;
-  throw error;
 }

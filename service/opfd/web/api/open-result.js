@@ -1,12 +1,14 @@
 // Fetches the result of a file or a job, and shows it on the `screen` that page.js provides.
 
-import { button } from "../common/dom.js";
+import { button, el } from "../common/dom.js";
 import { answerOf } from "../common/format.js";
+import { optionNamed } from "./options.js";
 import { Refusal, get, getFile, jobPath, networkPath, nullIfGone, onWorker, pause } from "./requests.js";
+import { inPageWords } from "./wording.js";
 
-const READ_OPTIONS = ["format", "control", "master", "taps", "switches", "controls", "v_min_pu", "v_max_pu", "shapes"];
 const OF_UNCERTAINTY = ["load_std_percent", "drift_percent", "confidence_percent"];
-const ASKED_OF_A_NETWORK = ["taps", "switches", "goal", "load_margin_percent", "valid_for_s", ...OF_UNCERTAINTY];
+const OF_THE_GRID = ["taps", "switches", "v_min_pu", "v_max_pu", "band"];
+const ASKED_OF_A_NETWORK = ["goal", "load_margin_percent", "valid_for_s", ...OF_THE_GRID, ...OF_UNCERTAINTY];
 
 export const marginOf = (job) => job?.options.load_margin_percent;
 
@@ -16,32 +18,61 @@ export function askedFor(result, job) {
   return { ...(result.envelopes && { goal: "envelopes" }), ...Object.fromEntries(asked) };
 }
 
-/** Solves a file and shows the result. `options` are the query parameters of the solve. */
-export async function openFile(screen, body, options, title) {
-  screen.busy("Solving…");
-  const reading = Object.entries(options).filter(([option]) => READ_OPTIONS.includes(option));
-  const description = await get(`v1/describe?${new URLSearchParams(reading)}`, { ...onWorker(screen.asking), body });
+/** Solves a file, and returns what the view shows of it. `options` are the query parameters of the solve. */
+export async function solved(asking, body, options) {
+  const reading = Object.entries(options).filter(([name]) => optionNamed(name)?.reads);
+  const description = await get(`v1/describe?${new URLSearchParams(reading)}`, { ...onWorker(asking), body });
   const result = await get(`v1/solve?${new URLSearchParams({ ...options, detail: "full" })}`, {
-    ...onWorker(screen.asking, options),
+    ...onWorker(asking, options),
     body,
   });
-  screen.show({ title, description, result, margin: options.load_margin_percent });
+  return { description, result: withPageWords(result), margin: options.load_margin_percent };
 }
 
-/** Makes a button that solves again in full. That result is shown as a new one, never mixed with the setpoints sent. */
+/** Returns what the view shows of an earlier solve of a file. */
+export async function recordedResult(screen, id) {
+  const job = await finished(screen, id);
+  const description = await get(`${jobPath(id)}/description`, onWorker(screen.asking));
+  return { description, result: withPageWords(job.result), margin: marginOf(job) };
+}
+
+/** Rewords the warnings about options, which were set in the page's form. */
+function withPageWords(result) {
+  const reworded = (one) => (one.code === "ignored_option" ? { ...one, message: inPageWords(one.message) } : one);
+  return { ...result, warnings: result.warnings.map(reworded) };
+}
+
+/**
+ * Makes a button that solves again in full. That result is shown as a new one, never mixed with the setpoints sent.
+ * The present view carries on until it arrives, so that a refusal does not end the following of a network.
+ */
 export function offerFullSolve(screen, title, path, options = {}, label = "Solve it again in full") {
-  async function solve(next) {
-    await openFile(next, await getFile(path, onWorker(next.asking)), options, title);
-    const sent =
-      options.goal === "state"
-        ? "Each device is at its default output."
-        : `Its ${options.goal ?? "setpoints"} were sent to no device.`;
+  const sent =
+    options.goal === "state"
+      ? "Each device is at its default output."
+      : `Its ${options.goal ?? "setpoints"} were sent to no device.`;
+
+  function show(next, subject) {
+    next.show({ ...subject, title });
     next.note(
       `This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. ${sent}`,
       button("Back", next.reopen),
     );
   }
-  return button(label, () => screen.run(title, solve), { "data-key": "solve" });
+
+  async function solve() {
+    const asking = { signal: screen.asking.signal, onWait: (why) => screen.aside(`Waiting. ${why}`) };
+    try {
+      screen.aside("Solving…");
+      const subject = await solved(asking, await getFile(path, onWorker(asking)), options);
+      asking.signal.throwIfAborted();
+      screen.run(title, (next) => show(next, subject));
+    } catch (error) {
+      const dismiss = button("Dismiss", () => screen.aside());
+      if (!asking.signal.aborted) screen.aside([el("span", {}, `It was not solved. ${error.message}`), dismiss], true);
+    }
+  }
+  return button(label, solve, { "data-key": "solve" });
 }
 
 export function noteSetpointsOnly(screen, result, title, path, options) {

@@ -1,6 +1,7 @@
 // Sends requests to the service. Paths are relative, so that the page also works under a proxy's prefix.
 
 import { askForKey, currentKey } from "./key-dialog.js";
+import { inPageWords } from "./wording.js";
 
 const MOST_TRIES = 20;
 const SILENCE_S = 20; // longer than the service waits for its database, so that its own refusal comes first
@@ -18,11 +19,12 @@ export function onWorker(options, solve = null) {
   return { ...options, workS: WORKER_S + (solve ? Number(solve.time_limit_s) || DEFAULT_TIME_LIMIT_S : 0) };
 }
 
-/** An RFC 9457 problem. Its `status` is 0 if the service did not answer. */
+/** An RFC 9457 problem. Its `status` is 0 if the service did not answer. `needsFile` asks to choose the file again. */
 export class Refusal extends Error {
-  constructor({ status, detail, errors = [] }) {
-    super(detail);
-    Object.assign(this, { status, errors });
+  constructor({ status, detail, errors = [], needsFile = false }) {
+    super(inPageWords(detail));
+    const reworded = errors.map((fault) => ({ ...fault, message: inPageWords(fault.message) }));
+    Object.assign(this, { status, errors: reworded, needsFile });
   }
 }
 
@@ -31,7 +33,7 @@ export function pause(seconds, signal) {
 }
 
 /** Returns the reply and all its bytes. It gives up if the service stays silent, also in the middle of an answer. */
-async function send(path, { body, signal, workS = 0 }, key) {
+async function send(path, { body, signal, workS = 0, firstByteS = SILENCE_S }, key) {
   // A header holds bytes, and the service compares a key as UTF-8.
   const headers = key ? { authorization: `Bearer ${String.fromCharCode(...new TextEncoder().encode(key))}` } : {};
   const ending = new AbortController();
@@ -51,7 +53,7 @@ async function send(path, { body, signal, workS = 0 }, key) {
   signal?.throwIfAborted();
   signal?.addEventListener("abort", end);
   try {
-    endAfter(SILENCE_S + workS + (body?.size ?? 0) / SLOWEST_UPLOAD);
+    endAfter(firstByteS + workS + (body?.size ?? 0) / SLOWEST_UPLOAD);
     const method = body ? "POST" : "GET";
     const reply = await fetch(path, { method, body, headers, signal: ending.signal, cache: "no-store" });
     endAfter(SILENCE_S);

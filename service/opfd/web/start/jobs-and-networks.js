@@ -7,6 +7,7 @@ import { troublesOf } from "../verdict/headline.js";
 
 // Each kind is fetched separately, because a running loop would push everything else out of one list within seconds.
 const RECENT = { job: 6, solve: 6, measurements: 3 };
+const MOST_NETWORKS = 15;
 const FOR_GOAL = { envelopes: " for envelopes", state: " for the state" };
 const STATE_STATUS = { optimal: "within limits", infeasible: "outside limits" };
 const CAME_AS = { job: "job", solve: "solve", measurements: "measurement post" };
@@ -16,7 +17,7 @@ export function showLists(signal) {
   list(
     "networks",
     storedNetworks,
-    "No network is stored yet. An adapter stores one with PUT /v1/networks/{id}.",
+    "No network is stored yet. An adapter or the gateway stores one.",
     signal,
   );
 }
@@ -62,20 +63,11 @@ async function recentJobs(signal) {
   });
 }
 
-async function storedNetworks(signal, cursor) {
-  const page = await get(`v1/networks?${new URLSearchParams({ limit: 15, ...(cursor && { cursor }) })}`, { signal });
-  const items = page.networks.map((network) => {
+async function storedNetworks(signal) {
+  const { networks } = await get(`v1/networks?order=trouble&limit=${MOST_NETWORKS}`, { signal });
+  return networks.map((network) => {
     const sizes = `${count(network.buses, "bus", "buses")}, ${count(network.devices, "device")}`;
     const troubles = troublesOf(network, currentTime()).map((label) => [el("strong", {}, label), " · "]);
     return entry({ network: network.id }, network.id, [troubles, `${sizes} · changed ${moment(network.updated_at)}`]);
   });
-  const more = el("li.more", {}, button("Show more", showMore));
-
-  async function showMore() {
-    const next = await storedNetworks(signal, page.next_cursor).catch((error) => [el("li.hint", {}, error.message)]);
-    more.replaceWith(...next);
-    next[0]?.querySelector("a")?.focus();
-  }
-
-  return page.next_cursor ? [...items, more] : items;
 }

@@ -1,65 +1,83 @@
-// Manages the form with the options of a solve. A field is offered only for the formats in its `data-for`.
+// Builds the form with the options of a solve, and offers each option only for the grids that it applies to.
 
+import { FOLDS, OPTIONS } from "../api/options.js";
 import { el, fill } from "../common/dom.js";
 import { scriptsIn } from "./upload.js";
 
-const BY_POWSYBL = ["cgmes", "psse", "ucte", "dgs", "xiidm"];
-
 const form = document.getElementById("options");
-const { master, control, taps, switches, goal, load_margin_percent: margin } = form.elements;
-const fields = [...form.querySelectorAll("[data-for]")];
-let [scripts, solveAgain] = [[], null];
+const fields = new Map(OPTIONS.map((option) => [option, fieldOf(option)]));
+const fieldsIn = (fold) => OPTIONS.filter((option) => option.fold === fold).map((option) => fields.get(option));
+const more = el(
+  "details",
+  {},
+  el("summary", {}, "More options"),
+  FOLDS.map((fold) => el("fieldset", {}, el("legend", {}, fold), fieldsIn(fold))),
+);
+fill(form, fieldsIn(undefined), el("button", {}, "Solve again"), more);
 
-/** Resets the form for a new file. Only the time limit is kept. */
-export function resetOptions() {
-  const { value } = form.elements.time_limit_s;
+let grid = {}; // what is known of the open file: its `format`, `scripts`, `description` and `result`
+let solveAgain = null;
+
+function fieldOf({ name, label, hint, choices, type = "number", unit, min, max, empty }) {
+  const input = choices
+    ? el("select", { name, change: () => form.requestSubmit() }, Object.entries(choices).map(choiceOf))
+    : el("input", { name, type, min, max, step: "any", placeholder: empty });
+  input.addEventListener("input", () => offerFor());
+  return el("label", { title: hint }, label, " ", input, unit && ` ${unit}`);
+}
+
+function choiceOf([value, label]) {
+  return el("option", { value }, label);
+}
+
+/** Resets the form for a new file, and gives it these options. Of the old ones, only the time limit is kept. */
+export function resetOptions(given) {
+  const options = { time_limit_s: form.elements.time_limit_s.value, ...given };
   form.reset();
-  form.elements.time_limit_s.value = value;
-  scripts = [];
-  offerMasters();
-  offerFor(null);
-  offerMargin();
+  grid = {};
+  offerMasters("", options.master);
+  for (const { name } of OPTIONS) if (options[name]) form.elements[name].value = options[name];
+  more.open = OPTIONS.some(({ name, fold }) => fold && options[name]);
+  offerFor();
 }
 
 /** Offers the options for the format that a file seems to have, so that they are there even if the file is refused. */
 export async function offerByContent(body, signal) {
-  const [inZip, beginning] = [await scriptsIn(body), await body.slice(0, 20_000).text()];
+  const [scripts, beginning] = [await scriptsIn(body), await body.slice(0, 20_000).text()];
   signal.throwIfAborted();
-  scripts = inZip ?? [];
+  const isScript = scripts ? scripts.length : /^[ \t]*new\s.*circuit\./im.test(beginning);
+  const format = beginning.includes("pandapower.auxiliary") ? "pandapower" : isScript ? "opendss" : grid.format;
+  offerFor({ format, scripts });
   offerMasters();
-  if (beginning.includes("pandapower.auxiliary")) offerFor("pandapower");
-  else if (inZip ? inZip.length : /^[ \t]*new\s.*circuit\./im.test(beginning)) offerFor("opendss");
 }
 
-/** Shows the fields for a format. `more` is "storage" for a grid that has storage devices and no horizon. */
-export function offerFor(format, more) {
-  const kind = BY_POWSYBL.includes(format) ? "powsybl" : format;
-  for (const field of fields)
-    field.hidden = !field.dataset.for.split(" ").some((one) => one === kind || one === more);
-  if (scripts.length < 2) master.parentElement.hidden = true;
-  taps.options[0].text = format === "opendss" ? "Settled" : "As in the file";
+/** Adds to what is known of the file, and shows the fields that apply. A hidden field is disabled, and so not sent. */
+export function offerFor(known) {
+  Object.assign(grid, known);
+  const values = Object.fromEntries(OPTIONS.map(({ name }) => [name, form.elements[name].value]));
+  for (const [{ name, formats, unless, when }, field] of fields) {
+    const isForFormat = formats ? formats.includes(grid.format) : !unless?.includes(grid.format);
+    // An option that has been set stays within reach, since it may be why the file is refused.
+    const applies = (isForFormat || form.elements[name].selectedIndex > 0) && (!when || when(values, grid));
+    field.hidden = form.elements[name].disabled = !applies;
+  }
+  form.elements.taps.options[0].text = grid.format === "opendss" ? "Settled" : "As in the file";
 }
-
-/** Shows the load margin for envelopes only. Otherwise the field is also disabled, so that it is not sent. */
-function offerMargin() {
-  margin.parentElement.hidden = margin.disabled = goal.value !== "envelopes";
-}
-
-export const offersMore = () => Boolean(goal.value) || fields.some((field) => !field.hidden);
 
 /** Fills the list of possible master scripts. Those that a refusal names come first. */
-export function offerMasters(refusal = "") {
+export function offerMasters(refusal = "", chosen = form.elements.master.value) {
   const group = (label, names) =>
     names.length > 0 &&
     el(
       "optgroup",
       { label },
-      names.map((value) => el("option", { value, selected: value === master.value }, value)),
+      names.map((value) => el("option", { value, selected: value === chosen }, value)),
     );
+  const scripts = grid.scripts ?? (chosen ? [chosen] : []);
   const isNamed = (script) => refusal.includes("could be") && refusal.includes(`'${script}'`);
   const [named, others] = [scripts.filter(isNamed), scripts.filter((script) => !isNamed(script))];
   fill(
-    master,
+    form.elements.master,
     el("option", { value: "" }, named.length ? "Choose one…" : "Automatic"),
     group("Could be the master", named),
     group(named.length ? "Other scripts" : "Scripts", others),
@@ -74,13 +92,11 @@ export function chosenOptions() {
 /** Moves the form into `parent`. `again` solves the page's file again; without it, the form is hidden. */
 export function placeOptions(parent, again) {
   [solveAgain, form.hidden] = [again, !again];
-  parent.append(form);
+  if (form.parentElement !== parent) parent.append(form); // moving it would drop the focus
 }
 
 form.addEventListener("submit", (event) => {
   event.preventDefault();
   solveAgain();
 });
-goal.addEventListener("change", offerMargin);
-for (const field of [control, master, taps, switches, goal])
-  field.addEventListener("change", () => form.requestSubmit());
+form.addEventListener("invalid", ({ target }) => (more.open ||= more.contains(target)), true);

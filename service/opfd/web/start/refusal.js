@@ -6,7 +6,7 @@ import { headAndBody, headings } from "../tables/table.js";
 
 const OF_THE_FILE = [400, 413, 415, 422];
 
-export function showRefusal(node, title, error, retry) {
+export function showRefusal(node, title, error, retry, chooseAgain) {
   const faults = (error.errors ?? []).filter((fault) => fault.message !== error.message || fault.pointer || fault.line);
   const refused = OF_THE_FILE.includes(error.status);
   const head = headings(["Element", "Where", "What is wrong"]);
@@ -15,7 +15,7 @@ export function showRefusal(node, title, error, retry) {
     el("h2", { tabindex: -1 }, name(title), refused ? " was refused" : " cannot be shown"),
     el("p", {}, error.message),
     faults.length > 0 && el("table", {}, headAndBody(head, faults.map(row))),
-    !refused && button("Try again", retry),
+    error.needsFile ? button("Choose it again", chooseAgain, { class: "primary" }) : !refused && button("Try again", retry),
   );
 }
 

@@ -1,5 +1,5 @@
 // Turns the files that are dropped or chosen into one request body. Several files or a folder are packed as a ZIP. Both
-// `chosen` and `dropped` return {title, read}, where `read` gives that body as a Blob.
+// `chosen` and `dropped` return {title, read}, where `read` gives that body as a Blob, from what is on the disk then.
 
 import { Refusal } from "../api/requests.js";
 
@@ -7,6 +7,12 @@ import { Refusal } from "../api/requests.js";
 const MOST_MIB = 64;
 const MOST_UNPACKED_MIB = 256;
 const MOST_MEMBERS = 20_000;
+
+const PACKED_AT = "2000-01-01"; // fixed, so that the same files always give the same ZIP
+
+const CHANGED =
+  "It has been edited, moved or deleted since you chose it, and the browser will not read it again unasked. " +
+  "Choose it again, and it is solved with the same options.";
 
 const SCRIPT = /\.(dss|txt)$/i;
 const PROFILE = /\.(xml|rdf|zip)$/i;
@@ -16,17 +22,29 @@ const NEVER_READ = /\.(pdf|docx?|xls[xmb]?|pptx?|png|jpe?g|gif|bmp|svg|zip|7z|gz
 /** Takes the files of a file input or a folder input. */
 export function chosen([...files]) {
   const folder = files[0]?.webkitRelativePath.split("/")[0];
-  if (files.length === 1 && !folder) return { title: files[0].name, read: () => copy(files[0]) };
+  if (files.length === 1 && !folder) return { title: files[0].name, read: fromDisk(() => copy(files[0])) };
   const members = files.map((file) => [file.webkitRelativePath || file.name, file]);
-  return files.length ? { title: folder || `A set of ${files.length} files`, read: () => pack(members) } : null;
+  return files.length ? { title: folder || `A set of ${files.length} files`, read: fromDisk(() => pack(members)) } : null;
 }
 
 /** Takes dropped files or folders. It must be called during the drop event. */
 export function dropped({ items, files }) {
   const entries = [...items].map((item) => item.webkitGetAsEntry()).filter(Boolean);
-  if (!entries.some((entry) => entry.isDirectory)) return chosen(files);
-  const title = entries.length === 1 ? entries[0].name : `A set of ${entries.length} files`;
-  return { title, read: async () => pack(await membersOf(entries)) };
+  if (!entries.length) return chosen(files);
+  const [first, isAlone] = [entries[0], entries.length === 1];
+  const read = async () => (isAlone && first.isFile ? copy(await fileOf(first)) : pack(await membersOf(entries)));
+  return { title: isAlone ? first.name : `A set of ${entries.length} files`, read: fromDisk(read) };
+}
+
+/** Returns an entry's file as it is now. A file from an input, by contrast, is tied to the time when it was chosen. */
+const fileOf = (entry) => new Promise(entry.file.bind(entry));
+
+/** Wraps `read`, so that it says why a browser refuses to read a file. */
+function fromDisk(read) {
+  return () =>
+    read().catch((error) => {
+      throw error instanceof DOMException ? new Refusal({ status: 409, detail: CHANGED, needsFile: true }) : error;
+    });
 }
 
 /** Returns the names of the scripts in a ZIP, or null if the body is not a ZIP. */
@@ -45,7 +63,7 @@ export async function scriptsIn(body) {
   return names.filter((name) => SCRIPT.test(name) && !HIDDEN.test(name)).sort();
 }
 
-/** Copies a file into memory, because the browser refuses to read one that has changed since it was chosen. */
+/** Copies a file into memory, so that all requests of one solve get the same content. */
 async function copy(file) {
   checkSize(file.size, MOST_MIB, "The file");
   return new Blob([await file.arrayBuffer()]);
@@ -55,7 +73,7 @@ async function copy(file) {
 async function membersOf(entries, members = []) {
   for (const entry of entries.filter(({ name }) => !name.startsWith("."))) {
     if (entry.isFile) {
-      checkCount(members.push([entry.fullPath.slice(1), await new Promise(entry.file.bind(entry))]));
+      checkCount(members.push([entry.fullPath.slice(1), await fileOf(entry)]));
       continue;
     }
     const reader = entry.createReader(); // which gives a hundred entries at a time
@@ -81,7 +99,7 @@ async function pack(members) {
   );
   const contents = Object.create(null);
   for (const [path, file] of kept) contents[path] = new Uint8Array(await file.arrayBuffer());
-  const packed = new Blob([fflate.zipSync(contents, { level: 1 })]);
+  const packed = new Blob([fflate.zipSync(contents, { level: 1, mtime: PACKED_AT })]);
   checkSize(packed.size, MOST_MIB, "Packed, the folder");
   return packed;
 }
