@@ -36,6 +36,7 @@ def test_the_list_is_sorted_by_trouble_filtered_by_name_and_counted(database_url
         assert store(fleet.page, NetworkQuery(counts=True, expired=False, limit=1))["counts"] == {
             "total": 8,
             "matching": 5,
+            "in_trouble": 5,
             "without_result": 1,
             "by_status": {"optimal": 4, "infeasible": 2, "stalled": 1},
             "expired": 2,

@@ -66,8 +66,8 @@ def test_among_a_thousand_networks_the_infeasible_and_the_silent_one_are_on_the_
     for row, text in enumerate(("west-tightInfeasible", "west-silentExpired")):
         expect(rows.nth(row)).to_contain_text(text)
         expect(rows.nth(row)).to_be_in_viewport()
-    expect(page.locator(".tally button")).to_have_text(["1,000 networks", "1 infeasible", "1 expired"])
-    expect(page).to_have_title("1 infeasible · 1 expired · Networks · opfd")
+    expect(page.locator(".tally button")).to_have_text(["1,000 networks", "2 in trouble", "1 infeasible", "1 expired"])
+    expect(page).to_have_title("2 in trouble · Networks · opfd")
 
     page.get_by_role("button", name="Next").click()
     expect(page.locator("#overview .pager")).to_contain_text("51–100 of 1,000")

@@ -79,15 +79,18 @@ def test_setpoints_expire_while_the_page_waits_for_a_key(page, network_id):
 @pytest.mark.usefixtures("followed")
 def test_a_result_that_waits_for_a_worker_is_not_passed_over_in_silence(page, http, network_id):
     held = []
-    page.route("**/description", lambda route: held.append(route), times=1)
-    with page.expect_request("**/description"):
-        post(http, network_id)
-    page.clock.fast_forward(6000)
-    expect(headline(page)).to_have_text("Not up to date.")
-    held[0].continue_()
-    expect(headline(page)).to_have_text("Optimal.")
+    page.route("**/description", lambda route: held.append(route), times=2)
+    for _ in range(2):
+        with page.expect_request("**/description"):
+            post(http, network_id)
+        page.clock.fast_forward(6000)
+        expect(headline(page)).to_have_text("Not up to date.")
+        held.pop().continue_()
+        expect(headline(page)).to_have_text("Optimal.")
 
-    # The page now rests from loading for longer than this test waits, but trouble ends the rest.
+    # After two slow loads, the page rests for longer than this test waits. It says so, and trouble ends the rest.
+    post(http, network_id)
+    expect(page.locator("#live")).to_contain_text("A newer result waits")
     post(http, network_id, lines=CUT)
     expect(headline(page)).to_have_text("Optimal, but load is disconnected.", timeout=15_000)
 

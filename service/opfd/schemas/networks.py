@@ -236,6 +236,9 @@ class NetworkCounts(BaseModel):
 
     total: int = about("How many networks are stored.", 1000)
     matching: int = about("How many pass the filters, on all pages together.", 1000)
+    in_trouble: int = about(
+        "How many have disconnected load, a violated limit, a status other than `optimal`, or expired setpoints.", 2
+    )
     without_result: int = about("How many have had no setpoints or envelopes yet.", 0)
     by_status: dict[Status, int] = about(
         "How many have each `status`. A status that none has is left out.", {"optimal": 999, "infeasible": 1}

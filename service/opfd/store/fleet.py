@@ -11,6 +11,7 @@ from opfd.store.networks import Outcome
 from opfd.store.tables import as_datetime, network_outcomes, networks
 
 _WITH_OUTCOMES = networks.outerjoin(network_outcomes)
+_NO_RESULT = 3  # a rank of `_urgency`
 _TIMES = ("stored_at", "updated_at", "valid_until")
 _STORED = networks.c["id", "buses", "devices", "timestamp", "stored_at", "updated_at"]
 _SUMMARY = sa.select(*_STORED, networks.c.revision.label("result_id"), *network_outcomes.c[Outcome._fields])
@@ -58,9 +59,11 @@ def page(connection: sa.Connection, wanted: NetworkQuery) -> dict[str, Any]:
         found["next_cursor"] = rows[-2]["id"] if skipped is None else str(skipped + wanted.limit)
     if wanted.counts:
         by_status, expired = _count(connection, is_expired)
+        counting = sa.select(sa.func.count()).select_from(network_outcomes)
         found["counts"] = {
             "total": sum(by_status.values()),
             "matching": connection.scalar(matching.with_only_columns(sa.func.count())),
+            "in_trouble": connection.scalar(counting.where(_urgency(is_expired) < _NO_RESULT)),
             "without_result": by_status.pop(None, 0),
             "by_status": by_status,
             "expired": expired,
@@ -88,17 +91,21 @@ def _filters(wanted: NetworkQuery, is_expired: sa.ColumnElement[bool]) -> list[s
 
 def _by_trouble(is_expired: sa.ColumnElement[bool]) -> list[sa.ColumnElement[Any]]:
     """Return the keys that sort the networks that most need attention to the front."""
+    # Among networks with expired setpoints, one whose posts have just stopped matters more than one abandoned long ago.
+    return [_urgency(is_expired), sa.case((is_expired, -network_outcomes.c.valid_until), else_=0), networks.c.id]
+
+
+def _urgency(is_expired: sa.ColumnElement[bool]) -> sa.ColumnElement[int]:
+    """Return a network's rank, which is 0 for the most urgent, and below `_NO_RESULT` for any that is in trouble."""
     own = network_outcomes.c
-    urgency = sa.case(
-        (own.status.is_(None), 3),
+    return sa.case(
+        (own.status.is_(None), _NO_RESULT),
         (is_expired, 2),
         (own.unserved_kw > 0, 0),
         ((own.status != "optimal") | ~own.within_limits, 1),
         (own.warnings > 0, 4),
         else_=5,
     )
-    # Among networks with expired setpoints, one whose posts have just stopped matters more than one abandoned long ago.
-    return [urgency, sa.case((is_expired, -own.valid_until), else_=0), networks.c.id]
 
 
 def _count(connection: sa.Connection, is_expired: sa.ColumnElement[bool]) -> tuple[dict[str | None, int], int]:

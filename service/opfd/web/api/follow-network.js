@@ -31,7 +31,7 @@ export async function followNetwork(screen, id) {
       return;
     }
     await load(latest, { ...options, firstByteS: undefined });
-    // One slow load says nothing about the grid's size. It may have waited for a key, or for a service that is starting.
+    // One slow load says nothing about the grid's size. It may have waited for a key, or for a restart.
     const tookMs = performance.now() - began;
     restUntil = performance.now() + Math.min(REST_FACTOR * Math.min(tookMs, lastLoadMs), 1000 * LONGEST_REST_S);
     lastLoadMs = tookMs;
@@ -74,7 +74,6 @@ export async function followNetwork(screen, id) {
 
   function report(reason) {
     failure = reason;
-    if (failure) [lastLoadMs, restUntil] = [0, 0];
     screen.live({ failure, paused, isSkipping, newest, toggle });
   }
 

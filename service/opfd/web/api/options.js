@@ -1,7 +1,7 @@
 // Lists the options of a solve, for the form, the requests and the wording of refusals. A new option needs one row.
 //
 // - `choices` are the values and their labels, of which the first is chosen at first. The value "" is not sent.
-// - `unit`, `min`, `max` and `empty`, which is what an empty field means, describe a number. Text has the `type` "text".
+// - `unit`, `min` and `max` describe a number, and text has the `type` "text". `empty` is what an empty field means.
 // - `formats` lists the formats that the option is for, and `unless` those that it is not for.
 // - `when` gets the form's values and the `grid`, which is {format, scripts, description, result} as far as known.
 // - `reads` marks the options that say how to read the file, which /v1/describe takes too.

@@ -16,7 +16,14 @@ const GAP_FACTOR = 3; // a post is drawn for at most this many usual intervals, 
 
 const CHARTS = [
   { title: "Highest voltage", label: "pu", style: "second", of: (post) => post.vm_max_pu, format: perUnit },
-  { title: "Highest loading", label: "%", style: "third", of: (post) => post.loading_percent, format: percent, domain: [0] },
+  {
+    title: "Highest loading",
+    label: "%",
+    style: "third",
+    of: (post) => post.loading_percent,
+    format: percent,
+    domain: [0],
+  },
   {
     title: "Curtailment",
     label: "kW",
@@ -64,7 +71,10 @@ export function historyPanel(id, signal, isPaused) {
 
   explain("Loading…");
   refresh({ signal })
-    .then(() => report(null), (error) => report(error.message))
+    .then(
+      () => report(null),
+      (error) => report(error.message),
+    )
     .then(() => keepPolling({ signal, everyS: POLL_S, refresh, report, isPaused }))
     .catch((error) => report(error.message));
   return node;

@@ -113,9 +113,10 @@ export async function showOverview(screen, address) {
 }
 
 /** Returns the kinds of trouble that the counts tell of, each as its number, its words and the filter that lists it. */
-function troublesIn({ by_status, expired }) {
+function troublesIn({ in_trouble, by_status, expired }) {
   const failing = Object.entries(by_status).filter(([status]) => status !== "optimal");
   return [
+    [in_trouble, "in trouble", {}],
     ...failing.map(([status, number]) => [number, spaced(status), { status }]),
     [expired, "expired", { expired: "true" }],
   ].filter(([number]) => number);
@@ -126,13 +127,13 @@ function drawState(counts, failure) {
   if (state.textContent !== text) fill(state, text);
   state.classList.toggle("warning", Boolean(failure));
   root.classList.toggle("outdated", Boolean(failure));
-  const troubles = troublesIn(counts).map(([number, words]) => `${fixed(number, 0)} ${words}`);
-  document.title = [failure && "Not up to date", ...troubles, "Networks", "opfd"].filter(Boolean).join(" · ");
+  const trouble = counts.in_trouble && `${fixed(counts.in_trouble, 0)} in trouble`;
+  document.title = [failure && "Not up to date", trouble, "Networks", "opfd"].filter(Boolean).join(" · ");
 }
 
 function drawTally(counts, choose) {
   const chip = (text, filters, tone) =>
-    button(text, () => choose(filters), { class: tone, "data-key": JSON.stringify(filters) });
+    button(text, () => choose(filters), { class: tone, "data-key": `${tone} ${JSON.stringify(filters)}` });
   fill(
     tally,
     chip(count(counts.total, "network"), {}),
@@ -153,6 +154,9 @@ function drawRows({ networks, counts, next_cursor }, skipped, turnTo) {
   const turner = (label, first, possible) =>
     button(label, () => possible && turnTo(first), { "data-key": label, "aria-disabled": String(!possible) });
   const range = `${fixed(skipped + 1, 0)}–${fixed(skipped + rows.length, 0)} of ${fixed(counts.matching, 0)}`;
-  const turners = [turner("Previous", Math.max(0, skipped - PAGE), skipped > 0), turner("Next", skipped + PAGE, Boolean(next_cursor))];
+  const turners = [
+    turner("Previous", Math.max(0, skipped - PAGE), skipped > 0),
+    turner("Next", skipped + PAGE, Boolean(next_cursor)),
+  ];
   return fill(footer, el("div.pager", {}, el("span", {}, range), el("div.joined", {}, turners)));
 }

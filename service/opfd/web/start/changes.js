@@ -35,7 +35,9 @@ export function changesBetween(before, after) {
   );
   const isEdited = !areEqual(before.bytes, after.bytes);
   const causes = listed([isEdited && "The file's content", ...ofOptions]);
-  const figures = listed(Object.entries(FIGURES).map(([label, of]) => change(label, of(before.result), of(after.result))));
+  const figures = listed(
+    Object.entries(FIGURES).map(([label, of]) => change(label, of(before.result), of(after.result))),
+  );
   const moved = movedDevices(before.result, after.result);
   const heading = before.result.periods || after.result.periods ? "Effect in the first period" : "Effect";
   return [
@@ -47,7 +49,9 @@ export function changesBetween(before, after) {
 /** Says how many setpoints or envelopes have changed, and names the one that has changed most. */
 function movedDevices(before, after) {
   if (answerOf(before) !== answerOf(after)) return null;
-  const [table, ...fields] = after.envelopes ? ["envelopes", "export_kw", "import_kw"] : ["setpoints", "p_kw", "q_kvar"];
+  const [table, ...fields] = after.envelopes
+    ? ["envelopes", "export_kw", "import_kw"]
+    : ["setpoints", "p_kw", "q_kvar"];
   const earlier = new Map(before[table].map((row) => [row.id, row]));
   const moves = after[table]
     .filter(({ id }) => earlier.has(id))

@@ -14,12 +14,7 @@ const CAME_AS = { job: "job", solve: "solve", measurements: "measurement post" }
 
 export function showLists(signal) {
   list("jobs", recentJobs, "No job has been submitted yet.", signal);
-  list(
-    "networks",
-    storedNetworks,
-    "No network is stored yet. An adapter or the gateway stores one.",
-    signal,
-  );
+  list("networks", storedNetworks, "No network is stored yet. An adapter or the gateway stores one.", signal);
 }
 
 async function list(id, load, whenEmpty, signal) {

@@ -15,7 +15,9 @@ export function showRefusal(node, title, error, retry, chooseAgain) {
     el("h2", { tabindex: -1 }, name(title), refused ? " was refused" : " cannot be shown"),
     el("p", {}, error.message),
     faults.length > 0 && el("table", {}, headAndBody(head, faults.map(row))),
-    error.needsFile ? button("Choose it again", chooseAgain, { class: "primary" }) : !refused && button("Try again", retry),
+    error.needsFile
+      ? button("Choose it again", chooseAgain, { class: "primary" })
+      : !refused && button("Try again", retry),
   );
 }
 

@@ -24,7 +24,9 @@ export function chosen([...files]) {
   const folder = files[0]?.webkitRelativePath.split("/")[0];
   if (files.length === 1 && !folder) return { title: files[0].name, read: fromDisk(() => copy(files[0])) };
   const members = files.map((file) => [file.webkitRelativePath || file.name, file]);
-  return files.length ? { title: folder || `A set of ${files.length} files`, read: fromDisk(() => pack(members)) } : null;
+  return files.length
+    ? { title: folder || `A set of ${files.length} files`, read: fromDisk(() => pack(members)) }
+    : null;
 }
 
 /** Takes dropped files or folders. It must be called during the drop event. */
