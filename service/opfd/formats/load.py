@@ -3,13 +3,13 @@
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from opfd.formats.band import refuse_empty_bands, replaced_band
 from opfd.formats.controls import bank_warnings, control_warnings, switch_warnings, tap_warnings
 from opfd.formats.declaration import all_formats
 from opfd.formats.detect import detect_format
 from opfd.formats.snapshot.writer.document import write_snapshot
 from opfd.formats.text.packing import unpack
 from opfd.grid.balanced.network import Buses, Network
+from opfd.grid.bands import refuse_empty_bands, replaced_band
 from opfd.grid.model import Grid
 from opfd.grid.unbalanced.feeder import Feeder
 from opfd.schemas.options import ReadOptions

@@ -3,13 +3,13 @@
 import math
 import re
 
-from opfd.formats.band import refuse_empty_bands
 from opfd.formats.declaration import Format
 from opfd.formats.matpower.case import case_from_mat_file, case_from_text
 from opfd.formats.matpower.mat_file import is_mat_file
 from opfd.formats.matpower.to_network import network_from_case
 from opfd.formats.text.encodings import decode_text
 from opfd.grid.balanced.network import Network, compact
+from opfd.grid.bands import refuse_empty_bands
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
 

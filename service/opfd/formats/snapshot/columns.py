@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.formats.band import NO_REPLACEMENT, Replacement, replaced_band
 from opfd.formats.snapshot.horizon.forecast import Forecast
 from opfd.formats.snapshot.kernels.capability import Capability, Posted, capability_of
 from opfd.formats.snapshot.schema_fields import Layout, layout_of
 from opfd.formats.snapshot.unbalanced.wiring import Wiring
+from opfd.grid.bands import NO_REPLACEMENT, Replacement, replaced_band
 from opfd.grid.inverters import Behaviour
 from opfd.grid.readings import Readings
 from opfd.schemas.result import Notice
