@@ -86,12 +86,13 @@ function timelineOf(posts) {
   const start = Date.parse(sorted[0].measured_at);
   const hours = sorted.map((post) => (Date.parse(post.measured_at) - start) / HOUR_MS);
   const usual = Math.max(d3.median(d3.pairs(hours, (from, to) => to - from || null)) ?? 1 / 60, 1 / 3600);
-  const periods = sorted.flatMap((post, index) => {
+  const spans = sorted.flatMap((post, index) => {
     const [from, next] = [hours[index], hours[index + 1] ?? hours[index] + usual];
     const to = next - from > GAP_FACTOR * usual ? from + usual : next;
     const own = { from, to, post, within_limits: post.within_limits };
     return to < next ? [own, { from: to, to: next, post: null, within_limits: true }] : [own];
   });
+  const periods = spans.map((span, period) => ({ ...span, period }));
   return { periods, dateAt: (elapsed) => new Date(start + elapsed * HOUR_MS) };
 }
 
