@@ -36,10 +36,12 @@ def test_the_form_has_every_option_and_offers_those_of_the_format(page, service)
     page.get_by_label("Load deviation").fill("20")
     with page.expect_request("**/v1/solve?*storage=devices*load_std_percent=20*"):
         page.get_by_label("Storage").select_option("devices")
-    page.get_by_label("Shapes").select_option("daily")
-    with page.expect_request("**/v1/describe?*shapes=daily&periods=2*"):
-        page.get_by_label("Periods", exact=True).fill("2")
-        solve_again(page)
+    expect(page.locator("#aside")).to_contain_text("Storage: At its present power → Controlled")
+    expect(page.get_by_label("Period length")).to_be_hidden()
+    with page.expect_request("**/v1/describe?*shapes=daily*"):
+        page.get_by_label("Shapes").select_option("daily")
+    expect(page.get_by_label("Period length")).to_be_visible()
+    expect(page.locator("#busy")).to_be_empty()
 
     choose_file(page, THREE_BUSES.encode(), "case.m")
     expect(page.locator("#view .title")).to_contain_text("MATPOWER")
