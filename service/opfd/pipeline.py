@@ -20,6 +20,7 @@ from opfd.grid.network_models import build_case, describe
 from opfd.grid.storage import within_energy
 from opfd.jit.compiled import cache_is_complete, filling_cache
 from opfd.report.check import Checked
+from opfd.report.meters import meter_table
 from opfd.report.model_errors import model_errors
 from opfd.report.result import build_result
 from opfd.report.validation import build_validation
@@ -170,6 +171,8 @@ def solve_case(
         result["model_errors"] = (
             model_errors(in_use, observed.case.meter_points, post.when.time) if len(in_use.point) else []
         )
+    if options.detail == "full" and any(len(one.status) for one in observed.judged):
+        result["meters"] = meter_table(observed.case, observed.judged)
     result["timing"] = {"solve_ms": solve_s * 1e3, "total_ms": (time.perf_counter() - began) * 1e3}
     return Solved(result, checked, WarmStart(case.periods[-1], *start), observed.known)
 

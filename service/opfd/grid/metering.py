@@ -94,14 +94,19 @@ class MeterPoints:
 
         Of a current that is given by phase, the largest phase counts.
         """
-        values, tables = np.full(self.count, np.nan), self.quantities.table[len(self.metering.band) :]
-        voltages = readings.where(readings.measures == VOLTAGE_PU)
-        values[self.phases * voltages.row + voltages.phase.clip(min=0)] = voltages.value
-        for table in MEASURED_CURRENTS:
-            currents = readings.where((readings.measures == CURRENT_A) & (readings.table == table))
-            branches = (tables == table).nonzero()[0][currents.row]
-            np.fmax.at(values, self.voltage_count + 2 * branches + currents.end, currents.value)
+        values, own = np.full(self.count, np.nan), readings.where(np.isin(readings.measures, (VOLTAGE_PU, CURRENT_A)))
+        np.fmax.at(values, self.of_readings(own), own.value)
         return values
+
+    def of_readings(self, readings: Readings) -> Indices:
+        """Return the point of each reading, or NONE for a power."""
+        points, tables = np.full(len(readings.row), NONE), self.quantities.table[len(self.metering.band) :]
+        own = readings.table == BUSES
+        points[own] = self.phases * readings.row[own] + readings.phase[own].clip(min=0)
+        for table in MEASURED_CURRENTS:
+            own = (readings.measures == CURRENT_A) & (readings.table == table)
+            points[own] = self.voltage_count + 2 * (tables == table).nonzero()[0][readings.row[own]] + readings.end[own]
+        return points
 
     def read(self, values: Floats) -> Floats:
         """Return what each meter would show at these values. A current meter shows the highest phase current."""

@@ -9,6 +9,8 @@ from opfd.grid.quantities import BUSES, DEVICES, LINES, LOADS, SITES, SOURCES, T
 
 VOLTAGE_PU, VOLTAGE_KV, ACTIVE_POWER, REACTIVE_POWER, CURRENT_A = range(5)  # what a meter can measure
 WHOLE = -1  # the phase of a value that is one number: any value of a balanced grid, a total power or a largest current
+STATUSES = ("unused", "used", "rejected")  # what can become of a reading
+UNUSED, USED, REJECTED = range(len(STATUSES))
 
 
 class MeterField(NamedTuple):
@@ -99,3 +101,14 @@ class Readings(NamedTuple):
     def end(self) -> Indices:
         ends: Indices = _END[self.field]
         return ends
+
+
+class Judged(NamedTuple):
+    """Some readings, and what became of each."""
+
+    readings: Readings
+    status: Indices  # a position in STATUSES
+
+    @classmethod
+    def by(cls, readings: Readings, is_used: Flags, is_rejected: Flags) -> "Judged":
+        return cls(readings, np.where(is_rejected, REJECTED, np.where(is_used, USED, UNUSED)))

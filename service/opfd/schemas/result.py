@@ -353,6 +353,22 @@ class ModelError(BaseModel):
     phase: str | None = about(f"The phase of a measured voltage. {_UNBALANCED}", "b", default=None)
 
 
+class MeterResult(BaseModel):
+    """One measured value, and what became of it."""
+
+    table: str = about("The table that the element is in.", "buses")
+    id: str = about("The element's id.", "b7")
+    field: str = about("The field that holds the value.", "measured_vm_pu")
+    measured: float = about("The value that the meter showed, in the unit of that field.", 1.054, "see unit")
+    status: Literal["used", "rejected", "unused"] = about(
+        "A `rejected` value is taken to be faulty, because it is implausible, stuck or at odds with the other meters. "
+        "An `unused` one could not be compared with the model.",
+        "used",
+    )
+    phase: str | None = about("The phase. It is given only for a value that was posted by phase.", "b", default=None)
+    bus: str | None = about("The bus of a load. It is not given for other elements.", "b7", default=None)
+
+
 class Residual(BaseModel):
     """The worst residual of one group of conditions."""
 
@@ -528,6 +544,12 @@ class Result(BaseModel):
     model_errors: list[ModelError] | None = about(
         "The meters that correct the limits, with the largest error first. They are given only after a measurement "
         "post, or for a snapshot with meters.",
+        [],
+        default=None,
+    )
+    meters: list[MeterResult] | None = about(
+        "The measured values of the snapshot or the post, and any earlier ones that an estimate still remembers. They "
+        "are given with `detail=full`, if there are any.",
         [],
         default=None,
     )

@@ -13,7 +13,7 @@ from opfd.arrays import Complexes
 from opfd.grid.case import Case
 from opfd.grid.model import Change, Grid
 from opfd.grid.quantities import DEVICES
-from opfd.grid.readings import Readings
+from opfd.grid.readings import Judged, Readings
 from opfd.schemas.options import MAX_AGE_S
 from opfd.schemas.problem import InputError
 from opfd.solver.answer import Memory
@@ -53,6 +53,7 @@ class Observed(NamedTuple):
     estimate: Estimate | None  # None if nothing is uncertain
     known: Known  # for the next post
     in_use: Meters  # those that the case's corrections come from
+    judged: tuple[Judged, ...] = ()  # the readings that the case was compared with
 
     def after_switching(self, case: Case) -> "Observed":
         """Return what the meters show of the observed case after operations that have not been made yet.
@@ -104,22 +105,23 @@ def observe(case: Case, known: Known, post: Post, job: Job, memory: Memory | Non
         known.meters.after_switching(case.meter_points) if post.switched and len(known.meters.point) else known.meters
     )
     if not is_uncertain:
-        case, meters, in_use = correct(case, meters, post, outputs, memory)
+        case, meters, in_use, of_grid = correct(case, meters, post, outputs, memory)
+        known, judged = _NOTHING._replace(meters=meters), (of_grid, outputs.judged)
         if not options.drift_percent:
-            return Observed(case, outputs.power, None, _NOTHING._replace(meters=meters), in_use)
+            return Observed(case, outputs.power, None, known, in_use, judged)
         nothing = Evidence(outputs.power, 0 * outputs.power, _NOTHING.history, _NOTHING.suspects, when, None, [])
         estimate = _estimate(case, nothing, job, memory)
-        return Observed(estimate.case, outputs.power, estimate, _NOTHING._replace(meters=meters), in_use)
+        return Observed(estimate.case, outputs.power, estimate, known, in_use, judged)
 
     suspects = Suspects(*(column[~when.has_lapsed(known.suspects.time)] for column in known.suspects))
     output_std = _output_deviations(post, outputs) * (len(history.row) > 0 or is_state)
     evidence = Evidence(outputs.power, output_std, history, suspects, when, post.revision, outputs.warnings)
     estimate = _estimate(case, evidence, job, memory)
-    case, in_use = estimate.case, _NOTHING.meters
+    case, in_use, of_grid = estimate.case, _NOTHING.meters, estimate.present.judged
     if len(meters.point) or estimate.present.has_remainder:
-        case, in_use = correct_remainder(case, meters, estimate.present.remainder(), when)
+        case, _, in_use, of_grid = correct_remainder(case, meters, estimate.present.remainder(), of_grid, when)
     known = Known(in_use, estimate.present.history, estimate.present.suspects)
-    return Observed(case, estimate.outputs, estimate, known, in_use)
+    return Observed(case, estimate.outputs, estimate, known, in_use, (of_grid, outputs.judged))
 
 
 def _with_measured(grid: Grid, readings: Readings) -> Change:

@@ -12,6 +12,7 @@ import numpy as np
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.metering import MeterPoints
 from opfd.grid.model import Grid
+from opfd.grid.readings import REJECTED, UNUSED, USED
 from opfd.grid.storage import durations_s
 from opfd.schemas.result import Notice
 from opfd.studies.corrections.belief import judge, meter_name, most_error
@@ -89,8 +90,11 @@ class Comparison(NamedTuple):
     when: When
 
 
-def compared(known: Meters, points: MeterPoints, new: Comparison) -> tuple[Meters, list[Notice]]:
-    """Update the corrections with a post. A meter that is not believed keeps its correction until that expires."""
+def compared(known: Meters, points: MeterPoints, new: Comparison) -> tuple[Meters, Indices, list[Notice]]:
+    """Update the corrections with a post, and return them with the status of the reading at each point.
+
+    A meter that is not believed keeps its correction until that expires.
+    """
     measured, earlier, last = new.measured, np.full(points.count, np.nan), known.in_use(points, new.when)
     if not new.certain:
         is_worse = _is_worse(points, np.arange(points.count), measured, new.modelled)
@@ -98,6 +102,8 @@ def compared(known: Meters, points: MeterPoints, new: Comparison) -> tuple[Meter
     earlier[last.points] = last.measured - last.modelled
     believed, warnings = judge(points, measured, new.modelled, earlier)
     at = (believed & points.is_modelled).nonzero()[0]
+    status = np.where(np.isfinite(measured) & ~believed, REJECTED, UNUSED)
+    status[at] = USED
 
     meters = _including(known, at)
     rows = meters.points.searchsorted(at)
@@ -107,7 +113,8 @@ def compared(known: Meters, points: MeterPoints, new: Comparison) -> tuple[Meter
     for column, values in zip(meters, _stepped(meters.where(rows), points, at, new), strict=True):
         column[rows] = values
     is_stuck = np.isinf(meters.unchanged_from) & (meters.measured == new.measured[meters.points])
-    return meters, warnings + _stuck(points, meters.points[is_stuck])
+    status[meters.points[is_stuck]] = REJECTED
+    return meters, status, warnings + _stuck(points, meters.points[is_stuck])
 
 
 def _is_worse(points: MeterPoints, at: Indices, measured: Floats, modelled: Floats) -> Flags:

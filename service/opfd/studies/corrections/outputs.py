@@ -9,7 +9,7 @@ from opfd.grid.default_outputs import default_outputs
 from opfd.grid.injections import GENERATING, Injections
 from opfd.grid.installed import as_installed, by_behaviour
 from opfd.grid.quantities import DEVICES, SITES
-from opfd.grid.readings import ACTIVE_POWER, Readings
+from opfd.grid.readings import ACTIVE_POWER, Judged, Readings
 from opfd.grid.sites import EXPORT, IMPORT
 from opfd.schemas.result import Notice
 from opfd.solver.problem import HIGH, LOW, P, Q
@@ -49,6 +49,7 @@ class Outputs(NamedTuple):
     capped: Flags  # by device, whether its P is assumed to be at a cap, although it may be anywhere from 0 to there
     doubt: Complexes  # the standard deviations of the P and the Q that are not certain: half of their range
     warnings: list[Notice]
+    judged: Judged  # the devices' readings
 
 
 def measured_outputs(readings: Readings, count: int) -> Floats:
@@ -98,7 +99,10 @@ def outputs_at(
         default = default_outputs(devices)
         allowed = default.real.clip(-last.import_kw, last.export_kw) if len(last.export_kw) else default.real
         p, q = np.where(np.isnan(p), allowed, p), np.where(np.isnan(q), default.imag, q)
-    return Outputs(p + 1j * q, is_known or is_given, certain or is_given, capped, doubt * (not is_given), warnings)
+    own = readings.where(readings.table == DEVICES)
+    judged = Judged.by(own, live[own.row], absurd[own.row])
+    is_known, certain = is_known or is_given, certain or is_given
+    return Outputs(p + 1j * q, is_known, certain, capped, doubt * (not is_given), warnings, judged)
 
 
 def site_warnings(ids: list[str], readings: Readings, last: Setpoints, time: float) -> list[Notice]:

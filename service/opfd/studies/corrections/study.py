@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from opfd.arrays import Complexes, Floats
+from opfd.arrays import Complexes, Floats, Indices
 from opfd.grid.case import Case
 from opfd.grid.injections import Injections
 from opfd.grid.model import Change
 from opfd.grid.places import in_per_unit
 from opfd.grid.quantities import DEVICES
-from opfd.grid.readings import Readings
+from opfd.grid.readings import REJECTED, UNUSED, Judged, Readings
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
 from opfd.studies.corrections.meters import Comparison, Meters, When, compared
@@ -79,34 +79,39 @@ class Corrected(NamedTuple):
     case: Case  # with its corrections and their warnings
     meters: Meters  # for the next post
     in_use: Meters  # those that the corrections come from
+    judged: Judged  # the readings of everything but the devices
 
 
 def correct(case: Case, meters: Meters, post: Post, outputs: Outputs, memory: Memory | None) -> Corrected:
     """Update the meters' corrections with a post, and apply them to the case. `memory` only saves time."""
     readings, warnings, corrections = post.readings, list(outputs.warnings), None
     if not len(readings.value) and not len(meters.point):
-        return Corrected(case, meters, meters)
+        return Corrected(case, meters, meters, Judged(readings, readings.row))
     points, is_of_grid = case.meter_points, readings.table != DEVICES
     unused = ((_NOTHING_UNCERTAIN, readings.is_power), (_TOO_OLD, readings.age_s > post.when.max_age_s))
     for message, which in unused:
         warnings += [Notice(code="meters_not_used", message=message)] if (is_of_grid & which).any() else []
         is_of_grid &= ~which
+    status = np.full(len(readings.row), UNUSED)
     if is_of_grid.any():
-        meters, more = _compared(case, meters, post._replace(readings=readings.where(is_of_grid)), outputs, memory)
+        usable = readings.where(is_of_grid)
+        meters, by_point, more = _compared(case, meters, post._replace(readings=usable), outputs, memory)
+        status[is_of_grid] = by_point[points.of_readings(usable)]
         warnings += more
     if len((in_use := meters.in_use(points, post.when)).point):
         corrections = np.full(points.count, np.nan)
         corrections[in_use.points] = in_use.correction
-    return Corrected(_corrected(case, corrections, warnings, post.when), meters, in_use)
+    judged = Judged(readings.where(readings.table != DEVICES), status[readings.table != DEVICES])
+    return Corrected(_corrected(case, corrections, warnings, post.when), meters, in_use, judged)
 
 
 def _compared(
     case: Case, meters: Meters, post: Post, outputs: Outputs, memory: Memory | None
-) -> tuple[Meters, list[Notice]]:
+) -> tuple[Meters, Indices, list[Notice]]:
     """Solve the power flow at the devices' outputs, and update the meters from their differences to it."""
     if not outputs.is_known:
         message = _FREE_OUTPUTS if len(post.setpoints.export_kw) else _NO_OUTPUTS
-        return meters, [Notice(code="meters_not_used", message=message)]
+        return meters, np.full(case.meter_points.count, UNUSED), [Notice(code="meters_not_used", message=message)]
     points, flow = case.meter_points, case.power_flow(outputs.power, memory)
     measured, modelled = (
         points.measured(in_per_unit(case, flow, post.readings)),
@@ -117,12 +122,12 @@ def _compared(
     of_outputs = _CAPPED_OUTPUTS if outputs.capped.any() else _DOUBTFUL_OUTPUTS
     doubts = ((_NO_FLOW, without_flow.any()), (of_outputs, not outputs.certain))
     warnings = [Notice(code="meters_not_used", message=message) for message, holds in doubts if holds]
-    meters, more = compared(meters, points, Comparison(measured, modelled, outputs.certain, post.when))
-    return meters, warnings + more
+    meters, status, more = compared(meters, points, Comparison(measured, modelled, outputs.certain, post.when))
+    return meters, status, warnings + more
 
 
-def correct_remainder(case: Case, meters: Meters, remainder: Remainder, when: When) -> tuple[Case, Meters]:
-    """Correct an estimated case where meters still differ from it, and return it with the meters that correct it.
+def correct_remainder(case: Case, meters: Meters, remainder: Remainder, judged: Judged, when: When) -> Corrected:
+    """Correct an estimated case where meters still differ from it. `judged` is the estimate's own verdict.
 
     A first correction is the part of the difference beyond NOISE_DEVIATIONS, so that noise makes only a tiny one. If
     the difference lasts, the correction follows all of it, until it has fallen below one deviation.
@@ -131,7 +136,9 @@ def correct_remainder(case: Case, meters: Meters, remainder: Remainder, when: Wh
     columns = readings.value, remainder.estimated, readings.std
     measured, modelled, std = (points.measured(readings._replace(value=column)) for column in columns)
     earlier = meters.in_use(points, when).points
-    meters, warnings = compared(meters, points, Comparison(measured, modelled, True, when))
+    meters, status, warnings = compared(meters, points, Comparison(measured, modelled, True, when))
+    is_rejected = np.isin(points.of_readings(judged.readings), (status == REJECTED).nonzero()[0])
+    judged = judged._replace(status=np.where(is_rejected, REJECTED, judged.status))
     meters = meters.in_use(points, when)
     noise, is_first = np.nan_to_num(std[meters.points]), ~np.isin(meters.points, earlier)
     size = abs(meters.correction) - is_first * NOISE_DEVIATIONS * noise
@@ -139,7 +146,7 @@ def correct_remainder(case: Case, meters: Meters, remainder: Remainder, when: Wh
     meters = meters._replace(correction=np.sign(meters.correction) * size).where(is_kept)
     corrections = 0 * measured  # at the other meters the estimate stands
     corrections[meters.points] = meters.correction
-    return _corrected(case, corrections if is_kept.any() else None, warnings, when), meters
+    return Corrected(_corrected(case, corrections if is_kept.any() else None, warnings, when), meters, meters, judged)
 
 
 def _corrected(case: Case, corrections: Floats | None, warnings: list[Notice], when: When) -> Case:

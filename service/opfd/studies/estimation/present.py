@@ -8,7 +8,7 @@ from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.case import Case
 from opfd.grid.places import in_per_unit, places_of
 from opfd.grid.quantities import BUSES, LOADS, SITES
-from opfd.grid.readings import Readings
+from opfd.grid.readings import Judged, Readings
 from opfd.schemas.problem import InputError
 from opfd.schemas.result import Notice
 from opfd.solver.answer import Memory
@@ -56,6 +56,7 @@ class Present:
 
     history: History  # for the next post
     suspects: Suspects
+    judged: Judged
     warnings: list[Notice]
     in_periods: Periods
 
@@ -90,7 +91,7 @@ class Present:
         self.warnings = [*evidence.warnings, *warnings_of(case, inputs.profiles, readings, found), *of_zones]
 
     def _fit_readings(self, evidence: Evidence, is_possible: Flags, job: Job) -> Findings:
-        """Set `fit` and `history` from the readings that can be used, and return the findings about the new ones."""
+        """Set `fit`, `history` and `judged` from the readings, and return the findings about the new ones."""
         readings, sensors, fits = self._readings, self._sensors, self._fits
         expected, is_new = fits.expected(), np.isnan(evidence.history.expected)
         std = sensors.deviations(readings._replace(value=np.where(is_possible, readings.value, 0.0)), expected)
@@ -117,6 +118,8 @@ class Present:
         )
         self._is_compared = counts & is_new & ~readings.is_power
         possible, is_heeded = self.errors.possible(self.fit, is_sound & ~counts)
+        is_faulty = is_heeded | is_stuck | (is_working & ~counts)
+        self.judged = Judged.by(readings, counts, is_faulty)
         self.in_periods = Periods(self.errors.estimated(self.fit), possible, evidence.outputs)
         # The corrections give their own verdict on a voltage that is this far off.
         is_far = (readings.table == BUSES) & (abs(self.fit.residual) > MOST_VOLTAGE_ERROR * sensors.unit)
