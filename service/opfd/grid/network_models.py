@@ -6,6 +6,7 @@ from opfd.grid.balanced.case import NetworkCase
 from opfd.grid.balanced.description import describe_network
 from opfd.grid.balanced.network import Network
 from opfd.grid.case import Case
+from opfd.grid.description import described_sites, described_switchables, described_taps
 from opfd.grid.model import Grid
 
 
@@ -33,8 +34,10 @@ def describe(grid: Any) -> dict[str, Any]:
                 row["name"] = names[row["id"]]
     if grid.names.get("switches"):
         described["switch_names"] = grid.names["switches"]
-    taps = described.pop("taps", []) + [
-        {"id": one.id, "tap_min": int(one.lowest), "tap_max": int(one.highest), "posted": float(one.posted)}
-        for one in grid.tap_changers
-    ]
-    return {"network_id": grid.network_id, "format": grid.format} | described | ({"taps": taps} if taps else {})
+    optional = {
+        "taps": described.pop("taps", []) + described_taps(grid),
+        "switchables": described_switchables(grid),
+        "sites": described_sites(grid),
+    }
+    given = {name: rows for name, rows in optional.items() if rows}
+    return {"network_id": grid.network_id, "format": grid.format} | described | given

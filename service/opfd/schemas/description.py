@@ -3,12 +3,16 @@
 A result has the voltages and flows, and a description says what is connected to what.
 """
 
+from typing import Literal
+
 from pydantic import BaseModel
 
 from opfd.schemas.fields import about
 from opfd.schemas.formats import FormatName
 from opfd.schemas.jobs import EXAMPLE_ID
 
+_IF_ANY = "It is given only if the device has one."
+_BY_PERIOD = "It has a value for each period, or one value if there is no horizon."
 _UNBALANCED = "It is given only for an unbalanced grid."
 _NAME = "The name that the file gives it beside its id. It is given only if there is one."
 
@@ -113,6 +117,18 @@ class DescribedDevice(DescribedCustomer, DescribedInjection):
     energy_kwh: float | None = about(
         "The energy that it holds now, if it is a storage device.", 4.0, "kWh", default=None
     )
+    volt_var: list[tuple[float, float]] | None = about(
+        f"The curve of Q, as a share of the rating, by the voltage in pu. {_IF_ANY}", [[1.02, 0]], default=None
+    )
+    watt_var: list[tuple[float, float]] | None = about(
+        f"The curve of Q by P, both as shares of the rating. {_IF_ANY}", [[0.5, 0]], default=None
+    )
+    volt_watt: list[tuple[float, float]] | None = about(
+        f"The curve of the most P, as a share of the rating, by the voltage in pu. {_IF_ANY}", [[1.06, 1]], default=None
+    )
+    p_steps: list[float] | None = about(
+        f"The list of the only caps on P that it accepts, as shares of the rating. {_IF_ANY}", [0, 1], default=None
+    )
 
 
 class DescribedLoad(DescribedCustomer):
@@ -135,6 +151,30 @@ class DescribedTap(BaseModel):
     )
 
 
+class DescribedSwitchable(BaseModel):
+    """A line or a switch that a solve may operate."""
+
+    table: Literal["lines", "switches"] = about("The table that the element is in.", "lines")
+    id: str = about("The element's id.", "tie-north")
+    ends: tuple[int, int] = about("The positions in `buses` of the two buses that it joins when it is closed.", [1, 2])
+    closed: bool = about("Whether it is closed in the input.", False)
+    opens_at: int | None = about(
+        "The end at which a line is opened, which is 0 for `from` and 1 for `to`, or null for both.", 1
+    )
+
+
+class DescribedSite(BaseModel):
+    """A customer's connection point, with its limits."""
+
+    id: str = about("The site's id.", "house-7")
+    bus_index: int = about("The position in `buses` of the bus of its first load or device.", 7)
+    devices: list[str] = about("The ids of its devices.", ["roof-7"])
+    export_max_kw: list[float | None] = about(f"The most export, or null for no limit. {_BY_PERIOD}", [10], "kW")
+    import_max_kw: list[float | None] = about(f"The most import, or null for no limit. {_BY_PERIOD}", [14], "kW")
+    export_min_kw: list[float] = about(f"The guaranteed export. {_BY_PERIOD}", [1.5], "kW")
+    import_min_kw: list[float] = about(f"The guaranteed import. {_BY_PERIOD}", [4.2], "kW")
+
+
 class Description(BaseModel):
     """The data needed to draw a grid. Each table is in the same order as the result's table of that name."""
 
@@ -151,6 +191,13 @@ class Description(BaseModel):
     devices: list[DescribedDevice] = about("The devices.", [])
     loads: list[DescribedLoad] | None = about(f"The fixed loads. {_UNBALANCED}", [], default=None)
     taps: list[DescribedTap] | None = about("The taps that a solve sets, if there are any.", [], default=None)
+    switchables: list[DescribedSwitchable] | None = about(
+        "The lines and switches that a solve may operate, if there are any. For a stored network, they are those that "
+        "a post with `switches=optimised` may operate.",
+        [],
+        default=None,
+    )
+    sites: list[DescribedSite] | None = about("The sites, if there are any.", [], default=None)
 
 
 class NetworkDescription(Description):

@@ -2,6 +2,7 @@
 
 from opfd import pipeline
 from opfd.formats.snapshot.names import read_names
+from opfd.formats.snapshot.switching import switchables_of
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.grid.network_models import describe
 from opfd.workers.frames import Message
@@ -23,4 +24,5 @@ def of_network(task: Message, _monitor: pipeline.Monitor) -> Message:
     tables = restore(*task.blobs)
     grid = network_from_snapshot(tables)
     grid.names = read_names(tables)
+    grid.switchables = switchables_of(tables, "optimised")  # the latest post may have had that option
     return Message("done", {}, [pipeline.to_json(describe(grid) | named)])

@@ -13,6 +13,8 @@ from opfd.grid.unbalanced.equations import Equations
 from opfd.grid.unbalanced.feeder import EARTH, Connection, Feeder, Line, Pair, Transformer
 from opfd.grid.unbalanced.ports import NEUTRAL, OPPOSITE_DEG, ROOT_3
 
+_ACROSS = np.array((1 / ROOT_3, 1.0, 2 / ROOT_3))  # in a bus's level: to the neutral, between phases, across both legs
+
 
 def describe_feeder(feeder: Feeder) -> dict[str, Any]:
     """Describe the feeder's elements. Raises InputError where sources contradict each other."""
@@ -128,7 +130,11 @@ def _customers(feeder: Feeder, equations: Equations) -> Table:
     kv, nominal_kv = np.array([at.kv for at in places]), np.full(len(places), np.nan)
     kv[rows] = equations.ports.spans.volts[first] / 1e3
     nominal_kv[rows] = np.where(is_between, np.where(apart > OPPOSITE_DEG, 2 / ROOT_3, 1.0), 1 / ROOT_3)
-    nominal_kv *= [feeder.buses[at.bus].vn_kv for at in places]
+    level_kv = np.array([feeder.buses[at.bus].vn_kv for at in places])
+    # Without a supply, which switching may restore, only its rating tells how a customer is connected.
+    dead = rows[~equations.live_buses[[places[row].bus for row in rows]]]
+    nominal_kv[dead] = _ACROSS[abs((kv / level_kv)[dead, None] - _ACROSS).argmin(axis=1)]
+    nominal_kv *= level_kv
     return from_columns(
         bus_index=[at.bus for at in places],
         phases=[_phases(at.ports) for at in places],
