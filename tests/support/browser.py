@@ -71,3 +71,11 @@ def downloaded_csv(page):
     with page.expect_download() as download:
         page.get_by_role("button", name="Download CSV").click()
     return download.value.path().read_bytes().decode()
+
+
+def find(page, name):
+    """Choose an element by the map's search, and return the facts that are shown about it."""
+    search = page.get_by_role("searchbox", name="Find an id")
+    search.fill(name)
+    search.press("Enter")
+    return page.locator("#grid .chosen")

@@ -7,39 +7,44 @@ import { square } from "../drawing/canvas.js";
 import { allowance } from "../model/envelopes.js";
 import { whyNoDevices } from "../model/grid.js";
 import { phasesAt } from "../model/phases.js";
+import { between, curveLines, curveReasons, drawVoltageCurves, followsVoltage, scaled, setsOwnQ } from "./curves.js";
 
 const NOT_STORED = "The devices' capabilities at the time of this result are not stored.";
 
 export function capabilityPanel(state) {
   const [subject, legend, why] = [el("p.subject"), el("ul.legend"), el("p.why", { "aria-live": "polite" })];
-  const box = chartBox(render);
-  const { node, explain } = panel("capability", "P-Q capability", [subject], box, legend, why);
+  const [box, byVoltage] = [chartBox(render), chartBox(render)];
+  byVoltage.classList.add("by-voltage");
+  const { node, explain } = panel("capability", "P-Q capability", [subject], box, byVoltage, legend, why);
 
   function render() {
     const { device, model } = state;
     if (explain(whyNoDevices(model) ?? (!model.exact && NOT_STORED))) return;
-    const key = (kind, label) => el("li", {}, el(`span.key.${kind}`), label);
+    const key = (kind, label) => el("li", {}, el("span", { class: `key ${kind}` }), label);
+    const curves = curveLines(device);
     fill(subject, `${KINDS[device.kind]} `, named(device), device.phases && ` on phase ${phasesAt(device)}`);
     fill(
       legend,
       device.span ? key("envelope", "Envelope") : key("setpoint", isState(model.result) ? "Output" : "Setpoint"),
-      key("region", device.span ? "Possible now" : "Allowed now"),
+      key("region", device.span || curves.length ? "Possible now" : "Allowed now"),
       device.s_max_kva && key("rating", `Rating ${quantity(device.s_max_kva, "kVA")}`),
+      [...new Map(curves.map(({ kind, label }) => [kind, key(`curve ${kind}`, label)])).values()],
     );
     fill(why, !isState(model.result) && reasons(device).filter(Boolean).join(" "));
-    draw(box, device);
+    byVoltage.hidden = !followsVoltage(device);
+    draw(box, device, curves);
+    if (!byVoltage.hidden) drawVoltageCurves(byVoltage, device);
   }
 
   return { node, render };
 }
 
-/** Returns a device's linear limits, each as [a, b, c] for a P + b Q ≤ c. */
+/** Returns a device's linear limits, each as [a, b, c] for a P + b Q ≤ c. A curve for Q replaces the limits on Q. */
 function halfPlanes(device) {
   const { p_min_kw: pMin, p_max_kw: pMax, q_min_kvar: qMin, q_max_kvar: qMax, tan_phi: tan, q_per_p: ratio } = device;
   const slope = pMin == null || pMin < 0 ? tan : -tan;
-  return [
-    pMin != null && [-1, 0, -pMin],
-    pMax != null && [1, 0, pMax],
+  const onP = [pMin != null && [-1, 0, -pMin], pMax != null && [1, 0, pMax]];
+  const onQ = [
     qMin != null && [0, -1, -qMin],
     qMax != null && [0, 1, qMax],
     tan != null && [slope, 1, 0],
@@ -47,7 +52,8 @@ function halfPlanes(device) {
     ratio != null && [-ratio, 1, 0],
     ratio != null && [ratio, -1, 0],
     ...device.cuts,
-  ].filter(Boolean);
+  ];
+  return [...onP, ...(setsOwnQ(device) ? [] : onQ)].filter(Boolean);
 }
 
 const onCircle = (angles, radius) => angles.map((degrees) => d3.pointRadial((degrees * Math.PI) / 180, radius));
@@ -70,7 +76,7 @@ function clip(corners, [a, b, c], slack) {
   });
 }
 
-function draw(box, device) {
+function draw(box, device, curves) {
   const [corners, point, rating] = [region(device), [device.p_kw, device.q_kvar], device.s_max_kva];
   const [from, to] = [
     device.p_min_kw >= 0 && device.kind !== "load" ? 0 : -180,
@@ -114,9 +120,18 @@ function draw(box, device) {
   });
   shape(plot, "path", { class: "rating", d: line(arc) });
   if (corners.length) shape(plot, "path", { class: "region", d: `${line(corners)}Z` });
-  if (device.span) shape(plot, "path", { class: "envelope", d: line(device.span.map((p) => [p, device.q_kvar])) });
+  const [[left, right], [bottom, top]] = ranges;
+  const frame = { x: left, y: top, width: right - left, height: bottom - top };
+  const clipped = shape(plot, "svg", { ...frame, viewBox: Object.values(frame).join(" ") });
+  for (const { kind, points } of curves) shape(clipped, "path", { class: `curve ${kind}`, d: line(points) });
+  if (device.span) shape(plot, "path", { class: "envelope", d: line(envelopePoints(device)) });
   else
     shape(plot, "circle", { class: "setpoint", cx: x(device.q_kvar / divisor), cy: y(device.p_kw / divisor), r: 5.5 });
+}
+
+/** Returns the [P, Q] along a device's envelope, which follows its watt-var curve if it has one. */
+function envelopePoints({ span, q_kvar, watt_var, s_max_kva }) {
+  return watt_var ? between(scaled(watt_var, s_max_kva), span) : span.map((p) => [p, q_kvar]);
 }
 
 function reasons(device) {
@@ -128,7 +143,8 @@ function reasons(device) {
   const reached = new Intl.ListFormat("en").format(device.limits.map(({ limit }) => limitName(limit)));
   const unlimited = device.s_max_kva == null && halfPlanes(device).length < 4;
   return [
-    `It is set to ${power(device.p_kw, device.q_kvar)}.`,
+    `It ${device.controllable === false ? "is expected to give" : "is set to"} ${power(device.p_kw, device.q_kvar)}.`,
+    ...curveReasons(device),
     device.curtailed && `That leaves ${left} ${device.generates ? "unused" : "of its demand unserved"}.`,
     device.curtailed &&
       price != null &&

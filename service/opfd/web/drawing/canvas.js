@@ -6,6 +6,7 @@ export const MUTED = "#566473";
 export const FAINT = "#aeb8c2";
 export const BLUE = "#1f66a8";
 export const ORANGE = "#c2500a";
+const TEAL = "#12756a";
 const FONT = '11.5px -apple-system, "Segoe UI", Roboto, "Liberation Sans", sans-serif';
 
 const TURN = 2 * Math.PI;
@@ -84,6 +85,21 @@ function haloed(pen, at, size, corners, colour) {
   polygon(pen, at, size, corners, null, colour, 1.75);
 }
 
+/** Draws a meter as a dial with a needle. */
+function dial(pen, [x, y], r, colour) {
+  const size = Math.max(3.5, r);
+  dot(pen, [x, y], size, "white", colour, 1.25);
+  segment(pen, [x - 0.2 * size, y + 0.3 * size], [x + 0.45 * size, y - 0.5 * size], colour, 1.25);
+}
+
+/** Draws a switching operation as a square with its step. As on a mimic board, a closed one is filled. */
+function operation(pen, at, step, fill, ink) {
+  polygon(pen, at, step ? 7.5 : 5.5, square(1), fill, TEAL, 1.75);
+  Object.assign(pen, { fillStyle: ink, textAlign: "center" });
+  if (step) pen.fillText(step, at[0], at[1] + 0.5);
+  pen.textAlign = "start";
+}
+
 const marker = (colour, corners) => ({
   colour,
   draw: (pen, at, r) => (corners ? polygon(pen, at, r, corners, colour) : dot(pen, at, r, colour, null)),
@@ -116,6 +132,14 @@ export const SYMBOLS = {
     }
   },
   open: (pen, at, r) => polygon(pen, at, 0.55 * r, square(1), "white", MUTED, 1),
+  closes: (pen, at, _, step) => operation(pen, at, step, TEAL, "white"),
+  opens: (pen, at, _, step) => operation(pen, at, step, "white", TEAL),
+  meter: (pen, at, r) => dial(pen, at, r, INK),
+  idleMeter: (pen, at, r) => dial(pen, at, r, FAINT),
+  rejectedMeter(pen, [x, y]) {
+    dot(pen, [x, y], 7, ORANGE, "white", 1);
+    for (const side of [-2.5, 2.5]) segment(pen, [x - 2.5, y - side], [x + 2.5, y + side], "white", 1.75);
+  },
   dead(pen, [x, y], r) {
     for (const side of [-r, r]) segment(pen, [x - 0.8 * r, y - 0.8 * side], [x + 0.8 * r, y + 0.8 * side], MUTED, 1.5);
   },

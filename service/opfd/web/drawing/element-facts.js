@@ -20,6 +20,10 @@ import { LETTERS, isUnearthed, neutralOf, onPhase, phasesAt } from "../model/pha
 import { tapPosition } from "../tables/taps-panel.js";
 
 const MOST_UNITS = 4;
+const MOST_READINGS = 6;
+const READINGS = { used: "Measured", rejected: "Rejected", unused: "Not used" };
+const UNITS = { pu: "pu", kv: "kV", kw: "kW", kvar: "kvar", a: "A" };
+const ENDS = { from: "from end", to: "to end", hv: "high side", lv: "low side" };
 
 function title(element) {
   const { table, id } = element;
@@ -28,19 +32,41 @@ function title(element) {
 
 export function details(element) {
   const own = element.table === "buses" ? busFacts(element) : branchFacts(element);
-  const limits = [element, ...(element.units ?? []).filter((unit) => unit.table === "sources")]
+  const sources = (element.units ?? []).filter((unit) => unit.table === "sources");
+  const limits = [element, ...sources, ...(element.sites ?? [])]
     .flatMap((holder) => holder.limits)
     .concat((element.customers ?? []).flatMap((customer) => customer.limits.filter(isVoltage)).slice(0, MOST_UNITS))
     .map((limit) => [
       capital(limit.state),
       [
         limitName(limit.limit),
-        limit.element.ports && [" of ", name(limit.id)],
+        (limit.element.ports || limit.table === "sites") && [" of ", name(limit.id)],
         `${onPhase(limit)}, ${quantity(limit.bound, limit.unit)}`,
         limit.margin != null && `, with a margin of ${quantity(limit.margin, limit.unit, 2)}`,
       ],
     ]);
-  return [el("p.subject", {}, title(element)), facts([...own, ...limits])];
+  const [rejected, otherReadings] = [readingFacts(element, true), readingFacts(element, false)];
+  return [el("p.subject", {}, title(element)), facts([...rejected, ...own, ...limits, ...otherReadings])];
+}
+
+/** Lists either the rejected readings at an element or the others. */
+function readingFacts(element, rejected) {
+  const own = (element.readings ?? []).filter(({ status }) => (status === "rejected") === rejected);
+  const more = own.length - MOST_READINGS;
+  return [
+    ...own.slice(0, MOST_READINGS).map((reading) => [READINGS[reading.status], readingText(reading, element)]),
+    ["And", more > 0 && count(more, "more reading")],
+  ];
+}
+
+function readingText({ table, id, field, measured, phase }, element) {
+  const words = field.split("_"); // such as measured_p_from_kw
+  return [
+    quantity(measured, UNITS[words.at(-1)]),
+    phase && ` on phase\u00a0${phase}`,
+    words.length > 3 && `, ${ENDS[words[2]]}`,
+    table !== element.table && [` at ${kindOf(table, id)}`, name(id)],
+  ];
 }
 
 function busFacts(bus) {
@@ -57,6 +83,7 @@ function busFacts(bus) {
     [bus.phased?.length > 1 ? "Mean price" : "Price", bus.price_p != null && `${significant(bus.price_p)} welfare/kW`],
     ...bus.units.slice(0, MOST_UNITS).map((unit) => [named(unit), unitFact(unit)]),
     ["And", more > 0 && count(more, "more device")],
+    ["Sites", bus.sites?.slice(0, MOST_UNITS).map((site, index) => [index > 0 && ", ", named(site)])],
   ];
 }
 
@@ -86,13 +113,16 @@ function unitFact(unit) {
 }
 
 function branchFacts(branch) {
-  const end = (bus) => (bus.id == null ? "an open end or inner point" : named(bus));
+  const { operation } = branch;
+  const end = (bus) =>
+    bus.id != null ? named(bus) : bus.beside ? ["an open end at ", named(bus.beside)] : "an open end or inner point";
   const currents = [branch.i_from_a ?? branch.i_hv_a, branch.i_to_a ?? branch.i_lv_a].filter((amps) => amps != null);
   const deviation = plusMinus(branch.loading_std_percent, "%");
   const beside = (branch.bank ?? []).filter((other) => other !== branch && other.id != null).slice(0, MOST_UNITS);
   return [
     ["From", branch.from && [end(branch.from), " to ", end(branch.to)]],
-    ["State", branch.in_service === false && "out of service"],
+    ["Switching", operation && `${operation.closed ? "close" : "open"} it in step ${operation.step}`],
+    ["State", branch.in_service === false && (operation || branch.table === "switches" ? "open" : "out of service")],
     ["Phases", branch.phases],
     ["Tap", branch.tap && `${tapPosition(branch.tap)}, a ratio of ${fixed(branch.tap.ratio, 5)}`],
     ["Loading", branch.loading_percent != null && percent(branch.loading_percent) + deviation + onPhase(branch)],

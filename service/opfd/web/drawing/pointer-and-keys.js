@@ -1,10 +1,18 @@
-// Handles hovering, clicks and the arrow keys on a drawing of buses.
+// Handles hovering, clicks and the arrow keys on a drawing of buses, and the keys on a chart over time.
 
 import { el, fill } from "../common/dom.js";
 import { walk } from "../model/feeder-trees.js";
 import { details } from "./element-facts.js";
 
 const REACH_PX = 14;
+const PERIOD_KEYS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -12, PageDown: 12, Home: -Infinity, End: Infinity };
+
+/** Returns a listener for the keys that step through the periods. It calls `move` with the number of periods. */
+export const periodKeys = (move) => (event) => {
+  if (!PERIOD_KEYS[event.key] || event.altKey || event.ctrlKey || event.metaKey) return;
+  event.preventDefault();
+  move(PERIOD_KEYS[event.key]);
+};
 
 /** Returns the element that is nearest by `distance`, or null if none is within reach. */
 export function nearest(elements, distance) {

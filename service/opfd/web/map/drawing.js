@@ -12,29 +12,19 @@ import {
   voltageScale,
 } from "../drawing/canvas.js";
 import { hasSource } from "../model/grid.js";
+import { pathOf, spotOf } from "./geometry.js";
 import { writeLabels } from "./labels.js";
+import { drawGaps, drawMeters, drawOperations, operationSpot } from "./marks.js";
 
 const MOST_LABELLED = 70; // buses in sight
 const MOST_TRANSFORMERS = 80; // in sight; more would cover a feeder that has one for every few houses
 const MOST_URGENT = 5;
 const CROWDED = 300; // with more buses in sight, the chosen one gets a crosshair as well as a ring
 
-/** Returns the corners of a link on the screen. In a tree, a lateral leaves its feeder at a right angle. */
-export function pathOf(link, { at, squared }) {
-  const [from, to] = [at[link.from.index], at[link.to.index]];
-  const feeds = ({ uplink }) => uplink === link || link.bank?.includes(uplink);
-  if (squared && feeds(link.to)) return [from, [from[0], to[1]], to];
-  if (squared && feeds(link.from)) return [to, [to[0], from[1]], from];
-  return [from, to];
-}
-
-/** Returns the point that stands for a bus, a branch, a source or a device. */
-export function spotOf(element, scene) {
-  if (!element.ends) return scene.at[(element.bus ?? element).index];
-  return d3.interpolateArray(...pathOf(element, scene).slice(-2))(0.5);
-}
-
-/** Draws the grid. `scene` has `size`, `at` (each bus's point on the screen) and `squared`. */
+/**
+ * Draws the grid, and returns the meters that it has drawn. `scene` has `size`, `at` (each bus's point on the screen)
+ * and `squared`.
+ */
 export function drawGrid(pen, scene, model, chosen) {
   const inSight = ([x, y]) => x > -20 && y > -20 && x < scene.size[0] + 20 && y < scene.size[1] + 20;
   const buses = model.buses.filter((bus) => inSight(scene.at[bus.index]));
@@ -46,6 +36,7 @@ export function drawGrid(pen, scene, model, chosen) {
   const draw = (kind, element, angle) => SYMBOLS[kind](pen, spotOf(element, scene), radius, angle);
 
   if (chosen?.ends) stroke(pen, pathOf(chosen, scene), `${BLUE}55`, 12);
+  drawGaps(pen, scene, model);
   drawLinks(
     pen,
     scene,
@@ -75,26 +66,35 @@ export function drawGrid(pen, scene, model, chosen) {
 
   const marked = [...new Set(model.limits.map((limit) => limit.element))].filter(Boolean);
   for (const element of marked.toReversed()) draw(element.mark, element);
+  const metered = model.metered.filter((element) => inSight(spotOf(element, scene)));
+  const meters = drawMeters(pen, scene, metered, radius);
+  drawOperations(pen, scene, model);
   if (chosen && spots > CROWDED) drawCrosshair(pen, scene.size, spotOf(chosen, scene));
   if (chosen) draw("chosen", chosen);
-  labelGrid(pen, scene, { buses, marked, chosen, radius });
+  labelGrid(pen, scene, { buses, marked, meters, operated: model.operated, chosen, radius });
+  return meters;
 }
 
-/** Names what is chosen and the worst limits, and every bus once few are in sight. */
-function labelGrid(pen, scene, { buses, marked, chosen, radius }) {
+/** Names what is chosen, the worst limits, rejected meters and operations, and every bus once few are in sight. */
+function labelGrid(pen, scene, { buses, marked, meters, operated, chosen, radius }) {
   const label = (element, urgent) => {
+    const text = element.name ?? element.id;
+    if (element.operation) return { text, at: operationSpot(element, scene), gap: 10, urgent };
     const hasSymbol = element.mark || element.reference || element.customers?.some((one) => marked.includes(one));
     const gap = element === chosen ? 1.3 * radius + 9 : hasSymbol ? 1.3 * radius + 4 : radius + 1;
-    return { text: element.name ?? element.id, at: spotOf(element, scene), gap, urgent };
+    return { text, at: spotOf(element, scene), gap, urgent };
   };
   const worst = marked.slice(0, MOST_URGENT).map((element) => (element.ports ? element.bus : element));
-  const urgent = new Set([chosen, ...worst].filter((element) => element?.id != null));
+  const rejected = meters.flatMap(({ element, status }) => (status === "rejected" ? [element] : []));
+  const notable = [chosen, ...worst, ...rejected.slice(0, MOST_URGENT), ...operated];
+  const urgent = new Set(notable.filter((element) => element?.id != null));
   const few = buses.length <= MOST_LABELLED;
   const others = few ? buses.filter((bus) => !urgent.has(bus)) : [];
   const labels = [...[...urgent].map((element) => label(element, true)), ...others.map((bus) => label(bus, false))];
   const links = few ? [...new Set(buses.flatMap((bus) => bus.links))] : [];
   const paths = links.map((link) => pathOf(link, scene));
-  writeLabels(pen, scene.size, labels, paths);
+  const symbols = meters.map(({ at }) => ({ at, gap: 8 }));
+  writeLabels(pen, scene.size, labels, paths, symbols);
 }
 
 export function isOpenEnd(point) {

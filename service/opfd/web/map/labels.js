@@ -6,11 +6,14 @@ const CELL = 3; // px
 const HEIGHT = 12;
 const LONGEST = 24;
 
-/** Writes `labels`, each {text, at, gap, urgent}, in order of priority. An urgent one may cover lines and points. */
-export function writeLabels(pen, [width, height], labels, paths) {
+/**
+ * Writes `labels`, each {text, at, gap, urgent}, in order of priority. Only an urgent one may cover the `paths`,
+ * another label's point, or one of the `symbols`, which are {at, gap}.
+ */
+export function writeLabels(pen, [width, height], labels, paths, symbols) {
   const [drawn, written] = [new Set(), new Set()];
   const inside = ([x, y]) => x >= 0 && y >= 0 && x <= width && y <= height;
-  for (const { at, gap } of labels)
+  for (const { at, gap } of [...labels, ...symbols])
     cells([at[0] - gap + 2, at[1] - gap + 2], 2 * gap - 4, 2 * gap - 4).forEach((cell) => drawn.add(cell));
   for (const [from, to] of paths.flatMap((path) => d3.pairs(path))) {
     const steps = Math.min(1000, Math.ceil(Math.hypot(to[0] - from[0], to[1] - from[1]) / CELL) + 2);

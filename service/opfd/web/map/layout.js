@@ -2,6 +2,7 @@
 
 const MOST_FOR_MESH = 800; // buses; the force simulation takes about a second there
 const LONGEST_SERVICE = 6; // links
+const OPEN_AT = 0.55; // the share of its length at which an open line is drawn to end
 
 const located = (bus) => bus.x != null && bus.y != null;
 
@@ -30,7 +31,10 @@ export function layOut(model, layout) {
   return { coordinates: byCoordinates, mesh: asMesh, tree: asTree }[layout](model);
 }
 
-/** Lays buses out by their coordinates. A point without any, such as an open line end, goes next to a neighbour. */
+/**
+ * Lays buses out by their coordinates. An open line end goes just short of the bus that it is cut off from, if that is
+ * known. Any other point without coordinates goes next to a neighbour.
+ */
 function byCoordinates({ points, links, byPhase }) {
   const queue = points.filter(located);
   const places = points.map((bus) => (located(bus) ? [bus.x, -bus.y] : null));
@@ -46,6 +50,10 @@ function byCoordinates({ points, links, byPhase }) {
       places[other.index] = [x + step * Math.cos(other.index), y + step * Math.sin(other.index)];
       queue.push(other);
     }
+  }
+  for (const { index, beside, links: [line] } of points.filter((point) => point.beside)) {
+    const [from, to] = [places[line.ends.find((end) => end !== index)], places[beside.index]];
+    if (from && to) places[index] = d3.interpolateArray(from, to)(OPEN_AT);
   }
   let strays = 0;
   return places.map((place) => place ?? [left + step * (strays++ % 50), bottom + step * (2 + Math.floor(strays / 50))]);

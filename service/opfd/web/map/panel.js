@@ -7,8 +7,10 @@ import { details } from "../drawing/element-facts.js";
 import { rampKey, symbolKey } from "../drawing/legend.js";
 import { explore, nearest } from "../drawing/pointer-and-keys.js";
 import { hasSource } from "../model/grid.js";
-import { drawGrid, isOpenEnd, pathOf, spotOf } from "./drawing.js";
+import { drawGrid, isOpenEnd } from "./drawing.js";
+import { pathOf, spotOf } from "./geometry.js";
 import { layOut, layoutsFor } from "./layout.js";
+import { markKeys } from "./marks.js";
 
 const MARGIN = 34;
 const MOST_STRETCH = 1.8; // of one axis against the other, to fill the panel
@@ -42,7 +44,7 @@ export function mapPanel(state) {
   const { node, explain } = panel("grid", "Grid", [search, layout, zoomButtons], stage, legend, chosen);
 
   let places, arranged, wiring, scene, frame, followed;
-  let searches = 0;
+  let [searches, meters] = [0, []];
   const zoom = d3.zoom().scaleExtent([1, 2000]).filter(mayZoom).on("zoom", drawSoon);
   zoom.wheelDelta(
     (event) => -Math.sign(event.deltaY) * Math.min(0.5, Math.abs(event.deltaY) * (event.deltaMode ? 0.2 : 0.02)),
@@ -78,7 +80,8 @@ export function mapPanel(state) {
   function elementAt(point) {
     const bus = nearest(state.model.buses, ({ index }) => 1.6 * distance(point, scene.at[index], scene.at[index]));
     const toPath = (link) => d3.min(d3.pairs(pathOf(link, scene), (from, to) => distance(point, from, to)));
-    return bus ?? nearest(state.model.branches, toPath);
+    const links = state.model.links.filter((link) => link.id != null);
+    return bus ?? nearest(meters, ({ at }) => 1.6 * distance(point, at, at))?.element ?? nearest(links, toPath);
   }
 
   function project() {
@@ -97,7 +100,7 @@ export function mapPanel(state) {
     frame = requestAnimationFrame(() => {
       if (!canvas.clientWidth) return;
       project();
-      drawGrid(penFor(canvas), scene, state.model, state.chosen);
+      meters = drawGrid(penFor(canvas), scene, state.model, state.chosen);
       refresh();
     });
   }
@@ -152,9 +155,11 @@ function distance([x, y], [x0, y0], [x1, y1]) {
   return Math.hypot(x - x0 - along * dx, y - y0 - along * dy);
 }
 
-function keys({ band, byPhase, hasFlow, unused, limits, devices, branches, buses, points }) {
+function keys(model) {
+  const { band, byPhase, hasFlow, unused, limits, devices, links, branches, buses, points } = model;
   const voltage = voltageScale(band);
   const [low, high] = d3.extent(voltage.domain()).map((value) => significant(value));
+  const isOff = (link) => link.id != null && !(link.in_service && link.from.energised);
   const rated = branches.some((branch) => branch.loading_percent != null);
   return [
     hasFlow && rampKey(byPhase ? "Worst phase" : "Voltage", voltage, () => 9, [low, `${high} pu`]),
@@ -162,11 +167,12 @@ function keys({ band, byPhase, hasFlow, unused, limits, devices, branches, buses
     limits.some((limit) => limit.state === "violated") && symbolKey("violated", "Violated limit"),
     limits.some((limit) => limit.state === "binding") && symbolKey("binding", "Binding limit"),
     devices.some((device) => device.curtailed) && symbolKey("curtailed", capital(unused)),
+    markKeys(model).map((key) => symbolKey(...key)),
     symbolKey("source", buses.some(hasSource) ? "Source" : "Reference bus"),
     branches.some((branch) => branch.table === "transformers") && symbolKey("transformer", "Transformer"),
     points.some(isOpenEnd) && symbolKey("open", "Open end"),
     buses.some((bus) => bus.lacksFlow) && symbolKey("unsolved", "No power flow"),
     buses.some((bus) => !bus.energised) && symbolKey("dead", "De-energised bus"),
-    branches.some((branch) => !branch.in_service || !branch.from.energised) && symbolKey("off", "Not energised"),
+    links.some(isOff) && symbolKey("off", "Not energised"),
   ];
 }

@@ -4,10 +4,14 @@ import { answerOf } from "../common/format.js";
 import { addEnvelope } from "./envelopes.js";
 import { growForest } from "./feeder-trees.js";
 import { eachOnce, horizonOf } from "./horizon.js";
+import { addMeters } from "./meters.js";
 import { addBanks, addPhases } from "./phases.js";
+import { addSites } from "./sites.js";
+import { afterSwitching } from "./switching.js";
 
 const GENERATING = ["pv", "wind", "generator"];
 const CURTAILED_SHARE = 1e-3; // less than this is the solver's tolerance, not a decision
+const SOLVED_IN = { devices: "setpoints", sites: "site_envelopes" }; // if the result has no table of that name
 const NO_GRID = { buses: [], lines: [], transformers: [], switches: [], sources: [], devices: [] };
 
 /**
@@ -16,12 +20,12 @@ const NO_GRID = { buses: [], lines: [], transformers: [], switches: [], sources:
  * solve's load_margin_percent, if that is known.
  */
 export function buildModel({ description, result, exact = true, margin }) {
-  const grid = description ?? NO_GRID;
+  const grid = afterSwitching(description ?? NO_GRID, result?.switching);
   const byKey = new Map();
 
   function join(table) {
     // A description has a row for each part of a load, so the result's totals do not belong in those rows.
-    const rows = table === "loads" ? [] : result?.[table === "devices" ? "setpoints" : table];
+    const rows = table === "loads" ? [] : (result?.[table] ?? result?.[SOLVED_IN[table]]);
     const solved = new Map(rows?.map((row) => [row.id, row]));
     return (description ? (grid[table] ?? []) : [...solved.values()]).map((row, index) => {
       const key = row.id == null ? `${table}#${index}` : `${table}/${row.id}`;
@@ -36,10 +40,11 @@ export function buildModel({ description, result, exact = true, margin }) {
     Object.assign(bus, { links: [], units: [], band: [bus.v_min_pu ?? null, bus.v_max_pu ?? null] }),
   );
   const branches = [...join("lines"), ...join("transformers")];
-  const switches = join("switches").map((link) => Object.assign(link, { in_service: true }));
+  const switches = join("switches").map((link) => Object.assign(link, { in_service: link.in_service ?? true }));
   const links = [...switches, ...branches, ...branches.flatMap(furtherWindings)];
   const [sources, devices, loads] = [join("sources"), join("devices"), join("loads")];
   if (description) connect(points, links, [...sources, ...devices]);
+  for (const point of points) point.beside = points[point.beside_index];
   for (const load of loads) load.bus = points[load.bus_index];
   if (byPhase) addBanks(links);
   const isExact = exact && Boolean(description);
@@ -50,6 +55,8 @@ export function buildModel({ description, result, exact = true, margin }) {
   }
   const horizon = horizonOf(result);
   for (const row of result?.schedule ?? []) byKey.get(`devices/${row.id}`).schedule = row;
+  const sites = join("sites");
+  addSites({ sites, result, points, byKey, exact: isExact });
   const limits = attachLimits(result, byKey);
 
   const buses = points.filter((bus) => bus.id != null);
@@ -75,6 +82,9 @@ export function buildModel({ description, result, exact = true, margin }) {
     links,
     branches,
     devices,
+    sites,
+    metered: addMeters(result, byKey),
+    operated: links.filter((link) => link.operation),
     batteries: devices.filter((device) => device.schedule?.energy_kwh),
     horizon,
     limits: limits.filter((limit) => !limit.period), // what is drawn, which is the first period

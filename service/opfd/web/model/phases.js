@@ -6,7 +6,7 @@ const NUMBERS = { a: 1, b: 2, c: 3 };
 
 /**
  * Gives each bus `nodes`, `phased` (those of them with a voltage in pu), `customers` and `fedFrom`, and narrows its
- * `band` to theirs. Gives each load and device `vm_pu`.
+ * `band` to theirs. Gives each load and device `vm_pu`, and the `mean_vm_pu` that a device's curves follow.
  */
 export function addPhases({ result, points, forest, loads, devices }) {
   const nodes = d3.group(result?.nodes ?? [], (node) => node.bus);
@@ -18,7 +18,8 @@ export function addPhases({ result, points, forest, loads, devices }) {
   for (const bus of forest.order) bus.fedFrom = singlePhaseSupply(bus) ?? bus.parent?.fedFrom;
   for (const customer of [...loads, ...devices].filter((one) => one.in_service)) {
     customer.bus.customers.push(customer);
-    customer.vm_pu = worstVoltage(customer);
+    const across = customer.ports.map((port) => portVoltage(customer, port)).filter((vm) => vm != null);
+    Object.assign(customer, { vm_pu: worstVoltage(customer, across), mean_vm_pu: d3.mean(across) });
     narrow(customer.bus, customer);
   }
 }
@@ -39,10 +40,8 @@ function singlePhaseSupply({ uplink, parent }) {
 /** Returns the number of the phase that supplies this node of the bus. */
 export const supplyOf = (bus, { node }) => bus.fedFrom ?? node;
 
-/** Returns a customer's voltage in pu of its own rating, at the port that is furthest from the middle of its band. */
-function worstVoltage(customer) {
-  const { ports, v_min_pu, v_max_pu } = customer;
-  const across = ports.map((port) => portVoltage(customer, port)).filter((vm) => vm != null);
+/** Returns that of the voltages `across` a customer's ports which is furthest from the middle of its band. */
+function worstVoltage({ v_min_pu, v_max_pu }, across) {
   const middle = v_max_pu == null ? 1 : (v_min_pu + v_max_pu) / 2;
   return d3.greatest(across, (vm) => Math.abs(vm - middle));
 }

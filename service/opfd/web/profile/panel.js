@@ -8,7 +8,8 @@ import { phaseKey } from "../drawing/legend.js";
 import { explore, nearest } from "../drawing/pointer-and-keys.js";
 import { commonBand, whyNoFlow } from "../model/grid.js";
 import { LETTERS, supplyOf } from "../model/phases.js";
-import { bandRemarks, drawPhases } from "./phase-lines.js";
+import { bandRemarks, drawPhases, phasePoints } from "./phase-lines.js";
+import { DEVIATIONS, drawUncertainty, spreadOf } from "./uncertainty.js";
 
 const WIDEST_BAND = 0.25; // pu from 1; an edge further out stands for "no limit" and would flatten the profile
 const SAME_EDGE = 2e-3; // pu; customers' ratings differ by this through rounding, as 2.4 kV does from 4.16 / √3
@@ -53,18 +54,22 @@ export function profilePanel(state) {
     const ofLevel = solved.filter((bus) => level.value === "all" || String(bus.vn_kv) === level.value);
     const phases = supplying(ofLevel);
     offer(phase, [["all", "All phases"], ...(phases.length > 1 ? phases : [])]);
+    shown = ofLevel.filter((bus) => nodesOf(bus).length);
+    const points = model.byPhase ? phasePoints(shown, nodesOf) : busPoints(shown);
+    const voltages = points.map(({ node }) => node.vm_pu);
+    const isUncertain = points.some(({ node }) => node.vm_std_pu > 0);
     fill(
       legend,
       phases.map(([number, label]) => phaseKey(number, label)),
+      isUncertain && el("li", {}, el("span.key.uncertainty"), `Uncertainty, ± ${DEVIATIONS} standard deviations`),
     );
-    shown = ofLevel.filter((bus) => nodesOf(bus).length);
-    const voltages = shown.flatMap(nodesOf).map((node) => node.vm_pu);
 
     const band = commonBand(shown);
     const along = distanceAxis(model);
     const [across, up] = plotArea(box);
     const x = d3.scaleLinear(padded(d3.extent(shown, along.of), 0.035, 1e-3), across);
-    const y = d3.scaleLinear(padded(voltageRange(shown, voltages, band), 0.13, 0.005), up);
+    const spread = points.flatMap(({ node }) => spreadOf(node));
+    const y = d3.scaleLinear(padded(voltageRange(shown, spread, band), 0.13, 0.005), up);
     const [lowest, highest] = d3.extent(voltages).map(perUnit);
     const xAxis = { scale: x, label: along.label, ...(along.whole && wholeTicks(x)) };
     drawBand(
@@ -76,9 +81,10 @@ export function profilePanel(state) {
 
     spot = (bus, node = bus) => [x(along.of(bus)), y(node.vm_pu)];
     const pen = penFor(canvas);
+    if (isUncertain) drawUncertainty(pen, points, (bus) => x(along.of(bus)), y);
     const dashed = drawOwnLimits(pen, shown, band, spot, y);
-    if (model.byPhase) drawPhases(pen, shown, nodesOf, spot, model);
-    else drawFeeders(pen, shown, spot, model);
+    if (model.byPhase) drawPhases(pen, shown, points, spot, model);
+    else drawFeeders(pen, shown, points, spot, model);
     const outsideByRight = (bus) =>
       !model.byPhase && !bus.mark && (bus.vm_pu < band[0] - 1e-4 || bus.vm_pu > (band[1] ?? Infinity) + 1e-4);
     const beyond = band.filter((edge) => edge != null && !inRange(y, edge)).map((edge) => significant(edge, 4));
@@ -166,13 +172,19 @@ function drawOwnLimits(pen, buses, band, spot, y) {
   return dashes.size > 0;
 }
 
-function drawFeeders(pen, buses, spot, model) {
-  const radius = buses.length > 1000 ? 1.6 : buses.length > 150 ? 2.5 : 3.75;
-  const [colour, shown] = [voltageScale(model.band), new Set(buses)];
-  for (const bus of buses) {
+/** Returns a point {bus, node, before} for each bus of a balanced grid, where a bus is its own only node. */
+function busPoints(buses) {
+  const shown = new Set(buses);
+  return buses.map((bus) => {
     const feeding = bus.parent?.id == null ? bus.parent?.parent : bus.parent;
-    if (shown.has(feeding)) segment(pen, spot(feeding), spot(bus), FAINT, radius / 3);
-  }
+    return { bus, node: bus, before: shown.has(feeding) && { bus: feeding, node: feeding } };
+  });
+}
+
+function drawFeeders(pen, buses, points, spot, model) {
+  const radius = buses.length > 1000 ? 1.6 : buses.length > 150 ? 2.5 : 3.75;
+  const colour = voltageScale(model.band);
+  for (const { bus, before } of points) if (before) segment(pen, spot(before.bus), spot(bus), FAINT, radius / 3);
   for (const bus of buses) dot(pen, spot(bus), radius, colour(bus.vm_pu), radius > 2 ? MUTED : null);
   for (const bus of buses) if (bus.mark) SYMBOLS[bus.mark](pen, spot(bus), radius);
 }

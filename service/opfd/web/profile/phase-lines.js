@@ -5,26 +5,34 @@ import { PHASE_STYLES, SYMBOLS, segment } from "../drawing/canvas.js";
 import { isVoltage } from "../model/grid.js";
 import { nodeAt, supplyOf } from "../model/phases.js";
 
-const styleOf = (bus, node) => PHASE_STYLES[supplyOf(bus, node)] ?? PHASE_STYLES.other;
+const styleOf = ({ phase }) => PHASE_STYLES[phase] ?? PHASE_STYLES.other;
 
-/** Draws the phases. `spot` gives the position of a bus's node, and `nodesOf` the nodes of a bus that are shown. */
-export function drawPhases(pen, buses, nodesOf, spot, { limits }) {
-  const radius = buses.length > 1000 ? 1.2 : buses.length > 150 ? 2 : 3.5;
+/** Returns a point {bus, node, phase, before} for each node that `nodesOf` gives. `before` is the one that feeds it. */
+export function phasePoints(buses, nodesOf) {
   const shown = new Set(buses);
-  for (const bus of buses.filter((bus) => shown.has(bus.parent))) {
-    for (const node of nodesOf(bus)) {
-      const before = feeding(bus, node);
-      if (!before || !nodesOf(bus.parent).includes(before)) continue;
-      pen.globalAlpha = bus.fedFrom && radius < 2 ? 0.35 : 1; // service drops would hide their feeder
-      segment(pen, spot(bus.parent, before), spot(bus, node), styleOf(bus, node).colour, Math.max(0.7, radius / 2.5));
-    }
+  return buses.flatMap((bus) =>
+    nodesOf(bus).map((node) => {
+      const before = shown.has(bus.parent) && feeding(bus, node);
+      const isShown = before && nodesOf(bus.parent).includes(before);
+      return { bus, node, phase: supplyOf(bus, node), before: isShown && { bus: bus.parent, node: before } };
+    }),
+  );
+}
+
+/** Draws the `phasePoints` of these buses. `spot` gives the position of a bus's node. */
+export function drawPhases(pen, buses, points, spot, { limits }) {
+  const radius = buses.length > 1000 ? 1.2 : buses.length > 150 ? 2 : 3.5;
+  const [at, shown] = [({ bus, node }) => spot(bus, node), new Set(points.map(({ node }) => node))];
+  for (const point of points.filter(({ before }) => before)) {
+    pen.globalAlpha = point.bus.fedFrom && radius < 2 ? 0.35 : 1; // service drops would hide their feeder
+    segment(pen, at(point.before), at(point), styleOf(point).colour, Math.max(0.7, radius / 2.5));
   }
   pen.globalAlpha = 1;
-  for (const bus of buses) for (const node of nodesOf(bus)) styleOf(bus, node).draw(pen, spot(bus, node), radius);
+  for (const point of points) styleOf(point).draw(pen, at(point), radius);
   for (const limit of limits.filter(isVoltage).reverse()) {
     const bus = limit.element?.bus ?? limit.element;
-    const node = shown.has(bus) && nodeAt(bus, limit);
-    if (node && nodesOf(bus).includes(node)) SYMBOLS[limit.state](pen, spot(bus, node), radius);
+    const node = bus?.phased && nodeAt(bus, limit);
+    if (shown.has(node)) SYMBOLS[limit.state](pen, spot(bus, node), radius);
   }
 }
 
