@@ -7,8 +7,10 @@ import { capabilityPanel } from "./devices/capability-panel.js";
 import { setpointsPanel } from "./devices/setpoints-panel.js";
 import { mapPanel } from "./map/panel.js";
 import { buildModel } from "./model/grid.js";
+import { siteOf } from "./model/sites.js";
 import { profilePanel } from "./profile/panel.js";
 import { schedulePanel } from "./schedule/panel.js";
+import { sitesPanel } from "./sites/panel.js";
 import { banksPanel } from "./tables/banks-panel.js";
 import { switchingPanel } from "./tables/switching-panel.js";
 import { limitsPanel } from "./tables/limits-panel.js";
@@ -25,6 +27,7 @@ const PANELS = [
   metersPanel,
   setpointsPanel,
   capabilityPanel,
+  sitesPanel,
   tapsPanel,
   banksPanel,
   switchingPanel,
@@ -47,7 +50,7 @@ const unusedBy = ({ schedule, curtailed_kw }) => (schedule ? d3.sum(schedule.cur
 
 /** Fills `root`, and returns the functions `show` and `review`. */
 export function createView(root, ...extras) {
-  const state = { model: null, chosen: null, device: null, expired: false, failure: null, choose };
+  const state = { model: null, chosen: null, device: null, site: null, expired: false, failure: null, choose };
   const verdict = verdictPanel(state);
   const panels = [verdict, ...PANELS.map((make) => make(state))];
   let title;
@@ -65,9 +68,10 @@ export function createView(root, ...extras) {
 
   /** Chooses an element. Choosing a device also chooses its bus, and choosing a bus also chooses its first device. */
   function choose(element) {
-    state.chosen = element?.bus ?? (element?.table === "devices" ? null : element);
+    state.chosen = element?.bus ?? (["devices", "sites"].includes(element?.table) ? null : element);
     const device = element?.table === "devices" ? element : element?.units?.find((unit) => unit.table === "devices");
     state.device = device ?? state.device;
+    state.site = siteOf(element, device) ?? state.site;
     for (const panel of panels) panel.render();
   }
 
@@ -105,6 +109,7 @@ export function createView(root, ...extras) {
     state.model = model;
     state.chosen = model.byKey.get(state.chosen?.key);
     state.device = model.byKey.get(state.device?.key) ?? d3.greatest(model.devices, unusedBy);
+    state.site = model.byKey.get(state.site?.key) ?? state.device?.site ?? model.sites[0];
     review(standing);
     for (const panel of panels) panel.render();
   }

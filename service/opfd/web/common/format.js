@@ -12,6 +12,7 @@ const TABLES = {
   devices: "device",
   loads: "load",
   sites: "site",
+  switches: "switch",
 };
 
 export const KINDS = { pv: "PV", wind: "Wind", generator: "Generator", storage: "Storage", load: "Load" };

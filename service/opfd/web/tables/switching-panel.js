@@ -1,8 +1,8 @@
 // Lists the lines and switches to operate, in their order.
 
-import { el, fill, named } from "../common/dom.js";
+import { button, el, fill, name, named } from "../common/dom.js";
 import { count } from "../common/format.js";
-import { headings, tablePanel } from "./table.js";
+import { elementRow, headings, tablePanel } from "./table.js";
 
 const NOUNS = { lines: "Line", switches: "Switch" };
 
@@ -10,11 +10,11 @@ export function switchingPanel(state) {
   const { node, note, showRows } = tablePanel("switching", "Switching", 8, render);
 
   function row({ step, table, id, closed }) {
-    const { byKey, description } = state.model;
-    const names = description?.switch_names ?? {};
-    const name = table === "lines" ? byKey.get(`lines/${id}`)?.name : Object.hasOwn(names, id) && names[id];
-    const element = el("th", { scope: "row", title: id }, `${NOUNS[table]} `, named({ id, name }));
-    return el("tr", {}, el("td", {}, String(step)), el("td", {}, closed ? "Close" : "Open"), element);
+    const element = state.model.byKey.get(`${table}/${id}`);
+    const link = { class: "link", "data-key": `${table}/${id}` };
+    const label = element?.from ? button(named(element), () => state.choose(element), link) : name(id);
+    const cells = [el("td", {}, String(step)), el("td", {}, closed ? "Close" : "Open")];
+    return elementRow(state, element, cells, el("th", { scope: "row", title: id }, `${NOUNS[table]} `, label));
   }
 
   function render() {
@@ -22,7 +22,7 @@ export function switchingPanel(state) {
     node.hidden = !operations.length;
     if (node.hidden) return;
     showRows(headings(["Step", "Action", "Element"]), operations, row);
-    fill(note, "All figures are for the grid after these operations. The map shows its open points before them.");
+    fill(note, "All figures and drawings are for the grid after these operations. The map marks each with its step.");
   }
 
   return { node, render };
