@@ -28,16 +28,16 @@ def describe(grid: Any) -> dict[str, Any]:
         from opfd.grid.unbalanced.description import describe_feeder
 
         described = describe_feeder(grid)
+    optional = {
+        "taps": described.pop("taps", []) + described_taps(grid),
+        "switchables": described_switchables(grid),
+        "sites": described_sites(grid),
+    }
+    described |= {table: rows for table, rows in optional.items() if rows}
     for table, names in grid.names.items():
         for row in described.get(table, ()):
             if row.get("id") in names:
                 row["name"] = names[row["id"]]
     if grid.names.get("switches"):
         described["switch_names"] = grid.names["switches"]
-    optional = {
-        "taps": described.pop("taps", []) + described_taps(grid),
-        "switchables": described_switchables(grid),
-        "sites": described_sites(grid),
-    }
-    given = {name: rows for name, rows in optional.items() if rows}
-    return {"network_id": grid.network_id, "format": grid.format} | described | given
+    return {"network_id": grid.network_id, "format": grid.format} | described

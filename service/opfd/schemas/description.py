@@ -167,6 +167,7 @@ class DescribedSite(BaseModel):
     """A customer's connection point, with its limits."""
 
     id: str = about("The site's id.", "house-7")
+    name: str | None = about(_NAME, "7 Mill Lane", default=None)
     bus_index: int = about("The position in `buses` of the bus of its first load or device.", 7)
     devices: list[str] = about("The ids of its devices.", ["roof-7"])
     export_max_kw: list[float | None] = about(f"The most export, or null for no limit. {_BY_PERIOD}", [10], "kW")
