@@ -14,7 +14,7 @@ _IS_ON = """(path, dot) => [...path.closest(".chart").querySelectorAll(dot)]
 @pytest.mark.parametrize("model", ["balanced", "unbalanced"])
 def test_each_device_is_drawn_on_its_own_curves(page, report, model):
     grid = changed(curved_lanes(model), "devices", "s3", volt_watt=[[1.0, 0.25], [1.05, 0.1]])
-    grid = changed(grid, "devices", "s2", p_steps=[0, 0.3, 0.6, 1])
+    grid = changed(grid, "devices", "s2", p_steps=[0, 0.2, 0.4, 0.6])
     if model == "unbalanced":  # so that the phases differ, and only their mean is on the curve
         grid["loads"].append({"id": "oven", "bus": "n4", "phases": "a", "p_kw": 6})
     setpoints = by_id(report(grid)["setpoints"])
