@@ -79,3 +79,11 @@ def drop(page, *paths):
     data = {"items": [], "files": list(map(str, paths)), "dragOperationsMask": 1}
     for kind in ("dragEnter", "dragOver", "drop"):
         browser.send("Input.dispatchDragEvent", {"type": kind, "x": 300, "y": 200, "data": data})
+
+
+def find(page, name):
+    """Choose an element by the map's search, and return the facts that are shown about it."""
+    search = page.get_by_role("searchbox", name="Find an id")
+    search.fill(name)
+    search.press("Enter")
+    return page.locator("#grid .chosen")
