@@ -160,7 +160,7 @@ def test_the_posts_of_a_bundle_outlive_their_worker(own, network_id):
     assert {row["code"] for row in batch(own.http, [reading(name, 0) for name in names], **options)} == {200}
     with ThreadPoolExecutor() as threads:
         running = threads.submit(batch, own.http, [reading(name, 1) for name in names], **options)
-        own.busy_worker("solve").kill()
+        own.busy_worker("solve", cpu_s=0.015).kill()
     codes = [row["code"] for row in running.result()]
     assert sorted(codes)[:-1] == [200] * 23  # the last one may have been alone on the worker
     assert own.metric("opfd_worker_restarts_total") == before + 1

@@ -114,7 +114,7 @@ class Running:
         warm = {entry["pid"] for entry in self.logs(message="A worker is warm.", lane=lane)}
         return [child for child in self.process.children() if child.pid in warm and not is_gone(child)]
 
-    def busy_worker(self, lane):
+    def busy_worker(self, lane, cpu_s=0.1):
         """Waits for a worker of the lane to be well into a task, which has to last for seconds: on a busy machine
         a job's worker gets little of a core. To hold a short task, send it to a worker that is `frozen`."""
         before = {}
@@ -122,7 +122,7 @@ class Running:
         def found():
             for worker in self.workers(lane):
                 spent = worker.cpu_times().user
-                if spent > before.setdefault(worker.pid, spent) + 0.1:
+                if spent > before.setdefault(worker.pid, spent) + cpu_s:
                     return worker
             return None
 

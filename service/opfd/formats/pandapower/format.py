@@ -8,8 +8,6 @@ from opfd.formats.declaration import Format
 from opfd.formats.pandapower.asymmetric import asymmetric_buses, asymmetric_ids
 from opfd.formats.pandapower.draft import Draft
 from opfd.formats.pandapower.net import Net
-from opfd.formats.pandapower.obstacles import NotByPhaseError
-from opfd.formats.pandapower.to_feeder import to_feeder
 from opfd.formats.pandapower.to_network import read_network
 from opfd.formats.text.json.parse import parse_json
 from opfd.grid.model import Grid
@@ -29,6 +27,10 @@ def read(body: bytes, options: ReadOptions) -> Grid:
     document = parse_json(body, allow_nan=True)
     net = Net(document)
     if uneven := asymmetric_ids(net):
+        # These are imported late, so balanced grids do not load SciPy.
+        from opfd.formats.pandapower.obstacles import NotByPhaseError
+        from opfd.formats.pandapower.to_feeder import to_feeder
+
         draft = Draft(net, options, by_phase=True)
         try:
             return to_feeder(draft, read_network(draft, options))
