@@ -9,6 +9,7 @@ from opfd.grid.quantities import Name
 from opfd.report.binding import binding
 from opfd.report.causes import explain, with_unsolved_counted
 from opfd.report.check import Checked, Residual, keep_largest
+from opfd.report.curtailment import curtailment_table
 from opfd.report.schedule import period_table, schedule_table
 from opfd.report.sites import site_envelope_table, site_table
 from opfd.report.tables import (
@@ -95,6 +96,7 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         result |= grid_tables(case, state, outcome.solutions[0] if first.is_optimum else None, outcome.estimated)
         result |= {"sites": site_table(case, state)} if grid.sites else {}
         result["binding"] = joined([binding(one) if one.is_optimum else [] for one in checked])
+        result |= {"curtailment": causes} if (causes := curtailment_table(checked)) else {}
     notices = with_unsolved_counted(options, checked, _once([_notices(one, options) for one in checked]))
     return result | {
         "violations": violations,

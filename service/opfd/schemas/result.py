@@ -321,6 +321,29 @@ class Binding(BaseModel):
     period: int | None = about(_PERIOD, 12, default=None)
 
 
+class Cause(BaseModel):
+    """The limit that curtails a device or a site, named as in `binding`."""
+
+    table: str = about("The table that the limit's element is in.", "buses")
+    id: str = about("The id of the limit's element.", "b7")
+    limit: str = about("The kind of limit.", "v_max")
+
+
+class Curtailment(BaseModel):
+    """A device that a limit of the grid or of its site curtails, or an envelope that such a limit narrows."""
+
+    table: Literal["devices", "sites"] = about("The table that the curtailed element is in.", "devices")
+    id: str = about("The id of the device or the site.", "roof-7")
+    direction: Literal["export", "import"] = about("Whether it is kept from injecting or from drawing.", "export")
+    cause: Cause = about(
+        "The limit whose removal would give the element most, as estimated from the multipliers.",
+        {"table": "buses", "id": "b7", "limit": "v_max"},
+    )
+    in_periods: list[int] | None = about(
+        "The periods in which this limit is the cause. It is given only with a horizon.", [11, 12], default=None
+    )
+
+
 class Violation(BaseModel):
     """A limit that the setpoints do not keep."""
 
@@ -537,6 +560,12 @@ class Result(BaseModel):
     binding: list[Binding] | None = about(
         "The limits that cost welfare. The grid's limits come before the devices' own, and within each group the most "
         "costly come first.",
+        [],
+        default=None,
+    )
+    curtailment: list[Curtailment] | None = about(
+        "The limit that causes each curtailment, in the order of the input. It is given with `binding` if a limit of "
+        "the grid or of a site curtails anything.",
         [],
         default=None,
     )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from opfd.arrays import Complexes, Flags, Floats
+from opfd.arrays import Complexes, Flags, Floats, Indices
 from opfd.grid.case import Case
 from opfd.schemas.options import Options
 from opfd.schemas.problem import InputError
@@ -18,6 +18,7 @@ TOO_MESHED = (
     "The grid is too densely meshed to solve: factorising it would take more memory than a square lattice of 27,000 "
     "buses does, or one of 2,400 buses with four wires. Check for branches to the wrong buses."
 )
+SITE_MAXIMUM = -2  # in `Envelopes.limited_by`: the device is limited by the maximum of its site
 
 
 class Job(NamedTuple):
@@ -68,6 +69,7 @@ class SiteEnvelopes(NamedTuple):
     kw: Floats
     spare_kw: Floats  # how far they reach beyond what each site cannot curtail
     possible_kw: Floats  # roughly how much of each guarantee the grid can keep, if that is less than all of it
+    limited_by: Indices  # the limit of the grid that narrows each envelope most, or NONE
 
 
 class Envelopes(NamedTuple):
@@ -80,6 +82,7 @@ class Envelopes(NamedTuple):
     corners: list[tuple[Solution, Complexes | None]]  # power flows to be checked too, each with its loads
     sites: SiteEnvelopes | None
     is_verified: bool  # false if no power flow shows whether they keep the limits
+    limited_by: Indices  # by direction and device: the limit of `case` that narrows its envelope most, or NONE
 
 
 class Estimated(NamedTuple):

@@ -9,23 +9,27 @@ part, in each direction. It is at the connection of the largest generator or bat
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from opfd.arrays import Flags, Floats, Indices
 from opfd.grid.case import Case
 from opfd.grid.injections import Injections
 from opfd.grid.installed import as_installed, by_behaviour, least_caps
 from opfd.grid.model import Change, Grid
+from opfd.grid.quantities import NONE
 from opfd.grid.sites import EXPORT, IMPORT, NO_SITE, SIGNS, Sites
 from opfd.schemas.problem import InputError
 from opfd.solver.problem import HIGH, LOW
 from opfd.solver.sparse_rows import starts
 from opfd.studies.envelopes.parties import NO_UNIT, Parties
+from opfd.studies.outcome import SITE_MAXIMUM, SiteEnvelopes
 
 LEAST_RATING_KW = 1e-3  # a party's rating counts as at least this, so that its utility is defined
 FULL = 1 - 1e-5  # a composite site counts as given all that its elements can reach above this share of that
+NARROWED = 1 - 1e-3  # a device's envelope counts as narrowed below this share of what it can reach
 
 
 class _Ranges(NamedTuple):
@@ -140,12 +144,32 @@ class Netting:
     def of_sites(self, by_party: Floats) -> Floats:
         """Add up a value of each party's two reaches by site."""
         assert self._sites is not None
-        sums, count = np.zeros(self._sites.most_kw.shape), len(self._composite)
-        sums[:, self._simple], exports, imports, inside = np.split(
-            by_party[:, len(self._alone) :], len(self._simple) + count * np.arange(3), axis=1
-        )
-        sums[:, self._composite] = inside + np.stack((exports[EXPORT], imports[IMPORT]))
+        sums, (simple, inside, further) = np.zeros(self._sites.most_kw.shape), self._by_kind_of_site(by_party)
+        sums[:, self._simple], sums[:, self._composite] = simple, inside + further
         return sums
+
+    def _by_kind_of_site(self, by_party: NDArray[Any]) -> tuple[NDArray[Any], ...]:
+        """Split a value of each reach into those of the simple sites, the composite ones, and their further power."""
+        ends = len(self._simple) + len(self._composite) * np.arange(3)
+        simple, exports, imports, inside = np.split(by_party[:, len(self._alone) :], ends, axis=1)
+        return simple, inside, np.stack((exports[EXPORT], imports[IMPORT]))
+
+    def limits_of_sites(self, by_party: Indices) -> Indices:
+        """Return the limit that narrows each site's envelope, given the limit that narrows each reach."""
+        assert self._sites is not None
+        limits, (simple, inside, further) = np.full(self._sites.most_kw.shape, NONE), self._by_kind_of_site(by_party)
+        limits[:, self._simple], limits[:, self._composite] = simple, np.where(inside == NONE, further, inside)
+        return limits
+
+    def limits_of_devices(self, by_party: Indices, kw: Floats, of_sites: SiteEnvelopes | None) -> Indices:
+        """Return the limit that narrows each of these envelopes. A site's device has its site's, or SITE_MAXIMUM."""
+        limits = np.full(kw.shape, NONE)
+        if (sites := self._sites) and of_sites:
+            by_site = np.where(of_sites.kw >= NARROWED * sites.most_kw, SITE_MAXIMUM, of_sites.limited_by)
+            is_narrowed = (sites.of_device != NO_SITE) & (kw < NARROWED * self._of_devices.most)
+            limits = np.where(is_narrowed, by_site[:, sites.of_device], NONE)
+        limits[:, self._alone] = by_party[:, : len(self._alone)]
+        return limits
 
     def site_envelopes_kw(self, reaches: Floats) -> Floats:
         """Return the sites' envelopes. None is below its guarantee."""

@@ -50,6 +50,11 @@ class Parties(NamedTuple):
         """Return the utility of these reaches, which the envelopes maximise."""
         return float((self.weight * self.rating * np.log1p(reaches / (OFFSET * self.rating + self.below))).sum())
 
+    def give(self, reaches: Floats) -> Floats:
+        """Return how far each reach grows for each unit by which its price falls."""
+        give: Floats = (OFFSET * self.rating + self.below + reaches) ** 2 / (self.weight * self.rating)
+        return give
+
     def box(self, reaches: Floats) -> Floats:
         """Return the least and the most power that each unit can have inside these reaches."""
         box, simple = np.zeros((2, len(self.units) + 1)), self.simple

@@ -11,15 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
+from opfd.grid.quantities import NONE
 from opfd.solver.answer import Doubt, Purpose, Run
 from opfd.solver.problem import AnyProblem, Status, joined_nodes
 from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Stop
+from opfd.studies.curtailment import main_causes
 from opfd.studies.envelopes.corners import ALL_EXPORT, ALL_IMPORT, STANDING_AIMS, Aims, Corner, Corners
 from opfd.studies.envelopes.cuts import NO_CORNER, SLOPE_ERROR, Cuts
 from opfd.studies.envelopes.parties import OFFSET, Parties
 from opfd.studies.envelopes.screening import Screen
-from opfd.studies.envelopes.sharing import Guess, share_out
+from opfd.studies.envelopes.sharing import LEAST_PRICE, Guess, share_out
 from opfd.studies.infeasibility.relief import EFFECTIVE
 from opfd.studies.relaxation import NO_VIOLATION
 
@@ -93,6 +95,7 @@ class Search:
         units, loads = len(self._parties.units), len(self._corners.no_shifts)
         self.cuts = self.broken = Cuts.new(np.zeros(0, np.int64), np.zeros((0, units)), loads)
         self.cut_prices, self.prices = np.zeros(0), np.zeros(0)
+        self._priced = self.cuts, np.zeros(0)  # the cuts that had a price in the last sharing, with those prices
         self.at_fault: list[Corner] = []  # the corners at which the smallest envelopes break a limit
         self.checked: list[Corner] = []  # of the last round: all exporting, all importing, and the tightest
         self._aims = Aims(np.isin(self._parties.units, self._corners.problem.curves.unit), loads)
@@ -137,6 +140,20 @@ class Search:
         return Neighbour(
             corners.problem, self._parties, reaches, self.cuts, self._aims, self._screen, middle, phasors, self.prices
         )
+
+    def limiting(self, reaches: Floats) -> Indices:
+        """Return for each reach the limit that narrows it most, or NONE if there is none."""
+        (cuts, prices), parties = self._priced, self._parties
+        found = np.full(reaches.shape, NONE)
+        if not len(prices):
+            return found
+        limits, own = np.unique(cuts.limit, return_inverse=True)
+        by_limit = (own == np.arange(len(limits))[:, None]) * prices
+        charges = by_limit @ parties.by_reach(cuts.slopes, (1 - SETTLED) * reaches).reshape(len(prices), -1)
+        is_narrowed = reaches < (1 - SETTLED) * parties.most
+        give = parties.give(reaches) * (is_narrowed & (reaches > (1 + SETTLED) * parties.least))
+        found[is_narrowed] = np.append(limits, NONE)[main_causes(charges, give.ravel(), np.flatnonzero(is_narrowed))]
+        return found
 
     def corner_of(self, aim: int, reaches: Floats) -> Corner | None:
         """Solve the power flow at one aim."""
@@ -370,7 +387,8 @@ class Search:
         self.runs += [Run(Purpose.COLD, problem, *run, self._middle.flow, shares.accuracy) for run in shares.runs]
         if self.runs[-1].stop is Stop.TIME_LIMIT:
             raise OutOfTimeError
-        self.cut_prices = shares.prices
+        self.cut_prices, is_priced = shares.prices, shares.prices > LEAST_PRICE
+        self._priced = cuts.where(is_priced), shares.prices[is_priced]
         self.prices = np.bincount(cuts.limit, shares.prices, len(self._middle.excess)).astype(np.float64)
         reaches[free] += shares.x * most
         return reaches

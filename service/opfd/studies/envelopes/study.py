@@ -8,6 +8,7 @@ import numpy as np
 from opfd.arrays import Floats
 from opfd.grid.case import Case
 from opfd.grid.installed import as_installed
+from opfd.grid.quantities import NONE
 from opfd.schemas.problem import InputError
 from opfd.solver.answer import Answer, Doubt, Memory, Origin
 from opfd.solver.driver import recall
@@ -141,17 +142,20 @@ class _Period:
         prices = search.prices if is_found and len(search.prices) else 0 * flow.limit_price
         priced = flow._replace(limit_price=prices, node_price=np.nan * flow.node_price)
         reaches = 0 * netting.parties.most if reaches is None else reaches
-        sites = None
+        sites, limiting = None, search.limiting(reaches)
         if netting.shown.grid.sites:
             site_kw = netting.site_envelopes_kw(reaches)
-            sites = SiteEnvelopes(site_kw, netting.spare_kw(site_kw), self._possible_kw())
-        export_kw, import_kw = netting.device_envelopes_kw(reaches, sites.kw if sites and is_found else None)
+            sites = SiteEnvelopes(
+                site_kw, netting.spare_kw(site_kw), self._possible_kw(), netting.limits_of_sites(limiting)
+            )
+        export_kw, import_kw = kw = netting.device_envelopes_kw(reaches, sites.kw if sites and is_found else None)
         shown = self._shown_flow(export_kw) if sites else priced
         accuracy = (runs[-1].accuracy if runs else Accuracy())._replace(least_price=LEAST_PRICE)
         origin = Origin.SOLVED if reaches.any() else Origin.NEAREST_ZERO
         answer = Answer(status, shown, origin, accuracy, runs[-1].history if runs else [], runs, self._memory, doubt)
         checked = [(one.flow, self._margins.load_kva(one.shifts)) for one in {id(one): one for one in corners}.values()]
-        envelopes = Envelopes(export_kw, import_kw, netting.case, priced, checked, sites, is_found or not sites)
+        is_verified, limited_by = is_found or not sites, netting.limits_of_devices(limiting, kw, sites)
+        envelopes = Envelopes(export_kw, import_kw, netting.case, priced, checked, sites, is_verified, limited_by)
         return Outcome(answer, [netting.shown.showing(behaviours=netting.behaviours)], [shown], envelopes=envelopes)
 
     def _shown_flow(self, export_kw: Floats) -> Solution:
@@ -182,9 +186,13 @@ class _Period:
 def unsolved(posted: Case) -> Outcome:
     """Return the outcome of a period that there was no time for. The sites get their guarantees, and nothing else."""
     sites, none = posted.grid.sites, np.zeros(len(posted.grid.devices.ids))
-    of_sites = sites and SiteEnvelopes(sites.guaranteed_kw, 0 * sites.guaranteed_kw, sites.guaranteed_kw)
+    of_sites = None
+    if sites:
+        kw = sites.guaranteed_kw
+        of_sites = SiteEnvelopes(kw, 0 * kw, kw, np.full(kw.shape, NONE))
     answer = Answer(Status.TIME_LIMIT, _NO_FLOW, Origin.NEAREST_ZERO, Accuracy(), [], [], None)  # type: ignore[arg-type]
-    return Outcome(answer, [posted], [_NO_FLOW], envelopes=Envelopes(none, none, posted, _NO_FLOW, [], of_sites, False))
+    envelopes = Envelopes(none, none, posted, _NO_FLOW, [], of_sites, False, np.full((2, len(none)), NONE))
+    return Outcome(answer, [posted], [_NO_FLOW], envelopes=envelopes)
 
 
 def refuse_unsuited(case: Case, formulation: str) -> None:
