@@ -53,6 +53,7 @@ def capabilities(units: Injections) -> Table:
 def described_taps(grid: Grid) -> Table:
     return [
         {"id": one.id, "tap_min": int(one.lowest), "tap_max": int(one.highest), "posted": float(one.posted)}
+        | ({"tap_neutral": one.neutral} if one.neutral else {})
         for one in grid.tap_changers
     ]
 

@@ -34,6 +34,7 @@ class TapChanger(NamedTuple):
     sections: Sections | None = None  # only in a balanced grid
     winding: int = 0  # only in a feeder: the winding whose `Winding.tap` is set to the ratio
     group: str | None = None  # the name of the group of taps that it moves with
+    neutral: int = 0  # the number that the file gives to the neutral position
 
     @property
     def step(self) -> float:

@@ -149,6 +149,9 @@ class DescribedTap(BaseModel):
     posted: float | None = about(
         "Its position in the input, or null for a regulator that settles by itself.", 0, "steps"
     )
+    tap_neutral: int | None = about(
+        "The number of the neutral position in a pandapower file. It is given only if it is not 0.", 9, default=None
+    )
 
 
 class DescribedSwitchable(BaseModel):

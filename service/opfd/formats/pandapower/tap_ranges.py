@@ -92,7 +92,8 @@ def _changers(
         sections = Sections(leg.ratio[at], leg.impedance[at], leg.shunt[at], leg.rating[at])
         ratios = np.abs(each.changers[which].factor[at])
         name = posted.legs[leg_of[row]].ids[row]
-        yield TapChanger(name, -1, float(changer.steps[row]), int(own.lowest[row]), ratios, sections=sections)
+        posted_at, lowest, neutral = float(changer.steps[row]), int(own.lowest[row]), int(own.neutral[row])
+        yield TapChanger(name, -1, posted_at, lowest, ratios, sections=sections, neutral=neutral)
     message = f"its tap changes the impedance of several windings, which taps=optimised does not follow. {_TO_HOLD}"
     trafo.refuse(spreads, "tap_max", message)
 

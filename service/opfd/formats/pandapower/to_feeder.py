@@ -74,6 +74,7 @@ def to_feeder(draft: Draft, network: Network) -> Feeder:
         source_circuits=sources,
         switch_rows=switch_rows,
         counts=network.counts,
+        names=network.names,
         warnings=network.warnings,
         positive_sequence=network,
     )

@@ -17,6 +17,7 @@ from opfd.formats.pandapower.injections import (
     read_sgens_as_pv,
     read_xwards,
 )
+from opfd.formats.pandapower.names import read_names
 from opfd.formats.pandapower.reactive_limits import let_go_of_voltages
 from opfd.formats.pandapower.storage import read_stores
 from opfd.formats.pandapower.transformers import read_three_winding_transformers, read_transformers
@@ -87,6 +88,7 @@ def read_network(draft: Draft, options: ReadOptions) -> Network:
         switchables=_with_rows(draft.switchables, branches),
     )
     compact(network)
+    network.names = read_names(net, network)
     if draft.by_phase:  # the gens then keep their Q limits in every solve
         return network
     if draft.is_power_flow and draft.options.enforce_q_lims and not draft.control_sgens:
