@@ -4,6 +4,7 @@ import { el, fill, named, panel } from "../common/dom.js";
 import { KINDS, isState, limitName, percent, power, quantity, significant } from "../common/format.js";
 import { chartBox, drawAxes, padded, plotArea, shape } from "../drawing/axes.js";
 import { square } from "../drawing/canvas.js";
+import { causesAt, whyCurtailed } from "../model/curtailment.js";
 import { allowance } from "../model/envelopes.js";
 import { whyNoDevices } from "../model/grid.js";
 import { phasesAt } from "../model/phases.js";
@@ -30,10 +31,10 @@ export function capabilityPanel(state) {
       device.s_max_kva && key("rating", `Rating ${quantity(device.s_max_kva, "kVA")}`),
       [...new Map(curves.map(({ kind, label }) => [kind, key(`curve ${kind}`, label)])).values()],
     );
-    fill(why, !isState(model.result) && reasons(device).filter(Boolean).join(" "));
     byVoltage.hidden = !followsVoltage(device);
     draw(box, device, curves);
     if (!byVoltage.hidden) drawVoltageCurves(byVoltage, device);
+    fill(why, !isState(model.result) && reasons(model, device).map((sentence) => sentence && [sentence, " "]));
   }
 
   return { node, render };
@@ -134,10 +135,10 @@ function envelopePoints({ span, q_kvar, watt_var, s_max_kva }) {
   return watt_var ? between(scaled(watt_var, s_max_kva), span) : span.map((p) => [p, q_kvar]);
 }
 
-function reasons(device) {
+function reasons(model, device) {
   if (!device.in_service) return ["It is out of service, so it gets zero."];
   if (!device.bus.energised) return ["Its bus has no path to a source, so it gets zero."];
-  if (device.span) return envelopeReasons(device);
+  if (device.span) return envelopeReasons(model, device);
   const left = `${quantity(device.curtailed_kw, "kW", 3)} (${percent(100 * device.share)})`;
   const price = device.ports?.length < 3 ? null : device.bus.price_p; // a bus's price is the mean of its phases'
   const reached = new Intl.ListFormat("en").format(device.limits.map(({ limit }) => limitName(limit)));
@@ -146,11 +147,12 @@ function reasons(device) {
     `It ${device.controllable === false ? "is expected to give" : "is set to"} ${power(device.p_kw, device.q_kvar)}.`,
     ...curveReasons(device),
     device.curtailed && `That leaves ${left} ${device.generates ? "unused" : "of its demand unserved"}.`,
+    ...whyCurtailed(model, device),
     device.curtailed &&
       price != null &&
       `One more kW injected at its bus would ${price < 0 ? "cost" : "gain"} ${significant(Math.abs(price))} in welfare elsewhere.`,
     holding(device),
-    reached && `It is limited by its own ${reached}.`,
+    reached && `It ${causesAt(device).length ? "has also reached" : "is limited by"} its own ${reached}.`,
     unlimited && "Where it has no limit, the region goes on beyond the drawing.",
   ];
 }
@@ -159,12 +161,13 @@ function holding({ capacity_kwh, energy_kwh }) {
   return capacity_kwh && `It holds ${quantity(energy_kwh, "kWh", 3)} of ${quantity(capacity_kwh, "kWh")} now.`;
 }
 
-function envelopeReasons(device) {
+function envelopeReasons(model, device) {
   return [
     `It may ${allowance(device)}, whatever the others do inside their envelopes.`,
     device.curtailed
       ? `That withholds ${quantity(device.curtailed_kw, "kW", 3)} of what it is able to do now.`
       : "That is all that it is able to do now.",
+    ...whyCurtailed(model, device),
     holding(device),
   ];
 }

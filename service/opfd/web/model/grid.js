@@ -1,6 +1,7 @@
 // Joins a grid's description and a result into elements that know their neighbours, their state and their limits.
 
 import { answerOf } from "../common/format.js";
+import { addCauses } from "./curtailment.js";
 import { addEnvelope } from "./envelopes.js";
 import { growForest } from "./feeder-trees.js";
 import { eachOnce, horizonOf } from "./horizon.js";
@@ -58,6 +59,7 @@ export function buildModel({ description, result, exact = true, margin }) {
   const sites = join("sites");
   addSites({ sites, result, points, byKey, exact: isExact });
   const limits = attachLimits(result, byKey);
+  addCauses(result, byKey);
 
   const buses = points.filter((bus) => bus.id != null);
   const forest = growForest(points);
