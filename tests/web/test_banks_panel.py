@@ -18,8 +18,9 @@ def test_banks_steps_and_uncontrollable_devices_are_shown(page, tmp_path):
     assert "is at step 2 of 4." in page.locator("#verdict").inner_text()
     assert {"Not controllable", "Step 60%"} < set(column(page, "control"))
     header, first, second, *_ = downloaded_csv(page).splitlines()
-    assert [line.split(",")[-2:] for line in (header, first, second)] == [
+    assert [line.split(",")[6:8] for line in (header, first, second)] == [
         ["controllable", "step"],
         ["false", ""],
         ["true", "0.6"],
     ]
+    assert first.endswith('"reactor: step 2 of 4"')

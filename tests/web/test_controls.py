@@ -68,7 +68,7 @@ def test_envelopes_are_shown_against_the_ratings_and_downloaded(page, report):
     for name, shown in zip(column(page, "device"), column(page, "export"), strict=True):
         assert shown == f"{math.floor(100 * envelopes[name]['export_kw'] + 1e-6) / 100:.2f}"
     rows = list(csv.DictReader(downloaded_csv(page).splitlines()))
-    assert list(rows[0]) == ["id", "export_kw", "import_kw", "kind", "bus"]
+    assert list(rows[0])[:5] == ["id", "export_kw", "import_kw", "kind", "bus"]
     assert [(row["id"], float(row["export_kw"]), float(row["import_kw"])) for row in rows] == [
         tuple(one.values()) for one in result["envelopes"]
     ]

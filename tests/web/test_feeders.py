@@ -115,7 +115,7 @@ def test_a_report_shows_each_phase_and_the_worst_unbalance(page, report):
     expect(page.locator(".figures")).to_contain_text(f"unbalance{worst['unbalance_percent']:.2f}%bus {worst['id']}")
     phases = {device["id"]: device["phases"] for device in grid["devices"]}
     assert dict(zip(column(page, "device"), column(page, "phase"), strict=True)) == phases
-    assert downloaded_csv(page).splitlines()[1].endswith('"green-1","abc"')
+    assert '"green-1","abc",' in downloaded_csv(page).splitlines()[1]
 
     a, b, c, neutral = (node for node in result["nodes"] if node["bus"] == "green-3")
     assert column(page, "voltage")[column(page, "device").index("vicarage")] == f"{b['vm_pu']:.3f}"

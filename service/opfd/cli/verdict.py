@@ -11,6 +11,7 @@ from opfd.cli.terminal import table
 from opfd.schemas.options import Options
 from opfd.schemas.result import (
     Binding,
+    Curtailment,
     Envelope,
     Notice,
     Result,
@@ -22,6 +23,7 @@ from opfd.schemas.result import (
     Validation,
     Violation,
 )
+from opfd.wording import name_some
 
 _LISTED = 10  # most rows shown of the islands, the binding limits and the violations
 _CURTAILED_KW = 0.005  # less than this is printed as 0.00
@@ -50,6 +52,7 @@ def describe_result(result: Result, confidence_percent: float = Options().confid
     yield from _shunts(result.shunts or [])
     yield from _switching(result.switching or [])
     yield from _binding(result)
+    yield from _curtailment(result)
     yield from _violations(result)
     yield from _warnings(result.warnings)
     yield _verdict(result)
@@ -150,7 +153,7 @@ def _switching(operations: list[SwitchingResult]) -> list[str]:
 
 def _shunts(shunts: list[ShuntResult]) -> list[str]:
     rows = [(one.id, str(one.step), str(one.steps)) for one in shunts]
-    return _section("Banks", table("<>>", ("shunt", "steps in", "of"), rows)) if rows else []
+    return _section("Banks", table("<>>", ("shunt", "steps in", "curtailed"), rows)) if rows else []
 
 
 def _binding(result: Result) -> list[str]:
@@ -180,6 +183,28 @@ def _binding(result: Result) -> list[str]:
     )
     what_they_do = "cost welfare" if result.envelopes is None else "bound the envelopes"
     return _shortened(f"Grid limits that {what_they_do}", "<<<".ljust(len(header), ">"), header, rows)
+
+
+def _curtailment(result: Result) -> list[str]:
+    """Return the table of the limits that cause curtailment, each with what it curtails, the longest list first."""
+    groups: dict[tuple[str, ...], list[Curtailment]] = {}
+    for one in result.curtailment or []:
+        groups.setdefault((one.cause.table, one.cause.id, one.cause.limit, one.direction), []).append(one)
+    rows = [
+        (*cause, *[_spans(own)] * bool(result.periods), name_some([one.id for one in own], bare=True))
+        for cause, own in sorted(groups.items(), key=lambda group: -len(group[1]))
+    ]
+    header = ("table", "id", "limit", "direction", *["in periods"] * bool(result.periods), "of")
+    return _shortened("Causes of curtailment", "<" * len(header), header, rows)
+
+
+def _spans(rows: list[Curtailment]) -> str:
+    """Return the periods of these rows as text, such as "3-5, 9"."""
+    periods = {period for one in rows for period in one.in_periods or []}
+    firsts, lasts = (sorted(one for one in periods if one + step not in periods) for step in (-1, 1))
+    return ", ".join(
+        f"{first}-{last}" if last > first else str(first) for first, last in zip(firsts, lasts, strict=True)
+    )
 
 
 def _violations(result: Result) -> list[str]:

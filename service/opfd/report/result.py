@@ -96,7 +96,7 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         result |= grid_tables(case, state, outcome.solutions[0] if first.is_optimum else None, outcome.estimated)
         result |= {"sites": site_table(case, state)} if grid.sites else {}
         result["binding"] = joined([binding(one) if one.is_optimum else [] for one in checked])
-        result |= {"curtailment": causes} if (causes := curtailment_table(checked)) else {}
+        result["curtailment"] = curtailment_table(checked)
     notices = with_unsolved_counted(options, checked, _once([_notices(one, options) for one in checked]))
     return result | {
         "violations": violations,

@@ -564,8 +564,8 @@ class Result(BaseModel):
         default=None,
     )
     curtailment: list[Curtailment] | None = about(
-        "The limit that causes each curtailment, in the order of the input. It is given with `binding` if a limit of "
-        "the grid or of a site curtails anything.",
+        "The limit that causes each curtailment, in the order of the input. A device that is curtailed for a "
+        "reason of its own has no row.",
         [],
         default=None,
     )

@@ -77,6 +77,15 @@ export function quantity(value, unit, digits = 4) {
   return significant(value, digits) + ({ none: "", degree: "°", "%": "%" }[unit] ?? `\u00a0${unit}`);
 }
 
+/**
+ * Returns a phrase such as "1.053 pu of its bus" for the voltage limit of a load or device, which is in per unit of its
+ * own rated voltage. Returns null for other limits, and where the two bases are the same.
+ */
+export function onBusBase({ unit, bound, element }) {
+  const differs = unit === "pu" && Math.abs(element?.rated_pu - 1) >= 5e-4;
+  return differs ? `${fixed(bound * element.rated_pu, 3)}\u00a0pu of its bus` : null;
+}
+
 /** Formats a standard deviation to follow its value, or returns "" if the value is certain. */
 export const plusMinus = (deviation, unit) => (deviation > 0 ? ` ±\u00a0${quantity(deviation, unit, 2)}` : "");
 

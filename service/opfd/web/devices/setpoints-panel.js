@@ -1,11 +1,12 @@
 // Lists the setpoints or envelopes in a table that can be sorted, filtered and downloaded.
 
 import { button, el, fill, focusKey, named } from "../common/dom.js";
-import { KINDS, NOTHING, answerOf, capital, count, fixed, significant } from "../common/format.js";
+import { KINDS, NOTHING, answerOf, capital, count, fixed, limitName, significant } from "../common/format.js";
+import { causesAt } from "../model/curtailment.js";
 import { envelopeBar, roundedDown } from "../model/envelopes.js";
 import { whyNoDevices } from "../model/grid.js";
 import { phasesAt } from "../model/phases.js";
-import { downloadCsv } from "../tables/csv.js";
+import { downloadWithConditions } from "../tables/conditions.js";
 import { tablePanel } from "../tables/table.js";
 
 const byText = new Intl.Collator("en", { numeric: true }).compare;
@@ -14,10 +15,10 @@ export function setpointsPanel(state) {
   const filter = el("input", {
     type: "search",
     placeholder: "Filter",
-    "aria-label": "Filter by device, kind or bus",
+    "aria-label": "Filter by device, kind, bus or cause",
     input: restart,
   });
-  const tools = [filter, button("Download CSV", () => download(state.model))];
+  const tools = [filter, button("Download CSV", () => download(state))];
   const { node, explain, table, note, showRows, turnTo } = tablePanel("setpoints", "Setpoints", 10, render, tools);
   table.addEventListener("keydown", moveByKey);
   let [sorted, descending, rows, followed] = ["curtailed", true, [], state.device?.key];
@@ -69,7 +70,8 @@ export function setpointsPanel(state) {
     fill(node.querySelector("h3"), capital(answerOf(result)));
     if (explain(whyNoDevices(state.model))) return;
     const [columns, wanted] = [columnsFor(state.model), filter.value.trim().toLowerCase()];
-    const matches = (device) => columns.some(({ text, of }) => text && of(device)?.toLowerCase().includes(wanted));
+    const textsOf = (device) => [device.name, device.bus?.name, ...columns.map(({ text, of }) => text && of(device))];
+    const matches = (device) => textsOf(device).some((text) => text?.toLowerCase().includes(wanted));
     const by = columns.find(({ key }) => key === sorted);
     rows = devices.filter(matches).sort(by ? ordering(by, descending) : ordering(columns[0], false));
     if (followed && state.device.key !== followed && rows.includes(state.device)) turnTo(rows.indexOf(state.device));
@@ -114,10 +116,22 @@ function columnsFor(model) {
     },
     byPhase && { label: "Phase", text: true, of: phasesAt, show: (phases) => phases },
     ...(hasEnvelopes ? envelopeColumns(model, power, limit) : setpointColumns(model, power)),
+    devices.some(causeOf) && { label: "Cause", text: true, of: causeOf, show: causeCell },
     devices.some(controlOf) && { label: "Control", text: true, of: controlOf, show: (text) => text ?? NOTHING },
   ]
     .filter(Boolean)
     .map((column) => ({ key: column.label.toLowerCase(), ...column }));
+}
+
+/** Names the limits that curtail a device, as the text to sort and filter by. Returns null if there is none. */
+function causeOf(device) {
+  const words = ({ limit, id, element }) => [element?.name, id, limitName(limit)].filter(Boolean).join(" ");
+  return causesAt(device).map(words).join(", ") || null;
+}
+
+function causeCell(text, device) {
+  const cell = (cause) => el("div.cause", {}, named(cause.element ?? cause), el("small", {}, limitName(cause.limit)));
+  return text ? causesAt(device).map(cell) : NOTHING;
 }
 
 /** Describes a device that takes no setpoint, or only a step. Returns null for any other. */
@@ -161,11 +175,12 @@ function shareBar(share) {
 }
 
 /** Downloads all devices as CSV, in the posted order and in full precision, whatever the table shows. */
-function download({ devices, result, byPhase, hasEnvelopes }) {
+function download(state) {
+  const { devices, result, byPhase, hasEnvelopes } = state.model;
   const powers = hasEnvelopes ? ["export_kw", "import_kw"] : ["p_kw", "q_kvar", "curtailed_kw"];
   const ofSome = ["controllable", "step"].filter((column) => devices.some((device) => device[column] != null));
   const columns = ["id", ...powers, "kind", "bus", ...(byPhase ? ["phases"] : []), ...ofSome];
   const flat = devices.map((device) => ({ controllable: true, ...device, bus: device.bus?.id }));
   const rows = flat.map((device) => columns.map((column) => device[column]));
-  downloadCsv(`${answerOf(result)}-${result.id}.csv`, columns, rows);
+  downloadWithConditions(state, answerOf(result), columns, rows);
 }

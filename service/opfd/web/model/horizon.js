@@ -3,6 +3,7 @@
 import { count, dateOf, significant } from "../common/format.js";
 
 const HOUR_S = 3600;
+const MOST_SPANS = 4; // further spans of time are only counted
 
 /** Returns a result's horizon, or null if it has none. A period's `from` and `to` are hours after the timestamp. */
 export function horizonOf(result) {
@@ -30,13 +31,36 @@ export const startOf = ({ periods, timeAt }, period) => timeAt(periods[period ??
 /** Returns the energy in kWh of a power that `of` gives for each period. */
 export const energyOf = ({ periods }, of) => d3.sum(periods, (period, index) => of(period, index) * period.hours);
 
+/** Returns the energies in kWh that a battery takes and gives over the horizon. */
+export function throughputOf(horizon, { schedule }) {
+  return [-1, 1].map((sign) => energyOf(horizon, (_, index) => Math.max(0, sign * schedule.p_kw[index])));
+}
+
+/** Joins these sorted period numbers into spans [from, to] of hours. */
+export function spansOf({ periods }, numbers) {
+  const spans = [];
+  for (const [index, number] of numbers.entries()) {
+    if (numbers[index - 1] === number - 1) spans.at(-1)[1] = periods[number].to;
+    else spans.push([periods[number].from, periods[number].to]);
+  }
+  return spans;
+}
+
+/** Returns a phrase such as "from 10:00 to 14:00 and from 15:00 to 16:00" for these sorted period numbers. */
+export function timesOf(horizon, numbers) {
+  if (numbers.length === horizon.periods.length) return "in every period";
+  const spans = spansOf(horizon, numbers).map((span) => `from ${span.map(horizon.timeAt).join(" to ")}`);
+  const more = spans.length > MOST_SPANS + 1 ? [`at ${count(spans.splice(MOST_SPANS).length, "later time")}`] : [];
+  return new Intl.ListFormat("en-GB").format([...spans, ...more]);
+}
+
 export function lengthOf({ hours }) {
   const [length, unit] = hours < 1 ? [60 * hours, "minute"] : [hours, "hour"];
   return `${significant(length)} ${unit}${significant(length) === "1" ? "" : "s"}`;
 }
 
 /**
- * Returns each limit's worst or costliest row, with the number of periods in which it occurs as `times`. A binding
+ * Returns each limit's worst or costliest row, with the sorted numbers of all its `periods`. A binding
  * limit's gain becomes the gain in mean welfare over the horizon, and the binding limits are ranked by it.
  */
 export function eachOnce(limits, horizon) {
@@ -44,7 +68,7 @@ export function eachOnce(limits, horizon) {
   const groups = d3.group(limits, ({ state, table, id, limit }) => `${state}/${limit}/${table}/${id}`).values();
   const once = Array.from(groups, (rows) => ({
     ...rows[0],
-    times: rows.length,
+    periods: d3.sort(rows.map((row) => row.period ?? 0)),
     welfare_per_percent: d3.sum(rows, (row) => row.welfare_per_percent * share(row)),
   }));
   const inState = (wanted) => once.filter(({ state }) => state === wanted);
@@ -52,7 +76,8 @@ export function eachOnce(limits, horizon) {
 }
 
 /** Returns a phrase that says in which periods a limit binds or is violated. */
-export function during(horizon, { period, times }) {
+export function during(horizon, { period, periods }) {
   if (!horizon) return "";
+  const times = periods.length;
   return ` in the period from ${startOf(horizon, period)}${times > 1 ? ` and ${count(times - 1, "other")}` : ""}`;
 }

@@ -3,10 +3,13 @@
 import { button, el, facts, fill, named, panel } from "../common/dom.js";
 import { count, percent, power, quantity, significant, voltageSpan } from "../common/format.js";
 import { chartBox } from "../drawing/axes.js";
+import { causesAt, limitPhrase } from "../model/curtailment.js";
 import { allowance } from "../model/envelopes.js";
 import { startOf } from "../model/horizon.js";
-import { downloadCsv } from "../tables/csv.js";
+import { downloadWithConditions } from "../tables/conditions.js";
+import { batteriesTable } from "./batteries-table.js";
 import { deviceChart, loadingChart, powerChart, priceChart, voltageChart } from "./charts.js";
+import { limitsTable } from "./limits-table.js";
 import { energyChart } from "./storage-chart.js";
 import { drawSteps, seriesKey } from "./time-plot.js";
 
@@ -39,10 +42,11 @@ export function schedulePanel(state) {
   });
   const [readout, note] = [el("div.readout", { "aria-live": "polite" }), el("p.hint")];
   const tools = [
-    button("Schedule as CSV", () => downloadSchedule(state.model)),
-    button("Periods as CSV", () => downloadPeriods(state.model)),
+    button("Schedule as CSV", () => downloadSchedule(state)),
+    button("Periods as CSV", () => downloadPeriods(state)),
   ];
-  const { node } = panel("day", "Schedule", tools, charts, readout, note);
+  const [batteries, limits] = [batteriesTable(state), limitsTable(state)];
+  const { node } = panel("day", "Schedule", tools, charts, readout, batteries.node, limits.node, note);
   const figures = new Map(CHARTS.setpoints.map((chartOf) => [chartOf, figure(chartOf, state, point)]));
   let [shown, period] = [[], 0];
 
@@ -51,6 +55,7 @@ export function schedulePanel(state) {
     period = Math.max(0, Math.min(periods.length - 1, at ?? period));
     for (const one of shown) one.mark(periods[period]);
     fill(readout, periodFacts(state.model, period, device));
+    batteries.render(period);
   }
 
   function keydown(event) {
@@ -67,7 +72,7 @@ export function schedulePanel(state) {
     if (wanted.length !== shown.length) charts.replaceChildren(...wanted.map((one) => one.node));
     shown = wanted;
     charts.dataset.count = shown.length;
-    for (const one of shown) one.render();
+    for (const one of [...shown, limits]) one.render();
     const broken = horizon.periods.filter((one) => !one.within_limits).length;
     fill(
       note,
@@ -123,7 +128,8 @@ function figure(chartOf, state, point) {
   return { node, render, mark };
 }
 
-function periodFacts({ horizon, hasEnvelopes }, index, device) {
+function periodFacts({ horizon, hasEnvelopes, ranked }, index, device) {
+  const tight = (wanted) => inWords(ranked.filter(({ state, periods }) => state === wanted && periods.includes(index)));
   const period = horizon.periods[index];
   const span = `Period ${index}, ${horizon.timeAt(period.from)} to ${horizon.timeAt(period.to)}`;
   return [
@@ -136,9 +142,18 @@ function periodFacts({ horizon, hasEnvelopes }, index, device) {
       ["Price", !hasEnvelopes && period.price != null && significant(period.price)],
       ["Voltage", period.vm_max_pu != null && voltageSpan(period.vm_min_pu, period.vm_max_pu)],
       ["Loading", percent(period.loading_percent)],
+      ["Violated", tight("violated")],
+      ["Binding", tight("binding")],
       device ? [named(device), deviceFact(device, index)] : [],
+      [hasEnvelopes ? "Narrowed by" : "Curtailed by", device && inWords(causesAt(device, index))],
     ]),
   ];
+}
+
+/** Names the first two of some limits, and counts the others. Returns null if there are none. */
+function inWords(limits) {
+  const phrases = limits.slice(0, 2).map((limit, at) => [at > 0 && ", ", limitPhrase(limit)]);
+  return limits.length ? [phrases, limits.length > 2 && ` and ${count(limits.length - 2, "other")}`] : null;
 }
 
 function deviceFact({ schedule, capacity_kwh }, index) {
@@ -154,17 +169,19 @@ function whenOf({ periods, dateAt }) {
   return periods.map(({ period, from, start_s, duration_s }) => [period, start(from), start_s, duration_s]);
 }
 
-function downloadSchedule({ result, horizon, hasEnvelopes }) {
+function downloadSchedule(state) {
+  const { result, horizon, hasEnvelopes } = state.model;
   const series = ["p_kw", "q_kvar", "curtailed_kw", ...(hasEnvelopes ? ["export_kw", "import_kw"] : ["energy_kwh"])];
   const whens = whenOf(horizon);
   const rows = result.schedule.flatMap((device) =>
     whens.map((when, index) => [device.id, ...when, ...series.map((field) => device[field]?.[index])]),
   );
-  downloadCsv(`schedule-${result.id}.csv`, ["id", ...WHEN, ...series], rows);
+  downloadWithConditions(state, "schedule", ["id", ...WHEN, ...series], rows);
 }
 
-function downloadPeriods({ result, horizon }) {
+function downloadPeriods(state) {
+  const { result, horizon } = state.model;
   const cellsOf = (period) => OF_A_PERIOD.map((field) => period[field]);
   const rows = whenOf(horizon).map((when, index) => [...when, ...cellsOf(result.periods[index])]);
-  downloadCsv(`periods-${result.id}.csv`, [...WHEN, ...OF_A_PERIOD], rows);
+  downloadWithConditions(state, "periods", [...WHEN, ...OF_A_PERIOD], rows);
 }

@@ -2,6 +2,7 @@
 
 import { el } from "../common/dom.js";
 import { drawAxes, padded, plotArea, shape } from "../drawing/axes.js";
+import { spansOf } from "../model/horizon.js";
 
 const HOUR_MS = 3_600_000;
 const TICK_PX = 70;
@@ -27,23 +28,14 @@ export function drawFrame(box, horizon, summary, { domain, ...y }) {
   const scale = d3.scaleLinear(domain, plotArea(box)[1]);
   const [beneath, plot] = drawAxes(box, summary, x, { scale, ...y });
   const [bottom, top] = scale.range();
-  for (const [from, to] of brokenSpans(horizon.periods)) {
+  const broken = horizon.periods.filter((one) => !one.within_limits).map((one) => one.period);
+  for (const [from, to] of spansOf(horizon, broken)) {
     const across = { x: x.scale(from), width: Math.max(2, x.scale(to) - x.scale(from)) };
     shape(beneath, "rect", { class: "broken", ...across, y: top, height: bottom - top });
     shape(beneath, "rect", { class: "broken-mark", ...across, y: top - 5, height: 4 });
   }
   shape(plot, "rect", { class: "cursor", y: top, height: bottom - top, width: 0 });
   return { x: x.scale, y: scale, plot };
-}
-
-function brokenSpans(periods) {
-  const spans = [];
-  for (const [index, period] of periods.entries()) {
-    if (period.within_limits) continue;
-    if (periods[index - 1]?.within_limits === false) spans.at(-1)[1] = period.to;
-    else spans.push([period.from, period.to]);
-  }
-  return spans;
 }
 
 /**

@@ -1,10 +1,10 @@
 // Lists the limits of the grid that are violated or, if there are none, those that cost welfare.
 
 import { el, fill } from "../common/dom.js";
-import { NOTHING, answerOf, capital, isState, limitName, quantity, significant } from "../common/format.js";
+import { NOTHING, answerOf, capital, isState, limitName, onBusBase, quantity, significant } from "../common/format.js";
 import { symbol } from "../drawing/legend.js";
 import { whyNoFlow, whyNoRecord } from "../model/grid.js";
-import { startOf } from "../model/horizon.js";
+import { startOf, timesOf } from "../model/horizon.js";
 import { phasesAt } from "../model/phases.js";
 import { elementCell, elementRow, headings, tablePanel } from "./table.js";
 
@@ -39,7 +39,7 @@ export function limitsPanel(state) {
       elementCell(state, limit, limit.limit),
       byPhase && el("td", {}, limit.phase ? phasesAt(limit.element, limit.phase) : NOTHING),
       state.model.horizon && periodCell(state.model.horizon, limit),
-      el("td.number", {}, quantity(limit.bound, limit.unit)),
+      el("td.number", {}, quantity(limit.bound, limit.unit), onBusBase(limit) && el("small.base", {}, onBusBase(limit))),
       hasMargins && el("td.number", {}, quantity(limit.margin, limit.unit, 2) ?? NOTHING),
       el("td.number", {}, violated ? quantity(limit.value, limit.unit, 5) : significant(limit.welfare_per_percent)),
     );
@@ -63,9 +63,9 @@ export function limitsPanel(state) {
   return { node, render };
 }
 
-function periodCell(horizon, { period, times }) {
-  const more = times > 1 && el("small", {}, ` +${times - 1}`);
-  return el("td", { "data-column": "period", title: `Period ${period}` }, startOf(horizon, period), more);
+function periodCell(horizon, { period, periods }) {
+  const more = periods.length > 1 && el("small", {}, ` +${periods.length - 1}`);
+  return el("td", { "data-column": "period", title: capital(timesOf(horizon, periods)) }, startOf(horizon, period), more);
 }
 
 function whyNone(model) {

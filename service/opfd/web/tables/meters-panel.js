@@ -1,7 +1,8 @@
 // Lists the meters that disagree with the model. Only the result of a measurement post has them.
 
 import { el, fill } from "../common/dom.js";
-import { count, fixed } from "../common/format.js";
+import { NOTHING, count, fixed } from "../common/format.js";
+import { phasesAt } from "../model/phases.js";
 import { elementCell, elementRow, headings, tablePanel } from "./table.js";
 
 const MEASURES = {
@@ -15,7 +16,7 @@ const MEASURES = {
 export function metersPanel(state) {
   const { node, note, showRows } = tablePanel("meters", "Where the model is off", 5, render);
 
-  function row(error) {
+  function row(error, byPhase) {
     const digits = error.unit === "pu" ? 4 : 1;
     const shown = (value, sign = "") => `${d3.format(`${sign},.${digits}f`)(value)}\u00a0${error.unit}`;
     const cells = [shown(error.measured), shown(error.modelled), shown(error.correction, "+")];
@@ -23,7 +24,8 @@ export function metersPanel(state) {
       state,
       error.element,
       el("td", {}, MEASURES[error.field]),
-      elementCell(state, error, error.field),
+      elementCell(state, error, `${error.field}/${error.phase}`),
+      byPhase && el("td", {}, error.phase ? phasesAt(error.element, error.phase) : NOTHING),
       [...cells, `${fixed(error.age_s, 0)}\u00a0s`].map((text) => el("td.number", {}, text)),
     );
   }
@@ -32,8 +34,12 @@ export function metersPanel(state) {
     const { errors } = state.model;
     node.hidden = !errors.length;
     if (node.hidden) return;
-    const head = [headings(["Meter", "Where"]), headings(["Measured", "Model", "Correction", "Age"], "th.number")];
-    showRows(head, errors, row);
+    const byPhase = errors.some((error) => error.phase);
+    const head = [
+      headings(["Meter", "Where", byPhase && "Phase"]),
+      headings(["Measured", "Model", "Correction", "Age"], "th.number"),
+    ];
+    showRows(head, errors, (error) => row(error, byPhase));
     fill(
       note,
       `${count(errors.length, "meter")}, the largest error first. Every voltage and current of this result is the ` +

@@ -11,10 +11,16 @@ export const headAndBody = (head, rows) => [el("thead", {}, el("tr", {}, head)),
 
 /** Makes a panel with a table of `pageSize` rows, and a note below it. Turning a page calls `render`. */
 export function tablePanel(id, title, pageSize, render, tools = []) {
+  const paged = pagedTable(pageSize, render);
+  return { ...panel(id, title, tools, paged.parts), ...paged };
+}
+
+/** Makes the `parts` of such a table, for a place inside another panel. */
+export function pagedTable(pageSize, render) {
   const [table, note, pages] = [el("table"), el("p.hint"), pager(pageSize, render)];
-  const card = panel(id, title, tools, el("div.scroll", {}, table), el("footer", {}, note, pages.node));
+  const parts = [el("div.scroll", {}, table), el("footer", {}, note, pages.node)];
   const showRows = (head, items, rowOf) => fill(table, headAndBody(head, pages.slice(items).map(rowOf)));
-  return { ...card, table, note, showRows, turnTo: pages.turnTo };
+  return { parts, table, note, showRows, turnTo: pages.turnTo };
 }
 
 /** Shows a long list a page at a time, so that a table of any length stays quick and short. */

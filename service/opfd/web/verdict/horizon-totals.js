@@ -2,7 +2,7 @@
 
 import { capital, count, fixed, percent, quantity, shareOfAvailable, voltageSpan } from "../common/format.js";
 import { allowance, totalOf } from "../model/envelopes.js";
-import { energyOf, lengthOf, startOf } from "../model/horizon.js";
+import { energyOf, lengthOf, startOf, throughputOf } from "../model/horizon.js";
 import { totals } from "../schedule/charts.js";
 
 const kilowattHours = (value) => quantity(value, "kWh", 4);
@@ -38,11 +38,9 @@ function envelopeFigures(model) {
 function energyFigures(model) {
   const { horizon, devices, batteries } = model;
   const [available, delivered] = generated(model);
-  const energy = (device, field, part) => energyOf(horizon, (_, index) => part(device.schedule[field][index]));
-  const [taken, given] = [-1, 1].map((sign) =>
-    d3.sum(batteries, (battery) => energy(battery, "p_kw", (kw) => Math.max(0, sign * kw))),
-  );
-  const cut = devices.filter((device) => device.generates && energy(device, "curtailed_kw", Number) >= 0.01).length;
+  const curtailed = ({ schedule }) => energyOf(horizon, (_, index) => schedule.curtailed_kw[index]);
+  const [taken, given] = [0, 1].map((way) => d3.sum(batteries, (battery) => throughputOf(horizon, battery)[way]));
+  const cut = devices.filter((device) => device.generates && curtailed(device) >= 0.01).length;
   const unused = cut ? Math.max(0, available - delivered) : 0;
   return [
     ["Delivered", kilowattHours(delivered), shareOfAvailable(delivered, available)],

@@ -12,6 +12,7 @@ import {
   kindOf,
   limitName,
   moment,
+  onBusBase,
   percent,
   plusMinus,
   quantity,
@@ -155,7 +156,8 @@ function tightest({ result, ranked: limits, buses, busesWithoutFlow: without, ha
   const [first] = limits;
   const when = first && during(horizon, first);
   const place = first && [kindOf(first.table, first.id), named(first.element ?? first), onPhase(first)];
-  const bound = first && quantity(first.bound, first.unit);
+  const base = first && onBusBase(first);
+  const bound = first && quantity(first.bound, first.unit) + (base ? ` of its rated voltage, or ${base}` : "");
   if (first?.limit === "power_balance") {
     const lack = result.status === "infeasible" ? "no power flow exists" : "no power flow was found";
     const part = without && !horizon ? ` for ${fixed(without, 0)} of the ${count(buses.length, "bus", "buses")}` : "";
