@@ -296,7 +296,8 @@ def test_a_day_is_summed_up_and_each_limit_has_its_period(run):
     assert "The first period, from 00:00" in shown.out
     assert f"Over 6 periods and 24 h, generation delivers {delivered:.1f} of" in shown.out
     period, *others = (one.period for one in result.binding if one.id == "b3")
-    (row,) = (row for row in shown.rows if row[:2] == ["buses", "b3"])
+    row, cause = (row for row in shown.rows if row[:2] == ["buses", "b3"])
+    assert cause[2:5] == ["v_max", "export", "2-3"]
     assert row[-3:] == [str(period), f"({4 * period:02}:00)", str(1 + len(others))]
     assert "the devices together may export" in run("solve", "-", "--goal", "envelopes", stdin=grid).out
 

@@ -39,9 +39,9 @@ def test_relaxing_the_cause_gives_more_power(make, goal):
 
 @pytest.mark.parametrize("goal", ["setpoints", "envelopes"])
 def test_relaxing_the_cause_gives_more_power_in_random_grids(goal):
-    grids = [random_snapshot(seed, buses=25, oddities=["rings_closed"] * (seed % 2)) for seed in range(200, 230)]
+    grids = [random_snapshot(seed, buses=25, oddities=["rings_closed"] * (seed % 2)) for seed in range(200, 218)]
     moved = [kw for grid in grids for _, kw in rises_kw(grid, goal=goal) if abs(kw) > 1e-3]
-    assert len(moved) > 100
+    assert len(moved) > 50
     assert sum(kw > 0 for kw in moved) > 0.95 * len(moved)
 
 

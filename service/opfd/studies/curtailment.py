@@ -58,7 +58,7 @@ def curtailing_limits(
 
     flow = PowerFlow(problem, pattern, optimum)
     flow.move_to(optimum.power)
-    slopes, at_nodes = Slopes(flow), Prices((optimum.node_price @ (1, 1j))[None], np.zeros(1))
+    slopes, at_nodes = Slopes(flow), Prices(np.array([optimum.node_price @ (1, 1j)], np.complex128), np.zeros(1))
     charges = _charges(problem, optimum, slopes, units, limits, causes)
     value, price = _marginal_value(problem, units, p), -slopes.by_setpoint(at_nodes, units)[0]
     gain_q = -slopes.by_setpoint(at_nodes, units, 1j)[0] - _slope(problem.q_cost[units], q)

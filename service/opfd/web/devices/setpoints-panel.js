@@ -130,7 +130,8 @@ function causeOf(device) {
 }
 
 function causeCell(text, device) {
-  const cell = (cause) => el("div.cause", {}, named(cause.element ?? cause), el("small", {}, limitName(cause.limit)));
+  const kind = ({ limit }) => el("small", {}, limitName(limit).replace(/ limit$/, ""));
+  const cell = (cause) => el("div.cause", { title: text }, named(cause.element ?? cause), kind(cause));
   return text ? causesAt(device).map(cell) : NOTHING;
 }
 
@@ -147,7 +148,7 @@ function setpointColumns({ description, byPhase, hasFlow, unused }, power) {
     power("Q", "var", (device) => device.q_kvar),
     power("Available", "W", (device) => device.available),
     { ...power(capital(unused), "W", (device) => device.curtailed_kw), key: "curtailed" },
-    { label: "Share", unit: `% ${unused}`, of: (device) => device.share, show: shareBar },
+    { label: "Share", unit: "%", of: (device) => device.share, show: shareBar },
     description && hasFlow && { label: "Voltage", unit: "pu", of: voltage, show: (vm) => fixed(vm, 3) },
   ];
 }

@@ -12,7 +12,8 @@ export function addCauses(result, byKey) {
 }
 
 /** Returns the causes of an element's curtailment in one period, which are at most one for each direction. */
-export const causesAt = ({ causes = [] }, period = 0) => causes.filter(({ periods }) => periods?.includes(period) ?? true);
+export const causesAt = ({ causes = [] }, period = 0) =>
+  causes.filter(({ periods }) => periods?.includes(period) ?? true);
 
 /** Returns a phrase such as "the upper voltage limit of bus sawmill". */
 export function limitPhrase({ limit, table, id, element }) {

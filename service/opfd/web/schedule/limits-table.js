@@ -14,14 +14,15 @@ export function limitsTable(state) {
   function row(limit) {
     const { horizon } = state.model;
     const [times, whole] = [timesOf(horizon, limit.periods), [horizon.periods[0].from, horizon.periods.at(-1).to]];
-    const spans = spansOf(horizon, limit.periods).map((span) => [limit.state === "violated" ? "beyond" : "allowed", ...span]);
+    const [style, verb] = limit.state === "violated" ? ["beyond", "Violated"] : ["allowed", "Binds"];
+    const spans = spansOf(horizon, limit.periods).map((span) => [style, ...span]);
     return elementRow(
       state,
       limit.element,
       el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
       elementCell(state, limit, `${limit.limit}/${limit.state}`),
       el("td", { "data-column": "bar" }, gauge(whole, times, spans)),
-      el("td", { "data-column": "times" }, `${limit.state === "violated" ? "Violated" : "Binds"} ${times}`),
+      el("td", { "data-column": "times" }, `${verb} ${times}`),
     );
   }
 

@@ -20,7 +20,7 @@ function settingsOf({ result, taps }, period) {
   return Object.entries(lists).flatMap(([column, list]) => (list?.length ? [[column, list.join("; ")]] : []));
 }
 
-/** Downloads a table of the shown result, with the conditions as further columns. A `period` column selects the taps. */
+/** Downloads a table with the shown result's conditions as further columns. A `period` column selects the taps. */
 export function downloadWithConditions({ model, expired }, title, columns, rows) {
   const { result, horizon } = model;
   const verdict = Object.entries({

@@ -32,6 +32,7 @@ export function limitsPanel(state) {
 
   function row(limit, byPhase, hasMargins) {
     const violated = limit.state === "violated";
+    const base = onBusBase(limit);
     return elementRow(
       state,
       limit.element,
@@ -39,7 +40,7 @@ export function limitsPanel(state) {
       elementCell(state, limit, limit.limit),
       byPhase && el("td", {}, limit.phase ? phasesAt(limit.element, limit.phase) : NOTHING),
       state.model.horizon && periodCell(state.model.horizon, limit),
-      el("td.number", {}, quantity(limit.bound, limit.unit), onBusBase(limit) && el("small.base", {}, onBusBase(limit))),
+      el("td.number", {}, quantity(limit.bound, limit.unit), base && el("small.base", {}, base)),
       hasMargins && el("td.number", {}, quantity(limit.margin, limit.unit, 2) ?? NOTHING),
       el("td.number", {}, violated ? quantity(limit.value, limit.unit, 5) : significant(limit.welfare_per_percent)),
     );
@@ -65,7 +66,8 @@ export function limitsPanel(state) {
 
 function periodCell(horizon, { period, periods }) {
   const more = periods.length > 1 && el("small", {}, ` +${periods.length - 1}`);
-  return el("td", { "data-column": "period", title: capital(timesOf(horizon, periods)) }, startOf(horizon, period), more);
+  const title = capital(timesOf(horizon, periods));
+  return el("td", { "data-column": "period", title }, startOf(horizon, period), more);
 }
 
 function whyNone(model) {

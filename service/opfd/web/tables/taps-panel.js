@@ -12,11 +12,12 @@ const hasMoved = ({ posted, tap_pos }) => posted != null && Math.abs(posted - ta
 const numbered = ({ tap_neutral }, steps) => (tap_neutral ? d3.format(".2~f")(steps + tap_neutral) : signed(steps));
 
 /** Returns the periods at whose start a scheduled tap moves. */
-const laterMoves = ({ schedule = [] }) => d3.range(1, schedule.length).filter((at) => schedule[at] !== schedule[at - 1]);
+const laterMoves = ({ schedule = [] }) =>
+  d3.range(1, schedule.length).filter((at) => schedule[at] !== schedule[at - 1]);
 
 function movesInWords(horizon, tap) {
-  const moves = laterMoves(tap).map((at) => `to\u00a0${numbered(tap, tap.schedule[at])} at\u00a0${startOf(horizon, at)}`);
-  return moves.join(", ") || "None";
+  const move = (at) => `to\u00a0${numbered(tap, tap.schedule[at])} at\u00a0${startOf(horizon, at)}`;
+  return laterMoves(tap).map(move).join(", ") || "None";
 }
 
 /** Describes a tap's position, with its range and its posted position if those are known. */
