@@ -54,7 +54,7 @@ def test_a_day_is_told_in_a_sentence_and_plotted(page, report):
     for key in ("End", "ArrowLeft", "ArrowLeft"):
         page.keyboard.press(key)
     expect(page.locator("#day .readout")).to_contain_text("Period 3, 12:00 to 16:00")
-    page.get_by_role("button", name="battery0").click()
+    page.locator("#setpoints").get_by_role("button", name="battery0").click()
     expect(chart(page, "device")).to_contain_text("battery0")
     expect(page.locator("#capability .why")).to_contain_text("It holds 2 kWh of 10 kWh now.")
 
