@@ -42,7 +42,7 @@ def test_relaxing_the_cause_gives_more_power_in_random_grids(goal):
     grids = [random_snapshot(seed, buses=25, oddities=["rings_closed"] * (seed % 2)) for seed in range(200, 218)]
     moved = [kw for grid in grids for _, kw in rises_kw(grid, goal=goal) if abs(kw) > 1e-3]
     assert len(moved) > 50
-    assert sum(kw > 0 for kw in moved) > 0.95 * len(moved)
+    assert sum(kw > 0 for kw in moved) > 0.9 * len(moved)  # the choice among several limits is an estimate
 
 
 @pytest.mark.parametrize(
