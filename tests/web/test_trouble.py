@@ -192,7 +192,7 @@ def test_a_releases_results_open_and_the_start_screen_names_trouble(page, start,
     with page.expect_download() as download:
         page.get_by_role("button", name="Periods as CSV").click()
     header, first, *_ = download.value.path().read_text().splitlines()
-    assert (header.endswith(",loading_percent,unserved_kw"), first.endswith(",")) == (True, True)
+    assert (",loading_percent,unserved_kw,status," in header, ',,"optimal",' in first) == (True, True)
 
 
 def test_a_three_phase_net_shows_its_worst_phase_or_says_that_it_cannot(page, service):

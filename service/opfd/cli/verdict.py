@@ -153,7 +153,7 @@ def _switching(operations: list[SwitchingResult]) -> list[str]:
 
 def _shunts(shunts: list[ShuntResult]) -> list[str]:
     rows = [(one.id, str(one.step), str(one.steps)) for one in shunts]
-    return _section("Banks", table("<>>", ("shunt", "steps in", "curtailed"), rows)) if rows else []
+    return _section("Banks", table("<>>", ("shunt", "steps in", "of"), rows)) if rows else []
 
 
 def _binding(result: Result) -> list[str]:
@@ -194,7 +194,7 @@ def _curtailment(result: Result) -> list[str]:
         (*cause, *[_spans(own)] * bool(result.periods), name_some([one.id for one in own], bare=True))
         for cause, own in sorted(groups.items(), key=lambda group: -len(group[1]))
     ]
-    header = ("table", "id", "limit", "direction", *["in periods"] * bool(result.periods), "of")
+    header = ("table", "id", "limit", "direction", *["in periods"] * bool(result.periods), "curtailed")
     return _shortened("Causes of curtailment", "<" * len(header), header, rows)
 
 
