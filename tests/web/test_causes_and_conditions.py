@@ -10,6 +10,7 @@ from playwright.sync_api import expect
 
 from tests.support.browser import column, downloaded_csv
 from tests.support.pandapower_nets import feeder, saved
+from tests.support.sites import street_of_sites
 from tests.support.snapshots import EXAMPLES
 from tests.support.solving import by_id, changed
 from tests.support.street import four_wire_streets, streets
@@ -46,6 +47,8 @@ def test_the_cause_of_a_curtailment_is_named(page, report):
     expect(why).to_contain_text("No limit of the grid is the cause.")
     report(example("village.json"), goal="envelopes")
     expect(why).to_contain_text("Its export is narrowed by the upper voltage limit of bus")
+    report(street_of_sites(), goal="envelopes")
+    expect(page.locator("#sites")).to_contain_text("Export: the upper voltage limit of bus")
 
 
 def test_expired_and_infeasible_envelopes_say_so_in_every_row(page, service, http, network_id):

@@ -2,6 +2,7 @@
 
 import { button, el, fill, named } from "../common/dom.js";
 import { NOTHING, capital, count, fixed, limitName, quantity } from "../common/format.js";
+import { causesAt, limitPhrase } from "../model/curtailment.js";
 import { allowance, roundedDown } from "../model/envelopes.js";
 import { gauge } from "../tables/gauge.js";
 import { headings, tablePanel } from "../tables/table.js";
@@ -65,10 +66,13 @@ function columnsOf({ sites, exact, hasEnvelopes }) {
     ...WAYS.flatMap(limits),
     hasEnvelopes && { key: "bar", label: "From import to export", spec: "", of: envelopeBar },
     sites.some((site) => site.limits.length) && { key: "reached", label: "At its limit", spec: "", of: reached },
+    sites.some((site) => causesAt(site).length) && { key: "cause", label: "Narrowed by", spec: "", of: causes },
   ].filter(Boolean);
 }
 
 const netPower = ({ p_kw }) => `${p_kw < 0 ? "exports" : "imports"} ${quantity(Math.abs(p_kw), "kW", 3)}`;
+
+const causes = (site) => causesAt(site).map((one) => el("div", {}, `${capital(one.direction)}: `, limitPhrase(one)));
 
 function reached({ limits }) {
   const names = limits.map(({ limit, state }) => limitName(limit) + (state === "violated" ? " violated" : ""));
