@@ -159,8 +159,8 @@ def solve_case(
     """
     began = began or time.perf_counter()
     case.load_kernels()
-    job = Job(options, _settings(options), Clock(options.time_limit_s, monitor), steady)
     start, (post, known) = warm.for_case(case) if warm else Start(), loop or (snapshot_post(case.grid), Known.none())
+    job = Job(options, _settings(options), Clock(options.time_limit_s, monitor), steady)
     observed = observe(case, known, post, job, start.memory)
     checked, solve_s = pursue(observed, job, start)
     if not (warm and options.goal == "state"):  # a state has no optimum to start from, so the last one is kept
@@ -171,7 +171,7 @@ def solve_case(
         result["model_errors"] = (
             model_errors(in_use, observed.case.meter_points, post.when.time) if len(in_use.point) else []
         )
-    if options.detail == "full" and any(len(one.status) for one in observed.judged):
+    if options.detail != "setpoints" and any(len(one.status) for one in observed.judged):
         result["meters"] = meter_table(observed.case, observed.judged)
     result["timing"] = {"solve_ms": solve_s * 1e3, "total_ms": (time.perf_counter() - began) * 1e3}
     return Solved(result, checked, WarmStart(case.periods[-1], *start), observed.known)

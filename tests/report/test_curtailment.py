@@ -1,20 +1,23 @@
 """The result names the limit that causes each curtailment, and blames the grid for nothing else."""
 
 import json
+from functools import partial
 
 import pytest
 
 from opfd.cli.names import with_names
 from opfd.cli.verdict import describe_result
 from opfd.schemas.result import Result
+from tests.support import solving
 from tests.support.curtailment import causes_of, granted_kw, rises_kw
 from tests.support.grids import random_snapshot
 from tests.support.sites import street_of_sites
 from tests.support.snapshots import EXAMPLES
-from tests.support.solving import by_id, changed, solved, street
+from tests.support.solving import by_id, changed, street
 from tests.support.street import four_wire_streets, streets
 from tests.support.street_day import street_day
 
+solved = partial(solving.solved, detail="causes")
 END_OF_NORTH, SOUTH_CABLE = ("buses", "n3", "v_max"), ("lines", "to-s1", "ampacity")
 
 
@@ -108,7 +111,7 @@ def test_a_schedule_lists_the_periods(goal):
 
 
 def test_only_a_full_optimum_has_causes():
-    assert "curtailment" not in solved(street(), detail="setpoints")
+    assert "curtailment" not in solved(street(), detail="full")
     assert solved(street(), goal="state")["curtailment"] == []
     assert solved(changed(street(), "buses", "n3", v_max_pu=0.96))["curtailment"] == []
 

@@ -51,7 +51,7 @@ def granted_kw(result, row):
 
 def rises_kw(grid, **options):
     """Return each row of `curtailment` with the power that its element gains when its cause is relaxed."""
-    result = solved(grid, **options)
+    result = solved(grid, detail="causes", **options)
     binding = {key_of(limit): limit for limit in result["binding"]}
     # A site's maximum simply cuts its envelope off, so it has no price and is not in `binding`.
     rows = [

@@ -30,7 +30,7 @@ def report(page, tmp_path):
     numbers = itertools.count()
 
     def open_report(grid, **given):
-        body, options = grid if isinstance(grid, bytes) else as_body(grid), Options(**given)
+        body, options = grid if isinstance(grid, bytes) else as_body(grid), Options(**{"detail": "causes"} | given)
         result = pipeline.solve(body, options).result
         path = tmp_path / f"report-{next(numbers)}.html"
         path.write_text(render_report(pipeline.describe_file(body, options), options, result), encoding="utf-8")

@@ -44,7 +44,7 @@ def test_the_form_has_every_option_and_offers_those_of_the_format(page, service)
     expect(page.locator("#busy")).to_be_empty()
 
     choose_file(page, THREE_BUSES.encode(), "case.m")
-    expect(page.locator("#view .title")).to_contain_text("MATPOWER")
+    expect(page.locator("#view .title > .hint")).to_contain_text("MATPOWER")
     expect(page.get_by_label("Storage")).to_be_hidden()
     page.get_by_label("Highest voltage").fill("1.02")
     solve_again(page)

@@ -54,6 +54,9 @@ def solve(args: Namespace) -> Exit:
     if args.report:
         files.check_target(args.report, args.file, *(table.name for table in beside.values()))
 
+    if "detail" not in options.model_fields_set and (args.report or not (args.json or args.csv or args.csip)):
+        options = options.model_copy(update={"detail": "causes"})
+
     from opfd import pipeline
     from opfd.cli.progress import progress_line
 

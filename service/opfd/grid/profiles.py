@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from opfd.arrays import Complexes, Floats, Indices
 
 
@@ -22,6 +24,6 @@ class Profiles(NamedTuple):
 
     @property
     def is_uncertain(self) -> bool:
-        return bool(
-            self.load_std.any() or self.source_std.any() or self.group_std[self.load_group[self.load_group >= 0]].any()
-        )
+        if np.count_nonzero(self.load_std) or np.count_nonzero(self.source_std):
+            return True
+        return bool(len(self.group_std) and self.group_std[self.load_group[self.load_group >= 0]].any())

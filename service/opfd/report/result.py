@@ -92,10 +92,11 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
     if grid.horizon:
         result["schedule"] = schedule_table(checked, periods)
         result["periods"] = period_table(checked, periods, welfares, {row["period"] for row in violations})
-    if options.detail == "full":
+    if options.detail != "setpoints":
         result |= grid_tables(case, state, outcome.solutions[0] if first.is_optimum else None, outcome.estimated)
         result |= {"sites": site_table(case, state)} if grid.sites else {}
         result["binding"] = joined([binding(one) if one.is_optimum else [] for one in checked])
+    if options.detail == "causes":
         result["curtailment"] = curtailment_table(checked)
     notices = with_unsolved_counted(options, checked, _once([_notices(one, options) for one in checked]))
     return result | {

@@ -265,9 +265,9 @@ class Options(ReadOptions):
         "bus",
         default="bus",
     )
-    detail: Literal["full", "setpoints"] = about(
+    detail: Literal["full", "setpoints", "causes"] = about(
         "How much the result contains. `setpoints` leaves out `buses`, `nodes`, `lines`, `transformers`, `sources`, "
-        "`sites`, `loads` and `binding`.",
+        "`sites`, `loads`, `meters` and `binding`. `causes` is `full` with `curtailment`, which takes longer.",
         "full",
         default="full",
     )

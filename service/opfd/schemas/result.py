@@ -565,7 +565,7 @@ class Result(BaseModel):
     )
     curtailment: list[Curtailment] | None = about(
         "The limit that causes each curtailment, in the order of the input. A device that is curtailed for a "
-        "reason of its own has no row.",
+        "reason of its own has no row. It is given with `detail=causes`.",
         [],
         default=None,
     )
@@ -578,7 +578,7 @@ class Result(BaseModel):
     )
     meters: list[MeterResult] | None = about(
         "The measured values of the snapshot or the post, and any earlier ones that an estimate still remembers. They "
-        "are given with `detail=full`, if there are any.",
+        "are left out with `detail=setpoints`, or if there are none.",
         [],
         default=None,
     )

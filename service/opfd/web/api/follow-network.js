@@ -8,6 +8,7 @@ import { askedFor, marginOf, noteSetpointsOnly, offerFullSolve } from "./open-re
 import { keepPolling } from "./polling.js";
 import { currentTime, get, jobPath, networkPath, nullIfGone, onWorker, pause } from "./requests.js";
 
+const LEAST_CURTAILED_KW = 0.005;
 const POLL_S = 1;
 // After loading a result, wait this many times as long as that takes, to leave the workers free for measurement posts.
 const REST_FACTOR = 4;
@@ -64,6 +65,11 @@ export async function followNetwork(screen, id) {
       );
     else if (!result.buses) noteSetpointsOnly(screen, result, id, path, askedFor(result, job));
     else if (!exact) screen.note("These are the latest setpoints. Later posts have asked only for the state.");
+    else if (!result.curtailment && result.setpoints.some((one) => one.curtailed_kw > LEAST_CURTAILED_KW))
+      screen.note(
+        "This result does not say what curtails each device.",
+        offerFullSolve(screen, id, path, askedFor(result, job), "Solve it again with the causes"),
+      );
     else screen.note();
   }
 

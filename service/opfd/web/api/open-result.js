@@ -22,7 +22,7 @@ export function askedFor(result, job) {
 export async function solved(asking, body, options) {
   const reading = Object.entries(options).filter(([name]) => optionNamed(name)?.reads);
   const description = await get(`v1/describe?${new URLSearchParams(reading)}`, { ...onWorker(asking), body });
-  const result = await get(`v1/solve?${new URLSearchParams({ ...options, detail: "full" })}`, {
+  const result = await get(`v1/solve?${new URLSearchParams({ ...options, detail: "causes" })}`, {
     ...onWorker(asking, options),
     body,
   });

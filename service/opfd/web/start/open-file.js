@@ -66,7 +66,7 @@ function open(run, file, { example, ...given }) {
     history.replaceState(null, "", `#${new URLSearchParams(address)}`);
   }
 
-  resetOptions(given);
   current = Object.assign(file, { again: () => run(file.title, solve, file.again) });
+  resetOptions(given, file.again);
   file.again();
 }

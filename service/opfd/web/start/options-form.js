@@ -30,8 +30,9 @@ function choiceOf([value, label]) {
   return el("option", { value }, label);
 }
 
-/** Resets the form for a new file, and gives it these options. Of the old ones, only the time limit is kept. */
-export function resetOptions(given) {
+/** Gives the form to a new file, which `again` solves, with these options. Of the old, only the time limit is kept. */
+export function resetOptions(given, again) {
+  solveAgain = again;
   const options = { time_limit_s: form.elements.time_limit_s.value, ...given };
   form.reset();
   grid = {};
@@ -89,9 +90,9 @@ export function chosenOptions() {
   return Object.fromEntries([...new FormData(form)].filter(([, value]) => value));
 }
 
-/** Moves the form into `parent`. `again` solves the page's file again; without it, the form is hidden. */
+/** Moves the form into `parent`. It is hidden unless the page has a file that can be solved `again`. */
 export function placeOptions(parent, again) {
-  [solveAgain, form.hidden] = [again, !again];
+  form.hidden = !again;
   if (form.parentElement !== parent) parent.append(form); // moving it would drop the focus
 }
 
