@@ -17,7 +17,7 @@ def test_a_solve_answers_with_the_whole_result(http):
     reply = http.post("/v1/solve", content=BODY)
     assert (reply.status_code, reply.headers["content-type"]) == (200, "application/json")
     on_request = {"model_errors", "nodes", "taps", "envelopes", "schedule", "periods", "goal", "loads", "shunts"}
-    on_request |= {"sites", "site_envelopes", "site_schedule", "switching", "meters"}
+    on_request |= {"sites", "site_envelopes", "site_schedule", "switching", "curtailment", "meters"}
     assert set(reply.json()) == set(Result.model_fields) - on_request
     result = Result.model_validate_json(reply.content)
     assert (result.status, result.within_limits) == ("optimal", True)
