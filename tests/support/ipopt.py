@@ -24,7 +24,7 @@ class Optimum(NamedTuple):
 
     @property
     def converged(self):
-        return self.verdict in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
+        return self.verdict in ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Converged with feasible KKT point")
 
 
 def optimum(snapshot, confined=None, **settings):

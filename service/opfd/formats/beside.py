@@ -14,7 +14,7 @@ from opfd.formats.snapshot.export import to_document
 from opfd.formats.snapshot.from_csv.documents import Translation, translate
 from opfd.formats.snapshot.from_csv.places import Places
 from opfd.formats.snapshot.measurements import apply_measurements
-from opfd.formats.snapshot.names import read_names
+from opfd.formats.snapshot.names import SnapshotNames
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.formats.snapshot.values import read_timestamp
@@ -86,7 +86,7 @@ def _join(body: bytes, options: ReadOptions, beside: Beside) -> _Joined:
     with of_horizon.locating() if "horizon" in beside else nullcontext():
         grid = network_from_snapshot(tables, options)
     warnings += tap_warnings(grid, options) + switch_warnings(grid, options) + control_warnings(grid, options)
-    grid.format, grid.names = found, read_names(tables)
+    grid.format, grid.names = found, SnapshotNames(tables)
     grid.warnings = list({(one.code, one.message): one for one in warnings + grid.warnings}.values())
     return _Joined(tables, grid, post)
 

@@ -1,7 +1,7 @@
 """The data that a grid has in either network model, and the changes that can be made to it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -19,7 +19,7 @@ from opfd.grid.switching import Edges, Operation, Switchable
 from opfd.grid.taps import Tap, TapChanger
 from opfd.schemas.result import Notice
 
-Names = dict[str, dict[str, str]]
+Names = Mapping[str, dict[str, str]]
 """The names that a file gives its elements beside their ids, by table and then by id."""
 
 

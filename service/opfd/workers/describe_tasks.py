@@ -1,7 +1,7 @@
 """Tasks that describe a grid for drawing."""
 
 from opfd import pipeline
-from opfd.formats.snapshot.names import read_names
+from opfd.formats.snapshot.names import SnapshotNames
 from opfd.formats.snapshot.switching import switchables_of
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.grid.network_models import describe
@@ -23,6 +23,6 @@ def of_network(task: Message, _monitor: pipeline.Monitor) -> Message:
     named = {"network_id": task.fields["network"], "result_id": task.fields["revision"]}
     tables = restore(*task.blobs)
     grid = network_from_snapshot(tables)
-    grid.names = read_names(tables)
+    grid.names = SnapshotNames(tables)
     grid.switchables = switchables_of(tables, "optimised")  # the latest post may have had that option
     return Message("done", {}, [pipeline.to_json(describe(grid) | named)])

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from opfd.formats.powsybl.importer import Imported, Row
 from opfd.formats.text.findings import Findings
 from opfd.grid.balanced.conversion_details import Details
-from opfd.grid.model import Names
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import Fault
 from opfd.wording import clipped, quoted, some_of
@@ -31,7 +30,7 @@ class Draft:
         self.imported, self.options = imported, options
         self.findings = Findings(f"The {imported.kind.title} model")
         self.details = Details()
-        self.names: Names = defaultdict(dict)
+        self.names = defaultdict[str, dict[str, str]](dict)
         self.buses: list[Bus] = []
         self.bus_at: dict[str | tuple[str, int], int] = {}  # by a bus's id, or by a voltage level and a node of it
         self.disconnected: set[tuple[str, int]] = set()  # the nodes of terminals that CGMES marks as not connected

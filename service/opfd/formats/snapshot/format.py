@@ -3,7 +3,7 @@
 import re
 
 from opfd.formats.declaration import Format
-from opfd.formats.snapshot.names import read_names
+from opfd.formats.snapshot.names import SnapshotNames
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
 from opfd.grid.model import Grid
@@ -14,7 +14,7 @@ def read(body: bytes, options: ReadOptions) -> Grid:
     """Read a snapshot as a balanced or an unbalanced grid. Raises InputError."""
     tables = read_snapshot(body, options)
     grid = network_from_snapshot(tables, options)
-    grid.names = read_names(tables)
+    grid.names = SnapshotNames(tables)
     return grid
 
 
