@@ -82,7 +82,7 @@ class Grid(ABC):
     is_operated: bool = False  # whether the devices' outputs are given and not chosen; see `Case.as_operated`
     profiles: Profiles | None = None  # None for the formats that have no standard deviations
     sites: Sites | None = None
-    names: Names = field(default_factory=dict)
+    names: Names = field(default_factory=dict, repr=False)
     readings: Readings | None = None  # the meters of a snapshot that is solved once; None if it has none
 
     @property
