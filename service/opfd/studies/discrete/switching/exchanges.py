@@ -42,8 +42,7 @@ class Loops:
         self._signs = np.zeros((len(ties), len(self._edge)), np.int8)
         self._signs[row, column] = sign
         # Opening an edge of a posted loop would not undo the loop that a tie makes.
-        meshed = [edge for chord in tree.chords for edge, _ in graph.loop(tree, chord)]
-        self._can_open = (self._edge < graph.count) & ~np.isin(self._edge, meshed)
+        self._can_open = (self._edge < graph.count) & ~np.isin(self._edge, graph.on_loops(tree))
         self._tie, self._cost = self._edge.searchsorted(ties), costs.take(self._edge, mode="clip")
         self._slopes = own = slopes.of(self._edge)
         self._least = LEAST_GAIN * abs(own.impedance[:, None] * own.current * own.adjoint).sum() + 1e-12

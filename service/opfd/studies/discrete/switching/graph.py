@@ -96,6 +96,10 @@ class Graph:
                 yield tree.edge[before], 1 if self.pairs[tree.edge[before]][1] == before else -1
                 before = tree.parent[before]
 
+    def on_loops(self, tree: Tree) -> list[int]:
+        """Return the closed switchable edges that are part of a loop with supply."""
+        return sorted({edge for chord in tree.chords for edge, _ in self.loop(tree, chord) if edge < self.count})
+
     def in_order(self, state: Flags, keeps_supply: Callable[[Flags], bool]) -> Indices:
         """Return the edges that differ from the posted state, in an order that never interrupts any supply.
 

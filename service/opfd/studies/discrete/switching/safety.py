@@ -48,11 +48,6 @@ class Safety:
         degrees = self._degrees_across(state, priced) if has_restored else self._degrees
         return np.flatnonzero(graph.ties(state) & (degrees <= MOST_DEGREES))
 
-    def on_posted_loops(self, state: Flags) -> list[int]:
-        """Return the closed switchable edges that are part of a loop with supply."""
-        graph, tree = self._graph, self._graph.tree(state)
-        return sorted({edge for chord in tree.chords for edge, _ in graph.loop(tree, chord) if edge < graph.count})
-
     def allows(self, state: Flags, case: Case) -> bool:
         """Tell whether a state and its case leave each customer's phases supplied, and make no loop in any period."""
         if not all(map(_keeps_supply, case.periods, self._posted.periods)):

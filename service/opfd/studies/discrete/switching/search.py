@@ -195,7 +195,7 @@ class SwitchSearch:
             yield from judged(here, _shortened(gained))
             if self._job.steady and self._is_allowed(here):  # noise would decide among such small gains
                 return
-            of_meshes = [(edge,) for edge in self._safety.on_posted_loops(here.state)]
+            of_meshes = [(edge,) for edge in self._graph.on_loops(self._graph.tree(here.state))]
             yield from judged(here, chain(of_meshes[:patience], others[:patience], detours[: patience // 2]))
             firsts = sorted(tried, key=lambda one: (max(one.violation, self._allowed), -self._net(one)))
             broken = [one for one in firsts if self._allowed < one.violation < np.inf and self._is_allowed(here)]

@@ -86,7 +86,8 @@ def _at_buses(graph: Graph, priced: Priced, share: float) -> _AtBuses:
     table, voltages = quantities.table[quantities.element], quantities.kind == VOLTAGE
     rows = (voltages & (table == BUSES) & (state.values > 0)).nonzero()[0]
     total, phases = (np.bincount(quantities.element[rows], one, size) for one in (state.values[rows], None))
-    output = np.nan_to_num(state.p + 1j * state.q)[: len(devices.ids)]
+    drawn = case.grid.demand().by_bus(size)
+    np.subtract.at(drawn, devices.bus, np.nan_to_num(state.p + 1j * state.q)[: len(devices.ids)])
 
     # Quantities that share a limit, as the buses of one node do, count its price once.
     entry, first = np.unique(quantities.entries, return_index=True)
@@ -97,7 +98,7 @@ def _at_buses(graph: Graph, priced: Priced, share: float) -> _AtBuses:
     return _AtBuses(
         vm=np.divide(total, phases, out=np.ones(size), where=phases > 0),
         price=np.pad(share * (price_p + 1j * price_q), (0, size - len(price_p))),
-        drawn=_loads(case, size) - _by_bus(devices.bus, output, size),
+        drawn=drawn,
         voltage_price=np.bincount(_buses_of_elements(case, graph.root)[element], of_voltages, size).astype(np.float64),
         flow_price=np.bincount(element, worth * is_flow, len(quantities.ids) + 1)[graph.edges.element].astype(
             np.float64
@@ -107,18 +108,7 @@ def _at_buses(graph: Graph, priced: Priced, share: float) -> _AtBuses:
 
 def _of_losses(graph: Graph, case: Case) -> _AtBuses:
     size, none = graph.root + 1, np.zeros(len(graph.edges.ends))
-    return _AtBuses(np.ones(size), np.ones(size, np.complex128), _loads(case, size), np.zeros(size), none)
-
-
-def _loads(case: Case, size: int) -> Complexes:
-    loads = case.grid.demand()
-    return _by_bus(loads.bus, loads.power * loads.in_service, size)
-
-
-def _by_bus(bus: Indices, power: Complexes, size: int) -> Complexes:
-    total = np.zeros(size, np.complex128)
-    np.add.at(total, bus, power)
-    return total
+    return _AtBuses(np.ones(size), np.ones(size, np.complex128), case.grid.demand().by_bus(size), np.zeros(size), none)
 
 
 def _buses_of_elements(case: Case, other: int) -> Indices:
