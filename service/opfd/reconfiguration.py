@@ -13,7 +13,6 @@ from opfd.grid.case import Case
 from opfd.grid.model import Change
 from opfd.report.check import Checked
 from opfd.report.result import worst_status
-from opfd.report.tables import unserved_kw
 from opfd.report.welfare import welfare
 from opfd.schemas.result import Notice
 from opfd.solver.problem import Status
@@ -88,7 +87,7 @@ def _is_better(switched: list[Checked], posted: list[Checked], cost: float) -> b
 
 
 def _unserved_kw(checked: list[Checked]) -> float:
-    return sum(unserved_kw(case) for one in checked for case in one.outcome.cases)
+    return sum(case.unserved_kw for one in checked for case in one.outcome.cases)
 
 
 def _shortfalls(checked: list[Checked]) -> set[str]:

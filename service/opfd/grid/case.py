@@ -1,6 +1,7 @@
 """A grid that is ready to solve, in either network model."""
 
 from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
@@ -32,6 +33,8 @@ from opfd.solver.newton.ordering import Pattern
 from opfd.solver.power_flow import PowerFlow, flow_at
 from opfd.solver.problem import NO_CURVES, P_MIN, AnyProblem, Curves, P, Q, Solution
 from opfd.solver.slopes import Slopes
+
+SHARE_ROUNDING = 1e-9  # two shares of a load that differ by less than this are the same
 
 Posed = TypeVar("Posed", bound=AnyProblem)
 
@@ -209,6 +212,15 @@ class Case(ABC):
         """The share of each row of `Grid.demand()` that is in service and reached by a source."""
         shares = self.load_shares()
         return np.bincount(shares.row, shares.share, len(self.grid.demand().ids)).astype(np.float64)
+
+    @property
+    def unserved_kw(self) -> float:
+        """The load that no source reaches. Generation that is given as a negative load does not offset it."""
+        loads, lost = self.grid.demand(), defaultdict[str, float](float)
+        cut_off = loads.in_service - self.served
+        for row in (cut_off > SHARE_ROUNDING).nonzero()[0].tolist():
+            lost[loads.ids[row]] += cut_off.item(row) * loads.power.item(row).real
+        return sum((kw for kw in lost.values() if kw > 0), 0.0)
 
     @cached_property
     def site_loads_kw(self) -> Floats:

@@ -12,15 +12,7 @@ from opfd.report.check import Checked, Residual, keep_largest
 from opfd.report.curtailment import curtailment_table
 from opfd.report.schedule import period_table, schedule_table
 from opfd.report.sites import site_envelope_table, site_table
-from opfd.report.tables import (
-    Table,
-    grid_tables,
-    limit_row,
-    mark_uncontrollable,
-    setpoint_table,
-    shunt_table,
-    unserved_kw,
-)
+from opfd.report.tables import Table, grid_tables, limit_row, mark_uncontrollable, setpoint_table, shunt_table
 from opfd.report.welfare import welfare
 from opfd.schemas.options import Options
 from opfd.schemas.result import Notice, Residuals
@@ -65,7 +57,7 @@ def build_result(checked: list[Checked], options: Options, job_id: str) -> dict[
         "timestamp": grid.timestamp,
         "status": worst_status(checked).value,
         "within_limits": not violations and all(one.is_verified for one in checked),
-        "unserved_kw": unserved_kw(case),
+        "unserved_kw": case.unserved_kw,
         "welfare": sum(welfares) / len(welfares),
         "setpoints": setpoint_table(grid.devices, state),
     }

@@ -10,7 +10,7 @@ from opfd.grid.quantities import BUSES, VOLTAGE
 from opfd.grid.state import State
 from opfd.grid.storage import durations_s
 from opfd.report.check import Checked
-from opfd.report.tables import Table, cells, curtailed_kw, mark_uncontrollable, unserved_kw
+from opfd.report.tables import Table, cells, curtailed_kw, mark_uncontrollable
 from opfd.solver.problem import Status
 
 
@@ -56,7 +56,7 @@ def period_table(
                 "start_s": start_s,
                 "duration_s": seconds.item(period),
                 "within_limits": period not in broken,
-                "unserved_kw": unserved_kw(case),
+                "unserved_kw": case.unserved_kw,
                 "welfare": welfares[period],
                 "price": prices.item(0) if len(prices) else None,
                 "available_kw": delivered + float(curtailed_kw(case.grid.devices, p)[generates].sum()),

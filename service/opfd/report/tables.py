@@ -1,6 +1,5 @@
 """The result's tables, with a row for each element, in plain Python values."""
 
-from collections import defaultdict
 from itertools import compress
 from typing import Any
 
@@ -16,7 +15,6 @@ from opfd.report.limits import Limit
 from opfd.solver.problem import HIGH, LOW, Solution
 from opfd.studies.outcome import Estimated
 
-_SHARE_ROUNDING = 1e-9  # a load is fully served if its shares add up to 1 within this
 _TRANSFORMER = ("id", "p_hv_kw", "q_hv_kvar", "p_lv_kw", "q_lv_kvar", "i_hv_a", "i_lv_a", "loading_percent", "loss_kw")
 
 
@@ -40,15 +38,6 @@ def curtailed_kw(devices: Injections, p: Floats) -> Floats:
     if devices.storage:
         unused[devices.storage.row] = 0.0
     return np.where(devices.in_service & (unused > 0) & (unused < np.inf), unused, 0.0)
-
-
-def unserved_kw(case: Case) -> float:
-    """Sum the load that no source reaches. Generation that is given as a negative load does not offset it."""
-    loads, lost = case.grid.demand(), defaultdict[str, float](float)
-    cut_off = loads.in_service - case.served
-    for row in (cut_off > _SHARE_ROUNDING).nonzero()[0].tolist():
-        lost[loads.ids[row]] += cut_off.item(row) * loads.power.item(row).real
-    return sum((kw for kw in lost.values() if kw > 0), 0.0)
 
 
 def setpoint_table(devices: Injections, state: State) -> Table:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from opfd.arrays import Flags, Floats, Indices
-from opfd.grid.case import Case
+from opfd.grid.case import SHARE_ROUNDING, Case
 from opfd.grid.model import Change, Grid
 from opfd.grid.quantities import NONE
 from opfd.studies.discrete.switching.graph import Graph, toggled
@@ -12,7 +12,6 @@ from opfd.studies.relaxation import NO_VIOLATION, excesses
 
 # A tie is not closed across a larger angle. Transformers of different vector groups are at least 30° apart.
 MOST_DEGREES = 20.0
-SHARE_ROUNDING = 1e-9
 
 
 class Safety:

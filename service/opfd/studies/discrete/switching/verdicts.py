@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,8 @@ class Verdicts:
             chosen = self._solved(key)
             violation = chosen.violation if self._safety.allows(state, chosen.case) else np.inf
             breaks_more = 0 < violation < np.inf and self._safety.breaks_more(chosen.priced(True))
-            self.known[key] = Verdict(state, violation, breaks_more, _unserved_kw(chosen.case), chosen.net)
+            unserved_kw = fmean(one.unserved_kw for one in chosen.case.periods)
+            self.known[key] = Verdict(state, violation, breaks_more, unserved_kw, chosen.net)
         return self.known[key]
 
     def _solve(self, state: bytes) -> Chosen:
@@ -54,9 +56,3 @@ class Verdicts:
         like = (self.runs or chosen.runs)[:1]  # a result needs only the histories, so all runs share one solution
         self.runs += [run._replace(problem=like[0].problem, solution=like[0].solution) for run in chosen.runs]
         return chosen
-
-
-def _unserved_kw(case: Case) -> float:
-    """Return the mean load of the periods that no source reaches."""
-    loads = [(one.grid.demand(), one.served) for one in case.periods]
-    return float(np.mean([own.power.real.clip(min=0) @ (own.in_service - served) for own, served in loads]))
