@@ -12,7 +12,7 @@ from opfd.control.available_power import ratchet_warnings
 from opfd.control.csv_posts import as_json
 from opfd.control.state import State
 from opfd.control.step_memory import ToldSteps, bank_steps, switch_states
-from opfd.formats.controls import switch_warnings, tap_warnings
+from opfd.formats.controls import option_warnings
 from opfd.formats.snapshot.columns import SnapshotTables, Table
 from opfd.formats.snapshot.horizon.periods import current
 from opfd.formats.snapshot.measurements import Applied, apply_measurements
@@ -78,7 +78,7 @@ class Controller:
         grid = self._grids.build(tables, options)
         grid.network_id = request.network_id
         grid.warnings += warnings + applied.warnings + timeline.warnings(tables, request.now, request.max_age_s)
-        grid.warnings += tap_warnings(grid, options) + switch_warnings(grid, options)
+        grid.warnings += option_warnings(grid, options)
         grid.warnings += _name_warnings(applied.network_id, request.network_id, tables.network_id)
         grid.warnings += _unconfirmed(applied, tables.transformers, "tap_pos", in_force.taps, positions[1])
         grid.warnings += ratchet_warnings(state.tables, applied, in_force)

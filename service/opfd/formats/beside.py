@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import orjson
 
 from opfd.formats import load
-from opfd.formats.controls import control_warnings, switch_warnings, tap_warnings
+from opfd.formats.controls import option_warnings
 from opfd.formats.snapshot.columns import SnapshotTables
 from opfd.formats.snapshot.export import to_document
 from opfd.formats.snapshot.from_csv.documents import Translation, translate
@@ -85,7 +85,7 @@ def _join(body: bytes, options: ReadOptions, beside: Beside) -> _Joined:
         tables = replace(applied.tables, timestamp=timestamp, readings=readings)
     with of_horizon.locating() if "horizon" in beside else nullcontext():
         grid = network_from_snapshot(tables, options)
-    warnings += tap_warnings(grid, options) + switch_warnings(grid, options) + control_warnings(grid, options)
+    warnings += option_warnings(grid, options)
     grid.format, grid.names = found, SnapshotNames(tables)
     grid.warnings = list({(one.code, one.message): one for one in warnings + grid.warnings}.values())
     return _Joined(tables, grid, post)

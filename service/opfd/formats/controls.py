@@ -14,7 +14,12 @@ MOST_TAP_POSITIONS = 100_000  # of all taps together
 MOST_SWITCHABLES, MOST_OPEN_SWITCHABLES = 20_000, 1_000
 
 
-def tap_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
+def option_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
+    """Return a warning for each of the three options that has no effect on this grid. Raises InputError."""
+    return _tap_warnings(network, options) + _switch_warnings(network, options) + _control_warnings(network, options)
+
+
+def _tap_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
     """Return a warning if the options ask to optimise taps and the grid has no tap changer."""
     if not options.optimises_taps or network.tap_changers:
         return []
@@ -22,7 +27,7 @@ def tap_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
     return [Notice(code="ignored_option", message=f"taps={options.taps} has no effect: {reason}.")]
 
 
-def switch_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
+def _switch_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
     """Return a warning if `switches=optimised` finds nothing to switch. Raises InputError if there is too much."""
     count, opened = len(network.switchables), sum(not one.posted for one in network.switchables)
     if count > MOST_SWITCHABLES or opened > MOST_OPEN_SWITCHABLES:
@@ -37,7 +42,7 @@ def switch_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
     return [Notice(code="ignored_option", message=f"switches=optimised has no effect: {reason}.")]
 
 
-def control_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
+def _control_warnings(network: Grid, options: ReadOptions) -> list[Notice]:
     """Return a warning if the options ask to follow controls and the file has none that opfd can follow."""
     if options.controls != "followed":
         return []

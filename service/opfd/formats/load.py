@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from opfd.formats.controls import bank_warnings, control_warnings, switch_warnings, tap_warnings
+from opfd.formats.controls import bank_warnings, option_warnings
 from opfd.formats.declaration import all_formats
 from opfd.formats.detect import detect_format
 from opfd.formats.snapshot.writer.document import write_snapshot
@@ -21,9 +21,7 @@ def load_network(body: bytes, options: ReadOptions) -> Grid:
     """Read a grid in any format. Raises InputError."""
     body = unpack(body)
     network = all_formats()[choose_format(body, options)].read(body, options)
-    network.warnings += (
-        tap_warnings(network, options) + switch_warnings(network, options) + control_warnings(network, options)
-    )
+    network.warnings += option_warnings(network, options)
     # A snapshot's tables replace the band themselves, because a measurement post does not come this way.
     if options.band == "replaced" and isinstance(network, Network) and network.format != "snapshot":
         _replace_band(network.buses, options)

@@ -11,7 +11,7 @@ from opfd.control.post import Request
 from opfd.control.state import State
 from opfd.control.stored_setpoints import latest_of
 from opfd.formats.batches import split_batch
-from opfd.formats.controls import control_warnings, switch_warnings, tap_warnings
+from opfd.formats.controls import option_warnings
 from opfd.formats.load import choose_format, convert
 from opfd.formats.snapshot.columns import SnapshotTables
 from opfd.formats.snapshot.export import with_options
@@ -55,12 +55,10 @@ def check(task: Message, _monitor: pipeline.Monitor) -> Message:
         message = f"The file calls the network {tables.network_id!r}; it is stored and reported as {network_id!r}."
         warnings.append(Notice(code="network_id_replaced", message=message))
     network = network_from_snapshot(replace(tables, network_id=network_id))
-    network.warnings += warnings + switch_warnings(network, options if found == "snapshot" else ReadOptions())
+    network.warnings += warnings + option_warnings(network, options if found == "snapshot" else ReadOptions())
     if options.taps == "scheduled":
         message = "A stored network keeps only which taps are optimised. Give taps=scheduled with each post."
         network.warnings.append(Notice(code="ignored_option", message=message))
-    if found == "snapshot":
-        network.warnings += tap_warnings(network, options) + control_warnings(network, options)
     validation = {"id": network_id} | pipeline.validate_network(network, options) | {"format": found}
     fields = {"timestamp": tables.timestamp, "counts": validation["counts"]}
     return Message("done", fields, [pipeline.to_json(validation), converted])
