@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 from typing import Any
 
 SHOWN = 60  # most characters of a user's text that a message shows
+NOT_BY_PHASE = "The limits are not checked by phase, so one phase may be far beyond a limit that this result keeps."
 _NAMED, _NAMED_BARE = 5, 8
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _BEGINNING = datetime(1, 1, 1, tzinfo=UTC).timestamp()

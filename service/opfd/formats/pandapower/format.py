@@ -12,7 +12,7 @@ from opfd.formats.pandapower.to_network import read_network
 from opfd.formats.text.json.parse import parse_json
 from opfd.grid.model import Grid
 from opfd.schemas.options import ReadOptions
-from opfd.wording import name_some
+from opfd.wording import NOT_BY_PHASE, name_some
 
 # pandapower wraps the network in a tagged object. Up to early 2.x it wrote the tables at the top, at first untagged.
 _BEGINNING = re.compile(
@@ -36,10 +36,8 @@ def read(body: bytes, options: ReadOptions) -> Grid:
             return to_feeder(draft, read_network(draft, options))
         except NotByPhaseError as reasons:
             net = Net(document)
-            message = (
-                "The limits are not checked by phase, so one phase may be far beyond a limit that this result keeps. "
-                f"The solve is balanced, and takes the sum of the phases of {name_some(uneven, bare=True)}. {reasons}"
-            )
+            named = name_some(uneven, bare=True)
+            message = f"{NOT_BY_PHASE} The solve is balanced, and takes the sum of the phases of {named}. {reasons}"
             net.findings.warn("phases_summed", message)
     draft = Draft(net, options)
     draft.details.summed_buses = asymmetric_buses(draft) if uneven else set()

@@ -25,7 +25,7 @@ from opfd.grid.profiles import Profiles
 from opfd.schemas.estimation import ESTIMATION_FIELDS
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.result import Notice
-from opfd.wording import name_some
+from opfd.wording import NOT_BY_PHASE, name_some
 
 _AS_IN_THE_FILE = ReadOptions()
 _IN_A_CHANGE = {  # The columns that a `Change` can express, besides every device column but the voltage band.
@@ -91,10 +91,7 @@ def _summed_phases(buses: Table) -> list[Notice]:
     if not np.count_nonzero(buses["phases_summed"]):
         return []
     named = name_some(list(compress(buses.ids.names, buses["phases_summed"])))
-    message = (
-        "The limits are not checked by phase, so one phase may be far beyond a limit that this result keeps. The "
-        f"snapshot has only the sum of the phases at bus {named}."
-    )
+    message = f"{NOT_BY_PHASE} The snapshot has only the sum of the phases at bus {named}."
     return [Notice(code="phases_summed", message=message)]
 
 
