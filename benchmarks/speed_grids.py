@@ -44,9 +44,16 @@ LOAD_SHARE, SUN_SHARE, POWER_FACTOR = 0.1, 0.95, 0.9
 PGLIB_BUSES = range(1000, 10_001)
 
 
-@functools.cache
 def midday(name: str) -> dict:
-    """A SimBench grid as a snapshot: a tenth of its peak load, no storage, and generation scaled up."""
+    """A SimBench grid as a snapshot: a tenth of its peak load, no storage, and generation scaled up.
+
+    Each call returns a copy of its own, so that what one part of the benchmark changes does not reach the next.
+    """
+    return copy.deepcopy(_midday(name))
+
+
+@functools.cache
+def _midday(name: str) -> dict:
     recipe = SIMBENCH[name]
     net = simbench.get_simbench_net(recipe.code)
     net.profiles, net.storage, net.sgen = {}, net.storage[:0], net.sgen[net.sgen.sn_mva > 0].copy()
@@ -65,7 +72,7 @@ def midday(name: str) -> dict:
 
 def day(name: str, periods: int, stores: int, days: int = 1) -> dict:
     """Such a grid over a day, which may repeat, with its full load and with utilities on the scale of prices."""
-    grid = copy.deepcopy(midday(name))
+    grid = midday(name)
     for load in grid["loads"]:
         load["p_kw"] /= LOAD_SHARE
     for device in grid["devices"]:
