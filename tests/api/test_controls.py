@@ -46,6 +46,14 @@ def test_a_stored_network_gives_its_latest_taps(client, http, network_id):
         assert "goal=envelopes" in problem(http.get(missing), 404)
 
 
+def test_a_post_says_that_it_needs_no_option_to_follow_controls(client, network_id):
+    stored = client.put_network(network_id, tapped_village(), controls="followed")
+    posted = client.post_measurements(network_id, NOON, controls="followed")
+    for answer in (stored, posted):
+        [warning] = [one for one in answer.warnings if one.code == "ignored_option"]
+        assert warning.message.startswith("controls=followed has no effect")
+
+
 def test_a_stored_network_gives_its_latest_envelopes(client, http, network_id):
     route = f"/v1/networks/{network_id}"
     client.put_network(network_id, tapped_village(), taps="held")
