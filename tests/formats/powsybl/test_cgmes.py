@@ -6,7 +6,7 @@ import pytest
 
 from opfd import pipeline
 from opfd.schemas.options import Options
-from tests.support.powsybl_grids import cgmes, refusal, solved, town_profiles, voltages, warnings_of
+from tests.support.powsybl_grids import cgmes, profiles, refusal, solved, town, town_profiles, voltages, warnings_of
 
 
 def described(cim_class, key, is_new=True, **attributes):
@@ -86,6 +86,19 @@ def test_a_load_is_off_if_it_is_out_of_service_or_disconnected(is_disconnected):
     result, before = solved(body), solved(cgmes())
     assert voltages(result).keys() == voltages(before).keys()
     assert before["sources"][0]["p_kw"] - result["sources"][0]["p_kw"] == pytest.approx(2000, rel=0.01)
+
+
+@pytest.mark.parametrize("idle", ["spare", "tie", "load-west"])
+def test_a_generator_settles_without_the_equipment_that_is_out_of_service(idle):
+    net = town()
+    ends = {"voltage_level1_id": "MV", "bus1_id": "mv", "voltage_level2_id": "MV", "bus2_id": "end"}
+    net.create_lines(id="spare", **ends, r=1.0, x=0.5, g1=0.0, g2=0.0, b1=0.0, b2=0.0)
+    net.close_switch("tie")
+    net.create_minmax_reactive_limits(id="chp", min_q=-9.0, max_q=9.0)
+    net.update_generators(id="chp", target_v=20.8, voltage_regulator_on=True)
+    net.update_generators(id="chp", regulated_element_id="mill", regulation_value=20.8)
+    body = cgmes(profiles(net), SSH=described("Equipment", idle, is_new=False, Equipment_inService="false"))
+    assert voltages(solved(body, goal="state"))[node("End")] == pytest.approx(20.8 / 20, abs=1e-6)
 
 
 def test_coordinates_come_from_the_container_or_else_from_a_route():
