@@ -137,6 +137,16 @@ def test_psse_with_lines_between_voltage_levels():
     assert sorted(voltages(solved(stored(body))).values()) == pytest.approx(found, abs=1e-7)
 
 
+def test_a_psse_swing_machine_without_a_range_of_q_holds_its_scheduled_voltage():
+    net = powsybl().network.create_ieee14()
+    wanted = sorted(voltages(state(net.save_to_binary_buffer("PSS/E").getvalue())).values())
+    net.create_minmax_reactive_limits(id="B1-G", min_q=0.0, max_q=0.0)
+    net.update_buses(id="VL1_0", v_mag=net.get_voltage_levels().nominal_v["VL1"])  # as in a case that was never solved
+    result = state(net.save_to_binary_buffer("PSS/E").getvalue())
+    assert sorted(voltages(result).values()) == pytest.approx(wanted, abs=1e-6)
+    assert "voltage_held" not in warnings_of(result)
+
+
 @pytest.mark.parametrize(("name", "text", "encoding"), [("a.uct", UCTE, "utf-8"), ("a.dgs", DGS, "latin-1")])
 def test_ucte_and_dgs_in_any_encoding(tmp_path, name, text, encoding):
     (tmp_path / name).write_bytes(text.encode(encoding))

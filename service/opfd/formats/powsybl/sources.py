@@ -22,6 +22,9 @@ def choose_sources(draft: Draft, units: list[Unit], island: Indices) -> list[tup
         is_slack = unit.table == "generators" and unit.row["bus_id"] in slack_buses
         if is_slack:
             priority[unit.row["id"]] = 0
+        if is_slack and imported.kind.name == "psse" and not unit.regulates:
+            # A swing bus holds its scheduled voltage, but PowSyBl lets only a machine with a range of Q regulate.
+            unit.target_pu = unit.row["local_target_v"] / draft.buses[unit.bus].kv
         can_form_grid = unit.is_external or (unit.regulates and unit.energy_source not in RENEWABLE)
         if unit.is_on and (unit.row["id"] in priority or (can_form_grid and unit.table in _FORMING)):
             candidates[island[unit.bus]].append(unit)
