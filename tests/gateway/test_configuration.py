@@ -169,6 +169,8 @@ def test_the_check_fails_if_it_cannot_reach_the_service(tmp_path, capsys):
     [
         ("cycle = 5", "cycle: There is no such setting."),
         ("cycle_s = ", "not valid TOML"),
+        ('[service]\nca_file = "C:\\Users\\ca.pem"', "put it in single quotes"),
+        ('[service]\nca_file = "C:\\Grid\\ca.pem"', "put it in single quotes"),
         ("[options]\nvalid_for_s = 40", "at least twice cycle_s"),
         ("[options]\ngoals = 'state'", "Did you mean 'goal'?"),
         ("[networks.farm]\nload_margin_percent = 5", "networks.farm: load_margin_percent needs"),

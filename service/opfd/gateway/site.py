@@ -1,6 +1,7 @@
 """Reads the site file, which names the service, the links, the point table and the timing of the loop."""
 
 import os
+import re
 import ssl
 import tomllib
 from pathlib import Path
@@ -26,6 +27,8 @@ from opfd.schemas.problem import InputError
 
 _DEFAULT_CYCLES = 3  # for how many cycles setpoints and readings last by default
 _LONGEST_DEFAULT_SOLVE_S = 10
+_BAD_ESCAPE = re.compile("Invalid hex value|Unescaped")  # what tomllib says of a Windows path in double quotes
+_BACKSLASH_ADVICE = " If the value has a backslash, as a Windows path does, put it in single quotes."
 
 
 def _beside_site(path: Path, info: ValidationInfo) -> Path:
@@ -177,7 +180,8 @@ def read_site(path: Path) -> Site:
     try:
         site = Site.model_validate(tomllib.loads(read_text(path)), context={"folder": path.parent})
     except tomllib.TOMLDecodeError as error:
-        raise SiteError([f"{path.name} is not valid TOML: {error}."]) from None
+        advice = _BACKSLASH_ADVICE if _BAD_ESCAPE.match(str(error)) else ""
+        raise SiteError([f"{path.name} is not valid TOML: {error}.{advice}"]) from None
     except ValidationError as error:
         raise SiteError([f"{path.name}, {_explain(fault)}" for fault in error.errors()]) from None
     faults = [f"options: {fault}" for fault in _option_faults(site, None)]
