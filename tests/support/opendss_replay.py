@@ -116,6 +116,10 @@ class Replay:
         """The engine's iteration, begun at the result's voltages. It confirms a power flow that it does not reach from
         afar: one of two beside a load's jump, or one that this fixed-point iteration is driven away from."""
         outputs = outputs or {row["id"]: (row["p_kw"], row["q_kvar"]) for row in result["setpoints"]}
+        # Without bases, the engine measures each node's change against its own voltage. A neutral at a few microvolts
+        # of rounding noise then never converges.
+        self._command("Set VoltageBases=[0.2 0.4 1 4 12 35 110]")
+        self._command("CalcVoltageBases")
         return self._flow(outputs, self._given(result))
 
     def _flow(self, setpoints, start=None):
