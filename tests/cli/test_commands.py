@@ -16,7 +16,7 @@ from opfd.jit import compiled
 from tests.promises import combinations
 from tests.support import three_phase_nets
 from tests.support.matpower_cases import THREE_BUSES
-from tests.support.pandapower_nets import saved
+from tests.support.pandapower_nets import feeder, saved
 from tests.support.service import environment
 from tests.support.sites import street_of_sites
 from tests.support.street import SLOW, streets
@@ -50,6 +50,13 @@ def test_solve_prints_every_setpoint_the_binding_limits_and_the_verdict(run):
         assert [one.id, f"{one.p_kw:z.2f}", f"{one.q_kvar:z.2f}", f"{one.curtailed_kw:z.2f}"] in shown.rows
     assert ["lines", "busbar_mill-1", "ampacity", "142", "A"] in [row[:5] for row in shown.rows]
     assert "Optimal. These setpoints keep every limit." in shown.out
+
+
+@pytest.mark.parametrize("goal", ["setpoints", "state"])
+def test_the_verdict_says_that_a_net_lacks_limits(run, tmp_path, goal):
+    (tmp_path / "net.json").write_bytes(saved(feeder()))
+    shown = run("solve", tmp_path / "net.json", "--goal", goal).out
+    assert "every limit. The file sets no limit for some branches or buses." in shown
 
 
 @pytest.mark.parametrize("goal", ["setpoints", "state"])

@@ -32,6 +32,10 @@ _PRINTED_SLACK = 0.01
 
 Limit = TypeVar("Limit", Binding, Violation)
 
+_CAVEATS = {
+    "phases_summed": "The limits are not checked by phase.",
+    "limit_not_set": "The file sets no limit for some branches or buses.",
+}
 _STOPS = {
     "optimal": "Optimal",
     "infeasible": "Infeasible",
@@ -250,12 +254,13 @@ def _verdict(result: Result) -> str:
     first = (
         f" This holds only after {_count(len(result.switching), 'switching operation')}." if result.switching else ""
     )
-    return f"{status}. {_limits(result)}{first}{_unchecked_phases(result)}"
+    return f"{status}. {_limits(result)}{first}{_caveats(result)}"
 
 
-def _unchecked_phases(result: Result) -> str:
-    """Return a sentence, after a space, if the result comes from the sum of phases that differ."""
-    return " The limits are not checked by phase." * any(one.code == "phases_summed" for one in result.warnings)
+def _caveats(result: Result) -> str:
+    """Return a sentence, after a space, for each warning which means that "every limit" covers less than it seems."""
+    codes = {one.code for one in result.warnings}
+    return "".join(f" {sentence}" for code, sentence in _CAVEATS.items() if code in codes)
 
 
 def _state_verdict(result: Result) -> str:
@@ -268,7 +273,7 @@ def _state_verdict(result: Result) -> str:
     sentences = sentences or ["The present state keeps every limit."]
     if unserved := _unserved(result):
         sentences.append(f"{unserved}.")
-    return " ".join(sentences) + _unchecked_phases(result)
+    return " ".join(sentences) + _caveats(result)
 
 
 def _unserved(result: Result) -> str | None:

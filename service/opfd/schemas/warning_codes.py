@@ -268,6 +268,12 @@ CATALOGUE: dict[str, dict[str, Explanation]] = {
             "The file has no costs, so total generation is minimised.",
             "Add costs. For fair curtailment in a pandapower file, use `control=sgens`.",
         ),
+        "limit_not_set": Explanation(
+            "A pandapower net sets no limit for some branches or buses. As in `runopp`, their loading or voltage is "
+            "then not limited, so an `optimal` result may overload them.",
+            "Set `max_loading_percent`, `min_vm_pu` and `max_vm_pu` in the net. With `control=sgens`, the missing "
+            "limits are 100% and 0.9 to 1.1 pu.",
+        ),
         "cost_not_convex": Explanation(
             "A piecewise-linear cost is not convex, and is replaced by the greatest of its segments' lines.",
             "Check the cost's breakpoints.",

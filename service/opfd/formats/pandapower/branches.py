@@ -72,6 +72,8 @@ def loading_limit(draft: Draft, frame: Frame, rating: Floats) -> Floats:
     """Return the loading limit at both ends, in kVA. As in `runopp`, a limit of 0 means no limit."""
     percent = frame.limits("max_loading_percent", 100.0 if draft.control_sgens else np.inf)
     frame.refuse(percent < 0, "max_loading_percent", "it cannot be negative.")
+    message = "These branches have no max_loading_percent, so a result may load them above their rating"
+    frame.warn("limit_not_set", message, np.isin(percent, (0, np.inf)) & (rating < _UNLIMITED_KVA))
     limit = percent / 100 * rating
     return np.repeat(np.where((limit > 0) & (limit < _UNLIMITED_KVA), limit, np.inf)[:, None], 2, axis=1)
 

@@ -138,6 +138,8 @@ def _buses(net: Net, band: tuple[float, float]) -> Buses:
     buses.v_max = np.where(bus.in_service, bus.limits("max_vm_pu", band[1]), np.inf)
     bus.refuse(buses.v_max <= 0, "max_vm_pu", "it must be above 0.")
     bus.refuse((buses.v_max > 0) & (buses.v_min > buses.v_max), "min_vm_pu", "that is above max_vm_pu.")
+    message = "These buses lack min_vm_pu or max_vm_pu, so a result may take their voltage far from 1 pu"
+    bus.warn("limit_not_set", message, (buses.v_min == _OPEN_BAND[0]) | (buses.v_max == _OPEN_BAND[1]))
     buses.x, buses.y = net.coordinates().T
     return buses
 
