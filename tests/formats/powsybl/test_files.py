@@ -99,7 +99,7 @@ def test_without_the_extra_the_refusal_says_what_to_install(monkeypatch):
     body = cgmes()
     importer.powsybl.cache_clear()
     monkeypatch.setitem(sys.modules, "pypowsybl", None)
-    assert "pip install '.[cim]'" in refusal(body)
+    assert "pip install -e '.[cim]'" in refusal(body)
 
 
 def test_the_command_takes_a_folder_and_shows_names(tmp_path, capsys):

@@ -73,8 +73,8 @@ def imported_grid(kind: Kind, body: bytes) -> Iterator[Imported]:
     try:
         library = powsybl()
     except ImportError:
-        message = f"To read {kind.title} files, opfd needs its extra `cim`. In its folder, run `pip install '.[cim]'`."
-        raise InputError(422, message) from None
+        advice = "In its folder, run `pip install -e '.[cim]'`."
+        raise InputError(422, f"To read {kind.title} files, opfd needs its extra `cim`. {advice}") from None
     inventory = Inventory()
     packed = _packed(_prepared(kind, files_of(kind, body), inventory))
     try:
