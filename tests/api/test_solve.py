@@ -8,6 +8,7 @@ import pytest
 
 from opfd.schemas.result import Result, Validation
 from tests.support.service import environment, problem, wait_until
+from tests.support.snapshots import EXAMPLES
 from tests.support.street import streets
 
 BODY = json.dumps(streets(network_id="lane", timestamp="2026-06-21T12:00:00Z")).encode()
@@ -83,6 +84,20 @@ def test_what_cannot_be_read_is_refused(http):
     problem(http.post("/v1/solve", content=BODY[:99]), 400)
     assert "'br'" in problem(http.post("/v1/solve", content=BODY, headers={"content-encoding": "br"}), 415)
     assert "--data-binary" in problem(http.post("/v1/solve", files={"grid": BODY}), 415)
+
+
+def test_a_file_that_curl_put_on_one_line_gets_the_hint_once(http, network_id):
+    script, route = (EXAMPLES / "four-wire.dss").read_bytes(), f"/v1/networks/{network_id}"
+    http.put(route, content=(EXAMPLES / "village.json").read_bytes()).raise_for_status()
+    for method, path, body in (
+        ("POST", "/v1/solve", script),
+        ("PUT", route, script),
+        ("PUT", route, script[script.index(b"New ") :]),
+        ("POST", f"{route}/measurements", (EXAMPLES / "village-readings.csv").read_bytes()),
+    ):
+        reply = http.request(method, path, content=body.replace(b"\n", b""))
+        assert reply.json()["detail"].count("curl -d") == 1
+    assert "curl -d" not in http.post("/v1/solve", content=BODY[:99]).text
 
 
 def test_too_much_is_refused_whether_declared_streamed_or_packed(http):

@@ -113,7 +113,7 @@ def test_refusals_name_the_pages_controls_and_leave_a_files_own_words_alone(page
     choose_file(page, b"", "empty.json")
     expect(problem.locator("p")).to_have_text("The input is empty.")
     choose_file(page, THREE_BUSES.replace("\n", " ").encode(), "line.m")
-    expect(problem.locator("p")).to_contain_text("The case is all on one line.")
+    expect(problem.locator("p")).to_contain_text("The input is all on one line.")
     expect(problem).not_to_contain_text("curl")
 
     grid = streets()

@@ -10,6 +10,7 @@ from opfd.control.state import State
 from opfd.formats.snapshot.from_csv.documents import is_table, translate
 from opfd.formats.snapshot.from_csv.places import Places
 from opfd.formats.snapshot.values import read_timestamp
+from opfd.formats.text.line_breaks import suspecting_lost_line_breaks
 from opfd.formats.text.packing import unpack
 from opfd.schemas.result import Notice
 from opfd.wording import written
@@ -24,7 +25,7 @@ def as_json(body: bytes, state: State, now: float) -> Iterator[tuple[bytes, list
     if not is_table(body := unpack(body)):
         yield body, []
         return
-    with (places := Places()).locating():
+    with suspecting_lost_line_breaks(body), (places := Places()).locating():
         post, warnings, _ = translate(body, state.tables, places)
         # A forecast brings no readings, so it must neither renew old setpoints nor make the next readings too old.
         if "horizon" in post and "timestamp" not in post:

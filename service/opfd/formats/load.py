@@ -7,6 +7,7 @@ from opfd.formats.controls import bank_warnings, option_warnings
 from opfd.formats.declaration import all_formats
 from opfd.formats.detect import detect_format
 from opfd.formats.snapshot.writer.document import write_snapshot
+from opfd.formats.text.line_breaks import suspecting_lost_line_breaks
 from opfd.formats.text.packing import unpack
 from opfd.grid.balanced.network import Buses, Network
 from opfd.grid.bands import refuse_empty_bands, replaced_band
@@ -20,7 +21,8 @@ from opfd.schemas.result import Notice
 def load_network(body: bytes, options: ReadOptions) -> Grid:
     """Read a grid in any format. Raises InputError."""
     body = unpack(body)
-    network = all_formats()[choose_format(body, options)].read(body, options)
+    with suspecting_lost_line_breaks(body):
+        network = all_formats()[choose_format(body, options)].read(body, options)
     network.warnings += option_warnings(network, options)
     # A snapshot's tables replace the band themselves, because a measurement post does not come this way.
     if options.band == "replaced" and isinstance(network, Network) and network.format != "snapshot":

@@ -18,6 +18,7 @@ from opfd.formats.snapshot.export import with_options
 from opfd.formats.snapshot.measurements import to_document, with_readings
 from opfd.formats.snapshot.reader import read_snapshot
 from opfd.formats.snapshot.to_network import network_from_snapshot
+from opfd.formats.text.line_breaks import suspecting_lost_line_breaks
 from opfd.formats.text.packing import unpack
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.result import Notice
@@ -48,9 +49,11 @@ def check(task: Message, _monitor: pipeline.Monitor) -> Message:
     if found != "snapshot":
         document, warnings = convert(body, options)
         converted = pipeline.to_json(document)
-    elif (options.v_min_pu, options.v_max_pu, options.taps, options.switches) != (None, None, "file", "file"):
-        converted = pipeline.to_json(with_options(read_snapshot(body, options), options))
-    tables = read_snapshot(converted or body)
+    with suspecting_lost_line_breaks(converted or body):
+        stored_options = options.v_min_pu, options.v_max_pu, options.taps, options.switches
+        if found == "snapshot" and stored_options != (None, None, "file", "file"):
+            converted = pipeline.to_json(with_options(read_snapshot(body, options), options))
+        tables = read_snapshot(converted or body)
     if tables.network_id not in (None, network_id):
         message = f"The file calls the network {tables.network_id!r}; it is stored and reported as {network_id!r}."
         warnings.append(Notice(code="network_id_replaced", message=message))

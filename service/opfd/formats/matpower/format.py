@@ -8,14 +8,13 @@ from opfd.formats.matpower.case import case_from_mat_file, case_from_text
 from opfd.formats.matpower.mat_file import is_mat_file
 from opfd.formats.matpower.to_network import network_from_case
 from opfd.formats.text.encodings import decode_text
+from opfd.formats.text.line_breaks import refuse_hidden_statements
 from opfd.grid.balanced.network import Network, compact
 from opfd.grid.bands import refuse_empty_bands
 from opfd.schemas.options import ReadOptions
-from opfd.schemas.problem import InputError
 
 _MATLAB = re.compile(r"^[ \t]*+(?:%|function\b|\w++\.\w++[ \t]*+=)|\bbaseMVA[ \t]*+=", re.MULTILINE)
-_ASSIGNMENT = re.compile(r"[\w)][ \t]*+=")
-_ON_ONE_LINE = "The case is all on one line, as `curl -d` leaves a file. Send it with `curl --data-binary @FILE`."
+_ASSIGNMENT = r"[\w)][ \t]*+="
 
 
 def read(body: bytes, options: ReadOptions) -> Network:
@@ -34,15 +33,8 @@ def _read(body: bytes, optimises_switches: bool) -> Network:
     # Undecodable bytes can be replaced, because only comments and names hold non-ASCII letters. In GBK, Big5 and
     # Shift-JIS, a letter's second byte may be a bracket or a backslash, but never a quote, a % or a line end.
     text = decode_text(body, errors="replace")
-    is_one_line = not re.search("[\r\n]", text.strip())
-    if is_one_line and _ASSIGNMENT.search(text.partition("%")[2]):
-        raise InputError(422, f"A comment hides the statements after it. {_ON_ONE_LINE}")
-    try:
-        return compact(network_from_case(case_from_text(text), optimises_switches))
-    except InputError as error:
-        if is_one_line:
-            raise InputError(error.status, f"{error.detail} {_ON_ONE_LINE}", error.faults) from None
-        raise
+    refuse_hidden_statements(text, "%", _ASSIGNMENT)
+    return compact(network_from_case(case_from_text(text), optimises_switches))
 
 
 FORMAT = Format(

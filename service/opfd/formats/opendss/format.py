@@ -13,6 +13,7 @@ from opfd.formats.opendss.circuit import Circuit
 from opfd.formats.opendss.draft import Retune
 from opfd.formats.opendss.elements.classes import CLASSES, FOR_SHAPES, WITH_CONTROLS
 from opfd.formats.opendss.elements.sources import Vsource
+from opfd.formats.opendss.file_names import text_of
 from opfd.formats.opendss.horizon import with_horizon
 from opfd.formats.opendss.levels import set_levels
 from opfd.formats.opendss.master import choose_master, is_script
@@ -21,6 +22,7 @@ from opfd.formats.opendss.settings import USUAL_HZ
 from opfd.formats.opendss.taps import tap_changers
 from opfd.formats.opendss.to_feeder import feeder_from_circuit
 from opfd.formats.text.archives import is_zip
+from opfd.formats.text.line_breaks import refuse_hidden_statements
 from opfd.grid.unbalanced.feeder import Feeder, Load
 from opfd.schemas.options import ReadOptions
 from opfd.schemas.problem import InputError
@@ -70,6 +72,8 @@ def read_circuit(body: bytes, options: ReadOptions) -> Circuit:
     classes = WITH_CONTROLS if options.controls == "followed" else CLASSES
     classes = classes if options.shapes == "ignored" else classes | FOR_SHAPES
     script = Script(bundle, USUAL_HZ, classes)
+    if not is_zip(body):
+        refuse_hidden_statements(text_of(body), "!|//", r"new[ \t]++\w++\.")
     script.run(master)
     source = script.circuit.elements[Vsource.KIND].get("source")
     hz = script.typed_hz or (source.frequency if isinstance(source, Vsource) and source.frequency >= 1 else USUAL_HZ)
