@@ -130,5 +130,5 @@ def test_a_stored_networks_envelopes_are_followed_and_solved_again_as_envelopes(
     expect(page.locator("#live")).to_contain_text("These envelopes are valid until")
     page.get_by_role("button", name="Solve it again in full").click()
     expect(page.locator("#note")).to_contain_text("Its envelopes were sent to no device.")
-    expect(page.locator(".sentence")).to_contain_text("narrows the envelopes most")
-    expect(page.locator(".sentence")).to_contain_text("within 10% of its value")
+    expect(page.locator("#verdict")).to_contain_text("narrows the envelopes most")
+    expect(page.locator("#verdict")).to_contain_text("within 10% of its value")

@@ -1,7 +1,6 @@
 """The view of all networks, a network's history, and following a network through a dead link or a change of key."""
 
 import re
-from datetime import UTC, datetime, timedelta
 
 import pytest
 from playwright.sync_api import expect
@@ -9,11 +8,11 @@ from playwright.sync_api import expect
 from opfd.store.engines import file_engine, writing
 from tests.support.fleet import add_networks, outcome
 from tests.support.link import Link
-from tests.support.service import start_service, wait_until
+from tests.support.service import start_service
 from tests.support.street import streets
+from tests.web.following import TOO_LOW, hurry, post, shows
 
 WRITER, READER = "the-key-of-the-adapter", "the-key-of-the-control-room"
-TOO_LOW = [{"id": "b0", "v_min_pu": 0.5, "v_max_pu": 0.6}]
 
 
 @pytest.fixture(scope="module")
@@ -33,26 +32,9 @@ def fleet(tmp_path_factory):
         yield service
 
 
-def post(http, name, tables=None, age_s=0, **options):
-    body = {"timestamp": (datetime.now(UTC) - timedelta(seconds=age_s)).isoformat()} | (tables or {})
-    reply = http.post(f"/v1/networks/{name}/measurements", json=body, params={"valid_for_s": 3600} | options)
-    return reply.raise_for_status().json()
-
-
 def give_key(page, key):
     page.get_by_label("API key", exact=True).fill(key)
     page.keyboard.press("Enter")
-
-
-def hurry(page, condition, step_ms=1000):
-    """Moves the clock in steps until the condition holds, and returns the seconds that it was moved by."""
-    steps = []
-    wait_until(lambda: steps.append(page.clock.fast_forward(step_ms)) or page.wait_for_timeout(60) or condition())
-    return len(steps) * step_ms / 1000
-
-
-def shows(page, selector, text):
-    return lambda: text in "".join(page.locator(selector).all_inner_texts())
 
 
 def test_among_a_thousand_networks_the_infeasible_and_the_silent_one_are_on_the_first_screen(page, fleet):

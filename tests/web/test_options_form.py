@@ -8,6 +8,7 @@ from playwright.sync_api import expect
 from opfd.schemas.options import Options
 from tests.support.browser import choose_file, column, drop
 from tests.support.matpower_cases import THREE_BUSES
+from tests.support.snapshots import EXAMPLES
 from tests.support.street import streets
 
 
@@ -126,3 +127,22 @@ def test_refusals_name_the_pages_controls_and_leave_a_files_own_words_alone(page
     expect(problem.locator("p")).to_have_text(
         "There is no network 'unknown'. It has been deleted, or was never stored."
     )
+    choose_file(page, b"hello")
+    expect(problem.locator("p")).to_contain_text("It begins with 'hello'. Open a snapshot,")
+    expect(problem.locator("table")).to_have_count(0)
+
+
+def test_a_warning_names_the_pages_control(page, service):
+    page.goto(service.url)
+    bank = b"\nNew Capacitor.c bus1=station kv=0.4 kvar=1\nNew CapControl.c capacitor=c element=line.mill-1\n"
+    choose_file(page, (EXAMPLES / "four-wire.dss").read_bytes() + bank, "bank.dss")
+    expect(page.locator(".warnings")).to_contain_text("Without “Local controls: Followed”,")
+
+
+def test_the_effect_of_a_change_covers_the_whole_horizon(page, service):
+    page.goto(f"{service.url}/#example=village-day")
+    expect(page.locator("#day")).to_be_visible()
+    page.locator("[name=v_max_pu]").fill("1.04")
+    page.get_by_role("button", name="Solve again").click()
+    expect(page.locator("#aside")).to_contain_text("Effect over the horizon Curtailed: 18.7 kWh → ")
+    expect(page.locator("#aside")).to_contain_text("Voltage up to: 1.050 pu → 1.040 pu")

@@ -177,7 +177,7 @@ def test_the_key_is_asked_for_until_it_is_right_and_can_be_forgotten(page, start
 
     page.reload()
     page.get_by_role("button", name="Solve it now").click()
-    expect(page.locator(".sentence strong")).to_have_text("Optimal.")
+    expect(page.locator("#verdict")).to_contain_text("The verdict of this result was: Optimal.")
     assert key not in page.url + page.content() + json.dumps(page.context.storage_state())
 
     page.get_by_role("button", name="Forget key").click()

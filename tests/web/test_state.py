@@ -24,6 +24,7 @@ def test_a_binding_limit_shows_its_margin(page, report):
     margin = next(row["margin"] for row in result["binding"] if row["limit"] == "v_max")
     expect(page.locator("#limits")).to_contain_text("Margin")
     expect(page.locator("#limits")).to_contain_text(f"{margin:.4f} pu")
+    expect(page.locator("#verdict")).to_contain_text(f"with a margin of {margin:.4f} pu")
 
 
 def test_a_network_shows_its_state_only_until_it_has_setpoints(page, http, network_id):

@@ -17,13 +17,10 @@ from tests.support.browser import choose_file
 from tests.support.pandapower_nets import saved
 from tests.support.service import frozen, wait_until
 from tests.support.street import streets
+from tests.web.following import headline
 
 HOUR_S = 3600
 CUT = [{"id": "cable9", "in_service": False}]
-
-
-def headline(page):
-    return page.locator("#verdict .sentence strong")
 
 
 def post(http, network_id, age_s=0, **tables):
@@ -71,9 +68,9 @@ def test_setpoints_expire_while_the_page_waits_for_a_key(page, network_id):
     page.clock.fast_forward(1000 * HOUR_S)
     expect(headline(page)).to_have_text("Expired.")
     expect(page.locator("#verdict")).to_have_attribute("data-tone", "bad")
-    expect(page.locator("#verdict")).to_contain_text("The last verdict was: Optimal.")
+    expect(page.locator("#verdict")).to_contain_text("The verdict of this result was: Optimal.")
     expect(page.locator("#live")).to_contain_text("expired at")
-    expect(page).to_have_title(f"Expired · {network_id} · opfd")
+    expect(page).to_have_title(f"Expired · Not up to date · {network_id} · opfd")
 
 
 @pytest.mark.usefixtures("followed")

@@ -4,7 +4,7 @@ import { followNetwork } from "./api/follow-network.js";
 import { openJob } from "./api/open-result.js";
 import { Refusal, currentTime } from "./api/requests.js";
 import { el, fill } from "./common/dom.js";
-import { answerOf, moment } from "./common/format.js";
+import { answerOf, isState, moment } from "./common/format.js";
 import { showOverview } from "./networks/overview.js";
 import { showLists } from "./start/jobs-and-networks.js";
 import { openExample, openFile, reopenFile } from "./start/open-file.js";
@@ -21,14 +21,15 @@ const [start, problem, overview, view, busy] = ["start", "problem", "overview", 
 const [live, note] = [el("p.strip", { id: "live" }), el("p.strip", { id: "note" })];
 const aside = el("p.strip", { id: "aside", role: "status" }); // for the outcome of what the user has just done
 let running = new AbortController();
-// The view's functions, its `result`, its file's `again`, and as `following` the last report from `followNetwork`.
+// The view's functions, its `result`, its file's `again`, why it is `unfollowed`, and as `following` the last report
+// from `followNetwork`.
 let shown = null;
 let lastInput = byId("file"); // which of the two inputs gave the open file
 
 function reveal(...parts) {
   for (const part of [start, problem, overview, view]) part.hidden = !parts.includes(part);
   busy.textContent = "";
-  view.removeAttribute("aria-busy");
+  for (const part of [overview, view]) part.removeAttribute("aria-busy");
 }
 
 /**
@@ -37,6 +38,11 @@ function reveal(...parts) {
  */
 async function run(title, task, again = null) {
   running.abort();
+  // The old view stays on the screen until the next one arrives, which takes long if the link hangs.
+  if (shown?.following) {
+    Object.assign(shown, { following: null, unfollowed: "The page is loading another view." });
+    fill(live);
+  }
   const { signal } = (running = new AbortController());
   const whileCurrent =
     (act) =>
@@ -60,7 +66,7 @@ async function run(title, task, again = null) {
     }),
     show: whileCurrent((subject) => {
       if (first) beginView(again);
-      shown.result = subject.result;
+      Object.assign(shown, { result: subject.result, unfollowed: subject.unfollowed });
       shown.show(subject, standing());
       if (first && !view.contains(document.activeElement)) view.querySelector("h2").focus();
       first = false;
@@ -79,7 +85,7 @@ async function run(title, task, again = null) {
   }
 }
 
-const standing = () => ({ ...shown.following, now: currentTime() });
+const standing = () => ({ unfollowed: shown.unfollowed, ...shown.following, now: currentTime() });
 
 /** Shows whether the result on the screen is still valid. It runs on its own timer, so no request can delay it. */
 function review() {
@@ -91,16 +97,19 @@ function review() {
   const expired = hasExpired(result, currentTime());
   const pace = isSkipping ? "A newer result waits, because this grid is slow to load." : "Following new results.";
   const state = failure ? `Not up to date. ${failure}` : paused ? "Paused." : pace;
-  const validity =
-    result && ` These ${answerOf(result)} ${expired ? "expired at" : "are valid until"} ${moment(result.valid_until)}.`;
-  const text = state + (validity ?? "");
+  const text = result ? `${state} ${validityOf(result, expired)}` : state;
   if (live.firstChild?.textContent !== text) fill(live, el("span", {}, text), toggle);
-  live.classList.toggle("warning", Boolean(failure || expired));
+  live.classList.toggle("warning", Boolean(failure || expired || paused));
+}
+
+function validityOf(result, expired) {
+  if (isState(result)) return `This is the state at ${moment(result.timestamp)}. The network has no setpoints.`;
+  return `These ${answerOf(result)} ${expired ? "expired at" : "are valid until"} ${moment(result.valid_until)}.`;
 }
 
 function showBusy(text) {
   busy.textContent = text;
-  view.setAttribute("aria-busy", "true");
+  for (const part of [overview, view]) part.setAttribute("aria-busy", "true");
 }
 
 /** Shows the view. That of a file is kept from one solve to the next, with its filter, sorting and selection. */

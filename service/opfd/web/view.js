@@ -16,10 +16,12 @@ import { switchingPanel } from "./tables/switching-panel.js";
 import { limitsPanel } from "./tables/limits-panel.js";
 import { metersPanel } from "./tables/meters-panel.js";
 import { tapsPanel } from "./tables/taps-panel.js";
-import { hasExpired, troublesOf } from "./verdict/headline.js";
+import { doubtsAbout, labelsOf } from "./verdict/doubts.js";
+import { hasExpired } from "./verdict/headline.js";
 import { verdictPanel } from "./verdict/panel.js";
 
 const PANELS = [
+  verdictPanel,
   schedulePanel,
   mapPanel,
   profilePanel,
@@ -50,9 +52,9 @@ const unusedBy = ({ schedule, curtailed_kw }) => (schedule ? d3.sum(schedule.cur
 
 /** Fills `root`, and returns the functions `show` and `review`. */
 export function createView(root, ...extras) {
-  const state = { model: null, chosen: null, device: null, site: null, expired: false, failure: null, choose };
-  const verdict = verdictPanel(state);
-  const panels = [verdict, ...PANELS.map((make) => make(state))];
+  const state = { model: null, chosen: null, device: null, site: null, expired: false, doubts: [], choose };
+  const panels = PANELS.map((make) => make(state));
+  const render = () => panels.forEach((panel) => panel.render());
   let title;
   const [heading, about] = [el("h2", { tabindex: -1 }), el("p.hint")];
   fill(
@@ -72,20 +74,22 @@ export function createView(root, ...extras) {
     const device = element?.table === "devices" ? element : element?.units?.find((unit) => unit.table === "devices");
     state.device = device ?? state.device;
     state.site = siteOf(element, device) ?? state.site;
-    for (const panel of panels) panel.render();
+    render();
   }
 
   /**
-   * Says in the verdict and the tab's title whether the result still holds at the time `now`. `failure` is why a newer
-   * one cannot be fetched. `newest` is a result that has not been drawn, and that the title describes instead.
+   * Says in the panels and the tab's title whether the result still holds. `standing` is as for `doubtsAbout`, and its
+   * `newest` is a result that has not been drawn, and that the title describes instead.
    */
-  function review({ now, failure = null, newest = null } = {}) {
-    const { result } = state.model;
-    Object.assign(state, { expired: hasExpired(result, now), failure });
-    verdict.render();
-    const troubles = troublesOf(newest ?? result, now);
-    if (failure && !hasExpired(newest ?? result, now)) troubles.unshift("Not up to date");
-    const text = [...troubles, title, "opfd"].join(" · ");
+  function review(standing = {}, isNew = false) {
+    const [{ result }, { now, newest }] = [state.model, standing];
+    const doubts = doubtsAbout(result, standing);
+    const haveChanged = JSON.stringify(doubts) !== JSON.stringify(state.doubts);
+    if (haveChanged) state.doubts = doubts;
+    state.expired = hasExpired(result, now);
+    if (haveChanged || isNew) render();
+    const titled = newest ?? result;
+    const text = [...labelsOf(titled, doubtsAbout(titled, standing), now), title, "opfd"].join(" · ");
     if (document.title !== text) document.title = text;
   }
 
@@ -110,8 +114,7 @@ export function createView(root, ...extras) {
     state.chosen = model.byKey.get(state.chosen?.key);
     state.device = model.byKey.get(state.device?.key) ?? d3.greatest(model.devices, unusedBy);
     state.site = model.byKey.get(state.site?.key) ?? state.device?.site ?? model.sites[0];
-    review(standing);
-    for (const panel of panels) panel.render();
+    review(standing, true);
   }
 
   return { show, review };

@@ -16,7 +16,7 @@ const LONGEST_REST_S = 20;
 
 export async function followNetwork(screen, id) {
   const [path, { signal }] = [networkPath(id), screen.asking];
-  let [shown, paused, failure, newest] = [null, false, null, null];
+  let [shown, paused, failure, newest, lastPost] = [null, false, null, null, null];
   let [lastLoadMs, restUntil, isSkipping] = [0, 0, false];
 
   async function refresh(options) {
@@ -80,7 +80,13 @@ export async function followNetwork(screen, id) {
 
   function report(reason) {
     failure = reason;
-    screen.live({ failure, paused, isSkipping, newest, toggle });
+    const unfollowed = paused && "The page is paused, so there may be a newer result.";
+    screen.live({ failure, paused, unfollowed, isSkipping, newest, lastPost, toggle });
+  }
+
+  function takePost(post) {
+    lastPost = post;
+    report(failure);
   }
 
   const toggle = button(
@@ -95,7 +101,7 @@ export async function followNetwork(screen, id) {
 
   screen.busy("Loading…");
   await refresh(screen.asking);
-  screen.addPanel(historyPanel(id, signal, () => paused || document.hidden));
+  screen.addPanel(historyPanel(id, signal, () => paused, takePost));
   report(null);
   await keepPolling({ signal, everyS: POLL_S, refresh, report, isPaused: () => paused });
 }

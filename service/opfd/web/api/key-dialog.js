@@ -5,6 +5,7 @@ const [dialog, input, forget] = ["key-dialog", "key", "forget-key"].map((id) => 
 let asking = null;
 
 export const currentKey = () => sessionStorage.getItem(STORED);
+export const isAskingForKey = () => Boolean(asking);
 
 /** Resolves to whether a key was given. Requests that are refused together share one question. */
 export function askForKey(reason) {

@@ -36,10 +36,9 @@ export async function recordedResult(screen, id) {
   return { description, result: withPageWords(job.result), margin: marginOf(job) };
 }
 
-/** Rewords the warnings about options, which were set in the page's form. */
+/** Rewords the warnings, which may speak of options that are set in the page's form. */
 function withPageWords(result) {
-  const reworded = (one) => (one.code === "ignored_option" ? { ...one, message: inPageWords(one.message) } : one);
-  return { ...result, warnings: result.warnings.map(reworded) };
+  return { ...result, warnings: result.warnings.map((one) => ({ ...one, message: inPageWords(one.message) })) };
 }
 
 /**
@@ -53,7 +52,8 @@ export function offerFullSolve(screen, title, path, options = {}, label = "Solve
       : `Its ${options.goal ?? "setpoints"} were sent to no device.`;
 
   function show(next, subject) {
-    next.show({ ...subject, title });
+    const isOfNetwork = path === networkPath(title);
+    next.show({ ...subject, title, unfollowed: isOfNetwork && "This solve is not the result that is in force." });
     next.note(
       `This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. ${sent}`,
       button("Back", next.reopen),

@@ -1,5 +1,6 @@
 // Repeats a request for as long as a view is open, and tells when its answers stop coming.
 
+import { isAskingForKey } from "./key-dialog.js";
 import { pause } from "./requests.js";
 
 const LATE_S = 5; // if a poll takes longer than this, the view is marked as not up to date
@@ -13,7 +14,8 @@ const PATIENT_EVERY = 3;
  */
 export async function keepPolling({ signal, everyS, refresh, report, isPaused = () => false }) {
   let [failure, failures] = [null, 0];
-  const reportLate = () => signal.aborted || report(failure ?? "The service is slow to answer.");
+  const whyLate = () => (isAskingForKey() ? "The page needs an API key." : failure) ?? "The service is slow to answer.";
+  const reportLate = () => signal.aborted || report(whyLate());
   for (;;) {
     await pause(everyS, signal);
     if (isPaused()) continue;

@@ -8,6 +8,7 @@ import { causesAt, whyCurtailed } from "../model/curtailment.js";
 import { allowance } from "../model/envelopes.js";
 import { whyNoDevices } from "../model/grid.js";
 import { phasesAt } from "../model/phases.js";
+import { caveat } from "../verdict/doubts.js";
 import { between, curveLines, curveReasons, drawVoltageCurves, followsVoltage, scaled, setsOwnQ } from "./curves.js";
 
 const NOT_STORED = "The devices' capabilities at the time of this result are not stored.";
@@ -34,7 +35,8 @@ export function capabilityPanel(state) {
     byVoltage.hidden = !followsVoltage(device);
     draw(box, device, curves);
     if (!byVoltage.hidden) drawVoltageCurves(byVoltage, device);
-    fill(why, !isState(model.result) && reasons(model, device).map((sentence) => sentence && [sentence, " "]));
+    const sentences = isState(model.result) ? [] : reasons(model, device);
+    fill(why, caveat(state), sentences.map((sentence) => sentence && [sentence, " "]));
   }
 
   return { node, render };

@@ -8,6 +8,7 @@ import { whyNoDevices } from "../model/grid.js";
 import { phasesAt } from "../model/phases.js";
 import { downloadWithConditions } from "../tables/conditions.js";
 import { tablePanel } from "../tables/table.js";
+import { caveat } from "../verdict/doubts.js";
 
 const byText = new Intl.Collator("en", { numeric: true }).compare;
 
@@ -20,6 +21,8 @@ export function setpointsPanel(state) {
   });
   const tools = [filter, button("Download CSV", () => download(state))];
   const { node, explain, table, note, showRows, turnTo } = tablePanel("setpoints", "Setpoints", 10, render, tools);
+  const warning = el("p.hint");
+  table.parentNode.before(warning);
   table.addEventListener("keydown", moveByKey);
   let [sorted, descending, rows, followed] = ["curtailed", true, [], state.device?.key];
 
@@ -76,6 +79,7 @@ export function setpointsPanel(state) {
     rows = devices.filter(matches).sort(by ? ordering(by, descending) : ordering(columns[0], false));
     if (followed && state.device.key !== followed && rows.includes(state.device)) turnTo(rows.indexOf(state.device));
     followed = state.device.key;
+    fill(warning, caveat(state));
     showRows(columns.map(heading), rows, (device) => row(device, columns));
     fill(note, wanted ? `${count(rows.length, "device matches", "devices match")}.` : noteFor(state.model));
   }

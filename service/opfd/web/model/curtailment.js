@@ -24,7 +24,9 @@ export function limitPhrase({ limit, table, id, element }) {
 export function whyCurtailed({ result, hasEnvelopes }, element) {
   const causes = causesAt(element);
   const isKnown = element.curtailed && result.curtailment && result.status === "optimal";
-  if (!causes.length) return isKnown ? ["No limit of the grid is the cause."] : [];
+  // An envelope has no costs of its own, so a limit may narrow it although the multipliers single out none.
+  const none = hasEnvelopes ? "The result names no single limit as the cause." : "No limit of the grid is the cause.";
+  if (!causes.length) return isKnown ? [none] : [];
   const lead = ({ direction }) => (hasEnvelopes ? `Its ${direction} is narrowed by ` : "It is curtailed by ");
   return causes.map((cause) => [lead(cause), limitPhrase(cause), "."]);
 }

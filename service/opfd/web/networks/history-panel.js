@@ -34,8 +34,8 @@ const CHARTS = [
   },
 ];
 
-/** Returns the panel's node, which keeps itself up to date until `signal` aborts. */
-export function historyPanel(id, signal, isPaused) {
+/** Returns the panel's node, which keeps itself up to date until `signal` aborts. `onPost` gets the last post. */
+export function historyPanel(id, signal, isPaused, onPost) {
   const figures = CHARTS.map((chart) => ({ chart, heading: el("h4"), box: chartBox(draw) }));
   const [about, spells] = [el("p.hint"), el("ol.spells")];
   const charts = figures.map(({ heading, box }) => el("figure", {}, heading, box));
@@ -47,6 +47,7 @@ export function historyPanel(id, signal, isPaused) {
     const latest = async (limit) => (await get(`${networkPath(id)}/history?limit=${limit}`, options)).history;
     if (posts && (await latest(1))[0]?.id === posts[0]?.id) return;
     posts = await latest(MOST_POSTS);
+    onPost(posts[0]);
     if (explain(!posts.length && "No post is in this network's history.")) return;
     fill(spells, spellsOf(posts).slice(0, MOST_SPELLS).map(spellItem));
     draw();

@@ -40,7 +40,8 @@ function link(id) {
 
 function conditionOf(network) {
   const troubles = troublesOf(network, currentTime());
-  return troubles.length ? el("strong", {}, troubles.join(" · ")) : network.status ? "Optimal" : "No result yet";
+  if (troubles.length) return el("strong", {}, troubles.join(" · "));
+  return network.status ? "Optimal" : network.result_id ? "No setpoints, only the state" : "No result yet";
 }
 
 function relative(time) {

@@ -6,6 +6,7 @@ import { causesAt, limitPhrase } from "../model/curtailment.js";
 import { allowance, roundedDown } from "../model/envelopes.js";
 import { gauge } from "../tables/gauge.js";
 import { headings, tablePanel } from "../tables/table.js";
+import { caveat } from "../verdict/doubts.js";
 import { siteChart } from "./day-chart.js";
 
 const WAYS = ["export", "import"];
@@ -13,8 +14,8 @@ const NOT_STORED = " The guarantees and maxima at the time of this result are no
 
 export function sitesPanel(state) {
   const { node, table, note, showRows, turnTo } = tablePanel("sites", "Sites", 8, render);
-  const chart = siteChart(state);
-  table.parentNode.before(chart.node);
+  const [warning, chart] = [el("p.hint"), siteChart(state)];
+  table.parentNode.before(warning, chart.node);
   let followed;
 
   function row(site, columns) {
@@ -37,6 +38,7 @@ export function sitesPanel(state) {
     const head = columns.map(({ key, spec, label, unit }) =>
       el(`th${spec}`, { scope: "col", "data-column": key }, label, unit && el("small", {}, unit)),
     );
+    fill(warning, model.result && caveat(state));
     showRows([headings(["Site"]), head], model.sites, (one) => row(one, columns));
     fill(
       note,

@@ -7,7 +7,9 @@ import { headAndBody, headings } from "../tables/table.js";
 const OF_THE_FILE = [400, 413, 415, 422];
 
 export function showRefusal(node, title, error, retry, chooseAgain) {
-  const faults = (error.errors ?? []).filter((fault) => fault.message !== error.message || fault.pointer || fault.line);
+  const saysMore = ({ message, pointer, file, line }) =>
+    message !== error.message || pointer || file || (line && !message.includes(`line ${line}`));
+  const faults = (error.errors ?? []).filter(saysMore);
   const refused = OF_THE_FILE.includes(error.status);
   const head = headings(["Element", "Where", "What is wrong"]);
   fill(

@@ -3,7 +3,6 @@
 import { el, fill, named } from "../common/dom.js";
 import {
   NOTHING,
-  answerOf,
   capital,
   count,
   duration,
@@ -11,7 +10,6 @@ import {
   isState,
   kindOf,
   limitName,
-  moment,
   onBusBase,
   percent,
   plusMinus,
@@ -42,14 +40,13 @@ export function verdictPanel(state) {
   const notice = el("div", { role: "alert" });
   const parts = [notice, sentence, figures, corner, warnings];
   const node = el("section.card", { id: "verdict", "aria-label": "Verdict" }, parts);
-  let [shown, shownDoubt] = [null, null];
+  let [shown, shownDoubts] = [null, null];
 
   function render() {
-    const { model } = state;
-    const doubt = doubtOf(state);
-    const doubtChanged = JSON.stringify(doubt) !== JSON.stringify(shownDoubt);
-    if (model === shown && !doubtChanged) return;
-    [shown, shownDoubt] = [model, doubt];
+    const { model, doubts } = state;
+    const [[doubt], doubtsChanged] = [doubts, doubts !== shownDoubts];
+    if (model === shown && !doubtsChanged) return;
+    [shown, shownDoubts] = [model, doubts];
     const { result } = model;
     const headline = headlineOf(result);
     node.dataset.tone = (doubt ?? headline).tone;
@@ -66,8 +63,10 @@ export function verdictPanel(state) {
           result.warnings?.some(({ code }) => code === "phases_summed") && " The limits are not checked by phase.",
         ]
       : "The network is stored, and no measurements have been posted to it.";
-    if (doubtChanged) fill(notice, doubt && el("div.sentence", {}, statement(doubt, doubt.reason)));
-    fill(sentence, doubt ? el("p", {}, `The last verdict was: ${headline.words}. `, rest) : statement(headline, rest));
+    const reasons = doubts.map(({ reason }) => reason).join(" ");
+    if (doubtsChanged) fill(notice, doubt && el("div.sentence", {}, statement(doubt, reasons)));
+    const lead = `The verdict of this result was: ${headline.words}. `;
+    fill(sentence, doubt ? el("p", {}, lead, rest) : statement(headline, rest));
     fill(
       figures,
       result &&
@@ -90,18 +89,6 @@ export function verdictPanel(state) {
 
 function statement({ sign, words }, rest) {
   return [el("span.sign", { "aria-hidden": "true" }, sign), el("p", {}, el("strong", {}, `${words}.`), " ", rest)];
-}
-
-/** Returns a headline and its reason if the result may no longer describe the grid, and otherwise null. */
-function doubtOf({ model: { result }, expired, failure }) {
-  if (expired) {
-    const when = moment(result.valid_until);
-    const reason = `These ${answerOf(result)} expired at ${when}. The grid may have changed since.`;
-    return { tone: "bad", sign: "!", words: "Expired", reason: failure ? `${reason} ${failure}` : reason };
-  }
-  if (!failure) return null;
-  const tone = headlineOf(result).tone === "bad" ? "bad" : "short";
-  return { tone, sign: "?", words: "Not up to date", reason: `${failure} There may be a newer result.` };
 }
 
 /** Returns a sentence on how much load is disconnected and when, with a trailing space for the next sentence. */
@@ -183,7 +170,8 @@ function tightest({ result, ranked: limits, buses, busesWithoutFlow: without, ha
   }
   if (first) {
     const does = hasEnvelopes ? "narrows the envelopes" : "costs";
-    const tail = ` (${bound})${when && `,${when}`}.`;
+    const margin = first.margin > 0 ? `, with a margin of ${quantity(first.margin, first.unit, 2)}` : "";
+    const tail = ` (${bound}${margin})${when && `,${when}`}.`;
     return [`, and the grid limit that ${does} most is the ${limitName(first.limit)} of `, place, tail];
   }
   if (!result.within_limits) return ", and not every limit is kept.";
