@@ -3,6 +3,7 @@
 import { followNetwork } from "./api/follow-network.js";
 import { openJob } from "./api/open-result.js";
 import { Refusal, currentTime } from "./api/requests.js";
+import { inAddress } from "./common/address.js";
 import { el, fill } from "./common/dom.js";
 import { answerOf, isState, moment } from "./common/format.js";
 import { showOverview } from "./networks/overview.js";
@@ -133,7 +134,7 @@ function take(given, input) {
 }
 
 function route() {
-  const address = Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
+  const address = inAddress();
   const { example, file, job, network } = address;
   if (example) openExample(run, address);
   else if (file) reopenFile(run, address);

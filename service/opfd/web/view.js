@@ -100,7 +100,8 @@ export function createView(root, ...extras) {
     title = subject.title ?? result?.network_id ?? description?.network_id ?? "Unnamed grid";
     fill(heading, name(title));
     const parts = [
-      description && `${FORMATS[description.format] ?? description.format} of ${count(model.buses.length, "bus", "buses")}`,
+      description &&
+        `${FORMATS[description.format] ?? description.format} of ${count(model.buses.length, "bus", "buses")}`,
       model.byPhase && "Phase by phase",
       model.horizon && count(model.horizon.periods.length, "period"),
       result?.timestamp && moment(result.timestamp),

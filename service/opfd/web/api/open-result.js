@@ -55,7 +55,8 @@ export function offerFullSolve(screen, title, path, options = {}, label = "Solve
     const isOfNetwork = path === networkPath(title);
     next.show({ ...subject, title, unfollowed: isOfNetwork && "This solve is not the result that is in force." });
     next.note(
-      `This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. ${sent}`,
+      "This is a new solve, from a flat start, of the grid as it is stored now, without corrections from meters. " +
+        sent,
       button("Back", next.reopen),
     );
   }
@@ -118,7 +119,8 @@ async function openMeasurements(screen, job) {
   screen.show({ description: fits ? now : null, result, exact, margin: marginOf(job) });
   if (fits && !exact) {
     screen.note(
-      "The network has changed since this result. The figures are the result's own; the wiring, bands and loads are the present ones.",
+      "The network has changed since this result. The figures are the result's own; " +
+        "the wiring, bands and loads are the present ones.",
     );
   } else if (!result.buses) {
     const path = exact && networkPath(result.network_id);

@@ -67,6 +67,9 @@ export function facts(pairs) {
   );
 }
 
+/** Returns the values of a form by name, without those left empty. */
+export const valuesOf = (form) => Object.fromEntries([...new FormData(form)].filter(([, value]) => value));
+
 /** Gives a select these [value, label] options and keeps its choice if it can. With fewer than two it is hidden. */
 export function offer(select, options) {
   const [chosen, wanted] = [select.value, JSON.stringify(options)];

@@ -5,7 +5,7 @@ import { capital, count, isState, kindOf, significant, spaced } from "../common/
 import { chartBox, drawAxes, padded, plotArea, shape, wholeTicks } from "../drawing/axes.js";
 import { BLUE, INK, ORANGE } from "../drawing/canvas.js";
 import { whyNoRecord } from "../model/grid.js";
-import { headAndBody } from "../tables/table.js";
+import { headAndBody, headings } from "../tables/table.js";
 
 const SERIES = [
   { field: "rho", label: "Penalty ρ (pu)", colour: INK, dash: "2 4", mark: d3.symbolSquare },
@@ -127,7 +127,7 @@ function draw(box, history) {
 
 export function residualsPanel(state) {
   const table = el("table");
-  const head = [el("th", {}, "Condition"), el("th.number", {}, "Worst"), el("th", {}, "Unit"), el("th", {}, "Where")];
+  const head = [headings(["Condition"]), headings(["Worst"], "th.number"), headings(["Unit", "Where"])];
   const { node, explain } = panel("residuals", "Residuals", [], el("div.scroll", {}, table));
 
   function row([group, { value, unit, table, id }]) {

@@ -152,7 +152,8 @@ function reasons(model, device) {
     ...whyCurtailed(model, device),
     device.curtailed &&
       price != null &&
-      `One more kW injected at its bus would ${price < 0 ? "cost" : "gain"} ${significant(Math.abs(price))} in welfare elsewhere.`,
+      `One more kW injected at its bus would ${price < 0 ? "cost" : "gain"} ` +
+        `${significant(Math.abs(price))} in welfare elsewhere.`,
     holding(device),
     reached && `It ${causesAt(device).length ? "has also reached" : "is limited by"} its own ${reached}.`,
     unlimited && "Where it has no limit, the region goes on beyond the drawing.",

@@ -7,7 +7,7 @@ const NAMES = { volt_var: "volt-var", watt_var: "watt-var", volt_watt: "volt-wat
 const FAR = 10; // in ratings, which is beyond any drawing
 
 /** Returns a curve's value. It is linear between its points, and flat beyond them. */
-export function along(points, x) {
+function along(points, x) {
   return points.length > 1 ? d3.scaleLinear(...d3.transpose(points)).clamp(true)(x) : points[0][1];
 }
 

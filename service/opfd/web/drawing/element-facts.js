@@ -93,7 +93,8 @@ function phaseFacts(bus) {
   const label = (node) => (phased.length === 1 ? bus.phase : (LETTERS[node] ?? `node ${node}`) + next(node));
   const neutral = neutralOf(bus);
   const most = unbalance_max_percent ? `, of at most ${quantity(unbalance_max_percent, "%")}` : "";
-  const voltage = ({ node, vm_pu, vm_std_pu }) => `${label(node)}\u00a0${fixed(vm_pu, 3)}${plusMinus(vm_std_pu, "none")}`;
+  const voltage = ({ node, vm_pu, vm_std_pu }) =>
+    `${label(node)}\u00a0${fixed(vm_pu, 3)}${plusMinus(vm_std_pu, "none")}`;
   return [
     ["Voltage", `${phased.map(voltage).join(", ")} pu`],
     ["Fed from", fedFrom && `phase ${LETTERS[fedFrom]}`],

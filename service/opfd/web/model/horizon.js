@@ -3,6 +3,7 @@
 import { count, dateOf, significant } from "../common/format.js";
 
 const HOUR_S = 3600;
+export const HOUR_MS = 1000 * HOUR_S;
 const MOST_SPANS = 4; // further spans of time are only counted
 
 /** Returns a result's horizon, or null if it has none. A period's `from` and `to` are hours after the timestamp. */
@@ -15,7 +16,7 @@ export function horizonOf(result) {
     hours: period.duration_s / HOUR_S,
   }));
   const zero = dateOf(result.timestamp).getTime();
-  const dateAt = Number.isNaN(zero) ? null : (hours) => new Date(Math.round(zero + hours * HOUR_S * 1000));
+  const dateAt = Number.isNaN(zero) ? null : (hours) => new Date(Math.round(zero + hours * HOUR_MS));
   const seconds = periods.at(-1).duration_s % 60 ? ":%S" : "";
   const clock = d3.timeFormat(`${periods.at(-1).from >= 24 ? "%-d\u00a0%b\u00a0" : ""}%H:%M${seconds}`);
   return {

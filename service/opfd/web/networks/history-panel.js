@@ -2,16 +2,17 @@
 
 import { keepPolling } from "../api/polling.js";
 import { get, networkPath } from "../api/requests.js";
+import { addressOf } from "../common/address.js";
 import { el, fill, panel } from "../common/dom.js";
 import { NOTHING, count, isState, moment, perUnit, percent, quantity } from "../common/format.js";
 import { chartBox } from "../drawing/axes.js";
+import { HOUR_MS } from "../model/horizon.js";
 import { drawSteps } from "../schedule/time-plot.js";
 import { headlineOf } from "../verdict/headline.js";
 
 const MOST_POSTS = 240;
 const MOST_SPELLS = 6;
 const POLL_S = 2;
-const HOUR_MS = 3_600_000;
 const GAP_FACTOR = 3; // a post is drawn for at most this many usual intervals, so that silence shows as a gap
 
 const CHARTS = [
@@ -110,7 +111,7 @@ function spellsOf(posts) {
 
 function spellItem({ tone, words, posts }) {
   const [first, recorded] = [posts.at(-1), posts.findLast((post) => post.recorded)];
-  const href = recorded && `#${new URLSearchParams({ job: recorded.id })}`;
+  const href = recorded && addressOf({ job: recorded.id });
   return el(
     "li",
     { "data-tone": tone },

@@ -2,9 +2,10 @@
 
 import { keepPolling, passing } from "../api/polling.js";
 import { currentTime, get } from "../api/requests.js";
-import { button, el, fill, name } from "../common/dom.js";
+import { addressOf } from "../common/address.js";
+import { button, el, fill, name, valuesOf } from "../common/dom.js";
 import { NOTHING, count, fixed, moment, quantity, spaced } from "../common/format.js";
-import { headAndBody } from "../tables/table.js";
+import { headAndBody, pageControls } from "../tables/table.js";
 import { troublesOf } from "../verdict/headline.js";
 
 const PAGE = 50;
@@ -35,7 +36,7 @@ const [form, state, tally, table, footer] = ["form", ".strip", ".tally", "table"
 );
 
 function link(id) {
-  return el("a", { href: `#${new URLSearchParams({ network: id })}`, "data-key": id, title: id }, name(id));
+  return el("a", { href: addressOf({ network: id }), "data-key": id, title: id }, name(id));
 }
 
 function conditionOf(network) {
@@ -52,8 +53,6 @@ function relative(time) {
   return el("time", { datetime: time, title: moment(time) }, seconds > 0 ? `in ${span}` : `${span} ago`);
 }
 
-const chosenFilters = () => Object.fromEntries([...new FormData(form)].filter(([, value]) => value));
-
 /** Follows the list of networks. `address` has the filters, and as `skip` the number of rows before the page. */
 export async function showOverview(screen, address) {
   const { signal } = screen.asking;
@@ -61,7 +60,7 @@ export async function showOverview(screen, address) {
   let [page, asked, typing] = [null, 0, null];
 
   async function refresh(options) {
-    const [turn, filters] = [++asked, chosenFilters()];
+    const [turn, filters] = [++asked, valuesOf(form)];
     const query = { ...filters, order: "trouble", counts: true, limit: PAGE, cursor: skipped };
     if (filters.name) query.name = filters.name.replace(/\p{Cc}/gu, " ").trim();
     const answer = await get(`v1/networks?${new URLSearchParams(query)}`, options);
@@ -75,8 +74,8 @@ export async function showOverview(screen, address) {
   function turnTo(first) {
     skipped = first;
     if (signal.aborted) return;
-    const kept = new URLSearchParams({ view: "networks", ...chosenFilters(), ...(skipped && { skip: skipped }) });
-    history.replaceState(null, "", `#${kept}`);
+    const kept = { view: "networks", ...valuesOf(form), ...(skipped && { skip: skipped }) };
+    history.replaceState(null, "", addressOf(kept));
     refresh({ signal })
       .then(() => null, passing)
       .then(report, (error) => report(error.message));
@@ -143,7 +142,7 @@ function drawTally(counts, choose) {
   );
 }
 
-function drawRows({ networks, counts, next_cursor }, skipped, turnTo) {
+function drawRows({ networks, counts }, skipped, turnTo) {
   const head = COLUMNS.map(([key, label]) => el("th", { scope: "col", "data-column": key }, label));
   const cellsOf = (network) => COLUMNS.map(([key, , content]) => el("td", { "data-column": key }, content(network)));
   const rows = networks.map((network) => el("tr", {}, cellsOf(network)));
@@ -152,12 +151,5 @@ function drawRows({ networks, counts, next_cursor }, skipped, turnTo) {
     const reason = counts.total ? "No network passes these filters." : "No network is stored yet.";
     return fill(footer, el("p.missing", {}, reason));
   }
-  const turner = (label, first, possible) =>
-    button(label, () => possible && turnTo(first), { "data-key": label, "aria-disabled": String(!possible) });
-  const range = `${fixed(skipped + 1, 0)}–${fixed(skipped + rows.length, 0)} of ${fixed(counts.matching, 0)}`;
-  const turners = [
-    turner("Previous", Math.max(0, skipped - PAGE), skipped > 0),
-    turner("Next", skipped + PAGE, Boolean(next_cursor)),
-  ];
-  return fill(footer, el("div.pager", {}, el("span", {}, range), el("div.joined", {}, turners)));
+  return fill(footer, el("div.pager", {}, pageControls(skipped, PAGE, counts.matching, turnTo)));
 }

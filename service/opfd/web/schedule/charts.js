@@ -2,11 +2,11 @@
 
 import { named } from "../common/dom.js";
 import { commonBand } from "../model/grid.js";
+import { envelopeSeries } from "./time-plot.js";
 
 const column = ({ horizon }, field) => horizon.periods.map((period) => period[field]);
 const constant = ({ horizon }, value) => horizon.periods.map(() => value);
 const hasValues = ({ values }) => values?.some((value) => value != null);
-const negated = (values) => values.map((value) => -value);
 
 /** Returns the sum of one schedule field over these devices, for each period. */
 export function totals({ horizon }, devices, field) {
@@ -25,8 +25,7 @@ function powers(title, series) {
 }
 
 function envelope(model, devices) {
-  const [values, imports] = ["export_kw", "import_kw"].map((way) => totals(model, devices, way));
-  return { label: "Envelope, from import to export", style: "given", values, base: negated(imports) };
+  return envelopeSeries(...["export_kw", "import_kw"].map((way) => totals(model, devices, way)));
 }
 
 export function powerChart(model) {

@@ -1,11 +1,9 @@
 // Lists the periods in which each limit of the grid binds or is violated, as a bar along the horizon and in words.
 
 import { el, fill } from "../common/dom.js";
-import { capital, limitName } from "../common/format.js";
-import { symbol } from "../drawing/legend.js";
 import { spansOf, timesOf } from "../model/horizon.js";
 import { gauge } from "../tables/gauge.js";
-import { elementCell, elementRow, headings, pagedTable } from "../tables/table.js";
+import { elementCell, elementRow, headings, limitCell, pagedTable } from "../tables/table.js";
 
 export function limitsTable(state) {
   const { parts, note, showRows } = pagedTable(5, render);
@@ -19,7 +17,7 @@ export function limitsTable(state) {
     return elementRow(
       state,
       limit.element,
-      el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
+      limitCell(limit),
       elementCell(state, limit, `${limit.limit}/${limit.state}`),
       el("td", { "data-column": "bar" }, gauge(whole, times, spans)),
       el("td", { "data-column": "times" }, `${verb} ${times}`),

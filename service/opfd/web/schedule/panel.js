@@ -3,6 +3,7 @@
 import { button, el, facts, fill, named, panel } from "../common/dom.js";
 import { count, percent, power, quantity, significant, voltageSpan } from "../common/format.js";
 import { chartBox } from "../drawing/axes.js";
+import { periodKeys } from "../drawing/pointer-and-keys.js";
 import { causesAt, limitPhrase } from "../model/curtailment.js";
 import { allowance } from "../model/envelopes.js";
 import { startOf } from "../model/horizon.js";
@@ -11,13 +12,12 @@ import { batteriesTable } from "./batteries-table.js";
 import { deviceChart, loadingChart, powerChart, priceChart, voltageChart } from "./charts.js";
 import { limitsTable } from "./limits-table.js";
 import { energyChart } from "./storage-chart.js";
-import { drawSteps, seriesKey } from "./time-plot.js";
+import { drawSteps, markPeriod, periodAt, periodHeading, seriesKeys } from "./time-plot.js";
 
 const CHARTS = {
   setpoints: [powerChart, energyChart, deviceChart, priceChart, voltageChart, loadingChart],
   envelopes: [powerChart, deviceChart, voltageChart, loadingChart],
 };
-const KEYS = { ArrowLeft: -1, ArrowRight: 1, PageUp: -12, PageDown: 12, Home: -Infinity, End: Infinity };
 const WHEN = ["period", "start", "start_s", "duration_s"];
 // The order is that of the service's CSV, where a new column comes last.
 const OF_A_PERIOD = [
@@ -38,7 +38,7 @@ export function schedulePanel(state) {
     tabindex: 0,
     role: "group",
     "aria-label": "← and → step through the periods",
-    keydown,
+    keydown: periodKeys((steps) => point(period + steps)),
   });
   const [readout, note] = [el("div.readout", { "aria-live": "polite" }), el("p.hint")];
   const tools = [
@@ -56,12 +56,6 @@ export function schedulePanel(state) {
     for (const one of shown) one.mark(periods[period]);
     fill(readout, periodFacts(state.model, period, device));
     batteries.render(period);
-  }
-
-  function keydown(event) {
-    if (!KEYS[event.key] || event.altKey || event.ctrlKey || event.metaKey) return;
-    event.preventDefault();
-    point(period + KEYS[event.key]);
   }
 
   function render() {
@@ -94,8 +88,7 @@ function figure(chartOf, state, point) {
 
   function pointed(event) {
     const [x, y] = d3.pointer(event, box);
-    const period = d3.bisector((one) => one.to).left(state.model.horizon.periods, frame.x.invert(x));
-    return [period, frame.batteryAt?.(y)];
+    return [periodAt(state.model.horizon, frame, x), frame.batteryAt?.(y)];
   }
 
   box.addEventListener("pointermove", (event) => point(...pointed(event)));
@@ -114,26 +107,20 @@ function figure(chartOf, state, point) {
     box.hidden = legend.hidden = Boolean(chart.missing);
     frame = null;
     if (!chart.missing) {
-      fill(legend, chart.keys ?? [...new Map(chart.series.map((one) => [one.label, one])).values()].map(seriesKey));
+      fill(legend, chart.keys ?? seriesKeys(chart.series));
       frame = chart.draw?.(box) ?? drawSteps(box, state.model.horizon, chart);
     }
     point(null);
   }
 
-  function mark({ from, to }) {
-    const cursor = frame?.plot.select(".cursor");
-    cursor?.attr("x", frame.x(from)).attr("width", Math.max(1.5, frame.x(to) - frame.x(from)));
-  }
-
-  return { node, render, mark };
+  return { node, render, mark: (period) => frame && markPeriod(frame, period) };
 }
 
 function periodFacts({ horizon, hasEnvelopes, ranked }, index, device) {
   const tight = (wanted) => inWords(ranked.filter(({ state, periods }) => state === wanted && periods.includes(index)));
   const period = horizon.periods[index];
-  const span = `Period ${index}, ${horizon.timeAt(period.from)} to ${horizon.timeAt(period.to)}`;
   return [
-    el("p.subject", {}, el("b", {}, span), !period.within_limits && ": a limit is violated"),
+    periodHeading(horizon, index),
     facts([
       ["Disconnected load", period.unserved_kw > 0 && quantity(period.unserved_kw, "kW")],
       ["Available", quantity(period.available_kw, "kW")],

@@ -55,13 +55,13 @@ function drawRows(box, { horizon, batteries }, chosen) {
 function pictureOf(batteries, { periods }, width) {
   const hoursAt = d3.scaleLinear([0, width], [periods[0].from, periods.at(-1).to]);
   const ends = periods.map((period) => period.to);
-  const periodAt = d3.range(width).map((x) => d3.bisectLeft(ends, hoursAt(x + 0.5)));
+  const periodOfColumn = d3.range(width).map((x) => d3.bisectLeft(ends, hoursAt(x + 0.5)));
   const shown =
     batteries.length > 2000 ? d3.quantize((at) => batteries[Math.round(at * (batteries.length - 1))], 2000) : batteries;
   const image = new ImageData(width, shown.length);
   for (const [row, { schedule, capacity_kwh }] of shown.entries()) {
     const full = capacity_kwh ?? (d3.max(schedule.energy_kwh) || 1);
-    for (const [x, period] of periodAt.entries()) {
+    for (const [x, period] of periodOfColumn.entries()) {
       const { r, g, b } = SHADES[Math.round(100 * Math.max(0, Math.min(1, schedule.energy_kwh[period] / full)))];
       image.data.set([r, g, b, 255], 4 * (row * width + x));
     }

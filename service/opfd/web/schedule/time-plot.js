@@ -2,9 +2,8 @@
 
 import { el } from "../common/dom.js";
 import { drawAxes, padded, plotArea, shape } from "../drawing/axes.js";
-import { spansOf } from "../model/horizon.js";
+import { HOUR_MS, spansOf } from "../model/horizon.js";
 
-const HOUR_MS = 3_600_000;
 const TICK_PX = 70;
 
 /** Returns the time axis, in the reader's time zone like the page's title. */
@@ -58,4 +57,26 @@ export function drawSteps(box, horizon, { title, label, series, domain = [], div
   return frame;
 }
 
+/** Moves the cursor of a frame to a period. */
+export function markPeriod({ plot, x }, { from, to }) {
+  plot.select(".cursor").attr("x", x(from)).attr("width", Math.max(1.5, x(to) - x(from)));
+}
+
+/** Returns the number of the period at this many pixels from the left of a frame. */
+export const periodAt = ({ periods }, { x }, across) => d3.bisector(({ to }) => to).left(periods, x.invert(across));
+
+/** Returns the line that heads the figures of a period. */
+export function periodHeading({ periods, timeAt }, index) {
+  const { from, to, within_limits } = periods[index];
+  const span = el("b", {}, `Period ${index}, ${timeAt(from)} to ${timeAt(to)}`);
+  return el("p.subject", {}, span, !within_limits && ": a limit is violated");
+}
+
+/** Returns the series for an envelope, with import below zero. */
+export function envelopeSeries(exports, imports) {
+  return { label: "Envelope, from import to export", style: "given", values: exports, base: negated(imports) };
+}
+
+export const negated = (values) => values.map((value) => value && -value);
 export const seriesKey = ({ style, label }) => el("li", {}, el("span", { class: `key series ${style}` }), label);
+export const seriesKeys = (series) => [...new Map(series.map((one) => [one.label, one])).values()].map(seriesKey);

@@ -1,11 +1,11 @@
 // Lists the sites with their net power, envelopes, guarantees and maxima, and charts the chosen one over the horizon.
 
-import { button, el, fill, named } from "../common/dom.js";
+import { el, fill } from "../common/dom.js";
 import { NOTHING, capital, count, fixed, limitName, quantity } from "../common/format.js";
 import { causesAt, limitPhrase } from "../model/curtailment.js";
 import { allowance, roundedDown } from "../model/envelopes.js";
 import { gauge } from "../tables/gauge.js";
-import { headings, tablePanel } from "../tables/table.js";
+import { elementLink, headings, tablePanel } from "../tables/table.js";
 import { caveat } from "../verdict/doubts.js";
 import { siteChart } from "./day-chart.js";
 
@@ -19,11 +19,7 @@ export function sitesPanel(state) {
   let followed;
 
   function row(site, columns) {
-    const choose = button(named(site), () => state.choose(site), {
-      class: "link",
-      "data-key": site.key,
-      title: site.id,
-    });
+    const choose = elementLink(state, site);
     const cells = columns.map(({ key, spec, of }) => el(`td${spec}`, { "data-column": key }, of(site)));
     return el("tr", { "aria-current": site === state.site && "true" }, el("th", { scope: "row" }, choose), cells);
   }

@@ -1,6 +1,7 @@
 // Lists the recent jobs and the stored networks on the start screen.
 
 import { currentTime, get } from "../api/requests.js";
+import { addressOf } from "../common/address.js";
 import { button, el, fill, name } from "../common/dom.js";
 import { capital, count, moment, spaced } from "../common/format.js";
 import { troublesOf } from "../verdict/headline.js";
@@ -23,26 +24,13 @@ async function list(id, load, whenEmpty, signal) {
     const items = await load(signal);
     fill(node, items.length ? items : el("li.hint", {}, whenEmpty));
   } catch (error) {
-    if (!signal.aborted)
-      fill(
-        node,
-        el(
-          "li.hint",
-          {},
-          error.message,
-          " ",
-          button("Try again", () => showLists(signal), { class: "link" }),
-        ),
-      );
+    const retry = button("Try again", () => showLists(signal), { class: "link" });
+    if (!signal.aborted) fill(node, el("li.hint", {}, error.message, " ", retry));
   }
 }
 
 function entry(route, title, remark) {
-  return el(
-    "li",
-    {},
-    el("a", { href: `#${new URLSearchParams(route)}` }, el("b", {}, name(title)), el("span", {}, remark)),
-  );
+  return el("li", {}, el("a", { href: addressOf(route) }, el("b", {}, name(title)), el("span", {}, remark)));
 }
 
 async function recentJobs(signal) {

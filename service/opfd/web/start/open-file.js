@@ -2,6 +2,7 @@
 
 import { recordedResult, solved } from "../api/open-result.js";
 import { Refusal, getFile, jobPath, nullIfGone } from "../api/requests.js";
+import { addressOf, inAddress } from "../common/address.js";
 import { changesBetween } from "./changes.js";
 import { chosenOptions, offerByContent, offerFor, resetOptions } from "./options-form.js";
 
@@ -11,13 +12,12 @@ const FROM_COPY = "“Solve again” uses the service's copy of this file. If yo
 const readers = new Map(); // by the id of a result, the function that reads its file from the disk
 let current = null; // the file that the form belongs to
 
-const inAddress = () => Object.fromEntries(new URLSearchParams(location.hash.slice(1)));
 const copyOf = (id, screen) => id && getFile(`${jobPath(id)}/input`, screen.asking).catch(nullIfGone);
 
 /** Opens a file that was dropped or chosen. If it is the file that is open already, the options stay. */
 export function openFile(run, { title, read }) {
   const isOpen = inAddress().file === title;
-  if (!isOpen) history.pushState(null, "", `#${new URLSearchParams({ file: title })}`);
+  if (!isOpen) history.pushState(null, "", addressOf({ file: title }));
   if (isOpen && current?.title === title) Object.assign(current, { read, isCopy: false }).again();
   else open(run, { title, read }, inAddress());
 }
@@ -63,7 +63,7 @@ function open(run, file, { example, ...given }) {
     last = now;
     if (!example && !file.isCopy) readers.set(result.id, file.read);
     const address = { ...place, ...(!example && { result: result.id }), ...options };
-    history.replaceState(null, "", `#${new URLSearchParams(address)}`);
+    history.replaceState(null, "", addressOf(address));
   }
 
   current = Object.assign(file, { again: () => run(file.title, solve, file.again) });

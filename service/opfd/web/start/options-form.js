@@ -1,7 +1,7 @@
 // Builds the form with the options of a solve, and offers each option only for the grids that it applies to.
 
 import { FOLDS, OPTIONS } from "../api/options.js";
-import { el, fill } from "../common/dom.js";
+import { el, fill, valuesOf } from "../common/dom.js";
 import { scriptsIn } from "./upload.js";
 
 const form = document.getElementById("options");
@@ -86,9 +86,7 @@ export function offerMasters(refusal = "", chosen = form.elements.master.value) 
 }
 
 /** Returns the options as query parameters, without those left empty. */
-export function chosenOptions() {
-  return Object.fromEntries([...new FormData(form)].filter(([, value]) => value));
-}
+export const chosenOptions = () => valuesOf(form);
 
 /** Moves the form into `parent`. It is hidden unless the page has a file that can be solved `again`. */
 export function placeOptions(parent, again) {

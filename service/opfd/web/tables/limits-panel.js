@@ -1,12 +1,11 @@
 // Lists the limits of the grid that are violated or, if there are none, those that cost welfare.
 
 import { el, fill } from "../common/dom.js";
-import { NOTHING, answerOf, capital, isState, limitName, onBusBase, quantity, significant } from "../common/format.js";
-import { symbol } from "../drawing/legend.js";
+import { NOTHING, answerOf, capital, isState, onBusBase, quantity, significant } from "../common/format.js";
 import { whyNoFlow, whyNoRecord } from "../model/grid.js";
 import { startOf, timesOf } from "../model/horizon.js";
 import { phasesAt } from "../model/phases.js";
-import { elementCell, elementRow, headings, tablePanel } from "./table.js";
+import { elementCell, elementRow, headings, limitCell, tablePanel } from "./table.js";
 
 const NOTES = {
   outputs: { violated: "The worst comes first." },
@@ -36,7 +35,7 @@ export function limitsPanel(state) {
     return elementRow(
       state,
       limit.element,
-      el("td", {}, el("span.marked", {}, symbol(limit.state), capital(limitName(limit.limit)))),
+      limitCell(limit),
       elementCell(state, limit, limit.limit),
       byPhase && el("td", {}, limit.phase ? phasesAt(limit.element, limit.phase) : NOTHING),
       state.model.horizon && periodCell(state.model.horizon, limit),
@@ -58,7 +57,8 @@ export function limitsPanel(state) {
       headings(["Limit", hasMargins && "Margin", violated ? "Reached" : "Gain"], "th.number"),
     ];
     showRows(head, limits, (limit) => row(limit, byPhase, hasMargins));
-    fill(note, NOTES[answerOf(result)][limits[0].state], horizon && OVER_PERIODS[limits[0].state], hasMargins && MARGIN);
+    const [{ state: kind }] = limits;
+    fill(note, NOTES[answerOf(result)][kind], horizon && OVER_PERIODS[kind], hasMargins && MARGIN);
   }
 
   return { node, render };

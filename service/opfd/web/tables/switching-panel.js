@@ -1,8 +1,8 @@
 // Lists the lines and switches to operate, in their order.
 
-import { button, el, fill, name, named } from "../common/dom.js";
+import { el, fill, name } from "../common/dom.js";
 import { count } from "../common/format.js";
-import { elementRow, headings, tablePanel } from "./table.js";
+import { elementLink, elementRow, headings, tablePanel } from "./table.js";
 
 const NOUNS = { lines: "Line", switches: "Switch" };
 
@@ -11,8 +11,7 @@ export function switchingPanel(state) {
 
   function row({ step, table, id, closed }) {
     const element = state.model.byKey.get(`${table}/${id}`);
-    const link = { class: "link", "data-key": `${table}/${id}` };
-    const label = element?.from ? button(named(element), () => state.choose(element), link) : name(id);
+    const label = element?.from ? elementLink(state, element) : name(id);
     const cells = [el("td", {}, String(step)), el("td", {}, closed ? "Close" : "Open")];
     return elementRow(state, element, cells, el("th", { scope: "row", title: id }, `${NOUNS[table]} `, label));
   }

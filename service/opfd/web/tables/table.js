@@ -1,7 +1,8 @@
 // Builds the parts that the tables share: headings, rows that choose an element, and a panel with pages.
 
 import { button, el, fill, named, panel } from "../common/dom.js";
-import { capital, fixed, kindOf } from "../common/format.js";
+import { capital, fixed, kindOf, limitName } from "../common/format.js";
+import { symbol } from "../drawing/legend.js";
 
 /** Makes a column's heading of each label that is given. */
 export const headings = (labels, spec = "th") => labels.map((label) => label && el(spec, { scope: "col" }, label));
@@ -28,35 +29,50 @@ function pager(size, render) {
   const node = el("div.pager");
   let page = 0;
 
-  function turner(label, by, possible) {
-    const turn = () => {
-      if (!possible) return;
-      page += by;
-      render();
-    };
-    return button(label, turn, { "data-key": label, "aria-disabled": String(!possible) }); // `disabled` would drop the focus
+  function turnTo(row) {
+    page = Math.floor(row / size);
+  }
+
+  function turn(row) {
+    turnTo(row);
+    render();
   }
 
   function slice(rows) {
     const last = Math.max(0, Math.ceil(rows.length / size) - 1);
     page = Math.min(page, last);
-    const [first, end] = [page * size, Math.min(rows.length, (page + 1) * size)];
-    const range = el("span", {}, `${fixed(first + 1, 0)}–${fixed(end, 0)} of ${fixed(rows.length, 0)}`);
-    fill(node, range, el("div.joined", {}, turner("Previous", -1, page > 0), turner("Next", 1, page < last)));
+    fill(node, pageControls(page * size, size, rows.length, turn));
     node.hidden = !last;
-    return rows.slice(first, end);
+    return rows.slice(page * size, (page + 1) * size);
   }
 
-  return { node, slice, turnTo: (row) => (page = Math.floor(row / size)) };
+  return { node, slice, turnTo };
 }
+
+/** Returns the range and the buttons of the page that begins at the row `first`. `turnTo` gets another first row. */
+export function pageControls(first, size, total, turnTo) {
+  // `disabled` would drop the focus.
+  const turner = (label, row, possible) =>
+    button(label, () => possible && turnTo(row), { "data-key": label, "aria-disabled": String(!possible) });
+  const end = Math.min(total, first + size);
+  return [
+    el("span", {}, `${fixed(first + 1, 0)}–${fixed(end, 0)} of ${fixed(total, 0)}`),
+    el("div.joined", {}, turner("Previous", Math.max(0, first - size), first > 0), turner("Next", end, end < total)),
+  ];
+}
+
+/** Makes a link that chooses an element. `key` must differ from that of every other link in the table. */
+export function elementLink(state, element, key = element.key, shown = element) {
+  return button(named(shown), () => state.choose(element), { class: "link", "data-key": key, title: shown.id });
+}
+
+/** Makes the cell that names a limit, with the symbol of its state. */
+export const limitCell = ({ state, limit }) =>
+  el("td", {}, el("span.marked", {}, symbol(state), capital(limitName(limit))));
 
 /** Makes a cell with a link that chooses a row's element. `aspect` tells that element's rows apart. */
 export function elementCell(state, { table, id, element }, aspect) {
-  const link = button(named(element ?? { id }), () => state.choose(element), {
-    class: "link",
-    "data-key": `${table}/${id}/${aspect}`,
-    title: id,
-  });
+  const link = elementLink(state, element, `${table}/${id}/${aspect}`, element ?? { id });
   return el("td", {}, el("span.marked", {}, capital(kindOf(table, id)), link));
 }
 

@@ -16,7 +16,7 @@ function statusOf(result) {
   return result.violations[0]?.limit === "power_balance" ? "No power flow" : OF_A_STATE[result.status];
 }
 
-/** Tells whether a result has expired at `now`, in milliseconds since 1970. Only a post's setpoints or envelopes can. */
+/** Tells whether a result has expired at `now`, in milliseconds since 1970. A state never does. */
 export const hasExpired = (result, now) => !isState(result) && Date.parse(result?.valid_until) <= now;
 
 const disconnectsLater = ({ periods }) => periods?.some((period) => period.unserved_kw > 0);
