@@ -133,3 +133,10 @@ def test_a_pandapower_file_keeps_its_names_and_its_numbering_of_taps(page, repor
     expect(page.locator("#grid .subject")).to_have_text("Bus Old Mill 3")
     page.get_by_label("Filter by device").fill("weir")
     assert column(page, "device") == ["Weir gen 0"]
+
+
+def test_a_devices_own_voltage_limit_is_named_once(page, report):
+    report((EXAMPLES / "four-wire.dss").read_bytes())
+    expect(page.locator("#capability .why")).to_contain_text(
+        "curtailed by the upper voltage limit of pvsystem.mill. It has also reached its own rating."
+    )

@@ -143,7 +143,9 @@ function reasons(model, device) {
   if (device.span) return envelopeReasons(model, device);
   const left = `${quantity(device.curtailed_kw, "kW", 3)} (${percent(100 * device.share)})`;
   const price = device.ports?.length < 3 ? null : device.bus.price_p; // a bus's price is the mean of its phases'
-  const reached = new Intl.ListFormat("en").format(device.limits.map(({ limit }) => limitName(limit)));
+  const isCause = ({ limit }) => causesAt(device).some((cause) => cause.element === device && cause.limit === limit);
+  const others = device.limits.filter((limit) => !isCause(limit));
+  const reached = new Intl.ListFormat("en").format(others.map(({ limit }) => limitName(limit)));
   const unlimited = device.s_max_kva == null && halfPlanes(device).length < 4;
   return [
     `It ${device.controllable === false ? "is expected to give" : "is set to"} ${power(device.p_kw, device.q_kvar)}.`,

@@ -9,6 +9,7 @@ import { phasesAt } from "../model/phases.js";
 import { downloadWithConditions } from "../tables/conditions.js";
 import { tablePanel } from "../tables/table.js";
 import { caveat } from "../verdict/doubts.js";
+import { setsOwnQ } from "./curves.js";
 
 const byText = new Intl.Collator("en", { numeric: true }).compare;
 
@@ -93,9 +94,10 @@ function ordering({ text, of }, descending) {
   return (a, b) => (of(a) == null) - (of(b) == null) || (descending ? -1 : 1) * compare(of(a), of(b)) || 0;
 }
 
-function noteFor({ hasEnvelopes, exact }) {
+function noteFor({ hasEnvelopes, exact, devices }) {
   if (!hasEnvelopes) return "Injection is positive.";
-  return `At Q = 0, rounded down.${exact ? " Blue is the envelope, and orange what it withholds." : ""}`;
+  const atQ = devices.some(setsOwnQ) ? "At Q = 0 or on a device's own curve" : "At Q = 0";
+  return `${atQ}, rounded down.${exact ? " Blue is the envelope, and orange what it withholds." : ""}`;
 }
 
 function columnsFor(model) {
