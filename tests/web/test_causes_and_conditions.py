@@ -8,6 +8,7 @@ import pandapower as pp
 import pytest
 from playwright.sync_api import expect
 
+from opfd import pipeline
 from tests.support.browser import column, downloaded_csv
 from tests.support.pandapower_nets import feeder, saved
 from tests.support.sites import street_of_sites
@@ -140,3 +141,16 @@ def test_a_devices_own_voltage_limit_is_named_once(page, report):
     expect(page.locator("#capability .why")).to_contain_text(
         "curtailed by the upper voltage limit of pvsystem.mill. It has also reached its own rating."
     )
+
+
+def test_an_envelope_without_a_named_cause_does_not_clear_the_grid(page, report, monkeypatch):
+    solve = pipeline.solve
+
+    def without_causes(*given):
+        answer = solve(*given)
+        answer.result["curtailment"] = []
+        return answer
+
+    monkeypatch.setattr(pipeline, "solve", without_causes)
+    report(example("village.json"), goal="envelopes")
+    expect(page.locator("#capability .why")).to_contain_text("The result names no single limit as the cause.")

@@ -17,7 +17,7 @@ function choice(written, name, value) {
 const REWORDINGS = [
   [/ (?:With curl, send|Send it with `curl|Send the whole file, with `curl)[^@]*@FILE`?\./g, ""],
   [/, as `curl -d` leaves a file/g, ""],
-  [/Send the content of/g, "Open"],
+  [/Send (?=a snapshot, or)/g, "Open "],
   [/; send the whole file/g, "; open the whole file"],
   [/Store it with PUT first\./g, "It has been deleted, or was never stored."],
   [/, and POST needs a read-write key/g, ", and solving needs a read-write key"],
