@@ -34,6 +34,14 @@ function laterTrouble(result, post) {
   return { tone: "bad", sign: "!", words, reason };
 }
 
+const UNCHECKED = {
+  phases_summed: " The limits are not checked by phase.",
+  limit_not_set: " The file sets no limit for some branches or buses.",
+};
+
+/** Returns a sentence for each warning which means that "every limit" covers less than it seems. */
+export const uncheckedLimits = ({ warnings = [] }) => [...new Set(warnings.map(({ code }) => UNCHECKED[code]))];
+
 /** Returns a short label for each doubt about a result, and for each thing that is wrong with the result itself. */
 export const labelsOf = (result, doubts, now) => [
   ...new Set([...doubts.map(({ words }) => words), ...troublesOf(result, now)]),

@@ -23,6 +23,7 @@ import { onPhase } from "../model/phases.js";
 import { bankSteps } from "../tables/banks-panel.js";
 import { switchingNeeded } from "../tables/switching-panel.js";
 import { tapMoves } from "../tables/taps-panel.js";
+import { uncheckedLimits } from "./doubts.js";
 import { headlineOf } from "./headline.js";
 import { horizonFigures, overTheHorizon } from "./horizon-totals.js";
 
@@ -60,7 +61,7 @@ export function verdictPanel(state) {
           tapMoves(model),
           bankSteps(model),
           switchingNeeded(model),
-          result.warnings?.some(({ code }) => code === "phases_summed") && " The limits are not checked by phase.",
+          uncheckedLimits(result),
         ]
       : "The network is stored, and no measurements have been posted to it.";
     const reasons = doubts.map(({ reason }) => reason).join(" ");
