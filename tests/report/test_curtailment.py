@@ -110,6 +110,19 @@ def test_a_schedule_lists_the_periods(goal):
     assert {row["cause"]["limit"] for row in rows} == {"v_max"}
 
 
+def test_every_narrowed_envelope_has_a_cause_where_curves_keep_the_limits_from_having_a_price():
+    result = solved((EXAMPLES / "acacia-street.json").read_bytes(), goal="envelopes")
+    named = {
+        (row["id"], row["direction"], at): row["cause"] for row in result["curtailment"] for at in row["in_periods"]
+    }
+    for site in result["site_schedule"]:
+        for direction, most_kw in (("export", 10), ("import", 14)):
+            narrowed = [at for at, kw in enumerate(site[f"{direction}_kw"]) if kw < 0.99 * most_kw]
+            assert [at for at in narrowed if (site["id"], direction, at) not in named] == []
+    assert named["pv-12", "export", 0]["limit"] == "v_max"
+    assert named["charger-15", "import", 0] == {"table": "buses", "id": "pole-5", "limit": "v_min"}
+
+
 def test_only_a_full_optimum_has_causes():
     assert "curtailment" not in solved(street(), detail="full")
     assert solved(street(), goal="state")["curtailment"] == []

@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from opfd.arrays import Complexes, Flags, Floats, Indices
-from opfd.grid.quantities import NONE
 from opfd.solver.answer import Doubt, Purpose, Run
 from opfd.solver.problem import AnyProblem, Status, joined_nodes
 from opfd.solver.settings import Clock
 from opfd.solver.subproblem import Stop
-from opfd.studies.curtailment import main_causes
+from opfd.studies.envelopes.causes import limiting
 from opfd.studies.envelopes.corners import ALL_EXPORT, ALL_IMPORT, STANDING_AIMS, Aims, Corner, Corners
 from opfd.studies.envelopes.cuts import NO_CORNER, SLOPE_ERROR, Cuts
 from opfd.studies.envelopes.parties import OFFSET, Parties
@@ -143,17 +142,7 @@ class Search:
 
     def limiting(self, reaches: Floats) -> Indices:
         """Return for each reach the limit that narrows it most, or NONE if there is none."""
-        (cuts, prices), parties = self._priced, self._parties
-        found = np.full(reaches.shape, NONE)
-        if not len(prices):
-            return found
-        limits, own = np.unique(cuts.limit, return_inverse=True)
-        by_limit = (own == np.arange(len(limits))[:, None]) * prices
-        charges = by_limit @ parties.by_reach(cuts.slopes, (1 - SETTLED) * reaches).reshape(len(prices), -1)
-        is_narrowed = reaches < (1 - SETTLED) * parties.most
-        give = parties.give(reaches) * (is_narrowed & (reaches > (1 + SETTLED) * parties.least))
-        found[is_narrowed] = np.append(limits, NONE)[main_causes(charges, give.ravel(), np.flatnonzero(is_narrowed))]
-        return found
+        return limiting(self._parties, reaches, self.cuts, *self._priced)
 
     def corner_of(self, aim: int, reaches: Floats) -> Corner | None:
         """Solve the power flow at one aim."""
