@@ -14,7 +14,7 @@ from playwright.sync_api import expect
 from tests.promises import combinations, releases
 from tests.support import three_phase_nets
 from tests.support.browser import choose_file
-from tests.support.pandapower_nets import saved
+from tests.support.pandapower_nets import feeder, saved
 from tests.support.service import frozen, wait_until
 from tests.support.street import streets
 from tests.web.following import headline
@@ -201,3 +201,10 @@ def test_a_three_phase_net_shows_its_worst_phase_or_says_that_it_cannot(page, se
     page.goto(service.url)
     choose_file(page, saved(net))
     expect(page.locator("#verdict")).to_contain_text("The limits are not checked by phase.")
+
+
+def test_a_net_without_limits_says_so_once(page, service):
+    page.goto(service.url)
+    choose_file(page, saved(feeder()))
+    expect(page.locator("#verdict")).to_contain_text("The file sets no limit for some branches or buses.")
+    assert page.locator("#verdict").inner_text().count("sets no limit") == 1
