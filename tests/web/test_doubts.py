@@ -40,8 +40,22 @@ def test_a_later_state_in_trouble_overrules_calm_setpoints(page, service, http, 
     expect(headline(page)).not_to_contain_text("now")
 
 
-def test_a_network_without_setpoints_is_not_said_to_be_valid(page, service, http, network_id):
+@pytest.mark.parametrize("has_setpoints", [True, False])
+def test_the_list_shows_a_state_in_trouble_until_the_next_post(page, service, http, network_id, has_setpoints):
     http.put(f"/v1/networks/{network_id}", json=streets())
+    if has_setpoints:
+        post(http, network_id)
+    post(http, network_id, {"buses": TOO_LOW}, goal="state")
+    page.clock.install()
+    page.goto(f"{service.url}/#view=networks&name={network_id}")
+    row = page.locator("#overview tbody tr").filter(has=page.get_by_text(network_id, exact=True))
+    expect(row).to_contain_text("Outside limits now")
+    post(http, network_id, {"buses": [{"id": "b0", "v_min_pu": 0.9, "v_max_pu": 1.1}]})
+    hurry(page, lambda: "Optimal" in row.inner_text())
+
+
+def test_a_network_without_setpoints_is_not_said_to_be_valid(page, service, http, network_id):
+    http.put(f"/v1/networks/{network_id}", json=streets() | {"devices": []})
     post(http, network_id, goal="state")
     follow(page, service.url, network_id)
     expect(page.locator("#live")).to_contain_text("The network has no setpoints.")

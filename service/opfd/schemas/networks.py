@@ -178,8 +178,8 @@ class NetworkSummary(BaseModel):
     stored_at: datetime = about("When its snapshot was stored.", _EXAMPLE_TIME)
     updated_at: datetime = about("When it last changed.", _EXAMPLE_TIME)
     status: Status | None = about(
-        "The status of its latest setpoints, even if they have expired. A post with `goal=state` changes neither this "
-        "field nor those after it.",
+        "The status of its latest setpoints, even if they have expired. A post with `goal=state` changes none of the "
+        "fields from this one to `warnings`.",
         "optimal",
         default=None,
     )
@@ -194,6 +194,17 @@ class NetworkSummary(BaseModel):
     )
     violations: int | None = about("How many violations its latest result has, over all periods.", 0, default=None)
     warnings: int | None = about("How many warnings its latest result has.", 0, default=None)
+    state_within_limits: bool | None = about(
+        "Whether its latest post found every limit kept. It is null unless that post had `goal=state`.",
+        None,
+        default=None,
+    )
+    state_unserved_kw: float | None = about(
+        "The disconnected load that its latest post found. It is null unless that post had `goal=state`.",
+        None,
+        "kW",
+        default=None,
+    )
 
 
 class NetworkQuery(PageQuery):

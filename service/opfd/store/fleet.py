@@ -8,13 +8,15 @@ import sqlalchemy as sa
 
 from opfd.schemas.networks import NetworkQuery
 from opfd.store.networks import Outcome
-from opfd.store.tables import as_datetime, network_outcomes, networks
+from opfd.store.tables import as_datetime, network_outcomes, network_states, networks
 
-_WITH_OUTCOMES = networks.outerjoin(network_outcomes)
+_IS_LATEST = (network_states.c.network_id == networks.c.id) & (network_states.c.revision == networks.c.revision)
+_WITH_OUTCOMES = networks.outerjoin(network_outcomes).outerjoin(network_states, _IS_LATEST)
 _NO_RESULT = 3  # a rank of `_urgency`
 _TIMES = ("stored_at", "updated_at", "valid_until")
 _STORED = networks.c["id", "buses", "devices", "timestamp", "stored_at", "updated_at"]
-_SUMMARY = sa.select(*_STORED, networks.c.revision.label("result_id"), *network_outcomes.c[Outcome._fields])
+_FOUND = *network_outcomes.c[Outcome._fields], *network_states.c["state_within_limits", "state_unserved_kw"]
+_SUMMARY = sa.select(*_STORED, networks.c.revision.label("result_id"), *_FOUND)
 
 
 class Watched(NamedTuple):
@@ -59,7 +61,7 @@ def page(connection: sa.Connection, wanted: NetworkQuery) -> dict[str, Any]:
         found["next_cursor"] = rows[-2]["id"] if skipped is None else str(skipped + wanted.limit)
     if wanted.counts:
         by_status, expired = _count(connection, is_expired)
-        counting = sa.select(sa.func.count()).select_from(network_outcomes)
+        counting = sa.select(sa.func.count()).select_from(_WITH_OUTCOMES)
         found["counts"] = {
             "total": sum(by_status.values()),
             "matching": connection.scalar(matching.with_only_columns(sa.func.count())),
@@ -97,8 +99,10 @@ def _by_trouble(is_expired: sa.ColumnElement[bool]) -> list[sa.ColumnElement[Any
 
 def _urgency(is_expired: sa.ColumnElement[bool]) -> sa.ColumnElement[int]:
     """Return a network's rank, which is 0 for the most urgent, and below `_NO_RESULT` for any that is in trouble."""
-    own = network_outcomes.c
+    own, state = network_outcomes.c, network_states.c
     return sa.case(
+        (state.state_unserved_kw > 0, 0),
+        (~state.state_within_limits, 1),
         (own.status.is_(None), _NO_RESULT),
         (is_expired, 2),
         (own.unserved_kw > 0, 0),

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from opfd.store import history
 from opfd.store.engines import upsert
-from opfd.store.tables import network_outcomes, network_snapshots, networks, new_id
+from opfd.store.tables import network_outcomes, network_snapshots, network_states, networks, new_id
 
 _ID = sa.bindparam("network", type_=sa.Text)
 _VERSION = sa.select(networks.c.edition, networks.c.revision, networks.c.timestamp).where(networks.c.id == _ID)
@@ -32,7 +32,7 @@ _ADVANCE = (
         schedule=sa.func.coalesce(sa.bindparam("new_schedule", type_=sa.LargeBinary), networks.c.schedule),
     )
 )
-_SET_OUTCOME = network_outcomes.update().where(network_outcomes.c.network_id == _ID)
+_SET = {table: table.update().where(table.c.network_id == _ID) for table in (network_outcomes, network_states)}
 
 
 class Version(NamedTuple):
@@ -133,7 +133,8 @@ def advance(connection: sa.Connection, posts: Sequence[Advance], history_length:
         now = zip(posts, versions(connection, [post.network_id for post in posts]), strict=True)
         written = [found is not None and found.revision == post.update.revision for post, found in now]
     if posts := list(compress(posts, written)):
-        _set_outcomes(connection, {post.network_id: post.outcome for post in posts if post.outcome})
+        _set(connection, network_outcomes, {post.network_id: post.outcome._asdict() for post in posts if post.outcome})
+        _set(connection, network_states, {post.network_id: _state_of(post) for post in posts if not post.outcome})
         history.append(connection, [(post.network_id, post.entry) for post in posts], history_length)
     return written
 
@@ -153,11 +154,16 @@ def _parameters(post: Advance) -> dict[str, Any]:
     }
 
 
-def _set_outcomes(connection: sa.Connection, outcomes: dict[str, Outcome]) -> None:
-    """Store the networks' outcomes. An update is tried first, because SQLAlchemy compiles an upsert at every use."""
-    rows = [{"network": network_id} | outcome._asdict() for network_id, outcome in outcomes.items()]
-    if rows and connection.execute(_SET_OUTCOME, rows).rowcount != len(rows):
-        insert = upsert(connection, network_outcomes).values(network_id=_ID)
+def _state_of(post: Advance) -> dict[str, Any]:
+    found = {f"state_{name}": post.entry[name] for name in ("within_limits", "unserved_kw")}
+    return found | {"revision": post.update.revision}
+
+
+def _set(connection: sa.Connection, table: sa.Table, by_network: dict[str, dict[str, Any]]) -> None:
+    """Store a row for each network. An update is tried first, because SQLAlchemy compiles an upsert at every use."""
+    rows = [{"network": network_id} | row for network_id, row in by_network.items()]
+    if rows and connection.execute(_SET[table], rows).rowcount != len(rows):
+        insert = upsert(connection, table).values(network_id=_ID)
         connection.execute(insert.on_conflict_do_nothing(), rows)
 
 

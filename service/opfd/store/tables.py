@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import sqlalchemy as sa
 
-SCHEMA_REVISION = "0005"
+SCHEMA_REVISION = "0006"
 
 metadata = sa.MetaData()
 
@@ -79,6 +79,17 @@ network_outcomes = sa.Table(
     sa.Column("valid_until", sa.Double, nullable=False),
     sa.Column("within_limits", sa.Boolean, nullable=False, server_default=sa.false()),
     sa.Column("unserved_kw", sa.Double),  # null if an earlier release answered the post
+)
+
+# What each network's last post with goal=state has found. A row counts only while its `revision` is the network's, so
+# that the other posts need not touch this table.
+network_states = sa.Table(
+    "network_states",
+    metadata,
+    sa.Column("network_id", sa.Text, sa.ForeignKey("networks.id", ondelete="CASCADE"), primary_key=True),
+    sa.Column("revision", sa.String(32), nullable=False),
+    sa.Column("state_within_limits", sa.Boolean, nullable=False),
+    sa.Column("state_unserved_kw", sa.Double, nullable=False),
 )
 
 # The latest posts of each network. `schemas/history.py` describes the columns, whose order here wastes no padding.

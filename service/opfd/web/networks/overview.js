@@ -6,7 +6,7 @@ import { addressOf } from "../common/address.js";
 import { button, el, fill, name, valuesOf } from "../common/dom.js";
 import { NOTHING, count, fixed, moment, quantity, spaced } from "../common/format.js";
 import { headAndBody, pageControls } from "../tables/table.js";
-import { troublesOf } from "../verdict/headline.js";
+import { stateTroubles, troublesOf } from "../verdict/headline.js";
 
 const PAGE = 50;
 const POLL_S = 2;
@@ -24,7 +24,7 @@ const COLUMNS = [
   ["condition", "Condition", conditionOf],
   ["violations", "Violations", ({ violations }) => fixed(violations, 0)],
   ["warnings", "Warnings", ({ warnings }) => fixed(warnings, 0)],
-  ["unserved", "Disconnected", ({ unserved_kw }) => (unserved_kw > 0 ? quantity(unserved_kw, "kW", 3) : NOTHING)],
+  ["unserved", "Disconnected", disconnected],
   ["validity", "Valid until", ({ valid_until }) => relative(valid_until)],
   ["changed", "Last post", ({ result_id, updated_at }) => relative(result_id && updated_at)],
   ["size", "Size", ({ buses, devices }) => `${count(buses, "bus", "buses")}, ${count(devices, "device")}`],
@@ -40,9 +40,15 @@ function link(id) {
 }
 
 function conditionOf(network) {
-  const troubles = troublesOf(network, currentTime());
+  const now = stateTroubles(network.state_within_limits, network.state_unserved_kw);
+  const troubles = [...now, ...troublesOf(network, currentTime())];
   if (troubles.length) return el("strong", {}, troubles.join(" · "));
   return network.status ? "Optimal" : network.result_id ? "No setpoints, only the state" : "No result yet";
+}
+
+function disconnected(network) {
+  const kw = network.state_unserved_kw ?? network.unserved_kw;
+  return kw > 0 ? quantity(kw, "kW", 3) : NOTHING;
 }
 
 function relative(time) {

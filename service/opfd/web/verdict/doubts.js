@@ -2,7 +2,7 @@
 
 import { el } from "../common/dom.js";
 import { answerOf, count, isState, moment } from "../common/format.js";
-import { hasExpired, headlineOf, troublesOf } from "./headline.js";
+import { hasExpired, headlineOf, stateTroubles, troublesOf } from "./headline.js";
 
 /**
  * Returns each doubt about a result at the time `now` as {tone, sign, words, reason}, the gravest first. `failure` is
@@ -27,9 +27,8 @@ function expiry(result) {
 /** A post with goal=state leaves the setpoints in force, but may show that they no longer do. Ids sort by age. */
 function laterTrouble(result, post) {
   if (!isState(post) || isState(result) || !(post.id > result?.id) || headlineOf(post).tone !== "bad") return null;
-  const [words, found] = post.within_limits
-    ? ["Load disconnected now", "disconnected load"]
-    : ["Outside limits now", count(post.violations, "violated limit")];
+  const [words] = stateTroubles(post.within_limits, post.unserved_kw);
+  const found = post.within_limits ? "disconnected load" : count(post.violations, "violated limit");
   const reason = `The post of ${moment(post.measured_at)} asked only for the state, and found ${found}.`;
   return { tone: "bad", sign: "!", words, reason };
 }

@@ -44,3 +44,7 @@ export function troublesOf(result, now) {
     result.status !== "infeasible" && !result.within_limits && "Limit violated",
   ].filter(Boolean);
 }
+
+/** Returns a short label for each thing that a post with goal=state has found wrong. Null stands for no such post. */
+export const stateTroubles = (withinLimits, unservedKw) =>
+  [withinLimits === false && "Outside limits now", unservedKw > 0 && "Load disconnected now"].filter(Boolean);
