@@ -72,6 +72,8 @@ def settled_in_pandapower(snapshot, first, devices, setpoints):
     """Return the excess once the devices have settled, starting from the replay `first`, or None if they do not."""
     net, live = first.net, [one for one in devices if one["bus"] in first.vm_pu]
     buses = [net.bus.name.tolist().index(one["bus"]) for one in live]
+    # The first power flow may have met a tolerance below its rounding errors by luck, and a recycled one inherits that.
+    net._options["tolerance_mva"] *= 30
 
     def voltages_at(outputs):
         if live:
