@@ -35,8 +35,9 @@ lint: $(VENV)/with-dev
 	$(RUN) mypy
 	$(VENV)/bin/lint-imports
 
+# Every solver gets one thread, as a worker of the service does.
 bench: $(VENV)/with-dev $(VENV)/with-bench
-	$(RUN) benchmarks.speed $(ARGS)
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(RUN) benchmarks.speed $(ARGS)
 
 openapi: $(VENV)/has-opfd
 	$(RUN) opfd.api.openapi > $(VENV)/openapi.json

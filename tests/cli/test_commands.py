@@ -193,6 +193,16 @@ def test_compile_fails_if_the_kernels_cannot_be_kept(run, monkeypatch):
     assert "OPFD_CACHE_DIR" in shown.err
 
 
+@pytest.mark.parametrize(("given", "wanted"), [({}, "1"), ({"OPENBLAS_NUM_THREADS": "2"}, "2")])
+def test_the_command_limits_the_threads_before_numpy_starts_them(given, wanted):
+    script = (
+        "import os, sys; from opfd.cli import main; assert 'numpy' not in sys.modules;"
+        "main(['validate', 'no-such-file']); print(os.environ['OPENBLAS_NUM_THREADS'])"
+    )
+    others = {name: value for name, value in environment().items() if name != "OPENBLAS_NUM_THREADS"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=others | given, text=True) == f"{wanted}\n"
+
+
 def test_version_and_help_on_a_terminal_without_greek():
     ascii_only = environment() | {"PYTHONIOENCODING": "ascii"}
     assert subprocess.check_output([*COMMAND, "--version"], env=ascii_only, text=True) == f"opfd {opfd.__version__}\n"

@@ -9,12 +9,14 @@ from opfd.cli.exits import Exit
 from opfd.cli.parser import make_parser
 from opfd.cli.terminal import CommandError, say, show_json, show_refusal
 from opfd.schemas.problem import InputError
+from opfd.threads import ONE_THREAD
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command that the arguments name, and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # the terminal's encoding may lack a character of an id
+    os.environ.update(ONE_THREAD | dict(os.environ))
     args = make_parser().parse_args(argv)
     try:
         code = args.run(args)

@@ -10,10 +10,10 @@ from collections.abc import Callable, Sequence
 from typing import cast
 
 from opfd.allocator import HUGE_PAGES
+from opfd.threads import ONE_THREAD
 from opfd.workers.frames import Decoder, Message, encode
 
 _SOCKET_BUFFER = 4 << 20  # the system may grant less
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 
 
 class Worker(asyncio.Protocol):
@@ -40,7 +40,7 @@ class Worker(asyncio.Protocol):
             words = map(str, (theirs.fileno(), os.getpid(), *arguments))
             self._process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "opfd.workers.process", *words],
-                env=HUGE_PAGES | dict(os.environ) | _ONE_THREAD | {"PYTHONPATH": _import_path()},
+                env=HUGE_PAGES | dict(os.environ) | ONE_THREAD | {"PYTHONPATH": _import_path()},
                 stdin=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno()],
                 process_group=0,  # Ctrl-C must reach only the parent, which lets running tasks finish
