@@ -17,7 +17,7 @@ function choice(written, name, value) {
 const REWORDINGS = [
   [/ (?:With curl, send|Send it with `curl|Send the whole file, with `curl)[^@]*@FILE`?\./g, ""],
   [/, as `curl -d` leaves a file/g, ""],
-  [/Send (?=a snapshot, or)/g, "Open "],
+  [/Send the content of a snapshot, or of another/g, "Open a snapshot, or a file in another"],
   [/; send the whole file/g, "; open the whole file"],
   [/Store it with PUT first\./g, "It has been deleted, or was never stored."],
   [/, and POST needs a read-write key/g, ", and solving needs a read-write key"],

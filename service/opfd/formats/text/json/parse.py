@@ -110,7 +110,7 @@ def _advice(error: json.JSONDecodeError) -> str:
         if re.match(begins, after) and re.search(ends, before):
             return advice
     if not before.strip():
-        return f"It begins with {quoted(after)}. Send a snapshot, or a grid file in a format that opfd reads."
+        return f"It begins with {quoted(after)}. Send the content of a snapshot, or of another format that opfd reads."
     if error.msg == "Extra data":
         return "Send one JSON object, with nothing after it."
     if error.msg.startswith("Unterminated") or _CUT_VALUE.fullmatch(error.doc, error.pos):
