@@ -47,6 +47,11 @@ class Imported:
         """Return the rows of the network's `get_<name>`."""
         return rows(getattr(self.network, f"get_{name}")(all_attributes=True, **arguments))
 
+    def nominal_kv(self) -> dict[str, float]:
+        """Return the nominal voltage of each row of the table `buses`, by its id."""
+        levels = {level["id"]: level["nominal_v"] for level in self.table("voltage_levels")}
+        return {bus["id"]: levels[bus["voltage_level_id"]] for bus in self.table("buses")}
+
     def extension(self, name: str) -> list[Row]:
         return rows(self.network.get_extensions(name))
 

@@ -116,9 +116,9 @@ def _power_flow(grid: Imported, draft: Draft, sources: list[Unit], devices: list
 
 def _units_of(grid: Imported, islands: set[int]) -> dict[str, _Settled]:
     """Return the state of each unit in these islands of a solved grid, by its id."""
-    kv = {level["id"]: level["nominal_v"] for level in grid.table("voltage_levels")}
+    kv = grid.nominal_kv()
     solved = (bus for bus in grid.table("buses") if bus["synchronous_component"] in islands)
-    pu = {bus["id"]: bus["v_mag"] / kv[bus["voltage_level_id"]] for bus in solved}
+    pu = {bus["id"]: bus["v_mag"] / kv[bus["id"]] for bus in solved}
     return {
         row["id"]: _Settled(pu[own], pu.get(row.get("regulated_bus_id") or own, math.nan), -KILO * row["q"])
         for table in ("generators", "batteries", "static_var_compensators")

@@ -40,8 +40,7 @@ def read_units(draft: Draft) -> list[Unit]:
     imported, curves = draft.imported, defaultdict(list)
     for point in imported.table("reactive_capability_curve_points"):
         curves[point["id"]].append(point)
-    levels = {level["id"]: level["nominal_v"] for level in imported.table("voltage_levels")}
-    kv = {bus["id"]: levels[bus["voltage_level_id"]] for bus in imported.table("buses")}
+    kv = imported.nominal_kv()
     units = [_generator(draft, row, curves[row["id"]]) for row in imported.table("generators")]
     units += [_battery(draft, row) for row in imported.table("batteries")]
     units += [_compensator(draft, row) for row in imported.table("static_var_compensators")]
@@ -50,7 +49,7 @@ def read_units(draft: Draft) -> list[Unit]:
         if row["regulating"] and row["regulation_mode"] == "VOLTAGE":
             regulated = row.get("regulated_bus_id", "")
             unit.regulated = regulated if regulated != row["bus_id"] else ""
-            target = row.get("target_v", row["local_target_v"])
+            target = row.get("target_v", float(row["local_target_v"]))
             unit.target_pu = target / kv.get(unit.regulated, draft.buses[unit.bus].kv)
         elif row["regulating"] and row["regulated_element_id"] not in ("", row["id"]):
             draft.refuse("generator", row, "regulates the reactive power of another element")
