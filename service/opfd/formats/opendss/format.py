@@ -72,7 +72,7 @@ def read_circuit(body: bytes, options: ReadOptions) -> Circuit:
     classes = WITH_CONTROLS if options.controls == "followed" else CLASSES
     classes = classes if options.shapes == "ignored" else classes | FOR_SHAPES
     script = Script(bundle, USUAL_HZ, classes)
-    if not is_zip(body):
+    if not bundle.is_archive:
         refuse_hidden_statements(text_of(body), "!|//", r"new[ \t]++\w++\.")
     script.run(master)
     source = script.circuit.elements[Vsource.KIND].get("source")
