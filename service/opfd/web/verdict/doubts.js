@@ -26,8 +26,9 @@ function expiry(result) {
 
 /** A post with goal=state leaves the setpoints in force, but may show that they no longer do. Ids sort by age. */
 function laterTrouble(result, post) {
-  if (!isState(post) || isState(result) || !(post.id > result?.id) || headlineOf(post).tone !== "bad") return null;
+  if (!isState(post) || isState(result) || !(post.id > result?.id)) return null;
   const [words] = stateTroubles(post.within_limits, post.unserved_kw);
+  if (!words) return null;
   const found = post.within_limits ? "disconnected load" : count(post.violations, "violated limit");
   const reason = `The post of ${moment(post.measured_at)} asked only for the state, and found ${found}.`;
   return { tone: "bad", sign: "!", words, reason };
